@@ -1,0 +1,1 @@
+"""Synthetic instances, and reading and writing users' files."""

@@ -1,0 +1,39 @@
+"""The error that bad input raises, and helpers that word it."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Something that the user gave cannot be used. The message is one line that names the cause."""
+
+
+class ExactnessWarning(UserWarning):
+    """The chosen relaxation need not share its global minimisers with J0, or cannot move from its start."""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """The closest of `choices` to a mistyped word or, failing that, the first few of them."""
+    names = {name.lower(): name for name in choices}
+    close = get_close_matches(str(word).lower(), names, n=1)
+    if close:
+        return f"did you mean {names[close[0]]!r}?"
+    listed = list(names.values())
+    return "choose from " + ", ".join(listed[:20]) + (", …" if len(listed) > 20 else "") if listed else "there are none"
+
+
+def choice(field: str, value: object, choices: Iterable[str]) -> str:
+    """`value` if it is one of `choices`."""
+    names = list(choices)
+    if not isinstance(value, str) or value not in names:
+        raise InputError(f"{field}: unknown value {value!r}; {suggest(value, names)}")
+    return value
+
+
+def require_memory(n_bytes: float, what: str) -> None:
+    """Refuse work that cannot fit, before the system starts to swap or kills the process."""
+    import psutil
+
+    available = psutil.virtual_memory().available
+    if n_bytes > available:
+        raise InputError(f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is available")

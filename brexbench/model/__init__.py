@@ -1,0 +1,1 @@
+"""The mathematics: problem, losses, generators and B-rex. No files and no printing."""

@@ -1,0 +1,116 @@
+"""Turn what a user passes into clean float64 data, or say what is wrong with it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.errors import InputError, require_memory
+from brexbench.jit import Floats
+
+# Sums of products of four such numbers still fit in a float64.
+LARGEST = 1e70
+
+
+def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
+    """A finite number above 0, or from 0."""
+    try:
+        result = float(value)
+    except (TypeError, ValueError):
+        result = np.nan
+    if not (np.isfinite(result) and (result > 0 or (zero_allowed and result == 0))):
+        raise InputError(f"{field}: should be a finite number {'≥' if zero_allowed else '>'} 0, not {value!r}")
+    return result
+
+
+def floats(field: str, values: Any) -> Floats:
+    """A float64 copy in Fortran order."""
+    try:
+        if np.ma.is_masked(values):
+            raise ValueError("it has masked entries")
+        if np.iscomplexobj(values):
+            raise ValueError("it is complex")
+        return np.array(values, dtype=np.float64, order="F")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{field}: should be an array of real numbers ({error})") from None
+
+
+def require_range(field: str, values: Any, lowest: float, rule: str) -> None:
+    """Name the first entry that is NaN, below `lowest` or above LARGEST. A valid array costs no temporary copy."""
+    stored = values.data if sparse.issparse(values) else values
+    if stored.size == 0 or (stored.min() >= lowest and stored.max() <= LARGEST):
+        return
+    first = int(np.argmin((stored >= lowest) & (stored <= LARGEST)))
+    if sparse.issparse(values):
+        where: Any = (values.indices[first], np.searchsorted(values.indptr, first, side="right") - 1)
+    else:
+        where = np.unravel_index(first, stored.shape)
+    place = ", ".join(f"{axis} {index}" for axis, index in zip(("row", "column"), where, strict=False))
+    found = "NaN" if np.isnan(stored.flat[first]) else f"{stored.flat[first]:g}"
+    raise InputError(f"{field}: {place} (counting from 0) is {found}; {rule}")
+
+
+def require_finite(field: str, values: Any) -> None:
+    require_range(field, values, -LARGEST, f"entries must be finite, and at most {LARGEST:g} in size")
+
+
+def matrix(A: Any) -> Any:
+    """A read-only Fortran-ordered array or a CSC array that the caller cannot change."""
+    shape = getattr(A, "shape", ())
+    if len(shape) == 2:
+        size = 2 * A.nnz if sparse.issparse(A) else shape[0] * shape[1]
+        frozen = isinstance(A, np.ndarray) and A.flags.owndata and not A.flags.writeable
+        adopted = frozen and type(A) is np.ndarray and A.dtype == np.float64 and A.flags.f_contiguous
+        require_memory(8.0 * ((0 if adopted else size) + 40 * sum(shape)), f"A, of shape {shape[0]} × {shape[1]},")
+    if len(shape) == 2 and sparse.issparse(A):
+        A = sparse.csc_array(A, copy=True)
+        A.data = floats("A", A.data)
+        A.sum_duplicates()
+    elif len(shape) != 2 or not adopted:
+        A = floats("A", A)
+        A.flags.writeable = False
+    if A.ndim != 2 or 0 in A.shape:
+        raise InputError(f"A: should be a matrix with at least one row and one column, not of shape {A.shape}")
+    require_finite("A", A)
+    return A
+
+
+def _labels(y: Any) -> tuple[Floats, tuple[Any, Any]]:
+    for row, label in enumerate(y.tolist()):
+        if label is None or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
+            raise InputError(f"y: row {row} (counting from 0) is {label!r}, which is no label")
+    try:
+        classes = sorted(set(y.tolist()))
+    except TypeError:
+        raise InputError("y: labels should be all numbers or all text") from None
+    if classes in ([0], [1], [-1]):
+        classes = [-1, 1] if classes == [-1] else [0, 1]
+    if len(classes) != 2:
+        shown = ", ".join(map(repr, classes[:5])) + (", …" if len(classes) > 5 else "")
+        raise InputError(f"y: the logistic loss needs two distinct labels, not {len(classes)} ({shown})")
+    return (y == classes[1]).astype(np.float64), (classes[0], classes[1])
+
+
+def response(y: Any, loss: str, rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
+    """y as numbers and, for the logistic loss, the labels that became 0 and 1."""
+    y = np.asarray(y) if loss == "logistic" else floats("y", y)
+    if y.shape not in ((rows,), (rows, 1)):
+        raise InputError(f"y: should have one value for each of the {rows} rows of A, not shape {y.shape}")
+    if loss == "logistic":
+        return _labels(y.ravel())
+    require_finite("y", y.ravel())
+    return y.ravel(), None
+
+
+def bound(field: str, values: Any, size: int) -> Floats:
+    """`lower` or `upper`, one for each coordinate. None is no bound."""
+    sign = -1 if field == "lower" else 1
+    array = floats(field, sign * np.inf if values is None else values)
+    if array.shape not in ((), (size,)):
+        raise InputError(f"{field}: should be one number, or one for each of the {size} columns, not {array.shape}")
+    wrong = np.flatnonzero(~(sign * array >= 0))
+    if wrong.size:
+        where = f" at column {wrong[0]}" if array.ndim else ""
+        rule = "≤" if sign < 0 else "≥"
+        raise InputError(f"{field}: should be {rule} 0, so that the box holds 0, not {array.flat[wrong[0]]:g}{where}")
+    return np.full(size, array)

@@ -1,0 +1,92 @@
+"""One compiled view of a matrix, dense or sparse, so that each kernel is compiled only once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.jit import Floats, Ints, entry, kernel
+from brexbench.model.vectors import add_scaled, dot
+
+
+class Matrix(NamedTuple):
+    """Column j is values[starts[j]:starts[j + 1]] − shift[j].
+
+    When sparse, those values sit in the matching `rows`. The shift centres a sparse column without filling it in; it
+    is 0 for dense matrices.
+    """
+
+    values: Floats
+    rows: Any
+    starts: Ints
+    shift: Floats
+    dense: bool
+
+
+def as_matrix(A: Any, shift: Floats) -> Matrix:
+    """View a Fortran-ordered array or a CSC array, without copying its values."""
+    if sparse.issparse(A):
+        values, rows, starts = A.data.view(), A.indices.astype(np.uint32), A.indptr.astype(np.int64)
+    else:
+        values, rows, starts = A.ravel("F"), np.empty(0, np.uint32), np.arange(A.shape[1] + 1) * A.shape[0]
+    values.flags.writeable = False
+    return Matrix(values, rows, starts, shift, not sparse.issparse(A))
+
+
+@entry
+def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
+    """out = Σ x_j·a_j over j in `columns`."""
+    offset = 0.0
+    for j in columns:
+        offset -= x[j] * A.shift[j]
+    for m in range(out.size):
+        out[m] = offset
+    for j in columns:
+        if x[j] == 0.0:
+            continue
+        if A.dense:
+            add_scaled(out, x[j], A.values[A.starts[j] : A.starts[j + 1]])
+        else:
+            for k in range(A.starts[j], A.starts[j + 1]):
+                out[A.rows[k]] += x[j] * A.values[k]
+
+
+@kernel
+def correlate(A: Matrix, columns: Ints, r: Floats, out: Floats) -> None:
+    """out_j = ⟨a_j, r⟩ for j in `columns`."""
+    if A.dense:
+        for j in columns:
+            column = A.values[A.starts[j] : A.starts[j + 1]]
+            out[j] = dot(column, r)
+        return
+    total = 0.0
+    for m in range(r.size):
+        total += r[m]
+    for j in columns:
+        product = -A.shift[j] * total
+        for k in range(A.starts[j], A.starts[j + 1]):
+            product += A.values[k] * r[A.rows[k]]
+        out[j] = product
+
+
+@entry
+def weighted_squares(A: Matrix, weights: Floats, out: Floats) -> None:
+    """out_j = Σ_m weights_m·a_mj²."""
+    total = 0.0
+    for m in range(weights.size):
+        total += weights[m]
+    for j in range(out.size):
+        column = A.values[A.starts[j] : A.starts[j + 1]]
+        square = 0.0
+        if A.dense:
+            for m in range(column.size):
+                square += weights[m] * column[m] * column[m]
+        else:
+            unstored = total
+            for k in range(column.size):
+                weight = weights[A.rows[A.starts[j] + k]]
+                square += weight * (column[k] - A.shift[j]) ** 2
+                unstored -= weight
+            if column.size < weights.size:
+                square += max(unstored, 0.0) * A.shift[j] ** 2
+        out[j] = square

@@ -1,0 +1,113 @@
+"""Kernels for β, the B-rex penalty of one coordinate: β(t) = κ·t − γ·(φ(t) − φ(0)) up to η, and λ0 beyond.
+
+Each side of 0 is handled in magnitudes, t = |x|. Row 0 of a two-row array is the side x > 0, and row 1 the side x < 0.
+"""
+
+from typing import NamedTuple
+
+from brexbench.jit import Floats, entry, kernel
+from brexbench.model.generators import POWER, Generator, bend, rise, slope
+
+
+class Penalty(NamedTuple):
+    """η is 0 on a side that does not exist, and for a coordinate that is not penalised."""
+
+    generator: Generator
+    lambda0: Floats
+    gamma: Floats
+    eta: Floats
+    kappa: Floats
+    bound: Floats
+
+
+@kernel
+def beta(pen: Penalty, side: int, j: int, t: float) -> float:
+    if t > pen.eta[side, j]:
+        return pen.lambda0[j]
+    return pen.kappa[side, j] * t - pen.gamma[j] * rise(pen.generator, t)
+
+
+@kernel
+def beta_slope(pen: Penalty, side: int, j: int, t: float) -> float:
+    """β′(t) for t ≤ η; at η, from the left."""
+    return max(pen.kappa[side, j] - pen.gamma[j] * slope(pen.generator, t), 0.0)
+
+
+@kernel
+def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
+    """The local minimiser of step·β(v) + (v − t)²/2 inside (0, η), or 0 if there is none.
+
+    The derivative is convex, so Newton's method from η descends to its largest root, or shows that it has none.
+    """
+    g, scale, v = pen.generator, step * pen.gamma[j], pen.eta[side, j]
+    offset = step * pen.kappa[side, j] - t
+    if g.kind == POWER and g.p == 2.0:
+        return -offset / (1.0 - scale) if scale < 1.0 and 0.0 < -offset < v * (1.0 - scale) else 0.0
+    for iteration in range(200):
+        derivative, second = v - scale * slope(g, v) + offset, 1.0 - scale * bend(g, v)
+        if second <= 0.0 or (derivative <= 0.0 and iteration == 0):
+            return 0.0
+        move = derivative / second
+        if move <= 1e-15 * v:
+            break
+        v -= move
+        if v <= 0.0:
+            return 0.0
+    return v
+
+
+@kernel
+def beta_prox(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
+    """The v in [0, bound] that minimises step·β(v) + (v − t)²/2."""
+    flat = min(max(t, pen.eta[side, j]), pen.bound[side, j])
+    if pen.eta[side, j] == 0.0:
+        return flat
+    best, lowest = 0.0, 0.0
+    for v in (flat, _stationary(pen, side, j, t, step)):
+        cost = step * beta(pen, side, j, v) + v * (0.5 * v - t)
+        if cost < lowest:
+            best, lowest = v, cost
+    return best
+
+
+@entry
+def values(pen: Penalty, x: Floats, out: Floats) -> None:
+    for j in range(x.size):
+        out[j] = beta(pen, int(x[j] < 0.0), j, abs(x[j]))
+
+
+@entry
+def proxes(pen: Penalty, x: Floats, steps: Floats, out: Floats) -> None:
+    for j in range(x.size):
+        v = beta_prox(pen, int(x[j] < 0.0), j, abs(x[j]), steps[j])
+        out[j] = -v if x[j] < 0.0 else v
+
+
+@entry
+def tangents(pen: Penalty, x: Floats, out: Floats) -> None:
+    """The weight on each side for which a constant plus the weighted |v| lies above β, and touches it at x.
+
+    The tangent at t meets the axis at a height that is the same on both sides. A side that ends before t has no
+    such tangent, and takes the line from that height to its own end.
+    """
+    for j in range(x.size):
+        own = int(x[j] < 0.0)
+        t = min(abs(x[j]), pen.eta[own, j])
+        for side in range(2):
+            eta = pen.eta[side, j]
+            if eta == 0.0 or abs(x[j]) > t:
+                out[side, j] = 0.0
+            elif t <= eta:
+                out[side, j] = beta_slope(pen, side, j, t)
+            else:
+                height = beta(pen, own, j, t) - beta_slope(pen, own, j, t) * t
+                out[side, j] = max(beta(pen, side, j, eta) - height, 0.0) / eta
+
+
+@entry
+def chord_slopes(g: Generator, lambda0: float, gamma: Floats, eta: Floats, out: Floats) -> None:
+    """κ = (λ0 + ψ(η) − ψ(0))/η, which makes β reach λ0 at η."""
+    for side in range(2):
+        for j in range(gamma.size):
+            end = eta[side, j]
+            out[side, j] = (lambda0 + gamma[j] * rise(g, end)) / end if end > 0.0 else 0.0

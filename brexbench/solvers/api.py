@@ -1,0 +1,94 @@
+"""`solve`: one function in front of every method."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from brexbench.errors import InputError
+from brexbench.model import checks
+from brexbench.model.brex import BRex
+from brexbench.model.problem import Problem
+from brexbench.solvers import registry
+from brexbench.solvers.result import GAP, STATUSES, Clock, Result
+
+
+@cache
+def compile_kernels() -> ThreadpoolController:
+    """Compile every kernel, or load it from disk, by solving a tiny problem."""
+    problem = Problem(np.arange(12.0).reshape(4, 3) % 5, np.arange(4.0), alpha=0.1, lower=-1, upper=1)
+    brex = BRex(problem)
+    brex.value(brex.prox(np.ones(3), 1.0))
+    for name in ("irl1", "exact"):
+        module = registry.load(name)
+        module.solve(problem, Clock(), module.Options())
+    return ThreadpoolController()
+
+
+def prepare(problem: Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any]:
+    """The solver's module and its validated options, or the reason why it cannot take this problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: should be a brexbench.Problem, not {type(problem).__name__}")
+    module = registry.load(solver)
+    settings = module.Options.parse(options, solver)
+    if hasattr(module, "check"):
+        module.check(problem, settings)
+    return module, settings
+
+
+def failure(problem: Problem, reason: str, seconds: float = 0.0) -> Result:
+    return Result(np.full(problem.A.shape[1], np.nan), status="failed", seconds=seconds, message=reason)
+
+
+def verified(problem: Problem, claim: Result, seconds: float) -> Result:
+    """Score a solver's answer from the problem's own data, and keep only the claims that hold up."""
+    try:
+        x = checks.floats("x", claim.x)
+        if not (np.isfinite(x).all() and math.isfinite(claim.intercept)):
+            return failure(problem, claim.message or "the solver returned NaN or an infinite value", seconds)
+        j0 = problem.j0(x, claim.intercept)
+    except InputError as error:
+        return failure(problem, f"the solver returned a bad {error}", seconds)
+    if not math.isfinite(j0):
+        return failure(problem, "the solver returned a point outside the box", seconds)
+    if claim.status not in STATUSES or claim.status == "failed":
+        return failure(problem, claim.message or f"the solver returned the status {claim.status!r}", seconds)
+    bound, status = claim.lower_bound, claim.status
+    # A J0 that is rounding noise beside the data's own size cannot be compared in relative terms.
+    noise = 1e-28 * float(problem.y @ problem.y)
+    if bound is not None and not bound <= j0 * (1 + GAP) + noise:
+        return failure(problem, f"the solver's lower bound {bound:.9g} is above its J0, {j0:.9g}", seconds)
+    if bound is not None:
+        bound = min(max(float(bound), 0.0), j0)
+    if bound is not None and j0 - bound <= GAP * j0 + noise:
+        status = "optimal"
+    elif status == "optimal":
+        status = "converged"
+    return replace(claim, x=x, j0=j0, lower_bound=bound, status=status, seconds=seconds)
+
+
+def solve(problem: Problem, solver: str = "swap", time_limit: float | None = None, **options: Any) -> Result:
+    """Minimise a problem's J0, on one thread.
+
+    Args:
+        problem: what to solve.
+        solver: "swap" for the best solutions, "exact" for certificates, one of the paper's "iht", "fbs", "irl1" and
+            "bnb", or a peer, "l0bnb" or "el0ps".
+        time_limit: in seconds. "swap" uses it to search further.
+        options: the solver's own, as `brexbench solvers` lists them.
+
+    Raises:
+        InputError: for a bad option, or a problem that the solver cannot take.
+    """
+    module, settings = prepare(problem, solver, options)
+    if time_limit is not None and time_limit != math.inf:
+        time_limit = checks.number("time_limit", time_limit, zero_allowed=True)
+    with compile_kernels().limit(limits=1):
+        if hasattr(module, "warm_up"):
+            module.warm_up(problem, settings)
+        clock = Clock(time_limit)
+        claim = module.solve(problem, clock, settings)
+        return verified(problem, claim, clock.elapsed())

@@ -1,0 +1,31 @@
+"""The tree search of `bnb`, with an incumbent from `swap` and branching on groups of correlated columns."""
+
+from typing import Any
+
+from brexbench.model.problem import Problem
+from brexbench.schema import Whole
+from brexbench.solvers import swap
+from brexbench.solvers.bnb import search
+from brexbench.solvers.result import Clock, Result
+
+
+class Options(search.Options):
+    seed: Whole = 0
+    start: Any = None
+    local_search: bool = True
+
+
+def check(problem: Problem, options: Options) -> None:
+    search.check(problem, options)
+    swap.check(problem, options)
+
+
+def solve(problem: Problem, clock: Clock, options: Options) -> Result:
+    design = problem._design
+    local = swap.LocalSearch(design, clock, options.seed) if options.local_search else None
+    if local is None:
+        first = search.incumbent(design, options.start, clock)
+    else:
+        local.begin(options.start)
+        first = local.best
+    return search.run(design, first, clock, options, groups=True, local=local)

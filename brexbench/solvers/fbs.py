@@ -1,0 +1,32 @@
+"""Forward-backward splitting: proximal gradient on the B-rex relaxation JΨ."""
+
+import warnings
+
+from brexbench.errors import ExactnessWarning
+from brexbench.model import brex
+from brexbench.model.problem import Problem
+from brexbench.solvers.proximal import BREX, Descent, ProximalOptions
+from brexbench.solvers.result import Clock, Result
+
+
+class Options(brex.BRexOptions, ProximalOptions):
+    pass
+
+
+check = brex.require_domain
+
+
+def relax(problem: Problem, kind: int, options: Options) -> tuple[Descent, str]:
+    """A descent on the relaxation from the empty model, and what the user should know about that relaxation."""
+    design = problem._design
+    penalty, _, remark = brex.build(design, options)
+    if remark:
+        warnings.warn(remark, ExactnessWarning, stacklevel=4)
+    elif problem.loss == "kl" and not problem.intercept and penalty.eta.max() * design.norms.max() < 1e-2 * problem.y.max():
+        remark = "the kl loss has a large curvature at this background, so the relaxation is close to l0 itself"
+    return Descent(design, kind, penalty, design.empty(), options), remark
+
+
+def solve(problem: Problem, clock: Clock, options: Options) -> Result:
+    descent, remark = relax(problem, BREX, options)
+    return descent.result(descent.run(clock), remark)

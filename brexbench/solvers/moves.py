@@ -1,0 +1,105 @@
+"""Predict the change in J0 for every add, drop and swap at a fitted support.
+
+With K the inverse Hessian on the coefficients inside the box, adding j gains max over the box of c_j·t − s_j·t²/2,
+where s_j is the Schur complement of column j. Dropping i changes every c_j and s_j by a rank-one term. The prediction
+is exact for `ls` while no bound changes state, and second-order otherwise.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from brexbench.jit import Floats, Ints, entry
+from brexbench.model import losses
+from brexbench.model.design import Design, Terms
+from brexbench.solvers.fit import Fit
+
+NONE = -1
+_CANDIDATES = 12
+_CACHE_BYTES = 64e6
+
+
+@entry
+def _rank(
+    terms: Terms, c: Floats, schur: Floats, allowed: Any, links: Floats, effects: Floats, spare: Floats,
+    changes: Floats, moves: Ints,
+) -> None:  # fmt: skip
+    """Keep the lowest predicted `changes`, in order, with their (position dropped, column added) in `moves`.
+
+    Dropping position i costs effects[0, i], adds effects[1, i]·links[i] to c and effects[2, i]·links[i]² to s.
+    """
+    k, lower, upper, lambda0 = links.shape[0], terms.lower, terms.upper, terms.lambda0
+    for i in range(-1, k):
+        cost, pull, slack = (effects[0, i], effects[1, i], effects[2, i]) if i >= 0 else (0.0, 0.0, 0.0)
+        link = links[i] if i >= 0 else c
+        for j in range(c.size):
+            force, stiffness = c[j] + pull * link[j], schur[j] + slack * link[j] ** 2
+            t = min(max(force / stiffness, lower[j]), upper[j])
+            spare[j] = cost + lambda0[j] - t * (force - 0.5 * stiffness * t)
+        spare[c.size] = cost if i >= 0 else np.inf
+        for j in range(c.size + 1):
+            if spare[j] < changes[-1] and (j == c.size or allowed[j]):
+                at = changes.size - 1
+                while at > 0 and changes[at - 1] > spare[j]:
+                    changes[at], moves[at, 0], moves[at, 1] = changes[at - 1], moves[at - 1, 0], moves[at - 1, 1]
+                    at -= 1
+                changes[at], moves[at, 0], moves[at, 1] = spare[j], i, j if j < c.size else NONE
+
+
+class Neighbourhood:
+    """Ranks moves from cached rows of AᵀWA. W is f″ at some recent fit, so most moves need only one new row."""
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self._rows: dict[int, Floats] = {}
+        self._weights, self._diagonal = np.ones(design.rows), design.norms**2
+        self._spare = np.empty(design.size + 1)
+        self._correlations = design.correlations(design.loss.y) if design.loss.kind == losses.LS else None
+
+    def reweight(self, at: Fit, drift: float) -> bool:
+        """Take W from a fit, if that changes it by more than the fraction `drift`."""
+        if self._correlations is not None:
+            return False
+        weights = at.curvature
+        if self.design.loss.kind == losses.KL:
+            # f″ = y/mean² sees no curvature in a zero count and far too much under a peak that is not yet fitted.
+            weights = 1 / (self.design.times(at.point(self.design.size)) + self.design.loss.background)
+        if np.abs(weights - self._weights).sum() <= drift * weights.sum():
+            return False
+        self._weights, self._diagonal, self._rows = weights, self.design.squares(weights), {}
+        return True
+
+    def rows(self, indices: Ints) -> Floats:
+        wanted = indices.tolist()
+        missing = [j for j in wanted if j not in self._rows]
+        if missing:
+            if (len(self._rows) - len(wanted)) * 8 * self.design.size > _CACHE_BYTES:
+                self._rows = {j: self._rows[j] for j in wanted if j in self._rows}
+            block = self.design.correlations(self.design.columns(np.array(missing)) * self._weights)
+            self._rows.update(zip(missing, map(np.array, block), strict=True))
+        return np.array([self._rows[j] for j in wanted]).reshape(len(wanted), self.design.size)
+
+    def ranked(self, at: Fit, banned: Ints, ceiling: float) -> list[list[int]]:
+        """The most promising (position to drop, column to add) whose predicted change is below `ceiling`."""
+        design, terms, support, x = self.design, self.design.terms, at.support, at.coefficients
+        rows = self.rows(support)
+        c = design.correlations(at.residual) if self._correlations is None else self._correlations - x @ rows
+        hessian = rows.take(support, axis=1)
+        hessian.flat[:: support.size + 1] += terms.lambda2[support] + 1e-11 * self._diagonal[support] + 1e-150
+        inside = (x > terms.lower[support]) & (x < terms.upper[support])
+        identity, both = np.eye(support.size), inside & inside[:, None]
+        inverse = np.linalg.inv(np.where(both, hessian, identity)) * both
+        # A coefficient on a bound is dropped by moving it to 0, while those inside the box follow.
+        mix = np.where(inside[:, None], inverse, identity - hessian @ inverse)
+        links = mix @ rows
+        schur = self._diagonal + terms.lambda2 - np.einsum("i,ij,ij->j", inside * 1.0, rows, links)
+        np.maximum(schur, 1e-11 * self._diagonal + 1e-150, out=schur)
+        slack = inside / np.where(inside, inverse.diagonal(), 1.0)
+        pinned = x * (c[support] - terms.lambda2[support] * x + x / 2 * (mix * hessian).sum(axis=1))
+        costs = np.where(support == design.features, np.inf, np.where(inside, slack * x * x / 2, pinned))
+        effects = np.array((costs - design.lambda0, np.where(inside, slack * x, x), slack))
+        allowed = design.usable.copy()
+        allowed[support] = allowed[banned] = False
+        changes, moves = np.full(_CANDIDATES, ceiling), np.empty((_CANDIDATES, 2), np.int64)
+        _rank(terms, c, schur, allowed, links, effects, self._spare, changes, moves)
+        return moves[changes < ceiling].tolist()

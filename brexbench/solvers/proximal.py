@@ -1,0 +1,201 @@
+"""Proximal gradient, shared by IHT, FBS and IRL1: x⁺ = prox(x + step·c), with c = −Aᵀ∇F(Ax) − λ2·x.
+
+The iterates are sparse. Ax costs only their nonzeros, and a zero coordinate is skipped when its c_j provably cannot
+move it: |c_j| ≤ |c_j at a reference point| + ‖a_j‖·‖change in ∇F‖. The iterates are those of the dense method.
+"""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from brexbench.jit import Floats, Ints, entry, kernel, scalars
+from brexbench.model import losses
+from brexbench.model.design import Design, Terms
+from brexbench.model.generators import POWER, Generator
+from brexbench.model.matrix import Matrix, correlate, multiply
+from brexbench.model.penalty import Penalty, beta_prox, tangents, values
+from brexbench.schema import Count, Positive, Settings
+from brexbench.solvers.result import Clock, Result
+
+L0, BREX, L1 = range(3)
+# Multiplications between two looks at the clock and at Ctrl-C.
+SLICE = 5e7
+
+
+class ProximalOptions(Settings):
+    step: Literal["backtracking", "fixed"] = "backtracking"
+    tolerance: Positive = 1e-7
+    max_iterations: Count = 1_000_000
+
+
+class _State(NamedTuple):
+    now: Any
+    x: Floats
+    trial: Floats
+    change: Floats
+    c: Floats
+    reference_c: Floats
+    norms: Floats
+    weights: Floats  # of the ℓ1 norm, by side
+    safe: Floats  # no |c_j| up to this moves a zero x_j, unless the step is long enough to pay λ0
+    candidates: Ints
+    everything: Ints
+    z: Floats
+    z_change: Floats
+    residual: Floats
+    reference_residual: Floats
+    curvature: Floats
+
+
+@kernel
+def _screen(A: Matrix, s: _State, step: float) -> int:
+    """List the coordinates that a step up to `step` may move, with their exact Aᵀ(−∇F) in s.c."""
+    drift = 0.0
+    for m in range(s.z.size):
+        drift += (s.residual[m] - s.reference_residual[m]) ** 2
+    drift, count = math.sqrt(drift), 0
+    jump = np.inf if s.now.kind == L1 else math.sqrt(2.0 * s.now.lambda0 / step)
+    for attempt in range(2):
+        count, doubtful = 0, 0
+        for j in range(s.x.size):
+            limit = min(s.safe[j], jump)
+            if s.x[j] != 0.0 or abs(s.reference_c[j]) + drift * s.norms[j] >= limit:
+                s.candidates[count] = j
+                count += 1
+                doubtful += s.x[j] == 0.0 and abs(s.reference_c[j]) < limit
+        # Renew the reference once its looseness has cost as much as renewing it.
+        s.now.doubts += doubtful
+        if attempt == 1 or s.now.doubts < 0.5 * s.x.size:
+            break
+        correlate(A, s.everything, s.residual, s.reference_c)
+        for m in range(s.z.size):
+            s.reference_residual[m] = s.residual[m]
+        drift, s.now.doubts = 0.0, 0
+        s.now.work += A.values.size
+    if drift > 0.0:
+        correlate(A, s.candidates[:count], s.residual, s.c)
+    else:
+        for j in s.candidates[:count]:
+            s.c[j] = s.reference_c[j]
+    return count
+
+
+@kernel
+def _try_step(terms: Terms, pen: Penalty, s: _State, candidates: Ints, step: float) -> None:
+    """Put prox(x + step·c) in s.trial."""
+    for j in candidates:
+        target = s.x[j] + step * (s.c[j] - terms.lambda2[j] * s.x[j])
+        side, t = int(target < 0.0), abs(target)
+        if s.now.kind == BREX:
+            v = beta_prox(pen, side, j, t, step)
+        elif s.now.kind == L1:
+            v = min(max(t - step * s.weights[side, j], 0.0), pen.bound[side, j])
+        else:
+            v = min(t, pen.bound[side, j])
+            if v * (t - 0.5 * v) <= step * terms.lambda0[j]:
+                v = 0.0
+        s.trial[j] = -v if side else v
+
+
+@entry
+def _iterate(A: Matrix, loss: losses.Loss, terms: Terms, pen: Penalty, s: _State, last: int) -> bool:
+    """Step until convergence (True), iteration `last`, or the end of a slice of work."""
+    now, x = s.now, s.x
+    now.work = 0.0
+    while now.iterations < last and now.work < SLICE:
+        step = now.step if now.fixed else 2.0 * now.step
+        losses.evaluate(loss, s.z, s.residual, s.curvature)
+        candidates = s.candidates[: _screen(A, s, step)]
+        while True:
+            _try_step(terms, pen, s, candidates, step)
+            length, ridge = 0.0, 0.0
+            for j in candidates:
+                s.change[j] = s.trial[j] - x[j]
+                length += s.change[j] ** 2
+                ridge += terms.lambda2[j] * s.change[j] ** 2
+            multiply(A, candidates, s.change, s.z_change)
+            now.work += (candidates.size + 20) * s.z.size + x.size
+            if step <= now.safe_step:
+                break
+            if 2.0 * losses.divergence(loss, s.z, s.z_change, s.curvature) + ridge <= length / step:
+                break
+            step *= 0.5
+        size = 0.0
+        for j in candidates:
+            x[j] = s.trial[j]
+            size += x[j] ** 2
+        multiply(A, candidates, x, s.z)
+        now.iterations += 1
+        if length > 0.0:
+            now.step = step
+        if length <= now.tolerance**2 * size:
+            return True
+    return False
+
+
+def _lipschitz(design: Design) -> float:
+    """λ2 + the largest eigenvalue of Aᵀ·diag(largest f″)·A."""
+    weights, n = losses.largest_curvature(design.loss), design.size
+    if n < 3 or not (design.curvatures > design.terms.lambda2).any():
+        return float(design.curvatures.sum())
+    hessian = LinearOperator((n, n), lambda v: design.correlations(weights * design.times(v.ravel())), dtype=float)
+    top = eigsh(hessian, k=1, tol=1e-6, v0=np.random.default_rng(0).standard_normal(n), return_eigenvectors=False)
+    return float(top[0] + design.terms.lambda2.max())
+
+
+class Descent:
+    """A run of proximal gradient from `start`, on ℓ0, B-rex or (after `reweight`) a weighted ℓ1 norm."""
+
+    def __init__(
+        self, design: Design, kind: int, penalty: Penalty | None, start: Floats, options: ProximalOptions
+    ) -> None:
+        self.design, self.options, self.x = design, options, start
+        terms, n = design.terms, design.size
+        if penalty is None:
+            box = np.stack([terms.upper, -terms.lower])
+            penalty = Penalty(Generator(POWER, 2.0, 1.0, 1.0), terms.lambda0, np.zeros(n), *np.zeros((2, 2, n)), box)
+        self.penalty = penalty
+        fixed = options.step == "fixed"
+        # The trace bounds L from above at no cost, so every step below its inverse is safe.
+        safe_step = 0.99 / ((_lipschitz(design) if fixed else float(design.curvatures.sum())) or 1.0)
+        first = safe_step if fixed else 2.0 ** math.ceil(math.log2(1024 * n * safe_step))
+        now = scalars(
+            kind=kind, iterations=0, doubts=0, fixed=int(fixed), work=0.0, step=first, safe_step=safe_step,
+            tolerance=options.tolerance, lambda0=design.lambda0,
+        )  # fmt: skip
+        _, residual, curvature = design.derivatives(start)
+        safe = np.where(terms.lambda0 > 0, np.inf, 0.0)
+        if kind == BREX:
+            # β is concave, so it lies above its chord from 0 to η.
+            ends = np.empty((2, n))
+            for side, sign in enumerate((1, -1)):
+                values(penalty, sign * penalty.eta[side], ends[side])
+            chords = np.divide(ends, penalty.eta, out=np.full((2, n), np.inf), where=penalty.eta > 0)
+            safe = np.minimum(safe, chords.min(axis=0))
+        self._state = _State(
+            now, start, np.zeros(n), np.zeros(n), np.zeros(n), design.correlations(residual), design.norms,
+            np.zeros((2, n)), safe, np.zeros(n, np.int64), np.arange(n), design.times(start), np.zeros(design.rows),
+            residual, residual.copy(), curvature,
+        )  # fmt: skip
+
+    def reweight(self) -> None:
+        """Take the ℓ1 weights from the tangent of β at x."""
+        s = self._state
+        tangents(self.penalty, self.x, s.weights)
+        np.min(s.weights, axis=0, where=self.penalty.bound > 0, initial=np.inf, out=s.safe)
+
+    def run(self, clock: Clock) -> str:
+        """Iterate, and return the status."""
+        design, last = self.design, self.options.max_iterations
+        while not clock.expired():
+            if _iterate(design.matrix, design.loss, design.terms, self.penalty, self._state, last):
+                return "converged"
+            if self._state.now.iterations >= last:
+                return "iteration_limit"
+        return "time_limit"
+
+    def result(self, status: str, message: str = "") -> Result:
+        x, intercept = self.design.to_user(self.x)
+        return Result(x, status=status, iterations=int(self._state.now.iterations), intercept=intercept, message=message)

@@ -1,0 +1,26 @@
+"""Solvers by name.
+
+A solver's module defines `Options` (a Settings class) and `solve(problem, clock, options) -> Result`. It may define
+`check(problem, options)`, which raises InputError for a problem that it cannot take, and `warm_up(problem, options)`,
+which runs before the clock starts.
+"""
+
+from importlib import import_module
+from types import ModuleType
+
+from brexbench.errors import choice
+
+SOLVERS = {
+    "swap": ("swap", "B-rex start, add/drop/swap descent and restarts: the best solutions"),
+    "exact": ("exact", "branch-and-bound with swap's incumbent and group branching: the fastest certificates"),
+    "iht": ("iht", "iterative hard thresholding (the paper's baseline)"),
+    "fbs": ("fbs", "forward-backward splitting on the B-rex relaxation (the paper)"),
+    "irl1": ("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),
+    "bnb": ("bnb.baseline", "branch-and-bound, cold start, one variable at a time (the paper's baseline)"),
+    "l0bnb": ("peers.l0bnb", "the l0bnb package, warm-started from fbs; ls in a symmetric box"),
+    "el0ps": ("peers.el0ps", "the El0ps package (needs the el0ps extra); ls and logistic"),
+}
+
+
+def load(name: str) -> ModuleType:
+    return import_module(f"brexbench.solvers.{SOLVERS[choice('solver', name, SOLVERS)][0]}")

@@ -1,0 +1,68 @@
+"""What a solver returns, and the clock that it keeps."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from brexbench.jit import Floats, Ints
+
+# The relative gap at which a solution counts as optimal.
+GAP = 1e-6
+STATUSES = ("optimal", "converged", "time_limit", "iteration_limit", "failed")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The outcome of `solve`.
+
+    Attributes:
+        x: the coefficients, in the box.
+        j0: J0 at x, recomputed from the problem's data.
+        lower_bound: a proved lower bound on the minimum of J0, or None.
+        status: "optimal" (certified to a relative gap of 1e-6), "converged", "time_limit", "iteration_limit" or
+            "failed".
+        seconds: wall time, without compilation.
+        iterations: proximal steps, local-search moves or tree nodes, depending on the solver.
+        intercept: 0 unless the problem has one.
+        message: the reason for a failure, or a remark of the solver's.
+    """
+
+    x: Floats
+    j0: float = math.nan
+    lower_bound: float | None = None
+    status: str = "converged"
+    seconds: float = 0.0
+    iterations: int = 0
+    intercept: float = 0.0
+    message: str = ""
+
+    @property
+    def support(self) -> Ints:
+        """The indices of the nonzero coefficients."""
+        return np.flatnonzero(self.x)
+
+    @property
+    def gap(self) -> float | None:
+        """(j0 − lower_bound)/j0, or None without a proved bound."""
+        if self.lower_bound is None:
+            return None
+        return (self.j0 - self.lower_bound) / self.j0 if self.j0 > 0 else 0.0
+
+
+class Clock:
+    """Wall time since the solver started, against its limit."""
+
+    def __init__(self, limit: float | None = None) -> None:
+        self.limit = math.inf if limit is None else limit
+        self._start = time.perf_counter()
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    def remaining(self) -> float:
+        return max(self.limit - self.elapsed(), 0.0)
+
+    def expired(self) -> bool:
+        return self.elapsed() >= self.limit

@@ -1,0 +1,161 @@
+"""B-rex for a start, add/drop/swap descent with refits in the box, and perturbation restarts."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from brexbench.errors import InputError
+from brexbench.jit import Floats, Ints
+from brexbench.model import brex, checks, losses
+from brexbench.model.design import Design
+from brexbench.model.problem import Problem
+from brexbench.schema import Settings, Whole
+from brexbench.solvers.fit import Fit, fit, fit_point
+from brexbench.solvers.moves import NONE, Neighbourhood
+from brexbench.solvers.proximal import BREX, Descent, ProximalOptions
+from brexbench.solvers.result import Clock, Result
+
+_NOTHING = np.empty(0, np.int64)
+# By default, restarts end after this many, or once so many have led straight back to the best support.
+_RESTARTS, _RETURNS = 250, 40
+_REMEMBERED = 500_000
+
+
+class Options(Settings):
+    seed: Whole = 0
+    restarts: Whole | None = None
+    use_time_limit: bool = True
+    start: Any = None
+
+
+def check(problem: Problem, options: Any) -> None:
+    if options.start is not None:
+        start = checks.floats("start", options.start)
+        if start.shape != problem.lower.shape:
+            raise InputError(f"start: should have shape {problem.lower.shape}, not {start.shape}")
+        checks.require_finite("start", start)
+
+
+def _key(support: Ints) -> int:
+    """A hash that ignores order and is the same in every process. A collision only hides one candidate."""
+    return hash(frozenset(support.tolist()))
+
+
+class LocalSearch:
+    """Iterated local search. `best` is the lowest J0 met so far."""
+
+    def __init__(self, design: Design, clock: Clock, seed: int) -> None:
+        self.design, self.clock, self.rng = design, clock, np.random.default_rng(seed)
+        self.neighbourhood = Neighbourhood(design)
+        self.best = self._current = fit_point(design, design.empty(), clock)
+        self.moves = self.returns = self.idle = 0
+        self._floors: dict[int, float] = {}  # for each support tried, a J0 that it does not beat
+        self._ends: dict[int, float] = {}  # for each support that a free descent passed, the J0 at which it ended
+        # Second-order predictions can be wrong in sign, so for curved losses a predicted small loss is tried too.
+        self._ceiling = 0.0 if design.loss.kind == losses.LS else 0.15 * design.lambda0
+
+    def begin(self, start: Any = None) -> None:
+        """Descend from the user's `start`, or else from where FBS ends on the relaxation."""
+        design = self.design
+        if start is None:
+            penalty = brex.build(design, brex.BRexOptions())[0]
+            descent = Descent(design, BREX, penalty, design.empty(), ProximalOptions(tolerance=1e-3, max_iterations=200))
+            descent.run(self.clock)
+        self.descend_from(descent.x if start is None else design.from_user(checks.floats("start", start)))
+        if self.best.support.size == design.intercept:
+            self.descend_from(design.empty())
+
+    def descend_from(self, x: Floats) -> None:
+        self._descend(fit_point(self.design, x, self.clock))
+
+    def _improve(self, at: Fit, banned: Ints) -> Fit | None:
+        """The first of the ranked moves that lowers J0 after a refit."""
+        target = at.j0 * (1 - 1e-11)
+        for dropped, added in self.neighbourhood.ranked(at, banned, self._ceiling):
+            support, start = at.support.tolist(), at.coefficients.tolist()
+            if dropped != NONE:
+                del support[dropped], start[dropped]
+            if added != NONE:
+                support.append(added)
+                start.append(0.0)
+            key = hash(frozenset(support))
+            if self._floors.get(key, -math.inf) >= target:
+                continue
+            trial = fit(self.design, np.array(support, np.int64), np.array(start), self.clock, target)
+            if trial.j0 < target:
+                return trial
+            self._floors[key] = target
+            if self.clock.expired():
+                break
+        return None
+
+    def _step(self, at: Fit, banned: Ints) -> Fit | None:
+        """A better neighbour. A would-be new best is checked again with up-to-date curvature."""
+        if self.clock.expired():
+            return None
+        self.neighbourhood.reweight(at, 0.5)
+        better = self._improve(at, banned)
+        if better is None and at.j0 < self.best.j0 and self.neighbourhood.reweight(at, 0.02):
+            better = self._improve(at, banned)
+        self.moves += better is not None
+        return better
+
+    def _descend(self, at: Fit) -> None:
+        """Descend to a local minimum, or until the way on is known from an earlier descent."""
+        passed = []
+        while (key := _key(at.support)) not in self._ends:
+            passed.append(key)
+            self.idle = 0
+            if (better := self._step(at, _NOTHING)) is None:
+                break
+            at = better
+        end = min(self._ends.get(key, math.inf), at.j0)
+        self._ends.update(dict.fromkeys(passed, end))
+        self.returns += end <= self.best.j0 * (1 + 1e-11)
+        if at.j0 < self.best.j0 * (1 - 1e-11):
+            self.best, self.returns = at, 0
+        # Restarts go on from a slightly worse point too, to cross ridges.
+        if at.j0 < self.best.j0 + 0.3 * self.design.lambda0:
+            self._current = at
+
+    def restart(self) -> None:
+        """Drop a few coordinates and add a few, descend without the dropped ones, then descend freely."""
+        design, rng, at = self.design, self.rng, self._current
+        if len(self._floors) + len(self._ends) > _REMEMBERED:
+            self._floors, self._ends = {}, {}
+        self.idle += 1
+        movable = np.flatnonzero(at.support != design.features)
+        dropped = rng.permutation(movable)[: rng.integers(1, 5)]
+        outside = design.usable.copy()
+        outside[at.support] = False
+        pool = np.flatnonzero(outside)
+        added = rng.choice(pool, min(rng.integers(0, 4), pool.size), replace=False)
+        support = np.append(np.delete(at.support, dropped), added)
+        start = np.append(np.delete(at.coefficients, dropped), np.zeros(added.size))
+        banned, at = at.support[dropped], fit(design, support, start, self.clock)
+        while (better := self._step(at, banned)) is not None:
+            at = better
+        self._descend(at)
+
+
+def solve(problem: Problem, clock: Clock, options: Options) -> Result:
+    design = problem._design
+    search = LocalSearch(design, clock, options.seed)
+    search.begin(options.start)
+    to_the_limit = options.use_time_limit and clock.limit < math.inf
+    restarts = 0
+    while not clock.expired():
+        if options.restarts is not None:
+            finished = restarts >= options.restarts
+        elif to_the_limit:
+            finished = search.idle >= 2 * _RESTARTS  # a small problem, with nothing new left to visit
+        else:
+            finished = restarts >= _RESTARTS or search.returns >= _RETURNS
+        if finished:
+            break
+        search.restart()
+        restarts += 1
+    x, intercept = design.to_user(search.best.point(design.size))
+    status = "time_limit" if clock.expired() else "converged"
+    return Result(x, status=status, iterations=search.moves, intercept=intercept)
