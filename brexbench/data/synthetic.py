@@ -1,18 +1,10 @@
 """Random instances. The order of the draws is part of their definition: see docs/configs.md."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.special import expit
 
+from brexbench.data.dataset import Dataset
 from brexbench.jit import Floats
-
-
-@dataclass(frozen=True)
-class Sample:
-    A: Floats
-    y: Floats
-    planted: Floats
 
 
 def _correlated_matrix(rng: np.random.Generator, rows: int, columns: int, rho: float) -> Floats:
@@ -31,7 +23,7 @@ def _correlated_matrix(rng: np.random.Generator, rows: int, columns: int, rho: f
 def regression(
     rng: np.random.Generator, rows: int, columns: int, k: int, rho: float, loss: str, noise: float,
     amplitude: tuple[float, float],
-) -> Sample:  # fmt: skip
+) -> Dataset:  # fmt: skip
     """The paper's instances. `noise` is the SNR for ls and the scale s for logistic, whose amplitudes are 1."""
     A = _correlated_matrix(rng, rows, columns, rho)
     support = np.rint(np.linspace(0, columns - 1, k)).astype(int)
@@ -39,15 +31,15 @@ def regression(
     planted[support] = values = rng.uniform(*amplitude, k) if loss == "ls" else np.ones(k)
     signal = A[:, support] @ values
     if loss == "logistic":
-        return Sample(A, (rng.random(rows) < expit(noise * signal)).astype(float), planted)
+        return Dataset(A, (rng.random(rows) < expit(noise * signal)).astype(float), planted=planted)
     variance = values @ rho ** np.abs(support[:, None] - support) @ values / noise
-    return Sample(A, signal + np.sqrt(max(variance, 0.0)) * rng.standard_normal(rows), planted)
+    return Dataset(A, signal + np.sqrt(max(variance, 0.0)) * rng.standard_normal(rows), planted=planted)
 
 
 def deconvolution(
     rng: np.random.Generator, rows: int, columns: int, k: int, width: float, background: float,
     amplitude: tuple[float, float],
-) -> Sample:  # fmt: skip
+) -> Dataset:  # fmt: skip
     """Poisson counts from k spikes at random places, blurred by a Gaussian of peak 1 and deviation `width` rows."""
     offsets = np.arange(rows)[:, None] - np.linspace(0, rows - 1, columns)
     A = np.exp(-np.minimum((offsets / width) ** 2 / 2, 100.0))
@@ -55,4 +47,4 @@ def deconvolution(
     support = np.sort(rng.choice(columns, k, replace=False))
     planted = np.zeros(columns)
     planted[support] = rng.uniform(*amplitude, k)
-    return Sample(A, rng.poisson(A @ planted + background).astype(float), planted)
+    return Dataset(A, rng.poisson(A @ planted + background).astype(float), planted=planted)

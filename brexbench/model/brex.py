@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
-from brexbench.errors import ExactnessWarning, InputError, choice
+from brexbench.errors import ExactnessWarning, InputError, suggest
 from brexbench.jit import Floats
 from brexbench.model import checks, generators, penalty
 from brexbench.model.design import Design
@@ -26,7 +26,9 @@ class BRexOptions(Settings):
     @field_validator("generator")
     @classmethod
     def _known(cls, name: str) -> str:
-        return choice("name", name, generators.NAMES)
+        if name not in generators.NAMES:
+            raise ValueError(f"unknown value {name!r}; {suggest(name, generators.NAMES)}")
+        return name
 
     @model_validator(mode="after")
     def _parameters_belong(self) -> Self:
@@ -118,8 +120,8 @@ class BRex:
 
     def objective(self, x: ArrayLike, intercept: float = 0.0) -> float:
         """JΨ(x): J0 with B(x) in place of lambda0·‖x‖₀."""
-        count = np.count_nonzero(self._point(x))
-        return self._problem.j0(x, intercept) - self._problem.lambda0 * int(count) + self.value(x)
+        relaxed = self.value(x)
+        return relaxed if np.isinf(relaxed) else relaxed + self._problem._smooth(self._point(x), intercept)
 
     def prox(self, x: ArrayLike, step: float) -> Floats:
         """The point v of the box that minimises B(v) + ‖v − x‖²/(2·step), for any step > 0."""

@@ -56,7 +56,7 @@ def require_finite(field: str, values: Any) -> None:
 
 def matrix(A: Any) -> Any:
     """A read-only Fortran-ordered array or a CSC array that the caller cannot change."""
-    shape = getattr(A, "shape", ())
+    shape: Any = getattr(A, "shape", ())
     if len(shape) == 2:
         size = 2 * A.nnz if sparse.issparse(A) else shape[0] * shape[1]
         frozen = isinstance(A, np.ndarray) and A.flags.owndata and not A.flags.writeable

@@ -27,9 +27,7 @@ class Terms(NamedTuple):
 
 def _means(A: Any) -> tuple[Floats, Any]:
     """The column means, exact for constant columns so that centring leaves no rounding noise; and which those are."""
-    high, low = (
-        np.ravel(end.toarray() if sparse.issparse(end) else end) for end in (A.max(axis=0), A.min(axis=0))
-    )
+    high, low = (np.ravel(end.toarray() if sparse.issparse(end) else end) for end in (A.max(axis=0), A.min(axis=0)))
     return np.where(high == low, high, np.ravel(A.sum(axis=0)) / A.shape[0]), high == low
 
 
@@ -55,6 +53,8 @@ class Design:
         # With an intercept, centring changes only the conditioning. The kl loss needs A ≥ 0, so it goes without.
         centred = self.intercept and problem.loss != "kl"
         self.means = _means(problem.A)[0] if centred else np.zeros(self.features)
+        self.offset = losses.best_constant(self.loss) if centred and problem.loss == "ls" else 0.0
+        self.loss = self.loss._replace(y=self.loss.y - self.offset)
         self.shift = np.zeros(self.size)
         self.A = problem.A
         if self.intercept or problem.standardize:
@@ -102,7 +102,7 @@ class Design:
         n, (lower, upper) = self.features, self.user_box
         inside = np.clip(x[:n] / self.scales, lower, upper)
         user = np.where(x[:n] == self.terms.upper[:n], upper, np.where(x[:n] == self.terms.lower[:n], lower, inside))
-        return user + 0.0, float(x[n] * self.constant - self.means @ user) if self.intercept else 0.0
+        return user + 0.0, float(self.offset + x[n] * self.constant - self.means @ user) if self.intercept else 0.0
 
     def from_user(self, x: Floats) -> Floats:
         """The point with these coefficients, and the intercept of the empty model."""

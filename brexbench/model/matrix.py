@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.jit import Floats, Ints, entry, kernel
-from brexbench.model.vectors import add_scaled, dot
+from brexbench.model.vectors import add_scaled, dot4
 
 
 class Matrix(NamedTuple):
@@ -55,9 +55,10 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
 def correlate(A: Matrix, columns: Ints, r: Floats, out: Floats) -> None:
     """out_j = ⟨a_j, r⟩ for j in `columns`."""
     if A.dense:
-        for j in columns:
-            column = A.values[A.starts[j] : A.starts[j + 1]]
-            out[j] = dot(column, r)
+        v, m, last = A.values, r.size, columns.size - 1
+        for k in range(0, columns.size, 4):
+            a, b, c, d = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)], columns[min(k + 3, last)]
+            out[a], out[b], out[c], out[d] = dot4(r, v[a * m :], v[b * m :], v[c * m :], v[d * m :])
         return
     total = 0.0
     for m in range(r.size):

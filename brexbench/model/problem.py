@@ -121,7 +121,11 @@ class Problem:
             raise InputError("intercept: this problem has none")
         if (point < self.lower).any() or (point > self.upper).any() or (self.loss == "kl" and intercept < 0):
             return np.inf
-        support = np.flatnonzero(point)
-        z = self.A[:, support] @ point[support] if 4 * support.size < point.size else self.A @ point
-        ridge = self.lambda2 / 2 * float(np.sum((point * self._scales) ** 2)) if self.lambda2 else 0.0
-        return losses.value(self._loss, z + intercept) + self.lambda0 * support.size + ridge
+        return self._smooth(point, intercept) + self.lambda0 * int(np.count_nonzero(point))
+
+    def _smooth(self, x: Floats, intercept: float) -> float:
+        """F plus the ridge term."""
+        support = np.flatnonzero(x)
+        z = self.A[:, support] @ x[support] if 4 * support.size < x.size else self.A @ x
+        ridge = self.lambda2 / 2 * float(np.sum((x * self._scales) ** 2)) if self.lambda2 else 0.0
+        return losses.value(self._loss, z + intercept) + ridge

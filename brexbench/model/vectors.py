@@ -7,10 +7,13 @@ in a scalar remainder. These take eight numbers at a time and finish with one ma
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from brexbench.jit import Floats
 
 _WIDTH = 8
 _INT, _DOUBLE = ir.IntType(64), ir.DoubleType()
@@ -26,9 +29,9 @@ def _splat(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), _WIDTH), None))
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def _call(builder: Any, name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...] = ()) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=fastmath)
 
 
 def _sweep(context: Any, builder: Any, arrays: list[Any], step: Callable[..., dict[int, Any]]) -> None:
@@ -64,34 +67,96 @@ def _contiguous(*kinds: Any) -> bool:
     return all(kind.ndim == 1 and kind.layout == "C" and kind.dtype == types.float64 for kind in kinds)
 
 
+def _dots(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """Emit the products of the first array with each of the others."""
+    totals = [cgutils.alloca_once_value(builder, ir.Constant(_LANES, None)) for _ in values[1:]]
+
+    def step(first: Any, *others: Any) -> dict[int, Any]:
+        for total, other in zip(totals, others, strict=True):
+            builder.store(_combine(builder, builder.load(total), first, other), total)
+        return {}
+
+    _sweep(context, builder, list(zip(kinds, values, strict=True)), step)
+    name, start = "llvm.vector.reduce.fadd.v8f64", _DOUBLE(-0.0)
+    return [_call(builder, name, _DOUBLE, start, builder.load(total), fastmath=_FAST) for total in totals]
+
+
+def _add_scaled(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """Emit out += Σ factor·array, for the arguments (out, factor, array, factor, array, …)."""
+    factors = [_splat(builder, factor) for factor in values[1::2]]
+
+    def step(total: Any, *vectors: Any) -> dict[int, Any]:
+        for factor, vector in zip(factors, vectors, strict=True):
+            total = _combine(builder, total, factor, vector)
+        return {0: total}
+
+    _sweep(context, builder, list(zip(signature.args[::2], values[::2], strict=True)), step)
+
+
 @intrinsic
-def dot(typing: Any, a: Any, b: Any) -> Any:
-    """Σ a_i·b_i over the length of a."""
+def dot(typing: Any, v: Any, a: Any) -> Any:
+    """⟨v, a⟩ over the length of v."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, ir.Constant(_LANES, None))
+        return _dots(context, builder, signature.args, values)[0]
 
-        def step(left: Any, right: Any) -> dict[int, Any]:
-            builder.store(_combine(builder, builder.load(total), left, right), total)
-            return {}
+    return (types.float64(v, a), emit) if _contiguous(v, a) else None
 
-        _sweep(context, builder, list(zip(signature.args, values, strict=True)), step)
-        parts = [builder.extract_element(builder.load(total), _INT(lane)) for lane in range(_WIDTH)]
-        while len(parts) > 1:
-            half = len(parts) // 2
-            parts = [builder.fadd(parts[i], parts[half + i], flags=_FAST) for i in range(half)]
-        return parts[0]
 
-    return (types.float64(a, b), emit) if _contiguous(a, b) else None
+@intrinsic
+def dot4(typing: Any, v: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """⟨v, a⟩, ⟨v, b⟩, ⟨v, c⟩ and ⟨v, d⟩ in one pass over v."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_tuple(builder, signature.return_type, _dots(context, builder, signature.args, values))
+
+    return (types.UniTuple(types.float64, 4)(v, a, b, c, d), emit) if _contiguous(v, a, b, c, d) else None
 
 
 @intrinsic
 def add_scaled(typing: Any, out: Any, factor: Any, a: Any) -> Any:
     """out += factor·a over the length of out."""
+    return (types.void(out, types.float64, a), _add_scaled) if _contiguous(out, a) else None
+
+
+@intrinsic
+def add_scaled4(typing: Any, out: Any, p: Any, a: Any, q: Any, b: Any, r: Any, c: Any, s: Any, d: Any) -> Any:
+    """out += p·a + q·b + r·c + s·d in one pass over out."""
+    real = types.float64
+    signature = types.void(out, real, a, real, b, real, c, real, d)
+    return (signature, _add_scaled) if _contiguous(out, a, b, c, d) else None
+
+
+@intrinsic
+def copy(typing: Any, out: Any, a: Any) -> Any:
+    """out = a over the length of out, front to back, so a may be a later part of the same array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        scale = _splat(builder, values[1])
-        arrays = [(out, values[0]), (a, values[2])]
-        _sweep(context, builder, arrays, lambda total, vector: {0: _combine(builder, total, scale, vector)})
+        _sweep(context, builder, list(zip(signature.args, values, strict=True)), lambda _, vector: {0: vector})
 
-    return (types.void(out, types.float64, a), emit) if _contiguous(out, a) else None
+    return (types.void(out, a), emit) if _contiguous(out, a) else None
+
+
+@intrinsic
+def rotate(typing: Any, out: Any, a: Any, b: Any, cos: Any, sin: Any) -> Any:
+    """out, b = cos·a + sin·b, cos·b − sin·a over the length of out."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        c, s = _splat(builder, values[3]), _splat(builder, values[4])
+
+        def step(_: Any, left: Any, right: Any) -> dict[int, Any]:
+            turned = _combine(builder, builder.fmul(c, right), builder.fneg(s), left)
+            return {0: _combine(builder, builder.fmul(c, left), s, right), 2: turned}
+
+        _sweep(context, builder, list(zip(signature.args[:3], values[:3], strict=True)), step)
+
+    return (types.void(out, a, b, types.float64, types.float64), emit) if _contiguous(out, a, b) else None
+
+
+def aligned(rows: int, columns: int) -> Floats:
+    """An empty array whose rows start on cache lines. They are padded to an odd number of lines, which keeps a
+    column from landing in a few cache sets."""
+    width = _WIDTH * (-(-columns // _WIDTH) | 1)
+    memory = np.empty(rows * width + _WIDTH)
+    start = -memory.ctypes.data % (8 * _WIDTH) // 8
+    return memory[start : start + rows * width].reshape(rows, width)

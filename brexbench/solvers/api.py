@@ -1,6 +1,7 @@
 """`solve`: one function in front of every method."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -70,6 +71,19 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
     return replace(claim, x=x, j0=j0, lower_bound=bound, status=status, seconds=seconds)
 
 
+def run(
+    problem: Problem, solver: Any, options: Any, time_limit: float | None, on_start: Callable[[], None] = lambda: None
+) -> Result:
+    """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's."""
+    with compile_kernels().limit(limits=1):
+        if hasattr(solver, "warm_up"):
+            solver.warm_up(problem, options)
+        on_start()
+        clock = Clock(time_limit)
+        claim = solver.solve(problem, clock, options)
+        return verified(problem, claim, clock.elapsed())
+
+
 def solve(problem: Problem, solver: str = "swap", time_limit: float | None = None, **options: Any) -> Result:
     """Minimise a problem's J0, on one thread.
 
@@ -86,9 +100,4 @@ def solve(problem: Problem, solver: str = "swap", time_limit: float | None = Non
     module, settings = prepare(problem, solver, options)
     if time_limit is not None and time_limit != math.inf:
         time_limit = checks.number("time_limit", time_limit, zero_allowed=True)
-    with compile_kernels().limit(limits=1):
-        if hasattr(module, "warm_up"):
-            module.warm_up(problem, settings)
-        clock = Clock(time_limit)
-        claim = module.solve(problem, clock, settings)
-        return verified(problem, claim, clock.elapsed())
+    return run(problem, module, settings, time_limit)

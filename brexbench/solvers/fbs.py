@@ -22,8 +22,8 @@ def relax(problem: Problem, kind: int, options: Options) -> tuple[Descent, str]:
     penalty, _, remark = brex.build(design, options)
     if remark:
         warnings.warn(remark, ExactnessWarning, stacklevel=4)
-    elif problem.loss == "kl" and not problem.intercept and penalty.eta.max() * design.norms.max() < 1e-2 * problem.y.max():
-        remark = "the kl loss has a large curvature at this background, so the relaxation is close to l0 itself"
+    elif problem.loss == "kl" and problem.y.max() > 100 * design.loss.background:
+        remark = "the background is small beside the counts, so gamma is large and the relaxation is close to l0 itself"
     return Descent(design, kind, penalty, design.empty(), options), remark
 
 

@@ -143,7 +143,11 @@ def fit(design: Design, support: Ints, start: Floats, clock: Clock, target: floa
     """
     k, terms = support.size, design.terms
     local = np.array((terms.lambda2[support], terms.lower[support], terms.upper[support]))
-    v, rows, columns = np.minimum(np.maximum(start, local[1]), local[2]), np.empty((4, design.rows)), design.columns(support)
+    v, rows, columns = (
+        np.minimum(np.maximum(start, local[1]), local[2]),
+        np.empty((4, design.rows)),
+        design.columns(support),
+    )
     scratch = np.empty((2, k, k)), np.empty(2 * k, np.int64), np.empty((6, k))
     steps = int(min(max(2e8 / ((k * k + 1) * (design.rows + k)), 1), 20))
     smooth_target = target - design.lambda0 * (k - design.intercept)

@@ -22,14 +22,14 @@ _CACHE_BYTES = 64e6
 @entry
 def _rank(
     terms: Terms, c: Floats, schur: Floats, allowed: Any, links: Floats, effects: Floats, spare: Floats,
-    changes: Floats, moves: Ints,
+    changes: Floats, moves: Ints, adds: bool,
 ) -> None:  # fmt: skip
     """Keep the lowest predicted `changes`, in order, with their (position dropped, column added) in `moves`.
 
     Dropping position i costs effects[0, i], adds effects[1, i]·links[i] to c and effects[2, i]·links[i]² to s.
     """
     k, lower, upper, lambda0 = links.shape[0], terms.lower, terms.upper, terms.lambda0
-    for i in range(-1, k):
+    for i in range(-1 if adds else 0, k):
         cost, pull, slack = (effects[0, i], effects[1, i], effects[2, i]) if i >= 0 else (0.0, 0.0, 0.0)
         link = links[i] if i >= 0 else c
         for j in range(c.size):
@@ -44,6 +44,14 @@ def _rank(
                     changes[at], moves[at, 0], moves[at, 1] = changes[at - 1], moves[at - 1, 0], moves[at - 1, 1]
                     at -= 1
                 changes[at], moves[at, 0], moves[at, 1] = spare[j], i, j if j < c.size else NONE
+
+
+def apply(at: Fit, dropped: int, added: int) -> tuple[list[int], list[float]]:
+    """The support after a move, and coefficients to start its fit from."""
+    support, start = at.support.tolist(), at.coefficients.tolist()
+    if dropped != NONE:
+        del support[dropped], start[dropped]
+    return (support, start) if added == NONE else ([*support, added], [*start, 0.0])
 
 
 class Neighbourhood:
@@ -79,7 +87,7 @@ class Neighbourhood:
             self._rows.update(zip(missing, map(np.array, block), strict=True))
         return np.array([self._rows[j] for j in wanted]).reshape(len(wanted), self.design.size)
 
-    def ranked(self, at: Fit, banned: Ints, ceiling: float) -> list[list[int]]:
+    def ranked(self, at: Fit, banned: Ints, ceiling: float, adds: bool = True) -> list[list[int]]:
         """The most promising (position to drop, column to add) whose predicted change is below `ceiling`."""
         design, terms, support, x = self.design, self.design.terms, at.support, at.coefficients
         rows = self.rows(support)
@@ -101,5 +109,5 @@ class Neighbourhood:
         allowed = design.usable.copy()
         allowed[support] = allowed[banned] = False
         changes, moves = np.full(_CANDIDATES, ceiling), np.empty((_CANDIDATES, 2), np.int64)
-        _rank(terms, c, schur, allowed, links, effects, self._spare, changes, moves)
+        _rank(terms, c, schur, allowed, links, effects, self._spare, changes, moves, adds)
         return moves[changes < ceiling].tolist()

@@ -154,8 +154,8 @@ class Descent:
         self.design, self.options, self.x = design, options, start
         terms, n = design.terms, design.size
         if penalty is None:
-            box = np.stack([terms.upper, -terms.lower])
-            penalty = Penalty(Generator(POWER, 2.0, 1.0, 1.0), terms.lambda0, np.zeros(n), *np.zeros((2, 2, n)), box)
+            box, unused = np.stack([terms.upper, -terms.lower]), np.zeros((2, n))
+            penalty = Penalty(Generator(POWER, 2.0, 1.0, 1.0), terms.lambda0, np.zeros(n), unused, unused, box)
         self.penalty = penalty
         fixed = options.step == "fixed"
         # The trace bounds L from above at no cost, so every step below its inverse is safe.
@@ -198,4 +198,6 @@ class Descent:
 
     def result(self, status: str, message: str = "") -> Result:
         x, intercept = self.design.to_user(self.x)
-        return Result(x, status=status, iterations=int(self._state.now.iterations), intercept=intercept, message=message)
+        return Result(
+            x, status=status, iterations=int(self._state.now.iterations), intercept=intercept, message=message
+        )

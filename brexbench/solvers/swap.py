@@ -12,13 +12,14 @@ from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.schema import Settings, Whole
 from brexbench.solvers.fit import Fit, fit, fit_point
-from brexbench.solvers.moves import NONE, Neighbourhood
+from brexbench.solvers.moves import Neighbourhood, apply
 from brexbench.solvers.proximal import BREX, Descent, ProximalOptions
 from brexbench.solvers.result import Clock, Result
 
 _NOTHING = np.empty(0, np.int64)
 # By default, restarts end after this many, or once so many have led straight back to the best support.
-_RESTARTS, _RETURNS = 250, 40
+_RESTARTS, _RETURNS = 140, 35
+_SPELL = 150
 _REMEMBERED = 500_000
 
 
@@ -37,9 +38,9 @@ def check(problem: Problem, options: Any) -> None:
         checks.require_finite("start", start)
 
 
-def _key(support: Ints) -> int:
+def _key(support: list[int]) -> int:
     """A hash that ignores order and is the same in every process. A collision only hides one candidate."""
-    return hash(frozenset(support.tolist()))
+    return hash(frozenset(support))
 
 
 class LocalSearch:
@@ -49,7 +50,7 @@ class LocalSearch:
         self.design, self.clock, self.rng = design, clock, np.random.default_rng(seed)
         self.neighbourhood = Neighbourhood(design)
         self.best = self._current = fit_point(design, design.empty(), clock)
-        self.moves = self.returns = self.idle = 0
+        self.moves = self.returns = self.idle = self._stalled = 0
         self._floors: dict[int, float] = {}  # for each support tried, a J0 that it does not beat
         self._ends: dict[int, float] = {}  # for each support that a free descent passed, the J0 at which it ended
         # Second-order predictions can be wrong in sign, so for curved losses a predicted small loss is tried too.
@@ -60,7 +61,9 @@ class LocalSearch:
         design = self.design
         if start is None:
             penalty = brex.build(design, brex.BRexOptions())[0]
-            descent = Descent(design, BREX, penalty, design.empty(), ProximalOptions(tolerance=1e-3, max_iterations=200))
+            descent = Descent(
+                design, BREX, penalty, design.empty(), ProximalOptions(tolerance=1e-3, max_iterations=200)
+            )
             descent.run(self.clock)
         self.descend_from(descent.x if start is None else design.from_user(checks.floats("start", start)))
         if self.best.support.size == design.intercept:
@@ -73,13 +76,8 @@ class LocalSearch:
         """The first of the ranked moves that lowers J0 after a refit."""
         target = at.j0 * (1 - 1e-11)
         for dropped, added in self.neighbourhood.ranked(at, banned, self._ceiling):
-            support, start = at.support.tolist(), at.coefficients.tolist()
-            if dropped != NONE:
-                del support[dropped], start[dropped]
-            if added != NONE:
-                support.append(added)
-                start.append(0.0)
-            key = hash(frozenset(support))
+            support, start = apply(at, dropped, added)
+            key = _key(support)
             if self._floors.get(key, -math.inf) >= target:
                 continue
             trial = fit(self.design, np.array(support, np.int64), np.array(start), self.clock, target)
@@ -104,7 +102,7 @@ class LocalSearch:
     def _descend(self, at: Fit) -> None:
         """Descend to a local minimum, or until the way on is known from an earlier descent."""
         passed = []
-        while (key := _key(at.support)) not in self._ends:
+        while (key := _key(at.support.tolist())) not in self._ends:
             passed.append(key)
             self.idle = 0
             if (better := self._step(at, _NOTHING)) is None:
@@ -114,9 +112,9 @@ class LocalSearch:
         self._ends.update(dict.fromkeys(passed, end))
         self.returns += end <= self.best.j0 * (1 + 1e-11)
         if at.j0 < self.best.j0 * (1 - 1e-11):
-            self.best, self.returns = at, 0
+            self.best, self.returns, self._stalled = at, 0, 0
         # Restarts go on from a slightly worse point too, to cross ridges.
-        if at.j0 < self.best.j0 + 0.3 * self.design.lambda0:
+        if at.j0 < max(self._current.j0, self.best.j0 + 0.3 * self.design.lambda0):
             self._current = at
 
     def restart(self) -> None:
@@ -126,16 +124,21 @@ class LocalSearch:
             self._floors, self._ends = {}, {}
         self.idle += 1
         movable = np.flatnonzero(at.support != design.features)
-        dropped = rng.permutation(movable)[: rng.integers(1, 5)]
+        # After a long spell without progress, leave the region: drop about half, and go on from wherever that ends.
+        self._stalled += 1
+        leaving = self._stalled % _SPELL == 0
+        dropped = rng.permutation(movable)[: movable.size // 2 + 1 if leaving else rng.integers(1, 5)]
         outside = design.usable.copy()
         outside[at.support] = False
         pool = np.flatnonzero(outside)
-        added = rng.choice(pool, min(rng.integers(0, 4), pool.size), replace=False)
+        added = rng.choice(pool, min(int(rng.integers(0, 4)), pool.size), replace=False)
         support = np.append(np.delete(at.support, dropped), added)
         start = np.append(np.delete(at.coefficients, dropped), np.zeros(added.size))
         banned, at = at.support[dropped], fit(design, support, start, self.clock)
         while (better := self._step(at, banned)) is not None:
             at = better
+        if leaving:
+            self._current = at
         self._descend(at)
 
 
@@ -149,7 +152,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         if options.restarts is not None:
             finished = restarts >= options.restarts
         elif to_the_limit:
-            finished = search.idle >= 2 * _RESTARTS  # a small problem, with nothing new left to visit
+            finished = search.idle >= 4 * _SPELL  # a small problem, with nothing new left to visit
         else:
             finished = restarts >= _RESTARTS or search.returns >= _RETURNS
         if finished:

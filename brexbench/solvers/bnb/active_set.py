@@ -14,7 +14,7 @@ import numpy as np
 
 from brexbench.jit import Floats, Ints, kernel
 from brexbench.model.matrix import Matrix, correlate, multiply
-from brexbench.model.vectors import add_scaled
+from brexbench.model.vectors import add_scaled, add_scaled4, copy
 from brexbench.solvers import cholesky
 from brexbench.solvers.bnb.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
 
@@ -83,16 +83,26 @@ def weigh_groups(env: Envelope, node: Node, stages: Ints, prices: Floats, held: 
 
 
 @kernel
-def _update_gradient(A: Matrix, gram: Gram, anchor: Anchor, node: Node, now: Any) -> None:
+def update_gradient(A: Matrix, gram: Gram, anchor: Anchor, node: Node, changed: Ints, now: Any) -> None:
     """c = anchor.c − H·(x − anchor.x), from scratch so that no rounding error builds up."""
-    c, x, start, origin = node.c, node.x, anchor.c, anchor.x
-    for j in range(c.size):
-        c[j] = start[j]
-    for j in range(c.size):
-        if x[j] != origin[j]:
-            slot = gram.slot[j] if gram.slot[j] >= 0 else fetch(A, gram, now, j)
-            add_scaled(c, origin[j] - x[j], gram.rows[slot])
-            now.work += c.size
+    c, x, origin, rows, slots = node.c, node.x, anchor.x, gram.rows, gram.slot
+    copy(c, anchor.c)
+    count = 0
+    for j in range(x.size):
+        changed[count] = j
+        count += x[j] != origin[j]
+    for k in range(0, count, 4):
+        four = changed[k : min(k + 4, count)]
+        p, q, r, s = four[0], four[1 % four.size], four[2 % four.size], four[-1]
+        if four.size == 4 and min(slots[p], slots[q], slots[r], slots[s]) >= 0:
+            add_scaled4(
+                c, origin[p] - x[p], rows[slots[p]], origin[q] - x[q], rows[slots[q]],
+                origin[r] - x[r], rows[slots[r]], origin[s] - x[s], rows[slots[s]],
+            )  # fmt: skip
+        else:
+            for j in four:
+                add_scaled(c, origin[j] - x[j], rows[fetch(A, gram, now, j)])
+    now.work += count * x.size
 
 
 @kernel
@@ -249,22 +259,17 @@ def _pivot(env: Envelope, node: Node, s: ActiveSet, now: Any) -> bool:
 
 
 @kernel
-def minimise(
-    A: Matrix, env: Envelope, gram: Gram, anchor: Anchor, node: Node, s: ActiveSet, now: Any, tolerance: float
-) -> bool:
-    """Move node.x to the minimiser, and leave the model's c at x in node.c.
+def descend(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSet, now: Any, settled: bool) -> bool:
+    """Admit coordinates that want to move, given an up-to-date node.c, and minimise over all that move.
 
-    It stops once no coordinate can gain `tolerance`, or early, returning False, when it is time to pause.
+    If x is `settled`, that is the result of this function, and there is nothing more to gain, return False instead.
     """
-    for round_ in range(200):
-        _update_gradient(A, gram, anchor, node, now)
-        if round_ > 0 and now.work >= now.pause:
-            return False
-        admitted, gain = _choose_movers(A, env, gram, node, s, now)
-        if round_ > 0 and (gain <= tolerance or (admitted == 0 and round_ > 2) or round_ == 199):
+    admitted, gain = _choose_movers(A, env, gram, node, s, now)
+    if settled and (gain <= 1e-26 * now.upper or (admitted == 0 and now.refinements >= 2)):
+        return False
+    now.refinements = now.refinements + 1 if admitted == 0 else 0
+    for _ in range(2 * now.moving + 20):
+        _refactor(A, env, gram, node.marks, s, now)
+        if _pivot(env, node, s, now) or now.work >= now.pause + 2e8:
             break
-        for _ in range(2 * now.moving + 20):
-            _refactor(A, env, gram, node.marks, s, now)
-            if _pivot(env, node, s, now) or now.work >= now.pause + 2e8:
-                break
     return True

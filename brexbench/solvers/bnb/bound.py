@@ -88,5 +88,6 @@ def fix(node: Node, now: Any, dual: float) -> bool:
             else:
                 marks[j], node.x[j] = ZERO, 0.0
     if changed:
+        now.anchor_objective = np.inf
         relist(node, now)
     return moved

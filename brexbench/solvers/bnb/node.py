@@ -11,12 +11,13 @@ import numpy as np
 from brexbench.jit import Ints, kernel
 from brexbench.model import losses
 from brexbench.model.matrix import Matrix, correlate, multiply
+from brexbench.model.vectors import copy, dot
 from brexbench.solvers.bnb import bound
-from brexbench.solvers.bnb.active_set import minimise, weigh_groups
+from brexbench.solvers.bnb.active_set import descend, update_gradient, weigh_groups
 from brexbench.solvers.bnb.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
 
 PRUNED, SOLVED, PAUSED, STALE_METRIC = range(4)
-_MOST_ROUNDS = 120
+_MOST_ROUNDS, _MOST_DESCENTS = 120, 2000
 
 
 @kernel
@@ -32,27 +33,72 @@ def _penalty(env: Envelope, node: Node, stages: Ints, now: Any) -> float:
 
 
 @kernel
+def _tolerance(now: Any, value: float) -> float:
+    """How roughly a node of about this value may be solved. One that will wait on the heap needs a sharp bound."""
+    gap = now.cutoff - value
+    return now.laxity * (0.2 * gap if gap < 2.0 * now.lambda0 else 0.03 * now.lambda0)
+
+
+@kernel
+def _solve_model(A: Matrix, env: Envelope, gram: Gram, anchor: Anchor, node: Node, s: ActiveSet, now: Any) -> float:
+    """Minimise the model until it is clear on which side of the cutoff it ends. Return its own −F*(−u)."""
+    x, c, settled = node.x, node.c, False
+    while True:
+        update_gradient(A, gram, anchor, node, s.violators, now)
+        value = now.anchor_loss
+        for j in range(x.size):
+            value -= 0.5 * (c[j] + anchor.c[j]) * (x[j] - anchor.x[j])
+        conjugate = value + dot(c, x)
+        if settled:
+            dual = conjugate + bound.penalty_part(env, node, now)
+            primal = value + _penalty(env, node, s.stage, now)
+            if now.quadratic and dual >= now.cutoff:
+                return conjugate
+            if primal - dual <= max(_tolerance(now, primal), 0.3 * (dual - now.cutoff)) or now.work >= now.pause:
+                return conjugate
+        now.descents += 1
+        if now.descents > _MOST_DESCENTS or not descend(A, env, gram, node, s, now, settled):
+            return conjugate
+        settled = True
+
+
+@kernel
+def _move_anchor(A: Matrix, loss: losses.Loss, env: Envelope, anchor: Anchor, node: Node, s: ActiveSet, now: Any,
+                 value: float) -> None:  # fmt: skip
+    """Anchor the model at x, where F is `value`; or part of the way there, if x is worse than the present anchor."""
+    x, z, u, live = node.x, anchor.trial_z, anchor.trial_residual, node.live[: now.live]
+    for attempt in range(40):
+        objective = value + _penalty(env, node, s.stage, now)
+        if objective <= now.anchor_objective * (1.0 + 1e-12) or attempt == 39:
+            break
+        for j in live:
+            x[j] = 0.5 * (x[j] + anchor.x[j])
+        multiply(A, live, x, z)
+        value = losses.evaluate(loss, z, u, anchor.curvature)
+    correlate(A, live, u, node.c)
+    now.work += A.values.size * live.size / x.size
+    copy(anchor.x, x)
+    copy(anchor.c, node.c)
+    copy(anchor.z, z)
+    copy(anchor.residual, u)
+    now.anchor_loss, now.anchor_objective, now.anchored = value, objective, 1
+
+
+@kernel
 def bound_node(
     A: Matrix, loss: losses.Loss, env: Envelope, gram: Gram, anchor: Anchor, node: Node, s: ActiveSet, now: Any
 ) -> int:
     """Raise now.bound until the node is pruned, or clearly cannot be. After a pause, call it again."""
-    x, c, z, u = node.x, node.c, anchor.trial_z, anchor.trial_residual
-    at_anchor = False
+    z, u, at_anchor, conjugate = anchor.trial_z, anchor.trial_residual, False, -np.inf
     while now.rounds < _MOST_ROUNDS:
-        finished = at_anchor or minimise(A, env, gram, anchor, node, s, now, 1e-22 * now.upper)
-        live = node.live[: now.live]
-        conjugate, error = -np.inf, np.inf
-        if now.quadratic:
-            conjugate, error = now.anchor_loss, 0.0
-            for j in range(x.size):
-                conjugate += c[j] * x[j] - 0.5 * (c[j] + anchor.c[j]) * (x[j] - anchor.x[j])
-        else:
-            multiply(A, live, x, z)
+        if not at_anchor:
+            conjugate = _solve_model(A, env, gram, anchor, node, s, now)
+        if not now.quadratic:
+            multiply(A, node.live[: now.live], node.x, z)
             now.work += (now.moving + 60) * z.size
-            if now.anchored:
-                for m in range(z.size):
-                    u[m] = anchor.residual[m] - gram.weights[m] * (z[m] - anchor.z[m])
-                conjugate = losses.dual_value(loss, u)
+            for m in range(z.size):
+                u[m] = anchor.residual[m] - gram.weights[m] * (z[m] - anchor.z[m])
+            conjugate = losses.dual_value(loss, u) if now.anchored else -np.inf
         if conjugate > -np.inf:
             dual = conjugate + bound.penalty_part(env, node, now)
             if dual > now.bound:
@@ -60,45 +106,24 @@ def bound_node(
             if now.bound >= now.cutoff:
                 return PRUNED
             if bound.fix(node, now, dual):
-                now.anchor_objective, at_anchor = np.inf, False
+                at_anchor = False
                 continue
-        if not finished:
+        if now.work >= now.pause and not at_anchor:
             return PAUSED
         if now.quadratic:
             return SOLVED
         if at_anchor:
             at_anchor = False
             continue
-        product = 0.0
-        for m in range(z.size):
-            product += u[m] * z[m]
+        product = dot(u, z)
         value = losses.evaluate(loss, z, u, anchor.curvature)
-        if conjugate > -np.inf:
-            # The relaxation's minimum is within this Fenchel-Young gap of the dual value.
-            error = value + product - conjugate
-            if error <= max(now.patience * (now.cutoff - now.bound), 1e-10 * now.upper):
-                return SOLVED
-        live = node.live[: now.live]
-        objective = value + _penalty(env, node, s.stage, now)
-        for _ in range(40):
-            if objective <= now.anchor_objective * (1.0 + 1e-12):
-                break
-            for j in live:
-                x[j] = 0.5 * (x[j] + anchor.x[j])
-            for m in range(z.size):
-                z[m] = 0.5 * (z[m] + anchor.z[m])
-            value = losses.evaluate(loss, z, u, anchor.curvature)
-            objective = value + _penalty(env, node, s.stage, now)
+        # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
+        if value + product - conjugate <= max(2.0 * _tolerance(now, now.bound), 1e-10 * now.upper):
+            return SOLVED
         # A model that leaves the conjugate's domain gives no bound, but the anchor itself always does.
-        at_anchor = now.anchored == 1 and conjugate == -np.inf and now.rounds > 1
-        correlate(A, live, u, c)
-        now.work += A.values.size * live.size / x.size
-        for j in range(x.size):
-            anchor.x[j], anchor.c[j] = x[j], c[j]
-        for m in range(z.size):
-            anchor.z[m], anchor.residual[m] = z[m], u[m]
-        now.anchor_objective, now.anchored = objective, 1
+        at_anchor = conjugate == -np.inf and now.rounds > 1
+        _move_anchor(A, loss, env, anchor, node, s, now, value)
         now.rounds += 1
-        if now.rounds >= 6 and now.rounds % 2 == 0:
+        if now.rounds >= 8 and now.rounds % 2 == 0:
             return STALE_METRIC
     return SOLVED

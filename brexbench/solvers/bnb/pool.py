@@ -1,7 +1,7 @@
 """The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds.
 
-When the pool is nearly full, new nodes go on a stack that is emptied first. The search is then depth-first below the
-best node, and needs no more memory.
+Nodes on a stack are taken before the heap's. It gets the first few below a node that is nearly pruned, because a node near the
+last one is cheaper to solve; and all new nodes once the pool is nearly full, because depth-first needs no more memory.
 """
 
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from brexbench.jit import Floats, Ints, kernel
 from brexbench.solvers.bnb.state import FREE, ZERO, Node
 
-_WORDS = 63
+_WORDS, _DIVE = 63, 20
 
 
 class Pool(NamedTuple):
@@ -30,6 +30,12 @@ def pool(size: int, n_bytes: float) -> Pool:
     count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
     chunks = np.empty((count, _WORDS + 1), np.uint32)
     return Pool(chunks, np.empty(count), np.empty(count, np.int64), record, record.view(np.float32))
+
+
+@kernel
+def depth_first(p: Pool, now: Any) -> bool:
+    """Whether a new node is searched before those on the heap."""
+    return now.nodes < now.dive_end or now.used_chunks > 0.9 * p.heads.size
 
 
 @kernel
@@ -66,7 +72,7 @@ def push(p: Pool, node: Node, now: Any, bound: float) -> None:
             p.chunks[chunk, k] = record[part * _WORDS + k]
         p.chunks[chunk, _WORDS], head = head, chunk
         now.used_chunks += 1
-    if now.stacked > 0 or now.used_chunks > 0.9 * p.heads.size:
+    if depth_first(p, now):
         now.stacked += 1
         at = p.heads.size - now.stacked
     else:
@@ -87,6 +93,7 @@ def pop(p: Pool, node: Node, now: Any, lower: Floats, upper: Floats) -> float:
         now.stacked -= 1
     else:
         now.open -= 1
+        now.dive_end = now.nodes + (_DIVE if now.groups and now.cutoff - bound < 2.0 * now.lambda0 else 0)
         while 2 * at + 1 < now.open:
             child = 2 * at + 1
             child += child + 1 < now.open and p.bounds[child + 1] < p.bounds[child]

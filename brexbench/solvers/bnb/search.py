@@ -18,8 +18,6 @@ from brexbench.solvers.proximal import SLICE
 from brexbench.solvers.result import GAP, Clock, Result
 from brexbench.solvers.swap import LocalSearch
 
-PARAM = dict(plunge=0.3, patience=0.1)
-
 
 class Options(Settings):
     max_nodes: Whole | None = None
@@ -38,15 +36,16 @@ def check(problem: Problem, options: Options) -> None:
 
 def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
     """The fit on the support of `start`, or the empty model."""
-    return fit_point(design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock)
+    return fit_point(
+        design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock
+    )
 
 
 class _Search:
     def __init__(self, design: Design, first: Fit, clock: Clock, options: Options, groups: bool) -> None:
         self.design, self.clock, self.best = design, clock, first
         self.now = now = state.progress()
-        now.groups, now.plunge = int(groups), PARAM["plunge"] if groups else 0.0
-        now.patience = PARAM["patience"]
+        now.groups, now.lambda0 = int(groups), design.lambda0
         now.last_node = 2**62 if options.max_nodes is None else min(options.max_nodes, 2**62)
         self.accept(first)
         empty = incumbent(design, None, clock)
@@ -54,7 +53,7 @@ class _Search:
         # F(0)/J0, so a problem with a tiny λ0 takes the path of the other losses, through the residual.
         now.quadratic = int(design.loss.kind == losses.LS and design.lambda0 > 1e-5 * empty.j0)
         origin = empty if now.quadratic else first
-        now.anchor_size, now.anchor_loss = 0, empty.j0
+        now.anchor_loss = design.derivatives(origin.point(design.size))[0]
         self.envelope = state.envelope(design, empty.j0)
         self.gram = state.gram(design, origin.curvature.copy())
         self.anchor, self.node = state.anchor(design, origin), state.root(design)
@@ -129,4 +128,7 @@ def run(design: Design, first: Fit, clock: Clock, options: Options, groups: bool
                 restarts += 1
             search.accept(local.best)
     x, intercept = design.to_user(search.best.point(design.size))
-    return Result(x, lower_bound=search.lower_bound(), status=status, iterations=int(now.nodes), intercept=intercept)
+    bound, remark = search.lower_bound(), ""
+    if status == "converged" and bound < search.best.j0 * (1 - GAP):
+        remark = "the search ended, but rounding error (is the box far wider than needed?) or memory_mb left a gap"
+    return Result(x, lower_bound=bound, status=status, iterations=int(now.nodes), intercept=intercept, message=remark)

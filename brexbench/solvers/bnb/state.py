@@ -7,6 +7,7 @@ import numpy as np
 from brexbench.jit import Floats, Ints, scalars
 from brexbench.model import losses
 from brexbench.model.design import Design
+from brexbench.model.vectors import aligned
 from brexbench.solvers.fit import Fit
 
 # A coordinate's mark in a node. A mark g ≥ 0 puts it in group g, of which at least one member is nonzero. A group
@@ -62,7 +63,6 @@ class Anchor(NamedTuple):
 
     x: Floats
     c: Floats
-    support: Ints
     z: Floats
     residual: Floats
     trial_z: Floats
@@ -107,12 +107,12 @@ def envelope(design: Design, upper_bound: float) -> Envelope:
 def gram(design: Design, weights: Floats) -> Gram:
     n = design.size
     capacity = int(min(n, max(_GRAM_BYTES / (8 * n), 64)))
-    rows, slot = np.empty((capacity, n)), np.full(n, -1)
+    rows, slot = aligned(capacity, n), np.full(n, -1)
     owner = np.full(capacity, -1)
     if design.matrix.dense and capacity == n and design.rows * n * n <= 4e9:
         # One matrix product is cheaper than computing a quarter of the rows one by one.
         scaled = design.A if design.loss.kind == losses.LS else design.A * np.sqrt(weights)[:, None]
-        np.matmul(scaled.T, scaled, out=rows)
+        np.matmul(scaled.T, scaled, out=rows[:, :n])
         slot, owner = np.arange(n), np.arange(n)
     return Gram(rows, slot, owner, design.squares(weights), weights, np.zeros(n), np.empty(design.rows), np.arange(n))
 
@@ -120,24 +120,22 @@ def gram(design: Design, weights: Floats) -> Gram:
 def root(design: Design) -> Node:
     n = design.size
     marks = np.where(design.terms.lambda0 == 0, NONZERO, np.where(design.usable, FREE, ZERO))
-    floats, ints = np.zeros((5, n)), np.zeros((3, n), np.int64)
+    floats, ints = aligned(5, n)[:, :n], np.zeros((3, n), np.int64)
+    floats[:] = 0.0
     return Node(marks, floats[0], floats[1], floats[2], ints[0], ints[1], floats[3], floats[4], ints[2])
 
 
 def anchor(design: Design, at: Fit) -> Anchor:
     x = at.point(design.size)
-    support = np.zeros(design.size, np.int64)
-    support[: np.count_nonzero(x)] = np.flatnonzero(x)
     c = design.correlations(at.residual)
-    return Anchor(x, c, support, design.times(x), at.residual.copy(), *np.empty((3, design.rows)))
+    return Anchor(x, c, design.times(x), at.residual.copy(), *np.empty((3, design.rows)))
 
 
 def active_set(design: Design, capacity: int) -> ActiveSet:
     n = design.size
-    size = min(capacity, 3000)
+    size = min(capacity, design.rows + 200, 3000)
     ints, floats = np.zeros((6, n), np.int64), np.zeros((3, n))
-    # The odd row length keeps a column of the factor from landing in a few cache sets.
-    factor = np.empty((size, 8 * (size // 8 | 1) + 8 * 2))
+    factor = aligned(size, size)
     return ActiveSet(
         factor, ints[0], ints[1], ints[2], np.zeros((n, 3)), ints[3], ints[4], floats[0], floats[1], ints[5], floats[2],
         np.zeros((2, size)),
@@ -156,17 +154,20 @@ def progress() -> Any:
         fitting_work=0.0,
         anchor_loss=0.0,
         anchor_objective=np.inf,
-        plunge=0.0,
-        patience=0.0,
+        lambda0=0.0,
+        dive_end=0,  # the search is depth-first until the node count is this
+        laxity=1.0,  # 1 to stop a node's solve once branching is certain, 0 to solve it to the end
         nodes=0,
         last_node=0,
         phase=0,
+        leaf=0,
         rounds=0,
+        descents=0,
+        refinements=0,
         live=0,
         held=0,
         moving=0,
         factored=0,
-        anchor_size=0,
         anchored=1,  # whether the anchor's c is exact on every live coordinate
         quadratic=0,  # whether the model is F itself, so that the anchor never moves
         groups=0,

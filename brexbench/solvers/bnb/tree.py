@@ -82,28 +82,36 @@ def advance(
             if now.nodes >= now.last_node:
                 break
             relist(node, now)
-            now.nodes += 1
-            now.phase, now.rounds, now.anchor_objective = BOUND, 0, np.inf
+            now.nodes, now.laxity, now.leaf = now.nodes + 1, 1.0, 0
+            now.phase, now.rounds, now.descents, now.anchor_objective = BOUND, 0, 0, np.inf
             now.work += 20 * node.x.size + 2000
         elif now.phase == BOUND:
             outcome = bound_node(A, loss, env, gram, anchor, node, s, now)
             if outcome == PAUSED or outcome == STALE_METRIC:  # noqa: SIM109 (compiles faster than `in`)
                 return outcome
             now.phase = BRANCH
-            if outcome != PRUNED and (_round(env, node, now, proposal) or now.fitting_work <= now.work):
+            if outcome == PRUNED:
+                continue
+            whole = _round(env, node, now, proposal)
+            if whole and now.laxity > 0.0:
+                # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
+                now.phase, now.laxity = BOUND, 0.0
+            if whole or now.fitting_work <= now.work:
                 return PROPOSAL
         else:
             size = choose_group(A, env, gram, node, b, now) if now.groups else 0
             if size == 0:
                 size = choose_variable(env, gram.diagonal, node, b, now)
+            if size == 0 and not now.leaf:
+                # The last coordinates may have been fixed after the last solve.
+                now.phase, now.laxity, now.leaf = BOUND, 0.0, 1
+                continue
             if size == 0:
                 # Only rounding error keeps this leaf open. Its bound stays in force.
                 now.floor, now.phase = min(now.floor, now.bound), CLOSED
                 continue
             _split(p, node, b, now, size)
-            if now.phase == ENTER and now.stacked == 0 and now.open > 0:
-                lowest = p.bounds[0]
-                if now.bound > lowest + now.plunge * (now.cutoff - lowest):
-                    pool.push(p, node, now, now.bound)
-                    now.phase = CLOSED
+            if now.phase == ENTER and not pool.depth_first(p, now):
+                pool.push(p, node, now, now.bound)
+                now.phase = CLOSED
     return PAUSED

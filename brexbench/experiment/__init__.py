@@ -1,0 +1,1 @@
+"""Benchmarks: configs, the runs that they call for, and the store that keeps them."""

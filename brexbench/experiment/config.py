@@ -1,0 +1,134 @@
+"""A benchmark's config: its fields and their limits. docs/configs.md describes them for users."""
+
+import itertools
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from brexbench.errors import suggest
+from brexbench.model.losses import NAMES
+from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole
+
+SWEEPABLE = ("k", "rho", "snr", "s", "M", "N", "alpha", "lambda0", "lambda2", "width", "background")
+_GENERATED_ONLY = ("M", "N", "k", "rho", "snr", "s", "width", "amplitude")
+_BY_LOSS = {"snr": ("ls",), "s": ("logistic",), "rho": ("ls", "logistic"), "width": ("kl",), "background": ("kl",),
+            "amplitude": ("ls", "kl")}  # fmt: skip
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
+
+
+class SolverEntry(Settings):
+    """One line of `solvers`: a name alone, or a mapping whose other keys are the solver's options."""
+
+    name: str
+    label: Annotated[Text, Field(min_length=1)] | None = None
+    time_limit: Positive | None = None
+    options: dict[str, Any] = {}
+
+
+def _entry(line: Any) -> Any:
+    if isinstance(line, str):
+        return {"name": line.strip()}
+    if not isinstance(line, dict) or not isinstance(line.get("options", {}), dict):
+        return line
+    own = {key: value for key, value in line.items() if key in SolverEntry.model_fields}
+    return own | {"options": line.get("options", {}) | {key: line[key] for key in line if key not in own}}
+
+
+class InstanceSettings(Settings):
+    """Everything that defines the problems, as opposed to how they are solved."""
+
+    loss: str = "ls"
+    M: Count | None = None
+    N: Count | None = None
+    k: Whole | None = None
+    rho: Annotated[Finite, Field(ge=0, le=1)] = 0.0
+    snr: Annotated[Number, Field(gt=0)] = 10.0
+    s: Positive = 1.0
+    width: Positive = 2.0
+    amplitude: tuple[Finite, Finite] | None = None
+    seed: Whole = 0
+    data: str | None = None
+    target: Text | None = None
+    encoding: str | None = None
+    alpha: Positive | None = None
+    lambda0: Positive | None = None
+    lambda2: Annotated[Finite, Field(ge=0)] = 0.0
+    lower: Number | list[Number] | None = None
+    upper: Number | list[Number] | None = None
+    background: Positive | None = None
+    intercept: bool = False
+    standardize: bool = False
+
+    @field_validator("loss")
+    @classmethod
+    def _known_loss(cls, name: str) -> str:
+        if name not in NAMES:
+            raise ValueError(f"unknown value {name!r}; {suggest(name, NAMES)}")
+        return name
+
+    def planted_range(self) -> tuple[float, float]:
+        """The interval from which the planted values are drawn: `amplitude`, or else the box."""
+        low = 0.0 if self.lower is None and self.loss == "kl" else self.lower
+        if self.amplitude is None and isinstance(low, float) and isinstance(self.upper, float):
+            return low, self.upper
+        return self.amplitude or (-math.inf, math.inf)
+
+
+class _Point(InstanceSettings):
+    """The settings at one point of a sweep, which must be complete and consistent."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.alpha is None) == (self.lambda0 is None):
+            raise ValueError("alpha: give exactly one of alpha and lambda0")
+        for name, owners in _BY_LOSS.items():
+            if name in self.model_fields_set and self.loss not in owners:
+                raise ValueError(f"{name}: has no meaning for the {self.loss} loss")
+        for name in _GENERATED_ONLY if self.data else ("target", "encoding"):
+            if name in self.model_fields_set:
+                raise ValueError(f"{name}: has no meaning {'with' if self.data else 'without'} a data file")
+        if self.data:
+            return self
+        if self.M is None or self.N is None or self.k is None:
+            raise ValueError(f"{next(name for name in 'MNk' if getattr(self, name) is None)}: is required")
+        if self.k > self.N:
+            raise ValueError(f"k: should be at most N = {self.N}, not {self.k}")
+        for name, sign in (("lower", -1), ("upper", 1)):
+            given = getattr(self, name)
+            if isinstance(given, float) and not sign * given >= 0:
+                raise ValueError(
+                    f"{name}: should be {'≤' if sign < 0 else '≥'} 0, so that the box holds 0, not {given:g}"
+                )
+        low, high = self.planted_range()
+        if self.loss != "logistic" and not math.isfinite(high - low):
+            raise ValueError(
+                "amplitude: give [low, high] for the planted values, since the box is not one finite interval"
+            )
+        if self.amplitude and (low > high or (self.loss == "kl" and low < 0)):
+            raise ValueError(f"amplitude: should be [low, high], and from 0 up for kl, not [{low:g}, {high:g}]")
+        return self
+
+
+class Config(InstanceSettings):
+    version: Literal[1] = 1
+    title: Text | None = None
+    instances: Annotated[Count, Field(le=100_000)] = 1
+    time_limit: Positive = 1800.0
+    solvers: Annotated[list[Annotated[SolverEntry, BeforeValidator(_entry)]], Field(min_length=1)]
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+    @field_validator("sweep")
+    @classmethod
+    def _sweepable(cls, sweep: dict[str, list[Any]]) -> dict[str, list[Any]]:
+        for name in sweep:
+            if name not in SWEEPABLE:
+                raise ValueError(f"cannot sweep {name!r}; {suggest(name, SWEEPABLE)}")
+        return sweep
+
+    def points(self, where: str) -> list[InstanceSettings]:
+        """The settings at each combination of swept values."""
+        base = self.model_dump(include=set(InstanceSettings.model_fields), exclude_unset=True)
+        combinations = itertools.product(*self.sweep.values())
+        points = [_Point.parse(base | dict(zip(self.sweep, values, strict=True)), where) for values in combinations]
+        return list({point.model_dump_json(): point for point in points}.values())

@@ -1,0 +1,86 @@
+"""Find a config by path or by bundled name, and read it."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+import brexbench
+from brexbench import files
+from brexbench.errors import InputError, suggest
+from brexbench.experiment.config import Config
+
+# These folders of a results directory hold the paper's figures and the committed reference run.
+_RESERVED = ("figures", "paper")
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    name: str
+    folder: Path  # data files and solver files are relative to it
+    config: Config
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a repeated key, and reads numbers as Python does. YAML 1.1 reads 2e-2 as text, 010 as 8, 1:30 as 90."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def construct_number(self, node: Any) -> Any:
+        for kind in (int, float):
+            try:
+                return kind(node.value.lower().replace(".inf", "inf").replace(".nan", "nan"))
+            except ValueError:
+                continue
+        return node.value
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?[0-9.]+[eE][-+]?[0-9]+$"), list("-+0123456789.")
+)
+for _tag in ("int", "float"):
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_number)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+
+
+def bundled() -> dict[str, Path]:
+    """The configs that ship with the package: inside it once installed, beside it in a checkout."""
+    package = Path(brexbench.__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {file.stem: file for file in sorted(folder.glob("*.yaml"))}
+
+
+def _locate(reference: str) -> Path:
+    path, known = Path(reference), bundled()
+    if path.is_file():
+        return path
+    if path.parent in (Path(), Path("configs")) and path.name.removesuffix(".yaml") in known:
+        return known[path.name.removesuffix(".yaml")]
+    raise InputError(f"{reference}: no such config file or bundled config; {suggest(path.stem, known)}")
+
+
+def load(reference: str, **overrides: Any) -> Benchmark:
+    """Read and validate a config. `overrides` that are not None replace its fields."""
+    path = _locate(reference)
+    files.require_file(path, 10e6)
+    if path.stem.lower() in _RESERVED or path.stem.startswith("."):
+        raise InputError(f"{path.name}: the name {path.stem!r} is reserved; rename the file")
+    try:
+        values = yaml.load(files.read_text(path)[0].replace("\xa0", " "), _Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = " ".join(str(getattr(error, "problem", None) or error).split())
+        raise InputError(f"{path.name}: {f'line {mark.line + 1}: ' if mark else ''}{problem}") from None
+    if isinstance(values, dict):
+        values |= {key: value for key, value in overrides.items() if value is not None}
+    config = Config.parse(values, path.name)
+    config.points(path.name)
+    return Benchmark(path.stem, path.parent, config)

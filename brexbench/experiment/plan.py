@@ -1,0 +1,99 @@
+"""The runs that a benchmark calls for. Everything that can be refused is refused here, before any work."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from typing import Any
+
+from brexbench.data.dataset import Dataset
+from brexbench.data.readers import read
+from brexbench.errors import InputError, require_memory, suggest
+from brexbench.experiment import instances, provenance
+from brexbench.experiment.config import InstanceSettings, SolverEntry
+from brexbench.experiment.loading import Benchmark
+from brexbench.model.problem import Problem
+from brexbench.solvers import api, plugins, registry
+
+
+@dataclass(frozen=True)
+class Task:
+    """One solver on one instance. It carries all that a worker needs."""
+
+    config: str
+    label: str
+    solver: str
+    options: dict[str, Any]
+    time_limit: float
+    settings: InstanceSettings
+    instance: int
+    code: str
+    plugin: plugins.Plugin | None = None
+    packages: tuple[str, ...] = ()
+    data: Dataset | None = None
+    key: str = ""  # the same for two tasks exactly when one's result can stand for the other
+
+
+def _label(entry: SolverEntry) -> str:
+    if entry.label is not None:
+        return entry.label
+    name = entry.name
+    if ".py" in name:
+        file, _, function = name.replace("\\", "/").rpartition("/")[2].partition(".py")
+        name = file if function in ("", ":solve") else function[1:]
+    return name + (f"({', '.join(f'{key}={value}' for key, value in entry.options.items())})" if entry.options else "")
+
+
+def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
+    """A problem that every solver accepts or refuses just as it would the real ones, but is quick to build."""
+    if data is None:
+        require_memory(instances.memory_needed(settings), f"a problem with M = {settings.M} and N = {settings.N}")
+        data = instances.generate(settings.model_copy(update={"M": min(settings.M or 0, 40)}), 0)
+    return instances.problem_for(settings, data)
+
+
+def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, problem: Problem) -> Task:
+    plugin = None if entry.name in registry.SOLVERS else plugins.find(entry.name, benchmark.folder)
+    options, packages = dict(entry.options), ()
+    if plugin is None:
+        if entry.name not in registry.SOLVERS:
+            known = [*registry.SOLVERS, *plugins.installed()]
+            raise InputError(f"solvers: unknown solver {entry.name!r}; {suggest(entry.name, known)}")
+        if entry.name == "swap":
+            # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
+            options.setdefault("use_time_limit", entry.time_limit is not None)
+        module, parsed = api.prepare(problem, entry.name, options)
+        options, packages = parsed.model_dump(exclude_defaults=True), getattr(module, "PACKAGES", ())
+    limit = entry.time_limit or benchmark.config.time_limit
+    code = provenance.code_digest()
+    return Task(benchmark.name, _label(entry), entry.name, options, limit, settings, 0, code, plugin, packages)
+
+
+def _key(task: Task, data_fingerprint: str) -> str:
+    identity = [
+        task.settings.model_dump(exclude={"data", "target", "encoding"}), data_fingerprint, task.instance,
+        task.plugin.digest() if task.plugin else task.solver, task.options, task.time_limit, task.code,
+        provenance.versions("numpy", *task.packages),
+    ]  # fmt: skip
+    return hashlib.sha256(json.dumps(identity, sort_keys=True, default=repr).encode()).hexdigest()[:24]
+
+
+def plan(benchmark: Benchmark) -> list[Task]:
+    config, tasks = benchmark.config, []
+    labels = [_label(entry) for entry in config.solvers]
+    try:
+        for label in labels:
+            if labels.count(label) > 1 or label == "rank":
+                raise InputError(f"solvers: the label {label!r} is already in use; give this entry another `label`")
+        data = (
+            read(benchmark.folder / config.data, config.target, config.loss, config.encoding) if config.data else None
+        )
+        for settings in config.points(""):
+            problem = _stand_in(settings, data)
+            fingerprint = instances.fingerprint(problem.A, problem.y) if data else ""
+            templates = [_task(benchmark, entry, settings, problem) for entry in config.solvers]
+            for index in range(1 if data else config.instances):
+                placed = [replace(template, instance=index, data=data) for template in templates]
+                tasks += [replace(task, key=_key(task, fingerprint)) for task in placed]
+    except InputError as error:
+        raise InputError(f"{benchmark.name}: {error}") from None
+    return tasks

@@ -1,0 +1,72 @@
+"""The stored form of one run. docs/results.md describes each field."""
+
+import math
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from brexbench.experiment import provenance
+from brexbench.experiment.plan import Task
+from brexbench.jit import Floats
+from brexbench.model.problem import Problem
+from brexbench.solvers.result import Result
+
+FORMAT = 1
+
+
+def plain(value: Any) -> Any:
+    """`value` in strict JSON's terms: an infinity becomes the text "inf" or "-inf", and NaN becomes null."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if value is None or isinstance(value, str | int | float) else repr(value)
+
+
+def _recovery(x: Floats, planted: Floats) -> dict[str, float]:
+    found, true = np.count_nonzero(x), np.count_nonzero(planted)
+    hits = np.count_nonzero((x != 0) & (planted != 0))
+    return {
+        "true_positives": int(hits),
+        "support_f1": float(2 * hits / (found + true)) if found + true else 1.0,
+        "relative_error": float(np.linalg.norm(x - planted) / (np.linalg.norm(planted) or 1.0)),
+    }
+
+
+def record(
+    task: Task, result: Result, problem: Problem | None = None, fingerprint: str | None = None,
+    planted: Floats | None = None,
+) -> dict[str, Any]:  # fmt: skip
+    solved = result.status != "failed"
+    support = result.support if solved else np.empty(0, int)
+    return plain({
+        "format": FORMAT,
+        "key": task.key,
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "config": task.config,
+        "settings": task.settings.model_dump(),
+        "instance": task.instance,
+        "fingerprint": fingerprint,
+        "lambda0": problem.lambda0 if problem else None,
+        "solver": task.solver,
+        "solver_source": task.plugin.digest() if task.plugin else None,
+        "options": task.options,
+        "time_limit": task.time_limit,
+        "status": result.status,
+        "message": str(result.message),
+        "j0": result.j0,
+        "lower_bound": result.lower_bound,
+        "seconds": result.seconds,
+        "iterations": int(result.iterations),
+        "size": result.x.size,
+        "support": support,
+        "values": result.x[support],
+        "intercept": float(result.intercept),
+        "recovery": _recovery(result.x, planted) if solved and planted is not None else {},
+        "provenance": provenance.describe(*task.packages),
+    })  # fmt: skip

@@ -1,0 +1,89 @@
+"""Reading text as people save it, and writing files so that a reader never sees half of one."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from brexbench.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, limit: float) -> None:
+    """Refuse what is missing, empty or larger than `limit` bytes, without reading it."""
+    if not path.is_file():
+        raise InputError(f"{path}: {'is not a regular file' if path.exists() else 'no such file'}")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError(f"{path}: the file is empty")
+    if size > limit:
+        raise InputError(
+            f"{path}: {size / 1e6:,.0f} MB is past the size limit of {limit / 1e6:,.0f} MB for this kind of file"
+        )
+
+
+def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
+    """The file's text with plain newlines, and whether its code page had to be assumed."""
+    data, assumed = path.read_bytes(), False
+    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:4096]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding: unknown value {encoding!r}") from None
+    except UnicodeError as error:
+        if encoding is not None:
+            raise InputError(f"{path}: is not {encoding} text ({error})") from None
+        text, assumed = data.decode("cp1252", errors="replace"), True
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError(f"{path}: is a binary file, not text")
+    return text, assumed
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` only once it is whole and on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(text.encode())
+
+
+def as_cell(value: Any) -> Any:
+    """Keep text from running as a spreadsheet formula."""
+    risky = isinstance(value, str) and (
+        value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    )
+    return f"'{value}" if risky else value
+
+
+def write_csv(path: Path, table: Any, separator: str = ",") -> None:
+    """Write a DataFrame, with its text kept as text."""
+    safe = table.rename(columns=as_cell)
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].map(as_cell)
+    write_text(path, safe.to_csv(index=False, sep=separator, lineterminator="\n"))

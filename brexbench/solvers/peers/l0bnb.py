@@ -1,0 +1,88 @@
+"""l0bnb (Hazimeh, Mazumder and Saab): least squares in a symmetric box.
+
+It never reports a lower bound here, and so never `optimal`. Its `gap` can be stale or negative, its `lower_bound`
+holds primal values, and it closes nodes that are integral only to 1e-4, so none of these is a proof at 1e-6.
+"""
+
+import contextlib
+import io
+import math
+import warnings
+from functools import cache
+from typing import Any, Literal
+
+import numba
+import numpy as np
+
+from brexbench.errors import InputError
+from brexbench.model.problem import Problem
+from brexbench.schema import Positive, Settings
+from brexbench.solvers import fbs
+from brexbench.solvers.peers.common import nonzero_columns, require_plain, symmetric_bound
+from brexbench.solvers.result import GAP, Clock, Result
+
+PACKAGES = ("l0bnb",)
+# The package starts from the best fifth of the columns, and fails if that is none.
+_FEWEST_COLUMNS = 5
+
+
+class Options(Settings):
+    warm_start: Literal["fbs", "none"] = "fbs"
+    gap: Positive = GAP
+
+
+def check(problem: Problem, options: Options) -> None:
+    require_plain(problem, "l0bnb", ("ls",))
+    if symmetric_bound(problem) in (None, math.inf):
+        raise InputError("l0bnb: needs one finite, symmetric box, with lower = -upper in every coordinate")
+    if 0 < nonzero_columns(problem).size < _FEWEST_COLUMNS:
+        raise InputError(f"l0bnb: needs at least {_FEWEST_COLUMNS} nonzero columns")
+
+
+@cache
+def _package() -> Any:
+    vars(np).setdefault("Inf", np.inf)  # NumPy 2 removed this alias, which l0bnb uses
+    import l0bnb
+
+    return l0bnb
+
+
+@cache
+def _compile(ridge: bool) -> None:
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 20))
+    small = Problem(A, A[:, :4].sum(axis=1) + rng.standard_normal(30), "ls", 2.0, float(ridge), -2, 2)
+    solve(small, Clock(), Options())
+
+
+def warm_up(problem: Problem, options: Options) -> None:
+    _compile(problem.lambda2 > 0)
+
+
+def solve(problem: Problem, clock: Clock, options: Options) -> Result:
+    columns, x = nonzero_columns(problem), np.zeros(problem.A.shape[1])
+    bound = float(problem.upper[0])
+    # The package fails when its root relaxation is 0, which it is exactly when no correlation exceeds the slope.
+    knee = min(math.sqrt(2 * problem.lambda0 / problem.lambda2), bound) if problem.lambda2 else bound
+    if np.abs(problem.y @ problem.A).max() <= problem.lambda0 / knee + problem.lambda2 * knee / 2:
+        return Result(x, message="the root relaxation is 0, so l0bnb was not called")
+    start = fbs.solve(problem, clock, fbs.Options()).x if options.warm_start == "fbs" else x
+    threads, status = numba.get_num_threads(), "converged"
+    numba.set_num_threads(1)
+    tree = _package().BNBTree(np.asfortranarray(problem.A[:, columns]), problem.y.copy())
+    try:
+        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            found = tree.solve(
+                problem.lambda0, problem.lambda2 / 2, bound, gap_tol=options.gap, warm_start=start[columns],
+                time_limit=clock.remaining(),
+            )  # fmt: skip
+    except Exception as error:
+        return Result(x, status="failed", message=f"l0bnb raised {type(error).__name__}: {error}")
+    finally:
+        numba.set_num_threads(threads)
+    x[columns] = np.clip(found.beta, -bound, bound)
+    if clock.expired():
+        status = "time_limit"
+    remark = "warm start from fbs, included in the time" if options.warm_start == "fbs" else "cold start"
+    return Result(x, status=status, iterations=tree.number_of_nodes, message=remark)

@@ -1,0 +1,32 @@
+"""Local search with the number of nonzeros held fixed."""
+
+import numpy as np
+
+from brexbench.jit import Floats
+from brexbench.model.design import Design
+from brexbench.solvers.fit import Fit, fit, fit_point
+from brexbench.solvers.moves import NONE, Neighbourhood, apply
+from brexbench.solvers.result import Clock
+
+
+def best_of_size(design: Design, start: Floats, size: int, clock: Clock) -> Floats:
+    """Add to or drop from the support of `start` until it has `size` members, then swap while that lowers the loss."""
+    # With no price on nonzeros, adds always rank first and swaps are ranked by loss alone.
+    free = design.with_lambda0(1e-300)
+    neighbourhood, at = Neighbourhood(free), fit_point(free, start, clock)
+    for _ in range(20 + 2 * size):
+        surplus = at.support.size - design.intercept - size
+        neighbourhood.reweight(at, 0.2)
+        trials: list[Fit] = []
+        if surplus > 0:
+            moves = [[i, NONE] for i in np.flatnonzero(at.support != design.features).tolist()]
+        else:
+            moves = neighbourhood.ranked(at, np.empty(0, np.int64), 0.0, adds=surplus < 0)[:4]
+        for dropped, added in moves:
+            support, values = apply(at, dropped, added)
+            trials.append(fit(free, np.array(support, np.int64), np.array(values), clock))
+        best = min(trials, key=lambda trial: trial.j0, default=at)
+        if clock.expired() or (surplus <= 0 and best.j0 >= at.j0 * (1 - 1e-11)):
+            break
+        at = best
+    return at.point(design.size)

@@ -1,0 +1,16 @@
+# Figure 2, right.
+title: Least squares, k = 25
+loss: ls
+M: 500
+N: 1000
+k: 25              # nonzeros in the planted x*
+rho: 0.9           # columns i and j have correlation rho^|i - j|
+snr: 10            # variance of A x* over that of the noise
+alpha: 5e-3        # lambda0 = alpha F(0)
+lambda2: 0
+lower: -1.5
+upper: 1.5
+instances: 20
+seed: 0
+time_limit: 1800   # seconds for each run: the paper's 30 minutes
+solvers: [iht, fbs, irl1, bnb]

@@ -1,0 +1,101 @@
+"""Independent answers, from NumPy and SciPy alone, and the random small problems that they are asked about."""
+
+import itertools
+
+import numpy as np
+from scipy import optimize, sparse, special
+
+from brexbench import Problem
+
+
+def smooth(loss, z, y, background=1.0):
+    """F and its gradient."""
+    if loss == "ls":
+        return 0.5 * np.sum((z - y) ** 2), z - y
+    if loss == "logistic":
+        return np.sum(np.logaddexp(0, z) - y * z), special.expit(z) - y
+    return np.sum(special.kl_div(y, z + background)), 1 - y / (z + background)
+
+
+def best_on(problem, support):
+    """The least F + ridge over the box with these columns."""
+    A = problem.A.toarray() if sparse.issparse(problem.A) else problem.A
+    support, y = list(support), problem.y
+    columns, lower, upper = A[:, support], problem.lower[support], problem.upper[support]
+    ridge = np.full(len(support), problem.lambda2)
+    if problem.standardize:
+        ridge *= np.where(np.ptp(columns, axis=0) > 0, columns.var(axis=0), 1)
+    if problem.intercept:
+        columns, ridge = np.column_stack([columns, np.ones(y.size)]), np.append(ridge, 0)
+        lower, upper = np.append(lower, 0 if problem.loss == "kl" else -np.inf), np.append(upper, np.inf)
+    if not columns.size:
+        return smooth(problem.loss, np.zeros(y.size), y, problem.background)[0]
+    scale = np.sqrt((columns**2).sum(axis=0) + ridge) + 1e-100
+    columns, ridge, lower, upper = columns / scale, ridge / scale**2, lower * scale, upper * scale
+    if problem.loss == "ls":
+        stacked, target = np.vstack([columns, np.diag(np.sqrt(ridge))]), np.append(y, 0 * ridge)
+        return optimize.lsq_linear(stacked, target, (lower, upper), method="bvls", tol=1e-14, max_iter=200).cost
+
+    def objective(v):
+        value, gradient = smooth(problem.loss, columns @ v, y, problem.background)
+        return value + ridge @ v**2 / 2, columns.T @ gradient + ridge * v
+
+    options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 2000}
+    bounds = optimize.Bounds(lower, upper)
+    return optimize.minimize(objective, 0 * ridge, jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+
+
+def enumerate_minimum(problem):
+    """The minimum of J0 over all supports. Sizes whose λ0 alone, above the full fit, exceeds the best are skipped."""
+    usable = np.flatnonzero(problem.lower < problem.upper)
+    best, floor = np.inf, 0.99 * best_on(problem, usable) if problem.loss == "ls" else 0.0
+    for size in range(usable.size + 1):
+        if floor + size * problem.lambda0 < best:
+            fits = (best_on(problem, support) for support in itertools.combinations(usable, size))
+            best = min(best, min(fits) + size * problem.lambda0)
+    return best
+
+
+def small_problem(seed, loss, columns=None, **settings):
+    """A seeded problem with some of: high correlation, duplicate, negated or zero columns, scales from 1e-3 to 1e3,
+    uneven, one-sided or infinite boxes, a large ridge, separable labels, and fewer rows than columns."""
+    rng = np.random.default_rng([seed, len(loss)])
+    m, n = rng.choice([5, 12, 30]), columns or (9 if loss == "ls" else 7)
+    rho = rng.choice([0, 0.7, 0.95, 0.999])
+    A = rng.standard_normal((m, n))
+    for j in range(1, n):
+        A[:, j] = rho * A[:, j - 1] + np.sqrt(1 - rho**2) * A[:, j]
+    for factor in (1, -1, 0):
+        if rng.random() < 0.25:
+            A[:, rng.integers(n)] = factor * A[:, rng.integers(n)]
+    A = np.abs(A) * (rng.random((m, n)) < 0.8) if loss == "kl" else A
+    planted = np.zeros(n)
+    planted[rng.choice(n, 3, replace=False)] = rng.uniform(0.5, 2, 3) * (4 if loss == "kl" else rng.choice([-1, 1], 3))
+    z = A @ planted
+    if loss == "ls":
+        y = z + rng.choice([0.01, 0.5]) * rng.standard_normal(m)
+    elif loss == "logistic":
+        y = z + rng.choice([0, 1]) * rng.logistic(size=m) > 0
+        y[0] = not y[1]
+    else:
+        settings["background"] = rng.choice([0.01, 1.0])
+        y = rng.poisson(z + settings["background"])
+    lambda2, size = rng.choice([0, 0, 0.1, 2, 50]), rng.choice([0.5, 2, 10])
+    boxes = [
+        (-size, size),
+        (-0.3 * size, size),
+        (0, size),
+        (-size, 0),
+        rng.choice([0, 0.5, 1, 3], (2, n)) * [[-1], [1]],
+    ]
+    boxes += [(-np.inf, np.inf), (0, np.inf)] if lambda2 else []
+    lower, upper = (np.broadcast_to(end, n).astype(float) for end in boxes[rng.integers(len(boxes))])
+    if loss == "kl":
+        lower, upper = 0 * upper.clip(max=1), 4 * np.maximum(upper, -lower)
+    if rng.random() < 0.3:
+        scales = 10 ** rng.uniform(-3, 3, n)
+        A = A * scales
+        if rng.random() < 0.5:
+            lower, upper = lower / scales, upper / scales
+    alpha = rng.choice([0.002, 0.01, 0.04, 0.15])
+    return Problem(A, y, loss, None, lambda2, lower, upper, alpha=alpha, **settings)
