@@ -81,8 +81,9 @@ def as_cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def write_csv(path: Path, table: Any, separator: str = ",") -> None:
-    """Write a DataFrame, with its text kept as text."""
+def write_csv(path: Path, table: Any) -> None:
+    """Write a DataFrame, with its text kept as text. A .tsv file gets tabs."""
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
     safe = table.rename(columns=as_cell)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].map(as_cell)

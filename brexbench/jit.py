@@ -37,7 +37,8 @@ class _Announcer(event.Listener):
     announced = False
 
     def on_start(self, started: Any) -> None:
-        if not self.announced and started.data["dispatcher"].py_func.__module__.startswith("brexbench."):
+        module = started.data["dispatcher"].py_func.__module__ or ""  # others' generated functions have none
+        if not self.announced and module.startswith("brexbench."):
             self.announced = True
             print("brexbench: compiling the solvers, once for this installation (under a minute)", file=sys.stderr)
 

@@ -12,8 +12,9 @@ class Dataset:
     y: Any
     names: list[str] | None = None
     planted: Floats | None = None  # the x* of a synthetic instance
+    first_index: int = 0  # of the columns, for their names when they have none
     settings: dict[str, Any] = field(default_factory=dict)  # arguments of Problem that the file holds
     notes: tuple[str, ...] = ()  # what the reader assumed or left out, for the user to see
 
     def name(self, column: int) -> str:
-        return self.names[column] if self.names else f"x{column}"
+        return self.names[column] if self.names else f"x{column + self.first_index}"

@@ -25,6 +25,16 @@ class SolverEntry(Settings):
     time_limit: Positive | None = None
     options: dict[str, Any] = {}
 
+    @property
+    def shown(self) -> str:
+        """The label, which by default is the name with any options."""
+        name = self.name
+        if ".py" in name:
+            file, _, function = name.replace("\\", "/").rpartition("/")[2].partition(".py")
+            name = file if function in ("", ":solve") else function[1:]
+        options = ", ".join(f"{key}={value}" for key, value in self.options.items())
+        return self.label or (f"{name}({options})" if options else name)
+
 
 def _entry(line: Any) -> Any:
     if isinstance(line, str):

@@ -1,7 +1,8 @@
 """Find a config by path or by bundled name, and read it."""
 
+import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ import yaml
 
 import brexbench
 from brexbench import files
+from brexbench.data.dataset import Dataset
+from brexbench.data.readers import read
 from brexbench.errors import InputError, suggest
-from brexbench.experiment.config import Config
+from brexbench.experiment.config import Config, SolverEntry
 
 # These folders of a results directory hold the paper's figures and the committed reference run.
 _RESERVED = ("figures", "paper")
@@ -21,6 +24,20 @@ class Benchmark:
     name: str
     folder: Path  # data files and solver files are relative to it
     config: Config
+
+    def read_data(self) -> Dataset | None:
+        config = self.config
+        return read(self.folder / config.data, config.target, config.loss, config.encoding) if config.data else None
+
+    def with_solvers(self, names: list[str]) -> "Benchmark":
+        """Only these solvers: the config's entry with that label, or else that solver with its defaults."""
+        entries = {entry.shown: entry for entry in self.config.solvers}
+        chosen = []
+        for name in dict.fromkeys(names):
+            # A file named on the command line is relative to the working directory, not to the config.
+            relative = os.path.relpath(name, self.folder) if ".py" in name else name
+            chosen.append(entries.get(name) or SolverEntry(name=relative))
+        return replace(self, config=self.config.model_copy(update={"solvers": chosen}))
 
 
 class _Loader(yaml.SafeLoader):

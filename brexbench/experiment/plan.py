@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from brexbench.data.dataset import Dataset
-from brexbench.data.readers import read
 from brexbench.errors import InputError, require_memory, suggest
 from brexbench.experiment import instances, provenance
 from brexbench.experiment.config import InstanceSettings, SolverEntry
@@ -33,16 +32,6 @@ class Task:
     key: str = ""  # the same for two tasks exactly when one's result can stand for the other
 
 
-def _label(entry: SolverEntry) -> str:
-    if entry.label is not None:
-        return entry.label
-    name = entry.name
-    if ".py" in name:
-        file, _, function = name.replace("\\", "/").rpartition("/")[2].partition(".py")
-        name = file if function in ("", ":solve") else function[1:]
-    return name + (f"({', '.join(f'{key}={value}' for key, value in entry.options.items())})" if entry.options else "")
-
-
 def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
     """A problem that every solver accepts or refuses just as it would the real ones, but is quick to build."""
     if data is None:
@@ -65,7 +54,7 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
         options, packages = parsed.model_dump(exclude_defaults=True), getattr(module, "PACKAGES", ())
     limit = entry.time_limit or benchmark.config.time_limit
     code = provenance.code_digest()
-    return Task(benchmark.name, _label(entry), entry.name, options, limit, settings, 0, code, plugin, packages)
+    return Task(benchmark.name, entry.shown, entry.name, options, limit, settings, 0, code, plugin, packages)
 
 
 def _key(task: Task, data_fingerprint: str) -> str:
@@ -79,14 +68,12 @@ def _key(task: Task, data_fingerprint: str) -> str:
 
 def plan(benchmark: Benchmark) -> list[Task]:
     config, tasks = benchmark.config, []
-    labels = [_label(entry) for entry in config.solvers]
+    labels = [entry.shown for entry in config.solvers]
     try:
         for label in labels:
             if labels.count(label) > 1 or label == "rank":
                 raise InputError(f"solvers: the label {label!r} is already in use; give this entry another `label`")
-        data = (
-            read(benchmark.folder / config.data, config.target, config.loss, config.encoding) if config.data else None
-        )
+        data = benchmark.read_data()
         for settings in config.points(""):
             problem = _stand_in(settings, data)
             fingerprint = instances.fingerprint(problem.A, problem.y) if data else ""

@@ -1,0 +1,57 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+OUT ?= results
+TIME_LIMIT ?= 15
+BIN := .venv/bin
+
+CERTIFIABLE := ls_k10 lr_k7
+HARD := ls_k25 lr_k25 ls_k25_ridge
+EXTRA := narrow_box nnls poisson
+REFERENCE := build/reference
+ALL_SOLVERS := $(addprefix --solver ,iht fbs irl1 bnb swap exact)
+
+.PHONY: install figures test lint bench reference
+
+install: .venv/.base
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+# TIME_LIMIT=1800 is the paper's protocol.
+figures: .venv/.base
+	$(BIN)/brexbench run $(CERTIFIABLE) $(HARD) $(EXTRA) --time-limit $(TIME_LIMIT) --out $(OUT)
+	$(BIN)/brexbench figures --out $(OUT)
+	$(BIN)/brexbench report --out $(OUT)
+
+test: .venv/.with-test lint
+	$(BIN)/python -c "from brexbench.solvers.api import compile_kernels; compile_kernels()"
+	$(BIN)/python -m pytest --quiet --numprocesses auto
+
+lint: .venv/.with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# PARTS chooses among the benchmarks: see `python -m benchmarks --help`.
+bench: .venv/.with-bench
+	$(BIN)/python -m benchmarks $(PARTS)
+
+# The committed reference run. Its stored runs stay in build/, apart from anyone's own.
+reference: .venv/.base
+	$(BIN)/brexbench run $(CERTIFIABLE) $(ALL_SOLVERS) --time-limit 1800 --out $(REFERENCE)
+	$(BIN)/brexbench run $(HARD) $(ALL_SOLVERS) --time-limit 60 --out $(REFERENCE)
+	$(BIN)/brexbench figures --out $(REFERENCE)
+	$(BIN)/brexbench report --out $(REFERENCE)
+	rm -rf results/paper
+	mkdir -p results/paper
+	tar -c -C $(REFERENCE) --exclude store --exclude manifest.json --exclude solutions.npz --exclude .lock . \
+		| tar -x -C results/paper
+	touch results/paper/.published

@@ -1,0 +1,3 @@
+from brexbench.cli import main
+
+main()

@@ -1,0 +1,98 @@
+"""`brexbench run`."""
+
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from brexbench.cli.common import RESULTS, Out, note, print_table, printable
+from brexbench.errors import InputError
+
+if TYPE_CHECKING:
+    from brexbench.experiment.runner import Campaign
+
+
+def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> None:
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+
+    from brexbench.experiment.executors import connect
+    from brexbench.report.plots import duration
+
+    todo = len(campaign.missing)
+    note(f"{campaign.total} runs: {campaign.total - todo} already stored, {todo} to compute")
+    if not todo:
+        return
+    with connect(scheduler) if scheduler else nullcontext() as client:
+        jobs = sum(client.nthreads().values()) if client else jobs or campaign.default_jobs()
+        if jobs:
+            note(
+                f"{jobs} at a time: at most {duration(campaign.longest(jobs))}, if every run uses its whole time limit"
+            )
+        else:
+            note("the scheduler has no workers yet; waiting for them")
+        console = Console(stderr=True)
+        columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
+            bar = progress.add_task("running", total=todo)
+
+            def advance(task: Any, record: dict[str, Any]) -> None:
+                progress.advance(bar)
+                done = int(progress.tasks[0].completed)
+                if not console.is_terminal and (done * 20 // todo > (done - 1) * 20 // todo):
+                    note(f"{done}/{todo} done")
+
+            campaign.run(jobs, client, advance)
+
+
+def _publish(campaign: "Campaign", name: str) -> bool:
+    """Write and print one config's results. Return whether any run failed."""
+    from filelock import FileLock
+
+    from brexbench.report import outputs, tables
+
+    store = campaign.stores[name]
+    # Under the lock, the manifest, tables and figures all come from one command.
+    with FileLock(store.folder / ".lock"):
+        store.save_manifest(campaign.benchmarks[name], campaign.tasks[name])
+        table = outputs.write(store.experiment(), store.folder)
+    print(f"\n{name}: written to {store.folder}")
+    print_table(tables.summary(table))
+    for (label, failed, message), group in table.groupby(["solver", table.status == "failed", "message"], sort=False):
+        if message:
+            where = f" failed on instance {', '.join(map(str, group.instance.unique()))}" if failed else ""
+            print(printable(f"{label}{where}: {message}"))
+    return bool((table.status == "failed").any())
+
+
+def run(
+    configs: Annotated[list[str], typer.Argument(metavar="CONFIG...", help="YAML files, or bundled names: ls_k10, …")],
+    out: Out = RESULTS,
+    solver: Annotated[
+        list[str] | None, typer.Option(help="A solver's name or label; replaces the config's list.")
+    ] = None,
+    instances: Annotated[int | None, typer.Option(help="How many instances.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The seed of the instances.")] = None,
+    time_limit: Annotated[float | None, typer.Option(help="Seconds for each run.")] = None,
+    jobs: Annotated[int | None, typer.Option(help="Runs at a time (default: one for each core).")] = None,
+    force: Annotated[bool, typer.Option("--force", help="Compute stored runs again. The old ones are kept.")] = False,
+    retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Compute failed runs again.")] = False,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+) -> None:
+    """Run benchmarks, reusing what is stored, and write their tables and plots."""
+    from brexbench.experiment import loading
+    from brexbench.experiment.runner import Campaign
+
+    if jobs is not None and jobs < 1:
+        raise InputError(f"--jobs: should be at least 1, not {jobs}")
+    benchmarks = [loading.load(config, instances=instances, seed=seed, time_limit=time_limit) for config in configs]
+    benchmarks = [benchmark.with_solvers(solver) if solver else benchmark for benchmark in benchmarks]
+    campaign = Campaign(benchmarks, out, force, retry_failed)
+    try:
+        _compute(campaign, jobs, scheduler)
+    except KeyboardInterrupt:
+        note("interrupted: finished runs are kept, and the same command goes on from them")
+        raise typer.Exit(130) from None
+    if any([_publish(campaign, name) for name in campaign.benchmarks]):
+        note("failed runs are stored like the others; --retry-failed computes them again")
+        raise typer.Exit(1)

@@ -1,0 +1,135 @@
+"""The paper's claims, each with a stated rule that turns the runs into a verdict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from brexbench.report.paper import METHODS
+from brexbench.report.plots import duration
+from brexbench.report.style import display
+from brexbench.solvers.result import GAP
+
+HOLDS, FAILS = "holds", "does not hold"
+TOO_SHORT, NOT_RUN = "not tested at this time limit", "not tested: runs are missing or failed"
+PAPER_LIMIT, PAPER_INSTANCES = 1800.0, 20
+_RELAXATIONS = ["fbs", "irl1"]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One config's runs, with a row for each instance and a column for each method."""
+
+    j0: pd.DataFrame
+    certified: pd.Series  # by bnb
+    seconds: pd.DataFrame
+    limit: float
+    final: bool  # more time, up to the paper's, would not change bnb's J0
+
+    def means(self) -> str:
+        listed = ", ".join(f"{display(name)} {self.j0[name].mean():.1f}" for name in METHODS)
+        return f"mean J0: {listed} (limit {duration(self.limit)})"
+
+    def below(self, lower: list[str], higher: list[str]) -> bool:
+        return bool(self.j0[lower].mean().max() < self.j0[higher].mean().min() * (1 - GAP))
+
+    def count_certified(self) -> str:
+        return f"{self.certified.sum()} of {self.certified.size} certified within {duration(self.limit)}"
+
+
+Finding = tuple[str, str]  # the verdict, and what was measured
+
+
+def _unless_time_could_change_it(runs: Runs, verdict: str) -> str:
+    return verdict if runs.final else TOO_SHORT
+
+
+def _certifies_all(runs: Runs) -> Finding:
+    in_time = (runs.certified & (runs.seconds.bnb <= PAPER_LIMIT)).all()
+    return HOLDS if in_time else _unless_time_could_change_it(runs, FAILS), runs.count_certified()
+
+
+def _reach_optimum(runs: Runs) -> Finding:
+    reached = runs.j0[runs.certified].le(runs.j0.bnb[runs.certified] * (1 + GAP), axis=0).sum()
+    counts = ", ".join(f"{display(name)} {reached[name]}" for name in ("fbs", "irl1", "iht"))
+    holds = reached[_RELAXATIONS].min() >= len(runs.j0) / 2 > reached["iht"]
+    verdict = (HOLDS if holds else FAILS) if runs.certified.all() or runs.final else TOO_SHORT
+    return verdict, f"optimum reached by {counts}, of {runs.certified.sum()} certified"
+
+
+def _certifies_none(runs: Runs) -> Finding:
+    some = (runs.certified & (runs.seconds.bnb <= PAPER_LIMIT)).any()
+    return FAILS if some else _unless_time_could_change_it(runs, HOLDS), runs.count_certified()
+
+
+def _relaxations_lower(runs: Runs) -> Finding:
+    holds = runs.below(_RELAXATIONS, ["bnb"])
+    return _unless_time_could_change_it(runs, HOLDS) if holds else FAILS, runs.means()
+
+
+def _bnb_then_relaxations(runs: Runs) -> Finding:
+    if not runs.below(_RELAXATIONS, ["iht"]):
+        return FAILS, runs.means()
+    return HOLDS if runs.below(["bnb"], _RELAXATIONS) else _unless_time_could_change_it(runs, FAILS), runs.means()
+
+
+def _bnb_and_fbs_lowest(runs: Runs) -> Finding:
+    if not runs.below(["fbs"], ["irl1", "iht"]):
+        return FAILS, runs.means()
+    return HOLDS if runs.below(["bnb"], ["irl1", "iht"]) else _unless_time_could_change_it(runs, FAILS), runs.means()
+
+
+def _as_fast_as(fbs: float, irl1: float) -> Callable[[Runs], Finding]:
+    def judge(runs: Runs) -> Finding:
+        mean = runs.seconds.mean()
+        return HOLDS if mean.fbs <= fbs and mean.irl1 <= irl1 else FAILS, f"{mean.fbs:.2g} / {mean.irl1:.2g} s"
+
+    return judge
+
+
+_TIMES = "Both mean times are at most the paper's, whose hardware is not stated."
+_CLAIMS: list[tuple[int, str, str, tuple[str, ...], Callable[[Runs], Finding]]] = [
+    (1, "BnB certifies every instance.", "All are certified within 30 minutes.", ("ls_k10", "lr_k7"), _certifies_all),
+    (2, "FBS and IRL1 often reach the optimum; IHT does not.",
+     "FBS and IRL1 each reach the certified J0 on at least half of the instances, and IHT on fewer than half.",
+     ("ls_k10", "lr_k7"), _reach_optimum),
+    (3, "BnB certifies nothing in 30 minutes.", "None is certified within 30 minutes.",
+     ("ls_k25", "lr_k25", "ls_k25_ridge"), _certifies_none),
+    (4, "The relaxations end lower than BnB.", "FBS and IRL1 each have a lower mean J0 than BnB.", ("ls_k25",),
+     _relaxations_lower),
+    (5, "BnB ends lowest, then the relaxations.", "By mean J0, BnB is below FBS and IRL1, and both are below IHT.",
+     ("lr_k25",), _bnb_then_relaxations),
+    (6, "BnB and FBS end lowest.", "By mean J0, BnB and FBS are both below IRL1 and IHT.", ("ls_k25_ridge",),
+     _bnb_and_fbs_lowest),
+    (7, "FBS / IRL1 take 2.9 / 3.87 s on average.", _TIMES, ("ls_k25",), _as_fast_as(2.9, 3.87)),
+    (7, "FBS / IRL1 take 0.63 / 0.62 s on average.", _TIMES, ("lr_k25",), _as_fast_as(0.63, 0.62)),
+]  # fmt: skip
+RULES = (
+    "A verdict needs all four of the paper's methods on at least 20 instances. J0 values within a relative 1e-6 are "
+    "equal. With less than the paper's 30 minutes, a verdict is given only if more time for BnB could not overturn it."
+)
+
+
+def _judge(table: pd.DataFrame | None, rule: Callable[[Runs], Finding]) -> Finding:
+    if table is None:
+        return NOT_RUN, "not run"
+    j0, status, seconds = (
+        table.pivot(index="instance", columns="solver", values=name) for name in ("j0", "status", "seconds")
+    )
+    if set(j0.columns) != set(METHODS) or j0.isna().any(axis=None):
+        return NOT_RUN, "not every method has a result on every instance"
+    certified, limit = status.bnb == "optimal", table[table.solver == "bnb"].time_limit.min()
+    verdict, measured = rule(Runs(j0, certified, seconds, limit, limit >= PAPER_LIMIT or bool(certified.all())))
+    if len(j0) < PAPER_INSTANCES:
+        return NOT_RUN, f"{measured}; only {len(j0)} of {PAPER_INSTANCES} instances"
+    return TOO_SHORT if (status.drop(columns="bnb") == "time_limit").any(axis=None) else verdict, measured
+
+
+def verdicts(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row for each claim and config, from `paper.paper_runs`."""
+    rows = []
+    for number, claim, rule, configs, judge in _CLAIMS:
+        for config in configs:
+            verdict, measured = _judge(runs.get(config), judge)
+            rows.append((number, config, claim, measured, verdict, rule))
+    return pd.DataFrame(rows, columns=["claim", "config", "the paper says", "measured", "verdict", "rule"])

@@ -1,0 +1,38 @@
+"""The files that `brexbench run` leaves in a config's folder."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from brexbench import files
+from brexbench.experiment.store import Experiment
+from brexbench.report import markup, plots, style, tables
+
+
+def _write_solutions(experiment: Experiment, path: Path) -> None:
+    """Row i of `x` belongs to row i of runs.csv. A failed run's is NaN."""
+    runs = experiment.runs
+    x = np.zeros((len(runs), max(run["size"] for run in runs)))
+    for row, run in zip(x, runs, strict=True):
+        row[run["support"]] = run["values"]
+        row[0 if run["status"] == "failed" else run["size"] :] = np.nan
+    columns: dict[str, Any] = {name: [run[name] for run in runs] for name in ("instance", "intercept")}
+    with files.replacing(path) as stream:
+        np.savez_compressed(stream, x=x, solver=[run["label"] for run in runs], **columns)
+
+
+def write(experiment: Experiment, folder: Path) -> pd.DataFrame:
+    """Write the tables, solutions and plots, and return the table of runs."""
+    table = tables.runs(experiment)
+    files.write_csv(folder / "runs.csv", table)
+    files.write_csv(folder / "ordered_j0.csv", tables.ordered_j0(table))
+    for name, text in (("ordered_j0", tables.ordered_text(table)), ("summary", tables.summary(table))):
+        files.write_text(folder / f"{name}.md", markup.markdown(text))
+        files.write_text(folder / f"{name}.tex", markup.latex(text))
+    _write_solutions(experiment, folder / "solutions.npz")
+    style.save_both(plots.panel(table, experiment.config["title"] or experiment.name), folder, "panel")
+    for parameter in tables.swept(experiment):
+        style.save_both(plots.sweep(table, parameter), folder, f"sweep_{parameter}")
+    return table
