@@ -99,6 +99,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         x[columns] = np.clip(found.best_node.state.x_upper, *box)
     # El0ps solves its last fit only to about 1e-5. Finishing it keeps that from hiding a certificate.
     x = fit_point(problem._design, x, Clock()).point(x.size)
-    proved = min(found.bound, problem.j0(x)) if math.isfinite(found.bound) else None
+    proved = found.bound if -math.inf < found.bound <= problem.j0(x) * (1 + GAP) else None
     status = "time_limit" if clock.expired() else "converged"
     return Result(x, lower_bound=proved, status=status, iterations=int(found.nodes))

@@ -1,0 +1,49 @@
+import csv
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from brexbench import cli
+from brexbench.experiment import instances, loading
+
+SHARED = Path(__file__).parents[2] / "shared"
+SMALL = {"M": 30, "N": 20, "k": 3, "rho": 0.5, "alpha": 0.02, "lower": -1.5, "upper": 1.5, "instances": 2, "time_limit": 20}
+
+
+def paper_problem(config, index):
+    (settings,) = loading.load(config).config.points(config)
+    return instances.problem_for(settings, instances.generate(settings, index))
+
+
+def read_rows(path):
+    with open(path, encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def write_config(name="small", **fields):
+    settings = {key: value for key, value in (SMALL | {"solvers": ["fbs"]} | fields).items() if value is not None}
+    Path(f"{name}.yaml").write_text(yaml.safe_dump(settings))
+    return f"{name}.yaml"
+
+
+def start(*arguments, **options):
+    """The command in a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-m", "brexbench", *map(str, arguments)], **pipes | options)
+
+
+@pytest.fixture
+def brex(tmp_path, monkeypatch, capsys):
+    """Run the command line in an empty folder. Returns its exit status, standard output and standard error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["brexbench", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            cli.main()
+        return (stop.value.code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,70 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from brexbench.experiment import loading
+from brexbench.experiment.plan import plan
+from tests.conftest import write_config
+
+
+@pytest.mark.parametrize("name", loading.bundled())
+def test_bundled_configs_can_be_planned(name):
+    benchmark = loading.load(name)
+    assert len({task.key for task in plan(benchmark)}) == 20 * len(benchmark.config.solvers)
+    assert benchmark.config.time_limit == 1800
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"alhpa": 1}, "unknown key 'alhpa'; did you mean 'alpha'?"),
+        ({"lower": 0.5}, "lower: should be ≤ 0"),
+        ({"k": 21}, "k: should be at most N"),
+        ({"rho": 1.2}, "rho: should be less than or equal to 1"),
+        ({"alpha": float("nan")}, "alpha: should be a finite number"),
+        ({"upper": float("nan")}, "upper: should be ≥ 0"),
+        ({"alpha": "0,02"}, "alpha: should be a valid number"),
+        ({"M": None}, "M: is required"),
+        ({"M": True}, "M: should be a number"),
+        ({"M": 10**7, "N": 10**7}, "GB of memory"),
+        ({"loss": "logistc"}, "did you mean 'logistic'"),
+        ({"s": 2}, "s: has no meaning for the ls loss"),
+        ({"upper": [1, 2], "amplitude": [0, 1]}, "one for each of the 20 columns"),
+        ({"solvers": ["fbss"]}, "did you mean 'fbs'"),
+        ({"solvers": ["fbs", "fbs"]}, "already in use"),
+        ({"solvers": [{"name": "fbs", "generatr": "kl"}]}, "did you mean 'generator'"),
+        ({"solvers": [{"name": "fbs", "generator": "kl"}]}, "domain"),
+        ({"solvers": ["l0bnb"], "loss": "logistic"}, "l0bnb: takes the loss ls"),
+        ({"solvers": ["bnb"], "upper": float("inf"), "amplitude": [0, 1]}, "finite box"),
+        ({"solvers": ["absent.py:solve"]}, "there is no file"),
+        ({"sweep": {"k": [1, 99]}}, "k: should be at most N"),
+        ({"sweep": {"rh": [0]}}, "did you mean 'rho'"),
+    ],
+)
+def test_bad_fields_get_one_line_before_any_work(fields, message, brex):
+    status, out, err = brex("run", write_config("good"), write_config(**fields))
+    assert (status, out, err.count("\n")) == (2, "", 1) and message in err
+    assert not Path("results").exists()
+
+
+@pytest.mark.parametrize(("text", "message"), [("k: 1\nk: 2\n", "line 2: the key 'k'"), ("k: [\n", "line"), ("- 1\n", "mapping")])
+def test_bad_yaml(text, message, brex):
+    Path("bad.yaml").write_text(text)
+    status, _, err = brex("run", "bad.yaml")
+    assert status == 2 and message in err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_configs_as_people_save_them(encoding, tmp_path):
+    text = loading.bundled()["ls_k10"].read_text().replace("k: 10", "k: 010").replace("M: 500", "M: 5e2")
+    (tmp_path / "copy.yaml").write_bytes(f"# été\n{text}".replace("\n", "\r\n").encode(encoding))
+    config = loading.load(str(tmp_path / "copy.yaml")).config
+    assert config == loading.load("ls_k10").config and config.alpha == 0.02
+
+
+def test_help_is_light():
+    code = "import sys, brexbench.cli as c; c.app(['--help'], standalone_mode=False); print('loaded', *sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split("loaded")[-1].split()
+    assert "typer" in loaded and not {"numba", "matplotlib", "numpy"} & set(loaded)

@@ -1,0 +1,98 @@
+"""Compiled kernels against plain NumPy."""
+
+import numba
+import numpy as np
+import pytest
+from scipy import sparse
+
+from benchmarks import plain
+from brexbench import Problem, solve
+from brexbench.model import losses
+from brexbench.solvers import cholesky
+from brexbench.solvers.fit import fit, fit_point
+from brexbench.solvers.moves import Neighbourhood, apply
+from brexbench.solvers.result import Clock
+from tests.conftest import paper_problem
+from tests.oracles import best_on, small_problem, smooth
+
+
+@numba.njit
+def loss_kernels(loss, z, change, residual, curvature):
+    return losses.dual_value(loss, residual), losses.divergence(loss, z, change, curvature)
+
+
+@pytest.mark.parametrize("name", losses.NAMES)
+@pytest.mark.parametrize("size", [1e-5, 1.0])
+def test_losses(name, size):
+    rng = np.random.default_rng(1)
+    z, change = 3 * rng.standard_normal(700), size * rng.random(700)
+    z, y = (abs(z), rng.poisson(1, 700)) if name == "kl" else (z, rng.integers(0, 2, 700))
+    loss, residual, curvature = losses.Loss(losses.NAMES.index(name), y * 1.0, 0.5), np.empty(700), np.empty(700)
+    value, gradient = smooth(name, z, y, 0.5)
+    assert losses.evaluate(loss, z, residual, curvature) == pytest.approx(value) == losses.value(loss, z)
+    assert residual == pytest.approx(-gradient)
+    assert curvature == pytest.approx((smooth(name, z + 1e-7, y, 0.5)[1] - gradient) / 1e-7, abs=1e-4)
+    dual, divergence = loss_kernels(loss, z, change, residual, curvature)
+    assert dual == pytest.approx(value - gradient @ z)
+    assert divergence == pytest.approx(smooth(name, z + change, y, 0.5)[0] - value - gradient @ change, rel=1e-3)
+    assert np.isinf(loss_kernels(loss, z, change, residual - 2, curvature)[0]) == (name != "ls")
+
+
+@numba.njit
+def solve_after_removal(H, position, b):
+    n = len(H)
+    R = np.zeros((n, n))
+    for j in range(n):
+        cholesky.append(R, H[j, :j].copy(), H[j, j])
+    cholesky.remove(R, n, position, np.empty(n))
+    cholesky.forward(R, b)
+    cholesky.backward(R, b)
+    return b
+
+
+def test_cholesky_updates():
+    rng = np.random.default_rng(0)
+    for n in (2, 5, 8, 9, 18, 35):
+        B, b = rng.standard_normal((50, n)), rng.standard_normal(n - 1)
+        for position in (0, n // 2, n - 1):
+            kept = np.delete(B, position, axis=1)
+            assert solve_after_removal(B.T @ B, position, b.copy()) == pytest.approx(np.linalg.solve(kept.T @ kept, b))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
+def test_the_centred_and_scaled_matrix(kind):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((21, 6)) * (rng.random((21, 6)) < 0.5)
+    design = Problem(kind(A), A[:, 0], lambda0=1, intercept=True, standardize=True)._design
+    B, x, r = np.column_stack([(A - A.mean(axis=0)) / A.std(axis=0), np.ones(21)]), rng.random(7), rng.random(21)
+    assert design.times(x) == pytest.approx(B @ x)
+    assert design.correlations(r) == pytest.approx(r @ B)
+    assert design.squares(r) == pytest.approx(r @ B**2)
+    assert design.columns(np.array([4, 1])) == pytest.approx(B[:, [4, 1]].T)
+
+
+@pytest.mark.parametrize("loss", losses.NAMES)
+@pytest.mark.parametrize("seed", range(20))
+def test_fit_equals_scipy(loss, seed):
+    problem = small_problem(seed, loss)
+    support = np.flatnonzero(problem.lower < problem.upper)
+    found = fit(problem._design, support, np.zeros(support.size), Clock())
+    assert found.j0 == pytest.approx(problem.j0(found.point(problem.lower.size)))
+    assert found.j0 - problem.lambda0 * found.support.size <= best_on(problem, support) * (1 + 1e-7) + 1e-9
+
+
+def test_moves_are_ranked_by_their_true_change():
+    rng = np.random.default_rng(0)
+    problem = Problem(rng.standard_normal((25, 12)), rng.standard_normal(25), "ls", 0.3, 0.5)
+    at = fit_point(problem._design, np.arange(12.0) % 3 // 2, Clock())
+    moves = [(i, j) for i in range(-1, 4) for j in (-1, *np.setdiff1d(range(12), at.support)) if (i, j) != (-1, -1)]
+    true = {move: best_on(problem, s) + 0.3 * len(s) for move in moves for s in apply(at, *move)[:1]}
+    ranked = Neighbourhood(problem._design).ranked(at, np.empty(0, int), np.inf)
+    assert list(map(tuple, ranked)) == sorted(true, key=true.get)[: len(ranked)] and len(ranked) > 5
+
+
+@pytest.mark.parametrize("config", ["ls_k25", "lr_k7"])
+@pytest.mark.parametrize("solver", ["fbs", "irl1"])
+def test_skipping_gradients_leaves_the_dense_methods_answer(config, solver):
+    problem = paper_problem(config, 4)
+    assert solve(problem, solver).x == pytest.approx(getattr(plain, solver)(problem), abs=1e-5)

@@ -1,0 +1,71 @@
+"""Full-size regression against data/optima.csv, whose values were computed without brexbench: the heuristics by plain
+NumPy versions, and the certified optima by El0ps or by a separate branch-and-bound."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from brexbench import Problem, solve
+from tests.conftest import SHARED, paper_problem, read_rows
+
+REFERENCE = {(row["config"], int(row["instance"])): row for row in read_rows(Path(__file__).parent / "data/optima.csv")}
+CONFIGS = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
+
+
+@pytest.mark.parametrize("config", CONFIGS)
+def test_fingerprints(config):
+    for index in range(20):
+        problem, row = paper_problem(config, index), REFERENCE[config, index]
+        assert problem.lambda0 == pytest.approx(float(row["lambda0"]), rel=1e-9)
+        assert problem.y.sum() == pytest.approx(float(row["sum_y"]), rel=1e-8)
+
+
+@pytest.mark.parametrize("config", CONFIGS)
+@pytest.mark.parametrize("index", [0, 1, 2])
+def test_heuristics_match_their_recorded_values(config, index):
+    problem, row = paper_problem(config, index), REFERENCE[config, index]
+    for solver in ("iht", "fbs", "irl1"):
+        assert solve(problem, solver).j0 == pytest.approx(float(row[solver]), rel=1e-6)
+    assert solve(problem).j0 <= float(row["j0"]) * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("solver", ["bnb", "exact"])
+@pytest.mark.parametrize("instance", [("ls_k10", 1), ("ls_k10", 2), ("ls_k10", 11), ("lr_k7", 0), ("lr_k7", 4)])
+def test_certified_optima(solver, instance):
+    result = solve(paper_problem(*instance), solver)
+    assert result.status == "optimal"
+    assert result.j0 == pytest.approx(float(REFERENCE[instance]["j0"]), rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["bnb", "exact"])
+@pytest.mark.parametrize("config", ["ls_k25", "ls_k25_ridge", "lr_k25"])
+def test_bounds_hold_where_nothing_is_certified(solver, config):
+    result, best = solve(paper_problem(config, 0), solver, max_nodes=100), float(REFERENCE[config, 0]["j0"])
+    assert result.status == "iteration_limit"
+    assert 0.5 * best < result.lower_bound < best
+
+
+def test_groups_come_from_the_data_and_not_from_the_index():
+    problem = paper_problem("ls_k10", 5)
+    order = np.random.default_rng(0).permutation(1000)
+    shuffled = Problem(problem.A[:, order], problem.y, "ls", problem.lambda0, 0, -1.5, 1.5)
+    assert solve(shuffled, "exact").iterations <= 1.2 * solve(problem, "exact").iterations
+    assert solve(shuffled, "exact").iterations < solve(shuffled, "bnb").iterations / 4
+
+
+def test_swap_is_deterministic_for_a_seed():
+    first, second = (solve(paper_problem("lr_k25", 3), seed=7, restarts=10) for _ in range(2))
+    assert np.array_equal(first.x, second.x) and first.iterations == second.iterations
+
+
+@pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the real data sets are not here")
+@pytest.mark.parametrize(
+    ("name", "loss", "alpha", "lambda2", "bound", "best"),
+    [("riboflavin", "ls", 0.02, 0, 1.5, 6.097649), ("colon", "logistic", 0.04, 1, 2, 21.632071)],
+)
+def test_real_data(name, loss, alpha, lambda2, bound, best):
+    data = np.load(SHARED / "data" / f"{name}.npz")
+    A, y = (data["A"] - data["A"].mean(axis=0)) / data["A"].std(axis=0), data["y"] - (loss == "ls") * data["y"].mean()
+    problem = Problem(A, y, loss, None, lambda2, -bound, bound, alpha=alpha)
+    assert solve(problem, restarts=1200).j0 <= best * (1 + 1e-6)

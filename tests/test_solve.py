@@ -1,0 +1,190 @@
+"""The library's front: awkward inputs, bad inputs, peers and paths."""
+
+import _thread
+import threading
+from importlib.util import find_spec
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import brexbench
+from brexbench import InputError, Problem, Result, solve
+from brexbench.solvers.api import verified
+from tests.conftest import paper_problem
+from tests.oracles import best_on, enumerate_minimum, small_problem
+
+OURS = ("iht", "fbs", "irl1", "swap", "bnb", "exact")
+RNG = np.random.default_rng(0)
+A = RNG.integers(-4, 5, (40, 7)).astype(float)
+Y = A[:, :3] @ [1, -1, 0.5] + 0.3 * RNG.standard_normal(40)
+BOX = {"lower": -2, "upper": 2}
+BLUR = np.exp(-(((np.arange(40)[:, None] - np.linspace(15, 25, 8)) / 8) ** 2))
+AWKWARD = {
+    "zero column": lambda: Problem(A * [1, 1, 1, 0, 1, 1, 1], Y, alpha=0.02, **BOX),
+    "zero matrix": lambda: Problem(0 * A, Y, alpha=0.02, **BOX),
+    "zero y": lambda: Problem(A, 0 * Y, alpha=0.02, **BOX),
+    "constant column": lambda: Problem(np.c_[A, np.full(40, 0.1)], Y + 5, alpha=0.02, intercept=True, standardize=True, **BOX),
+    "constant column, no intercept": lambda: Problem(np.c_[A, np.ones(40)], Y + 1, alpha=0.02, standardize=True, **BOX),
+    "duplicate columns": lambda: Problem(np.c_[A, A[:, :2]], Y, alpha=0.02, **BOX),
+    "very large entries": lambda: Problem(1e12 * A, 1e12 * Y, alpha=0.02, **BOX),
+    "far from centred": lambda: Problem(A + 1e4, Y + 1e6, alpha=0.02, intercept=True, **BOX),
+    "empty best model": lambda: Problem(A, Y, alpha=1.5, **BOX),
+    "ill-conditioned, non-negative": lambda: Problem(BLUR, BLUR[:, [1, 6]].sum(axis=1), alpha=1e-4, lower=0, upper=3),
+    "one row": lambda: Problem(A[:1], Y[:1], alpha=0.02, **BOX),
+    "zero counts": lambda: Problem(abs(A), np.zeros(40), "kl", 1.0, upper=2),
+    "huge counts": lambda: Problem(abs(A), np.round(1e14 * abs(A[:, 1])), "kl", alpha=0.01, upper=1e15),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_problems(name):
+    problem = AWKWARD[name]()
+    truth = problem.j0(1e14 * np.eye(7)[1]) if name == "huge counts" else enumerate_minimum(problem)
+    for solver in OURS:
+        result = solve(problem, solver)
+        assert result.status != "failed" and result.j0 >= truth * (1 - 1e-6)
+        if solver in ("swap", "bnb", "exact") or "zero" in name:
+            assert result.j0 == pytest.approx(truth, rel=1e-6)
+        assert (result.status == "optimal") == (solver in ("bnb", "exact"))
+
+
+@pytest.mark.parametrize("labels", [(0, 1), (-1, 1), (1, 2), ("no", "yes"), (False, True)])
+def test_labels(labels):
+    expected = solve(Problem(A, (Y > 0) * 1.0, "logistic", 2.0, 1.0)).x
+    assert np.array_equal(solve(Problem(A, np.array(labels)[(Y > 0) * 1], "logistic", 2.0, 1.0)).x, expected)
+    assert expected[0] > 0
+
+
+def test_array_types_give_one_answer_and_are_never_changed():
+    frozen = np.asfortranarray(A).copy(order="F")
+    frozen.flags.writeable = False
+    forms = [A.astype(int), A.astype(np.float32), frozen, np.repeat(A, 2, axis=1)[:, ::2], np.asfortranarray(A)]
+    for settings in ({}, {"intercept": True, "standardize": True}):
+        for solver in OURS:
+            expected = solve(Problem(A, Y, alpha=0.02, **BOX, **settings), solver)
+            for form in (*forms, sparse.csc_matrix(A), sparse.coo_array(A.astype(int))):
+                y = Y.copy()
+                problem = Problem(form, y, alpha=0.02, **BOX, **settings)
+                assert solve(problem, solver).x == pytest.approx(expected.x, abs=1e-5)
+                assert sparse.issparse(problem._design.A) == sparse.issparse(form)
+                assert np.array_equal(sparse.csr_array(form).toarray(), A) and np.array_equal(y, Y) and y.flags.writeable
+
+
+def test_a_huge_sparse_matrix_stays_sparse():
+    matrix = sparse.random_array((50_000, 200_000), density=2e-5, format="csc", rng=0)
+    column = int(np.argmax(matrix.sum(axis=0)))
+    problem = Problem(matrix, 3 + matrix[:, [column]].toarray(), alpha=0.3, intercept=True, standardize=True, **BOX)
+    result = solve(problem, restarts=1)
+    assert result.support.tolist() == [column] and result.intercept == pytest.approx(3)
+
+
+def test_bounds_are_in_the_users_units():
+    result = solve(Problem(A * 0.37, Y, alpha=0.02, lower=-0.3, upper=0.7, standardize=True), "exact")
+    assert (result.x[0], result.x[1]) == (0.7, -0.3)
+
+
+@pytest.mark.parametrize("solver", ["fbs", "iht"])
+def test_a_fixed_step_converges(solver):
+    problem = Problem(A, Y, alpha=0.002, **BOX)
+    assert solve(problem, solver, step="fixed").j0 == pytest.approx(enumerate_minimum(problem))
+    assert solve(problem, solver, max_iterations=2).status == "iteration_limit"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"A": np.where(np.arange(280).reshape(40, 7) == 9, np.nan, A)}, "A: row 1, column 2 .* is NaN"),
+        ({"A": sparse.csr_array(([np.inf], ([3], [5])), shape=(40, 7))}, "A: row 3, column 5 .* is inf"),
+        ({"A": A[0]}, "A: should be a matrix"),
+        ({"A": A * 1j}, "A: .*complex"),
+        ({"A": np.broadcast_to(0.0, (10**6, 10**6))}, "GB of memory"),
+        ({"y": Y[1:]}, "y: should have one value for each of the 40 rows"),
+        ({"loss": "logistik"}, "did you mean 'logistic'"),
+        ({"loss": "logistic"}, "two distinct labels"),
+        ({"loss": "kl"}, r"A: row 0, column \d .*needs A ≥ 0"),
+        ({"loss": "kl", "A": abs(A), "y": np.arange(38.0, -2, -1)}, "y: row 39 .* is -1"),
+        ({"lambda0": 0}, "lambda0: should be a finite number > 0"),
+        ({"lambda2": np.nan}, "lambda2"),
+        ({"lower": 0.5}, "lower: should be ≤ 0"),
+        ({"upper": [1, 2]}, "upper: should be one number, or one for each of the 7"),
+    ],
+)
+def test_bad_problems(changes, message):
+    with pytest.raises(InputError, match=message):
+        Problem(**{"A": A, "y": Y, "lambda0": 1.0} | changes)
+
+
+def test_bad_requests():
+    problem = Problem(A, Y, lambda0=1.0)
+    for options, message in (
+        ({"solver": "fsb"}, "did you mean 'fbs'"),
+        ({"sede": 1}, "did you mean 'seed'"),
+        ({"time_limit": -1}, "time_limit"),
+        ({"start": [1.0]}, "start: should have shape"),
+        ({"solver": "l0bnb"}, "finite, symmetric box"),
+        ({"solver": "el0ps"}, "finite box or lambda2"),
+    ):
+        with pytest.raises(InputError, match=message):
+            solve(problem, **options)
+
+
+def test_claims_are_checked():
+    problem, x = Problem(A, Y, lambda0=1.0, **BOX), np.zeros(7)
+    assert verified(problem, Result(x, j0=0.0), 0).j0 == pytest.approx(Y @ Y / 2)
+    assert verified(problem, Result(x, status="optimal"), 0).status == "converged"
+    assert verified(problem, Result(x, status="optimal", lower_bound=1.0), 0).status == "converged"
+    assert verified(problem, Result(x, lower_bound=Y @ Y), 0).status == "failed"
+
+
+def test_ctrl_c_stops_the_tree_search():
+    problem = paper_problem("ls_k25", 0)
+    solve(problem, "bnb", max_nodes=1)
+    threading.Timer(0.3, _thread.interrupt_main).start()
+    with pytest.raises(KeyboardInterrupt):
+        solve(problem, "bnb")
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
+def test_swap_finds_the_minimum_of_small_problems(loss):
+    problems = [small_problem(seed, loss) for seed in range(30)]
+    assert all(solve(problem).j0 <= solve(problem, "bnb").j0 * (1 + 1e-6) for problem in problems)
+
+
+@pytest.mark.parametrize("peer", ["l0bnb", "el0ps"])
+def test_peers_agree_with_enumeration(peer):
+    if find_spec(peer) is None:
+        pytest.skip(f"{peer} is not installed")
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        B = rng.standard_normal((25, 8)) * (np.arange(8) != seed)
+        y = B[:, :3].sum(axis=1) + rng.standard_normal(25)
+        loss = "logistic" if peer == "el0ps" and seed % 2 else "ls"
+        lambda2 = seed % 2
+        problem = Problem(B, y > 0 if loss == "logistic" else y, loss, None, lambda2, -2, 2, alpha=0.05 if seed else 9)
+        result, truth = solve(problem, peer), enumerate_minimum(problem)
+        assert result.j0 == pytest.approx(truth, rel=1e-6), result.message
+        assert result.lower_bound is None if peer == "l0bnb" else (result.lower_bound or 0) <= truth * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("solver", ["swap", "exact"])
+def test_the_path_is_the_lower_envelope(solver):
+    problem = Problem(A, Y + 3, lambda0=1.0, lambda2=0.1, intercept=True, **BOX)
+    path = brexbench.path(problem, solver=solver)
+    assert path[0].nonzeros == 0 and path[0].lambda0_max == np.inf and len(path) > 3
+    assert len({tuple(model.support) for model in path}) == len(path)
+    for smaller, larger in zip(path, path[1:], strict=False):
+        assert smaller.lambda0_min == larger.lambda0_max
+        for lambda0 in (larger.lambda0_min, larger.lambda0_max):
+            at = problem.with_lambda0(lambda0)
+            assert at.j0(larger.x, larger.intercept) == pytest.approx(enumerate_minimum(at))
+
+
+def test_the_best_model_of_a_size_that_no_lambda0_selects():
+    rng = np.random.default_rng(0)
+    B = rng.standard_normal((30, 6))
+    B[:, 1] = B[:, 0] + 0.3 * B[:, 1]
+    problem = Problem(B, B[:, 1] - B[:, 0], lambda0=1.0)
+    path = brexbench.path(problem, [0.01, 1.0])
+    assert [model.nonzeros for model in path] == [0, 2] and path.lambda0s.tolist() == [1.0, 0.01]
+    assert path.best(1).loss == pytest.approx(min(best_on(problem, [j]) for j in range(6)))
