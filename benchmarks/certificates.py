@@ -11,7 +11,9 @@ from brexbench import Problem, Result, solve
 _LIMIT, _L0BNB_LIMIT = 1800.0, 10.0
 
 
-def _side_by_side(config: str, indices: Iterable[int], limits: dict[str, float], **changes: Any) -> dict[str, list[Result]]:
+def _side_by_side(
+    config: str, indices: Iterable[int], limits: dict[str, float], **changes: Any
+) -> dict[str, list[Result]]:
     """The solvers take turns on each instance, so that a drift in the machine's speed meets them all."""
     results: dict[str, list[Result]] = {solver: [] for solver in limits}
     for index in indices:

@@ -38,7 +38,9 @@ def _abess(problem: Problem) -> list[np.ndarray]:
     """One fit for each support size, since a fitted path keeps only the model that its own criterion prefers."""
     kind = abess.LogisticRegression if problem.loss == "logistic" else abess.LinearRegression
     A, y, ridge = np.array(problem.A), problem.y.copy(), problem.lambda2 / 2 / problem.A.shape[0]
-    models = (kind(support_size=[size], alpha=[ridge], fit_intercept=False, thread=1) for size in range(1, _LARGEST + 1))
+    models = (
+        kind(support_size=[size], alpha=[ridge], fit_intercept=False, thread=1) for size in range(1, _LARGEST + 1)
+    )
     return [model.fit(A, y).coef_ for model in models]
 
 

@@ -36,7 +36,9 @@ def _wide(config: str, columns: int) -> dict[str, Any]:
         problem = instance(config, 0, M=1000, N=columns)
         row: dict[str, Any] = {"config": config, "N": f"{columns:,}", "A (MB)": problem.A.nbytes / 1e6}
         for solver in ("fbs", "swap"):
-            fresh = Problem(problem.A, problem.y, problem.loss, problem.lambda0, problem.lambda2, problem.lower, problem.upper)
+            fresh = Problem(
+                problem.A, problem.y, problem.loss, problem.lambda0, problem.lambda2, problem.lower, problem.upper
+            )
             row[f"{solver} (s)"] = solve(fresh, solver).seconds
         return row
 

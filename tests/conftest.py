@@ -10,7 +10,17 @@ from brexbench import cli
 from brexbench.experiment import instances, loading
 
 SHARED = Path(__file__).parents[2] / "shared"
-SMALL = {"M": 30, "N": 20, "k": 3, "rho": 0.5, "alpha": 0.02, "lower": -1.5, "upper": 1.5, "instances": 2, "time_limit": 20}
+SMALL = {
+    "M": 30,
+    "N": 20,
+    "k": 3,
+    "rho": 0.5,
+    "alpha": 0.02,
+    "lower": -1.5,
+    "upper": 1.5,
+    "instances": 2,
+    "time_limit": 20,
+}
 
 
 def paper_problem(config, index):

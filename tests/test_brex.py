@@ -75,7 +75,9 @@ def test_prox_and_weights_against_a_grid(options, box, relaxation):
     smooth_here = (abs(inside) > 1e-3) & (inside > box[0]) & (inside < box[1])
     nudge = 1e-7 * smooth_here
     derivative = abs(brex.beta(inside + nudge) - brex.beta(inside - nudge)) / 2e-7
-    assert np.where(inside > 0, plus[:, 0], minus[:, 0])[smooth_here] == pytest.approx(derivative[smooth_here], abs=1e-5)
+    assert np.where(inside > 0, plus[:, 0], minus[:, 0])[smooth_here] == pytest.approx(
+        derivative[smooth_here], abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(("options", "box"), CASES)

@@ -49,7 +49,9 @@ def test_bad_fields_get_one_line_before_any_work(fields, message, brex):
     assert not Path("results").exists()
 
 
-@pytest.mark.parametrize(("text", "message"), [("k: 1\nk: 2\n", "line 2: the key 'k'"), ("k: [\n", "line"), ("- 1\n", "mapping")])
+@pytest.mark.parametrize(
+    ("text", "message"), [("k: 1\nk: 2\n", "line 2: the key 'k'"), ("k: [\n", "line"), ("- 1\n", "mapping")]
+)
 def test_bad_yaml(text, message, brex):
     Path("bad.yaml").write_text(text)
     status, _, err = brex("run", "bad.yaml")

@@ -94,7 +94,9 @@ def test_every_format_gives_one_answer(brex):
     dump_svmlight_file(A, Y, "d.libsvm", zero_based=False)
     dump_svmlight_file(A, Y, "d.txt", zero_based=True)
     for file in (["d.csv", "--target", "yield"], ["d.npz"], ["d.mat"], ["sparse.mat"], ["d.libsvm"], ["d.txt"]):
-        status, out, _ = brex("solve", *file, "--alpha", 0.02, "--lower", -9, "--upper", 9, "--solver", "exact", "--json")
+        status, out, _ = brex(
+            "solve", *file, "--alpha", 0.02, "--lower", -9, "--upper", 9, "--solver", "exact", "--json"
+        )
         result = json.loads(out)
         assert (status, result["status"]) == (0, "optimal")
         assert result["x"] == pytest.approx([A[:, 0] @ Y / (A[:, 0] @ A[:, 0]), 0, 0])
@@ -137,12 +139,22 @@ def test_unsafe_damaged_and_oversized_files(brex):
     with zipfile.ZipFile("huge.npz", "w") as archive:
         for name in ("A.npy", "y.npy"):
             with archive.open(name, "w") as stream:
-                np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)})
+                np.lib.format.write_array_header_1_0(
+                    stream, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+                )
     Path("bad.libsvm").write_text("1 1:2\n0 1:x\n1 2:1\n")
     with open("long.csv", "wb") as stream:
         stream.truncate(int(readers.TEXT_LIMIT) + 1)
-    expected = {"objects.npz": "pickled", "pickle.npz": "not a readable", "broken.mat": "not a readable", "huge.npz": "GB of memory",
-                "indices.npz": "indices", "bad.libsvm": "line 2", "long.csv": "size limit", "absent.csv": "no such file"}  # fmt: skip
+    expected = {
+        "objects.npz": "pickled",
+        "pickle.npz": "not a readable",
+        "broken.mat": "not a readable",
+        "huge.npz": "GB of memory",
+        "indices.npz": "indices",
+        "bad.libsvm": "line 2",
+        "long.csv": "size limit",
+        "absent.csv": "no such file",
+    }
     for file, message in expected.items():
         status, _, err = brex("solve", file, "--alpha", 0.1)
         assert status == 2 and message in err and err.count("\n") == 1

@@ -55,14 +55,26 @@ def test_a_run_writes_its_files_and_reuses_them(brex):
     assert status == 0 and "2 at a time: at most 80 s" in err
     assert "rough: the relaxation is not exact" in out
     rows, ordered = read_rows("results/small/runs.csv"), read_rows("results/small/ordered_j0.csv")
-    assert list(rows[0])[:9] == "config instance solver j0 lower_bound status seconds iterations nonzeros".split()
+    assert list(rows[0])[:9] == [
+        "config",
+        "instance",
+        "solver",
+        "j0",
+        "lower_bound",
+        "status",
+        "seconds",
+        "iterations",
+        "nonzeros",
+    ]
     assert list(ordered[0]) == ["rank", "iht", "bnb", "rough", "fbs"]
     assert [float(row["bnb"]) for row in ordered] == sorted(float(row["j0"]) for row in rows if row["solver"] == "bnb")
     brex("generate", config, "--instance", 1, "--output", "one.npz")
     one, x = np.load("one.npz"), np.load("results/small/solutions.npz")["x"][-1]
     j0 = np.sum((one["A"] @ x - one["y"]) ** 2) / 2 + one["lambda0"] * np.count_nonzero(x)
     assert float(rows[-1]["j0"]) == pytest.approx(j0)
-    assert float(rows[-1]["relative_error"]) == pytest.approx(np.linalg.norm(x - one["x_true"]) / np.linalg.norm(one["x_true"]))
+    assert float(rows[-1]["relative_error"]) == pytest.approx(
+        np.linalg.norm(x - one["x_true"]) / np.linalg.norm(one["x_true"])
+    )
 
     before = {file: file.read_bytes() for file in stored()}
     assert "0 to compute" in brex("run", config, "--solver", "rough")[2]
@@ -90,8 +102,16 @@ def test_every_change_gives_new_keys(brex):
 def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch):
     monkeypatch.setattr(sandbox, "_WARM_UP_SECONDS", 2.0)
     Path("faulty.py").write_text(FAULTY)
-    reasons = {"raises": "ValueError: no luck", "exits": "SystemExit", "crashes": "signal 11", "hangs": "hung", "nan": "NaN",
-               "outside": "outside the box", "short": "shape", "boasts": "lower bound"}  # fmt: skip
+    reasons = {
+        "raises": "ValueError: no luck",
+        "exits": "SystemExit",
+        "crashes": "signal 11",
+        "hangs": "hung",
+        "nan": "NaN",
+        "outside": "outside the box",
+        "short": "shape",
+        "boasts": "lower bound",
+    }
     solvers = [f"faulty.py:{name}" for name in (*reasons, "chats")]
     config = write_config(instances=1, time_limit=1, solvers=[*solvers, "exact"])
     status, out, _ = brex("run", config)
@@ -128,7 +148,9 @@ def test_a_failing_disk_loses_nothing(brex):
     process = start("run", config, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200)))
     err = process.communicate()[1]
     assert process.returncode == 1 and "Finished runs are kept" in err and "Traceback" not in err
-    assert len(list(Path("results/small/store").iterdir())) == 1 and Path("results/small/runs.csv").read_bytes() == before
+    assert (
+        len(list(Path("results/small/store").iterdir())) == 1 and Path("results/small/runs.csv").read_bytes() == before
+    )
     assert "1 already stored, 1 to compute" in brex("run", config)[2]
 
 
@@ -189,7 +211,16 @@ def test_a_cluster_survives_a_killed_worker(brex, tmp_path):
     (tmp_path / "elsewhere").mkdir()
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
         address = cluster.scheduler_address
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--nthreads", "1", "--host", "127.0.0.1"]
+        command = [
+            sys.executable,
+            "-m",
+            "distributed.cli.dask_worker",
+            address,
+            "--nthreads",
+            "1",
+            "--host",
+            "127.0.0.1",
+        ]
         workers = [subprocess.Popen([*command, "--no-nanny", "--no-dashboard"], cwd="elsewhere") for _ in range(2)]
         try:
             cluster.wait_for_workers(2, timeout=120)

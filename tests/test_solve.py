@@ -24,7 +24,9 @@ AWKWARD = {
     "zero column": lambda: Problem(A * [1, 1, 1, 0, 1, 1, 1], Y, alpha=0.02, **BOX),
     "zero matrix": lambda: Problem(0 * A, Y, alpha=0.02, **BOX),
     "zero y": lambda: Problem(A, 0 * Y, alpha=0.02, **BOX),
-    "constant column": lambda: Problem(np.c_[A, np.full(40, 0.1)], Y + 5, alpha=0.02, intercept=True, standardize=True, **BOX),
+    "constant column": lambda: Problem(
+        np.c_[A, np.full(40, 0.1)], Y + 5, alpha=0.02, intercept=True, standardize=True, **BOX
+    ),
     "constant column, no intercept": lambda: Problem(np.c_[A, np.ones(40)], Y + 1, alpha=0.02, standardize=True, **BOX),
     "duplicate columns": lambda: Problem(np.c_[A, A[:, :2]], Y, alpha=0.02, **BOX),
     "very large entries": lambda: Problem(1e12 * A, 1e12 * Y, alpha=0.02, **BOX),
@@ -68,7 +70,9 @@ def test_array_types_give_one_answer_and_are_never_changed():
                 problem = Problem(form, y, alpha=0.02, **BOX, **settings)
                 assert solve(problem, solver).x == pytest.approx(expected.x, abs=1e-5)
                 assert sparse.issparse(problem._design.A) == sparse.issparse(form)
-                assert np.array_equal(sparse.csr_array(form).toarray(), A) and np.array_equal(y, Y) and y.flags.writeable
+                assert (
+                    np.array_equal(sparse.csr_array(form).toarray(), A) and np.array_equal(y, Y) and y.flags.writeable
+                )
 
 
 def test_a_huge_sparse_matrix_stays_sparse():

@@ -41,7 +41,7 @@ def paper_runs(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
         methods = _methods(experiment)
         if methods and any(experiment.name in names for names in PANELS.values()) and _follows_protocol(experiment):
             table = tables.runs(experiment)
-            table = table[table.solver.isin(methods)].assign(solver=lambda runs, m=methods: runs.solver.map(m))
+            table = table.assign(solver=table.solver.map(methods)).dropna(subset="solver")
             found[experiment.name] = table.drop_duplicates(["solver", "instance"])
     return found
 

@@ -19,12 +19,22 @@ def plot_path(path: Path, data: Dataset) -> Figure:
     entered = list(dict.fromkeys(int(column) for model in path for column in model.support))
     lines = []
     for order, column in enumerate(entered):
-        look = {"color": f"C{order}", "zorder": 3} if order < _NAMED else {"color": "0.75", "linewidth": 0.6}
+        colour, width, layer = (f"C{order}", 1.5, 3) if order < _NAMED else ("0.75", 0.6, 2)
         values = [model.x[column] for model in path]
-        lines += left.plot(edges, [*values, values[-1]], drawstyle="steps-post", **look)
+        lines += left.plot(
+            edges, [*values, values[-1]], drawstyle="steps-post", color=colour, linewidth=width, zorder=layer
+        )
     if lines:
-        legend = left.legend(lines[:_NAMED], ["x"] * len(lines[:_NAMED]), fontsize=7.5, frameon=False,
-                             title="first to enter", title_fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))  # fmt: skip
+        legend = left.legend(
+            lines[:_NAMED],
+            ["x"] * len(lines[:_NAMED]),
+            fontsize=7.5,
+            frameon=False,
+            title="first to enter",
+            title_fontsize=8,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
         for text, column in zip(legend.get_texts(), entered, strict=False):
             text.set_text(literal(data.name(column)[:30]))
     right.plot(edges, [*(model.nonzeros for model in path), path[-1].nonzeros], drawstyle="steps-post", color="black")

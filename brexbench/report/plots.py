@@ -56,7 +56,7 @@ def draw_ordered(axes: Axes, table: pd.DataFrame, title: str) -> None:
         if ordered.lower_bound.notna().any():
             name += f" ({certified.sum()}/{len(group)} certified)"
         entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
-        fill = {"markerfacecolor": to_rgba(look["color"], 0.4), "linestyle": "none"}
+        fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], 0.4), "linestyle": "none"}
         axes.plot(ranks[certified], ordered.j0[certified], **look | fill)
     if (table.status == "optimal").any():
         mark = Line2D([], [], marker="s", linestyle="none", color="0.33", markerfacecolor="0.73", markersize=7.5)

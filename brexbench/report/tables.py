@@ -17,16 +17,20 @@ def swept(experiment: Experiment) -> list[str]:
 def runs(experiment: Experiment) -> pd.DataFrame:
     """A row for each run. `excess` is relative to the best J0 that any solver found on the same problem."""
     parameters = swept(experiment)
-    table = pd.DataFrame([
-        {"config": experiment.name, "instance": run["instance"], "solver": run["label"]}
-        | {name: run[name] for name in _FIELDS}
-        | {"nonzeros": len(run["support"]) if run["status"] != "failed" else None, "excess": None, "gap": None}
-        | {name: run["recovery"].get(name) for name in _RECOVERY}
-        | {"lambda0": run["lambda0"], "time_limit": run["time_limit"]}
-        | {name: pd.to_numeric(run["settings"][name]) for name in parameters}
-        | {"message": run["message"], "key": run["key"]}
-        for run in experiment.runs
-    ]).astype(dict.fromkeys(("j0", "lower_bound", *_RECOVERY[1:]), float) | dict.fromkeys(("nonzeros", _RECOVERY[0]), "Int64"))  # fmt: skip
+    table = pd.DataFrame(
+        [
+            {"config": experiment.name, "instance": run["instance"], "solver": run["label"]}
+            | {name: run[name] for name in _FIELDS}
+            | {"nonzeros": len(run["support"]) if run["status"] != "failed" else None, "excess": None, "gap": None}
+            | {name: run["recovery"].get(name) for name in _RECOVERY}
+            | {"lambda0": run["lambda0"], "time_limit": run["time_limit"]}
+            | {name: pd.to_numeric(run["settings"][name]) for name in parameters}
+            | {"message": run["message"], "key": run["key"]}
+            for run in experiment.runs
+        ]
+    ).astype(
+        dict.fromkeys(("j0", "lower_bound", *_RECOVERY[1:]), float) | dict.fromkeys(("nonzeros", _RECOVERY[0]), "Int64")
+    )
     problems = table.groupby([*parameters, "instance"], sort=False)
     # A bound above a J0 that another solver reached is disproved, whoever claimed it.
     disproved = table.lower_bound > problems.j0.transform("min") * (1 + GAP)
@@ -56,16 +60,18 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for label, group in table.groupby("solver", sort=False):
         done = group[group.status != "failed"]
-        rows.append({
-            "solver": label,
-            "best J0 reached": f"{(done.excess <= GAP).sum()}/{len(group)}",
-            "mean excess": percent(done.excess.mean()),
-            "certified": f"{(done.status == 'optimal').sum()}/{len(group)}",
-            "mean gap": percent(done.gap.mean()),
-            "mean nonzeros": f"{done.nonzeros.mean():.1f}" if len(done) else "n/a",
-            "mean seconds": f"{done.seconds.mean():.3g}" if len(done) else "n/a",
-            "failed": str(len(group) - len(done)),
-        })  # fmt: skip
+        rows.append(
+            {
+                "solver": label,
+                "best J0 reached": f"{(done.excess <= GAP).sum()}/{len(group)}",
+                "mean excess": percent(done.excess.mean()),
+                "certified": f"{(done.status == 'optimal').sum()}/{len(group)}",
+                "mean gap": percent(done.gap.mean()),
+                "mean nonzeros": f"{done.nonzeros.mean():.1f}" if len(done) else "n/a",
+                "mean seconds": f"{done.seconds.mean():.3g}" if len(done) else "n/a",
+                "failed": str(len(group) - len(done)),
+            }
+        )
     return pd.DataFrame(rows)
 
 

@@ -1,7 +1,8 @@
 """The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds.
 
-Nodes on a stack are taken before the heap's. It gets the first few below a node that is nearly pruned, because a node near the
-last one is cheaper to solve; and all new nodes once the pool is nearly full, because depth-first needs no more memory.
+Nodes on a stack are taken before the heap's. It gets the first few below a node that is nearly pruned, because a node
+near the last one is cheaper to solve; and all new nodes once the pool is nearly full, because depth-first needs no
+more memory.
 """
 
 from typing import Any, NamedTuple
