@@ -46,17 +46,20 @@ def backward(R: Floats, b: Floats) -> None:
 
 
 @kernel
-def append(R: Floats, column: Floats, diagonal: float) -> None:
-    """Add a variable whose entries in H are `column` (overwritten) and `diagonal`.
+def append(R: Floats, column: Floats, diagonal: float) -> bool:
+    """Add a variable whose entries in H are `column` (overwritten) and `diagonal`. Return whether it is dependent.
 
     A dependent variable gets a tiny pivot. The Newton step is then long and along the null direction, and the caller's
-    ratio test ends it at the first bound, which removes the dependence.
+    ratio test ends it at the first bound, which removes the dependence. A negative Schur complement is rounding
+    noise, and the pivot has to stand well above that, or the noise would grow with every further variable.
     """
     n = column.size
     forward(R, column)
     for i in range(n):
         R[i, n] = column[i]
-    R[n, n] = 1.0 / math.sqrt(max(diagonal - dot(column, column), 1e-13 * diagonal, 1e-200))
+    schur = diagonal - dot(column, column)
+    R[n, n] = 1.0 / math.sqrt(max(schur, -100.0 * schur, 1e-13 * diagonal, 1e-200))
+    return schur < 1e-9 * diagonal
 
 
 @kernel

@@ -1,7 +1,7 @@
 """Minimise the quadratic model of F plus a node's convex penalty, by an active-set method.
 
 The penalty is piecewise quadratic. Each pivot takes a Newton step on the current pieces, as far as the first
-breakpoint. The Cholesky factor is updated, never rebuilt, and carries over from node to node.
+breakpoint. The Cholesky factor is updated, and carries over from node to node.
 
 A group's members pay θ·slope·|x|, where θ rises to 1 with the group's mass Σ slope·|x|: it has prepaid one λ0.
 
@@ -160,9 +160,9 @@ def _choose_movers(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSe
 
 
 @kernel
-def _refactor(A: Matrix, env: Envelope, gram: Gram, marks: Ints, s: ActiveSet, now: Any) -> None:
+def _refactor(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSet, now: Any) -> None:
     """Bring the factor in line with `moving`. A group adds coupling_i·coupling_j to H between its members."""
-    built, order, n, wanted = s.built, s.order, now.factored, s.position
+    marks, built, order, n, wanted = node.marks, s.built, s.order, now.factored, s.position
     for j in order[:n]:
         wanted[j] = 0
     for j in s.moving[: now.moving]:
@@ -189,6 +189,7 @@ def _refactor(A: Matrix, env: Envelope, gram: Gram, marks: Ints, s: ActiveSet, n
                 order[k] = order[k + 1]
     for j in order[:n]:
         wanted[j] = 2
+    admitted = False
     for j in s.moving[: now.moving]:
         if wanted[j] != 2:
             row, column = gram.rows[gram.slot[j] if gram.slot[j] >= 0 else fetch(A, gram, now, j)], s.spare[0, :n]
@@ -198,10 +199,14 @@ def _refactor(A: Matrix, env: Envelope, gram: Gram, marks: Ints, s: ActiveSet, n
                 for i in range(n):
                     if built[order[i], 2] == built[j, 2]:
                         column[i] += built[j, 1] * built[order[i], 1]
-            cholesky.append(s.factor, column, row[j] + built[j, 0] + built[j, 1] ** 2)
-            order[n] = j
-            n += 1
+            dependent = cholesky.append(s.factor, column, row[j] + built[j, 0] + built[j, 1] ** 2)
             now.work += n * n
+            # Several tiny pivots would ruin the factor. Admitting the first resting coordinate ensures progress.
+            resting = node.x[j] == 0.0 or node.x[j] == env.lower[j] or node.x[j] == env.upper[j]
+            if not (dependent and resting and admitted):
+                order[n] = j
+                n += 1
+            admitted |= resting
     now.factored = n
 
 
@@ -268,8 +273,10 @@ def descend(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSet, now:
     if settled and (gain <= 1e-26 * now.upper or (admitted == 0 and now.refinements >= 2)):
         return False
     now.refinements = now.refinements + 1 if admitted == 0 else 0
+    if now.descents % 32 == 0:
+        now.factored = 0  # so slow a node suggests a factor worn by near-dependent columns
     for _ in range(2 * now.moving + 20):
-        _refactor(A, env, gram, node.marks, s, now)
+        _refactor(A, env, gram, node, s, now)
         if _pivot(env, node, s, now) or now.work >= now.pause + 2e8:
             break
     return True
