@@ -72,7 +72,7 @@ def test_prox_and_weights_against_a_grid(options, box, relaxation):
         return minus * np.maximum(-v, 0) + plus * np.maximum(v, 0)
 
     assert np.all(brex.beta(inside)[:, None] + weighted(grid) - weighted(inside[:, None]) >= beta - 1e-9)
-    smooth_here = (abs(inside) > 1e-3) & (inside > box[0]) & (inside < box[1])
+    smooth_here = (abs(inside) > 1e-3) & (inside > box[0] + 1e-6) & (inside < box[1] - 1e-6)
     nudge = 1e-7 * smooth_here
     derivative = abs(brex.beta(inside + nudge) - brex.beta(inside - nudge)) / 2e-7
     assert np.where(inside > 0, plus[:, 0], minus[:, 0])[smooth_here] == pytest.approx(

@@ -67,6 +67,7 @@ def test_no_header(above, target, tmp_path):
         ("a,b,y\n1,2,3\n\n4,,6\n", "y", r"row 4, column 2 \('b'\) is missing"),
         ("a,b,y\n1,2,3\n4,5\n7,8,9\n", "y", r"row 3, column 3 \('y'\) is missing"),
         ("a,b,y\nNA,NA,NA\n1,2,3\n4,5,6\n", "y", "row 2, column 1 .* is 'NA'"),
+        ("a,b,y\nNA,NA,NA\n1,2,3\n4,5,6\n", "3", "row 2, column 1 .* is 'NA'"),
         ("a,b,y\n1,2,3\n4,five,6\n", "y", "row 3, column 2 .* is 'five'"),
         ("a,b,y\n1,2,3\n4,1e999,6\n", "y", "not a finite number"),
         ("a,b,y\n1,2,3\n4,5,6,7\n1,1,1\n", "y", "line 3 has 4 cells"),

@@ -1,6 +1,6 @@
 """CSV and TSV as people save them. Python's `csv` splits the text; this finds the table in it.
 
-No row with a number in it is ever skipped, and whatever is left out or assumed goes in the notes.
+No row below the header is ever skipped, and whatever is left out or assumed goes in the notes.
 """
 
 import csv
@@ -28,6 +28,8 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
             cells = [cell.strip() for cell in cells]
             if delimiter == " " and cells[-1:] == [""]:
                 cells.pop()
+            if delimiter == " " and cells[:1] == ["#"] and len(cells) > 1:
+                cells[:2] = [f"# {cells[1]}"]  # NumPy's savetxt puts this before a header
             if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
@@ -68,23 +70,30 @@ def _split_head(rows: list[Row], target: str | None, notes: list[str]) -> tuple[
 
     def names_target(cells: list[str]) -> bool:
         wanted = (target or "").strip().lower()
-        return bool(wanted) and not numbers.is_number(wanted) and wanted in map(str.lower, cells)
+        names = map(str.lower, [cells[0].lstrip("# "), *cells])
+        return bool(wanted) and not numbers.is_number(wanted) and wanted in names
 
     def is_title(cells: list[str]) -> bool:
-        if cells[0].startswith("#") and not names_target([cells[0].lstrip("# "), *cells[1:]]):
+        if cells[0].startswith("#"):
             return not _count_numbers(cells[1:]) or _filled(cells) < width
         return _filled(cells) < max(width - 1, 2) and not _count_numbers(cells)
 
-    # The header is the last row of text above the data. A row that names the target may have numbers for names.
-    top = 0
-    for index, (_, cells) in enumerate(rows[:50]):
-        if _filled(cells) >= width - 1 and names_target(cells) and _filled(cells) > 1:
-            top = index
-        elif _count_numbers(cells) and not is_title(cells):
-            break
-        elif not is_title(cells) or is_title(rows[top][1]):
-            top = index + is_title(cells)
-    if top >= len(rows):
+    def find_top() -> int:
+        """The row that names the target, whose other names may be numbers; or else the last text above the data."""
+        for index, (_, cells) in enumerate(rows[:50]):
+            if _filled(cells) >= max(width - 1, 2) and names_target(cells):
+                return index
+            if _count_numbers(cells) >= width:
+                break
+        top = 0
+        for index, (_, cells) in enumerate(rows[:50]):
+            if not is_title(cells) and (_count_numbers(cells) or set(map(str.lower, cells)) <= numbers.MISSING):
+                break
+            if not is_title(cells) or is_title(rows[top][1]):
+                top = index + is_title(cells)
+        return top
+
+    if (top := find_top()) >= len(rows):
         raise InputError("holds no table with at least two columns")
     for line, cells in rows[:top]:
         notes.append(f"line {line} was taken as a title: {' '.join(filter(None, cells))[:60]!r}")

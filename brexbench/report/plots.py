@@ -41,10 +41,10 @@ def _beside(axes: Axes, entries: list[tuple[Any, str]]) -> None:
     _legend(axes, entries, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _excess_axis(axes: Axes) -> None:
+def _excess_axis(axes: Axes, table: pd.DataFrame) -> None:
     axes.set_yscale("symlog", linthresh=0.1, linscale=0.6)
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylim(-0.03, max(1.5 * axes.dataLim.ymax, 1.0))
+    axes.set_ylim(-0.03, 150 * table.excess[np.isfinite(table.excess)].to_numpy().max(initial=0.007))
 
 
 def draw_ordered(axes: Axes, table: pd.DataFrame, title: str) -> None:
@@ -86,7 +86,7 @@ def comparison(table: pd.DataFrame) -> Figure:
     left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     right.set(xlabel="seconds", xscale="log" if table.j0.notna().any() else "linear")
     for axes in (left, right):
-        _excess_axis(axes)
+        _excess_axis(axes, table)
     _beside(right, entries)
     return figure
 
@@ -110,7 +110,7 @@ def sweep(table: pd.DataFrame, parameter: str) -> Figure:
     values = table[parameter][np.isfinite(table[parameter])]
     for where, label in zip(axes, measures.values(), strict=True):
         where.set(xlabel=parameter, ylabel=label, xscale="log" if 0 < 20 * values.min() <= values.max() else "linear")
-    _excess_axis(axes[0])
+    _excess_axis(axes[0], table)
     axes[-1].set_yscale("log" if table.j0.notna().any() else "linear")
     _beside(axes[-1], entries)
     return figure
