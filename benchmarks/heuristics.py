@@ -4,6 +4,7 @@ in the box that is not counted in its time."""
 import csv
 import multiprocessing
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -18,6 +19,7 @@ from brexbench import Problem, solve
 from brexbench.solvers.fit import fit_point
 from brexbench.solvers.result import Clock
 
+warnings.filterwarnings("ignore", "num_gamma set to 1")
 _LARGEST = 40
 _Path = Callable[[Problem], list[np.ndarray]]
 

@@ -88,6 +88,9 @@ def run(
     benchmarks = [loading.load(config, instances=instances, seed=seed, time_limit=time_limit) for config in configs]
     benchmarks = [benchmark.with_solvers(solver) if solver else benchmark for benchmark in benchmarks]
     campaign = Campaign(benchmarks, out, force, retry_failed)
+    for benchmark in benchmarks:
+        for line in benchmark.notes:
+            note(f"note: {line}")
     try:
         _compute(campaign, jobs, scheduler)
     except KeyboardInterrupt:

@@ -24,6 +24,7 @@ class Benchmark:
     name: str
     folder: Path  # data files and solver files are relative to it
     config: Config
+    notes: tuple[str, ...] = ()
 
     def read_data(self) -> Dataset | None:
         config = self.config
@@ -90,8 +91,9 @@ def load(reference: str, **overrides: Any) -> Benchmark:
     files.require_file(path, 10e6)
     if path.stem.lower() in _RESERVED or path.stem.startswith("."):
         raise InputError(f"{path.name}: the name {path.stem!r} is reserved; rename the file")
+    text, assumed = files.read_text(path)
     try:
-        values = yaml.load(files.read_text(path)[0].replace("\xa0", " "), _Loader)
+        values = yaml.load(text.replace("\xa0", " "), _Loader)
     except (yaml.YAMLError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         problem = " ".join(str(getattr(error, "problem", None) or error).split())
@@ -100,4 +102,5 @@ def load(reference: str, **overrides: Any) -> Benchmark:
         values |= {key: value for key, value in overrides.items() if value is not None}
     config = Config.parse(values, path.name)
     config.points(path.name)
-    return Benchmark(path.stem, path.parent, config)
+    notes = (f"{path.name} is not UTF-8, and was read as Windows-1252; save it as UTF-8 if its text looks wrong",)
+    return Benchmark(path.stem, path.parent, config, notes if assumed else ())

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.jit import Floats, Ints, entry, kernel
-from brexbench.model.vectors import add_scaled, dot4
+from brexbench.model.vectors import add_scaled, add_scaled4, dot4
 
 
 class Matrix(NamedTuple):
@@ -41,14 +41,21 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
         offset -= x[j] * A.shift[j]
     for m in range(out.size):
         out[m] = offset
+    v, m, waiting, a, b, c = A.values, out.size, 0, 0, 0, 0
     for j in columns:
         if x[j] == 0.0:
             continue
-        if A.dense:
-            add_scaled(out, x[j], A.values[A.starts[j] : A.starts[j + 1]])
-        else:
+        if not A.dense:
             for k in range(A.starts[j], A.starts[j + 1]):
-                out[A.rows[k]] += x[j] * A.values[k]
+                out[A.rows[k]] += x[j] * v[k]
+        elif waiting == 3:  # four columns share one pass over `out`
+            add_scaled4(out, x[a], v[a * m :], x[b], v[b * m :], x[c], v[c * m :], x[j], v[j * m :])
+            waiting = 0
+        else:
+            waiting, a, b, c = waiting + 1, j, a, b
+    for _ in range(waiting):
+        add_scaled(out, x[a], v[a * m :])
+        a, b = b, c
 
 
 @kernel

@@ -106,15 +106,20 @@ def _iterate(A: Matrix, loss: losses.Loss, terms: Terms, pen: Penalty, s: _State
     now.work = 0.0
     while now.iterations < last and now.work < SLICE:
         step = now.step if now.fixed else 2.0 * now.step
-        losses.evaluate(loss, s.z, s.residual, s.curvature)
+        value = losses.evaluate(loss, s.z, s.residual, s.curvature)
         candidates = s.candidates[: _screen(A, s, step)]
         while True:
             _try_step(terms, pen, s, candidates, step)
-            length, ridge = 0.0, 0.0
+            length, ridge, pull = 0.0, 0.0, 0.0
             for j in candidates:
                 s.change[j] = s.trial[j] - x[j]
                 length += s.change[j] ** 2
                 ridge += terms.lambda2[j] * s.change[j] ** 2
+                pull += s.c[j] * s.change[j]
+            # F ≥ 0, so a step whose promised descent exceeds F itself fails the test, with no product needed.
+            if pull - 0.5 * length / step > value and step > now.safe_step:
+                step *= 0.5
+                continue
             multiply(A, candidates, s.change, s.z_change)
             now.work += (candidates.size + 20) * s.z.size + x.size
             if step <= now.safe_step:
