@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import yaml
+from threadpoolctl import threadpool_limits
 
 from brexbench import cli
 from brexbench.experiment import instances, loading
@@ -43,6 +44,13 @@ def start(*arguments, **options):
     """The command in a process of its own."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-m", "brexbench", *map(str, arguments)], **pipes | options)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """BLAS threads of parallel test processes would fight over the cores, and slow the small fits tenfold."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture

@@ -65,7 +65,15 @@ def correlated(loss="ls"):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((60, 90)).cumsum(axis=1) / np.sqrt(np.arange(1, 91))
     y = A[:, [0, 5, 40]] @ [1, -1, 1] + 0.5 * rng.standard_normal(60)
-    return Problem(A, y if loss == "ls" else y > 0, loss, alpha=0.04 if loss == "logistic" else 0.01, lambda2=0.1, lower=-1.5, upper=1.5)
+    return Problem(
+        A,
+        y if loss == "ls" else y > 0,
+        loss,
+        alpha=0.04 if loss == "logistic" else 0.01,
+        lambda2=0.1,
+        lower=-1.5,
+        upper=1.5,
+    )
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])

@@ -192,3 +192,10 @@ def test_the_best_model_of_a_size_that_no_lambda0_selects():
     path = brexbench.path(problem, [0.01, 1.0])
     assert [model.nonzeros for model in path] == [0, 2] and path.lambda0s.tolist() == [1.0, 0.01]
     assert path.best(1).loss == pytest.approx(min(best_on(problem, [j]) for j in range(6)))
+
+
+def test_swap_grows_a_model_where_the_relaxation_interpolates():
+    rng = np.random.default_rng(0)
+    problem = Problem(rng.standard_normal((80, 300)), rng.standard_normal(80), alpha=1e-7, lower=-2, upper=2)
+    # Any 80 independent columns fit exactly, so a larger support is never the best.
+    assert solve(problem, "fbs").support.size > 80 >= solve(problem).support.size

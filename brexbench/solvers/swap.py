@@ -19,6 +19,8 @@ from brexbench.solvers.result import Clock, Result
 _NOTHING = np.empty(0, np.int64)
 # By default, restarts end after this many, or once so many have led straight back to the best support.
 _RESTARTS, _RETURNS = 140, 35
+# They also end once the steps' squared support sizes add up to this, which only models of about 60 or more reach.
+_EFFORT = 1e7
 _SPELL = 150
 _REMEMBERED = 500_000
 
@@ -50,7 +52,7 @@ class LocalSearch:
         self.design, self.clock, self.rng = design, clock, np.random.default_rng(seed)
         self.neighbourhood = Neighbourhood(design)
         self.best = self._current = fit_point(design, design.empty(), clock)
-        self.moves = self.returns = self.idle = self._stalled = 0
+        self.moves = self.effort = self.returns = self.idle = self._stalled = 0
         self._floors: dict[int, float] = {}  # for each support tried, a J0 that it does not beat
         self._ends: dict[int, float] = {}  # for each support that a free descent passed, the J0 at which it ended
         # Second-order predictions can be wrong in sign, so for curved losses a predicted small loss is tried too.
@@ -65,7 +67,11 @@ class LocalSearch:
                 design, BREX, penalty, design.empty(), ProximalOptions(tolerance=1e-3, max_iterations=200)
             )
             descent.run(self.clock)
-        self.descend_from(descent.x if start is None else design.from_user(checks.floats("start", start)))
+            # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.
+            if np.count_nonzero(descent.x) <= max(design.rows / 2, 50):
+                self.descend_from(descent.x)
+        else:
+            self.descend_from(design.from_user(checks.floats("start", start)))
         if self.best.support.size == design.intercept:
             self.descend_from(design.empty())
 
@@ -92,6 +98,7 @@ class LocalSearch:
         """A better neighbour. A would-be new best is checked again with up-to-date curvature."""
         if self.clock.expired():
             return None
+        self.effort += at.support.size**2
         self.neighbourhood.reweight(at, 0.5)
         better = self._improve(at, banned)
         if better is None and at.j0 < self.best.j0 and self.neighbourhood.reweight(at, 0.02):
@@ -154,7 +161,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         elif to_the_limit:
             finished = search.idle >= 4 * _SPELL  # a small problem, with nothing new left to visit
         else:
-            finished = restarts >= _RESTARTS or search.returns >= _RETURNS
+            finished = restarts >= _RESTARTS or search.returns >= _RETURNS or search.effort >= _EFFORT
         if finished:
             break
         search.restart()
