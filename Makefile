@@ -48,6 +48,7 @@ bench: .venv/.with-bench
 reference: .venv/.base
 	$(BIN)/brexbench run $(CERTIFIABLE) $(ALL_SOLVERS) --time-limit 1800 --out $(REFERENCE)
 	$(BIN)/brexbench run $(HARD) $(ALL_SOLVERS) --time-limit 60 --out $(REFERENCE)
+	$(BIN)/brexbench run $(EXTRA) --out $(REFERENCE)
 	$(BIN)/brexbench figures --out $(REFERENCE)
 	$(BIN)/brexbench report --out $(REFERENCE)
 	rm -rf results/paper
