@@ -18,8 +18,8 @@ from brexbench.solvers.result import Clock, Result
 
 _NOTHING = np.empty(0, np.int64)
 # By default, restarts end after this many, or once so many have led straight back to the best support.
-_RESTARTS, _RETURNS = 140, 35
-# They also end once the steps' squared support sizes add up to this, which only models of about 60 or more reach.
+_RESTARTS, _RETURNS = 80, 35
+# They also end once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
 _EFFORT = 1e7
 _SPELL = 150
 _REMEMBERED = 500_000
