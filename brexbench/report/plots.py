@@ -47,7 +47,7 @@ def _excess_axis(axes: Axes, table: pd.DataFrame) -> None:
     axes.set_ylim(-0.03, 150 * table.excess[np.isfinite(table.excess)].to_numpy().max(initial=0.007))
 
 
-def draw_ordered(axes: Axes, table: pd.DataFrame, title: str) -> None:
+def draw_ordered(axes: Axes, table: pd.DataFrame, title: str, legend_beside: bool = False) -> None:
     """Each solver's J0, sorted, against its rank. Certified points are filled."""
     entries: list[tuple[Any, str]] = []
     for name, group, look in _by_solver(table):
@@ -56,12 +56,15 @@ def draw_ordered(axes: Axes, table: pd.DataFrame, title: str) -> None:
         if ordered.lower_bound.notna().any():
             name += f" ({certified.sum()}/{len(group)} certified)"
         entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
-        fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], 0.4), "linestyle": "none"}
+        fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], 0.5), "linestyle": "none"}
         axes.plot(ranks[certified], ordered.j0[certified], **look | fill)
     if (table.status == "optimal").any():
-        mark = Line2D([], [], marker="s", linestyle="none", color="0.33", markerfacecolor="0.73", markersize=7.5)
+        mark = Line2D([], [], marker="s", linestyle="none", color="0.33", markerfacecolor="0.67", markersize=7.5)
         entries.append((mark, "filled: certified optimal"))
-    _legend(axes, entries, loc="best")
+    if legend_beside:
+        _beside(axes, entries)
+    else:
+        _legend(axes, entries, loc="best")
     limits = " or ".join(duration(limit) for limit in sorted(table.time_limit.unique()))
     axes.set_title(f"{literal(title)}\ntime limit {limits}", fontsize=9.5)
     axes.set(xlabel="rank of the instance", ylabel=r"$J_0(\hat x)$", xlim=(0.3, ranks.size + 0.7))
@@ -69,8 +72,8 @@ def draw_ordered(axes: Axes, table: pd.DataFrame, title: str) -> None:
 
 
 def panel(table: pd.DataFrame, title: str) -> Figure:
-    figure, (axes,) = new_figure(width=5.4, height=4.0)
-    draw_ordered(axes, table, title)
+    figure, (axes,) = new_figure(width=7.0, height=4.0)
+    draw_ordered(axes, table, title, legend_beside=True)
     return figure
 
 
