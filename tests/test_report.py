@@ -18,7 +18,7 @@ def verdict(number, config, j0, certified, limit, instances=20):
         for solver, value in zip(("iht", "fbs", "irl1", "bnb"), j0, strict=True)
     ]  # fmt: skip
     table = claims.verdicts({config: pd.DataFrame(rows)})
-    return table[(table.claim == number) & (table.config == config)].verdict.item()
+    return table[(table.claim == str(number)) & (table.config == config)].verdict.item()
 
 
 @pytest.mark.parametrize(
@@ -29,9 +29,11 @@ def verdict(number, config, j0, certified, limit, instances=20):
         ((1, "lr_k7", (3, 2, 2, 1), False, 1800), claims.FAILS),
         ((1, "lr_k7", (3, 2, 2, 1), True, 1800, 5), claims.NOT_RUN),
         ((1, "lr_k7", (3, float("nan"), 2, 1), True, 1800), claims.NOT_RUN),
-        ((2, "ls_k10", (3, 1, 1, 1), True, 60), claims.HOLDS),
-        ((2, "ls_k10", (1, 1, 1, 1), True, 60), claims.FAILS),
-        ((2, "ls_k10", (3, 1, 1, 1), False, 60), claims.TOO_SHORT),
+        (("2a", "ls_k10", (3, 1, 1, 1), True, 60), claims.HOLDS),
+        (("2a", "ls_k10", (3, 1, 2, 1), True, 60), claims.FAILS),
+        (("2a", "ls_k10", (3, 1, 1, 1), False, 60), claims.TOO_SHORT),
+        (("2b", "ls_k10", (3, 1, 1, 1), True, 60), claims.HOLDS),
+        (("2b", "ls_k10", (1, 1, 1, 1), True, 60), claims.FAILS),
         ((3, "ls_k25", (3, 2, 2, 1), False, 60), claims.TOO_SHORT),
         ((3, "ls_k25", (3, 2, 2, 1), False, 1800), claims.HOLDS),
         ((3, "ls_k25", (3, 2, 2, 1), True, 60), claims.FAILS),

@@ -49,12 +49,15 @@ def _certifies_all(runs: Runs) -> Finding:
     return HOLDS if in_time else _unless_time_could_change_it(runs, FAILS), runs.count_certified()
 
 
-def _reach_optimum(runs: Runs) -> Finding:
-    reached = runs.j0[runs.certified].le(runs.j0.bnb[runs.certified] * (1 + GAP), axis=0).sum()
-    counts = ", ".join(f"{display(name)} {reached[name]}" for name in ("fbs", "irl1", "iht"))
-    holds = reached[_RELAXATIONS].min() >= len(runs.j0) / 2 > reached["iht"]
-    verdict = (HOLDS if holds else FAILS) if runs.certified.all() or runs.final else TOO_SHORT
-    return verdict, f"optimum reached by {counts}, of {runs.certified.sum()} certified"
+def _reach_optimum(methods: list[str], often: bool) -> Callable[[Runs], Finding]:
+    def judge(runs: Runs) -> Finding:
+        reached = runs.j0[runs.certified].le(runs.j0.bnb[runs.certified] * (1 + GAP), axis=0).sum()[methods]
+        counts = ", ".join(f"{display(name)} {reached[name]}" for name in methods)
+        holds = ((reached >= len(runs.j0) / 2) == often).all()
+        verdict = _unless_time_could_change_it(runs, HOLDS if holds else FAILS)
+        return verdict, f"optimum reached by {counts}, of {runs.certified.sum()} certified"
+
+    return judge
 
 
 def _certifies_none(runs: Runs) -> Finding:
@@ -88,21 +91,22 @@ def _as_fast_as(fbs: float, irl1: float) -> Callable[[Runs], Finding]:
 
 
 _TIMES = "Both mean times are at most the paper's, whose hardware is not stated."
-_CLAIMS: list[tuple[int, str, str, tuple[str, ...], Callable[[Runs], Finding]]] = [
-    (1, "BnB certifies every instance.", "All are certified within 30 minutes.", ("ls_k10", "lr_k7"), _certifies_all),
-    (2, "FBS and IRL1 often reach the optimum; IHT does not.",
-     "FBS and IRL1 each reach the certified J0 on at least half of the instances, and IHT on fewer than half.",
-     ("ls_k10", "lr_k7"), _reach_optimum),
-    (3, "BnB certifies nothing in 30 minutes.", "None is certified within 30 minutes.",
+_CLAIMS: list[tuple[str, str, str, tuple[str, ...], Callable[[Runs], Finding]]] = [
+    ("1", "BnB certifies every instance.", "All are certified within 30 minutes.", ("ls_k10", "lr_k7"), _certifies_all),
+    ("2a", "FBS and IRL1 often reach the optimum.", "Each reaches the certified J0 on at least half of the instances.",
+     ("ls_k10", "lr_k7"), _reach_optimum(_RELAXATIONS, often=True)),
+    ("2b", "IHT does not.", "It reaches the certified J0 on fewer than half of the instances.", ("ls_k10", "lr_k7"),
+     _reach_optimum(["iht"], often=False)),
+    ("3", "BnB certifies nothing in 30 minutes.", "None is certified within 30 minutes.",
      ("ls_k25", "lr_k25", "ls_k25_ridge"), _certifies_none),
-    (4, "The relaxations end lower than BnB.", "FBS and IRL1 each have a lower mean J0 than BnB.", ("ls_k25",),
+    ("4", "The relaxations end lower than BnB.", "FBS and IRL1 each have a lower mean J0 than BnB.", ("ls_k25",),
      _relaxations_lower),
-    (5, "BnB ends lowest, then the relaxations.", "By mean J0, BnB is below FBS and IRL1, and both are below IHT.",
+    ("5", "BnB ends lowest, then the relaxations.", "By mean J0, BnB is below FBS and IRL1, and both are below IHT.",
      ("lr_k25",), _bnb_then_relaxations),
-    (6, "BnB and FBS end lowest.", "By mean J0, BnB and FBS are both below IRL1 and IHT.", ("ls_k25_ridge",),
+    ("6", "BnB and FBS end lowest.", "By mean J0, BnB and FBS are both below IRL1 and IHT.", ("ls_k25_ridge",),
      _bnb_and_fbs_lowest),
-    (7, "FBS / IRL1 take 2.9 / 3.87 s on average.", _TIMES, ("ls_k25",), _as_fast_as(2.9, 3.87)),
-    (7, "FBS / IRL1 take 0.63 / 0.62 s on average.", _TIMES, ("lr_k25",), _as_fast_as(0.63, 0.62)),
+    ("7", "FBS / IRL1 take 2.9 / 3.87 s on average.", _TIMES, ("ls_k25",), _as_fast_as(2.9, 3.87)),
+    ("7", "FBS / IRL1 take 0.63 / 0.62 s on average.", _TIMES, ("lr_k25",), _as_fast_as(0.63, 0.62)),
 ]  # fmt: skip
 RULES = (
     "A verdict needs all four of the paper's methods on at least 20 instances. J0 values within a relative 1e-6 are "

@@ -77,4 +77,6 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
 
 def ordered_text(table: pd.DataFrame) -> pd.DataFrame:
     """`ordered_j0` as text."""
-    return ordered_j0(table).map(lambda value: "failed" if np.isnan(value) else f"{value:.7g}")
+    ordered = ordered_j0(table)
+    text = ordered.map(lambda value: "failed" if np.isnan(value) else f"{value:#.7g}".rstrip("."))
+    return text.assign(rank=ordered["rank"].astype(str))
