@@ -12,11 +12,65 @@ import numpy as np
 from brexbench.jit import Floats, Ints, entry
 from brexbench.model import losses
 from brexbench.model.design import Design, Terms
+from brexbench.model.vectors import dot
+from brexbench.solvers import cholesky
 from brexbench.solvers.fit import Fit
 
 NONE = -1
 _CANDIDATES = 12
 _CACHE_BYTES = 64e6
+
+
+@entry
+def _drops(
+    terms: Terms, rows: Floats, diagonal: Floats, c: Floats, support: Ints, x: Floats, squares: Floats,
+    effects: Floats, order: Ints, spare: Floats,
+) -> None:  # fmt: skip
+    """Fill the `effects` that `_rank` describes, and squares[0] with the mix of `rows` that gives its links.
+
+    A coefficient inside the box has effects[3] = 1, and its row of K as the mix. One on a bound is dropped by moving it
+    to 0 while those inside follow, so its mix is its row of I − HK.
+    """
+    mix, H, R, n = squares[0], squares[1], squares[2], 0
+    for i, j in enumerate(support):
+        for other in range(x.size):
+            H[i, other], mix[i, other] = rows[i, support[other]], 0.0
+        H[i, i] += terms.lambda2[j] + 1e-11 * diagonal[j] + 1e-150
+        effects[3, i] = terms.lower[j] < x[i] < terms.upper[j]
+        if effects[3, i]:
+            for place in range(n):
+                spare[place] = H[i, order[place]]
+            cholesky.append(R, spare[:n], H[i, i])
+            order[n] = i
+            n += 1
+    for i, j in enumerate(support):
+        for place in range(n):
+            spare[place] = 1.0 * (order[place] == i) if effects[3, i] else -H[i, order[place]]
+        cholesky.forward(R, spare[:n])
+        cholesky.backward(R, spare[:n])
+        mix[i, i] = 1.0
+        for place in range(n):
+            mix[i, order[place]] = spare[place]
+        if effects[3, i]:
+            slack = 1.0 / mix[i, i]
+            cost, pull = slack * x[i] ** 2 / 2, slack * x[i]
+        else:
+            cost, pull, slack = x[i] * (c[j] - terms.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i])), x[i], 0.0
+        effects[0, i], effects[1, i], effects[2, i] = cost - terms.lambda0[j], pull, slack
+
+
+@entry
+def _schur(terms: Terms, rows: Floats, diagonal: Floats, links: Floats, inside: Floats, out: Floats) -> None:
+    """out = s, kept above rounding noise."""
+    for j in range(out.size):
+        out[j] = diagonal[j] + terms.lambda2[j]
+    for i in range(inside.size):
+        if inside[i]:
+            row, link = rows[i], links[i]
+            for j in range(out.size):
+                out[j] -= row[j] * link[j]
+    for j in range(out.size):
+        out[j] = max(out[j], 1e-11 * diagonal[j] + 1e-150)
 
 
 @entry
@@ -61,7 +115,7 @@ class Neighbourhood:
         self.design = design
         self._rows: dict[int, Floats] = {}
         self._weights, self._diagonal = np.ones(design.rows), design.norms**2
-        self._spare = np.empty(design.size + 1)
+        self._spare, self._schur = np.empty(design.size + 1), np.empty(design.size)
         self._correlations = design.correlations(design.loss.y) if design.loss.kind == losses.LS else None
 
     def reweight(self, at: Fit, drift: float) -> bool:
@@ -92,22 +146,14 @@ class Neighbourhood:
         design, terms, support, x = self.design, self.design.terms, at.support, at.coefficients
         rows = self.rows(support)
         c = design.correlations(at.residual) if self._correlations is None else self._correlations - x @ rows
-        hessian = rows.take(support, axis=1)
-        hessian.flat[:: support.size + 1] += terms.lambda2[support] + 1e-11 * self._diagonal[support] + 1e-150
-        inside = (x > terms.lower[support]) & (x < terms.upper[support])
-        identity, both = np.eye(support.size), inside & inside[:, None]
-        inverse = np.linalg.inv(np.where(both, hessian, identity)) * both
-        # A coefficient on a bound is dropped by moving it to 0, while those inside the box follow.
-        mix = np.where(inside[:, None], inverse, identity - hessian @ inverse)
-        links = mix @ rows
-        schur = self._diagonal + terms.lambda2 - np.einsum("i,ij,ij->j", inside * 1.0, rows, links)
-        np.maximum(schur, 1e-11 * self._diagonal + 1e-150, out=schur)
-        slack = inside / np.where(inside, inverse.diagonal(), 1.0)
-        pinned = x * (c[support] - terms.lambda2[support] * x + x / 2 * (mix * hessian).sum(axis=1))
-        costs = np.where(support == design.features, np.inf, np.where(inside, slack * x * x / 2, pinned))
-        effects = np.array((costs - design.lambda0, np.where(inside, slack * x, x), slack))
+        k = support.size
+        squares, effects = np.empty((3, k, k)), np.empty((4, k))
+        _drops(terms, rows, self._diagonal, c, support, x, squares, effects, np.empty(k, np.int64), self._spare)
+        effects[0, support == design.features] = np.inf
         allowed = design.usable.copy()
         allowed[support] = allowed[banned] = False
         changes, moves = np.full(_CANDIDATES, ceiling), np.empty((_CANDIDATES, 2), np.int64)
-        _rank(terms, c, schur, allowed, links, effects, self._spare, changes, moves, adds)
+        links = squares[0] @ rows
+        _schur(terms, rows, self._diagonal, links, effects[3], self._schur)
+        _rank(terms, c, self._schur, allowed, links, effects, self._spare, changes, moves, adds)
         return moves[changes < ceiling].tolist()
