@@ -40,7 +40,7 @@ class _Announcer(event.Listener):
         module = started.data["dispatcher"].py_func.__module__ or ""  # others' generated functions have none
         if not self.announced and module.startswith("brexbench."):
             self.announced = True
-            print("brexbench: compiling the solvers, once for this installation (under a minute)", file=sys.stderr)
+            print("brexbench: compiling the solvers, once for this installation (30 s to 2 min)", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Only the start is announced."""

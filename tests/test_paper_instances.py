@@ -68,4 +68,4 @@ def test_real_data(name, loss, alpha, lambda2, bound, best):
     data = np.load(SHARED / "data" / f"{name}.npz")
     A, y = (data["A"] - data["A"].mean(axis=0)) / data["A"].std(axis=0), data["y"] - (loss == "ls") * data["y"].mean()
     problem = Problem(A, y, loss, None, lambda2, -bound, bound, alpha=alpha)
-    assert solve(problem, restarts=6000).j0 <= best * (1 + 1e-6)
+    assert solve(problem, restarts=1000).j0 <= best * (1 + 1e-6)

@@ -21,7 +21,7 @@ _NOTHING = np.empty(0, np.int64)
 _RESTARTS, _RETURNS = 80, 35
 # They also end once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
 _EFFORT = 1e7
-_SPELL = 150
+_PATIENCE, _SPELL = 80, 150
 _REMEMBERED = 500_000
 
 
@@ -120,8 +120,9 @@ class LocalSearch:
         self.returns += end <= self.best.j0 * (1 + 1e-11)
         if at.j0 < self.best.j0 * (1 - 1e-11):
             self.best, self.returns, self._stalled = at, 0, 0
-        # Restarts go on from a slightly worse point too, to cross ridges.
-        if at.j0 < max(self._current.j0, self.best.j0 + 0.3 * self.design.lambda0):
+        # Restarts go on from a slightly worse point too, to cross ridges, and from farther once progress has stalled.
+        slack = (0.3 if self._stalled < _PATIENCE else 1.0) * self.design.lambda0
+        if at.j0 < max(self._current.j0, self.best.j0 + slack):
             self._current = at
 
     def restart(self) -> None:
