@@ -15,6 +15,7 @@ PARTS = {
     "structure": certificates.structure,
     "scale": scale.width,
     "limits": scale.limits,
+    "long": scale.full_limit,
     "real": real_data.run,
 }
 

@@ -70,3 +70,7 @@ def width() -> None:
 def limits() -> None:
     cases = (("bnb", 15.0, 1000.0), ("bnb", 15.0, 5.0), ("exact", 5.0, 1000.0))
     show("Deadline and memory, on ls_k25 0", [_in_new_process(_deadline, *case) for case in cases])
+
+
+def full_limit() -> None:
+    show("The paper's 30 minutes, on ls_k25 0", [_in_new_process(_deadline, "bnb", 1800.0, 1000.0)])
