@@ -16,8 +16,8 @@ import numpy as np
 
 from benchmarks.common import PAPER, instance, show
 from brexbench import Problem, solve
-from brexbench.solvers.fit import fit_point
-from brexbench.solvers.result import Clock
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit_point
 
 warnings.filterwarnings("ignore", "num_gamma set to 1")
 _LARGEST = 40

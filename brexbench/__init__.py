@@ -6,16 +6,18 @@ The names in `__all__` are the public interface. They load on first use, so that
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from brexbench import _moved
+
 if TYPE_CHECKING:
     from brexbench.errors import InputError
-    from brexbench.estimators import L0Classifier as L0Classifier
-    from brexbench.estimators import L0PoissonRegressor as L0PoissonRegressor
-    from brexbench.estimators import L0Regressor as L0Regressor
     from brexbench.model.brex import BRex
     from brexbench.model.problem import Problem
+    from brexbench.search.result import Result
+    from brexbench.selection.estimators import L0Classifier as L0Classifier
+    from brexbench.selection.estimators import L0PoissonRegressor as L0PoissonRegressor
+    from brexbench.selection.estimators import L0Regressor as L0Regressor
+    from brexbench.selection.path import path
     from brexbench.solvers.api import solve
-    from brexbench.solvers.path import path
-    from brexbench.solvers.result import Result
 
 __version__ = "0.1.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
@@ -24,14 +26,15 @@ __all__ = ["BRex", "InputError", "Problem", "Result", "path", "solve"]
 _HOMES = {
     "BRex": "model.brex",
     "InputError": "errors",
-    "L0Classifier": "estimators",
-    "L0PoissonRegressor": "estimators",
-    "L0Regressor": "estimators",
+    "L0Classifier": "selection.estimators",
+    "L0PoissonRegressor": "selection.estimators",
+    "L0Regressor": "selection.estimators",
     "Problem": "model.problem",
-    "Result": "solvers.result",
-    "path": "solvers.path",
+    "Result": "search.result",
+    "path": "selection.path",
     "solve": "solvers.api",
 }
+_moved.install()
 
 
 def __getattr__(name: str) -> Any:

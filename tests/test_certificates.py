@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from brexbench import InputError, Problem, solve
-from brexbench.solvers.bnb import state
+from brexbench.search.tree import state
 from tests.oracles import enumerate_minimum, small_problem
 
 LOSSES = ("ls", "logistic", "kl")

@@ -7,11 +7,11 @@ from scipy import sparse
 
 from benchmarks import plain
 from brexbench import Problem, solve
+from brexbench.kernels import cholesky
 from brexbench.model import losses
-from brexbench.solvers import cholesky
-from brexbench.solvers.fit import fit, fit_point
-from brexbench.solvers.moves import Neighbourhood, apply
-from brexbench.solvers.result import Clock
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit, fit_point
+from brexbench.search.local.moves import Neighbourhood, apply
 from tests.conftest import paper_problem
 from tests.oracles import best_on, small_problem, smooth
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 
 
 @dataclass(frozen=True, eq=False)

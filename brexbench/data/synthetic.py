@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from brexbench.data.dataset import Dataset
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 
 
 def _correlated_matrix(rng: np.random.Generator, rows: int, columns: int, rho: float) -> Floats:

@@ -12,8 +12,8 @@ from brexbench.errors import InputError
 from brexbench.experiment.plan import Task
 from brexbench.experiment.records import record
 from brexbench.experiment.sandbox import Sandbox
+from brexbench.search.result import Result
 from brexbench.solvers import api
-from brexbench.solvers.result import Result
 
 Finished = Generator[tuple[Task, dict[str, Any]], None, None]
 _per_thread = threading.local()

@@ -16,7 +16,14 @@ import brexbench
 def code_digest() -> str:
     """A hash of the code that decides a run's outcome."""
     package, digest = Path(brexbench.__file__).parent, hashlib.sha256()
-    for pattern in ("jit.py", "model/*.py", "solvers/**/*.py", "data/synthetic.py", "experiment/instances.py"):
+    for pattern in (
+        "kernels/*.py",
+        "model/*.py",
+        "search/**/*.py",
+        "solvers/**/*.py",
+        "data/synthetic.py",
+        "experiment/instances.py",
+    ):
         for file in sorted(package.glob(pattern)):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()[:16]

@@ -8,9 +8,9 @@ import numpy as np
 
 from brexbench.experiment import provenance
 from brexbench.experiment.plan import Task
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
-from brexbench.solvers.result import Result
+from brexbench.search.result import Result
 
 FORMAT = 1
 

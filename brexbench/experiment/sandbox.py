@@ -18,7 +18,8 @@ import psutil
 
 from brexbench.experiment.plan import Task
 from brexbench.experiment.records import record
-from brexbench.solvers.result import Clock, Result
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _SETUP_SECONDS, _WARM_UP_SECONDS = 1800.0, 30.0

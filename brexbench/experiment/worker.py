@@ -17,8 +17,9 @@ from brexbench.experiment import instances, provenance
 from brexbench.experiment.plan import Task
 from brexbench.experiment.records import record
 from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
 from brexbench.solvers import api, plugins
-from brexbench.solvers.result import Clock, Result
 
 _warmed: set[tuple[Any, ...]] = set()
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, field_validator, model_validator
 
 from brexbench.errors import ExactnessWarning, InputError, suggest
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 from brexbench.model import checks, generators, penalty
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.errors import InputError, require_memory
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 
 # Sums of products of four such numbers still fit in a float64.
 LARGEST = 1e70

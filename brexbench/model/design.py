@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.errors import require_memory
-from brexbench.jit import Floats, Ints
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.kernels.matrix import Matrix, as_matrix, multiply, weighted_squares
 from brexbench.model import losses
-from brexbench.model.matrix import Matrix, as_matrix, multiply, weighted_squares
 
 if TYPE_CHECKING:
     from brexbench.model.problem import Problem

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.jit import Floats, kernel
+from brexbench.kernels.jit import Floats, kernel
 from brexbench.model.losses import log_gap
 
 NAMES = ("power", "entropy", "kl")

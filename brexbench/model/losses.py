@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.jit import Floats, entry, kernel
+from brexbench.kernels.jit import Floats, entry, kernel
 
 NAMES = ("ls", "logistic", "kl")
 LS, LOGISTIC, KL = range(3)

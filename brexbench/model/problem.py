@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 from brexbench.model import checks, losses
 from brexbench.model.design import Design, column_scales
 

@@ -8,7 +8,7 @@ import pandas as pd
 from brexbench.report.paper import METHODS
 from brexbench.report.plots import duration
 from brexbench.report.style import display
-from brexbench.solvers.result import GAP
+from brexbench.search.result import GAP
 
 HOLDS, FAILS = "holds", "does not hold"
 TOO_SHORT, NOT_RUN = "not tested at this time limit", "not tested: runs are missing or failed"

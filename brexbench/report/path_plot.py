@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from brexbench.data.dataset import Dataset
 from brexbench.report.style import literal, new_figure
-from brexbench.solvers.path import Path
+from brexbench.selection.path import Path
 
 _NAMED = 10
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from brexbench.experiment.store import Experiment
-from brexbench.solvers.result import GAP
+from brexbench.search.result import GAP
 
 _FIELDS = ("j0", "lower_bound", "status", "seconds", "iterations")
 _RECOVERY = ("true_positives", "support_f1", "relative_error")

@@ -13,8 +13,9 @@ from brexbench.errors import InputError
 from brexbench.model import checks
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.result import GAP, STATUSES, Result
 from brexbench.solvers import registry
-from brexbench.solvers.result import GAP, STATUSES, Clock, Result
 
 
 @cache

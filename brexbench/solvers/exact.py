@@ -4,9 +4,10 @@ from typing import Any
 
 from brexbench.model.problem import Problem
 from brexbench.schema import Whole
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
+from brexbench.search.tree import search
 from brexbench.solvers import swap
-from brexbench.solvers.bnb import search
-from brexbench.solvers.result import Clock, Result
 
 
 class Options(search.Options):

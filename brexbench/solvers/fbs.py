@@ -5,8 +5,9 @@ import warnings
 from brexbench.errors import ExactnessWarning
 from brexbench.model import brex
 from brexbench.model.problem import Problem
-from brexbench.solvers.proximal import BREX, Descent, ProximalOptions
-from brexbench.solvers.result import Clock, Result
+from brexbench.search.clock import Clock
+from brexbench.search.proximal.descent import BREX, Descent, ProximalOptions
+from brexbench.search.result import Result
 
 
 class Options(brex.BRexOptions, ProximalOptions):

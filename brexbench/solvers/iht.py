@@ -3,8 +3,9 @@
 import numpy as np
 
 from brexbench.model.problem import Problem
-from brexbench.solvers.proximal import L0, Descent, ProximalOptions
-from brexbench.solvers.result import Clock, Result
+from brexbench.search.clock import Clock
+from brexbench.search.proximal.descent import L0, Descent, ProximalOptions
+from brexbench.search.result import Result
 
 Options = ProximalOptions
 

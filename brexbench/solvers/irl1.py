@@ -6,9 +6,10 @@ import numpy as np
 
 from brexbench.errors import ExactnessWarning
 from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.proximal.descent import L1
+from brexbench.search.result import Result
 from brexbench.solvers import fbs
-from brexbench.solvers.proximal import L1
-from brexbench.solvers.result import Clock, Result
 
 Options = fbs.Options
 check = fbs.check

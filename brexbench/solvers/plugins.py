@@ -16,7 +16,8 @@ from typing import Any
 
 from brexbench.errors import InputError, suggest
 from brexbench.model.problem import Problem
-from brexbench.solvers.result import Clock, Result
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
 
 GROUP = "brexbench.solvers"
 

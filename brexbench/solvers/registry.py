@@ -16,7 +16,7 @@ SOLVERS = {
     "iht": ("iht", "iterative hard thresholding (the paper's baseline)"),
     "fbs": ("fbs", "forward-backward splitting on the B-rex relaxation (the paper)"),
     "irl1": ("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),
-    "bnb": ("bnb.baseline", "branch-and-bound, cold start, one variable at a time (the paper's baseline)"),
+    "bnb": ("bnb", "branch-and-bound, cold start, one variable at a time (the paper's baseline)"),
     "l0bnb": ("peers.l0bnb", "the l0bnb package, warm-started from fbs; ls in a symmetric box"),
     "el0ps": ("peers.el0ps", "the El0ps package (needs the el0ps extra); ls and logistic"),
 }

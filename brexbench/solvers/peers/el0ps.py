@@ -12,9 +12,10 @@ import numpy as np
 from brexbench.errors import InputError
 from brexbench.model.problem import Problem
 from brexbench.schema import Positive, Settings
-from brexbench.solvers.fit import fit_point
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit_point
+from brexbench.search.result import GAP, Result
 from brexbench.solvers.peers.common import nonzero_columns, require_plain, symmetric_bound
-from brexbench.solvers.result import GAP, Clock, Result
 
 PACKAGES = ("el0ps", "pybnb")
 

@@ -17,9 +17,10 @@ import numpy as np
 from brexbench.errors import InputError
 from brexbench.model.problem import Problem
 from brexbench.schema import Positive, Settings
+from brexbench.search.clock import Clock
+from brexbench.search.result import GAP, Result
 from brexbench.solvers import fbs
 from brexbench.solvers.peers.common import nonzero_columns, require_plain, symmetric_bound
-from brexbench.solvers.result import GAP, Clock, Result
 
 PACKAGES = ("l0bnb",)
 # The package starts from the best fifth of the columns, and fails if that is none.

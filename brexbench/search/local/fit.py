@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints, entry, kernel
+from brexbench.kernels import cholesky
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.vectors import add_scaled, dot
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.model.vectors import add_scaled, dot
-from brexbench.solvers import cholesky
-from brexbench.solvers.result import Clock
+from brexbench.search.clock import Clock
 
 
 class Fit(NamedTuple):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints, kernel
-from brexbench.solvers.bnb.state import FREE, ZERO, Node
+from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.search.tree.state import FREE, ZERO, Node
 
 _WORDS, _DIVE = 63, 20
 

@@ -5,8 +5,8 @@ R is the upper triangle of the leading n×n block of a larger array. Its diagona
 
 import math
 
-from brexbench.jit import Floats, kernel
-from brexbench.model.vectors import add_scaled4, copy, dot, dot4, rotate
+from brexbench.kernels.jit import Floats, kernel
+from brexbench.kernels.vectors import add_scaled4, copy, dot, dot4, rotate
 
 
 @kernel

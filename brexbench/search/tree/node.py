@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.jit import Ints, kernel
+from brexbench.kernels.jit import Ints, kernel
+from brexbench.kernels.matrix import Matrix, correlate, multiply
+from brexbench.kernels.vectors import copy, dot
 from brexbench.model import losses
-from brexbench.model.matrix import Matrix, correlate, multiply
-from brexbench.model.vectors import copy, dot
-from brexbench.solvers.bnb import bound
-from brexbench.solvers.bnb.active_set import descend, update_gradient, weigh_groups
-from brexbench.solvers.bnb.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
+from brexbench.search.tree import bound
+from brexbench.search.tree.active_set import descend, update_gradient, weigh_groups
+from brexbench.search.tree.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
 
 PRUNED, SOLVED, PAUSED, STALE_METRIC = range(4)
 _MOST_ROUNDS, _MOST_DESCENTS = 120, 2000

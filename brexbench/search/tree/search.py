@@ -9,14 +9,15 @@ from brexbench.model import checks, losses
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.schema import Positive, Settings, Whole
-from brexbench.solvers.bnb import state, tree
-from brexbench.solvers.bnb.branching import brancher
-from brexbench.solvers.bnb.node import STALE_METRIC
-from brexbench.solvers.bnb.pool import pool
-from brexbench.solvers.fit import Fit, fit_point
-from brexbench.solvers.proximal import SLICE
-from brexbench.solvers.result import GAP, Clock, Result
-from brexbench.solvers.swap import LocalSearch
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import Fit, fit_point
+from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.proximal.descent import SLICE
+from brexbench.search.result import GAP, Result
+from brexbench.search.tree import state, tree
+from brexbench.search.tree.branching import brancher
+from brexbench.search.tree.node import STALE_METRIC
+from brexbench.search.tree.pool import pool
 
 
 class Options(Settings):

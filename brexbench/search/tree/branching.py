@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints, kernel
-from brexbench.model.matrix import Matrix
-from brexbench.solvers.bnb.active_set import fetch
-from brexbench.solvers.bnb.state import FREE, NEIGHBOURS, NONZERO, ZERO, Envelope, Gram, Node
+from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.matrix import Matrix
+from brexbench.search.tree.active_set import fetch
+from brexbench.search.tree.state import FREE, NEIGHBOURS, NONZERO, ZERO, Envelope, Gram, Node
 
 _CENTRES = 12
 _LEAST_CORRELATION = 0.25

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design
-from brexbench.solvers.fit import Fit, fit, fit_point
-from brexbench.solvers.moves import NONE, Neighbourhood, apply
-from brexbench.solvers.result import Clock
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import Fit, fit, fit_point
+from brexbench.search.local.moves import NONE, Neighbourhood, apply
 
 
 def best_of_size(design: Design, start: Floats, size: int, clock: Clock) -> Floats:

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.jit import Floats, entry, kernel
+from brexbench.kernels.jit import Floats, entry, kernel
+from brexbench.kernels.matrix import Matrix
 from brexbench.model.losses import Loss
-from brexbench.model.matrix import Matrix
-from brexbench.solvers.bnb import pool
-from brexbench.solvers.bnb.bound import relist
-from brexbench.solvers.bnb.branching import Brancher, choose_group, choose_variable, fill
-from brexbench.solvers.bnb.node import PAUSED, PRUNED, STALE_METRIC, bound_node
-from brexbench.solvers.bnb.state import FREE, NONZERO, ZERO, ActiveSet, Anchor, Envelope, Gram, Node
+from brexbench.search.tree import pool
+from brexbench.search.tree.bound import relist
+from brexbench.search.tree.branching import Brancher, choose_group, choose_variable, fill
+from brexbench.search.tree.node import PAUSED, PRUNED, STALE_METRIC, bound_node
+from brexbench.search.tree.state import FREE, NONZERO, ZERO, ActiveSet, Anchor, Envelope, Gram, Node
 
 # What the node in hand needs next.
 ENTER, BOUND, BRANCH, CLOSED = range(4)

@@ -23,9 +23,9 @@ def _cache_folder() -> Path:
 
     numba checks only the file that defines a function, so it would keep stale copies of callees from other files.
     """
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     digest = hashlib.sha256()
-    for file in [Path(__file__), *sorted(package.glob("model/*.py")), *sorted(package.glob("solvers/**/*.py"))]:
+    for file in sorted(package.rglob("*.py")):
         source = file.read_bytes()
         if any(word in source for word in (b"@kernel", b"@entry", b"@intrinsic")):
             digest.update(source)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
 from brexbench.solvers.api import solve
 

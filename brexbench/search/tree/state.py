@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints, scalars
+from brexbench.kernels.jit import Floats, Ints, scalars
+from brexbench.kernels.vectors import aligned
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.model.vectors import aligned
-from brexbench.solvers.fit import Fit
+from brexbench.search.local.fit import Fit
 
 # A coordinate's mark in a node. A mark g ≥ 0 puts it in group g, of which at least one member is nonzero. A group
 # is numbered after the column on which it was first centred.

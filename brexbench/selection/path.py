@@ -12,12 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError
-from brexbench.jit import Floats, Ints
+from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks
 from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.local.sized import best_of_size
+from brexbench.search.result import Result
 from brexbench.solvers import api
-from brexbench.solvers.result import Clock, Result
-from brexbench.solvers.sized import best_of_size
 
 _DEPTH = 1e-4  # the automatic grid ends at this fraction of F(empty model)
 

@@ -1,12 +1,11 @@
-"""What a solver returns, and the clock that it keeps."""
+"""What a solver returns."""
 
 import math
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints
+from brexbench.kernels.jit import Floats, Ints
 
 # The relative gap at which a solution counts as optimal.
 GAP = 1e-6
@@ -49,20 +48,3 @@ class Result:
         if self.lower_bound is None:
             return None
         return (self.j0 - self.lower_bound) / self.j0 if self.j0 > 0 else 0.0
-
-
-class Clock:
-    """Wall time since the solver started, against its limit."""
-
-    def __init__(self, limit: float | None = None) -> None:
-        self.limit = math.inf if limit is None else limit
-        self._start = time.perf_counter()
-
-    def elapsed(self) -> float:
-        return time.perf_counter() - self._start
-
-    def remaining(self) -> float:
-        return max(self.limit - self.elapsed(), 0.0)
-
-    def expired(self) -> bool:
-        return self.elapsed() >= self.limit

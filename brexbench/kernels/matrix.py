@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.jit import Floats, Ints, entry, kernel
-from brexbench.model.vectors import add_scaled, add_scaled4, dot4
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.vectors import add_scaled, add_scaled4, dot4
 
 
 class Matrix(NamedTuple):

@@ -10,14 +10,15 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from brexbench.jit import Floats, Ints, entry, kernel, scalars
+from brexbench.kernels.jit import Floats, Ints, entry, kernel, scalars
+from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.model import losses
 from brexbench.model.design import Design, Terms
 from brexbench.model.generators import POWER, Generator
-from brexbench.model.matrix import Matrix, correlate, multiply
 from brexbench.model.penalty import Penalty, beta_prox, tangents, values
 from brexbench.schema import Count, Positive, Settings
-from brexbench.solvers.result import Clock, Result
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
 
 L0, BREX, L1 = range(3)
 # Multiplications between two looks at the clock and at Ctrl-C.

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from brexbench.jit import Floats
+from brexbench.kernels.jit import Floats
 
 _WIDTH = 8
 _INT, _DOUBLE = ir.IntType(64), ir.DoubleType()

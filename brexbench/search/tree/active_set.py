@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints, kernel
-from brexbench.model.matrix import Matrix, correlate, multiply
-from brexbench.model.vectors import add_scaled, add_scaled4, copy
-from brexbench.solvers import cholesky
-from brexbench.solvers.bnb.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
+from brexbench.kernels import cholesky
+from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.matrix import Matrix, correlate, multiply
+from brexbench.kernels.vectors import add_scaled, add_scaled4, copy
+from brexbench.search.tree.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
 
 # A coordinate rests at 0 or on a bound, or moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is
 # marked NONZERO, the WHOLE box.

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.jit import Floats, Ints, entry
+from brexbench.kernels import cholesky
+from brexbench.kernels.jit import Floats, Ints, entry
+from brexbench.kernels.vectors import dot
 from brexbench.model import losses
 from brexbench.model.design import Design, Terms
-from brexbench.model.vectors import dot
-from brexbench.solvers import cholesky
-from brexbench.solvers.fit import Fit
+from brexbench.search.local.fit import Fit
 
 NONE = -1
 _CANDIDATES = 12

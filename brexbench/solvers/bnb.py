@@ -1,8 +1,9 @@
 """The paper's branch-and-bound: cold start, best bound first, one variable at a time."""
 
 from brexbench.model.problem import Problem
-from brexbench.solvers.bnb import search
-from brexbench.solvers.result import Clock, Result
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
+from brexbench.search.tree import search
 
 Options = search.Options
 check = search.check

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.jit import kernel
-from brexbench.solvers.bnb.state import FREE, NONZERO, ZERO, Envelope, Node
+from brexbench.kernels.jit import kernel
+from brexbench.search.tree.state import FREE, NONZERO, ZERO, Envelope, Node
 
 
 @kernel

@@ -1,0 +1,1 @@
+"""The three engines that the solvers configure, and what they share: the clock and the result."""

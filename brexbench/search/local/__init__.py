@@ -1,0 +1,1 @@
+"""Local search over supports, behind `swap` and the incumbents of `exact`."""

@@ -1,0 +1,1 @@
+"""Proximal gradient, behind `iht`, `fbs` and `irl1`."""

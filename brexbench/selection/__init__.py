@@ -1,0 +1,1 @@
+"""Many solves of one problem: paths, sizes, criteria and estimators."""
