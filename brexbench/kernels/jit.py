@@ -2,9 +2,11 @@
 
 import hashlib
 import os
+import re
 import sys
+import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -18,19 +20,45 @@ Ints = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _cache_folder() -> Path:
-    """A folder named after the kernels' source.
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^from (brexbench[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
-    numba checks only the file that defines a function, so it would keep stale copies of callees from other files.
+
+@cache
+def _read(module: str) -> tuple[bytes, list[str]]:
+    """A module's source, and the names that it imports from this package. A name that is no module has neither."""
+    file = _PACKAGE.parent.joinpath(*module.split(".")).with_suffix(".py")
+    source = file.read_bytes() if file.is_file() else b""
+    imported = []
+    for parent, names in _IMPORT.findall(source.decode()):
+        imported += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+    return source, imported
+
+
+def source_digest(module: str) -> str:
+    """A hash of a module and of all that it imports from this package, however indirectly.
+
+    numba checks only the file that defines a function. It would keep code with stale callees, layouts or constants.
     """
-    package = Path(__file__).parents[1]
-    digest = hashlib.sha256()
-    for file in sorted(package.rglob("*.py")):
-        source = file.read_bytes()
-        if any(word in source for word in (b"@kernel", b"@entry", b"@intrinsic")):
-            digest.update(source)
+    seen, waiting = set(), [module, __name__]
+    while waiting:
+        if (name := waiting.pop()) not in seen:
+            seen.add(name)
+            waiting += _read(name)[1]
+    return hashlib.sha256(b"".join(_read(name)[0] for name in sorted(seen))).hexdigest()[:16]
+
+
+@cache
+def _cache_folder(module: str) -> Path | None:
+    """Where the module's compiled code is kept, or None if that cannot be written."""
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(root, "brexbench", digest.hexdigest()[:16])
+    folder = Path(root, "brexbench", source_digest(module))
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return None
+    return folder
 
 
 class _Announcer(event.Listener):
@@ -40,13 +68,15 @@ class _Announcer(event.Listener):
         module = started.data["dispatcher"].py_func.__module__ or ""  # others' generated functions have none
         if not self.announced and module.startswith("brexbench."):
             self.announced = True
-            print("brexbench: compiling the solvers, once for this installation (30 s to 2 min)", file=sys.stderr)
+            when = "once for this installation"
+            if _cache_folder(module) is None:
+                when = "in every process until NUMBA_CACHE_DIR names a folder that can be written"
+            print(f"brexbench: compiling the solvers (30 s to 2 min), {when}", file=sys.stderr)
 
     def on_end(self, ended: Any) -> None:
         """Only the start is announced."""
 
 
-_FOLDER = _cache_folder()
 event.register("numba:compile", _Announcer())
 # Sums may be reordered, so that they vectorise. Infinities and NaN keep their meaning. `_nrt=False` forbids
 # allocation, which frees the kernels from counting references to the dozens of arrays that they pass around.
@@ -60,7 +90,10 @@ def kernel(function: _Function) -> _Function:
 
 def entry(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache it on disk."""
-    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_FOLDER)
+    folder = _cache_folder(function.__module__)
+    if folder is None:
+        return cast(_Function, _njit(nogil=True)(function))
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         return cast(_Function, _njit(cache=True, nogil=True)(function))
     finally:
@@ -69,5 +102,5 @@ def entry(function: _Function) -> _Function:
 
 def scalars(**values: float) -> Any:
     """A record of named numbers that kernels can change in place."""
-    dtype = np.dtype([(name, type(value)) for name, value in values.items()], align=True)
+    dtype = np.dtype([(name, np.int64 if isinstance(value, int) else np.float64) for name, value in values.items()])
     return np.rec.array([tuple(values.values())], dtype=dtype)[0]
