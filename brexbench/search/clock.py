@@ -1,21 +1,67 @@
-"""The clock that a solver keeps."""
+"""The clock that a solver keeps: its time limit, the trace of its progress, and the caller's wish to stop."""
 
 import math
 import time
+from collections.abc import Callable
+
+from brexbench.search.result import Progress
+
+Callback = Callable[[Progress], object]
+# A trace is thinned whenever it reaches this length.
+TRACE_POINTS = 200
+# The callback hears of every point, and at least this often in seconds while nothing changes.
+_HEARTBEAT = 0.1
 
 
 class Clock:
-    """Wall time since the solver started, against its limit."""
+    """Wall time since the solver started, against its limit. A callback that returns True makes it expire."""
 
-    def __init__(self, limit: float | None = None) -> None:
+    def __init__(self, limit: float | None = None, callback: Callback | None = None) -> None:
         self.limit = math.inf if limit is None else limit
+        self.stopped = False
+        self._callback, self._heard = callback, 0.0
+        self._points: list[Progress] = []
         self._start = time.perf_counter()
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
 
     def remaining(self) -> float:
-        return max(self.limit - self.elapsed(), 0.0)
+        return 0.0 if self.stopped else max(self.limit - self.elapsed(), 0.0)
 
     def expired(self) -> bool:
-        return self.elapsed() >= self.limit
+        seconds = self.elapsed()
+        if self._callback is not None and self._points and seconds >= self._heard + _HEARTBEAT:
+            self._tell(self._points[-1]._replace(seconds=seconds))
+        return self.stopped or seconds >= self.limit
+
+    def cause(self) -> str:
+        """The status of a solver that ends because the clock has expired."""
+        return "stopped" if self.stopped else "time_limit"
+
+    def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
+        """Note the J0 that the solver would return now, or at an earlier `seconds`, and any proved bound."""
+        bound = None if lower_bound is None else float(lower_bound)
+        point = Progress(self.elapsed() if seconds is None else seconds, float(j0), bound)
+        if self._points and point[1:] == self._points[-1][1:]:
+            return
+        self._points.append(point)
+        if len(self._points) >= TRACE_POINTS:
+            self._points = _thinned(self._points)
+        self._tell(point)
+
+    def trace(self) -> tuple[Progress, ...]:
+        return tuple(self._points)
+
+    def _tell(self, point: Progress) -> None:
+        if self._callback is not None and not self.stopped:
+            self._heard = point.seconds
+            self.stopped = bool(self._callback(point))
+
+
+def _thinned(points: list[Progress]) -> list[Progress]:
+    """The first point, and the last in each of some equal steps of log time, which is how traces are drawn."""
+    first, last = (math.log(max(point.seconds, 1e-6)) for point in (points[0], points[-1]))
+    width = (last - first) / (TRACE_POINTS // 2) or 1.0
+    by_step = {int((math.log(max(point.seconds, 1e-6)) - first) / width): point for point in points[1:]}
+    return [points[0], *list(by_step.values())[-(TRACE_POINTS // 2 + 1) :]]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +10,15 @@ from brexbench.kernels.jit import Floats, Ints
 
 # The relative gap at which a solution counts as optimal.
 GAP = 1e-6
-STATUSES = ("optimal", "converged", "time_limit", "iteration_limit", "failed")
+STATUSES = ("optimal", "converged", "time_limit", "iteration_limit", "stopped", "failed")
+
+
+class Progress(NamedTuple):
+    """A point of a trace, and what a callback receives: the J0 in hand after `seconds`, and any proved bound."""
+
+    seconds: float
+    j0: float
+    lower_bound: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +29,13 @@ class Result:
         x: the coefficients, in the box.
         j0: J0 at x, recomputed from the problem's data.
         lower_bound: a proved lower bound on the minimum of J0, or None.
-        status: "optimal" (certified to a relative gap of 1e-6), "converged", "time_limit", "iteration_limit" or
-            "failed".
+        status: "optimal" (certified to a relative gap of 1e-6), "converged", "time_limit", "iteration_limit",
+            "stopped" (by the callback) or "failed".
         seconds: wall time, without compilation.
         iterations: proximal steps, local-search moves or tree nodes, depending on the solver.
         intercept: 0 unless the problem has one.
         message: the reason for a failure, or a remark of the solver's.
+        trace: at most 200 points of (seconds, j0, lower_bound). The last is this result.
     """
 
     x: Floats
@@ -36,6 +46,7 @@ class Result:
     iterations: int = 0
     intercept: float = 0.0
     message: str = ""
+    trace: tuple[Progress, ...] = ()
 
     @property
     def support(self) -> Ints:

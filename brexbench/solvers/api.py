@@ -13,8 +13,8 @@ from brexbench.errors import InputError
 from brexbench.model import checks
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.result import GAP, STATUSES, Result
+from brexbench.search.clock import Callback, Clock
+from brexbench.search.result import GAP, STATUSES, Progress, Result
 from brexbench.solvers import registry
 
 
@@ -65,7 +65,7 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
         return failure(problem, f"the solver's lower bound {bound:.9g} is above its J0, {j0:.9g}", seconds)
     if bound is not None:
         bound = min(max(float(bound), 0.0), j0)
-    if bound is not None and j0 - bound <= GAP * j0 + noise:
+    if bound is not None and j0 - bound <= GAP * j0:
         status = "optimal"
     elif status == "optimal":
         status = "converged"
@@ -73,19 +73,31 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
 
 
 def run(
-    problem: Problem, solver: Any, options: Any, time_limit: float | None, on_start: Callable[[], None] = lambda: None
-) -> Result:
+    problem: Problem, solver: Any, options: Any, time_limit: float | None, on_start: Callable[[], None] = lambda: None,
+    callback: Callback | None = None,
+) -> Result:  # fmt: skip
     """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's."""
     with compile_kernels().limit(limits=1):
         if hasattr(solver, "warm_up"):
             solver.warm_up(problem, options)
         on_start()
-        clock = Clock(time_limit)
+        clock = Clock(time_limit, callback)
         claim = solver.solve(problem, clock, options)
-        return verified(problem, claim, clock.elapsed())
+        result = verified(problem, claim, clock.elapsed())
+    if result.status == "failed":
+        return result
+    status = clock.cause() if result.status == "time_limit" else result.status
+    end = Progress(result.seconds, result.j0, result.lower_bound)
+    return replace(result, status=status, trace=(*clock.trace(), end))
 
 
-def solve(problem: Problem, solver: str = "swap", time_limit: float | None = None, **options: Any) -> Result:
+def solve(
+    problem: Problem,
+    solver: str = "swap",
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
     """Minimise a problem's J0, on one thread.
 
     Args:
@@ -93,6 +105,8 @@ def solve(problem: Problem, solver: str = "swap", time_limit: float | None = Non
         solver: "swap" for the best solutions, "exact" for certificates, one of the paper's "iht", "fbs", "irl1" and
             "bnb", or a peer, "l0bnb" or "el0ps".
         time_limit: in seconds. "swap" uses it to search further.
+        callback: called with a point (seconds, j0, lower_bound) whenever one changes, and about ten times a second.
+            If it returns True, the solver returns what it has, with the status "stopped".
         options: the solver's own, as `brexbench solvers` lists them.
 
     Raises:
@@ -101,4 +115,6 @@ def solve(problem: Problem, solver: str = "swap", time_limit: float | None = Non
     module, settings = prepare(problem, solver, options)
     if time_limit is not None and time_limit != math.inf:
         time_limit = checks.number("time_limit", time_limit, zero_allowed=True)
-    return run(problem, module, settings, time_limit)
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback: should be a function, not {callback!r}")
+    return run(problem, module, settings, time_limit, callback=callback)
