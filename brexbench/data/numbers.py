@@ -10,11 +10,27 @@ _GROUPED = {
 }
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ \xa0\u202f'’]\d{3})+([.,]\d*)?")
 _TRUTH = {"true": 1.0, "false": 0.0}
-MISSING = frozenset(("", "na", "n/a", "nan", "#n/a", "null", "none", "?", "-", "."))
+_SIGN = r"%|[$€£¥₹₩₽₺₪฿]|US\$|R\$|USD|EUR|GBP|CHF|JPY"
+_SIGNED = re.compile(rf"([-+]?)\s*(?:({_SIGN})\s*(.+)|(.+?)\s*({_SIGN}))")
+_BRACKETED = re.compile(rf"((?:{_SIGN})?)\s*\(([^-+()]+)\)")
+# What stands for a missing cell among numbers, in any letter case.
+MISSING = frozenset(("", "na", "n/a", "n.a.", "nan", "#n/a", "<na>", "null", "none", "?", "-", "–", "—", "."))
+# Among words, "None", "-" and "Na" may well be levels.
+MISSING_WORDS = frozenset(("", "NA", "na", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "NULL", "null", "?", "."))
+
+
+def split_sign(cell: str) -> tuple[str, str]:
+    """The cell without its percent or currency sign, and that sign. An accountant's (5.00) becomes -5.00."""
+    cell = cell.replace("\u2212", "-")
+    if (found := _BRACKETED.fullmatch(cell)) and (found[1] or not found[2].isdigit()):
+        cell = f"-{found[1]}{found[2].strip()}"
+    if found := _SIGNED.fullmatch(cell):
+        return found[1] + (found[3] or found[4]), found[2] or found[5]
+    return cell, ""
 
 
 def _plain(cell: str) -> str:
-    cell = cell.replace("\u2212", "-")
+    cell = split_sign(cell)[0]
     return re.sub(r"[^-+\d.,]", "", cell) if _SPACED.fullmatch(cell) else cell
 
 

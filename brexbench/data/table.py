@@ -1,0 +1,103 @@
+"""A rectangle of named columns, as every reader of tables gives it, before any column has a role."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.data import numbers
+from brexbench.errors import InputError, suggest
+
+Texts = NDArray[np.object_]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """
+    Attributes:
+        headings: as the file has them, so some may be empty or equal; None if it has no header.
+        values: rows × columns, with NaN wherever a cell is no finite number.
+        texts: for each column that is more than plain numbers, its cells as written, or None for a plain one.
+        rows: what messages call each row: its line in the file, or its label in a DataFrame.
+        orders: the levels of each column that is declared to be categorical, in order.
+        dates: the columns that are declared to hold dates or times.
+        decimal: the file's decimal mark.
+        in_file: whether messages should offer the command line's flags as remedies.
+    """
+
+    headings: list[str] | None
+    values: NDArray[np.float64]
+    texts: dict[int, Texts]
+    rows: NDArray[Any]
+    orders: dict[int, list[str]] = field(default_factory=dict)
+    dates: frozenset[int] = frozenset()
+    decimal: str = "."
+    in_file: bool = True
+    names: list[str] = field(default_factory=list)  # one for each column, all distinct; made from the headings
+
+    def __post_init__(self) -> None:
+        if not self.names:
+            headings = self.headings or [""] * self.values.shape[1]
+            names = [heading or f"column {column + 1}" for column, heading in enumerate(headings)]
+            count = Counter(names)
+            self.names.extend(f"{name} (column {j + 1})" if count[name] > 1 else name for j, name in enumerate(names))
+
+    def take(self, rows: NDArray[np.bool_]) -> "Table":
+        texts = {column: cells[rows] for column, cells in self.texts.items()}
+        return replace(self, values=self.values[rows], texts=texts, rows=self.rows[rows])
+
+    def cells(self, column: int) -> list[str]:
+        """A column as text."""
+        texts = self.texts.get(column, [None] * len(self.rows))
+        values = self.values[:, column].tolist()
+        return [spell(value) if text is None else text for text, value in zip(texts, values, strict=True)]
+
+    def cell(self, row: int, column: int) -> str:
+        text = self.texts[column][row] if column in self.texts else None
+        return spell(float(self.values[row, column])) if text is None else text
+
+    def title(self, column: int) -> str:
+        return f"column {column + 1} ({self.names[column]!r})" if self.in_file else f"column {self.names[column]!r}"
+
+    def place(self, row: int, column: int) -> str:
+        return f"row {self.rows[row]}, {self.title(column)}"
+
+    def find(self, role: str, wanted: str) -> int:
+        """The column with this name, in any letter case, or with this number from 1 (−1 is the last)."""
+        return find_column(role, wanted, self.headings, self.names)
+
+
+def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: Sequence[str]) -> int:
+    name, width = wanted.strip(), len(names)
+    for candidates, fold in ((headings or [], str), (names, str), (headings or [], str.casefold)):
+        matches = [column for column, candidate in enumerate(candidates) if name and fold(candidate) == fold(name)]
+        if len(matches) > 1:
+            raise InputError(f"{role}: {wanted!r} could be column {' or '.join(str(match + 1) for match in matches)}")
+        if matches:
+            return matches[0]
+    if name.removeprefix("-").isdecimal() and len(name) < 12 and 0 < abs(int(name)) <= width:
+        return int(name) - 1 if int(name) > 0 else width + int(name)
+    if headings is None:
+        raise InputError(
+            f"{role}: no header was seen, so give a column number from 1 to {width}, not {wanted!r}; "
+            "if the first row does hold the names, add --header"
+        )
+    raise InputError(f"{role}: there is no column {wanted!r}; {suggest(wanted, filter(None, headings))}")
+
+
+def spell(value: float) -> str:
+    """A number as a table would show it. A missing one is an empty cell."""
+    return "" if math.isnan(value) else repr(value).removesuffix(".0")
+
+
+def parse_cells(cells: Sequence[str], decimal: str) -> tuple[NDArray[np.float64], Texts]:
+    """A column's values and texts. Each distinct text is parsed, and stored, once."""
+    distinct = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    codes = np.fromiter(map(distinct.__getitem__, cells), np.intp, len(cells))
+    values = np.array([numbers.parse(cell, decimal) for cell in distinct], dtype=np.float64)
+    values[np.isinf(values)] = np.nan
+    return values[codes], np.array(list(distinct), dtype=object)[codes]
