@@ -1,8 +1,9 @@
 """Print the benchmarks' tables as Markdown. Run it on an otherwise idle machine."""
 
 import argparse
+import inspect
 
-from benchmarks import certificates, heuristics, proximal, real_data, scale
+from benchmarks import bounds, certificates, heuristics, proximal, real_data, scale
 from brexbench.experiment import provenance
 from brexbench.solvers.api import compile_kernels
 
@@ -17,15 +18,42 @@ PARTS = {
     "limits": scale.limits,
     "long": scale.full_limit,
     "real": real_data.run,
+    "bounds": bounds.run,
 }
 
+
+def _defaults(part: str) -> dict[str, object]:
+    return {name: parameter.default for name, parameter in inspect.signature(PARTS[part]).parameters.items()}
+
+
+def _chosen(words: list[str]) -> list[tuple[str, dict[str, object]]]:
+    """The parts, each with the NAME=VALUE settings that follow it. A value takes the type of its default."""
+    chosen: list[tuple[str, dict[str, object]]] = []
+    for word in words:
+        name, is_setting, value = word.partition("=")
+        if not is_setting and name in PARTS:
+            chosen.append((name, {}))
+        elif is_setting and chosen and name in _defaults(chosen[-1][0]):
+            chosen[-1][1][name] = type(_defaults(chosen[-1][0])[name])(value)
+        else:
+            raise ValueError(f"{word} is neither a part nor a setting of the part before it")
+    return chosen
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; by default all")
-    names = parser.parse_args().parts or list(PARTS)
-    if unknown := set(names) - set(PARTS):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    usages = (" ".join([part, *(f"{name}={value}" for name, value in _defaults(part).items())]) for part in PARTS)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks",
+        description=__doc__,
+        epilog="\n  ".join(["The parts, with their settings' defaults:", *usages]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all parts")
+    try:
+        parts = _chosen(parser.parse_args().words or list(PARTS))
+    except ValueError as error:
+        parser.error(str(error))
     print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess"))
     with compile_kernels().limit(limits=1):
-        for name in names:
-            PARTS[name]()
+        for part, settings in parts:
+            PARTS[part](**settings)

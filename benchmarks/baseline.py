@@ -1,0 +1,34 @@
+"""Worker processes that run another version of brexbench: the one unpacked in the folder BREXBENCH_BASELINE names.
+
+This module must not import brexbench, as a worker loads it before choosing which.
+"""
+
+import multiprocessing
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+HOW = "Set BREXBENCH_BASELINE to a folder that holds the last release's brexbench/."
+
+
+def folder() -> Path | None:
+    if not (named := os.environ.get("BREXBENCH_BASELINE")):
+        return None
+    if not Path(named, "brexbench", "__init__.py").is_file():
+        raise SystemExit(f"{named} holds no brexbench/. {HOW}")
+    return Path(named).resolve()
+
+
+def _use(source: Path | None) -> None:
+    if source is not None:
+        sys.path.insert(0, str(source))
+    import brexbench
+
+    if source is not None and not Path(brexbench.__file__).is_relative_to(source):
+        raise RuntimeError(f"brexbench was already loaded from {brexbench.__file__}, not from {source}")
+
+
+def workers(count: int, source: Path | None) -> ProcessPoolExecutor:
+    """Processes whose brexbench is that in `source`, or this one for None."""
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use, (source,))
