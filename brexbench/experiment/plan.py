@@ -31,6 +31,12 @@ class Task:
     data: Dataset | None = None
     key: str = ""  # the same for two tasks exactly when one's result can stand for the other
 
+    @property
+    def threads(self) -> int:
+        """The cores that the run needs: one, unless its entry has the option `threads`."""
+        wanted = self.options.get("threads")
+        return max(wanted, 1) if isinstance(wanted, int) else 1
+
 
 def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
     """A problem that every solver accepts or refuses just as it would the real ones, but is quick to build."""

@@ -48,7 +48,7 @@ def _cpu() -> str:
     return next(names, platform.processor() or platform.machine())
 
 
-def describe(*packages: str) -> dict[str, Any]:
+def describe(*packages: str, threads: int = 1) -> dict[str, Any]:
     """This machine and its software, with the versions of any further `packages`."""
     return {
         "packages": {"brexbench": brexbench.__version__, **versions("numpy", "scipy", "numba", *packages)},
@@ -57,5 +57,5 @@ def describe(*packages: str) -> dict[str, Any]:
         "system": f"{platform.system()} {platform.machine()}",
         "cpu": _cpu(),
         "cores": psutil.cpu_count(),
-        "threads": 1,
+        "threads": threads,
     }

@@ -12,7 +12,9 @@ from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
-FORMAT = 1
+FORMAT = 2
+# A solver looks at its clock only now and then, so it may end this late without a flag: a share of its limit, or seconds.
+_GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
 
 
 def plain(value: Any) -> Any:
@@ -38,17 +40,35 @@ def _recovery(x: Floats, planted: Floats) -> dict[str, float]:
     }
 
 
+def _points(result: Result) -> list[tuple[float, float, float | None]]:
+    """The trace from its first finite J0 on. An infinite bound says nothing."""
+    return [
+        (seconds, j0, bound if bound is not None and math.isfinite(bound) else None)
+        for seconds, j0, bound in result.trace
+        if math.isfinite(j0)
+    ]
+
+
+def flagged(run: dict[str, Any]) -> dict[str, Any]:
+    """The record with `overrun`, and a remark if its solver took more time than the others were given."""
+    limit = run["time_limit"]
+    late = run["status"] != "failed" and run["seconds"] > limit + max(_GRACE_SHARE * limit, _GRACE_SECONDS)
+    remarks = (f"overran its time limit of {limit:g} s" if late else "", run["message"])
+    return run | {"overrun": late, "message": "; ".join(filter(None, remarks))}
+
+
 def record(
     task: Task, result: Result, problem: Problem | None = None, fingerprint: str | None = None,
-    planted: Floats | None = None,
+    planted: Floats | None = None, traceback: str = "",
 ) -> dict[str, Any]:  # fmt: skip
     solved = result.status != "failed"
     support = result.support if solved else np.empty(0, int)
-    return plain({
+    return flagged(plain({
         "format": FORMAT,
         "key": task.key,
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
         "config": task.config,
+        "label": task.label,
         "settings": task.settings.model_dump(),
         "instance": task.instance,
         "fingerprint": fingerprint,
@@ -59,14 +79,16 @@ def record(
         "time_limit": task.time_limit,
         "status": result.status,
         "message": str(result.message),
+        "traceback": traceback,
         "j0": result.j0,
         "lower_bound": result.lower_bound,
         "seconds": result.seconds,
         "iterations": int(result.iterations),
+        "trace": _points(result) if solved else [],
         "size": result.x.size,
         "support": support,
         "values": result.x[support],
         "intercept": float(result.intercept),
         "recovery": _recovery(result.x, planted) if solved and planted is not None else {},
-        "provenance": provenance.describe(*task.packages),
-    })  # fmt: skip
+        "provenance": provenance.describe(*task.packages, threads=task.threads),
+    }))  # fmt: skip

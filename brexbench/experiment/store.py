@@ -11,6 +11,7 @@ from typing import Any
 
 from brexbench import files
 from brexbench.errors import InputError
+from brexbench.experiment import formats
 from brexbench.experiment.loading import Benchmark
 from brexbench.experiment.plan import Task
 from brexbench.experiment.records import FORMAT, plain
@@ -38,13 +39,9 @@ def require_writable(out: Path) -> None:
 def _read(file: Path) -> dict[str, Any] | None:
     """The file's content, or None if it is missing or damaged."""
     try:
-        content = json.loads(file.read_bytes())
-        newer = content["format"] > FORMAT
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return formats.read_manifest(file) if file.name == "manifest.json" else formats.read_run(file)
+    except formats.DamagedError:
         return None
-    if newer:
-        raise InputError(f"{file}: has format {content['format']}, from a newer brexbench; upgrade to read it")
-    return content
 
 
 class Store:
