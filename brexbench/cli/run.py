@@ -45,17 +45,17 @@ def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> N
             campaign.run(jobs, client, advance)
 
 
-def _publish(campaign: "Campaign", name: str) -> bool:
+def _publish(campaign: "Campaign", name: str, best: dict[str, Any]) -> bool:
     """Write and print one config's results. Return whether any run failed."""
-    from filelock import FileLock
-
     from brexbench.report import outputs, tables
 
     store = campaign.stores[name]
-    # Under the lock, the manifest, tables and figures all come from one command.
-    with FileLock(store.folder / ".lock"):
+    with store.lock():
         store.save_manifest(campaign.benchmarks[name], campaign.tasks[name])
-        table = outputs.write(store.experiment(), store.folder)
+        experiment = store.experiment(best)
+        table = outputs.write(experiment, store.folder)
+    for line in experiment.notes:
+        note(f"note: {line}")
     print(f"\n{name}: written to {store.folder}")
     print_table(tables.summary(table))
     for (label, failed, message), group in table.groupby(["solver", table.status == "failed", "message"], sort=False):
@@ -80,7 +80,7 @@ def run(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
 ) -> None:
     """Run benchmarks, reusing what is stored, and write their tables and plots."""
-    from brexbench.experiment import loading
+    from brexbench.experiment import loading, store
     from brexbench.experiment.runner import Campaign
 
     if jobs is not None and jobs < 1:
@@ -94,8 +94,9 @@ def run(
     try:
         _compute(campaign, jobs, scheduler)
     except KeyboardInterrupt:
-        note("interrupted: finished runs are kept, and the same command goes on from them")
+        note("interrupted: finished runs are kept. The same command goes on from them, and `report` shows them")
         raise typer.Exit(130) from None
-    if any([_publish(campaign, name) for name in campaign.benchmarks]):
+    best = store.best_runs(store.stores(out))
+    if any([_publish(campaign, name, best) for name in campaign.benchmarks]):
         note("failed runs are stored like the others; --retry-failed computes them again")
         raise typer.Exit(1)

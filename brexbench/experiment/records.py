@@ -13,7 +13,7 @@ from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
 FORMAT = 2
-# A solver looks at its clock only now and then, so it may end this late without a flag: a share of its limit, or seconds.
+# A solver looks at its clock only now and then, so it may end this late without a flag.
 _GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
 
 

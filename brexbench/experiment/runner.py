@@ -48,8 +48,8 @@ class Campaign:
     def run(self, jobs: int, client: Any, on_finish: Callable[[Task, dict[str, Any]], None]) -> None:
         if not self.missing:
             return
-        for store in self.stores.values():
-            store.folder.mkdir(parents=True, exist_ok=True)  # fail now, not after the first run
+        for name, store in self.stores.items():
+            store.begin(self.benchmarks[name], self.tasks[name])
         stream = executors.run_on_cluster(self.missing, client) if client else executors.run_locally(self.missing, jobs)
         with closing(stream):
             for task, record in stream:

@@ -3,18 +3,22 @@
 import json
 import time
 import uuid
-from collections import defaultdict
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from filelock import BaseFileLock, FileLock
+
 from brexbench import files
 from brexbench.errors import InputError
-from brexbench.experiment import formats
+from brexbench.experiment import evidence, formats, manifests
+from brexbench.experiment.evidence import Run
 from brexbench.experiment.loading import Benchmark
 from brexbench.experiment.plan import Task
-from brexbench.experiment.records import FORMAT, plain
 
 # A results directory that holds this file is a published one, and nothing writes to it.
 PUBLISHED = ".published"
@@ -22,11 +26,13 @@ PUBLISHED = ".published"
 
 @dataclass(frozen=True)
 class Experiment:
-    """The runs that a command asked for. Each is a record, with the `label` that it had in that command."""
+    """The stored runs that a command asked for. Each is a record, with the `label` that it had in that command."""
 
     name: str
     config: dict[str, Any]
-    runs: list[dict[str, Any]]
+    runs: list[Run]
+    missing: dict[str, int] = field(default_factory=dict)  # by label: runs that were asked for and are not stored
+    notes: tuple[str, ...] = ()  # for the reader: what is unfinished, damaged or left out
 
 
 def require_writable(out: Path) -> None:
@@ -36,12 +42,8 @@ def require_writable(out: Path) -> None:
         raise InputError(f"--out: {out} is not a folder")
 
 
-def _read(file: Path) -> dict[str, Any] | None:
-    """The file's content, or None if it is missing or damaged."""
-    try:
-        return formats.read_manifest(file) if file.name == "manifest.json" else formats.read_run(file)
-    except formats.DamagedError:
-        return None
+def _key_of(file: Path) -> str:
+    return file.name.partition("-")[0]
 
 
 class Store:
@@ -49,40 +51,109 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._content: dict[Path, Run | None] = {}
+        self._faults: dict[Path, str] = {}
 
     @cached_property
     def _files(self) -> dict[str, list[Path]]:
         by_key = defaultdict(list)
         for file in sorted((self.folder / "store").glob("*.json")):
-            by_key[file.name.partition("-")[0]].append(file)
+            by_key[_key_of(file)].append(file)
         return by_key
 
-    def find(self, key: str) -> dict[str, Any] | None:
-        """The newest whole record with this key."""
-        records = (_read(file) for file in reversed(self._files[key]))
-        return next((found for found in records if found is not None and found.get("key") == key), None)
+    def _read(self, file: Path) -> Run | None:
+        if file not in self._content:
+            try:
+                run = formats.read_run(file)
+                if run["key"] != _key_of(file):
+                    raise formats.DamagedError("has another key than its name says")
+                self._content[file] = run
+            except formats.DamagedError as error:
+                self._content[file], self._faults[file] = None, str(error)
+        return self._content[file]
 
-    def add(self, record: dict[str, Any]) -> None:
+    def lock(self) -> BaseFileLock:
+        """Under this, the manifest, tables and figures all come from one command."""
+        return FileLock(self.folder / ".lock")
+
+    def find(self, key: str) -> Run | None:
+        """The newest whole record with this key."""
+        return next(filter(None, map(self._read, reversed(self._files.get(key, [])))), None)
+
+    def runs(self) -> Iterator[Run]:
+        """Every whole record that this version can read, oldest first."""
+        every = (file for found in self._files.values() for file in found)
+        for file in sorted(every, key=lambda file: file.name.partition("-")[2]):
+            with suppress(InputError):  # a newer format matters only where its run is asked for
+                yield from filter(None, [self._read(file)])
+
+    def add(self, record: Run) -> None:
         earlier = self._files[record["key"]]
         file = self.folder / "store" / f"{record['key']}-{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.json"
         files.write_text(file, json.dumps(record, allow_nan=False))
         earlier.append(file)
 
+    def manifest(self) -> dict[str, Any] | None:
+        file = self.folder / "manifest.json"
+        try:
+            return formats.read_manifest(file) if file.exists() else None
+        except formats.DamagedError as error:
+            self._faults[file] = str(error)
+            return None
+
     def save_manifest(self, benchmark: Benchmark, tasks: list[Task]) -> None:
         """Note which runs the folder's tables and figures stand for."""
-        runs = [{"label": task.label, "key": task.key} for task in tasks]
-        manifest = {"format": FORMAT, "config": plain(benchmark.config.model_dump()), "runs": runs}
-        files.write_text(self.folder / "manifest.json", json.dumps(manifest))
+        files.write_text(self.folder / "manifest.json", json.dumps(manifests.planned(benchmark, tasks)))
 
-    def experiment(self) -> Experiment:
-        manifest = _read(self.folder / "manifest.json") or {"runs": []}
-        runs = [(self.find(run["key"]), run["label"]) for run in manifest["runs"]]
-        whole = [found | {"label": label} for found, label in runs if found is not None]
-        if not runs or len(whole) < len(runs):
-            raise InputError(f"{self.folder}: some stored runs are missing or damaged; run this config again")
-        return Experiment(self.folder.name, manifest["config"], whole)
+    def begin(self, benchmark: Benchmark, tasks: list[Task]) -> None:
+        """Let a command that gets interrupted be reported, unless that would hide one that finished."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self.lock():
+            earlier = self.manifest()
+            if earlier is None or not all(self.find(run["key"]) for run in earlier["runs"]):
+                self.save_manifest(benchmark, tasks)
+
+    def experiment(self, best: dict[str, Run] | None = None) -> Experiment:
+        """What the manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
+        stored, notes = list(self.runs()), []
+        best = evidence.best_runs(stored) if best is None else best
+        manifest = self.manifest()
+        if manifest is None:
+            manifest = manifests.inferred(stored)
+            notes.append("there is no whole manifest.json, so the newest stored runs are shown")
+        listed = [(run["label"], self.find(run["key"])) for run in manifest["runs"]]
+        runs = [evidence.checked(found | {"label": label}, best) for label, found in listed if found]
+        missing = Counter(label for label, found in listed if not found)
+        notes += [
+            f"{file.relative_to(self.folder).as_posix()} {fault}, and is skipped"
+            for file, fault in self._faults.items()
+        ]
+        if missing:
+            notes.append(
+                f"incomplete: {missing.total()} of {len(listed)} runs are missing ({manifests.tally(missing)}), so "
+                "solvers may be compared on different instances; the same `brexbench run` computes them"
+            )
+        notes += manifests.left_out(manifest, runs, stored)
+        name = self.folder.name
+        return Experiment(name, manifest["config"], runs, dict(missing), tuple(f"{name}: {note}" for note in notes))
 
 
-def experiments(out: Path) -> list[Experiment]:
-    """Every finished experiment in a results directory."""
-    return [Store(manifest.parent).experiment() for manifest in sorted(out.glob("*/manifest.json"))]
+def stores(out: Path) -> list[Store]:
+    """Every config's folder in a results directory."""
+    folders = {path.parent for pattern in ("*/manifest.json", "*/store") for path in out.glob(pattern)}
+    return [Store(folder) for folder in sorted(folders)]
+
+
+def best_runs(every: list[Store]) -> dict[str, Run]:
+    return evidence.best_runs(run for store in every for run in store.runs())
+
+
+def experiments(out: Path, tell: Callable[[str], None] = lambda note: None) -> list[Experiment]:
+    """Every experiment in a results directory that has a run to show. `tell` hears the notes of all."""
+    every = stores(out)
+    best = best_runs(every)
+    found = [store.experiment(best) for store in every]
+    for experiment in found:
+        for note in experiment.notes:
+            tell(note)
+    return [experiment for experiment in found if experiment.runs]
