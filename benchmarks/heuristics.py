@@ -16,6 +16,7 @@ import numpy as np
 
 from benchmarks.common import PAPER, instance, show
 from brexbench import Problem, solve
+from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit_point
 
@@ -50,7 +51,7 @@ def _score(peer: _Path, config: str, index: int) -> tuple[float, float]:
     problem, start = instance(config, index), time.perf_counter()
     points = peer(problem)
     seconds = time.perf_counter() - start
-    return min(fit_point(problem._design, x, Clock()).j0 for x in points), seconds
+    return min(fit_point(design_of(problem), x, Clock()).j0 for x in points), seconds
 
 
 def _isolated(peer: _Path, config: str, index: int) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from benchmarks import plain
 from brexbench import Problem, solve
 from brexbench.kernels import cholesky
 from brexbench.model import losses
+from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit, fit_point
 from brexbench.search.local.moves import Neighbourhood, apply
@@ -63,7 +64,7 @@ def test_cholesky_updates():
 def test_the_centred_and_scaled_matrix(kind):
     rng = np.random.default_rng(0)
     A = rng.standard_normal((21, 6)) * (rng.random((21, 6)) < 0.5)
-    design = Problem(kind(A), A[:, 0], lambda0=1, intercept=True, standardize=True)._design
+    design = design_of(Problem(kind(A), A[:, 0], lambda0=1, intercept=True, standardize=True))
     B, x, r = np.column_stack([(A - A.mean(axis=0)) / A.std(axis=0), np.ones(21)]), rng.random(7), rng.random(21)
     assert design.times(x) == pytest.approx(B @ x)
     assert design.correlations(r) == pytest.approx(r @ B)
@@ -76,7 +77,7 @@ def test_the_centred_and_scaled_matrix(kind):
 def test_fit_equals_scipy(loss, seed):
     problem = small_problem(seed, loss)
     support = np.flatnonzero(problem.lower < problem.upper)
-    found = fit(problem._design, support, np.zeros(support.size), Clock())
+    found = fit(design_of(problem), support, np.zeros(support.size), Clock())
     assert found.j0 == pytest.approx(problem.j0(found.point(problem.lower.size)))
     assert found.j0 - problem.lambda0 * found.support.size <= best_on(problem, support) * (1 + 1e-7) + 1e-9
 
@@ -84,10 +85,10 @@ def test_fit_equals_scipy(loss, seed):
 def test_moves_are_ranked_by_their_true_change():
     rng = np.random.default_rng(0)
     problem = Problem(rng.standard_normal((25, 12)), rng.standard_normal(25), "ls", 0.3, 0.5)
-    at = fit_point(problem._design, np.arange(12.0) % 3 // 2, Clock())
+    at = fit_point(design_of(problem), np.arange(12.0) % 3 // 2, Clock())
     moves = [(i, j) for i in range(-1, 4) for j in (-1, *np.setdiff1d(range(12), at.support)) if (i, j) != (-1, -1)]
     true = {move: best_on(problem, s) + 0.3 * len(s) for move in moves for s in apply(at, *move)[:1]}
-    ranked = Neighbourhood(problem._design).ranked(at, np.empty(0, int), np.inf)
+    ranked = Neighbourhood(design_of(problem)).ranked(at, np.empty(0, int), np.inf)
     assert list(map(tuple, ranked)) == sorted(true, key=true.get)[: len(ranked)] and len(ranked) > 5
 
 

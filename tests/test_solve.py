@@ -10,6 +10,7 @@ from scipy import sparse
 
 import brexbench
 from brexbench import InputError, Problem, Result, solve
+from brexbench.model.design import design_of
 from brexbench.solvers.api import verified
 from tests.conftest import paper_problem
 from tests.oracles import best_on, enumerate_minimum, small_problem
@@ -69,7 +70,7 @@ def test_array_types_give_one_answer_and_are_never_changed():
                 y = Y.copy()
                 problem = Problem(form, y, alpha=0.02, **BOX, **settings)
                 assert solve(problem, solver).x == pytest.approx(expected.x, abs=1e-5)
-                assert sparse.issparse(problem._design.A) == sparse.issparse(form)
+                assert sparse.issparse(design_of(problem).A) == sparse.issparse(form)
                 assert (
                     np.array_equal(sparse.csr_array(form).toarray(), A) and np.array_equal(y, Y) and y.flags.writeable
                 )

@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from brexbench.errors import ExactnessWarning, InputError, suggest
 from brexbench.kernels.jit import Floats
 from brexbench.model import checks, generators, penalty
-from brexbench.model.design import Design
+from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Finite, Positive, Settings
 
@@ -36,6 +36,11 @@ class BRexOptions(Settings):
             if self.generator != owner and getattr(self, name) != BRexOptions.model_fields[name].default:
                 raise ValueError(f"{name} belongs to the {owner} generator, not to {self.generator}")
         return self
+
+
+def require_price(problem: Problem, name: str) -> None:
+    if problem.max_nonzeros is not None:
+        raise InputError(f"max_nonzeros: {name} prices nonzeros and cannot limit their number; use swap or exact")
 
 
 def require_domain(problem: Problem, options: BRexOptions) -> None:
@@ -86,11 +91,12 @@ class BRex:
 
     def __init__(self, problem: Problem, generator: str = "power", **options: Any) -> None:
         settings = BRexOptions.parse({"generator": generator, **options}, "BRex")
+        require_price(problem, "BRex")
         require_domain(problem, settings)
         if problem.standardize:
             raise InputError("standardize: BRex works in the units of A; scale the columns before building the problem")
         self._problem, n = problem, problem.A.shape[1]
-        self._penalty, alpha, flaw = build(problem._design, settings)
+        self._penalty, alpha, flaw = build(design_of(problem), settings)
         if flaw:
             warnings.warn(flaw, ExactnessWarning, stacklevel=2)
         self.exact = not flaw
@@ -121,7 +127,7 @@ class BRex:
     def objective(self, x: ArrayLike, intercept: float = 0.0) -> float:
         """JΨ(x): J0 with B(x) in place of lambda0·‖x‖₀."""
         relaxed = self.value(x)
-        return relaxed if np.isinf(relaxed) else relaxed + self._problem._smooth(self._point(x), intercept)
+        return relaxed if np.isinf(relaxed) else relaxed + self._problem.smooth(self._point(x), intercept)
 
     def prox(self, x: ArrayLike, step: float) -> Floats:
         """The point v of the box that minimises B(v) + ‖v − x‖²/(2·step), for any step > 0."""

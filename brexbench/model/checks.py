@@ -1,5 +1,7 @@
 """Turn what a user passes into clean float64 data, or say what is wrong with it."""
 
+import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,19 +25,51 @@ def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
     return result
 
 
+def whole(field: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{field}: should be a whole number ≥ {least}, not {value!r}")
+    return int(value)
+
+
+def _is_missing(cell: Any) -> bool:
+    """None, NaN, NaT or pandas' NA."""
+    try:
+        return cell is None or bool(cell != cell)
+    except TypeError:  # NA has no truth value
+        return True
+
+
+def missing(values: Any) -> Any:
+    """Which cells hold no value. As a number, a missing date would be −9e18."""
+    if hasattr(values, "isna"):
+        return np.asarray(values.isna())
+    array = np.asarray(values)
+    if array.dtype.kind == "O":
+        return np.vectorize(_is_missing, otypes=[bool])(array)
+    return array != array
+
+
 def floats(field: str, values: Any) -> Floats:
-    """A float64 copy in Fortran order."""
+    """A float64 copy in Fortran order, with NaN for each missing value."""
     try:
         if np.ma.is_masked(values):
             raise ValueError("it has masked entries")
-        if np.iscomplexobj(values):
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
             raise ValueError("it is complex")
-        return np.array(values, dtype=np.float64, order="F")
+        if array.dtype.kind in "OMm" and (absent := missing(values)).any():
+            converted = np.full(array.shape, np.nan, order="F")
+            with contextlib.suppress(TypeError, ValueError):  # the missing cell is the first fault to report
+                converted[~absent] = array[~absent]
+                return converted
+            converted[~absent] = 0.0
+            return converted
+        return np.array(values if array.dtype.kind == "O" else array, dtype=np.float64, order="F")
     except (TypeError, ValueError) as error:
         raise InputError(f"{field}: should be an array of real numbers ({error})") from None
 
 
-def require_range(field: str, values: Any, lowest: float, rule: str) -> None:
+def require_range(field: str, values: Any, lowest: float, rule: str, names: Sequence[str] | None = None) -> None:
     """Name the first entry that is NaN, below `lowest` or above LARGEST. A valid array costs no temporary copy."""
     stored = values.data if sparse.issparse(values) else values
     if stored.size == 0 or (stored.min() >= lowest and stored.max() <= LARGEST):
@@ -47,14 +81,16 @@ def require_range(field: str, values: Any, lowest: float, rule: str) -> None:
         where = np.unravel_index(first, stored.shape)
     place = ", ".join(f"{axis} {index}" for axis, index in zip(("row", "column"), where, strict=False))
     found = "NaN" if np.isnan(stored.flat[first]) else f"{stored.flat[first]:g}"
+    found += f", in {names[where[1]]!r}" if names else ""
     raise InputError(f"{field}: {place} (counting from 0) is {found}; {rule}")
 
 
-def require_finite(field: str, values: Any) -> None:
-    require_range(field, values, -LARGEST, f"entries must be finite, and at most {LARGEST:g} in size")
+def require_finite(field: str, values: Any, names: Sequence[str] | None = None) -> None:
+    rule = f"entries must be finite, not missing, and at most {LARGEST:g} in size"
+    require_range(field, values, -LARGEST, rule, names)
 
 
-def matrix(A: Any) -> Any:
+def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
     """A read-only Fortran-ordered array or a CSC array that the caller cannot change."""
     shape: Any = getattr(A, "shape", ())
     if len(shape) == 2:
@@ -71,13 +107,15 @@ def matrix(A: Any) -> Any:
         A.flags.writeable = False
     if A.ndim != 2 or 0 in A.shape:
         raise InputError(f"A: should be a matrix with at least one row and one column, not of shape {A.shape}")
-    require_finite("A", A)
+    if names is not None and len(names) != A.shape[1]:
+        raise InputError(f"feature_names: should name each of the {A.shape[1]} columns, not {len(names)}")
+    require_finite("A", A, names)
     return A
 
 
 def _labels(y: Any) -> tuple[Floats, tuple[Any, Any]]:
     for row, label in enumerate(y.tolist()):
-        if label is None or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
+        if _is_missing(label) or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
             raise InputError(f"y: row {row} (counting from 0) is {label!r}, which is no label")
     try:
         classes = sorted(set(y.tolist()))
@@ -102,10 +140,21 @@ def response(y: Any, loss: str, rows: int) -> tuple[Floats, tuple[Any, Any] | No
     return y.ravel(), None
 
 
+def weights(values: Any, rows: int) -> Floats:
+    """The rows' weights, in the order given."""
+    array = floats("weights", values)
+    if array.shape != (rows,):
+        raise InputError(f"weights: should have one value for each of the {rows} rows of A, not shape {array.shape}")
+    require_range("weights", array, 0.0, "weights must be finite, and cannot be negative")
+    if not array.any():
+        raise InputError("weights: are all zero; at least one row needs a weight above 0")
+    return array
+
+
 def bound(field: str, values: Any, size: int) -> Floats:
-    """`lower` or `upper`, one for each coordinate. None is no bound."""
+    """`lower` or `upper`, one for each coordinate."""
     sign = -1 if field == "lower" else 1
-    array = floats(field, sign * np.inf if values is None else values)
+    array = floats(field, values)
     if array.shape not in ((), (size,)):
         raise InputError(f"{field}: should be one number, or one for each of the {size} columns, not {array.shape}")
     wrong = np.flatnonzero(~(sign * array >= 0))

@@ -1,7 +1,8 @@
 """The problem as the solvers see it: scaled and centred, with the intercept as one more column."""
 
 import copy
-from functools import cached_property
+import weakref
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,17 @@ from scipy import sparse
 from brexbench.errors import require_memory
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import Matrix, as_matrix, multiply, weighted_squares
-from brexbench.model import losses
+from brexbench.model import accurate, columns, losses
 
 if TYPE_CHECKING:
     from brexbench.model.problem import Problem
 
 
 class Terms(NamedTuple):
-    """The separable part of J0. Each array has an entry for each column; the intercept's two weights are 0."""
+    """The separable part of J0. Each array has an entry for each column.
+
+    lambda0 is 0 for a kept column and for the intercept, and lambda2 is 0 for the intercept.
+    """
 
     lambda0: Floats
     lambda2: Floats
@@ -25,43 +29,41 @@ class Terms(NamedTuple):
     upper: Floats
 
 
-def _means(A: Any) -> tuple[Floats, Any]:
-    """The column means, exact for constant columns so that centring leaves no rounding noise; and which those are."""
-    high, low = (np.ravel(end.toarray() if sparse.issparse(end) else end) for end in (A.max(axis=0), A.min(axis=0)))
-    return np.where(high == low, high, np.ravel(A.sum(axis=0)) / A.shape[0]), high == low
-
-
-def column_scales(A: Any) -> Floats:
-    """Each column's population standard deviation, or 1 where it is constant."""
-    means, constant = _means(A)
-    if sparse.issparse(A):
-        variances = np.empty(A.shape[1])
-        weighted_squares(as_matrix(A, means), np.full(A.shape[0], 1 / A.shape[0]), variances)
-    else:
-        variances = np.concatenate([A[:, j : j + 1024].var(axis=0) for j in range(0, A.shape[1], 1024)])
-    return np.where(constant | (variances == 0), 1.0, np.sqrt(variances))
-
-
 class Design:
-    """Minimise F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box. `to_user` maps x back, and J0 is the same."""
+    """Minimise F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box. `to_user` maps x back, and J0 is the same.
+
+    Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − offset).
+
+    Attributes:
+        paid: whether each column pays λ0 and counts toward the size. The intercept and kept columns do not.
+        most: the largest allowed number of paid nonzeros.
+        shared: a cache of what depends on neither λ0 nor `most`, common to all copies that differ only in those.
+    """
 
     def __init__(self, problem: "Problem") -> None:
-        self.loss, self.lambda0, self.scales = problem._loss, problem.lambda0, problem._scales
+        self.shared: dict[Any, Any] = {}
+        self.A, weights = columns.weighted_rows(problem.A, problem.weights)
+        y = problem.y.copy() if problem.weights is None else problem.y[problem.weights > 0]
+        kind, background = losses.NAMES.index(problem.loss), problem.background or 0.0
+        self.loss = losses.Loss(kind, y, background, None if weights is None else weights.copy())
+        self.lambda0, self.scales = problem.lambda0, problem.scales
         self.intercept, self.user_box = problem.intercept, (problem.lower, problem.upper)
-        self.rows, self.features = problem.A.shape
+        self.rows, self.features = self.A.shape
         self.size = self.features + self.intercept
+        self.paid = np.arange(self.size) < self.features
+        self.paid[problem.keep] = False
+        self.most = min(int(self.paid.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
         # With an intercept, centring changes only the conditioning. The kl loss needs A ≥ 0, so it goes without.
         centred = self.intercept and problem.loss != "kl"
-        self.means = _means(problem.A)[0] if centred else np.zeros(self.features)
+        self.means = columns.means(self.A, weights)[0] if centred else np.zeros(self.features)
         self.offset = losses.best_constant(self.loss) if centred and problem.loss == "ls" else 0.0
-        self.loss = self.loss._replace(y=self.loss.y - self.offset)
+        self.loss = self.loss._replace(y=y - self.offset)
         self.shift = np.zeros(self.size)
-        self.A = problem.A
         if self.intercept or problem.standardize:
             self._transform()
         self.matrix: Matrix = as_matrix(self.A, self.shift)
         self.terms = Terms(
-            self._extended(np.full(self.features, problem.lambda0), 0.0),
+            self.paid * problem.lambda0,
             self._extended(np.full(self.features, problem.lambda2), 0.0),
             self._extended(problem.lower * self.scales, 0.0 if problem.loss == "kl" else -np.inf),
             self._extended(problem.upper * self.scales, np.inf),
@@ -83,7 +85,7 @@ class Design:
             body = np.subtract(source, self.means, out=self.A[:, :n])
             body /= self.scales
         squares = np.empty(n)
-        weighted_squares(as_matrix(body, self.shift), np.full(self.rows, 1 / self.rows), squares)
+        weighted_squares(as_matrix(body, self.shift), self.loss.weights / self.loss.weights.sum(), squares)
         self.constant = float(np.sqrt(squares.mean())) or 1.0
         ones = np.full((self.rows, int(self.intercept)), self.constant)
         if sparse.issparse(source):
@@ -93,8 +95,12 @@ class Design:
 
     def with_lambda0(self, lambda0: float) -> "Design":
         other = copy.copy(self)
-        other.lambda0 = lambda0
-        other.terms = self.terms._replace(lambda0=self._extended(np.full(self.features, lambda0), 0.0))
+        other.lambda0, other.terms = lambda0, self.terms._replace(lambda0=self.paid * float(lambda0))
+        return other
+
+    def with_most(self, most: int) -> "Design":
+        other = copy.copy(self)
+        other.most = min(int(most), int(self.paid.sum()))
         return other
 
     def to_user(self, x: Floats) -> tuple[Floats, float]:
@@ -102,7 +108,9 @@ class Design:
         n, (lower, upper) = self.features, self.user_box
         inside = np.clip(x[:n] / self.scales, lower, upper)
         user = np.where(x[:n] == self.terms.upper[:n], upper, np.where(x[:n] == self.terms.lower[:n], lower, inside))
-        return user + 0.0, float(self.offset + x[n] * self.constant - self.means @ user) if self.intercept else 0.0
+        if not self.intercept:
+            return user + 0.0, 0.0
+        return user + 0.0, accurate.inner(self.means, -user, self.offset, x[n] * self.constant)
 
     def from_user(self, x: Floats) -> Floats:
         """The point with these coefficients, and the intercept of the empty model."""
@@ -110,7 +118,7 @@ class Design:
         return np.clip(self._extended(x * self.scales, constant), self.terms.lower, self.terms.upper)
 
     def empty(self) -> Floats:
-        """The best point with no nonzero coefficient."""
+        """The best point with no nonzero coefficient. Kept columns are 0 too."""
         return self.from_user(np.zeros(self.features))
 
     def times(self, x: Floats) -> Floats:
@@ -138,23 +146,48 @@ class Design:
         return out
 
     def derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
-        """F, −f′ and f″ at Ax."""
+        """F, −w·f′ and w·f″ at Ax."""
         residual, curvature = np.empty(self.rows), np.empty(self.rows)
         return losses.evaluate(self.loss, self.times(x), residual, curvature), residual, curvature
 
-    @cached_property
+    def cached(self, key: str, compute: Callable[[], Any]) -> Any:
+        """shared[key], which is computed on first use."""
+        if key not in self.shared:
+            self.shared[key] = compute()
+        return self.shared[key]
+
+    @property
     def norms(self) -> Floats:
-        """‖a_j‖."""
-        return np.sqrt(self.squares(np.ones(self.rows)))
+        """‖a_j‖, without the rows' weights."""
+        return self.cached("norms", lambda: np.sqrt(self.squares(np.ones(self.rows))))
 
-    @cached_property
+    @property
     def curvatures(self) -> Floats:
-        """C_j = λ2 + Σ_m a_mj²·(largest f″ in row m)."""
-        largest = losses.largest_curvature(self.loss)
-        squares = self.squares(largest) if np.ptp(largest) else largest[0] * self.norms**2
-        return self.terms.lambda2 + squares
+        """C_j = λ2 + Σ_m a_mj²·(largest w·f″ in row m)."""
 
-    @cached_property
+        def compute() -> Floats:
+            largest = losses.largest_curvature(self.loss)
+            return self.terms.lambda2 + (self.squares(largest) if np.ptp(largest) else largest[0] * self.norms**2)
+
+        return self.cached("curvatures", compute)
+
+    @property
     def usable(self) -> Any:
         """Which coordinates can change Ax: the others are 0 in every minimiser."""
-        return (self.norms > 0) & (self.terms.lower < self.terms.upper)
+        return self.cached("usable", lambda: (self.norms > 0) & (self.terms.lower < self.terms.upper))
+
+    @property
+    def always(self) -> Ints:
+        """The columns that are in every support: the usable ones that pay nothing."""
+        return self.cached("always", lambda: np.flatnonzero(self.usable & ~self.paid))
+
+
+_DESIGNS: weakref.WeakKeyDictionary[object, Design] = weakref.WeakKeyDictionary()
+
+
+def design_of(problem: "Problem") -> Design:
+    """The problem's Design. It is built once for a problem and its copies at other λ0, and is freed with them."""
+    design = _DESIGNS.get(problem.family)
+    if design is None:
+        design = _DESIGNS[problem.family] = Design(problem)
+    return design if design.lambda0 == problem.lambda0 else design.with_lambda0(problem.lambda0)

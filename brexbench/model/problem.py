@@ -1,6 +1,5 @@
 """The problem as the user states it."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.kernels.jit import Floats
-from brexbench.model import checks, losses
-from brexbench.model.design import Design, column_scales
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import accurate, checks, columns, losses, names
+
+# Terms that are this many times their sum cost it four digits, and J0 is then computed with twice as many.
+_CANCELLATION = 1e4
+
+
+class Family:
+    """A token that a problem shares with its copies at other λ0. It keys whatever depends only on their data."""
 
 
 class Problem:
@@ -22,15 +27,30 @@ class Problem:
         A: an M×N array, DataFrame or SciPy sparse matrix.
         y: M responses. For "logistic", any two labels; the one that sorts last counts as 1.
         loss: "ls", "logistic" or "kl".
-        lambda0: the price of a nonzero. Give this or `alpha`.
+        lambda0: the price of a nonzero. Give this or `alpha`. With `max_nonzeros` it may be left out, and is 0.
         lambda2: the ridge weight.
-        lower, upper: a number, or one for each column. The default is no bound; for "kl", lower is 0.
+        lower, upper: a number, one for each column, or a Series or dict that is matched to the columns by name. The
+            default is no bound; for "kl", lower is 0.
         alpha: sets lambda0 = alpha·`null_loss`.
         background: b > 0 in the "kl" loss; 1 by default.
         intercept: add a constant that is neither penalised nor bounded (for "kl" it is ≥ 0).
         standardize: solve as if each column had standard deviation 1. The ridge then applies to x_j·std_j. Coefficients
             and bounds stay in the units of A.
+        max_nonzeros: the most nonzero coefficients that a model may have.
+        keep: columns, by index or name, that are always fitted. They pay no lambda0 and count toward no size.
+        weights: one for each row, ≥ 0, which multiplies its loss. A whole weight equals that many copies of the row.
+        feature_names: the columns' names; by default a DataFrame's.
+
+    Attributes:
+        keep: sorted indices, which are empty if none were given.
+        weights, max_nonzeros, feature_names: None if there are none.
     """
+
+    # For pickles from before these existed.
+    max_nonzeros: int | None = None
+    keep: Ints = np.empty(0, np.int64)
+    weights: Floats | None = None
+    feature_names: names.Names = None
 
     def __init__(
         self,
@@ -39,32 +59,46 @@ class Problem:
         loss: str = "ls",
         lambda0: float | None = None,
         lambda2: float = 0.0,
-        lower: ArrayLike | None = None,
-        upper: ArrayLike | None = None,
+        lower: Any = None,
+        upper: Any = None,
         *,
         alpha: float | None = None,
         background: float | None = None,
         intercept: bool = False,
         standardize: bool = False,
+        max_nonzeros: int | None = None,
+        keep: Any = None,
+        weights: ArrayLike | None = None,
+        feature_names: Any = None,
     ) -> None:
         self.loss = choice("loss", loss, losses.NAMES)
+        self.max_nonzeros = None if max_nonzeros is None else checks.whole("max_nonzeros", max_nonzeros)
+        if lambda0 is None and alpha is None and max_nonzeros is not None:
+            lambda0 = 0.0
         if (lambda0 is None) == (alpha is None):
-            raise InputError("lambda0: give exactly one of lambda0 and alpha")
+            raise InputError("lambda0: give exactly one of lambda0 and alpha, or give max_nonzeros")
         self.lambda2 = checks.number("lambda2", lambda2, zero_allowed=True)
-        self.A = checks.matrix(A)
-        self.y, self.classes = checks.response(y, loss, self.A.shape[0])
-        self.lower = checks.bound("lower", 0.0 if lower is None and loss == "kl" else lower, self.A.shape[1])
-        self.upper = checks.bound("upper", upper, self.A.shape[1])
+        self.feature_names = names.of(A, feature_names)
+        self.A = checks.matrix(A, self.feature_names)
+        rows, size = self.A.shape
+        self.y, self.classes = checks.response(y, loss, rows)
+        self.weights = None if weights is None else checks.weights(weights, rows)
+        self.keep = names.kept(keep, self.feature_names, size)
+        self.lower = names.bound("lower", lower, self.feature_names, size, 0.0 if loss == "kl" else -np.inf)
+        self.upper = names.bound("upper", upper, self.feature_names, size, np.inf)
         self.intercept, self.standardize = bool(intercept), bool(standardize)
         self.background = self._checked_background(background)
-        if loss == "logistic" and intercept and np.ptp(self.y) == 0:
-            raise InputError("y: with an intercept, the logistic loss needs both labels to occur")
-        for array in (self.y, self.lower, self.upper):
-            array.flags.writeable = False
+        if loss == "logistic" and intercept and np.ptp(self.y[self._loss.weights > 0]) == 0:
+            where = "" if weights is None else " in rows of weight above 0, and not just one class"
+            raise InputError(f"y: with an intercept, the logistic loss needs both labels to occur{where}")
+        for array in (self.y, self.lower, self.upper, self.keep, self.weights):
+            if array is not None:
+                array.flags.writeable = False
+        self.family = Family()
         if alpha is not None:
             # If the empty model fits perfectly, it is optimal for every positive price.
-            lambda0 = checks.number("alpha", alpha) * (self.null_loss or 1.0)
-        self.lambda0 = checks.number("lambda0", lambda0)
+            lambda0 = checks.number("alpha", alpha, zero_allowed=max_nonzeros is not None) * (self.null_loss or 1.0)
+        self.lambda0 = checks.number("lambda0", lambda0, zero_allowed=max_nonzeros is not None)
 
     def _checked_background(self, background: float | None) -> float | None:
         if self.loss != "kl":
@@ -82,38 +116,46 @@ class Problem:
             raise AttributeError(f"a Problem cannot be changed; build a new one with another {name}")
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return _stated(self.__dict__)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_stated(state), family=Family())
+
     def __repr__(self) -> str:
-        rows, columns = self.A.shape
-        return f"Problem({rows}×{columns}, loss={self.loss!r}, lambda0={self.lambda0:g}, lambda2={self.lambda2:g})"
+        rows, size = self.A.shape
+        terms = f"lambda0={self.lambda0:g}, lambda2={self.lambda2:g}"
+        limit = "" if self.max_nonzeros is None else f", max_nonzeros={self.max_nonzeros}"
+        return f"Problem({rows}×{size}, loss={self.loss!r}, {terms}{limit})"
 
     @cached_property
     def _loss(self) -> losses.Loss:
-        return losses.Loss(losses.NAMES.index(self.loss), self.y.copy(), self.background or 0.0)
+        return losses.Loss(losses.NAMES.index(self.loss), self.y, self.background or 0.0, self.weights)
 
     @cached_property
-    def _scales(self) -> Floats:
-        return column_scales(self.A) if self.standardize else np.ones(self.A.shape[1])
-
-    @cached_property
-    def _design(self) -> Design:
-        return Design(self)
+    def scales(self) -> Floats:
+        """What each column is divided by: its standard deviation with `standardize`, and otherwise 1."""
+        return columns.scales(self.A, self.weights) if self.standardize else np.ones(self.A.shape[1])
 
     @cached_property
     def null_loss(self) -> float:
-        """F of the empty model: F(0), or with an intercept F at the best constant."""
+        """F with every coefficient at 0: F(0), or with an intercept F at the best constant."""
         constant = losses.best_constant(self._loss) if self.intercept else 0.0
         return losses.value(self._loss, np.full(self.y.size, constant))
 
     def with_lambda0(self, lambda0: float) -> "Problem":
         """The same problem at another lambda0, sharing its data."""
-        other = copy.copy(self)
-        other.__dict__["lambda0"] = checks.number("lambda0", lambda0)
-        if "_design" in self.__dict__:
-            other.__dict__["_design"] = self._design.with_lambda0(other.lambda0)
+        other = object.__new__(type(self))
+        lambda0 = checks.number("lambda0", lambda0, zero_allowed=self.max_nonzeros is not None)
+        other.__dict__.update(self.__dict__, lambda0=lambda0)
         return other
 
+    def size(self, x: ArrayLike) -> int:
+        """The number of nonzeros of x outside `keep`."""
+        return int(np.count_nonzero(x) - np.count_nonzero(np.asarray(x)[self.keep]))
+
     def j0(self, x: ArrayLike, intercept: float = 0.0) -> float:
-        """J0 at x, which is infinite outside the box."""
+        """J0 at x, which is infinite outside the box and beyond `max_nonzeros`."""
         point = checks.floats("x", x)
         if point.shape != self.lower.shape:
             raise InputError(f"x: should have shape {self.lower.shape}, not {point.shape}")
@@ -121,11 +163,27 @@ class Problem:
             raise InputError("intercept: this problem has none")
         if (point < self.lower).any() or (point > self.upper).any() or (self.loss == "kl" and intercept < 0):
             return np.inf
-        return self._smooth(point, intercept) + self.lambda0 * int(np.count_nonzero(point))
+        if self.max_nonzeros is not None and self.size(point) > self.max_nonzeros:
+            return np.inf
+        return self.smooth(point, intercept) + self.lambda0 * self.size(point)
 
-    def _smooth(self, x: Floats, intercept: float) -> float:
-        """F plus the ridge term."""
+    def smooth(self, x: Floats, intercept: float = 0.0) -> float:
+        """F plus the ridge term at x: J0 without its price and its constraints."""
+        ridge = self.lambda2 / 2 * float(np.sum((x * self.scales) ** 2)) if self.lambda2 else 0.0
         support = np.flatnonzero(x)
-        z = self.A[:, support] @ x[support] if 4 * support.size < x.size else self.A @ x
-        ridge = self.lambda2 / 2 * float(np.sum((x * self._scales) ** 2)) if self.lambda2 else 0.0
-        return losses.value(self._loss, z + intercept) + ridge
+        A, x = (self.A, x) if support.size == x.size else (self.A[:, support], x[support])
+        loss, start = self._loss, np.zeros(self.y.size)
+        if self.loss == "ls":  # y is one of the terms that may cancel
+            loss, start = loss._replace(y=start), -self.y
+        z = A @ x + intercept + start
+        if self.loss != "kl" and np.isfinite(z).all():
+            terms = abs(A) @ np.abs(x) + abs(intercept) + np.abs(start)
+            matters = np.abs(z) if self.loss == "ls" else np.ones(z.size)  # the size of a change that F would show
+            if loss.weights @ terms > _CANCELLATION * (loss.weights @ matters):
+                z = accurate.combination(A, x, intercept, start)
+        return losses.value(loss, z) + ridge
+
+
+def _stated(fields: dict[str, Any]) -> dict[str, Any]:
+    """A Problem's fields without its caches, whose layout may change from one release to the next."""
+    return {name: value for name, value in fields.items() if name[0] != "_" and name not in ("family", "scales")}

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.local.sized import best_of_size
@@ -120,13 +121,13 @@ class _Collection:
 
     def add(self, x: Floats, intercept: float) -> None:
         size = int(np.count_nonzero(x))
-        loss = self.problem._smooth(x, intercept)
+        loss = self.problem.smooth(x, intercept)
         if size not in self.by_size or loss < self.by_size[size].loss:
             self.by_size[size] = Model(x, intercept, loss)
 
     def fill_sizes(self, largest: int, time_limit: float | None) -> None:
         """Search each size up to `largest` from its neighbours, since no λ0 may select it."""
-        design = self.problem._design
+        design = design_of(self.problem)
         for size in (*range(1, largest + 1), *range(largest - 1, 0, -1)):
             starts = [self.by_size[near].x for near in (size - 1, size, size + 1) if near in self.by_size]
             for x in starts:
@@ -148,7 +149,7 @@ def path(
         options: the solver's own.
     """
     module, _ = api.prepare(problem, solver, options)
-    grid, design = _grid(problem, lambda0s, points), problem._design
+    grid, design = _grid(problem, lambda0s, points), design_of(problem)
     if max_nonzeros is not None and not (isinstance(max_nonzeros, int | np.integer) and max_nonzeros >= 0):
         raise InputError(f"max_nonzeros: should be a whole number ≥ 0, not {max_nonzeros!r}")
     most = design.features if lambda0s is not None else min(max(design.rows // 2, 1), 50)

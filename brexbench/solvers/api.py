@@ -54,13 +54,16 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
         j0 = problem.j0(x, claim.intercept)
     except InputError as error:
         return failure(problem, f"the solver returned a bad {error}", seconds)
+    if problem.max_nonzeros is not None and problem.size(x) > problem.max_nonzeros:
+        reason = f"the solver returned {problem.size(x)} nonzeros, more than max_nonzeros = {problem.max_nonzeros}"
+        return failure(problem, reason, seconds)
     if not math.isfinite(j0):
         return failure(problem, "the solver returned a point outside the box", seconds)
     if claim.status not in STATUSES or claim.status == "failed":
         return failure(problem, claim.message or f"the solver returned the status {claim.status!r}", seconds)
     bound, status = claim.lower_bound, claim.status
     # A J0 that is rounding noise beside the data's own size cannot be compared in relative terms.
-    noise = 1e-28 * float(problem.y @ problem.y)
+    noise = 1e-28 * float(problem.y**2 @ (np.ones(problem.y.size) if problem.weights is None else problem.weights))
     if bound is not None and not bound <= j0 * (1 + GAP) + noise:
         return failure(problem, f"the solver's lower bound {bound:.9g} is above its J0, {j0:.9g}", seconds)
     if bound is not None:

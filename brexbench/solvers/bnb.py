@@ -1,5 +1,6 @@
 """The paper's branch-and-bound: cold start, best bound first, one variable at a time."""
 
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result
@@ -10,5 +11,5 @@ check = search.check
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    design = problem._design
+    design = design_of(problem)
     return search.run(design, search.incumbent(design, None, clock), clock, options, groups=False, local=None)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Whole
 from brexbench.search.clock import Clock
@@ -22,7 +23,7 @@ def check(problem: Problem, options: Options) -> None:
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    design = problem._design
+    design = design_of(problem)
     local = swap.LocalSearch(design, clock, options.seed) if options.local_search else None
     if local is None:
         first = search.incumbent(design, options.start, clock)

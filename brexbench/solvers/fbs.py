@@ -4,6 +4,7 @@ import warnings
 
 from brexbench.errors import ExactnessWarning
 from brexbench.model import brex
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.proximal.descent import BREX, Descent, ProximalOptions
@@ -14,16 +15,18 @@ class Options(brex.BRexOptions, ProximalOptions):
     pass
 
 
-check = brex.require_domain
+def check(problem: Problem, options: Options) -> None:
+    brex.require_price(problem, "fbs")
+    brex.require_domain(problem, options)
 
 
 def relax(problem: Problem, kind: int, options: Options) -> tuple[Descent, str]:
     """A descent on the relaxation from the empty model, and what the user should know about that relaxation."""
-    design = problem._design
+    design = design_of(problem)
     penalty, _, remark = brex.build(design, options)
     if remark:
         warnings.warn(remark, ExactnessWarning, stacklevel=4)
-    elif problem.loss == "kl" and problem.y.max() > 100 * design.loss.background:
+    elif problem.loss == "kl" and design.loss.y.max() > 100 * design.loss.background:
         remark = "the background is small beside the counts, so gamma is large and the relaxation is close to l0 itself"
     return Descent(design, kind, penalty, design.empty(), options), remark
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from brexbench.model import brex
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.proximal.descent import L0, Descent, ProximalOptions
@@ -10,11 +12,16 @@ from brexbench.search.result import Result
 Options = ProximalOptions
 
 
+def check(problem: Problem, options: Options) -> None:
+    brex.require_price(problem, "iht")
+
+
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    design = problem._design
+    design = design_of(problem)
     start, n = design.empty(), design.features
     if problem.loss == "logistic":
         # The paper's start: on this loss IHT seldom leaves 0, which is always a local minimiser.
-        start[:n] = np.clip(design.correlations(2 * problem.y - 1), design.terms.lower, design.terms.upper)[:n]
+        signs = design.loss.weights * (2 * design.loss.y - 1)
+        start[:n] = np.clip(design.correlations(signs), design.terms.lower, design.terms.upper)[:n]
     descent = Descent(design, L0, None, start, options)
     return descent.result(descent.run(clock))

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from brexbench.errors import ExactnessWarning
+from brexbench.model import brex
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.proximal.descent import L1
@@ -12,7 +13,11 @@ from brexbench.search.result import Result
 from brexbench.solvers import fbs
 
 Options = fbs.Options
-check = fbs.check
+
+
+def check(problem: Problem, options: Options) -> None:
+    brex.require_price(problem, "irl1")
+    brex.require_domain(problem, options)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:

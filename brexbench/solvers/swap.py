@@ -5,6 +5,7 @@ from typing import Any
 
 from brexbench.errors import InputError
 from brexbench.model import checks
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Settings, Whole
 from brexbench.search.clock import Clock
@@ -33,7 +34,7 @@ def check(problem: Problem, options: Any) -> None:
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    design = problem._design
+    design = design_of(problem)
     search = LocalSearch(design, clock, options.seed)
     search.begin(options.start)
     to_the_limit = options.use_time_limit and clock.limit < math.inf

@@ -13,13 +13,15 @@ from brexbench.search.clock import Clock
 
 
 class Fit(NamedTuple):
-    """A fitted support. It includes the intercept, if there is one."""
+    """A fitted support. It includes `design.always`. `loss` is F + ridge, and `size` counts the paid columns."""
 
     j0: float
     support: Ints
     coefficients: Floats
     residual: Floats
     curvature: Floats
+    loss: float
+    size: int
 
     def point(self, size: int) -> Floats:
         x = np.zeros(size)
@@ -139,8 +141,12 @@ def _newton(
 def fit(design: Design, support: Ints, start: Floats, clock: Clock, target: float = np.inf) -> Fit:
     """Minimise J0 on `support` from `start`; a fit that will clearly end above `target` is left unfinished.
 
-    Coefficients that end at 0 leave the support.
+    Paid coefficients that end at 0 leave the support.
     """
+    paid = design.paid[support]
+    if support.size - np.count_nonzero(paid) < design.always.size:
+        absent = np.setdiff1d(design.always, support)
+        return fit(design, np.append(support, absent), np.append(start, np.zeros(absent.size)), clock, target)
     k, terms = support.size, design.terms
     local = np.array((terms.lambda2[support], terms.lower[support], terms.upper[support]))
     v, rows, columns = (
@@ -150,18 +156,19 @@ def fit(design: Design, support: Ints, start: Floats, clock: Clock, target: floa
     )
     scratch = np.empty((2, k, k)), np.empty(2 * k, np.int64), np.empty((6, k))
     steps = int(min(max(2e8 / ((k * k + 1) * (design.rows + k)), 1), 20))
-    smooth_target = target - design.lambda0 * (k - design.intercept)
+    smooth_target = target - design.lambda0 * np.count_nonzero(paid)
     for _ in range(0, 400, steps):
         value, finished = _newton(design.loss, columns, local, v, rows, *scratch, steps, smooth_target)
         if finished or clock.expired():
             break
     if not v.all():
-        kept = (v != 0) | (support == design.features)
-        support, v = support[kept], v[kept]
-    return Fit(value + design.lambda0 * (support.size - design.intercept), support, v, rows[1], rows[2])
+        kept = (v != 0) | ~paid
+        support, v, paid = support[kept], v[kept], paid[kept]
+    size = int(np.count_nonzero(paid))
+    return Fit(value + design.lambda0 * size, support, v, rows[1], rows[2], value, size)
 
 
 def fit_point(design: Design, x: Floats, clock: Clock) -> Fit:
     """Refit the support of x."""
-    support = np.flatnonzero((x != 0) | (design.terms.lambda0 == 0))
+    support = np.flatnonzero(((x != 0) | ~design.paid) & design.usable)
     return fit(design, support, x[support], clock)

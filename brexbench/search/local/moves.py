@@ -114,9 +114,10 @@ class Neighbourhood:
     def __init__(self, design: Design) -> None:
         self.design = design
         self._rows: dict[int, Floats] = {}
-        self._weights, self._diagonal = np.ones(design.rows), design.norms**2
+        self._weights, self._diagonal = design.loss.weights, design.squares(design.loss.weights)
         self._spare, self._schur = np.empty(design.size + 1), np.empty(design.size)
-        self._correlations = design.correlations(design.loss.y) if design.loss.kind == losses.LS else None
+        loss = design.loss
+        self._correlations = design.correlations(loss.weights * loss.y) if loss.kind == losses.LS else None
 
     def reweight(self, at: Fit, drift: float) -> bool:
         """Take W from a fit, if that changes it by more than the fraction `drift`."""
@@ -125,7 +126,8 @@ class Neighbourhood:
         weights = at.curvature
         if self.design.loss.kind == losses.KL:
             # f″ = y/mean² sees no curvature in a zero count and far too much under a peak that is not yet fitted.
-            weights = 1 / (self.design.times(at.point(self.design.size)) + self.design.loss.background)
+            loss = self.design.loss
+            weights = loss.weights / (self.design.times(at.point(self.design.size)) + loss.background)
         if np.abs(weights - self._weights).sum() <= drift * weights.sum():
             return False
         self._weights, self._diagonal, self._rows = weights, self.design.squares(weights), {}
@@ -149,7 +151,7 @@ class Neighbourhood:
         k = support.size
         squares, effects = np.empty((3, k, k)), np.empty((4, k))
         _drops(terms, rows, self._diagonal, c, support, x, squares, effects, np.empty(k, np.int64), self._spare)
-        effects[0, support == design.features] = np.inf
+        effects[0, ~design.paid[support]] = np.inf
         allowed = design.usable.copy()
         allowed[support] = allowed[banned] = False
         changes, moves = np.full(_CANDIDATES, ceiling), np.empty((_CANDIDATES, 2), np.int64)

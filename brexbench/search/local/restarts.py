@@ -39,7 +39,7 @@ class LocalSearch:
     def begin(self, start: Any = None) -> None:
         """Descend from the user's `start`, or else from where FBS ends on the relaxation."""
         design = self.design
-        if start is None:
+        if start is None and design.lambda0 > 0:
             penalty = brex.build(design, brex.BRexOptions())[0]
             descent = Descent(
                 design, BREX, penalty, design.empty(), ProximalOptions(tolerance=1e-3, max_iterations=200)
@@ -48,18 +48,24 @@ class LocalSearch:
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.
             if np.count_nonzero(descent.x) <= max(design.rows / 2, 50):
                 self.descend_from(descent.x)
-        else:
+        elif start is not None:
             self.descend_from(design.from_user(checks.floats("start", start)))
-        if self.best.support.size == design.intercept:
+        if self.best.size == 0:
             self.descend_from(design.empty())
 
     def descend_from(self, x: Floats) -> None:
-        self._descend(fit_point(self.design, x, self.clock))
+        """Descend from the support of x, less its weakest columns if it has too many."""
+        design = self.design
+        strength = np.abs(x) * design.norms * design.paid
+        surplus = np.argsort(-strength)[design.most :]
+        x = x.copy()
+        x[surplus[design.paid[surplus]]] = 0.0
+        self._descend(fit_point(design, x, self.clock))
 
     def _improve(self, at: Fit, banned: Ints) -> Fit | None:
         """The first of the ranked moves that lowers J0 after a refit."""
         target = at.j0 * (1 - 1e-11)
-        for dropped, added in self.neighbourhood.ranked(at, banned, self._ceiling):
+        for dropped, added in self.neighbourhood.ranked(at, banned, self._ceiling, at.size < self.design.most):
             support, start = apply(at, dropped, added)
             key = _key(support)
             if self._floors.get(key, -math.inf) >= target:
@@ -109,7 +115,7 @@ class LocalSearch:
         if len(self._floors) + len(self._ends) > _REMEMBERED:
             self._floors, self._ends = {}, {}
         self.idle += 1
-        movable = np.flatnonzero(at.support != design.features)
+        movable = np.flatnonzero(design.paid[at.support])
         # After a long spell without progress, leave the region: drop about half, and go on from wherever that ends.
         self._stalled += 1
         leaving = self._stalled % SPELL == 0
@@ -117,7 +123,8 @@ class LocalSearch:
         outside = design.usable.copy()
         outside[at.support] = False
         pool = np.flatnonzero(outside)
-        added = rng.choice(pool, min(int(rng.integers(0, 4)), pool.size), replace=False)
+        room = design.most - at.size + dropped.size
+        added = rng.choice(pool, min(int(rng.integers(0, 4)), pool.size, room), replace=False)
         support = np.append(np.delete(at.support, dropped), added)
         start = np.append(np.delete(at.coefficients, dropped), np.zeros(added.size))
         banned, at = at.support[dropped], fit(design, support, start, self.clock)

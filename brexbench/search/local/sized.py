@@ -12,14 +12,14 @@ from brexbench.search.local.moves import NONE, Neighbourhood, apply
 def best_of_size(design: Design, start: Floats, size: int, clock: Clock) -> Floats:
     """Add to or drop from the support of `start` until it has `size` members, then swap while that lowers the loss."""
     # With no price on nonzeros, adds always rank first and swaps are ranked by loss alone.
-    free = design.with_lambda0(1e-300)
+    free = design.with_lambda0(0.0)
     neighbourhood, at = Neighbourhood(free), fit_point(free, start, clock)
     for _ in range(20 + 2 * size):
-        surplus = at.support.size - design.intercept - size
+        surplus = at.size - size
         neighbourhood.reweight(at, 0.2)
         trials: list[Fit] = []
         if surplus > 0:
-            moves = [[i, NONE] for i in np.flatnonzero(at.support != design.features).tolist()]
+            moves = [[i, NONE] for i in np.flatnonzero(design.paid[at.support]).tolist()]
         else:
             moves = neighbourhood.ranked(at, np.empty(0, np.int64), 0.0, adds=surplus < 0)[:4]
         for dropped, added in moves:

@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 from brexbench.errors import InputError
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Positive, Settings
 from brexbench.search.clock import Clock
@@ -99,7 +100,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if found.best_node is not None:
         x[columns] = np.clip(found.best_node.state.x_upper, *box)
     # El0ps solves its last fit only to about 1e-5. Finishing it keeps that from hiding a certificate.
-    x = fit_point(problem._design, x, Clock()).point(x.size)
+    x = fit_point(design_of(problem), x, Clock()).point(x.size)
     proved = found.bound if -math.inf < found.bound <= problem.j0(x) * (1 + GAP) else None
     status = "time_limit" if clock.expired() else "converged"
     return Result(x, lower_bound=proved, status=status, iterations=int(found.nodes))

@@ -1,0 +1,72 @@
+"""Arguments that refer to columns by name or by index: `keep`, and bounds given as a Series or a dict."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from brexbench.errors import InputError, suggest
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import checks
+
+Names = tuple[str, ...] | None
+
+
+def of(A: Any, given: Any = None) -> Names:
+    """The `given` names, or else a DataFrame's."""
+    labels = getattr(A, "columns", None) if given is None else given
+    return None if labels is None else tuple(map(str, labels))
+
+
+def _is_index(key: Any) -> bool:
+    return isinstance(key, int | np.integer) and not isinstance(key, bool)
+
+
+def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
+    """The column that each key means. If `indices`, a whole number in range is a position and not a name."""
+    counts, places = Counter(names or ()), {name: j for j, name in enumerate(names or ())}
+    found = []
+    for key in keys:
+        if indices and _is_index(key) and 0 <= key < size:
+            found.append(int(key))
+        elif counts[str(key)] == 1:
+            found.append(places[str(key)])
+        elif counts[str(key)]:
+            raise InputError(f"{field}: {counts[str(key)]} columns are named {str(key)!r}")
+        elif _is_index(key):
+            raise InputError(f"{field}: there is no column {key}; the indices run from 0 to {size - 1}")
+        elif not isinstance(key, str):
+            raise InputError(f"{field}: a column is given by its name or its index, not by {key!r}")
+        elif names is None:
+            raise InputError(f"{field}: cannot find the column {key!r}, as A has no column names; use its index")
+        else:
+            raise InputError(f"{field}: there is no column {key!r}; {suggest(key, names)}")
+    return found
+
+
+def kept(keep: Any, names: Names, size: int) -> Ints:
+    """The sorted indices of the columns that `keep` lists."""
+    keys = [] if keep is None else [keep] if isinstance(keep, str) or not np.iterable(keep) else list(keep)
+    return np.unique(np.array(_positions("keep", keys, names, size, indices=True), np.int64))
+
+
+def bound(field: str, values: Any, names: Names, size: int, default: float) -> Floats:
+    """`lower` or `upper` for each column. A column that a Series or a dict leaves out gets the `default`."""
+    is_series = hasattr(values, "items") and getattr(values, "ndim", None) == 1
+    if not (is_series or isinstance(values, Mapping)):
+        return checks.bound(field, default if values is None else values, size)
+    keys, ends = list(values.keys()), [default if end is None else end for _, end in values.items()]
+    if is_series and names is None and len(keys) == size and set(keys) != set(range(size)):
+        warnings.warn(f"{field}: A has no column names, so this Series is taken in its own order", stacklevel=3)
+        return checks.bound(field, values, size)
+    all_named = set(map(str, keys)) <= set(names or ())
+    places = _positions(field, keys, names, size, indices=not all_named)
+    if len(set(places)) < len(places):
+        raise InputError(f"{field}: gives a column twice")
+    array, given = np.full(size, default), checks.floats(field, ends)
+    if given.ndim != 1:
+        raise InputError(f"{field}: should give one number for each column that it names")
+    array[places] = given
+    return checks.bound(field, array, size)
