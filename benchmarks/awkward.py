@@ -14,6 +14,11 @@ from brexbench import Problem
 Table = tuple[np.ndarray, np.ndarray]
 
 
+def _large(rng: np.random.Generator) -> float:
+    """From 1e3 to 1e11, and mostly just past 1e8, where AᵀA has lost a difference of 1 and A has not."""
+    return 10 ** (rng.uniform(7.7, 10) if rng.random() < 0.6 else rng.uniform(3, 11))
+
+
 def _ordinary(rng: np.random.Generator, rows: int, size: int) -> Table:
     A = rng.standard_normal((rows, size)) + rng.uniform(0, 1.5) * rng.standard_normal((rows, 1))
     if rng.random() < 0.3:
@@ -24,7 +29,7 @@ def _ordinary(rng: np.random.Generator, rows: int, size: int) -> Table:
 def _before_and_after(rng: np.random.Generator, rows: int, size: int) -> Table:
     """Two large readings whose difference matters, beside a noisy measure of that difference."""
     A, signal = _ordinary(rng, rows, size)
-    before, change = rng.uniform(0, 10 ** rng.uniform(3, 11), rows), rng.standard_normal(rows)
+    before, change = rng.uniform(0, _large(rng), rows), rng.standard_normal(rows)
     A[:, 0], A[:, 1], A[:, 2] = before, before + change, change + rng.standard_normal(rows)
     return A, change + rng.choice([0, 0.3]) * signal
 
@@ -33,14 +38,14 @@ def _parts_and_total(rng: np.random.Generator, rows: int, size: int) -> Table:
     """The total is the parts' sum, as floats give it or with a small remainder."""
     A, signal = _ordinary(rng, rows, size)
     parts, remainder = rng.integers(2, min(size, 5)), rng.standard_normal(rows)
-    A[:, :parts] = rng.uniform(0, 1, (rows, parts)) * 10 ** (rng.uniform(0, 9) - rng.uniform(0, 2, parts))
+    A[:, :parts] = rng.uniform(0, 1, (rows, parts)) * _large(rng) / 10 ** rng.uniform(0, 2, parts)
     A[:, parts] = A[:, :parts].sum(axis=1) + rng.choice([0, 1e-3, 1, 1]) * remainder
     return A, remainder + rng.choice([0, 1]) * A[:, 0] / A[:, 0].std() + rng.choice([0, 0.3]) * signal
 
 
 def _shared_offset(rng: np.random.Generator, rows: int, size: int) -> Table:
     A, signal = _ordinary(rng, rows, size)
-    return A + 10 ** rng.uniform(3, 11), signal if rng.random() < 0.5 else A[:, 0] - A[:, 1]
+    return A + _large(rng), signal if rng.random() < 0.5 else A[:, 0] - A[:, 1]
 
 
 def _powers_of_a_year(rng: np.random.Generator, rows: int, size: int) -> Table:
@@ -90,13 +95,13 @@ def _response(rng: np.random.Generator, loss: str, signal: np.ndarray) -> np.nda
 
 def _box(rng: np.random.Generator, A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Narrow or wide, and in plain numbers or in each column's own units; or one-sided; or none."""
-    kind = rng.choice(["narrow", "wide", "one-sided", "half-line", "none"], p=[0.3, 0.3, 0.15, 0.05, 0.2])
+    kind = rng.choice(["narrow", "wide", "one-sided", "half-line", "none"], p=[0.35, 0.25, 0.15, 0.05, 0.2])
     spread = A.std(axis=0)
     unit = 1 / np.where(spread > 0, spread, 1.0) if rng.random() < 0.3 else np.ones(A.shape[1])
     if kind in ("half-line", "none"):
         upper = np.inf * unit
     else:
-        upper = unit * 10 ** (rng.uniform(1, 6) if kind == "wide" else rng.uniform(-0.5, 0.7))
+        upper = unit * 10 ** (rng.uniform(1, 6) if kind == "wide" else rng.choice([0, rng.uniform(-0.5, 0.7)]))
     return np.where(rng.random(upper.size) < 0.7 * (kind in ("one-sided", "half-line")), 0.0, -upper), upper
 
 
@@ -112,6 +117,6 @@ def problem(seed: int) -> Problem:
     return Problem(
         sparse.csc_array(A) if rng.random() < 0.15 else A, y, loss, lower=lower, upper=upper,
         alpha=10 ** rng.uniform(-6 if rng.random() < 0.2 else -3, -0.7),
-        lambda2=10 ** rng.uniform(-4, 1) if rng.random() < 0.5 else 0.0,
+        lambda2=10 ** rng.triangular(-4, 0, 1) if rng.random() < 0.5 else 0.0,
         intercept=rng.random() < 0.35, standardize=rng.random() < 0.2,
     )  # fmt: skip

@@ -13,7 +13,7 @@ from benchmarks.common import show
 from brexbench import InputError, Problem, solve
 
 # A problem of 7 columns has at most 255 nodes, so only a search that is stuck meets this limit.
-_SECONDS = 2.0
+_SECONDS = 1.0
 _GAP = 1e-6
 _SEEDS_PER_TASK, _SEEDS_SHOWN = 100, 20
 
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
 
 def method(seed: int, problem: Problem) -> tuple[str, dict[str, Any]]:
-    """A solver and its options. Two in three start from a poor incumbent, as a good one hides false prunings."""
+    """A solver and its options. Two in three start from a poor incumbent, as an optimal one hides false prunings."""
     has_envelope = problem.lambda2 > 0 or np.isfinite([problem.lower, problem.upper]).all()
     if seed % 3 == 2 and has_envelope:
         return "bnb", {}
