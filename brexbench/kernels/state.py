@@ -1,0 +1,177 @@
+"""Named, typed fields that Python and compiled kernels share.
+
+A kernel receives a `State` as one pointer to a block of 8-byte words, whatever it holds. A named tuple of arrays would
+be copied word by word at every call, and could hold no number that a kernel may change.
+"""
+
+import zlib
+from enum import IntEnum
+from functools import cache
+from typing import Any, ClassVar, dataclass_transform
+
+import numpy as np
+from llvmlite import ir
+from numba import from_dtype, types
+from numba.core import imputils
+from numba.core.typing.templates import AttributeTemplate
+from numba.extending import NativeValue, infer_getattr, models, register_model, unbox
+from numba.np.arrayobj import populate_array
+
+_WORD = ir.IntType(64)
+_NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
+
+
+class _StateType(types.Type):
+    """The compiler's view of a State: the type of each field, and the word at which it starts."""
+
+    def __init__(self, name: str, fields: tuple[tuple[str, Any], ...]) -> None:
+        self.fields, self.words = {}, 0
+        for field, kind in fields:
+            self.fields[field] = kind, self.words
+            self.words += _width(kind)
+        super().__init__(f"{name}_{zlib.crc32(repr(fields).encode()):x}")
+
+
+register_model(_StateType)(models.OpaqueModel)
+_state_type, _dtype = cache(_StateType), cache(from_dtype)
+_array_type, _tuple_type = cache(types.Array), cache(types.BaseTuple.from_types)
+
+
+def _width(kind: Any) -> int:
+    """An array takes its address and shape, a named tuple its members, and anything else one word."""
+    if isinstance(kind, types.BaseTuple):
+        return sum(map(_width, kind))
+    return 1 + kind.ndim if isinstance(kind, types.Array) else 1
+
+
+def _flatten(value: Any, words: list[int]) -> Any:
+    """Append the words of `value`, and return its compiled type."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise TypeError("the arrays of a State must be contiguous")
+        words += (value.ctypes.data, *value.shape)
+        return _array_type(_dtype(value.dtype), value.ndim, "C", not value.flags.writeable)
+    if isinstance(value, State):
+        words.append(vars(value)["_address"])
+        return vars(value)["_numba_type_"]
+    if isinstance(value, tuple):
+        return _tuple_type(tuple(_flatten(member, words) for member in value), type(value))
+    words.append(int(np.float64(value).view(np.int64)) if isinstance(value, float) else int(value))
+    if isinstance(value, IntEnum):
+        return types.IntEnumMember(type(value), types.int64)
+    return _NUMBERS[float if isinstance(value, float) else type(value)]
+
+
+class _Number:
+    """A field that lives in the block, so that Python sees what a kernel writes."""
+
+    def __init__(self, name: str, kind: type) -> None:
+        self.name, self.kind = name, kind
+        self.view = "_floats" if kind is float else "_ints"
+
+    def __get__(self, state: Any, owner: type) -> Any:
+        return self.kind(getattr(state, self.view)[state._numba_type_.fields[self.name][1]])
+
+    def __set__(self, state: Any, value: Any) -> None:
+        getattr(state, self.view)[state._numba_type_.fields[self.name][1]] = value
+
+
+@dataclass_transform(kw_only_default=True, eq_default=False)
+class State:
+    """Declare fields as in a dataclass, and give them by name.
+
+    Numbers and enums can be changed from either side. Arrays, named tuples and other States are bound for good, and
+    only their content changes.
+    """
+
+    _defaults: ClassVar[dict[str, Any]]
+    _numbers: ClassVar[dict[str, type]]
+
+    def __init_subclass__(cls) -> None:
+        fields = cls.__annotations__
+        cls._defaults = {name: vars(cls)[name] for name in fields if name in vars(cls)}
+        cls._numbers = {
+            name: kind
+            for name, kind in fields.items()
+            if kind in _NUMBERS or (isinstance(kind, type) and issubclass(kind, IntEnum))
+        }
+        for name, kind in cls._numbers.items():
+            setattr(cls, name, _Number(name, kind))
+
+    def __init__(self, **given: Any) -> None:
+        values, declared, words = self._defaults | given, type(self).__annotations__, list[int]()
+        if values.keys() != declared.keys():
+            raise TypeError(f"{type(self).__name__}: missing or unknown fields {values.keys() ^ declared.keys()}")
+        values |= {name: kind(values[name]) for name, kind in self._numbers.items()}
+        layout = _state_type(type(self).__name__, tuple((name, _flatten(values[name], words)) for name in declared))
+        block = np.array(words, np.int64)
+        vars(self).update({name: value for name, value in values.items() if name not in self._numbers})
+        vars(self).update(
+            _numba_type_=layout, _address=block.ctypes.data, _ints=block.data, _floats=block.view(np.float64).data
+        )
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self._numbers:
+            raise AttributeError(f"{type(self).__name__}.{name} cannot be bound again")
+        super().__setattr__(name, value)
+
+
+@infer_getattr
+class _Fields(AttributeTemplate):
+    key = _StateType
+
+    def generic_resolve(self, state: _StateType, name: str) -> Any:
+        return state.fields[name][0] if name in state.fields else None
+
+
+def _place(builder: Any, block: Any, word: int, stored: Any) -> Any:
+    return builder.bitcast(builder.gep(builder.bitcast(block, _WORD.as_pointer()), [_WORD(word)]), stored.as_pointer())
+
+
+def _load(context: Any, builder: Any, block: Any, kind: Any, word: int) -> Any:
+    def fixed(stored: Any, at: int) -> Any:
+        """An address or a shape never changes, so the compiler may take its load out of a loop."""
+        value = builder.load(_place(builder, block, at, stored))
+        value.set_metadata("invariant.load", builder.module.add_metadata([]))
+        return value
+
+    if isinstance(kind, types.BaseTuple):
+        starts = np.cumsum([word, *map(_width, kind)]).tolist()
+        members = [_load(context, builder, block, *member) for member in zip(kind, starts, strict=False)]
+        return context.make_tuple(builder, kind, members)
+    if isinstance(kind, types.Array):
+        item = context.get_data_type(kind.dtype)
+        shape = [fixed(_WORD, word + 1 + axis) for axis in range(kind.ndim)]
+        strides = [_WORD(context.get_abi_sizeof(item))]
+        for length in shape[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], length))
+        array = context.make_array(kind)(context, builder)
+        return populate_array(array, fixed(item.as_pointer(), word), shape, strides, strides[-1], None)._getvalue()
+    if isinstance(kind, _StateType):
+        return fixed(context.get_value_type(kind), word)
+    if kind == types.boolean:
+        return builder.icmp_signed("!=", builder.load(_place(builder, block, word, _WORD)), _WORD(0))
+    return builder.load(_place(builder, block, word, context.get_value_type(kind)))
+
+
+@imputils.lower_getattr_generic(_StateType)
+def _get(context: Any, builder: Any, state: _StateType, block: Any, name: str) -> Any:
+    return _load(context, builder, block, *state.fields[name])
+
+
+@imputils.lower_setattr_generic(_StateType)
+def _set(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+    kind, word = signature.args[0].fields[name]
+    if not isinstance(kind, types.Number | types.Boolean | types.IntEnumMember):
+        raise TypeError(f"{name} cannot be bound again")
+    value = context.cast(builder, values[1], signature.args[1], kind)
+    value = builder.zext(value, _WORD) if kind == types.boolean else value
+    builder.store(value, _place(builder, values[0], word, value.type))
+
+
+@unbox(_StateType)
+def _unbox(kind: _StateType, state: Any, c: Any) -> NativeValue:
+    address = c.pyapi.object_getattr_string(state, "_address")
+    block = c.pyapi.long_as_voidptr(address)
+    c.pyapi.decref(address)
+    return NativeValue(block)
