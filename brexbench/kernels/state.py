@@ -5,13 +5,14 @@ be copied word by word at every call, and could hold no number that a kernel may
 """
 
 import zlib
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, cast, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, types
+from numba import from_dtype, njit, types
 from numba.core import imputils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, models, register_model, unbox
@@ -19,6 +20,12 @@ from numba.np.arrayobj import populate_array
 
 _WORD = ir.IntType(64)
 _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def view(function: _Function) -> _Function:
+    """Compile a function that returns part of a State's array. Only one that is inlined may, as none can allocate."""
+    return cast(_Function, njit(inline="always")(function))
 
 
 class _StateType(types.Type):

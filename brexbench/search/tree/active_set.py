@@ -3,133 +3,108 @@
 The penalty is piecewise quadratic. Each pivot takes a Newton step on the current pieces, as far as the first
 breakpoint. The Cholesky factor is updated, and carries over from node to node.
 
-A group's members pay θ·slope·|x|, where θ rises to 1 with the group's mass Σ slope·|x|: it has prepaid one λ0.
-
-Nothing here affects the validity of a bound, only its strength: `bound` is valid for any x.
+Nothing here affects the validity of a bound, only its strength.
 """
-
-from typing import Any
 
 import numpy as np
 
 from brexbench.kernels import cholesky
 from brexbench.kernels.jit import Floats, Ints, kernel
-from brexbench.kernels.matrix import Matrix, correlate, multiply
-from brexbench.kernels.vectors import add_scaled, add_scaled4, copy
-from brexbench.search.tree.state import FREE, NONZERO, ActiveSet, Anchor, Envelope, Gram, Node
+from brexbench.kernels.state import State
+from brexbench.kernels.vectors import aligned
+from brexbench.search.tree.envelope import PREPAID, Envelope, Groups, stretch, weigh
+from brexbench.search.tree.gram import Gram, row
+from brexbench.search.tree.node import FREE, NONZERO, Node, live
 
-# A coordinate rests at 0 or on a bound, or moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is
-# marked NONZERO, the WHOLE box.
-RESTING, LINEAR, CURVED, WHOLE = range(4)
-# θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
-_RAMP = 0.02
-
-
-@kernel
-def fetch(A: Matrix, gram: Gram, now: Any, j: int) -> int:
-    """The slot of row j of H, which is computed if absent. It stays valid until the next fetch."""
-    if gram.slot[j] < 0:
-        slot = now.next_slot
-        now.next_slot = (slot + 1) % gram.owner.size
-        if gram.owner[slot] >= 0:
-            gram.slot[gram.owner[slot]] = -1
-        gram.owner[slot], gram.slot[j], gram.unit[j] = j, slot, 1.0
-        column, weights = gram.column, gram.weights
-        multiply(A, gram.everything[j : j + 1], gram.unit, column)
-        for m in range(column.size):
-            column[m] *= weights[m]
-        correlate(A, gram.everything, column, gram.rows[slot])
-        now.work += A.values.size + column.size + gram.slot.size
-    return gram.slot[j]
+# A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the WHOLE box.
+LINEAR, CURVED, WHOLE = 1, 2, 3
+# What the factor should do with a column.
+_DROP, _REPLACE, _KEEP, _PRESENT = range(4)
+# A solution has at most as many moving columns as A has rows, but for those with a ridge. This many more may move.
+_SPARE_COLUMNS, _MOST_COLUMNS = 200, 3000
+# A descent admits this many columns and half as many as already move: more would mostly have to leave again.
+_FIRST_ADMITTED, _MOST_ADMITTED = 8, 40
+# A node that takes this many descents suggests a factor worn by near-dependent columns, which is then built anew.
+_WORN = 32
+# Descents that admit nothing only correct rounding error, and two are enough for that.
+_REFINEMENTS = 2
+# A descent finishes its pivots past a pause, unless they take this much more work.
+_GRACE = 2e8
+_TINY = 1e-200  # keeps a division by a zero column finite
 
 
-@kernel
-def group_piece(knee: Floats, slope: Floats, lambda0: Floats, g: int, stage: int) -> tuple[float, float, float, float]:
-    """The masses at which a stage (0 prepaid, 1 ramp, 2 full price) starts and ends, θ at its start, and dθ/dmass."""
-    prepaid = max(knee[0, g] * slope[0, g], knee[1, g] * slope[1, g])
-    rate = 2.0 * max(prepaid - lambda0[g], 0.0) / prepaid**2
-    start, end = prepaid * (1.0 - _RAMP), prepaid * (1.0 + _RAMP)
-    if stage == 0:
-        return 0.0, start, 0.0, rate
-    if stage == 1:
-        return start, end, rate * start, (1.0 - rate * start) / (end - start)
-    return end, np.inf, 1.0, 0.0
+class Factor(State):
+    """RᵀR = H + diag(curvature) + the groups' couplings, on the first `size` columns of `order`."""
+
+    R: Floats
+    order: Ints
+    curvature: Floats  # by column, as built in
+    coupling: Floats  # by column: a group adds coupling_i·coupling_j between its members
+    group: Ints  # by column: the group that it is coupled to, or −1
+    fate: Ints  # by column
+    spare: Floats
+    size: int = 0
 
 
-@kernel
-def weigh_groups(env: Envelope, node: Node, stages: Ints, prices: Floats, held: Ints) -> float:
-    """Set each group's mass, stage and θ from x. Return what the groups and the NONZERO marks add to the penalty."""
-    marks, x, mass, total = node.marks, node.x, node.mass, 0.0
-    for j in held:
-        if marks[j] >= 0:
-            mass[marks[j]], stages[marks[j]] = 0.0, -1
-    for j in held:
-        if marks[j] >= 0:
-            mass[marks[j]] += env.slope[int(x[j] < 0.0), j] * abs(x[j])
-    for j in held:
-        g = marks[j]
-        if g == NONZERO:
-            total += env.lambda0[j]
-        elif stages[g] < 0:
-            total += env.lambda0[g]
-            for stage in range(3):
-                start, end, price, rate = group_piece(env.knee, env.slope, env.lambda0, g, stage)
-                used = min(mass[g], end) - start
-                total += used * (price + 0.5 * rate * used)
-                if mass[g] <= end:
-                    stages[g], prices[g] = stage, price + rate * used
-                    break
-    return total
+class ActiveSet(State):
+    factor: Factor
+    groups: Groups
+    moving: Ints  # the columns between breakpoints
+    piece: Ints  # by column
+    force: Floats  # by column: minus the objective's derivative
+    violators: Ints  # resting columns that want to move
+    excess: Floats  # by violator: its force, less what the admitted ones will take
+    direction: Floats  # by place in the factor
+    ends: Floats  # by place in the factor: the breakpoint ahead
+    mass_rate: Floats  # by group: along `direction`
+    movers: int = 0
+    admitted: int = 0
+    descents: int = 0  # at this node
+    refinements: int = 0
 
 
-@kernel
-def update_gradient(A: Matrix, gram: Gram, anchor: Anchor, node: Node, changed: Ints, now: Any) -> None:
-    """c = anchor.c − H·(x − anchor.x), from scratch so that no rounding error builds up."""
-    c, x, origin, rows, slots = node.c, node.x, anchor.x, gram.rows, gram.slot
-    copy(c, anchor.c)
-    count = 0
-    for j in range(x.size):
-        changed[count] = j
-        count += x[j] != origin[j]
-    for k in range(0, count, 4):
-        four = changed[k : min(k + 4, count)]
-        p, q, r, s = four[0], four[1 % four.size], four[2 % four.size], four[-1]
-        if four.size == 4 and min(slots[p], slots[q], slots[r], slots[s]) >= 0:
-            add_scaled4(
-                c, origin[p] - x[p], rows[slots[p]], origin[q] - x[q], rows[slots[q]],
-                origin[r] - x[r], rows[slots[r]], origin[s] - x[s], rows[slots[s]],
-            )  # fmt: skip
-        else:
-            for j in four:
-                add_scaled(c, origin[j] - x[j], rows[fetch(A, gram, now, j)])
-    now.work += count * x.size
+def new_active_set(rows: int, n: int, cached_rows: int) -> ActiveSet:
+    most = min(cached_rows, rows + _SPARE_COLUMNS, _MOST_COLUMNS)
+
+    def ints() -> Ints:
+        return np.zeros(n, np.int64)
+
+    factor = Factor(
+        R=aligned(most, most), order=ints(), curvature=np.zeros(n), coupling=np.zeros(n), group=ints(), fate=ints(),
+        spare=np.zeros(most),
+    )  # fmt: skip
+    return ActiveSet(
+        factor=factor, groups=Groups(mass=np.zeros(n), stage=ints(), theta=np.zeros(n)), moving=ints(), piece=ints(),
+        force=np.zeros(n), violators=ints(), excess=np.zeros(n), direction=np.zeros(most), ends=np.zeros(most),
+        mass_rate=np.zeros(n),
+    )  # fmt: skip
 
 
 @kernel
-def _choose_movers(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSet, now: Any) -> tuple[int, float]:
-    """List the coordinates that are between breakpoints, and admit resting ones that want to leave.
+def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats) -> float:
+    """List the columns that are between breakpoints, and admit resting ones that want to leave.
 
-    Return how many were admitted, and the largest gain that a single coordinate offers.
+    Return the largest gain that a single column offers.
     """
-    marks, x, c, diagonal, prices = node.marks, node.x, node.c, gram.diagonal, node.top
-    weigh_groups(env, node, s.stage, prices, node.held[: now.held])
+    marks, x, diagonal, meter = node.marks, node.x, gram.diagonal, gram.meter
+    weigh(env, s.groups, node)
     count, waiting, largest, up, down = 0, 0, 0.0, env.slope[0], env.slope[1]
-    for j in node.live[: now.live]:
+    for j in live(node):
         mark, t = marks[j], abs(x[j])
         if mark == FREE and t == 0.0 and max(c[j] - up[j], -c[j] - down[j]) <= 0.0:
             continue
         side = int(x[j] < 0.0 if t > 0.0 else c[j] < 0.0)
         sign, limit = (-1, -env.lower[j]) if side else (1, env.upper[j])
         if mark == NONZERO:
-            piece, force = WHOLE, sign * c[j] - env.lambda2[j] * t
+            piece, force = WHOLE, sign * c[j] - env.ridge[j] * t
         else:
-            beyond = max(t - env.knee[side, j], 0.0)
+            beyond, theta = max(t - env.knee[side, j], 0.0), s.groups.theta[mark] if mark >= 0 else 1.0
             piece = sign * (CURVED if beyond > 0.0 else LINEAR)
-            force = sign * c[j] - (prices[mark] if mark >= 0 else 1.0) * env.slope[side, j] - env.lambda2[j] * beyond
+            force = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * beyond
         inside = 0.0 < t < limit
         if inside or (limit > 0.0 and (force > 0.0 if t == 0.0 else force < 0.0)):
             s.piece[j], s.force[j] = piece, sign * force
-            largest = max(largest, force * force / (diagonal[j] + 1e-200))
+            largest = max(largest, force * force / (diagonal[j] + _TINY))
             if inside:
                 s.moving[count] = j
                 count += 1
@@ -137,91 +112,92 @@ def _choose_movers(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSe
                 s.violators[waiting], s.excess[waiting] = j, sign * force
                 waiting += 1
     # Correlated violators mostly want the same thing, so each one admitted is credited against the rest.
-    admitted, room = 0, min(8 + count // 2, 40, s.factor.shape[0] - count)
-    while admitted < room and (admitted == 0 or now.work < now.pause):
+    capacity, admitted = s.factor.R.shape[0], 0
+    room = min(_FIRST_ADMITTED + count // 2, _MOST_ADMITTED, capacity - count)
+    while admitted < room and (admitted == 0 or meter.work < meter.pause):
         best, best_gain = -1, 0.0
         for i in range(waiting):
             j = s.violators[i]
             if s.excess[i] * s.force[j] > 0.0 and s.excess[i] ** 2 > best_gain * diagonal[j]:
-                best, best_gain = i, s.excess[i] ** 2 / (diagonal[j] + 1e-200)
+                best, best_gain = i, s.excess[i] ** 2 / (diagonal[j] + _TINY)
         if best < 0:
             break
         j, waiting = s.violators[best], waiting - 1
-        move = s.excess[best] / (diagonal[j] + env.lambda2[j] + 1e-200)
+        move = s.excess[best] / (diagonal[j] + env.ridge[j] + _TINY)
         s.violators[best], s.excess[best] = s.violators[waiting], s.excess[waiting]
-        row = gram.rows[gram.slot[j] if gram.slot[j] >= 0 else fetch(A, gram, now, j)]
+        links = row(gram, j)
         for i in range(waiting):
-            s.excess[i] -= move * row[s.violators[i]]
+            s.excess[i] -= move * links[s.violators[i]]
         s.moving[count + admitted] = j
         admitted += 1
-    now.moving = min(count + admitted, s.factor.shape[0])
-    now.work += 10 * now.live
-    return admitted, 0.5 * largest
+    s.movers, s.admitted = min(count + admitted, capacity), admitted
+    meter.work += 10 * node.lives
+    return 0.5 * largest
 
 
 @kernel
-def _refactor(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSet, now: Any) -> None:
-    """Bring the factor in line with `moving`. A group adds coupling_i·coupling_j to H between its members."""
-    marks, built, order, n, wanted = node.marks, s.built, s.order, now.factored, s.position
+def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
+    """Bring the factor in line with `moving`."""
+    f = s.factor
+    order, fate, n = f.order, f.fate, f.size
     for j in order[:n]:
-        wanted[j] = 0
-    for j in s.moving[: now.moving]:
-        piece, g = s.piece[j], marks[j]
-        ridge, coupling = env.lambda2[j] if abs(piece) >= CURVED else 0.0, 0.0
+        fate[j] = _DROP
+    for j in s.moving[: s.movers]:
+        piece, g = s.piece[j], node.marks[j]
+        curvature, coupling = env.ridge[j] if abs(piece) >= CURVED else 0.0, 0.0
         if g >= 0:
-            rate = group_piece(env.knee, env.slope, env.lambda0, g, s.stage[g])[3]
+            rate = stretch(env, g, s.groups.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
         group = g if coupling != 0.0 else -1
-        wanted[j] = 1 if built[j, 0] == ridge and built[j, 1] == coupling and built[j, 2] == group else -1
-        built[j, 0], built[j, 1], built[j, 2] = ridge, coupling, group
-    # Removing a variable costs about as much as adding two, so a tail that is mostly stale is cut off whole.
+        same = f.curvature[j] == curvature and f.coupling[j] == coupling and f.group[j] == group
+        fate[j], f.curvature[j], f.coupling[j], f.group[j] = _KEEP if same else _REPLACE, curvature, coupling, group
+    # Removing a column costs about as much as adding two, so a tail that is over a third stale is cut off whole.
     stale = 0
     for i in range(n - 1, -1, -1):
-        stale += wanted[order[i]] != 1
-        if 3 * stale > n - i and wanted[order[i]] != 1:
+        stale += fate[order[i]] != _KEEP
+        if 3 * stale > n - i and fate[order[i]] != _KEEP:
             n, stale = i, 0
     for i in range(n - 1, -1, -1):
-        if wanted[order[i]] != 1:
-            cholesky.remove(s.factor, n, i, s.spare[1])
+        if fate[order[i]] != _KEEP:
+            cholesky.remove(f.R, n, i, f.spare)
             n -= 1
-            now.work += n * n
+            gram.meter.work += n * n
             for k in range(i, n):
                 order[k] = order[k + 1]
     for j in order[:n]:
-        wanted[j] = 2
+        fate[j] = _PRESENT
     admitted = False
-    for j in s.moving[: now.moving]:
-        if wanted[j] != 2:
-            row, column = gram.rows[gram.slot[j] if gram.slot[j] >= 0 else fetch(A, gram, now, j)], s.spare[0, :n]
+    for j in s.moving[: s.movers]:
+        if fate[j] != _PRESENT:
+            links, column = row(gram, j), f.spare[:n]
             for i in range(n):
-                column[i] = row[order[i]]
-            if built[j, 2] >= 0:
+                column[i] = links[order[i]]
+            if f.group[j] >= 0:
                 for i in range(n):
-                    if built[order[i], 2] == built[j, 2]:
-                        column[i] += built[j, 1] * built[order[i], 1]
-            dependent = cholesky.append(s.factor, column, row[j] + built[j, 0] + built[j, 1] ** 2)
-            now.work += n * n
-            # Several tiny pivots would ruin the factor. Admitting the first resting coordinate ensures progress.
+                    if f.group[order[i]] == f.group[j]:
+                        column[i] += f.coupling[j] * f.coupling[order[i]]
+            dependent = cholesky.append(f.R, column, links[j] + f.curvature[j] + f.coupling[j] ** 2)
+            gram.meter.work += n * n
+            # Several tiny pivots would ruin the factor. Admitting the first resting column ensures progress.
             resting = node.x[j] == 0.0 or node.x[j] == env.lower[j] or node.x[j] == env.upper[j]
             if not (dependent and resting and admitted):
                 order[n] = j
                 n += 1
             admitted |= resting
-    now.factored = n
+    f.size = n
 
 
 @kernel
-def _pivot(env: Envelope, node: Node, s: ActiveSet, now: Any) -> bool:
+def _pivot(s: ActiveSet, env: Envelope, node: Node) -> bool:
     """Take the Newton step as far as the first breakpoint. Return whether it went all the way."""
-    n, marks, x, rates = now.factored, node.marks, node.x, s.rate
-    order, d, ends = s.order[:n], s.spare[0, :n], s.spare[1, :n]
+    n, marks, x, rates, groups = s.factor.size, node.marks, node.x, s.mass_rate, s.groups
+    order, d, ends = s.factor.order[:n], s.direction[:n], s.ends[:n]
     for i in range(n):
         d[i] = s.force[order[i]]
         if marks[order[i]] >= 0:
             rates[marks[order[i]]] = 0.0
-    cholesky.forward(s.factor, d)
-    cholesky.backward(s.factor, d)
-    now.work += 2 * n * n + 200
+    cholesky.forward(s.factor.R, d)
+    cholesky.backward(s.factor.R, d)
     step, blocker, crossing = 1.0, -1, -1
     for i in range(n):
         j = order[i]
@@ -237,14 +213,14 @@ def _pivot(env: Envelope, node: Node, s: ActiveSet, now: Any) -> bool:
             rates[marks[j]] += d[i] * (-env.slope[1, j] if side else env.slope[0, j])
     for j in order:
         g = marks[j]
-        if g >= 0 and (rates[g] > 0.0 or s.stage[g] > 0):
-            start, end, _, _ = group_piece(env.knee, env.slope, env.lambda0, g, s.stage[g])
-            room = max(end - node.mass[g] if rates[g] > 0.0 else node.mass[g] - start, 0.0)
+        if g >= 0 and (rates[g] > 0.0 or groups.stage[g] > PREPAID):
+            part = stretch(env, g, groups.stage[g])
+            room = max(part.end - groups.mass[g] if rates[g] > 0.0 else groups.mass[g] - part.start, 0.0)
             if room < step * abs(rates[g]):
                 step, blocker, crossing = room / abs(rates[g]), -1, g
     if crossing >= 0:
-        s.stage[crossing] += 1 if rates[crossing] > 0.0 else -1
-    now.moving = 0
+        groups.stage[crossing] += 1 if rates[crossing] > 0.0 else -1
+    movers = 0
     for i in range(n):
         j = order[i]
         moved = x[j] + step * d[i]
@@ -252,31 +228,34 @@ def _pivot(env: Envelope, node: Node, s: ActiveSet, now: Any) -> bool:
         x[j] = ends[i] if arrived else moved
         s.force[j] *= 1.0 - step
         if marks[j] >= 0:
-            node.mass[marks[j]] += step * rates[marks[j]]
+            groups.mass[marks[j]] += step * rates[marks[j]]
             rates[marks[j]] = 0.0
         if arrived and (x[j] == 0.0 or x[j] == env.upper[j] or x[j] == env.lower[j]):
             continue
         if arrived:
             s.piece[j] = (1 if x[j] > 0.0 else -1) * (LINEAR + CURVED - abs(s.piece[j]))
-        s.moving[now.moving] = j
-        now.moving += 1
+        s.moving[movers] = j
+        movers += 1
+    s.movers = movers
     return blocker < 0 and crossing < 0
 
 
 @kernel
-def descend(A: Matrix, env: Envelope, gram: Gram, node: Node, s: ActiveSet, now: Any, settled: bool) -> bool:
-    """Admit coordinates that want to move, given an up-to-date node.c, and minimise over all that move.
+def descend(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats, negligible: float) -> bool:
+    """Admit columns that want to move, given the model's c at x, and minimise over all that move.
 
-    If x is `settled`, that is the result of this function, and there is nothing more to gain, return False instead.
+    Return False instead if no column gains more than `negligible`, which is negative unless x came from this function.
     """
-    admitted, gain = _choose_movers(A, env, gram, node, s, now)
-    if settled and (gain <= 1e-26 * now.upper or (admitted == 0 and now.refinements >= 2)):
+    s.descents += 1
+    gain, meter = _choose_movers(s, env, gram, node, c), gram.meter
+    if negligible >= 0.0 and (gain <= negligible or (s.admitted == 0 and s.refinements >= _REFINEMENTS)):
         return False
-    now.refinements = now.refinements + 1 if admitted == 0 else 0
-    if now.descents % 32 == 0:
-        now.factored = 0  # so slow a node suggests a factor worn by near-dependent columns
-    for _ in range(2 * now.moving + 20):
-        _refactor(A, env, gram, node, s, now)
-        if _pivot(env, node, s, now) or now.work >= now.pause + 2e8:
+    s.refinements = s.refinements + 1 if s.admitted == 0 else 0
+    if s.descents % _WORN == 0:
+        s.factor.size = 0
+    for _ in range(2 * s.movers + 20):  # each column can stop twice, and groups a few times
+        _refactor(s, env, gram, node)
+        meter.work += 2 * s.factor.size**2 + 200
+        if _pivot(s, env, node) or meter.work >= meter.pause + _GRACE:
             break
     return True

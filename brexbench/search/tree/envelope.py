@@ -1,0 +1,116 @@
+"""The convex penalty that a node's relaxation puts in place of ℓ0. It steers the search, and proves nothing.
+
+A free column pays the convex envelope of price·[t ≠ 0] + ridge·t²/2 on its box: slope·|t| up to a knee, and the
+function itself beyond. A group's members pay θ·slope·|t|, where θ rises to 1 with the group's mass Σ slope·|t|,
+because the group has prepaid one price.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.state import State
+from brexbench.search.tree.node import FREE, NONZERO, Node, held, live
+
+# θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
+_RAMP = 0.02
+# The stages of a group, as its mass grows.
+_UNWEIGHED, PREPAID, RAMP, FULL_PRICE = range(-1, 3)
+
+
+class Envelope(State):
+    """`knee` and `slope` have the side t > 0 in row 0 and the side t < 0 in row 1."""
+
+    paid: Floats  # 1 for a column that pays the price, and 0 for the intercept and kept columns
+    ridge: Floats
+    lower: Floats
+    upper: Floats
+    knee: Floats
+    slope: Floats
+    price: float = 0.0
+
+
+class Groups(State):
+    """By group, at the node's x."""
+
+    mass: Floats
+    stage: Ints
+    theta: Floats
+
+
+class Stretch(NamedTuple):
+    """The masses between which a group is at one stage, θ at the start, and dθ/dmass."""
+
+    start: float
+    end: float
+    theta: float
+    rate: float
+
+
+@entry
+def set_price(env: Envelope, price: float) -> None:
+    env.price = price
+    for j in range(env.paid.size):
+        for side in range(2):
+            bound = -env.lower[j] if side else env.upper[j]
+            knee = min(math.sqrt(2.0 * price / env.ridge[j]), bound) if env.paid[j] else 0.0
+            env.knee[side, j] = knee + 0.0
+            env.slope[side, j] = price / knee + env.ridge[j] * knee / 2 if knee > 0.0 else 0.0
+
+
+@kernel
+def fill(env: Envelope, x: Floats, j: int) -> float:
+    """The share of the price that the envelope charges for x_j: the relaxed indicator, in [0, 1]."""
+    return min(abs(x[j]) / env.knee[int(x[j] < 0.0), j], 1.0) if x[j] != 0.0 else 0.0
+
+
+@kernel
+def stretch(env: Envelope, g: int, stage: int) -> Stretch:
+    prepaid = max(env.knee[0, g] * env.slope[0, g], env.knee[1, g] * env.slope[1, g])
+    rate = 2.0 * max(prepaid - env.price, 0.0) / prepaid**2
+    start, end = prepaid * (1.0 - _RAMP), prepaid * (1.0 + _RAMP)
+    if stage == PREPAID:
+        return Stretch(0.0, start, 0.0, rate)
+    if stage == RAMP:
+        return Stretch(start, end, rate * start, (1.0 - rate * start) / (end - start))
+    return Stretch(end, np.inf, 1.0, 0.0)
+
+
+@kernel
+def weigh(env: Envelope, groups: Groups, node: Node) -> float:
+    """Set each group's mass, stage and θ from x. Return what the groups and the NONZERO marks add to the penalty."""
+    marks, x, mass, total = node.marks, node.x, groups.mass, 0.0
+    for j in held(node):
+        if marks[j] >= 0:
+            mass[marks[j]], groups.stage[marks[j]] = 0.0, _UNWEIGHED
+    for j in held(node):
+        if marks[j] >= 0:
+            mass[marks[j]] += env.slope[int(x[j] < 0.0), j] * abs(x[j])
+    for j in held(node):
+        g = marks[j]
+        if g == NONZERO:
+            total += env.price * env.paid[j]
+        elif groups.stage[g] == _UNWEIGHED:
+            total += env.price
+            for stage in range(PREPAID, FULL_PRICE + 1):
+                part = stretch(env, g, stage)
+                used = min(mass[g], part.end) - part.start
+                total += used * (part.theta + 0.5 * part.rate * used)
+                if mass[g] <= part.end:
+                    groups.stage[g], groups.theta[g] = stage, part.theta + part.rate * used
+                    break
+    return total
+
+
+@kernel
+def penalty(env: Envelope, groups: Groups, node: Node) -> float:
+    """The node's whole penalty at x."""
+    total = weigh(env, groups, node)
+    for j in live(node):
+        t, side = abs(node.x[j]), int(node.x[j] < 0.0)
+        if t > 0.0:
+            curved = t if node.marks[j] == NONZERO else max(t - env.knee[side, j], 0.0)
+            total += 0.5 * env.ridge[j] * curved**2 + (env.slope[side, j] * t if node.marks[j] == FREE else 0.0)
+    return total

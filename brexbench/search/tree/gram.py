@@ -1,0 +1,78 @@
+"""Rows of H = Aᵀ·diag(weights)·A, computed on demand and cached."""
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.matrix import Matrix, correlate, multiply
+from brexbench.kernels.state import State, view
+from brexbench.kernels.vectors import aligned
+from brexbench.model.design import Design
+
+_BYTES = 384e6
+_FEWEST_ROWS = 64
+# Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
+_WHOLE = 4e9
+
+
+class Meter(State):
+    """Work, in multiplications. Counting it, and not time, keeps a search the same on every machine."""
+
+    work: float = 0.0
+    pause: float = 0.0  # the work at which to return to Python
+
+
+class Gram(State):
+    """Row j is rows[slot[j]], or absent if slot[j] < 0."""
+
+    A: Matrix
+    meter: Meter
+    weights: Floats
+    diagonal: Floats
+    rows: Floats
+    slot: Ints
+    owner: Ints  # by slot
+    ones: Floats
+    everything: Ints
+    weighted_column: Floats
+    next_slot: int = 0
+
+
+def new_gram(design: Design, weights: Floats, meter: Meter) -> Gram:
+    n = design.size
+    capacity = int(min(n, max(_BYTES / (8 * n), _FEWEST_ROWS)))
+    rows, slot, owner = aligned(capacity, n), np.full(n, -1), np.full(capacity, -1)
+    if design.matrix.dense and capacity == n and design.rows * n * n <= _WHOLE:
+        scaled = design.A if (weights == 1).all() else design.A * np.sqrt(weights)[:, None]
+        np.matmul(scaled.T, scaled, out=rows[:, :n])
+        slot, owner = np.arange(n), np.arange(n)
+    return Gram(
+        A=design.matrix, meter=meter, weights=weights.copy(), diagonal=design.squares(weights), rows=rows, slot=slot,
+        owner=owner, ones=np.ones(n), everything=np.arange(n), weighted_column=np.empty(design.rows),
+    )  # fmt: skip
+
+
+def reweight(gram: Gram, design: Design, weights: Floats) -> None:
+    gram.weights[:], gram.diagonal[:] = weights, design.squares(weights)
+    gram.slot[:] = gram.owner[:] = -1
+
+
+@kernel
+def _compute(gram: Gram, j: int) -> None:
+    slot, column = gram.next_slot, gram.weighted_column
+    gram.next_slot = (slot + 1) % gram.owner.size
+    if gram.owner[slot] >= 0:
+        gram.slot[gram.owner[slot]] = -1
+    gram.owner[slot], gram.slot[j] = j, slot
+    multiply(gram.A, gram.everything[j : j + 1], gram.ones, column)
+    for m in range(column.size):
+        column[m] *= gram.weights[m]
+    correlate(gram.A, gram.everything, column, gram.rows[slot])
+    gram.meter.work += gram.A.values.size + column.size + gram.slot.size
+
+
+@view
+def row(gram: Gram, j: int) -> Floats:
+    """Row j of H. It stays valid until the next call."""
+    if gram.slot[j] < 0:
+        _compute(gram, j)
+    return gram.rows[gram.slot[j]]
