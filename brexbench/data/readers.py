@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from brexbench import files
-from brexbench.data import arrays, libsvm, tables
+from brexbench.data import arrays, layout, libsvm
 from brexbench.data.dataset import Dataset
 from brexbench.errors import InputError
 
@@ -28,6 +28,6 @@ def read(path: Path, target: str | None = None, loss: str | None = None, encodin
                 raise InputError("a LIBSVM file has its response first on each line, so it takes no target")
             return libsvm.read(text)
         notes = ["the file is not UTF-8, and was read as Windows-1252; give the encoding if names look wrong"]
-        return tables.read(text, target, loss == "logistic", notes if assumed else [])
+        return layout.read(text, target, loss == "logistic", notes if assumed else [])
     except InputError as error:
         raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
