@@ -32,13 +32,19 @@ def require_file(path: Path, limit: float) -> None:
         )
 
 
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a file's first bytes show: by a byte-order mark, or by the zeros of UTF-16."""
+    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+        return marked
+    if head.count(0) > len(head) // 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
     """The file's text with plain newlines, and whether its code page had to be assumed."""
     data, assumed = path.read_bytes(), False
-    encoding = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding = encoding or marked_encoding(data[:4096])
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:

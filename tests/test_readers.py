@@ -12,7 +12,7 @@ from scipy import io, sparse
 from sklearn.datasets import dump_svmlight_file
 
 from brexbench import InputError
-from brexbench.data import readers
+from brexbench.data import readers, sources
 from tests.conftest import read_rows, write_config
 
 RNG = np.random.default_rng(0)
@@ -145,7 +145,7 @@ def test_unsafe_damaged_and_oversized_files(brex):
                 )
     Path("bad.libsvm").write_text("1 1:2\n0 1:x\n1 2:1\n")
     with open("long.csv", "wb") as stream:
-        stream.truncate(int(readers.TEXT_LIMIT) + 1)
+        stream.truncate(int(sources.TEXT_LIMIT) + 1)
     expected = {
         "objects.npz": "pickled",
         "pickle.npz": "not a readable",

@@ -1,55 +1,63 @@
-"""NPZ and MATLAB files. Declared sizes are checked before anything is decompressed, and no pickle is loaded."""
+"""A matrix, a response and settings in a file of named arrays, and the export of a problem to one."""
 
-import math
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import io, sparse
+from scipy import sparse
 
 from brexbench import files
 from brexbench.data.dataset import Dataset
+from brexbench.data.workspace import Workspace, require_room
 from brexbench.errors import InputError, require_memory, suggest
-from brexbench.model.problem import Problem
+
+if TYPE_CHECKING:
+    from brexbench.model.problem import Problem
 
 _SETTINGS = ("loss", "lambda0", "lambda2", "lower", "upper", "background", "intercept", "standardize")
+# People's own files use these names for other things, so they count only beside the mark that `write` adds.
+_MARKED_SETTINGS, _MARK = ("max_nonzeros", "keep", "weights"), "brexbench_instance"
 _CSC_PARTS = ("A_data", "A_indices", "A_indptr", "A_shape")
+_OBJECT = "is a MATLAB object, such as a string or a table, which only MATLAB can read"
 
 
-@contextmanager
-def _reading(kind: str) -> Iterator[None]:
-    """The readers raise many types of error on a damaged file."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"is not a readable {kind} file ({type(error).__name__}: {error})") from None
+def find(names: list[str], wanted: tuple[str, ...]) -> str | None:
+    """The first of `wanted` that is among the names, preferring the same letter case."""
+    exact = [name for name in wanted if name in names]
+    return next(iter(exact or [name for want in wanted for name in names if name.lower() == want.lower()]), None)
 
 
 def _pick(names: list[str], wanted: tuple[str, ...], role: str) -> str:
-    for candidates in ([name for name in wanted if name in names], *(
-        [name for name in names if name.lower() == want.lower()] for want in wanted
-    )):  # fmt: skip
-        if candidates:
-            return candidates[0]
-    raise InputError(f"has no array {' or '.join(map(repr, wanted))} for the {role}; {suggest(wanted[0], names)}")
+    if (name := find(names, wanted)) is None:
+        raise InputError(f"has no array {' or '.join(map(repr, wanted))} for the {role}; {suggest(wanted[0], names)}")
+    return name
 
 
-def _wanted(shapes: dict[str, tuple[int, ...]], target: str | None) -> dict[str, str]:
-    """The file's name for each thing to load, once it is known that they fit in memory."""
-    names = list(shapes)
-    chosen = {name: name for name in (*_SETTINGS, "feature_names") if name in names}
+def _choose(space: Workspace, target: str | None, weights: str | None, notes: list[str]) -> dict[str, str]:
+    """The file's name for each thing to load. Without a target, that is only the matrix and its names."""
+    names = list(space.variables)
     if all(part in names for part in _CSC_PARTS):
-        chosen |= {part: part for part in _CSC_PARTS}
+        chosen = {part: part for part in _CSC_PARTS}
     else:
-        chosen["A"] = _pick(names, ("A", "X"), "matrix")
-    chosen["y"] = _pick(names, (target,) if target else ("y",), "response")
-    largest = max(chosen.values(), key=lambda name: math.prod(shapes[name]))
-    require_memory(16.0 * math.prod(shapes[largest]), f"{largest}, of declared shape {shapes[largest]},")
+        chosen = {"A": _pick(names, ("A", "X"), "matrix")}
+    optional = ["feature_names"]
+    if target is not None:
+        chosen["y"] = _pick(names, (target,), "response")
+        optional += [*_SETTINGS, *(_MARKED_SETTINGS if _MARK in names else ())]
+        if weights is not None:
+            chosen["row weights"] = _pick(names, (weights,), "weights")
+        elif "weights" in names and _MARK not in names:
+            notes.append("the array 'weights' is not used; to weight the rows by it, add --weights weights")
+    for name in chosen.values():
+        if not space.variables[name].readable:
+            raise InputError(f"{name} {_OBJECT}; save it through table2array, double or cellstr")
+    for name in (name for name in optional if name in names and name not in chosen.values()):
+        if space.variables[name].readable:
+            chosen[name] = name
+        elif name == "loss":
+            raise InputError(f"loss {_OBJECT}; save it as char(loss), or leave it out")
+        else:
+            notes.append(f"{name} {_OBJECT}, and is not used; save text through cellstr")
     return chosen
 
 
@@ -59,58 +67,57 @@ def _texts(array: Any) -> list[str]:
     return [(item.decode() if isinstance(item, bytes) else str(item)).strip() for item in items]
 
 
-def _dataset(loaded: dict[str, Any]) -> Dataset:
-    if "A" not in loaded:
-        shape = tuple(int(size) for size in loaded["A_shape"])
+def _vector(array: Any) -> Any:
+    array = array.toarray() if sparse.issparse(array) and 1 in array.shape else array
+    if array.dtype.kind in "OSU":
+        return np.array(_texts(array))
+    return array.ravel() if array.ndim == 2 and 1 in array.shape else array
+
+
+def _matrix(loaded: dict[str, Any]) -> Any:
+    A = loaded.get("A")
+    shape = tuple(int(size) for size in loaded["A_shape"]) if A is None else A.shape
+    if A is None or sparse.issparse(A):
         require_memory(8.0 * 100 * sum(shape), f"A, of declared shape {shape},")
-        loaded["A"] = sparse.csc_array(tuple(loaded[part] for part in _CSC_PARTS[:3]), shape=shape)
-    A, y = loaded["A"], loaded["y"]
-    if sparse.issparse(A):
-        A = sparse.csc_array(A)
+        A = sparse.csc_array(tuple(loaded[part] for part in _CSC_PARTS[:3]) if A is None else A, shape=shape)
         A.check_format(full_check=True)  # the compiled solvers trust the indices
-    y = y.toarray() if sparse.issparse(y) else y
-    y = np.array(_texts(y)) if y.dtype.kind in "OSU" else y.ravel() if y.ndim == 2 and 1 in y.shape else y
+    if A.ndim != 2 or 0 in A.shape:
+        raise InputError(f"A: should be a matrix with at least one row and one column, not of shape {A.shape}")
+    return A
+
+
+def read(space: Workspace, target: str | None, weights: str | None, notes: list[str]) -> Dataset:
+    """`target` and `weights` name arrays. Without a target, the Dataset has no response and no settings."""
+    chosen = _choose(space, target, weights, notes)
+    require_room({name: space.variables[name] for name in chosen.values()})
+    content = space.load(list(dict.fromkeys(chosen.values())))
+    loaded = {role: content[name] for role, name in chosen.items()}
+    A = _matrix(loaded)
     names = _texts(loaded["feature_names"]) if "feature_names" in loaded else None
-    if names is not None and A.ndim == 2 and len(names) != A.shape[1]:
+    if names is not None and len(names) != A.shape[1]:
         raise InputError(f"feature_names: has {len(names)} names for {A.shape[1]} columns")
-    settings = {name: np.squeeze(loaded[name]).tolist() for name in _SETTINGS if name in loaded}
-    return Dataset(A, y, names, settings=settings)
+    settings = {name: np.squeeze(loaded[name]).tolist() for name in (*_SETTINGS, "max_nonzeros") if name in loaded}
+    if "keep" in loaded:
+        settings["keep"] = np.flatnonzero(loaded["keep"]).tolist()
+    if "weights" in loaded:
+        settings["weights"] = _vector(loaded["weights"])
+    y, row_weights = (_vector(loaded[role]) if role in loaded else None for role in ("y", "row weights"))
+    return Dataset(
+        A, y, names, first_index=space.first_index, settings=settings, weights=row_weights, target=chosen.get("y", "y")
+    )
 
 
-def read_npz(path: Path, target: str | None) -> Dataset:
-    with _reading("NPZ"), zipfile.ZipFile(path) as archive:
-        headers = {}
-        for member in archive.namelist():
-            if member.endswith(".npy"):
-                with archive.open(member) as stream:
-                    old = np.lib.format.read_magic(stream) == (1, 0)
-                    read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                    headers[member.removesuffix(".npy")] = read_header(stream)
-        loaded = {}
-        for role, name in _wanted({name: header[0] for name, header in headers.items()}, target).items():
-            shape, _, dtype = headers[name]
-            if dtype.hasobject:
-                raise InputError(f"{name} holds pickled objects, which are never loaded; save it as numbers or text")
-            require_memory(float(dtype.itemsize) * math.prod(shape), name)
-            with archive.open(f"{name}.npy") as stream:
-                loaded[role] = np.lib.format.read_array(stream, allow_pickle=False)
-        return _dataset(loaded)
+def write(path: Path, problem: "Problem", data: Dataset) -> None:
+    """Export a problem, in a form that `read` takes back whole."""
+    from scipy import io
 
-
-def read_mat(path: Path, target: str | None) -> Dataset:
-    with _reading("MATLAB"):
-        if io.matlab.matfile_version(path)[0] == 2:
-            raise InputError("is in MATLAB's 7.3 format, which is not read; save it with the option '-v7'")
-        shapes = {name: (100 * sum(shape),) if kind == "sparse" else shape for name, shape, kind in io.whosmat(path)}
-        chosen = _wanted(shapes, target)
-        content = io.loadmat(path, variable_names=list(chosen.values()), spmatrix=False)
-        return _dataset({role: content[name] for role, name in chosen.items()})
-
-
-def write(path: Path, problem: Problem, data: Dataset) -> None:
-    """Export a problem, in a form that the readers above take back whole."""
     suffix = path.suffix.lower()
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
+    # A mask means the same to those who count from 0 and from 1.
+    keep = np.isin(np.arange(problem.A.shape[1]), problem.keep) if len(problem.keep) else None
+    marked = {"max_nonzeros": problem.max_nonzeros, "keep": keep, "weights": problem.weights}
+    if any(value is not None for value in marked.values()):
+        content |= {**marked, _MARK: 1}
     content |= {"x_true": data.planted, "feature_names": data.names}
     if suffix == ".npz" and sparse.issparse(A := problem.A):
         content |= {"A": None, **dict(zip(_CSC_PARTS, (A.data, A.indices, A.indptr, A.shape), strict=True))}

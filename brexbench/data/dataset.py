@@ -3,7 +3,27 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from brexbench.kernels.jit import Floats
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.data.encoding import Encoding
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where the columns stood in a file that gave them no names, counting from 0.
+
+    Attributes:
+        width: how many columns it had.
+        columns: the place of each column in use.
+        target: the response's place, if it was one of the columns.
+        libsvm_base: the index of the first column, if it was a LIBSVM file.
+    """
+
+    width: int
+    columns: tuple[int, ...]
+    target: int | None = None
+    libsvm_base: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -11,10 +31,15 @@ class Dataset:
     A: Any
     y: Any
     names: list[str] | None = None
-    planted: Floats | None = None  # the x* of a synthetic instance
+    planted: NDArray[np.float64] | None = None  # the x* of a synthetic instance
     first_index: int = 0  # of the columns, for their names when they have none
     settings: dict[str, Any] = field(default_factory=dict)  # arguments of Problem that the file holds
     notes: tuple[str, ...] = ()  # what the reader assumed or left out, for the user to see
+    weights: NDArray[np.float64] | None = None
+    keep: tuple[int, ...] = ()  # the features that the user wants in every model
+    target: str = "y"
+    encoding: Encoding | None = None  # None if each column of the file is a feature as it stands
+    positions: Positions | None = None  # None if the file names its columns
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else f"x{column + self.first_index}"

@@ -21,6 +21,7 @@ _MOST_LEVELS = 250
 _MOST_NUMERIC_LEVELS = 12
 # Words among numbers are strays, not levels, if they fill at most this many cells or this share of the column.
 _FEW_CELLS, _FEW_SHARE = 3, 0.1
+_KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|no\.?|nr)$)|[a-z]I[dD]$")
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,8 @@ def is_text(table: Table, column: int) -> bool:
     absent = np.isnan(table.values[:, column])
     words = Counter(cell for cell in table.texts[column][absent] if cell and cell.lower() not in numbers.MISSING)
     in_words, in_numbers = words.total(), int(np.count_nonzero(~absent))
+    if words and all(map(numbers.is_number, words)):  # with the other decimal mark, or too large
+        return False
     if not in_numbers:
         return bool(words) or len(set(table.texts[column]) - numbers.MISSING_WORDS) > 1
     few_numbers = np.unique(table.values[~absent, column]).size <= _MOST_NUMERIC_LEVELS
@@ -168,6 +171,12 @@ def missing_cell(table: Table, row: int, column: int) -> str:
 
 def numeric(table: Table, column: int, hint: str = "") -> NDArray[np.float64]:
     """A column's numbers, or an error that names the first cell that is none. `hint` is added for a stray word."""
+    if column in table.ambiguous:
+        line, cell = table.ambiguous[column]
+        raise InputError(
+            f"line {line}: {cell!r} is ambiguous, as its mark could be decimal or group thousands; give the decimal "
+            "mark with --decimal, or save the file with commas between cells and decimal points"
+        )
     values = table.values[:, column]
     if not np.isnan(values).any():
         return values
@@ -214,28 +223,50 @@ def _codes(table: Table, column: int, levels: tuple[str, ...]) -> NDArray[np.int
     return np.fromiter(map(known.__getitem__, cells), np.intp, len(cells))
 
 
-def leave_out(table: Table, column: int) -> str:
-    """How the user can leave a column out."""
-    return (
-        f"leave the column out with --drop {shlex.quote(table.names[column])}" if table.in_file else "drop the column"
-    )
+def leave_out(table: Table, columns: Sequence[int]) -> str:
+    """How the user can leave these columns out."""
+    them = "the column" if len(columns) == 1 else "them"
+    flags = " ".join(f"--drop {shlex.quote(table.names[column])}" for column in columns)
+    return f"leave {them} out with {flags}" if table.in_file else f"drop {them}"
+
+
+def is_key(name: str, values: NDArray[np.float64]) -> bool:
+    """Whether a column of numbers looks like identifiers: it counts the rows, or is named so and never repeats."""
+    if _KEY_NAME.search(name):
+        return bool((values == np.floor(values)).all()) and np.unique(values).size == values.size
+    return values[0] in (0, 1) and values[-1] - values[0] == values.size - 1 and bool((np.diff(values) == 1).all())
+
+
+def _no_category(table: Table, column: int) -> str | None:
+    cells = [cell for cell in table.cells(column) if cell not in numbers.MISSING_WORDS]
+    if column in table.dates:
+        return "holds dates or times"
+    levels = len(set(cells))
+    mostly_distinct = levels > max(2, len(cells) / 2) and (levels > _MOST_NUMERIC_LEVELS or levels >= len(cells) - 1)
+    if mostly_distinct or (levels > _MOST_LEVELS and column not in table.orders):
+        return (
+            f"has {levels} different values in {len(table.rows)} rows, such as {cells[0][:40]!r}, so it holds "
+            "identifiers, dates or free text"
+        )
+    return None
+
+
+def require_categories(table: Table, text: dict[int, bool]) -> None:
+    """Name, all at once, the columns of text that cannot become dummies."""
+    candidates = [column for column, words in text.items() if words or column in table.dates]
+    if faults := {column: fault for column in candidates if (fault := _no_category(table, column))}:
+        first, *others = faults
+        also = f", as do {', '.join(repr(table.names[column]) for column in others)}" if others else ""
+        raise InputError(f"{table.title(first)} {faults[first]}{also}; {leave_out(table, list(faults))}")
 
 
 def _learn(table: Table, column: int, text: bool, notes: list[str]) -> Column:
     name, title = table.names[column], table.title(column)
-    if column in table.dates:
-        raise InputError(f"{title} holds dates or times; turn them into numbers, or {leave_out(table, column)}")
     if not text:
-        numeric(table, column, f"; mend the cell, or {leave_out(table, column)}")
+        numeric(table, column, f"; mend the cell, or {leave_out(table, [column])}")
         return Column(name, sign=sign_of(table, column))
     seen = set(table.cells(column))
     levels = [level for level in table.orders[column] if level in seen] if column in table.orders else sorted(seen)
-    most = max(2, min(len(table.rows) / 2, len(table.rows) if column in table.orders else _MOST_LEVELS))
-    if len(levels) > most:
-        raise InputError(
-            f"{title} has {len(levels)} different values in {len(table.rows)} rows, such as "
-            f"{table.cell(0, column)[:40]!r}, so it holds identifiers, dates or free text; {leave_out(table, column)}"
-        )
     alike = Counter(re.sub(r"\s+", " ", level.casefold()) for level in levels)
     if twins := [level for level in levels if alike[re.sub(r"\s+", " ", level.casefold())] > 1]:
         notes.append(f"{title} has levels that differ only in case or spaces: {', '.join(map(repr, twins[:6]))}")
@@ -261,5 +292,6 @@ def encode(frame: Any) -> tuple[NDArray[np.float64], Encoding]:
     for column, words in text.items():
         if (absent := gaps(table, column, words)).any():
             raise InputError(f"{missing_cell(table, int(absent.argmax()), column)}; drop or fill such rows first")
+    require_categories(table, text)
     encoding = learn(table, text, [])
     return encoding.matrix(table, list(text)), encoding

@@ -1,59 +1,57 @@
-"""CSV and TSV as people save them. Python's `csv` splits the text; this finds the table in it.
+"""Find the table in the first rows of a text file or a sheet: its title, header, units and width.
 
-No row below the header is ever skipped, and whatever is left out or assumed goes in the notes.
+Whatever is left out or assumed goes in the notes.
 """
 
-import csv
-import io
-import itertools
-import math
 import re
 from collections import Counter
-from collections.abc import Iterator
-
-import numpy as np
+from dataclasses import dataclass
 
 from brexbench.data import numbers
-from brexbench.data.dataset import Dataset
-from brexbench.errors import InputError, suggest
+from brexbench.errors import InputError
 
 Row = tuple[int, list[str]]  # the line in the file, and the cells
-_ROW_NAMES = re.compile(r"(unnamed: \d+|row[._ ]?names?|\.\.\.1)?", re.IGNORECASE)
+ROW_NAMES = re.compile(r"(unnamed: \d+|row[._ ]?names?|\.\.\.1)?", re.IGNORECASE)
+# How far down a header is looked for, and how many rows below it show what each column holds.
+_PREAMBLE, _EVIDENCE = 50, 20
+# Instruments write up to two rows between names and data, such as units and types.
+_UNIT_ROWS = 2
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
-    try:
-        for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            if delimiter == " " and cells[-1:] == [""]:
-                cells.pop()
-            if delimiter == " " and cells[:1] == ["#"] and len(cells) > 1:
-                cells[:2] = [f"# {cells[1]}"]  # NumPy's savetxt puts this before a header
-            if any(cells):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}; is a quotation mark left open?") from None
+@dataclass(frozen=True)
+class Format:
+    """What the user has said about a file's form. None leaves it to be detected.
+
+    Attributes:
+        expected: names that the header should hold, which help to find it.
+    """
+
+    encoding: str | None = None
+    sheet: str | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    expected: tuple[str, ...] = ()
+
+    def hits(self, cells: list[str]) -> bool:
+        """Whether this row holds an expected name. A number counts only beside all the others, as data has them too."""
+        found = {cell.casefold() for cell in (cells[0].lstrip("# "), *cells)}
+        wanted = {name.strip().casefold() for name in self.expected} - {""}
+        return any(not numbers.is_number(name) for name in wanted & found) or (len(wanted) > 1 and wanted <= found)
 
 
-def _delimiter(text: str) -> str:
-    """The one that gives rows of equal length that are mostly numbers."""
+@dataclass(frozen=True)
+class Layout:
+    """
+    Attributes:
+        headings: one for each column, or None without a header.
+        start: the index of the first row of data.
+        short_header: the header lacked one name, and is taken to leave out that of the row names, as R does.
+    """
 
-    def score(delimiter: str) -> float:
-        try:
-            sample = [cells for _, cells in itertools.islice(_rows(text[:2_000_000], delimiter), 40)]
-        except InputError:
-            return 0.0
-        width = Counter(map(len, reversed(sample))).most_common(1)[0][0] if sample else 0
-        regular = [cells[:50] for cells in sample if len(cells) == width > 1]
-        return sum(0.01 + sum(map(numbers.is_number, cells)) / len(cells) for cells in regular)
-
-    scores = {delimiter: score(delimiter) for delimiter in "\t;|, "}
-    # A decimal comma splits into numbers too, so a semicolon or tab that does nearly as well is preferred.
-    best = max(scores.values())
-    return next(
-        delimiter for delimiter, value in scores.items() if value >= (0.4 if delimiter in "\t;|" else 0.8) * best
-    )
+    headings: list[str] | None
+    width: int
+    start: int
+    short_header: bool = False
 
 
 def _count_numbers(cells: list[str]) -> int:
@@ -64,164 +62,122 @@ def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _split_head(rows: list[Row], target: str | None, notes: list[str]) -> tuple[list[str] | None, list[Row]]:
-    """The header, if there is one, and the rows of data below it."""
-    width = Counter(_filled(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
+def _is_word(cell: str) -> bool:
+    return cell.lower() not in numbers.MISSING and not numbers.is_number(cell)
 
-    def names_target(cells: list[str]) -> bool:
-        wanted = (target or "").strip().lower()
-        names = map(str.lower, [cells[0].lstrip("# "), *cells])
-        return bool(wanted) and not numbers.is_number(wanted) and wanted in names
+
+def _below(rows: list[Row], index: int, column: int) -> list[str]:
+    return [cells[column] for _, cells in rows[index + 1 : index + 1 + _EVIDENCE] if column < len(cells)]
+
+
+def _words_over_numbers(rows: list[Row], index: int) -> int:
+    """How many of a row's words head a column of numbers. In a row of data, words head columns of words."""
+    cells, last = rows[index][1], index + 1 == len(rows)
+    return sum(
+        _is_word(cell) and (last or any(map(numbers.is_number, _below(rows, index, column))))
+        for column, cell in enumerate(cells)
+    )
+
+
+def _recurs(rows: list[Row], index: int) -> bool:
+    """Whether a word of this row is found again below it, as a level is and a name is not."""
+    return any(_is_word(cell) and cell in _below(rows, index, column) for column, cell in enumerate(rows[index][1]))
+
+
+def _is_units(rows: list[Row], index: int) -> bool:
+    if index + 1 >= len(rows):
+        return False
+    cells = [cell for cell in rows[index][1] if cell.lower() not in numbers.MISSING]
+    words = _words_over_numbers(rows, index)
+    ones = cells.count("1")  # the unit of a pure number
+    if _count_numbers(cells) > ones or ones >= words or _recurs(rows, index):
+        return False
+    return words > 1 or len(cells) == 1 < len(rows[index][1])
+
+
+def _find_top(rows: list[Row], form: Format) -> int:
+    """The index of the header, or else of the first row of data."""
+    width = Counter(_filled(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
+    enough = max(width - 1, min(width, 2))
 
     def is_title(cells: list[str]) -> bool:
         if cells[0].startswith("#"):
             return not _count_numbers(cells[1:]) or _filled(cells) < width
-        return _filled(cells) < max(width - 1, 2) and not _count_numbers(cells)
+        return _filled(cells) < enough and (form.header is True or not _count_numbers(cells))
 
-    def find_top() -> int:
-        """The row that names the target, whose other names may be numbers; or else the last text above the data."""
-        for index, (_, cells) in enumerate(rows[:50]):
-            if _filled(cells) >= max(width - 1, 2) and names_target(cells):
-                return index
-            if _count_numbers(cells) >= width:
-                break
-        top = 0
-        for index, (_, cells) in enumerate(rows[:50]):
-            if not is_title(cells) and (_count_numbers(cells) or set(map(str.lower, cells)) <= numbers.MISSING):
-                break
-            if not is_title(cells) or is_title(rows[top][1]):
-                top = index + is_title(cells)
-        return top
+    head = [cells for _, cells in rows[:_PREAMBLE]]
+    for index, cells in enumerate(head if form.header is not False else []):
+        if _filled(cells) >= enough and form.hits(cells) and not (index and _recurs(rows, index)):
+            return index
+        if _count_numbers(cells) >= width:
+            break
+    texts: list[int] = []  # the full rows of text above the data
+    for index, cells in enumerate(head):
+        if is_title(cells):
+            continue
+        if _count_numbers(cells) or not any(map(_is_word, cells)) or _recurs(rows, index):
+            texts = texts or [index]
+            break
+        texts.append(index)
+    if not texts or len(texts) == len(head):
+        return texts[0] if texts else len(head)
+    # Of two such rows, the upper holds the names and the lower their units, unless the upper is a title or groups.
+    top = texts.pop()
+    while texts and rows[texts[-1]][0] == rows[top][0] - 1:
+        upper = list(filter(None, head[texts[-1]]))
+        if len(set(upper)) < max(len(upper), _filled(head[top])):
+            break
+        top = texts.pop()
+    return top
 
-    if (top := find_top()) >= len(rows):
+
+def _is_header(rows: list[Row], top: int, form: Format, notes: list[str]) -> bool:
+    line, first = rows[top]
+    if form.header is not None:
+        return form.header
+    counting = [str(index) for index in range(len(first))]
+    if len(first) > 2 and first in (counting, ["", *counting[:-1]]):
+        notes.append(f"line {line} counts 0, 1, 2, … and was taken as the header; if it is data, add --no-header")
+        return True
+    named, in_numbers = _words_over_numbers(rows, top), _count_numbers(first)
+    if form.hits(first) or named > in_numbers or (named and not first[0]):
+        return True
+    if all(map(_is_word, first)) and not _recurs(rows, top):
+        return True
+    notes.append(f"no header was seen, so line {line} was read as data; if it holds the names, add --header")
+    return False
+
+
+def _rectangle(header: list[str] | None, rows: list[Row], start: int) -> Layout:
+    """The table's width, without empty columns at the right."""
+    data = [cells for _, cells in rows[start:]]
+    typical = Counter(map(len, data)).most_common(1)[0][0]
+    used = Counter(max(column + 1 for column, cell in enumerate(cells) if cell) for cells in data)
+    width = used.most_common(1)[0][0]
+    if header is None:
+        return Layout(None, width, start)
+    short = len(header) == typical - 1 == width - 1
+    header = ["", *header] if short else header
+    width = max(column + 1 for column, name in enumerate(header) if name)
+    if all(len(cells) == len(header) and cells[-1] for cells in data):
+        width = len(header)
+    return Layout(header[:width], width, start, short)
+
+
+def find(rows: list[Row], form: Format, notes: list[str]) -> Layout:
+    """The layout that a file's first rows show. None of them is blank."""
+    if not rows:
+        raise InputError("holds no data")
+    if (top := _find_top(rows, form)) >= len(rows):
         raise InputError("holds no table with at least two columns")
     for line, cells in rows[:top]:
         notes.append(f"line {line} was taken as a title: {' '.join(filter(None, cells))[:60]!r}")
-    first, below = rows[top][1], [cells for _, cells in rows[top + 1 : top + 21]]
-    counting = [str(index) for index in range(len(first))]
-    if len(first) > 2 and first in (counting, ["", *counting[:-1]]):
-        notes.append(f"line {rows[top][0]} counts 0, 1, 2, … and was taken as the header")
-        return first, rows[top + 1 :]
-    # Without a header, text in the first row belongs to columns that are text below it too.
-    named = [
-        cell for column, cell in enumerate(first)
-        if cell.lower() not in numbers.MISSING and not numbers.is_number(cell)
-        and (not below or any(numbers.is_number(cells[column]) for cells in below if column < len(cells)))
-    ]  # fmt: skip
-    if names_target(first) or len(named) > _count_numbers(first) or (named and not first[0]):
-        return [first[0].lstrip("# ") or first[0], *first[1:]], rows[top + 1 :]
-    return None, rows[top:]
-
-
-def _find_target(header: list[str] | None, width: int, target: str | None) -> int:
-    if target is None:
-        choices = f"; {suggest('', filter(None, header))}" if header else ", from 1, since there is no header"
-        raise InputError(f"give the response column with --target{choices if header else ' as a number' + choices}")
-    wanted = target.strip()
-    for fold in (str, str.casefold):
-        matches = [column for column, name in enumerate(header or []) if fold(name) == fold(wanted)]
-        if len(matches) > 1:
-            raise InputError(f"target: {target!r} could be column {' or '.join(str(match + 1) for match in matches)}")
-        if matches:
-            return matches[0]
-    if re.fullmatch(r"-?\d+", wanted) and 0 < abs(int(wanted)) <= width:
-        return int(wanted) - 1 if int(wanted) > 0 else width + int(wanted)
-    if header is None:
-        raise InputError(f"target: there is no header, so give a column number from 1 to {width}, not {target!r}")
-    raise InputError(f"target: there is no column {target!r}; {suggest(target, filter(None, header))}")
-
-
-def _rectangle(header: list[str] | None, rows: list[Row]) -> tuple[list[str] | None, int]:
-    """The header and the table's width, without empty columns at the right. Short rows are padded in place."""
-    typical = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
-    used = Counter(max(column + 1 for column, cell in enumerate(cells) if cell) for _, cells in rows)
-    width = used.most_common(1)[0][0]
-    if header is not None:
-        if len(header) == typical - 1 == width - 1:
-            header = ["", *header]  # R's write.table gives the row names no heading
-        width = max(column + 1 for column, name in enumerate(header) if name)
-        if all(len(cells) == len(header) and cells[-1] for _, cells in rows):
-            width = len(header)
-        header = header[:width]
-    for line, cells in rows:
-        if any(cells[width:]):
-            raise InputError(f"line {line} has {len(cells)} cells, but the table has {width} columns")
-        cells += [""] * (width - len(cells))
-    return header, width
-
-
-def _left_out(header: list[str] | None, rows: list[Row], column: int) -> str | None:
-    """Why a column is no feature, if it is none."""
-    values = [cells[column] for _, cells in rows]
-    if not any(values) and not (header and header[column]):
-        return "is empty"
-    if header is not None:
-        leading = all(_ROW_NAMES.fullmatch(name) for name in header[: column + 1])
-        return "holds row names" if leading else None
-    # With no header to tell, only distinct texts in the first column are row names.
-    texts = column == 0 and not _count_numbers(values) and len(set(values)) == len(values)
-    return "holds row names" if texts else None
-
-
-def read(text: str, target: str | None, labels: bool, notes: list[str]) -> Dataset:
-    """`labels` allows the target to be text."""
-    declared = re.match(r'"?sep=(.)"?\n', text)
-    text = "\n" + text[declared.end() :] if declared else text
-    delimiter = declared[1] if declared else _delimiter(text)
-    rows = list(_rows(text, delimiter))
-    if not rows:
-        raise InputError("holds no data")
-    header, rows = _split_head(rows, target, notes)
-    if not rows:
+    if not _is_header(rows, top, form, notes):
+        return _rectangle(None, rows, top)
+    first, start = rows[top][1], top + 1
+    while start <= top + _UNIT_ROWS and _is_units(rows, start):
+        notes.append(f"line {rows[start][0]} was taken as a row of units: {', '.join(rows[start][1])[:60]!r}")
+        start += 1
+    if start == len(rows):
         raise InputError("has a header but no rows of data")
-    header, width = _rectangle(header, rows)
-    response = _find_target(header, width, target)
-    names = [header[column] if header and header[column] else f"column {column + 1}" for column in range(width)]
-    features = []
-    for column in range(width):
-        if column != response and (reason := _left_out(header, rows, column)):
-            notes.append(f"column {column + 1} {reason}, and is not a feature")
-        elif column != response:
-            features.append(column)
-    if not features:
-        raise InputError("has no feature columns beside the target")
-    repeated = Counter(names)
-    names = [f"{name} (column {column + 1})" if repeated[name] > 1 else name for column, name in enumerate(names)]
-
-    used = sorted([*features, response])
-    decimal, doubtful = numbers.decimal_mark((cells[column] for _, cells in rows for column in used), delimiter)
-    if doubtful is not None:
-        line = next(line for line, cells in rows if doubtful in cells)
-        raise InputError(
-            f"line {line}: {doubtful!r} is ambiguous, as its mark could be decimal or group thousands; save the file "
-            "with commas between cells and decimal points"
-        )
-
-    def refuse(line: int, column: int, cell: str) -> InputError:
-        fault = "is missing" if not cell else f"is {cell[:40]!r}, not a finite number"
-        if cell and numbers.is_number(cell) and numbers.parse(cell, decimal) is None:
-            fault += f" with this file's decimal mark {decimal!r}"
-        elif column == response and not labels and cell.lower() not in numbers.MISSING:
-            fault += "; for two text labels, use the logistic loss"
-        return InputError(f"row {line}, column {column + 1} ({names[column]!r}) {fault}")
-
-    def number(line: int, cells: list[str], column: int) -> float:
-        value = numbers.parse(cells[column], decimal)
-        if value is None or not math.isfinite(value):
-            raise refuse(line, column, cells[column])
-        return value
-
-    A = np.empty((len(rows), len(features)), order="F")
-    for index, (line, cells) in enumerate(rows):
-        A[index] = [number(line, cells, column) for column in features]
-    A.flags.writeable = False
-    responses = [cells[response] for _, cells in rows]
-    if labels and not _count_numbers(responses):
-        two_words = len(set(responses)) == 2
-        for (line, _), cell in zip(rows, responses, strict=True):
-            if cell.lower() in numbers.MISSING and not (two_words and cell.lower() in ("none", "-")):
-                raise refuse(line, response, cell)
-        y = np.array(responses)
-    else:
-        y = np.array([number(line, cells, response) for line, cells in rows])
-    return Dataset(A, y, [names[column] for column in features], notes=tuple(notes))
+    return _rectangle([first[0].lstrip("# ") or first[0], *first[1:]], rows, start)

@@ -4,7 +4,6 @@ import io
 import re
 
 import numpy as np
-from scipy import sparse
 
 from brexbench.data.dataset import Dataset
 from brexbench.errors import InputError, require_memory
@@ -16,7 +15,10 @@ def recognises(text: str) -> bool:
     return _LINE.search(text[:100_000]) is not None
 
 
-def read(text: str) -> Dataset:
+def read(text: str, base: int | None = None) -> Dataset:
+    """`base` is the index of the first column, if it is known from another file."""
+    from scipy import sparse
+
     try:
         from sklearn.datasets import load_svmlight_file
     except ImportError:
@@ -43,4 +45,7 @@ def read(text: str) -> Dataset:
         raise InputError("holds no feature values")
     require_memory(8.0 * 100 * sum(A.shape), f"a matrix of shape {A.shape[0]} × {A.shape[1]}")
     first = min(int(A.indices.min()), 1)  # the format counts from 1, but some writers count from 0
-    return Dataset(A[:, first:], y, first_index=first)
+    if base is not None and base > first:
+        raise InputError("counts its columns from 0, but the model's data counted from 1")
+    first = first if base is None else base
+    return Dataset(sparse.csc_array(A[:, first:]), y, first_index=first)

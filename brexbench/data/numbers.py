@@ -1,14 +1,17 @@
 """Numbers as spreadsheets write them."""
 
+import math
 import re
 from collections.abc import Iterable
 
-_POINT = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_POINT = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", re.ASCII),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", re.ASCII),
 }
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ \xa0\u202f'’]\d{3})+([.,]\d*)?")
+_DIGIT = re.compile(r"\d")
+_LONGEST = 100  # characters in a number with signs or groups; this spares free text the patterns
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SIGN = r"%|[$€£¥₹₩₽₺₪฿]|US\$|R\$|USD|EUR|GBP|CHF|JPY"
 _SIGNED = re.compile(rf"([-+]?)\s*(?:({_SIGN})\s*(.+)|(.+?)\s*({_SIGN}))")
@@ -38,28 +41,30 @@ def parse(cell: str, decimal: str) -> float | None:
     """The cell's value with this decimal mark, or None if it is no number."""
     if decimal == "." and _POINT.fullmatch(cell):
         return float(cell)
+    if len(cell) > _LONGEST or not _DIGIT.search(cell):
+        return _TRUTH.get(cell.lower())
     cell = _plain(cell)
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace("," if decimal == "." else ".", "")
     if decimal == "," and "." in cell:
         return None
     cell = cell.replace(decimal, ".")
-    return float(cell) if _POINT.fullmatch(cell) else _TRUTH.get(cell.lower())
+    return float(cell) if _POINT.fullmatch(cell) else None
 
 
 def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
-def decimal_mark(cells: Iterable[str], delimiter: str) -> tuple[str, str | None]:
-    """The mark that the first telling cell shows. If no cell tells, also a cell that could be read either way."""
-    doubtful = None
-    for cell in cells:
-        if "." in cell or "," in cell:
-            readable = [mark for mark in ".," if parse(cell, mark) is not None]
-            if len(readable) == 1:
-                return readable[0], None
-            # 1.234 is a plain decimal, except where semicolons hint at a locale that groups with points.
-            if readable and doubtful is None and ("," in cell or delimiter == ";"):
-                doubtful = cell
-    return ".", doubtful
+def parse_plain(cells: Iterable[str], decimal: str) -> list[float]:
+    """The values of cells that hold digits, a decimal mark and an exponent at most, and NaN for the others."""
+    if decimal == ",":
+        cells = ("" if "." in cell else cell.replace(",", ".") for cell in cells)
+    plain = _POINT.fullmatch
+    return [float(cell) if plain(cell) else math.nan for cell in cells]
+
+
+def possible_marks(cell: str) -> str:
+    """The decimal marks with which the cell is a number. Those who write $1,234 or £1,234 mean thousands."""
+    marks = "".join(mark for mark in ".," if parse(cell, mark) is not None)
+    return "." if len(marks) == 2 and "," in cell and cell.lstrip("-(").startswith(("$", "£", "¥")) else marks

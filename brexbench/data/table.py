@@ -13,6 +13,8 @@ from brexbench.data import numbers
 from brexbench.errors import InputError, suggest
 
 Texts = NDArray[np.object_]
+# Among more distinct cells than this, plain numbers are measurements, whose spelling is not worth its memory.
+_SPELLINGS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class Table:
         orders: the levels of each column that is declared to be categorical, in order.
         dates: the columns that are declared to hold dates or times.
         decimal: the file's decimal mark.
+        ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
         in_file: whether messages should offer the command line's flags as remedies.
     """
 
@@ -36,15 +39,13 @@ class Table:
     orders: dict[int, list[str]] = field(default_factory=dict)
     dates: frozenset[int] = frozenset()
     decimal: str = "."
+    ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
     in_file: bool = True
     names: list[str] = field(default_factory=list)  # one for each column, all distinct; made from the headings
 
     def __post_init__(self) -> None:
         if not self.names:
-            headings = self.headings or [""] * self.values.shape[1]
-            names = [heading or f"column {column + 1}" for column, heading in enumerate(headings)]
-            count = Counter(names)
-            self.names.extend(f"{name} (column {j + 1})" if count[name] > 1 else name for j, name in enumerate(names))
+            self.names.extend(distinct_names(self.headings or [""] * self.values.shape[1]))
 
     def take(self, rows: NDArray[np.bool_]) -> "Table":
         texts = {column: cells[rows] for column, cells in self.texts.items()}
@@ -52,9 +53,12 @@ class Table:
 
     def cells(self, column: int) -> list[str]:
         """A column as text."""
-        texts = self.texts.get(column, [None] * len(self.rows))
-        values = self.values[:, column].tolist()
-        return [spell(value) if text is None else text for text, value in zip(texts, values, strict=True)]
+        texts: list[Any] = self.texts[column].tolist() if column in self.texts else [None] * len(self.rows)
+        if None not in texts:
+            return texts
+        pairs = list(zip(self.values[:, column].tolist(), texts, strict=True))
+        spelt = {value: text for value, text in pairs if text and not math.isnan(value)}  # as "01" is for 1
+        return [spelt.get(value) or spell(value) if text is None else text for value, text in pairs]
 
     def cell(self, row: int, column: int) -> str:
         text = self.texts[column][row] if column in self.texts else None
@@ -66,9 +70,26 @@ class Table:
     def place(self, row: int, column: int) -> str:
         return f"row {self.rows[row]}, {self.title(column)}"
 
+    def doubt_of_row_names(self, column: int) -> str | None:
+        """What speaks against a column being the names of the rows."""
+        values = self.values[:, column]
+        if np.isnan(values).any():
+            return "repeats values" if len(set(self.cells(column))) < len(self.rows) else None
+        if np.unique(values).size < values.size:
+            return "repeats values"
+        # R names the copies of row 7 "7.1", "7.2" and so on, so a few fractions are no sign of a measurement.
+        whole = values == np.floor(values)
+        return None if np.isin(np.floor(values), values[whole]).all() else "holds fractions"
+
     def find(self, role: str, wanted: str) -> int:
         """The column with this name, in any letter case, or with this number from 1 (−1 is the last)."""
         return find_column(role, wanted, self.headings, self.names)
+
+
+def distinct_names(headings: Sequence[str]) -> list[str]:
+    names = [heading or f"column {column + 1}" for column, heading in enumerate(headings)]
+    count = Counter(names)
+    return [f"{name} (column {column + 1})" if count[name] > 1 else name for column, name in enumerate(names)]
 
 
 def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: Sequence[str]) -> int:
@@ -100,4 +121,7 @@ def parse_cells(cells: Sequence[str], decimal: str) -> tuple[NDArray[np.float64]
     codes = np.fromiter(map(distinct.__getitem__, cells), np.intp, len(cells))
     values = np.array([numbers.parse(cell, decimal) for cell in distinct], dtype=np.float64)
     values[np.isinf(values)] = np.nan
-    return values[codes], np.array(list(distinct), dtype=object)[codes]
+    texts = np.array(list(distinct), dtype=object)
+    if len(distinct) > _SPELLINGS:
+        texts[np.isfinite(numbers.parse_plain(distinct, decimal))] = None
+    return values[codes], texts[codes]

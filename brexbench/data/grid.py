@@ -1,0 +1,90 @@
+"""Collect a table's rows, a block at a time, in 8 bytes for each plain number."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.data import numbers
+from brexbench.data.layout import ROW_NAMES, Layout, Row
+from brexbench.data.table import Table, Texts, parse_cells
+from brexbench.errors import InputError, require_memory
+
+
+class DecimalVote:
+    """Which decimal mark a file uses, by the cells that can be read in only one way."""
+
+    def __init__(self, layout: Layout, delimiter: str) -> None:
+        self._skipped = int(layout.headings is not None and bool(ROW_NAMES.fullmatch(layout.headings[0])))
+        self._delimiter = delimiter
+        self._votes: Counter[str] = Counter()
+        self._doubtful: dict[int, tuple[int, str]] = {}
+
+    def count(self, rows: Iterable[Row]) -> None:
+        for line, cells in rows:
+            for column, cell in enumerate(cells):
+                if ("." in cell or "," in cell) and column >= self._skipped:
+                    marks = numbers.possible_marks(cell)
+                    if len(marks) == 1:
+                        self._votes[marks] += 1
+                    # 1.234 is a plain decimal, except where semicolons hint at a locale that groups with points.
+                    elif marks and ("," in cell or self._delimiter == ";"):
+                        self._doubtful.setdefault(column, (line, cell))
+
+    @property
+    def decided(self) -> bool:
+        return bool(self._votes)
+
+    @property
+    def mark(self) -> str:
+        return self._votes.most_common(1)[0][0] if self._votes else "."
+
+    @property
+    def ambiguous(self) -> dict[int, tuple[int, str]]:
+        """If no cell tells, each column's first line and cell that could be read either way."""
+        return {} if self._votes else self._doubtful
+
+
+class Grid:
+    def __init__(self, layout: Layout, most_rows: int, decimal: str) -> None:
+        require_memory(16.0 * most_rows * layout.width, f"a table of {most_rows} rows and {layout.width} columns")
+        self.layout, self.decimal = layout, decimal
+        self._values = np.empty((most_rows, layout.width), order="F")
+        self._lines = np.empty(most_rows, np.int64)
+        self._texts: dict[int, Texts] = {}
+        self._size = 0
+
+    def add_rows(self, rows: Sequence[Row]) -> list[int]:
+        """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""
+        width = self.layout.width
+        flat: list[str] = []
+        for line, cells in rows:
+            if any(cells[width:]):
+                raise InputError(f"line {line} has {len(cells)} cells, but the table has {width} columns")
+            flat += cells[:width] + [""] * (width - len(cells))
+        values = np.array(numbers.parse_plain(flat, self.decimal)).reshape(len(rows), width)
+        odd = np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist()
+        self.add([line for line, _ in rows], values, {column: flat[column::width] for column in odd})
+        return odd
+
+    def add(self, lines: Sequence[int], values: NDArray[np.float64], words: dict[int, list[str]]) -> None:
+        """Add rows of numbers. The columns in `words` are still text."""
+        block = slice(self._size, self._size + len(lines))
+        self._values[block], self._lines[block] = values, lines
+        for column, cells in words.items():
+            if column not in self._texts:
+                self._texts[column] = np.full(len(self._lines), None, dtype=object)
+            self._values[block, column], self._texts[column][block] = parse_cells(cells, self.decimal)
+        self._size = block.stop
+
+    def table(self, ambiguous: dict[int, tuple[int, str]]) -> Table:
+        texts = {column: cells[: self._size] for column, cells in self._texts.items()}
+        values, lines = self._values[: self._size], self._lines[: self._size]
+        table = Table(self.layout.headings, values, texts, lines, decimal=self.decimal, ambiguous=ambiguous)
+        if self.layout.short_header and (doubt := table.doubt_of_row_names(0)):
+            raise InputError(
+                f"the header has {self.layout.width - 1} names for {self.layout.width} columns, and the first column "
+                f"{doubt}, so it is not row names; add the name that the header lacks"
+            )
+        return table
