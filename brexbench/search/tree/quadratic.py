@@ -29,20 +29,24 @@ class Quadratic(State):
     anchor: Point  # its u is −∇F(z)
     trial: Point  # at the node's x
     curvature: Floats  # f″ where F was last evaluated
+    row_terms: Floats  # of the conjugate
+    shift: Floats  # the model is F − Σ shift·x²/2, and the ridge has the rest
     changed: Ints
     exact: bool  # whether the model is F itself, so that the anchor never moves
     anchor_loss: float
     anchored: bool = True  # whether the anchor's c is up to date on every live column
 
 
-def new_quadratic(design: Design, at: Floats, x: Floats, meter: Meter, exact: bool) -> Quadratic:
-    """The model anchored at `at`, for a node whose solution is kept in `x`."""
+def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter) -> Quadratic:
+    """The model for a node whose solution is kept in `x`. It is anchored at 0 for least squares, and else at x."""
+    exact = design.loss.kind == losses.LS
+    at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
     return Quadratic(
         loss=design.loss, gram=new_gram(design, curvature, meter), curvature=curvature, anchor_loss=value, exact=exact,
         anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
-        changed=np.zeros(design.size + 1, np.int64),
+        row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + 1, np.int64),
     )  # fmt: skip
 
 
@@ -69,5 +73,6 @@ def update(model: Quadratic) -> float:
     gram.meter.work += count * x.size
     value = model.anchor_loss
     for j in changed[:count]:
+        c[j] += model.shift[j] * x[j]
         value -= 0.5 * (c[j] + model.anchor.c[j]) * (x[j] - origin[j])
     return value
