@@ -1,0 +1,44 @@
+"""Whether columns are dependent, decided in whole numbers. Floats are fractions, so this needs no tolerance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats
+
+Whole = Any  # an array of Python integers
+
+
+class Relation(NamedTuple):
+    members: Any  # by column: whether it takes part
+    remainder: Whole  # by row: that combination of the columns, in which the last has a factor other than 0
+
+
+def whole(column: Floats) -> Whole:
+    """The column times a power of 2 that makes it whole."""
+    values, places = np.unique(column, return_inverse=True)
+    ratios = [value.as_integer_ratio() for value in values.tolist()]
+    common = max(denominator for _, denominator in ratios)
+    return np.array([numerator * (common // denominator) for numerator, denominator in ratios], object)[places]
+
+
+def rounded(column: Whole) -> Floats:
+    """A multiple of the column, each entry rounded once."""
+    return (column / (max(map(abs, column)) or 1)).astype(float)
+
+
+def relate(columns: list[Whole], rows: Any) -> Relation:
+    """What is left of the last column once the others have fitted it by least squares on these rows."""
+    table = np.array(columns, object)
+    distinct = np.array(list(set(map(tuple, table.T[rows].tolist()))), object).reshape(-1, len(columns))
+    n, previous, pivots = len(columns) - 1, 1, []
+    normal = distinct.T[:n] @ distinct if distinct.size else np.zeros((n, n + 1), object)
+    for i in range(n):  # Gauss-Jordan elimination without fractions (Bareiss). A dependent column has a zero row.
+        if pivot := normal[i, i]:
+            line = normal[i].copy()
+            normal = (normal * pivot - np.outer(normal[:, i], line)) // previous
+            normal[i], previous = line, pivot
+            pivots.append(i)
+    factors = np.array([-normal[i, n] if i in pivots else 0 for i in range(n)] + [previous], object)
+    factors //= np.gcd.reduce(factors)
+    return Relation(factors != 0, factors @ table)
