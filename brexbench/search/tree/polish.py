@@ -1,0 +1,120 @@
+"""Fits and dual points to the last digits, from the columns themselves and not from H. Nothing here is a proof."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import accurate, losses
+from brexbench.model.design import Design
+
+# Directions weaker than this, relative to the strongest, are rounding noise.
+_NOISE = 1e-15
+# Newton steps: separable labels gain a factor of e with each, and a descent that needs more halvings has ended.
+_STEPS, _HALVINGS = 60, 30
+# Each correction of a dual point gains the digits that the columns' conditioning leaves.
+_CORRECTIONS = 3
+
+
+class Polished(NamedTuple):
+    columns: Ints
+    values: Floats  # those columns, as rows
+    x: Floats
+    loss: float  # F + ridge
+    u: Floats  # −∇F
+    curvature: Floats
+
+
+class Projector:
+    """Solves for the least change in u, in the metric 1/curvature, that changes some columns' c as asked."""
+
+    def __init__(self, values: Floats, curvature: Floats, ridge: Floats) -> None:
+        self._root = np.sqrt(curvature)
+        stacked = values * self._root
+        if ridge.any():
+            stacked = np.hstack([stacked, np.diag(np.sqrt(ridge))])
+        self._scale = np.sqrt(np.einsum("jm,jm->j", stacked, stacked)) + 1e-150
+        left, strengths, right = np.linalg.svd(stacked.T / self._scale, full_matrices=False)
+        sound = strengths > _NOISE * strengths.max(initial=0.0)
+        self._left, self._right = left[: curvature.size, sound].T, right[sound].T / strengths[sound]
+
+    def in_u(self, change: Floats) -> Floats:
+        """For one vector of changes, or for each row of a matrix."""
+        return (change / self._scale) @ self._right @ self._left * self._root
+
+    def in_x(self, force: Floats) -> Floats:
+        """The Newton step."""
+        return self._right @ ((force / self._scale) @ self._right) / self._scale
+
+
+def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
+    loss, start = design.loss, np.zeros(design.rows)
+    if loss.kind == losses.LS:  # y is one of the terms that may cancel
+        loss, start = loss._replace(y=start), -loss.y
+    z, u, curvature = accurate.combination(values.T, x, 0.0, start), np.empty(design.rows), np.empty(design.rows)
+    losses.evaluate(loss, z, u, curvature)
+    if loss.kind == losses.KL:  # a zero count has no curvature, but a Newton step needs some
+        curvature = np.maximum(curvature, 1e-12 * loss.weights / (np.maximum(z, 0.0) + loss.background))
+    value = losses.value(loss, z) + float(design.terms.lambda2[columns] @ x**2) / 2
+    return Polished(columns, values, x, value, u, curvature)
+
+
+def _newton_target(design: Design, at: Polished) -> Floats:
+    """The minimiser of the quadratic model in the box, by an active-set method."""
+    terms, x = design.terms, at.x.copy()
+    ridge, lower, upper = terms.lambda2[at.columns], terms.lower[at.columns], terms.upper[at.columns]
+    moving, stiffness = (lower < x) & (x < upper), at.values**2 @ at.curvature + ridge + 1e-300
+    settled, barred = False, np.zeros(x.size, bool)
+    for _ in range(4 * x.size + 2):
+        force = at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
+        if settled:
+            wants = ~moving & ~barred & np.where(force > 0, x < upper, (force < 0) & (x > lower))
+            if not wants.any():
+                break
+            moving[np.argmax(wants * (force**2 / stiffness + 1e-300))] = True
+        step = np.zeros(x.size)
+        step[moving] = Projector(at.values[moving], at.curvature, ridge[moving]).in_x(force[moving])
+        ends = np.where(step > 0, upper, lower)
+        room = np.divide(ends - x, step, out=np.full(x.size, np.inf), where=step != 0)
+        blocker = int(np.argmin(room))
+        x, settled = np.clip(x + min(room[blocker], 1.0) * step, lower, upper), room[blocker] >= 1
+        if not settled:
+            x[blocker], moving[blocker], barred[blocker] = ends[blocker], False, room[blocker] == 0
+    return x
+
+
+def fit(design: Design, columns: Ints, start: Floats) -> Polished:
+    """The least F + ridge in the box on these columns."""
+    lower, upper = design.terms.lower[columns], design.terms.upper[columns]
+    at = _at(design, columns, design.columns(columns), np.clip(start, lower, upper))
+    for _ in range(_STEPS * bool(columns.size)):
+        target, before = _newton_target(design, at), at.loss
+        for halvings in range(_HALVINGS):
+            trial = _at(
+                design, columns, at.values, np.clip(target + (1 - 0.5**halvings) * (at.x - target), lower, upper)
+            )
+            if trial.loss <= before * (1 + 1e-14):
+                at = trial
+                break
+        if not at.loss < before * (1 - 1e-14) or (design.loss.kind == losses.LS and at.loss > before * (1 - 1e-9)):
+            break
+    return at
+
+
+def into_domain(loss: losses.Loss, u: Floats) -> Floats:
+    """The nearest u at which the conjugate is finite."""
+    if loss.kind == losses.LOGISTIC:
+        return np.clip(u, loss.weights * (loss.y - 1), loss.weights * loss.y)
+    return np.maximum(u, loss.weights * np.where(loss.y > 0, 1e-15 - 1, -1.0)) if loss.kind == losses.KL else u
+
+
+def dual_point(design: Design, at: Polished) -> Floats:
+    """−∇F, corrected so that each column inside its box has c = ridge·x to the precision of u and not that of x."""
+    terms = design.terms
+    inside = (terms.lower[at.columns] < at.x) & (at.x < terms.upper[at.columns])
+    values, ridge, x, u = at.values[inside], terms.lambda2[at.columns][inside], at.x[inside], at.u
+    projector = Projector(values, at.curvature, ridge)
+    for _ in range(_CORRECTIONS * bool(x.size)):
+        force = (values * u).sum(axis=1) - ridge * x
+        u, x = u - projector.in_u(force), x + projector.in_x(force)
+    return into_domain(design.loss, u)
