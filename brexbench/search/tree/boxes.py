@@ -1,0 +1,120 @@
+"""Boxes that provably hold every x whose loss is at most a given ceiling. docs/certificates.md derives them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import losses
+from brexbench.model.design import Design
+from brexbench.search.tree import polish, rounding
+
+# A box need not be sharp, so one factor covers the rounding of all the few operations that end in it.
+_WIDER = 1.001
+# A column on a bound counts as held there if its c is this large, relative to ‖a‖·‖u‖.
+_HELD = 1e-7
+# A tilted dual point uses up at most this share of its distance from the edge of the domain.
+_STRIDE = 0.9
+
+
+class Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+    def within(self, other: "Box") -> "Box":
+        return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+
+
+def given(design: Design) -> Box:
+    return Box(design.terms.lower, design.terms.upper)
+
+
+def from_counts(design: Design, ceiling: float) -> Box:
+    """For kl, u = −w/2 gives F ≥ Σ w·z/2 − log 2·Σ w·y, and every term of z = Ax is ≥ 0."""
+    weights = design.loss.weights
+    with np.errstate(divide="ignore"):
+        reach = _WIDER * 2 * (ceiling + math.log(2) * weights @ design.loss.y) / design.correlations(weights)
+    return given(design).within(Box(0 * design.norms, np.where(design.usable, reach, 0.0)))
+
+
+def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
+    """For least squares, Σ shift·x² ≤ ‖Ax‖² ≤ (‖y‖ + √(2·ceiling))². Columns without a shift are not in the node."""
+    radius = _WIDER * (math.sqrt(design.loss.weights @ design.loss.y**2) + math.sqrt(2 * ceiling))
+    reach = np.divide(radius, np.sqrt(shift), out=np.zeros(shift.size), where=shift > 0)
+    return given(design).within(Box(-reach, reach))
+
+
+def held(design: Design, at: polish.Polished) -> Floats:
+    """For each fitted column, 1 if the data clearly press it on its upper bound, −1 on its lower, and otherwise 0."""
+    c, terms = at.values @ at.u, design.terms
+    clear = np.abs(c) > _HELD * rounding.lengths(design)[at.columns] * math.sqrt(at.u @ (at.u / design.loss.weights))
+    return np.sign(c) * (clear & (at.x == np.where(c > 0, terms.upper[at.columns], terms.lower[at.columns])))
+
+
+def _tilts(design: Design, at: polish.Polished, pressed: Floats, slack: float) -> Floats:
+    """Dual points, one for each side of each column that is not pressed, with c = ∓τ there and 0 on the others."""
+    values = at.values[pressed == 0]
+    projector, u, loss = polish.Projector(values, at.curvature, np.zeros(len(values))), at.u, design.loss
+    for _ in range(2):
+        u = polish.into_domain(loss, u - projector.in_u(values @ u))
+    steps = projector.in_u(np.eye(len(values)))
+    steps = np.vstack([-steps, steps])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each pressed column.
+        stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
+        strain = -(steps @ at.values[pressed != 0].T) / (at.values[pressed != 0] @ u)
+        if loss.kind == losses.LOGISTIC:
+            ends = loss.weights * (loss.y - (steps < 0))
+            strain = np.hstack([strain, np.where(steps != 0, np.abs(steps / (ends - u)), 0.0)])
+        stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
+    return polish.into_domain(
+        loss, np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(pressed)), 1))])
+    )
+
+
+def _gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
+    """The most that c·t − ridge·t²/2 can be in the box, for c between −down and up."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sides = [(pull, np.minimum(pull / ridge, end)) for pull, end in ((up, box.upper), (down, -box.lower))]
+        return np.maximum(
+            *(np.where(pull > 0, t * (pull - np.where(ridge > 0, ridge * t / 2, 0)), 0) for pull, t in sides)
+        )
+
+
+def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Box | None:
+    """Bound the fitted columns, which have no ridge, given that the other live ones have a box or a ridge.
+
+    Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded
+    columns, whose c is only rounding error. If that sum is at most half of each reach, no |x_i| exceeds twice its own.
+    """
+    pressed, loss, box = held(design, at), design.loss, given(design)
+    loose = at.columns[pressed == 0]
+    ceiling = max(ceiling, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
+    duals = _tilts(design, at, pressed, ceiling - at.loss)
+    owners = np.concatenate([loose, loose, at.columns[pressed != 0]])
+    upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), pressed[pressed != 0] < 0])
+    if not np.isfinite(duals).all():
+        return None
+    each, terms, accuracy = np.arange(owners.size), np.empty(design.rows), rounding.gamma(design.rows + design.size)
+    c = design.correlations(duals)
+    error = accuracy * np.sqrt(duals**2 @ (1 / loss.weights))[:, None] * rounding.lengths(design)
+    up, down = error + c, error - c
+    tau = -np.where(upward, up[each, owners], down[each, owners])
+    up[each, owners] = down[each, owners] = 0.0
+    others = np.setdiff1d(live, loose, assume_unique=True)
+    ends = Box(box.lower[others], box.upper[others])
+    reach = ceiling + _gains(up[:, others], down[:, others], design.terms.lambda2[others], ends).sum(axis=1)
+    for row, u in enumerate(duals):
+        doubt = rounding.conjugate_terms(loss, u, terms)
+        reach[row] += doubt + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if doubt < np.inf else np.inf
+    if not ((tau > 0) & np.isfinite(reach)).all():
+        return None
+    reach = np.maximum(reach, 0.0) / tau
+    widest = np.maximum(reach[: loose.size], reach[loose.size : 2 * loose.size])
+    leak = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
+    if not (2 * leak[: 2 * loose.size] < np.tile(widest, 2)).all():
+        return None
+    lower, upper, reach = np.full(design.size, -np.inf), np.full(design.size, np.inf), _WIDER * (reach + 2 * leak)
+    upper[owners[upward]], lower[owners[~upward]] = reach[upward], -reach[~upward]
+    return box.within(Box(lower, upper))
