@@ -37,12 +37,14 @@ class Design:
     Attributes:
         paid: whether each column pays λ0 and counts toward the size. The intercept and kept columns do not.
         most: the largest allowed number of paid nonzeros.
+        source, replaced: A before it was centred and scaled; and columns that a relaxation put in place of its own.
         shared: a cache of what depends on neither λ0 nor `most`, common to all copies that differ only in those.
     """
 
     def __init__(self, problem: "Problem") -> None:
         self.shared: dict[Any, Any] = {}
         self.A, weights = columns.weighted_rows(problem.A, problem.weights)
+        self.source, self.replaced = self.A, dict[int, Any]()
         y = problem.y.copy() if problem.weights is None else problem.y[problem.weights > 0]
         kind, background = losses.NAMES.index(problem.loss), problem.background or 0.0
         self.loss = losses.Loss(kind, y, background, None if weights is None else weights.copy())

@@ -6,6 +6,7 @@ from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
 from brexbench.kernels.vectors import aligned
+from brexbench.model import losses
 from brexbench.model.design import Design
 
 _BYTES = 384e6
@@ -37,14 +38,42 @@ class Gram(State):
     next_slot: int = 0
 
 
+def _whole(design: Design, weights: Floats) -> Floats | None:
+    """All of H, if it is worth computing at once. With no more columns than rows, all of it will be needed."""
+    n = design.size
+    if not design.matrix.dense or 8 * n * n > _BYTES or (n > design.rows and design.rows * n * n > _WHOLE):
+        return None
+    rows, scaled = aligned(n, n), design.A if (weights == 1).all() else design.A * np.sqrt(weights)[:, None]
+    np.matmul(scaled.T, scaled, out=rows[:, :n])
+    return rows
+
+
+def _own(design: Design) -> Floats | None:
+    """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
+    return design.cached("whole gram", lambda: _whole(design, design.loss.weights))
+
+
+def block(design: Design, columns: Ints) -> Floats:
+    """H on these columns, for the rows' own weights."""
+    rows = _own(design) if 4 * columns.size > design.size else design.shared.get("whole gram")
+    if rows is not None:
+        return rows[columns[:, None], columns]
+    if not design.matrix.dense and design.rows * columns.size > _BYTES / 8:
+        parts = np.array_split(columns, int(8 * design.rows * columns.size / _BYTES) + 1)
+        return np.vstack(
+            [design.correlations(design.columns(part) * design.loss.weights)[:, columns] for part in parts]
+        )
+    values = design.columns(columns) * np.sqrt(design.loss.weights)
+    return values @ values.T
+
+
 def new_gram(design: Design, weights: Floats, meter: Meter) -> Gram:
     n = design.size
-    capacity = int(min(n, max(_BYTES / (8 * n), _FEWEST_ROWS)))
-    rows, slot, owner = aligned(capacity, n), np.full(n, -1), np.full(capacity, -1)
-    if design.matrix.dense and capacity == n and design.rows * n * n <= _WHOLE:
-        scaled = design.A if (weights == 1).all() else design.A * np.sqrt(weights)[:, None]
-        np.matmul(scaled.T, scaled, out=rows[:, :n])
-        slot, owner = np.arange(n), np.arange(n)
+    rows = _own(design) if design.loss.kind == losses.LS else _whole(design, weights)
+    slot, owner = np.arange(n), np.arange(n)
+    if rows is None:
+        capacity = int(min(n, max(_BYTES / (8 * n), _FEWEST_ROWS)))
+        rows, slot, owner = aligned(capacity, n), np.full(n, -1), np.full(capacity, -1)
     return Gram(
         A=design.matrix, meter=meter, weights=weights.copy(), diagonal=design.squares(weights), rows=rows, slot=slot,
         owner=owner, ones=np.ones(n), everything=np.arange(n), weighted_column=np.empty(design.rows),

@@ -1,0 +1,231 @@
+"""The terms under which a subtree is bounded. A gain is finite only for a column with a box or a ridge.
+
+A column with neither gets a ridge from `diagonal` or a box from `boxes`. Both need independent columns, so dependent
+ones are first branched on. Whatever holds for a node holds for all below it.
+"""
+
+import copy
+import itertools
+import threading
+from enum import Enum
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.kernels.matrix import as_matrix
+from brexbench.model import losses
+from brexbench.model.design import Design
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit
+from brexbench.search.tree import boxes, dependence, diagonal, gram, polish, rounding
+from brexbench.search.tree.boxes import Box
+from brexbench.search.tree.node import NONZERO, ZERO
+
+# The diagonal costs n³, so a problem that has a bound without it gets one only up to this many columns.
+_MOST_FOR_DIAGONAL = 4000
+# Columns of unit length count as nearly dependent if a combination's square is below this. That only steers.
+_WEAK = 1e-9
+# A column takes part in such a combination if its factor is this large, relative to the largest.
+_PART = 1e-7
+# A row that the fit predicts to within this may be separated.
+_CERTAIN = 1e-7
+# Exact arithmetic slows as the fifth power of the number of columns, and a wide fit is slow and bounds nothing.
+_MOST_IN_RELATION, _MOST_IN_WIDE_FIT = 64, 100
+# A node whose relaxation is no longer among this many gets a new one.
+_REMEMBERED = 20_000
+NO_RELAXATION = 0
+
+
+class Relaxation(NamedTuple):
+    design: Design  # the problem's own, or one that has fewer rows, another basis or a wider box
+    shift: Floats  # taken from H, and added to the ridge
+    box: Box
+    undecided: int  # how many columns were, where it was made
+
+
+class Verdict(Enum):
+    REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
+    HOPELESS = "no bound can be proved"
+
+
+def unbounded(design: Design) -> Any:
+    """The columns with neither a ridge nor a finite box."""
+    terms = design.terms
+    return design.cached(
+        "unbounded", lambda: design.usable & (terms.lambda2 == 0) & np.isinf(terms.upper - terms.lower)
+    )
+
+
+def _whole_column(design: Design, j: int) -> dependence.Whole:
+    """Column j as the user gave it, or as `_without` replaced it."""
+
+    def compute() -> dependence.Whole:
+        column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
+        return dependence.whole(np.ravel(column.toarray() if sparse.issparse(column) else column))
+
+    return design.replaced[j] if j in design.replaced else design.cached(f"whole {j}", compute)
+
+
+def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
+    """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
+
+    With all of them in the support its columns span what the first ones did, so no loss is higher there.
+    """
+    j, other, column = int(members[-1]), copy.copy(design), dependence.rounded(remainder[rows])
+    other.shared, other.rows, other.shift = {}, column.size, np.where(np.arange(design.size) == j, 0.0, design.shift)
+    other.source, other.replaced = (
+        design.source[rows],
+        {k: c[rows] for k, c in (design.replaced | {j: remainder}).items()},
+    )
+    if sparse.issparse(A := design.A[rows]):
+        other.A = sparse.hstack([A[:, :j], sparse.csc_array(column[:, None]), A[:, j + 1 :]], format="csc")
+    else:
+        other.A = np.array(A, order="F")
+        other.A[:, j] = column
+    other.matrix = as_matrix(other.A, other.shift)
+    other.loss = design.loss._replace(y=design.loss.y[rows], weights=design.loss.weights[rows])
+    lower, upper = design.terms.lower.copy(), design.terms.upper.copy()
+    lower[members], upper[members] = -np.inf, np.inf
+    other.terms = design.terms._replace(lower=lower, upper=upper)
+    return other
+
+
+def _first_dependent(H: Floats) -> tuple[int, Floats] | None:
+    """The first column that the earlier ones nearly span, and the size of each one's part in it, itself included."""
+    root = np.sqrt(H.diagonal()) + 1e-150
+    H = H / root / root[:, None]
+    factor, failed = lapack.dpotrf(H - _WEAK * np.eye(len(H)), lower=True)
+    if not failed:
+        return None
+    n = failed - 1
+    return n, np.append(np.abs(np.linalg.solve(H[:n, :n], H[:n, n])), 1.0)
+
+
+class Relaxations:
+    """Makes and numbers the relaxations of one search. Its workers share it."""
+
+    def __init__(self, design: Design, tuned: bool) -> None:
+        self.design, self.tuned = design, tuned
+        self.root: Relaxation | None = None
+        self._root_tried = False
+        self._known: dict[int, Relaxation] = {}
+        self._numbers, self._lock = itertools.count(NO_RELAXATION + 1), threading.Lock()
+
+    def get(self, number: int) -> Relaxation | None:
+        return self._known.get(number)
+
+    def add(self, relaxation: Relaxation) -> int:
+        with self._lock:
+            number = next(self._numbers) % 2**32
+            self._known.pop(number - _REMEMBERED, None)
+            self._known[number] = relaxation
+        return number
+
+    def for_all(self, marks: Ints, ceiling: float) -> Relaxation | None:
+        """The root's relaxation, unless the root must first be branched on."""
+        with self._lock:
+            if not self._root_tried:
+                made = self.make(self.design, marks, ceiling)
+                self.root, self._root_tried = made if isinstance(made, Relaxation) else None, True
+        return self.root
+
+    def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
+        """For least squares with independent live columns."""
+        live = np.flatnonzero((marks != ZERO) & design.usable)
+        needed = (unbounded(design) & design.paid)[live].any()
+        if design.loss.kind != losses.LS or not 0 < live.size <= (
+            design.rows if needed else min(design.rows, _MOST_FOR_DIAGONAL)
+        ):
+            return None
+        undecided = marks[live] != NONZERO
+
+        def compute() -> Floats | None:
+            return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
+
+        at_root = live.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.paid[live])
+        if (found := design.cached("diagonal", compute) if at_root else compute()) is None:
+            return None
+        shift = np.zeros(design.size)
+        shift[live] = found
+        return Relaxation(design, shift, boxes.from_diagonal(design, shift, ceiling), int(undecided.sum()))
+
+    def make(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | Verdict | int:
+        """A relaxation for the node's models of loss up to `ceiling`; or why none is made; or a column to branch on."""
+        live = np.flatnonzero((marks != ZERO) & design.usable)
+        plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
+        if design.loss.kind == losses.KL:
+            return plain._replace(box=boxes.from_counts(design, ceiling))
+        if self.tuned and (found := self.with_diagonal(design, marks, ceiling)):
+            return found
+        loose = live[unbounded(design)[live]]
+        if not loose.size:
+            return plain
+        # Those that must stay come first, so that a dependence is blamed on one that need not.
+        loose = loose[np.lexsort((loose != design.features, design.paid[loose], marks[loose] != NONZERO))]
+        one_sided = np.isfinite([design.terms.lower[loose], design.terms.upper[loose]]).any()
+        rows, moving, at = np.ones(design.rows, bool), loose, None
+        if (
+            loose.size > design.rows
+            and not (one_sided and loose.size <= _MOST_IN_WIDE_FIT)
+            and marks[loose[-1]] != NONZERO
+        ):
+            undecided = loose[marks[loose] != NONZERO]
+            pull = design.cached("pull", lambda: np.abs(design.correlations(design.derivatives(design.empty())[1])))
+            return int(undecided[np.argmax(pull[undecided] / design.norms[undecided])])
+        if one_sided or (weak := _first_dependent(gram.block(design, loose))) is None:
+            at = polish.fit(design, loose, fit(design, loose, 0.0 * loose, Clock()).point(design.size)[loose])
+            if design.loss.kind == losses.LOGISTIC:
+                rows = np.abs(at.u) > _CERTAIN * design.loss.weights
+                at = at._replace(u=at.u * rows, curvature=at.curvature * rows)
+            free = boxes.held(design, at) == 0
+            moving, values = loose[free], at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
+            weak = _first_dependent(values @ values.T) if moving.size else None
+            if weak is None and (box := boxes.from_duals(design, live, at, ceiling)):
+                return plain._replace(box=box)
+            if weak is not None and not rows.all() and (column := _separating(values, marks[moving])) is not None:
+                return int(moving[column])
+        if weak is None:
+            undecided = loose[marks[loose] != NONZERO]
+            return int(undecided[0]) if undecided.size else Verdict.HOPELESS
+        last, parts = weak
+        taking_part = parts > _PART * parts.max()
+        members = moving[: last + 1][taking_part]
+        if (undecided := marks[members] != NONZERO).any():
+            return int(members[np.argmax(parts[taking_part] * undecided)])
+        changed = self._resolve(design, members, rows)
+        return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
+
+    def _resolve(self, design: Design, members: Ints, rows: Any) -> Design | Verdict:
+        """Deal with NONZERO columns that are nearly dependent on these rows."""
+        if design.intercept and design.features not in members:
+            members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
+        if members.size > _MOST_IN_RELATION or len(design.replaced) >= _MOST_IN_RELATION or not rows.any():
+            return Verdict.HOPELESS
+
+        def compute() -> Design | Verdict:
+            relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], rows)
+            involved, zero = members[relation.members], relation.remainder == 0
+            if zero.all() and design.rows == self.design.rows and not design.replaced.keys() & set(involved.tolist()):
+                paid, terms = design.paid[involved], self.design.terms
+                ends = np.abs([terms.lower[involved], terms.upper[involved]])
+                # Moving along the relation changes no loss, and only a paid column that reaches 0 can stop it.
+                if paid.any() and (np.isinf(ends) | ((ends == 0) & paid)).all():
+                    return Verdict.REDUNDANT
+            if np.count_nonzero(relation.members) == 1 and not zero[rows].all():
+                return Verdict.HOPELESS
+            # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
+            kept = zero if zero[rows].all() else np.ones(design.rows, bool)
+            return _without(design, involved, relation.remainder, kept)
+
+        return design.cached(f"relation {members.tolist()} {np.packbits(rows).tobytes()!r}", compute)
+
+
+def _separating(values: Floats, marks: Ints) -> int | None:
+    """An undecided column among those that the remaining rows leave dependent, if there is one."""
+    values = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-150)
+    strengths, directions = np.linalg.eigh(values @ values.T)
+    parts = (directions[:, strengths < _WEAK] ** 2).sum(axis=1) * (marks != NONZERO)
+    return int(np.argmax(parts)) if parts.max() > _PART else None
