@@ -13,13 +13,14 @@ from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit, fit_point
 from brexbench.search.local.moves import Neighbourhood, apply
+from brexbench.search.tree import rounding
 from tests.conftest import paper_problem
 from tests.oracles import best_on, small_problem, smooth
 
 
 @numba.njit
-def loss_kernels(loss, z, change, residual, curvature):
-    return losses.dual_value(loss, residual), losses.divergence(loss, z, change, curvature)
+def divergence_of(loss, z, change, curvature):
+    return losses.divergence(loss, z, change, curvature)
 
 
 @pytest.mark.parametrize("name", losses.NAMES)
@@ -33,10 +34,11 @@ def test_losses(name, size):
     assert losses.evaluate(loss, z, residual, curvature) == pytest.approx(value) == losses.value(loss, z)
     assert residual == pytest.approx(-gradient)
     assert curvature == pytest.approx((smooth(name, z + 1e-7, y, 0.5)[1] - gradient) / 1e-7, abs=1e-4)
-    dual, divergence = loss_kernels(loss, z, change, residual, curvature)
-    assert dual == pytest.approx(value - gradient @ z)
+    terms, divergence = np.empty(700), divergence_of(loss, z, change, curvature)
+    assert 0 < rounding.conjugate_terms(loss, residual, terms) < 1e-9
+    assert terms.sum() == pytest.approx(value - gradient @ z)
     assert divergence == pytest.approx(smooth(name, z + change, y, 0.5)[0] - value - gradient @ change, rel=1e-3)
-    assert np.isinf(loss_kernels(loss, z, change, residual - 2, curvature)[0]) == (name != "ls")
+    assert np.isinf(rounding.conjugate_terms(loss, residual - 2, terms)) == (name != "ls")
 
 
 @numba.njit

@@ -68,14 +68,6 @@ def best_constant(loss: Loss) -> float:
     return mean if loss.kind == LS else max(mean - loss.background, 0.0)
 
 
-def intercept_range(loss: Loss, reach: float) -> tuple[float, float]:
-    """An interval that holds 0 and the best t in F(z + t), for every z with |z_m| ≤ reach."""
-    if loss.kind == KL:
-        return 0.0, float(loss.y.max())
-    limit = abs(best_constant(loss)) + reach
-    return -limit, limit
-
-
 @kernel
 def log_gap(t: float) -> float:
     """t − log(1 + t), accurate near 0."""
@@ -123,26 +115,6 @@ def evaluate(loss: Loss, z: Floats, residual: Floats, curvature: Floats) -> floa
                 total += w[m] * y[m] * log_gap((mean - y[m]) / y[m])
             else:
                 total += w[m] * (mean - y[m] + y[m] * math.log(y[m] / mean))
-    return total
-
-
-@kernel
-def dual_value(loss: Loss, u: Floats) -> float:
-    """−F*(−u) = min over z of F(z) + ⟨u, z⟩, which is −∞ when u is outside the conjugate's domain."""
-    y, total = loss.y, 0.0
-    for m in range(u.size):
-        if loss.kind == LS:
-            total += u[m] * (y[m] - 0.5 * u[m])
-        elif loss.kind == LOGISTIC:
-            miss = u[m] * (2.0 * y[m] - 1.0)
-            if not 0.0 <= miss <= 1.0:
-                return -np.inf
-            if 0.0 < miss < 1.0:
-                total -= miss * math.log(miss) + (1.0 - miss) * math.log(1.0 - miss)
-        elif not u[m] >= -1.0:
-            return -np.inf
-        else:
-            total += (y[m] * math.log1p(u[m]) if y[m] > 0.0 else 0.0) - loss.background * u[m]
     return total
 
 

@@ -73,8 +73,9 @@ def new_active_set(rows: int, n: int, cached_rows: int) -> ActiveSet:
         R=aligned(most, most), order=ints(), curvature=np.zeros(n), coupling=np.zeros(n), group=ints(), fate=ints(),
         spare=np.zeros(most),
     )  # fmt: skip
+    groups = Groups(mass=np.zeros(n), stage=ints(), theta=np.zeros(n), top=np.zeros(n), profit=np.zeros(n))
     return ActiveSet(
-        factor=factor, groups=Groups(mass=np.zeros(n), stage=ints(), theta=np.zeros(n)), moving=ints(), piece=ints(),
+        factor=factor, groups=groups, moving=ints(), piece=ints(),
         force=np.zeros(n), violators=ints(), excess=np.zeros(n), direction=np.zeros(most), ends=np.zeros(most),
         mass_rate=np.zeros(n),
     )  # fmt: skip
@@ -144,7 +145,7 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
         fate[j] = _DROP
     for j in s.moving[: s.movers]:
         piece, g = s.piece[j], node.marks[j]
-        curvature, coupling = env.ridge[j] if abs(piece) >= CURVED else 0.0, 0.0
+        curvature, coupling = (env.ridge[j] if abs(piece) >= CURVED else 0.0) - env.shift[j], 0.0
         if g >= 0:
             rate = stretch(env, g, s.groups.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])

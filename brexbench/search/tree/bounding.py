@@ -13,12 +13,13 @@ from brexbench.kernels.matrix import correlate, multiply
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy, dot
 from brexbench.model import losses
-from brexbench.search.tree import certificate
+from brexbench.search.tree import certificate, rounding
 from brexbench.search.tree.active_set import ActiveSet, descend
 from brexbench.search.tree.certificate import Certificate
-from brexbench.search.tree.envelope import Envelope, penalty
+from brexbench.search.tree.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price
 from brexbench.search.tree.node import Node, live
 from brexbench.search.tree.quadratic import Quadratic, update
+from brexbench.search.tree.rounding import Dual
 
 # Limits for a node whose solve does not converge. It is then split with the bound that it has.
 _MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS = 120, 2000, 40
@@ -31,6 +32,13 @@ NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.2, 0.03
 _LEAD_SHARE = 0.3
 # Shares of the cutoff: a gain that is rounding noise, and the accuracy of a node that is solved to the end.
 _NOISE, _ACCURACY = 1e-26, 1e-10
+# The work of a row's logarithms and exponentials.
+_ROW_WORK = 60
+# Under a limit on the size, a node's price is changed this often at most, until the relaxed size is this near to the
+# limit. Fills go about as price^(−1/_ELASTICITY), and a step changes the price by a factor of at most _PRICE_STEP.
+_MOST_REPRICINGS, _SIZE_ACCURACY, _ELASTICITY, _PRICE_STEP = 3, 0.1, 1.5, 4.0
+# Prices this close, as after storage in single precision, are the same.
+_SAME_PRICE = 1e-6
 
 
 class Outcome(IntEnum):
@@ -45,41 +53,80 @@ class Bounder(State):
     env: Envelope
     active: ActiveSet
     proof: Certificate
+    least_price: float = 0.0
+    limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
+    exposure: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
     rough: bool = True  # whether to stop once branching is certain
     rounds: int = 0
+    repricings: int = 0
     anchor_objective: float = np.inf  # of this node's relaxation
+    doubt: float = 0.0  # about how much of the deficit may be rounding error
 
 
 @kernel
-def begin(b: Bounder) -> None:
-    b.rough, b.rounds, b.anchor_objective, b.active.descents = True, 0, np.inf, 0
+def begin(b: Bounder, node: Node) -> None:
+    b.rough, b.rounds, b.repricings, b.anchor_objective, b.active.descents = True, 0, 0, np.inf, 0
+    node.price = max(node.price, b.least_price) if b.limited else b.least_price
+    if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
+        set_price(b.env, node.price)
 
 
 @kernel
-def _tolerance(b: Bounder, value: float) -> float:
-    """How roughly a node of about this value may be solved."""
-    gap, price = b.proof.cutoff - value, b.env.price
-    return b.rough * (_NEAR_SHARE * gap if gap < NEAR * price else _FAR_SHARE * price)
+def _tolerance(b: Bounder, gap: float) -> float:
+    """How roughly a node may be solved that is about `gap` short of being pruned."""
+    return b.rough * (_NEAR_SHARE * gap if gap < NEAR * b.env.price else _FAR_SHARE * b.env.price)
 
 
 @kernel
-def _solve_model(b: Bounder, node: Node) -> float:
-    """Minimise the model until it is clear on which side of the cutoff it ends. Return its own −F*(−u)."""
+def _assess(b: Bounder, node: Node, dual: Dual) -> None:
+    certificate.assess(b.proof, node, dual.conjugate, b.model.trial.c, dual.error)
+    b.doubt = dual.doubt + dual.error * b.exposure
+
+
+@kernel
+def _solve_model(b: Bounder, node: Node) -> None:
+    """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too."""
     model, proof, c, meter, settled = b.model, b.proof, b.model.trial.c, b.model.gram.meter, False
     while True:
         value = update(model)
         conjugate = value + dot(c, node.x)
         if settled:
-            dual = conjugate + certificate.penalty_part(proof, b.env, node, c)
+            dual = conjugate - conjugate_of_penalty(b.env, b.active.groups, node, c)
             primal = value + penalty(b.env, b.active.groups, node)
-            if (model.exact and dual >= proof.cutoff) or meter.work >= meter.pause:
-                return conjugate
-            if primal - dual <= max(_tolerance(b, primal), _LEAD_SHARE * (dual - proof.cutoff)):
-                return conjugate
+            # What the relaxation must reach for the node to be pruned at the size that was last critical.
+            k = min(proof.critical, proof.most)
+            target = proof.targets[k] + b.env.price * k
+            enough = max(_tolerance(b, target - primal), 0.0 if model.exact else _LEAD_SHARE * (dual - target))
+            done = primal - dual <= enough or meter.work >= meter.pause
+            if model.exact and (done or dual >= target or not proof.linear):
+                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate))
+                done |= node.bound >= proof.cutoff
+            if done:
+                return
         negligible = _NOISE * proof.cutoff if settled else -1.0
         if b.active.descents >= _MOST_DESCENTS or not descend(b.active, b.env, model.gram, node, c, negligible):
-            return conjugate
+            if model.exact:
+                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate))
+            return
         settled = True
+
+
+@kernel
+def _reprice(b: Bounder, node: Node) -> bool:
+    """Move the price toward the one at which the relaxation has just the largest allowed size. Return if it moved."""
+    if not b.limited or b.repricings >= _MOST_REPRICINGS:
+        return False
+    least, more = relaxed_size(b.env, b.active.groups, node)
+    room = b.proof.most - least
+    if room <= 0 or abs(more - room) <= _SIZE_ACCURACY:
+        return False
+    change = min(max((more / room) ** _ELASTICITY, 1 / _PRICE_STEP), _PRICE_STEP)
+    node.price = max(b.env.price * change, b.least_price)
+    if not abs(node.price - b.env.price) > _SAME_PRICE * node.price:
+        return False
+    set_price(b.env, node.price)
+    b.repricings, b.anchor_objective = b.repricings + 1, np.inf
+    return True
 
 
 @kernel
@@ -108,22 +155,24 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
 def bound_node(b: Bounder, node: Node) -> Outcome:
     """Raise node.bound until the node is pruned, or clearly cannot be. After a pause, call it again."""
     model, proof, gram = b.model, b.proof, b.model.gram
-    anchor, z, u, at_anchor, conjugate = model.anchor, model.trial.z, model.trial.u, False, -np.inf
+    anchor, z, u, at_anchor, conjugate = model.anchor, model.trial.z, model.trial.u, False, 0.0
     while b.rounds < _MOST_ROUNDS:
         if not at_anchor:
-            conjugate = _solve_model(b, node)
+            _solve_model(b, node)
         if not model.exact:
             multiply(gram.A, live(node), node.x, z)
-            gram.meter.work += (b.active.movers + 60) * z.size
+            gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
             for m in range(z.size):
                 u[m] = anchor.u[m] - gram.weights[m] * (z[m] - anchor.z[m])
-            conjugate = losses.dual_value(model.loss, u) if model.anchored else -np.inf
+            dual = rounding.from_residual(model, proof.lengths)
+            conjugate = dual.conjugate + dual.doubt
+            if conjugate > -np.inf:
+                _assess(b, node, dual)
+        if node.bound >= proof.cutoff:
+            return Outcome.PRUNED
         if conjugate > -np.inf:
-            dual, fixings = conjugate + certificate.penalty_part(proof, b.env, node, model.trial.c), proof.fixings
-            node.bound = max(node.bound, dual)
-            if node.bound >= proof.cutoff:
-                return Outcome.PRUNED
-            moved = certificate.fix(proof, node, dual)
+            fixings = proof.fixings
+            moved = certificate.fix(proof, node)
             if proof.fixings > fixings:
                 b.anchor_objective = np.inf
             if moved:
@@ -131,16 +180,19 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
                 continue
         if gram.meter.work >= gram.meter.pause and not at_anchor:
             return Outcome.PAUSED
-        if model.exact:
-            return Outcome.SOLVED
         if at_anchor:
             at_anchor = False
             continue
-        product = dot(u, z)
-        value = losses.evaluate(model.loss, z, u, model.curvature)
-        # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
-        if value + product - conjugate <= max(2.0 * _tolerance(b, node.bound), _ACCURACY * proof.cutoff):
-            return Outcome.SOLVED
+        value, solved = 0.0, True
+        if not model.exact:
+            product = dot(u, z)
+            value = losses.evaluate(model.loss, z, u, model.curvature)
+            # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
+            solved = value + product - conjugate <= max(2.0 * _tolerance(b, proof.deficit), _ACCURACY * proof.cutoff)
+        if solved:
+            if not _reprice(b, node):
+                return Outcome.SOLVED
+            continue
         # A model that leaves the conjugate's domain gives no bound, but the anchor itself always does.
         at_anchor = conjugate == -np.inf and b.rounds > 1
         _move_anchor(b, node, value)

@@ -19,6 +19,8 @@ from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, live
 _CENTRES, _NEIGHBOURS = 12, 24
 # Below this correlation a neighbour cannot stand in for a column, and independent columns give sets of one.
 _LEAST_CORRELATION = 0.25
+# A column that pays its price in full is branched on only if no other is left.
+_WHOLE_HANDICAP = 1e-12
 _UNKNOWN, _END = -2, -1
 # Past this size, every second size is tried; and this many neighbours outside a set are asked to stand in for it.
 _SMALL_SET, _STAND_INS = 4, 4
@@ -61,8 +63,8 @@ def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) ->
         if node.marks[j] != NONZERO:
             score = node.x[j] ** 2 * diagonal[j]
             if fill(env, node.x, j) == 1.0:
-                score *= 1e-12
-            if score > best:
+                score *= _WHOLE_HANDICAP
+            if not score <= best:
                 best, b.chosen[0] = score, j
     return int(best >= 0.0)
 

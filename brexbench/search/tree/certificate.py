@@ -1,76 +1,209 @@
-"""The dual bound of a node, and the columns that it fixes. Every certificate rests on this file.
+"""Every bound, pruning and fixing is decided here. docs/certificates.md has the argument, rounding included.
 
-For any u, with c = Aᵀu and the profit π_j = max over the box of (c_j·t − λ2·t²/2) − λ0,
+For any u, with c = Aᵀu and the gain g_j = max over the box of (c_j·t − ridge_j·t²/2), a support S has
 
-    D = −F*(−u) − Σ_nonzero π_j − Σ_(free or grouped) max(π_j, 0) − Σ_groups min(max_G π_j, 0)
+    F + ridge  ≥  −F*(−u) − Σ_S g_j
 
-is at most J0(x) for every x in the node.
+The rest of the search only chooses u, and the box and ridge come proved from `relaxations`.
 """
+
+import math
+from enum import IntEnum
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.envelope import Envelope
-from brexbench.search.tree.node import NONZERO, ZERO, Node, held, live, release, relist
+from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, contains, held, live, release, relist
+from brexbench.search.tree.rounding import EPSILON, gamma
+
+
+class Fault(IntEnum):
+    """The step that cut off the watched support."""
+
+    NONE = 0
+    BOUND = 1
+    FIXING = 2
+    BRANCHING = 3
 
 
 class Certificate(State):
-    profit: Floats
-    top: Floats  # by group: the largest profit
-    uncounted: Ints  # by group
-    cutoff: float = np.inf  # a bound from here up prunes
-    floor: float = np.inf  # the least bound among the parts of the tree that are closed
+    # The terms of the relaxation in force, by column.
+    paid: Floats
+    ridge: Floats
+    compliance: Floats  # 1/ridge
+    lower: Floats
+    upper: Floats
+    lengths: Floats  # c_j is off by at most lengths_j times one error for all j
+
+    # The goal, by size k: a model's value is max(loss, least_loss)·factor[k] + cost[k].
+    factor: Floats
+    cost: Floats
+    least_loss: float
+    linear: bool  # whether that is loss + k·cost[1] for every size that exists
+    targets: Floats  # the loss that a model must stay below to beat the cutoff
+    most: int = 0  # no larger model can
+    cutoff: float = np.inf  # all that is discarded has at least this value
+
+    # What `assess` found.
+    gains: Floats
+    optional: Floats  # the gains, with 0 for the columns that every support in the node must have
+    ranked: Floats
+    leader: Ints  # by group: the member with the largest gain
+    deficit: float = np.inf  # how much more loss would prune the node
+    critical: int = 0  # the size at which that is so
+    zero_below: float = 0.0  # a free column with no more gain than this is in no model that beats the cutoff
+    nonzero_above: float = np.inf  # a column with this gain or more is in all of them
     fixings: int = 0
+
+    # For tests: a known support and its value. No step may cut it off while it beats the cutoff.
+    watched: Ints
+    watched_value: float = np.inf
+    fault: Fault = Fault.NONE
 
 
 @kernel
-def penalty_part(proof: Certificate, env: Envelope, node: Node, c: Floats) -> float:
-    """D + F*(−u)."""
-    marks, profit, top, ridge, lower, upper = node.marks, proof.profit, proof.top, env.ridge, env.lower, env.upper
-    total, price = 0.0, env.price
+def watching(proof: Certificate, node: Node) -> bool:
+    return proof.watched_value < proof.cutoff and contains(node, proof.watched)
+
+
+@kernel
+def _raise_bound(proof: Certificate, node: Node, bound: float) -> None:
+    if bound > node.bound:  # never for NaN
+        node.bound = bound
+    if node.bound > proof.watched_value and watching(proof, node):
+        proof.fault = Fault.BOUND
+
+
+@entry
+def find_gains(proof: Certificate, marks: Ints, c: Floats, error: float) -> float:
+    """Set each live column's gain, for the worst c within `error`·lengths of this one. Return their sum."""
+    total = 0.0
     for j in range(c.size):
-        t = upper[j] if c[j] > 0.0 else lower[j]
-        t = min(max(c[j] / ridge[j], lower[j]), upper[j]) if ridge[j] > 0.0 else t
-        profit[j] = t * (c[j] - 0.5 * ridge[j] * t) - price * env.paid[j]
-        total -= 0.0 if marks[j] == ZERO or profit[j] <= 0.0 else profit[j]
-    for j in held(node):
-        if marks[j] == NONZERO:
-            total -= min(profit[j], 0.0)
-        else:
-            top[marks[j]], proof.uncounted[marks[j]] = -np.inf, 1
-    for j in held(node):
-        if marks[j] >= 0:
-            top[marks[j]] = max(top[marks[j]], profit[j])
-    for j in held(node):
-        if marks[j] >= 0 and proof.uncounted[marks[j]]:
-            total -= min(top[marks[j]], 0.0)
-            proof.uncounted[marks[j]] = 0
+        slack, ridge, compliance = error * proof.lengths[j], proof.ridge[j], proof.compliance[j]
+        up, down = slack + c[j], slack - c[j]
+        right = min(up * compliance, proof.upper[j]) if up > 0.0 else 0.0
+        left = min(down * compliance, -proof.lower[j]) if down > 0.0 else 0.0
+        gain = max(right * (up - 0.5 * ridge * right), left * (down - 0.5 * ridge * left))
+        gain = 0.0 if marks[j] == ZERO else gain
+        proof.gains[j] = proof.optional[j] = gain
+        total += gain
     return total
 
 
 @kernel
-def fix(proof: Certificate, node: Node, dual: float) -> bool:
-    """Fix each column whose other choice would raise the bound `dual` to the cutoff (simultaneous pruning).
+def _required(proof: Certificate, node: Node) -> tuple[int, float]:
+    """The least size of a support in the node, and the most that those columns gain: the NONZERO and a leader each."""
+    marks, gains, leader, size, total = node.marks, proof.gains, proof.leader, 0, 0.0
+    for j in held(node):
+        if marks[j] >= 0:
+            leader[marks[j]] = j
+    for j in held(node):
+        if marks[j] >= 0 and gains[j] > gains[leader[marks[j]]]:
+            leader[marks[j]] = j
+    for j in held(node):
+        if marks[j] == NONZERO or leader[marks[j]] == j:
+            size, total, proof.optional[j] = size + int(proof.paid[j]), total + gains[j], 0.0
+    return size, total
 
-    Forcing j to be nonzero adds −π_j, less what its group has already paid. Forcing it to zero adds at least π_j.
-    Return whether the relaxation has to be solved again.
-    """
-    marks, moved, before = node.marks, False, proof.fixings
+
+@kernel
+def _at_one_price(proof: Certificate, size: int, loss: float) -> float:
+    """The bound when each further column costs the same: take those that gain more than that."""
+    price, profit = proof.cost[1], 0.0
+    for gain in proof.optional:
+        profit += max(gain - price, 0.0)
+    bound = loss + price * size - profit
+    proof.deficit, proof.critical = proof.cutoff - bound, size
+    proof.zero_below, proof.nonzero_above = price - proof.deficit, price + proof.deficit
+    return bound
+
+
+@kernel
+def _size_by_size(proof: Certificate, node: Node, size: int, loss: float) -> float:
+    """The bound for any goal: each further size takes the next largest gain."""
+    room = min(proof.most - size, node.lives) + 1
+    ranked, count = proof.ranked[:room], 0
+    for i in range(room):
+        ranked[i] = 0.0
     for j in live(node):
-        mark, profit = marks[j], proof.profit[j]
+        gain, at = proof.optional[j], min(count, room - 1)
+        if gain > ranked[at]:
+            while at > 0 and ranked[at - 1] < gain:
+                ranked[at] = ranked[at - 1]
+                at -= 1
+            ranked[at], count = gain, count + 1
+    bound, proof.deficit, proof.zero_below, proof.nonzero_above = proof.cutoff, -np.inf, np.inf, 0.0
+    for k in range(size, size + room):
+        target, following = proof.targets[k], loss - ranked[k - size]
+        if target - loss > proof.deficit:
+            proof.deficit, proof.critical = target - loss, k
+        if loss < target:
+            value = max(loss, proof.least_loss) * proof.factor[k] + proof.cost[k]
+            bound, proof.nonzero_above = (
+                min(bound, value * (1 - 4 * EPSILON)),
+                max(proof.nonzero_above, target - following),
+            )
+        if k < proof.most:
+            proof.zero_below = min(proof.zero_below, loss - proof.targets[k + 1])
+        loss = following
+    return bound
+
+
+@entry
+def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: float) -> None:
+    """Raise node.bound from a dual point with −F*(−u) ≥ `conjugate`, whose Aᵀu is within error·lengths of c."""
+    total = find_gains(proof, node.marks, c, error)
+    size, gained = _required(proof, node)
+    # Every sum below has at most one term for each live column, and all of them together are no larger than this.
+    loss = conjugate - gained - gamma(node.lives) * (abs(conjugate) + total + abs(proof.cutoff))
+    if size > proof.most:
+        proof.deficit, bound = 0.0, proof.cutoff
+    elif not abs(loss) < np.inf:
+        proof.deficit, proof.zero_below, proof.nonzero_above, bound = np.inf, -np.inf, np.inf, 0.0
+    else:
+        bound = _at_one_price(proof, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
+    _raise_bound(proof, node, bound)
+
+
+@kernel
+def count(proof: Certificate, node: Node) -> None:
+    """Bound a node by its least size alone. If that is the largest that can beat the cutoff, no column is free."""
+    size = _required(proof, node)[0]
+    if size > proof.most:
+        _raise_bound(proof, node, proof.cutoff)
+        return
+    _raise_bound(proof, node, (proof.least_loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
+    if size == proof.most:
+        watched = watching(proof, node)
+        for j in live(node):
+            if node.marks[j] == FREE:
+                node.marks[j], node.x[j] = ZERO, 0.0
+        relist(node)
+        if watched and not watching(proof, node):
+            proof.fault = Fault.FIXING
+
+
+@entry
+def fix(proof: Certificate, node: Node) -> bool:
+    """After `assess`, fix each column whose other choice cannot beat the cutoff. Return whether x must move.
+
+    A member of a group may also take its leader's place, which must then cost the whole deficit.
+    """
+    marks, gains, moved, before, watched = node.marks, proof.gains, False, proof.fixings, watching(proof, node)
+    for j in live(node):
+        mark = marks[j]
         if mark == NONZERO:
             continue
-        rise = profit if profit > 0.0 else (min(proof.top[mark], 0.0) if mark >= 0 else 0.0) - profit
-        if dual + rise >= proof.cutoff and rise > 0.0:
-            proof.floor, proof.fixings = min(proof.floor, dual + rise), proof.fixings + 1
-            moved |= profit > 0.0 or node.x[j] != 0.0
-            if profit > 0.0:
-                if mark >= 0:
-                    release(node, mark)
-                marks[j] = NONZERO
-            else:
-                marks[j], node.x[j] = ZERO, 0.0
+        if gains[j] <= proof.zero_below and (mark == FREE or gains[proof.leader[mark]] - gains[j] >= proof.deficit):
+            moved |= node.x[j] != 0.0
+            marks[j], node.x[j], proof.fixings = ZERO, 0.0, proof.fixings + 1
+        elif gains[j] >= proof.nonzero_above and math.isfinite(gains[j]):
+            if mark >= 0:
+                release(node, mark)
+            marks[j], moved, proof.fixings = NONZERO, True, proof.fixings + 1
     if proof.fixings > before:
         relist(node)
+    if watched and not watching(proof, node):
+        proof.fault = Fault.FIXING
     return moved

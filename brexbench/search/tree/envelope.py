@@ -12,7 +12,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, NONZERO, Node, held, live
+from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, live
 
 # θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
 _RAMP = 0.02
@@ -25,6 +25,8 @@ class Envelope(State):
 
     paid: Floats  # 1 for a column that pays the price, and 0 for the intercept and kept columns
     ridge: Floats
+    compliance: Floats  # 1/ridge
+    shift: Floats  # the part of the ridge that was taken from H
     lower: Floats
     upper: Floats
     knee: Floats
@@ -38,6 +40,8 @@ class Groups(State):
     mass: Floats
     stage: Ints
     theta: Floats
+    top: Floats  # the largest profit of a member
+    profit: Floats  # by column: its gain less its price
 
 
 class Stretch(NamedTuple):
@@ -55,7 +59,7 @@ def set_price(env: Envelope, price: float) -> None:
     for j in range(env.paid.size):
         for side in range(2):
             bound = -env.lower[j] if side else env.upper[j]
-            knee = min(math.sqrt(2.0 * price / env.ridge[j]), bound) if env.paid[j] else 0.0
+            knee = min(math.sqrt(2.0 * price / env.ridge[j]), bound) if env.paid[j] and bound > 0.0 else 0.0
             env.knee[side, j] = knee + 0.0
             env.slope[side, j] = price / knee + env.ridge[j] * knee / 2 if knee > 0.0 else 0.0
 
@@ -68,7 +72,7 @@ def fill(env: Envelope, x: Floats, j: int) -> float:
 
 @kernel
 def stretch(env: Envelope, g: int, stage: int) -> Stretch:
-    prepaid = max(env.knee[0, g] * env.slope[0, g], env.knee[1, g] * env.slope[1, g])
+    prepaid = max(env.knee[0, g] * env.slope[0, g], env.knee[1, g] * env.slope[1, g], env.price)
     rate = 2.0 * max(prepaid - env.price, 0.0) / prepaid**2
     start, end = prepaid * (1.0 - _RAMP), prepaid * (1.0 + _RAMP)
     if stage == PREPAID:
@@ -113,4 +117,43 @@ def penalty(env: Envelope, groups: Groups, node: Node) -> float:
         if t > 0.0:
             curved = t if node.marks[j] == NONZERO else max(t - env.knee[side, j], 0.0)
             total += 0.5 * env.ridge[j] * curved**2 + (env.slope[side, j] * t if node.marks[j] == FREE else 0.0)
+    return total
+
+
+@kernel
+def relaxed_size(env: Envelope, groups: Groups, node: Node) -> tuple[int, float]:
+    """The least size of the node's supports, and what x adds to that in fills."""
+    weigh(env, groups, node)
+    least, more = 0, 0.0
+    for j in live(node):
+        g = node.marks[j]
+        if g == NONZERO:
+            least += int(env.paid[j])
+        elif g == FREE:
+            more += fill(env, node.x, j)
+        elif groups.stage[g] != _UNWEIGHED:
+            prepaid, groups.stage[g] = stretch(env, g, RAMP).end, _UNWEIGHED
+            least, more = least + 1, more + max(groups.mass[g] / prepaid - 1.0, 0.0)
+    return least, more
+
+
+@kernel
+def conjugate_of_penalty(env: Envelope, groups: Groups, node: Node, c: Floats) -> float:
+    """The most that ⟨c, x⟩ can exceed the true penalty in the node, which tells how far x is from the minimum."""
+    marks, profits, total = node.marks, groups.profit, 0.0
+    for j in range(c.size):
+        t = min(max(c[j] * env.compliance[j], env.lower[j]), env.upper[j]) if c[j] != 0.0 else 0.0
+        profits[j] = t * (c[j] - 0.5 * env.ridge[j] * t) - env.price * env.paid[j]
+        total += profits[j] if marks[j] != ZERO and profits[j] > 0.0 else 0.0
+    for j in held(node):
+        if marks[j] >= 0:
+            groups.top[marks[j]] = -np.inf
+    for j in held(node):
+        if marks[j] >= 0:
+            groups.top[marks[j]] = max(groups.top[marks[j]], profits[j])
+    for j in held(node):
+        if marks[j] == NONZERO:
+            total += min(profits[j], 0.0)
+        else:
+            total, groups.top[marks[j]] = total + min(groups.top[marks[j]], 0.0), 0.0
     return total

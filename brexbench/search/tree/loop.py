@@ -2,17 +2,22 @@
 
 from enum import IntEnum
 
+import numpy as np
+
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree import bounding, pool
+from brexbench.search.tree import bounding, certificate, pool
 from brexbench.search.tree.bounding import NEAR, Bounder, Outcome
 from brexbench.search.tree.branching import Brancher, choose_group, choose_variable
+from brexbench.search.tree.certificate import Certificate, Fault
 from brexbench.search.tree.envelope import Envelope, fill
 from brexbench.search.tree.node import NONZERO, ZERO, Node, held, live, release, relist
 from brexbench.search.tree.pool import Pool
 
 # Below a node that is nearly pruned, this many nodes are searched depth-first.
 _DIVE = 20
+# A node this many prices from the cutoff has a subtree large enough to pay for a new relaxation.
+_RETUNE_GAP = 2.0
 # The work of a node apart from its solve: a constant, and passes over the columns to enter it and to unpack it.
 _NODE_WORK, _ENTER_PASSES, _UNPACK_PASSES = 2000, 20, 10
 
@@ -33,6 +38,11 @@ class Event(IntEnum):
     EXHAUSTED = 1
     PROPOSAL = 2
     STALE_METRIC = 3
+    RELAXATION = 4  # the node's is not the one in force
+    RETUNE = 5  # so many columns are decided that a new relaxation may pay
+    DOUBT = 6  # rounding error may be all that keeps the node open
+    LEAF = 7  # every column is decided, and the node is still open
+    FAULT = 8
 
 
 class Tree(State):
@@ -42,12 +52,19 @@ class Tree(State):
     proposal: Floats
     group_top: Floats  # by group: the largest fill
     parent_marks: Ints
+    parent_x: Floats
+    retune_gap: float = _RETUNE_GAP
     last_node: int
-    phase: Phase = Phase.ENTER
+    depth_first: bool
+    phase: Phase = Phase.CLOSED
+    relaxation: int = -1  # the number of the one in force
+    retune_below: int = 0  # undecided columns
+    dive: int = 0  # nodes searched depth-first below any node from the heap
     nodes: int = 0
     dive_end: int = 0  # the search is depth-first until the node count is this
     next_proposal: float = 0.0  # the work from which another support may be proposed
     leaf: bool = False
+    doubted: bool = False
 
 
 @kernel
@@ -72,60 +89,94 @@ def _round(tree: Tree, env: Envelope) -> bool:
     return whole
 
 
-@kernel
-def _split(tree: Tree, size: int) -> None:
-    """Store the child "at least one of the chosen is nonzero", and turn the node into "all of them are zero"."""
-    node, chosen, diving = tree.node, tree.brancher.chosen[:size], tree.nodes < tree.dive_end
-    marks = node.marks
+@entry
+def split(tree: Tree, proof: Certificate, size: int) -> None:
+    """Replace the node by its children "all of the chosen are zero" and "at least one of them is nonzero"."""
+    node, chosen, marks = tree.node, tree.brancher.chosen[:size], tree.node.marks
+    diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(tree.pool)
+    group, lost = marks[chosen[0]], certificate.watching(proof, node)
+    for i, j in enumerate(chosen):
+        tree.parent_x[i] = node.x[j]
     for j in held(node):
         tree.parent_marks[j] = marks[j]
-    # The new group meets the old one's requirement, so the rest of the old one is free again.
-    members = release(node, marks[chosen[0]]) if marks[chosen[0]] >= 0 else 0
-    for j in chosen:
-        marks[j] = chosen[0]
-    pool.push(tree.pool, node, diving)
-    for j in held(node):
-        marks[j] = tree.parent_marks[j]
-    for j in chosen:
-        marks[j], node.x[j] = ZERO, 0.0
-    # If the chosen were the whole group, no point has them all zero.
-    tree.phase = Phase.CLOSED if members == size else Phase.ENTER
-    if tree.phase == Phase.ENTER and not (diving or pool.nearly_full(tree.pool)):
-        pool.push(tree.pool, node, False)
+    # If the chosen are a whole group, no support has them all zero.
+    impossible = group >= 0 and node.members[group] == size
+    for turn in range(2):
+        # The child that is made last is searched first.
+        if (turn == 0) == tree.depth_first:
+            if impossible:
+                continue
+            for j in chosen:
+                marks[j], node.x[j] = ZERO, 0.0
+        else:
+            # The new group meets the old one's requirement, so the rest of the old one is free again.
+            if group >= 0:
+                release(node, group)
+            for j in chosen:
+                marks[j] = chosen[0]
+        lost &= not certificate.watching(proof, node)
+        if turn == 1 and diving:
+            tree.phase = Phase.ENTER
+            break
+        pool.push(tree.pool, node, diving)
         tree.phase = Phase.CLOSED
+        for j in held(node):
+            marks[j] = tree.parent_marks[j]
+        for i, j in enumerate(chosen):
+            marks[j], node.x[j] = group, tree.parent_x[i]
+    if lost:
+        proof.fault = Fault.BRANCHING
 
 
 @kernel
 def _take(tree: Tree, b: Bounder) -> None:
-    node, env, from_heap = tree.node, b.env, tree.pool.stacked == 0
+    node, from_heap = tree.node, tree.pool.stacked == 0
     pool.pop(tree.pool, node)
-    for j in range(node.x.size):
-        node.x[j] = min(max(node.x[j], env.lower[j]), env.upper[j])
     if from_heap:
-        near = tree.brancher.grouping and b.proof.cutoff - node.bound < NEAR * env.price
-        tree.dive_end = tree.nodes + (_DIVE if near else 0)
+        near = tree.brancher.grouping and b.proof.cutoff - node.bound < NEAR * b.env.price
+        tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
     tree.phase, b.model.anchored = Phase.ENTER, False
     b.model.gram.meter.work += _UNPACK_PASSES * node.x.size
 
 
+@kernel
+def _enter(tree: Tree, b: Bounder) -> None:
+    node = tree.node
+    for j in range(node.x.size):
+        node.x[j] = min(max(node.x[j], b.env.lower[j]), b.env.upper[j]) if abs(node.x[j]) < np.inf else 0.0
+    bounding.begin(b, node)
+    tree.phase, tree.nodes, tree.leaf, tree.doubted = Phase.BOUND, tree.nodes + 1, False, False
+    b.model.gram.meter.work += _ENTER_PASSES * node.x.size + _NODE_WORK
+
+
+@kernel
+def _undecided(node: Node) -> int:
+    count = node.lives
+    for j in held(node):
+        count -= node.marks[j] == NONZERO
+    return count
+
+
 @entry
 def advance(tree: Tree, b: Bounder) -> Event:
-    """Search until something needs Python: the clock, a support to fit, new weights for H, or the end."""
+    """Search until something needs Python."""
     node, proof, gram, meter = tree.node, b.proof, b.model.gram, b.model.gram.meter
-    while meter.work < meter.pause:
+    while meter.work < meter.pause and proof.fault == Fault.NONE:
         if tree.phase == Phase.CLOSED:
             if tree.pool.stacked == 0 and (tree.pool.heaped == 0 or tree.pool.bounds[0] >= proof.cutoff):
                 return Event.EXHAUSTED
             _take(tree, b)
+        if tree.phase == Phase.ENTER:
+            relist(node)
+            certificate.count(proof, node)
         if node.bound >= proof.cutoff:
-            proof.floor, tree.phase = min(proof.floor, node.bound), Phase.CLOSED
+            tree.phase = Phase.CLOSED
         elif tree.phase == Phase.ENTER:
             if tree.nodes >= tree.last_node:
                 break
-            relist(node)
-            bounding.begin(b)
-            tree.phase, tree.nodes, tree.leaf = Phase.BOUND, tree.nodes + 1, False
-            meter.work += _ENTER_PASSES * node.x.size + _NODE_WORK
+            if node.relaxation != tree.relaxation:
+                return Event.RELAXATION
+            _enter(tree, b)
         elif tree.phase == Phase.BOUND:
             outcome = bounding.bound_node(b, node)
             if outcome == Outcome.PAUSED:
@@ -141,18 +192,19 @@ def advance(tree: Tree, b: Bounder) -> Event:
                 tree.phase, b.rough = Phase.BOUND, False
             if whole or tree.next_proposal <= meter.work:
                 return Event.PROPOSAL
+        elif _undecided(node) == 0:
+            if tree.leaf:
+                return Event.LEAF
+            # The last columns may have been fixed after the last solve.
+            tree.phase, b.rough, tree.leaf = Phase.BOUND, False, True
+        elif not (proof.deficit > b.doubt or tree.doubted):
+            tree.doubted = True
+            return Event.DOUBT
+        elif _undecided(node) < tree.retune_below and proof.deficit > tree.retune_gap * b.env.price:
+            return Event.RETUNE
         else:
-            gap, size = proof.cutoff - node.bound, 0
+            size = 0
             if tree.brancher.grouping:
-                size = choose_group(tree.brancher, b.env, gram, node, b.model.trial.c, gap)
-            if size == 0:
-                size = choose_variable(tree.brancher, b.env, gram.diagonal, node)
-            if size > 0:
-                _split(tree, size)
-            elif not tree.leaf:
-                # The last columns may have been fixed after the last solve.
-                tree.phase, b.rough, tree.leaf = Phase.BOUND, False, True
-            else:
-                # Only rounding error keeps this leaf open. Its bound stays in force.
-                proof.floor, tree.phase = min(proof.floor, node.bound), Phase.CLOSED
-    return Event.PAUSED
+                size = choose_group(tree.brancher, b.env, gram, node, b.model.trial.c, proof.deficit)
+            split(tree, proof, size if size > 0 else choose_variable(tree.brancher, b.env, gram.diagonal, node))
+    return Event.PAUSED if proof.fault == Fault.NONE else Event.FAULT

@@ -19,6 +19,8 @@ class Node(State):
     lives: int = 0
     holds: int = 0
     bound: float = 0.0
+    price: float = 0.0  # at which its relaxation is solved
+    relaxation: int = 0  # the number of the terms under which it is bounded
 
 
 def empty_node(size: int) -> Node:
@@ -70,3 +72,18 @@ def release(node: Node, group: int) -> int:
             node.marks[j] = FREE
             count += 1
     return count
+
+
+@kernel
+def contains(node: Node, support: Ints) -> bool:
+    """Whether the node allows a support, given as 1 for each paid column in it, 0 for the other paid ones, else −1."""
+    marks = node.marks
+    for j in range(marks.size):
+        if (marks[j] == ZERO and support[j] == 1) or (marks[j] == NONZERO and support[j] == 0):
+            return False
+        met = marks[j] < 0
+        for other in range(0 if met else marks.size):
+            met |= marks[other] == marks[j] and support[other] == 1
+        if not met:
+            return False
+    return True

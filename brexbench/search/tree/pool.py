@@ -5,15 +5,16 @@ that is nearly pruned, because a node near the last one is cheaper to solve; and
 full, because depth-first needs no more memory.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
 from brexbench.search.tree.node import FREE, ZERO, Node
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
+_LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
 _NEARLY_FULL = 0.9
 # A warm start is stored in single precision. Stretching it by this much puts what was on a bound back on it.
 _STRETCH = 1.0 + 2e-7
@@ -25,8 +26,11 @@ class Pool(State):
     chunks: Any  # the last word of each links to the next
     bounds: Floats
     heads: Ints
-    record: Any  # of one node: its length, a bit for each ZERO, then pairs for other marks and for x
+    record: (
+        Any  # of one node: its length, price and relaxation, a bit for each ZERO, then pairs for other marks and for x
+    )
     record_floats: Any  # the same words, read as single-precision numbers
+    price_unit: float  # a price is stored as a multiple of this, which single precision can hold
     heaped: int = 0
     stacked: int = 0
     free_chunk: int = -1
@@ -35,13 +39,30 @@ class Pool(State):
     dropped: float = np.inf  # the least bound among the nodes for which there was no room
 
 
-def new_pool(n: int, n_bytes: float) -> Pool:
+class Batch(NamedTuple):
+    """Open nodes outside any pool, to be saved or given to another worker."""
+
+    bounds: Floats
+    words: Any  # their records, one after another
+
+    def least_bound(self) -> float:
+        return float(self.bounds.min(initial=np.inf))
+
+
+def joined(batches: list[Batch]) -> Batch:
+    return Batch(
+        np.concatenate([np.empty(0), *(batch.bounds for batch in batches)]),
+        np.concatenate([np.empty(0, np.uint32), *(batch.words for batch in batches)]),
+    )
+
+
+def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
     """Pages are only taken from the system as they fill."""
     record = np.zeros(5 * n + 4 * _WORDS, np.uint32)
     count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
     return Pool(
         chunks=np.empty((count, _WORDS + 1), np.uint32), bounds=np.empty(count), heads=np.empty(count, np.int64),
-        record=record, record_floats=record.view(np.float32),
+        record=record, record_floats=record.view(np.float32), price_unit=price_unit,
     )  # fmt: skip
 
 
@@ -58,12 +79,12 @@ def nearly_full(p: Pool) -> bool:
 @kernel
 def _pack(p: Pool, node: Node) -> None:
     marks, x, record = node.marks, node.x, p.record
-    length = 1 + (marks.size + 31) // 32
-    for word in range(length - 1):
+    length = HEADER + (marks.size + 31) // 32
+    for word in range(length - HEADER):
         block, bits = marks[32 * word : 32 * word + 32], 0
         for k in range(block.size):
             bits |= int(block[k] == ZERO) << k
-        record[1 + word] = bits
+        record[HEADER + word] = bits
     for j in range(marks.size):
         if marks[j] != FREE and marks[j] != ZERO:
             record[length], record[length + 1] = 2 * j, marks[j] - ZERO
@@ -71,15 +92,16 @@ def _pack(p: Pool, node: Node) -> None:
         if x[j] != 0.0 and marks[j] != ZERO:
             record[length], p.record_floats[length + 1] = 2 * j + 1, x[j]
             length += 2
-    record[0] = length
+    record[_LENGTH], record[_RELAXATION], p.record_floats[_PRICE] = length, node.relaxation, node.price / p.price_unit
 
 
 @kernel
 def _unpack(p: Pool, node: Node) -> None:
     marks, x, record = node.marks, node.x, p.record
     for j in range(marks.size):
-        marks[j], x[j] = ZERO if (int(record[1 + (j >> 5)]) >> (j & 31)) & 1 else FREE, 0.0
-    for k in range(1 + (marks.size + 31) // 32, int(record[0]), 2):
+        marks[j], x[j] = ZERO if (int(record[HEADER + (j >> 5)]) >> (j & 31)) & 1 else FREE, 0.0
+    node.relaxation, node.price = record[_RELAXATION], p.record_floats[_PRICE] * p.price_unit
+    for k in range(HEADER + (marks.size + 31) // 32, int(record[_LENGTH]), 2):
         j = int(record[k]) >> 1
         if record[k] & 1:
             x[j] = float(p.record_floats[k + 1]) * _STRETCH
@@ -90,7 +112,7 @@ def _unpack(p: Pool, node: Node) -> None:
 @kernel
 def _store(p: Pool, bound: float, stack: bool) -> None:
     """Put the record in the pool."""
-    needed, head = (int(p.record[0]) + _WORDS - 1) // _WORDS, 0
+    needed, head = (int(p.record[_LENGTH]) + _WORDS - 1) // _WORDS, 0
     if p.used_chunks + needed > p.heads.size:
         p.dropped = min(p.dropped, bound)
         return
@@ -118,11 +140,11 @@ def _store(p: Pool, bound: float, stack: bool) -> None:
 
 
 @kernel
-def _retrieve(p: Pool) -> float:
-    """Take the next record out of the pool, and return its bound."""
-    at = p.heads.size - p.stacked if p.stacked > 0 else 0
+def _retrieve(p: Pool, stack: bool) -> float:
+    """Take the next record off the stack or the heap, and return its bound."""
+    at = p.heads.size - p.stacked if stack else 0
     bound, chunk = p.bounds[at], p.heads[at]
-    if p.stacked > 0:
+    if stack:
         p.stacked -= 1
     else:
         p.heaped -= 1
@@ -134,7 +156,7 @@ def _retrieve(p: Pool) -> float:
             p.bounds[at], p.heads[at] = p.bounds[child], p.heads[child]
             at = child
         p.bounds[at], p.heads[at] = p.bounds[p.heaped], p.heads[p.heaped]
-    for start in range(0, int(p.chunks[chunk, 0]), _WORDS):
+    for start in range(0, int(p.chunks[chunk, _LENGTH]), _WORDS):
         for k in range(_WORDS):
             p.record[start + k] = p.chunks[chunk, k]
         following = int(p.chunks[chunk, _WORDS])
@@ -144,7 +166,7 @@ def _retrieve(p: Pool) -> float:
     return bound
 
 
-@kernel
+@entry
 def push(p: Pool, node: Node, stack: bool) -> None:
     _pack(p, node)
     _store(p, node.bound, stack)
@@ -152,5 +174,53 @@ def push(p: Pool, node: Node, stack: bool) -> None:
 
 @kernel
 def pop(p: Pool, node: Node) -> None:
-    node.bound = _retrieve(p)
+    node.bound = _retrieve(p, p.stacked > 0)
     _unpack(p, node)
+
+
+@entry
+def _copy_out(p: Pool, bounds: Floats, words: Any) -> int:
+    used = 0
+    for i in range(bounds.size):
+        at = i if i < p.heaped else p.heads.size - 1 - (i - p.heaped)
+        bounds[i], chunk = p.bounds[at], p.heads[at]
+        length = int(p.chunks[chunk, _LENGTH])
+        for start in range(0, length, _WORDS):
+            for k in range(min(_WORDS, length - start)):
+                words[used + start + k] = p.chunks[chunk, k]
+            chunk = int(p.chunks[chunk, _WORDS])
+        used += length
+    return used
+
+
+def copied(p: Pool) -> Batch:
+    """All the pool's nodes, which stay in it."""
+    bounds, words = np.empty(p.heaped + p.stacked), np.empty(p.used_chunks * _WORDS, np.uint32)
+    return Batch(bounds, words[: _copy_out(p, bounds, words)])
+
+
+@entry
+def _take_out(p: Pool, stack: bool) -> float:
+    return _retrieve(p, stack)
+
+
+def taken(p: Pool, most: int) -> list[Batch]:
+    """Remove up to this many nodes, the heap's best first, each as a batch of its own."""
+    nodes = []
+    for _ in range(min(most, p.heaped + p.stacked)):
+        bound = _take_out(p, p.heaped == 0)
+        nodes.append(Batch(np.array([bound]), p.record[: p.record[_LENGTH]].copy()))
+    return nodes
+
+
+@entry
+def put(p: Pool, bounds: Floats, words: Any, foreign: bool) -> None:
+    """Add a batch. The numbers of relaxations mean nothing in one that is `foreign`: from another process."""
+    used = 0
+    for bound in bounds:
+        for k in range(int(words[used])):
+            p.record[k] = words[used + k]
+        used += int(words[used])
+        if foreign:
+            p.record[_RELAXATION] = 0
+        _store(p, bound, False)

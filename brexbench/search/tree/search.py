@@ -1,147 +1,130 @@
-"""Drive the compiled search from Python, which keeps the clock, answers Ctrl-C and fits proposed supports."""
+"""Run a search from start to end: set it up, keep its clock and its checkpoint, and say what it proved."""
 
-from typing import Any
+import math
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.errors import InputError
 from brexbench.model import checks, losses
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
-from brexbench.schema import Positive, Settings, Whole
+from brexbench.schema import Count, Positive, Settings, Whole
 from brexbench.search.clock import Clock
+from brexbench.search.goal import Goal, priced
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
-from brexbench.search.proximal.descent import SLICE
-from brexbench.search.result import GAP, Result
-from brexbench.search.tree.active_set import new_active_set
-from brexbench.search.tree.bounding import Bounder
-from brexbench.search.tree.branching import new_brancher
-from brexbench.search.tree.certificate import Certificate
-from brexbench.search.tree.envelope import Envelope, set_price
-from brexbench.search.tree.gram import Meter, reweight
-from brexbench.search.tree.loop import Event, Phase, Tree, advance
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, empty_node
-from brexbench.search.tree.pool import least_bound, new_pool
-from brexbench.search.tree.quadratic import new_quadratic
+from brexbench.search.result import Result
+from brexbench.search.tree import rounding
+from brexbench.search.tree.job import Incumbent, Job, current_watch
+from brexbench.search.tree.relaxations import Relaxations, unbounded
+from brexbench.search.tree.team import Team
+from brexbench.search.tree.worker import Worker
+
+# With no bound but the count of columns, a search fits every small support. Past this many it is not begun, and the
+# local search gets this many restarts in its place.
+_MOST_SUPPORTS, _RESTARTS = 30_000, 80
+# Under a limit on the size, the weakest column is first taken to be worth this share of the average one.
+_WEAKEST = 0.1
+# A residual below this share of the terms that made it is rounding error.
+_EXACT_FIT = 16 * rounding.EPSILON
+_NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
+_ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?) or a low memory_mb"
+_FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
 
 
 class Options(Settings):
     max_nodes: Whole | None = None
     memory_mb: Positive = 1000.0
+    threads: Count = 1
+    checkpoint: Path | None = None
+    checkpoint_seconds: Positive = 60.0
+    scheduler: str | None = None
 
 
-def check(problem: Problem, options: Options) -> None:
-    unbounded = np.flatnonzero(np.isinf(problem.lower) | np.isinf(problem.upper))
-    if problem.lambda2 == 0 and unbounded.size:
-        field = "upper" if np.isinf(problem.upper[unbounded[0]]) else "lower"
-        raise InputError(
-            f"{field}: branch-and-bound needs a finite box or lambda2 > 0; with an infinite bound and no ridge, the "
-            "convex envelope of the penalty is 0 and nothing can be certified"
-        )
+class Proof(NamedTuple):
+    best: Fit
+    lower_bound: float  # in the goal's units
+    status: str
+    nodes: int
+    message: str
+
+    def result(self, design: Design) -> Result:
+        x, intercept = design.to_user(self.best.point(design.size))
+        return Result(x, math.nan, self.lower_bound, self.status, 0.0, self.nodes, intercept, self.message)
+
+
+def warm_up(*_: object) -> None:
+    """Compile or load all of the search's kernels, so that none is compiled on the clock."""
+    _exercise()
+
+
+@cache
+def _exercise() -> None:
+    design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
+    first = incumbent(design, None, Clock())
+    job = new_job(design, priced(design.lambda0, design.most), first, Options(memory_mb=0.1), tuned=True)
+    Worker(job, Incumbent(job.goal, first), Relaxations(design, True), Clock()).exercise()
 
 
 def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
-    """The fit on the support of `start`, or the empty model."""
-    return fit_point(
+    """The fit on the support of `start`, or the empty model if there is none or it is too large."""
+    first = fit_point(
         design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock
     )
+    return first if first.size <= design.most else incumbent(design, None, clock)
 
 
-def _envelope(design: Design, upper_bound: float) -> Envelope:
-    terms, n = design.terms, design.size
-    lower, upper = terms.lower.copy(), terms.upper.copy()
-    if design.intercept:
-        # The dual bound needs a finite box, so the intercept gets one that provably holds its best value.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            reach = np.minimum(np.maximum(upper, -lower), np.sqrt(2 * upper_bound / terms.lambda2 + 1e-300))
-        useful = design.usable[:-1]
-        ends = losses.intercept_range(design.loss, float(design.norms[:-1][useful] @ reach[:-1][useful]))
-        lower[-1], upper[-1] = np.array(ends) / design.constant
-    env = Envelope(
-        paid=1.0 * (terms.lambda0 > 0), ridge=terms.lambda2, lower=lower, upper=upper, knee=np.zeros((2, n)),
-        slope=np.zeros((2, n)),
-    )  # fmt: skip
-    set_price(env, design.lambda0)
-    return env
+def lacks_bound(design: Design) -> bool:
+    """Whether columns that are free on both sides can fit any response exactly."""
+    return int(np.count_nonzero(unbounded(design))) > design.rows and design.loss.kind != losses.KL
 
 
-class _Search:
-    def __init__(self, design: Design, first: Fit, clock: Clock, options: Options, groups: bool) -> None:
-        self.design, self.clock, self.best, self.meter = design, clock, first, Meter()
-        n, node, empty = design.size, empty_node(design.size), incumbent(design, None, clock)
-        node.marks[:] = np.where(design.terms.lambda0 == 0, NONZERO, np.where(design.usable, FREE, ZERO))
-        node.x[:] = np.where(node.marks == ZERO, 0.0, first.point(n))
-        exact = design.loss.kind == losses.LS and design.lambda0 > 1e-5 * empty.j0
-        model = new_quadratic(design, (empty if exact else first).point(n), node.x, self.meter, exact)
-        self.proof = Certificate(profit=np.zeros(n), top=np.zeros(n), uncounted=np.zeros(n, np.int64))
-        self.proof.cutoff = first.j0 * (1 - GAP / 2)
-        active = new_active_set(design.rows, n, model.gram.owner.size)
-        self.bounder = Bounder(model=model, env=_envelope(design, empty.j0), active=active, proof=self.proof)
-        self.tree = Tree(
-            node=node, pool=new_pool(n, 1e6 * options.memory_mb), brancher=new_brancher(n, groups),
-            proposal=np.zeros(n), group_top=np.zeros(n), parent_marks=np.zeros(n, np.int64),
-            last_node=2**62 if options.max_nodes is None else min(options.max_nodes, 2**62),
-        )  # fmt: skip
-        self.tried: set[int] = set()
-
-    def accept(self, candidate: Fit) -> bool:
-        if not candidate.j0 < self.best.j0:
-            return False
-        self.best, self.proof.cutoff = candidate, candidate.j0 * (1 - GAP / 2)
-        return True
-
-    def advance(self) -> Event:
-        self.meter.pause = self.meter.work + SLICE
-        return advance(self.tree, self.bounder)
-
-    def fit_proposal(self, share: float) -> bool:
-        """Fit the proposed support, and let the next one wait so that fitting takes about `share` of the time."""
-        support = np.flatnonzero(self.tree.proposal)
-        key, cost, improved = hash(tuple(support.tolist())), 2e5, False
-        if key not in self.tried:
-            if len(self.tried) > 200_000:
-                self.tried.clear()
-            self.tried.add(key)
-            improved = self.accept(fit_point(self.design, self.tree.proposal, self.clock))
-            cost += 3e5 + (support.size + 10) ** 2 * self.design.rows * (1 if self.bounder.model.exact else 3)
-        self.tree.next_proposal = self.meter.work + cost / share
-        return improved
-
-    def renew_metric(self) -> None:
-        """Take H's weights from the anchor, where the old ones made the node converge slowly."""
-        reweight(self.bounder.model.gram, self.design, self.bounder.model.curvature)
-        self.bounder.active.factor.size = 0
-
-    def lower_bound(self) -> float:
-        in_hand = np.inf if self.tree.phase == Phase.CLOSED else self.tree.node.bound
-        return float(min(self.best.j0, self.proof.floor, in_hand, least_bound(self.tree.pool)))
+def warn_if_no_bound(design: Design) -> None:
+    if lacks_bound(design):
+        warnings.warn(_NO_BOUND, UserWarning, stacklevel=5)
 
 
-def run(design: Design, first: Fit, clock: Clock, options: Options, groups: bool, local: LocalSearch | None) -> Result:
+def _too_many_supports(design: Design, best: Incumbent) -> bool:
+    goal, columns = best.goal, int(np.count_nonzero(design.paid & design.usable))
+    most = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
+    return math.comb(columns, max(min(most, columns // 2), 0)) > _MOST_SUPPORTS and columns > 1.5 * design.rows
+
+
+def _fits_exactly(design: Design, best: Incumbent) -> bool:
+    size = rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients)
+    size += abs(design.offset) * math.sqrt(design.loss.weights.sum())
+    return design.loss.kind == losses.LS and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
+
+
+def new_job(design: Design, goal: Goal, first: Fit, options: Options, tuned: bool, depth_first: bool = False) -> Job:
+    unit = goal.price(first.loss, first.size)
+    if first.size == goal.most or unit == 0:
+        gained = design.derivatives(design.empty())[0] - first.loss
+        unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
+    return Job(design, goal, tuned, depth_first, unit, 1e6 * options.memory_mb, current_watch())
+
+
+def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Proof:
     """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
-    search = _Search(design, first, clock, options, groups)
-    tree, status, restarts = search.tree, "time_limit", 0
-    while not clock.expired():
-        event = search.advance()
-        if event == Event.EXHAUSTED:
-            status = "converged"
-            break
-        if tree.nodes >= tree.last_node and tree.phase == Phase.ENTER:
-            status = "iteration_limit"
-            break
-        if event == Event.STALE_METRIC:
-            search.renew_metric()
-        elif event == Event.PROPOSAL and search.fit_proposal(0.03 if local else 0.15) and local:
-            local.descend_from(search.best.point(design.size))
-        if local:
-            # Restarts pay most early, so their number grows as the square root of the work on the tree.
-            while restarts**2 < search.meter.work / (100 * design.matrix.values.size + 1e6) - 4 and not clock.expired():
+    design, best = job.design, Incumbent(job.goal, first)
+    if lacks_bound(design) and _too_many_supports(design, best):
+        for _ in range(_RESTARTS):
+            clock.report(best.value, 0.0)
+            if local and not clock.expired():
                 local.restart()
-                restarts += 1
-            search.accept(local.best)
-    x, intercept = design.to_user(search.best.point(design.size))
-    bound, remark = search.lower_bound(), ""
-    if status == "converged" and bound < search.best.j0 * (1 - GAP):
-        remark = "the search ended, but rounding error (is the box far wider than needed?) or memory_mb left a gap"
-    return Result(x, lower_bound=bound, status=status, iterations=tree.nodes, intercept=intercept, message=remark)
+                best.offer(local.best)
+        return Proof(best.fit, 0.0, clock.cause() if clock.expired() else "converged", 0, _NO_BOUND)
+    team = Team(job, best, clock, local, options.max_nodes)
+    team.plant()
+    status = ""
+    while not status:
+        clock.report(best.value, team.lower_bound())
+        if _fits_exactly(design, best):
+            return Proof(best.fit, 0.0, "converged", team.nodes(), _FITS_EXACTLY)
+        status = clock.cause() if clock.expired() else team.step()
+    bound = team.lower_bound()
+    gap = status == "converged" and best.value - bound > 2 * (best.value - job.goal.cutoff(best.value))
+    return Proof(best.fit, bound, status, team.nodes(), _ROUNDING if gap else "")
