@@ -96,7 +96,6 @@ def test_no_time_still_gives_a_valid_answer(solver):
     assert result.lower_bound <= solve(correlated(), "exact").j0 <= result.j0
 
 
-@pytest.mark.parametrize("solver", ["bnb", "exact"])
-def test_an_infinite_box_without_ridge_is_refused(solver):
+def test_bnb_refuses_an_infinite_box_without_ridge():
     with pytest.raises(InputError, match="finite box or lambda2"):
-        solve(Problem(np.eye(3), np.ones(3), lambda0=0.1, lower=0), solver)
+        solve(Problem(np.eye(3), np.ones(3), lambda0=0.1, lower=0), "bnb")

@@ -1,15 +1,38 @@
-"""The paper's branch-and-bound: cold start, best bound first, one variable at a time."""
+"""The paper's branch-and-bound: a cold start, and one variable at a time."""
 
+from typing import Literal
+
+import numpy as np
+
+from brexbench.errors import InputError
 from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
+from brexbench.search.goal import priced
 from brexbench.search.result import Result
 from brexbench.search.tree import search
 
-Options = search.Options
-check = search.check
+warm_up = search.warm_up
+
+
+class Options(search.Options):
+    order: Literal["best", "depth"] = "best"
+
+
+def check(problem: Problem, options: Options) -> None:
+    if problem.max_nonzeros is not None:
+        raise InputError("max_nonzeros: bnb takes no limit on the size; swap and exact do")
+    unbounded = np.setdiff1d(np.flatnonzero(np.isinf(problem.upper - problem.lower)), problem.keep)
+    if problem.lambda2 == 0 and unbounded.size:
+        field = "upper" if np.isinf(problem.upper[unbounded[0]]) else "lower"
+        raise InputError(
+            f"{field}: bnb needs a finite box or lambda2 > 0, as the convex envelope of the penalty is otherwise 0; "
+            "exact needs neither"
+        )
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
-    return search.run(design, search.incumbent(design, None, clock), clock, options, groups=False, local=None)
+    first, goal = search.incumbent(design, None, clock), priced(design.lambda0, design.most)
+    job = search.new_job(design, goal, first, options, tuned=False, depth_first=options.order == "depth")
+    return search.run(job, first, clock, options, local=None).result(design)

@@ -1,14 +1,19 @@
-"""The tree search of `bnb`, with an incumbent from `swap` and branching on groups of correlated columns."""
+"""The tree search of `bnb`, with incumbents from `swap`, branching on groups, and bounds that need no box."""
 
 from typing import Any
 
-from brexbench.model.design import design_of
+from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Whole
 from brexbench.search.clock import Clock
+from brexbench.search.goal import Goal, priced
+from brexbench.search.local.fit import Fit
+from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.result import Result
 from brexbench.search.tree import search
 from brexbench.solvers import swap
+
+check, warm_up = swap.check, search.warm_up
 
 
 class Options(search.Options):
@@ -17,17 +22,24 @@ class Options(search.Options):
     local_search: bool = True
 
 
-def check(problem: Problem, options: Options) -> None:
-    search.check(problem, options)
-    swap.check(problem, options)
+def prove(design: Design, goal: Goal, first: Fit, clock: Clock, options: Options) -> search.Proof:
+    """Minimise any goal from the incumbent `first`. The bound, and what the clock hears, are in the goal's units."""
+    job, local = search.new_job(design, goal, first, options, tuned=True), None
+    if options.local_search:
+        priced_design = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
+        local = LocalSearch(priced_design, clock, options.seed)
+        local.descend_from(first.point(design.size))
+    return search.run(job, first, clock, options, local)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
-    local = swap.LocalSearch(design, clock, options.seed) if options.local_search else None
+    search.warn_if_no_bound(design)
+    local = LocalSearch(design, clock, options.seed) if options.local_search else None
     if local is None:
         first = search.incumbent(design, options.start, clock)
     else:
         local.begin(options.start)
         first = local.best
-    return search.run(design, first, clock, options, groups=True, local=local)
+    job = search.new_job(design, priced(design.lambda0, design.most), first, options, tuned=True)
+    return search.run(job, first, clock, options, local).result(design)
