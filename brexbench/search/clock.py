@@ -1,8 +1,11 @@
 """The clock that a solver keeps: its time limit, the trace of its progress, and the caller's wish to stop."""
 
 import math
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from brexbench.search.result import Progress
 
@@ -14,14 +17,25 @@ _HEARTBEAT = 0.1
 
 
 class Clock:
-    """Wall time since the solver started, against its limit. A callback that returns True makes it expire."""
+    """Wall time since the solver started, against its limit. A callback that returns True makes it expire.
+
+    Attributes:
+        units: what turns a reported value or bound into the number that the user sees.
+        interrupted: whether Ctrl-C stopped it.
+    """
 
     def __init__(self, limit: float | None = None, callback: Callback | None = None) -> None:
         self.limit = math.inf if limit is None else limit
-        self.stopped = False
+        self.stopped = self.interrupted = False
+        self.units: Callable[[float], float] = float
         self._callback, self._heard = callback, 0.0
         self._points: list[Progress] = []
         self._start = time.perf_counter()
+
+    @property
+    def watched(self) -> bool:
+        """Whether a callback may stop the solver."""
+        return self._callback is not None
 
     def elapsed(self) -> float:
         return time.perf_counter() - self._start
@@ -41,8 +55,8 @@ class Clock:
 
     def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
         """Note the J0 that the solver would return now, or at an earlier `seconds`, and any proved bound."""
-        bound = None if lower_bound is None else float(lower_bound)
-        point = Progress(self.elapsed() if seconds is None else seconds, float(j0), bound)
+        bound = None if lower_bound is None else self.units(lower_bound)
+        point = Progress(self.elapsed() if seconds is None else seconds, self.units(j0), bound)
         if self._points and point[1:] == self._points[-1][1:]:
             return
         self._points.append(point)
@@ -56,7 +70,47 @@ class Clock:
     def _tell(self, point: Progress) -> None:
         if self._callback is not None and not self.stopped:
             self._heard = point.seconds
-            self.stopped = bool(self._callback(point))
+            if self._callback(point):
+                self.stopped = True
+
+    def quiet(self) -> "Clock":
+        """A clock for a side search: it expires with this one, and what it hears goes no further."""
+        return _Quiet(self)
+
+
+class _Quiet(Clock):
+    def __init__(self, parent: Clock) -> None:
+        super().__init__(parent.remaining())
+        self._parent = parent
+
+    def expired(self) -> bool:
+        expired = self._parent.expired()
+        self.stopped = self._parent.stopped
+        return expired
+
+    def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
+        """These values are in other units than the parent's."""
+
+
+@contextmanager
+def interruptible(clock: Clock) -> Iterator[None]:
+    """Let a first Ctrl-C stop the clock, unless the program handles that signal itself. A second one is raised."""
+    if threading.current_thread() is not threading.main_thread() or (
+        signal.getsignal(signal.SIGINT) is not signal.default_int_handler
+    ):
+        yield
+        return
+
+    def stop(*_: object) -> None:
+        if clock.interrupted:
+            raise KeyboardInterrupt
+        clock.stopped = clock.interrupted = True
+
+    signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def _thinned(points: list[Progress]) -> list[Progress]:
