@@ -8,7 +8,6 @@ import math
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel, scalars
 from brexbench.kernels.matrix import Matrix, correlate, multiply
@@ -23,6 +22,17 @@ from brexbench.search.result import Result
 L0, BREX, L1 = range(3)
 # Multiplications between two looks at the clock and at Ctrl-C.
 SLICE = 5e7
+# A slice's trace has a point each time the run's work has grown by this factor, so it has about 10 for each decade.
+_TRACE_GROWTH = 1.25
+_TRACE_POINTS = 100
+# Each return to Python costs as much as a cheap iteration, so a watched run's slices grow this fast.
+_SLICE_GROWTH = 8
+# The passes over the rows in one trial step cost as much as this many columns.
+_ROW_PASSES = 20
+# A step this share of 1/L is safe in spite of the error in L.
+_SAFE_SHARE = 0.99
+# Backtracking starts this many times above a typical column's own step, so that the first step may be a long one.
+_FIRST_STEP = 1024
 
 
 class ProximalOptions(Settings):
@@ -48,6 +58,8 @@ class _State(NamedTuple):
     residual: Floats
     reference_residual: Floats
     curvature: Floats
+    trace_work: Floats  # into the slice
+    trace_j0: Floats
 
 
 @kernel
@@ -100,15 +112,28 @@ def _try_step(terms: Terms, pen: Penalty, s: _State, candidates: Ints, step: flo
         s.trial[j] = -v if side else v
 
 
+@kernel
+def _record(terms: Terms, s: _State, candidates: Ints, value: float) -> None:
+    """Add J0 to the trace, if a point is due. `value` is F, and `candidates` hold the support."""
+    now = s.now
+    if now.earlier_work + now.work >= now.due and now.points < s.trace_j0.size:
+        for j in candidates:
+            value += terms.lambda0[j] * (s.x[j] != 0.0) + 0.5 * terms.lambda2[j] * s.x[j] ** 2
+        s.trace_work[now.points], s.trace_j0[now.points] = now.work, value
+        now.points += 1
+        now.due = min(_TRACE_GROWTH * (now.earlier_work + now.work), now.earlier_work + now.work + SLICE)
+
+
 @entry
 def _iterate(A: Matrix, loss: losses.Loss, terms: Terms, pen: Penalty, s: _State, last: int) -> bool:
     """Step until convergence (True), iteration `last`, or the end of a slice of work."""
     now, x = s.now, s.x
-    now.work = 0.0
-    while now.iterations < last and now.work < SLICE:
+    now.work, now.points = 0.0, 0
+    while now.iterations < last and now.work < now.pause:
         step = now.step if now.fixed else 2.0 * now.step
         value = losses.evaluate(loss, s.z, s.residual, s.curvature)
         candidates = s.candidates[: _screen(A, s, step)]
+        _record(terms, s, candidates, value)
         while True:
             _try_step(terms, pen, s, candidates, step)
             length, ridge, pull = 0.0, 0.0, 0.0
@@ -122,7 +147,7 @@ def _iterate(A: Matrix, loss: losses.Loss, terms: Terms, pen: Penalty, s: _State
                 step *= 0.5
                 continue
             multiply(A, candidates, s.change, s.z_change)
-            now.work += (candidates.size + 20) * s.z.size + x.size
+            now.work += (candidates.size + _ROW_PASSES) * s.z.size + x.size
             if step <= now.safe_step:
                 break
             if 2.0 * losses.divergence(loss, s.z, s.z_change, s.curvature) + ridge <= length / step:
@@ -143,6 +168,8 @@ def _iterate(A: Matrix, loss: losses.Loss, terms: Terms, pen: Penalty, s: _State
 
 def _lipschitz(design: Design) -> float:
     """λ2 + the largest eigenvalue of Aᵀ·diag(largest f″)·A."""
+    from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and only the fixed step needs it
+
     weights, n = losses.largest_curvature(design.loss), design.size
     if n < 3 or not (design.curvatures > design.terms.lambda2).any():
         return float(design.curvatures.sum())
@@ -165,11 +192,11 @@ class Descent:
         self.penalty = penalty
         fixed = options.step == "fixed"
         # The trace bounds L from above at no cost, so every step below its inverse is safe.
-        safe_step = 0.99 / ((_lipschitz(design) if fixed else float(design.curvatures.sum())) or 1.0)
-        first = safe_step if fixed else 2.0 ** math.ceil(math.log2(1024 * n * safe_step))
+        safe_step = _SAFE_SHARE / ((_lipschitz(design) if fixed else float(design.curvatures.sum())) or 1.0)
+        first = safe_step if fixed else 2.0 ** math.ceil(math.log2(_FIRST_STEP * n * safe_step))
         now = scalars(
             kind=kind, iterations=0, doubts=0, fixed=int(fixed), work=0.0, step=first, safe_step=safe_step,
-            tolerance=options.tolerance, lambda0=design.lambda0,
+            tolerance=options.tolerance, lambda0=design.lambda0, pause=SLICE, points=0, earlier_work=0.0, due=0.0,
         )  # fmt: skip
         _, residual, curvature = design.derivatives(start)
         safe = np.where(terms.lambda0 > 0, np.inf, 0.0)
@@ -181,9 +208,11 @@ class Descent:
             chords = np.divide(ends, penalty.eta, out=np.full((2, n), np.inf), where=penalty.eta > 0)
             safe = np.minimum(safe, chords.min(axis=0))
         self._state = _State(
-            now, start, np.zeros(n), np.zeros(n), np.zeros(n), design.correlations(residual), design.norms,
-            np.zeros((2, n)), safe, np.zeros(n, np.int64), np.arange(n), design.times(start), np.zeros(design.rows),
-            residual, residual.copy(), curvature,
+            now=now, x=start, trial=np.zeros(n), change=np.zeros(n), c=np.zeros(n),
+            reference_c=design.correlations(residual), norms=design.norms, weights=np.zeros((2, n)), safe=safe,
+            candidates=np.zeros(n, np.int64), everything=np.arange(n), z=design.times(start),
+            z_change=np.zeros(design.rows), residual=residual, reference_residual=residual.copy(), curvature=curvature,
+            trace_work=np.zeros(_TRACE_POINTS), trace_j0=np.zeros(_TRACE_POINTS),
         )  # fmt: skip
 
     def reweight(self) -> None:
@@ -192,15 +221,32 @@ class Descent:
         tangents(self.penalty, self.x, s.weights)
         np.min(s.weights, axis=0, where=self.penalty.bound > 0, initial=np.inf, out=s.safe)
 
-    def run(self, clock: Clock) -> str:
+    def run(self, clock: Clock, traced: bool = True) -> str:
         """Iterate, and return the status."""
-        design, last = self.design, self.options.max_iterations
+        design, last, s = self.design, self.options.max_iterations, self._state
         while not clock.expired():
-            if _iterate(design.matrix, design.loss, design.terms, self.penalty, self._state, last):
+            began = clock.elapsed()
+            if traced and clock.watched:  # slices start short and grow, so that a callback can stop even a brief run
+                s.now["pause"] = min(_SLICE_GROWTH * s.now["earlier_work"] + 1, SLICE)
+            converged = _iterate(design.matrix, design.loss, design.terms, self.penalty, s, last)
+            if traced:
+                self._report(clock, began)
+            if clock.stopped:
+                break
+            if converged:
                 return "converged"
-            if self._state.now.iterations >= last:
+            if s.now.iterations >= last:
                 return "iteration_limit"
         return "time_limit"
+
+    def _report(self, clock: Clock, began: float) -> None:
+        """Pass on a slice's points. A kernel cannot read the clock, so their times are interpolated by work."""
+        s, now = self._state, self._state.now
+        points, work = now["points"], float(now["work"])
+        pace = (clock.elapsed() - began) / work
+        for done, j0 in zip(s.trace_work[:points].tolist(), s.trace_j0[:points].tolist(), strict=True):
+            clock.report(j0, seconds=began + pace * done)
+        now["earlier_work"] += work
 
     def result(self, status: str, message: str = "") -> Result:
         x, intercept = self.design.to_user(self.x)
