@@ -12,7 +12,7 @@ from brexbench.model import losses
 from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit, fit_point
-from brexbench.search.local.moves import Neighbourhood, apply
+from brexbench.search.local.moves import Move, Neighbourhood, apply
 from brexbench.search.tree import rounding
 from tests.conftest import paper_problem
 from tests.oracles import best_on, small_problem, smooth
@@ -89,9 +89,9 @@ def test_moves_are_ranked_by_their_true_change():
     problem = Problem(rng.standard_normal((25, 12)), rng.standard_normal(25), "ls", 0.3, 0.5)
     at = fit_point(design_of(problem), np.arange(12.0) % 3 // 2, Clock())
     moves = [(i, j) for i in range(-1, 4) for j in (-1, *np.setdiff1d(range(12), at.support)) if (i, j) != (-1, -1)]
-    true = {move: best_on(problem, s) + 0.3 * len(s) for move in moves for s in apply(at, *move)[:1]}
+    true = {move: best_on(problem, s) + 0.3 * len(s) for move in moves for s in apply(at, [Move(0, *move)])[:1]}
     ranked = Neighbourhood(design_of(problem)).ranked(at, np.empty(0, int), np.inf)
-    assert list(map(tuple, ranked)) == sorted(true, key=true.get)[: len(ranked)] and len(ranked) > 5
+    assert [move[1:] for move in ranked] == sorted(true, key=true.get)[: len(ranked)] and len(ranked) > 5
 
 
 @pytest.mark.parametrize("config", ["ls_k25", "lr_k7"])

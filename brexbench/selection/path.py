@@ -5,7 +5,7 @@ A support's J0 is a line in λ0, with slope its size. The best models found are 
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,22 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks
 from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.local.sized import best_of_size
-from brexbench.search.result import Result
-from brexbench.solvers import api
+from brexbench.search.clock import Callback, Clock
+from brexbench.search.local import sweep
+from brexbench.search.local.sized import BySize
+from brexbench.search.result import GAP, Progress, Result
+from brexbench.selection import sizes
+from brexbench.solvers import api, exact
 
 _DEPTH = 1e-4  # the automatic grid ends at this fraction of F(empty model)
+# Unless a limit is given, sizes are followed this far. Few people read a larger model.
+_MOST_SIZES = 50
+# A search that starts from its neighbour's model needs few restarts.
+_RESTARTS = 15
+# The solvers that aim at the best model. The others are baselines, whose paths hold only what they found themselves.
+_BY_SIZE = ("swap", "exact", "bnb")
+# Under a limit, every size is proved for up to this many columns, within this many nodes in all.
+_FEW_COLUMNS, _NODES = 35, 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +41,7 @@ class Model:
     Attributes:
         loss: F plus the ridge term.
         lambda0_min, lambda0_max: where it is the best model found; NaN if it is nowhere the best.
+        proved: whether no model with as many nonzeros, or fewer, has a loss that is lower by more than 1e-6 of it.
     """
 
     x: Floats
@@ -38,6 +49,8 @@ class Model:
     loss: float
     lambda0_min: float = math.nan
     lambda0_max: float = math.nan
+    proved: bool = False
+    _kept: int = field(default=0, repr=False)
 
     @property
     def support(self) -> Ints:
@@ -45,7 +58,8 @@ class Model:
 
     @property
     def nonzeros(self) -> int:
-        return int(np.count_nonzero(self.x))
+        """Their number, without the kept columns."""
+        return int(np.count_nonzero(self.x)) - self._kept
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +70,16 @@ class Path:
         models: each support that is the best found for some lambda0, from the empty model down.
         lambda0s: the values at which the solver ran, falling.
         results: the solver's Result at each of them.
+        status: "stopped" if the callback ended the path, and otherwise "converged".
+        message: the solver's remarks.
     """
 
     models: Sequence[Model]
     lambda0s: Floats
     results: Sequence[Result]
     _found: Sequence[Model]
+    status: str = "converged"
+    message: str = ""
 
     def __iter__(self) -> Iterator[Model]:
         return iter(self.models)
@@ -94,7 +112,7 @@ def _envelope(by_size: dict[int, Model], lowest: float) -> list[Model]:
         hull.append(model)
     ends = [math.inf, *map(_crossing, hull, hull[1:]), 0.0]
     return [
-        Model(model.x, model.intercept, model.loss, max(low, lowest), high)
+        replace(model, lambda0_min=max(low, lowest), lambda0_max=high)
         for model, high, low in zip(hull, ends, ends[1:], strict=False)
         if high >= lowest
     ]
@@ -112,67 +130,121 @@ def _grid(problem: Problem, lambda0s: ArrayLike | None, points: int) -> Floats:
     return np.unique(values)[::-1]
 
 
-class _Collection:
-    """The lowest loss found for each number of nonzeros."""
+class _Course:
+    """A path in the making: the solver's results so far, and the lowest loss found for each number of nonzeros."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.by_size: dict[int, Model] = {}
+    def __init__(self, problem: Problem, solver: Any, settings: Any, time_limit: float | None, clock: Clock) -> None:
+        self.problem, self.solver, self.settings, self.time_limit = problem, solver, settings, time_limit
+        self.clock = clock  # of the whole path
+        self.lambda0s, self.results, self.by_size = list[float](), list[Result](), dict[int, Model]()
+        self.table = BySize(design_of(problem), Clock())
+        self.add(*self.table.design.to_user(self.table.models[0].x))
 
     def add(self, x: Floats, intercept: float) -> None:
-        size = int(np.count_nonzero(x))
-        loss = self.problem.smooth(x, intercept)
+        size, loss = self.problem.size(x), self.problem.smooth(x, intercept)
         if size not in self.by_size or loss < self.by_size[size].loss:
-            self.by_size[size] = Model(x, intercept, loss)
+            self.by_size[size] = Model(x, intercept, loss, proved=size == 0, _kept=int(np.count_nonzero(x)) - size)
 
-    def fill_sizes(self, largest: int, time_limit: float | None) -> None:
-        """Search each size up to `largest` from its neighbours, since no λ0 may select it."""
-        design = design_of(self.problem)
-        for size in (*range(1, largest + 1), *range(largest - 1, 0, -1)):
-            starts = [self.by_size[near].x for near in (size - 1, size, size + 1) if near in self.by_size]
-            for x in starts:
-                self.add(*design.to_user(best_of_size(design, design.from_user(x), size, Clock(time_limit))))
+    def _hear(self, point: Progress) -> bool:
+        self.clock.report(point.j0, point.lower_bound)
+        return self.clock.expired()
+
+    def solve_at(self, lambda0: float) -> int:
+        """Return the size of the solution."""
+        settings, listener = self.settings, self._hear if self.clock.watched else None
+        if hasattr(settings, "start"):
+            start = min(self.by_size.values(), key=lambda model: model.loss + lambda0 * model.nonzeros)
+            settings = settings.model_copy(update={"start": start.x})
+        result = api.run(self.problem.with_lambda0(lambda0), self.solver, settings, self.time_limit, callback=listener)
+        if result.status == "failed":
+            name = self.solver.__name__.rpartition(".")[2]
+            raise RuntimeError(f"{name} failed at lambda0 = {lambda0:g}: {result.message}")
+        self.lambda0s.append(lambda0)
+        self.results.append(result)
+        self.add(result.x, result.intercept)
+        self._hear(result.trace[-1])
+        return self.problem.size(result.x)
+
+    def search_sizes(self, largest: int, thorough: bool) -> None:
+        """Search each size up to `largest`, since no λ0 may select it. If `thorough`, prove them or search harder."""
+        table, seed = self.table, getattr(self.settings, "seed", 0)
+        limit = None if self.time_limit is None else self.time_limit * max(largest, 1)
+        clock = Clock(limit, lambda _: self.clock.expired())
+        clock.report(0.0)  # a clock asks its callback only once it has a point
+        sweep.warm_up()
+        with api.warmed_up(self.solver, self.problem, self.settings):
+            for model in self.by_size.values():
+                table.offer_point(table.design.from_user(model.x), clock)
+            given = [size for size in table.models if size <= largest]
+            table.fill(lambda size: size <= largest, clock)
+            for size in given:
+                table.spread(size, clock, largest)
+            wanted, proved = range(1, largest + 1), set[int]()
+            if thorough and sizes.choices(table.design) <= _FEW_COLUMNS:
+                options = exact.Options(seed=seed)
+                with api.warmed_up(exact, self.problem, options):
+                    proved = sizes.prove(table, wanted, clock, options, _NODES)
+            rng = np.random.default_rng(seed)
+            for size in reversed(wanted):
+                if thorough and size not in proved and size in table.models:
+                    table.restart(size, _RESTARTS, rng, clock)
+                    table.spread(size, clock, largest)
+        for sized in table.models.values():
+            self.add(*table.design.to_user(sized.x))
+        for size in proved & self.by_size.keys():
+            self.by_size[size] = replace(self.by_size[size], proved=table.at_most(size) == size)
+
+    def extend(self, largest: int, ratio: float, points: int) -> None:
+        """Go on below the grid's end, until a solution fits as well as the best model within the limit."""
+        goal = self.table.models[self.table.at_most(largest)].loss * (1 + GAP) + sizes.exact_loss(self.table.design)
+        for _ in range(points):
+            last = self.results[-1]
+            surplus = self.problem.smooth(last.x, last.intercept) - goal
+            if surplus <= 0 or self.problem.size(last.x) >= largest or self.clock.stopped:
+                return
+            self.solve_at(ratio * min(self.lambda0s[-1], surplus))  # no column can pay more than the surplus
 
 
 def path(
     problem: Problem, lambda0s: ArrayLike | None = None, *, solver: str = "swap", points: int = 50,
-    max_nonzeros: int | None = None, time_limit: float | None = None, **options: Any,
+    max_nonzeros: int | None = None, time_limit: float | None = None, callback: Callback | None = None, **options: Any,
 ) -> Path:  # fmt: skip
     """Solve a problem over falling values of lambda0, each from the last solution. Its own lambda0 is not used.
 
     Args:
-        problem: the data, loss, box and ridge.
-        lambda0s: a grid of your own. By default, `points` values from F(empty model) down to 1e-4 times that.
+        problem: the data, loss, box, ridge, kept columns and weights.
+        lambda0s: a grid of your own. By default, `points` values from F(empty model) down to 1e-4 times that, and
+            further if `max_nonzeros` has not been reached.
         solver: any name that `solve` takes. "swap" and "exact" are warm-started, and "exact" certifies each point.
-        max_nonzeros: stop once a solution has more. The automatic grid stops past min(rows/2, 50) by default.
-        time_limit: seconds for each value of lambda0.
+        max_nonzeros: stop once a solution has more. With "swap", "exact" or "bnb" each size up to it is searched too,
+            and proved if there are at most 35 columns. The automatic grid stops past min(rows/2, 50) by default.
+        time_limit: seconds for each value of lambda0, and for each size.
+        callback: as in `solve`, with seconds since the path began. If it returns True, the path ends where it is.
         options: the solver's own.
     """
-    module, _ = api.prepare(problem, solver, options)
-    grid, design = _grid(problem, lambda0s, points), design_of(problem)
-    if max_nonzeros is not None and not (isinstance(max_nonzeros, int | np.integer) and max_nonzeros >= 0):
-        raise InputError(f"max_nonzeros: should be a whole number ≥ 0, not {max_nonzeros!r}")
-    most = design.features if lambda0s is not None else min(max(design.rows // 2, 1), 50)
-    most = most if max_nonzeros is None else max_nonzeros
     if solver == "swap" and time_limit is None:
-        options = {"restarts": 15} | options
-    found, results = _Collection(problem), []
-    found.add(*design.to_user(design.empty()))
-    for lambda0 in grid:
-        if "start" in module.Options.model_fields:
-            options = options | {"start": min(found.by_size.values(), key=lambda m: m.loss + lambda0 * m.nonzeros).x}
-        result = api.solve(problem.with_lambda0(lambda0), solver, time_limit, **options)
-        if result.status == "failed":
-            raise RuntimeError(f"{solver} failed at lambda0 = {lambda0:g}: {result.message}")
-        results.append(result)
-        found.add(result.x, result.intercept)
-        if result.support.size > most:
+        options = {"restarts": _RESTARTS} | options
+    # The problem's own lambda0 may be 0, which some solvers refuse.
+    module, settings = api.prepare(
+        problem.with_lambda0(1.0) if isinstance(problem, Problem) else problem, solver, options
+    )
+    grid, design = _grid(problem, lambda0s, points), design_of(problem)
+    time_limit = api.checked_limits(time_limit, callback)
+    limits = [checks.whole("max_nonzeros", n) for n in (max_nonzeros, problem.max_nonzeros) if n is not None]
+    most = min(limits, default=design.most if lambda0s is not None else min(max(design.rows // 2, 1), _MOST_SIZES))
+    with api.warmed_up(module, problem, settings):
+        course = _Course(problem, module, settings, time_limit, Clock(None, callback))
+    for lambda0 in grid.tolist():
+        if course.solve_at(lambda0) > most or course.clock.stopped:
             break
-    if "start" in module.Options.model_fields:
-        with api.compile_kernels().limit(limits=1):
-            found.fill_sizes(min(max(found.by_size), most, 50), time_limit)
-    grid = grid[: len(results)]
-    models = _envelope(found.by_size, float(grid[-1]))
-    if max_nonzeros is not None:
-        models = [model for model in models if model.nonzeros <= max_nonzeros]
-    return Path(models, grid, results, list(found.by_size.values()))
+    if solver in _BY_SIZE and not course.clock.stopped:
+        largest = min(most, design.most) if limits else min(max(course.by_size), most, _MOST_SIZES)
+        course.search_sizes(largest, thorough=bool(limits))
+        if limits and lambda0s is None:
+            course.extend(largest, float(grid[1] / grid[0]), points)
+    models = [m for m in _envelope(course.by_size, course.lambda0s[-1]) if not limits or m.nonzeros <= most]
+    remarks = dict.fromkeys(result.message for result in course.results if result.message)
+    return Path(
+        models, np.array(course.lambda0s), course.results, list(course.by_size.values()),
+        "stopped" if course.clock.stopped else "converged", "; ".join(remarks),
+    )  # fmt: skip

@@ -1,7 +1,8 @@
 """`solve`: one function in front of every method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,24 +11,57 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from brexbench.errors import InputError
-from brexbench.model import checks
+from brexbench.model import checks, separation
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback, Clock
+from brexbench.search.local import sweep
 from brexbench.search.result import GAP, STATUSES, Progress, Result
 from brexbench.solvers import registry
 
 
+def _tiny() -> Problem:
+    return Problem(np.arange(12.0).reshape(4, 3) % 5, np.arange(4.0), alpha=0.1, lower=-1, upper=1)
+
+
 @cache
-def compile_kernels() -> ThreadpoolController:
-    """Compile every kernel, or load it from disk, by solving a tiny problem."""
-    problem = Problem(np.arange(12.0).reshape(4, 3) % 5, np.arange(4.0), alpha=0.1, lower=-1, upper=1)
-    brex = BRex(problem)
+def _exercise(name: str) -> None:
+    """Compile a solver's kernels, or load them from disk, by solving a tiny problem."""
+    module, problem = registry.load(name), _tiny()
+    options = module.Options.parse({"restarts": 1} if name == "swap" else {}, name)
+    if hasattr(module, "warm_up"):
+        module.warm_up(problem, options)
+    module.solve(problem, Clock(), options)
+
+
+@cache
+def compile_kernels() -> None:
+    """Make every kernel ready, for code that may call any of them."""
+    brex = BRex(_tiny())
     brex.value(brex.prox(np.ones(3), 1.0))
+    sweep.warm_up()
     for name in ("irl1", "exact"):
-        module = registry.load(name)
-        module.solve(problem, Clock(), module.Options())
+        _exercise(name)
+
+
+@cache
+def _libraries(solver: str) -> ThreadpoolController:
+    """The BLAS libraries that are loaded once this solver is ready. Finding them takes milliseconds."""
     return ThreadpoolController()
+
+
+@contextmanager
+def warmed_up(solver: Any, problem: Problem, options: Any) -> Iterator[None]:
+    """Within this block the solver compiles nothing, and BLAS has one thread."""
+    name = getattr(solver, "__name__", "").removeprefix("brexbench.solvers.")
+    if name in registry.SOLVERS and solver is registry.load(name):
+        _exercise(name)
+    else:  # a peer's adapter or a user's solver
+        compile_kernels()
+    if hasattr(solver, "warm_up"):
+        solver.warm_up(problem, options)
+    with _libraries(name).limit(limits=1):
+        yield
 
 
 def prepare(problem: Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any]:
@@ -39,6 +73,15 @@ def prepare(problem: Problem, solver: str, options: dict[str, Any]) -> tuple[Any
     if hasattr(module, "check"):
         module.check(problem, settings)
     return module, settings
+
+
+def checked_limits(time_limit: Any, callback: Any) -> float | None:
+    """The time limit as a number, once it and the callback are known to be usable."""
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback: should be a function, not {callback!r}")
+    if time_limit is None or time_limit == math.inf:
+        return time_limit
+    return checks.number("time_limit", time_limit, zero_allowed=True)
 
 
 def failure(problem: Problem, reason: str, seconds: float = 0.0) -> Result:
@@ -72,7 +115,8 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
         status = "optimal"
     elif status == "optimal":
         status = "converged"
-    return replace(claim, x=x, j0=j0, lower_bound=bound, status=status, seconds=seconds)
+    message = "; ".join(filter(None, (claim.message, separation.remark(problem, x, claim.intercept))))
+    return replace(claim, x=x, j0=j0, lower_bound=bound, status=status, seconds=seconds, message=message)
 
 
 def run(
@@ -80,9 +124,7 @@ def run(
     callback: Callback | None = None,
 ) -> Result:  # fmt: skip
     """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's."""
-    with compile_kernels().limit(limits=1):
-        if hasattr(solver, "warm_up"):
-            solver.warm_up(problem, options)
+    with warmed_up(solver, problem, options):
         on_start()
         clock = Clock(time_limit, callback)
         claim = solver.solve(problem, clock, options)
@@ -101,7 +143,7 @@ def solve(
     callback: Callback | None = None,
     **options: Any,
 ) -> Result:
-    """Minimise a problem's J0, on one thread.
+    """Minimise a problem's J0.
 
     Args:
         problem: what to solve.
@@ -116,8 +158,4 @@ def solve(
         InputError: for a bad option, or a problem that the solver cannot take.
     """
     module, settings = prepare(problem, solver, options)
-    if time_limit is not None and time_limit != math.inf:
-        time_limit = checks.number("time_limit", time_limit, zero_allowed=True)
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback: should be a function, not {callback!r}")
-    return run(problem, module, settings, time_limit, callback=callback)
+    return run(problem, module, settings, checked_limits(time_limit, callback), callback=callback)

@@ -9,13 +9,18 @@ from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Settings, Whole
 from brexbench.search.clock import Clock
-from brexbench.search.local.restarts import SPELL, LocalSearch
+from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.local.walk import SPELL, Tally
 from brexbench.search.result import Result
 
 # By default, restarts end after this many, or once so many have led straight back to the best support.
 _RESTARTS, _RETURNS = 80, 35
 # They also end once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
 _EFFORT = 1e7
+# With a time limit, they end after this many that met no new support: a small problem has nothing left to visit.
+_IDLE = 4 * SPELL
+# A model that has stood for this many restarts is confirmed, so that a search which its limit ends has been too.
+_SETTLED = 100
 
 
 class Options(Settings):
@@ -33,23 +38,33 @@ def check(problem: Problem, options: Any) -> None:
         checks.require_finite("start", start)
 
 
+def _finished(tally: Tally, restarts: int, options: Options, to_the_limit: bool) -> bool:
+    if options.restarts is not None:
+        return restarts >= options.restarts
+    if to_the_limit:
+        return tally.idle >= _IDLE
+    return restarts >= _RESTARTS or tally.returns >= _RETURNS or tally.effort >= _EFFORT
+
+
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
     search = LocalSearch(design, clock, options.seed)
+    clock.report(search.j0)
     search.begin(options.start)
-    to_the_limit = options.use_time_limit and clock.limit < math.inf
-    restarts = 0
-    while not clock.expired():
-        if options.restarts is not None:
-            finished = restarts >= options.restarts
-        elif to_the_limit:
-            finished = search.idle >= 4 * SPELL  # a small problem, with nothing new left to visit
-        else:
-            finished = restarts >= _RESTARTS or search.returns >= _RETURNS or search.effort >= _EFFORT
-        if finished:
+    to_the_limit, restarts = options.use_time_limit and clock.limit < math.inf, 0
+    while True:
+        clock.report(search.j0)
+        if clock.expired():
+            status = "time_limit"
             break
-        search.restart()
-        restarts += 1
+        if not _finished(search.tally, restarts, options, to_the_limit):
+            search.restart()
+            restarts += 1
+            if search.tally.stalled == _SETTLED:
+                search.confirm()
+        elif not search.confirm() and not clock.expired():
+            status = "converged"
+            break
     x, intercept = design.to_user(search.best.point(design.size))
-    status = "time_limit" if clock.expired() else "converged"
-    return Result(x, status=status, iterations=search.moves, intercept=intercept)
+    remark = "" if search.complete or status != "converged" else "there were too many columns to try adding each one"
+    return Result(x, status=status, iterations=search.tally.moves, intercept=intercept, message=remark)

@@ -5,135 +5,206 @@ where s_j is the Schur complement of column j. Dropping i changes every c_j and 
 is exact for `ls` while no bound changes state, and second-order otherwise.
 """
 
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.kernels import cholesky
-from brexbench.kernels.jit import Floats, Ints, entry
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.vectors import dot
 from brexbench.model import losses
 from brexbench.model.design import Design, Terms
 from brexbench.search.local.fit import Fit
 
 NONE = -1
-_CANDIDATES = 12
-_CACHE_BYTES = 64e6
+NOTHING = np.empty(0, np.int64)
+# The moves that are refitted before a support counts as a local minimum. Later ones almost never succeed.
+CANDIDATES = 12
+# The memory for cached rows of AᵀWA. It holds all of them for up to 4,300 columns.
+_CACHE_BYTES = 150e6
+# A Schur complement below this share of its diagonal entry is rounding noise. _TINY keeps a zero column finite.
+_NOISE, _TINY = 1e-11, 1e-150
+
+
+class Move(NamedTuple):
+    change: float  # predicted, in J0
+    dropped: int  # a position in the support, or NONE
+    added: int  # a column, or NONE
+
+
+class _Drops(NamedTuple):
+    """Dropping position i costs cost[i], and adds pull[i]·link to c and slack[i]·link² to s; link = mix[i]·rows."""
+
+    cost: Floats
+    pull: Floats
+    slack: Floats  # 0 for a coefficient on a bound
+    mix: Floats
+    hessian: Floats
+    factor: Floats
+    order: Ints  # the factor's variables
+    solved: Floats  # scratch
+
+
+class _Columns(NamedTuple):
+    """An entry for each column."""
+
+    diagonal: Floats  # of AᵀWA
+    c: Floats
+    schur: Floats
+    price: Floats  # λ0, or ∞ where it may not be added
+    change: Floats  # scratch: of adding it, after one drop
+    merit: Floats  # the lowest change of any move that adds it
+
+
+class _Ranking(NamedTuple):
+    """The best moves, in order."""
+
+    change: Floats
+    dropped: Ints
+    added: Ints
 
 
 @entry
-def _drops(
-    terms: Terms, rows: Floats, diagonal: Floats, c: Floats, support: Ints, x: Floats, squares: Floats,
-    effects: Floats, order: Ints, spare: Floats,
-) -> None:  # fmt: skip
-    """Fill the `effects` that `_rank` describes, and squares[0] with the mix of `rows` that gives its links.
+def _predict_drops(terms: Terms, rows: Floats, at: _Columns, support: Ints, x: Floats, out: _Drops) -> None:
+    """A coefficient inside the box has its row of K as its mix.
 
-    A coefficient inside the box has effects[3] = 1, and its row of K as the mix. One on a bound is dropped by moving it
-    to 0 while those inside follow, so its mix is its row of I − HK.
+    One on a bound is dropped by moving it to 0 while those inside follow, so its mix is its row of I − HK.
     """
-    mix, H, R, n = squares[0], squares[1], squares[2], 0
+    mix, H, order, n = out.mix, out.hessian, out.order, 0
     for i, j in enumerate(support):
         for other in range(x.size):
             H[i, other], mix[i, other] = rows[i, support[other]], 0.0
-        H[i, i] += terms.lambda2[j] + 1e-11 * diagonal[j] + 1e-150
-        effects[3, i] = terms.lower[j] < x[i] < terms.upper[j]
-        if effects[3, i]:
+        H[i, i] += terms.lambda2[j] + _NOISE * at.diagonal[j] + _TINY
+        if terms.lower[j] < x[i] < terms.upper[j]:
             for place in range(n):
-                spare[place] = H[i, order[place]]
-            cholesky.append(R, spare[:n], H[i, i])
+                out.solved[place] = H[i, order[place]]
+            cholesky.append(out.factor, out.solved[:n], H[i, i])
             order[n] = i
             n += 1
+    solved = out.solved[:n]
     for i, j in enumerate(support):
+        inside = terms.lower[j] < x[i] < terms.upper[j]
         for place in range(n):
-            spare[place] = 1.0 * (order[place] == i) if effects[3, i] else -H[i, order[place]]
-        cholesky.forward(R, spare[:n])
-        cholesky.backward(R, spare[:n])
+            solved[place] = 1.0 * (order[place] == i) if inside else -H[i, order[place]]
+        cholesky.forward(out.factor, solved)
+        cholesky.backward(out.factor, solved)
         mix[i, i] = 1.0
         for place in range(n):
-            mix[i, order[place]] = spare[place]
-        if effects[3, i]:
+            mix[i, order[place]] = solved[place]
+        if inside:
             slack = 1.0 / mix[i, i]
             cost, pull = slack * x[i] ** 2 / 2, slack * x[i]
         else:
-            cost, pull, slack = x[i] * (c[j] - terms.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i])), x[i], 0.0
-        effects[0, i], effects[1, i], effects[2, i] = cost - terms.lambda0[j], pull, slack
+            cost, pull, slack = x[i] * (at.c[j] - terms.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i])), x[i], 0.0
+        out.cost[i], out.pull[i], out.slack[i] = cost - terms.lambda0[j], pull, slack
 
 
-@entry
-def _schur(terms: Terms, rows: Floats, diagonal: Floats, links: Floats, inside: Floats, out: Floats) -> None:
-    """out = s, kept above rounding noise."""
-    for j in range(out.size):
-        out[j] = diagonal[j] + terms.lambda2[j]
-    for i in range(inside.size):
-        if inside[i]:
+@kernel
+def _set_schur(terms: Terms, rows: Floats, links: Floats, drops: _Drops, at: _Columns) -> None:
+    schur, diagonal = at.schur, at.diagonal
+    for j in range(schur.size):
+        schur[j] = diagonal[j] + terms.lambda2[j]
+    for i in range(links.shape[0]):
+        if drops.slack[i] != 0.0:
             row, link = rows[i], links[i]
-            for j in range(out.size):
-                out[j] -= row[j] * link[j]
-    for j in range(out.size):
-        out[j] = max(out[j], 1e-11 * diagonal[j] + 1e-150)
+            for j in range(schur.size):
+                schur[j] -= row[j] * link[j]
+    for j in range(schur.size):
+        schur[j] = max(schur[j], _NOISE * diagonal[j] + _TINY)
+
+
+@kernel
+def _insert(best: _Ranking, change: float, dropped: int, added: int) -> None:
+    at = best.change.size - 1
+    if change < best.change[at]:
+        while at > 0 and best.change[at - 1] > change:
+            best.change[at], best.dropped[at], best.added[at] = (
+                best.change[at - 1],
+                best.dropped[at - 1],
+                best.added[at - 1],
+            )
+            at -= 1
+        best.change[at], best.dropped[at], best.added[at] = change, dropped, added
 
 
 @entry
 def _rank(
-    terms: Terms, c: Floats, schur: Floats, allowed: Any, links: Floats, effects: Floats, spare: Floats,
-    changes: Floats, moves: Ints, adds: bool,
-) -> None:  # fmt: skip
-    """Keep the lowest predicted `changes`, in order, with their (position dropped, column added) in `moves`.
-
-    Dropping position i costs effects[0, i], adds effects[1, i]·links[i] to c and effects[2, i]·links[i]² to s.
-    """
-    k, lower, upper, lambda0 = links.shape[0], terms.lower, terms.upper, terms.lambda0
-    for i in range(-1 if adds else 0, k):
-        cost, pull, slack = (effects[0, i], effects[1, i], effects[2, i]) if i >= 0 else (0.0, 0.0, 0.0)
-        link = links[i] if i >= 0 else c
+    terms: Terms, rows: Floats, links: Floats, drops: _Drops, at: _Columns, best: _Ranking, adds: bool, varied: bool
+) -> None:
+    """Keep the moves of lowest predicted change in `best`. If `varied`, keep only one for each dropped position."""
+    _set_schur(terms, rows, links, drops, at)
+    lower, upper, c, schur, price, change, merit = (
+        terms.lower,
+        terms.upper,
+        at.c,
+        at.schur,
+        at.price,
+        at.change,
+        at.merit,
+    )
+    for i in range(NONE if adds else 0, links.shape[0]):
+        cost, pull, slack = (0.0, 0.0, 0.0) if i == NONE else (drops.cost[i], drops.pull[i], drops.slack[i])
+        link, worst, hopeful = c if i == NONE else links[i], best.change[-1], 0
         for j in range(c.size):
             force, stiffness = c[j] + pull * link[j], schur[j] + slack * link[j] ** 2
             t = min(max(force / stiffness, lower[j]), upper[j])
-            spare[j] = cost + lambda0[j] - t * (force - 0.5 * stiffness * t)
-        spare[c.size] = cost if i >= 0 else np.inf
-        for j in range(c.size + 1):
-            if spare[j] < changes[-1] and (j == c.size or allowed[j]):
-                at = changes.size - 1
-                while at > 0 and changes[at - 1] > spare[j]:
-                    changes[at], moves[at, 0], moves[at, 1] = changes[at - 1], moves[at - 1, 0], moves[at - 1, 1]
-                    at -= 1
-                changes[at], moves[at, 0], moves[at, 1] = spare[j], i, j if j < c.size else NONE
+            change[j] = cost + price[j] - t * (force - 0.5 * stiffness * t)
+            hopeful += change[j] < worst
+        for j in range(merit.size):
+            merit[j] = min(merit[j], change[j])
+        lowest, partner = np.inf if i == NONE else cost, NONE
+        for j in range(c.size if hopeful else 0):
+            if varied and i != NONE:
+                if change[j] < lowest:
+                    lowest, partner = change[j], j
+            elif change[j] < worst:
+                _insert(best, change[j], i, j)
+        _insert(best, lowest, i, partner)
 
 
-def apply(at: Fit, dropped: int, added: int) -> tuple[list[int], list[float]]:
-    """The support after a move, and coefficients to start its fit from."""
+def apply(at: Fit, moves: Sequence[Move]) -> tuple[list[int], list[float]]:
+    """The support after these moves, and coefficients to start its fit from."""
     support, start = at.support.tolist(), at.coefficients.tolist()
-    if dropped != NONE:
-        del support[dropped], start[dropped]
-    return (support, start) if added == NONE else ([*support, added], [*start, 0.0])
+    for position in sorted((move.dropped for move in moves if move.dropped != NONE), reverse=True):
+        del support[position], start[position]
+    added = [move.added for move in moves if move.added != NONE]
+    return support + added, start + [0.0] * len(added)
 
 
 class Neighbourhood:
     """Ranks moves from cached rows of AᵀWA. W is f″ at some recent fit, so most moves need only one new row."""
 
     def __init__(self, design: Design) -> None:
-        self.design = design
+        self.design, loss, n = design, design.loss, design.size
         self._rows: dict[int, Floats] = {}
-        self._weights, self._diagonal = design.loss.weights, design.squares(design.loss.weights)
-        self._spare, self._schur = np.empty(design.size + 1), np.empty(design.size)
-        loss = design.loss
+        self._weights, self._prices = loss.weights, np.where(design.usable, design.terms.lambda0, np.inf)
+        diagonal = design.squares(loss.weights) if np.ptp(loss.weights) else loss.weights[0] * design.norms**2
+        self._columns = _Columns(
+            diagonal=diagonal,
+            c=np.empty(n),
+            schur=np.empty(n),
+            price=np.empty(n),
+            change=np.empty(n),
+            merit=np.empty(0),
+        )
         self._correlations = design.correlations(loss.weights * loss.y) if loss.kind == losses.LS else None
 
     def reweight(self, at: Fit, drift: float) -> bool:
         """Take W from a fit, if that changes it by more than the fraction `drift`."""
         if self._correlations is not None:
             return False
-        weights = at.curvature
-        if self.design.loss.kind == losses.KL:
+        weights, loss = at.curvature, self.design.loss
+        if loss.kind == losses.KL:
             # f″ = y/mean² sees no curvature in a zero count and far too much under a peak that is not yet fitted.
-            loss = self.design.loss
             weights = loss.weights / (self.design.times(at.point(self.design.size)) + loss.background)
         if np.abs(weights - self._weights).sum() <= drift * weights.sum():
             return False
-        self._weights, self._diagonal, self._rows = weights, self.design.squares(weights), {}
+        self._weights, self._rows = weights, {}
+        self._columns.diagonal[:] = self.design.squares(weights)
         return True
 
-    def rows(self, indices: Ints) -> Floats:
+    def _gram_rows(self, indices: Ints) -> Floats:
         wanted = indices.tolist()
         missing = [j for j in wanted if j not in self._rows]
         if missing:
@@ -143,19 +214,48 @@ class Neighbourhood:
             self._rows.update(zip(missing, map(np.array, block), strict=True))
         return np.array([self._rows[j] for j in wanted]).reshape(len(wanted), self.design.size)
 
-    def ranked(self, at: Fit, banned: Ints, ceiling: float, adds: bool = True) -> list[list[int]]:
-        """The most promising (position to drop, column to add) whose predicted change is below `ceiling`."""
-        design, terms, support, x = self.design, self.design.terms, at.support, at.coefficients
-        rows = self.rows(support)
-        c = design.correlations(at.residual) if self._correlations is None else self._correlations - x @ rows
-        k = support.size
-        squares, effects = np.empty((3, k, k)), np.empty((4, k))
-        _drops(terms, rows, self._diagonal, c, support, x, squares, effects, np.empty(k, np.int64), self._spare)
-        effects[0, ~design.paid[support]] = np.inf
-        allowed = design.usable.copy()
-        allowed[support] = allowed[banned] = False
-        changes, moves = np.full(_CANDIDATES, ceiling), np.empty((_CANDIDATES, 2), np.int64)
-        links = squares[0] @ rows
-        _schur(terms, rows, self._diagonal, links, effects[3], self._schur)
-        _rank(terms, c, self._schur, allowed, links, effects, self._spare, changes, moves, adds)
-        return moves[changes < ceiling].tolist()
+    def _drops(self, at: Fit) -> tuple[Floats, _Drops]:
+        """The support's rows of AᵀWA, and the effects of its drops. Sets c."""
+        design, k, rows = self.design, at.support.size, self._gram_rows(at.support)
+        if self._correlations is None:
+            self._columns.c[:] = design.correlations(at.residual)
+        else:
+            np.subtract(self._correlations, at.coefficients @ rows, out=self._columns.c)
+        short, square = np.empty((4, k)), np.empty((3, k, k))
+        drops = _Drops(
+            cost=short[0], pull=short[1], slack=short[2], solved=short[3], mix=square[0], hessian=square[1],
+            factor=square[2], order=np.empty(k, np.int64),
+        )  # fmt: skip
+        _predict_drops(design.terms, rows, self._columns, at.support, at.coefficients, drops)
+        if design.always.size:
+            drops.cost[~design.paid[at.support]] = np.inf
+        return rows, drops
+
+    def drop_costs(self, at: Fit) -> Floats:
+        """The predicted rise in the loss from dropping each position; infinite for those that stay."""
+        return self._drops(at)[1].cost + self.design.lambda0
+
+    def _ranking(self, at: Fit, banned: Ints, columns: _Columns, ceiling: float, count: int, adds: bool) -> _Ranking:
+        rows, drops = self._drops(at)
+        columns.price[:] = self._prices
+        columns.price[at.support] = columns.price[banned] = np.inf
+        best = _Ranking(
+            change=np.full(count, ceiling), dropped=np.empty(count, np.int64), added=np.empty(count, np.int64)
+        )
+        _rank(self.design.terms, rows, drops.mix @ rows, drops, columns, best, adds, count > CANDIDATES)
+        return best
+
+    def ranked(self, at: Fit, banned: Ints, ceiling: float, adds: bool = True, count: int = CANDIDATES) -> list[Move]:
+        """The most promising moves whose predicted change is below `ceiling`.
+
+        More than CANDIDATES are for making at once, so no two of them drop the same position.
+        """
+        best = self._ranking(at, banned, self._columns, ceiling, count, adds)
+        moves = zip(best.change.tolist(), best.dropped.tolist(), best.added.tolist(), strict=True)
+        return [Move(*move) for move in moves if move[0] < ceiling]
+
+    def merits(self, at: Fit) -> Floats:
+        """For each column, the lowest predicted change of any move that adds it."""
+        columns = self._columns._replace(merit=np.full(self.design.size, np.inf))
+        self._ranking(at, NOTHING, columns, -np.inf, 1, True)
+        return columns.merit

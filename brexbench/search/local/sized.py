@@ -1,32 +1,136 @@
-"""Local search with the number of nonzeros held fixed."""
+"""The best model found of each size."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats
+from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
-from brexbench.search.local.fit import Fit, fit, fit_point
-from brexbench.search.local.moves import NONE, Neighbourhood, apply
+from brexbench.search.local import reduced
+from brexbench.search.local.fit import Fit, evaluated, fit_point, noise, to_beat
+from brexbench.search.local.moves import Neighbourhood
+from brexbench.search.local.sweep import Tableau
+from brexbench.search.local.walk import Tally, Walk
+
+# A sweep costs the square of the columns, and beyond this many a step of the general walk is cheaper.
+_MOST_SWEPT = 600
+# The error of a swept loss is of first order in that of its coefficients, so they stand if it is below this share.
+_AGREEMENT = 1e-9
 
 
-def best_of_size(design: Design, start: Floats, size: int, clock: Clock) -> Floats:
-    """Add to or drop from the support of `start` until it has `size` members, then swap while that lowers the loss."""
-    # With no price on nonzeros, adds always rank first and swaps are ranked by loss alone.
-    free = design.with_lambda0(0.0)
-    neighbourhood, at = Neighbourhood(free), fit_point(free, start, clock)
-    for _ in range(20 + 2 * size):
-        surplus = at.size - size
-        neighbourhood.reweight(at, 0.2)
-        trials: list[Fit] = []
-        if surplus > 0:
-            moves = [[i, NONE] for i in np.flatnonzero(design.paid[at.support]).tolist()]
-        else:
-            moves = neighbourhood.ranked(at, np.empty(0, np.int64), 0.0, adds=surplus < 0)[:4]
-        for dropped, added in moves:
-            support, values = apply(at, dropped, added)
-            trials.append(fit(free, np.array(support, np.int64), np.array(values), clock))
-        best = min(trials, key=lambda trial: trial.j0, default=at)
-        if clock.expired() or (surplus <= 0 and best.j0 >= at.j0 * (1 - 1e-11)):
-            break
-        at = best
-    return at.point(design.size)
+class Sized(NamedTuple):
+    loss: float  # F + ridge
+    x: Floats  # in the design's units
+
+
+class BySize:
+    """`models` maps a number of paid nonzeros, up to `design.most`, to the lowest loss found with exactly as many."""
+
+    def __init__(self, design: Design, clock: Clock) -> None:
+        self.design = design.with_lambda0(0.0)
+        self._inner = inner = reduced.compressed(self.design, clock)
+        self._neighbourhood: Neighbourhood | None = None
+        self._searched: set[tuple[int, float]] = set()  # a size, and the loss of a model that was its start
+        self.models: dict[int, Sized] = {}
+        self.offer(fit_point(inner, inner.empty(), Clock()))
+        boxed = (np.isfinite(inner.terms.lower) | np.isfinite(inner.terms.upper))[inner.usable].any()
+        self.swept = design.loss.kind == losses.LS and not boxed and design.size <= _MOST_SWEPT
+
+    def offer(self, at: Fit) -> bool:
+        """Keep a fit if it is the best of its size, and say so."""
+        if better := self._improves(at.size, at.loss):
+            self.put(at)
+        return better
+
+    def put(self, at: Fit) -> None:
+        self.models[at.size] = Sized(at.loss, at.point(self.design.size))
+
+    def offer_point(self, x: Floats, clock: Clock) -> None:
+        self.offer(fit_point(self._inner, x, clock))
+
+    def _improves(self, size: int, loss: float) -> bool:
+        return size <= self.design.most and (
+            size not in self.models or loss < to_beat(self.design, self.models[size].loss)
+        )
+
+    def at_most(self, size: int) -> int:
+        """The size of the best model with no more columns than this. An exact fit beats every larger one."""
+        floor = noise(self.design)
+        return min((max(model.loss, floor), k) for k, model in self.models.items() if k <= size)[1]
+
+    def fit(self, size: int) -> Fit:
+        """The model of this size, with the design's own residuals and a J0 that is its loss."""
+        model, design = self.models[size], self.design
+        support = np.flatnonzero((model.x != 0) | (design.usable & ~design.paid))
+        rough = Fit(model.loss, support, model.x[support], np.empty(0), np.empty(0), model.loss, size)
+        return evaluated(design, rough)
+
+    def _keep_swept(self, tableau: Tableau, clock: Clock) -> None:
+        if self._improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
+            inner, x = self._inner, tableau.x
+            loss = inner.derivatives(x)[0] + float(inner.terms.lambda2 @ x**2) / 2
+            if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.paid]) == tableau.size:
+                self.models[tableau.size] = Sized(loss, x)
+            else:
+                self.offer_point(x, clock)
+
+    def _walk(self, size: int, start: int, clock: Clock) -> Walk:
+        """A descent to `size` from the model of the size `start`."""
+        self._neighbourhood = self._neighbourhood or Neighbourhood(self._inner)
+        design = self._inner.with_most(size)
+        first = fit_point(design, self.models[min(start, self.at_most(size))].x, clock)
+        walk = Walk(design, first, clock, Tally(), self._neighbourhood)
+        walk.descend(first if start == first.size else fit_point(design, self.models[start].x, clock))
+        return walk
+
+    def _search(self, size: int, start: int, clock: Clock) -> bool:
+        """Return whether that improved the table."""
+        if start not in self.models or (size, self.models[start].loss) in self._searched or clock.expired():
+            return False
+        self._searched.add((size, self.models[start].loss))
+        walk = self._walk(size, start, clock)
+        if walk.best.size < size:  # the predictions see no further gain, which rounding or heavy tails may hide
+            walk.confirm()
+        return self.offer(walk.best)
+
+    def spread(self, size: int, clock: Clock, largest: int) -> None:
+        """Search outward from a size whose model is new, for as long as that improves the next one."""
+        for step in (-1, 1):
+            at = size
+            while 0 < at + step <= min(largest, self.design.most) and self._search(at + step, at, clock):
+                at += step
+
+    def fill(self, wanted: Callable[[int], bool], clock: Clock) -> None:
+        """Search the sizes upward while they are `wanted` and lower the loss, and then downward."""
+
+        def goes_on(size: int) -> bool:
+            exact = self.models[self.at_most(size - 1)].loss <= noise(self.design)
+            return size <= self.design.most and not exact and wanted(size) and not clock.expired()
+
+        size = 0
+        if self.swept and goes_on(1):
+            tableau = Tableau(self._inner)
+            while goes_on(tableau.size + 1) and tableau.resize(grow=True):
+                self._keep_swept(tableau, clock)
+            size = tableau.size
+            while tableau.size > 1 and not clock.expired() and tableau.resize(grow=False):
+                self._keep_swept(tableau, clock)
+        swept = size
+        while goes_on(size + 1):
+            self._search(size + 1, self.at_most(size), clock)
+            if size + 1 not in self.models:
+                break
+            size += 1
+        for smaller in range(size - 1, swept, -1):
+            self._search(smaller, smaller + 1, clock)
+
+    def restart(self, size: int, restarts: int, rng: np.random.Generator, clock: Clock) -> None:
+        """Search one size further, by perturbing its model."""
+        walk = self._walk(size, self.at_most(size), clock)
+        for _ in range(restarts):
+            if not clock.expired():
+                walk.restart(rng)
+        self.offer(walk.best)

@@ -1,0 +1,58 @@
+"""Whether a logistic model's columns separate its labels, so that its loss has no minimum."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.kernels.jit import Floats
+
+if TYPE_CHECKING:
+    from brexbench.model.problem import Problem
+
+# A row with this margin is predicted to within 1e-4. A solver that has converged takes separated rows further.
+_CERTAIN = 9.0
+# With unit columns, a singular value below this is the rounding error of an exact dependence.
+_RANK_TOLERANCE = 1e-12
+# The most numbers in a dense copy of a model's columns.
+_MOST_ENTRIES = 2e7
+_REMEDY = "so no finite coefficients are best and these are arbitrarily large; give lambda2 > 0 (a ridge) or a box"
+
+
+def _separated_rows(signed: Floats, certain: Any, rising: Any, falling: Any) -> int:
+    """How many `certain` rows gain margin along a direction that leaves the other rows' margins as they are."""
+    signed = signed / (np.linalg.norm(signed, axis=0) + 1e-150)
+    _, strengths, directions = np.linalg.svd(np.linalg.qr(signed[~certain], mode="r"))
+    free = directions[np.count_nonzero(strengths > _RANK_TOLERANCE) :].T
+    gains = signed[certain] @ free
+    if not np.abs(gains).max(initial=0.0) > np.sqrt(_RANK_TOLERANCE):
+        return 0
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
+    gains /= np.abs(gains).max()
+    limits = np.vstack([gains, -gains, free[~rising], -free[~falling]])
+    best = linprog(-gains.sum(axis=0), limits, 1.0 * (np.arange(len(limits)) < len(gains)), bounds=(None, None))
+    return int(np.count_nonzero(gains @ best.x > np.sqrt(_RANK_TOLERANCE))) if best.success else 0
+
+
+def remark(problem: "Problem", x: Floats, intercept: float) -> str:
+    """What the user should know if the loss falls without end along the columns of x; otherwise ""."""
+    support = np.flatnonzero(x)
+    if problem.loss != "logistic" or problem.lambda2 or not support.size:
+        return ""
+    rising, falling = problem.upper[support] == np.inf, problem.lower[support] == -np.inf
+    if not (rising | falling).any():
+        return ""
+    rows = slice(None) if problem.weights is None else problem.weights > 0
+    A, signs = problem.A[:, support][rows], 2 * problem.y[rows] - 1
+    margins = signs * (A @ x[support] + intercept)
+    if margins.min() > 0 and np.where(x[support] > 0, rising, falling).all():
+        return f"the labels are separable by the chosen columns, {_REMEDY}"
+    if margins.max() < _CERTAIN or A.shape[0] * A.shape[1] > _MOST_ENTRIES:
+        return ""
+    columns = A.toarray() if sparse.issparse(A) else A
+    if problem.intercept:
+        columns = np.column_stack([columns - columns.mean(axis=0), np.ones(signs.size)])
+        rising, falling = np.append(rising, True), np.append(falling, True)
+    count = _separated_rows(columns * signs[:, None], margins >= _CERTAIN, rising, falling)
+    return f"the labels of some rows are separable by the chosen columns, {_REMEDY}" if count else ""

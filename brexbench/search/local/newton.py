@@ -1,0 +1,205 @@
+"""Damped Newton steps on a few columns, each a small box-constrained QP."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.kernels import cholesky
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.vectors import add_scaled, copy, dot, dot4
+from brexbench.model import losses
+from brexbench.model.design import Terms
+
+# For kl, −δ − log(1 − δ) ≤ δ² up to this relative rise δ of a mean.
+KL_REACH = 0.68
+# Convergence is quadratic, so a step that gains this share of the value leaves an error at rounding level.
+_LAST_GAIN = 1e-9
+# Gains below these shares of the value: cannot be told from noise by a line search; are not worth a step.
+_FAINT_GAIN, _NO_GAIN = 1e-12, 1e-15
+# Armijo's share of the promised descent, and the step at which the line search gives up.
+_ARMIJO, _SHORTEST = 1e-4, 1e-15
+# Duality bounds the gain that is left by twice the predicted one. The rest is for the rows that `doubt` excuses.
+_GAIN_MARGIN = 3.0
+
+
+class Work(NamedTuple):
+    """The arrays of a fit on k columns."""
+
+    z: Floats
+    residual: Floats
+    curvature: Floats
+    by_row: Floats  # scratch
+    hessian: Floats
+    factor: Floats
+    order: Ints  # the factor's variables
+    factored: Ints  # whether each variable is in the factor
+    gradient: Floats  # −∇(F + ridge) at `before`
+    pull: Floats  # the quadratic model's −∇ at `after`
+    before: Floats
+    after: Floats
+    direction: Floats
+    lost: Floats  # scratch for cholesky.remove
+
+
+def work(rows: int, k: int) -> Work:
+    long, square, short, whole = np.empty((4, rows)), np.empty((2, k, k)), np.empty((6, k)), np.empty((2, k), np.int64)
+    return Work(
+        z=long[0], residual=long[1], curvature=long[2], by_row=long[3], hessian=square[0], factor=square[1],
+        order=whole[0], factored=whole[1], gradient=short[0], pull=short[1], before=short[2], after=short[3],
+        direction=short[4], lost=short[5],
+    )  # fmt: skip
+
+
+@kernel
+def _box_qp(terms: Terms, w: Work) -> bool:
+    """Move w.after to the minimiser of the quadratic model in the box. Return whether a pivot was unreliable."""
+    H, R, c, v, order, lower, upper = w.hessian, w.factor, w.pull, w.after, w.order, terms.lower, terms.upper
+    k, n, settled, dependent = v.size, 0, False, False
+    for j in range(k):
+        w.factored[j] = 0
+    for _ in range(10 * k + 10):  # a variable seldom enters twice, so this only ends a cycle that rounding causes
+        worst, entering = 0.0, -1
+        for j in range(k):
+            if not w.factored[j] and ((c[j] > 0.0 and v[j] < upper[j]) or (c[j] < 0.0 and v[j] > lower[j])):
+                score = c[j] * c[j] / (H[j, j] + 1e-200)
+                if score > worst:
+                    worst, entering = score, j
+        for j in range(k):
+            if not w.factored[j] and (lower[j] < v[j] < upper[j] or (settled and j == entering)):
+                for i in range(n):
+                    w.direction[i] = H[j, order[i]]
+                dependent |= cholesky.append(R, w.direction[:n], H[j, j])
+                order[n], w.factored[j] = j, 1
+                n += 1
+        if settled and entering < 0:
+            break
+        d = w.direction[:n]
+        for i in range(n):
+            d[i] = c[order[i]]
+        cholesky.forward(R, d)
+        cholesky.backward(R, d)
+        step, blocker = 1.0, -1
+        for i in range(n):
+            room = (upper if d[i] > 0.0 else lower)[order[i]] - v[order[i]]
+            if abs(room) < step * abs(d[i]):
+                step, blocker = room / d[i], i
+        if blocker >= 0 and step == 0.0 and settled and order[blocker] == entering:
+            break  # The violation was rounding noise.
+        for i in range(n):
+            j = order[i]
+            end = upper[j] if d[i] > 0.0 else lower[j]
+            new = end if i == blocker else min(max(v[j] + step * d[i], lower[j]), upper[j])
+            add_scaled(c, v[j] - new, H[j])
+            v[j] = new
+        settled = blocker < 0
+        if not settled:
+            w.factored[order[blocker]] = 0
+            cholesky.remove(R, n, blocker, w.lost)
+            n -= 1
+            for i in range(blocker, n):
+                order[i] = order[i + 1]
+    return dependent
+
+
+@entry
+def objective(loss: losses.Loss, columns: Floats, terms: Terms, v: Floats, w: Work) -> float:
+    """F + ridge at v. Leaves Av and the loss's derivatives in `w`."""
+    total = 0.0
+    for m in range(w.z.size):
+        w.z[m] = 0.0
+    for j in range(v.size):
+        add_scaled(w.z, v[j], columns[j])
+        total += 0.5 * terms.lambda2[j] * v[j] ** 2
+    return total + losses.evaluate(loss, w.z, w.residual, w.curvature)
+
+
+@kernel
+def _set_hessian(columns: Floats, terms: Terms, w: Work) -> None:
+    """H = AᵀWA + λ2."""
+    H, weighted, curvature = w.hessian, w.by_row, w.curvature
+    for i in range(H.shape[0]):
+        column = columns[i]
+        for m in range(weighted.size):
+            weighted[m] = curvature[m] * column[m]
+        for a in range(0, i + 1, 4):
+            b, c, d = min(a + 1, i), min(a + 2, i), min(a + 3, i)
+            H[i, a], H[i, b], H[i, c], H[i, d] = dot4(weighted, columns[a], columns[b], columns[c], columns[d])
+        for j in range(i):
+            H[j, i] = H[i, j]
+        H[i, i] += terms.lambda2[i]
+
+
+@kernel
+def _saturating(loss: losses.Loss, columns: Floats, w: Work) -> float:
+    """The share of the step's curvature that lies in rows where it leaves the domain of the loss's conjugate.
+
+    If there are none, the predicted residual is a dual point, and no fit gains more than twice the prediction. A huge
+    entry makes such a row: it dominates the curvature until its row saturates, and hides the gain beyond.
+    """
+    if loss.kind == losses.LS:
+        return 0.0
+    change, outside, total = w.by_row, 0.0, 1e-300
+    for m in range(change.size):
+        change[m] = 0.0
+    for j in range(w.after.size):
+        add_scaled(change, w.after[j] - w.before[j], columns[j])
+    for m in range(change.size):
+        if loss.kind == losses.KL:
+            beyond = change[m] > KL_REACH * (w.z[m] + loss.background)
+        else:
+            p = loss.y[m] - w.residual[m] / loss.weights[m]
+            beyond = change[m] * p > 1.0 or change[m] * (p - 1.0) > 1.0
+        share = w.curvature[m] * change[m] ** 2
+        outside, total = outside + share * beyond, total + share
+    return outside / total
+
+
+class Stop(NamedTuple):
+    """When a fit may end before it has converged."""
+
+    steps: int
+    floor: float  # the value is rounding noise
+    target: float  # the value will not get below this
+    doubt: float  # the share of saturating rows that is overlooked in judging so
+
+
+@entry
+def descend(
+    loss: losses.Loss, columns: Floats, terms: Terms, v: Floats, w: Work, stop: Stop
+) -> tuple[float, bool, bool]:
+    """Take Newton steps from v. Return F + ridge, whether to stop, and whether the last factor was unreliable."""
+    value, dependent = objective(loss, columns, terms, v, w), False
+    for iteration in range(stop.steps):
+        if value <= stop.floor:
+            return value, True, False
+        for i in range(v.size):
+            w.pull[i] = w.gradient[i] = dot(columns[i], w.residual) - terms.lambda2[i] * v[i]
+            w.before[i] = w.after[i] = v[i]
+        if iteration == 0 or loss.kind != losses.LS:
+            _set_hessian(columns, terms, w)
+        dependent = _box_qp(terms, w)
+        slope, gain = 0.0, 0.0
+        for i in range(v.size):
+            slope += w.gradient[i] * (w.after[i] - v[i])
+            gain += 0.5 * (w.gradient[i] + w.pull[i]) * (w.after[i] - v[i])
+        if not gain > _NO_GAIN * value:
+            return value, True, dependent
+        hopeless, last = value - _GAIN_MARGIN * gain > stop.target, gain < _LAST_GAIN * value
+        saturating = _saturating(loss, columns, w) if hopeless or last else 1.0
+        if hopeless and saturating <= stop.doubt:
+            return value, True, dependent
+        step = 1.0
+        while True:
+            for i in range(v.size):
+                v[i] = min(max(w.after[i] - (1.0 - step) * (w.after[i] - w.before[i]), terms.lower[i]), terms.upper[i])
+            trial = objective(loss, columns, terms, v, w)
+            if trial <= value - _ARMIJO * step * slope:
+                break
+            step *= 0.5
+            if step < _SHORTEST or gain < _FAINT_GAIN * value:
+                copy(v, w.before)
+                return objective(loss, columns, terms, v, w), True, dependent
+        value = trial
+        if last and (saturating < 0.5 or gain < _FAINT_GAIN * value):
+            return value, True, dependent
+    return value, False, dependent

@@ -1,0 +1,90 @@
+"""Smaller copies of a design for searching in: with fewer rows, or with fewer columns."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.kernels.matrix import as_matrix
+from brexbench.model import losses
+from brexbench.model.design import Design, Terms
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import noise
+
+# Compression pays from this many rows for each column, up to this many columns (fewer if it must fill them in).
+_TALL, _MOST_DENSE, _MOST_SPARSE = 3, 1000, 200
+# The most numbers in a block of rows.
+_BLOCK = 1_000_000
+# With a unit diagonal, a Cholesky factor whose pivots are all above this keeps ten digits of every loss.
+_SAFE_PIVOT = 1e-5
+
+
+def _with_matrix(design: Design, A: Any, shift: Floats) -> Design:
+    other = copy.copy(design)
+    other.A, other.shift, other.matrix, other.shared = A, shift, as_matrix(A, shift), {"noise": noise(design)}
+    other.rows, other.size = A.shape
+    return other
+
+
+def row_blocks(design: Design) -> Iterator[Floats]:
+    """√w·[A y], some rows at a time."""
+    height, A = max(_BLOCK // design.size, 4 * design.size), design.A
+    if not design.matrix.dense:
+        A = A.tocsr()
+    for start in range(0, design.rows, height):
+        rows = slice(start, start + height)
+        root = np.sqrt(design.loss.weights[rows])
+        block = np.empty((root.size, design.size + 1), order="F")
+        np.multiply(A[rows] if design.matrix.dense else A[rows].toarray() - design.shift, root[:, None], block[:, :-1])
+        block[:, -1] = root * design.loss.y[rows]
+        yield block
+
+
+def _triangle(design: Design, clock: Clock) -> Floats | None:
+    """R with RᵀR = [A y]ᵀW[A y]: from that product where this is accurate, and otherwise by QR. None if time is up."""
+    gram = np.zeros((design.size + 1, design.size + 1))
+    for block in row_blocks(design):
+        if clock.expired():
+            return None
+        gram += block.T @ block
+    norms = np.sqrt(gram.diagonal())
+    unit = gram / np.outer(norms + (norms == 0), norms + (norms == 0)) + np.diag(norms == 0)
+    try:
+        R = np.linalg.cholesky(unit).T
+        if R.diagonal().min() ** 2 > _SAFE_PIVOT:
+            return R * norms
+    except np.linalg.LinAlgError:
+        pass
+    R = np.empty((0, design.size + 1))
+    for block in row_blocks(design):
+        if clock.expired():
+            return None
+        R = np.asarray(np.linalg.qr(np.vstack([R, block]), mode="r"))
+    return R
+
+
+def compressed(design: Design, clock: Clock) -> Design:
+    """For tall least squares, a design with the same loss at every x and size + 1 rows. Otherwise `design` itself."""
+    most = _MOST_DENSE if design.matrix.dense else _MOST_SPARSE
+    if design.loss.kind != losses.LS or design.rows < _TALL * (design.size + 1) or design.size > most:
+        return design
+    if "compressed rows" not in design.shared:
+        if (R := _triangle(design, clock)) is None:
+            return design
+        design.shared["compressed rows"] = R
+    R = design.shared["compressed rows"]
+    other = _with_matrix(design, np.asfortranarray(R[:, :-1]), np.zeros(design.size))
+    other.loss = losses.Loss(losses.LS, R[:, -1].copy(), 0.0)
+    return other
+
+
+def narrowed(design: Design, columns: Ints) -> Design:
+    """The design with only these columns, which are sorted and include any intercept. It has no `to_user`."""
+    A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
+    other = _with_matrix(design, A, design.shift[columns])
+    other.features = columns.size - design.intercept
+    other.scales, other.paid = design.scales[columns[: other.features]], design.paid[columns]
+    other.terms = Terms(*(part[columns] for part in design.terms))
+    return other

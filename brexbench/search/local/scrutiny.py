@@ -1,0 +1,130 @@
+"""Find the columns whose addition lowers the loss, where the quadratic prediction may hide them.
+
+Let ã be a column less its projection on the support, s its curvature and c its slope. The Newton step for adding it
+changes Ax by ã·c/s. If the residual that this predicts lies in the domain of the loss's conjugate, it is a dual point,
+and proves that the column gains at most c²/s (c²/2s for `ls`), in any box. Every other column is refitted.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import losses
+from brexbench.model.design import Design
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import Fit, fit, noise
+from brexbench.search.local.newton import KL_REACH
+
+# The most numbers in a temporary array.
+_BLOCK = 2_000_000
+# Below this share of its diagonal, what is found by subtraction from AᵀWA has lost too many digits.
+_RELIABLE = 1e-9
+# With unit columns, a singular value below this is the rounding error of an exact dependence.
+_RANK_TOLERANCE = 1e-14
+# The largest of 10⁸ normal draws is 6 times their root mean square. A column beyond this has heavy tails.
+_HEAVY = 8.0
+# The search for hidden columns may cost this many multiplications, or this many for each stored entry of A.
+_LEAST_BUDGET, _BUDGET_PER_ENTRY = 5e9, 300
+
+
+def _peaks(design: Design) -> Floats:
+    """The largest |a_mj| in each column."""
+
+    def compute() -> Floats:
+        ends = design.A.max(axis=0), design.A.min(axis=0)
+        high, low = (np.ravel(end.toarray() if sparse.issparse(end) else end) - design.shift for end in ends)
+        return np.maximum(high, -low)
+
+    return design.cached("peaks", compute)
+
+
+def heavy_tailed(design: Design) -> bool:
+    """Whether single entries can dominate a column's curvature, so that predictions are often far too low."""
+    if design.loss.kind == losses.LS:
+        return False
+    return bool((_peaks(design) * np.sqrt(design.rows) > _HEAVY * design.norms).any())
+
+
+class Scrutiny:
+    """The additions to one fit. `complete` turns False if some had to be left untried."""
+
+    def __init__(self, design: Design, at: Fit, clock: Clock) -> None:
+        self.design, self.at, self.clock, self.complete = design, at, clock, True
+        self._budget = max(_LEAST_BUDGET, _BUDGET_PER_ENTRY * design.matrix.values.size)
+        self._basis, self._c = self._orthonormal(), design.correlations(at.residual)
+        self._factor = 0.5 if design.loss.kind == losses.LS else 1.0
+        # A change d in Ax stays in the domain while d·rise ≤ 1 and −d·fall ≤ 1 in every row.
+        loss, self._rise, self._fall = design.loss, np.zeros(design.rows), np.zeros(design.rows)
+        if loss.kind == losses.LOGISTIC:
+            self._rise = loss.y - at.residual / loss.weights
+            self._fall = 1 - self._rise
+        elif loss.kind == losses.KL:
+            self._rise = (loss.y > 0) / (KL_REACH * (design.times(at.point(design.size)) + loss.background))
+
+    def _orthonormal(self) -> Floats:
+        """Rows P that span the support's columns, with PᵀP = A·H⁻¹·Aᵀ."""
+        columns, ridge = self.design.columns(self.at.support), self.design.terms.lambda2[self.at.support]
+        B = np.hstack([columns * np.sqrt(self.at.curvature), np.diag(np.sqrt(ridge))])
+        norms = np.linalg.norm(B, axis=1, keepdims=True) + 1e-150
+        B /= norms
+        squares, vectors = np.linalg.eigh(B @ B.T)
+        values = np.sqrt(np.abs(squares))
+        if squares.min(initial=1.0) < _RELIABLE:
+            vectors, values, _ = np.linalg.svd(B, full_matrices=False)
+        rank = values > _RANK_TOLERANCE
+        return (vectors[:, rank] / values[rank]).T @ (columns / norms)
+
+    def _suspects(self, needed: float) -> Ints:
+        """The columns that a bound from products with A cannot clear, the most promising first."""
+        design, c, W = self.design, self._c, self.at.curvature
+        diagonal, explained, height = design.squares(W), np.zeros(design.size), _BLOCK // design.size + 16
+        for start in range(0, len(self._basis), height):
+            explained += np.sum(design.correlations(self._basis[start : start + height] * W) ** 2, axis=0)
+        s = np.maximum(diagonal * (1 - _RELIABLE) - explained, 0.0) + design.terms.lambda2
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            step = np.abs(c) / s
+            cleared = self._factor * np.abs(c) * step <= needed
+            if design.loss.kind != losses.LS:
+                reach = _peaks(design) + np.sqrt(explained * np.sum(self._basis**2, axis=0).max())
+                cleared &= step * reach * max(self._rise.max(), self._fall.max()) <= 1
+            # By convexity a column gains at most its slope times the room in its box.
+            cleared |= (c == 0) | (c * np.where(c > 0, design.terms.upper, design.terms.lower) <= needed)
+            cleared[self.at.support] = True
+            suspects = np.flatnonzero(design.usable & ~cleared)
+            return suspects[np.argsort(-np.abs(c * step)[suspects])]
+
+    def _uncleared(self, columns: Ints, needed: float) -> Ints:
+        """Those of `columns` that the same bound cannot clear when ã is formed."""
+        W, c, rest = self.at.curvature, self._c[columns], self.design.columns(columns)
+        rest -= (rest * W) @ self._basis.T @ self._basis
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            step = c / (rest**2 @ W + self.design.terms.lambda2[columns])
+            rest *= step[:, None]
+            inside = np.maximum(rest * self._rise, -rest * self._fall).max(axis=1) <= 1
+            return columns[~(inside & (self._factor * c * step <= needed))]
+
+    def _affords(self, work: float) -> bool:
+        self._budget -= work
+        self.complete = self._budget >= 0 and not self.clock.expired()
+        return self.complete
+
+    def additions(self, needed: float) -> Iterator[Fit]:
+        """The fits with one more column whose loss is lower by more than `needed`."""
+        design, at = self.design, self.at
+        if at.loss <= needed + noise(design):
+            return
+        suspects, width = self._suspects(needed), _BLOCK // (8 * design.rows) + 1
+        target = at.j0 + design.lambda0 - needed
+        per_column = design.rows * (at.support.size + 8)  # the passes over the rows cost as much as eight columns
+        for start in range(0, suspects.size, width):
+            block = suspects[start : start + width]
+            if not self._affords(2.0 * block.size * per_column):
+                return
+            for j in self._uncleared(block, needed):
+                if not self._affords(per_column * (at.support.size + 8)):
+                    return
+                trial = fit(design, np.append(at.support, j), np.append(at.coefficients, 0.0), self.clock, target, 0.0)
+                if trial.loss < at.loss - needed:
+                    yield trial

@@ -1,0 +1,61 @@
+"""Newton steps by orthogonal factorisation, for columns too nearly dependent for a Cholesky factor of AᵀWA."""
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats
+from brexbench.model import losses
+from brexbench.model.design import Terms
+from brexbench.search.clock import Clock
+from brexbench.search.local import newton
+
+_EPSILON = float(np.finfo(float).eps)
+# With unit columns, a singular value below this is the rounding error of an exact dependence.
+_RANK_TOLERANCE = 1e-14
+# A row with a slope and no curvature gets this share of slope²/value as one, which keeps the right-hand side finite.
+_LEAST_CURVATURE = 1e-6
+# Enough for separable labels, whose loss falls by a factor of e at each step.
+_STEPS = 50
+_HALVINGS = 30
+# The share of the value that a step must promise.
+_LEAST_GAIN = 1e-12
+
+
+def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The d in a box around 0 that minimises ‖Bd − b‖."""
+    pull, d = b @ B, np.zeros(lower.size)
+    free = ((lower < 0) | (pull > 0)) & ((upper > 0) | (pull < 0))
+    d[free] = np.linalg.lstsq(B[:, free], b, rcond=_RANK_TOLERANCE)[0]
+    if np.sum((B @ d) ** 2) <= _LEAST_GAIN * (b @ b) or ((lower <= d) & (d <= upper)).all():
+        return d
+    from scipy.optimize import lsq_linear  # slow to import, and seldom needed
+
+    free, d = lower < upper, np.zeros(lower.size)
+    d[free] = lsq_linear(B[:, free], b, (lower[free], upper[free]), "bvls", _EPSILON, max_iter=_STEPS + d.size).x
+    return d
+
+
+def descend(
+    loss: losses.Loss, columns: Floats, terms: Terms, v: Floats, w: newton.Work, floor: float, clock: Clock
+) -> float:
+    """Improve v in place, and return F + ridge. Leaves the derivatives at v in `w`."""
+    value, ridge = newton.objective(loss, columns, terms, v, w), np.sqrt(terms.lambda2)
+    for _ in range(_STEPS):
+        if value <= floor or clock.expired():
+            break
+        root = np.sqrt(np.maximum(w.curvature, _LEAST_CURVATURE * w.residual**2 / value)) + 1e-150
+        B, b = np.vstack([(columns * root).T, np.diag(ridge)]), np.append(w.residual / root, -ridge * v)
+        norms = np.linalg.norm(B, axis=0) + 1e-150
+        B /= norms
+        d = _step(B, b, (terms.lower - v) * norms, (terms.upper - v) * norms)
+        # Along a direction that nearly cancels, a long step changes the computed value by rounding error alone.
+        noise = _EPSILON * np.abs(d).sum() * np.sqrt(2 * value) + _LEAST_GAIN * value
+        if not (B @ d) @ (b - B @ d / 2) > noise:
+            break
+        for halving in range(_HALVINGS):
+            trial = np.clip(v + d / norms / 2**halving, terms.lower, terms.upper)
+            if (lower := newton.objective(loss, columns, terms, trial, w)) < value - noise / 2**halving:
+                v[:], value = trial, lower
+                break
+        else:
+            break
+    return newton.objective(loss, columns, terms, v, w)

@@ -1,0 +1,49 @@
+"""Proofs that the models found are the best of their sizes."""
+
+import numpy as np
+
+from brexbench.model import losses
+from brexbench.model.design import Design
+from brexbench.search.clock import Clock
+from brexbench.search.goal import Goal
+from brexbench.search.local.fit import noise
+from brexbench.search.local.sized import BySize
+from brexbench.search.result import GAP
+from brexbench.solvers import exact
+
+# A least-squares fit is exact if its loss is this share of the empty model's: the residuals have then lost ten digits,
+# and what is left of them depends on the conditioning of the columns more than on the data.
+_EXACT = 1e-20
+# The floor when y is 0, so that a loss always has a logarithm.
+_LEAST = 1e-200
+
+
+def exact_loss(design: Design) -> float:
+    """The loss at which a fit counts as exact. No lower one is any better."""
+    if design.loss.kind != losses.LS:
+        return max(noise(design), _LEAST)
+    return max(noise(design), _EXACT * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
+
+
+def choices(design: Design) -> int:
+    """The number of columns that there are to choose from."""
+    return int(np.count_nonzero(design.paid & design.usable))
+
+
+def prove(table: BySize, sizes: range, clock: Clock, options: exact.Options, nodes: int | None) -> set[int]:
+    """Those of `sizes` at which no model with at most as many columns beats the table's, which this may improve.
+
+    The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine.
+    """
+    proved, floor = set(), exact_loss(table.design)
+    for size in sizes:
+        if clock.expired() or (nodes is not None and nodes <= 0):
+            break
+        goal = Goal(np.ones(size + 1), np.zeros(size + 1), floor)
+        settings = exact.Options(seed=options.seed, memory_mb=options.memory_mb, max_nodes=nodes, local_search=False)
+        proof = exact.prove(table.design.with_most(size), goal, table.fit(table.at_most(size)), clock.quiet(), settings)
+        table.offer(proof.best)
+        if proof.lower_bound >= (1 - GAP) * goal.value(table.models[table.at_most(size)].loss, 0):
+            proved.add(size)
+        nodes = None if nodes is None else nodes - proof.nodes
+    return proved
