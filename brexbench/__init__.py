@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from brexbench.selection.estimators import L0PoissonRegressor as L0PoissonRegressor
     from brexbench.selection.estimators import L0Regressor as L0Regressor
     from brexbench.selection.path import path
+    from brexbench.selection.result import Selection
+    from brexbench.selection.select import select
     from brexbench.solvers.api import solve
 
 __version__ = "0.1.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
-__all__ = ["BRex", "InputError", "Problem", "Result", "path", "solve"]
+__all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "select", "solve"]
 
 _HOMES = {
     "BRex": "model.brex",
@@ -31,7 +33,9 @@ _HOMES = {
     "L0Regressor": "selection.estimators",
     "Problem": "model.problem",
     "Result": "search.result",
+    "Selection": "selection.result",
     "path": "selection.path",
+    "select": "selection.select",
     "solve": "solvers.api",
 }
 _moved.install()

@@ -1,0 +1,24 @@
+"""A DataFrame with text columns, as a matrix of features."""
+
+from typing import Any
+
+import numpy as np
+
+from brexbench.errors import InputError
+
+
+def encoded(A: Any, feature_names: Any, keep: Any) -> tuple[Any, Any, Any, Any]:
+    """A, its Encoding, its names and `keep`, once text has become dummies. Numbers alone need no Encoding."""
+    if not hasattr(A, "columns") or all(getattr(dtype, "kind", "f") in "biuf" for dtype in getattr(A, "dtypes", ())):
+        return A, None, feature_names, keep
+    from brexbench.data.encoding import encode  # only such a table needs the readers
+
+    if feature_names is not None:
+        raise InputError("feature_names: a DataFrame with text columns names its own features; rename its columns")
+    try:
+        matrix, encoding = encode(A)
+    except InputError as error:
+        raise InputError(f"A: {error}") from None
+    keys = [] if keep is None else [keep] if isinstance(keep, str) or not np.iterable(keep) else list(keep)
+    named = encoding.indices("keep", [key for key in keys if isinstance(key, str)])
+    return matrix, encoding, encoding.names, named + [key for key in keys if not isinstance(key, str)]
