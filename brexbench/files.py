@@ -1,6 +1,7 @@
 """Reading text as people save it, and writing files so that a reader never sees half of one."""
 
 import codecs
+import math
 import os
 import uuid
 from collections.abc import Iterator
@@ -87,10 +88,27 @@ def as_cell(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def write_csv(path: Path, table: Any) -> None:
-    """Write a DataFrame, with its text kept as text. A .tsv file gets tabs."""
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+def csv_text(table: Any, separator: str = ",") -> str:
+    """A DataFrame as CSV, with its text kept as text."""
     safe = table.rename(columns=as_cell)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].map(as_cell)
-    write_text(path, safe.to_csv(index=False, sep=separator, lineterminator="\n"))
+    return safe.to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def write_csv(path: Path, table: Any) -> None:
+    """Write a DataFrame. A .tsv file gets tabs."""
+    write_text(path, csv_text(table, "\t" if path.suffix.lower() == ".tsv" else ","))
+
+
+def plain(value: Any) -> Any:
+    """`value` in strict JSON's terms: an infinity becomes the text "inf" or "-inf", and NaN becomes null."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):  # NumPy's arrays and scalars
+        return plain(value.tolist())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if value is None or isinstance(value, str | int | float) else repr(value)

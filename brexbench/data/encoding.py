@@ -74,7 +74,7 @@ class Encoding:
         wanted = [self.names[j] for j in features] if features is not None else self.names
         owners = self.owners if features is None else [self.owners[j] for j in features]
         needed = Encoding(tuple(dict.fromkeys(owners)))
-        places = locate(table, [column.name for column in needed.columns])
+        places = locate([column.name for column in needed.columns], table.headings, table.names)
         A = needed.matrix(table, places)
         position = {name: j for j, name in enumerate(needed.names)}
         return A if wanted == needed.names else A[:, [position[name] for name in wanted]]
@@ -108,11 +108,14 @@ class Encoding:
         return cls(tuple(Column(c["name"], c["levels"] and tuple(c["levels"]), c["sign"]) for c in columns))
 
 
-def locate(table: Table, names: Sequence[str]) -> list[int]:
-    """Where the table has these columns. Letter case counts only where it tells two columns apart."""
-    exact = {name: column for column, name in enumerate(table.names)}
+def locate(names: Sequence[str], headings: Sequence[str] | None, distinct: Sequence[str]) -> list[int]:
+    """Where a table with these headings and distinct names has the columns `names`.
+
+    Letter case counts only where it tells two columns apart.
+    """
+    exact = {name: column for column, name in enumerate(distinct)}
     folded: dict[str, list[int]] = {}
-    for column, heading in enumerate(table.headings or []):
+    for column, heading in enumerate(headings or []):
         folded.setdefault(heading.casefold(), []).append(column)
     claimed = {exact[name] for name in names if name in exact}
     places, absent = [], []
@@ -123,8 +126,8 @@ def locate(table: Table, names: Sequence[str]) -> list[int]:
         places += found
         absent += [] if found else [name]
     if absent:
-        others = [name for column, name in enumerate(table.names) if column not in places]
-        hint = suggest(absent[0], others) if table.headings else "no header was seen"
+        others = [name for column, name in enumerate(distinct) if column not in places]
+        hint = suggest(absent[0], others) if headings else "no header was seen, and columns are matched by name"
         hint = f"; {hint}" if hint.startswith(("did", "no header")) else ""
         raise InputError(f"has no column {', '.join(map(repr, absent[:20]))}, which the model needs{hint}")
     return places
