@@ -7,11 +7,14 @@ from typing import Annotated
 import typer
 
 import brexbench
-from brexbench.cli import figures, generate, path, report, run, solve, solvers
+from brexbench.cli import figures, generate, path, predict, report, run, solve, solvers
 from brexbench.errors import ExactnessWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (run.run, figures.figures, report.report, generate.generate, solve.solve, path.path, solvers.solvers):
+for command in (
+    run.run, figures.figures, report.report, generate.generate, predict.predict, solve.solve, path.path,
+    solvers.solvers,
+):  # fmt: skip
     app.command()(command)
 
 
@@ -27,7 +30,7 @@ def _options(
 ) -> None:
     """Solve and benchmark box-constrained, l0-regularised regression.
 
-    Exit status: 0 done, 1 a run failed, 2 bad input.
+    Exit status: 0 done, 1 a run failed, 2 bad input, 130 interrupted.
     """
 
 

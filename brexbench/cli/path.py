@@ -1,14 +1,14 @@
 """`brexbench path`."""
 
-import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from brexbench.cli import common
-from brexbench.cli.solve import coefficients, print_coefficients, warn_of_bounds
+from brexbench.cli import common, inputs, models, searches
 from brexbench.errors import InputError
+
+_HEADINGS = ("nonzeros", "lambda0_min", "lambda0_max", "loss")
 
 
 def _numbers(flag: str, texts: list[str] | None) -> list[float]:
@@ -18,70 +18,79 @@ def _numbers(flag: str, texts: list[str] | None) -> list[float]:
         raise InputError(f"{flag}: should be numbers separated by commas ({error})") from None
 
 
+def _summary(model: Any) -> list[Any]:
+    return [getattr(model, heading) for heading in _HEADINGS]
+
+
+def _fields(model: Any) -> dict[str, Any]:
+    return {name: value for name, value in vars(model).items() if name[0] != "_"} | {"nonzeros": model.nonzeros}
+
+
+@inputs.grouped
 def path(
-    file: common.DataFile,
-    target: common.Target = None,
-    loss: common.Loss = None,
+    file: inputs.DataFile,
+    columns: inputs.Columns,
+    terms: inputs.Terms,
+    *,
     lambda0: Annotated[list[str] | None, typer.Option(help="Your own grid: 10,3,1. The default is automatic.")] = None,
     alpha: Annotated[list[str] | None, typer.Option(help="Your own grid, as shares of the empty model's loss.")] = None,
     points: Annotated[int, typer.Option(help="The size of the automatic grid.")] = 50,
     max_nonzeros: Annotated[int | None, typer.Option(metavar="K", help="Give the best model with at most K.")] = None,
-    lambda2: common.Lambda2 = None,
-    lower: common.Lower = None,
-    upper: common.Upper = None,
-    background: common.Background = None,
     intercept: common.Intercept = False,
-    standardize: common.Standardize = False,
-    solver: common.Solver = "swap",
+    solver: searches.Solver = "swap",
     time_limit: Annotated[float | None, typer.Option(help="Seconds for each value of lambda0.")] = None,
-    option: common.Options = None,
-    encoding: common.Encoding = None,
-    output: Annotated[Path | None, typer.Option(help="Write the models to a .csv, .tsv or .json file.")] = None,
+    option: searches.Options = None,
+    form: inputs.Form,
+    output: Annotated[Path | None, typer.Option(help="Write the models to a .json, .csv or .tsv file.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the path in a .png, .pdf or .svg file.")] = None,
     as_json: common.Json = False,
 ) -> None:
     """Fit models over lambda0, from the empty one down."""
-    import pandas as pd
-
     import brexbench
-    from brexbench import files
-    from brexbench.experiment.records import plain
 
-    common.require_output("--output", output, (".csv", ".tsv", ".json"), file)
-    common.require_output("--plot", plot, (".png", ".pdf", ".svg"), file)
-    problem, data = common.load_problem(
-        file, target, encoding, 1.0, loss=loss, lambda2=lambda2, lower=lower, upper=upper, background=background,
-        intercept=intercept, standardize=standardize,
-    )  # fmt: skip
+    common.require_output("--output", output, models.OUTPUTS, file)
+    common.require_output("--plot", plot, models.PLOTS, file)
+    data, settings = inputs.load(
+        file, columns, form, terms, alpha=1.0, max_nonzeros=max_nonzeros, intercept=intercept or None
+    )
+    most = settings.pop("max_nonzeros", None)
+    problem = brexbench.Problem(data.A, data.y, **settings)
+    inputs.tell_classes(problem.classes)
     grid = _numbers("--lambda0", lambda0) + [share * problem.null_loss for share in _numbers("--alpha", alpha)]
     try:
         found = brexbench.path(
-            problem, grid or None, solver=solver, points=points, max_nonzeros=max_nonzeros, time_limit=time_limit,
-            **common.solver_options(option),
+            problem, grid or None, solver=solver, points=points, max_nonzeros=most, time_limit=time_limit,
+            **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros")),
         )  # fmt: skip
     except RuntimeError as error:
         common.note(f"error: {error}")
         raise typer.Exit(1) from None
-    best = None if max_nonzeros is None else found.best(max_nonzeros)
-    text = json.dumps(plain({"models": [vars(model) for model in found], "best": best and vars(best)}))
-    table = pd.DataFrame(
-        [(m.nonzeros, m.lambda0_min, m.lambda0_max, m.loss, ", ".join(map(data.name, m.support))) for m in found],
-        columns=["nonzeros", "lambda0_min", "lambda0_max", "loss", "features"],
-    )
+    best = None if most is None else found.best(most)
+    # What is proved belongs to the grid's points, and not to the ranges between them.
+    solves = [
+        {"lambda0": price, "j0": result.j0, "lower_bound": result.lower_bound, "status": result.status}
+        for price, result in zip(found.lambda0s, found.results, strict=True)
+    ]
+    fields = {"models": list(map(_fields, found)), "best": best and _fields(best)}
+    fields |= {"results": solves}
     if as_json:
-        print(text)
+        models.print_json(fields)
     else:
-        common.print_table(table.map(lambda cell: f"{cell:.6g}" if isinstance(cell, float) else cell))
+        rows = [[*(f"{n:.6g}" for n in _summary(m)), ", ".join(map(data.name, m.support))] for m in found]
+        common.print_rows([(*_HEADINGS, "features"), *rows])
+        if best is not None:
+            print(f"\nthe best model found with at most {most} nonzeros has loss {best.loss:.10g}")
+            models.print_coefficients(problem, data, best)
     if best is not None:
-        if not as_json:
-            print(f"\nthe best model found with at most {max_nonzeros} nonzeros has loss {best.loss:.10g}")
-            print_coefficients(problem, data, best)
-        warn_of_bounds(problem, data, best)
-    if output is not None and output.suffix.lower() == ".json":
-        files.write_text(output, text + "\n")
-    elif output is not None:
-        values = pd.concat(coefficients(problem, data, model).assign(nonzeros=model.nonzeros) for model in found)
-        files.write_csv(output, table.drop(columns="features").merge(values, how="left", on="nonzeros"))
+        models.warn_of_bounds(problem, data, best)
+    # No λ0 need select the best model of a size, so it may not be among the others.
+    by_size = {model.nonzeros: model for model in (*([best] if best else []), *found)}
+    table = [
+        [*_summary(model), *row]
+        for _, model in sorted(by_size.items())
+        for row in models.coefficients(problem, data, model) or [(None, None)]
+    ]
+    models.save(output, problem, data, fields, table, (*_HEADINGS, *models.HEADINGS))
     if plot is not None:
         from brexbench.report import path_plot, style
 

@@ -1,0 +1,61 @@
+"""Print and save one fitted model: a Result, a path's Model or a Selection."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from brexbench import files
+from brexbench.cli import common
+
+if TYPE_CHECKING:
+    from brexbench.data.dataset import Dataset
+    from brexbench.model.problem import Problem
+
+OUTPUTS, PLOTS = (".json", ".csv", ".tsv"), (".png", ".pdf", ".svg")
+HEADINGS = ("feature", "coefficient")
+
+
+def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple[Any, Any]]:
+    """The intercept, if there is one, and the coefficients that are nonzero or kept."""
+    rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
+    columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})
+    return rows + [(data.name(column), float(fitted.x[column])) for column in columns]
+
+
+def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> None:
+    kept = {data.name(column) for column in problem.keep}
+    if rows := coefficients(problem, data, fitted):
+        shown = [(name, f"{value: .7g}", "(kept)" if name in kept else "") for name, value in rows]
+        common.print_rows([(*HEADINGS, ""), *shown])
+    if not fitted.support.size:
+        print("no feature is worth its price: the best model found is empty")
+
+
+def warn_of_bounds(problem: "Problem", data: "Dataset", fitted: Any) -> None:
+    pinned = [data.name(j) for j in fitted.support if fitted.x[j] in (problem.lower[j], problem.upper[j])]
+    if pinned:
+        common.note(f"warning: on a bound, so a wider box may fit better: {', '.join(pinned)}")
+
+
+def with_named_trace(fields: dict[str, Any]) -> dict[str, Any]:
+    return fields | {"trace": [point._asdict() for point in fields["trace"]]}
+
+
+def print_json(fields: dict[str, Any]) -> None:
+    print(json.dumps(files.plain(fields)))
+
+
+def save(
+    output: Path | None, problem: "Problem", data: "Dataset", fields: dict[str, Any], rows: Sequence[Sequence[Any]],
+    headings: Sequence[str] = HEADINGS,
+) -> None:  # fmt: skip
+    """Write the fields as a model that `predict` takes, or the rows as a table, as the file's name asks."""
+    if output is not None and output.suffix.lower() == ".json":
+        from brexbench.data import saved
+
+        saved.write(output, fields, data, problem.loss, problem.classes, problem.background)
+    elif output is not None:
+        import pandas as pd
+
+        files.write_csv(output, pd.DataFrame(rows, columns=list(headings)))

@@ -1,0 +1,41 @@
+"""`brexbench predict`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from brexbench import files
+from brexbench.cli import common, inputs
+
+
+@inputs.grouped
+def predict(
+    model: Annotated[Path, typer.Argument(help="The .json that select, solve or path wrote.", show_default=False)],
+    file: inputs.DataFile,
+    *,
+    output: Annotated[Path | None, typer.Option(help="Write to a .csv or .tsv file, not to standard output.")] = None,
+    max_nonzeros: Annotated[
+        int | None, typer.Option(metavar="K", help="Of a path's models, the largest with at most K nonzeros.")
+    ] = None,
+    form: inputs.Form,
+) -> None:
+    """Apply a saved model to new rows. Columns are matched by name."""
+    import pandas as pd
+
+    from brexbench.data import predictions, readers, saved
+    from brexbench.data.layout import Format
+
+    common.require_output("--output", output, (".csv", ".tsv"), file)
+    with readers.naming(model):
+        fitted = saved.read(model, max_nonzeros)
+    notes: list[str] = []
+    table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes))
+    for line in notes:
+        common.note(f"note: {line}")
+    if output is not None:
+        files.write_csv(output, table)
+    else:
+        text = files.csv_text(table)
+        print("\n".join(map(common.printable, text.splitlines())) + "\n" if sys.stdout.isatty() else text, end="")

@@ -1,0 +1,62 @@
+"""The options that say how to search, for `solve`, `path` and `select`."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from brexbench.cli.common import note
+from brexbench.errors import InputError
+
+Solver = Annotated[str, Option(help="swap for the best solution, exact for a certificate; see `solvers`.")]
+Options = Annotated[list[str] | None, Option("--option", metavar="KEY=VALUE", help="An option of the solver.")]
+_TREES = ("exact", "bnb")
+
+
+@dataclass(frozen=True)
+class Tree:
+    threads: Annotated[int | None, Option(help="Threads that share the proof (default: all cores).")] = None
+    checkpoint: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the proof here as it goes; the same command resumes it.")
+    ] = None
+    checkpoint_seconds: Annotated[float | None, Option(help="Seconds between saves (default 60).")] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the proof over this Dask cluster.")] = None
+
+
+def calls_back(solver: str) -> bool:
+    """Other packages' solvers report no progress, and so cannot be asked to stop."""
+    return solver not in ("l0bnb", "el0ps")
+
+
+def parse_options(pairs: list[str] | None, reserved: Sequence[str] = ()) -> dict[str, Any]:
+    """The values of --option. `reserved` are further arguments of the function that will take them."""
+    for pair in pairs or []:
+        if "=" not in pair or pair.split("=")[0] in ("problem", "solver", "time_limit", "callback", *reserved):
+            raise InputError(f"--option: should be KEY=VALUE with one of the solver's keys, not {pair!r}")
+    return dict(pair.split("=", 1) for pair in pairs or [])
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def tree_options(solver: str, tree: Tree, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:
+    """`options` with the flags of a tree search, which takes all cores unless it is told otherwise."""
+    flags = {name: value for name, value in (vars(tree) | {"order": order}).items() if value is not None}
+    if order is not None and solver != "bnb":
+        raise InputError("--order: needs --solver bnb")
+    if solver not in _TREES and flags.pop("threads", 1) != 1:
+        note(f"note: {solver} runs on one thread; --threads is for --solver exact or bnb")
+    for name in flags:
+        flag = f"--{name.replace('_', '-')}"
+        if solver not in _TREES:
+            raise InputError(f"{flag}: needs --solver exact or bnb")
+        if name in options:
+            raise InputError(f"{flag}: is given with --option too")
+    options = options | flags
+    if "checkpoint_seconds" in flags and "checkpoint" not in options:
+        raise InputError("--checkpoint-seconds: needs --checkpoint")
+    return {"threads": _cores()} | options if solver in _TREES and "scheduler" not in options else options

@@ -1,0 +1,99 @@
+"""Attend to a search: show its progress on a terminal, pass on its warnings, and let Ctrl-C stop it in good order."""
+
+import math
+import os
+import shutil
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from brexbench.cli.common import note
+
+if TYPE_CHECKING:
+    from brexbench.search.result import Progress
+
+INTERRUPTED = 130  # the exit status that shells give to a command that Ctrl-C ended
+_REDRAW = 0.1  # seconds
+
+
+def _time_left(seconds: float) -> str:
+    if math.isinf(seconds):
+        return "no time limit"
+    minutes, rest = divmod(math.ceil(max(seconds, 0)), 60)
+    return f"{minutes} min {rest} s left" if minutes else f"{rest} s left"
+
+
+class Watch:
+    """A solver's callback. `objective` is "J0", whose gap is relative, or a criterion, whose gap is absolute."""
+
+    def __init__(self, objective: str, time_limit: float | None) -> None:
+        self.interrupted = False
+        self._objective = objective
+        self._limit = time_limit if time_limit is not None and time_limit >= 0 else math.inf
+        self._drawn, self._width = -math.inf, 0
+        self._said: set[str] = set()
+
+    def __call__(self, point: "Progress") -> bool:
+        if sys.stderr.isatty() and not self.interrupted and abs(point.seconds - self._drawn) >= _REDRAW:
+            self._drawn = point.seconds
+            self._draw(
+                f"best {self._objective} {point.j0:.8g}, {self._gap(point)}, {_time_left(self._limit - point.seconds)}"
+            )
+        return self.interrupted
+
+    def _gap(self, point: "Progress") -> str:
+        if point.lower_bound is None or not math.isfinite(gap := max(point.j0 - point.lower_bound, 0.0)):
+            return "gap unknown"
+        return f"gap {100 * gap / (point.j0 or 1.0):.3g}%" if self._objective == "J0" else f"gap {gap:.3g}"
+
+    def _draw(self, line: str) -> None:
+        line = line[: max(shutil.get_terminal_size().columns - 1, 20)]  # a line that wraps cannot be drawn over
+        print(f"\r{line.ljust(self._width)}", end="" if line else "\r", file=sys.stderr, flush=True)
+        self._width = len(line)
+
+    def clear(self) -> None:
+        if self._width:
+            self._draw("")
+
+    def tell(self, remark: str) -> None:
+        """Print what has not been said yet. A result's message may repeat the warnings of its search."""
+        for said in sorted(self._said, key=len, reverse=True):
+            remark = remark.replace(said, "").strip("; ")
+        if remark.strip(". "):
+            self._said.add(remark)
+            self.clear()
+            note(f"note: {remark}")
+
+    def _on_interrupt(self, *_: Any) -> None:
+        if self.interrupted:
+            os._exit(INTERRUPTED)
+        self.interrupted = True
+        # Not through sys.stderr, which the signal may have caught in the middle of a write.
+        os.write(2, b"\ninterrupted: stopping with the best model so far; Ctrl-C again ends at once\n")
+        self._width = 0
+
+
+@contextmanager
+def watching(objective: str, time_limit: float | None, stoppable: bool = True) -> Iterator[Watch]:
+    """Print and save within this block, so that a first Ctrl-C loses nothing. The command then exits with 130.
+
+    A solver that never calls back is not `stoppable`, and Ctrl-C ends it as it ends any program.
+    """
+    watch, handled = Watch(objective, time_limit), stoppable and threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGINT, watch._on_interrupt) if handled else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: watch.tell(str(message))
+            yield watch
+    finally:
+        watch.clear()
+        if previous is not None:
+            signal.signal(signal.SIGINT, previous)
+    if watch.interrupted:
+        raise typer.Exit(INTERRUPTED)
