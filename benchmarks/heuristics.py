@@ -2,6 +2,7 @@
 in the box that is not counted in its time."""
 
 import csv
+import importlib
 import multiprocessing
 import time
 import warnings
@@ -10,8 +11,6 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
-import abess
-import fastsparsegams
 import numpy as np
 
 from benchmarks.common import PAPER, instance, show
@@ -27,6 +26,8 @@ _Path = Callable[[Problem], list[np.ndarray]]
 
 def _l0learn(problem: Problem) -> list[np.ndarray]:
     """CD-PSI, its strongest method, which takes no bounds. Its ridge applies to columns scaled to unit norm."""
+    import fastsparsegams
+
     logistic, ridge = problem.loss == "logistic", problem.lambda2 / 2 / problem.A.shape[0]
     shrinkage = {"penalty": "L0L2", "num_gamma": 1, "gamma_max": ridge, "gamma_min": ridge / 1.01} if ridge else {}
     model = fastsparsegams.fit(
@@ -39,6 +40,8 @@ def _l0learn(problem: Problem) -> list[np.ndarray]:
 
 def _abess(problem: Problem) -> list[np.ndarray]:
     """One fit for each support size, since a fitted path keeps only the model that its own criterion prefers."""
+    import abess
+
     kind = abess.LogisticRegression if problem.loss == "logistic" else abess.LinearRegression
     A, y, ridge = np.array(problem.A), problem.y.copy(), problem.lambda2 / 2 / problem.A.shape[0]
     models = (
@@ -64,6 +67,8 @@ def _isolated(peer: _Path, config: str, index: int) -> tuple[float, float]:
 
 
 def quality() -> None:
+    for peer in ("abess", "fastsparsegams"):
+        importlib.import_module(peer)  # before the processes fork, so that no peer is timed importing
     with (Path(__file__).parents[1] / "tests/data/optima.csv").open() as stream:
         known = list(csv.DictReader(stream))
     own, rivals = [], []
