@@ -3,7 +3,9 @@
 import argparse
 import inspect
 
-from benchmarks import bounds, certificates, heuristics, proximal, real_data, scale
+from threadpoolctl import threadpool_limits
+
+from benchmarks import bounds, certificates, heuristics, proximal, real_data, scale, subset_peers, subsets
 from brexbench.experiment import provenance
 from brexbench.solvers.api import compile_kernels
 
@@ -19,7 +21,14 @@ PARTS = {
     "long": scale.full_limit,
     "real": real_data.run,
     "bounds": bounds.run,
+    "tables": subsets.tables,
+    "planted": subsets.planted,
+    "rows": subsets.tall,
+    "hitters": subset_peers.hitters,
+    "leaps": subset_peers.leaps,
+    "okridge": subset_peers.okridge,
 }
+GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 
 def _defaults(part: str) -> dict[str, object]:
@@ -31,8 +40,8 @@ def _chosen(words: list[str]) -> list[tuple[str, dict[str, object]]]:
     chosen: list[tuple[str, dict[str, object]]] = []
     for word in words:
         name, is_setting, value = word.partition("=")
-        if not is_setting and name in PARTS:
-            chosen.append((name, {}))
+        if not is_setting and name in PARTS | GROUPS:
+            chosen += [(part, {}) for part in GROUPS.get(name, (name,))]
         elif is_setting and chosen and name in _defaults(chosen[-1][0]):
             chosen[-1][1][name] = type(_defaults(chosen[-1][0])[name])(value)
         else:
@@ -42,10 +51,11 @@ def _chosen(words: list[str]) -> list[tuple[str, dict[str, object]]]:
 
 if __name__ == "__main__":
     usages = (" ".join([part, *(f"{name}={value}" for name, value in _defaults(part).items())]) for part in PARTS)
+    groups = (f"{name}: short for {' '.join(parts)}" for name, parts in GROUPS.items())
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description=__doc__,
-        epilog="\n  ".join(["The parts, with their settings' defaults:", *usages]),
+        epilog="\n  ".join(["The parts, with their settings' defaults:", *usages, *groups]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all parts")
@@ -54,6 +64,7 @@ if __name__ == "__main__":
     except ValueError as error:
         parser.error(str(error))
     print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess"))
-    with compile_kernels().limit(limits=1):
+    compile_kernels()
+    with threadpool_limits(1):
         for part, settings in parts:
             PARTS[part](**settings)
