@@ -5,6 +5,7 @@ from scipy import sparse
 
 from brexbench.errors import InputError
 from brexbench.model.problem import Problem
+from brexbench.search.result import Result
 
 
 def require_plain(problem: Problem, name: str, losses: tuple[str, ...]) -> None:
@@ -14,6 +15,9 @@ def require_plain(problem: Problem, name: str, losses: tuple[str, ...]) -> None:
         (problem.intercept, "an intercept"),
         (problem.standardize, "standardize"),
         (sparse.issparse(problem.A), "a sparse matrix"),
+        (problem.max_nonzeros is not None, "max_nonzeros"),
+        (problem.keep.size > 0, "keep"),
+        (problem.weights is not None, "weights"),
     ):
         if unsupported:
             raise InputError(f"{name}: cannot take {what}")
@@ -28,3 +32,13 @@ def symmetric_bound(problem: Problem) -> float | None:
 def nonzero_columns(problem: Problem) -> np.ndarray:
     """The columns to pass on: both packages divide by each column's norm."""
     return np.flatnonzero(problem.A.any(axis=0))
+
+
+def raised(name: str, error: Exception, x: np.ndarray) -> Result:
+    """A peer's error as a failed run. Ctrl-C inside compiled code surfaces as a SystemError, and is passed on."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        cause = cause.__cause__ or cause.__context__
+    return Result(x, status="failed", message=f"{name} raised {type(error).__name__}: {error}")

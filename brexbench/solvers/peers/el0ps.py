@@ -2,6 +2,8 @@
 
 import math
 import sys
+import threading
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
 from typing import Any
@@ -16,9 +18,11 @@ from brexbench.schema import Positive, Settings
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit_point
 from brexbench.search.result import GAP, Result
-from brexbench.solvers.peers.common import nonzero_columns, require_plain, symmetric_bound
+from brexbench.solvers.peers.common import nonzero_columns, raised, require_plain, symmetric_bound
 
 PACKAGES = ("el0ps", "pybnb")
+# Setting El0ps up changes other modules for a moment.
+_SETTING_UP = threading.Lock()
 
 
 class Options(Settings):
@@ -29,12 +33,12 @@ def _penalty_name(problem: Problem) -> str:
     bound = symmetric_bound(problem)
     if problem.lambda2 > 0 and bound is not None:
         return "L2norm" if bound == math.inf else "BigmL2norm"
+    if problem.lambda2 > 0 and not problem.lower.any() and (problem.upper == math.inf).all():
+        return "PositiveL2norm"
     if problem.lambda2 > 0:
-        raise InputError("el0ps: with lambda2 > 0 it needs one symmetric box")
+        raise InputError("el0ps: with lambda2 > 0 it needs one symmetric box, or lower = 0 with no upper bound")
     if not (np.isfinite(problem.lower).all() and np.isfinite(problem.upper).all()):
         raise InputError("el0ps: needs a finite box or lambda2 > 0")
-    if not (problem.lower.all() and problem.upper.all()):
-        raise InputError("el0ps: needs lower < 0 < upper in every coordinate")
     return "Bounds" if bound is None else "Bigm"
 
 
@@ -71,34 +75,76 @@ def _compile(loss: str, lambda2: float, lower: float, upper: float) -> None:
 
 
 def warm_up(problem: Problem, options: Options) -> None:
-    settings = {"L2norm": (1, -math.inf, math.inf), "BigmL2norm": (1, -2, 2), "Bounds": (0, -1, 2), "Bigm": (0, -2, 2)}
+    settings = {
+        "L2norm": (1, -math.inf, math.inf),
+        "PositiveL2norm": (1, 0, math.inf),
+        "BigmL2norm": (1, -2, 2),
+        "Bounds": (0, -1, 2),
+        "Bigm": (0, -2, 2),
+    }
     _compile(problem.loss, *settings[_penalty_name(problem)])
 
 
+def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> Any:
+    """El0ps's solver, with those settings of pybnb that it has no argument for. It returns pybnb's own result."""
+    with _SETTING_UP:
+        el0ps, pybnb = _package()
+        tree = pybnb.Solver(comm=None)
+        with mock.patch.object(pybnb, "Solver", return_value=tree):
+            solver = el0ps.solver.BnbSolver(relative_gap=options.gap, time_limit=clock.remaining())
+    search = tree.solve
+
+    def watched_search(nodes: Any, **settings: Any) -> Any:
+        bound, notify = nodes.bound, nodes.notify_new_best_node
+
+        def bound_or_stop() -> float:
+            if clock.expired() and clock.stopped:  # as pybnb's own handler does, which keeps the bound valid
+                tree._disp.termination_condition = pybnb.TerminationCondition.interrupted
+            return bound()
+
+        def notify_both(node: Any, current: bool) -> None:
+            notify(node, current)
+            on_best(node)
+
+        nodes.bound, nodes.notify_new_best_node = bound_or_stop, notify_both
+        # pybnb would take over Ctrl-C, which only the main thread may do, and divide its gap by max(1, J0).
+        return search(nodes, **settings, disable_signal_handlers=True, scale_function=lambda _, j0: abs(j0) or 1.0)
+
+    tree.solve = watched_search
+    solver.package_results = lambda _, results: results  # only pybnb's result has the lower bound
+    return solver
+
+
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    el0ps, pybnb = _package()
     columns, x = nonzero_columns(problem), np.zeros(problem.A.shape[1])
+    columns = columns[problem.lower[columns] < problem.upper[columns]]
     if not columns.size or problem.null_loss == 0:
         return Result(x, message="0 is plainly optimal, so El0ps was not called")
+    # El0ps takes a lower bound of 0, but an upper bound of 0 gives it 0·∞. Such a column is passed negated.
+    signs = np.where(problem.upper[columns] == 0, -1.0, 1.0)
+    lower, upper = np.sort([signs * problem.lower[columns], signs * problem.upper[columns]], axis=0)
+
+    def point(node: Any) -> np.ndarray:
+        whole = np.zeros(x.size)
+        whole[columns] = signs * np.clip(node.state.x_upper, lower, upper)
+        return whole
+
+    clock.report(problem.null_loss)
+    solver, el0ps = _solver(options, clock, lambda node: clock.report(problem.j0(point(node)))), _package()[0]
     bound, ridge, name = float(problem.upper[0]), problem.lambda2 / 2, _penalty_name(problem)
-    box = (problem.lower[columns], problem.upper[columns])
-    arguments = {"L2norm": (ridge,), "BigmL2norm": (bound, ridge), "Bounds": box, "Bigm": (bound,)}
-    penalty = getattr(el0ps.penalty, name)(*arguments[name])
+    arguments = {"BigmL2norm": (bound, ridge), "Bounds": (lower, upper), "Bigm": (bound,)}
+    penalty = getattr(el0ps.penalty, name)(*arguments.get(name, (ridge,)))
     datafit = (
         el0ps.datafit.Leastsquares(problem.y.copy())
         if problem.loss == "ls"
         else el0ps.datafit.Logistic(2 * problem.y - 1)
     )
-    with mock.patch.object(pybnb, "Solver", return_value=pybnb.Solver(comm=None)):
-        solver = el0ps.solver.BnbSolver(relative_gap=options.gap, time_limit=clock.remaining())
-    # Only pybnb's result has the lower bound, so it is read on its way to being repackaged.
-    with mock.patch.object(solver, "package_results", side_effect=lambda _, results: results):
-        try:
-            found = solver.solve(datafit, penalty, np.asfortranarray(problem.A[:, columns]), problem.lambda0)
-        except Exception as error:
-            return Result(x, status="failed", message=f"El0ps raised {type(error).__name__}: {error}")
+    try:
+        found = solver.solve(datafit, penalty, np.asfortranarray(problem.A[:, columns] * signs), problem.lambda0)
+    except Exception as error:
+        return raised("El0ps", error, x)
     if found.best_node is not None:
-        x[columns] = np.clip(found.best_node.state.x_upper, *box)
+        x = point(found.best_node)
     # El0ps solves its last fit only to about 1e-5. Finishing it keeps that from hiding a certificate.
     x = fit_point(design_of(problem), x, Clock()).point(x.size)
     proved = found.bound if -math.inf < found.bound <= problem.j0(x) * (1 + GAP) else None

@@ -9,6 +9,7 @@ import io
 import math
 import warnings
 from functools import cache
+from types import ModuleType
 from typing import Any, Literal
 
 import numba
@@ -20,7 +21,7 @@ from brexbench.schema import Positive, Settings
 from brexbench.search.clock import Clock
 from brexbench.search.result import GAP, Result
 from brexbench.solvers import fbs
-from brexbench.solvers.peers.common import nonzero_columns, require_plain, symmetric_bound
+from brexbench.solvers.peers.common import nonzero_columns, raised, require_plain, symmetric_bound
 
 PACKAGES = ("l0bnb",)
 # The package starts from the best fifth of the columns, and fails if that is none.
@@ -42,10 +43,27 @@ def check(problem: Problem, options: Options) -> None:
 
 @cache
 def _package() -> Any:
-    vars(np).setdefault("Inf", np.inf)  # NumPy 2 removed this alias, which l0bnb uses
     import l0bnb
+    from l0bnb.relaxation import _utils
 
+    # This one module uses np.Inf, which NumPy 2 removed. It gets its own NumPy, so that no one else sees the alias.
+    _utils.np = ModuleType("numpy_with_inf")
+    vars(_utils.np).update(sqrt=np.sqrt, Inf=np.inf)
     return l0bnb
+
+
+def _tree(A: np.ndarray, y: np.ndarray, clock: Clock) -> Any:
+    """l0bnb's tree, which also stops when the callback says so. It goes on for as long as its queues have a size."""
+    tree = _package().BNBTree(A, y)
+    solve_node = tree._solve_node
+
+    def solve_node_or_stop(*arguments: Any) -> Any:
+        if clock.expired():
+            tree.bfs_queue.qsize = tree.dfs_queue.qsize = lambda: 0
+        return solve_node(*arguments)
+
+    tree._solve_node = solve_node_or_stop
+    return tree
 
 
 @cache
@@ -68,9 +86,10 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if np.abs(problem.y @ problem.A).max() <= problem.lambda0 / knee + problem.lambda2 * knee / 2:
         return Result(x, message="the root relaxation is 0, so l0bnb was not called")
     start = fbs.solve(problem, clock, fbs.Options()).x if options.warm_start == "fbs" else x
+    clock.report(problem.j0(start))
     threads, status = numba.get_num_threads(), "converged"
     numba.set_num_threads(1)
-    tree = _package().BNBTree(np.asfortranarray(problem.A[:, columns]), problem.y.copy())
+    tree = _tree(np.asfortranarray(problem.A[:, columns]), problem.y.copy(), clock)
     try:
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -79,11 +98,14 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
                 time_limit=clock.remaining(),
             )  # fmt: skip
     except Exception as error:
-        return Result(x, status="failed", message=f"l0bnb raised {type(error).__name__}: {error}")
+        return raised("l0bnb", error, x)
     finally:
         numba.set_num_threads(threads)
     x[columns] = np.clip(found.beta, -bound, bound)
     if clock.expired():
         status = "time_limit"
     remark = "warm start from fbs, included in the time" if options.warm_start == "fbs" else "cold start"
+    # At a node that is integral to 1e-4, it takes the relaxation's value for the model's, and prunes with that.
+    if not math.isclose(found.cost, j0 := problem.j0(x), rel_tol=GAP):
+        remark += f"; l0bnb's own cost, {found.cost:.9g}, disagrees with the J0 of its model, {j0:.9g}"
     return Result(x, status=status, iterations=tree.number_of_nodes, message=remark)
