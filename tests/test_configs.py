@@ -58,6 +58,19 @@ def test_bad_yaml(text, message, brex):
     assert status == 2 and message in err
 
 
+@pytest.mark.parametrize("form", ["[*a{0}, *a{0}]", "{{<<: [*a{0}, *a{0}]}}", "{{p: *a{0}, q: *a{0}}}"])
+def test_nested_aliases_are_refused(form, brex):
+    nested = "".join(f"    a{level + 1}: &a{level + 1} {form.format(level)}\n" for level in range(30))
+    head = Path(write_config(solvers=None)).read_text() + "solvers:\n  - name: fbs\n"
+    Path("nested.yaml").write_text(head + "    a0: &a0 {x: 1}\n" + nested)
+    Path("circular.yaml").write_text(head + "    start: &a [*a]\n")
+    for name, message in (("nested", "nested aliases"), ("circular", "its own anchor")):
+        status, _, err = brex("run", f"{name}.yaml")
+        assert status == 2 and message in err
+    Path("plain.yaml").write_text(head + "    <<: &p {p: 1.5}\n  - {name: irl1, <<: *p}\n")
+    assert [entry.options for entry in loading.load("plain.yaml").config.solvers] == [{"p": 1.5}] * 2
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_configs_as_people_save_them(encoding, tmp_path):
     text = loading.bundled()["ls_k10"].read_text().replace("k: 10", "k: 010").replace("M: 500", "M: 5e2")

@@ -17,6 +17,9 @@ from brexbench.experiment.config import Config, SolverEntry
 
 # These folders of a results directory hold the paper's figures and the committed reference run.
 _RESERVED = ("figures", "paper")
+_FILE_LIMIT = 10e6
+# Aliases may make a config this many times as large as its text. Nested ones double it with each line.
+_MOST_GROWTH = 100
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,30 @@ class Benchmark:
 
 class _Loader(yaml.SafeLoader):
     """Refuses a repeated key, and reads numbers as Python does. YAML 1.1 reads 2e-2 as text, 010 as 8, 1:30 as 90."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._room = min(_MOST_GROWTH * len(text), 2 * _FILE_LIMIT)
+        self._sizes: dict[int, int] = {}  # by a node's id: its length with every alias written out
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Refuse aliases that would take for ever to write out, before anything tries to."""
+        alias, mark = self.check_event(yaml.AliasEvent), self.peek_event().start_mark
+        node: Any = super().compose_node(parent, index)
+        if alias:
+            if id(node) not in self._sizes:
+                raise yaml.MarkedYAMLError(problem="an alias stands inside its own anchor", problem_mark=mark)
+            return node
+        if isinstance(node, yaml.ScalarNode):
+            size = len(node.value)
+        else:
+            parts = (part for pair in node.value for part in pair) if isinstance(node, yaml.MappingNode) else node.value
+            size = sum(self._sizes[id(part)] for part in parts)
+        if size > self._room:
+            problem = "its nested aliases expand to far more than any config needs; write the values out"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
+        self._sizes[id(node)] = size + 1
+        return node
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()
@@ -88,7 +115,7 @@ def _locate(reference: str) -> Path:
 def load(reference: str, **overrides: Any) -> Benchmark:
     """Read and validate a config. `overrides` that are not None replace its fields."""
     path = _locate(reference)
-    files.require_file(path, 10e6)
+    files.require_file(path, _FILE_LIMIT)
     if path.stem.lower() in _RESERVED or path.stem.startswith("."):
         raise InputError(f"{path.name}: the name {path.stem!r} is reserved; rename the file")
     text, assumed = files.read_text(path)
