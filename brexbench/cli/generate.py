@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli.common import require_output
+from brexbench.cli.common import note, require_output
 from brexbench.errors import InputError
 
 
@@ -28,4 +28,6 @@ def generate(
         raise InputError(f"--instance: should be at least 0, not {instance}")
     data = benchmark.read_data() or instances.generate(settings, instance)
     arrays.write(output, instances.problem_for(settings, data), data)
+    for line in (*benchmark.notes, *data.notes):
+        note(f"note: {line}")
     print(output)

@@ -10,11 +10,20 @@ from brexbench.errors import suggest
 from brexbench.model.losses import NAMES
 from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole
 
-SWEEPABLE = ("k", "rho", "snr", "s", "M", "N", "alpha", "lambda0", "lambda2", "width", "background")
+SWEEPABLE = ("k", "rho", "snr", "s", "M", "N", "alpha", "lambda0", "lambda2", "width", "background",
+             "max_nonzeros")  # fmt: skip
+# How a data file is read.
+READING = ("target", "encoding", "sheet", "header", "drop", "missing")
 _GENERATED_ONLY = ("M", "N", "k", "rho", "snr", "s", "width", "amplitude")
 _BY_LOSS = {"snr": ("ls",), "s": ("logistic",), "rho": ("ls", "logistic"), "width": ("kl",), "background": ("kl",),
             "amplitude": ("ls", "kl")}  # fmt: skip
+# Each point of a sweep is checked on a small problem before any run, which takes about a millisecond.
+_MOST_POINTS = 100_000
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
+
+
+def _listed(value: Any) -> Any:
+    return [] if value is None else [value] if isinstance(value, str | int) else value
 
 
 class SolverEntry(Settings):
@@ -61,14 +70,29 @@ class InstanceSettings(Settings):
     data: str | None = None
     target: Text | None = None
     encoding: str | None = None
-    alpha: Positive | None = None
-    lambda0: Positive | None = None
+    sheet: Text | None = None
+    header: bool | None = None
+    drop: Annotated[list[Text], BeforeValidator(_listed)] = []
+    missing: Literal["error", "drop"] = "error"
+    alpha: Annotated[Finite, Field(ge=0)] | None = None
+    lambda0: Annotated[Finite, Field(ge=0)] | None = None
     lambda2: Annotated[Finite, Field(ge=0)] = 0.0
     lower: Number | list[Number] | None = None
     upper: Number | list[Number] | None = None
     background: Positive | None = None
     intercept: bool = False
     standardize: bool = False
+    max_nonzeros: Whole | None = None
+    keep: Annotated[list[Any], BeforeValidator(_listed)] = []  # indices from 0, or a data file's names
+    weights: list[Annotated[Finite, Field(ge=0)]] | Text | None = None  # one for each row, or a data file's column
+
+    @field_validator("keep")
+    @classmethod
+    def _columns(cls, keep: list[Any]) -> list[Any]:
+        for column in keep:
+            if isinstance(column, bool) or not isinstance(column, int | str):
+                raise ValueError(f"should list columns by index or name, not {column!r:.60}")
+        return keep
 
     @field_validator("loss")
     @classmethod
@@ -90,16 +114,22 @@ class _Point(InstanceSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (self.alpha is None) == (self.lambda0 is None):
-            raise ValueError("alpha: give exactly one of alpha and lambda0")
+        prices = {name: price for name in ("alpha", "lambda0") if (price := getattr(self, name)) is not None}
+        if len(prices) > 1 or (not prices and self.max_nonzeros is None):
+            raise ValueError("alpha: give exactly one of alpha and lambda0; with max_nonzeros, both can be left out")
+        for name, price in prices.items():
+            if price == 0 and self.max_nonzeros is None:
+                raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
         for name, owners in _BY_LOSS.items():
             if name in self.model_fields_set and self.loss not in owners:
                 raise ValueError(f"{name}: has no meaning for the {self.loss} loss")
-        for name in _GENERATED_ONLY if self.data else ("target", "encoding"):
+        for name in _GENERATED_ONLY if self.data else READING:
             if name in self.model_fields_set:
                 raise ValueError(f"{name}: has no meaning {'with' if self.data else 'without'} a data file")
         if self.data:
             return self
+        if isinstance(self.weights, str):
+            raise ValueError("weights: should list a number for each row; only a data file has columns to name")
         if self.M is None or self.N is None or self.k is None:
             raise ValueError(f"{next(name for name in 'MNk' if getattr(self, name) is None)}: is required")
         if self.k > self.N:
@@ -134,6 +164,8 @@ class Config(InstanceSettings):
         for name in sweep:
             if name not in SWEEPABLE:
                 raise ValueError(f"cannot sweep {name!r}; {suggest(name, SWEEPABLE)}")
+        if (count := math.prod(map(len, sweep.values()))) > _MOST_POINTS:
+            raise ValueError(f"has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
         return sweep
 
     def points(self, where: str) -> list[InstanceSettings]:

@@ -21,7 +21,7 @@ def problem_of(run: Run) -> str:
     settings = run["settings"]
     poisson = settings["loss"] == "kl"
     box = _bound(settings["lower"], 0.0 if poisson else -math.inf), _bound(settings["upper"], math.inf)
-    named = [settings.get(name) for name in ("loss", "lambda2", "intercept", "standardize", "max_nonzeros")]
+    named = [settings[name] for name in ("loss", "lambda2", "intercept", "standardize", "max_nonzeros")]
     return json.dumps([run["fingerprint"], run["lambda0"], box, settings["background"] or 1.0, named])
 
 
@@ -41,5 +41,5 @@ def checked(run: Run, best: dict[str, Run]) -> Run:
     if run["status"] == "failed" or not bounds or max(bounds) <= witness["j0"] * (1 + GAP):
         return run
     reason = f"its lower bound is above a J0 that another solver reached: {witness['label']}, in {witness['config']}"
-    nothing = {"j0": None, "lower_bound": None, "trace": [], "support": [], "values": [], "recovery": {}}
+    nothing: Run = {"j0": None, "lower_bound": None, "trace": [], "support": [], "values": [], "recovery": {}}
     return run | nothing | {"status": "failed", "message": reason}

@@ -13,6 +13,9 @@ from brexbench.experiment.records import FORMAT, flagged
 from brexbench.search.result import STATUSES
 
 Natural = Annotated[int, Field(ge=0)]
+# The settings that version 1 did not have, at the values that say what it did.
+_ADDED: dict[str, Any] = dict.fromkeys(("sheet", "header", "max_nonzeros", "weights"))
+_ADDED |= {"drop": [], "missing": "error", "keep": []}
 
 
 class DamagedError(Exception):
@@ -102,11 +105,12 @@ def _run_from_1(run: dict[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in run["options"].items() if name != "use_time_limit"}
     trace = [] if run["status"] == "failed" else [[run["seconds"], run["j0"], run["lower_bound"]]]
     label = SolverEntry(name=run["solver"], options=options).shown
-    return flagged(run | {"format": 2, "label": label, "trace": trace, "traceback": ""})
+    added = {"label": label, "trace": trace, "traceback": "", "settings": _ADDED | run["settings"]}
+    return flagged(run | added | {"format": 2})
 
 
 def _manifest_from_1(manifest: dict[str, Any]) -> dict[str, Any]:
-    return manifest | {"format": 2}
+    return manifest | {"format": 2, "config": _ADDED | manifest["config"]}
 
 
 def _fault(error: ValidationError) -> str:

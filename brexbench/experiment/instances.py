@@ -32,11 +32,23 @@ def generate(settings: InstanceSettings, index: int) -> Dataset:
 
 
 def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
+    keep = sorted({*data.keep, *(column for column in settings.keep if isinstance(column, int))})
     return Problem(
         data.A, data.y, settings.loss, settings.lambda0, settings.lambda2, settings.lower, settings.upper,
         alpha=settings.alpha, background=settings.background, intercept=settings.intercept,
-        standardize=settings.standardize,
+        standardize=settings.standardize, max_nonzeros=settings.max_nonzeros,
+        keep=keep if settings.data else settings.keep,
+        weights=data.weights if isinstance(settings.weights, str) else settings.weights,
     )  # fmt: skip
+
+
+def fingerprint_of(problem: Problem) -> str:
+    """The data's fingerprint. Weights and kept columns count too: a config may give them by names in its file."""
+    data = fingerprint(problem.A, problem.y)
+    if problem.weights is None and not problem.keep.size:
+        return data
+    weights = b"" if problem.weights is None else problem.weights.tobytes()
+    return hashlib.sha256(f"{data}{problem.keep.tolist()}".encode() + weights).hexdigest()
 
 
 def fingerprint(A: Any, y: Any) -> str:

@@ -31,7 +31,14 @@ class Benchmark:
 
     def read_data(self) -> Dataset | None:
         config = self.config
-        return read(self.folder / config.data, config.target, config.loss, config.encoding) if config.data else None
+        if not config.data:
+            return None
+        return read(
+            self.folder / config.data, config.target, config.loss, config.encoding, sheet=config.sheet,
+            header=config.header, drop=config.drop, missing=config.missing,
+            keep=[column for column in config.keep if isinstance(column, str)],
+            weights=config.weights if isinstance(config.weights, str) else None,
+        )  # fmt: skip
 
     def with_solvers(self, names: list[str]) -> "Benchmark":
         """Only these solvers: the config's entry with that label, or else that solver with its defaults."""

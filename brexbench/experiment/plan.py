@@ -8,7 +8,7 @@ from typing import Any
 from brexbench.data.dataset import Dataset
 from brexbench.errors import InputError, require_memory, suggest
 from brexbench.experiment import instances, provenance
-from brexbench.experiment.config import InstanceSettings, SolverEntry
+from brexbench.experiment.config import READING, InstanceSettings, SolverEntry
 from brexbench.experiment.loading import Benchmark
 from brexbench.model.problem import Problem
 from brexbench.solvers import api, plugins, registry
@@ -42,7 +42,8 @@ def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
     """A problem that every solver accepts or refuses just as it would the real ones, but is quick to build."""
     if data is None:
         require_memory(instances.memory_needed(settings), f"a problem with M = {settings.M} and N = {settings.N}")
-        data = instances.generate(settings.model_copy(update={"M": min(settings.M or 0, 40)}), 0)
+        rows = min(settings.M or 0, 40) if settings.weights is None else settings.M
+        data = instances.generate(settings.model_copy(update={"M": rows}), 0)
     return instances.problem_for(settings, data)
 
 
@@ -65,7 +66,7 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
 
 def _key(task: Task, data_fingerprint: str) -> str:
     identity = [
-        task.settings.model_dump(exclude={"data", "target", "encoding"}), data_fingerprint, task.instance,
+        task.settings.model_dump(exclude={"data", *READING}), data_fingerprint, task.instance,
         task.plugin.digest() if task.plugin else task.solver, task.options, task.time_limit, task.code,
         provenance.versions("numpy", *task.packages),
     ]  # fmt: skip
@@ -82,7 +83,7 @@ def plan(benchmark: Benchmark) -> list[Task]:
         data = benchmark.read_data()
         for settings in config.points(""):
             problem = _stand_in(settings, data)
-            fingerprint = instances.fingerprint(problem.A, problem.y) if data else ""
+            fingerprint = instances.fingerprint_of(problem) if data else ""
             templates = [_task(benchmark, entry, settings, problem) for entry in config.solvers]
             for index in range(1 if data else config.instances):
                 placed = [replace(template, instance=index, data=data) for template in templates]

@@ -61,7 +61,7 @@ def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str,
     try:
         data = task.data or instances.generate(task.settings, task.instance)
         problem = instances.problem_for(task.settings, data)
-        fingerprint = instances.fingerprint(problem.A, problem.y)
+        fingerprint = instances.fingerprint_of(problem)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a solver's remarks are in its Result
             result = _solve(task, problem, warm_up, tell)
