@@ -71,6 +71,9 @@ def run(
     solver: Annotated[
         list[str] | None, typer.Option(help="A solver's name or label; replaces the config's list.")
     ] = None,
+    add_solver: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A solver to run beside the config's: FILE.py, or a name.")
+    ] = None,
     instances: Annotated[int | None, typer.Option(help="How many instances.")] = None,
     seed: Annotated[int | None, typer.Option(help="The seed of the instances.")] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds for each run.")] = None,
@@ -86,7 +89,7 @@ def run(
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs: should be at least 1, not {jobs}")
     benchmarks = [loading.load(config, instances=instances, seed=seed, time_limit=time_limit) for config in configs]
-    benchmarks = [benchmark.with_solvers(solver) if solver else benchmark for benchmark in benchmarks]
+    benchmarks = [benchmark.with_solvers(solver or [], add_solver or []) for benchmark in benchmarks]
     campaign = Campaign(benchmarks, out, force, retry_failed)
     for benchmark in benchmarks:
         for line in benchmark.notes:

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import os
+from collections import defaultdict
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -33,6 +35,11 @@ class SolverEntry(Settings):
     label: Annotated[Text, Field(min_length=1)] | None = None
     time_limit: Positive | None = None
     options: dict[str, Any] = {}
+
+    @property
+    def target(self) -> str:
+        """The name in one spelling: "./mine.py" and "mine.py:solve" are the same solver."""
+        return os.path.normpath(self.name).removesuffix(":solve")
 
     @property
     def shown(self) -> str:
@@ -157,6 +164,20 @@ class Config(InstanceSettings):
     time_limit: Positive = 1800.0
     solvers: Annotated[list[Annotated[SolverEntry, BeforeValidator(_entry)]], Field(min_length=1)]
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+    @field_validator("solvers")
+    @classmethod
+    def _told_apart(cls, entries: list[SolverEntry]) -> list[SolverEntry]:
+        """Files of one name in different folders are labelled with their paths."""
+        targets = defaultdict(set)
+        for entry in entries:
+            targets[entry.shown].add(entry.target)
+        return [
+            entry.model_copy(update={"label": entry.name})
+            if not entry.label and len(targets[entry.shown]) > 1
+            else entry
+            for entry in entries
+        ]
 
     @field_validator("sweep")
     @classmethod

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -40,14 +41,24 @@ class Benchmark:
             weights=config.weights if isinstance(config.weights, str) else None,
         )  # fmt: skip
 
-    def with_solvers(self, names: list[str]) -> "Benchmark":
-        """Only these solvers: the config's entry with that label, or else that solver with its defaults."""
-        entries = {entry.shown: entry for entry in self.config.solvers}
-        chosen = []
-        for name in dict.fromkeys(names):
-            # A file named on the command line is relative to the working directory, not to the config.
-            relative = os.path.relpath(name, self.folder) if ".py" in name else name
-            chosen.append(entries.get(name) or SolverEntry(name=relative))
+    def _entry(self, name: str) -> SolverEntry:
+        """The config's entry with this label, or else this solver with its defaults."""
+        # A file named on the command line is relative to the working directory, not to the config.
+        entry = SolverEntry(name=os.path.relpath(name, self.folder) if ".py" in name else name)
+        plain = (
+            own for own in self.config.solvers if own.target == entry.target and not (own.options or own.time_limit)
+        )
+        labelled = (own for own in self.config.solvers if own.shown == name)
+        return next(labelled, None) or (next(plain, entry) if ".py" in name else entry)
+
+    def with_solvers(self, names: list[str], added: Sequence[str] = ()) -> "Benchmark":
+        """With `names`, if there are any, in place of the config's solvers, and then those that are `added`."""
+        chosen = [] if names else list(self.config.solvers)
+        for name in (*names, *added):
+            entry = self._entry(name)
+            if entry not in chosen:
+                taken = any(other.shown == entry.shown for other in chosen)
+                chosen.append(entry.model_copy(update={"label": name}) if taken else entry)
         return replace(self, config=self.config.model_copy(update={"solvers": chosen}))
 
 
