@@ -1,6 +1,7 @@
 """`brexbench run`."""
 
 from contextlib import nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,7 +17,7 @@ def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> N
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
-    from brexbench.experiment.executors import connect
+    from brexbench.experiment.executors import ask_cluster, connect
     from brexbench.report.plots import duration
 
     todo = len(campaign.missing)
@@ -24,6 +25,8 @@ def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> N
     if not todo:
         return
     with connect(scheduler) if scheduler else nullcontext() as client:
+        if client:
+            campaign.match(partial(ask_cluster, client))
         jobs = sum(client.nthreads().values()) if client else jobs or campaign.default_jobs()
         if jobs:
             note(
@@ -51,7 +54,7 @@ def _publish(campaign: "Campaign", name: str, best: dict[str, Any]) -> bool:
 
     store = campaign.stores[name]
     with store.lock():
-        store.save_manifest(campaign.benchmarks[name], campaign.tasks[name])
+        store.save_manifest(campaign.benchmarks[name], campaign.tasks(name))
         experiment = store.experiment(best)
         table = outputs.write(experiment, store.folder)
     for line in experiment.notes:
@@ -62,6 +65,14 @@ def _publish(campaign: "Campaign", name: str, best: dict[str, Any]) -> bool:
         if message:
             where = f" failed on instance {', '.join(map(str, group.instance.unique()))}" if failed else ""
             print(printable(f"{label}{where}: {message}"))
+    # One traceback for each place at which a solver raised, however its messages differ.
+    raised = {
+        (run["label"], run["traceback"].rpartition('File "')[2].partition("\n")[0]): run for run in experiment.runs
+    }
+    for run in raised.values():
+        if run["traceback"]:
+            lines = (f"{run['label']}, on instance {run['instance']}:", *run["traceback"].splitlines())
+            print("", *map(printable, lines), sep="\n")
     return bool((table.status == "failed").any())
 
 
@@ -77,7 +88,7 @@ def run(
     instances: Annotated[int | None, typer.Option(help="How many instances.")] = None,
     seed: Annotated[int | None, typer.Option(help="The seed of the instances.")] = None,
     time_limit: Annotated[float | None, typer.Option(help="Seconds for each run.")] = None,
-    jobs: Annotated[int | None, typer.Option(help="Runs at a time (default: one for each core).")] = None,
+    jobs: Annotated[int | None, typer.Option(help="Runs at a time (default: as the cores allow).")] = None,
     force: Annotated[bool, typer.Option("--force", help="Compute stored runs again. The old ones are kept.")] = False,
     retry_failed: Annotated[bool, typer.Option("--retry-failed", help="Compute failed runs again.")] = False,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
@@ -92,7 +103,8 @@ def run(
     benchmarks = [benchmark.with_solvers(solver or [], add_solver or []) for benchmark in benchmarks]
     campaign = Campaign(benchmarks, out, force, retry_failed)
     for benchmark in benchmarks:
-        for line in benchmark.notes:
+        data = campaign.tasks(benchmark.name)[0].data
+        for line in (*benchmark.notes, *(data.notes if data else ())):
             note(f"note: {line}")
     try:
         _compute(campaign, jobs, scheduler)

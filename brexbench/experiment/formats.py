@@ -47,6 +47,7 @@ class _Run(_Stored):
     lambda0: float | None
     solver: str
     solver_source: str | None
+    imports: dict[str, str]
     options: dict[str, Any]
     time_limit: float
     status: str
@@ -100,12 +101,12 @@ def _require_whole(kind: type[InstanceSettings], values: dict[str, Any], where: 
 
 
 def _run_from_1(run: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept only a run's last point, and no label, traceback or mark of an overrun."""
+    """Version 1 kept only a run's last point, and no label, traceback, imports or mark of an overrun."""
     # The runner, not the user, gave swap this option, so the default label did not show it.
     options = {name: value for name, value in run["options"].items() if name != "use_time_limit"}
     trace = [] if run["status"] == "failed" else [[run["seconds"], run["j0"], run["lower_bound"]]]
     label = SolverEntry(name=run["solver"], options=options).shown
-    added = {"label": label, "trace": trace, "traceback": "", "settings": _ADDED | run["settings"]}
+    added = {"label": label, "trace": trace, "traceback": "", "imports": {}, "settings": _ADDED | run["settings"]}
     return flagged(run | added | {"format": 2})
 
 

@@ -11,7 +11,15 @@ from brexbench.experiment import instances, provenance
 from brexbench.experiment.config import READING, InstanceSettings, SolverEntry
 from brexbench.experiment.loading import Benchmark
 from brexbench.model.problem import Problem
-from brexbench.solvers import api, plugins, registry
+from brexbench.solvers import api, registry
+from brexbench.solvers.plugins import finding
+
+# A worker has these loaded before it imports a user's solver, so its own imports of them would go unnoticed.
+_PLUGIN_PACKAGES: tuple[str, ...] = ("scipy", "numba")
+
+
+def _hash(content: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=repr).encode()).hexdigest()[:24]
 
 
 @dataclass(frozen=True)
@@ -26,10 +34,20 @@ class Task:
     settings: InstanceSettings
     instance: int
     code: str
-    plugin: plugins.Plugin | None = None
+    plugin: finding.Plugin | None = None
     packages: tuple[str, ...] = ()
     data: Dataset | None = None
+    identity: str = ""  # a hash of what is asked, wherever it is computed
     key: str = ""  # the same for two tasks exactly when one's result can stand for the other
+
+    @property
+    def keyed_packages(self) -> tuple[str, ...]:
+        """The packages whose versions can change the result. NumPy draws the instances."""
+        return ("numpy", *self.packages)
+
+    def keyed(self, versions: dict[str, str]) -> "Task":
+        """The task as it is computed with these versions of packages."""
+        return replace(self, key=_hash([self.identity, [versions.get(name) for name in self.keyed_packages]]))
 
     @property
     def threads(self) -> int:
@@ -48,12 +66,14 @@ def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
 
 
 def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, problem: Problem) -> Task:
-    plugin = None if entry.name in registry.SOLVERS else plugins.find(entry.name, benchmark.folder)
-    options, packages = dict(entry.options), ()
+    plugin = None if entry.name in registry.SOLVERS else finding.find(entry.name, benchmark.folder)
+    options, packages = dict(entry.options), _PLUGIN_PACKAGES
     if plugin is None:
         if entry.name not in registry.SOLVERS:
-            known = [*registry.SOLVERS, *plugins.installed()]
+            known = [*registry.SOLVERS, *finding.installed()]
             raise InputError(f"solvers: unknown solver {entry.name!r}; {suggest(entry.name, known)}")
+        if options.get("checkpoint") is not None:
+            raise InputError("solvers: a config cannot give a checkpoint, since each run is timed from its start")
         if entry.name == "swap":
             # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
             options.setdefault("use_time_limit", entry.time_limit is not None)
@@ -64,13 +84,14 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
     return Task(benchmark.name, entry.shown, entry.name, options, limit, settings, 0, code, plugin, packages)
 
 
-def _key(task: Task, data_fingerprint: str) -> str:
-    identity = [
-        task.settings.model_dump(exclude={"data", *READING}), data_fingerprint, task.instance,
+def _placed(task: Task, instance: int, data: Dataset | None, data_fingerprint: str) -> Task:
+    identity = _hash([
+        task.settings.model_dump(exclude={"data", *READING}), data_fingerprint, instance,
         task.plugin.digest() if task.plugin else task.solver, task.options, task.time_limit, task.code,
-        provenance.versions("numpy", *task.packages),
-    ]  # fmt: skip
-    return hashlib.sha256(json.dumps(identity, sort_keys=True, default=repr).encode()).hexdigest()[:24]
+    ])  # fmt: skip
+    return replace(task, instance=instance, data=data, identity=identity).keyed(
+        provenance.versions(*task.keyed_packages)
+    )
 
 
 def plan(benchmark: Benchmark) -> list[Task]:
@@ -86,8 +107,7 @@ def plan(benchmark: Benchmark) -> list[Task]:
             fingerprint = instances.fingerprint_of(problem) if data else ""
             templates = [_task(benchmark, entry, settings, problem) for entry in config.solvers]
             for index in range(1 if data else config.instances):
-                placed = [replace(template, instance=index, data=data) for template in templates]
-                tasks += [replace(task, key=_key(task, fingerprint)) for task in placed]
+                tasks += [_placed(template, index, data, fingerprint) for template in templates]
     except InputError as error:
         raise InputError(f"{benchmark.name}: {error}") from None
     return tasks

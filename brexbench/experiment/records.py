@@ -62,7 +62,7 @@ def record(
     planted: Floats | None = None, traceback: str = "",
 ) -> dict[str, Any]:  # fmt: skip
     solved = result.status != "failed"
-    support = result.support if solved else np.empty(0, int)
+    support = result.support if solved else np.empty(0, np.int64)
     return flagged(plain({
         "format": FORMAT,
         "key": task.key,
@@ -75,6 +75,7 @@ def record(
         "lambda0": problem.lambda0 if problem else None,
         "solver": task.solver,
         "solver_source": task.plugin.digest() if task.plugin else None,
+        "imports": {},
         "options": task.options,
         "time_limit": task.time_limit,
         "status": result.status,

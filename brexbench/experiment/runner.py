@@ -2,18 +2,41 @@
 
 import math
 import os
+from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import psutil
 
 from brexbench.errors import InputError
-from brexbench.experiment import executors, instances
+from brexbench.experiment import executors, instances, provenance
+from brexbench.experiment.evidence import Run
 from brexbench.experiment.loading import Benchmark
 from brexbench.experiment.plan import Task, plan
+from brexbench.experiment.sandbox import Sandbox
 from brexbench.experiment.store import Store, require_writable
+from brexbench.solvers.plugins import importing
+
+# Calls a function with its arguments wherever runs are computed, and lists the different answers.
+Ask = Callable[..., list[Any]]
+
+
+def _with_current_imports(stored: list[tuple[Task, Run]], ask: Ask) -> list[tuple[Task, Run]]:
+    """Those runs whose solver would import the same code today."""
+    names = defaultdict(set)
+    for task, run in stored:
+        if task.plugin and run["imports"]:
+            names[task.plugin.folder].update(run["imports"])
+    now = {folder: ask(importing.current_digests, folder, found) for folder, found in names.items()}
+    return [
+        (task, run)
+        for task, run in stored
+        if not (task.plugin and run["imports"])
+        or any(run["imports"].items() <= digests.items() for digests in now[task.plugin.folder])
+    ]
 
 
 class Campaign:
@@ -24,34 +47,61 @@ class Campaign:
         self.benchmarks = {benchmark.name: benchmark for benchmark in benchmarks}
         if any(self.benchmarks[benchmark.name] != benchmark for benchmark in benchmarks):
             raise InputError("two different configs have the same file name, and would share a folder of results")
-        self.tasks = {name: plan(benchmark) for name, benchmark in self.benchmarks.items()}
+        self._planned = {name: plan(benchmark) for name, benchmark in self.benchmarks.items()}
         self.stores = {name: Store(out / name) for name in self.benchmarks}
-        distinct = {(task.config, task.key): task for tasks in self.tasks.values() for task in tasks}
-        self.total = len(distinct)
-        self.missing = []
-        for task in distinct.values():
-            stored = None if force else self.stores[task.config].find(task.key)
-            if stored is None or (retry_failed and stored["status"] == "failed"):
-                self.missing.append(task)
+        self._force, self._retry_failed = force, retry_failed
+        self._distinct = {(task.config, task.identity): task for tasks in self._planned.values() for task in tasks}
+        self.total = len(self._distinct)
+        self.match(executors.ask_locally)
+        self._require_callable()
+
+    def match(self, ask: Ask) -> None:
+        """Find the runs that are `missing`, for the software of the machines that `ask` reaches."""
+        packages = sorted({name for task in self._distinct.values() for name in task.keyed_packages})
+        machines, stored = ask(provenance.versions, *packages), []
+        self._keys = {place: task.keyed(machines[0]).key for place, task in self._distinct.items()}
+        for task in () if self._force else self._distinct.values():
+            runs = filter(None, (self.stores[task.config].find(task.keyed(versions).key) for versions in machines))
+            stored += [(task, run) for run in runs if not (self._retry_failed and run["status"] == "failed")]
+        done = {(task.config, task.identity): run["key"] for task, run in _with_current_imports(stored, ask)}
+        self._keys |= done
+        self.missing = [self._keyed(task) for place, task in self._distinct.items() if place not in done]
+
+    def _keyed(self, task: Task) -> Task:
+        return replace(task, key=self._keys[task.config, task.identity])
+
+    def tasks(self, name: str) -> list[Task]:
+        """One config's tasks, each with the key of the run that stands for it."""
+        return [self._keyed(task) for task in self._planned[name]]
+
+    def _require_callable(self) -> None:
+        """Only importing a user's solver tells which options it takes, so a worker is asked."""
+        entries = {(task.config, task.label): task for task in self.missing if task.plugin}
+        with closing(Sandbox()) as sandbox:
+            for task in entries.values():
+                if fault := sandbox.mismatch(task):
+                    raise InputError(f"{task.config}: {task.solver}: {fault}")
 
     def default_jobs(self) -> int:
-        """A worker for each core, or as many as memory holds."""
+        """As many runs as have cores for all their threads, or as many as memory holds."""
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        threads = max((task.threads for task in self.missing), default=1)
         each = 1e9 + max((instances.memory_needed(task.settings) for task in self.missing), default=0)
-        return int(max(1, min(cores, psutil.virtual_memory().available // each)))
+        return int(max(1, min(cores // threads, psutil.virtual_memory().available // each)))
 
     def longest(self, jobs: int) -> float:
         """The seconds that it takes if every missing run uses its whole limit."""
         limits = [task.time_limit for task in self.missing]
         return min(math.ceil(len(limits) / jobs) * max(limits, default=0), sum(limits))
 
-    def run(self, jobs: int, client: Any, on_finish: Callable[[Task, dict[str, Any]], None]) -> None:
+    def run(self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None]) -> None:
         if not self.missing:
             return
         for name, store in self.stores.items():
-            store.begin(self.benchmarks[name], self.tasks[name])
+            store.begin(self.benchmarks[name], self.tasks(name))
         stream = executors.run_on_cluster(self.missing, client) if client else executors.run_locally(self.missing, jobs)
         with closing(stream):
             for task, record in stream:
                 self.stores[task.config].add(record)
+                self._keys[task.config, task.identity] = record["key"]
                 on_finish(task, record)

@@ -1,28 +1,27 @@
-"""Run tasks in a child process, so that a crash or a hang costs one run.
+"""Run tasks in child processes, so that a crash or a hang costs one run, and no solver meets another's modules."""
 
-A process pool would not do: the deadline has to start after the warm-up, one worker has to be killed without breaking
-the others, and Dask's workers are daemons, which may not start `multiprocessing` children.
-"""
-
-import contextlib
-import os
-import pickle
+import math
 import queue
-import subprocess
-import sys
 import threading
-from typing import IO, Any
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
 
 import numpy as np
-import psutil
 
+from brexbench.experiment import keeper, provenance, worker
+from brexbench.experiment.child import Child
 from brexbench.experiment.plan import Task
 from brexbench.experiment.records import record
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result
+from brexbench.solvers.plugins import importing
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _SETUP_SECONDS, _WARM_UP_SECONDS = 1800.0, 30.0
+# Starting a process takes seconds, so those of a few solvers wait for their next run. Each holds about 200 MB.
+_MOST_CHILDREN = 4
+# How often, in seconds, a waiting sandbox asks whether its run is still wanted.
+_POLL = 0.5
 
 
 def deadline(time_limit: float) -> float:
@@ -30,75 +29,97 @@ def deadline(time_limit: float) -> float:
     return time_limit + max(5.0, 0.1 * time_limit)
 
 
-def _relay(stream: IO[bytes], replies: "queue.Queue[Any]") -> None:
-    with stream, contextlib.suppress(EOFError, OSError, pickle.UnpicklingError):
-        while True:
-            replies.put(pickle.load(stream))
-    replies.put(None)
+class LostError(Exception):
+    """The child died or hung in `stage`, after `seconds`."""
+
+    def __init__(self, reason: str, stage: str = "", seconds: float = 0.0) -> None:
+        super().__init__(reason)
+        self.stage, self.seconds = stage, seconds
+
+
+def _crash(status: int | None) -> str:
+    if status is None:
+        return "crashed: the process was killed"
+    return f"crashed: the process ended with {f'signal {-status}' if status < 0 else f'exit status {status}'}"
 
 
 class Sandbox:
-    def __init__(self) -> None:
-        self._process: subprocess.Popen[bytes] | None = None
-        self._replies: queue.Queue[Any] = queue.Queue()
+    def __init__(self, wanted: Callable[[], bool] = lambda: True) -> None:
+        self._wanted, self.closed = wanted, False
+        self._children: dict[Hashable, Child] = {}
+        self._lock = threading.Lock()  # `close` can come from another thread
         self._cold: set[str] = set()  # solvers that did not survive a warm-up
 
-    def _send(self, message: Any) -> "subprocess.Popen[bytes]":
-        if self._process is None or self._process.poll() is not None:
-            environment = os.environ | dict.fromkeys(_THREAD_VARIABLES, "1")
-            environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", "from brexbench.experiment.worker import main; main()"],
-                stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True,
-            )  # fmt: skip
-            self._replies = queue.Queue()
-            threading.Thread(target=_relay, args=(self._process.stdout, self._replies), daemon=True).start()
-        process = self._process
-        assert process.stdin is not None
-        with contextlib.suppress(BrokenPipeError):
-            pickle.dump(message, process.stdin)
-            process.stdin.flush()
-        return process
+    def _child(self, task: Task) -> Child:
+        """The process for this solver's file and number of threads. Our own solvers share one."""
+        plugin = task.plugin
+        owner = (task.threads, plugin and (plugin.folder, plugin.module))
+        with self._lock:
+            if self.closed:
+                raise LostError("cancelled")
+            child = self._children.pop(owner, None)
+            if child is None or not child.alive():
+                if child is not None:
+                    child.close()
+                if len(self._children) >= _MOST_CHILDREN:
+                    self._children.popitem()[1].close()  # solvers take turns, so the last used is needed last
+                child = Child(task.threads)
+            self._children[owner] = child
+            return child
 
     def close(self) -> None:
-        """Kill the child, and any process that its solver started."""
-        process, self._process = self._process, None
-        if process is None:
-            return
-        with contextlib.suppress(psutil.Error):
-            for child in psutil.Process(process.pid).children(recursive=True):
-                child.kill()
-        process.kill()
-        process.wait()
-        with contextlib.suppress(OSError):
-            assert process.stdin is not None
-            process.stdin.close()
+        with self._lock:
+            self.closed = True
+            while self._children:
+                self._children.popitem()[1].close()
+
+    def _call(self, task: Task, function: Callable[..., Any], waits: dict[str, float]) -> Any:
+        """What `function` returns in the task's process, given `waits` seconds for each stage that it announces."""
+        child, stage, clock = self._child(task), "setup", Clock(waits["setup"])
+        child.call(function)
+        while True:
+            try:
+                kind, content = child.replies.get(timeout=min(clock.remaining(), _POLL))
+            except queue.Empty:
+                if not self._wanted():
+                    self.close()
+                if not clock.expired():
+                    continue
+                reason = f"hung: killed after {clock.elapsed():.0f} s, with a time limit of {task.time_limit:g} s"
+                break
+            if kind == "returned":
+                return content
+            if kind == "ended":
+                reason = _crash(content)
+                break
+            stage, clock = content, Clock(waits[content])
+        lost = LostError(reason, stage, clock.elapsed())
+        child.close()
+        raise lost
+
+    def mismatch(self, task: Task) -> str:
+        """Why a user's solver cannot be called with the task's options, or ""."""
+        assert task.plugin is not None
+        question = partial(keeper.unstaged, importing.mismatch, task.plugin, task.options)
+        try:
+            return self._call(task, question, {"setup": _WARM_UP_SECONDS})
+        except LostError:
+            return ""  # its runs will say what is wrong
 
     def run(self, task: Task) -> dict[str, Any]:
         """The run's record, which says `failed` and why if the child died or hung."""
+        task = task.keyed(provenance.versions(*task.keyed_packages))  # on a cluster, these can differ from the plan's
         identity = task.plugin.digest() if task.plugin else ""
         warm_up = identity not in self._cold
-        process, stage, clock = self._send((task, warm_up)), "setup", Clock()
-        waits = {"setup": _SETUP_SECONDS, "warming": max(_WARM_UP_SECONDS, task.time_limit)}
-        while True:
-            try:
-                reply = self._replies.get(timeout=min(waits.get(stage, deadline(task.time_limit)), 1e7))
-            except queue.Empty:
-                reason = f"hung: killed after {clock.elapsed():.0f} s, with a time limit of {task.time_limit:g} s"
-                break
-            if isinstance(reply, dict):
-                if not warm_up and reply["status"] != "failed":
-                    reply["message"] = f"timed without a warm-up, which crashed or hung. {reply['message']}".strip()
-                return reply
-            if reply is None:
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(5)
-                code = process.returncode or 0
-                reason = f"crashed: the process ended with {f'signal {-code}' if code < 0 else f'exit status {code}'}"
-                break
-            stage, clock = reply, Clock()
-        self.close()
-        if stage == "warming" and warm_up:
-            self._cold.add(identity)
-            return self.run(task)
-        return record(task, Result(np.empty(0), status="failed", seconds=clock.elapsed(), message=reason))
+        warming = max(_WARM_UP_SECONDS, task.time_limit)
+        waits = {"setup": _SETUP_SECONDS, "warming": warming, "started": deadline(task.time_limit), "scoring": math.inf}
+        try:
+            run = self._call(task, partial(worker.execute, task, warm_up), waits)
+        except LostError as lost:
+            if lost.stage == "warming" and warm_up:
+                self._cold.add(identity)
+                return self.run(task)
+            return record(task, Result(np.empty(0), status="failed", seconds=lost.seconds, message=str(lost)))
+        if not warm_up and run["status"] != "failed":
+            run["message"] = f"timed without a warm-up, which crashed or hung. {run['message']}".strip()
+        return run

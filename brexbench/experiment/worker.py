@@ -1,12 +1,6 @@
-"""The process in which runs happen, started by `Sandbox`. Tasks arrive on standard input; replies leave on the
-original standard output, and whatever a solver prints goes to standard error."""
+"""One run, as it happens in a worker process."""
 
 import contextlib
-import os
-import pickle
-import queue
-import sys
-import threading
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,9 +13,13 @@ from brexbench.experiment.records import record
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result
-from brexbench.solvers import api, plugins
+from brexbench.solvers import api
+from brexbench.solvers.plugins import importing
+from brexbench.solvers.plugins.calling import UserSolver
+from brexbench.solvers.plugins.finding import Plugin
 
 _warmed: set[tuple[Any, ...]] = set()
+_imports: dict[str, importing.Imports] = {}  # by the solver's file, of which a process runs one
 
 
 def _sample(problem: Problem) -> Problem:
@@ -30,33 +28,44 @@ def _sample(problem: Problem) -> Problem:
     return Problem(
         problem.A[:, :n], problem.y, problem.loss, problem.lambda0, problem.lambda2, problem.lower[:n],
         problem.upper[:n], background=problem.background, intercept=problem.intercept, standardize=problem.standardize,
+        max_nonzeros=problem.max_nonzeros, keep=problem.keep[problem.keep < n], weights=problem.weights,
     )  # fmt: skip
 
 
-def _warm_up_plugin(task: Task, plugin: plugins.Plugin, problem: Problem) -> None:
+def _warm_up(task: Task, solver: UserSolver, problem: Problem) -> None:
     """Call the solver on a few columns, so that whatever it compiles is not timed."""
-    kind = (plugin, task.label, problem.loss)
+    kind = (task.plugin, task.label, problem.loss)
     if kind not in _warmed:
         _warmed.add(kind)
         with contextlib.suppress(Exception):  # only the real run decides whether it fails
-            plugin.solve(_sample(problem), Clock(min(task.time_limit, 1.0)), task.options)
+            solver.solve(_sample(problem), Clock(min(task.time_limit, 1.0)), task.options)
+
+
+def _solve_plugin(task: Task, plugin: Plugin, problem: Problem, warm_up: bool, tell: Callable[[str], None]) -> Result:
+    tell("warming")
+    imports = _imports.setdefault(plugin.module, importing.Imports(plugin))
+    solver = UserSolver(plugin, task.options)
+    imports.update()  # at once, so that an edit during the run does not pass for the code that ran
+    if warm_up:
+        _warm_up(task, solver, problem)
+        imports.update()
+    result = api.run(problem, solver, task.options, task.time_limit, lambda: tell("started"))
+    tell("scoring")
+    return solver.completed(problem, result)
 
 
 def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], None]) -> Result:
     if task.code != provenance.code_digest():
         return api.failure(problem, "the worker has another version of brexbench than the command that planned the run")
     api.compile_kernels()
-    if task.plugin is None:
-        module, options = api.prepare(problem, task.solver, task.options)
-        return api.run(problem, module, options, task.time_limit, lambda: tell("started"))
-    tell("warming")
-    plugins.load(task.plugin)
-    if warm_up:
-        _warm_up_plugin(task, task.plugin, problem)
-    return api.run(problem, task.plugin, task.options, task.time_limit, lambda: tell("started"))
+    if task.plugin is not None:
+        return _solve_plugin(task, task.plugin, problem, warm_up, tell)
+    module, options = api.prepare(problem, task.solver, task.options)
+    return api.run(problem, module, options, task.time_limit, lambda: tell("started"))
 
 
 def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str, Any]:
+    """The run's record. `tell` hears each stage as it begins."""
     clock = Clock()
     try:
         data = task.data or instances.generate(task.settings, task.instance)
@@ -65,30 +74,10 @@ def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str,
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a solver's remarks are in its Result
             result = _solve(task, problem, warm_up, tell)
-        return record(task, result, problem, fingerprint, data.planted)
-    except (Exception, SystemExit) as error:
+        run = record(task, result, problem, fingerprint, data.planted)
+    except BaseException as error:
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:500]
-        return record(task, Result(np.empty(0), status="failed", seconds=clock.elapsed(), message=reason))
-
-
-def main() -> None:
-    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    tasks: queue.Queue[tuple[Task, bool]] = queue.Queue()
-
-    def listen() -> None:
-        try:
-            while True:
-                tasks.put(pickle.load(incoming))
-        finally:
-            os._exit(0)  # the parent is gone, however it ended
-
-    def tell(message: Any) -> None:
-        sys.stdout.flush()
-        pickle.dump(message, outgoing)
-        outgoing.flush()
-
-    threading.Thread(target=listen, daemon=True).start()
-    while True:
-        tell(execute(*tasks.get(), tell))
+        failed = Result(np.empty(0), status="failed", seconds=clock.elapsed(), message=reason)
+        run = record(task, failed, traceback=importing.own_traceback(error) if task.plugin else "")
+    imports = _imports.get(task.plugin.module) if task.plugin else None
+    return run | {"imports": imports.update()} if imports else run

@@ -1,0 +1,130 @@
+"""Call a user's function as one of our solvers, and score the points that it reports."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.result import GAP, Progress, Result
+from brexbench.solvers.plugins import importing
+from brexbench.solvers.plugins.finding import EASILY_MISSED, Plugin
+
+# Of the points within this ratio of time only the last is kept: about 150 from 0.1 ms to half an hour.
+_STEP, _FIRST_STEP = 1.12, 1e-4
+
+
+class _Sparse(NamedTuple):
+    shape: tuple[int, ...]
+    support: Ints
+    values: Floats
+
+
+class _Reported(NamedTuple):
+    seconds: float
+    point: Any  # x, dense or _Sparse, or a J0 that the solver computed itself
+    lower_bound: Any
+    intercept: Any
+
+
+class Reporter:
+    """What a solver reports to. On the solver's clock it only copies x; J0 is computed once the clock has stopped."""
+
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._step_end = clock, 0.0
+        self._points: list[_Reported] = []
+
+    def __call__(self, x: Any = None, lower_bound: Any = None, intercept: Any = 0.0, *_: Any, **named: Any) -> bool:
+        """Note the x in hand, or its J0, and any proved bound. Returns whether the time is up.
+
+        It never raises: a solver that means something else by `callback` must still run.
+        """
+        seconds = self._clock.elapsed()
+        if isinstance(x, Progress):
+            x, lower_bound = x.j0, x.lower_bound
+        point = x.copy() if isinstance(x, np.ndarray | list) else named.get("j0", x)
+        if seconds < self._step_end and len(self._points) > 1:
+            self._points.pop()
+        else:
+            self._step_end = max(seconds, _FIRST_STEP) * _STEP
+            self._compress_last()
+        self._points.append(_Reported(seconds, point, lower_bound, intercept))
+        return seconds >= self._clock.limit
+
+    def _compress_last(self) -> None:
+        if self._points and isinstance(x := self._points[-1].point, np.ndarray) and x.dtype.kind == "f":
+            support = np.flatnonzero(x)
+            self._points[-1] = self._points[-1]._replace(point=_Sparse(x.shape, support, x.flat[support]))
+
+    def scored(self, problem: Problem, final_j0: float) -> tuple[tuple[Progress, ...], bool]:
+        """The points that hold up, and whether all did."""
+        kept, whole = Clock(), True
+        for reported in self._points:
+            try:
+                j0 = _j0(problem, reported, final_j0)
+                bound = None if reported.lower_bound is None else float(reported.lower_bound)
+            except (TypeError, ValueError):
+                j0 = math.nan
+            if math.isfinite(j0):
+                kept.report(j0, bound, reported.seconds)
+            else:
+                whole = False
+        return kept.trace(), whole
+
+
+def _j0(problem: Problem, reported: _Reported, final_j0: float) -> float:
+    x = reported.point
+    if isinstance(x, Real):
+        # A bare number cannot be checked, so it may not claim more than the solver delivered.
+        return float(x) if float(x) >= final_j0 * (1 - GAP) else math.nan
+    if isinstance(x, _Sparse):
+        x = np.zeros(x.shape)
+        x.flat[reported.point.support] = reported.point.values
+    return problem.j0(x, float(reported.intercept))
+
+
+def _overlooked(plugin: Plugin, problem: Problem, answer: Result) -> list[str]:
+    """The parts of the problem that the solver shows no sign of knowing."""
+    present = {"keep": problem.keep.size > 0, "weights": problem.weights is not None}
+    missed = [name for name in EASILY_MISSED if present[name] and name not in plugin.mentions]
+    if missed and np.shape(answer.x) == problem.lower.shape and math.isfinite(answer.j0):
+        # One that hands the problem on, say to brexbench.solve, gives itself away by having the right J0.
+        return [] if math.isclose(answer.j0, problem.j0(answer.x, answer.intercept), rel_tol=1e-9) else missed
+    return missed
+
+
+class UserSolver:
+    """A plugin in the shape of a solver's module, for one call."""
+
+    def __init__(self, plugin: Plugin, options: dict[str, Any]) -> None:
+        self._plugin, self._function = plugin, importing.load(plugin)
+        self._reporter_names = importing.reporter_names(plugin, options)
+        self._reporter, self._missed = Reporter(Clock()), list[str]()
+
+    def solve(self, problem: Problem, clock: Clock, options: dict[str, Any]) -> Result:
+        self._reporter = Reporter(clock)
+        reporters = dict.fromkeys(self._reporter_names, self._reporter)
+        answer = self._function(problem, None if clock.limit == math.inf else clock.limit, **options, **reporters)
+        if answer is None:
+            return Result(problem.lower, status="failed", message="the solver returned None")
+        if not isinstance(answer, Result):
+            answer = Result(answer, status="time_limit" if clock.expired() else "converged")
+        self._missed = _overlooked(self._plugin, problem, answer)
+        return replace(answer, lower_bound=None) if self._missed else answer
+
+    def completed(self, problem: Problem, result: Result) -> Result:
+        """The checked result of `solve`, with the points that were reported and our remarks."""
+        if result.status == "failed":
+            return result
+        (points, whole), remarks = self._reporter.scored(problem, result.j0), [str(result.message)]
+        if not whole:
+            remarks.append("some reported points were left out, being infeasible, malformed or below its final J0")
+        if self._missed:
+            points = tuple(point._replace(lower_bound=None) for point in points)
+            unread = " or ".join(f"problem.{name}" for name in self._missed)
+            remarks.append(f"it never reads {unread}, so it may have solved another problem than it is scored on")
+        return replace(result, trace=(*points, *result.trace[-1:]), message="; ".join(filter(None, remarks)))

@@ -1,0 +1,139 @@
+"""Import a user's solver. That changes sys.path and sys.modules for good, so each file needs a process of its own."""
+
+import inspect
+import os
+import sys
+import tempfile
+import traceback
+from collections.abc import Callable, Iterable
+from functools import cache
+from importlib.metadata import EntryPoint
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from brexbench.errors import suggest
+from brexbench.solvers.plugins import sources
+from brexbench.solvers.plugins.finding import GROUP, Plugin
+
+# A solver that has a parameter of one of these names gets a function to report its progress to.
+_REPORTERS = ("report", "callback")
+# A stored traceback keeps this many characters from its end, where the cause is.
+_TRACEBACK_LENGTH = 8000
+
+
+def _top_level_modules() -> set[str]:
+    specs = (getattr(module, "__spec__", None) for module in list(sys.modules.values()))
+    return {spec.name.partition(".")[0] for spec in specs if spec is not None}
+
+
+class Imports:
+    """The modules and packages that a solver has imported and that did not travel with it, each with its hash."""
+
+    def __init__(self, plugin: Plugin) -> None:
+        self._folder, self._search = plugin.folder or os.curdir, list(sys.path)
+        self._seen = _top_level_modules() | {"brexbench"} | _carried(plugin)
+        self._digests: dict[str, str] = {}
+
+    def update(self) -> dict[str, str]:
+        """By name, or by a relative path if only the solver knows where to look."""
+        for name in _top_level_modules() - self._seen:
+            self._seen.add(name)
+            places = sources.roots(getattr(sys.modules.get(name), "__spec__", None))
+            if places != sources.roots(sources.locate(name, self._search)):
+                self._digests |= {f"./{os.path.relpath(at, self._folder)}": sources.digest([at]) for at in places}
+            elif places and name not in sys.stdlib_module_names:
+                self._digests[name] = sources.digest(places)
+        return dict(self._digests)
+
+
+def current_digests(folder: str, names: Iterable[str]) -> dict[str, str]:
+    """What `Imports` would note for these names on this machine now."""
+    return {
+        name: sources.digest([Path(folder, name)] if "/" in name else sources.roots(sources.locate(name, sys.path)))
+        for name in names
+    }
+
+
+def _carried(plugin: Plugin) -> set[str]:
+    return {Path(name).parts[0].partition(".")[0] for name, _ in plugin.sources[1:]}
+
+
+@cache
+def _home(folder: str, carried: tuple[tuple[str, bytes], ...]) -> Path:
+    """The solver's own folder if that still holds the source that was planned with, else a copy."""
+    if all(Path(folder, name).is_file() and Path(folder, name).read_bytes() == source for name, source in carried):
+        return Path(folder)
+    copy = Path(tempfile.mkdtemp(dir=os.environ.get("BREXBENCH_SCRATCH")))  # which is removed when the worker ends
+    for name, source in carried:
+        (copy / name).parent.mkdir(parents=True, exist_ok=True)
+        (copy / name).write_bytes(source)
+    return copy
+
+
+@cache
+def load(plugin: Plugin) -> Callable[..., Any]:
+    sys.dont_write_bytecode = True  # a .pyc is trusted by time and size, and can miss a quick edit
+    if not plugin.sources:
+        return EntryPoint(plugin.module, f"{plugin.module}:{plugin.function}", GROUP).load()
+    home, (name, source) = _home(plugin.folder, plugin.sources), plugin.sources[0]
+    if sys.path[0] != str(home):
+        sys.path.insert(0, str(home))
+        own = _carried(plugin)
+        for loaded in [loaded for loaded in sys.modules if loaded.partition(".")[0] in own]:
+            del sys.modules[loaded]  # as for a script, its own modules come before any others of the same name
+    module = ModuleType(f"brexbench_plugin_{plugin.digest()[:12]}")
+    module.__file__ = str(home / name)
+    sys.modules[module.__name__] = module
+    exec(compile(source, module.__file__, "exec"), vars(module))
+    return getattr(module, plugin.function)
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Those of the function, or of the one inside if it is a wrapper that only passes its options on."""
+    outer = list(inspect.signature(function, follow_wrapped=False).parameters.values())
+    named = [one for one in outer if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
+    passes_on = len(named) <= 2 and any(one.kind is one.VAR_KEYWORD for one in outer)
+    return list(inspect.signature(function).parameters.values()) if passes_on else outer
+
+
+def reporter_names(plugin: Plugin, options: dict[str, Any]) -> list[str]:
+    """The parameters by which the solver asks for a function to report to, unless it uses them for something else."""
+    function = load(plugin)
+    try:
+        parameters = _parameters(function)[2:]
+    except (TypeError, ValueError):  # a compiled function need not tell
+        return []
+    wanted = (one for one in parameters if one.default is None or one.default is one.empty)
+    return [one.name for one in wanted if one.name in _REPORTERS and one.name not in options]
+
+
+def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
+    """Why the solver cannot be called with these options, or "". A failing import is left to its runs to show."""
+    try:
+        function = load(plugin)
+        parameters = _parameters(function)
+    except BaseException:
+        return ""
+    if not any(one.kind is one.VAR_KEYWORD for one in parameters):
+        known = [one.name for one in parameters[2:]]
+        for name in options:
+            if name not in known:
+                return f"unknown option {name!r}; {suggest(name, known)}"
+    reporters = dict.fromkeys(reporter_names(plugin, options))
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(None, None, **options, **reporters)
+    except TypeError as error:
+        return f"cannot be called as {plugin.function}(problem, time_limit, **options): {error}"
+    return ""
+
+
+def own_traceback(error: BaseException) -> str:
+    """The traceback from the solver's first frame on, with each file named as it is imported."""
+    frames, ours = error.__traceback__, str(Path(__file__).parents[2]) + os.sep
+    while frames is not None and frames.tb_frame.f_code.co_filename.startswith(ours):
+        frames = frames.tb_next
+    text = "".join(traceback.format_exception(type(error), error, frames))
+    for folder in sorted(filter(None, sys.path), key=len, reverse=True):
+        text = text.replace(f'File "{os.path.join(folder, "")}', 'File "')
+    return text[-_TRACEBACK_LENGTH:]

@@ -1,0 +1,169 @@
+"""Users' solvers, tried as a new user would, in real processes."""
+
+import json
+import os
+import signal
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from brexbench import Problem, Result, solve
+from brexbench.search.clock import Clock
+from brexbench.solvers import api
+from brexbench.solvers.plugins import calling, finding, importing
+from tests.conftest import read_rows, start, write_config
+from tests.test_runs import stored, wait_until
+
+SIZED = """
+import importlib, os, sys
+from helpers.sizes import NEAR
+sys.path.insert(0, os.path.join(os.path.dirname(__file__), "..", "shared"))
+def solve(problem, time_limit):
+    x = 0 * problem.upper
+    x[: NEAR + importlib.import_module("far.away").FAR] = 0.1
+    return x
+"""
+ENDLESS = """
+import ctypes, os, subprocess, sys
+SLEEP = "import os, time; os.fork() and os._exit(0); os.setsid(); print(os.getpid(), flush=True); time.sleep(600)"
+def solve(problem, time_limit):
+    near = subprocess.Popen(["sleep", "600"])
+    detached = subprocess.Popen([sys.executable, "-c", SLEEP], stdout=subprocess.PIPE).stdout.readline()
+    with open("pids.tmp", "w") as file:
+        print(os.getppid(), os.getpid(), near.pid, int(detached), file=file)
+    os.rename("pids.tmp", "pids")
+    ctypes.PyDLL(None).sleep(600)  # compiled, and never lets go of the GIL
+"""
+VARIED = """
+import functools, os, time
+def inner(problem):
+    return 1 / 0
+def raises(problem, time_limit):
+    return inner(problem)
+def late(problem, time_limit, report, threads):
+    assert os.environ["OMP_NUM_THREADS"] == str(threads)
+    report(0.1 * problem.upper)
+    time.sleep(time_limit + 0.2)
+    return 0 * problem.upper
+def crowded(problem, time_limit):
+    return 0.1 * problem.upper
+def timed(function):
+    return functools.wraps(function)(lambda *arguments, **options: function(*arguments, **options))
+@timed
+def wrapped(problem, time_limit, max_size=3): ...
+def needy(problem, time_limit, depth): ...
+"""
+
+
+def write(name, text):
+    Path(name).parent.mkdir(parents=True, exist_ok=True)
+    Path(name).write_text(text)
+
+
+def column(name):
+    return {row["solver"]: row[name] for row in read_rows("results/small/runs.csv")}
+
+
+def test_each_solver_runs_its_own_packages_as_they_are_now(brex):
+    for folder, size in (("a", 1), ("b", 2)):
+        write(f"{folder}/solver.py", SIZED)
+        write(f"{folder}/helpers/__init__.py", "")
+        write(f"{folder}/helpers/sizes.py", f"NEAR = {size}")
+    write("shared/far/__init__.py", "")
+    write("shared/far/away.py", "FAR = 0")
+    command = ["run", write_config(instances=1, solvers=["a/solver.py"]), "--jobs", 1, "--add-solver", "b/solver.py"]
+    assert brex(*command)[0] == 0 and column("nonzeros") == {"solver": "1", "b/solver.py": "2"}
+    status, _, err = brex(*command[:-2])
+    assert "0 to compute" in err and "left out of the tables and figures: 1 of b/solver.py" in err
+    write("b/helpers/sizes.py", "NEAR = 3")
+    assert "1 to compute" in brex(*command)[2] and column("nonzeros") == {"solver": "1", "b/solver.py": "3"}
+    write("shared/far/away.py", "FAR = 4")
+    assert "1 to compute" in brex(*command[:-2])[2] and column("nonzeros") == {"solver": "5"}
+
+
+def test_an_error_an_overrun_a_trace_threads_and_the_size(brex):
+    write("varied.py", VARIED)
+    solvers = ["varied.py:raises", "varied.py:crowded", {"name": "varied.py:late", "label": "late", "threads": 2}]
+    status, out, _ = brex("run", write_config(instances=1, time_limit=0.1, solvers=solvers, max_nonzeros=19))
+    assert status == 1 and 'File "varied.py", line 4, in inner' in out and "worker.py" not in out
+    assert "late: overran its time limit of 0.1 s" in out and "more than max_nonzeros = 19" in out
+    runs = {run["label"]: run for run in (json.loads(file.read_text()) for file in stored())}
+    assert [runs[name]["provenance"]["threads"] for name in ("late", "crowded")] == [2, 1]
+    assert runs["late"]["overrun"] and runs["late"]["trace"] == [[runs["late"]["seconds"], runs["late"]["j0"], None]]
+    assert "reported points were left out" in runs["late"]["message"] and os.getcwd() not in json.dumps(runs)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [({"name": "varied.py:wrapped", "max_sise": 2}, "did you mean 'max_size'"), ("varied.py:needy", "'depth'")],
+)
+def test_a_wrong_option_is_caught_before_any_run(entry, message, brex):
+    write("varied.py", VARIED)
+    status, _, err = brex("run", write_config(solvers=["fbs", entry]))
+    assert status == 2 and message in err and not Path("results").exists()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux lets a process adopt its orphaned descendants")
+@pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
+def test_no_process_outlives_the_command(how, brex):
+    write("endless.py", ENDLESS)
+    config = write_config(instances=1, time_limit=600, solvers=["endless.py"])
+    process = start("run", config, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    try:
+        wait_until(Path("pids").exists)
+        family = [psutil.Process(int(pid)) for pid in Path("pids").read_text().split()]
+        process.send_signal(how)
+        assert "Traceback" not in process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+    assert process.returncode == (130 if how == signal.SIGINT else -how)
+    wait_until(lambda: not any(member.is_running() and member.status() != "zombie" for member in family))
+
+
+def called(function, problem, monkeypatch, mentions=()):
+    monkeypatch.setattr(importing, "load", lambda plugin: function)
+    solver = calling.UserSolver(finding.Plugin("mine.py", "solve", mentions=mentions), {})
+    return solver.completed(problem, api.run(problem, solver, {}, 60.0))
+
+
+def test_reported_points_are_scored_by_the_runner(monkeypatch):
+    problem, ticks = Problem(np.eye(2), [3.0, 4.0], lambda0=1.0), iter(range(1, 10**6))
+    monkeypatch.setattr(Clock, "elapsed", lambda clock: next(ticks) / 1000)
+
+    def stepwise(problem, time_limit, callback=None):
+        x = np.zeros(2)
+        callback(x)
+        x[1] = 4  # the same array, changed in place
+        callback(x, lower_bound=1)
+        callback(3.0)
+        callback(0.5)
+        callback(x[:1])
+        return [3, 4]
+
+    result = called(stepwise, problem, monkeypatch)
+    assert [point[1:] for point in result.trace] == [(12.5, None), (5.5, 1), (3, None), (2, None)]
+    assert "left out" in result.message
+
+    def chatty(problem, time_limit, report):
+        for value in np.linspace(0, 4, 20_000):
+            report(np.array([0, value]))
+        return [0, 4]
+
+    trace = called(chatty, problem, monkeypatch).trace
+    assert 30 < len(trace) <= 200 and (trace[0].j0, trace[-2].j0) == (12.5, 5.5)
+
+
+def test_a_solver_that_overlooks_the_weights_is_flagged_and_certifies_nothing(monkeypatch):
+    problem = Problem(np.eye(2), [3.0, 4.0], lambda0=1.0, weights=[0.01, 1])
+
+    def unweighted(problem, time_limit):
+        return Result(np.array([3.0, 4.0]), lower_bound=2.0, status="optimal")
+
+    result = called(unweighted, problem, monkeypatch)
+    assert (result.status, result.lower_bound) == ("converged", None) and "problem.weights" in result.message
+    assert called(unweighted, problem, monkeypatch, ("weights",)).message == ""
+    result = called(lambda problem, time_limit: solve(problem), problem, monkeypatch)
+    assert result.j0 == pytest.approx(1.045) and result.message == ""
