@@ -10,42 +10,60 @@ from brexbench.cli.common import RESULTS, Out, note, print_table, printable
 from brexbench.errors import InputError
 
 if TYPE_CHECKING:
+    from brexbench.experiment.forecast import Forecast
     from brexbench.experiment.runner import Campaign
 
 
-def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> None:
+def _show_progress(campaign: "Campaign", jobs: int, client: Any, forecast: "Forecast") -> None:
+    """Compute the missing runs, with a bar on a terminal and a line for each twentieth of them elsewhere."""
     from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
+    from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-    from brexbench.experiment.executors import ask_cluster, connect
     from brexbench.report.plots import duration
 
-    todo = len(campaign.missing)
-    note(f"{campaign.total} runs: {campaign.total - todo} already stored, {todo} to compute")
-    if not todo:
-        return
-    with connect(scheduler) if scheduler else nullcontext() as client:
+    class TimeLeft:
+        """Formatted anew each time that the bar is drawn."""
+
+        def __str__(self) -> str:
+            return f"about {duration(max(round(forecast.remaining()), 1))} left"
+
+    console, todo = Console(stderr=True), len(campaign.missing)
+    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
+    with Progress(
+        *columns, TextColumn("{task.fields[left]}"), console=console, transient=True, disable=not console.is_terminal
+    ) as progress:
+        bar = progress.add_task("running", total=todo, left=TimeLeft())
+
+        def advance(task: Any, record: dict[str, Any]) -> None:
+            forecast.finish(task, record)
+            progress.advance(bar)
+            done = int(progress.tasks[0].completed)
+            if not console.is_terminal and (done * 20 // todo > (done - 1) * 20 // todo):
+                note(f"{done}/{todo} done" + (f", {TimeLeft()}" if done < todo else ""))
+
+        campaign.run(jobs, client, advance)
+
+
+def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> None:
+    from brexbench.experiment import executors
+    from brexbench.experiment.forecast import Forecast
+    from brexbench.report.plots import duration
+
+    with executors.connect(scheduler) if scheduler and campaign.missing else nullcontext() as client:
         if client:
-            campaign.match(partial(ask_cluster, client))
-        jobs = sum(client.nthreads().values()) if client else jobs or campaign.default_jobs()
-        if jobs:
-            note(
-                f"{jobs} at a time: at most {duration(campaign.longest(jobs))}, if every run uses its whole time limit"
-            )
-        else:
-            note("the scheduler has no workers yet; waiting for them")
-        console = Console(stderr=True)
-        columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
-        with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as progress:
-            bar = progress.add_task("running", total=todo)
-
-            def advance(task: Any, record: dict[str, Any]) -> None:
-                progress.advance(bar)
-                done = int(progress.tasks[0].completed)
-                if not console.is_terminal and (done * 20 // todo > (done - 1) * 20 // todo):
-                    note(f"{done}/{todo} done")
-
-            campaign.run(jobs, client, advance)
+            if not client.nthreads():
+                note("the scheduler has no workers yet; waiting for them")
+            campaign.match(partial(executors.ask_cluster, client))
+        todo = len(campaign.missing)
+        note(f"{campaign.total} runs: {campaign.total - todo} already stored, {todo} to compute")
+        if not todo:
+            return
+        jobs = max(sum(client.nthreads().values()), 1) if client else jobs or campaign.default_jobs()
+        forecast = Forecast(campaign.missing, (run for store in campaign.stores.values() for run in store.runs()), jobs)
+        unknown = f", if each run of {' and '.join(forecast.unknown)} uses its whole time limit"
+        seconds = duration(round(forecast.remaining()))
+        note(f"{jobs} at a time: about {seconds}{unknown if forecast.unknown else ''}")
+        _show_progress(campaign, jobs, client, forecast)
 
 
 def _publish(campaign: "Campaign", name: str, best: dict[str, Any]) -> bool:

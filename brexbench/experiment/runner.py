@@ -1,6 +1,5 @@
 """Work out which runs are missing, and store each as it finishes."""
 
-import math
 import os
 from collections import defaultdict
 from collections.abc import Callable
@@ -88,11 +87,6 @@ class Campaign:
         threads = max((task.threads for task in self.missing), default=1)
         each = 1e9 + max((instances.memory_needed(task.settings) for task in self.missing), default=0)
         return int(max(1, min(cores // threads, psutil.virtual_memory().available // each)))
-
-    def longest(self, jobs: int) -> float:
-        """The seconds that it takes if every missing run uses its whole limit."""
-        limits = [task.time_limit for task in self.missing]
-        return min(math.ceil(len(limits) / jobs) * max(limits, default=0), sum(limits))
 
     def run(self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None]) -> None:
         if not self.missing:
