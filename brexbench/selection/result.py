@@ -23,6 +23,7 @@ class Selection:
     Attributes:
         x, intercept: the coefficients, one for each feature, in the units of A.
         size: the number of chosen features, without the kept ones.
+        max_nonzeros: the largest size that was compared, and that the bound covers.
         score: the criterion at this model, recomputed from the data. Lower is better.
         lower_bound: a proved lower bound on every model's score, or None. Cross-validation has none.
         status: "optimal" (within 1e-6 of the bound), "converged", "time_limit", "iteration_limit" or "stopped".
@@ -37,6 +38,7 @@ class Selection:
     x: Floats
     intercept: float
     size: int
+    max_nonzeros: int
     criterion: str
     score: float
     lower_bound: float | None

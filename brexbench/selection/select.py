@@ -138,7 +138,7 @@ def _selection(
         x=x, intercept=intercept, size=size, criterion=name, score=row["score"], lower_bound=bound, status=status,
         loss=loss, names=problem.feature_names, seconds=seconds, nodes=chosen.nodes, message="; ".join(remarks),
         trace=(*trace, Progress(seconds, row["score"], bound)), _rows=rows,
-        _family=(problem.loss, problem.background or 0.0), _encoding=encoding,
+        _family=(problem.loss, problem.background or 0.0), _encoding=encoding, max_nonzeros=table.design.most,
     )  # fmt: skip
 
 
