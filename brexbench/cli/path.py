@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from brexbench.cli import common, inputs, models, searches
+from brexbench.cli.watch import watching
 from brexbench.errors import InputError
 
 _HEADINGS = ("nonzeros", "lambda0_min", "lambda0_max", "loss")
@@ -57,41 +58,51 @@ def path(
     problem = brexbench.Problem(data.A, data.y, **settings)
     inputs.tell_classes(problem.classes)
     grid = _numbers("--lambda0", lambda0) + [share * problem.null_loss for share in _numbers("--alpha", alpha)]
-    try:
-        found = brexbench.path(
-            problem, grid or None, solver=solver, points=points, max_nonzeros=most, time_limit=time_limit,
-            **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros")),
-        )  # fmt: skip
-    except RuntimeError as error:
-        common.note(f"error: {error}")
-        raise typer.Exit(1) from None
-    best = None if most is None else found.best(most)
-    # What is proved belongs to the grid's points, and not to the ranges between them.
-    solves = [
-        {"lambda0": price, "j0": result.j0, "lower_bound": result.lower_bound, "status": result.status}
-        for price, result in zip(found.lambda0s, found.results, strict=True)
-    ]
-    fields = {"models": list(map(_fields, found)), "best": best and _fields(best)}
-    fields |= {"results": solves}
-    if as_json:
-        models.print_json(fields)
-    else:
-        rows = [[*(f"{n:.6g}" for n in _summary(m)), ", ".join(map(data.name, m.support))] for m in found]
-        common.print_rows([(*_HEADINGS, "features"), *rows])
+    steps = (len(grid) or points) + min(most or 0, data.A.shape[1])  # each value of λ0, and each size, has the limit
+    with watching("J0", time_limit and time_limit * steps, searches.calls_back(solver)) as watch:
+        try:
+            found = brexbench.path(
+                problem, grid or None, solver=solver, points=points, max_nonzeros=most, time_limit=time_limit,
+                callback=watch, **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros")),
+            )  # fmt: skip
+        except RuntimeError as error:
+            watch.clear()
+            common.note(f"error: {error}")
+            raise typer.Exit(1) from None
+        watch.clear()
+        best = None if most is None else found.best(most)
+        # What is proved belongs to the grid's points, and not to the ranges between them.
+        solves = [
+            {"lambda0": price, "j0": result.j0, "lower_bound": result.lower_bound, "status": result.status}
+            for price, result in zip(found.lambda0s, found.results, strict=True)
+        ]
+        fields: dict[str, Any] = {"models": list(map(_fields, found)), "best": best and _fields(best)}
+        fields |= {"status": found.status, "results": solves}
+        if as_json:
+            models.print_json(fields)
+        else:
+            rows = [[*(f"{n:.6g}" for n in _summary(m)), ", ".join(map(data.name, m.support))] for m in found]
+            common.print_rows([(*_HEADINGS, "features"), *rows])
+            if found.status == "stopped" and solves:
+                last = solves[-1]
+                bound = "" if last["lower_bound"] is None else f" (lower bound {last['lower_bound']:.10g})"
+                print(f"\nstopped at lambda0 = {last['lambda0']:.6g}, with J0 {last['j0']:.10g}{bound}")
+            if best is not None:
+                which = "best model (proved)" if best.proved else "best model found"
+                print(f"\nthe {which} with at most {most} nonzeros has loss {best.loss:.10g}")
+                models.print_coefficients(problem, data, best)
+        watch.tell(found.message)
         if best is not None:
-            print(f"\nthe best model found with at most {most} nonzeros has loss {best.loss:.10g}")
-            models.print_coefficients(problem, data, best)
-    if best is not None:
-        models.warn_of_bounds(problem, data, best)
-    # No λ0 need select the best model of a size, so it may not be among the others.
-    by_size = {model.nonzeros: model for model in (*([best] if best else []), *found)}
-    table = [
-        [*_summary(model), *row]
-        for _, model in sorted(by_size.items())
-        for row in models.coefficients(problem, data, model) or [(None, None)]
-    ]
-    models.save(output, problem, data, fields, table, (*_HEADINGS, *models.HEADINGS))
-    if plot is not None:
-        from brexbench.report import path_plot, style
+            models.warn_of_bounds(problem, data, best)
+        # No λ0 need select the best model of a size, so it may not be among the others.
+        by_size = {model.nonzeros: model for model in (*([best] if best else []), *found)}
+        table = [
+            [*_summary(model), *row]
+            for _, model in sorted(by_size.items())
+            for row in models.coefficients(problem, data, model) or [(None, None)]
+        ]
+        models.save(output, problem, data, fields, table, (*_HEADINGS, *models.HEADINGS))
+        if plot is not None:
+            from brexbench.report import path_plot, style
 
-        style.save(path_plot.plot_path(found, data), plot)
+            style.save(path_plot.plot_path(found, data), plot)

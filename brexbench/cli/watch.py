@@ -42,9 +42,8 @@ class Watch:
     def __call__(self, point: "Progress") -> bool:
         if sys.stderr.isatty() and not self.interrupted and abs(point.seconds - self._drawn) >= _REDRAW:
             self._drawn = point.seconds
-            self._draw(
-                f"best {self._objective} {point.j0:.8g}, {self._gap(point)}, {_time_left(self._limit - point.seconds)}"
-            )
+            best = f"best {self._objective} {point.j0:.8g}, {self._gap(point)}"
+            self._draw(f"{best if math.isfinite(point.j0) else 'searching'}, {_time_left(self._limit - point.seconds)}")
         return self.interrupted
 
     def _gap(self, point: "Progress") -> str:
