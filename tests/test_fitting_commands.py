@@ -1,4 +1,4 @@
-"""`solve`, `path` and `predict` on a table with text, weights and gaps, against plain least squares."""
+"""`solve`, `path`, `select` and `predict` on a table with text, weights and gaps, against plain least squares."""
 
 import io
 import itertools
@@ -161,6 +161,34 @@ def test_a_path_saves_the_model_that_it_printed(brex, table):
     assert [row["feature"] for row in read_rows("m.csv") if row["nonzeros"] == "4"][1:] == list(best_of_size(4))
     assert brex("path", *FIT, "--output", "m.json")[0] == 0
     assert "choose one with --max-nonzeros" in brex("predict", "m.json", "d.csv")[2]
+
+
+def criterion(names, price):
+    return 60 * np.log(least_squares(names)[2] / 60) + price * len(names)
+
+
+@pytest.mark.parametrize(("flags", "price"), [((), np.log(60)), (("--criterion", "aic"), 2)])
+def test_select_proves_the_best_of_all_subsets(flags, price, brex, table):
+    best = min(map(best_of_size, range(7)), key=lambda names: criterion(names, price))
+    status, out, _ = brex("select", "d.csv", "--target", "y", *flags, "--output", "m.json", "--plot", "s.png")
+    assert status == 0 and "proved best: no other choice of columns" in out and "region=west" in out
+    assert Path("s.png").read_bytes().startswith(b"\x89PNG")
+    assert predicted(brex, "m.json", "d.csv").prediction.tolist() == pytest.approx(least_squares(best)[1])
+    found = json.loads(brex("select", "d.csv", "--target", "y", *flags, "--json")[1])
+    assert (found["chosen"], found["status"]) == (list(best), "optimal")
+    assert found["score"] == pytest.approx(criterion(best, price))
+    scores = [criterion(best_of_size(size), price) for size in range(7)]
+    assert [row["score"] for row in found["sizes"]] == pytest.approx(scores)
+
+
+def test_select_claims_no_more_than_it_proved(brex, table):
+    assert "no other choice of up to 2 columns" in brex("select", "d.csv", "--target", "y", "--max-nonzeros", 2)[1]
+    assert "not proved best" in brex("select", "d.csv", "--target", "y", "--criterion", "cv")[1]
+    np.savez("wide.npz", A=RNG.standard_normal((7, 9)), y=RNG.standard_normal(7))
+    assert "choice of up to 3 columns" in brex("select", "wide.npz")[1]
+    np.savez("hard.npz", A=RNG.standard_normal((200, 150)), y=RNG.standard_normal(200))
+    status, out, _ = brex("select", "hard.npz", "--criterion", "aic", "--time-limit", 0.1)
+    assert status == 0 and "not proved best: the time limit was reached" in out
 
 
 def test_a_tree_search_takes_all_cores_unless_told(monkeypatch):
