@@ -8,6 +8,7 @@ import typer
 
 from brexbench.cli.common import RESULTS, Out, note, print_table, printable
 from brexbench.errors import InputError
+from brexbench.scheduler import connect
 
 if TYPE_CHECKING:
     from brexbench.experiment.forecast import Forecast
@@ -49,7 +50,7 @@ def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> N
     from brexbench.experiment.forecast import Forecast
     from brexbench.report.plots import duration
 
-    with executors.connect(scheduler) if scheduler and campaign.missing else nullcontext() as client:
+    with connect(scheduler, "--scheduler") if scheduler and campaign.missing else nullcontext() as client:
         if client:
             if not client.nthreads():
                 note("the scheduler has no workers yet; waiting for them")

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.errors import InputError
 from brexbench.experiment.plan import Task
 from brexbench.experiment.records import record
 from brexbench.experiment.sandbox import Sandbox
@@ -90,17 +89,6 @@ def ask_cluster(client: Any, function: Callable[..., Any], *arguments: Any) -> l
         if replies and not answers:
             raise ConnectionError(f"the cluster could not run a task: {type(replies[0]).__name__}: {replies[0]}")
     return [answer for place, answer in enumerate(answers) if answer not in answers[:place]]
-
-
-def connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler: needs Dask; install brexbench with its dask extra") from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler: cannot connect to {address}: {' '.join(str(error).split())}") from None
 
 
 def run_on_cluster(tasks: list[Task], client: Any) -> Finished:
