@@ -9,7 +9,8 @@ from brexbench.kernels.vectors import aligned
 from brexbench.model import losses
 from brexbench.model.design import Design
 
-_BYTES = 384e6
+# The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
+_BYTES, _MOST_PARTS = 384e6, 6
 _FEWEST_ROWS = 64
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
 _WHOLE = 4e9
@@ -67,12 +68,12 @@ def block(design: Design, columns: Ints) -> Floats:
     return values @ values.T
 
 
-def new_gram(design: Design, weights: Floats, meter: Meter) -> Gram:
+def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gram:
     n = design.size
     rows = _own(design) if design.loss.kind == losses.LS else _whole(design, weights)
     slot, owner = np.arange(n), np.arange(n)
     if rows is None:
-        capacity = int(min(n, max(_BYTES / (8 * n), _FEWEST_ROWS)))
+        capacity = int(min(n, max(_BYTES / min(threads, _MOST_PARTS) / (8 * n), _FEWEST_ROWS)))
         rows, slot, owner = aligned(capacity, n), np.full(n, -1), np.full(capacity, -1)
     return Gram(
         A=design.matrix, meter=meter, weights=weights.copy(), diagonal=design.squares(weights), rows=rows, slot=slot,

@@ -48,6 +48,7 @@ class Job(NamedTuple):
     depth_first: bool
     price_unit: float  # about what a column is worth
     pool_bytes: float  # for each worker
+    threads: int
     watch: Watch | None
 
     def root_marks(self) -> Ints:
@@ -63,5 +64,6 @@ class Incumbent:
         value = self.goal.value(fit.loss, fit.size)
         with self._lock:
             if better := value < self.value:
-                self.fit, self.value = fit, value
+                # The value first: no worker may prune by a fit that a reported bound does not yet allow for.
+                self.value, self.fit = value, fit
         return better

@@ -16,19 +16,22 @@ from brexbench.search.tree.node import FREE, ZERO, Node
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 _LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
 _NEARLY_FULL = 0.9
+NO_LIMIT = 2**62  # on a count of nodes
 # A warm start is stored in single precision. Stretching it by this much puts what was on a bound back on it.
 _STRETCH = 1.0 + 2e-7
 
 
 class Pool(State):
-    """The heap grows from the front of `bounds` and `heads`, and the stack from the back."""
+    """The heap grows from the front of `bounds` and `heads`, and the stack from the back.
+
+    A record holds a node's length, price and relaxation, a bit for each ZERO, then pairs for other marks and for x.
+    Checkpoints store records as they are, so a change to them needs a new version of that format.
+    """
 
     chunks: Any  # the last word of each links to the next
     bounds: Floats
     heads: Ints
-    record: (
-        Any  # of one node: its length, price and relaxation, a bit for each ZERO, then pairs for other marks and for x
-    )
+    record: Any  # of one node
     record_floats: Any  # the same words, read as single-precision numbers
     price_unit: float  # a price is stored as a multiple of this, which single precision can hold
     heaped: int = 0
@@ -49,11 +52,24 @@ class Batch(NamedTuple):
         return float(self.bounds.min(initial=np.inf))
 
 
+class Frontier(NamedTuple):
+    """Where a search stands: a model is in one of the open nodes, or its value is at least `floor`."""
+
+    open: Batch
+    floor: float
+    nodes: int  # searched so far
+
+
 def joined(batches: list[Batch]) -> Batch:
     return Batch(
         np.concatenate([np.empty(0), *(batch.bounds for batch in batches)]),
         np.concatenate([np.empty(0, np.uint32), *(batch.words for batch in batches)]),
     )
+
+
+def merged(parts: list[Frontier]) -> Frontier:
+    batches, floors, nodes = zip(*parts, strict=True)
+    return Frontier(joined(list(batches)), min(floors), sum(nodes))
 
 
 def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
@@ -68,7 +84,12 @@ def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
 
 def least_bound(p: Pool) -> float:
     stack = p.bounds[p.bounds.size - p.stacked :]
-    return float(min(p.dropped, p.bounds[0] if p.heaped else np.inf, stack.min(initial=np.inf)))
+    return float(min(p.bounds[0] if p.heaped else np.inf, stack.min(initial=np.inf)))
+
+
+def clear(p: Pool) -> None:
+    p.heaped = p.stacked = p.fresh_chunk = p.used_chunks = 0
+    p.dropped = np.inf
 
 
 @kernel
@@ -179,24 +200,27 @@ def pop(p: Pool, node: Node) -> None:
 
 
 @entry
-def _copy_out(p: Pool, bounds: Floats, words: Any) -> int:
-    used = 0
+def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Any) -> tuple[int, int]:
+    count, used = 0, 0
     for i in range(bounds.size):
         at = i if i < p.heaped else p.heads.size - 1 - (i - p.heaped)
-        bounds[i], chunk = p.bounds[at], p.heads[at]
+        if p.bounds[at] >= cutoff:
+            continue
+        bounds[count], chunk = p.bounds[at], p.heads[at]
         length = int(p.chunks[chunk, _LENGTH])
         for start in range(0, length, _WORDS):
             for k in range(min(_WORDS, length - start)):
                 words[used + start + k] = p.chunks[chunk, k]
             chunk = int(p.chunks[chunk, _WORDS])
-        used += length
-    return used
+        count, used = count + 1, used + length
+    return count, used
 
 
-def copied(p: Pool) -> Batch:
-    """All the pool's nodes, which stay in it."""
+def copied(p: Pool, cutoff: float) -> Batch:
+    """The pool's nodes with bounds below the cutoff. They stay in it."""
     bounds, words = np.empty(p.heaped + p.stacked), np.empty(p.used_chunks * _WORDS, np.uint32)
-    return Batch(bounds, words[: _copy_out(p, bounds, words)])
+    count, used = _copy_out(p, cutoff, bounds, words)
+    return Batch(bounds[:count], words[:used])
 
 
 @entry

@@ -37,13 +37,14 @@ class Quadratic(State):
     anchored: bool = True  # whether the anchor's c is up to date on every live column
 
 
-def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter) -> Quadratic:
+def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int) -> Quadratic:
     """The model for a node whose solution is kept in `x`. It is anchored at 0 for least squares, and else at x."""
     exact = design.loss.kind == losses.LS
     at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
+    gram = new_gram(design, curvature, meter, threads)
     return Quadratic(
-        loss=design.loss, gram=new_gram(design, curvature, meter), curvature=curvature, anchor_loss=value, exact=exact,
+        loss=design.loss, gram=gram, curvature=curvature, anchor_loss=value, exact=exact,
         anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
         row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + 1, np.int64),

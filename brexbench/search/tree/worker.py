@@ -18,7 +18,7 @@ from brexbench.search.tree.envelope import Envelope
 from brexbench.search.tree.job import CutOff, Incumbent, Job
 from brexbench.search.tree.loop import Event, Phase, Tree
 from brexbench.search.tree.node import NONZERO, ZERO, empty_node
-from brexbench.search.tree.pool import Batch
+from brexbench.search.tree.pool import Batch, Frontier
 from brexbench.search.tree.quadratic import new_quadratic
 from brexbench.search.tree.relaxations import NO_RELAXATION, Relaxation, Relaxations, Verdict
 
@@ -26,6 +26,7 @@ from brexbench.search.tree.relaxations import NO_RELAXATION, Relaxation, Relaxat
 # and that for about _NEWTON_STEPS steps if the loss is not quadratic.
 _TRIP_WORK, _FIT_WORK, _FIT_COLUMNS, _NEWTON_STEPS = 2e5, 3e5, 10, 3
 # The share of the work spent on fitting proposals, where a local search finds incumbents too, and where none does.
+# Fits take turns in Python, so the threads divide this share.
 _FITTING_SHARE = {True: 0.03, False: 0.15}
 _REMEMBERED = 200_000
 # A relaxation is renewed once this share of its undecided columns is left. A change of relaxation costs a trip, so
@@ -67,7 +68,7 @@ class Worker:
         self.tree = Tree(
             node=self.node, pool=pool.new_pool(n, job.pool_bytes, job.price_unit), brancher=new_brancher(n, job.tuned),
             proposal=np.zeros(n), group_top=np.zeros(n), parent_marks=np.zeros(n, np.int64), parent_x=np.zeros(n),
-            last_node=2**62, depth_first=job.depth_first,
+            last_node=pool.NO_LIMIT, depth_first=job.depth_first,
         )  # fmt: skip
         self._bounders: dict[Design, Bounder] = {}
         self._tried: set[int] = set()
@@ -78,8 +79,14 @@ class Worker:
         """Take the root."""
         self.node.marks[:], self.node.price, self.tree.phase = self.job.root_marks(), self.job.price_unit, Phase.ENTER
 
-    def receive(self, batch: Batch, foreign: bool = False) -> None:
-        pool.put(self.tree.pool, batch.bounds, batch.words, foreign)
+    def receive(self, batch: Batch) -> None:
+        """Take nodes from a worker that has the same relaxations."""
+        pool.put(self.tree.pool, batch.bounds, batch.words, False)
+
+    def adopt(self, frontier: Frontier) -> None:
+        """Take over from a search in another process."""
+        pool.put(self.tree.pool, frontier.open.bounds, frontier.open.words, True)
+        self.floor, self.tree.nodes = min(self.floor, frontier.floor), self.tree.nodes + frontier.nodes
 
     def spare(self, most: int) -> Batch:
         """Give up every second one of the best open nodes."""
@@ -87,12 +94,30 @@ class Worker:
         self.receive(pool.joined(nodes[1::2]))
         return pool.joined(nodes[::2])
 
-    def open_nodes(self) -> Batch:
-        """A copy of all that is still to be searched."""
+    def put_down(self) -> None:
+        """Return the node in hand to the pool."""
         if self.tree.phase != Phase.CLOSED:
             pool.push(self.tree.pool, self.node, True)
             self.tree.phase = Phase.CLOSED
-        return pool.copied(self.tree.pool)
+
+    def frontier(self) -> Frontier:
+        self.put_down()
+        cutoff = self.job.goal.cutoff(self.best.value)
+        return Frontier(pool.copied(self.tree.pool, cutoff), min(self.closed_bound(), cutoff), self.tree.nodes)
+
+    def hand_over(self) -> Frontier:
+        """Give up everything, and start again from nothing."""
+        frontier = self.frontier()
+        pool.clear(self.tree.pool)
+        self.floor, self.tree.nodes = math.inf, 0
+        return frontier
+
+    def best_first(self) -> bool:
+        return not self.job.depth_first and self.tree.pool.heaped > 0
+
+    def price_in_value(self) -> float:
+        """About what one more column adds to the goal."""
+        return self._price * float(self.job.goal.factor[self.best.fit.size])
 
     def closed_bound(self) -> float:
         return min(self.floor, self.tree.pool.dropped)
@@ -123,7 +148,7 @@ class Worker:
         self.tree.last_node = 0
         self.work(math.inf)
         self._relax()
-        self.open_nodes()
+        self.frontier()
         self.receive(self.spare(1))
         rounding.conjugate_terms(self.design.loss, np.zeros(self.design.rows), np.empty(self.design.rows))
         certificate.assess(self.proof, self.node, 0.0, np.zeros(self.design.size), 0.0)
@@ -148,7 +173,7 @@ class Worker:
         if design not in self._bounders:
             if len(self._bounders) >= _BOUNDERS:
                 self._bounders.clear()
-            model = new_quadratic(design, self.node.x, self.shift, self.meter)
+            model = new_quadratic(design, self.node.x, self.shift, self.meter, self.job.threads)
             active = new_active_set(design.rows, design.size, model.gram.owner.size)
             self._bounders[design] = Bounder(
                 model=model, env=self.env, active=active, proof=self.proof, limited=self.limited
@@ -230,7 +255,7 @@ class Worker:
             self.best.offer(fit(design, support, x[support] * (self.design is design), self.clock))
             steps = 1 if self.bounder.model.exact else _NEWTON_STEPS
             work += _FIT_WORK + (support.size + _FIT_COLUMNS) ** 2 * design.rows * steps
-        self.tree.next_proposal = self.meter.work + work / _FITTING_SHARE[self.job.tuned]
+        self.tree.next_proposal = self.meter.work + work * self.job.threads / _FITTING_SHARE[self.job.tuned]
 
     def _renew_metric(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
