@@ -38,6 +38,7 @@ class Design:
         paid: whether each column pays λ0 and counts toward the size. The intercept and kept columns do not.
         most: the largest allowed number of paid nonzeros.
         source, replaced: A before it was centred and scaled; and columns that a relaxation put in place of its own.
+        given: the user's own numbers, which identify the problem apart from λ0 and `most` on any machine.
         shared: a cache of what depends on neither λ0 nor `most`, common to all copies that differ only in those.
     """
 
@@ -45,6 +46,11 @@ class Design:
         self.shared: dict[Any, Any] = {}
         self.A, weights = columns.weighted_rows(problem.A, problem.weights)
         self.source, self.replaced = self.A, dict[int, Any]()
+        self.given: tuple[Any, ...] = (
+            problem.A, problem.y, () if problem.weights is None else problem.weights, problem.lower, problem.upper,
+            problem.keep, losses.NAMES.index(problem.loss), problem.background or 0.0, problem.lambda2,
+            problem.intercept, problem.standardize,
+        )  # fmt: skip
         y = problem.y.copy() if problem.weights is None else problem.y[problem.weights > 0]
         kind, background = losses.NAMES.index(problem.loss), problem.background or 0.0
         self.loss = losses.Loss(kind, y, background, None if weights is None else weights.copy())
