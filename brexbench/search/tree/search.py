@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,8 +19,11 @@ from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.result import Result
 from brexbench.search.tree import rounding
+from brexbench.search.tree.checkpoint import Checkpoint, Saved, signals_deferred
+from brexbench.search.tree.cluster import Cluster
 from brexbench.search.tree.job import Incumbent, Job, current_watch
 from brexbench.search.tree.relaxations import Relaxations, unbounded
+from brexbench.search.tree.scout import Scout
 from brexbench.search.tree.team import Team
 from brexbench.search.tree.worker import Worker
 
@@ -94,7 +98,7 @@ def _too_many_supports(design: Design, best: Incumbent) -> bool:
 
 
 def _fits_exactly(design: Design, best: Incumbent) -> bool:
-    size = rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients)
+    size = float(rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients))
     size += abs(design.offset) * math.sqrt(design.loss.weights.sum())
     return design.loss.kind == losses.LS and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
 
@@ -104,27 +108,79 @@ def new_job(design: Design, goal: Goal, first: Fit, options: Options, tuned: boo
     if first.size == goal.most or unit == 0:
         gained = design.derivatives(design.empty())[0] - first.loss
         unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
-    return Job(design, goal, tuned, depth_first, unit, 1e6 * options.memory_mb, current_watch())
+    threads = 1 if options.scheduler else options.threads
+    return Job(design, goal, tuned, depth_first, unit, 1e6 * options.memory_mb / threads, threads, current_watch())
+
+
+def _without_bound(best: Incumbent, clock: Clock, local: LocalSearch | None) -> Proof:
+    for _ in range(_RESTARTS):
+        clock.report(best.value, 0.0)
+        if local and not clock.expired():
+            local.restart()
+            best.offer(local.best)
+    return Proof(best.fit, 0.0, clock.cause() if clock.expired() else "converged", 0, _NO_BOUND)
+
+
+def _steps(team: Team | Cluster, clock: Clock, scout: Scout | None, between: Callable[[], None]) -> Proof:
+    """Let the team search until it ends or the clock does, and call `between` after each step."""
+    best, goal, status = team.best, team.job.goal, ""
+    while not status:
+        clock.report(best.value, team.lower_bound())
+        if _fits_exactly(team.job.design, best):
+            return Proof(best.fit, 0.0, "converged", team.nodes(), _FITS_EXACTLY)
+        status = clock.cause() if clock.expired() else team.step()
+        if not status:
+            if scout:
+                scout.keep_up(team.work())
+            between()
+    team.halt()
+    bound = team.lower_bound()
+    gap = status == "converged" and best.value - bound > 2 * (best.value - goal.cutoff(best.value))
+    return Proof(best.fit, bound, status, team.nodes(), _ROUNDING if gap else "")
+
+
+def _steps_saved(team: Team | Cluster, clock: Clock, scout: Scout | None, file: Checkpoint, seconds: float) -> Proof:
+    """As `_steps`, saving at the start, so that a bad path costs no work, then every `seconds`, and at the end."""
+    due = 0.0
+
+    def save() -> None:
+        nonlocal due
+        frontier = team.frontier()  # first, as the incumbent must be no older
+        file.save(Saved(frontier, team.best.fit.point(team.job.design.size)))
+        due = clock.elapsed() + seconds
+
+    def between() -> None:
+        clock.stopped |= signalled()
+        if clock.elapsed() >= due:
+            save()
+
+    with signals_deferred() as signalled:
+        save()
+        try:
+            proof = _steps(team, clock, scout, between)
+        except KeyboardInterrupt:  # from the callback, as the signal is held back
+            save()
+            raise
+        save()
+    return proof
 
 
 def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Proof:
     """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
     design, best = job.design, Incumbent(job.goal, first)
+    scout = Scout(local, best, clock) if local else None
+    file = Checkpoint(options.checkpoint, job) if options.checkpoint else None
+    saved = file.load() if file else None
+    if saved:
+        best.offer(fit_point(design, saved.x, Clock()))
     if lacks_bound(design) and _too_many_supports(design, best):
-        for _ in range(_RESTARTS):
-            clock.report(best.value, 0.0)
-            if local and not clock.expired():
-                local.restart()
-                best.offer(local.best)
-        return Proof(best.fit, 0.0, clock.cause() if clock.expired() else "converged", 0, _NO_BOUND)
-    team = Team(job, best, clock, local, options.max_nodes)
-    team.plant()
-    status = ""
-    while not status:
-        clock.report(best.value, team.lower_bound())
-        if _fits_exactly(design, best):
-            return Proof(best.fit, 0.0, "converged", team.nodes(), _FITS_EXACTLY)
-        status = clock.cause() if clock.expired() else team.step()
-    bound = team.lower_bound()
-    gap = status == "converged" and best.value - bound > 2 * (best.value - job.goal.cutoff(best.value))
-    return Proof(best.fit, bound, status, team.nodes(), _ROUNDING if gap else "")
+        return _without_bound(best, clock, local)
+    most = None if options.max_nodes is None else options.max_nodes + (saved.frontier.nodes if saved else 0)
+    team = Cluster(job, best, clock, most, options.scheduler) if options.scheduler else Team(job, best, clock, most)
+    try:
+        team.begin(saved.frontier if saved else None)
+        if file:
+            return _steps_saved(team, clock, scout, file, options.checkpoint_seconds)
+        return _steps(team, clock, scout, lambda: None)
+    finally:
+        team.halt()

@@ -1,53 +1,152 @@
-"""The workers of a search in this process."""
+"""The workers of a search in this process. The first runs in the caller's thread, and each other in one of its own.
+
+A node is always in one worker's pool or in one inbox. It moves only under the lock, and each worker publishes a bound
+for all that it holds, so the least of those is a bound for the whole tree at any moment.
+"""
+
+import math
+import threading
+from dataclasses import dataclass, field
 
 from brexbench.search.clock import Clock
-from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.tree import pool
 from brexbench.search.tree.job import Incumbent, Job
+from brexbench.search.tree.pool import Batch, Frontier
 from brexbench.search.tree.relaxations import Relaxations
 from brexbench.search.tree.worker import Worker
 
-# Multiplications between two looks at the clock and at Ctrl-C.
-SLICE = 5e7
-# Restart r of the local search waits for (r² + _HEAD_START) times the work of one, as restarts pay most early. One
-# takes about this many passes over A, and this much besides.
-_HEAD_START, _RESTART_PASSES, _RESTART_WORK = 4, 100, 1e6
+# Multiplications between two looks at the clock and at the other workers; fewer while one of those has nothing to do.
+SLICE, _SHORT_SLICE = 5e7, 5e6
+# A worker gives this many nodes at a time, to one that has none or whose best is this many prices behind its own.
+_GIFT, _BEHIND = 8, 0.05
+# Seconds for which the first worker waits for nodes before it looks at the clock again.
+_PATIENCE = 0.01
+
+
+@dataclass(eq=False)
+class _Seat:
+    worker: Worker | None = None  # made by its thread, once there is work for it
+    thread: threading.Thread | None = None
+    inbox: list[Batch] = field(default_factory=list)
+    open_bound: float = math.inf
+    closed_bound: float = math.inf
+    exhausted: bool = True
+
+    @property
+    def idle(self) -> bool:
+        return self.exhausted and not self.inbox
+
+    def least_open(self) -> float:
+        return min([self.open_bound, *(batch.least_bound() for batch in self.inbox)])
 
 
 class Team:
-    def __init__(self, job: Job, best: Incumbent, clock: Clock, local: LocalSearch | None, nodes: int | None) -> None:
-        self.job, self.best, self.clock, self.local, self._restarts = job, best, clock, local, 0
-        self.first = Worker(job, best, Relaxations(job.design, job.tuned), clock)
-        self.first.tree.last_node = min(2**62 if nodes is None else nodes, 2**62)
-        self._polished = best.fit
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
+        self.job, self.best, self._clock, self._most_nodes = job, best, clock, most_nodes
+        self._relaxations = Relaxations(job.design, job.tuned)
+        self.first = Worker(job, best, self._relaxations, clock)
+        self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
+        self._changed = threading.Condition()
+        self._halting = False
+        self._error: BaseException | None = None
 
-    def plant(self) -> None:
-        self.first.plant()
+    def begin(self, frontier: Frontier | None) -> None:
+        """Start at the root, or go on from where an earlier search stood."""
+        if frontier is None:
+            self.first.plant()
+        else:
+            self.first.adopt(frontier)
+        self._publish(self._seats[0], self.first, exhausted=False)
+
+    def _workers(self) -> list[Worker]:
+        return [seat.worker for seat in self._seats if seat.worker]
 
     def nodes(self) -> int:
-        return self.first.tree.nodes
+        return sum(worker.tree.nodes for worker in self._workers())
+
+    def work(self) -> float:
+        return sum(worker.meter.work for worker in self._workers())
 
     def lower_bound(self) -> float:
-        cutoff = self.job.goal.cutoff(self.best.value)
-        return max(min(cutoff, self.first.closed_bound(), self.first.open_bound()), 0.0)
+        with self._changed:
+            least = min(min(seat.closed_bound, seat.least_open()) for seat in self._seats)
+        return max(min(self.job.goal.cutoff(self.best.value), least), 0.0)
 
     def step(self) -> str:
         """Search for a moment. Return the status if the search has ended."""
-        if self.first.work(SLICE):
-            return "converged"
-        if self.first.at_last_node():
-            return "iteration_limit"
-        self._search_locally()
-        return ""
+        mine = self._seats[0]
+        with self._changed:
+            for seat in self._seats[1:]:
+                if seat.thread is None and not seat.idle:
+                    seat.thread = threading.Thread(target=self._help, args=(seat,), daemon=True)
+                    seat.thread.start()
+            if mine.idle:
+                self._changed.wait(_PATIENCE)
+        if not mine.idle:
+            self._shift(mine, self.first)
+        with self._changed:
+            if self._error:
+                raise self._error
+            if all(seat.idle for seat in self._seats):
+                return "converged"
+        spent = self._most_nodes is not None and self.nodes() >= self._most_nodes
+        return "iteration_limit" if spent and (mine.idle or self.first.at_last_node()) else ""
 
-    def _search_locally(self) -> None:
-        local, best, design = self.local, self.best, self.job.design
-        if local is None:
-            return
-        if best.fit is not self._polished:
-            local.descend_from(best.fit.point(design.size))
-        due = self.first.meter.work / (_RESTART_PASSES * design.matrix.values.size + _RESTART_WORK) - _HEAD_START
-        while self._restarts**2 < due and not self.clock.expired():
-            local.restart()
-            self._restarts += 1
-        best.offer(local.best)
-        self._polished = best.fit
+    def halt(self) -> None:
+        """End the other threads after their slices. `step` starts them again."""
+        with self._changed:
+            self._halting = True
+            self._changed.notify_all()
+        for seat in self._seats:
+            if seat.thread:
+                seat.thread.join()
+            seat.thread = None
+        self._halting = False
+
+    def frontier(self) -> Frontier:
+        """A copy of where the search stands."""
+        self.halt()
+        if self._error:
+            raise self._error
+        waiting = [Frontier(batch, math.inf, 0) for seat in self._seats for batch in seat.inbox]
+        return pool.merged([*waiting, *(worker.frontier() for worker in self._workers())])
+
+    def _help(self, seat: _Seat) -> None:
+        try:
+            # The caller's clock would run the caller's callback, which belongs in the caller's thread.
+            seat.worker = seat.worker or Worker(self.job, self.best, self._relaxations, Clock(self._clock.remaining()))
+            while True:
+                with self._changed:
+                    self._changed.wait_for(lambda: self._halting or not seat.idle)
+                    if self._halting:
+                        return
+                self._shift(seat, seat.worker)
+        except BaseException as error:
+            self._error = error
+
+    def _publish(self, seat: _Seat, worker: Worker, exhausted: bool) -> None:
+        seat.open_bound, seat.closed_bound, seat.exhausted = worker.open_bound(), worker.closed_bound(), exhausted
+
+    def _shift(self, seat: _Seat, worker: Worker) -> None:
+        """Take what others have sent, search for a slice, and give nodes to the worker that needs them most."""
+        with self._changed:
+            if seat.inbox:
+                worker.receive(pool.joined(seat.inbox))
+                self._publish(seat, worker, exhausted=False)
+                seat.inbox.clear()
+            wanted = any(other.idle for other in self._seats)
+        if self._most_nodes is not None:
+            share = -(-max(self._most_nodes - self.nodes(), 0) // len(self._seats))
+            worker.tree.last_node = min(worker.tree.nodes + share, pool.NO_LIMIT)
+        exhausted = worker.work(_SHORT_SLICE if wanted else SLICE)
+        with self._changed:
+            others = [other for other in self._seats if other is not seat and not other.inbox]
+            if others and not exhausted:
+                taker = max(others, key=lambda other: (other.exhausted, other.open_bound))
+                behind = taker.open_bound > worker.open_bound() + _BEHIND * worker.price_in_value()
+                if (taker.exhausted or (behind and worker.best_first())) and (gift := worker.spare(_GIFT)).bounds.size:
+                    taker.inbox.append(gift)
+                    self._changed.notify_all()
+            self._publish(seat, worker, exhausted)
+            if exhausted:
+                self._changed.notify_all()

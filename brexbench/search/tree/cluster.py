@@ -1,0 +1,186 @@
+"""One tree spread over a Dask cluster.
+
+The caller keeps the open nodes. A task takes a few of the best and the incumbent, searches depth-first for a second or
+so, and returns what is still open, which rebalances the tree. Its nodes count as open until it has returned, so those
+of a task that is lost are searched again.
+"""
+
+import contextlib
+import copy
+import pickle
+import threading
+import time
+import uuid
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from brexbench.errors import InputError
+from brexbench.kernels.jit import source_digest
+from brexbench.kernels.matrix import as_matrix
+from brexbench.scheduler import connect
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import Fit
+from brexbench.search.tree import pool
+from brexbench.search.tree.job import Incumbent, Job
+from brexbench.search.tree.pool import Batch, Frontier
+from brexbench.search.tree.relaxations import Relaxations
+from brexbench.search.tree.team import SLICE
+from brexbench.search.tree.worker import Worker
+
+# A task lasts this long once every thread has one, and less while some wait for the nodes that it will return.
+_TASK_SECONDS, _SHORT_TASK_SECONDS = 1.0, 0.1
+# Each of the cluster's threads has a second task waiting, which hides the round trip.
+_TASKS_PER_THREAD = 2
+_MOST_NODES_IN_TASK = 64
+# Seconds between two looks at the tasks, and at the cluster's size; and the longest wait for a finished task's result.
+_POLL, _CENSUS, _FETCH = 0.01, 1.0, 10.0
+
+_thread = threading.local()
+
+
+class _Task(NamedTuple):
+    search: str  # a name of its own, under which a thread keeps its worker from one task to the next
+    source: str
+    nodes: Batch
+    best: Fit
+    seconds: float
+
+
+class _Answer(NamedTuple):
+    left: Frontier
+    best: Fit
+    work: float
+
+
+def _packed(job: Job) -> bytes:
+    """The job without what a worker can build again. It is sent, never stored."""
+    design = copy.copy(job.design)
+    design.shared, design.given = {}, ()
+    del design.matrix
+    return pickle.dumps(job._replace(design=design, depth_first=True, threads=1))
+
+
+def _search(packed: bytes, task: _Task) -> _Answer:
+    """Runs on the cluster."""
+    if source_digest(__name__) != task.source:
+        raise InputError("its workers have another version of brexbench")
+    # A task that fails leaves no worker behind, as the state of that one is unknown.
+    name, worker = vars(_thread).pop("kept", ("", None))
+    if name != task.search:
+        threadpool_limits(1)
+        job = pickle.loads(packed)
+        job.design.matrix = as_matrix(job.design.A, job.design.shift)
+        worker = Worker(job, Incumbent(job.goal, task.best), Relaxations(job.design, job.tuned), Clock())
+    worker.best.offer(task.best)
+    worker.adopt(Frontier(task.nodes, np.inf, 0))
+    clock, before = Clock(task.seconds), worker.meter.work
+    while not (worker.work(SLICE) or (clock.expired() and worker.tree.nodes > 1)):
+        pass
+    answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
+    _thread.kept = task.search, worker
+    return answer
+
+
+class Cluster:
+    """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
+
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
+        self.job, self.best, self._most_nodes = job, best, most_nodes
+        self._home = Worker(job, best, Relaxations(job.design, job.tuned), clock)
+        self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
+        self._packed: Any = None
+        self._away: dict[Any, Batch] = {}
+        self._threads, self._counted = 0, -np.inf
+
+    def begin(self, frontier: Frontier | None) -> None:
+        if frontier is None:
+            self._home.plant()
+        else:
+            self._home.adopt(frontier)
+
+    def nodes(self) -> int:
+        return self._home.tree.nodes
+
+    def work(self) -> float:
+        return self._home.meter.work
+
+    def lower_bound(self) -> float:
+        away = (batch.least_bound() for batch in self._away.values())
+        cutoff = self.job.goal.cutoff(self.best.value)
+        return max(min(cutoff, self._home.closed_bound(), self._home.open_bound(), *away), 0.0)
+
+    def frontier(self) -> Frontier:
+        return pool.merged([self._home.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._away.values())])
+
+    def step(self) -> str:
+        self._count_threads()
+        for future in [future for future in self._away if future.done() or not self._threads]:
+            self._collect(future)
+        if self._most_nodes is not None and self.nodes() >= self._most_nodes:
+            return "iteration_limit"
+        # A tree that a slice can close is not worth a round trip.
+        if not self._away and (not self._threads or self.work() < SLICE or not self._is_open()):
+            return "converged" if self._home.work(SLICE) else ""
+        self._hand_out()
+        time.sleep(_POLL)
+        return ""
+
+    def halt(self) -> None:
+        """Leave the cluster, which cancels the unfinished tasks. Their nodes stay open."""
+        if self._client.status != "closed":
+            self._client.close()
+
+    def _is_open(self) -> bool:
+        return self._home.open_bound() < self.job.goal.cutoff(self.best.value)
+
+    def _count_threads(self) -> None:
+        if time.monotonic() > self._counted + _CENSUS:
+            try:
+                self._threads = sum(self._client.nthreads().values()) if self._client.status == "running" else 0
+            except OSError:
+                self._threads = 0
+            self._counted = time.monotonic()
+
+    def _hand_out(self) -> None:
+        slots, home = _TASKS_PER_THREAD * self._threads, self._home
+        home.put_down()
+        while len(self._away) < slots and self._is_open():
+            waiting = home.tree.pool.heaped + home.tree.pool.stacked
+            batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
+            seconds = _TASK_SECONDS if waiting + len(self._away) >= slots else _SHORT_TASK_SECONDS
+            task = _Task(self._name, self._source, batch, self.best.fit, seconds)
+            try:
+                self._away[self._submit(task)] = batch
+            except Exception:
+                home.receive(batch)
+                if self._client.status == "running":
+                    raise
+                self._threads = 0
+                return
+
+    def _submit(self, task: _Task) -> Any:
+        if self._packed is None:
+            # Scattered data would be lost with its worker. The result of a task is computed again.
+            with warnings.catch_warnings(action="ignore"):
+                self._packed = self._client.submit(bytes, _packed(self.job), pure=False)
+        return self._client.submit(_search, self._packed, task, pure=False)
+
+    def _collect(self, future: Any) -> None:
+        """Take a task's answer or, if there is none to be had, its nodes as they were sent."""
+        from distributed import KilledWorker
+
+        answer = None
+        if future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
+            raise InputError(f"scheduler: the cluster could not run a task: {type(error).__name__}: {error}")
+        with contextlib.suppress(Exception):  # its worker or the scheduler has gone since
+            answer = future.result(_FETCH) if future.status == "finished" else None
+        if answer is None:
+            self._home.receive(self._away[future])
+        else:
+            self.best.offer(answer.best)
+            self._home.adopt(answer.left)
+            self._home.meter.work += answer.work
+        del self._away[future]
