@@ -7,9 +7,14 @@ import numpy as np
 from brexbench.errors import InputError
 
 
+def has_text(A: Any) -> bool:
+    """Whether A is a DataFrame with a column of anything but numbers."""
+    return hasattr(A, "columns") and any(getattr(kind, "kind", "f") not in "biuf" for kind in getattr(A, "dtypes", ()))
+
+
 def encoded(A: Any, feature_names: Any, keep: Any) -> tuple[Any, Any, Any, Any]:
     """A, its Encoding, its names and `keep`, once text has become dummies. Numbers alone need no Encoding."""
-    if not hasattr(A, "columns") or all(getattr(dtype, "kind", "f") in "biuf" for dtype in getattr(A, "dtypes", ())):
+    if not has_text(A):
         return A, None, feature_names, keep
     from brexbench.data.encoding import encode  # only such a table needs the readers
 

@@ -83,9 +83,11 @@ class Selection:
 
         A DataFrame's columns are matched by name, and only those in the model are needed.
         """
-        z = self._features(A) @ self.x[self.support] + self.intercept
-        loss, background = self._family
+        z, (loss, background) = self._linear(A), self._family
         return expit(z) if loss == "logistic" else z + background
+
+    def _linear(self, A: Any) -> Floats:
+        return self._features(A) @ self.x[self.support] + self.intercept
 
     def _features(self, A: Any) -> Any:
         if self.names is not None and hasattr(A, "columns"):

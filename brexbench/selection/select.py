@@ -23,8 +23,9 @@ from brexbench.solvers import api, exact
 CRITERIA = ("bic", "aic", "cv")
 # Unasked, every size is proved for up to this many columns: for least squares, and for the losses with dearer nodes.
 _FEW_COLUMNS = {True: 30, False: 15}
-# The nodes that such proofs may take for one table. Ordinary tables of 30 columns need a tenth of this.
-_NODES = 100_000
+# The nodes that such proofs may take for one table. Hard tables of 30 columns need a third of the first number. Where
+# columns are dependent a node costs ten times as much and bounds less, so only the smallest sizes are tried.
+_NODES, _NODES_IF_DEPENDENT = 100_000, 150
 _EXACT_FIT = "the model fits exactly, up to rounding error, so its score is that of a floor on the loss"
 INTERRUPTED = "Ctrl-C ended the search early"
 _NO_FOLD = "no fold was finished, so this is the model with no chosen column"
@@ -43,6 +44,11 @@ class _Choice:
     remarks: list[str] = field(default_factory=list)
 
 
+def _budget(table: BySize) -> int:
+    """The nodes for proofs that nobody asked for."""
+    return _NODES_IF_DEPENDENT if sizes.dependent(table) else _NODES
+
+
 @dataclass
 class _Search:
     clock: Clock
@@ -53,7 +59,7 @@ class _Search:
         few = sizes.choices(table.design) <= _FEW_COLUMNS[table.design.loss.kind == losses.LS]
         if not (few if self.prove_sizes is None else self.prove_sizes):
             return set()
-        nodes = None if self.prove_sizes else _NODES
+        nodes = None if self.prove_sizes else _budget(table)
         return sizes.prove(
             table, range(1, min(table.design.most, max(table.models)) + 1), self.clock, self.options, nodes
         )
@@ -80,7 +86,7 @@ class _Search:
         proved = self.proved_sizes(table)
         if estimate.size not in proved and self.prove_sizes is None and estimate.size:
             proved |= sizes.prove(
-                table, range(estimate.size, estimate.size + 1), self.clock, self.options, _NODES // 10
+                table, range(estimate.size, estimate.size + 1), self.clock, self.options, _budget(table) // 10
             )
         remarks = [f"only {estimate.folds} of {folds} folds were finished"] if estimate.folds < folds else []
         status = self.clock.cause() if self.clock.expired() else "converged"
@@ -90,10 +96,11 @@ class _Search:
 def _size_limit(problem: Problem) -> int | None:
     """A limit on the size, where the user has given none and the columns could fit any response exactly."""
     design = design_of(problem)
-    if problem.max_nonzeros is not None or problem.lambda2 or problem.loss != "ls" or design.usable.sum() < design.rows:
+    if problem.max_nonzeros is not None or problem.lambda2 or problem.loss != "ls":
         return None
-    limit = max(design.rows - design.always.size, 0) // 2
-    return limit if limit < sizes.choices(design) else None
+    rows = sizes.distinct_rows(design)
+    limit = max(rows - design.always.size, 0) // 2
+    return limit if design.usable.sum() >= rows and limit < sizes.choices(design) else None
 
 
 def _rows(table: BySize, chosen: _Choice, criterion: criteria.Criterion | None) -> list[dict[str, Any]]:

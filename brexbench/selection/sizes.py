@@ -16,6 +16,8 @@ from brexbench.solvers import exact
 _EXACT = 1e-20
 # The floor when y is 0, so that a loss always has a logarithm.
 _LEAST = 1e-200
+# A table of up to this many columns is always filled to its last size.
+_FILLED = 32
 
 
 def exact_loss(design: Design) -> float:
@@ -28,6 +30,24 @@ def exact_loss(design: Design) -> float:
 def choices(design: Design) -> int:
     """The number of columns that there are to choose from."""
     return int(np.count_nonzero(design.paid & design.usable))
+
+
+def distinct_rows(design: Design) -> int:
+    """The number of different rows of [A y], or a number above `design.size` if there are more.
+
+    Copies count once, as a row with a weight does. Rows are told apart by a random combination of their entries.
+    """
+    if (count := np.unique(design.loss.y).size) > design.size:
+        return count
+    mix = np.random.default_rng(0).standard_normal(design.size) / np.where(design.norms > 0, design.norms, 1.0)
+    return np.unique(design.times(mix).astype(np.float32) + 1j * design.loss.y).size
+
+
+def dependent(table: BySize) -> bool:
+    """Whether the columns seem dependent: they outnumber the rows, or the last ones lowered the loss no further."""
+    design = table.design
+    few = choices(design) <= _FILLED
+    return choices(design) >= design.rows or (few and max(table.models) < min(design.most, choices(design)))
 
 
 def prove(table: BySize, sizes: range, clock: Clock, options: exact.Options, nodes: int | None) -> set[int]:

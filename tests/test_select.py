@@ -1,0 +1,157 @@
+import itertools
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from brexbench import InputError, Problem, path, select, solve
+from brexbench.selection import crossval
+from tests.conftest import SHARED
+from tests.subsets import least_losses, table
+
+# The least residual sums of squares of Hitters at sizes 1 to 19, from R's leaps.
+LEAPS = [
+    36179679.26, 30646559.89, 29249296.86, 27970851.82, 27149899.43, 26194903.93, 25906547.50, 25136929.94, 24814051.39,
+    24500401.54, 24387345.05, 24333232.38, 24289147.84, 24248660.39, 24235177.36, 24219377.47, 24209446.76, 24201837.36,
+    24200699.55,
+]  # fmt: skip
+needs_tables = pytest.mark.skipif(not (SHARED / "data/subsets").is_dir(), reason="the real tables are not here")
+CASES = [*(("ls", seed) for seed in range(30)), *itertools.product(("logistic", "kl"), range(8))]
+
+
+def planted(rows, columns, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((rows, columns))
+    return A, A[:, :3] @ [2, -2, 1] + rng.standard_normal(rows)
+
+
+def hard():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((150, 120))
+    return A, A @ rng.standard_normal(120) + 10 * rng.standard_normal(150)
+
+
+@pytest.mark.parametrize(("loss", "seed"), CASES)
+def test_criteria_sizes_and_solvers_agree_with_enumeration(loss, seed):
+    A, y, settings = table(seed, loss)
+    least, rows = least_losses(A, y, loss, settings)
+    sizes = np.arange(least.size)
+    for criterion, price in (("aic", 2), ("bic", np.log(rows))):
+        chosen = select(A, y, loss, criterion, **settings)
+        lowest = np.min((rows * np.log(2 * least / rows) if loss == "ls" else 2 * least) + price * sizes)
+        assert chosen.status == "optimal" and chosen.score == pytest.approx(lowest, abs=1e-5)
+        assert chosen.lower_bound <= lowest + 1e-9
+        proved = chosen.sizes[chosen.sizes.proved]
+        assert proved.loss.to_numpy() == pytest.approx(least[proved["size"]], rel=2e-6)
+    problem = Problem(A, y, loss, 1.0, **settings)
+    assert solve(problem).j0 == pytest.approx(np.min(least + sizes), rel=1e-6)
+    found = path(problem, max_nonzeros=least.size - 1, points=4)
+    assert [found.best(size).loss for size in sizes] == pytest.approx(least, rel=2e-6)
+
+
+@needs_tables
+def test_hitters_agrees_with_leaps_at_every_size():
+    players = pd.read_csv(SHARED / "data/subsets/hitters.csv").dropna()
+    salary = players.pop("Salary")
+    chosen = select(players, salary)
+    assert chosen.chosen == ["AtBat", "Hits", "Walks", "CRBI", "Division=W", "PutOuts"] and chosen.status == "optimal"
+    assert 2 * chosen.sizes.loss[1:].to_numpy() == pytest.approx(LEAPS, abs=0.006) and chosen.sizes.proved.all()
+    found = path(Problem(pd.get_dummies(players, drop_first=True), salary, alpha=1, intercept=True), max_nonzeros=19)
+    assert [2 * found.best(size).loss for size in range(1, 20)] == pytest.approx(LEAPS, abs=0.006)
+    assert all(found.best(size).proved for size in range(20))
+
+
+@needs_tables
+@pytest.mark.parametrize(("name", "aic"), [("housing", -661.7547), ("servo", -217.5781), ("breastcancer", -44.1438)])
+def test_the_minima_that_kimura_and_waki_proved(name, aic):
+    with np.load(SHARED / f"data/subsets/{name}.npz") as data:
+        chosen = select(data["A"], data["y"], criterion="aic")
+    assert chosen.status == "optimal" and chosen.score == pytest.approx(aic, abs=6e-5)
+
+
+def test_cross_validation_selects_anew_in_each_fold():
+    A, y = planted(40, 5)
+    chosen, fold = select(A, y, criterion="cv", folds=4, seed=3), crossval.split(Problem(A, y, lambda0=1), 4, 3)
+    X, errors = np.column_stack([A, np.ones(40)]), np.zeros(6)
+    for size, test in itertools.product(range(6), (fold == index for index in range(4))):
+        supports = [[*columns, 5] for columns in itertools.combinations(range(5), size)]
+        fits = [(*np.linalg.lstsq(X[~test][:, support], y[~test])[:2], support) for support in supports]
+        x, _, support = min(fits, key=lambda fit: fit[1][0])
+        errors[size] += np.sum((X[test][:, support] @ x - y[test]) ** 2) / 40
+    assert chosen.sizes.score.to_numpy() == pytest.approx(errors) and chosen.size == errors.argmin()
+    assert chosen.lower_bound is None and np.bincount(fold).tolist() == [10] * 4
+
+
+def test_text_columns_become_dummies_and_predict_by_name():
+    A, y = planted(90, 4)
+    frame = pd.DataFrame(A, columns=list("abcd")).assign(town=np.resize(["Oslo", "Bern", "Rome"], 90))
+    y += 4 * (frame.town == "Rome")
+    chosen = select(frame, y, keep="town")
+    assert chosen.chosen == ["a", "b", "c", "town=Oslo", "town=Rome"] and chosen.size == 3
+    X = np.column_stack([A[:, :3], frame.town == "Oslo", frame.town == "Rome", np.ones(90)])
+    assert chosen.predict(frame[["town", "c", "b", "a"]]) == pytest.approx(X @ np.linalg.lstsq(X, y)[0])
+
+
+@pytest.mark.parametrize("criterion", ["aic", "cv"])
+@pytest.mark.parametrize("status", ["time_limit", "stopped"])
+def test_a_search_that_ends_early_gives_a_model(criterion, status):
+    A, y = hard()
+    stop = {"time_limit": 0} if status == "time_limit" else {"callback": lambda point: True}
+    chosen = select(A, y, criterion=criterion, **stop)
+    assert chosen.status == status and chosen.loss == pytest.approx(np.sum((chosen.predict(A) - y) ** 2) / 2)
+
+
+def test_the_bound_of_an_unfinished_search_holds():
+    A, y = hard()
+    early, full = (select(A[:, :40], y, criterion="aic", **limit) for limit in ({"max_nodes": 1}, {}))
+    assert (early.status, full.status) == ("iteration_limit", "optimal")
+    assert early.lower_bound < full.score <= early.score + 1e-9
+    assert all(point.lower_bound is None or point.lower_bound <= full.score for point in full.trace)
+
+
+def test_ctrl_c_gives_the_best_model_so_far():
+    def interrupt(point):
+        if point.lower_bound is not None:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.warns(UserWarning, match="Ctrl-C"):
+        chosen = select(*hard(), criterion="aic", callback=interrupt)
+    assert chosen.status == "stopped" and chosen.size > 0 and chosen.lower_bound < chosen.score
+
+
+def test_an_exact_fit_chooses_its_own_columns_only():
+    A = planted(60, 12)[0]
+    chosen = select(A, A[:, 2] - A[:, 7] + 5)
+    assert chosen.support.tolist() == [2, 7] and "fits exactly" in chosen.message
+
+
+def test_a_wide_table_gets_a_limit_on_the_size():
+    with pytest.warns(UserWarning) as seen:
+        chosen = select(*planted(40, 100))
+    said = " ".join(str(warning.message) for warning in seen)
+    assert "up to 19 columns" in said and "ridge" in said and chosen.size <= 19 and chosen.status != "optimal"
+
+
+def test_faint_tones_are_found_below_the_grid():
+    A = np.cos(np.outer(np.arange(200) + 0.5, np.arange(1, 21)) * np.pi / 200)
+    y = A[:, [2, 9, 15]] @ [1, 0.005, 0.003] + 1e-5 * np.random.default_rng(5).standard_normal(200)
+    found = path(Problem(A, y, alpha=1), max_nonzeros=3)
+    assert found.best(3).support.tolist() == found[-1].support.tolist() == [2, 9, 15]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"criterion": "bick"}, "criterion.*bic"),
+        ({"lambda0": 1}, "lambda0: the criterion sets"),
+        ({"criterion": "cv", "folds": 21}, "folds: should be at most"),
+        ({"criterion": "cv", "folds": 1}, "folds"),
+        ({"weights": np.full(20, 0.04)}, "sum of their weights"),
+        ({"thread": 2}, "thread"),
+        ({"callback": 3}, "callback"),
+    ],
+)
+def test_bad_requests(arguments, message):
+    with pytest.raises(InputError, match=message):
+        select(*planted(20, 4), **arguments)
