@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from brexbench.model.brex import BRex
     from brexbench.model.problem import Problem
     from brexbench.search.result import Result
+    from brexbench.selection.estimators import BestSubsetClassifier as BestSubsetClassifier
+    from brexbench.selection.estimators import BestSubsetRegressor as BestSubsetRegressor
     from brexbench.selection.estimators import L0Classifier as L0Classifier
     from brexbench.selection.estimators import L0PoissonRegressor as L0PoissonRegressor
     from brexbench.selection.estimators import L0Regressor as L0Regressor
@@ -27,6 +29,8 @@ __all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "sele
 
 _HOMES = {
     "BRex": "model.brex",
+    "BestSubsetClassifier": "selection.estimators",
+    "BestSubsetRegressor": "selection.estimators",
     "InputError": "errors",
     "L0Classifier": "selection.estimators",
     "L0PoissonRegressor": "selection.estimators",

@@ -1,19 +1,24 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from brexbench import L0Classifier, L0PoissonRegressor, L0Regressor
+from brexbench import BestSubsetClassifier, BestSubsetRegressor, L0Classifier, L0PoissonRegressor, L0Regressor
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(RNG.random((200, 6)), columns=list("abcdef"))
 
 
-@parametrize_with_checks([L0Regressor(), L0Classifier(), L0PoissonRegressor()])
+@parametrize_with_checks(
+    [L0Regressor(), L0Classifier(), L0PoissonRegressor(), BestSubsetRegressor(max_nonzeros=2), BestSubsetClassifier()]
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -36,3 +41,49 @@ def test_the_classifier_in_a_grid_search():
 def test_the_poisson_regressor_has_an_identity_link():
     model = L0PoissonRegressor().fit(FRAME, RNG.poisson(100 + 400 * FRAME.d))
     assert model.coef_ == pytest.approx([0, 0, 0, 400, 0, 0], abs=15) and model.intercept_ == pytest.approx(100, abs=8)
+
+
+def test_columns_are_matched_by_name():
+    model = L0Regressor(lower=pd.Series({"b": 0, "a": -9}), upper={"c": 0.5}, keep="f").fit(
+        FRAME, FRAME @ [-1, -1, 1, 0, 0, 0]
+    )
+    assert model.coef_[0] < -0.5 and model.coef_[1] == 0 and model.coef_[2] == 0.5 and model.coef_[5] != 0
+
+
+def test_a_limit_on_the_size_replaces_the_price():
+    y = FRAME @ [100, 0, 0.1, 0, 0.2, 0.001]
+    assert L0Regressor().fit(FRAME, y).support_.tolist() == [0]
+    model = L0Regressor(max_nonzeros=3).fit(FRAME, y)
+    assert model.support_.tolist() == [0, 2, 4] and model.lambda0_ == 0
+
+
+@pytest.mark.parametrize("estimator", [L0Regressor(1e-6), BestSubsetRegressor()])
+def test_select_from_model_keeps_the_support(estimator):
+    y = FRAME @ [100, 0, 0.1, 0, 0.2, 0]
+    assert SelectFromModel(estimator).fit(FRAME, y).get_support(True).tolist() == [0, 2, 4]
+    large = FRAME * [1, 1, 1e9, 1, 1, 1]
+    with pytest.warns(UserWarning, match="importance_getter"):
+        SelectFromModel(estimator).fit(large, y).get_support()
+    exact = SelectFromModel(estimator, threshold=0.5, importance_getter="feature_importances_").fit(large, y)
+    assert exact.get_support(True).tolist() == [0, 2, 4]
+
+
+def test_an_estimator_pickled_without_the_newer_arguments_refits():
+    model = L0Regressor(alpha=0.01)
+    del model.max_nonzeros, model.keep
+    assert pickle.loads(pickle.dumps(model)).fit(FRAME, FRAME.b).support_.tolist() == [1]
+
+
+def test_best_subset_estimators_take_text_columns():
+    frame = FRAME.assign(team=np.resize(["x", "y", "z"], 200))
+    z = 3 * frame.a + 2 * (frame.team == "z") + 0.1 * np.random.default_rng(1).standard_normal(200)
+    model = BestSubsetRegressor().fit(frame, z)
+    assert {"a", "team=z"} <= set(model.selection_.chosen) and model.score(frame, z) > 0.99
+    labels = np.where(z + np.random.default_rng(2).logistic(size=200) / 2 > 2, "high", "low")
+    classifier = BestSubsetClassifier().fit(frame, labels)
+    assert {"a", "team=z"} <= set(classifier.selection_.chosen) and classifier.score(frame, labels) > 0.75
+
+
+def test_separable_labels_give_a_warning():
+    with pytest.warns(UserWarning, match="separable.*lambda2"):
+        L0Classifier().fit(FRAME, FRAME.a > FRAME.c)
