@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from brexbench.cli import common, inputs, models, searches
+from brexbench.cli import common, inputs, models, searches, startup
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError
 
@@ -55,6 +55,7 @@ def path(
         file, columns, form, terms, alpha=1.0, max_nonzeros=max_nonzeros, intercept=intercept or None
     )
     most = settings.pop("max_nonzeros", None)
+    startup.load_solvers()
     problem = brexbench.Problem(data.A, data.y, **settings)
     inputs.tell_classes(problem.classes)
     grid = _numbers("--lambda0", lambda0) + [share * problem.null_loss for share in _numbers("--alpha", alpha)]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from brexbench.cli import common, inputs, models, searches
+from brexbench.cli import common, inputs, models, searches, startup
 from brexbench.cli.watch import watching
 from brexbench.errors import choice
 
@@ -91,6 +91,7 @@ def select(
         file, columns, form, terms, ("lambda0",), max_nonzeros=max_nonzeros, intercept=intercept
     )
     settings = {"intercept": True} | settings
+    startup.load_solvers()
     problem = brexbench.Problem(data.A, data.y, lambda0=1.0, **settings)  # for its checks, its box and its labels
     inputs.tell_classes(problem.classes)
     rows, width = data.A.shape

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli import common, inputs, models, searches
+from brexbench.cli import common, inputs, models, searches, startup
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError
 
@@ -39,6 +39,7 @@ def solve(
             "give the price of a nonzero with --lambda0 or --alpha (try --alpha 0.02), or their number with "
             "--max-nonzeros; `brexbench select` needs neither"
         )
+    startup.load_solvers()
     from brexbench.model.problem import Problem
     from brexbench.solvers import api
 
