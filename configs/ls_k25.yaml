@@ -13,4 +13,9 @@ upper: 1.5
 instances: 20
 seed: 0
 time_limit: 1800   # seconds for each run: the paper's 30 minutes
-solvers: [iht, fbs, irl1, bnb]
+solvers:           # the paper does not state the order in which its BnB visits nodes, so both are run
+  - iht
+  - fbs
+  - irl1
+  - bnb            # best-first
+  - {name: bnb, label: bnb-depth-first, order: depth}
