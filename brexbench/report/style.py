@@ -7,19 +7,28 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import offset_copy
 
 from brexbench import files
+from brexbench.report import fonts
+
+Legend = list[tuple[Line2D, str]]
+DEPTH_FIRST = "bnb-depth-first"
 
 # Markers are hollow and differ in size, so that curves that coincide nest inside one another, in grey too.
 _METHODS = {
     "bnb": ("#555555", "s", 9.0, "-"),
+    DEPTH_FIRST: ("#000000", "*", 8.0, (0, (3, 1))),
     "iht": ("#D55E00", "^", 5.0, ":"),
     "fbs": ("#0072B2", "o", 6.0, "--"),
     "irl1": ("#009E73", "x", 3.8, "-."),
-    "swap": ("#CC79A7", "+", 7.5, (0, (5, 1, 1, 1, 1, 1))),
+    "swap": ("#CC79A7", "+", 11.0, (0, (5, 1, 1, 1, 1, 1))),
     "exact": ("#E69F00", "D", 5.0, (0, (6, 2))),
     "l0bnb": ("#56B4E9", "v", 7.0, (0, (1, 3))),
     "el0ps": ("#882255", "p", 8.0, (0, (3, 3))),
@@ -32,12 +41,21 @@ _OTHERS = [
     ("#CC6677", "*", 7.0, "--"),
     ("#A6761D", "d", 5.0, "-."),
     ("#661100", "2", 8.0, ":"),
-    ("#000000", "4", 8.0, "-"),
+    ("#44AA99", "4", 8.0, "-"),
 ]
 _PAPER_NAMES = {"iht": "IHT", "fbs": "FBS", "irl1": "IRL1", "bnb": "BnB"}
+# Two curves coincide if they are within this share of the plot's height, along this share of the one that is covered.
+_NEAR, _ALONG = 0.006, 0.25
+# In points: what a covered curve gains in width for each curve on top of it, and the room for an x axis's text.
+_BAND, _BELOW_AXIS = 2.6, 32.0
+# The characters of a legend that fit side by side under one panel.
+_LEGEND_WIDTH = 66
 
 
-def display(label: str) -> str:
+def display(label: str, order: str = "") -> str:
+    """A label as the paper writes it. `order` is that of a run of bnb, which always shows."""
+    if order and label in ("bnb", DEPTH_FIRST, f"bnb(order={order})"):
+        return f"BnB, {order}-first"
     return _PAPER_NAMES.get(label, label)
 
 
@@ -58,9 +76,48 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
         colour, marker, size, dash = _METHODS.get(label, _OTHERS[place])
         chosen[label] = {
             "color": colour, "marker": marker, "markersize": size * 0.85, "linestyle": dash, "linewidth": 0.8,
-            "markerfacecolor": "none", "markeredgewidth": 0.9, "zorder": 12 - size,
+            "markerfacecolor": "none", "markeredgewidth": 0.9, "zorder": 14 - size,
         }  # fmt: skip
     return chosen
+
+
+def reveal(axes: Axes, entries: Legend) -> None:
+    """Turn each curve that later ones cover into a pale band, wide enough to show on both sides of them."""
+    scale = axes.yaxis.get_transform()
+    near = _NEAR * np.ptp(scale.transform(np.array(axes.get_ylim())))
+    lines = [line for line, _ in entries]
+    heights = [dict(zip(x, scale.transform(y), strict=True)) for x, y in (np.array(line.get_data()) for line in lines)]
+    depths = [0] * len(lines)
+    for index in reversed(range(len(lines))):
+        drawn = {x: y for x, y in heights[index].items() if np.isfinite(y)}
+        for later in range(index + 1, len(lines)):
+            if sum(abs(y - heights[later].get(x, np.nan)) <= near for x, y in drawn.items()) > _ALONG * len(drawn):
+                depths[index] = max(depths[index], depths[later] + 1)
+    for line, depth in zip(lines, depths, strict=True):
+        if depth:
+            colour = line.get_color()
+            line.set(color=0.5 + 0.5 * np.array(to_rgb(colour)), markeredgecolor=colour, linestyle="-")
+            line.set(linewidth=1 + _BAND * depth, zorder=1 + 1 / (1 + depth), solid_capstyle="butt")
+
+
+def legend(axes: Axes, entries: Legend, beside: bool = False) -> None:
+    """A legend below or beside the axes, where it covers no curve."""
+    if not entries:
+        return
+    handles, names = zip(*entries, strict=True)
+    placement: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    if not beside:
+        lengths = [len(name) for name in names]
+        half = (len(names) + 1) // 2
+        placement = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.46, 0),
+            "bbox_transform": offset_copy(axes.transAxes, axes.get_figure(), y=-_BELOW_AXIS, units="points"),  # type: ignore[arg-type]
+            "ncols": 2 if max(lengths[:half]) + max(lengths[half:], default=0) <= _LEGEND_WIDTH else 1,
+        }
+    drawn = axes.legend(handles, ["x"] * len(names), fontsize=8, frameon=False, columnspacing=1.0, **placement)
+    for text, name in zip(drawn.get_texts(), names, strict=True):
+        text.set_text(name)  # matplotlib would hide a name that starts with an underscore
 
 
 def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
@@ -76,8 +133,9 @@ def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tupl
 def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     """The figure as a file's bytes. A PDF embeds TrueType fonts, as publishers ask, and carries no date."""
     buffer = io.BytesIO()
-    with rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
+    # A borrowed font may have PostScript outlines, which matplotlib can embed only as Type 3.
+    with rc_context({"pdf.fonttype": 3 if fonts.cover(figure) else 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
         figure.savefig(buffer, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None)
     return buffer.getvalue()
 

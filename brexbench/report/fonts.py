@@ -1,0 +1,61 @@
+"""Text that matplotlib's own font cannot draw, such as Chinese or Japanese, borrows an installed font that can."""
+
+import warnings
+from functools import cache
+from pathlib import Path
+
+from matplotlib import font_manager
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
+
+_NO_FONT = "No installed font has the characters shown as [U+…]. Install one, such as Noto Sans CJK."
+
+
+@cache
+def _installed() -> list[str]:
+    """Font files, plain sans-serif ones first. matplotlib's own list misses any installed since it was made."""
+
+    def preference(path: str) -> tuple[bool, bool, bool, str]:
+        name = Path(path).name.lower()
+        return any(word in name for word in ("bold", "italic", "oblique")), "sans" not in name, "cjk" not in name, name
+
+    return sorted((path for path in font_manager.findSystemFonts() if "lastresort" not in path.lower()), key=preference)
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    for path in _installed():
+        try:
+            font = FT2Font(path)
+            if font.scalable and font.get_char_index(ord(character)):
+                if all(known.fname != path for known in font_manager.fontManager.ttflist):
+                    font_manager.fontManager.addfont(path)
+                return font.family_name
+        except (OSError, RuntimeError, NotImplementedError):  # a file that FreeType or matplotlib cannot use
+            continue
+    return None
+
+
+def cover(figure: Figure) -> bool:
+    """Give each text the fonts that it needs, and return whether any is borrowed.
+
+    A character that no font has becomes its code point, so that two labels still differ, and the figure says why.
+    """
+    borrowed = undrawn = False
+    for text in figure.findobj(Text):
+        if (content := text.get_text()).isascii():
+            continue
+        own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
+        lacking = {letter for letter in content if not (letter.isspace() or own.get_char_index(ord(letter)))}
+        families = {letter: _family_with(letter) for letter in sorted(lacking)}
+        if found := list(filter(None, families.values())):
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *found])))
+            borrowed = True
+        if codes := {ord(letter): f"[U+{ord(letter):04X}]" for letter, family in families.items() if family is None}:
+            text.set_text(content.translate(codes))
+            undrawn = True
+    if undrawn:
+        figure.supxlabel(_NO_FONT, fontsize=6.5, color="0.35")
+        warnings.warn(_NO_FONT, stacklevel=1)
+    return borrowed
