@@ -9,7 +9,7 @@ def figures(out: Out = RESULTS) -> None:
     from brexbench.report import paper, style
 
     store.require_writable(out)
-    experiments = store.experiments(out)
+    experiments = store.experiments(out, lambda line: note(f"note: {line}"))
     for name, figure in paper.figures(experiments).items():
         style.save_both(figure, out / "figures", name)
         print(out / "figures" / f"{name}.png")

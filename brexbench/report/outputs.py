@@ -26,13 +26,15 @@ def _write_solutions(experiment: Experiment, path: Path) -> None:
 def write(experiment: Experiment, folder: Path) -> pd.DataFrame:
     """Write the tables, solutions and plots, and return the table of runs."""
     table = tables.runs(experiment)
-    files.write_csv(folder / "runs.csv", table)
+    files.write_csv(folder / "runs.csv", table.drop(columns=tables.WORKING))
     files.write_csv(folder / "ordered_j0.csv", tables.ordered_j0(table))
     for name, text in (("ordered_j0", tables.ordered_text(table)), ("summary", tables.summary(table))):
         files.write_text(folder / f"{name}.md", markup.markdown(text))
         files.write_text(folder / f"{name}.tex", markup.latex(text))
     _write_solutions(experiment, folder / "solutions.npz")
     style.save_both(plots.panel(table, experiment.config["title"] or experiment.name), folder, "panel")
+    style.save_both(plots.figure_of(table, plots.draw_excess, plots.draw_gap), folder, "progress")
+    style.save_both(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
     for parameter in tables.swept(experiment):
         style.save_both(plots.sweep(table, parameter), folder, f"sweep_{parameter}")
     return table

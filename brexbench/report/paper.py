@@ -6,32 +6,29 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from brexbench.errors import InputError
-from brexbench.experiment import loading
-from brexbench.experiment.records import plain
 from brexbench.experiment.store import Experiment
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
-from brexbench.report import plots, tables
-from brexbench.report.style import new_figure
+from brexbench.report import optima, plots, tables
+from brexbench.report.style import DEPTH_FIRST, legend, new_figure
 
 METHODS = ("iht", "fbs", "irl1", "bnb")
 PANELS = {"figure2": ("ls_k10", "ls_k25"), "figure3": ("lr_k7", "lr_k25"), "figure4": ("ls_k25_ridge",)}
 
 
 def _methods(experiment: Experiment) -> dict[str, str]:
-    """By label, the solvers that are one of the paper's methods with its own settings."""
-    return {run["label"]: run["solver"] for run in experiment.runs if run["solver"] in METHODS and not run["options"]}
+    """By label, the solvers that are one of the paper's methods with its own settings, in either node order."""
+    plain = {run["label"]: run["solver"] for run in experiment.runs if run["solver"] in METHODS and not run["options"]}
+    depth = (run["label"] for run in experiment.runs if (run["solver"], run["options"]) == ("bnb", {"order": "depth"}))
+    return plain | dict.fromkeys(depth, DEPTH_FIRST)
 
 
 def _follows_protocol(experiment: Experiment) -> bool:
     """Whether the problems are those of the bundled config of this name, from any seed."""
-    try:
-        (point,) = loading.load(str(loading.bundled()[experiment.name])).config.points("")
-    except (KeyError, InputError):
-        return False
-    expected = plain(point.model_dump(exclude={"seed"}))
-    return all(run["settings"] | expected == run["settings"] for run in experiment.runs)
+    expected = optima.bundled_settings(experiment.name)
+    return expected is not None and all(
+        run["settings"] == expected | {"seed": run["settings"]["seed"]} for run in experiment.runs
+    )
 
 
 def paper_runs(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
@@ -80,10 +77,10 @@ def figures(experiments: list[Experiment]) -> dict[str, Figure]:
     titles = {experiment.name: experiment.config["title"] or experiment.name for experiment in experiments}
     for name, configs in PANELS.items():
         if any(config in runs for config in configs):
-            drawn[name], axes = new_figure(len(configs))
+            drawn[name], axes = new_figure(len(configs), width=4.8, height=4.1)
             for panel, config in zip(axes, configs, strict=True):
                 if config in runs:
-                    plots.draw_ordered(panel, runs[config], titles[config])
+                    legend(panel, plots.draw_ordered(panel, runs[config], titles[config]))
                 else:
                     panel.text(0.5, 0.5, f"{config} has not been run", ha="center", transform=panel.transAxes)
                     panel.set_axis_off()

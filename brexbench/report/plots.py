@@ -1,6 +1,7 @@
-"""The plots of one experiment, from its table of runs."""
+"""The plots of one experiment, from its table of runs. A drawing fills one pair of axes, and returns its legend."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from brexbench.report.style import display, literal, new_figure, styles
+from brexbench.kernels.jit import Floats
+from brexbench.report import curves
+from brexbench.report.style import Legend, display, legend, literal, new_figure, reveal, styles
+from brexbench.search.result import GAP
 
+Drawing = Callable[[Axes, pd.DataFrame], Legend]
 _EXCESS = "excess over the best $J_0$ (%)"
+# A curve against time is sampled at this many times, finer than its pixels, and has this many markers.
+_SAMPLES, _MARKERS = 400, 6
 
 
 def duration(seconds: float) -> str:
@@ -26,30 +33,41 @@ def _by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[st
     """Each solver's name for a legend, its runs and its style."""
     looks = styles(table.solver.unique())
     for label, group in table.groupby("solver", sort=False):
-        failed = (group.status == "failed").sum()
-        yield literal(display(label)) + (f" ({failed} failed)" if failed else ""), group, looks[label]
+        counts = {
+            "failed": (group.status == "failed").sum(),
+            "overran": group.overrun.sum(),
+            "not run": table.problem.nunique() - len(group),
+        }
+        remark = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+        yield literal(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
 
 
-def _legend(axes: Axes, entries: list[tuple[Any, str]], **placement: Any) -> None:
-    handles, names = zip(*entries, strict=True)
-    legend = axes.legend(handles, ["x"] * len(names), fontsize=8, framealpha=0.85, edgecolor="none", **placement)
-    for text, name in zip(legend.get_texts(), names, strict=True):
-        text.set_text(name)  # matplotlib would hide a name that starts with an underscore
-
-
-def _beside(axes: Axes, entries: list[tuple[Any, str]]) -> None:
-    _legend(axes, entries, loc="upper left", bbox_to_anchor=(1, 1))
-
-
-def _excess_axis(axes: Axes, table: pd.DataFrame) -> None:
+def _percent_axis(axes: Axes, shares: Any) -> None:
+    """Logarithmic down to 0.1%, and linear from there to 0. All of it is linear for values of one magnitude."""
+    finite = np.asarray(shares[np.isfinite(shares)])
+    if finite.size and 0 < finite.max() < 10 * finite.min():
+        axes.set_ylim(0, 105 * finite.max())
+        return
     axes.set_yscale("symlog", linthresh=0.1, linscale=0.6)
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.set_ylim(-0.03, 150 * table.excess[np.isfinite(table.excess)].to_numpy().max(initial=0.007))
+    axes.set_ylim(-0.03, 150 * finite.max(initial=0.007))
 
 
-def draw_ordered(axes: Axes, table: pd.DataFrame, title: str, legend_beside: bool = False) -> None:
+def _log_x(axes: Axes, label: str) -> None:
+    axes.set(xscale="log", xlabel=label)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _say(axes: Axes, text: str) -> Legend:
+    axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+    axes.set_axis_off()
+    return []
+
+
+def draw_ordered(axes: Axes, table: pd.DataFrame, title: str = "") -> Legend:
     """Each solver's J0, sorted, against its rank. Certified points are filled."""
-    entries: list[tuple[Any, str]] = []
+    entries: Legend = []
     for name, group, look in _by_solver(table):
         ordered = group.sort_values("j0")
         ranks, certified = np.arange(1, len(group) + 1), (ordered.status == "optimal").to_numpy()
@@ -58,39 +76,100 @@ def draw_ordered(axes: Axes, table: pd.DataFrame, title: str, legend_beside: boo
         entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
         fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], 0.5), "linestyle": "none"}
         axes.plot(ranks[certified], ordered.j0[certified], **look | fill)
+    reveal(axes, entries)
     if (table.status == "optimal").any():
         mark = Line2D([], [], marker="s", linestyle="none", color="0.33", markerfacecolor="0.67", markersize=7.5)
         entries.append((mark, "filled: certified optimal"))
-    if legend_beside:
-        _beside(axes, entries)
-    else:
-        _legend(axes, entries, loc="best")
     limits = " or ".join(duration(limit) for limit in sorted(table.time_limit.unique()))
-    axes.set_title(f"{literal(title)}\ntime limit {limits}", fontsize=9.5)
-    axes.set(xlabel="rank of the instance", ylabel=r"$J_0(\hat x)$", xlim=(0.3, ranks.size + 0.7))
+    axes.set_title(f"{literal(title)}\ntime limit {limits}".lstrip(), fontsize=9.5)
+    axes.set(xlabel="rank of the instance", ylabel=r"$J_0(\hat x)$", xlim=(0.3, table.problem.nunique() + 0.7))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    return entries
 
 
-def panel(table: pd.DataFrame, title: str) -> Figure:
-    figure, (axes,) = new_figure(width=7.0, height=4.0)
-    draw_ordered(axes, table, title, legend_beside=True)
+def draw_by_instance(axes: Axes, table: pd.DataFrame) -> Legend:
+    entries: Legend = []
+    swept = table.problem.nunique() > table.instance.nunique()
+    for name, group, look in _by_solver(table):
+        places = group.problem if swept else group.instance
+        look["linestyle"] = "none"
+        entries.append((axes.plot(places, 100 * group.excess, **look)[0], name))
+    axes.set(xlabel="problem" if swept else "instance", ylabel=_EXCESS)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _percent_axis(axes, table.excess)
+    return entries
+
+
+def _steps(axes: Axes, x: Floats, shares: Floats, look: dict[str, Any], turn: float) -> Line2D:
+    """A step curve in percent. Its markers are shifted by `turn` of their spacing, so that no two solvers' meet."""
+    first = int(np.argmax(np.isfinite(shares)))
+    marked = [first, *range(int(turn * x.size / _MARKERS), x.size, x.size // _MARKERS)]
+    look = look | {"drawstyle": "steps-post", "markevery": marked, "linewidth": 1.2}
+    return axes.plot(x, 100 * shares, **look)[0]
+
+
+def _draw_means(axes: Axes, table: pd.DataFrame, mean: Callable[[pd.DataFrame, Floats], Floats], of: Any) -> Legend:
+    """A curve for each solver in `of`, from the first time that any has a point in all its runs."""
+    done = table[table.status != "failed"]
+    entries: Legend = []
+    starts = done.trace.map(lambda trace: curves.points(trace)[0][0]).groupby(done.solver).max()
+    last = max(done.seconds.max(), starts.max())
+    times = np.geomspace(starts.min(), max(1.5 * last, 10 * starts.min()), _SAMPLES)
+    for name, group, look in _by_solver(table):
+        if (label := group.solver.iloc[0]) in of:
+            shares = mean(done[done.solver == label], times)
+            entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))
+    _log_x(axes, "seconds")
+    axes.set_xlim(times[0] / 1.3, times[-1])
+    _percent_axis(axes, np.concatenate([line.get_ydata() for line, _ in entries]) / 100)
+    reveal(axes, entries)
+    return entries
+
+
+def draw_excess(axes: Axes, table: pd.DataFrame) -> Legend:
+    if table.j0.isna().all():
+        return _say(axes, "every run failed")
+    axes.set_ylabel(f"mean {_EXCESS}")
+    return _draw_means(axes, table, curves.mean_excess, set(table.solver[table.j0.notna()]))
+
+
+def draw_gap(axes: Axes, table: pd.DataFrame) -> Legend:
+    if table.lower_bound.isna().all():
+        return _say(axes, "no gap: none of these solvers proves a bound")
+    axes.set_ylabel("mean gap (%)")
+    return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]))
+
+
+def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Legend:
+    """Dolan and Moré's performance profile of the time to come within `tolerance` of the best J0."""
+    ratios = curves.time_ratios(table, tolerance)
+    entries: Legend = []
+    factors = np.geomspace(1, 2 * ratios[np.isfinite(ratios)].to_numpy().max(initial=5), _SAMPLES)
+    for name, group, look in _by_solver(table):
+        shares = (ratios[group.index].to_numpy()[:, None] <= factors).mean(axis=0)
+        entries.append((_steps(axes, factors, shares, look, len(entries) / table.solver.nunique()), name))
+    _log_x(axes, "time, as a multiple of the fastest solver's")
+    goal = "the best $J_0$ reached" if tolerance <= GAP else f"within {100 * tolerance:g}% of the best $J_0$"
+    axes.set(ylabel="share of problems (%)", ylim=(-4, 104))
+    axes.set_title(goal, fontsize=9.5)
+    reveal(axes, entries)
+    return entries
+
+
+draw_rough_profile = partial(draw_profile, tolerance=0.01)
+
+
+def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
+    """Drawings side by side, each with its legend below it."""
+    figure, panels = new_figure(len(drawings), width=4.8, height=3.3 + 0.1 * table.solver.nunique())
+    for axes, draw in zip(panels, drawings, strict=True):
+        legend(axes, draw(axes, table))
     return figure
 
 
-def comparison(table: pd.DataFrame) -> Figure:
-    """The excess problem by problem, and the excess against the time taken."""
-    figure, (left, right) = new_figure(2, width=5.4)
-    entries = []
-    for name, group, look in _by_solver(table):
-        look |= {"linestyle": "none"}
-        entries.append((left.plot(np.arange(len(group)), 100 * group.excess, **look)[0], name))
-        right.plot(group.seconds.clip(lower=1e-5), 100 * group.excess, **look)
-    left.set(xlabel="instance" if table.instance.is_monotonic_increasing else "problem", ylabel=_EXCESS)
-    left.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    right.set(xlabel="seconds", xscale="log" if table.j0.notna().any() else "linear")
-    for axes in (left, right):
-        _excess_axis(axes, table)
-    _beside(right, entries)
+def panel(table: pd.DataFrame, title: str) -> Figure:
+    figure, (axes,) = new_figure(width=7.6, height=4.0)
+    legend(axes, draw_ordered(axes, table, title), beside=True)
     return figure
 
 
@@ -103,17 +182,17 @@ def sweep(table: pd.DataFrame, parameter: str) -> Figure:
         "relative_error": "error relative to $x^*$",
         "seconds": "seconds",
     }
-    entries = []
+    panels: list[Legend] = [[] for _ in axes]
     for name, group, look in _by_solver(table):
         means = group[group.status != "failed"].groupby(parameter)[list(measures)].mean() * [100, 1, 1, 1]
-        lines = [
-            where.plot(means.index, means[measure], **look)[0] for where, measure in zip(axes, measures, strict=True)
-        ]
-        entries.append((lines[0], name))
+        for where, entries, measure in zip(axes, panels, measures, strict=True):
+            entries.append((where.plot(means.index, means[measure], **look)[0], name))
     values = table[parameter][np.isfinite(table[parameter])]
     for where, label in zip(axes, measures.values(), strict=True):
         where.set(xlabel=parameter, ylabel=label, xscale="log" if 0 < 20 * values.min() <= values.max() else "linear")
-    _excess_axis(axes[0], table)
+    _percent_axis(axes[0], table.excess)
     axes[-1].set_yscale("log" if table.j0.notna().any() else "linear")
-    _beside(axes[-1], entries)
+    for where, entries in zip(axes, panels, strict=True):
+        reveal(where, entries)
+    legend(axes[-1], panels[-1], beside=True)
     return figure

@@ -1,0 +1,48 @@
+"""From the runs' traces to curves against time, and to performance profiles."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from brexbench.kernels.jit import Floats
+from brexbench.report.tables import excess
+
+# Times are drawn on a log scale, and compared as ratios. Anything shorter than this is the timer's own noise.
+SHORTEST = 1e-5
+Trace = Sequence[Sequence[float | None]]
+
+
+def points(trace: Trace) -> tuple[Floats, Floats, Floats]:
+    """Seconds, J0 and lower bound. Before a solver has a bound of its own it has 0, since J0 is never negative."""
+    seconds, j0, bound = np.array(trace, dtype=float).reshape(-1, 3).T
+    return np.maximum.accumulate(np.maximum(seconds, SHORTEST)), j0, np.nan_to_num(bound, nan=0.0)
+
+
+def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
+    """The J0 and the bound in hand at each time: NaN before the first point, and the result after the last."""
+    seconds, j0, bound = points(trace)
+    place = np.searchsorted(seconds, times, side="right")
+    return np.append(np.nan, j0)[place], np.append(np.nan, bound)[place]
+
+
+def mean_excess(runs: pd.DataFrame, times: Floats) -> Floats:
+    """The mean over the runs, from the time when all of them have a point."""
+    return np.mean([excess(held(run.trace, times)[0], run.best) for run in runs.itertuples()], axis=0)
+
+
+def mean_gap(runs: pd.DataFrame, times: Floats) -> Floats:
+    return np.mean([-excess(*held(trace, times)[::-1]) for trace in runs.trace], axis=0)
+
+
+def _time_to(trace: Trace, target: float) -> float:
+    """From when on the run held a J0 this low."""
+    seconds, j0, _ = points(trace)
+    settled = np.maximum.accumulate(j0[::-1])[::-1] <= target
+    return seconds[settled].min(initial=np.inf)
+
+
+def time_ratios(table: pd.DataFrame, tolerance: float) -> pd.Series:
+    """Each run's time to come within `tolerance` of the best J0, over the fastest run's. Infinite if it never did."""
+    times = pd.Series([_time_to(run.trace, run.best * (1 + tolerance)) for run in table.itertuples()], table.index)
+    return (times / times.groupby(table.problem).transform("min")).fillna(np.inf)

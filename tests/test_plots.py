@@ -1,0 +1,72 @@
+"""Curves against time, profiles, and what a figure shows."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
+
+from brexbench.experiment import store
+from brexbench.report import curves, fonts, paper, style
+
+
+def test_means_against_time_start_once_every_run_has_a_point():
+    runs = pd.DataFrame({"trace": [[[1, 30, None], [3, 10, 5]], [[2, 40, 10], [4, 20, 20]]], "best": [10, 20]})
+    times = np.array([1.5, 2.5, 3.5, 9])
+    np.testing.assert_allclose(curves.mean_excess(runs, times), [np.nan, (2 + 1) / 2, (0 + 1) / 2, 0])
+    np.testing.assert_allclose(curves.mean_gap(runs, times), [np.nan, (1 + 0.75) / 2, (0.5 + 0.75) / 2, 0.25])
+
+
+def test_a_profile_counts_the_time_from_which_a_run_stays_near_the_best():
+    traces = [
+        [[1, 12, None], [2, 10, None], [50, 10, None]],
+        [[1, 10, None], [3, 11, None], [8, 10, None]],  # it left the best J0, and came back
+        [[1, 10.05, None]],
+        [],  # it failed
+    ]
+    table = pd.DataFrame({"trace": traces, "best": 10.0, "problem": 0})
+    assert curves.time_ratios(table, 1e-6).tolist() == [1, 4, np.inf, np.inf]
+    assert curves.time_ratios(table, 0.01).tolist() == [2, 8, 1, np.inf]
+
+
+def test_a_covered_curve_shows_along_its_length(tmp_path):
+    figure, (axes,) = style.new_figure()
+    looks = style.styles(["swap", "exact"])
+    entries = [(axes.plot([0, 1], [1, 1], **look | {"linestyle": "-"})[0], label) for label, look in looks.items()]
+    style.reveal(axes, entries)
+    style.save(figure, tmp_path / "lines.png")
+    pixels = imread(tmp_path / "lines.png")[:, :, :3]
+    for line, _ in entries:
+        assert (np.abs(pixels[:, pixels.shape[1] // 2] - to_rgb(line.get_color())).max(axis=1) < 0.02).any()
+
+
+def drawn(label):
+    figure, (axes,) = style.new_figure()
+    axes.set_title(label)
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        return style.render(figure, "png", 50), style.render(figure, "pdf"), [str(item.message) for item in heard]
+
+
+@pytest.mark.skipif(fonts._family_with("近") is None, reason="no installed font has Chinese")
+def test_chinese_and_japanese_labels_are_drawn():
+    (first, _, heard), (second, _, more) = drawn("近端"), drawn("かな")
+    assert first != second and not heard + more
+
+
+def test_labels_that_no_font_has_still_differ(monkeypatch):
+    monkeypatch.setattr(fonts, "_family_with", lambda character: None)
+    (first, _, heard), (second, _, _) = drawn("近端"), drawn("梯度")
+    assert first != second and heard and all("Noto Sans CJK" in message for message in heard)
+
+
+def test_a_run_leaves_its_plots_and_the_papers_panel_names_both_orders(brex):
+    solvers = ("--solver", "bnb", "--solver", style.DEPTH_FIRST)
+    assert brex("run", "ls_k25_ridge", "--instances", 1, "--time-limit", 0.3, "--jobs", 1, *solvers)[0] == 0
+    (axes,) = paper.figures(store.experiments(Path("results")))["figure4"].axes
+    names = [text.get_text().partition(" (")[0] for text in axes.get_legend().get_texts()]
+    assert names == ["BnB, best-first", "BnB, depth-first"]
+    expected = {f"{name}.{kind}" for name in ("panel", "progress", "profile") for kind in ("pdf", "png")}
+    assert expected <= {file.name for file in Path("results/ls_k25_ridge").iterdir()}
