@@ -13,6 +13,7 @@ NASTY = r"=<script>alert(1)</script> & $\frac_ 50% | #{x}"
 def verdict(number, config, j0, certified, limit, instances=20):
     rows = [
         {"instance": index, "solver": solver, "j0": value, "seconds": 0.1, "time_limit": limit,
+         "trace": [[0.1, value, None]],
          "status": ("optimal" if certified else "time_limit") if solver == "bnb" else "converged"}
         for index in range(instances)
         for solver, value in zip(("iht", "fbs", "irl1", "bnb"), j0, strict=True)
@@ -76,6 +77,8 @@ def test_figures_and_a_self_contained_page_with_names_as_text(brex):
     page = Page(Path("results/report.html").read_text(encoding="utf-8"))
     assert NASTY in page.text and "script" not in page.tags and "img" in page.tags
     assert all(link.startswith(("data:image/png", "#")) for link in page.links)
+    own, bundled, judged = (page.text.rindex(text) for text in (f"small: {NASTY}", "ls_k10: Least", "the paper says"))
+    assert page.text.index("small: only") < own < bundled < judged
     assert read_rows("results/small/runs.csv")[0]["solver"] == f"'{NASTY}"
 
 

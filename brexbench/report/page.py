@@ -9,10 +9,11 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from brexbench.experiment import loading
 from brexbench.experiment.config import Config
 from brexbench.experiment.records import plain
 from brexbench.experiment.store import Experiment
-from brexbench.report import claims, paper, plots, style, tables
+from brexbench.report import claims, overview, paper, plots, style, tables
 
 _CAPTIONS = {
     "figure1": "Figure 1. The B-rex penalty in a wide and in a narrow box.",
@@ -25,6 +26,24 @@ _CAPTIONS = {
 def _image(figure: Figure, caption: str) -> dict[str, Any]:
     data = base64.b64encode(style.render(figure, "png", dpi=130)).decode()
     return {"source": f"data:image/png;base64,{data}", "caption": caption, "width": round(100 * figure.get_figwidth())}
+
+
+def _images(table: pd.DataFrame, parameters: list[str]) -> list[dict[str, Any]]:
+    """One drawing to an image, so that a narrow screen can stack them."""
+    drawings: dict[str, plots.Drawing] = {
+        "Each solver's J0, sorted.": plots.draw_ordered,
+        "Excess over the best J0, instance by instance.": plots.draw_by_instance,
+        "Mean excess against time. A curve starts once all its runs have a point, and keeps their results.": (
+            plots.draw_excess
+        ),
+        **({"Mean gap against time.": plots.draw_gap} if table.lower_bound.notna().any() else {}),
+        "Performance profile of the time to reach the best J0.": plots.draw_profile,
+        "Performance profile of the time to come within 1% of it.": plots.draw_rough_profile,
+    }
+    return [
+        *(_image(plots.figure_of(table, draw), caption) for caption, draw in drawings.items()),
+        *(_image(plots.sweep(table, name), f"Means against {name}.") for name in parameters),
+    ]
 
 
 def provenance(experiment: Experiment) -> pd.DataFrame:
@@ -41,8 +60,6 @@ def provenance(experiment: Experiment) -> pd.DataFrame:
 def _section(experiment: Experiment) -> dict[str, Any]:
     table, parameters = tables.runs(experiment), tables.swept(experiment)
     title, problem = experiment.config["title"] or experiment.name, [*parameters, "instance"]
-    excess = table.assign(text=table.excess.map(tables.percent).mask(table.status == "failed", "failed"))
-    excess = excess.pivot(index=problem, columns="solver", values="text")[table.solver.unique()]
     defaults = {name: plain(field.default) for name, field in Config.model_fields.items()}
     hashes = table.assign(fingerprint=[run["fingerprint"] for run in experiment.runs]).dropna(subset="fingerprint")
     days = sorted({run["finished"][:10] for run in experiment.runs})
@@ -54,16 +71,19 @@ def _section(experiment: Experiment) -> dict[str, Any]:
             for name, value in experiment.config.items()
             if name != "solvers" and value != defaults.get(name)
         },
+        "overview": overview.of_config(table),
+        "incomplete": bool(experiment.missing),
+        "notes": experiment.notes,
         "summary": tables.summary(table),
         "failures": table[table.status == "failed"][[*problem, "solver", "message"]],
         "remarks": table[(table.status != "failed") & (table.message != "")][["solver", "message"]].drop_duplicates(),
-        "images": [
-            _image(plots.panel(table, title), "Each solver's J0, sorted."),
-            _image(plots.comparison(table), "Excess over the best J0: instance by instance, and against time."),
-            *(_image(plots.sweep(table, name), f"Means against {name}.") for name in parameters),
-        ],
+        "tracebacks": {run["traceback"]: run["label"] for run in experiment.runs if run["traceback"]},
+        "images": _images(table, parameters),
         "details": {
-            "Excess over the best J0, instance by instance": excess.reset_index(allow_duplicates=True),
+            "Excess over the best J0, instance by instance": tables.by_problem(table, "excess", problem),
+            "Excess over the optimum, where it is known": tables.by_problem(
+                table, "excess_over_optimum", [*problem, "optimum"]
+            ),
             "Sorted J0": tables.ordered_text(table),
             "Solvers and their options": pd.DataFrame(
                 {
@@ -83,9 +103,16 @@ def _section(experiment: Experiment) -> dict[str, Any]:
 
 def render(experiments: list[Experiment]) -> str:
     environment = Environment(loader=PackageLoader("brexbench.report", "."), autoescape=True, undefined=StrictUndefined)
+    runs = paper.paper_runs(experiments)
+    verdicts = claims.verdicts(runs)
+    # The reader's own configs come before the bundled ones.
+    ordered = sorted(experiments, key=lambda experiment: experiment.name in loading.bundled())
     return environment.get_template("page.html").render(
-        verdicts=claims.verdicts(paper.paper_runs(experiments)),
-        rules=claims.RULES,
+        sections=[_section(experiment) for experiment in ordered],
+        verdicts=verdicts,
+        tally=overview.of_claims(verdicts)
+        if runs
+        else "not tested, as the paper's methods have not run on its configs.",
+        rules=claims.rules(runs),
         figures=[_image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items()],
-        sections=[_section(experiment) for experiment in experiments],
     )
