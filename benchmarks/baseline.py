@@ -6,10 +6,20 @@ This module must not import brexbench, as a worker loads it before choosing whic
 import multiprocessing
 import os
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any, NamedTuple
 
 HOW = "Set BREXBENCH_BASELINE to a folder that holds the last release's brexbench/."
+
+
+class Timed(NamedTuple):
+    j0: float
+    lower_bound: float
+    optimal: bool
+    nodes: int
+    seconds: float  # of CPU time
 
 
 def folder() -> Path | None:
@@ -32,3 +42,15 @@ def _use(source: Path | None) -> None:
 def workers(count: int, source: Path | None) -> ProcessPoolExecutor:
     """Processes whose brexbench is that in `source`, or this one for None."""
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use, (source,))
+
+
+def timed_solve(arguments: tuple[Any, ...], solver: str, limit: float) -> Timed:
+    """Solve `Problem(*arguments)` with this process's brexbench, once its kernels are loaded."""
+    from brexbench import Problem, solve
+
+    A, *others = arguments
+    solve(Problem(A[:, :5], *others), solver, limit)
+    problem, start = Problem(*arguments), time.process_time()
+    result = solve(problem, solver, limit)
+    seconds = time.process_time() - start
+    return Timed(result.j0, result.lower_bound or 0.0, result.status == "optimal", result.iterations, seconds)

@@ -14,6 +14,7 @@ from brexbench.experiment import instances, loading
 from brexbench.report.markup import markdown
 
 PAPER = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
+HARD = PAPER[2:]
 T = TypeVar("T")
 
 

@@ -152,6 +152,5 @@ def okridge(rhos: str = "0.5,0.9", seeds: str = "0", limit: float = 60.0) -> Non
         return
     rows = [_ridge_row(float(rho), seed, limit) for rho in rhos.split(",") for seed in numbers(seeds)]
     show("Against OKRidge: {:,} × {:,}, k = {}".format(*_SHAPE, _SIZE), rows)
-    show(
-        "Against OKRidge, in all", [speed_ups(*([row[name] for row in rows] for name in ("OKRidge (s)", "exact (s)")))]
-    )
+    ratios = speed_ups(*([row[name] for row in rows] for name in ("OKRidge (s)", "exact (s)")))
+    show(f"Against OKRidge, in all. A search that leaves a gap was stopped after {limit:g} s", [ratios])

@@ -1,0 +1,122 @@
+"""Improve the table of the best J0 and the best bound for the paper's 100 instances, and the page that shows it."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from filelock import FileLock
+
+from benchmarks.common import PAPER, instance, names, numbers, show
+from brexbench import Problem, Result, files, solve
+from brexbench.model.design import design_of
+from brexbench.report import optima
+from brexbench.report.markup import markdown
+from brexbench.report.optima import Row
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit_point
+from brexbench.search.result import GAP
+
+PAGE = Path(__file__).parents[1] / "docs" / "optima.md"
+# Two fits of one support differ by less than this share of J0.
+_SAME = 1e-9
+_INTRODUCTION = """# Optima of the paper's instances
+
+The lowest J0 found and the highest bound proved for each of the paper's 100 instances. An instance is certified when
+they agree to a relative 1e-6. [optima.csv](../brexbench/report/optima.csv) has all digits and each support. The
+report takes its "excess over the optimum" from there.
+
+    python -m benchmarks optima configs=ls_k25_ridge instances=18,19 limit=1800 threads=2
+
+This command rewrites both files. For each instance that is still open it runs `swap` for `search` seconds, and then
+`exact` from the best model known. The tree is kept in `build/checkpoints`, so the same command goes on from there.
+
+The last two columns give the settings of the command that found J0, and of those that built the bound's tree. The wall
+seconds and the nodes are that tree's. Closing a further λ0 of a gap takes several times the nodes.
+"""
+
+
+def merged(old: Row | None, new: Row, resumed: bool) -> Row:
+    """The lower J0 and the higher bound, each with its commands. A `resumed` tree adds to the one before it."""
+    if old is not None:
+        if max(old.lower_bound, new.lower_bound) > min(old.j0, new.j0) * (1 + _SAME):
+            raise RuntimeError(f"a bound lies above a J0 that was reached: {old} against {new}")
+        if old.j0 <= new.j0 * (1 + _SAME):
+            new = new._replace(j0=old.j0, support=old.support, found_by=old.found_by)
+        if resumed and new.nodes >= old.nodes:
+            bound, commands = max(old.lower_bound, new.lower_bound), f"{old.bounded_by}; {new.bounded_by}"
+            new = new._replace(lower_bound=bound, bounded_by=commands, seconds=round(old.seconds + new.seconds, 2))
+        elif old.lower_bound >= new.lower_bound:
+            kept = {name: getattr(old, name) for name in ("lower_bound", "bounded_by", "seconds", "nodes")}
+            new = new._replace(**kept)
+    return new._replace(status="optimal" if new.j0 - new.lower_bound <= GAP * new.j0 else "open")
+
+
+def _start(problem: Problem, known: Row | None, search: float) -> np.ndarray:
+    found = solve(problem, "swap", search or None).x
+    if known is None:
+        return found
+    x = np.zeros(found.size)
+    x[list(map(int, known.support.split()))] = 1e-3
+    return min(found, fit_point(design_of(problem), x, Clock()).point(x.size), key=problem.j0)
+
+
+def _row(config: str, index: int, lambda0: float, result: Result, settings: str) -> Row:
+    if result.status == "failed":
+        raise RuntimeError(f"exact failed on {config} {index}: {result.message}")
+    command = f"python -m benchmarks optima configs={config} instances={index} {settings}"
+    support, seconds = " ".join(map(str, result.support)), round(result.seconds, 2)
+    return Row(config, index, lambda0, result.j0, result.lower_bound or 0.0, "", support, command, command, seconds,
+               result.iterations)  # fmt: skip
+
+
+def _text(row: Row) -> dict[str, object]:
+    def settings(commands: str) -> str:
+        return "; ".join(command.partition(f"instances={row.instance} ")[2] for command in commands.split("; "))
+
+    gap = row.j0 - row.lower_bound
+    return {
+        "instance": row.instance, "best J0": f"{row.j0:.6f}", "bound": f"{np.floor(1e6 * row.lower_bound) / 1e6:.6f}",
+        "gap": "certified" if row.status == "optimal" else f"{100 * gap / row.j0:.2f}%, {gap / row.lambda0:.1f} λ0",
+        "seconds": f"{row.seconds:,.1f}", "nodes": f"{row.nodes:,}", "J0 from": settings(row.found_by),
+        "bound from": settings(row.bounded_by),
+    }  # fmt: skip
+
+
+def page(rows: list[Row]) -> str:
+    parts = [_INTRODUCTION]
+    for config in PAPER:
+        if own := [row for row in rows if row.config == config]:
+            heading = f"## `{config}`: {sum(row.status == 'optimal' for row in own)} of {len(own)} certified\n"
+            parts += [heading, markdown(pd.DataFrame(map(_text, own)))]
+    return "\n".join(parts)
+
+
+def _record(new: Row, resumed: bool, folder: Path) -> Row:
+    """Several commands may run side by side, each on its own instances."""
+    with FileLock(folder / ".lock"):
+        table, key = optima.read(optima.TABLE), (new.config, new.instance)
+        table[key] = merged(table.get(key), new, resumed)
+        rows = sorted(table.values(), key=lambda row: (PAPER.index(row.config), row.instance))
+        files.write_csv(optima.TABLE, pd.DataFrame(rows))
+        files.write_text(PAGE, page(rows))
+    return table[key]
+
+
+def run(
+    configs: str = "", instances: str = "0-19", limit: float = 3.0, threads: int = 1, search: float = 0.0,
+    checkpoints: str = "build/checkpoints",
+) -> None:  # fmt: skip
+    """`search=0` gives `swap` its default restarts. Instances that the table certifies are skipped."""
+    (folder := Path(checkpoints)).mkdir(parents=True, exist_ok=True)
+    settings, rows = f"limit={limit:g} threads={threads}" + (f" search={search:g}" if search else ""), []
+    for config in names(configs, PAPER):
+        for index in numbers(instances):
+            known = optima.read(optima.TABLE).get((config, index))
+            if known is None or known.status != "optimal":
+                problem, tree = instance(config, index), folder / f"{config}-{index}.npz"
+                resumed, start = tree.exists(), _start(problem, known, search)
+                result = solve(problem, "exact", limit, start=start, threads=threads, checkpoint=tree)
+                known = _record(_row(config, index, problem.lambda0, result, settings), resumed, folder)
+                print(f"{config} {index}: {_text(known)['gap']}", flush=True)
+            rows.append({"config": config, **_text(known)})
+    show("Best J0 and best bound", rows)
