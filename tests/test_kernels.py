@@ -7,7 +7,7 @@ from scipy import sparse
 
 from benchmarks import plain
 from brexbench import Problem, solve
-from brexbench.kernels import cholesky
+from brexbench.kernels import cholesky, panels
 from brexbench.model import losses
 from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
@@ -60,6 +60,33 @@ def test_cholesky_updates():
         for position in (0, n // 2, n - 1):
             kept = np.delete(B, position, axis=1)
             assert solve_after_removal(B.T @ B, position, b.copy()) == pytest.approx(np.linalg.solve(kept.T @ kept, b))
+
+
+@numba.njit
+def solve_by_panels(f, H, removed, z):
+    for first in range(0, len(H), 8):
+        f.new[:] = 0.0
+        used = min(len(H) - first, 8)
+        for i, lane in np.ndindex(first + used, used):
+            f.new[8 * i + lane] = H[i, first + lane]
+        panels.extend(f, used, 1e-9)
+    panels.forward(f, z)
+    for place in removed:
+        panels.remove(f, place, z)
+    out = np.zeros(z.size)
+    panels.backward(f, z, out)
+    return out[: len(H)]
+
+
+@pytest.mark.parametrize("n", [3, 8, 9, 18, 35])
+def test_panels_solve_without_removed_and_dependent_variables(n):
+    rng = np.random.default_rng(n)
+    B, b, f = rng.standard_normal((50, n)), rng.standard_normal(n), panels.new_panels(n)
+    B[:, 2], f.optional[:] = B[:, 0] - B[:, 1], 1
+    removed, expected = rng.permutation(np.delete(np.arange(n), 2))[: n // 3], np.zeros(n)
+    kept = np.setdiff1d(np.arange(n), [2, *removed])
+    expected[kept] = np.linalg.solve(B[:, kept].T @ B[:, kept], b[kept])
+    assert solve_by_panels(f, B.T @ B, removed, np.append(b, np.zeros(-n % 8))) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])

@@ -14,24 +14,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from brexbench.kernels.jit import Floats
+from brexbench.kernels.lanes import FAST, LANES, WIDTH, emit_call, emit_splat, emit_total
 
-_WIDTH = 8
-_INT, _DOUBLE = ir.IntType(64), ir.DoubleType()
-_LANES = ir.VectorType(_DOUBLE, _WIDTH)
-_MASK = ir.VectorType(ir.IntType(1), _WIDTH)
+_INT = ir.IntType(64)
 _ALIGN = ir.IntType(32)(8)
-_FAST = ("reassoc", "contract")
-
-
-def _splat(builder: Any, value: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(value.type, _WIDTH), ir.Undefined)
-    first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), _WIDTH), None))
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...] = ()) -> Any:
-    signature = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=fastmath)
+_LINE = 64  # bytes of cache
 
 
 def _sweep(context: Any, builder: Any, arrays: list[Any], step: Callable[..., dict[int, Any]]) -> None:
@@ -41,26 +28,26 @@ def _sweep(context: Any, builder: Any, arrays: list[Any], step: Callable[..., di
     """
     structs = [context.make_array(kind)(context, builder, value) for kind, value in arrays]
     length = structs[0].nitems
-    whole = builder.and_(length, _INT(-_WIDTH))
+    whole = builder.and_(length, _INT(-WIDTH))
 
     def addresses(offset: Any) -> list[Any]:
-        return [builder.bitcast(builder.gep(struct.data, [offset]), _LANES.as_pointer()) for struct in structs]
+        return [builder.bitcast(builder.gep(struct.data, [offset]), LANES.as_pointer()) for struct in structs]
 
-    with cgutils.for_range_slice(builder, _INT(0), whole, _INT(_WIDTH)) as (offset, _):
+    with cgutils.for_range_slice(builder, _INT(0), whole, _INT(WIDTH)) as (offset, _):
         places = addresses(offset)
         for position, vector in step(*(builder.load(place, align=8) for place in places)).items():
             builder.store(vector, places[position], align=8)
 
-    lanes = ir.Constant(ir.VectorType(_INT, _WIDTH), list(range(_WIDTH)))
-    mask = builder.icmp_signed("<", lanes, _splat(builder, builder.sub(length, whole)))
-    places, zero = addresses(whole), ir.Constant(_LANES, None)
-    loaded = [_call(builder, "llvm.masked.load.v8f64.p0", _LANES, place, _ALIGN, mask, zero) for place in places]
+    lanes = ir.Constant(ir.VectorType(_INT, WIDTH), list(range(WIDTH)))
+    mask = builder.icmp_signed("<", lanes, emit_splat(builder, builder.sub(length, whole)))
+    places, zero = addresses(whole), ir.Constant(LANES, None)
+    loaded = [emit_call(builder, "llvm.masked.load.v8f64.p0", LANES, place, _ALIGN, mask, zero) for place in places]
     for position, vector in step(*loaded).items():
-        _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), vector, places[position], _ALIGN, mask)
+        emit_call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), vector, places[position], _ALIGN, mask)
 
 
 def _combine(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
-    return builder.fadd(total, builder.fmul(factor, vector, flags=_FAST), flags=_FAST)
+    return builder.fadd(total, builder.fmul(factor, vector, flags=FAST), flags=FAST)
 
 
 def _contiguous(*kinds: Any) -> bool:
@@ -69,7 +56,7 @@ def _contiguous(*kinds: Any) -> bool:
 
 def _dots(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     """Emit the products of the first array with each of the others."""
-    totals = [cgutils.alloca_once_value(builder, ir.Constant(_LANES, None)) for _ in values[1:]]
+    totals = [cgutils.alloca_once_value(builder, ir.Constant(LANES, None)) for _ in values[1:]]
 
     def step(first: Any, *others: Any) -> dict[int, Any]:
         for total, other in zip(totals, others, strict=True):
@@ -77,13 +64,12 @@ def _dots(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
         return {}
 
     _sweep(context, builder, list(zip(kinds, values, strict=True)), step)
-    name, start = "llvm.vector.reduce.fadd.v8f64", _DOUBLE(-0.0)
-    return [_call(builder, name, _DOUBLE, start, builder.load(total), fastmath=_FAST) for total in totals]
+    return [emit_total(builder, builder.load(total)) for total in totals]
 
 
 def _add_scaled(context: Any, builder: Any, signature: Any, values: Any) -> None:
     """Emit out += Σ factor·array, for the arguments (out, factor, array, factor, array, …)."""
-    factors = [_splat(builder, factor) for factor in values[1::2]]
+    factors = [emit_splat(builder, factor) for factor in values[1::2]]
 
     def step(total: Any, *vectors: Any) -> dict[int, Any]:
         for factor, vector in zip(factors, vectors, strict=True):
@@ -142,7 +128,7 @@ def rotate(typing: Any, out: Any, a: Any, b: Any, cos: Any, sin: Any) -> Any:
     """out, b = cos·a + sin·b, cos·b − sin·a over the length of out."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        c, s = _splat(builder, values[3]), _splat(builder, values[4])
+        c, s = emit_splat(builder, values[3]), emit_splat(builder, values[4])
 
         def step(_: Any, left: Any, right: Any) -> dict[int, Any]:
             turned = _combine(builder, builder.fmul(c, right), builder.fneg(s), left)
@@ -153,10 +139,12 @@ def rotate(typing: Any, out: Any, a: Any, b: Any, cos: Any, sin: Any) -> Any:
     return (types.void(out, a, b, types.float64, types.float64), emit) if _contiguous(out, a, b) else None
 
 
-def aligned(rows: int, columns: int) -> Floats:
+def aligned(rows: int, columns: int, kind: type = np.float64) -> Floats:
     """An empty array whose rows start on cache lines. They are padded to an odd number of lines, which keeps a
     column from landing in a few cache sets."""
-    width = _WIDTH * (-(-columns // _WIDTH) | 1)
-    memory = np.empty(rows * width + _WIDTH)
-    start = -memory.ctypes.data % (8 * _WIDTH) // 8
+    size = np.dtype(kind).itemsize
+    line = _LINE // size
+    width = line * (-(-columns // line) | 1)
+    memory: Floats = np.empty(rows * width + line, kind)
+    start = -memory.ctypes.data % _LINE // size
     return memory[start : start + rows * width].reshape(rows, width)
