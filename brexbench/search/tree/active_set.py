@@ -1,25 +1,23 @@
 """Minimise the quadratic model of F plus a node's convex penalty, by an active-set method.
 
 The penalty is piecewise quadratic. Each pivot takes a Newton step on the current pieces, as far as the first
-breakpoint. The Cholesky factor is updated, and carries over from node to node.
-
-Nothing here affects the validity of a bound, only its strength.
+breakpoint. Nothing here affects the validity of a bound, only its strength.
 """
 
 import numpy as np
 
-from brexbench.kernels import cholesky
+from brexbench.kernels import panels
 from brexbench.kernels.jit import Floats, Ints, kernel
-from brexbench.kernels.state import State
-from brexbench.kernels.vectors import aligned
-from brexbench.search.tree.envelope import PREPAID, Envelope, Groups, stretch, weigh
-from brexbench.search.tree.gram import Gram, row
+from brexbench.kernels.lanes import WIDTH, load, store
+from brexbench.kernels.state import State, view
+from brexbench.search.tree import factor
+from brexbench.search.tree.envelope import PREPAID, Envelope, Groups, stretch
+from brexbench.search.tree.factor import Factor
+from brexbench.search.tree.gram import Gram, pick
 from brexbench.search.tree.node import FREE, NONZERO, Node, live
 
 # A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the WHOLE box.
 LINEAR, CURVED, WHOLE = 1, 2, 3
-# What the factor should do with a column.
-_DROP, _REPLACE, _KEEP, _PRESENT = range(4)
 # A solution has at most as many moving columns as A has rows, but for those with a ridge. This many more may move.
 _SPARE_COLUMNS, _MOST_COLUMNS = 200, 3000
 # A descent admits this many columns and half as many as already move: more would mostly have to leave again.
@@ -31,32 +29,37 @@ _REFINEMENTS = 2
 # A descent finishes its pivots past a pause, unless they take this much more work.
 _GRACE = 2e8
 _TINY = 1e-200  # keeps a division by a zero column finite
+_NONE = -1
 
 
-class Factor(State):
-    """RᵀR = H + diag(curvature) + the groups' couplings, on the first `size` columns of `order`."""
+class Pivots(State):
+    """The moving columns during a descent, by their places in the factor."""
 
-    R: Floats
-    order: Ints
-    curvature: Floats  # by column, as built in
-    coupling: Floats  # by column: a group adds coupling_i·coupling_j between its members
-    group: Ints  # by column: the group that it is coupled to, or −1
-    fate: Ints  # by column
-    spare: Floats
-    size: int = 0
+    x: Floats
+    low: Floats  # the ends of its piece
+    high: Floats
+    solved: Floats  # the force, through the first half of the factor
+    direction: Floats
+    grouped: Ints  # the places of those in a group
+    members: int = 0
+    blocker: int = _NONE  # the place that ends the step
+    crossing: int = _NONE  # or the group that does
 
 
 class ActiveSet(State):
     factor: Factor
     groups: Groups
+    pivots: Pivots
+    busy_list: Ints
     moving: Ints  # the columns between breakpoints
     piece: Ints  # by column
     force: Floats  # by column: minus the objective's derivative
     violators: Ints  # resting columns that want to move
-    excess: Floats  # by violator: its force, less what the admitted ones will take
-    direction: Floats  # by place in the factor
-    ends: Floats  # by place in the factor: the breakpoint ahead
-    mass_rate: Floats  # by group: along `direction`
+    excess: Floats  # by violator: its force, less what the admitted ones will take, in units of its column's length
+    scale: Floats  # by violator: 1/length, with the sign of its force
+    links: Floats  # by violator: a row of H
+    mass_rate: Floats  # by group: along the direction
+    busies: int = 0
     movers: int = 0
     admitted: int = 0
     descents: int = 0  # at this node
@@ -64,199 +67,210 @@ class ActiveSet(State):
 
 
 def new_active_set(rows: int, n: int, cached_rows: int) -> ActiveSet:
-    most = min(cached_rows, rows + _SPARE_COLUMNS, _MOST_COLUMNS)
+    built = factor.new_factor(min(cached_rows, rows + _SPARE_COLUMNS, _MOST_COLUMNS), n)
+    places = built.order.size
 
     def ints() -> Ints:
-        return np.zeros(n, np.int64)
+        return np.zeros(n + 1, np.int64)
 
-    factor = Factor(
-        R=aligned(most, most), order=ints(), curvature=np.zeros(n), coupling=np.zeros(n), group=ints(), fate=ints(),
-        spare=np.zeros(most),
+    groups = Groups(mass=np.zeros(n), stage=ints(), theta=np.zeros(n), top=np.zeros(n))
+    pivots = Pivots(
+        x=np.zeros(places), low=np.zeros(places), high=np.zeros(places), solved=np.zeros(places),
+        direction=np.zeros(places), grouped=np.zeros(places + 1, np.int64),
     )  # fmt: skip
-    groups = Groups(mass=np.zeros(n), stage=ints(), theta=np.zeros(n), top=np.zeros(n), profit=np.zeros(n))
     return ActiveSet(
-        factor=factor, groups=groups, moving=ints(), piece=ints(),
-        force=np.zeros(n), violators=ints(), excess=np.zeros(n), direction=np.zeros(most), ends=np.zeros(most),
-        mass_rate=np.zeros(n),
+        factor=built, groups=groups, pivots=pivots, busy_list=ints(), moving=ints(), piece=ints(), force=np.zeros(n),
+        violators=ints(), excess=np.zeros(n + 1), scale=np.zeros(n + 1), links=np.zeros(n), mass_rate=np.zeros(n),
     )  # fmt: skip
+
+
+@view
+def busy(s: ActiveSet) -> Ints:
+    """The live columns, without the free ones that are content at 0."""
+    return s.busy_list[: s.busies]
 
 
 @kernel
-def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats) -> float:
+def survey(s: ActiveSet, env: Envelope, node: Node, c: Floats) -> None:
+    """Find the busy columns, given the model's c at x."""
+    marks, x, up, down, count = node.marks, node.x, env.slope[0], env.slope[1], np.uint64(0)
+    for column in live(node):
+        j = np.uint64(column)
+        s.busy_list[count] = column
+        count += np.uint64((marks[j] != FREE) | (x[j] != 0.0) | (c[j] > up[j]) | (-c[j] > down[j]))
+    s.busies = int(count)
+
+
+@kernel
+def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> None:
+    """Add the strongest violators to `moving`. Correlated ones want the same, so each is credited against the rest."""
+    violators, excess, scale, links = s.violators[:waiting], s.excess[:waiting], s.scale[:waiting], s.links[:waiting]
+    for i, j in enumerate(violators):
+        scale[i] = np.sign(s.force[j]) / np.sqrt(gram.diagonal[j] + _TINY)
+        excess[i] = s.force[j] * scale[i]
+    s.admitted = 0
+    while s.admitted < room and (s.admitted == 0 or gram.meter.work < gram.meter.pause):
+        best, largest = _NONE, 0.0
+        for i in range(waiting):
+            best, largest = (i, excess[i]) if excess[i] > largest else (best, largest)
+        if best == _NONE:
+            return
+        j = s.moving[s.movers] = violators[best]
+        move = largest / scale[best] / (gram.diagonal[j] + env.ridge[j] + _TINY)
+        pick(gram, j, violators, links, 1)
+        for i in range(waiting):
+            excess[i] -= move * links[i] * scale[i]
+        excess[best], s.movers, s.admitted = -np.inf, s.movers + 1, s.admitted + 1
+
+
+@kernel
+def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats, negligible: float) -> bool:
     """List the columns that are between breakpoints, and admit resting ones that want to leave.
 
-    Return the largest gain that a single column offers.
+    Return whether any single column gains more than `negligible`.
     """
-    marks, x, diagonal, meter = node.marks, node.x, gram.diagonal, gram.meter
-    weigh(env, s.groups, node)
-    count, waiting, largest, up, down = 0, 0, 0.0, env.slope[0], env.slope[1]
-    for j in live(node):
+    marks, x, count, waiting, gains = node.marks, node.x, 0, 0, False
+    for column in busy(s):
+        j = np.uint64(column)
         mark, t = marks[j], abs(x[j])
-        if mark == FREE and t == 0.0 and max(c[j] - up[j], -c[j] - down[j]) <= 0.0:
-            continue
-        side = int(x[j] < 0.0 if t > 0.0 else c[j] < 0.0)
-        sign, limit = (-1, -env.lower[j]) if side else (1, env.upper[j])
-        if mark == NONZERO:
-            piece, force = WHOLE, sign * c[j] - env.ridge[j] * t
-        else:
-            beyond, theta = max(t - env.knee[side, j], 0.0), s.groups.theta[mark] if mark >= 0 else 1.0
-            piece = sign * (CURVED if beyond > 0.0 else LINEAR)
-            force = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * beyond
-        inside = 0.0 < t < limit
-        if inside or (limit > 0.0 and (force > 0.0 if t == 0.0 else force < 0.0)):
-            s.piece[j], s.force[j] = piece, sign * force
-            largest = max(largest, force * force / (diagonal[j] + _TINY))
-            if inside:
-                s.moving[count] = j
-                count += 1
-            else:
-                s.violators[waiting], s.excess[waiting] = j, sign * force
-                waiting += 1
-    # Correlated violators mostly want the same thing, so each one admitted is credited against the rest.
-    capacity, admitted = s.factor.R.shape[0], 0
-    room = min(_FIRST_ADMITTED + count // 2, _MOST_ADMITTED, capacity - count)
-    while admitted < room and (admitted == 0 or meter.work < meter.pause):
-        best, best_gain = -1, 0.0
-        for i in range(waiting):
-            j = s.violators[i]
-            if s.excess[i] * s.force[j] > 0.0 and s.excess[i] ** 2 > best_gain * diagonal[j]:
-                best, best_gain = i, s.excess[i] ** 2 / (diagonal[j] + _TINY)
-        if best < 0:
-            break
-        j, waiting = s.violators[best], waiting - 1
-        move = s.excess[best] / (diagonal[j] + env.ridge[j] + _TINY)
-        s.violators[best], s.excess[best] = s.violators[waiting], s.excess[waiting]
-        links = row(gram, j)
-        for i in range(waiting):
-            s.excess[i] -= move * links[s.violators[i]]
-        s.moving[count + admitted] = j
-        admitted += 1
-    s.movers, s.admitted = min(count + admitted, capacity), admitted
-    meter.work += 10 * node.lives
-    return 0.5 * largest
+        side = np.uint64((x[j] if t > 0.0 else c[j]) < 0.0)
+        sign, lower, upper = 1 - 2 * int(side), env.lower[j], env.upper[j]
+        limit, theta = -lower if side else upper, s.groups.theta[np.uint64(max(mark, 0))]
+        curved = t if mark == NONZERO else max(t - env.knee[side, j], 0.0)
+        theta = theta if mark >= 0 else 1.0 * (mark == FREE)
+        force = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * curved
+        inside = (t > 0.0) & (t < limit)
+        leaving = (not inside) & (limit > 0.0) & ((force if t == 0.0 else -force) > 0.0)
+        s.piece[j], s.force[j] = WHOLE if mark == NONZERO else sign * (LINEAR + (curved > 0.0)), sign * force
+        gains |= (inside | leaving) & (force * force > 2.0 * negligible * gram.diagonal[j])
+        s.moving[count], s.violators[waiting] = column, column
+        count, waiting = count + inside, waiting + leaving
+    capacity = min(s.factor.order.size, gram.owner.size)
+    s.movers = min(count, capacity)
+    _admit(s, env, gram, waiting, min(_FIRST_ADMITTED + count // 2, _MOST_ADMITTED, capacity - count))
+    gram.meter.work += 10 * node.lives + 100 * s.busies
+    return gains
 
 
 @kernel
 def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
     """Bring the factor in line with `moving`."""
-    f = s.factor
-    order, fate, n = f.order, f.fate, f.size
-    for j in order[:n]:
-        fate[j] = _DROP
-    for j in s.moving[: s.movers]:
-        piece, g = s.piece[j], node.marks[j]
-        curvature, coupling = (env.ridge[j] if abs(piece) >= CURVED else 0.0) - env.shift[j], 0.0
+    moving = s.moving[: s.movers]
+    factor.forget_wishes(s.factor)
+    for column in moving:
+        j = np.uint64(column)
+        piece, g, coupling = s.piece[j], node.marks[j], 0.0
         if g >= 0:
             rate = stretch(env, g, s.groups.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
-        group = g if coupling != 0.0 else -1
-        same = f.curvature[j] == curvature and f.coupling[j] == coupling and f.group[j] == group
-        fate[j], f.curvature[j], f.coupling[j], f.group[j] = _KEEP if same else _REPLACE, curvature, coupling, group
-    # Removing a column costs about as much as adding two, so a tail that is over a third stale is cut off whole.
-    stale = 0
-    for i in range(n - 1, -1, -1):
-        stale += fate[order[i]] != _KEEP
-        if 3 * stale > n - i and fate[order[i]] != _KEEP:
-            n, stale = i, 0
-    for i in range(n - 1, -1, -1):
-        if fate[order[i]] != _KEEP:
-            cholesky.remove(f.R, n, i, f.spare)
-            n -= 1
-            gram.meter.work += n * n
-            for k in range(i, n):
-                order[k] = order[k + 1]
-    for j in order[:n]:
-        fate[j] = _PRESENT
-    admitted = False
-    for j in s.moving[: s.movers]:
-        if fate[j] != _PRESENT:
-            links, column = row(gram, j), f.spare[:n]
-            for i in range(n):
-                column[i] = links[order[i]]
-            if f.group[j] >= 0:
-                for i in range(n):
-                    if f.group[order[i]] == f.group[j]:
-                        column[i] += f.coupling[j] * f.coupling[order[i]]
-            dependent = cholesky.append(f.R, column, links[j] + f.curvature[j] + f.coupling[j] ** 2)
-            gram.meter.work += n * n
-            # Several tiny pivots would ruin the factor. Admitting the first resting column ensures progress.
-            resting = node.x[j] == 0.0 or node.x[j] == env.lower[j] or node.x[j] == env.upper[j]
-            if not (dependent and resting and admitted):
-                order[n] = j
-                n += 1
-            admitted |= resting
-    f.size = n
+        curvature = env.ridge[j] * (abs(piece) >= CURVED) - env.shift[j]
+        factor.wish(s.factor, j, curvature, coupling, g if coupling != 0.0 else _NONE)
+    factor.grant(s.factor, env, gram, node.x, moving)
 
 
 @kernel
-def _pivot(s: ActiveSet, env: Envelope, node: Node) -> bool:
-    """Take the Newton step as far as the first breakpoint. Return whether it went all the way."""
-    n, marks, x, rates, groups = s.factor.size, node.marks, node.x, s.mass_rate, s.groups
-    order, d, ends = s.factor.order[:n], s.direction[:n], s.ends[:n]
-    for i in range(n):
-        d[i] = s.force[order[i]]
-        if marks[order[i]] >= 0:
-            rates[marks[order[i]]] = 0.0
-    cholesky.forward(s.factor.R, d)
-    cholesky.backward(s.factor.R, d)
-    step, blocker, crossing = 1.0, -1, -1
-    for i in range(n):
+def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
+    """Set up the pivots."""
+    f, p, members = s.factor, s.pivots, 0
+    for i in range(f.size):
+        j = np.uint64(f.order[i])
+        piece, present = s.piece[j], f.panels.inverse[i] != 0.0
+        lower, upper, left, right = env.lower[j], env.upper[j], -env.knee[1, j], env.knee[0, j]
+        if abs(piece) == LINEAR:
+            lower, upper = left * (piece < 0), right * (piece > 0)
+        elif piece != WHOLE:
+            lower, upper = (right, upper) if piece > 0 else (lower, left)
+        p.x[i], p.solved[i], p.grouped[members] = node.x[j], s.force[j], i
+        p.low[i], p.high[i] = (lower, upper) if present else (-np.inf, np.inf)
+        members += present & (node.marks[j] >= 0)
+    for i in range(f.size, WIDTH * f.panels.count):
+        p.x[i] = p.solved[i] = 0.0
+    p.members = members
+    panels.forward(f.panels, p.solved)
+
+
+@kernel
+def _step(s: ActiveSet, env: Envelope, node: Node) -> float:
+    """The share of the direction that leads to the first breakpoint."""
+    p, order, groups, rates = s.pivots, s.factor.order, s.groups, s.mass_rate
+    x, d, low, high, step = p.x, p.direction, p.low, p.high, 1.0
+    p.blocker = p.crossing = _NONE
+    for i in range(s.factor.size):
+        moved = x[i] + step * d[i]
+        if ((moved < low[i]) | (moved > high[i])) and d[i] != 0.0:
+            step, p.blocker = min(max(((high[i] if d[i] > 0.0 else low[i]) - x[i]) / d[i], 0.0), step), i
+    grouped = p.grouped[: p.members]
+    for i in grouped:
+        rates[node.marks[order[i]]] = 0.0
+    for i in grouped:
         j = order[i]
-        piece, side = s.piece[j], int(s.piece[j] < 0)
-        if piece == WHOLE or (abs(piece) == CURVED and d[i] * piece > 0.0):
-            ends[i] = env.upper[j] if d[i] > 0.0 else env.lower[j]
-        else:
-            knee = -env.knee[1, j] if side else env.knee[0, j]
-            ends[i] = knee if abs(piece) == CURVED or d[i] * piece > 0.0 else 0.0
-        if abs(ends[i] - x[j]) < step * abs(d[i]):
-            step, blocker = abs((ends[i] - x[j]) / d[i]), i
-        if marks[j] >= 0:
-            rates[marks[j]] += d[i] * (-env.slope[1, j] if side else env.slope[0, j])
-    for j in order:
-        g = marks[j]
-        if g >= 0 and (rates[g] > 0.0 or groups.stage[g] > PREPAID):
+        rates[node.marks[j]] += d[i] * (env.slope[0, j] if s.piece[j] > 0 else -env.slope[1, j])
+    for i in grouped:
+        g = node.marks[order[i]]
+        moved = groups.mass[g] + step * rates[g]
+        if rates[g] > 0.0 or groups.stage[g] > PREPAID:
             part = stretch(env, g, groups.stage[g])
-            room = max(part.end - groups.mass[g] if rates[g] > 0.0 else groups.mass[g] - part.start, 0.0)
-            if room < step * abs(rates[g]):
-                step, blocker, crossing = room / abs(rates[g]), -1, g
-    if crossing >= 0:
-        groups.stage[crossing] += 1 if rates[crossing] > 0.0 else -1
+            if (moved > part.end or moved < part.start) and rates[g] != 0.0:
+                share = max(((part.end if rates[g] > 0.0 else part.start) - groups.mass[g]) / rates[g], 0.0)
+                if share < step:
+                    step, p.blocker, p.crossing = share, _NONE, g
+    if p.crossing != _NONE:
+        groups.stage[p.crossing] += 1 if rates[p.crossing] > 0.0 else -1
+    for i in grouped:
+        g = node.marks[order[i]]
+        groups.mass[g], rates[g] = groups.mass[g] + step * rates[g], 0.0
+    return step
+
+
+@kernel
+def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
+    """Take Newton steps, and drop each column that comes to rest on the way.
+
+    Return whether they reached the minimum, and not a knee or a group's next stage, which change the Hessian.
+    """
+    f, p, meter, left = s.factor, s.pivots, gram.meter, 1.0
+    while meter.work < meter.pause + _GRACE:
+        panels.backward(f.panels, p.solved, p.direction)
+        step = _step(s, env, node)
+        i = p.blocker
+        for first in range(0, f.size, WIDTH):
+            store(p.x, first, load(p.x, first) + step * load(p.direction, first))
+            store(p.solved, first, (1.0 - step) * load(p.solved, first))
+        left *= 1.0 - step
+        meter.work += (f.size + 16 * WIDTH) * f.size + 200
+        if i == _NONE:
+            break
+        j = f.order[i]
+        end = node.x[j] = p.x[i] = p.high[i] if p.direction[i] > 0.0 else p.low[i]
+        if not (end == 0.0 or end == env.upper[j] or end == env.lower[j]):
+            s.piece[j] = (1 if end > 0.0 else -1) * (LINEAR + CURVED - abs(s.piece[j]))
+            break
+        panels.remove(f.panels, i, p.solved)
     movers = 0
-    for i in range(n):
-        j = order[i]
-        moved = x[j] + step * d[i]
-        arrived = d[i] != 0.0 and (i == blocker or (moved >= ends[i] if d[i] > 0.0 else moved <= ends[i]))
-        x[j] = ends[i] if arrived else moved
-        s.force[j] *= 1.0 - step
-        if marks[j] >= 0:
-            groups.mass[marks[j]] += step * rates[marks[j]]
-            rates[marks[j]] = 0.0
-        if arrived and (x[j] == 0.0 or x[j] == env.upper[j] or x[j] == env.lower[j]):
-            continue
-        if arrived:
-            s.piece[j] = (1 if x[j] > 0.0 else -1) * (LINEAR + CURVED - abs(s.piece[j]))
-        s.moving[movers] = j
-        movers += 1
+    for i in range(f.size):
+        if f.panels.inverse[i] != 0.0:
+            j = s.moving[movers] = f.order[i]
+            node.x[j], s.force[j], movers = min(max(p.x[i], p.low[i]), p.high[i]), left * s.force[j], movers + 1
     s.movers = movers
-    return blocker < 0 and crossing < 0
+    return (p.blocker == _NONE and p.crossing == _NONE) or meter.work >= meter.pause + _GRACE
 
 
 @kernel
 def descend(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats, negligible: float) -> bool:
-    """Admit columns that want to move, given the model's c at x, and minimise over all that move.
+    """After `survey` and `weigh`, admit columns that want to move, and minimise over all that move.
 
     Return False instead if no column gains more than `negligible`, which is negative unless x came from this function.
     """
     s.descents += 1
-    gain, meter = _choose_movers(s, env, gram, node, c), gram.meter
-    if negligible >= 0.0 and (gain <= negligible or (s.admitted == 0 and s.refinements >= _REFINEMENTS)):
+    gains = _choose_movers(s, env, gram, node, c, negligible)
+    if negligible >= 0.0 and (not gains or (s.admitted == 0 and s.refinements >= _REFINEMENTS)):
         return False
     s.refinements = s.refinements + 1 if s.admitted == 0 else 0
     if s.descents % _WORN == 0:
         s.factor.size = 0
-    for _ in range(2 * s.movers + 20):  # each column can stop twice, and groups a few times
+    for _ in range(s.movers + 20):  # each column can pass its knee, and groups their stages a few times
         _refactor(s, env, gram, node)
-        meter.work += 2 * s.factor.size**2 + 200
-        if _pivot(s, env, node) or meter.work >= meter.pause + _GRACE:
+        _enter(s, env, node)
+        if _pivot(s, env, gram, node):
             break
     return True

@@ -14,11 +14,11 @@ from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy, dot
 from brexbench.model import losses
 from brexbench.search.tree import certificate, rounding
-from brexbench.search.tree.active_set import ActiveSet, descend
+from brexbench.search.tree.active_set import ActiveSet, busy, descend, survey
 from brexbench.search.tree.certificate import Certificate
-from brexbench.search.tree.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price
+from brexbench.search.tree.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
 from brexbench.search.tree.node import Node, live
-from brexbench.search.tree.quadratic import Quadratic, update
+from brexbench.search.tree.quadratic import Quadratic, follow, update
 from brexbench.search.tree.rounding import Dual
 
 # Limits for a node whose solve does not converge. It is then split with the bound that it has.
@@ -39,6 +39,9 @@ _ROW_WORK = 60
 _MOST_REPRICINGS, _SIZE_ACCURACY, _ELASTICITY, _PRICE_STEP = 3, 0.1, 1.5, 4.0
 # Prices this close, as after storage in single precision, are the same.
 _SAME_PRICE = 1e-6
+# A node is solved with H in single precision if that costs at most this share of a price, and while it has taken no
+# more than this many descents. It is solved again in double if its gap is within this many times that cost.
+_MOST_BLUR, _SINGLE_DESCENTS, _CLEAR = 0.02, 24, 2.0
 
 
 class Outcome(IntEnum):
@@ -64,11 +67,36 @@ class Bounder(State):
 
 
 @kernel
+def _blur(b: Bounder, node: Node) -> float:
+    """About how much of the bound at x single precision would cost."""
+    env, lengths, span, exposure, softness = b.env, b.proof.lengths, 0.0, 0.0, 0.0
+    for column in live(node):
+        j = np.uint64(column)
+        if node.x[j] != 0.0:
+            span += lengths[j] * abs(node.x[j])
+            if env.ridge[j] > 0.0:
+                exposure += lengths[j] * max(abs(node.x[j]), env.knee[0, j], env.knee[1, j])
+                softness += lengths[j] ** 2 * env.compliance[j]
+            else:
+                exposure += lengths[j] * max(env.upper[j], -env.lower[j])
+    error = rounding.SINGLE * span
+    return error * (span + exposure + error * softness)
+
+
+@kernel
+def _set_precision(b: Bounder, single: bool) -> None:
+    if b.model.gram.single and not single:
+        b.active.factor.size, b.active.refinements = 0, 0
+    b.model.gram.single = single
+
+
+@kernel
 def begin(b: Bounder, node: Node) -> None:
     b.rough, b.rounds, b.repricings, b.anchor_objective, b.active.descents = True, 0, 0, np.inf, 0
     node.price = max(node.price, b.least_price) if b.limited else b.least_price
     if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
         set_price(b.env, node.price)
+    _set_precision(b, b.model.gram.has_singles and _blur(b, node) < _MOST_BLUR * b.env.price)
 
 
 @kernel
@@ -80,7 +108,7 @@ def _tolerance(b: Bounder, gap: float) -> float:
 @kernel
 def _assess(b: Bounder, node: Node, dual: Dual) -> None:
     certificate.assess(b.proof, node, dual.conjugate, b.model.trial.c, dual.error)
-    b.doubt = dual.doubt + dual.error * b.exposure
+    b.doubt = dual.doubt + dual.error * b.exposure * (not b.model.gram.single)
 
 
 @kernel
@@ -88,11 +116,21 @@ def _solve_model(b: Bounder, node: Node) -> None:
     """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too."""
     model, proof, c, meter, settled = b.model, b.proof, b.model.trial.c, b.model.gram.meter, False
     while True:
-        value = update(model)
-        conjugate = value + dot(c, node.x)
+        if not b.rough or b.active.descents > _SINGLE_DESCENTS:
+            _set_precision(b, False)
+        settled |= b.active.descents >= _MOST_DESCENTS
+        value = conjugate = 0.0
         if settled:
-            dual = conjugate - conjugate_of_penalty(b.env, b.active.groups, node, c)
-            primal = value + penalty(b.env, b.active.groups, node)
+            value = update(model)
+            conjugate = value + dot(c, node.x)
+        else:
+            follow(model)
+        survey(b.active, b.env, node, c)
+        if not settled:
+            weigh(b.env, b.active.groups, node)
+        else:
+            dual = conjugate - conjugate_of_penalty(b.env, b.active.groups, node, c, busy(b.active))
+            primal = value + penalty(b.env, b.active.groups, node, busy(b.active))
             # What the relaxation must reach for the node to be pruned at the size that was last critical.
             k = min(proof.critical, proof.most)
             target = proof.targets[k] + b.env.price * k
@@ -135,7 +173,7 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
     model, A = b.model, b.model.gram.A
     anchor, trial = model.anchor, model.trial
     for halvings in range(_MOST_HALVINGS):
-        objective = value + penalty(b.env, b.active.groups, node)
+        objective = value + penalty(b.env, b.active.groups, node, live(node))
         if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == _MOST_HALVINGS - 1:
             break
         for j in live(node):
@@ -148,7 +186,7 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
     copy(anchor.z, trial.z)
     copy(anchor.u, trial.u)
     copy(anchor.c, trial.c)
-    model.anchor_loss, model.anchored, b.anchor_objective = value, True, objective
+    model.anchor_loss, model.anchored, model.tracked, b.anchor_objective = value, True, False, objective
 
 
 @kernel
@@ -189,6 +227,9 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             value = losses.evaluate(model.loss, z, u, model.curvature)
             # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
             solved = value + product - conjugate <= max(2.0 * _tolerance(b, proof.deficit), _ACCURACY * proof.cutoff)
+        if solved and gram.single and not proof.deficit > _CLEAR * _blur(b, node):
+            _set_precision(b, False)
+            continue
         if solved:
             if not _reprice(b, node):
                 return Outcome.SOLVED

@@ -12,7 +12,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, live
+from brexbench.search.tree.node import FREE, NONZERO, Node, held, live
 
 # θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
 _RAMP = 0.02
@@ -41,7 +41,6 @@ class Groups(State):
     stage: Ints
     theta: Floats
     top: Floats  # the largest profit of a member
-    profit: Floats  # by column: its gain less its price
 
 
 class Stretch(NamedTuple):
@@ -109,14 +108,14 @@ def weigh(env: Envelope, groups: Groups, node: Node) -> float:
 
 
 @kernel
-def penalty(env: Envelope, groups: Groups, node: Node) -> float:
-    """The node's whole penalty at x."""
+def penalty(env: Envelope, groups: Groups, node: Node, columns: Ints) -> float:
+    """The node's whole penalty at x, which is 0 outside these columns."""
     total = weigh(env, groups, node)
-    for j in live(node):
-        t, side = abs(node.x[j]), int(node.x[j] < 0.0)
-        if t > 0.0:
-            curved = t if node.marks[j] == NONZERO else max(t - env.knee[side, j], 0.0)
-            total += 0.5 * env.ridge[j] * curved**2 + (env.slope[side, j] * t if node.marks[j] == FREE else 0.0)
+    for column in columns:
+        j = np.uint64(column)
+        t, side, mark = abs(node.x[j]), np.uint64(node.x[j] < 0.0), node.marks[j]
+        curved = max(t - env.knee[side, j] * (mark != NONZERO), 0.0)
+        total += 0.5 * env.ridge[j] * curved**2 + env.slope[side, j] * t * (mark == FREE)
     return total
 
 
@@ -138,22 +137,22 @@ def relaxed_size(env: Envelope, groups: Groups, node: Node) -> tuple[int, float]
 
 
 @kernel
-def conjugate_of_penalty(env: Envelope, groups: Groups, node: Node, c: Floats) -> float:
-    """The most that ⟨c, x⟩ can exceed the true penalty in the node, which tells how far x is from the minimum."""
-    marks, profits, total = node.marks, groups.profit, 0.0
-    for j in range(c.size):
+def conjugate_of_penalty(env: Envelope, groups: Groups, node: Node, c: Floats, columns: Ints) -> float:
+    """The most that ⟨c, x⟩ can exceed the true penalty in the node, which tells how far x is from the minimum.
+
+    The live columns that are not listed must be free, and have no profit.
+    """
+    marks, top, total = node.marks, groups.top, 0.0
+    for j in held(node):
+        top[max(marks[j], 0)] = -np.inf
+    for column in columns:
+        j = np.uint64(column)
         t = min(max(c[j] * env.compliance[j], env.lower[j]), env.upper[j]) if c[j] != 0.0 else 0.0
-        profits[j] = t * (c[j] - 0.5 * env.ridge[j] * t) - env.price * env.paid[j]
-        total += profits[j] if marks[j] != ZERO and profits[j] > 0.0 else 0.0
+        profit = t * (c[j] - 0.5 * env.ridge[j] * t) - env.price * env.paid[j]
+        total += profit if marks[j] == NONZERO else max(profit, 0.0)
+        if marks[j] >= 0:
+            top[marks[j]] = max(top[marks[j]], profit)
     for j in held(node):
         if marks[j] >= 0:
-            groups.top[marks[j]] = -np.inf
-    for j in held(node):
-        if marks[j] >= 0:
-            groups.top[marks[j]] = max(groups.top[marks[j]], profits[j])
-    for j in held(node):
-        if marks[j] == NONZERO:
-            total += min(profits[j], 0.0)
-        else:
-            total, groups.top[marks[j]] = total + min(groups.top[marks[j]], 0.0), 0.0
+            total, top[marks[j]] = total + min(top[marks[j]], 0.0), 0.0
     return total

@@ -1,11 +1,14 @@
 """Rows of H = Aᵀ·diag(weights)·A, computed on demand and cached."""
 
+from typing import Any
+
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.lanes import WIDTH, item, load, store
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
-from brexbench.kernels.vectors import aligned
+from brexbench.kernels.vectors import add_scaled, aligned
 from brexbench.model import losses
 from brexbench.model.design import Design
 
@@ -14,6 +17,9 @@ _BYTES, _MOST_PARTS = 384e6, 6
 _FEWEST_ROWS = 64
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
 _WHOLE = 4e9
+# From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
+# diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
+_FEWEST_FOR_SINGLE, _SINGLE_RANGE = 200, 1e25
 
 
 class Meter(State):
@@ -31,12 +37,15 @@ class Gram(State):
     weights: Floats
     diagonal: Floats
     rows: Floats
+    singles: Any  # the rows, rounded to single precision; or none
     slot: Ints
     owner: Ints  # by slot
     ones: Floats
     everything: Ints
     weighted_column: Floats
     next_slot: int = 0
+    has_singles: bool
+    single: bool = False  # whether `pick` and `subtract_rows` read them
 
 
 def _whole(design: Design, weights: Floats) -> Floats | None:
@@ -68,15 +77,34 @@ def block(design: Design, columns: Ints) -> Floats:
     return values @ values.T
 
 
+def _in_range(diagonal: Floats) -> bool:
+    return bool(((diagonal > 1 / _SINGLE_RANGE) & (diagonal < _SINGLE_RANGE)).all())
+
+
+def _rounded(rows: Floats, n: int) -> Floats:
+    singles = aligned(n, n, np.float32)
+    with np.errstate(over="ignore"):  # a column that is not usable may be of any size
+        singles[:, :n] = rows[:, :n]
+    return singles
+
+
 def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gram:
     n = design.size
     rows = _own(design) if design.loss.kind == losses.LS else _whole(design, weights)
     slot, owner = np.arange(n), np.arange(n)
     if rows is None:
-        capacity = int(min(n, max(_BYTES / min(threads, _MOST_PARTS) / (8 * n), _FEWEST_ROWS)))
+        capacity = int(min(n, max(_BYTES / min(threads, _MOST_PARTS) / (12 * n), _FEWEST_ROWS)))
         rows, slot, owner = aligned(capacity, n), np.full(n, -1), np.full(capacity, -1)
+    diagonal = design.squares(weights)
+    has_singles = n >= _FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
+    if not has_singles or slot[0] < 0:
+        singles = aligned(len(rows) * has_singles, n, np.float32)
+    else:
+        shared = design.loss.kind == losses.LS
+        singles = design.cached("single gram", lambda: _rounded(rows, n)) if shared else _rounded(rows, n)
     return Gram(
-        A=design.matrix, meter=meter, weights=weights.copy(), diagonal=design.squares(weights), rows=rows, slot=slot,
+        A=design.matrix, meter=meter, weights=weights.copy(), diagonal=diagonal, rows=rows, singles=singles,
+        has_singles=has_singles, slot=slot,
         owner=owner, ones=np.ones(n), everything=np.arange(n), weighted_column=np.empty(design.rows),
     )  # fmt: skip
 
@@ -84,6 +112,8 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
 def reweight(gram: Gram, design: Design, weights: Floats) -> None:
     gram.weights[:], gram.diagonal[:] = weights, design.squares(weights)
     gram.slot[:] = gram.owner[:] = -1
+    gram.has_singles &= _in_range(gram.diagonal[design.usable])
+    gram.single &= gram.has_singles
 
 
 @kernel
@@ -97,6 +127,8 @@ def _compute(gram: Gram, j: int) -> None:
     for m in range(column.size):
         column[m] *= gram.weights[m]
     correlate(gram.A, gram.everything, column, gram.rows[slot])
+    for k in range(gram.slot.size if gram.has_singles else 0):
+        gram.singles[slot, k] = gram.rows[slot, k]
     gram.meter.work += gram.A.values.size + column.size + gram.slot.size
 
 
@@ -106,3 +138,73 @@ def row(gram: Gram, j: int) -> Floats:
     if gram.slot[j] < 0:
         _compute(gram, j)
     return gram.rows[gram.slot[j]]
+
+
+@kernel
+def _pick(links: Any, columns: Ints, out: Floats, stride: int) -> None:
+    for i in range(columns.size):
+        out[np.uint64(stride * i)] = item(links, columns[i])
+
+
+@kernel
+def pick(gram: Gram, j: int, columns: Ints, out: Floats, stride: int) -> None:
+    """out[::stride] = H[j, columns]."""
+    links = row(gram, j)
+    if gram.single:
+        _pick(gram.singles[gram.slot[j]], columns, out, stride)
+    else:
+        _pick(links, columns, out, stride)
+
+
+@kernel
+def _subtract_eight(rows: Any, slots: Ints, columns: Ints, factors: Floats, out: Floats) -> None:
+    width = rows.shape[1]
+    a, b, c, d = (
+        slots[columns[0]] * width,
+        slots[columns[1]] * width,
+        slots[columns[2]] * width,
+        slots[columns[3]] * width,
+    )
+    e, f, g, h = (
+        slots[columns[4]] * width,
+        slots[columns[5]] * width,
+        slots[columns[6]] * width,
+        slots[columns[7]] * width,
+    )
+    p, q, r, s, t, u, v, w = (
+        factors[0],
+        factors[1],
+        factors[2],
+        factors[3],
+        factors[4],
+        factors[5],
+        factors[6],
+        factors[7],
+    )
+    whole = out.size - out.size % WIDTH
+    for k in range(0, whole, WIDTH):
+        rest = load(out, k) - p * load(rows, a + k) - q * load(rows, b + k) - r * load(rows, c + k)
+        rest = rest - s * load(rows, d + k) - t * load(rows, e + k) - u * load(rows, f + k)
+        store(out, k, rest - v * load(rows, g + k) - w * load(rows, h + k))
+    for k in range(whole, out.size):
+        out[k] -= p * item(rows, a + k) + q * item(rows, b + k) + r * item(rows, c + k) + s * item(rows, d + k)
+        out[k] -= t * item(rows, e + k) + u * item(rows, f + k) + v * item(rows, g + k) + w * item(rows, h + k)
+
+
+@kernel
+def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: Floats) -> None:
+    """out −= Σ factors_i·H[columns_i] over i < count, summed in double precision. Both lists have 7 spare entries."""
+    for i in range(count, count + -count % WIDTH):
+        columns[i], factors[i] = columns[count - 1], 0.0
+    for first in range(0, count, WIDTH):
+        present = True
+        for j in columns[first : first + WIDTH]:
+            present &= gram.slot[j] >= 0
+        if present and gram.single:
+            _subtract_eight(gram.singles, gram.slot, columns[first:], factors[first:], out)
+        elif present:
+            _subtract_eight(gram.rows, gram.slot, columns[first:], factors[first:], out)
+        else:
+            for i in range(first, min(first + WIDTH, count)):
+                add_scaled(out, -factors[i], row(gram, columns[i]))
+    gram.meter.work += count * out.size / (1 + gram.single)

@@ -135,7 +135,7 @@ def _take(tree: Tree, b: Bounder) -> None:
     if from_heap:
         near = tree.brancher.grouping and b.proof.cutoff - node.bound < NEAR * b.env.price
         tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
-    tree.phase, b.model.anchored = Phase.ENTER, False
+    tree.phase, b.model.anchored, b.model.tracked = Phase.ENTER, False, False
     b.model.gram.meter.work += _UNPACK_PASSES * node.x.size
 
 

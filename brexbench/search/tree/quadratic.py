@@ -7,11 +7,12 @@ over A.
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.lanes import WIDTH
 from brexbench.kernels.state import State
-from brexbench.kernels.vectors import add_scaled, add_scaled4, copy
+from brexbench.kernels.vectors import copy
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.search.tree.gram import Gram, Meter, new_gram, row
+from brexbench.search.tree.gram import Gram, Meter, new_gram, subtract_rows
 
 
 class Point(State):
@@ -32,9 +33,12 @@ class Quadratic(State):
     row_terms: Floats  # of the conjugate
     shift: Floats  # the model is F − Σ shift·x²/2, and the ridge has the rest
     changed: Ints
+    changes: Floats
+    seen: Floats  # the x of trial.c
     exact: bool  # whether the model is F itself, so that the anchor never moves
     anchor_loss: float
     anchored: bool = True  # whether the anchor's c is up to date on every live column
+    tracked: bool = False  # whether trial.c is the model's at `seen`
 
 
 def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int) -> Quadratic:
@@ -47,33 +51,43 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
         loss=design.loss, gram=gram, curvature=curvature, anchor_loss=value, exact=exact,
         anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
-        row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + 1, np.int64),
+        row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + WIDTH, np.int64),
+        changes=np.zeros(design.size + WIDTH), seen=np.zeros(design.size),
     )  # fmt: skip
+
+
+@kernel
+def _move(model: Quadratic, origin: Floats) -> int:
+    """Take H·(x − origin) off trial.c. Return how many columns differ; they are listed in `changed`."""
+    x, changed, count = model.trial.x, model.changed, np.uint64(0)
+    for j in range(x.size):
+        changed[count] = j
+        count += np.uint64(x[j] != origin[j])
+    for i in range(int(count)):
+        model.changes[i] = x[changed[i]] - origin[changed[i]]
+    subtract_rows(model.gram, changed, model.changes, int(count), model.trial.c)
+    for i in range(int(count)):
+        model.trial.c[changed[i]] += model.shift[changed[i]] * model.changes[i]
+    copy(model.seen, x)
+    model.tracked = True
+    return int(count)
 
 
 @kernel
 def update(model: Quadratic) -> float:
     """Set trial.c = anchor.c − H·(x − anchor.x), anew so that no rounding error builds up. Return the model's F."""
-    gram, c, x, origin, changed = model.gram, model.trial.c, model.trial.x, model.anchor.x, model.changed
-    rows, slots, count = gram.rows, gram.slot, 0
-    copy(c, model.anchor.c)
-    for j in range(x.size):
-        changed[count] = j
-        count += x[j] != origin[j]
-    for k in range(0, count, 4):
-        four = changed[k : min(k + 4, count)]
-        p, q, r, s = four[0], four[1 % four.size], four[2 % four.size], four[-1]
-        if four.size == 4 and min(slots[p], slots[q], slots[r], slots[s]) >= 0:
-            add_scaled4(
-                c, origin[p] - x[p], rows[slots[p]], origin[q] - x[q], rows[slots[q]],
-                origin[r] - x[r], rows[slots[r]], origin[s] - x[s], rows[slots[s]],
-            )  # fmt: skip
-        else:
-            for j in four:
-                add_scaled(c, origin[j] - x[j], row(gram, j))
-    gram.meter.work += count * x.size
+    copy(model.trial.c, model.anchor.c)
     value = model.anchor_loss
-    for j in changed[:count]:
-        c[j] += model.shift[j] * x[j]
-        value -= 0.5 * (c[j] + model.anchor.c[j]) * (x[j] - origin[j])
+    for i in range(_move(model, model.anchor.x)):
+        j = model.changed[i]
+        value -= 0.5 * (model.trial.c[j] + model.anchor.c[j]) * model.changes[i]
     return value
+
+
+@kernel
+def follow(model: Quadratic) -> None:
+    """As `update`, but from the last trial.c where there is one. That is good enough to steer by, and no more."""
+    if model.tracked:
+        _move(model, model.seen)
+    else:
+        update(model)

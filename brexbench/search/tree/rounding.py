@@ -16,6 +16,8 @@ from brexbench.search.tree.quadratic import Quadratic
 
 # Twice the largest relative error of one operation.
 EPSILON = 2.0**-52
+# At least the relative error of an entry of H that is rounded to single precision. Sums are always in double.
+SINGLE = 1.001 * 2.0**-24
 # The operations that any one term meets outside its sum, the centring and scaling of the data among them.
 _FIXED_STEPS = 8
 # A row's entropy moves by at most ε·log(1/ε) when its argument is rounded, and its logarithms by a few ε.
@@ -89,9 +91,11 @@ def _span(lengths: Floats, x: Floats) -> float:
 @kernel
 def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
     """For least squares, whose conjugate and c come from Aᵀy and rows of H by subtraction."""
-    size = math.sqrt(2.0 * model.anchor_loss) + _span(lengths, model.trial.x)
-    error = gamma(model.loss.y.size + lengths.size) * size
-    return Dual(conjugate - 2.0 * error * size, error, 2.0 * error * size)
+    span = _span(lengths, model.trial.x)
+    size = math.sqrt(2.0 * model.anchor_loss) + span
+    error, single = gamma(model.loss.y.size + lengths.size) * size, SINGLE * span * model.gram.single
+    doubt = 2.0 * error * size
+    return Dual(conjugate - doubt - single * span, error + single, doubt)
 
 
 @kernel
@@ -107,7 +111,8 @@ def from_residual(model: Quadratic, lengths: Floats) -> Dual:
         steepest = max(steepest, model.gram.weights[m] / w[m])
     doubt += gamma(rows) * size
     moved = steepest * (_span(lengths, trial.x) + _span(lengths, anchor.x))
-    return Dual(conjugate - doubt, gamma(rows + lengths.size) * (_norm(anchor.u, w) + _norm(trial.u, w) + moved), doubt)
+    error = gamma(rows + lengths.size) * (_norm(anchor.u, w) + _norm(trial.u, w) + moved)
+    return Dual(conjugate - doubt, error + SINGLE * moved * model.gram.single, doubt)
 
 
 def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:

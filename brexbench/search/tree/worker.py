@@ -198,6 +198,7 @@ class Worker:
             self.node.x[:] = 0.0
             self.design, self.bounder = design, self._bounder(design)
             self.bounder.model.anchored = False
+        self.bounder.model.tracked = False
         self.bounder.exposure = float(self.proof.lengths @ ((env.upper - env.lower).clip(max=1e300) * (env.ridge == 0)))
         tunable = self.job.tuned and design.loss.kind == losses.LS and np.count_nonzero(design.usable) <= design.rows
         tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
@@ -260,7 +261,7 @@ class Worker:
     def _renew_metric(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
         gram.reweight(self.bounder.model.gram, self.design, self.bounder.model.curvature)
-        self.bounder.active.factor.size = 0
+        self.bounder.active.factor.size, self.bounder.model.tracked = 0, False
 
     def _polished(self, design: Design, marked: Floats) -> polish.Polished:
         columns = np.flatnonzero(marked & design.usable)
