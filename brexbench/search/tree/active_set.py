@@ -14,7 +14,7 @@ from brexbench.search.tree import factor
 from brexbench.search.tree.envelope import PREPAID, Envelope, Groups, stretch
 from brexbench.search.tree.factor import Factor
 from brexbench.search.tree.gram import Gram, pick
-from brexbench.search.tree.node import FREE, NONZERO, Node, live
+from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, live
 
 # A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the WHOLE box.
 LINEAR, CURVED, WHOLE = 1, 2, 3
@@ -40,8 +40,13 @@ class Pivots(State):
     high: Floats
     solved: Floats  # the force, through the first half of the factor
     direction: Floats
-    grouped: Ints  # the places of those in a group
+    member_place: Ints  # for each that is in a group
+    member_group: Ints
+    member_slope: Floats  # of the group's mass
+    groups: Ints  # those with a member here
+    ends: Floats  # for each of them: the masses between which it keeps its stage
     members: int = 0
+    group_count: int = 0
     blocker: int = _NONE  # the place that ends the step
     crossing: int = _NONE  # or the group that does
 
@@ -73,14 +78,17 @@ def new_active_set(rows: int, n: int, cached_rows: int) -> ActiveSet:
     def ints() -> Ints:
         return np.zeros(n + 1, np.int64)
 
-    groups = Groups(mass=np.zeros(n), stage=ints(), theta=np.zeros(n), top=np.zeros(n))
+    groups = Groups(mass=np.zeros(2 * n), stage=np.zeros(2 * n, np.int64), theta=np.zeros(2 * n), top=np.zeros(2 * n))
     pivots = Pivots(
         x=np.zeros(places), low=np.zeros(places), high=np.zeros(places), solved=np.zeros(places),
-        direction=np.zeros(places), grouped=np.zeros(places + 1, np.int64),
+        direction=np.zeros(places), member_place=np.zeros(places, np.int64),
+        member_group=np.zeros(places, np.int64), member_slope=np.zeros(places), groups=np.zeros(places, np.int64),
+        ends=np.zeros((places, 2)),
     )  # fmt: skip
     return ActiveSet(
         factor=built, groups=groups, pivots=pivots, busy_list=ints(), moving=ints(), piece=ints(), force=np.zeros(n),
-        violators=ints(), excess=np.zeros(n + 1), scale=np.zeros(n + 1), links=np.zeros(n), mass_rate=np.zeros(n),
+        violators=ints(), excess=np.zeros(n + 1), scale=np.zeros(n + 1), links=np.zeros(n),
+        mass_rate=np.zeros(2 * n),
     )  # fmt: skip
 
 
@@ -93,11 +101,12 @@ def busy(s: ActiveSet) -> Ints:
 @kernel
 def survey(s: ActiveSet, env: Envelope, node: Node, c: Floats) -> None:
     """Find the busy columns, given the model's c at x."""
-    marks, x, up, down, count = node.marks, node.x, env.slope[0], env.slope[1], np.uint64(0)
+    count = np.uint64(0)
     for column in live(node):
         j = np.uint64(column)
-        s.busy_list[count] = column
-        count += np.uint64((marks[j] != FREE) | (x[j] != 0.0) | (c[j] > up[j]) | (-c[j] > down[j]))
+        side, s.busy_list[count] = np.uint64(c[j] < 0.0), column
+        mark = node.marks[side, j]
+        count += np.uint64((node.x[j] != 0.0) | ((mark != ZERO) & ((mark != FREE) | (abs(c[j]) > env.slope[side, j]))))
     s.busies = int(count)
 
 
@@ -132,8 +141,9 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
     marks, x, count, waiting, gains = node.marks, node.x, 0, 0, False
     for column in busy(s):
         j = np.uint64(column)
-        mark, t = marks[j], abs(x[j])
+        t = abs(x[j])
         side = np.uint64((x[j] if t > 0.0 else c[j]) < 0.0)
+        mark = marks[side, j]
         sign, lower, upper = 1 - 2 * int(side), env.lower[j], env.upper[j]
         limit, theta = -lower if side else upper, s.groups.theta[np.uint64(max(mark, 0))]
         curved = t if mark == NONZERO else max(t - env.knee[side, j], 0.0)
@@ -159,7 +169,7 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
     factor.forget_wishes(s.factor)
     for column in moving:
         j = np.uint64(column)
-        piece, g, coupling = s.piece[j], node.marks[j], 0.0
+        piece, g, coupling = s.piece[j], node.marks[np.uint64(s.piece[j] < 0), j], 0.0
         if g >= 0:
             rate = stretch(env, g, s.groups.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
@@ -171,7 +181,7 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
 @kernel
 def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
     """Set up the pivots."""
-    f, p, members = s.factor, s.pivots, 0
+    f, p, members, count = s.factor, s.pivots, 0, 0
     for i in range(f.size):
         j = np.uint64(f.order[i])
         piece, present = s.piece[j], f.panels.inverse[i] != 0.0
@@ -180,46 +190,58 @@ def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
             lower, upper = left * (piece < 0), right * (piece > 0)
         elif piece != WHOLE:
             lower, upper = (right, upper) if piece > 0 else (lower, left)
-        p.x[i], p.solved[i], p.grouped[members] = node.x[j], s.force[j], i
+        else:
+            lower, upper = 0.0 if node.marks[1, j] == ZERO else lower, 0.0 if node.marks[0, j] == ZERO else upper
+        p.x[i], p.solved[i] = node.x[j], s.force[j]
         p.low[i], p.high[i] = (lower, upper) if present else (-np.inf, np.inf)
-        members += present & (node.marks[j] >= 0)
+        g = node.marks[np.uint64(piece < 0), j]
+        if present & (g >= 0):
+            p.member_place[members], p.member_group[members], s.mass_rate[g] = i, g, 1.0
+            p.member_slope[members], members = env.slope[0, j] if piece > 0 else -env.slope[1, j], members + 1
+    for g in p.member_group[:members]:
+        if s.mass_rate[g] != 0.0:
+            part = stretch(env, g, s.groups.stage[g])
+            p.ends[count, 0], p.ends[count, 1] = part.start if s.groups.stage[g] > PREPAID else -np.inf, part.end
+            p.groups[count], s.mass_rate[g], count = g, 0.0, count + 1
     for i in range(f.size, WIDTH * f.panels.count):
         p.x[i] = p.solved[i] = 0.0
-    p.members = members
+    p.members, p.group_count = members, count
     panels.forward(f.panels, p.solved)
 
 
 @kernel
-def _step(s: ActiveSet, env: Envelope, node: Node) -> float:
-    """The share of the direction that leads to the first breakpoint."""
-    p, order, groups, rates = s.pivots, s.factor.order, s.groups, s.mass_rate
+def _step(s: ActiveSet) -> float:
+    """The share of the direction that leads to the first breakpoint. The groups are moved that far."""
+    p, groups, rates = s.pivots, s.groups, s.mass_rate
     x, d, low, high, step = p.x, p.direction, p.low, p.high, 1.0
     p.blocker = p.crossing = _NONE
     for i in range(s.factor.size):
         moved = x[i] + step * d[i]
         if ((moved < low[i]) | (moved > high[i])) and d[i] != 0.0:
             step, p.blocker = min(max(((high[i] if d[i] > 0.0 else low[i]) - x[i]) / d[i], 0.0), step), i
-    grouped = p.grouped[: p.members]
-    for i in grouped:
-        rates[node.marks[order[i]]] = 0.0
-    for i in grouped:
-        j = order[i]
-        rates[node.marks[j]] += d[i] * (env.slope[0, j] if s.piece[j] > 0 else -env.slope[1, j])
-    for i in grouped:
-        g = node.marks[order[i]]
+    for k in range(p.members if step > 0.0 else 0):
+        rates[np.uint64(p.member_group[k])] += d[np.uint64(p.member_place[k])] * p.member_slope[k]
+    for k, g in enumerate(p.groups[: p.group_count]):
         moved = groups.mass[g] + step * rates[g]
-        if rates[g] > 0.0 or groups.stage[g] > PREPAID:
-            part = stretch(env, g, groups.stage[g])
-            if (moved > part.end or moved < part.start) and rates[g] != 0.0:
-                share = max(((part.end if rates[g] > 0.0 else part.start) - groups.mass[g]) / rates[g], 0.0)
-                if share < step:
-                    step, p.blocker, p.crossing = share, _NONE, g
+        if (moved < p.ends[k, 0] or moved > p.ends[k, 1]) and rates[g] != 0.0:
+            share = max((p.ends[k, int(rates[g] > 0.0)] - groups.mass[g]) / rates[g], 0.0)
+            if share < step:
+                step, p.blocker, p.crossing = share, _NONE, g
     if p.crossing != _NONE:
         groups.stage[p.crossing] += 1 if rates[p.crossing] > 0.0 else -1
-    for i in grouped:
-        g = node.marks[order[i]]
+    for g in p.groups[: p.group_count]:
         groups.mass[g], rates[g] = groups.mass[g] + step * rates[g], 0.0
     return step
+
+
+@kernel
+def _drop_unwilling(s: ActiveSet) -> None:
+    """Drop all columns that are still at 0 and point the wrong way, as each would cost a pivot that goes nowhere."""
+    f, p = s.factor, s.pivots
+    for i in range(f.size - 1, -1, -1):
+        end = p.high[i] if p.direction[i] > 0.0 else p.low[i]
+        if p.x[i] == 0.0 == end and p.direction[i] != 0.0 and f.panels.inverse[i] != 0.0:
+            panels.remove(f.panels, i, p.solved)
 
 
 @kernel
@@ -231,7 +253,7 @@ def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
     f, p, meter, left = s.factor, s.pivots, gram.meter, 1.0
     while meter.work < meter.pause + _GRACE:
         panels.backward(f.panels, p.solved, p.direction)
-        step = _step(s, env, node)
+        step = _step(s)
         i = p.blocker
         for first in range(0, f.size, WIDTH):
             store(p.x, first, load(p.x, first) + step * load(p.direction, first))
@@ -246,6 +268,8 @@ def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
             s.piece[j] = (1 if end > 0.0 else -1) * (LINEAR + CURVED - abs(s.piece[j]))
             break
         panels.remove(f.panels, i, p.solved)
+        if step == 0.0:
+            _drop_unwilling(s)
     movers = 0
     for i in range(f.size):
         if f.panels.inverse[i] != 0.0:

@@ -9,7 +9,7 @@ from enum import IntEnum
 import numpy as np
 
 from brexbench.kernels.jit import kernel
-from brexbench.kernels.matrix import correlate, multiply
+from brexbench.kernels.matrix import multiply
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy, dot
 from brexbench.model import losses
@@ -18,7 +18,7 @@ from brexbench.search.tree.active_set import ActiveSet, busy, descend, survey
 from brexbench.search.tree.certificate import Certificate
 from brexbench.search.tree.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
 from brexbench.search.tree.node import Node, live
-from brexbench.search.tree.quadratic import Quadratic, follow, update
+from brexbench.search.tree.quadratic import Quadratic, follow, outdate, refresh, update
 from brexbench.search.tree.rounding import Dual
 
 # Limits for a node whose solve does not converge. It is then split with the bound that it has.
@@ -27,7 +27,7 @@ _MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS = 120, 2000, 40
 _SLOW_ROUNDS = 8
 # A node within this many prices of the cutoff is solved to this share of its gap. One that is farther will wait on
 # the heap, which needs a sharp bound: it is solved to a share of the price.
-NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.2, 0.03
+NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.3, 0.04
 # Past the cutoff, a model that is not F itself is solved to this share of its lead.
 _LEAD_SHARE = 0.3
 # Shares of the cutoff: a gain that is rounding noise, and the accuracy of a node that is solved to the end.
@@ -84,10 +84,12 @@ def _blur(b: Bounder, node: Node) -> float:
 
 
 @kernel
-def _set_precision(b: Bounder, single: bool) -> None:
+def _set_precision(b: Bounder, node: Node, single: bool) -> None:
     if b.model.gram.single and not single:
         b.active.factor.size, b.active.refinements = 0, 0
     b.model.gram.single = single
+    if not b.model.exact:
+        refresh(b.model, live(node))
 
 
 @kernel
@@ -96,7 +98,7 @@ def begin(b: Bounder, node: Node) -> None:
     node.price = max(node.price, b.least_price) if b.limited else b.least_price
     if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
         set_price(b.env, node.price)
-    _set_precision(b, b.model.gram.has_singles and _blur(b, node) < _MOST_BLUR * b.env.price)
+    _set_precision(b, node, b.model.gram.has_singles and _blur(b, node) < _MOST_BLUR * b.env.price)
 
 
 @kernel
@@ -116,8 +118,8 @@ def _solve_model(b: Bounder, node: Node) -> None:
     """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too."""
     model, proof, c, meter, settled = b.model, b.proof, b.model.trial.c, b.model.gram.meter, False
     while True:
-        if not b.rough or b.active.descents > _SINGLE_DESCENTS:
-            _set_precision(b, False)
+        if model.gram.single and (not b.rough or b.active.descents > _SINGLE_DESCENTS):
+            _set_precision(b, node, False)
         settled |= b.active.descents >= _MOST_DESCENTS
         value = conjugate = 0.0
         if settled:
@@ -180,13 +182,13 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
             trial.x[j] = 0.5 * (trial.x[j] + anchor.x[j])
         multiply(A, live(node), trial.x, trial.z)
         value = losses.evaluate(model.loss, trial.z, trial.u, model.curvature)
-    correlate(A, live(node), trial.u, trial.c)
-    model.gram.meter.work += A.values.size * node.lives / node.x.size
     copy(anchor.x, trial.x)
     copy(anchor.z, trial.z)
     copy(anchor.u, trial.u)
-    copy(anchor.c, trial.c)
-    model.anchor_loss, model.anchored, model.tracked, b.anchor_objective = value, True, False, objective
+    outdate(model)
+    refresh(model, live(node))
+    copy(trial.c, anchor.c)
+    model.anchor_loss, model.tracked, b.anchor_objective = value, False, objective
 
 
 @kernel
@@ -213,6 +215,8 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             moved = certificate.fix(proof, node)
             if proof.fixings > fixings:
                 b.anchor_objective = np.inf
+            if node.bound >= proof.cutoff:
+                return Outcome.PRUNED
             if moved:
                 at_anchor = False
                 continue
@@ -228,7 +232,7 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
             solved = value + product - conjugate <= max(2.0 * _tolerance(b, proof.deficit), _ACCURACY * proof.cutoff)
         if solved and gram.single and not proof.deficit > _CLEAR * _blur(b, node):
-            _set_precision(b, False)
+            _set_precision(b, node, False)
             continue
         if solved:
             if not _reprice(b, node):

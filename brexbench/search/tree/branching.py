@@ -1,11 +1,12 @@
-"""Choose a set G to branch on: either all of G is zero, or at least one of G is nonzero.
+"""Choose a set G of items to branch on: either a support has none of G, or it has at least one.
 
-G lies among the free columns or inside one group, so groups stay disjoint. Any such choice is valid. With correlated
+G lies among the free items or inside one group, so groups stay disjoint. Any such choice is valid. With correlated
 columns, zeroing one only moves its weight to a neighbour, so `choose_group` weighs sets of neighbours by the gain that
-it predicts for each child.
+it predicts for each child. It takes each on the side that points the same way: a group of both signs could fit noise
+with the differences of its members, for the price of one.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.state import State
 from brexbench.search.tree.envelope import Envelope, fill
 from brexbench.search.tree.gram import Gram, row
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, live
+from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
 
 # Sets are tried around this many of the heaviest columns, from this many of each one's most correlated neighbours.
 _CENTRES, _NEIGHBOURS = 12, 24
@@ -26,16 +27,25 @@ _UNKNOWN, _END = -2, -1
 _SMALL_SET, _STAND_INS = 4, 4
 
 # The predicted gains. These were fitted to tree sizes on random instances, and only steer the search.
-_ZERO_SHARE = 0.22  # of the loss from zeroing a set, what remains once all other columns have adapted
-_LEAST_LOSS = 0.01  # of that loss, what one stand-in cannot win back
-_FREE_DILUTION, _GROUP_DILUTION = 0.03, 0.12  # each further member weakens "one of these is nonzero" by this much
-_REST_SHARE, _REST_POWER = 0.3, 0.3  # of the price that the rest of a group begin to pay, what they cannot avoid
-_GROUP_SHARE, _YIELDING = 0.65, 6.0  # the gain in a group, and how it saturates when the rest can give way cheaply
+_ZERO_SHARE = 0.18  # of the loss from zeroing a set, what remains once all other columns have adapted
+_STAND_IN_SHARE = 0.9  # of what one stand-in could win back of that loss, what counts
+_FREE_DILUTION, _GROUP_DILUTION = 0.016, 0.15  # each further member weakens "one of these is nonzero" by this much
+_REST_SHARE, _REST_POWER = 0.24, 0.2  # of the price that the rest of a group begin to pay, what they cannot avoid
+_GROUP_SHARE, _YIELDING = 0.45, 5.0  # the gain in a group, and how it saturates when the rest can give way cheaply
+# A set scores (zero gain)^(5/4)·(nonzero gain). The latter counts up to this many gaps, as it is only a prediction.
+_NONZERO_CAP = 2.0
+
+
+class Candidate(NamedTuple):
+    """A centre with those of its first `reach` neighbours that have its mark."""
+
+    score: float
+    reach: int
 
 
 class Brancher(State):
     grouping: bool
-    neighbours: Any  # by column: its most correlated columns in order, ended by _END; _UNKNOWN first at the start
+    neighbours: Any  # by column: the items nearest to its side 0, in order, up to _END; at first _UNKNOWN
     closeness: Floats  # by neighbour
     pulls: Floats  # by neighbour: what zeroing the set adds to its c
     taken: Ints  # by neighbour: whether it is in the set
@@ -51,22 +61,25 @@ def new_brancher(n: int, grouping: bool) -> Brancher:
     return Brancher(
         grouping=grouping, neighbours=neighbours, closeness=np.zeros(_NEIGHBOURS), pulls=np.zeros(_NEIGHBOURS),
         taken=np.zeros(_NEIGHBOURS, np.int64), centres=np.zeros(_CENTRES, np.int64), weights=np.zeros(_CENTRES),
-        group_fill=np.zeros(n), chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
+        group_fill=np.zeros(2 * n), chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
     )  # fmt: skip
 
 
 @kernel
 def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> int:
-    """Put the largest undecided column in b.chosen, preferring a fractional one. Return 0 if all are decided."""
-    best = -1.0
+    """Put the largest undecided column in b.chosen, preferring a fractional one. Return how many items that takes."""
+    best, marks, column = -1.0, node.marks, 0
     for j in live(node):
-        if node.marks[j] != NONZERO:
+        if marks[0, j] != NONZERO and marks[1, j] != NONZERO:
             score = node.x[j] ** 2 * diagonal[j]
             if fill(env, node.x, j) == 1.0:
                 score *= _WHOLE_HANDICAP
             if not score <= best:
-                best, b.chosen[0] = score, j
-    return int(best >= 0.0)
+                best, column = score, j
+    item = item_of(column, node.x[column])
+    item ^= marks[place(item)] == ZERO
+    b.chosen[0], b.chosen[1] = item, item ^ 1
+    return 2 if node.signed[column] and marks[0, column] == marks[1, column] == FREE else 1
 
 
 @kernel
@@ -81,20 +94,21 @@ def _insert(scores: Floats, items: Any, score: float, item: int) -> None:
 
 @kernel
 def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> None:
-    """List the undecided columns with the most weight in Ax, and sum each group's fill."""
+    """List the undecided items with the most weight in Ax, and sum each group's fill."""
     marks, x = node.marks, node.x
-    for j in held(node):
-        if marks[j] >= 0:
-            b.group_fill[marks[j]] = 0.0
+    for item in held(node):
+        b.group_fill[max(marks[place(item)], 0)] = 0.0
     for i in range(_CENTRES):
         b.weights[i], b.centres[i] = 0.0, _END
     for j in live(node):
-        if x[j] != 0.0 and marks[j] != NONZERO:
+        item = item_of(j, x[j])
+        mark = marks[place(item)]
+        if (x[j] != 0.0) & (mark != NONZERO):
             share, score = fill(env, x, j), x[j] ** 2 * diagonal[j]
-            if marks[j] >= 0:
-                b.group_fill[marks[j]] += share
-            if score > b.weights[_CENTRES - 1] and (share < 1.0 or marks[j] >= 0):
-                _insert(b.weights, b.centres, score, j)
+            if mark >= 0:
+                b.group_fill[mark] += share
+            if score > b.weights[_CENTRES - 1] and (share < 1.0 or mark >= 0):
+                _insert(b.weights, b.centres, score, item)
 
 
 @kernel
@@ -104,7 +118,7 @@ def _find_neighbours(b: Brancher, gram: Gram, centre: int) -> None:
         b.closeness[i], near[i] = _LEAST_CORRELATION**2 * diagonal[centre], _END
     for j in range(diagonal.size):
         if links[j] ** 2 > b.closeness[_NEIGHBOURS - 1] * diagonal[j] and j != centre:
-            _insert(b.closeness, near, links[j] ** 2 / diagonal[j], j)
+            _insert(b.closeness, near, links[j] ** 2 / diagonal[j], item_of(j, links[j]))
 
 
 @kernel
@@ -127,11 +141,12 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
     """Twice the loss that the best stand-in wins back once the set is zero."""
     best, looked = 0.0, 0
     for i in range(near.size):
-        j = near[i]
-        if not b.taken[i] and node.marks[j] != ZERO:
+        j = near[i] >> 1
+        side = place(item_of(j, c[j] + b.pulls[i]))
+        if not b.taken[i] and node.marks[side] != ZERO:
             force = abs(b.pulls[i])
-            if node.x[j] == 0.0 and node.marks[j] == FREE:
-                force = max(abs(c[j] + b.pulls[i]) - env.slope[int(c[j] + b.pulls[i] < 0.0), j], 0.0)
+            if node.x[j] == 0.0 and node.marks[side] == FREE:
+                force = max(abs(c[j] + b.pulls[i]) - env.slope[side], 0.0)
             best, looked = max(best, force * force / diagonal[j]), looked + 1
             if looked == _STAND_INS:
                 break
@@ -139,47 +154,58 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
 
 
 @kernel
+def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float, first: int) -> Candidate:
+    marks, x, diagonal, pulls, taken, centre = node.marks, node.x, gram.diagonal, b.pulls, b.taken, first >> 1
+    if b.neighbours[centre, 0] == _UNKNOWN:
+        _find_neighbours(b, gram, centre)
+    mark, near, links, best = marks[place(first)], b.neighbours[centre], row(gram, centre), Candidate(0.0, 0)
+    # Zeroing the set raises F by energy/2, before any other column moves.
+    count, known, energy, share = 1, 0, x[centre] ** 2 * diagonal[centre], fill(env, x, centre)
+    stiffness = diagonal[centre] * env.knee[place(first)] ** 2
+    while known < _NEIGHBOURS and near[known] != _END:
+        pulls[known], taken[known] = links[near[known] >> 1] * x[centre], 0
+        known += 1
+    for last in range(-1, known):
+        if last >= 0:
+            item, j = near[last] ^ (first & 1), near[last] >> 1
+            if marks[place(item)] != mark:
+                continue
+            taken[last], count = 1, count + 1
+            if x[j] != 0.0 and (item == item_of(j, x[j]) or not node.signed[j]):
+                energy += x[j] * (2.0 * pulls[last] + x[j] * diagonal[j])
+                share += fill(env, x, j)
+                links = row(gram, j)
+                for i in range(last + 1, known):
+                    pulls[i] += links[near[i] >> 1] * x[j]
+        if count > _SMALL_SET and count % 2 == 0:
+            continue
+        gain = _nonzero_gain(env.price, count, share, b.group_fill[mark] if mark >= 0 else -1.0, stiffness)
+        if gain <= 1e-9 * gap:
+            break
+        recovered = min(_recovered(b, env, diagonal, node, c, near[:known]), energy)
+        zero_gain = _ZERO_SHARE * (energy - _STAND_IN_SHARE * recovered)
+        score = min(zero_gain / gap, 1.0)
+        score *= np.sqrt(np.sqrt(score)) * min(gain / gap, _NONZERO_CAP)
+        if score > best.score:
+            best = Candidate(score, last + 1)
+    return best
+
+
+@kernel
 def choose_group(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float) -> int:
     """Put the best set in b.chosen, its centre first, and return its size; 0 if no set promises a gain."""
-    marks, x, diagonal, pulls, taken = node.marks, node.x, gram.diagonal, b.pulls, b.taken
-    _find_centres(b, env, diagonal, node)
-    best, size = 0.0, 0
+    _find_centres(b, env, gram.diagonal, node)
+    best, first = Candidate(0.0, 0), _END
     for centre in b.centres:
-        if centre == _END:
-            break
-        if b.neighbours[centre, 0] == _UNKNOWN:
-            _find_neighbours(b, gram, centre)
-        mark, near, links = marks[centre], b.neighbours[centre], row(gram, centre)
-        # Zeroing the set raises F by energy/2, before any other column moves.
-        count, known, energy, share = 1, 0, x[centre] ** 2 * diagonal[centre], fill(env, x, centre)
-        stiffness = diagonal[centre] * env.knee[int(x[centre] < 0.0), centre] ** 2
-        while known < _NEIGHBOURS and near[known] != _END:
-            pulls[known], taken[known] = links[near[known]] * x[centre], 0
-            known += 1
-        for last in range(-1, known):
-            if last >= 0:
-                j = near[last]
-                if marks[j] != mark:
-                    continue
-                taken[last], count = 1, count + 1
-                if x[j] != 0.0:
-                    energy += x[j] * (2.0 * pulls[last] + x[j] * diagonal[j])
-                    share += fill(env, x, j)
-                    links = row(gram, j)
-                    for i in range(last + 1, known):
-                        pulls[i] += links[near[i]] * x[j]
-            if count > _SMALL_SET and count % 2 == 0:
-                continue
-            gain = _nonzero_gain(env.price, count, share, b.group_fill[mark] if mark >= 0 else -1.0, stiffness)
-            if gain <= 1e-9 * gap:
-                break
-            lost = max(energy - _recovered(b, env, diagonal, node, c, near[:known]), _LEAST_LOSS * energy)
-            zero_gain = min(_ZERO_SHARE * lost, gap)
-            score = zero_gain * np.sqrt(np.sqrt(zero_gain)) * min(gain, gap)
-            if score > best:
-                best, size, b.chosen[0] = score, 1, centre
-                for i in range(last + 1):
-                    if taken[i]:
-                        b.chosen[size] = near[i]
-                        size += 1
+        if centre != _END:
+            found = _best_around(b, env, gram, node, c, gap, centre)
+            if found.score > best.score:
+                best, first = found, centre
+    if first == _END:
+        return 0
+    b.chosen[0], size = first, 1
+    for neighbour in b.neighbours[first >> 1, : best.reach]:
+        item = neighbour ^ (first & 1)
+        if node.marks[place(item)] == node.marks[place(first)]:
+            b.chosen[size], size = item, size + 1
     return size

@@ -1,6 +1,6 @@
 """Every bound, pruning and fixing is decided here. docs/certificates.md has the argument, rounding included.
 
-For any u, with c = Aᵀu and the gain g_j = max over the box of (c_j·t − ridge_j·t²/2), a support S has
+For any u, with c = Aᵀu and the gain g_j = max of (c_j·t − ridge_j·t²/2) over x_j's side of the box, a support S has
 
     F + ridge  ≥  −F*(−u) − Σ_S g_j
 
@@ -9,12 +9,25 @@ The rest of the search only chooses u, and the box and ridge come proved from `r
 
 import math
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, contains, held, live, release, relist
+from brexbench.search.tree.node import (
+    FREE,
+    NONZERO,
+    ZERO,
+    Node,
+    contains,
+    held,
+    live,
+    mark_item,
+    place,
+    release,
+    relist,
+)
 from brexbench.search.tree.rounding import EPSILON, gamma
 
 
@@ -46,18 +59,18 @@ class Certificate(State):
     cutoff: float = np.inf  # all that is discarded has at least this value
 
     # What `assess` found.
-    gains: Floats
-    optional: Floats  # the gains, with 0 for the columns that every support in the node must have
+    gains: Floats  # by side and column
+    optional: Floats  # by column: the most that it can gain beside what the node requires of it
     ranked: Floats
-    leader: Ints  # by group: the member with the largest gain
+    leader: Ints  # by group: the item with the largest gain
     deficit: float = np.inf  # how much more loss would prune the node
     critical: int = 0  # the size at which that is so
-    zero_below: float = 0.0  # a free column with no more gain than this is in no model that beats the cutoff
-    nonzero_above: float = np.inf  # a column with this gain or more is in all of them
+    zero_below: float = 0.0  # a free item with no more gain than this is in no model that beats the cutoff
+    nonzero_above: float = np.inf  # an item with this gain or more is in all of them
     fixings: int = 0
 
     # For tests: a known support and its value. No step may cut it off while it beats the cutoff.
-    watched: Ints
+    watched: Any
     watched_value: float = np.inf
     fault: Fault = Fault.NONE
 
@@ -75,44 +88,59 @@ def _raise_bound(proof: Certificate, node: Node, bound: float) -> None:
         proof.fault = Fault.BOUND
 
 
-@entry
-def find_gains(proof: Certificate, marks: Ints, c: Floats, error: float) -> float:
-    """Set each live column's gain, for the worst c within `error`·lengths of this one. Return their sum."""
+@kernel
+def _gain(pull: float, ridge: float, compliance: float, end: float) -> float:
+    """The most of pull·t − ridge·t²/2 for t from 0 to `end`."""
+    t = min(pull * compliance, end) if pull > 0.0 else 0.0
+    return t * (pull - 0.5 * ridge * t)
+
+
+@kernel
+def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> float:
+    """Set the live columns' gains, for the worst c within `error`·lengths of this one. Return their sum."""
     total = 0.0
-    for j in range(c.size):
+    for column in live(node):
+        j = np.uint64(column)
         slack, ridge, compliance = error * proof.lengths[j], proof.ridge[j], proof.compliance[j]
-        up, down = slack + c[j], slack - c[j]
-        right = min(up * compliance, proof.upper[j]) if up > 0.0 else 0.0
-        left = min(down * compliance, -proof.lower[j]) if down > 0.0 else 0.0
-        gain = max(right * (up - 0.5 * ridge * right), left * (down - 0.5 * ridge * left))
-        gain = 0.0 if marks[j] == ZERO else gain
-        proof.gains[j] = proof.optional[j] = gain
-        total += gain
+        up = _gain(slack + c[j], ridge, compliance, proof.upper[j] if node.marks[0, j] != ZERO else 0.0)
+        down = _gain(slack - c[j], ridge, compliance, -proof.lower[j] if node.marks[1, j] != ZERO else 0.0)
+        proof.gains[0, j], proof.gains[1, j], proof.optional[j] = up, down, max(up, down)
+        total += up + down
     return total
 
 
 @kernel
 def _required(proof: Certificate, node: Node) -> tuple[int, float]:
-    """The least size of a support in the node, and the most that those columns gain: the NONZERO and a leader each."""
+    """The least size of a support in the node, and the most that those items gain: the NONZERO and a leader each."""
     marks, gains, leader, size, total = node.marks, proof.gains, proof.leader, 0, 0.0
-    for j in held(node):
-        if marks[j] >= 0:
-            leader[marks[j]] = j
-    for j in held(node):
-        if marks[j] >= 0 and gains[j] > gains[leader[marks[j]]]:
-            leader[marks[j]] = j
-    for j in held(node):
-        if marks[j] == NONZERO or leader[marks[j]] == j:
-            size, total, proof.optional[j] = size + int(proof.paid[j]), total + gains[j], 0.0
+    for item in held(node):
+        if marks[place(item)] >= 0:
+            leader[marks[place(item)]] = item
+    for item in held(node):
+        mark = marks[place(item)]
+        if mark >= 0 and gains[place(item)] > gains[place(leader[mark])]:
+            leader[mark] = item
+    for item in held(node):
+        mark, opposite, j = marks[place(item)], marks[place(item ^ 1)], item >> 1
+        if mark == NONZERO:
+            size, total, proof.optional[j] = size + int(proof.paid[j]), total + proof.optional[j], 0.0
+        elif leader[mark] == item:
+            # If another member meets the group's requirement, the leader's column is still free to take the other sign.
+            taken = opposite == mark or (opposite >= 0 and leader[opposite] == item ^ 1)
+            size, total, proof.optional[j] = (
+                size + 1,
+                total + gains[place(item)],
+                0.0 if taken else gains[place(item ^ 1)],
+            )
     return size, total
 
 
 @kernel
-def _at_one_price(proof: Certificate, size: int, loss: float) -> float:
+def _at_one_price(proof: Certificate, node: Node, size: int, loss: float) -> float:
     """The bound when each further column costs the same: take those that gain more than that."""
     price, profit = proof.cost[1], 0.0
-    for gain in proof.optional:
-        profit += max(gain - price, 0.0)
+    for j in live(node):
+        profit += max(proof.optional[np.uint64(j)] - price, 0.0)
     bound = loss + price * size - profit
     proof.deficit, proof.critical = proof.cutoff - bound, size
     proof.zero_below, proof.nonzero_above = price - proof.deficit, price + proof.deficit
@@ -153,7 +181,7 @@ def _size_by_size(proof: Certificate, node: Node, size: int, loss: float) -> flo
 @entry
 def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: float) -> None:
     """Raise node.bound from a dual point with −F*(−u) ≥ `conjugate`, whose Aᵀu is within error·lengths of c."""
-    total = find_gains(proof, node.marks, c, error)
+    total = _find_gains(proof, node, c, error)
     size, gained = _required(proof, node)
     # Every sum below has at most one term for each live column, and all of them together are no larger than this.
     loss = conjugate - gained - gamma(node.lives) * (abs(conjugate) + total + abs(proof.cutoff))
@@ -162,48 +190,56 @@ def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: f
     elif not abs(loss) < np.inf:
         proof.deficit, proof.zero_below, proof.nonzero_above, bound = np.inf, -np.inf, np.inf, 0.0
     else:
-        bound = _at_one_price(proof, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
+        bound = _at_one_price(proof, node, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
     _raise_bound(proof, node, bound)
 
 
 @kernel
 def count(proof: Certificate, node: Node) -> None:
-    """Bound a node by its least size alone. If that is the largest that can beat the cutoff, no column is free."""
+    """List a new node, and bound it by its least size. If no larger one can beat the cutoff, no item is free."""
+    watched = watching(proof, node)
+    relist(node)
     size = _required(proof, node)[0]
     if size > proof.most:
         _raise_bound(proof, node, proof.cutoff)
-        return
-    _raise_bound(proof, node, (proof.least_loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
+    else:
+        _raise_bound(proof, node, (proof.least_loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
     if size == proof.most:
-        watched = watching(proof, node)
         for j in live(node):
-            if node.marks[j] == FREE:
-                node.marks[j], node.x[j] = ZERO, 0.0
+            for item in range(2 * j, 2 * j + 2):
+                if node.marks[place(item)] == FREE:
+                    mark_item(node, item, ZERO)
         relist(node)
-        if watched and not watching(proof, node):
-            proof.fault = Fault.FIXING
+    if watched and (node.bound == np.inf or not watching(proof, node)):
+        proof.fault = Fault.FIXING
 
 
-@entry
+@kernel
 def fix(proof: Certificate, node: Node) -> bool:
-    """After `assess`, fix each column whose other choice cannot beat the cutoff. Return whether x must move.
+    """After `assess`, fix each item whose other choice cannot beat the cutoff. Return whether x must move.
 
     A member of a group may also take its leader's place, which must then cost the whole deficit.
     """
     marks, gains, moved, before, watched = node.marks, proof.gains, False, proof.fixings, watching(proof, node)
     for j in live(node):
-        mark = marks[j]
-        if mark == NONZERO:
-            continue
-        if gains[j] <= proof.zero_below and (mark == FREE or gains[proof.leader[mark]] - gains[j] >= proof.deficit):
-            moved |= node.x[j] != 0.0
-            marks[j], node.x[j], proof.fixings = ZERO, 0.0, proof.fixings + 1
-        elif gains[j] >= proof.nonzero_above and math.isfinite(gains[j]):
-            if mark >= 0:
-                release(node, mark)
-            marks[j], moved, proof.fixings = NONZERO, True, proof.fixings + 1
+        for item in range(2 * j, 2 * j + 2):
+            mark, gain, other = marks[place(item)], gains[place(item)], gains[place(item ^ 1)]
+            if not node.signed[j]:
+                gain, other = max(gain, other), 0.0
+            if mark != FREE and mark < 0:
+                continue
+            if gain <= proof.zero_below and (mark == FREE or gains[place(proof.leader[mark])] - gain >= proof.deficit):
+                x = node.x[j]
+                mark_item(node, item, ZERO)
+                moved, proof.fixings = moved or node.x[j] != x, proof.fixings + 1
+            elif gain >= proof.nonzero_above and other == 0.0 and math.isfinite(gain):
+                if mark >= 0:
+                    release(node, mark)
+                mark_item(node, item, item)  # a group of one
+                moved, proof.fixings = True, proof.fixings + 1
+                break
     if proof.fixings > before:
         relist(node)
-    if watched and not watching(proof, node):
+    if watched and (node.bound == np.inf or not watching(proof, node)):
         proof.fault = Fault.FIXING
     return moved

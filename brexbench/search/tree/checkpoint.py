@@ -43,7 +43,7 @@ def _fingerprint(given: tuple[Any, ...]) -> str:
 
 class Checkpoint:
     def __init__(self, path: Path, job: Job) -> None:
-        self.path, self._problem = path.expanduser(), _fingerprint(job.design.given)
+        self.path, self._problem = path.expanduser(), _fingerprint((*job.design.given, job.signed()))
         self._goal = np.concatenate([[job.goal.floor], job.goal.factor, job.goal.cost])
 
     def _refusal(self, why: str) -> InputError:
@@ -74,7 +74,7 @@ class Checkpoint:
         goal = stored["goal"]
         same_goal = goal.shape == self._goal.shape and np.allclose(goal, self._goal, _SAME_GOAL, 0.0)
         if str(stored["problem"]) != self._problem or not same_goal:
-            raise self._refusal("belongs to another problem")
+            raise self._refusal("belongs to another problem or solver")
         share = 1.0 if np.array_equal(goal, self._goal) else _LOWERED
         batch = Batch(share * stored["bounds"], stored["records"].astype(np.uint32, copy=False))
         return Saved(Frontier(batch, share * float(stored["floor"]), int(stored["nodes"])), stored["x"])

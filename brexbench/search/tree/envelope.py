@@ -12,7 +12,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, NONZERO, Node, held, live
+from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
 
 # θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
 _RAMP = 0.02
@@ -71,7 +71,7 @@ def fill(env: Envelope, x: Floats, j: int) -> float:
 
 @kernel
 def stretch(env: Envelope, g: int, stage: int) -> Stretch:
-    prepaid = max(env.knee[0, g] * env.slope[0, g], env.knee[1, g] * env.slope[1, g], env.price)
+    prepaid = max(env.knee[place(g)] * env.slope[place(g)], env.price)
     rate = 2.0 * max(prepaid - env.price, 0.0) / prepaid**2
     start, end = prepaid * (1.0 - _RAMP), prepaid * (1.0 + _RAMP)
     if stage == PREPAID:
@@ -85,16 +85,18 @@ def stretch(env: Envelope, g: int, stage: int) -> Stretch:
 def weigh(env: Envelope, groups: Groups, node: Node) -> float:
     """Set each group's mass, stage and θ from x. Return what the groups and the NONZERO marks add to the penalty."""
     marks, x, mass, total = node.marks, node.x, groups.mass, 0.0
-    for j in held(node):
-        if marks[j] >= 0:
-            mass[marks[j]], groups.stage[marks[j]] = 0.0, _UNWEIGHED
-    for j in held(node):
-        if marks[j] >= 0:
-            mass[marks[j]] += env.slope[int(x[j] < 0.0), j] * abs(x[j])
-    for j in held(node):
-        g = marks[j]
+    for item in held(node):
+        g = marks[place(item)]
+        if g >= 0:
+            mass[g], groups.stage[g] = 0.0, _UNWEIGHED
+    for item in held(node):
+        g = marks[place(item)]
+        if g >= 0:
+            mass[g] += env.slope[place(item)] * max((1 - 2 * (item & 1)) * x[item >> 1], 0.0)
+    for item in held(node):
+        g = marks[place(item)]
         if g == NONZERO:
-            total += env.price * env.paid[j]
+            total += env.price * env.paid[item >> 1]
         elif groups.stage[g] == _UNWEIGHED:
             total += env.price
             for stage in range(PREPAID, FULL_PRICE + 1):
@@ -113,7 +115,8 @@ def penalty(env: Envelope, groups: Groups, node: Node, columns: Ints) -> float:
     total = weigh(env, groups, node)
     for column in columns:
         j = np.uint64(column)
-        t, side, mark = abs(node.x[j]), np.uint64(node.x[j] < 0.0), node.marks[j]
+        t, side = abs(node.x[j]), np.uint64(node.x[j] < 0.0)
+        mark = node.marks[side, j]
         curved = max(t - env.knee[side, j] * (mark != NONZERO), 0.0)
         total += 0.5 * env.ridge[j] * curved**2 + env.slope[side, j] * t * (mark == FREE)
     return total
@@ -125,11 +128,12 @@ def relaxed_size(env: Envelope, groups: Groups, node: Node) -> tuple[int, float]
     weigh(env, groups, node)
     least, more = 0, 0.0
     for j in live(node):
-        g = node.marks[j]
-        if g == NONZERO:
-            least += int(env.paid[j])
-        elif g == FREE:
+        if node.marks[place(item_of(j, node.x[j]))] == FREE:
             more += fill(env, node.x, j)
+    for item in held(node):
+        g = node.marks[place(item)]
+        if g == NONZERO:
+            least += int(env.paid[item >> 1])
         elif groups.stage[g] != _UNWEIGHED:
             prepaid, groups.stage[g] = stretch(env, g, RAMP).end, _UNWEIGHED
             least, more = least + 1, more + max(groups.mass[g] / prepaid - 1.0, 0.0)
@@ -143,16 +147,20 @@ def conjugate_of_penalty(env: Envelope, groups: Groups, node: Node, c: Floats, c
     The live columns that are not listed must be free, and have no profit.
     """
     marks, top, total = node.marks, groups.top, 0.0
-    for j in held(node):
-        top[max(marks[j], 0)] = -np.inf
+    for item in held(node):
+        top[max(marks[place(item)], 0)] = -env.price
     for column in columns:
         j = np.uint64(column)
-        t = min(max(c[j] * env.compliance[j], env.lower[j]), env.upper[j]) if c[j] != 0.0 else 0.0
-        profit = t * (c[j] - 0.5 * env.ridge[j] * t) - env.price * env.paid[j]
-        total += profit if marks[j] == NONZERO else max(profit, 0.0)
-        if marks[j] >= 0:
-            top[marks[j]] = max(top[marks[j]], profit)
-    for j in held(node):
-        if marks[j] >= 0:
-            total, top[marks[j]] = total + min(top[marks[j]], 0.0), 0.0
+        mark = marks[np.uint64(c[j] < 0.0), j]
+        t = min(max(c[j] * env.compliance[j], env.lower[j]), env.upper[j]) if c[j] != 0.0 and mark != ZERO else 0.0
+        gain = t * (c[j] - 0.5 * env.ridge[j] * t)
+        total += gain if mark == NONZERO else max(gain - env.price, 0.0)
+        if mark >= 0:
+            top[mark] = max(top[mark], gain - env.price)
+    for item in held(node):
+        mark = marks[place(item)]
+        if mark == NONZERO:
+            total -= env.price * env.paid[item >> 1]
+        else:
+            total, top[mark] = total + min(top[mark], 0.0), 0.0
     return total

@@ -15,7 +15,7 @@ _DROP, _REPLACE, _KEEP, _PRESENT = range(4)
 # A column is dependent if the others leave this share of its square, when H is in double and in single precision.
 _DEPENDENT, _DEPENDENT_IN_SINGLE = 1e-9, 1e-5
 # Removing a column, and stepping over an empty place from then on, cost about this much beside adding one anew.
-_REMOVAL_COST, _GAP_COST = 2.0, 1.0
+_REMOVAL_COST, _GAP_COST = 3.5, 3.5
 # A column is cheaper to remove the later it stands, so those with at least these fills, which seldom leave, go first.
 _STEADY, _LIKELY = 0.12, 0.04
 

@@ -19,7 +19,7 @@ _FEWEST_ROWS = 64
 _WHOLE = 4e9
 # From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
 # diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
-_FEWEST_FOR_SINGLE, _SINGLE_RANGE = 200, 1e25
+_FEWEST_FOR_SINGLE, SINGLE_RANGE = 200, 1e25
 
 
 class Meter(State):
@@ -78,7 +78,7 @@ def block(design: Design, columns: Ints) -> Floats:
 
 
 def _in_range(diagonal: Floats) -> bool:
-    return bool(((diagonal > 1 / _SINGLE_RANGE) & (diagonal < _SINGLE_RANGE)).all())
+    return bool(((diagonal > 1 / SINGLE_RANGE) & (diagonal < SINGLE_RANGE)).all())
 
 
 def _rounded(rows: Floats, n: int) -> Floats:

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit
 from brexbench.search.tree.node import FREE, NONZERO, ZERO
+from brexbench.search.tree.relaxations import unbounded
 
 
 class CutOff(AssertionError):
@@ -20,7 +21,7 @@ class CutOff(AssertionError):
 
 
 class Watch(NamedTuple):
-    support: Ints  # indices of the user's columns
+    x: Floats  # the user's coefficients
     value: float
 
 
@@ -30,15 +31,17 @@ _WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 @contextmanager
 def watching(x: Floats, value: float) -> Iterator[None]:
     """For tests: make any search raise CutOff at the first step that wrongly cuts off x, which has this value."""
-    token = _WATCH.set(Watch(np.flatnonzero(x), value))
+    token = _WATCH.set(Watch(np.asarray(x, float), value))
     try:
         yield
     finally:
         _WATCH.reset(token)
 
 
-def current_watch() -> Watch | None:
-    return _WATCH.get()
+def current_watch(design: Design) -> Watch | None:
+    """Not for a problem of another size, such as the one that warms up the kernels."""
+    watch = _WATCH.get()
+    return watch if watch and watch.x.size == design.features else None
 
 
 class Job(NamedTuple):
@@ -52,7 +55,12 @@ class Job(NamedTuple):
     watch: Watch | None
 
     def root_marks(self) -> Ints:
+        """By column."""
         return np.where(self.design.usable, np.where(self.design.paid, FREE, NONZERO), ZERO)
+
+    def signed(self) -> Any:
+        """The columns whose signs are branched on. Not one that a relaxation may replace by another."""
+        return self.design.paid & ~unbounded(self.design) & self.tuned
 
 
 class Incumbent:

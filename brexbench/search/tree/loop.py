@@ -11,11 +11,11 @@ from brexbench.search.tree.bounding import NEAR, Bounder, Outcome
 from brexbench.search.tree.branching import Brancher, choose_group, choose_variable
 from brexbench.search.tree.certificate import Certificate, Fault
 from brexbench.search.tree.envelope import Envelope, fill
-from brexbench.search.tree.node import NONZERO, ZERO, Node, held, live, release, relist
+from brexbench.search.tree.node import NONZERO, ZERO, Node, held, item_of, live, mark_item, place, release
 from brexbench.search.tree.pool import Pool
 
 # Below a node that is nearly pruned, this many nodes are searched depth-first.
-_DIVE = 20
+_DIVE = 80
 # A node this many prices from the cutoff has a subtree large enough to pay for a new relaxation.
 _RETUNE_GAP = 2.0
 # The work of a node apart from its solve: a constant, and passes over the columns to enter it and to unpack it.
@@ -51,7 +51,7 @@ class Tree(State):
     brancher: Brancher
     proposal: Floats
     group_top: Floats  # by group: the largest fill
-    parent_marks: Ints
+    parent_marks: Ints  # by place in the held list
     parent_x: Floats
     retune_gap: float = _RETUNE_GAP
     last_node: int
@@ -74,15 +74,15 @@ def _round(tree: Tree, env: Envelope) -> bool:
     marks, x, whole = node.marks, node.x, True
     for j in range(x.size):
         tree.proposal[j] = 0.0
-    for j in held(node):
-        if marks[j] >= 0:
-            top[marks[j]] = 0.0
-    for j in held(node):
-        if marks[j] >= 0:
-            top[marks[j]] = max(top[marks[j]], fill(env, x, j))
+    for item in held(node):
+        top[max(marks[place(item)], 0)] = 0.0
+    for item in held(node):
+        if marks[place(item)] >= 0 and item == item_of(item >> 1, x[item >> 1]):
+            top[marks[place(item)]] = max(top[marks[place(item)]], fill(env, x, item >> 1))
     for j in live(node):
         if x[j] != 0.0:
-            if marks[j] == NONZERO or fill(env, x, j) >= (top[marks[j]] if marks[j] >= 0 else 1.0):
+            mark = marks[place(item_of(j, x[j]))]
+            if mark == NONZERO or fill(env, x, j) >= (top[mark] if mark >= 0 else 1.0):
                 tree.proposal[j] = x[j]
             else:
                 whole = False
@@ -91,14 +91,14 @@ def _round(tree: Tree, env: Envelope) -> bool:
 
 @entry
 def split(tree: Tree, proof: Certificate, size: int) -> None:
-    """Replace the node by its children "all of the chosen are zero" and "at least one of them is nonzero"."""
+    """Replace the node by its children "none of the chosen items" and "at least one of them"."""
     node, chosen, marks = tree.node, tree.brancher.chosen[:size], tree.node.marks
     diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(tree.pool)
-    group, lost = marks[chosen[0]], certificate.watching(proof, node)
-    for i, j in enumerate(chosen):
-        tree.parent_x[i] = node.x[j]
-    for j in held(node):
-        tree.parent_marks[j] = marks[j]
+    group, lost = marks[place(chosen[0])], certificate.watching(proof, node)
+    for i, item in enumerate(chosen):
+        tree.parent_x[i] = node.x[item >> 1]
+    for i, item in enumerate(held(node)):
+        tree.parent_marks[i] = marks[place(item)]
     # If the chosen are a whole group, no support has them all zero.
     impossible = group >= 0 and node.members[group] == size
     for turn in range(2):
@@ -106,24 +106,25 @@ def split(tree: Tree, proof: Certificate, size: int) -> None:
         if (turn == 0) == tree.depth_first:
             if impossible:
                 continue
-            for j in chosen:
-                marks[j], node.x[j] = ZERO, 0.0
+            for item in chosen:
+                mark_item(node, item, ZERO)
         else:
             # The new group meets the old one's requirement, so the rest of the old one is free again.
             if group >= 0:
                 release(node, group)
-            for j in chosen:
-                marks[j] = chosen[0]
+            for item in chosen:
+                mark_item(node, item, chosen[0])
         lost &= not certificate.watching(proof, node)
         if turn == 1 and diving:
             tree.phase = Phase.ENTER
             break
         pool.push(tree.pool, node, diving)
         tree.phase = Phase.CLOSED
-        for j in held(node):
-            marks[j] = tree.parent_marks[j]
-        for i, j in enumerate(chosen):
-            marks[j], node.x[j] = group, tree.parent_x[i]
+        for i, item in enumerate(held(node)):
+            marks[place(item)] = tree.parent_marks[i]
+        for i, item in enumerate(chosen):
+            mark_item(node, item, group)
+            node.x[item >> 1] = tree.parent_x[i]
     if lost:
         proof.fault = Fault.BRANCHING
 
@@ -135,7 +136,7 @@ def _take(tree: Tree, b: Bounder) -> None:
     if from_heap:
         near = tree.brancher.grouping and b.proof.cutoff - node.bound < NEAR * b.env.price
         tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
-    tree.phase, b.model.anchored, b.model.tracked = Phase.ENTER, False, False
+    tree.phase, b.model.tracked = Phase.ENTER, False
     b.model.gram.meter.work += _UNPACK_PASSES * node.x.size
 
 
@@ -143,7 +144,9 @@ def _take(tree: Tree, b: Bounder) -> None:
 def _enter(tree: Tree, b: Bounder) -> None:
     node = tree.node
     for j in range(node.x.size):
-        node.x[j] = min(max(node.x[j], b.env.lower[j]), b.env.upper[j]) if abs(node.x[j]) < np.inf else 0.0
+        lower = b.env.lower[j] if node.marks[1, j] != ZERO else 0.0
+        upper = b.env.upper[j] if node.marks[0, j] != ZERO else 0.0
+        node.x[j] = min(max(node.x[j], lower), upper) if abs(node.x[j]) < np.inf else 0.0
     bounding.begin(b, node)
     tree.phase, tree.nodes, tree.leaf, tree.doubted = Phase.BOUND, tree.nodes + 1, False, False
     b.model.gram.meter.work += _ENTER_PASSES * node.x.size + _NODE_WORK
@@ -152,8 +155,8 @@ def _enter(tree: Tree, b: Bounder) -> None:
 @kernel
 def _undecided(node: Node) -> int:
     count = node.lives
-    for j in held(node):
-        count -= node.marks[j] == NONZERO
+    for item in held(node):
+        count -= node.marks[place(item)] == NONZERO
     return count
 
 
@@ -167,7 +170,6 @@ def advance(tree: Tree, b: Bounder) -> Event:
                 return Event.EXHAUSTED
             _take(tree, b)
         if tree.phase == Phase.ENTER:
-            relist(node)
             certificate.count(proof, node)
         if node.bound >= proof.cutoff:
             tree.phase = Phase.CLOSED
@@ -204,7 +206,8 @@ def advance(tree: Tree, b: Bounder) -> Event:
             return Event.RETUNE
         else:
             size = 0
-            if tree.brancher.grouping:
+            # Where rounding error hides the bounds, a tree by sign has more leaves and prunes no more.
+            if tree.brancher.grouping and not tree.doubted:
                 size = choose_group(tree.brancher, b.env, gram, node, b.model.trial.c, proof.deficit)
             split(tree, proof, size if size > 0 else choose_variable(tree.brancher, b.env, gram.diagonal, node))
     return Event.PAUSED if proof.fault == Fault.NONE else Event.FAULT

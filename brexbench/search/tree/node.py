@@ -1,21 +1,28 @@
-"""The node in hand: a set of supports, described by a mark on each column."""
+"""The node in hand: a set of supports, described by a mark on each side of each column.
+
+Side 0 of column j stands for x_j > 0 and side 1 for x_j < 0. Together they are the item 2·j + side. The sides of a
+column that is not `signed` always have the same mark.
+"""
+
+from typing import Any
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State, view
 
-# A mark g ≥ 0 puts a column in group g, of which at least one member is nonzero. A group is numbered after the column
-# on which it was first centred.
+# A support has no item marked ZERO, and one of the NONZERO items of each column that has any. A mark g ≥ 0 puts an item
+# in group g, of which it has at least one. A group is numbered after the item on which it was first centred.
 FREE, NONZERO, ZERO = -1, -2, -3
 
 
 class Node(State):
-    marks: Ints
+    marks: Any  # by side and column
+    signed: Any  # by column
     x: Floats  # the relaxation's solution, or a start for it
     live_list: Ints
     held_list: Ints
-    members: Ints  # by group: how many
+    members: Ints  # by group: how many columns
     lives: int = 0
     holds: int = 0
     bound: float = 0.0
@@ -23,67 +30,113 @@ class Node(State):
     relaxation: int = 0  # the number of the terms under which it is bounded
 
 
-def empty_node(size: int) -> Node:
-    def ints() -> Ints:
-        return np.zeros(size, np.int64)
+def empty_node(signed: Any) -> Node:
+    n = signed.size
+    return Node(
+        marks=np.zeros((2, n), np.int32), signed=signed, x=np.zeros(n), live_list=np.zeros(n + 1, np.int64),
+        held_list=np.zeros(2 * n, np.int64), members=np.zeros(2 * n, np.int64),
+    )  # fmt: skip
 
-    return Node(marks=ints(), x=np.zeros(size), live_list=ints(), held_list=ints(), members=ints())
+
+def by_column(marks: Any) -> Ints:
+    """ZERO, NONZERO or, if it is undecided, FREE."""
+    return np.where((marks == NONZERO).any(axis=0), NONZERO, np.where((marks == ZERO).all(axis=0), ZERO, FREE))
 
 
 @view
 def live(node: Node) -> Ints:
-    """The columns not marked ZERO."""
+    """The columns with a side that is not ZERO."""
     return node.live_list[: node.lives]
 
 
 @view
 def held(node: Node) -> Ints:
-    """The columns marked NONZERO or in a group."""
+    """The items in a group, and one of each column that is NONZERO."""
     return node.held_list[: node.holds]
+
+
+@kernel
+def place(item: int) -> tuple[np.uint64, np.uint64]:
+    """Its index in an array by side and column. Being unsigned spares the compiler a test for a negative index."""
+    return np.uint64(item & 1), np.uint64(item >> 1)
+
+
+@kernel
+def item_of(j: int, value: float) -> int:
+    return 2 * j + int(value < 0.0)
+
+
+@kernel
+def mark_item(node: Node, item: int, mark: int) -> None:
+    """Mark an item, or both sides if its column is not signed. x leaves a side that becomes ZERO."""
+    side, j = place(item)
+    node.marks[side, j] = mark
+    if not node.signed[j]:
+        node.marks[place(item ^ 1)] = mark
+    if node.marks[int(node.x[j] < 0.0), j] == ZERO:
+        node.x[j] = 0.0
+
+
+@kernel
+def _list(node: Node) -> None:
+    up, down, members, lives, holds = node.marks[0], node.marks[1], node.members, np.uint64(0), 0
+    for j in range(up.size):
+        node.live_list[lives] = j
+        lives += np.uint64((up[j] != ZERO) | (down[j] != ZERO))
+        if ((up[j] != FREE) & (up[j] != ZERO)) | ((down[j] != FREE) & (down[j] != ZERO)):
+            node.held_list[holds] = 2 * j
+            holds += (up[j] >= 0) | (up[j] == NONZERO)
+            node.held_list[holds] = 2 * j + 1
+            holds += (down[j] >= 0) | ((down[j] == NONZERO) & (up[j] != NONZERO))
+    node.lives, node.holds = int(lives), holds
+    for item in held(node):
+        group = node.marks[place(item)]
+        if group >= 0:
+            members[group] = 0
+    for item in held(node):
+        group = node.marks[place(item)]
+        if group >= 0:
+            members[group] += item & 1 == 0 or node.marks[place(item ^ 1)] != group
 
 
 @entry
 def relist(node: Node) -> None:
-    """Rebuild the lists after marks have changed. A group of one is that member marked NONZERO."""
-    marks, members, lives, holds = node.marks, node.members, 0, 0
-    for j in range(marks.size):
-        node.live_list[lives] = j
-        lives += marks[j] != ZERO
-        if marks[j] >= 0 or marks[j] == NONZERO:
-            node.held_list[holds] = j
-            holds += 1
-            if marks[j] >= 0:
-                members[marks[j]] = 0
-    node.lives, node.holds = lives, holds
-    for j in held(node):
-        if marks[j] >= 0:
-            members[marks[j]] += 1
-    for j in held(node):
-        if marks[j] >= 0 and members[marks[j]] == 1:
-            marks[j] = NONZERO
+    """Rebuild the lists after marks have changed. A group of one column is that column NONZERO, on the group's side."""
+    changed = True
+    while changed:
+        _list(node)
+        changed = False
+        for item in held(node):
+            group, opposite = node.marks[place(item)], node.marks[place(item ^ 1)]
+            if group >= 0 and node.members[group] == 1:
+                if opposite >= 0 and opposite != group:
+                    node.members[opposite] -= 1
+                    if node.members[opposite] == 0:  # x_j would need both signs
+                        node.bound = np.inf
+                mark_item(node, item ^ 1, NONZERO if opposite == group else ZERO)
+                mark_item(node, item, NONZERO)
+                changed = True
 
 
 @kernel
-def release(node: Node, group: int) -> int:
-    """Free a group's members, and return how many there were."""
-    count = 0
-    for j in held(node):
-        if node.marks[j] == group:
-            node.marks[j] = FREE
-            count += 1
-    return count
+def release(node: Node, group: int) -> None:
+    """Free a group's members."""
+    for item in held(node):
+        if node.marks[place(item)] == group:
+            node.marks[place(item)] = FREE
 
 
 @kernel
-def contains(node: Node, support: Ints) -> bool:
-    """Whether the node allows a support, given as 1 for each paid column in it, 0 for the other paid ones, else −1."""
-    marks = node.marks
-    for j in range(marks.size):
-        if (marks[j] == ZERO and support[j] == 1) or (marks[j] == NONZERO and support[j] == 0):
+def contains(node: Node, support: Any) -> bool:
+    """Whether the node allows a support, given by side and column: 1 if it has the item, 0 if not, −1 if unpaid."""
+    marks, n = node.marks, node.x.size
+    for item in range(2 * n):
+        mark, has = marks[place(item)], support[place(item)]
+        if (mark == ZERO and has == 1) or (mark == NONZERO and has == 0 == support[place(item ^ 1)]):
             return False
-        met = marks[j] < 0
-        for other in range(0 if met else marks.size):
-            met |= marks[other] == marks[j] and support[other] == 1
+        met = mark < 0
+        for other in range(0 if met else 2 * n):
+            met |= marks[place(other)] == mark and support[place(other)] == 1
         if not met:
             return False
     return True

@@ -11,7 +11,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, ZERO, Node
+from brexbench.search.tree.node import FREE, ZERO, Node, place
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 _LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
@@ -24,7 +24,7 @@ _STRETCH = 1.0 + 2e-7
 class Pool(State):
     """The heap grows from the front of `bounds` and `heads`, and the stack from the back.
 
-    A record holds a node's length, price and relaxation, a bit for each ZERO, then pairs for other marks and for x.
+    A record holds a node's length, price and relaxation, a bit for each ZERO item, and pairs for other marks and x.
     Checkpoints store records as they are, so a change to them needs a new version of that format.
     """
 
@@ -74,7 +74,7 @@ def merged(parts: list[Frontier]) -> Frontier:
 
 def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
     """Pages are only taken from the system as they fill."""
-    record = np.zeros(5 * n + 4 * _WORDS, np.uint32)
+    record = np.zeros(7 * n + 4 * _WORDS, np.uint32)
     count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
     return Pool(
         chunks=np.empty((count, _WORDS + 1), np.uint32), bounds=np.empty(count), heads=np.empty(count, np.int64),
@@ -99,35 +99,41 @@ def nearly_full(p: Pool) -> bool:
 
 @kernel
 def _pack(p: Pool, node: Node) -> None:
-    marks, x, record = node.marks, node.x, p.record
-    length = HEADER + (marks.size + 31) // 32
-    for word in range(length - HEADER):
-        block, bits = marks[32 * word : 32 * word + 32], 0
-        for k in range(block.size):
-            bits |= int(block[k] == ZERO) << k
-        record[HEADER + word] = bits
-    for j in range(marks.size):
-        if marks[j] != FREE and marks[j] != ZERO:
-            record[length], record[length + 1] = 2 * j, marks[j] - ZERO
-            length += 2
-        if x[j] != 0.0 and marks[j] != ZERO:
-            record[length], p.record_floats[length + 1] = 2 * j + 1, x[j]
-            length += 2
+    x, record, words = node.x, p.record, (node.x.size + 31) // 32
+    length = HEADER + 2 * words
+    for side in range(2):
+        marks = node.marks[side]
+        for word in range(words):
+            block, bits, others = marks[32 * word : 32 * word + 32], 0, False
+            for k in range(block.size):
+                bits |= int(block[k] == ZERO) << k
+                others |= (block[k] != FREE) & (block[k] != ZERO)
+            record[HEADER + side * words + word] = bits
+            for k in range(block.size if others else 0):
+                record[length], record[length + 1] = 2 * (2 * (32 * word + k) + side), block[k] - ZERO
+                length += 2 * ((block[k] != FREE) & (block[k] != ZERO))
+    for j in range(x.size):
+        record[np.uint64(length)], p.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
+        length += 2 * (x[j] != 0.0)
     record[_LENGTH], record[_RELAXATION], p.record_floats[_PRICE] = length, node.relaxation, node.price / p.price_unit
 
 
 @kernel
 def _unpack(p: Pool, node: Node) -> None:
-    marks, x, record = node.marks, node.x, p.record
-    for j in range(marks.size):
-        marks[j], x[j] = ZERO if (int(record[HEADER + (j >> 5)]) >> (j & 31)) & 1 else FREE, 0.0
+    x, record, words = node.x, p.record, (node.x.size + 31) // 32
+    for side in range(2):
+        for word in range(words):
+            block, bits = node.marks[side, 32 * word : 32 * word + 32], int(record[HEADER + side * words + word])
+            for k in range(block.size):
+                block[k] = ZERO if (bits >> k) & 1 else FREE
+    for j in range(x.size):
+        x[j] = 0.0
     node.relaxation, node.price = record[_RELAXATION], p.record_floats[_PRICE] * p.price_unit
-    for k in range(HEADER + (marks.size + 31) // 32, int(record[_LENGTH]), 2):
-        j = int(record[k]) >> 1
+    for k in range(HEADER + 2 * words, int(record[_LENGTH]), 2):
         if record[k] & 1:
-            x[j] = float(p.record_floats[k + 1]) * _STRETCH
+            x[int(record[k]) >> 1] = float(p.record_floats[k + 1]) * _STRETCH
         else:
-            marks[j] = int(record[k + 1]) + ZERO
+            node.marks[place(int(record[k]) >> 1)] = int(record[k + 1]) + ZERO
 
 
 @kernel

@@ -4,15 +4,18 @@ The model's residual at x is u = anchor residual − W·A(x − anchor). Its c =
 over A.
 """
 
+from typing import Any
+
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, kernel
-from brexbench.kernels.lanes import WIDTH
+from brexbench.kernels.lanes import WIDTH, item, load, total, zeros
+from brexbench.kernels.matrix import correlate
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.search.tree.gram import Gram, Meter, new_gram, subtract_rows
+from brexbench.search.tree.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
 
 
 class Point(State):
@@ -37,8 +40,23 @@ class Quadratic(State):
     seen: Floats  # the x of trial.c
     exact: bool  # whether the model is F itself, so that the anchor never moves
     anchor_loss: float
-    anchored: bool = True  # whether the anchor's c is up to date on every live column
+    singles: Any  # the columns of A as rows, rounded to single precision; or none
+    fresh: Any  # by column: whether the anchor's c is up to date
+    blurred: bool = False  # whether any of that came from `singles`
     tracked: bool = False  # whether trial.c is the model's at `seen`
+
+
+def _singles(design: Design, wanted: bool) -> Floats:
+    """Only of a dense A whose entries neither overflow nor lose anything that matters to underflow."""
+
+    def compute() -> Floats | None:
+        weights = design.loss.weights
+        typical = design.squares(weights)[design.usable] / weights.sum()
+        in_range = design.norms.max() < SINGLE_RANGE and (typical > 1 / SINGLE_RANGE).all()
+        return design.A.T.astype(np.float32, order="C") if in_range else None
+
+    singles = design.cached("single columns", compute) if wanted and design.matrix.dense else None
+    return np.empty((0, 0), np.float32) if singles is None else singles
 
 
 def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int) -> Quadratic:
@@ -52,8 +70,52 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
         anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
         row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + WIDTH, np.int64),
-        changes=np.zeros(design.size + WIDTH), seen=np.zeros(design.size),
+        changes=np.zeros(design.size + WIDTH), seen=np.zeros(design.size), fresh=np.ones(design.size, bool),
+        singles=_singles(design, gram.has_singles and not exact),
     )  # fmt: skip
+
+
+@kernel
+def _correlate_singles(singles: Any, columns: Ints, u: Floats, out: Floats) -> None:
+    """out_j = ⟨singles_j, u⟩ for j in `columns`, summed in double precision."""
+    rows, last = u.size, columns.size - 1
+    whole = rows - rows % WIDTH
+    for k in range(0, columns.size, 4):
+        four = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)], columns[min(k + 3, last)]
+        a, b, c, d = zeros(), zeros(), zeros(), zeros()
+        for m in range(0, whole, WIDTH):
+            part = load(u, m)
+            a, b = a + part * load(singles, four[0] * rows + m), b + part * load(singles, four[1] * rows + m)
+            c, d = c + part * load(singles, four[2] * rows + m), d + part * load(singles, four[3] * rows + m)
+        for j, product in zip(four, (total(a), total(b), total(c), total(d))):  # noqa: B905
+            for m in range(whole, rows):
+                product += u[m] * item(singles, j * rows + m)
+            out[j] = product
+
+
+@kernel
+def outdate(model: Quadratic) -> None:
+    for j in range(model.fresh.size):
+        model.fresh[j] = False
+    model.blurred = False
+
+
+@kernel
+def refresh(model: Quadratic, columns: Ints) -> None:
+    """Bring the anchor's c up to date on these columns."""
+    count, A, single = 0, model.gram.A, model.gram.single and model.singles.size > 0
+    if model.blurred and not single:
+        outdate(model)
+    for j in columns:
+        model.changed[count] = j
+        count += not model.fresh[j]
+        model.fresh[j] = True
+    if single:
+        _correlate_singles(model.singles, model.changed[:count], model.anchor.u, model.anchor.c)
+    else:
+        correlate(A, model.changed[:count], model.anchor.u, model.anchor.c)
+    model.blurred |= single
+    model.gram.meter.work += A.values.size * count / model.fresh.size / (1 + single)
 
 
 @kernel

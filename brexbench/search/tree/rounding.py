@@ -16,7 +16,7 @@ from brexbench.search.tree.quadratic import Quadratic
 
 # Twice the largest relative error of one operation.
 EPSILON = 2.0**-52
-# At least the relative error of an entry of H that is rounded to single precision. Sums are always in double.
+# At least the relative error of an entry of H or A that is rounded to single precision. Sums are always in double.
 SINGLE = 1.001 * 2.0**-24
 # The operations that any one term meets outside its sum, the centring and scaling of the data among them.
 _FIXED_STEPS = 8
@@ -100,10 +100,10 @@ def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
 
 @kernel
 def from_residual(model: Quadratic, lengths: Floats) -> Dual:
-    """For the model's residual trial.u, whose c came from the anchor's and rows of H."""
+    """For the model's residual trial.u, whose c came from rows of H and the anchor's, which must be fresh."""
     w, anchor, trial, rows = model.loss.weights, model.anchor, model.trial, model.loss.y.size
     doubt = conjugate_terms(model.loss, trial.u, model.row_terms)
-    if not (model.anchored and doubt < np.inf):
+    if not doubt < np.inf:
         return Dual(-np.inf, 0.0, 0.0)
     conjugate, size, steepest = 0.0, 0.0, 0.0
     for m in range(rows):
@@ -111,8 +111,9 @@ def from_residual(model: Quadratic, lengths: Floats) -> Dual:
         steepest = max(steepest, model.gram.weights[m] / w[m])
     doubt += gamma(rows) * size
     moved = steepest * (_span(lengths, trial.x) + _span(lengths, anchor.x))
-    error = gamma(rows + lengths.size) * (_norm(anchor.u, w) + _norm(trial.u, w) + moved)
-    return Dual(conjugate - doubt, error + SINGLE * moved * model.gram.single, doubt)
+    anchored = _norm(anchor.u, w)
+    error = gamma(rows + lengths.size) * (anchored + _norm(trial.u, w) + moved)
+    return Dual(conjugate - doubt, error + SINGLE * (moved * model.gram.single + anchored * model.blurred), doubt)
 
 
 def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:

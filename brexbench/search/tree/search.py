@@ -109,7 +109,9 @@ def new_job(design: Design, goal: Goal, first: Fit, options: Options, tuned: boo
         gained = design.derivatives(design.empty())[0] - first.loss
         unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
-    return Job(design, goal, tuned, depth_first, unit, 1e6 * options.memory_mb / threads, threads, current_watch())
+    return Job(
+        design, goal, tuned, depth_first, unit, 1e6 * options.memory_mb / threads, threads, current_watch(design)
+    )
 
 
 def _without_bound(best: Incumbent, clock: Clock, local: LocalSearch | None) -> Proof:

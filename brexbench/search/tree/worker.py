@@ -17,7 +17,7 @@ from brexbench.search.tree.certificate import Certificate
 from brexbench.search.tree.envelope import Envelope
 from brexbench.search.tree.job import CutOff, Incumbent, Job
 from brexbench.search.tree.loop import Event, Phase, Tree
-from brexbench.search.tree.node import NONZERO, ZERO, empty_node
+from brexbench.search.tree.node import FREE, NONZERO, ZERO, by_column, empty_node
 from brexbench.search.tree.pool import Batch, Frontier
 from brexbench.search.tree.quadratic import new_quadratic
 from brexbench.search.tree.relaxations import NO_RELAXATION, Relaxation, Relaxations, Verdict
@@ -36,6 +36,8 @@ _RETUNE_SHARE, _DIVE = 0.75, 300
 _MOST_IN_DOUBT = 100
 # The price never falls below this share of its unit, as the envelope needs one above 0.
 _LEAST_PRICE = 1e-4
+# So many leaves that need Python show that rounding error hides the bounds. Branching on signs then only adds leaves.
+_FEW_LEAVES, _LEAF_SHARE = 3, 0.02
 _BOUNDERS = 32
 
 
@@ -46,9 +48,8 @@ class Worker:
         self.job, self.best, self.relaxations, self.clock = job, best, relaxations, clock
         self.floor, self.meter = math.inf, gram.Meter()
         design, goal, n = job.design, job.goal, job.design.size
-        watched = np.where(design.paid & design.usable, 0, -1)
-        if job.watch:
-            watched[job.watch.support] += watched[job.watch.support] == 0
+        signs = np.sign(np.pad(job.watch.x, (0, n - job.watch.x.size))) if job.watch else np.zeros(n)
+        watched = np.where(design.paid & design.usable, signs == [[1], [-1]], -1)
         self.limited = goal.most < int(np.count_nonzero(design.paid & design.usable))
         linear = goal.most > 0 and not self.limited and goal.floor == 0 and goal.factor[-1] == 1
         self.shift, paid = np.zeros(n), 1.0 * design.paid
@@ -60,24 +61,26 @@ class Worker:
             paid=paid, ridge=env.ridge, compliance=env.compliance, lower=env.lower, upper=env.upper,
             lengths=np.zeros(n), factor=goal.factor, cost=goal.cost, least_loss=goal.floor, linear=linear,
             targets=np.zeros(goal.most + 1),
-            gains=np.zeros(n), optional=np.zeros(n), ranked=np.zeros(n + 1), leader=np.zeros(n, np.int64),
+            gains=np.zeros((2, n)), optional=np.zeros(n), ranked=np.zeros(n + 1), leader=np.zeros(2 * n, np.int64),
             watched=watched, watched_value=job.watch.value if job.watch else math.inf,
         )  # fmt: skip
-        self.node = empty_node(n)
+        self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
         self.tree = Tree(
             node=self.node, pool=pool.new_pool(n, job.pool_bytes, job.price_unit), brancher=new_brancher(n, job.tuned),
-            proposal=np.zeros(n), group_top=np.zeros(n), parent_marks=np.zeros(n, np.int64), parent_x=np.zeros(n),
-            last_node=pool.NO_LIMIT, depth_first=job.depth_first,
+            proposal=np.zeros(n), group_top=np.zeros(2 * n), parent_marks=np.zeros(2 * n, np.int64),
+            parent_x=np.zeros(n + 1), last_node=pool.NO_LIMIT, depth_first=job.depth_first,
         )  # fmt: skip
         self._bounders: dict[Design, Bounder] = {}
         self._tried: set[int] = set()
-        self._value, self._price = math.inf, job.price_unit
+        self._value, self._price, self._leaves = math.inf, job.price_unit, 0
         self.design, self.bounder = design, self._bounder(design)
 
     def plant(self) -> None:
         """Take the root."""
         self.node.marks[:], self.node.price, self.tree.phase = self.job.root_marks(), self.job.price_unit, Phase.ENTER
+        terms = self.job.design.terms
+        self.node.marks[(np.array([terms.upper, terms.lower]) == 0) & self.node.signed] = ZERO
 
     def receive(self, batch: Batch) -> None:
         """Take nodes from a worker that has the same relaxations."""
@@ -166,7 +169,7 @@ class Worker:
 
     def _ceiling(self) -> float:
         """The highest loss that a model in the node can have, and beat the cutoff."""
-        size = int(np.count_nonzero((self.node.marks == NONZERO) & self.job.design.paid))
+        size = int(np.count_nonzero((by_column(self.node.marks) == NONZERO) & self.job.design.paid))
         return max(float(self.proof.targets[min(size, self.proof.most)]), 0.0)
 
     def _bounder(self, design: Design) -> Bounder:
@@ -197,7 +200,6 @@ class Worker:
         if design is not self.design:
             self.node.x[:] = 0.0
             self.design, self.bounder = design, self._bounder(design)
-            self.bounder.model.anchored = False
         self.bounder.model.tracked = False
         self.bounder.exposure = float(self.proof.lengths @ ((env.upper - env.lower).clip(max=1e300) * (env.ridge == 0)))
         tunable = self.job.tuned and design.loss.kind == losses.LS and np.count_nonzero(design.usable) <= design.rows
@@ -212,24 +214,24 @@ class Worker:
             return self._install(node.relaxation, known)
         if root := relaxations.for_all(self.job.root_marks(), float(max(self.proof.targets[0], 0.0))):
             return self._install(NO_RELAXATION, root)
-        made = relaxations.make(self.job.design, node.marks, self._ceiling())
+        made = relaxations.make(self.job.design, by_column(node.marks), self._ceiling())
         if isinstance(made, Relaxation):
             return self._install(relaxations.add(made), made)
         self.tree.nodes += 1
         if made is Verdict.HOPELESS:
             self._offer_polished()
-            undecided = np.flatnonzero((node.marks != ZERO) & (node.marks != NONZERO))
+            undecided = np.flatnonzero(by_column(node.marks) == FREE)
             if not undecided.size or node.bound >= self.job.goal.cutoff(self.best.value):
                 return self._close()
             made = int(undecided[0])
         if made is Verdict.REDUNDANT:
             self.tree.phase = Phase.CLOSED
         else:
-            self.tree.brancher.chosen[0] = made
+            self.tree.brancher.chosen[0] = 2 * made + int(node.marks[0, made] == ZERO)
             loop.split(self.tree, self.proof, 1)
 
     def _retune(self) -> None:
-        made = self.relaxations.with_diagonal(self.design, self.node.marks, self._ceiling())
+        made = self.relaxations.with_diagonal(self.design, by_column(self.node.marks), self._ceiling())
         self.meter.work += self.node.lives**3
         if made is None:
             self.tree.retune_below = int(_RETUNE_SHARE * self.tree.retune_below)
@@ -272,7 +274,7 @@ class Worker:
     def _offer_polished(self) -> polish.Polished:
         """Fit the NONZERO columns to the last digits."""
         design = self.job.design
-        at = self._polished(design, self.node.marks == NONZERO)
+        at = self._polished(design, by_column(self.node.marks) == NONZERO)
         kept = (at.x != 0) | ~design.paid[at.columns]
         size = int(np.count_nonzero(design.paid[at.columns[kept]]))
         j0 = at.loss + design.lambda0 * size
@@ -294,14 +296,17 @@ class Worker:
     def _settle_doubt(self) -> None:
         if self.node.lives <= min(_MOST_IN_DOUBT, 2 * self.design.rows):
             deficit = self.proof.deficit
-            self._assess_from_data(self._polished(self.design, self.node.marks != ZERO))
+            self._assess_from_data(self._polished(self.design, by_column(self.node.marks) != ZERO))
             self.proof.deficit = deficit
 
     def _settle_leaf(self) -> None:
         """Try the relaxation in force, then a box derived for this support alone, before giving the leaf up."""
         node, own = self.node, self._offer_polished()
+        self._leaves += 1
+        if self._leaves > _FEW_LEAVES + _LEAF_SHARE * self.tree.nodes and node.signed.any():
+            self.tree.brancher.grouping = False
         for design in dict.fromkeys((self.design, self.job.design)):
-            at = own if design is self.job.design else self._polished(design, node.marks != ZERO)
+            at = own if design is self.job.design else self._polished(design, by_column(node.marks) != ZERO)
             if design is self.design and self._assess_from_data(at):
                 return
             if not design.terms.lambda2.any() and (box := boxes.from_duals(design, at.columns, at, self._ceiling())):
