@@ -1,0 +1,115 @@
+"""Every step of the tree search against a known optimum, from poor incumbents and on awkward data."""
+
+import warnings
+from fractions import Fraction
+
+import numba
+import numpy as np
+import pytest
+
+from benchmarks import awkward, bounds, enumeration
+from brexbench import Problem, solve
+from brexbench.model.design import design_of
+from brexbench.search.tree import gram, quadratic, rounding, worker
+from brexbench.search.tree.job import CutOff, watching
+from tests.oracles import small_problem
+from tests.subsets import least_losses, table
+
+exact = np.vectorize(Fraction, otypes=[object])
+COLD = {"solver": "exact", "local_search": False}
+
+
+@pytest.mark.parametrize("first", range(0, 420, 70))
+def test_no_bound_is_false_on_awkward_data(first):
+    outcomes = [bounds.judge(seed) for seed in range(first, first + 70)]
+    assert not [outcome for outcome in outcomes if outcome.false_bound or outcome.false_optimal]
+    assert np.mean([outcome.certified for outcome in outcomes]) > 0.6
+    assert all(outcome.certified for outcome in outcomes if outcome.family == "well conditioned")
+
+
+@pytest.mark.parametrize("first", range(1000, 1140, 35))
+def test_no_step_cuts_off_the_optimum_of_awkward_data(first):
+    for seed in range(first, first + 35):
+        problem = awkward.problem(seed)
+        best = enumeration.optimum(problem)
+        with watching(best.x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
+            assert solve(problem, max_nodes=150, **COLD).lower_bound <= best.j0 * (1 + enumeration.ACCURACY)
+
+
+@pytest.fixture
+def stuck_incumbent(monkeypatch):
+    """The incumbent never improves before a leaf, so that the optimum stays worth keeping for most of the search."""
+    monkeypatch.setitem(worker.Worker._ANSWERS, worker.Event.PROPOSAL, lambda self: None)
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
+@pytest.mark.parametrize("seed", range(500, 530))
+def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumbent, monkeypatch):
+    """The plain search, on whole columns and in double precision, gives the optimum."""
+    problem = small_problem(seed, loss, 18)
+    best = solve(problem, "bnb", max_nodes=20_000)
+    monkeypatch.setattr(gram, "_FEWEST_FOR_SINGLE", 0)
+    rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
+    for start in (None, rival):
+        with watching(best.x, best.j0 * (1 + 1e-9)):
+            assert solve(problem, max_nodes=1500, start=start, **COLD).lower_bound <= best.j0 * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic"])
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("most", [None, 4])
+def test_groups_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((30, 36)).cumsum(axis=1) / np.sqrt(np.arange(1, 37)) * rng.choice([-1, 1], 36)
+    y = A[:, [3, 4, 20, 22]] @ rng.choice([-2, 2], 4) + 0.3 * rng.standard_normal(30)
+    data = (A, y if loss == "ls" else y > 0, loss, None, 0.05, -1.5, 2.5)
+    plain = solve(Problem(*data, alpha=0.03), "bnb")
+    problem = Problem(*data, alpha=0.03, max_nonzeros=most and plain.support.size)
+    with watching(plain.x, plain.j0 * (1 + 1e-9)):
+        signed = solve(problem, **COLD)
+    assert plain.status == signed.status == "optimal" and signed.j0 == pytest.approx(plain.j0, rel=1e-6)
+
+
+@numba.njit
+def dual_point(model, lengths, columns):
+    """What `bounding` hands to the certificate, at the model's x."""
+    quadratic.outdate(model)
+    quadratic.refresh(model, columns)
+    conjugate = quadratic.update(model) + np.sum(model.trial.c * model.trial.x)
+    return rounding.from_gram(model, lengths, conjugate) if model.exact else rounding.from_residual(model, lengths)
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic"])
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
+    design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
+    model, lengths = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), 1), rounding.lengths(design)
+    model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20)
+    u = exact(model.anchor.u) - exact(model.gram.weights) * (exact(A) @ exact(x))
+    model.trial.u[:] = u
+    dual = dual_point(model, lengths, np.arange(200 * (loss != "ls")))
+    miss = np.abs(exact(model.trial.c) - (u if loss == "ls" else exact(model.trial.u)) @ exact(A)).astype(float)
+    assert 1e-5 * dual.error < np.max(miss / lengths) <= dual.error
+    assert loss != "ls" or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
+@pytest.mark.parametrize("seed", range(100, 125))
+def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed):
+    A, y, settings = table(seed, loss)
+    least = least_losses(A, y, loss, settings)[0]
+    for lambda0 in (0.3, 3.0):
+        truth = np.min(least + lambda0 * np.arange(least.size))
+        result = solve(Problem(A, y, loss, lambda0, **settings), **COLD)
+        assert result.status == "optimal" and result.j0 == pytest.approx(truth, rel=2e-6)
+        assert result.lower_bound <= truth * (1 + 1e-9)
+
+
+def test_the_watch_catches_a_false_bound():
+    problem = small_problem(3, "ls")
+    best = solve(problem, "exact")
+    with watching(best.x, 0.5 * best.j0), pytest.raises(CutOff):
+        solve(problem, **COLD)
