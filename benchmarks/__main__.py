@@ -5,7 +5,21 @@ import inspect
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import bounds, certificates, heuristics, proximal, real_data, scale, subset_peers, subsets
+from benchmarks import (
+    bounds,
+    certificates,
+    files,
+    heuristics,
+    optima,
+    overheads,
+    proximal,
+    real_data,
+    release,
+    scale,
+    subset_peers,
+    subsets,
+    work,
+)
 from brexbench.experiment import provenance
 from brexbench.solvers.api import compile_kernels
 
@@ -27,7 +41,17 @@ PARTS = {
     "hitters": subset_peers.hitters,
     "leaps": subset_peers.leaps,
     "okridge": subset_peers.okridge,
+    "release": release.run,
+    "threads": overheads.threads,
+    "traces": overheads.traces,
+    "work": work.ratio,
+    "depth": work.depth,
+    "reading": files.reading,
+    "start": files.start,
+    "optima": optima.run,
 }
+# It rewrites a table of the package, so it runs only when it is named.
+ON_REQUEST = ("optima",)
 GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 
@@ -58,9 +82,9 @@ if __name__ == "__main__":
         epilog="\n  ".join(["The parts, with their settings' defaults:", *usages, *groups]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all parts")
+    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all but optima")
     try:
-        parts = _chosen(parser.parse_args().words or list(PARTS))
+        parts = _chosen(parser.parse_args().words or [part for part in PARTS if part not in ON_REQUEST])
     except ValueError as error:
         parser.error(str(error))
     print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess"))
