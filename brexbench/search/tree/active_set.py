@@ -174,7 +174,7 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
             rate = stretch(env, g, s.groups.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
         curvature = env.ridge[j] * (abs(piece) >= CURVED) - env.shift[j]
-        factor.wish(s.factor, j, curvature, coupling, g if coupling != 0.0 else _NONE)
+        factor.wish(s.factor, column, curvature, coupling, g if coupling != 0.0 else _NONE)
     factor.grant(s.factor, env, gram, node.x, moving)
 
 
