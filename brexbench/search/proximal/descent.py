@@ -243,7 +243,7 @@ class Descent:
         """Pass on a slice's points. A kernel cannot read the clock, so their times are interpolated by work."""
         s, now = self._state, self._state.now
         points, work = now["points"], float(now["work"])
-        pace = (clock.elapsed() - began) / work
+        pace = (clock.elapsed() - began) / max(work, 1.0)  # a slice may end before any work
         for done, j0 in zip(s.trace_work[:points].tolist(), s.trace_j0[:points].tolist(), strict=True):
             clock.report(j0, seconds=began + pace * done)
         now["earlier_work"] += work
