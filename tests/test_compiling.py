@@ -1,0 +1,71 @@
+"""The cache of compiled code is never stale, is not required, and keeps compilation out of a solver's time."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from brexbench.kernels import jit
+
+PACKAGE = Path(jit.__file__).parents[1]
+
+
+def python(code, **environment):
+    done = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.mark.parametrize(
+    ("edited", "stale"),
+    [("search/tree/node.py", True), ("model/design.py", True), ("kernels/state.py", True), ("report/page.py", False)],
+)
+def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp_path, monkeypatch):
+    def digest():
+        jit._read.cache_clear()
+        return jit.source_digest("brexbench.search.tree.loop")
+
+    monkeypatch.setattr(jit, "_PACKAGE", shutil.copytree(PACKAGE, tmp_path / "brexbench"))
+    before = digest()
+    with open(tmp_path / "brexbench" / edited, "a") as source:
+        source.write("CONSTANT = 1\n")
+    assert (digest() != before) == stale
+    jit._read.cache_clear()
+
+
+def test_every_import_within_the_package_has_the_form_that_the_digest_reads():
+    lines = [line for file in PACKAGE.rglob("*.py") for line in file.read_text(encoding="utf-8").splitlines()]
+    assert [line for line in lines if line.startswith(("from .", "import brexbench."))] == []
+
+
+def test_without_a_cache_folder_it_compiles_and_says_so(tmp_path):
+    (tmp_path / "file").touch()
+    code = "import brexbench as b; print(b.BRex(b.Problem([[1.0]], [1.0], lambda0=0.5)).value([3.0]))"
+    done = python(code, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"))
+    assert float(done.stdout) == 0.5 and "NUMBA_CACHE_DIR" in done.stderr
+
+
+def test_the_warm_up_loads_every_kernel_that_a_search_calls():
+    code = """
+import sys
+from numba.core.dispatcher import Dispatcher
+from brexbench import solve
+from brexbench.solvers.api import compile_kernels
+from tests.oracles import small_problem
+
+def loaded():
+    modules = [module for name, module in sys.modules.items() if name.startswith("brexbench.")]
+    return {f: len(f.signatures) for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)}
+
+compile_kernels()
+before = loaded()
+for loss in ("ls", "logistic", "kl"):
+    for seed in range(12):
+        for solver in ("iht", "fbs", "irl1", "swap", "exact"):
+            solve(small_problem(seed, loss), solver, 0.2)
+print([f.__name__ for f, count in loaded().items() if count > before.get(f, 0)])
+"""
+    assert python(code, PYTHONPATH=str(PACKAGE.parent)).stdout.strip() == "[]"
