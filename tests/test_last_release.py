@@ -1,12 +1,18 @@
-"""What release 0.1.0 stored, and programs written for it, still work. It made every file in data/format1."""
+"""What release 0.1.0 stored, and programs for it, still work. It made data/format1 and data/release_0_1."""
 
 import json
+import pickle
+import runpy
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
 
 from brexbench.experiment import store
 
 DATA = Path(__file__).parent / "data"
+OUTPUTS = json.loads((DATA / "release_0_1" / "outputs.json").read_text())
 
 
 def test_a_store_opens_whole_and_draws(brex):
@@ -24,3 +30,34 @@ def test_a_store_opens_whole_and_draws(brex):
     page = Path("results/report.html").read_text(encoding="utf-8")
     assert "Made with 0.1.0" in page and "no luck" in page and "data:image/" in page
     assert all(file.read_bytes() == content for file, content in before.items())
+
+
+def same(new, old):
+    """Equal but for the last digits of a fit."""
+    if isinstance(old, dict):
+        return new.keys() == old.keys() and all(same(new[name], old[name]) for name in old)
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(same, new, old))
+    return new == (pytest.approx(old, rel=1e-5, abs=1e-6) if isinstance(old, float) else old)
+
+
+@pytest.fixture
+def program(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DATA / "release_0_1", tmp_path / "work"))
+    return SimpleNamespace(**runpy.run_path("program.py"))
+
+
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_program_gets_the_same_from_new_and_from_unpickled_objects(program, pickled):
+    new = program.uses(pickle.loads(Path("objects.pickle").read_bytes()) if pickled else program.objects())
+    assert {name: new[name] for name, old in OUTPUTS["python"].items() if not same(new[name], old)} == {}
+
+
+def test_commands_and_flags(program):
+    new = program.commands()
+    assert {name: new[name] for name, old in OUTPUTS["commands"].items() if not same(new[name], old)} == {}
+
+
+@pytest.mark.parametrize("name", ["instance.npz", "instance.mat"])
+def test_an_exported_instance(program, name):
+    assert same(program.solved(f"{name} --solver exact"), OUTPUTS[name])
