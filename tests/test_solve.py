@@ -156,6 +156,20 @@ def test_swap_finds_the_minimum_of_small_problems(loss):
     assert all(solve(problem).j0 <= solve(problem, "bnb").j0 * (1 + 1e-6) for problem in problems)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("loss", ["logistic", "kl"])
+def test_no_added_column_improves_swaps_model_of_heavy_tailed_counts(loss, seed):
+    rng = np.random.default_rng(seed)
+    counts = (rng.random((300, 80)) < 0.12) * np.floor(rng.pareto(1.2, (300, 80)) + 1)
+    if loss == "kl":
+        problem = Problem(counts, rng.poisson(1 + counts[:, :4].sum(axis=1)), loss, 7.0)
+    else:
+        problem = Problem(counts, rng.logistic(size=300) < counts[:, :4] @ [3, -3, 3, -3], loss, 7.0)
+    result = solve(problem, restarts=0)
+    rivals = [np.arange(4), *(np.union1d(result.support, j) for j in range(80))]
+    assert result.j0 <= min(best_on(problem, support) + 7.0 * support.size for support in rivals) * (1 + 1e-6)
+
+
 @pytest.mark.parametrize("peer", ["l0bnb", "el0ps"])
 def test_peers_agree_with_enumeration(peer):
     if find_spec(peer) is None:
