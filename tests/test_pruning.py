@@ -12,6 +12,7 @@ from brexbench import Problem, solve
 from brexbench.model.design import design_of
 from brexbench.search.tree import gram, quadratic, rounding, worker
 from brexbench.search.tree.job import CutOff, watching
+from brexbench.search.tree.relaxations import least_loss
 from tests.oracles import small_problem
 from tests.subsets import least_losses, table
 
@@ -113,3 +114,19 @@ def test_the_watch_catches_a_false_bound():
     best = solve(problem, "exact")
     with watching(best.x, 0.5 * best.j0), pytest.raises(CutOff):
         solve(problem, **COLD)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
+    rng = np.random.default_rng(seed)
+    dummies = [np.eye(levels)[rng.integers(levels, size=40)] for levels in (2, 3, 5)]
+    counts = rng.integers(100, size=(40, 2)) + 10.0 ** (seed % 6)
+    A = np.column_stack([*dummies, counts, counts.sum(axis=1)])
+    y = rng.standard_normal(40) + A[:, 3]
+    centred = A - A.mean(axis=0)
+    full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
+    floor = least_loss(design_of(Problem(A, y, lambda0=1, intercept=True)))
+    assert full_fit * (1 - 1e-7) < floor < full_fit
+    # Once the total is off in one row, that row can be fitted too.
+    A[0, -1] += 1e-8
+    assert least_loss(design_of(Problem(A, y, lambda0=1, intercept=True))) == 0

@@ -22,10 +22,12 @@ from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit
 from brexbench.search.tree import boxes, dependence, diagonal, gram, polish, rounding
 from brexbench.search.tree.boxes import Box
-from brexbench.search.tree.node import NONZERO, ZERO
+from brexbench.search.tree.node import FREE, NONZERO, ZERO
 
 # The diagonal costs n³, so a problem that has a bound without it gets one only up to this many columns.
 _MOST_FOR_DIAGONAL = 4000
+# The floor on the loss costs n³ for each dependence, and is sought up to this many columns.
+_MOST_FOR_FLOOR = 500
 # Columns of unit length count as nearly dependent if a combination's square is below this. That only steers.
 _WEAK = 1e-9
 # A column takes part in such a combination if its factor is this large, relative to the largest.
@@ -36,6 +38,8 @@ _CERTAIN = 1e-7
 _MOST_IN_RELATION, _MOST_IN_WIDE_FIT = 64, 100
 # A node whose relaxation is no longer among this many gets a new one.
 _REMEMBERED = 20_000
+# Looking through more dependences than this takes as long as finding one anew.
+_MOST_DEPENDENCES = 64
 NO_RELAXATION = 0
 
 
@@ -104,6 +108,35 @@ def _first_dependent(H: Floats) -> tuple[int, Floats] | None:
     return n, np.append(np.abs(np.linalg.solve(H[:n, :n], H[:n, n])), 1.0)
 
 
+def least_loss(design: Design) -> float:
+    """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
+
+    A column that the others span exactly is left out. The rest have a diagonal, and so a box.
+    """
+    columns, terms = np.flatnonzero(design.usable), design.terms
+    bounded = terms.lambda2[columns].any() or np.isfinite([terms.lower[columns], terms.upper[columns]]).any()
+    if design.loss.kind != losses.LS or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
+        return 0.0
+    columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
+    while (weak := _first_dependent(gram.block(design, columns))) is not None:
+        last, parts = weak
+        members = columns[: last + 1][(parts > _PART * parts.max()) | (columns[: last + 1] == design.features)]
+        if members.size > _MOST_IN_RELATION or members[-1] != columns[last]:
+            return 0.0
+        relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], np.ones(design.rows, bool))
+        if relation.remainder.any():
+            return 0.0
+        columns = np.delete(columns, last)
+    shift, lengths = np.zeros(design.size), rounding.lengths(design)[columns]
+    if (found := diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))) is None:
+        return 0.0
+    shift[columns], at = found, polish.fit(design, columns, np.zeros(columns.size))
+    dual, c = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
+    reach = boxes.from_diagonal(design, shift, at.loss).upper[columns]
+    # The factor 2 covers the rounding of this sum.
+    return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
+
+
 class Relaxations:
     """Makes and numbers the relaxations of one search. Its workers share it."""
 
@@ -112,6 +145,7 @@ class Relaxations:
         self.root: Relaxation | None = None
         self._root_tried = False
         self._known: dict[int, Relaxation] = {}
+        self._dependences: list[list[int]] = []  # each with its columns in the order in which to branch on them
         self._numbers, self._lock = itertools.count(NO_RELAXATION + 1), threading.Lock()
 
     def get(self, number: int) -> Relaxation | None:
@@ -131,6 +165,15 @@ class Relaxations:
                 made = self.make(self.design, marks, ceiling)
                 self.root, self._root_tried = made if isinstance(made, Relaxation) else None, True
         return self.root
+
+    def known_dependence(self, marks: Ints) -> int | None:
+        """An undecided column of a dependence that was met before, and that the node has not yet broken."""
+        listed = marks.tolist()
+        for members in self._dependences:
+            own = [listed[j] for j in members]
+            if ZERO not in own:
+                return members[own.index(FREE)] if FREE in own else None
+        return None
 
     def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
         """For least squares with independent live columns."""
@@ -194,6 +237,8 @@ class Relaxations:
         taking_part = parts > _PART * parts.max()
         members = moving[: last + 1][taking_part]
         if (undecided := marks[members] != NONZERO).any():
+            if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:
+                self._dependences.append(members[np.argsort(-parts[taking_part], kind="stable")].tolist())
             return int(members[np.argmax(parts[taking_part] * undecided)])
         changed = self._resolve(design, members, rows)
         return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)

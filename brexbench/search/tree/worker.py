@@ -20,7 +20,7 @@ from brexbench.search.tree.loop import Event, Phase, Tree
 from brexbench.search.tree.node import FREE, NONZERO, ZERO, by_column, empty_node
 from brexbench.search.tree.pool import Batch, Frontier
 from brexbench.search.tree.quadratic import new_quadratic
-from brexbench.search.tree.relaxations import NO_RELAXATION, Relaxation, Relaxations, Verdict
+from brexbench.search.tree.relaxations import NO_RELAXATION, Relaxation, Relaxations, Verdict, least_loss
 
 # The work of a trip to Python, and of setting up a fit there. Each row of a fit costs (columns + _FIT_COLUMNS)² more,
 # and that for about _NEWTON_STEPS steps if the loss is not quadratic.
@@ -214,13 +214,18 @@ class Worker:
             return self._install(node.relaxation, known)
         if root := relaxations.for_all(self.job.root_marks(), float(max(self.proof.targets[0], 0.0))):
             return self._install(NO_RELAXATION, root)
-        made = relaxations.make(self.job.design, by_column(node.marks), self._ceiling())
+        design, marks = self.job.design, by_column(node.marks)
+        # Until its dependences are branched away, this floor and its size are all that bounds a node.
+        self.proof.least_loss = max(self.job.goal.floor, design.cached("least loss", lambda: least_loss(design)))
+        made: Relaxation | Verdict | int | None = relaxations.known_dependence(marks)
+        if made is None:
+            made = relaxations.make(design, marks, self._ceiling())
         if isinstance(made, Relaxation):
             return self._install(relaxations.add(made), made)
         self.tree.nodes += 1
         if made is Verdict.HOPELESS:
             self._offer_polished()
-            undecided = np.flatnonzero(by_column(node.marks) == FREE)
+            undecided = np.flatnonzero(marks == FREE)
             if not undecided.size or node.bound >= self.job.goal.cutoff(self.best.value):
                 return self._close()
             made = int(undecided[0])
