@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import instance, show
+from benchmarks.common import instance, numbers, show, speed_ups
 from brexbench import Problem, Result, solve
 
 _LIMIT, _L0BNB_LIMIT = 1800.0, 10.0
@@ -41,31 +41,32 @@ def _against_el0ps(name: str, results: dict[str, list[Result]]) -> None:
     rows = {solver: _row(name, solver, runs) for solver, runs in results.items()}
     for solver, row in rows.items():
         unfinished = any(run.status == "time_limit" for run in results[solver])
-        row["times faster than El0ps"] = "n/a" if unfinished else rows["el0ps"]["seconds"] / row["seconds"]
+        ratios = speed_ups(*([run.seconds for run in results[name]] for name in ("el0ps", solver)))
+        row |= dict.fromkeys(ratios, "n/a") if unfinished else ratios
     show(f"Certifying {name}", list(rows.values()))
 
 
-def least_squares() -> None:
+def least_squares(instances: str = "0-19") -> None:
     limits = {"el0ps": _LIMIT, "bnb": _LIMIT, "exact": _LIMIT, "l0bnb": _L0BNB_LIMIT}
-    _against_el0ps("ls_k10", _side_by_side("ls_k10", range(20), limits))
+    _against_el0ps(f"ls_k10 {instances}", _side_by_side("ls_k10", numbers(instances), limits))
 
 
-def logistic() -> None:
-    _against_el0ps("lr_k7 0, 3, 4", _side_by_side("lr_k7", (0, 3, 4), dict.fromkeys(("el0ps", "bnb", "exact"), _LIMIT)))
-    show("All of lr_k7", [_row("lr_k7", "exact", _side_by_side("lr_k7", range(20), {"exact": _LIMIT})["exact"])])
+def logistic(instances: str = "0,3,4") -> None:
+    limits = dict.fromkeys(("el0ps", "bnb", "exact"), _LIMIT)
+    _against_el0ps(f"lr_k7 {instances}", _side_by_side("lr_k7", numbers(instances), limits))
 
 
-def gaps() -> None:
+def gaps(instances: str = "0-1", limit: float = 60.0) -> None:
     rows = []
     for config in ("ls_k25", "ls_k25_ridge", "lr_k25"):
-        results = _side_by_side(config, (0, 1), {"el0ps": 60.0, "exact": 60.0})
-        for index, (peer, ours) in enumerate(zip(results["el0ps"], results["exact"], strict=True)):
+        results = _side_by_side(config, numbers(instances), {"el0ps": limit, "exact": limit})
+        for index, peer, ours in zip(numbers(instances), results["el0ps"], results["exact"], strict=True):
             assert peer.gap is not None and ours.gap is not None
             rows.append({
                 "instance": f"{config} {index}", "El0ps gap (%)": 100 * peer.gap, "exact gap (%)": 100 * ours.gap,
                 "ratio": ours.gap / peer.gap, "El0ps bound": peer.lower_bound, "exact bound": ours.lower_bound,
             })  # fmt: skip
-    show("Gap after 60 s", rows)
+    show(f"Gap after {limit:g} s", rows)
 
 
 def structure() -> None:

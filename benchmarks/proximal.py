@@ -3,7 +3,7 @@
 import time
 
 from benchmarks import plain
-from benchmarks.common import PAPER, instance, show
+from benchmarks.common import PAPER, instance, show, speed_ups
 from brexbench import solve
 
 
@@ -11,14 +11,16 @@ def speed() -> None:
     rows = []
     for config in PAPER:
         for name, twin in (("fbs", plain.fbs), ("irl1", plain.irl1)):
-            ours = dense = 0.0
-            same = 0
+            ours, dense, same = [], [], 0
             for index in range(20):
                 result, problem = solve(instance(config, index), name), instance(config, index)
                 start = time.perf_counter()
                 x = twin(problem)
-                ours, dense = ours + result.seconds, dense + time.perf_counter() - start
+                dense.append(time.perf_counter() - start)
+                ours.append(result.seconds)
                 same += abs(problem.j0(x) / result.j0 - 1) < 1e-6
-            rows.append({"config": config, "solver": name, "same J0": f"{same}/20", "NumPy (ms)": 50 * dense,
-                         "ours (ms)": 50 * ours, "times faster": dense / ours})  # fmt: skip
+            ratios = speed_ups(dense, ours)
+            rows.append({"config": config, "solver": name, "same J0": f"{same}/20", "NumPy (ms)": 50 * sum(dense),
+                         "ours (ms)": 50 * sum(ours), "times faster: median": ratios["times faster: median"],
+                         "ratio of totals": ratios["ratio of totals"]})  # fmt: skip
     show("Proximal methods, mean of 20 instances", rows)

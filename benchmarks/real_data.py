@@ -1,26 +1,36 @@
 """swap and exact on two public data sets, from a folder that holds riboflavin.npz and colon.npz."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 
-from benchmarks.common import show
+from benchmarks.common import data_file, numbers, show
 from brexbench import Problem, solve
 
-_SETS = (("riboflavin", "ls", 0.02, 0.0, 1.5), ("colon", "logistic", 0.04, 1.0, 2.0))
+# The name, the loss, α, λ2, the bound, and the lowest J0 known.
+_SETS = (("riboflavin", "ls", 0.02, 0.0, 1.5, 5.831424), ("colon", "logistic", 0.04, 1.0, 2.0, 21.632071))
+_LAST_DECIMAL = 1e-6
 
 
-def run() -> None:
-    if "BREXBENCH_DATA" not in os.environ:
-        print("\nReal data: skipped. Set BREXBENCH_DATA to a folder with riboflavin.npz and colon.npz.")
-        return
+def _search(problem: Problem, known: float, seed: int) -> tuple[float, float]:
+    """The J0 and the seconds of a swap that is stopped once it has the known value, or after 10 s."""
+    result = solve(problem, "swap", 10, lambda point: point.j0 <= known + _LAST_DECIMAL, seed=seed)
+    return result.j0, result.seconds
+
+
+def run(seeds: str = "0-9", limit: float = 20.0) -> None:
     rows = []
-    for name, loss, alpha, lambda2, bound in _SETS:
-        data = np.load(Path(os.environ["BREXBENCH_DATA"], f"{name}.npz"))
+    for name, loss, alpha, lambda2, bound, known in _SETS:
+        if (path := data_file(f"{name}.npz")) is None:
+            continue
+        data = np.load(path)
         A, y = data["A"], data["y"] - (data["y"].mean() if loss == "ls" else 0)
         problem = Problem((A - A.mean(axis=0)) / A.std(axis=0), y, loss, None, lambda2, -bound, bound, alpha=alpha)
-        found, proved = solve(problem, "swap", 10), solve(problem, "exact", 60)
-        rows.append({"data": name, "swap J0, 10 s": f"{found.j0:.6f}", "nonzeros": found.support.size,
-                     "exact J0, 60 s": f"{proved.j0:.6f}", "exact gap (%)": 100 * (proved.gap or 0.0)})  # fmt: skip
-    show("Real data", rows)
+        j0, seconds = np.array([_search(problem, known, seed) for seed in numbers(seeds)]).T
+        proved = solve(problem, "exact", limit)
+        rows.append({
+            "data": name, "best known J0": f"{known:.6f}",
+            "seeds with which swap reaches it in 10 s": f"{np.sum(j0 <= known + _LAST_DECIMAL)}/{j0.size}",
+            "median seconds": float(np.median(seconds)), "exact J0": f"{proved.j0:.6f}", "its seconds": proved.seconds,
+            "its gap": "certified" if proved.status == "optimal" else f"{proved.gap:.0%}",
+        })  # fmt: skip
+    if rows:
+        show("Real data", rows)

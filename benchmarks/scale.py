@@ -13,6 +13,10 @@ from benchmarks.common import instance, show
 from brexbench import Problem, solve
 from brexbench.solvers.api import compile_kernels
 
+_WIDE_RUNS: tuple[tuple[str, str, dict[str, Any]], ...] = (
+    ("fbs", "fbs", {}), ("swap", "swap", {}), ("exact, to the root's bound", "exact", {"max_nodes": 1}),
+)  # fmt: skip
+
 
 def _measured(work: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], int]:
     """What `work` returns, and the most that it added to this process's resident memory."""
@@ -35,11 +39,11 @@ def _wide(config: str, columns: int) -> dict[str, Any]:
     def work() -> dict[str, Any]:
         problem = instance(config, 0, M=1000, N=columns)
         row: dict[str, Any] = {"config": config, "N": f"{columns:,}", "A (MB)": problem.A.nbytes / 1e6}
-        for solver in ("fbs", "swap"):
+        for title, solver, options in _WIDE_RUNS:
             fresh = Problem(
                 problem.A, problem.y, problem.loss, problem.lambda0, problem.lambda2, problem.lower, problem.upper
             )
-            row[f"{solver} (s)"] = solve(fresh, solver).seconds
+            row[f"{title} (s)"] = solve(fresh, solver, **options).seconds
         return row
 
     row, peak = _measured(work)
@@ -65,6 +69,12 @@ def _in_new_process(function: Callable[..., dict[str, Any]], *arguments: Any) ->
 def width() -> None:
     sizes = [(config, columns) for config in ("ls_k10", "lr_k7") for columns in (1000, 10_000, 100_000)]
     show("Scale, with M = 1,000", [_in_new_process(_wide, *size) for size in sizes])
+    rows = []
+    for config, alpha in (("ls_k10", 2e-4), ("lr_k7", 1e-3)):
+        problem = instance(config, 0, M=3000, N=3000, k=300, rho=0.5, alpha=alpha)
+        result = solve(problem, "swap")
+        rows.append({"loss": problem.loss, "nonzeros": result.support.size, "seconds": result.seconds})
+    show("swap on 3,000 × 3,000, with 300 planted", rows)
 
 
 def limits() -> None:
