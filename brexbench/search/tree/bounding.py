@@ -114,8 +114,11 @@ def _assess(b: Bounder, node: Node, dual: Dual) -> None:
 
 
 @kernel
-def _solve_model(b: Bounder, node: Node) -> None:
-    """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too."""
+def _solve_model(b: Bounder, node: Node) -> bool:
+    """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too.
+
+    Return False if a pause came first.
+    """
     model, proof, c, meter, settled = b.model, b.proof, b.model.trial.c, b.model.gram.meter, False
     while True:
         if model.gram.single and (not b.rough or b.active.descents > _SINGLE_DESCENTS):
@@ -137,17 +140,18 @@ def _solve_model(b: Bounder, node: Node) -> None:
             k = min(proof.critical, proof.most)
             target = proof.targets[k] + b.env.price * k
             enough = max(_tolerance(b, target - primal), 0.0 if model.exact else _LEAD_SHARE * (dual - target))
-            done = primal - dual <= enough or meter.work >= meter.pause
+            solved = primal - dual <= enough
+            done = solved or meter.work >= meter.pause
             if model.exact and (done or dual >= target or not proof.linear):
                 _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate))
                 done |= node.bound >= proof.cutoff
             if done:
-                return
+                return solved
         negligible = _NOISE * proof.cutoff if settled else -1.0
         if b.active.descents >= _MOST_DESCENTS or not descend(b.active, b.env, model.gram, node, c, negligible):
             if model.exact:
                 _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate))
-            return
+            return True
         settled = True
 
 
@@ -197,8 +201,7 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
     model, proof, gram = b.model, b.proof, b.model.gram
     anchor, z, u, at_anchor, conjugate = model.anchor, model.trial.z, model.trial.u, False, 0.0
     while b.rounds < _MOST_ROUNDS:
-        if not at_anchor:
-            _solve_model(b, node)
+        paused = not at_anchor and not _solve_model(b, node)
         if not model.exact:
             multiply(gram.A, live(node), node.x, z)
             gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
@@ -220,7 +223,7 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             if moved:
                 at_anchor = False
                 continue
-        if gram.meter.work >= gram.meter.pause and not at_anchor:
+        if paused:
             return Outcome.PAUSED
         if at_anchor:
             at_anchor = False
