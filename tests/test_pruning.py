@@ -1,5 +1,6 @@
 """Every step of the tree search against a known optimum, from poor incumbents and on awkward data."""
 
+import itertools
 import warnings
 from fractions import Fraction
 
@@ -10,10 +11,12 @@ import pytest
 from benchmarks import awkward, bounds, enumeration
 from brexbench import Problem, solve
 from brexbench.model.design import design_of
-from brexbench.search.tree import gram, quadratic, rounding, worker
+from brexbench.search.tree import gram, quadratic, rounding, team, worker
 from brexbench.search.tree.job import CutOff, watching
 from brexbench.search.tree.relaxations import least_loss
-from tests.oracles import small_problem
+from brexbench.search.tree.scout import Scout
+from tests.conftest import paper_problem
+from tests.oracles import enumerate_minimum, small_problem
 from tests.subsets import least_losses, table
 
 exact = np.vectorize(Fraction, otypes=[object])
@@ -71,6 +74,30 @@ def test_groups_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
     assert plain.status == signed.status == "optimal" and signed.j0 == pytest.approx(plain.j0, rel=1e-6)
 
 
+@pytest.fixture
+def few_rows(monkeypatch):
+    """As with 100,000 columns, few rows of H can be kept."""
+    for name, value in {"_BYTES": 0, "_FEWEST_ROWS": 6, "_FEWEST_FOR_SINGLE": 0}.items():
+        monkeypatch.setattr(gram, name, value)
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
+@pytest.mark.parametrize("seed", range(600, 608))
+def test_few_cached_rows_give_the_optimum(loss, seed, few_rows):
+    problem = small_problem(seed, loss, 8)
+    result, truth = solve(problem, **COLD), enumerate_minimum(problem)
+    assert result.status == "optimal" and result.j0 == pytest.approx(truth, rel=2e-6)
+    assert result.lower_bound <= truth * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("config", ["ls_k25", "lr_k25"])
+def test_a_node_is_solved_though_each_step_outlasts_a_slice(config, few_rows, monkeypatch):
+    monkeypatch.setattr(team, "SLICE", 1.0)
+    slices = itertools.count()
+    monkeypatch.setattr(Scout, "keep_up", lambda *_: next(slices))
+    assert solve(paper_problem(config, 0), "exact", max_nodes=1).lower_bound > 0 and next(slices) < 1000
+
+
 @numba.njit
 def dual_point(model, lengths, columns):
     """What `bounding` hands to the certificate, at the model's x."""
@@ -83,7 +110,10 @@ def dual_point(model, lengths, columns):
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single, seed):
+@pytest.mark.parametrize("cached", [True, False])
+def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single, seed, cached, request):
+    if not cached:
+        request.getfixturevalue("few_rows")
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
     design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
@@ -93,7 +123,7 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     model.trial.u[:] = u
     dual = dual_point(model, lengths, np.arange(200 * (loss != "ls")))
     miss = np.abs(exact(model.trial.c) - (u if loss == "ls" else exact(model.trial.u)) @ exact(A)).astype(float)
-    assert 1e-5 * dual.error < np.max(miss / lengths) <= dual.error
+    assert 1e-5 * dual.error * cached < np.max(miss / lengths) <= dual.error
     assert loss != "ls" or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
 
 

@@ -71,8 +71,8 @@ class ActiveSet(State):
     refinements: int = 0
 
 
-def new_active_set(rows: int, n: int, cached_rows: int) -> ActiveSet:
-    built = factor.new_factor(min(cached_rows, rows + _SPARE_COLUMNS, _MOST_COLUMNS), n)
+def new_active_set(rows: int, n: int) -> ActiveSet:
+    built = factor.new_factor(min(n, rows + _SPARE_COLUMNS, _MOST_COLUMNS), n)
     places = built.order.size
 
     def ints() -> Ints:
@@ -155,7 +155,7 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
         gains |= (inside | leaving) & (force * force > 2.0 * negligible * gram.diagonal[j])
         s.moving[count], s.violators[waiting] = column, column
         count, waiting = count + inside, waiting + leaving
-    capacity = min(s.factor.order.size, gram.owner.size)
+    capacity = s.factor.order.size
     s.movers = min(count, capacity)
     _admit(s, env, gram, waiting, min(_FIRST_ADMITTED + count // 2, _MOST_ADMITTED, capacity - count))
     gram.meter.work += 10 * node.lives + 100 * s.busies

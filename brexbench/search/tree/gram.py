@@ -15,6 +15,8 @@ from brexbench.model.design import Design
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
 _BYTES, _MOST_PARTS = 384e6, 6
 _FEWEST_ROWS = 64
+# This many absent rows take no more passes over A to compute than to do without.
+_FEW_ABSENT = 2
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
 _WHOLE = 4e9
 # From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
@@ -43,6 +45,8 @@ class Gram(State):
     ones: Floats
     everything: Ints
     weighted_column: Floats
+    scratch: Floats  # by column
+    partial: bool  # whether the rows do not all fit, so that one which is computed may not be worth its pass over A
     next_slot: int = 0
     has_singles: bool
     single: bool = False  # whether `pick` and `subtract_rows` read them
@@ -106,6 +110,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
         A=design.matrix, meter=meter, weights=weights.copy(), diagonal=diagonal, rows=rows, singles=singles,
         has_singles=has_singles, slot=slot,
         owner=owner, ones=np.ones(n), everything=np.arange(n), weighted_column=np.empty(design.rows),
+        scratch=np.zeros(n), partial=owner.size < n,
     )  # fmt: skip
 
 
@@ -117,19 +122,26 @@ def reweight(gram: Gram, design: Design, weights: Floats) -> None:
 
 
 @kernel
+def _from_data(gram: Gram, columns: Ints, x: Floats, wanted: Ints, out: Floats) -> None:
+    """out[wanted] = H[wanted, columns]·x[columns], from A itself. `out` may be x."""
+    column = gram.weighted_column
+    multiply(gram.A, columns, x, column)
+    for m in range(column.size):
+        column[m] *= gram.weights[m]
+    correlate(gram.A, wanted, column, out)
+    gram.meter.work += gram.A.values.size * wanted.size / gram.slot.size + column.size + wanted.size
+
+
+@kernel
 def _compute(gram: Gram, j: int) -> None:
-    slot, column = gram.next_slot, gram.weighted_column
+    slot = gram.next_slot
     gram.next_slot = (slot + 1) % gram.owner.size
     if gram.owner[slot] >= 0:
         gram.slot[gram.owner[slot]] = -1
     gram.owner[slot], gram.slot[j] = j, slot
-    multiply(gram.A, gram.everything[j : j + 1], gram.ones, column)
-    for m in range(column.size):
-        column[m] *= gram.weights[m]
-    correlate(gram.A, gram.everything, column, gram.rows[slot])
+    _from_data(gram, gram.everything[j : j + 1], gram.ones, gram.everything, gram.rows[slot])
     for k in range(gram.slot.size if gram.has_singles else 0):
         gram.singles[slot, k] = gram.rows[slot, k]
-    gram.meter.work += gram.A.values.size + column.size + gram.slot.size
 
 
 @view
@@ -149,6 +161,9 @@ def _pick(links: Any, columns: Ints, out: Floats, stride: int) -> None:
 @kernel
 def pick(gram: Gram, j: int, columns: Ints, out: Floats, stride: int) -> None:
     """out[::stride] = H[j, columns]."""
+    if gram.partial and gram.slot[j] < 0:
+        _from_data(gram, gram.everything[j : j + 1], gram.ones, columns, gram.scratch)
+        return _pick(gram.scratch, columns, out, stride)
     links = row(gram, j)
     if gram.single:
         _pick(gram.singles[gram.slot[j]], columns, out, stride)
@@ -192,8 +207,31 @@ def _subtract_eight(rows: Any, slots: Ints, columns: Ints, factors: Floats, out:
 
 
 @kernel
+def _subtract_at_once(gram: Gram, columns: Ints, factors: Floats, out: Floats) -> bool:
+    """If several rows are absent, subtract them all in one pass over A, and return True.
+
+    A second pass computes one of them, if they could all be kept. So a long search comes to have the rows it needs.
+    """
+    absent, last = 0, 0
+    for j in columns:
+        if gram.slot[j] < 0:
+            absent, last = absent + 1, j
+    if absent <= _FEW_ABSENT:
+        return False
+    if 2 * columns.size <= gram.owner.size:
+        _compute(gram, last)
+    for i in range(columns.size):
+        gram.scratch[columns[i]] = factors[i]
+    _from_data(gram, columns, gram.scratch, gram.everything, gram.scratch)
+    add_scaled(out, -1.0, gram.scratch)
+    return True
+
+
+@kernel
 def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: Floats) -> None:
     """out −= Σ factors_i·H[columns_i] over i < count, summed in double precision. Both lists have 7 spare entries."""
+    if gram.partial and _subtract_at_once(gram, columns[:count], factors, out):
+        return
     for i in range(count, count + -count % WIDTH):
         columns[i], factors[i] = columns[count - 1], 0.0
     for first in range(0, count, WIDTH):

@@ -177,7 +177,7 @@ class Worker:
             if len(self._bounders) >= _BOUNDERS:
                 self._bounders.clear()
             model = new_quadratic(design, self.node.x, self.shift, self.meter, self.job.threads)
-            active = new_active_set(design.rows, design.size, model.gram.owner.size)
+            active = new_active_set(design.rows, design.size)
             self._bounders[design] = Bounder(
                 model=model, env=self.env, active=active, proof=self.proof, limited=self.limited
             )
