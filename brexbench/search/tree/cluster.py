@@ -1,7 +1,7 @@
 """One tree spread over a Dask cluster.
 
 The caller keeps the open nodes. A task takes a few of the best and the incumbent, searches depth-first for a second or
-so, and returns what is still open, which rebalances the tree. Its nodes count as open until it has returned, so those
+more, and returns what is still open, which rebalances the tree. Its nodes count as open until it has returned, so those
 of a task that is lost are searched again.
 """
 
@@ -30,8 +30,12 @@ from brexbench.search.tree.relaxations import Relaxations
 from brexbench.search.tree.team import SLICE
 from brexbench.search.tree.worker import Worker
 
-# A task lasts this long once every thread has one, and less while some wait for the nodes that it will return.
-_TASK_SECONDS, _SHORT_TASK_SECONDS = 1.0, 0.1
+# A task lasts this long once every thread has one, and this share of it while some wait for the nodes it will return.
+_TASK_SECONDS, _SHORT_SHARE = 1.0, 0.1
+# Handing out a task takes up to 20 ms, so on a large cluster tasks last this long for each of its threads.
+_SECONDS_PER_THREAD = 0.03
+# What is unfinished at the time limit is lost, so a task takes at most this share of the time that is left.
+_DEADLINE_SHARE = 0.25
 # Each of the cluster's threads has a second task waiting, which hides the round trip.
 _TASKS_PER_THREAD = 2
 _MOST_NODES_IN_TASK = 64
@@ -53,6 +57,10 @@ class _Answer(NamedTuple):
     left: Frontier
     best: Fit
     work: float
+
+
+def task_seconds(threads: int) -> float:
+    return max(_TASK_SECONDS, _SECONDS_PER_THREAD * threads)
 
 
 def _packed(job: Job) -> bytes:
@@ -88,7 +96,7 @@ class Cluster:
     """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
-        self.job, self.best, self._most_nodes = job, best, most_nodes
+        self.job, self.best, self._clock, self._most_nodes = job, best, clock, most_nodes
         self._home = Worker(job, best, Relaxations(job.design, job.tuned), clock)
         self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
         self._packed: Any = None
@@ -150,7 +158,8 @@ class Cluster:
         while len(self._away) < slots and self._is_open():
             waiting = home.tree.pool.heaped + home.tree.pool.stacked
             batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
-            seconds = _TASK_SECONDS if waiting + len(self._away) >= slots else _SHORT_TASK_SECONDS
+            seconds = task_seconds(self._threads) * (1.0 if waiting + len(self._away) >= slots else _SHORT_SHARE)
+            seconds = min(seconds, max(_DEADLINE_SHARE * self._clock.remaining(), _TASK_SECONDS))
             task = _Task(self._name, self._source, batch, self.best.fit, seconds)
             try:
                 self._away[self._submit(task)] = batch
