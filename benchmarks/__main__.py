@@ -6,8 +6,10 @@ import inspect
 from threadpoolctl import threadpool_limits
 
 from benchmarks import (
+    agreement,
     bounds,
     certificates,
+    cluster,
     files,
     heuristics,
     optima,
@@ -35,6 +37,7 @@ PARTS = {
     "long": scale.full_limit,
     "real": real_data.run,
     "bounds": bounds.run,
+    "agreement": agreement.run,
     "tables": subsets.tables,
     "planted": subsets.planted,
     "rows": subsets.tall,
@@ -43,6 +46,7 @@ PARTS = {
     "okridge": subset_peers.okridge,
     "release": release.run,
     "threads": overheads.threads,
+    "cluster": cluster.run,
     "traces": overheads.traces,
     "work": work.ratio,
     "depth": work.depth,

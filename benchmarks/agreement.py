@@ -1,0 +1,48 @@
+"""`select`, `exact` and `swap` against enumeration with SciPy, on small tables with every option of a Problem."""
+
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from benchmarks.common import show
+from brexbench import Problem, select, solve
+from tests.subsets import least_losses, table
+
+# SciPy's fits are accurate to about the first share. A certificate allows the second, with room for that error.
+_ACCURACY, _AGREE = 1e-9, 2e-6
+
+
+def _checks(seed: int, loss: str) -> dict[str, bool]:
+    A, y, settings = table(seed, loss)
+    least, rows = least_losses(A, y, loss, settings)
+    sizes, criterion = np.arange(least.size), ("aic", "bic")[seed % 2]
+    price = 2.0 if criterion == "aic" else np.log(rows)
+    score = np.min((rows * np.log(2 * least / rows) if loss == "ls" else 2 * least) + price * sizes)
+    chosen, problem, j0 = (
+        select(A, y, loss, criterion, **settings),
+        Problem(A, y, loss, 1.0, **settings),
+        min(least + sizes),
+    )
+    cold, proved = solve(problem, "exact", local_search=False), chosen.sizes[chosen.sizes.proved]
+    false = (chosen.lower_bound or -np.inf) > score + rows * _ACCURACY or cold.lower_bound > j0 * (1 + _ACCURACY)
+    return {
+        "select proves the score": chosen.status == "optimal" and abs(chosen.score - score) < 1e-5,
+        "exact proves J0, from the empty model": cold.status == "optimal" and abs(cold.j0 / j0 - 1) < _AGREE,
+        "swap finds J0": solve(problem).j0 <= j0 * (1 + _AGREE),
+        "wrong proved sizes": not np.allclose(proved.loss, least[proved["size"]], rtol=_AGREE, atol=0),
+        "false bounds": false,
+    }
+
+
+def run(count: int = 3000, first: int = 1000) -> None:
+    """Two problems in three are least squares, which is the quickest to enumerate."""
+    tallies = {loss: Counter[str]() for loss in ("ls", "logistic", "kl")}
+    for seed in range(first, first + count):
+        loss = ("ls", "ls", "logistic", "ls", "ls", "kl")[seed // 2 % 6]
+        with warnings.catch_warnings(action="ignore"):
+            checks = _checks(seed, loss)
+        tallies[loss].update({"problems": 1} | {name: int(outcome) for name, outcome in checks.items()})
+        if list(checks.values()) != [True, True, True, False, False]:
+            print(f"seed {seed}, {loss}: {checks}")
+    show("Agreement with enumeration", [{"loss": loss, **tally} for loss, tally in tallies.items()])
