@@ -1,14 +1,13 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 OUT ?= results
-TIME_LIMIT ?= 15
+TIME_LIMIT ?= 10
 BIN := .venv/bin
 
 CERTIFIABLE := ls_k10 lr_k7
 HARD := ls_k25 lr_k25 ls_k25_ridge
 EXTRA := narrow_box nnls poisson
 REFERENCE := build/reference
-ALL_SOLVERS := $(addprefix --solver ,iht fbs irl1 bnb swap exact)
 
 .PHONY: install figures test floors lint bench reference
 
@@ -53,9 +52,13 @@ bench: .venv/.with-bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
 # The committed reference run. Its stored runs stay in build/, apart from anyone's own.
+# At k = 25, bnb gets the time in which it does the work of 30 minutes of El0ps.
 reference: .venv/.base
-	$(BIN)/brexbench run $(CERTIFIABLE) $(ALL_SOLVERS) --time-limit 1800 --out $(REFERENCE)
-	$(BIN)/brexbench run $(HARD) $(ALL_SOLVERS) --time-limit 60 --out $(REFERENCE)
+	$(BIN)/brexbench run $(CERTIFIABLE) --add-solver swap --add-solver exact --out $(REFERENCE)
+	for config in $(HARD); do \
+		limit=$$($(BIN)/python -c "from brexbench.report import equal_work; print(equal_work.time_limit('$$config'))") && \
+		$(BIN)/brexbench run $$config --add-solver swap --time-limit $$limit --out $(REFERENCE) || exit; \
+	done
 	$(BIN)/brexbench run $(EXTRA) --out $(REFERENCE)
 	$(BIN)/brexbench figures --out $(REFERENCE)
 	$(BIN)/brexbench report --out $(REFERENCE)

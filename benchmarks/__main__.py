@@ -30,7 +30,6 @@ PARTS = {
     "heuristics": heuristics.quality,
     "ls": certificates.least_squares,
     "logistic": certificates.logistic,
-    "gaps": certificates.gaps,
     "structure": certificates.structure,
     "scale": scale.width,
     "limits": scale.limits,
@@ -54,8 +53,8 @@ PARTS = {
     "start": files.start,
     "optima": optima.run,
 }
-# It rewrites a table of the package, so it runs only when it is named.
-ON_REQUEST = ("optima",)
+# These run only when they are named: one rewrites a table of the package, and one takes half an hour.
+ON_REQUEST = ("optima", "long")
 GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 
@@ -86,7 +85,7 @@ if __name__ == "__main__":
         epilog="\n  ".join(["The parts, with their settings' defaults:", *usages, *groups]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all but optima")
+    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all but optima and long")
     try:
         parts = _chosen(parser.parse_args().words or [part for part in PARTS if part not in ON_REQUEST])
     except ValueError as error:

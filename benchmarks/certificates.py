@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.common import instance, numbers, show, speed_ups
 from brexbench import Problem, Result, solve
 
-_LIMIT, _L0BNB_LIMIT = 1800.0, 10.0
+_LIMIT, _L0BNB_LIMIT = 1800.0, 3.0
 
 
 def _side_by_side(
@@ -54,19 +54,6 @@ def least_squares(instances: str = "0-19") -> None:
 def logistic(instances: str = "0,3,4") -> None:
     limits = dict.fromkeys(("el0ps", "bnb", "exact"), _LIMIT)
     _against_el0ps(f"lr_k7 {instances}", _side_by_side("lr_k7", numbers(instances), limits))
-
-
-def gaps(instances: str = "0-1", limit: float = 60.0) -> None:
-    rows = []
-    for config in ("ls_k25", "ls_k25_ridge", "lr_k25"):
-        results = _side_by_side(config, numbers(instances), {"el0ps": limit, "exact": limit})
-        for index, peer, ours in zip(numbers(instances), results["el0ps"], results["exact"], strict=True):
-            assert peer.gap is not None and ours.gap is not None
-            rows.append({
-                "instance": f"{config} {index}", "El0ps gap (%)": 100 * peer.gap, "exact gap (%)": 100 * ours.gap,
-                "ratio": ours.gap / peer.gap, "El0ps bound": peer.lower_bound, "exact bound": ours.lower_bound,
-            })  # fmt: skip
-    show(f"Gap after {limit:g} s", rows)
 
 
 def structure() -> None:
