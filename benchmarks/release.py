@@ -11,9 +11,9 @@ Cases = dict[str, tuple[str, dict[str, Any], tuple[int, ...]]]
 EASY_CASES: Cases = {config: (config, {}, tuple(range(20))) for config in ("ls_k10", "lr_k7")}
 # Instances of seed 0 that the last release takes 5 to 200 s to certify. The search was tuned on those of seed 1000.
 HARD_CASES: Cases = {
-    "ls_k16": ("ls_k10", {"k": 16, "alpha": 0.015}, (0, 1, 2, 3)),
-    "ls_k18_ridge": ("ls_k10", {"k": 18, "alpha": 0.013, "lambda2": 2}, (0, 1, 2, 3)),
-    "lr_k10": ("lr_k7", {"k": 10, "alpha": 0.023}, (0, 1, 2, 3)),
+    "ls_k16": ("ls_k10", {"k": 16, "alpha": 0.01}, (4, 5, 6, 7)),
+    "ls_k18_ridge": ("ls_k10", {"k": 18, "alpha": 0.009, "lambda2": 2}, (3, 4, 5, 6)),
+    "lr_k10": ("lr_k7", {"k": 10, "alpha": 0.023}, (0, 3, 4, 5)),
 }
 
 
