@@ -48,8 +48,8 @@ def timed_solve(arguments: tuple[Any, ...], solver: str, limit: float) -> Timed:
     """Solve `Problem(*arguments)` with this process's brexbench, once its kernels are loaded."""
     from brexbench import Problem, solve
 
-    A, *others = arguments
-    solve(Problem(A[:, :5], *others), solver, limit)
+    A, *others, lower, upper = arguments
+    solve(Problem(A[:, :5], *others, lower[:5], upper[:5]), solver, limit)
     problem, start = Problem(*arguments), time.process_time()
     result = solve(problem, solver, limit)
     seconds = time.process_time() - start
