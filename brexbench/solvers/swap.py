@@ -14,7 +14,7 @@ from brexbench.search.local.walk import SPELL, Tally
 from brexbench.search.result import Result
 
 # By default, restarts end after this many, or once so many have led straight back to the best support.
-_RESTARTS, _RETURNS = 80, 35
+_RESTARTS, _RETURNS = 250, 35
 # They also end once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
 _EFFORT = 1e7
 # With a time limit, they end after this many that met no new support: a small problem has nothing left to visit.
