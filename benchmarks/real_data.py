@@ -16,7 +16,7 @@ def _search(problem: Problem, known: float, seed: int) -> tuple[float, float]:
     return result.j0, result.seconds
 
 
-def run(seeds: str = "0-9", limit: float = 20.0) -> None:
+def run(seeds: str = "0-9", limit: float = 15.0) -> None:
     rows = []
     for name, loss, alpha, lambda2, bound, known in _SETS:
         if (path := data_file(f"{name}.npz")) is None:

@@ -13,7 +13,7 @@ EASY_CASES: Cases = {config: (config, {}, tuple(range(20))) for config in ("ls_k
 HARD_CASES: Cases = {
     "ls_k16": ("ls_k10", {"k": 16, "alpha": 0.01}, (4, 5, 6, 7)),
     "ls_k18_ridge": ("ls_k10", {"k": 18, "alpha": 0.009, "lambda2": 2}, (3, 4, 5, 6)),
-    "lr_k10": ("lr_k7", {"k": 10, "alpha": 0.023}, (0, 3, 4, 5)),
+    "lr_k10": ("lr_k7", {"k": 10, "alpha": 0.02}, (0, 3, 4, 5)),
 }
 
 

@@ -76,7 +76,7 @@ def hitters() -> None:
                       "select (s)": ours}])  # fmt: skip
 
 
-def leaps(first: int = 34, step: int = 2, rho: float = 0.0, seeds: str = "0", limit: float = 60.0) -> None:
+def leaps(first: int = 32, step: int = 2, rho: float = 0.0, seeds: str = "0", limit: float = 60.0) -> None:
     """From `first` columns up, until leaps runs out of time. It always proves every size, so we are timed both ways."""
     if not _has_leaps():
         return
