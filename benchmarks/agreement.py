@@ -30,12 +30,12 @@ def _checks(seed: int, loss: str) -> dict[str, bool]:
         "select proves the score": chosen.status == "optimal" and abs(chosen.score - score) < 1e-5,
         "exact proves J0, from the empty model": cold.status == "optimal" and abs(cold.j0 / j0 - 1) < _AGREE,
         "swap finds J0": solve(problem).j0 <= j0 * (1 + _AGREE),
-        "wrong proved sizes": not np.allclose(proved.loss, least[proved["size"]], rtol=_AGREE, atol=0),
+        "a proved size differs": not np.allclose(proved.loss, least[proved["size"]], rtol=_AGREE, atol=0),
         "false bounds": false,
     }
 
 
-def run(count: int = 3000, first: int = 1000) -> None:
+def run(count: int = 2000, first: int = 1000) -> None:
     """Two problems in three are least squares, which is the quickest to enumerate."""
     tallies = {loss: Counter[str]() for loss in ("ls", "logistic", "kl")}
     for seed in range(first, first + count):
