@@ -96,7 +96,7 @@ class Cluster:
     """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
-        self.job, self.best, self._clock, self._most_nodes = job, best, clock, most_nodes
+        self.job, self.best, self._most_nodes = job, best, most_nodes
         self._home = Worker(job, best, Relaxations(job.design, job.tuned), clock)
         self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
         self._packed: Any = None
@@ -159,7 +159,7 @@ class Cluster:
             waiting = home.tree.pool.heaped + home.tree.pool.stacked
             batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
             seconds = task_seconds(self._threads) * (1.0 if waiting + len(self._away) >= slots else _SHORT_SHARE)
-            seconds = min(seconds, max(_DEADLINE_SHARE * self._clock.remaining(), _TASK_SECONDS))
+            seconds = min(seconds, max(_DEADLINE_SHARE * home.clock.remaining(), _TASK_SECONDS))
             task = _Task(self._name, self._source, batch, self.best.fit, seconds)
             try:
                 self._away[self._submit(task)] = batch
