@@ -13,11 +13,9 @@ from threadpoolctl import ThreadpoolController
 from brexbench.errors import InputError
 from brexbench.model import checks, separation
 from brexbench.model.brex import BRex
-from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback, Clock
 from brexbench.search.local import sweep
-from brexbench.search.local.fit import fit_point
 from brexbench.search.result import GAP, STATUSES, Progress, Result
 from brexbench.solvers import registry
 
@@ -34,8 +32,6 @@ def _exercise(name: str) -> None:
     if hasattr(module, "warm_up"):
         module.warm_up(problem, options)
     module.solve(problem, Clock(), options)
-    if name in ("swap", "exact", "bnb"):  # dependent columns take another path through the fit
-        fit_point(Design(Problem(np.ones((2, 2)), [0.0, 1.0], lambda0=1.0)), np.ones(2), Clock())
 
 
 @cache

@@ -10,6 +10,7 @@ from brexbench.model.problem import Problem
 from brexbench.schema import Settings, Whole
 from brexbench.search.clock import Clock
 from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.local.restarts import warm_up as warm_up
 from brexbench.search.local.walk import SPELL, Tally
 from brexbench.search.result import Result
 

@@ -1,5 +1,6 @@
 """Iterated local search on a whole design. The walk itself runs on a smaller copy, where there is one."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import brex, checks
 from brexbench.model.design import Design
+from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
 from brexbench.search.local.fit import Fit, evaluated, fit_point
@@ -23,6 +25,16 @@ _WIDE, _WORKING = 6000, 2000
 _RENEWAL = 40
 # The share of a renewed choice that is drawn at random, so that a stalled search meets every column in the end.
 _DRAWN = 0.25
+
+
+def warm_up(*_: object) -> None:
+    """Compile or load the fit for dependent columns, which an ordinary problem does not reach."""
+    _exercise()
+
+
+@cache
+def _exercise() -> None:
+    fit_point(Design(Problem(np.ones((2, 2)), [0.0, 1.0], lambda0=1.0)), np.ones(2), Clock())
 
 
 class LocalSearch:

@@ -15,6 +15,7 @@ from brexbench.model.problem import Problem
 from brexbench.schema import Count, Positive, Settings, Whole
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal, priced
+from brexbench.search.local import restarts
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.result import Result
@@ -67,6 +68,7 @@ def warm_up(*_: object) -> None:
 
 @cache
 def _exercise() -> None:
+    restarts.warm_up()
     design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
     first = incumbent(design, None, Clock())
     job = new_job(design, priced(design.lambda0, design.most), first, Options(memory_mb=0.1), tuned=True)
