@@ -97,15 +97,27 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
     return other
 
 
-def _first_dependent(H: Floats) -> tuple[int, Floats] | None:
-    """The first column that the earlier ones nearly span, and the size of each one's part in it, itself included."""
+def _first_dependent(H: Floats) -> tuple[Ints, Floats] | None:
+    """The columns of the first near dependence, and the size of each one's part in it. The others span the last."""
     root = np.sqrt(H.diagonal()) + 1e-150
     H = H / root / root[:, None]
     factor, failed = lapack.dpotrf(H - _WEAK * np.eye(len(H)), lower=True)
     if not failed:
         return None
     n = failed - 1
-    return n, np.append(np.abs(np.linalg.solve(H[:n, :n], H[:n, n])), 1.0)
+    parts = np.append(np.abs(np.linalg.solve(H[:n, :n], H[:n, n])), 1.0)
+    members = np.append(np.flatnonzero(parts[:n] > _PART * parts.max()), n)
+    return members, parts[members]
+
+
+def _relation(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.Relation] | None:
+    """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
+    if design.intercept and design.features not in members:
+        members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
+    if members.size > _MOST_IN_RELATION:
+        return None
+    relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], rows)
+    return members[relation.members], relation
 
 
 def least_loss(design: Design) -> float:
@@ -119,14 +131,11 @@ def least_loss(design: Design) -> float:
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     while (weak := _first_dependent(gram.block(design, columns))) is not None:
-        last, parts = weak
-        members = columns[: last + 1][(parts > _PART * parts.max()) | (columns[: last + 1] == design.features)]
-        if members.size > _MOST_IN_RELATION or members[-1] != columns[last]:
+        members = columns[weak[0]]
+        related = _relation(design, members, np.ones(design.rows, bool))
+        if related is None or related[1].remainder.any():
             return 0.0
-        relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], np.ones(design.rows, bool))
-        if relation.remainder.any():
-            return 0.0
-        columns = np.delete(columns, last)
+        columns = columns[columns != members[-1]]
     shift, lengths = np.zeros(design.size), rounding.lengths(design)[columns]
     if (found := diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))) is None:
         return 0.0
@@ -233,33 +242,31 @@ class Relaxations:
         if weak is None:
             undecided = loose[marks[loose] != NONZERO]
             return int(undecided[0]) if undecided.size else Verdict.HOPELESS
-        last, parts = weak
-        taking_part = parts > _PART * parts.max()
-        members = moving[: last + 1][taking_part]
+        members, parts = moving[weak[0]], weak[1]
         if (undecided := marks[members] != NONZERO).any():
             if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:
-                self._dependences.append(members[np.argsort(-parts[taking_part], kind="stable")].tolist())
-            return int(members[np.argmax(parts[taking_part] * undecided)])
+                self._dependences.append(members[np.argsort(-parts, kind="stable")].tolist())
+            return int(members[np.argmax(parts * undecided)])
         changed = self._resolve(design, members, rows)
         return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
 
     def _resolve(self, design: Design, members: Ints, rows: Any) -> Design | Verdict:
         """Deal with NONZERO columns that are nearly dependent on these rows."""
-        if design.intercept and design.features not in members:
-            members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
-        if members.size > _MOST_IN_RELATION or len(design.replaced) >= _MOST_IN_RELATION or not rows.any():
+        if len(design.replaced) >= _MOST_IN_RELATION or not rows.any():
             return Verdict.HOPELESS
 
         def compute() -> Design | Verdict:
-            relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], rows)
-            involved, zero = members[relation.members], relation.remainder == 0
+            if (related := _relation(design, members, rows)) is None:
+                return Verdict.HOPELESS
+            involved, relation = related
+            zero = relation.remainder == 0
             if zero.all() and design.rows == self.design.rows and not design.replaced.keys() & set(involved.tolist()):
                 paid, terms = design.paid[involved], self.design.terms
                 ends = np.abs([terms.lower[involved], terms.upper[involved]])
                 # Moving along the relation changes no loss, and only a paid column that reaches 0 can stop it.
                 if paid.any() and (np.isinf(ends) | ((ends == 0) & paid)).all():
                     return Verdict.REDUNDANT
-            if np.count_nonzero(relation.members) == 1 and not zero[rows].all():
+            if involved.size == 1 and not zero[rows].all():
                 return Verdict.HOPELESS
             # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
             kept = zero if zero[rows].all() else np.ones(design.rows, bool)
