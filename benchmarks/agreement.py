@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import show
 from brexbench import Problem, select, solve
-from tests.subsets import least_losses, table
+from tests.subsets import least_losses, lowest_score, table
 
 # SciPy's fits are accurate to about the first share. A certificate allows the second, with room for that error.
 _ACCURACY, _AGREE = 1e-9, 2e-6
@@ -16,22 +16,17 @@ _ACCURACY, _AGREE = 1e-9, 2e-6
 def _checks(seed: int, loss: str) -> dict[str, bool]:
     A, y, settings = table(seed, loss)
     least, rows = least_losses(A, y, loss, settings)
-    sizes, criterion = np.arange(least.size), ("aic", "bic")[seed % 2]
-    price = 2.0 if criterion == "aic" else np.log(rows)
-    score = np.min((rows * np.log(2 * least / rows) if loss == "ls" else 2 * least) + price * sizes)
-    chosen, problem, j0 = (
-        select(A, y, loss, criterion, **settings),
-        Problem(A, y, loss, 1.0, **settings),
-        min(least + sizes),
-    )
+    criterion = ("aic", "bic")[seed % 2]
+    score, j0 = lowest_score(least, rows, loss, criterion), min(least + np.arange(least.size))
+    chosen, problem = select(A, y, loss, criterion, **settings), Problem(A, y, loss, 1.0, **settings)
     cold, proved = solve(problem, "exact", local_search=False), chosen.sizes[chosen.sizes.proved]
     false = (chosen.lower_bound or -np.inf) > score + rows * _ACCURACY or cold.lower_bound > j0 * (1 + _ACCURACY)
     return {
         "select proves the score": chosen.status == "optimal" and abs(chosen.score - score) < 1e-5,
         "exact proves J0, from the empty model": cold.status == "optimal" and abs(cold.j0 / j0 - 1) < _AGREE,
         "swap finds J0": solve(problem).j0 <= j0 * (1 + _AGREE),
-        "a proved size differs": not np.allclose(proved.loss, least[proved["size"]], rtol=_AGREE, atol=0),
-        "false bounds": false,
+        "the proved sizes agree": np.allclose(proved.loss, least[proved["size"]], rtol=_AGREE, atol=0),
+        "every bound holds": not false,
     }
 
 
@@ -43,6 +38,6 @@ def run(count: int = 2000, first: int = 1000) -> None:
         with warnings.catch_warnings(action="ignore"):
             checks = _checks(seed, loss)
         tallies[loss].update({"problems": 1} | {name: int(outcome) for name, outcome in checks.items()})
-        if list(checks.values()) != [True, True, True, False, False]:
-            print(f"seed {seed}, {loss}: {checks}")
+        if missed := [name for name, passed in checks.items() if not passed]:
+            print(f"seed {seed}, {loss}, missed: {'; '.join(missed)}")
     show("Agreement with enumeration", [{"loss": loss, **tally} for loss, tally in tallies.items()])

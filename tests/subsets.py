@@ -52,3 +52,9 @@ def least_losses(A, y, loss, settings):
         for size in range((len(free) if most is None else most) + 1)
     ]
     return np.minimum.accumulate(least), copies.size
+
+
+def lowest_score(least, rows, loss, criterion):
+    """AIC or BIC by its definition, from what `least_losses` gives."""
+    fit = rows * np.log(2 * least / rows) if loss == "ls" else 2 * least
+    return np.min(fit + {"aic": 2, "bic": np.log(rows)}[criterion] * np.arange(least.size))

@@ -8,7 +8,7 @@ import pytest
 from brexbench import InputError, Problem, path, select, solve
 from brexbench.selection import crossval
 from tests.conftest import SHARED
-from tests.subsets import least_losses, table
+from tests.subsets import least_losses, lowest_score, table
 
 # The least residual sums of squares of Hitters at sizes 1 to 19, from R's leaps.
 LEAPS = [
@@ -37,9 +37,9 @@ def test_criteria_sizes_and_solvers_agree_with_enumeration(loss, seed):
     A, y, settings = table(seed, loss)
     least, rows = least_losses(A, y, loss, settings)
     sizes = np.arange(least.size)
-    for criterion, price in (("aic", 2), ("bic", np.log(rows))):
+    for criterion in ("aic", "bic"):
         chosen = select(A, y, loss, criterion, **settings)
-        lowest = np.min((rows * np.log(2 * least / rows) if loss == "ls" else 2 * least) + price * sizes)
+        lowest = lowest_score(least, rows, loss, criterion)
         assert chosen.status == "optimal" and chosen.score == pytest.approx(lowest, abs=1e-5)
         assert chosen.lower_bound <= lowest + 1e-9
         proved = chosen.sizes[chosen.sizes.proved]
