@@ -66,5 +66,7 @@ def parse_plain(cells: Iterable[str], decimal: str) -> list[float]:
 
 def possible_marks(cell: str) -> str:
     """The decimal marks with which the cell is a number. Those who write $1,234 or £1,234 mean thousands."""
+    if "." in cell and cell[-4:-3] != "." and _POINT.fullmatch(cell):
+        return "."  # a point sets thousands apart only before three digits
     marks = "".join(mark for mark in ".," if parse(cell, mark) is not None)
     return "." if len(marks) == 2 and "," in cell and cell.lstrip("-(").startswith(("$", "£", "¥")) else marks
