@@ -4,6 +4,8 @@ import json
 import os
 import signal
 import sys
+from collections import defaultdict
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -130,8 +132,8 @@ def called(function, problem, monkeypatch, mentions=()):
 
 
 def test_reported_points_are_scored_by_the_runner(monkeypatch):
-    problem, ticks = Problem(np.eye(2), [3.0, 4.0], lambda0=1.0), iter(range(1, 10**6))
-    monkeypatch.setattr(Clock, "elapsed", lambda clock: next(ticks) / 1000)
+    problem, ticks = Problem(np.eye(2), [3.0, 4.0], lambda0=1.0), defaultdict(lambda: count(1))
+    monkeypatch.setattr(Clock, "elapsed", lambda clock: next(ticks[clock]) / 1000)
 
     def stepwise(problem, time_limit, callback=None):
         x = np.zeros(2)
