@@ -12,6 +12,10 @@ from brexbench.search.result import Progress
 Callback = Callable[[Progress], object]
 # A trace is thinned whenever it reaches this length.
 TRACE_POINTS = 200
+# Thinning keeps up to this many points that changed J0, and as many others, which leaves room for 50 new ones.
+_KEPT = 74
+# Thinning first tries this many steps for each doubling of the time, so steps of about 1%.
+_FINEST = 64
 # The callback hears of every point, and at least this often in seconds while nothing changes.
 _HEARTBEAT = 0.1
 
@@ -114,8 +118,22 @@ def interruptible(clock: Clock) -> Iterator[None]:
 
 
 def _thinned(points: list[Progress]) -> list[Progress]:
-    """The first point, and the last in each of some equal steps of log time, which is how traces are drawn."""
-    first, last = (math.log(max(point.seconds, 1e-6)) for point in (points[0], points[-1]))
-    width = (last - first) / (TRACE_POINTS // 2) or 1.0
-    by_step = {int((math.log(max(point.seconds, 1e-6)) - first) / width): point for point in points[1:]}
-    return [points[0], *list(by_step.values())[-(TRACE_POINTS // 2 + 1) :]]
+    """The first point, the changes of J0 and the other points. Each kind has its own room, as changes are often few."""
+    later = range(1, len(points))
+    changes = [i for i in later if points[i].j0 != points[i - 1].j0]
+    others = [i for i in later if points[i].j0 == points[i - 1].j0]
+    return [points[i] for i in sorted([0, *_spread(points, changes), *_spread(points, others)])]
+
+
+def _spread(points: list[Progress], places: list[int]) -> list[int]:
+    """All places if there is room, or else the last in each step of log time, which is how traces are drawn.
+
+    The steps are fixed in time and merge in pairs. Steps that moved with the newest point would drop, at each
+    thinning, the point that the one before had kept.
+    """
+    steps = {i: math.floor(_FINEST * math.log2(max(points[i].seconds, 1e-6))) for i in places}
+    merged = 1
+    while len(places) > _KEPT:
+        places = list({steps[i] // merged: i for i in places}.values())
+        merged *= 2
+    return places
