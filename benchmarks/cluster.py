@@ -14,10 +14,12 @@ from brexbench.report import optima
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local.fit import fit_point
-from brexbench.search.tree import cluster, pool, search
+from brexbench.search.tree import search
+from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent
-from brexbench.search.tree.relaxations import Relaxations
-from brexbench.search.tree.team import SLICE
+from brexbench.search.tree.nodes import pool
+from brexbench.search.tree.parallel import cluster
+from brexbench.search.tree.parallel.team import SLICE
 from brexbench.search.tree.worker import Worker
 
 _DAY, _YEAR = 86_400.0, 365 * 86_400.0

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from brexbench import InputError, Problem, solve
-from brexbench.search.tree import gram
+from brexbench.search.tree.relax import gram
 from tests.oracles import enumerate_minimum, small_problem
 
 LOSSES = ("ls", "logistic", "kl")

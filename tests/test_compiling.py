@@ -21,12 +21,12 @@ def python(code, **environment):
 
 @pytest.mark.parametrize(
     ("edited", "stale"),
-    [("search/tree/node.py", True), ("model/design.py", True), ("kernels/state.py", True), ("report/page.py", False)],
+    [("search/tree/nodes/node.py", True), ("model/design.py", True), ("kernels/state.py", True), ("report/page.py", False)],
 )
 def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp_path, monkeypatch):
     def digest():
         jit._read.cache_clear()
-        return jit.source_digest("brexbench.search.tree.loop")
+        return jit.source_digest("brexbench.search.tree.nodes.loop")
 
     monkeypatch.setattr(jit, "_PACKAGE", shutil.copytree(PACKAGE, tmp_path / "brexbench"))
     before = digest()

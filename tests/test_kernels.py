@@ -13,7 +13,7 @@ from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit, fit_point
 from brexbench.search.local.moves import Move, Neighbourhood, apply
-from brexbench.search.tree import rounding
+from brexbench.search.tree.bounds import rounding
 from tests.conftest import paper_problem
 from tests.oracles import best_on, small_problem, smooth
 

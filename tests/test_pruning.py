@@ -11,9 +11,12 @@ import pytest
 from benchmarks import awkward, bounds, enumeration
 from brexbench import Problem, solve
 from brexbench.model.design import design_of
-from brexbench.search.tree import gram, quadratic, rounding, team, worker
+from brexbench.search.tree import worker
+from brexbench.search.tree.bounds import rounding
+from brexbench.search.tree.bounds.relaxations import least_loss
 from brexbench.search.tree.job import CutOff, watching
-from brexbench.search.tree.relaxations import least_loss
+from brexbench.search.tree.parallel import team
+from brexbench.search.tree.relax import gram, quadratic
 from brexbench.search.tree.scout import Scout
 from tests.conftest import paper_problem
 from tests.oracles import enumerate_minimum, small_problem

@@ -13,8 +13,9 @@ import pytest
 from scipy import sparse
 
 from brexbench import InputError, Problem, solve
-from brexbench.search.tree import cluster, team, worker
+from brexbench.search.tree import worker
 from brexbench.search.tree.job import watching
+from brexbench.search.tree.parallel import cluster, team
 from tests.oracles import enumerate_minimum, small_problem
 
 COLD = {"solver": "exact", "local_search": False}

@@ -12,8 +12,8 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit
-from brexbench.search.tree.node import FREE, NONZERO, ZERO
-from brexbench.search.tree.relaxations import unbounded
+from brexbench.search.tree.bounds.relaxations import unbounded
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
 
 
 class CutOff(AssertionError):

@@ -19,13 +19,13 @@ from brexbench.search.local import restarts
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.result import Result
-from brexbench.search.tree import rounding
-from brexbench.search.tree.checkpoint import Checkpoint, Saved, signals_deferred
-from brexbench.search.tree.cluster import Cluster
+from brexbench.search.tree.bounds import rounding
+from brexbench.search.tree.bounds.relaxations import Relaxations, unbounded
 from brexbench.search.tree.job import Incumbent, Job, current_watch
-from brexbench.search.tree.relaxations import Relaxations, unbounded
+from brexbench.search.tree.nodes.checkpoint import Checkpoint, Saved, signals_deferred
+from brexbench.search.tree.parallel.cluster import Cluster
+from brexbench.search.tree.parallel.team import Team
 from brexbench.search.tree.scout import Scout
-from brexbench.search.tree.team import Team
 from brexbench.search.tree.worker import Worker
 
 # With no bound but the count of columns, a search fits every small support. Past this many it is not begun, and the

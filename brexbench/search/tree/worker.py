@@ -9,18 +9,20 @@ from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit, fit
-from brexbench.search.tree import boxes, certificate, gram, loop, polish, pool, rounding
-from brexbench.search.tree.active_set import new_active_set
-from brexbench.search.tree.bounding import Bounder
-from brexbench.search.tree.branching import new_brancher
-from brexbench.search.tree.certificate import Certificate
-from brexbench.search.tree.envelope import Envelope
+from brexbench.search.tree.bounds import boxes, certificate, rounding
+from brexbench.search.tree.bounds.certificate import Certificate
+from brexbench.search.tree.bounds.relaxations import NO_RELAXATION, Relaxation, Relaxations, Verdict, least_loss
 from brexbench.search.tree.job import CutOff, Incumbent, Job
-from brexbench.search.tree.loop import Event, Phase, Tree
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, by_column, empty_node
-from brexbench.search.tree.pool import Batch, Frontier
-from brexbench.search.tree.quadratic import new_quadratic
-from brexbench.search.tree.relaxations import NO_RELAXATION, Relaxation, Relaxations, Verdict, least_loss
+from brexbench.search.tree.nodes import loop, pool
+from brexbench.search.tree.nodes.branching import new_brancher
+from brexbench.search.tree.nodes.loop import Event, Phase, Tree
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, by_column, empty_node
+from brexbench.search.tree.nodes.pool import Batch, Frontier
+from brexbench.search.tree.relax import gram, polish
+from brexbench.search.tree.relax.active_set import new_active_set
+from brexbench.search.tree.relax.bounding import Bounder
+from brexbench.search.tree.relax.envelope import Envelope
+from brexbench.search.tree.relax.quadratic import new_quadratic
 
 # The work of a trip to Python, and of setting up a fit there. Each row of a fit costs (columns + _FIT_COLUMNS)² more,
 # and that for about _NEWTON_STEPS steps if the loss is not quadratic.

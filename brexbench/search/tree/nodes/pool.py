@@ -11,7 +11,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, ZERO, Node, place
+from brexbench.search.tree.nodes.node import FREE, ZERO, Node, place
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 _LENGTH, _PRICE, _RELAXATION, HEADER = range(4)

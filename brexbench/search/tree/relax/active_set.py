@@ -10,11 +10,11 @@ from brexbench.kernels import panels
 from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.lanes import WIDTH, load, store
 from brexbench.kernels.state import State, view
-from brexbench.search.tree import factor
-from brexbench.search.tree.envelope import PREPAID, Envelope, Groups, stretch
-from brexbench.search.tree.factor import Factor
-from brexbench.search.tree.gram import Gram, pick
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, live
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, live
+from brexbench.search.tree.relax import factor
+from brexbench.search.tree.relax.envelope import PREPAID, Envelope, Groups, stretch
+from brexbench.search.tree.relax.factor import Factor
+from brexbench.search.tree.relax.gram import Gram, pick
 
 # A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the WHOLE box.
 LINEAR, CURVED, WHOLE = 1, 2, 3

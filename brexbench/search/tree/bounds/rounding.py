@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 from brexbench.kernels.jit import Floats, entry, kernel
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.search.tree.quadratic import Quadratic
+from brexbench.search.tree.relax.quadratic import Quadratic
 
 # Twice the largest relative error of one operation.
 EPSILON = 2.0**-52

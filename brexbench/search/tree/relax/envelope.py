@@ -12,7 +12,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
 
 # θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
 _RAMP = 0.02

@@ -17,7 +17,7 @@ from brexbench import files
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
 from brexbench.search.tree.job import Job
-from brexbench.search.tree.pool import Batch, Frontier
+from brexbench.search.tree.nodes.pool import Batch, Frontier
 
 FORMAT, VERSION = "brexbench checkpoint", 1
 # A λ0 that comes from alpha may differ in its last digits on another machine. Goals this close are the same, and the

@@ -9,10 +9,10 @@ import threading
 from dataclasses import dataclass, field
 
 from brexbench.search.clock import Clock
-from brexbench.search.tree import pool
+from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent, Job
-from brexbench.search.tree.pool import Batch, Frontier
-from brexbench.search.tree.relaxations import Relaxations
+from brexbench.search.tree.nodes import pool
+from brexbench.search.tree.nodes.pool import Batch, Frontier
 from brexbench.search.tree.worker import Worker
 
 # Multiplications between two looks at the clock and at the other workers; fewer while one of those has nothing to do.

@@ -13,13 +13,13 @@ from brexbench.kernels.matrix import multiply
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy, dot
 from brexbench.model import losses
-from brexbench.search.tree import certificate, rounding
-from brexbench.search.tree.active_set import ActiveSet, busy, descend, survey
-from brexbench.search.tree.certificate import Certificate
-from brexbench.search.tree.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
-from brexbench.search.tree.node import Node, live
-from brexbench.search.tree.quadratic import Quadratic, follow, outdate, refresh, update
-from brexbench.search.tree.rounding import Dual
+from brexbench.search.tree.bounds import certificate, rounding
+from brexbench.search.tree.bounds.certificate import Certificate
+from brexbench.search.tree.bounds.rounding import Dual
+from brexbench.search.tree.nodes.node import Node, live
+from brexbench.search.tree.relax.active_set import ActiveSet, busy, descend, survey
+from brexbench.search.tree.relax.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
+from brexbench.search.tree.relax.quadratic import Quadratic, follow, outdate, refresh, update
 
 # Limits for a node whose solve does not converge. It is then split with the bound that it has.
 _MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS = 120, 2000, 40

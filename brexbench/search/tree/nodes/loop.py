@@ -6,13 +6,15 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree import bounding, certificate, pool
-from brexbench.search.tree.bounding import NEAR, Bounder, Outcome
-from brexbench.search.tree.branching import Brancher, choose_group, choose_variable
-from brexbench.search.tree.certificate import Certificate, Fault
-from brexbench.search.tree.envelope import Envelope, fill
-from brexbench.search.tree.node import NONZERO, ZERO, Node, held, item_of, live, mark_item, place, release
-from brexbench.search.tree.pool import Pool
+from brexbench.search.tree.bounds import certificate
+from brexbench.search.tree.bounds.certificate import Certificate, Fault
+from brexbench.search.tree.nodes import pool
+from brexbench.search.tree.nodes.branching import Brancher, choose_group, choose_variable
+from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node, held, item_of, live, mark_item, place, release
+from brexbench.search.tree.nodes.pool import Pool
+from brexbench.search.tree.relax import bounding
+from brexbench.search.tree.relax.bounding import NEAR, Bounder, Outcome
+from brexbench.search.tree.relax.envelope import Envelope, fill
 
 # Below a node that is nearly pruned, this many nodes are searched depth-first.
 _DIVE = 80

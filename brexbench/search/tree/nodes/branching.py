@@ -12,9 +12,9 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.envelope import Envelope, fill
-from brexbench.search.tree.gram import Gram, row
-from brexbench.search.tree.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
+from brexbench.search.tree.relax.envelope import Envelope, fill
+from brexbench.search.tree.relax.gram import Gram, row
 
 # Sets are tried around this many of the heaviest columns, from this many of each one's most correlated neighbours.
 _CENTRES, _NEIGHBOURS = 12, 24

@@ -8,7 +8,8 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.search.tree import polish, rounding
+from brexbench.search.tree.bounds import rounding
+from brexbench.search.tree.relax import polish
 
 # A box need not be sharp, so one factor covers the rounding of all the few operations that end in it.
 _WIDER = 1.001

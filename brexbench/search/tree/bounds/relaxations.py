@@ -20,9 +20,10 @@ from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit
-from brexbench.search.tree import boxes, dependence, diagonal, gram, polish, rounding
-from brexbench.search.tree.boxes import Box
-from brexbench.search.tree.node import FREE, NONZERO, ZERO
+from brexbench.search.tree.bounds import boxes, dependence, diagonal, rounding
+from brexbench.search.tree.bounds.boxes import Box
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
+from brexbench.search.tree.relax import gram, polish
 
 # The diagonal costs n³, so a problem that has a bound without it gets one only up to this many columns.
 _MOST_FOR_DIAGONAL = 4000

@@ -7,8 +7,8 @@ from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.lanes import WIDTH, store, zeros
 from brexbench.kernels.panels import Panels
 from brexbench.kernels.state import State
-from brexbench.search.tree.envelope import Envelope
-from brexbench.search.tree.gram import Gram, pick
+from brexbench.search.tree.relax.envelope import Envelope
+from brexbench.search.tree.relax.gram import Gram, pick
 
 # What the factor should do with a column.
 _DROP, _REPLACE, _KEEP, _PRESENT = range(4)

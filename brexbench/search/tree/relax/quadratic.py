@@ -15,7 +15,7 @@ from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.search.tree.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
+from brexbench.search.tree.relax.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
 
 
 class Point(State):

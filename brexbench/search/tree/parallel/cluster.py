@@ -23,11 +23,11 @@ from brexbench.kernels.matrix import as_matrix
 from brexbench.scheduler import connect
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit
-from brexbench.search.tree import pool
+from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent, Job
-from brexbench.search.tree.pool import Batch, Frontier
-from brexbench.search.tree.relaxations import Relaxations
-from brexbench.search.tree.team import SLICE
+from brexbench.search.tree.nodes import pool
+from brexbench.search.tree.nodes.pool import Batch, Frontier
+from brexbench.search.tree.parallel.team import SLICE
 from brexbench.search.tree.worker import Worker
 
 # A task lasts this long once every thread has one, and this share of it while some wait for the nodes it will return.

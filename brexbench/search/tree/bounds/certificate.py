@@ -15,7 +15,8 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.node import (
+from brexbench.search.tree.bounds.rounding import EPSILON, gamma
+from brexbench.search.tree.nodes.node import (
     FREE,
     NONZERO,
     ZERO,
@@ -28,7 +29,6 @@ from brexbench.search.tree.node import (
     release,
     relist,
 )
-from brexbench.search.tree.rounding import EPSILON, gamma
 
 
 class Fault(IntEnum):

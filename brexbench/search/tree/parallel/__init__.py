@@ -1,0 +1,1 @@
+"""One tree shared by threads, or by a Dask cluster."""

@@ -1,0 +1,1 @@
+"""Finding a good dual point. A fault here can weaken a bound, as `bounds` allows for whatever point it is given."""
