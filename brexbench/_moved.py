@@ -6,6 +6,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _HOMES = {
+    "brexbench.data.encoding": "brexbench.data.tables.encoding",
     "brexbench.estimators": "brexbench.selection.estimators",
     "brexbench.model.matrix": "brexbench.kernels.matrix",
     "brexbench.solvers.path": "brexbench.selection.path",

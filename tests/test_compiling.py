@@ -21,7 +21,12 @@ def python(code, **environment):
 
 @pytest.mark.parametrize(
     ("edited", "stale"),
-    [("search/tree/nodes/node.py", True), ("model/design.py", True), ("kernels/state.py", True), ("report/page.py", False)],
+    [
+        ("search/tree/nodes/node.py", True),
+        ("model/design.py", True),
+        ("kernels/state.py", True),
+        ("report/page.py", False),
+    ],
 )
 def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp_path, monkeypatch):
     def digest():

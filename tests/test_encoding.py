@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from brexbench import InputError
-from brexbench.data.encoding import Encoding, encode
+from brexbench.data.tables.encoding import Encoding, encode
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(

@@ -12,7 +12,8 @@ from scipy import io, sparse
 from sklearn.datasets import dump_svmlight_file
 
 from brexbench import InputError
-from brexbench.data import readers, sources
+from brexbench.data import readers
+from brexbench.data.formats import sources
 from tests.conftest import read_rows, write_config
 
 RNG = np.random.default_rng(0)

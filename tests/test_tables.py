@@ -16,7 +16,8 @@ import pytest
 from scipy import io, sparse
 
 from brexbench import InputError
-from brexbench.data import readers, sources
+from brexbench.data import readers
+from brexbench.data.formats import sources
 
 RNG = np.random.default_rng(1)
 FRAME = pd.DataFrame(RNG.integers(1, 40, (24, 3)), columns=["hours", "parts", "visits"])

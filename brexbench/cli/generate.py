@@ -16,7 +16,7 @@ def generate(
     seed: Annotated[int | None, typer.Option(help="The seed of the instances.")] = None,
 ) -> None:
     """Export one instance, with its settings and planted solution, for other tools."""
-    from brexbench.data import arrays
+    from brexbench.data.formats import arrays
     from brexbench.experiment import instances, loading
 
     benchmark = loading.load(config, seed=seed)

@@ -52,7 +52,7 @@ def save(
 ) -> None:  # fmt: skip
     """Write the fields as a model that `predict` takes, or the rows as a table, as the file's name asks."""
     if output is not None and output.suffix.lower() == ".json":
-        from brexbench.data import saved
+        from brexbench.data.models import saved
 
         saved.write(output, fields, data, problem.loss, problem.classes, problem.background)
     elif output is not None:

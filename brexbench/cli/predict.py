@@ -24,8 +24,9 @@ def predict(
     """Apply a saved model to new rows. Columns are matched by name."""
     import pandas as pd
 
-    from brexbench.data import predictions, readers, saved
-    from brexbench.data.layout import Format
+    from brexbench.data import readers
+    from brexbench.data.models import predictions, saved
+    from brexbench.data.tables.layout import Format
 
     common.require_output("--output", output, (".csv", ".tsv"), file)
     with readers.naming(model):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.encoding import Encoding
+from brexbench.data.tables.encoding import Encoding
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
-from brexbench.data import delimited, libsvm, npy, parquet, roles, sheets, sources
 from brexbench.data.dataset import Dataset
-from brexbench.data.layout import Format
-from brexbench.data.table import Table
-from brexbench.data.text import Text
+from brexbench.data.formats import delimited, libsvm, npy, parquet, sheets, sources
+from brexbench.data.formats.text import Text
+from brexbench.data.tables import roles
+from brexbench.data.tables.layout import Format
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, choice
 
 _TABLES = (".csv", ".tsv", ".tab")
@@ -29,12 +30,12 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def _read_workspace(stream: BinaryIO, kind: str, target: str | None, weights: str | None, notes: list[str]) -> Dataset:
-    from brexbench.data import arrays  # with SciPy, which a table does not need
+    from brexbench.data.formats import arrays  # with SciPy, which a table does not need
 
     with sources.reading("NPZ" if kind == ".npz" else "MATLAB"):
         if kind == ".npz":
             return arrays.read(npy.workspace(stream), target, weights, notes)
-        from brexbench.data import matlab
+        from brexbench.data.formats import matlab
 
         return arrays.read(matlab.workspace(stream), target, weights, notes)
 

@@ -16,7 +16,7 @@ def encoded(A: Any, feature_names: Any, keep: Any) -> tuple[Any, Any, Any, Any]:
     """A, its Encoding, its names and `keep`, once text has become dummies. Numbers alone need no Encoding."""
     if not has_text(A):
         return A, None, feature_names, keep
-    from brexbench.data.encoding import encode  # only such a table needs the readers
+    from brexbench.data.tables.encoding import encode  # only such a table needs the readers
 
     if feature_names is not None:
         raise InputError("feature_names: a DataFrame with text columns names its own features; rename its columns")

@@ -13,7 +13,7 @@ from brexbench.model import checks, names
 from brexbench.search.result import Progress
 
 if TYPE_CHECKING:
-    from brexbench.data.encoding import Encoding
+    from brexbench.data.tables.encoding import Encoding
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Selection:
 
     def _features(self, A: Any) -> Any:
         if self.names is not None and hasattr(A, "columns"):
-            from brexbench.data.encoding import Column, Encoding
+            from brexbench.data.tables.encoding import Column, Encoding
 
             encoding = self._encoding or Encoding(tuple(map(Column, self.names)))
             return encoding.apply(A, self.support.tolist()) if self.support.size else np.empty((len(A), 0))

@@ -9,8 +9,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from scipy import io, sparse
 
-from brexbench.data import sources
-from brexbench.data.workspace import Variable, Workspace
+from brexbench.data.formats import sources
+from brexbench.data.formats.workspace import Variable, Workspace
 from brexbench.errors import InputError
 
 # From MathWorks' "MAT-File Format": the length of the file's header, a type of element, and two classes of array.

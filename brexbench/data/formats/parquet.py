@@ -2,8 +2,9 @@
 
 from typing import BinaryIO
 
-from brexbench.data import frames, sources
-from brexbench.data.table import Table
+from brexbench.data.formats import sources
+from brexbench.data.tables import frames
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory
 
 

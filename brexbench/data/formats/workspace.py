@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from brexbench.data import sources
+from brexbench.data.formats import sources
 from brexbench.errors import require_memory
 
 

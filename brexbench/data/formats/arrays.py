@@ -8,7 +8,7 @@ from scipy import sparse
 
 from brexbench import files
 from brexbench.data.dataset import Dataset
-from brexbench.data.workspace import Workspace, require_room
+from brexbench.data.formats.workspace import Workspace, require_room
 from brexbench.errors import InputError, require_memory, suggest
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from brexbench.data import numbers
+from brexbench.data.tables import numbers
 from brexbench.errors import InputError
 
 Row = tuple[int, list[str]]  # the line in the file, and the cells

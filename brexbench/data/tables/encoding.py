@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data import frames, numbers
-from brexbench.data.table import Table
+from brexbench.data.tables import frames, numbers
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory, suggest
 
 # The world's countries fit. A column with more levels is far more often a key than a category.

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data import numbers
-from brexbench.data.layout import ROW_NAMES, Layout, Row
-from brexbench.data.table import Table, Texts, parse_cells
+from brexbench.data.tables import numbers
+from brexbench.data.tables.layout import ROW_NAMES, Layout, Row
+from brexbench.data.tables.table import Table, Texts, parse_cells
 from brexbench.errors import InputError, require_memory
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.data.table import Table, parse_cells, spell
+from brexbench.data.tables.table import Table, parse_cells, spell
 from brexbench.errors import InputError
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data import numbers
+from brexbench.data.tables import numbers
 from brexbench.errors import InputError, suggest
 
 Texts = NDArray[np.object_]

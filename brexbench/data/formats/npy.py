@@ -6,9 +6,10 @@ from typing import IO, Any, BinaryIO
 
 import numpy as np
 
-from brexbench.data import frames, sources
-from brexbench.data.table import Table, parse_cells, spell
-from brexbench.data.workspace import Variable, Workspace, require_room
+from brexbench.data.formats import sources
+from brexbench.data.formats.workspace import Variable, Workspace, require_room
+from brexbench.data.tables import frames
+from brexbench.data.tables.table import Table, parse_cells, spell
 from brexbench.errors import InputError
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data import encoding, readers, totals
+from brexbench.data import readers
 from brexbench.data.dataset import Dataset, Positions
-from brexbench.data.encoding import Encoding
-from brexbench.data.layout import Format
-from brexbench.data.saved import SavedModel
-from brexbench.data.table import Table, distinct_names
+from brexbench.data.models.saved import SavedModel
+from brexbench.data.tables import encoding, totals
+from brexbench.data.tables.encoding import Encoding
+from brexbench.data.tables.layout import Format
+from brexbench.data.tables.table import Table, distinct_names
 from brexbench.errors import InputError
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.table import Table
+from brexbench.data.tables.table import Table
 
 _TOTAL = re.compile(
     r"(grand |sub-? ?)?(totals?|totale|totaal|sums?|summe|somme|suma|gesamt|all|合计|合計)\W*|.+ total", re.I

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data import encoding, numbers, totals
 from brexbench.data.dataset import Dataset, Positions
-from brexbench.data.encoding import Column, Encoding
-from brexbench.data.layout import ROW_NAMES
-from brexbench.data.table import Table, distinct_names, find_column
+from brexbench.data.tables import encoding, numbers, totals
+from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.layout import ROW_NAMES
+from brexbench.data.tables.table import Table, distinct_names, find_column
 from brexbench.errors import InputError, suggest
 
 _DROP_ROWS = "to leave out such rows, add --missing drop"

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from brexbench.data import layout, numbers
-from brexbench.data.grid import DecimalVote, Grid
-from brexbench.data.layout import Format, Row
-from brexbench.data.table import Table
-from brexbench.data.text import Text
+from brexbench.data.formats.text import Text
+from brexbench.data.tables import layout, numbers
+from brexbench.data.tables.grid import DecimalVote, Grid
+from brexbench.data.tables.layout import Format, Row
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
 
 _DECLARED = re.compile(r'"?sep=(.)"?\n')

@@ -5,10 +5,11 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from brexbench.data import layout, sources
-from brexbench.data.grid import DecimalVote, Grid
-from brexbench.data.layout import Format, Row
-from brexbench.data.table import Table, spell
+from brexbench.data.formats import sources
+from brexbench.data.tables import layout
+from brexbench.data.tables.grid import DecimalVote, Grid
+from brexbench.data.tables.layout import Format, Row
+from brexbench.data.tables.table import Table, spell
 from brexbench.errors import InputError, suggest
 
 _SAMPLE_ROWS = 200  # enough to show the layout

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, Field
 
 from brexbench import files
 from brexbench.data.dataset import Dataset, Positions
-from brexbench.data.encoding import Column, Encoding
+from brexbench.data.tables.encoding import Column, Encoding
 from brexbench.errors import InputError
 from brexbench.schema import Finite, Settings, Whole
 
