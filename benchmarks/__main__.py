@@ -22,7 +22,7 @@ from benchmarks import (
     subsets,
     work,
 )
-from brexbench.experiment import provenance
+from brexbench.experiment.storage import provenance
 from brexbench.solvers.api import compile_kernels
 
 PARTS = {

@@ -13,7 +13,7 @@ import pandas as pd
 
 from benchmarks.common import HARD, instance, names, numbers, show, timed
 from brexbench import files, solve
-from brexbench.experiment import provenance
+from brexbench.experiment.storage import provenance
 from brexbench.report import equal_work, optima
 from brexbench.solvers.peers import el0ps
 

@@ -9,7 +9,7 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from brexbench import cli
-from brexbench.experiment import instances, loading
+from brexbench.experiment.planning import instances, loading
 
 SHARED = Path(__file__).parents[2] / "shared"
 SMALL = {

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from brexbench.experiment import loading
-from brexbench.experiment.plan import plan
+from brexbench.experiment.planning import loading
+from brexbench.experiment.planning.plan import plan
 from tests.conftest import write_config
 
 

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from brexbench.experiment import loading
+from brexbench.experiment.planning import loading
 from brexbench.report import claims, equal_work
 from brexbench.report.style import DEPTH_FIRST
 

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from brexbench.experiment import store
+from brexbench.experiment.storage import store
 
 DATA = Path(__file__).parent / "data"
 OUTPUTS = json.loads((DATA / "release_0_1" / "outputs.json").read_text())

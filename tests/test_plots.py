@@ -9,7 +9,7 @@ import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 
-from brexbench.experiment import store
+from brexbench.experiment.storage import store
 from brexbench.report import curves, fonts, paper, style
 
 

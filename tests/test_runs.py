@@ -13,8 +13,9 @@ import numpy as np
 import psutil
 import pytest
 
-from brexbench.experiment import loading, sandbox
-from brexbench.experiment.plan import plan
+from brexbench.experiment.planning import loading
+from brexbench.experiment.planning.plan import plan
+from brexbench.experiment.running import sandbox
 from tests.conftest import read_rows, start, write_config
 
 ROOT = Path(__file__).parents[1]

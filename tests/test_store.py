@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from brexbench.experiment import loading, records, store
-from brexbench.experiment.plan import plan
+from brexbench.experiment.planning import loading
+from brexbench.experiment.planning.plan import plan
+from brexbench.experiment.storage import records, store
 from brexbench.search.result import Progress, Result
 from tests.conftest import write_config
 

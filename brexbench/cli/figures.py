@@ -5,7 +5,7 @@ from brexbench.cli.common import RESULTS, Out, note
 
 def figures(out: Out = RESULTS) -> None:
     """Draw the paper's figures from the stored runs, as PDF and PNG."""
-    from brexbench.experiment import store
+    from brexbench.experiment.storage import store
     from brexbench.report import paper, style
 
     store.require_writable(out)

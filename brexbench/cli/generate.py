@@ -17,7 +17,7 @@ def generate(
 ) -> None:
     """Export one instance, with its settings and planted solution, for other tools."""
     from brexbench.data.formats import arrays
-    from brexbench.experiment import instances, loading
+    from brexbench.experiment.planning import instances, loading
 
     benchmark = loading.load(config, seed=seed)
     require_output("--output", output, (".npz", ".mat"), benchmark.folder / (benchmark.config.data or ""))

@@ -7,7 +7,7 @@ from brexbench.errors import InputError
 def report(out: Out = RESULTS) -> None:
     """Write one self-contained HTML page: figures, tables, the paper's claims and provenance."""
     from brexbench import files
-    from brexbench.experiment import store
+    from brexbench.experiment.storage import store
     from brexbench.report import claims, markup, page, paper
 
     store.require_writable(out)

@@ -11,8 +11,8 @@ from brexbench.errors import InputError
 from brexbench.scheduler import connect
 
 if TYPE_CHECKING:
-    from brexbench.experiment.forecast import Forecast
-    from brexbench.experiment.runner import Campaign
+    from brexbench.experiment.planning.forecast import Forecast
+    from brexbench.experiment.running.runner import Campaign
 
 
 def _show_progress(campaign: "Campaign", jobs: int, client: Any, forecast: "Forecast") -> None:
@@ -46,8 +46,8 @@ def _show_progress(campaign: "Campaign", jobs: int, client: Any, forecast: "Fore
 
 
 def _compute(campaign: "Campaign", jobs: int | None, scheduler: str | None) -> None:
-    from brexbench.experiment import executors
-    from brexbench.experiment.forecast import Forecast
+    from brexbench.experiment.planning.forecast import Forecast
+    from brexbench.experiment.running import executors
     from brexbench.report.plots import duration
 
     with connect(scheduler, "--scheduler") if scheduler and campaign.missing else nullcontext() as client:
@@ -113,8 +113,9 @@ def run(
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
 ) -> None:
     """Run benchmarks, reusing what is stored, and write their tables and plots."""
-    from brexbench.experiment import loading, store
-    from brexbench.experiment.runner import Campaign
+    from brexbench.experiment.planning import loading
+    from brexbench.experiment.running.runner import Campaign
+    from brexbench.experiment.storage import store
 
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs: should be at least 1, not {jobs}")

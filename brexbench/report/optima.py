@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from brexbench.errors import InputError
-from brexbench.experiment import loading
-from brexbench.experiment.evidence import Run
-from brexbench.experiment.records import plain
+from brexbench.experiment.planning import loading
+from brexbench.experiment.storage.evidence import Run
+from brexbench.experiment.storage.records import plain
 
 TABLE = Path(__file__).with_name("optima.csv")
 

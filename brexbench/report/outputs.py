@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from brexbench import files
-from brexbench.experiment.store import Experiment
+from brexbench.experiment.storage.store import Experiment
 from brexbench.report import markup, plots, style, tables
 
 

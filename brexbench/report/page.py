@@ -9,10 +9,10 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from brexbench.experiment import loading
-from brexbench.experiment.config import Config
-from brexbench.experiment.records import plain
-from brexbench.experiment.store import Experiment
+from brexbench.experiment.planning import loading
+from brexbench.experiment.planning.config import Config
+from brexbench.experiment.storage.records import plain
+from brexbench.experiment.storage.store import Experiment
 from brexbench.report import claims, overview, paper, plots, style, tables
 
 _CAPTIONS = {

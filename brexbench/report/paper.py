@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from brexbench.experiment.store import Experiment
+from brexbench.experiment.storage.store import Experiment
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
 from brexbench.report import optima, plots, tables

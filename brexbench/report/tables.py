@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brexbench.experiment.store import Experiment
+from brexbench.experiment.storage.store import Experiment
 from brexbench.report import optima
 from brexbench.search.result import GAP
 

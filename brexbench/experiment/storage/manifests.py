@@ -4,11 +4,11 @@ import json
 from collections import Counter
 from typing import Any
 
-from brexbench.experiment.config import SWEEPABLE, Config, SolverEntry
-from brexbench.experiment.evidence import Run, problem_of
-from brexbench.experiment.loading import Benchmark
-from brexbench.experiment.plan import Task
-from brexbench.experiment.records import FORMAT, plain
+from brexbench.experiment.planning.config import SWEEPABLE, Config, SolverEntry
+from brexbench.experiment.planning.loading import Benchmark
+from brexbench.experiment.planning.plan import Task
+from brexbench.experiment.storage.evidence import Run, problem_of
+from brexbench.experiment.storage.records import FORMAT, plain
 
 
 def planned(benchmark: Benchmark, tasks: list[Task]) -> dict[str, Any]:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.experiment.plan import Task
-from brexbench.experiment.records import record
-from brexbench.experiment.sandbox import Sandbox
+from brexbench.experiment.planning.plan import Task
+from brexbench.experiment.running.sandbox import Sandbox
+from brexbench.experiment.storage.records import record
 from brexbench.search.result import Result
 from brexbench.solvers import api
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from brexbench.data import synthetic
 from brexbench.data.dataset import Dataset
 from brexbench.errors import require_memory
-from brexbench.experiment.config import InstanceSettings
+from brexbench.experiment.planning.config import InstanceSettings
 from brexbench.model.problem import Problem
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.experiment import instances, provenance
-from brexbench.experiment.plan import Task
-from brexbench.experiment.records import record
+from brexbench.experiment.planning import instances
+from brexbench.experiment.planning.plan import Task
+from brexbench.experiment.storage import provenance
+from brexbench.experiment.storage.records import record
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result

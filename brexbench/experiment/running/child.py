@@ -15,7 +15,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from brexbench.experiment import keeper
+from brexbench.experiment.running import keeper
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # The keeper needs milliseconds to clear up, unless the system is slow to release a large worker's memory.

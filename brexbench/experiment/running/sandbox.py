@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.experiment import keeper, provenance, worker
-from brexbench.experiment.child import Child
-from brexbench.experiment.plan import Task
-from brexbench.experiment.records import record
+from brexbench.experiment.planning.plan import Task
+from brexbench.experiment.running import keeper, worker
+from brexbench.experiment.running.child import Child
+from brexbench.experiment.storage import provenance
+from brexbench.experiment.storage.records import record
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result
 from brexbench.solvers.plugins import importing

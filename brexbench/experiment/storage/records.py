@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.experiment import provenance
-from brexbench.experiment.plan import Task
+from brexbench.experiment.planning.plan import Task
+from brexbench.experiment.storage import provenance
 from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result

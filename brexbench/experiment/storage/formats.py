@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from brexbench.errors import InputError
-from brexbench.experiment.config import Config, InstanceSettings, SolverEntry
-from brexbench.experiment.records import FORMAT, flagged
+from brexbench.experiment.planning.config import Config, InstanceSettings, SolverEntry
+from brexbench.experiment.storage.records import FORMAT, flagged
 from brexbench.search.result import STATUSES
 
 Natural = Annotated[int, Field(ge=0)]

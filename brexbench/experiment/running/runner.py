@@ -11,12 +11,14 @@ from typing import Any
 import psutil
 
 from brexbench.errors import InputError
-from brexbench.experiment import executors, instances, provenance
-from brexbench.experiment.evidence import Run
-from brexbench.experiment.loading import Benchmark
-from brexbench.experiment.plan import Task, plan
-from brexbench.experiment.sandbox import Sandbox
-from brexbench.experiment.store import Store, require_writable
+from brexbench.experiment.planning import instances
+from brexbench.experiment.planning.loading import Benchmark
+from brexbench.experiment.planning.plan import Task, plan
+from brexbench.experiment.running import executors
+from brexbench.experiment.running.sandbox import Sandbox
+from brexbench.experiment.storage import provenance
+from brexbench.experiment.storage.evidence import Run
+from brexbench.experiment.storage.store import Store, require_writable
 from brexbench.solvers.plugins import importing
 
 # Calls a function with its arguments wherever runs are computed, and lists the different answers.

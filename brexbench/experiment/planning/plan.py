@@ -7,9 +7,10 @@ from typing import Any
 
 from brexbench.data.dataset import Dataset
 from brexbench.errors import InputError, require_memory, suggest
-from brexbench.experiment import instances, provenance
-from brexbench.experiment.config import READING, InstanceSettings, SolverEntry
-from brexbench.experiment.loading import Benchmark
+from brexbench.experiment.planning import instances
+from brexbench.experiment.planning.config import READING, InstanceSettings, SolverEntry
+from brexbench.experiment.planning.loading import Benchmark
+from brexbench.experiment.storage import provenance
 from brexbench.model.problem import Problem
 from brexbench.solvers import api, registry
 from brexbench.solvers.plugins import finding

@@ -15,10 +15,10 @@ from filelock import BaseFileLock, FileLock
 
 from brexbench import files
 from brexbench.errors import InputError
-from brexbench.experiment import evidence, formats, manifests
-from brexbench.experiment.evidence import Run
-from brexbench.experiment.loading import Benchmark
-from brexbench.experiment.plan import Task
+from brexbench.experiment.planning.loading import Benchmark
+from brexbench.experiment.planning.plan import Task
+from brexbench.experiment.storage import evidence, formats, manifests
+from brexbench.experiment.storage.evidence import Run
 
 # A results directory that holds this file is a published one, and nothing writes to it.
 PUBLISHED = ".published"

@@ -14,7 +14,7 @@ from brexbench import files
 from brexbench.data.dataset import Dataset
 from brexbench.data.readers import read
 from brexbench.errors import InputError, suggest
-from brexbench.experiment.config import Config, SolverEntry
+from brexbench.experiment.planning.config import Config, SolverEntry
 
 # These folders of a results directory hold the paper's figures and the committed reference run.
 _RESERVED = ("figures", "paper")

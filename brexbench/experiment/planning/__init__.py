@@ -1,0 +1,1 @@
+"""What to run: configs, their instances, and the runs that they call for."""

@@ -1,0 +1,1 @@
+"""Running it: worker processes on this machine or on a cluster."""

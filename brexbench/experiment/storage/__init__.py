@@ -1,0 +1,1 @@
+"""The store of finished runs, and its formats."""
