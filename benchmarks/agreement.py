@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.common import show
 from brexbench import Problem, select, solve
-from tests.subsets import least_losses, lowest_score, table
+from tests.oracles.subsets import least_losses, lowest_score, table
 
 # SciPy's fits are accurate to about the first share. A certificate allows the second, with room for that error.
 _ACCURACY, _AGREE = 1e-9, 2e-6

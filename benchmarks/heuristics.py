@@ -69,7 +69,7 @@ def _isolated(peer: _Path, config: str, index: int) -> tuple[float, float]:
 def quality() -> None:
     for peer in ("abess", "fastsparsegams"):
         importlib.import_module(peer)  # before the processes fork, so that no peer is timed importing
-    with (Path(__file__).parents[1] / "tests/data/optima.csv").open() as stream:
+    with (Path(__file__).parents[1] / "tests/fixtures/optima.csv").open() as stream:
         known = list(csv.DictReader(stream))
     own, rivals = [], []
     for config in PAPER:

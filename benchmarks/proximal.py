@@ -2,9 +2,9 @@
 
 import time
 
-from benchmarks import plain
 from benchmarks.common import PAPER, instance, show, speed_ups
 from brexbench import solve
+from tests.oracles import plain
 
 
 def speed() -> None:

@@ -11,7 +11,9 @@ from threadpoolctl import threadpool_limits
 from brexbench import cli
 from brexbench.experiment.planning import instances, loading
 
-SHARED = Path(__file__).parents[2] / "shared"
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+SHARED = ROOT.parent / "shared"
 SMALL = {
     "M": 30,
     "N": 20,

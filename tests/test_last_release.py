@@ -1,6 +1,6 @@
 """What earlier releases stored, and programs for them, still work.
 
-Commit d6b61c6 made data/format1 and data/release_0_1, and commit 95ea29d made data/release_0_2.
+Commit d6b61c6 made fixtures/format1 and fixtures/release_0_1, and commit 95ea29d made fixtures/release_0_2.
 """
 
 import json
@@ -13,13 +13,13 @@ from types import SimpleNamespace
 import pytest
 
 from brexbench.experiment.storage import store
+from tests.conftest import FIXTURES
 
-DATA = Path(__file__).parent / "data"
-OUTPUTS = json.loads((DATA / "release_0_1" / "outputs.json").read_text())
+OUTPUTS = json.loads((FIXTURES / "release_0_1" / "outputs.json").read_text())
 
 
 def test_a_store_opens_whole_and_draws(brex):
-    shutil.copytree(DATA / "format1", "results")
+    shutil.copytree(FIXTURES / "format1", "results")
     before = {file: file.read_bytes() for file in Path("results").rglob("*.json")}
     written = {old["key"]: old for old in map(json.loads, before.values()) if "key" in old}
     runs = [run for experiment in store.experiments(Path("results")) for run in experiment.runs]
@@ -46,7 +46,7 @@ def same(new, old):
 
 @pytest.fixture
 def program(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(DATA / "release_0_1", tmp_path / "work"))
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "release_0_1", tmp_path / "work"))
     return SimpleNamespace(**runpy.run_path("program.py"))
 
 
@@ -69,7 +69,7 @@ def test_an_exported_instance(program, name):
 @pytest.fixture
 def second(tmp_path, monkeypatch):
     """The second release's program in a copy of its folder, with the `outputs` that it got then."""
-    monkeypatch.chdir(shutil.copytree(DATA / "release_0_2", tmp_path / "work"))
+    monkeypatch.chdir(shutil.copytree(FIXTURES / "release_0_2", tmp_path / "work"))
     return SimpleNamespace(**runpy.run_path("program.py"), outputs=json.loads(Path("outputs.json").read_text()))
 
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from benchmarks import plain
 from brexbench import Problem, solve
 from brexbench.kernels import cholesky, panels
 from brexbench.model import losses
@@ -15,7 +14,8 @@ from brexbench.search.local.fit import fit, fit_point
 from brexbench.search.local.moves import Move, Neighbourhood, apply
 from brexbench.search.tree.bounds import rounding
 from tests.conftest import paper_problem
-from tests.oracles import best_on, small_problem, smooth
+from tests.oracles import plain
+from tests.oracles.small import best_on, small_problem, smooth
 
 
 @numba.njit

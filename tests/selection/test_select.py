@@ -8,7 +8,7 @@ import pytest
 from brexbench import InputError, Problem, path, select, solve
 from brexbench.selection import crossval
 from tests.conftest import SHARED
-from tests.subsets import least_losses, lowest_score, table
+from tests.oracles.subsets import least_losses, lowest_score, table
 
 # The least residual sums of squares of Hitters at sizes 1 to 19, from R's leaps.
 LEAPS = [

@@ -6,8 +6,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from benchmarks import awkward, enumeration
 from brexbench import Problem
+from tests.oracles import awkward, enumeration
 
 exact = np.vectorize(Fraction, otypes=[object])
 

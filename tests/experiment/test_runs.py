@@ -16,9 +16,8 @@ import pytest
 from brexbench.experiment.planning import loading
 from brexbench.experiment.planning.plan import plan
 from brexbench.experiment.running import sandbox
-from tests.conftest import read_rows, start, write_config
+from tests.conftest import ROOT, read_rows, start, write_config
 
-ROOT = Path(__file__).parents[1]
 SLOW = "import time\ndef solve(problem, time_limit):\n    time.sleep(0.3)\n    return 0 * problem.upper\n"
 FAULTY = """
 import ctypes, os, sys, time
@@ -187,7 +186,7 @@ def test_a_solver_from_an_entry_point(brex, monkeypatch):
 
 
 def test_stored_format_1_still_opens(brex):
-    shutil.copytree(ROOT / "tests/data/format1", "results")
+    shutil.copytree(ROOT / "tests/fixtures/format1", "results")
     assert brex("report")[0] == 0 and "0.1.0" in Path("results/report.html").read_text(encoding="utf-8")
     file = stored()[0]
     file.write_text(json.dumps(json.loads(file.read_text()) | {"format": 99}))

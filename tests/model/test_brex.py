@@ -9,7 +9,7 @@ from scipy.special import lambertw, xlogy
 
 from brexbench import BRex, InputError, Problem, solve
 from brexbench.search.proximal.descent import Descent
-from tests.oracles import enumerate_minimum, small_problem, smooth
+from tests.oracles.small import enumerate_minimum, small_problem, smooth
 
 SIGNED = [{"generator": "power", "p": p} for p in (2, 1.5, 1.1)]
 POSITIVE = [{"generator": "entropy"}, {"generator": "kl"}, {"generator": "kl", "c": 2.0, "b": 0.1}]

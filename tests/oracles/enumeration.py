@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.double_double import add, below, compiled, divide, times
 from brexbench import Problem
+from tests.oracles.double_double import add, below, compiled, divide, times
 
 _LOSSES = ("ls", "logistic", "kl")
 _LS, _LOGISTIC, _KL = range(3)

@@ -12,7 +12,7 @@ import pytest
 
 from brexbench import Problem, solve
 from brexbench.solvers.peers import l0bnb
-from tests.oracles import enumerate_minimum
+from tests.oracles.small import enumerate_minimum
 
 
 def correlated(seed, columns=8, scale=1.0, lower=-2.0, upper=2.0):

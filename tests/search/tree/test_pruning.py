@@ -8,7 +8,6 @@ import numba
 import numpy as np
 import pytest
 
-from benchmarks import awkward, bounds, enumeration
 from brexbench import Problem, solve
 from brexbench.model.design import design_of
 from brexbench.search.tree import worker
@@ -19,8 +18,9 @@ from brexbench.search.tree.parallel import team
 from brexbench.search.tree.relax import gram, quadratic
 from brexbench.search.tree.scout import Scout
 from tests.conftest import paper_problem
-from tests.oracles import enumerate_minimum, small_problem
-from tests.subsets import least_losses, table
+from tests.oracles import awkward, enumeration, judging
+from tests.oracles.small import enumerate_minimum, small_problem
+from tests.oracles.subsets import least_losses, table
 
 exact = np.vectorize(Fraction, otypes=[object])
 COLD = {"solver": "exact", "local_search": False}
@@ -28,7 +28,7 @@ COLD = {"solver": "exact", "local_search": False}
 
 @pytest.mark.parametrize("first", range(0, 420, 70))
 def test_no_bound_is_false_on_awkward_data(first):
-    outcomes = [bounds.judge(seed) for seed in range(first, first + 70)]
+    outcomes = [judging.judge(seed) for seed in range(first, first + 70)]
     assert not [outcome for outcome in outcomes if outcome.false_bound or outcome.false_optimal]
     assert np.mean([outcome.certified for outcome in outcomes]) > 0.6
     assert all(outcome.certified for outcome in outcomes if outcome.family == "well conditioned")

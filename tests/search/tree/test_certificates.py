@@ -6,7 +6,7 @@ from scipy import sparse
 
 from brexbench import InputError, Problem, solve
 from brexbench.search.tree.relax import gram
-from tests.oracles import enumerate_minimum, small_problem
+from tests.oracles.small import enumerate_minimum, small_problem
 
 LOSSES = ("ls", "logistic", "kl")
 COLD = {"solver": "exact", "local_search": False}

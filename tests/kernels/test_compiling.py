@@ -59,7 +59,7 @@ import sys
 from numba.core.dispatcher import Dispatcher
 from brexbench import solve
 from brexbench.solvers.api import compile_kernels
-from tests.oracles import small_problem
+from tests.oracles.small import small_problem
 
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("brexbench.")]

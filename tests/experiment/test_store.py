@@ -11,7 +11,7 @@ from brexbench.experiment.planning import loading
 from brexbench.experiment.planning.plan import plan
 from brexbench.experiment.storage import records, store
 from brexbench.search.result import Progress, Result
-from tests.conftest import write_config
+from tests.conftest import FIXTURES, write_config
 
 OUT = Path("results")
 
@@ -71,7 +71,7 @@ def test_a_bound_is_held_against_every_stored_run_of_its_problem(other, refuted,
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_run_that_lacks_a_field_or_mistypes_it_is_named_and_skipped(version, brex):
     if version == 1:
-        shutil.copytree(Path(__file__).parent / "data/format1/swept", "results/small")
+        shutil.copytree(FIXTURES / "format1/swept", "results/small")
     else:
         put()
     count, file = len(shown()[0][0].runs), min(Path("results/small/store").iterdir())

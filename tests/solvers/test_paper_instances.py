@@ -1,15 +1,13 @@
-"""Full-size regression against data/optima.csv, whose values were computed without brexbench: the heuristics by plain
-NumPy versions, and the certified optima by El0ps or by a separate branch-and-bound."""
-
-from pathlib import Path
+"""Full-size regression against fixtures/optima.csv, whose values were computed without brexbench: the heuristics by
+plain NumPy versions, and the certified optima by El0ps or by a separate branch-and-bound."""
 
 import numpy as np
 import pytest
 
 from brexbench import Problem, solve
-from tests.conftest import SHARED, paper_problem, read_rows
+from tests.conftest import FIXTURES, SHARED, paper_problem, read_rows
 
-REFERENCE = {(row["config"], int(row["instance"])): row for row in read_rows(Path(__file__).parent / "data/optima.csv")}
+REFERENCE = {(row["config"], int(row["instance"])): row for row in read_rows(FIXTURES / "optima.csv")}
 CONFIGS = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
 
 

@@ -13,7 +13,7 @@ from brexbench import InputError, Problem, Result, solve
 from brexbench.model.design import design_of
 from brexbench.solvers.api import verified
 from tests.conftest import paper_problem
-from tests.oracles import best_on, enumerate_minimum, small_problem
+from tests.oracles.small import best_on, enumerate_minimum, small_problem
 
 OURS = ("iht", "fbs", "irl1", "swap", "bnb", "exact")
 RNG = np.random.default_rng(0)

@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,10 +15,10 @@ from brexbench import InputError, Problem, solve
 from brexbench.search.tree import worker
 from brexbench.search.tree.job import watching
 from brexbench.search.tree.parallel import cluster, team
-from tests.oracles import enumerate_minimum, small_problem
+from tests.conftest import ROOT
+from tests.oracles.small import enumerate_minimum, small_problem
 
 COLD = {"solver": "exact", "local_search": False}
-ROOT = Path(__file__).parents[1]
 
 
 def deep(seed=0, loss="ls", columns=120, alpha=0.012):
@@ -116,7 +115,7 @@ def test_a_resumed_search_repeats_little_and_a_finished_one_nothing(tmp_path):
 def test_a_checkpoint_of_version_1_goes_on(tmp_path):
     rng = np.random.default_rng(5)
     problem = Problem(rng.integers(-9, 10, (14, 12)), rng.integers(-9, 10, 14), "ls", 4.0, lower=-2, upper=2)
-    (tmp_path / "tree").write_bytes((ROOT / "tests/data/checkpoint_1").read_bytes())
+    (tmp_path / "tree").write_bytes((ROOT / "tests/fixtures/checkpoint_1").read_bytes())
     assert solve(problem, max_nodes=0, checkpoint=tmp_path / "tree", **COLD).iterations == 12
     result = solve(problem, checkpoint=tmp_path / "tree", **COLD)
     assert result.status == "optimal" and result.j0 == pytest.approx(enumerate_minimum(problem))
@@ -154,7 +153,7 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_left_alone(tmp_path):
 _ENDLESS = """
 import sys
 from brexbench import solve
-from tests.test_workers import deep
+from tests.search.tree.test_workers import deep
 def tell(point):
     print(point.lower_bound or 0, flush=True)
 solve(deep(alpha=0.0003), "exact", callback=tell, threads=2, checkpoint=sys.argv[1], checkpoint_seconds=sys.argv[2])

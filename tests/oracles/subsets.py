@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench import Problem
-from tests.oracles import best_on
+from tests.oracles.small import best_on
 
 
 def table(seed, loss, columns=6):

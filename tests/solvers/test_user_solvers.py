@@ -17,7 +17,7 @@ from brexbench.search.clock import Clock
 from brexbench.solvers import api
 from brexbench.solvers.plugins import calling, finding, importing
 from tests.conftest import read_rows, start, write_config
-from tests.test_runs import stored, wait_until
+from tests.experiment.test_runs import stored, wait_until
 
 SIZED = """
 import importlib, os, sys
