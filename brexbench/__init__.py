@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from brexbench.selection.select import select
     from brexbench.solvers.api import solve
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
 __all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "select", "solve"]
 
