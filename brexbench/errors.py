@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from brexbench import machine
+
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message is one line that names the cause."""
@@ -32,8 +34,6 @@ def choice(field: str, value: object, choices: Iterable[str]) -> str:
 
 def require_memory(n_bytes: float, what: str) -> None:
     """Refuse work that cannot fit, before the system starts to swap or kills the process."""
-    import psutil
-
-    available = psutil.virtual_memory().available
+    available = machine.available_bytes()
     if n_bytes > available:
         raise InputError(f"{what} needs {n_bytes / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is available")

@@ -1,6 +1,5 @@
 """The options that say how to search, for `solve`, `path` and `select`."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from brexbench import machine
 from brexbench.cli.common import note
 from brexbench.errors import InputError
 
@@ -40,7 +40,7 @@ def parse_options(pairs: list[str] | None, reserved: Sequence[str] = ()) -> dict
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return machine.cores()
 
 
 def tree_options(solver: str, tree: Tree, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:

@@ -17,7 +17,13 @@ from typing import Any
 
 from brexbench.experiment.running import keeper
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 # The keeper needs milliseconds to clear up, unless the system is slow to release a large worker's memory.
 _CLOSING_SECONDS = 10.0
 

@@ -1,6 +1,5 @@
 """Work out which runs are missing, and store each as it finishes."""
 
-import os
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import closing
@@ -8,8 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import psutil
-
+from brexbench import machine
 from brexbench.errors import InputError
 from brexbench.experiment.planning import instances
 from brexbench.experiment.planning.loading import Benchmark
@@ -85,10 +83,10 @@ class Campaign:
 
     def default_jobs(self) -> int:
         """As many runs as have cores for all their threads, or as many as memory holds."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = machine.cores()
         threads = max((task.threads for task in self.missing), default=1)
         each = 1e9 + max((instances.memory_needed(task.settings) for task in self.missing), default=0)
-        return int(max(1, min(cores // threads, psutil.virtual_memory().available // each)))
+        return int(max(1, min(cores // threads, machine.available_bytes() // each)))
 
     def run(self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None]) -> None:
         if not self.missing:
