@@ -12,11 +12,13 @@ from typing import Any, ClassVar, TypeVar, cast, dataclass_transform
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, njit, types
+from numba import from_dtype, types
 from numba.core import imputils
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, models, register_model, unbox
 from numba.np.arrayobj import populate_array
+
+from brexbench.kernels.jit import compiled
 
 _WORD = ir.IntType(64)
 _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
@@ -25,7 +27,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def view(function: _Function) -> _Function:
     """Compile a function that returns part of a State's array. Only one that is inlined may, as none can allocate."""
-    return cast(_Function, njit(inline="always")(function))
+    return cast(_Function, compiled(function, inline="always"))
 
 
 class _StateType(types.Type):

@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brexbench.errors import InputError
-from brexbench.kernels.jit import source_digest
+from brexbench.kernels.cache import source_digest
 from brexbench.kernels.matrix import as_matrix
 from brexbench.scheduler import connect
 from brexbench.search.clock import Clock
