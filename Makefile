@@ -31,15 +31,15 @@ figures: .venv/.base
 	$(BIN)/brexbench report --out $(OUT)
 
 test: .venv/.with-test lint
-	$(BIN)/python -c "from brexbench.solvers.api import compile_kernels; compile_kernels()"
+	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything()"
 	$(BIN)/python -m pytest --quiet --numprocesses auto
 
 # The tests again, with each dependency at the lowest version that pyproject.toml allows. It needs Python 3.11.
 floors:
 	$(PYTHON) -m venv --clear build/floors
-	grep -oE '"[a-z0-9-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/floors/lowest.txt
+	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/floors/lowest.txt
 	build/floors/bin/python -m pip install --quiet --constraint build/floors/lowest.txt --editable ".[test]"
-	build/floors/bin/python -c "from brexbench.solvers.api import compile_kernels; compile_kernels()"
+	build/floors/bin/python -c "from brexbench.solvers import compiling; compiling.everything()"
 	build/floors/bin/python -m pytest --quiet --numprocesses auto
 
 lint: .venv/.with-test

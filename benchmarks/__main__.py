@@ -23,7 +23,7 @@ from benchmarks import (
     work,
 )
 from brexbench.experiment.storage import provenance
-from brexbench.solvers.api import compile_kernels
+from brexbench.solvers import compiling
 
 PARTS = {
     "proximal": proximal.speed,
@@ -91,7 +91,7 @@ if __name__ == "__main__":
     except ValueError as error:
         parser.error(str(error))
     print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess"))
-    compile_kernels()
+    compiling.everything()
     with threadpool_limits(1):
         for part, settings in parts:
             PARTS[part](**settings)

@@ -11,7 +11,7 @@ import psutil
 
 from benchmarks.common import instance, show
 from brexbench import Problem, solve
-from brexbench.solvers.api import compile_kernels
+from brexbench.solvers import compiling
 
 _WIDE_RUNS: tuple[tuple[str, str, dict[str, Any]], ...] = (
     ("fbs", "fbs", {}), ("swap", "swap", {}), ("exact, to the root's bound", "exact", {"max_nodes": 1}),
@@ -20,7 +20,7 @@ _WIDE_RUNS: tuple[tuple[str, str, dict[str, Any]], ...] = (
 
 def _measured(work: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], int]:
     """What `work` returns, and the most that it added to this process's resident memory."""
-    compile_kernels()
+    compiling.everything()
     process, done = psutil.Process(), threading.Event()
     samples = [process.memory_info().rss]
 

@@ -12,36 +12,10 @@ from threadpoolctl import ThreadpoolController
 
 from brexbench.errors import InputError
 from brexbench.model import checks, separation
-from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback, Clock
-from brexbench.search.local import sweep
 from brexbench.search.result import GAP, STATUSES, Progress, Result
-from brexbench.solvers import registry
-
-
-def _tiny() -> Problem:
-    return Problem(np.arange(12.0).reshape(4, 3) % 5, np.arange(4.0), alpha=0.1, lower=-1, upper=1)
-
-
-@cache
-def _exercise(name: str) -> None:
-    """Compile a solver's kernels, or load them from disk, by solving a tiny problem."""
-    module, problem = registry.load(name), _tiny()
-    options = module.Options.parse({"restarts": 1} if name == "swap" else {}, name)
-    if hasattr(module, "warm_up"):
-        module.warm_up(problem, options)
-    module.solve(problem, Clock(), options)
-
-
-@cache
-def compile_kernels() -> None:
-    """Make every kernel ready, for code that may call any of them."""
-    brex = BRex(_tiny())
-    brex.value(brex.prox(np.ones(3), 1.0))
-    sweep.warm_up()
-    for name in ("irl1", "exact"):
-        _exercise(name)
+from brexbench.solvers import compiling, registry
 
 
 @cache
@@ -54,10 +28,8 @@ def _libraries(solver: str) -> ThreadpoolController:
 def warmed_up(solver: Any, problem: Problem, options: Any) -> Iterator[None]:
     """Within this block the solver compiles nothing, and BLAS has one thread."""
     name = getattr(solver, "__name__", "").removeprefix("brexbench.solvers.")
-    if name in registry.SOLVERS and solver is registry.load(name):
-        _exercise(name)
-    else:  # a peer's adapter or a user's solver
-        compile_kernels()
+    name = name.removeprefix("peers.")
+    compiling.for_solver(name if name in registry.SOLVERS and solver is registry.load(name) else "")
     if hasattr(solver, "warm_up"):
         solver.warm_up(problem, options)
     with _libraries(name).limit(limits=1):

@@ -10,9 +10,9 @@ from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.result import Result
-from brexbench.search.tree import search
+from brexbench.search.tree import search, warming
 
-warm_up = search.warm_up
+warm_up = warming.warm_up
 
 
 class Options(search.Options):

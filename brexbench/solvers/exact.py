@@ -10,10 +10,10 @@ from brexbench.search.goal import Goal, priced
 from brexbench.search.local.fit import Fit
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.result import Result
-from brexbench.search.tree import search
+from brexbench.search.tree import search, warming
 from brexbench.solvers import swap
 
-check, warm_up = swap.check, search.warm_up
+check, warm_up = swap.check, warming.warm_up
 
 
 class Options(search.Options):

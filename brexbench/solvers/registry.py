@@ -24,3 +24,7 @@ SOLVERS = {
 
 def load(name: str) -> ModuleType:
     return import_module(f"brexbench.solvers.{SOLVERS[choice('solver', name, SOLVERS)][0]}")
+
+
+def is_peer(name: str) -> bool:
+    return SOLVERS[name][0].startswith("peers.")

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from brexbench.kernels import jit
+from brexbench.kernels import cache
 
-PACKAGE = Path(jit.__file__).parents[1]
+PACKAGE = Path(cache.__file__).parents[1]
 
 
 def python(code, **environment):
@@ -30,15 +30,15 @@ def python(code, **environment):
 )
 def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp_path, monkeypatch):
     def digest():
-        jit._read.cache_clear()
-        return jit.source_digest("brexbench.search.tree.nodes.loop")
+        cache._read.cache_clear()
+        return cache.source_digest("brexbench.search.tree.nodes.loop")
 
-    monkeypatch.setattr(jit, "_PACKAGE", shutil.copytree(PACKAGE, tmp_path / "brexbench"))
+    monkeypatch.setattr(cache, "_PACKAGE", shutil.copytree(PACKAGE, tmp_path / "brexbench"))
     before = digest()
     with open(tmp_path / "brexbench" / edited, "a") as source:
         source.write("CONSTANT = 1\n")
     assert (digest() != before) == stale
-    jit._read.cache_clear()
+    cache._read.cache_clear()
 
 
 def test_every_import_within_the_package_has_the_form_that_the_digest_reads():
@@ -46,10 +46,10 @@ def test_every_import_within_the_package_has_the_form_that_the_digest_reads():
     assert [line for line in lines if line.startswith(("from .", "import brexbench."))] == []
 
 
-def test_without_a_cache_folder_it_compiles_and_says_so(tmp_path):
+def test_without_a_cache_folder_it_compiles_and_says_so_even_with_the_jit_disabled(tmp_path):
     (tmp_path / "file").touch()
     code = "import brexbench as b; print(b.BRex(b.Problem([[1.0]], [1.0], lambda0=0.5)).value([3.0]))"
-    done = python(code, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"))
+    done = python(code, NUMBA_CACHE_DIR=str(tmp_path / "file" / "cache"), NUMBA_DISABLE_JIT="1")
     assert float(done.stdout) == 0.5 and "NUMBA_CACHE_DIR" in done.stderr
 
 
@@ -58,14 +58,14 @@ def test_the_warm_up_loads_every_kernel_that_a_search_calls():
 import sys
 from numba.core.dispatcher import Dispatcher
 from brexbench import solve
-from brexbench.solvers.api import compile_kernels
+from brexbench.solvers import compiling
 from tests.oracles.small import small_problem
 
 def loaded():
     modules = [module for name, module in sys.modules.items() if name.startswith("brexbench.")]
     return {f: len(f.signatures) for m in modules for f in vars(m).values() if isinstance(f, Dispatcher)}
 
-compile_kernels()
+compiling.everything()
 before = loaded()
 for loss in ("ls", "logistic", "kl"):
     for seed in range(12):
@@ -74,3 +74,13 @@ for loss in ("ls", "logistic", "kl"):
 print([f.__name__ for f, count in loaded().items() if count > before.get(f, 0)])
 """
     assert python(code, PYTHONPATH=str(PACKAGE.parent)).stdout.strip() == "[]"
+
+
+def test_fbs_alone_does_not_load_the_tree():
+    code = "import sys; from brexbench.solvers import compiling; compiling.for_solver('fbs'); print(*sys.modules)"
+    assert "search.proximal" in (loaded := python(code).stdout) and "search.tree" not in loaded
+
+
+def test_another_processor_has_another_cache():
+    code = "from brexbench.kernels import cache; print(cache.folder('brexbench.kernels.matrix'))"
+    assert python(code).stdout != python(code, NUMBA_CPU_NAME="generic").stdout

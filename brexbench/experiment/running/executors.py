@@ -13,7 +13,7 @@ from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.running.sandbox import Sandbox
 from brexbench.experiment.storage.records import record
 from brexbench.search.result import Result
-from brexbench.solvers import api
+from brexbench.solvers import compiling
 
 Finished = Generator[tuple[Task, dict[str, Any]], None, None]
 # A Dask worker's thread keeps its processes for this many seconds after a run, in case the command sends another.
@@ -22,7 +22,8 @@ _per_thread = threading.local()
 
 
 def run_locally(tasks: list[Task], jobs: int) -> Finished:
-    api.compile_kernels()  # once here, rather than once in each worker
+    for solver in dict.fromkeys(task.solver for task in tasks):
+        compiling.for_solver(solver)  # once here, rather than once in each worker
     waiting, stopped = iter(tasks), threading.Event()
     finished: queue.Queue[Any] = queue.Queue()
     sandboxes = [Sandbox() for _ in range(min(jobs, len(tasks)))]

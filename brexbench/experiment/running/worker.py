@@ -14,7 +14,7 @@ from brexbench.experiment.storage.records import record
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result
-from brexbench.solvers import api
+from brexbench.solvers import api, compiling
 from brexbench.solvers.plugins import importing
 from brexbench.solvers.plugins.calling import UserSolver
 from brexbench.solvers.plugins.finding import Plugin
@@ -58,7 +58,7 @@ def _solve_plugin(task: Task, plugin: Plugin, problem: Problem, warm_up: bool, t
 def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], None]) -> Result:
     if task.code != provenance.code_digest():
         return api.failure(problem, "the worker has another version of brexbench than the command that planned the run")
-    api.compile_kernels()
+    compiling.for_solver(task.solver)
     if task.plugin is not None:
         return _solve_plugin(task, task.plugin, problem, warm_up, tell)
     module, options = api.prepare(problem, task.solver, task.options)

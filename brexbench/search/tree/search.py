@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,22 +10,19 @@ import numpy as np
 
 from brexbench.model import checks, losses
 from brexbench.model.design import Design
-from brexbench.model.problem import Problem
 from brexbench.schema import Count, Positive, Settings, Whole
 from brexbench.search.clock import Clock
-from brexbench.search.goal import Goal, priced
-from brexbench.search.local import restarts
+from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.result import Result
 from brexbench.search.tree.bounds import rounding
-from brexbench.search.tree.bounds.relaxations import Relaxations, unbounded
+from brexbench.search.tree.bounds.relaxations import unbounded
 from brexbench.search.tree.job import Incumbent, Job, current_watch
 from brexbench.search.tree.nodes.checkpoint import Checkpoint, Saved, signals_deferred
 from brexbench.search.tree.parallel.cluster import Cluster
 from brexbench.search.tree.parallel.team import Team
 from brexbench.search.tree.scout import Scout
-from brexbench.search.tree.worker import Worker
 
 # With no bound but the count of columns, a search fits every small support. Past this many it is not begun, and the
 # local search gets this many restarts in its place.
@@ -59,20 +55,6 @@ class Proof(NamedTuple):
     def result(self, design: Design) -> Result:
         x, intercept = design.to_user(self.best.point(design.size))
         return Result(x, math.nan, self.lower_bound, self.status, 0.0, self.nodes, intercept, self.message)
-
-
-def warm_up(*_: object) -> None:
-    """Compile or load all of the search's kernels, so that none is compiled on the clock."""
-    _exercise()
-
-
-@cache
-def _exercise() -> None:
-    restarts.warm_up()
-    design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
-    first = incumbent(design, None, Clock())
-    job = new_job(design, priced(design.lambda0, design.most), first, Options(memory_mb=0.1), tuned=True)
-    Worker(job, Incumbent(job.goal, first), Relaxations(design, True), Clock()).exercise()
 
 
 def incumbent(design: Design, start: Any, clock: Clock) -> Fit:

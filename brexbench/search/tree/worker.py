@@ -147,18 +147,6 @@ class Worker:
             self._ANSWERS[event](self)
         return False
 
-    def exercise(self) -> None:
-        """Call every kernel that a search may need, on a problem that has a diagonal."""
-        self.plant()
-        self.tree.last_node = 0
-        self.work(math.inf)
-        self._relax()
-        self.frontier()
-        self.receive(self.spare(1))
-        rounding.conjugate_terms(self.design.loss, np.zeros(self.design.rows), np.empty(self.design.rows))
-        certificate.assess(self.proof, self.node, 0.0, np.zeros(self.design.size), 0.0)
-        loop.split(self.tree, self.proof, 1)
-
     def _follow_incumbent(self) -> None:
         """Set the cutoff, the loss that each size must stay below, rounded up, and the price that steers."""
         best, goal, proof = self.best.fit, self.job.goal, self.proof

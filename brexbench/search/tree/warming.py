@@ -1,0 +1,58 @@
+"""Call each of the tree's kernels once, which compiles it or loads it from disk."""
+
+from functools import cache
+
+import numpy as np
+
+from brexbench.model.design import Design
+from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.goal import priced
+from brexbench.search.local import restarts
+from brexbench.search.local.fit import Fit, evaluated
+from brexbench.search.tree.bounds import certificate, rounding
+from brexbench.search.tree.bounds.relaxations import Relaxations
+from brexbench.search.tree.job import Incumbent, Job
+from brexbench.search.tree.nodes import loop
+from brexbench.search.tree.worker import Worker
+
+
+def _worker() -> Worker:
+    """At the root of a tiny problem that has a diagonal."""
+    design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
+    nothing = np.empty(0)
+    empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
+    goal = priced(design.lambda0, design.most)
+    job = Job(design, goal, tuned=True, depth_first=False, price_unit=0.1, pool_bytes=1e5, threads=1, watch=None)
+    worker = Worker(job, Incumbent(goal, empty), Relaxations(design, True), Clock())
+    worker.plant()
+    worker.tree.last_node = 0
+    return worker
+
+
+def compile_loop() -> None:
+    worker = _worker()
+    loop.advance(worker.tree, worker.bounder)
+
+
+def compile_around_loop() -> None:
+    """The other kernels. Those that the loop calls come first, so that a process which is compiling it finds them."""
+    worker = _worker()
+    design = worker.design
+    rounding.conjugate_terms(design.loss, np.zeros(design.rows), np.empty(design.rows))
+    certificate.assess(worker.proof, worker.node, 0.0, np.zeros(design.size), 0.0)
+    loop.split(worker.tree, worker.proof, 1)
+    worker.frontier()
+    worker.receive(worker.spare(1))
+    worker.relaxations.for_all(worker.job.root_marks(), 1.0)
+    restarts.warm_up()
+
+
+@cache
+def _everything() -> None:
+    compile_around_loop()
+    compile_loop()
+
+
+def warm_up(*_: object) -> None:
+    _everything()

@@ -1,0 +1,103 @@
+"""Make a solver's kernels ready, so that none is compiled on the clock."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from brexbench import machine
+from brexbench.kernels import cache as disk
+from brexbench.kernels.progress import PROGRESS
+from brexbench.model.brex import BRex
+from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.local import sweep
+from brexbench.solvers import registry
+
+# The tree's loop takes as long to compile as all other kernels together.
+_LOOP = "brexbench.search.tree.nodes.loop"
+_COMPILE_LOOP = "from brexbench.search.tree import warming; warming.compile_loop()"
+_TREE_SOLVERS = ("exact", "bnb")
+_SECONDS_BETWEEN_LOOKS = 0.2
+
+
+def _tiny() -> Problem:
+    return Problem(np.arange(12.0).reshape(4, 3) % 5, np.arange(4.0), alpha=0.1, lower=-1, upper=1)
+
+
+@contextmanager
+def _loop_compiled_aside() -> Iterator[None]:
+    """While the block runs, another core puts the tree's loop in the cache. If that fails, first use compiles it."""
+    package_parent = str(Path(__file__).parents[2])
+    search_path = os.pathsep.join(filter(None, [package_parent, os.environ.get("PYTHONPATH")]))
+    try:
+        helper = subprocess.Popen(
+            [sys.executable, "-P", "-c", _COMPILE_LOOP],
+            env=os.environ | {"PYTHONPATH": search_path},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+    except OSError:
+        yield
+        return
+    try:
+        PROGRESS.announce(_LOOP)
+        yield
+        while True:
+            try:
+                helper.wait(_SECONDS_BETWEEN_LOOKS)
+                break
+            except subprocess.TimeoutExpired:
+                PROGRESS.show()
+    finally:
+        helper.kill()
+        helper.wait()
+        PROGRESS.clear()
+
+
+def _worth_a_second_core() -> bool:
+    folder = disk.folder(_LOOP)
+    frozen = getattr(sys, "frozen", False)  # its executable is the user's program, and not Python
+    return folder is not None and not any(folder.glob("loop.advance*.nbc")) and machine.cores() > 1 and not frozen
+
+
+@cache
+def ready(name: str) -> None:
+    """Compile one of our solvers' kernels, or load them from disk, by solving a tiny problem."""
+    if name in _TREE_SOLVERS and _worth_a_second_core():
+        from brexbench.search.tree import warming
+
+        with _loop_compiled_aside():
+            warming.compile_around_loop()
+            if name == "exact":
+                ready("swap")
+                sweep.warm_up()
+    module, problem = registry.load(name), _tiny()
+    options = module.Options.parse({"restarts": 1} if name == "swap" else {}, name)
+    if hasattr(module, "warm_up"):
+        module.warm_up(problem, options)
+    module.solve(problem, Clock(), options)
+
+
+@cache
+def everything() -> None:
+    """For code that may call any kernel, as a user's solver may."""
+    ready("exact")
+    ready("irl1")
+    sweep.warm_up()
+    brex = BRex(_tiny())
+    brex.value(brex.prox(np.ones(3), 1.0))
+
+
+def for_solver(name: str) -> None:
+    """`name` is one of ours or a peer's, or else stands for a user's solver."""
+    if name in registry.SOLVERS:
+        ready("swap" if registry.is_peer(name) else name)  # a peer's adapter may start from FBS, or refit
+    else:
+        everything()
