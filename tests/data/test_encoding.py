@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from brexbench import InputError
-from brexbench.data.tables.encoding import Encoding, encode
+from brexbench.data.tables import frames
+from brexbench.data.tables.encoding import Encoding, encode, incomplete_rows
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(
@@ -53,7 +54,6 @@ def test_a_stored_encoding_applies_to_new_rows():
         (["a", "b", None, "a"] * 10, "row 2, column 'odd' is missing"),
         (pd.array([1, None] * 20, dtype="Int64"), "row 1, column 'odd' is missing"),
         ([np.inf] + [1.0] * 39, "row 0, column 'odd' is 'inf', not a finite"),
-        (pd.date_range("2020", periods=40), "'odd' holds dates"),
         (pd.to_datetime(["2020-01-01", None] * 20), "row 1, column 'odd' is missing"),
         (["$5", "€6"] * 20, "row 1, column 'odd' is '€6'.*one unit"),
         (["50%", "0.5"] * 20, "row 1, column 'odd' is '0.5'.*one unit"),
@@ -62,3 +62,53 @@ def test_a_stored_encoding_applies_to_new_rows():
 def test_faults_are_named(column, message):
     with pytest.raises(InputError, match=message):
         encode(FRAME.assign(odd=column))
+
+
+def test_owners_and_factors():
+    _, encoding = encode(FRAME)
+    assert encoding.owners.tolist() == [0, 1, 1, 2, 3, 3, 4, 4, 5]
+    assert encoding.factors["cylinders"] == ("4", "8", "10") and "hours" not in encoding.factors
+
+
+def test_numbers_as_factors_are_found_by_label_and_not_by_position():
+    frame = pd.DataFrame({1: [10, 9, 10.0, 9], 0: [0.5, 1, 2, 1]})
+    A, encoding = encode(frame, factors=[1])
+    assert encoding.names == ["1=10", "0"] and A[:, 0].tolist() == [1, 0, 1, 0]
+    with pytest.raises(InputError, match="factors: there is no column '1'"):
+        encode(frame.set_axis([5, 6], axis=1), factors=[1])
+
+
+def test_gaps_and_unseen_levels():
+    frame = pd.DataFrame({"site": ["b", None, "NA", "b"], "dose": [1, 2, np.nan, 2]})
+    assert incomplete_rows(frame).tolist() == [False, True, True, False]
+    with pytest.raises(InputError, match="row 2, column 'dose' is missing"):
+        encode(frame, missing="level")
+    A, encoding = encode(frame, factors="dose", missing="level")
+    assert encoding.names == ["site=b", "site=(missing)", "dose=2", "dose=(missing)"]
+    assert A.tolist() == [[1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1], [1, 0, 1, 0]]
+
+    _, encoding = encode(pd.DataFrame({"site": pd.Categorical(list("abab"), list("abc")), "dose": [1, 2, 3, 4]}))
+    new = pd.DataFrame({"site": ["c", "b", None], "dose": [1, np.nan, 3]})
+    assert np.array_equal(encoding.apply(new, unseen="nan"), [[np.nan, 1], [1, np.nan], [np.nan, 3]], equal_nan=True)
+    assert encoding.apply(new[:1], unseen="zero").tolist() == [[0, 1]]
+    with pytest.raises(InputError, match="row 2, column 'site' is missing"):
+        encoding.apply(new, [0], unseen="zero")
+
+
+def test_dates_are_days():
+    moments = pd.to_datetime(["1970-01-03 12:00", "1969-12-31 00:00", "2000-01-01 00:00"])
+    zoned = moments.tz_localize("Etc/GMT-6")
+    frame = pd.DataFrame({"at": moments, "zoned": zoned, "on": moments.date, "lag": moments - pd.Timestamp(0)})
+    expected = [[2.5, 2.25, 2, 2.5], [-1, -1.25, -1, -1], [10957, 10956.75, 10957, 10957]]
+    assert encode(frame)[0].tolist() == expected
+
+
+def test_polars_gives_the_same_as_pandas():
+    polars = pytest.importorskip("polars")
+    frame = FRAME.drop(columns="cylinders").assign(day=pd.date_range("2020", periods=40).date)
+    kinds = {"size": polars.Enum(["small", "large"]), "region": polars.Categorical}
+    twin = polars.DataFrame(frame.to_dict("list"), schema_overrides=kinds)
+    A, encoding = encode(frame)
+    assert encode(twin)[1] == encoding and np.array_equal(encoding.apply(twin), A)
+    holed = polars.DataFrame({"a": [1, None, 3], "b": [True, False, None]})
+    assert frames.is_numeric(holed) and frames.take(holed, ~incomplete_rows(holed)).shape == (1, 2)

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from brexbench.data import readers
 from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.models.saved import SavedModel
-from brexbench.data.tables import encoding, totals
+from brexbench.data.tables import measures, totals
 from brexbench.data.tables.encoding import Encoding
 from brexbench.data.tables.layout import Format
-from brexbench.data.tables.table import Table, distinct_names
+from brexbench.data.tables.table import Table, distinct_names, locate
 from brexbench.errors import InputError
 
 
@@ -47,7 +47,7 @@ def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
 
 def _remark(table: Table, needed: Encoding, places: list[int], notes: list[str]) -> None:
     for column, place in zip(needed.columns, places, strict=True):
-        if column.levels is None and (column.sign == "%") != (encoding.sign_of(table, place) == "%"):
+        if column.levels is None and (column.sign == "%") != (measures.sign_of(table, place) == "%"):
             where = "the model's data but not here" if column.sign == "%" else "this file but not in the model's data"
             notes.append(f"{column.name!r} has percent signs in {where}; check its scale, as 45% is read as 45")
     for row, _, verb in totals.find(table):
@@ -63,7 +63,7 @@ def _remark(table: Table, needed: Encoding, places: list[int], notes: list[str])
 def _scores(model: SavedModel, path: Path, form: Format, notes: list[str]) -> NDArray[np.float64]:
     """Ax + intercept."""
     code, positions = model.encoding, model.positions
-    needed = Encoding(tuple(dict.fromkeys(code.owners[feature] for feature in np.flatnonzero(model.x))))
+    needed = code.behind(np.flatnonzero(model.x))
     names = [column.name for column in needed.columns]
     form = replace(form, expected=() if positions else tuple(names or [column.name for column in code.columns]))
     rows, sparse_rows = readers.read_new_rows(path, form, positions.libsvm_base if positions else None, notes)
@@ -74,9 +74,9 @@ def _scores(model: SavedModel, path: Path, form: Format, notes: list[str]) -> ND
         if (rows.headings if isinstance(rows, Table) else rows.names) and places:
             notes.append("the model was fitted to columns without names, so these are taken by their position")
     elif isinstance(rows, Table):
-        places = encoding.locate(names, rows.headings, rows.names)
+        places = locate(names, rows.headings, rows.names)
     else:
-        places = encoding.locate(names, rows.names, distinct_names(rows.names or []))
+        places = locate(names, rows.names, distinct_names(rows.names or []))
     if not isinstance(rows, Table):
         rows, places = _columns_of(rows, places, names), list(range(len(places)))
     A = needed.matrix(rows, places)

@@ -12,6 +12,7 @@ from pydantic import ConfigDict, Field
 
 from brexbench import files
 from brexbench.data.dataset import Dataset, Positions
+from brexbench.data.tables.dates import Order
 from brexbench.data.tables.encoding import Column, Encoding
 from brexbench.errors import InputError
 from brexbench.schema import Finite, Settings, Whole
@@ -58,6 +59,8 @@ class _Column(Settings):
     name: str
     levels: Annotated[list[str], Field(min_length=1)] | None
     sign: str
+    unit: str = ""
+    date_order: Order | None = None
 
 
 class _Positions(Settings):

@@ -1,44 +1,148 @@
-"""From a pandas DataFrame to a Table."""
+"""From a pandas or polars DataFrame to a Table. Neither package is imported."""
 
+from collections.abc import Iterator
 from datetime import date, time, timedelta
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from brexbench.data.tables.table import Table, parse_cells, spell
-from brexbench.errors import InputError
+from brexbench.data.tables import numbers
+from brexbench.data.tables.table import Table, as_seen, parse_cells, spell
+from brexbench.errors import InputError, suggest
+
+
+class _Series(NamedTuple):
+    """A column's values if they are finite numbers or gaps, and else its cells, with None for a gap."""
+
+    values: NDArray[np.float64] | None
+    cells: list[Any]
+    levels: list[Any] | None = None  # of a categorical column, in order
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "dtypes")
+
+
+def _is_polars(frame: Any) -> bool:
+    return not hasattr(frame, "iloc")
+
+
+def _holds_numbers(dtype: Any) -> bool:
+    if hasattr(dtype, "is_numeric"):
+        return bool(dtype.is_numeric()) or str(dtype) == "Boolean"
+    return getattr(dtype, "kind", "f") in "biuf"
+
+
+def is_numeric(frame: Any) -> bool:
+    """Whether each column's type is one of numbers or truth values."""
+    return all(map(_holds_numbers, frame.dtypes))
+
+
+def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
+    """The frame of the rows that a mask marks."""
+    return frame.filter(rows) if _is_polars(frame) else frame.loc[rows]
+
+
+def places(frame: Any, role: str, wanted: Any) -> list[int]:
+    """Where the columns with these labels stand. A number is a position only if no column is labelled by one."""
+    if wanted is None:
+        return []
+    labels = list(frame.columns)
+    numbered = any(isinstance(label, Real) or str(label).isdecimal() for label in labels)
+    found = []
+    for key in [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted:
+        matches = [place for place, label in enumerate(labels) if as_seen(str(label)) == as_seen(str(key))]
+        if not matches and not numbered and isinstance(key, Integral) and not isinstance(key, bool):
+            matches = [int(key)] if 0 <= int(key) < len(labels) else []
+        if not matches:
+            raise InputError(f"{role}: there is no column {str(key)!r}; {suggest(str(key), map(str, labels))}")
+        found += matches
+    return found
 
 
 def _text(cell: Any) -> str:
     if isinstance(cell, bytes):
         return cell.decode(errors="replace").strip()
-    return spell(float(cell)) if isinstance(cell, float | np.floating) else str(cell).strip()
+    if isinstance(cell, float | np.floating):
+        return spell(float(cell))
+    return "" if cell is None else str(cell).strip()
+
+
+def _in_order(levels: list[Any]) -> list[Any]:
+    return sorted(levels, key=lambda level: (0, level) if isinstance(level, int | float) else (1, _text(level)))
+
+
+def _of_pandas(frame: Any) -> Iterator[_Series]:
+    for name, series in frame.items():
+        if series.dtype.kind == "c":
+            raise InputError(f"column {name!r} holds complex numbers")
+        if _holds_numbers(series.dtype):
+            values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+            if not np.isinf(values).any():
+                yield _Series(values, [])
+                continue
+        cells = [None if gap else cell for cell, gap in zip(series.tolist(), series.isna().tolist(), strict=True)]
+        if series.dtype.name == "category":
+            levels = series.cat.categories.tolist()
+            yield _Series(None, cells, levels if series.cat.ordered else _in_order(levels))
+        else:
+            yield _Series(None, cells)
+
+
+def _of_polars(frame: Any) -> Iterator[_Series]:
+    for series in frame.get_columns():
+        if _holds_numbers(series.dtype):
+            values = series.cast(float).to_numpy()
+            if not np.isinf(values).any():
+                yield _Series(values, [])
+                continue
+        cells = series.to_list()
+        if str(series.dtype).startswith("Enum"):
+            yield _Series(None, cells, series.dtype.categories.to_list())
+        elif str(series.dtype).startswith("Categorical"):
+            yield _Series(None, cells, _in_order(list(set(cells) - {None})))
+        else:
+            yield _Series(None, cells)
+
+
+def _are_codes(cells: set[str], in_file: bool) -> bool:
+    """Whether strings of digits are levels.
+
+    A file with types is believed. A DataFrame's strings are often numbers that nobody converted, so there it takes
+    a leading zero.
+    """
+    return all(map(str.isdecimal, cells)) and (in_file or any(map(numbers.is_code, cells)))
 
 
 def to_table(frame: Any, in_file: bool = False) -> Table:
     """A file's rows are counted from 1. A user's own DataFrame keeps its labels."""
-    from pandas import CategoricalDtype
-
+    if not is_frame(frame):
+        raise InputError(f"should be a DataFrame with the model's columns, not {type(frame).__name__}")
     values = np.empty(frame.shape, order="F")
-    texts, orders, dates = {}, {}, set()
-    for column, (name, series) in enumerate(frame.items()):
-        if series.dtype.kind == "c":
-            raise InputError(f"column {name!r} holds complex numbers")
-        if series.dtype.kind in "biuf":
-            values[:, column] = series.to_numpy(dtype=np.float64, na_value=np.nan)
-            if not np.isinf(values[:, column]).any():
-                continue
-        cells, absent = series.tolist(), series.isna().tolist()
-        values[:, column], texts[column] = parse_cells(
-            ["" if gap else _text(cell) for cell, gap in zip(cells, absent, strict=True)], "."
-        )
-        if isinstance(series.dtype, CategoricalDtype):
-            levels = series.cat.categories.tolist()
-            if not series.cat.ordered:
-                levels.sort(key=lambda level: (1, _text(level)) if not isinstance(level, int | float) else (0, level))
-            orders[column] = list(dict.fromkeys(map(_text, levels)))
-        elif series.dtype.kind in "mM" or all(isinstance(cell, date | time | timedelta) for cell in cells):
+    texts = {}
+    orders = {}
+    dates = set()
+    strings = set()
+    for column, series in enumerate(_of_polars(frame) if _is_polars(frame) else _of_pandas(frame)):
+        if series.values is not None:
+            values[:, column] = series.values
+            continue
+        cells = list(map(_text, series.cells))
+        values[:, column], texts[column] = parse_cells(cells, ".")
+        types = set(map(type, series.cells)) - {type(None)}
+        distinct = set(cells) - {""}
+        if series.levels is not None:
+            orders[column] = list(dict.fromkeys(map(_text, series.levels)))
+        elif distinct and all(issubclass(kind, date | time | timedelta) for kind in types):
             dates.add(column)
-    rows = np.arange(1, len(frame) + 1) if in_file else frame.index.to_numpy()
+        elif distinct and all(issubclass(kind, str | bytes) for kind in types):
+            strings.add(column)
+            if _are_codes(distinct, in_file):
+                orders[column] = sorted(distinct, key=lambda code: (len(code.lstrip("0")), code.lstrip("0"), code))
+        if column in orders:
+            texts[column] = np.array(cells, dtype=object)  # every level keeps its spelling, however many there are
+    rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()
     headings = [_text(name) if in_file else str(name) for name in frame.columns]
-    return Table(headings, values, texts, rows, orders, frozenset(dates), in_file=in_file)
+    return Table(headings, values, texts, rows, orders, frozenset(dates), frozenset(strings), in_file=in_file)

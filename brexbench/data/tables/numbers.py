@@ -16,10 +16,18 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _SIGN = r"%|[$€£¥₹₩₽₺₪฿]|US\$|R\$|USD|EUR|GBP|CHF|JPY"
 _SIGNED = re.compile(rf"([-+]?)\s*(?:({_SIGN})\s*(.+)|(.+?)\s*({_SIGN}))")
 _BRACKETED = re.compile(rf"((?:{_SIGN})?)\s*\(([^-+()]+)\)")
-# What stands for a missing cell among numbers, in any letter case.
-MISSING = frozenset(("", "na", "n/a", "n.a.", "nan", "#n/a", "<na>", "null", "none", "?", "-", "–", "—", "."))
-# Among words, "None", "-" and "Na" may well be levels.
-MISSING_WORDS = frozenset(("", "NA", "na", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>", "NULL", "null", "?", "."))
+_CODE = re.compile(r"0\d+", re.ASCII)
+# What a spreadsheet shows where a formula fails, in English, German, French and Spanish.
+_FAILED = (
+    "#N/A #DIV/0! #VALUE! #REF! #NAME? #NUM! #NULL! #SPILL! #CALC! #ERROR! #NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOM? "
+    "#NOMBRE! #N/D #¡DIV/0! #¡VALOR! #¡REF! #¡NUM! #¿NOMBRE?"
+)
+# What stands for a missing cell among words. "None", "-" and "Na" may well be levels.
+MISSING_WORDS = frozenset(
+    ("", "NA", "na", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null", "?", ".", *_FAILED.split())
+)
+# What does so among numbers, in any letter case.
+MISSING = frozenset((*map(str.lower, MISSING_WORDS), "n.a.", "none", "nat", "-", "–", "—"))
 
 
 def split_sign(cell: str) -> tuple[str, str]:
@@ -54,6 +62,11 @@ def parse(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_code(cell: str) -> bool:
+    """Whether digits have a leading zero, as a postcode may and an amount does not."""
+    return _CODE.fullmatch(cell) is not None
 
 
 def parse_plain(cells: Iterable[str], decimal: str) -> list[float]:

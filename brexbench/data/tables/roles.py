@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.dataset import Dataset, Positions
-from brexbench.data.tables import encoding, numbers, totals
+from brexbench.data.tables import encoding, kinds, levels, measures, numbers, totals
 from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.layout import ROW_NAMES
 from brexbench.data.tables.table import Table, distinct_names, find_column
 from brexbench.errors import InputError, suggest
@@ -116,18 +117,18 @@ def _tell_of_gaps(absent: NDArray[np.bool_], counts: dict[str, int], notes: list
     notes.append(f"dropped {absent.sum()} of {absent.size} rows for a missing cell" + (f" ({where})" if where else ""))
 
 
-def _without_gaps(table: Table, text: dict[int, bool], wish: str, notes: list[str]) -> Table:
-    holes = {column: gaps for column, words in text.items() if (gaps := encoding.gaps(table, column, words)).any()}
+def _without_gaps(table: Table, text: dict[int, Kind], wish: str, notes: list[str]) -> Table:
+    holes = {column: gaps for column, words in text.items() if (gaps := kinds.gaps(table, column, words)).any()}
     absent = np.logical_or.reduce([np.zeros(len(table.rows), bool), *holes.values()])
     if wish == "drop":
         _tell_of_gaps(absent, {table.names[column]: int(gaps.sum()) for column, gaps in holes.items()}, notes)
         return table.take(~absent) if holes else table
     for column, gaps in holes.items():
         if gaps.all() and len(gaps) > 1:
-            raise InputError(f"{table.title(column)} is missing in every row; {encoding.leave_out(table, [column])}")
+            raise InputError(f"{table.title(column)} is missing in every row; {table.leave_out([column])}")
     if holes:
         row = int(absent.argmax())
-        cell = encoding.missing_cell(table, row, min(column for column, gaps in holes.items() if gaps[row]))
+        cell = table.missing_cell(row, min(column for column, gaps in holes.items() if gaps[row]))
         raise InputError(f"{cell}; {_DROP_ROWS} ({absent.sum()} of {absent.size})")
     return table
 
@@ -136,21 +137,21 @@ def _has_labels(table: Table, column: int) -> bool:
     """Whether a logistic response is words, which predictions should repeat."""
     if column in table.texts and not np.isnan(table.values[:, column]).any():
         return set(table.texts[column]) in ({"TRUE", "FALSE"}, {"True", "False"}, {"true", "false"})
-    return encoding.is_text(table, column)
+    return kinds.is_text(table, column)
 
 
 def _response(table: Table, column: int, text: bool, labels: bool) -> Any:
     if not text:
-        two = not labels and encoding.is_text(table, column) and len(set(table.cells(column))) == 2
+        two = not labels and kinds.is_text(table, column) and len(set(table.cells(column))) == 2
         hint = "; for two text labels, use the logistic loss (--loss logistic)" if two else ""
-        y = encoding.numeric(table, column, hint or "; the target should be numbers, or two labels for --loss logistic")
-        encoding.sign_of(table, column)
+        y = measures.numeric(table, column, hint or "; the target should be numbers, or two labels for --loss logistic")
+        measures.sign_of(table, column)
         return y.copy()
     return np.array(table.cells(column))
 
 
 def _weights(table: Table, column: int) -> NDArray[np.float64]:
-    weights = encoding.numeric(table, column).copy()
+    weights = measures.numeric(table, column).copy()
     if (weights < 0).any():
         row = int((weights < 0).argmax())
         raise InputError(f"{table.place(row, column)} is {table.cell(row, column)}, but a weight cannot be negative")
@@ -162,8 +163,10 @@ def _remark(table: Table, features: list[int], code: Encoding, notes: list[str])
         notes.append(f"percentages are read as written, 45% as 45, in {', '.join(percent[:10])}")
     for place, column in zip(features, code.columns, strict=True):
         values = table.values[:, place]
-        if column.levels is None and values.size >= _COUNTER_ROWS and encoding.is_key(column.name, values):
-            notes.append(f"{table.title(place)} looks like identifiers; if so, {encoding.leave_out(table, [place])}")
+        if column.levels is not None:
+            notes.extend(levels.remarks(table, place, column.levels))
+        if column.levels is None and values.size >= _COUNTER_ROWS and kinds.is_key(column.name, values):
+            notes.append(f"{table.title(place)} looks like identifiers; if so, {table.leave_out([place])}")
 
 
 def _kept(wanted: Sequence[str], code: Encoding, places: Sequence[int], find: Callable[[str], int]) -> tuple[int, ...]:
@@ -189,13 +192,17 @@ def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
     taken = {target: "target"} | ({} if weight is None else {weight: "weights"})
     table = _without_totals(table, roles.totals, notes)
     features = _features(table, taken, roles, notes)
-    text = {column: encoding.is_text(table, column) for column in features}
-    encoding.require_categories(table, text)
+    text = kinds.of_columns(table, features)
     labels = roles.labels and _has_labels(table, target)
     # "None" or "-" can be one of two labels, but beside two others it is a gap.
     two = labels and len(set(table.cells(target)) - numbers.MISSING_WORDS) <= 2
-    table = _without_gaps(table, text | dict.fromkeys(taken, False) | {target: two}, roles.missing, notes)
-    code = encoding.learn(table, text, notes)
+    table = _without_gaps(
+        table,
+        text | dict.fromkeys(taken, Kind.NUMBERS) | {target: Kind.WORDS if two else Kind.NUMBERS},
+        roles.missing,
+        notes,
+    )
+    code = encoding.learn(table, text)
     _remark(table, features, code, notes)
     y = _response(table, target, labels, roles.labels)
     return Dataset(

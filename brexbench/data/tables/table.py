@@ -1,6 +1,8 @@
 """A rectangle of named columns, as every reader of tables gives it, before any column has a role."""
 
 import math
+import shlex
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,6 +17,9 @@ from brexbench.errors import InputError, suggest
 Texts = NDArray[np.object_]
 # Among more distinct cells than this, plain numbers are measurements, whose spelling is not worth its memory.
 _SPELLINGS = 300
+# Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces become plain ones.
+_UNSEEN = str.maketrans("\xa0\u202f", "  ", "\u200b\u200e\u200f\u2060\ufeff\xad")
+_ONLY_EMPTY = frozenset([""])
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +32,7 @@ class Table:
         rows: what messages call each row: its line in the file, or its label in a DataFrame.
         orders: the levels of each column that is declared to be categorical, in order.
         dates: the columns that are declared to hold dates or times.
+        strings: the columns that are declared to hold text, and have another way to mark a gap than "NA".
         decimal: the file's decimal mark.
         ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
         in_file: whether messages should offer the command line's flags as remedies.
@@ -38,6 +44,7 @@ class Table:
     rows: NDArray[Any]
     orders: dict[int, list[str]] = field(default_factory=dict)
     dates: frozenset[int] = frozenset()
+    strings: frozenset[int] = frozenset()
     decimal: str = "."
     ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
     in_file: bool = True
@@ -70,6 +77,28 @@ class Table:
     def place(self, row: int, column: int) -> str:
         return f"row {self.rows[row]}, {self.title(column)}"
 
+    def gap_words(self, column: int) -> frozenset[str]:
+        """The cells that are missing, if a column holds words."""
+        return _ONLY_EMPTY if column in self.orders or column in self.strings else numbers.MISSING_WORDS
+
+    def missing_cell(self, row: int, column: int) -> str:
+        cell = self.cell(row, column)
+        return f"{self.place(row, column)} " + (f"is {cell!r}, which marks a missing value" if cell else "is missing")
+
+    def _flag(self, flag: str, column: int) -> str:
+        named = self.headings and self.headings[column] == self.names[column]
+        return f"{flag} {shlex.quote(self.names[column]) if named else column + 1}"
+
+    def leave_out(self, columns: Sequence[int]) -> str:
+        """How the user can leave these columns out."""
+        them = "the column" if len(columns) == 1 else "them"
+        flags = " ".join(self._flag("--drop", column) for column in columns)
+        return f"leave {them} out with {flags}" if self.in_file else f"drop {them}"
+
+    def as_factor(self, column: int) -> str:
+        """How the user can make this column a factor."""
+        return f"add {self._flag('--factor', column)}" if self.in_file else f"give factors=[{self.names[column]!r}]"
+
     def doubt_of_row_names(self, column: int) -> str | None:
         """What speaks against a column being the names of the rows."""
         values = self.values[:, column]
@@ -86,6 +115,15 @@ class Table:
         return find_column(role, wanted, self.headings, self.names)
 
 
+def as_seen(text: str) -> str:
+    """One spelling for texts that look the same, such as ü as one character and as u with two dots."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_UNSEEN)).strip()
+
+
+def folded_name(name: str) -> str:
+    return as_seen(name).casefold()
+
+
 def distinct_names(headings: Sequence[str]) -> list[str]:
     names = [heading or f"column {column + 1}" for column, heading in enumerate(headings)]
     count = Counter(names)
@@ -94,7 +132,7 @@ def distinct_names(headings: Sequence[str]) -> list[str]:
 
 def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: Sequence[str]) -> int:
     name, width = wanted.strip(), len(names)
-    for candidates, fold in ((headings or [], str), (names, str), (headings or [], str.casefold)):
+    for candidates, fold in ((headings or [], str), (names, str), (headings or [], folded_name)):
         matches = [column for column, candidate in enumerate(candidates) if name and fold(candidate) == fold(name)]
         if len(matches) > 1:
             raise InputError(f"{role}: {wanted!r} could be column {' or '.join(str(match + 1) for match in matches)}")
@@ -108,6 +146,31 @@ def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: S
             "if the first row does hold the names, add --header"
         )
     raise InputError(f"{role}: there is no column {wanted!r}; {suggest(wanted, filter(None, headings))}")
+
+
+def locate(names: Sequence[str], headings: Sequence[str] | None, distinct: Sequence[str]) -> list[int]:
+    """Where a table with these headings and distinct names has the columns `names`.
+
+    Letter case counts only where it tells two columns apart.
+    """
+    exact = {name: column for column, name in enumerate(distinct)}
+    folded: dict[str, list[int]] = {}
+    for column, heading in enumerate(headings or []):
+        folded.setdefault(folded_name(heading), []).append(column)
+    claimed = {exact[name] for name in names if name in exact}
+    places, absent = [], []
+    for name in names:
+        found = [exact[name]] if name in exact else [j for j in folded.get(folded_name(name), []) if j not in claimed]
+        if len(found) > 1:
+            raise InputError(f"{name!r} could be column {' or '.join(str(column + 1) for column in found)}")
+        places += found
+        absent += [] if found else [name]
+    if absent:
+        others = [name for column, name in enumerate(distinct) if column not in places]
+        hint = suggest(absent[0], others) if headings else "no header was seen, and columns are matched by name"
+        hint = f"; {hint}" if hint.startswith(("did", "no header")) else ""
+        raise InputError(f"has no column {', '.join(map(repr, absent[:20]))}, which the model needs{hint}")
+    return places
 
 
 def spell(value: float) -> str:

@@ -1,0 +1,146 @@
+"""The levels of a factor: which there are, and which one each row has."""
+
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.data.tables import kinds, numbers, units
+from brexbench.data.tables.kinds import Kind
+from brexbench.data.tables.table import Table, as_seen, spell
+from brexbench.errors import suggest
+
+GAP_LEVEL = "(missing)"
+# The codes of rows that have none of the levels.
+GAP = -1
+UNSEEN = -2
+# One letter tells short words apart, as in "Type A" and "Type B", but in a long one it is more often a slip.
+_SHORTEST_MISSPELT = 5
+# A slip is made once, beside a spelling that has at least this many rows.
+_USUAL = 5
+
+
+def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
+    """One level for each value, in rising order, so that 1 and 1.0 are the same."""
+    by_value: dict[float, str] = {}
+    others = set()
+    for cell in sorted(cells):
+        value = numbers.parse(cell, table.decimal)
+        if value is None:
+            others.add(as_seen(cell))
+        else:
+            plain = not math.isnan(numbers.parse_plain([cell], table.decimal)[0]) and not numbers.is_code(cell)
+            by_value.setdefault(value, spell(value) if plain else cell)
+
+    def amount(cell: str) -> tuple[float, str]:
+        return numbers.parse(units.split(cell)[0], table.decimal) or 0.0, cell
+
+    return [by_value[value] for value in sorted(by_value)] + sorted(others, key=amount)
+
+
+def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
+    """The levels that have rows. If the column has gaps, they are the last level."""
+    absent = kinds.gaps(table, column, kind)
+    cells = {cell for cell, gap in zip(table.cells(column), absent.tolist(), strict=True) if not gap}
+    if column in table.orders:
+        levels = [as_seen(level) for level in table.orders[column] if level in cells]
+    elif kind is Kind.CODES and column in table.texts:
+        levels = _of_codes(table, column, cells)
+    elif kind is Kind.CODES:
+        levels = [spell(value + 0.0) for value in np.unique(table.values[~absent, column]).tolist()]
+    else:
+        levels = sorted(map(as_seen, cells))
+    return tuple(dict.fromkeys(levels + [GAP_LEVEL] * bool(absent.any())))
+
+
+def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
+    """Each row's index among the levels, or else GAP or UNSEEN."""
+    known = {as_seen(level): code for code, level in enumerate(levels)}
+    known |= {level: code for code, level in enumerate(levels)}
+    # A spreadsheet may have saved the level "01" as 1.
+    by_value = {numbers.parse(level, "."): code for code, level in enumerate(levels)}
+    cells = table.cells(column)
+    for row, cell in enumerate(cells):
+        if cell in known:
+            continue
+        if as_seen(cell) in known:
+            known[cell] = known[as_seen(cell)]
+        elif table.values[row, column] in by_value:
+            known[cell] = by_value[table.values[row, column]]
+        elif cell in table.gap_words(column) or (cell.lower() in numbers.MISSING and _are_measures(levels)):
+            known[cell] = known.get(GAP_LEVEL, GAP)
+        else:
+            known[cell] = UNSEEN
+    return np.fromiter(map(known.__getitem__, cells), np.intp, len(cells))
+
+
+def _are_measures(levels: Sequence[str]) -> bool:
+    """Whether "-" and "none" are gaps beside these levels, as they are among numbers."""
+    return GAP_LEVEL in levels or all(numbers.is_number(units.split(level)[0]) for level in levels)
+
+
+def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str]) -> str:
+    """Why a row has none of the levels."""
+    if code == GAP:
+        return table.missing_cell(row, column)
+    cell = table.cell(row, column)
+    return f"{table.place(row, column)} is {cell[:40]!r}, a level that the model has not seen; {suggest(cell, levels)}"
+
+
+def _bare(level: str) -> str:
+    """A level without case, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
+    letters = "".join(c for c in unicodedata.normalize("NFD", level.casefold()) if not unicodedata.combining(c))
+    letters = re.sub(r"(?<=[^\W\d])[-_.](?=[^\W\d])", "", letters.rstrip(".,;:").strip("'\"`"))
+    return re.sub(r"\s+", "", letters) or level
+
+
+def _one_slip_apart(rare: str, usual: str) -> bool:
+    """Whether one word differs, by one letter that is added, lost, changed or swapped with the next."""
+    words = [re.split(r"[\W_]+", level.casefold()) for level in (rare, usual)]
+    different = [pair for pair in zip(*words, strict=False) if pair[0] != pair[1]]
+    if len(words[0]) != len(words[1]) or len(different) != 1:
+        return False
+    one, other = different[0]
+    if len(other) < _SHORTEST_MISSPELT or not (one + other).isalpha():
+        return False
+    start = next(i for i in range(len(one) + 1) if one[i : i + 1] != other[i : i + 1])
+    one, other = one[start:], other[start:]
+    swapped = one[:2] == other[1::-1] and one[2:] == other[2:]
+    return swapped or one[1:] == other or one == other[1:] or (len(one) > 1 and one[1:] == other[1:])
+
+
+def _twins(counts: Counter[str]) -> Iterator[tuple[str, str]]:
+    """Pairs of levels that may be one: the rarer spelling, and the usual one."""
+    alike: dict[str, list[str]] = {}
+    for level in sorted(counts, key=lambda level: (counts[level], level)):
+        alike.setdefault(_bare(level), []).append(level)
+    for spellings in alike.values():
+        yield from combinations(spellings, 2)
+    usual = [level for level, count in counts.most_common(kinds.MOST_LEVELS) if count >= _USUAL]
+    single = [level for level, count in counts.items() if count == 1 and len(alike[_bare(level)]) == 1]
+    for rare in single[: kinds.MOST_LEVELS]:
+        yield from ((rare, level) for level in usual if _one_slip_apart(rare, level))
+
+
+def remarks(table: Table, column: int, levels: Sequence[str]) -> Iterator[str]:
+    """What the user should check in a factor."""
+    title = table.title(column)
+    if len(levels) == 1:
+        yield f"{title} is {levels[0][:40]!r} in every row, and gives no feature"
+        return
+    rows = codes(table, column, levels)
+    counts = Counter(dict(zip(levels, np.bincount(rows, minlength=len(levels)).tolist(), strict=True)))
+    pairs = []
+    for (rare, usual), _ in zip(_twins(counts), range(3), strict=False):
+        row = table.rows[np.argmax(rows == levels.index(rare))]
+        pairs.append(f"{rare[:40]!r} (row {row}) and {usual[:40]!r}")
+    if pairs:
+        yield f"{title} has levels that are spelt almost alike, and are fitted apart: {'; '.join(pairs)}"
+    doubt = kinds.doubt_of_words(table, column)
+    if doubt:
+        yield f"{title} was taken as a factor, since it {doubt}"
