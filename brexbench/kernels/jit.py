@@ -5,6 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from brexbench.kernels import cache, progress
@@ -40,6 +41,11 @@ def entry(function: _Function) -> _Function:
     if cache.folder(function.__module__) is not None:
         dispatcher._cache = cache.KernelCache(function)
     return cast(_Function, dispatcher)
+
+
+def shared(function: _Function) -> _Function:
+    """A small function that kernels can call, and that Python runs as it is."""
+    return cast(_Function, register_jitable(function))
 
 
 def scalars(**values: float) -> Any:

@@ -1,4 +1,4 @@
-"""Sums of columns that keep their digits when the terms nearly cancel."""
+"""The size of rounding errors, and sums of columns that keep their digits when the terms nearly cancel."""
 
 import math
 from typing import Any
@@ -6,10 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from brexbench.kernels.jit import Floats
+from brexbench.kernels.jit import Floats, shared
 
+# Twice the largest relative error of one operation.
+EPSILON = 2.0**-52
+# The operations that any one term meets outside its sum, the centring and scaling of the data among them.
+_FIXED_STEPS = 8
 # Multiplying by this splits a float64 into two halves whose products are exact (Veltkamp).
 _SPLITTER = 2.0**27 + 1
+
+
+@shared
+def gamma(terms: int) -> float:
+    """A sum of this many products, in any order, is off by at most half of gamma times the sum of their sizes."""
+    return (terms + _FIXED_STEPS) * EPSILON
 
 
 def _halves(a: Any) -> tuple[Any, Any]:
@@ -18,7 +28,7 @@ def _halves(a: Any) -> tuple[Any, Any]:
     return high, a - high
 
 
-def _two_sum(a: Any, b: Any) -> tuple[Any, Any]:
+def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
     """fl(a + b), and what it leaves out."""
     total = a + b
     part = total - a
@@ -38,9 +48,12 @@ def inner(a: Floats, x: Floats, *constants: float) -> float:
     return math.fsum(terms) if np.isfinite(terms).all() else math.nan
 
 
-def combination(A: Any, x: Floats, constant: float, start: Floats) -> Floats:
-    """start + constant + Ax, as if computed with twice the digits of a float64 and rounded once."""
-    total, lost = _two_sum(start, constant)
+def combination(A: Any, x: Floats, constant: float, starts: tuple[Floats, ...]) -> Floats:
+    """Σ starts + constant + Ax, as if computed with twice the digits of a float64 and rounded once."""
+    total, lost = np.full(A.shape[0], constant), np.zeros(A.shape[0])
+    for start in starts:
+        total, sum_error = two_sum(total, start)
+        lost += sum_error
     for j in np.flatnonzero(x):
         if sparse.issparse(A):
             stored = slice(A.indptr[j], A.indptr[j + 1])
@@ -48,6 +61,6 @@ def combination(A: Any, x: Floats, constant: float, start: Floats) -> Floats:
         else:
             rows, column = slice(None), A[:, j]
         product, product_error = _two_product(column, x[j])
-        total[rows], sum_error = _two_sum(total[rows], product)
+        total[rows], sum_error = two_sum(total[rows], product)
         lost[rows] += sum_error + product_error
     return total + lost

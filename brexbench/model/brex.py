@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from brexbench.errors import ExactnessWarning, InputError, suggest
 from brexbench.kernels.jit import Floats
-from brexbench.model import checks, generators, penalty
+from brexbench.model import checks, generators, losses, penalty
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Finite, Positive, Settings
@@ -38,7 +38,10 @@ class BRexOptions(Settings):
         return self
 
 
-def require_price(problem: Problem, name: str) -> None:
+def require_plain(problem: Problem, name: str) -> None:
+    """The paper's methods need a price for each nonzero, and a bound on the loss's curvature."""
+    if not losses.named(problem.loss).bounded_curvature:
+        raise InputError(f"loss: {name} needs a bound on the curvature, and {problem.loss} has none; use swap or exact")
     if problem.max_nonzeros is not None:
         raise InputError(f"max_nonzeros: {name} prices nonzeros and cannot limit their number; use swap or exact")
 
@@ -91,7 +94,7 @@ class BRex:
 
     def __init__(self, problem: Problem, generator: str = "power", **options: Any) -> None:
         settings = BRexOptions.parse({"generator": generator, **options}, "BRex")
-        require_price(problem, "BRex")
+        require_plain(problem, "BRex")
         require_domain(problem, settings)
         if problem.standardize:
             raise InputError("standardize: BRex works in the units of A; scale the columns before building the problem")

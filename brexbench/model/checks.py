@@ -9,6 +9,7 @@ from scipy import sparse
 
 from brexbench.errors import InputError, require_memory
 from brexbench.kernels.jit import Floats
+from brexbench.model.losses.base import Loss
 
 # Sums of products of four such numbers still fit in a float64.
 LARGEST = 1e70
@@ -113,7 +114,7 @@ def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
     return A
 
 
-def _labels(y: Any) -> tuple[Floats, tuple[Any, Any]]:
+def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
     for row, label in enumerate(y.tolist()):
         if _is_missing(label) or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
             raise InputError(f"y: row {row} (counting from 0) is {label!r}, which is no label")
@@ -125,26 +126,49 @@ def _labels(y: Any) -> tuple[Floats, tuple[Any, Any]]:
         classes = [-1, 1] if classes == [-1] else [0, 1]
     if len(classes) != 2:
         shown = ", ".join(map(repr, classes[:5])) + (", …" if len(classes) > 5 else "")
-        raise InputError(f"y: the logistic loss needs two distinct labels, not {len(classes)} ({shown})")
+        raise InputError(f"y: the {loss} loss needs two distinct labels, not {len(classes)} ({shown})")
     return (y == classes[1]).astype(np.float64), (classes[0], classes[1])
 
 
-def response(y: Any, loss: str, rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
-    """y as numbers and, for the logistic loss, the labels that became 0 and 1."""
-    y = np.asarray(y) if loss == "logistic" else floats("y", y)
+def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
+    """y as numbers and, for a loss that takes labels, those that became 0 and 1."""
+    y = np.asarray(y) if loss.takes_labels else floats("y", y)
     if y.shape not in ((rows,), (rows, 1)):
         raise InputError(f"y: should have one value for each of the {rows} rows of A, not shape {y.shape}")
-    if loss == "logistic":
-        return _labels(y.ravel())
+    if loss.takes_labels:
+        return _labels(y.ravel(), loss.name)
     require_finite("y", y.ravel())
+    if loss.takes_counts:
+        require_range("y", y.ravel(), 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
     return y.ravel(), None
+
+
+def _by_row(field: str, values: Any, rows: int) -> Floats:
+    array = floats(field, values)
+    if array.shape != (rows,):
+        raise InputError(f"{field}: should have one value for each of the {rows} rows of A, not shape {array.shape}")
+    return array
+
+
+def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
+    if loss.has_background:
+        raise InputError(f"offset: the {loss.name} loss takes none; it has a background instead")
+    array = _by_row("offset", values, rows)
+    require_finite("offset", array)
+    return array
+
+
+def background(value: Any, loss: type[Loss]) -> float | None:
+    if loss.has_background:
+        return number("background", 1.0 if value is None else value)
+    if value is not None:
+        raise InputError(f"background: only the kl loss has one, not {loss.name}")
+    return None
 
 
 def weights(values: Any, rows: int) -> Floats:
     """The rows' weights, in the order given."""
-    array = floats("weights", values)
-    if array.shape != (rows,):
-        raise InputError(f"weights: should have one value for each of the {rows} rows of A, not shape {array.shape}")
+    array = _by_row("weights", values, rows)
     require_range("weights", array, 0.0, "weights must be finite, and cannot be negative")
     if not array.any():
         raise InputError("weights: are all zero; at least one row needs a weight above 0")

@@ -3,7 +3,7 @@
 import copy
 import weakref
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +12,7 @@ from brexbench.errors import require_memory
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import Matrix, as_matrix, multiply, weighted_squares
 from brexbench.model import accurate, columns, losses
-
-if TYPE_CHECKING:
-    from brexbench.model.problem import Problem
+from brexbench.model.problem import Problem, data_term
 
 
 class Terms(NamedTuple):
@@ -32,7 +30,7 @@ class Terms(NamedTuple):
 class Design:
     """Minimise F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box. `to_user` maps x back, and J0 is the same.
 
-    Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − offset).
+    Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − centre).
 
     Attributes:
         paid: whether each column pays λ0 and counts toward the size. The intercept and kept columns do not.
@@ -42,18 +40,13 @@ class Design:
         shared: a cache of what depends on neither λ0 nor `most`, common to all copies that differ only in those.
     """
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: Problem) -> None:
         self.shared: dict[Any, Any] = {}
         self.A, weights = columns.weighted_rows(problem.A, problem.weights)
         self.source, self.replaced = self.A, dict[int, Any]()
-        self.given: tuple[Any, ...] = (
-            problem.A, problem.y, () if problem.weights is None else problem.weights, problem.lower, problem.upper,
-            problem.keep, losses.NAMES.index(problem.loss), problem.background or 0.0, problem.lambda2,
-            problem.intercept, problem.standardize,
-        )  # fmt: skip
-        y = problem.y.copy() if problem.weights is None else problem.y[problem.weights > 0]
-        kind, background = losses.NAMES.index(problem.loss), problem.background or 0.0
-        self.loss = losses.Loss(kind, y, background, None if weights is None else weights.copy())
+        loss = data_term(problem)
+        self.given = _identity(problem)
+        self.loss, self.centre = loss.on(loss.weights > 0).centred(problem.intercept)
         self.lambda0, self.scales = problem.lambda0, problem.scales
         self.intercept, self.user_box = problem.intercept, (problem.lower, problem.upper)
         self.rows, self.features = self.A.shape
@@ -61,11 +54,9 @@ class Design:
         self.paid = np.arange(self.size) < self.features
         self.paid[problem.keep] = False
         self.most = min(int(self.paid.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
-        # With an intercept, centring changes only the conditioning. The kl loss needs A ≥ 0, so it goes without.
-        centred = self.intercept and problem.loss != "kl"
+        # With an intercept, centring changes only the conditioning. A loss that needs A ≥ 0 goes without.
+        centred = self.intercept and not loss.nonnegative
         self.means = columns.means(self.A, weights)[0] if centred else np.zeros(self.features)
-        self.offset = losses.best_constant(self.loss) if centred and problem.loss == "ls" else 0.0
-        self.loss = self.loss._replace(y=y - self.offset)
         self.shift = np.zeros(self.size)
         if self.intercept or problem.standardize:
             self._transform()
@@ -73,7 +64,7 @@ class Design:
         self.terms = Terms(
             self.paid * problem.lambda0,
             self._extended(np.full(self.features, problem.lambda2), 0.0),
-            self._extended(problem.lower * self.scales, 0.0 if problem.loss == "kl" else -np.inf),
+            self._extended(problem.lower * self.scales, 0.0 if loss.nonnegative else -np.inf),
             self._extended(problem.upper * self.scales, np.inf),
         )
 
@@ -118,11 +109,11 @@ class Design:
         user = np.where(x[:n] == self.terms.upper[:n], upper, np.where(x[:n] == self.terms.lower[:n], lower, inside))
         if not self.intercept:
             return user + 0.0, 0.0
-        return user + 0.0, accurate.inner(self.means, -user, self.offset, x[n] * self.constant)
+        return user + 0.0, accurate.inner(self.means, -user, self.centre, x[n] * self.constant)
 
     def from_user(self, x: Floats) -> Floats:
         """The point with these coefficients, and the intercept of the empty model."""
-        constant = losses.best_constant(self.loss) / self.constant if self.intercept else 0.0
+        constant = self.loss.best_constant() / self.constant if self.intercept else 0.0
         return np.clip(self._extended(x * self.scales, constant), self.terms.lower, self.terms.upper)
 
     def empty(self) -> Floats:
@@ -156,7 +147,7 @@ class Design:
     def derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
         """F, −w·f′ and w·f″ at Ax."""
         residual, curvature = np.empty(self.rows), np.empty(self.rows)
-        return losses.evaluate(self.loss, self.times(x), residual, curvature), residual, curvature
+        return losses.evaluate(self.loss.rows, self.times(x), residual, curvature), residual, curvature
 
     def cached(self, key: str, compute: Callable[[], Any]) -> Any:
         """shared[key], which is computed on first use."""
@@ -174,7 +165,7 @@ class Design:
         """C_j = λ2 + Σ_m a_mj²·(largest w·f″ in row m)."""
 
         def compute() -> Floats:
-            largest = losses.largest_curvature(self.loss)
+            largest = self.loss.largest_curvature()
             return self.terms.lambda2 + (self.squares(largest) if np.ptp(largest) else largest[0] * self.norms**2)
 
         return self.cached("curvatures", compute)
@@ -190,10 +181,19 @@ class Design:
         return self.cached("always", lambda: np.flatnonzero(self.usable & ~self.paid))
 
 
+def _identity(problem: Problem) -> tuple[Any, ...]:
+    """Checkpoints hold a hash of these, so what is added later must be absent where it has its default."""
+    weights = () if problem.weights is None else problem.weights
+    loss = losses.NAMES.index(problem.loss), problem.background or 0.0
+    switches = problem.lambda2, problem.intercept, problem.standardize
+    offset = () if problem.offset is None else (problem.offset,)
+    return problem.A, problem.y, weights, problem.lower, problem.upper, problem.keep, *loss, *switches, *offset
+
+
 _DESIGNS: weakref.WeakKeyDictionary[object, Design] = weakref.WeakKeyDictionary()
 
 
-def design_of(problem: "Problem") -> Design:
+def design_of(problem: Problem) -> Design:
     """The problem's Design. It is built once for a problem and its copies at other λ0, and is freed with them."""
     design = _DESIGNS.get(problem.family)
     if design is None:

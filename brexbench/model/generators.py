@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, kernel
-from brexbench.model.losses import log_gap
+from brexbench.model.losses.counts import log_gap
 
 NAMES = ("power", "entropy", "kl")
 POWER, ENTROPY, KL = range(3)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brexbench.errors import InputError, choice
+from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import accurate, checks, columns, losses, names
 
@@ -25,8 +25,8 @@ class Problem:
 
     Args:
         A: an M×N array, DataFrame or SciPy sparse matrix.
-        y: M responses. For "logistic", any two labels; the one that sorts last counts as 1.
-        loss: "ls", "logistic" or "kl".
+        y: M responses. For "logistic" and "squared_hinge", any two labels; the one that sorts last counts as 1.
+        loss: "ls", "logistic", "poisson" (counts, log link), "kl" (counts, identity link) or "squared_hinge".
         lambda0: the price of a nonzero. Give this or `alpha`. With `max_nonzeros` it may be left out, and is 0.
         lambda2: the ridge weight.
         lower, upper: a number, one for each column, or a Series or dict that is matched to the columns by name. The
@@ -40,10 +40,11 @@ class Problem:
         keep: columns, by index or name, that are always fitted. They pay no lambda0 and count toward no size.
         weights: one for each row, ≥ 0, which multiplies its loss. A whole weight equals that many copies of the row.
         feature_names: the columns' names; by default a DataFrame's.
+        offset: one for each row, added to Ax and not fitted: for "poisson", the logarithm of the exposure.
 
     Attributes:
         keep: sorted indices, which are empty if none were given.
-        weights, max_nonzeros, feature_names: None if there are none.
+        weights, offset, max_nonzeros, feature_names: None if there are none.
     """
 
     # For pickles from before these existed.
@@ -51,6 +52,7 @@ class Problem:
     keep: Ints = np.empty(0, np.int64)
     weights: Floats | None = None
     feature_names: names.Names = None
+    offset: Floats | None = None
 
     def __init__(
         self,
@@ -70,8 +72,10 @@ class Problem:
         keep: Any = None,
         weights: ArrayLike | None = None,
         feature_names: Any = None,
+        offset: ArrayLike | None = None,
     ) -> None:
-        self.loss = choice("loss", loss, losses.NAMES)
+        kind = losses.named(loss)
+        self.loss = kind.name
         self.max_nonzeros = None if max_nonzeros is None else checks.whole("max_nonzeros", max_nonzeros)
         if lambda0 is None and alpha is None and max_nonzeros is not None:
             lambda0 = 0.0
@@ -81,17 +85,17 @@ class Problem:
         self.feature_names = names.of(A, feature_names)
         self.A = checks.matrix(A, self.feature_names)
         rows, size = self.A.shape
-        self.y, self.classes = checks.response(y, loss, rows)
+        self.y, self.classes = checks.response(y, kind, rows)
         self.weights = None if weights is None else checks.weights(weights, rows)
+        self.offset = None if offset is None else checks.offset(offset, kind, rows)
         self.keep = names.kept(keep, self.feature_names, size)
-        self.lower = names.bound("lower", lower, self.feature_names, size, 0.0 if loss == "kl" else -np.inf)
+        self.lower = names.bound("lower", lower, self.feature_names, size, 0.0 if kind.nonnegative else -np.inf)
         self.upper = names.bound("upper", upper, self.feature_names, size, np.inf)
-        self.intercept, self.standardize = bool(intercept), bool(standardize)
-        self.background = self._checked_background(background)
-        if loss == "logistic" and intercept and np.ptp(self.y[self._loss.weights > 0]) == 0:
-            where = "" if weights is None else " in rows of weight above 0, and not just one class"
-            raise InputError(f"y: with an intercept, the logistic loss needs both labels to occur{where}")
-        for array in (self.y, self.lower, self.upper, self.keep, self.weights):
+        self.intercept = bool(intercept)
+        self.standardize = bool(standardize)
+        self.background = checks.background(background, kind)
+        self._require_domain()
+        for array in (self.y, self.lower, self.upper, self.keep, self.weights, self.offset):
             if array is not None:
                 array.flags.writeable = False
         self.family = Family()
@@ -100,16 +104,19 @@ class Problem:
             lambda0 = checks.number("alpha", alpha, zero_allowed=max_nonzeros is not None) * (self.null_loss or 1.0)
         self.lambda0 = checks.number("lambda0", lambda0, zero_allowed=max_nonzeros is not None)
 
-    def _checked_background(self, background: float | None) -> float | None:
-        if self.loss != "kl":
-            if background is not None:
-                raise InputError(f"background: only the kl loss has one, not {self.loss}")
-            return None
-        checks.require_range("A", self.A, 0.0, "the kl loss needs A ≥ 0, with no negative entry")
-        checks.require_range("y", self.y, 0.0, "the kl loss needs counts, which cannot be negative")
-        if self.lower.any():
-            raise InputError(f"lower: should be 0 for the kl loss, not {self.lower.min():g}")
-        return checks.number("background", 1.0 if background is None else background)
+    def _require_domain(self) -> None:
+        loss = self._loss
+        if loss.nonnegative:
+            checks.require_range("A", self.A, 0.0, f"the {loss.name} loss needs A ≥ 0, with no negative entry")
+            if self.lower.any():
+                raise InputError(f"lower: should be 0 for the {loss.name} loss, not {self.lower.min():g}")
+        escapes = loss.escapes()[loss.weights > 0]
+        if self.intercept and abs(escapes.sum()) == escapes.size:
+            where = "" if self.weights is None else " in rows of weight above 0"
+            where += ", and not just one class" * bool(
+                where and loss.takes_labels
+            )  # scikit-learn looks for these words
+            raise InputError(f"y: with an intercept, the {loss.name} loss needs {loss.needs_both_sides}{where}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "lambda0" in self.__dict__:
@@ -130,7 +137,7 @@ class Problem:
 
     @cached_property
     def _loss(self) -> losses.Loss:
-        return losses.Loss(losses.NAMES.index(self.loss), self.y, self.background or 0.0, self.weights)
+        return losses.named(self.loss)(self.y, self.weights, self.offset, self.background or 0.0)
 
     @cached_property
     def scales(self) -> Floats:
@@ -140,8 +147,8 @@ class Problem:
     @cached_property
     def null_loss(self) -> float:
         """F with every coefficient at 0: F(0), or with an intercept F at the best constant."""
-        constant = losses.best_constant(self._loss) if self.intercept else 0.0
-        return losses.value(self._loss, np.full(self.y.size, constant))
+        constant = self._loss.best_constant() if self.intercept else 0.0
+        return self._loss.value(np.full(self.y.size, constant))
 
     def with_lambda0(self, lambda0: float) -> "Problem":
         """The same problem at another lambda0, sharing its data."""
@@ -161,7 +168,7 @@ class Problem:
             raise InputError(f"x: should have shape {self.lower.shape}, not {point.shape}")
         if intercept != 0 and not self.intercept:
             raise InputError("intercept: this problem has none")
-        if (point < self.lower).any() or (point > self.upper).any() or (self.loss == "kl" and intercept < 0):
+        if (point < self.lower).any() or (point > self.upper).any() or (self._loss.nonnegative and intercept < 0):
             return np.inf
         if self.max_nonzeros is not None and self.size(point) > self.max_nonzeros:
             return np.inf
@@ -172,16 +179,25 @@ class Problem:
         ridge = self.lambda2 / 2 * float(np.sum((x * self.scales) ** 2)) if self.lambda2 else 0.0
         support = np.flatnonzero(x)
         A, x = (self.A, x) if support.size == x.size else (self.A[:, support], x[support])
-        loss, start = self._loss, np.zeros(self.y.size)
-        if self.loss == "ls":  # y is one of the terms that may cancel
-            loss, start = loss._replace(y=start), -self.y
-        z = A @ x + intercept + start
-        if self.loss != "kl" and np.isfinite(z).all():
-            terms = abs(A) @ np.abs(x) + abs(intercept) + np.abs(start)
-            matters = np.abs(z) if self.loss == "ls" else np.ones(z.size)  # the size of a change that F would show
+        loss, starts = self._loss.folded()
+        z = A @ x + intercept + sum(starts)
+        if not loss.nonnegative and np.isfinite(z).all():
+            terms = abs(A) @ np.abs(x) + abs(intercept) + sum(map(np.abs, starts))
+            matters = np.abs(z) if loss.quadratic else np.ones(z.size)  # the size of a change that F would show
             if loss.weights @ terms > _CANCELLATION * (loss.weights @ matters):
-                z = accurate.combination(A, x, intercept, start)
-        return losses.value(loss, z) + ridge
+                z = accurate.combination(A, x, intercept, starts)
+        return loss.value(z) + ridge
+
+
+def data_term(problem: Problem) -> losses.Loss:
+    """F, on all of the problem's rows."""
+    return problem._loss
+
+
+def changed(problem: Problem, **changes: Any) -> Problem:
+    """A problem with these arguments changed, and checked anew. Labels stay 0 and 1."""
+    arguments = {name: value for name, value in _stated(vars(problem)).items() if name != "classes"}
+    return Problem(**arguments | changes)
 
 
 def _stated(fields: dict[str, Any]) -> dict[str, Any]:

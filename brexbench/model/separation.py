@@ -1,14 +1,12 @@
-"""Whether a logistic model's columns separate its labels, so that its loss has no minimum."""
+"""Whether a model's columns separate some rows from the others, so that its loss has no minimum."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from brexbench.kernels.jit import Floats
-
-if TYPE_CHECKING:
-    from brexbench.model.problem import Problem
+from brexbench.model.problem import Problem, data_term
 
 # A row with this margin is predicted to within 1e-4. A solver that has converged takes separated rows further.
 _CERTAIN = 9.0
@@ -35,24 +33,25 @@ def _separated_rows(signed: Floats, certain: Any, rising: Any, falling: Any) -> 
     return int(np.count_nonzero(gains @ best.x > np.sqrt(_RANK_TOLERANCE))) if best.success else 0
 
 
-def remark(problem: "Problem", x: Floats, intercept: float) -> str:
+def remark(problem: Problem, x: Floats, intercept: float) -> str:
     """What the user should know if the loss falls without end along the columns of x; otherwise ""."""
     support = np.flatnonzero(x)
-    if problem.loss != "logistic" or problem.lambda2 or not support.size:
+    loss = data_term(problem)
+    if not loss.separation or problem.lambda2 or not support.size:
         return ""
     rising, falling = problem.upper[support] == np.inf, problem.lower[support] == -np.inf
     if not (rising | falling).any():
         return ""
     rows = slice(None) if problem.weights is None else problem.weights > 0
-    A, signs = problem.A[:, support][rows], 2 * problem.y[rows] - 1
-    margins = signs * (A @ x[support] + intercept)
+    A, signs = problem.A[:, support][rows], loss.escapes()[rows]
+    margins = signs * (A @ x[support] + intercept + loss.offset[rows])
     if margins.min() > 0 and np.where(x[support] > 0, rising, falling).all():
-        return f"the labels are separable by the chosen columns, {_REMEDY}"
+        return f"{loss.separation.format(of_some_rows='')}, {_REMEDY}"
     if margins.max() < _CERTAIN or A.shape[0] * A.shape[1] > _MOST_ENTRIES:
         return ""
     columns = A.toarray() if sparse.issparse(A) else A
     if problem.intercept:
         columns = np.column_stack([columns - columns.mean(axis=0), np.ones(signs.size)])
         rising, falling = np.append(rising, True), np.append(falling, True)
-    count = _separated_rows(columns * signs[:, None], margins >= _CERTAIN, rising, falling)
-    return f"the labels of some rows are separable by the chosen columns, {_REMEDY}" if count else ""
+    count = _separated_rows(columns * np.where(signs == 0, 1.0, signs)[:, None], margins >= _CERTAIN, rising, falling)
+    return f"{loss.separation.format(of_some_rows=' of some rows')}, {_REMEDY}" if count else ""

@@ -3,7 +3,7 @@
 import math
 
 from brexbench.errors import InputError
-from brexbench.model import checks, losses
+from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.search import goal
 from brexbench.search.clock import Clock
@@ -22,7 +22,7 @@ class Criterion:
     """The score M·ln(2·loss/M) + price·k for least squares, and 2·loss + price·k otherwise."""
 
     def __init__(self, name: str, design: Design) -> None:
-        self.rows, self._least_squares = float(design.loss.weights.sum()), design.loss.kind == losses.LS
+        self.rows, self._least_squares = float(design.loss.weights.sum()), design.loss.quadratic
         if name == "bic" and self.rows <= 1:
             raise InputError(
                 f"criterion: bic prices a column at ln M, so M must be above 1, not {self.rows:g}; M is the number of "

@@ -10,7 +10,7 @@ from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.design import design_of
-from brexbench.model.problem import Problem
+from brexbench.model.problem import Problem, changed, data_term
 from brexbench.search.clock import Clock
 from brexbench.search.local.sized import BySize
 from brexbench.selection import sizes
@@ -36,7 +36,7 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
     if folds > rows.size:
         raise InputError(f"folds: should be at most the number of rows, {rows.size}, not {folds}")
     rows = np.random.default_rng(seed).permutation(rows)
-    if problem.loss == "logistic":
+    if losses.named(problem.loss).takes_labels:
         if problem.intercept and min(np.count_nonzero(problem.y[rows] == label) for label in (0, 1)) < 2:
             raise InputError("y: cross-validation needs each label in at least two rows")
         rows = rows[np.argsort(problem.y[rows], kind="stable")]
@@ -48,17 +48,13 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
 def _held_out(problem: Problem, test: Ints, largest: int, search: Callable[[BySize], object], clock: Clock) -> Floats:
     """The deviance of the rows `test`, for the best model of each size on the other rows."""
     weights = np.ones(problem.y.size) if problem.weights is None else problem.weights.copy()
-    loss = losses.Loss(losses.NAMES.index(problem.loss), problem.y[test], problem.background or 0.0, weights[test])
+    loss = data_term(problem).on(test)
     weights[test] = 0.0
-    training = Problem(
-        problem.A, problem.y, problem.loss, 0.0, problem.lambda2, problem.lower, problem.upper, keep=problem.keep,
-        background=problem.background, intercept=problem.intercept, standardize=problem.standardize, weights=weights,
-        max_nonzeros=largest,
-    )  # fmt: skip
+    training = changed(problem, weights=weights, max_nonzeros=largest, lambda0=0.0)
     table, A = BySize(design_of(training), clock), problem.A[test]
     search(table)
     models = (table.design.to_user(table.models[table.at_most(size)].x) for size in range(largest + 1))
-    return np.array([2 * losses.value(loss, A @ x + intercept) for x, intercept in models])
+    return np.array([2 * loss.value(A @ x + intercept) for x, intercept in models])
 
 
 def _estimate(deviances: Floats, weights: Floats, floor: float) -> Estimate:

@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import expit
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import checks, names
+from brexbench.model import checks, losses, names
 from brexbench.search.result import Progress
 
 if TYPE_CHECKING:
@@ -84,7 +83,7 @@ class Selection:
         A DataFrame's columns are matched by name, and only those in the model are needed.
         """
         z, (loss, background) = self._linear(A), self._family
-        return expit(z) if loss == "logistic" else z + background
+        return losses.named(loss).mean(z, background)
 
     def _linear(self, A: Any) -> Floats:
         return self._features(A) @ self.x[self.support] + self.intercept

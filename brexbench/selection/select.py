@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.model import checks, losses, separation
+from brexbench.model import checks, separation
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback, Clock, interruptible
@@ -56,7 +56,7 @@ class _Search:
     prove_sizes: bool | None
 
     def proved_sizes(self, table: BySize) -> set[int]:
-        few = sizes.choices(table.design) <= _FEW_COLUMNS[table.design.loss.kind == losses.LS]
+        few = sizes.choices(table.design) <= _FEW_COLUMNS[table.design.loss.quadratic]
         if not (few if self.prove_sizes is None else self.prove_sizes):
             return set()
         nodes = None if self.prove_sizes else _budget(table)
@@ -96,7 +96,7 @@ class _Search:
 def _size_limit(problem: Problem) -> int | None:
     """A limit on the size, where the user has given none and the columns could fit any response exactly."""
     design = design_of(problem)
-    if problem.max_nonzeros is not None or problem.lambda2 or problem.loss != "ls":
+    if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return None
     rows = sizes.distinct_rows(design)
     limit = max(rows - design.always.size, 0) // 2
@@ -137,7 +137,7 @@ def _selection(
         bound = None if bound > row["score"] + GAP else min(bound, row["score"])
         if bound is not None and row["score"] - bound <= GAP:
             status, row["proved"] = "optimal", True
-        if problem.loss == "ls" and loss <= criterion.goal.floor:
+        if table.design.loss.quadratic and loss <= criterion.goal.floor:
             chosen.remarks.append(_EXACT_FIT)
     remarks = filter(None, [*chosen.remarks, separation.remark(problem, x, intercept)])
     seconds, trace = clock.elapsed(), [point for point in clock.trace() if math.isfinite(point.j0)]

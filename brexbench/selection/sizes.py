@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
@@ -22,7 +21,7 @@ _FILLED = 32
 
 def exact_loss(design: Design) -> float:
     """The loss at which a fit counts as exact. No lower one is any better."""
-    if design.loss.kind != losses.LS:
+    if not design.loss.quadratic:
         return max(noise(design), _LEAST)
     return max(noise(design), _EXACT * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
 

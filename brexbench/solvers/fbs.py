@@ -16,7 +16,7 @@ class Options(brex.BRexOptions, ProximalOptions):
 
 
 def check(problem: Problem, options: Options) -> None:
-    brex.require_price(problem, "fbs")
+    brex.require_plain(problem, "fbs")
     brex.require_domain(problem, options)
 
 
@@ -26,8 +26,7 @@ def relax(problem: Problem, kind: int, options: Options) -> tuple[Descent, str]:
     penalty, _, remark = brex.build(design, options)
     if remark:
         warnings.warn(remark, ExactnessWarning, stacklevel=4)
-    elif problem.loss == "kl" and design.loss.y.max() > 100 * design.loss.background:
-        remark = "the background is small beside the counts, so gamma is large and the relaxation is close to l0 itself"
+    remark = remark or design.loss.relaxation_remark()
     return Descent(design, kind, penalty, design.empty(), options), remark
 
 

@@ -13,13 +13,13 @@ Options = ProximalOptions
 
 
 def check(problem: Problem, options: Options) -> None:
-    brex.require_price(problem, "iht")
+    brex.require_plain(problem, "iht")
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
     start, n = design.empty(), design.features
-    if problem.loss == "logistic":
+    if design.loss.takes_labels:
         # The paper's start: on this loss IHT seldom leaves 0, which is always a local minimiser.
         signs = design.loss.weights * (2 * design.loss.y - 1)
         start[:n] = np.clip(design.correlations(signs), design.terms.lower, design.terms.upper)[:n]

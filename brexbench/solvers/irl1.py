@@ -16,7 +16,7 @@ Options = fbs.Options
 
 
 def check(problem: Problem, options: Options) -> None:
-    brex.require_price(problem, "irl1")
+    brex.require_plain(problem, "irl1")
     brex.require_domain(problem, options)
 
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import losses
 from brexbench.model.design import Design, Terms
 from brexbench.search.clock import Clock
 from brexbench.search.local import newton, stable
@@ -14,10 +13,8 @@ from brexbench.search.local import newton, stable
 _SLICE, _STEPS_AT_ONCE, _STEPS = 2e8, 40, 400
 # A search overlooks this share of saturating rows when it abandons a fit; `scrutiny` overlooks none.
 _DOUBT = 0.25
-# A fit is exact if its residuals are this share of y's spread, or this share of y itself, which is 8 roundings.
-_EXACT_SPREAD, _EXACT_LEVEL = 1e-12, 2e-15
-# A logistic loss of this much a row means that every probability has rounded to 0 or 1.
-_SEPARATED = 1e-16
+# A fit is exact, too, if its residuals are this share of the mean that was taken from y, which is 8 roundings.
+_EXACT_LEVEL = 2e-15
 # A fall in J0 by less than this share is not progress, so that rounding error cannot keep a search going.
 PROGRESS = 1e-11
 
@@ -43,12 +40,7 @@ def noise(design: Design) -> float:
     """The loss below which a fit is exact, and what is left is rounding error."""
 
     def compute() -> float:
-        y, weights = design.loss.y, design.loss.weights
-        if design.loss.kind == losses.LOGISTIC:
-            return _SEPARATED * float(weights.sum())
-        if design.loss.kind == losses.KL:
-            return _EXACT_SPREAD**2 * float(weights @ y) / 2
-        return float(weights @ ((_EXACT_SPREAD * y) ** 2 + (_EXACT_LEVEL * design.offset) ** 2)) / 2
+        return design.loss.noise() + float(design.loss.weights.sum()) * (_EXACT_LEVEL * design.centre) ** 2 / 2
 
     return design.cached("noise", compute)
 
@@ -76,11 +68,11 @@ def fit(
     steps = int(min(max(_SLICE / ((k * k + 1) * (design.rows + k)), 2), _STEPS_AT_ONCE))
     stop = newton.Stop(steps=steps, floor=noise(design), target=float(target - design.lambda0 * size), doubt=doubt)
     for _ in range(0, _STEPS, steps):
-        value, finished, dependent = newton.descend(design.loss, columns, terms, v, work, stop)
+        value, finished, dependent = newton.descend(design.loss.rows, columns, terms, v, work, stop)
         if finished or clock.expired():
             break
     if dependent:
-        value = stable.descend(design.loss, columns, terms, v, work, stop.floor, clock)
+        value = stable.descend(design.loss.rows, columns, terms, v, work, stop.floor, clock)
     if not v.all():
         kept = (v != 0) | ~paid
         support, v, size = support[kept], v[kept], int(np.count_nonzero(paid[kept]))

@@ -13,7 +13,6 @@ import numpy as np
 from brexbench.kernels import cholesky
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.vectors import dot
-from brexbench.model import losses
 from brexbench.model.design import Design, Terms
 from brexbench.search.local.fit import Fit
 
@@ -188,16 +187,14 @@ class Neighbourhood:
             change=np.empty(n),
             merit=np.empty(0),
         )
-        self._correlations = design.correlations(loss.weights * loss.y) if loss.kind == losses.LS else None
+        self._correlations = design.correlations(loss.weights * loss.y) if loss.quadratic else None
 
     def reweight(self, at: Fit, drift: float) -> bool:
         """Take W from a fit, if that changes it by more than the fraction `drift`."""
         if self._correlations is not None:
             return False
-        weights, loss = at.curvature, self.design.loss
-        if loss.kind == losses.KL:
-            # f″ = y/mean² sees no curvature in a zero count and far too much under a peak that is not yet fitted.
-            weights = loss.weights / (self.design.times(at.point(self.design.size)) + loss.background)
+        expected = self.design.loss.expected_curvature(self.design.times(at.point(self.design.size)))
+        weights = at.curvature if expected is None else expected
         if np.abs(weights - self._weights).sum() <= drift * weights.sum():
             return False
         self._weights, self._rows = weights, {}

@@ -10,8 +10,6 @@ from brexbench.kernels.vectors import add_scaled, copy, dot, dot4
 from brexbench.model import losses
 from brexbench.model.design import Terms
 
-# For kl, −δ − log(1 − δ) ≤ δ² up to this relative rise δ of a mean.
-KL_REACH = 0.68
 # Convergence is quadratic, so a step that gains this share of the value leaves an error at rounding level.
 _LAST_GAIN = 1e-9
 # Gains below these shares of the value: cannot be told from noise by a line search; are not worth a step.
@@ -102,7 +100,7 @@ def _box_qp(terms: Terms, w: Work) -> bool:
 
 
 @entry
-def objective(loss: losses.Loss, columns: Floats, terms: Terms, v: Floats, w: Work) -> float:
+def objective(loss: losses.Rows, columns: Floats, terms: Terms, v: Floats, w: Work) -> float:
     """F + ridge at v. Leaves Av and the loss's derivatives in `w`."""
     total = 0.0
     for m in range(w.z.size):
@@ -130,13 +128,13 @@ def _set_hessian(columns: Floats, terms: Terms, w: Work) -> None:
 
 
 @kernel
-def _saturating(loss: losses.Loss, columns: Floats, w: Work) -> float:
+def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
     """The share of the step's curvature that lies in rows where it leaves the domain of the loss's conjugate.
 
     If there are none, the predicted residual is a dual point, and no fit gains more than twice the prediction. A huge
     entry makes such a row: it dominates the curvature until its row saturates, and hides the gain beyond.
     """
-    if loss.kind == losses.LS:
+    if loss.quadratic:
         return 0.0
     change, outside, total = w.by_row, 0.0, 1e-300
     for m in range(change.size):
@@ -144,11 +142,7 @@ def _saturating(loss: losses.Loss, columns: Floats, w: Work) -> float:
     for j in range(w.after.size):
         add_scaled(change, w.after[j] - w.before[j], columns[j])
     for m in range(change.size):
-        if loss.kind == losses.KL:
-            beyond = change[m] > KL_REACH * (w.z[m] + loss.background)
-        else:
-            p = loss.y[m] - w.residual[m] / loss.weights[m]
-            beyond = change[m] * p > 1.0 or change[m] * (p - 1.0) > 1.0
+        beyond = losses.strain(loss, m, w.z[m], w.residual[m], change[m]) > 1.0
         share = w.curvature[m] * change[m] ** 2
         outside, total = outside + share * beyond, total + share
     return outside / total
@@ -165,7 +159,7 @@ class Stop(NamedTuple):
 
 @entry
 def descend(
-    loss: losses.Loss, columns: Floats, terms: Terms, v: Floats, w: Work, stop: Stop
+    loss: losses.Rows, columns: Floats, terms: Terms, v: Floats, w: Work, stop: Stop
 ) -> tuple[float, bool, bool]:
     """Take Newton steps from v. Return F + ridge, whether to stop, and whether the last factor was unreliable."""
     value, dependent = objective(loss, columns, terms, v, w), False
@@ -175,7 +169,7 @@ def descend(
         for i in range(v.size):
             w.pull[i] = w.gradient[i] = dot(columns[i], w.residual) - terms.lambda2[i] * v[i]
             w.before[i] = w.after[i] = v[i]
-        if iteration == 0 or loss.kind != losses.LS:
+        if iteration == 0 or not loss.quadratic:
             _set_hessian(columns, terms, w)
         dependent = _box_qp(terms, w)
         slope, gain = 0.0, 0.0

@@ -8,7 +8,6 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import as_matrix
-from brexbench.model import losses
 from brexbench.model.design import Design, Terms
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import noise
@@ -68,7 +67,7 @@ def _triangle(design: Design, clock: Clock) -> Floats | None:
 def compressed(design: Design, clock: Clock) -> Design:
     """For tall least squares, a design with the same loss at every x and size + 1 rows. Otherwise `design` itself."""
     most = _MOST_DENSE if design.matrix.dense else _MOST_SPARSE
-    if design.loss.kind != losses.LS or design.rows < _TALL * (design.size + 1) or design.size > most:
+    if not design.loss.quadratic or design.rows < _TALL * (design.size + 1) or design.size > most:
         return design
     if "compressed rows" not in design.shared:
         if (R := _triangle(design, clock)) is None:
@@ -76,7 +75,7 @@ def compressed(design: Design, clock: Clock) -> Design:
         design.shared["compressed rows"] = R
     R = design.shared["compressed rows"]
     other = _with_matrix(design, np.asfortranarray(R[:, :-1]), np.zeros(design.size))
-    other.loss = losses.Loss(losses.LS, R[:, -1].copy(), 0.0)
+    other.loss = type(design.loss)(R[:, -1].copy())
     return other
 
 

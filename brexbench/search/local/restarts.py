@@ -12,6 +12,7 @@ from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
 from brexbench.search.local.fit import Fit, evaluated, fit_point
+from brexbench.search.local.scrutiny import Scrutiny
 from brexbench.search.local.walk import Tally, Walk
 from brexbench.search.proximal.descent import BREX, Descent, ProximalOptions
 
@@ -28,13 +29,14 @@ _DRAWN = 0.25
 
 
 def warm_up(*_: object) -> None:
-    """Compile or load the fit for dependent columns, which an ordinary problem does not reach."""
+    """Compile or load what an ordinary problem does not reach: the fit for dependent columns, and scrutiny."""
     _exercise()
 
 
 @cache
 def _exercise() -> None:
-    fit_point(Design(Problem(np.ones((2, 2)), [0.0, 1.0], lambda0=1.0)), np.ones(2), Clock())
+    design = Design(Problem(np.ones((2, 2)), [0.0, 1.0], lambda0=1.0))
+    Scrutiny(design, fit_point(design, np.ones(2), Clock()), Clock())
 
 
 class LocalSearch:
@@ -99,7 +101,7 @@ class LocalSearch:
         if self.design.size > _WIDE and not self.clock.expired():
             self._narrow()
         walk, design = self._walk, self._walk.design
-        if start is None and design.lambda0 > 0:
+        if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
             descent = Descent(
                 design, BREX, brex.build(design, brex.BRexOptions())[0], walk.best.point(design.size), _ROUGH
             )

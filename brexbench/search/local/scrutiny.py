@@ -15,7 +15,6 @@ from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit, fit, noise
-from brexbench.search.local.newton import KL_REACH
 
 # The most numbers in a temporary array.
 _BLOCK = 2_000_000
@@ -42,7 +41,7 @@ def _peaks(design: Design) -> Floats:
 
 def heavy_tailed(design: Design) -> bool:
     """Whether single entries can dominate a column's curvature, so that predictions are often far too low."""
-    if design.loss.kind == losses.LS:
+    if design.loss.quadratic:
         return False
     return bool((_peaks(design) * np.sqrt(design.rows) > _HEAVY * design.norms).any())
 
@@ -54,14 +53,12 @@ class Scrutiny:
         self.design, self.at, self.clock, self.complete = design, at, clock, True
         self._budget = max(_LEAST_BUDGET, _BUDGET_PER_ENTRY * design.matrix.values.size)
         self._basis, self._c = self._orthonormal(), design.correlations(at.residual)
-        self._factor = 0.5 if design.loss.kind == losses.LS else 1.0
+        self._factor = 0.5 if design.loss.quadratic else 1.0
         # A change d in Ax stays in the domain while d·rise ≤ 1 and −d·fall ≤ 1 in every row.
-        loss, self._rise, self._fall = design.loss, np.zeros(design.rows), np.zeros(design.rows)
-        if loss.kind == losses.LOGISTIC:
-            self._rise = loss.y - at.residual / loss.weights
-            self._fall = 1 - self._rise
-        elif loss.kind == losses.KL:
-            self._rise = (loss.y > 0) / (KL_REACH * (design.times(at.point(design.size)) + loss.background))
+        self._rise, self._fall = np.empty(design.rows), np.empty(design.rows)
+        z = design.times(at.point(design.size))
+        losses.strains(design.loss.rows, z, at.residual, 1.0, self._rise)
+        losses.strains(design.loss.rows, z, at.residual, -1.0, self._fall)
 
     def _orthonormal(self) -> Floats:
         """Rows P that span the support's columns, with PᵀP = A·H⁻¹·Aᵀ."""
@@ -86,7 +83,7 @@ class Scrutiny:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             step = np.abs(c) / s
             cleared = self._factor * np.abs(c) * step <= needed
-            if design.loss.kind != losses.LS:
+            if not design.loss.quadratic:
                 reach = _peaks(design) + np.sqrt(explained * np.sum(self._basis**2, axis=0).max())
                 cleared &= step * reach * max(self._rise.max(), self._fall.max()) <= 1
             # By convexity a column gains at most its slope times the room in its box.

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats
-from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
@@ -37,7 +36,7 @@ class BySize:
         self.models: dict[int, Sized] = {}
         self.offer(fit_point(inner, inner.empty(), Clock()))
         boxed = (np.isfinite(inner.terms.lower) | np.isfinite(inner.terms.upper))[inner.usable].any()
-        self.swept = design.loss.kind == losses.LS and not boxed and design.size <= _MOST_SWEPT
+        self.swept = design.loss.quadratic and not boxed and design.size <= _MOST_SWEPT
 
     def offer(self, at: Fit) -> bool:
         """Keep a fit if it is the best of its size, and say so."""

@@ -35,7 +35,7 @@ def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def descend(
-    loss: losses.Loss, columns: Floats, terms: Terms, v: Floats, w: newton.Work, floor: float, clock: Clock
+    loss: losses.Rows, columns: Floats, terms: Terms, v: Floats, w: newton.Work, floor: float, clock: Clock
 ) -> float:
     """Improve v in place, and return F + ridge. Leaves the derivatives at v in `w`."""
     value, ridge = newton.objective(loss, columns, terms, v, w), np.sqrt(terms.lambda2)

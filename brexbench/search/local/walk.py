@@ -7,7 +7,6 @@ from itertools import islice
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit, fit, fit_point, to_beat
@@ -90,7 +89,7 @@ class Walk:
         """The first of the ranked moves that lowers J0 after a refit."""
         design, large = self.design, at.size >= _LARGE
         target = to_beat(design, at.j0)
-        ceiling = 0.0 if design.loss.kind == losses.LS else _CEILING * self._price
+        ceiling = 0.0 if design.loss.quadratic else _CEILING * self._price
         count = CANDIDATES + large * (at.size // _COLUMNS_PER_MOVE)
         moves = self.neighbourhood.ranked(at, banned, ceiling, at.size < design.most, count) if target > 0 else []
         for batch in (self._batches(at, moves) if large else []) + [[move] for move in moves[:CANDIDATES]]:

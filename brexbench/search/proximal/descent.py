@@ -125,7 +125,7 @@ def _record(terms: Terms, s: _State, candidates: Ints, value: float) -> None:
 
 
 @entry
-def _iterate(A: Matrix, loss: losses.Loss, terms: Terms, pen: Penalty, s: _State, last: int) -> bool:
+def _iterate(A: Matrix, loss: losses.Rows, terms: Terms, pen: Penalty, s: _State, last: int) -> bool:
     """Step until convergence (True), iteration `last`, or the end of a slice of work."""
     now, x = s.now, s.x
     now.work, now.points = 0.0, 0
@@ -170,7 +170,7 @@ def _lipschitz(design: Design) -> float:
     """λ2 + the largest eigenvalue of Aᵀ·diag(largest f″)·A."""
     from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and only the fixed step needs it
 
-    weights, n = losses.largest_curvature(design.loss), design.size
+    weights, n = design.loss.largest_curvature(), design.size
     if n < 3 or not (design.curvatures > design.terms.lambda2).any():
         return float(design.curvatures.sum())
     hessian = LinearOperator((n, n), lambda v: design.correlations(weights * design.times(v.ravel())), dtype=float)
@@ -228,7 +228,7 @@ class Descent:
             began = clock.elapsed()
             if traced and clock.watched:  # slices start short and grow, so that a callback can stop even a brief run
                 s.now["pause"] = min(_SLICE_GROWTH * s.now["earlier_work"] + 1, SLICE)
-            converged = _iterate(design.matrix, design.loss, design.terms, self.penalty, s, last)
+            converged = _iterate(design.matrix, design.loss.rows, design.terms, self.penalty, s, last)
             if traced:
                 self._report(clock, began)
             if clock.stopped:

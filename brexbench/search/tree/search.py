@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.model import checks, losses
+from brexbench.model import checks
+from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.schema import Count, Positive, Settings, Whole
 from brexbench.search.clock import Clock
@@ -30,7 +31,7 @@ _MOST_SUPPORTS, _RESTARTS = 30_000, 80
 # Under a limit on the size, the weakest column is first taken to be worth this share of the average one.
 _WEAKEST = 0.1
 # A residual below this share of the terms that made it is rounding error.
-_EXACT_FIT = 16 * rounding.EPSILON
+_EXACT_FIT = 16 * EPSILON
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
 _ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?) or a low memory_mb"
 _FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
@@ -67,7 +68,7 @@ def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
 
 def lacks_bound(design: Design) -> bool:
     """Whether columns that are free on both sides can fit any response exactly."""
-    return int(np.count_nonzero(unbounded(design))) > design.rows and design.loss.kind != losses.KL
+    return int(np.count_nonzero(unbounded(design))) > design.rows and not design.loss.nonnegative
 
 
 def warn_if_no_bound(design: Design) -> None:
@@ -83,8 +84,8 @@ def _too_many_supports(design: Design, best: Incumbent) -> bool:
 
 def _fits_exactly(design: Design, best: Incumbent) -> bool:
     size = float(rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients))
-    size += abs(design.offset) * math.sqrt(design.loss.weights.sum())
-    return design.loss.kind == losses.LS and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
+    size += abs(design.centre) * math.sqrt(design.loss.weights.sum())
+    return design.loss.quadratic and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
 
 
 def new_job(design: Design, goal: Goal, first: Fit, options: Options, tuned: bool, depth_first: bool = False) -> Job:

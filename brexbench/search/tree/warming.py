@@ -4,13 +4,14 @@ from functools import cache
 
 import numpy as np
 
+from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local import restarts
 from brexbench.search.local.fit import Fit, evaluated
-from brexbench.search.tree.bounds import certificate, rounding
+from brexbench.search.tree.bounds import certificate
 from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import loop
@@ -39,7 +40,7 @@ def compile_around_loop() -> None:
     """The other kernels. Those that the loop calls come first, so that a process which is compiling it finds them."""
     worker = _worker()
     design = worker.design
-    rounding.conjugate_terms(design.loss, np.zeros(design.rows), np.empty(design.rows))
+    losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
     certificate.assess(worker.proof, worker.node, 0.0, np.zeros(design.size), 0.0)
     loop.split(worker.tree, worker.proof, 1)
     worker.frontier()

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from brexbench.kernels.jit import Floats
-from brexbench.model import losses
+from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit, fit
@@ -152,7 +152,7 @@ class Worker:
         best, goal, proof = self.best.fit, self.job.goal, self.proof
         if (value := goal.value(best.loss, best.size)) < self._value:
             self._value, proof.cutoff = value, goal.cutoff(value)
-            proof.targets[:] = (proof.cutoff - goal.cost + 4 * rounding.EPSILON * abs(proof.cutoff)) / goal.factor
+            proof.targets[:] = (proof.cutoff - goal.cost + 4 * EPSILON * abs(proof.cutoff)) / goal.factor
             proof.most = max(int(np.count_nonzero(proof.targets > goal.floor)) - 1, 0)
             self._price = max(goal.price(best.loss, best.size), _LEAST_PRICE * self.job.price_unit)
         self.bounder.least_price = self._price
@@ -192,7 +192,7 @@ class Worker:
             self.design, self.bounder = design, self._bounder(design)
         self.bounder.model.tracked = False
         self.bounder.exposure = float(self.proof.lengths @ ((env.upper - env.lower).clip(max=1e300) * (env.ridge == 0)))
-        tunable = self.job.tuned and design.loss.kind == losses.LS and np.count_nonzero(design.usable) <= design.rows
+        tunable = self.job.tuned and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
         tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
         tree.dive = _DIVE * (tunable or relaxation is not self.relaxations.root)
         tree.relaxation = self.node.relaxation = number

@@ -7,6 +7,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
+from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
 from brexbench.search.tree.bounds import rounding
 from brexbench.search.tree.relax import polish
@@ -31,11 +32,11 @@ def given(design: Design) -> Box:
     return Box(design.terms.lower, design.terms.upper)
 
 
-def from_counts(design: Design, ceiling: float) -> Box:
-    """For kl, u = −w/2 gives F ≥ Σ w·z/2 − log 2·Σ w·y, and every term of z = Ax is ≥ 0."""
-    weights = design.loss.weights
+def from_signs(design: Design, ceiling: float) -> Box:
+    """Where A ≥ 0 and x ≥ 0, every term of z = Ax is ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds each."""
+    slopes, constant = design.loss.linear_floor()
     with np.errstate(divide="ignore"):
-        reach = _WIDER * 2 * (ceiling + math.log(2) * weights @ design.loss.y) / design.correlations(weights)
+        reach = _WIDER * (ceiling + constant) / design.correlations(slopes)
     return given(design).within(Box(0 * design.norms, np.where(design.usable, reach, 0.0)))
 
 
@@ -58,20 +59,18 @@ def _tilts(design: Design, at: polish.Polished, pressed: Floats, slack: float) -
     values = at.values[pressed == 0]
     projector, u, loss = polish.Projector(values, at.curvature, np.zeros(len(values))), at.u, design.loss
     for _ in range(2):
-        u = polish.into_domain(loss, u - projector.in_u(values @ u))
+        u = loss.into_domain(u - projector.in_u(values @ u))
     steps = projector.in_u(np.eye(len(values)))
     steps = np.vstack([-steps, steps])
     with np.errstate(divide="ignore", invalid="ignore"):
         # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each pressed column.
         stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
         strain = -(steps @ at.values[pressed != 0].T) / (at.values[pressed != 0] @ u)
-        if loss.kind == losses.LOGISTIC:
-            ends = loss.weights * (loss.y - (steps < 0))
-            strain = np.hstack([strain, np.where(steps != 0, np.abs(steps / (ends - u)), 0.0)])
+        lowest, highest = loss.dual_domain()
+        room = np.where(steps < 0, lowest, highest) - u
+        strain = np.hstack([strain, np.where(steps != 0, np.abs(steps / room), 0.0)])
         stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
-    return polish.into_domain(
-        loss, np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(pressed)), 1))])
-    )
+    return loss.into_domain(np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(pressed)), 1))]))
 
 
 def _gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
@@ -97,7 +96,7 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), pressed[pressed != 0] < 0])
     if not np.isfinite(duals).all():
         return None
-    each, terms, accuracy = np.arange(owners.size), np.empty(design.rows), rounding.gamma(design.rows + design.size)
+    each, terms, accuracy = np.arange(owners.size), np.empty(design.rows), gamma(design.rows + design.size)
     c = design.correlations(duals)
     error = accuracy * np.sqrt(duals**2 @ (1 / loss.weights))[:, None] * rounding.lengths(design)
     up, down = error + c, error - c
@@ -107,7 +106,7 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     ends = Box(box.lower[others], box.upper[others])
     reach = ceiling + _gains(up[:, others], down[:, others], design.terms.lambda2[others], ends).sum(axis=1)
     for row, u in enumerate(duals):
-        doubt = rounding.conjugate_terms(loss, u, terms)
+        doubt = losses.conjugate_terms(loss.rows, u, terms)
         reach[row] += doubt + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if doubt < np.inf else np.inf
     if not ((tau > 0) & np.isfinite(reach)).all():
         return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.bounds.rounding import EPSILON, gamma
+from brexbench.model.accurate import EPSILON, gamma
 from brexbench.search.tree.nodes.node import (
     FREE,
     NONZERO,

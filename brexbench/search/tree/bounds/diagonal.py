@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, entry
 from brexbench.kernels.vectors import dot4
-from brexbench.search.tree.bounds.rounding import gamma
+from brexbench.model.accurate import gamma
 
 # The multiplier of the semidefinite constraint is sought as VᵀV, with V of this rank, in this many sweeps.
 _RANK, _SWEEPS = 8, 25

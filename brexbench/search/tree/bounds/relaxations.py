@@ -16,7 +16,6 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import as_matrix
-from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit
@@ -91,7 +90,7 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
         other.A = np.array(A, order="F")
         other.A[:, j] = column
     other.matrix = as_matrix(other.A, other.shift)
-    other.loss = design.loss._replace(y=design.loss.y[rows], weights=design.loss.weights[rows])
+    other.loss = design.loss.on(rows)
     lower, upper = design.terms.lower.copy(), design.terms.upper.copy()
     lower[members], upper[members] = -np.inf, np.inf
     other.terms = design.terms._replace(lower=lower, upper=upper)
@@ -128,7 +127,7 @@ def least_loss(design: Design) -> float:
     """
     columns, terms = np.flatnonzero(design.usable), design.terms
     bounded = terms.lambda2[columns].any() or np.isfinite([terms.lower[columns], terms.upper[columns]]).any()
-    if design.loss.kind != losses.LS or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
+    if not design.loss.quadratic or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     while (weak := _first_dependent(gram.block(design, columns))) is not None:
@@ -189,7 +188,7 @@ class Relaxations:
         """For least squares with independent live columns."""
         live = np.flatnonzero((marks != ZERO) & design.usable)
         needed = (unbounded(design) & design.paid)[live].any()
-        if design.loss.kind != losses.LS or not 0 < live.size <= (
+        if not design.loss.quadratic or not 0 < live.size <= (
             design.rows if needed else min(design.rows, _MOST_FOR_DIAGONAL)
         ):
             return None
@@ -209,8 +208,8 @@ class Relaxations:
         """A relaxation for the node's models of loss up to `ceiling`; or why none is made; or a column to branch on."""
         live = np.flatnonzero((marks != ZERO) & design.usable)
         plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
-        if design.loss.kind == losses.KL:
-            return plain._replace(box=boxes.from_counts(design, ceiling))
+        if design.loss.nonnegative:
+            return plain._replace(box=boxes.from_signs(design, ceiling))
         if self.tuned and (found := self.with_diagonal(design, marks, ceiling)):
             return found
         loose = live[unbounded(design)[live]]
@@ -230,8 +229,8 @@ class Relaxations:
             return int(undecided[np.argmax(pull[undecided] / design.norms[undecided])])
         if one_sided or (weak := _first_dependent(gram.block(design, loose))) is None:
             at = polish.fit(design, loose, fit(design, loose, 0.0 * loose, Clock()).point(design.size)[loose])
-            if design.loss.kind == losses.LOGISTIC:
-                rows = np.abs(at.u) > _CERTAIN * design.loss.weights
+            if design.loss.escapes().any():
+                rows = (np.abs(at.u) > _CERTAIN * design.loss.weights) | (design.loss.escapes() == 0)
                 at = at._replace(u=at.u * rows, curvature=at.curvature * rows)
             free = boxes.held(design, at) == 0
             moving, values = loose[free], at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])

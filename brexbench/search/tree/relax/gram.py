@@ -9,7 +9,6 @@ from brexbench.kernels.lanes import WIDTH, item, load, store
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
 from brexbench.kernels.vectors import add_scaled, aligned
-from brexbench.model import losses
 from brexbench.model.design import Design
 
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
@@ -94,7 +93,7 @@ def _rounded(rows: Floats, n: int) -> Floats:
 
 def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gram:
     n = design.size
-    rows = _own(design) if design.loss.kind == losses.LS else _whole(design, weights)
+    rows = _own(design) if design.loss.quadratic else _whole(design, weights)
     slot, owner = np.arange(n), np.arange(n)
     if rows is None:
         capacity = int(min(n, max(_BYTES / min(threads, _MOST_PARTS) / (12 * n), _FEWEST_ROWS)))
@@ -104,7 +103,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
     if not has_singles or slot[0] < 0:
         singles = aligned(len(rows) * has_singles, n, np.float32)
     else:
-        shared = design.loss.kind == losses.LS
+        shared = design.loss.quadratic
         singles = design.cached("single gram", lambda: _rounded(rows, n)) if shared else _rounded(rows, n)
     return Gram(
         A=design.matrix, meter=meter, weights=weights.copy(), diagonal=diagonal, rows=rows, singles=singles,

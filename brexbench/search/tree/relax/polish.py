@@ -14,6 +14,8 @@ _NOISE = 1e-15
 _STEPS, _HALVINGS = 60, 30
 # Each correction of a dual point gains the digits that the columns' conditioning leaves.
 _CORRECTIONS = 3
+# A row may have no curvature, as a zero count has none, but a Newton step needs this share of what is expected.
+_LEAST_CURVATURE = 1e-12
 
 
 class Polished(NamedTuple):
@@ -48,14 +50,14 @@ class Projector:
 
 
 def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
-    loss, start = design.loss, np.zeros(design.rows)
-    if loss.kind == losses.LS:  # y is one of the terms that may cancel
-        loss, start = loss._replace(y=start), -loss.y
-    z, u, curvature = accurate.combination(values.T, x, 0.0, start), np.empty(design.rows), np.empty(design.rows)
-    losses.evaluate(loss, z, u, curvature)
-    if loss.kind == losses.KL:  # a zero count has no curvature, but a Newton step needs some
-        curvature = np.maximum(curvature, 1e-12 * loss.weights / (np.maximum(z, 0.0) + loss.background))
-    value = losses.value(loss, z) + float(design.terms.lambda2[columns] @ x**2) / 2
+    loss, starts = design.loss.folded()
+    z = accurate.combination(values.T, x, 0.0, starts)
+    u, curvature = np.empty(design.rows), np.empty(design.rows)
+    losses.evaluate(loss.rows, z, u, curvature)
+    expected = loss.expected_curvature(z)
+    if expected is not None:
+        curvature = np.maximum(curvature, _LEAST_CURVATURE * expected)
+    value = loss.value(z) + float(design.terms.lambda2[columns] @ x**2) / 2
     return Polished(columns, values, x, value, u, curvature)
 
 
@@ -96,16 +98,9 @@ def fit(design: Design, columns: Ints, start: Floats) -> Polished:
             if trial.loss <= before * (1 + 1e-14):
                 at = trial
                 break
-        if not at.loss < before * (1 - 1e-14) or (design.loss.kind == losses.LS and at.loss > before * (1 - 1e-9)):
+        if not at.loss < before * (1 - 1e-14) or (design.loss.quadratic and at.loss > before * (1 - 1e-9)):
             break
     return at
-
-
-def into_domain(loss: losses.Loss, u: Floats) -> Floats:
-    """The nearest u at which the conjugate is finite."""
-    if loss.kind == losses.LOGISTIC:
-        return np.clip(u, loss.weights * (loss.y - 1), loss.weights * loss.y)
-    return np.maximum(u, loss.weights * np.where(loss.y > 0, 1e-15 - 1, -1.0)) if loss.kind == losses.KL else u
 
 
 def dual_point(design: Design, at: Polished) -> Floats:
@@ -117,4 +112,4 @@ def dual_point(design: Design, at: Polished) -> Floats:
     for _ in range(_CORRECTIONS * bool(x.size)):
         force = (values * u).sum(axis=1) - ridge * x
         u, x = u - projector.in_u(force), x + projector.in_x(force)
-    return into_domain(design.loss, u)
+    return design.loss.into_domain(u)

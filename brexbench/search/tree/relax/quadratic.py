@@ -28,7 +28,7 @@ class Point(State):
 
 
 class Quadratic(State):
-    loss: losses.Loss
+    loss: losses.Rows
     gram: Gram
     anchor: Point  # its u is −∇F(z)
     trial: Point  # at the node's x
@@ -61,12 +61,12 @@ def _singles(design: Design, wanted: bool) -> Floats:
 
 def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int) -> Quadratic:
     """The model for a node whose solution is kept in `x`. It is anchored at 0 for least squares, and else at x."""
-    exact = design.loss.kind == losses.LS
+    exact = design.loss.quadratic
     at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
     gram = new_gram(design, curvature, meter, threads)
     return Quadratic(
-        loss=design.loss, gram=gram, curvature=curvature, anchor_loss=value, exact=exact,
+        loss=design.loss.rows, gram=gram, curvature=curvature, anchor_loss=value, exact=exact,
         anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
         row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + WIDTH, np.int64),
