@@ -13,12 +13,14 @@ from brexbench.model.losses.base import Loss, Rows, code_of
 from brexbench.model.losses.kl import KullbackLeibler
 from brexbench.model.losses.least_squares import LeastSquares
 from brexbench.model.losses.logistic import Logistic
+from brexbench.model.losses.poisson import Poisson
 
 # Checkpoints identify a loss by its place here, so a new one goes last.
 _ALL: tuple[type[Loss], ...] = (
     LeastSquares,
     Logistic,
     KullbackLeibler,
+    Poisson,
 )
 NAMES = tuple(loss.name for loss in _ALL)
 
