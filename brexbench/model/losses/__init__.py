@@ -14,6 +14,7 @@ from brexbench.model.losses.kl import KullbackLeibler
 from brexbench.model.losses.least_squares import LeastSquares
 from brexbench.model.losses.logistic import Logistic
 from brexbench.model.losses.poisson import Poisson
+from brexbench.model.losses.squared_hinge import SquaredHinge
 
 # Checkpoints identify a loss by its place here, so a new one goes last.
 _ALL: tuple[type[Loss], ...] = (
@@ -21,6 +22,7 @@ _ALL: tuple[type[Loss], ...] = (
     Logistic,
     KullbackLeibler,
     Poisson,
+    SquaredHinge,
 )
 NAMES = tuple(loss.name for loss in _ALL)
 
