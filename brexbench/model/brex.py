@@ -57,14 +57,14 @@ def require_domain(problem: Problem, options: BRexOptions) -> None:
 def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, Floats, str]:
     """The compiled penalty, α, and why the relaxation is not exact (empty if it is)."""
     g = generators.Generator(generators.NAMES.index(options.generator), options.p, options.c, options.b)
-    terms, boxed = design.terms, options.relaxation == "box"
-    bound = np.stack([terms.upper, -terms.lower]) + 0.0
+    separable, boxed = design.separable, options.relaxation == "box"
+    bound = np.stack([separable.upper, -separable.lower]) + 0.0
     # Where J0's smooth part has no curvature, every γ > 0 is exact.
     curvature = np.where(design.curvatures > 0, design.curvatures, 1.0)
     reach = bound.max(axis=0) if boxed else np.full(design.size, np.inf)
     gamma = options.gamma_scale * generators.exact_gamma(g, curvature, design.lambda0, reach)
     alpha = generators.threshold(g, gamma, design.lambda0)
-    unboxed = np.where((bound > 0) & (terms.lambda0 > 0), alpha, 0.0)
+    unboxed = np.where((bound > 0) & (separable.lambda0 > 0), alpha, 0.0)
     eta, kappa = np.minimum(unboxed, bound), np.empty_like(bound)
     penalty.chord_slopes(g, design.lambda0, gamma, eta if boxed else unboxed, kappa)
     flaw = ""
@@ -72,7 +72,7 @@ def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, Floats
         flaw = f"the relaxation is not exact: gamma_scale = {options.gamma_scale:g} is below 1"
     elif not boxed and (eta < unboxed).any():
         flaw = "the relaxation is not exact: the clipped penalty stays below lambda0 at the bounds"
-    return penalty.Penalty(g, terms.lambda0, gamma, eta, kappa, bound), alpha, flaw
+    return penalty.Penalty(g, separable.lambda0, gamma, eta, kappa, bound), alpha, flaw
 
 
 class BRex:

@@ -15,7 +15,7 @@ from brexbench.model import accurate, columns, losses
 from brexbench.model.problem import Problem, data_term
 
 
-class Terms(NamedTuple):
+class Separable(NamedTuple):
     """The separable part of J0. Each array has an entry for each column.
 
     lambda0 is 0 for a kept column and for the intercept, and lambda2 is 0 for the intercept.
@@ -61,7 +61,7 @@ class Design:
         if self.intercept or problem.standardize:
             self._transform()
         self.matrix: Matrix = as_matrix(self.A, self.shift)
-        self.terms = Terms(
+        self.separable = Separable(
             self.paid * problem.lambda0,
             self._extended(np.full(self.features, problem.lambda2), 0.0),
             self._extended(problem.lower * self.scales, 0.0 if loss.nonnegative else -np.inf),
@@ -94,7 +94,7 @@ class Design:
 
     def with_lambda0(self, lambda0: float) -> "Design":
         other = copy.copy(self)
-        other.lambda0, other.terms = lambda0, self.terms._replace(lambda0=self.paid * float(lambda0))
+        other.lambda0, other.separable = lambda0, self.separable._replace(lambda0=self.paid * float(lambda0))
         return other
 
     def with_most(self, most: int) -> "Design":
@@ -106,7 +106,9 @@ class Design:
         """The coefficients and the intercept in the user's units. A coefficient on a bound lands exactly on it."""
         n, (lower, upper) = self.features, self.user_box
         inside = np.clip(x[:n] / self.scales, lower, upper)
-        user = np.where(x[:n] == self.terms.upper[:n], upper, np.where(x[:n] == self.terms.lower[:n], lower, inside))
+        user = np.where(
+            x[:n] == self.separable.upper[:n], upper, np.where(x[:n] == self.separable.lower[:n], lower, inside)
+        )
         if not self.intercept:
             return user + 0.0, 0.0
         return user + 0.0, accurate.inner(self.means, -user, self.centre, x[n] * self.constant)
@@ -114,7 +116,7 @@ class Design:
     def from_user(self, x: Floats) -> Floats:
         """The point with these coefficients, and the intercept of the empty model."""
         constant = self.loss.best_constant() / self.constant if self.intercept else 0.0
-        return np.clip(self._extended(x * self.scales, constant), self.terms.lower, self.terms.upper)
+        return np.clip(self._extended(x * self.scales, constant), self.separable.lower, self.separable.upper)
 
     def empty(self) -> Floats:
         """The best point with no nonzero coefficient. Kept columns are 0 too."""
@@ -166,14 +168,14 @@ class Design:
 
         def compute() -> Floats:
             largest = self.loss.largest_curvature()
-            return self.terms.lambda2 + (self.squares(largest) if np.ptp(largest) else largest[0] * self.norms**2)
+            return self.separable.lambda2 + (self.squares(largest) if np.ptp(largest) else largest[0] * self.norms**2)
 
         return self.cached("curvatures", compute)
 
     @property
     def usable(self) -> Any:
         """Which coordinates can change Ax: the others are 0 in every minimiser."""
-        return self.cached("usable", lambda: (self.norms > 0) & (self.terms.lower < self.terms.upper))
+        return self.cached("usable", lambda: (self.norms > 0) & (self.separable.lower < self.separable.upper))
 
     @property
     def always(self) -> Ints:

@@ -22,6 +22,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if design.loss.takes_labels:
         # The paper's start: on this loss IHT seldom leaves 0, which is always a local minimiser.
         signs = design.loss.weights * (2 * design.loss.y - 1)
-        start[:n] = np.clip(design.correlations(signs), design.terms.lower, design.terms.upper)[:n]
+        start[:n] = np.clip(design.correlations(signs), design.separable.lower, design.separable.upper)[:n]
     descent = Descent(design, L0, None, start, options)
     return descent.result(descent.run(clock))

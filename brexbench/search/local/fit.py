@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.design import Design, Terms
+from brexbench.model.design import Design, Separable
 from brexbench.search.clock import Clock
 from brexbench.search.local import newton, stable
 
@@ -62,17 +62,17 @@ def fit(
     if k - size < design.always.size:
         absent = np.setdiff1d(design.always, support)
         return fit(design, np.append(support, absent), np.append(start, np.zeros(absent.size)), clock, target, doubt)
-    terms = Terms(*(part[support] for part in design.terms))
-    v = np.minimum(np.maximum(start, terms.lower), terms.upper)
+    separable = Separable(*(part[support] for part in design.separable))
+    v = np.minimum(np.maximum(start, separable.lower), separable.upper)
     columns, work = design.columns(support), newton.work(design.rows, k)
     steps = int(min(max(_SLICE / ((k * k + 1) * (design.rows + k)), 2), _STEPS_AT_ONCE))
     stop = newton.Stop(steps=steps, floor=noise(design), target=float(target - design.lambda0 * size), doubt=doubt)
     for _ in range(0, _STEPS, steps):
-        value, finished, dependent = newton.descend(design.loss.rows, columns, terms, v, work, stop)
+        value, finished, dependent = newton.descend(design.loss.rows, columns, separable, v, work, stop)
         if finished or clock.expired():
             break
     if dependent:
-        value = stable.descend(design.loss.rows, columns, terms, v, work, stop.floor, clock)
+        value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
     if not v.all():
         kept = (v != 0) | ~paid
         support, v, size = support[kept], v[kept], int(np.count_nonzero(paid[kept]))
@@ -91,5 +91,5 @@ def fit_point(design: Design, x: Floats, clock: Clock) -> Fit:
 def evaluated(design: Design, at: Fit) -> Fit:
     """A fit from a compressed copy of `design`, with the loss and the derivatives of `design` itself."""
     value, residual, curvature = design.derivatives(at.point(design.size))
-    value += float(design.terms.lambda2[at.support] @ at.coefficients**2) / 2
+    value += float(design.separable.lambda2[at.support] @ at.coefficients**2) / 2
     return at._replace(j0=value + design.lambda0 * at.size, residual=residual, curvature=curvature, loss=value)

@@ -13,7 +13,7 @@ import numpy as np
 from brexbench.kernels import cholesky
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.vectors import dot
-from brexbench.model.design import Design, Terms
+from brexbench.model.design import Design, Separable
 from brexbench.search.local.fit import Fit
 
 NONE = -1
@@ -65,7 +65,7 @@ class _Ranking(NamedTuple):
 
 
 @entry
-def _predict_drops(terms: Terms, rows: Floats, at: _Columns, support: Ints, x: Floats, out: _Drops) -> None:
+def _predict_drops(separable: Separable, rows: Floats, at: _Columns, support: Ints, x: Floats, out: _Drops) -> None:
     """A coefficient inside the box has its row of K as its mix.
 
     One on a bound is dropped by moving it to 0 while those inside follow, so its mix is its row of I − HK.
@@ -74,8 +74,8 @@ def _predict_drops(terms: Terms, rows: Floats, at: _Columns, support: Ints, x: F
     for i, j in enumerate(support):
         for other in range(x.size):
             H[i, other], mix[i, other] = rows[i, support[other]], 0.0
-        H[i, i] += terms.lambda2[j] + _NOISE * at.diagonal[j] + _TINY
-        if terms.lower[j] < x[i] < terms.upper[j]:
+        H[i, i] += separable.lambda2[j] + _NOISE * at.diagonal[j] + _TINY
+        if separable.lower[j] < x[i] < separable.upper[j]:
             for place in range(n):
                 out.solved[place] = H[i, order[place]]
             cholesky.append(out.factor, out.solved[:n], H[i, i])
@@ -83,7 +83,7 @@ def _predict_drops(terms: Terms, rows: Floats, at: _Columns, support: Ints, x: F
             n += 1
     solved = out.solved[:n]
     for i, j in enumerate(support):
-        inside = terms.lower[j] < x[i] < terms.upper[j]
+        inside = separable.lower[j] < x[i] < separable.upper[j]
         for place in range(n):
             solved[place] = 1.0 * (order[place] == i) if inside else -H[i, order[place]]
         cholesky.forward(out.factor, solved)
@@ -95,15 +95,15 @@ def _predict_drops(terms: Terms, rows: Floats, at: _Columns, support: Ints, x: F
             slack = 1.0 / mix[i, i]
             cost, pull = slack * x[i] ** 2 / 2, slack * x[i]
         else:
-            cost, pull, slack = x[i] * (at.c[j] - terms.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i])), x[i], 0.0
-        out.cost[i], out.pull[i], out.slack[i] = cost - terms.lambda0[j], pull, slack
+            cost, pull, slack = x[i] * (at.c[j] - separable.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i])), x[i], 0.0
+        out.cost[i], out.pull[i], out.slack[i] = cost - separable.lambda0[j], pull, slack
 
 
 @kernel
-def _set_schur(terms: Terms, rows: Floats, links: Floats, drops: _Drops, at: _Columns) -> None:
+def _set_schur(separable: Separable, rows: Floats, links: Floats, drops: _Drops, at: _Columns) -> None:
     schur, diagonal = at.schur, at.diagonal
     for j in range(schur.size):
-        schur[j] = diagonal[j] + terms.lambda2[j]
+        schur[j] = diagonal[j] + separable.lambda2[j]
     for i in range(links.shape[0]):
         if drops.slack[i] != 0.0:
             row, link = rows[i], links[i]
@@ -129,13 +129,20 @@ def _insert(best: _Ranking, change: float, dropped: int, added: int) -> None:
 
 @entry
 def _rank(
-    terms: Terms, rows: Floats, links: Floats, drops: _Drops, at: _Columns, best: _Ranking, adds: bool, varied: bool
+    separable: Separable,
+    rows: Floats,
+    links: Floats,
+    drops: _Drops,
+    at: _Columns,
+    best: _Ranking,
+    adds: bool,
+    varied: bool,
 ) -> None:
     """Keep the moves of lowest predicted change in `best`. If `varied`, keep only one for each dropped position."""
-    _set_schur(terms, rows, links, drops, at)
+    _set_schur(separable, rows, links, drops, at)
     lower, upper, c, schur, price, change, merit = (
-        terms.lower,
-        terms.upper,
+        separable.lower,
+        separable.upper,
         at.c,
         at.schur,
         at.price,
@@ -177,7 +184,7 @@ class Neighbourhood:
     def __init__(self, design: Design) -> None:
         self.design, loss, n = design, design.loss, design.size
         self._rows: dict[int, Floats] = {}
-        self._weights, self._prices = loss.weights, np.where(design.usable, design.terms.lambda0, np.inf)
+        self._weights, self._prices = loss.weights, np.where(design.usable, design.separable.lambda0, np.inf)
         diagonal = design.squares(loss.weights) if np.ptp(loss.weights) else loss.weights[0] * design.norms**2
         self._columns = _Columns(
             diagonal=diagonal,
@@ -223,7 +230,7 @@ class Neighbourhood:
             cost=short[0], pull=short[1], slack=short[2], solved=short[3], mix=square[0], hessian=square[1],
             factor=square[2], order=np.empty(k, np.int64),
         )  # fmt: skip
-        _predict_drops(design.terms, rows, self._columns, at.support, at.coefficients, drops)
+        _predict_drops(design.separable, rows, self._columns, at.support, at.coefficients, drops)
         if design.always.size:
             drops.cost[~design.paid[at.support]] = np.inf
         return rows, drops
@@ -239,7 +246,7 @@ class Neighbourhood:
         best = _Ranking(
             change=np.full(count, ceiling), dropped=np.empty(count, np.int64), added=np.empty(count, np.int64)
         )
-        _rank(self.design.terms, rows, drops.mix @ rows, drops, columns, best, adds, count > CANDIDATES)
+        _rank(self.design.separable, rows, drops.mix @ rows, drops, columns, best, adds, count > CANDIDATES)
         return best
 
     def ranked(self, at: Fit, banned: Ints, ceiling: float, adds: bool = True, count: int = CANDIDATES) -> list[Move]:

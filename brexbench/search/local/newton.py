@@ -8,7 +8,7 @@ from brexbench.kernels import cholesky
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.vectors import add_scaled, copy, dot, dot4
 from brexbench.model import losses
-from brexbench.model.design import Terms
+from brexbench.model.design import Separable
 
 # Convergence is quadratic, so a step that gains this share of the value leaves an error at rounding level.
 _LAST_GAIN = 1e-9
@@ -49,9 +49,9 @@ def work(rows: int, k: int) -> Work:
 
 
 @kernel
-def _box_qp(terms: Terms, w: Work) -> bool:
+def _box_qp(separable: Separable, w: Work) -> bool:
     """Move w.after to the minimiser of the quadratic model in the box. Return whether a pivot was unreliable."""
-    H, R, c, v, order, lower, upper = w.hessian, w.factor, w.pull, w.after, w.order, terms.lower, terms.upper
+    H, R, c, v, order, lower, upper = w.hessian, w.factor, w.pull, w.after, w.order, separable.lower, separable.upper
     k, n, settled, dependent = v.size, 0, False, False
     for j in range(k):
         w.factored[j] = 0
@@ -100,19 +100,19 @@ def _box_qp(terms: Terms, w: Work) -> bool:
 
 
 @entry
-def objective(loss: losses.Rows, columns: Floats, terms: Terms, v: Floats, w: Work) -> float:
+def objective(loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work) -> float:
     """F + ridge at v. Leaves Av and the loss's derivatives in `w`."""
     total = 0.0
     for m in range(w.z.size):
         w.z[m] = 0.0
     for j in range(v.size):
         add_scaled(w.z, v[j], columns[j])
-        total += 0.5 * terms.lambda2[j] * v[j] ** 2
+        total += 0.5 * separable.lambda2[j] * v[j] ** 2
     return total + losses.evaluate(loss, w.z, w.residual, w.curvature)
 
 
 @kernel
-def _set_hessian(columns: Floats, terms: Terms, w: Work) -> None:
+def _set_hessian(columns: Floats, separable: Separable, w: Work) -> None:
     """H = AᵀWA + λ2."""
     H, weighted, curvature = w.hessian, w.by_row, w.curvature
     for i in range(H.shape[0]):
@@ -124,7 +124,7 @@ def _set_hessian(columns: Floats, terms: Terms, w: Work) -> None:
             H[i, a], H[i, b], H[i, c], H[i, d] = dot4(weighted, columns[a], columns[b], columns[c], columns[d])
         for j in range(i):
             H[j, i] = H[i, j]
-        H[i, i] += terms.lambda2[i]
+        H[i, i] += separable.lambda2[i]
 
 
 @kernel
@@ -159,19 +159,19 @@ class Stop(NamedTuple):
 
 @entry
 def descend(
-    loss: losses.Rows, columns: Floats, terms: Terms, v: Floats, w: Work, stop: Stop
+    loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work, stop: Stop
 ) -> tuple[float, bool, bool]:
     """Take Newton steps from v. Return F + ridge, whether to stop, and whether the last factor was unreliable."""
-    value, dependent = objective(loss, columns, terms, v, w), False
+    value, dependent = objective(loss, columns, separable, v, w), False
     for iteration in range(stop.steps):
         if value <= stop.floor:
             return value, True, False
         for i in range(v.size):
-            w.pull[i] = w.gradient[i] = dot(columns[i], w.residual) - terms.lambda2[i] * v[i]
+            w.pull[i] = w.gradient[i] = dot(columns[i], w.residual) - separable.lambda2[i] * v[i]
             w.before[i] = w.after[i] = v[i]
         if iteration == 0 or not loss.quadratic:
-            _set_hessian(columns, terms, w)
-        dependent = _box_qp(terms, w)
+            _set_hessian(columns, separable, w)
+        dependent = _box_qp(separable, w)
         slope, gain = 0.0, 0.0
         for i in range(v.size):
             slope += w.gradient[i] * (w.after[i] - v[i])
@@ -185,14 +185,16 @@ def descend(
         step = 1.0
         while True:
             for i in range(v.size):
-                v[i] = min(max(w.after[i] - (1.0 - step) * (w.after[i] - w.before[i]), terms.lower[i]), terms.upper[i])
-            trial = objective(loss, columns, terms, v, w)
+                v[i] = min(
+                    max(w.after[i] - (1.0 - step) * (w.after[i] - w.before[i]), separable.lower[i]), separable.upper[i]
+                )
+            trial = objective(loss, columns, separable, v, w)
             if trial <= value - _ARMIJO * step * slope:
                 break
             step *= 0.5
             if step < _SHORTEST or gain < _FAINT_GAIN * value:
                 copy(v, w.before)
-                return objective(loss, columns, terms, v, w), True, dependent
+                return objective(loss, columns, separable, v, w), True, dependent
         value = trial
         if last and (saturating < 0.5 or gain < _FAINT_GAIN * value):
             return value, True, dependent

@@ -8,7 +8,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import as_matrix
-from brexbench.model.design import Design, Terms
+from brexbench.model.design import Design, Separable
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import noise
 
@@ -85,5 +85,5 @@ def narrowed(design: Design, columns: Ints) -> Design:
     other = _with_matrix(design, A, design.shift[columns])
     other.features = columns.size - design.intercept
     other.scales, other.paid = design.scales[columns[: other.features]], design.paid[columns]
-    other.terms = Terms(*(part[columns] for part in design.terms))
+    other.separable = Separable(*(part[columns] for part in design.separable))
     return other

@@ -62,7 +62,7 @@ class Scrutiny:
 
     def _orthonormal(self) -> Floats:
         """Rows P that span the support's columns, with PᵀP = A·H⁻¹·Aᵀ."""
-        columns, ridge = self.design.columns(self.at.support), self.design.terms.lambda2[self.at.support]
+        columns, ridge = self.design.columns(self.at.support), self.design.separable.lambda2[self.at.support]
         B = np.hstack([columns * np.sqrt(self.at.curvature), np.diag(np.sqrt(ridge))])
         norms = np.linalg.norm(B, axis=1, keepdims=True) + 1e-150
         B /= norms
@@ -79,7 +79,7 @@ class Scrutiny:
         diagonal, explained, height = design.squares(W), np.zeros(design.size), _BLOCK // design.size + 16
         for start in range(0, len(self._basis), height):
             explained += np.sum(design.correlations(self._basis[start : start + height] * W) ** 2, axis=0)
-        s = np.maximum(diagonal * (1 - _RELIABLE) - explained, 0.0) + design.terms.lambda2
+        s = np.maximum(diagonal * (1 - _RELIABLE) - explained, 0.0) + design.separable.lambda2
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             step = np.abs(c) / s
             cleared = self._factor * np.abs(c) * step <= needed
@@ -87,7 +87,7 @@ class Scrutiny:
                 reach = _peaks(design) + np.sqrt(explained * np.sum(self._basis**2, axis=0).max())
                 cleared &= step * reach * max(self._rise.max(), self._fall.max()) <= 1
             # By convexity a column gains at most its slope times the room in its box.
-            cleared |= (c == 0) | (c * np.where(c > 0, design.terms.upper, design.terms.lower) <= needed)
+            cleared |= (c == 0) | (c * np.where(c > 0, design.separable.upper, design.separable.lower) <= needed)
             cleared[self.at.support] = True
             suspects = np.flatnonzero(design.usable & ~cleared)
             return suspects[np.argsort(-np.abs(c * step)[suspects])]
@@ -97,7 +97,7 @@ class Scrutiny:
         W, c, rest = self.at.curvature, self._c[columns], self.design.columns(columns)
         rest -= (rest * W) @ self._basis.T @ self._basis
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            step = c / (rest**2 @ W + self.design.terms.lambda2[columns])
+            step = c / (rest**2 @ W + self.design.separable.lambda2[columns])
             rest *= step[:, None]
             inside = np.maximum(rest * self._rise, -rest * self._fall).max(axis=1) <= 1
             return columns[~(inside & (self._factor * c * step <= needed))]

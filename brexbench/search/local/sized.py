@@ -35,7 +35,7 @@ class BySize:
         self._searched: set[tuple[int, float]] = set()  # a size, and the loss of a model that was its start
         self.models: dict[int, Sized] = {}
         self.offer(fit_point(inner, inner.empty(), Clock()))
-        boxed = (np.isfinite(inner.terms.lower) | np.isfinite(inner.terms.upper))[inner.usable].any()
+        boxed = (np.isfinite(inner.separable.lower) | np.isfinite(inner.separable.upper))[inner.usable].any()
         self.swept = design.loss.quadratic and not boxed and design.size <= _MOST_SWEPT
 
     def offer(self, at: Fit) -> bool:
@@ -70,7 +70,7 @@ class BySize:
     def _keep_swept(self, tableau: Tableau, clock: Clock) -> None:
         if self._improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
             inner, x = self._inner, tableau.x
-            loss = inner.derivatives(x)[0] + float(inner.terms.lambda2 @ x**2) / 2
+            loss = inner.derivatives(x)[0] + float(inner.separable.lambda2 @ x**2) / 2
             if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.paid]) == tableau.size:
                 self.models[tableau.size] = Sized(loss, x)
             else:

@@ -4,7 +4,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats
 from brexbench.model import losses
-from brexbench.model.design import Terms
+from brexbench.model.design import Separable
 from brexbench.search.clock import Clock
 from brexbench.search.local import newton
 
@@ -35,10 +35,10 @@ def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def descend(
-    loss: losses.Rows, columns: Floats, terms: Terms, v: Floats, w: newton.Work, floor: float, clock: Clock
+    loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: newton.Work, floor: float, clock: Clock
 ) -> float:
     """Improve v in place, and return F + ridge. Leaves the derivatives at v in `w`."""
-    value, ridge = newton.objective(loss, columns, terms, v, w), np.sqrt(terms.lambda2)
+    value, ridge = newton.objective(loss, columns, separable, v, w), np.sqrt(separable.lambda2)
     for _ in range(_STEPS):
         if value <= floor or clock.expired():
             break
@@ -46,16 +46,16 @@ def descend(
         B, b = np.vstack([(columns * root).T, np.diag(ridge)]), np.append(w.residual / root, -ridge * v)
         norms = np.linalg.norm(B, axis=0) + 1e-150
         B /= norms
-        d = _step(B, b, (terms.lower - v) * norms, (terms.upper - v) * norms)
+        d = _step(B, b, (separable.lower - v) * norms, (separable.upper - v) * norms)
         # Along a direction that nearly cancels, a long step changes the computed value by rounding error alone.
         noise = _EPSILON * np.abs(d).sum() * np.sqrt(2 * value) + _LEAST_GAIN * value
         if not (B @ d) @ (b - B @ d / 2) > noise:
             break
         for halving in range(_HALVINGS):
-            trial = np.clip(v + d / norms / 2**halving, terms.lower, terms.upper)
-            if (lower := newton.objective(loss, columns, terms, trial, w)) < value - noise / 2**halving:
+            trial = np.clip(v + d / norms / 2**halving, separable.lower, separable.upper)
+            if (lower := newton.objective(loss, columns, separable, trial, w)) < value - noise / 2**halving:
                 v[:], value = trial, lower
                 break
         else:
             break
-    return newton.objective(loss, columns, terms, v, w)
+    return newton.objective(loss, columns, separable, v, w)

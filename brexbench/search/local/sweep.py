@@ -86,7 +86,7 @@ class Tableau:
     """A support that grows and shrinks by one column at a time. It starts with no paid column."""
 
     def __init__(self, design: Design) -> None:
-        gram = np.diag(np.append(design.terms.lambda2, 0.0))
+        gram = np.diag(np.append(design.separable.lambda2, 0.0))
         for block in row_blocks(design):
             gram += block.T @ block
         self._norms = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)

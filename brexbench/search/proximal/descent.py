@@ -12,7 +12,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints, entry, kernel, scalars
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.model import losses
-from brexbench.model.design import Design, Terms
+from brexbench.model.design import Design, Separable
 from brexbench.model.generators import POWER, Generator
 from brexbench.model.penalty import Penalty, beta_prox, tangents, values
 from brexbench.schema import Count, Positive, Settings
@@ -96,10 +96,10 @@ def _screen(A: Matrix, s: _State, step: float) -> int:
 
 
 @kernel
-def _try_step(terms: Terms, pen: Penalty, s: _State, candidates: Ints, step: float) -> None:
+def _try_step(separable: Separable, pen: Penalty, s: _State, candidates: Ints, step: float) -> None:
     """Put prox(x + step·c) in s.trial."""
     for j in candidates:
-        target = s.x[j] + step * (s.c[j] - terms.lambda2[j] * s.x[j])
+        target = s.x[j] + step * (s.c[j] - separable.lambda2[j] * s.x[j])
         side, t = int(target < 0.0), abs(target)
         if s.now.kind == BREX:
             v = beta_prox(pen, side, j, t, step)
@@ -107,25 +107,25 @@ def _try_step(terms: Terms, pen: Penalty, s: _State, candidates: Ints, step: flo
             v = min(max(t - step * s.weights[side, j], 0.0), pen.bound[side, j])
         else:
             v = min(t, pen.bound[side, j])
-            if v * (t - 0.5 * v) <= step * terms.lambda0[j]:
+            if v * (t - 0.5 * v) <= step * separable.lambda0[j]:
                 v = 0.0
         s.trial[j] = -v if side else v
 
 
 @kernel
-def _record(terms: Terms, s: _State, candidates: Ints, value: float) -> None:
+def _record(separable: Separable, s: _State, candidates: Ints, value: float) -> None:
     """Add J0 to the trace, if a point is due. `value` is F, and `candidates` hold the support."""
     now = s.now
     if now.earlier_work + now.work >= now.due and now.points < s.trace_j0.size:
         for j in candidates:
-            value += terms.lambda0[j] * (s.x[j] != 0.0) + 0.5 * terms.lambda2[j] * s.x[j] ** 2
+            value += separable.lambda0[j] * (s.x[j] != 0.0) + 0.5 * separable.lambda2[j] * s.x[j] ** 2
         s.trace_work[now.points], s.trace_j0[now.points] = now.work, value
         now.points += 1
         now.due = min(_TRACE_GROWTH * (now.earlier_work + now.work), now.earlier_work + now.work + SLICE)
 
 
 @entry
-def _iterate(A: Matrix, loss: losses.Rows, terms: Terms, pen: Penalty, s: _State, last: int) -> bool:
+def _iterate(A: Matrix, loss: losses.Rows, separable: Separable, pen: Penalty, s: _State, last: int) -> bool:
     """Step until convergence (True), iteration `last`, or the end of a slice of work."""
     now, x = s.now, s.x
     now.work, now.points = 0.0, 0
@@ -133,14 +133,14 @@ def _iterate(A: Matrix, loss: losses.Rows, terms: Terms, pen: Penalty, s: _State
         step = now.step if now.fixed else 2.0 * now.step
         value = losses.evaluate(loss, s.z, s.residual, s.curvature)
         candidates = s.candidates[: _screen(A, s, step)]
-        _record(terms, s, candidates, value)
+        _record(separable, s, candidates, value)
         while True:
-            _try_step(terms, pen, s, candidates, step)
+            _try_step(separable, pen, s, candidates, step)
             length, ridge, pull = 0.0, 0.0, 0.0
             for j in candidates:
                 s.change[j] = s.trial[j] - x[j]
                 length += s.change[j] ** 2
-                ridge += terms.lambda2[j] * s.change[j] ** 2
+                ridge += separable.lambda2[j] * s.change[j] ** 2
                 pull += s.c[j] * s.change[j]
             # F ≥ 0, so a step whose promised descent exceeds F itself fails the test, with no product needed.
             if pull - 0.5 * length / step > value and step > now.safe_step:
@@ -171,11 +171,11 @@ def _lipschitz(design: Design) -> float:
     from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and only the fixed step needs it
 
     weights, n = design.loss.largest_curvature(), design.size
-    if n < 3 or not (design.curvatures > design.terms.lambda2).any():
+    if n < 3 or not (design.curvatures > design.separable.lambda2).any():
         return float(design.curvatures.sum())
     hessian = LinearOperator((n, n), lambda v: design.correlations(weights * design.times(v.ravel())), dtype=float)
     top = eigsh(hessian, k=1, tol=1e-6, v0=np.random.default_rng(0).standard_normal(n), return_eigenvectors=False)
-    return float(top[0] + design.terms.lambda2.max())
+    return float(top[0] + design.separable.lambda2.max())
 
 
 class Descent:
@@ -185,10 +185,10 @@ class Descent:
         self, design: Design, kind: int, penalty: Penalty | None, start: Floats, options: ProximalOptions
     ) -> None:
         self.design, self.options, self.x = design, options, start
-        terms, n = design.terms, design.size
+        separable, n = design.separable, design.size
         if penalty is None:
-            box, unused = np.stack([terms.upper, -terms.lower]), np.zeros((2, n))
-            penalty = Penalty(Generator(POWER, 2.0, 1.0, 1.0), terms.lambda0, np.zeros(n), unused, unused, box)
+            box, unused = np.stack([separable.upper, -separable.lower]), np.zeros((2, n))
+            penalty = Penalty(Generator(POWER, 2.0, 1.0, 1.0), separable.lambda0, np.zeros(n), unused, unused, box)
         self.penalty = penalty
         fixed = options.step == "fixed"
         # The trace bounds L from above at no cost, so every step below its inverse is safe.
@@ -199,7 +199,7 @@ class Descent:
             tolerance=options.tolerance, lambda0=design.lambda0, pause=SLICE, points=0, earlier_work=0.0, due=0.0,
         )  # fmt: skip
         _, residual, curvature = design.derivatives(start)
-        safe = np.where(terms.lambda0 > 0, np.inf, 0.0)
+        safe = np.where(separable.lambda0 > 0, np.inf, 0.0)
         if kind == BREX:
             # β is concave, so it lies above its chord from 0 to η.
             ends = np.empty((2, n))
@@ -228,7 +228,7 @@ class Descent:
             began = clock.elapsed()
             if traced and clock.watched:  # slices start short and grow, so that a callback can stop even a brief run
                 s.now["pause"] = min(_SLICE_GROWTH * s.now["earlier_work"] + 1, SLICE)
-            converged = _iterate(design.matrix, design.loss.rows, design.terms, self.penalty, s, last)
+            converged = _iterate(design.matrix, design.loss.rows, design.separable, self.penalty, s, last)
             if traced:
                 self._report(clock, began)
             if clock.stopped:

@@ -81,8 +81,8 @@ class Worker:
     def plant(self) -> None:
         """Take the root."""
         self.node.marks[:], self.node.price, self.tree.phase = self.job.root_marks(), self.job.price_unit, Phase.ENTER
-        terms = self.job.design.terms
-        self.node.marks[(np.array([terms.upper, terms.lower]) == 0) & self.node.signed] = ZERO
+        separable = self.job.design.separable
+        self.node.marks[(np.array([separable.upper, separable.lower]) == 0) & self.node.signed] = ZERO
 
     def receive(self, batch: Batch) -> None:
         """Take nodes from a worker that has the same relaxations."""
@@ -176,7 +176,7 @@ class Worker:
     def _impose(self, relaxation: Relaxation) -> None:
         """Put a relaxation's terms in the certificate."""
         design, env, (lower, upper) = relaxation.design, self.env, relaxation.box
-        self.shift[:], env.ridge[:] = relaxation.shift, design.terms.lambda2 + relaxation.shift
+        self.shift[:], env.ridge[:] = relaxation.shift, design.separable.lambda2 + relaxation.shift
         with np.errstate(divide="ignore"):
             env.compliance[:] = 1 / env.ridge
         # A column that is left with neither a box nor a ridge is zero, or is marked ZERO in the whole subtree.
@@ -283,7 +283,7 @@ class Worker:
         dual, c[at.columns] = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
         ridge, compliance = env.ridge.copy(), env.compliance.copy()
         with np.errstate(divide="ignore"):
-            env.ridge[:], env.compliance[:] = design.terms.lambda2, 1 / design.terms.lambda2
+            env.ridge[:], env.compliance[:] = design.separable.lambda2, 1 / design.separable.lambda2
         certificate.assess(self.proof, self.node, dual.conjugate, c, dual.error)
         env.ridge[:], env.compliance[:] = ridge, compliance
         return self.node.bound >= self.proof.cutoff
@@ -304,7 +304,9 @@ class Worker:
             at = own if design is self.job.design else self._polished(design, by_column(node.marks) != ZERO)
             if design is self.design and self._assess_from_data(at):
                 return
-            if not design.terms.lambda2.any() and (box := boxes.from_duals(design, at.columns, at, self._ceiling())):
+            if not design.separable.lambda2.any() and (
+                box := boxes.from_duals(design, at.columns, at, self._ceiling())
+            ):
                 self._impose(Relaxation(design, np.zeros(design.size), box, 0))
                 self.design, self.bounder = design, self._bounder(design)
                 if self._assess_from_data(at):

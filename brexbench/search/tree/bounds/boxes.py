@@ -29,7 +29,7 @@ class Box(NamedTuple):
 
 
 def given(design: Design) -> Box:
-    return Box(design.terms.lower, design.terms.upper)
+    return Box(design.separable.lower, design.separable.upper)
 
 
 def from_signs(design: Design, ceiling: float) -> Box:
@@ -49,9 +49,9 @@ def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
 
 def held(design: Design, at: polish.Polished) -> Floats:
     """For each fitted column, 1 if the data clearly press it on its upper bound, −1 on its lower, and otherwise 0."""
-    c, terms = at.values @ at.u, design.terms
+    c, separable = at.values @ at.u, design.separable
     clear = np.abs(c) > _HELD * rounding.lengths(design)[at.columns] * math.sqrt(at.u @ (at.u / design.loss.weights))
-    return np.sign(c) * (clear & (at.x == np.where(c > 0, terms.upper[at.columns], terms.lower[at.columns])))
+    return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
 
 def _tilts(design: Design, at: polish.Polished, pressed: Floats, slack: float) -> Floats:
@@ -104,7 +104,7 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     up[each, owners] = down[each, owners] = 0.0
     others = np.setdiff1d(live, loose, assume_unique=True)
     ends = Box(box.lower[others], box.upper[others])
-    reach = ceiling + _gains(up[:, others], down[:, others], design.terms.lambda2[others], ends).sum(axis=1)
+    reach = ceiling + _gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
     for row, u in enumerate(duals):
         doubt = losses.conjugate_terms(loss.rows, u, terms)
         reach[row] += doubt + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if doubt < np.inf else np.inf

@@ -57,9 +57,9 @@ class Verdict(Enum):
 
 def unbounded(design: Design) -> Any:
     """The columns with neither a ridge nor a finite box."""
-    terms = design.terms
+    separable = design.separable
     return design.cached(
-        "unbounded", lambda: design.usable & (terms.lambda2 == 0) & np.isinf(terms.upper - terms.lower)
+        "unbounded", lambda: design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
     )
 
 
@@ -91,9 +91,9 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
         other.A[:, j] = column
     other.matrix = as_matrix(other.A, other.shift)
     other.loss = design.loss.on(rows)
-    lower, upper = design.terms.lower.copy(), design.terms.upper.copy()
+    lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
     lower[members], upper[members] = -np.inf, np.inf
-    other.terms = design.terms._replace(lower=lower, upper=upper)
+    other.separable = design.separable._replace(lower=lower, upper=upper)
     return other
 
 
@@ -125,8 +125,10 @@ def least_loss(design: Design) -> float:
 
     A column that the others span exactly is left out. The rest have a diagonal, and so a box.
     """
-    columns, terms = np.flatnonzero(design.usable), design.terms
-    bounded = terms.lambda2[columns].any() or np.isfinite([terms.lower[columns], terms.upper[columns]]).any()
+    columns, separable = np.flatnonzero(design.usable), design.separable
+    bounded = (
+        separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
+    )
     if not design.loss.quadratic or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
@@ -217,7 +219,7 @@ class Relaxations:
             return plain
         # Those that must stay come first, so that a dependence is blamed on one that need not.
         loose = loose[np.lexsort((loose != design.features, design.paid[loose], marks[loose] != NONZERO))]
-        one_sided = np.isfinite([design.terms.lower[loose], design.terms.upper[loose]]).any()
+        one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
         rows, moving, at = np.ones(design.rows, bool), loose, None
         if (
             loose.size > design.rows
@@ -261,8 +263,8 @@ class Relaxations:
             involved, relation = related
             zero = relation.remainder == 0
             if zero.all() and design.rows == self.design.rows and not design.replaced.keys() & set(involved.tolist()):
-                paid, terms = design.paid[involved], self.design.terms
-                ends = np.abs([terms.lower[involved], terms.upper[involved]])
+                paid, separable = design.paid[involved], self.design.separable
+                ends = np.abs([separable.lower[involved], separable.upper[involved]])
                 # Moving along the relation changes no loss, and only a paid column that reaches 0 can stop it.
                 if paid.any() and (np.isinf(ends) | ((ends == 0) & paid)).all():
                     return Verdict.REDUNDANT

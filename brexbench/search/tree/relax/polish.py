@@ -57,14 +57,14 @@ def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
     expected = loss.expected_curvature(z)
     if expected is not None:
         curvature = np.maximum(curvature, _LEAST_CURVATURE * expected)
-    value = loss.value(z) + float(design.terms.lambda2[columns] @ x**2) / 2
+    value = loss.value(z) + float(design.separable.lambda2[columns] @ x**2) / 2
     return Polished(columns, values, x, value, u, curvature)
 
 
 def _newton_target(design: Design, at: Polished) -> Floats:
     """The minimiser of the quadratic model in the box, by an active-set method."""
-    terms, x = design.terms, at.x.copy()
-    ridge, lower, upper = terms.lambda2[at.columns], terms.lower[at.columns], terms.upper[at.columns]
+    separable, x = design.separable, at.x.copy()
+    ridge, lower, upper = separable.lambda2[at.columns], separable.lower[at.columns], separable.upper[at.columns]
     moving, stiffness = (lower < x) & (x < upper), at.values**2 @ at.curvature + ridge + 1e-300
     settled, barred = False, np.zeros(x.size, bool)
     for _ in range(4 * x.size + 2):
@@ -87,7 +87,7 @@ def _newton_target(design: Design, at: Polished) -> Floats:
 
 def fit(design: Design, columns: Ints, start: Floats) -> Polished:
     """The least F + ridge in the box on these columns."""
-    lower, upper = design.terms.lower[columns], design.terms.upper[columns]
+    lower, upper = design.separable.lower[columns], design.separable.upper[columns]
     at = _at(design, columns, design.columns(columns), np.clip(start, lower, upper))
     for _ in range(_STEPS * bool(columns.size)):
         target, before = _newton_target(design, at), at.loss
@@ -105,9 +105,9 @@ def fit(design: Design, columns: Ints, start: Floats) -> Polished:
 
 def dual_point(design: Design, at: Polished) -> Floats:
     """−∇F, corrected so that each column inside its box has c = ridge·x to the precision of u and not that of x."""
-    terms = design.terms
-    inside = (terms.lower[at.columns] < at.x) & (at.x < terms.upper[at.columns])
-    values, ridge, x, u = at.values[inside], terms.lambda2[at.columns][inside], at.x[inside], at.u
+    separable = design.separable
+    inside = (separable.lower[at.columns] < at.x) & (at.x < separable.upper[at.columns])
+    values, ridge, x, u = at.values[inside], separable.lambda2[at.columns][inside], at.x[inside], at.u
     projector = Projector(values, at.curvature, ridge)
     for _ in range(_CORRECTIONS * bool(x.size)):
         force = (values * u).sum(axis=1) - ridge * x
