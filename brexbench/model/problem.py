@@ -113,9 +113,8 @@ class Problem:
         escapes = loss.escapes()[loss.weights > 0]
         if self.intercept and abs(escapes.sum()) == escapes.size:
             where = "" if self.weights is None else " in rows of weight above 0"
-            where += ", and not just one class" * bool(
-                where and loss.takes_labels
-            )  # scikit-learn looks for these words
+            if where and loss.takes_labels:
+                where += ", and not just one class"  # scikit-learn looks for these words
             raise InputError(f"y: with an intercept, the {loss.name} loss needs {loss.needs_both_sides}{where}")
 
     def __setattr__(self, name: str, value: Any) -> None:

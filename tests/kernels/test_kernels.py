@@ -12,33 +12,9 @@ from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit, fit_point
 from brexbench.search.local.moves import Move, Neighbourhood, apply
-from brexbench.search.tree.bounds import rounding
 from tests.conftest import paper_problem
 from tests.oracles import plain
-from tests.oracles.small import best_on, small_problem, smooth
-
-
-@numba.njit
-def divergence_of(loss, z, change, curvature):
-    return losses.divergence(loss, z, change, curvature)
-
-
-@pytest.mark.parametrize("name", losses.NAMES)
-@pytest.mark.parametrize("size", [1e-5, 1.0])
-def test_losses(name, size):
-    rng = np.random.default_rng(1)
-    z, change = 3 * rng.standard_normal(700), size * rng.random(700)
-    z, y = (abs(z), rng.poisson(1, 700)) if name == "kl" else (z, rng.integers(0, 2, 700))
-    loss, residual, curvature = losses.Loss(losses.NAMES.index(name), y * 1.0, 0.5), np.empty(700), np.empty(700)
-    value, gradient = smooth(name, z, y, 0.5)
-    assert losses.evaluate(loss, z, residual, curvature) == pytest.approx(value) == losses.value(loss, z)
-    assert residual == pytest.approx(-gradient)
-    assert curvature == pytest.approx((smooth(name, z + 1e-7, y, 0.5)[1] - gradient) / 1e-7, abs=1e-4)
-    terms, divergence = np.empty(700), divergence_of(loss, z, change, curvature)
-    assert 0 < rounding.conjugate_terms(loss, residual, terms) < 1e-9
-    assert terms.sum() == pytest.approx(value - gradient @ z)
-    assert divergence == pytest.approx(smooth(name, z + change, y, 0.5)[0] - value - gradient @ change, rel=1e-3)
-    assert np.isinf(rounding.conjugate_terms(loss, residual - 2, terms)) == (name != "ls")
+from tests.oracles.small import best_on, small_problem
 
 
 @numba.njit

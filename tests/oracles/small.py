@@ -8,19 +8,28 @@ from scipy import optimize, sparse, special
 from brexbench import Problem
 
 
-def smooth(loss, z, y, background=1.0):
+def smooth(loss, z, y, background=1.0, weights=1.0):
     """F and its gradient."""
     if loss == "ls":
-        return 0.5 * np.sum((z - y) ** 2), z - y
-    if loss == "logistic":
-        return np.sum(np.logaddexp(0, z) - y * z), special.expit(z) - y
-    return np.sum(special.kl_div(y, z + background)), 1 - y / (z + background)
+        values, slopes = 0.5 * (z - y) ** 2, z - y
+    elif loss == "logistic":
+        values, slopes = np.logaddexp(0, z) - y * z, special.expit(z) - y
+    elif loss == "squared_hinge":
+        shortfall = np.maximum(1 - (2 * y - 1) * z, 0)
+        values, slopes = shortfall**2, -2 * (2 * y - 1) * shortfall
+    elif loss == "poisson":
+        mean = np.exp(np.minimum(z, 50))
+        values, slopes = mean * np.maximum(z - 49, 1) - y * z - y + special.xlogy(y, y), mean - y  # linear from 50 on
+    else:
+        values, slopes = special.kl_div(y, z + background), 1 - y / (z + background)
+    return np.sum(weights * values), weights * slopes
 
 
 def best_on(problem, support):
     """The least F + ridge over the box with these columns."""
     A = problem.A.toarray() if sparse.issparse(problem.A) else problem.A
     support, y = list(support), problem.y
+    offset = np.zeros(y.size) if problem.offset is None else problem.offset
     columns, lower, upper = A[:, support], problem.lower[support], problem.upper[support]
     ridge = np.full(len(support), problem.lambda2)
     if problem.standardize:
@@ -29,15 +38,15 @@ def best_on(problem, support):
         columns, ridge = np.column_stack([columns, np.ones(y.size)]), np.append(ridge, 0)
         lower, upper = np.append(lower, 0 if problem.loss == "kl" else -np.inf), np.append(upper, np.inf)
     if not columns.size:
-        return smooth(problem.loss, np.zeros(y.size), y, problem.background)[0]
+        return smooth(problem.loss, offset, y, problem.background)[0]
     scale = np.sqrt((columns**2).sum(axis=0) + ridge) + 1e-100
     columns, ridge, lower, upper = columns / scale, ridge / scale**2, lower * scale, upper * scale
     if problem.loss == "ls":
-        stacked, target = np.vstack([columns, np.diag(np.sqrt(ridge))]), np.append(y, 0 * ridge)
+        stacked, target = np.vstack([columns, np.diag(np.sqrt(ridge))]), np.append(y - offset, 0 * ridge)
         return optimize.lsq_linear(stacked, target, (lower, upper), method="bvls", tol=1e-14, max_iter=200).cost
 
     def objective(v):
-        value, gradient = smooth(problem.loss, columns @ v, y, problem.background)
+        value, gradient = smooth(problem.loss, columns @ v + offset, y, problem.background)
         return value + ridge @ v**2 / 2, columns.T @ gradient + ridge * v
 
     options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 2000}
@@ -74,7 +83,10 @@ def small_problem(seed, loss, columns=None, **settings):
     z = A @ planted
     if loss == "ls":
         y = z + rng.choice([0.01, 0.5]) * rng.standard_normal(m)
-    elif loss == "logistic":
+    elif loss == "poisson":
+        settings["offset"] = rng.choice([0, 1]) * rng.standard_normal(m)
+        y = rng.poisson(np.exp(np.clip(rng.choice([0.3, 1]) * z + settings["offset"], -9, 7))) + (np.arange(m) == 0)
+    elif loss in ("logistic", "squared_hinge"):
         y = z + rng.choice([0, 1]) * rng.logistic(size=m) > 0
         y[0] = not y[1]
     else:

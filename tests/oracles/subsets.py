@@ -24,6 +24,8 @@ def table(seed, loss, columns=6):
     )
     if loss == "kl":
         y = rng.poisson(z + 1)
+    elif loss == "poisson":
+        y = rng.poisson(np.exp(z / (z.std() + 0.1)).clip(max=1e3))
     else:
         y = z + rng.standard_normal(rows) if loss == "ls" else 1.0 * (z / (z.std() + 0.1) + rng.logistic(size=rows) > 0)
     choices = {

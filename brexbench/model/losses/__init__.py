@@ -25,6 +25,7 @@ _ALL: tuple[type[Loss], ...] = (
     SquaredHinge,
 )
 NAMES = tuple(loss.name for loss in _ALL)
+__all__ = ["NAMES", "Loss", "Rows", "conjugate_terms", "divergence", "evaluate", "named", "strain", "strains"]
 
 
 def named(name: str, field: str = "loss") -> type[Loss]:
