@@ -13,6 +13,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import Matrix, as_matrix, multiply, weighted_squares
 from brexbench.model import accurate, columns, losses
 from brexbench.model.problem import Problem, data_term
+from brexbench.model.terms import Terms
 
 
 class Separable(NamedTuple):
@@ -33,7 +34,7 @@ class Design:
     Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − centre).
 
     Attributes:
-        paid: whether each column pays λ0 and counts toward the size. The intercept and kept columns do not.
+        terms: what pays λ0 and counts toward the size. The intercept and kept columns do not.
         most: the largest allowed number of paid nonzeros.
         source, replaced: A before it was centred and scaled; and columns that a relaxation put in place of its own.
         given: the user's own numbers, which identify the problem apart from λ0 and `most` on any machine.
@@ -51,8 +52,7 @@ class Design:
         self.intercept, self.user_box = problem.intercept, (problem.lower, problem.upper)
         self.rows, self.features = self.A.shape
         self.size = self.features + self.intercept
-        self.paid = np.arange(self.size) < self.features
-        self.paid[problem.keep] = False
+        self.terms = Terms.of(self.features, problem.keep, self.intercept)
         self.most = min(int(self.paid.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
         # With an intercept, centring changes only the conditioning. A loss that needs A ≥ 0 goes without.
         centred = self.intercept and not loss.nonnegative
@@ -91,6 +91,20 @@ class Design:
             self.A = sparse.hstack([body, sparse.csc_array(ones)], format="csc")
         else:
             self.A[:, n:] = ones
+
+    @property
+    def paid(self) -> Any:
+        return self.terms.paid
+
+    def with_matrix(self, A: Any, shift: Floats) -> "Design":
+        """A copy with an empty cache, in which the caller changes whatever else goes with the new matrix."""
+        other = copy.copy(self)
+        other.A = A
+        other.shift = shift
+        other.matrix = as_matrix(A, shift)
+        other.rows, other.size = A.shape
+        other.shared = {}
+        return other
 
     def with_lambda0(self, lambda0: float) -> "Design":
         other = copy.copy(self)

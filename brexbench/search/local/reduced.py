@@ -1,13 +1,11 @@
 """Smaller copies of a design for searching in: with fewer rows, or with fewer columns."""
 
-import copy
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.kernels.matrix import as_matrix
 from brexbench.model.design import Design, Separable
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import noise
@@ -21,9 +19,8 @@ _SAFE_PIVOT = 1e-5
 
 
 def _with_matrix(design: Design, A: Any, shift: Floats) -> Design:
-    other = copy.copy(design)
-    other.A, other.shift, other.matrix, other.shared = A, shift, as_matrix(A, shift), {"noise": noise(design)}
-    other.rows, other.size = A.shape
+    other = design.with_matrix(A, shift)
+    other.shared["noise"] = noise(design)
     return other
 
 
@@ -84,6 +81,7 @@ def narrowed(design: Design, columns: Ints) -> Design:
     A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
     other = _with_matrix(design, A, design.shift[columns])
     other.features = columns.size - design.intercept
-    other.scales, other.paid = design.scales[columns[: other.features]], design.paid[columns]
+    other.scales = design.scales[columns[: other.features]]
+    other.terms = design.terms.on(columns)
     other.separable = Separable(*(part[columns] for part in design.separable))
     return other

@@ -4,7 +4,6 @@ A column with neither gets a ridge from `diagonal` or a box from `boxes`. Both n
 ones are first branched on. Whatever holds for a node holds for all below it.
 """
 
-import copy
 import itertools
 import threading
 from enum import Enum
@@ -15,7 +14,6 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.kernels.matrix import as_matrix
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit
@@ -78,18 +76,17 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
 
     With all of them in the support its columns span what the first ones did, so no loss is higher there.
     """
-    j, other, column = int(members[-1]), copy.copy(design), dependence.rounded(remainder[rows])
-    other.shared, other.rows, other.shift = {}, column.size, np.where(np.arange(design.size) == j, 0.0, design.shift)
-    other.source, other.replaced = (
-        design.source[rows],
-        {k: c[rows] for k, c in (design.replaced | {j: remainder}).items()},
-    )
-    if sparse.issparse(A := design.A[rows]):
-        other.A = sparse.hstack([A[:, :j], sparse.csc_array(column[:, None]), A[:, j + 1 :]], format="csc")
+    j = int(members[-1])
+    column = dependence.rounded(remainder[rows])
+    A = design.A[rows]
+    if sparse.issparse(A):
+        A = sparse.hstack([A[:, :j], sparse.csc_array(column[:, None]), A[:, j + 1 :]], format="csc")
     else:
-        other.A = np.array(A, order="F")
-        other.A[:, j] = column
-    other.matrix = as_matrix(other.A, other.shift)
+        A = np.array(A, order="F")
+        A[:, j] = column
+    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift))
+    other.source = design.source[rows]
+    other.replaced = {k: whole[rows] for k, whole in (design.replaced | {j: remainder}).items()}
     other.loss = design.loss.on(rows)
     lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
     lower[members], upper[members] = -np.inf, np.inf

@@ -1,0 +1,60 @@
+"""What is paid for, and what enters a model together."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from brexbench.kernels.jit import Ints
+
+UNPAID = -1
+
+
+class Terms:
+    """A term is a set of columns that enter together: one column, a factor's dummies, or a group that the user names.
+
+    Kept columns and the intercept belong to no term. They are in every model, and count toward no size.
+
+    Attributes:
+        owner: for each column of a design, the number of its term, or UNPAID. Terms count from 0.
+        paid: for each column, whether it belongs to a term.
+    """
+
+    def __init__(self, owner: Ints) -> None:
+        self.owner = owner
+        self.paid: Any = owner != UNPAID
+
+    @classmethod
+    def of(cls, features: int, keep: Ints, intercept: bool, labels: Sequence[Hashable] | None = None) -> "Terms":
+        """Columns with one label are a term, and all kept if one is. With no labels, each column is a term."""
+        numbers: dict[Hashable, int] = {}
+        label = np.arange(features)
+        if labels is not None:
+            label = np.array([numbers.setdefault(name, len(numbers)) for name in labels], np.int64)
+        owner = np.where(np.isin(label, label[keep]), UNPAID, label)
+        return cls(_renumbered(np.append(owner, UNPAID) if intercept else owner))
+
+    @property
+    def count(self) -> int:
+        return int(self.owner.max(initial=UNPAID)) + 1
+
+    @property
+    def single(self) -> bool:
+        """Whether every term is one column."""
+        return self.count == np.count_nonzero(self.paid)
+
+    def members(self) -> list[Ints]:
+        """The columns of each term."""
+        columns = np.flatnonzero(self.paid)
+        columns = columns[np.argsort(self.owner[columns], kind="stable")]
+        return np.split(columns, np.cumsum(np.bincount(self.owner[columns])))[:-1]
+
+    def on(self, columns: Ints) -> "Terms":
+        """The terms of a design that has only these columns."""
+        return Terms(_renumbered(self.owner[columns]))
+
+
+def _renumbered(owner: Ints) -> Ints:
+    paid, numbered = owner != UNPAID, np.full(owner.size, UNPAID)
+    numbered[paid] = np.unique(owner[paid], return_inverse=True)[1]
+    return numbered
