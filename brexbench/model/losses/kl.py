@@ -21,7 +21,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
     y, w, total = rows.y, rows.weights, 0.0
     for m in range(z.size):
         mean = max(z[m], 0.0) + rows.background
-        residual[m] = w[m] * (y[m] - mean) / mean
+        residual[m] = max(w[m] * (y[m] - mean) / mean, -w[m])  # which rounding must not take out of the domain
         curvature[m] = w[m] * y[m] / mean / mean
         if y[m] == 0.0:
             total += w[m] * mean
