@@ -46,10 +46,24 @@ def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices
     return found
 
 
+def _are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> bool:
+    """Whether the whole numbers among the keys are positions. They are all that, or else all labels."""
+    numbers = [key for key in keys if _is_index(key)]
+    labels = [key for key in numbers if not 0 <= key < size and str(key) in (names or ())]
+    positions = [key for key in numbers if 0 <= key < size and str(key) not in (names or ())]
+    if labels and positions:
+        raise InputError(
+            f"{field}: {labels[0]} can only be a column's label, and {positions[0]} only a position; give all as "
+            "positions, or give labels as text"
+        )
+    return not labels
+
+
 def kept(keep: Any, names: Names, size: int) -> Ints:
     """The sorted indices of the columns that `keep` lists."""
     keys = [] if keep is None else [keep] if isinstance(keep, str) or not np.iterable(keep) else list(keep)
-    return np.unique(np.array(_positions("keep", keys, names, size, indices=True), np.int64))
+    indices = _are_positions("keep", keys, names, size)
+    return np.unique(np.array(_positions("keep", keys, names, size, indices), np.int64))
 
 
 def bound(field: str, values: Any, names: Names, size: int, default: float) -> Floats:
@@ -62,7 +76,7 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
         warnings.warn(f"{field}: A has no column names, so this Series is taken in its own order", stacklevel=3)
         return checks.bound(field, values, size)
     all_named = set(map(str, keys)) <= set(names or ())
-    places = _positions(field, keys, names, size, indices=not all_named)
+    places = _positions(field, keys, names, size, not all_named and _are_positions(field, keys, names, size))
     if len(set(places)) < len(places):
         raise InputError(f"{field}: gives a column twice")
     array, given = np.full(size, default), checks.floats(field, ends)
