@@ -11,8 +11,10 @@ from brexbench.errors import InputError, require_memory
 from brexbench.kernels.jit import Floats
 from brexbench.model.losses.base import Loss
 
-# Sums of products of four such numbers still fit in a float64.
-LARGEST = 1e70
+# Sums of products of four such numbers still fit in a float64, and do not underflow.
+LARGEST, SMALLEST = 1e70, 1e-70
+# The most numbers in a temporary array.
+_BLOCK = 1_000_000
 
 
 def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
@@ -91,6 +93,43 @@ def require_finite(field: str, values: Any, names: Sequence[str] | None = None) 
     require_range(field, values, -LARGEST, rule, names)
 
 
+def _peaks(A: Any, scale: Floats | None) -> Floats:
+    """The largest |scale_m·a_mj| of each column, or a number above 0 if that underflows."""
+    if sparse.issparse(A):
+        peaks, filled = np.zeros(A.shape[1]), np.flatnonzero(np.diff(A.indptr))
+        for block in np.array_split(filled, A.nnz // _BLOCK + 1):
+            if block.size:
+                stored = slice(A.indptr[block[0]], A.indptr[block[-1] + 1])
+                sizes = _scaled(A.data[stored], None if scale is None else scale[A.indices[stored]])
+                peaks[block] = np.maximum.reduceat(sizes, A.indptr[block] - stored.start)
+        return peaks
+    if scale is None:
+        return np.maximum(A.max(axis=0), -A.min(axis=0))
+    width = _BLOCK // A.shape[0] + 1
+    blocks = (A[:, j : j + width] for j in range(0, A.shape[1], width))
+    return np.concatenate([_scaled(block, scale[:, None]).max(axis=0) for block in blocks])
+
+
+def _scaled(values: Floats, scale: Floats | None) -> Floats:
+    sizes = np.abs(values)
+    return sizes if scale is None else np.maximum(sizes * scale, np.finfo(float).tiny * ((sizes > 0) & (scale > 0)))
+
+
+def require_not_tiny(field: str, values: Any, weights: Floats | None, names: Sequence[str] | None = None) -> None:
+    """Refuse a column whose squares would underflow: no margin of a proof covers that. Single tiny entries are fine."""
+    scale = None if weights is None else np.minimum(np.sqrt(weights), 1.0)
+    peaks = _peaks(values[:, None] if values.ndim == 1 else values, scale)
+    tiny = np.flatnonzero((peaks > 0) & (peaks < SMALLEST))
+    if tiny.size:
+        j = int(tiny[0])
+        which = "" if values.ndim == 1 else f" in {names[j]!r}" if names else f" in column {j} (counting from 0)"
+        weighted = "" if weights is None else ", times the root of its weight,"
+        raise InputError(
+            f"{field}: the largest entry{which}{weighted} is {peaks[j]:g} in size; it must be 0, or between "
+            f"{SMALLEST:g} and {LARGEST:g}, so change the units"
+        )
+
+
 def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
     """A read-only Fortran-ordered array or a CSC array that the caller cannot change."""
     shape: Any = getattr(A, "shape", ())
@@ -160,7 +199,10 @@ def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
 
 def background(value: Any, loss: type[Loss]) -> float | None:
     if loss.has_background:
-        return number("background", 1.0 if value is None else value)
+        level = number("background", 1.0 if value is None else value)
+        if not SMALLEST <= level <= LARGEST:
+            raise InputError(f"background: should be between {SMALLEST:g} and {LARGEST:g}, not {level:g}")
+        return level
     if value is not None:
         raise InputError(f"background: only the kl loss has one, not {loss.name}")
     return None
@@ -172,6 +214,7 @@ def weights(values: Any, rows: int) -> Floats:
     require_range("weights", array, 0.0, "weights must be finite, and cannot be negative")
     if not array.any():
         raise InputError("weights: are all zero; at least one row needs a weight above 0")
+    require_not_tiny("weights", array, None)
     return array
 
 

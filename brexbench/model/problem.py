@@ -21,7 +21,8 @@ class Family:
 class Problem:
     """Minimise J0(x) = F(Ax + intercept) + lambda0·‖x‖₀ + (lambda2/2)·‖x‖² over lower ≤ x ≤ upper.
 
-    The data are copied, and a Problem cannot be changed.
+    The data are copied, and a Problem cannot be changed. No entry may be above 1e70 in size, and y and each column
+    must be 0 or have an entry of at least 1e-70.
 
     Args:
         A: an M×N array, DataFrame or SciPy sparse matrix.
@@ -106,6 +107,9 @@ class Problem:
 
     def _require_domain(self) -> None:
         loss = self._loss
+        checks.require_not_tiny("A", self.A, self.weights, self.feature_names)
+        if not loss.takes_labels:
+            checks.require_not_tiny("y", self.y - loss.offset if loss.quadratic else self.y, self.weights)
         if loss.nonnegative:
             checks.require_range("A", self.A, 0.0, f"the {loss.name} loss needs A ≥ 0, with no negative entry")
             if self.lower.any():

@@ -94,3 +94,26 @@ def test_j0_keeps_its_digits_when_columns_cancel(kind):
     misses = [sum(Fraction(a) * Fraction(v) for a, v in zip(row, x, strict=True)) + 10**12 for row in A]
     exact = sum((z - Fraction(target)) ** 2 for z, target in zip(misses, y, strict=True)) / 2
     assert Problem(kind(A), y, max_nonzeros=2, intercept=True).j0(x, 1e12) == pytest.approx(float(exact), rel=1e-14)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csc_array])
+def test_a_column_whose_squares_underflow_is_refused_and_a_single_tiny_entry_is_not(form):
+    A, y = np.array([[0, 1e-163, 1], [0, 2e-163, 0], [0, 3e-163, 1]]), np.array([1.0, 2, 3])
+    with pytest.raises(InputError, match=r"column 1 \(counting from 0\) is 3e-163 .* between 1e-70 and 1e\+70"):
+        Problem(form(A), y, lambda0=0.5)
+    A[2, 1] = 1.0
+    assert solve(Problem(form(A), y, lambda0=0.5), "exact").j0 == pytest.approx(3.0)
+    for weight in (0.0, 1e-320):
+        with pytest.raises(InputError, match="column 1 .* times the root of its weight"):
+            Problem(form(A), y, lambda0=0.5, weights=[1, 1, weight])
+    with pytest.raises(InputError, match="y: the largest entry is 3e-170"):
+        Problem(form(A), 1e-170 * y, lambda0=0.5)
+
+
+def test_whole_numbers_are_all_positions_or_all_labels():
+    table = pd.DataFrame(np.eye(3), columns=[1, 2, 9])
+    assert Problem(table, [1, 2, 3], lambda0=1, keep=[1, 9]).keep.tolist() == [0, 2]
+    assert Problem(table, [1, 2, 3], lambda0=1, keep=[1, 2]).keep.tolist() == [1, 2]
+    for mixed in ({"keep": [0, 9]}, {"upper": {0: 1, 9: 1}}):
+        with pytest.raises(InputError, match="9 can only be a column's label, and 0 only a position"):
+            Problem(table, [1, 2, 3], lambda0=1, **mixed)
