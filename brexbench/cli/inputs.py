@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Option
 
+from brexbench.cli import startup, wording
 from brexbench.cli.common import note
-from brexbench.errors import InputError, choice
+from brexbench.errors import InputError
 
 if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
+    from brexbench.model.problem import Problem
 
 DataFile = Annotated[
     Path,
@@ -32,8 +34,17 @@ class Columns:
     ] = None
     keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Always fit this column. Repeatable.")] = None
     drop: Annotated[list[str] | None, Option(metavar="COLUMN", help="Leave this column out. Repeatable.")] = None
+    factor: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Take this column's numbers as levels. Repeatable.")
+    ] = None
     weights: Annotated[str | None, Option(metavar="COLUMN", help="The column of the rows' weights.")] = None
-    missing: Annotated[str, Option(metavar="error|drop", help="What to do with a row that has a gap.")] = "error"
+    offset: Annotated[str | None, Option(metavar="COLUMN", help="Add this column to the linear predictor.")] = None
+    exposure: Annotated[
+        str | None, Option(metavar="COLUMN", help="For poisson: the time or size that each count is in proportion to.")
+    ] = None
+    missing: Annotated[
+        str, Option(metavar="error|drop|level", help="Refuse a gap, drop its row, or make it a level of its factor.")
+    ] = "error"
     totals: Annotated[str, Option(metavar="error|drop|keep", help="What to do with a row of totals.")] = "error"
 
 
@@ -51,8 +62,8 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Terms:
-    loss: Annotated[str | None, Option(help="ls (the default), logistic or kl.")] = None
+class Objective:
+    loss: Annotated[str | None, Option(help="ls (the default), logistic, poisson, kl or squared_hinge.")] = None
     lambda2: Annotated[float | None, Option(help="The ridge weight (default 0).")] = None
     lower: Annotated[float | None, Option(help="The lower bound on each coefficient (default none; 0 for kl).")] = None
     upper: Annotated[float | None, Option(help="The upper bound on each coefficient (default none).")] = None
@@ -64,10 +75,12 @@ class Terms:
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take one of the classes above as a parameter. Typer sees each of its fields as an option."""
-    groups, flat = {}, []
+    groups = {}
+    flat = []
     for name, parameter in inspect.signature(command).parameters.items():
         members = [parameter]
-        if isinstance(group := parameter.annotation, type) and is_dataclass(group):
+        group = parameter.annotation
+        if isinstance(group, type) and is_dataclass(group):
             members = list(inspect.signature(group).parameters.values())
             groups[name] = group, [member.name for member in members]
         flat += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
@@ -91,20 +104,23 @@ def _brief(value: Any) -> str:
 
 
 def load(
-    file: Path, columns: Columns, form: Form, terms: Terms, unused: tuple[str, ...] = (), **flags: Any
+    file: Path, columns: Columns, form: Form, objective: Objective, unused: tuple[str, ...] = (), **flags: Any
 ) -> tuple["Dataset", dict[str, Any]]:
     """The file's data, and Problem's arguments: the flags that were given, and for the rest the file's own settings.
 
     `unused` are the settings that the command does not take from a file.
     """
+    startup.load_solvers()
     from brexbench.data.readers import read
+    from brexbench.model import losses
 
-    loss = choice("--loss", terms.loss or "ls", ("ls", "logistic", "kl"))
+    loss = losses.named(objective.loss or "ls", "--loss")
     roles: dict[str, Any] = vars(columns) | {"keep": columns.keep or (), "drop": columns.drop or ()}
-    data = read(file, loss=loss, **roles, **vars(form))
+    roles["factors"] = roles.pop("factor") or ()
+    data = read(file, loss=loss.name, **roles, **vars(form))
     for line in data.notes:
         note(f"note: {line}")
-    given = vars(terms) | flags | {"keep": list(data.keep) or None, "weights": data.weights}
+    given = vars(objective) | flags | {"keep": list(data.keep) or None, "weights": data.weights, "offset": data.offset}
     given = {name: value for name, value in given.items() if value is not None}
     replaced = {*given, *unused, *(["lambda0"] if "alpha" in given else [])}
     stored = {name: value for name, value in data.settings.items() if name not in replaced}
@@ -113,9 +129,26 @@ def load(
         note(f"note: settings taken from the file, which flags replace: {listed}")
     if not isinstance(stored.get("loss", ""), str):
         raise InputError(f"{file}: its variable 'loss' is not the name of a loss; give one with --loss")
-    return data, stored | given
+    settings: dict[str, Any] = stored | given
+    loss = losses.named(settings.get("loss", loss.name))
+    if columns.exposure is not None and (not loss.takes_counts or loss.has_background):
+        raise InputError(f"--exposure: needs --loss poisson, whose mean it multiplies, and not {loss.name}")
+    return data, settings
 
 
-def tell_classes(classes: tuple[Any, Any] | None) -> None:
+def problem_of(data: "Dataset", settings: dict[str, Any]) -> "Problem":
+    """The problem that `load` found. Its errors name the file's columns."""
+    from brexbench.model.problem import Problem
+
+    with wording.errors_in_flags():
+        problem = Problem(data.A, data.y, feature_names=data.names, **settings)
+    classes = problem.classes
     if classes is not None and classes not in ((0, 1), (-1, 1)):
-        note(f"note: the model gives the log-odds of {classes[1]!r} against {classes[0]!r}")
+        note(f"note: the model gives the {_scale(problem)} of {classes[1]!r} against {classes[0]!r}")
+    return problem
+
+
+def _scale(problem: "Problem") -> str:
+    from brexbench.model import losses
+
+    return "log-odds" if losses.named(problem.loss).likelihood else "margin"

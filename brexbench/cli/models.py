@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
     from brexbench.model.problem import Problem
 
-OUTPUTS, PLOTS = (".json", ".csv", ".tsv"), (".png", ".pdf", ".svg")
+OUTPUTS = (".json", ".csv", ".tsv")
+PLOTS = (".png", ".pdf", ".svg")
 HEADINGS = ("feature", "coefficient")
 
 
@@ -25,9 +26,14 @@ def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple
 
 def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> None:
     kept = {data.name(column) for column in problem.keep}
-    if rows := coefficients(problem, data, fitted):
+    rows = coefficients(problem, data, fitted)
+    if rows:
         shown = [(name, f"{value: .7g}", "(kept)" if name in kept else "") for name, value in rows]
         common.print_rows([(*HEADINGS, ""), *shown])
+    source = data.offset_source
+    if source is not None:
+        added = f"ln({source.column.name})" if source.is_exposure else source.column.name
+        print(common.printable(f"with the offset {added}"))
     if not fitted.support.size:
         print("no feature is worth its price: the best model found is empty")
 
@@ -47,9 +53,13 @@ def print_json(fields: dict[str, Any]) -> None:
 
 
 def save(
-    output: Path | None, problem: "Problem", data: "Dataset", fields: dict[str, Any], rows: Sequence[Sequence[Any]],
+    output: Path | None,
+    problem: "Problem",
+    data: "Dataset",
+    fields: dict[str, Any],
+    rows: Sequence[Sequence[Any]],
     headings: Sequence[str] = HEADINGS,
-) -> None:  # fmt: skip
+) -> None:
     """Write the fields as a model that `predict` takes, or the rows as a table, as the file's name asks."""
     if output is not None and output.suffix.lower() == ".json":
         from brexbench.data.models import saved

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from brexbench.cli import common, inputs, models, searches, startup
+from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError
 
@@ -31,7 +31,7 @@ def _fields(model: Any) -> dict[str, Any]:
 def path(
     file: inputs.DataFile,
     columns: inputs.Columns,
-    terms: inputs.Terms,
+    objective: inputs.Objective,
     *,
     lambda0: Annotated[list[str] | None, typer.Option(help="Your own grid: 10,3,1. The default is automatic.")] = None,
     alpha: Annotated[list[str] | None, typer.Option(help="Your own grid, as shares of the empty model's loss.")] = None,
@@ -52,20 +52,24 @@ def path(
     common.require_output("--output", output, models.OUTPUTS, file)
     common.require_output("--plot", plot, models.PLOTS, file)
     data, settings = inputs.load(
-        file, columns, form, terms, alpha=1.0, max_nonzeros=max_nonzeros, intercept=intercept or None
+        file, columns, form, objective, alpha=1.0, max_nonzeros=max_nonzeros, intercept=intercept or None
     )
     most = settings.pop("max_nonzeros", None)
-    startup.load_solvers()
-    problem = brexbench.Problem(data.A, data.y, **settings)
-    inputs.tell_classes(problem.classes)
+    problem = inputs.problem_of(data, settings)
     grid = _numbers("--lambda0", lambda0) + [share * problem.null_loss for share in _numbers("--alpha", alpha)]
     steps = (len(grid) or points) + min(most or 0, data.A.shape[1])  # each value of λ0, and each size, has the limit
     with watching("J0", time_limit and time_limit * steps, searches.calls_back(solver)) as watch:
         try:
             found = brexbench.path(
-                problem, grid or None, solver=solver, points=points, max_nonzeros=most, time_limit=time_limit,
-                callback=watch, **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros")),
-            )  # fmt: skip
+                problem,
+                grid or None,
+                solver=solver,
+                points=points,
+                max_nonzeros=most,
+                time_limit=time_limit,
+                callback=watch,
+                **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros")),
+            )
         except RuntimeError as error:
             watch.clear()
             common.note(f"error: {error}")

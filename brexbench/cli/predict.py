@@ -8,6 +8,7 @@ import typer
 
 from brexbench import files
 from brexbench.cli import common, inputs
+from brexbench.errors import choice
 
 
 @inputs.grouped
@@ -19,9 +20,13 @@ def predict(
     max_nonzeros: Annotated[
         int | None, typer.Option(metavar="K", help="Of a path's models, the largest with at most K nonzeros.")
     ] = None,
+    missing: Annotated[
+        str, typer.Option(metavar="error|skip", help="skip: a row with a gap or an unseen level gets no prediction.")
+    ] = "error",
     form: inputs.Form,
 ) -> None:
     """Apply a saved model to new rows. Columns are matched by name."""
+    skip = choice("--missing", missing, ("error", "skip")) == "skip"
     import pandas as pd
 
     from brexbench.data import readers
@@ -32,7 +37,7 @@ def predict(
     with readers.naming(model):
         fitted = saved.read(model, max_nonzeros)
     notes: list[str] = []
-    table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes))
+    table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes, skip))
     for line in notes:
         common.note(f"note: {line}")
     if output is not None:

@@ -39,10 +39,6 @@ def parse_options(pairs: list[str] | None, reserved: Sequence[str] = ()) -> dict
     return dict(pair.split("=", 1) for pair in pairs or [])
 
 
-def _cores() -> int:
-    return machine.cores()
-
-
 def tree_options(solver: str, tree: Tree, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:
     """`options` with the flags of a tree search, which takes all cores unless it is told otherwise."""
     flags = {name: value for name, value in (vars(tree) | {"order": order}).items() if value is not None}
@@ -59,4 +55,4 @@ def tree_options(solver: str, tree: Tree, options: dict[str, Any], order: str | 
     options = options | flags
     if "checkpoint_seconds" in flags and "checkpoint" not in options:
         raise InputError("--checkpoint-seconds: needs --checkpoint")
-    return {"threads": _cores()} | options if solver in _TREES and "scheduler" not in options else options
+    return {"threads": machine.cores()} | options if solver in _TREES and "scheduler" not in options else options

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from brexbench.cli import common, inputs, models, searches, startup
+from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
 from brexbench.errors import choice
 
@@ -70,7 +70,7 @@ def select(
         bool | None,
         typer.Option("--intercept/--no-intercept", help="Fit a constant (default: yes).", show_default=False),
     ] = None,
-    terms: inputs.Terms,
+    objective: inputs.Objective,
     folds: Annotated[int, typer.Option(help="The number of folds, for cv.")] = 10,
     seed: Annotated[int, typer.Option(help="The seed of the folds and of the search.")] = 0,
     time_limit: Annotated[float, typer.Option(help="Seconds for the whole search; inf for no limit.")] = _SECONDS,
@@ -88,12 +88,10 @@ def select(
     common.require_output("--output", output, models.OUTPUTS, file)
     common.require_output("--plot", plot, models.PLOTS, file)
     data, settings = inputs.load(
-        file, columns, form, terms, ("lambda0",), max_nonzeros=max_nonzeros, intercept=intercept
+        file, columns, form, objective, ("lambda0",), max_nonzeros=max_nonzeros, intercept=intercept
     )
     settings = {"intercept": True} | settings
-    startup.load_solvers()
-    problem = brexbench.Problem(data.A, data.y, lambda0=1.0, **settings)  # for its checks, its box and its labels
-    inputs.tell_classes(problem.classes)
+    problem = inputs.problem_of(data, settings | {"lambda0": 1.0})  # for its checks, its box and its labels
     rows, width = data.A.shape
     reserved = (*settings, "A", "y", "feature_names", "criterion", "folds", "seed")
     options = searches.tree_options("exact", tree, searches.parse_options(option, reserved))

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli import common, inputs, models, searches, startup
+from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError
 
@@ -13,7 +13,7 @@ from brexbench.errors import InputError
 def solve(
     file: inputs.DataFile,
     columns: inputs.Columns,
-    terms: inputs.Terms,
+    objective: inputs.Objective,
     *,
     lambda0: Annotated[float | None, typer.Option(help="The price of a nonzero.")] = None,
     alpha: Annotated[float | None, typer.Option(help="That price as a share of the empty model's loss.")] = None,
@@ -32,19 +32,23 @@ def solve(
     common.require_output("--output", output, models.OUTPUTS, file)
     options = searches.tree_options(solver, tree, searches.parse_options(option), order)
     data, settings = inputs.load(
-        file, columns, form, terms, lambda0=lambda0, alpha=alpha, max_nonzeros=max_nonzeros, intercept=intercept or None
+        file,
+        columns,
+        form,
+        objective,
+        lambda0=lambda0,
+        alpha=alpha,
+        max_nonzeros=max_nonzeros,
+        intercept=intercept or None,
     )
     if not {"lambda0", "alpha", "max_nonzeros"} & set(settings):
         raise InputError(
             "give the price of a nonzero with --lambda0 or --alpha (try --alpha 0.02), or their number with "
             "--max-nonzeros; `brexbench select` needs neither"
         )
-    startup.load_solvers()
-    from brexbench.model.problem import Problem
     from brexbench.solvers import api
 
-    problem = Problem(data.A, data.y, **settings)
-    inputs.tell_classes(problem.classes)
+    problem = inputs.problem_of(data, settings)
     with watching("J0", time_limit, searches.calls_back(solver)) as watch:
         result = api.solve(problem, solver, time_limit, watch, **options)
         watch.clear()

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from brexbench.cli import wording
 from brexbench.cli.common import note
 
 if TYPE_CHECKING:
@@ -36,7 +37,8 @@ class Watch:
         self.interrupted = False
         self._objective = objective
         self._limit = time_limit if time_limit is not None and time_limit >= 0 else math.inf
-        self._drawn, self._width = -math.inf, 0
+        self._drawn = -math.inf
+        self._width = 0
         self._said: set[str] = set()
 
     def __call__(self, point: "Progress") -> bool:
@@ -47,7 +49,8 @@ class Watch:
         return self.interrupted
 
     def _gap(self, point: "Progress") -> str:
-        if point.lower_bound is None or not math.isfinite(gap := max(point.j0 - point.lower_bound, 0.0)):
+        gap = math.inf if point.lower_bound is None else max(point.j0 - point.lower_bound, 0.0)
+        if not math.isfinite(gap):
             return "gap unknown"
         return f"gap {100 * gap / (point.j0 or 1.0):.3g}%" if self._objective == "J0" else f"gap {gap:.3g}"
 
@@ -67,7 +70,7 @@ class Watch:
         if remark.strip(". "):
             self._said.add(remark)
             self.clear()
-            note(f"note: {remark}")
+            note(f"note: {wording.in_flags(remark)}")
 
     def _on_interrupt(self, *_: Any) -> None:
         if self.interrupted:
@@ -84,10 +87,11 @@ def watching(objective: str, time_limit: float | None, stoppable: bool = True) -
 
     A solver that never calls back is not `stoppable`, and Ctrl-C ends it as it ends any program.
     """
-    watch, handled = Watch(objective, time_limit), stoppable and threading.current_thread() is threading.main_thread()
+    watch = Watch(objective, time_limit)
+    handled = stoppable and threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGINT, watch._on_interrupt) if handled else None
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), wording.errors_in_flags():
             warnings.showwarning = lambda message, *_, **__: watch.tell(str(message))
             yield watch
     finally:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.tables.encoding import Encoding
+from brexbench.data.tables.encoding import Column, Encoding
 
 
 @dataclass(frozen=True)
@@ -18,12 +18,22 @@ class Positions:
         columns: the place of each column in use.
         target: the response's place, if it was one of the columns.
         libsvm_base: the index of the first column, if it was a LIBSVM file.
+        offset: the place of the offset or exposure, if it was one of the columns.
     """
 
     width: int
     columns: tuple[int, ...]
     target: int | None = None
     libsvm_base: int | None = None
+    offset: int | None = None
+
+
+@dataclass(frozen=True)
+class Offset:
+    """The column, or array, that is added to the linear predictor. Of an exposure, it is the logarithm that is."""
+
+    column: Column
+    is_exposure: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +50,8 @@ class Dataset:
     target: str = "y"
     encoding: Encoding | None = None  # None if each column of the file is a feature as it stands
     positions: Positions | None = None  # None if the file names its columns
+    offset: NDArray[np.float64] | None = None
+    offset_source: Offset | None = None
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else f"x{column + self.first_index}"

@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+from brexbench.data import matrices
 from brexbench.data.dataset import Dataset
 from brexbench.data.formats import delimited, libsvm, npy, parquet, sheets, sources
 from brexbench.data.formats.text import Text
 from brexbench.data.tables import roles
 from brexbench.data.tables.layout import Format
+from brexbench.data.tables.roles import Roles
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, choice
 
@@ -29,23 +31,25 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError(f"{name}: {str(error).removeprefix(f'{path}: ')}") from None
 
 
-def _read_workspace(stream: BinaryIO, kind: str, target: str | None, weights: str | None, notes: list[str]) -> Dataset:
+def _read_workspace(stream: BinaryIO, kind: str, wishes: Roles, notes: list[str]) -> Dataset:
     from brexbench.data.formats import arrays  # with SciPy, which a table does not need
 
     with sources.reading("NPZ" if kind == ".npz" else "MATLAB"):
         if kind == ".npz":
-            return arrays.read(npy.workspace(stream), target, weights, notes)
+            return arrays.read(npy.workspace(stream), wishes, notes)
         from brexbench.data.formats import matlab
 
-        return arrays.read(matlab.workspace(stream), target, weights, notes)
+        return arrays.read(matlab.workspace(stream), wishes, notes)
 
 
 def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> Table | str:
     """A table, or the text of a LIBSVM file."""
     if kind == ".xlsx":
         return sheets.read(stream, form, notes)
-    if kind in (".npy", ".parquet"):
-        return npy.read_table(stream, form.header) if kind == ".npy" else parquet.read(stream, notes)
+    if kind == ".npy":
+        return npy.read_table(stream, form.header)
+    if kind == ".parquet":
+        return parquet.read(stream, notes)
     text = Text(stream, form.encoding)
     if kind in _LIBSVM or (kind not in _TABLES and libsvm.recognises(text.head(1))):
         return "".join(text.blocks())
@@ -61,43 +65,90 @@ def _check(form: Format, kind: str) -> None:
         raise InputError("sheet: only an Excel workbook has sheets")
 
 
-def _assign(table: Table, wishes: roles.Roles, form: Format, notes: list[str]) -> Dataset:
+def _assign(table: Table, wishes: Roles, form: Format, notes: list[str]) -> Dataset:
     try:
         return roles.of_table(table, wishes, notes)
     except InputError as error:
         unseen = table.headings is None and form.header is None and table.texts and "--header" not in str(error)
         hint = f". No header was seen; if line {table.rows[0]} holds the names, add --header" if unseen else ""
-        raise InputError(f"{error}{hint}") from None
+        sheet = next((f". Note that {note}" for note in notes if "--sheet" in note), "")
+        raise InputError(f"{error}{hint}{sheet}".replace("?. ", "? ")) from None
 
 
-def read(
-    path: Path, target: str | None = None, loss: str | None = None, encoding: str | None = None, *,
-    drop: Sequence[str] = (), keep: Sequence[str] = (), weights: str | None = None, missing: str = "error",
-    totals: str = "error", sheet: str | None = None, header: bool | None = None, decimal: str | None = None,
-) -> Dataset:  # fmt: skip
-    """Data to fit. `Roles` and `Format` describe the arguments; only the loss "logistic" allows text labels."""
-    missing, totals = choice("missing", missing, ("error", "drop")), choice("totals", totals, ("error", "drop", "keep"))
-    wishes = roles.Roles(target, loss == "logistic", drop, keep, weights, missing, totals)
-    form, notes = Format(encoding, sheet, header, decimal, (target or "",)), list[str]()
-    with naming(path), sources.opened(path) as (stream, kind):
-        _check(form, kind)
-        if kind in _WORKSPACES:
-            data = roles.of_arrays(_read_workspace(stream, kind, target or "y", weights, notes), wishes, notes)
-        elif isinstance(rows := _read_rows(stream, kind, form, notes), Table):
-            data = _assign(rows, wishes, form, notes)
-        elif target is not None or weights is not None:
-            raise InputError("a LIBSVM file has its response first on each line, so it takes no target and no weights")
-        else:
-            data = libsvm.read(rows)
-            data = roles.of_arrays(data, wishes, notes, data.first_index)
-    return replace(data, notes=tuple(notes))
-
-
-def read_new_rows(path: Path, form: Format, libsvm_base: int | None, notes: list[str]) -> tuple[Table | Dataset, bool]:
-    """Rows to predict for, and whether absent columns are zeros, as in LIBSVM."""
+def _content(path: Path, form: Format, wishes: Roles, notes: list[str]) -> Table | Dataset | str:
+    """A table, a workspace's arrays, or the text of a LIBSVM file."""
+    if path.is_dir():
+        _check(form, ".parquet")
+        return parquet.read_folder(path, notes)
     with sources.opened(path) as (stream, kind):
         _check(form, kind)
         if kind in _WORKSPACES:
-            return _read_workspace(stream, kind, None, None, notes), False
-        rows = _read_rows(stream, kind, form, notes)
-        return (rows, False) if isinstance(rows, Table) else (libsvm.read(rows, libsvm_base), True)
+            return _read_workspace(stream, kind, wishes, notes)
+        return _read_rows(stream, kind, form, notes)
+
+
+def _for_loss(wishes: Roles, loss: str) -> Roles:
+    from brexbench.model import losses  # with numba, which reading alone does not need
+
+    family = losses.named(loss)
+    return replace(wishes, labels=family.takes_labels, counts=family.takes_counts)
+
+
+def read(
+    path: Path,
+    target: str | None = None,
+    loss: str | None = None,
+    encoding: str | None = None,
+    *,
+    drop: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    factors: Sequence[str] = (),
+    weights: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    missing: str = "error",
+    totals: str = "error",
+    sheet: str | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+) -> Dataset:
+    """Data to fit. `Roles` and `Format` describe the arguments, and the loss says what the target may hold."""
+    if offset is not None and exposure is not None:
+        raise InputError("give --offset or --exposure, not both: an exposure's logarithm is the offset")
+    wishes = Roles(
+        target=target,
+        drop=drop,
+        keep=keep,
+        factors=factors,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        missing=choice("missing", missing, ("error", "drop", "level")),
+        totals=choice("totals", totals, ("error", "drop", "keep")),
+    )
+    if loss is not None:
+        wishes = _for_loss(wishes, loss)
+    form = Format(encoding, sheet, header, decimal, (target or "",))
+    notes: list[str] = []
+    with naming(path):
+        content = _content(path, form, replace(wishes, target=target or "y"), notes)
+        if isinstance(content, Table):
+            data = _assign(content, wishes, form, notes)
+        elif isinstance(content, Dataset):
+            data = matrices.with_roles(content, wishes, notes)
+        elif any(name is not None for name in (target, weights, offset, exposure)):
+            raise InputError(
+                "a LIBSVM file has its response first on each line, so it takes no target and no weights or offset"
+            )
+        else:
+            data = libsvm.read(content)
+            data = matrices.with_roles(data, wishes, notes, data.first_index)
+    return replace(data, notes=tuple(notes))
+
+
+def read_new_rows(
+    path: Path, form: Format, wishes: Roles, libsvm_base: int | None, notes: list[str]
+) -> tuple[Table | Dataset, bool]:
+    """Rows to predict for, and whether absent columns are zeros, as in LIBSVM. `wishes` name a workspace's offset."""
+    content = _content(path, form, wishes, notes)
+    return (libsvm.read(content, libsvm_base), True) if isinstance(content, str) else (content, False)

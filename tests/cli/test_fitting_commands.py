@@ -105,7 +105,7 @@ def test_faults_in_new_rows_are_named(text, message, brex, model):
 def test_faults_in_a_model_are_named(brex, model):
     saved = json.loads(Path("m.json").read_text())
     faults = {
-        "upgrade brexbench": saved | {"version": 2},
+        "upgrade brexbench": saved | {"version": 3},
         "do not describe the same features": saved | {"x": saved["x"][1:]},
         "intercept": saved | {"intercept": None},
         "fit again with --output": {"x": saved["x"], "intercept": 0.0},

@@ -7,8 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from brexbench import files
-from brexbench.data.dataset import Dataset
+from brexbench.data.dataset import Dataset, Offset
 from brexbench.data.formats.workspace import Workspace, require_room
+from brexbench.data.tables.encoding import Column
+from brexbench.data.tables.roles import Roles
 from brexbench.errors import InputError, require_memory, suggest
 
 if TYPE_CHECKING:
@@ -16,7 +18,8 @@ if TYPE_CHECKING:
 
 _SETTINGS = ("loss", "lambda0", "lambda2", "lower", "upper", "background", "intercept", "standardize")
 # People's own files use these names for other things, so they count only beside the mark that `write` adds.
-_MARKED_SETTINGS, _MARK = ("max_nonzeros", "keep", "weights"), "brexbench_instance"
+_MARKED_SETTINGS = ("max_nonzeros", "keep", "weights", "offset")
+_MARK = "brexbench_instance"
 _CSC_PARTS = ("A_data", "A_indices", "A_indptr", "A_shape")
 _OBJECT = "is a MATLAB object, such as a string or a table, which only MATLAB can read"
 
@@ -33,7 +36,7 @@ def _pick(names: list[str], wanted: tuple[str, ...], role: str) -> str:
     return name
 
 
-def _choose(space: Workspace, target: str | None, weights: str | None, notes: list[str]) -> dict[str, str]:
+def _choose(space: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
     """The file's name for each thing to load. Without a target, that is only the matrix and its names."""
     names = list(space.variables)
     if all(part in names for part in _CSC_PARTS):
@@ -41,17 +44,20 @@ def _choose(space: Workspace, target: str | None, weights: str | None, notes: li
     else:
         chosen = {"A": _pick(names, ("A", "X"), "matrix")}
     optional = ["feature_names"]
-    if target is not None:
-        chosen["y"] = _pick(names, (target,), "response")
+    added = roles.offset or roles.exposure
+    if added is not None:
+        chosen["offset"] = _pick(names, (added,), "offset" if roles.offset else "exposure")
+    if roles.target is not None:
+        chosen["y"] = _pick(names, (roles.target,), "response")
         optional += [*_SETTINGS, *(_MARKED_SETTINGS if _MARK in names else ())]
-        if weights is not None:
-            chosen["row weights"] = _pick(names, (weights,), "weights")
+        if roles.weights is not None:
+            chosen["row weights"] = _pick(names, (roles.weights,), "weights")
         elif "weights" in names and _MARK not in names:
             notes.append("the array 'weights' is not used; to weight the rows by it, add --weights weights")
     for name in chosen.values():
         if not space.variables[name].readable:
             raise InputError(f"{name} {_OBJECT}; save it through table2array, double or cellstr")
-    for name in (name for name in optional if name in names and name not in chosen.values()):
+    for name in (name for name in optional if name in names and name not in (*chosen, *chosen.values())):
         if space.variables[name].readable:
             chosen[name] = name
         elif name == "loss":
@@ -86,9 +92,9 @@ def _matrix(loaded: dict[str, Any]) -> Any:
     return A
 
 
-def read(space: Workspace, target: str | None, weights: str | None, notes: list[str]) -> Dataset:
-    """`target` and `weights` name arrays. Without a target, the Dataset has no response and no settings."""
-    chosen = _choose(space, target, weights, notes)
+def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
+    """The target, weights, offset and exposure name arrays. Without a target, there is no response and no setting."""
+    chosen = _choose(space, roles, notes)
     require_room({name: space.variables[name] for name in chosen.values()})
     content = space.load(list(dict.fromkeys(chosen.values())))
     loaded = {role: content[name] for role, name in chosen.items()}
@@ -101,9 +107,20 @@ def read(space: Workspace, target: str | None, weights: str | None, notes: list[
         settings["keep"] = np.flatnonzero(loaded["keep"]).tolist()
     if "weights" in loaded:
         settings["weights"] = _vector(loaded["weights"])
-    y, row_weights = (_vector(loaded[role]) if role in loaded else None for role in ("y", "row weights"))
+    vectors = {role: _vector(loaded[role]) for role in ("y", "row weights", "offset") if role in loaded}
+    offset = vectors.get("offset")
+    if offset is not None and (offset.shape != A.shape[:1] or offset.dtype.kind not in "biuf"):
+        raise InputError(f"{chosen['offset']}: should hold a number for each of the {A.shape[0]} rows")
     return Dataset(
-        A, y, names, first_index=space.first_index, settings=settings, weights=row_weights, target=chosen.get("y", "y")
+        A=A,
+        y=vectors.get("y"),
+        names=names,
+        first_index=space.first_index,
+        settings=settings,
+        weights=vectors.get("row weights"),
+        target=chosen.get("y", "y"),
+        offset=None if offset is None else offset.astype(float),
+        offset_source=None if offset is None else Offset(Column(chosen["offset"]), roles.exposure is not None),
     )
 
 
@@ -115,11 +132,12 @@ def write(path: Path, problem: "Problem", data: Dataset) -> None:
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
     # A mask means the same to those who count from 0 and from 1.
     keep = np.isin(np.arange(problem.A.shape[1]), problem.keep) if len(problem.keep) else None
-    marked = {"max_nonzeros": problem.max_nonzeros, "keep": keep, "weights": problem.weights}
+    marked = {"max_nonzeros": problem.max_nonzeros, "keep": keep, "weights": problem.weights, "offset": problem.offset}
     if any(value is not None for value in marked.values()):
         content |= {**marked, _MARK: 1}
     content |= {"x_true": data.planted, "feature_names": data.names}
-    if suffix == ".npz" and sparse.issparse(A := problem.A):
+    A = problem.A
+    if suffix == ".npz" and sparse.issparse(A):
         content |= {"A": None, **dict(zip(_CSC_PARTS, (A.data, A.indices, A.indptr, A.shape), strict=True))}
     content = {name: value for name, value in content.items() if value is not None}
     with files.replacing(path) as stream:

@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data import readers
+from brexbench.data import matrices, readers
 from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.models.saved import SavedModel
 from brexbench.data.tables import measures, totals
-from brexbench.data.tables.encoding import Encoding
+from brexbench.data.tables.encoding import Column, Encoding
 from brexbench.data.tables.layout import Format
+from brexbench.data.tables.roles import Roles
 from brexbench.data.tables.table import Table, distinct_names, locate
 from brexbench.errors import InputError
 
+_SKIP = "to give such rows an empty prediction, add --missing skip"
 
-def _by_position(positions: Positions, width: int, sparse_rows: bool) -> list[int]:
-    """Where a file of this width has each of the model's columns. It may lack the response."""
+
+def _by_position(positions: Positions, places: list[int], width: int, sparse_rows: bool) -> list[int]:
+    """Where a file of this width has the columns that stood at these places. It may lack the response."""
     if width == positions.width or (sparse_rows and positions.target is None):
-        return list(positions.columns)
+        return places
     if positions.target is not None and (width == positions.width - 1 or sparse_rows):
-        return [place - (place > positions.target) for place in positions.columns]
+        return [place - (place > positions.target) for place in places]
     without = "" if positions.target is None else f", or {positions.width - 1} without the target"
     raise InputError(
         f"has {width} columns; the model was fitted to columns without names, so it needs the same "
@@ -31,66 +34,144 @@ def _by_position(positions: Positions, width: int, sparse_rows: bool) -> list[in
 
 
 def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
-    """These columns of a matrix. Those past its width are zeros, which LIBSVM does not write."""
+    """These columns of a matrix, and after them its offset. Those past its width are zeros, as LIBSVM has it."""
     present = [index for index, place in enumerate(places) if place < data.A.shape[1]]
     if data.A.dtype.kind not in "biuf":
         raise InputError(f"A: should be an array of real numbers, not {data.A.dtype}")
-    chosen = data.A[:, [places[index] for index in present]]
-    values = np.zeros((data.A.shape[0], len(places)))
-    values[:, present] = chosen.toarray() if hasattr(chosen, "toarray") else chosen
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
-        place = f"row {row + data.first_index} (counting from {data.first_index}), column {names[column]!r}"
-        raise InputError(f"{place} is {'missing' if np.isnan(values[row, column]) else 'not a finite number'}")
-    return Table(names, values, {}, np.arange(len(values)) + data.first_index, in_file=False)
+    values = np.zeros((data.A.shape[0], len(names)))
+    values[:, present] = matrices.dense(data.A[:, [places[index] for index in present]])
+    if data.offset is not None:
+        values[:, -1] = data.offset
+    rows = np.arange(len(values)) + data.first_index
+    table = Table(names, values, {}, np.char.add(rows.astype(str), f" (counting from {rows[0]})"), in_file=False)
+    if np.isinf(values).any():
+        raise InputError(f"{table.place(*np.argwhere(np.isinf(values))[0])} is not a finite number")
+    return table
 
 
-def _remark(table: Table, needed: Encoding, places: list[int], notes: list[str]) -> None:
-    for column, place in zip(needed.columns, places, strict=True):
-        if column.levels is None and (column.sign == "%") != (measures.sign_of(table, place) == "%"):
-            where = "the model's data but not here" if column.sign == "%" else "this file but not in the model's data"
+def _find(
+    model: SavedModel, columns: list[Column], path: Path, form: Format, notes: list[str]
+) -> tuple[Table, list[int]]:
+    """The new rows, and where they have these columns. If the model has an offset, that is the last of them."""
+    positions = model.positions
+    names = [column.name for column in columns]
+    expected = () if positions else tuple(names or [column.name for column in model.encoding.columns])
+    wishes = Roles(offset=model.offset.column.name if model.offset else None)
+    base = positions.libsvm_base if positions else None
+    rows, sparse_rows = readers.read_new_rows(path, replace(form, expected=expected), wishes, base, notes)
+    apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
+    wanted = columns[:-1] if apart else columns
+    headings = rows.headings if isinstance(rows, Table) else rows.names
+    if positions:
+        stood = dict(zip(model.encoding.columns, positions.columns, strict=True))
+        if model.offset and not apart:
+            if positions.offset is None:
+                raise InputError(f"the model needs the array {model.offset.column.name!r}; give an NPZ or .mat file")
+            stood[model.offset.column] = positions.offset
+        width = len(rows.names) if isinstance(rows, Table) else rows.A.shape[1]
+        places = _by_position(positions, [stood[column] for column in wanted], width, sparse_rows)
+        if headings and places:
+            notes.append("the model was fitted to columns without names, so these are taken by their position")
+    else:
+        distinct = rows.names if isinstance(rows, Table) else distinct_names(rows.names or [])
+        places = locate([column.name for column in wanted], headings, distinct)
+    if isinstance(rows, Table):
+        return rows, places
+    return _columns_of(rows, places, names), list(range(len(names)))
+
+
+def _with_blank_lines(table: Table) -> Table:
+    """In a file of one column, a blank line is a row with a gap."""
+    lines = np.arange(table.rows[0], table.rows[-1] + 1)
+    values = np.full((lines.size, 1), np.nan)
+    values[table.rows - lines[0]] = table.values
+    texts = np.full(lines.size, "", dtype=object)
+    texts[table.rows - lines[0]] = table.texts.get(0)
+    return replace(table, values=values, texts={0: texts}, rows=lines)
+
+
+def _remark(table: Table, columns: list[Column], places: list[int], notes: list[str]) -> None:
+    for column, place in zip(columns, places, strict=True):
+        if column.levels is not None or column.date_order or column.share:
+            continue
+        signed = measures.sign_of(table, place) == "%"
+        if signed != (column.sign == "%") and place not in table.shares:
+            where = "this file but not in the model's data" if signed else "the model's data but not here"
             notes.append(f"{column.name!r} has percent signs in {where}; check its scale, as 45% is read as 45")
+        elif place in table.shares and column.sign != "%":
+            notes.append(f"{column.name!r} is shown as percentages here; check its scale, as 45% is read as 0.45")
+        unit = "" if column.unit else measures.unit_of(table, place)
+        if unit:
+            notes.append(f"{column.name!r} is in {unit} here, and had no unit in the model's data; check its scale")
     for row, _, verb in totals.find(table):
         notes.append(f"row {table.rows[row]} {verb} the others, and gets a prediction like any row")
     # A line with no cell at all is no row, so whoever pastes the predictions beside the file must know.
-    if table.in_file and (blank := np.flatnonzero(np.diff(table.rows) > 1)).size:
-        first = int(table.rows[blank[0]]) + 1
-        if len(table.names) == 1 and places:
-            raise InputError(f"row {first}, {table.title(0)} is missing")
+    blank = table.in_file and np.diff(table.rows) > 1
+    if np.any(blank):
+        first = int(table.rows[np.argmax(blank)]) + 1
         notes.append(f"not every line is a row, from line {first} on; there is one prediction for each row, in order")
 
 
-def _scores(model: SavedModel, path: Path, form: Format, notes: list[str]) -> NDArray[np.float64]:
-    """Ax + intercept."""
-    code, positions = model.encoding, model.positions
-    needed = code.behind(np.flatnonzero(model.x))
-    names = [column.name for column in needed.columns]
-    form = replace(form, expected=() if positions else tuple(names or [column.name for column in code.columns]))
-    rows, sparse_rows = readers.read_new_rows(path, form, positions.libsvm_base if positions else None, notes)
-    if positions:
-        width = len(rows.names) if isinstance(rows, Table) else rows.A.shape[1]
-        place_of = dict(zip(code.columns, _by_position(positions, width, sparse_rows), strict=True))
-        places = [place_of[column] for column in needed.columns]
-        if (rows.headings if isinstance(rows, Table) else rows.names) and places:
-            notes.append("the model was fitted to columns without names, so these are taken by their position")
-    elif isinstance(rows, Table):
-        places = locate(names, rows.headings, rows.names)
-    else:
-        places = locate(names, rows.names, distinct_names(rows.names or []))
-    if not isinstance(rows, Table):
-        rows, places = _columns_of(rows, places, names), list(range(len(places)))
-    A = needed.matrix(rows, places)
-    _remark(rows, needed, places, notes)
-    coefficient = dict(zip(code.names, model.x, strict=True))
-    return A @ np.array([coefficient[name] for name in needed.names]) + model.intercept
+def _features(table: Table, columns: list[Column], places: list[int], skip: bool, notes: list[str]) -> NDArray[Any]:
+    """The features of these columns, with NaN in each row that can have no prediction."""
+    table.require_readable(places)
+    # A column that had no unit in the model's data may have one here.
+    code = Encoding(
+        tuple(
+            column if column.levels or column.unit else replace(column, unit=measures.unit_of(table, place))
+            for column, place in zip(columns, places, strict=True)
+        )
+    )
+    A = code.matrix(table, places, unseen="nan")
+    lacking = np.isnan(A).any(axis=1)
+    if lacking.any():
+        try:
+            code.matrix(table.take(np.arange(lacking.size) == lacking.argmax()), places)
+        except InputError as first:
+            count = f"{lacking.sum()} of {lacking.size}"
+            if not skip:
+                raise InputError(f"{str(first).removesuffix('.')}; {_SKIP} ({count})".replace("?;", "? Or,")) from None
+            notes.append(f"{count} rows have an empty prediction; the first is because {first}")
+    return A
 
 
-def predict(model: SavedModel, path: Path, form: Format, notes: list[str]) -> dict[str, Any]:
-    """The column `prediction`: the mean, or a logistic model's likelier label beside the `probability` of class 1."""
+def _linear(model: SavedModel, path: Path, form: Format, skip: bool, notes: list[str]) -> NDArray[np.float64]:
+    """Ax + intercept + offset."""
+    needed = model.encoding.behind(np.flatnonzero(model.x))
+    columns = [*needed.columns, *([model.offset.column] if model.offset else [])]
+    table, places = _find(model, columns, path, form, notes)
+    if table.in_file and len(table.names) == 1 and places:
+        table = _with_blank_lines(table)
+    A = _features(table, columns, places, skip, notes)
+    _remark(table, columns, places, notes)
+    coefficient = dict(zip(model.encoding.names, model.x, strict=True))
+    z = A[:, : len(needed.names)] @ np.array([coefficient[name] for name in needed.names]) + model.intercept
+    z[np.isnan(A).any(axis=1)] = np.nan  # BLAS may pass over a column whose coefficient is 0
+    if model.offset is None:
+        return z
+    if not model.offset.is_exposure:
+        return z + A[:, -1]
+    if (A[:, -1] < 0).any():
+        row = int((A[:, -1] < 0).argmax())
+        raise InputError(f"{table.place(row, places[-1])} is {A[row, -1]:g}, but an exposure cannot be negative")
+    with np.errstate(divide="ignore"):  # with no exposure, the mean count is 0
+        return z + np.log(A[:, -1])
+
+
+def predict(model: SavedModel, path: Path, form: Format, notes: list[str], skip: bool = False) -> dict[str, Any]:
+    """The column `prediction`: the mean, or a classifier's label beside its `probability` or `margin` for class 1.
+
+    With `skip`, a row with a gap or an unseen level gets NaN or None in place of an error.
+    """
     with readers.naming(path):
-        scores = _scores(model, path, form, notes)
-    if model.loss != "logistic":
-        return {"prediction": scores + model.background}
+        z = _linear(model, path, form, skip, notes)
+    with np.errstate(over="ignore"):
+        mean = model.loss.mean(z, model.background)
+    if not model.loss.takes_labels:
+        return {"prediction": mean}
+    labels = np.array([None if np.isnan(score) else model.classes[score > 0] for score in z.tolist()], dtype=object)
+    if not model.loss.likelihood:
+        notes.append(f"a margin above 0 stands for {model.classes[1]!r}")
+        return {"prediction": labels, "margin": z}
     notes.append(f"probability is that of {model.classes[1]!r}")
-    labels = [model.classes[positive] for positive in (scores > 0).tolist()]
-    return {"prediction": labels, "probability": np.exp(-np.logaddexp(0, -scores))}
+    return {"prediction": labels, "probability": mean}

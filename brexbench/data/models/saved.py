@@ -11,46 +11,68 @@ from numpy.typing import NDArray
 from pydantic import ConfigDict, Field
 
 from brexbench import files
-from brexbench.data.dataset import Dataset, Positions
+from brexbench.data.dataset import Dataset, Offset, Positions
 from brexbench.data.tables.dates import Order
 from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.levels import GAP_LEVEL
 from brexbench.errors import InputError
+from brexbench.model import losses
 from brexbench.schema import Finite, Settings, Whole
 
-FORMAT, VERSION = "brexbench model", 1
+FORMAT = "brexbench model"
+VERSIONS = (1, 2)
+_LOSSES_OF_VERSION_1 = ("ls", "logistic", "kl")
 _LIMIT = 500e6
 
 
 @dataclass(frozen=True, eq=False)
 class SavedModel:
-    """Coefficients of the encoding's features. `classes` are a logistic model's labels for 0 and for 1."""
+    """Coefficients of the encoding's features. `classes` are a classifier's labels for 0 and for 1."""
 
     x: NDArray[np.float64]
     intercept: float
-    loss: str
+    loss: type[losses.Loss]
     background: float
     classes: Sequence[Any]
     encoding: Encoding
     positions: Positions | None
+    offset: Offset | None
+
+
+def _version(code: Encoding, data: Dataset, loss: str) -> int:
+    """The lowest that can hold the model, so that an earlier brexbench reads whatever it can."""
+    plain = all(column == Column(column.name, column.levels, column.sign) for column in code.columns)
+    gap_level = any(GAP_LEVEL in levels for levels in code.factors.values())
+    return 1 if plain and not gap_level and data.offset_source is None and loss in _LOSSES_OF_VERSION_1 else 2
 
 
 def write(
-    path: Path, fields: dict[str, Any], data: Dataset, loss: str, classes: Sequence[Any] | None,
+    path: Path,
+    fields: dict[str, Any],
+    data: Dataset,
+    loss: str,
+    classes: Sequence[Any] | None,
     background: float | None,
-) -> None:  # fmt: skip
+) -> None:
     """`fields` hold `x` and `intercept`, or a path's `models` and `best`."""
     code = data.encoding or Encoding(tuple(Column(data.name(column)) for column in range(data.A.shape[1])))
     labels = classes and [int(label) if isinstance(label, float) and label.is_integer() else label for label in classes]
-    described = {
+    positions = None if data.positions is None else asdict(data.positions)
+    if positions and positions["offset"] is None:
+        del positions["offset"]
+    described: dict[str, Any] = {
         "loss": loss,
         "background": background,
         "target": data.target,
         "classes": labels,
         "features": code.names,
         "columns": code.to_json(),
-        "positions": data.positions and asdict(data.positions),
+        "positions": positions,
     }
-    content = {"format": FORMAT, "version": VERSION} | fields | {"encoding": described}
+    source = data.offset_source
+    if source is not None:
+        described["offset"] = {"column": source.column.to_json(), "is_exposure": source.is_exposure}
+    content = {"format": FORMAT, "version": _version(code, data, loss)} | fields | {"encoding": described}
     files.write_text(path, json.dumps(files.plain(content), ensure_ascii=False) + "\n")
 
 
@@ -61,6 +83,13 @@ class _Column(Settings):
     sign: str
     unit: str = ""
     date_order: Order | None = None
+    share: bool = False
+
+
+class _Offset(Settings):
+    model_config = ConfigDict(defer_build=True)
+    column: _Column
+    is_exposure: bool
 
 
 class _Positions(Settings):
@@ -69,17 +98,19 @@ class _Positions(Settings):
     columns: tuple[Whole, ...]
     target: Whole | None
     libsvm_base: Literal[0, 1] | None
+    offset: Whole | None = None
 
 
 class _Encoding(Settings):
     model_config = ConfigDict(defer_build=True)
-    loss: Literal["ls", "logistic", "kl"]
+    loss: str
     background: Finite | None
     target: str
     classes: tuple[Any, Any] | None
     features: list[str]
     columns: list[_Column]
     positions: _Positions | None
+    offset: _Offset | None = None
 
 
 class _Fit(Settings):
@@ -112,9 +143,9 @@ def _content(path: Path) -> dict[str, Any]:
                 "releases wrote; fit again with --output model.json"
             )
         raise InputError("is not a model; select, solve and path write one with --output model.json")
-    if content.get("version") != VERSION or isinstance(content["version"], bool):
-        found = content.get("version")
-        raise InputError(f"has version {found!r:.20}, and this brexbench reads version {VERSION}; upgrade brexbench")
+    found = content.get("version")
+    if found not in VERSIONS or isinstance(found, bool):
+        raise InputError(f"has version {found!r:.20}, and this brexbench reads up to {VERSIONS[-1]}; upgrade brexbench")
     if assumed:
         raise InputError("is not UTF-8 text, so its names cannot be trusted; save it as UTF-8")
     return content
@@ -130,7 +161,8 @@ def _choose(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
         if max_nonzeros is not None:
             raise InputError("holds one model, and --max-nonzeros chooses among those of a path")
         return _fit(content, "")
-    models, best = content["models"], content.get("best")
+    models = content["models"]
+    best = content.get("best")
     if max_nonzeros is None and best is not None:
         return _fit(best, "best")
     listed = [*models, *([best] if best else [])] if isinstance(models, list) else []
@@ -147,16 +179,31 @@ def _choose(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
 def read(path: Path, max_nonzeros: int | None = None) -> SavedModel:
     """The file's model. Of a path's, that is its `best`, or the largest with at most `max_nonzeros`."""
     content = _content(path)
-    fit, stored = _choose(content, max_nonzeros), _Encoding.parse(content.get("encoding"), "encoding")
+    fit = _choose(content, max_nonzeros)
+    stored = _Encoding.parse(content.get("encoding"), "encoding")
     code = Encoding.from_json(column.model_dump() for column in stored.columns)
     if code.names != stored.features or len(fit.x) != len(code.names) or len(set(code.names)) < len(code.names):
         raise InputError("x, encoding.features and encoding.columns do not describe the same features")
-    if (stored.loss == "logistic") != (stored.classes is not None):
-        raise InputError("encoding: a logistic model has classes, and no other has")
-    if (stored.loss == "kl") != (stored.background is not None):
-        raise InputError("encoding: a kl model has a background, and no other has")
+    loss = losses.named(stored.loss, "encoding.loss")
+    if loss.takes_labels != (stored.classes is not None):
+        raise InputError(f"encoding: a {loss.name} model has {'' if loss.takes_labels else 'no '}classes")
+    if loss.has_background != (stored.background is not None):
+        raise InputError(f"encoding: a {loss.name} model has {'a' if loss.has_background else 'no'} background")
     positions = Positions(**stored.positions.model_dump()) if stored.positions else None
-    if positions and (len(positions.columns) != len(code.columns) or max(positions.columns) >= positions.width):
-        raise InputError("encoding: positions should give a place, below the width, for each column")
-    x = np.array(fit.x)
-    return SavedModel(x, fit.intercept, stored.loss, stored.background or 0.0, stored.classes or (), code, positions)
+    if positions:
+        last = max(*positions.columns, positions.offset or 0, 0)
+        if len(positions.columns) != len(code.columns) or last >= positions.width:
+            raise InputError("encoding: positions should give a place, below the width, for each column")
+    offset = None
+    if stored.offset is not None:
+        offset = Offset(Column.from_json(stored.offset.column.model_dump()), stored.offset.is_exposure)
+    return SavedModel(
+        x=np.array(fit.x),
+        intercept=fit.intercept,
+        loss=loss,
+        background=stored.background or 0.0,
+        classes=stored.classes or (),
+        encoding=code,
+        positions=positions,
+        offset=offset,
+    )

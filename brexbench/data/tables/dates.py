@@ -12,12 +12,23 @@ _DAY = timedelta(days=1)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?", re.ASCII)
 _CLOCK = r"(?:,? (\d\d?):(\d\d)(?::(\d\d))?(?: ?([AP])M)?)?"
 _DATE = re.compile(rf"(\d\d?|\d{{4}})([-/.])(\d\d?)\2(\d{{4}}|\d\d?){_CLOCK}", re.ASCII | re.IGNORECASE)
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_WITH_NAMES = (
+    re.compile(rf"(?P<day>\d\d?)\.?[- ]{_MONTH}[- ](?P<year>\d{{4}})", re.ASCII | re.IGNORECASE),
+    re.compile(rf"{_MONTH} (?P<day>\d\d?),? (?P<year>\d{{4}})", re.ASCII | re.IGNORECASE),
+)
+_SHORT_YEAR = re.compile(rf"\d\d?[-/ ](\d\d?|{_MONTH})[-/ ]\d\d{_CLOCK}|\d\d\.\d\d\.\d\d", re.ASCII | re.IGNORECASE)
 _TIME = re.compile(r"(?:(-?\d{1,9}) days?,? \+?)?(\d{1,9}):(\d\d)(?::(\d\d(?:\.\d+)?))?", re.ASCII)
 
 
 def _moment(cell: str, order: Order) -> datetime | None:
     if _ISO.fullmatch(cell):
         return datetime.fromisoformat(cell.removesuffix(" UTC"))
+    for pattern in _WITH_NAMES:
+        found = pattern.fullmatch(cell)
+        if found is not None:
+            return datetime(int(found["year"]), _MONTHS.index(found["month"].lower()) + 1, int(found["day"]))
     found = _DATE.fullmatch(cell)
     if found is None:
         return None
@@ -48,7 +59,7 @@ def days(cell: str, order: Order) -> float | None:
 
 def orders(cells: Collection[str]) -> list[Order]:
     """The orders that read the most of these cells, if that is over half. Two mean that it cannot be told."""
-    if not cells or 2 * sum(cell[:1].isdigit() or cell[:1] == "-" for cell in cells) <= len(cells):
+    if not cells or 2 * sum(cell[-1:].isdigit() or cell[:1].isdigit() for cell in cells) <= len(cells):
         return []
     counts: dict[Order, int] = {}
     for order in ("ymd", "dmy", "mdy", "time"):
@@ -59,3 +70,8 @@ def orders(cells: Collection[str]) -> list[Order]:
     most = max(counts.values())
     best = [order for order, count in counts.items() if count == most and 2 * count > len(cells)]
     return ["ymd"] if "ymd" in best else best
+
+
+def lack_century(cells: Collection[str]) -> bool:
+    """Whether these are dates such as 1/2/24, in which even the year could stand at either end."""
+    return bool(cells) and all(map(_SHORT_YEAR.fullmatch, cells))

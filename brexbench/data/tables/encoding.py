@@ -24,6 +24,7 @@ class Column:
         sign: the percent or currency sign that its numbers carried.
         unit: the unit that followed its numbers.
         date_order: how its dates were written, if it is a column of dates or times. They become numbers of days.
+        share: whether a workbook showed it as percentages, so that 45% was 0.45. With the sign "%" it was 45.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Column:
     sign: str = ""
     unit: str = ""
     date_order: dates.Order | None = None
+    share: bool = False
 
     @property
     def features(self) -> list[str]:
@@ -41,11 +43,13 @@ class Column:
         if self.date_order:
             return measures.days(table, place, self.date_order, hint, allow_gaps=allow_gaps)
         values = measures.numeric(table, place, hint, unit=self.unit, allow_gaps=allow_gaps)
-        fitted = self.sign or self.unit
+        if self.sign == "%" and place in table.shares and not measures.sign_of(table, place):
+            return values * 100
+        fitted = "%" if self.share else self.sign or self.unit
         found = measures.sign_of(table, place) if fitted else ""
         if found not in ("", fitted):
             raise InputError(f"{table.title(place)} is in {found}, but the model was fitted in {fitted}")
-        return values
+        return values / 100 if self.share and found else values
 
     def fill(self, block: NDArray[np.float64], table: Table, place: int, unseen: str) -> None:
         """Write the features into a block of zeros."""
@@ -60,6 +64,17 @@ class Column:
         rows = np.flatnonzero(codes > 0)
         block[rows, codes[rows] - 1] = 1.0
         block[refused] = np.nan
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields that version 1 of a saved model lacks are written only where they are set."""
+        stored = {"name": self.name, "levels": self.levels and list(self.levels), "sign": self.sign}
+        added = {"unit": self.unit, "date_order": self.date_order, "share": self.share}
+        return stored | {key: value for key, value in added.items() if value}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Column":
+        column = cls(**stored)
+        return replace(column, levels=column.levels and tuple(column.levels))
 
 
 @dataclass(frozen=True)
@@ -130,38 +145,39 @@ class Encoding:
         return A
 
     def to_json(self) -> list[dict[str, Any]]:
-        """A unit and an order of dates are written only where there is one, as earlier readers know neither."""
-        columns = []
-        for column in self.columns:
-            stored = {"name": column.name, "levels": column.levels and list(column.levels), "sign": column.sign}
-            added = {"unit": column.unit, "date_order": column.date_order}
-            columns.append(stored | {key: value for key, value in added.items() if value})
-        return columns
+        return [column.to_json() for column in self.columns]
 
     @classmethod
     def from_json(cls, columns: Iterable[dict[str, Any]]) -> "Encoding":
-        plain = (Column(**stored) for stored in columns)
-        return cls(tuple(replace(column, levels=column.levels and tuple(column.levels)) for column in plain))
+        return cls(tuple(map(Column.from_json, columns)))
 
 
-def _learn(table: Table, place: int, kind: Kind) -> Column:
-    name = table.names[place]
-    if kind.is_factor:
-        return Column(name, levels.learn(table, place, kind))
-    words = kinds.words_of(table, place)
+def learn_measure(table: Table, place: int, kind: Kind, hint: str, whole: Table | None = None) -> Column:
+    """A column that is no factor. `hint` is added to the error for a stray word."""
+    column = Column(table.names[place])
     if kind is Kind.DATES:
-        column = Column(name, date_order=(dates.orders(words) or ["ymd"])[0])
+        column = replace(column, date_order=dates.orders(kinds.words_of(whole or table, place))[0])
     elif kind is Kind.QUANTITIES:
-        column = Column(name, unit=measures.unit_of(words))
-    else:
-        column = Column(name)
-    column.numbers(table, place, f"; mend the cell, or {table.leave_out([place])}")
-    return Column(name, sign=measures.sign_of(table, place)) if kind is Kind.NUMBERS else column
+        column = replace(column, unit=measures.unit_of(whole or table, place))
+    column.numbers(table, place, hint)
+    if kind is not Kind.NUMBERS:
+        return column
+    sign = measures.sign_of(table, place)
+    return replace(column, sign=sign, share=place in table.shares and not sign)
 
 
-def learn(table: Table, columns: dict[int, Kind]) -> Encoding:
-    """The encoding of these columns of a table. Only a factor may have gaps, which become a level."""
-    encoding = Encoding(tuple(_learn(table, place, kind) for place, kind in columns.items()))
+def _learn(table: Table, place: int, kind: Kind, whole: Table | None) -> Column:
+    if kind.is_factor:
+        return Column(table.names[place], levels.learn(table, place, kind))
+    return learn_measure(table, place, kind, f"; mend the cell, or {table.leave_out([place])}", whole)
+
+
+def learn(table: Table, columns: dict[int, Kind], whole: Table | None = None) -> Encoding:
+    """The encoding of these columns of a table. Only a factor may have gaps, which become a level.
+
+    If rows were left out, `whole` still has them: they may be what shows that the month comes before the day.
+    """
+    encoding = Encoding(tuple(_learn(table, place, kind, whole) for place, kind in columns.items()))
     repeated = [name for name, count in Counter(encoding.names).items() if count > 1]
     if repeated:
         raise InputError(f"two features would be called {repeated[0]!r}; rename one of their columns")

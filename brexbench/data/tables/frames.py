@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.tables import numbers
+from brexbench.data.tables import kinds, numbers
 from brexbench.data.tables.table import Table, as_seen, parse_cells, spell
 from brexbench.errors import InputError, suggest
 
@@ -107,13 +107,17 @@ def _of_polars(frame: Any) -> Iterator[_Series]:
             yield _Series(None, cells)
 
 
-def _are_codes(cells: set[str], in_file: bool) -> bool:
-    """Whether strings of digits are levels.
+def _are_codes(cells: set[str], rows: int, in_file: bool) -> bool:
+    """Whether strings that look like numbers are levels.
 
-    A file with types is believed. A DataFrame's strings are often numbers that nobody converted, so there it takes
-    a leading zero.
+    A file with types is believed, unless there are too many values for a factor. A DataFrame's strings are often
+    numbers that nobody converted, so there it takes a leading zero.
     """
-    return all(map(str.isdecimal, cells)) and (in_file or any(map(numbers.is_code, cells)))
+    digits = list(map(str.isdecimal, cells))
+    if all(digits) and any(map(numbers.is_code, cells)):
+        return True
+    most = kinds.MOST_LEVELS if all(digits) else kinds.MOST_NUMERIC_LEVELS
+    return in_file and any(digits) and len(cells) <= min(rows / 2, most)
 
 
 def to_table(frame: Any, in_file: bool = False) -> Table:
@@ -139,8 +143,8 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
             dates.add(column)
         elif distinct and all(issubclass(kind, str | bytes) for kind in types):
             strings.add(column)
-            if _are_codes(distinct, in_file):
-                orders[column] = sorted(distinct, key=lambda code: (len(code.lstrip("0")), code.lstrip("0"), code))
+            if _are_codes(distinct, len(cells), in_file):
+                orders[column] = numbers.in_order(distinct)
         if column in orders:
             texts[column] = np.array(cells, dtype=object)  # every level keeps its spelling, however many there are
     rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.tables import numbers
+from brexbench.data.tables import numbers, units
 from brexbench.data.tables.layout import ROW_NAMES, Layout, Row
 from brexbench.data.tables.table import Table, Texts, parse_cells
 from brexbench.errors import InputError, require_memory
@@ -25,7 +25,7 @@ class DecimalVote:
         for line, cells in rows:
             for column, cell in enumerate(cells):
                 if ("." in cell or "," in cell) and column >= self._skipped:
-                    marks = numbers.possible_marks(cell)
+                    marks = numbers.possible_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
                     if len(marks) == 1:
                         self._votes[marks] += 1
                     # 1.234 is a plain decimal, except where semicolons hint at a locale that groups with points.
@@ -64,7 +64,10 @@ class Grid:
                 raise InputError(f"line {line} has {len(cells)} cells, but the table has {width} columns")
             flat += cells[:width] + [""] * (width - len(cells))
         values = np.array(numbers.parse_plain(flat, self.decimal)).reshape(len(rows), width)
-        odd = np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist()
+        plain = np.isfinite(values).all(axis=0)
+        if not self._size:  # codes such as 01 keep their spelling, if the first rows show them
+            plain[[index % width for index, cell in enumerate(flat) if numbers.is_code(cell)]] = False
+        odd = np.flatnonzero(~plain).tolist()
         self.add([line for line, _ in rows], values, {column: flat[column::width] for column in odd})
         return odd
 

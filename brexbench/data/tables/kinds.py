@@ -15,7 +15,7 @@ from brexbench.errors import InputError
 # The world's countries fit. A column with more levels is far more often a key than a category.
 MOST_LEVELS = 250
 # Numbers that serve as levels beside words, as in 2, 3, 4, "5more", are few; measurements are not.
-_MOST_NUMERIC_LEVELS = 12
+MOST_NUMERIC_LEVELS = 12
 # Words among numbers are strays, not levels, if they fill at most this many cells or this share of the column.
 _FEW_CELLS = 3
 _FEW_SHARE = 0.1
@@ -54,9 +54,9 @@ def is_text(table: Table, column: int) -> bool:
     values = table.values[~np.isnan(table.values[:, column]), column]
     if not values.size:
         return bool(words) or len(set(table.texts[column]) - table.gap_words(column)) > 1
-    few_numbers = np.unique(values).size <= _MOST_NUMERIC_LEVELS
+    few_numbers = np.unique(values).size <= MOST_NUMERIC_LEVELS
     if words.total() > values.size:
-        return few_numbers or len(words) > _MOST_NUMERIC_LEVELS
+        return few_numbers or len(words) > MOST_NUMERIC_LEVELS
     few_words = words.total() <= max(_FEW_CELLS, _FEW_SHARE * (words.total() + values.size))
     return few_numbers and not few_words and min(words.values()) > 1
 
@@ -69,14 +69,14 @@ def _holds_dates(table: Table, column: int, words: Counter[str]) -> bool:
         return True
     # Typed as text, 1:30 may be a ratio, and a few dates beside "never" are levels.
     complete = all(dates.days(cell, orders[0]) is not None for cell in words)
-    return orders != ["time"] and (complete or len(words) > _MOST_NUMERIC_LEVELS)
+    return orders != ["time"] and (complete or len(words) > MOST_NUMERIC_LEVELS)
 
 
 def _holds_quantities(words: Counter[str]) -> bool:
     if len(units.found_in(words)) != 1:
         return False
     # A few doses beside "placebo" are levels. Among many measurements, a word is a mistake.
-    return len(words) > _MOST_NUMERIC_LEVELS or all(units.split(cell)[1] for cell in words)
+    return len(words) > MOST_NUMERIC_LEVELS or all(units.split(cell)[1] for cell in words)
 
 
 def of_column(table: Table, column: int, factor: bool = False) -> Kind:
@@ -108,6 +108,8 @@ def doubt_of_words(table: Table, column: int) -> str | None:
     words = Counter[str]() if column in table.orders else words_of(table, column)
     if len(dates.orders(words)) > 1:
         return f"has dates such as {min(words)!r}, whose day and month could be either way; write them as 2024-12-31"
+    if dates.lack_century(words):
+        return f"has dates such as {min(words)!r}, with two digits for the year; write them as 2024-12-31"
     found = units.found_in(words)
     if 1 < len(found) <= len(words) / 2:
         return f"has numbers in several units ({', '.join(found[:4])}); convert them to one"
@@ -123,7 +125,7 @@ def _no_factor(table: Table, column: int, wanted: bool) -> str | None:
     count = f"has {levels} different values in {len(table.rows)} rows, such as {cells[0][:40]!r}"
     if wanted:
         return f"{count}, so as a factor it would fit every row" if levels == len(cells) else None
-    mostly_distinct = levels > len(cells) / 2 and (levels > _MOST_NUMERIC_LEVELS or levels >= len(cells) - 1)
+    mostly_distinct = levels > len(cells) / 2 and (levels > MOST_NUMERIC_LEVELS or levels >= len(cells) - 1)
     if not mostly_distinct and (levels <= MOST_LEVELS or column in table.orders):
         return None
     unless = "" if mostly_distinct else f" (if they are levels, {table.as_factor(column)})"

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from brexbench.data.tables import kinds, numbers, units
 from brexbench.data.tables.kinds import Kind
-from brexbench.data.tables.table import Table, as_seen, spell
+from brexbench.data.tables.table import Table, as_seen, spell, spellings
 from brexbench.errors import suggest
 
 GAP_LEVEL = "(missing)"
@@ -32,7 +32,7 @@ def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
     for cell in sorted(cells):
         value = numbers.parse(cell, table.decimal)
         if value is None:
-            others.add(as_seen(cell))
+            others.add(cell)
         else:
             plain = not math.isnan(numbers.parse_plain([cell], table.decimal)[0]) and not numbers.is_code(cell)
             by_value.setdefault(value, spell(value) if plain else cell)
@@ -48,13 +48,15 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
     absent = kinds.gaps(table, column, kind)
     cells = {cell for cell, gap in zip(table.cells(column), absent.tolist(), strict=True) if not gap}
     if column in table.orders:
-        levels = [as_seen(level) for level in table.orders[column] if level in cells]
+        levels = [level for level in table.orders[column] if level in cells]
     elif kind is Kind.CODES and column in table.texts:
         levels = _of_codes(table, column, cells)
     elif kind is Kind.CODES:
         levels = [spell(value + 0.0) for value in np.unique(table.values[~absent, column]).tolist()]
     else:
-        levels = sorted(map(as_seen, cells))
+        levels = sorted(cells)
+    standard = set(spellings(levels).values())
+    levels = [level for level in levels if level in standard]
     return tuple(dict.fromkeys(levels + [GAP_LEVEL] * bool(absent.any())))
 
 
@@ -95,7 +97,8 @@ def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str])
 def _bare(level: str) -> str:
     """A level without case, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
     letters = "".join(c for c in unicodedata.normalize("NFD", level.casefold()) if not unicodedata.combining(c))
-    letters = re.sub(r"(?<=[^\W\d])[-_.](?=[^\W\d])", "", letters.rstrip(".,;:").strip("'\"`"))
+    letters = letters.replace("–", "-").rstrip(".,;:").strip("'\"`")
+    letters = re.sub(r"(?<=[^\W\d])[-_.](?=[^\W\d])", "", letters)
     return re.sub(r"\s+", "", letters) or level
 
 
@@ -119,16 +122,16 @@ def _twins(counts: Counter[str]) -> Iterator[tuple[str, str]]:
     alike: dict[str, list[str]] = {}
     for level in sorted(counts, key=lambda level: (counts[level], level)):
         alike.setdefault(_bare(level), []).append(level)
-    for spellings in alike.values():
-        yield from combinations(spellings, 2)
+    for twins in alike.values():
+        yield from combinations(twins, 2)
     usual = [level for level, count in counts.most_common(kinds.MOST_LEVELS) if count >= _USUAL]
     single = [level for level, count in counts.items() if count == 1 and len(alike[_bare(level)]) == 1]
     for rare in single[: kinds.MOST_LEVELS]:
         yield from ((rare, level) for level in usual if _one_slip_apart(rare, level))
 
 
-def remarks(table: Table, column: int, levels: Sequence[str]) -> Iterator[str]:
-    """What the user should check in a factor."""
+def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> Iterator[str]:
+    """What the user should check in a factor. `asked` says that they made it one."""
     title = table.title(column)
     if len(levels) == 1:
         yield f"{title} is {levels[0][:40]!r} in every row, and gives no feature"
@@ -142,5 +145,5 @@ def remarks(table: Table, column: int, levels: Sequence[str]) -> Iterator[str]:
     if pairs:
         yield f"{title} has levels that are spelt almost alike, and are fitted apart: {'; '.join(pairs)}"
     doubt = kinds.doubt_of_words(table, column)
-    if doubt:
+    if doubt and not asked:
         yield f"{title} was taken as a factor, since it {doubt}"

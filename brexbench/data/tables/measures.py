@@ -1,6 +1,6 @@
 """A column as numbers, or an error that names the first cell that is none."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,10 +73,11 @@ def days(
     return values
 
 
-def unit_of(words: Collection[str]) -> str:
-    """The unit of a column of quantities that has these cells."""
-    found = (units.split(cell)[1] for cell in sorted(words))
-    return (units.found_in(words) or [next(filter(None, found), "")])[0]
+def unit_of(table: Table, column: int) -> str:
+    """The unit of a column of quantities, and "" for any other."""
+    if kinds.of_column(table, column) is not kinds.Kind.QUANTITIES:
+        return ""
+    return units.found_in(kinds.words_of(table, column))[0]
 
 
 def sign_of(table: Table, column: int) -> str:

@@ -69,6 +69,11 @@ def is_code(cell: str) -> bool:
     return _CODE.fullmatch(cell) is not None
 
 
+def in_order(codes: Iterable[str]) -> list[str]:
+    """Strings of digits by their value, and after them any others."""
+    return sorted(codes, key=lambda code: (not code.isdecimal(), code.zfill(_LONGEST), code))
+
+
 def parse_plain(cells: Iterable[str], decimal: str) -> list[float]:
     """The values of cells that hold digits, a decimal mark and an exponent at most, and NaN for the others."""
     if decimal == ",":

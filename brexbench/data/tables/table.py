@@ -4,7 +4,7 @@ import math
 import shlex
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,8 +17,8 @@ from brexbench.errors import InputError, suggest
 Texts = NDArray[np.object_]
 # Among more distinct cells than this, plain numbers are measurements, whose spelling is not worth its memory.
 _SPELLINGS = 300
-# Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces become plain ones.
-_UNSEEN = str.maketrans("\xa0\u202f", "  ", "\u200b\u200e\u200f\u2060\ufeff\xad")
+# Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces and curly quotes become plain.
+_UNSEEN = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
 _ONLY_EMPTY = frozenset([""])
 
 
@@ -33,6 +33,8 @@ class Table:
         orders: the levels of each column that is declared to be categorical, in order.
         dates: the columns that are declared to hold dates or times.
         strings: the columns that are declared to hold text, and have another way to mark a gap than "NA".
+        shares: the columns that a workbook shows as percentages, and stores as 0.45 for 45%.
+        unreadable: for some columns, why they cannot be used.
         decimal: the file's decimal mark.
         ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
         in_file: whether messages should offer the command line's flags as remedies.
@@ -45,6 +47,8 @@ class Table:
     orders: dict[int, list[str]] = field(default_factory=dict)
     dates: frozenset[int] = frozenset()
     strings: frozenset[int] = frozenset()
+    shares: frozenset[int] = frozenset()
+    unreadable: dict[int, str] = field(default_factory=dict)
     decimal: str = "."
     ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
     in_file: bool = True
@@ -76,6 +80,11 @@ class Table:
 
     def place(self, row: int, column: int) -> str:
         return f"row {self.rows[row]}, {self.title(column)}"
+
+    def require_readable(self, columns: Sequence[int]) -> None:
+        for column in columns:
+            if column in self.unreadable:
+                raise InputError(self.unreadable[column])
 
     def gap_words(self, column: int) -> frozenset[str]:
         """The cells that are missing, if a column holds words."""
@@ -120,6 +129,13 @@ def as_seen(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_UNSEEN)).strip()
 
 
+def spellings(texts: Iterable[str]) -> dict[str, str]:
+    """For each text, the one among them that stands for all that look the same."""
+    alike: dict[str, str] = {}
+    distinct = sorted(set(texts), key=lambda text: (text != as_seen(text), text))
+    return {text: alike.setdefault(as_seen(text), text) for text in distinct}
+
+
 def folded_name(name: str) -> str:
     return as_seen(name).casefold()
 
@@ -131,7 +147,8 @@ def distinct_names(headings: Sequence[str]) -> list[str]:
 
 
 def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: Sequence[str]) -> int:
-    name, width = wanted.strip(), len(names)
+    name = wanted.strip()
+    width = len(names)
     for candidates, fold in ((headings or [], str), (names, str), (headings or [], folded_name)):
         matches = [column for column, candidate in enumerate(candidates) if name and fold(candidate) == fold(name)]
         if len(matches) > 1:
@@ -158,7 +175,8 @@ def locate(names: Sequence[str], headings: Sequence[str] | None, distinct: Seque
     for column, heading in enumerate(headings or []):
         folded.setdefault(folded_name(heading), []).append(column)
     claimed = {exact[name] for name in names if name in exact}
-    places, absent = [], []
+    places = []
+    absent = []
     for name in names:
         found = [exact[name]] if name in exact else [j for j in folded.get(folded_name(name), []) if j not in claimed]
         if len(found) > 1:

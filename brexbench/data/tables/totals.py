@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables.table import Table
+from brexbench.errors import InputError
 
 _TOTAL = re.compile(
     r"(grand |sub-? ?)?(totals?|totale|totaal|sums?|summe|somme|suma|gesamt|all|合计|合計)\W*|.+ total", re.I
@@ -46,19 +47,23 @@ def _column_sums(values: NDArray[np.float64], rows: NDArray[np.bool_]) -> tuple[
 
 
 def find(table: Table) -> list[Summary]:
-    values, count = table.values, len(table.rows)
+    values = table.values
+    count = len(table.rows)
     totals = _labelled(table, _TOTAL)
     # "Average" is also a level, as between "Good" and "Poor", so it counts only once and at the foot.
     means = {
-        row: (column, label) for row, (column, label) in _labelled(table, _MEAN).items()
+        row: (column, label)
+        for row, (column, label) in _labelled(table, _MEAN).items()
         if row >= count - _FOOT and np.count_nonzero(table.texts[column] == label) == 1
-    }  # fmt: skip
+    }
     if len(totals) > count / 2:
         totals = {}
     plain = np.ones(count, bool)
     plain[[*totals, *means]] = False
     sums, terms = _column_sums(values, plain)
-    informative, found, start = (terms > 1) & (sums != 0), [], 0
+    informative = (terms > 1) & (sums != 0)
+    found = []
+    start = 0
     for row, (_, label) in sorted(totals.items()):
         group, group_terms = _column_sums(values[start:row], plain[start:row])
         if _agrees(values[row], sums, informative, 1) or _agrees(
@@ -74,3 +79,19 @@ def find(table: Table) -> list[Summary]:
         if plain[row] and count > _FOOT and _agrees(values[row], others, (terms > _FOOT) & (others != 0), 2):
             found.append(Summary(row, "", "sums"))
     return sorted(found)
+
+
+def without(table: Table, wish: str, notes: list[str]) -> Table:
+    """The table without such rows if `wish` is "drop". With "error", a row that is labelled as one is refused."""
+    found = [] if wish == "keep" else find(table)
+    for row, label, verb in found:
+        fact = f"row {table.rows[row]}{f' ({label!r})' if label else ''} {verb} the others"
+        if wish == "drop":
+            notes.append(f"{fact}, and was left out")
+        elif label:
+            raise InputError(f"{fact}; to leave it out, delete it or add --totals drop (--totals keep fits it as data)")
+        else:
+            notes.append(f"{fact} like a row of totals, but is fitted; to leave it out, delete it or add --totals drop")
+    if wish != "drop" or not found:
+        return table
+    return table.take(~np.isin(np.arange(len(table.rows)), [summary.row for summary in found]))

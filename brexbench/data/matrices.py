@@ -1,0 +1,129 @@
+"""Apply the user's roles to a matrix that came with its response, as in NPZ, MATLAB and LIBSVM files."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.data.dataset import Dataset, Positions
+from brexbench.data.tables import encoding, gaps, kinds, roles
+from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.table import Table, distinct_names, find_column
+from brexbench.errors import InputError, require_memory
+
+
+def dense(A: Any) -> Any:
+    if not hasattr(A, "toarray"):
+        return A
+    require_memory(8.0 * A.shape[0] * A.shape[1], f"a dense matrix of {A.shape[0]} rows and {A.shape[1]} columns")
+    return A.toarray()
+
+
+def _rows_with_nan(A: Any) -> NDArray[np.bool_]:
+    if hasattr(A, "toarray"):
+        return np.isin(np.arange(A.shape[0]), A.indices[np.isnan(A.data)])
+    return np.isnan(A.min(axis=1, initial=0))
+
+
+def _place(data: Dataset, row: int) -> str:
+    return f"row {row + data.first_index} (counting from {data.first_index})"
+
+
+def _complete_rows(data: Dataset, wish: str, factors: list[int], notes: list[str]) -> Dataset:
+    rows, width = data.A.shape
+    weights = data.settings.get("weights")
+    vectors = {data.target: data.y, "weights": data.weights}
+    if data.offset_source is not None:
+        vectors[data.offset_source.column.name] = data.offset
+    if any(vector is not None and vector.shape != (rows,) for vector in (*vectors.values(), weights)):
+        return data  # Problem says what is wrong with the shapes
+    columns = np.setdiff1d(np.arange(width), factors) if wish == "level" and factors else np.arange(width)
+    A = data.A if columns.size == width else data.A[:, columns]
+    holes = {"A": _rows_with_nan(A)} if A.dtype.kind == "f" else {}
+    holes |= {name: np.isnan(v) for name, v in vectors.items() if v is not None and v.dtype.kind == "f"}
+    holes = {name: absent for name, absent in holes.items() if absent.any()}
+    absent = np.logical_or.reduce([np.zeros(rows, bool), *holes.values()])
+    if wish == "drop":
+        cost = gaps.summary(absent, {name: int(mask.sum()) for name, mask in holes.items()})
+        if absent.all():
+            raise InputError(f"it would drop {cost}; leave such columns out with --drop")
+        notes.append(f"dropped {cost}")
+    elif holes:
+        name, mask = next(iter(holes.items()))
+        row = int(mask.argmax())
+        column = f", column {data.name(columns[np.isnan(dense(A[[row]])).argmax()])!r}" if name == "A" else ""
+        raise InputError(f"{name}: {_place(data, row)}{column} is NaN, which marks a missing value; {gaps.DROP_ROWS}")
+    if not holes:
+        return data
+    left = np.flatnonzero(~absent)
+    return replace(
+        data,
+        A=data.A[left].tocsc() if hasattr(data.A, "toarray") else data.A[left],
+        y=data.y[left],
+        weights=None if data.weights is None else data.weights[left],
+        offset=None if data.offset is None else data.offset[left],
+        settings=data.settings | ({} if weights is None else {"weights": weights[left]}),
+    )
+
+
+def _require_exposures(data: Dataset) -> None:
+    source = data.offset_source
+    if source is not None and source.is_exposure and data.offset is not None and (data.offset <= 0).any():
+        row = int((data.offset <= 0).argmax())
+        found = f"{_place(data, row)} is {data.offset[row]:g}"
+        raise InputError(f"{source.column.name}: {found}, but an exposure must be above 0")
+
+
+def _with_columns(data: Dataset, places: list[int], names: list[str]) -> Dataset:
+    if not places:
+        raise InputError("drop: leaves no column")
+    settings = dict(data.settings)
+    for name in ("lower", "upper"):
+        if np.shape(settings.get(name, 0)) == (len(names),):
+            settings[name] = [settings[name][column] for column in places]
+    if "keep" in settings:
+        settings["keep"] = np.flatnonzero(np.isin(places, settings["keep"])).tolist()
+    return replace(data, A=data.A[:, places], names=[names[column] for column in places], settings=settings)
+
+
+def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
+    by_column = [name for name in ("lower", "upper", "keep") if np.ndim(data.settings.get(name, 0))]
+    if by_column:
+        raise InputError(f"factor: the file sets {by_column[0]!r} for each column, which dummies would not match")
+    if data.A.dtype.kind not in "biuf":
+        raise InputError(f"A: should be an array of real numbers, not {data.A.dtype}")
+    rows, width = data.A.shape
+    names = [data.name(column) for column in range(width)]
+    table = Table(names, dense(data.A).astype(float), {}, np.arange(rows) + data.first_index)
+    code = encoding.learn(table, kinds.of_columns(table, range(width), factors))
+    return replace(data, A=code.matrix(table, range(width)), names=code.names, encoding=code)
+
+
+def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base: int | None = None) -> Dataset:
+    """In `data`, the offset is still the file's own array, even if that is an exposure."""
+    width = data.A.shape[1]
+    named = bool(data.names)
+    if data.names:
+        data = replace(data, names=distinct_names(data.names))
+    names = [data.name(column) for column in range(width)] if wishes.drop or wishes.keep or wishes.factors else []
+
+    def find(role: str, name: str) -> int:
+        return find_column(role, name, names, names)
+
+    dropped = roles.each(wishes.drop, lambda name: [find("drop", name)])
+    places = [column for column in range(width) if column not in dropped]
+    if dropped:
+        data = _with_columns(data, places, names)
+    wanted = roles.each(wishes.factors, lambda name: [find("factor", name)])
+    factors = [index for index, place in enumerate(places) if place in wanted]
+    _require_exposures(data)
+    data = _complete_rows(data, wishes.missing, factors, notes)
+    if factors:
+        data = _with_dummies(data, factors)
+    if wishes.keep:
+        code = data.encoding or Encoding(tuple(Column(names[column]) for column in places))
+        data = replace(data, keep=roles.kept(wishes.keep, code, places, lambda name: find("keep", name)))
+    if wishes.exposure is not None and data.offset is not None:
+        data = replace(data, offset=np.log(data.offset))
+    return replace(data, positions=None if named else Positions(width, tuple(places), libsvm_base=libsvm_base))

@@ -1,0 +1,54 @@
+"""What the user should know of how the columns were read."""
+
+from collections.abc import Iterator, Sequence
+
+from brexbench.data.tables import kinds, levels, numbers
+from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.kinds import Kind
+from brexbench.data.tables.table import Table
+
+_COUNTER_ROWS = 10  # fewer rows may count 1, 2, 3 by chance
+_LISTED = 10  # columns in one note
+_ORDERS = {"dmy": " (day first)", "mdy": " (month first)"}
+
+
+def _names(columns: Sequence[str]) -> str:
+    return ", ".join(columns[:_LISTED]) + ", …" * (len(columns) > _LISTED)
+
+
+def of_scales(columns: Sequence[Column]) -> Iterator[str]:
+    """What a coefficient of these columns is per."""
+    groups = {
+        "percentages are read as written, 45% as 45, in": [repr(c.name) for c in columns if c.sign == "%"],
+        "percentages are read as the workbook stores them, 45% as 0.45, in": [repr(c.name) for c in columns if c.share],
+        "numbers are read without their unit in": [f"{c.name!r} ({c.unit})" for c in columns if c.unit],
+        "times are read as numbers of days in": [repr(c.name) for c in columns if c.date_order == "time"],
+        "dates are read as numbers of days since 1970-01-01 in": [
+            repr(c.name) + _ORDERS.get(c.date_order, "") for c in columns if c.date_order and c.date_order != "time"
+        ],
+    }
+    yield from (f"{fact} {_names(names)}" for fact, names in groups.items() if names)
+
+
+def _of_numbers(table: Table, place: int) -> Iterator[str]:
+    title = table.title(place)
+    values = table.values[:, place]
+    code = next((cell for cell in table.texts.get(place, ()) if cell and numbers.is_code(cell)), None)
+    if values.size >= _COUNTER_ROWS and kinds.is_key(table.names[place], values):
+        yield f"{title} looks like identifiers; if so, {table.leave_out([place])}"
+    elif code:
+        yield f"{title} is fitted as a number; if cells such as {code!r} are codes, {table.as_factor(place)}"
+
+
+def of_features(table: Table, places: Sequence[int], code: Encoding, found: dict[int, Kind]) -> Iterator[str]:
+    yield from of_scales(code.columns)
+    digits = []
+    for place, column in zip(places, code.columns, strict=True):
+        if column.levels is not None:
+            yield from levels.remarks(table, place, column.levels, asked=found[place] is Kind.CODES)
+            if place in table.strings and all(map(numbers.is_number, column.levels)):
+                digits.append(repr(column.name))
+        elif found[place] is Kind.NUMBERS:
+            yield from _of_numbers(table, place)
+    if digits:
+        yield f"digits that are stored as text are taken as levels, not as numbers, in {_names(digits)}"
