@@ -117,4 +117,6 @@ def select(
         if plot is not None:
             from brexbench.report import sizes_plot, style
 
-            style.save(sizes_plot.plot_sizes(chosen, data, score), plot)
+            terms = {row.size: list(map(data.name, row.support)) for row in chosen.sizes.itertuples()}
+            title = f"The best model of {data.target} at each size"
+            style.save(sizes_plot.plot_sizes(chosen, terms, score, title, "the number of chosen columns"), plot)
