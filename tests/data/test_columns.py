@@ -53,6 +53,7 @@ def test_units_that_are_not_so_plain():
     assert np.array_equal(read(None).A[:, 0], CLEAN.dose + 0.5)
     assert read(None, factors=["dose"]).names[:2] == ["dose=10,5 mg", "dose=15,5 mg"]
     assert read(CLEAN.assign(dose=["2wd", "4wd", "6wd"] * 12)).names[0] == "dose=4wd"
+    assert read(CLEAN.assign(dose=["2010 Q1", "2011 Q1", "2012 Q1"] * 12)).names[0] == "dose=2011 Q1"
     assert read(CLEAN.assign(dose=["5 mg", "10 mg", "placebo"] * 12)).names[:2] == ["dose=5 mg", "dose=placebo"]
     assert "several units (g, mg)" in read(CLEAN.assign(dose=["5 mg", "1 g", "50 mg", "2 g"] * 9)).notes[0]
     with pytest.raises(InputError, match=r"several units \(mg, g\); convert them to one"):

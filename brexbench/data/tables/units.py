@@ -12,6 +12,8 @@ _COMMON = re.compile(
     "[µμunmck]?g|lbs?|oz|[nµμmck]?m|m[²2]|in|ft|mi|[md]?[lL]|cc|m?s|sec|min|h|hrs?|yrs?|°[CF]?|[kMG]?Hz|kWh?|m[VA]|hp|"
     "mph|rpm|ppm|[mµμn]M|[kKMGT]B|px|kcal|k?Pa|bar|psi|mmHg"
 )
+# After a year, these name a part of it.
+_PERIOD = re.compile(r"[A-Z]\d+|(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*")
 
 
 def split(cell: str) -> tuple[str, str]:
@@ -20,6 +22,8 @@ def split(cell: str) -> tuple[str, str]:
     if found is None or numbers.is_number(cell) or not numbers.is_number(found[1]):
         return cell, ""
     number, space, unit = found.groups()
+    if _PERIOD.fullmatch(unit):
+        return cell, ""
     return (number, unit) if space or _COMMON.fullmatch(unit.split("/")[0]) else (cell, "")
 
 
