@@ -74,7 +74,8 @@ def reading(megabytes: float = 50.0, repeats: int = 3) -> None:
 
 def start(repeats: int = 7) -> None:
     sources = {"this version": _HERE}
-    if (old := baseline.folder()) is not None:
+    old = baseline.folder()
+    if old is not None:
         sources["last release"] = old
     command = ("-m", "brexbench", "solve", "table.csv", "--target", "y", "--alpha", "0.01", "--intercept")
     with tempfile.TemporaryDirectory() as folder:

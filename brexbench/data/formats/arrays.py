@@ -31,7 +31,8 @@ def find(names: list[str], wanted: tuple[str, ...]) -> str | None:
 
 
 def _pick(names: list[str], wanted: tuple[str, ...], role: str) -> str:
-    if (name := find(names, wanted)) is None:
+    name = find(names, wanted)
+    if name is None:
         raise InputError(f"has no array {' or '.join(map(repr, wanted))} for the {role}; {suggest(wanted[0], names)}")
     return name
 

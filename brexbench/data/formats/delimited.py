@@ -20,14 +20,18 @@ from brexbench.errors import InputError
 
 _DECLARED = re.compile(r'"?sep=(.)"?\n')
 # The rows that show a file's layout: this many, or in a wide table the least number that holds this many cells.
-_SAMPLE_ROWS, _SAMPLE_CELLS, _LEAST_ROWS = 200, 20_000, 6
+_SAMPLE_ROWS = 200
+_SAMPLE_CELLS = 20_000
+_LEAST_ROWS = 6
 
 
 class _Lines:
     """A text's lines, one at a time or a block at a time, and how many have been taken."""
 
     def __init__(self, text: Text, skipped: int = 0) -> None:
-        self._blocks, self._waiting, self.taken = text.blocks(), deque[str](), 0
+        self._blocks = text.blocks()
+        self._waiting = deque[str]()
+        self.taken = 0
         deque(itertools.islice(self, skipped), maxlen=0)
 
     def __iter__(self) -> "_Lines":
@@ -41,7 +45,8 @@ class _Lines:
 
     def block(self) -> deque[str]:
         """The next lines, without taking them. It is empty at the end."""
-        if not self._waiting and (block := next(self._blocks, "")):
+        block = "" if self._waiting else next(self._blocks, "")
+        if block:
             self._waiting = deque(block.removesuffix("\n").split("\n"))
         return self._waiting
 
@@ -69,7 +74,8 @@ def _rows(lines: Iterable[str], delimiter: str, above: int = 0, until: float = n
 
 
 def _sample(rows: Iterator[Row], most: int = _SAMPLE_ROWS) -> list[Row]:
-    sample, cells = [], 0
+    sample = []
+    cells = 0
     for row in itertools.islice(rows, most):
         sample.append(row)
         cells += len(row[1])
@@ -80,7 +86,9 @@ def _sample(rows: Iterator[Row], most: int = _SAMPLE_ROWS) -> list[Row]:
 
 def _delimiter(text: Text, form: Format) -> str:
     """The one that sets the expected names apart, and gives rows of equal length that are mostly numbers."""
-    scores, naming, alone = {}, [], False
+    scores = {}
+    naming = []
+    alone = False
     for delimiter in "\t;|, ":
         try:
             sample = [cells for _, cells in _sample(_rows(_Lines(text), delimiter), 40)]
@@ -114,9 +122,11 @@ def _collector(cells: list[str]) -> Callable[[str], float]:
 
 def _add_regular(grid: Grid, lines: _Lines, delimiter: str, length: int, wordy: list[int]) -> bool:
     """Add the next block if each line has `length` cells, with plain numbers outside the columns `wordy`."""
-    block, width = lines.block(), grid.layout.width
+    block = lines.block()
+    width = grid.layout.width
     kept = [line for line in block if line]
-    joined, commas = "\n".join(kept), grid.decimal == ","
+    joined = "\n".join(kept)
+    commas = grid.decimal == ","
     # NumPy takes a quotation mark after a space for text, and cannot know of one that the next block closes.
     if not kept or kept[-1].count('"') % 2 or ('"' in joined and delimiter != " " and ' "' in joined):
         return False
@@ -125,10 +135,14 @@ def _add_regular(grid: Grid, lines: _Lines, delimiter: str, length: int, wordy: 
     words: dict[int, list[str]] = {column: [] for column in (*wordy, *range(width, length))}
     try:
         values = np.loadtxt(
-            joined.replace(",", ".").split("\n") if commas else kept, ndmin=2, comments=None, quotechar='"',
-            delimiter=None if delimiter == " " else delimiter, encoding=None,
+            joined.replace(",", ".").split("\n") if commas else kept,
+            ndmin=2,
+            comments=None,
+            quotechar='"',
+            delimiter=None if delimiter == " " else delimiter,
+            encoding=None,
             converters={column: _collector(cells) for column, cells in words.items()} or None,
-        )  # fmt: skip
+        )
     except (ValueError, TypeError):
         return False
     words = {j: [(cell.replace(".", ",") if commas else cell).strip() for cell in cells] for j, cells in words.items()}
@@ -145,7 +159,8 @@ def read(text: Text, form: Format, notes: list[str]) -> Table:
     delimiter, skipped = (declared[1], 1) if declared else (_delimiter(text, form), 0)
     sample = _sample(_rows(_Lines(text, skipped), delimiter, skipped))
     shape = layout.find(sample, form, notes)
-    data, above = sample[shape.start :], sample[-1][0]
+    data = sample[shape.start :]
+    above = sample[-1][0]
 
     vote = DecimalVote(shape, delimiter)
     if form.decimal is None:
@@ -158,10 +173,11 @@ def read(text: Text, form: Format, notes: list[str]) -> Table:
             vote.count([row])
 
     grid = Grid(shape, text.lines, form.decimal or vote.mark)
-    wordy, length = grid.add_rows(data), max(len(data[-1][1]), shape.width)
+    wordy = grid.add_rows(data)
+    length = max(len(data[-1][1]), shape.width)
     lines = _Lines(text, above)
-    while block := lines.block():
+    while lines.block():
         # Where any cell may be text, a row of empty cells would pass for data.
         if len(wordy) == shape.width or not _add_regular(grid, lines, delimiter, length, wordy):
-            wordy = grid.add_rows(list(_rows(lines, delimiter, lines.taken, lines.taken + len(block))))
+            wordy = grid.add_rows(list(_rows(lines, delimiter, lines.taken, lines.taken + len(lines.block()))))
     return grid.table(vote.ambiguous)

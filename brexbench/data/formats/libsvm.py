@@ -32,7 +32,8 @@ def read(text: str, base: int | None = None) -> Dataset:
     except (ValueError, OverflowError) as error:
         # The reader does not say where, so bisect on the lines.
         lines = text.split("\n")
-        low, high = 0, len(lines)
+        low = 0
+        high = len(lines)
         while high - low > 1:
             middle = (low + high) // 2
             try:

@@ -14,7 +14,10 @@ from brexbench.data.formats.workspace import Variable, Workspace
 from brexbench.errors import InputError
 
 # From MathWorks' "MAT-File Format": the length of the file's header, a type of element, and two classes of array.
-_HEADER, _COMPRESSED, _SPARSE, _OBJECT = 128, 15, 5, 17
+_HEADER = 128
+_COMPRESSED = 15
+_SPARSE = 5
+_OBJECT = 17
 _PEEK = 4096  # bytes that are sure to hold a variable's class, shape and name
 
 
@@ -33,8 +36,12 @@ def _elements(data: bytes, order: str) -> Iterator[bytes]:
 def _list_version5(stream: BinaryIO) -> dict[str, Variable]:
     """SciPy's `whosmat` fails on objects such as strings, hides that a logical matrix is sparse, and gives no sizes."""
     stream.seek(_HEADER - 2)
-    order, found = "<" if stream.read(2) == b"IM" else ">", {}
-    while len(tag := stream.read(8)) == 8:
+    order = "<" if stream.read(2) == b"IM" else ">"
+    found = {}
+    while True:
+        tag = stream.read(8)
+        if len(tag) < 8:
+            break
         kind, size = struct.unpack(f"{order}II", tag)
         end = stream.tell() + size
         head = (
@@ -42,7 +49,8 @@ def _list_version5(stream: BinaryIO) -> dict[str, Variable]:
             if kind == _COMPRESSED
             else tag + stream.read(_PEEK)
         )
-        (unpacked,), parts = struct.unpack_from(f"{order}I", head, 4), _elements(head[8:], order)
+        (unpacked,) = struct.unpack_from(f"{order}I", head, 4)
+        parts = _elements(head[8:], order)
         array_class = struct.unpack_from(f"{order}I", next(parts))[0] & 0xFF
         if array_class == _OBJECT:
             found[next(parts).decode("latin-1")] = Variable((), 0, readable=False)
@@ -76,7 +84,8 @@ def _load_hdf5(item: Any, nested: bool = False) -> Any:
         return sparse.csc_array((parts[0], *(part.astype(np.int64) for part in parts[1:])), _describe_hdf5(item).shape)
     if item.attrs.get("MATLAB_empty"):
         return np.zeros((0, 0))
-    array, kind = np.transpose(_stored(item)), item.attrs.get("MATLAB_class", b"")
+    array = np.transpose(_stored(item))
+    kind = item.attrs.get("MATLAB_class", b"")
     if kind in (b"char", "char"):
         return np.array([row.astype("<u2").tobytes().decode("utf-16-le") for row in np.atleast_2d(array)])
     if array.dtype.names:

@@ -47,7 +47,8 @@ def read_table(stream: BinaryIO, header: bool | None) -> Table:
     if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
         raise InputError(f"should hold a matrix of real numbers, not {array.dtype} of shape {array.shape}")
     above = int(bool(header) and len(array) > 1)
-    values, texts = np.asarray(array[above:], np.float64), {}
+    values = np.asarray(array[above:], np.float64)
+    texts = {}
     for column in np.flatnonzero(np.isinf(values).any(axis=0)).tolist():
         values[:, column], texts[column] = parse_cells(list(map(spell, values[:, column].tolist())), ".")
     headings = [spell(float(value)) for value in array[0]] if above else None

@@ -15,7 +15,8 @@ from typing import IO, Any, BinaryIO, cast
 from brexbench import files
 from brexbench.errors import InputError
 
-TEXT_LIMIT, BINARY_LIMIT = 500e6, 8e9
+TEXT_LIMIT = 500e6
+BINARY_LIMIT = 8e9
 STANDARD_INPUT = Path("-")
 _CHUNK = 1 << 22
 _BINARY = (".npz", ".mat", ".npy", ".parquet")
@@ -76,7 +77,8 @@ def _limit(name: str, head: bytes) -> float:
 def _kind(stream: BinaryIO, name: str) -> str:
     """The suffix that the content calls for, which is the name's own for text."""
     stream.seek(0)
-    suffix, kind = _suffix(name), _signature(stream.read(32))
+    suffix = _suffix(name)
+    kind = _signature(stream.read(32))
     if kind == ".zip" and suffix not in (".npz", ".xlsx", *_UNREAD):
         with reading("ZIP"):
             members = zipfile.ZipFile(stream).namelist()
@@ -139,7 +141,8 @@ def opened(path: Path) -> Iterator[tuple[BinaryIO, str]]:
             files.require_file(path, BINARY_LIMIT)
             stream = stack.enter_context(path.open("rb"))
             files.require_file(path, _limit(path.name, stream.read(32)))
-        if (kind := _kind(stream, path.name)) in (*_UNPACKERS, ".zip"):
+        kind = _kind(stream, path.name)
+        if kind in (*_UNPACKERS, ".zip"):
             stream, name = _unpack(stream, kind, path.name, stack)
             kind = _kind(stream, name)
         if kind in (*_UNREAD, *_UNPACKERS, ".zip"):

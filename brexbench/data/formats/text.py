@@ -25,7 +25,8 @@ class Text:
         self._stream = stream
         stream.seek(0)
         stated = encoding or files.marked_encoding(stream.read(4096))
-        self._encoding, self.assumed = stated or "utf-8", False
+        self._encoding = stated or "utf-8"
+        self.assumed = False
         try:
             self._survey()
         except LookupError:
@@ -33,11 +34,13 @@ class Text:
         except UnicodeError as error:
             if stated is not None:
                 raise InputError(f"is not {stated} text ({error})") from None
-            self._encoding, self.assumed = "cp1252", True
+            self._encoding = "cp1252"
+            self.assumed = True
             self._survey()
 
     def _survey(self) -> None:
-        self.lines, self.marks = 1, set[str]()
+        self.lines = 1
+        self.marks = set[str]()
         for block in self.blocks():
             self.lines += block.count("\n")
             self.marks.update(mark for mark in '.,"' if mark in block)
@@ -47,7 +50,7 @@ class Text:
         self._stream.seek(0)
         reader = io.TextIOWrapper(self._stream, self._encoding, "replace" if self.assumed else "strict")
         try:
-            while block := reader.read(_BLOCK):
+            for block in iter(lambda: reader.read(_BLOCK), ""):
                 block = (block + reader.readline()).replace("\ufeff", "").rstrip(_PADDING)
                 if "\0" in block:
                     raise InputError("is a binary file, not text")

@@ -49,7 +49,8 @@ class DecimalVote:
 class Grid:
     def __init__(self, layout: Layout, most_rows: int, decimal: str) -> None:
         require_memory(16.0 * most_rows * layout.width, f"a table of {most_rows} rows and {layout.width} columns")
-        self.layout, self.decimal = layout, decimal
+        self.layout = layout
+        self.decimal = decimal
         self._values = np.empty((most_rows, layout.width), order="F")
         self._lines = np.empty(most_rows, np.int64)
         self._texts: dict[int, Texts] = {}
@@ -74,7 +75,8 @@ class Grid:
     def add(self, lines: Sequence[int], values: NDArray[np.float64], words: dict[int, list[str]]) -> None:
         """Add rows of numbers. The columns in `words` are still text."""
         block = slice(self._size, self._size + len(lines))
-        self._values[block], self._lines[block] = values, lines
+        self._values[block] = values
+        self._lines[block] = lines
         for column, cells in words.items():
             if column not in self._texts:
                 self._texts[column] = np.full(len(self._lines), None, dtype=object)
@@ -83,9 +85,11 @@ class Grid:
 
     def table(self, ambiguous: dict[int, tuple[int, str]]) -> Table:
         texts = {column: cells[: self._size] for column, cells in self._texts.items()}
-        values, lines = self._values[: self._size], self._lines[: self._size]
+        values = self._values[: self._size]
+        lines = self._lines[: self._size]
         table = Table(self.layout.headings, values, texts, lines, decimal=self.decimal, ambiguous=ambiguous)
-        if self.layout.short_header and (doubt := table.doubt_of_row_names(0)):
+        doubt = table.doubt_of_row_names(0) if self.layout.short_header else None
+        if doubt:
             raise InputError(
                 f"the header has {self.layout.width - 1} names for {self.layout.width} columns, and the first column "
                 f"{doubt}, so it is not row names; add the name that the header lacks"

@@ -13,7 +13,8 @@ from brexbench.errors import InputError
 Row = tuple[int, list[str]]  # the line in the file, and the cells
 ROW_NAMES = re.compile(r"(unnamed: \d+|row[._ ]?names?|\.\.\.1)?", re.IGNORECASE)
 # How far down a header is looked for, and how many rows below it show what each column holds.
-_PREAMBLE, _EVIDENCE = 50, 20
+_PREAMBLE = 50
+_EVIDENCE = 20
 # Instruments write up to two rows between names and data, such as units and types.
 _UNIT_ROWS = 2
 
@@ -72,7 +73,8 @@ def _below(rows: list[Row], index: int, column: int) -> list[str]:
 
 def _words_over_numbers(rows: list[Row], index: int) -> int:
     """How many of a row's words head a column of numbers. In a row of data, words head columns of words."""
-    cells, last = rows[index][1], index + 1 == len(rows)
+    cells = rows[index][1]
+    last = index + 1 == len(rows)
     return sum(
         _is_word(cell) and (last or any(map(numbers.is_number, _below(rows, index, column))))
         for column, cell in enumerate(cells)
@@ -139,7 +141,8 @@ def _is_header(rows: list[Row], top: int, form: Format, notes: list[str]) -> boo
     if len(first) > 2 and first in (counting, ["", *counting[:-1]]):
         notes.append(f"line {line} counts 0, 1, 2, … and was taken as the header; if it is data, add --no-header")
         return True
-    named, in_numbers = _words_over_numbers(rows, top), _count_numbers(first)
+    named = _words_over_numbers(rows, top)
+    in_numbers = _count_numbers(first)
     if form.hits(first) or named > in_numbers or (named and not first[0]):
         return True
     if all(map(_is_word, first)) and not _recurs(rows, top):
@@ -168,13 +171,15 @@ def find(rows: list[Row], form: Format, notes: list[str]) -> Layout:
     """The layout that a file's first rows show. None of them is blank."""
     if not rows:
         raise InputError("holds no data")
-    if (top := _find_top(rows, form)) >= len(rows):
+    top = _find_top(rows, form)
+    if top >= len(rows):
         raise InputError("holds no table with at least two columns")
     for line, cells in rows[:top]:
         notes.append(f"line {line} was taken as a title: {' '.join(filter(None, cells))[:60]!r}")
     if not _is_header(rows, top, form, notes):
         return _rectangle(None, rows, top)
-    first, start = rows[top][1], top + 1
+    first = rows[top][1]
+    start = top + 1
     while start <= top + _UNIT_ROWS and _is_units(rows, start):
         notes.append(f"line {rows[start][0]} was taken as a row of units: {', '.join(rows[start][1])[:60]!r}")
         start += 1

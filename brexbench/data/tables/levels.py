@@ -112,7 +112,8 @@ def _one_slip_apart(rare: str, usual: str) -> bool:
     if len(other) < _SHORTEST_MISSPELT or not (one + other).isalpha():
         return False
     start = next(i for i in range(len(one) + 1) if one[i : i + 1] != other[i : i + 1])
-    one, other = one[start:], other[start:]
+    one = one[start:]
+    other = other[start:]
     swapped = one[:2] == other[1::-1] and one[2:] == other[2:]
     return swapped or one[1:] == other or one == other[1:] or (len(one) > 1 and one[1:] == other[1:])
 

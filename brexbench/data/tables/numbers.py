@@ -33,9 +33,11 @@ MISSING = frozenset((*map(str.lower, MISSING_WORDS), "n.a.", "none", "nat", "-",
 def split_sign(cell: str) -> tuple[str, str]:
     """The cell without its percent or currency sign, and that sign. An accountant's (5.00) becomes -5.00."""
     cell = cell.replace("\u2212", "-")
-    if (found := _BRACKETED.fullmatch(cell)) and (found[1] or not found[2].isdigit()):
+    found = _BRACKETED.fullmatch(cell)
+    if found and (found[1] or not found[2].isdigit()):
         cell = f"-{found[1]}{found[2].strip()}"
-    if found := _SIGNED.fullmatch(cell):
+    found = _SIGNED.fullmatch(cell)
+    if found:
         return found[1] + (found[3] or found[4]), found[2] or found[5]
     return cell, ""
 
