@@ -15,7 +15,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from brexbench.errors import InputError
 from brexbench.kernels.cache import source_digest
@@ -27,6 +26,7 @@ from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import pool
 from brexbench.search.tree.nodes.pool import Batch, Frontier
+from brexbench.search.tree.parallel import blas
 from brexbench.search.tree.parallel.team import SLICE
 from brexbench.search.tree.worker import Worker
 
@@ -71,6 +71,7 @@ def _packed(job: Job) -> bytes:
     return pickle.dumps(job._replace(design=design, depth_first=True, threads=1))
 
 
+@blas.one_thread()
 def _search(packed: bytes, task: _Task) -> _Answer:
     """Runs on the cluster."""
     if source_digest(__name__) != task.source:
@@ -78,7 +79,6 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     # A task that fails leaves no worker behind, as the state of that one is unknown.
     name, worker = vars(_thread).pop("kept", ("", None))
     if name != task.search:
-        threadpool_limits(1)
         job = pickle.loads(packed)
         job.design.matrix = as_matrix(job.design.A, job.design.shift)
         worker = Worker(job, Incumbent(job.goal, task.best), Relaxations(job.design, job.tuned), Clock())
