@@ -48,13 +48,14 @@ PARTS = {
     "cluster": cluster.run,
     "traces": overheads.traces,
     "work": work.ratio,
+    "budgets": work.node_budgets,
     "depth": work.depth,
     "reading": files.reading,
     "start": files.start,
     "optima": optima.run,
 }
-# These run only when they are named: one rewrites a table of the package, and one takes half an hour.
-ON_REQUEST = ("optima", "long")
+# These run only when they are named: two rewrite tables of the package, and one takes half an hour.
+ON_REQUEST = ("optima", "budgets", "long")
 GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 
@@ -85,7 +86,7 @@ if __name__ == "__main__":
         epilog="\n  ".join(["The parts, with their settings' defaults:", *usages, *groups]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help="by default all but optima and long")
+    parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help=f"by default all but {ON_REQUEST}")
     try:
         parts = _chosen(parser.parse_args().words or [part for part in PARTS if part not in ON_REQUEST])
     except ValueError as error:

@@ -1,6 +1,5 @@
-"""The paper's BnB on k = 25: how much faster our `bnb` is than El0ps in each node order, and where each order ends."""
+"""The paper's BnB on k = 25: the nodes that El0ps visits in 30 minutes, our speed, and where each node order ends."""
 
-import csv
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,16 +8,25 @@ from statistics import mean, median
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.common import HARD, instance, names, numbers, show, timed
 from brexbench import files, solve
+from brexbench.experiment.planning import budgets
 from brexbench.experiment.storage import provenance
-from brexbench.report import equal_work, optima
+from brexbench.report import optima
 from brexbench.solvers.peers import el0ps
 
 # Our runs get this share of El0ps's time. They still do many times its work.
 _OUR_SHARE = 0.3
+
+
+def _el0ps_nodes() -> Any:
+    """The class that bounds and branches El0ps's nodes."""
+    module = el0ps._package()[0].solver.bnb
+    (nodes,) = (kind for kind in vars(module).values() if isinstance(kind, type) and "branch" in vars(kind))
+    return nodes
 
 
 @contextmanager
@@ -28,8 +36,9 @@ def _el0ps_order(order: str) -> Iterator[None]:
         yield
         return
     module = el0ps._package()[0].solver.bnb
-    (nodes,) = (kind for kind in vars(module).values() if isinstance(kind, type) and "branch" in vars(kind))
-    branch, start = nodes.branch, module.BnbSolver.__init__
+    nodes = _el0ps_nodes()
+    branch = nodes.branch
+    start = module.BnbSolver.__init__
     with (
         mock.patch.object(module.BnbSolver, "__init__", partialmethod(start, queue_strategy="depth")),
         mock.patch.object(nodes, "branch", lambda self: reversed(list(branch(self)))),
@@ -60,33 +69,67 @@ def _side_by_side(config: str, index: int, order: str, limit: float) -> dict[str
     return {"El0ps": theirs_rate, "bnb": our_rate, "by nodes": our_rate / theirs_rate, **by_bound}
 
 
-def _save(measured: dict[tuple[str, str], float], command: str) -> None:
-    with equal_work.TABLE.open(encoding="utf-8", newline="") as stream:
-        rows = {(row["config"], row["order"]): row for row in csv.DictReader(stream)}
-    for (config, order), ratio in measured.items():
-        rows[config, order] = {"config": config, "order": order, "ratio": f"{ratio:.1f}", "command": command,
-                               "cpu": provenance.describe()["cpu"]}  # fmt: skip
-    files.write_csv(equal_work.TABLE, pd.DataFrame([rows[key] for key in sorted(rows)]))
+def _el0ps_rates(config: str, index: int, order: str, limit: float) -> tuple[float, float]:
+    """El0ps's nodes for each second of CPU, in the first and in the second half of `limit` such seconds."""
+    problem = instance(config, index)
+    solve(problem, "el0ps", 0.0)  # compiles
+    nodes = _el0ps_nodes()
+    bound = nodes.bound
+    stamps = []
+
+    def stamped_bound(self: Any) -> float:
+        stamps.append(time.process_time() - start)
+        return bound(self)
+
+    start = time.process_time()
+    with _el0ps_order(order), mock.patch.object(nodes, "bound", stamped_bound):
+        peer = solve(problem, "el0ps", callback=lambda _: time.process_time() - start > limit)
+    if peer.status != "stopped" or abs(len(stamps) - peer.iterations) > 2:
+        raise RuntimeError(f"El0ps should use all its time on {config} {index}, and bound {len(stamps)} nodes: {peer}")
+    early, late = np.histogram(stamps, [0, limit / 2, limit])[0] / (limit / 2)
+    return float(early), float(late)
 
 
-def ratio(configs: str = "", instances: str = "0-2", limit: float = 10.0, save: int = 0) -> None:
-    """`save=1` stores the ratios in the package, where the verdicts "at equal work" read them."""
-    rows, measured = [], {}
+def node_budgets(configs: str = "", orders: str = "", instances: str = "0-3", limit: float = 18.0) -> None:
+    """Rewrite the package's table of budgets. The first nodes are the slowest, so the later rate is extrapolated."""
+    table: dict[tuple[str, str], dict[str, Any]] = dict(budgets.rows())
+    machine = provenance.describe("el0ps")
+    for order in names(orders, ("depth", "best")):
+        for config in names(configs, HARD):
+            early, late = np.transpose([_el0ps_rates(config, index, order, limit) for index in numbers(instances)])
+            visited = early * limit / 2 + late * (budgets.PAPER_SECONDS - limit / 2)
+            table[config, order] = {
+                "config": config,
+                "order": order,
+                "nodes": int(float(f"{np.median(visited):.2g}")),  # instances differ far more than a third digit
+                "first_half_per_second": " ".join(f"{rate:.1f}" for rate in early),
+                "second_half_per_second": " ".join(f"{rate:.1f}" for rate in late),
+                "command": f"python -m benchmarks budgets orders={order} instances={instances} limit={limit:g}",
+                "el0ps": machine["packages"]["el0ps"],
+                "cpu": machine["cpu"],
+            }
+            files.write_csv(budgets.TABLE, pd.DataFrame([table[key] for key in sorted(table)]))
+    show("The nodes that El0ps visits in 30 minutes", [table[key] for key in sorted(table)])
+
+
+def ratio(configs: str = "", instances: str = "0-2", limit: float = 10.0) -> None:
+    rows = []
     for config in names(configs, HARD):
         for order in ("best", "depth"):
             runs = pd.DataFrame([_side_by_side(config, index, order, limit) for index in numbers(instances)])
             middle = runs.median()
-            measured[config, order] = used = float(middle.filter(like="by ").min())
-            rows.append({
-                "config": config, "order": order, "El0ps, nodes/s": middle["El0ps"], "bnb, nodes/s": middle["bnb"],
-                "times faster by nodes: median": middle["by nodes"],
-                "ratio of totals": runs["bnb"].sum() / runs["El0ps"].sum(),
-                "by the time to its bound: median": middle.get("by bound", "n/a"),
-                "its 30 minutes (s)": equal_work.PAPER_LIMIT / used,
-            })  # fmt: skip
+            rows.append(
+                {
+                    "config": config,
+                    "order": order,
+                    "El0ps, nodes/s": middle["El0ps"],
+                    "bnb, nodes/s": middle["bnb"],
+                    "times faster by nodes: median": middle["by nodes"],
+                    "ratio of totals": runs["bnb"].sum() / runs["El0ps"].sum(),
+                    "by the time to its bound: median": middle.get("by bound", "n/a"),
+                }
+            )
     show(f"bnb against {limit:g} s of El0ps in the same order, instances {instances}", rows)
-    if save:
-        _save(measured, f"python -m benchmarks work instances={instances} limit={limit:g}")
 
 
 def depth(configs: str = "lr_k25", instances: str = "0-19", limit: float = 10.0, orders: str = "depth") -> None:

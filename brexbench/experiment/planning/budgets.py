@@ -1,0 +1,20 @@
+"""The paper's 30 minutes as work: the nodes that El0ps, the code of the BnB that it cites, visits in that time."""
+
+import csv
+from pathlib import Path
+
+PAPER_SECONDS = 1800.0
+# `python -m benchmarks budgets` writes it. It describes El0ps alone, so it stands when our bnb's speed changes.
+TABLE = Path(__file__).with_name("budgets.csv")
+
+
+def rows() -> dict[tuple[str, str], dict[str, str]]:
+    """By config and node order, the budget and how it was measured."""
+    with TABLE.open(encoding="utf-8", newline="") as stream:
+        return {(row["config"], row["order"]): row for row in csv.DictReader(stream)}
+
+
+def nodes(config: str, order: str) -> int | None:
+    """None for a config on which BnB runs to the end."""
+    row = rows().get((config, order))
+    return int(row["nodes"]) if row else None
