@@ -12,8 +12,11 @@ from tests.conftest import write_config
 @pytest.mark.parametrize("name", loading.bundled())
 def test_bundled_configs_can_be_planned(name):
     benchmark = loading.load(name)
-    assert len({task.key for task in plan(benchmark)}) == 20 * len(benchmark.config.solvers)
-    assert benchmark.config.time_limit == 1800
+    config = benchmark.config
+    assert len({task.key for task in plan(benchmark)}) == config.instances * len(config.points("")) * len(
+        config.solvers
+    )
+    assert config.sweep or (config.instances, config.time_limit) == (20, 1800)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +33,10 @@ def test_bundled_configs_can_be_planned(name):
         ({"M": True}, "M: should be a number"),
         ({"M": 10**7, "N": 10**7}, "GB of memory"),
         ({"loss": "logistc"}, "did you mean 'logistic'"),
+        ({"recipe": "wid"}, "did you mean 'wide'"),
+        ({"recipe": "wide", "loss": "logistic"}, "the wide recipe draws instances for ls, and none for logistic"),
+        ({"recipe": "wide"}, "lower: has no meaning in the wide recipe"),
+        ({"recipe": "square", "loss": "logistic"}, "M: has no meaning in the square recipe"),
         ({"s": 2}, "s: has no meaning for the ls loss"),
         ({"upper": [1, 2], "amplitude": [0, 1]}, "one for each of the 20 columns"),
         ({"solvers": ["fbss"]}, "did you mean 'fbs'"),

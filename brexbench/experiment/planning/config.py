@@ -4,21 +4,21 @@ import itertools
 import math
 import os
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from brexbench.errors import suggest
+from brexbench.experiment.planning import recipes
 from brexbench.model.losses import NAMES
 from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole
 
-SWEEPABLE = ("k", "rho", "snr", "s", "M", "N", "alpha", "lambda0", "lambda2", "width", "background",
-             "max_nonzeros")  # fmt: skip
+_OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N")
+SWEEPABLE = (*_OF_THE_DATA, "alpha", "lambda0", "lambda2", "width", "background", "max_nonzeros")
 # How a data file is read.
 READING = ("target", "encoding", "sheet", "header", "drop", "missing")
-_GENERATED_ONLY = ("M", "N", "k", "rho", "snr", "s", "width", "amplitude")
-_BY_LOSS = {"snr": ("ls",), "s": ("logistic",), "rho": ("ls", "logistic"), "width": ("kl",), "background": ("kl",),
-            "amplitude": ("ls", "kl")}  # fmt: skip
+_GENERATED_ONLY = ("recipe", "M", "N", "k", *recipes.FIELDS)
 # Each point of a sweep is checked on a small problem before any run, which takes about a millisecond.
 _MOST_POINTS = 100_000
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
@@ -65,6 +65,7 @@ class InstanceSettings(Settings):
     """Everything that defines the problems, as opposed to how they are solved."""
 
     loss: str = "ls"
+    recipe: str = "standard"
     M: Count | None = None
     N: Count | None = None
     k: Whole | None = None
@@ -108,9 +109,24 @@ class InstanceSettings(Settings):
             raise ValueError(f"unknown value {name!r}; {suggest(name, NAMES)}")
         return name
 
+    @field_validator("recipe")
+    @classmethod
+    def _known_recipe(cls, name: str) -> str:
+        if name not in recipes.NAMES:
+            raise ValueError(f"unknown value {name!r}; {suggest(name, recipes.NAMES)}")
+        return name
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a synthetic instance's matrix, and (0, 0) with a data file."""
+        return self.M or self.N or 0, self.N or 0
+
+    def drawn_by(self) -> recipes.Recipe:
+        return recipes.RECIPES[self.recipe, self.loss]
+
     def planted_range(self) -> tuple[float, float]:
         """The interval from which the planted values are drawn: `amplitude`, or else the box."""
-        low = 0.0 if self.lower is None and self.loss == "kl" else self.lower
+        low = 0.0 if self.lower is None and self.drawn_by().nonnegative else self.lower
         if self.amplitude is None and isinstance(low, float) and isinstance(self.upper, float):
             return low, self.upper
         return self.amplitude or (-math.inf, math.inf)
@@ -121,40 +137,62 @@ class _Point(InstanceSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        prices = {name: price for name in ("alpha", "lambda0") if (price := getattr(self, name)) is not None}
+        prices = self.model_dump(include={"alpha", "lambda0"}, exclude_none=True)
         if len(prices) > 1 or (not prices and self.max_nonzeros is None):
             raise ValueError("alpha: give exactly one of alpha and lambda0; with max_nonzeros, both can be left out")
         for name, price in prices.items():
             if price == 0 and self.max_nonzeros is None:
                 raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
-        for name, owners in _BY_LOSS.items():
-            if name in self.model_fields_set and self.loss not in owners:
-                raise ValueError(f"{name}: has no meaning for the {self.loss} loss")
-        for name in _GENERATED_ONLY if self.data else READING:
-            if name in self.model_fields_set:
-                raise ValueError(f"{name}: has no meaning {'with' if self.data else 'without'} a data file")
+        if "background" in self.model_fields_set and self.loss != "kl":
+            raise ValueError(f"background: has no meaning for the {self.loss} loss")
         if self.data:
-            return self
+            self._refuse(_GENERATED_ONLY, "with a data file")
+        else:
+            self._refuse(READING, "without a data file")
+            self._check_recipe()
+            self._check_box()
+        return self
+
+    def _refuse(self, names: Iterable[str], reason: str) -> None:
+        for name in names:
+            if name in self.model_fields_set:
+                raise ValueError(f"{name}: has no meaning {reason}")
+
+    def _check_recipe(self) -> None:
+        if (self.recipe, self.loss) not in recipes.RECIPES:
+            raise ValueError(
+                f"loss: the {self.recipe} recipe draws instances for {', '.join(recipes.losses_of(self.recipe))}, and "
+                f"none for {self.loss}; give a `data` file for that"
+            )
+        recipe = self.drawn_by()
+        unread = [name for name in recipes.FIELDS if name not in recipe.fields]
+        self._refuse(unread, f"for the {self.loss} loss in the {self.recipe} recipe")
+        if recipe.square:
+            self._refuse(["M"], f"in the {self.recipe} recipe, where it equals N")
+        if recipe.own_box:
+            self._refuse(["lower", "upper"], f"in the {self.recipe} recipe, which sets the box itself")
         if isinstance(self.weights, str):
             raise ValueError("weights: should list a number for each row; only a data file has columns to name")
-        if self.M is None or self.N is None or self.k is None:
-            raise ValueError(f"{next(name for name in 'MNk' if getattr(self, name) is None)}: is required")
-        if self.k > self.N:
+        for name in ("N", "k") if recipe.square else ("M", "N", "k"):
+            if getattr(self, name) is None:
+                raise ValueError(f"{name}: is required")
+        if (self.k or 0) > self.shape[1]:
             raise ValueError(f"k: should be at most N = {self.N}, not {self.k}")
-        for name, sign in (("lower", -1), ("upper", 1)):
-            given = getattr(self, name)
-            if isinstance(given, float) and not sign * given >= 0:
-                raise ValueError(
-                    f"{name}: should be {'≤' if sign < 0 else '≥'} 0, so that the box holds 0, not {given:g}"
-                )
+
+    def _check_box(self) -> None:
+        if isinstance(self.lower, float) and not self.lower <= 0:
+            raise ValueError(f"lower: should be ≤ 0, so that the box holds 0, not {self.lower:g}")
+        if isinstance(self.upper, float) and not self.upper >= 0:
+            raise ValueError(f"upper: should be ≥ 0, so that the box holds 0, not {self.upper:g}")
+        recipe = self.drawn_by()
         low, high = self.planted_range()
-        if self.loss != "logistic" and not math.isfinite(high - low):
+        if "amplitude" in recipe.fields and not math.isfinite(high - low):
             raise ValueError(
                 "amplitude: give [low, high] for the planted values, since the box is not one finite interval"
             )
-        if self.amplitude and (low > high or (self.loss == "kl" and low < 0)):
-            raise ValueError(f"amplitude: should be [low, high], and from 0 up for kl, not [{low:g}, {high:g}]")
-        return self
+        if self.amplitude and (low > high or (recipe.nonnegative and low < 0)):
+            from_zero = f", and from 0 up for {self.loss}" if recipe.nonnegative else ""
+            raise ValueError(f"amplitude: should be [low, high]{from_zero}, not [{low:g}, {high:g}]")
 
 
 class Config(InstanceSettings):
@@ -185,7 +223,8 @@ class Config(InstanceSettings):
         for name in sweep:
             if name not in SWEEPABLE:
                 raise ValueError(f"cannot sweep {name!r}; {suggest(name, SWEEPABLE)}")
-        if (count := math.prod(map(len, sweep.values()))) > _MOST_POINTS:
+        count = math.prod(map(len, sweep.values()))
+        if count > _MOST_POINTS:
             raise ValueError(f"has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
         return sweep
 

@@ -13,24 +13,31 @@ from brexbench.experiment.storage.records import plain
 from brexbench.search.clock import Clock
 
 # Mean seconds on ls_k10, whose matrix has this many entries and whose planted model this many nonzeros.
-_ENTRIES, _PLANTED = 5e5, 10
+_ENTRIES = 5e5
+_PLANTED = 10
 _HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "swap": 0.15}
 _TREES = {"exact": 0.1, "bnb": 0.75, "el0ps": 50.0, "l0bnb": 50.0}
-# A tree's time about doubles with each further nonzero. A logistic one's is that of a few more (from lr_k7).
-_GROWTH, _LOGISTIC_EXTRA = 2.1, 7
+# Deep in a tree of bnb, at that size.
+_SECONDS_PER_NODE = 1.2e-4
+# A tree's time about doubles with each further nonzero. By loss, it is that of a few more (from lr_k7).
+_GROWTH = 2.1
+_EXTRA_NONZEROS = {"logistic": 7}
 # With data from a file, this share of the columns is taken to matter.
 _SHARE_PLANTED = 1 / 3
 # Besides its solver, a run draws and stores its instance; and a command starts its workers.
-_SECONDS_PER_RUN, _SECONDS_PER_ENTRY, _SECONDS_TO_START = 0.02, 6e-8, 3.0
+_SECONDS_PER_RUN = 0.02
+_SECONDS_PER_ENTRY = 6e-8
+_SECONDS_TO_START = 3.0
 
 
 def _shape(task: Task) -> tuple[int, int]:
-    return task.data.A.shape if task.data else (task.settings.M or 0, task.settings.N or 0)
+    return task.data.A.shape if task.data else task.settings.shape
 
 
 def _guess(task: Task) -> float | None:
     """The solver's seconds from its kind alone, or None for a user's."""
-    (rows, columns), settings = _shape(task), task.settings
+    rows, columns = _shape(task)
+    settings = task.settings
     scale = rows * columns / _ENTRIES
     if task.solver == "swap" and task.options.get("use_time_limit", True) and "restarts" not in task.options:
         return task.time_limit
@@ -40,8 +47,10 @@ def _guess(task: Task) -> float | None:
         return None
     size = _SHARE_PLANTED * columns if settings.k is None else settings.k
     size = size if settings.max_nonzeros is None else min(settings.max_nonzeros, columns / 2)
-    doublings = size - _PLANTED + (_LOGISTIC_EXTRA if settings.loss == "logistic" else 0)
-    return min(_TREES[task.solver] * scale * _GROWTH ** min(doublings, 100), task.time_limit)
+    doublings = size - _PLANTED + _EXTRA_NONZEROS.get(settings.loss, 0)
+    to_the_end = _TREES[task.solver] * scale * _GROWTH ** min(doublings, 100)
+    to_the_budget = task.options.get("max_nodes", math.inf) * _SECONDS_PER_NODE * scale
+    return min(to_the_end, to_the_budget, task.time_limit)
 
 
 def _kind(solver: str, options: dict[str, Any], settings: dict[str, Any]) -> str:
@@ -71,7 +80,8 @@ class Forecast:
             self._expected[group] = fmean(_from_stored(task, run) for run in like) if like else _guess(task)
         # The labels of solvers that nothing is known of, which are taken to use their whole time.
         self.unknown = list({task.label: None for group, task in self._groups.items() if self._expected[group] is None})
-        self._left, self._since = self._total() + _SECONDS_TO_START, Clock()
+        self._left = self._total() + _SECONDS_TO_START
+        self._since = Clock()
 
     @staticmethod
     def _group(task: Task) -> tuple[Any, ...]:
@@ -79,7 +89,8 @@ class Forecast:
         return task.config, task.label, task.settings.model_dump_json()
 
     def _seconds(self, group: tuple[Any, ...]) -> float:
-        task, expected = self._groups[group], self._expected[group]
+        task = self._groups[group]
+        expected = self._expected[group]
         measured = self._measured[group]
         if expected is None:  # the other points of its sweep are a better guide than its limit
             solving = fmean(measured or self._measured[group[:2]] or [task.time_limit])
@@ -97,7 +108,8 @@ class Forecast:
         self._waiting[group] -= 1
         for known in (group, group[:2]):
             self._measured[known].append(run["seconds"])
-        self._left, self._since = self._total(), Clock()
+        self._left = self._total()
+        self._since = Clock()
 
     def remaining(self) -> float:
         """Seconds from now."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from brexbench.data import synthetic
 from brexbench.data.dataset import Dataset
 from brexbench.errors import require_memory
 from brexbench.experiment.planning.config import InstanceSettings
@@ -15,31 +14,44 @@ from brexbench.model.problem import Problem
 
 def memory_needed(settings: InstanceSettings) -> float:
     """Bytes for a generated matrix, its transformed copy if any, and the solvers' vectors."""
-    rows, columns = settings.M or 0, settings.N or 0
-    copies = 4 if settings.loss == "kl" else 1 + (settings.intercept or settings.standardize)
+    if settings.data:
+        return 0.0
+    rows, columns = settings.shape
+    copies = max(settings.drawn_by().copies, 1 + (settings.intercept or settings.standardize))
     return 8.0 * (copies * rows * columns + 100 * (rows + columns))
 
 
+def require_room(settings: InstanceSettings) -> None:
+    rows, columns = settings.shape
+    require_memory(memory_needed(settings), f"a problem with M = {rows} and N = {columns}")
+
+
 def generate(settings: InstanceSettings, index: int) -> Dataset:
-    assert settings.M is not None and settings.N is not None and settings.k is not None
-    require_memory(memory_needed(settings), f"a problem with M = {settings.M} and N = {settings.N}")
-    rng, amplitude = np.random.default_rng([settings.seed, index]), settings.planted_range()
-    shape = settings.M, settings.N, settings.k
-    if settings.loss == "kl":
-        return synthetic.deconvolution(rng, *shape, settings.width, settings.background or 1.0, amplitude)
-    noise = settings.snr if settings.loss == "ls" else settings.s
-    return synthetic.regression(rng, *shape, settings.rho, settings.loss, noise, amplitude)
+    require_room(settings)
+    recipe = settings.drawn_by()
+    seeds = [settings.seed, settings.shape[1], index] if recipe.seeded_by_size else [settings.seed, index]
+    return recipe.draw(np.random.default_rng(seeds), settings)
 
 
 def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
     keep = sorted({*data.keep, *(column for column in settings.keep if isinstance(column, int))})
+    drawn = {} if settings.data else data.settings  # a config does not take over what a file stored
     return Problem(
-        data.A, data.y, settings.loss, settings.lambda0, settings.lambda2, settings.lower, settings.upper,
-        alpha=settings.alpha, background=settings.background, intercept=settings.intercept,
-        standardize=settings.standardize, max_nonzeros=settings.max_nonzeros,
+        data.A,
+        data.y,
+        settings.loss,
+        settings.lambda0,
+        settings.lambda2,
+        drawn.get("lower", settings.lower),
+        drawn.get("upper", settings.upper),
+        alpha=settings.alpha,
+        background=settings.background,
+        intercept=settings.intercept,
+        standardize=settings.standardize,
+        max_nonzeros=settings.max_nonzeros,
         keep=keep if settings.data else settings.keep,
         weights=data.weights if isinstance(settings.weights, str) else settings.weights,
-    )  # fmt: skip
+    )
 
 
 def fingerprint_of(problem: Problem) -> str:

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -29,17 +29,26 @@ class Benchmark:
     folder: Path  # data files and solver files are relative to it
     config: Config
     notes: tuple[str, ...] = ()
+    fewer_instances: dict[str, int] = field(
+        default_factory=dict
+    )  # by label, for solvers that run on the first few only
 
     def read_data(self) -> Dataset | None:
         config = self.config
         if not config.data:
             return None
         return read(
-            self.folder / config.data, config.target, config.loss, config.encoding, sheet=config.sheet,
-            header=config.header, drop=config.drop, missing=config.missing,
+            self.folder / config.data,
+            config.target,
+            config.loss,
+            config.encoding,
+            sheet=config.sheet,
+            header=config.header,
+            drop=config.drop,
+            missing=config.missing,
             keep=[column for column in config.keep if isinstance(column, str)],
             weights=config.weights if isinstance(config.weights, str) else None,
-        )  # fmt: skip
+        )
 
     def _entry(self, name: str) -> SolverEntry:
         """The config's entry with this label, or else this solver with its defaults."""

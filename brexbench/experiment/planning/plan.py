@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from brexbench.data.dataset import Dataset
-from brexbench.errors import InputError, require_memory, suggest
+from brexbench.errors import InputError, suggest
 from brexbench.experiment.planning import instances
 from brexbench.experiment.planning.config import READING, InstanceSettings, SolverEntry
 from brexbench.experiment.planning.loading import Benchmark
@@ -17,6 +18,8 @@ from brexbench.solvers.plugins import finding
 
 # A worker has these loaded before it imports a user's solver, so its own imports of them would go unnoticed.
 _PLUGIN_PACKAGES: tuple[str, ...] = ("scipy", "numba")
+# Enough rows for both labels of a classification to occur.
+_STAND_IN_ROWS = 40
 
 
 def _hash(content: list[Any]) -> str:
@@ -60,8 +63,8 @@ class Task:
 def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
     """A problem that every solver accepts or refuses just as it would the real ones, but is quick to build."""
     if data is None:
-        require_memory(instances.memory_needed(settings), f"a problem with M = {settings.M} and N = {settings.N}")
-        rows = min(settings.M or 0, 40) if settings.weights is None else settings.M
+        instances.require_room(settings)
+        rows = settings.shape[0] if settings.weights is not None else min(settings.shape[0], _STAND_IN_ROWS)
         data = instances.generate(settings.model_copy(update={"M": rows}), 0)
     return instances.problem_for(settings, data)
 
@@ -86,13 +89,11 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
 
 
 def _placed(task: Task, instance: int, data: Dataset | None, data_fingerprint: str) -> Task:
-    identity = _hash([
-        task.settings.model_dump(exclude={"data", *READING}), data_fingerprint, instance,
-        task.plugin.digest() if task.plugin else task.solver, task.options, task.time_limit, task.code,
-    ])  # fmt: skip
-    return replace(task, instance=instance, data=data, identity=identity).keyed(
-        provenance.versions(*task.keyed_packages)
-    )
+    settings = task.settings.model_dump(exclude={"data", *READING})
+    solver = task.plugin.digest() if task.plugin else task.solver
+    identity = _hash([settings, data_fingerprint, instance, solver, task.options, task.time_limit, task.code])
+    placed = replace(task, instance=instance, data=data, identity=identity)
+    return placed.keyed(provenance.versions(*task.keyed_packages))
 
 
 def plan(benchmark: Benchmark) -> list[Task]:
@@ -108,7 +109,8 @@ def plan(benchmark: Benchmark) -> list[Task]:
             fingerprint = instances.fingerprint_of(problem) if data else ""
             templates = [_task(benchmark, entry, settings, problem) for entry in config.solvers]
             for index in range(1 if data else config.instances):
-                tasks += [_placed(template, index, data, fingerprint) for template in templates]
+                wanted = (task for task in templates if index < benchmark.fewer_instances.get(task.label, math.inf))
+                tasks += [_placed(task, index, data, fingerprint) for task in wanted]
     except InputError as error:
         raise InputError(f"{benchmark.name}: {error}") from None
     return tasks

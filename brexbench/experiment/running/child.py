@@ -36,9 +36,12 @@ class Child:
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
         environment["PYTHONFAULTHANDLER"] = "1"  # a solver that crashes its process still shows where
         self._keeper = subprocess.Popen(
-            keeper.python_calling("keep"), stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment,
+            keeper.python_calling("keep"),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment,
             start_new_session=True,
-        )  # fmt: skip
+        )
         self.replies: queue.Queue[tuple[str, Any]] = queue.Queue()
         threading.Thread(target=self._relay, daemon=True).start()
 

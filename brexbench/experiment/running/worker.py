@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from brexbench.data.dataset import Dataset
 from brexbench.experiment.planning import instances
 from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.storage import provenance
@@ -19,18 +20,41 @@ from brexbench.solvers.plugins import importing
 from brexbench.solvers.plugins.calling import UserSolver
 from brexbench.solvers.plugins.finding import Plugin
 
+# A worker keeps no larger instance, since it may sit idle with it.
+_MOST_KEPT_BYTES = 50e6
+_last_drawn: dict[tuple[str, int], Dataset] = {}
 _warmed: set[tuple[Any, ...]] = set()
 _imports: dict[str, importing.Imports] = {}  # by the solver's file, of which a process runs one
+
+
+def _drawn(task: Task) -> Dataset:
+    """The task's instance. Solvers take turns on each, so a small one is kept, unless a user's code could alter it."""
+    name = (task.settings.model_dump_json(), task.instance)
+    data = _last_drawn.get(name) or instances.generate(task.settings, task.instance)
+    _last_drawn.clear()
+    if task.plugin is None and data.A.nbytes <= _MOST_KEPT_BYTES:
+        _last_drawn[name] = data
+    return data
 
 
 def _sample(problem: Problem) -> Problem:
     """A few columns of the problem, to compile a solver on."""
     n = min(12, problem.A.shape[1])
     return Problem(
-        problem.A[:, :n], problem.y, problem.loss, problem.lambda0, problem.lambda2, problem.lower[:n],
-        problem.upper[:n], background=problem.background, intercept=problem.intercept, standardize=problem.standardize,
-        max_nonzeros=problem.max_nonzeros, keep=problem.keep[problem.keep < n], weights=problem.weights,
-    )  # fmt: skip
+        problem.A[:, :n],
+        problem.y,
+        problem.loss,
+        problem.lambda0,
+        problem.lambda2,
+        problem.lower[:n],
+        problem.upper[:n],
+        background=problem.background,
+        intercept=problem.intercept,
+        standardize=problem.standardize,
+        max_nonzeros=problem.max_nonzeros,
+        keep=problem.keep[problem.keep < n],
+        weights=problem.weights,
+    )
 
 
 def _warm_up(task: Task, solver: UserSolver, problem: Problem) -> None:
@@ -69,7 +93,7 @@ def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str,
     """The run's record. `tell` hears each stage as it begins."""
     clock = Clock()
     try:
-        data = task.data or instances.generate(task.settings, task.instance)
+        data = task.data or _drawn(task)
         problem = instances.problem_for(task.settings, data)
         fingerprint = instances.fingerprint_of(problem)
         with warnings.catch_warnings():

@@ -13,6 +13,7 @@ from brexbench.experiment.storage.records import FORMAT, flagged
 from brexbench.search.result import STATUSES
 
 Natural = Annotated[int, Field(ge=0)]
+Migration = Callable[[dict[str, Any]], dict[str, Any]]
 # The settings that version 1 did not have, at the values that say what it did.
 _ADDED: dict[str, Any] = dict.fromkeys(("sheet", "header", "max_nonzeros", "weights"))
 _ADDED |= {"drop": [], "missing": "error", "keep": []}
@@ -114,6 +115,15 @@ def _manifest_from_1(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest | {"format": 2, "config": _ADDED | manifest["config"]}
 
 
+def _run_from_2(run: dict[str, Any]) -> dict[str, Any]:
+    """Version 2 had one recipe for each loss."""
+    return run | {"format": 3, "settings": {"recipe": "standard"} | run["settings"]}
+
+
+def _manifest_from_2(manifest: dict[str, Any]) -> dict[str, Any]:
+    return manifest | {"format": 3, "config": {"recipe": "standard"} | manifest["config"]}
+
+
 def _fault(error: ValidationError) -> str:
     fault = error.errors()[0]
     field = ".".join(map(str, fault["loc"]))
@@ -124,7 +134,8 @@ def _fault(error: ValidationError) -> str:
     return f"has a bad {field}, which {fault['msg'].removeprefix('Input ')}"
 
 
-def _read(file: Path, kind: type[_Stored], from_1: Callable[[dict[str, Any]], dict[str, Any]]) -> dict[str, Any]:
+def _read(file: Path, kind: type[_Stored], migrations: list[Migration]) -> dict[str, Any]:
+    """`migrations` lead from each version to the next, starting at version 1."""
     try:
         content = json.loads(file.read_bytes())
     except OSError as error:
@@ -137,7 +148,8 @@ def _read(file: Path, kind: type[_Stored], from_1: Callable[[dict[str, Any]], di
     if version > FORMAT:
         raise InputError(f"{file}: has format {version}, from a newer brexbench; upgrade to read it")
     try:
-        content = from_1(content) if version == 1 else content
+        for migrate in migrations[version - 1 :]:
+            content = migrate(content)
         kind.model_validate(content)
     except ValidationError as error:
         raise DamagedError(_fault(error)) from None
@@ -149,8 +161,8 @@ def _read(file: Path, kind: type[_Stored], from_1: Callable[[dict[str, Any]], di
 
 
 def read_run(file: Path) -> dict[str, Any]:
-    return _read(file, _Run, _run_from_1)
+    return _read(file, _Run, [_run_from_1, _run_from_2])
 
 
 def read_manifest(file: Path) -> dict[str, Any]:
-    return _read(file, _Manifest, _manifest_from_1)
+    return _read(file, _Manifest, [_manifest_from_1, _manifest_from_2])

@@ -57,7 +57,7 @@ def left_out(manifest: dict[str, Any], shown: list[Run], stored: list[Run]) -> l
     reasons = (
         (dropped, "they were not listed: `--solver` replaces a config's list, and `--add-solver` adds to it"),
         (rest, "they have other instances, settings, time limits or code"),
-    )  # fmt: skip
+    )
     return [
         f"stored runs left out of the tables and figures: {tally(counts)}, since {reason}"
         for counts, reason in reasons

@@ -18,11 +18,12 @@ def code_digest() -> str:
     package, digest = Path(brexbench.__file__).parent, hashlib.sha256()
     for pattern in (
         "kernels/*.py",
-        "model/*.py",
+        "model/**/*.py",
         "search/**/*.py",
         "solvers/**/*.py",
         "data/synthetic.py",
-        "experiment/instances.py",
+        "experiment/planning/instances.py",
+        "experiment/planning/recipes.py",
     ):
         for file in sorted(package.glob(pattern)):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))

@@ -12,7 +12,7 @@ from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
-FORMAT = 2
+FORMAT = 3
 # A solver looks at its clock only now and then, so it may end this late without a flag.
 _GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
 
@@ -58,12 +58,16 @@ def flagged(run: dict[str, Any]) -> dict[str, Any]:
 
 
 def record(
-    task: Task, result: Result, problem: Problem | None = None, fingerprint: str | None = None,
-    planted: Floats | None = None, traceback: str = "",
-) -> dict[str, Any]:  # fmt: skip
+    task: Task,
+    result: Result,
+    problem: Problem | None = None,
+    fingerprint: str | None = None,
+    planted: Floats | None = None,
+    traceback: str = "",
+) -> dict[str, Any]:
     solved = result.status != "failed"
     support = result.support if solved else np.empty(0, np.int64)
-    return flagged(plain({
+    run = {
         "format": FORMAT,
         "key": task.key,
         "finished": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -92,4 +96,5 @@ def record(
         "intercept": float(result.intercept),
         "recovery": _recovery(result.x, planted) if solved and planted is not None else {},
         "provenance": provenance.describe(*task.packages, threads=task.threads),
-    }))  # fmt: skip
+    }
+    return flagged(plain(run))

@@ -1,0 +1,17 @@
+# Far more columns than rows, after Hazimeh, Mazumder and Saab (L0BnB). The constants are ours.
+# Each run holds a matrix of 8 M N bytes, and l0bnb several copies of it.
+title: Wide least squares
+recipe: wide       # columns and y have unit length, and the instance comes with its box
+loss: ls
+M: 1000
+k: 10
+rho: 0.1           # the correlation of any two columns
+snr: 5
+lambda0: 0.012
+lambda2: 0.08
+instances: 1
+seed: 0
+time_limit: 600
+sweep:
+  N: [1000, 10000, 100000]
+solvers: [exact, l0bnb]
