@@ -110,9 +110,8 @@ def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch):
         "nan": "NaN",
         "outside": "outside the box",
         "short": "shape",
-        "boasts": "lower bound",
     }
-    solvers = [f"faulty.py:{name}" for name in (*reasons, "chats")]
+    solvers = [f"faulty.py:{name}" for name in (*reasons, "boasts", "chats")]
     config = write_config(instances=1, time_limit=1, solvers=[*solvers, "exact"])
     status, out, _ = brex("run", config)
     rows = {row["solver"]: row for row in read_rows("results/small/runs.csv")}
@@ -120,9 +119,14 @@ def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch):
     for name, reason in reasons.items():
         assert (rows[name]["status"], rows[name]["j0"]) == ("failed", "") and reason in rows[name]["message"]
         assert f"{name} failed on instance 0" in out
+    assert (rows["boasts"]["status"], rows["boasts"]["lower_bound"]) == ("refuted", "") and "boasts: refuted" in out
+    summary = Path("results/small/summary.md").read_text().splitlines()
+    assert summary[0].endswith("| refuted |") and any("boasts" in line and line.endswith("| 1 |") for line in summary)
     assert "failed" in Path("results/small/ordered_j0.tex").read_text()
     assert "1 to compute" in brex("run", config, "--solver", "raises", "--retry-failed")[2]
-    assert brex("report")[0] == 0 and "no luck" in Path("results/report.html").read_text(encoding="utf-8")
+    assert brex("report")[0] == 0
+    page = Path("results/report.html").read_text(encoding="utf-8")
+    assert "no luck" in page and "1 run claimed a bound that is refuted" in page
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])

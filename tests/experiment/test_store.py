@@ -10,6 +10,7 @@ import pytest
 from brexbench.experiment.planning import loading
 from brexbench.experiment.planning.plan import plan
 from brexbench.experiment.storage import records, store
+from brexbench.experiment.storage.records import FORMAT
 from brexbench.search.result import Progress, Result
 from tests.conftest import FIXTURES, write_config
 
@@ -64,11 +65,12 @@ def test_a_bound_is_held_against_every_stored_run_of_its_problem(other, refuted,
     put(**{"j0": 1.0, "solvers": ["iht"]} | other)
     put(j0=2.0, bound=1.5)
     runs = shown()[0][-1].runs
-    assert [(run["label"], run["status"]) for run in runs] == [("fbs", "failed" if refuted else "converged")] * 2
+    assert [(run["label"], run["status"]) for run in runs] == [("fbs", "refuted" if refuted else "converged")] * 2
     assert ("lower bound is above a J0 that another solver reached: iht" in runs[0]["message"]) == refuted
+    assert (runs[0]["j0"], runs[0]["lower_bound"], runs[0]["trace"][0][2]) == (2, *[None if refuted else 1.5] * 2)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, FORMAT])
 def test_a_run_that_lacks_a_field_or_mistypes_it_is_named_and_skipped(version, brex):
     if version == 1:
         shutil.copytree(FIXTURES / "format1/swept", "results/small")
