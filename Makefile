@@ -1,13 +1,12 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 OUT ?= results
-TIME_LIMIT ?= 10
+TIME_LIMIT ?=
 BIN := .venv/bin
 
-CERTIFIABLE := ls_k10 lr_k7
-HARD := ls_k25 lr_k25 ls_k25_ridge
-EXTRA := narrow_box nnls poisson
 REFERENCE := build/reference
+# On how many instances of each k = 25 config the reference run has best-first BnB too.
+BEST_FIRST ?= 10
 
 .PHONY: install figures test floors lint bench reference
 
@@ -24,11 +23,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-# TIME_LIMIT=1800 is the paper's protocol.
+# Budgets are work, unless TIME_LIMIT gives each run seconds instead. TIME_LIMIT=1800 is the paper's protocol.
 figures: .venv/.base
-	$(BIN)/brexbench run $(CERTIFIABLE) $(HARD) $(EXTRA) --time-limit $(TIME_LIMIT) --out $(OUT)
-	$(BIN)/brexbench figures --out $(OUT)
-	$(BIN)/brexbench report --out $(OUT)
+	$(BIN)/brexbench reproduce --out "$(OUT)" $(if $(TIME_LIMIT),--time-limit $(TIME_LIMIT))
 
 test: .venv/.with-test lint
 	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything()"
@@ -52,16 +49,9 @@ bench: .venv/.with-bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
 # The committed reference run. Its stored runs stay in build/, apart from anyone's own.
-# At k = 25, bnb gets the time in which it does the work of 30 minutes of El0ps.
+# It adds best-first BnB to the runs of `make figures OUT=build/reference`, and reuses those.
 reference: .venv/.base
-	$(BIN)/brexbench run $(CERTIFIABLE) --add-solver swap --add-solver exact --out $(REFERENCE)
-	for config in $(HARD); do \
-		limit=$$($(BIN)/python -c "from brexbench.report import equal_work; print(equal_work.time_limit('$$config'))") && \
-		$(BIN)/brexbench run $$config --add-solver swap --time-limit $$limit --out $(REFERENCE) || exit; \
-	done
-	$(BIN)/brexbench run $(EXTRA) --out $(REFERENCE)
-	$(BIN)/brexbench figures --out $(REFERENCE)
-	$(BIN)/brexbench report --out $(REFERENCE)
+	$(BIN)/brexbench reproduce --best-first $(BEST_FIRST) --out $(REFERENCE)
 	rm -rf results/paper
 	mkdir -p results/paper
 	tar -c -C $(REFERENCE) --exclude store --exclude manifest.json --exclude solutions.npz --exclude .lock . \

@@ -23,7 +23,7 @@ _INTRODUCTION = """# Optima of the paper's instances
 
 The lowest J0 found and the highest bound proved for each of the paper's 100 instances. An instance is certified when
 they agree to a relative 1e-6. [optima.csv](../brexbench/report/optima.csv) has all digits and each support. The
-report takes its "excess over the optimum" from there.
+report takes its "excess over the optimum" from there, and the strips under the panels their best known J0.
 
     python -m benchmarks optima configs=ls_k25_ridge instances=18,19 limit=1800 threads=2
 

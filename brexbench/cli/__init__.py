@@ -7,14 +7,22 @@ from typing import Annotated
 import typer
 
 import brexbench
-from brexbench.cli import figures, generate, path, predict, report, run, select, solve, solvers
+from brexbench.cli import figures, generate, path, predict, report, reproduce, run, select, solve, solvers
 from brexbench.errors import ExactnessWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
-    run.run, figures.figures, report.report, generate.generate, select.select, predict.predict, solve.solve, path.path,
+    reproduce.reproduce,
+    run.run,
+    figures.figures,
+    report.report,
+    generate.generate,
+    select.select,
+    predict.predict,
+    solve.solve,
+    path.path,
     solvers.solvers,
-):  # fmt: skip
+):
     app.command()(command)
 
 

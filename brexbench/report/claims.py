@@ -2,211 +2,247 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from brexbench.report import curves, equal_work
-from brexbench.report.equal_work import PAPER_LIMIT
-from brexbench.report.paper import METHODS
-from brexbench.report.plots import duration
-from brexbench.report.style import DEPTH_FIRST, display
+from brexbench.experiment.planning import budgets
+from brexbench.experiment.planning.budgets import PAPER_SECONDS
+from brexbench.experiment.planning.reproduction import NO_TIME_LIMIT
+from brexbench.report import paper
+from brexbench.report.style import display
+from brexbench.report.tables import duration, percent
 from brexbench.search.result import GAP
 
-HOLDS, FAILS = "holds", "does not hold"
-TOO_SHORT, NOT_RUN = "not tested at this time limit", "not tested: runs are missing or failed"
-NO_TRACE, NO_RATIO = "not tested: the runs have no trace", "not tested: the speed ratio is not measured"
+HOLDS = "holds"
+FAILS = "does not hold"
+# `brexbench reproduce` gives this only if a run failed, or under a time limit too short to decide.
+NOT_TESTED = "not tested"
 PAPER_INSTANCES = 20
-EQUAL_WORK = "at equal work"
-_ORDERS = {"best": "bnb", "depth": DEPTH_FIRST}
-# The claims that involve BnB, and those among them that are about where it stands when its time is up.
-_ABOUT_BNB, _AT_THE_LIMIT = ("1", "3", "4", "5", "6"), ("3", "4", "5", "6")
+OTHER_COUNT = f"The paper has {PAPER_INSTANCES} instances, and this rests on"
+COLUMNS = ["claim", "config", "the paper says", "verdict", "measured", "basis"]
 _RELAXATIONS = ["fbs", "irl1"]
+_CUT_SHORT = ["time_limit", "iteration_limit"]
+METHOD = (
+    "The instances are new draws from the paper's protocol, and BnB is our version of the method that it cites. The "
+    "paper does not state the order in which its BnB visits nodes. Only depth-first gives its ranking at k = 25, so "
+    "that order is shown and judged wherever it has been run.",
+    "A budget of work stands for the paper's 30 minutes: the nodes that El0ps, the code of that method, visits in 30 "
+    "minutes of CPU in the same order. It is extrapolated from short runs, and takes the paper's machine to be as fast "
+    "as the one that measured them. With less, a verdict is given only if more work could not overturn it. J0 values "
+    "within a relative 1e-6 are equal.",
+)
+
+
+class Finding(NamedTuple):
+    holds: bool
+    measured: str
+    settled: bool  # whether no further work of BnB could change `holds`
 
 
 @dataclass(frozen=True)
 class Runs:
-    """One config's runs, with a row for each instance and a column for each method. `bnb` is one node order."""
+    """One config's runs, with a row for each instance and a column for each of the paper's methods."""
 
     j0: pd.DataFrame
-    certified: pd.Series  # by bnb
     seconds: pd.DataFrame
-    limit: float
-    final: bool  # more time, up to what the rule allows, would not change bnb's J0
+    optimum: pd.Series  # NaN where nothing certifies it
+    bnb: pd.DataFrame  # the rows of BnB's runs
 
     def means(self) -> str:
-        listed = ", ".join(f"{display(name)} {self.j0[name].mean():.1f}" for name in METHODS)
-        return f"mean J0: {listed} (limit {duration(self.limit)})"
+        return "mean J0: " + ", ".join(f"{display(name)} {self.j0[name].mean():.1f}" for name in paper.METHODS)
 
     def below(self, lower: list[str], higher: list[str]) -> bool:
         return bool(self.j0[lower].mean().max() < self.j0[higher].mean().min() * (1 - GAP))
 
-    def count_certified(self) -> str:
-        return f"{self.certified.sum()} of {self.certified.size} certified within {duration(self.limit)}"
-
-
-Finding = tuple[str, str]  # the verdict, and what was measured
-
-
-def _unless_time_could_change_it(runs: Runs, verdict: str) -> str:
-    return verdict if runs.final else TOO_SHORT
+    def certified(self) -> pd.Series:
+        """Only a run on the clock is held to the paper's time, as seconds depend on the machine's load."""
+        in_time = (self.bnb.time_limit >= NO_TIME_LIMIT) | (self.bnb.seconds <= PAPER_SECONDS)
+        return (self.bnb.status == "optimal") & in_time
 
 
 def _certifies_all(runs: Runs) -> Finding:
-    in_time = (runs.certified & (runs.seconds.bnb <= PAPER_LIMIT)).all()
-    return HOLDS if in_time else _unless_time_could_change_it(runs, FAILS), runs.count_certified()
-
-
-def _reach_optimum(methods: list[str], often: bool) -> Callable[[Runs], Finding]:
-    def judge(runs: Runs) -> Finding:
-        reached = runs.j0[runs.certified].le(runs.j0.bnb[runs.certified] * (1 + GAP), axis=0).sum()[methods]
-        counts = ", ".join(f"{display(name)} {reached[name]}" for name in methods)
-        holds = ((reached >= len(runs.j0) / 2) == often).all()
-        verdict = _unless_time_could_change_it(runs, HOLDS if holds else FAILS)
-        return verdict, f"optimum reached by {counts}, of {runs.certified.sum()} certified"
-
-    return judge
+    certified = runs.certified()
+    nodes = f"{runs.bnb.iterations.median():,.0f} nodes in the median and {runs.bnb.iterations.max():,} at most"
+    return Finding(certified.all(), f"{certified.sum()} of {certified.size} certified, with {nodes}", certified.all())
 
 
 def _certifies_none(runs: Runs) -> Finding:
-    some = (runs.certified & (runs.seconds.bnb <= PAPER_LIMIT)).any()
-    return FAILS if some else _unless_time_could_change_it(runs, HOLDS), runs.count_certified()
+    certified = runs.certified()
+    measured = f"{certified.sum()} of {certified.size} certified; smallest gap {100 * runs.bnb.gap.min():.1f}%"
+    return Finding(not certified.any(), measured, certified.any())
+
+
+def _reach_optimum(methods: list[str], often: bool, runs: Runs) -> Finding:
+    reached = runs.j0.le(runs.optimum * (1 + GAP), axis=0).sum()[methods]
+    counts = ", ".join(f"{display(name)} on {reached[name]}" for name in methods)
+    holds = ((reached >= len(runs.j0) / 2) == often).all()
+    return Finding(holds, f"optimum reached by {counts} of {runs.optimum.count()}", runs.optimum.notna().all())
 
 
 def _relaxations_lower(runs: Runs) -> Finding:
     holds = runs.below(_RELAXATIONS, ["bnb"])
-    return _unless_time_could_change_it(runs, HOLDS) if holds else FAILS, runs.means()
+    return Finding(holds, runs.means(), settled=not holds)
 
 
 def _bnb_then_relaxations(runs: Runs) -> Finding:
-    if not runs.below(_RELAXATIONS, ["iht"]):
-        return FAILS, runs.means()
-    return HOLDS if runs.below(["bnb"], _RELAXATIONS) else _unless_time_could_change_it(runs, FAILS), runs.means()
+    others_in_order = runs.below(_RELAXATIONS, ["iht"])
+    holds = others_in_order and runs.below(["bnb"], _RELAXATIONS)
+    return Finding(holds, runs.means(), settled=holds or not others_in_order)
 
 
 def _bnb_and_fbs_lowest(runs: Runs) -> Finding:
-    if not runs.below(["fbs"], ["irl1", "iht"]):
-        return FAILS, runs.means()
-    return HOLDS if runs.below(["bnb"], ["irl1", "iht"]) else _unless_time_could_change_it(runs, FAILS), runs.means()
+    others_in_order = runs.below(["fbs"], ["irl1", "iht"])
+    holds = others_in_order and runs.below(["bnb"], ["irl1", "iht"])
+    return Finding(holds, runs.means(), settled=holds or not others_in_order)
 
 
-def _as_fast_as(fbs: float, irl1: float) -> Callable[[Runs], Finding]:
-    def judge(runs: Runs) -> Finding:
-        mean = runs.seconds.mean()
-        return HOLDS if mean.fbs <= fbs and mean.irl1 <= irl1 else FAILS, f"{mean.fbs:.2g} / {mean.irl1:.2g} s"
-
-    return judge
+def _as_fast_as(fbs: float, irl1: float, runs: Runs) -> Finding:
+    mean = runs.seconds.mean()
+    return Finding(mean.fbs <= fbs and mean.irl1 <= irl1, f"{mean.fbs:.2g} / {mean.irl1:.2g} s", settled=True)
 
 
-_TIMES = "Both mean times are at most the paper's, whose hardware is not stated."
-_CLAIMS: list[tuple[str, str, str, tuple[str, ...], Callable[[Runs], Finding]]] = [
-    ("1", "BnB certifies every instance.", "All are certified within 30 minutes.", ("ls_k10", "lr_k7"), _certifies_all),
-    ("2a", "FBS and IRL1 often reach the optimum.", "Each reaches the certified J0 on at least half of the instances.",
-     ("ls_k10", "lr_k7"), _reach_optimum(_RELAXATIONS, often=True)),
-    ("2b", "IHT does not.", "It reaches the certified J0 on fewer than half of the instances.", ("ls_k10", "lr_k7"),
-     _reach_optimum(["iht"], often=False)),
-    ("3", "BnB certifies nothing in 30 minutes.", "None is certified within 30 minutes.",
-     ("ls_k25", "lr_k25", "ls_k25_ridge"), _certifies_none),
-    ("4", "The relaxations end lower than BnB.", "FBS and IRL1 each have a lower mean J0 than BnB.", ("ls_k25",),
-     _relaxations_lower),
-    ("5", "BnB ends lowest, then the relaxations.", "By mean J0, BnB is below FBS and IRL1, and both are below IHT.",
-     ("lr_k25",), _bnb_then_relaxations),
-    ("6", "BnB and FBS end lowest.", "By mean J0, BnB and FBS are both below IRL1 and IHT.", ("ls_k25_ridge",),
-     _bnb_and_fbs_lowest),
-    ("7", "FBS / IRL1 take 2.9 / 3.87 s on average.", _TIMES, ("ls_k25",), _as_fast_as(2.9, 3.87)),
-    ("7", "FBS / IRL1 take 0.63 / 0.62 s on average.", _TIMES, ("lr_k25",), _as_fast_as(0.63, 0.62)),
-]  # fmt: skip
-RULES = (
-    "A verdict needs all four of the paper's methods on at least 20 instances. J0 values within a relative 1e-6 are "
-    "equal. With less than the paper's 30 minutes, a verdict is given only if more time for BnB could not overturn it.",
-    "The paper does not state the order in which its BnB visits nodes, so claims about BnB are judged for best-first "
-    "and for depth-first. Claims 4, 5 and 6 depend on the order: they rank the J0 that BnB holds when its time is up, "
-    "and depth-first finds good solutions sooner. Claims 1 and 3 depend on it only through the time to certify.",
-    "At equal work, the 30 minutes become the time in which our bnb does the work of 30 minutes of El0ps, the code of "
-    "the BnB that the paper cites, in the same order. That time is 30 minutes over the measured ratio of their speeds: "
-    "that of their nodes a second or, for best-first, of their times to reach one bound if that ratio is lower. "
-    "The same rule is then applied to the J0 and the certificates that BnB held at that time. The paper does not state "
-    "its machine, so this takes it to be as fast as the one that made these runs.",
+@dataclass(frozen=True)
+class Claim:
+    number: str
+    configs: tuple[str, ...]
+    says: str
+    rule: str
+    judge: Callable[[Runs], Finding]
+    about_bnb: bool = True
+
+
+_EASY = ("ls_k10", "lr_k7")
+_HARD = ("ls_k25", "lr_k25", "ls_k25_ridge")
+_OPTIMUM = "The optimum is certified by exact, or by any other run or the table of optima where exact has not run."
+_TIMES = "Both mean times are at most the paper's, whose hardware is not stated. These depend on the machine's load."
+CLAIMS = (
+    Claim("1", _EASY, "BnB certifies every instance.", "Each gap closes to 1e-6.", _certifies_all),
+    Claim(
+        "2a",
+        _EASY,
+        "FBS and IRL1 often reach the optimum.",
+        f"Each reaches it on at least half of the instances. {_OPTIMUM}",
+        partial(_reach_optimum, _RELAXATIONS, True),
+        about_bnb=False,
+    ),
+    Claim(
+        "2b",
+        _EASY,
+        "IHT does not often reach the optimum.",
+        f"It reaches it on fewer than half of the instances. {_OPTIMUM}",
+        partial(_reach_optimum, ["iht"], False),
+        about_bnb=False,
+    ),
+    Claim("3", _HARD, "BnB certifies nothing in 30 minutes.", "No gap closes to 1e-6.", _certifies_none),
+    Claim(
+        "4",
+        ("ls_k25",),
+        "The relaxations end lower than BnB.",
+        "FBS and IRL1 each have a lower mean J0 than BnB.",
+        _relaxations_lower,
+    ),
+    Claim(
+        "5",
+        ("lr_k25",),
+        "BnB ends lowest, then the relaxations.",
+        "By mean J0, BnB is below FBS and IRL1, and both are below IHT.",
+        _bnb_then_relaxations,
+    ),
+    Claim(
+        "6",
+        ("ls_k25_ridge",),
+        "BnB and FBS end lowest.",
+        "By mean J0, BnB and FBS are both below IRL1 and IHT.",
+        _bnb_and_fbs_lowest,
+    ),
+    Claim("7", ("ls_k25",), "FBS / IRL1 take 2.9 / 3.87 s.", _TIMES, partial(_as_fast_as, 2.9, 3.87), about_bnb=False),
+    Claim(
+        "7", ("lr_k25",), "FBS / IRL1 take 0.63 / 0.62 s.", _TIMES, partial(_as_fast_as, 0.63, 0.62), about_bnb=False
+    ),
 )
 
 
-def _judge(table: pd.DataFrame | None, rule: Callable[[Runs], Finding], allowed: float = PAPER_LIMIT) -> Finding:
-    """Apply a rule that allows BnB this many seconds."""
+def _had_the_papers_work(bnb: pd.DataFrame, budget: int | None) -> bool:
+    """Whether each run came to its end, or had the paper's time, or the nodes that stand for it."""
+    enough = ~bnb.status.isin(_CUT_SHORT) | ((bnb.status == "time_limit") & (bnb.time_limit >= PAPER_SECONDS))
+    if budget is not None:
+        enough |= bnb.iterations >= budget
+    return bool(enough.all())
+
+
+def _effort(bnb: pd.DataFrame, budget: int | None) -> str:
+    """What BnB was given, as a sentence."""
+    name = display("bnb", bnb.order.iloc[0])
+    if not bnb.status.isin(_CUT_SHORT).any():
+        return f"{name}, ran to the end."
+    peer = f"El0ps visits {budget:,} in 30 minutes" if budget else "it needs more"
+    if (bnb.status == "time_limit").any():
+        nodes = f"{bnb.iterations.median():,.0f} nodes in the median"
+        return f"{name}, had {duration(bnb.time_limit.min())}, in which it visited {nodes}; {peer}."
+    if bnb.max_nodes.min() == budget:
+        return f"{name}, had {budget:,} nodes, which El0ps visits in 30 minutes."
+    return f"{name}, had {bnb.max_nodes.min():,.0f} nodes; {peer}."
+
+
+def _judge(claim: Claim, config: str, table: pd.DataFrame | None) -> tuple[str, str, str]:
+    """The verdict, its measurement and its basis, from the runs of the four methods."""
     if table is None:
-        return NOT_RUN, "not run"
-    j0, status, seconds = (
-        table.pivot(index="instance", columns="solver", values=name) for name in ("j0", "status", "seconds")
-    )
-    if set(j0.columns) != set(METHODS) or j0.isna().any(axis=None):
-        return NOT_RUN, "not every method has a result on every instance"
-    certified, limit = status.bnb == "optimal", table[table.solver == "bnb"].time_limit.min()
-    verdict, measured = rule(Runs(j0, certified, seconds, limit, limit >= allowed or bool(certified.all())))
-    if len(j0) < PAPER_INSTANCES:
-        return NOT_RUN, f"{measured}; only {len(j0)} of {PAPER_INSTANCES} instances"
-    return TOO_SHORT if (status.drop(columns="bnb") == "time_limit").any(axis=None) else verdict, measured
-
-
-def _at_equal_work(table: pd.DataFrame | None, rule: Callable[[Runs], Finding], allowed: float | None) -> Finding:
-    """Judge BnB's runs as they stood after `allowed` seconds."""
-    if table is None or allowed is None:
-        return NOT_RUN if table is None else NO_RATIO, ""
-    cut, bnb = table.astype({"j0": float}), table.solver == "bnb"
-    longer = bnb & (table.time_limit > allowed) & (table.seconds > allowed) & (table.status != "failed")
-    for index in table.index[longer]:
-        cut.loc[index, "j0"] = curves.held(table.trace[index], np.array([allowed]))[0][0]
-    if cut.j0[longer].isna().any():
-        return NO_TRACE, ""
-    cut.loc[longer, "status"] = "time_limit"
-    cut["time_limit"] = table.time_limit.mask(bnb, table.time_limit.clip(upper=allowed))
-    verdict, measured = _judge(cut, rule, allowed)
-    short = (table.time_limit[bnb] < allowed).any()
-    return verdict, f"needs a limit of {allowed:g} s" if short and verdict == TOO_SHORT else "" if short else measured
-
-
-def _by_order(table: pd.DataFrame | None) -> dict[str, pd.DataFrame | None]:
-    """For each node order that has been run, the runs with that one as `bnb`."""
-    if table is None:
-        return {"best": None}
-    others = ~table.solver.isin(_ORDERS.values())
-    found = {
-        order: table[others | (table.solver == label)].replace({"solver": {label: "bnb"}})
-        for order, label in _ORDERS.items()
-        if (table.solver == label).any()
-    }
-    return found or {"best": table}
+        return NOT_TESTED, "", f"The paper's methods have not run on {config}."
+    table = table.replace({"solver": {paper.DEPTH_FIRST: "bnb"}})
+    j0 = table.pivot(index="instance", columns="solver", values="j0")
+    if set(j0.columns) != set(paper.METHODS) or j0.isna().any(axis=None):
+        return NOT_TESTED, "", "Not every method has a result on every instance."
+    bnb = table[table.solver == "bnb"].set_index("instance")
+    seconds = table.pivot(index="instance", columns="solver", values="seconds")
+    finding = claim.judge(Runs(j0, seconds, bnb.optimum.sort_index(), bnb))
+    budget = budgets.nodes(config, bnb.order.iloc[0])
+    basis = [claim.rule]
+    if claim.about_bnb:
+        basis.append(_effort(bnb, budget))
+    if len(j0) != PAPER_INSTANCES:
+        basis.append(f"{OTHER_COUNT} {len(j0)}.")
+    verdict = HOLDS if finding.holds else FAILS
+    if (table.status[table.solver != "bnb"] == "time_limit").any():
+        verdict = NOT_TESTED
+        basis.append("The time limit stopped IHT, FBS or IRL1.")
+    elif not (finding.settled or (claim.about_bnb and _had_the_papers_work(bnb, budget))):
+        verdict = NOT_TESTED
+        basis.append("More work could overturn this.")
+    return verdict, finding.measured, " ".join(basis)
 
 
 def verdicts(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """A row for each claim, config and node order, from `paper.paper_runs`."""
-    rows = []
-    for number, claim, rule, configs, judge in _CLAIMS:
-        for config in configs:
-            for order, table in list(_by_order(runs.get(config)).items())[: None if number in _ABOUT_BNB else 1]:
-                (verdict, measured), equal = _judge(table, judge), ""
-                if number in _AT_THE_LIMIT:
-                    equal, then = _at_equal_work(table, judge, equal_work.seconds(config, order))
-                    measured += f". At equal work: {then}" if then and then != measured else ""
-                shown = f"{order}-first" if number in _ABOUT_BNB and table is not None else ""
-                rows.append((number, config, shown, claim, verdict, equal, measured, rule))
-    columns = ["claim", "config", "BnB's order", "the paper says", "verdict", EQUAL_WORK, "measured", "rule"]
-    return pd.DataFrame(rows, columns=columns)
+    """A row for each claim and config, from `paper.paper_runs`."""
+    shown = {config: paper.four_methods(table) for config, table in runs.items()}
+    rows = [
+        (claim.number, config, claim.says, *_judge(claim, config, shown.get(config)))
+        for claim in CLAIMS
+        for config in claim.configs
+    ]
+    return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def rules(runs: dict[str, pd.DataFrame]) -> list[str]:
-    """`RULES`, and which node orders these runs lack."""
-    needed = {config for number, _, _, configs, _ in _CLAIMS if number in _AT_THE_LIMIT for config in configs}
-    lacking = [
-        f"{order}-first on {config}"
-        for config in sorted(needed & set(runs))
-        for order, label in _ORDERS.items()
-        if not (runs[config].solver == label).any()
+def with_best_first(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """The claims about BnB again, with best-first in its place, where both orders have run."""
+    both = paper.in_both_orders(runs)
+    table = verdicts({config: table[table.solver != paper.DEPTH_FIRST] for config, table in both.items()})
+    return table[table.config.isin(both) & table.claim.isin([claim.number for claim in CLAIMS if claim.about_bnb])]
+
+
+def node_orders(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row of text for each config and node order, on the instances that both orders have."""
+    rows = [
+        {
+            "config": config,
+            "order": f"{order}-first",
+            "instances": len(group),
+            "median nodes": f"{group.iterations.median():,.0f}",
+            "mean J0": f"{group.j0.mean():.1f}",
+            "mean gap": percent(group.gap.mean()),
+        }
+        for config, table in paper.in_both_orders(runs).items()
+        for order, group in table[table.solver.isin(["bnb", paper.DEPTH_FIRST])].groupby("order")
     ]
-    speeds = [
-        f"{config}, {order}-first: {ratio:g} times, so {equal_work.seconds(config, order)} s"
-        for (config, order), ratio in equal_work.ratios().items()
-    ]
-    return [
-        *RULES,
-        *([f"The ratios, from `python -m benchmarks work`, are these. {'; '.join(speeds)}."] if speeds else []),
-        *([f"Not run, and so not judged: BnB {', '.join(lacking)}."] if lacking else []),
-    ]
+    return pd.DataFrame(rows)

@@ -10,6 +10,8 @@ from brexbench.report.tables import excess
 
 # Times are drawn on a log scale, and compared as ratios. Anything shorter than this is the timer's own noise.
 SHORTEST = 1e-5
+# A solver is in the race of a performance profile if it reaches the target on this share of the problems.
+_OFTEN = 0.25
 Trace = Sequence[Sequence[float | None]]
 
 
@@ -46,3 +48,9 @@ def time_ratios(table: pd.DataFrame, tolerance: float) -> pd.Series:
     """Each run's time to come within `tolerance` of the best J0, over the fastest run's. Infinite if it never did."""
     times = pd.Series([_time_to(run.trace, run.best * (1 + tolerance)) for run in table.itertuples()], table.index)
     return (times / times.groupby(table.problem).transform("min")).fillna(np.inf)
+
+
+def has_a_race(table: pd.DataFrame, tolerance: float) -> bool:
+    """Whether a profile shows anything. With one solver alone at the target, it is flat lines that compare no times."""
+    reached = (table.excess <= tolerance).groupby(table.solver).mean()
+    return bool((reached >= _OFTEN).sum() >= 2)

@@ -48,16 +48,20 @@ def bundled_settings(name: str) -> dict[str, Any] | None:
     return plain(point.model_dump())
 
 
-def certified(runs: list[Run]) -> list[float]:
-    """For each run, the optimum of its problem if the table proves it, and otherwise NaN.
+def _describes(row: Row | None, run: Run) -> bool:
+    """λ0 is computed from y, so it shows whether the generator drew the same data."""
+    return row is not None and math.isclose(run["lambda0"] or 0.0, row.lambda0, rel_tol=1e-9)
 
-    Problems are matched by their settings, as a fingerprint depends on the last digits that a machine gives. λ0 is
-    computed from y, so it shows whether the generator drew the same data.
+
+def rows_for(runs: list[Run]) -> list[Row | None]:
+    """For each run, the row of its problem, if the table has one.
+
+    Problems are matched by their settings, as a fingerprint depends on the last digits that a machine gives.
     """
-    proved = [row for row in read(TABLE).values() if row.status == "optimal"]
-
-    def matches(run: Run, row: Row) -> bool:
-        same = run["instance"] == row.instance and math.isclose(run["lambda0"] or 0.0, row.lambda0, rel_tol=1e-9)
-        return same and run["settings"] == bundled_settings(row.config)
-
-    return [next((row.j0 for row in proved if matches(run, row)), math.nan) for run in runs]
+    table = read(TABLE)
+    configs = {config for config, _ in table}
+    found = []
+    for run in runs:
+        rows = (table.get((name, run["instance"])) for name in configs if run["settings"] == bundled_settings(name))
+        found.append(next((row for row in rows if _describes(row, run)), None))
+    return found

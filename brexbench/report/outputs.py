@@ -8,7 +8,7 @@ import pandas as pd
 
 from brexbench import files
 from brexbench.experiment.storage.store import Experiment
-from brexbench.report import markup, plots, style, tables
+from brexbench.report import markup, panels, plots, style, tables
 
 
 def _write_solutions(experiment: Experiment, path: Path) -> None:
@@ -23,8 +23,8 @@ def _write_solutions(experiment: Experiment, path: Path) -> None:
         np.savez_compressed(stream, x=x, solver=[run["label"] for run in runs], **columns)
 
 
-def write(experiment: Experiment, folder: Path) -> pd.DataFrame:
-    """Write the tables, solutions and plots, and return the table of runs."""
+def write(experiment: Experiment, folder: Path, in_panel: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Write the tables, solutions and plots, and return the table of runs. The panel shows all, or those `in_panel`."""
     table = tables.runs(experiment)
     files.write_csv(folder / "runs.csv", table.drop(columns=tables.WORKING))
     files.write_csv(folder / "ordered_j0.csv", tables.ordered_j0(table))
@@ -32,7 +32,7 @@ def write(experiment: Experiment, folder: Path) -> pd.DataFrame:
         files.write_text(folder / f"{name}.md", markup.markdown(text))
         files.write_text(folder / f"{name}.tex", markup.latex(text))
     _write_solutions(experiment, folder / "solutions.npz")
-    style.save_both(plots.panel(table, experiment.config["title"] or experiment.name), folder, "panel")
+    style.save_both(panels.figure([(experiment.title, table if in_panel is None else in_panel)]), folder, "panel")
     style.save_both(plots.figure_of(table, plots.draw_excess, plots.draw_gap), folder, "progress")
     style.save_both(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
     for parameter in tables.swept(experiment):

@@ -1,9 +1,8 @@
 """The few lines that open the report."""
 
-from collections import Counter
-
 import pandas as pd
 
+from brexbench.experiment.storage.evidence import REFUTED
 from brexbench.report import claims
 from brexbench.report.tables import percent
 from brexbench.search.result import GAP
@@ -28,16 +27,37 @@ def of_config(table: pd.DataFrame) -> str:
         parts.append(f"lowest mean excess on {where}: {', '.join(leaders)} ({percent(means.iloc[0])})")
         parts += [f"next {label} ({percent(mean)})" for label, mean in means.drop(leaders).head(1).items()]
     parts.append(f"optimum known for {table.problem[table.optimum.notna()].nunique()} of {problems}")
-    faults = {"failed": (table.status == "failed").sum(), "overran the time limit": table.overrun.sum()}
+    faults = {
+        "failed": (table.status == "failed").sum(),
+        "claimed a bound that is refuted": (table.status == REFUTED).sum(),
+        "overran the time limit": table.overrun.sum(),
+    }
     parts += [f"{_count(count, 'run')} {fault}" for fault, count in faults.items() if count]
     return "; ".join(parts) + "."
 
 
-def of_claims(verdicts: pd.DataFrame) -> str:
-    def tally(column: pd.Series) -> str:
-        counts = Counter(column)
-        untested = counts.total() - counts[claims.HOLDS] - counts[claims.FAILS]
-        return f"{counts[claims.HOLDS]} upheld, {counts[claims.FAILS]} not upheld, {untested} not tested"
+def _statements(verdicts: pd.DataFrame) -> str:
+    """Each claim once, with its configs."""
+    by_claim = verdicts.groupby("the paper says", sort=False).config
+    return "; ".join(f"“{str(says).removesuffix('.')}” ({', '.join(configs)})" for says, configs in by_claim)
 
-    equal = verdicts[claims.EQUAL_WORK][verdicts[claims.EQUAL_WORK] != ""]
-    return f"{tally(verdicts.verdict)}. Of the {len(equal)} also judged at equal work: {tally(equal)}."
+
+def of_claims(verdicts: pd.DataFrame) -> list[str]:
+    """A few sentences on what reproduced and what did not. The first is the count."""
+    held = verdicts[verdicts.verdict == claims.HOLDS]
+    failed = verdicts[verdicts.verdict == claims.FAILS]
+    untested = verdicts[verdicts.verdict == claims.NOT_TESTED]
+    count = (
+        f"Of the paper's claims, taken config by config, {len(held)} of {len(verdicts)} hold and {len(failed)} do not"
+    )
+    count += f"; these runs leave {len(untested)} untested." if len(untested) else "."
+    if verdicts.basis.str.contains(claims.OTHER_COUNT, regex=False).any():
+        count += f" These runs do not have the paper's {claims.PAPER_INSTANCES} instances."
+    sentences = [count]
+    if len(held):
+        sentences.append(f"Reproduced: {_statements(held)}.")
+    if len(failed):
+        rows = failed[["the paper says", "config", "measured"]].to_numpy()
+        listed = "; ".join(f"“{says.removesuffix('.')}” on {config} ({measured})" for says, config, measured in rows)
+        sentences.append(f"Not reproduced: {listed}.")
+    return sentences

@@ -9,17 +9,22 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from brexbench.experiment.planning import loading
+from brexbench.experiment.planning import loading, reproduction
 from brexbench.experiment.planning.config import Config
+from brexbench.experiment.storage.evidence import REFUTED
 from brexbench.experiment.storage.records import plain
 from brexbench.experiment.storage.store import Experiment
-from brexbench.report import claims, overview, paper, plots, style, tables
+from brexbench.report import claims, curves, overview, panels, paper, plots, style, tables
+from brexbench.search.result import GAP
 
+# A paper's config with no other solver than these needs no second panel.
+_IN_A_REPRODUCTION = [*paper.METHODS, paper.DEPTH_FIRST, "exact", "swap"]
 _CAPTIONS = {
     "figure1": "Figure 1. The B-rex penalty in a wide and in a narrow box.",
     "figure2": "Figure 2. Least squares: each method's J0 over the instances, sorted.",
     "figure3": "Figure 3. Logistic regression: each method's J0 over the instances, sorted.",
     "figure4": "Figure 4. Least squares with a ridge term.",
+    paper.NODE_ORDER: "Both node orders. Best-first raises the bound, and depth-first finds good models sooner.",
 }
 
 
@@ -28,22 +33,32 @@ def _image(figure: Figure, caption: str) -> dict[str, Any]:
     return {"source": f"data:image/png;base64,{data}", "caption": caption, "width": round(100 * figure.get_figwidth())}
 
 
-def _images(table: pd.DataFrame, parameters: list[str]) -> list[dict[str, Any]]:
+def _profiles(table: pd.DataFrame) -> dict[str, plots.Drawing]:
+    """Those that show something. The second is left out if it would repeat the first."""
+    found: dict[str, plots.Drawing] = {}
+    if curves.has_a_race(table, GAP):
+        found["Performance profile of the time to reach the best J0."] = plots.draw_profile
+    repeats = curves.time_ratios(table, GAP).equals(curves.time_ratios(table, plots.ROUGH))
+    if curves.has_a_race(table, plots.ROUGH) and not repeats:
+        found["Performance profile of the time to come within 1% of the best J0."] = plots.draw_rough_profile
+    return found
+
+
+def _images(table: pd.DataFrame, parameters: list[str], with_panel: bool) -> list[dict[str, Any]]:
     """One drawing to an image, so that a narrow screen can stack them."""
+    against_time = "Mean excess against time. A curve starts once all its runs have a point, and keeps their results."
     drawings: dict[str, plots.Drawing] = {
-        "Each solver's J0, sorted.": plots.draw_ordered,
         "Excess over the best J0, instance by instance.": plots.draw_by_instance,
-        "Mean excess against time. A curve starts once all its runs have a point, and keeps their results.": (
-            plots.draw_excess
-        ),
-        **({"Mean gap against time.": plots.draw_gap} if table.lower_bound.notna().any() else {}),
-        "Performance profile of the time to reach the best J0.": plots.draw_profile,
-        "Performance profile of the time to come within 1% of it.": plots.draw_rough_profile,
+        against_time: plots.draw_excess,
     }
-    return [
-        *(_image(plots.figure_of(table, draw), caption) for caption, draw in drawings.items()),
-        *(_image(plots.sweep(table, name), f"Means against {name}.") for name in parameters),
-    ]
+    if table.lower_bound.notna().any():
+        drawings["Mean gap against time."] = plots.draw_gap
+    images = [_image(plots.sweep(table, name), f"Means against {name}.") for name in parameters]
+    if with_panel:
+        images.append(_image(panels.figure([("", table)]), "Each solver's J0, sorted, and below it that run's excess."))
+    for caption, draw in (drawings | _profiles(table)).items():
+        images.append(_image(plots.figure_of(table, draw), caption))
+    return images
 
 
 def provenance(experiment: Experiment) -> pd.DataFrame:
@@ -57,28 +72,33 @@ def provenance(experiment: Experiment) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _section(experiment: Experiment) -> dict[str, Any]:
-    table, parameters = tables.runs(experiment), tables.swept(experiment)
-    title, problem = experiment.config["title"] or experiment.name, [*parameters, "instance"]
+def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
+    """`in_figures` says whether one of the paper's figures has this config's panel."""
+    table = tables.runs(experiment)
+    parameters = tables.swept(experiment)
+    problem = [*parameters, "instance"]
+    with_panel = not (in_figures and table.solver.isin(_IN_A_REPRODUCTION).all())
+    faulty = table.status.isin(["failed", REFUTED])
     defaults = {name: plain(field.default) for name, field in Config.model_fields.items()}
     hashes = table.assign(fingerprint=[run["fingerprint"] for run in experiment.runs]).dropna(subset="fingerprint")
     days = sorted({run["finished"][:10] for run in experiment.runs})
     return {
         "name": experiment.name,
-        "title": title,
+        "title": experiment.title,
         "settings": {
             name: value
             for name, value in experiment.config.items()
-            if name != "solvers" and value != defaults.get(name)
+            if name != "solvers" and value != defaults.get(name) and value != reproduction.NO_TIME_LIMIT
         },
         "overview": overview.of_config(table),
         "incomplete": bool(experiment.missing),
         "notes": experiment.notes,
         "summary": tables.summary(table),
-        "failures": table[table.status == "failed"][[*problem, "solver", "message"]],
-        "remarks": table[(table.status != "failed") & (table.message != "")][["solver", "message"]].drop_duplicates(),
+        "failures": table[faulty][[*problem, "solver", "status", "message"]],
+        "remarks": table[~faulty & (table.message != "")][["solver", "message"]].drop_duplicates(),
         "tracebacks": {run["traceback"]: run["label"] for run in experiment.runs if run["traceback"]},
-        "images": _images(table, parameters),
+        "seconds": tables.seconds_by_point(table, parameters) if parameters else None,
+        "images": _images(table, parameters, with_panel),
         "details": {
             "Excess over the best J0, instance by instance": tables.by_problem(table, "excess", problem),
             "Excess over the optimum, where it is known": tables.by_problem(
@@ -90,7 +110,7 @@ def _section(experiment: Experiment) -> dict[str, Any]:
                     "label": run["label"],
                     "solver": run["solver"],
                     "options": json.dumps(run["options"]),
-                    "time limit": run["time_limit"],
+                    "time limit": "none" if run["time_limit"] >= reproduction.NO_TIME_LIMIT else run["time_limit"],
                 }
                 for run in experiment.runs
             ).drop_duplicates(),
@@ -101,18 +121,25 @@ def _section(experiment: Experiment) -> dict[str, Any]:
     }
 
 
+def _place(experiment: Experiment) -> tuple[int, str]:
+    """The reader's own configs come first, and then the bundled ones, in the paper's order."""
+    order = [*reproduction.PAPER, *reproduction.FURTHER, *loading.bundled()]
+    return order.index(experiment.name) if experiment.name in order else -1, experiment.name
+
+
 def render(experiments: list[Experiment]) -> str:
     environment = Environment(loader=PackageLoader("brexbench.report", "."), autoescape=True, undefined=StrictUndefined)
     runs = paper.paper_runs(experiments)
     verdicts = claims.verdicts(runs)
-    # The reader's own configs come before the bundled ones.
-    ordered = sorted(experiments, key=lambda experiment: experiment.name in loading.bundled())
+    figures = {name: _image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items() if runs}
     return environment.get_template("page.html").render(
-        sections=[_section(experiment) for experiment in ordered],
+        sections=[_section(found, found.name in runs) for found in sorted(experiments, key=_place)],
+        opening=overview.of_claims(verdicts) if runs else [],
         verdicts=verdicts,
-        tally=overview.of_claims(verdicts)
-        if runs
-        else "not tested, as the paper's methods have not run on its configs.",
-        rules=claims.rules(runs),
-        figures=[_image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items()],
+        method=claims.METHOD,
+        best_first=claims.with_best_first(runs),
+        node_orders=claims.node_orders(runs),
+        penalty=figures.pop("figure1", None),
+        node_order=figures.pop(paper.NODE_ORDER, None),
+        figures=figures.values(),
     )

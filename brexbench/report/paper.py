@@ -1,26 +1,35 @@
 """The paper's figures."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from brexbench.experiment.planning.reproduction import DEPTH_FIRST, PAPER
 from brexbench.experiment.storage.store import Experiment
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
-from brexbench.report import optima, plots, tables
-from brexbench.report.style import DEPTH_FIRST, legend, new_figure
+from brexbench.report import optima, panels, tables
+from brexbench.report.style import new_figure
 
 METHODS = ("iht", "fbs", "irl1", "bnb")
 PANELS = {"figure2": ("ls_k10", "ls_k25"), "figure3": ("lr_k7", "lr_k25"), "figure4": ("ls_k25_ridge",)}
+# The figure that sets the two node orders side by side.
+NODE_ORDER = "node_order"
 
 
 def _methods(experiment: Experiment) -> dict[str, str]:
     """By label, the solvers that are one of the paper's methods with its own settings, in either node order."""
-    plain = {run["label"]: run["solver"] for run in experiment.runs if run["solver"] in METHODS and not run["options"]}
-    depth = (run["label"] for run in experiment.runs if (run["solver"], run["options"]) == ("bnb", {"order": "depth"}))
-    return plain | dict.fromkeys(depth, DEPTH_FIRST)
+    found = {}
+    for run in experiment.runs:
+        options = {name: value for name, value in run["options"].items() if name != "max_nodes"}
+        if run["solver"] in METHODS and not options:
+            found[run["label"]] = run["solver"]
+        elif run["solver"] == "bnb" and options == {"order": "depth"}:
+            found[run["label"]] = DEPTH_FIRST
+    return found
 
 
 def _follows_protocol(experiment: Experiment) -> bool:
@@ -36,10 +45,26 @@ def paper_runs(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
     found = {}
     for experiment in experiments:
         methods = _methods(experiment)
-        if methods and any(experiment.name in names for names in PANELS.values()) and _follows_protocol(experiment):
+        if methods and experiment.name in PAPER and _follows_protocol(experiment):
             table = tables.runs(experiment)
             table = table.assign(solver=table.solver.map(methods)).dropna(subset="solver")
             found[experiment.name] = table.drop_duplicates(["solver", "instance"])
+    return found
+
+
+def four_methods(table: pd.DataFrame) -> pd.DataFrame:
+    """The runs with one BnB. It is depth-first, which alone gives the paper's ranking, unless that has not run."""
+    return table[table.solver != "bnb"] if (table.solver == DEPTH_FIRST).any() else table
+
+
+def in_both_orders(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """For each config on which both node orders have run, the runs on the instances that both have."""
+    found = {}
+    for name in filter(runs.__contains__, PAPER):
+        table = runs[name]
+        common = set(table.instance[table.solver == "bnb"]) & set(table.instance[table.solver == DEPTH_FIRST])
+        if common:
+            found[name] = table[table.instance.isin(common)]
     return found
 
 
@@ -71,17 +96,17 @@ def figure1() -> Figure:
     return figure
 
 
-def figures(experiments: list[Experiment]) -> dict[str, Figure]:
-    """Figure 1, and each other figure for which at least one panel has been run."""
-    drawn, runs = {"figure1": figure1()}, paper_runs(experiments)
-    titles = {experiment.name: experiment.config["title"] or experiment.name for experiment in experiments}
-    for name, configs in PANELS.items():
-        if any(config in runs for config in configs):
-            drawn[name], axes = new_figure(len(configs), width=4.8, height=4.1)
-            for panel, config in zip(axes, configs, strict=True):
-                if config in runs:
-                    legend(panel, plots.draw_ordered(panel, runs[config], titles[config]))
-                else:
-                    panel.text(0.5, 0.5, f"{config} has not been run", ha="center", transform=panel.transAxes)
-                    panel.set_axis_off()
+def figures(experiments: list[Experiment], names: Collection[str] | None = None) -> dict[str, Figure]:
+    """Figure 1, and each other figure for which at least one panel has been run. `names` chooses among them."""
+    runs = paper_runs(experiments)
+    titles = {experiment.name: experiment.title for experiment in experiments}
+    contents = {
+        name: [(titles[config], four_methods(runs[config])) if config in runs else (config, None) for config in configs]
+        for name, configs in PANELS.items()
+    }
+    contents[NODE_ORDER] = [(titles[config], table) for config, table in in_both_orders(runs).items()]
+    drawn = {"figure1": figure1()} if names is None or "figure1" in names else {}
+    for name, content in contents.items():
+        if (names is None or name in names) and any(table is not None for _, table in content):
+            drawn[name] = panels.figure(content)
     return drawn

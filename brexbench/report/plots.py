@@ -7,34 +7,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
+from brexbench.experiment.storage.evidence import REFUTED
 from brexbench.kernels.jit import Floats
 from brexbench.report import curves
-from brexbench.report.style import Legend, display, legend, literal, new_figure, reveal, styles
+from brexbench.report.style import Legend, display, legend, literal, new_figure, styles
 from brexbench.search.result import GAP
 
 Drawing = Callable[[Axes, pd.DataFrame], Legend]
-_EXCESS = "excess over the best $J_0$ (%)"
+_EXCESS = "excess over the best J₀ (%)"
 # A curve against time is sampled at this many times, finer than its pixels, and has this many markers.
-_SAMPLES, _MARKERS = 400, 6
+_SAMPLES = 400
+_MARKERS = 6
+# The looser of the two targets of a performance profile, as an excess.
+ROUGH = 0.01
 
 
-def duration(seconds: float) -> str:
-    if seconds >= 7200:
-        return f"{seconds / 3600:.3g} h"
-    return f"{seconds / 60:.3g} min" if seconds >= 120 else f"{seconds:.3g} s"
-
-
-def _by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+def by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
     """Each solver's name for a legend, its runs and its style."""
     looks = styles(table.solver.unique())
     for label, group in table.groupby("solver", sort=False):
         counts = {
             "failed": (group.status == "failed").sum(),
+            REFUTED: (group.status == REFUTED).sum(),
             "overran": group.overrun.sum(),
             "not run": table.problem.nunique() - len(group),
         }
@@ -42,7 +40,7 @@ def _by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[st
         yield literal(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
 
 
-def _percent_axis(axes: Axes, shares: Any) -> None:
+def percent_axis(axes: Axes, shares: Any) -> None:
     """Logarithmic down to 0.1%, and linear from there to 0. All of it is linear for values of one magnitude."""
     finite = np.asarray(shares[np.isfinite(shares)])
     if finite.size and 0 < finite.max() < 10 * finite.min():
@@ -59,44 +57,22 @@ def _log_x(axes: Axes, label: str) -> None:
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
-def _say(axes: Axes, text: str) -> Legend:
+def say(axes: Axes, text: str) -> Legend:
     axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
     axes.set_axis_off()
     return []
 
 
-def draw_ordered(axes: Axes, table: pd.DataFrame, title: str = "") -> Legend:
-    """Each solver's J0, sorted, against its rank. Certified points are filled."""
-    entries: Legend = []
-    for name, group, look in _by_solver(table):
-        ordered = group.sort_values("j0")
-        ranks, certified = np.arange(1, len(group) + 1), (ordered.status == "optimal").to_numpy()
-        if ordered.lower_bound.notna().any():
-            name += f" ({certified.sum()}/{len(group)} certified)"
-        entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
-        fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], 0.5), "linestyle": "none"}
-        axes.plot(ranks[certified], ordered.j0[certified], **look | fill)
-    reveal(axes, entries)
-    if (table.status == "optimal").any():
-        mark = Line2D([], [], marker="s", linestyle="none", color="0.33", markerfacecolor="0.67", markersize=7.5)
-        entries.append((mark, "filled: certified optimal"))
-    limits = " or ".join(duration(limit) for limit in sorted(table.time_limit.unique()))
-    axes.set_title(f"{literal(title)}\ntime limit {limits}".lstrip(), fontsize=9.5)
-    axes.set(xlabel="rank of the instance", ylabel=r"$J_0(\hat x)$", xlim=(0.3, table.problem.nunique() + 0.7))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
-    return entries
-
-
 def draw_by_instance(axes: Axes, table: pd.DataFrame) -> Legend:
     entries: Legend = []
     swept = table.problem.nunique() > table.instance.nunique()
-    for name, group, look in _by_solver(table):
+    for name, group, look in by_solver(table):
         places = group.problem if swept else group.instance
         look["linestyle"] = "none"
         entries.append((axes.plot(places, 100 * group.excess, **look)[0], name))
     axes.set(xlabel="problem" if swept else "instance", ylabel=_EXCESS)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    _percent_axis(axes, table.excess)
+    percent_axis(axes, table.excess)
     return entries
 
 
@@ -112,51 +88,53 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Callable[[pd.DataFrame, F
     """A curve for each solver in `of`, from the first time that any has a point in all its runs."""
     done = table[table.status != "failed"]
     entries: Legend = []
+    drawn = []
     starts = done.trace.map(lambda trace: curves.points(trace)[0][0]).groupby(done.solver).max()
     last = max(done.seconds.max(), starts.max())
     times = np.geomspace(starts.min(), max(1.5 * last, 10 * starts.min()), _SAMPLES)
-    for name, group, look in _by_solver(table):
+    for name, group, look in by_solver(table):
         if (label := group.solver.iloc[0]) in of:
             shares = mean(done[done.solver == label], times)
+            drawn.append(shares)
             entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))
     _log_x(axes, "seconds")
     axes.set_xlim(times[0] / 1.3, times[-1])
-    _percent_axis(axes, np.concatenate([line.get_ydata() for line, _ in entries]) / 100)
-    reveal(axes, entries)
+    percent_axis(axes, np.concatenate(drawn))
     return entries
 
 
 def draw_excess(axes: Axes, table: pd.DataFrame) -> Legend:
     if table.j0.isna().all():
-        return _say(axes, "every run failed")
+        return say(axes, "every run failed")
     axes.set_ylabel(f"mean {_EXCESS}")
     return _draw_means(axes, table, curves.mean_excess, set(table.solver[table.j0.notna()]))
 
 
 def draw_gap(axes: Axes, table: pd.DataFrame) -> Legend:
     if table.lower_bound.isna().all():
-        return _say(axes, "no gap: none of these solvers proves a bound")
+        return say(axes, "no gap: none of these solvers proves a bound")
     axes.set_ylabel("mean gap (%)")
     return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]))
 
 
 def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Legend:
     """Dolan and Moré's performance profile of the time to come within `tolerance` of the best J0."""
+    goal = "the best J₀ reached" if tolerance <= GAP else f"within {100 * tolerance:g}% of the best J₀"
+    if not curves.has_a_race(table, tolerance):
+        return say(axes, f"no profile: fewer than two solvers\noften have {goal}")
     ratios = curves.time_ratios(table, tolerance)
     entries: Legend = []
     factors = np.geomspace(1, 2 * ratios[np.isfinite(ratios)].to_numpy().max(initial=5), _SAMPLES)
-    for name, group, look in _by_solver(table):
+    for name, group, look in by_solver(table):
         shares = (ratios[group.index].to_numpy()[:, None] <= factors).mean(axis=0)
         entries.append((_steps(axes, factors, shares, look, len(entries) / table.solver.nunique()), name))
     _log_x(axes, "time, as a multiple of the fastest solver's")
-    goal = "the best $J_0$ reached" if tolerance <= GAP else f"within {100 * tolerance:g}% of the best $J_0$"
     axes.set(ylabel="share of problems (%)", ylim=(-4, 104))
     axes.set_title(goal, fontsize=9.5)
-    reveal(axes, entries)
     return entries
 
 
-draw_rough_profile = partial(draw_profile, tolerance=0.01)
+draw_rough_profile = partial(draw_profile, tolerance=ROUGH)
 
 
 def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
@@ -164,12 +142,6 @@ def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
     figure, panels = new_figure(len(drawings), width=4.8, height=3.3 + 0.1 * table.solver.nunique())
     for axes, draw in zip(panels, drawings, strict=True):
         legend(axes, draw(axes, table))
-    return figure
-
-
-def panel(table: pd.DataFrame, title: str) -> Figure:
-    figure, (axes,) = new_figure(width=7.6, height=4.0)
-    legend(axes, draw_ordered(axes, table, title), beside=True)
     return figure
 
 
@@ -182,17 +154,16 @@ def sweep(table: pd.DataFrame, parameter: str) -> Figure:
         "relative_error": "error relative to $x^*$",
         "seconds": "seconds",
     }
-    panels: list[Legend] = [[] for _ in axes]
-    for name, group, look in _by_solver(table):
+    entries: Legend = []
+    for name, group, look in by_solver(table):
         means = group[group.status != "failed"].groupby(parameter)[list(measures)].mean() * [100, 1, 1, 1]
-        for where, entries, measure in zip(axes, panels, measures, strict=True):
-            entries.append((where.plot(means.index, means[measure], **look)[0], name))
+        for where, measure in zip(axes, measures, strict=True):
+            (line,) = where.plot(means.index, means[measure], **look)
+        entries.append((line, name))
     values = table[parameter][np.isfinite(table[parameter])]
     for where, label in zip(axes, measures.values(), strict=True):
         where.set(xlabel=parameter, ylabel=label, xscale="log" if 0 < 20 * values.min() <= values.max() else "linear")
-    _percent_axis(axes[0], table.excess)
+    percent_axis(axes[0], table.excess)
     axes[-1].set_yscale("log" if table.j0.notna().any() else "linear")
-    for where, entries in zip(axes, panels, strict=True):
-        reveal(where, entries)
-    legend(axes[-1], panels[-1], beside=True)
+    legend(axes[-1], entries, beside=True)
     return figure

@@ -7,26 +7,25 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
 from brexbench import files
+from brexbench.experiment.planning.reproduction import DEPTH_FIRST
 from brexbench.report import fonts
 
-Legend = list[tuple[Line2D, str]]
-DEPTH_FIRST = "bnb-depth-first"
+Legend = list[tuple[Line2D | tuple[Line2D, ...], str]]  # a tuple is drawn as one, its marks on top of one another
 
-# Markers are hollow and differ in size, so that curves that coincide nest inside one another, in grey too.
+# Markers are hollow and differ in size, so that in a tie they nest inside one another, in grey too. Lines stay thin, as
+# a wide one reads as a confidence band.
 _METHODS = {
-    "bnb": ("#555555", "s", 9.0, "-"),
-    DEPTH_FIRST: ("#000000", "*", 8.0, (0, (3, 1))),
+    "bnb": ("#8C8C8C", "H", 12.0, "-"),
+    DEPTH_FIRST: ("#222222", "s", 10.0, "-"),
     "iht": ("#D55E00", "^", 5.0, ":"),
-    "fbs": ("#0072B2", "o", 6.0, "--"),
+    "fbs": ("#0072B2", "o", 7.2, "--"),
     "irl1": ("#009E73", "x", 3.8, "-."),
     "swap": ("#CC79A7", "+", 11.0, (0, (5, 1, 1, 1, 1, 1))),
     "exact": ("#E69F00", "D", 5.0, (0, (6, 2))),
@@ -44,10 +43,8 @@ _OTHERS = [
     ("#44AA99", "4", 8.0, "-"),
 ]
 _PAPER_NAMES = {"iht": "IHT", "fbs": "FBS", "irl1": "IRL1", "bnb": "BnB"}
-# Two curves coincide if they are within this share of the plot's height, along this share of the one that is covered.
-_NEAR, _ALONG = 0.006, 0.25
-# In points: what a covered curve gains in width for each curve on top of it, and the room for an x axis's text.
-_BAND, _BELOW_AXIS = 2.6, 32.0
+# In points: the room for an x axis's text.
+_BELOW_AXIS = 32.0
 # The characters of a legend that fit side by side under one panel.
 _LEGEND_WIDTH = 66
 
@@ -66,7 +63,8 @@ def literal(text: str) -> str:
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Arguments of `plot` for each label. Another label's look follows from its text, unless two would collide."""
-    chosen, taken = {}, set[int]()
+    chosen = {}
+    taken = set[int]()
     for label in labels:
         place = zlib.crc32(label.encode()) % len(_OTHERS)
         while place in taken and len(taken) < len(_OTHERS):
@@ -75,29 +73,16 @@ def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
             taken.add(place)
         colour, marker, size, dash = _METHODS.get(label, _OTHERS[place])
         chosen[label] = {
-            "color": colour, "marker": marker, "markersize": size * 0.85, "linestyle": dash, "linewidth": 0.8,
-            "markerfacecolor": "none", "markeredgewidth": 0.9, "zorder": 14 - size,
-        }  # fmt: skip
+            "color": colour,
+            "marker": marker,
+            "markersize": size * 0.85,
+            "linestyle": dash,
+            "linewidth": 0.8,
+            "markerfacecolor": "none",
+            "markeredgewidth": 0.9,
+            "zorder": 16 - size,
+        }
     return chosen
-
-
-def reveal(axes: Axes, entries: Legend) -> None:
-    """Turn each curve that later ones cover into a pale band, wide enough to show on both sides of them."""
-    scale = axes.yaxis.get_transform()
-    near = _NEAR * np.ptp(scale.transform(np.array(axes.get_ylim())))
-    lines = [line for line, _ in entries]
-    heights = [dict(zip(x, scale.transform(y), strict=True)) for x, y in (np.array(line.get_data()) for line in lines)]
-    depths = [0] * len(lines)
-    for index in reversed(range(len(lines))):
-        drawn = {x: y for x, y in heights[index].items() if np.isfinite(y)}
-        for later in range(index + 1, len(lines)):
-            if sum(abs(y - heights[later].get(x, np.nan)) <= near for x, y in drawn.items()) > _ALONG * len(drawn):
-                depths[index] = max(depths[index], depths[later] + 1)
-    for line, depth in zip(lines, depths, strict=True):
-        if depth:
-            colour = line.get_color()
-            line.set(color=0.5 + 0.5 * np.array(to_rgb(colour)), markeredgecolor=colour, linestyle="-")
-            line.set(linewidth=1 + _BAND * depth, zorder=1 + 1 / (1 + depth), solid_capstyle="butt")
 
 
 def legend(axes: Axes, entries: Legend, beside: bool = False) -> None:
@@ -120,13 +105,17 @@ def legend(axes: Axes, entries: Legend, beside: bool = False) -> None:
         text.set_text(name)  # matplotlib would hide a name that starts with an underscore
 
 
+def dress(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="0.92", linewidth=0.6)
+    axes.set_axisbelow(True)
+
+
 def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(width * panels, height), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False)[0])
     for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.grid(color="0.92", linewidth=0.6)
-        panel.set_axisbelow(True)
+        dress(panel)
     return figure, axes
 
 
@@ -145,7 +134,8 @@ def save(figure: Figure, *paths: Path) -> None:
         content = render(figure, path.suffix[1:].lower())
         with files.replacing(path) as stream:
             stream.write(content)
+        figure.set_layout_engine("none")  # the layout takes as long as the drawing, and serves the next file too
 
 
 def save_both(figure: Figure, folder: Path, name: str) -> None:
-    save(figure, folder / f"{name}.pdf", folder / f"{name}.png")
+    save(figure, folder / f"{name}.png", folder / f"{name}.pdf")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from brexbench.experiment.storage.evidence import REFUTED, Run
 from brexbench.experiment.storage.store import Experiment
 from brexbench.report import optima
 from brexbench.search.result import GAP
@@ -12,7 +13,7 @@ from brexbench.search.result import GAP
 _FIELDS = ("j0", "lower_bound", "status", "seconds", "iterations")
 _RECOVERY = ("true_positives", "support_f1", "relative_error")
 # Columns of `runs` that serve the plots and are left out of runs.csv.
-WORKING = ["problem", "best", "trace"]
+WORKING = ["problem", "best", "trace", "excess_over_known"]
 
 
 def swept(experiment: Experiment) -> list[str]:
@@ -25,12 +26,18 @@ def excess(value: Any, reference: Any) -> Any:
         return np.where(value == reference, 0.0, np.divide(value, reference) - 1)
 
 
-def _optimum(experiment: Experiment, table: pd.DataFrame) -> pd.Series:
+def _optimum(table: pd.DataFrame, packaged: list[optima.Row | None]) -> pd.Series:
     """Each run's optimum, where a stored run or the packaged table certifies it and no run contradicts that."""
-    stored = pd.Series([run.get("optimum") for run in experiment.runs], dtype=float)
-    stored = stored.fillna(table.best.where((table.status == "optimal").groupby(table.problem).transform("any")))
-    known = stored.fillna(pd.Series(optima.certified(experiment.runs))).groupby(table.problem).transform("min")
+    stored = table.best.where((table.status == "optimal").groupby(table.problem).transform("any"))
+    proved = pd.Series([row.j0 if row and row.status == "optimal" else np.nan for row in packaged])
+    known = stored.fillna(proved).groupby(table.problem).transform("min")
     return np.minimum(known, table.best).where(known <= table.best * (1 + GAP))
+
+
+def _max_nodes(run: Run) -> int | None:
+    """A user's solver may have an option of this name, with any value."""
+    nodes = run["options"].get("max_nodes")
+    return nodes if isinstance(nodes, int) and abs(nodes) < 2**63 else None
 
 
 def runs(experiment: Experiment) -> pd.DataFrame:
@@ -56,8 +63,12 @@ def runs(experiment: Experiment) -> pd.DataFrame:
     table["best"] = table.groupby("problem").j0.transform("min")
     table["excess"] = excess(table.j0, table.best)
     table["gap"] = 0.0 - excess(table.lower_bound, table.j0)
-    table["optimum"] = _optimum(experiment, table)
+    packaged = optima.rows_for(experiment.runs)
+    table["optimum"] = _optimum(table, packaged)
     table["excess_over_optimum"] = excess(table.j0, table.optimum)
+    known = np.fmin(table.best, [row.j0 if row else np.nan for row in packaged])
+    table["excess_over_known"] = excess(table.j0, known)
+    table["max_nodes"] = pd.array([_max_nodes(run) for run in experiment.runs], dtype="Int64")
     return table
 
 
@@ -77,6 +88,12 @@ def ordered_j0(table: pd.DataFrame) -> pd.DataFrame:
     return ordered
 
 
+def duration(seconds: float) -> str:
+    if seconds >= 7200:
+        return f"{seconds / 3600:.3g} h"
+    return f"{seconds / 60:.3g} min" if seconds >= 120 else f"{seconds:.3g} s"
+
+
 def percent(value: float) -> str:
     if np.isnan(value):
         return "n/a"
@@ -90,7 +107,8 @@ def _over_optimum(done: pd.DataFrame) -> str:
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:
     """A row of text for each solver. Means leave out failed runs, which are counted beside them."""
-    rows, headings = [], _headings(table)
+    rows = []
+    headings = _headings(table)
     for label, group in table.groupby("solver", sort=False):
         done = group[group.status != "failed"]
         rows.append(
@@ -104,11 +122,29 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
                 "mean nonzeros": f"{done.nonzeros.mean():.1f}" if len(done) else "n/a",
                 "mean seconds": f"{done.seconds.mean():.3g}" if len(done) else "n/a",
                 "failed": str(len(group) - len(done)),
+                **({REFUTED: str((group.status == REFUTED).sum())} if (table.status == REFUTED).any() else {}),
                 **({"overran": str(group.overrun.sum())} if table.overrun.any() else {}),
                 **({"threads": str(group.threads.max())} if (table.threads > 1).any() else {}),
             }
         )
     return pd.DataFrame(rows)
+
+
+def seconds_by_point(table: pd.DataFrame, parameters: list[str]) -> pd.DataFrame:
+    """A row of text for each point of a sweep: each solver's mean seconds, after ">" if its limit stopped a run."""
+
+    def text(runs: pd.DataFrame) -> str:
+        done = runs[runs.status != "failed"]
+        if done.empty:
+            return "failed" if len(runs) else "not run"
+        return f"{'> ' if (done.status == 'time_limit').any() else ''}{done.seconds.mean():.3g}"
+
+    headings = _headings(table)
+    rows = [
+        [*map(str, point), *(text(group[group.solver == label]) for label in headings)]
+        for point, group in table.groupby(parameters, sort=False, dropna=False)
+    ]
+    return pd.DataFrame(rows, columns=[*parameters, *headings.values()])
 
 
 def ordered_text(table: pd.DataFrame) -> pd.DataFrame:

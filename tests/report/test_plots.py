@@ -6,11 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.colors import to_rgb
-from matplotlib.image import imread
 
 from brexbench.experiment.storage import store
-from brexbench.report import curves, fonts, paper, style
+from brexbench.report import curves, fonts, optima, paper, style
 
 
 def test_means_against_time_start_once_every_run_has_a_point():
@@ -32,15 +30,9 @@ def test_a_profile_counts_the_time_from_which_a_run_stays_near_the_best():
     assert curves.time_ratios(table, 0.01).tolist() == [2, 8, 1, np.inf]
 
 
-def test_a_covered_curve_shows_along_its_length(tmp_path):
-    figure, (axes,) = style.new_figure()
-    looks = style.styles(["swap", "exact"])
-    entries = [(axes.plot([0, 1], [1, 1], **look | {"linestyle": "-"})[0], label) for label, look in looks.items()]
-    style.reveal(axes, entries)
-    style.save(figure, tmp_path / "lines.png")
-    pixels = imread(tmp_path / "lines.png")[:, :, :3]
-    for line, _ in entries:
-        assert (np.abs(pixels[:, pixels.shape[1] // 2] - to_rgb(line.get_color())).max(axis=1) < 0.02).any()
+def test_a_profile_needs_two_solvers_at_the_target():
+    table = pd.DataFrame({"solver": ["swap", "fbs"], "excess": [0, 0.005]})
+    assert curves.has_a_race(table, 0.01) and not curves.has_a_race(table, 1e-6)
 
 
 def drawn(label):
@@ -62,11 +54,15 @@ def test_labels_that_no_font_has_still_differ(monkeypatch):
     assert first != second and heard and all("Noto Sans CJK" in message for message in heard)
 
 
-def test_a_run_leaves_its_plots_and_the_papers_panel_names_both_orders(brex):
+def test_a_run_leaves_its_plots_and_the_papers_panel_is_depth_first(brex):
     solvers = ("--solver", "bnb", "--solver", style.DEPTH_FIRST)
     assert brex("run", "ls_k25_ridge", "--instances", 1, "--time-limit", 0.3, "--jobs", 1, *solvers)[0] == 0
-    (axes,) = paper.figures(store.experiments(Path("results")))["figure4"].axes
-    names = [text.get_text().partition(" (")[0] for text in axes.get_legend().get_texts()]
-    assert names == ["BnB, best-first", "BnB, depth-first"]
+    figures = paper.figures(store.experiments(Path("results")))
+    for name, expected in (("figure4", ["depth"]), (paper.NODE_ORDER, ["best", "depth"])):
+        names = [text.get_text().partition(" (")[0] for text in figures[name].axes[1].get_legend().get_texts()]
+        assert names == [f"BnB, {order}-first" for order in expected]
+    panel, strip = figures["figure4"].axes
+    known = optima.read(optima.TABLE)["ls_k25_ridge", 0].j0  # which no run of this command need have reached
+    assert strip.lines[0].get_ydata() == pytest.approx(100 * (panel.lines[0].get_ydata() / known - 1), abs=1e-4)
     expected = {f"{name}.{kind}" for name in ("panel", "progress", "profile") for kind in ("pdf", "png")}
     assert expected <= {file.name for file in Path("results/ls_k25_ridge").iterdir()}

@@ -1,8 +1,8 @@
 """Work out which runs are missing, and store each as it finishes."""
 
-from collections import defaultdict
-from collections.abc import Callable
-from contextlib import closing
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from brexbench.experiment.running import executors
 from brexbench.experiment.running.sandbox import Sandbox
 from brexbench.experiment.storage import provenance
 from brexbench.experiment.storage.evidence import Run
-from brexbench.experiment.storage.store import Store, require_writable
+from brexbench.experiment.storage.store import Experiment, Store, require_writable
 from brexbench.solvers.plugins import importing
 
 # Calls a function with its arguments wherever runs are computed, and lists the different answers.
@@ -48,7 +48,8 @@ class Campaign:
             raise InputError("two different configs have the same file name, and would share a folder of results")
         self._planned = {name: plan(benchmark) for name, benchmark in self.benchmarks.items()}
         self.stores = {name: Store(out / name) for name in self.benchmarks}
-        self._force, self._retry_failed = force, retry_failed
+        self._force = force
+        self._retry_failed = retry_failed
         self._distinct = {(task.config, task.identity): task for tasks in self._planned.values() for task in tasks}
         self.total = len(self._distinct)
         self.match(executors.ask_locally)
@@ -57,7 +58,8 @@ class Campaign:
     def match(self, ask: Ask) -> None:
         """Find the runs that are `missing`, for the software of the machines that `ask` reaches."""
         packages = sorted({name for task in self._distinct.values() for name in task.keyed_packages})
-        machines, stored = ask(provenance.versions, *packages), []
+        machines = ask(provenance.versions, *packages)
+        stored = []
         self._keys = {place: task.keyed(machines[0]).key for place, task in self._distinct.items()}
         for task in () if self._force else self._distinct.values():
             runs = filter(None, (self.stores[task.config].find(task.keyed(versions).key) for versions in machines))
@@ -88,14 +90,34 @@ class Campaign:
         each = 1e9 + max((instances.memory_needed(task.settings) for task in self.missing), default=0)
         return int(max(1, min(cores // threads, machine.available_bytes() // each)))
 
-    def run(self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None]) -> None:
+    def complete(self) -> list[str]:
+        """The configs that lacked no run when the store was matched."""
+        waiting = {task.config for task in self.missing}
+        return [name for name in self.benchmarks if name not in waiting]
+
+    @contextmanager
+    def concluding(self, name: str, best: dict[str, Run]) -> Iterator[Experiment]:
+        """Make a config's folder stand for this campaign's runs, and keep other commands out while it is written."""
+        store = self.stores[name]
+        with store.lock():
+            store.save_manifest(self.benchmarks[name], self.tasks(name))
+            yield store.experiment(best)
+
+    def run(
+        self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None], on_config_end: Callable[[str], None]
+    ) -> None:
+        """Workers go on to the next config while `on_config_end` deals with the last."""
         if not self.missing:
             return
         for name, store in self.stores.items():
             store.begin(self.benchmarks[name], self.tasks(name))
         stream = executors.run_on_cluster(self.missing, client) if client else executors.run_locally(self.missing, jobs)
+        waiting = Counter(task.config for task in self.missing)
         with closing(stream):
             for task, record in stream:
                 self.stores[task.config].add(record)
                 self._keys[task.config, task.identity] = record["key"]
                 on_finish(task, record)
+                waiting[task.config] -= 1
+                if not waiting[task.config]:
+                    on_config_end(task.config)

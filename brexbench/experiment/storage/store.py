@@ -34,6 +34,10 @@ class Experiment:
     missing: dict[str, int] = field(default_factory=dict)  # by label: runs that were asked for and are not stored
     notes: tuple[str, ...] = ()  # for the reader: what is unfinished, damaged or left out
 
+    @property
+    def title(self) -> str:
+        return self.config["title"] or self.name
+
 
 def require_writable(out: Path) -> None:
     if any((folder / PUBLISHED).exists() for folder in (out, *out.resolve().parents)):

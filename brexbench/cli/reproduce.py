@@ -1,0 +1,61 @@
+"""`brexbench reproduce`."""
+
+from typing import Annotated
+
+import typer
+
+from brexbench.cli.common import RESULTS, Out, note, print_table
+from brexbench.cli.run import Instances, Jobs, RetryFailed, Seed
+from brexbench.errors import InputError
+
+
+def reproduce(
+    out: Out = RESULTS,
+    instances: Instances = None,
+    seed: Seed = None,
+    time_limit: Annotated[
+        float | None, typer.Option(help="Seconds for each run, in place of budgets of work. The paper has 1800.")
+    ] = None,
+    jobs: Jobs = None,
+    best_first: Annotated[
+        int, typer.Option(metavar="N", help="At k = 25, run BnB best-first too, on the first N instances.")
+    ] = 0,
+    retry_failed: RetryFailed = False,
+) -> None:
+    """Redo the paper's experiments: its figures, a verdict on each claim, and a report.
+
+    BnB is depth-first. At k = 25 it gets the nodes that El0ps visits in the paper's 30 minutes, so that no result but a
+    time depends on the machine's load. Stored runs are reused.
+    """
+    from brexbench.cli import campaigns
+    from brexbench.experiment.planning import reproduction
+    from brexbench.experiment.running.runner import Campaign
+    from brexbench.experiment.storage import store
+    from brexbench.report import claims, outputs, overview, paper, publishing
+
+    campaigns.require_jobs(jobs)
+    if best_first < 0:
+        raise InputError(f"--best-first: should be at least 0, not {best_first}")
+    benchmarks = reproduction.benchmarks(instances, seed, time_limit, best_first)
+    campaign = Campaign(benchmarks, out, retry_failed=retry_failed)
+    others = [found for found in store.stores(out) if found.folder.name not in campaign.stores]
+    finished: dict[str, store.Experiment] = {}
+
+    def publish(name: str) -> None:
+        best = store.best_runs([*campaign.stores.values(), *others])
+        with campaign.concluding(name, best) as experiment:
+            finished[name] = experiment
+            methods = paper.paper_runs([experiment]).get(name)
+            outputs.write(experiment, out / name, None if methods is None else paper.four_methods(methods))
+        own = [figure for figure, configs in paper.PANELS.items() if name in configs]
+        drawn = publishing.write_figures(list(finished.values()), out, own)
+        note(f"{name}: written to {', '.join(map(str, [out / name, *drawn]))}")
+
+    campaigns.compute(campaign, jobs, on_config_end=publish)
+    experiments = store.experiments(out, lambda line: note(f"note: {line}"))
+    publishing.write_figures(experiments, out, ["figure1", paper.NODE_ORDER])
+    report = publishing.write_report(experiments, out)
+    verdicts = claims.verdicts(paper.paper_runs(experiments))
+    print_table(verdicts.drop(columns="basis"))
+    print(f"\n{overview.of_claims(verdicts)[0]} {out / 'claims.md'} has the basis of each verdict.\n{report}")
+    campaigns.exit_on_faults([run for experiment in finished.values() for run in experiment.runs])
