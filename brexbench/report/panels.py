@@ -20,7 +20,7 @@ from brexbench.search.result import GAP
 # In the strip, the solvers stand side by side within this share of the step from one rank to the next.
 _SPREAD = 0.7
 # The opacity of a certified point's fill, through which the markers of tied solvers must show.
-_FILL = 0.22
+_FILL = 0.33
 # In inches: a panel with its strip, and each row of its legend.
 _WIDTH = 5.2
 _HEIGHT = 5.0

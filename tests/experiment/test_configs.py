@@ -33,6 +33,8 @@ def test_bundled_configs_can_be_planned(name):
         ({"M": True}, "M: should be a number"),
         ({"M": 10**7, "N": 10**7}, "GB of memory"),
         ({"loss": "logistc"}, "did you mean 'logistic'"),
+        ({"loss": "poisson"}, "none for poisson; give a `data` file"),
+        ({"background": 2}, "background: has no meaning for the ls loss"),
         ({"recipe": "wid"}, "did you mean 'wide'"),
         ({"recipe": "wide", "loss": "logistic"}, "the wide recipe draws instances for ls, and none for logistic"),
         ({"recipe": "wide"}, "lower: has no meaning in the wide recipe"),

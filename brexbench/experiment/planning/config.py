@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from brexbench.errors import suggest
 from brexbench.experiment.planning import recipes
-from brexbench.model.losses import NAMES
+from brexbench.model import losses
 from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole
 
 _OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N")
@@ -105,8 +105,8 @@ class InstanceSettings(Settings):
     @field_validator("loss")
     @classmethod
     def _known_loss(cls, name: str) -> str:
-        if name not in NAMES:
-            raise ValueError(f"unknown value {name!r}; {suggest(name, NAMES)}")
+        if name not in losses.NAMES:
+            raise ValueError(f"unknown value {name!r}; {suggest(name, losses.NAMES)}")
         return name
 
     @field_validator("recipe")
@@ -126,7 +126,7 @@ class InstanceSettings(Settings):
 
     def planted_range(self) -> tuple[float, float]:
         """The interval from which the planted values are drawn: `amplitude`, or else the box."""
-        low = 0.0 if self.lower is None and self.drawn_by().nonnegative else self.lower
+        low = 0.0 if self.lower is None and losses.named(self.loss).nonnegative else self.lower
         if self.amplitude is None and isinstance(low, float) and isinstance(self.upper, float):
             return low, self.upper
         return self.amplitude or (-math.inf, math.inf)
@@ -143,7 +143,7 @@ class _Point(InstanceSettings):
         for name, price in prices.items():
             if price == 0 and self.max_nonzeros is None:
                 raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
-        if "background" in self.model_fields_set and self.loss != "kl":
+        if "background" in self.model_fields_set and not losses.named(self.loss).has_background:
             raise ValueError(f"background: has no meaning for the {self.loss} loss")
         if self.data:
             self._refuse(_GENERATED_ONLY, "with a data file")
@@ -184,14 +184,14 @@ class _Point(InstanceSettings):
             raise ValueError(f"lower: should be ≤ 0, so that the box holds 0, not {self.lower:g}")
         if isinstance(self.upper, float) and not self.upper >= 0:
             raise ValueError(f"upper: should be ≥ 0, so that the box holds 0, not {self.upper:g}")
-        recipe = self.drawn_by()
+        nonnegative = losses.named(self.loss).nonnegative
         low, high = self.planted_range()
-        if "amplitude" in recipe.fields and not math.isfinite(high - low):
+        if "amplitude" in self.drawn_by().fields and not math.isfinite(high - low):
             raise ValueError(
                 "amplitude: give [low, high] for the planted values, since the box is not one finite interval"
             )
-        if self.amplitude and (low > high or (recipe.nonnegative and low < 0)):
-            from_zero = f", and from 0 up for {self.loss}" if recipe.nonnegative else ""
+        if self.amplitude and (low > high or (nonnegative and low < 0)):
+            from_zero = f", and from 0 up for {self.loss}" if nonnegative else ""
             raise ValueError(f"amplitude: should be [low, high]{from_zero}, not [{low:g}, {high:g}]")
 
 

@@ -19,7 +19,6 @@ class Recipe:
         seeded_by_size: whether N enters the seed, so that the points of a sweep over N are independent.
         square: whether M is N, and so not a field.
         own_box: whether the instance comes with its box, which is then not a field.
-        nonnegative: whether the planted values must be.
         copies: how many arrays of the matrix's size it holds at once.
     """
 
@@ -28,7 +27,6 @@ class Recipe:
     seeded_by_size: bool = False
     square: bool = False
     own_box: bool = False
-    nonnegative: bool = False
     copies: int = 1
 
 
@@ -54,7 +52,7 @@ def _wide(rng: Generator, settings: Any) -> Dataset:
 RECIPES = {
     ("standard", "ls"): Recipe(_regression, ("rho", "snr", "amplitude")),
     ("standard", "logistic"): Recipe(_classification, ("rho", "s")),
-    ("standard", "kl"): Recipe(_deconvolution, ("width", "amplitude"), nonnegative=True, copies=4),
+    ("standard", "kl"): Recipe(_deconvolution, ("width", "amplitude"), copies=4),
     ("square", "logistic"): Recipe(_classification, ("rho", "s"), seeded_by_size=True, square=True),
     ("wide", "ls"): Recipe(_wide, ("rho", "snr"), seeded_by_size=True, own_box=True),
 }

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from brexbench.experiment.planning.recipes import RECIPES
+from brexbench.model import losses
 from brexbench.search.result import GAP
 
 Run = dict[str, Any]
@@ -23,7 +24,7 @@ def problem_of(run: Run) -> str:
     """Equal for two runs that minimised the same J0, whatever their configs, solvers, limits and versions."""
     settings = run["settings"]
     recipe = RECIPES.get((settings["recipe"], settings["loss"]))
-    lowest = 0.0 if settings["loss"] == "kl" else -math.inf
+    lowest = 0.0 if losses.named(settings["loss"]).nonnegative else -math.inf
     box = [_bound(settings["lower"], lowest), _bound(settings["upper"], math.inf)]
     if recipe and recipe.own_box:
         box = [settings["recipe"]]  # it follows from the data and lambda2
