@@ -123,10 +123,10 @@ def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch):
     summary = Path("results/small/summary.md").read_text().splitlines()
     assert summary[0].endswith("| refuted |") and any("boasts" in line and line.endswith("| 1 |") for line in summary)
     assert "failed" in Path("results/small/ordered_j0.tex").read_text()
-    assert "1 to compute" in brex("run", config, "--solver", "raises", "--retry-failed")[2]
     assert brex("report")[0] == 0
     page = Path("results/report.html").read_text(encoding="utf-8")
     assert "no luck" in page and "1 run claimed a bound that is refuted" in page
+    assert "1 to compute" in brex("run", config, "--solver", "raises", "--retry-failed")[2]
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
