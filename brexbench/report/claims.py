@@ -76,9 +76,11 @@ def _certifies_none(runs: Runs) -> Finding:
 
 def _reach_optimum(methods: list[str], often: bool, runs: Runs) -> Finding:
     reached = runs.j0.le(runs.optimum * (1 + GAP), axis=0).sum()[methods]
-    counts = ", ".join(f"{display(name)} on {reached[name]}" for name in methods)
+    counts = " and ".join(f"{display(name)} reaches {reached[name]}" for name in methods)
     holds = ((reached >= len(runs.j0) / 2) == often).all()
-    return Finding(holds, f"optimum reached by {counts} of {runs.optimum.count()}", runs.optimum.notna().all())
+    sources = " and ".join(runs.bnb.certified_by.dropna().unique()) or "nothing"
+    measured = f"{counts} of {runs.optimum.count()} optima, certified by {sources}"
+    return Finding(holds, measured, runs.optimum.notna().all())
 
 
 def _relaxations_lower(runs: Runs) -> Finding:
@@ -115,7 +117,6 @@ class Claim:
 
 _EASY = ("ls_k10", "lr_k7")
 _HARD = ("ls_k25", "lr_k25", "ls_k25_ridge")
-_OPTIMUM = "The optimum is certified by exact, or by any other run or the table of optima where exact has not run."
 _TIMES = "Both mean times are at most the paper's, whose hardware is not stated. These depend on the machine's load."
 CLAIMS = (
     Claim("1", _EASY, "BnB certifies every instance.", "Each gap closes to 1e-6.", _certifies_all),
@@ -123,7 +124,7 @@ CLAIMS = (
         "2a",
         _EASY,
         "FBS and IRL1 often reach the optimum.",
-        f"Each reaches it on at least half of the instances. {_OPTIMUM}",
+        "Each reaches it on at least half of the instances.",
         partial(_reach_optimum, _RELAXATIONS, True),
         about_bnb=False,
     ),
@@ -131,7 +132,7 @@ CLAIMS = (
         "2b",
         _EASY,
         "IHT does not often reach the optimum.",
-        f"It reaches it on fewer than half of the instances. {_OPTIMUM}",
+        "It reaches it on fewer than half of the instances.",
         partial(_reach_optimum, ["iht"], False),
         about_bnb=False,
     ),

@@ -13,7 +13,7 @@ from brexbench.search.result import GAP
 _FIELDS = ("j0", "lower_bound", "status", "seconds", "iterations")
 _RECOVERY = ("true_positives", "support_f1", "relative_error")
 # Columns of `runs` that serve the plots and are left out of runs.csv.
-WORKING = ["problem", "best", "trace", "excess_over_known"]
+WORKING = ["problem", "best", "trace", "excess_over_known", "certified_by"]
 
 
 def swept(experiment: Experiment) -> list[str]:
@@ -32,6 +32,14 @@ def _optimum(table: pd.DataFrame, packaged: list[optima.Row | None]) -> pd.Serie
     proved = pd.Series([row.j0 if row and row.status == "optimal" else np.nan for row in packaged])
     known = stored.fillna(proved).groupby(table.problem).transform("min")
     return np.minimum(known, table.best).where(known <= table.best * (1 + GAP))
+
+
+def _certified_by(experiment: Experiment, table: pd.DataFrame) -> pd.Series:
+    """For each run whose optimum is known, what proves it. `exact` is named before any other solver."""
+    certifying = pd.Series([run["solver"] for run in experiment.runs]).where(table.status == "optimal")
+    by_exact = (certifying == "exact").groupby(table.problem).transform("any")
+    first = certifying.groupby(table.problem).transform("first").astype(object)
+    return first.mask(by_exact, "exact").where(first.notna(), "the table of optima").where(table.optimum.notna())
 
 
 def _max_nodes(run: Run) -> int | None:
@@ -66,6 +74,7 @@ def runs(experiment: Experiment) -> pd.DataFrame:
     packaged = optima.rows_for(experiment.runs)
     table["optimum"] = _optimum(table, packaged)
     table["excess_over_optimum"] = excess(table.j0, table.optimum)
+    table["certified_by"] = _certified_by(experiment, table)
     known = np.fmin(table.best, [row.j0 if row else np.nan for row in packaged])
     table["excess_over_known"] = excess(table.j0, known)
     table["max_nodes"] = pd.array([_max_nodes(run) for run in experiment.runs], dtype="Int64")

@@ -27,7 +27,7 @@ def runs(j0, bnb, optimum=1.0, instances=20):
     usual = {"seconds": 0.1, "time_limit": NO_TIME_LIMIT, "status": "converged", "iterations": 10, "gap": 0.1}
     return pd.DataFrame(
         usual
-        | {"instance": index, "solver": solver, "j0": value, "optimum": optimum}
+        | {"instance": index, "solver": solver, "j0": value, "optimum": optimum, "certified_by": "exact"}
         | (bnb | {"order": "best" if solver == "bnb" else "depth"} if "bnb" in solver else {})
         for index in range(instances)
         for solver, value in zip(("iht", "fbs", "irl1", DEPTH_FIRST, "bnb"), j0, strict=False)
