@@ -17,6 +17,8 @@ _ENTRIES = 5e5
 _PLANTED = 10
 _HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "swap": 0.15}
 _TREES = {"exact": 0.1, "bnb": 0.75, "el0ps": 50.0, "l0bnb": 50.0}
+# The same for each such number of entries, on the nearly uncorrelated columns of the wide recipe.
+_TREES_ON_WIDE = {"exact": 0.05, "l0bnb": 0.4}
 # Deep in a tree of bnb, at that size.
 _SECONDS_PER_NODE = 1.2e-4
 # A tree's time about doubles with each further nonzero. By loss, it is that of a few more (from lr_k7).
@@ -48,7 +50,8 @@ def _guess(task: Task) -> float | None:
     size = _SHARE_PLANTED * columns if settings.k is None else settings.k
     size = size if settings.max_nonzeros is None else min(settings.max_nonzeros, columns / 2)
     doublings = size - _PLANTED + _EXTRA_NONZEROS.get(settings.loss, 0)
-    to_the_end = _TREES[task.solver] * scale * _GROWTH ** min(doublings, 100)
+    seconds = (_TREES | _TREES_ON_WIDE if settings.recipe == "wide" else _TREES)[task.solver]
+    to_the_end = seconds * scale * _GROWTH ** min(doublings, 100)
     to_the_budget = task.options.get("max_nodes", math.inf) * _SECONDS_PER_NODE * scale
     return min(to_the_end, to_the_budget, task.time_limit)
 
