@@ -5,6 +5,8 @@ from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
 from typing import Literal
 
+from brexbench.data.tables import numbers
+
 # The order of year, month and day in a column's cells, or "time" for times of day and durations.
 Order = Literal["ymd", "dmy", "mdy", "time"]
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -57,8 +59,7 @@ def days(cell: str, order: Order) -> float | None:
     return None if moment is None else (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / _DAY
 
 
-def orders(cells: Collection[str]) -> list[Order]:
-    """The orders that read the most of these cells, if that is over half. Two mean that it cannot be told."""
+def _best_orders(cells: Collection[str]) -> list[Order]:
     if not cells or 2 * sum(cell[-1:].isdigit() or cell[:1].isdigit() for cell in cells) <= len(cells):
         return []
     counts: dict[Order, int] = {}
@@ -70,6 +71,12 @@ def orders(cells: Collection[str]) -> list[Order]:
     most = max(counts.values())
     best = [order for order, count in counts.items() if count == most and 2 * count > len(cells)]
     return ["ymd"] if "ymd" in best else best
+
+
+def orders(cells: Collection[str]) -> list[Order]:
+    """The orders that read the most of these cells, if that is over half. Two mean that it cannot be told."""
+    best = _best_orders(numbers.sample(cells))
+    return _best_orders(cells) if len(best) > 1 else best
 
 
 def lack_century(cells: Collection[str]) -> bool:

@@ -38,7 +38,7 @@ def words_of(table: Table, column: int) -> Counter[str]:
     """How often a column has each cell that is neither a number nor missing."""
     if column not in table.texts:
         return Counter()
-    cells = Counter(table.texts[column][np.isnan(table.values[:, column])])
+    cells = Counter(table.texts[column][np.isnan(table.values[:, column])].tolist())
     return Counter({cell: count for cell, count in cells.items() if cell and cell.lower() not in numbers.MISSING})
 
 
@@ -68,8 +68,9 @@ def _holds_dates(table: Table, column: int, words: Counter[str]) -> bool:
     if column in table.dates:
         return True
     # Typed as text, 1:30 may be a ratio, and a few dates beside "never" are levels.
-    complete = all(dates.days(cell, orders[0]) is not None for cell in words)
-    return orders != ["time"] and (complete or len(words) > MOST_NUMERIC_LEVELS)
+    if orders == ["time"]:
+        return False
+    return len(words) > MOST_NUMERIC_LEVELS or all(dates.days(cell, orders[0]) is not None for cell in words)
 
 
 def _holds_quantities(words: Counter[str]) -> bool:
@@ -117,15 +118,17 @@ def doubt_of_words(table: Table, column: int) -> str | None:
 
 
 def _no_factor(table: Table, column: int, wanted: bool) -> str | None:
-    gap_words = table.gap_words(column)
-    cells = [cell for cell in table.cells(column) if cell not in gap_words]
-    levels = len(set(cells))
+    counts = Counter(table.cells(column))
+    for word in table.gap_words(column):
+        del counts[word]
+    levels = len(counts)
+    rows = counts.total()
     if levels <= 2:
         return None
-    count = f"has {levels} different values in {len(table.rows)} rows, such as {cells[0][:40]!r}"
+    count = f"has {levels} different values in {len(table.rows)} rows, such as {next(iter(counts))[:40]!r}"
     if wanted:
-        return f"{count}, so as a factor it would fit every row" if levels == len(cells) else None
-    mostly_distinct = levels > len(cells) / 2 and (levels > MOST_NUMERIC_LEVELS or levels >= len(cells) - 1)
+        return f"{count}, so as a factor it would fit every row" if levels == rows else None
+    mostly_distinct = levels > rows / 2 and (levels > MOST_NUMERIC_LEVELS or levels >= rows - 1)
     if not mostly_distinct and (levels <= MOST_LEVELS or column in table.orders):
         return None
     unless = "" if mostly_distinct else f" (if they are levels, {table.as_factor(column)})"
@@ -136,12 +139,12 @@ def gaps(table: Table, column: int, kind: Kind) -> NDArray[np.bool_]:
     """Where a column has a missing cell."""
     absent = np.isnan(table.values[:, column])
     if column in table.texts:
-        cells = [cell or "" for cell in table.texts[column][absent]]
+        cells = table.texts[column][absent].tolist()
         if kind is Kind.WORDS or column in table.orders:
-            gap_words = table.gap_words(column)
-            absent[absent] = [cell in gap_words for cell in cells]
+            marks = {cell for cell in set(cells) if (cell or "") in table.gap_words(column)}
         else:
-            absent[absent] = [cell.lower() in numbers.MISSING for cell in cells]
+            marks = {cell for cell in set(cells) if (cell or "").lower() in numbers.MISSING}
+        absent[absent] = [cell in marks for cell in cells] if marks else False
     return absent
 
 

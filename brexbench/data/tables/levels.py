@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,7 +46,7 @@ def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
 def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
     """The levels that have rows. If the column has gaps, they are the last level."""
     absent = kinds.gaps(table, column, kind)
-    cells = {cell for cell, gap in zip(table.cells(column), absent.tolist(), strict=True) if not gap}
+    cells = set(compress(table.cells(column), (~absent).tolist()))
     if column in table.orders:
         levels = [level for level in table.orders[column] if level in cells]
     elif kind is Kind.CODES and column in table.texts:
@@ -67,7 +67,8 @@ def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
     # A spreadsheet may have saved the level "01" as 1.
     by_value = {numbers.parse(level, "."): code for code, level in enumerate(levels)}
     cells = table.cells(column)
-    for row, cell in enumerate(cells):
+    strangers = set(cells) - known.keys()
+    for row, cell in enumerate(cells if strangers else ()):
         if cell in known:
             continue
         if as_seen(cell) in known:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 _POINT = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _GROUPED = {
@@ -12,8 +12,10 @@ _GROUPED = {
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ \xa0\u202f'’]\d{3})+([.,]\d*)?")
 _DIGIT = re.compile(r"\d")
 _LONGEST = 100  # characters in a number with signs or groups; this spares free text the patterns
+_SAMPLE = 1000  # distinct cells; a stray that these miss is named when the column is converted
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SIGN = r"%|[$€£¥₹₩₽₺₪฿]|US\$|R\$|USD|EUR|GBP|CHF|JPY"
+_ONLY_SIGN = re.compile(_SIGN)
 _SIGNED = re.compile(rf"([-+]?)\s*(?:({_SIGN})\s*(.+)|(.+?)\s*({_SIGN}))")
 _BRACKETED = re.compile(rf"((?:{_SIGN})?)\s*\(([^-+()]+)\)")
 _CODE = re.compile(r"0\d+", re.ASCII)
@@ -64,6 +66,15 @@ def parse(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_sign(text: str) -> bool:
+    return _ONLY_SIGN.fullmatch(text) is not None
+
+
+def sample(cells: Collection[str]) -> list[str]:
+    """Enough of a column's distinct cells to show what it holds, from all parts of it."""
+    return list(cells)[:: len(cells) // _SAMPLE + 1]
 
 
 def is_code(cell: str) -> bool:

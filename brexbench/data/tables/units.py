@@ -19,7 +19,7 @@ _PERIOD = re.compile(r"[A-Z]\d+|(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec
 def split(cell: str) -> tuple[str, str]:
     """A quantity's number and unit, as written. Any other cell comes back whole, with no unit."""
     found = _QUANTITY.fullmatch(cell)
-    if found is None or numbers.is_number(cell) or not numbers.is_number(found[1]):
+    if found is None or numbers.is_sign(found[3]) or not numbers.is_number(found[1]):
         return cell, ""
     number, space, unit = found.groups()
     if _PERIOD.fullmatch(unit):
@@ -34,6 +34,7 @@ def singular(unit: str) -> str:
 
 def found_in(cells: Collection[str]) -> list[str]:
     """The units of these distinct cells, commonest first, if most of them are quantities."""
+    cells = numbers.sample(cells)
     spellings = Counter(unit for _, unit in map(split, cells) if unit)
     if spellings.total() < 2 or 2 * spellings.total() <= len(cells):
         return []
