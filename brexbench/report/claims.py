@@ -78,8 +78,8 @@ def _reach_optimum(methods: list[str], often: bool, runs: Runs) -> Finding:
     reached = runs.j0.le(runs.optimum * (1 + GAP), axis=0).sum()[methods]
     counts = " and ".join(f"{display(name)} reaches {reached[name]}" for name in methods)
     holds = ((reached >= len(runs.j0) / 2) == often).all()
-    sources = " and ".join(runs.bnb.certified_by.dropna().unique()) or "nothing"
-    measured = f"{counts} of {runs.optimum.count()} optima, certified by {sources}"
+    sources = " and ".join(runs.bnb.certified_by.dropna().unique())
+    measured = f"{counts} of {runs.optimum.count()} optima, certified by {sources}" if sources else "no optimum is certified"
     return Finding(holds, measured, runs.optimum.notna().all())
 
 
@@ -158,9 +158,21 @@ CLAIMS = (
         "By mean J0, BnB and FBS are both below IRL1 and IHT.",
         _bnb_and_fbs_lowest,
     ),
-    Claim("7", ("ls_k25",), "FBS / IRL1 take 2.9 / 3.87 s.", _TIMES, partial(_as_fast_as, 2.9, 3.87), about_bnb=False),
     Claim(
-        "7", ("lr_k25",), "FBS / IRL1 take 0.63 / 0.62 s.", _TIMES, partial(_as_fast_as, 0.63, 0.62), about_bnb=False
+        "7",
+        ("ls_k25",),
+        "FBS / IRL1 need no more than 2.9 / 3.87 s on average.",
+        _TIMES,
+        partial(_as_fast_as, 2.9, 3.87),
+        about_bnb=False,
+    ),
+    Claim(
+        "7",
+        ("lr_k25",),
+        "FBS / IRL1 need no more than 0.63 / 0.62 s on average.",
+        _TIMES,
+        partial(_as_fast_as, 0.63, 0.62),
+        about_bnb=False,
     ),
 )
 
