@@ -64,9 +64,21 @@ def _row(config: str, index: int, lambda0: float, result: Result, settings: str)
     if result.status == "failed":
         raise RuntimeError(f"exact failed on {config} {index}: {result.message}")
     command = f"python -m benchmarks optima configs={config} instances={index} {settings}"
-    support, seconds = " ".join(map(str, result.support)), round(result.seconds, 2)
-    return Row(config, index, lambda0, result.j0, result.lower_bound or 0.0, "", support, command, command, seconds,
-               result.iterations)  # fmt: skip
+    support = " ".join(map(str, result.support))
+    seconds = round(result.seconds, 2)
+    return Row(
+        config,
+        index,
+        lambda0,
+        result.j0,
+        result.lower_bound or 0.0,
+        "",
+        support,
+        command,
+        command,
+        seconds,
+        result.iterations,
+    )
 
 
 def _text(row: Row) -> dict[str, object]:
@@ -75,17 +87,22 @@ def _text(row: Row) -> dict[str, object]:
 
     gap = row.j0 - row.lower_bound
     return {
-        "instance": row.instance, "best J0": f"{row.j0:.6f}", "bound": f"{np.floor(1e6 * row.lower_bound) / 1e6:.6f}",
+        "instance": row.instance,
+        "best J0": f"{row.j0:.6f}",
+        "bound": f"{np.floor(1e6 * row.lower_bound) / 1e6:.6f}",
         "gap": "certified" if row.status == "optimal" else f"{100 * gap / row.j0:.2f}%, {gap / row.lambda0:.1f} λ0",
-        "seconds": f"{row.seconds:,.1f}", "nodes": f"{row.nodes:,}", "J0 from": settings(row.found_by),
+        "seconds": f"{row.seconds:,.1f}",
+        "nodes": f"{row.nodes:,}",
+        "J0 from": settings(row.found_by),
         "bound from": settings(row.bounded_by),
-    }  # fmt: skip
+    }
 
 
 def page(rows: list[Row]) -> str:
     parts = [_INTRODUCTION]
     for config in PAPER:
-        if own := [row for row in rows if row.config == config]:
+        own = [row for row in rows if row.config == config]
+        if own:
             heading = f"## `{config}`: {sum(row.status == 'optimal' for row in own)} of {len(own)} certified\n"
             parts += [heading, markdown(pd.DataFrame(map(_text, own)))]
     return "\n".join(parts)
@@ -94,7 +111,8 @@ def page(rows: list[Row]) -> str:
 def _record(new: Row, resumed: bool, folder: Path) -> Row:
     """Several commands may run side by side, each on its own instances."""
     with FileLock(folder / ".lock"):
-        table, key = optima.read(optima.TABLE), (new.config, new.instance)
+        table = optima.read(optima.TABLE)
+        key = (new.config, new.instance)
         table[key] = merged(table.get(key), new, resumed)
         rows = sorted(table.values(), key=lambda row: (PAPER.index(row.config), row.instance))
         files.write_csv(optima.TABLE, pd.DataFrame(rows))
@@ -103,18 +121,26 @@ def _record(new: Row, resumed: bool, folder: Path) -> Row:
 
 
 def run(
-    configs: str = "", instances: str = "0-19", limit: float = 3.0, threads: int = 1, search: float = 0.0,
+    configs: str = "",
+    instances: str = "0-19",
+    limit: float = 3.0,
+    threads: int = 1,
+    search: float = 0.0,
     checkpoints: str = "build/checkpoints",
-) -> None:  # fmt: skip
+) -> None:
     """`search=0` gives `swap` its default restarts. Instances that the table certifies are skipped."""
-    (folder := Path(checkpoints)).mkdir(parents=True, exist_ok=True)
-    settings, rows = f"limit={limit:g} threads={threads}" + (f" search={search:g}" if search else ""), []
+    folder = Path(checkpoints)
+    folder.mkdir(parents=True, exist_ok=True)
+    rows = []
+    settings = f"limit={limit:g} threads={threads}" + (f" search={search:g}" if search else "")
     for config in names(configs, PAPER):
         for index in numbers(instances):
             known = optima.read(optima.TABLE).get((config, index))
             if known is None or known.status != "optimal":
-                problem, tree = instance(config, index), folder / f"{config}-{index}.npz"
-                resumed, start = tree.exists(), _start(problem, known, search)
+                problem = instance(config, index)
+                tree = folder / f"{config}-{index}.npz"
+                resumed = tree.exists()
+                start = _start(problem, known, search)
                 result = solve(problem, "exact", limit, start=start, threads=threads, checkpoint=tree)
                 known = _record(_row(config, index, problem.lambda0, result, settings), resumed, folder)
                 print(f"{config} {index}: {_text(known)['gap']}", flush=True)

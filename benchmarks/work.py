@@ -48,7 +48,8 @@ def _el0ps_order(order: str) -> Iterator[None]:
 
 def _side_by_side(config: str, index: int, order: str, limit: float) -> dict[str, float]:
     """Nodes a second of each, and for best-first the ratio of the times to reach the bound that El0ps ends with."""
-    problem, fresh = instance(config, index), instance(config, index)
+    problem = instance(config, index)
+    fresh = instance(config, index)
     solve(problem, "el0ps", 0.0)  # compiles
     with _el0ps_order(order):
         peer, spent = timed(lambda: solve(problem, "el0ps", limit))
@@ -64,7 +65,8 @@ def _side_by_side(config: str, index: int, order: str, limit: float) -> dict[str
     ours, seconds = timed(lambda: solve(fresh, "bnb", _OUR_SHARE * limit, watch, order=order))
     if order == "best" and not reached:
         raise RuntimeError(f"bnb did not reach El0ps's bound on {config} {index}")
-    theirs_rate, our_rate = peer.iterations / spent, ours.iterations / seconds
+    theirs_rate = peer.iterations / spent
+    our_rate = ours.iterations / seconds
     by_bound = {"by bound": spent / reached[0]} if order == "best" else {}
     return {"El0ps": theirs_rate, "bnb": our_rate, "by nodes": our_rate / theirs_rate, **by_bound}
 
@@ -133,7 +135,8 @@ def ratio(configs: str = "", instances: str = "0-2", limit: float = 10.0) -> Non
 
 
 def depth(configs: str = "lr_k25", instances: str = "0-19", limit: float = 10.0, orders: str = "depth") -> None:
-    known, rows = optima.read(optima.TABLE), []
+    known = optima.read(optima.TABLE)
+    rows = []
     for config in names(configs, HARD):
         methods = {f"bnb, {order}-first": ("bnb", {"order": order}) for order in names(orders, ("best", "depth"))}
         for label, (solver, options) in ({"fbs": ("fbs", {})} | methods).items():
@@ -141,6 +144,13 @@ def depth(configs: str = "lr_k25", instances: str = "0-19", limit: float = 10.0,
                 100 * (solve(instance(config, index), solver, limit, **options).j0 / known[config, index].j0 - 1)
                 for index in numbers(instances)
             ]
-            rows.append({"config": config, "solver": label, "mean (%)": mean(excess), "median (%)": median(excess),
-                         "largest (%)": max(excess)})  # fmt: skip
+            rows.append(
+                {
+                    "config": config,
+                    "solver": label,
+                    "mean (%)": mean(excess),
+                    "median (%)": median(excess),
+                    "largest (%)": max(excess),
+                }
+            )
     show(f"Excess over the best known J0 after {limit:g} s, instances {instances}", rows)

@@ -79,7 +79,9 @@ def _reach_optimum(methods: list[str], often: bool, runs: Runs) -> Finding:
     counts = " and ".join(f"{display(name)} reaches {reached[name]}" for name in methods)
     holds = ((reached >= len(runs.j0) / 2) == often).all()
     sources = " and ".join(runs.bnb.certified_by.dropna().unique())
-    measured = f"{counts} of {runs.optimum.count()} optima, certified by {sources}" if sources else "no optimum is certified"
+    measured = (
+        f"{counts} of {runs.optimum.count()} optima, certified by {sources}" if sources else "no optimum is certified"
+    )
     return Finding(holds, measured, runs.optimum.notna().all())
 
 

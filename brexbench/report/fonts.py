@@ -44,15 +44,18 @@ def cover(figure: Figure) -> bool:
     """
     borrowed = undrawn = False
     for text in figure.findobj(Text):
-        if (content := text.get_text()).isascii():
+        content = text.get_text()
+        if content.isascii():
             continue
         own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))
         lacking = {letter for letter in content if not (letter.isspace() or own.get_char_index(ord(letter)))}
         families = {letter: _family_with(letter) for letter in sorted(lacking)}
-        if found := list(filter(None, families.values())):
+        found = list(filter(None, families.values()))
+        if found:
             text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *found])))
             borrowed = True
-        if codes := {ord(letter): f"[U+{ord(letter):04X}]" for letter, family in families.items() if family is None}:
+        codes = {ord(letter): f"[U+{ord(letter):04X}]" for letter, family in families.items() if family is None}
+        if codes:
             text.set_text(content.translate(codes))
             undrawn = True
     if undrawn:

@@ -93,7 +93,8 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Callable[[pd.DataFrame, F
     last = max(done.seconds.max(), starts.max())
     times = np.geomspace(starts.min(), max(1.5 * last, 10 * starts.min()), _SAMPLES)
     for name, group, look in by_solver(table):
-        if (label := group.solver.iloc[0]) in of:
+        label = group.solver.iloc[0]
+        if label in of:
             shares = mean(done[done.solver == label], times)
             drawn.append(shares)
             entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))

@@ -80,7 +80,8 @@ class Campaign:
         entries = {(task.config, task.label): task for task in self.missing if task.plugin}
         with closing(Sandbox()) as sandbox:
             for task in entries.values():
-                if fault := sandbox.mismatch(task):
+                fault = sandbox.mismatch(task)
+                if fault:
                     raise InputError(f"{task.config}: {task.solver}: {fault}")
 
     def default_jobs(self) -> int:
