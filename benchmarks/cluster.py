@@ -29,7 +29,7 @@ def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np
     """The seconds until `count` nodes are open, how many then are, and the seconds that close a sample of them."""
     design = design_of(problem)
     best, goal = fit_point(design, solve(problem).x, Clock()), priced(design.lambda0, design.most)
-    job = search.new_job(design, goal, best, search.Options(), tuned=True)
+    job = search.new_job(design, goal, best, search.Options(), beyond_paper=True)
     home, away = (
         Worker(job._replace(depth_first=deep), Incumbent(goal, best), Relaxations(design, True), Clock())
         for deep in (False, True)

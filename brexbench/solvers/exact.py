@@ -1,4 +1,4 @@
-"""The tree search of `bnb`, with incumbents from `swap`, branching on groups, and bounds that need no box."""
+"""The tree search of `bnb`, with incumbents from `swap`, branching on covers, and bounds that need no box."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ class Options(search.Options):
 
 def prove(design: Design, goal: Goal, first: Fit, clock: Clock, options: Options) -> search.Proof:
     """Minimise any goal from the incumbent `first`. The bound, and what the clock hears, are in the goal's units."""
-    job, local = search.new_job(design, goal, first, options, tuned=True), None
+    job, local = search.new_job(design, goal, first, options, beyond_paper=True), None
     if options.local_search:
         priced_design = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
         local = LocalSearch(priced_design, clock, options.seed)
@@ -41,5 +41,5 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     else:
         local.begin(options.start)
         first = local.best
-    job = search.new_job(design, priced(design.lambda0, design.most), first, options, tuned=True)
+    job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)
     return search.run(job, first, clock, options, local).result(design)

@@ -12,7 +12,7 @@ from brexbench.errors import choice
 
 SOLVERS = {
     "swap": ("swap", "B-rex start, add/drop/swap descent and restarts: the best solutions"),
-    "exact": ("exact", "branch-and-bound with swap's incumbent and group branching: the fastest certificates"),
+    "exact": ("exact", "branch-and-bound with swap's incumbent and cover branching: the fastest certificates"),
     "iht": ("iht", "iterative hard thresholding (the paper's baseline)"),
     "fbs": ("fbs", "forward-backward splitting on the B-rex relaxation (the paper)"),
     "irl1": ("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),

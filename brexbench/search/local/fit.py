@@ -12,7 +12,7 @@ from brexbench.search.local import newton, stable
 # Multiplications between two looks at the clock, and the most Newton steps between two looks and in all.
 _SLICE, _STEPS_AT_ONCE, _STEPS = 2e8, 40, 400
 # A search overlooks this share of saturating rows when it abandons a fit; `scrutiny` overlooks none.
-_DOUBT = 0.25
+_OVERLOOKED = 0.25
 # A fit is exact, too, if its residuals are this share of the mean that was taken from y, which is 8 roundings.
 _EXACT_LEVEL = 2e-15
 # A fall in J0 by less than this share is not progress, so that rounding error cannot keep a search going.
@@ -51,22 +51,26 @@ def to_beat(design: Design, j0: float) -> float:
 
 
 def fit(
-    design: Design, support: Ints, start: Floats, clock: Clock, target: float = np.inf, doubt: float = _DOUBT
+    design: Design, support: Ints, start: Floats, clock: Clock, target: float = np.inf, overlooked: float = _OVERLOOKED
 ) -> Fit:
     """Minimise J0 on `support` from `start`; a fit that will end above `target` is left unfinished.
 
-    With `doubt` = 0 that forecast is a proof. Paid coefficients that end at 0 leave the support.
+    With `overlooked` = 0 that forecast is a proof. Paid coefficients that end at 0 leave the support.
     """
     paid = design.paid[support]
     k, size = support.size, int(np.count_nonzero(paid))
     if k - size < design.always.size:
         absent = np.setdiff1d(design.always, support)
-        return fit(design, np.append(support, absent), np.append(start, np.zeros(absent.size)), clock, target, doubt)
+        return fit(
+            design, np.append(support, absent), np.append(start, np.zeros(absent.size)), clock, target, overlooked
+        )
     separable = Separable(*(part[support] for part in design.separable))
     v = np.minimum(np.maximum(start, separable.lower), separable.upper)
     columns, work = design.columns(support), newton.work(design.rows, k)
     steps = int(min(max(_SLICE / ((k * k + 1) * (design.rows + k)), 2), _STEPS_AT_ONCE))
-    stop = newton.Stop(steps=steps, floor=noise(design), target=float(target - design.lambda0 * size), doubt=doubt)
+    stop = newton.Stop(
+        steps=steps, floor=noise(design), target=float(target - design.lambda0 * size), overlooked=overlooked
+    )
     for _ in range(0, _STEPS, steps):
         value, finished, dependent = newton.descend(design.loss.rows, columns, separable, v, work, stop)
         if finished or clock.expired():

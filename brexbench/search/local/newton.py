@@ -16,7 +16,7 @@ _LAST_GAIN = 1e-9
 _FAINT_GAIN, _NO_GAIN = 1e-12, 1e-15
 # Armijo's share of the promised descent, and the step at which the line search gives up.
 _ARMIJO, _SHORTEST = 1e-4, 1e-15
-# Duality bounds the gain that is left by twice the predicted one. The rest is for the rows that `doubt` excuses.
+# Duality bounds the gain that is left by twice the predicted one. The rest is for the rows that `overlooked` excuses.
 _GAIN_MARGIN = 3.0
 
 
@@ -154,7 +154,7 @@ class Stop(NamedTuple):
     steps: int
     floor: float  # the value is rounding noise
     target: float  # the value will not get below this
-    doubt: float  # the share of saturating rows that is overlooked in judging so
+    overlooked: float  # the share of saturating rows that is overlooked in judging so
 
 
 @entry
@@ -180,7 +180,7 @@ def descend(
             return value, True, dependent
         hopeless, last = value - _GAIN_MARGIN * gain > stop.target, gain < _LAST_GAIN * value
         saturating = _saturating(loss, columns, w) if hopeless or last else 1.0
-        if hopeless and saturating <= stop.doubt:
+        if hopeless and saturating <= stop.overlooked:
             return value, True, dependent
         step = 1.0
         while True:

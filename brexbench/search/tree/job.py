@@ -47,7 +47,7 @@ def current_watch(design: Design) -> Watch | None:
 class Job(NamedTuple):
     design: Design
     goal: Goal
-    tuned: bool  # whether to use what the paper's method lacks: groups, and a diagonal of H
+    beyond_paper: bool  # whether to use what the paper's method lacks: covers, and a diagonal of H
     depth_first: bool
     price_unit: float  # about what a column is worth
     pool_bytes: float  # for each worker
@@ -60,7 +60,7 @@ class Job(NamedTuple):
 
     def signed(self) -> Any:
         """The columns whose signs are branched on. Not one that a relaxation may replace by another."""
-        return self.design.paid & ~unbounded(self.design) & self.tuned
+        return self.design.paid & ~unbounded(self.design) & self.beyond_paper
 
 
 class Incumbent:

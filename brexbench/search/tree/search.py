@@ -88,14 +88,16 @@ def _fits_exactly(design: Design, best: Incumbent) -> bool:
     return design.loss.quadratic and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
 
 
-def new_job(design: Design, goal: Goal, first: Fit, options: Options, tuned: bool, depth_first: bool = False) -> Job:
+def new_job(
+    design: Design, goal: Goal, first: Fit, options: Options, beyond_paper: bool, depth_first: bool = False
+) -> Job:
     unit = goal.price(first.loss, first.size)
     if first.size == goal.most or unit == 0:
         gained = design.derivatives(design.empty())[0] - first.loss
         unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
     return Job(
-        design, goal, tuned, depth_first, unit, 1e6 * options.memory_mb / threads, threads, current_watch(design)
+        design, goal, beyond_paper, depth_first, unit, 1e6 * options.memory_mb / threads, threads, current_watch(design)
     )
 
 

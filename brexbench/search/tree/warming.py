@@ -24,7 +24,7 @@ def _worker() -> Worker:
     nothing = np.empty(0)
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
     goal = priced(design.lambda0, design.most)
-    job = Job(design, goal, tuned=True, depth_first=False, price_unit=0.1, pool_bytes=1e5, threads=1, watch=None)
+    job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, pool_bytes=1e5, threads=1, watch=None)
     worker = Worker(job, Incumbent(goal, empty), Relaxations(design, True), Clock())
     worker.plant()
     worker.tree.last_node = 0

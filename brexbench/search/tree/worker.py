@@ -34,8 +34,8 @@ _REMEMBERED = 200_000
 # A relaxation is renewed once this share of its undecided columns is left. A change of relaxation costs a trip, so
 # the search then goes depth-first for this many nodes at a time.
 _RETUNE_SHARE, _DIVE = 0.75, 300
-# A node in doubt is bounded by an accurate fit of all its live columns, if there are at most this many.
-_MOST_IN_DOUBT = 100
+# A node that rounding may keep open is bounded by an accurate fit of all its live columns, if there are at most this many.
+_MOST_REFITTED = 100
 # The price never falls below this share of its unit, as the envelope needs one above 0.
 _LEAST_PRICE = 1e-4
 # So many leaves that need Python show that rounding error hides the bounds. Branching on signs then only adds leaves.
@@ -56,11 +56,11 @@ class Worker:
         linear = goal.most > 0 and not self.limited and goal.floor == 0 and goal.factor[-1] == 1
         self.shift, paid = np.zeros(n), 1.0 * design.paid
         self.env = env = Envelope(
-            paid=paid, ridge=np.zeros(n), compliance=np.zeros(n), shift=self.shift, lower=np.zeros(n),
+            paid=paid, ridge=np.zeros(n), inverse_ridge=np.zeros(n), shift=self.shift, lower=np.zeros(n),
             upper=np.zeros(n), knee=np.zeros((2, n)), slope=np.zeros((2, n)),
         )  # fmt: skip
         self.proof = Certificate(
-            paid=paid, ridge=env.ridge, compliance=env.compliance, lower=env.lower, upper=env.upper,
+            paid=paid, ridge=env.ridge, inverse_ridge=env.inverse_ridge, lower=env.lower, upper=env.upper,
             lengths=np.zeros(n), factor=goal.factor, cost=goal.cost, least_loss=goal.floor, linear=linear,
             targets=np.zeros(goal.most + 1),
             gains=np.zeros((2, n)), optional=np.zeros(n), ranked=np.zeros(n + 1), leader=np.zeros(2 * n, np.int64),
@@ -69,8 +69,8 @@ class Worker:
         self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
         self.tree = Tree(
-            node=self.node, pool=pool.new_pool(n, job.pool_bytes, job.price_unit), brancher=new_brancher(n, job.tuned),
-            proposal=np.zeros(n), group_top=np.zeros(2 * n), parent_marks=np.zeros(2 * n, np.int64),
+            node=self.node, pool=pool.new_pool(n, job.pool_bytes, job.price_unit), brancher=new_brancher(n, job.beyond_paper),
+            proposal=np.zeros(n), cover_top=np.zeros(2 * n), parent_marks=np.zeros(2 * n, np.int64),
             parent_x=np.zeros(n + 1), last_node=pool.NO_LIMIT, depth_first=job.depth_first,
         )  # fmt: skip
         self._bounders: dict[Design, Bounder] = {}
@@ -178,7 +178,7 @@ class Worker:
         design, env, (lower, upper) = relaxation.design, self.env, relaxation.box
         self.shift[:], env.ridge[:] = relaxation.shift, design.separable.lambda2 + relaxation.shift
         with np.errstate(divide="ignore"):
-            env.compliance[:] = 1 / env.ridge
+            env.inverse_ridge[:] = 1 / env.ridge
         # A column that is left with neither a box nor a ridge is zero, or is marked ZERO in the whole subtree.
         absent = ~design.usable | ((env.ridge == 0) & np.isinf(upper - lower))
         env.lower[:], env.upper[:] = np.where(absent, 0.0, lower), np.where(absent, 0.0, upper)
@@ -191,8 +191,10 @@ class Worker:
             self.node.x[:] = 0.0
             self.design, self.bounder = design, self._bounder(design)
         self.bounder.model.tracked = False
-        self.bounder.exposure = float(self.proof.lengths @ ((env.upper - env.lower).clip(max=1e300) * (env.ridge == 0)))
-        tunable = self.job.tuned and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
+        self.bounder.sensitivity = float(
+            self.proof.lengths @ ((env.upper - env.lower).clip(max=1e300) * (env.ridge == 0))
+        )
+        tunable = self.job.beyond_paper and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
         tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
         tree.dive = _DIVE * (tunable or relaxation is not self.relaxations.root)
         tree.relaxation = self.node.relaxation = number
@@ -253,7 +255,7 @@ class Worker:
             self.best.offer(fit(design, support, x[support] * (self.design is design), self.clock))
             steps = 1 if self.bounder.model.exact else _NEWTON_STEPS
             work += _FIT_WORK + (support.size + _FIT_COLUMNS) ** 2 * design.rows * steps
-        self.tree.next_proposal = self.meter.work + work * self.job.threads / _FITTING_SHARE[self.job.tuned]
+        self.tree.next_proposal = self.meter.work + work * self.job.threads / _FITTING_SHARE[self.job.beyond_paper]
 
     def _renew_metric(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
@@ -281,15 +283,15 @@ class Worker:
         """Bound the node by a fit of all its live columns, without H or its diagonal. Return whether it is pruned."""
         design, env, c = self.design, self.env, np.zeros(self.design.size)
         dual, c[at.columns] = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
-        ridge, compliance = env.ridge.copy(), env.compliance.copy()
+        ridge, inverse_ridge = env.ridge.copy(), env.inverse_ridge.copy()
         with np.errstate(divide="ignore"):
-            env.ridge[:], env.compliance[:] = design.separable.lambda2, 1 / design.separable.lambda2
+            env.ridge[:], env.inverse_ridge[:] = design.separable.lambda2, 1 / design.separable.lambda2
         certificate.assess(self.proof, self.node, dual.conjugate, c, dual.error)
-        env.ridge[:], env.compliance[:] = ridge, compliance
+        env.ridge[:], env.inverse_ridge[:] = ridge, inverse_ridge
         return self.node.bound >= self.proof.cutoff
 
-    def _settle_doubt(self) -> None:
-        if self.node.lives <= min(_MOST_IN_DOUBT, 2 * self.design.rows):
+    def _settle_rounding(self) -> None:
+        if self.node.lives <= min(_MOST_REFITTED, 2 * self.design.rows):
             deficit = self.proof.deficit
             self._assess_from_data(self._polished(self.design, by_column(self.node.marks) != ZERO))
             self.proof.deficit = deficit
@@ -299,7 +301,7 @@ class Worker:
         node, own = self.node, self._offer_polished()
         self._leaves += 1
         if self._leaves > _FEW_LEAVES + _LEAF_SHARE * self.tree.nodes and node.signed.any():
-            self.tree.brancher.grouping = False
+            self.tree.brancher.covering = False
         for design in dict.fromkeys((self.design, self.job.design)):
             at = own if design is self.job.design else self._polished(design, by_column(node.marks) != ZERO)
             if design is self.design and self._assess_from_data(at):
@@ -318,6 +320,6 @@ class Worker:
         Event.STALE_METRIC: _renew_metric,
         Event.RELAXATION: _relax,
         Event.RETUNE: _retune,
-        Event.DOUBT: _settle_doubt,
+        Event.ROUNDING: _settle_rounding,
         Event.LEAF: _settle_leaf,
     }

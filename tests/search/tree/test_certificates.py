@@ -47,18 +47,18 @@ def test_intercept_standardisation_and_sparsity(loss, seed):
 
 
 @pytest.mark.parametrize("seed", range(300, 306))
-def test_groups_on_more_columns(seed):
+def test_covers_on_more_columns(seed):
     problem = small_problem(seed, "ls", 13)
     assert_certified(problem, enumerate_minimum(problem), **COLD)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("seed", range(400, 425))
-def test_group_and_variable_branching_agree_on_deep_trees(loss, seed):
+def test_cover_and_variable_branching_agree_on_deep_trees(loss, seed):
     problem = small_problem(seed, loss, 24)
-    plain, grouped = solve(problem, "bnb", max_nodes=20_000), solve(problem, max_nodes=20_000, **COLD)
-    assert max(plain.lower_bound, grouped.lower_bound) <= min(plain.j0, grouped.j0) * (1 + 1e-9)
-    assert "converged" not in (plain.status, grouped.status)
+    plain, covered = solve(problem, "bnb", max_nodes=20_000), solve(problem, max_nodes=20_000, **COLD)
+    assert max(plain.lower_bound, covered.lower_bound) <= min(plain.j0, covered.j0) * (1 + 1e-9)
+    assert "converged" not in (plain.status, covered.status)
 
 
 def correlated(loss="ls"):

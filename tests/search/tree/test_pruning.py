@@ -65,7 +65,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("most", [None, 4])
-def test_groups_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
+def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((30, 36)).cumsum(axis=1) / np.sqrt(np.arange(1, 37)) * rng.choice([-1, 1], 36)
     y = A[:, [3, 4, 20, 22]] @ rng.choice([-2, 2], 4) + 0.3 * rng.standard_normal(30)

@@ -54,23 +54,23 @@ def held(design: Design, at: polish.Polished) -> Floats:
     return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
 
-def _tilts(design: Design, at: polish.Polished, pressed: Floats, slack: float) -> Floats:
-    """Dual points, one for each side of each column that is not pressed, with c = ∓τ there and 0 on the others."""
-    values = at.values[pressed == 0]
+def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) -> Floats:
+    """Dual points, one for each side of each column that is not held at a bound, with c = ∓τ there and 0 on the others."""
+    values = at.values[at_bound == 0]
     projector, u, loss = polish.Projector(values, at.curvature, np.zeros(len(values))), at.u, design.loss
     for _ in range(2):
         u = loss.into_domain(u - projector.in_u(values @ u))
     steps = projector.in_u(np.eye(len(values)))
     steps = np.vstack([-steps, steps])
     with np.errstate(divide="ignore", invalid="ignore"):
-        # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each pressed column.
+        # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each held column.
         stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
-        strain = -(steps @ at.values[pressed != 0].T) / (at.values[pressed != 0] @ u)
+        strain = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
         lowest, highest = loss.dual_domain()
         room = np.where(steps < 0, lowest, highest) - u
         strain = np.hstack([strain, np.where(steps != 0, np.abs(steps / room), 0.0)])
         stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
-    return loss.into_domain(np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(pressed)), 1))]))
+    return loss.into_domain(np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(at_bound)), 1))]))
 
 
 def _gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
@@ -88,12 +88,12 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded
     columns, whose c is only rounding error. If that sum is at most half of each reach, no |x_i| exceeds twice its own.
     """
-    pressed, loss, box = held(design, at), design.loss, given(design)
-    loose = at.columns[pressed == 0]
+    at_bound, loss, box = held(design, at), design.loss, given(design)
+    loose = at.columns[at_bound == 0]
     ceiling = max(ceiling, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
-    duals = _tilts(design, at, pressed, ceiling - at.loss)
-    owners = np.concatenate([loose, loose, at.columns[pressed != 0]])
-    upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), pressed[pressed != 0] < 0])
+    duals = _tilts(design, at, at_bound, ceiling - at.loss)
+    owners = np.concatenate([loose, loose, at.columns[at_bound != 0]])
+    upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), at_bound[at_bound != 0] < 0])
     if not np.isfinite(duals).all():
         return None
     each, terms, accuracy = np.arange(owners.size), np.empty(design.rows), gamma(design.rows + design.size)
@@ -106,8 +106,10 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     ends = Box(box.lower[others], box.upper[others])
     reach = ceiling + _gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
     for row, u in enumerate(duals):
-        doubt = losses.conjugate_terms(loss.rows, u, terms)
-        reach[row] += doubt + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if doubt < np.inf else np.inf
+        margin = losses.conjugate_terms(loss.rows, u, terms)
+        reach[row] += (
+            margin + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if margin < np.inf else np.inf
+        )
     if not ((tau > 0) & np.isfinite(reach)).all():
         return None
     reach = np.maximum(reach, 0.0) / tau

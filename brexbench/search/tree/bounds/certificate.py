@@ -44,7 +44,7 @@ class Certificate(State):
     # The terms of the relaxation in force, by column.
     paid: Floats
     ridge: Floats
-    compliance: Floats  # 1/ridge
+    inverse_ridge: Floats  # 1/ridge
     lower: Floats
     upper: Floats
     lengths: Floats  # c_j is off by at most lengths_j times one error for all j
@@ -62,7 +62,7 @@ class Certificate(State):
     gains: Floats  # by side and column
     optional: Floats  # by column: the most that it can gain beside what the node requires of it
     ranked: Floats
-    leader: Ints  # by group: the item with the largest gain
+    leader: Ints  # by cover: the item with the largest gain
     deficit: float = np.inf  # how much more loss would prune the node
     critical: int = 0  # the size at which that is so
     zero_below: float = 0.0  # a free item with no more gain than this is in no model that beats the cutoff
@@ -89,9 +89,9 @@ def _raise_bound(proof: Certificate, node: Node, bound: float) -> None:
 
 
 @kernel
-def _gain(pull: float, ridge: float, compliance: float, end: float) -> float:
+def _gain(pull: float, ridge: float, inverse_ridge: float, end: float) -> float:
     """The most of pull·t − ridge·t²/2 for t from 0 to `end`."""
-    t = min(pull * compliance, end) if pull > 0.0 else 0.0
+    t = min(pull * inverse_ridge, end) if pull > 0.0 else 0.0
     return t * (pull - 0.5 * ridge * t)
 
 
@@ -101,9 +101,9 @@ def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> floa
     total = 0.0
     for column in live(node):
         j = np.uint64(column)
-        slack, ridge, compliance = error * proof.lengths[j], proof.ridge[j], proof.compliance[j]
-        up = _gain(slack + c[j], ridge, compliance, proof.upper[j] if node.marks[0, j] != ZERO else 0.0)
-        down = _gain(slack - c[j], ridge, compliance, -proof.lower[j] if node.marks[1, j] != ZERO else 0.0)
+        slack, ridge, inverse_ridge = error * proof.lengths[j], proof.ridge[j], proof.inverse_ridge[j]
+        up = _gain(slack + c[j], ridge, inverse_ridge, proof.upper[j] if node.marks[0, j] != ZERO else 0.0)
+        down = _gain(slack - c[j], ridge, inverse_ridge, -proof.lower[j] if node.marks[1, j] != ZERO else 0.0)
         proof.gains[0, j], proof.gains[1, j], proof.optional[j] = up, down, max(up, down)
         total += up + down
     return total
@@ -125,7 +125,7 @@ def _required(proof: Certificate, node: Node) -> tuple[int, float]:
         if mark == NONZERO:
             size, total, proof.optional[j] = size + int(proof.paid[j]), total + proof.optional[j], 0.0
         elif leader[mark] == item:
-            # If another member meets the group's requirement, the leader's column is still free to take the other sign.
+            # If another member meets the cover's requirement, the leader's column is still free to take the other sign.
             taken = opposite == mark or (opposite >= 0 and leader[opposite] == item ^ 1)
             size, total, proof.optional[j] = (
                 size + 1,
@@ -218,7 +218,7 @@ def count(proof: Certificate, node: Node) -> None:
 def fix(proof: Certificate, node: Node) -> bool:
     """After `assess`, fix each item whose other choice cannot beat the cutoff. Return whether x must move.
 
-    A member of a group may also take its leader's place, which must then cost the whole deficit.
+    A member of a cover may also take its leader's place, which must then cost the whole deficit.
     """
     marks, gains, moved, before, watched = node.marks, proof.gains, False, proof.fixings, watching(proof, node)
     for j in live(node):
@@ -235,7 +235,7 @@ def fix(proof: Certificate, node: Node) -> bool:
             elif gain >= proof.nonzero_above and other == 0.0 and math.isfinite(gain):
                 if mark >= 0:
                     release(node, mark)
-                mark_item(node, item, item)  # a group of one
+                mark_item(node, item, item)  # a cover of one
                 moved, proof.fixings = True, proof.fixings + 1
                 break
     if proof.fixings > before:

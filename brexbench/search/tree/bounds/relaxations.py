@@ -148,8 +148,8 @@ def least_loss(design: Design) -> float:
 class Relaxations:
     """Makes and numbers the relaxations of one search. Its workers share it."""
 
-    def __init__(self, design: Design, tuned: bool) -> None:
-        self.design, self.tuned = design, tuned
+    def __init__(self, design: Design, beyond_paper: bool) -> None:
+        self.design, self.beyond_paper = design, beyond_paper
         self.root: Relaxation | None = None
         self._root_tried = False
         self._known: dict[int, Relaxation] = {}
@@ -209,7 +209,7 @@ class Relaxations:
         plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
         if design.loss.nonnegative:
             return plain._replace(box=boxes.from_signs(design, ceiling))
-        if self.tuned and (found := self.with_diagonal(design, marks, ceiling)):
+        if self.beyond_paper and (found := self.with_diagonal(design, marks, ceiling)):
             return found
         loose = live[unbounded(design)[live]]
         if not loose.size:

@@ -21,7 +21,7 @@ SINGLE = 1.001 * 2.0**-24
 class Dual(NamedTuple):
     conjugate: float  # at most −F*(−u)
     error: float  # the computed c_j is within error·lengths_j of ⟨a_j, u⟩
-    doubt: float  # what was taken off the conjugate
+    margin: float  # what was taken off the conjugate
 
 
 def lengths(design: Design) -> Floats:
@@ -57,34 +57,34 @@ def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
     span = _span(lengths, model.trial.x)
     size = math.sqrt(2.0 * model.anchor_loss) + span
     error, single = gamma(model.loss.y.size + lengths.size) * size, SINGLE * span * model.gram.single
-    doubt = 2.0 * error * size
-    return Dual(conjugate - doubt - single * span, error + single, doubt)
+    margin = 2.0 * error * size
+    return Dual(conjugate - margin - single * span, error + single, margin)
 
 
 @kernel
 def from_residual(model: Quadratic, lengths: Floats) -> Dual:
     """For the model's residual trial.u, whose c came from rows of H and the anchor's, which must be fresh."""
     w, anchor, trial, rows = model.loss.weights, model.anchor, model.trial, model.loss.y.size
-    doubt = losses.conjugate_terms(model.loss, trial.u, model.row_terms)
-    if not doubt < np.inf:
+    margin = losses.conjugate_terms(model.loss, trial.u, model.row_terms)
+    if not margin < np.inf:
         return Dual(-np.inf, 0.0, 0.0)
     conjugate, size, steepest = 0.0, 0.0, 0.0
     for m in range(rows):
         conjugate, size = conjugate + model.row_terms[m], size + abs(model.row_terms[m])
         steepest = max(steepest, model.gram.weights[m] / w[m])
-    doubt += gamma(rows) * size
+    margin += gamma(rows) * size
     moved = steepest * (_span(lengths, trial.x) + _span(lengths, anchor.x))
     anchored = _norm(anchor.u, w)
     error = gamma(rows + lengths.size) * (anchored + _norm(trial.u, w) + moved)
-    return Dual(conjugate - doubt, error + SINGLE * (moved * model.gram.single + anchored * model.blurred), doubt)
+    return Dual(conjugate - margin, error + SINGLE * (moved * model.gram.single + anchored * model.blurred), margin)
 
 
 def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:
     """The dual point u and its c, from the columns themselves. They are summed in halves, which errs least."""
     terms, products, levels = np.empty(u.size), columns * u, 0
-    doubt = losses.conjugate_terms(loss.rows, u, terms)
+    margin = losses.conjugate_terms(loss.rows, u, terms)
     while (width := products.shape[1]) > 1:
         products[:, : width // 2] += products[:, (width + 1) // 2 :]
         products, levels = products[:, : (width + 1) // 2], levels + 1
-    conjugate = math.fsum(terms) - doubt if doubt < np.inf else -np.inf
-    return Dual(conjugate, gamma(levels) * math.sqrt(u @ (u / loss.weights)), doubt), products[:, 0]
+    conjugate = math.fsum(terms) - margin if margin < np.inf else -np.inf
+    return Dual(conjugate, gamma(levels) * math.sqrt(u @ (u / loss.weights)), margin), products[:, 0]

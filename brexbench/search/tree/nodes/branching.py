@@ -1,8 +1,8 @@
 """Choose a set G of items to branch on: either a support has none of G, or it has at least one.
 
-G lies among the free items or inside one group, so groups stay disjoint. Any such choice is valid. With correlated
-columns, zeroing one only moves its weight to a neighbour, so `choose_group` weighs sets of neighbours by the gain that
-it predicts for each child. It takes each on the side that points the same way: a group of both signs could fit noise
+G lies among the free items or inside one cover, so covers stay disjoint. Any such choice is valid. With correlated
+columns, zeroing one only moves its weight to a neighbour, so `choose_cover` weighs sets of neighbours by the gain that
+it predicts for each child. It takes each on the side that points the same way: a cover of both signs could fit noise
 with the differences of its members, for the price of one.
 """
 
@@ -29,9 +29,9 @@ _SMALL_SET, _STAND_INS = 4, 4
 # The predicted gains. These were fitted to tree sizes on random instances, and only steer the search.
 _ZERO_SHARE = 0.18  # of the loss from zeroing a set, what remains once all other columns have adapted
 _STAND_IN_SHARE = 0.9  # of what one stand-in could win back of that loss, what counts
-_FREE_DILUTION, _GROUP_DILUTION = 0.016, 0.15  # each further member weakens "one of these is nonzero" by this much
-_REST_SHARE, _REST_POWER = 0.24, 0.2  # of the price that the rest of a group begin to pay, what they cannot avoid
-_GROUP_SHARE, _YIELDING = 0.45, 5.0  # the gain in a group, and how it saturates when the rest can give way cheaply
+_FREE_DILUTION, _COVER_DILUTION = 0.016, 0.15  # each further member weakens "one of these is nonzero" by this much
+_REST_SHARE, _REST_POWER = 0.24, 0.2  # of the price that the rest of a cover begin to pay, what they cannot avoid
+_COVER_SHARE, _YIELDING = 0.45, 5.0  # the gain in a cover, and how it saturates when the rest can give way cheaply
 # A set scores (zero gain)^(5/4)·(nonzero gain). The latter counts up to this many gaps, as it is only a prediction.
 _NONZERO_CAP = 2.0
 
@@ -44,24 +44,24 @@ class Candidate(NamedTuple):
 
 
 class Brancher(State):
-    grouping: bool
+    covering: bool
     neighbours: Any  # by column: the items nearest to its side 0, in order, up to _END; at first _UNKNOWN
     closeness: Floats  # by neighbour
     pulls: Floats  # by neighbour: what zeroing the set adds to its c
     taken: Ints  # by neighbour: whether it is in the set
     centres: Ints
     weights: Floats  # by centre
-    group_fill: Floats  # by group
+    cover_fill: Floats  # by cover
     chosen: Ints
 
 
-def new_brancher(n: int, grouping: bool) -> Brancher:
+def new_brancher(n: int, covering: bool) -> Brancher:
     neighbours = np.empty((n, _NEIGHBOURS), np.int32)
     neighbours[:, 0] = _UNKNOWN
     return Brancher(
-        grouping=grouping, neighbours=neighbours, closeness=np.zeros(_NEIGHBOURS), pulls=np.zeros(_NEIGHBOURS),
+        covering=covering, neighbours=neighbours, closeness=np.zeros(_NEIGHBOURS), pulls=np.zeros(_NEIGHBOURS),
         taken=np.zeros(_NEIGHBOURS, np.int64), centres=np.zeros(_CENTRES, np.int64), weights=np.zeros(_CENTRES),
-        group_fill=np.zeros(2 * n), chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
+        cover_fill=np.zeros(2 * n), chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
     )  # fmt: skip
 
 
@@ -94,10 +94,10 @@ def _insert(scores: Floats, items: Any, score: float, item: int) -> None:
 
 @kernel
 def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> None:
-    """List the undecided items with the most weight in Ax, and sum each group's fill."""
+    """List the undecided items with the most weight in Ax, and sum each cover's fill."""
     marks, x = node.marks, node.x
     for item in held(node):
-        b.group_fill[max(marks[place(item)], 0)] = 0.0
+        b.cover_fill[max(marks[place(item)], 0)] = 0.0
     for i in range(_CENTRES):
         b.weights[i], b.centres[i] = 0.0, _END
     for j in live(node):
@@ -106,7 +106,7 @@ def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> N
         if (x[j] != 0.0) & (mark != NONZERO):
             share, score = fill(env, x, j), x[j] ** 2 * diagonal[j]
             if mark >= 0:
-                b.group_fill[mark] += share
+                b.cover_fill[mark] += share
             if score > b.weights[_CENTRES - 1] and (share < 1.0 or mark >= 0):
                 _insert(b.weights, b.centres, score, item)
 
@@ -122,18 +122,18 @@ def _find_neighbours(b: Brancher, gram: Gram, centre: int) -> None:
 
 
 @kernel
-def _nonzero_gain(price: float, count: int, share: float, group_share: float, stiffness: float) -> float:
+def _nonzero_gain(price: float, count: int, share: float, cover_share: float, stiffness: float) -> float:
     """Predict the rise in the bound from "one of these `count` is nonzero", when their fill adds up to `share`.
 
-    Among free columns (group_share < 0) that is the unpaid part of the price. Inside a group it is the price that the
+    Among free columns (cover_share < 0) that is the unpaid part of the price. Inside a cover it is the price that the
     rest begin to pay, or the fit that they give up if that is less.
     """
-    if group_share < 0.0:
+    if cover_share < 0.0:
         return price * (1.0 - share) / (1.0 + _FREE_DILUTION * (count - 1))
-    rest = max(group_share - share, 1e-12)
-    due = price * (max(share, 1.0) + rest - max(group_share, 1.0))
-    due = due * _REST_SHARE / (1.0 + _GROUP_DILUTION * (count - 1)) / rest**_REST_POWER
-    return _GROUP_SHARE * due / (1.0 + _YIELDING * due / (stiffness * rest**2))
+    rest = max(cover_share - share, 1e-12)
+    due = price * (max(share, 1.0) + rest - max(cover_share, 1.0))
+    due = due * _REST_SHARE / (1.0 + _COVER_DILUTION * (count - 1)) / rest**_REST_POWER
+    return _COVER_SHARE * due / (1.0 + _YIELDING * due / (stiffness * rest**2))
 
 
 @kernel
@@ -179,7 +179,7 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
                     pulls[i] += links[near[i] >> 1] * x[j]
         if count > _SMALL_SET and count % 2 == 0:
             continue
-        gain = _nonzero_gain(env.price, count, share, b.group_fill[mark] if mark >= 0 else -1.0, stiffness)
+        gain = _nonzero_gain(env.price, count, share, b.cover_fill[mark] if mark >= 0 else -1.0, stiffness)
         if gain <= 1e-9 * gap:
             break
         recovered = min(_recovered(b, env, diagonal, node, c, near[:known]), energy)
@@ -192,7 +192,7 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
 
 
 @kernel
-def choose_group(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float) -> int:
+def choose_cover(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float) -> int:
     """Put the best set in b.chosen, its centre first, and return its size; 0 if no set promises a gain."""
     _find_centres(b, env, gram.diagonal, node)
     best, first = Candidate(0.0, 0), _END

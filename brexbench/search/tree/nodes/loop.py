@@ -9,7 +9,7 @@ from brexbench.kernels.state import State
 from brexbench.search.tree.bounds import certificate
 from brexbench.search.tree.bounds.certificate import Certificate, Fault
 from brexbench.search.tree.nodes import pool
-from brexbench.search.tree.nodes.branching import Brancher, choose_group, choose_variable
+from brexbench.search.tree.nodes.branching import Brancher, choose_cover, choose_variable
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node, held, item_of, live, mark_item, place, release
 from brexbench.search.tree.nodes.pool import Pool
 from brexbench.search.tree.relax import bounding
@@ -42,7 +42,7 @@ class Event(IntEnum):
     STALE_METRIC = 3
     RELAXATION = 4  # the node's is not the one in force
     RETUNE = 5  # so many columns are decided that a new relaxation may pay
-    DOUBT = 6  # rounding error may be all that keeps the node open
+    ROUNDING = 6  # rounding error may be all that keeps the node open
     LEAF = 7  # every column is decided, and the node is still open
     FAULT = 8
 
@@ -52,7 +52,7 @@ class Tree(State):
     pool: Pool
     brancher: Brancher
     proposal: Floats
-    group_top: Floats  # by group: the largest fill
+    cover_top: Floats  # by cover: the largest fill
     parent_marks: Ints  # by place in the held list
     parent_x: Floats
     retune_gap: float = _RETUNE_GAP
@@ -66,13 +66,13 @@ class Tree(State):
     dive_end: int = 0  # the search is depth-first until the node count is this
     next_proposal: float = 0.0  # the work from which another support may be proposed
     leaf: bool = False
-    doubted: bool = False
+    rounding_tried: bool = False
 
 
 @kernel
 def _round(tree: Tree, env: Envelope) -> bool:
-    """Propose the columns that pay their price in full and each group's largest. Return whether that is all of x."""
-    node, top = tree.node, tree.group_top
+    """Propose the columns that pay their price in full and each cover's largest. Return whether that is all of x."""
+    node, top = tree.node, tree.cover_top
     marks, x, whole = node.marks, node.x, True
     for j in range(x.size):
         tree.proposal[j] = 0.0
@@ -96,13 +96,13 @@ def split(tree: Tree, proof: Certificate, size: int) -> None:
     """Replace the node by its children "none of the chosen items" and "at least one of them"."""
     node, chosen, marks = tree.node, tree.brancher.chosen[:size], tree.node.marks
     diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(tree.pool)
-    group, lost = marks[place(chosen[0])], certificate.watching(proof, node)
+    cover, lost = marks[place(chosen[0])], certificate.watching(proof, node)
     for i, item in enumerate(chosen):
         tree.parent_x[i] = node.x[item >> 1]
     for i, item in enumerate(held(node)):
         tree.parent_marks[i] = marks[place(item)]
-    # If the chosen are a whole group, no support has them all zero.
-    impossible = group >= 0 and node.members[group] == size
+    # If the chosen are a whole cover, no support has them all zero.
+    impossible = cover >= 0 and node.members[cover] == size
     for turn in range(2):
         # The child that is made last is searched first.
         if (turn == 0) == tree.depth_first:
@@ -111,9 +111,9 @@ def split(tree: Tree, proof: Certificate, size: int) -> None:
             for item in chosen:
                 mark_item(node, item, ZERO)
         else:
-            # The new group meets the old one's requirement, so the rest of the old one is free again.
-            if group >= 0:
-                release(node, group)
+            # The new cover meets the old one's requirement, so the rest of the old one is free again.
+            if cover >= 0:
+                release(node, cover)
             for item in chosen:
                 mark_item(node, item, chosen[0])
         lost &= not certificate.watching(proof, node)
@@ -125,7 +125,7 @@ def split(tree: Tree, proof: Certificate, size: int) -> None:
         for i, item in enumerate(held(node)):
             marks[place(item)] = tree.parent_marks[i]
         for i, item in enumerate(chosen):
-            mark_item(node, item, group)
+            mark_item(node, item, cover)
             node.x[item >> 1] = tree.parent_x[i]
     if lost:
         proof.fault = Fault.BRANCHING
@@ -136,7 +136,7 @@ def _take(tree: Tree, b: Bounder) -> None:
     node, from_heap = tree.node, tree.pool.stacked == 0
     pool.pop(tree.pool, node)
     if from_heap:
-        near = tree.brancher.grouping and b.proof.cutoff - node.bound < NEAR * b.env.price
+        near = tree.brancher.covering and b.proof.cutoff - node.bound < NEAR * b.env.price
         tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
     tree.phase, b.model.tracked = Phase.ENTER, False
     b.model.gram.meter.work += _UNPACK_PASSES * node.x.size
@@ -150,7 +150,7 @@ def _enter(tree: Tree, b: Bounder) -> None:
         upper = b.env.upper[j] if node.marks[0, j] != ZERO else 0.0
         node.x[j] = min(max(node.x[j], lower), upper) if abs(node.x[j]) < np.inf else 0.0
     bounding.begin(b, node)
-    tree.phase, tree.nodes, tree.leaf, tree.doubted = Phase.BOUND, tree.nodes + 1, False, False
+    tree.phase, tree.nodes, tree.leaf, tree.rounding_tried = Phase.BOUND, tree.nodes + 1, False, False
     b.model.gram.meter.work += _ENTER_PASSES * node.x.size + _NODE_WORK
 
 
@@ -201,15 +201,15 @@ def advance(tree: Tree, b: Bounder) -> Event:
                 return Event.LEAF
             # The last columns may have been fixed after the last solve.
             tree.phase, b.rough, tree.leaf = Phase.BOUND, False, True
-        elif not (proof.deficit > b.doubt or tree.doubted):
-            tree.doubted = True
-            return Event.DOUBT
+        elif not (proof.deficit > b.margin or tree.rounding_tried):
+            tree.rounding_tried = True
+            return Event.ROUNDING
         elif _undecided(node) < tree.retune_below and proof.deficit > tree.retune_gap * b.env.price:
             return Event.RETUNE
         else:
             size = 0
             # Where rounding error hides the bounds, a tree by sign has more leaves and prunes no more.
-            if tree.brancher.grouping and not tree.doubted:
-                size = choose_group(tree.brancher, b.env, gram, node, b.model.trial.c, proof.deficit)
+            if tree.brancher.covering and not tree.rounding_tried:
+                size = choose_cover(tree.brancher, b.env, gram, node, b.model.trial.c, proof.deficit)
             split(tree, proof, size if size > 0 else choose_variable(tree.brancher, b.env, gram.diagonal, node))
     return Event.PAUSED if proof.fault == Fault.NONE else Event.FAULT

@@ -12,7 +12,7 @@ from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State, view
 
 # A support has no item marked ZERO, and one of the NONZERO items of each column that has any. A mark g ≥ 0 puts an item
-# in group g, of which it has at least one. A group is numbered after the item on which it was first centred.
+# in cover g, of which it has at least one. A cover is numbered after the item on which it was first centred.
 FREE, NONZERO, ZERO = -1, -2, -3
 
 
@@ -22,7 +22,7 @@ class Node(State):
     x: Floats  # the relaxation's solution, or a start for it
     live_list: Ints
     held_list: Ints
-    members: Ints  # by group: how many columns
+    members: Ints  # by cover: how many columns
     lives: int = 0
     holds: int = 0
     bound: float = 0.0
@@ -51,7 +51,7 @@ def live(node: Node) -> Ints:
 
 @view
 def held(node: Node) -> Ints:
-    """The items in a group, and one of each column that is NONZERO."""
+    """The items in a cover, and one of each column that is NONZERO."""
     return node.held_list[: node.holds]
 
 
@@ -90,39 +90,39 @@ def _list(node: Node) -> None:
             holds += (down[j] >= 0) | ((down[j] == NONZERO) & (up[j] != NONZERO))
     node.lives, node.holds = int(lives), holds
     for item in held(node):
-        group = node.marks[place(item)]
-        if group >= 0:
-            members[group] = 0
+        cover = node.marks[place(item)]
+        if cover >= 0:
+            members[cover] = 0
     for item in held(node):
-        group = node.marks[place(item)]
-        if group >= 0:
-            members[group] += item & 1 == 0 or node.marks[place(item ^ 1)] != group
+        cover = node.marks[place(item)]
+        if cover >= 0:
+            members[cover] += item & 1 == 0 or node.marks[place(item ^ 1)] != cover
 
 
 @entry
 def relist(node: Node) -> None:
-    """Rebuild the lists after marks have changed. A group of one column is that column NONZERO, on the group's side."""
+    """Rebuild the lists after marks have changed. A cover of one column is that column NONZERO, on the cover's side."""
     changed = True
     while changed:
         _list(node)
         changed = False
         for item in held(node):
-            group, opposite = node.marks[place(item)], node.marks[place(item ^ 1)]
-            if group >= 0 and node.members[group] == 1:
-                if opposite >= 0 and opposite != group:
+            cover, opposite = node.marks[place(item)], node.marks[place(item ^ 1)]
+            if cover >= 0 and node.members[cover] == 1:
+                if opposite >= 0 and opposite != cover:
                     node.members[opposite] -= 1
                     if node.members[opposite] == 0:  # x_j would need both signs
                         node.bound = np.inf
-                mark_item(node, item ^ 1, NONZERO if opposite == group else ZERO)
+                mark_item(node, item ^ 1, NONZERO if opposite == cover else ZERO)
                 mark_item(node, item, NONZERO)
                 changed = True
 
 
 @kernel
-def release(node: Node, group: int) -> None:
-    """Free a group's members."""
+def release(node: Node, cover: int) -> None:
+    """Free a cover's members."""
     for item in held(node):
-        if node.marks[place(item)] == group:
+        if node.marks[place(item)] == cover:
             node.marks[place(item)] = FREE
 
 

@@ -81,7 +81,7 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     if name != task.search:
         job = pickle.loads(packed)
         job.design.matrix = as_matrix(job.design.A, job.design.shift)
-        worker = Worker(job, Incumbent(job.goal, task.best), Relaxations(job.design, job.tuned), Clock())
+        worker = Worker(job, Incumbent(job.goal, task.best), Relaxations(job.design, job.beyond_paper), Clock())
     worker.best.offer(task.best)
     worker.adopt(Frontier(task.nodes, np.inf, 0))
     clock, before = Clock(task.seconds), worker.meter.work
@@ -97,7 +97,7 @@ class Cluster:
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
         self.job, self.best, self._most_nodes = job, best, most_nodes
-        self._home = Worker(job, best, Relaxations(job.design, job.tuned), clock)
+        self._home = Worker(job, best, Relaxations(job.design, job.beyond_paper), clock)
         self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
         self._packed: Any = None
         self._away: dict[Any, Batch] = {}

@@ -12,7 +12,7 @@ from brexbench.kernels.lanes import WIDTH, load, store
 from brexbench.kernels.state import State, view
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, live
 from brexbench.search.tree.relax import factor
-from brexbench.search.tree.relax.envelope import PREPAID, Envelope, Groups, stretch
+from brexbench.search.tree.relax.envelope import PREPAID, Covers, Envelope, stretch
 from brexbench.search.tree.relax.factor import Factor
 from brexbench.search.tree.relax.gram import Gram, pick
 
@@ -40,20 +40,20 @@ class Pivots(State):
     high: Floats
     solved: Floats  # the force, through the first half of the factor
     direction: Floats
-    member_place: Ints  # for each that is in a group
-    member_group: Ints
-    member_slope: Floats  # of the group's mass
-    groups: Ints  # those with a member here
+    member_place: Ints  # for each that is in a cover
+    member_cover: Ints
+    member_slope: Floats  # of the cover's mass
+    covers: Ints  # those with a member here
     ends: Floats  # for each of them: the masses between which it keeps its stage
     members: int = 0
-    group_count: int = 0
+    cover_count: int = 0
     blocker: int = _NONE  # the place that ends the step
-    crossing: int = _NONE  # or the group that does
+    crossing: int = _NONE  # or the cover that does
 
 
 class ActiveSet(State):
     factor: Factor
-    groups: Groups
+    covers: Covers
     pivots: Pivots
     busy_list: Ints
     moving: Ints  # the columns between breakpoints
@@ -63,7 +63,7 @@ class ActiveSet(State):
     excess: Floats  # by violator: its force, less what the admitted ones will take, in units of its column's length
     scale: Floats  # by violator: 1/length, with the sign of its force
     links: Floats  # by violator: a row of H
-    mass_rate: Floats  # by group: along the direction
+    mass_rate: Floats  # by cover: along the direction
     busies: int = 0
     movers: int = 0
     admitted: int = 0
@@ -78,15 +78,15 @@ def new_active_set(rows: int, n: int) -> ActiveSet:
     def ints() -> Ints:
         return np.zeros(n + 1, np.int64)
 
-    groups = Groups(mass=np.zeros(2 * n), stage=np.zeros(2 * n, np.int64), theta=np.zeros(2 * n), top=np.zeros(2 * n))
+    covers = Covers(mass=np.zeros(2 * n), stage=np.zeros(2 * n, np.int64), theta=np.zeros(2 * n), top=np.zeros(2 * n))
     pivots = Pivots(
         x=np.zeros(places), low=np.zeros(places), high=np.zeros(places), solved=np.zeros(places),
         direction=np.zeros(places), member_place=np.zeros(places, np.int64),
-        member_group=np.zeros(places, np.int64), member_slope=np.zeros(places), groups=np.zeros(places, np.int64),
+        member_cover=np.zeros(places, np.int64), member_slope=np.zeros(places), covers=np.zeros(places, np.int64),
         ends=np.zeros((places, 2)),
     )  # fmt: skip
     return ActiveSet(
-        factor=built, groups=groups, pivots=pivots, busy_list=ints(), moving=ints(), piece=ints(), force=np.zeros(n),
+        factor=built, covers=covers, pivots=pivots, busy_list=ints(), moving=ints(), piece=ints(), force=np.zeros(n),
         violators=ints(), excess=np.zeros(n + 1), scale=np.zeros(n + 1), links=np.zeros(n),
         mass_rate=np.zeros(2 * n),
     )  # fmt: skip
@@ -145,7 +145,7 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
         side = np.uint64((x[j] if t > 0.0 else c[j]) < 0.0)
         mark = marks[side, j]
         sign, lower, upper = 1 - 2 * int(side), env.lower[j], env.upper[j]
-        limit, theta = -lower if side else upper, s.groups.theta[np.uint64(max(mark, 0))]
+        limit, theta = -lower if side else upper, s.covers.theta[np.uint64(max(mark, 0))]
         curved = t if mark == NONZERO else max(t - env.knee[side, j], 0.0)
         theta = theta if mark >= 0 else 1.0 * (mark == FREE)
         force = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * curved
@@ -171,7 +171,7 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
         j = np.uint64(column)
         piece, g, coupling = s.piece[j], node.marks[np.uint64(s.piece[j] < 0), j], 0.0
         if g >= 0:
-            rate = stretch(env, g, s.groups.stage[g]).rate
+            rate = stretch(env, g, s.covers.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
         curvature = env.ridge[j] * (abs(piece) >= CURVED) - env.shift[j]
         factor.wish(s.factor, column, curvature, coupling, g if coupling != 0.0 else _NONE)
@@ -196,23 +196,23 @@ def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
         p.low[i], p.high[i] = (lower, upper) if present else (-np.inf, np.inf)
         g = node.marks[np.uint64(piece < 0), j]
         if present & (g >= 0):
-            p.member_place[members], p.member_group[members], s.mass_rate[g] = i, g, 1.0
+            p.member_place[members], p.member_cover[members], s.mass_rate[g] = i, g, 1.0
             p.member_slope[members], members = env.slope[0, j] if piece > 0 else -env.slope[1, j], members + 1
-    for g in p.member_group[:members]:
+    for g in p.member_cover[:members]:
         if s.mass_rate[g] != 0.0:
-            part = stretch(env, g, s.groups.stage[g])
-            p.ends[count, 0], p.ends[count, 1] = part.start if s.groups.stage[g] > PREPAID else -np.inf, part.end
-            p.groups[count], s.mass_rate[g], count = g, 0.0, count + 1
+            part = stretch(env, g, s.covers.stage[g])
+            p.ends[count, 0], p.ends[count, 1] = part.start if s.covers.stage[g] > PREPAID else -np.inf, part.end
+            p.covers[count], s.mass_rate[g], count = g, 0.0, count + 1
     for i in range(f.size, WIDTH * f.panels.count):
         p.x[i] = p.solved[i] = 0.0
-    p.members, p.group_count = members, count
+    p.members, p.cover_count = members, count
     panels.forward(f.panels, p.solved)
 
 
 @kernel
 def _step(s: ActiveSet) -> float:
-    """The share of the direction that leads to the first breakpoint. The groups are moved that far."""
-    p, groups, rates = s.pivots, s.groups, s.mass_rate
+    """The share of the direction that leads to the first breakpoint. The covers are moved that far."""
+    p, covers, rates = s.pivots, s.covers, s.mass_rate
     x, d, low, high, step = p.x, p.direction, p.low, p.high, 1.0
     p.blocker = p.crossing = _NONE
     for i in range(s.factor.size):
@@ -220,17 +220,17 @@ def _step(s: ActiveSet) -> float:
         if ((moved < low[i]) | (moved > high[i])) and d[i] != 0.0:
             step, p.blocker = min(max(((high[i] if d[i] > 0.0 else low[i]) - x[i]) / d[i], 0.0), step), i
     for k in range(p.members if step > 0.0 else 0):
-        rates[np.uint64(p.member_group[k])] += d[np.uint64(p.member_place[k])] * p.member_slope[k]
-    for k, g in enumerate(p.groups[: p.group_count]):
-        moved = groups.mass[g] + step * rates[g]
+        rates[np.uint64(p.member_cover[k])] += d[np.uint64(p.member_place[k])] * p.member_slope[k]
+    for k, g in enumerate(p.covers[: p.cover_count]):
+        moved = covers.mass[g] + step * rates[g]
         if (moved < p.ends[k, 0] or moved > p.ends[k, 1]) and rates[g] != 0.0:
-            share = max((p.ends[k, int(rates[g] > 0.0)] - groups.mass[g]) / rates[g], 0.0)
+            share = max((p.ends[k, int(rates[g] > 0.0)] - covers.mass[g]) / rates[g], 0.0)
             if share < step:
                 step, p.blocker, p.crossing = share, _NONE, g
     if p.crossing != _NONE:
-        groups.stage[p.crossing] += 1 if rates[p.crossing] > 0.0 else -1
-    for g in p.groups[: p.group_count]:
-        groups.mass[g], rates[g] = groups.mass[g] + step * rates[g], 0.0
+        covers.stage[p.crossing] += 1 if rates[p.crossing] > 0.0 else -1
+    for g in p.covers[: p.cover_count]:
+        covers.mass[g], rates[g] = covers.mass[g] + step * rates[g], 0.0
     return step
 
 
@@ -248,7 +248,7 @@ def _drop_unwilling(s: ActiveSet) -> None:
 def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
     """Take Newton steps, and drop each column that comes to rest on the way.
 
-    Return whether they reached the minimum, and not a knee or a group's next stage, which change the Hessian.
+    Return whether they reached the minimum, and not a knee or a cover's next stage, which change the Hessian.
     """
     f, p, meter, left = s.factor, s.pivots, gram.meter, 1.0
     while meter.work < meter.pause + _GRACE:
@@ -292,7 +292,7 @@ def descend(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats, negl
     s.refinements = s.refinements + 1 if s.admitted == 0 else 0
     if s.descents % _WORN == 0:
         s.factor.size = 0
-    for _ in range(s.movers + 20):  # each column can pass its knee, and groups their stages a few times
+    for _ in range(s.movers + 20):  # each column can pass its knee, and covers their stages a few times
         _refactor(s, env, gram, node)
         _enter(s, env, node)
         if _pivot(s, env, gram, node):

@@ -58,29 +58,29 @@ class Bounder(State):
     proof: Certificate
     least_price: float = 0.0
     limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
-    exposure: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
+    sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
     rough: bool = True  # whether to stop once branching is certain
     rounds: int = 0
     repricings: int = 0
     anchor_objective: float = np.inf  # of this node's relaxation
-    doubt: float = 0.0  # about how much of the deficit may be rounding error
+    margin: float = 0.0  # about how much of the deficit may be rounding error
 
 
 @kernel
 def _blur(b: Bounder, node: Node) -> float:
     """About how much of the bound at x single precision would cost."""
-    env, lengths, span, exposure, softness = b.env, b.proof.lengths, 0.0, 0.0, 0.0
+    env, lengths, span, sensitivity, softness = b.env, b.proof.lengths, 0.0, 0.0, 0.0
     for column in live(node):
         j = np.uint64(column)
         if node.x[j] != 0.0:
             span += lengths[j] * abs(node.x[j])
             if env.ridge[j] > 0.0:
-                exposure += lengths[j] * max(abs(node.x[j]), env.knee[0, j], env.knee[1, j])
-                softness += lengths[j] ** 2 * env.compliance[j]
+                sensitivity += lengths[j] * max(abs(node.x[j]), env.knee[0, j], env.knee[1, j])
+                softness += lengths[j] ** 2 * env.inverse_ridge[j]
             else:
-                exposure += lengths[j] * max(env.upper[j], -env.lower[j])
+                sensitivity += lengths[j] * max(env.upper[j], -env.lower[j])
     error = rounding.SINGLE * span
-    return error * (span + exposure + error * softness)
+    return error * (span + sensitivity + error * softness)
 
 
 @kernel
@@ -110,7 +110,7 @@ def _tolerance(b: Bounder, gap: float) -> float:
 @kernel
 def _assess(b: Bounder, node: Node, dual: Dual) -> None:
     certificate.assess(b.proof, node, dual.conjugate, b.model.trial.c, dual.error)
-    b.doubt = dual.doubt + dual.error * b.exposure * (not b.model.gram.single)
+    b.margin = dual.margin + dual.error * b.sensitivity * (not b.model.gram.single)
 
 
 @kernel
@@ -132,10 +132,10 @@ def _solve_model(b: Bounder, node: Node) -> bool:
             follow(model)
         survey(b.active, b.env, node, c)
         if not settled:
-            weigh(b.env, b.active.groups, node)
+            weigh(b.env, b.active.covers, node)
         else:
-            dual = conjugate - conjugate_of_penalty(b.env, b.active.groups, node, c, busy(b.active))
-            primal = value + penalty(b.env, b.active.groups, node, busy(b.active))
+            dual = conjugate - conjugate_of_penalty(b.env, b.active.covers, node, c, busy(b.active))
+            primal = value + penalty(b.env, b.active.covers, node, busy(b.active))
             # What the relaxation must reach for the node to be pruned at the size that was last critical.
             k = min(proof.critical, proof.most)
             target = proof.targets[k] + b.env.price * k
@@ -160,7 +160,7 @@ def _reprice(b: Bounder, node: Node) -> bool:
     """Move the price toward the one at which the relaxation has just the largest allowed size. Return if it moved."""
     if not b.limited or b.repricings >= _MOST_REPRICINGS:
         return False
-    least, more = relaxed_size(b.env, b.active.groups, node)
+    least, more = relaxed_size(b.env, b.active.covers, node)
     room = b.proof.most - least
     if room <= 0 or abs(more - room) <= _SIZE_ACCURACY:
         return False
@@ -179,7 +179,7 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
     model, A = b.model, b.model.gram.A
     anchor, trial = model.anchor, model.trial
     for halvings in range(_MOST_HALVINGS):
-        objective = value + penalty(b.env, b.active.groups, node, live(node))
+        objective = value + penalty(b.env, b.active.covers, node, live(node))
         if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == _MOST_HALVINGS - 1:
             break
         for j in live(node):
@@ -208,7 +208,7 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             for m in range(z.size):
                 u[m] = anchor.u[m] - gram.weights[m] * (z[m] - anchor.z[m])
             dual = rounding.from_residual(model, proof.lengths)
-            conjugate = dual.conjugate + dual.doubt
+            conjugate = dual.conjugate + dual.margin
             if conjugate > -np.inf:
                 _assess(b, node, dual)
         if node.bound >= proof.cutoff:

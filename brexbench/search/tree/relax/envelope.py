@@ -1,8 +1,8 @@
 """The convex penalty that a node's relaxation puts in place of ℓ0. It steers the search, and proves nothing.
 
 A free column pays the convex envelope of price·[t ≠ 0] + ridge·t²/2 on its box: slope·|t| up to a knee, and the
-function itself beyond. A group's members pay θ·slope·|t|, where θ rises to 1 with the group's mass Σ slope·|t|,
-because the group has prepaid one price.
+function itself beyond. A cover's members pay θ·slope·|t|, where θ rises to 1 with the cover's mass Σ slope·|t|,
+because the cover has prepaid one price.
 """
 
 import math
@@ -16,7 +16,7 @@ from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, held, it
 
 # θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
 _RAMP = 0.02
-# The stages of a group, as its mass grows.
+# The stages of a cover, as its mass grows.
 _UNWEIGHED, PREPAID, RAMP, FULL_PRICE = range(-1, 3)
 
 
@@ -25,7 +25,7 @@ class Envelope(State):
 
     paid: Floats  # 1 for a column that pays the price, and 0 for the intercept and kept columns
     ridge: Floats
-    compliance: Floats  # 1/ridge
+    inverse_ridge: Floats  # 1/ridge
     shift: Floats  # the part of the ridge that was taken from H
     lower: Floats
     upper: Floats
@@ -34,8 +34,8 @@ class Envelope(State):
     price: float = 0.0
 
 
-class Groups(State):
-    """By group, at the node's x."""
+class Covers(State):
+    """By cover, at the node's x."""
 
     mass: Floats
     stage: Ints
@@ -44,7 +44,7 @@ class Groups(State):
 
 
 class Stretch(NamedTuple):
-    """The masses between which a group is at one stage, θ at the start, and dθ/dmass."""
+    """The masses between which a cover is at one stage, θ at the start, and dθ/dmass."""
 
     start: float
     end: float
@@ -82,13 +82,13 @@ def stretch(env: Envelope, g: int, stage: int) -> Stretch:
 
 
 @kernel
-def weigh(env: Envelope, groups: Groups, node: Node) -> float:
-    """Set each group's mass, stage and θ from x. Return what the groups and the NONZERO marks add to the penalty."""
-    marks, x, mass, total = node.marks, node.x, groups.mass, 0.0
+def weigh(env: Envelope, covers: Covers, node: Node) -> float:
+    """Set each cover's mass, stage and θ from x. Return what the covers and the NONZERO marks add to the penalty."""
+    marks, x, mass, total = node.marks, node.x, covers.mass, 0.0
     for item in held(node):
         g = marks[place(item)]
         if g >= 0:
-            mass[g], groups.stage[g] = 0.0, _UNWEIGHED
+            mass[g], covers.stage[g] = 0.0, _UNWEIGHED
     for item in held(node):
         g = marks[place(item)]
         if g >= 0:
@@ -97,22 +97,22 @@ def weigh(env: Envelope, groups: Groups, node: Node) -> float:
         g = marks[place(item)]
         if g == NONZERO:
             total += env.price * env.paid[item >> 1]
-        elif groups.stage[g] == _UNWEIGHED:
+        elif covers.stage[g] == _UNWEIGHED:
             total += env.price
             for stage in range(PREPAID, FULL_PRICE + 1):
                 part = stretch(env, g, stage)
                 used = min(mass[g], part.end) - part.start
                 total += used * (part.theta + 0.5 * part.rate * used)
                 if mass[g] <= part.end:
-                    groups.stage[g], groups.theta[g] = stage, part.theta + part.rate * used
+                    covers.stage[g], covers.theta[g] = stage, part.theta + part.rate * used
                     break
     return total
 
 
 @kernel
-def penalty(env: Envelope, groups: Groups, node: Node, columns: Ints) -> float:
+def penalty(env: Envelope, covers: Covers, node: Node, columns: Ints) -> float:
     """The node's whole penalty at x, which is 0 outside these columns."""
-    total = weigh(env, groups, node)
+    total = weigh(env, covers, node)
     for column in columns:
         j = np.uint64(column)
         t, side = abs(node.x[j]), np.uint64(node.x[j] < 0.0)
@@ -123,9 +123,9 @@ def penalty(env: Envelope, groups: Groups, node: Node, columns: Ints) -> float:
 
 
 @kernel
-def relaxed_size(env: Envelope, groups: Groups, node: Node) -> tuple[int, float]:
+def relaxed_size(env: Envelope, covers: Covers, node: Node) -> tuple[int, float]:
     """The least size of the node's supports, and what x adds to that in fills."""
-    weigh(env, groups, node)
+    weigh(env, covers, node)
     least, more = 0, 0.0
     for j in live(node):
         if node.marks[place(item_of(j, node.x[j]))] == FREE:
@@ -134,25 +134,25 @@ def relaxed_size(env: Envelope, groups: Groups, node: Node) -> tuple[int, float]
         g = node.marks[place(item)]
         if g == NONZERO:
             least += int(env.paid[item >> 1])
-        elif groups.stage[g] != _UNWEIGHED:
-            prepaid, groups.stage[g] = stretch(env, g, RAMP).end, _UNWEIGHED
-            least, more = least + 1, more + max(groups.mass[g] / prepaid - 1.0, 0.0)
+        elif covers.stage[g] != _UNWEIGHED:
+            prepaid, covers.stage[g] = stretch(env, g, RAMP).end, _UNWEIGHED
+            least, more = least + 1, more + max(covers.mass[g] / prepaid - 1.0, 0.0)
     return least, more
 
 
 @kernel
-def conjugate_of_penalty(env: Envelope, groups: Groups, node: Node, c: Floats, columns: Ints) -> float:
+def conjugate_of_penalty(env: Envelope, covers: Covers, node: Node, c: Floats, columns: Ints) -> float:
     """The most that ⟨c, x⟩ can exceed the true penalty in the node, which tells how far x is from the minimum.
 
     The live columns that are not listed must be free, and have no profit.
     """
-    marks, top, total = node.marks, groups.top, 0.0
+    marks, top, total = node.marks, covers.top, 0.0
     for item in held(node):
         top[max(marks[place(item)], 0)] = -env.price
     for column in columns:
         j = np.uint64(column)
         mark = marks[np.uint64(c[j] < 0.0), j]
-        t = min(max(c[j] * env.compliance[j], env.lower[j]), env.upper[j]) if c[j] != 0.0 and mark != ZERO else 0.0
+        t = min(max(c[j] * env.inverse_ridge[j], env.lower[j]), env.upper[j]) if c[j] != 0.0 and mark != ZERO else 0.0
         gain = t * (c[j] - 0.5 * env.ridge[j] * t)
         total += gain if mark == NONZERO else max(gain - env.price, 0.0)
         if mark >= 0:

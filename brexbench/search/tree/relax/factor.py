@@ -21,13 +21,13 @@ _STEADY, _LIKELY = 0.12, 0.04
 
 
 class Factor(State):
-    """Of H + diag(curvature) + the groups' couplings, on the columns of `order` whose places are not empty."""
+    """Of H + diag(curvature) + the covers' couplings, on the columns of `order` whose places are not empty."""
 
     panels: Panels
     order: Ints  # by place
     curvature: Floats  # by column, as built in
-    coupling: Floats  # by column: a group adds coupling_i·coupling_j between its members
-    group: Ints  # by column: the group that it is coupled to, or −1
+    coupling: Floats  # by column: a cover adds coupling_i·coupling_j between its members
+    cover: Ints  # by column: the cover that it is coupled to, or −1
     fate: Ints  # by column
     waiting: Ints
     spare: Floats
@@ -39,7 +39,7 @@ def new_factor(most: int, n: int) -> Factor:
     places = built.inverse.size
     return Factor(
         panels=built, order=np.zeros(places, np.int64), curvature=np.zeros(n), coupling=np.zeros(n),
-        group=np.zeros(n, np.int64), fate=np.zeros(n, np.int64), waiting=np.zeros(n + 1, np.int64),
+        cover=np.zeros(n, np.int64), fate=np.zeros(n, np.int64), waiting=np.zeros(n + 1, np.int64),
         spare=np.zeros(places),
     )  # fmt: skip
 
@@ -51,10 +51,10 @@ def forget_wishes(f: Factor) -> None:
 
 
 @kernel
-def wish(f: Factor, j: int, curvature: float, coupling: float, group: int) -> None:
+def wish(f: Factor, j: int, curvature: float, coupling: float, cover: int) -> None:
     """Say how column j is to be in the factor."""
-    same = (f.curvature[j] == curvature) & (f.coupling[j] == coupling) & (f.group[j] == group)
-    f.fate[j], f.curvature[j], f.coupling[j], f.group[j] = _KEEP if same else _REPLACE, curvature, coupling, group
+    same = (f.curvature[j] == curvature) & (f.coupling[j] == coupling) & (f.cover[j] == cover)
+    f.fate[j], f.curvature[j], f.coupling[j], f.cover[j] = _KEEP if same else _REPLACE, curvature, coupling, cover
 
 
 @kernel
@@ -94,8 +94,8 @@ def _add_panel(f: Factor, gram: Gram, used: int) -> None:
         new[WIDTH * (first + lane) + lane] += f.curvature[j]
     for lane in range(used):
         j = order[first + lane]
-        for i in range(order.size if f.group[j] >= 0 else 0):
-            if f.group[order[i]] == f.group[j]:
+        for i in range(order.size if f.cover[j] >= 0 else 0):
+            if f.cover[order[i]] == f.cover[j]:
                 new[WIDTH * i + lane] += f.coupling[j] * f.coupling[order[i]]
     panels.extend(f.panels, used, _DEPENDENT_IN_SINGLE if gram.single else _DEPENDENT)
     f.size += used
