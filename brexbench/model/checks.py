@@ -177,8 +177,6 @@ def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, An
     if loss.takes_labels:
         return _labels(y.ravel(), loss.name)
     require_finite("y", y.ravel())
-    if loss.takes_counts:
-        require_range("y", y.ravel(), 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
     return y.ravel(), None
 
 

@@ -114,6 +114,8 @@ class Problem:
             checks.require_range("A", self.A, 0.0, f"the {loss.name} loss needs A ≥ 0, with no negative entry")
             if self.lower.any():
                 raise InputError(f"lower: should be 0 for the {loss.name} loss, not {self.lower.min():g}")
+        if loss.takes_counts:
+            checks.require_range("y", self.y, 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
         escapes = loss.escapes()[loss.weights > 0]
         if self.intercept and abs(escapes.sum()) == escapes.size:
             where = "" if self.weights is None else " in rows of weight above 0"
