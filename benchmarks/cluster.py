@@ -15,11 +15,11 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local.fit import fit_point
 from brexbench.search.tree import search
-from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent
 from brexbench.search.tree.nodes import pool
 from brexbench.search.tree.parallel import cluster
 from brexbench.search.tree.parallel.team import SLICE
+from brexbench.search.tree.relax.planner import Planner
 from brexbench.search.tree.worker import Worker
 
 _DAY, _YEAR = 86_400.0, 365 * 86_400.0
@@ -31,13 +31,13 @@ def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np
     best, goal = fit_point(design, solve(problem).x, Clock()), priced(design.lambda0, design.most)
     job = search.new_job(design, goal, best, search.Options(), beyond_paper=True)
     home, away = (
-        Worker(job._replace(depth_first=deep), Incumbent(goal, best), Relaxations(design, True), Clock())
+        Worker(job._replace(depth_first=deep), Incumbent(goal, best), Planner(design, True), Clock())
         for deep in (False, True)
     )
 
     def split() -> None:
         home.plant()
-        while home.tree.pool.heaped < count and not home.work(SLICE):
+        while home.explorer.pool.heaped < count and not home.work(SLICE):
             pass
         home.put_down()
 
@@ -47,7 +47,7 @@ def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np
             pass
 
     splitting = timed(split)[1]
-    nodes = pool.taken(home.tree.pool, 2 * count)
+    nodes = pool.taken(home.explorer.pool, 2 * count)
     # They are in the order of their bounds, so every nth one gives a stratified sample that holds the hardest.
     return splitting, len(nodes), np.array([timed(lambda n=n: close(n))[1] for n in nodes[:: len(nodes) // sample]])
 

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints
+from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit
 from brexbench.search.tree.bounds.relaxations import unbounded
-from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
 
 
 class CutOff(AssertionError):
@@ -54,9 +53,9 @@ class Job(NamedTuple):
     threads: int
     watch: Watch | None
 
-    def root_marks(self) -> Ints:
-        """By column."""
-        return np.where(self.design.usable, np.where(self.design.paid, FREE, NONZERO), ZERO)
+    def limited(self) -> bool:
+        """Whether the goal allows fewer columns than there are."""
+        return self.goal.most < int(np.count_nonzero(self.design.paid & self.design.usable))
 
     def signed(self) -> Any:
         """The columns whose signs are branched on. Not one that a relaxation may replace by another."""

@@ -11,10 +11,10 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local import restarts
 from brexbench.search.local.fit import Fit, evaluated
-from brexbench.search.tree.bounds import certificate
-from brexbench.search.tree.bounds.relaxations import Relaxations
+from brexbench.search.tree.bounds import certificate, covers
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import loop
+from brexbench.search.tree.relax.planner import Planner
 from brexbench.search.tree.worker import Worker
 
 
@@ -25,27 +25,27 @@ def _worker() -> Worker:
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
     goal = priced(design.lambda0, design.most)
     job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, pool_bytes=1e5, threads=1, watch=None)
-    worker = Worker(job, Incumbent(goal, empty), Relaxations(design, True), Clock())
+    worker = Worker(job, Incumbent(goal, empty), Planner(design, True), Clock())
     worker.plant()
     worker.tree.last_node = 0
     return worker
 
 
 def compile_loop() -> None:
-    worker = _worker()
-    loop.advance(worker.tree, worker.bounder)
+    explorer = _worker().explorer
+    loop.advance(explorer.tree, explorer.pool, explorer.relaxer.bounder)
 
 
 def compile_around_loop() -> None:
     """The other kernels. Those that the loop calls come first, so that a process which is compiling it finds them."""
     worker = _worker()
-    design = worker.design
+    design, explorer = worker.job.design, worker.explorer
     losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
-    certificate.assess(worker.proof, worker.node, 0.0, np.zeros(design.size), 0.0)
-    loop.split(worker.tree, worker.proof, 1)
+    certificate.assess(explorer.proof, explorer.node, 0.0, np.zeros(design.size), 0.0)
+    loop.split(explorer.tree, explorer.pool, explorer.proof, 1)
     worker.frontier()
     worker.receive(worker.spare(1))
-    worker.relaxations.for_all(worker.job.root_marks(), 1.0)
+    explorer.planner.for_all(covers.root_marks(design), 1.0)
     restarts.warm_up()
 
 

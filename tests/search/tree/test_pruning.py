@@ -10,9 +10,9 @@ import pytest
 
 from brexbench import Problem, solve
 from brexbench.model.design import design_of
-from brexbench.search.tree import worker
+from brexbench.search.tree import explorer
 from brexbench.search.tree.bounds import rounding
-from brexbench.search.tree.bounds.relaxations import least_loss
+from brexbench.search.tree.bounds.floor import least_loss
 from brexbench.search.tree.job import CutOff, watching
 from brexbench.search.tree.parallel import team
 from brexbench.search.tree.relax import gram, quadratic
@@ -46,7 +46,7 @@ def test_no_step_cuts_off_the_optimum_of_awkward_data(first):
 @pytest.fixture
 def stuck_incumbent(monkeypatch):
     """The incumbent never improves before a leaf, so that the optimum stays worth keeping for most of the search."""
-    monkeypatch.setitem(worker.Worker._ANSWERS, worker.Event.PROPOSAL, lambda self: None)
+    monkeypatch.setitem(explorer.Explorer._ANSWERS, explorer.Event.PROPOSAL, lambda self: None)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])

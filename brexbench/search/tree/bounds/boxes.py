@@ -55,7 +55,7 @@ def held(design: Design, at: polish.Polished) -> Floats:
 
 
 def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) -> Floats:
-    """Dual points, one for each side of each column that is not held at a bound, with c = ∓τ there and 0 on the others."""
+    """Dual points, one for each side of each column inside its box, with c = ∓τ there and 0 on the others."""
     values = at.values[at_bound == 0]
     projector, u, loss = polish.Projector(values, at.curvature, np.zeros(len(values))), at.u, design.loss
     for _ in range(2):

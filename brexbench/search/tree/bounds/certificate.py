@@ -16,19 +16,8 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
 from brexbench.model.accurate import EPSILON, gamma
-from brexbench.search.tree.nodes.node import (
-    FREE,
-    NONZERO,
-    ZERO,
-    Node,
-    contains,
-    held,
-    live,
-    mark_item,
-    place,
-    release,
-    relist,
-)
+from brexbench.search.tree.bounds.covers import release, relist
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, contains, held, live, mark_item, place
 
 
 class Fault(IntEnum):

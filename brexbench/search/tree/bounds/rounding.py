@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, kernel
+from brexbench.kernels.vectors import dot
 from brexbench.model import losses
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
@@ -49,6 +50,12 @@ def _span(lengths: Floats, x: Floats) -> float:
     for j in range(x.size):
         total += lengths[j] * abs(x[j])
     return total
+
+
+@kernel
+def model_conjugate(model: Quadratic, value: float) -> float:
+    """−F*(−u) = F(Ax) + ⟨c, x⟩ for the model's own u at x, where it has this value."""
+    return value + dot(model.trial.c, model.trial.x)
 
 
 @kernel

@@ -6,15 +6,15 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
-from brexbench.search.tree.bounds import certificate
+from brexbench.search.tree.bounds import certificate, covers
 from brexbench.search.tree.bounds.certificate import Certificate, Fault
 from brexbench.search.tree.nodes import pool
 from brexbench.search.tree.nodes.branching import Brancher, choose_cover, choose_variable
-from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node, held, item_of, live, mark_item, place, release
+from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node, held, mark_item, place
 from brexbench.search.tree.nodes.pool import Pool
+from brexbench.search.tree.nodes.proposals import TRIP_WORK, Proposals, is_new, propose
 from brexbench.search.tree.relax import bounding
 from brexbench.search.tree.relax.bounding import NEAR, Bounder, Outcome
-from brexbench.search.tree.relax.envelope import Envelope, fill
 
 # Below a node that is nearly pruned, this many nodes are searched depth-first.
 _DIVE = 80
@@ -49,10 +49,8 @@ class Event(IntEnum):
 
 class Tree(State):
     node: Node
-    pool: Pool
     brancher: Brancher
-    proposal: Floats
-    cover_top: Floats  # by cover: the largest fill
+    proposals: Proposals
     parent_marks: Ints  # by place in the held list
     parent_x: Floats
     retune_gap: float = _RETUNE_GAP
@@ -64,38 +62,15 @@ class Tree(State):
     dive: int = 0  # nodes searched depth-first below any node from the heap
     nodes: int = 0
     dive_end: int = 0  # the search is depth-first until the node count is this
-    next_proposal: float = 0.0  # the work from which another support may be proposed
     leaf: bool = False
     rounding_tried: bool = False
 
 
-@kernel
-def _round(tree: Tree, env: Envelope) -> bool:
-    """Propose the columns that pay their price in full and each cover's largest. Return whether that is all of x."""
-    node, top = tree.node, tree.cover_top
-    marks, x, whole = node.marks, node.x, True
-    for j in range(x.size):
-        tree.proposal[j] = 0.0
-    for item in held(node):
-        top[max(marks[place(item)], 0)] = 0.0
-    for item in held(node):
-        if marks[place(item)] >= 0 and item == item_of(item >> 1, x[item >> 1]):
-            top[marks[place(item)]] = max(top[marks[place(item)]], fill(env, x, item >> 1))
-    for j in live(node):
-        if x[j] != 0.0:
-            mark = marks[place(item_of(j, x[j]))]
-            if mark == NONZERO or fill(env, x, j) >= (top[mark] if mark >= 0 else 1.0):
-                tree.proposal[j] = x[j]
-            else:
-                whole = False
-    return whole
-
-
 @entry
-def split(tree: Tree, proof: Certificate, size: int) -> None:
+def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
     """Replace the node by its children "none of the chosen items" and "at least one of them"."""
     node, chosen, marks = tree.node, tree.brancher.chosen[:size], tree.node.marks
-    diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(tree.pool)
+    diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
     cover, lost = marks[place(chosen[0])], certificate.watching(proof, node)
     for i, item in enumerate(chosen):
         tree.parent_x[i] = node.x[item >> 1]
@@ -108,19 +83,14 @@ def split(tree: Tree, proof: Certificate, size: int) -> None:
         if (turn == 0) == tree.depth_first:
             if impossible:
                 continue
-            for item in chosen:
-                mark_item(node, item, ZERO)
+            covers.none_of(node, chosen)
         else:
-            # The new cover meets the old one's requirement, so the rest of the old one is free again.
-            if cover >= 0:
-                release(node, cover)
-            for item in chosen:
-                mark_item(node, item, chosen[0])
+            covers.one_of(node, chosen, cover)
         lost &= not certificate.watching(proof, node)
         if turn == 1 and diving:
             tree.phase = Phase.ENTER
             break
-        pool.push(tree.pool, node, diving)
+        pool.push(open_nodes, node, diving)
         tree.phase = Phase.CLOSED
         for i, item in enumerate(held(node)):
             marks[place(item)] = tree.parent_marks[i]
@@ -132,9 +102,9 @@ def split(tree: Tree, proof: Certificate, size: int) -> None:
 
 
 @kernel
-def _take(tree: Tree, b: Bounder) -> None:
-    node, from_heap = tree.node, tree.pool.stacked == 0
-    pool.pop(tree.pool, node)
+def _take(tree: Tree, open_nodes: Pool, b: Bounder) -> None:
+    node, from_heap = tree.node, open_nodes.stacked == 0
+    pool.pop(open_nodes, node)
     if from_heap:
         near = tree.brancher.covering and b.proof.cutoff - node.bound < NEAR * b.env.price
         tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
@@ -163,14 +133,14 @@ def _undecided(node: Node) -> int:
 
 
 @entry
-def advance(tree: Tree, b: Bounder) -> Event:
+def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
     """Search until something needs Python."""
     node, proof, gram, meter = tree.node, b.proof, b.model.gram, b.model.gram.meter
     while meter.work < meter.pause and proof.fault == Fault.NONE:
         if tree.phase == Phase.CLOSED:
-            if tree.pool.stacked == 0 and (tree.pool.heaped == 0 or tree.pool.bounds[0] >= proof.cutoff):
+            if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= proof.cutoff):
                 return Event.EXHAUSTED
-            _take(tree, b)
+            _take(tree, open_nodes, b)
         if tree.phase == Phase.ENTER:
             certificate.count(proof, node)
         if node.bound >= proof.cutoff:
@@ -190,12 +160,15 @@ def advance(tree: Tree, b: Bounder) -> Event:
             tree.phase = Phase.BRANCH
             if outcome == Outcome.PRUNED:
                 continue
-            whole = _round(tree, b.env)
+            whole = propose(tree.proposals, node, b.env)
             if whole and b.rough:
                 # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
                 tree.phase, b.rough = Phase.BOUND, False
-            if whole or tree.next_proposal <= meter.work:
-                return Event.PROPOSAL
+            if whole or tree.proposals.due <= meter.work:
+                if is_new(tree.proposals, node, proof.paid):
+                    return Event.PROPOSAL
+                meter.work += TRIP_WORK  # a turn that is lost counts as one that is taken
+                tree.proposals.due = meter.work + TRIP_WORK * tree.proposals.patience
         elif _undecided(node) == 0:
             if tree.leaf:
                 return Event.LEAF
@@ -211,5 +184,10 @@ def advance(tree: Tree, b: Bounder) -> Event:
             # Where rounding error hides the bounds, a tree by sign has more leaves and prunes no more.
             if tree.brancher.covering and not tree.rounding_tried:
                 size = choose_cover(tree.brancher, b.env, gram, node, b.model.trial.c, proof.deficit)
-            split(tree, proof, size if size > 0 else choose_variable(tree.brancher, b.env, gram.diagonal, node))
+            split(
+                tree,
+                open_nodes,
+                proof,
+                size if size > 0 else choose_variable(tree.brancher, b.env, gram.diagonal, node),
+            )
     return Event.PAUSED if proof.fault == Fault.NONE else Event.FAULT

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.state import State, view
 
 # A support has no item marked ZERO, and one of the NONZERO items of each column that has any. A mark g ≥ 0 puts an item
@@ -33,9 +33,13 @@ class Node(State):
 def empty_node(signed: Any) -> Node:
     n = signed.size
     return Node(
-        marks=np.zeros((2, n), np.int32), signed=signed, x=np.zeros(n), live_list=np.zeros(n + 1, np.int64),
-        held_list=np.zeros(2 * n, np.int64), members=np.zeros(2 * n, np.int64),
-    )  # fmt: skip
+        marks=np.zeros((2, n), np.int32),
+        signed=signed,
+        x=np.zeros(n),
+        live_list=np.zeros(n + 1, np.int64),
+        held_list=np.zeros(2 * n, np.int64),
+        members=np.zeros(2 * n, np.int64),
+    )
 
 
 def by_column(marks: Any) -> Ints:
@@ -78,7 +82,8 @@ def mark_item(node: Node, item: int, mark: int) -> None:
 
 
 @kernel
-def _list(node: Node) -> None:
+def make_lists(node: Node) -> None:
+    """Set `live`, `held` and the covers' `members` from the marks."""
     up, down, members, lives, holds = node.marks[0], node.marks[1], node.members, np.uint64(0), 0
     for j in range(up.size):
         node.live_list[lives] = j
@@ -97,33 +102,6 @@ def _list(node: Node) -> None:
         cover = node.marks[place(item)]
         if cover >= 0:
             members[cover] += item & 1 == 0 or node.marks[place(item ^ 1)] != cover
-
-
-@entry
-def relist(node: Node) -> None:
-    """Rebuild the lists after marks have changed. A cover of one column is that column NONZERO, on the cover's side."""
-    changed = True
-    while changed:
-        _list(node)
-        changed = False
-        for item in held(node):
-            cover, opposite = node.marks[place(item)], node.marks[place(item ^ 1)]
-            if cover >= 0 and node.members[cover] == 1:
-                if opposite >= 0 and opposite != cover:
-                    node.members[opposite] -= 1
-                    if node.members[opposite] == 0:  # x_j would need both signs
-                        node.bound = np.inf
-                mark_item(node, item ^ 1, NONZERO if opposite == cover else ZERO)
-                mark_item(node, item, NONZERO)
-                changed = True
-
-
-@kernel
-def release(node: Node, cover: int) -> None:
-    """Free a cover's members."""
-    for item in held(node):
-        if node.marks[place(item)] == cover:
-            node.marks[place(item)] = FREE
 
 
 @kernel

@@ -22,12 +22,12 @@ from brexbench.kernels.matrix import as_matrix
 from brexbench.scheduler import connect
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit
-from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import pool
 from brexbench.search.tree.nodes.pool import Batch, Frontier
 from brexbench.search.tree.parallel import blas
 from brexbench.search.tree.parallel.team import SLICE
+from brexbench.search.tree.relax.planner import Planner
 from brexbench.search.tree.worker import Worker
 
 # A task lasts this long once every thread has one, and this share of it while some wait for the nodes it will return.
@@ -81,7 +81,7 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     if name != task.search:
         job = pickle.loads(packed)
         job.design.matrix = as_matrix(job.design.A, job.design.shift)
-        worker = Worker(job, Incumbent(job.goal, task.best), Relaxations(job.design, job.beyond_paper), Clock())
+        worker = Worker(job, Incumbent(job.goal, task.best), Planner(job.design, job.beyond_paper), Clock())
     worker.best.offer(task.best)
     worker.adopt(Frontier(task.nodes, np.inf, 0))
     clock, before = Clock(task.seconds), worker.meter.work
@@ -97,7 +97,7 @@ class Cluster:
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
         self.job, self.best, self._most_nodes = job, best, most_nodes
-        self._home = Worker(job, best, Relaxations(job.design, job.beyond_paper), clock)
+        self._home = Worker(job, best, Planner(job.design, job.beyond_paper), clock)
         self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
         self._packed: Any = None
         self._away: dict[Any, Batch] = {}
@@ -156,7 +156,7 @@ class Cluster:
         slots, home = _TASKS_PER_THREAD * self._threads, self._home
         home.put_down()
         while len(self._away) < slots and self._is_open():
-            waiting = home.tree.pool.heaped + home.tree.pool.stacked
+            waiting = home.waiting
             batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
             seconds = task_seconds(self._threads) * (1.0 if waiting + len(self._away) >= slots else _SHORT_SHARE)
             seconds = min(seconds, max(_DEADLINE_SHARE * home.clock.remaining(), _TASK_SECONDS))

@@ -9,10 +9,10 @@ import threading
 from dataclasses import dataclass, field
 
 from brexbench.search.clock import Clock
-from brexbench.search.tree.bounds.relaxations import Relaxations
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import pool
 from brexbench.search.tree.nodes.pool import Batch, Frontier
+from brexbench.search.tree.relax.planner import Planner
 from brexbench.search.tree.worker import Worker
 
 # Multiplications between two looks at the clock and at the other workers; fewer while one of those has nothing to do.
@@ -43,8 +43,8 @@ class _Seat:
 class Team:
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
         self.job, self.best, self._clock, self._most_nodes = job, best, clock, most_nodes
-        self._relaxations = Relaxations(job.design, job.beyond_paper)
-        self.first = Worker(job, best, self._relaxations, clock)
+        self._planner = Planner(job.design, job.beyond_paper)
+        self.first = Worker(job, best, self._planner, clock)
         self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
         self._changed = threading.Condition()
         self._halting = False
@@ -114,7 +114,7 @@ class Team:
     def _help(self, seat: _Seat) -> None:
         try:
             # The caller's clock would run the caller's callback, which belongs in the caller's thread.
-            seat.worker = seat.worker or Worker(self.job, self.best, self._relaxations, Clock(self._clock.remaining()))
+            seat.worker = seat.worker or Worker(self.job, self.best, self._planner, Clock(self._clock.remaining()))
             while True:
                 with self._changed:
                     self._changed.wait_for(lambda: self._halting or not seat.idle)

@@ -127,7 +127,7 @@ def _solve_model(b: Bounder, node: Node) -> bool:
         value = conjugate = 0.0
         if settled:
             value = update(model)
-            conjugate = value + dot(c, node.x)
+            conjugate = rounding.model_conjugate(model, value)
         else:
             follow(model)
         survey(b.active, b.env, node, c)

@@ -1,0 +1,84 @@
+"""What an exact relation among columns proves: that a node is redundant, or that another design may bound it."""
+
+from enum import Enum
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.kernels.jit import Ints
+from brexbench.model.design import Design
+from brexbench.search.tree.bounds import dependence
+
+# Exact arithmetic slows as the fifth power of the number of columns.
+_MOST_IN_RELATION = 64
+
+
+class Verdict(Enum):
+    REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
+    HOPELESS = "no bound can be proved"
+
+
+def _whole_column(design: Design, j: int) -> dependence.Whole:
+    """Column j as the user gave it, or as `_without` replaced it."""
+
+    def compute() -> dependence.Whole:
+        column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
+        return dependence.whole(np.ravel(column.toarray() if sparse.issparse(column) else column))
+
+    return design.replaced[j] if j in design.replaced else design.cached(f"whole {j}", compute)
+
+
+def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
+    """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
+
+    With all of them in the support its columns span what the first ones did, so no loss is higher there.
+    """
+    j = int(members[-1])
+    column = dependence.rounded(remainder[rows])
+    A = design.A[rows]
+    if sparse.issparse(A):
+        A = sparse.hstack([A[:, :j], sparse.csc_array(column[:, None]), A[:, j + 1 :]], format="csc")
+    else:
+        A = np.array(A, order="F")
+        A[:, j] = column
+    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift))
+    other.source = design.source[rows]
+    other.replaced = {k: whole[rows] for k, whole in (design.replaced | {j: remainder}).items()}
+    other.loss = design.loss.on(rows)
+    lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
+    lower[members], upper[members] = -np.inf, np.inf
+    other.separable = design.separable._replace(lower=lower, upper=upper)
+    return other
+
+
+def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.Relation] | None:
+    """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
+    if design.intercept and design.features not in members:
+        members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
+    if members.size > _MOST_IN_RELATION:
+        return None
+    relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], rows)
+    return members[relation.members], relation
+
+
+def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Design | Verdict:
+    """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way."""
+    if len(design.replaced) >= _MOST_IN_RELATION or not rows.any():
+        return Verdict.HOPELESS
+    related = relate(design, members, rows)
+    if related is None:
+        return Verdict.HOPELESS
+    involved, relation = related
+    zero = relation.remainder == 0
+    if zero.all() and design.rows == original.rows and not design.replaced.keys() & set(involved.tolist()):
+        paid = design.paid[involved]
+        ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
+        # Moving along the relation changes no loss, and only a paid column that reaches 0 can stop it.
+        if paid.any() and (np.isinf(ends) | ((ends == 0) & paid)).all():
+            return Verdict.REDUNDANT
+    if involved.size == 1 and not zero[rows].all():
+        return Verdict.HOPELESS
+    # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
+    kept = zero if zero[rows].all() else np.ones(design.rows, bool)
+    return _without(design, involved, relation.remainder, kept)

@@ -1,0 +1,194 @@
+"""The compiled loop with its state, and the answers to what it asks of Python."""
+
+import math
+
+import numpy as np
+
+from brexbench.search.clock import Clock
+from brexbench.search.tree.bounds import boxes, covers, floor, relaxations, targets
+from brexbench.search.tree.bounds.relations import Verdict
+from brexbench.search.tree.bounds.relaxations import Relaxation
+from brexbench.search.tree.fitting import Fitter
+from brexbench.search.tree.job import CutOff, Incumbent, Job
+from brexbench.search.tree.nodes import loop, pool
+from brexbench.search.tree.nodes.branching import new_brancher
+from brexbench.search.tree.nodes.loop import Event, Phase, Tree
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, by_column, empty_node
+from brexbench.search.tree.nodes.proposals import TRIP_WORK, new_proposals
+from brexbench.search.tree.relax import gram, polish
+from brexbench.search.tree.relax.planner import NO_RELAXATION, Planner
+from brexbench.search.tree.relax.relaxer import Relaxer
+
+# The share of the work spent on fitting proposals, where a local search finds incumbents too, and where none does.
+# Fits take turns in Python, so the threads divide this share.
+_FITTING_SHARE = {True: 0.03, False: 0.15}
+# A relaxation is renewed once this share of its undecided columns is left. A change of relaxation costs a trip, so
+# the search then goes depth-first for this many nodes at a time.
+_RETUNE_SHARE, _DIVE = 0.75, 300
+# A node that rounding may keep open is bounded by an accurate fit of its live columns, if there are at most this many.
+_MOST_REFITTED = 100
+# The price never falls below this share of its unit, as the envelope needs one above 0.
+_LEAST_PRICE = 1e-4
+# So many leaves that need Python show that rounding error hides the bounds. Branching on signs then only adds leaves.
+_FEW_LEAVES, _LEAF_SHARE = 3, 0.02
+_NO_NUMBER = -1
+
+
+class Explorer:
+    """`floor` is the least bound among the nodes that it closed without pruning them."""
+
+    def __init__(self, job: Job, best: Incumbent, planner: Planner, clock: Clock) -> None:
+        self.job = job
+        self.best = best
+        self.planner = planner
+        self.floor = math.inf
+        self.price = job.price_unit  # the fall in the loss that would pay for one more column
+        self.meter = gram.Meter()
+        design, n = job.design, job.design.size
+        self.proof = targets.new_certificate(design, job.goal, *(job.watch or (None, math.inf)))
+        self.node = empty_node(job.signed())
+        self.node.x[:] = best.fit.point(n) * design.usable
+        self.pool = pool.new_pool(n, job.pool_bytes, job.price_unit)
+        self.tree = Tree(
+            node=self.node,
+            brancher=new_brancher(n, job.beyond_paper),
+            proposals=new_proposals(design, job.goal.most, job.threads / _FITTING_SHARE[job.beyond_paper]),
+            parent_marks=np.zeros(2 * n, np.int64),
+            parent_x=np.zeros(n + 1),
+            last_node=pool.NO_LIMIT,
+            depth_first=job.depth_first,
+        )
+        self.relaxer = Relaxer(job, self.node, self.proof, self.meter)
+        self._fitter = Fitter(design, best, clock, self.meter)
+        self._value = math.inf
+        self._leaves = 0
+
+    def advance(self) -> Event:
+        """Run the loop until it pauses or asks for something, and answer that."""
+        self._follow_incumbent()
+        event = loop.advance(self.tree, self.pool, self.relaxer.bounder)
+        if event == Event.FAULT:
+            raise CutOff(f"a {self.proof.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.marks}")
+        if event in self._ANSWERS:
+            self.meter.work += TRIP_WORK
+            self._ANSWERS[event](self)
+        return event
+
+    def _follow_incumbent(self) -> None:
+        best, goal = self.best.fit, self.job.goal
+        value = goal.value(best.loss, best.size)
+        if value < self._value:
+            self._value = value
+            targets.aim(self.proof, goal, value)
+            self.price = max(goal.price(best.loss, best.size), _LEAST_PRICE * self.job.price_unit)
+        self.relaxer.bounder.least_price = self.price
+
+    def _ceiling(self) -> float:
+        return targets.ceiling(self.proof, self.node)
+
+    def _install(self, number: int, relaxation: Relaxation) -> None:
+        self.relaxer.install(relaxation)
+        design, tree = relaxation.design, self.tree
+        tunable = self.job.beyond_paper and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
+        tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
+        tree.dive = _DIVE * (tunable or relaxation is not self.planner.root)
+        tree.relaxation = self.node.relaxation = number
+        tree.phase = Phase.ENTER
+
+    def _relax(self) -> None:
+        """Install the node's relaxation, or make one. If none can be made yet, split the node or close it."""
+        node, planner, design = self.node, self.planner, self.job.design
+        known = planner.get(node.relaxation)
+        if known:
+            return self._install(node.relaxation, known)
+        root = planner.for_all(covers.root_marks(design), targets.ceiling(self.proof, None))
+        if root:
+            return self._install(NO_RELAXATION, root)
+        least_loss = design.cached("least loss", lambda: floor.least_loss(design))
+        self.proof.least_loss = max(self.job.goal.floor, least_loss)
+        marks = by_column(node.marks)
+        made: Relaxation | Verdict | int | None = planner.known_dependence(marks)
+        if made is None:
+            made = planner.make(design, marks, self._ceiling())
+        if isinstance(made, Relaxation):
+            return self._install(planner.add(made), made)
+        self.tree.nodes += 1
+        if made is Verdict.HOPELESS:
+            self._offer_polished()
+            undecided = np.flatnonzero(marks == FREE)
+            if not undecided.size or node.bound >= self.job.goal.cutoff(self.best.value):
+                return self._close()
+            made = int(undecided[0])
+        if made is Verdict.REDUNDANT:
+            self.tree.phase = Phase.CLOSED
+        else:
+            self.tree.brancher.chosen[0] = 2 * made + int(node.marks[0, made] == ZERO)
+            loop.split(self.tree, self.pool, self.proof, 1)
+
+    def _retune(self) -> None:
+        made = relaxations.with_diagonal(self.relaxer.design, by_column(self.node.marks), self._ceiling())
+        self.meter.work += self.node.lives**3
+        if made is None:
+            self.tree.retune_below = int(_RETUNE_SHARE * self.tree.retune_below)
+        else:
+            self._install(self.planner.add(made), made)
+
+    def _close(self) -> None:
+        """Give the node up. Its bound stays in force."""
+        self.floor = min(self.floor, self.node.bound)
+        self.tree.phase = Phase.CLOSED
+
+    def _fit_proposal(self) -> None:
+        """The next proposal then waits, so that fitting takes its share of the work."""
+        proposals = self.tree.proposals
+        work = TRIP_WORK + self._fitter.offer(proposals.x, warm=self.relaxer.design is self.job.design)
+        proposals.due = self.meter.work + work * proposals.patience
+
+    def _renew_metric(self) -> None:
+        self.relaxer.renew_metric()
+
+    def _offer_polished(self) -> polish.Polished:
+        at = self._fitter.offer_polished(by_column(self.node.marks) == NONZERO)
+        self._follow_incumbent()
+        return at
+
+    def _prunes(self, at: polish.Polished) -> bool:
+        """Bound the node by a fit of all its live columns."""
+        design = self.relaxer.design
+        u = polish.dual_point(design, at)
+        relaxations.assess_from_data(self.proof, self.node, design, u, at.columns, at.values)
+        return self.node.bound >= self.proof.cutoff
+
+    def _settle_rounding(self) -> None:
+        design = self.relaxer.design
+        if self.node.lives <= min(_MOST_REFITTED, 2 * design.rows):
+            deficit = self.proof.deficit  # the branching is steered by that of the relaxation
+            self._prunes(self._fitter.polished(design, by_column(self.node.marks) != ZERO))
+            self.proof.deficit = deficit
+
+    def _settle_leaf(self) -> None:
+        """Try the relaxation in force, then a box derived for this support alone, before giving the leaf up."""
+        own = self._offer_polished()
+        self._leaves += 1
+        if self._leaves > _FEW_LEAVES + _LEAF_SHARE * self.tree.nodes and self.node.signed.any():
+            self.tree.brancher.covering = False
+        for design in dict.fromkeys((self.relaxer.design, self.job.design)):
+            at = own if design is self.job.design else self._fitter.polished(design, by_column(self.node.marks) != ZERO)
+            if design is self.relaxer.design and self._prunes(at):
+                return
+            box = None if design.separable.lambda2.any() else boxes.from_duals(design, at.columns, at, self._ceiling())
+            if box:
+                self.relaxer.impose(Relaxation(design, np.zeros(design.size), box, 0))
+                self.tree.relaxation = _NO_NUMBER
+                if self._prunes(at):
+                    return
+        self._close()
+
+    _ANSWERS = {
+        Event.PROPOSAL: _fit_proposal,
+        Event.STALE_METRIC: _renew_metric,
+        Event.RELAXATION: _relax,
+        Event.RETUNE: _retune,
+        Event.ROUNDING: _settle_rounding,
+        Event.LEAF: _settle_leaf,
+    }

@@ -1,0 +1,125 @@
+"""Decide which relaxation a node gets. A diagonal and a box need independent columns, so others are branched on."""
+
+import itertools
+import threading
+from typing import Any
+
+import numpy as np
+
+from brexbench.kernels.jit import Ints
+from brexbench.model.design import Design
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit
+from brexbench.search.tree.bounds import boxes, relations
+from brexbench.search.tree.bounds.relations import Verdict
+from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded, with_diagonal
+from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
+from brexbench.search.tree.relax import gram, polish
+from brexbench.search.tree.relax.conditioning import first_dependent, separating
+
+# A row that the fit predicts to within this may be separated.
+_CERTAIN = 1e-7
+# A fit of more columns than rows is slow and seldom bounds anything, so it is tried only up to this many.
+_MOST_IN_WIDE_FIT = 100
+# A node whose relaxation is no longer among this many gets a new one.
+_REMEMBERED = 20_000
+# Looking through more dependences than this takes as long as finding one anew.
+_MOST_DEPENDENCES = 64
+NO_RELAXATION = 0
+
+
+class Planner:
+    """Makes and numbers the relaxations of one search. Its workers share it."""
+
+    def __init__(self, design: Design, beyond_paper: bool) -> None:
+        self.design, self.beyond_paper = design, beyond_paper
+        self.root: Relaxation | None = None
+        self._root_tried = False
+        self._known: dict[int, Relaxation] = {}
+        self._dependences: list[list[int]] = []  # each with its columns in the order in which to branch on them
+        self._numbers, self._lock = itertools.count(NO_RELAXATION + 1), threading.Lock()
+
+    def get(self, number: int) -> Relaxation | None:
+        return self._known.get(number)
+
+    def add(self, relaxation: Relaxation) -> int:
+        with self._lock:
+            number = next(self._numbers) % 2**32
+            self._known.pop(number - _REMEMBERED, None)
+            self._known[number] = relaxation
+        return number
+
+    def for_all(self, marks: Ints, ceiling: float) -> Relaxation | None:
+        """The root's relaxation, unless the root must first be branched on."""
+        with self._lock:
+            if not self._root_tried:
+                made = self.make(self.design, marks, ceiling)
+                self.root, self._root_tried = made if isinstance(made, Relaxation) else None, True
+        return self.root
+
+    def known_dependence(self, marks: Ints) -> int | None:
+        """An undecided column of a dependence that was met before, and that the node has not yet broken."""
+        listed = marks.tolist()
+        for members in self._dependences:
+            own = [listed[j] for j in members]
+            if ZERO not in own:
+                return members[own.index(FREE)] if FREE in own else None
+        return None
+
+    def make(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | Verdict | int:
+        """A relaxation for the node's models of loss up to `ceiling`; or why none is made; or a column to branch on."""
+        live = np.flatnonzero((marks != ZERO) & design.usable)
+        plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
+        if design.loss.nonnegative:
+            return plain._replace(box=boxes.from_signs(design, ceiling))
+        lent = with_diagonal(design, marks, ceiling) if self.beyond_paper else None
+        if lent:
+            return lent
+        loose = live[unbounded(design)[live]]
+        if not loose.size:
+            return plain
+        # Those that must stay come first, so that a dependence is blamed on one that need not.
+        loose = loose[np.lexsort((loose != design.features, design.paid[loose], marks[loose] != NONZERO))]
+        undecided = loose[marks[loose] != NONZERO]
+        one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
+        if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= _MOST_IN_WIDE_FIT):
+            return _strongest(design, undecided)
+        rows, moving, at = np.ones(design.rows, bool), loose, None
+        weak = None if one_sided else first_dependent(gram.block(design, loose))
+        if weak is None:
+            at, rows = _fit_unseparated(design, loose)
+            free = boxes.held(design, at) == 0
+            moving = loose[free]
+            values = at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
+            weak = first_dependent(values @ values.T) if moving.size else None
+            if weak is None:
+                box = boxes.from_duals(design, live, at, ceiling)
+                if box:
+                    return plain._replace(box=box)
+                return int(undecided[0]) if undecided.size else Verdict.HOPELESS
+            place = None if rows.all() else separating(values, marks[moving] != NONZERO)
+            if place is not None:
+                return int(moving[place])
+        members, parts = moving[weak[0]], weak[1]
+        open_members = marks[members] != NONZERO
+        if open_members.any():
+            if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:
+                self._dependences.append(members[np.argsort(-parts, kind="stable")].tolist())
+            return int(members[np.argmax(parts * open_members)])
+        key = f"relation {members.tolist()} {np.packbits(rows).tobytes()!r}"
+        changed = design.cached(key, lambda: relations.resolve(self.design, design, members, rows))
+        return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
+
+
+def _strongest(design: Design, columns: Ints) -> int:
+    """The one that is most correlated with the empty model's residual."""
+    pull = design.cached("pull", lambda: np.abs(design.correlations(design.derivatives(design.empty())[1])))
+    return int(columns[np.argmax(pull[columns] / design.norms[columns])])
+
+
+def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Polished, Any]:
+    """The fit of these columns, and the rows that it does not seem to separate. The others get no residual."""
+    start = fit(design, columns, np.zeros(columns.size), Clock()).point(design.size)[columns]
+    at = polish.fit(design, columns, start)
+    rows = (np.abs(at.u) > _CERTAIN * design.loss.weights) | (design.loss.escapes() == 0)
+    return at._replace(u=at.u * rows, curvature=at.curvature * rows), rows

@@ -1,0 +1,83 @@
+"""The compiled state with which one worker solves relaxations, and the changes from one relaxation to another."""
+
+import math
+
+import numpy as np
+
+from brexbench.model.design import Design
+from brexbench.search.tree.bounds import relaxations
+from brexbench.search.tree.bounds.certificate import Certificate
+from brexbench.search.tree.bounds.relaxations import Relaxation
+from brexbench.search.tree.job import Job
+from brexbench.search.tree.nodes.node import Node
+from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax.active_set import new_active_set
+from brexbench.search.tree.relax.bounding import Bounder
+from brexbench.search.tree.relax.envelope import Envelope
+from brexbench.search.tree.relax.quadratic import new_quadratic
+
+# Dependent columns lead to many designs, and each has a bounder with rows of H. So many are kept.
+_BOUNDERS = 32
+# Stands in for an infinite width, which would give NaN where it has a weight of 0.
+_WIDEST = 1e300
+
+
+class Relaxer:
+    """`bounder` is that of `design`: the problem's own, or one that stands in for it below some node."""
+
+    def __init__(self, job: Job, node: Node, proof: Certificate, meter: gram.Meter) -> None:
+        self._job = job
+        self._node = node
+        self._proof = proof
+        self._meter = meter
+        n = job.design.size
+        self._env = Envelope(
+            paid=proof.paid,
+            ridge=proof.ridge,
+            inverse_ridge=proof.inverse_ridge,
+            shift=np.zeros(n),
+            lower=proof.lower,
+            upper=proof.upper,
+            knee=np.zeros((2, n)),
+            slope=np.zeros((2, n)),
+        )
+        self._bounders: dict[Design, Bounder] = {}
+        self._use(job.design)
+
+    def _use(self, design: Design) -> None:
+        if design not in self._bounders:
+            if len(self._bounders) >= _BOUNDERS:
+                self._bounders.clear()
+            self._bounders[design] = Bounder(
+                model=new_quadratic(design, self._node.x, self._env.shift, self._meter, self._job.threads),
+                env=self._env,
+                active=new_active_set(design.rows, design.size),
+                proof=self._proof,
+                limited=self._job.limited(),
+            )
+        self.design = design
+        self.bounder = self._bounders[design]
+
+    def impose(self, relaxation: Relaxation) -> None:
+        """Enough to assess a point that is given."""
+        relaxations.impose(self._proof, relaxation)
+        self._env.shift[:] = relaxation.shift
+        self._env.price = math.nan
+        self._use(relaxation.design)
+
+    def install(self, relaxation: Relaxation) -> None:
+        """Enough to solve it."""
+        if relaxation.design is not self.design:
+            self._node.x[:] = 0.0
+        self.impose(relaxation)
+        proof = self._proof
+        widths = (proof.upper - proof.lower).clip(max=_WIDEST)
+        self.bounder.sensitivity = float(proof.lengths @ (widths * (proof.ridge == 0)))
+        self.bounder.model.tracked = False
+
+    def renew_metric(self) -> None:
+        """Take H's weights from the anchor, where the old ones made the node converge slowly."""
+        model = self.bounder.model
+        gram.reweight(model.gram, self.design, model.curvature)
+        model.tracked = False
+        self.bounder.active.factor.size = 0
