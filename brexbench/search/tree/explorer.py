@@ -66,6 +66,7 @@ class Explorer:
     def advance(self) -> Event:
         """Run the loop until it pauses or asks for something, and answer that."""
         self._follow_incumbent()
+        self.pool = pool.with_room(self.pool)
         event = loop.advance(self.tree, self.pool, self.relaxer.bounder)
         if event == Event.FAULT:
             raise CutOff(f"a {self.proof.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.marks}")

@@ -33,7 +33,7 @@ _WEAKEST = 0.1
 # A residual below this share of the terms that made it is rounding error.
 _EXACT_FIT = 16 * EPSILON
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
-_ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?) or a low memory_mb"
+_ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
 _FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
 
 

@@ -32,13 +32,17 @@ class Worker:
         self.tree.node.price = self.job.price_unit
         self.tree.phase = Phase.ENTER
 
+    def _put(self, batch: Batch, foreign: bool) -> None:
+        self.explorer.pool = pool.with_room(self.explorer.pool, batch)
+        pool.put(self.explorer.pool, batch.bounds, batch.words, foreign)
+
     def receive(self, batch: Batch) -> None:
         """Take nodes from a worker that has the same planner."""
-        pool.put(self.explorer.pool, batch.bounds, batch.words, False)
+        self._put(batch, foreign=False)
 
     def adopt(self, frontier: Frontier) -> None:
         """Take over from a search in another process."""
-        pool.put(self.explorer.pool, frontier.open.bounds, frontier.open.words, True)
+        self._put(frontier.open, foreign=True)
         self.explorer.floor = min(self.explorer.floor, frontier.floor)
         self.tree.nodes += frontier.nodes
 
@@ -51,6 +55,7 @@ class Worker:
     def put_down(self) -> None:
         """Return the node in hand to the pool."""
         if self.tree.phase != Phase.CLOSED:
+            self.explorer.pool = pool.with_room(self.explorer.pool)
             pool.push(self.explorer.pool, self.tree.node, True)
             self.tree.phase = Phase.CLOSED
 
@@ -75,7 +80,7 @@ class Worker:
         return self.explorer.price * float(self.job.goal.factor[self.best.fit.size])
 
     def closed_bound(self) -> float:
-        return min(self.explorer.floor, self.explorer.pool.dropped)
+        return self.explorer.floor
 
     def open_bound(self) -> float:
         in_hand = math.inf if self.tree.phase == Phase.CLOSED else self.tree.node.bound

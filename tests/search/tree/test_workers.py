@@ -112,6 +112,21 @@ def test_a_resumed_search_repeats_little_and_a_finished_one_nothing(tmp_path):
     assert list(file.parent.iterdir()) == [file]
 
 
+@pytest.mark.parametrize("settings", [{"memory_mb": 1e-6}, {"memory_mb": 0.05, "threads": 3}])
+def test_resuming_with_less_room_drops_no_node(settings, tmp_path):
+    problem, file = deep(), tmp_path / "tree"
+    whole = solve(problem, **COLD)
+    stopped = solve(problem, max_nodes=whole.iterations // 2, checkpoint=file, **COLD)
+    with np.load(file) as saved:
+        open_bounds, floor = np.sort(saved["bounds"]), saved["floor"]
+    assert open_bounds.size > 200 and stopped.status == "iteration_limit"
+    solve(problem, max_nodes=0, checkpoint=file, **settings, **COLD)
+    with np.load(file) as saved:
+        assert np.array_equal(np.sort(saved["bounds"]), open_bounds) and saved["floor"] == floor
+    rest = solve(problem, checkpoint=file, **settings, **COLD)
+    assert rest.status == "optimal" and rest.j0 == pytest.approx(whole.j0)
+
+
 def test_a_checkpoint_of_version_1_goes_on(tmp_path):
     rng = np.random.default_rng(5)
     problem = Problem(rng.integers(-9, 10, (14, 12)), rng.integers(-9, 10, 14), "ls", 4.0, lower=-2, upper=2)

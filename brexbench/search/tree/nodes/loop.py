@@ -136,7 +136,7 @@ def _undecided(node: Node) -> int:
 def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
     """Search until something needs Python."""
     node, proof, gram, meter = tree.node, b.proof, b.model.gram, b.model.gram.meter
-    while meter.work < meter.pause and proof.fault == Fault.NONE:
+    while meter.work < meter.pause and proof.fault == Fault.NONE and pool.spare_chunks(open_nodes) >= 0:
         if tree.phase == Phase.CLOSED:
             if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= proof.cutoff):
                 return Event.EXHAUSTED

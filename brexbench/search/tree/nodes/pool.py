@@ -2,20 +2,24 @@
 
 Nodes on a stack are taken before the heap's. It gets all nodes of a depth-first search; the first few below a node
 that is nearly pruned, because a node near the last one is cheaper to solve; and all new nodes once the pool is nearly
-full, because depth-first needs no more memory.
+full, because depth-first needs little more memory. No node is ever dropped: a pool that is too small is replaced.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.jit import Floats, Ints, entry, kernel, shared
 from brexbench.kernels.state import State
 from brexbench.search.tree.nodes.node import FREE, ZERO, Node, place
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 _LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
 _NEARLY_FULL = 0.9
+# Between two looks at the room, a search stores the two children of a split and the node in hand.
+_RESERVE = 3
+# A pool that lacks room grows by at least this share, so that copying it stays rare.
+_GROWTH = 0.1
 NO_LIMIT = 2**62  # on a count of nodes
 # A warm start is stored in single precision. Stretching it by this much puts what was on a bound back on it.
 _STRETCH = 1.0 + 2e-7
@@ -33,13 +37,13 @@ class Pool(State):
     heads: Ints
     record: Any  # of one node
     record_floats: Any  # the same words, read as single-precision numbers
+    limit: float  # on the chunks in use, beyond which nodes go on the stack
     price_unit: float  # a price is stored as a multiple of this, which single precision can hold
     heaped: int = 0
     stacked: int = 0
     free_chunk: int = -1
     fresh_chunk: int = 0
     used_chunks: int = 0
-    dropped: float = np.inf  # the least bound among the nodes for which there was no room
 
 
 class Batch(NamedTuple):
@@ -76,10 +80,41 @@ def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
     """Pages are only taken from the system as they fill."""
     record = np.zeros(7 * n + 4 * _WORDS, np.uint32)
     count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
+    return _pool(record, count, _NEARLY_FULL * count, price_unit)
+
+
+def _pool(record: Any, count: int, limit: float, price_unit: float) -> Pool:
     return Pool(
-        chunks=np.empty((count, _WORDS + 1), np.uint32), bounds=np.empty(count), heads=np.empty(count, np.int64),
-        record=record, record_floats=record.view(np.float32), price_unit=price_unit,
-    )  # fmt: skip
+        chunks=np.empty((count, _WORDS + 1), np.uint32),
+        bounds=np.empty(count),
+        heads=np.empty(count, np.int64),
+        record=record,
+        record_floats=record.view(np.float32),
+        limit=limit,
+        price_unit=price_unit,
+    )
+
+
+@shared
+def spare_chunks(p: Pool) -> int:
+    """How many are free, beyond those for a few of the largest records. A search must pause if that is below 0."""
+    return p.heads.size - p.used_chunks - _RESERVE * (p.record.size // _WORDS + 1)
+
+
+def with_room(p: Pool, batch: Batch | None = None) -> Pool:
+    """This pool, or a larger copy that can take the batch and let a search go on. Its limit stays as it is."""
+    lacking = (0 if batch is None else batch.words.size // _WORDS + batch.bounds.size) - spare_chunks(p)
+    if lacking <= 0:
+        return p
+    old = p.heads.size
+    larger = _pool(p.record, old + max(lacking, int(_GROWTH * old)), p.limit, p.price_unit)
+    larger.chunks[: p.fresh_chunk] = p.chunks[: p.fresh_chunk]
+    for source, target in ((p.bounds, larger.bounds), (p.heads, larger.heads)):
+        target[: p.heaped] = source[: p.heaped]
+        target[target.size - p.stacked :] = source[old - p.stacked :]
+    for name in ("heaped", "stacked", "free_chunk", "fresh_chunk", "used_chunks"):
+        setattr(larger, name, getattr(p, name))
+    return larger
 
 
 def least_bound(p: Pool) -> float:
@@ -89,12 +124,11 @@ def least_bound(p: Pool) -> float:
 
 def clear(p: Pool) -> None:
     p.heaped = p.stacked = p.fresh_chunk = p.used_chunks = 0
-    p.dropped = np.inf
 
 
 @kernel
 def nearly_full(p: Pool) -> bool:
-    return p.used_chunks > _NEARLY_FULL * p.heads.size
+    return p.used_chunks > p.limit
 
 
 @kernel
@@ -138,11 +172,8 @@ def _unpack(p: Pool, node: Node) -> None:
 
 @kernel
 def _store(p: Pool, bound: float, stack: bool) -> None:
-    """Put the record in the pool."""
+    """Put the record in the pool, which must have room for it."""
     needed, head = (int(p.record[_LENGTH]) + _WORDS - 1) // _WORDS, 0
-    if p.used_chunks + needed > p.heads.size:
-        p.dropped = min(p.dropped, bound)
-        return
     for part in range(needed - 1, -1, -1):
         chunk = p.free_chunk
         if p.used_chunks == p.fresh_chunk:
