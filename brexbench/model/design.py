@@ -15,6 +15,9 @@ from brexbench.model import accurate, columns, losses
 from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
 
+# A column is far from 0 if its mean is this many standard deviations.
+_FAR = 30.0
+
 
 class Separable(NamedTuple):
     """The separable part of J0. Each array has an entry for each column.
@@ -75,9 +78,9 @@ class Design:
         """Scale, centre and extend A. The constant column gets the size of a typical entry, to suit one step size."""
         source, n = self.A, self.features
         if sparse.issparse(source):
-            self.shift[:n] = self.means / self.scales
-            body = source.copy()
-            body.data /= np.repeat(self.scales, np.diff(source.indptr))
+            body, self.shift[:n] = _filled_in(source, self.means, self.loss.weights)
+            self.shift[:n] /= self.scales
+            body.data /= np.repeat(self.scales, np.diff(body.indptr))
         else:
             require_memory(8.0 * self.rows * self.size, "a centred and scaled copy of A")
             self.A = np.empty((self.rows, self.size), order="F")
@@ -195,6 +198,21 @@ class Design:
     def always(self) -> Ints:
         """The columns that are in every support: the usable ones that pay nothing."""
         return self.cached("always", lambda: np.flatnonzero(self.usable & ~self.paid))
+
+
+def _filled_in(A: Any, means: Floats, weights: Floats) -> tuple[Any, Floats]:
+    """A copy of a sparse A, and the means that are still to be taken off term by term.
+
+    That would cancel most digits of a column that is far from 0, such as a timestamp, so it is centred here. It has
+    few zeros, or it would not be far from 0.
+    """
+    variances = np.empty(A.shape[1])
+    weighted_squares(as_matrix(A, means), weights / weights.sum(), variances)
+    far = means**2 > _FAR**2 * variances
+    if not far.any():
+        return A.copy(), means
+    level = sparse.csc_array(np.ones((A.shape[0], 1))) @ sparse.csc_array((means * far)[None, :])
+    return sparse.csc_array(A - level), means * ~far
 
 
 def _identity(problem: Problem) -> tuple[Any, ...]:

@@ -14,6 +14,8 @@ _CERTAIN = 9.0
 _RANK_TOLERANCE = 1e-12
 # The most numbers in a dense copy of a model's columns.
 _MOST_ENTRIES = 2e7
+# The remark comes after the time limit, so it is left out if it takes longer than this.
+_SECONDS = 0.5
 _REMEDY = "so no finite coefficients are best and these are arbitrarily large; give lambda2 > 0 (a ridge) or a box"
 
 
@@ -29,7 +31,8 @@ def _separated_rows(signed: Floats, certain: Any, rising: Any, falling: Any) -> 
 
     gains /= np.abs(gains).max()
     limits = np.vstack([gains, -gains, free[~rising], -free[~falling]])
-    best = linprog(-gains.sum(axis=0), limits, 1.0 * (np.arange(len(limits)) < len(gains)), bounds=(None, None))
+    caps = 1.0 * (np.arange(len(limits)) < len(gains))
+    best = linprog(-gains.sum(axis=0), limits, caps, bounds=(None, None), options={"time_limit": _SECONDS})
     return int(np.count_nonzero(gains @ best.x > np.sqrt(_RANK_TOLERANCE))) if best.success else 0
 
 
