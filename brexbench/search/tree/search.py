@@ -12,6 +12,7 @@ from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.schema import Count, Positive, Settings, Whole
+from brexbench.search import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point
@@ -139,11 +140,10 @@ def _steps_saved(team: Team | Cluster, clock: Clock, scout: Scout | None, file: 
         due = clock.elapsed() + seconds
 
     def between() -> None:
-        clock.stopped |= signalled()
         if clock.elapsed() >= due:
             save()
 
-    with signals_deferred() as signalled:
+    with signals_deferred(clock):
         save()
         try:
             proof = _steps(team, clock, scout, between)
@@ -165,7 +165,16 @@ def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch
     if lacks_bound(design) and _too_many_supports(design, best):
         return _without_bound(best, clock, local)
     most = None if options.max_nodes is None else options.max_nodes + (saved.frontier.nodes if saved else 0)
-    team = Cluster(job, best, clock, most, options.scheduler) if options.scheduler else Team(job, best, clock, most)
+    try:
+        with deadline.binding(clock):
+            team = (
+                Cluster(job, best, clock, most, options.scheduler)
+                if options.scheduler
+                else Team(job, best, clock, most)
+            )
+    except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
+        bound = min(saved.frontier.floor, saved.frontier.open.least_bound(), best.value) if saved else 0.0
+        return Proof(best.fit, bound, clock.cause(), saved.frontier.nodes if saved else 0, "")
     try:
         team.begin(saved.frontier if saved else None)
         if file:

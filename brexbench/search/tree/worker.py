@@ -1,7 +1,9 @@
 """One worker of a search, as a team or a cluster sees it: it takes nodes, works for a while, and gives nodes up."""
 
+import contextlib
 import math
 
+from brexbench.search import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.tree.bounds import covers
 from brexbench.search.tree.explorer import Explorer
@@ -93,8 +95,9 @@ class Worker:
         """Search for about this much work, or until the incumbent improves. Return whether no node is left."""
         self.meter.pause = self.meter.work + amount
         value = self.best.value
-        while self.best.value == value:
-            event = self.explorer.advance()
-            if event in (Event.PAUSED, Event.EXHAUSTED):
-                return event == Event.EXHAUSTED
+        with deadline.binding(self.clock), contextlib.suppress(deadline.Expired):  # the node stays in hand
+            while self.best.value == value and not self.clock.expired():
+                event = self.explorer.advance()
+                if event in (Event.PAUSED, Event.EXHAUSTED):
+                    return event == Event.EXHAUSTED
         return False

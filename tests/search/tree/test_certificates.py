@@ -84,9 +84,8 @@ def test_a_full_pool_and_a_small_row_cache_change_nothing(loss, monkeypatch):
     monkeypatch.setattr(gram, "_BYTES", 1)
     assert_certified(problem, roomy.j0, solver="bnb")
     for options in ({"solver": "bnb"}, COLD):
-        cramped = solve(problem, memory_mb=0.02, **options)
-        assert cramped.lower_bound <= roomy.j0 * (1 + 1e-9)
-        assert cramped.status != "optimal" or cramped.j0 == pytest.approx(roomy.j0, rel=1e-6)
+        cramped = solve(problem, memory_mb=1e-6, **options)
+        assert cramped.status == "optimal" and cramped.j0 == pytest.approx(roomy.j0, rel=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["bnb", "exact"])

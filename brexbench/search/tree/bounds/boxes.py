@@ -9,6 +9,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
+from brexbench.search import deadline
 from brexbench.search.tree.bounds import rounding
 from brexbench.search.tree.relax import polish
 
@@ -97,7 +98,9 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     if not np.isfinite(duals).all():
         return None
     each, terms, accuracy = np.arange(owners.size), np.empty(design.rows), gamma(design.rows + design.size)
+    deadline.check()
     c = design.correlations(duals)
+    deadline.check()
     error = accuracy * np.sqrt(duals**2 @ (1 / loss.weights))[:, None] * rounding.lengths(design)
     up, down = error + c, error - c
     tau = -np.where(upward, up[each, owners], down[each, owners])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats
+from brexbench.search import deadline
 
 Whole = Any  # an array of Python integers
 
@@ -32,9 +33,14 @@ def relate(columns: list[Whole], rows: Any) -> Relation:
     table = np.array(columns, object)
     distinct = np.array(list(set(map(tuple, table.T[rows].tolist()))), object).reshape(-1, len(columns))
     n, previous, pivots = len(columns) - 1, 1, []
-    normal = distinct.T[:n] @ distinct if distinct.size else np.zeros((n, n + 1), object)
+    normal = np.zeros((n, n + 1), object)
+    for i in range(n if distinct.size else 0):
+        deadline.check()
+        normal[i] = distinct[:, i] @ distinct
     for i in range(n):  # Gauss-Jordan elimination without fractions (Bareiss). A dependent column has a zero row.
-        if pivot := normal[i, i]:
+        deadline.check()
+        pivot = normal[i, i]
+        if pivot:
             line = normal[i].copy()
             normal = (normal * pivot - np.outer(normal[:, i], line)) // previous
             normal[i], previous = line, pivot

@@ -1,6 +1,7 @@
 """A diagonal d > 0 with H − diag(d) ⪰ 0, proved. Least squares can then lend d to each column as a ridge."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import lapack
@@ -8,6 +9,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, entry
 from brexbench.kernels.vectors import dot4
 from brexbench.model.accurate import gamma
+from brexbench.search import deadline
 
 # The multiplier of the semidefinite constraint is sought as VᵀV, with V of this rank, in this many sweeps.
 _RANK, _SWEEPS = 8, 25
@@ -16,15 +18,17 @@ _TOKEN = 0.002
 # The largest eigenvalue is only estimated, so these shares of the diagonal are tried in turn.
 _SHARES = (0.995, 0.97, 0.85, 0.5)
 _POWER_STEPS = 60
+# Reading this many entries takes about a tenth of a second.
+_ENTRIES_AT_ONCE = 50_000_000
 
 
 @entry
-def _dominate(K: Floats, V: Floats, pull: Floats, out: Floats) -> None:
+def _dominate(K: Floats, V: Floats, pull: Floats, out: Floats, sweeps: int) -> None:
     """Choose out with diag(out) ⪰ K nearly, and Σ out^(−1/2) as large as may be, for K with a unit diagonal.
 
     At the optimum (diag(out) − K)·Vᵀ = 0, and column j of V has length out_j^(−3/4). Each step solves that for one j.
     """
-    for _ in range(_SWEEPS):
+    for _ in range(sweeps):
         for j in range(out.size):
             for r in range(0, _RANK, 4):
                 pull[r], pull[r + 1], pull[r + 2], pull[r + 3] = dot4(K[j], V[r], V[r + 1], V[r + 2], V[r + 3])
@@ -40,10 +44,10 @@ def _dominate(K: Floats, V: Floats, pull: Floats, out: Floats) -> None:
 
 
 @entry
-def _top_eigenvalue(K: Floats, scale: Floats, V: Floats, product: Floats) -> float:
+def _top_eigenvalue(K: Floats, scale: Floats, V: Floats, product: Floats, steps: int) -> float:
     """An estimate of the largest eigenvalue of diag(scale)·K, by the power method from four rows of V."""
     top = 0.0
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         for j in range(scale.size):
             product[0, j], product[1, j], product[2, j], product[3, j] = dot4(K[j], V[0], V[1], V[2], V[3])
         for r in range(4):
@@ -56,14 +60,24 @@ def _top_eigenvalue(K: Floats, scale: Floats, V: Floats, product: Floats) -> flo
     return top
 
 
+def _in_parts(passes: int, n: int) -> Iterator[int]:
+    """So many passes over an n × n matrix, in parts with a look at the clock before each."""
+    part = max(_ENTRIES_AT_ONCE // n**2, 1)
+    for done in range(0, passes, part):
+        deadline.check()
+        yield min(part, passes - done)
+
+
 def _largest(K: Floats, start: Floats) -> Floats:
     """A large d with diag(1/d) ⪰ K, unproved."""
     n, root = len(K), np.sqrt(K.diagonal())
     K, ceiling, V = K / root / root[:, None], np.ones(n), start[:, :n].copy()
-    _dominate(K, V, np.empty(_RANK), ceiling)
+    for sweeps in _in_parts(_SWEEPS, n):
+        _dominate(K, V, np.empty(_RANK), ceiling, sweeps)
     # The rows of V are near eigenvectors of eigenvalue 1, and the rest of the start finds any that are higher.
     V[:4] += start[4:, :n] / ceiling
-    return 1 / (ceiling * root**2 * max(_top_eigenvalue(K, 1 / ceiling, V, np.empty((4, n))), 1.0))
+    top = max(_top_eigenvalue(K, 1 / ceiling, V, np.empty((4, n)), steps) for steps in _in_parts(_POWER_STEPS, n))
+    return 1 / (ceiling * root**2 * max(top, 1.0))
 
 
 def proved(H: Floats, lengths: Floats, rows: int, wanted: Floats) -> Floats | None:
@@ -78,6 +92,7 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: Floats) -> Floats | No
     factor, failed = lapack.dpotrf(reduced, lower=True)
     if failed or not np.isfinite(factor[each]).all():
         return None
+    deadline.check()
     K = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
     d = _TOKEN / (n * K[each])
     if (chosen := np.flatnonzero(wanted)).size:
@@ -87,6 +102,7 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: Floats) -> Floats | No
     if not ((d > 0) & (d < np.inf)).all():
         return None
     for share in (*_SHARES, 1 / (2 * n)):
+        deadline.check()
         trial = reduced.copy(order="F")
         trial[each] -= share * d
         factor, failed = lapack.dpotrf(trial, lower=True, overwrite_a=True, clean=False)

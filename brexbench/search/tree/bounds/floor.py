@@ -3,6 +3,7 @@
 import numpy as np
 
 from brexbench.model.design import Design
+from brexbench.search import deadline
 from brexbench.search.tree.bounds import boxes, diagonal, relations, rounding
 from brexbench.search.tree.relax import gram, polish
 from brexbench.search.tree.relax.conditioning import first_dependent
@@ -24,6 +25,7 @@ def least_loss(design: Design) -> float:
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     while (weak := first_dependent(gram.block(design, columns))) is not None:
+        deadline.check()
         members = columns[weak[0]]
         related = relations.relate(design, members, np.ones(design.rows, bool))
         if related is None or related[1].remainder.any():

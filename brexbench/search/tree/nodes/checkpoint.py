@@ -5,7 +5,7 @@ import signal
 import threading
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from scipy import sparse
 from brexbench import files
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
+from brexbench.search.clock import Clock
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes.pool import Batch, Frontier
 
@@ -92,18 +93,23 @@ class Checkpoint:
 
 
 @contextmanager
-def signals_deferred() -> Iterator[Callable[[], bool]]:
+def signals_deferred(clock: Clock) -> Iterator[None]:
     """Hold back Ctrl-C and SIGTERM until the block ends, as either could catch a node between two pools.
 
-    The block is given a function that tells whether one has come.
+    Either one stops the clock.
     """
     caught: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     handlers = {n: handler for n in numbers if (handler := signal.getsignal(n)) not in (None, signal.SIG_IGN)}
+
+    def hold(number: int, _: object) -> None:
+        caught.append(number)
+        clock.stopped = True
+
     for number in handlers:
-        signal.signal(number, lambda number, _: caught.append(number))
+        signal.signal(number, hold)
     try:
-        yield lambda: bool(caught)
+        yield
     finally:
         for number, handler in handlers.items():
             signal.signal(number, handler)

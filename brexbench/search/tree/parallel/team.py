@@ -8,6 +8,7 @@ import math
 import threading
 from dataclasses import dataclass, field
 
+from brexbench.search import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import pool
@@ -48,6 +49,7 @@ class Team:
         self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
         self._changed = threading.Condition()
         self._halting = False
+        self._over = False
         self._error: BaseException | None = None
 
     def begin(self, frontier: Frontier | None) -> None:
@@ -93,6 +95,11 @@ class Team:
         return "iteration_limit" if spent and (mine.idle or self.first.at_last_node()) else ""
 
     def halt(self) -> None:
+        """End the search. The other threads give up whatever long step they are in."""
+        self._over = True
+        self._pause()
+
+    def _pause(self) -> None:
         """End the other threads after their slices. `step` starts them again."""
         with self._changed:
             self._halting = True
@@ -105,7 +112,7 @@ class Team:
 
     def frontier(self) -> Frontier:
         """A copy of where the search stands."""
-        self.halt()
+        self._pause()
         if self._error:
             raise self._error
         waiting = [Frontier(batch, math.inf, 0) for seat in self._seats for batch in seat.inbox]
@@ -113,8 +120,8 @@ class Team:
 
     def _help(self, seat: _Seat) -> None:
         try:
-            # The caller's clock would run the caller's callback, which belongs in the caller's thread.
-            seat.worker = seat.worker or Worker(self.job, self.best, self._planner, Clock(self._clock.remaining()))
+            clock = deadline.Follower(self._clock, lambda: self._over)
+            seat.worker = seat.worker or Worker(self.job, self.best, self._planner, clock)
             while True:
                 with self._changed:
                     self._changed.wait_for(lambda: self._halting or not seat.idle)

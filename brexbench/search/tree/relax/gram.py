@@ -10,6 +10,7 @@ from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
 from brexbench.kernels.vectors import add_scaled, aligned
 from brexbench.model.design import Design
+from brexbench.search import deadline
 
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
 _BYTES, _MOST_PARTS = 384e6, 6
@@ -56,8 +57,17 @@ def _whole(design: Design, weights: Floats) -> Floats | None:
     n = design.size
     if not design.matrix.dense or 8 * n * n > _BYTES or (n > design.rows and design.rows * n * n > _WHOLE):
         return None
-    rows, scaled = aligned(n, n), design.A if (weights == 1).all() else design.A * np.sqrt(weights)[:, None]
-    np.matmul(scaled.T, scaled, out=rows[:, :n])
+    rows = aligned(n, n)
+    height = max(int(2 * deadline.STEP_WORK / n**2), _FEWEST_ROWS)  # a symmetric product takes half of the work
+    for start in range(0, design.rows, height):
+        if start:
+            deadline.check()
+        block, roots = design.A[start : start + height], np.sqrt(weights[start : start + height])
+        scaled = block if (roots == 1).all() else block * roots[:, None]
+        if start == 0:
+            np.matmul(scaled.T, scaled, out=rows[:, :n])
+        else:
+            rows[:, :n] += scaled.T @ scaled
     return rows
 
 
@@ -71,11 +81,14 @@ def block(design: Design, columns: Ints) -> Floats:
     rows = _own(design) if 4 * columns.size > design.size else design.shared.get("whole gram")
     if rows is not None:
         return rows[columns[:, None], columns]
-    if not design.matrix.dense and design.rows * columns.size > _BYTES / 8:
-        parts = np.array_split(columns, int(8 * design.rows * columns.size / _BYTES) + 1)
-        return np.vstack(
-            [design.correlations(design.columns(part) * design.loss.weights)[:, columns] for part in parts]
-        )
+    entries = design.rows * columns.size
+    parts = max(int(8 * entries / _BYTES) * (not design.matrix.dense), int(entries * columns.size / deadline.STEP_WORK))
+    if parts:
+        blocks = []
+        for part in np.array_split(columns, parts + 1):
+            deadline.check()
+            blocks.append(design.correlations(design.columns(part) * design.loss.weights)[:, columns])
+        return np.vstack(blocks)
     values = design.columns(columns) * np.sqrt(design.loss.weights)
     return values @ values.T
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Ints
 from brexbench.model.design import Design
-from brexbench.search.clock import Clock
+from brexbench.search import deadline
 from brexbench.search.local.fit import fit
 from brexbench.search.tree.bounds import boxes, relations
 from brexbench.search.tree.bounds.relations import Verdict
@@ -119,7 +119,7 @@ def _strongest(design: Design, columns: Ints) -> int:
 
 def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Polished, Any]:
     """The fit of these columns, and the rows that it does not seem to separate. The others get no residual."""
-    start = fit(design, columns, np.zeros(columns.size), Clock()).point(design.size)[columns]
+    start = fit(design, columns, np.zeros(columns.size), deadline.current()).point(design.size)[columns]
     at = polish.fit(design, columns, start)
     rows = (np.abs(at.u) > _CERTAIN * design.loss.weights) | (design.loss.escapes() == 0)
     return at._replace(u=at.u * rows, curvature=at.curvature * rows), rows

@@ -7,6 +7,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import accurate, losses
 from brexbench.model.design import Design
+from brexbench.search import deadline
 
 # Directions weaker than this, relative to the strongest, are rounding noise.
 _NOISE = 1e-15
@@ -68,6 +69,7 @@ def _newton_target(design: Design, at: Polished) -> Floats:
     moving, stiffness = (lower < x) & (x < upper), at.values**2 @ at.curvature + ridge + 1e-300
     settled, barred = False, np.zeros(x.size, bool)
     for _ in range(4 * x.size + 2):
+        deadline.check()
         force = at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
         if settled:
             wants = ~moving & ~barred & np.where(force > 0, x < upper, (force < 0) & (x > lower))
@@ -92,6 +94,7 @@ def fit(design: Design, columns: Ints, start: Floats) -> Polished:
     for _ in range(_STEPS * bool(columns.size)):
         target, before = _newton_target(design, at), at.loss
         for halvings in range(_HALVINGS):
+            deadline.check()
             trial = _at(
                 design, columns, at.values, np.clip(target + (1 - 0.5**halvings) * (at.x - target), lower, upper)
             )
