@@ -4,6 +4,7 @@ A kernel receives a `State` as one pointer to a block of 8-byte words, whatever 
 be copied word by word at every call, and could hold no number that a kernel may change.
 """
 
+import struct
 import zlib
 from collections.abc import Callable
 from enum import IntEnum
@@ -22,6 +23,8 @@ from brexbench.kernels.jit import compiled
 
 _WORD = ir.IntType(64)
 _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
+_FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
+_STATE_TYPES: dict[str, "_StateType"] = {}  # by name
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -42,8 +45,6 @@ class _StateType(types.Type):
 
 
 register_model(_StateType)(models.OpaqueModel)
-_state_type, _dtype = cache(_StateType), cache(from_dtype)
-_array_type, _tuple_type = cache(types.Array), cache(types.BaseTuple.from_types)
 
 
 def _width(kind: Any) -> int:
@@ -54,21 +55,40 @@ def _width(kind: Any) -> int:
 
 
 def _flatten(value: Any, words: list[int]) -> Any:
-    """Append the words of `value`, and return its compiled type."""
+    """Append the words of `value`, and return a description of its type that is quick to hash, as numba's are not."""
     if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
+        flags = value.flags
+        if not flags.c_contiguous:
             raise TypeError("the arrays of a State must be contiguous")
         words += (value.ctypes.data, *value.shape)
-        return _array_type(_dtype(value.dtype), value.ndim, "C", not value.flags.writeable)
+        return np.ndarray, value.dtype, value.ndim, not flags.writeable
     if isinstance(value, State):
         words.append(vars(value)["_address"])
-        return vars(value)["_numba_type_"]
+        return State, vars(value)["_numba_type_"].name
     if isinstance(value, tuple):
-        return _tuple_type(tuple(_flatten(member, words) for member in value), type(value))
-    words.append(int(np.float64(value).view(np.int64)) if isinstance(value, float) else int(value))
-    if isinstance(value, IntEnum):
-        return types.IntEnumMember(type(value), types.int64)
-    return _NUMBERS[float if isinstance(value, float) else type(value)]
+        return tuple, type(value), tuple([_flatten(member, words) for member in value])
+    words.append(_BITS.unpack(_FLOAT.pack(value))[0] if isinstance(value, float) else int(value))
+    return (float if isinstance(value, float) else type(value),)
+
+
+def _compiled_type(description: Any) -> Any:
+    kind, *details = description
+    if kind is np.ndarray:
+        dtype, ndim, readonly = details
+        return types.Array(from_dtype(dtype), ndim, "C", readonly)
+    if kind is State:
+        return _STATE_TYPES[details[0]]
+    if kind is tuple:
+        return types.BaseTuple.from_types(tuple(map(_compiled_type, details[1])), details[0])
+    return types.IntEnumMember(kind, types.int64) if issubclass(kind, IntEnum) else _NUMBERS[kind]
+
+
+@cache
+def _state_type(state: type, descriptions: tuple[Any, ...]) -> _StateType:
+    layout = _StateType(
+        state.__name__, tuple(zip(state.__annotations__, map(_compiled_type, descriptions), strict=True))
+    )
+    return _STATE_TYPES.setdefault(layout.name, layout)
 
 
 class _Number:
@@ -112,7 +132,7 @@ class State:
         if values.keys() != declared.keys():
             raise TypeError(f"{type(self).__name__}: missing or unknown fields {values.keys() ^ declared.keys()}")
         values |= {name: kind(values[name]) for name, kind in self._numbers.items()}
-        layout = _state_type(type(self).__name__, tuple((name, _flatten(values[name], words)) for name in declared))
+        layout = _state_type(type(self), tuple([_flatten(values[name], words) for name in declared]))
         block = np.array(words, np.int64)
         vars(self).update({name: value for name, value in values.items() if name not in self._numbers})
         vars(self).update(
