@@ -162,4 +162,6 @@ def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
     assert full_fit * (1 - 1e-7) < floor < full_fit
     # Once the total is off in one row, that row can be fitted too.
     A[0, -1] += 1e-8
-    assert least_loss(design_of(Problem(A, y, lambda0=1, intercept=True))) == 0
+    centred = np.column_stack([centred, np.eye(40)[0] - 1 / 40])
+    full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
+    assert full_fit * (1 - 1e-7) < least_loss(design_of(Problem(A, y, lambda0=1, intercept=True))) < full_fit

@@ -10,12 +10,15 @@ from brexbench.search.tree.relax.conditioning import first_dependent
 
 # The floor on the loss costs n³ for each dependence, and is sought up to this many columns.
 _MOST_FOR_FLOOR = 500
+# Each replacement takes an exact elimination, which is quick up to this many columns.
+_MOST_REPLACED = 24
 
 
 def least_loss(design: Design) -> float:
     """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
 
-    A column that the others span exactly is left out. The rest have a diagonal, and so a box.
+    A column that the others span exactly is left out, and one that they nearly span is replaced by what is left of it.
+    The span is the same, and it now has a diagonal, and so a box.
     """
     columns, separable = np.flatnonzero(design.usable), design.separable
     bounded = (
@@ -24,13 +27,23 @@ def least_loss(design: Design) -> float:
     if not design.loss.quadratic or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
-    while (weak := first_dependent(gram.block(design, columns))) is not None:
+    every_row = np.ones(design.rows, bool)
+    while True:
         deadline.check()
+        weak = first_dependent(gram.block(design, columns))
+        if weak is None:
+            break
         members = columns[weak[0]]
-        related = relations.relate(design, members, np.ones(design.rows, bool))
-        if related is None or related[1].remainder.any():
+        related = relations.relate(design, members, every_row)
+        if related is None:
             return 0.0
-        columns = columns[columns != members[-1]]
+        involved, relation = related
+        if not relation.remainder.any():
+            columns = columns[columns != members[-1]]
+        elif columns.size <= _MOST_REPLACED and members[-1] not in design.replaced:
+            design = relations.replaced(design, involved, relation.remainder, every_row)
+        else:
+            return 0.0
     shift, lengths = np.zeros(design.size), rounding.lengths(design)[columns]
     if (found := diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))) is None:
         return 0.0

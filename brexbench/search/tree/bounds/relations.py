@@ -20,7 +20,7 @@ class Verdict(Enum):
 
 
 def _whole_column(design: Design, j: int) -> dependence.Whole:
-    """Column j as the user gave it, or as `_without` replaced it."""
+    """Column j as the user gave it, or as `replaced` replaced it."""
 
     def compute() -> dependence.Whole:
         column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
@@ -29,7 +29,7 @@ def _whole_column(design: Design, j: int) -> dependence.Whole:
     return design.replaced[j] if j in design.replaced else design.cached(f"whole {j}", compute)
 
 
-def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
+def replaced(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
     """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
 
     With all of them in the support its columns span what the first ones did, so no loss is higher there.
@@ -81,4 +81,4 @@ def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Desig
         return Verdict.HOPELESS
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
     kept = zero if zero[rows].all() else np.ones(design.rows, bool)
-    return _without(design, involved, relation.remainder, kept)
+    return replaced(design, involved, relation.remainder, kept)
