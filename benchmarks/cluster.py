@@ -31,8 +31,7 @@ def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np
     best, goal = fit_point(design, solve(problem).x, Clock()), priced(design.lambda0, design.most)
     job = search.new_job(design, goal, best, search.Options(), beyond_paper=True)
     home, away = (
-        Worker(job._replace(depth_first=deep), Incumbent(goal, best), Planner(design, True), Clock())
-        for deep in (False, True)
+        Worker(job._replace(depth_first=deep), Incumbent(goal, best), Planner(job), Clock()) for deep in (False, True)
     )
 
     def split() -> None:

@@ -35,4 +35,4 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
     first, goal = search.incumbent(design, None, clock), priced(design.lambda0, design.most)
     job = search.new_job(design, goal, first, options, beyond_paper=False, depth_first=options.order == "depth")
-    return search.run(job, first, clock, options, local=None).result(design)
+    return search.solve(problem, job, first, clock, options, local=None)

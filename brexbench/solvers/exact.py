@@ -9,6 +9,7 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal, priced
 from brexbench.search.local.fit import Fit
 from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.proofs.file import ProofFile
 from brexbench.search.result import Result
 from brexbench.search.tree import search, warming
 from brexbench.solvers import swap
@@ -22,14 +23,16 @@ class Options(search.Options):
     local_search: bool = True
 
 
-def prove(design: Design, goal: Goal, first: Fit, clock: Clock, options: Options) -> search.Proof:
+def prove(
+    design: Design, goal: Goal, first: Fit, clock: Clock, options: Options, file: ProofFile | None = None
+) -> search.Proof:
     """Minimise any goal from the incumbent `first`. The bound, and what the clock hears, are in the goal's units."""
     job, local = search.new_job(design, goal, first, options, beyond_paper=True), None
     if options.local_search:
         priced_design = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
         local = LocalSearch(priced_design, clock, options.seed)
         local.descend_from(first.point(design.size))
-    return search.run(job, first, clock, options, local)
+    return search.run(job._replace(file=file), first, clock, options, local)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
@@ -42,4 +45,4 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         local.begin(options.start)
         first = local.best
     job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)
-    return search.run(job, first, clock, options, local).result(design)
+    return search.solve(problem, job, first, clock, options, local)

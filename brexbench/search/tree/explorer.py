@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from brexbench.search.clock import Clock
-from brexbench.search.tree.bounds import boxes, covers, floor, relaxations, targets
+from brexbench.search.tree.bounds import covers, floor, relaxations, targets
 from brexbench.search.tree.bounds.relations import Verdict
 from brexbench.search.tree.bounds.relaxations import Relaxation
 from brexbench.search.tree.fitting import Fitter
 from brexbench.search.tree.job import CutOff, Incumbent, Job
-from brexbench.search.tree.nodes import loop, pool
+from brexbench.search.tree.nodes import log, loop, pool, recording
 from brexbench.search.tree.nodes.branching import new_brancher
 from brexbench.search.tree.nodes.loop import Event, Phase, Tree
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, by_column, empty_node
@@ -45,7 +45,9 @@ class Explorer:
         self.price = job.price_unit  # the fall in the loss that would pay for one more column
         self.meter = gram.Meter()
         design, n = job.design, job.design.size
-        self.proof = targets.new_certificate(design, job.goal, *(job.watch or (None, math.inf)))
+        self.log = log.new_log(design.rows, n, active=job.file is not None)
+        self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
+        self.proof = targets.new_certificate(design, job.goal, self.log, *(job.watch or (None, math.inf)))
         self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
         self.pool = pool.new_pool(n, job.pool_bytes, job.price_unit)
@@ -74,6 +76,11 @@ class Explorer:
             self.meter.work += TRIP_WORK
             self._ANSWERS[event](self)
         return event
+
+    def flush(self) -> None:
+        """Write the steps that are in the log. That must come before any of their nodes leaves this worker."""
+        if self.job.file and self.log.step_count:
+            recording.write_steps(self.job.file, **recording.drain(self.log))
 
     def _follow_incumbent(self) -> None:
         best, goal = self.best.fit, self.job.goal
@@ -105,8 +112,9 @@ class Explorer:
         root = planner.for_all(covers.root_marks(design), targets.ceiling(self.proof, None))
         if root:
             return self._install(NO_RELAXATION, root)
-        least_loss = design.cached("least loss", lambda: floor.least_loss(design))
-        self.proof.least_loss = max(self.job.goal.floor, least_loss)
+        if not self.job.file:  # a checker of this tree knows no relations
+            least_loss = design.cached("least loss", lambda: floor.least_loss(design))
+            self.proof.least_loss = max(self.job.goal.floor, least_loss)
         marks = by_column(node.marks)
         made: Relaxation | Verdict | int | None = planner.known_dependence(marks)
         if made is None:
@@ -127,7 +135,7 @@ class Explorer:
             loop.split(self.tree, self.pool, self.proof, 1)
 
     def _retune(self) -> None:
-        made = relaxations.with_diagonal(self.relaxer.design, by_column(self.node.marks), self._ceiling())
+        made = self.planner.with_diagonal(self.relaxer.design, by_column(self.node.marks), self._ceiling())
         self.meter.work += self.node.lives**3
         if made is None:
             self.tree.retune_below = int(_RETUNE_SHARE * self.tree.retune_below)
@@ -136,6 +144,7 @@ class Explorer:
 
     def _close(self) -> None:
         """Give the node up. Its bound stays in force."""
+        log.end_step(self.log, log.Step.CLOSE, self.node.name, 0)
         self.floor = min(self.floor, self.node.bound)
         self.tree.phase = Phase.CLOSED
 
@@ -177,9 +186,11 @@ class Explorer:
             at = own if design is self.job.design else self._fitter.polished(design, by_column(self.node.marks) != ZERO)
             if design is self.relaxer.design and self._prunes(at):
                 return
-            box = None if design.separable.lambda2.any() else boxes.from_duals(design, at.columns, at, self._ceiling())
-            if box:
-                self.relaxer.impose(Relaxation(design, np.zeros(design.size), box, 0))
+            if design.separable.lambda2.any():
+                continue
+            boxed = self.planner.with_box(design, at.columns, at, self._ceiling())
+            if boxed:
+                self.relaxer.impose(boxed)
                 self.tree.relaxation = _NO_NUMBER
                 if self._prunes(at):
                     return

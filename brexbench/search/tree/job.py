@@ -12,6 +12,7 @@ from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit
+from brexbench.search.proofs.file import ProofFile
 from brexbench.search.tree.bounds.relaxations import unbounded
 
 
@@ -52,6 +53,7 @@ class Job(NamedTuple):
     pool_bytes: float  # for each worker
     threads: int
     watch: Watch | None
+    file: ProofFile | None = None
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""

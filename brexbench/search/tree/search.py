@@ -3,11 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from pydantic import model_validator
 
+from brexbench.errors import InputError
 from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
@@ -17,6 +20,7 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.proofs.file import ProofFile, Statement, writing
 from brexbench.search.result import Result
 from brexbench.search.tree.bounds import rounding
 from brexbench.search.tree.bounds.relaxations import unbounded
@@ -45,6 +49,19 @@ class Options(Settings):
     checkpoint: Path | None = None
     checkpoint_seconds: Positive = 60.0
     scheduler: str | None = None
+    proof: Path | None = None
+
+    @model_validator(mode="after")
+    def _proof_can_be_written(self) -> Self:
+        if self.proof and self.scheduler:
+            raise ValueError("proof and scheduler cannot be combined, as a cluster writes no proof; use threads")
+        if (
+            self.proof
+            and self.checkpoint
+            and self.proof.expanduser().resolve() == self.checkpoint.expanduser().resolve()
+        ):
+            raise ValueError("proof and checkpoint must be different files")
+        return self
 
 
 class Proof(NamedTuple):
@@ -136,7 +153,8 @@ def _steps_saved(team: Team | Cluster, clock: Clock, scout: Scout | None, file: 
     def save() -> None:
         nonlocal due
         frontier = team.frontier()  # first, as the incumbent must be no older
-        file.save(Saved(frontier, team.best.fit.point(team.job.design.size)))
+        place = team.job.file.place() if team.job.file else None
+        file.save(Saved(frontier, team.best.fit.point(team.job.design.size), place))
         due = clock.elapsed() + seconds
 
     def between() -> None:
@@ -154,12 +172,26 @@ def _steps_saved(team: Team | Cluster, clock: Clock, scout: Scout | None, file: 
     return proof
 
 
+def _open_proof(file: ProofFile, saved: Saved | None) -> None:
+    if saved is None:
+        file.begin()
+    elif saved.proof is None:
+        raise InputError(
+            "proof: the checkpoint has no proof of the nodes that were searched so far. Leave out proof, or name "
+            "another checkpoint to start afresh"
+        )
+    else:
+        file.resume(saved.proof)
+
+
 def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Proof:
     """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
     design, best = job.design, Incumbent(job.goal, first)
     scout = Scout(local, best, clock) if local else None
     file = Checkpoint(options.checkpoint, job) if options.checkpoint else None
     saved = file.load() if file else None
+    if job.file:
+        _open_proof(job.file, saved)
     if saved:
         best.offer(fit_point(design, saved.x, Clock()))
     if lacks_bound(design) and _too_many_supports(design, best):
@@ -182,3 +214,13 @@ def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch
         return _steps(team, clock, scout, lambda: None)
     finally:
         team.halt()
+
+
+def solve(problem: Problem, job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Result:
+    """`run` for J0 itself, with the proof file if one is asked for."""
+    with writing(options.proof, problem, Statement("j0", job.goal.most)) as file:
+        result = run(job._replace(file=file), first, clock, options, local).result(job.design)
+        failure = file.finish(result.x, result.intercept) if file else ""
+    if failure:
+        warnings.warn(failure, UserWarning, stacklevel=5)
+    return replace(result, message="; ".join(filter(None, (result.message, failure))))

@@ -13,7 +13,7 @@ from brexbench.search.local import restarts
 from brexbench.search.local.fit import Fit, evaluated
 from brexbench.search.tree.bounds import certificate, covers
 from brexbench.search.tree.job import Incumbent, Job
-from brexbench.search.tree.nodes import loop
+from brexbench.search.tree.nodes import log, loop
 from brexbench.search.tree.relax.planner import Planner
 from brexbench.search.tree.worker import Worker
 
@@ -25,7 +25,7 @@ def _worker() -> Worker:
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
     goal = priced(design.lambda0, design.most)
     job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, pool_bytes=1e5, threads=1, watch=None)
-    worker = Worker(job, Incumbent(goal, empty), Planner(design, True), Clock())
+    worker = Worker(job, Incumbent(goal, empty), Planner(job), Clock())
     worker.plant()
     worker.tree.last_node = 0
     return worker
@@ -42,6 +42,9 @@ def compile_around_loop() -> None:
     design, explorer = worker.job.design, worker.explorer
     losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
     certificate.assess(explorer.proof, explorer.node, 0.0, np.zeros(design.size), 0.0)
+    certificate.accept(explorer.proof, explorer.node)
+    log.end_step(explorer.log, log.Step.CLOSE, 0, 0)
+    log.set_u(log.new_log(1, 1, active=True), np.ones(1), np.ones(1), False)
     loop.split(explorer.tree, explorer.pool, explorer.proof, 1)
     worker.frontier()
     worker.receive(worker.spare(1))

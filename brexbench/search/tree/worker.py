@@ -62,6 +62,7 @@ class Worker:
             self.tree.phase = Phase.CLOSED
 
     def frontier(self) -> Frontier:
+        self.explorer.flush()
         self.put_down()
         cutoff = self.job.goal.cutoff(self.best.value)
         return Frontier(pool.copied(self.explorer.pool, cutoff), min(self.closed_bound(), cutoff), self.tree.nodes)
@@ -95,9 +96,11 @@ class Worker:
         """Search for about this much work, or until the incumbent improves. Return whether no node is left."""
         self.meter.pause = self.meter.work + amount
         value = self.best.value
+        event = Event.PAUSED
         with deadline.binding(self.clock), contextlib.suppress(deadline.Expired):  # the node stays in hand
             while self.best.value == value and not self.clock.expired():
                 event = self.explorer.advance()
                 if event in (Event.PAUSED, Event.EXHAUSTED):
-                    return event == Event.EXHAUSTED
-        return False
+                    break
+        self.explorer.flush()
+        return event == Event.EXHAUSTED

@@ -29,16 +29,24 @@ class Box(NamedTuple):
         return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
 
 
+class Faces(NamedTuple):
+    """The items whose ends were derived, and a dual point for each, or one for all, for a checker to redo that."""
+
+    items: Ints
+    points: Floats
+
+
 def given(design: Design) -> Box:
     return Box(design.separable.lower, design.separable.upper)
 
 
-def from_signs(design: Design, ceiling: float) -> Box:
+def from_signs(design: Design, ceiling: float) -> tuple[Box, Faces]:
     """Where A ≥ 0 and x ≥ 0, every term of z = Ax is ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds each."""
     slopes, constant = design.loss.linear_floor()
     with np.errstate(divide="ignore"):
         reach = _WIDER * (ceiling + constant) / design.correlations(slopes)
-    return given(design).within(Box(0 * design.norms, np.where(design.usable, reach, 0.0)))
+    box = given(design).within(Box(0 * design.norms, np.where(design.usable, reach, 0.0)))
+    return box, Faces(2 * np.flatnonzero(design.usable), -slopes[None, :])
 
 
 def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
@@ -83,7 +91,7 @@ def _gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
         )
 
 
-def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Box | None:
+def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) -> tuple[Box, Faces] | None:
     """Bound the fitted columns, which have no ridge, given that the other live ones have a box or a ridge.
 
     Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded
@@ -122,4 +130,4 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
         return None
     lower, upper, reach = np.full(design.size, -np.inf), np.full(design.size, np.inf), _WIDER * (reach + 2 * leak)
     upper[owners[upward]], lower[owners[~upward]] = reach[upward], -reach[~upward]
-    return box.within(Box(lower, upper))
+    return box.within(Box(lower, upper)), Faces(2 * owners + ~upward, duals)

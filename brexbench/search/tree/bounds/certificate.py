@@ -17,6 +17,7 @@ from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
 from brexbench.model.accurate import EPSILON, gamma
 from brexbench.search.tree.bounds.covers import release, relist
+from brexbench.search.tree.nodes.log import Log, Step, add_item, add_required, end_step
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, contains, held, live, mark_item, place
 
 
@@ -47,7 +48,10 @@ class Certificate(State):
     most: int = 0  # no larger model can
     cutoff: float = np.inf  # all that is discarded has at least this value
 
+    log: Log
+
     # What `assess` found.
+    found: float = 0.0  # the bound
     gains: Floats  # by side and column
     optional: Floats  # by column: the most that it can gain beside what the node requires of it
     ranked: Floats
@@ -168,6 +172,12 @@ def _size_by_size(proof: Certificate, node: Node, size: int, loss: float) -> flo
 
 
 @entry
+def accept(proof: Certificate, node: Node) -> None:
+    """Take the bound that `assess` found. While a proof is written, that waits until the point goes into the log."""
+    _raise_bound(proof, node, proof.found)
+
+
+@entry
 def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: float) -> None:
     """Raise node.bound from a dual point with −F*(−u) ≥ `conjugate`, whose Aᵀu is within error·lengths of c."""
     total = _find_gains(proof, node, c, error)
@@ -180,7 +190,9 @@ def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: f
         proof.deficit, proof.zero_below, proof.nonzero_above, bound = np.inf, -np.inf, np.inf, 0.0
     else:
         bound = _at_one_price(proof, node, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
-    _raise_bound(proof, node, bound)
+    proof.found = bound
+    if bound >= proof.cutoff or not proof.log.active:
+        accept(proof, node)
 
 
 @kernel
@@ -199,6 +211,7 @@ def count(proof: Certificate, node: Node) -> None:
                 if node.marks[place(item)] == FREE:
                     mark_item(node, item, ZERO)
         relist(node)
+        end_step(proof.log, Step.FULL, node.name, 0)
     if watched and (node.bound == np.inf or not watching(proof, node)):
         proof.fault = Fault.FIXING
 
@@ -220,13 +233,18 @@ def fix(proof: Certificate, node: Node) -> bool:
             if gain <= proof.zero_below and (mark == FREE or gains[place(proof.leader[mark])] - gain >= proof.deficit):
                 x = node.x[j]
                 mark_item(node, item, ZERO)
+                add_item(proof.log, item)
+                if not node.signed[j]:
+                    add_item(proof.log, item ^ 1)
                 moved, proof.fixings = moved or node.x[j] != x, proof.fixings + 1
             elif gain >= proof.nonzero_above and other == 0.0 and math.isfinite(gain):
                 if mark >= 0:
                     release(node, mark)
                 mark_item(node, item, item)  # a cover of one
+                add_required(proof.log, item ^ (gains[place(item)] < gain))
                 moved, proof.fixings = True, proof.fixings + 1
                 break
+    end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
     if proof.fixings > before:
         relist(node)
     if watched and (node.bound == np.inf or not watching(proof, node)):

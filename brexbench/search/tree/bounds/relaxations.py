@@ -3,6 +3,7 @@
 A column with neither gets a ridge from `diagonal` or a box from `boxes`. Whatever holds for a node holds below it.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
 from brexbench.search.tree.bounds import boxes, diagonal, rounding
-from brexbench.search.tree.bounds.boxes import Box
-from brexbench.search.tree.bounds.certificate import Certificate, assess
+from brexbench.search.tree.bounds.boxes import Box, Faces
+from brexbench.search.tree.bounds.certificate import Certificate, accept, assess
+from brexbench.search.tree.nodes.log import Step, end_step, set_u
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node
 from brexbench.search.tree.relax import gram
 
@@ -24,6 +26,8 @@ class Relaxation(NamedTuple):
     shift: Floats  # taken from H, and added to the ridge
     box: Box
     undecided: int  # how many columns were, where it was made
+    faces: Faces | None = None
+    number: int = 0  # in a proof file
 
 
 def unbounded(design: Design) -> Any:
@@ -71,6 +75,7 @@ def impose(proof: Certificate, relaxation: Relaxation) -> None:
     proof.lower[:] = np.where(absent, 0.0, lower)
     proof.upper[:] = np.where(absent, 0.0, upper)
     proof.lengths[:] = rounding.lengths(design)
+    proof.log.relaxation = relaxation.number
 
 
 def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, columns: Ints, values: Floats) -> None:
@@ -79,5 +84,11 @@ def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, 
     dual, c[columns] = rounding.from_data(design.loss, u, values)
     lent = proof.ridge.copy()
     set_ridge(proof, design.separable.lambda2)
+    if proof.log.active:  # a checker sums in any order
+        set_u(proof.log, u, design.loss.weights, False)
+        dual = rounding.for_checker(dual, design, u)
     assess(proof, node, dual.conjugate, c, dual.error)
+    if proof.log.active and math.isfinite(dual.conjugate):
+        accept(proof, node)
+        end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
     set_ridge(proof, lent)

@@ -17,6 +17,10 @@ from brexbench.search.tree.relax.quadratic import Quadratic
 
 # At least the relative error of an entry of H or A that is rounded to single precision. Sums are always in double.
 SINGLE = 1.001 * 2.0**-24
+# Margins grow by this factor for a proof: ours, a checker's own, and the difference between our data and its copy.
+CHECKED = 3.0
+# In single precision those are negligible, and the factor is for the rounding of the stored point.
+_CHECKED_IN_SINGLE = 2.01
 
 
 class Dual(NamedTuple):
@@ -84,6 +88,26 @@ def from_residual(model: Quadratic, lengths: Floats) -> Dual:
     anchored = _norm(anchor.u, w)
     error = gamma(rows + lengths.size) * (anchored + _norm(trial.u, w) + moved)
     return Dual(conjugate - margin, error + SINGLE * (moved * model.gram.single + anchored * model.blurred), margin)
+
+
+@kernel
+def as_stored(dual: Dual, model: Quadratic, lengths: Floats, moved: float) -> Dual:
+    """While a proof is written: allow for the point as the file will have it, and leave room for a checker's margins.
+
+    A u was rounded before its conjugate was taken, by `moved`. An x will be rounded, and that errs as H itself does.
+    """
+    single = SINGLE * _span(lengths, model.trial.x) ** 2 * (model.exact and model.gram.single)
+    conjugate = dual.conjugate - (CHECKED - 1) * dual.margin - single
+    error = (_CHECKED_IN_SINGLE if model.gram.single else CHECKED) * dual.error + moved * (1 + gamma(model.loss.y.size))
+    return Dual(conjugate, error, CHECKED * dual.margin)
+
+
+def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
+    """The same for a point from `from_data`, whose careful sums a checker does not repeat."""
+    terms, accuracy = np.zeros(u.size), gamma(design.rows + design.size)
+    losses.conjugate_terms(design.loss.rows, u, terms)
+    margin = CHECKED * (dual.margin + accuracy * float(np.abs(terms).sum()))
+    return Dual(dual.conjugate - margin, CHECKED * accuracy * math.sqrt(u @ (u / design.loss.weights)), margin)
 
 
 def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:

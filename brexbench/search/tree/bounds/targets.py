@@ -9,10 +9,11 @@ from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.tree.bounds.certificate import Certificate
+from brexbench.search.tree.nodes.log import Log
 from brexbench.search.tree.nodes.node import NONZERO, Node, by_column
 
 
-def new_certificate(design: Design, goal: Goal, watched: Floats | None, watched_value: float) -> Certificate:
+def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None, watched_value: float) -> Certificate:
     """With no relaxation and no cutoff yet. Tests give a model to watch, in the user's coefficients, and its value."""
     n, choices = design.size, design.paid & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
@@ -29,6 +30,7 @@ def new_certificate(design: Design, goal: Goal, watched: Floats | None, watched_
         least_loss=goal.floor,
         linear=unlimited and goal.floor == 0 and _one_price(goal),
         targets=np.zeros(goal.most + 1),
+        log=log,
         gains=np.zeros((2, n)),
         optional=np.zeros(n),
         ranked=np.zeros(n + 1),

@@ -17,10 +17,13 @@ from brexbench import files
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
 from brexbench.search.clock import Clock
+from brexbench.search.proofs.file import Place
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes.pool import Batch, Frontier
 
-FORMAT, VERSION = "brexbench checkpoint", 1
+FORMAT = "brexbench checkpoint"
+# Version 2 adds the names of nodes and the place in a proof file. A search that writes no proof stays with version 1.
+VERSION = 2
 # A λ0 that comes from alpha may differ in its last digits on another machine. Goals this close are the same, and the
 # saved bounds are lowered by enough to hold for either.
 _SAME_GOAL, _LOWERED = 1e-13, 1 - 1e-12
@@ -30,6 +33,7 @@ _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, T
 class Saved(NamedTuple):
     frontier: Frontier
     x: Floats  # the incumbent, in the design's units
+    proof: Place | None = None
 
 
 def _fingerprint(given: tuple[Any, ...]) -> str:
@@ -46,6 +50,7 @@ class Checkpoint:
     def __init__(self, path: Path, job: Job) -> None:
         self.path, self._problem = path.expanduser(), _fingerprint((*job.design.given, job.signed()))
         self._goal = np.concatenate([[job.goal.floor], job.goal.factor, job.goal.cost])
+        self._named = job.file is not None  # whether records may hold names
 
     def _refusal(self, why: str) -> InputError:
         return InputError(f"checkpoint: {self.path} {why}. It is left as it is; name another file to start afresh")
@@ -72,22 +77,37 @@ class Checkpoint:
             raise ValueError
         if int(stored["version"]) > VERSION:
             raise self._refusal("was written by a newer brexbench")
+        self._named |= int(stored["version"]) > 1
         goal = stored["goal"]
         same_goal = goal.shape == self._goal.shape and np.allclose(goal, self._goal, _SAME_GOAL, 0.0)
         if str(stored["problem"]) != self._problem or not same_goal:
             raise self._refusal("belongs to another problem or solver")
         share = 1.0 if np.array_equal(goal, self._goal) else _LOWERED
         batch = Batch(share * stored["bounds"], stored["records"].astype(np.uint32, copy=False))
-        return Saved(Frontier(batch, share * float(stored["floor"]), int(stored["nodes"])), stored["x"])
+        frontier = Frontier(batch, share * float(stored["floor"]), int(stored["nodes"]))
+        if "proof_token" not in stored:
+            return Saved(frontier, stored["x"])
+        place = Place(str(stored["proof_token"]), int(stored["proof_length"]), int(stored["proof_serial"]))
+        return Saved(frontier, stored["x"], place)
 
     def save(self, saved: Saved) -> None:
         batch, floor, nodes = saved.frontier
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "version": VERSION if self._named else 1,
+            "problem": self._problem,
+            "goal": self._goal,
+            "x": saved.x,
+            "bounds": batch.bounds,
+            "records": batch.words,
+            "floor": floor,
+            "nodes": nodes,
+        }
+        if saved.proof:
+            arrays |= {f"proof_{name}": value for name, value in saved.proof._asdict().items()}
         try:
             with files.replacing(self.path) as stream:
-                np.savez(
-                    stream, format=FORMAT, version=VERSION, problem=self._problem, goal=self._goal, x=saved.x,
-                    bounds=batch.bounds, records=batch.words, floor=floor, nodes=nodes,
-                )  # fmt: skip
+                np.savez(stream, **arrays)
         except OSError as error:
             raise InputError(f"checkpoint: {self.path} cannot be written ({error.strerror or error})") from None
 

@@ -8,7 +8,7 @@ from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.state import State
 from brexbench.search.tree.bounds import certificate, covers
 from brexbench.search.tree.bounds.certificate import Certificate, Fault
-from brexbench.search.tree.nodes import pool
+from brexbench.search.tree.nodes import log, pool
 from brexbench.search.tree.nodes.branching import Brancher, choose_cover, choose_variable
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node, held, mark_item, place
 from brexbench.search.tree.nodes.pool import Pool
@@ -76,15 +76,25 @@ def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
         tree.parent_x[i] = node.x[item >> 1]
     for i, item in enumerate(held(node)):
         tree.parent_marks[i] = marks[place(item)]
+    for item in chosen:
+        log.add_item(proof.log, item)
+        if not node.signed[item >> 1]:
+            log.add_item(proof.log, item ^ 1)
+    first_name = proof.log.next_name
+    log.end_step(proof.log, log.Step.SPLIT, node.name, first_name)
+    proof.log.next_name += 2 * proof.log.active
     # If the chosen are a whole cover, no support has them all zero.
     impossible = cover >= 0 and node.members[cover] == size
     for turn in range(2):
         # The child that is made last is searched first.
         if (turn == 0) == tree.depth_first:
+            node.name = first_name
             if impossible:
+                log.end_step(proof.log, log.Step.CLOSE, node.name, 0)
                 continue
             covers.none_of(node, chosen)
         else:
+            node.name = first_name + proof.log.active
             covers.one_of(node, chosen, cover)
         lost &= not certificate.watching(proof, node)
         if turn == 1 and diving:
@@ -136,7 +146,9 @@ def _undecided(node: Node) -> int:
 def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
     """Search until something needs Python."""
     node, proof, gram, meter = tree.node, b.proof, b.model.gram, b.model.gram.meter
-    while meter.work < meter.pause and proof.fault == Fault.NONE and pool.spare_chunks(open_nodes) >= 0:
+    while meter.work < meter.pause and proof.fault == Fault.NONE:
+        if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(proof.log):
+            break
         if tree.phase == Phase.CLOSED:
             if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= proof.cutoff):
                 return Event.EXHAUSTED
@@ -144,6 +156,7 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
         if tree.phase == Phase.ENTER:
             certificate.count(proof, node)
         if node.bound >= proof.cutoff:
+            log.end_step(proof.log, log.Step.CLOSE, node.name, 0)
             tree.phase = Phase.CLOSED
         elif tree.phase == Phase.ENTER:
             if tree.nodes >= tree.last_node:

@@ -25,6 +25,7 @@ class Node(State):
     members: Ints  # by cover: how many columns
     lives: int = 0
     holds: int = 0
+    name: int = 0  # in a proof
     bound: float = 0.0
     price: float = 0.0  # at which its relaxation is solved
     relaxation: int = 0  # the number of the terms under which it is bounded

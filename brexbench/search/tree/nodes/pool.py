@@ -15,6 +15,8 @@ from brexbench.search.tree.nodes.node import FREE, ZERO, Node, place
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 _LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
+# The keys of the two pairs that hold a node's name, if it has one. No item or column has keys so high.
+_NAME_LOW, _NAME_HIGH = 2**32 - 2, 2**32 - 1
 _NEARLY_FULL = 0.9
 # Between two looks at the room, a search stores the two children of a split and the node in hand.
 _RESERVE = 3
@@ -28,8 +30,8 @@ _STRETCH = 1.0 + 2e-7
 class Pool(State):
     """The heap grows from the front of `bounds` and `heads`, and the stack from the back.
 
-    A record holds a node's length, price and relaxation, a bit for each ZERO item, and pairs for other marks and x.
-    Checkpoints store records as they are, so a change to them needs a new version of that format.
+    A record holds a node's length, price and relaxation, a bit for each ZERO item, and pairs for other marks, x and
+    its name. Checkpoints store records as they are, so a change to them needs a new version of that format.
     """
 
     chunks: Any  # the last word of each links to the next
@@ -149,6 +151,10 @@ def _pack(p: Pool, node: Node) -> None:
     for j in range(x.size):
         record[np.uint64(length)], p.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
         length += 2 * (x[j] != 0.0)
+    if node.name:
+        record[length], record[length + 1] = _NAME_HIGH, node.name >> 32
+        record[length + 2], record[length + 3] = _NAME_LOW, node.name & 0xFFFFFFFF
+        length += 4
     record[_LENGTH], record[_RELAXATION], p.record_floats[_PRICE] = length, node.relaxation, node.price / p.price_unit
 
 
@@ -163,8 +169,11 @@ def _unpack(p: Pool, node: Node) -> None:
     for j in range(x.size):
         x[j] = 0.0
     node.relaxation, node.price = record[_RELAXATION], p.record_floats[_PRICE] * p.price_unit
+    node.name = 0
     for k in range(HEADER + 2 * words, int(record[_LENGTH]), 2):
-        if record[k] & 1:
+        if record[k] >= _NAME_LOW:
+            node.name = (node.name << 32) | int(record[k + 1])
+        elif record[k] & 1:
             x[int(record[k]) >> 1] = float(p.record_floats[k + 1]) * _STRETCH
         else:
             node.marks[place(int(record[k]) >> 1)] = int(record[k + 1]) + ZERO

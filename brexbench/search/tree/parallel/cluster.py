@@ -120,7 +120,7 @@ def _search_on(packed: bytes, task: _Task) -> _Answer:
     if name != task.search:
         job = pickle.loads(packed)
         job.design.matrix = as_matrix(job.design.A, job.design.shift)
-        worker = Worker(job, Incumbent(job.goal, task.best), Planner(job.design, job.beyond_paper), Clock())
+        worker = Worker(job, Incumbent(job.goal, task.best), Planner(job), Clock())
     worker.best.offer(task.best)
     worker.adopt(Frontier(task.nodes, np.inf, 0))
     clock, before = Clock(task.seconds), worker.meter.work
@@ -136,7 +136,7 @@ class Cluster:
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
         self.job, self.best, self._most_nodes = job, best, most_nodes
-        self._home = Worker(job, best, Planner(job.design, job.beyond_paper), clock)
+        self._home = Worker(job, best, Planner(job), clock)
         self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
         self._packed: Any = None
         self._away: dict[Any, Batch] = {}

@@ -44,7 +44,7 @@ class _Seat:
 class Team:
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
         self.job, self.best, self._clock, self._most_nodes = job, best, clock, most_nodes
-        self._planner = Planner(job.design, job.beyond_paper)
+        self._planner = Planner(job)
         self.first = Worker(job, best, self._planner, clock)
         self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
         self._changed = threading.Condition()

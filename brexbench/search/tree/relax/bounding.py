@@ -16,6 +16,7 @@ from brexbench.model import losses
 from brexbench.search.tree.bounds import certificate, rounding
 from brexbench.search.tree.bounds.certificate import Certificate
 from brexbench.search.tree.bounds.rounding import Dual
+from brexbench.search.tree.nodes import log
 from brexbench.search.tree.nodes.node import Node, live
 from brexbench.search.tree.relax.active_set import ActiveSet, busy, descend, survey
 from brexbench.search.tree.relax.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
@@ -63,6 +64,7 @@ class Bounder(State):
     rounds: int = 0
     repricings: int = 0
     anchor_objective: float = np.inf  # of this node's relaxation
+    moved: float = 0.0  # how far the last u was rounded for a proof
     margin: float = 0.0  # about how much of the deficit may be rounding error
 
 
@@ -79,7 +81,7 @@ def _blur(b: Bounder, node: Node) -> float:
                 softness += lengths[j] ** 2 * env.inverse_ridge[j]
             else:
                 sensitivity += lengths[j] * max(env.upper[j], -env.lower[j])
-    error = rounding.SINGLE * span
+    error = rounding.SINGLE * span * (1 + b.proof.log.active) + b.moved
     return error * (span + sensitivity + error * softness)
 
 
@@ -109,6 +111,8 @@ def _tolerance(b: Bounder, gap: float) -> float:
 
 @kernel
 def _assess(b: Bounder, node: Node, dual: Dual) -> None:
+    if b.proof.log.active:
+        dual = rounding.as_stored(dual, b.model, b.proof.lengths, b.moved * b.model.gram.single)
     certificate.assess(b.proof, node, dual.conjugate, b.model.trial.c, dual.error)
     b.margin = dual.margin + dual.error * b.sensitivity * (not b.model.gram.single)
 
@@ -196,33 +200,58 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
 
 
 @kernel
+def _find_point(b: Bounder, node: Node) -> float:
+    """Assess the node at the model's residual, unless `_solve_model` has. Return −F*(−u), or −∞ if u gives no bound."""
+    model, gram, steps = b.model, b.model.gram, b.proof.log
+    if model.exact:
+        if steps.active:
+            log.set_x(steps, node.x, gram.single)
+        return 0.0
+    anchor, z, u = model.anchor, model.trial.z, model.trial.u
+    multiply(gram.A, live(node), node.x, z)
+    gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
+    for m in range(z.size):
+        u[m] = anchor.u[m] - gram.weights[m] * (z[m] - anchor.z[m])
+    if steps.active:
+        moved = log.set_u(steps, u, model.loss.weights, gram.single)
+        b.moved = moved if gram.single else b.moved
+    dual = rounding.from_residual(model, b.proof.lengths)
+    if dual.conjugate > -np.inf:
+        _assess(b, node, dual)
+    return dual.conjugate + dual.margin
+
+
+@kernel
+def _fix(b: Bounder, node: Node) -> bool:
+    """Draw all conclusions from the last point. Return whether x must move."""
+    fixings = b.proof.fixings
+    certificate.accept(b.proof, node)
+    moved = certificate.fix(b.proof, node)
+    if b.proof.fixings > fixings:
+        b.anchor_objective = np.inf
+    return moved
+
+
+@kernel
 def bound_node(b: Bounder, node: Node) -> Outcome:
-    """Raise node.bound until the node is pruned, or clearly cannot be. After a pause, call it again."""
-    model, proof, gram = b.model, b.proof, b.model.gram
-    anchor, z, u, at_anchor, conjugate = model.anchor, model.trial.z, model.trial.u, False, 0.0
-    while b.rounds < _MOST_ROUNDS:
+    """Raise node.bound until the node is pruned, or clearly cannot be. After a pause, call it again.
+
+    A proof must store each point that is used. So while one is written, a solve uses only the point at which it ends.
+    """
+    model, proof, gram, steps = b.model, b.proof, b.model.gram, b.proof.log
+    z, u, at_anchor = model.trial.z, model.trial.u, False
+    while b.rounds < _MOST_ROUNDS and node.bound < proof.cutoff:
+        if log.nearly_full(steps):
+            return Outcome.PAUSED
         paused = not at_anchor and not _solve_model(b, node)
-        if not model.exact:
-            multiply(gram.A, live(node), node.x, z)
-            gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
-            for m in range(z.size):
-                u[m] = anchor.u[m] - gram.weights[m] * (z[m] - anchor.z[m])
-            dual = rounding.from_residual(model, proof.lengths)
-            conjugate = dual.conjugate + dual.margin
-            if conjugate > -np.inf:
-                _assess(b, node, dual)
+        conjugate = _find_point(b, node)
         if node.bound >= proof.cutoff:
-            return Outcome.PRUNED
-        if conjugate > -np.inf:
-            fixings = proof.fixings
-            moved = certificate.fix(proof, node)
-            if proof.fixings > fixings:
-                b.anchor_objective = np.inf
-            if node.bound >= proof.cutoff:
-                return Outcome.PRUNED
-            if moved:
-                at_anchor = False
-                continue
+            log.end_step(steps, log.Step.BOUND, node.name, steps.relaxation)
+            break
+        usable = conjugate > -np.inf and (at_anchor or not steps.active)
+        if usable and (_fix(b, node) or node.bound >= proof.cutoff):
+            at_anchor = False
+            continue
         if paused:
             return Outcome.PAUSED
         if at_anchor:
@@ -238,13 +267,13 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             _set_precision(b, node, False)
             continue
         if solved:
-            if not _reprice(b, node):
-                return Outcome.SOLVED
-            continue
+            if _reprice(b, node) or (steps.active and _fix(b, node)):
+                continue
+            break
         # A model that leaves the conjugate's domain gives no bound, but the anchor itself always does.
         at_anchor = conjugate == -np.inf and b.rounds > 1
         _move_anchor(b, node, value)
         b.rounds += 1
         if b.rounds >= _SLOW_ROUNDS and b.rounds % 2 == 0:
             return Outcome.STALE_METRIC
-    return Outcome.SOLVED
+    return Outcome.PRUNED if node.bound >= proof.cutoff else Outcome.SOLVED

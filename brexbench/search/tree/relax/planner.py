@@ -13,6 +13,8 @@ from brexbench.search.local.fit import fit
 from brexbench.search.tree.bounds import boxes, relations
 from brexbench.search.tree.bounds.relations import Verdict
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded, with_diagonal
+from brexbench.search.tree.job import Job
+from brexbench.search.tree.nodes import recording
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
 from brexbench.search.tree.relax import gram, polish
 from brexbench.search.tree.relax.conditioning import first_dependent, separating
@@ -31,8 +33,10 @@ NO_RELAXATION = 0
 class Planner:
     """Makes and numbers the relaxations of one search. Its workers share it."""
 
-    def __init__(self, design: Design, beyond_paper: bool) -> None:
-        self.design, self.beyond_paper = design, beyond_paper
+    def __init__(self, job: Job) -> None:
+        self.design = job.design
+        self.beyond_paper = job.beyond_paper
+        self._file = job.file
         self.root: Relaxation | None = None
         self._root_tried = False
         self._known: dict[int, Relaxation] = {}
@@ -66,13 +70,30 @@ class Planner:
                 return members[own.index(FREE)] if FREE in own else None
         return None
 
+    def recorded(self, relaxation: Relaxation, live: Ints) -> Relaxation:
+        if self._file is None:
+            return relaxation
+        return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, live))
+
+    def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
+        lent = with_diagonal(design, marks, ceiling)
+        if lent is None or self._file is None:
+            return lent
+        # A checker does not derive the box that comes with a diagonal.
+        return self.recorded(lent._replace(box=boxes.given(design)), np.flatnonzero(lent.shift))
+
+    def with_box(self, design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Relaxation | None:
+        found = boxes.from_duals(design, live, at, ceiling)
+        return found and self.recorded(Relaxation(design, np.zeros(design.size), found[0], 0, found[1]), live)
+
     def make(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | Verdict | int:
         """A relaxation for the node's models of loss up to `ceiling`; or why none is made; or a column to branch on."""
         live = np.flatnonzero((marks != ZERO) & design.usable)
         plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
         if design.loss.nonnegative:
-            return plain._replace(box=boxes.from_signs(design, ceiling))
-        lent = with_diagonal(design, marks, ceiling) if self.beyond_paper else None
+            box, faces = boxes.from_signs(design, ceiling)
+            return self.recorded(plain._replace(box=box, faces=faces), live)
+        lent = self.with_diagonal(design, marks, ceiling) if self.beyond_paper else None
         if lent:
             return lent
         loose = live[unbounded(design)[live]]
@@ -93,9 +114,9 @@ class Planner:
             values = at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
             weak = first_dependent(values @ values.T) if moving.size else None
             if weak is None:
-                box = boxes.from_duals(design, live, at, ceiling)
-                if box:
-                    return plain._replace(box=box)
+                boxed = self.with_box(design, live, at, ceiling)
+                if boxed:
+                    return boxed._replace(undecided=plain.undecided)
                 return int(undecided[0]) if undecided.size else Verdict.HOPELESS
             place = None if rows.all() else separating(values, marks[moving] != NONZERO)
             if place is not None:
@@ -106,6 +127,8 @@ class Planner:
             if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:
                 self._dependences.append(members[np.argsort(-parts, kind="stable")].tolist())
             return int(members[np.argmax(parts * open_members)])
+        if self._file:  # a checker of this tree knows no relations
+            return Verdict.HOPELESS
         key = f"relation {members.tolist()} {np.packbits(rows).tobytes()!r}"
         changed = design.cached(key, lambda: relations.resolve(self.design, design, members, rows))
         return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)

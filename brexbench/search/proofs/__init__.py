@@ -1,0 +1,1 @@
+"""Writing proof files. docs/proof-format.md specifies them, and `brexbench.checker` reads them."""

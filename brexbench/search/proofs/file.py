@@ -1,0 +1,217 @@
+"""A proof file that is being written: its blocks, and what becomes of it when a search stops, dies or fills the disk."""
+
+import contextlib
+import json
+import os
+import struct
+import threading
+import uuid
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.errors import InputError
+from brexbench.kernels.jit import Floats
+from brexbench.model.design import Design, design_of
+from brexbench.model.problem import Problem, data_term
+
+MAGIC = b"brexbench proof 1\n"
+# The token is among the first fields of the first block.
+_HEAD_BYTES = 256
+
+
+class Statement(NamedTuple):
+    """What is minimised: "j0" or a criterion's name, over the models of up to `most` columns."""
+
+    goal: str
+    most: int
+    weights_are: str = "counts"
+
+
+class Place(NamedTuple):
+    """How far a proof had come when a checkpoint was saved."""
+
+    token: str  # of the file
+    length: int
+    serial: int
+
+
+class ProofFile:
+    """Threads share it. It is `path`.partial until it is finished, so a search that dies spoils no earlier proof.
+
+    Attributes:
+        units: by column, what a stored coefficient of 1 is in the user's units. It keeps them within single precision.
+        to_user: by column, the same for a coefficient of the design.
+        failure: why the proof was lost, or "". The search goes on without it.
+    """
+
+    def __init__(self, path: Path, problem: Problem, statement: Statement) -> None:
+        self.path = path.expanduser()
+        self._partial = self.path.with_name(self.path.name + ".partial")
+        self._problem = problem
+        self._statement = statement
+        self._stream: BinaryIO | None = None
+        self._lock = threading.RLock()
+        self._token = uuid.uuid4().hex
+        self._serial = 0
+        self._checkpointed = False
+        self.failure = ""
+        self.to_user, self.units = _units(design_of(problem))
+        if self.path.exists() and not self.path.is_file():
+            raise InputError(f"proof: {self.path} is not a regular file")
+
+    @property
+    def begun(self) -> bool:
+        return self._stream is not None or bool(self.failure)
+
+    def begin(self, **more: Any) -> None:
+        """Start a new file. Any arrays or fields given go into the problem's block."""
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._stream = self._partial.open("wb")
+        except OSError as error:
+            raise InputError(f"proof: {self.path} cannot be written ({error.strerror or error})") from None
+        with self._guarded() as stream:
+            stream.write(MAGIC)
+        stated = _stated(self._problem) | self._statement._asdict()
+        self.write("problem", token=self._token, **stated, units=self.units, **more)
+
+    def resume(self, place: Place) -> None:
+        """Go on from a checkpoint. The steps that were written after it are cut off, as they will be made again."""
+        for file in (self._partial, self.path):
+            with contextlib.suppress(OSError):
+                with file.open("rb") as stream:
+                    same = place.token.encode() in stream.read(_HEAD_BYTES)
+                if same and file.stat().st_size >= place.length:
+                    file.replace(self._partial)
+                    os.truncate(self._partial, place.length)
+                    self._stream = self._partial.open("ab")
+                    self._token = place.token
+                    self._serial = place.serial
+                    self._checkpointed = True
+                    return
+        raise InputError(
+            f"proof: {self.path} is not the proof that the checkpoint goes with. Name that file, or leave out proof "
+            "to go on without one"
+        )
+
+    def serial(self) -> int:
+        """A number above 0 that no other call gets, in this run or in one that it resumes."""
+        with self._lock:
+            self._serial += 1
+            return self._serial
+
+    def write(self, kind: str, /, **content: Any) -> None:
+        """Add a block. Arrays are stored in their own type, in the order of their rows, and the rest as JSON."""
+        arrays = {name: _little(value) for name, value in content.items() if isinstance(value, np.ndarray)}
+        fields = {name: value for name, value in content.items() if name not in arrays}
+        listing = [[name, array.dtype.str[1:], array.size] for name, array in arrays.items()]
+        head = json.dumps({"kind": kind, **fields, "arrays": listing}, separators=(",", ":")).encode()
+        with self._lock:
+            if self._stream is None:
+                return
+            with self._guarded() as stream:
+                checksum = 0
+                for part in (struct.pack("<I", len(head)), head, *(array.data for array in arrays.values())):
+                    stream.write(part)
+                    checksum = zlib.crc32(part, checksum)
+                stream.write(struct.pack("<I", checksum))
+
+    def place(self) -> Place | None:
+        """Put all that is written on the disk, for a checkpoint. None if the proof is lost."""
+        with self._lock:
+            if self._stream is not None:
+                with self._guarded() as stream:
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                    self._checkpointed = True
+                    return Place(self._token, stream.tell(), self._serial)
+        return None
+
+    def finish(self, x: Floats, intercept: float) -> str:
+        """Add the model, in the user's units. Return what the user must be told: "" if all went well."""
+        if not self.begun:  # the search ended before its first step
+            self.begin()
+        self.write("model", x=x, intercept=intercept)
+        if self._stream is not None:
+            with self._guarded() as stream:
+                stream.flush()
+                os.fsync(stream.fileno())
+                stream.close()
+                self._partial.replace(self.path)
+                self._stream = None
+        return self.failure
+
+    def __enter__(self) -> "ProofFile":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """An unfinished file proves nothing, and stays only if a checkpoint can go on with it."""
+        if self._stream is not None:
+            self._abandon(keep=self._checkpointed)
+
+    def _abandon(self, keep: bool) -> None:
+        assert self._stream is not None
+        with contextlib.suppress(OSError):
+            self._stream.close()
+        self._stream = None
+        if not keep:
+            self._partial.unlink(missing_ok=True)
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[BinaryIO]:
+        """Removing the file after a failure also leaves room for the model and the checkpoint."""
+        assert self._stream is not None
+        try:
+            yield self._stream
+        except OSError as error:
+            self.failure = f"the proof is lost, as {self.path} could not be written ({error.strerror or error})"
+            self._abandon(keep=False)
+
+
+def writing(
+    path: Path | None, problem: Problem, statement: Statement
+) -> "contextlib.AbstractContextManager[ProofFile | None]":
+    return contextlib.nullcontext() if path is None else ProofFile(path, problem, statement)
+
+
+def _little(array: Any) -> Any:
+    return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
+
+
+def _units(design: Design) -> tuple[Floats, Floats]:
+    to_user = np.append(1 / design.scales, design.constant) if design.intercept else 1 / design.scales
+    lengths = np.sqrt(design.squares(design.loss.weights))
+    response = float(np.sqrt(design.loss.weights @ design.loss.y**2)) or 1.0
+    return to_user, to_user * response / np.where(lengths > 0, lengths, 1.0)
+
+
+def _stated(problem: Problem) -> dict[str, Any]:
+    """The problem as the user gave it."""
+    A, loss = problem.A, data_term(problem)
+    if sparse.issparse(A):
+        matrix = {"values": A.data, "indices": A.indices.astype(np.uint32), "indptr": A.indptr.astype(np.uint64)}
+    else:
+        matrix = {"values": A.T}
+    return {
+        "loss": problem.loss,
+        "rows": A.shape[0],
+        "columns": A.shape[1],
+        "lambda0": problem.lambda0,
+        "lambda2": problem.lambda2,
+        "background": loss.background,
+        "intercept": problem.intercept,
+        "standardize": problem.standardize,
+        "names": problem.feature_names,
+        "y": loss.y,
+        "weights": loss.weights,
+        "offset": loss.offset,
+        "lower": problem.lower,
+        "upper": problem.upper,
+        "keep": problem.keep.astype(np.uint32),
+        **matrix,
+    }

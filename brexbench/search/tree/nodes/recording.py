@@ -1,0 +1,88 @@
+"""From a worker's log, and from the relaxations that it uses, to the blocks of a proof file."""
+
+from typing import Any
+
+import numpy as np
+
+from brexbench.kernels.jit import Ints
+from brexbench.search.proofs.file import ProofFile
+from brexbench.search.tree.bounds.relaxations import Relaxation
+from brexbench.search.tree.nodes import log as steps
+from brexbench.search.tree.nodes.log import Log
+
+# A node's name is its worker's serial number, and then a count of this many bits.
+NAME_BITS = 40
+_LOW_BITS = 16
+
+
+def _short(values: Any) -> Any:
+    """In the smallest type that holds them."""
+    return values.astype(np.min_scalar_type(int(values.max(initial=0))))
+
+
+def drain(log: Log) -> dict[str, Any]:
+    """Empty the log. Return its steps and their lists, with every point as it was given."""
+    table = log.steps[: log.step_count].copy()
+    taken = {
+        "table": table,
+        "items": log.items[: log.item_count].copy(),
+        "required": log.required[: log.required_count].copy(),
+        "numbers": log.numbers[: log.number_count].copy(),
+        "columns": log.columns[: log.number_count].copy(),
+    }
+    log.step_count = log.item_count = log.required_count = log.number_count = 0
+    log.form = steps.NO_POINT
+    return taken
+
+
+def write_steps(file: ProofFile, table: Ints, items: Any, required: Any, numbers: Any, columns: Any) -> None:
+    forms = np.repeat(table[:, steps.FORM], table[:, steps.POINT])
+    of_x = forms <= steps.SINGLE_X
+    numbers[of_x] *= file.to_user[columns[of_x]] / file.units[columns[of_x]]
+    coarse = forms == steps.COARSE_U
+    exponents = np.repeat(table[:, steps.EXPONENT].astype(np.int32), table[:, steps.POINT])[coarse]
+    whole = np.ldexp(numbers[coarse], -exponents).astype(np.int32)
+    file.write(
+        "steps",
+        kind=_short(table[:, steps.KIND]),
+        node=_short(table[:, steps.NODE]),
+        other=_short(table[:, steps.OTHER]),
+        form=_short(table[:, steps.FORM]),
+        exponent=table[:, steps.EXPONENT].astype(np.int16),
+        items_count=_short(table[:, steps.ITEMS]),
+        required_count=_short(table[:, steps.REQUIRED]),
+        point_count=_short(table[:, steps.POINT]),
+        items=_short(items),
+        required=_short(required),
+        columns=_short(columns[of_x]),
+        fine=numbers[(forms == steps.FINE_X) | (forms == steps.FINE_U)],
+        single=numbers[forms == steps.SINGLE_X].astype(np.float32),
+        high=(whole >> _LOW_BITS).astype(np.int8),
+        low=whole.astype(np.uint16),
+    )
+
+
+def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int:
+    """State what the relaxation holds of the `live` columns, in the user's units. Return its number in the file."""
+    design, box, faces = relaxation.design, relaxation.box, relaxation.faces
+    lent = relaxation.shift.any()
+    if not lent and faces is None:
+        return 0
+    items, points = np.empty(0, np.int64), np.empty(0)
+    ends = np.column_stack([box.upper, -box.lower]).ravel()
+    if faces is not None:
+        given = np.column_stack([design.separable.upper, -design.separable.lower]).ravel()
+        tighter = ends[faces.items] < given[faces.items]
+        items = faces.items[tighter]
+        points = faces.points if len(faces.points) == 1 else faces.points[tighter]
+    number = file.serial()
+    file.write(
+        "relaxation",
+        number=number,
+        columns=_short(live),
+        diagonal=(relaxation.shift / file.to_user**2)[live] if lent else np.empty(0),
+        items=_short(items),
+        ends=ends[items] * file.to_user[items >> 1],
+        points=points if items.size else np.empty(0),
+    )
+    return number
