@@ -84,10 +84,8 @@ def _compiled_type(description: Any) -> Any:
 
 
 @cache
-def _state_type(state: type, descriptions: tuple[Any, ...]) -> _StateType:
-    layout = _StateType(
-        state.__name__, tuple(zip(state.__annotations__, map(_compiled_type, descriptions), strict=True))
-    )
+def _state_type(name: str, fields: tuple[tuple[str, Any], ...]) -> _StateType:
+    layout = _StateType(name, tuple((field, _compiled_type(description)) for field, description in fields))
     return _STATE_TYPES.setdefault(layout.name, layout)
 
 
@@ -132,7 +130,7 @@ class State:
         if values.keys() != declared.keys():
             raise TypeError(f"{type(self).__name__}: missing or unknown fields {values.keys() ^ declared.keys()}")
         values |= {name: kind(values[name]) for name, kind in self._numbers.items()}
-        layout = _state_type(type(self), tuple([_flatten(values[name], words) for name in declared]))
+        layout = _state_type(type(self).__name__, tuple([(name, _flatten(values[name], words)) for name in declared]))
         block = np.array(words, np.int64)
         vars(self).update({name: value for name, value in values.items() if name not in self._numbers})
         vars(self).update(

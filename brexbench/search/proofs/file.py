@@ -1,4 +1,4 @@
-"""A proof file that is being written: its blocks, and what becomes of it when a search stops, dies or fills the disk."""
+"""A proof file being written: its blocks, and what becomes of it when a search stops, dies or fills the disk."""
 
 import contextlib
 import json

@@ -14,6 +14,7 @@ from brexbench.errors import InputError
 from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
+from brexbench.model.problem import Problem
 from brexbench.schema import Count, Positive, Settings, Whole
 from brexbench.search import deadline
 from brexbench.search.clock import Clock

@@ -12,7 +12,6 @@ import threading
 import time
 import uuid
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,40 +42,10 @@ _MOST_NODES_IN_TASK = 64
 # Seconds between two looks at the tasks, and at the cluster's size; and the longest wait for a finished task's result.
 _POLL, _CENSUS, _FETCH = 0.01, 1.0, 10.0
 
-# A process of the cluster frees its rows of H once it has had no task for this many seconds.
+# A thread of the cluster frees its worker, with its rows of H, once it has had no task for this many seconds.
 _IDLE_SECONDS = 10.0
-
-
-class _Tenancy:
-    """What tasks hold in a process that is someone else's: one BLAS thread while any runs, and workers by thread."""
-
-    def __init__(self) -> None:
-        self.kept: dict[int, tuple[str, Any]] = {}
-        self._lock = threading.Lock()
-        self._running = 0
-        self._limits: Any = None
-        self._eviction = threading.Timer(0, self.kept.clear)
-
-    @contextlib.contextmanager
-    def renting(self) -> Iterator[None]:
-        with self._lock:
-            self._running += 1
-            if self._running == 1:
-                self._eviction.cancel()
-                self._limits = threadpool_limits(1)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._running -= 1
-                if self._running == 0:
-                    self._limits.restore_original_limits()
-                    self._eviction = threading.Timer(_IDLE_SECONDS, self.kept.clear)
-                    self._eviction.daemon = True
-                    self._eviction.start()
-
-
-_TENANCY = _Tenancy()
+# By thread: the name of its last search, its worker, and the timer that will free them.
+_kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
 
 
 class _Task(NamedTuple):
@@ -107,17 +76,16 @@ def _packed(job: Job) -> bytes:
 
 @blas.one_thread()
 def _search(packed: bytes, task: _Task) -> _Answer:
-    """Runs on the cluster, and leaves its worker as it found it."""
-    with _TENANCY.renting():
-        return _search_on(packed, task)
-
-
-def _search_on(packed: bytes, task: _Task) -> _Answer:
+    """Runs on the cluster."""
     if source_digest(__name__) != task.source:
         raise InputError("its workers have another version of brexbench")
     # A task that fails leaves no worker behind, as the state of that one is unknown.
-    name, worker = _TENANCY.kept.pop(threading.get_ident(), ("", None))
-    if name != task.search:
+    kept = _kept.pop(threading.get_ident(), None)
+    if kept:
+        kept[2].cancel()
+    if kept and kept[0] == task.search:
+        worker = kept[1]
+    else:
         job = pickle.loads(packed)
         job.design.matrix = as_matrix(job.design.A, job.design.shift)
         worker = Worker(job, Incumbent(job.goal, task.best), Planner(job), Clock())
@@ -127,7 +95,10 @@ def _search_on(packed: bytes, task: _Task) -> _Answer:
     while not (worker.work(SLICE) or (clock.expired() and worker.tree.nodes > 1)):
         pass
     answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
-    _TENANCY.kept[threading.get_ident()] = task.search, worker
+    eviction = threading.Timer(_IDLE_SECONDS, _kept.pop, (threading.get_ident(), None))
+    eviction.daemon = True
+    _kept[threading.get_ident()] = task.search, worker, eviction
+    eviction.start()
     return answer
 
 
