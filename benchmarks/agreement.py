@@ -17,9 +17,12 @@ def _checks(seed: int, loss: str) -> dict[str, bool]:
     A, y, settings = table(seed, loss)
     least, rows = least_losses(A, y, loss, settings)
     criterion = ("aic", "bic")[seed % 2]
-    score, j0 = lowest_score(least, rows, loss, criterion), min(least + np.arange(least.size))
-    chosen, problem = select(A, y, loss, criterion, **settings), Problem(A, y, loss, 1.0, **settings)
-    cold, proved = solve(problem, "exact", local_search=False), chosen.sizes[chosen.sizes.proved]
+    score = lowest_score(least, rows, loss, criterion)
+    j0 = min(least + np.arange(least.size))
+    chosen = select(A, y, loss, criterion, **settings)
+    proved = chosen.sizes[chosen.sizes.proved]
+    problem = Problem(A, y, loss, 1.0, **settings)
+    cold = solve(problem, "exact", local_search=False)
     false = (chosen.lower_bound or -np.inf) > score + rows * _ACCURACY or cold.lower_bound > j0 * (1 + _ACCURACY)
     return {
         "select proves the score": chosen.status == "optimal" and abs(chosen.score - score) < 1e-5,
@@ -31,13 +34,14 @@ def _checks(seed: int, loss: str) -> dict[str, bool]:
 
 
 def run(count: int = 2000, first: int = 1000) -> None:
-    """Two problems in three are least squares, which is the quickest to enumerate."""
-    tallies = {loss: Counter[str]() for loss in ("ls", "logistic", "kl")}
+    """Half of the problems are least squares, which is the quickest to enumerate."""
+    tallies = {loss: Counter[str]() for loss in ("ls", "logistic", "kl", "poisson")}
     for seed in range(first, first + count):
-        loss = ("ls", "ls", "logistic", "ls", "ls", "kl")[seed // 2 % 6]
+        loss = ("ls", "logistic", "ls", "kl", "ls", "poisson")[seed // 2 % 6]
         with warnings.catch_warnings(action="ignore"):
             checks = _checks(seed, loss)
         tallies[loss].update({"problems": 1} | {name: int(outcome) for name, outcome in checks.items()})
-        if missed := [name for name, passed in checks.items() if not passed]:
+        missed = [name for name, passed in checks.items() if not passed]
+        if missed:
             print(f"seed {seed}, {loss}, missed: {'; '.join(missed)}")
     show("Agreement with enumeration", [{"loss": loss, **tally} for loss, tally in tallies.items()])
