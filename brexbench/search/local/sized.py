@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
-from brexbench.search.local.fit import Fit, evaluated, fit_point, noise, to_beat
+from brexbench.search.local.fit import Fit, evaluated, fit, fit_point, noise, to_beat
 from brexbench.search.local.moves import Neighbourhood
 from brexbench.search.local.sweep import Tableau
 from brexbench.search.local.walk import Tally, Walk
@@ -30,7 +31,8 @@ class BySize:
 
     def __init__(self, design: Design, clock: Clock) -> None:
         self.design = design.with_lambda0(0.0)
-        self._inner = inner = reduced.compressed(self.design, clock)
+        inner = reduced.compressed(self.design, clock)
+        self.inner = inner  # the same losses, from fewer rows
         self._neighbourhood: Neighbourhood | None = None
         self._searched: set[tuple[int, float]] = set()  # a size, and the loss of a model that was its start
         self.models: dict[int, Sized] = {}
@@ -40,7 +42,8 @@ class BySize:
 
     def offer(self, at: Fit) -> bool:
         """Keep a fit if it is the best of its size, and say so."""
-        if better := self._improves(at.size, at.loss):
+        better = self._improves(at.size, at.loss)
+        if better:
             self.put(at)
         return better
 
@@ -48,7 +51,17 @@ class BySize:
         self.models[at.size] = Sized(at.loss, at.point(self.design.size))
 
     def offer_point(self, x: Floats, clock: Clock) -> None:
-        self.offer(fit_point(self._inner, x, clock))
+        self.offer(fit_point(self.inner, x, clock))
+
+    def offer_support(self, columns: Ints, clock: Clock) -> None:
+        """For least squares. The fit starts from an orthogonal factorisation, which nearly dependent columns need."""
+        inner = self.inner
+        support = np.union1d(columns, inner.always)
+        root = np.sqrt(inner.loss.weights)
+        block = (inner.columns(support) * root).T
+        norms = np.linalg.norm(block, axis=0)
+        start = np.linalg.lstsq(block / norms, root * inner.loss.y, rcond=EPSILON)[0] / norms
+        self.offer(fit(inner, support, start, clock))
 
     def _improves(self, size: int, loss: float) -> bool:
         return size <= self.design.most and (
@@ -62,14 +75,16 @@ class BySize:
 
     def fit(self, size: int) -> Fit:
         """The model of this size, with the design's own residuals and a J0 that is its loss."""
-        model, design = self.models[size], self.design
+        model = self.models[size]
+        design = self.design
         support = np.flatnonzero((model.x != 0) | (design.usable & ~design.paid))
         rough = Fit(model.loss, support, model.x[support], np.empty(0), np.empty(0), model.loss, size)
         return evaluated(design, rough)
 
     def _keep_swept(self, tableau: Tableau, clock: Clock) -> None:
         if self._improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
-            inner, x = self._inner, tableau.x
+            inner = self.inner
+            x = tableau.x
             loss = inner.derivatives(x)[0] + float(inner.separable.lambda2 @ x**2) / 2
             if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.paid]) == tableau.size:
                 self.models[tableau.size] = Sized(loss, x)
@@ -78,8 +93,8 @@ class BySize:
 
     def _walk(self, size: int, start: int, clock: Clock) -> Walk:
         """A descent to `size` from the model of the size `start`."""
-        self._neighbourhood = self._neighbourhood or Neighbourhood(self._inner)
-        design = self._inner.with_most(size)
+        self._neighbourhood = self._neighbourhood or Neighbourhood(self.inner)
+        design = self.inner.with_most(size)
         first = fit_point(design, self.models[min(start, self.at_most(size))].x, clock)
         walk = Walk(design, first, clock, Tally(), self._neighbourhood)
         walk.descend(first if start == first.size else fit_point(design, self.models[start].x, clock))
@@ -111,7 +126,7 @@ class BySize:
 
         size = 0
         if self.swept and goes_on(1):
-            tableau = Tableau(self._inner)
+            tableau = Tableau(self.inner, clock)
             while goes_on(tableau.size + 1) and tableau.resize(grow=True):
                 self._keep_swept(tableau, clock)
             size = tableau.size

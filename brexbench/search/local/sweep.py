@@ -12,6 +12,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, entry, kernel
 from brexbench.kernels.vectors import add_scaled
 from brexbench.model.design import Design
+from brexbench.search.clock import Clock
 from brexbench.search.local.reduced import row_blocks
 
 OUT, IN, ALWAYS, NEVER = range(4)
@@ -24,7 +25,8 @@ _GAIN, _NOISE = 1e-9, 1e-13
 @entry
 def _sweep(T: Floats, j: int) -> None:
     """Move column j into the support, or out of it."""
-    row, inverse = T[j], 1.0 / T[j, j]
+    row = T[j]
+    inverse = 1.0 / T[j, j]
     for i in range(T.shape[0]):
         if i != j:
             factor = T[i, j] * inverse
@@ -39,16 +41,22 @@ def _sweep(T: Floats, j: int) -> None:
 def _best_swap(T: Floats, state: Any) -> tuple[int, int]:
     """The column to drop and the column to add; −1 if no swap lowers the loss."""
     n = state.size
-    last, lowest, dropped, added = T[n], -_GAIN * abs(T[n, n]) - _NOISE, -1, -1
+    last = T[n]
+    lowest = -_GAIN * abs(T[n, n]) - _NOISE
+    dropped = added = -1
     for i in range(n):
         if state[i] == IN:
-            link, slack = T[i], -1.0 / T[i, i]
+            link = T[i]
+            slack = -1.0 / T[i, i]
             pull = slack * last[i]
             for j in range(n):
                 if state[j] == OUT:
-                    force, stiffness = last[j] + pull * link[j], T[j, j] + slack * link[j] ** 2
+                    force = last[j] + pull * link[j]
+                    stiffness = T[j, j] + slack * link[j] ** 2
                     if stiffness > _PIVOT and force * force > (pull * last[i] - lowest) * stiffness:
-                        lowest, dropped, added = pull * last[i] - force * force / stiffness, i, j
+                        lowest = pull * last[i] - force * force / stiffness
+                        dropped = i
+                        added = j
     return dropped, added
 
 
@@ -56,12 +64,14 @@ def _best_swap(T: Floats, state: Any) -> tuple[int, int]:
 def _resize(T: Floats, state: Any, grow: bool) -> bool:
     """Make the best add or drop, then swap while that lowers the loss. Return False if there is no such move."""
     n = state.size
-    best, chosen = _NOISE if grow else -np.inf, -1
+    best = _NOISE if grow else -np.inf
+    chosen = -1
     for j in range(n):
         if (state[j] == OUT and T[j, j] > _PIVOT) if grow else state[j] == IN:
             gain = T[n, j] ** 2 / T[j, j]
             if gain > best:
-                best, chosen = gain, j
+                best = gain
+                chosen = j
     if chosen < 0:
         return False
     _sweep(T, chosen)
@@ -72,7 +82,8 @@ def _resize(T: Floats, state: Any, grow: bool) -> bool:
             break
         _sweep(T, dropped)
         _sweep(T, added)
-        state[dropped], state[added] = OUT, IN
+        state[dropped] = OUT
+        state[added] = IN
     return True
 
 
@@ -85,13 +96,17 @@ def warm_up() -> None:
 class Tableau:
     """A support that grows and shrinks by one column at a time. It starts with no paid column."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, clock: Clock) -> None:
+        """If the clock expires meanwhile, the table lacks rows and must not be used."""
         gram = np.diag(np.append(design.separable.lambda2, 0.0))
         for block in row_blocks(design):
+            if clock.expired():
+                break
             gram += block.T @ block
         self._norms = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
         self._table = gram / np.outer(self._norms, self._norms)
-        self._state, self.size = np.where(design.usable & design.paid, OUT, NEVER), 0
+        self._state = np.where(design.usable & design.paid, OUT, NEVER)
+        self.size = 0
         for j in design.always.tolist():
             if self._table[j, j] > _PIVOT:
                 _sweep(self._table, j)
