@@ -1,69 +1,111 @@
-"""The model of lowest AIC or BIC, with a proof."""
+"""The information criteria, as scores and as goals for a search. docs/selection.md states each formula."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
 
 from brexbench.errors import InputError
-from brexbench.model import checks
+from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design
-from brexbench.search import goal
-from brexbench.search.clock import Clock
-from brexbench.search.local.sized import BySize
-from brexbench.search.tree.search import Proof
-from brexbench.selection import sizes
-from brexbench.solvers import exact
+from brexbench.search.goal import Goal
+from brexbench.search.result import GAP
+from brexbench.selection.floor import LEAST
 
-# Every size is searched up to this many columns: by sweeps, and by the general walk, whose steps are dearer.
-_ALL_SIZES = {True: 250, False: 64}
-# With more columns, the sizes go on past the best one by this many, or by this share of it.
-_BEYOND, _BEYOND_SHARE = 10, 0.25
+NAMES = ("bic", "aic", "aicc", "ebic")
+# A goal's factor stops growing at e to this power, so that no product overflows. That can only lower a bound.
+_LARGEST_LOG = 300.0
 
 
+@dataclass(frozen=True)
 class Criterion:
-    """The score M·ln(2·loss/M) + price·k for least squares, and 2·loss + price·k otherwise."""
+    """The score M·ln(2·max(loss, floor)/M) + cost(k) for least squares, and 2·loss + cost(k) otherwise.
 
-    def __init__(self, name: str, design: Design) -> None:
-        self.rows, self._least_squares = float(design.loss.weights.sum()), design.loss.quadratic
-        if name == "bic" and self.rows <= 1:
-            raise InputError(
-                f"criterion: bic prices a column at ln M, so M must be above 1, not {self.rows:g}; M is the number of "
-                "rows, or the sum of their weights, each of which counts as that many copies of its row"
-            )
-        self.price = math.log(self.rows) if name == "bic" else 2.0
-        self.goal = goal.criterion(self._least_squares, self.price, self.rows, design.most, sizes.exact_loss(design))
+    Attributes:
+        rows: M.
+        choices: P, the number of columns that are not kept.
+        fixed: the parameters of every model: the intercept, the kept columns and, for least squares, the variance.
+        most: the largest k.
+    """
+
+    name: str
+    least_squares: bool
+    rows: float
+    choices: int
+    fixed: int
+    most: int
+    floor: float
+
+    @cached_property
+    def costs(self) -> Floats:
+        k = np.arange(self.most + 1.0)
+        if self.name == "aic":
+            return 2 * k
+        if self.name == "aicc":
+            parameters = k + self.fixed
+            return 2 * k + 2 * parameters * (parameters + 1) / (self.rows - parameters - 1)
+        if self.name == "bic":
+            return math.log(self.rows) * k
+        log_models = gammaln(self.choices + 1) - gammaln(k + 1) - gammaln(self.choices - k + 1)
+        return math.log(self.rows) * k + 2 * np.maximum(log_models, 0.0)
+
+    @cached_property
+    def _rising_costs(self) -> Floats:
+        """The least cost from each size up. A search needs costs that never fall, and those of ebic do at the end."""
+        return np.minimum.accumulate(self.costs[::-1])[::-1]
+
+    def underrates(self, size: int) -> bool:
+        """Whether `goal` charges less for this size than the criterion does."""
+        return bool(self._rising_costs[size] < self.costs[size])
+
+    @cached_property
+    def goal(self) -> Goal:
+        """What a search minimises, to an absolute GAP/2 of the score. `from_goal` of it is never above the score."""
+        costs = self._rising_costs
+        if self.least_squares:
+            factor = np.exp(np.minimum(costs / self.rows, _LARGEST_LOG))
+            return Goal(factor, np.zeros(costs.size), self.floor, relative=GAP / 2 / self.rows)
+        # With no floor and no factor, the tree takes the costs for one price a column.
+        floor = 0.0 if self.name in ("aic", "bic") else LEAST
+        return Goal(np.ones(costs.size), costs / 2, floor, relative=0.0, absolute=GAP / 4)
 
     def from_goal(self, value: float) -> float:
         """The score for a value of `goal`, or for a bound on it."""
-        if self._least_squares:
-            return self.rows * math.log(2 * max(value, self.goal.floor) / self.rows)
-        return 2 * value
+        if not self.least_squares:
+            return 2 * value
+        return self.rows * math.log(2 * value / self.rows) if value > 0 else -math.inf
 
     def score(self, loss: float, size: int) -> float:
-        return self.from_goal(loss) + self.price * size
+        return self.from_goal(max(loss, self.floor)) + float(self.costs[size])
 
-    def best_size(self, table: BySize) -> int:
-        return min((self.score(model.loss, size), size) for size, model in table.models.items())[1]
+    def rests_on_floor(self, value: float) -> bool:
+        """Whether a model whose loss is below the floor could have this value of `goal`, or a higher one."""
+        return self.least_squares and value <= self.floor * self.goal.factor[-1]
 
 
-def minimise(criterion: Criterion, table: BySize, clock: Clock, options: exact.Options) -> Proof:
-    """Fill the table, and search the tree from its best model. The clock hears values of the criterion's goal."""
-    design, target = table.design, criterion.goal
-    everything = sizes.choices(design) <= _ALL_SIZES[table.swept]
-    lowest, best = math.inf, 0
+def _kept_parameters(design: Design, by_rank: bool) -> int:
+    if not by_rank or not design.always.size:
+        return int(np.count_nonzero(~design.paid))
+    return int(np.linalg.matrix_rank(design.columns(design.always) / design.norms[design.always, None]))
 
-    def wanted(size: int) -> bool:
-        nonlocal lowest, best
-        if size - 1 in table.models and (value := target.value(table.models[size - 1].loss, size - 1)) < lowest:
-            lowest, best = value, size - 1
-            clock.report(lowest)
-        return everything or size <= best + max(_BEYOND, _BEYOND_SHARE * best)
 
-    clock.report(target.value(table.models[0].loss, 0))
-    table.fill(wanted, clock)
-    if options.start is not None:
-        table.offer_point(design.from_user(checks.floats("start", options.start)), clock)
-    proof = exact.prove(design, target, table.fit(criterion.best_size(table)), clock, options)
-    new = table.offer(proof.best)
-    table.put(proof.best)  # its loss is from the rows themselves, and the table's may be from compressed ones
-    if new:
-        table.spread(proof.best.size, clock, max(table.models))
-    return proof
+def criterion(name: str, design: Design, rows: float, floor: float, by_rank: bool) -> Criterion:
+    """With `by_rank`, kept columns count as their rank."""
+    meaning = (
+        "M is the number of rows, or the sum of their weights, each of which counts as that many copies of its row"
+    )
+    if not design.loss.likelihood:
+        raise InputError(f'criterion: {name} needs a likelihood, and the {design.loss.name} loss has none; use "cv"')
+    if name in ("bic", "ebic") and rows <= 1:
+        raise InputError(f"criterion: {name} prices a column at ln M, so M must be above 1, not {rows:g}; {meaning}")
+    least_squares = design.loss.quadratic
+    fixed = _kept_parameters(design, by_rank and name == "aicc") + least_squares
+    most = design.most
+    if name == "aicc":
+        most = min(most, math.ceil(rows - fixed - 1) - 1)
+        if most < 0:
+            raise InputError(f"criterion: aicc needs M above {fixed + 1} here, not {rows:g}; {meaning}")
+    choices = int(np.count_nonzero(design.paid))
+    return Criterion(name, least_squares, rows, choices, fixed, most, floor if least_squares else 0.0)

@@ -1,5 +1,6 @@
 """scikit-learn estimators. They need the sklearn extra."""
 
+import sys
 import warnings
 from typing import Any, Self
 
@@ -7,14 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
+from brexbench.model import names
 from brexbench.model.problem import Problem
-from brexbench.selection import features
+from brexbench.selection import grouping, inputs
 from brexbench.selection.select import select
 from brexbench.solvers.api import solve
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
 except ImportError as error:
@@ -52,10 +56,15 @@ class _Linear(BaseEstimator):
 
     @property
     def feature_importances_(self) -> Floats:
-        """1 in the support, and 0 elsewhere."""
-        return 1.0 * (self.coef_.ravel() != 0)
+        """For each column of X, 1 if it is in the model, and otherwise 0."""
+        return 1.0 * (self._by_column(self.coef_) != 0)
+
+    def _by_column(self, coefficients: Floats) -> Floats:
+        """The largest size among each column's coefficients."""
+        return np.abs(coefficients).ravel()
 
     def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+        self._labels = names.of(X)  # scikit-learn's own record leaves out labels that are numbers
         return validate_data(self, X, y, accept_sparse=("csc", "csr"), dtype=np.float64, **checks)
 
     def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
@@ -93,7 +102,8 @@ class _Classifier(ClassifierMixin, _Linear):
         if self.classes_.size != 2:
             raise ValueError(f"Only binary classification is supported. y has {self.classes_.size} class(es).")
         self._fit(X, labels, sample_weight)
-        self.coef_, self.intercept_ = self.coef_[None], np.array([self.intercept_])
+        self.coef_ = self.coef_[None]
+        self.intercept_ = np.array([self.intercept_])
         return self
 
     def decision_function(self, X: Any) -> Floats:
@@ -113,40 +123,71 @@ class _L0Model(_Linear):
     keep: Any = None
 
     def __init__(
-        self, lambda0: float | None = None, *, alpha: float | None = None, lambda2: float = 0.0, lower: Any = None,
-        upper: Any = None, max_nonzeros: int | None = None, keep: Any = None, fit_intercept: bool = True,
-        standardize: bool = False, solver: str = "swap", time_limit: float | None = None,
+        self,
+        lambda0: float | None = None,
+        *,
+        alpha: float | None = None,
+        lambda2: float = 0.0,
+        lower: Any = None,
+        upper: Any = None,
+        max_nonzeros: int | None = None,
+        keep: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "swap",
+        time_limit: float | None = None,
         solver_options: dict[str, Any] | None = None,
-    ) -> None:  # fmt: skip
-        self.lambda0, self.alpha, self.lambda2, self.lower, self.upper = lambda0, alpha, lambda2, lower, upper
-        self.max_nonzeros, self.keep, self.fit_intercept, self.standardize = (
-            max_nonzeros,
-            keep,
-            fit_intercept,
-            standardize,
-        )
-        self.solver, self.time_limit, self.solver_options = solver, time_limit, solver_options
+    ) -> None:
+        self.lambda0 = lambda0
+        self.alpha = alpha
+        self.lambda2 = lambda2
+        self.lower = lower
+        self.upper = upper
+        self.max_nonzeros = max_nonzeros
+        self.keep = keep
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.time_limit = time_limit
+        self.solver_options = solver_options
 
     def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
         alpha = _ALPHA if self.alpha is None and self.max_nonzeros is None else self.alpha
         problem = Problem(
-            X, y, self._loss, self.lambda0, self.lambda2, self.lower, self.upper,
-            alpha=alpha if self.lambda0 is None else None, background=background, intercept=self.fit_intercept,
-            standardize=self.standardize, max_nonzeros=self.max_nonzeros, keep=self.keep, weights=weights,
+            X,
+            y,
+            self._loss,
+            self.lambda0,
+            self.lambda2,
+            self.lower,
+            self.upper,
+            alpha=alpha if self.lambda0 is None else None,
+            background=background,
+            intercept=self.fit_intercept,
+            standardize=self.standardize,
+            max_nonzeros=self.max_nonzeros,
+            keep=names.kept(self.keep, self._labels, X.shape[1]),
+            weights=weights,
             feature_names=getattr(self, "feature_names_in_", None),
-        )  # fmt: skip
+        )
         result = solve(problem, self.solver, self.time_limit, **(self.solver_options or {}))
         if result.status == "failed":
             raise RuntimeError(f"{self.solver} failed: {result.message}")
-        _warn_if_separable(result.message)
-        self.coef_, self.intercept_ = result.x, result.intercept
-        self.support_, self.lambda0_, self.result_ = result.support, problem.lambda0, result
+        _warn_of(result)
+        self.coef_ = result.x
+        self.intercept_ = result.intercept
+        self.support_ = result.support
+        self.lambda0_ = problem.lambda0
+        self.result_ = result
 
 
-def _warn_if_separable(message: str) -> None:
-    """Few users of an estimator read its result's message, and such coefficients mean nothing."""
-    if "separable" in message:
-        warnings.warn(message, stacklevel=4)
+def _warn_of(result: Any) -> None:
+    """Few users of an estimator read its result's status and message."""
+    if "separable" in result.message:
+        warnings.warn(result.message, stacklevel=4)
+    if result.status == "time_limit":
+        message = "the search ended at its time limit, so a better model may exist; raise time_limit to go on"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 class L0Regressor(_Regressor, _L0Model):
@@ -182,22 +223,37 @@ class L0PoissonRegressor(_Regressor, _L0Model):
     it, and is just that if fit_intercept is False.
     """
 
-    _loss, lower = "kl", None
+    _loss = "kl"
+    lower = None
 
     def __init__(
-        self, lambda0: float | None = None, *, alpha: float | None = None, lambda2: float = 0.0, upper: Any = None,
-        background: float = 1e-3, max_nonzeros: int | None = None, keep: Any = None, fit_intercept: bool = True,
-        standardize: bool = False, solver: str = "swap", time_limit: float | None = None,
+        self,
+        lambda0: float | None = None,
+        *,
+        alpha: float | None = None,
+        lambda2: float = 0.0,
+        upper: Any = None,
+        background: float = 1e-3,
+        max_nonzeros: int | None = None,
+        keep: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        solver: str = "swap",
+        time_limit: float | None = None,
         solver_options: dict[str, Any] | None = None,
-    ) -> None:  # fmt: skip
-        self.lambda0, self.alpha, self.lambda2, self.upper, self.background = lambda0, alpha, lambda2, upper, background
-        self.max_nonzeros, self.keep, self.fit_intercept, self.standardize = (
-            max_nonzeros,
-            keep,
-            fit_intercept,
-            standardize,
-        )
-        self.solver, self.time_limit, self.solver_options = solver, time_limit, solver_options
+    ) -> None:
+        self.lambda0 = lambda0
+        self.alpha = alpha
+        self.lambda2 = lambda2
+        self.upper = upper
+        self.background = background
+        self.max_nonzeros = max_nonzeros
+        self.keep = keep
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.solver = solver
+        self.time_limit = time_limit
+        self.solver_options = solver_options
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -213,55 +269,150 @@ class L0PoissonRegressor(_Regressor, _L0Model):
 
 
 class _BestSubset(_Linear):
+    # For pickles from before these existed.
+    whole_factors: bool = False
+    factors: Any = None
+    groups: Any = None
+    weights_are: str = "counts"
+    missing: str = "error"
+
     def __init__(
-        self, criterion: str = "bic", *, lambda2: float = 0.0, lower: Any = None, upper: Any = None,
-        max_nonzeros: int | None = None, keep: Any = None, fit_intercept: bool = True, standardize: bool = False,
-        folds: int = 10, time_limit: float | None = None, solver_options: dict[str, Any] | None = None,
-    ) -> None:  # fmt: skip
-        self.criterion, self.lambda2, self.lower, self.upper, self.folds = criterion, lambda2, lower, upper, folds
-        self.max_nonzeros, self.keep, self.fit_intercept, self.standardize = (
-            max_nonzeros,
-            keep,
-            fit_intercept,
-            standardize,
-        )
-        self.time_limit, self.solver_options = time_limit, solver_options
+        self,
+        criterion: str = "bic",
+        *,
+        whole_factors: bool = False,
+        factors: Any = None,
+        groups: Any = None,
+        lambda2: float = 0.0,
+        lower: Any = None,
+        upper: Any = None,
+        max_nonzeros: int | None = None,
+        keep: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        weights_are: str = "counts",
+        missing: str = "error",
+        folds: int = 10,
+        time_limit: float | None = None,
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.criterion = criterion
+        self.whole_factors = whole_factors
+        self.factors = factors
+        self.groups = groups
+        self.lambda2 = lambda2
+        self.lower = lower
+        self.upper = upper
+        self.max_nonzeros = max_nonzeros
+        self.keep = keep
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.weights_are = weights_are
+        self.missing = missing
+        self.folds = folds
+        self.time_limit = time_limit
+        self.solver_options = solver_options
+
+    @property
+    def coef_(self) -> Any:
+        """A coefficient for each feature, so several for a factor.
+
+        scikit-learn's selectors read this in preference to `feature_importances_`, offer no way to say otherwise, and
+        take entry j for column j of X without checking the length. So they alone get one number for each column.
+        """
+        if "coef_" not in vars(self):
+            raise AttributeError("coef_ exists only once the estimator is fitted")
+        reader = sys._getframe(1).f_globals.get("__name__", "")
+        coefficients = vars(self)["coef_"]
+        return self._by_column(coefficients) if reader.startswith("sklearn.feature_selection") else coefficients
+
+    @coef_.setter
+    def coef_(self, coefficients: Any) -> None:
+        self.__dict__["coef_"] = coefficients
+
+    def _by_column(self, coefficients: Floats) -> Floats:
+        sizes = super()._by_column(coefficients)
+        encoding = self.selection_.encoding
+        if encoding is None:
+            return sizes
+        largest = np.zeros(len(encoding.columns))
+        np.maximum.at(largest, encoding.owners, sizes)
+        return largest
+
+    def _is_table(self, X: Any) -> bool:
+        """Whether X has factors, and must reach `select` as it is."""
+        return inputs.has_text(X) or bool(grouping.listed(self.factors))
 
     def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
-        if not features.has_text(X):
-            return super()._validate(X, y, ensure_min_samples=2, **checks)
+        if not self._is_table(X):
+            finite = "allow-nan" if self.missing == "drop" else True
+            return super()._validate(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
         y = validate_data(self, y=y, **checks)
         return validate_data(self, X, skip_check_array=True), y
 
     def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
+        keep = self.keep
+        feature_names = None
+        if not self._is_table(X):
+            keep = names.kept(keep, self._labels, X.shape[1])
+            feature_names = getattr(self, "feature_names_in_", None) if self.groups is None else self._labels
         chosen = select(
-            X, y, self._loss, self.criterion, self.fit_intercept, self.time_limit, lambda2=self.lambda2,
-            lower=self.lower, upper=self.upper, standardize=self.standardize, max_nonzeros=self.max_nonzeros,
-            keep=self.keep, weights=weights, folds=self.folds,
-            feature_names=None if features.has_text(X) else getattr(self, "feature_names_in_", None),
+            X,
+            y,
+            self._loss,
+            self.criterion,
+            self.fit_intercept,
+            self.time_limit,
+            whole_factors=self.whole_factors,
+            factors=self.factors,
+            groups=self.groups,
+            lambda2=self.lambda2,
+            lower=self.lower,
+            upper=self.upper,
+            standardize=self.standardize,
+            max_nonzeros=self.max_nonzeros,
+            keep=keep,
+            weights=weights,
+            weights_are=self.weights_are,
+            missing=self.missing,
+            folds=self.folds,
+            feature_names=feature_names,
             **(self.solver_options or {}),
-        )  # fmt: skip
-        _warn_if_separable(chosen.message)
-        self.coef_, self.intercept_, self.support_, self.selection_ = chosen.x, chosen.intercept, chosen.support, chosen
+        )
+        _warn_of(chosen)
+        self.coef_ = chosen.x
+        self.intercept_ = chosen.intercept
+        self.support_ = chosen.support
+        self.selection_ = chosen
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
-        if self.selection_._encoding is None:
+        if self.selection_.encoding is None:
             return super()._linear(X)
-        return self.selection_._linear(validate_data(self, X, skip_check_array=True, reset=False))
+        X = validate_data(self, X, skip_check_array=True, reset=False)
+        try:
+            return self.selection_._linear(X)
+        except InputError as unseen:
+            z = self.selection_._linear(X, "average")  # which raises any other fault again
+            warnings.warn(f"a level that was not fitted gets its factor's average effect: {unseen}", stacklevel=3)
+            return z
 
 
 class BestSubsetRegressor(_Regressor, _BestSubset):
     """Least squares on the columns that `select` chooses. A DataFrame's text columns become dummies.
 
+    A level that the fit did not see is predicted with its factor's average effect, and a warning.
+
     Args:
-        criterion, lambda2, lower, upper, max_nonzeros, keep, standardize, folds, time_limit: as in `select`.
+        criterion, whole_factors, factors, groups, lambda2, lower, upper, max_nonzeros, keep, standardize, weights_are,
+            missing, folds, time_limit: as in `select`.
         fit_intercept: add an unpenalised constant.
-        solver_options: further arguments of `select`, such as `seed`, `threads` and `prove_sizes`.
+        solver_options: further arguments of `select`, such as `best`, `seed`, `threads` and `prove_sizes`.
 
     Attributes:
         coef_, intercept_: in the units of X. There is a coefficient for each of `selection_.names`.
         support_: the indices of the nonzero coefficients.
+        feature_importances_: for each column of X, 1 if it is in the model, and otherwise 0.
         selection_: what `select` returned, with the score, its bound, the status and the table by size.
     """
 

@@ -20,7 +20,8 @@ from brexbench.search.clock import Callback, Clock
 from brexbench.search.local import sweep
 from brexbench.search.local.sized import BySize
 from brexbench.search.result import GAP, Progress, Result
-from brexbench.selection import sizes
+from brexbench.selection import exact_fits, sizes
+from brexbench.selection.floor import exact_loss, floored
 from brexbench.solvers import api, exact
 
 _DEPTH = 1e-4  # the automatic grid ends at this fraction of F(empty model)
@@ -32,6 +33,7 @@ _RESTARTS = 15
 _BY_SIZE = ("swap", "exact", "bnb")
 # Under a limit, every size is proved for up to this many columns, within this many nodes in all.
 _FEW_COLUMNS, _NODES = 35, 1_000_000
+_EXACT_FIT = "a model fits exactly, up to rounding error, so from its size up no loss is proved to be the lowest"
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +82,7 @@ class Path:
     _found: Sequence[Model]
     status: str = "converged"
     message: str = ""
+    _floor: float = field(default=0.0, repr=False)
 
     def __iter__(self) -> Iterator[Model]:
         return iter(self.models)
@@ -91,11 +94,14 @@ class Path:
         return self.models[index]
 
     def best(self, max_nonzeros: int) -> Model:
-        """The lowest loss found with at most this many nonzeros, which may be a model that no lambda0 selects."""
+        """The lowest loss found with at most this many nonzeros, which may be a model that no lambda0 selects.
+
+        Of the models that fit exactly, up to rounding error, it is the smallest.
+        """
         if max_nonzeros < 0:
             raise InputError(f"max_nonzeros: should be ≥ 0, not {max_nonzeros}")
         allowed = [model for model in (*self.models, *self._found) if model.nonzeros <= max_nonzeros]
-        return min(allowed, key=lambda model: (model.loss, model.nonzeros))
+        return min(allowed, key=lambda model: (max(model.loss, self._floor), model.nonzeros))
 
 
 def _crossing(smaller: Model, larger: Model) -> float:
@@ -134,14 +140,20 @@ class _Course:
     """A path in the making: the solver's results so far, and the lowest loss found for each number of nonzeros."""
 
     def __init__(self, problem: Problem, solver: Any, settings: Any, time_limit: float | None, clock: Clock) -> None:
-        self.problem, self.solver, self.settings, self.time_limit = problem, solver, settings, time_limit
+        self.problem = problem
+        self.solver = solver
+        self.settings = settings
+        self.time_limit = time_limit
         self.clock = clock  # of the whole path
-        self.lambda0s, self.results, self.by_size = list[float](), list[Result](), dict[int, Model]()
-        self.table = BySize(design_of(problem), Clock())
+        self.lambda0s: list[float] = []
+        self.results: list[Result] = []
+        self.by_size: dict[int, Model] = {}
+        self.table = BySize(floored(design_of(problem)), Clock())
         self.add(*self.table.design.to_user(self.table.models[0].x))
 
     def add(self, x: Floats, intercept: float) -> None:
-        size, loss = self.problem.size(x), self.problem.smooth(x, intercept)
+        size = self.problem.size(x)
+        loss = self.problem.smooth(x, intercept)
         if size not in self.by_size or loss < self.by_size[size].loss:
             self.by_size[size] = Model(x, intercept, loss, proved=size == 0, _kept=int(np.count_nonzero(x)) - size)
 
@@ -151,7 +163,8 @@ class _Course:
 
     def solve_at(self, lambda0: float) -> int:
         """Return the size of the solution."""
-        settings, listener = self.settings, self._hear if self.clock.watched else None
+        settings = self.settings
+        listener = self._hear if self.clock.watched else None
         if hasattr(settings, "start"):
             start = min(self.by_size.values(), key=lambda model: model.loss + lambda0 * model.nonzeros)
             settings = settings.model_copy(update={"start": start.x})
@@ -167,26 +180,30 @@ class _Course:
 
     def search_sizes(self, largest: int, thorough: bool) -> None:
         """Search each size up to `largest`, since no λ0 may select it. If `thorough`, prove them or search harder."""
-        table, seed = self.table, getattr(self.settings, "seed", 0)
+        table = self.table
+        seed = getattr(self.settings, "seed", 0)
         limit = None if self.time_limit is None else self.time_limit * max(largest, 1)
         clock = Clock(limit, lambda _: self.clock.expired())
         clock.report(0.0)  # a clock asks its callback only once it has a point
         sweep.warm_up()
         with api.warmed_up(self.solver, self.problem, self.settings):
             for model in self.by_size.values():
-                table.offer_point(table.design.from_user(model.x), clock)
+                if not clock.expired():
+                    table.offer_point(table.design.from_user(model.x), clock)
             given = [size for size in table.models if size <= largest]
             table.fill(lambda size: size <= largest, clock)
             for size in given:
                 table.spread(size, clock, largest)
-            wanted, proved = range(1, largest + 1), set[int]()
+            exact_fits.search(table, clock)
+            wanted = range(1, largest + 1)
+            proved: set[int] = set()
             if thorough and sizes.choices(table.design) <= _FEW_COLUMNS:
                 options = exact.Options(seed=seed)
                 with api.warmed_up(exact, self.problem, options):
                     proved = sizes.prove(table, wanted, clock, options, _NODES)
             rng = np.random.default_rng(seed)
             for size in reversed(wanted):
-                if thorough and size not in proved and size in table.models:
+                if thorough and size not in proved and size in table.models and not clock.expired():
                     table.restart(size, _RESTARTS, rng, clock)
                     table.spread(size, clock, largest)
         for sized in table.models.values():
@@ -196,7 +213,7 @@ class _Course:
 
     def extend(self, largest: int, ratio: float, points: int) -> None:
         """Go on below the grid's end, until a solution fits as well as the best model within the limit."""
-        goal = self.table.models[self.table.at_most(largest)].loss * (1 + GAP) + sizes.exact_loss(self.table.design)
+        goal = self.table.models[self.table.at_most(largest)].loss * (1 + GAP) + exact_loss(self.table.design)
         for _ in range(points):
             last = self.results[-1]
             surplus = self.problem.smooth(last.x, last.intercept) - goal
@@ -206,9 +223,16 @@ class _Course:
 
 
 def path(
-    problem: Problem, lambda0s: ArrayLike | None = None, *, solver: str = "swap", points: int = 50,
-    max_nonzeros: int | None = None, time_limit: float | None = None, callback: Callback | None = None, **options: Any,
-) -> Path:  # fmt: skip
+    problem: Problem,
+    lambda0s: ArrayLike | None = None,
+    *,
+    solver: str = "swap",
+    points: int = 50,
+    max_nonzeros: int | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Path:
     """Solve a problem over falling values of lambda0, each from the last solution. Its own lambda0 is not used.
 
     Args:
@@ -228,7 +252,8 @@ def path(
     module, settings = api.prepare(
         problem.with_lambda0(1.0) if isinstance(problem, Problem) else problem, solver, options
     )
-    grid, design = _grid(problem, lambda0s, points), design_of(problem)
+    grid = _grid(problem, lambda0s, points)
+    design = design_of(problem)
     time_limit = api.checked_limits(time_limit, callback)
     limits = [checks.whole("max_nonzeros", n) for n in (max_nonzeros, problem.max_nonzeros) if n is not None]
     most = min(limits, default=design.most if lambda0s is not None else min(max(design.rows // 2, 1), _MOST_SIZES))
@@ -243,8 +268,17 @@ def path(
         if limits and lambda0s is None:
             course.extend(largest, float(grid[1] / grid[0]), points)
     models = [m for m in _envelope(course.by_size, course.lambda0s[-1]) if not limits or m.nonzeros <= most]
-    remarks = dict.fromkeys(result.message for result in course.results if result.message)
+    remarks = [result.message for result in course.results if result.message]
+    found = list(course.by_size.values())
+    floor = exact_loss(course.table.design)
+    if any(model.loss <= floor for model in found):
+        remarks.append(_EXACT_FIT)
     return Path(
-        models, np.array(course.lambda0s), course.results, list(course.by_size.values()),
-        "stopped" if course.clock.stopped else "converged", "; ".join(remarks),
-    )  # fmt: skip
+        models=models,
+        lambda0s=np.array(course.lambda0s),
+        results=course.results,
+        _found=found,
+        status="stopped" if course.clock.stopped else "converged",
+        message="; ".join(dict.fromkeys(remarks)),
+        _floor=floor,
+    )

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from brexbench.errors import InputError
+from brexbench.data.tables import frames
+from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.errors import InputError, choice
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks, losses, names
 from brexbench.search.result import Progress
-
-if TYPE_CHECKING:
-    from brexbench.data.tables.encoding import Encoding
+from brexbench.selection import inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,17 +22,20 @@ class Selection:
 
     Attributes:
         x, intercept: the coefficients, one for each feature, in the units of A.
-        size: the number of chosen features, without the kept ones.
+        size: the number of chosen features, without the kept ones. With whole terms, the rank that they add.
         max_nonzeros: the largest size that was compared, and that the bound covers.
         score: the criterion at this model, recomputed from the data. Lower is better.
-        lower_bound: a proved lower bound on every model's score, or None. Cross-validation has none.
+        lower_bound: a proved lower bound on every model's score, which may be −∞; or None. Cross-validation has none.
         status: "optimal" (within 1e-6 of the bound), "converged", "time_limit", "iteration_limit" or "stopped".
         loss: F plus the ridge term. For least squares, F is half of the residual sum of squares.
         names: the features' names, or None. A text column's dummies are called "column=level".
         seconds: wall time, without compilation.
         nodes: those of the search that minimised the criterion.
-        message: what else you should know, or "".
+        notes: what else you should know, a line each. `message` is the same in one string.
         trace: at most 200 points of (seconds, j0, lower_bound), whose `j0` is the score.
+        explained: the share of the constant model's deviance that this one explains; for least squares, R².
+        rows: M, the number of rows or the sum of their weights.
+        relations: for each dependence among the columns that was taken as exact, the names of the terms in it.
     """
 
     x: Floats
@@ -50,7 +54,18 @@ class Selection:
     trace: tuple[Progress, ...] = field(repr=False)
     _rows: list[dict[str, Any]] = field(repr=False)
     _family: tuple[str, float] = field(repr=False)  # the loss's name, and its background
-    _encoding: "Encoding | None" = field(repr=False)
+    _encoding: Encoding | None = field(repr=False)
+    # Earlier pickles lack the rest, and get these defaults.
+    explained: float | None = None
+    rows: float | None = None
+    relations: tuple[tuple[Any, ...], ...] = ()
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    _ranking: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    _feature_terms: tuple[Any, ...] | None = field(default=None, repr=False)
+    _means: Floats | None = field(default=None, repr=False)  # of an encoded table's features
+    _has_offset: bool = field(default=False, repr=False)
+    _gaps_are_levels: bool = field(default=False, repr=False)
+    _has_coded_factors: bool = field(default=False, repr=False)  # so that a matrix holds columns, and not features
 
     @property
     def support(self) -> Ints:
@@ -63,6 +78,21 @@ class Selection:
         return [j if self.names is None else self.names[j] for j in self.support.tolist()]
 
     @property
+    def terms(self) -> list[Any]:
+        """The names of the model's terms, with the kept ones. Without whole terms, each feature is one."""
+        return list(self._ranking[0]["terms"]) if self._ranking else self.chosen
+
+    @property
+    def feature_terms(self) -> list[Any]:
+        """For each feature, the name of its term."""
+        return list(self._feature_terms or self.names or range(self.x.size))
+
+    @property
+    def encoding(self) -> Encoding | None:
+        """How the table's columns became features, or None if they were all plain numbers."""
+        return self._encoding
+
+    @property
     def gap(self) -> float | None:
         """score − lower_bound, or None without a proved bound."""
         return None if self.lower_bound is None else self.score - self.lower_bound
@@ -71,30 +101,65 @@ class Selection:
     def sizes(self) -> Any:
         """A DataFrame with a row for each size: its best `support` found, `loss`, `score` and whether it is `proved`.
 
-        Cross-validation adds `cv_error`, the score's standard error.
+        Whole terms add `terms`. Cross-validation adds `cv_error`, the score's standard error.
         """
         import pandas as pd
 
         return pd.DataFrame(self._rows)
 
-    def predict(self, A: Any) -> Floats:
+    @cached_property
+    def ranking(self) -> Any:
+        """A DataFrame of the `best` models, best first: `terms`, `size`, `score` and whether its place is `proved`."""
+        import pandas as pd
+
+        own = {"terms": self.chosen, "size": self.size, "score": self.score, "proved": self.status == "optimal"}
+        return pd.DataFrame(list(self._ranking) or [own])
+
+    def predict(self, A: Any, offset: ArrayLike | None = None, unseen: str = "error") -> Floats:
         """The mean response of new rows; for "logistic", the probability of the label that sorts last.
 
         A DataFrame's columns are matched by name, and only those in the model are needed.
+
+        Args:
+            offset: a number, or one for each row. A model that was fitted with an offset needs one.
+            unseen: what a level that the fit did not see gets: an "error", the "average" of its factor's effects over
+                the fitted rows, or a prediction of "nan", which a gap then gets too.
         """
-        z, (loss, background) = self._linear(A), self._family
-        return losses.named(loss).mean(z, background)
+        z = self._linear(A, choice("unseen", unseen, ("error", "average", "nan")))
+        name, background = self._family
+        loss = losses.named(name)
+        if offset is not None:
+            z = z + checks.offset(np.full(z.size, offset) if np.ndim(offset) == 0 else offset, loss, z.size)
+        elif self._has_offset:
+            raise InputError("offset: the model was fitted with one, so give the new rows' offsets, or 0")
+        return loss.mean(z, background)
 
-    def _linear(self, A: Any) -> Floats:
-        return self._features(A) @ self.x[self.support] + self.intercept
+    def _linear(self, A: Any, unseen: str = "error") -> Floats:
+        return self._features(A, unseen) @ self.x[self.support] + self.intercept
 
-    def _features(self, A: Any) -> Any:
-        if self.names is not None and hasattr(A, "columns"):
-            from brexbench.data.tables.encoding import Column, Encoding
-
+    def _features(self, A: Any, unseen: str) -> Any:
+        if self._encoding is not None and self._has_coded_factors and not frames.is_frame(A):
+            A = inputs.as_frame(A, [column.name for column in self._encoding.columns])
+        if self.names is not None and frames.is_frame(A):
+            if not self.support.size:
+                return np.empty((len(A), 0))
             encoding = self._encoding or Encoding(tuple(map(Column, self.names)))
-            return encoding.apply(A, self.support.tolist()) if self.support.size else np.empty((len(A), 0))
+            if unseen == "average":
+                return self._averaged(encoding, A)
+            return encoding.apply(A, self.support.tolist(), unseen)
         matrix = checks.matrix(A)
         if matrix.shape[1] != self.x.size:
             raise InputError(f"A: should have the model's {self.x.size} columns, not {matrix.shape[1]}")
         return matrix[:, self.support]
+
+    def _averaged(self, encoding: Encoding, frame: Any) -> Floats:
+        """The features, in which an unseen level has the fitted rows' share of each dummy."""
+        support = self.support.tolist()
+        matrix = encoding.apply(frame, support, "nan")
+        if not np.isnan(matrix).any():
+            return matrix
+        owners = encoding.owners
+        gapless = [j for j in support if not (self._gaps_are_levels and encoding.columns[owners[j]].levels)]
+        if gapless:
+            encoding.apply(frame, gapless, "zero")  # which refuses a gap, and names it
+        return np.where(np.isnan(matrix), 0.0 if self._means is None else self._means[support], matrix)

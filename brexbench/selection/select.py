@@ -1,188 +1,116 @@
-"""`select`: the best subset of a table's columns, by BIC, AIC or cross-validation."""
+"""`select`: the best subset of a table's columns, by an information criterion or by cross-validation."""
 
-import math
+import os
 import warnings
-from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.model import checks, separation
+from brexbench.model import checks
 from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem
+from brexbench.model.problem import Problem, data_term
 from brexbench.search.clock import Callback, Clock, interruptible
-from brexbench.search.local import sweep
-from brexbench.search.local.sized import BySize
-from brexbench.search.result import GAP, Progress
-from brexbench.search.tree.search import warn_if_no_bound
-from brexbench.selection import criteria, crossval, features, sizes
+from brexbench.selection import criteria, crossval, floor, grouping, inputs, notes, sizes
+from brexbench.selection.notes import INTERRUPTED
 from brexbench.selection.result import Selection
-from brexbench.solvers import api, exact
+from brexbench.selection.scoreboard import Scoreboard
+from brexbench.selection.scoring import Scorer
+from brexbench.selection.single import SingleColumns
+from brexbench.solvers import api
 
-CRITERIA = ("bic", "aic", "cv")
-# Unasked, every size is proved for up to this many columns: for least squares, and for the losses with dearer nodes.
-_FEW_COLUMNS = {True: 30, False: 15}
-# The nodes that such proofs may take for one table. Hard tables of 30 columns need a third of the first number. Where
-# columns are dependent a node costs ten times as much and bounds less, so only the smallest sizes are tried.
-_NODES, _NODES_IF_DEPENDENT = 100_000, 150
-_EXACT_FIT = "the model fits exactly, up to rounding error, so its score is that of a floor on the loss"
-INTERRUPTED = "Ctrl-C ended the search early"
-_NO_FOLD = "no fold was finished, so this is the model with no chosen column"
+CRITERIA = (*criteria.NAMES, *crossval.NAMES)
 
 
-@dataclass
-class _Choice:
-    """What a criterion made of the table of sizes."""
-
-    size: int
-    status: str
-    proved: set[int]
-    bound: float | None = None
-    nodes: int = 0
-    estimate: crossval.Estimate | None = None
-    remarks: list[str] = field(default_factory=list)
-
-
-def _budget(table: BySize) -> int:
-    """The nodes for proofs that nobody asked for."""
-    return _NODES_IF_DEPENDENT if sizes.dependent(table) else _NODES
-
-
-@dataclass
-class _Search:
-    clock: Clock
-    options: exact.Options
-    prove_sizes: bool | None
-
-    def proved_sizes(self, table: BySize) -> set[int]:
-        few = sizes.choices(table.design) <= _FEW_COLUMNS[table.design.loss.quadratic]
-        if not (few if self.prove_sizes is None else self.prove_sizes):
-            return set()
-        nodes = None if self.prove_sizes else _budget(table)
-        return sizes.prove(
-            table, range(1, min(table.design.most, max(table.models)) + 1), self.clock, self.options, nodes
-        )
-
-    def all_sizes(self, table: BySize) -> set[int]:
-        table.fill(lambda size: True, self.clock)
-        return self.proved_sizes(table)
-
-    def by_criterion(self, table: BySize, criterion: criteria.Criterion) -> _Choice:
-        proof = criteria.minimise(criterion, table, self.clock, self.options)
-        proved, bound = self.proved_sizes(table), criterion.from_goal(proof.lower_bound)
-        size = proof.best.size if proof.status == "converged" and not proof.message else criterion.best_size(table)
-        return _Choice(size, proof.status, proved, bound, proof.nodes, remarks=[proof.message])
-
-    def by_folds(self, table: BySize, problem: Problem, folds: int) -> _Choice:
-        """The table is filled first, so that there is a model for whatever size the folds have chosen in time."""
-        fold = crossval.split(problem, folds, self.options.seed)
-        self.clock.report(math.inf)  # the callback needs a point before it can stop the search
-        table.fill(lambda size: size <= crossval.FIRST_RANGE, self.clock)
-        estimate = crossval.estimate(problem, fold, self.all_sizes, self.clock)
-        if estimate is None:
-            return _Choice(0, self.clock.cause(), set(), remarks=[_NO_FOLD])
-        table.fill(lambda size: size < estimate.score.size, self.clock)
-        proved = self.proved_sizes(table)
-        if estimate.size not in proved and self.prove_sizes is None and estimate.size:
-            proved |= sizes.prove(
-                table, range(estimate.size, estimate.size + 1), self.clock, self.options, _budget(table) // 10
-            )
-        remarks = [f"only {estimate.folds} of {folds} folds were finished"] if estimate.folds < folds else []
-        status = self.clock.cause() if self.clock.expired() else "converged"
-        return _Choice(table.at_most(estimate.size), status, proved, estimate=estimate, remarks=remarks)
-
-
-def _size_limit(problem: Problem) -> int | None:
-    """A limit on the size, where the user has given none and the columns could fit any response exactly."""
-    design = design_of(problem)
-    if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
-        return None
-    rows = sizes.distinct_rows(design)
-    limit = max(rows - design.always.size, 0) // 2
-    return limit if design.usable.sum() >= rows and limit < sizes.choices(design) else None
-
-
-def _rows(table: BySize, chosen: _Choice, criterion: criteria.Criterion | None) -> list[dict[str, Any]]:
-    rows, design, estimate = [], table.design, chosen.estimate
-    for size, model in sorted(table.models.items()):
-        if criterion is not None:
-            scores = {"score": criterion.score(model.loss, size)}
-        elif estimate is None and size == 0:
-            scores = {"score": math.nan, "cv_error": math.nan}
-        elif estimate is not None and size < estimate.score.size:
-            scores = {"score": float(estimate.score[size]), "cv_error": float(estimate.error[size])}
-        else:
-            break
-        support = tuple(model.x[: design.features].nonzero()[0].tolist())
-        # A model that a smaller one beats is only the best found with that many columns.
-        proved = size == 0 or (size in chosen.proved and table.at_most(size) == size)
-        rows.append({"size": size, "support": support, "loss": model.loss, **scores, "proved": proved})
-    return rows
-
-
-def _selection(
-    problem: Problem, name: str, criterion: criteria.Criterion | None, table: BySize, chosen: _Choice, clock: Clock,
-    encoding: Any,
-) -> Selection:  # fmt: skip
-    """Score the chosen model from the problem's own data, and keep only the claims that hold up."""
-    x, intercept = table.design.to_user(table.models[chosen.size].x)
-    loss, size, rows = problem.smooth(x, intercept), problem.size(x), _rows(table, chosen, criterion)
-    row = next(row for row in rows if row["size"] == chosen.size)
-    row["loss"], bound, status = loss, chosen.bound, chosen.status
-    if criterion is not None and bound is not None:
-        row["score"] = criterion.score(loss, size)
-        if bound > row["score"] + GAP:
-            chosen.remarks.append("rounding error in the coefficients moves the score, so no bound is given")
-        bound = None if bound > row["score"] + GAP else min(bound, row["score"])
-        if bound is not None and row["score"] - bound <= GAP:
-            status, row["proved"] = "optimal", True
-        if table.design.loss.quadratic and loss <= criterion.goal.floor:
-            chosen.remarks.append(_EXACT_FIT)
-    remarks = filter(None, [*chosen.remarks, separation.remark(problem, x, intercept)])
-    seconds, trace = clock.elapsed(), [point for point in clock.trace() if math.isfinite(point.j0)]
-    return Selection(
-        x=x, intercept=intercept, size=size, criterion=name, score=row["score"], lower_bound=bound, status=status,
-        loss=loss, names=problem.feature_names, seconds=seconds, nodes=chosen.nodes, message="; ".join(remarks),
-        trace=(*trace, Progress(seconds, row["score"], bound)), _rows=rows,
-        _family=(problem.loss, problem.background or 0.0), _encoding=encoding, max_nonzeros=table.design.most,
-    )  # fmt: skip
+def _require_sense(criterion: str, whole_factors: Any, prove_sizes: Any, best: int, options: dict[str, Any]) -> None:
+    for name in ("lambda0", "alpha"):
+        if name in options:
+            raise InputError(f"{name}: the criterion sets the price of a column; for a price of your own, use solve")
+    if prove_sizes not in (None, True, False):
+        raise InputError(f"prove_sizes: should be True, False or None, not {prove_sizes!r}")
+    if not isinstance(whole_factors, bool | np.bool_):
+        raise InputError(f"whole_factors: should be True or False, not {whole_factors!r}; groups names single terms")
+    if criterion in crossval.NAMES and best > 1:
+        raise InputError(f"best: {criterion} chooses a size and ranks no models; use a criterion such as bic")
+    if criterion in crossval.NAMES and "proof" in options:
+        raise InputError(f"proof: {criterion} is an estimate, which cannot be proved; use a criterion such as bic")
 
 
 def _limited(problem: Problem) -> tuple[Design, str]:
-    design, limit = design_of(problem), _size_limit(problem)
-    if limit is None:
+    """The design, with a limit on the size if the user has given none and the columns could fit any response."""
+    design = floor.floored(design_of(problem))
+    if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return design, ""
-    remark = (
+    rows = sizes.distinct_rows(design)
+    limit = max(rows - design.always.size, 0) // 2
+    if design.usable.sum() < rows or limit >= sizes.choices(design):
+        return design, ""
+    return design.with_most(limit), (
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
-        "are compared; max_nonzeros sets another limit"
+        "are compared; max_nonzeros sets another limit, and the criteria aicc and ebic are made for such tables"
     )
-    warnings.warn(remark, UserWarning, stacklevel=3)
-    return design.with_most(limit), remark
+
+
+def _warned(note: str) -> str:
+    if note:
+        warnings.warn(note, UserWarning, stacklevel=3)
+    return note
 
 
 def select(
-    A: Any, y: ArrayLike, loss: str = "ls", criterion: str = "bic", intercept: bool = True,
-    time_limit: float | None = None, *, lambda2: float = 0.0, lower: Any = None, upper: Any = None,
-    background: float | None = None, standardize: bool = False, max_nonzeros: int | None = None, keep: Any = None,
-    weights: ArrayLike | None = None, feature_names: Any = None, folds: int = 10, prove_sizes: bool | None = None,
-    callback: Callback | None = None, **options: Any,
-) -> Selection:  # fmt: skip
-    """Choose the columns of A that give the best model of y, and prove it for "bic" and "aic".
+    A: Any,
+    y: ArrayLike,
+    loss: str = "ls",
+    criterion: str = "bic",
+    intercept: bool = True,
+    time_limit: float | None = None,
+    *,
+    whole_factors: bool = False,
+    factors: Any = None,
+    groups: Any = None,
+    best: int = 1,
+    lambda2: float = 0.0,
+    lower: Any = None,
+    upper: Any = None,
+    background: float | None = None,
+    standardize: bool = False,
+    max_nonzeros: int | None = None,
+    keep: Any = None,
+    offset: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    weights_are: str = "counts",
+    missing: str = "error",
+    feature_names: Any = None,
+    folds: int = 10,
+    prove_sizes: bool | None = None,
+    proof: str | os.PathLike[str] | None = None,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Selection:
+    """Choose the columns of A that give the best model of y, and prove it for an information criterion.
 
-    The score is M·ln(RSS/M) + price·k for "ls", and 2F + price·k otherwise. M is the number of rows or the sum of their
-    weights, k counts the chosen columns, and the price is ln M for "bic" and 2 for "aic". A ridge term is added to F.
-    Stopped early, by the time limit, the callback or Ctrl-C, it returns its best model with a valid bound.
+    The score is M·ln(RSS/M) + cost for "ls", and 2F + cost otherwise. For a model of size k the cost is k·ln M for
+    "bic" and 2k for "aic". A ridge term is added to F. Stopped early, by the time limit, the callback or Ctrl-C, it
+    returns its best model with a valid bound.
 
     Args:
         A: an array, sparse matrix or DataFrame. A text column becomes a dummy for each level but the first.
-        y, loss, intercept, lambda2, lower, upper, background, standardize, max_nonzeros, keep, weights, feature_names:
-            as in `Problem`. In `keep`, a text column's name stands for all of its dummies.
-        criterion: "bic", "aic", or "cv" for the size with the lowest mean held-out deviance.
+        y, loss, intercept, lambda2, lower, upper, background, standardize, max_nonzeros, keep, offset, weights,
+            feature_names: as in `Problem`. In `keep`, a factor's name stands for all of its dummies.
+        criterion: "bic", "aic", "aicc" for few rows, "ebic" for many columns, "cv" for the size with the lowest mean
+            held-out deviance, or "cv1se" for the smallest size within one standard error of that.
         time_limit: seconds for everything.
-        folds: the number of folds for "cv". The option `seed` draws them.
+        whole_factors: let each factor enter as a whole. The size is then the rank that the chosen terms add.
+        factors: columns of numbers that are to be taken as factors.
+        groups: a label for each column, or a dict from a label to its columns. Columns with one label enter together.
+        best: how many of the best models to find and prove, for `ranking`.
+        weights_are: "counts", so that M is their sum; or "precisions", so that M counts the weights above 0.
+        missing: a gap is an "error"; or "drop" its row; or make it a "level" of its factor.
+        folds: the number of folds for cross-validation. The option `seed` draws them.
         prove_sizes: whether to prove each row of the table `sizes`, and each fold's. By default this is done where it
             is quick: up to 30 columns for "ls", and 15 otherwise.
+        proof: a file to write the proof to, which `verify` checks.
         callback: as in `solve`, with the score in place of J0.
         options: those of the solver "exact", such as `threads`, `seed` and `checkpoint`.
 
@@ -190,33 +118,84 @@ def select(
         InputError: for data or an option that cannot be used.
     """
     name = choice("criterion", criterion, CRITERIA)
-    if priced := {"lambda0", "alpha"} & options.keys():
-        raise InputError(
-            f"{priced.pop()}: the criterion sets the price of a column; for a price of your own, use solve"
-        )
-    if prove_sizes not in (None, True, False):
-        raise InputError(f"prove_sizes: should be True, False or None, not {prove_sizes!r}")
-    A, encoding, feature_names, keep = features.encoded(A, feature_names, keep)
-    problem = Problem(
-        A, y, loss, 1.0, lambda2, lower, upper, background=background, intercept=intercept, standardize=standardize,
-        max_nonzeros=max_nonzeros, keep=keep, weights=weights, feature_names=feature_names,
-    )  # fmt: skip
-    settings = api.prepare(problem, "exact", options)[1]
+    choice("weights_are", weights_are, ("counts", "precisions"))
+    choice("missing", missing, ("error", "drop", "level"))
+    best = checks.whole("best", best, 1)
+    if proof is not None:
+        options["proof"] = proof
+    _require_sense(name, whole_factors, prove_sizes, best, options)
     time_limit = api.checked_limits(time_limit, callback)
     folds = checks.whole("folds", folds, 2)
-    with api.warmed_up(exact, problem, settings):
-        sweep.warm_up()
+
+    factors = None if factors is None else grouping.listed(factors)
+    dropped = 0
+    if missing == "drop":
+        A, (y, weights, offset), dropped = inputs.complete_rows(A, factors, y=y, weights=weights, offset=offset)
+    features = inputs.features(
+        A,
+        feature_names=feature_names,
+        keep=keep,
+        whole_factors=whole_factors,
+        factors=factors,
+        groups=groups,
+        missing=missing,
+        intercept=intercept,
+    )
+    problem = Problem(
+        features.A,
+        y,
+        loss,
+        lambda0=1.0,
+        lambda2=lambda2,
+        lower=lower,
+        upper=upper,
+        background=background,
+        intercept=intercept,
+        standardize=standardize,
+        max_nonzeros=max_nonzeros,
+        keep=features.keep,
+        weights=weights,
+        feature_names=features.names,
+        offset=offset,
+    )
+    settings = api.prepare(problem, "exact", options)[1]
+    engine = SingleColumns(settings, prove_sizes)
+    if features.terms is not None or best > 1:
+        raise InputError("whole_factors, groups and best: need the search over whole terms, which this version lacks")
+    row_weights = data_term(problem).weights
+    rows = float(row_weights.sum() if weights_are == "counts" else np.count_nonzero(row_weights))
+    remarks = [
+        notes.dropped(dropped),
+        notes.first_levels(features, problem),
+        notes.loss_for_target(problem),
+        notes.assumed_background(problem, background),
+    ]
+
+    # A trial fit may overflow, and is then rejected for its value.
+    with engine.ready(problem), np.errstate(all="ignore"):
         clock = Clock(time_limit, callback)
-        design, remark = _limited(problem)
-        scorer = None if name == "cv" else criteria.Criterion(name, design)
-        if scorer is not None:
-            clock.units = scorer.from_goal
-            warn_if_no_bound(design)
-        with interruptible(clock):
-            table, search = BySize(design, clock), _Search(clock, settings, prove_sizes)
-            chosen = search.by_criterion(table, scorer) if scorer else search.by_folds(table, problem, folds)
-        chosen.remarks.append(remark)
-        if clock.interrupted:
-            chosen.remarks.append(INTERRUPTED)
-            warnings.warn(INTERRUPTED, UserWarning, stacklevel=2)
-        return _selection(problem, name, scorer, table, chosen, clock, encoding)
+        design, limit_note = _limited(problem)
+        remarks.append(_warned(limit_note))
+        if name in crossval.NAMES:
+            fold = crossval.split(problem, folds, settings.seed)
+            with interruptible(clock):
+                finding = crossval.choose(name, problem, design, fold, features.terms, engine, clock)
+            most = design.most
+        else:
+            least = floor.for_checkpoint(design, settings.checkpoint)
+            scores = criteria.criterion(name, design, rows, least, by_rank=features.terms is not None)
+            remarks.append(notes.weights_as_counts(problem, weights_are))
+            remarks.append(_warned(notes.too_few_rows(scores, problem, design)))
+            clock = Scoreboard(scores, design, clock.remaining(), callback)
+            with interruptible(clock):
+                finding = engine.minimise(design.with_most(scores.most), clock)
+            most = clock.criterion.most
+        remarks.append(_warned(INTERRUPTED if clock.interrupted else ""))
+        return Scorer(problem, features, finding, clock).selection(
+            name,
+            remarks,
+            max_nonzeros=most,
+            rows=rows,
+            _gaps_are_levels=missing == "level",
+            _has_coded_factors=bool(factors),
+        )

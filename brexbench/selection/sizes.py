@@ -5,25 +5,13 @@ import numpy as np
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
-from brexbench.search.local.fit import noise
 from brexbench.search.local.sized import BySize
 from brexbench.search.result import GAP
+from brexbench.selection.floor import exact_loss
 from brexbench.solvers import exact
 
-# A least-squares fit is exact if its loss is this share of the empty model's: the residuals have then lost ten digits,
-# and what is left of them depends on the conditioning of the columns more than on the data.
-_EXACT = 1e-20
-# The floor when y is 0, so that a loss always has a logarithm.
-_LEAST = 1e-200
 # A table of up to this many columns is always filled to its last size.
 _FILLED = 32
-
-
-def exact_loss(design: Design) -> float:
-    """The loss at which a fit counts as exact. No lower one is any better."""
-    if not design.loss.quadratic:
-        return max(noise(design), _LEAST)
-    return max(noise(design), _EXACT * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
 
 
 def choices(design: Design) -> int:
@@ -36,7 +24,8 @@ def distinct_rows(design: Design) -> int:
 
     Copies count once, as a row with a weight does. Rows are told apart by a random combination of their entries.
     """
-    if (count := np.unique(design.loss.y).size) > design.size:
+    count = np.unique(design.loss.y).size
+    if count > design.size:
         return count
     mix = np.random.default_rng(0).standard_normal(design.size) / np.where(design.norms > 0, design.norms, 1.0)
     return np.unique(design.times(mix).astype(np.float32) + 1j * design.loss.y).size
@@ -52,17 +41,19 @@ def dependent(table: BySize) -> bool:
 def prove(table: BySize, sizes: range, clock: Clock, options: exact.Options, nodes: int | None) -> set[int]:
     """Those of `sizes` at which no model with at most as many columns beats the table's, which this may improve.
 
-    The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine.
+    The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine. Of an
+    exact fit nothing is proved, since another one's loss may be lower by any factor.
     """
-    proved, floor = set(), exact_loss(table.design)
+    proved = set()
+    floor = exact_loss(table.design)
     for size in sizes:
-        if clock.expired() or (nodes is not None and nodes <= 0):
+        if clock.expired() or (nodes is not None and nodes <= 0) or table.models[table.at_most(size)].loss <= floor:
             break
         goal = Goal(np.ones(size + 1), np.zeros(size + 1), floor)
         settings = exact.Options(seed=options.seed, memory_mb=options.memory_mb, max_nodes=nodes, local_search=False)
         proof = exact.prove(table.design.with_most(size), goal, table.fit(table.at_most(size)), clock.quiet(), settings)
         table.offer(proof.best)
-        if proof.lower_bound >= (1 - GAP) * goal.value(table.models[table.at_most(size)].loss, 0):
+        if proof.lower_bound > floor and proof.lower_bound >= (1 - GAP) * table.models[table.at_most(size)].loss:
             proved.add(size)
         nodes = None if nodes is None else nodes - proof.nodes
     return proved

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 import sklearn
 from sklearn.base import is_classifier
-from sklearn.feature_selection import SelectFromModel
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -91,3 +92,40 @@ def test_best_subset_estimators_take_text_columns():
 def test_separable_labels_give_a_warning():
     with pytest.warns(UserWarning, match="separable.*lambda2"):
         L0Classifier().fit(FRAME, FRAME.a > FRAME.c)
+
+
+def farms():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"region": np.tile(["east", "north", "west"], 30), "noise": rng.random(90)})
+    frame["rain"] = rng.random(90)
+    return frame, 3 * frame.rain + 2 * (frame.region == "north") + rng.standard_normal(90)
+
+
+@pytest.mark.parametrize("estimator", [BestSubsetRegressor(), BestSubsetClassifier()])
+def test_selectors_get_a_number_for_each_column(estimator):
+    frame, y = farms()
+    selector = SelectFromModel(estimator).fit(frame, y > 2 if is_classifier(estimator) else y)
+    assert selector.get_feature_names_out().tolist() == ["region", "rain"]
+    assert selector.estimator_.coef_.size == 4 and selector.estimator_.feature_importances_.tolist() == [1, 0, 1]
+
+
+def test_recursive_elimination_with_a_factor_of_numbers():
+    frame, y = farms()
+    coded = frame.assign(region=np.arange(90) % 3).to_numpy()
+    assert RFE(BestSubsetRegressor(factors=[0]), n_features_to_select=2).fit(coded, y).ranking_.tolist() == [1, 2, 1]
+
+
+def test_an_unseen_level_gets_the_average_effect():
+    frame, y = farms()
+    model = BestSubsetRegressor().fit(frame, y)
+    with pytest.warns(UserWarning, match="average effect.*south"):
+        assert model.predict(frame.assign(region="south")).mean() == pytest.approx(y.mean())
+    with pytest.raises(ValueError, match="rain"):
+        model.predict(frame.assign(rain=np.nan))
+
+
+@pytest.mark.parametrize("kind", [L0Regressor, BestSubsetRegressor])
+def test_a_time_limit_gives_a_warning_and_numbers_can_be_labels(kind):
+    with pytest.warns(ConvergenceWarning, match="time limit"):
+        model = kind(time_limit=0, keep=[1, 9], max_nonzeros=1).fit(FRAME.set_axis([1, 2, 9, 3, 4, 5], axis=1), FRAME.b)
+    assert {0, 2} <= set(model.support_)

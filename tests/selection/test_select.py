@@ -1,9 +1,12 @@
 import itertools
 import signal
+import warnings
 
 import numpy as np
 import pandas as pd
+import polars
 import pytest
+import statsmodels.api as sm
 
 from brexbench import InputError, Problem, path, select, solve
 from brexbench.selection import crossval
@@ -155,3 +158,79 @@ def test_faint_tones_are_found_below_the_grid():
 def test_bad_requests(arguments, message):
     with pytest.raises(InputError, match=message):
         select(*planted(20, 4), **arguments)
+
+
+def test_cv1se_takes_the_smallest_size_within_one_error():
+    A, y = planted(40, 6, seed=1)
+    y = y + 0.35 * A[:, 3]
+    lowest, sparing = (select(A, y, criterion=name, folds=5) for name in ("cv", "cv1se"))
+    row = lowest.sizes.loc[lowest.sizes.score.idxmin()]
+    assert sparing.size == np.argmax(lowest.sizes.score <= row.score + row.cv_error) < lowest.size
+
+
+def test_a_loss_with_no_likelihood_is_for_cross_validation_only():
+    A, y = planted(60, 4)
+    assert {0, 1} <= set(select(A, y > 0, "squared_hinge", "cv", folds=3, lambda2=1.0).support)
+    with pytest.raises(InputError, match="bic needs a likelihood, and the squared_hinge loss has none"):
+        select(A, y > 0, "squared_hinge")
+
+
+def test_precisions_have_no_unit():
+    A, y = planted(80, 6)
+    weights = np.random.default_rng(1).uniform(0.5, 2, 80) * (np.arange(80) >= 5)
+    one, other = (select(A, y, weights=weights * unit, weights_are="precisions") for unit in (1, 1000))
+    X = sm.add_constant(A[5:])
+    gain = sm.WLS(y[5:], X[:, :1], weights[5:]).fit().bic - sm.WLS(y[5:], X[:, :4], weights[5:]).fit().bic
+    for chosen in (one, other):
+        assert chosen.support.tolist() == [0, 1, 2] and chosen.rows == 75 and not chosen.message
+        assert chosen.sizes.score[0] - chosen.score == pytest.approx(gain)
+    assert "M is their sum" in select(A, y, weights=weights).message
+
+
+def test_too_few_rows_give_a_warning_that_offers_aicc():
+    rng = np.random.default_rng(11)
+    A, y = rng.standard_normal((15, 13)), rng.standard_normal(15)
+    with pytest.warns(UserWarning, match="15 rows are too few for BIC.*aicc"):
+        assert select(A, y).size > 8
+    with warnings.catch_warnings(action="error"):
+        chosen = select(A, y, criterion="aicc")
+    assert chosen.size < 4 and chosen.max_nonzeros == 11 and chosen.status == "optimal"
+
+
+def test_notes_on_the_choice_of_loss():
+    treated = pd.DataFrame({"treated": np.arange(100) % 2})
+    counts = np.random.default_rng(1).poisson(np.where(treated.treated, 3, 12))
+    with warnings.catch_warnings(action="error"):
+        assert 'loss="poisson"' in select(treated, counts).message
+        assert 'loss="logistic"' in select(treated, counts > 6).message
+        assert not select(treated, counts + 1000).message
+        assumed, given = (select(treated, counts, "kl", background=level).message for level in (None, 1))
+    assert "lower the mean" in given and "assumed" not in given and "a background of 1 was assumed" in assumed
+    chosen = select(treated, counts, "poisson", offset=np.full(100, np.log(2)))
+    assert chosen.predict(treated[:2], 0) == pytest.approx([counts[::2].mean() / 2, counts[1::2].mean() / 2])
+    with pytest.raises(InputError, match="offset: the model was fitted with one"):
+        chosen.predict(treated)
+
+
+@pytest.mark.parametrize("frame_of", [pd.DataFrame, polars.DataFrame])
+def test_gaps_and_unseen_levels(frame_of):
+    A, y = planted(60, 3)
+    town = ["Oslo", "Bern", None] * 20
+    y += 5 * (np.arange(60) % 3)
+    columns = {"a": A[:, 0], "b": A[:, 1], "town": town}
+    X = np.column_stack([A[:, :2], np.eye(3)[np.arange(60) % 3]])
+    x = np.linalg.lstsq(X, y)[0]
+    chosen = select(frame_of(columns), y, missing="level")
+    assert chosen.predict(frame_of(columns)) == pytest.approx(X @ x)
+    new = frame_of({"a": [0.0], "b": [0.0], "town": ["Rome"]})
+    assert chosen.predict(new, unseen="average") == pytest.approx(x[2:].mean())
+    with pytest.raises(InputError, match="Rome"):
+        chosen.predict(new)
+    y[0] = np.nan
+    rows = (np.arange(60) % 3 < 2) & (np.arange(60) > 0)
+    dropped = select(frame_of(columns), y, missing="drop")
+    assert 2 * dropped.loss == pytest.approx(np.linalg.lstsq(X[rows, :4], y[rows])[1][0])
+    assert "21 rows with gaps" in dropped.message and dropped.rows == 39
+    numbers = frame_of({"a": A[:, 0], "b": A[:, 1]})
+    plain = select(A[1:, :2], y[1:]).predict(A[:, :2])
+    assert select(numbers, y, missing="drop").predict(numbers) == pytest.approx(plain)

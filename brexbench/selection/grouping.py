@@ -1,0 +1,123 @@
+"""Which features enter a model together, and what each such term is called."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.data.tables.encoding import Encoding
+from brexbench.errors import InputError
+from brexbench.kernels.jit import Ints
+from brexbench.model import checks, names
+from brexbench.model.problem import Problem
+
+
+class Grouping(NamedTuple):
+    number: Ints  # of each feature's term
+    names: list[Any]  # of each term
+
+
+def _is_list(value: Any) -> bool:
+    return np.iterable(value) and not isinstance(value, str | bytes)
+
+
+def listed(keys: Any) -> list[Any]:
+    """One column or several, as a list."""
+    if keys is None:
+        return []
+    return list(keys) if _is_list(keys) else [keys]
+
+
+def are_positions(field: str, keys: Sequence[Any], columns: tuple[str, ...]) -> bool:
+    return names._are_positions(field, keys, columns, len(columns))
+
+
+def places(field: str, keys: Sequence[Any], columns: names.Names, size: int) -> list[int]:
+    """The column that each key means. Whole numbers are all positions, or else all labels."""
+    return names._positions(field, keys, columns, size, names._are_positions(field, keys, columns, size))
+
+
+def _title(columns: names.Names, j: int) -> str:
+    return f"column {j}" if columns is None else f"column {columns[j]!r}"
+
+
+def _label(value: Any) -> Any:
+    """A gap stands for no group."""
+    if _is_list(value) or not isinstance(value, Hashable):
+        raise InputError("groups: give a label for each column, or lists of columns, but not some of each")
+    if checks.missing([value])[0]:
+        return None
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _from_lists(lists: Sequence[tuple[Any, Any]], columns: names.Names, size: int) -> list[Any]:
+    """From pairs of a label and its columns."""
+    pairs = [(label, key) for label, keys in lists for key in listed(keys)]
+    found: list[Any] = [None] * size
+    for (label, _), j in zip(pairs, places("groups", [key for _, key in pairs], columns, size), strict=True):
+        if found[j] not in (None, label):
+            raise InputError(f"groups: {_title(columns, j)} is in {found[j]!r} and in {label!r}; groups cannot overlap")
+        found[j] = label
+    return found
+
+
+def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
+    items = list(groups.items())
+    if any(_is_list(value) for _, value in items):
+        return _from_lists(items, columns, size)
+    keys = [key for key, _ in items]
+    if set(map(str, keys)) <= set(columns or ()):
+        keys = list(map(str, keys))
+    return _from_lists([(_label(label), key) for key, (_, label) in zip(keys, items, strict=True)], columns, size)
+
+
+def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
+    """The label of each column's group, or None for a column that is in none."""
+    if groups is None:
+        return [None] * size
+    if hasattr(groups, "items"):
+        return _from_mapping(groups, columns, size)
+    if not _is_list(groups):
+        raise InputError(f"groups: should give a label for each column, not {groups!r}")
+    given = list(groups)
+    if given and all(map(_is_list, given)):
+        return _from_lists([("+".join(map(str, keys)), keys) for keys in given], columns, size)
+    found = list(map(_label, given))
+    if len(found) != size:
+        raise InputError(f"groups: should give a label for each of the {size} columns, not {len(found)}")
+    return found
+
+
+def _numbered(keys: Iterable[tuple[Any, Any]]) -> Grouping:
+    """Features with one key are a term. A key ends with the name, and starts with what tells equal names apart."""
+    numbers: dict[tuple[Any, Any], int] = {}
+    number = [numbers.setdefault(key, len(numbers)) for key in keys]
+    return Grouping(np.array(number, np.int64), [name for _, name in numbers])
+
+
+def of_matrix(columns: names.Names, groups: Sequence[Any]) -> Grouping:
+    own = range(len(groups)) if columns is None else columns
+    return _numbered((j, own[j]) if label is None else ("group", label) for j, label in enumerate(groups))
+
+
+def of_table(encoding: Encoding, groups: Sequence[Any], whole_factors: bool) -> Grouping:
+    keys: list[tuple[Any, Any]] = []
+    for feature, owner in zip(encoding.names, encoding.owners.tolist(), strict=True):
+        if groups[owner] is not None:
+            keys.append(("group", groups[owner]))
+        else:
+            keys.append((owner, encoding.columns[owner].name if whole_factors else feature))
+    return _numbered(keys)
+
+
+def require_no_box(problem: Problem, terms: Grouping) -> None:
+    """A term is scored by its span, and a bound on one of its coefficients would depend on its basis."""
+    grouped = np.bincount(terms.number)[terms.number] > 1
+    for field, ends in (("lower", problem.lower), ("upper", problem.upper)):
+        boxed = np.flatnonzero(grouped & np.isfinite(ends))
+        if boxed.size:
+            j = int(boxed[0])
+            raise InputError(
+                f"{field}: {_title(problem.feature_names, j)} enters with the rest of the term "
+                f"{terms.names[terms.number[j]]!r}, so it cannot have a bound; bound only columns that stand alone"
+            )

@@ -1,0 +1,178 @@
+"""From the user's table to a matrix of features, with the term that each feature belongs to."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.data.tables import frames
+from brexbench.data.tables.encoding import Encoding, encode, incomplete_rows
+from brexbench.errors import InputError
+from brexbench.model import checks, names
+from brexbench.selection import grouping
+
+# The first level of a factor that has a dummy for each of its real ones. No row has it.
+_NO_LEVEL = "(no level)"
+
+
+class Encoded(NamedTuple):
+    """A table that has been encoded already, which `select` takes in place of a DataFrame."""
+
+    matrix: Any
+    encoding: Encoding
+
+
+@dataclass(frozen=True)
+class Features:
+    """What `select` chooses from.
+
+    Attributes:
+        encoding: None for a matrix of plain numbers.
+        keep: the kept features, as `Problem` takes them.
+        terms: None if each feature is chosen singly.
+    """
+
+    A: Any
+    names: names.Names
+    encoding: Encoding | None
+    keep: Any
+    terms: grouping.Grouping | None
+
+
+def has_text(A: Any) -> bool:
+    """Whether A is a DataFrame with a column of anything but numbers."""
+    return frames.is_frame(A) and not frames.is_numeric(A)
+
+
+def as_frame(A: Any, labels: Any) -> Any:
+    """A matrix as a DataFrame, so that some of its columns can be read as factors."""
+    import pandas as pd
+
+    if sparse.issparse(A):
+        raise InputError("factors: a sparse matrix cannot hold factors; give their dummies, and groups")
+    values = checks.floats("A", A)
+    if values.ndim != 2:
+        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
+    if labels is not None and len(labels) != values.shape[1]:
+        raise InputError(f"A: has {values.shape[1]} columns, but there are names for {len(labels)}")
+    return pd.DataFrame(values, columns=labels)
+
+
+def _gaps(A: Any, factors: Any) -> Any:
+    if frames.is_frame(A):
+        return incomplete_rows(A, _factor_names(A, factors))
+    if sparse.issparse(A):
+        return np.isnan(sparse.csr_array(A) @ np.ones(A.shape[1]))
+    values = checks.floats("A", A)
+    if values.ndim != 2:
+        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
+    return np.isnan(values).any(axis=1)
+
+
+def complete_rows(A: Any, factors: Any, **by_row: Any) -> tuple[Any, list[Any], int]:
+    """A and the vectors `by_row` without the rows in which one of them has a gap, and how many such rows there were."""
+    if isinstance(A, Encoded):
+        return A, list(by_row.values()), 0
+    gaps = _gaps(A, factors)
+    for field, values in by_row.items():
+        if values is None:
+            continue
+        absent = checks.missing(values).ravel()
+        if absent.size != gaps.size:
+            raise InputError(f"{field}: should have one value for each of the {gaps.size} rows of A, not {absent.size}")
+        gaps = gaps | absent
+    if gaps.all():
+        raise InputError("missing: every row has a gap, so none is left; leave out the columns that are mostly empty")
+    if frames.is_frame(A):
+        A = frames.take(A, ~gaps)
+    else:
+        A = (sparse.csr_array(A) if sparse.issparse(A) else np.asarray(A))[~gaps]
+    vectors = [None if values is None else np.asarray(values)[~gaps] for values in by_row.values()]
+    return A, vectors, int(gaps.sum())
+
+
+def _factor_names(frame: Any, factors: Any) -> list[str]:
+    labels = tuple(map(str, frame.columns))
+    return [labels[j] for j in grouping.places("factors", grouping.listed(factors), labels, len(labels))]
+
+
+def _encoded(A: Any, feature_names: Any, factors: Any, missing: str) -> Encoded:
+    if not frames.is_frame(A):
+        A = as_frame(A, names.of(A, feature_names))
+    elif feature_names is not None:
+        raise InputError("feature_names: a DataFrame with factors names its own features; rename its columns")
+    wanted = _factor_names(A, factors)
+    try:
+        return Encoded(*encode(A, wanted, "level" if missing == "level" else "error"))
+    except InputError as error:
+        raise InputError(f"A: {error}") from None
+
+
+def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
+    """These columns get a dummy for their first level too, for which no intercept stands in."""
+    if not factors:
+        return table
+    owners = table.encoding.owners
+    columns = list(table.encoding.columns)
+    firsts = np.empty((table.matrix.shape[0], len(factors)))
+    for place, index in enumerate(factors):
+        firsts[:, place] = 1 - table.matrix[:, owners == index].sum(axis=1)
+        columns[index] = replace(columns[index], levels=(_NO_LEVEL, *(columns[index].levels or ())))
+    matrix = np.insert(table.matrix, np.searchsorted(owners, factors), firsts, axis=1)
+    return Encoded(matrix, replace(table.encoding, columns=tuple(columns)))
+
+
+def _kept(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
+    """A position counts the table's columns if `count_columns`, and otherwise the features."""
+    keys = grouping.listed(keep)
+    labels = tuple(column.name for column in encoding.columns)
+    others = [key for key in keys if not isinstance(key, str)]
+    named = [key for key in keys if isinstance(key, str)]
+    if count_columns or not grouping.are_positions("keep", others, labels):
+        named += [labels[j] for j in grouping.places("keep", others, labels, len(labels))]
+        others = []
+    return encoding.indices("keep", named) + others
+
+
+def _of_table(table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, intercept: bool) -> Features:
+    columns = table.encoding.columns
+    whole = whole_factors or groups is not None
+    terms = None
+    if whole:
+        labels = grouping.labels(groups, tuple(column.name for column in columns), len(columns))
+        together = [whole_factors or label is not None for label in labels]
+        if not intercept:
+            table = _with_first_levels(table, [j for j, column in enumerate(columns) if column.levels and together[j]])
+        terms = grouping.of_table(table.encoding, labels, whole_factors)
+    kept = _kept(keep, table.encoding, count_columns=whole or factors is not None)
+    return Features(table.matrix, tuple(table.encoding.names), table.encoding, kept, terms)
+
+
+def features(
+    A: Any,
+    *,
+    feature_names: Any,
+    keep: Any,
+    whole_factors: bool,
+    factors: Any,
+    groups: Any,
+    missing: str,
+    intercept: bool,
+) -> Features:
+    """The arguments are those of `select`. A term is kept as a whole if any of its features is."""
+    if not isinstance(A, Encoded) and (has_text(A) or grouping.listed(factors)):
+        A = _encoded(A, feature_names, factors, missing)
+    if isinstance(A, Encoded):
+        found = _of_table(A, keep, groups, whole_factors, factors, intercept)
+    else:
+        found = Features(A, names.of(A, feature_names), None, keep, None)
+        if whole_factors or groups is not None:
+            matrix = checks.matrix(A, found.names)
+            labels = grouping.labels(groups, found.names, matrix.shape[1])
+            found = replace(found, A=matrix, terms=grouping.of_matrix(found.names, labels))
+    if found.terms is None:
+        return found
+    number = found.terms.number
+    kept = names.kept(found.keep, found.names, number.size)
+    return replace(found, keep=np.flatnonzero(np.isin(number, number[kept])))

@@ -1,0 +1,109 @@
+"""One line each on what a user should know of a selection. Each function gives "" where there is nothing to say."""
+
+import numpy as np
+
+from brexbench.model.design import Design
+from brexbench.model.problem import Problem, data_term
+from brexbench.selection.criteria import Criterion
+from brexbench.selection.inputs import Features
+
+INTERRUPTED = "Ctrl-C ended the search early"
+# Whole numbers look like counts if the least is below this. Prices and years do not.
+_SMALL_COUNT = 10
+# A note names this many columns at most.
+_NAMED = 3
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
+    return ", ".join(map(repr, names[:_NAMED])) + more
+
+
+def dropped(rows: int) -> str:
+    return f"{rows} {'row with a gap was' if rows == 1 else 'rows with gaps were'} left out" if rows else ""
+
+
+def first_levels(features: Features, problem: Problem) -> str:
+    """On the factors of three or more levels whose first level bears on the result."""
+    if features.encoding is None:
+        return ""
+    owners = features.encoding.owners
+    number = np.arange(owners.size) if features.terms is None else features.terms.number
+    split = []
+    shrunk = []
+    for index in np.flatnonzero(np.bincount(owners) > 1).tolist():
+        dummies = np.flatnonzero(owners == index)
+        name = features.encoding.columns[index].name
+        if np.ptp(number[dummies]) and not np.isin(dummies, problem.keep).all():
+            split.append(name)
+        elif problem.lambda2 and problem.intercept:
+            shrunk.append(name)
+    if split:
+        return (
+            f"the levels of {_some(split)} are chosen singly, so the result depends on which level sorts first; "
+            "whole_factors=True chooses each factor as a whole"
+        )
+    if shrunk:
+        return f"the ridge pulls the levels of {_some(shrunk)} toward the one that sorts first, so that one matters"
+    return ""
+
+
+def loss_for_target(problem: Problem) -> str:
+    loss = data_term(problem)
+    if loss.nonnegative:
+        return (
+            f"with the {loss.name} loss no column can lower the mean, so one that does is never chosen; "
+            'loss="poisson" fits counts that rise or fall'
+        )
+    y = problem.y[loss.weights > 0]
+    if not loss.quadratic or not 0 <= y.min() < min(y.max(), _SMALL_COUNT) or (y != np.floor(y)).any():
+        return ""
+    if y.max() == 1:
+        return 'the target is 0 or 1 and was fitted by least squares; loss="logistic" models its probability'
+    return 'the target looks like counts and was fitted by least squares; loss="poisson" is made for counts'
+
+
+def assumed_background(problem: Problem, given: float | None) -> str:
+    if problem.background is None or given is not None:
+        return ""
+    return (
+        f"a background of {problem.background:g} was assumed, which holds every mean at that or more; "
+        "background sets another"
+    )
+
+
+def weights_as_counts(problem: Problem, weights_are: str) -> str:
+    weights = problem.weights
+    if weights is None or weights_are != "counts" or (weights == np.floor(weights)).all():
+        return ""
+    return (
+        f"the weights are not whole but were taken as counts of rows, so M is their sum, {weights.sum():.6g}, and "
+        f'their unit matters; weights_are="precisions" makes M the number of rows, {np.count_nonzero(weights)}'
+    )
+
+
+def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
+    """AIC and BIC are limits for many rows. They fail once a model can use up more than half of the rows."""
+    loss = design.loss
+    if criterion.name not in ("aic", "bic") or problem.lambda2 or not (loss.quadratic or loss.takes_labels):
+        return ""
+    largest = min(criterion.most, int(np.count_nonzero(design.paid & design.usable)))
+    if 2 * largest <= criterion.rows - design.always.size or not largest:
+        return ""
+    return (
+        f"{criterion.rows:g} rows are too few for {criterion.name.upper()} with models of up to {largest} columns, "
+        'and it will choose columns of noise; criterion="aicc" corrects for that'
+    )
+
+
+def on_the_floor(fits_exactly: bool, proved: bool) -> str:
+    if not fits_exactly:
+        return (
+            "a larger model may fit to within rounding error, so losses were compared with a floor, and no bound on "
+            "the true score follows from that"
+        )
+    claim = "no smaller model does, which is proved" if proved else "it is the smallest found that does"
+    return (
+        f"the model fits exactly, up to rounding error, and {claim}; its score is that of a floor on the loss, so it "
+        "is no bound on the true scores"
+    )

@@ -1,0 +1,172 @@
+"""From a search's finding to a Selection: scored from the problem's own data, with only the claims that hold up."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.model import separation
+from brexbench.model.problem import Problem, changed, data_term
+from brexbench.search.clock import Clock
+from brexbench.search.result import GAP, Progress
+from brexbench.selection import notes
+from brexbench.selection.finding import Finding, Found
+from brexbench.selection.floor import exact_loss
+from brexbench.selection.inputs import Features
+from brexbench.selection.result import Selection
+from brexbench.selection.scoreboard import Scoreboard
+
+_MOVED = "rounding error in the coefficients moves the score, so no bound is given"
+_EXACT_ON_FOLDS = "the model fits exactly, up to rounding error, so it is the smallest such model that was found"
+_EXACT_SIZES = "the table's larger models fit exactly, up to rounding error, so their losses say nothing"
+
+
+class _Verdict(NamedTuple):
+    bound: float | None
+    status: str
+    note: str = ""
+
+
+def _verdict(finding: Finding, clock: Scoreboard, score: float, fits_exactly: bool) -> _Verdict:
+    best = finding.ranking[0]
+    proved = finding.bound or 0.0
+    bound = clock.final_bound(proved)
+    value = clock.criterion.goal.value(best.loss, best.size)
+    if fits_exactly or clock.floor_matters(value):
+        closed = clock.criterion.from_goal(value) - clock.criterion.from_goal(proved) <= GAP
+        return _Verdict(min(bound, score), finding.status, notes.on_the_floor(fits_exactly, closed))
+    if bound > score + GAP:
+        return _Verdict(None, finding.status, _MOVED)
+    return _Verdict(min(bound, score), "optimal" if score - bound <= GAP else finding.status)
+
+
+@dataclass
+class Scorer:
+    """`clock` is a Scoreboard for a criterion, and a plain one for cross-validation."""
+
+    problem: Problem
+    features: Features
+    finding: Finding
+    clock: Clock
+
+    def _names(self, columns: Any) -> list[Any]:
+        """The terms that these columns of the design belong to, in the table's order."""
+        own = sorted(int(j) for j in columns if j < self.finding.sizes.design.features)
+        terms = self.features.terms
+        if terms is not None:
+            return [terms.names[number] for number in dict.fromkeys(terms.number[own].tolist())]
+        return own if self.features.names is None else [self.features.names[j] for j in own]
+
+    def _terms(self, model: Found) -> list[Any]:
+        if model.columns is None:
+            return self._names(np.flatnonzero(model.x))
+        return self._names({*model.columns, *self.problem.keep.tolist()})
+
+    def _scores(self, model: Found) -> dict[str, float] | None:
+        """None for a size that cross-validation did not reach."""
+        if isinstance(self.clock, Scoreboard):
+            return {"score": self.clock.criterion.score(model.loss, model.size)}
+        estimate = self.finding.estimate
+        if estimate is None:
+            return None if model.size else {"score": math.nan, "cv_error": math.nan}
+        if model.size >= estimate.score.size:
+            return None
+        return {"score": float(estimate.score[model.size]), "cv_error": float(estimate.error[model.size])}
+
+    def _size_rows(self, best: Found, is_optimal: bool) -> list[dict[str, Any]]:
+        table = self.finding.sizes
+        rows = []
+        for size, model in sorted((table.models | {best.size: best}).items()):
+            scores = self._scores(model)
+            if scores is None:
+                break
+            # A model that a smaller one beats is only the best found with that many columns.
+            proved = size == 0 or (size in table.proved and table.at_most(size).size == size)
+            row = {
+                "size": size,
+                "support": tuple(np.flatnonzero(model.x[: table.design.features]).tolist()),
+                "loss": model.loss,
+                **scores,
+                "proved": proved or (is_optimal and size == best.size),
+            }
+            rows.append(row if self.features.terms is None else row | {"terms": self._terms(model)})
+        return rows
+
+    def _rescored(self, model: Found) -> Found:
+        return model._replace(loss=self.problem.smooth(*self.finding.sizes.design.to_user(model.x)))
+
+    def _ranking(self, score: float, is_optimal: bool) -> tuple[dict[str, Any], ...]:
+        """No place is proved unless the first is, and none that owes anything to the floor."""
+        clock = self.clock
+        first, *others = self.finding.ranking
+        rows = [{"terms": self._terms(first), "size": first.size, "score": score, "proved": is_optimal}]
+        for place, model in enumerate(others, 1):
+            assert isinstance(clock, Scoreboard)
+            score = clock.criterion.score(self._rescored(model).loss, model.size)
+            holds = abs(score - clock.criterion.score(model.loss, model.size)) <= GAP
+            proved = is_optimal and holds and place < self.finding.places_proved
+            rows.append({"terms": self._terms(model), "size": model.size, "score": score, "proved": proved})
+        return tuple(rows)
+
+    def _explained(self, x: Any, intercept: float) -> float:
+        problem = self.problem
+        loss = (changed(problem, lambda2=0.0) if problem.lambda2 else problem).smooth(x, intercept)
+        return 1 - loss / problem.null_loss if problem.null_loss > 0 else math.nan
+
+    def _judge(self, best: Found, score: float) -> _Verdict:
+        table = self.finding.sizes
+        floor = self.clock.criterion.floor if isinstance(self.clock, Scoreboard) else exact_loss(table.design)
+        if not table.design.loss.quadratic:
+            floor = -math.inf  # its scores are differences of losses, which no floor changes
+        fits_exactly = min(best.loss, self.finding.ranking[0].loss) <= floor
+        if isinstance(self.clock, Scoreboard):
+            verdict = _verdict(self.finding, self.clock, score, fits_exactly)
+        else:
+            verdict = _Verdict(None, self.finding.status, _EXACT_ON_FOLDS if fits_exactly else "")
+        if not verdict.note and any(model.loss <= floor for model in table.models.values()):
+            return verdict._replace(note=_EXACT_SIZES)
+        return verdict
+
+    def selection(self, criterion: str, remarks: list[str], **fields: Any) -> Selection:
+        """`remarks` are the notes on the input, and `fields` those of a Selection that only the caller knows."""
+        problem = self.problem
+        finding = self.finding
+        features = self.features
+        design = finding.sizes.design
+        x, intercept = design.to_user(finding.ranking[0].x)
+        best = self._rescored(finding.ranking[0])
+        score = (self._scores(best) or {"score": math.nan})["score"]
+        bound, status, note = self._judge(best, score)
+        lines = [*finding.notes, *remarks, note, separation.remark(problem, x, intercept)]
+        lines = list(dict.fromkeys(filter(None, lines)))
+        seconds = self.clock.elapsed()
+        trace = [point for point in self.clock.trace() if math.isfinite(point.j0)]
+        weights = data_term(problem).weights
+        terms = features.terms
+        return Selection(
+            x=x,
+            intercept=intercept,
+            size=best.size,
+            criterion=criterion,
+            score=score,
+            lower_bound=bound,
+            status=status,
+            loss=best.loss,
+            names=problem.feature_names,
+            seconds=seconds,
+            nodes=finding.nodes,
+            message="; ".join(lines),
+            notes=tuple(lines),
+            trace=(*trace, Progress(seconds, score, None if bound == -math.inf else bound)),
+            explained=self._explained(x, intercept),
+            relations=tuple(dict.fromkeys(tuple(self._names(columns)) for columns in finding.relations)),
+            _rows=self._size_rows(best, status == "optimal"),
+            _ranking=self._ranking(score, status == "optimal"),
+            _family=(problem.loss, problem.background or 0.0),
+            _encoding=features.encoding,
+            _feature_terms=None if terms is None else tuple(terms.names[number] for number in terms.number),
+            _means=None if features.encoding is None else weights @ problem.A / weights.sum(),
+            _has_offset=problem.offset is not None,
+            **fields,
+        )
