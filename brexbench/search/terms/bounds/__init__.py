@@ -1,0 +1,1 @@
+"""Everything that a bound on models of whole terms rests on."""

@@ -1,0 +1,201 @@
+"""A lower bound on the loss of every model in a node, as a quadratic in which terms it leaves out.
+
+The dual point of the node's full fit is moved by one step for each term that is left out. docs/terms.md derives it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import losses
+from brexbench.model.accurate import gamma
+from brexbench.search.terms.bounds.table import Table
+
+# For these, 1/f″ is convex as a function of f′. A test checks that it holds of every loss.
+CONVEX_COMPLIANCE = frozenset({"ls", "logistic", "poisson", "kl", "squared_hinge"})
+# Each side of a row's range is at least this share of the other, so that rounding does not decide its curvature.
+_EVEN = 0.05
+
+
+class Anchor(NamedTuple):
+    """Any point x on a frame's columns, with a dual point u, and weights W ≥ 0 by which the rows share a step.
+
+    Attributes:
+        value: at most −F*(−u) − ⟨u, Ax⟩ + the ridge term, which is F + ridge at x where u = −∇F.
+        force, doubt: Aᵀu − ridge·x, and a bound on the error of each entry.
+        H: AᵀWA + diag(ridge).
+        sigma: at most the least singular value of the columns in that metric, once they are scaled to length 1.
+    """
+
+    columns: Ints
+    x: Floats
+    value: float
+    force: Floats
+    doubt: Floats
+    H: Floats
+    sigma: float
+
+
+class Rows(NamedTuple):
+    """An anchor's rows, which least squares can do without.
+
+    Attributes:
+        values: the frame's columns.
+        z, slip: Ax as computed, and a bound on the length of its error.
+        u, weights: 0 in the rows that are left out.
+        terms: each row's share of −F*(−u), and `error` a bound on their errors' sum.
+        held, held_x: the columns that the frame leaves out because they are on a bound, and where they are.
+    """
+
+    values: Floats
+    z: Floats
+    slip: float
+    u: Floats
+    curvature: Floats
+    weights: Floats
+    terms: Floats
+    error: float
+    held: Ints
+    held_x: Floats
+
+
+class Quadratic(NamedTuple):
+    """The loss is at least constant + linear·s − sᵀQs/2, for any s in [0, reach] that is 0 for the model's terms."""
+
+    constant: float
+    linear: Floats
+    Q: Floats
+
+
+def from_gram(table: Table, columns: Ints, x: Floats, H: Floats, sigma: float) -> Anchor:
+    """For least squares, with u the residual at x. No pass over the rows is needed, but the sums cancel."""
+    gram = table.bordered()
+    products = gram[-1].take(columns)
+    lengths = np.sqrt(H.diagonal())
+    force = products - H @ x
+    size = math.sqrt(gram[-1, -1]) + lengths @ np.abs(x)
+    error = gamma(table.rows + 2 * x.size) * size
+    value = (gram[-1, -1] - x @ (products + force)) / 2 - error * size
+    return Anchor(columns, x, value, force, error * lengths, H, sigma)
+
+
+def rows_at(table: Table, values: Floats, x: Floats, held: Ints, held_x: Floats, counted: Floats) -> Rows:
+    """The rows at x, where those not `counted` are left out. W is the curvature, and the caller may lower it."""
+    loss = table.loss
+    outside = table.columns(held)
+    z = x @ values + held_x @ outside
+    size = np.abs(x) @ _lengths(table, values) + np.abs(held_x) @ _lengths(table, outside)
+    size += math.sqrt(loss.weights @ loss.y**2) * loss.quadratic  # which was rounded when it was centred
+    u, curvature, terms = np.empty((3, table.rows))
+    losses.evaluate(loss.rows, z, u, curvature)
+    inside = loss.into_domain(u) * counted
+    moving = (inside == u) & (counted > 0) & ((z >= 0) | (not loss.nonnegative))
+    error = losses.conjugate_terms(loss.rows, inside, terms)
+    slip = gamma(x.size + held.size) * size
+    return Rows(values, z, slip, inside, curvature, curvature * moving, terms, error, held, held_x)
+
+
+def from_rows(table: Table, columns: Ints, x: Floats, rows: Rows, H: Floats, sigma: float) -> Anchor:
+    ridge = table.ridge[columns]
+    products = rows.u * rows.z
+    penalty = (ridge @ x**2 + table.ridge[rows.held] @ rows.held_x**2) / 2
+    value = math.fsum((rows.terms - products).tolist()) + penalty - rows.error
+    value -= gamma(0) * (np.abs(rows.terms).sum() + np.abs(products).sum()) + gamma(table.design.size) * penalty
+    doubt = gamma(table.rows) * (np.abs(rows.values) @ np.abs(rows.u) + ridge * np.abs(x))
+    return Anchor(columns, x, value, rows.values @ rows.u - ridge * x, doubt, H, sigma)
+
+
+def _lengths(table: Table, values: Floats) -> Floats:
+    return np.sqrt(np.einsum("jm,jm,m->j", values, values, table.loss.weights))
+
+
+def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, steps: Floats) -> Quadratic | None:
+    """The bound from any `pulls` t and `steps` p, or None if they prove nothing.
+
+    Row g of `pulls` must be 0 on every column that a model without term g can use. The first step should have
+    Hp = −force, and the one for each term Hp = t. The exact steps that do so are within `drift` of these.
+    """
+    if not anchor.sigma > 0:
+        return None
+    lengths = np.sqrt(anchor.H.diagonal())
+    accuracy = gamma(table.rows + 2 * lengths.size)
+    pushes = steps @ anchor.H
+    span = float((np.abs(steps) @ lengths).sum())
+    misses = (pushes - np.vstack([-anchor.force, pulls])) / lengths
+    missed = np.sqrt(np.einsum("gj,gj->g", misses, misses)).sum() + np.linalg.norm(anchor.doubt / lengths)
+    drift = 2 * (missed + accuracy * span * math.sqrt(lengths.size)) / anchor.sigma
+    if rows is None:
+        Q = pushes @ steps.T
+        Q = (Q + Q.T) / 2
+        lost = 2 * accuracy * span**2
+    else:
+        found = _on_rows(table, anchor, rows, steps, drift)
+        if found is None:
+            return None
+        Q, drift, lost = found
+    reach = np.sqrt(np.abs(Q.diagonal()) + lost * (rows is None)).sum()
+    lost += drift * (reach + drift) + accuracy * (reach**2 + (np.abs(pulls) @ np.abs(anchor.x)).sum())
+    constant = anchor.value - Q[0, 0] / 2 - lost
+    constant -= gamma(0) * abs(constant)
+    return Quadratic(float(constant), pulls @ anchor.x - Q[0, 1:], Q[1:, 1:]) if math.isfinite(constant) else None
+
+
+def ranges(moves: Floats) -> tuple[Floats, Floats]:
+    """How far the first move and any choice of the others can lower, and raise, each row."""
+    rises = np.maximum(moves, 0.0).sum(axis=0)
+    return np.maximum(rises - moves.sum(axis=0), 0.0) + gamma(len(moves)) * rises, rises
+
+
+def _on_rows(
+    table: Table, anchor: Anchor, rows: Rows, steps: Floats, drift: float
+) -> tuple[Floats, float, float] | None:
+    """Q; the drift in its metric; and what else the bound loses. None if the dual point can leave the domain."""
+    loss, u, W = table.loss, rows.u, rows.weights
+    if loss.name not in CONVEX_COMPLIANCE:
+        return None
+    moves = (steps @ rows.values) * W
+    blur = drift * np.sqrt(W)
+    down, up = (side * (1 + gamma(len(moves))) + blur for side in ranges(moves))
+    lowest, highest = loss.dual_domain()
+    if not ((down <= u - lowest).all() and (up <= highest - u).all()):
+        return None
+    widest = np.maximum(down, up)
+    lost = rows.slip * math.sqrt((np.abs(u) + widest) ** 2 @ (1 / loss.weights))
+    if loss.quadratic:
+        compliance = 1 / loss.weights
+    else:
+        compliance = np.zeros(u.size)
+        least = np.maximum(_EVEN * widest, gamma(0) * np.abs(u)) * (W > 0)
+        terms = np.empty(u.size)
+        for side, sign in ((down, -1.0), (up, 1.0)):
+            end = np.clip(u + sign * (np.maximum(side, least) + gamma(0) * np.abs(u) * (W > 0)), lowest, highest)
+            lost += rows.error + losses.conjugate_terms(loss.rows, end, terms)
+            move = end - u
+            gap = rows.terms + rows.z * move - terms
+            lost += gamma(0) * (np.abs(rows.terms) + np.abs(rows.z * move) + np.abs(terms)).sum()
+            compliance = np.maximum(compliance, np.divide(2 * gap, move**2, out=np.zeros(u.size), where=move != 0))
+        # The computed u is the exact derivative at a z that is off by this much.
+        tilt = np.divide(np.abs(u), rows.curvature, out=np.zeros(u.size), where=W > 0)
+        tilt += 1 + np.abs(rows.z) + np.abs(loss.offset) + loss.background
+        lost += 8 * gamma(0) * (tilt @ widest)
+    scaled = moves * np.sqrt(compliance)
+    Q = scaled @ scaled.T + (steps * table.ridge[anchor.columns]) @ steps.T
+    if rows.held.size:
+        lost += _held(table, rows, moves, drift)
+    return Q, drift * math.sqrt(max((compliance * W).max(), 1.0)), lost
+
+
+def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:
+    """The most that the held columns can gain by moving within their boxes."""
+    values, x = table.columns(rows.held), rows.held_x
+    ridge = table.ridge[rows.held] * x
+    force = values @ rows.u - ridge
+    down, up = ranges(moves @ values.T)
+    size = np.abs(values) @ (np.abs(rows.u) + np.abs(moves).sum(axis=0)) + np.abs(ridge)
+    doubt = gamma(table.rows + len(moves)) * size + drift * np.sqrt(values**2 @ rows.weights)
+    gains = np.zeros(x.size)
+    for pull, room in ((force + up, table.upper[rows.held] - x), (down - force, x - table.lower[rows.held])):
+        gains = np.maximum(gains, (pull + doubt) * np.where(pull + doubt > 0, room, 0.0))
+    return float(gains.sum()) * (1 + gamma(x.size))

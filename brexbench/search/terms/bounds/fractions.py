@@ -1,0 +1,101 @@
+"""Columns as exact fractions, and linear relations among them. Floats are fractions, so these need no tolerance."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from brexbench.kernels.jit import Floats
+from brexbench.model.accurate import EPSILON
+from brexbench.search.tree.bounds import dependence
+
+# A relation holds up to rounding if it misses by this share of its terms. Files often hold 15 digits, which is 23 ε.
+ROUNDING = 32 * EPSILON
+# Whole numbers below this are kept in machine words, as Python's own are a hundred times slower.
+_WORD = 2**62
+# A computed factor is taken for a fraction that is this simple and this near.
+_DENOMINATOR, _NEAR = 10_000, 1e-9
+# Elimination in whole numbers takes about a third of a second at this many columns, of full and of short numbers.
+_MOST_LONG, _MOST_SHORT = 24, 80
+
+
+class Column(NamedTuple):
+    """numerators/denominator."""
+
+    numerators: Any
+    denominator: int
+    largest: int  # among the numerators' sizes
+
+    @classmethod
+    def of(cls, values: Floats) -> "Column":
+        largest = np.abs(values).max()
+        if largest < _WORD and np.array_equal(values, np.rint(values)):
+            return cls(values.astype(np.int64), 1, int(largest))
+        mantissas, exponents = np.frexp(values)
+        lowest = min(int(exponents.min()), 0)
+        numerators = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << (exponents - lowest).astype(object)
+        return cls(numerators, 2 ** (53 - lowest), int(np.abs(numerators).max()))
+
+    def rounded(self) -> Floats:
+        return (self.numerators.astype(object) / self.denominator).astype(float)
+
+    def size(self) -> float:
+        return self.largest / self.denominator
+
+    def vanishes(self, rows: Any) -> bool:
+        return not self.largest or not self.numerators[rows].any()
+
+
+def combine(columns: Sequence[Column], factors: Sequence[Fraction]) -> Column:
+    """Σ factor·column."""
+    shares = [factor / column.denominator for column, factor in zip(columns, factors, strict=True)]
+    denominator = math.lcm(*(share.denominator for share in shares))
+    multiples = [int(share * denominator) for share in shares]
+    size = sum(abs(multiple) * max(column.largest, 1) for column, multiple in zip(columns, multiples, strict=True))
+    total = np.zeros(columns[0].numerators.size, np.int64 if size < _WORD else object)
+    for column, multiple in zip(columns, multiples, strict=True):
+        if multiple:
+            total += column.numerators.astype(total.dtype, copy=False) * multiple
+    return Column(total, denominator, int(np.abs(total).max()))
+
+
+def remainder(target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> Column:
+    """target − Σ factor·other."""
+    return combine([target, *others], [Fraction(1), *(-factor for factor in factors)])
+
+
+def is_rounding(left: Column, target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> bool:
+    """Whether the remainder `left` is no more than the rounding of the stored numbers."""
+    size = target.size() + sum(abs(factor) * other.size() for other, factor in zip(others, factors, strict=True))
+    return left.size() <= ROUNDING * size
+
+
+def simplest(value: float) -> Fraction:
+    """A simple fraction that is near the value, or else the value."""
+    if 0 < abs(value) < 1:
+        return 1 / simplest(1 / value)
+    simple = Fraction(value).limit_denominator(_DENOMINATOR)
+    return simple if abs(simple - value) <= _NEAR * abs(value) else Fraction(value)
+
+
+def solved(target: Column, others: Sequence[Column], values: Floats, rows: Any) -> list[Fraction] | None:
+    """The factors of an exact relation on these rows, if there is one. None if that is too long to find out.
+
+    They are solved for on a few rows, which `values`, the others in floating point, show to be independent.
+    """
+    short = all(column.numerators.dtype != object for column in (target, *others))
+    if not 0 < len(others) <= (_MOST_SHORT if short else _MOST_LONG):
+        return None
+    scaled = values[:, rows] / np.abs(values).max(axis=1, keepdims=True)
+    telling = np.flatnonzero(rows)[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(others)]]
+    # `relate` returns a combination of the columns. Rows of an identity, which it does not fit, spell out its factors.
+    identity = np.eye(len(others) + 1, dtype=np.int64).astype(object)
+    columns = [np.append(c.numerators[telling].astype(object), identity[i]) for i, c in enumerate((*others, target))]
+    *multiples, last = dependence.relate(columns, np.arange(telling.size)).remainder[telling.size :]
+    return [
+        Fraction(-multiple * other.denominator, last * target.denominator)
+        for multiple, other in zip(multiples, others, strict=True)
+    ]

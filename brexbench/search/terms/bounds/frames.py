@@ -1,0 +1,271 @@
+"""Columns that span what some given ones do, with no dependence among them. A tolerance only suggests the relations."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.terms import UNPAID
+from brexbench.search.terms.bounds import fractions, independence
+from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
+
+# A unit column this near to the span of those before it is suspected of a relation.
+DEPENDENT = 1e-9
+# A ridge this small keeps a dependent column's rounding error from taking a direction away from later columns.
+_GUARD = 1e-13
+# A share of a unit column below this is no part of a relation.
+_NO_PART = 1e-10
+# Columns with this much left of each other, squared, are far from any relation.
+_CLEAR = 1e-8
+# Remainders can depend on each other in turn, but seldom more deeply than this.
+_PASSES = 4
+# The most frames and relations that are remembered.
+_REMEMBERED = 20_000
+
+
+class Relation(NamedTuple):
+    """column − Σ factors·others = `left`, in the user's units."""
+
+    column: int
+    others: tuple[int, ...]
+    factors: tuple[Fraction, ...]
+    left: fractions.Column | None  # None if it is 0 in every row
+
+
+class Step(NamedTuple):
+    """A relation's column leaves. Its remainder takes its place, unless that is 0 in all the rows that count."""
+
+    relation: Relation
+    remainder: int | None
+
+
+class Frame(NamedTuple):
+    """Attributes:
+    columns: in the order given.
+    steps: what led to them.
+    tied: the columns that a model may need even without their own term, for another term's column that left.
+    complete: whether they span all that was given. If not, they are merely some of those columns.
+    """
+
+    columns: Ints
+    steps: tuple[Step, ...] = ()
+    tied: tuple[int, ...] = ()
+    complete: bool = True
+
+
+def _suspects(R: Floats) -> tuple[Any, Floats]:
+    """Which of the unit columns of R seem to depend on earlier ones, and the shares of the others in each."""
+    n = R.shape[1]
+    R = lapack.dgeqrf(np.vstack([R, _GUARD * np.eye(n)]), lwork=32 * n)[0][:n]
+    dependent = np.abs(R.diagonal()) < DEPENDENT
+    shares = np.zeros((np.count_nonzero(dependent), n))
+    if dependent.any() and not dependent.all():
+        sound = np.triu(R)[~dependent]
+        shares[:, ~dependent] = lapack.dtrtrs(sound[:, ~dependent], sound[:, dependent])[0].T
+    return dependent, shares
+
+
+class Frames:
+    """Finds frames in a table, and remembers them.
+
+    Attributes:
+        recomputed: the relations that held only up to rounding, and that the table now meets exactly.
+        root: the frame of all columns, after `survey`.
+    """
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.recomputed: list[Relation] = []
+        self.root = Frame(table.unpaid[:0], complete=False)
+        self._all_rows = np.ones(table.rows, bool)
+        self._involved = np.ones(table.design.size, bool)
+        self._triangle: Floats | None = None
+        self._relations: dict[tuple[int, ...], Relation] = {}
+        self._remainders: dict[tuple[Any, ...], int] = {}
+        self._frames: dict[bytes, Frame] = {}
+
+    def survey(self, rounding: bool) -> None:
+        """Find the relations among all columns, so that later frames need look only at the columns in them."""
+        table = self.table
+        order = table.ordered(np.ones(table.count, bool))
+        if order.size > MOST_COLUMNS:
+            return
+        if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
+            self.root = Frame(order)
+        else:
+            if table.is_small(order):
+                self._triangle = table.triangle(table.columns(np.arange(table.design.size)), table.loss.weights)
+            if rounding:
+                self._recompute(np.concatenate([table.unpaid, np.sort(order[table.unpaid.size :])]))
+            self.root = self._found(order, self._all_rows)
+        if self.root.complete:
+            related = [j for step in self.root.steps for j in (step.relation.column, *step.relation.others)]
+            self._involved = np.isin(np.arange(table.design.size), related)
+
+    def of(self, order: Ints, rows: Any = None) -> Frame:
+        """The frame of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""
+        if order.size > MOST_COLUMNS:
+            return Frame(order[:0], complete=False)
+        if rows is not None:
+            return self._found(order, rows)
+        involved = self._involved[order]
+        part = order[involved]
+        key = part.tobytes()
+        if key not in self._frames:
+            if len(self._frames) * max(part.size, 100) > 100 * _REMEMBERED:
+                self._frames.clear()
+            self._frames[key] = self._found(part, self._all_rows)
+        frame = self._frames[key]
+        if not frame.complete:
+            return frame._replace(columns=order[~involved | np.isin(order, frame.columns)])
+        return frame._replace(columns=_after(order, frame.steps))
+
+    def _unit(self, order: Ints, rows: Any) -> tuple[Floats, Floats]:
+        """A matrix with the Gram matrix of these columns on these rows, divided by their lengths on all rows."""
+        table = self.table
+        if self._triangle is not None and rows is self._all_rows and table.is_small(order):
+            R = self._triangle[:, order]
+            lengths = np.linalg.norm(R, axis=0)
+        else:
+            values = table.columns(order)
+            R = table.triangle(values, table.loss.weights * rows)
+            lengths = np.sqrt(values**2 @ table.loss.weights)
+        return R / lengths, lengths
+
+    def _suggested(self, order: Ints, rows: Any) -> tuple[Any, Iterator[tuple[int, Ints, Floats]]]:
+        """Which columns seem dependent; and each of them with the others, and their factors in the design's units."""
+        R, lengths = self._unit(order, rows)
+        dependent, shares = _suspects(R)
+
+        def each() -> Iterator[tuple[int, Ints, Floats]]:
+            for place, share in zip(np.flatnonzero(dependent), shares, strict=True):
+                part = np.abs(share[:place]) > _NO_PART
+                if order[0] == self.table.constant and place:  # the user's columns are not centred
+                    part[0] = True
+                part = np.flatnonzero(part)
+                yield int(order[place]), order[part], share[part] * lengths[place] / lengths[part]
+
+        return dependent, each()
+
+    def _found(self, order: Ints, rows: Any) -> Frame:
+        steps: list[Step] = []
+        for _ in range(_PASSES):
+            if not order.size:
+                break
+            dependent, suggestions = self._suggested(order, rows)
+            if dependent.any() and np.count_nonzero(~dependent) >= np.count_nonzero(rows):
+                return Frame(order[~dependent], complete=False)  # every response is fitted, so relations would not help
+            found = [self._step(self._relation(*suggestion, rows), rows) for suggestion in suggestions]
+            steps += found
+            order = _after(order, found)
+            if all(step.remainder is None for step in found):
+                break
+        return Frame(order, tuple(steps), _tied(self.table.owner, steps))
+
+    def _step(self, relation: Relation, rows: Any) -> Step:
+        if relation.left is None or relation.left.vanishes(rows):
+            return Step(relation, None)
+        if relation[:3] not in self._remainders:
+            self._remainders[relation[:3]] = self.table.append(relation.left, self.table.owner[relation.column])
+        return Step(relation, self._remainders[relation[:3]])
+
+    def _relation(self, j: int, others: Ints, shares: Floats, rows: Any) -> Relation:
+        """An exact relation on these rows if one is found, and otherwise one with a small remainder."""
+        key = (j, *sorted(others.tolist()))
+        known = self._relations.get(key)
+        if known and (known.left is None or rows is self._all_rows or known.left.vanishes(rows)):
+            return known
+        for relation in self._attempts(j, others, shares, rows):
+            if relation.left is None or relation.left.vanishes(rows):
+                break
+        if len(self._relations) > _REMEMBERED:
+            self._relations.clear()
+        if rows is self._all_rows or relation.left is None:
+            self._relations[key] = relation
+        return relation
+
+    def _attempts(self, j: int, others: Ints, shares: Floats, rows: Any) -> Iterator[Relation]:
+        """Relations with simple factors, with those solved for exactly, and with those of least squares."""
+        table = self.table
+        table.tick()
+        factors = self._in_user_units(j, others, shares)
+        factors[others == table.constant] += table.means[j]
+        simple = [fractions.simplest(factor) for factor in factors.tolist()]
+        if others.size and others[0] == table.constant:  # which cancels, so it is taken from one row
+            simple[0] = Fraction(0)
+            left = self._made(j, others, simple).left
+            if left is not None:
+                simple[0] = Fraction(int(left.numerators[np.argmax(rows)]), left.denominator)
+                if abs(simple[0]) > fractions.ROUNDING * table.exact(j).size():
+                    yield self._made(j, others, [fractions.simplest(float(simple[0])), *simple[1:]])
+                else:
+                    yield self._made(j, others, [Fraction(0), *simple[1:]])
+        yield self._made(j, others, simple)
+        values = table.columns(others)
+        solved = fractions.solved(table.exact(j), [table.exact(i) for i in others.tolist()], values, rows)
+        if solved:
+            yield self._made(j, others, solved)
+        fitted = [Fraction(factor) for factor in factors.tolist()]
+        left = self._made(j, others, fitted).left
+        if left is not None and others.size:
+            lengths = np.linalg.norm(values, axis=1)
+            more = np.linalg.lstsq(values[:, rows].T / lengths, left.rounded()[rows] / table.scales[j], rcond=None)[0]
+            corrections = self._in_user_units(j, others, more / lengths).tolist()
+            fitted = [factor + Fraction(more) for factor, more in zip(fitted, corrections, strict=True)]
+        yield self._made(j, others, fitted)
+
+    def _in_user_units(self, j: int, others: Ints, shares: Floats) -> Floats:
+        table = self.table
+        factors = shares * table.scales[j] / table.scales[others]
+        factors[others == table.constant] -= factors @ table.means[others]
+        return factors
+
+    def _made(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
+        used = [i for i, factor in enumerate(factors) if factor]
+        members = tuple(others[used].tolist())
+        nonzero = tuple(factors[i] for i in used)
+        left = fractions.remainder(self.table.exact(j), [self.table.exact(i) for i in members], nonzero)
+        return Relation(j, members, nonzero, left if left.largest else None)
+
+    def _recompute(self, order: Ints) -> None:
+        """Recompute each column that earlier ones give up to rounding. No such column is among another's `others`."""
+        table = self.table
+        dependent, suggestions = self._suggested(order, self._all_rows)
+        wide = np.count_nonzero(~dependent) >= table.rows
+        for j, others, shares in suggestions:
+            if wide and 2 * others.size > table.rows:
+                continue
+            near = None
+            for relation in self._attempts(j, others, shares, self._all_rows):
+                if relation.left is None:
+                    near = None
+                    break
+                members = [table.exact(i) for i in relation.others]
+                if near is None and fractions.is_rounding(relation.left, table.exact(j), members, relation.factors):
+                    near = relation
+            if near and near.left:
+                table.recompute(j, fractions.remainder(table.exact(j), [near.left], [Fraction(1)]))
+                self.recomputed.append(near._replace(left=None))
+
+
+def _after(order: Ints, steps: tuple[Step, ...] | list[Step]) -> Ints:
+    if not steps:
+        return order
+    columns = order.tolist()
+    for relation, remainder in steps:
+        place = columns.index(relation.column)
+        columns[place : place + 1] = [] if remainder is None else [remainder]
+    return np.array(columns, np.int64)
+
+
+def _tied(owner: Ints, steps: list[Step]) -> tuple[int, ...]:
+    tied: set[int] = set()
+    for (column, others, _, _), remainder in steps:
+        if column in tied:
+            tied.update(others if remainder is None else (*others, remainder))
+        else:
+            tied.update(i for i in others if owner[i] not in (owner[column], UNPAID))
+    return tuple(sorted(tied))

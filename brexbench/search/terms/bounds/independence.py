@@ -1,0 +1,55 @@
+"""A proved lower bound on the least singular value of some columns, once each is scaled to length 1."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from brexbench.kernels.jit import Floats
+from brexbench.model.accurate import gamma
+from brexbench.search.terms.bounds.table import Table
+
+# The bound only scales rounding errors, so it need not be sharp. These squares are tried in turn.
+_SQUARES = (1e-5, 1e-8)
+
+
+def exceeds(H: Floats, rows: int, square: float) -> bool:
+    """Whether H ⪰ square·diag(H) for the exact Gram matrix, of which H is a computed sum over `rows` rows.
+
+    H and its factorisation err by at most γ·√(H_ii·H_jj) in each entry, so by n·γ·diag(H) in the semidefinite order.
+    """
+    n = len(H)
+    reduced = H.copy()
+    reduced.flat[:: n + 1] *= 1 - square - n * gamma(rows + 2 * n)
+    factor, failed = lapack.dpotrf(reduced.T, lower=True, overwrite_a=True, clean=False)
+    return not failed and bool(np.isfinite(factor.diagonal()).all())
+
+
+def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weights: Floats, ridge: Floats) -> float:
+    """The bound for the columns `values()`, with H = Σ weights·a·aᵀ + diag(ridge); 0 if none can be proved.
+
+    Where H is too near to singular, take X ≈ R⁻¹. Then AX is nearly orthonormal, and σ(A) ≥ σ(AX)/‖X‖.
+    """
+    n = len(H)
+    if not n:
+        return 1.0
+    for square in _SQUARES:
+        if exceeds(H, table.rows, square):
+            return math.sqrt(square)
+    lengths = np.sqrt(H.diagonal())
+    if not lengths.all():
+        return 0.0
+    unit = values() / lengths[:, None]
+    extra = np.diag(np.sqrt(ridge) / lengths)
+    X, failed = lapack.dtrtri(np.linalg.qr(np.vstack([table.triangle(unit, weights), extra]), mode="r"))
+    if failed:
+        return 0.0
+    whitened = (extra @ X).T @ (extra @ X)
+    for rows in table.slices(n):
+        part = X.T @ (unit[:, rows] * np.sqrt(weights[rows]))
+        whitened += part @ part.T
+    if not (whitened.diagonal().min() > 0.75 and exceeds(whitened, table.rows + n, 0.5)):
+        return 0.0
+    # σ of the computed AX is above 0.6, and that product errs by γ·√n·‖X‖.
+    return max(0.5 / float(np.linalg.norm(X)) - gamma(n) * math.sqrt(n), 0.0)

@@ -1,0 +1,160 @@
+"""Newton's method on some of a table's columns. Nothing here is a proof."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model import losses
+from brexbench.search.terms.bounds.table import Table
+
+# A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
+TIGHT = 1e-11
+_STEPS, _HALVINGS = 80, 30
+# A Cholesky factor with a pivot below this, for unit columns, has too few digits left.
+_LEAST_PIVOT = 1e-5
+# Unit columns get the square of this as a ridge on the step, which keeps it finite where they are dependent.
+_DAMPING = 1e-12
+# Every row's curvature is at least this share of the expected one or of its weight, or separation would run away.
+_LEAST_CURVATURE = 1e-15
+# Where a loss's own curvature misleads, a step takes at least this share of the expected one.
+_EXPECTED = 1e-6
+
+
+class Point(NamedTuple):
+    columns: Ints
+    values: Floats
+    x: Floats
+    z: Floats
+    loss: float  # F + ridge
+    u: Floats  # −∇F
+    curvature: Floats
+
+
+def point(table: Table, columns: Ints, values: Floats, x: Floats) -> Point:
+    z = x @ values
+    u, curvature = np.empty((2, table.rows))
+    loss = losses.evaluate(table.loss.rows, z, u, curvature) + float(table.ridge[columns] @ x**2) / 2
+    return Point(columns, values, x, z, loss, u, curvature)
+
+
+def factor(table: Table, columns: Ints, values: Floats, weights: Floats, H: Floats | None = None) -> Floats:
+    """An upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge), which is never singular."""
+    ridge = table.ridge[columns]
+    if H is None:
+        H = table.gram(columns) if weights is table.loss.weights else table.product(values, weights)
+        H.flat[:: columns.size + 1] += ridge
+    lengths = np.sqrt(H.diagonal())
+    R, failed = lapack.dpotrf(H)
+    if not failed and (R.diagonal() > _LEAST_PIVOT * lengths).all():
+        return R
+    extra = np.sqrt(ridge) + _DAMPING * np.where(lengths > 0, lengths, 1.0)
+    return np.linalg.qr(np.vstack([table.triangle(values, weights), np.diag(extra)]), mode="r")
+
+
+def solve(R: Floats, right: Floats) -> Floats:
+    """H⁻¹ times a vector, or times each row of a matrix."""
+    return lapack.dpotrs(R, right.T)[0].T if right.size else right
+
+
+def stiffness(table: Table, z: Floats, curvature: Floats) -> Floats:
+    """The rows' weights in a Newton step."""
+    loss = table.loss
+    if loss.quadratic:
+        return loss.weights
+    expected = loss.expected_curvature(z)
+    return np.maximum(curvature, _LEAST_CURVATURE * loss.weights if expected is None else _EXPECTED * expected)
+
+
+def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
+    """The minimiser of the quadratic model in the box, by an active-set method."""
+    if not table.boxed:
+        return at.x + solve(R, force)
+    lower, upper, x = table.lower[at.columns], table.upper[at.columns], at.x.copy()
+    right = lapack.dtrtrs(R, force, trans=1)[0]
+    lengths = np.linalg.norm(R, axis=0)
+    moving = (lower < x) & (x < upper)
+    barred = np.zeros(x.size, bool)
+    for _ in range(4 * x.size + 2):
+        table.tick()
+        step = np.zeros(x.size)
+        if moving.any():
+            unit = R[:, moving] / lengths[moving]
+            step[moving] = np.linalg.lstsq(unit, right - R @ (x - at.x), rcond=100 * _DAMPING)[0] / lengths[moving]
+        ends = np.where(step > 0, upper, lower)
+        room = np.divide(ends - x, step, out=np.full(x.size, np.inf), where=step != 0)
+        blocker = int(np.argmin(room))
+        x = np.clip(x + min(room[blocker], 1.0) * step, lower, upper)
+        if room[blocker] < 1:
+            x[blocker] = ends[blocker]
+            moving[blocker] = False
+            barred[blocker] = room[blocker] == 0
+            continue
+        pull = (right - R @ (x - at.x)) @ R / lengths
+        wants = np.abs(pull) * (~moving & ~barred & np.where(pull > 0, x < upper, x > lower))
+        if not wants.max() > _DAMPING * np.linalg.norm(right):
+            break
+        moving[np.argmax(wants)] = True
+    return x
+
+
+def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
+    """The best of the empty model and the point that comes nearest to the predictions of `start`."""
+    design, values = table.design, table.columns(columns)
+    known = columns < design.size
+    x = np.zeros((2, columns.size))
+    x[0, known] = design.cached("empty", design.empty)[columns[known]]
+    cold = point(table, columns, values, x[0])
+    if start is None or table.loss.quadratic:
+        return cold
+    x[1, known] = start[columns[known]]
+    warm = point(table, columns, values, x[1])
+    gone = np.setdiff1d(np.flatnonzero(start), columns, assume_unique=True)
+    if gone.size and columns.size and not table.boxed:
+        lost = start[gone] @ table.columns(gone)
+        u, curvature = np.empty((2, table.rows))
+        losses.evaluate(table.loss.rows, warm.z + lost, u, curvature)
+        weights = stiffness(table, warm.z + lost, curvature)
+        force = values @ (u + weights * lost) - table.ridge[columns] * warm.x
+        moved = point(table, columns, values, warm.x + solve(factor(table, columns, values, weights), force))
+        warm = moved if moved.loss < warm.loss else warm
+    return warm if warm.loss < cold.loss else cold
+
+
+def fit(table: Table, columns: Ints, start: Floats | None = None, enough: float = TIGHT) -> Point:
+    """The least F + ridge in the box. `start` has an entry for each column of the design."""
+    return descend(table, _beginning(table, columns, start), enough)
+
+
+def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
+    """Take Newton steps, until one has promised less than `enough`: as a share of the loss, for least squares."""
+    columns, values, R = at.columns, at.values, None
+    for _ in range(_STEPS if columns.size else 0):
+        if R is None or not table.loss.quadratic:
+            R = factor(table, columns, values, stiffness(table, at.z, at.curvature))
+        force = values @ at.u - table.ridge[columns] * at.x
+        target = _target(table, at, R, force)
+        step = target - at.x
+        promise = force @ step
+        last = promise <= (enough * at.loss if table.loss.quadratic else enough * min(at.loss + 1e-5, 1.0))
+        for halvings in range(1 if last else _HALVINGS):
+            x = np.clip(target - (1 - 0.5**halvings) * step, table.lower[columns], table.upper[columns])
+            trial = point(table, columns, values, x)
+            if trial.loss <= at.loss * (1 + 1e-14):
+                break
+        else:
+            return at
+        last |= not trial.loss < at.loss
+        at = trial
+        if last:
+            break
+    return at
+
+
+def spread(table: Table, columns: Ints, x: Floats) -> Floats:
+    """An entry for each column of the design."""
+    full = np.zeros(table.design.size)
+    known = columns < full.size
+    full[columns[known]] = x[known]
+    return full

@@ -1,0 +1,125 @@
+"""A model is a span. This fits one, and finds the fewest terms that stand for it."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.terms import UNPAID
+from brexbench.search.terms import fits
+from brexbench.search.terms.bounds.frames import Frames
+
+# A column may be in a span if its cosine with a vector that is orthogonal to the span is below this.
+_ORTHOGONAL = 1e-7
+# After this many sets of terms, the fewest are sought by dropping one at a time.
+_MOST_SETS = 300
+# Losses that agree to this share are the same.
+SAME = 1e-10
+# Terms are compared by this many digits, so that the order of a sum does not decide.
+_DIGITS = 8
+
+
+class Model(NamedTuple):
+    """`x` is in the design's units, `loss` is F + ridge, and `size` is the rank that the terms add."""
+
+    terms: tuple[int, ...]
+    x: Floats
+    loss: float
+    size: int
+
+
+class Models:
+    """Fits models of a table. A set of terms is a mask."""
+
+    def __init__(self, frames: Frames) -> None:
+        self.frames = frames
+        self.table = frames.table
+        self._merits: dict[int, tuple[float, ...]] = {}
+
+    def mask(self, terms: Any) -> Any:
+        mask = np.zeros(self.table.count, bool)
+        mask[list(terms)] = True
+        return mask
+
+    def rank(self, mask: Any) -> int:
+        order = self.table.ordered(mask)
+        frame = self.frames.of(order)
+        return int(np.count_nonzero(self.table.owner[frame.columns if frame.columns.size else order] != UNPAID))
+
+    def needed(self, order: Ints) -> Ints:
+        """These columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
+        table = self.table
+        plain = (table.ridge[order] == 0) & (table.lower[order] == -np.inf) & (table.upper[order] == np.inf)
+        return order[~plain | np.isin(order, self.frames.of(order[plain]).columns)]
+
+    def fit(self, mask: Any, start: Floats | None = None) -> Model:
+        at = fits.fit(self.table, self.needed(self.table.ordered(mask)), start)
+        x = fits.spread(self.table, at.columns, at.x)
+        return Model(tuple(np.flatnonzero(mask).tolist()), x, at.loss, self.rank(mask))
+
+    def used(self, model: Model) -> Model:
+        """The model without the terms that a box holds at 0."""
+        if not self.table.boxed:
+            return model
+        terms = tuple(g for g in model.terms if model.x[self.table.members[g]].any())
+        return model if terms == model.terms else model._replace(terms=terms, size=self.rank(self.mask(terms)))
+
+    def standing_for(self, model: Model) -> Model:
+        """The best fit in the model's span, with the fewest terms. The same span always gives the same terms."""
+        closure = self._closure(model)
+        terms = sorted(np.flatnonzero(closure).tolist(), key=self.merit) if self._is_redundant(closure) else []
+        if not terms:
+            return model
+        plain = not (self.table.ridged or self.table.boxed)
+        loss = model.loss if plain else self.fit(closure, model.x).loss
+
+        def serves(chosen: list[int]) -> bool:
+            mask = self.mask(chosen)
+            return self.rank(mask) == model.size and (plain or self.fit(mask, model.x).loss <= loss * (1 + SAME))
+
+        optional = [g for g in terms if serves([h for h in terms if h != g])]
+        essential = [g for g in terms if g not in optional]
+        sets = itertools.chain.from_iterable(itertools.combinations(optional, n) for n in range(len(optional) + 1))
+        for extra in itertools.islice(sets, _MOST_SETS):
+            if serves([*essential, *extra]):
+                terms = [*essential, *extra]
+                break
+        else:
+            for g in reversed(optional):
+                others = [h for h in terms if h != g]
+                terms = others if serves(others) else terms
+        return model if tuple(sorted(terms)) == model.terms else self.used(self.fit(self.mask(terms), model.x))
+
+    def _is_redundant(self, mask: Any) -> bool:
+        widths = [self.table.members[g].size for g in np.flatnonzero(mask)]
+        return 0 in widths or sum(widths) > self.rank(mask)
+
+    def _closure(self, model: Model) -> Any:
+        """All terms that lie in the model's span."""
+        table, mask = self.table, self.mask(model.terms)
+        frame = self.frames.of(table.ordered(mask))
+        independent = self.frames.root.complete and not self.frames.root.steps
+        if independent or not frame.complete or frame.columns.size >= table.rows:
+            return mask
+        values, weights = table.columns(frame.columns), table.loss.weights
+        probe = np.cos(np.arange(1.0, table.rows + 1) ** 2)
+        if frame.columns.size:
+            basis = np.linalg.qr((values * np.sqrt(weights)).T)[0]
+            probe -= basis @ (probe @ basis)
+        probe *= np.sqrt(weights)
+        inside = np.abs(table.design.correlations(probe)) <= _ORTHOGONAL * np.linalg.norm(probe) * table.design.norms
+        closure = mask.copy()
+        for g in np.setdiff1d(table.owner[np.flatnonzero(inside & table.design.usable)], [UNPAID, *model.terms]):
+            if inside[table.members[g]].all():
+                closure[g] = self.rank(self.mask([*model.terms, g])) == model.size
+        return closure
+
+    def merit(self, g: int) -> tuple[float, ...]:
+        """What breaks ties among terms, whatever their order: the loss of the term alone, its width, its variance."""
+        if g not in self._merits:
+            table, columns = self.table, self.table.members[g]
+            spread = float(table.scales[columns[0]] * table.design.norms[columns[0]]) if columns.size == 1 else 0.0
+            numbers = self.fit(self.mask([g])).loss, columns.size, -spread
+            self._merits[g] = tuple(float(f"{number:.{_DIGITS}e}") for number in numbers)
+        return self._merits[g]

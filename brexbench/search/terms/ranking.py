@@ -1,0 +1,48 @@
+"""The best models met so far: by the goal, and at each rank."""
+
+import functools
+import math
+
+from brexbench.search.goal import Goal
+from brexbench.search.terms.models import SAME, Model, Models
+
+
+class Ranking:
+    """Attributes:
+    best: up to `count` models of different spans, the best first.
+    by_size: the model of least loss at each rank.
+    """
+
+    def __init__(self, models: Models, goal: Goal, count: int) -> None:
+        self.models = models
+        self.goal = goal
+        self.count = count
+        self.best: list[Model] = []
+        self.by_size: dict[int, Model] = {}
+
+    def value(self, model: Model) -> float:
+        return self.goal.value(model.loss, model.size)
+
+    def to_beat(self) -> float:
+        """The value of the last model, once there are enough of them."""
+        return self.value(self.best[-1]) if len(self.best) == self.count else math.inf
+
+    def offer(self, model: Model) -> Model:
+        """Note a model, and return the one that stands for it."""
+        model = self.models.used(model)
+        if model.size > self.goal.most:
+            return model
+        if self.value(model) <= self.to_beat() * (1 + SAME) and all(model.terms != m.terms for m in self.best):
+            model = self.models.standing_for(model)
+            if all(model.terms != other.terms for other in self.best):
+                self.best = sorted([*self.best, model], key=functools.cmp_to_key(self._compare))[: self.count]
+        known = self.by_size.get(model.size)
+        if known is None or model.loss < known.loss * (1 - SAME):
+            self.by_size[model.size] = model
+        return model
+
+    def _compare(self, first: Model, second: Model) -> int:
+        if not math.isclose(self.value(first), self.value(second), rel_tol=SAME / 100):
+            return -1 if self.value(first) < self.value(second) else 1
+        keys = [(m.size, len(m.terms), sorted(map(self.models.merit, m.terms)), m.terms) for m in (first, second)]
+        return -1 if keys[0] < keys[1] else 1
