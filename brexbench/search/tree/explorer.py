@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from brexbench.kernels.jit import Ints
 from brexbench.search.clock import Clock
 from brexbench.search.tree.bounds import covers, floor, relaxations, targets
 from brexbench.search.tree.bounds.relations import Verdict
@@ -112,10 +113,10 @@ class Explorer:
         root = planner.for_all(covers.root_marks(design), targets.ceiling(self.proof, None))
         if root:
             return self._install(NO_RELAXATION, root)
-        if not self.job.file:  # a checker of this tree knows no relations
-            least_loss = design.cached("least loss", lambda: floor.least_loss(design))
-            self.proof.least_loss = max(self.job.goal.floor, least_loss)
         marks = by_column(node.marks)
+        if not self.job.file and self._floor_prunes(marks):  # a checker of this tree has no floors
+            self.tree.nodes += 1
+            return None
         made: Relaxation | Verdict | int | None = planner.known_dependence(marks)
         if made is None:
             made = planner.make(design, marks, self._ceiling())
@@ -133,6 +134,15 @@ class Explorer:
         else:
             self.tree.brancher.chosen[0] = 2 * made + int(node.marks[0, made] == ZERO)
             loop.split(self.tree, self.pool, self.proof, 1)
+
+    def _floor_prunes(self, marks: Ints) -> bool:
+        design = self.job.design
+        least_loss = design.cached("least loss", lambda: floor.least_loss(design))
+        self.proof.least_loss = max(self.job.goal.floor, least_loss)
+        if least_loss > 0 or not floor.has_exact_fits(design):
+            return False
+        targets.bound_by_loss(self.proof, self.node, floor.exact_loss(design, np.flatnonzero(marks != ZERO)))
+        return self.node.bound >= self.proof.cutoff
 
     def _retune(self) -> None:
         made = self.planner.with_diagonal(self.relaxer.design, by_column(self.node.marks), self._ceiling())

@@ -12,7 +12,7 @@ from brexbench import Problem, solve
 from brexbench.model.design import design_of
 from brexbench.search.tree import explorer
 from brexbench.search.tree.bounds import rounding
-from brexbench.search.tree.bounds.floor import least_loss
+from brexbench.search.tree.bounds.floor import exact_loss, least_loss
 from brexbench.search.tree.job import CutOff, watching
 from brexbench.search.tree.parallel import team
 from brexbench.search.tree.relax import gram, quadratic
@@ -162,6 +162,7 @@ def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
     assert full_fit * (1 - 1e-7) < floor < full_fit
     # Once the total is off in one row, that row can be fitted too.
     A[0, -1] += 1e-8
+    design = design_of(Problem(A, y, lambda0=1, intercept=True))
     centred = np.column_stack([centred, np.eye(40)[0] - 1 / 40])
     full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
-    assert full_fit * (1 - 1e-7) < least_loss(design_of(Problem(A, y, lambda0=1, intercept=True))) < full_fit
+    assert least_loss(design) == 0 and exact_loss(design, np.arange(design.size)) == pytest.approx(full_fit, rel=1e-9)

@@ -1,24 +1,29 @@
 """A floor under every model's loss, which is all that bounds a node until its dependences are branched away."""
 
+import math
+from fractions import Fraction
+from typing import Any
+
 import numpy as np
 
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
 from brexbench.search import deadline
-from brexbench.search.tree.bounds import boxes, diagonal, relations, rounding
+from brexbench.search.tree.bounds import boxes, dependence, diagonal, relations, rounding
 from brexbench.search.tree.relax import gram, polish
 from brexbench.search.tree.relax.conditioning import first_dependent
 
 # The floor on the loss costs n³ for each dependence, and is sought up to this many columns.
 _MOST_FOR_FLOOR = 500
-# Each replacement takes an exact elimination, which is quick up to this many columns.
-_MOST_REPLACED = 24
+# A fit in whole numbers takes about a millisecond up to this many columns, after a product with this many terms.
+_MOST_EXACT, _MOST_EXACT_TERMS = 16, 5e6
 
 
 def least_loss(design: Design) -> float:
     """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
 
-    A column that the others span exactly is left out, and one that they nearly span is replaced by what is left of it.
-    The span is the same, and it now has a diagonal, and so a box.
+    A column that the others span exactly is left out. The rest have a diagonal, and so a box.
     """
     columns, separable = np.flatnonzero(design.usable), design.separable
     bounded = (
@@ -35,15 +40,9 @@ def least_loss(design: Design) -> float:
             break
         members = columns[weak[0]]
         related = relations.relate(design, members, every_row)
-        if related is None:
+        if related is None or related[1].remainder.any():
             return 0.0
-        involved, relation = related
-        if not relation.remainder.any():
-            columns = columns[columns != members[-1]]
-        elif columns.size <= _MOST_REPLACED and members[-1] not in design.replaced:
-            design = relations.replaced(design, involved, relation.remainder, every_row)
-        else:
-            return 0.0
+        columns = columns[columns != members[-1]]
     shift, lengths = np.zeros(design.size), rounding.lengths(design)[columns]
     if (found := diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))) is None:
         return 0.0
@@ -52,3 +51,39 @@ def least_loss(design: Design) -> float:
     reach = boxes.from_diagonal(design, shift, at.loss).upper[columns]
     # The factor 2 covers the rounding of this sum.
     return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
+
+
+def _whole(values: Floats) -> tuple[dependence.Whole, Fraction]:
+    """Whole numbers, and the unit in which they are these values."""
+    numbers, largest = dependence.whole(values), int(np.argmax(np.abs(values)))
+    return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
+
+
+def _whole_gram(design: Design) -> tuple[Any, Fraction]:
+    """[A y]ᵀW[A y] in whole numbers, for the columns as the user gave them, and the unit of its last entry."""
+    (y, y_unit), (weights, weight_unit) = _whole(design.loss.y), _whole(design.loss.weights)
+    table = np.array([*(relations.whole_column(design, j) for j in range(design.size)), y], object)
+    return (table * weights) @ table.T, y_unit**2 * weight_unit
+
+
+def has_exact_fits(design: Design) -> bool:
+    """Whether `exact_loss` is quick, and is the loss of a fit, as there is no box and no ridge."""
+    separable = design.separable
+    free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
+    small = design.size <= _MOST_EXACT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
+    return bool(design.loss.quadratic and free and small)
+
+
+def exact_loss(design: Design, columns: Ints) -> float:
+    """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
+    whole_gram, unit = design.cached("gram in whole numbers", lambda: _whole_gram(design))
+    order = np.append(columns, design.size)
+    rest, previous = whole_gram[order[:, None], order], 1
+    while len(rest) > 1:  # elimination without fractions (Bareiss). A dependent column has a zero row.
+        pivot, line, rest = rest[0, 0], rest[0, 1:], rest[1:, 1:]
+        if pivot:
+            rest = (rest * pivot - np.outer(line, line)) // previous
+            previous = pivot
+    # Centring moved each entry of y by a few ε of its size, and no projection makes that longer.
+    moved = gamma(0) * math.sqrt(whole_gram[-1, -1] * unit)
+    return max(math.sqrt(Fraction(rest[0, 0], previous) * unit) - moved, 0.0) ** 2 / 2

@@ -19,8 +19,8 @@ class Verdict(Enum):
     HOPELESS = "no bound can be proved"
 
 
-def _whole_column(design: Design, j: int) -> dependence.Whole:
-    """Column j as the user gave it, or as `replaced` replaced it."""
+def whole_column(design: Design, j: int) -> dependence.Whole:
+    """Column j as the user gave it, or as `_without` replaced it."""
 
     def compute() -> dependence.Whole:
         column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
@@ -29,7 +29,7 @@ def _whole_column(design: Design, j: int) -> dependence.Whole:
     return design.replaced[j] if j in design.replaced else design.cached(f"whole {j}", compute)
 
 
-def replaced(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
+def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
     """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
 
     With all of them in the support its columns span what the first ones did, so no loss is higher there.
@@ -58,7 +58,7 @@ def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.R
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
     if members.size > _MOST_IN_RELATION:
         return None
-    relation = dependence.relate([_whole_column(design, j) for j in members.tolist()], rows)
+    relation = dependence.relate([whole_column(design, j) for j in members.tolist()], rows)
     return members[relation.members], relation
 
 
@@ -81,4 +81,4 @@ def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Desig
         return Verdict.HOPELESS
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
     kept = zero if zero[rows].all() else np.ones(design.rows, bool)
-    return replaced(design, involved, relation.remainder, kept)
+    return _without(design, involved, relation.remainder, kept)

@@ -53,7 +53,17 @@ def aim(proof: Certificate, goal: Goal, value: float) -> None:
     proof.most = max(int(np.count_nonzero(proof.targets > goal.floor)) - 1, 0)
 
 
+def _forced(proof: Certificate, node: Node) -> int:
+    return int(proof.paid @ (by_column(node.marks) == NONZERO))
+
+
 def ceiling(proof: Certificate, node: Node | None) -> float:
     """The highest loss that a model can have, and beat the cutoff: in this node, or anywhere."""
-    size = 0 if node is None else int(proof.paid @ (by_column(node.marks) == NONZERO))
+    size = 0 if node is None else _forced(proof, node)
     return max(float(proof.targets[min(size, proof.most)]), 0.0)
+
+
+def bound_by_loss(proof: Certificate, node: Node, loss: float) -> None:
+    """No model in the node has a lower loss, or fewer columns than those that are NONZERO."""
+    size = min(_forced(proof, node), proof.factor.size - 1)
+    node.bound = max(node.bound, (loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
