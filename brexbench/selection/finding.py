@@ -65,7 +65,7 @@ class Finding:
         ranking: the best models, the chosen one first.
         places_proved: how many of these the search has proved to be in their places.
         bound: on the criterion's goal. Cross-validation has an `estimate` instead.
-        relations: for each dependence that was taken as exact, the design's columns in it.
+        relations: for each dependence that was found, the design's columns in it.
     """
 
     ranking: list[Found]

@@ -110,7 +110,7 @@ def _encoded(A: Any, feature_names: Any, factors: Any, missing: str) -> Encoded:
 
 
 def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
-    """These columns get a dummy for their first level too, for which no intercept stands in."""
+    """These columns get a dummy for their first level too."""
     if not factors:
         return table
     owners = table.encoding.owners
@@ -135,14 +135,14 @@ def _kept(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
     return encoding.indices("keep", named) + others
 
 
-def _of_table(table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, intercept: bool) -> Features:
+def _of_table(table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, all_levels: bool) -> Features:
     columns = table.encoding.columns
     whole = whole_factors or groups is not None
     terms = None
     if whole:
         labels = grouping.labels(groups, tuple(column.name for column in columns), len(columns))
         together = [whole_factors or label is not None for label in labels]
-        if not intercept:
+        if all_levels:
             table = _with_first_levels(table, [j for j, column in enumerate(columns) if column.levels and together[j]])
         terms = grouping.of_table(table.encoding, labels, whole_factors)
     kept = _kept(keep, table.encoding, count_columns=whole or factors is not None)
@@ -158,13 +158,17 @@ def features(
     factors: Any,
     groups: Any,
     missing: str,
-    intercept: bool,
+    all_levels: bool,
 ) -> Features:
-    """The arguments are those of `select`. A term is kept as a whole if any of its features is."""
+    """The arguments are those of `select`. A term is kept as a whole if any of its features is.
+
+    With `all_levels`, a whole factor has a dummy for its first level too. Without that, the level would be held at 0
+    where there is no intercept, and a ridge would pull the others toward it.
+    """
     if not isinstance(A, Encoded) and (has_text(A) or grouping.listed(factors)):
         A = _encoded(A, feature_names, factors, missing)
     if isinstance(A, Encoded):
-        found = _of_table(A, keep, groups, whole_factors, factors, intercept)
+        found = _of_table(A, keep, groups, whole_factors, factors, all_levels)
     else:
         found = Features(A, names.of(A, feature_names), None, keep, None)
         if whole_factors or groups is not None:

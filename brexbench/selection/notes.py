@@ -30,21 +30,16 @@ def first_levels(features: Features, problem: Problem) -> str:
     owners = features.encoding.owners
     number = np.arange(owners.size) if features.terms is None else features.terms.number
     split = []
-    shrunk = []
     for index in np.flatnonzero(np.bincount(owners) > 1).tolist():
         dummies = np.flatnonzero(owners == index)
         name = features.encoding.columns[index].name
         if np.ptp(number[dummies]) and not np.isin(dummies, problem.keep).all():
             split.append(name)
-        elif problem.lambda2 and problem.intercept:
-            shrunk.append(name)
     if split:
         return (
             f"the levels of {_some(split)} are chosen singly, so the result depends on which level sorts first; "
             "whole_factors=True chooses each factor as a whole"
         )
-    if shrunk:
-        return f"the ridge pulls the levels of {_some(shrunk)} toward the one that sorts first, so that one matters"
     return ""
 
 

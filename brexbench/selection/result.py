@@ -35,7 +35,7 @@ class Selection:
         trace: at most 200 points of (seconds, j0, lower_bound), whose `j0` is the score.
         explained: the share of the constant model's deviance that this one explains; for least squares, R².
         rows: M, the number of rows or the sum of their weights.
-        relations: for each dependence among the columns that was taken as exact, the names of the terms in it.
+        relations: for each dependence that was found among the columns, the names of the terms in it.
     """
 
     x: Floats

@@ -4,13 +4,14 @@ import math
 
 from brexbench.model.design import Design
 from brexbench.search.clock import Callback, Clock
-from brexbench.search.tree.bounds.floor import least_loss
+from brexbench.search.terms.search import full_fit_bound
 from brexbench.selection.criteria import Criterion
 
-# A search that has run for this many seconds, or for this share of its limit, can afford the fit of all columns.
-_PATIENCE, _PATIENT_SHARE = 0.25, 0.25
-# That fit may take half of the time left, or these seconds if that is more, which keeps a stop within a second.
-_GRACE = 0.7
+# The fit of all columns is tried once a search has run for each of these seconds, or for a share of its limit.
+_PATIENCE = (0.25, 5.0)
+_PATIENT_SHARE = 0.25
+# The first try takes at most this long, which keeps a stop within a second. The second gets half of the time left.
+_BRIEF = 0.7
 
 
 class Scoreboard(Clock):
@@ -27,20 +28,22 @@ class Scoreboard(Clock):
         self.criterion = criterion
         self.lowest_loss = math.inf
         self._design = design
-        self._least_loss: float | None = None
+        self._least_loss: float | None = None  # until the full fit is settled
+        self._tries = 0
 
     def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
         bound = None
         if lower_bound is not None and (self._least_loss is not None or self._is_ample(lower_bound)):
             bound = self._bound(lower_bound)
         super().report(self.criterion.from_goal(j0), None if bound == -math.inf else bound, seconds)
-        slow = self.elapsed() >= min(_PATIENCE, _PATIENT_SHARE * self.limit)
-        if slow and not (lower_bound is not None and self._is_ample(lower_bound)):
-            self._fit_all()
+        if self._least_loss is None and bound is None and not (self._tries and self.remaining() < 2 * _BRIEF):
+            due = min(_PATIENCE[self._tries], _PATIENT_SHARE * self.limit)
+            if self.elapsed() >= due:
+                self._fit_all()
 
     def final_bound(self, value: float) -> float:
         """A bound on every model's score without the floor, from a bound on the goal. It is −∞ if there is none."""
-        if not self._is_ample(value):
+        if self._least_loss is None and not self._is_ample(value) and (not self._tries or self.remaining() > _BRIEF):
             self._fit_all()
         return self._bound(value)
 
@@ -58,6 +61,14 @@ class Scoreboard(Clock):
         return of_full_fit if self.floor_matters(value) else max(criterion.from_goal(value), of_full_fit)
 
     def _fit_all(self) -> None:
-        if self._least_loss is not None:
+        if self.lowest_loss <= self.criterion.floor:
+            self._least_loss = 0.0  # only rounding error is left to bound
             return
-        self._least_loss = least_loss(self._design)
+        was_stopped = self.stopped
+        seconds = max(self.remaining() / 2, _BRIEF) if self._tries else _BRIEF
+        clock = Clock(seconds, lambda _: self.expired() and self.stopped and not was_stopped)
+        clock.report(0.0)  # a clock asks its callback only once it has a point
+        self._tries += 1
+        bound = full_fit_bound(self._design, clock)
+        if bound > 0 or not clock.expired() or self._tries == len(_PATIENCE):
+            self._least_loss = bound

@@ -18,6 +18,7 @@ from brexbench.selection.result import Selection
 from brexbench.selection.scoreboard import Scoreboard
 from brexbench.selection.scoring import Scorer
 from brexbench.selection.single import SingleColumns
+from brexbench.selection.whole import WholeTerms
 from brexbench.solvers import api
 
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
@@ -139,7 +140,7 @@ def select(
         factors=factors,
         groups=groups,
         missing=missing,
-        intercept=intercept,
+        all_levels=not intercept or checks.number("lambda2", lambda2, zero_allowed=True) > 0,
     )
     problem = Problem(
         features.A,
@@ -159,9 +160,9 @@ def select(
         offset=offset,
     )
     settings = api.prepare(problem, "exact", options)[1]
-    engine = SingleColumns(settings, prove_sizes)
+    engine: SingleColumns | WholeTerms = SingleColumns(settings, prove_sizes)
     if features.terms is not None or best > 1:
-        raise InputError("whole_factors, groups and best: need the search over whole terms, which this version lacks")
+        engine = WholeTerms.of(problem, features.terms, best, settings, prove_sizes)
     row_weights = data_term(problem).weights
     rows = float(row_weights.sum() if weights_are == "counts" else np.count_nonzero(row_weights))
     remarks = [
@@ -190,6 +191,8 @@ def select(
             with interruptible(clock):
                 finding = engine.minimise(design.with_most(scores.most), clock)
             most = clock.criterion.most
+            if most < scores.most:
+                remarks.append(f"no larger model fits better, so only sizes up to {most} are compared")
         remarks.append(_warned(INTERRUPTED if clock.interrupted else ""))
         return Scorer(problem, features, finding, clock).selection(
             name,

@@ -9,13 +9,17 @@ from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
+from brexbench.search.goal import priced
 from brexbench.search.local import sweep
 from brexbench.search.local.sized import BySize
+from brexbench.search.terms.search import best_models
 from brexbench.search.tree.search import warn_if_no_bound
 from brexbench.selection import exact_fits, sizes
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.finding import Finding, Found, Sizes
+from brexbench.selection.floor import exact_loss
 from brexbench.selection.scoreboard import Scoreboard
+from brexbench.selection.whole import related_columns
 from brexbench.solvers import api, exact
 
 # Every size is searched up to this many columns: by sweeps, and by the general walk, whose steps are dearer.
@@ -29,6 +33,8 @@ _FEW_COLUMNS = {True: 30, False: 15}
 _NODES, _NODES_IF_DEPENDENT = 100_000, 150
 # With more columns, the size that cross-validation chose gets this part of those nodes.
 _PART_FOR_ONE = 10
+# Naming the dependent columns may take this long.
+_SURVEY_SECONDS = 0.5
 
 
 def _budget(table: BySize) -> int:
@@ -64,6 +70,19 @@ def _fill(table: BySize, clock: Scoreboard) -> None:
     clock.report(goal.value(table.models[0].loss, 0))
     table.fill(wanted, clock)
     exact_fits.search(table, clock)
+
+
+def _relations(table: BySize, clock: Clock) -> list[tuple[int, ...]]:
+    """For the user's information, where the table ends early. The proof takes nothing from this."""
+    design = table.design
+    ends_early = max(table.models) < min(design.most, sizes.choices(design))
+    if not ends_early or sizes.choices(design) > min(_ALL_SIZES[table.swept], design.rows - 1) or clock.expired():
+        return []
+    if design.separable.lambda2.any() or table.models[table.at_most(design.most)].loss <= exact_loss(design):
+        return []
+    survey = exact.Options(max_nodes=0, local_search=False)
+    brief = Clock(min(_SURVEY_SECONDS, clock.remaining()))
+    return related_columns(best_models(design, design.terms, priced(0.0, 0), 1, brief, survey).relations)
 
 
 def _within_reach(criterion: Criterion, table: BySize) -> Criterion:
@@ -116,13 +135,11 @@ class SingleColumns:
         _fill(table, clock)
         if self.options.start is not None:
             table.offer_point(table.design.from_user(checks.floats("start", self.options.start)), clock)
-        notes = []
         if not clock.expired():
             clock.criterion = _within_reach(clock.criterion, table)
         criterion = clock.criterion
-        if criterion.most < design.most:
-            notes.append(f"no further column lowers the loss, so models of up to {criterion.most} are compared")
         clock.lowest_loss = min(model.loss for model in table.models.values())
+        relations = _relations(table, clock)
         first = table.fit(_best_size(table, criterion))
         proof = exact.prove(table.design.with_most(criterion.most), criterion.goal, first, clock, self.options)
         is_new = table.offer(proof.best)
@@ -135,4 +152,12 @@ class SingleColumns:
         best = found.models[proof.best.size]
         if proof.status != "converged" or proof.message or criterion.underrates(best.size):
             best = min(found.models.values(), key=lambda model: (criterion.score(model.loss, model.size), model.size))
-        return Finding([best], found, proof.status, proof.lower_bound, nodes=proof.nodes, notes=[*notes, proof.message])
+        return Finding(
+            [best],
+            found,
+            proof.status,
+            proof.lower_bound,
+            nodes=proof.nodes,
+            relations=relations,
+            notes=[proof.message],
+        )

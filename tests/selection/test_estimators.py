@@ -101,7 +101,7 @@ def farms():
     return frame, 3 * frame.rain + 2 * (frame.region == "north") + rng.standard_normal(90)
 
 
-@pytest.mark.parametrize("estimator", [BestSubsetRegressor(), BestSubsetClassifier()])
+@pytest.mark.parametrize("estimator", [BestSubsetRegressor(), BestSubsetClassifier(whole_factors=True)])
 def test_selectors_get_a_number_for_each_column(estimator):
     frame, y = farms()
     selector = SelectFromModel(estimator).fit(frame, y > 2 if is_classifier(estimator) else y)
@@ -117,7 +117,7 @@ def test_recursive_elimination_with_a_factor_of_numbers():
 
 def test_an_unseen_level_gets_the_average_effect():
     frame, y = farms()
-    model = BestSubsetRegressor().fit(frame, y)
+    model = BestSubsetRegressor(whole_factors=True).fit(frame, y)
     with pytest.warns(UserWarning, match="average effect.*south"):
         assert model.predict(frame.assign(region="south")).mean() == pytest.approx(y.mean())
     with pytest.raises(ValueError, match="rain"):

@@ -37,7 +37,7 @@ def test_a_large_mean_hides_no_column():
     assert chosen.size == 2 and chosen.score == pytest.approx(score) and chosen.lower_bound <= score + 1e-9
 
 
-@pytest.mark.parametrize("more", [{}])
+@pytest.mark.parametrize("more", [{}, {"whole_factors": True}])
 def test_a_floor_under_another_model_is_told_and_bounds_nothing(more):
     """The second column fits what is left, which is just above the floor and far from worth its price there."""
     chosen = select(np.c_[A, B], A + 1.03e-12 * B, **more)
