@@ -137,6 +137,8 @@ def test_a_folder_of_parts(key):
     CLEAN.drop(columns="y").to_parquet("d.parquet/other.parquet")
     with pytest.raises(InputError, match="have different columns"):
         read(None, "d.parquet")
+    with pytest.raises(InputError, match=r"is a folder, and d\.parquet is no part"):
+        read(None, ".")
 
 
 def test_the_advice_on_gaps_leads_to_most_rows():

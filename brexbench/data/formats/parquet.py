@@ -52,16 +52,18 @@ def read(stream: BinaryIO, notes: list[str]) -> Table:
     return _table(frame, notes)
 
 
-def _parts(folder: Path) -> list[Path]:
+def _parts(folder: Path, top: Path) -> list[Path]:
     """The folder's own parts, and those below it in folders such as site=Bern. Writers mark other files by _ or ."""
     parts = []
     for entry in sorted(folder.iterdir(), key=lambda entry: (len(entry.name), entry.name)):
         if entry.name.startswith(("_", ".")):
             continue
         if entry.is_dir() and "=" in entry.name and not entry.is_symlink():
-            parts += _parts(entry)
+            parts += _parts(entry, top)
         elif entry.is_file() and entry.suffix.lower() in _SUFFIXES:
             parts.append(entry)
+        else:
+            raise InputError(f"is a folder, and {entry.relative_to(top)} is no part of a Parquet table; give one file")
     return parts
 
 
@@ -78,7 +80,7 @@ def _declared_as_text(parquet: Any, part: Path) -> set[str]:
 
 
 def read_folder(folder: Path, notes: list[str]) -> Table:
-    parts = _parts(folder)
+    parts = _parts(folder, folder)
     if not parts:
         raise InputError("is a folder with no Parquet parts; give the name of a data file")
     parquet = sources.require_module("pyarrow.parquet", "Parquet", "parquet")
