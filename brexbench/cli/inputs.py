@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
@@ -136,16 +137,49 @@ def load(
     return data, settings
 
 
+def _require_signs(data: "Dataset", loss: str) -> None:
+    from brexbench.model import losses
+
+    if not losses.named(loss).nonnegative:
+        return
+    least = data.A.min(axis=0)
+    if least.min() < 0:
+        name = data.name(int(least.argmin()))
+        raise InputError(
+            f"column {name!r} goes down to {least.min():g}, but the {loss} loss needs A ≥ 0, with no negative entry; "
+            f"use --loss poisson, or --drop {shlex.quote(name)}"
+        )
+
+
 def problem_of(data: "Dataset", settings: dict[str, Any]) -> "Problem":
     """The problem that `load` found. Its errors name the file's columns."""
     from brexbench.model.problem import Problem
 
-    with wording.errors_in_flags():
+    if data.encoding is not None:
+        _require_signs(data, settings.get("loss", "ls"))
+    with wording.errors_in_flags(data.target):
         problem = Problem(data.A, data.y, feature_names=data.names, **settings)
     classes = problem.classes
     if classes is not None and classes not in ((0, 1), (-1, 1)):
         note(f"note: the model gives the {_scale(problem)} of {classes[1]!r} against {classes[0]!r}")
     return problem
+
+
+def tell_of_table(data: "Dataset", problem: "Problem", settings: dict[str, Any]) -> None:
+    """What `select` would say of this loss and these factors, for the commands that take a price."""
+    from brexbench.selection import notes
+    from brexbench.selection.inputs import Features
+
+    if data.encoding is None:
+        return
+    split = notes.first_levels(Features(data.A, problem.feature_names, data.encoding, problem.keep, None), problem)
+    lines = [
+        split.replace("whole_factors=True", "`brexbench select --whole-factors`"),
+        notes.loss_for_target(problem),
+        notes.assumed_background(problem, settings.get("background")),
+    ]
+    for line in filter(None, lines):
+        note(f"note: {wording.in_flags(line)}")
 
 
 def _scale(problem: "Problem") -> str:

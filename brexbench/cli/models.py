@@ -24,11 +24,24 @@ def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple
     return rows + [(data.name(column), float(fitted.x[column])) for column in columns]
 
 
-def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> None:
+def _first_levels(data: "Dataset", fitted: Any) -> dict[str, str]:
+    """For the first dummy in the model of each factor, the level that its coefficients are measured against."""
+    if data.encoding is None:
+        return {}
+    owners = data.encoding.owners
+    firsts = {owners[j]: data.name(j) for j in reversed(fitted.support.tolist())}
+    levels = {name: data.encoding.columns[owner].levels for owner, name in firsts.items()}
+    return {name: found[0] for name, found in levels.items() if found}
+
+
+def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any, whole_factors: bool = False) -> None:
     kept = {data.name(column) for column in problem.keep}
-    rows = coefficients(problem, data, fitted)
-    if rows:
-        shown = [(name, f"{value: .7g}", "(kept)" if name in kept else "") for name, value in rows]
+    against = _first_levels(data, fitted) if whole_factors and problem.intercept else {}
+    shown = []
+    for name, value in coefficients(problem, data, fitted):
+        remarks = ["kept"] * (name in kept) + ([f"against {against[name]}"] if name in against else [])
+        shown.append((name, f"{value: .7g}", f"({', '.join(remarks)})" if remarks else ""))
+    if shown:
         common.print_rows([(*HEADINGS, ""), *shown])
     source = data.offset_source
     if source is not None:

@@ -97,6 +97,7 @@ def path(
                 print(f"\nthe {which} with at most {most} nonzeros has loss {best.loss:.10g}")
                 models.print_coefficients(problem, data, best)
         watch.tell(found.message)
+        inputs.tell_of_table(data, problem, settings)
         if best is not None:
             models.warn_of_bounds(problem, data, best)
         # No λ0 need select the best model of a size, so it may not be among the others.

@@ -1,62 +1,80 @@
 """`brexbench select`."""
 
-import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from brexbench.cli import common, inputs, models, searches
+from brexbench.cli.summary import SCORES, Summary
 from brexbench.cli.watch import watching
-from brexbench.errors import choice
+from brexbench.errors import InputError, choice
 
 if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
+    from brexbench.model.problem import Problem
     from brexbench.selection.result import Selection
 
-_SCORES = {"bic": "BIC", "aic": "AIC", "cv": "CV score"}
 # Tables of up to about 60 columns are proved well within this, and nobody minds waiting as long for the others.
 _SECONDS = 60.0
-# The table by size shows this many sizes at most, of which so many lie beyond the chosen one.
-_SIZES_SHOWN, _SIZES_BEYOND = 12, 3
-
-
-def _verdict(chosen: "Selection", choices: int) -> str:
-    name = _SCORES[chosen.criterion]
-    columns = "columns" if chosen.max_nonzeros >= choices else f"up to {chosen.max_nonzeros} columns"
-    if chosen.status == "optimal":
-        return f"This model is proved best: no other choice of {columns} has a lower {name}."
-    cause = {"time_limit": "the time limit was reached", "stopped": "the search was interrupted"}.get(chosen.status)
-    more = " A higher --time-limit may settle it." if chosen.status == "time_limit" else ""
-    if chosen.criterion == "cv":
-        caveat = f" The search is incomplete, as {cause}.{more}" if cause else ""
-        return f"Cross-validation chose this size. That is an estimate, so the model is not proved best.{caveat}"
-    bound = ""
-    if chosen.lower_bound is not None and math.isfinite(chosen.lower_bound):
-        bound = f" No choice of {columns} scores below {chosen.lower_bound:.10g}, a gap of {chosen.gap:.4g}."
-    return f"This is the best model found, but it is not proved best{f': {cause}' if cause else ''}.{bound}{more}"
-
-
-def _print_sizes(chosen: "Selection", data: "Dataset") -> None:
-    sizes = list(chosen.sizes.itertuples())
-    last = max(chosen.size + _SIZES_BEYOND, min(_SIZES_SHOWN - 1, 2 * chosen.size))
-    shown = [index for index, row in enumerate(sizes) if last - _SIZES_SHOWN < row.size <= last]
-    rows = [("", "size", _SCORES[chosen.criterion], "proved", "change from the size before")]
-    for index in shown:
-        row, before = sizes[index], set(sizes[index - 1].support if index else sizes[0].support)
-        changes = [f"+{data.name(column)}" for column in row.support if column not in before]
-        changes += [f"-{data.name(column)}" for column in sorted(before - set(row.support))]
-        mark = "*" if row.size == chosen.size else ""
-        rows.append((mark, str(row.size), f"{row.score:.7g}", "yes" if row.proved else "no", " ".join(changes)))
-    common.print_rows(rows)
-    if len(shown) < len(sizes):
-        print(f"--json and --plot give every size from {sizes[0].size} to {sizes[-1].size}.")
+# Arguments of `select` that are no options of its solver.
+_RESERVED = ("A", "y", "feature_names", "factors", "groups", "missing", "offset", "weights", "keep")
 
 
 def _fields(chosen: "Selection") -> dict[str, Any]:
-    derived = {name: getattr(chosen, name) for name in ("support", "chosen", "gap")}
-    fields = {name: value for name, value in vars(chosen).items() if name[0] != "_"} | derived
-    return models.with_named_trace(fields) | {"sizes": chosen.sizes.to_dict("records")}
+    derived = {name: getattr(chosen, name) for name in ("support", "chosen", "terms", "gap")}
+    tables = {name: getattr(chosen, name).to_dict("records") for name in ("sizes", "ranking")}
+    fields = {name: value for name, value in vars(chosen).items() if name[0] != "_"}
+    return models.with_named_trace(fields | derived | tables)
+
+
+def _table(data: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `select` that give it the file's columns."""
+    from brexbench.selection.inputs import Encoded
+
+    if data.encoding is None:
+        return {"A": data.A, "feature_names": [data.name(column) for column in range(data.A.shape[1])]}
+    return {"A": Encoded(data.A, data.encoding), "keep": [data.name(column) for column in settings.get("keep", ())]}
+
+
+def _with_whole_factors(data: "Dataset", settings: dict[str, Any]) -> tuple["Dataset", dict[str, Any]]:
+    """The features as `select` will see them: a factor is kept as a whole, and has every dummy if no intercept."""
+    from brexbench.selection.inputs import features
+
+    table = _table(data, settings)
+    found = features(
+        table["A"],
+        feature_names=None,
+        keep=table["keep"],
+        whole_factors=True,
+        factors=None,
+        groups=None,
+        missing="error",
+        intercept=settings["intercept"],
+    )
+    whole = replace(data, A=found.A, names=list(found.names or ()), encoding=found.encoding)
+    return whole, settings | {"keep": found.keep}
+
+
+def _require_no_box(data: "Dataset", problem: "Problem") -> None:
+    """The flags bound every coefficient, so the library's advice, to bound only some, cannot be followed here."""
+    import numpy as np
+
+    from brexbench.model import losses
+
+    wide = [name for name, levels in data.encoding.factors.items() if len(levels) > 2] if data.encoding else []
+    if wide and losses.named(problem.loss).nonnegative:
+        raise InputError(
+            f"--whole-factors: the {problem.loss} loss keeps each coefficient at 0 or more, which depends on the first "
+            f"level of {wide[0]!r}; for counts, use --loss poisson"
+        )
+    for flag, ends in (("--lower", problem.lower), ("--upper", problem.upper)):
+        if wide and np.isfinite(ends).all():
+            raise InputError(
+                f"{flag}: would bound the levels of {wide[0]!r}, but a factor that enters as a whole can have no "
+                f"bound; leave out {flag} or --whole-factors"
+            )
 
 
 @inputs.grouped
@@ -64,14 +82,23 @@ def select(
     file: inputs.DataFile,
     columns: inputs.Columns,
     *,
-    criterion: Annotated[str, typer.Option(metavar="bic|aic|cv", help="cv is cross-validation.")] = "bic",
-    max_nonzeros: Annotated[int | None, typer.Option(metavar="K", help="Choose at most K columns.")] = None,
+    whole_factors: Annotated[
+        bool, typer.Option("--whole-factors", help="Choose each factor as a whole, and not level by level.")
+    ] = False,
+    criterion: Annotated[
+        str, typer.Option(metavar="NAME", help="bic, aic, aicc, ebic, or cv or cv1se for cross-validation.")
+    ] = "bic",
+    best: Annotated[int, typer.Option(metavar="N", help="Find and prove the N best models.")] = 1,
+    max_nonzeros: Annotated[int | None, typer.Option(metavar="K", help="Choose at most K coefficients.")] = None,
     intercept: Annotated[
         bool | None,
         typer.Option("--intercept/--no-intercept", help="Fit a constant (default: yes).", show_default=False),
     ] = None,
+    weights_are: Annotated[
+        str, typer.Option(metavar="counts|precisions", help="Whether a weight stands for that many rows, or for one.")
+    ] = "counts",
     objective: inputs.Objective,
-    folds: Annotated[int, typer.Option(help="The number of folds, for cv.")] = 10,
+    folds: Annotated[int, typer.Option(help="The number of folds, for cross-validation.")] = 10,
     seed: Annotated[int, typer.Option(help="The seed of the folds and of the search.")] = 0,
     time_limit: Annotated[float, typer.Option(help="Seconds for the whole search; inf for no limit.")] = _SECONDS,
     tree: searches.Tree,
@@ -84,39 +111,47 @@ def select(
     """Choose the best columns of a table by BIC, AIC or cross-validation."""
     import brexbench
 
-    score = _SCORES[choice("--criterion", criterion.lower(), _SCORES)]
+    wishes: dict[str, Any] = {
+        "criterion": choice("--criterion", criterion.lower(), SCORES),
+        "weights_are": choice("--weights-are", weights_are, ("counts", "precisions")),
+        "whole_factors": whole_factors,
+        "best": best,
+        "folds": folds,
+        "seed": seed,
+    }
     common.require_output("--output", output, models.OUTPUTS, file)
     common.require_output("--plot", plot, models.PLOTS, file)
     data, settings = inputs.load(
         file, columns, form, objective, ("lambda0",), max_nonzeros=max_nonzeros, intercept=intercept
     )
+    if weights_are != "counts" and "weights" not in settings:
+        raise InputError("--weights-are: needs --weights")
     settings = {"intercept": True} | settings
+    arguments = settings | _table(data, settings) | wishes
+    options = searches.tree_options("exact", tree, searches.parse_options(option, (*arguments, *_RESERVED)))
+    if whole_factors and data.encoding is not None:
+        data, settings = _with_whole_factors(data, settings)
     problem = inputs.problem_of(data, settings | {"lambda0": 1.0})  # for its checks, its box and its labels
-    rows, width = data.A.shape
-    reserved = (*settings, "A", "y", "feature_names", "criterion", "folds", "seed")
-    options = searches.tree_options("exact", tree, searches.parse_options(option, reserved))
-    with watching(score, time_limit) as watch:
-        chosen = brexbench.select(
-            data.A, data.y, criterion=criterion.lower(), time_limit=time_limit, callback=watch, folds=folds, seed=seed,
-            feature_names=[data.name(column) for column in range(width)], **settings, **options,
-        )  # fmt: skip
+    if whole_factors:
+        _require_no_box(data, problem)
+
+    with watching(SCORES[wishes["criterion"]], time_limit) as watch:
+        chosen = brexbench.select(y=data.y, time_limit=time_limit, callback=watch, **arguments, **options)
         watch.clear()
         fields = _fields(chosen)
+        summary = Summary(chosen, problem, whole_factors)
         if as_json:
             models.print_json(fields)
         else:
-            models.print_coefficients(problem, data, chosen)
-            choices = width - len(problem.keep)
-            among = f"{chosen.size} of {choices} columns" + (f" and {width - choices} kept" if choices < width else "")
-            print(f"\n{score} {chosen.score:.10g}, with {among}, on {rows} rows ({chosen.seconds:.2g} s)")
-            print(f"{_verdict(chosen, choices)}\n")
-            _print_sizes(chosen, data)
-        watch.tell(chosen.message)
+            models.print_coefficients(problem, data, chosen, whole_factors)
+            summary.show()
+        for line in chosen.notes:
+            watch.tell(line)
         models.warn_of_bounds(problem, data, chosen)
         models.save(output, problem, data, fields, models.coefficients(problem, data, chosen))
         if plot is not None:
             from brexbench.report import sizes_plot, style
 
-            terms = {row.size: list(map(data.name, row.support)) for row in chosen.sizes.itertuples()}
-            title = f"The best model of {data.target} at each size"
-            style.save(sizes_plot.plot_sizes(chosen, terms, score, title, "the number of chosen columns"), plot)
+            title = f"Models of {data.target} by size"
+            figure = sizes_plot.plot_sizes(chosen, summary.terms_by_size(), summary.score, title, summary.size_unit)
+            style.save(figure, plot)

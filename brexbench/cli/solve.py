@@ -68,5 +68,6 @@ def solve(
             print(f"\nJ0      {result.j0:.10g}, with {size} at lambda0 = {problem.lambda0:.7g}")
             print(f"status  {result.status} ({solver}, {result.seconds:.2g} s)\ngap     {proved}")
         watch.tell(result.message)
+        inputs.tell_of_table(data, problem, settings)
         models.warn_of_bounds(problem, data, result)
         models.save(output, problem, data, fields, models.coefficients(problem, data, result))

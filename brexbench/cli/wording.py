@@ -13,7 +13,7 @@ _ARGUMENT = re.compile(
     rf"""(?<!\w)'[^']*'(?!\w)  # a name from the user's file, which stays as it is
     | (?<![\w-])(?P<name>{_MARKED}|{_PLAIN})=(?P<value>"\w+"|'\w+'|\w+(?:\.\d+)?)
     | (?<![\w-])factors=\[(?P<factor>'[^']*')\]
-    | (?<![\w-])(?P<bare>{_MARKED})\b""",
+    | (?<![\w-])(?P<bare>{_MARKED}|background(?=\ sets))\b""",
     re.VERBOSE,
 )
 _SUBJECT = re.compile(rf"^({_PLAIN})(?=: )")
@@ -34,8 +34,12 @@ def in_flags(text: str) -> str:
 
 
 @contextmanager
-def errors_in_flags() -> Iterator[None]:
+def errors_in_flags(target: str = "y") -> Iterator[None]:
+    """`target` is what the user calls y."""
     try:
         yield
     except InputError as error:
-        raise InputError(in_flags(str(error))) from None
+        text = in_flags(str(error))
+        if target != "y" and text.startswith("y: "):
+            text = f"the target {target!r}{text[1:]}"
+        raise InputError(text) from None

@@ -56,6 +56,7 @@ def test_an_exposure_in_files_without_names(brex):
         ({"events": -1}, (), "row 5, column 3 ('events') is -1, but a count cannot be negative"),
         ({}, ("--exposure", "years", "--offset", "years"), "--offset or --exposure, not both"),
         ({}, ("--exposure", "years", "--loss", "ls"), "--exposure: needs --loss poisson"),
+        ({"years": -2}, ("--loss", "kl"), "column 'years' goes down to -2"),
         ({}, ("--offset", "events"), "is the target"),
         ({}, ("--factor", "events"), "is the target"),
         ({}, ("--offset", "years", "--loss", "kl"), "--offset: "),
