@@ -17,10 +17,10 @@ PLOTS = (".png", ".pdf", ".svg")
 HEADINGS = ("feature", "coefficient")
 
 
-def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple[Any, Any]]:
-    """The intercept, if there is one, and the coefficients that are nonzero or kept."""
+def coefficients(problem: "Problem", data: "Dataset", fitted: Any, keep: Sequence[int] = ()) -> list[tuple[Any, Any]]:
+    """The intercept, if any, and the coefficients that are nonzero or kept. `keep` replaces the problem's own."""
     rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
-    columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})
+    columns = sorted({*fitted.support.tolist(), *(keep or problem.keep.tolist())})
     return rows + [(data.name(column), float(fitted.x[column])) for column in columns]
 
 
@@ -34,12 +34,15 @@ def _first_levels(data: "Dataset", fitted: Any) -> dict[str, str]:
     return {name: found[0] for name, found in levels.items() if found}
 
 
-def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any, whole_factors: bool = False) -> None:
-    kept = {data.name(column) for column in problem.keep}
-    against = _first_levels(data, fitted) if whole_factors and problem.intercept else {}
+def print_coefficients(
+    problem: "Problem", data: "Dataset", fitted: Any, keep: Sequence[int] = (), against: bool = False
+) -> None:
+    """With `against`, each factor's first level is named."""
+    kept = set(map(data.name, keep or problem.keep))
+    first = _first_levels(data, fitted) if against else {}
     shown = []
-    for name, value in coefficients(problem, data, fitted):
-        remarks = ["kept"] * (name in kept) + ([f"against {against[name]}"] if name in against else [])
+    for name, value in coefficients(problem, data, fitted, keep):
+        remarks = ["kept"] * (name in kept) + ([f"against {first[name]}"] if name in first else [])
         shown.append((name, f"{value: .7g}", f"({', '.join(remarks)})" if remarks else ""))
     if shown:
         common.print_rows([(*HEADINGS, ""), *shown])

@@ -38,23 +38,16 @@ def _table(data: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
     return {"A": Encoded(data.A, data.encoding), "keep": [data.name(column) for column in settings.get("keep", ())]}
 
 
-def _with_whole_factors(data: "Dataset", settings: dict[str, Any]) -> tuple["Dataset", dict[str, Any]]:
-    """The features as `select` will see them: a factor is kept as a whole, and has every dummy if no intercept."""
-    from brexbench.selection.inputs import features
+def _as_selected(data: "Dataset", problem: "Problem", chosen: "Selection", whole: bool) -> tuple["Dataset", list[int]]:
+    """The names of the model's features, and which are kept.
 
-    table = _table(data, settings)
-    found = features(
-        table["A"],
-        feature_names=None,
-        keep=table["keep"],
-        whole_factors=True,
-        factors=None,
-        groups=None,
-        missing="error",
-        intercept=settings["intercept"],
-    )
-    whole = replace(data, A=found.A, names=list(found.names or ()), encoding=found.encoding)
-    return whole, settings | {"keep": found.keep}
+    A whole factor is kept with all of its dummies, and may have gained one for its first level.
+    """
+    if not whole or data.encoding is None or chosen.encoding is None:
+        return data, problem.keep.tolist()
+    kept = set(data.encoding.owners[problem.keep])
+    keep = [feature for feature, owner in enumerate(chosen.encoding.owners) if owner in kept]
+    return replace(data, names=chosen.encoding.names, encoding=chosen.encoding), keep
 
 
 def _require_no_box(data: "Dataset", problem: "Problem") -> None:
@@ -129,8 +122,6 @@ def select(
     settings = {"intercept": True} | settings
     arguments = settings | _table(data, settings) | wishes
     options = searches.tree_options("exact", tree, searches.parse_options(option, (*arguments, *_RESERVED)))
-    if whole_factors and data.encoding is not None:
-        data, settings = _with_whole_factors(data, settings)
     problem = inputs.problem_of(data, settings | {"lambda0": 1.0})  # for its checks, its box and its labels
     if whole_factors:
         _require_no_box(data, problem)
@@ -139,16 +130,19 @@ def select(
         chosen = brexbench.select(y=data.y, time_limit=time_limit, callback=watch, **arguments, **options)
         watch.clear()
         fields = _fields(chosen)
-        summary = Summary(chosen, problem, whole_factors)
+        same_features = chosen.x.size == data.A.shape[1]
+        data, keep = _as_selected(data, problem, chosen, whole_factors)
+        summary = Summary(chosen, problem, keep, whole_factors)
         if as_json:
             models.print_json(fields)
         else:
-            models.print_coefficients(problem, data, chosen, whole_factors)
+            models.print_coefficients(problem, data, chosen, keep, against=whole_factors and same_features)
             summary.show()
         for line in chosen.notes:
             watch.tell(line)
-        models.warn_of_bounds(problem, data, chosen)
-        models.save(output, problem, data, fields, models.coefficients(problem, data, chosen))
+        if same_features:  # a factor with a dummy for every level has no bounds
+            models.warn_of_bounds(problem, data, chosen)
+        models.save(output, problem, data, fields, models.coefficients(problem, data, chosen, keep))
         if plot is not None:
             from brexbench.report import sizes_plot, style
 

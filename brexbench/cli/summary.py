@@ -30,6 +30,7 @@ class Summary:
 
     chosen: "Selection"
     problem: "Problem"
+    keep: Sequence[int]
     whole: bool
 
     @property
@@ -54,7 +55,7 @@ class Summary:
     def _score_line(self) -> str:
         chosen = self.chosen
         names = chosen.feature_terms
-        kept = {names[j] for j in self.problem.keep}
+        kept = {names[j] for j in self.keep}
         among = f"{len(set(chosen.terms) - kept)} of {len(set(names) - kept)} {self.noun}"
         among += f" (size {chosen.size})" if self.whole else ""
         among += f" and {len(kept)} kept" if kept else ""
@@ -78,7 +79,7 @@ class Summary:
     def _verdict(self) -> str:
         chosen = self.chosen
         models = self.noun
-        if chosen.max_nonzeros < chosen.x.size - self.problem.keep.size:
+        if chosen.max_nonzeros < chosen.x.size - len(self.keep):
             models = f"terms up to size {chosen.max_nonzeros}" if self.whole else f"up to {chosen.max_nonzeros} columns"
         if chosen.status == "optimal":
             return f"This model is proved best: no other choice of {models} has a lower {self.score}."
@@ -96,11 +97,19 @@ class Summary:
         return f"This is the best model found, but it is not proved best{f': {cause}' if cause else ''}.{bound}{more}"
 
     def _print_relations(self) -> None:
-        relations = self.chosen.relations
+        factors = self.chosen.encoding.factors if self.chosen.encoding else {}
+        # A factor's own dummies depend on each other if there is one for every level, and that is no news.
+        relations = [
+            names if len(names) > 1 else (*names, "a constant")
+            for names in self.chosen.relations
+            if len(names) > 1 or set(names) - set(factors)
+        ]
+        if not relations:
+            return
         print(f"\nThese {self.noun} depend on each other, so that one can stand in for another, wholly or in part:")
         common.print_rows([("", ", ".join(map(str, names))) for names in relations[:_RELATIONS_SHOWN]])
         if len(relations) > _RELATIONS_SHOWN:
-            print(f"--json gives all {len(relations)} such sets.")
+            print(f"--json gives the other {len(relations) - _RELATIONS_SHOWN} such sets.")
 
     def _print_ranking(self) -> None:
         rows = [("place", "size", self.score, "behind", "proved", "change from the best")]
@@ -133,8 +142,7 @@ class Summary:
         print()
         for line in filter(None, [terms, self._score_line(), self._fit_line(), self._verdict()]):
             print(common.printable(line))
-        if self.chosen.relations:
-            self._print_relations()
+        self._print_relations()
         if len(self.chosen.ranking) > 1:
             self._print_ranking()
         self._print_sizes()
