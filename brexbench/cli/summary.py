@@ -135,7 +135,7 @@ class Summary:
         print()
         common.print_rows(rows)
         if len(shown) < len(sizes):
-            print(f"--json and --plot give every size from {sizes[0].size} to {sizes[-1].size}.")
+            print(f"--json and --plot give all {len(sizes)} sizes, from {sizes[0].size} to {sizes[-1].size}.")
 
     def show(self) -> None:
         terms = f"terms: {', '.join(map(str, self.chosen.terms))}" if self.whole and self.chosen.terms else ""

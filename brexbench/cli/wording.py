@@ -16,7 +16,7 @@ _ARGUMENT = re.compile(
     | (?<![\w-])(?P<bare>{_MARKED}|background(?=\ sets))\b""",
     re.VERBOSE,
 )
-_SUBJECT = re.compile(rf"^({_PLAIN})(?=: )")
+_SUBJECT = re.compile(rf"^({_PLAIN}|checkpoint|scheduler|proof)(?=: )")
 
 
 def _flag(found: re.Match[str]) -> str:
@@ -30,6 +30,7 @@ def _flag(found: re.Match[str]) -> str:
 
 
 def in_flags(text: str) -> str:
+    text = text.replace("; see relations", "; the summary and --json name them")
     return _SUBJECT.sub(r"--\1", _ARGUMENT.sub(_flag, text))
 
 
