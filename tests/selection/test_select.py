@@ -9,6 +9,9 @@ import pytest
 import statsmodels.api as sm
 
 from brexbench import InputError, Problem, path, select, solve
+from brexbench.model.design import design_of
+from brexbench.search.clock import Clock
+from brexbench.search.local.sweep import Tableau
 from brexbench.selection import crossval
 from tests.conftest import SHARED
 from tests.oracles.subsets import least_losses, lowest_score, table
@@ -234,3 +237,16 @@ def test_gaps_and_unseen_levels(frame_of):
     numbers = frame_of({"a": A[:, 0], "b": A[:, 1]})
     plain = select(A[1:, :2], y[1:]).predict(A[:, :2])
     assert select(numbers, y, missing="drop").predict(numbers) == pytest.approx(plain)
+
+
+def test_sweeps_stay_accurate_on_smooth_spectra():
+    rng = np.random.default_rng(0)
+    peaks = np.exp(-(np.subtract.outer(np.linspace(0, 1, 25), np.linspace(0, 1, 40)) ** 2) / 0.05)
+    amounts = rng.random((215, 25))
+    A = (amounts @ peaks).round(3)
+    y = amounts[:, 8] + 0.1 * rng.standard_normal(215)
+    tableau = Tableau(design_of(Problem(A, y, lambda0=1, intercept=True)), Clock())
+    for grow in [True] * 35 + [False] * 30:
+        assert tableau.resize(grow)
+        columns = sm.add_constant(A[:, tableau.x[:40] != 0])
+        assert 2 * tableau.loss == pytest.approx(np.linalg.lstsq(columns, y)[1][0], rel=1e-4)

@@ -19,6 +19,8 @@ from brexbench.search.local.walk import Tally, Walk
 _MOST_SWEPT = 600
 # The error of a swept loss is of first order in that of its coefficients, so they stand if it is below this share.
 _AGREEMENT = 1e-9
+# No fit is worse than the empty model, so coefficients with this many times its loss are rounding error.
+_ASTRAY = 2.0
 
 
 class Sized(NamedTuple):
@@ -81,15 +83,34 @@ class BySize:
         rough = Fit(model.loss, support, model.x[support], np.empty(0), np.empty(0), model.loss, size)
         return evaluated(design, rough)
 
-    def _keep_swept(self, tableau: Tableau, clock: Clock) -> None:
-        if self._improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
-            inner = self.inner
-            x = tableau.x
-            loss = inner.derivatives(x)[0] + float(inner.separable.lambda2 @ x**2) / 2
-            if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.paid]) == tableau.size:
-                self.models[tableau.size] = Sized(loss, x)
-            else:
-                self.offer_point(x, clock)
+    def _keep_swept(self, tableau: Tableau, clock: Clock) -> bool:
+        """Return whether the sweeps still mean anything. Among nearly dependent columns their errors can explode."""
+        if not np.isfinite(tableau.loss):
+            return False
+        if not self._improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
+            return True
+        inner = self.inner
+        x = tableau.x
+        loss = inner.derivatives(x)[0] + float(inner.separable.lambda2 @ x**2) / 2
+        if not loss <= _ASTRAY * self.models[0].loss:
+            return False
+        if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.paid]) == tableau.size:
+            self.models[tableau.size] = Sized(loss, x)
+        else:
+            self.offer_point(x, clock)
+        return True
+
+    def _sweep(self, goes_on: Callable[[int], bool], clock: Clock) -> int:
+        """Sweep upward and then downward, and return the largest size reached."""
+        tableau = Tableau(self.inner, clock)
+        while goes_on(tableau.size + 1) and tableau.resize(grow=True):
+            if not self._keep_swept(tableau, clock):
+                return tableau.size - 1
+        largest = tableau.size
+        while tableau.size > 1 and not clock.expired() and tableau.resize(grow=False):
+            if not self._keep_swept(tableau, clock):
+                break
+        return largest
 
     def _walk(self, size: int, start: int, clock: Clock) -> Walk:
         """A descent to `size` from the model of the size `start`."""
@@ -124,15 +145,8 @@ class BySize:
             exact = self.models[self.at_most(size - 1)].loss <= noise(self.design)
             return size <= self.design.most and not exact and wanted(size) and not clock.expired()
 
-        size = 0
-        if self.swept and goes_on(1):
-            tableau = Tableau(self.inner, clock)
-            while goes_on(tableau.size + 1) and tableau.resize(grow=True):
-                self._keep_swept(tableau, clock)
-            size = tableau.size
-            while tableau.size > 1 and not clock.expired() and tableau.resize(grow=False):
-                self._keep_swept(tableau, clock)
-        swept = size
+        swept = self._sweep(goes_on, clock) if self.swept and goes_on(1) else 0
+        size = swept
         while goes_on(size + 1):
             self._search(size + 1, self.at_most(size), clock)
             if size + 1 not in self.models:

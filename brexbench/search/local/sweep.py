@@ -29,7 +29,7 @@ def _sweep(T: Floats, j: int) -> None:
     inverse = 1.0 / T[j, j]
     for i in range(T.shape[0]):
         if i != j:
-            factor = T[i, j] * inverse
+            factor = row[i] * inverse  # T[i, j] differs by rounding, and sweeps would amplify that without bound
             add_scaled(T[i], -factor, row)
     for i in range(T.shape[0]):
         row[i] *= abs(inverse)
