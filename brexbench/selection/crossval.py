@@ -108,7 +108,7 @@ class _Folds:
         """Cut short, this uses the last range that all folds finished, or else those folds that are finished."""
         most = min(design.most, sizes.choices(design))
         floor = 2 * exact_loss(design) / self.weights.sum()
-        largest = min(_FIRST_RANGE, most)
+        largest = min(_FIRST_RANGE + self.widest - 1, most)
         found = None
         while True:
             is_first_range = found is None

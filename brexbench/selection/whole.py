@@ -24,8 +24,8 @@ from brexbench.solvers import exact
 
 # Unasked, the sizes are proved for up to this many terms: for least squares, and for the losses with dearer nodes.
 _FEW_TERMS = {True: 15, False: 8}
-# The nodes that such proofs may take for one table, and what it costs to start one of them, in nodes.
-_NODES, _START = 600, 10
+# The nodes that such proofs may take for one table. Starting one costs about a node for each column.
+_NODES = 400
 
 
 def related_columns(relations: Iterable[search.Relation]) -> list[tuple[int, ...]]:
@@ -89,7 +89,7 @@ class WholeTerms:
         table.models = self._sizes(table.design, ranked.models).merged(table).models
         if ranked.lower_bound > floor and ranked.lower_bound >= (1 - GAP) * table.at_most(size).loss:
             table.proved.add(size)
-        return ranked.nodes + _START
+        return ranked.nodes + table.design.size
 
     def _prove_all(self, table: Sizes, clock: Clock) -> None:
         """The searches share a budget of nodes, and not of seconds, so that they prove the same on every machine."""
