@@ -154,8 +154,10 @@ class _Course:
     def add(self, x: Floats, intercept: float) -> None:
         size = self.problem.size(x)
         loss = self.problem.smooth(x, intercept)
-        if size not in self.by_size or loss < self.by_size[size].loss:
-            self.by_size[size] = Model(x, intercept, loss, proved=size == 0, _kept=int(np.count_nonzero(x)) - size)
+        known = self.by_size.get(size)
+        if known is None or loss < known.loss:
+            proved = size == 0 if known is None else known.proved  # a bound holds for a lower loss too
+            self.by_size[size] = Model(x, intercept, loss, proved=proved, _kept=int(np.count_nonzero(x)) - size)
 
     def _hear(self, point: Progress) -> bool:
         self.clock.report(point.j0, point.lower_bound)
