@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from brexbench.selection.result import Selection
     from brexbench.selection.select import select
     from brexbench.solvers.api import solve
+    from brexbench.verification import verify
 
 __version__ = "0.3.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
-__all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "select", "solve"]
+__all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "select", "solve", "verify"]
 
 _HOMES = {
     "BRex": "model.brex",
@@ -41,6 +42,7 @@ _HOMES = {
     "path": "selection.path",
     "select": "selection.select",
     "solve": "solvers.api",
+    "verify": "verification",
 }
 _moved.install()
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import brexbench
-from brexbench.cli import figures, generate, path, predict, report, reproduce, run, select, solve, solvers
+from brexbench.cli import figures, generate, path, predict, report, reproduce, run, select, solve, solvers, verify
 from brexbench.errors import ExactnessWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -21,6 +21,7 @@ for command in (
     predict.predict,
     solve.solve,
     path.path,
+    verify.verify,
     solvers.solvers,
 ):
     app.command()(command)

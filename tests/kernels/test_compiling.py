@@ -42,7 +42,8 @@ def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp
 
 
 def test_every_import_within_the_package_has_the_form_that_the_digest_reads():
-    lines = [line for file in PACKAGE.rglob("*.py") for line in file.read_text(encoding="utf-8").splitlines()]
+    files = [file for file in PACKAGE.rglob("*.py") if file.parent.name != "checker"]  # it stands alone, with no kernel
+    lines = [line for file in files for line in file.read_text(encoding="utf-8").splitlines()]
     assert [line for line in lines if line.startswith(("from .", "import brexbench."))] == []
 
 

@@ -1,0 +1,123 @@
+"""Reading the blocks of a proof file. No length, count or type in it is believed."""
+
+import json
+import os
+import zlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+
+Array = np.ndarray
+FIRST_LINE = b"brexbench proof 1\n"
+_TYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "f4", "f8")
+_LONGEST_JSON = 2**27  # enough for the names of millions of columns
+
+
+class InvalidProof(ValueError):
+    """The file proves nothing. The message says why, and quotes no text from it."""
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise InvalidProof(fault)
+
+
+@dataclass
+class Block:
+    """A block's fields and arrays, which are checked as they are taken. An array that is not listed is empty."""
+
+    fields: dict[str, Any]
+    arrays: dict[str, Array]
+
+    @property
+    def kind(self) -> str:
+        return self.fields["kind"]
+
+    def word(self, name: str, choices: Collection[str]) -> str:
+        value = self.fields.get(name)
+        require(isinstance(value, str) and value in choices, f"`{name}` should be one of {', '.join(choices)}")
+        return str(value)
+
+    def flag(self, name: str) -> bool:
+        require(isinstance(self.fields.get(name), bool), f"`{name}` should be true or false")
+        return self.fields[name]
+
+    def whole(self, name: str) -> int:
+        value = self.fields.get(name)
+        require(type(value) is int and 0 <= value < 2**64, f"`{name}` should be a whole number")
+        return self.fields[name]
+
+    def number(self, name: str, least: float = 0.0) -> float:
+        value = self.fields.get(name, "")
+        require(type(value) in (int, float) and least <= value <= 1e300, f"`{name}` should be a number in its range")
+        return float(value)
+
+    def floats(self, name: str, count: int | None = None) -> Array:
+        return self._array(name, count).astype(float, copy=False)
+
+    def wholes(self, name: str, below: int, count: int | None = None) -> Array:
+        array = self._array(name, count)
+        if array.size:
+            valid = array.dtype.kind in "ui" and array.min() >= 0 and int(array.max()) < below
+            require(valid, f"`{name}` should hold whole numbers below {below}")
+        return array.astype(np.int64)
+
+    def distinct(self, name: str, below: int) -> Array:
+        array = self.wholes(name, below)
+        require(np.unique(array).size == array.size, f"`{name}` lists an entry twice")
+        return array
+
+    def _array(self, name: str, count: int | None) -> Array:
+        array = self.arrays.get(name, np.empty(0))
+        require(count in (None, array.size), f"`{name}` should have {count} entries, not {array.size}")
+        return array
+
+
+def read(file: BinaryIO) -> Iterator[Block]:
+    """The blocks from the start of the file: a `problem` first, a `model` last, and neither in between."""
+    size = file.seek(0, os.SEEK_END)
+    file.seek(0)
+    line = file.read(len(FIRST_LINE))
+    require(line.startswith(FIRST_LINE[:-2]), "it does not start as a proof file does")
+    require(line == FIRST_LINE, "it is not of version 1, the one that this checker reads")
+    while file.tell() < size:
+        first = file.tell() == len(FIRST_LINE)
+        block = _block(file, size)
+        require((block.kind == "problem") == first, "one `problem` should come first")
+        require(block.kind != "model" or file.tell() == size, "it goes on after its model")
+        yield block
+        if block.kind == "model":
+            return
+    raise InvalidProof("it is unfinished: it ends before its model")
+
+
+def _block(file: BinaryIO, size: int) -> Block:
+    checksum = 0
+
+    def take(count: int) -> bytes:
+        nonlocal checksum
+        data = file.read(count) if count <= size - file.tell() else b""
+        require(len(data) == count, "it is cut short or damaged: a block runs past its end")
+        checksum = zlib.crc32(data, checksum)
+        return data
+
+    length = int.from_bytes(take(4), "little")
+    require(length <= _LONGEST_JSON, "it is damaged: a block's description is too long")
+    text = take(length)
+    try:
+        fields = json.loads(text.decode())
+    except (ValueError, RecursionError):
+        raise InvalidProof("it is damaged: a block's description is not JSON") from None
+    require(isinstance(fields, dict) and isinstance(fields.get("kind"), str), "a block has no `kind`")
+    require(isinstance(fields.get("arrays"), list), "a block has no `arrays`")
+    arrays: dict[str, Array] = {}
+    for entry in fields["arrays"]:
+        require(isinstance(entry, list) and list(map(type, entry)) == [str, str, int], "an array is listed wrongly")
+        name, code, count = entry
+        require(name not in arrays and code in _TYPES and count >= 0, "an array is listed wrongly")
+        arrays[name] = np.frombuffer(take(count * int(code[1])), "<" + code)
+    expected = checksum
+    require(int.from_bytes(take(4), "little") == expected, "it is damaged: a block fails its CRC")
+    return Block(fields, arrays)

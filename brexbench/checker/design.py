@@ -1,0 +1,164 @@
+"""The centred columns with the intercept among them, and what a point says about them: D and c, with their margins."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from . import losses
+from .blocks import Array, require
+from .problem import Matrix, Problem, dense_rows, squares
+from .rounding import BATCH, EPS, TINY, difference
+
+
+class Point(NamedTuple):
+    """Every model z has a loss of at least D − ⟨c, z⟩ + its ridge, for a c within `error`·‖a_j‖ of this one."""
+
+    D: float  # already lowered by its margin; −∞ or NaN if the point says nothing
+    c: Array
+    error: float
+    x: Array | None
+
+
+class Design:
+    """Column j is `A[:, j] − shift[j]`. Any constant may be taken off a column, so the means need not be exact."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.weights = weights = problem.weights
+        self.rows = weights.size
+        self.columns = problem.columns + problem.intercept
+        self.batch = max(BATCH // (self.rows + self.columns), 16)  # fewer points would leave BLAS waiting for memory
+        centring = problem.intercept and problem.loss != "kl"
+        scaled_ridge = problem.standardize and problem.lambda2 > 0
+
+        A = _with_ones(problem.A) if problem.intercept else problem.A
+        self.ridge = np.where(np.arange(self.columns) < problem.columns, problem.lambda2, 0.0)
+        if centring or scaled_ridge:
+            centred, shift, spread, constant = _centre(A if centring else A.copy(), weights, problem.columns)
+        if scaled_ridge:
+            require((constant | (spread > TINY))[: problem.columns].all(), "a column's variance underflows")
+            self.ridge *= np.where(constant, 1, spread / problem.total_weight)
+        if centring:
+            self.A = centred
+            self.shift = shift
+            self.idle = constant
+        else:
+            self.A = A
+            self.shift = np.zeros(self.columns)
+            spread = squares(A, weights)
+            self.idle = spread == 0
+        self.norms = np.sqrt(spread + TINY)
+        self.least_ridge = self.ridge * (1 - scaled_ridge * 2 * (self.rows + 8) * EPS)  # a variance is a sum
+        self.least_ridge[self.ridge < 1e-290] = 0  # it may have been rounded up from an underflow
+
+        self.kept = np.append(problem.keep, np.arange(problem.columns, self.columns))
+        self.ends = np.column_stack([problem.upper, -problem.lower]).ravel()  # by item
+        if problem.intercept:
+            self.ends = np.append(self.ends, [np.inf, 0 if problem.loss == "kl" else np.inf])
+        self.ends[np.repeat(self.idle, 2)] = 0
+
+        self.y = problem.y
+        self.offset = problem.offset
+        if problem.loss == "ls":
+            self.y, lost = difference(problem.y, problem.offset)
+            self.offset = np.zeros(self.rows)
+            if centring:
+                self.y = self.y - np.average(self.y, weights=weights) + lost
+                self.y -= np.average(self.y, weights=weights)
+        self._rate = (self.rows + self.columns + 8) * EPS
+
+    def points_from_u(self, u: Array) -> list[Point]:
+        """A point for each row of u. The rounded v = u/w is what counts: w·v is within c's margin of u."""
+        v = u / self.weights
+        terms, in_domain = losses.phi(self.problem.loss, v, self.y, self.problem.background)
+        if self.offset.any():
+            terms.append(-v * self.offset)
+        by_row = sum(terms[1:], terms[0])
+        errors = 8 * EPS * sum(np.abs(term) @ self.weights for term in terms)
+        errors += (self.rows + 8) * EPS * (np.abs(by_row) @ self.weights)
+        D = np.where(in_domain.all(axis=1), by_row @ self.weights - errors - TINY, -np.inf)
+        R = np.sqrt(np.einsum("ij,ij->i", u, v) + TINY)
+        return list(map(Point, D.tolist(), self._correlations(u), (self._rate * R).tolist(), [None] * len(u)))
+
+    def points_from_x(self, x: Array) -> list[Point]:
+        """A point for each row of x. With u = w·(y − Ax), D is (‖y‖² − ‖Ax‖²)/2."""
+        require(self.problem.loss == "ls", "a point is given as x, and the loss is not `ls`")
+        used = np.flatnonzero(x.any(axis=0))
+        if self._gram is not None:
+            pulled = x[:, used] @ self._gram[used]
+            c = self._correlations_of_y - pulled
+            fitted_squares = np.einsum("ij,ij->i", pulled, x)
+        else:
+            fitted = x[:, used] @ self.A[:, used].T - (x @ self.shift)[:, None]
+            c = self._correlations(self.weights * (self.y - fitted))
+            fitted_squares = fitted**2 @ self.weights
+        y_squares = self.weights @ self.y**2
+        R = np.sqrt(y_squares + TINY) + np.abs(x[:, used]) @ self.norms[used]
+        D = (y_squares - fitted_squares) / 2 - 2 * self._rate * R**2 - TINY
+        return list(map(Point, D.tolist(), c, (self._rate * R).tolist(), x))
+
+    def lends(self, columns: Array, diagonal: Array) -> bool:
+        """Whether AᵀWA − diag(d) is proved positive semidefinite on these columns."""
+        count = columns.size
+        if self.problem.loss != "ls" or count > self.rows or not (diagonal >= 0).all():
+            return False
+        gram = self._gram_of(columns) if self._gram is None else self._gram[np.ix_(columns, columns)]
+        margin = count * (self.rows + 2 * count + 8) * EPS * self.norms[columns] ** 2
+        gram[np.diag_indices(count)] -= diagonal + margin
+        try:
+            return bool(np.isfinite(np.linalg.cholesky(gram)).all())
+        except np.linalg.LinAlgError:
+            return False
+
+    def _correlations(self, u: Array) -> Array:
+        c = u @ self.A
+        return c - np.outer(u.sum(axis=1), self.shift) if self.shift.any() else c
+
+    @cached_property
+    def _correlations_of_y(self) -> Array:
+        return self._correlations((self.weights * self.y)[None])
+
+    @cached_property
+    def _gram(self) -> Array | None:
+        """AᵀWA, if it is no larger than A. A point then costs the same however many rows there are."""
+        return self._gram_of(np.arange(self.columns)) if self.columns**2 <= self.A.size else None
+
+    def _gram_of(self, columns: Array) -> Array:
+        gram = np.zeros((columns.size, columns.size))
+        for rows, part in dense_rows(self.A[:, columns]):
+            part = part - self.shift[columns]
+            gram += part.T @ (self.weights[rows, None] * part)
+        return gram
+
+
+def _with_ones(A: Matrix) -> Matrix:
+    ones = np.ones((A.shape[0], 1))
+    return sparse.hstack([A, sparse.csc_array(ones)], format="csc") if sparse.issparse(A) else np.hstack([A, ones])
+
+
+def _centre(A: Matrix, weights: Array, count: int) -> tuple[Matrix, Array, Array, Array]:
+    """Centre the first `count` columns, in place if A is dense.
+
+    Returns the matrix, the shift that is yet to be taken off each column, Σ w·a² after that, and which were constant.
+    """
+    total = weights.sum()
+    chosen = np.arange(A.shape[1]) < count
+    if not sparse.issparse(A):
+        constant = chosen & (A.min(axis=0) == A.max(axis=0))
+        for _ in range(2):  # the second pass takes off what the first mean's rounding left
+            A -= chosen * (weights @ A) / total
+        A[:, constant] = 0
+        return A, np.zeros(chosen.size), squares(A, weights), constant
+
+    # Taking the mean off later multiplies rounding errors by (‖a‖ + ‖mean‖)/‖a − mean‖. That is below 1.74, which the
+    # margins hold, if ‖mean‖ ≤ ‖a‖/2. Any other column has a quarter of the weight on nonzeros, and is filled in.
+    shift = chosen * (weights @ A) / total
+    plain = squares(A, weights)
+    spread = plain - total * shift**2
+    constant = plain == 0
+    far = total * shift**2 > plain / 4
+    filled, shift[far], spread[far], constant[far] = _centre(A[:, far].toarray(), weights, A.shape[1])
+    order = np.argsort(np.append(np.flatnonzero(~far), np.flatnonzero(far)))
+    return sparse.hstack([A[:, ~far], sparse.csc_array(filled)], format="csc")[:, order], shift, spread, constant

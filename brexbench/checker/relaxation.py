@@ -1,0 +1,103 @@
+"""Gains, and the two facts that make them finite or smaller: a diagonal that the loss lends, and a box."""
+
+import numpy as np
+
+from .blocks import Array, Block, require
+from .design import Design, Point
+from .rounding import EPS, TINY
+
+
+class Relaxation:
+    """What is proved of the models whose columns are all in a set S. With no block, S is all and nothing is stated.
+
+    Attributes:
+        items: the items of S that have an end above 0. The other arrays follow them.
+        ceiling: a bound on the loss of the models outside the box. It is 0 if a stated fact is not proved.
+    """
+
+    def __init__(self, design: Design, block: Block | None = None) -> None:
+        stated = np.arange(design.columns) if block is None else block.distinct("columns", design.columns)
+        items = (2 * np.sort(stated)[:, None] + [0, 1]).ravel()
+        self.items = items[design.ends[items] > 0]
+        self.ceiling = np.inf
+        self._columns = self.items // 2
+        self._signs = 1.0 - 2 * (self.items % 2)
+        self._norms = design.norms[self._columns]
+        self._ends = design.ends[self.items]
+        self._ridge = design.least_ridge[self._columns]
+        self._diagonal: Array | None = None
+        if block is not None and block.floats("items").size:
+            self._narrow(design, block)
+        if block is not None and block.floats("diagonal").size:
+            self._lend(design, stated, block.floats("diagonal", stated.size))
+
+    def gains(self, point: Point) -> tuple[float, Array]:
+        """D and the items' gains: in the box, a model's loss is at least D less its items' gains."""
+        slopes = self._slopes(point)
+        if self._diagonal is not None and point.x is not None:
+            x = point.x[self._set]
+            if np.count_nonzero(x) == np.count_nonzero(point.x):
+                slopes += self._signs * self._lent * point.x[self._columns]
+                return point.D + self._diagonal @ x**2 / 2, _gains(slopes, self._ridge + self._lent, self._ends)
+        return point.D, _gains(slopes, self._ridge, self._ends)
+
+    def _slopes(self, point: Point) -> Array:
+        """The most that ±c_j can be."""
+        return self._signs * point.c[self._columns] + point.error * self._norms
+
+    def _lend(self, design: Design, stated: Array, diagonal: Array) -> None:
+        live = ~design.idle[stated]
+        if not design.lends(stated[live], diagonal[live]):
+            self.ceiling = 0.0
+            return
+        by_column = np.zeros(design.columns)
+        by_column[stated] = diagonal
+        self._set = stated[live]
+        self._diagonal = diagonal[live]
+        self._lent = by_column[self._columns]
+
+    def _narrow(self, design: Design, block: Block) -> None:
+        listed = block.distinct("items", design.ends.size)
+        ends = block.floats("ends", listed.size)
+        points = block.floats("points")
+        require(points.size in (design.rows, listed.size * design.rows), "`points` should be one u, or one an item")
+        points = points.reshape(-1, design.rows)
+
+        # An item whose end does not fall is never exceeded, and is as good as unlisted.
+        falls = np.isin(listed, self.items) & ~(ends >= design.ends[listed])
+        if not (ends[falls] > 0).all():
+            self.ceiling = 0.0
+            return
+        faces = np.searchsorted(self.items, listed[falls])
+        self._ends[faces] = ends[falls]
+        narrowed = np.isin(self.items, listed[falls])
+        shared = len(points) == 1
+        points = points if shared else points[falls]
+        for start in range(0, len(points), design.batch):
+            for index, point in enumerate(design.points_from_u(points[start : start + design.batch]), start):
+                beyond = self._beyond(point, faces if shared else faces[index : index + 1], narrowed)
+                self.ceiling = min(self.ceiling, beyond)
+
+    def _beyond(self, point: Point, faces: Array, narrowed: Array) -> float:
+        """A bound on the loss of the models that exceed the box most at one of these items."""
+        slopes = self._slopes(point)
+        gains = _gains(slopes, np.where(narrowed, 0, self._ridge), self._ends)
+        rate = (self.items.size + 8) * EPS
+        listed = (1 + rate) * self._of_other_columns(np.where(narrowed, gains, 0), faces)
+        unlisted = (1 + rate) * self._of_other_columns(np.where(narrowed, 0, gains), faces)
+        bracket = (1 - rate) * -slopes[faces] * self._ends[faces] - listed - TINY
+        losses = point.D - rate * abs(point.D) - unlisted + bracket
+        return float(np.where((bracket >= 0) & np.isfinite(losses), losses, 0).min(initial=np.inf))
+
+    def _of_other_columns(self, gains: Array, faces: Array) -> Array:
+        """For each face, the sum over the items of all other columns. A total less its own could cancel."""
+        before = np.append(0, np.cumsum(gains))
+        after = np.append(np.cumsum(gains[::-1])[::-1], 0)
+        own = self._columns[faces]
+        return before[self._columns.searchsorted(own, "left")] + after[self._columns.searchsorted(own, "right")]
+
+
+def _gains(slopes: Array, ridge: Array, ends: Array) -> Array:
+    """The largest slope·t − ridge·t²/2 for t from 0 to the end. What is not a number counts as ∞."""
+    t = np.minimum(slopes / ridge, ends)
+    return np.where(slopes <= 0, 0.0, np.fmin(t * (slopes - ridge * t / 2), np.inf))

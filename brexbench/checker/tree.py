@@ -1,0 +1,124 @@
+"""The tree of items. At all times, each model is in an open node or was counted, with a bound that holds for it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from . import steps
+from .blocks import Array, Block, require
+from .design import Design, Point
+from .goal import Goal
+from .nodes import COVER, FREE, KEPT, OUT, Node, OpenNodes
+from .relaxation import Relaxation
+from .rounding import EPS
+
+
+class ItemTree:
+    KINDS = ("steps", "relaxation")
+
+    def __init__(self, problem_block: Block, design: Design, goal: Goal) -> None:
+        self.design = design
+        self.goal = goal
+        self.nodes = 1
+        self.remarks: list[str] = []
+        self._units = problem_block.floats("units", design.columns)
+        self._relaxations = {0: Relaxation(design)}
+        self._counted = np.inf  # the least bound of the closed nodes and of the parts that were cut off
+        self._rates = (np.arange(design.ends.size + 3) + design.kept.size + 8) * EPS  # a sum's margin, by the size
+        self._open = OpenNodes(design.ends.size)
+        marks = np.full(design.ends.size, FREE)
+        marks.reshape(-1, 2)[design.kept] = KEPT
+        marks[design.ends == 0] = OUT
+        self._put(0, Node(marks, -np.inf))
+
+    def read(self, block: Block, tick: Callable[[], None]) -> None:
+        if block.kind == "relaxation":
+            require(block.whole("number") > 0, "relaxation 0 has a block")
+            self._relaxations[block.whole("number")] = Relaxation(self.design, block)
+            return
+        points = steps.points(block, self.design, self._units)
+        for step in steps.steps(block, self.design):
+            tick()
+            node = self._open.take(step.node)
+            if step.kind == steps.SPLIT:
+                self._split(node, step)
+            elif step.kind == steps.BOUND:
+                self._bound(node, step, next(points))
+            elif step.kind == steps.FULL:
+                self._count(node, self.goal.floor(node.size + 1))
+                node.disallow(np.flatnonzero(node.marks == FREE))
+                self._put(step.node, node)
+            else:
+                self._count(node)
+
+    def lower_bound(self) -> float:
+        return min(self._counted, min(self._open.bounds(), default=np.inf))
+
+    def _put(self, name: int, node: Node) -> None:
+        node.bound = max(node.bound, self.goal.floor(node.size))
+        self._open.put(name, node)
+
+    def _count(self, node: Node, bound: float = -np.inf) -> None:
+        """Count a node, or a part of it that has a bound of its own."""
+        self._counted = min(self._counted, max(node.bound, bound))
+
+    def _split(self, node: Node, step: steps.Step) -> None:
+        without = node.copy()
+        without.disallow(step.items)
+        node.cover(step.items, each=False)
+        self._put(step.other, without)
+        self._put(step.other + 1, node)
+        self.nodes += 2
+
+    def _bound(self, node: Node, step: steps.Step, point: Point) -> None:
+        require(step.other in self._relaxations, "a bound is under a relaxation that has not been stated")
+        relaxation = self._relaxations[step.other]
+        marks = node.marks
+        in_scope = np.count_nonzero(marks[relaxation.items]) == np.count_nonzero(marks)
+        ceiling = relaxation.ceiling if in_scope else 0.0
+
+        def least(losses: Array, size: int) -> float:
+            return self.goal.least(np.minimum(losses, ceiling), size)
+
+        D, gains_in_scope = relaxation.gains(point)
+        gains = np.zeros(marks.size)
+        gains[relaxation.items] = gains_in_scope
+        leaders, leader_of = node.leaders(gains)
+        losses = self._losses(node, D, gains, leaders)
+        node.bound = max(node.bound, least(losses, node.size))
+
+        # Of the parts of one kind, that of the worst item has the least bound.
+        items = step.items[marks[step.items] != OUT]
+        if items.size:
+            self._count(node, least(losses - gains[items].max(), node.size + 1))
+        stand_ins = items[marks[items] != FREE]
+        if stand_ins.size:
+            shortfalls = gains[leader_of[marks[stand_ins]]] - gains[stand_ins]
+            self._count(node, least(losses + shortfalls.min(), node.size))
+        if step.required.size:
+            forgone = np.where(marks[step.required] != OUT, gains[step.required], 0)
+            self._count(node, least(losses[1:] + forgone.min(), node.size))
+
+        node.disallow(items)
+        if step.required.size:
+            node.cover(step.required, each=True)
+        self._put(step.node, node)
+
+    def _losses(self, node: Node, D: float, gains: Array, leaders: Array) -> Array:
+        """L(k₀), L(k₀ + 1) and so on, as far as the least value of the node or of a part can lie."""
+        kept = self.design.kept
+        certain = gains[leaders].sum() + (np.maximum(gains[2 * kept], gains[2 * kept + 1]).sum() if kept.size else 0)
+        optional = (node.marks == FREE) | (node.marks >= COVER)
+        optional[leaders] = False
+        others = gains[optional]
+
+        # A gain of at most lambda0 does not pay for its size. The largest of those is needed for the required items.
+        paying = others > self.goal.lambda0
+        ranked = np.sort(others[paying])[::-1]
+        if self.goal.name == "j0":
+            rest = others[~paying].max(initial=0, keepdims=True)
+        else:  # here lambda0 is 0, and the cost may fall with the size
+            rest = np.zeros(others.size - ranked.size + 1)
+        taken = np.concatenate([[certain], ranked, rest])[: max(self.goal.most + 2 - node.size, 1)].cumsum()
+        rates = self._rates[node.size : node.size + taken.size]
+        return D - taken - rates * (abs(D) + taken)
