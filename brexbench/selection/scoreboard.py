@@ -45,7 +45,7 @@ class Scoreboard(Clock):
         """A bound on every model's score without the floor, from a bound on the goal. It is −∞ if there is none."""
         if self._least_loss is None and not self._is_ample(value) and (not self._tries or self.remaining() > _BRIEF):
             self._fit_all()
-        return self._bound(value)
+        return float(self._bound(value))
 
     def floor_matters(self, value: float) -> bool:
         """Whether this bound on the goal may owe something to the floor."""

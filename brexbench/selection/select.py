@@ -49,7 +49,7 @@ def _limited(problem: Problem) -> tuple[Design, str]:
         return design, ""
     return design.with_most(limit), (
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
-        "are compared; max_nonzeros sets another limit, and the criteria aicc and ebic are made for such tables"
+        "are compared; max_nonzeros sets another limit"
     )
 
 
