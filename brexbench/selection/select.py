@@ -160,7 +160,7 @@ def select(
         offset=offset,
     )
     settings = api.prepare(problem, "exact", options)[1]
-    engine: SingleColumns | WholeTerms = SingleColumns(settings, prove_sizes)
+    engine: SingleColumns | WholeTerms = SingleColumns(problem, weights_are, settings, prove_sizes)
     if features.terms is not None or best > 1:
         engine = WholeTerms.of(problem, features.terms, best, settings, prove_sizes)
     row_weights = data_term(problem).weights
@@ -173,7 +173,7 @@ def select(
     ]
 
     # A trial fit may overflow, and is then rejected for its value.
-    with engine.ready(problem), np.errstate(all="ignore"):
+    with engine.ready(), np.errstate(all="ignore"):
         clock = Clock(time_limit, callback)
         design, limit_note = _limited(problem)
         remarks.append(_warned(limit_note))

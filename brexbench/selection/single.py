@@ -1,6 +1,7 @@
 """Columns that are chosen singly: local search fills a table of sizes, and the compiled tree proves."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,8 +13,9 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local import sweep
 from brexbench.search.local.sized import BySize
+from brexbench.search.proofs.file import Statement, writing
 from brexbench.search.terms.search import best_models
-from brexbench.search.tree.search import warn_if_no_bound
+from brexbench.search.tree.search import Proof, warn_if_no_bound
 from brexbench.selection import exact_fits, sizes
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.finding import Finding, Found, Sizes
@@ -100,13 +102,15 @@ def _within_reach(criterion: Criterion, table: BySize) -> Criterion:
 class SingleColumns:
     """The engine for one best model of single columns."""
 
+    problem: Problem
+    weights_are: str
     options: exact.Options
     prove_sizes: bool | None
 
     @contextmanager
-    def ready(self, problem: Problem) -> Iterator[None]:
+    def ready(self) -> Iterator[None]:
         """Within this block nothing is compiled, and BLAS has one thread."""
-        with api.warmed_up(exact, problem, self.options):
+        with api.warmed_up(exact, self.problem, self.options):
             sweep.warm_up()
             yield
 
@@ -128,6 +132,22 @@ class SingleColumns:
             proved |= sizes.prove(table, range(chosen, chosen + 1), clock, self.options, nodes)
         return _as_sizes(table, proved)
 
+    def _settled(self, table: BySize, proof: Proof, clock: Scoreboard) -> tuple[Found, Sizes]:
+        """The best model and the table of sizes, once the tree's model is in it."""
+        criterion = clock.criterion
+        is_new = table.offer(proof.best)
+        table.put(proof.best)  # its loss is from the rows themselves, and the table's may be from compressed ones
+        if is_new:
+            table.spread(proof.best.size, clock, max(table.models))
+            exact_fits.search(table, clock)
+        found = _as_sizes(table, self._proved(table, clock))
+        found.models = {size: model for size, model in found.models.items() if size <= criterion.most}
+        if proof.status == "converged" and not proof.message and not criterion.underrates(proof.best.size):
+            return found.models[proof.best.size], found
+        return min(
+            found.models.values(), key=lambda model: (criterion.score(model.loss, model.size), model.size)
+        ), found
+
     def minimise(self, design: Design, clock: Scoreboard) -> Finding:
         """Fill the table, and search the tree from its best model."""
         warn_if_no_bound(design)
@@ -140,24 +160,17 @@ class SingleColumns:
         criterion = clock.criterion
         clock.lowest_loss = min(model.loss for model in table.models.values())
         relations = _relations(table, clock)
-        first = table.fit(_best_size(table, criterion))
-        proof = exact.prove(table.design.with_most(criterion.most), criterion.goal, first, clock, self.options)
-        is_new = table.offer(proof.best)
-        table.put(proof.best)  # its loss is from the rows themselves, and the table's may be from compressed ones
-        if is_new:
-            table.spread(proof.best.size, clock, max(table.models))
-            exact_fits.search(table, clock)
-        found = _as_sizes(table, self._proved(table, clock))
-        found.models = {size: model for size, model in found.models.items() if size <= criterion.most}
-        best = found.models[proof.best.size]
-        if proof.status != "converged" or proof.message or criterion.underrates(best.size):
-            best = min(found.models.values(), key=lambda model: (criterion.score(model.loss, model.size), model.size))
+        statement = Statement(criterion.name, criterion.most, self.weights_are)
+        with writing(self.options.proof, self.problem, statement) as file:
+            first = table.fit(_best_size(table, criterion))
+            proof = exact.prove(
+                table.design.with_most(criterion.most), criterion.goal, first, clock, self.options, file
+            )
+            best, found = self._settled(table, proof, clock)
+            failure = file.finish(*table.design.to_user(best.x)) if file else ""
+        if failure:
+            warnings.warn(failure, UserWarning, stacklevel=3)
+        notes = [proof.message, failure]
         return Finding(
-            [best],
-            found,
-            proof.status,
-            proof.lower_bound,
-            nodes=proof.nodes,
-            relations=relations,
-            notes=[proof.message],
+            [best], found, proof.status, proof.lower_bound, nodes=proof.nodes, relations=relations, notes=notes
         )

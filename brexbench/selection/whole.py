@@ -67,7 +67,7 @@ class WholeTerms:
         return cls(terms, groups is not None, count, options, prove_sizes)
 
     @contextmanager
-    def ready(self, problem: Problem) -> Iterator[None]:
+    def ready(self) -> Iterator[None]:
         """Within this block nothing is compiled, and BLAS has one thread."""
         search.warm_up()
         with threadpool_limits(1):

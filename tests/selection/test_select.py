@@ -250,3 +250,13 @@ def test_sweeps_stay_accurate_on_smooth_spectra():
         assert tableau.resize(grow)
         columns = sm.add_constant(A[:, tableau.x[:40] != 0])
         assert 2 * tableau.loss == pytest.approx(np.linalg.lstsq(columns, y)[1][0], rel=1e-4)
+
+
+def test_the_proof_file_holds_the_one_search_for_the_criterion(tmp_path):
+    A, y = planted(40, 8)
+    chosen = select(A, y, criterion="aicc", weights_are="precisions", proof=tmp_path / "best.proof")
+    written = (tmp_path / "best.proof").read_bytes()
+    assert [file.name for file in tmp_path.iterdir()] == ["best.proof"] and chosen.sizes.proved.all()
+    assert b'"goal":"aicc","most":8,"weights_are":"precisions"' in written and chosen.x.tobytes() in written
+    with pytest.raises(InputError, match="proof: .*whole terms"):
+        select(A, y, best=2, proof=tmp_path / "two.proof")
