@@ -12,7 +12,6 @@ from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.result import GAP
-from brexbench.selection.floor import LEAST
 
 NAMES = ("bic", "aic", "aicc", "ebic")
 # A goal's factor stops growing at e to this power, so that no product overflows. That can only lower a bound.
@@ -67,9 +66,7 @@ class Criterion:
         if self.least_squares:
             factor = np.exp(np.minimum(costs / self.rows, _LARGEST_LOG))
             return Goal(factor, np.zeros(costs.size), self.floor, relative=GAP / 2 / self.rows)
-        # With no floor and no factor, the tree takes the costs for one price a column.
-        floor = 0.0 if self.name in ("aic", "bic") else LEAST
-        return Goal(np.ones(costs.size), costs / 2, floor, relative=0.0, absolute=GAP / 4)
+        return Goal(np.ones(costs.size), costs / 2, relative=0.0, absolute=GAP / 4)
 
     def from_goal(self, value: float) -> float:
         """The score for a value of `goal`, or for a bound on it."""

@@ -11,7 +11,7 @@ from brexbench.model.design import Design
 from brexbench.search.local.fit import noise
 
 # The floor when y is 0, so that a loss always has a logarithm.
-LEAST = 1e-200
+_LEAST = 1e-200
 
 
 def _with_level(design: Design, share: float) -> float:
@@ -22,7 +22,7 @@ def _with_level(design: Design, share: float) -> float:
 def floored(design: Design) -> Design:
     """A copy whose searches go on down to the floor. A large mean adds one rounding, that of storing y."""
     other = copy.copy(design)
-    other.shared = design.shared | {"noise": max(_with_level(design, EPSILON / 2), LEAST)}
+    other.shared = design.shared | {"noise": max(_with_level(design, EPSILON / 2), _LEAST)}
     return other
 
 
@@ -33,7 +33,7 @@ def exact_loss(design: Design) -> float:
 
 def for_checkpoint(design: Design, checkpoint: Path | None) -> float:
     """The floor, or the higher one of release 0.2 if that release saved this checkpoint, whose bounds rest on it."""
-    earlier = max(_with_level(design, 2e-15), 1e-20 * float(design.loss.weights @ design.loss.y**2) / 2, LEAST)
+    earlier = max(_with_level(design, 2e-15), 1e-20 * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
     if checkpoint is None:
         return exact_loss(design)
     try:
