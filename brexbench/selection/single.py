@@ -144,9 +144,8 @@ class SingleColumns:
         found.models = {size: model for size, model in found.models.items() if size <= criterion.most}
         if proof.status == "converged" and not proof.message and not criterion.underrates(proof.best.size):
             return found.models[proof.best.size], found
-        return min(
-            found.models.values(), key=lambda model: (criterion.score(model.loss, model.size), model.size)
-        ), found
+        best = min(found.models.values(), key=lambda model: (criterion.score(model.loss, model.size), model.size))
+        return best, found
 
     def minimise(self, design: Design, clock: Scoreboard) -> Finding:
         """Fill the table, and search the tree from its best model."""

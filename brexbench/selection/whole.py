@@ -26,6 +26,9 @@ from brexbench.solvers import exact
 _FEW_TERMS = {True: 15, False: 8}
 # The nodes that such proofs may take for one table. Starting one costs about a node for each column.
 _NODES = 400
+# Every size is searched for up to this many columns. With more, that can take longer than the proof, and the table of
+# sizes holds the models that the proof met.
+_ALL_SIZES = 120
 
 
 def related_columns(relations: Iterable[search.Relation]) -> list[tuple[int, ...]]:
@@ -150,7 +153,7 @@ class WholeTerms:
         design = design.with_most(clock.criterion.most)
         table = self._sizes(design, ranked.by_size.values())
         clock.lowest_loss = min(model.loss for model in table.models.values())
-        if not clock.expired():
+        if not clock.expired() and (self.prove_sizes or design.size <= _ALL_SIZES):
             table = table.merged(self.by_size(design, clock, quick=True))
             self._prove_all(table, clock)
         notes = [ranked.message]
