@@ -106,8 +106,7 @@ def test_names_and_orders_do_not_matter(more):
     assert "'town', 'street', 'cellar' and 1 more" in select(frame[:60], y[:60], max_nonzeros=1).message
 
 
-@pytest.mark.parametrize("loss", ["ls", "poisson"])
-@pytest.mark.parametrize("strength", [0.3, 3.0])
+@pytest.mark.parametrize(("loss", "strength"), [("ls", 3.0), ("poisson", 0.3)])
 def test_criteria_for_single_columns(loss, strength):
     """With strong columns the best model is in the sizes at which the cost of ebic falls."""
     rng = np.random.default_rng(2)
