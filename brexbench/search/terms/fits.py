@@ -11,13 +11,19 @@ from brexbench.search.terms.bounds.table import Table
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
 TIGHT = 1e-11
-_STEPS, _HALVINGS = 80, 30
+_STEPS, _HALVINGS, _DOUBLINGS = 80, 30, 4
+# A step gains half of its promise on a quadratic, and 1 − 1/e of it on separated rows.
+_ESCAPING = 0.6
 # A Cholesky factor with a pivot below this, for unit columns, has too few digits left.
 _LEAST_PIVOT = 1e-5
 # Unit columns get the square of this as a ridge on the step, which keeps it finite where they are dependent.
 _DAMPING = 1e-12
-# Every row's curvature is at least this share of the expected one or of its weight, or separation would run away.
+# Under separation they get this ridge, which is just enough for a Cholesky factor.
+_SEPARATED = 1e-13
+# Every row's curvature is at least this share of its weight, or separation would run away.
 _LEAST_CURVATURE = 1e-15
+# A row that is far on its wrong side has a slope and no curvature. It asks for a step in z of at most this.
+_FARTHEST = 1e3
 # Where a loss's own curvature misleads, a step takes at least this share of the expected one.
 _EXPECTED = 1e-6
 
@@ -39,6 +45,11 @@ def point(table: Table, columns: Ints, values: Floats, x: Floats) -> Point:
     return Point(columns, values, x, z, loss, u, curvature)
 
 
+def _cholesky(H: Floats, least_pivot: float) -> Floats | None:
+    R, failed = lapack.dpotrf(H)
+    return None if failed or not (R.diagonal() > least_pivot * np.sqrt(H.diagonal())).all() else R
+
+
 def factor(table: Table, columns: Ints, values: Floats, weights: Floats, H: Floats | None = None) -> Floats:
     """An upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge), which is never singular."""
     ridge = table.ridge[columns]
@@ -46,8 +57,11 @@ def factor(table: Table, columns: Ints, values: Floats, weights: Floats, H: Floa
         H = table.gram(columns) if weights is table.loss.weights else table.product(values, weights)
         H.flat[:: columns.size + 1] += ridge
     lengths = np.sqrt(H.diagonal())
-    R, failed = lapack.dpotrf(H)
-    if not failed and (R.diagonal() > _LEAST_PIVOT * lengths).all():
+    R = _cholesky(H, _LEAST_PIVOT)
+    if R is None and not table.loss.quadratic and _cholesky(table.gram(columns), _LEAST_PIVOT) is not None:
+        # The columns are sound, so the weak directions move only separated rows, where a rough step will do.
+        R = _cholesky(H + np.diag(_SEPARATED * H.diagonal()), 0.0)
+    if R is not None:
         return R
     extra = np.sqrt(ridge) + _DAMPING * np.where(lengths > 0, lengths, 1.0)
     return np.linalg.qr(np.vstack([table.triangle(values, weights), np.diag(extra)]), mode="r")
@@ -58,13 +72,15 @@ def solve(R: Floats, right: Floats) -> Floats:
     return lapack.dpotrs(R, right.T)[0].T if right.size else right
 
 
-def stiffness(table: Table, z: Floats, curvature: Floats) -> Floats:
+def stiffness(table: Table, z: Floats, u: Floats, curvature: Floats) -> Floats:
     """The rows' weights in a Newton step."""
     loss = table.loss
     if loss.quadratic:
         return loss.weights
     expected = loss.expected_curvature(z)
-    return np.maximum(curvature, _LEAST_CURVATURE * loss.weights if expected is None else _EXPECTED * expected)
+    if expected is None:
+        return np.maximum(curvature, _LEAST_CURVATURE * loss.weights + np.abs(u) / _FARTHEST)
+    return np.maximum(curvature, _EXPECTED * expected)
 
 
 def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
@@ -115,7 +131,7 @@ def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
         lost = start[gone] @ table.columns(gone)
         u, curvature = np.empty((2, table.rows))
         losses.evaluate(table.loss.rows, warm.z + lost, u, curvature)
-        weights = stiffness(table, warm.z + lost, curvature)
+        weights = stiffness(table, warm.z + lost, u, curvature)
         force = values @ (u + weights * lost) - table.ridge[columns] * warm.x
         moved = point(table, columns, values, warm.x + solve(factor(table, columns, values, weights), force))
         warm = moved if moved.loss < warm.loss else warm
@@ -132,7 +148,7 @@ def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
     columns, values, R = at.columns, at.values, None
     for _ in range(_STEPS if columns.size else 0):
         if R is None or not table.loss.quadratic:
-            R = factor(table, columns, values, stiffness(table, at.z, at.curvature))
+            R = factor(table, columns, values, stiffness(table, at.z, at.u, at.curvature))
         force = values @ at.u - table.ridge[columns] * at.x
         target = _target(table, at, R, force)
         step = target - at.x
@@ -146,9 +162,21 @@ def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
         else:
             return at
         last |= not trial.loss < at.loss
+        if not (last or halvings or table.boxed) and at.loss - trial.loss > _ESCAPING * promise:
+            trial = _further(table, trial, step)
         at = trial
         if last:
             break
+    return at
+
+
+def _further(table: Table, at: Point, step: Floats) -> Point:
+    """Go on in doubling steps while the loss falls, as separated rows would otherwise take one Newton step each e."""
+    for doubling in range(_DOUBLINGS):
+        trial = point(table, at.columns, at.values, at.x + 2**doubling * step)
+        if not trial.loss < at.loss - TIGHT:
+            break
+        at = trial
     return at
 
 

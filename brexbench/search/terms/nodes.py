@@ -166,7 +166,7 @@ class Bounder:
         known = dict(zip(at.columns.tolist(), at.x.tolist(), strict=True))
         x = np.array([known.get(j, 0.0) for j in frame.columns.tolist()])
         if x.size and not np.array_equal(np.sort(frame.columns), np.sort(at.columns[~held])):
-            weights = fits.stiffness(table, at.z, at.curvature) * counted
+            weights = fits.stiffness(table, at.z, at.u, at.curvature) * counted
             R = fits.factor(table, frame.columns, values, weights)
             z = at.x[~held] @ at.values[~held]
             for _ in range(2):

@@ -54,7 +54,7 @@ class Neighbours:
         _, u, curvature = table.design.derivatives(model.x)
         force = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
         columns = table.ordered(self._mask, self._candidates(force))
-        weights = fits.stiffness(table, table.design.times(model.x), curvature)
+        weights = fits.stiffness(table, table.design.times(model.x), u, curvature)
         G = table.gram(columns) if table.loss.quadratic else table.product(table.columns(columns), weights)
         G.flat[:: columns.size + 1] += table.ridge[columns]
         x = model.x[columns]

@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,15 +45,7 @@ class Tree:
         self._factor = goal.factor[:width]
         self._cost = goal.cost[:width]
         self._capacity = memory / (_OVERHEAD + self.table.count + 8 * (width + self.table.design.size))
-        self.heap = [
-            Node(
-                float(self._values(np.zeros(width)).min()),
-                0,
-                np.zeros(self.table.count, np.int8),
-                np.zeros(width),
-                None,
-            )
-        ]
+        self.heap = [Node(float(self._values(np.zeros(width)).min()), 0, np.zeros(self.table.count, np.int8), np.zeros(width), None)]
         self.stack: list[Node] = []
         self.numbered = 1
         self.nodes = 0
@@ -178,8 +171,22 @@ class Tree:
         if evidence is None:
             return added[terms] + np.isin(terms, self.ranking.best[0].terms) - 0.5
         price = pulling._price(evidence.costs) or evidence.costs.max() or 1.0
-        costs = evidence.costs / price
-        scores = np.minimum(costs, added) * (1 + 1e-3 * costs / (1 + costs))
+        costs, s = evidence.costs / price, evidence.shares
+        rule = os.environ.get("RULE", "0")
+        if rule == "0":
+            scores = np.minimum(costs, added) * (1 + 1e-3 * costs / (1 + costs))
+        elif rule == "1":
+            scores = np.sqrt(costs * added)
+        elif rule == "2":
+            scores = np.sqrt(costs * added) * (0.02 + s * (1 - s))
+        elif rule == "3":
+            scores = np.sqrt(costs * added * (s + .01) * (1.01 - s)) 
+        elif rule == "4":
+            scores = np.minimum(costs, added) * (0.02 + s * (1 - s))
+        elif rule == "5":
+            scores = costs * (0.02 + s)
+        elif rule == "6":
+            scores = costs
         scores = np.where(added > 0, scores, -1.0)
         if evidence.frame.tied:
             free = np.zeros(table.count + 1, bool)
@@ -191,5 +198,5 @@ class Tree:
                 if owners.size and (owners != owners[0]).any():
                     ties[np.unique(owners)] += 1e-3
                     np.add.at(ties, owners, 1.0)
-            scores = np.where(ties[:-1] > 0, np.maximum(scores, 0) + ties[:-1], scores)
+            scores = np.where(ties[:-1] > 0, np.maximum(scores, 0) + float(os.environ.get("TIE", 1)) * ties[:-1], scores)
         return scores[terms]

@@ -1,5 +1,6 @@
 """Columns that span what some given ones do, with no dependence among them. A tolerance only suggests the relations."""
 
+from collections import deque
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ _CLEAR = 1e-8
 # Remainders can depend on each other in turn, but seldom more deeply than this.
 _PASSES = 4
 # The most frames and relations that are remembered.
-_REMEMBERED = 20_000
+_REMEMBERED, _SEPARATING = 20_000, 100
 
 
 class Relation(NamedTuple):
@@ -86,6 +87,7 @@ class Frames:
         self._relations: dict[tuple[int, ...], Relation] = {}
         self._remainders: dict[tuple[Any, ...], int] = {}
         self._frames: dict[bytes, Frame] = {}
+        self._separating: deque[Relation] = deque(maxlen=_SEPARATING)
 
     def survey(self, rounding: bool) -> None:
         """Find the relations among all columns, so that later frames need look only at the columns in them."""
@@ -110,7 +112,7 @@ class Frames:
         if order.size > MOST_COLUMNS:
             return Frame(order[:0], complete=False)
         if rows is not None:
-            return self._found(order, rows)
+            return self._on_rows(self.of(order), rows)
         involved = self._involved[order]
         part = order[involved]
         key = part.tobytes()
@@ -122,6 +124,23 @@ class Frames:
         if not frame.complete:
             return frame._replace(columns=order[~involved | np.isin(order, frame.columns)])
         return frame._replace(columns=_after(order, frame.steps))
+
+    def _on_rows(self, frame: Frame, rows: Any) -> Frame:
+        """The same few relations single out separated rows in node after node, so those are tried first."""
+        table, order, steps = self.table, frame.columns, list(frame.steps)
+        if not frame.complete:
+            return frame
+        for relation in self._separating:
+            if relation.left and relation.left.vanishes(rows) and {relation.column, *relation.others} <= set(order.tolist()):
+                steps.append(Step(relation, None))
+                order = _after(order, steps[-1:])
+        H = table.product(table.columns(order), table.loss.weights * rows)
+        if order.size and not independence.exceeds(H, table.rows, _CLEAR):
+            frame = self._found(order, rows)
+            self._separating.extend(relation for relation, remainder in frame.steps if remainder is None)
+            steps += frame.steps
+            order = frame.columns
+        return Frame(order, tuple(steps), _tied(table.owner, steps), frame.complete)
 
     def _unit(self, order: Ints, rows: Any) -> tuple[Floats, Floats]:
         """A matrix with the Gram matrix of these columns on these rows, divided by their lengths on all rows."""
