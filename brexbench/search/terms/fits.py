@@ -125,7 +125,7 @@ def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
     if start is None or table.loss.quadratic:
         return cold
     x[1, known] = start[columns[known]]
-    warm = point(table, columns, values, x[1])
+    warm = point(table, columns, values, np.clip(x[1], table.lower[columns], table.upper[columns]))
     gone = np.setdiff1d(np.flatnonzero(start), columns, assume_unique=True)
     if gone.size and columns.size and not table.boxed:
         lost = start[gone] @ table.columns(gone)

@@ -23,6 +23,11 @@ class Ranking:
     def value(self, model: Model) -> float:
         return self.goal.value(model.loss, model.size)
 
+    def is_met(self, model: Model, bound: float) -> bool:
+        """Whether the bound is within the tolerance of the model's value. Pruning uses half of that."""
+        value = self.value(model)
+        return value < math.inf and value - bound <= 2 * (value - self.goal.cutoff(value))
+
     def to_beat(self) -> float:
         """The value of the last model, once there are enough of them."""
         return self.value(self.best[-1]) if len(self.best) == self.count else math.inf

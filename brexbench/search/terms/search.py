@@ -12,11 +12,11 @@ from brexbench.model.design import Design
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
-from brexbench.search.terms import steering, stepwise
+from brexbench.search.terms import evidence, stepwise, tangents
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Expired, Table
 from brexbench.search.terms.models import Model, Models
-from brexbench.search.terms.nodes import Bounder, Pulling
+from brexbench.search.terms.pulls import Market
 from brexbench.search.terms.ranking import Ranking
 from brexbench.search.terms.tree import Tree
 
@@ -64,7 +64,7 @@ def warm_up() -> None:
     """Compile the kernels, or load them."""
     from brexbench.model.problem import Problem
 
-    steering.warm_up()
+    tangents.warm_up()
     design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
     u = design.derivatives(design.empty())[1]
     losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
@@ -106,7 +106,7 @@ def _hopeless(tree: Tree) -> str:
     """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
     table, goal = tree.table, tree.ranking.goal
     columns = sum(members.size for members in table.members)
-    saturated = columns > 1.5 * table.rows and not (tree.bounder.frames.root.complete or table.ridged or table.boxed)
+    saturated = columns > 1.5 * table.rows and not (tree.frames.root.complete or table.ridged or table.boxed)
     largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
     most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
     if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
@@ -115,18 +115,11 @@ def _hopeless(tree: Tree) -> str:
 
 
 def _relations(frames: Frames) -> list[Relation]:
-    table = frames.table
-    recomputed = {relation.column for relation in frames.recomputed}
-    named = [(relation, False) for relation in frames.recomputed]
-    for relation, remainder in frames.root.steps:
-        own = max((relation.column, *relation.others)) < table.design.size
-        if remainder is None and own:
-            named.append((relation, recomputed.isdisjoint((relation.column, *relation.others))))
     found = []
-    for (column, others, factors, _), exact in named[: len(recomputed)] + [pair for pair in named if pair[1]]:
+    for (column, others, factors, _), recomputed in frames.named:
         shares = dict(zip(others, map(float, factors), strict=True))
-        constant = shares.pop(table.design.features, 0.0)
-        found.append(Relation(column, tuple(shares), tuple(shares.values()), constant, exact))
+        constant = shares.pop(frames.table.design.features, 0.0)
+        found.append(Relation(column, tuple(shares), tuple(shares.values()), constant, not recomputed))
     return found
 
 
@@ -175,12 +168,11 @@ def best_models(
         status, message = _run(tree, clock, options)
     except Expired:
         status, message = clock.cause(), ""
-    values = [ranking.value(model) for model in ranking.best]
-    proved = sum(value - tree.unseen() <= 2 * (value - goal.cutoff(value)) for value in values)
-    if status == "converged" and proved < len(values):
+    proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
+    if status == "converged" and proved < len(ranking.best):
         message = message or _ROUNDING
     bound = _lower_bound(tree)
-    clock.report(values[0], bound)
+    clock.report(ranking.value(ranking.best[0]), bound)
     relations = _relations(ranking.models.frames)
     return Ranked(ranking.best, proved, bound, status, tree.nodes, relations, message, _by_size(ranking))
 
@@ -206,11 +198,9 @@ def full_fit_bound(design: Design, clock: Clock) -> float:
     """A proved lower bound on the loss of every model, with exact relations only; 0 where none can be proved."""
     frames = Frames(Table(design, design.terms, clock))
     table = frames.table
-    nothing = np.zeros(table.count, bool)
-    order = table.ordered(~nothing)
+    order = table.ordered(np.ones(table.count, bool))
     with suppress(Expired):
         frames.survey(rounding=False)
-        pulling = Pulling(nothing, np.zeros(table.count, np.int64), 0.0, 0)
-        evidence = Bounder(frames).careful(order, frames.root, None, pulling)
-        return max(evidence.full, 0.0) if evidence else 0.0
+        found = evidence.from_rows(frames, order, frames.root, None, Market(np.zeros(table.count, np.int64), 0.0, 0))
+        return max(found.full, 0.0) if found else 0.0
     return 0.0

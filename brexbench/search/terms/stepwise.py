@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.search.terms import fits, steering
+from brexbench.search.terms import fits, pulls
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.search.terms.models import SAME, Model, Models
 from brexbench.search.terms.ranking import Ranking
@@ -96,7 +96,7 @@ class Neighbours:
         terms, owners = self._model.terms, self._owners[self._inside]
         if self._rank < self._inside.size:
             return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
-        costs = steering.pulls(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
+        costs = pulls.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
         ranks = np.bincount(owners[owners >= 0], minlength=self._table.count)
         return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NONE) for g in terms]
 

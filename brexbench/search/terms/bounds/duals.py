@@ -62,11 +62,12 @@ class Rows(NamedTuple):
 
 
 class Quadratic(NamedTuple):
-    """The loss is at least constant + linear·s − sᵀQs/2, for any s in [0, reach] that is 0 for the model's terms."""
+    """The loss is at least constant + linear·s − sᵀQs/2, for any s in [0, 1] that is 0 for the model's terms."""
 
     constant: float
     linear: Floats
     Q: Floats
+    lost: float  # what was taken off the constant for rounding
 
 
 def from_gram(table: Table, columns: Ints, x: Floats, H: Floats, sigma: float) -> Anchor:
@@ -130,16 +131,17 @@ def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, st
         Q = pushes @ steps.T
         Q = (Q + Q.T) / 2
         lost = 2 * accuracy * span**2
+        reach = np.sqrt(np.abs(Q.diagonal()) + lost).sum()
     else:
         found = _on_rows(table, anchor, rows, steps, drift)
         if found is None:
             return None
         Q, drift, lost = found
-    reach = np.sqrt(np.abs(Q.diagonal()) + lost * (rows is None)).sum()
+        reach = np.sqrt(Q.diagonal()).sum()
     lost += drift * (reach + drift) + accuracy * (reach**2 + (np.abs(pulls) @ np.abs(anchor.x)).sum())
     constant = anchor.value - Q[0, 0] / 2 - lost
     constant -= gamma(0) * abs(constant)
-    return Quadratic(float(constant), pulls @ anchor.x - Q[0, 1:], Q[1:, 1:]) if math.isfinite(constant) else None
+    return Quadratic(float(constant), pulls @ anchor.x - Q[0, 1:], Q[1:, 1:], lost) if math.isfinite(constant) else None
 
 
 def ranges(moves: Floats) -> tuple[Floats, Floats]:
@@ -184,7 +186,7 @@ def _on_rows(
     Q = scaled @ scaled.T + (steps * table.ridge[anchor.columns]) @ steps.T
     if rows.held.size:
         lost += _held(table, rows, moves, drift)
-    return Q, drift * math.sqrt(max((compliance * W).max(), 1.0)), lost
+    return (Q, drift * math.sqrt(max((compliance * W).max(), 1.0)), lost) if math.isfinite(lost) else None
 
 
 def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:

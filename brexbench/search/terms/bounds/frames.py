@@ -73,13 +73,13 @@ class Frames:
     """Finds frames in a table, and remembers them.
 
     Attributes:
-        recomputed: the relations that held only up to rounding, and that the table now meets exactly.
+        named: each column that those before it give, and whether it had to be recomputed from them for that.
         root: the frame of all columns, after `survey`.
     """
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.recomputed: list[Relation] = []
+        self.named: list[tuple[Relation, bool]] = []
         self.root = Frame(table.unpaid[:0], complete=False)
         self._all_rows = np.ones(table.rows, bool)
         self._involved = np.ones(table.design.size, bool)
@@ -100,8 +100,7 @@ class Frames:
         else:
             if table.is_small(order):
                 self._triangle = table.triangle(table.columns(np.arange(table.design.size)), table.loss.weights)
-            if rounding:
-                self._recompute(np.concatenate([table.unpaid, np.sort(order[table.unpaid.size :])]))
+            self._name(np.concatenate([table.unpaid, np.sort(order[table.unpaid.size :])]), rounding)
             self.root = self._found(order, self._all_rows)
         if self.root.complete:
             related = [j for step in self.root.steps for j in (step.relation.column, *step.relation.others)]
@@ -131,7 +130,11 @@ class Frames:
         if not frame.complete:
             return frame
         for relation in self._separating:
-            if relation.left and relation.left.vanishes(rows) and {relation.column, *relation.others} <= set(order.tolist()):
+            if (
+                relation.left
+                and relation.left.vanishes(rows)
+                and {relation.column, *relation.others} <= set(order.tolist())
+            ):
                 steps.append(Step(relation, None))
                 order = _after(order, steps[-1:])
         H = table.product(table.columns(order), table.loss.weights * rows)
@@ -249,25 +252,26 @@ class Frames:
         left = fractions.remainder(self.table.exact(j), [self.table.exact(i) for i in members], nonzero)
         return Relation(j, members, nonzero, left if left.largest else None)
 
-    def _recompute(self, order: Ints) -> None:
-        """Recompute each column that earlier ones give up to rounding. No such column is among another's `others`."""
+    def _name(self, order: Ints, rounding: bool) -> None:
+        """Note each column that earlier ones give. No such column is among another's `others`."""
         table = self.table
         dependent, suggestions = self._suggested(order, self._all_rows)
         wide = np.count_nonzero(~dependent) >= table.rows
         for j, others, shares in suggestions:
-            if wide and 2 * others.size > table.rows:
+            if wide and 2 * others.size > table.rows:  # which holds of any column, and tells nothing
                 continue
-            near = None
+            near = []
             for relation in self._attempts(j, others, shares, self._all_rows):
                 if relation.left is None:
-                    near = None
+                    self.named.append((relation, False))
                     break
                 members = [table.exact(i) for i in relation.others]
-                if near is None and fractions.is_rounding(relation.left, table.exact(j), members, relation.factors):
-                    near = relation
-            if near and near.left:
-                table.recompute(j, fractions.remainder(table.exact(j), [near.left], [Fraction(1)]))
-                self.recomputed.append(near._replace(left=None))
+                if rounding and fractions.is_rounding(relation.left, table.exact(j), members, relation.factors):
+                    near.append((relation._replace(left=None), relation.left))
+            else:
+                for relation, left in near[:1]:
+                    table.recompute(j, fractions.remainder(table.exact(j), [left], [Fraction(1)]))
+                    self.named.append((relation, True))
 
 
 def _after(order: Ints, steps: tuple[Step, ...] | list[Step]) -> Ints:

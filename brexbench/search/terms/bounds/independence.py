@@ -38,7 +38,7 @@ def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weight
         if exceeds(H, table.rows, square):
             return math.sqrt(square)
     lengths = np.sqrt(H.diagonal())
-    if not lengths.all():
+    if table.checkable or not lengths.all():
         return 0.0
     unit = values() / lengths[:, None]
     extra = np.diag(np.sqrt(ridge) / lengths)

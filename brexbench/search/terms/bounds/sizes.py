@@ -35,19 +35,18 @@ def linear(bound: Quadratic, ceiling: Floats, point: Floats) -> Linear | None:
     return Linear(float(base), gains) if np.isfinite(base + gains.sum()) else None
 
 
-def curves(bound: Linear, ranks: Ints, width: int) -> tuple[Floats, Floats, Floats]:
+def curves(base: float, gains: Floats, ranks: Ints, width: int) -> tuple[Floats, Floats, Floats]:
     """The least loss when the terms add at most 0, 1, … width − 1 to the rank; then without, and with, each term.
 
-    Terms are taken by their gain for each unit of rank, the last of them in part. A term of rank 0 is always taken.
+    Terms are taken by their gain for each unit of rank, the last of them in part. Each has a rank above 0.
     """
-    gains = np.where(ranks > 0, bound.gains, 0.0)
-    rates = gains / np.maximum(ranks, 1)
+    rates = gains / ranks
     order = np.argsort(-rates, kind="stable")
     starts = np.empty(ranks.size, np.int64)
     starts[order] = np.cumsum(ranks[order]) - ranks[order]
     units = np.concatenate([[0.0], np.repeat(rates[order], ranks[order]), np.zeros(width)])
     total = gains.sum()
-    whole = bound.base + total - gamma(2 * units.size) * (abs(bound.base) + total) - np.cumsum(units)
+    whole = base + total - gamma(2 * units.size) * (abs(base) + total) - np.cumsum(units)
     room = np.arange(width)
     ranks, starts, gains = ranks[:, None], starts[:, None], gains[:, None]
     without = np.where(room <= starts, whole[:width], whole[room + ranks] + gains)

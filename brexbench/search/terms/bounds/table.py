@@ -35,12 +35,14 @@ class Table:
         members: each term's usable columns.
         constant: the intercept's column, or None.
         ridged, boxed: whether any column has a ridge, or a bound.
+        checkable: whether bounds may use only the rules of a proof file.
     """
 
     def __init__(self, design: Design, terms: Terms, clock: Clock) -> None:
         self.design = design
         self.loss = design.loss
         self.clock = clock
+        self.checkable = False
         self.rows = design.rows
         self.count = terms.count
         self.owner = terms.owner
@@ -135,6 +137,10 @@ class Table:
         for rows in self.slices(len(values)):
             R = np.linalg.qr(np.vstack([R, (values[:, rows] * np.sqrt(weights[rows])).T]), mode="r")
         return R
+
+    def may_use(self, indices: Ints) -> bool:
+        """A proof file has no rule for remainders."""
+        return not self.checkable or indices.max(initial=0) < self.design.size
 
     def is_small(self, indices: Ints) -> bool:
         """Whether these are all columns of the design, whose Gram matrix is small enough to keep."""

@@ -1,4 +1,4 @@
-"""The free choices in a bound: what each term pulls on, and how the quadratic is made linear. None is a proof."""
+"""Where a node's quadratic bound is best made linear. Nothing here is a proof."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from brexbench.kernels.jit import Floats, Ints, entry
+from brexbench.kernels.jit import Floats, entry
 from brexbench.search.terms.bounds.duals import Quadratic
 
 # The semidefinite relaxation is sought with this rank, in this many sweeps; then the convex one that it leads to.
@@ -17,29 +17,10 @@ _TOKEN, _SAFE = 0.01, 0.995
 _GUARD = 1e-9
 
 
-class Choice(NamedTuple):
+class Tangent(NamedTuple):
     ceiling: Floats
     point: Floats
     shares: Floats  # how far the relaxation leaves each term out, from 0 to 1
-    sizes: Floats  # of each term's best pull, as a multiple of the one it was given
-
-
-def pulls(R: Floats, x: Floats, slots: Ints, count: int) -> tuple[Floats, Floats]:
-    """For each term, the force that brings its coefficients to 0 at the least cost; and that cost.
-
-    `slots` has each column's term, from 0 to count − 1, or −1 if it cannot be pulled on. RᵀR is H.
-    """
-    out = np.zeros((count, x.size))
-    chosen = np.flatnonzero(slots >= 0)
-    if not chosen.size:
-        return out, np.zeros(count)
-    first = chosen[0]
-    inverse = lapack.dtrtri(R[first:, first:])[0][chosen - first]
-    blocks = (inverse @ inverse.T) * (slots[chosen, None] == slots[chosen])
-    blocks.flat[:: chosen.size + 1] *= 1 + _GUARD
-    _, forces, failed = lapack.dposv(blocks, x[chosen])
-    out[slots[chosen], chosen] = x[chosen] / blocks.diagonal() if failed else forces
-    return out, out @ x / 2
 
 
 @entry
@@ -86,9 +67,11 @@ def _relax(H: Floats, centre: Floats, prices: Floats, lent: Floats, x: Floats) -
             x[g] = math.copysign(min(excess / (h - lent[g]), abs(a) / h), a)
 
 
-def choose(bound: Quadratic, prices: Floats) -> Choice | None:
-    """The linear bound that is best if keeping each term costs its price. Every Q_gg must be above 0."""
+def choose(bound: Quadratic, prices: Floats) -> Tangent | None:
+    """The linear bound that is best if keeping each term costs its price."""
     n = prices.size
+    if not (n and (bound.Q.diagonal() > 0).all()):
+        return None
     lengths = np.sqrt(bound.Q.diagonal())
     unit = prices.max()
     K = bound.Q / lengths / lengths[:, None]
@@ -112,8 +95,8 @@ def choose(bound: Quadratic, prices: Floats) -> Choice | None:
     pull = force + lent * x
     shares = np.clip(np.divide(force, pull, out=np.ones(n), where=pull != 0), 0.0, 1.0)
     scale = math.sqrt(unit) / lengths
-    return Choice(lengths**2 / lent, force * scale, shares, pull * scale)
+    return Tangent(lengths**2 / lent, force * scale, shares)
 
 
 def warm_up() -> None:
-    choose(Quadratic(0.0, np.ones(2), np.eye(2)), np.ones(2))
+    choose(Quadratic(0.0, np.ones(2), np.eye(2), 0.0), np.ones(2))

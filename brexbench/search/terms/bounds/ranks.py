@@ -1,0 +1,75 @@
+"""Bounds on the rank of every model in a node."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.kernels.jit import Ints
+from brexbench.model.terms import UNPAID
+from brexbench.search.terms.bounds import independence
+from brexbench.search.terms.bounds.frames import Frame, Frames
+
+# The σ of all columns also holds for any of them, and serves if it is this large.
+_SERVES = 1e-3
+
+
+class Ranks(NamedTuple):
+    """A model of the node has a rank of at least `forced` + Σ `added` over its free terms, and at most `most`.
+
+    Attributes:
+        frame, sigma: the independent columns that are counted, and the proof that they are.
+        spanned: whether the forced terms span the free ones.
+    """
+
+    frame: Frame
+    sigma: float
+    forced: int
+    added: Ints
+    most: int
+    spanned: bool
+
+
+class Counter:
+    def __init__(self, frames: Frames) -> None:
+        self._frames = frames
+        self._table = frames.table
+        self._in_root = np.isin(np.arange(self._table.design.size), frames.root.columns)
+        self._root_sigma: float | None = None
+
+    def of(self, forced: Any, free: Any) -> Ranks:
+        """The forced terms come first in the frame, so that they count in full."""
+        table, frames = self._table, self._frames
+        order = table.ordered(forced, free)
+        frame = frames.of(order)
+        sigma = self._sigma(frame) if frame.complete or frame.columns.size else 0.0
+        counts_all = sigma > 0
+        if not counts_all:
+            frame = frames.of(table.ordered(forced))._replace(complete=False)
+            sigma = self._sigma(frame)
+        if not sigma > 0:
+            frame = Frame(order[:0], complete=False)
+        unpaid = table.unpaid.size - sum(
+            table.owner[relation.column] == UNPAID and remainder is None for relation, remainder in frame.steps
+        )
+        owners = table.owner[frame.columns]
+        added = np.bincount(owners[owners != UNPAID], minlength=table.count) * free
+        least = int(frame.columns.size - added.sum() - unpaid)
+        most = int(np.count_nonzero(owners != UNPAID)) if frame.complete else order.size - table.unpaid.size
+        most = min(most, table.rows - int(np.count_nonzero(owners == UNPAID)))
+        spanned = not free.any() or (counts_all and not added.any())
+        return Ranks(frame, sigma, max(least, 0), added * (least >= 0), most, spanned)
+
+    def _sigma(self, frame: Frame) -> float:
+        table, columns = self._table, frame.columns
+        if not table.may_use(columns):
+            return 0.0
+        if self._root_sigma is None:
+            self._root_sigma = self._proved(self._frames.root.columns)
+        if self._root_sigma > _SERVES and table.is_small(columns) and self._in_root[columns].all():
+            return self._root_sigma
+        return self._proved(columns)
+
+    def _proved(self, columns: Ints) -> float:
+        table = self._table
+        H = table.gram(columns)
+        return independence.least_singular(table, H, lambda: table.columns(columns), table.loss.weights, 0.0 * columns)

@@ -1,0 +1,35 @@
+"""Which term a node branches on. Nothing here is a proof."""
+
+from typing import Any
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.search.terms.bounds.table import Table
+from brexbench.search.terms.evidence import Evidence
+
+# A relation among free terms keeps its columns from being pulled on. Each of a term's columns in one counts this much.
+_TIE = 10.0
+
+
+def scores(table: Table, free: Any, added: Ints, found: Evidence | None, best: tuple[int, ...]) -> Floats:
+    """By term, what a branch promises; below 0 if it would change no bound.
+
+    One half gains the term's cost and the other its price, and their geometric mean made the smallest trees.
+    """
+    if found is None:
+        return added + np.isin(np.arange(table.count), best) - 0.5
+    costs = found.pulls.costs
+    unit = found.pulls.price or costs.max() or 1.0
+    promises = np.where(added > 0, np.sqrt(costs / unit * added), -1.0)
+    frame = found.basis.frame
+    if not frame.tied:
+        return promises
+    ties = np.zeros(table.count)
+    is_free = np.append(free, False)
+    for relation, _ in frame.steps:
+        owners = table.owner[[relation.column, *relation.others]]
+        owners = owners[is_free[owners]]
+        if owners.size and (owners != owners[0]).any():
+            np.add.at(ties, owners, _TIE)
+    return np.where(ties > 0, np.maximum(promises, 0.0) + ties, promises)

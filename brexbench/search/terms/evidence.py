@@ -1,0 +1,206 @@
+"""Gather what `bounds.duals` needs to bound the loss in a node: a frame, a point, the rows' weights, and pulls."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.search.terms import fits, pulls, tangents
+from brexbench.search.terms.bounds import duals, independence, sizes
+from brexbench.search.terms.bounds.frames import Frame, Frames
+from brexbench.search.terms.bounds.ranks import Ranks
+from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
+from brexbench.search.terms.pulls import Market, Pulls
+
+# Damping d lowers a row's weight by 2^(−d/4). The two largest values freeze a row, and leave it out.
+FROZEN, LEFT_OUT = 254, 255
+# A fit that only anchors a bound ends with a step that promised less than this, as the bound takes one more.
+_ROUGH = 0.3
+# Rows are left out while their slopes add up to less than this, which is about what the bound then loses.
+_NEGLIGIBLE = 1e-8
+# A dual point this near to the edge of its domain, as a share of the row's weight, stays where it is.
+_CRAMPED = 1e-11
+# A column on a bound is held there if its cosine with the residual is above this.
+_PRESSED = 1e-7
+# A row may use this share of its room. Up to the second share, shorter pulls are cheaper than a new factorisation.
+_FULL, _SLIGHT = 0.95, 1.15
+# Beyond that, rows are damped toward this share, at most so many times.
+_EASED, _DAMPINGS = 0.7, 2
+# Pulls are given up where their rounding errors cost more than this share of the price of a unit of rank.
+_BLURRED = 0.3
+# The Gram matrix alone serves for columns with at least this σ.
+_SOUND = 1e-4
+
+
+class Basis(NamedTuple):
+    """A point on a frame, with the columns that are held on a bound; and each row's damping, or None for none."""
+
+    frame: Frame
+    x: Floats
+    held: Ints
+    held_x: Floats
+    damping: Any
+
+
+class Evidence(NamedTuple):
+    """A bound on the loss, and the choices from which a checker can redo it.
+
+    Attributes:
+        full: what holds for every model of the node.
+        linear: what holds by the terms that a model leaves out, with a gain for every term.
+        shares: by term, how far the relaxation leaves it out.
+    """
+
+    basis: Basis
+    pulls: Pulls
+    tangent: tangents.Tangent | None
+    full: float
+    linear: sizes.Linear
+    shares: Floats
+
+
+def gather(frames: Frames, order: Ints, ranks: Ranks, start: Floats | None, market: Market) -> Evidence | None:
+    """For the node whose live columns are `order`. None if no bound on its loss was found."""
+    table, frame = frames.table, ranks.frame
+    plain = table.loss.quadratic and not (table.ridged or table.boxed)
+    if plain and frame.complete and ranks.sigma >= _SOUND and table.is_small(frame.columns) and not ranks.spanned:
+        found = _from_gram(table, frame, ranks.sigma, market)
+        if found:
+            return found
+    return from_rows(frames, order, frame, start, market)
+
+
+def _from_gram(table: Table, frame: Frame, sigma: float, market: Market) -> Evidence | None:
+    columns = frame.columns
+    H = table.gram(columns)
+    R = lapack.dpotrf(H)[0]
+    x = fits.solve(R, table.bordered()[-1].take(columns))
+    anchor = duals.from_gram(table, columns, x, H, sigma)
+    pulled = pulls.choose(table, frame, R, x, market)
+    bound = duals.quadratic(
+        table, anchor, None, pulled.forces, fits.solve(R, np.vstack([-anchor.force, pulled.forces]))
+    )
+    if bound is None or bound.lost > _BLURRED * pulled.price:
+        return None
+    return _completed(Basis(frame, x, columns[:0], x[:0], None), pulled, bound, market)
+
+
+def from_rows(frames: Frames, order: Ints, frame: Frame, start: Floats | None, market: Market) -> Evidence | None:
+    """`frame` is that of the columns in `order`, if it is complete."""
+    table = frames.table
+    if table.ridged or table.boxed:
+        frame = Frame(order)
+    if order.size > MOST_COLUMNS or not frame.complete:
+        return None
+    pulling = market.ranks.any()
+    rough = pulling and not (table.loss.quadratic or table.boxed)
+    at = fits.fit(table, frame.columns, start, _ROUGH if rough else fits.TIGHT)
+    found = _at(frames, order, frame, at, market)
+    if found is None and rough:
+        at = fits.descend(table, at)
+        found = _at(frames, order, frame, at, market)
+    if found is None and pulling:
+        found = _at(frames, order, frame, at, market._replace(price=0.0, room=order.size))
+    return found
+
+
+def _counted(table: Table, at: fits.Point) -> Any:
+    """The rows that are not separated, as far as a fit can tell."""
+    lowest, highest = table.loss.dual_domain()
+    slopes = np.where((lowest == 0) | (highest == 0), np.abs(at.u), np.inf)
+    small = np.sort(slopes[slopes < _NEGLIGIBLE])
+    return slopes > small[np.cumsum(small) < _NEGLIGIBLE].max(initial=-1.0)
+
+
+def _held(table: Table, at: fits.Point) -> Any:
+    if not table.boxed:
+        return np.zeros(at.x.size, bool)
+    force = at.values @ at.u - table.ridge[at.columns] * at.x
+    clear = np.abs(force) > _PRESSED * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
+    return clear & (at.x == np.where(force > 0, table.upper[at.columns], table.lower[at.columns]))
+
+
+def _reframed(frames: Frames, order: Ints, at: fits.Point, held: Any, counted: Any) -> tuple[Frame, Floats, Floats]:
+    """A frame of the columns that are not held, on the rows that count; its values; and the same point on it."""
+    table = frames.table
+    order = order[~np.isin(order, at.columns[held])]
+    ridged = table.ridge[order] > 0
+    frame = frames.of(order[~ridged], None if counted.all() else counted)
+    frame = frame._replace(columns=np.concatenate([frame.columns, order[ridged]]))
+    values = table.columns(frame.columns)
+    known = dict(zip(at.columns.tolist(), at.x.tolist(), strict=True))
+    x = np.array([known.get(j, 0.0) for j in frame.columns.tolist()])
+    if frame.complete and x.size and not np.array_equal(np.sort(frame.columns), np.sort(at.columns[~held])):
+        weights = fits.stiffness(table, at.z, at.u, at.curvature) * counted
+        R = fits.factor(table, frame.columns, values, weights)
+        z = at.x[~held] @ at.values[~held]
+        for _ in range(2):
+            x += fits.solve(R, values @ (weights * (z - x @ values)))
+    return frame, values, x
+
+
+def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, market: Market) -> Evidence | None:
+    table, values, x = frames.table, at.values, at.x
+    counted = _counted(table, at)
+    held = _held(table, at)
+    if not counted.any():
+        return None
+    if table.ridged or table.boxed or not counted.all():
+        frame, values, x = _reframed(frames, order, at, held, counted)
+    if not (frame.complete and table.may_use(frame.columns)):
+        return None
+    rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted)
+    damping, weights, H, pulled, steps = _damped(table, frame, x, rows, market)
+    rows = rows._replace(weights=weights)
+    sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[frame.columns])
+    bound = duals.quadratic(table, duals.from_rows(table, frame.columns, x, rows, H, sigma), rows, pulled.forces, steps)
+    if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
+        return None
+    marked = None if table.loss.quadratic else np.where(counted, damping, LEFT_OUT).astype(np.uint8)
+    return _completed(Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, market)
+
+
+def _damped(
+    table: Table, frame: Frame, x: Floats, rows: duals.Rows, market: Market
+) -> tuple[Ints, Floats, Floats, Pulls, Floats]:
+    """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the pulls and the steps."""
+    columns, values = frame.columns, rows.values
+    lowest, highest = table.loss.dual_domain()
+    moving = (rows.weights > 0) & (np.minimum(rows.u - lowest, highest - rows.u) > _CRAMPED * table.loss.weights)
+    below = np.where(moving, rows.u - lowest, 1.0)
+    above = np.where(moving, highest - rows.u, 1.0)
+    damping = np.where(moving, 0, FROZEN)
+    force = values @ rows.u - table.ridge[columns] * x
+    for attempt in range(_DAMPINGS + 1):
+        weights = rows.weights * np.exp2(-damping / 4) * (damping < FROZEN)
+        H = table.gram(columns) if table.loss.quadratic else table.product(values, weights)
+        H.flat[:: columns.size + 1] += table.ridge[columns]
+        R = fits.factor(table, columns, values, weights, H)
+        if not attempt:
+            pulled = pulls.choose(table, frame, R, x, market)
+        steps = fits.solve(R, np.vstack([-force, pulled.forces]))
+        if table.loss.quadratic:
+            break
+        down, up = duals.ranges((steps @ values) * weights)
+        strain = np.maximum(down / below, up / above)
+        if attempt == _DAMPINGS or not strain.max() > (_SLIGHT if pulled.terms.size else _FULL):
+            share = _FULL / max(strain.max(), _FULL)
+            pulled = pulled._replace(forces=share * pulled.forces)
+            steps[1:] *= share
+            break
+        more = np.ceil(4 * np.log2(np.maximum(strain / _EASED, 1.0)))
+        damping = np.minimum(damping + more, FROZEN).astype(np.int64)
+    return damping, weights, H, pulled, steps
+
+
+def _completed(basis: Basis, pulled: Pulls, bound: duals.Quadratic, market: Market) -> Evidence:
+    gains = np.zeros(market.ranks.size)
+    shares = np.ones(market.ranks.size)
+    tangent = tangents.choose(bound, pulled.price * market.ranks[pulled.terms])
+    linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
+    if not (tangent and linear):
+        return Evidence(basis, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares)
+    gains[pulled.terms] = linear.gains
+    shares[pulled.terms] = tangent.shares
+    return Evidence(basis, pulled, tangent, bound.constant, sizes.Linear(linear.base, gains), shares)

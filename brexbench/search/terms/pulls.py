@@ -1,0 +1,72 @@
+"""What each free term pulls on in a node's bound, and how hard. Nothing here is a proof."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.search.terms.bounds.frames import Frame
+from brexbench.search.terms.bounds.table import Table
+
+# Least squares has no domain to stay in, so its pulls are this much longer than one term alone would need.
+_LONG = 3.0
+# A term whose removal costs less than this share of its price is not worth a pull.
+_FAINT = 1e-6
+# A diagonal gets this share more before it is factored.
+_GUARD = 1e-9
+
+
+class Market(NamedTuple):
+    """What the free terms pay for a place in a model."""
+
+    ranks: Ints  # by term; 0 for one that gets no pull
+    price: float  # of a unit of rank, in units of the loss
+    room: int  # the most that they may add to the rank
+
+
+class Pulls(NamedTuple):
+    terms: Ints
+    forces: Floats  # a row for each of those terms, and a column for each of the frame's
+    costs: Floats  # by term: the forecast rise in the loss if it alone is left out
+    price: float
+
+
+def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Floats]:
+    """For each term, the force that brings its coefficients to 0 at the least cost; and that cost.
+
+    `owners` has each column's term, or −1 if it is not to be pulled on. RᵀR is H.
+    """
+    forces = np.zeros((count, x.size))
+    chosen = np.flatnonzero(owners >= 0)
+    if not chosen.size:
+        return forces, np.zeros(count)
+    first = chosen[0]
+    inverse = lapack.dtrtri(R[first:, first:])[0][chosen - first]
+    blocks = (inverse @ inverse.T) * (owners[chosen, None] == owners[chosen])
+    blocks.flat[:: chosen.size + 1] *= 1 + _GUARD
+    _, solved, failed = lapack.dposv(blocks, x[chosen])
+    forces[owners[chosen], chosen] = x[chosen] / blocks.diagonal() if failed else solved
+    return forces, np.maximum(forces @ x / 2, 0.0)
+
+
+def choose(table: Table, frame: Frame, R: Floats, x: Floats, market: Market) -> Pulls:
+    """A curved loss pulls no harder than it takes to show that a term is worth its price."""
+    owners: Any = table.owner[frame.columns]
+    movable = np.append(market.ranks, 0)[owners] > 0
+    if frame.tied:
+        movable &= ~np.isin(frame.columns, frame.tied)
+    forces, costs = removals(R, x, np.where(movable, owners, -1), table.count)
+    price = _price(market, costs)
+    prices = price * market.ranks
+    terms = np.flatnonzero((costs > _FAINT * prices) & (prices > 0))
+    scale = _LONG if table.loss.quadratic else np.minimum(prices[terms] / costs[terms], 1.0)[:, None]
+    return Pulls(terms, forces[terms] * scale, costs, price)
+
+
+def _price(market: Market, costs: Floats) -> float:
+    """Under a limit on the size, a unit of rank is worth what the first term that has no room would gain."""
+    rates = costs / np.maximum(market.ranks, 1)
+    order = np.argsort(-rates)
+    crowded = order[np.cumsum(market.ranks[order]) > market.room]
+    return max(market.price, float(rates[crowded[0]])) if crowded.size else market.price
