@@ -20,6 +20,7 @@ from benchmarks import (
     scale,
     subset_peers,
     subsets,
+    terms,
     work,
 )
 from brexbench.experiment.storage import provenance
@@ -41,6 +42,7 @@ PARTS = {
     "factors": subsets.factors,
     "planted": subsets.planted,
     "rows": subsets.tall,
+    "terms": terms.run,
     "hitters": subset_peers.hitters,
     "leaps": subset_peers.leaps,
     "okridge": subset_peers.okridge,

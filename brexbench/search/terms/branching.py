@@ -18,7 +18,7 @@ def scores(table: Table, free: Any, added: Ints, found: Evidence | None, best: t
     One half gains the term's cost and the other its price, and their geometric mean made the smallest trees.
     """
     if found is None:
-        return added + np.isin(np.arange(table.count), best) - 0.5
+        return added + np.where(np.isin(np.arange(table.count), best), 0.5, -0.5)
     costs = found.pulls.costs
     unit = found.pulls.price or costs.max() or 1.0
     promises = np.where(added > 0, np.sqrt(costs / unit * added), -1.0)

@@ -197,7 +197,7 @@ def _damped(
 def _completed(basis: Basis, pulled: Pulls, bound: duals.Quadratic, market: Market) -> Evidence:
     gains = np.zeros(market.ranks.size)
     shares = np.ones(market.ranks.size)
-    tangent = tangents.choose(bound, pulled.price * market.ranks[pulled.terms])
+    tangent = tangents.choose(bound, pulled.price * market.ranks[pulled.terms].astype(float))
     linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
     if not (tangent and linear):
         return Evidence(basis, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares)

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
-from brexbench.search.terms.bounds.table import Table
+from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
 TIGHT = 1e-11
@@ -64,7 +64,7 @@ def factor(table: Table, columns: Ints, values: Floats, weights: Floats, H: Floa
     if R is not None:
         return R
     extra = np.sqrt(ridge) + _DAMPING * np.where(lengths > 0, lengths, 1.0)
-    return np.linalg.qr(np.vstack([table.triangle(values, weights), np.diag(extra)]), mode="r")
+    return stacked(table.triangle(values, weights), np.diag(extra))
 
 
 def solve(R: Floats, right: Floats) -> Floats:

@@ -82,6 +82,7 @@ def best(problem, labels, count=1, clock=None, rounding=True, **options):
     return search.best_models(design, terms, goal, count, clock or Clock(), Options(**options), rounding)
 
 
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("loss", ["ls", "logistic", "poisson"])
 def test_losses_and_ranks_are_those_of_statsmodels(loss):
     sm = pytest.importorskip("statsmodels.api")

@@ -94,7 +94,7 @@ def rows_at(table: Table, values: Floats, x: Floats, held: Ints, held_x: Floats,
     inside = loss.into_domain(u) * counted
     moving = (inside == u) & (counted > 0) & ((z >= 0) | (not loss.nonnegative))
     error = losses.conjugate_terms(loss.rows, inside, terms)
-    slip = gamma(x.size + held.size) * size
+    slip = gamma(x.size + held.size) * float(size)
     return Rows(values, z, slip, inside, curvature, curvature * moving, terms, error, held, held_x)
 
 
@@ -105,7 +105,7 @@ def from_rows(table: Table, columns: Ints, x: Floats, rows: Rows, H: Floats, sig
     value = math.fsum((rows.terms - products).tolist()) + penalty - rows.error
     value -= gamma(0) * (np.abs(rows.terms).sum() + np.abs(products).sum()) + gamma(table.design.size) * penalty
     doubt = gamma(table.rows) * (np.abs(rows.values) @ np.abs(rows.u) + ridge * np.abs(x))
-    return Anchor(columns, x, value, rows.values @ rows.u - ridge * x, doubt, H, sigma)
+    return Anchor(columns, x, float(value), rows.values @ rows.u - ridge * x, doubt, H, sigma)
 
 
 def _lengths(table: Table, values: Floats) -> Floats:

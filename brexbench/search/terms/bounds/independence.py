@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats
 from brexbench.model.accurate import gamma
-from brexbench.search.terms.bounds.table import Table
+from brexbench.search.terms.bounds.table import Table, stacked
 
 # The bound only scales rounding errors, so it need not be sharp. These squares are tried in turn.
 _SQUARES = (1e-5, 1e-8)
@@ -42,7 +42,7 @@ def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weight
         return 0.0
     unit = values() / lengths[:, None]
     extra = np.diag(np.sqrt(ridge) / lengths)
-    X, failed = lapack.dtrtri(np.linalg.qr(np.vstack([table.triangle(unit, weights), extra]), mode="r"))
+    X, failed = lapack.dtrtri(stacked(table.triangle(unit, weights), extra))
     if failed:
         return 0.0
     whitened = (extra @ X).T @ (extra @ X)

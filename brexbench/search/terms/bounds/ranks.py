@@ -72,4 +72,5 @@ class Counter:
     def _proved(self, columns: Ints) -> float:
         table = self._table
         H = table.gram(columns)
-        return independence.least_singular(table, H, lambda: table.columns(columns), table.loss.weights, 0.0 * columns)
+        ridge = np.zeros(columns.size)
+        return independence.least_singular(table, H, lambda: table.columns(columns), table.loss.weights, ridge)

@@ -25,6 +25,11 @@ class Expired(Exception):
     """The clock ran out in the middle of a step."""
 
 
+def stacked(top: Floats, bottom: Floats) -> Floats:
+    """The triangle of the QR factorisation of one matrix above another."""
+    return np.asarray(np.linalg.qr(np.vstack([top, bottom]), mode="r"))
+
+
 class Table:
     """A design's columns, followed by the remainders of relations among them.
 
@@ -93,7 +98,7 @@ class Table:
             self.tick()
             if len(self._exact) * self.rows > _EXACT_ENTRIES:
                 self._exact.clear()
-            values = np.ones(self.rows) if j == self.constant else self.design.source[:, [j]]
+            values: Any = np.ones(self.rows) if j == self.constant else self.design.source[:, [j]]
             self._exact[j] = fractions.Column.of(np.ravel(values.toarray() if sparse.issparse(values) else values))
         return self._exact[j]
 
@@ -135,7 +140,7 @@ class Table:
         """A square R with RᵀR = `product`, by orthogonal steps, which keep twice the digits."""
         R = np.zeros((len(values), len(values)))
         for rows in self.slices(len(values)):
-            R = np.linalg.qr(np.vstack([R, (values[:, rows] * np.sqrt(weights[rows])).T]), mode="r")
+            R = stacked(R, (values[:, rows] * np.sqrt(weights[rows])).T)
         return R
 
     def may_use(self, indices: Ints) -> bool:
