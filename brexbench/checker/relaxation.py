@@ -6,6 +6,8 @@ from .blocks import Array, Block, require
 from .design import Design, Point
 from .rounding import EPS, TINY
 
+_LEAST_END = 1e-100  # a model exceeds an end by a factor, which an end of 0 would not have
+
 
 class Relaxation:
     """What is proved of the models whose columns are all in a set S. With no block, S is all and nothing is stated.
@@ -58,16 +60,13 @@ class Relaxation:
 
     def _narrow(self, design: Design, block: Block) -> None:
         listed = block.distinct("items", design.ends.size)
-        ends = block.floats("ends", listed.size)
+        ends = np.fmax(block.floats("ends", listed.size), _LEAST_END)
         points = block.floats("points")
         require(points.size in (design.rows, listed.size * design.rows), "`points` should be one u, or one an item")
         points = points.reshape(-1, design.rows)
 
         # An item whose end does not fall is never exceeded, and is as good as unlisted.
-        falls = np.isin(listed, self.items) & ~(ends >= design.ends[listed])
-        if not (ends[falls] > 0).all():
-            self.ceiling = 0.0
-            return
+        falls = np.isin(listed, self.items) & (ends < design.ends[listed])
         faces = np.searchsorted(self.items, listed[falls])
         self._ends[faces] = ends[falls]
         narrowed = np.isin(self.items, listed[falls])
