@@ -41,7 +41,6 @@ PARTS = {
     "bounds": bounds.run,
     "agreement": agreement.run,
     "tables": subsets.tables,
-    "factors": subsets.factors,
     "planted": subsets.planted,
     "rows": subsets.tall,
     "terms": terms.run,
@@ -61,7 +60,7 @@ PARTS = {
 }
 # These run only when they are named: two rewrite tables of the package, and one takes half an hour.
 ON_REQUEST = ("optima", "budgets", "long")
-GROUPS = {"subsets": ("tables", "factors", "planted", "rows", "hitters", "leaps", "okridge")}
+GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 
 def _defaults(part: str) -> dict[str, object]:
