@@ -85,7 +85,8 @@ class Design:
     def points_from_x(self, x: Array) -> list[Point]:
         """A point for each row of x. With u = w·(y − Ax), D is (‖y‖² − ‖Ax‖²)/2."""
         require(self.problem.loss == "ls", "a point is given as x, and the loss is not `ls`")
-        used = np.flatnonzero(x.any(axis=0))
+        nonzero = x.any(axis=0)
+        used = slice(None) if nonzero.mean() > 0.5 else np.flatnonzero(nonzero)  # picking columns copies them
         if self._gram is not None:
             pulled = x[:, used] @ self._gram[used]
             c = self._correlations_of_y - pulled

@@ -1,5 +1,7 @@
 """A model's value from its loss and size, and V: the least value that bounds on the loss leave possible."""
 
+from typing import Any
+
 import numpy as np
 
 from .blocks import Array, Block
@@ -39,7 +41,7 @@ class Goal:
         if not costs.size:
             return np.inf
         values = self._fit(np.fmax(losses[: costs.size], 0)) + costs
-        return float(self._rounded_down(values.min()))
+        return self._rounded_down(float(values[values.argmin()]))
 
     def floor(self, size: int) -> float:
         """V[0] from this size on."""
@@ -50,7 +52,7 @@ class Goal:
             return losses
         return self.rows * np.log(2 * losses / self.rows) if self._logarithmic else 2 * losses
 
-    def _rounded_down(self, value: Array) -> Array:
+    def _rounded_down(self, value: Any) -> Any:
         return value - 8 * EPS * (abs(value) + self._logarithmic * self.rows)
 
     def _cost_of_each_size(self, problem: Problem) -> tuple[Array, Array]:

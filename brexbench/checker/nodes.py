@@ -10,8 +10,8 @@ from .blocks import Array, require
 
 # An item's mark. The items of a cover share the mark COVER + i, where i is an item that it had when it was made.
 OUT = 0
-FREE = 1
-KEPT = 2
+KEPT = 1
+FREE = 2
 COVER = 3
 
 

@@ -99,4 +99,5 @@ class Relaxation:
 def _gains(slopes: Array, ridge: Array, ends: Array) -> Array:
     """The largest slope·t − ridge·t²/2 for t from 0 to the end. What is not a number counts as ∞."""
     t = np.minimum(slopes / ridge, ends)
-    return np.where(slopes <= 0, 0.0, np.fmin(t * (slopes - ridge * t / 2), np.inf))
+    t = np.fmax(t, 0, out=t)
+    return np.fmin(t * (slopes - 0.5 * ridge * t), np.inf)

@@ -8,7 +8,7 @@ from . import steps
 from .blocks import Array, Block, require
 from .design import Design, Point
 from .goal import Goal
-from .nodes import COVER, FREE, KEPT, OUT, Node, OpenNodes
+from .nodes import FREE, KEPT, OUT, Node, OpenNodes
 from .relaxation import Relaxation
 from .rounding import EPS
 
@@ -74,8 +74,9 @@ class ItemTree:
         require(step.other in self._relaxations, "a bound is under a relaxation that has not been stated")
         relaxation = self._relaxations[step.other]
         marks = node.marks
-        in_scope = np.count_nonzero(marks[relaxation.items]) == np.count_nonzero(marks)
-        ceiling = relaxation.ceiling if in_scope else 0.0
+        ceiling = relaxation.ceiling
+        if step.other and np.count_nonzero(marks[relaxation.items]) < np.count_nonzero(marks):
+            ceiling = 0.0  # the node allows a column outside S
 
         def least(losses: Array, size: int) -> float:
             return self.goal.least(np.minimum(losses, ceiling), size)
@@ -84,7 +85,8 @@ class ItemTree:
         gains = np.zeros(marks.size)
         gains[relaxation.items] = gains_in_scope
         leaders, leader_of = node.leaders(gains)
-        losses = self._losses(node, D, gains, leaders)
+        # A gain of at most lambda0 does not pay for its size, so only the L(k + 1) of a required item needs it.
+        losses = self._losses(node, D, gains, leaders, 0.0 if step.required.size else self.goal.lambda0)
         node.bound = max(node.bound, least(losses, node.size))
 
         # Of the parts of one kind, that of the worst item has the least bound.
@@ -104,21 +106,16 @@ class ItemTree:
             node.cover(step.required, each=True)
         self._put(step.node, node)
 
-    def _losses(self, node: Node, D: float, gains: Array, leaders: Array) -> Array:
-        """L(k₀), L(k₀ + 1) and so on, as far as the least value of the node or of a part can lie."""
+    def _losses(self, node: Node, D: float, gains: Array, leaders: Array, least_gain: float) -> Array:
+        """L(k₀), L(k₀ + 1) and so on. The sizes that a gain of at most `least_gain` would add are left out for J0."""
         kept = self.design.kept
         certain = gains[leaders].sum() + (np.maximum(gains[2 * kept], gains[2 * kept + 1]).sum() if kept.size else 0)
-        optional = (node.marks == FREE) | (node.marks >= COVER)
-        optional[leaders] = False
-        others = gains[optional]
-
-        # A gain of at most lambda0 does not pay for its size. The largest of those is needed for the required items.
-        paying = others > self.goal.lambda0
-        ranked = np.sort(others[paying])[::-1]
-        if self.goal.name == "j0":
-            rest = others[~paying].max(initial=0, keepdims=True)
-        else:  # here lambda0 is 0, and the cost may fall with the size
-            rest = np.zeros(others.size - ranked.size + 1)
-        taken = np.concatenate([[certain], ranked, rest])[: max(self.goal.most + 2 - node.size, 1)].cumsum()
+        others = (gains > least_gain) & (node.marks >= FREE)
+        others[leaders] = False
+        ranked = gains[others.nonzero()[0]]
+        ranked.sort()
+        # Gains of 0 matter beyond the first only for a score, whose cost can fall with the size.
+        zeros = np.zeros(np.count_nonzero(node.marks) + 1 - ranked.size if self.goal.name != "j0" else 1)
+        taken = np.concatenate([[certain], ranked[::-1], zeros])[: max(self.goal.most + 2 - node.size, 1)].cumsum()
         rates = self._rates[node.size : node.size + taken.size]
         return D - taken - rates * (abs(D) + taken)
