@@ -1,7 +1,7 @@
 """What `brexbench verify` and the stand-alone script do."""
 
 import sys
-import time
+from time import monotonic
 
 from .blocks import InvalidProof
 from .checking import check
@@ -12,12 +12,12 @@ class _Bar:
     """A progress bar on a terminal's standard error. It first shows after half a second."""
 
     def __init__(self) -> None:
-        self._due = time.monotonic() + 0.5 if sys.stderr.isatty() else float("inf")
+        self._due = monotonic() + 0.5 if sys.stderr.isatty() else float("inf")
         self._width = 0
 
     def __call__(self, stage: str, share: float) -> None:
-        if time.monotonic() >= self._due:
-            self._due = time.monotonic() + 0.1
+        if monotonic() >= self._due:
+            self._due = monotonic() + 0.1
             line = f"{stage:8} [{'#' * int(30 * share):30}] {int(100 * share):3}%"
             self._width = len(line)
             print(f"\r{line}", end="", file=sys.stderr, flush=True)

@@ -13,6 +13,7 @@ OUT = 0
 KEPT = 1
 FREE = 2
 COVER = 3
+_UNPACKED_MARKS = 2**20  # 8 MB of the latest nodes, which a dive soon comes back to
 
 
 class Node:
@@ -78,7 +79,7 @@ class OpenNodes:
     def __init__(self, items: int) -> None:
         self._latest: OrderedDict[int, Node] = OrderedDict()
         self._packed: dict[int, tuple[float, bytes]] = {}
-        self._room = max(2**20 // items, 4)
+        self._room = max(_UNPACKED_MARKS // items, 4)
         self._type = np.min_scalar_type(items + COVER)
 
     def put(self, name: int, node: Node) -> None:
