@@ -92,14 +92,14 @@ class ItemTree:
         # Of the parts of one kind, that of the worst item has the least bound.
         items = step.items[marks[step.items] != OUT]
         if items.size:
-            self._count(node, least(losses - gains[items].max(), node.size + 1))
+            self._count(node, least(np.fmax(losses[:-1] - gains[items].max(), losses[1:]), node.size + 1))
         stand_ins = items[marks[items] != FREE]
         if stand_ins.size:
             shortfalls = gains[leader_of[marks[stand_ins]]] - gains[stand_ins]
             self._count(node, least(losses + shortfalls.min(), node.size))
         if step.required.size:
             forgone = np.where(marks[step.required] != OUT, gains[step.required], 0)
-            self._count(node, least(losses[1:] + forgone.min(), node.size))
+            self._count(node, least(np.fmax(losses[1:] + forgone.min(), losses[:-1]), node.size))
 
         node.disallow(items)
         if step.required.size:
@@ -107,15 +107,15 @@ class ItemTree:
         self._put(step.node, node)
 
     def _losses(self, node: Node, D: float, gains: Array, leaders: Array, least_gain: float) -> Array:
-        """L(k₀), L(k₀ + 1) and so on. The sizes that a gain of at most `least_gain` would add are left out for J0."""
+        """L(k₀), L(k₀ + 1) and so on, past the last size at which the node or a part can have its least value."""
         kept = self.design.kept
         certain = gains[leaders].sum() + (np.maximum(gains[2 * kept], gains[2 * kept + 1]).sum() if kept.size else 0)
         others = (gains > least_gain) & (node.marks >= FREE)
         others[leaders] = False
         ranked = gains[others.nonzero()[0]]
         ranked.sort()
-        # Gains of 0 matter beyond the first only for a score, whose cost can fall with the size.
-        zeros = np.zeros(np.count_nonzero(node.marks) + 1 - ranked.size if self.goal.name != "j0" else 1)
-        taken = np.concatenate([[certain], ranked[::-1], zeros])[: max(self.goal.most + 2 - node.size, 1)].cumsum()
+        # The other gains count as `least_gain`. J0 needs just one of them, but a score's cost can fall with the size.
+        rest = [least_gain] if self.goal.name == "j0" else np.zeros(np.count_nonzero(node.marks) + 1 - ranked.size)
+        taken = np.concatenate([[certain], ranked[::-1], rest])[: max(self.goal.most + 2 - node.size, 1)].cumsum()
         rates = self._rates[node.size : node.size + taken.size]
         return D - taken - rates * (abs(D) + taken)

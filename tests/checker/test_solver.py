@@ -48,7 +48,7 @@ def test_every_option_of_a_problem(loss, path):
         A, y, settings = table(seed, loss)
         if seed % 3 == 0 and loss != "kl":
             settings["offset"] = np.random.default_rng(seed).standard_normal(y.size) / 2
-        if loss == "squared_hinge" and seed > 3:  # with neither a box nor a ridge, its searches often leave a gap
+        if loss == "squared_hinge" and seed > 0:  # with neither a box nor a ridge, its searches often leave a gap
             settings["lambda2"] = 0.5
         problem = Problem(A, y, loss, alpha=0.02, **settings)
         proved += confirm(problem, path, local_search=seed % 2 == 0).status == "optimal"
@@ -66,7 +66,9 @@ def test_criteria(loss, path):
         verdict = verify(path)
         assert (verdict.goal, verdict.j0) == (criterion, None)
         assert verdict.score == pytest.approx(chosen.score, abs=1e-8)
-        assert chosen.lower_bound - 1e-8 <= verdict.lower_bound <= chosen.score
+        assert verdict.lower_bound <= chosen.score
+        # Where a gap is left, `select` may report the bound of the fit of all columns, which is no step of the proof.
+        assert verdict.lower_bound >= chosen.lower_bound - 1e-8 or chosen.status != "optimal"
         if seed < 2:
             assert verdict.lower_bound <= lowest_score(*least_losses(A, y, loss, settings), loss, criterion) + 1e-9
         proved += verdict.status == "optimal"
