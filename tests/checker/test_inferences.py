@@ -10,6 +10,7 @@ from scipy import optimize, sparse
 
 from brexbench import InputError, Problem, solve, verify
 from brexbench.checker import losses
+from brexbench.checker.tree import ItemTree
 from tests.checker import files
 from tests.checker.files import BOUND, CLOSE, FULL, SPLIT, model, problem, relaxation, step, steps
 from tests.oracles.small import smooth
@@ -75,6 +76,66 @@ def test_a_face_must_outweigh_the_other_listed_items(checked):
     box = relaxation(1, [0, 1], range(4), ends=np.ones(4), points=faces)
     verdict = checked(problem(A, y, lambda0=0), box, steps(step(BOUND, 0, 1, x=[1, -1])), model([0, 0]))
     assert verdict.lower_bound <= 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "items", "ends", "points", "ceiling"),
+    [
+        ({"lower": [-99, -1], "upper": [99, 1]}, [0, 1], [6, 20], [[-2, 2], [24, 0]], 4),
+        ({"lambda2": 1}, range(4), [6, 20, 9, 20], [[-2, 0.25], [24, 0], [0, -6], [0, 23]], 0.46875),
+    ],
+)
+def test_a_face_pays_for_the_other_items_and_listed_ones_have_no_ridge(changes, items, ends, points, ceiling, checked):
+    """By hand, at the first face: D = −6, less 2, plus 2·6; and D = −9.28125, plus 2·6 less 0.25·9."""
+    box = relaxation(1, [0, 1], items, ends=ends, points=points)
+    taken = steps(step(SPLIT, 0, 1, range(4)), step(BOUND, 1, 1, u=[4, 3]))
+    verdict = checked(problem(np.eye(2), [4, 3], lambda0=100, **changes), box, taken, model([0, 0]))
+    assert verdict.lower_bound == pytest.approx(ceiling)
+
+
+def test_a_point_outside_the_set_borrows_nothing(checked):
+    stated = problem([[1, 1], [0, 0]], [4, 0], [-9, 0], [9, 0])
+    lent = relaxation(1, [0], diagonal=[0.999])
+    assert checked(stated, lent, steps(step(BOUND, 0, 1, x=[-4, 4])), model([0, 0])).lower_bound <= 1
+
+
+def test_a_correlation_that_rounds_to_zero_is_not_zero(checked):
+    """The columns' difference fits the second row, which leaves a loss of 1, and not ‖y‖²/2 = 1.5."""
+    stated = problem([[1, 1], [0, 1e-20], [1, 1]], [1, 1, -1], lambda0=0)
+    assert checked(stated, steps(step(BOUND, 0, u=[1, 1, -1])), model([0, 0])).lower_bound <= 1
+
+
+def test_the_items_of_a_dropped_cover_stay_allowed(checked):
+    splits = [step(SPLIT, 0, 1, [0, 3]), step(SPLIT, 2, 3, [0])]
+    taken = steps(*splits, *(step(BOUND, node, 1, x=ZERO) for node in (1, 3, 4)))
+    assert OPTIMUM - 1e-8 < checked(PLAIN, LENT, taken, BEST).lower_bound < OPTIMUM
+
+
+def test_the_parts_that_a_step_cuts_off_are_bounded_by_their_best_model(checked, monkeypatch):
+    """Against every pattern of signs. The open nodes are left out, since they hide a part that is not the best."""
+    monkeypatch.setattr(ItemTree, "lower_bound", lambda tree: tree._counted)
+    rng = np.random.default_rng(0)
+    patterns = [{*items} - {None} for items in itertools.product(*([None, 2 * j, 2 * j + 1] for j in range(4)))]
+    tight = 0
+    for _ in range(200):
+        y = 1.5 * rng.standard_normal(4)
+        gains = np.column_stack([y.clip(min=0), y.clip(max=0)]).ravel() ** 2 / 2
+        covers = rng.permutation(8)[:6].reshape(2, 3)[: rng.integers(3)]
+        chosen = rng.choice(8, rng.integers(1, 3))
+        disallowed, required = (chosen, []) if rng.random() < 0.6 else ([], chosen)
+        most = int(rng.integers(2, 5))
+        values = [
+            y @ y / 2 - gains[list(items)].sum() + len(items)
+            for items in patterns
+            if len(items) <= most and all(items & {*cover} for cover in covers)
+            if items & {*disallowed} or {*required} - items
+        ]
+        splits = [step(SPLIT, 2 * index, 2 * index + 1, cover) for index, cover in enumerate(covers)]
+        taken = steps(*splits, step(BOUND, 2 * len(covers), 1, disallowed, required, x=ZERO))
+        bound = checked(problem(np.eye(4), y, most=most), LENT, taken, BEST).lower_bound
+        assert bound <= min(values, default=np.inf)
+        tight += bound > min(values, default=np.inf) - 1e-6
+    assert tight > 100
 
 
 def cost(goal, size, rows, choices, fitted):

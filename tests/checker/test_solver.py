@@ -51,7 +51,7 @@ def test_every_option_of_a_problem(loss, path):
         if loss == "squared_hinge" and seed > 0:  # with neither a box nor a ridge, its searches often leave a gap
             settings["lambda2"] = 0.5
         problem = Problem(A, y, loss, alpha=0.02, **settings)
-        proved += confirm(problem, path, local_search=seed % 2 == 0).status == "optimal"
+        proved += confirm(problem, path, local_search=seed % 2 == 0, max_nodes=100).status == "optimal"
     assert proved >= 16  # the rest have dependent columns or separate the labels, with no box
 
 
