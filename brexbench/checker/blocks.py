@@ -30,6 +30,7 @@ class Block:
 
     fields: dict[str, Any]
     arrays: dict[str, Array]
+    start: int = 0  # where it lies in the file
 
     @property
     def kind(self) -> str:
@@ -93,7 +94,17 @@ def read(file: BinaryIO) -> Iterator[Block]:
     raise InvalidProof("it is unfinished: it ends before its model")
 
 
+def read_again(file: BinaryIO, start: int) -> Block:
+    """An earlier block. The file is left where it was."""
+    position = file.tell()
+    file.seek(start)
+    block = _block(file, position)
+    file.seek(position)
+    return block
+
+
 def _block(file: BinaryIO, size: int) -> Block:
+    start = file.tell()
     checksum = 0
 
     def take(count: int) -> bytes:
@@ -120,4 +131,4 @@ def _block(file: BinaryIO, size: int) -> Block:
         arrays[name] = np.frombuffer(take(count * int(code[1])), "<" + code)
     expected = checksum
     require(int.from_bytes(take(4), "little") == expected, "it is damaged: a block fails its CRC")
-    return Block(fields, arrays)
+    return Block(fields, arrays, start)

@@ -42,7 +42,7 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
     problem = Problem(stated)
     design = Design(problem)
     goal = Goal(stated, problem, idle=np.setdiff1d(np.flatnonzero(design.idle), design.kept).size)
-    tree = ItemTree(stated, design, goal)
+    tree = ItemTree(stated, design, goal, file)
     for block in stream:
         tick()
         if block.kind != "model":

@@ -1,12 +1,16 @@
 """Gains, and the two facts that make them finite or smaller: a diagonal that the loss lends, and a box."""
 
+from functools import lru_cache
+from typing import BinaryIO
+
 import numpy as np
 
-from .blocks import Array, Block, require
+from .blocks import Array, Block, read_again, require
 from .design import Design, Point
 from .rounding import EPS, TINY
 
 _LEAST_END = 1e-100  # a model exceeds an end by a factor, which an end of 0 would not have
+_HELD_ITEMS = 2**20  # about 60 MB of relaxations
 
 
 class Relaxation:
@@ -94,6 +98,25 @@ class Relaxation:
         after = np.append(np.cumsum(gains[::-1])[::-1], 0)
         own = self._columns[faces]
         return before[self._columns.searchsorted(own, "left")] + after[self._columns.searchsorted(own, "right")]
+
+
+class Relaxations:
+    """The relaxations by number. A long search states many, so one that is long unused is read and proved again."""
+
+    def __init__(self, design: Design, file: BinaryIO) -> None:
+        self._plain = Relaxation(design)
+        self._starts: dict[int, int] = {}
+        room = max(_HELD_ITEMS // (design.ends.size + 32), 4)
+        self._at = lru_cache(room)(lambda start: Relaxation(design, read_again(file, start)))
+
+    def state(self, block: Block) -> None:
+        require(block.whole("number") > 0, "relaxation 0 has a block")
+        self._starts[block.whole("number")] = block.start
+        self._at(block.start)
+
+    def __getitem__(self, number: int) -> Relaxation:
+        require(number == 0 or number in self._starts, "a bound is under a relaxation that has not been stated")
+        return self._at(self._starts[number]) if number else self._plain
 
 
 def _gains(slopes: Array, ridge: Array, ends: Array) -> Array:

@@ -1,28 +1,29 @@
 """The tree of items. At all times, each model is in an open node or was counted, with a bound that holds for it."""
 
 from collections.abc import Callable
+from typing import BinaryIO
 
 import numpy as np
 
 from . import steps
-from .blocks import Array, Block, require
+from .blocks import Array, Block
 from .design import Design, Point
 from .goal import Goal
 from .nodes import FREE, KEPT, OUT, Node, OpenNodes
-from .relaxation import Relaxation
+from .relaxation import Relaxations
 from .rounding import EPS
 
 
 class ItemTree:
     KINDS = ("steps", "relaxation")
 
-    def __init__(self, problem_block: Block, design: Design, goal: Goal) -> None:
+    def __init__(self, problem_block: Block, design: Design, goal: Goal, file: BinaryIO) -> None:
         self.design = design
         self.goal = goal
         self.nodes = 1
         self.remarks: list[str] = []
         self._units = problem_block.floats("units", design.columns)
-        self._relaxations = {0: Relaxation(design)}
+        self._relaxations = Relaxations(design, file)
         self._counted = np.inf  # the least bound of the closed nodes and of the parts that were cut off
         self._rates = (np.arange(design.ends.size + 3) + design.kept.size + 8) * EPS  # a sum's margin, by the size
         self._open = OpenNodes(design.ends.size)
@@ -33,8 +34,7 @@ class ItemTree:
 
     def read(self, block: Block, tick: Callable[[], None]) -> None:
         if block.kind == "relaxation":
-            require(block.whole("number") > 0, "relaxation 0 has a block")
-            self._relaxations[block.whole("number")] = Relaxation(self.design, block)
+            self._relaxations.state(block)
             return
         points = steps.points(block, self.design, self._units)
         for step in steps.steps(block, self.design):
@@ -71,7 +71,6 @@ class ItemTree:
         self.nodes += 2
 
     def _bound(self, node: Node, step: steps.Step, point: Point) -> None:
-        require(step.other in self._relaxations, "a bound is under a relaxation that has not been stated")
         relaxation = self._relaxations[step.other]
         marks = node.marks
         ceiling = relaxation.ceiling

@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 from brexbench import InputError, Problem, select, solve, verify
-from brexbench.checker import losses, nodes
+from brexbench.checker import losses, nodes, relaxation
+from tests.checker import files
 from tests.oracles.small import small_problem
 from tests.oracles.subsets import least_losses, lowest_score, table
 
@@ -81,10 +82,14 @@ def test_many_columns(loss, path):
     confirm(wide(1, loss, intercept=True, lambda2=1.0, standardize=True), path, "bnb", max_nodes=60)
 
 
-def test_nodes_are_the_same_after_compression(path, monkeypatch):
-    verdict = confirm(wide(0, "logistic"), path, max_nodes=100)
+@pytest.mark.filterwarnings("ignore:with more columns than rows")
+def test_compressed_nodes_and_forgotten_relaxations_come_back_the_same(path, monkeypatch):
+    data = wide(0, "ls", rows=20, columns=24)
+    verdict = confirm(Problem(data.A, data.y, lambda0=0.1, intercept=True, max_nonzeros=3), path)
+    assert verdict.status == "optimal" and sum(fields["kind"] == "relaxation" for fields, _ in files.load(path)) > 10
     monkeypatch.setattr(nodes, "_UNPACKED_MARKS", 0)
-    assert verdict.nodes > 50 and verify(path) == verdict
+    monkeypatch.setattr(relaxation, "_HELD_ITEMS", 0)
+    assert verify(path) == verdict
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csc_array])
