@@ -201,7 +201,7 @@ def data_term(problem: Problem) -> losses.Loss:
 
 def changed(problem: Problem, **changes: Any) -> Problem:
     """A problem with these arguments changed, and checked anew. Labels stay 0 and 1."""
-    arguments = {name: value for name, value in _stated(vars(problem)).items() if name != "classes"}
+    arguments = {name: value for name, value in _stated(vars(problem)).items() if name not in ("classes", "null_loss")}
     return Problem(**arguments | changes)
 
 
