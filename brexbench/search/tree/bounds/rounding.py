@@ -73,21 +73,33 @@ def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
 
 
 @kernel
-def from_residual(model: Quadratic, lengths: Floats) -> Dual:
-    """For the model's residual trial.u, whose c came from rows of H and the anchor's, which must be fresh."""
-    w, anchor, trial, rows = model.loss.weights, model.anchor, model.trial, model.loss.y.size
-    margin = losses.conjugate_terms(model.loss, trial.u, model.row_terms)
+def conjugate_of_residual(model: Quadratic) -> Dual:
+    """−F*(−u) at trial.u, with no error for c yet."""
+    margin = losses.conjugate_terms(model.loss, model.trial.u, model.row_terms)
     if not margin < np.inf:
         return Dual(-np.inf, 0.0, 0.0)
-    conjugate, size, steepest = 0.0, 0.0, 0.0
-    for m in range(rows):
-        conjugate, size = conjugate + model.row_terms[m], size + abs(model.row_terms[m])
+    conjugate, size = 0.0, 0.0
+    for term in model.row_terms:
+        conjugate += term
+        size += abs(term)
+    margin += gamma(model.row_terms.size) * size
+    return Dual(conjugate - margin, 0.0, margin)
+
+
+@kernel
+def error_from_rows(model: Quadratic, lengths: Floats) -> float:
+    """For trial.u, whose c is the anchor's, which must be fresh, less H·(x − anchor), plus clipping."""
+    w, anchor, trial = model.loss.weights, model.anchor, model.trial
+    steepest, step = 0.0, 0.0
+    for m in range(w.size):
         steepest = max(steepest, model.gram.weights[m] / w[m])
-    margin += gamma(rows) * size
-    moved = steepest * (_span(lengths, trial.x) + _span(lengths, anchor.x))
+    for j in range(lengths.size):
+        step += lengths[j] * abs(trial.x[j] - anchor.x[j])
     anchored = _norm(anchor.u, w)
-    error = gamma(rows + lengths.size) * (anchored + _norm(trial.u, w) + moved)
-    return Dual(conjugate - margin, error + SINGLE * (moved * model.gram.single + anchored * model.blurred), margin)
+    spans = _span(lengths, trial.x) + _span(lengths, anchor.x)
+    clipping = _norm(model.clipping, w)
+    error = gamma(w.size + lengths.size) * (anchored + _norm(trial.u, w) + steepest * spans + 2 * clipping)
+    return error + SINGLE * ((steepest * step + clipping) * model.gram.single + anchored * model.blurred)
 
 
 @kernel

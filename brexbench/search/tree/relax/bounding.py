@@ -1,14 +1,14 @@
 """Bound one node: minimise a quadratic model of its relaxation, take the dual value, and move the model if need be.
 
 The model's own residual is the dual point. It meets the optimality conditions exactly, so the bound errs only to
-second order.
+second order. Rows in which it leaves the conjugate's domain are clipped, which costs little as they are saturated.
 """
 
 from enum import IntEnum
 
 import numpy as np
 
-from brexbench.kernels.jit import kernel
+from brexbench.kernels.jit import Floats, kernel
 from brexbench.kernels.matrix import multiply
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy, dot
@@ -20,12 +20,13 @@ from brexbench.search.tree.nodes import log
 from brexbench.search.tree.nodes.node import Node, live
 from brexbench.search.tree.relax.active_set import ActiveSet, busy, descend, survey
 from brexbench.search.tree.relax.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
-from brexbench.search.tree.relax.quadratic import Quadratic, follow, outdate, refresh, update
+from brexbench.search.tree.relax.quadratic import Quadratic, correct, follow, outdate, refresh, residual, update
 
 # Limits for a node whose solve does not converge. It is then split with the bound that it has.
 _MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS = 120, 2000, 40
-# After this many moves of the anchor, the weights of H are too far from f″.
-_SLOW_ROUNDS = 8
+# A node seldom moves the anchor more than the first number of times. After the second, the weights of H are too far
+# from f″. They are renewed once the moves beyond the usual have cost as much as that will.
+_USUAL_ROUNDS, _SLOW_ROUNDS = 4, 8
 # A node within this many prices of the cutoff is solved to this share of its gap. One that is farther will wait on
 # the heap, which needs a sharp bound: it is solved to a share of the price.
 NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.3, 0.04
@@ -38,10 +39,12 @@ _ROW_WORK = 60
 # Under a limit on the size, a node's price is changed this often at most, until the relaxed size is this near to the
 # limit. Fills go about as price^(−1/_ELASTICITY), and a step changes the price by a factor of at most _PRICE_STEP.
 _MOST_REPRICINGS, _SIZE_ACCURACY, _ELASTICITY, _PRICE_STEP = 3, 0.1, 1.5, 4.0
+# A curved loss flattens as a model grows, so its fills follow the price more keenly, and that step would overshoot.
+_CURVED_ELASTICITY = 0.8
 # Prices this close, as after storage in single precision, are the same.
 _SAME_PRICE = 1e-6
 # A node is solved with H in single precision if that costs at most this share of a price, and while it has taken no
-# more than this many descents. It is solved again in double if its gap is within this many times that cost.
+# more than this many descents a round. It is solved in double if its gap is within this many times that cost.
 _MOST_BLUR, _SINGLE_DESCENTS, _CLEAR = 0.02, 24, 2.0
 
 
@@ -58,13 +61,16 @@ class Bounder(State):
     active: ActiveSet
     proof: Certificate
     least_price: float = 0.0
+    lead: float = 0.0  # by how much the model's relaxation is past the cutoff
+    error: float = 0.0  # of the last c
+    renewal_work: float = 0.0  # about what it takes to renew the weights of H
+    slow_work: float = 0.0  # what slow rounds have taken since they were
     limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
     rough: bool = True  # whether to stop once branching is certain
     rounds: int = 0
     repricings: int = 0
     anchor_objective: float = np.inf  # of this node's relaxation
-    moved: float = 0.0  # how far the last u was rounded for a proof
     margin: float = 0.0  # about how much of the deficit may be rounding error
 
 
@@ -81,8 +87,8 @@ def _blur(b: Bounder, node: Node) -> float:
                 softness += lengths[j] ** 2 * env.inverse_ridge[j]
             else:
                 sensitivity += lengths[j] * max(env.upper[j], -env.lower[j])
-    error = rounding.SINGLE * span * (1 + b.proof.log.active) + b.moved
-    return error * (span + sensitivity + error * softness)
+    error = rounding.SINGLE * span * (1 + b.proof.log.active) if b.model.exact else b.error
+    return error * (span * b.model.exact + sensitivity + error * softness)
 
 
 @kernel
@@ -97,6 +103,7 @@ def _set_precision(b: Bounder, node: Node, single: bool) -> None:
 @kernel
 def begin(b: Bounder, node: Node) -> None:
     b.rough, b.rounds, b.repricings, b.anchor_objective, b.active.descents = True, 0, 0, np.inf, 0
+    b.error = 0.0
     node.price = max(node.price, b.least_price) if b.limited else b.least_price
     if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
         set_price(b.env, node.price)
@@ -110,10 +117,11 @@ def _tolerance(b: Bounder, gap: float) -> float:
 
 
 @kernel
-def _assess(b: Bounder, node: Node, dual: Dual) -> None:
+def _assess(b: Bounder, node: Node, dual: Dual, c: Floats, moved: float) -> None:
     if b.proof.log.active:
-        dual = rounding.as_stored(dual, b.model, b.proof.lengths, b.moved * b.model.gram.single)
-    certificate.assess(b.proof, node, dual.conjugate, b.model.trial.c, dual.error)
+        dual = rounding.as_stored(dual, b.model, b.proof.lengths, moved)
+    certificate.assess(b.proof, node, dual.conjugate, c, dual.error)
+    b.error = dual.error
     b.margin = dual.margin + dual.error * b.sensitivity * (not b.model.gram.single)
 
 
@@ -124,8 +132,9 @@ def _solve_model(b: Bounder, node: Node) -> bool:
     Return False if a pause came first.
     """
     model, proof, c, meter, settled = b.model, b.proof, b.model.trial.c, b.model.gram.meter, False
+    single_descents = _SINGLE_DESCENTS if model.exact else _SINGLE_DESCENTS * _USUAL_ROUNDS
     while True:
-        if model.gram.single and (not b.rough or b.active.descents > _SINGLE_DESCENTS):
+        if model.gram.single and (not b.rough or b.active.descents > single_descents):
             _set_precision(b, node, False)
         settled |= b.active.descents >= _MOST_DESCENTS
         value = conjugate = 0.0
@@ -144,17 +153,18 @@ def _solve_model(b: Bounder, node: Node) -> bool:
             k = min(proof.critical, proof.most)
             target = proof.targets[k] + b.env.price * k
             enough = max(_tolerance(b, target - primal), 0.0 if model.exact else _LEAD_SHARE * (dual - target))
+            b.lead = dual - target
             solved = primal - dual <= enough
             done = solved or meter.work >= meter.pause
             if model.exact and (done or dual >= target or not proof.linear):
-                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate))
+                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
                 done |= node.bound >= proof.cutoff
             if done:
                 return solved
         negligible = _NOISE * proof.cutoff if settled else -1.0
         if b.active.descents >= _MOST_DESCENTS or not descend(b.active, b.env, model.gram, node, c, negligible):
             if model.exact:
-                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate))
+                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
             return True
         settled = True
 
@@ -168,7 +178,8 @@ def _reprice(b: Bounder, node: Node) -> bool:
     room = b.proof.most - least
     if room <= 0 or abs(more - room) <= _SIZE_ACCURACY:
         return False
-    change = min(max((more / room) ** _ELASTICITY, 1 / _PRICE_STEP), _PRICE_STEP)
+    elasticity = _ELASTICITY if b.model.exact else _CURVED_ELASTICITY
+    change = min(max((more / room) ** elasticity, 1 / _PRICE_STEP), _PRICE_STEP)
     node.price = max(b.env.price * change, b.least_price)
     if not abs(node.price - b.env.price) > _SAME_PRICE * node.price:
         return False
@@ -189,10 +200,10 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
         for j in live(node):
             trial.x[j] = 0.5 * (trial.x[j] + anchor.x[j])
         multiply(A, live(node), trial.x, trial.z)
-        value = losses.evaluate(model.loss, trial.z, trial.u, model.curvature)
+        value = losses.evaluate(model.loss, trial.z, model.gradient, model.curvature)
     copy(anchor.x, trial.x)
     copy(anchor.z, trial.z)
-    copy(anchor.u, trial.u)
+    copy(anchor.u, model.gradient)
     outdate(model)
     refresh(model, live(node))
     copy(trial.c, anchor.c)
@@ -200,25 +211,31 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
 
 
 @kernel
-def _find_point(b: Bounder, node: Node) -> float:
-    """Assess the node at the model's residual, unless `_solve_model` has. Return −F*(−u), or −∞ if u gives no bound."""
-    model, gram, steps = b.model, b.model.gram, b.proof.log
-    if model.exact:
-        if steps.active:
-            log.set_x(steps, node.x, gram.single)
-        return 0.0
-    anchor, z, u = model.anchor, model.trial.z, model.trial.u
-    multiply(gram.A, live(node), node.x, z)
-    gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
-    for m in range(z.size):
-        u[m] = anchor.u[m] - gram.weights[m] * (z[m] - anchor.z[m])
-    if steps.active:
-        moved = log.set_u(steps, u, model.loss.weights, gram.single)
-        b.moved = moved if gram.single else b.moved
-    dual = rounding.from_residual(model, b.proof.lengths)
-    if dual.conjugate > -np.inf:
-        _assess(b, node, dual)
-    return dual.conjugate + dual.margin
+def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
+    """Assess the node at the model's residual. Return whether that was done, whether it is solved, and F at x."""
+    model, proof, steps = b.model, b.proof, b.proof.log
+    z, u = model.trial.z, model.trial.u
+    clipped = residual(model, live(node))
+    model.gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
+    moved = log.set_u(steps, u, model.loss.weights, model.gram.single) if steps.active else 0.0
+    dual = rounding.conjugate_of_residual(model)
+    value = losses.evaluate(model.loss, z, model.gradient, model.curvature)
+    # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
+    misfit = value + dot(u, z) - (dual.conjugate + dual.margin)
+    if not misfit < np.inf:
+        return False, False, value
+    if clipped:
+        correct(model, live(node))
+    error = rounding.error_from_rows(model, proof.lengths)
+    _assess(b, node, Dual(dual.conjugate, error, dual.margin), model.clipped_c if clipped else model.trial.c, moved)
+    if clipped:
+        misfit = max(misfit, proof.deficit + b.lead)  # what the clipping has cost
+    return True, misfit <= _enough(b, proof.deficit), value
+
+
+@kernel
+def _enough(b: Bounder, gap: float) -> float:
+    return max(2.0 * _tolerance(b, gap), _ACCURACY * b.proof.cutoff)
 
 
 @kernel
@@ -239,30 +256,21 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
     A proof must store each point that is used. So while one is written, a solve uses only the point at which it ends.
     """
     model, proof, gram, steps = b.model, b.proof, b.model.gram, b.proof.log
-    z, u, at_anchor = model.trial.z, model.trial.u, False
     while b.rounds < _MOST_ROUNDS and node.bound < proof.cutoff:
         if log.nearly_full(steps):
             return Outcome.PAUSED
-        paused = not at_anchor and not _solve_model(b, node)
-        conjugate = _find_point(b, node)
+        began = gram.meter.work
+        paused = not _solve_model(b, node)
+        assessed, solved, value = (True, True, 0.0) if model.exact else _assess_curved(b, node)
+        if model.exact and steps.active:
+            log.set_x(steps, node.x, gram.single)
         if node.bound >= proof.cutoff:
             log.end_step(steps, log.Step.BOUND, node.name, steps.relaxation)
             break
-        usable = conjugate > -np.inf and (at_anchor or not steps.active)
-        if usable and (_fix(b, node) or node.bound >= proof.cutoff):
-            at_anchor = False
+        if assessed and not steps.active and (_fix(b, node) or node.bound >= proof.cutoff):
             continue
         if paused:
             return Outcome.PAUSED
-        if at_anchor:
-            at_anchor = False
-            continue
-        value, solved = 0.0, True
-        if not model.exact:
-            product = dot(u, z)
-            value = losses.evaluate(model.loss, z, u, model.curvature)
-            # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
-            solved = value + product - conjugate <= max(2.0 * _tolerance(b, proof.deficit), _ACCURACY * proof.cutoff)
         if solved and gram.single and not proof.deficit > _CLEAR * _blur(b, node):
             _set_precision(b, node, False)
             continue
@@ -270,10 +278,11 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             if _reprice(b, node) or (steps.active and _fix(b, node)):
                 continue
             break
-        # A model that leaves the conjugate's domain gives no bound, but the anchor itself always does.
-        at_anchor = conjugate == -np.inf and b.rounds > 1
         _move_anchor(b, node, value)
         b.rounds += 1
-        if b.rounds >= _SLOW_ROUNDS and b.rounds % 2 == 0:
+        if b.rounds > _USUAL_ROUNDS:
+            b.slow_work += gram.meter.work - began
+        if b.rounds >= _SLOW_ROUNDS and b.rounds % 2 == 0 and b.slow_work >= b.renewal_work:
+            b.slow_work = 0.0
             return Outcome.STALE_METRIC
     return Outcome.PRUNED if node.bound >= proof.cutoff else Outcome.SOLVED

@@ -19,6 +19,8 @@ _FEWEST_ROWS = 64
 _FEW_ABSENT = 2
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
 _WHOLE = 4e9
+# One symmetric product computes rows about this many times as fast as a pass over A for each.
+_PRODUCT_SPEED = 12
 # From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
 # diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
 _FEWEST_FOR_SINGLE, SINGLE_RANGE = 200, 1e25
@@ -126,11 +128,25 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
     )  # fmt: skip
 
 
-def reweight(gram: Gram, design: Design, weights: Floats) -> None:
-    gram.weights[:], gram.diagonal[:] = weights, design.squares(weights)
+def renewal_work(design: Design) -> float:
+    """About what `reweight` costs, with the rows that are computed after it."""
+    return design.matrix.values.size * design.size / _PRODUCT_SPEED
+
+
+def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
+    """`needed` is about how many rows the search will ask for at once."""
+    n = design.size
+    gram.weights[:] = weights
+    gram.diagonal[:] = design.squares(weights)
     gram.slot[:] = gram.owner[:] = -1
     gram.has_singles &= _in_range(gram.diagonal[design.usable])
     gram.single &= gram.has_singles
+    rows = _whole(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
+    if rows is not None:
+        gram.rows[:, :n] = rows[:, :n]
+        if gram.has_singles:
+            gram.singles[:, :n] = _rounded(rows, n)[:, :n]
+        gram.slot[:] = gram.owner[:] = np.arange(n)
 
 
 @kernel

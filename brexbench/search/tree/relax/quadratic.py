@@ -10,7 +10,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.lanes import WIDTH, item, load, total, zeros
-from brexbench.kernels.matrix import correlate
+from brexbench.kernels.matrix import correlate, multiply
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy
 from brexbench.model import losses
@@ -32,6 +32,7 @@ class Quadratic(State):
     gram: Gram
     anchor: Point  # its u is −∇F(z)
     trial: Point  # at the node's x
+    gradient: Floats  # −∇F where F was last evaluated
     curvature: Floats  # f″ where F was last evaluated
     row_terms: Floats  # of the conjugate
     shift: Floats  # the model is F − Σ shift·x²/2, and the ridge has the rest
@@ -41,6 +42,11 @@ class Quadratic(State):
     exact: bool  # whether the model is F itself, so that the anchor never moves
     anchor_loss: float
     singles: Any  # the columns of A as rows, rounded to single precision; or none
+    least_u: Floats  # by row: the domain of the conjugate
+    largest_u: Floats
+    clipping: Floats  # by row: what was added to the model's residual to bring it into the domain
+    clipped_c: Floats  # trial.c + Aᵀ·clipping
+    single_rows: Any  # the transpose of `singles`
     fresh: Any  # by column: whether the anchor's c is up to date
     blurred: bool = False  # whether any of that came from `singles`
     tracked: bool = False  # whether trial.c is the model's at `seen`
@@ -65,14 +71,30 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
     at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
     gram = new_gram(design, curvature, meter, threads)
+    singles = _singles(design, gram.has_singles and not exact)
+    least_u, largest_u = design.loss.dual_domain()
     return Quadratic(
-        loss=design.loss.rows, gram=gram, curvature=curvature, anchor_loss=value, exact=exact,
+        loss=design.loss.rows,
+        gram=gram,
         anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
-        row_terms=np.zeros(design.rows), shift=shift, changed=np.zeros(design.size + WIDTH, np.int64),
-        changes=np.zeros(design.size + WIDTH), seen=np.zeros(design.size), fresh=np.ones(design.size, bool),
-        singles=_singles(design, gram.has_singles and not exact),
-    )  # fmt: skip
+        gradient=np.zeros(design.rows),
+        curvature=curvature,
+        row_terms=np.zeros(design.rows),
+        shift=shift,
+        changed=np.zeros(design.size + WIDTH, np.int64),
+        changes=np.zeros(design.size + WIDTH),
+        seen=np.zeros(design.size),
+        exact=exact,
+        anchor_loss=value,
+        singles=singles,
+        least_u=least_u,
+        largest_u=largest_u,
+        clipping=np.zeros(design.rows),
+        clipped_c=np.zeros(design.size),
+        single_rows=design.cached("single rows", singles.T.copy) if singles.size else singles,
+        fresh=np.ones(design.size, bool),
+    )
 
 
 @kernel
@@ -94,6 +116,18 @@ def _correlate_singles(singles: Any, columns: Ints, u: Floats, out: Floats) -> N
 
 
 @kernel
+def _from_columns(model: Quadratic, columns: Ints, u: Floats, c: Floats) -> bool:
+    """Set c = Aᵀu on these columns, by a pass over them. Return whether they were in single precision."""
+    single = model.gram.single and model.singles.size > 0
+    if single:
+        _correlate_singles(model.singles, columns, u, c)
+    else:
+        correlate(model.gram.A, columns, u, c)
+    model.gram.meter.work += model.gram.A.values.size * columns.size / c.size / (1 + single)
+    return single
+
+
+@kernel
 def outdate(model: Quadratic) -> None:
     for j in range(model.fresh.size):
         model.fresh[j] = False
@@ -103,19 +137,45 @@ def outdate(model: Quadratic) -> None:
 @kernel
 def refresh(model: Quadratic, columns: Ints) -> None:
     """Bring the anchor's c up to date on these columns."""
-    count, A, single = 0, model.gram.A, model.gram.single and model.singles.size > 0
+    count, single = 0, model.gram.single and model.singles.size > 0
     if model.blurred and not single:
         outdate(model)
     for j in columns:
         model.changed[count] = j
         count += not model.fresh[j]
         model.fresh[j] = True
-    if single:
-        _correlate_singles(model.singles, model.changed[:count], model.anchor.u, model.anchor.c)
-    else:
-        correlate(A, model.changed[:count], model.anchor.u, model.anchor.c)
-    model.blurred |= single
-    model.gram.meter.work += A.values.size * count / model.fresh.size / (1 + single)
+    model.blurred |= _from_columns(model, model.changed[:count], model.anchor.u, model.anchor.c)
+
+
+@kernel
+def residual(model: Quadratic, columns: Ints) -> bool:
+    """Set trial.z, and trial.u to the model's residual. Return whether that had to be clipped to the domain."""
+    anchor, z, u, weights, clipped = model.anchor, model.trial.z, model.trial.u, model.gram.weights, False
+    multiply(model.gram.A, columns, model.trial.x, z)
+    for m in range(z.size):
+        predicted = anchor.u[m] - weights[m] * (z[m] - anchor.z[m])
+        u[m] = min(max(predicted, model.least_u[m]), model.largest_u[m])
+        model.clipping[m] = u[m] - predicted
+        clipped |= u[m] != predicted
+    return clipped
+
+
+@kernel
+def correct(model: Quadratic, columns: Ints) -> None:
+    """Set `clipped_c` on these columns. Few rows are clipped, so reading those is much quicker than a pass over A."""
+    c, n = model.clipped_c, model.clipped_c.size
+    if not (model.gram.single and model.singles.size > 0):
+        _from_columns(model, columns, model.clipping, c)
+        for j in columns:
+            c[j] += model.trial.c[j]
+        return
+    copy(c, model.trial.c)
+    for m in range(model.clipping.size):
+        if model.clipping[m] != 0.0:
+            change, row = model.clipping[m], model.single_rows[m]
+            for j in range(n):
+                c[j] += change * row[j]
+            model.gram.meter.work += n / 2
 
 
 @kernel

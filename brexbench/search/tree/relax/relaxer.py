@@ -53,6 +53,7 @@ class Relaxer:
                 env=self._env,
                 active=new_active_set(design.rows, design.size),
                 proof=self._proof,
+                renewal_work=gram.renewal_work(design),
                 limited=self._job.limited(),
             )
         self.design = design
@@ -78,6 +79,6 @@ class Relaxer:
     def renew_metric(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
         model = self.bounder.model
-        gram.reweight(model.gram, self.design, model.curvature)
+        gram.reweight(model.gram, self.design, model.curvature, self.bounder.active.movers)
         model.tracked = False
         self.bounder.active.factor.size = 0
