@@ -23,10 +23,15 @@ class Matrix(NamedTuple):
     dense: bool
 
 
+def _unsigned(indices: Any) -> Any:
+    writable = indices.dtype == np.int32 and indices.flags.writeable and indices.flags.c_contiguous
+    return indices.view(np.uint32) if writable else indices.astype(np.uint32)
+
+
 def as_matrix(A: Any, shift: Floats) -> Matrix:
     """View a Fortran-ordered array or a CSC array, without copying its values."""
     if sparse.issparse(A):
-        values, rows, starts = A.data.view(), A.indices.astype(np.uint32), A.indptr.astype(np.int64)
+        values, rows, starts = A.data.view(), _unsigned(A.indices), A.indptr.astype(np.int64)
     else:
         values, rows, starts = A.ravel("F"), np.empty(0, np.uint32), np.arange(A.shape[1] + 1) * A.shape[0]
     values.flags.writeable = False

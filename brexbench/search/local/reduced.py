@@ -77,11 +77,10 @@ def compressed(design: Design, clock: Clock) -> Design:
 
 
 def narrowed(design: Design, columns: Ints) -> Design:
-    """The design with only these columns, which are sorted and include any intercept. It has no `to_user`."""
+    """The design with only these columns, among which is any intercept. It has no `to_user`."""
     A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
     other = _with_matrix(design, A, design.shift[columns])
     other.features = columns.size - design.intercept
-    other.scales = design.scales[columns[: other.features]]
     other.terms = design.terms.on(columns)
     other.separable = Separable(*(part[columns] for part in design.separable))
     return other

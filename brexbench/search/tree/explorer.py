@@ -46,7 +46,7 @@ class Explorer:
         self.price = job.price_unit  # the fall in the loss that would pay for one more column
         self.meter = gram.Meter()
         design, n = job.design, job.design.size
-        self.log = log.new_log(design.rows, n, active=job.file is not None)
+        self.log = log.new_log(design.rows, n, active=bool(job.file or job.restriction))
         self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
         self.proof = targets.new_certificate(design, job.goal, self.log, *(job.watch or (None, math.inf)))
         self.node = empty_node(job.signed())
@@ -80,8 +80,10 @@ class Explorer:
 
     def flush(self) -> None:
         """Write the steps that are in the log. That must come before any of their nodes leaves this worker."""
-        if self.job.file and self.log.step_count:
-            recording.write_steps(self.job.file, **recording.drain(self.log))
+        if self.job.restriction:
+            self.job.restriction.steps.append(recording.drain(self.log))
+        elif self.job.file and self.log.step_count:
+            recording.write_steps(self.job.file, recording.drain(self.log))
 
     def _follow_incumbent(self) -> None:
         best, goal = self.best.fit, self.job.goal
@@ -98,7 +100,7 @@ class Explorer:
     def _install(self, number: int, relaxation: Relaxation) -> None:
         self.relaxer.install(relaxation)
         design, tree = relaxation.design, self.tree
-        tunable = self.job.beyond_paper and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
+        tunable = self.planner.lends and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
         tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
         tree.dive = _DIVE * (tunable or relaxation is not self.planner.root)
         tree.relaxation = self.node.relaxation = number

@@ -13,7 +13,8 @@ from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit
 from brexbench.search.proofs.file import ProofFile
-from brexbench.search.tree.bounds.relaxations import unbounded
+from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded
+from brexbench.search.tree.nodes.recording import Steps
 
 
 class CutOff(AssertionError):
@@ -44,6 +45,13 @@ def current_watch(design: Design) -> Watch | None:
     return watch if watch and watch.x.size == design.features else None
 
 
+class Restriction(NamedTuple):
+    """For a search on a working set: the one relaxation that also holds for the other columns, and unchecked steps."""
+
+    root: Relaxation
+    steps: list[Steps]
+
+
 class Job(NamedTuple):
     design: Design
     goal: Goal
@@ -54,6 +62,7 @@ class Job(NamedTuple):
     threads: int
     watch: Watch | None
     file: ProofFile | None = None
+    restriction: Restriction | None = None
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""

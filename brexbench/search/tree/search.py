@@ -23,6 +23,7 @@ from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.proofs.file import ProofFile, Statement, writing
 from brexbench.search.result import Result
+from brexbench.search.tree import working_set
 from brexbench.search.tree.bounds import rounding
 from brexbench.search.tree.bounds.relaxations import unbounded
 from brexbench.search.tree.job import Incumbent, Job, current_watch
@@ -41,6 +42,8 @@ _EXACT_FIT = 16 * EPSILON
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
 _ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
 _FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
+
+Searchers = Team | Cluster | working_set.WorkingSet
 
 
 class Options(Settings):
@@ -129,7 +132,7 @@ def _without_bound(best: Incumbent, clock: Clock, local: LocalSearch | None) -> 
     return Proof(best.fit, 0.0, clock.cause() if clock.expired() else "converged", 0, _NO_BOUND)
 
 
-def _steps(team: Team | Cluster, clock: Clock, scout: Scout | None, between: Callable[[], None]) -> Proof:
+def _steps(team: Searchers, clock: Clock, scout: Scout | None, between: Callable[[], None]) -> Proof:
     """Let the team search until it ends or the clock does, and call `between` after each step."""
     best, goal, status = team.best, team.job.goal, ""
     while not status:
@@ -147,7 +150,7 @@ def _steps(team: Team | Cluster, clock: Clock, scout: Scout | None, between: Cal
     return Proof(best.fit, bound, status, team.nodes(), _ROUNDING if gap else "")
 
 
-def _steps_saved(team: Team | Cluster, clock: Clock, scout: Scout | None, file: Checkpoint, seconds: float) -> Proof:
+def _steps_saved(team: Searchers, clock: Clock, scout: Scout | None, file: Checkpoint, seconds: float) -> Proof:
     """As `_steps`, saving at the start, so that a bad path costs no work, then every `seconds`, and at the end."""
     due = 0.0
 
@@ -171,6 +174,14 @@ def _steps_saved(team: Team | Cluster, clock: Clock, scout: Scout | None, file: 
             raise
         save()
     return proof
+
+
+def _team(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, options: Options) -> Searchers:
+    if options.scheduler:
+        return Cluster(job, best, clock, most_nodes, options.scheduler)
+    # A checkpoint's nodes mark every column.
+    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, most_nodes)
+    return narrow or Team(job, best, clock, most_nodes)
 
 
 def _open_proof(file: ProofFile, saved: Saved | None) -> None:
@@ -200,11 +211,7 @@ def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch
     most = None if options.max_nodes is None else options.max_nodes + (saved.frontier.nodes if saved else 0)
     try:
         with deadline.binding(clock):
-            team = (
-                Cluster(job, best, clock, most, options.scheduler)
-                if options.scheduler
-                else Team(job, best, clock, most)
-            )
+            team = _team(job, best, clock, most, options)
     except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
         bound = min(saved.frontier.floor, saved.frontier.open.least_bound(), best.value) if saved else 0.0
         return Proof(best.fit, bound, clock.cause(), saved.frontier.nodes if saved else 0, "")

@@ -28,7 +28,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
         factor=goal.factor,
         cost=goal.cost,
         least_loss=goal.floor,
-        linear=unlimited and goal.floor == 0 and _one_price(goal),
+        linear=unlimited and goal.floor == 0 and one_price(goal),
         targets=np.zeros(goal.most + 1),
         log=log,
         gains=np.zeros((2, n)),
@@ -40,7 +40,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
     )
 
 
-def _one_price(goal: Goal) -> bool:
+def one_price(goal: Goal) -> bool:
     """Whether the value is the loss plus one price for each column."""
     steady = np.allclose(goal.cost, goal.cost[1] * np.arange(goal.most + 1), rtol=EPSILON, atol=0.0)
     return bool(steady and (goal.factor == 1).all())

@@ -78,6 +78,17 @@ def merged(parts: list[Frontier]) -> Frontier:
     return Frontier(joined(list(batches)), min(floors), sum(nodes))
 
 
+def widened(batch: Batch, before: int, after: int) -> Batch:
+    """The nodes for a design with more columns, which come last and are free."""
+    old, new = (before + 31) // 32, (after + 31) // 32
+    words, starts = batch.words.copy(), np.zeros(batch.bounds.size, np.int64)
+    for i in range(1, starts.size):
+        starts[i] = starts[i - 1] + words[starts[i - 1] + _LENGTH]
+    words[starts + _LENGTH] += 2 * (new - old)
+    ends_of_bits = (starts[:, None] + [HEADER + old, HEADER + 2 * old]).ravel()
+    return Batch(batch.bounds, np.insert(words, np.repeat(ends_of_bits, new - old), 0))
+
+
 def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
     """Pages are only taken from the system as they fill."""
     record = np.zeros(7 * n + 4 * _WORDS, np.uint32)

@@ -1,10 +1,11 @@
 """From a worker's log, and from the relaxations that it uses, to the blocks of a proof file."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from brexbench.kernels.jit import Ints
+from brexbench.kernels.jit import Floats, Ints
 from brexbench.search.proofs.file import ProofFile
 from brexbench.search.tree.bounds.relaxations import Relaxation
 from brexbench.search.tree.nodes import log as steps
@@ -20,22 +21,52 @@ def _short(values: Any) -> Any:
     return values.astype(np.min_scalar_type(int(values.max(initial=0))))
 
 
-def drain(log: Log) -> dict[str, Any]:
-    """Empty the log. Return its steps and their lists, with every point as it was given."""
-    table = log.steps[: log.step_count].copy()
-    taken = {
-        "table": table,
-        "items": log.items[: log.item_count].copy(),
-        "required": log.required[: log.required_count].copy(),
-        "numbers": log.numbers[: log.number_count].copy(),
-        "columns": log.columns[: log.number_count].copy(),
-    }
+class Steps(NamedTuple):
+    """What a log held, with every point as it was given."""
+
+    table: Ints
+    items: Any
+    required: Any
+    numbers: Floats
+    columns: Any
+
+
+def drain(log: Log) -> Steps:
+    taken = Steps(
+        table=log.steps[: log.step_count].copy(),
+        items=log.items[: log.item_count].copy(),
+        required=log.required[: log.required_count].copy(),
+        numbers=log.numbers[: log.number_count].copy(),
+        columns=log.columns[: log.number_count].copy(),
+    )
     log.step_count = log.item_count = log.required_count = log.number_count = 0
     log.form = steps.NO_POINT
     return taken
 
 
-def write_steps(file: ProofFile, table: Ints, items: Any, required: Any, numbers: Any, columns: Any) -> None:
+def points(parts: list[Steps], n: int, rows: int) -> tuple[Any, Floats]:
+    """The points that are an x, as the rows of a sparse matrix; and those that are a u."""
+    table = np.vstack([np.empty((0, steps.POINT + 1), np.int64), *(part.table for part in parts)])
+    table = table[table[:, steps.KIND] == steps.Step.BOUND]
+    numbers = np.concatenate([np.empty(0), *(part.numbers for part in parts)])
+    columns = np.concatenate([np.empty(0, np.uint32), *(part.columns for part in parts)])
+    is_x = table[:, steps.FORM] <= steps.SINGLE_X
+    of_x = np.repeat(is_x, table[:, steps.POINT])
+    starts = np.append(0, np.cumsum(table[is_x, steps.POINT]))
+    return sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n)), numbers[~of_x].reshape(
+        -1, rows
+    )
+
+
+def renumbered(part: Steps, columns: Ints) -> Steps:
+    """The steps of a search on these columns, for the whole problem."""
+    items, required = (2 * columns[listed >> 1] + (listed & 1) for listed in (part.items, part.required))
+    # Beside a u, the log's columns hold anything.
+    return part._replace(items=items, required=required, columns=columns.take(part.columns, mode="clip"))
+
+
+def write_steps(file: ProofFile, part: Steps) -> None:
+    table, items, required, numbers, columns = part
     forms = np.repeat(table[:, steps.FORM], table[:, steps.POINT])
     of_x = forms <= steps.SINGLE_X
     numbers[of_x] *= file.to_user[columns[of_x]] / file.units[columns[of_x]]

@@ -43,7 +43,7 @@ class _Seat:
 
 class Team:
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
-        self.job, self.best, self._clock, self._most_nodes = job, best, clock, most_nodes
+        self.job, self.best, self._clock, self.most_nodes = job, best, clock, most_nodes
         self._planner = Planner(job)
         self.first = Worker(job, best, self._planner, clock)
         self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
@@ -91,7 +91,7 @@ class Team:
                 raise self._error
             if all(seat.idle for seat in self._seats):
                 return "converged"
-        spent = self._most_nodes is not None and self.nodes() >= self._most_nodes
+        spent = self.most_nodes is not None and self.nodes() >= self.most_nodes
         return "iteration_limit" if spent and (mine.idle or self.first.at_last_node()) else ""
 
     def halt(self) -> None:
@@ -142,8 +142,8 @@ class Team:
                 self._publish(seat, worker, exhausted=False)
                 seat.inbox.clear()
             wanted = any(other.idle for other in self._seats)
-        if self._most_nodes is not None:
-            share = -(-max(self._most_nodes - self.nodes(), 0) // len(self._seats))
+        if self.most_nodes is not None:
+            share = -(-max(self.most_nodes - self.nodes(), 0) // len(self._seats))
             worker.tree.last_node = min(worker.tree.nodes + share, pool.NO_LIMIT)
         exhausted = worker.work(_SHORT_SLICE if wanted else SLICE)
         with self._changed:

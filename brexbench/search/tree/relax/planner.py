@@ -35,10 +35,11 @@ class Planner:
 
     def __init__(self, job: Job) -> None:
         self.design = job.design
-        self.beyond_paper = job.beyond_paper
+        self.lends = job.beyond_paper and not job.restriction  # a diagonal of H
+        self._restricted = job.restriction is not None
         self._file = job.file
-        self.root: Relaxation | None = None
-        self._root_tried = False
+        self.root = job.restriction.root if job.restriction else None
+        self._root_tried = self._restricted
         self._known: dict[int, Relaxation] = {}
         self._dependences: list[list[int]] = []  # each with its columns in the order in which to branch on them
         self._numbers, self._lock = itertools.count(NO_RELAXATION + 1), threading.Lock()
@@ -83,7 +84,7 @@ class Planner:
         return self.recorded(lent._replace(box=boxes.given(design)), np.flatnonzero(lent.shift))
 
     def with_box(self, design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Relaxation | None:
-        found = boxes.from_duals(design, live, at, ceiling)
+        found = None if self._restricted else boxes.from_duals(design, live, at, ceiling)
         return found and self.recorded(Relaxation(design, np.zeros(design.size), found[0], 0, found[1]), live)
 
     def make(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | Verdict | int:
@@ -93,7 +94,7 @@ class Planner:
         if design.loss.nonnegative:
             box, faces = boxes.from_signs(design, ceiling)
             return self.recorded(plain._replace(box=box, faces=faces), live)
-        lent = self.with_diagonal(design, marks, ceiling) if self.beyond_paper else None
+        lent = self.with_diagonal(design, marks, ceiling) if self.lends else None
         if lent:
             return lent
         loose = live[unbounded(design)[live]]

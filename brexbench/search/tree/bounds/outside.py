@@ -1,0 +1,73 @@
+"""Show that the columns outside a working set change nothing that a search on the set has concluded.
+
+Every conclusion comes from a dual point, and from the gains of items less their price. An item whose gain at that point
+is at most the price adds nothing to any of those sums. So it is enough to check each outside column at each point.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats
+from brexbench.model.accurate import gamma
+from brexbench.model.design import Design
+from brexbench.search import deadline
+from brexbench.search.tree.bounds import rounding
+
+# The most numbers in a block of columns, or of their products with the points. Both then stay in the cache.
+_BLOCK = 500_000
+# Products are in single precision if all columns' lengths are within this factor of 1, so that nothing overflows
+# and underflow is far below the margin.
+_SINGLE_RANGE = 1e15
+# Covers the rounding of a threshold's few operations.
+_LOWERED = 1 - 1e-12
+
+
+def thresholds(design: Design, price: float) -> Floats:
+    """By side and column, the pull up to which the gain is at most the price: the least price/t + ridge·t/2 in the box."""
+    ridge, ends = design.separable.lambda2, np.array([design.separable.upper, -design.separable.lower]) + 0.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.minimum(np.sqrt(2 * price / ridge), ends)
+        return _LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
+
+
+def _products(design: Design, block: slice, points: Any) -> Any:
+    """A row for each column of the block, in the points' precision."""
+    if design.matrix.dense:
+        return design.A.T[block].astype(points.dtype, copy=False) @ points
+    products = design.A[:, block].T @ points
+    return products - np.outer(design.shift[block], points.sum(axis=0)) if design.shift.any() else products
+
+
+def pressures(design: Design, limits: Floats, points: Floats, uncertainty: float) -> Floats:
+    """For each column, at least its largest pull at any point, over its limit. Up to 1, the column has no profit.
+
+    Each row of `points` is within `uncertainty` of a dual point, in the norm of `rounding`.
+    """
+    norms, lengths = design.norms[design.usable], rounding.lengths(design)
+    size = float(np.linalg.norm(points, axis=1).max()) or 1.0
+    single = design.matrix.dense and norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE
+    scaled = np.ascontiguousarray((points / size).T, np.float32 if single else np.float64)
+    # Here sums are in single precision too, so each of their terms has an error of that size.
+    accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)
+    reach = design.norms + 3 * np.abs(design.shift) * np.sqrt(design.rows)
+    result = np.empty(design.size)
+    width = max(_BLOCK // max(len(points), design.matrix.values.size // design.size, 1), 1)
+    for start in range(0, design.size, width):
+        deadline.check()
+        block = slice(start, start + width)
+        products = _products(design, block, scaled)
+        error = accuracy * size * reach[block] + uncertainty * lengths[block]
+        pulls = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
+        with np.errstate(divide="ignore", invalid="ignore"):  # an unpaid column has no limit, and is never outside
+            result[block] = (pulls / limits[:, block]).max(axis=0)
+    return np.where(design.usable, np.nan_to_num(result, nan=np.inf, posinf=np.inf), 0.0)
+
+
+def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:
+    """w·(y − Ax) for each row x of a sparse matrix, and how far that may be from the point as searched or as stored."""
+    used = np.unique(coefficients.indices)
+    weights, y = design.loss.weights, design.loss.y
+    span = float((abs(coefficients) @ rounding.lengths(design)).max())
+    uncertainty = rounding.CHECKED * gamma(design.rows + used.size) * (np.sqrt(weights @ y**2) + span)
+    return weights * (y - coefficients[:, used] @ design.columns(used)), float(uncertainty + rounding.SINGLE * span)
