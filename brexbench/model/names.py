@@ -24,7 +24,7 @@ def _is_index(key: Any) -> bool:
     return isinstance(key, int | np.integer) and not isinstance(key, bool)
 
 
-def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
+def positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
     """The column that each key means. If `indices`, a whole number in range is a position and not a name."""
     counts, places = Counter(names or ()), {name: j for j, name in enumerate(names or ())}
     found = []
@@ -46,7 +46,7 @@ def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices
     return found
 
 
-def _are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> bool:
+def are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> bool:
     """Whether the whole numbers among the keys are positions. They are all that, or else all labels."""
     numbers = [key for key in keys if _is_index(key)]
     labels = [key for key in numbers if not 0 <= key < size and str(key) in (names or ())]
@@ -62,8 +62,8 @@ def _are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> 
 def kept(keep: Any, names: Names, size: int) -> Ints:
     """The sorted indices of the columns that `keep` lists."""
     keys = [] if keep is None else [keep] if isinstance(keep, str) or not np.iterable(keep) else list(keep)
-    indices = _are_positions("keep", keys, names, size)
-    return np.unique(np.array(_positions("keep", keys, names, size, indices), np.int64))
+    indices = are_positions("keep", keys, names, size)
+    return np.unique(np.array(positions("keep", keys, names, size, indices), np.int64))
 
 
 def bound(field: str, values: Any, names: Names, size: int, default: float) -> Floats:
@@ -76,7 +76,7 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
         warnings.warn(f"{field}: A has no column names, so this Series is taken in its own order", stacklevel=3)
         return checks.bound(field, values, size)
     all_named = set(map(str, keys)) <= set(names or ())
-    places = _positions(field, keys, names, size, not all_named and _are_positions(field, keys, names, size))
+    places = positions(field, keys, names, size, not all_named and are_positions(field, keys, names, size))
     if len(set(places)) < len(places):
         raise InputError(f"{field}: gives a column twice")
     array, given = np.full(size, default), checks.floats(field, ends)

@@ -44,14 +44,3 @@ class Goal(NamedTuple):
 def priced(lambda0: float, most: int) -> Goal:
     """J0 itself."""
     return Goal(np.ones(most + 1), lambda0 * np.arange(most + 1.0))
-
-
-def criterion(least_squares: bool, price: float, rows: float, most: int, floor: float) -> Goal:
-    """A goal that rises with the score, which it finds to an absolute GAP/2.
-
-    The score is rows·ln(2·value/rows) for least squares, and 2·value otherwise.
-    """
-    sizes = np.arange(most + 1.0)
-    if least_squares:
-        return Goal(np.exp(np.minimum(price * sizes / rows, 300.0)), 0 * sizes, floor, GAP / 2 / rows)
-    return Goal(np.ones(most + 1), price / 2 * sizes, 0.0, 0.0, GAP / 4)

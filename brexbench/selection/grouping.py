@@ -29,12 +29,12 @@ def listed(keys: Any) -> list[Any]:
 
 
 def are_positions(field: str, keys: Sequence[Any], columns: tuple[str, ...]) -> bool:
-    return names._are_positions(field, keys, columns, len(columns))
+    return names.are_positions(field, keys, columns, len(columns))
 
 
 def places(field: str, keys: Sequence[Any], columns: names.Names, size: int) -> list[int]:
     """The column that each key means. Whole numbers are all positions, or else all labels."""
-    return names._positions(field, keys, columns, size, names._are_positions(field, keys, columns, size))
+    return names.positions(field, keys, columns, size, names.are_positions(field, keys, columns, size))
 
 
 def _title(columns: names.Names, j: int) -> str:

@@ -1,6 +1,6 @@
 """Search a wide problem on the few columns that its tree needs.
 
-The search goes in stages. After each, `bounds.outside` checks the other columns at every dual point that the stage used.
+The search goes in stages. After each, `bounds.outside` checks the other columns at each dual point that it used.
 If some could have mattered, they join the set, and the stage is done again. Nothing is reported or written before that.
 """
 
@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.design import Design
 from brexbench.search import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
@@ -22,26 +23,35 @@ from brexbench.search.tree.job import Incumbent, Job, Restriction
 from brexbench.search.tree.nodes import pool, recording
 from brexbench.search.tree.nodes.pool import Frontier
 from brexbench.search.tree.parallel.team import Team
+from brexbench.search.tree.relax import growing
 from brexbench.search.tree.relax.planner import Planner
 
-# A working set pays from this many columns, if it starts with at most this share of them.
+# A working set pays from this many columns, if at most this share of them come close at the incumbent.
 _FEWEST_COLUMNS, _LARGEST_SHARE = 500, 0.25
 # A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
-_CLOSE = 0.8
+_CLOSE = 0.85
+# A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
+# times the square root of all columns, and later at most this share of the set.
+_FIRST, _GROWTH = 8.0, 0.3
 # The first set allows for dropping each of the incumbent's columns, up to this many of them.
 _MOST_DROPPED = 30
 # A check costs one pass over A at least, so stages grow by this factor, until the products themselves cost more.
 _STAGE_GROWTH, _STAGE_NODES = 16, 256
+_POINTS_AT_ONCE = 1000
 # Each stage ends with a copy of the open nodes, so it is no shorter than this share of them.
 _STAGE_SHARE = 0.01
+
+
+def _strongest(pressures: Floats, most: float) -> Ints:
+    close = np.flatnonzero(pressures > _CLOSE)
+    return np.sort(close[np.argsort(-pressures[close], kind="stable")[: math.ceil(most)]])
 
 
 def _first_columns(job: Job, best: Fit, limits: Floats) -> Ints | None:
     """Those that come close at the incumbent, or once one of its columns is dropped. None if they are too many."""
     design = job.design
-    most = _LARGEST_SHARE * design.size
     pulls = design.correlations(best.residual)
-    if np.count_nonzero((pulls > _CLOSE * limits[0]) | (-pulls > _CLOSE * limits[1])) > most:
+    if np.count_nonzero((pulls > _CLOSE * limits[0]) | (-pulls > _CLOSE * limits[1])) > _LARGEST_SHARE * design.size:
         return None
     strongest = np.argsort(-np.abs(best.coefficients) * design.norms[best.support] * design.paid[best.support])
     values = design.columns(best.support) * best.curvature
@@ -49,9 +59,9 @@ def _first_columns(job: Job, best: Fit, limits: Floats) -> Ints | None:
     inverse = np.linalg.pinv(values @ design.columns(best.support).T, hermitian=True)
     moves = (best.coefficients / inverse.diagonal().clip(min=1e-300))[:, None] * (inverse @ values)
     points = np.vstack([best.residual, best.residual + moves[strongest[: min(best.size, _MOST_DROPPED)]]])
-    chosen = (outside.pressures(design, limits, points, 0.0) > _CLOSE) | ~design.paid
-    chosen[best.support] = True
-    return np.flatnonzero(chosen) if 0 < np.count_nonzero(chosen & design.paid) <= most else None
+    close = _strongest(outside.pressures(design, limits, points, 0.0) * design.paid, _FIRST * math.sqrt(design.size))
+    columns = np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.paid)]))
+    return columns if design.paid[columns].any() else None
 
 
 def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> "WorkingSet | None":
@@ -97,23 +107,24 @@ class WorkingSet:
         self._stage_nodes = 1
         self._repeated_nodes = 0
         self._earlier_work = 0.0
-        self._team = self._new_team()
+        self._team = self._new_team(columns, None)
 
-    def _new_team(self) -> Team:
-        columns, root = self._columns, self._root
+    def _new_team(self, columns: Ints, smaller: Design | None) -> Team:
+        root = self._root
         design = reduced.narrowed(self.job.design, columns)
         design = design.with_most(self.job.goal.most)
+        growing.carry_over(smaller, design)
         box = Box(root.box.lower[columns], root.box.upper[columns])
-        self._restriction = Restriction(Relaxation(design, np.zeros(design.size), box, 0, number=root.number), [])
+        restriction = Restriction(Relaxation(design, np.zeros(design.size), box, 0, number=root.number), [])
         prices = priced(float(self.job.goal.cost[1]), design.most)
         goal = self.job.goal._replace(factor=prices.factor, cost=prices.cost)
-        job = self.job._replace(design=design, goal=goal, watch=None, restriction=self._restriction)
-        return Team(job, Incumbent(goal, self._narrowed(self.best.fit)), self._clock, 0)
+        job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
+        return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
 
-    def _narrowed(self, fit: Fit) -> Fit:
+    def _narrowed(self, fit: Fit, columns: Ints) -> Fit:
         """With its own loss and size. Of its coefficients, which are only a start, it keeps those in the set."""
-        places = np.flatnonzero(np.isin(self._columns, fit.support))
-        return fit._replace(support=places, coefficients=fit.point(self.job.design.size)[self._columns[places]])
+        places = np.flatnonzero(np.isin(columns, fit.support))
+        return fit._replace(support=places, coefficients=fit.point(self.job.design.size)[columns[places]])
 
     def begin(self, frontier: Frontier | None) -> None:
         assert frontier is None
@@ -141,7 +152,7 @@ class WorkingSet:
     def step(self) -> str:
         inner = self._team.best
         if self.best.value < inner.value:
-            inner.offer(self._narrowed(self.best.fit))
+            inner.offer(self._narrowed(self.best.fit, self._columns))
         status = self._team.step()
         reached = self._team.frontier() if status else None
         if inner.value < self.best.value:
@@ -152,14 +163,15 @@ class WorkingSet:
         return ""
 
     def _end_stage(self, reached: Frontier, status: str) -> str:
-        steps = self._restriction.steps
-        pressures = self._pressures(steps)
-        pressures[self._columns] = 0.0
-        if pressures.max() > 1:
-            self._repeat_with(np.flatnonzero(pressures > _CLOSE))
+        assert self._team.job.restriction
+        steps = self._team.job.restriction.steps
+        missing = self._missing(steps)
+        if missing.size:
+            self._repeat_with(missing)
         else:
-            for part in steps if self.job.file else ():
-                recording.write_steps(self.job.file, recording.renumbered(part, self._columns))
+            if self.job.file:
+                for part in steps:
+                    recording.write_steps(self.job.file, recording.renumbered(part, self._columns))
             steps.clear()
             self._checked = reached
             self._bound = self._team.lower_bound()
@@ -170,25 +182,38 @@ class WorkingSet:
             self._next_stage()
         return "iteration_limit" if self.nodes() >= self._most_nodes else ""
 
-    def _pressures(self, steps: list[recording.Steps]) -> Floats:
-        design, found = self.job.design, np.zeros(self.job.design.size)
-        coefficients, residuals = recording.points(steps, self._columns.size, design.rows)
-        points, uncertainty = residuals, 0.0
+    def _missing(self, steps: list[recording.Steps]) -> Ints:
+        """The columns that should join: none if the outside ones change nothing at the points of these steps."""
+        design, price = self.job.design, float(self.job.goal.cost[1])
+        coefficients, points, slacks = recording.points(steps, self._columns.size, design.rows)
+        uncertainty = 0.0
         if coefficients.shape[0]:
-            points, uncertainty = outside.residuals(self._team.job.design, coefficients)
-            points = np.vstack([points, residuals])
-        for start in range(0, len(points), 2 * _STAGE_NODES):
-            part = points[start : start + 2 * _STAGE_NODES]
-            np.maximum(found, outside.pressures(design, self._limits, part, uncertainty), out=found)
-        return found
+            residuals, uncertainty = outside.residuals(self._team.job.design, coefficients)
+            points = np.vstack([residuals, points])
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            part = slice(start, start + _POINTS_AT_ONCE)
+            pressures = outside.pressures(design, self._limits, points[part], uncertainty)
+            pressures[self._columns] = 0.0
+            failing = outside.failing(
+                design, price, np.flatnonzero(pressures > 1), points[part], uncertainty, slacks[part]
+            )
+            if failing.any():
+                close = np.flatnonzero(pressures > _CLOSE)
+                near = reduced.narrowed(design, close)
+                blame = outside.pressures(near, self._limits[:, close], points[part][failing], uncertainty)
+                joining = _strongest(blame, _GROWTH * self._columns.size)
+                return close[joining] if joining.size else close
+        return np.empty(0, np.int64)
 
     def _repeat_with(self, joining: Ints) -> None:
+        columns = np.append(self._columns, joining)
+        team = self._new_team(columns, self._team.job.design)  # first, as the clock may end it
         self._team.halt()
-        nodes, work, before = self.nodes(), self.work(), self._columns.size
-        self._columns = np.append(self._columns, joining)
         if self._checked is not None:
-            self._checked = self._checked._replace(open=pool.widened(self._checked.open, before, self._columns.size))
-        self._team = self._new_team()
-        self._repeated_nodes = nodes - (self._checked.nodes if self._checked else 0)
-        self._earlier_work = work
+            widened = pool.widened(self._checked.open, self._columns.size, columns.size)
+            self._checked = self._checked._replace(open=widened)
+        self._repeated_nodes = self.nodes() - (self._checked.nodes if self._checked else 0)
+        self._earlier_work = self.work()
+        self._columns = columns
+        self._team = team
         self.begin(None)

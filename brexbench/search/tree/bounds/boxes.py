@@ -82,7 +82,7 @@ def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) 
     return loss.into_domain(np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(at_bound)), 1))]))
 
 
-def _gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
+def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
     """The most that c·t − ridge·t²/2 can be in the box, for c between −down and up."""
     with np.errstate(divide="ignore", invalid="ignore"):
         sides = [(pull, np.minimum(pull / ridge, end)) for pull, end in ((up, box.upper), (down, -box.lower))]
@@ -115,7 +115,7 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     up[each, owners] = down[each, owners] = 0.0
     others = np.setdiff1d(live, loose, assume_unique=True)
     ends = Box(box.lower[others], box.upper[others])
-    reach = ceiling + _gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
+    reach = ceiling + gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
     for row, u in enumerate(duals):
         margin = losses.conjugate_terms(loss.rows, u, terms)
         reach[row] += (

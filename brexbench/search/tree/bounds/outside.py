@@ -2,29 +2,32 @@
 
 Every conclusion comes from a dual point, and from the gains of items less their price. An item whose gain at that point
 is at most the price adds nothing to any of those sums. So it is enough to check each outside column at each point.
+Where a point pruned its node with room to spare, the columns' profits may use up that room.
 """
 
 from typing import Any
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats
+from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
 from brexbench.search import deadline
-from brexbench.search.tree.bounds import rounding
+from brexbench.search.tree.bounds import boxes, rounding
+from brexbench.search.tree.bounds.boxes import Box
 
 # The most numbers in a block of columns, or of their products with the points. Both then stay in the cache.
 _BLOCK = 500_000
 # Products are in single precision if all columns' lengths are within this factor of 1, so that nothing overflows
 # and underflow is far below the margin.
 _SINGLE_RANGE = 1e15
-# Covers the rounding of a threshold's few operations.
+# Covers the rounding of the few operations in a threshold or a gain.
 _LOWERED = 1 - 1e-12
+_HUGE = 1e300
 
 
 def thresholds(design: Design, price: float) -> Floats:
-    """By side and column, the pull up to which the gain is at most the price: the least price/t + ridge·t/2 in the box."""
+    """By side and column, the pull at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
     ridge, ends = design.separable.lambda2, np.array([design.separable.upper, -design.separable.lower]) + 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.minimum(np.sqrt(2 * price / ridge), ends)
@@ -61,7 +64,22 @@ def pressures(design: Design, limits: Floats, points: Floats, uncertainty: float
         pulls = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpaid column has no limit, and is never outside
             result[block] = (pulls / limits[:, block]).max(axis=0)
-    return np.where(design.usable, np.nan_to_num(result, nan=np.inf, posinf=np.inf), 0.0)
+    return np.where(design.usable, np.nan_to_num(result, nan=_HUGE, posinf=_HUGE), 0.0)
+
+
+def failing(design: Design, price: float, suspects: Ints, points: Floats, uncertainty: float, slacks: Floats) -> Any:
+    """Whether, at each point, these columns may gain more over their price than its slack, all together."""
+    separable, profits = design.separable, np.zeros(len(points))
+    sizes = np.sqrt(points**2 @ (1 / design.loss.weights))
+    errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + uncertainty
+    for columns in np.array_split(suspects, suspects.size * max(design.rows, len(points)) // _BLOCK + 1):
+        deadline.check()
+        c = points @ design.columns(columns).T
+        error = np.outer(errors, rounding.lengths(design)[columns])
+        box = Box(separable.lower[columns], separable.upper[columns])
+        gains = boxes.gains(error + c, error - c, separable.lambda2[columns], box)
+        profits += np.maximum(gains / _LOWERED - price, 0.0).sum(axis=1)
+    return ~(profits * (1 + gamma(suspects.size)) <= slacks * _LOWERED)
 
 
 def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:

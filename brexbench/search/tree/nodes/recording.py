@@ -29,6 +29,7 @@ class Steps(NamedTuple):
     required: Any
     numbers: Floats
     columns: Any
+    slacks: Floats
 
 
 def drain(log: Log) -> Steps:
@@ -38,24 +39,22 @@ def drain(log: Log) -> Steps:
         required=log.required[: log.required_count].copy(),
         numbers=log.numbers[: log.number_count].copy(),
         columns=log.columns[: log.number_count].copy(),
+        slacks=log.slacks[: log.step_count].copy(),
     )
     log.step_count = log.item_count = log.required_count = log.number_count = 0
     log.form = steps.NO_POINT
     return taken
 
 
-def points(parts: list[Steps], n: int, rows: int) -> tuple[Any, Floats]:
-    """The points that are an x, as the rows of a sparse matrix; and those that are a u."""
-    table = np.vstack([np.empty((0, steps.POINT + 1), np.int64), *(part.table for part in parts)])
-    table = table[table[:, steps.KIND] == steps.Step.BOUND]
-    numbers = np.concatenate([np.empty(0), *(part.numbers for part in parts)])
-    columns = np.concatenate([np.empty(0, np.uint32), *(part.columns for part in parts)])
-    is_x = table[:, steps.FORM] <= steps.SINGLE_X
+def points(parts: list[Steps], n: int, rows: int) -> tuple[Any, Floats, Floats]:
+    """The points that are an x, as the rows of a sparse matrix; those that are a u; and their slacks, in that order."""
+    table, _, _, numbers, columns, slacks = map(np.concatenate, zip(*parts, strict=True))
+    is_bound = table[:, steps.KIND] == steps.Step.BOUND
+    is_x = is_bound & (table[:, steps.FORM] <= steps.SINGLE_X)
     of_x = np.repeat(is_x, table[:, steps.POINT])
     starts = np.append(0, np.cumsum(table[is_x, steps.POINT]))
-    return sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n)), numbers[~of_x].reshape(
-        -1, rows
-    )
+    coefficients = sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n))
+    return coefficients, numbers[~of_x].reshape(-1, rows), np.append(slacks[is_x], slacks[is_bound & ~is_x])
 
 
 def renumbered(part: Steps, columns: Ints) -> Steps:
@@ -66,7 +65,7 @@ def renumbered(part: Steps, columns: Ints) -> Steps:
 
 
 def write_steps(file: ProofFile, part: Steps) -> None:
-    table, items, required, numbers, columns = part
+    table, items, required, numbers, columns, _ = part
     forms = np.repeat(table[:, steps.FORM], table[:, steps.POINT])
     of_x = forms <= steps.SINGLE_X
     numbers[of_x] *= file.to_user[columns[of_x]] / file.units[columns[of_x]]

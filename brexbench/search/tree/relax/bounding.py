@@ -30,7 +30,7 @@ _USUAL_ROUNDS, _SLOW_ROUNDS = 4, 8
 # A node within this many prices of the cutoff is solved to this share of its gap. One that is farther will wait on
 # the heap, which needs a sharp bound: it is solved to a share of the price.
 NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.3, 0.04
-# Past the cutoff, a model that is not F itself is solved to this share of its lead.
+# Past the cutoff, a model that is not F itself, or lacks columns, is solved to this share of its lead.
 _LEAD_SHARE = 0.3
 # Shares of the cutoff: a gain that is rounding noise, and the accuracy of a node that is solved to the end.
 _NOISE, _ACCURACY = 1e-26, 1e-10
@@ -66,6 +66,7 @@ class Bounder(State):
     renewal_work: float = 0.0  # about what it takes to renew the weights of H
     slow_work: float = 0.0  # what slow rounds have taken since they were
     limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
+    restricted: bool = False  # to a working set: a node is then pruned by a good point, and not the first that will do
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
     rough: bool = True  # whether to stop once branching is certain
     rounds: int = 0
@@ -152,11 +153,12 @@ def _solve_model(b: Bounder, node: Node) -> bool:
             # What the relaxation must reach for the node to be pruned at the size that was last critical.
             k = min(proof.critical, proof.most)
             target = proof.targets[k] + b.env.price * k
-            enough = max(_tolerance(b, target - primal), 0.0 if model.exact else _LEAD_SHARE * (dual - target))
+            hasty = model.exact and not b.restricted
+            enough = max(_tolerance(b, target - primal), 0.0 if hasty else _LEAD_SHARE * (dual - target))
             b.lead = dual - target
             solved = primal - dual <= enough
             done = solved or meter.work >= meter.pause
-            if model.exact and (done or dual >= target or not proof.linear):
+            if model.exact and (done or (hasty and (dual >= target or not proof.linear))):
                 _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
                 done |= node.bound >= proof.cutoff
             if done:
@@ -265,6 +267,7 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
         if model.exact and steps.active:
             log.set_x(steps, node.x, gram.single)
         if node.bound >= proof.cutoff:
+            steps.slack = max(proof.found - proof.cutoff, 0.0)
             log.end_step(steps, log.Step.BOUND, node.name, steps.relaxation)
             break
         if assessed and not steps.active and (_fix(b, node) or node.bound >= proof.cutoff):

@@ -18,12 +18,14 @@ _FEWEST_ROWS = 64
 # This many absent rows take no more passes over A to compute than to do without.
 _FEW_ABSENT = 2
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
-_WHOLE = 4e9
+_WHOLE_WORK = 4e9
 # One symmetric product computes rows about this many times as fast as a pass over A for each.
 _PRODUCT_SPEED = 12
 # From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
 # diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
 _FEWEST_FOR_SINGLE, SINGLE_RANGE = 200, 1e25
+# The key of all of H in a design's cache.
+WHOLE = "whole gram"
 
 
 class Meter(State):
@@ -54,10 +56,14 @@ class Gram(State):
     single: bool = False  # whether `pick` and `subtract_rows` read them
 
 
+def fits_whole(design: Design) -> bool:
+    return design.matrix.dense and 8 * design.size**2 <= _BYTES
+
+
 def _whole(design: Design, weights: Floats) -> Floats | None:
     """All of H, if it is worth computing at once. With no more columns than rows, all of it will be needed."""
     n = design.size
-    if not design.matrix.dense or 8 * n * n > _BYTES or (n > design.rows and design.rows * n * n > _WHOLE):
+    if not fits_whole(design) or (n > design.rows and design.rows * n * n > _WHOLE_WORK):
         return None
     rows = aligned(n, n)
     height = max(int(2 * deadline.STEP_WORK / n**2), _FEWEST_ROWS)  # a symmetric product takes half of the work
@@ -75,12 +81,12 @@ def _whole(design: Design, weights: Floats) -> Floats | None:
 
 def _own(design: Design) -> Floats | None:
     """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
-    return design.cached("whole gram", lambda: _whole(design, design.loss.weights))
+    return design.cached(WHOLE, lambda: _whole(design, design.loss.weights))
 
 
 def block(design: Design, columns: Ints) -> Floats:
     """H on these columns, for the rows' own weights."""
-    rows = _own(design) if 4 * columns.size > design.size else design.shared.get("whole gram")
+    rows = _own(design) if 4 * columns.size > design.size else design.shared.get(WHOLE)
     if rows is not None:
         return rows[columns[:, None], columns]
     entries = design.rows * columns.size

@@ -54,6 +54,7 @@ class Relaxer:
                 active=new_active_set(design.rows, design.size),
                 proof=self._proof,
                 renewal_work=gram.renewal_work(design),
+                restricted=self._job.restriction is not None,
                 limited=self._job.limited(),
             )
         self.design = design
