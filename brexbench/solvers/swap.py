@@ -11,15 +11,9 @@ from brexbench.schema import Settings, Whole
 from brexbench.search.clock import Clock
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.local.restarts import warm_up as warm_up
-from brexbench.search.local.walk import SPELL, Tally
+from brexbench.search.local.walk import EXHAUSTED, Tally
 from brexbench.search.result import Result
 
-# By default, restarts end after this many, or once so many have led straight back to the best support.
-_RESTARTS, _RETURNS = 250, 35
-# They also end once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
-_EFFORT = 1e7
-# With a time limit, they end after this many that met no new support: a small problem has nothing left to visit.
-_IDLE = 4 * SPELL
 # A model that has stood for this many restarts is confirmed, so that a search which its limit ends has been too.
 _SETTLED = 100
 
@@ -43,8 +37,8 @@ def _finished(tally: Tally, restarts: int, options: Options, to_the_limit: bool)
     if options.restarts is not None:
         return restarts >= options.restarts
     if to_the_limit:
-        return tally.idle >= _IDLE
-    return restarts >= _RESTARTS or tally.returns >= _RETURNS or tally.effort >= _EFFORT
+        return tally.idle >= EXHAUSTED
+    return tally.has_settled(restarts)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:

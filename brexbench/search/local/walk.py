@@ -29,6 +29,12 @@ _LARGE, _COLUMNS_PER_MOVE = 40, 4
 _HIDDEN = 8
 # The supports that are remembered, about 50 MB.
 _REMEMBERED = 500_000
+# A search has settled after this many restarts, or once so many have led straight back to the best support.
+_RESTARTS, _RETURNS = 250, 35
+# Also once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
+_EFFORT = 1e7
+# After this many restarts that met no new support, a small problem has nothing left to visit.
+EXHAUSTED = 4 * SPELL
 
 
 def _key(support: list[int]) -> int:
@@ -45,6 +51,9 @@ class Tally:
     returns: int = 0  # descents that led back to the best support since it was found
     idle: int = 0  # restarts since one met a new support
     stalled: int = 0  # restarts since the best was found
+
+    def has_settled(self, restarts: int) -> bool:
+        return restarts >= _RESTARTS or self.returns >= _RETURNS or self.effort >= _EFFORT
 
 
 class Walk:

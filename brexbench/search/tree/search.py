@@ -142,7 +142,7 @@ def _steps(team: Searchers, clock: Clock, scout: Scout | None, between: Callable
         status = clock.cause() if clock.expired() else team.step()
         if not status:
             if scout:
-                scout.keep_up(team.work())
+                scout.keep_up(team.work(), team.lower_bound())
             between()
     team.halt()
     bound = team.lower_bound()
