@@ -18,12 +18,15 @@ _TREES = ("exact", "bnb")
 
 @dataclass(frozen=True)
 class Tree:
-    threads: Annotated[int | None, Option(help="Threads that share the proof (default: all cores).")] = None
+    threads: Annotated[int | None, Option(help="Threads that share the search (default: all cores).")] = None
     checkpoint: Annotated[
-        Path | None, Option(metavar="FILE", help="Save the proof here as it goes; the same command resumes it.")
+        Path | None, Option(metavar="FILE", help="Save the search here as it goes; the same command resumes it.")
     ] = None
     checkpoint_seconds: Annotated[float | None, Option(help="Seconds between saves (default 60).")] = None
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the proof over this Dask cluster.")] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the search over this Dask cluster.")] = None
+    proof: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a proof for `brexbench verify` here. It holds your data.")
+    ] = None
 
 
 def calls_back(solver: str) -> bool:

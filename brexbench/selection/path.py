@@ -248,6 +248,8 @@ def path(
         callback: as in `solve`, with seconds since the path began. If it returns True, the path ends where it is.
         options: the solver's own.
     """
+    if options.get("proof") is not None:
+        raise InputError("proof: a path has many searches; use solve for the lambda0 or the size that you want proved")
     if solver == "swap" and time_limit is None:
         options = {"restarts": _RESTARTS} | options
     # The problem's own lambda0 may be 0, which some solvers refuse.

@@ -78,6 +78,8 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
             raise InputError(f"solvers: unknown solver {entry.name!r}; {suggest(entry.name, known)}")
         if options.get("checkpoint") is not None:
             raise InputError("solvers: a config cannot give a checkpoint, since each run is timed from its start")
+        if options.get("proof") is not None:
+            raise InputError("solvers: a config cannot give a proof, since each run would replace the last one's file")
         if entry.name == "swap":
             # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
             options.setdefault("use_time_limit", entry.time_limit is not None)

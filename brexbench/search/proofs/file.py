@@ -19,7 +19,8 @@ from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, data_term
 
-MAGIC = b"brexbench proof 1\n"
+_ANY_VERSION = b"brexbench proof "
+MAGIC = _ANY_VERSION + b"1\n"
 # The token is among the first fields of the first block.
 _HEAD_BYTES = 256
 
@@ -61,8 +62,8 @@ class ProofFile:
         self._checkpointed = False
         self.failure = ""
         self.to_user, self.units = _units(design_of(problem))
-        if self.path.exists() and not self.path.is_file():
-            raise InputError(f"proof: {self.path} is not a regular file")
+        if self.path.exists() and not _replaceable(self.path):
+            raise InputError(f"proof: {self.path} exists, and is no proof. It is left as it is; name another file")
 
     @property
     def begun(self) -> bool:
@@ -177,6 +178,15 @@ def writing(
     path: Path | None, problem: Problem, statement: Statement
 ) -> "contextlib.AbstractContextManager[ProofFile | None]":
     return contextlib.nullcontext() if path is None else ProofFile(path, problem, statement)
+
+
+def _replaceable(path: Path) -> bool:
+    """Whether it is an empty file, or a proof of any version."""
+    if not path.is_file():
+        return False
+    with contextlib.suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(_ANY_VERSION)) in (b"", _ANY_VERSION)
+    return False
 
 
 def _little(array: Any) -> Any:
