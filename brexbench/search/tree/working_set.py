@@ -33,6 +33,8 @@ _CLOSE = 0.85
 # A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
 # times the square root of all columns, and later at most this share of the set.
 _FIRST, _GROWTH = 8.0, 0.3
+# It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
+_SPARE = 8
 # The first set allows for dropping each of the incumbent's columns, up to this many of them.
 _MOST_DROPPED = 30
 # A check costs one pass over A at least, so stages grow by this factor, until the products themselves cost more.
@@ -59,9 +61,10 @@ def _first_columns(job: Job, best: Fit, limits: Floats) -> Ints | None:
     inverse = np.linalg.pinv(values @ design.columns(best.support).T, hermitian=True)
     moves = (best.coefficients / inverse.diagonal().clip(min=1e-300))[:, None] * (inverse @ values)
     points = np.vstack([best.residual, best.residual + moves[strongest[: min(best.size, _MOST_DROPPED)]]])
-    close = _strongest(outside.pressures(design, limits, points, 0.0) * design.paid, _FIRST * math.sqrt(design.size))
-    columns = np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.paid)]))
-    return columns if design.paid[columns].any() else None
+    pressures = outside.pressures(design, limits, points, 0.0) * design.paid
+    close = _strongest(pressures, _FIRST * math.sqrt(design.size))
+    nearest = np.argsort(-pressures, kind="stable")[: best.size + _SPARE]
+    return np.unique(np.concatenate([close, nearest, best.support, np.flatnonzero(~design.paid)]))
 
 
 def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> "WorkingSet | None":

@@ -206,12 +206,15 @@ def count(proof: Certificate, node: Node) -> None:
     else:
         _raise_bound(proof, node, (proof.least_loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
     if size == proof.most:
+        any_free = False
         for j in live(node):
             for item in range(2 * j, 2 * j + 2):
                 if node.marks[place(item)] == FREE:
                     mark_item(node, item, ZERO)
-        relist(node)
-        end_step(proof.log, Step.FULL, node.name, 0)
+                    any_free = True
+        if any_free:
+            relist(node)
+            end_step(proof.log, Step.FULL, node.name, 0)
     if watched and (node.bound == np.inf or not watching(proof, node)):
         proof.fault = Fault.FIXING
 
