@@ -11,7 +11,7 @@ import numpy as np
 
 Array = np.ndarray
 FIRST_LINE = b"brexbench proof 1\n"
-_TYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "f4", "f8")
+_TYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "f4", "f8", "g1")
 _LONGEST_JSON = 2**27  # enough for the names of millions of columns
 
 
@@ -128,7 +128,15 @@ def _block(file: BinaryIO, size: int) -> Block:
         require(isinstance(entry, list) and list(map(type, entry)) == [str, str, int], "an array is listed wrongly")
         name, code, count = entry
         require(name not in arrays and code in _TYPES and count >= 0, "an array is listed wrongly")
-        arrays[name] = np.frombuffer(take(count * int(code[1])), "<" + code)
+        data = take(count * int(code[1]))
+        arrays[name] = _from_gaps(data) if code == "g1" else np.frombuffer(data, "<" + code)
     expected = checksum
     require(int.from_bytes(take(4), "little") == expected, "it is damaged: a block fails its CRC")
     return Block(fields, arrays, start)
+
+
+def _from_gaps(data: bytes) -> Array:
+    modulus = int.from_bytes(data[:4], "little")
+    require(modulus > 0, "a list of gaps has no modulus")
+    gaps = np.frombuffer(data[4:], np.uint8)
+    return np.cumsum(gaps, dtype=np.uint64)[gaps < 255] % np.uint64(modulus)

@@ -23,6 +23,8 @@ _ANY_VERSION = b"brexbench proof "
 MAGIC = _ANY_VERSION + b"1\n"
 # The token is among the first fields of the first block.
 _HEAD_BYTES = 256
+# Among gaps, this byte moves on by so much without giving a number.
+_SKIP = 255
 
 
 class Statement(NamedTuple):
@@ -39,6 +41,26 @@ class Place(NamedTuple):
     token: str  # of the file
     length: int
     serial: int
+
+
+class _Gaps(np.ndarray):
+    """Bytes that stand for whole numbers: a modulus, and then the distance from each number to the next."""
+
+
+def compact(values: Any) -> Any:
+    """Whole numbers ≥ 0 in their shortest form. Lists of items mostly rise in small steps, which take a byte each."""
+    modulus = int(values.max(initial=0)) + 1
+    plain = values.astype(np.min_scalar_type(modulus - 1))
+    if plain.itemsize == 1 or modulus >= 2**32:
+        return plain
+    skips, rests = np.divmod(np.diff(values.astype(np.int64), prepend=0) % modulus, _SKIP)
+    ends = 4 + np.cumsum(skips + 1)
+    if ends[-1] >= plain.nbytes:
+        return plain
+    gaps = np.full(ends[-1], _SKIP, np.uint8)
+    gaps[:4] = list(struct.pack("<I", modulus))
+    gaps[ends - 1] = rests
+    return gaps.view(_Gaps)
 
 
 class ProofFile:
@@ -110,7 +132,7 @@ class ProofFile:
         """Add a block. Arrays are stored in their own type, in the order of their rows, and the rest as JSON."""
         arrays = {name: _little(value) for name, value in content.items() if isinstance(value, np.ndarray)}
         fields = {name: value for name, value in content.items() if name not in arrays}
-        listing = [[name, array.dtype.str[1:], array.size] for name, array in arrays.items()]
+        listing = [[name, _type(content[name]), array.size] for name, array in arrays.items()]
         head = json.dumps({"kind": kind, **fields, "arrays": listing}, separators=(",", ":")).encode()
         with self._lock:
             if self._stream is None:
@@ -187,6 +209,10 @@ def _replaceable(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as stream:
         return stream.read(len(_ANY_VERSION)) in (b"", _ANY_VERSION)
     return False
+
+
+def _type(array: Any) -> str:
+    return "g1" if isinstance(array, _Gaps) else array.dtype.str[1:]
 
 
 def _little(array: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.search.proofs.file import ProofFile
+from brexbench.search.proofs.file import ProofFile, compact
 from brexbench.search.tree.bounds.relaxations import Relaxation
 from brexbench.search.tree.nodes import log as steps
 from brexbench.search.tree.nodes.log import Log
@@ -82,9 +82,9 @@ def write_steps(file: ProofFile, part: Steps) -> None:
         items_count=_short(table[:, steps.ITEMS]),
         required_count=_short(table[:, steps.REQUIRED]),
         point_count=_short(table[:, steps.POINT]),
-        items=_short(items),
+        items=compact(items),
         required=_short(required),
-        columns=_short(columns[of_x]),
+        columns=compact(columns[of_x]),
         fine=numbers[(forms == steps.FINE_X) | (forms == steps.FINE_U)],
         single=numbers[forms == steps.SINGLE_X].astype(np.float32),
         high=(whole >> _LOW_BITS).astype(np.int8),
