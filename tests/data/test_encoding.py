@@ -55,6 +55,8 @@ def test_a_stored_encoding_applies_to_new_rows():
         (pd.array([1, None] * 20, dtype="Int64"), "row 1, column 'odd' is missing"),
         ([np.inf] + [1.0] * 39, "row 0, column 'odd' is 'inf', not a finite"),
         (pd.to_datetime(["2020-01-01", None] * 20), "row 1, column 'odd' is missing"),
+        ([f"{dose} mg" for dose in range(40)], "'odd' has text such as '0 mg'; convert it to numbers"),
+        (pd.date_range("2020", periods=40).astype(str), "'odd' has dates as text"),
         (["$5", "€6"] * 20, "row 1, column 'odd' is '€6'.*one unit"),
         (["50%", "0.5"] * 20, "row 1, column 'odd' is '0.5'.*one unit"),
     ],
@@ -62,6 +64,32 @@ def test_a_stored_encoding_applies_to_new_rows():
 def test_faults_are_named(column, message):
     with pytest.raises(InputError, match=message):
         encode(FRAME.assign(odd=column))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["5 mg", "10 mg", "0"],
+        ["placebo", *(f"{dose} mg" for dose in range(14))],
+        ["2024-01-03", "2023-02-03"],
+        ["1", "2", "#REF!"],
+        ["1", "2", "NaT"],
+        ["a", 3, "#DIV/0!"],
+        ["a b", "a\xa0b", "it's", "it’s"],
+    ],
+)
+def test_text_gives_the_dummies_that_it_gave_in_the_last_release(cells):
+    frame = pd.DataFrame({"text": cells * 4})
+    expected = pd.get_dummies(frame.astype(str), prefix_sep="=", drop_first=True)
+    A, encoding = encode(frame)
+    assert encoding.names == list(expected.columns) and np.array_equal(A, expected.to_numpy(float))
+    assert np.array_equal(encoding.apply(frame[:3]), A[:3])
+
+
+def test_digits_with_a_leading_zero_are_numbers_unless_they_are_named_as_a_factor():
+    frame = pd.DataFrame({"month": ["01", "02", "10"] * 4})
+    assert encode(frame)[0][:3].tolist() == [[1], [2], [10]]
+    assert encode(frame, factors="month")[1].names == ["month=02", "month=10"]
 
 
 def test_owners_and_factors():

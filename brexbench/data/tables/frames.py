@@ -107,17 +107,13 @@ def _of_polars(frame: Any) -> Iterator[_Series]:
             yield _Series(None, cells)
 
 
-def _are_codes(cells: set[str], rows: int, in_file: bool) -> bool:
-    """Whether strings that look like numbers are levels.
-
-    A file with types is believed, unless there are too many values for a factor. A DataFrame's strings are often
-    numbers that nobody converted, so there it takes a leading zero.
-    """
+def _are_codes(cells: set[str], rows: int) -> bool:
+    """Whether a file's strings that look like numbers are levels: they are, unless there are too many for a factor."""
     digits = list(map(str.isdecimal, cells))
     if all(digits) and any(map(numbers.is_code, cells)):
         return True
     most = kinds.MOST_LEVELS if all(digits) else kinds.MOST_NUMERIC_LEVELS
-    return in_file and any(digits) and len(cells) <= min(rows / 2, most)
+    return any(digits) and len(cells) <= min(rows / 2, most)
 
 
 def to_table(frame: Any, in_file: bool = False) -> Table:
@@ -143,7 +139,8 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
             dates.add(column)
         elif distinct and all(issubclass(kind, str | bytes) for kind in types):
             strings.add(column)
-            if _are_codes(distinct, len(cells), in_file):
+            # A DataFrame's strings are often numbers that nobody converted.
+            if in_file and _are_codes(distinct, len(cells)):
                 orders[column] = numbers.in_order(distinct)
         if column in orders:
             texts[column] = np.array(cells, dtype=object)  # every level keeps its spelling, however many there are

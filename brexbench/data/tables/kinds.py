@@ -39,7 +39,7 @@ def words_of(table: Table, column: int) -> Counter[str]:
     if column not in table.texts:
         return Counter()
     cells = Counter(table.texts[column][np.isnan(table.values[:, column])].tolist())
-    return Counter({cell: count for cell, count in cells.items() if cell and cell.lower() not in numbers.MISSING})
+    return Counter({cell: count for cell, count in cells.items() if cell and cell.lower() not in table.gap_marks})
 
 
 def is_text(table: Table, column: int) -> bool:
@@ -83,9 +83,9 @@ def _holds_quantities(words: Counter[str]) -> bool:
 def of_column(table: Table, column: int, factor: bool = False) -> Kind:
     """`factor` says that the user wants levels, whatever the column holds."""
     words = Counter[str]() if column in table.orders else words_of(table, column)
-    if _holds_dates(table, column, words):
+    if (table.in_file or column in table.dates) and _holds_dates(table, column, words):
         kind = Kind.DATES
-    elif _holds_quantities(words):
+    elif table.in_file and _holds_quantities(words):
         kind = Kind.QUANTITIES
     else:
         kind = Kind.WORDS if is_text(table, column) else Kind.NUMBERS
@@ -107,9 +107,13 @@ def of_columns(table: Table, columns: Sequence[int], factors: Collection[int] = 
 def doubt_of_words(table: Table, column: int) -> str | None:
     """Why a column that looks like measurements could not be read as such."""
     words = Counter[str]() if column in table.orders else words_of(table, column)
+    if not table.in_file and (_holds_dates(table, column, words) or len(dates.orders(words)) > 1):
+        return f"has dates as text, such as {min(words)!r}; convert it to a type of dates to have them as days"
+    if not table.in_file and _holds_quantities(words):
+        return f"has text such as {min(words)!r}; convert it to numbers to have one feature"
     if len(dates.orders(words)) > 1:
         return f"has dates such as {min(words)!r}, whose day and month could be either way; write them as 2024-12-31"
-    if dates.lack_century(words):
+    if table.in_file and dates.lack_century(words):
         return f"has dates such as {min(words)!r}, with two digits for the year; write them as 2024-12-31"
     found = units.found_in(words)
     if 1 < len(found) <= len(words) / 2:
@@ -143,7 +147,7 @@ def gaps(table: Table, column: int, kind: Kind) -> NDArray[np.bool_]:
         if kind is Kind.WORDS or column in table.orders:
             marks = {cell for cell in set(cells) if (cell or "") in table.gap_words(column)}
         else:
-            marks = {cell for cell in set(cells) if (cell or "").lower() in numbers.MISSING}
+            marks = {cell for cell in set(cells) if (cell or "").lower() in table.gap_marks}
         absent[absent] = [cell in marks for cell in cells] if marks else False
     return absent
 

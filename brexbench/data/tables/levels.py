@@ -55,8 +55,9 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
         levels = [spell(value + 0.0) for value in np.unique(table.values[~absent, column]).tolist()]
     else:
         levels = sorted(cells)
-    standard = set(spellings(levels).values())
-    levels = [level for level in levels if level in standard]
+    if table.in_file:
+        standard = set(spellings(levels).values())
+        levels = [level for level in levels if level in standard]
     return tuple(dict.fromkeys(levels + [GAP_LEVEL] * bool(absent.any())))
 
 
@@ -75,7 +76,7 @@ def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
             known[cell] = known[as_seen(cell)]
         elif table.values[row, column] in by_value:
             known[cell] = by_value[table.values[row, column]]
-        elif cell in table.gap_words(column) or (cell.lower() in numbers.MISSING and _are_measures(levels)):
+        elif cell in table.gap_words(column) or (cell.lower() in table.gap_marks and _are_measures(levels)):
             known[cell] = known.get(GAP_LEVEL, GAP)
         else:
             known[cell] = UNSEEN

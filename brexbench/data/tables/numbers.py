@@ -30,6 +30,8 @@ MISSING_WORDS = frozenset(
 )
 # What does so among numbers, in any letter case.
 MISSING = frozenset((*map(str.lower, MISSING_WORDS), "n.a.", "none", "nat", "-", "–", "—"))
+# Of both kinds, these are gaps only in a file, where a program wrote them. In a DataFrame they are text like any other.
+ONLY_IN_FILES = frozenset((*_FAILED.split(), *_FAILED.lower().split(), "nat")) - {"#N/A", "#n/a"}
 
 
 def split_sign(cell: str) -> tuple[str, str]:

@@ -20,6 +20,8 @@ _SPELLINGS = 300
 # Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces and curly quotes become plain.
 _UNSEEN = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
 _ONLY_EMPTY = frozenset([""])
+_FRAME_GAP_WORDS = numbers.MISSING_WORDS - numbers.ONLY_IN_FILES
+_FRAME_GAP_MARKS = numbers.MISSING - numbers.ONLY_IN_FILES
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,8 @@ class Table:
         unreadable: for some columns, why they cannot be used.
         decimal: the file's decimal mark.
         ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
-        in_file: whether messages should offer the command line's flags as remedies.
+        in_file: whether it was read from a file. If so, messages offer the command line's flags as remedies. If not,
+            a program chose its types, so text is not searched for dates, units or levels that look alike.
     """
 
     headings: list[str] | None
@@ -88,7 +91,14 @@ class Table:
 
     def gap_words(self, column: int) -> frozenset[str]:
         """The cells that are missing, if a column holds words."""
-        return _ONLY_EMPTY if column in self.orders or column in self.strings else numbers.MISSING_WORDS
+        if column in self.orders or column in self.strings:
+            return _ONLY_EMPTY
+        return numbers.MISSING_WORDS if self.in_file else _FRAME_GAP_WORDS
+
+    @property
+    def gap_marks(self) -> frozenset[str]:
+        """The cells that are missing among numbers, in lower case."""
+        return numbers.MISSING if self.in_file else _FRAME_GAP_MARKS
 
     def missing_cell(self, row: int, column: int) -> str:
         cell = self.cell(row, column)
