@@ -1,5 +1,5 @@
 # Far more columns than rows, after Hazimeh, Mazumder and Saab (L0BnB). The constants are ours.
-# Each run holds a matrix of 8 M N bytes, and l0bnb several copies of it.
+# Each run holds a matrix of 8 M N bytes, and l0bnb for a moment a second one.
 title: Wide least squares
 recipe: wide       # columns and y have unit length, and the instance comes with its box
 loss: ls
@@ -14,4 +14,6 @@ seed: 0
 time_limit: 600
 sweep:
   N: [1000, 10000, 100000]
-solvers: [exact, l0bnb]
+solvers:           # with their extras, l0learn, abess, scip and el0ps can join
+  - exact
+  - {name: l0bnb, node_gap: 1.0e-6}  # nodes solved as closely as the gap asks: a smaller tree than with its default

@@ -5,7 +5,6 @@ import sys
 import threading
 from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
 from typing import Any
 from unittest import mock
 
@@ -18,15 +17,19 @@ from brexbench.schema import Positive, Settings
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit_point
 from brexbench.search.result import GAP, Result
-from brexbench.solvers.peers.common import nonzero_columns, raised, require_plain, symmetric_bound
+from brexbench.solvers.peers.common import raised, require_installed, require_supported, symmetric_bound, usable_columns
 
 PACKAGES = ("el0ps", "pybnb")
+_DATAFITS = {"ls": "Leastsquares", "logistic": "Logistic", "squared_hinge": "Squaredhinge"}
 # Setting El0ps up changes other modules for a moment.
 _SETTING_UP = threading.Lock()
 
 
 class Options(Settings):
     gap: Positive = GAP
+    # El0ps 0.0.4 stops computing the correlation of a column that it has screened out, but its simultaneous pruning
+    # still reads that entry, from uninitialised memory. With both on, it can prune the optimum.
+    screening: bool = False
 
 
 def _penalty_name(problem: Problem) -> str:
@@ -43,10 +46,9 @@ def _penalty_name(problem: Problem) -> str:
 
 
 def check(problem: Problem, options: Options) -> None:
-    require_plain(problem, "el0ps", ("ls", "logistic"))
+    require_supported(problem, "el0ps", _DATAFITS)
     _penalty_name(problem)
-    if find_spec("el0ps") is None:
-        raise InputError("el0ps: is not installed; install brexbench with its el0ps extra")
+    require_installed("el0ps", "el0ps")
 
 
 @cache
@@ -91,11 +93,14 @@ def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> A
         el0ps, pybnb = _package()
         tree = pybnb.Solver(comm=None)
         with mock.patch.object(pybnb, "Solver", return_value=tree):
-            solver = el0ps.solver.BnbSolver(relative_gap=options.gap, time_limit=clock.remaining())
+            solver = el0ps.solver.BnbSolver(
+                relative_gap=options.gap, time_limit=clock.remaining(), screening=options.screening
+            )
     search = tree.solve
 
     def watched_search(nodes: Any, **settings: Any) -> Any:
-        bound, notify = nodes.bound, nodes.notify_new_best_node
+        bound = nodes.bound
+        notify = nodes.notify_new_best_node
 
         def bound_or_stop() -> float:
             if clock.expired() and clock.stopped:  # as pybnb's own handler does, which keeps the bound valid
@@ -106,7 +111,8 @@ def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> A
             notify(node, current)
             on_best(node)
 
-        nodes.bound, nodes.notify_new_best_node = bound_or_stop, notify_both
+        nodes.bound = bound_or_stop
+        nodes.notify_new_best_node = notify_both
         # pybnb would take over Ctrl-C, which only the main thread may do, and divide its gap by max(1, J0).
         return search(nodes, **settings, disable_signal_handlers=True, scale_function=lambda _, j0: abs(j0) or 1.0)
 
@@ -116,8 +122,8 @@ def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> A
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    columns, x = nonzero_columns(problem), np.zeros(problem.A.shape[1])
-    columns = columns[problem.lower[columns] < problem.upper[columns]]
+    columns = usable_columns(problem)
+    x = np.zeros(problem.A.shape[1])
     if not columns.size or problem.null_loss == 0:
         return Result(x, message="0 is plainly optimal, so El0ps was not called")
     # El0ps takes a lower bound of 0, but an upper bound of 0 gives it 0·∞. Such a column is passed negated.
@@ -130,15 +136,15 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         return whole
 
     clock.report(problem.null_loss)
-    solver, el0ps = _solver(options, clock, lambda node: clock.report(problem.j0(point(node)))), _package()[0]
-    bound, ridge, name = float(problem.upper[0]), problem.lambda2 / 2, _penalty_name(problem)
+    solver = _solver(options, clock, lambda node: clock.report(problem.j0(point(node))))
+    el0ps = _package()[0]
+    bound = float(problem.upper[0])
+    ridge = problem.lambda2 / 2
+    name = _penalty_name(problem)
     arguments = {"BigmL2norm": (bound, ridge), "Bounds": (lower, upper), "Bigm": (bound,)}
     penalty = getattr(el0ps.penalty, name)(*arguments.get(name, (ridge,)))
-    datafit = (
-        el0ps.datafit.Leastsquares(problem.y.copy())
-        if problem.loss == "ls"
-        else el0ps.datafit.Logistic(2 * problem.y - 1)
-    )
+    y = problem.y.copy() if problem.loss == "ls" else 2 * problem.y - 1
+    datafit = getattr(el0ps.datafit, _DATAFITS[problem.loss])(y)
     try:
         found = solver.solve(datafit, penalty, np.asfortranarray(problem.A[:, columns] * signs), problem.lambda0)
     except Exception as error:

@@ -8,9 +8,11 @@ import contextlib
 import io
 import math
 import warnings
+from collections.abc import Iterator
 from functools import cache
 from types import ModuleType
 from typing import Any, Literal
+from unittest import mock
 
 import numba
 import numpy as np
@@ -21,23 +23,27 @@ from brexbench.schema import Positive, Settings
 from brexbench.search.clock import Clock
 from brexbench.search.result import GAP, Result
 from brexbench.solvers import fbs
-from brexbench.solvers.peers.common import nonzero_columns, raised, require_plain, symmetric_bound
+from brexbench.solvers.peers.common import matrix_of, raised, require_supported, symmetric_bound, usable_columns
 
 PACKAGES = ("l0bnb",)
 # The package starts from the best fifth of the columns, and fails if that is none.
 _FEWEST_COLUMNS = 5
+# Its gradient screening leaves the tree as it is, and saves time from about this many columns on.
+_SCREENED_COLUMNS = 5000
 
 
 class Options(Settings):
     warm_start: Literal["fbs", "none"] = "fbs"
     gap: Positive = GAP
+    node_gap: Positive = 1e-4  # the package's own default for `rel_tol`
+    screening: bool | None = None
 
 
 def check(problem: Problem, options: Options) -> None:
-    require_plain(problem, "l0bnb", ("ls",))
+    require_supported(problem, "l0bnb", ("ls",))
     if symmetric_bound(problem) in (None, math.inf):
         raise InputError("l0bnb: needs one finite, symmetric box, with lower = -upper in every coordinate")
-    if 0 < nonzero_columns(problem).size < _FEWEST_COLUMNS:
+    if 0 < usable_columns(problem).size < _FEWEST_COLUMNS:
         raise InputError(f"l0bnb: needs at least {_FEWEST_COLUMNS} nonzero columns")
 
 
@@ -52,9 +58,9 @@ def _package() -> Any:
     return l0bnb
 
 
-def _tree(A: np.ndarray, y: np.ndarray, clock: Clock) -> Any:
+def _tree(A: np.ndarray, y: np.ndarray, node_gap: float, clock: Clock) -> Any:
     """l0bnb's tree, which also stops when the callback says so. It goes on for as long as its queues have a size."""
-    tree = _package().BNBTree(A, y)
+    tree = _package().BNBTree(A, y, rel_tol=node_gap)
     solve_node = tree._solve_node
 
     def solve_node_or_stop(*arguments: Any) -> Any:
@@ -67,19 +73,40 @@ def _tree(A: np.ndarray, y: np.ndarray, clock: Clock) -> Any:
 
 
 @cache
-def _compile(ridge: bool) -> None:
+def _compile(ridge: bool, screening: bool) -> None:
     rng = np.random.default_rng(0)
     A = rng.standard_normal((30, 20))
     small = Problem(A, A[:, :4].sum(axis=1) + rng.standard_normal(30), "ls", 2.0, float(ridge), -2, 2)
-    solve(small, Clock(), Options())
+    solve(small, Clock(), Options(screening=screening))
+
+
+def _screens(problem: Problem, options: Options) -> bool:
+    return problem.A.shape[1] >= _SCREENED_COLUMNS if options.screening is None else options.screening
 
 
 def warm_up(problem: Problem, options: Options) -> None:
-    _compile(problem.lambda2 > 0)
+    _compile(problem.lambda2 > 0, _screens(problem, options))
+
+
+@contextlib.contextmanager
+def _quiet_on_one_thread(screening: bool) -> Iterator[None]:
+    """Its gradient screening has no argument, only a flag in a module."""
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)
+    try:
+        with (
+            mock.patch.object(_package().relaxation.core, "GS_FLAG", screening),
+            contextlib.redirect_stdout(io.StringIO()),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            yield
+    finally:
+        numba.set_num_threads(threads)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    columns, x = nonzero_columns(problem), np.zeros(problem.A.shape[1])
+    columns = usable_columns(problem)
+    x = np.zeros(problem.A.shape[1])
     bound = float(problem.upper[0])
     # The package fails when its root relaxation is 0, which it is exactly when no correlation exceeds the slope.
     knee = min(math.sqrt(2 * problem.lambda0 / problem.lambda2), bound) if problem.lambda2 else bound
@@ -87,25 +114,24 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         return Result(x, message="the root relaxation is 0, so l0bnb was not called")
     start = fbs.solve(problem, clock, fbs.Options()).x if options.warm_start == "fbs" else x
     clock.report(problem.j0(start))
-    threads, status = numba.get_num_threads(), "converged"
-    numba.set_num_threads(1)
-    tree = _tree(np.asfortranarray(problem.A[:, columns]), problem.y.copy(), clock)
+    tree = _tree(matrix_of(problem, columns), problem.y.copy(), options.node_gap, clock)
     try:
-        with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with _quiet_on_one_thread(_screens(problem, options)):
             found = tree.solve(
-                problem.lambda0, problem.lambda2 / 2, bound, gap_tol=options.gap, warm_start=start[columns],
+                problem.lambda0,
+                problem.lambda2 / 2,
+                bound,
+                gap_tol=options.gap,
+                warm_start=start[columns],
                 time_limit=clock.remaining(),
-            )  # fmt: skip
+            )
     except Exception as error:
         return raised("l0bnb", error, x)
-    finally:
-        numba.set_num_threads(threads)
     x[columns] = np.clip(found.beta, -bound, bound)
-    if clock.expired():
-        status = "time_limit"
+    status = "time_limit" if clock.expired() else "converged"
     remark = "warm start from fbs, included in the time" if options.warm_start == "fbs" else "cold start"
     # At a node that is integral to 1e-4, it takes the relaxation's value for the model's, and prunes with that.
-    if not math.isclose(found.cost, j0 := problem.j0(x), rel_tol=GAP):
+    j0 = problem.j0(x)
+    if not math.isclose(found.cost, j0, rel_tol=GAP):
         remark += f"; l0bnb's own cost, {found.cost:.9g}, disagrees with the J0 of its model, {j0:.9g}"
     return Result(x, status=status, iterations=tree.number_of_nodes, message=remark)
