@@ -14,4 +14,4 @@ seed: 0
 time_limit: 300
 sweep:
   N: [500, 1000, 2000]
-solvers: [swap, exact]
+solvers: [swap, exact]  # with their extras, l0learn, abess and scip can join

@@ -6,8 +6,11 @@ def solvers() -> None:
     from brexbench.solvers import registry
     from brexbench.solvers.plugins import finding
 
+    width = max(map(len, registry.SOLVERS))
     for name, (_, description) in registry.SOLVERS.items():
         fields = registry.load(name).Options.model_fields
-        print(f"{name:<7}{description}\n{'':<7}options: {', '.join(f'{key}={f.default}' for key, f in fields.items())}")
+        options = ", ".join(f"{key}={field.default}" for key, field in fields.items())
+        print(f"{name:<{width}} {description}")
+        print(f"{'':<{width}} options: {options}")
     for name, point in finding.installed().items():
-        print(f"{name:<6} {point.value}, from an installed package (for `run`)")
+        print(f"{name:<{width}} {point.value}, from an installed package (for `run`)")

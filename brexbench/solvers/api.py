@@ -120,7 +120,7 @@ def solve(
     Args:
         problem: what to solve.
         solver: "swap" for the best solutions, "exact" for certificates, one of the paper's "iht", "fbs", "irl1" and
-            "bnb", or a peer, "l0bnb" or "el0ps".
+            "bnb", or a peer: "l0bnb", "el0ps", "l0learn", "abess" or "scip".
         time_limit: in seconds. "swap" uses it to search further.
         callback: called with a point (seconds, j0, lower_bound) whenever one changes, and about ten times a second.
             If it returns True, the solver returns what it has, with the status "stopped".

@@ -18,7 +18,10 @@ SOLVERS = {
     "irl1": ("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),
     "bnb": ("bnb", "branch-and-bound, cold start, one variable at a time (the paper's baseline)"),
     "l0bnb": ("peers.l0bnb", "the l0bnb package, warm-started from fbs; ls in a symmetric box"),
-    "el0ps": ("peers.el0ps", "the El0ps package (needs the el0ps extra); ls and logistic"),
+    "el0ps": ("peers.el0ps", "the El0ps package (needs the el0ps extra); ls, logistic and squared_hinge"),
+    "l0learn": ("peers.l0learn", "L0Learn's CD-PSI path (needs the l0learn extra); ls, logistic and squared_hinge"),
+    "abess": ("peers.abess", "abess's splicing at each size (needs the abess extra); ls, logistic and poisson"),
+    "scip": ("peers.scip", "the MIP solver SCIP, on the perspective formulation (needs the scip extra); all losses"),
 }
 
 
