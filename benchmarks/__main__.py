@@ -22,6 +22,7 @@ from benchmarks import (
     subset_peers,
     subsets,
     terms,
+    wide,
     work,
 )
 from brexbench.experiment.storage import provenance
@@ -34,6 +35,9 @@ PARTS = {
     "logistic": certificates.logistic,
     "structure": certificates.structure,
     "proofs": proofs.run,
+    "wide": wide.against_l0bnb,
+    "ten": wide.ten_of_n,
+    "million": wide.million,
     "scale": scale.width,
     "limits": scale.limits,
     "long": scale.full_limit,
@@ -58,8 +62,8 @@ PARTS = {
     "start": files.start,
     "optima": optima.run,
 }
-# These run only when they are named: two rewrite tables of the package, and one takes half an hour.
-ON_REQUEST = ("optima", "budgets", "long")
+# These run only when they are named: two rewrite tables of the package, one takes half an hour and one over 8 GB.
+ON_REQUEST = ("optima", "budgets", "long", "million")
 GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 
@@ -95,7 +99,7 @@ if __name__ == "__main__":
         parts = _chosen(parser.parse_args().words or [part for part in PARTS if part not in ON_REQUEST])
     except ValueError as error:
         parser.error(str(error))
-    print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess"))
+    print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess", "pyscipopt"))
     compiling.everything()
     with threadpool_limits(1):
         for part, settings in parts:

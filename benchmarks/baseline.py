@@ -44,13 +44,14 @@ def workers(count: int, source: Path | None) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use, (source,))
 
 
-def timed_solve(arguments: tuple[Any, ...], solver: str, limit: float) -> Timed:
-    """Solve `Problem(*arguments)` with this process's brexbench, once its kernels are loaded."""
+def timed_solve(arguments: tuple[Any, ...], solver: str, limit: float, **keywords: Any) -> Timed:
+    """Solve `Problem(*arguments, **keywords)` with this process's brexbench, once its kernels are loaded."""
     from brexbench import Problem, solve
 
     A, *others, lower, upper = arguments
-    solve(Problem(A[:, :5], *others, lower[:5], upper[:5]), solver, limit)
-    problem, start = Problem(*arguments), time.process_time()
+    solve(Problem(A[:, :5], *others, lower[:5], upper[:5], **keywords), solver, limit)
+    problem = Problem(*arguments, **keywords)
+    start = time.process_time()
     result = solve(problem, solver, limit)
     seconds = time.process_time() - start
     return Timed(result.j0, result.lower_bound or 0.0, result.status == "optimal", result.iterations, seconds)

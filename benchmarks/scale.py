@@ -18,7 +18,7 @@ _WIDE_RUNS: tuple[tuple[str, str, dict[str, Any]], ...] = (
 )  # fmt: skip
 
 
-def _measured(work: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], int]:
+def with_peak_memory(work: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any], int]:
     """What `work` returns, and the most that it added to this process's resident memory."""
     compiling.everything()
     process, done = psutil.Process(), threading.Event()
@@ -46,7 +46,7 @@ def _wide(config: str, columns: int) -> dict[str, Any]:
             row[f"{title} (s)"] = solve(fresh, solver, **options).seconds
         return row
 
-    row, peak = _measured(work)
+    row, peak = with_peak_memory(work)
     return row | {"peak memory / A": peak / 1e6 / row["A (MB)"]}
 
 
@@ -57,18 +57,18 @@ def _deadline(solver: str, limit: float, memory_mb: float) -> dict[str, Any]:
         return {"solver": solver, "limit (s)": limit, "memory_mb": memory_mb, "nodes": f"{result.iterations:,}",
                 "overrun (s)": time.perf_counter() - start - limit}  # fmt: skip
 
-    row, peak = _measured(work)
+    row, peak = with_peak_memory(work)
     return row | {"peak memory (MB)": peak / 1e6}
 
 
-def _in_new_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
+def in_new_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
 def width() -> None:
     sizes = [(config, columns) for config in ("ls_k10", "lr_k7") for columns in (1000, 10_000, 100_000)]
-    show("Scale, with M = 1,000", [_in_new_process(_wide, *size) for size in sizes])
+    show("Scale, with M = 1,000", [in_new_process(_wide, *size) for size in sizes])
     rows = []
     for config, alpha in (("ls_k10", 2e-4), ("lr_k7", 1e-3)):
         problem = instance(config, 0, M=3000, N=3000, k=300, rho=0.5, alpha=alpha)
@@ -79,8 +79,8 @@ def width() -> None:
 
 def limits() -> None:
     cases = (("bnb", 15.0, 1000.0), ("bnb", 15.0, 5.0), ("exact", 5.0, 1000.0))
-    show("Deadline and memory, on ls_k25 0", [_in_new_process(_deadline, *case) for case in cases])
+    show("Deadline and memory, on ls_k25 0", [in_new_process(_deadline, *case) for case in cases])
 
 
 def full_limit() -> None:
-    show("The paper's 30 minutes, on ls_k25 0", [_in_new_process(_deadline, "bnb", 1800.0, 1000.0)])
+    show("The paper's 30 minutes, on ls_k25 0", [in_new_process(_deadline, "bnb", 1800.0, 1000.0)])
