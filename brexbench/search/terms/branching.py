@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.search.terms.bounds.table import Table
+from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 from brexbench.search.terms.evidence import Evidence
 
 # A relation among free terms keeps its columns from being pulled on. Each of a term's columns in one counts this much.
@@ -18,7 +18,9 @@ def scores(table: Table, free: Any, added: Ints, found: Evidence | None, best: t
     One half gains the term's cost and the other its price, and their geometric mean made the smallest trees.
     """
     if found is None:
-        return added + np.where(np.isin(np.arange(table.count), best), 0.5, -0.5)
+        widths = np.array([members.size for members in table.members])
+        weights = widths if widths[free].sum() > MOST_COLUMNS else added
+        return weights.astype(float) + np.isin(np.arange(table.count), best) - 0.5
     costs = found.pulls.costs
     unit = found.pulls.price or costs.max() or 1.0
     promises = np.where(added > 0, np.sqrt(costs / unit * added), -1.0)

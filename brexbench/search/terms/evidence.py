@@ -34,7 +34,7 @@ _SOUND = 1e-4
 
 
 class Basis(NamedTuple):
-    """A point on a frame, with the columns that are held on a bound; and each row's damping, or None for none."""
+    """A point on a frame, with the columns that are held on a bound; and each row's damping, or None without rows."""
 
     frame: Frame
     x: Floats
@@ -157,7 +157,7 @@ def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, market: Marke
     bound = duals.quadratic(table, duals.from_rows(table, frame.columns, x, rows, H, sigma), rows, pulled.forces, steps)
     if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
         return None
-    marked = None if table.loss.quadratic else np.where(counted, damping, LEFT_OUT).astype(np.uint8)
+    marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
     return _completed(Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, market)
 
 

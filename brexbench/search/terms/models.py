@@ -9,6 +9,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPAID
 from brexbench.search.terms import fits
 from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
 
 # A column may be in a span if its cosine with a vector that is orthogonal to the span is below this.
 _ORTHOGONAL = 1e-7
@@ -54,13 +55,16 @@ class Models:
         return order[~plain | np.isin(order, self.frames.of(order[plain]).columns)]
 
     def fit(self, mask: Any, start: Floats | None = None) -> Model:
-        at = fits.fit(self.table, self.needed(self.table.ordered(mask)), start)
-        x = fits.spread(self.table, at.columns, at.x)
-        return Model(tuple(np.flatnonzero(mask).tolist()), x, at.loss, self.rank(mask))
+        """A model of too many columns to fit has an infinite loss."""
+        order, terms = self.table.ordered(mask), tuple(np.flatnonzero(mask).tolist())
+        if order.size > MOST_COLUMNS:
+            return Model(terms, np.zeros(self.table.design.size), np.inf, order.size - self.table.unpaid.size)
+        at = fits.fit(self.table, self.needed(order), start)
+        return Model(terms, fits.spread(self.table, at.columns, at.x), at.loss, self.rank(mask))
 
     def used(self, model: Model) -> Model:
         """The model without the terms that a box holds at 0."""
-        if not self.table.boxed:
+        if not self.table.boxed or model.loss == np.inf:
             return model
         terms = tuple(g for g in model.terms if model.x[self.table.members[g]].any())
         return model if terms == model.terms else model._replace(terms=terms, size=self.rank(self.mask(terms)))

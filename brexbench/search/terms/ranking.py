@@ -34,6 +34,8 @@ class Ranking:
 
     def offer(self, model: Model) -> Model:
         """Note a model, and return the one that stands for it."""
+        if model.loss == math.inf:
+            return model
         model = self.models.used(model)
         if model.size > self.goal.most:
             return model

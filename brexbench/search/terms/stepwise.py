@@ -132,6 +132,8 @@ def _stages(near: Neighbours) -> Iterator[list[Move]]:
 def descend(ranking: Ranking, model: Model, report: Callable[[], None]) -> None:
     """Move while the goal falls, and offer every model on the way. One that is too large first sheds terms."""
     models, goal = ranking.models, ranking.goal
+    if model.loss == np.inf:
+        return
     while model.size > goal.most:
         near = Neighbours(models, model)
         move = min(near.drops(), key=lambda move: (move.loss - model.loss) / max(model.size - move.size, 0.5))
@@ -158,12 +160,12 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
     return None
 
 
-def every_size(ranking: Ranking) -> None:
+def every_size(ranking: Ranking, largest: int) -> None:
     """Improve the model of each rank from its neighbours at any rank, the small ones first, until none improves."""
     models, by_size = ranking.models, ranking.by_size
     expanded: set[tuple[int, ...]] = set()
     while True:
-        waiting = [model for model in by_size.values() if model.terms not in expanded]
+        waiting = [model for model in by_size.values() if model.terms not in expanded and model.size <= largest]
         if not waiting:
             return
         model = min(waiting, key=lambda model: model.size)
@@ -173,6 +175,6 @@ def every_size(ranking: Ranking) -> None:
         for move in sorted(near.drops() + near.additions() + near.swaps(_LEAVERS_BY_SIZE)):
             known = by_size.get(move.size)
             promising = known is None or move.loss < known.loss * (1 - SAME)
-            if promising and move.size <= ranking.goal.most and move.size not in tried:
+            if promising and move.size <= min(largest, ranking.goal.most) and move.size not in tried:
                 tried.add(move.size)
                 ranking.offer(models.fit(near.after(move), model.x))

@@ -206,3 +206,13 @@ def test_far_more_columns_than_rows_end_at_once_with_the_reason():
 def test_a_cluster_is_refused_by_name():
     with pytest.raises(InputError, match="scheduler: "):
         best(*hard(), scheduler="local")
+
+
+def test_a_short_duration_between_late_times_is_their_difference():
+    rng = np.random.default_rng(0)
+    start = np.round(1.7e9 + rng.uniform(0, 1e6, 50), 3)
+    duration = np.round(rng.exponential(5, 50), 3)
+    A = np.column_stack([start, np.round(start + duration, 3), duration])
+    ranked = best(Problem(A, duration + rng.standard_normal(50), lambda0=1.0, intercept=True), range(3), 8)
+    assert ranked.relations == [(2, (0, 1), (-1.0, 1.0), 0.0, False)]
+    assert (ranked.models[0].terms, max(model.size for model in ranked.models)) == ((2,), 2)

@@ -16,10 +16,12 @@ from brexbench.search.tree.bounds import dependence
 ROUNDING = 32 * EPSILON
 # Whole numbers below this are kept in machine words, as Python's own are a hundred times slower.
 _WORD = 2**62
-# A computed factor is taken for a fraction that is this simple and this near.
-_DENOMINATOR, _NEAR = 10_000, 1e-9
+# A computed factor is taken for a fraction that is as simple and as near as one of these pairs says.
+_SIMPLE = ((100, 1e-6), (10_000, 1e-9))
 # Elimination in whole numbers takes about a third of a second at this many columns, of full and of short numbers.
 _MOST_LONG, _MOST_SHORT = 24, 80
+# Python writes no number of over 14,000 bits as text, and a proof file holds the factors so.
+_MOST_BITS = 8000
 
 
 class Column(NamedTuple):
@@ -38,6 +40,9 @@ class Column(NamedTuple):
         lowest = min(int(exponents.min()), 0)
         numerators = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << (exponents - lowest).astype(object)
         return cls(numerators, 2 ** (53 - lowest), int(np.abs(numerators).max()))
+
+    def at(self, row: int) -> Fraction:
+        return Fraction(int(self.numerators[row]), self.denominator)
 
     def rounded(self) -> Floats:
         return (self.numerators.astype(object) / self.denominator).astype(float)
@@ -77,8 +82,15 @@ def simplest(value: float) -> Fraction:
     """A simple fraction that is near the value, or else the value."""
     if 0 < abs(value) < 1:
         return 1 / simplest(1 / value)
-    simple = Fraction(value).limit_denominator(_DENOMINATOR)
-    return simple if abs(simple - value) <= _NEAR * abs(value) else Fraction(value)
+    for denominator, nearness in _SIMPLE:
+        simple = Fraction(value).limit_denominator(denominator)
+        if abs(simple - value) <= nearness * abs(value):
+            return simple
+    return Fraction(value)
+
+
+def are_simple(factors: Sequence[Fraction]) -> bool:
+    return all(min(abs(factor.numerator), factor.denominator) <= _SIMPLE[-1][0] for factor in factors)
 
 
 def solved(target: Column, others: Sequence[Column], values: Floats, rows: Any) -> list[Fraction] | None:
@@ -95,6 +107,8 @@ def solved(target: Column, others: Sequence[Column], values: Floats, rows: Any) 
     identity = np.eye(len(others) + 1, dtype=np.int64).astype(object)
     columns = [np.append(c.numerators[telling].astype(object), identity[i]) for i, c in enumerate((*others, target))]
     *multiples, last = dependence.relate(columns, np.arange(telling.size)).remainder[telling.size :]
+    if last.bit_length() > _MOST_BITS:
+        return None
     return [
         Fraction(-multiple * other.denominator, last * target.denominator)
         for multiple, other in zip(multiples, others, strict=True)

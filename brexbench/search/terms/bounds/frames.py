@@ -13,12 +13,14 @@ from brexbench.model.terms import UNPAID
 from brexbench.search.terms.bounds import fractions, independence
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 
-# A unit column this near to the span of those before it is suspected of a relation.
-DEPENDENT = 1e-9
+# Unit columns that come this near to a relation are suspected of an exact one, and of one up to rounding.
+_EXACT, _ROUNDED = 1e-9, 1e-7
+# Recomputing a column may change it by this share of its length, however large the others in its relation are.
+_CHANGE = 1e-6
 # A ridge this small keeps a dependent column's rounding error from taking a direction away from later columns.
 _GUARD = 1e-13
-# A share of a unit column below this is no part of a relation.
-_NO_PART = 1e-10
+# A share of a unit column is no part of a relation below the first, plus the second times what the relation misses.
+_NO_PART, _NOISE = 1e-10, 10.0
 # Columns with this much left of each other, squared, are far from any relation.
 _CLEAR = 1e-8
 # Remainders can depend on each other in turn, but seldom more deeply than this.
@@ -57,16 +59,30 @@ class Frame(NamedTuple):
     complete: bool = True
 
 
-def _suspects(R: Floats) -> tuple[Any, Floats]:
-    """Which of the unit columns of R seem to depend on earlier ones, and the shares of the others in each."""
+def _factored(R: Floats) -> Floats:
     n = R.shape[1]
-    R = lapack.dgeqrf(np.vstack([R, _GUARD * np.eye(n)]), lwork=32 * n)[0][:n]
-    dependent = np.abs(R.diagonal()) < DEPENDENT
-    shares = np.zeros((np.count_nonzero(dependent), n))
-    if dependent.any() and not dependent.all():
-        sound = np.triu(R)[~dependent]
-        shares[:, ~dependent] = lapack.dtrtrs(sound[:, ~dependent], sound[:, dependent])[0].T
-    return dependent, shares
+    return np.triu(lapack.dgeqrf(np.vstack([R, _GUARD * np.eye(n)]), lwork=32 * n)[0][:n])
+
+
+def _suspects(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
+    """Which unit columns seem to depend on earlier ones, and the shares of the others in each.
+
+    A small difference of two large columns has a pivot of its own, and shows only in the inverse.
+    """
+    n = unit.shape[1]
+    dependent = np.abs(_factored(unit).diagonal()) < tolerance
+    while not dependent.all():
+        sound = np.flatnonzero(~dependent)
+        R = _factored(unit[:, np.concatenate([sound, np.flatnonzero(dependent)])])
+        inverse = lapack.dtrtri(R[: sound.size, : sound.size])[0]
+        weak = np.flatnonzero(np.abs(inverse).max(axis=0) > 1 / tolerance)
+        if not weak.size:
+            shares = np.zeros((n - sound.size, n))
+            shares[:, sound] = (inverse @ R[: sound.size, sound.size :]).T
+            noise = _NO_PART + _NOISE * np.linalg.norm(R[sound.size :, sound.size :], axis=0)
+            return dependent, shares * (np.abs(shares) > noise[:, None])
+        dependent[sound[weak[0]]] = True
+    return dependent, np.zeros((n, n))
 
 
 class Frames:
@@ -157,14 +173,16 @@ class Frames:
             lengths = np.sqrt(values**2 @ table.loss.weights)
         return R / lengths, lengths
 
-    def _suggested(self, order: Ints, rows: Any) -> tuple[Any, Iterator[tuple[int, Ints, Floats]]]:
+    def _suggested(
+        self, order: Ints, rows: Any, tolerance: float = _EXACT
+    ) -> tuple[Any, Iterator[tuple[int, Ints, Floats]]]:
         """Which columns seem dependent; and each of them with the others, and their factors in the design's units."""
         R, lengths = self._unit(order, rows)
-        dependent, shares = _suspects(R)
+        dependent, shares = _suspects(R, tolerance)
 
         def each() -> Iterator[tuple[int, Ints, Floats]]:
             for place, share in zip(np.flatnonzero(dependent), shares, strict=True):
-                part = np.abs(share[:place]) > _NO_PART
+                part = share[:place] != 0
                 if order[0] == self.table.constant and place:  # the user's columns are not centred
                     part[0] = True
                 part = np.flatnonzero(part)
@@ -212,19 +230,17 @@ class Frames:
     def _attempts(self, j: int, others: Ints, shares: Floats, rows: Any) -> Iterator[Relation]:
         """Relations with simple factors, with those solved for exactly, and with those of least squares."""
         table = self.table
-        table.tick()
         factors = self._in_user_units(j, others, shares)
         factors[others == table.constant] += table.means[j]
         simple = [fractions.simplest(factor) for factor in factors.tolist()]
         if others.size and others[0] == table.constant:  # which cancels, so it is taken from one row
-            simple[0] = Fraction(0)
-            left = self._made(j, others, simple).left
-            if left is not None:
-                simple[0] = Fraction(int(left.numerators[np.argmax(rows)]), left.denominator)
-                if abs(simple[0]) > fractions.ROUNDING * table.exact(j).size():
-                    yield self._made(j, others, [fractions.simplest(float(simple[0])), *simple[1:]])
-                else:
-                    yield self._made(j, others, [Fraction(0), *simple[1:]])
+            row = int(np.argmax(rows))
+            parts = zip(others[1:].tolist(), simple[1:], strict=True)
+            simple[0] = table.exact(j).at(row) - sum(factor * table.exact(i).at(row) for i, factor in parts)
+            noise = fractions.ROUNDING * (np.abs(factors) @ np.abs(table.means[others]) + table.exact(j).size())
+            rounded = Fraction(0) if abs(simple[0]) <= noise else fractions.simplest(float(simple[0]))
+            if rounded != simple[0]:
+                yield self._made(j, others, [rounded, *simple[1:]])
         yield self._made(j, others, simple)
         values = table.columns(others)
         solved = fractions.solved(table.exact(j), [table.exact(i) for i in others.tolist()], values, rows)
@@ -246,6 +262,7 @@ class Frames:
         return factors
 
     def _made(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
+        self.table.tick()
         used = [i for i, factor in enumerate(factors) if factor]
         members = tuple(others[used].tolist())
         nonzero = tuple(factors[i] for i in used)
@@ -255,23 +272,36 @@ class Frames:
     def _name(self, order: Ints, rounding: bool) -> None:
         """Note each column that earlier ones give. No such column is among another's `others`."""
         table = self.table
-        dependent, suggestions = self._suggested(order, self._all_rows)
+        dependent, suggestions = self._suggested(order, self._all_rows, _ROUNDED if rounding else _EXACT)
         wide = np.count_nonzero(~dependent) >= table.rows
         for j, others, shares in suggestions:
             if wide and 2 * others.size > table.rows:  # which holds of any column, and tells nothing
                 continue
-            near = []
-            for relation in self._attempts(j, others, shares, self._all_rows):
-                if relation.left is None:
-                    self.named.append((relation, False))
+            relation = self._nearest(j, others, shares, rounding)
+            if relation:
+                if relation.left:
+                    table.recompute(j, fractions.remainder(table.exact(j), [relation.left], [Fraction(1)]))
+                self.named.append((relation._replace(left=None), relation.left is not None))
+
+    def _nearest(self, j: int, others: Ints, shares: Floats, rounding: bool) -> Relation | None:
+        """An exact relation, or else one up to rounding. With simple factors, that is what the user meant."""
+        near = None
+        for relation in self._attempts(j, others, shares, self._all_rows):
+            if relation.left is None:
+                return relation
+            if rounding and near is None and self._is_rounding(relation, relation.left):
+                near = relation
+                if fractions.are_simple(relation.factors):
                     break
-                members = [table.exact(i) for i in relation.others]
-                if rounding and fractions.is_rounding(relation.left, table.exact(j), members, relation.factors):
-                    near.append((relation._replace(left=None), relation.left))
-            else:
-                for relation, left in near[:1]:
-                    table.recompute(j, fractions.remainder(table.exact(j), [left], [Fraction(1)]))
-                    self.named.append((relation, True))
+        return near
+
+    def _is_rounding(self, relation: Relation, left: fractions.Column) -> bool:
+        table, j = self.table, relation.column
+        others = [table.exact(i) for i in relation.others]
+        if not fractions.is_rounding(left, table.exact(j), others, relation.factors):
+            return False
+        change = table.loss.weights @ (left.rounded() / table.scales[j]) ** 2
+        return bool(change <= _CHANGE**2 * (table.loss.weights @ table.columns(np.array([j]))[0] ** 2))
 
 
 def _after(order: Ints, steps: tuple[Step, ...] | list[Step]) -> Ints:

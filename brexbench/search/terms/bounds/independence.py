@@ -12,6 +12,8 @@ from brexbench.search.terms.bounds.table import Table, stacked
 
 # The bound only scales rounding errors, so it need not be sharp. These squares are tried in turn.
 _SQUARES = (1e-5, 1e-8)
+# A proof file has no rule for anything smaller but to try this one.
+_LAST_SQUARE = 1e-11
 
 
 def exceeds(H: Floats, rows: int, square: float) -> bool:
@@ -37,8 +39,10 @@ def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weight
     for square in _SQUARES:
         if exceeds(H, table.rows, square):
             return math.sqrt(square)
+    if table.checkable:
+        return math.sqrt(_LAST_SQUARE) if exceeds(H, table.rows, _LAST_SQUARE) else 0.0
     lengths = np.sqrt(H.diagonal())
-    if table.checkable or not lengths.all():
+    if not lengths.all():
         return 0.0
     unit = values() / lengths[:, None]
     extra = np.diag(np.sqrt(ridge) / lengths)

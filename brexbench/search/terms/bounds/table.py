@@ -18,7 +18,7 @@ MOST_COLUMNS = 1200
 # Multiplications between two looks at the clock.
 _SLICE = 1e9
 # The most entries of exact columns that are kept, at some 50 bytes each.
-_EXACT_ENTRIES = 2e6
+_EXACT_ENTRIES = 5e6
 
 
 class Expired(Exception):
