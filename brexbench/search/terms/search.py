@@ -1,6 +1,8 @@
 """What the rest of the package calls: the best models, a good model of each rank, and the bound of the full fit."""
 
 import math
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,20 +14,26 @@ from brexbench.model.design import Design
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
+from brexbench.search.proofs.file import ProofFile
 from brexbench.search.terms import evidence, stepwise, tangents
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Expired, Table
+from brexbench.search.terms.checkpoint import Checkpoint
+from brexbench.search.terms.log import Log
 from brexbench.search.terms.models import Model, Models
 from brexbench.search.terms.pulls import Market
 from brexbench.search.terms.ranking import Ranking
 from brexbench.search.terms.tree import Tree
+from brexbench.search.tree.nodes.checkpoint import signals_deferred
 
 __all__ = ["Model", "Ranked", "Relation", "best_models", "by_size", "full_fit_bound", "warm_up"]
 
 # With no bound but the rank, a search fits every small model. Past this many it is not begun.
 _MOST_MODELS = 30_000
-# A stepwise search starts from the relaxation's guess each time that the nodes have grown by this factor.
-_GUESSES = 1.5
+# A stepwise search starts from the relaxation's guess whenever the nodes have grown by this factor, and this many.
+_GUESSES, _FIRST_GUESSES = 1.5, 20
+# A search that lasts this many nodes seeks a good model at every rank, up to this multiple of the best one's.
+_THOROUGH, _BEYOND = 1500, 1.5
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
 _TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful bound"
 _ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
@@ -70,8 +78,8 @@ def warm_up() -> None:
     losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
 
 
-def _begun(design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, rounding: bool) -> Ranking:
-    """A ranking that holds the empty model, even if the clock has run out."""
+def _begun(design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, rounding: bool) -> tuple[Ranking, bool]:
+    """A ranking that holds the empty model, even if the clock has run out; and whether it had not."""
     frames = Frames(Table(design, terms, clock))
     if frames.table.unpaid.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
@@ -83,13 +91,15 @@ def _begun(design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, r
         x = design.empty()
         ranking.best = [Model((), x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
-    return ranking
+        return ranking, False
+    return ranking, True
 
 
-def _refuse_unsupported(options: Any) -> None:
-    for name in ("scheduler", "checkpoint", "proof"):
-        if getattr(options, name, None) is not None:
-            raise InputError(f"{name}: is not supported with whole terms, or with more than one best model")
+def _refuse_unsupported(options: Any, file: ProofFile | None) -> None:
+    if getattr(options, "scheduler", None) is not None:
+        raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
+    if getattr(options, "proof", None) is not None and file is None:
+        raise InputError("proof: this search for whole terms, or for more than one best model, cannot write one")
 
 
 def _start(ranking: Ranking, start: Any) -> Any:
@@ -127,54 +137,100 @@ def _lower_bound(tree: Tree) -> float:
     return min(tree.unseen(), tree.leaves, tree.ranking.value(tree.ranking.best[0]))
 
 
-def _run(tree: Tree, clock: Clock, options: Any) -> tuple[str, str]:
+def _run(tree: Tree, clock: Clock, options: Any, between: Callable[[], None]) -> tuple[str, str]:
     """The status and the message."""
     ranking, models = tree.ranking, tree.ranking.models
+    stepping = getattr(options, "local_search", True)
+    most_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
 
     def report() -> None:
         clock.report(ranking.value(ranking.best[0]), _lower_bound(tree))
+        between()
 
+    report()
     if getattr(options, "start", None) is not None:
         stepwise.descend(ranking, models.fit(_start(ranking, options.start)), report)
-    if getattr(options, "local_search", True):
+    if stepping:
         stepwise.descend(ranking, ranking.by_size[0], report)
     reason = _hopeless(tree)
     if reason:
         return "converged", reason
-    next_guess = 1.0
+    thorough = False
+    next_guess = 1.0 if stepping else math.inf
     while not tree.is_done():
-        if options.max_nodes is not None and tree.nodes >= options.max_nodes:
+        if tree.nodes >= most_nodes:
             return "iteration_limit", ""
         tree.step()
-        if tree.nodes >= next_guess and tree.guess is not None and getattr(options, "local_search", True):
-            next_guess = _GUESSES * tree.nodes + 20
-            stepwise.descend(ranking, models.fit(tree.guess), report)
         report()
+        if stepping and tree.nodes == _THOROUGH and not thorough:
+            thorough = True
+            stepwise.every_size(ranking, round(_BEYOND * (ranking.best[0].size + 1)))
+        if tree.nodes >= next_guess and tree.guess is not None:
+            next_guess = _GUESSES * tree.nodes + _FIRST_GUESSES
+            stepwise.descend(ranking, models.fit(tree.guess), report)
     return "converged", ""
 
 
+def _run_saved(tree: Tree, clock: Clock, options: Any, checkpoint: Checkpoint) -> tuple[str, str]:
+    """As `_run`, saving at the start, so that a bad path costs no work, then now and again, and at the end."""
+    due = 0.0
+
+    def between() -> None:
+        nonlocal due
+        if clock.elapsed() >= due:
+            checkpoint.save()
+            due = clock.elapsed() + options.checkpoint_seconds
+
+    with signals_deferred(clock):
+        try:
+            return _run(tree, clock, options, between)
+        finally:
+            checkpoint.save()
+
+
 def best_models(
-    design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, options: Any, rounding_relations: bool = True
+    design: Design,
+    terms: Terms,
+    goal: Goal,
+    count: int,
+    clock: Clock,
+    options: Any,
+    rounding_relations: bool = True,
+    file: ProofFile | None = None,
 ) -> Ranked:
     """The `count` best models of different spans. The clock hears values and bounds in the goal's units.
 
-    `options` has `max_nodes` and `memory_mb`, and may have `start`, which is coefficients in the user's units, and
-    `local_search`. The search uses one thread and no random numbers, so `threads` and `seed` change nothing.
+    `options` are those of the solver "exact". The search uses one thread and no random numbers, so `threads` and `seed`
+    change nothing. A `file` is begun, gets the proof of the first model, and is finished.
     """
-    _refuse_unsupported(options)
-    ranking = _begun(design, terms, goal, count, clock, rounding_relations)
+    _refuse_unsupported(options, file)
+    ranking, surveyed = _begun(design, terms, goal, count, clock, rounding_relations)
+    frames = ranking.models.frames
+    frames.table.checkable = file is not None
     tree = Tree(ranking, 1e6 * options.memory_mb)
+    path = getattr(options, "checkpoint", None)
+    # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
+    checkpoint = Checkpoint(path, tree, rounding_relations, file) if path and surveyed else None
+    resumed = checkpoint.load() if checkpoint else False
+    log = Log(file, frames, resumed) if file else None
+    tree.log = log.node if log else None
     try:
-        status, message = _run(tree, clock, options)
+        if checkpoint:
+            status, message = _run_saved(tree, clock, options, checkpoint)
+        else:
+            status, message = _run(tree, clock, options, lambda: None)
     except Expired:
         status, message = clock.cause(), ""
     proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
-        message = message or _ROUNDING
+        message = message or (_TOO_WIDE if np.count_nonzero(design.usable) > MOST_COLUMNS else _ROUNDING)
+    failure = log.finish(ranking.best[0]) if log else ""
+    if failure:
+        warnings.warn(failure, UserWarning, stacklevel=2)
+    message = "; ".join(filter(None, (message, failure)))
     bound = _lower_bound(tree)
     clock.report(ranking.value(ranking.best[0]), bound)
-    relations = _relations(ranking.models.frames)
-    return Ranked(ranking.best, proved, bound, status, tree.nodes, relations, message, _by_size(ranking))
+    return Ranked(ranking.best, proved, bound, status, tree.nodes, _relations(frames), message, _by_size(ranking))
 
 
 def _by_size(ranking: Ranking) -> dict[int, Model]:
@@ -185,9 +241,10 @@ def by_size(
     design: Design, terms: Terms, largest: int, clock: Clock, rounding_relations: bool = True
 ) -> dict[int, Model]:
     """A good model of each rank up to `largest` that the search can reach before the clock runs out."""
-    ranking = _begun(design, terms, Goal(np.ones(largest + 1), np.zeros(largest + 1)), 1, clock, rounding_relations)
+    goal = Goal(np.ones(largest + 1), np.zeros(largest + 1))
+    ranking = _begun(design, terms, goal, 1, clock, rounding_relations)[0]
     with suppress(Expired):
-        stepwise.every_size(ranking)
+        stepwise.every_size(ranking, largest)
         for size, model in ranking.by_size.items():
             simplest = ranking.models.standing_for(model)
             ranking.by_size[size] = simplest if simplest.size == size else model
