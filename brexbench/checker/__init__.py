@@ -9,5 +9,6 @@ It imports nothing from outside this folder, and runs from a copy of it as `pyth
     design       centring; D and c of a point, with their margins
     relaxation   gains, the lent diagonal and the box
     tree         the inferences, on the `nodes` and `steps`
+    terms        in place of those two for whole terms, with `relations` and `pulls`
     verdict      the words, which `command` prints
 """

@@ -12,6 +12,7 @@ from .blocks import Block, require
 from .design import Design
 from .goal import Goal
 from .problem import Problem
+from .terms import TermTree
 from .tree import ItemTree
 from .verdict import Verdict, describe, judge
 
@@ -41,8 +42,13 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
     stated = restate(next(stream))
     problem = Problem(stated)
     design = Design(problem)
-    goal = Goal(stated, problem, idle=np.setdiff1d(np.flatnonzero(design.idle), design.kept).size)
-    tree = ItemTree(stated, design, goal, file)
+    tree: ItemTree | TermTree
+    if "terms" in stated.arrays:
+        tree = TermTree(stated, design)
+    else:
+        idle = np.setdiff1d(np.flatnonzero(design.idle), design.kept).size
+        tree = ItemTree(stated, design, Goal(stated, problem, idle), file)
+    goal = tree.goal
     for block in stream:
         tick()
         if block.kind != "model":
@@ -51,7 +57,7 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
 
     x = block.floats("x", problem.columns)
     loss = problem.loss_of(x, block.number("intercept", least=-1e300), design.ridge[: problem.columns])
-    value = goal.value(loss, problem.size(x))
+    value = tree.value(loss, x) if isinstance(tree, TermTree) else goal.value(loss, problem.size(x))
     lower_bound = tree.lower_bound()
     status, gap = judge(goal.name, value, lower_bound)
     support = np.flatnonzero(x).tolist()

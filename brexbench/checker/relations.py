@@ -1,0 +1,149 @@
+"""The table of a proof with whole terms: its columns, and relations among them in exact fractions."""
+
+import math
+from collections.abc import Iterable
+from fractions import Fraction
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .blocks import Array, Block, require
+from .design import Design
+from .rounding import EPS
+
+_MOST_ENTRIES = 2**28
+_MOST_BITS = 2**16  # in the common denominator of a relation, which keeps a file from asking for endless arithmetic
+_ROUNDING = Fraction(33 * EPS)  # of the size of a relation's terms
+_CHANGE = 2e-6  # of the length of a column that is recomputed
+_SQUARES = (0.9e-5, 0.9e-8, 0.9e-11)  # least squared singular values that are tried
+
+
+class Relation(NamedTuple):
+    column: int
+    others: list[int]
+    misses: Array  # the rows in which the others do not give the column
+
+
+class Table:
+    """`columns[j]` is column j less a constant, to one rounding in each entry."""
+
+    def __init__(self, block: Block, design: Design) -> None:
+        problem = design.problem
+        require(design.rows * design.columns <= _MOST_ENTRIES, "the table is too large for a proof with whole terms")
+        A = problem.A.toarray() if sparse.issparse(problem.A) else problem.A
+        self.design = design
+        self.remarks: list[str] = []
+        self._given = np.vstack([A.T, np.ones((int(problem.intercept), design.rows))])
+        self._exact: dict[int, tuple[Array, int]] = {}
+        self._means = np.zeros(design.columns)
+        if problem.intercept and problem.loss != "kl":
+            self._means[:-1] = design.weights @ A / problem.total_weight
+        self.columns = self._given - self._means[:, None]
+        for stated in listed(block, "recomputed"):
+            self._recompute(*self._parsed(stated))
+
+    def _parsed(self, stated: Any) -> tuple[int, list[int], list[Fraction]]:
+        require(isinstance(stated, list) and list(map(type, stated)) == [int, list, list], "a relation is malformed")
+        column, others, factors = stated
+        valid = all(type(j) is int and 0 <= j < self.design.columns for j in (column, *others))
+        require(valid and column not in others and len(others) == len(factors), "a relation's columns are wrong")
+        pairs = all(isinstance(pair, list) and list(map(type, pair)) == [int, int] and pair[1] > 0 for pair in factors)
+        require(pairs, "a relation's factors should be fractions")
+        return column, others, [Fraction(*pair) for pair in factors]
+
+    def _whole(self, j: int) -> tuple[Array, int]:
+        """A column as Python integers, and their denominator."""
+        if j not in self._exact:
+            values, places = np.unique(self._given[j], return_inverse=True)
+            ratios = [value.as_integer_ratio() for value in values.tolist()]
+            common = max(below for _, below in ratios)
+            self._exact[j] = np.array([above * (common // below) for above, below in ratios], object)[places], common
+        return self._exact[j]
+
+    def _sum(self, columns: list[int], factors: list[Fraction]) -> tuple[Array, int]:
+        shares = [factor / self._whole(j)[1] for j, factor in zip(columns, factors, strict=True)]
+        common = 1
+        for share in shares:
+            common = math.lcm(common, share.denominator)
+            require(common.bit_length() <= _MOST_BITS, "a relation's numbers are too long")
+        total = np.zeros(self.design.rows, object)
+        for j, share in zip(columns, shares, strict=True):
+            rows = np.flatnonzero(self._whole(j)[0])
+            total[rows] += self._whole(j)[0][rows] * int(share * common)
+        return total, common
+
+    def _recompute(self, column: int, others: list[int], factors: list[Fraction]) -> None:
+        problem = self.design.problem
+        require(column < problem.columns and column not in self._exact, "a column is recomputed after it was used")
+        left, common = self._sum([column, *others], [Fraction(-1), *factors])
+        largest = [Fraction(np.abs(self._given[j]).max()) for j in (column, *others)]
+        size = sum(abs(factor) * entry for factor, entry in zip([Fraction(1), *factors], largest, strict=True))
+        miss = Fraction(np.abs(left).max(), common)
+        require(miss <= min(_ROUNDING * size, largest[0]), "a relation does not hold up to rounding")
+        change = math.sqrt(self.design.weights @ (left / common).astype(float) ** 2)
+        require(change <= _CHANGE * self.design.norms[column], "a relation does not hold up to rounding")
+        exact, common = self._exact[column] = self._sum(others, factors)
+        above, below = self._means[column].as_integer_ratio()
+        self.columns[column] = (exact * below - above * common) / (common * below)
+        names = [*(problem.names or (f"column {j}" for j in range(problem.columns))), "1"]
+        parts = (f"{_shown(factor)}*{names[j]}" for j, factor in zip(others, factors, strict=True))
+        self.remarks.append(f"{names[column]} is taken as {' '.join(parts)}, which it is up to rounding")
+
+    def relation(self, stated: Any) -> Relation:
+        column, others, factors = self._parsed(stated)
+        return Relation(column, others, np.flatnonzero(self._sum([column, *others], [Fraction(-1), *factors])[0]))
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.abs(self.columns)
+
+    @cached_property
+    def bordered(self) -> Array | None:
+        """The Gram matrix of the columns and y, unless that is larger than the table and not small."""
+        if self.design.columns > max(self.design.rows, 2000):
+            return None
+        scaled = np.vstack([self.columns, self.design.y]) * np.sqrt(self.design.weights)
+        return scaled @ scaled.T
+
+    def gram(self, columns: Array, weights: Array | None = None) -> Array:
+        if weights is None and self.bordered is not None:
+            return self.bordered.take(columns, axis=0).take(columns, axis=1)
+        scaled = self.columns[columns] * np.sqrt(self.design.weights if weights is None else weights)
+        return scaled @ scaled.T
+
+
+def listed(block: Block, name: str) -> list[Any]:
+    require(isinstance(block.fields.get(name), list), f"`{name}` should be a list")
+    return block.fields[name]
+
+
+def _shown(factor: Fraction) -> str:
+    return f"{float(factor):+.15g}" if abs(factor) < 1e300 else "+(a huge factor)"
+
+
+def reduce(present: Array, relations: Iterable[Relation], counted: Array, owner: Array) -> None:
+    """Take out each column that others which are present give on the counted rows. Their span stays the same.
+
+    `owner` has the one term, if any, without which a column's coefficient is 0. A stand-in for another's has none.
+    """
+    for column, others, misses in relations:
+        if present[column] and present[others].all() and not counted[misses].any():
+            present[column] = False
+            owner[others] = np.where(owner[others] == owner[column], owner[column], 0)
+
+
+def exceeds(H: Array, rows: int, square: float) -> bool:
+    """Whether H ⪰ square·diag(H) is proved, for the exact matrix of which H is a computed sum over `rows` rows."""
+    margin = len(H) * (rows + 2 * len(H) + 8) * EPS
+    try:
+        factor = np.linalg.cholesky(H - np.diag((square + margin) * H.diagonal()))
+    except np.linalg.LinAlgError:
+        return False
+    return bool(np.isfinite(factor).all() and (H.diagonal() > 1e-250).all())
+
+
+def least_singular(H: Array, rows: int) -> float:
+    """At most the least singular value of the columns whose Gram matrix is H, at length 1; or 0."""
+    return next((math.sqrt(square) for square in _SQUARES if exceeds(H, rows, square)), 0.0)
