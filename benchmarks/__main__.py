@@ -61,9 +61,10 @@ PARTS = {
     "reading": files.reading,
     "start": files.start,
     "optima": optima.run,
+    "verified": optima.verified,
 }
-# These run only when they are named: two rewrite tables of the package, one takes half an hour and one over 8 GB.
-ON_REQUEST = ("optima", "budgets", "long", "million")
+# These run only when they are named: three rewrite tables of the package, one takes half an hour and one over 8 GB.
+ON_REQUEST = ("optima", "verified", "budgets", "long", "million")
 GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 

@@ -1,13 +1,15 @@
 """Improve the table of the best J0 and the best bound for the paper's 100 instances, and the page that shows it."""
 
+import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from filelock import FileLock
 
-from benchmarks.common import PAPER, instance, names, numbers, show
-from brexbench import Problem, Result, files, solve
+from benchmarks.common import PAPER, instance, names, numbers, show, timed
+from brexbench import Problem, Result, files, solve, verify
 from brexbench.model.design import design_of
 from brexbench.report import optima
 from brexbench.report.markup import markdown
@@ -32,6 +34,15 @@ This command rewrites both files. For each instance that is still open it runs `
 
 The last two columns give the settings of the command that found J0, and of those that built the bound's tree. The wall
 seconds and the nodes are that tree's. Closing a further λ0 of a gap takes several times the nodes.
+
+*Verified* means that the independent checker confirmed a [proof file](proofs.md) of that optimum. No proof is kept here,
+as they take up to gigabytes. These commands remake and check one, for any config and instance:
+
+    brexbench generate ls_k25_ridge --instance 18 --output instance.npz
+    brexbench solve instance.npz --solver exact --time-limit 3600 --proof instance.proof
+    brexbench verify instance.proof
+
+`python -m benchmarks verified configs=ls_k25_ridge instances=18` does the same, and marks the row.
 """
 
 
@@ -40,6 +51,7 @@ def merged(old: Row | None, new: Row, resumed: bool) -> Row:
     if old is not None:
         if max(old.lower_bound, new.lower_bound) > min(old.j0, new.j0) * (1 + _SAME):
             raise RuntimeError(f"a bound lies above a J0 that was reached: {old} against {new}")
+        new = new._replace(verified_by=new.verified_by or old.verified_by)
         if old.j0 <= new.j0 * (1 + _SAME):
             new = new._replace(j0=old.j0, support=old.support, found_by=old.found_by)
         if resumed and new.nodes >= old.nodes:
@@ -86,11 +98,12 @@ def _text(row: Row) -> dict[str, object]:
         return "; ".join(command.partition(f"instances={row.instance} ")[2] for command in commands.split("; "))
 
     gap = row.j0 - row.lower_bound
+    proved = "certified, verified" if row.verified_by else "certified"
     return {
         "instance": row.instance,
         "best J0": f"{row.j0:.6f}",
         "bound": f"{np.floor(1e6 * row.lower_bound) / 1e6:.6f}",
-        "gap": "certified" if row.status == "optimal" else f"{100 * gap / row.j0:.2f}%, {gap / row.lambda0:.1f} λ0",
+        "gap": proved if row.status == "optimal" else f"{100 * gap / row.j0:.2f}%, {gap / row.lambda0:.1f} λ0",
         "seconds": f"{row.seconds:,.1f}",
         "nodes": f"{row.nodes:,}",
         "J0 from": settings(row.found_by),
@@ -103,13 +116,15 @@ def page(rows: list[Row]) -> str:
     for config in PAPER:
         own = [row for row in rows if row.config == config]
         if own:
-            heading = f"## `{config}`: {sum(row.status == 'optimal' for row in own)} of {len(own)} certified\n"
+            heading = f"## `{config}`: {sum(row.status == 'optimal' for row in own)} of {len(own)} certified"
+            heading += f", {sum(bool(row.verified_by) for row in own)} verified\n"
             parts += [heading, markdown(pd.DataFrame(map(_text, own)))]
     return "\n".join(parts)
 
 
 def _record(new: Row, resumed: bool, folder: Path) -> Row:
     """Several commands may run side by side, each on its own instances."""
+    folder.mkdir(parents=True, exist_ok=True)
     with FileLock(folder / ".lock"):
         table = optima.read(optima.TABLE)
         key = (new.config, new.instance)
@@ -146,3 +161,33 @@ def run(
                 print(f"{config} {index}: {_text(known)['gap']}", flush=True)
             rows.append({"config": config, **_text(known)})
     show("Best J0 and best bound", rows)
+
+
+def verified(configs: str = "ls_k10,lr_k7", instances: str = "0-19", limit: float = 3600.0) -> None:
+    """Write a proof of each instance on one thread, check it against the instance, and mark the row. In CPU seconds."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        proof = Path(folder, "best.proof")
+        for config in names(configs, PAPER):
+            for index in numbers(instances):
+                problem = instance(config, index)
+                result, searching = timed(partial(solve, problem, "exact", limit, proof=proof))
+                checked, checking = timed(partial(verify, proof, problem))
+                if checked.status == "optimal":
+                    command = f"python -m benchmarks verified configs={config} instances={index}"
+                    known = optima.read(optima.TABLE)[config, index]
+                    if abs(checked.j0 - known.j0) > GAP * known.j0:
+                        raise RuntimeError(f"{config} {index}: the proof is of J0 = {checked.j0}, not {known.j0}")
+                    _record(known._replace(verified_by=command), False, Path("build/checkpoints"))
+                rows.append(
+                    {
+                        "config": config,
+                        "instance": index,
+                        "checked": checked.status,
+                        "nodes": f"{result.iterations:,}",
+                        "search with a proof (s)": searching,
+                        "check (s)": checking,
+                        "file (MB)": proof.stat().st_size / 1e6,
+                    }
+                )
+    show("Verified optima", rows)

@@ -28,6 +28,7 @@ class Row(NamedTuple):
     bounded_by: str
     seconds: float
     nodes: int
+    verified_by: str = ""  # the command that wrote a proof of optimality, and had the checker confirm it
 
 
 def read(path: Path) -> dict[tuple[str, int], Row]:
