@@ -35,8 +35,8 @@ This command rewrites both files. For each instance that is still open it runs `
 The last two columns give the settings of the command that found J0, and of those that built the bound's tree. The wall
 seconds and the nodes are that tree's. Closing a further λ0 of a gap takes several times the nodes.
 
-*Verified* means that the independent checker confirmed a [proof file](proofs.md) of that optimum. No proof is kept here,
-as they take up to gigabytes. These commands remake and check one, for any config and instance:
+*Verified* means that the independent checker confirmed a [proof file](proofs.md) of that optimum. Proofs take up to
+gigabytes, so none is kept here. These commands remake and check one, for any config and instance:
 
     brexbench generate ls_k25_ridge --instance 18 --output instance.npz
     brexbench solve instance.npz --solver exact --time-limit 3600 --proof instance.proof
