@@ -11,6 +11,7 @@ from benchmarks import (
     certificates,
     cluster,
     files,
+    first_start,
     heuristics,
     optima,
     overheads,
@@ -60,6 +61,7 @@ PARTS = {
     "depth": work.depth,
     "reading": files.reading,
     "start": files.start,
+    "first": first_start.run,
     "optima": optima.run,
     "verified": optima.verified,
 }

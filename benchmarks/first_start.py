@@ -1,0 +1,48 @@
+"""The wait before the first answer of a new installation, against the last release."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import brexbench
+from benchmarks import baseline
+from benchmarks.common import show
+
+_CONFIG = "M: 50\nN: 20\nk: 3\nalpha: 0.02\nlower: -1.5\nupper: 1.5\ninstances: 1\nsolvers: [fbs]\n"
+_COMMANDS = ("select table.csv --target y", "select table.csv --target y --whole-factors", "run small.yaml")
+
+
+def _seconds(source: Path, command: str) -> float:
+    """Wall time on all cores, with an empty cache."""
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((442, 10))
+    table = np.column_stack([A, A[:, :5].sum(axis=1) + 2 * rng.standard_normal(442)])
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(Path(folder, "table.csv"), table, delimiter=",", header=",".join("abcdefghijy"), comments="")
+        Path(folder, "small.yaml").write_text(_CONFIG)
+        environment = os.environ | {"PYTHONPATH": str(source), "NUMBA_CACHE_DIR": folder}
+        start = time.perf_counter()
+        arguments = [sys.executable, "-m", "brexbench", *command.split()]
+        subprocess.run(arguments, cwd=folder, env=environment, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+
+def run() -> None:
+    release, rows = baseline.folder(), []
+    for command in _COMMANDS:
+        ours = _seconds(Path(brexbench.__file__).parents[1], command)
+        theirs = _seconds(release, command) if release and "--whole-factors" not in command else None
+        rows.append(
+            {
+                "command": command,
+                "ours (s)": ours,
+                "the last release (s)": theirs or "",
+                "ratio": ours / theirs if theirs else "",
+            }
+        )
+    show("The first start", rows)
