@@ -1,4 +1,4 @@
-"""A search saved to a file, and read back. docs/certificates.md describes the format."""
+"""A search saved to a file, and read back. docs/solvers.md describes the format."""
 
 import hashlib
 import signal
