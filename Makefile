@@ -8,7 +8,7 @@ REFERENCE := build/reference
 # On how many instances of each k = 25 config the reference run has best-first BnB too.
 BEST_FIRST ?= 10
 
-.PHONY: install figures test floors lint bench reference
+.PHONY: install figures test floors lint docs bench reference
 
 install: .venv/.base
 
@@ -43,6 +43,9 @@ lint: .venv/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/.with-test
+	$(BIN)/python docs/make_reference.py
 
 # PARTS chooses among the benchmarks: see `python -m benchmarks --help`.
 bench: .venv/.with-bench
