@@ -8,7 +8,7 @@ from brexbench import InputError, Problem
 from brexbench.model.design import Design
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
-from brexbench.search.goal import Goal, criterion
+from brexbench.search.goal import Goal
 from brexbench.search.terms import search
 from brexbench.solvers.exact import Options
 from tests.oracles import terms as oracle
@@ -40,7 +40,10 @@ def goal_for(name, design, seed):
         rng = np.random.default_rng(seed)
         return Goal(rng.uniform(1, 1.3, design.size), rng.uniform(0.1, 5, design.size))
     price = 2.0 if name == "aic" else math.log(design.rows)
-    return criterion(design.loss.quadratic, price, design.rows, min(design.size, design.rows - 3), design.loss.noise())
+    costs = price * np.arange(min(design.size, design.rows - 3) + 1)
+    if design.loss.quadratic:
+        return Goal(np.exp(costs / design.rows), 0 * costs, design.loss.noise(), 5e-7 / design.rows)
+    return Goal(np.ones(costs.size), costs / 2, 0.0, 0.0, 2.5e-7)
 
 
 def check_against_enumeration(seed, kind, loss, goal, count, settings):
