@@ -16,4 +16,5 @@ sweep:
   N: [1000, 10000, 100000]
 solvers:           # with their extras, l0learn, abess, scip and el0ps can join
   - exact
-  - {name: l0bnb, node_gap: 1.0e-6}  # nodes solved as closely as the gap asks: a smaller tree than with its default
+  # Nodes that are solved as closely as the gap asks give l0bnb a smaller tree than its default does.
+  - {name: l0bnb, label: l0bnb, node_gap: 1.0e-6}

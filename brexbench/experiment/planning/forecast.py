@@ -15,7 +15,7 @@ from brexbench.search.clock import Clock
 # Mean seconds on ls_k10, whose matrix has this many entries and whose planted model this many nonzeros.
 _ENTRIES = 5e5
 _PLANTED = 10
-_HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "swap": 0.15}
+_HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "swap": 0.15, "l0learn": 0.15, "abess": 0.4}
 _TREES = {"exact": 0.1, "bnb": 0.75, "el0ps": 50.0, "l0bnb": 50.0}
 # The same for each such number of entries, on the nearly uncorrelated columns of the wide recipe.
 _TREES_ON_WIDE = {"exact": 0.05, "l0bnb": 0.4}
