@@ -130,8 +130,13 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     assert loss != "ls" or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
 
 
-@pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
-@pytest.mark.parametrize("seed", range(100, 125))
+@pytest.mark.parametrize(
+    ("loss", "seed"),
+    [
+        *itertools.product(["ls", "logistic", "kl"], range(100, 125)),
+        *itertools.product(["poisson", "squared_hinge"], range(100, 110)),
+    ],
+)
 def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed):
     A, y, settings = table(seed, loss)
     least = least_losses(A, y, loss, settings)[0]

@@ -19,6 +19,8 @@ _WIDER = 1.001
 _HELD = 1e-7
 # A tilted dual point uses up at most this share of its distance from the edge of the domain.
 _STRIDE = 0.9
+# A row with less curvature, such as one past its margin, has a negligible step. It is clipped, and limits no stride.
+_FLAT = 1e-11
 
 
 class Box(NamedTuple):
@@ -77,8 +79,8 @@ def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) 
         strain = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
         lowest, highest = loss.dual_domain()
         room = np.where(steps < 0, lowest, highest) - u
-        # A row that is on the domain's edge has next to no curvature, so its step is tiny, and is clipped below.
-        strain = np.hstack([strain, np.where((steps != 0) & (room != 0), np.abs(steps / room), 0.0)])
+        curved = at.curvature > _FLAT * loss.weights
+        strain = np.hstack([strain, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
         stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
     return loss.into_domain(np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(at_bound)), 1))]))
 
