@@ -49,8 +49,8 @@ def _strongest(pressures: Floats, most: float) -> Ints:
     return np.sort(close[np.argsort(-pressures[close], kind="stable")[: math.ceil(most)]])
 
 
-def _first_columns(job: Job, best: Fit, limits: Floats) -> Ints | None:
-    """Those that come close at the incumbent, or once one of its columns is dropped. None if they are too many."""
+def _first_pressures(job: Job, best: Fit, limits: Floats) -> Floats | None:
+    """At the incumbent, or once one of its columns is dropped. None if too many columns come close."""
     design = job.design
     pulls = design.correlations(best.residual)
     if np.count_nonzero((pulls > _CLOSE * limits[0]) | (-pulls > _CLOSE * limits[1])) > _LARGEST_SHARE * design.size:
@@ -61,7 +61,10 @@ def _first_columns(job: Job, best: Fit, limits: Floats) -> Ints | None:
     inverse = np.linalg.pinv(values @ design.columns(best.support).T, hermitian=True)
     moves = (best.coefficients / inverse.diagonal().clip(min=1e-300))[:, None] * (inverse @ values)
     points = np.vstack([best.residual, best.residual + moves[strongest[: min(best.size, _MOST_DROPPED)]]])
-    pressures = outside.pressures(design, limits, points, 0.0) * design.paid
+    return outside.pressures(design, limits, outside.Points(points, 0.0, np.zeros(len(points)))) * design.paid
+
+
+def _first_columns(design: Design, best: Fit, pressures: Floats) -> Ints:
     close = _strongest(pressures, _FIRST * math.sqrt(design.size))
     nearest = np.argsort(-pressures, kind="stable")[: best.size + _SPARE]
     return np.unique(np.concatenate([close, nearest, best.support, np.flatnonzero(~design.paid)]))
@@ -74,15 +77,15 @@ def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> 
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.paid).any():
         return None
     limits = outside.thresholds(design, float(goal.cost[1]))
-    columns = _first_columns(job, best.fit, limits)
-    if columns is None:
+    pressures = _first_pressures(job, best.fit, limits)
+    if pressures is None:
         return None
     # The root's box must hold for all columns. A diagonal of H could only hold for the set.
     ceiling = max(goal.cutoff(best.value), 0.0)
     root = Planner(job._replace(beyond_paper=False)).for_all(covers.root_marks(design), ceiling)
     if root is None or root.design is not design:
         return None
-    return WorkingSet(job, best, clock, most_nodes, root, limits, columns)
+    return WorkingSet(job, best, clock, most_nodes, root, limits, _first_columns(design, best.fit, pressures))
 
 
 class WorkingSet:
@@ -110,7 +113,7 @@ class WorkingSet:
         self._stage_nodes = 1
         self._repeated_nodes = 0
         self._earlier_work = 0.0
-        self._team = self._new_team(columns, None)
+        self._team = self._new_team(self._columns, None)
 
     def _new_team(self, columns: Ints, smaller: Design | None) -> Team:
         root = self._root
@@ -187,7 +190,7 @@ class WorkingSet:
 
     def _missing(self, steps: list[recording.Steps]) -> Ints:
         """The columns that should join: none if the outside ones change nothing at the points of these steps."""
-        design, price = self.job.design, float(self.job.goal.cost[1])
+        design = self.job.design
         coefficients, points, slacks = recording.points(steps, self._columns.size, design.rows)
         uncertainty = 0.0
         if coefficients.shape[0]:
@@ -195,18 +198,24 @@ class WorkingSet:
             points = np.vstack([residuals, points])
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = slice(start, start + _POINTS_AT_ONCE)
-            pressures = outside.pressures(design, self._limits, points[part], uncertainty)
-            pressures[self._columns] = 0.0
-            failing = outside.failing(
-                design, price, np.flatnonzero(pressures > 1), points[part], uncertainty, slacks[part]
-            )
-            if failing.any():
-                close = np.flatnonzero(pressures > _CLOSE)
-                near = reduced.narrowed(design, close)
-                blame = outside.pressures(near, self._limits[:, close], points[part][failing], uncertainty)
-                joining = _strongest(blame, _GROWTH * self._columns.size)
-                return close[joining] if joining.size else close
+            batch = outside.Points(points[part], uncertainty, slacks[part])
+            joining = self._failing_columns(batch)
+            if joining.size:
+                return joining
         return np.empty(0, np.int64)
+
+    def _failing_columns(self, batch: outside.Points) -> Ints:
+        """Those that are closest at the points that fail."""
+        design, price = self.job.design, float(self.job.goal.cost[1])
+        pressures = outside.pressures(design, self._limits, batch)
+        pressures[self._columns] = 0.0
+        failing = outside.failing(design, price, np.flatnonzero(pressures > 1), batch)
+        if not failing.any():
+            return np.empty(0, np.int64)
+        close = np.flatnonzero(pressures > _CLOSE)
+        blame = outside.pressures(design, self._limits, batch._replace(u=batch.u[failing]), close)
+        joining = _strongest(blame, _GROWTH * self._columns.size)
+        return joining if joining.size else close
 
     def _repeat_with(self, joining: Ints) -> None:
         columns = np.append(self._columns, joining)

@@ -5,7 +5,8 @@ is at most the price adds nothing to any of those sums. So it is enough to check
 Where a point pruned its node with room to spare, the columns' profits may use up that room.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,12 @@ _LOWERED = 1 - 1e-12
 _HUGE = 1e300
 
 
+class Points(NamedTuple):
+    u: Floats  # a row for each
+    uncertainty: float  # how far a row may be from its dual point, in the norm of `rounding`
+    slacks: Floats  # how much lower each point's bound may be
+
+
 def thresholds(design: Design, price: float) -> Floats:
     """By side and column, the pull at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
     ridge, ends = design.separable.lambda2, np.array([design.separable.upper, -design.separable.lower]) + 0.0
@@ -34,52 +41,57 @@ def thresholds(design: Design, price: float) -> Floats:
         return _LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
 
 
-def _products(design: Design, block: slice, points: Any) -> Any:
-    """A row for each column of the block, in the points' precision."""
+def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
+    """A row for each of the columns and a column for each point, in the points' precision."""
     if design.matrix.dense:
-        return design.A.T[block].astype(points.dtype, copy=False) @ points
-    products = design.A[:, block].T @ points
-    return products - np.outer(design.shift[block], points.sum(axis=0)) if design.shift.any() else products
+        return design.A.T[columns].astype(points.dtype, copy=False) @ points
+    products = design.A[:, columns].T @ points
+    shift = design.shift[columns]
+    return products - np.outer(shift, points.sum(axis=0)) if shift.any() else products
 
 
-def pressures(design: Design, limits: Floats, points: Floats, uncertainty: float) -> Floats:
-    """For each column, at least its largest pull at any point, over its limit. Up to 1, the column has no profit.
+def _blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
+    width = max(_BLOCK // max(points, design.matrix.values.size // design.size, 1), 1)
+    for start in range(0, design.size if columns is None else columns.size, width):
+        deadline.check()
+        yield slice(start, start + width) if columns is None else columns[start : start + width]
 
-    Each row of `points` is within `uncertainty` of a dual point, in the norm of `rounding`.
+
+def pressures(design: Design, limits: Floats, points: Points, among: Ints | None = None) -> Floats:
+    """By column, at least its largest pull at any point, over its limit. Up to 1, the column has no profit.
+
+    It is 0 for a column that is not `among` those given.
     """
     norms, lengths = design.norms[design.usable], rounding.lengths(design)
-    size = float(np.linalg.norm(points, axis=1).max()) or 1.0
+    size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
     single = design.matrix.dense and norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE
-    scaled = np.ascontiguousarray((points / size).T, np.float32 if single else np.float64)
+    scaled = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
     # Here sums are in single precision too, so each of their terms has an error of that size.
     accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)
-    reach = design.norms + 3 * np.abs(design.shift) * np.sqrt(design.rows)
-    result = np.empty(design.size)
-    width = max(_BLOCK // max(len(points), design.matrix.values.size // design.size, 1), 1)
-    for start in range(0, design.size, width):
-        deadline.check()
-        block = slice(start, start + width)
+    result = np.zeros(design.size)
+    for block in _blocks(design, among, len(points.u)):
         products = _products(design, block, scaled)
-        error = accuracy * size * reach[block] + uncertainty * lengths[block]
+        reach = design.norms[block] + 3 * np.abs(design.shift[block]) * np.sqrt(design.rows)
+        error = accuracy * size * reach + points.uncertainty * lengths[block]
         pulls = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpaid column has no limit, and is never outside
-            result[block] = (pulls / limits[:, block]).max(axis=0)
-    return np.where(design.usable, np.nan_to_num(result, nan=_HUGE, posinf=_HUGE), 0.0)
+            ratios = np.nan_to_num((pulls / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
+        result[block] = ratios * design.usable[block]
+    return result
 
 
-def failing(design: Design, price: float, suspects: Ints, points: Floats, uncertainty: float, slacks: Floats) -> Any:
+def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any:
     """Whether, at each point, these columns may gain more over their price than its slack, all together."""
-    separable, profits = design.separable, np.zeros(len(points))
-    sizes = np.sqrt(points**2 @ (1 / design.loss.weights))
-    errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + uncertainty
-    for columns in np.array_split(suspects, suspects.size * max(design.rows, len(points)) // _BLOCK + 1):
-        deadline.check()
-        c = points @ design.columns(columns).T
-        error = np.outer(errors, rounding.lengths(design)[columns])
-        box = Box(separable.lower[columns], separable.upper[columns])
-        gains = boxes.gains(error + c, error - c, separable.lambda2[columns], box)
+    separable, profits = design.separable, np.zeros(len(points.u))
+    sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
+    errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + points.uncertainty
+    for block in _blocks(design, suspects, len(points.u)):
+        c = _products(design, block, points.u.T).T
+        error = np.outer(errors, rounding.lengths(design)[block])
+        box = Box(separable.lower[block], separable.upper[block])
+        gains = boxes.gains(error + c, error - c, separable.lambda2[block], box)
         profits += np.maximum(gains / _LOWERED - price, 0.0).sum(axis=1)
-    return ~(profits * (1 + gamma(suspects.size)) <= slacks * _LOWERED)
+    return ~(profits * (1 + gamma(suspects.size)) <= points.slacks * _LOWERED)
 
 
 def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:
@@ -88,4 +100,6 @@ def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:
     weights, y = design.loss.weights, design.loss.y
     span = float((abs(coefficients) @ rounding.lengths(design)).max())
     uncertainty = rounding.CHECKED * gamma(design.rows + used.size) * (np.sqrt(weights @ y**2) + span)
-    return weights * (y - coefficients[:, used] @ design.columns(used)), float(uncertainty + rounding.SINGLE * span)
+    x = coefficients[:, used].toarray()
+    fitted = (design.A[:, used] @ x.T).T - (x @ design.shift[used])[:, None]
+    return weights * (y - fitted), float(uncertainty + rounding.SINGLE * span)
