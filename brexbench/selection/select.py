@@ -162,7 +162,7 @@ def select(
     settings = api.prepare(problem, "exact", options)[1]
     engine: SingleColumns | WholeTerms = SingleColumns(problem, weights_are, settings, prove_sizes)
     if features.terms is not None or best > 1:
-        engine = WholeTerms.of(problem, features.terms, best, settings, prove_sizes)
+        engine = WholeTerms.of(problem, weights_are, features.terms, best, settings, prove_sizes)
     row_weights = data_term(problem).weights
     rows = float(row_weights.sum() if weights_are == "counts" else np.count_nonzero(row_weights))
     remarks = [

@@ -14,6 +14,7 @@ from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
+from brexbench.search.proofs.file import Statement, writing
 from brexbench.search.result import GAP
 from brexbench.search.terms import search
 from brexbench.selection import grouping
@@ -43,6 +44,8 @@ class WholeTerms:
         rounding: whether a relation that holds up to rounding is taken as exact.
     """
 
+    problem: Problem
+    weights_are: str
     terms: Terms
     rounding: bool
     count: int
@@ -53,6 +56,7 @@ class WholeTerms:
     def of(
         cls,
         problem: Problem,
+        weights_are: str,
         groups: grouping.Grouping | None,
         count: int,
         options: exact.Options,
@@ -67,7 +71,7 @@ class WholeTerms:
                     'columns; loss="poisson" can'
                 )
             grouping.require_no_box(problem, groups)
-        return cls(terms, groups is not None, count, options, prove_sizes)
+        return cls(problem, weights_are, terms, groups is not None, count, options, prove_sizes)
 
     @contextmanager
     def ready(self) -> Iterator[None]:
@@ -127,7 +131,11 @@ class WholeTerms:
         nodes = 0
         while True:
             criterion = clock.criterion
-            ranked = search.best_models(design, self.terms, criterion.goal, count, clock, self.options, self.rounding)
+            statement = Statement(criterion.name, criterion.most, self.weights_are)
+            with writing(self.options.proof, self.problem, statement) as file:
+                ranked = search.best_models(
+                    design, self.terms, criterion.goal, count, clock, self.options, self.rounding, file
+                )
             nodes += ranked.nodes
             if not any(criterion.underrates(model.size) for model in ranked.models):
                 return ranked._replace(nodes=nodes)

@@ -8,7 +8,7 @@ import polars
 import pytest
 import statsmodels.api as sm
 
-from brexbench import InputError, Problem, path, select, solve
+from brexbench import InputError, Problem, path, select, solve, verify
 from brexbench.model.design import design_of
 from brexbench.search.clock import Clock
 from brexbench.search.local.sweep import Tableau
@@ -258,5 +258,6 @@ def test_the_proof_file_holds_the_one_search_for_the_criterion(tmp_path):
     written = (tmp_path / "best.proof").read_bytes()
     assert [file.name for file in tmp_path.iterdir()] == ["best.proof"] and chosen.sizes.proved.all()
     assert b'"goal":"aicc","most":8,"weights_are":"precisions"' in written and chosen.x.tobytes() in written
-    with pytest.raises(InputError, match="proof: .*whole terms"):
-        select(A, y, best=2, proof=tmp_path / "two.proof")
+    two = select(A, y, best=2, proof=tmp_path / "two.proof")
+    checked = verify(tmp_path / "two.proof")
+    assert (checked.status, checked.score) == ("optimal", pytest.approx(two.score))
