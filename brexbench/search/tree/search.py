@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from brexbench.errors import InputError
 from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
@@ -21,7 +20,7 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
-from brexbench.search.proofs.file import ProofFile, Statement, writing
+from brexbench.search.proofs.file import Statement, writing
 from brexbench.search.result import Result
 from brexbench.search.tree import working_set
 from brexbench.search.tree.bounds import rounding
@@ -157,8 +156,7 @@ def _steps_saved(team: Searchers, clock: Clock, scout: Scout | None, file: Check
     def save() -> None:
         nonlocal due
         frontier = team.frontier()  # first, as the incumbent must be no older
-        place = team.job.file.place() if team.job.file else None
-        file.save(Saved(frontier, team.best.fit.point(team.job.design.size), place))
+        file.save(Saved(frontier, team.best.fit.point(team.job.design.size)))
         due = clock.elapsed() + seconds
 
     def between() -> None:
@@ -184,26 +182,14 @@ def _team(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, optio
     return narrow or Team(job, best, clock, most_nodes)
 
 
-def _open_proof(file: ProofFile, saved: Saved | None) -> None:
-    if saved is None:
-        file.begin()
-    elif saved.proof is None:
-        raise InputError(
-            "proof: the checkpoint has no proof of the nodes that were searched so far. Leave out proof, or name "
-            "another checkpoint to start afresh"
-        )
-    else:
-        file.resume(saved.proof)
-
-
 def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Proof:
     """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
     design, best = job.design, Incumbent(job.goal, first)
     scout = Scout(local, best, clock) if local else None
     file = Checkpoint(options.checkpoint, job) if options.checkpoint else None
     saved = file.load() if file else None
-    if job.file:
-        _open_proof(job.file, saved)
+    if job.file and not saved:
+        job.file.begin()
     if saved:
         best.offer(fit_point(design, saved.x, Clock()))
     if lacks_bound(design) and _too_many_supports(design, best):
