@@ -57,6 +57,7 @@ class Loss:
     has_background: ClassVar[bool] = False  # which it takes in place of an offset
     nonnegative: ClassVar[bool] = False  # f is defined for z ≥ 0 only, so A ≥ 0 and x ≥ 0
     bounded_curvature: ClassVar[bool] = True  # as proximal gradient and B-rex need
+    convex_inverse_curvature: ClassVar[bool] = False  # 1/f″ is convex in f′, which sharpens bounds on whole terms
     likelihood: ClassVar[bool] = True  # 2F is a deviance, so AIC and BIC have a meaning
     # What it means that the rows all escape one way, so that the intercept has no best value; or that some rows escape.
     needs_both_sides: ClassVar[str] = ""

@@ -64,6 +64,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 class KullbackLeibler(Loss):
     name = "kl"
     kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    convex_inverse_curvature = True
     takes_counts = True
     has_background = True
     nonnegative = True

@@ -49,6 +49,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 class LeastSquares(Loss):
     name = "ls"
     kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    convex_inverse_curvature = True
     quadratic = True
 
     @staticmethod

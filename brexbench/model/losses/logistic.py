@@ -93,6 +93,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 class Logistic(Loss):
     name = "logistic"
     kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    convex_inverse_curvature = True
     takes_labels = True
     needs_both_sides = "both labels to occur"
     separation = "the labels{of_some_rows} are separable by the chosen columns"

@@ -68,6 +68,7 @@ def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> flo
 class Poisson(Loss):
     name = "poisson"
     kernels = Kernels(_evaluate, _conjugate, _strain)
+    convex_inverse_curvature = True
     takes_counts = True
     bounded_curvature = False
     needs_both_sides = "a count above 0"

@@ -61,6 +61,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 class SquaredHinge(Loss):
     name = "squared_hinge"
     kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    convex_inverse_curvature = True
     takes_labels = True
     likelihood = False
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from brexbench.kernels.jit import Floats
+from brexbench.model import losses
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 
@@ -44,13 +45,15 @@ class Program:
         self.model.hideOutput()
         self.unit = j0 / problem.y.size
         # Only least squares can be rescaled in y.
-        self._y_unit = math.sqrt(self.unit) if problem.loss == "ls" else 1.0
+        self._y_unit = math.sqrt(self.unit) if losses.named(problem.loss).quadratic else 1.0
         self._rows = sparse.csr_array(problem.A)
         lengths = np.sqrt(self._rows.power(2).sum(axis=0) + problem.lambda2 * problem.scales**2)
         self._x_units = self._y_unit * math.sqrt(problem.y.size) / np.where(lengths > 0, lengths, 1.0)
         self._x: list[Any] = []
         self._z: list[Any] = []
-        self._intercept = self.model.addVar(lb=0.0 if problem.loss == "kl" else None) if problem.intercept else 0.0
+        self._intercept = (
+            self.model.addVar(lb=0.0 if losses.named(problem.loss).nonnegative else None) if problem.intercept else 0.0
+        )
 
     def build(self, clock: Clock) -> bool:
         """Add the variables and constraints, unless the clock expires first."""

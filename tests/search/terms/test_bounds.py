@@ -8,7 +8,7 @@ from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.terms import evidence
-from brexbench.search.terms.bounds import duals, independence, sizes
+from brexbench.search.terms.bounds import independence, sizes
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.ranks import Counter
 from brexbench.search.terms.bounds.table import Table
@@ -19,9 +19,8 @@ from tests.search.terms.test_search import prepared
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-@pytest.mark.parametrize("name", losses.NAMES)
-def test_the_compliance_of_every_loss_is_convex_in_its_slope(name):
-    assert name in duals.CONVEX_COMPLIANCE
+@pytest.mark.parametrize("name", [name for name in losses.NAMES if losses.named(name).convex_inverse_curvature])
+def test_an_inverse_curvature_that_is_said_to_be_convex_in_the_slope_is(name):
     z = np.linspace(0.01, 0.9, 50) if name in ("kl", "squared_hinge") else np.linspace(-6, 6, 50)
     u, curvature = np.empty((2, z.size))
     losses.evaluate(losses.named(name)(np.ones(z.size), background=0.5).rows, z, u, curvature)

@@ -13,8 +13,6 @@ from brexbench.model import losses
 from brexbench.model.accurate import gamma
 from brexbench.search.terms.bounds.table import Table
 
-# For these, 1/f″ is convex as a function of f′. A test checks that it holds of every loss.
-CONVEX_COMPLIANCE = frozenset({"ls", "logistic", "poisson", "kl", "squared_hinge"})
 # Each side of a row's range is at least this share of the other, so that rounding does not decide its curvature.
 _EVEN = 0.05
 
@@ -155,7 +153,7 @@ def _on_rows(
 ) -> tuple[Floats, float, float] | None:
     """Q; the drift in its metric; and what else the bound loses. None if the dual point can leave the domain."""
     loss, u, W = table.loss, rows.u, rows.weights
-    if loss.name not in CONVEX_COMPLIANCE:
+    if not loss.convex_inverse_curvature:
         return None
     moves = (steps @ rows.values) * W
     blur = drift * np.sqrt(W)
