@@ -140,7 +140,8 @@ def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
         require_memory(8.0 * ((0 if adopted else size) + 40 * sum(shape)), f"A, of shape {shape[0]} × {shape[1]},")
     if len(shape) == 2 and sparse.issparse(A):
         A = sparse.csc_array(A, copy=True)
-        A.data = floats("A", A.data)
+        if A.dtype != np.float64:
+            A.data = floats("A", A.data)
         A.sum_duplicates()
     elif len(shape) != 2 or not adopted:
         A = floats("A", A)

@@ -17,6 +17,8 @@ from brexbench.model.terms import Terms
 
 # A column is far from 0 if its mean is this many standard deviations.
 _FAR = 30.0
+# With more columns, the temporaries of a sparse product would be large beside A, so it is taken a row at a time.
+_WIDE = 100_000
 
 
 class Separable(NamedTuple):
@@ -149,6 +151,11 @@ class Design:
         """rA, for one vector r or for each row of a matrix."""
         if self.matrix.dense:
             return r @ self.A
+        if r.ndim == 2 and self.size > _WIDE:
+            products = np.empty((len(r), self.size))
+            for row, product in zip(r, products, strict=True):
+                product[:] = self.correlations(row)
+            return products
         return np.ascontiguousarray(r @ self.A - r.sum(axis=-1, keepdims=True) * self.shift)
 
     def columns(self, indices: Ints) -> Floats:

@@ -215,6 +215,9 @@ class Neighbourhood:
             if (len(self._rows) - len(wanted)) * 8 * self.design.size > _CACHE_BYTES:
                 self._rows = {j: self._rows[j] for j in wanted if j in self._rows}
             block = self.design.correlations(self.design.columns(np.array(missing)) * self._weights)
+            if len(missing) == len(wanted):  # a wide problem's first rows, of which a copy would be large
+                self._rows.update(zip(missing, block, strict=True))
+                return block
             self._rows.update(zip(missing, map(np.array, block), strict=True))
         return np.array([self._rows[j] for j in wanted]).reshape(len(wanted), self.design.size)
 
