@@ -35,7 +35,8 @@ def require_file(path: Path, limit: float) -> None:
 
 def marked_encoding(head: bytes) -> str | None:
     """The encoding that a file's first bytes show: by a byte-order mark, or by the zeros of UTF-16."""
-    if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if marked:
         return marked
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -44,7 +45,8 @@ def marked_encoding(head: bytes) -> str | None:
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
     """The file's text with plain newlines, and whether its code page had to be assumed."""
-    data, assumed = path.read_bytes(), False
+    data = path.read_bytes()
+    assumed = False
     encoding = encoding or marked_encoding(data[:4096])
     try:
         text = data.decode(encoding or "utf-8")
@@ -53,7 +55,8 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
     except UnicodeError as error:
         if encoding is not None:
             raise InputError(f"{path}: is not {encoding} text ({error})") from None
-        text, assumed = data.decode("cp1252", errors="replace"), True
+        text = data.decode("cp1252", errors="replace")
+        assumed = True
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path}: is a binary file, not text")

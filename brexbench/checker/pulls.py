@@ -12,7 +12,8 @@ from .blocks import Array
 from .relations import Table, exceeds, least_singular
 from .rounding import EPS, TINY
 
-FROZEN, LEFT_OUT = 254, 255
+FROZEN = 254
+LEFT_OUT = 255
 _EVEN = 0.05  # each side of a row's range is at least this share of the other, so that rounding does not decide h
 
 
@@ -78,7 +79,9 @@ class _Rows:
 
     def moved(self, steps: Array, drift: float) -> tuple[Array, float, float]:
         """The rows' share of Q; the drift in its metric; and what else the bound loses, which is ∞ off the domain."""
-        design, x, w = self.design, self.point.x, self.design.weights
+        design = self.design
+        x = self.point.x
+        w = self.design.weights
         moves = steps @ self.table.columns[self.point.frame] * self.shares
         down, up = (side + drift * np.sqrt(self.shares / w) for side in _ranges(moves))
         widest = np.maximum(down, up)
@@ -104,8 +107,11 @@ class _Rows:
 
     def _held(self, moves: Array, drift: float) -> float:
         """The most that the held columns gain by moving in their boxes."""
-        held, design, w = self.point.held, self.design, self.design.weights
-        values, x = self.table.columns[held], self.point.x[held]
+        held = self.point.held
+        design = self.design
+        w = self.design.weights
+        values = self.table.columns[held]
+        x = self.point.x[held]
         c = values @ (w * self.v) - design.least_ridge[held] * x
         down, up = _ranges(moves * w @ values.T)
         size = np.abs(values) @ (w * (np.abs(self.v) + np.abs(moves).sum(axis=0))) + np.abs(design.ridge[held] * x)
@@ -116,21 +122,29 @@ class _Rows:
 
 
 def quadratic(table: Table, point: Point) -> Quadratic | None:
-    design, frame, x = table.design, point.frame, point.x
-    ridge, rate = design.least_ridge[frame], (design.rows + 2 * frame.size + 8) * EPS
+    design = table.design
+    frame = point.frame
+    x = point.x
+    ridge = design.least_ridge[frame]
+    rate = (design.rows + 2 * frame.size + 8) * EPS
     rows = None if point.damping is None else _Rows(table, point, point.damping)
     plain = rows is None or bool((rows.shares == 1).all())
     H = table.gram(frame, None if plain or rows is None else design.weights * rows.shares) + np.diag(ridge)
-    lengths, sigma = np.sqrt(H.diagonal()), least_singular(H, design.rows)
+    lengths = np.sqrt(H.diagonal())
+    sigma = least_singular(H, design.rows)
     if rows:
-        u, penalty = design.weights * rows.v, design.least_ridge * x @ x / 2
+        u = design.weights * rows.v
+        penalty = design.least_ridge * x @ x / 2
         value = rows.value + penalty * (1 - (design.columns + 8) * EPS)
         force = (table.columns @ u)[frame] - ridge * x[frame]
         doubt = (design.rows + 8) * EPS * ((table.sizes @ np.abs(u))[frame] + ridge * np.abs(x[frame]))
     elif table.bordered is not None and design.problem.loss == "ls" and not point.held.size:
-        products, squares = table.bordered[-1, frame], table.bordered[-1, -1]
-        force, size = products - H @ x[frame], math.sqrt(squares) + lengths @ np.abs(x[frame])
-        value, doubt = (squares - x[frame] @ (products + force)) / 2 - rate * size**2, rate * size * lengths
+        products = table.bordered[-1, frame]
+        squares = table.bordered[-1, -1]
+        force = products - H @ x[frame]
+        size = math.sqrt(squares) + lengths @ np.abs(x[frame])
+        value = (squares - x[frame] @ (products + force)) / 2 - rate * size**2
+        doubt = rate * size * lengths
     else:
         return None
     if not sigma:
@@ -138,14 +152,16 @@ def quadratic(table: Table, point: Point) -> Quadratic | None:
 
     targets = np.vstack([-force, point.pulls])
     steps = cho_solve(cho_factor(H), targets.T, check_finite=False).T if frame.size else targets
-    pushes, span = steps @ H, (np.abs(steps) @ lengths).sum()
+    pushes = steps @ H
+    span = (np.abs(steps) @ lengths).sum()
     missed = np.linalg.norm((pushes - targets) / lengths, axis=1).sum() + np.linalg.norm(doubt / lengths)
     drift = 1.5 * (missed + rate * span * math.sqrt(frame.size)) / sigma
     if rows:
         Q, drift, lost = rows.moved(steps, drift)
         Q += steps * ridge @ steps.T
     else:
-        Q, lost = pushes @ steps.T, 2 * rate * span**2
+        Q = pushes @ steps.T
+        lost = 2 * rate * span**2
     Q = (Q + Q.T) / 2
     reach = np.sqrt(np.abs(Q.diagonal()) + (0 if rows else lost)).sum()
     lost += drift * (reach + drift) + rate * (reach**2 + (np.abs(point.pulls) @ np.abs(x[frame])).sum())

@@ -13,7 +13,9 @@ from .goal import Goal
 from .relations import Relation, Table, least_singular, listed, reduce
 from .rounding import EPS
 
-FREE, IN, OUT = 0, 1, 2
+FREE = 0
+IN = 1
+OUT = 2
 _MOST_COLUMNS = 2000  # in a frame, which takes a second to factor
 
 
@@ -105,7 +107,8 @@ class TermTree:
 
     def _bound(self, marks: Array, block: Block) -> tuple[float, float, Array]:
         """A bound on the loss of every model; and another, which rises by each gain whose term is left out."""
-        design, gains = self.design, np.zeros(self._count)
+        design = self.design
+        gains = np.zeros(self._count)
         form = block.word("point", ("none", "rows", "gram"))
         if form == "none":
             return 0.0, 0.0, gains

@@ -35,7 +35,8 @@ def _read(module: str) -> tuple[bytes, list[str]]:
 
 def source_digest(module: str) -> str:
     """A hash of a module and of all that it imports from this package, however indirectly."""
-    seen, waiting = set(), [module, __name__]
+    seen = set()
+    waiting = [module, __name__]
     while waiting:
         name = waiting.pop()
         if name not in seen:

@@ -61,8 +61,10 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
 
 for _operations, _instruction in (
-    ((operator.add, operator.iadd), "fadd"), ((operator.sub, operator.isub), "fsub"), ((operator.mul,), "fmul"),
-):  # fmt: skip
+    ((operator.add, operator.iadd), "fadd"),
+    ((operator.sub, operator.isub), "fsub"),
+    ((operator.mul,), "fmul"),
+):
     for _operation in _operations:
         _define(_operation, _instruction)
 

@@ -31,9 +31,13 @@ def _unsigned(indices: Any) -> Any:
 def as_matrix(A: Any, shift: Floats) -> Matrix:
     """View a Fortran-ordered array or a CSC array, without copying its values."""
     if sparse.issparse(A):
-        values, rows, starts = A.data.view(), _unsigned(A.indices), A.indptr.astype(np.int64)
+        values = A.data.view()
+        rows = _unsigned(A.indices)
+        starts = A.indptr.astype(np.int64)
     else:
-        values, rows, starts = A.ravel("F"), np.empty(0, np.uint32), np.arange(A.shape[1] + 1) * A.shape[0]
+        values = A.ravel("F")
+        rows = np.empty(0, np.uint32)
+        starts = np.arange(A.shape[1] + 1) * A.shape[0]
     values.flags.writeable = False
     return Matrix(values, rows, starts, shift, not sparse.issparse(A))
 
@@ -46,7 +50,12 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
         offset -= x[j] * A.shift[j]
     for m in range(out.size):
         out[m] = offset
-    v, m, waiting, a, b, c = A.values, out.size, 0, 0, 0, 0
+    v = A.values
+    m = out.size
+    waiting = 0
+    a = 0
+    b = 0
+    c = 0
     for j in columns:
         if x[j] == 0.0:
             continue
@@ -60,14 +69,17 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
             waiting, a, b, c = waiting + 1, j, a, b
     for _ in range(waiting):
         add_scaled(out, x[a], v[a * m :])
-        a, b = b, c
+        a = b
+        b = c
 
 
 @kernel
 def correlate(A: Matrix, columns: Ints, r: Floats, out: Floats) -> None:
     """out_j = ⟨a_j, r⟩ for j in `columns`."""
     if A.dense:
-        v, m, last = A.values, r.size, columns.size - 1
+        v = A.values
+        m = r.size
+        last = columns.size - 1
         for k in range(0, columns.size, 4):
             a, b, c, d = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)], columns[min(k + 3, last)]
             out[a], out[b], out[c], out[d] = dot4(r, v[a * m :], v[b * m :], v[c * m :], v[d * m :])

@@ -32,10 +32,13 @@ def new_panels(most: int) -> Panels:
     count = -(-most // WIDTH)
     places = WIDTH * count
     return Panels(
-        U=aligned(1, places * (places + WIDTH) // 2)[0], inverse=np.zeros(places),
-        new=aligned(1, WIDTH * places)[0], diagonal=np.zeros(WIDTH),
-        optional=np.zeros(WIDTH, np.int64), rotations=np.zeros((places, 3)),
-    )  # fmt: skip
+        U=aligned(1, places * (places + WIDTH) // 2)[0],
+        inverse=np.zeros(places),
+        new=aligned(1, WIDTH * places)[0],
+        diagonal=np.zeros(WIDTH),
+        optional=np.zeros(WIDTH, np.int64),
+        rotations=np.zeros((places, 3)),
+    )
 
 
 @kernel

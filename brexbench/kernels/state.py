@@ -23,7 +23,8 @@ from brexbench.kernels.jit import compiled
 
 _WORD = ir.IntType(64)
 _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
-_FLOAT, _BITS = struct.Struct("d"), struct.Struct("q")
+_FLOAT = struct.Struct("d")
+_BITS = struct.Struct("q")
 _STATE_TYPES: dict[str, "_StateType"] = {}  # by name
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -37,7 +38,8 @@ class _StateType(types.Type):
     """The compiler's view of a State: the type of each field, and the word at which it starts."""
 
     def __init__(self, name: str, fields: tuple[tuple[str, Any], ...]) -> None:
-        self.fields, self.words = {}, 0
+        self.fields = {}
+        self.words = 0
         for field, kind in fields:
             self.fields[field] = kind, self.words
             self.words += _width(kind)
@@ -93,7 +95,8 @@ class _Number:
     """A field that lives in the block, so that Python sees what a kernel writes."""
 
     def __init__(self, name: str, kind: type) -> None:
-        self.name, self.kind = name, kind
+        self.name = name
+        self.kind = kind
         self.view = "_floats" if kind is float else "_ints"
 
     def __get__(self, state: Any, owner: type) -> Any:
@@ -126,7 +129,9 @@ class State:
             setattr(cls, name, _Number(name, kind))
 
     def __init__(self, **given: Any) -> None:
-        values, declared, words = self._defaults | given, type(self).__annotations__, list[int]()
+        values = self._defaults | given
+        declared = type(self).__annotations__
+        words = list[int]()
         if values.keys() != declared.keys():
             raise TypeError(f"{type(self).__name__}: missing or unknown fields {values.keys() ^ declared.keys()}")
         values |= {name: kind(values[name]) for name, kind in self._numbers.items()}

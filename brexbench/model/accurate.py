@@ -50,16 +50,19 @@ def inner(a: Floats, x: Floats, *constants: float) -> float:
 
 def combination(A: Any, x: Floats, constant: float, starts: tuple[Floats, ...]) -> Floats:
     """Σ starts + constant + Ax, as if computed with twice the digits of a float64 and rounded once."""
-    total, lost = np.full(A.shape[0], constant), np.zeros(A.shape[0])
+    total = np.full(A.shape[0], constant)
+    lost = np.zeros(A.shape[0])
     for start in starts:
         total, sum_error = two_sum(total, start)
         lost += sum_error
     for j in np.flatnonzero(x):
         if sparse.issparse(A):
             stored = slice(A.indptr[j], A.indptr[j + 1])
-            rows, column = A.indices[stored], A.data[stored]
+            rows = A.indices[stored]
+            column = A.data[stored]
         else:
-            rows, column = slice(None), A[:, j]
+            rows = slice(None)
+            column = A[:, j]
         product, product_error = _two_product(column, x[j])
         total[rows], sum_error = two_sum(total[rows], product)
         lost[rows] += sum_error + product_error

@@ -57,7 +57,8 @@ def require_domain(problem: Problem, options: BRexOptions) -> None:
 def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, Floats, str]:
     """The compiled penalty, α, and why the relaxation is not exact (empty if it is)."""
     g = generators.Generator(generators.NAMES.index(options.generator), options.p, options.c, options.b)
-    separable, boxed = design.separable, options.relaxation == "box"
+    separable = design.separable
+    boxed = options.relaxation == "box"
     bound = np.stack([separable.upper, -separable.lower]) + 0.0
     # Where J0's smooth part has no curvature, every γ > 0 is exact.
     curvature = np.where(design.curvatures > 0, design.curvatures, 1.0)
@@ -65,7 +66,8 @@ def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, Floats
     gamma = options.gamma_scale * generators.exact_gamma(g, curvature, design.lambda0, reach)
     alpha = generators.threshold(g, gamma, design.lambda0)
     unboxed = np.where((bound > 0) & (separable.lambda0 > 0), alpha, 0.0)
-    eta, kappa = np.minimum(unboxed, bound), np.empty_like(bound)
+    eta = np.minimum(unboxed, bound)
+    kappa = np.empty_like(bound)
     penalty.chord_slopes(g, design.lambda0, gamma, eta if boxed else unboxed, kappa)
     flaw = ""
     if options.gamma_scale < 1:
@@ -98,13 +100,15 @@ class BRex:
         require_domain(problem, settings)
         if problem.standardize:
             raise InputError("standardize: BRex works in the units of A; scale the columns before building the problem")
-        self._problem, n = problem, problem.A.shape[1]
+        self._problem = problem
+        n = problem.A.shape[1]
         self._penalty, alpha, flaw = build(design_of(problem), settings)
         if flaw:
             warnings.warn(flaw, ExactnessWarning, stacklevel=2)
         self.exact = not flaw
         self.gamma = self._penalty.gamma[:n].copy()
-        eta, linear = self._penalty.eta[:, :n], self.gamma * generators.omitted_slope(self._penalty.generator)
+        eta = self._penalty.eta[:, :n]
+        linear = self.gamma * generators.omitted_slope(self._penalty.generator)
         kappa = np.where(eta > 0, self._penalty.kappa[:, :n] + linear, 0.0)
         self.alpha = (-alpha[:n] if generator == "power" else np.zeros(n), alpha[:n])
         self.eta = (0.0 - eta[1], eta[0].copy())
@@ -119,7 +123,8 @@ class BRex:
 
     def beta(self, x: ArrayLike) -> Floats:
         """β_j(x_j) for each coordinate; infinite outside the box."""
-        point, out = self._point(x), np.empty(self.gamma.size)
+        point = self._point(x)
+        out = np.empty(self.gamma.size)
         penalty.values(self._penalty, point, out)
         return np.where((point < self._problem.lower) | (point > self._problem.upper), np.inf, out)
 

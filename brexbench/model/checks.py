@@ -96,7 +96,8 @@ def require_finite(field: str, values: Any, names: Sequence[str] | None = None) 
 def _peaks(A: Any, scale: Floats | None) -> Floats:
     """The largest |scale_m·a_mj| of each column, or a number above 0 if that underflows."""
     if sparse.issparse(A):
-        peaks, filled = np.zeros(A.shape[1]), np.flatnonzero(np.diff(A.indptr))
+        peaks = np.zeros(A.shape[1])
+        filled = np.flatnonzero(np.diff(A.indptr))
         for block in np.array_split(filled, A.nnz // _BLOCK + 1):
             if block.size:
                 stored = slice(A.indptr[block[0]], A.indptr[block[-1] + 1])

@@ -49,12 +49,15 @@ class Design:
     def __init__(self, problem: Problem) -> None:
         self.shared: dict[Any, Any] = {}
         self.A, weights = columns.weighted_rows(problem.A, problem.weights)
-        self.source, self.replaced = self.A, dict[int, Any]()
+        self.source = self.A
+        self.replaced = dict[int, Any]()
         loss = data_term(problem)
         self.given = _identity(problem)
         self.loss, self.centre = loss.on(loss.weights > 0).centred(problem.intercept)
-        self.lambda0, self.scales = problem.lambda0, problem.scales
-        self.intercept, self.user_box = problem.intercept, (problem.lower, problem.upper)
+        self.lambda0 = problem.lambda0
+        self.scales = problem.scales
+        self.intercept = problem.intercept
+        self.user_box = (problem.lower, problem.upper)
         self.rows, self.features = self.A.shape
         self.size = self.features + self.intercept
         self.terms = Terms.of(self.features, problem.keep, self.intercept)
@@ -78,7 +81,8 @@ class Design:
 
     def _transform(self) -> None:
         """Scale, centre and extend A. The constant column gets the size of a typical entry, to suit one step size."""
-        source, n = self.A, self.features
+        source = self.A
+        n = self.features
         if sparse.issparse(source):
             body, self.shift[:n] = _filled_in(source, self.means, self.loss.weights)
             self.shift[:n] /= self.scales
@@ -113,7 +117,8 @@ class Design:
 
     def with_lambda0(self, lambda0: float) -> "Design":
         other = copy.copy(self)
-        other.lambda0, other.separable = lambda0, self.separable._replace(lambda0=self.paid * float(lambda0))
+        other.lambda0 = lambda0
+        other.separable = self.separable._replace(lambda0=self.paid * float(lambda0))
         return other
 
     def with_most(self, most: int) -> "Design":
@@ -172,7 +177,8 @@ class Design:
 
     def derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
         """F, −w·f′ and w·f″ at Ax."""
-        residual, curvature = np.empty(self.rows), np.empty(self.rows)
+        residual = np.empty(self.rows)
+        curvature = np.empty(self.rows)
         return losses.evaluate(self.loss.rows, self.times(x), residual, curvature), residual, curvature
 
     def cached(self, key: str, compute: Callable[[], Any]) -> Any:

@@ -95,8 +95,10 @@ def exact_gamma(g: Generator, curvature: Floats, lambda0: float, reach: Floats) 
         at_alpha = curvature ** (g.p / 2) * (g.p * lambda0) ** (1 - g.p / 2)
         at_reach = curvature * reach ** (2 - g.p)
     elif g.kind == ENTROPY:
-        at_alpha, at_reach = np.sqrt(curvature * lambda0), curvature * reach
+        at_alpha = np.sqrt(curvature * lambda0)
+        at_reach = curvature * reach
     else:
         s = _invert(lambda s: (1 + s) ** 2 * _kl_distance(s), lambda0 / (curvature * g.b**2))
-        at_alpha, at_reach = curvature * (g.b * (1 + s)) ** 2 / g.c, curvature * (g.b + reach) ** 2 / g.c
+        at_alpha = curvature * (g.b * (1 + s)) ** 2 / g.c
+        at_reach = curvature * (g.b + reach) ** 2 / g.c
     return np.where(reach > 0, np.minimum(at_alpha, at_reach), at_alpha)

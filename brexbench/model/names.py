@@ -26,7 +26,8 @@ def _is_index(key: Any) -> bool:
 
 def positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
     """The column that each key means. If `indices`, a whole number in range is a position and not a name."""
-    counts, places = Counter(names or ()), {name: j for j, name in enumerate(names or ())}
+    counts = Counter(names or ())
+    places = {name: j for j, name in enumerate(names or ())}
     found = []
     for key in keys:
         if indices and _is_index(key) and 0 <= key < size:
@@ -71,7 +72,8 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
     is_series = hasattr(values, "items") and getattr(values, "ndim", None) == 1
     if not (is_series or isinstance(values, Mapping)):
         return checks.bound(field, default if values is None else values, size)
-    keys, ends = list(values.keys()), [default if end is None else end for _, end in values.items()]
+    keys = list(values.keys())
+    ends = [default if end is None else end for _, end in values.items()]
     if is_series and names is None and len(keys) == size and set(keys) != set(range(size)):
         warnings.warn(f"{field}: A has no column names, so this Series is taken in its own order", stacklevel=3)
         return checks.bound(field, values, size)
@@ -79,7 +81,8 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
     places = positions(field, keys, names, size, not all_named and are_positions(field, keys, names, size))
     if len(set(places)) < len(places):
         raise InputError(f"{field}: gives a column twice")
-    array, given = np.full(size, default), checks.floats(field, ends)
+    array = np.full(size, default)
+    given = checks.floats(field, ends)
     if given.ndim != 1:
         raise InputError(f"{field}: should give one number for each column that it names")
     array[places] = given

@@ -39,12 +39,15 @@ def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float
 
     The derivative is convex, so Newton's method from η descends to its largest root, or shows that it has none.
     """
-    g, scale, v = pen.generator, step * pen.gamma[j], pen.eta[side, j]
+    g = pen.generator
+    scale = step * pen.gamma[j]
+    v = pen.eta[side, j]
     offset = step * pen.kappa[side, j] - t
     if g.kind == POWER and g.p == 2.0:
         return -offset / (1.0 - scale) if scale < 1.0 and 0.0 < -offset < v * (1.0 - scale) else 0.0
     for iteration in range(200):
-        derivative, second = v - scale * slope(g, v) + offset, 1.0 - scale * bend(g, v)
+        derivative = v - scale * slope(g, v) + offset
+        second = 1.0 - scale * bend(g, v)
         if second <= 0.0 or (derivative <= 0.0 and iteration == 0):
             return 0.0
         move = derivative / second
@@ -62,11 +65,13 @@ def beta_prox(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
     flat = min(max(t, pen.eta[side, j]), pen.bound[side, j])
     if pen.eta[side, j] == 0.0:
         return flat
-    best, lowest = 0.0, 0.0
+    best = 0.0
+    lowest = 0.0
     for v in (flat, _stationary(pen, side, j, t, step)):
         cost = step * beta(pen, side, j, v) + v * (0.5 * v - t)
         if cost < lowest:
-            best, lowest = v, cost
+            best = v
+            lowest = cost
     return best
 
 

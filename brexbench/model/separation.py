@@ -42,11 +42,13 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
     loss = data_term(problem)
     if not loss.separation or problem.lambda2 or not support.size:
         return ""
-    rising, falling = problem.upper[support] == np.inf, problem.lower[support] == -np.inf
+    rising = problem.upper[support] == np.inf
+    falling = problem.lower[support] == -np.inf
     if not (rising | falling).any():
         return ""
     rows = slice(None) if problem.weights is None else problem.weights > 0
-    A, signs = problem.A[:, support][rows], loss.escapes()[rows]
+    A = problem.A[:, support][rows]
+    signs = loss.escapes()[rows]
     margins = signs * (A @ x[support] + intercept + loss.offset[rows])
     if margins.min() > 0 and np.where(x[support] > 0, rising, falling).all():
         return f"{loss.separation.format(of_some_rows='')}, {_REMEDY}"
@@ -55,6 +57,7 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
     columns = A.toarray() if sparse.issparse(A) else A
     if problem.intercept:
         columns = np.column_stack([columns - columns.mean(axis=0), np.ones(signs.size)])
-        rising, falling = np.append(rising, True), np.append(falling, True)
+        rising = np.append(rising, True)
+        falling = np.append(falling, True)
     count = _separated_rows(columns * np.where(signs == 0, 1.0, signs)[:, None], margins >= _CERTAIN, rising, falling)
     return f"{loss.separation.format(of_some_rows=' of some rows')}, {_REMEDY}" if count else ""

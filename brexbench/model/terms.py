@@ -55,6 +55,7 @@ class Terms:
 
 
 def _renumbered(owner: Ints) -> Ints:
-    paid, numbered = owner != UNPAID, np.full(owner.size, UNPAID)
+    paid = owner != UNPAID
+    numbered = np.full(owner.size, UNPAID)
     numbered[paid] = np.unique(owner[paid], return_inverse=True)[1]
     return numbered

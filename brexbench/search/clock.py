@@ -32,7 +32,8 @@ class Clock:
         self.limit = math.inf if limit is None else limit
         self.stopped = self.interrupted = False
         self.units: Callable[[float], float] = float
-        self._callback, self._heard = callback, 0.0
+        self._callback = callback
+        self._heard = 0.0
         self._points: list[Progress] = []
         self._start = time.perf_counter()
 

@@ -76,7 +76,8 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
         return failure(problem, "the solver returned a point outside the box", seconds)
     if claim.status not in STATUSES or claim.status == "failed":
         return failure(problem, claim.message or f"the solver returned the status {claim.status!r}", seconds)
-    bound, status = claim.lower_bound, claim.status
+    bound = claim.lower_bound
+    status = claim.status
     # A J0 that is rounding noise beside the data's own size cannot be compared in relative terms.
     noise = 1e-28 * float(problem.y**2 @ (np.ones(problem.y.size) if problem.weights is None else problem.weights))
     if bound is not None and not bound <= j0 * (1 + GAP) + noise:
@@ -92,9 +93,13 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
 
 
 def run(
-    problem: Problem, solver: Any, options: Any, time_limit: float | None, on_start: Callable[[], None] = lambda: None,
+    problem: Problem,
+    solver: Any,
+    options: Any,
+    time_limit: float | None,
+    on_start: Callable[[], None] = lambda: None,
     callback: Callback | None = None,
-) -> Result:  # fmt: skip
+) -> Result:
     """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's."""
     with warmed_up(solver, problem, options):
         on_start()

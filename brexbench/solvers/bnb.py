@@ -33,6 +33,7 @@ def check(problem: Problem, options: Options) -> None:
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
-    first, goal = search.incumbent(design, None, clock), priced(design.lambda0, design.most)
+    first = search.incumbent(design, None, clock)
+    goal = priced(design.lambda0, design.most)
     job = search.new_job(design, goal, first, options, beyond_paper=False, depth_first=options.order == "depth")
     return search.solve(problem, job, first, clock, options, local=None)

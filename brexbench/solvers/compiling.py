@@ -78,7 +78,8 @@ def ready(name: str) -> None:
             if name == "exact":
                 ready("swap")
                 sweep.warm_up()
-    module, problem = registry.load(name), _tiny()
+    module = registry.load(name)
+    problem = _tiny()
     options = module.Options.parse({"restarts": 1} if name == "swap" else {}, name)
     if hasattr(module, "warm_up"):
         module.warm_up(problem, options)

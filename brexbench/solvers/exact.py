@@ -14,7 +14,8 @@ from brexbench.search.result import Result
 from brexbench.search.tree import search, warming
 from brexbench.solvers import swap
 
-check, warm_up = swap.check, warming.warm_up
+check = swap.check
+warm_up = warming.warm_up
 
 
 class Options(search.Options):
@@ -27,7 +28,8 @@ def prove(
     design: Design, goal: Goal, first: Fit, clock: Clock, options: Options, file: ProofFile | None = None
 ) -> search.Proof:
     """Minimise any goal from the incumbent `first`. The bound, and what the clock hears, are in the goal's units."""
-    job, local = search.new_job(design, goal, first, options, beyond_paper=True), None
+    job = search.new_job(design, goal, first, options, beyond_paper=True)
+    local = None
     if options.local_search:
         priced_design = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
         local = LocalSearch(priced_design, clock, options.seed)

@@ -18,7 +18,8 @@ def check(problem: Problem, options: Options) -> None:
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
-    start, n = design.empty(), design.features
+    start = design.empty()
+    n = design.features
     if design.loss.takes_labels:
         # The paper's start: on this loss IHT seldom leaves 0, which is always a local minimiser.
         signs = design.loss.weights * (2 * design.loss.y - 1)

@@ -46,7 +46,8 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     search = LocalSearch(design, clock, options.seed)
     clock.report(search.j0)
     search.begin(options.start)
-    to_the_limit, restarts = options.use_time_limit and clock.limit < math.inf, 0
+    to_the_limit = options.use_time_limit and clock.limit < math.inf
+    restarts = 0
     while True:
         clock.report(search.j0)
         if clock.expired():

@@ -81,7 +81,8 @@ class _Loader(yaml.SafeLoader):
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         """Refuse aliases that would take for ever to write out, before anything tries to."""
-        alias, mark = self.check_event(yaml.AliasEvent), self.peek_event().start_mark
+        alias = self.check_event(yaml.AliasEvent)
+        mark = self.peek_event().start_mark
         node: Any = super().compose_node(parent, index)
         if alias:
             if id(node) not in self._sizes:
@@ -131,7 +132,8 @@ def bundled() -> dict[str, Path]:
 
 
 def _locate(reference: str) -> Path:
-    path, known = Path(reference), bundled()
+    path = Path(reference)
+    known = bundled()
     if path.is_file():
         return path
     if path.parent in (Path(), Path("configs")) and path.name.removesuffix(".yaml") in known:

@@ -71,7 +71,8 @@ def _stand_in(settings: InstanceSettings, data: Dataset | None) -> Problem:
 
 def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, problem: Problem) -> Task:
     plugin = None if entry.name in registry.SOLVERS else finding.find(entry.name, benchmark.folder)
-    options, packages = dict(entry.options), _PLUGIN_PACKAGES
+    options = dict(entry.options)
+    packages = _PLUGIN_PACKAGES
     if plugin is None:
         if entry.name not in registry.SOLVERS:
             known = [*registry.SOLVERS, *finding.installed()]
@@ -84,7 +85,8 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
             # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
             options.setdefault("use_time_limit", entry.time_limit is not None)
         module, parsed = api.prepare(problem, entry.name, options)
-        options, packages = parsed.model_dump(exclude_defaults=True), getattr(module, "PACKAGES", ())
+        options = parsed.model_dump(exclude_defaults=True)
+        packages = getattr(module, "PACKAGES", ())
     limit = entry.time_limit or benchmark.config.time_limit
     code = provenance.code_digest()
     return Task(benchmark.name, entry.shown, entry.name, options, limit, settings, 0, code, plugin, packages)
@@ -99,7 +101,8 @@ def _placed(task: Task, instance: int, data: Dataset | None, data_fingerprint: s
 
 
 def plan(benchmark: Benchmark) -> list[Task]:
-    config, tasks = benchmark.config, []
+    config = benchmark.config
+    tasks = []
     labels = [entry.shown for entry in config.solvers]
     try:
         for label in labels:

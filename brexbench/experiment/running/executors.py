@@ -24,7 +24,8 @@ _per_thread = threading.local()
 def run_locally(tasks: list[Task], jobs: int) -> Finished:
     for solver in dict.fromkeys(task.solver for task in tasks):
         compiling.for_solver(solver)  # once here, rather than once in each worker
-    waiting, stopped = iter(tasks), threading.Event()
+    waiting = iter(tasks)
+    stopped = threading.Event()
     finished: queue.Queue[Any] = queue.Queue()
     sandboxes = [Sandbox() for _ in range(min(jobs, len(tasks)))]
 
@@ -67,7 +68,8 @@ def _run_on_worker(task: Task, command: str) -> dict[str, Any]:
         if _per_thread.command != command:
             _per_thread.sandbox.close()
     if not hasattr(_per_thread, "sandbox") or _per_thread.sandbox.closed:
-        _per_thread.sandbox, _per_thread.command = Sandbox(_still_wanted), command
+        _per_thread.sandbox = Sandbox(_still_wanted)
+        _per_thread.command = command
     try:
         return _per_thread.sandbox.run(task)
     finally:

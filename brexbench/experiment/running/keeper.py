@@ -39,7 +39,8 @@ def unstaged(function: Callable[..., object], *arguments: object) -> object:
 def serve() -> None:
     """The worker. It gets functions on standard input, and answers with what each tells it and then returns."""
     _prctl(_SET_PARENT_DEATH_SIGNAL, getattr(signal, "SIGKILL", 0))
-    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    incoming = os.fdopen(os.dup(0), "rb")
+    outgoing = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # whatever a solver prints goes to standard error
 

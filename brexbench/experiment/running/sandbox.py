@@ -18,7 +18,8 @@ from brexbench.search.clock import Clock
 from brexbench.search.result import Result
 from brexbench.solvers.plugins import importing
 
-_SETUP_SECONDS, _WARM_UP_SECONDS = 1800.0, 30.0
+_SETUP_SECONDS = 1800.0
+_WARM_UP_SECONDS = 30.0
 # Starting a process takes seconds, so those of a few solvers wait for their next run. Each holds about 200 MB.
 _MOST_CHILDREN = 4
 # How often, in seconds, a waiting sandbox asks whether its run is still wanted.
@@ -35,7 +36,8 @@ class LostError(Exception):
 
     def __init__(self, reason: str, stage: str = "", seconds: float = 0.0) -> None:
         super().__init__(reason)
-        self.stage, self.seconds = stage, seconds
+        self.stage = stage
+        self.seconds = seconds
 
 
 def _crash(status: int | None) -> str:
@@ -46,7 +48,8 @@ def _crash(status: int | None) -> str:
 
 class Sandbox:
     def __init__(self, wanted: Callable[[], bool] = lambda: True) -> None:
-        self._wanted, self.closed = wanted, False
+        self._wanted = wanted
+        self.closed = False
         self._children: dict[Hashable, Child] = {}
         self._lock = threading.Lock()  # `close` can come from another thread
         self._cold: set[str] = set()  # solvers that did not survive a warm-up
@@ -76,7 +79,9 @@ class Sandbox:
 
     def _call(self, task: Task, function: Callable[..., Any], waits: dict[str, float]) -> Any:
         """What `function` returns in the task's process, given `waits` seconds for each stage that it announces."""
-        child, stage, clock = self._child(task), "setup", Clock(waits["setup"])
+        child = self._child(task)
+        stage = "setup"
+        clock = Clock(waits["setup"])
         child.call(function)
         while True:
             try:
@@ -93,7 +98,8 @@ class Sandbox:
             if kind == "ended":
                 reason = _crash(content)
                 break
-            stage, clock = content, Clock(waits[content])
+            stage = content
+            clock = Clock(waits[content])
         lost = LostError(reason, stage, clock.elapsed())
         child.close()
         raise lost

@@ -15,7 +15,8 @@ import brexbench
 @cache
 def code_digest() -> str:
     """A hash of the code that decides a run's outcome."""
-    package, digest = Path(brexbench.__file__).parent, hashlib.sha256()
+    package = Path(brexbench.__file__).parent
+    digest = hashlib.sha256()
     for pattern in (
         "kernels/*.py",
         "model/**/*.py",

@@ -31,7 +31,8 @@ def plain(value: Any) -> Any:
 
 
 def _recovery(x: Floats, planted: Floats) -> dict[str, float]:
-    found, true = np.count_nonzero(x), np.count_nonzero(planted)
+    found = np.count_nonzero(x)
+    true = np.count_nonzero(planted)
     hits = np.count_nonzero((x != 0) & (planted != 0))
     return {
         "true_positives": int(hits),

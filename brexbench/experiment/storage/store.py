@@ -73,7 +73,8 @@ class Store:
                     raise formats.DamagedError("has another key than its name says")
                 self._content[file] = run
             except formats.DamagedError as error:
-                self._content[file], self._faults[file] = None, str(error)
+                self._content[file] = None
+                self._faults[file] = str(error)
         return self._content[file]
 
     def lock(self) -> BaseFileLock:
@@ -119,7 +120,8 @@ class Store:
 
     def experiment(self, best: dict[str, Run] | None = None) -> Experiment:
         """What the manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
-        stored, notes = list(self.runs()), []
+        stored = list(self.runs())
+        notes = []
         best = evidence.best_runs(stored) if best is None else best
         manifest = self.manifest()
         if manifest is None:

@@ -18,7 +18,9 @@ _SMALL_BACKGROUND = 100
 
 @kernel
 def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
-    y, w, total = rows.y, rows.weights, 0.0
+    y = rows.y
+    w = rows.weights
+    total = 0.0
     for m in range(z.size):
         mean = max(z[m], 0.0) + rows.background
         residual[m] = max(w[m] * (y[m] - mean) / mean, -w[m])  # which rounding must not take out of the domain
@@ -35,7 +37,9 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
     """w·y·log(1 + u/w) − b·u."""
-    y, w, size = rows.y, rows.weights, 0.0
+    y = rows.y
+    w = rows.weights
+    size = 0.0
     for m in range(u.size):
         if not (u[m] > -w[m] or (u[m] == -w[m] and y[m] == 0.0)):
             return np.inf

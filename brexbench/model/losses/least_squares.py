@@ -12,7 +12,9 @@ from brexbench.model.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
 
 @kernel
 def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
-    y, w, total = rows.y, rows.weights, 0.0
+    y = rows.y
+    w = rows.weights
+    total = 0.0
     for m in range(z.size):
         miss = y[m] - z[m] - rows.offset[m]
         residual[m] = w[m] * miss

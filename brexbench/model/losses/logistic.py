@@ -21,7 +21,8 @@ _SEPARATED = 1e-16
 @kernel
 def _sum_of_logs(decays: Floats, weights: Floats) -> float:
     """Σ w·log(1 + decay)."""
-    product, uneven = 1.0, 0.0
+    product = 1.0
+    uneven = 0.0
     for m in range(decays.size):
         product *= 1.0 + decays[m]
         uneven += abs(weights[m] - weights[0])
@@ -35,7 +36,10 @@ def _sum_of_logs(decays: Floats, weights: Floats) -> float:
 
 @kernel
 def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
-    y, w, offset, total = rows.y, rows.weights, rows.offset, 0.0
+    y = rows.y
+    w = rows.weights
+    offset = rows.offset
+    total = 0.0
     decays = curvature
     for m in range(z.size):
         decays[m] = math.exp(-abs(z[m] + offset[m]))
@@ -55,7 +59,9 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
     """w times the entropy of |u|/w."""
-    y, w, size = rows.y, rows.weights, 0.0
+    y = rows.y
+    w = rows.weights
+    size = 0.0
     for m in range(u.size):
         if not 0.0 <= u[m] * (2.0 * y[m] - 1.0) <= w[m]:
             return np.inf

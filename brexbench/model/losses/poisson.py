@@ -20,7 +20,9 @@ _VANISHED = 1e-16
 
 @kernel
 def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
-    y, w, total = rows.y, rows.weights, 0.0
+    y = rows.y
+    w = rows.weights
+    total = 0.0
     for m in range(z.size):
         log_mean = min(z[m] + rows.offset[m], _LARGEST_LOG)
         mean = math.exp(log_mean)
@@ -41,7 +43,9 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
     Rounding u/w moves μ by ε·|u|/w, and so a term by ε·|u|·(|log(μ/y)| + 2) at most, even next to μ = 0.
     """
-    y, w, size = rows.y, rows.weights, 0.0
+    y = rows.y
+    w = rows.weights
+    size = 0.0
     for m in range(u.size):
         if not u[m] <= _INSIDE * (w[m] * y[m]):
             return np.inf

@@ -15,7 +15,8 @@ def _shortfall(rows: Rows, m: int, z: float) -> float:
 
 @kernel
 def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
-    w, total = rows.weights, 0.0
+    w = rows.weights
+    total = 0.0
     for m in range(z.size):
         miss = max(_shortfall(rows, m, z[m]), 0.0)
         residual[m] = 2.0 * w[m] * (2.0 * rows.y[m] - 1.0) * miss

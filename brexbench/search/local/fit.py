@@ -58,7 +58,8 @@ def fit(
     With `overlooked` = 0 that forecast is a proof. Paid coefficients that end at 0 leave the support.
     """
     paid = design.paid[support]
-    k, size = support.size, int(np.count_nonzero(paid))
+    k = support.size
+    size = int(np.count_nonzero(paid))
     if k - size < design.always.size:
         absent = np.setdiff1d(design.always, support)
         return fit(
@@ -66,7 +67,8 @@ def fit(
         )
     separable = Separable(*(part[support] for part in design.separable))
     v = np.minimum(np.maximum(start, separable.lower), separable.upper)
-    columns, work = design.columns(support), newton.work(design.rows, k)
+    columns = design.columns(support)
+    work = newton.work(design.rows, k)
     steps = int(min(max(_SLICE / ((k * k + 1) * (design.rows + k)), 2), _STEPS_AT_ONCE))
     stop = newton.Stop(
         steps=steps, floor=noise(design), target=float(target - design.lambda0 * size), overlooked=overlooked
@@ -79,11 +81,18 @@ def fit(
         value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
     if not v.all():
         kept = (v != 0) | ~paid
-        support, v, size = support[kept], v[kept], int(np.count_nonzero(paid[kept]))
+        support = support[kept]
+        v = v[kept]
+        size = int(np.count_nonzero(paid[kept]))
     return Fit(
-        j0=value + design.lambda0 * size, support=support, coefficients=v, residual=work.residual,
-        curvature=work.curvature, loss=value, size=size,
-    )  # fmt: skip
+        j0=value + design.lambda0 * size,
+        support=support,
+        coefficients=v,
+        residual=work.residual,
+        curvature=work.curvature,
+        loss=value,
+        size=size,
+    )
 
 
 def fit_point(design: Design, x: Floats, clock: Clock) -> Fit:

@@ -70,10 +70,14 @@ def _predict_drops(separable: Separable, rows: Floats, at: _Columns, support: In
 
     One on a bound is dropped by moving it to 0 while those inside follow, so its mix is its row of I − HK.
     """
-    mix, H, order, n = out.mix, out.hessian, out.order, 0
+    mix = out.mix
+    H = out.hessian
+    order = out.order
+    n = 0
     for i, j in enumerate(support):
         for other in range(x.size):
-            H[i, other], mix[i, other] = rows[i, support[other]], 0.0
+            H[i, other] = rows[i, support[other]]
+            mix[i, other] = 0.0
         H[i, i] += separable.lambda2[j] + _NOISE * at.diagonal[j] + _TINY
         if separable.lower[j] < x[i] < separable.upper[j]:
             for place in range(n):
@@ -93,20 +97,27 @@ def _predict_drops(separable: Separable, rows: Floats, at: _Columns, support: In
             mix[i, order[place]] = solved[place]
         if inside:
             slack = 1.0 / mix[i, i]
-            cost, pull = slack * x[i] ** 2 / 2, slack * x[i]
+            cost = slack * x[i] ** 2 / 2
+            pull = slack * x[i]
         else:
-            cost, pull, slack = x[i] * (at.c[j] - separable.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i])), x[i], 0.0
-        out.cost[i], out.pull[i], out.slack[i] = cost - separable.lambda0[j], pull, slack
+            cost = x[i] * (at.c[j] - separable.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i]))
+            pull = x[i]
+            slack = 0.0
+        out.cost[i] = cost - separable.lambda0[j]
+        out.pull[i] = pull
+        out.slack[i] = slack
 
 
 @kernel
 def _set_schur(separable: Separable, rows: Floats, links: Floats, drops: _Drops, at: _Columns) -> None:
-    schur, diagonal = at.schur, at.diagonal
+    schur = at.schur
+    diagonal = at.diagonal
     for j in range(schur.size):
         schur[j] = diagonal[j] + separable.lambda2[j]
     for i in range(links.shape[0]):
         if drops.slack[i] != 0.0:
-            row, link = rows[i], links[i]
+            row = rows[i]
+            link = links[i]
             for j in range(schur.size):
                 schur[j] -= row[j] * link[j]
     for j in range(schur.size):
@@ -124,7 +135,9 @@ def _insert(best: _Ranking, change: float, dropped: int, added: int) -> None:
                 best.added[at - 1],
             )
             at -= 1
-        best.change[at], best.dropped[at], best.added[at] = change, dropped, added
+        best.change[at] = change
+        best.dropped[at] = dropped
+        best.added[at] = added
 
 
 @entry
@@ -140,30 +153,33 @@ def _rank(
 ) -> None:
     """Keep the moves of lowest predicted change in `best`. If `varied`, keep only one for each dropped position."""
     _set_schur(separable, rows, links, drops, at)
-    lower, upper, c, schur, price, change, merit = (
-        separable.lower,
-        separable.upper,
-        at.c,
-        at.schur,
-        at.price,
-        at.change,
-        at.merit,
-    )
+    lower = separable.lower
+    upper = separable.upper
+    c = at.c
+    schur = at.schur
+    price = at.price
+    change = at.change
+    merit = at.merit
     for i in range(NONE if adds else 0, links.shape[0]):
         cost, pull, slack = (0.0, 0.0, 0.0) if i == NONE else (drops.cost[i], drops.pull[i], drops.slack[i])
-        link, worst, hopeful = c if i == NONE else links[i], best.change[-1], 0
+        link = c if i == NONE else links[i]
+        worst = best.change[-1]
+        hopeful = 0
         for j in range(c.size):
-            force, stiffness = c[j] + pull * link[j], schur[j] + slack * link[j] ** 2
+            force = c[j] + pull * link[j]
+            stiffness = schur[j] + slack * link[j] ** 2
             t = min(max(force / stiffness, lower[j]), upper[j])
             change[j] = cost + price[j] - t * (force - 0.5 * stiffness * t)
             hopeful += change[j] < worst
         for j in range(merit.size):
             merit[j] = min(merit[j], change[j])
-        lowest, partner = np.inf if i == NONE else cost, NONE
+        lowest = np.inf if i == NONE else cost
+        partner = NONE
         for j in range(c.size if hopeful else 0):
             if varied and i != NONE:
                 if change[j] < lowest:
-                    lowest, partner = change[j], j
+                    lowest = change[j]
+                    partner = j
             elif change[j] < worst:
                 _insert(best, change[j], i, j)
         _insert(best, lowest, i, partner)
@@ -171,7 +187,8 @@ def _rank(
 
 def apply(at: Fit, moves: Sequence[Move]) -> tuple[list[int], list[float]]:
     """The support after these moves, and coefficients to start its fit from."""
-    support, start = at.support.tolist(), at.coefficients.tolist()
+    support = at.support.tolist()
+    start = at.coefficients.tolist()
     for position in sorted((move.dropped for move in moves if move.dropped != NONE), reverse=True):
         del support[position], start[position]
     added = [move.added for move in moves if move.added != NONE]
@@ -182,9 +199,12 @@ class Neighbourhood:
     """Ranks moves from cached rows of AᵀWA. W is f″ at some recent fit, so most moves need only one new row."""
 
     def __init__(self, design: Design) -> None:
-        self.design, loss, n = design, design.loss, design.size
+        self.design = design
+        loss = design.loss
+        n = design.size
         self._rows: dict[int, Floats] = {}
-        self._weights, self._prices = loss.weights, np.where(design.usable, design.separable.lambda0, np.inf)
+        self._weights = loss.weights
+        self._prices = np.where(design.usable, design.separable.lambda0, np.inf)
         diagonal = design.squares(loss.weights) if np.ptp(loss.weights) else loss.weights[0] * design.norms**2
         self._columns = _Columns(
             diagonal=diagonal,
@@ -204,7 +224,8 @@ class Neighbourhood:
         weights = at.curvature if expected is None else expected
         if np.abs(weights - self._weights).sum() <= drift * weights.sum():
             return False
-        self._weights, self._rows = weights, {}
+        self._weights = weights
+        self._rows = {}
         self._columns.diagonal[:] = self.design.squares(weights)
         return True
 
@@ -223,16 +244,25 @@ class Neighbourhood:
 
     def _drops(self, at: Fit) -> tuple[Floats, _Drops]:
         """The support's rows of AᵀWA, and the effects of its drops. Sets c."""
-        design, k, rows = self.design, at.support.size, self._gram_rows(at.support)
+        design = self.design
+        k = at.support.size
+        rows = self._gram_rows(at.support)
         if self._correlations is None:
             self._columns.c[:] = design.correlations(at.residual)
         else:
             np.subtract(self._correlations, at.coefficients @ rows, out=self._columns.c)
-        short, square = np.empty((4, k)), np.empty((3, k, k))
+        short = np.empty((4, k))
+        square = np.empty((3, k, k))
         drops = _Drops(
-            cost=short[0], pull=short[1], slack=short[2], solved=short[3], mix=square[0], hessian=square[1],
-            factor=square[2], order=np.empty(k, np.int64),
-        )  # fmt: skip
+            cost=short[0],
+            pull=short[1],
+            slack=short[2],
+            solved=short[3],
+            mix=square[0],
+            hessian=square[1],
+            factor=square[2],
+            order=np.empty(k, np.int64),
+        )
         _predict_drops(design.separable, rows, self._columns, at.support, at.coefficients, drops)
         if design.always.size:
             drops.cost[~design.paid[at.support]] = np.inf

@@ -40,34 +40,60 @@ class Work(NamedTuple):
 
 
 def work(rows: int, k: int) -> Work:
-    long, square, short, whole = np.empty((4, rows)), np.empty((2, k, k)), np.empty((6, k)), np.empty((2, k), np.int64)
+    long = np.empty((4, rows))
+    square = np.empty((2, k, k))
+    short = np.empty((6, k))
+    whole = np.empty((2, k), np.int64)
     return Work(
-        z=long[0], residual=long[1], curvature=long[2], by_row=long[3], hessian=square[0], factor=square[1],
-        order=whole[0], factored=whole[1], gradient=short[0], pull=short[1], before=short[2], after=short[3],
-        direction=short[4], lost=short[5],
-    )  # fmt: skip
+        z=long[0],
+        residual=long[1],
+        curvature=long[2],
+        by_row=long[3],
+        hessian=square[0],
+        factor=square[1],
+        order=whole[0],
+        factored=whole[1],
+        gradient=short[0],
+        pull=short[1],
+        before=short[2],
+        after=short[3],
+        direction=short[4],
+        lost=short[5],
+    )
 
 
 @kernel
 def _box_qp(separable: Separable, w: Work) -> bool:
     """Move w.after to the minimiser of the quadratic model in the box. Return whether a pivot was unreliable."""
-    H, R, c, v, order, lower, upper = w.hessian, w.factor, w.pull, w.after, w.order, separable.lower, separable.upper
-    k, n, settled, dependent = v.size, 0, False, False
+    H = w.hessian
+    R = w.factor
+    c = w.pull
+    v = w.after
+    order = w.order
+    lower = separable.lower
+    upper = separable.upper
+    k = v.size
+    n = 0
+    settled = False
+    dependent = False
     for j in range(k):
         w.factored[j] = 0
     for _ in range(10 * k + 10):  # a variable seldom enters twice, so this only ends a cycle that rounding causes
-        worst, entering = 0.0, -1
+        worst = 0.0
+        entering = -1
         for j in range(k):
             if not w.factored[j] and ((c[j] > 0.0 and v[j] < upper[j]) or (c[j] < 0.0 and v[j] > lower[j])):
                 score = c[j] * c[j] / (H[j, j] + 1e-200)
                 if score > worst:
-                    worst, entering = score, j
+                    worst = score
+                    entering = j
         for j in range(k):
             if not w.factored[j] and (lower[j] < v[j] < upper[j] or (settled and j == entering)):
                 for i in range(n):
                     w.direction[i] = H[j, order[i]]
                 dependent |= cholesky.append(R, w.direction[:n], H[j, j])
-                order[n], w.factored[j] = j, 1
+                order[n] = j
+                w.factored[j] = 1
                 n += 1
         if settled and entering < 0:
             break
@@ -76,11 +102,13 @@ def _box_qp(separable: Separable, w: Work) -> bool:
             d[i] = c[order[i]]
         cholesky.forward(R, d)
         cholesky.backward(R, d)
-        step, blocker = 1.0, -1
+        step = 1.0
+        blocker = -1
         for i in range(n):
             room = (upper if d[i] > 0.0 else lower)[order[i]] - v[order[i]]
             if abs(room) < step * abs(d[i]):
-                step, blocker = room / d[i], i
+                step = room / d[i]
+                blocker = i
         if blocker >= 0 and step == 0.0 and settled and order[blocker] == entering:
             break  # The violation was rounding noise.
         for i in range(n):
@@ -114,13 +142,17 @@ def objective(loss: losses.Rows, columns: Floats, separable: Separable, v: Float
 @kernel
 def _set_hessian(columns: Floats, separable: Separable, w: Work) -> None:
     """H = AᵀWA + λ2."""
-    H, weighted, curvature = w.hessian, w.by_row, w.curvature
+    H = w.hessian
+    weighted = w.by_row
+    curvature = w.curvature
     for i in range(H.shape[0]):
         column = columns[i]
         for m in range(weighted.size):
             weighted[m] = curvature[m] * column[m]
         for a in range(0, i + 1, 4):
-            b, c, d = min(a + 1, i), min(a + 2, i), min(a + 3, i)
+            b = min(a + 1, i)
+            c = min(a + 2, i)
+            d = min(a + 3, i)
             H[i, a], H[i, b], H[i, c], H[i, d] = dot4(weighted, columns[a], columns[b], columns[c], columns[d])
         for j in range(i):
             H[j, i] = H[i, j]
@@ -136,7 +168,9 @@ def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
     """
     if loss.quadratic:
         return 0.0
-    change, outside, total = w.by_row, 0.0, 1e-300
+    change = w.by_row
+    outside = 0.0
+    total = 1e-300
     for m in range(change.size):
         change[m] = 0.0
     for j in range(w.after.size):
@@ -144,7 +178,8 @@ def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
     for m in range(change.size):
         beyond = losses.strain(loss, m, w.z[m], w.residual[m], change[m]) > 1.0
         share = w.curvature[m] * change[m] ** 2
-        outside, total = outside + share * beyond, total + share
+        outside = outside + share * beyond
+        total = total + share
     return outside / total
 
 
@@ -162,7 +197,8 @@ def descend(
     loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work, stop: Stop
 ) -> tuple[float, bool, bool]:
     """Take Newton steps from v. Return F + ridge, whether to stop, and whether the last factor was unreliable."""
-    value, dependent = objective(loss, columns, separable, v, w), False
+    value = objective(loss, columns, separable, v, w)
+    dependent = False
     for iteration in range(stop.steps):
         if value <= stop.floor:
             return value, True, False
@@ -172,13 +208,15 @@ def descend(
         if iteration == 0 or not loss.quadratic:
             _set_hessian(columns, separable, w)
         dependent = _box_qp(separable, w)
-        slope, gain = 0.0, 0.0
+        slope = 0.0
+        gain = 0.0
         for i in range(v.size):
             slope += w.gradient[i] * (w.after[i] - v[i])
             gain += 0.5 * (w.gradient[i] + w.pull[i]) * (w.after[i] - v[i])
         if not gain > _NO_GAIN * value:
             return value, True, dependent
-        hopeless, last = value - _GAIN_MARGIN * gain > stop.target, gain < _LAST_GAIN * value
+        hopeless = value - _GAIN_MARGIN * gain > stop.target
+        last = gain < _LAST_GAIN * value
         saturating = _saturating(loss, columns, w) if hopeless or last else 1.0
         if hopeless and saturating <= stop.overlooked:
             return value, True, dependent

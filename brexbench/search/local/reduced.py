@@ -26,7 +26,8 @@ def _with_matrix(design: Design, A: Any, shift: Floats) -> Design:
 
 def row_blocks(design: Design) -> Iterator[Floats]:
     """√w·[A y], some rows at a time."""
-    height, A = max(_BLOCK // design.size, 4 * design.size), design.A
+    height = max(_BLOCK // design.size, 4 * design.size)
+    A = design.A
     if not design.matrix.dense:
         A = A.tocsr()
     for start in range(0, design.rows, height):
@@ -67,7 +68,8 @@ def compressed(design: Design, clock: Clock) -> Design:
     if not design.loss.quadratic or design.rows < _TALL * (design.size + 1) or design.size > most:
         return design
     if "compressed rows" not in design.shared:
-        if (R := _triangle(design, clock)) is None:
+        R = _triangle(design, clock)
+        if R is None:
             return design
         design.shared["compressed rows"] = R
     R = design.shared["compressed rows"]

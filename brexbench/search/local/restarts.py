@@ -43,11 +43,15 @@ class LocalSearch:
     """`best` is the lowest J0 met so far with at most `design.most` paid columns."""
 
     def __init__(self, design: Design, clock: Clock, seed: int) -> None:
-        self.design, self.clock, self.rng, self.tally = design, clock, np.random.default_rng(seed), Tally()
+        self.design = design
+        self.clock = clock
+        self.rng = np.random.default_rng(seed)
+        self.tally = Tally()
         inner = reduced.compressed(design, clock)
         self._whole = self._walk = Walk(inner, fit_point(inner, inner.empty(), clock), clock, self.tally)
         self._columns: Ints | None = None  # those of `_walk`, if it has only some
-        self._chosen_at, self._restarts = self._whole.best, 0
+        self._chosen_at = self._whole.best
+        self._restarts = 0
         self._source: Fit | None = None
         self._best = self._whole.best
 
@@ -72,12 +76,14 @@ class LocalSearch:
 
     def _narrow(self, drawn: float = 0.0) -> None:
         """Start a walk among the columns that promise most at the best model."""
-        whole, at = self._whole, self._whole.best
+        whole = self._whole
+        at = self._whole.best
         whole.neighbourhood.reweight(at, 0.0)
         count = min(_WORKING + 2 * at.size, whole.design.size)
         chosen = np.argsort(whole.neighbourhood.merits(at))[: int(count * (1 - drawn))]
         others = self.rng.integers(whole.design.size, size=int(count * drawn))
-        self._columns, self._chosen_at = np.unique(np.concatenate([at.support, chosen, others])), at
+        self._columns = np.unique(np.concatenate([at.support, chosen, others]))
+        self._chosen_at = at
         first = at._replace(support=np.searchsorted(self._columns, at.support))
         self._walk = Walk(reduced.narrowed(whole.design, self._columns), first, self.clock, self.tally)
 
@@ -100,7 +106,8 @@ class LocalSearch:
             self._whole.descend_from(self.design.from_user(checks.floats("start", start)))
         if self.design.size > _WIDE and not self.clock.expired():
             self._narrow()
-        walk, design = self._walk, self._walk.design
+        walk = self._walk
+        design = self._walk.design
         if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
             descent = Descent(
                 design, BREX, brex.build(design, brex.BRexOptions())[0], walk.best.point(design.size), _ROUGH

@@ -50,19 +50,25 @@ class Scrutiny:
     """The additions to one fit. `complete` turns False if some had to be left untried."""
 
     def __init__(self, design: Design, at: Fit, clock: Clock) -> None:
-        self.design, self.at, self.clock, self.complete = design, at, clock, True
+        self.design = design
+        self.at = at
+        self.clock = clock
+        self.complete = True
         self._budget = max(_LEAST_BUDGET, _BUDGET_PER_ENTRY * design.matrix.values.size)
-        self._basis, self._c = self._orthonormal(), design.correlations(at.residual)
+        self._basis = self._orthonormal()
+        self._c = design.correlations(at.residual)
         self._factor = 0.5 if design.loss.quadratic else 1.0
         # A change d in Ax stays in the domain while d·rise ≤ 1 and −d·fall ≤ 1 in every row.
-        self._rise, self._fall = np.empty(design.rows), np.empty(design.rows)
+        self._rise = np.empty(design.rows)
+        self._fall = np.empty(design.rows)
         z = design.times(at.point(design.size))
         losses.strains(design.loss.rows, z, at.residual, 1.0, self._rise)
         losses.strains(design.loss.rows, z, at.residual, -1.0, self._fall)
 
     def _orthonormal(self) -> Floats:
         """Rows P that span the support's columns, with PᵀP = A·H⁻¹·Aᵀ."""
-        columns, ridge = self.design.columns(self.at.support), self.design.separable.lambda2[self.at.support]
+        columns = self.design.columns(self.at.support)
+        ridge = self.design.separable.lambda2[self.at.support]
         B = np.hstack([columns * np.sqrt(self.at.curvature), np.diag(np.sqrt(ridge))])
         norms = np.linalg.norm(B, axis=1, keepdims=True) + 1e-150
         B /= norms
@@ -75,8 +81,12 @@ class Scrutiny:
 
     def _suspects(self, needed: float) -> Ints:
         """The columns that a bound from products with A cannot clear, the most promising first."""
-        design, c, W = self.design, self._c, self.at.curvature
-        diagonal, explained, height = design.squares(W), np.zeros(design.size), _BLOCK // design.size + 16
+        design = self.design
+        c = self._c
+        W = self.at.curvature
+        diagonal = design.squares(W)
+        explained = np.zeros(design.size)
+        height = _BLOCK // design.size + 16
         for start in range(0, len(self._basis), height):
             explained += np.sum(design.correlations(self._basis[start : start + height] * W) ** 2, axis=0)
         s = np.maximum(diagonal * (1 - _RELIABLE) - explained, 0.0) + design.separable.lambda2
@@ -94,7 +104,9 @@ class Scrutiny:
 
     def _uncleared(self, columns: Ints, needed: float) -> Ints:
         """Those of `columns` that the same bound cannot clear when ã is formed."""
-        W, c, rest = self.at.curvature, self._c[columns], self.design.columns(columns)
+        W = self.at.curvature
+        c = self._c[columns]
+        rest = self.design.columns(columns)
         rest -= (rest * W) @ self._basis.T @ self._basis
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             step = c / (rest**2 @ W + self.design.separable.lambda2[columns])
@@ -109,10 +121,12 @@ class Scrutiny:
 
     def additions(self, needed: float) -> Iterator[Fit]:
         """The fits with one more column whose loss is lower by more than `needed`."""
-        design, at = self.design, self.at
+        design = self.design
+        at = self.at
         if at.loss <= needed + noise(design):
             return
-        suspects, width = self._suspects(needed), _BLOCK // (8 * design.rows) + 1
+        suspects = self._suspects(needed)
+        width = _BLOCK // (8 * design.rows) + 1
         target = at.j0 + design.lambda0 - needed
         per_column = design.rows * (at.support.size + 8)  # the passes over the rows cost as much as eight columns
         for start in range(0, suspects.size, width):

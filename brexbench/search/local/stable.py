@@ -22,14 +22,16 @@ _LEAST_GAIN = 1e-12
 
 def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
     """The d in a box around 0 that minimises ‖Bd − b‖."""
-    pull, d = b @ B, np.zeros(lower.size)
+    pull = b @ B
+    d = np.zeros(lower.size)
     free = ((lower < 0) | (pull > 0)) & ((upper > 0) | (pull < 0))
     d[free] = np.linalg.lstsq(B[:, free], b, rcond=_RANK_TOLERANCE)[0]
     if np.sum((B @ d) ** 2) <= _LEAST_GAIN * (b @ b) or ((lower <= d) & (d <= upper)).all():
         return d
     from scipy.optimize import lsq_linear  # slow to import, and seldom needed
 
-    free, d = lower < upper, np.zeros(lower.size)
+    free = lower < upper
+    d = np.zeros(lower.size)
     d[free] = lsq_linear(B[:, free], b, (lower[free], upper[free]), "bvls", _EPSILON, max_iter=_STEPS + d.size).x
     return d
 
@@ -38,12 +40,14 @@ def descend(
     loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: newton.Work, floor: float, clock: Clock
 ) -> float:
     """Improve v in place, and return F + ridge. Leaves the derivatives at v in `w`."""
-    value, ridge = newton.objective(loss, columns, separable, v, w), np.sqrt(separable.lambda2)
+    value = newton.objective(loss, columns, separable, v, w)
+    ridge = np.sqrt(separable.lambda2)
     for _ in range(_STEPS):
         if value <= floor or clock.expired():
             break
         root = np.sqrt(np.maximum(w.curvature, _LEAST_CURVATURE * w.residual**2 / value)) + 1e-150
-        B, b = np.vstack([(columns * root).T, np.diag(ridge)]), np.append(w.residual / root, -ridge * v)
+        B = np.vstack([(columns * root).T, np.diag(ridge)])
+        b = np.append(w.residual / root, -ridge * v)
         norms = np.linalg.norm(B, axis=0) + 1e-150
         B /= norms
         d = _step(B, b, (separable.lower - v) * norms, (separable.upper - v) * norms)
@@ -53,8 +57,10 @@ def descend(
             break
         for halving in range(_HALVINGS):
             trial = np.clip(v + d / norms / 2**halving, separable.lower, separable.upper)
-            if (lower := newton.objective(loss, columns, separable, trial, w)) < value - noise / 2**halving:
-                v[:], value = trial, lower
+            lower = newton.objective(loss, columns, separable, trial, w)
+            if lower < value - noise / 2**halving:
+                v[:] = trial
+                value = lower
                 break
         else:
             break

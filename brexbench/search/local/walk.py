@@ -62,7 +62,9 @@ class Walk:
     def __init__(
         self, design: Design, first: Fit, clock: Clock, tally: Tally, neighbourhood: Neighbourhood | None = None
     ) -> None:
-        self.design, self.clock, self.tally = design, clock, tally
+        self.design = design
+        self.clock = clock
+        self.tally = tally
         self.neighbourhood = neighbourhood or Neighbourhood(design)
         self.best = self._current = first
         self.careful = heavy_tailed(design)  # whether each new best is scrutinised
@@ -86,7 +88,9 @@ class Walk:
 
     def _batches(self, at: Fit, moves: list[Move]) -> list[list[Move]]:
         """The gainful moves that can be made together, then the better half of them, and so on."""
-        together, added, room = [], set(), self.design.most - at.size
+        together = []
+        added = set()
+        room = self.design.most - at.size
         for move in moves:
             if move.change < 0 and move.added not in added and (move.dropped != NONE or room > 0):
                 together.append(move)
@@ -96,13 +100,15 @@ class Walk:
 
     def _improve(self, at: Fit, banned: Ints) -> Fit | None:
         """The first of the ranked moves that lowers J0 after a refit."""
-        design, large = self.design, at.size >= _LARGE
+        design = self.design
+        large = at.size >= _LARGE
         target = to_beat(design, at.j0)
         ceiling = 0.0 if design.loss.quadratic else _CEILING * self._price
         count = CANDIDATES + large * (at.size // _COLUMNS_PER_MOVE)
         moves = self.neighbourhood.ranked(at, banned, ceiling, at.size < design.most, count) if target > 0 else []
         for batch in (self._batches(at, moves) if large else []) + [[move] for move in moves[:CANDIDATES]]:
-            if (better := self._refit(at, batch, target)) is not None or self.clock.expired():
+            better = self._refit(at, batch, target)
+            if better is not None or self.clock.expired():
                 return better
         return None
 
@@ -136,18 +142,24 @@ class Walk:
 
     def _descend(self, at: Fit) -> bool:
         """Descend to a local minimum, or until the way on is known. Return whether that is a new best."""
-        design, tally, passed = self.design, self.tally, []
+        design = self.design
+        tally = self.tally
+        passed = []
         while (key := _key(at.support.tolist())) not in self._ends:
             passed.append(key)
             tally.idle = 0
-            if (better := self._step(at, NOTHING)) is None:
+            better = self._step(at, NOTHING)
+            if better is None:
                 break
             at = better
         end = min(self._ends.get(key, math.inf), at.j0)
         self._ends.update(dict.fromkeys(passed, end))
         tally.returns += to_beat(design, end) <= self.best.j0
-        if improved := at.j0 < to_beat(design, self.best.j0):
-            self.best, tally.returns, tally.stalled = at, 0, 0
+        improved = at.j0 < to_beat(design, self.best.j0)
+        if improved:
+            self.best = at
+            tally.returns = 0
+            tally.stalled = 0
         if at is self.best and at.size == design.most > 0 and not self.clock.expired():
             self._price = max(design.lambda0, float(self.neighbourhood.drop_costs(at).min()))
         slack = _SLACK if tally.stalled < _PATIENCE else _STALLED_SLACK
@@ -164,7 +176,8 @@ class Walk:
 
     def confirm(self) -> bool:
         """Go on until no added column lowers J0, whatever the predictions say. Return whether one did."""
-        design, before = self.design, self.best
+        design = self.design
+        before = self.best
         while self._scrutinised is not self.best and design.most and not self.clock.expired():
             at = self._scrutinised = self.best
             # At the size limit an added column must replace one, so it should be worth a good part of the weakest.
@@ -181,9 +194,12 @@ class Walk:
 
     def restart(self, rng: np.random.Generator) -> None:
         """Drop a few coordinates and add a few, descend without the dropped ones, then descend freely."""
-        design, tally, at = self.design, self.tally, self._current
+        design = self.design
+        tally = self.tally
+        at = self._current
         if len(self._floors) + len(self._ends) > _REMEMBERED:
-            self._floors, self._ends = {}, {}
+            self._floors = {}
+            self._ends = {}
         tally.idle += 1
         tally.stalled += 1
         movable = np.flatnonzero(design.paid[at.support])
@@ -192,11 +208,13 @@ class Walk:
         dropped = rng.permutation(movable)[: movable.size // 2 + 1 if leaving else rng.integers(1, _MOST_DROPPED + 1)]
         outside = design.usable.copy()
         outside[at.support] = False
-        pool, room = np.flatnonzero(outside), design.most - at.size + dropped.size
+        pool = np.flatnonzero(outside)
+        room = design.most - at.size + dropped.size
         added = rng.choice(pool, min(int(rng.integers(0, _MOST_ADDED + 1)), pool.size, room), replace=False)
         support = np.append(np.delete(at.support, dropped), added)
         start = np.append(np.delete(at.coefficients, dropped), np.zeros(added.size))
-        banned, at = at.support[dropped], fit(design, support, start, self.clock)
+        banned = at.support[dropped]
+        at = fit(design, support, start, self.clock)
         while (better := self._step(at, banned)) is not None:
             at = better
         if leaving:

@@ -228,7 +228,8 @@ def _units(design: Design) -> tuple[Floats, Floats]:
 
 def _stated(problem: Problem) -> dict[str, Any]:
     """The problem as the user gave it."""
-    A, loss = problem.A, data_term(problem)
+    A = problem.A
+    loss = data_term(problem)
     if sparse.issparse(A):
         matrix = {"values": A.data, "indices": A.indices.astype(np.uint32), "indptr": A.indptr.astype(np.uint64)}
     else:

@@ -68,10 +68,12 @@ def _screen(A: Matrix, s: _State, step: float) -> int:
     drift = 0.0
     for m in range(s.z.size):
         drift += (s.residual[m] - s.reference_residual[m]) ** 2
-    drift, count = math.sqrt(drift), 0
+    drift = math.sqrt(drift)
+    count = 0
     jump = np.inf if s.now.kind == L1 else math.sqrt(2.0 * s.now.lambda0 / step)
     for attempt in range(2):
-        count, doubtful = 0, 0
+        count = 0
+        doubtful = 0
         for j in range(s.x.size):
             limit = min(s.safe[j], jump)
             if s.x[j] != 0.0 or abs(s.reference_c[j]) + drift * s.norms[j] >= limit:
@@ -85,7 +87,8 @@ def _screen(A: Matrix, s: _State, step: float) -> int:
         correlate(A, s.everything, s.residual, s.reference_c)
         for m in range(s.z.size):
             s.reference_residual[m] = s.residual[m]
-        drift, s.now.doubts = 0.0, 0
+        drift = 0.0
+        s.now.doubts = 0
         s.now.work += A.values.size
     if drift > 0.0:
         correlate(A, s.candidates[:count], s.residual, s.c)
@@ -100,7 +103,8 @@ def _try_step(separable: Separable, pen: Penalty, s: _State, candidates: Ints, s
     """Put prox(x + step·c) in s.trial."""
     for j in candidates:
         target = s.x[j] + step * (s.c[j] - separable.lambda2[j] * s.x[j])
-        side, t = int(target < 0.0), abs(target)
+        side = int(target < 0.0)
+        t = abs(target)
         if s.now.kind == BREX:
             v = beta_prox(pen, side, j, t, step)
         elif s.now.kind == L1:
@@ -119,7 +123,8 @@ def _record(separable: Separable, s: _State, candidates: Ints, value: float) -> 
     if now.earlier_work + now.work >= now.due and now.points < s.trace_j0.size:
         for j in candidates:
             value += separable.lambda0[j] * (s.x[j] != 0.0) + 0.5 * separable.lambda2[j] * s.x[j] ** 2
-        s.trace_work[now.points], s.trace_j0[now.points] = now.work, value
+        s.trace_work[now.points] = now.work
+        s.trace_j0[now.points] = value
         now.points += 1
         now.due = min(_TRACE_GROWTH * (now.earlier_work + now.work), now.earlier_work + now.work + SLICE)
 
@@ -127,8 +132,10 @@ def _record(separable: Separable, s: _State, candidates: Ints, value: float) -> 
 @entry
 def _iterate(A: Matrix, loss: losses.Rows, separable: Separable, pen: Penalty, s: _State, last: int) -> bool:
     """Step until convergence (True), iteration `last`, or the end of a slice of work."""
-    now, x = s.now, s.x
-    now.work, now.points = 0.0, 0
+    now = s.now
+    x = s.x
+    now.work = 0.0
+    now.points = 0
     while now.iterations < last and now.work < now.pause:
         step = now.step if now.fixed else 2.0 * now.step
         value = losses.evaluate(loss, s.z, s.residual, s.curvature)
@@ -136,7 +143,9 @@ def _iterate(A: Matrix, loss: losses.Rows, separable: Separable, pen: Penalty, s
         _record(separable, s, candidates, value)
         while True:
             _try_step(separable, pen, s, candidates, step)
-            length, ridge, pull = 0.0, 0.0, 0.0
+            length = 0.0
+            ridge = 0.0
+            pull = 0.0
             for j in candidates:
                 s.change[j] = s.trial[j] - x[j]
                 length += s.change[j] ** 2
@@ -170,7 +179,8 @@ def _lipschitz(design: Design) -> float:
     """λ2 + the largest eigenvalue of Aᵀ·diag(largest f″)·A."""
     from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and only the fixed step needs it
 
-    weights, n = design.loss.largest_curvature(), design.size
+    weights = design.loss.largest_curvature()
+    n = design.size
     if n < 3 or not (design.curvatures > design.separable.lambda2).any():
         return float(design.curvatures.sum())
     hessian = LinearOperator((n, n), lambda v: design.correlations(weights * design.times(v.ravel())), dtype=float)
@@ -184,10 +194,14 @@ class Descent:
     def __init__(
         self, design: Design, kind: int, penalty: Penalty | None, start: Floats, options: ProximalOptions
     ) -> None:
-        self.design, self.options, self.x = design, options, start
-        separable, n = design.separable, design.size
+        self.design = design
+        self.options = options
+        self.x = start
+        separable = design.separable
+        n = design.size
         if penalty is None:
-            box, unused = np.stack([separable.upper, -separable.lower]), np.zeros((2, n))
+            box = np.stack([separable.upper, -separable.lower])
+            unused = np.zeros((2, n))
             penalty = Penalty(Generator(POWER, 2.0, 1.0, 1.0), separable.lambda0, np.zeros(n), unused, unused, box)
         self.penalty = penalty
         fixed = options.step == "fixed"
@@ -195,9 +209,20 @@ class Descent:
         safe_step = _SAFE_SHARE / ((_lipschitz(design) if fixed else float(design.curvatures.sum())) or 1.0)
         first = safe_step if fixed else 2.0 ** math.ceil(math.log2(_FIRST_STEP * n * safe_step))
         now = scalars(
-            kind=kind, iterations=0, doubts=0, fixed=int(fixed), work=0.0, step=first, safe_step=safe_step,
-            tolerance=options.tolerance, lambda0=design.lambda0, pause=SLICE, points=0, earlier_work=0.0, due=0.0,
-        )  # fmt: skip
+            kind=kind,
+            iterations=0,
+            doubts=0,
+            fixed=int(fixed),
+            work=0.0,
+            step=first,
+            safe_step=safe_step,
+            tolerance=options.tolerance,
+            lambda0=design.lambda0,
+            pause=SLICE,
+            points=0,
+            earlier_work=0.0,
+            due=0.0,
+        )
         _, residual, curvature = design.derivatives(start)
         safe = np.where(separable.lambda0 > 0, np.inf, 0.0)
         if kind == BREX:
@@ -208,12 +233,25 @@ class Descent:
             chords = np.divide(ends, penalty.eta, out=np.full((2, n), np.inf), where=penalty.eta > 0)
             safe = np.minimum(safe, chords.min(axis=0))
         self._state = _State(
-            now=now, x=start, trial=np.zeros(n), change=np.zeros(n), c=np.zeros(n),
-            reference_c=design.correlations(residual), norms=design.norms, weights=np.zeros((2, n)), safe=safe,
-            candidates=np.zeros(n, np.int64), everything=np.arange(n), z=design.times(start),
-            z_change=np.zeros(design.rows), residual=residual, reference_residual=residual.copy(), curvature=curvature,
-            trace_work=np.zeros(_TRACE_POINTS), trace_j0=np.zeros(_TRACE_POINTS),
-        )  # fmt: skip
+            now=now,
+            x=start,
+            trial=np.zeros(n),
+            change=np.zeros(n),
+            c=np.zeros(n),
+            reference_c=design.correlations(residual),
+            norms=design.norms,
+            weights=np.zeros((2, n)),
+            safe=safe,
+            candidates=np.zeros(n, np.int64),
+            everything=np.arange(n),
+            z=design.times(start),
+            z_change=np.zeros(design.rows),
+            residual=residual,
+            reference_residual=residual.copy(),
+            curvature=curvature,
+            trace_work=np.zeros(_TRACE_POINTS),
+            trace_j0=np.zeros(_TRACE_POINTS),
+        )
 
     def reweight(self) -> None:
         """Take the ℓ1 weights from the tangent of β at x."""
@@ -223,7 +261,9 @@ class Descent:
 
     def run(self, clock: Clock, traced: bool = True) -> str:
         """Iterate, and return the status."""
-        design, last, s = self.design, self.options.max_iterations, self._state
+        design = self.design
+        last = self.options.max_iterations
+        s = self._state
         while not clock.expired():
             began = clock.elapsed()
             if traced and clock.watched:  # slices start short and grow, so that a callback can stop even a brief run
@@ -241,8 +281,10 @@ class Descent:
 
     def _report(self, clock: Clock, began: float) -> None:
         """Pass on a slice's points. A kernel cannot read the clock, so their times are interpolated by work."""
-        s, now = self._state, self._state.now
-        points, work = now["points"], float(now["work"])
+        s = self._state
+        now = self._state.now
+        points = now["points"]
+        work = float(now["work"])
         pace = (clock.elapsed() - began) / max(work, 1.0)  # a slice may end before any work
         for done, j0 in zip(s.trace_work[:points].tolist(), s.trace_j0[:points].tolist(), strict=True):
             clock.report(j0, seconds=began + pace * done)

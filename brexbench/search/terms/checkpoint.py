@@ -9,7 +9,8 @@ from brexbench.search.proofs.file import ProofFile
 from brexbench.search.terms.models import Model
 from brexbench.search.terms.tree import Node, Tree
 
-FORMAT, VERSION = "brexbench terms checkpoint", 1
+FORMAT = "brexbench terms checkpoint"
+VERSION = 1
 # A goal's logarithms may differ in their last digits on another machine. That is far inside every tolerance.
 _SAME_GOAL = 1e-14
 
@@ -40,7 +41,8 @@ class Checkpoint:
         return tree
 
     def save(self) -> None:
-        tree, best = self._tree, self._tree.ranking.best
+        tree = self._tree
+        best = self._tree.ranking.best
         nodes = [*tree.heap, *tree.stack]
         arrays: Arrays = {
             "bounds": [node.bound for node in nodes],

@@ -62,7 +62,8 @@ class Evidence(NamedTuple):
 
 def gather(frames: Frames, order: Ints, ranks: Ranks, start: Floats | None, market: Market) -> Evidence | None:
     """For the node whose live columns are `order`. None if no bound on its loss was found."""
-    table, frame = frames.table, ranks.frame
+    table = frames.table
+    frame = ranks.frame
     plain = table.loss.quadratic and not (table.ridged or table.boxed)
     if plain and frame.complete and ranks.sigma >= _SOUND and table.is_small(frame.columns) and not ranks.spanned:
         found = _from_gram(table, frame, ranks.sigma, market)
@@ -141,7 +142,9 @@ def _reframed(frames: Frames, order: Ints, at: fits.Point, held: Any, counted: A
 
 
 def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, market: Market) -> Evidence | None:
-    table, values, x = frames.table, at.values, at.x
+    table = frames.table
+    values = at.values
+    x = at.x
     counted = _counted(table, at)
     held = _held(table, at)
     if not counted.any():
@@ -165,7 +168,8 @@ def _damped(
     table: Table, frame: Frame, x: Floats, rows: duals.Rows, market: Market
 ) -> tuple[Ints, Floats, Floats, Pulls, Floats]:
     """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the pulls and the steps."""
-    columns, values = frame.columns, rows.values
+    columns = frame.columns
+    values = rows.values
     lowest, highest = table.loss.dual_domain()
     moving = (rows.weights > 0) & (np.minimum(rows.u - lowest, highest - rows.u) > _CRAMPED * table.loss.weights)
     below = np.where(moving, rows.u - lowest, 1.0)

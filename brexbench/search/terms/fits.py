@@ -11,7 +11,9 @@ from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
 TIGHT = 1e-11
-_STEPS, _HALVINGS, _DOUBLINGS = 80, 30, 4
+_STEPS = 80
+_HALVINGS = 30
+_DOUBLINGS = 4
 # A step gains half of its promise on a quadratic, and 1 − 1/e of it on separated rows.
 _ESCAPING = 0.6
 # A Cholesky factor with a pivot below this, for unit columns, has too few digits left.
@@ -87,7 +89,9 @@ def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
     """The minimiser of the quadratic model in the box, by an active-set method."""
     if not table.boxed:
         return at.x + solve(R, force)
-    lower, upper, x = table.lower[at.columns], table.upper[at.columns], at.x.copy()
+    lower = table.lower[at.columns]
+    upper = table.upper[at.columns]
+    x = at.x.copy()
     right = lapack.dtrtrs(R, force, trans=1)[0]
     lengths = np.linalg.norm(R, axis=0)
     moving = (lower < x) & (x < upper)
@@ -117,7 +121,8 @@ def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
 
 def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
     """The best of the empty model and the point that comes nearest to the predictions of `start`."""
-    design, values = table.design, table.columns(columns)
+    design = table.design
+    values = table.columns(columns)
     known = columns < design.size
     x = np.zeros((2, columns.size))
     x[0, known] = design.cached("empty", design.empty)[columns[known]]
@@ -145,7 +150,9 @@ def fit(table: Table, columns: Ints, start: Floats | None = None, enough: float 
 
 def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
     """Take Newton steps, until one has promised less than `enough`: as a share of the loss, for least squares."""
-    columns, values, R = at.columns, at.values, None
+    columns = at.columns
+    values = at.values
+    R = None
     for _ in range(_STEPS if columns.size else 0):
         if R is None or not table.loss.quadratic:
             R = factor(table, columns, values, stiffness(table, at.z, at.u, at.curvature))

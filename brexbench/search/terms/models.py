@@ -56,7 +56,8 @@ class Models:
 
     def fit(self, mask: Any, start: Floats | None = None) -> Model:
         """A model of too many columns to fit has an infinite loss."""
-        order, terms = self.table.ordered(mask), tuple(np.flatnonzero(mask).tolist())
+        order = self.table.ordered(mask)
+        terms = tuple(np.flatnonzero(mask).tolist())
         if order.size > MOST_COLUMNS:
             return Model(terms, np.zeros(self.table.design.size), np.inf, order.size - self.table.unpaid.size)
         at = fits.fit(self.table, self.needed(order), start)
@@ -101,12 +102,14 @@ class Models:
 
     def _closure(self, model: Model) -> Any:
         """All terms that lie in the model's span."""
-        table, mask = self.table, self.mask(model.terms)
+        table = self.table
+        mask = self.mask(model.terms)
         frame = self.frames.of(table.ordered(mask))
         independent = self.frames.root.complete and not self.frames.root.steps
         if independent or not frame.complete or frame.columns.size >= table.rows:
             return mask
-        values, weights = table.columns(frame.columns), table.loss.weights
+        values = table.columns(frame.columns)
+        weights = table.loss.weights
         probe = np.cos(np.arange(1.0, table.rows + 1) ** 2)
         if frame.columns.size:
             basis = np.linalg.qr((values * np.sqrt(weights)).T)[0]
@@ -122,7 +125,8 @@ class Models:
     def merit(self, g: int) -> tuple[float, ...]:
         """What breaks ties among terms, whatever their order: the loss of the term alone, its width, its variance."""
         if g not in self._merits:
-            table, columns = self.table, self.table.members[g]
+            table = self.table
+            columns = self.table.members[g]
             spread = float(table.scales[columns[0]] * table.design.norms[columns[0]]) if columns.size == 1 else 0.0
             numbers = self.fit(self.mask([g])).loss, columns.size, -spread
             self._merits[g] = tuple(float(f"{number:.{_DIGITS}e}") for number in numbers)

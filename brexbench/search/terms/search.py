@@ -104,7 +104,8 @@ def _refuse_unsupported(options: Any, file: ProofFile | None) -> None:
 
 def _start(ranking: Ranking, start: Any) -> Any:
     """The terms of the user's coefficients."""
-    design, owner = ranking.models.table.design, ranking.models.table.owner
+    design = ranking.models.table.design
+    owner = ranking.models.table.owner
     x = checks.floats("start", start)
     if x.shape != (design.features,):
         raise InputError(f"start: should have shape {(design.features,)}, not {x.shape}")
@@ -114,7 +115,8 @@ def _start(ranking: Ranking, start: Any) -> Any:
 
 def _hopeless(tree: Tree) -> str:
     """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
-    table, goal = tree.table, tree.ranking.goal
+    table = tree.table
+    goal = tree.ranking.goal
     columns = sum(members.size for members in table.members)
     saturated = columns > 1.5 * table.rows and not (tree.frames.root.complete or table.ridged or table.boxed)
     largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
@@ -139,7 +141,8 @@ def _lower_bound(tree: Tree) -> float:
 
 def _run(tree: Tree, clock: Clock, options: Any, between: Callable[[], None]) -> tuple[str, str]:
     """The status and the message."""
-    ranking, models = tree.ranking, tree.ranking.models
+    ranking = tree.ranking
+    models = tree.ranking.models
     stepping = getattr(options, "local_search", True)
     most_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
 
@@ -220,7 +223,8 @@ def best_models(
         else:
             status, message = _run(tree, clock, options, lambda: None)
     except Expired:
-        status, message = clock.cause(), ""
+        status = clock.cause()
+        message = ""
     proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
         message = message or (_TOO_WIDE if np.count_nonzero(design.usable) > MOST_COLUMNS else _ROUNDING)

@@ -93,7 +93,8 @@ class Neighbours:
         return Move(loss, max(self._model.size + rank - self._rank, 0), dropped, added)
 
     def drops(self) -> list[Move]:
-        terms, owners = self._model.terms, self._owners[self._inside]
+        terms = self._model.terms
+        owners = self._owners[self._inside]
         if self._rank < self._inside.size:
             return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
         costs = pulls.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
@@ -102,7 +103,8 @@ class Neighbours:
 
     def additions(self, dropped: int = _NONE) -> list[Move]:
         inside = self._inside if dropped == _NONE else self._inside[self._owners[self._inside] != dropped]
-        outside, owners = self._outside, self._owners[self._outside]
+        outside = self._outside
+        owners = self._owners[self._outside]
         L, parts, explained, rank = self._fitted(inside)
         B = _forward(L, self._G[inside[:, None], outside])
         left, sound = _factored((self._G[outside[:, None], outside] - B.T @ B) * (owners[:, None] == owners))
@@ -131,7 +133,8 @@ def _stages(near: Neighbours) -> Iterator[list[Move]]:
 
 def descend(ranking: Ranking, model: Model, report: Callable[[], None]) -> None:
     """Move while the goal falls, and offer every model on the way. One that is too large first sheds terms."""
-    models, goal = ranking.models, ranking.goal
+    models = ranking.models
+    goal = ranking.goal
     if model.loss == np.inf:
         return
     while model.size > goal.most:
@@ -146,7 +149,9 @@ def descend(ranking: Ranking, model: Model, report: Callable[[], None]) -> None:
 
 
 def _improved(ranking: Ranking, model: Model) -> Model | None:
-    models, goal, value = ranking.models, ranking.goal, ranking.value(model)
+    models = ranking.models
+    goal = ranking.goal
+    value = ranking.value(model)
     near = Neighbours(models, model)
     for moves in _stages(near):
         allowed = [move for move in moves if move.size <= goal.most]
@@ -162,7 +167,8 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
 
 def every_size(ranking: Ranking, largest: int) -> None:
     """Improve the model of each rank from its neighbours at any rank, the small ones first, until none improves."""
-    models, by_size = ranking.models, ranking.by_size
+    models = ranking.models
+    by_size = ranking.by_size
     expanded: set[tuple[int, ...]] = set()
     while True:
         waiting = [model for model in by_size.values() if model.terms not in expanded and model.size <= largest]

@@ -16,7 +16,9 @@ from brexbench.search.terms.models import Model
 from brexbench.search.terms.pulls import Market
 from brexbench.search.terms.ranking import Ranking
 
-FREE, IN, OUT = 0, 1, -1
+FREE = 0
+IN = 1
+OUT = -1
 # The bytes that an open node takes besides its arrays' entries.
 _OVERHEAD = 600
 
@@ -108,7 +110,8 @@ class Tree:
 
     def _price(self, node: Node) -> float:
         """The fall in the loss that pays for a unit of rank, at the node's most promising rank."""
-        goal, last = self.ranking.goal, self.ranking.best[-1]
+        goal = self.ranking.goal
+        last = self.ranking.best[-1]
         k = min(int(np.argmin(self._values(node.curve))) if node.number else last.size, self.width - 2)
         if k < 0:
             return 0.0
@@ -153,7 +156,9 @@ class Tree:
 
     def _divided(self, node: Node, outcome: Outcome, halves: dict[int, Floats]) -> Outcome:
         """Fix each term that has a hopeless half, and split on another. `halves` has curves without and with a term."""
-        marks, curve, cutoff = node.marks.copy(), node.curve, self._cutoff()
+        marks = node.marks.copy()
+        curve = node.curve
+        cutoff = self._cutoff()
         best = self.ranking.best[0].terms
         scores = branching.scores(self.table, marks == FREE, outcome.ranks.added, outcome.found, best)
         fixed = []

@@ -45,7 +45,8 @@ class Explorer:
         self.floor = math.inf
         self.price = job.price_unit  # the fall in the loss that would pay for one more column
         self.meter = gram.Meter()
-        design, n = job.design, job.design.size
+        design = job.design
+        n = job.design.size
         self.log = log.new_log(design.rows, n, active=bool(job.file or job.restriction))
         self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
         self.proof = targets.new_certificate(design, job.goal, self.log, *(job.watch or (None, math.inf)))
@@ -86,7 +87,8 @@ class Explorer:
             recording.write_steps(self.job.file, recording.drain(self.log))
 
     def _follow_incumbent(self) -> None:
-        best, goal = self.best.fit, self.job.goal
+        best = self.best.fit
+        goal = self.job.goal
         value = goal.value(best.loss, best.size)
         if value < self._value:
             self._value = value
@@ -99,7 +101,8 @@ class Explorer:
 
     def _install(self, number: int, relaxation: Relaxation) -> None:
         self.relaxer.install(relaxation)
-        design, tree = relaxation.design, self.tree
+        design = relaxation.design
+        tree = self.tree
         tunable = self.planner.lends and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
         tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
         tree.dive = _DIVE * (tunable or relaxation is not self.planner.root)
@@ -108,7 +111,9 @@ class Explorer:
 
     def _relax(self) -> None:
         """Install the node's relaxation, or make one. If none can be made yet, split the node or close it."""
-        node, planner, design = self.node, self.planner, self.job.design
+        node = self.node
+        planner = self.planner
+        design = self.job.design
         known = planner.get(node.relaxation)
         if known:
             return self._install(node.relaxation, known)

@@ -75,13 +75,17 @@ class Job(NamedTuple):
 
 class Incumbent:
     def __init__(self, goal: Goal, first: Fit) -> None:
-        self.goal, self.fit, self.value = goal, first, goal.value(first.loss, first.size)
+        self.goal = goal
+        self.fit = first
+        self.value = goal.value(first.loss, first.size)
         self._lock = threading.Lock()
 
     def offer(self, fit: Fit) -> bool:
         value = self.goal.value(fit.loss, fit.size)
         with self._lock:
-            if better := value < self.value:
+            better = value < self.value
+            if better:
                 # The value first: no worker may prune by a fit that a reported bound does not yet allow for.
-                self.value, self.fit = value, fit
+                self.value = value
+                self.fit = fit
         return better

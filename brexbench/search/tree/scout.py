@@ -28,7 +28,9 @@ class Scout:
 
     def keep_up(self, work: float, bound: float) -> None:
         """Do what is due once the tree has done this much work, and proved this bound."""
-        local, best, design = self._local, self._best, self._local.design
+        local = self._local
+        best = self._best
+        design = self._local.design
         if best.fit is not self._polished:
             local.descend_from(best.fit.point(design.size))
         due = work / (_RESTART_PASSES * design.matrix.values.size + _RESTART_WORK) - _HEAD_START
@@ -43,7 +45,9 @@ class Scout:
         self._polished = best.fit
 
     def _eagerness(self, bound: float) -> int:
-        best, design, tally = self._best, self._local.design, self._local.tally
+        best = self._best
+        design = self._local.design
+        tally = self._local.tally
         price = best.goal.price(best.fit.loss, best.fit.size) * best.goal.factor[best.fit.size]
         if best.value - bound < _FAR * price or tally.idle >= EXHAUSTED:
             return 0

@@ -98,7 +98,8 @@ def warn_if_no_bound(design: Design) -> None:
 
 
 def _too_many_supports(design: Design, best: Incumbent) -> bool:
-    goal, columns = best.goal, int(np.count_nonzero(design.paid & design.usable))
+    goal = best.goal
+    columns = int(np.count_nonzero(design.paid & design.usable))
     most = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
     return math.comb(columns, max(min(most, columns // 2), 0)) > _MOST_SUPPORTS and columns > 1.5 * design.rows
 
@@ -133,7 +134,9 @@ def _without_bound(best: Incumbent, clock: Clock, local: LocalSearch | None) -> 
 
 def _steps(team: Searchers, clock: Clock, scout: Scout | None, between: Callable[[], None]) -> Proof:
     """Let the team search until it ends or the clock does, and call `between` after each step."""
-    best, goal, status = team.best, team.job.goal, ""
+    best = team.best
+    goal = team.job.goal
+    status = ""
     while not status:
         clock.report(best.value, team.lower_bound())
         if _fits_exactly(team.job.design, best):
@@ -184,7 +187,8 @@ def _team(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, optio
 
 def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Proof:
     """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
-    design, best = job.design, Incumbent(job.goal, first)
+    design = job.design
+    best = Incumbent(job.goal, first)
     scout = Scout(local, best, clock) if local else None
     file = Checkpoint(options.checkpoint, job) if options.checkpoint else None
     saved = file.load() if file else None

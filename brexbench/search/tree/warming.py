@@ -39,7 +39,8 @@ def compile_loop() -> None:
 def compile_around_loop() -> None:
     """The other kernels. Those that the loop calls come first, so that a process which is compiling it finds them."""
     worker = _worker()
-    design, explorer = worker.job.design, worker.explorer
+    design = worker.job.design
+    explorer = worker.explorer
     losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
     certificate.assess(explorer.proof, explorer.node, 0.0, np.zeros(design.size), 0.0)
     certificate.accept(explorer.proof, explorer.node)

@@ -72,7 +72,8 @@ def _first_columns(design: Design, best: Fit, pressures: Floats) -> Ints:
 
 def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> "WorkingSet | None":
     """None unless each column has one price, and a box or a ridge, and few of them come close to a profit."""
-    design, goal = job.design, job.goal
+    design = job.design
+    goal = job.goal
     wide = job.beyond_paper and design.size >= max(design.rows, _FEWEST_COLUMNS) and goal.most > 0
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.paid).any():
         return None
@@ -206,7 +207,8 @@ class WorkingSet:
 
     def _failing_columns(self, batch: outside.Points) -> Ints:
         """Those that are closest at the points that fail."""
-        design, price = self.job.design, float(self.job.goal.cost[1])
+        design = self.job.design
+        price = float(self.job.goal.cost[1])
         pressures = outside.pressures(design, self._limits, batch)
         pressures[self._columns] = 0.0
         failing = outside.failing(design, price, np.flatnonzero(pressures > 1), batch)

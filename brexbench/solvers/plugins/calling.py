@@ -35,7 +35,8 @@ class Reporter:
     """What a solver reports to. On the solver's clock it only copies x; J0 is computed once the clock has stopped."""
 
     def __init__(self, clock: Clock) -> None:
-        self._clock, self._step_end = clock, 0.0
+        self._clock = clock
+        self._step_end = 0.0
         self._points: list[_Reported] = []
 
     def __call__(self, x: Any = None, lower_bound: Any = None, intercept: Any = 0.0, *_: Any, **named: Any) -> bool:
@@ -62,7 +63,8 @@ class Reporter:
 
     def scored(self, problem: Problem, final_j0: float) -> tuple[tuple[Progress, ...], bool]:
         """The points that hold up, and whether all did."""
-        kept, whole = Clock(), True
+        kept = Clock()
+        whole = True
         for reported in self._points:
             try:
                 j0 = _j0(problem, reported, final_j0)
@@ -101,9 +103,11 @@ class UserSolver:
     """A plugin in the shape of a solver's module, for one call."""
 
     def __init__(self, plugin: Plugin, options: dict[str, Any]) -> None:
-        self._plugin, self._function = plugin, importing.load(plugin)
+        self._plugin = plugin
+        self._function = importing.load(plugin)
         self._reporter_names = importing.reporter_names(plugin, options)
-        self._reporter, self._missed = Reporter(Clock()), list[str]()
+        self._reporter = Reporter(Clock())
+        self._missed = list[str]()
 
     def solve(self, problem: Problem, clock: Clock, options: dict[str, Any]) -> Result:
         self._reporter = Reporter(clock)

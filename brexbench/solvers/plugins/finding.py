@@ -70,5 +70,6 @@ def find(name: str, folder: Path) -> Plugin | None:
         raise InputError(f"solver: there is no file {file}")
     _require_function(file, function)
     carried = sources.beside(file.parent.resolve() / file.name)
-    place, mentions = Path(os.path.relpath(file, folder)).as_posix(), _mentions(list(carried.values()))
+    place = Path(os.path.relpath(file, folder)).as_posix()
+    mentions = _mentions(list(carried.values()))
     return Plugin(place, function, tuple(carried.items()), str(file.parent.resolve()), mentions=mentions)

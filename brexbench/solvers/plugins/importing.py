@@ -31,7 +31,8 @@ class Imports:
     """The modules and packages that a solver has imported and that did not travel with it, each with its hash."""
 
     def __init__(self, plugin: Plugin) -> None:
-        self._folder, self._search = plugin.folder or os.curdir, list(sys.path)
+        self._folder = plugin.folder or os.curdir
+        self._search = list(sys.path)
         self._seen = _top_level_modules() | {"brexbench"} | _carried(plugin)
         self._digests: dict[str, str] = {}
 
@@ -130,7 +131,8 @@ def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
 
 def own_traceback(error: BaseException) -> str:
     """The traceback from the solver's first frame on, with each file named as it is imported."""
-    frames, ours = error.__traceback__, str(Path(__file__).parents[2]) + os.sep
+    frames = error.__traceback__
+    ours = str(Path(__file__).parents[2]) + os.sep
     while frames is not None and frames.tb_frame.f_code.co_filename.startswith(ours):
         frames = frames.tb_next
     text = "".join(traceback.format_exception(type(error), error, frames))

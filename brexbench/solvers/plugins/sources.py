@@ -62,8 +62,10 @@ def _imported(source: bytes) -> set[str]:
 
 def beside(file: Path) -> dict[str, bytes]:
     """The content of `file`, and of the modules and packages in its folder that it imports, however indirectly."""
-    folder, sources = file.parent, dict[str, bytes]()
-    waiting, seen = [file], {"brexbench"}
+    folder = file.parent
+    sources = dict[str, bytes]()
+    waiting = [file]
+    seen = {"brexbench"}
     while waiting:
         current = waiting.pop()
         source = sources[current.relative_to(folder).as_posix()] = current.read_bytes()

@@ -152,7 +152,9 @@ def _on_rows(
     table: Table, anchor: Anchor, rows: Rows, steps: Floats, drift: float
 ) -> tuple[Floats, float, float] | None:
     """Q; the drift in its metric; and what else the bound loses. None if the dual point can leave the domain."""
-    loss, u, W = table.loss, rows.u, rows.weights
+    loss = table.loss
+    u = rows.u
+    W = rows.weights
     if not loss.convex_inverse_curvature:
         return None
     moves = (steps @ rows.values) * W
@@ -189,7 +191,8 @@ def _on_rows(
 
 def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:
     """The most that the held columns can gain by moving within their boxes."""
-    values, x = table.columns(rows.held), rows.held_x
+    values = table.columns(rows.held)
+    x = rows.held_x
     ridge = table.ridge[rows.held] * x
     force = values @ rows.u - ridge
     down, up = ranges(moves @ values.T)

@@ -142,7 +142,9 @@ class Frames:
 
     def _on_rows(self, frame: Frame, rows: Any) -> Frame:
         """The same few relations single out separated rows in node after node, so those are tried first."""
-        table, order, steps = self.table, frame.columns, list(frame.steps)
+        table = self.table
+        order = frame.columns
+        steps = list(frame.steps)
         if not frame.complete:
             return frame
         for relation in self._separating:
@@ -296,7 +298,8 @@ class Frames:
         return near
 
     def _is_rounding(self, relation: Relation, left: fractions.Column) -> bool:
-        table, j = self.table, relation.column
+        table = self.table
+        j = relation.column
         others = [table.exact(i) for i in relation.others]
         if not fractions.is_rounding(left, table.exact(j), others, relation.factors):
             return False

@@ -38,7 +38,8 @@ class Counter:
 
     def of(self, forced: Any, free: Any) -> Ranks:
         """The forced terms come first in the frame, so that they count in full."""
-        table, frames = self._table, self._frames
+        table = self._table
+        frames = self._frames
         order = table.ordered(forced, free)
         frame = frames.of(order)
         sigma = self._sigma(frame) if frame.complete or frame.columns.size else 0.0
@@ -60,7 +61,8 @@ class Counter:
         return Ranks(frame, sigma, max(least, 0), added * (least >= 0), most, spanned)
 
     def _sigma(self, frame: Frame) -> float:
-        table, columns = self._table, frame.columns
+        table = self._table
+        columns = frame.columns
         if not table.may_use(columns):
             return 0.0
         if self._root_sigma is None:

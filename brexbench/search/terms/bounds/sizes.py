@@ -48,7 +48,9 @@ def curves(base: float, gains: Floats, ranks: Ints, width: int) -> tuple[Floats,
     total = gains.sum()
     whole = base + total - gamma(2 * units.size) * (abs(base) + total) - np.cumsum(units)
     room = np.arange(width)
-    ranks, starts, gains = ranks[:, None], starts[:, None], gains[:, None]
+    ranks = ranks[:, None]
+    starts = starts[:, None]
+    gains = gains[:, None]
     without = np.where(room <= starts, whole[:width], whole[room + ranks] + gains)
     within = np.where(room - ranks <= starts, whole[np.maximum(room - ranks, 0)] - gains, whole[:width])
     return whole[:width], without, np.where(room < ranks, np.inf, within)

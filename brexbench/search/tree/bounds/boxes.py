@@ -60,7 +60,8 @@ def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
 
 def held(design: Design, at: polish.Polished) -> Floats:
     """For each fitted column, 1 if the data clearly press it on its upper bound, −1 on its lower, and otherwise 0."""
-    c, separable = at.values @ at.u, design.separable
+    c = at.values @ at.u
+    separable = design.separable
     clear = np.abs(c) > _HELD * rounding.lengths(design)[at.columns] * math.sqrt(at.u @ (at.u / design.loss.weights))
     return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
@@ -68,7 +69,9 @@ def held(design: Design, at: polish.Polished) -> Floats:
 def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) -> Floats:
     """Dual points, one for each side of each column inside its box, with c = ∓τ there and 0 on the others."""
     values = at.values[at_bound == 0]
-    projector, u, loss = polish.Projector(values, at.curvature, np.zeros(len(values))), at.u, design.loss
+    projector = polish.Projector(values, at.curvature, np.zeros(len(values)))
+    u = at.u
+    loss = design.loss
     for _ in range(2):
         u = loss.into_domain(u - projector.in_u(values @ u))
     steps = projector.in_u(np.eye(len(values)))
@@ -100,7 +103,9 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded
     columns, whose c is only rounding error. If that sum is at most half of each reach, no |x_i| exceeds twice its own.
     """
-    at_bound, loss, box = held(design, at), design.loss, given(design)
+    at_bound = held(design, at)
+    loss = design.loss
+    box = given(design)
     loose = at.columns[at_bound == 0]
     ceiling = max(ceiling, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
     duals = _tilts(design, at, at_bound, ceiling - at.loss)
@@ -108,7 +113,9 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), at_bound[at_bound != 0] < 0])
     if not np.isfinite(duals).all():
         return None
-    each, terms, accuracy = np.arange(owners.size), np.empty(design.rows), gamma(design.rows + design.size)
+    each = np.arange(owners.size)
+    terms = np.empty(design.rows)
+    accuracy = gamma(design.rows + design.size)
     deadline.check()
     c = design.correlations(duals)
     deadline.check()
@@ -131,6 +138,8 @@ def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) 
     leak = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
     if not (2 * leak[: 2 * loose.size] < np.tile(widest, 2)).all():
         return None
-    lower, upper, reach = np.full(design.size, -np.inf), np.full(design.size, np.inf), _WIDER * (reach + 2 * leak)
+    lower = np.full(design.size, -np.inf)
+    upper = np.full(design.size, np.inf)
+    reach = _WIDER * (reach + 2 * leak)
     upper[owners[upward]], lower[owners[~upward]] = reach[upward], -reach[~upward]
     return box.within(Box(lower, upper)), Faces(2 * owners + ~upward, duals)

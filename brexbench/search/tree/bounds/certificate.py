@@ -94,10 +94,14 @@ def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> floa
     total = 0.0
     for column in live(node):
         j = np.uint64(column)
-        slack, ridge, inverse_ridge = error * proof.lengths[j], proof.ridge[j], proof.inverse_ridge[j]
+        slack = error * proof.lengths[j]
+        ridge = proof.ridge[j]
+        inverse_ridge = proof.inverse_ridge[j]
         up = _gain(slack + c[j], ridge, inverse_ridge, proof.upper[j] if node.marks[0, j] != ZERO else 0.0)
         down = _gain(slack - c[j], ridge, inverse_ridge, -proof.lower[j] if node.marks[1, j] != ZERO else 0.0)
-        proof.gains[0, j], proof.gains[1, j], proof.optional[j] = up, down, max(up, down)
+        proof.gains[0, j] = up
+        proof.gains[1, j] = down
+        proof.optional[j] = max(up, down)
         total += up + down
     return total
 
@@ -105,7 +109,11 @@ def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> floa
 @kernel
 def _required(proof: Certificate, node: Node) -> tuple[int, float]:
     """The least size of a support in the node, and the most that those items gain: the NONZERO and a leader each."""
-    marks, gains, leader, size, total = node.marks, proof.gains, proof.leader, 0, 0.0
+    marks = node.marks
+    gains = proof.gains
+    leader = proof.leader
+    size = 0
+    total = 0.0
     for item in held(node):
         if marks[place(item)] >= 0:
             leader[marks[place(item)]] = item
@@ -114,7 +122,9 @@ def _required(proof: Certificate, node: Node) -> tuple[int, float]:
         if mark >= 0 and gains[place(item)] > gains[place(leader[mark])]:
             leader[mark] = item
     for item in held(node):
-        mark, opposite, j = marks[place(item)], marks[place(item ^ 1)], item >> 1
+        mark = marks[place(item)]
+        opposite = marks[place(item ^ 1)]
+        j = item >> 1
         if mark == NONZERO:
             size, total, proof.optional[j] = size + int(proof.paid[j]), total + proof.optional[j], 0.0
         elif leader[mark] == item:
@@ -131,12 +141,15 @@ def _required(proof: Certificate, node: Node) -> tuple[int, float]:
 @kernel
 def _at_one_price(proof: Certificate, node: Node, size: int, loss: float) -> float:
     """The bound when each further column costs the same: take those that gain more than that."""
-    price, profit = proof.cost[1], 0.0
+    price = proof.cost[1]
+    profit = 0.0
     for j in live(node):
         profit += max(proof.optional[np.uint64(j)] - price, 0.0)
     bound = loss + price * size - profit
-    proof.deficit, proof.critical = proof.cutoff - bound, size
-    proof.zero_below, proof.nonzero_above = price - proof.deficit, price + proof.deficit
+    proof.deficit = proof.cutoff - bound
+    proof.critical = size
+    proof.zero_below = price - proof.deficit
+    proof.nonzero_above = price + proof.deficit
     return bound
 
 
@@ -144,27 +157,33 @@ def _at_one_price(proof: Certificate, node: Node, size: int, loss: float) -> flo
 def _size_by_size(proof: Certificate, node: Node, size: int, loss: float) -> float:
     """The bound for any goal: each further size takes the next largest gain."""
     room = min(proof.most - size, node.lives) + 1
-    ranked, count = proof.ranked[:room], 0
+    ranked = proof.ranked[:room]
+    count = 0
     for i in range(room):
         ranked[i] = 0.0
     for j in live(node):
-        gain, at = proof.optional[j], min(count, room - 1)
+        gain = proof.optional[j]
+        at = min(count, room - 1)
         if gain > ranked[at]:
             while at > 0 and ranked[at - 1] < gain:
                 ranked[at] = ranked[at - 1]
                 at -= 1
-            ranked[at], count = gain, count + 1
-    bound, proof.deficit, proof.zero_below, proof.nonzero_above = proof.cutoff, -np.inf, np.inf, 0.0
+            ranked[at] = gain
+            count = count + 1
+    bound = proof.cutoff
+    proof.deficit = -np.inf
+    proof.zero_below = np.inf
+    proof.nonzero_above = 0.0
     for k in range(size, size + room):
-        target, following = proof.targets[k], loss - ranked[k - size]
+        target = proof.targets[k]
+        following = loss - ranked[k - size]
         if target - loss > proof.deficit:
-            proof.deficit, proof.critical = target - loss, k
+            proof.deficit = target - loss
+            proof.critical = k
         if loss < target:
             value = max(loss, proof.least_loss) * proof.factor[k] + proof.cost[k]
-            bound, proof.nonzero_above = (
-                min(bound, value * (1 - 4 * EPSILON)),
-                max(proof.nonzero_above, target - following),
-            )
+            bound = min(bound, value * (1 - 4 * EPSILON))
+            proof.nonzero_above = max(proof.nonzero_above, target - following)
         if k < proof.most:
             proof.zero_below = min(proof.zero_below, loss - proof.targets[k + 1])
         loss = following
@@ -185,9 +204,13 @@ def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: f
     # Every sum below has at most one term for each live column, and all of them together are no larger than this.
     loss = conjugate - gained - gamma(node.lives) * (abs(conjugate) + total + abs(proof.cutoff))
     if size > proof.most:
-        proof.deficit, bound = 0.0, proof.cutoff
+        proof.deficit = 0.0
+        bound = proof.cutoff
     elif not abs(loss) < np.inf:
-        proof.deficit, proof.zero_below, proof.nonzero_above, bound = np.inf, -np.inf, np.inf, 0.0
+        proof.deficit = np.inf
+        proof.zero_below = -np.inf
+        proof.nonzero_above = np.inf
+        bound = 0.0
     else:
         bound = _at_one_price(proof, node, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
     proof.found = bound
@@ -225,12 +248,19 @@ def fix(proof: Certificate, node: Node) -> bool:
 
     A member of a cover may also take its leader's place, which must then cost the whole deficit.
     """
-    marks, gains, moved, before, watched = node.marks, proof.gains, False, proof.fixings, watching(proof, node)
+    marks = node.marks
+    gains = proof.gains
+    moved = False
+    before = proof.fixings
+    watched = watching(proof, node)
     for j in live(node):
         for item in range(2 * j, 2 * j + 2):
-            mark, gain, other = marks[place(item)], gains[place(item)], gains[place(item ^ 1)]
+            mark = marks[place(item)]
+            gain = gains[place(item)]
+            other = gains[place(item ^ 1)]
             if not node.signed[j]:
-                gain, other = max(gain, other), 0.0
+                gain = max(gain, other)
+                other = 0.0
             if mark != FREE and mark < 0:
                 continue
             if gain <= proof.zero_below and (mark == FREE or gains[place(proof.leader[mark])] - gain >= proof.deficit):
@@ -239,13 +269,15 @@ def fix(proof: Certificate, node: Node) -> bool:
                 add_item(proof.log, item)
                 if not node.signed[j]:
                     add_item(proof.log, item ^ 1)
-                moved, proof.fixings = moved or node.x[j] != x, proof.fixings + 1
+                moved = moved or node.x[j] != x
+                proof.fixings = proof.fixings + 1
             elif gain >= proof.nonzero_above and other == 0.0 and math.isfinite(gain):
                 if mark >= 0:
                     release(node, mark)
                 mark_item(node, item, item)  # a cover of one
                 add_required(proof.log, item ^ (gains[place(item)] < gain))
-                moved, proof.fixings = True, proof.fixings + 1
+                moved = True
+                proof.fixings = proof.fixings + 1
                 break
     end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
     if proof.fixings > before:

@@ -26,7 +26,8 @@ def relist(node: Node) -> None:
         make_lists(node)
         changed = False
         for item in held(node):
-            cover, opposite = node.marks[place(item)], node.marks[place(item ^ 1)]
+            cover = node.marks[place(item)]
+            opposite = node.marks[place(item ^ 1)]
             if cover >= 0 and node.members[cover] == 1:
                 if opposite >= 0 and opposite != cover:
                     node.members[opposite] -= 1

@@ -32,7 +32,9 @@ def relate(columns: list[Whole], rows: Any) -> Relation:
     """What is left of the last column once the others have fitted it by least squares on these rows."""
     table = np.array(columns, object)
     distinct = np.array(list(set(map(tuple, table.T[rows].tolist()))), object).reshape(-1, len(columns))
-    n, previous, pivots = len(columns) - 1, 1, []
+    n = len(columns) - 1
+    previous = 1
+    pivots = []
     normal = np.zeros((n, n + 1), object)
     for i in range(n if distinct.size else 0):
         deadline.check()
@@ -43,7 +45,8 @@ def relate(columns: list[Whole], rows: Any) -> Relation:
         if pivot:
             line = normal[i].copy()
             normal = (normal * pivot - np.outer(normal[:, i], line)) // previous
-            normal[i], previous = line, pivot
+            normal[i] = line
+            previous = pivot
             pivots.append(i)
     factors = np.array([-normal[i, n] if i in pivots else 0 for i in range(n)] + [previous], object)
     factors //= np.gcd.reduce(factors)

@@ -36,7 +36,8 @@ def _dominate(K: Floats, V: Floats, pull: Floats, out: Floats, sweeps: int) -> N
             for r in range(_RANK):
                 pull[r] -= V[r, j]
                 square += pull[r] ** 2
-            force, root = math.sqrt(square), math.sqrt(out[j])
+            force = math.sqrt(square)
+            root = math.sqrt(out[j])
             length = 1.0 / (root * math.sqrt(root))
             out[j] = 1.0 + force / length
             for r in range(_RANK):
@@ -51,9 +52,11 @@ def _top_eigenvalue(K: Floats, scale: Floats, V: Floats, product: Floats, steps:
         for j in range(scale.size):
             product[0, j], product[1, j], product[2, j], product[3, j] = dot4(K[j], V[0], V[1], V[2], V[3])
         for r in range(4):
-            above, below = 0.0, 1e-200
+            above = 0.0
+            below = 1e-200
             for j in range(scale.size):
-                above, below = above + V[r, j] * product[r, j], below + V[r, j] ** 2 / scale[j]
+                above = above + V[r, j] * product[r, j]
+                below = below + V[r, j] ** 2 / scale[j]
             top = max(top, above / below)
             for j in range(scale.size):
                 V[r, j] = product[r, j] * scale[j] / math.sqrt(below)
@@ -70,8 +73,11 @@ def _in_parts(passes: int, n: int) -> Iterator[int]:
 
 def _largest(K: Floats, start: Floats) -> Floats:
     """A large d with diag(1/d) ⪰ K, unproved."""
-    n, root = len(K), np.sqrt(K.diagonal())
-    K, ceiling, V = K / root / root[:, None], np.ones(n), start[:, :n].copy()
+    n = len(K)
+    root = np.sqrt(K.diagonal())
+    K = K / root / root[:, None]
+    ceiling = np.ones(n)
+    V = start[:, :n].copy()
     for sweeps in _in_parts(_SWEEPS, n):
         _dominate(K, V, np.empty(_RANK), ceiling, sweeps)
     # The rows of V are near eigenvectors of eigenvalue 1, and the rest of the start finds any that are higher.
@@ -86,7 +92,8 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: Floats) -> Floats | No
     H and the Cholesky factorisation err by at most gamma·lengths_i·lengths_j in each entry, so by n·gamma·lengths² in
     the semidefinite order. If the factorisation ends with that taken off too, the exact H − diag(d) is ⪰ 0.
     """
-    n, each = len(H), np.diag_indices(len(H))
+    n = len(H)
+    each = np.diag_indices(len(H))
     reduced = np.array(H, order="F")
     reduced[each] -= n * gamma(rows + 2 * n) * lengths**2
     factor, failed = lapack.dpotrf(reduced, lower=True)
@@ -95,7 +102,8 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: Floats) -> Floats | No
     deadline.check()
     K = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
     d = _TOKEN / (n * K[each])
-    if (chosen := np.flatnonzero(wanted)).size:
+    chosen = np.flatnonzero(wanted)
+    if chosen.size:
         part = K[chosen[:, None], chosen]
         start = np.cos(np.outer(np.arange(1, _RANK + 1), np.arange(1.0, n + 1) ** 2))  # scattered, and always the same
         d[chosen] = _largest(np.ascontiguousarray(part + np.tril(part, -1).T), start)

@@ -25,7 +25,8 @@ def least_loss(design: Design) -> float:
 
     A column that the others span exactly is left out. The rest have a diagonal, and so a box.
     """
-    columns, separable = np.flatnonzero(design.usable), design.separable
+    columns = np.flatnonzero(design.usable)
+    separable = design.separable
     bounded = (
         separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
     )
@@ -43,10 +44,13 @@ def least_loss(design: Design) -> float:
         if related is None or related[1].remainder.any():
             return 0.0
         columns = columns[columns != members[-1]]
-    shift, lengths = np.zeros(design.size), rounding.lengths(design)[columns]
-    if (found := diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))) is None:
+    shift = np.zeros(design.size)
+    lengths = rounding.lengths(design)[columns]
+    found = diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))
+    if found is None:
         return 0.0
-    shift[columns], at = found, polish.fit(design, columns, np.zeros(columns.size))
+    shift[columns] = found
+    at = polish.fit(design, columns, np.zeros(columns.size))
     dual, c = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
     reach = boxes.from_diagonal(design, shift, at.loss).upper[columns]
     # The factor 2 covers the rounding of this sum.
@@ -55,7 +59,8 @@ def least_loss(design: Design) -> float:
 
 def _whole(values: Floats) -> tuple[dependence.Whole, Fraction]:
     """Whole numbers, and the unit in which they are these values."""
-    numbers, largest = dependence.whole(values), int(np.argmax(np.abs(values)))
+    numbers = dependence.whole(values)
+    largest = int(np.argmax(np.abs(values)))
     return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
 
 
@@ -78,9 +83,12 @@ def exact_loss(design: Design, columns: Ints) -> float:
     """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
     whole_gram, unit = design.cached("gram in whole numbers", lambda: _whole_gram(design))
     order = np.append(columns, design.size)
-    rest, previous = whole_gram[order[:, None], order], 1
+    rest = whole_gram[order[:, None], order]
+    previous = 1
     while len(rest) > 1:  # elimination without fractions (Bareiss). A dependent column has a zero row.
-        pivot, line, rest = rest[0, 0], rest[0, 1:], rest[1:, 1:]
+        pivot = rest[0, 0]
+        line = rest[0, 1:]
+        rest = rest[1:, 1:]
         if pivot:
             rest = (rest * pivot - np.outer(line, line)) // previous
             previous = pivot

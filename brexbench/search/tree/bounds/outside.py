@@ -35,7 +35,8 @@ class Points(NamedTuple):
 
 def thresholds(design: Design, price: float) -> Floats:
     """By side and column, the pull at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
-    ridge, ends = design.separable.lambda2, np.array([design.separable.upper, -design.separable.lower]) + 0.0
+    ridge = design.separable.lambda2
+    ends = np.array([design.separable.upper, -design.separable.lower]) + 0.0
     with np.errstate(divide="ignore", invalid="ignore"):
         t = np.minimum(np.sqrt(2 * price / ridge), ends)
         return _LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
@@ -62,7 +63,8 @@ def pressures(design: Design, limits: Floats, points: Points, among: Ints | None
 
     It is 0 for a column that is not `among` those given.
     """
-    norms, lengths = design.norms[design.usable], rounding.lengths(design)
+    norms = design.norms[design.usable]
+    lengths = rounding.lengths(design)
     size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
     single = design.matrix.dense and norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE
     scaled = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
@@ -82,7 +84,8 @@ def pressures(design: Design, limits: Floats, points: Points, among: Ints | None
 
 def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any:
     """Whether, at each point, these columns may gain more over their price than its slack, all together."""
-    separable, profits = design.separable, np.zeros(len(points.u))
+    separable = design.separable
+    profits = np.zeros(len(points.u))
     sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
     errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + points.uncertainty
     for block in _blocks(design, suspects, len(points.u)):
@@ -97,7 +100,8 @@ def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any
 def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:
     """w·(y − Ax) for each row x of a sparse matrix, and how far that may be from the point as searched or as stored."""
     used = np.unique(coefficients.indices)
-    weights, y = design.loss.weights, design.loss.y
+    weights = design.loss.weights
+    y = design.loss.y
     span = float((abs(coefficients) @ rounding.lengths(design)).max())
     uncertainty = rounding.CHECKED * gamma(design.rows + used.size) * (np.sqrt(weights @ y**2) + span)
     x = coefficients[:, used].toarray()

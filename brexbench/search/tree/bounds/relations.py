@@ -47,7 +47,8 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
     other.replaced = {k: whole[rows] for k, whole in (design.replaced | {j: remainder}).items()}
     other.loss = design.loss.on(rows)
     lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
-    lower[members], upper[members] = -np.inf, np.inf
+    lower[members] = -np.inf
+    upper[members] = np.inf
     other.separable = design.separable._replace(lower=lower, upper=upper)
     return other
 

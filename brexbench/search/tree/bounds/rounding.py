@@ -67,7 +67,8 @@ def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
     """For least squares, whose conjugate and c come from Aᵀy and rows of H by subtraction."""
     span = _span(lengths, model.trial.x)
     size = math.sqrt(2.0 * model.anchor_loss) + span
-    error, single = gamma(model.loss.y.size + lengths.size) * size, SINGLE * span * model.gram.single
+    error = gamma(model.loss.y.size + lengths.size) * size
+    single = SINGLE * span * model.gram.single
     margin = 2.0 * error * size
     return Dual(conjugate - margin - single * span, error + single, margin)
 
@@ -78,7 +79,8 @@ def conjugate_of_residual(model: Quadratic) -> Dual:
     margin = losses.conjugate_terms(model.loss, model.trial.u, model.row_terms)
     if not margin < np.inf:
         return Dual(-np.inf, 0.0, 0.0)
-    conjugate, size = 0.0, 0.0
+    conjugate = 0.0
+    size = 0.0
     for term in model.row_terms:
         conjugate += term
         size += abs(term)
@@ -89,8 +91,11 @@ def conjugate_of_residual(model: Quadratic) -> Dual:
 @kernel
 def error_from_rows(model: Quadratic, lengths: Floats) -> float:
     """For trial.u, whose c is the anchor's, which must be fresh, less H·(x − anchor), plus clipping."""
-    w, anchor, trial = model.loss.weights, model.anchor, model.trial
-    steepest, step = 0.0, 0.0
+    w = model.loss.weights
+    anchor = model.anchor
+    trial = model.trial
+    steepest = 0.0
+    step = 0.0
     for m in range(w.size):
         steepest = max(steepest, model.gram.weights[m] / w[m])
     for j in range(lengths.size):
@@ -116,7 +121,8 @@ def as_stored(dual: Dual, model: Quadratic, lengths: Floats, moved: float) -> Du
 
 def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
     """The same for a point from `from_data`, whose careful sums a checker does not repeat."""
-    terms, accuracy = np.zeros(u.size), gamma(design.rows + design.size)
+    terms = np.zeros(u.size)
+    accuracy = gamma(design.rows + design.size)
     losses.conjugate_terms(design.loss.rows, u, terms)
     margin = CHECKED * (dual.margin + accuracy * float(np.abs(terms).sum()))
     return Dual(dual.conjugate - margin, CHECKED * accuracy * math.sqrt(u @ (u / design.loss.weights)), margin)
@@ -124,10 +130,13 @@ def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
 
 def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:
     """The dual point u and its c, from the columns themselves. They are summed in halves, which errs least."""
-    terms, products, levels = np.empty(u.size), columns * u, 0
+    terms = np.empty(u.size)
+    products = columns * u
+    levels = 0
     margin = losses.conjugate_terms(loss.rows, u, terms)
     while (width := products.shape[1]) > 1:
         products[:, : width // 2] += products[:, (width + 1) // 2 :]
-        products, levels = products[:, : (width + 1) // 2], levels + 1
+        products = products[:, : (width + 1) // 2]
+        levels = levels + 1
     conjugate = math.fsum(terms) - margin if margin < np.inf else -np.inf
     return Dual(conjugate, gamma(levels) * math.sqrt(u @ (u / loss.weights)), margin), products[:, 0]

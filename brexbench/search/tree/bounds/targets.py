@@ -15,7 +15,8 @@ from brexbench.search.tree.nodes.node import NONZERO, Node, by_column
 
 def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None, watched_value: float) -> Certificate:
     """With no relaxation and no cutoff yet. Tests give a model to watch, in the user's coefficients, and its value."""
-    n, choices = design.size, design.paid & design.usable
+    n = design.size
+    choices = design.paid & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
     unlimited = 0 < int(np.count_nonzero(choices)) <= goal.most
     return Certificate(

@@ -22,7 +22,8 @@ _CENTRES, _NEIGHBOURS = 12, 24
 _LEAST_CORRELATION = 0.25
 # A column that pays its price in full is branched on only if no other is left.
 _WHOLE_HANDICAP = 1e-12
-_UNKNOWN, _END = -2, -1
+_UNKNOWN = -2
+_END = -1
 # Past this size, every second size is tried; and this many neighbours outside a set are asked to stand in for it.
 _SMALL_SET, _STAND_INS = 4, 4
 
@@ -59,26 +60,36 @@ def new_brancher(n: int, covering: bool) -> Brancher:
     neighbours = np.empty((n, _NEIGHBOURS), np.int32)
     neighbours[:, 0] = _UNKNOWN
     return Brancher(
-        covering=covering, neighbours=neighbours, closeness=np.zeros(_NEIGHBOURS), pulls=np.zeros(_NEIGHBOURS),
-        taken=np.zeros(_NEIGHBOURS, np.int64), centres=np.zeros(_CENTRES, np.int64), weights=np.zeros(_CENTRES),
-        cover_fill=np.zeros(2 * n), chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
-    )  # fmt: skip
+        covering=covering,
+        neighbours=neighbours,
+        closeness=np.zeros(_NEIGHBOURS),
+        pulls=np.zeros(_NEIGHBOURS),
+        taken=np.zeros(_NEIGHBOURS, np.int64),
+        centres=np.zeros(_CENTRES, np.int64),
+        weights=np.zeros(_CENTRES),
+        cover_fill=np.zeros(2 * n),
+        chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
+    )
 
 
 @kernel
 def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> int:
     """Put the largest undecided column in b.chosen, preferring a fractional one. Return how many items that takes."""
-    best, marks, column = -1.0, node.marks, 0
+    best = -1.0
+    marks = node.marks
+    column = 0
     for j in live(node):
         if marks[0, j] != NONZERO and marks[1, j] != NONZERO:
             score = node.x[j] ** 2 * diagonal[j]
             if fill(env, node.x, j) == 1.0:
                 score *= _WHOLE_HANDICAP
             if not score <= best:
-                best, column = score, j
+                best = score
+                column = j
     item = item_of(column, node.x[column])
     item ^= marks[place(item)] == ZERO
-    b.chosen[0], b.chosen[1] = item, item ^ 1
+    b.chosen[0] = item
+    b.chosen[1] = item ^ 1
     return 2 if node.signed[column] and marks[0, column] == marks[1, column] == FREE else 1
 
 
@@ -89,22 +100,26 @@ def _insert(scores: Floats, items: Any, score: float, item: int) -> None:
     while at > 0 and scores[at - 1] < score:
         scores[at], items[at] = scores[at - 1], items[at - 1]
         at -= 1
-    scores[at], items[at] = score, item
+    scores[at] = score
+    items[at] = item
 
 
 @kernel
 def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> None:
     """List the undecided items with the most weight in Ax, and sum each cover's fill."""
-    marks, x = node.marks, node.x
+    marks = node.marks
+    x = node.x
     for item in held(node):
         b.cover_fill[max(marks[place(item)], 0)] = 0.0
     for i in range(_CENTRES):
-        b.weights[i], b.centres[i] = 0.0, _END
+        b.weights[i] = 0.0
+        b.centres[i] = _END
     for j in live(node):
         item = item_of(j, x[j])
         mark = marks[place(item)]
         if (x[j] != 0.0) & (mark != NONZERO):
-            share, score = fill(env, x, j), x[j] ** 2 * diagonal[j]
+            share = fill(env, x, j)
+            score = x[j] ** 2 * diagonal[j]
             if mark >= 0:
                 b.cover_fill[mark] += share
             if score > b.weights[_CENTRES - 1] and (share < 1.0 or mark >= 0):
@@ -113,9 +128,12 @@ def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> N
 
 @kernel
 def _find_neighbours(b: Brancher, gram: Gram, centre: int) -> None:
-    near, links, diagonal = b.neighbours[centre], row(gram, centre), gram.diagonal
+    near = b.neighbours[centre]
+    links = row(gram, centre)
+    diagonal = gram.diagonal
     for i in range(_NEIGHBOURS):
-        b.closeness[i], near[i] = _LEAST_CORRELATION**2 * diagonal[centre], _END
+        b.closeness[i] = _LEAST_CORRELATION**2 * diagonal[centre]
+        near[i] = _END
     for j in range(diagonal.size):
         if links[j] ** 2 > b.closeness[_NEIGHBOURS - 1] * diagonal[j] and j != centre:
             _insert(b.closeness, near, links[j] ** 2 / diagonal[j], item_of(j, links[j]))
@@ -139,7 +157,8 @@ def _nonzero_gain(price: float, count: int, share: float, cover_share: float, st
 @kernel
 def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floats, near: Any) -> float:
     """Twice the loss that the best stand-in wins back once the set is zero."""
-    best, looked = 0.0, 0
+    best = 0.0
+    looked = 0
     for i in range(near.size):
         j = near[i] >> 1
         side = place(item_of(j, c[j] + b.pulls[i]))
@@ -147,7 +166,8 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
             force = abs(b.pulls[i])
             if node.x[j] == 0.0 and node.marks[side] == FREE:
                 force = max(abs(c[j] + b.pulls[i]) - env.slope[side], 0.0)
-            best, looked = max(best, force * force / diagonal[j]), looked + 1
+            best = max(best, force * force / diagonal[j])
+            looked = looked + 1
             if looked == _STAND_INS:
                 break
     return best
@@ -155,22 +175,36 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
 
 @kernel
 def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float, first: int) -> Candidate:
-    marks, x, diagonal, pulls, taken, centre = node.marks, node.x, gram.diagonal, b.pulls, b.taken, first >> 1
+    marks = node.marks
+    x = node.x
+    diagonal = gram.diagonal
+    pulls = b.pulls
+    taken = b.taken
+    centre = first >> 1
     if b.neighbours[centre, 0] == _UNKNOWN:
         _find_neighbours(b, gram, centre)
-    mark, near, links, best = marks[place(first)], b.neighbours[centre], row(gram, centre), Candidate(0.0, 0)
+    mark = marks[place(first)]
+    near = b.neighbours[centre]
+    links = row(gram, centre)
+    best = Candidate(0.0, 0)
     # Zeroing the set raises F by energy/2, before any other column moves.
-    count, known, energy, share = 1, 0, x[centre] ** 2 * diagonal[centre], fill(env, x, centre)
+    count = 1
+    known = 0
+    energy = x[centre] ** 2 * diagonal[centre]
+    share = fill(env, x, centre)
     stiffness = diagonal[centre] * env.knee[place(first)] ** 2
     while known < _NEIGHBOURS and near[known] != _END:
-        pulls[known], taken[known] = links[near[known] >> 1] * x[centre], 0
+        pulls[known] = links[near[known] >> 1] * x[centre]
+        taken[known] = 0
         known += 1
     for last in range(-1, known):
         if last >= 0:
-            item, j = near[last] ^ (first & 1), near[last] >> 1
+            item = near[last] ^ (first & 1)
+            j = near[last] >> 1
             if marks[place(item)] != mark:
                 continue
-            taken[last], count = 1, count + 1
+            taken[last] = 1
+            count = count + 1
             if x[j] != 0.0 and (item == item_of(j, x[j]) or not node.signed[j]):
                 energy += x[j] * (2.0 * pulls[last] + x[j] * diagonal[j])
                 share += fill(env, x, j)
@@ -195,17 +229,21 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
 def choose_cover(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float) -> int:
     """Put the best set in b.chosen, its centre first, and return its size; 0 if no set promises a gain."""
     _find_centres(b, env, gram.diagonal, node)
-    best, first = Candidate(0.0, 0), _END
+    best = Candidate(0.0, 0)
+    first = _END
     for centre in b.centres:
         if centre != _END:
             found = _best_around(b, env, gram, node, c, gap, centre)
             if found.score > best.score:
-                best, first = found, centre
+                best = found
+                first = centre
     if first == _END:
         return 0
-    b.chosen[0], size = first, 1
+    b.chosen[0] = first
+    size = 1
     for neighbour in b.neighbours[first >> 1, : best.reach]:
         item = neighbour ^ (first & 1)
         if node.marks[place(item)] == node.marks[place(first)]:
-            b.chosen[size], size = item, size + 1
+            b.chosen[size] = item
+            size = size + 1
     return size

@@ -99,13 +99,15 @@ def set_x(log: Log, x: Floats, single: bool) -> None:
 @entry
 def set_u(log: Log, u: Floats, weights: Floats, coarse: bool) -> float:
     """If `coarse`, first round u toward 0, which keeps it in every loss's domain. Return how far that moved it."""
-    largest, moved = 0.0, 0.0
+    largest = 0.0
+    moved = 0.0
     for m in range(u.size):
         largest = max(largest, abs(u[m]))
     coarse &= 1e-100 < largest < 1e100  # so that the unit and its inverse are exact
     if coarse:
         log.exponent = math.frexp(largest)[1] - (COARSE_BITS - 1)
-        unit, inverse = math.ldexp(1.0, log.exponent), math.ldexp(1.0, -log.exponent)
+        unit = math.ldexp(1.0, log.exponent)
+        inverse = math.ldexp(1.0, -log.exponent)
         for m in range(u.size):
             rounded = np.trunc(u[m] * inverse) * unit
             moved += (u[m] - rounded) ** 2 / weights[m]

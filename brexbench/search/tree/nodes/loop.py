@@ -69,9 +69,12 @@ class Tree(State):
 @entry
 def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
     """Replace the node by its children "none of the chosen items" and "at least one of them"."""
-    node, chosen, marks = tree.node, tree.brancher.chosen[:size], tree.node.marks
+    node = tree.node
+    chosen = tree.brancher.chosen[:size]
+    marks = tree.node.marks
     diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
-    cover, lost = marks[place(chosen[0])], certificate.watching(proof, node)
+    cover = marks[place(chosen[0])]
+    lost = certificate.watching(proof, node)
     for i, item in enumerate(chosen):
         tree.parent_x[i] = node.x[item >> 1]
     for i, item in enumerate(held(node)):
@@ -113,12 +116,14 @@ def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
 
 @kernel
 def _take(tree: Tree, open_nodes: Pool, b: Bounder) -> None:
-    node, from_heap = tree.node, open_nodes.stacked == 0
+    node = tree.node
+    from_heap = open_nodes.stacked == 0
     pool.pop(open_nodes, node)
     if from_heap:
         near = tree.brancher.covering and b.proof.cutoff - node.bound < NEAR * b.env.price
         tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
-    tree.phase, b.model.tracked = Phase.ENTER, False
+    tree.phase = Phase.ENTER
+    b.model.tracked = False
     b.model.gram.meter.work += _UNPACK_PASSES * node.x.size
 
 
@@ -130,7 +135,10 @@ def _enter(tree: Tree, b: Bounder) -> None:
         upper = b.env.upper[j] if node.marks[0, j] != ZERO else 0.0
         node.x[j] = min(max(node.x[j], lower), upper) if abs(node.x[j]) < np.inf else 0.0
     bounding.begin(b, node)
-    tree.phase, tree.nodes, tree.leaf, tree.rounding_tried = Phase.BOUND, tree.nodes + 1, False, False
+    tree.phase = Phase.BOUND
+    tree.nodes = tree.nodes + 1
+    tree.leaf = False
+    tree.rounding_tried = False
     b.model.gram.meter.work += _ENTER_PASSES * node.x.size + _NODE_WORK
 
 
@@ -145,7 +153,10 @@ def _undecided(node: Node) -> int:
 @entry
 def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
     """Search until something needs Python."""
-    node, proof, gram, meter = tree.node, b.proof, b.model.gram, b.model.gram.meter
+    node = tree.node
+    proof = b.proof
+    gram = b.model.gram
+    meter = b.model.gram.meter
     while meter.work < meter.pause and proof.fault == Fault.NONE:
         if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(proof.log):
             break
@@ -176,7 +187,8 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
             whole = propose(tree.proposals, node, b.env)
             if whole and b.rough:
                 # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
-                tree.phase, b.rough = Phase.BOUND, False
+                tree.phase = Phase.BOUND
+                b.rough = False
             if whole or tree.proposals.due <= meter.work:
                 if is_new(tree.proposals, node, proof.paid):
                     return Event.PROPOSAL
@@ -186,7 +198,9 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
             if tree.leaf:
                 return Event.LEAF
             # The last columns may have been fixed after the last solve.
-            tree.phase, b.rough, tree.leaf = Phase.BOUND, False, True
+            tree.phase = Phase.BOUND
+            b.rough = False
+            tree.leaf = True
         elif not (proof.deficit > b.margin or tree.rounding_tried):
             tree.rounding_tried = True
             return Event.ROUNDING

@@ -85,7 +85,11 @@ def mark_item(node: Node, item: int, mark: int) -> None:
 @kernel
 def make_lists(node: Node) -> None:
     """Set `live`, `held` and the covers' `members` from the marks."""
-    up, down, members, lives, holds = node.marks[0], node.marks[1], node.members, np.uint64(0), 0
+    up = node.marks[0]
+    down = node.marks[1]
+    members = node.members
+    lives = np.uint64(0)
+    holds = 0
     for j in range(up.size):
         node.live_list[lives] = j
         lives += np.uint64((up[j] != ZERO) | (down[j] != ZERO))
@@ -94,7 +98,8 @@ def make_lists(node: Node) -> None:
             holds += (up[j] >= 0) | (up[j] == NONZERO)
             node.held_list[holds] = 2 * j + 1
             holds += (down[j] >= 0) | ((down[j] == NONZERO) & (up[j] != NONZERO))
-    node.lives, node.holds = int(lives), holds
+    node.lives = int(lives)
+    node.holds = holds
     for item in held(node):
         cover = node.marks[place(item)]
         if cover >= 0:
@@ -108,9 +113,11 @@ def make_lists(node: Node) -> None:
 @kernel
 def contains(node: Node, support: Any) -> bool:
     """Whether the node allows a support, given by side and column: 1 if it has the item, 0 if not, −1 if unpaid."""
-    marks, n = node.marks, node.x.size
+    marks = node.marks
+    n = node.x.size
     for item in range(2 * n):
-        mark, has = marks[place(item)], support[place(item)]
+        mark = marks[place(item)]
+        has = support[place(item)]
         if (mark == ZERO and has == 1) or (mark == NONZERO and has == 0 == support[place(item ^ 1)]):
             return False
         met = mark < 0

@@ -80,8 +80,10 @@ def merged(parts: list[Frontier]) -> Frontier:
 
 def widened(batch: Batch, before: int, after: int) -> Batch:
     """The nodes for a design with more columns, which come last and are free."""
-    old, new = (before + 31) // 32, (after + 31) // 32
-    words, starts = batch.words.copy(), np.zeros(batch.bounds.size, np.int64)
+    old = (before + 31) // 32
+    new = (after + 31) // 32
+    words = batch.words.copy()
+    starts = np.zeros(batch.bounds.size, np.int64)
     for i in range(1, starts.size):
         starts[i] = starts[i - 1] + words[starts[i - 1] + _LENGTH]
     words[starts + _LENGTH] += 2 * (new - old)
@@ -146,12 +148,16 @@ def nearly_full(p: Pool) -> bool:
 
 @kernel
 def _pack(p: Pool, node: Node) -> None:
-    x, record, words = node.x, p.record, (node.x.size + 31) // 32
+    x = node.x
+    record = p.record
+    words = (node.x.size + 31) // 32
     length = HEADER + 2 * words
     for side in range(2):
         marks = node.marks[side]
         for word in range(words):
-            block, bits, others = marks[32 * word : 32 * word + 32], 0, False
+            block = marks[32 * word : 32 * word + 32]
+            bits = 0
+            others = False
             for k in range(block.size):
                 bits |= int(block[k] == ZERO) << k
                 others |= (block[k] != FREE) & (block[k] != ZERO)
@@ -163,23 +169,31 @@ def _pack(p: Pool, node: Node) -> None:
         record[np.uint64(length)], p.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
         length += 2 * (x[j] != 0.0)
     if node.name:
-        record[length], record[length + 1] = _NAME_HIGH, node.name >> 32
-        record[length + 2], record[length + 3] = _NAME_LOW, node.name & 0xFFFFFFFF
+        record[length] = _NAME_HIGH
+        record[length + 1] = node.name >> 32
+        record[length + 2] = _NAME_LOW
+        record[length + 3] = node.name & 0xFFFFFFFF
         length += 4
-    record[_LENGTH], record[_RELAXATION], p.record_floats[_PRICE] = length, node.relaxation, node.price / p.price_unit
+    record[_LENGTH] = length
+    record[_RELAXATION] = node.relaxation
+    p.record_floats[_PRICE] = node.price / p.price_unit
 
 
 @kernel
 def _unpack(p: Pool, node: Node) -> None:
-    x, record, words = node.x, p.record, (node.x.size + 31) // 32
+    x = node.x
+    record = p.record
+    words = (node.x.size + 31) // 32
     for side in range(2):
         for word in range(words):
-            block, bits = node.marks[side, 32 * word : 32 * word + 32], int(record[HEADER + side * words + word])
+            block = node.marks[side, 32 * word : 32 * word + 32]
+            bits = int(record[HEADER + side * words + word])
             for k in range(block.size):
                 block[k] = ZERO if (bits >> k) & 1 else FREE
     for j in range(x.size):
         x[j] = 0.0
-    node.relaxation, node.price = record[_RELAXATION], p.record_floats[_PRICE] * p.price_unit
+    node.relaxation = record[_RELAXATION]
+    node.price = p.record_floats[_PRICE] * p.price_unit
     node.name = 0
     for k in range(HEADER + 2 * words, int(record[_LENGTH]), 2):
         if record[k] >= _NAME_LOW:
@@ -193,7 +207,8 @@ def _unpack(p: Pool, node: Node) -> None:
 @kernel
 def _store(p: Pool, bound: float, stack: bool) -> None:
     """Put the record in the pool, which must have room for it."""
-    needed, head = (int(p.record[_LENGTH]) + _WORDS - 1) // _WORDS, 0
+    needed = (int(p.record[_LENGTH]) + _WORDS - 1) // _WORDS
+    head = 0
     for part in range(needed - 1, -1, -1):
         chunk = p.free_chunk
         if p.used_chunks == p.fresh_chunk:
@@ -203,7 +218,8 @@ def _store(p: Pool, bound: float, stack: bool) -> None:
             p.free_chunk = p.chunks[chunk, _WORDS]
         for k in range(_WORDS):
             p.chunks[chunk, k] = p.record[part * _WORDS + k]
-        p.chunks[chunk, _WORDS], head = head, chunk
+        p.chunks[chunk, _WORDS] = head
+        head = chunk
         p.used_chunks += 1
     if stack or nearly_full(p):
         p.stacked += 1
@@ -214,14 +230,16 @@ def _store(p: Pool, bound: float, stack: bool) -> None:
         while at > 0 and p.bounds[(at - 1) // 2] > bound:
             p.bounds[at], p.heads[at] = p.bounds[(at - 1) // 2], p.heads[(at - 1) // 2]
             at = (at - 1) // 2
-    p.bounds[at], p.heads[at] = bound, head
+    p.bounds[at] = bound
+    p.heads[at] = head
 
 
 @kernel
 def _retrieve(p: Pool, stack: bool) -> float:
     """Take the next record off the stack or the heap, and return its bound."""
     at = p.heads.size - p.stacked if stack else 0
-    bound, chunk = p.bounds[at], p.heads[at]
+    bound = p.bounds[at]
+    chunk = p.heads[at]
     if stack:
         p.stacked -= 1
     else:
@@ -238,7 +256,8 @@ def _retrieve(p: Pool, stack: bool) -> float:
         for k in range(_WORDS):
             p.record[start + k] = p.chunks[chunk, k]
         following = int(p.chunks[chunk, _WORDS])
-        p.chunks[chunk, _WORDS], p.free_chunk = p.free_chunk, chunk
+        p.chunks[chunk, _WORDS] = p.free_chunk
+        p.free_chunk = chunk
         chunk = following
         p.used_chunks -= 1
     return bound
@@ -258,7 +277,8 @@ def pop(p: Pool, node: Node) -> None:
 
 @entry
 def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Any) -> tuple[int, int]:
-    count, used = 0, 0
+    count = 0
+    used = 0
     for i in range(bounds.size):
         at = i if i < p.heaped else p.heads.size - 1 - (i - p.heaped)
         if p.bounds[at] >= cutoff:
@@ -269,13 +289,15 @@ def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Any) -> tuple[int, 
             for k in range(min(_WORDS, length - start)):
                 words[used + start + k] = p.chunks[chunk, k]
             chunk = int(p.chunks[chunk, _WORDS])
-        count, used = count + 1, used + length
+        count = count + 1
+        used = used + length
     return count, used
 
 
 def copied(p: Pool, cutoff: float) -> Batch:
     """The pool's nodes with bounds below the cutoff. They stay in it."""
-    bounds, words = np.empty(p.heaped + p.stacked), np.empty(p.used_chunks * _WORDS, np.uint32)
+    bounds = np.empty(p.heaped + p.stacked)
+    words = np.empty(p.used_chunks * _WORDS, np.uint32)
     count, used = _copy_out(p, cutoff, bounds, words)
     return Batch(bounds[:count], words[:used])
 

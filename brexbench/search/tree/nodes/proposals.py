@@ -42,7 +42,9 @@ def new_proposals(design: Design, most: int, patience: float) -> Proposals:
 def propose(p: Proposals, node: Node, env: Envelope) -> bool:
     """Propose the columns that pay their price in full and each cover's largest. Return whether that is all of x."""
     top = p.cover_top
-    marks, x, whole = node.marks, node.x, True
+    marks = node.marks
+    x = node.x
+    whole = True
     for j in range(x.size):
         p.x[j] = 0.0
     for item in held(node):
@@ -67,10 +69,12 @@ def _trim(p: Proposals, node: Node, paid: Floats) -> None:
     for j in live(node):
         size += (p.x[j] != 0.0) & (paid[j] != 0.0)
     for _ in range(size - p.most):
-        weakest, least = 0, np.inf
+        weakest = 0
+        least = np.inf
         for j in live(node):
             if p.x[j] != 0.0 and paid[j] != 0.0 and abs(p.x[j]) * p.norms[j] <= least:
-                weakest, least = j, abs(p.x[j]) * p.norms[j]
+                weakest = j
+                least = abs(p.x[j]) * p.norms[j]
         p.x[weakest] = 0.0
 
 

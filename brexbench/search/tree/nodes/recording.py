@@ -94,11 +94,14 @@ def write_steps(file: ProofFile, part: Steps) -> None:
 
 def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int:
     """State what the relaxation holds of the `live` columns, in the user's units. Return its number in the file."""
-    design, box, faces = relaxation.design, relaxation.box, relaxation.faces
+    design = relaxation.design
+    box = relaxation.box
+    faces = relaxation.faces
     lent = relaxation.shift.any()
     if not lent and faces is None:
         return 0
-    items, points = np.empty(0, np.int64), np.empty(0)
+    items = np.empty(0, np.int64)
+    points = np.empty(0)
     ends = np.column_stack([box.upper, -box.lower]).ravel()
     if faces is not None:
         given = np.column_stack([design.separable.upper, -design.separable.lower]).ravel()

@@ -69,7 +69,8 @@ def task_seconds(threads: int) -> float:
 def _packed(job: Job) -> bytes:
     """The job without what a worker can build again. It is sent, never stored."""
     design = copy.copy(job.design)
-    design.shared, design.given = {}, ()
+    design.shared = {}
+    design.given = ()
     del design.matrix
     return pickle.dumps(job._replace(design=design, depth_first=True, threads=1))
 
@@ -91,7 +92,8 @@ def _search(packed: bytes, task: _Task) -> _Answer:
         worker = Worker(job, Incumbent(job.goal, task.best), Planner(job), Clock())
     worker.best.offer(task.best)
     worker.adopt(Frontier(task.nodes, np.inf, 0))
-    clock, before = Clock(task.seconds), worker.meter.work
+    clock = Clock(task.seconds)
+    before = worker.meter.work
     while not (worker.work(SLICE) or (clock.expired() and worker.tree.nodes > 1)):
         pass
     answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
@@ -106,12 +108,17 @@ class Cluster:
     """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
-        self.job, self.best, self._most_nodes = job, best, most_nodes
+        self.job = job
+        self.best = best
+        self._most_nodes = most_nodes
         self._home = Worker(job, best, Planner(job), clock)
-        self._client, self._name, self._source = connect(address), uuid.uuid4().hex, source_digest(__name__)
+        self._client = connect(address)
+        self._name = uuid.uuid4().hex
+        self._source = source_digest(__name__)
         self._packed: Any = None
         self._away: dict[Any, Batch] = {}
-        self._threads, self._counted = 0, -np.inf
+        self._threads = 0
+        self._counted = -np.inf
 
     def begin(self, frontier: Frontier | None) -> None:
         if frontier is None:
@@ -163,7 +170,8 @@ class Cluster:
             self._counted = time.monotonic()
 
     def _hand_out(self) -> None:
-        slots, home = _TASKS_PER_THREAD * self._threads, self._home
+        slots = _TASKS_PER_THREAD * self._threads
+        home = self._home
         home.put_down()
         while len(self._away) < slots and self._is_open():
             waiting = home.waiting

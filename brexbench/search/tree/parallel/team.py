@@ -43,7 +43,10 @@ class _Seat:
 
 class Team:
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
-        self.job, self.best, self._clock, self.most_nodes = job, best, clock, most_nodes
+        self.job = job
+        self.best = best
+        self._clock = clock
+        self.most_nodes = most_nodes
         self._planner = Planner(job)
         self.first = Worker(job, best, self._planner, clock)
         self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
@@ -132,7 +135,9 @@ class Team:
             self._error = error
 
     def _publish(self, seat: _Seat, worker: Worker, exhausted: bool) -> None:
-        seat.open_bound, seat.closed_bound, seat.exhausted = worker.open_bound(), worker.closed_bound(), exhausted
+        seat.open_bound = worker.open_bound()
+        seat.closed_bound = worker.closed_bound()
+        seat.exhausted = exhausted
 
     def _shift(self, seat: _Seat, worker: Worker) -> None:
         """Take what others have sent, search for a slice, and give nodes to the worker that needs them most."""

@@ -80,16 +80,31 @@ def new_active_set(rows: int, n: int) -> ActiveSet:
 
     covers = Covers(mass=np.zeros(2 * n), stage=np.zeros(2 * n, np.int64), theta=np.zeros(2 * n), top=np.zeros(2 * n))
     pivots = Pivots(
-        x=np.zeros(places), low=np.zeros(places), high=np.zeros(places), solved=np.zeros(places),
-        direction=np.zeros(places), member_place=np.zeros(places, np.int64),
-        member_cover=np.zeros(places, np.int64), member_slope=np.zeros(places), covers=np.zeros(places, np.int64),
+        x=np.zeros(places),
+        low=np.zeros(places),
+        high=np.zeros(places),
+        solved=np.zeros(places),
+        direction=np.zeros(places),
+        member_place=np.zeros(places, np.int64),
+        member_cover=np.zeros(places, np.int64),
+        member_slope=np.zeros(places),
+        covers=np.zeros(places, np.int64),
         ends=np.zeros((places, 2)),
-    )  # fmt: skip
+    )
     return ActiveSet(
-        factor=built, covers=covers, pivots=pivots, busy_list=ints(), moving=ints(), piece=ints(), force=np.zeros(n),
-        violators=ints(), excess=np.zeros(n + 1), scale=np.zeros(n + 1), links=np.zeros(n),
+        factor=built,
+        covers=covers,
+        pivots=pivots,
+        busy_list=ints(),
+        moving=ints(),
+        piece=ints(),
+        force=np.zeros(n),
+        violators=ints(),
+        excess=np.zeros(n + 1),
+        scale=np.zeros(n + 1),
+        links=np.zeros(n),
         mass_rate=np.zeros(2 * n),
-    )  # fmt: skip
+    )
 
 
 @view
@@ -104,7 +119,8 @@ def survey(s: ActiveSet, env: Envelope, node: Node, c: Floats) -> None:
     count = np.uint64(0)
     for column in live(node):
         j = np.uint64(column)
-        side, s.busy_list[count] = np.uint64(c[j] < 0.0), column
+        side = np.uint64(c[j] < 0.0)
+        s.busy_list[count] = column
         mark = node.marks[side, j]
         count += np.uint64((node.x[j] != 0.0) | ((mark != ZERO) & ((mark != FREE) | (abs(c[j]) > env.slope[side, j]))))
     s.busies = int(count)
@@ -113,13 +129,17 @@ def survey(s: ActiveSet, env: Envelope, node: Node, c: Floats) -> None:
 @kernel
 def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> None:
     """Add the strongest violators to `moving`. Correlated ones want the same, so each is credited against the rest."""
-    violators, excess, scale, links = s.violators[:waiting], s.excess[:waiting], s.scale[:waiting], s.links[:waiting]
+    violators = s.violators[:waiting]
+    excess = s.excess[:waiting]
+    scale = s.scale[:waiting]
+    links = s.links[:waiting]
     for i, j in enumerate(violators):
         scale[i] = np.sign(s.force[j]) / np.sqrt(gram.diagonal[j] + _TINY)
         excess[i] = s.force[j] * scale[i]
     s.admitted = 0
     while s.admitted < room and (s.admitted == 0 or gram.meter.work < gram.meter.pause):
-        best, largest = _NONE, 0.0
+        best = _NONE
+        largest = 0.0
         for i in range(waiting):
             best, largest = (i, excess[i]) if excess[i] > largest else (best, largest)
         if best == _NONE:
@@ -129,7 +149,9 @@ def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> 
         pick(gram, j, violators, links, 1)
         for i in range(waiting):
             excess[i] -= move * links[i] * scale[i]
-        excess[best], s.movers, s.admitted = -np.inf, s.movers + 1, s.admitted + 1
+        excess[best] = -np.inf
+        s.movers = s.movers + 1
+        s.admitted = s.admitted + 1
 
 
 @kernel
@@ -138,23 +160,33 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
 
     Return whether any single column gains more than `negligible`.
     """
-    marks, x, count, waiting, gains = node.marks, node.x, 0, 0, False
+    marks = node.marks
+    x = node.x
+    count = 0
+    waiting = 0
+    gains = False
     for column in busy(s):
         j = np.uint64(column)
         t = abs(x[j])
         side = np.uint64((x[j] if t > 0.0 else c[j]) < 0.0)
         mark = marks[side, j]
-        sign, lower, upper = 1 - 2 * int(side), env.lower[j], env.upper[j]
-        limit, theta = -lower if side else upper, s.covers.theta[np.uint64(max(mark, 0))]
+        sign = 1 - 2 * int(side)
+        lower = env.lower[j]
+        upper = env.upper[j]
+        limit = -lower if side else upper
+        theta = s.covers.theta[np.uint64(max(mark, 0))]
         curved = t if mark == NONZERO else max(t - env.knee[side, j], 0.0)
         theta = theta if mark >= 0 else 1.0 * (mark == FREE)
         force = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * curved
         inside = (t > 0.0) & (t < limit)
         leaving = (not inside) & (limit > 0.0) & ((force if t == 0.0 else -force) > 0.0)
-        s.piece[j], s.force[j] = WHOLE if mark == NONZERO else sign * (LINEAR + (curved > 0.0)), sign * force
+        s.piece[j] = WHOLE if mark == NONZERO else sign * (LINEAR + (curved > 0.0))
+        s.force[j] = sign * force
         gains |= (inside | leaving) & (force * force > 2.0 * negligible * gram.diagonal[j])
-        s.moving[count], s.violators[waiting] = column, column
-        count, waiting = count + inside, waiting + leaving
+        s.moving[count] = column
+        s.violators[waiting] = column
+        count = count + inside
+        waiting = waiting + leaving
     capacity = s.factor.order.size
     s.movers = min(count, capacity)
     _admit(s, env, gram, waiting, min(_FIRST_ADMITTED + count // 2, _MOST_ADMITTED, capacity - count))
@@ -169,7 +201,9 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
     factor.forget_wishes(s.factor)
     for column in moving:
         j = np.uint64(column)
-        piece, g, coupling = s.piece[j], node.marks[np.uint64(s.piece[j] < 0), j], 0.0
+        piece = s.piece[j]
+        g = node.marks[np.uint64(s.piece[j] < 0), j]
+        coupling = 0.0
         if g >= 0:
             rate = stretch(env, g, s.covers.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
@@ -181,11 +215,18 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
 @kernel
 def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
     """Set up the pivots."""
-    f, p, members, count = s.factor, s.pivots, 0, 0
+    f = s.factor
+    p = s.pivots
+    members = 0
+    count = 0
     for i in range(f.size):
         j = np.uint64(f.order[i])
-        piece, present = s.piece[j], f.panels.inverse[i] != 0.0
-        lower, upper, left, right = env.lower[j], env.upper[j], -env.knee[1, j], env.knee[0, j]
+        piece = s.piece[j]
+        present = f.panels.inverse[i] != 0.0
+        lower = env.lower[j]
+        upper = env.upper[j]
+        left = -env.knee[1, j]
+        right = env.knee[0, j]
         if abs(piece) == LINEAR:
             lower, upper = left * (piece < 0), right * (piece > 0)
         elif piece != WHOLE:
@@ -196,29 +237,43 @@ def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
         p.low[i], p.high[i] = (lower, upper) if present else (-np.inf, np.inf)
         g = node.marks[np.uint64(piece < 0), j]
         if present & (g >= 0):
-            p.member_place[members], p.member_cover[members], s.mass_rate[g] = i, g, 1.0
-            p.member_slope[members], members = env.slope[0, j] if piece > 0 else -env.slope[1, j], members + 1
+            p.member_place[members] = i
+            p.member_cover[members] = g
+            s.mass_rate[g] = 1.0
+            p.member_slope[members] = env.slope[0, j] if piece > 0 else -env.slope[1, j]
+            members = members + 1
     for g in p.member_cover[:members]:
         if s.mass_rate[g] != 0.0:
             part = stretch(env, g, s.covers.stage[g])
-            p.ends[count, 0], p.ends[count, 1] = part.start if s.covers.stage[g] > PREPAID else -np.inf, part.end
-            p.covers[count], s.mass_rate[g], count = g, 0.0, count + 1
+            p.ends[count, 0] = part.start if s.covers.stage[g] > PREPAID else -np.inf
+            p.ends[count, 1] = part.end
+            p.covers[count] = g
+            s.mass_rate[g] = 0.0
+            count = count + 1
     for i in range(f.size, WIDTH * f.panels.count):
         p.x[i] = p.solved[i] = 0.0
-    p.members, p.cover_count = members, count
+    p.members = members
+    p.cover_count = count
     panels.forward(f.panels, p.solved)
 
 
 @kernel
 def _step(s: ActiveSet) -> float:
     """The share of the direction that leads to the first breakpoint. The covers are moved that far."""
-    p, covers, rates = s.pivots, s.covers, s.mass_rate
-    x, d, low, high, step = p.x, p.direction, p.low, p.high, 1.0
+    p = s.pivots
+    covers = s.covers
+    rates = s.mass_rate
+    x = p.x
+    d = p.direction
+    low = p.low
+    high = p.high
+    step = 1.0
     p.blocker = p.crossing = _NONE
     for i in range(s.factor.size):
         moved = x[i] + step * d[i]
         if ((moved < low[i]) | (moved > high[i])) and d[i] != 0.0:
-            step, p.blocker = min(max(((high[i] if d[i] > 0.0 else low[i]) - x[i]) / d[i], 0.0), step), i
+            step = min(max(((high[i] if d[i] > 0.0 else low[i]) - x[i]) / d[i], 0.0), step)
+            p.blocker = i
     for k in range(p.members if step > 0.0 else 0):
         rates[np.uint64(p.member_cover[k])] += d[np.uint64(p.member_place[k])] * p.member_slope[k]
     for k, g in enumerate(p.covers[: p.cover_count]):
@@ -226,18 +281,22 @@ def _step(s: ActiveSet) -> float:
         if (moved < p.ends[k, 0] or moved > p.ends[k, 1]) and rates[g] != 0.0:
             share = max((p.ends[k, int(rates[g] > 0.0)] - covers.mass[g]) / rates[g], 0.0)
             if share < step:
-                step, p.blocker, p.crossing = share, _NONE, g
+                step = share
+                p.blocker = _NONE
+                p.crossing = g
     if p.crossing != _NONE:
         covers.stage[p.crossing] += 1 if rates[p.crossing] > 0.0 else -1
     for g in p.covers[: p.cover_count]:
-        covers.mass[g], rates[g] = covers.mass[g] + step * rates[g], 0.0
+        covers.mass[g] = covers.mass[g] + step * rates[g]
+        rates[g] = 0.0
     return step
 
 
 @kernel
 def _drop_unwilling(s: ActiveSet) -> None:
     """Drop all columns that are still at 0 and point the wrong way, as each would cost a pivot that goes nowhere."""
-    f, p = s.factor, s.pivots
+    f = s.factor
+    p = s.pivots
     for i in range(f.size - 1, -1, -1):
         end = p.high[i] if p.direction[i] > 0.0 else p.low[i]
         if p.x[i] == 0.0 == end and p.direction[i] != 0.0 and f.panels.inverse[i] != 0.0:
@@ -250,7 +309,10 @@ def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
 
     Return whether they reached the minimum, and not a knee or a cover's next stage, which change the Hessian.
     """
-    f, p, meter, left = s.factor, s.pivots, gram.meter, 1.0
+    f = s.factor
+    p = s.pivots
+    meter = gram.meter
+    left = 1.0
     while meter.work < meter.pause + _GRACE:
         panels.backward(f.panels, p.solved, p.direction)
         step = _step(s)

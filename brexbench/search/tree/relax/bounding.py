@@ -78,7 +78,11 @@ class Bounder(State):
 @kernel
 def _blur(b: Bounder, node: Node) -> float:
     """About how much of the bound at x single precision would cost."""
-    env, lengths, span, sensitivity, softness = b.env, b.proof.lengths, 0.0, 0.0, 0.0
+    env = b.env
+    lengths = b.proof.lengths
+    span = 0.0
+    sensitivity = 0.0
+    softness = 0.0
     for column in live(node):
         j = np.uint64(column)
         if node.x[j] != 0.0:
@@ -95,7 +99,8 @@ def _blur(b: Bounder, node: Node) -> float:
 @kernel
 def _set_precision(b: Bounder, node: Node, single: bool) -> None:
     if b.model.gram.single and not single:
-        b.active.factor.size, b.active.refinements = 0, 0
+        b.active.factor.size = 0
+        b.active.refinements = 0
     b.model.gram.single = single
     if not b.model.exact:
         refresh(b.model, live(node))
@@ -103,7 +108,11 @@ def _set_precision(b: Bounder, node: Node, single: bool) -> None:
 
 @kernel
 def begin(b: Bounder, node: Node) -> None:
-    b.rough, b.rounds, b.repricings, b.anchor_objective, b.active.descents = True, 0, 0, np.inf, 0
+    b.rough = True
+    b.rounds = 0
+    b.repricings = 0
+    b.anchor_objective = np.inf
+    b.active.descents = 0
     b.error = 0.0
     node.price = max(node.price, b.least_price) if b.limited else b.least_price
     if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
@@ -132,7 +141,11 @@ def _solve_model(b: Bounder, node: Node) -> bool:
 
     Return False if a pause came first.
     """
-    model, proof, c, meter, settled = b.model, b.proof, b.model.trial.c, b.model.gram.meter, False
+    model = b.model
+    proof = b.proof
+    c = b.model.trial.c
+    meter = b.model.gram.meter
+    settled = False
     single_descents = _SINGLE_DESCENTS if model.exact else _SINGLE_DESCENTS * _USUAL_ROUNDS
     while True:
         if model.gram.single and (not b.rough or b.active.descents > single_descents):
@@ -186,15 +199,18 @@ def _reprice(b: Bounder, node: Node) -> bool:
     if not abs(node.price - b.env.price) > _SAME_PRICE * node.price:
         return False
     set_price(b.env, node.price)
-    b.repricings, b.anchor_objective = b.repricings + 1, np.inf
+    b.repricings = b.repricings + 1
+    b.anchor_objective = np.inf
     return True
 
 
 @kernel
 def _move_anchor(b: Bounder, node: Node, value: float) -> None:
     """Anchor the model at x, where F is `value`; or part of the way there, if x is worse than the present anchor."""
-    model, A = b.model, b.model.gram.A
-    anchor, trial = model.anchor, model.trial
+    model = b.model
+    A = b.model.gram.A
+    anchor = model.anchor
+    trial = model.trial
     for halvings in range(_MOST_HALVINGS):
         objective = value + penalty(b.env, b.active.covers, node, live(node))
         if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == _MOST_HALVINGS - 1:
@@ -209,14 +225,19 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
     outdate(model)
     refresh(model, live(node))
     copy(trial.c, anchor.c)
-    model.anchor_loss, model.tracked, b.anchor_objective = value, False, objective
+    model.anchor_loss = value
+    model.tracked = False
+    b.anchor_objective = objective
 
 
 @kernel
 def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
     """Assess the node at the model's residual. Return whether that was done, whether it is solved, and F at x."""
-    model, proof, steps = b.model, b.proof, b.proof.log
-    z, u = model.trial.z, model.trial.u
+    model = b.model
+    proof = b.proof
+    steps = b.proof.log
+    z = model.trial.z
+    u = model.trial.u
     clipped = residual(model, live(node))
     model.gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
     moved = log.set_u(steps, u, model.loss.weights, model.gram.single) if steps.active else 0.0
@@ -257,7 +278,10 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
 
     A proof must store each point that is used. So while one is written, a solve uses only the point at which it ends.
     """
-    model, proof, gram, steps = b.model, b.proof, b.model.gram, b.proof.log
+    model = b.model
+    proof = b.proof
+    gram = b.model.gram
+    steps = b.proof.log
     while b.rounds < _MOST_ROUNDS and node.bound < proof.cutoff:
         if log.nearly_full(steps):
             return Outcome.PAUSED

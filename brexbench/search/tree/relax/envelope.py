@@ -73,7 +73,8 @@ def fill(env: Envelope, x: Floats, j: int) -> float:
 def stretch(env: Envelope, g: int, stage: int) -> Stretch:
     prepaid = max(env.knee[place(g)] * env.slope[place(g)], env.price)
     rate = 2.0 * max(prepaid - env.price, 0.0) / prepaid**2
-    start, end = prepaid * (1.0 - _RAMP), prepaid * (1.0 + _RAMP)
+    start = prepaid * (1.0 - _RAMP)
+    end = prepaid * (1.0 + _RAMP)
     if stage == PREPAID:
         return Stretch(0.0, start, 0.0, rate)
     if stage == RAMP:
@@ -84,11 +85,15 @@ def stretch(env: Envelope, g: int, stage: int) -> Stretch:
 @kernel
 def weigh(env: Envelope, covers: Covers, node: Node) -> float:
     """Set each cover's mass, stage and θ from x. Return what the covers and the NONZERO marks add to the penalty."""
-    marks, x, mass, total = node.marks, node.x, covers.mass, 0.0
+    marks = node.marks
+    x = node.x
+    mass = covers.mass
+    total = 0.0
     for item in held(node):
         g = marks[place(item)]
         if g >= 0:
-            mass[g], covers.stage[g] = 0.0, _UNWEIGHED
+            mass[g] = 0.0
+            covers.stage[g] = _UNWEIGHED
     for item in held(node):
         g = marks[place(item)]
         if g >= 0:
@@ -104,7 +109,8 @@ def weigh(env: Envelope, covers: Covers, node: Node) -> float:
                 used = min(mass[g], part.end) - part.start
                 total += used * (part.theta + 0.5 * part.rate * used)
                 if mass[g] <= part.end:
-                    covers.stage[g], covers.theta[g] = stage, part.theta + part.rate * used
+                    covers.stage[g] = stage
+                    covers.theta[g] = part.theta + part.rate * used
                     break
     return total
 
@@ -115,7 +121,8 @@ def penalty(env: Envelope, covers: Covers, node: Node, columns: Ints) -> float:
     total = weigh(env, covers, node)
     for column in columns:
         j = np.uint64(column)
-        t, side = abs(node.x[j]), np.uint64(node.x[j] < 0.0)
+        t = abs(node.x[j])
+        side = np.uint64(node.x[j] < 0.0)
         mark = node.marks[side, j]
         curved = max(t - env.knee[side, j] * (mark != NONZERO), 0.0)
         total += 0.5 * env.ridge[j] * curved**2 + env.slope[side, j] * t * (mark == FREE)
@@ -126,7 +133,8 @@ def penalty(env: Envelope, covers: Covers, node: Node, columns: Ints) -> float:
 def relaxed_size(env: Envelope, covers: Covers, node: Node) -> tuple[int, float]:
     """The least size of the node's supports, and what x adds to that in fills."""
     weigh(env, covers, node)
-    least, more = 0, 0.0
+    least = 0
+    more = 0.0
     for j in live(node):
         if node.marks[place(item_of(j, node.x[j]))] == FREE:
             more += fill(env, node.x, j)
@@ -135,8 +143,10 @@ def relaxed_size(env: Envelope, covers: Covers, node: Node) -> tuple[int, float]
         if g == NONZERO:
             least += int(env.paid[item >> 1])
         elif covers.stage[g] != _UNWEIGHED:
-            prepaid, covers.stage[g] = stretch(env, g, RAMP).end, _UNWEIGHED
-            least, more = least + 1, more + max(covers.mass[g] / prepaid - 1.0, 0.0)
+            prepaid = stretch(env, g, RAMP).end
+            covers.stage[g] = _UNWEIGHED
+            least = least + 1
+            more = more + max(covers.mass[g] / prepaid - 1.0, 0.0)
     return least, more
 
 
@@ -146,7 +156,9 @@ def conjugate_of_penalty(env: Envelope, covers: Covers, node: Node, c: Floats, c
 
     The live columns that are not listed must be free, and have no profit.
     """
-    marks, top, total = node.marks, covers.top, 0.0
+    marks = node.marks
+    top = covers.top
+    total = 0.0
     for item in held(node):
         top[max(marks[place(item)], 0)] = -env.price
     for column in columns:
@@ -162,5 +174,6 @@ def conjugate_of_penalty(env: Envelope, covers: Covers, node: Node, c: Floats, c
         if mark == NONZERO:
             total -= env.price * env.paid[item >> 1]
         else:
-            total, top[mark] = total + min(top[mark], 0.0), 0.0
+            total = total + min(top[mark], 0.0)
+            top[mark] = 0.0
     return total

@@ -38,10 +38,15 @@ def new_factor(most: int, n: int) -> Factor:
     built = panels.new_panels(most)
     places = built.inverse.size
     return Factor(
-        panels=built, order=np.zeros(places, np.int64), curvature=np.zeros(n), coupling=np.zeros(n),
-        cover=np.zeros(n, np.int64), fate=np.zeros(n, np.int64), waiting=np.zeros(n + 1, np.int64),
+        panels=built,
+        order=np.zeros(places, np.int64),
+        curvature=np.zeros(n),
+        coupling=np.zeros(n),
+        cover=np.zeros(n, np.int64),
+        fate=np.zeros(n, np.int64),
+        waiting=np.zeros(n + 1, np.int64),
         spare=np.zeros(places),
-    )  # fmt: skip
+    )
 
 
 @kernel
@@ -54,24 +59,37 @@ def forget_wishes(f: Factor) -> None:
 def wish(f: Factor, j: int, curvature: float, coupling: float, cover: int) -> None:
     """Say how column j is to be in the factor."""
     same = (f.curvature[j] == curvature) & (f.coupling[j] == coupling) & (f.cover[j] == cover)
-    f.fate[j], f.curvature[j], f.coupling[j], f.cover[j] = _KEEP if same else _REPLACE, curvature, coupling, cover
+    f.fate[j] = _KEEP if same else _REPLACE
+    f.curvature[j] = curvature
+    f.coupling[j] = coupling
+    f.cover[j] = cover
 
 
 @kernel
 def _trim(f: Factor, gram: Gram, count: int) -> None:
     """Cut off the panels that are cheaper to build anew, and remove the stale columns before them."""
-    inverse, order, fate = f.panels.inverse, f.order, f.fate
-    cut, saving, best, kept, kept_before = f.size, 0.0, 0.0, 0, 0
+    inverse = f.panels.inverse
+    order = f.order
+    fate = f.fate
+    cut = f.size
+    saving = 0.0
+    best = 0.0
+    kept = 0
+    kept_before = 0
     for i in range(f.size - 1, -1, -1):
-        empty, stale = inverse[i] == 0.0, fate[order[i]] != _KEEP
+        empty = inverse[i] == 0.0
+        stale = fate[order[i]] != _KEEP
         saving += _GAP_COST if empty else _REMOVAL_COST if stale else -1.0
         kept += not (empty | stale)
         # New columns fill up the last panel at no cost.
         if i % WIDTH == 0 and (saving > best or (f.size - i < WIDTH and cut == f.size)):
-            cut, best, kept_before = i, saving, kept
+            cut = i
+            best = saving
+            kept_before = kept
     if cut + count - (kept - kept_before) > order.size:
         cut = 0
-    f.size, f.panels.count = cut, cut // WIDTH
+    f.size = cut
+    f.panels.count = cut // WIDTH
     for i in range(cut - 1, -1, -1):
         if inverse[i] != 0.0 and fate[order[i]] != _KEEP:
             panels.remove(f.panels, i, f.spare)
@@ -84,7 +102,8 @@ def _trim(f: Factor, gram: Gram, count: int) -> None:
 @kernel
 def _add_panel(f: Factor, gram: Gram, used: int) -> None:
     """Add the `used` columns that follow the factor's own in `order`."""
-    first, new = f.size, f.panels.new
+    first = f.size
+    new = f.panels.new
     order = f.order[: first + used]
     for i in range(0 if used < WIDTH else first + WIDTH, first + WIDTH):
         store(new, WIDTH * i, zeros())
@@ -106,17 +125,21 @@ def _add_panel(f: Factor, gram: Gram, used: int) -> None:
 def grant(f: Factor, env: Envelope, gram: Gram, x: Floats, columns: Ints) -> None:
     """Bring the factor in line with the wishes, which were for these columns."""
     _trim(f, gram, columns.size)
-    count, admitted = 0, False
+    count = 0
+    admitted = False
     for least in (_STEADY, _LIKELY, 0.0):
         for j in columns:
             if f.fate[j] != _PRESENT:
                 chosen = not abs(x[j]) < least * max(env.knee[0, j], env.knee[1, j])
-                f.waiting[count], f.fate[j], count = j, _PRESENT if chosen else _REPLACE, count + chosen
+                f.waiting[count] = j
+                f.fate[j] = _PRESENT if chosen else _REPLACE
+                count = count + chosen
     for first in range(0, count, WIDTH):
         used = min(WIDTH, count - first)
         for lane in range(used):
             j = f.order[f.size + lane] = f.waiting[first + lane]
             # Several tiny pivots would ruin the factor. Admitting the first resting column ensures progress.
             resting = x[j] == 0.0 or x[j] == env.lower[j] or x[j] == env.upper[j]
-            f.panels.optional[lane], admitted = resting and admitted, admitted or resting
+            f.panels.optional[lane] = resting and admitted
+            admitted = admitted or resting
         _add_panel(f, gram, used)

@@ -70,7 +70,8 @@ def _whole(design: Design, weights: Floats) -> Floats | None:
     for start in range(0, design.rows, height):
         if start:
             deadline.check()
-        block, roots = design.A[start : start + height], np.sqrt(weights[start : start + height])
+        block = design.A[start : start + height]
+        roots = np.sqrt(weights[start : start + height])
         scaled = block if (roots == 1).all() else block * roots[:, None]
         if start == 0:
             np.matmul(scaled.T, scaled, out=rows[:, :n])
@@ -115,10 +116,13 @@ def _rounded(rows: Floats, n: int) -> Floats:
 def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gram:
     n = design.size
     rows = _own(design) if design.loss.quadratic else _whole(design, weights)
-    slot, owner = np.arange(n), np.arange(n)
+    slot = np.arange(n)
+    owner = np.arange(n)
     if rows is None:
         capacity = int(min(n, max(_BYTES / min(threads, _MOST_PARTS) / (12 * n), _FEWEST_ROWS)))
-        rows, slot, owner = aligned(capacity, n), np.full(n, -1), np.full(capacity, -1)
+        rows = aligned(capacity, n)
+        slot = np.full(n, -1)
+        owner = np.full(capacity, -1)
     diagonal = design.squares(weights)
     has_singles = n >= _FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
     if not has_singles or slot[0] < 0:
@@ -127,11 +131,21 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
         shared = design.loss.quadratic
         singles = design.cached("single gram", lambda: _rounded(rows, n)) if shared else _rounded(rows, n)
     return Gram(
-        A=design.matrix, meter=meter, weights=weights.copy(), diagonal=diagonal, rows=rows, singles=singles,
-        has_singles=has_singles, slot=slot,
-        owner=owner, ones=np.ones(n), everything=np.arange(n), weighted_column=np.empty(design.rows),
-        scratch=np.zeros(n), partial=owner.size < n,
-    )  # fmt: skip
+        A=design.matrix,
+        meter=meter,
+        weights=weights.copy(),
+        diagonal=diagonal,
+        rows=rows,
+        singles=singles,
+        has_singles=has_singles,
+        slot=slot,
+        owner=owner,
+        ones=np.ones(n),
+        everything=np.arange(n),
+        weighted_column=np.empty(design.rows),
+        scratch=np.zeros(n),
+        partial=owner.size < n,
+    )
 
 
 def renewal_work(design: Design) -> float:
@@ -172,7 +186,8 @@ def _compute(gram: Gram, j: int) -> None:
     gram.next_slot = (slot + 1) % gram.owner.size
     if gram.owner[slot] >= 0:
         gram.slot[gram.owner[slot]] = -1
-    gram.owner[slot], gram.slot[j] = j, slot
+    gram.owner[slot] = j
+    gram.slot[j] = slot
     _from_data(gram, gram.everything[j : j + 1], gram.ones, gram.everything, gram.rows[slot])
     for k in range(gram.slot.size if gram.has_singles else 0):
         gram.singles[slot, k] = gram.rows[slot, k]
@@ -246,10 +261,12 @@ def _subtract_at_once(gram: Gram, columns: Ints, factors: Floats, out: Floats) -
 
     A second pass computes one of them, if they could all be kept. So a long search comes to have the rows it needs.
     """
-    absent, last = 0, 0
+    absent = 0
+    last = 0
     for j in columns:
         if gram.slot[j] < 0:
-            absent, last = absent + 1, j
+            absent = absent + 1
+            last = j
     if absent <= _FEW_ABSENT:
         return False
     if 2 * columns.size <= gram.owner.size:
@@ -267,7 +284,8 @@ def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: F
     if gram.partial and _subtract_at_once(gram, columns[:count], factors, out):
         return
     for i in range(count, count + -count % WIDTH):
-        columns[i], factors[i] = columns[count - 1], 0.0
+        columns[i] = columns[count - 1]
+        factors[i] = 0.0
     for first in range(0, count, WIDTH):
         present = True
         for j in columns[first : first + WIDTH]:

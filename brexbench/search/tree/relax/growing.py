@@ -15,7 +15,8 @@ def carry_over(old: Design | None, new: Design) -> None:
     if not (new.loss.quadratic and gram.fits_whole(new)):
         return
     known = None if old is None else old.shared.get(gram.WHOLE)
-    rows, done = aligned(n, n), 0
+    rows = aligned(n, n)
+    done = 0
     if known is not None:
         done = len(known)
         rows[:done, :done] = known[:, :done]

@@ -42,7 +42,8 @@ class Planner:
         self._root_tried = self._restricted
         self._known: dict[int, Relaxation] = {}
         self._dependences: list[list[int]] = []  # each with its columns in the order in which to branch on them
-        self._numbers, self._lock = itertools.count(NO_RELAXATION + 1), threading.Lock()
+        self._numbers = itertools.count(NO_RELAXATION + 1)
+        self._lock = threading.Lock()
 
     def get(self, number: int) -> Relaxation | None:
         return self._known.get(number)
@@ -59,7 +60,8 @@ class Planner:
         with self._lock:
             if not self._root_tried:
                 made = self.make(self.design, marks, ceiling)
-                self.root, self._root_tried = made if isinstance(made, Relaxation) else None, True
+                self.root = made if isinstance(made, Relaxation) else None
+                self._root_tried = True
         return self.root
 
     def known_dependence(self, marks: Ints) -> int | None:
@@ -106,7 +108,9 @@ class Planner:
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
         if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= _MOST_IN_WIDE_FIT):
             return _strongest(design, undecided)
-        rows, moving, at = np.ones(design.rows, bool), loose, None
+        rows = np.ones(design.rows, bool)
+        moving = loose
+        at = None
         weak = None if one_sided else first_dependent(gram.block(design, loose))
         if weak is None:
             at, rows = _fit_unseparated(design, loose)
@@ -122,7 +126,8 @@ class Planner:
             place = None if rows.all() else separating(values, marks[moving] != NONZERO)
             if place is not None:
                 return int(moving[place])
-        members, parts = moving[weak[0]], weak[1]
+        members = moving[weak[0]]
+        parts = weak[1]
         open_members = marks[members] != NONZERO
         if open_members.any():
             if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:

@@ -39,7 +39,8 @@ class Projector:
         self._scale = np.sqrt(np.einsum("jm,jm->j", stacked, stacked)) + 1e-150
         left, strengths, right = np.linalg.svd(stacked.T / self._scale, full_matrices=False)
         sound = strengths > _NOISE * strengths.max(initial=0.0)
-        self._left, self._right = left[: curvature.size, sound].T, right[sound].T / strengths[sound]
+        self._left = left[: curvature.size, sound].T
+        self._right = right[sound].T / strengths[sound]
 
     def in_u(self, change: Floats) -> Floats:
         """For one vector of changes, or for each row of a matrix."""
@@ -53,7 +54,8 @@ class Projector:
 def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
     loss, starts = design.loss.folded()
     z = accurate.combination(values.T, x, 0.0, starts)
-    u, curvature = np.empty(design.rows), np.empty(design.rows)
+    u = np.empty(design.rows)
+    curvature = np.empty(design.rows)
     losses.evaluate(loss.rows, z, u, curvature)
     expected = loss.expected_curvature(z)
     if expected is not None:
@@ -64,10 +66,15 @@ def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
 
 def _newton_target(design: Design, at: Polished) -> Floats:
     """The minimiser of the quadratic model in the box, by an active-set method."""
-    separable, x = design.separable, at.x.copy()
-    ridge, lower, upper = separable.lambda2[at.columns], separable.lower[at.columns], separable.upper[at.columns]
-    moving, stiffness = (lower < x) & (x < upper), at.values**2 @ at.curvature + ridge + 1e-300
-    settled, barred = False, np.zeros(x.size, bool)
+    separable = design.separable
+    x = at.x.copy()
+    ridge = separable.lambda2[at.columns]
+    lower = separable.lower[at.columns]
+    upper = separable.upper[at.columns]
+    moving = (lower < x) & (x < upper)
+    stiffness = at.values**2 @ at.curvature + ridge + 1e-300
+    settled = False
+    barred = np.zeros(x.size, bool)
     for _ in range(4 * x.size + 2):
         deadline.check()
         force = at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
@@ -81,7 +88,8 @@ def _newton_target(design: Design, at: Polished) -> Floats:
         ends = np.where(step > 0, upper, lower)
         room = np.divide(ends - x, step, out=np.full(x.size, np.inf), where=step != 0)
         blocker = int(np.argmin(room))
-        x, settled = np.clip(x + min(room[blocker], 1.0) * step, lower, upper), room[blocker] >= 1
+        x = np.clip(x + min(room[blocker], 1.0) * step, lower, upper)
+        settled = room[blocker] >= 1
         if not settled:
             x[blocker], moving[blocker], barred[blocker] = ends[blocker], False, room[blocker] == 0
     return x
@@ -92,7 +100,8 @@ def fit(design: Design, columns: Ints, start: Floats) -> Polished:
     lower, upper = design.separable.lower[columns], design.separable.upper[columns]
     at = _at(design, columns, design.columns(columns), np.clip(start, lower, upper))
     for _ in range(_STEPS * bool(columns.size)):
-        target, before = _newton_target(design, at), at.loss
+        target = _newton_target(design, at)
+        before = at.loss
         for halvings in range(_HALVINGS):
             deadline.check()
             trial = _at(
@@ -110,9 +119,13 @@ def dual_point(design: Design, at: Polished) -> Floats:
     """−∇F, corrected so that each column inside its box has c = ridge·x to the precision of u and not that of x."""
     separable = design.separable
     inside = (separable.lower[at.columns] < at.x) & (at.x < separable.upper[at.columns])
-    values, ridge, x, u = at.values[inside], separable.lambda2[at.columns][inside], at.x[inside], at.u
+    values = at.values[inside]
+    ridge = separable.lambda2[at.columns][inside]
+    x = at.x[inside]
+    u = at.u
     projector = Projector(values, at.curvature, ridge)
     for _ in range(_CORRECTIONS * bool(x.size)):
         force = (values * u).sum(axis=1) - ridge * x
-        u, x = u - projector.in_u(force), x + projector.in_x(force)
+        u = u - projector.in_u(force)
+        x = x + projector.in_x(force)
     return design.loss.into_domain(u)

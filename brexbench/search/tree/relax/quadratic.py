@@ -100,15 +100,18 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
 @kernel
 def _correlate_singles(singles: Any, columns: Ints, u: Floats, out: Floats) -> None:
     """out_j = ⟨singles_j, u⟩ for j in `columns`, summed in double precision."""
-    rows, last = u.size, columns.size - 1
+    rows = u.size
+    last = columns.size - 1
     whole = rows - rows % WIDTH
     for k in range(0, columns.size, 4):
         four = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)], columns[min(k + 3, last)]
         a, b, c, d = zeros(), zeros(), zeros(), zeros()
         for m in range(0, whole, WIDTH):
             part = load(u, m)
-            a, b = a + part * load(singles, four[0] * rows + m), b + part * load(singles, four[1] * rows + m)
-            c, d = c + part * load(singles, four[2] * rows + m), d + part * load(singles, four[3] * rows + m)
+            a = a + part * load(singles, four[0] * rows + m)
+            b = b + part * load(singles, four[1] * rows + m)
+            c = c + part * load(singles, four[2] * rows + m)
+            d = d + part * load(singles, four[3] * rows + m)
         for j, product in zip(four, (total(a), total(b), total(c), total(d))):  # noqa: B905
             for m in range(whole, rows):
                 product += u[m] * item(singles, j * rows + m)
@@ -137,7 +140,8 @@ def outdate(model: Quadratic) -> None:
 @kernel
 def refresh(model: Quadratic, columns: Ints) -> None:
     """Bring the anchor's c up to date on these columns."""
-    count, single = 0, model.gram.single and model.singles.size > 0
+    count = 0
+    single = model.gram.single and model.singles.size > 0
     if model.blurred and not single:
         outdate(model)
     for j in columns:
@@ -150,7 +154,11 @@ def refresh(model: Quadratic, columns: Ints) -> None:
 @kernel
 def residual(model: Quadratic, columns: Ints) -> bool:
     """Set trial.z, and trial.u to the model's residual. Return whether that had to be clipped to the domain."""
-    anchor, z, u, weights, clipped = model.anchor, model.trial.z, model.trial.u, model.gram.weights, False
+    anchor = model.anchor
+    z = model.trial.z
+    u = model.trial.u
+    weights = model.gram.weights
+    clipped = False
     multiply(model.gram.A, columns, model.trial.x, z)
     for m in range(z.size):
         predicted = anchor.u[m] - weights[m] * (z[m] - anchor.z[m])
@@ -163,7 +171,8 @@ def residual(model: Quadratic, columns: Ints) -> bool:
 @kernel
 def correct(model: Quadratic, columns: Ints) -> None:
     """Set `clipped_c` on these columns. Few rows are clipped, so reading those is much quicker than a pass over A."""
-    c, n = model.clipped_c, model.clipped_c.size
+    c = model.clipped_c
+    n = model.clipped_c.size
     if not (model.gram.single and model.singles.size > 0):
         _from_columns(model, columns, model.clipping, c)
         for j in columns:
@@ -172,7 +181,8 @@ def correct(model: Quadratic, columns: Ints) -> None:
     copy(c, model.trial.c)
     for m in range(model.clipping.size):
         if model.clipping[m] != 0.0:
-            change, row = model.clipping[m], model.single_rows[m]
+            change = model.clipping[m]
+            row = model.single_rows[m]
             for j in range(n):
                 c[j] += change * row[j]
             model.gram.meter.work += n / 2
@@ -181,7 +191,9 @@ def correct(model: Quadratic, columns: Ints) -> None:
 @kernel
 def _move(model: Quadratic, origin: Floats) -> int:
     """Take H·(x − origin) off trial.c. Return how many columns differ; they are listed in `changed`."""
-    x, changed, count = model.trial.x, model.changed, np.uint64(0)
+    x = model.trial.x
+    changed = model.changed
+    count = np.uint64(0)
     for j in range(x.size):
         changed[count] = j
         count += np.uint64(x[j] != origin[j])
