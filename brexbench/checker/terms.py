@@ -100,8 +100,8 @@ class TermTree:
             basis = basis[:0]
         counts = np.bincount(self._owner[basis], minlength=self._count)
         least = int(counts[marks == IN].sum() - self._kept.sum())
-        paid = [relation for relation in self._named(block, "dependent") if self._owner[relation.column]]
-        reduce(live, paid, self._all_rows, self._owner.copy())
+        penalised = [relation for relation in self._named(block, "dependent") if self._owner[relation.column]]
+        reduce(live, penalised, self._all_rows, self._owner.copy())
         most = min(int(np.count_nonzero(self._owner[live])), self.design.rows - int(counts[0]))
         return max(least, 0), counts * (marks == FREE) * (least >= 0), most
 

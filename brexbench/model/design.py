@@ -40,7 +40,7 @@ class Design:
 
     Attributes:
         terms: what pays λ0 and counts toward the size. The intercept and kept columns do not.
-        most: the largest allowed number of paid nonzeros.
+        most: the largest allowed number of penalised nonzeros.
         source, replaced: A before it was centred and scaled; and columns that a relaxation put in place of its own.
         given: the user's own numbers, which identify the problem apart from λ0 and `most` on any machine.
         shared: a cache of what depends on neither λ0 nor `most`, common to all copies that differ only in those.
@@ -61,7 +61,7 @@ class Design:
         self.rows, self.features = self.A.shape
         self.size = self.features + self.intercept
         self.terms = Terms.of(self.features, problem.keep, self.intercept)
-        self.most = min(int(self.paid.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
+        self.most = min(int(self.penalised.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
         # With an intercept, centring changes only the conditioning. A loss that needs A ≥ 0 goes without.
         centred = self.intercept and not loss.nonnegative
         self.means = columns.means(self.A, weights)[0] if centred else np.zeros(self.features)
@@ -70,7 +70,7 @@ class Design:
             self._transform()
         self.matrix: Matrix = as_matrix(self.A, self.shift)
         self.separable = Separable(
-            self.paid * problem.lambda0,
+            self.penalised * problem.lambda0,
             self._extended(np.full(self.features, problem.lambda2), 0.0),
             self._extended(problem.lower * self.scales, 0.0 if loss.nonnegative else -np.inf),
             self._extended(problem.upper * self.scales, np.inf),
@@ -102,8 +102,8 @@ class Design:
             self.A[:, n:] = ones
 
     @property
-    def paid(self) -> Any:
-        return self.terms.paid
+    def penalised(self) -> Any:
+        return self.terms.penalised
 
     def with_matrix(self, A: Any, shift: Floats) -> "Design":
         """A copy with an empty cache, in which the caller changes whatever else goes with the new matrix."""
@@ -118,12 +118,12 @@ class Design:
     def with_lambda0(self, lambda0: float) -> "Design":
         other = copy.copy(self)
         other.lambda0 = lambda0
-        other.separable = self.separable._replace(lambda0=self.paid * float(lambda0))
+        other.separable = self.separable._replace(lambda0=self.penalised * float(lambda0))
         return other
 
     def with_most(self, most: int) -> "Design":
         other = copy.copy(self)
-        other.most = min(int(most), int(self.paid.sum()))
+        other.most = min(int(most), int(self.penalised.sum()))
         return other
 
     def to_user(self, x: Floats) -> tuple[Floats, float]:
@@ -210,7 +210,7 @@ class Design:
     @property
     def always(self) -> Ints:
         """The columns that are in every support: the usable ones that pay nothing."""
-        return self.cached("always", lambda: np.flatnonzero(self.usable & ~self.paid))
+        return self.cached("always", lambda: np.flatnonzero(self.usable & ~self.penalised))
 
 
 def _filled_in(A: Any, means: Floats, weights: Floats) -> tuple[Any, Floats]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Ints
 
-UNPAID = -1
+UNPENALISED = -1
 
 
 class Terms:
@@ -16,13 +16,13 @@ class Terms:
     Kept columns and the intercept belong to no term. They are in every model, and count toward no size.
 
     Attributes:
-        owner: for each column of a design, the number of its term, or UNPAID. Terms count from 0.
-        paid: for each column, whether it belongs to a term.
+        owner: for each column of a design, the number of its term, or UNPENALISED. Terms count from 0.
+        penalised: for each column, whether it belongs to a term.
     """
 
     def __init__(self, owner: Ints) -> None:
         self.owner = owner
-        self.paid: Any = owner != UNPAID
+        self.penalised: Any = owner != UNPENALISED
 
     @classmethod
     def of(cls, features: int, keep: Ints, intercept: bool, labels: Sequence[Hashable] | None = None) -> "Terms":
@@ -31,21 +31,21 @@ class Terms:
         label = np.arange(features)
         if labels is not None:
             label = np.array([numbers.setdefault(name, len(numbers)) for name in labels], np.int64)
-        owner = np.where(np.isin(label, label[keep]), UNPAID, label)
-        return cls(_renumbered(np.append(owner, UNPAID) if intercept else owner))
+        owner = np.where(np.isin(label, label[keep]), UNPENALISED, label)
+        return cls(_renumbered(np.append(owner, UNPENALISED) if intercept else owner))
 
     @property
     def count(self) -> int:
-        return int(self.owner.max(initial=UNPAID)) + 1
+        return int(self.owner.max(initial=UNPENALISED)) + 1
 
     @property
     def single(self) -> bool:
         """Whether every term is one column."""
-        return self.count == np.count_nonzero(self.paid)
+        return self.count == np.count_nonzero(self.penalised)
 
     def members(self) -> list[Ints]:
         """The columns of each term."""
-        columns = np.flatnonzero(self.paid)
+        columns = np.flatnonzero(self.penalised)
         columns = columns[np.argsort(self.owner[columns], kind="stable")]
         return np.split(columns, np.cumsum(np.bincount(self.owner[columns])))[:-1]
 
@@ -55,7 +55,7 @@ class Terms:
 
 
 def _renumbered(owner: Ints) -> Ints:
-    paid = owner != UNPAID
-    numbered = np.full(owner.size, UNPAID)
-    numbered[paid] = np.unique(owner[paid], return_inverse=True)[1]
+    penalised = owner != UNPENALISED
+    numbered = np.full(owner.size, UNPENALISED)
+    numbered[penalised] = np.unique(owner[penalised], return_inverse=True)[1]
     return numbered

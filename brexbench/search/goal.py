@@ -10,7 +10,7 @@ from brexbench.search.result import GAP
 
 
 class Goal(NamedTuple):
-    """Minimise max(loss, floor)·factor[k] + cost[k] over models of k ≤ cost.size − 1 paid columns.
+    """Minimise max(loss, floor)·factor[k] + cost[k] over models of k ≤ cost.size − 1 penalised columns.
 
     The loss is F plus the ridge term. Both arrays are ≥ 0 and do not fall as k grows. A search ends once its bound is
     within relative·value + absolute of the best value.

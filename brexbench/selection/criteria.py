@@ -84,7 +84,7 @@ class Criterion:
 
 def _kept_parameters(design: Design, by_rank: bool) -> int:
     if not by_rank or not design.always.size:
-        return int(np.count_nonzero(~design.paid))
+        return int(np.count_nonzero(~design.penalised))
     return int(np.linalg.matrix_rank(design.columns(design.always) / design.norms[design.always, None]))
 
 
@@ -104,5 +104,5 @@ def criterion(name: str, design: Design, rows: float, floor: float, by_rank: boo
         most = min(most, math.ceil(rows - fixed - 1) - 1)
         if most < 0:
             raise InputError(f"criterion: aicc needs M above {fixed + 1} here, not {rows:g}; {meaning}")
-    choices = int(np.count_nonzero(design.paid))
+    choices = int(np.count_nonzero(design.penalised))
     return Criterion(name, least_squares, rows, choices, fixed, most, floor if least_squares else 0.0)

@@ -176,7 +176,7 @@ def search(table: BySize, clock: Clock) -> None:
     nearly = best.loss <= max(_NEARLY * table.models[0].loss, exact_loss(design))
     if not design.loss.quadratic or not nearly or _exact_size(table) <= 1 or clock.expired():
         return
-    columns = np.flatnonzero(design.paid & design.usable)
+    columns = np.flatnonzero(design.penalised & design.usable)
     if design.rows * columns.size * min(design.rows, columns.size) > _MOST_FACTORING:
         columns = columns[best.x[columns] != 0]
     if design.separable.lambda2.any() or design.rows * columns.size * min(design.rows, columns.size) > _MOST_FACTORING:

@@ -82,7 +82,7 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
     loss = design.loss
     if criterion.name not in ("aic", "bic") or problem.lambda2 or not (loss.quadratic or loss.takes_labels):
         return ""
-    largest = min(criterion.most, int(np.count_nonzero(design.paid & design.usable)))
+    largest = min(criterion.most, int(np.count_nonzero(design.penalised & design.usable)))
     if 2 * largest <= criterion.rows - design.always.size or not largest:
         return ""
     return (

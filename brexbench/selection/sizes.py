@@ -16,7 +16,7 @@ _FILLED = 32
 
 def choices(design: Design) -> int:
     """The number of columns that there are to choose from."""
-    return int(np.count_nonzero(design.paid & design.usable))
+    return int(np.count_nonzero(design.penalised & design.usable))
 
 
 def distinct_rows(design: Design) -> int:

@@ -20,7 +20,7 @@ PROGRESS = 1e-11
 
 
 class Fit(NamedTuple):
-    """A fitted support. It includes `design.always`. `loss` is F + ridge, and `size` counts the paid columns."""
+    """A fitted support. It includes `design.always`. `loss` is F + ridge, and `size` counts the penalised columns."""
 
     j0: float
     support: Ints
@@ -57,9 +57,9 @@ def fit(
 
     With `overlooked` = 0 that forecast is a proof. Paid coefficients that end at 0 leave the support.
     """
-    paid = design.paid[support]
+    penalised = design.penalised[support]
     k = support.size
-    size = int(np.count_nonzero(paid))
+    size = int(np.count_nonzero(penalised))
     if k - size < design.always.size:
         absent = np.setdiff1d(design.always, support)
         return fit(
@@ -80,10 +80,10 @@ def fit(
     if dependent:
         value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
     if not v.all():
-        kept = (v != 0) | ~paid
+        kept = (v != 0) | ~penalised
         support = support[kept]
         v = v[kept]
-        size = int(np.count_nonzero(paid[kept]))
+        size = int(np.count_nonzero(penalised[kept]))
     return Fit(
         j0=value + design.lambda0 * size,
         support=support,
@@ -97,7 +97,7 @@ def fit(
 
 def fit_point(design: Design, x: Floats, clock: Clock) -> Fit:
     """Refit the support of x."""
-    support = np.flatnonzero(((x != 0) | ~design.paid) & design.usable)
+    support = np.flatnonzero(((x != 0) | ~design.penalised) & design.usable)
     return fit(design, support, x[support], clock)
 
 

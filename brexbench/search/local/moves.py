@@ -265,7 +265,7 @@ class Neighbourhood:
         )
         _predict_drops(design.separable, rows, self._columns, at.support, at.coefficients, drops)
         if design.always.size:
-            drops.cost[~design.paid[at.support]] = np.inf
+            drops.cost[~design.penalised[at.support]] = np.inf
         return rows, drops
 
     def drop_costs(self, at: Fit) -> Floats:

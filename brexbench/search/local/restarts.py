@@ -40,7 +40,7 @@ def _exercise() -> None:
 
 
 class LocalSearch:
-    """`best` is the lowest J0 met so far with at most `design.most` paid columns."""
+    """`best` is the lowest J0 met so far with at most `design.most` penalised columns."""
 
     def __init__(self, design: Design, clock: Clock, seed: int) -> None:
         self.design = design

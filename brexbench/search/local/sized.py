@@ -29,7 +29,7 @@ class Sized(NamedTuple):
 
 
 class BySize:
-    """`models` maps a number of paid nonzeros, up to `design.most`, to the lowest loss found with exactly as many."""
+    """`models` maps a size, up to `design.most`, to the lowest loss found at exactly that size."""
 
     def __init__(self, design: Design, clock: Clock) -> None:
         self.design = design.with_lambda0(0.0)
@@ -79,7 +79,7 @@ class BySize:
         """The model of this size, with the design's own residuals and a J0 that is its loss."""
         model = self.models[size]
         design = self.design
-        support = np.flatnonzero((model.x != 0) | (design.usable & ~design.paid))
+        support = np.flatnonzero((model.x != 0) | (design.usable & ~design.penalised))
         rough = Fit(model.loss, support, model.x[support], np.empty(0), np.empty(0), model.loss, size)
         return evaluated(design, rough)
 
@@ -94,7 +94,7 @@ class BySize:
         loss = inner.derivatives(x)[0] + float(inner.separable.lambda2 @ x**2) / 2
         if not loss <= _ASTRAY * self.models[0].loss:
             return False
-        if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.paid]) == tableau.size:
+        if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.penalised]) == tableau.size:
             self.models[tableau.size] = Sized(loss, x)
         else:
             self.offer_point(x, clock)

@@ -94,7 +94,7 @@ def warm_up() -> None:
 
 
 class Tableau:
-    """A support that grows and shrinks by one column at a time. It starts with no paid column."""
+    """A support that grows and shrinks by one column at a time. It starts with no penalised column."""
 
     def __init__(self, design: Design, clock: Clock) -> None:
         """If the clock expires meanwhile, the table lacks rows and must not be used."""
@@ -105,7 +105,7 @@ class Tableau:
             gram += block.T @ block
         self._norms = np.sqrt(gram.diagonal()) + (gram.diagonal() == 0)
         self._table = gram / np.outer(self._norms, self._norms)
-        self._state = np.where(design.usable & design.paid, OUT, NEVER)
+        self._state = np.where(design.usable & design.penalised, OUT, NEVER)
         self.size = 0
         for j in design.always.tolist():
             if self._table[j, j] > _PIVOT:

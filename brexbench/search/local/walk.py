@@ -202,7 +202,7 @@ class Walk:
             self._ends = {}
         tally.idle += 1
         tally.stalled += 1
-        movable = np.flatnonzero(design.paid[at.support])
+        movable = np.flatnonzero(design.penalised[at.support])
         # After a long spell without progress, leave the region: drop about half, and go on from wherever that ends.
         leaving = tally.stalled % SPELL == 0
         dropped = rng.permutation(movable)[: movable.size // 2 + 1 if leaving else rng.integers(1, _MOST_DROPPED + 1)]

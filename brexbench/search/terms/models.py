@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.terms import UNPAID
+from brexbench.model.terms import UNPENALISED
 from brexbench.search.terms import fits
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
@@ -46,7 +46,7 @@ class Models:
     def rank(self, mask: Any) -> int:
         order = self.table.ordered(mask)
         frame = self.frames.of(order)
-        return int(np.count_nonzero(self.table.owner[frame.columns if frame.columns.size else order] != UNPAID))
+        return int(np.count_nonzero(self.table.owner[frame.columns if frame.columns.size else order] != UNPENALISED))
 
     def needed(self, order: Ints) -> Ints:
         """These columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
@@ -59,7 +59,7 @@ class Models:
         order = self.table.ordered(mask)
         terms = tuple(np.flatnonzero(mask).tolist())
         if order.size > MOST_COLUMNS:
-            return Model(terms, np.zeros(self.table.design.size), np.inf, order.size - self.table.unpaid.size)
+            return Model(terms, np.zeros(self.table.design.size), np.inf, order.size - self.table.unpenalised.size)
         at = fits.fit(self.table, self.needed(order), start)
         return Model(terms, fits.spread(self.table, at.columns, at.x), at.loss, self.rank(mask))
 
@@ -117,7 +117,7 @@ class Models:
         probe *= np.sqrt(weights)
         inside = np.abs(table.design.correlations(probe)) <= _ORTHOGONAL * np.linalg.norm(probe) * table.design.norms
         closure = mask.copy()
-        for g in np.setdiff1d(table.owner[np.flatnonzero(inside & table.design.usable)], [UNPAID, *model.terms]):
+        for g in np.setdiff1d(table.owner[np.flatnonzero(inside & table.design.usable)], [UNPENALISED, *model.terms]):
             if inside[table.members[g]].all():
                 closure[g] = self.rank(self.mask([*model.terms, g])) == model.size
         return closure

@@ -81,7 +81,7 @@ def warm_up() -> None:
 def _begun(design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, rounding: bool) -> tuple[Ranking, bool]:
     """A ranking that holds the empty model, even if the clock has run out; and whether it had not."""
     frames = Frames(Table(design, terms, clock))
-    if frames.table.unpaid.size > MOST_COLUMNS:
+    if frames.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
     ranking = Ranking(Models(frames), goal, count)
     try:
@@ -123,7 +123,7 @@ def _hopeless(tree: Tree) -> str:
     most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
     if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
         return ""
-    return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpaid.size > MOST_COLUMNS else ""
+    return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MOST_COLUMNS else ""
 
 
 def _relations(frames: Frames) -> list[Relation]:

@@ -73,9 +73,11 @@ class Neighbours:
         table = self._table
         if force.size <= POOL:
             return ~self._mask
-        paid = np.flatnonzero(table.design.usable & (table.owner[: force.size] >= 0))
-        widths = np.bincount(table.owner[paid], minlength=table.count)
-        scores = np.bincount(table.owner[paid], (force[paid] / table.design.norms[paid]) ** 2, table.count)
+        penalised = np.flatnonzero(table.design.usable & (table.owner[: force.size] >= 0))
+        widths = np.bincount(table.owner[penalised], minlength=table.count)
+        scores = np.bincount(
+            table.owner[penalised], (force[penalised] / table.design.norms[penalised]) ** 2, table.count
+        )
         order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
         order = order[~self._mask[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
         chosen = np.zeros(table.count, bool)

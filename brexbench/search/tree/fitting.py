@@ -27,7 +27,7 @@ class Fitter:
     def offer(self, x: Floats, warm: bool) -> float:
         """Fit the support of x, starting from x if `warm`. Return the work that this took."""
         design = self._design
-        support = np.append(np.flatnonzero((x != 0) & design.paid), design.always)
+        support = np.append(np.flatnonzero((x != 0) & design.penalised), design.always)
         self._best.offer(fit(design, support, x[support] * warm, self._clock))
         steps = 1 if design.loss.quadratic else _NEWTON_STEPS
         return _FIT_WORK + (support.size + _FIT_COLUMNS) ** 2 * design.rows * steps
@@ -42,8 +42,8 @@ class Fitter:
     def offer_polished(self, marked: Any) -> polish.Polished:
         design = self._design
         at = self.polished(design, marked)
-        kept = (at.x != 0) | ~design.paid[at.columns]
-        size = int(np.count_nonzero(design.paid[at.columns[kept]]))
+        kept = (at.x != 0) | ~design.penalised[at.columns]
+        size = int(np.count_nonzero(design.penalised[at.columns[kept]]))
         j0 = at.loss + design.lambda0 * size
         self._best.offer(Fit(j0, at.columns[kept], at.x[kept], at.u, at.curvature, at.loss, size))
         return at

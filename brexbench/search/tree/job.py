@@ -66,11 +66,11 @@ class Job(NamedTuple):
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""
-        return self.goal.most < int(np.count_nonzero(self.design.paid & self.design.usable))
+        return self.goal.most < int(np.count_nonzero(self.design.penalised & self.design.usable))
 
     def signed(self) -> Any:
         """The columns whose signs are branched on. Not one that a relaxation may replace by another."""
-        return self.design.paid & ~unbounded(self.design) & self.beyond_paper
+        return self.design.penalised & ~unbounded(self.design) & self.beyond_paper
 
 
 class Incumbent:

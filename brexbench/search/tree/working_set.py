@@ -55,19 +55,19 @@ def _first_pressures(job: Job, best: Fit, limits: Floats) -> Floats | None:
     pulls = design.correlations(best.residual)
     if np.count_nonzero((pulls > _CLOSE * limits[0]) | (-pulls > _CLOSE * limits[1])) > _LARGEST_SHARE * design.size:
         return None
-    strongest = np.argsort(-np.abs(best.coefficients) * design.norms[best.support] * design.paid[best.support])
+    strongest = np.argsort(-np.abs(best.coefficients) * design.norms[best.support] * design.penalised[best.support])
     values = design.columns(best.support) * best.curvature
     # To first order, the residual after a drop has moved along the dropped column's part that the others do not span.
     inverse = np.linalg.pinv(values @ design.columns(best.support).T, hermitian=True)
     moves = (best.coefficients / inverse.diagonal().clip(min=1e-300))[:, None] * (inverse @ values)
     points = np.vstack([best.residual, best.residual + moves[strongest[: min(best.size, _MOST_DROPPED)]]])
-    return outside.pressures(design, limits, outside.Points(points, 0.0, np.zeros(len(points)))) * design.paid
+    return outside.pressures(design, limits, outside.Points(points, 0.0, np.zeros(len(points)))) * design.penalised
 
 
 def _first_columns(design: Design, best: Fit, pressures: Floats) -> Ints:
     close = _strongest(pressures, _FIRST * math.sqrt(design.size))
     nearest = np.argsort(-pressures, kind="stable")[: best.size + _SPARE]
-    return np.unique(np.concatenate([close, nearest, best.support, np.flatnonzero(~design.paid)]))
+    return np.unique(np.concatenate([close, nearest, best.support, np.flatnonzero(~design.penalised)]))
 
 
 def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> "WorkingSet | None":
@@ -75,7 +75,7 @@ def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> 
     design = job.design
     goal = job.goal
     wide = job.beyond_paper and design.size >= max(design.rows, _FEWEST_COLUMNS) and goal.most > 0
-    if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.paid).any():
+    if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
         return None
     limits = outside.thresholds(design, float(goal.cost[1]))
     pressures = _first_pressures(job, best.fit, limits)

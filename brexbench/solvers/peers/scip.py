@@ -42,8 +42,8 @@ class Options(Settings):
 
 def check(problem: Problem, options: Options) -> None:
     common.require_supported(problem, "scip", LOSSES, _TAKES)
-    paid = np.setdiff1d(np.arange(problem.lower.size), problem.keep)
-    if problem.lambda2 == 0 and np.isinf(problem.upper[paid] - problem.lower[paid]).any():
+    penalised = np.setdiff1d(np.arange(problem.lower.size), problem.keep)
+    if problem.lambda2 == 0 and np.isinf(problem.upper[penalised] - problem.lower[penalised]).any():
         raise InputError("scip: needs a finite box or lambda2 > 0")
     common.require_installed("scip", "pyscipopt")
 

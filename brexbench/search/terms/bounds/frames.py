@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.terms import UNPAID
+from brexbench.model.terms import UNPENALISED
 from brexbench.search.terms.bounds import fractions, independence
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 
@@ -96,7 +96,7 @@ class Frames:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.named: list[tuple[Relation, bool]] = []
-        self.root = Frame(table.unpaid[:0], complete=False)
+        self.root = Frame(table.unpenalised[:0], complete=False)
         self._all_rows = np.ones(table.rows, bool)
         self._involved = np.ones(table.design.size, bool)
         self._triangle: Floats | None = None
@@ -116,7 +116,7 @@ class Frames:
         else:
             if table.is_small(order):
                 self._triangle = table.triangle(table.columns(np.arange(table.design.size)), table.loss.weights)
-            self._name(np.concatenate([table.unpaid, np.sort(order[table.unpaid.size :])]), rounding)
+            self._name(np.concatenate([table.unpenalised, np.sort(order[table.unpenalised.size :])]), rounding)
             self.root = self._found(order, self._all_rows)
         if self.root.complete:
             related = [j for step in self.root.steps for j in (step.relation.column, *step.relation.others)]
@@ -323,5 +323,5 @@ def _tied(owner: Ints, steps: list[Step]) -> tuple[int, ...]:
         if column in tied:
             tied.update(others if remainder is None else (*others, remainder))
         else:
-            tied.update(i for i in others if owner[i] not in (owner[column], UNPAID))
+            tied.update(i for i in others if owner[i] not in (owner[column], UNPENALISED))
     return tuple(sorted(tied))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Ints
-from brexbench.model.terms import UNPAID
+from brexbench.model.terms import UNPENALISED
 from brexbench.search.terms.bounds import independence
 from brexbench.search.terms.bounds.frames import Frame, Frames
 
@@ -49,14 +49,14 @@ class Counter:
             sigma = self._sigma(frame)
         if not sigma > 0:
             frame = Frame(order[:0], complete=False)
-        unpaid = table.unpaid.size - sum(
-            table.owner[relation.column] == UNPAID and remainder is None for relation, remainder in frame.steps
+        unpenalised = table.unpenalised.size - sum(
+            table.owner[relation.column] == UNPENALISED and remainder is None for relation, remainder in frame.steps
         )
         owners = table.owner[frame.columns]
-        added = np.bincount(owners[owners != UNPAID], minlength=table.count) * free
-        least = int(frame.columns.size - added.sum() - unpaid)
-        most = int(np.count_nonzero(owners != UNPAID)) if frame.complete else order.size - table.unpaid.size
-        most = min(most, table.rows - int(np.count_nonzero(owners == UNPAID)))
+        added = np.bincount(owners[owners != UNPENALISED], minlength=table.count) * free
+        least = int(frame.columns.size - added.sum() - unpenalised)
+        most = int(np.count_nonzero(owners != UNPENALISED)) if frame.complete else order.size - table.unpenalised.size
+        most = min(most, table.rows - int(np.count_nonzero(owners == UNPENALISED)))
         spanned = not free.any() or (counts_all and not added.any())
         return Ranks(frame, sigma, max(least, 0), added * (least >= 0), most, spanned)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
-from brexbench.model.terms import UNPAID, Terms
+from brexbench.model.terms import UNPENALISED, Terms
 from brexbench.search.clock import Clock
 from brexbench.search.terms.bounds import fractions
 
@@ -62,7 +62,7 @@ class Table:
         self.boxed = bool((np.isfinite(self.lower) | np.isfinite(self.upper))[design.usable].any())
         usable = np.roll(np.arange(design.size), int(design.intercept))
         usable = usable[design.usable[usable]]
-        self.unpaid = usable[self.owner[usable] == UNPAID]
+        self.unpenalised = usable[self.owner[usable] == UNPENALISED]
         self._paid = np.concatenate([usable[:0], *sorted(self.members, key=len)])
         self._made: dict[int, tuple[fractions.Column, Floats]] = {}
         self._exact: dict[int, fractions.Column] = {}
@@ -73,9 +73,11 @@ class Table:
             raise Expired
 
     def ordered(self, forced: Any, free: Any = None) -> Ints:
-        """The unpaid columns, the intercept first; then those of the terms in each mask, the small terms first."""
+        """The unpenalised columns, the intercept first; then those of the terms in each mask, the small terms first."""
         owners = self.owner[self._paid]
-        return np.concatenate([self.unpaid, *(self._paid[mask[owners]] for mask in (forced, free) if mask is not None)])
+        return np.concatenate(
+            [self.unpenalised, *(self._paid[mask[owners]] for mask in (forced, free) if mask is not None)]
+        )
 
     def columns(self, indices: Ints) -> Floats:
         """The chosen columns, as the rows of a dense array."""

@@ -32,7 +32,7 @@ class Fault(IntEnum):
 
 class Certificate(State):
     # The terms of the relaxation in force, by column.
-    paid: Floats
+    penalised: Floats
     ridge: Floats
     inverse_ridge: Floats  # 1/ridge
     lower: Floats
@@ -126,7 +126,7 @@ def _required(proof: Certificate, node: Node) -> tuple[int, float]:
         opposite = marks[place(item ^ 1)]
         j = item >> 1
         if mark == NONZERO:
-            size, total, proof.optional[j] = size + int(proof.paid[j]), total + proof.optional[j], 0.0
+            size, total, proof.optional[j] = size + int(proof.penalised[j]), total + proof.optional[j], 0.0
         elif leader[mark] == item:
             # If another member meets the cover's requirement, the leader's column is still free to take the other sign.
             taken = opposite == mark or (opposite >= 0 and leader[opposite] == item ^ 1)

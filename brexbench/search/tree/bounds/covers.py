@@ -9,7 +9,7 @@ from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, held, ma
 
 def root_marks(design: Design) -> Ints:
     """By column. One that cannot change Ax is 0 in a best model, and one that pays nothing may as well be in it."""
-    return np.where(design.usable, np.where(design.paid, FREE, NONZERO), ZERO)
+    return np.where(design.usable, np.where(design.penalised, FREE, NONZERO), ZERO)
 
 
 def make_root(node: Node, design: Design) -> None:

@@ -76,7 +76,7 @@ def pressures(design: Design, limits: Floats, points: Points, among: Ints | None
         reach = design.norms[block] + 3 * np.abs(design.shift[block]) * np.sqrt(design.rows)
         error = accuracy * size * reach + points.uncertainty * lengths[block]
         pulls = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
-        with np.errstate(divide="ignore", invalid="ignore"):  # an unpaid column has no limit, and is never outside
+        with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit, and is never outside
             ratios = np.nan_to_num((pulls / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
         result[block] = ratios * design.usable[block]
     return result

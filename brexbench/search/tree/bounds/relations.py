@@ -73,10 +73,10 @@ def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Desig
     involved, relation = related
     zero = relation.remainder == 0
     if zero.all() and design.rows == original.rows and not design.replaced.keys() & set(involved.tolist()):
-        paid = design.paid[involved]
+        penalised = design.penalised[involved]
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
-        # Moving along the relation changes no loss, and only a paid column that reaches 0 can stop it.
-        if paid.any() and (np.isinf(ends) | ((ends == 0) & paid)).all():
+        # Moving along the relation changes no loss, and only a penalised column that reaches 0 can stop it.
+        if penalised.any() and (np.isinf(ends) | ((ends == 0) & penalised)).all():
             return Verdict.REDUNDANT
     if involved.size == 1 and not zero[rows].all():
         return Verdict.HOPELESS

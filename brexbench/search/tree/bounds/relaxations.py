@@ -41,7 +41,7 @@ def unbounded(design: Design) -> Any:
 def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
     """For least squares with independent live columns, and for the node's models of loss up to `ceiling`."""
     live = np.flatnonzero((marks != ZERO) & design.usable)
-    needed = (unbounded(design) & design.paid)[live].any()
+    needed = (unbounded(design) & design.penalised)[live].any()
     most = design.rows if needed else min(design.rows, _MOST_FOR_DIAGONAL)
     if not design.loss.quadratic or not 0 < live.size <= most:
         return None
@@ -50,7 +50,7 @@ def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | N
     def compute() -> Floats | None:
         return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
 
-    at_root = live.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.paid[live])
+    at_root = live.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.penalised[live])
     found = design.cached("diagonal", compute) if at_root else compute()
     if found is None:
         return None

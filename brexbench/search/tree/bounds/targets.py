@@ -16,11 +16,11 @@ from brexbench.search.tree.nodes.node import NONZERO, Node, by_column
 def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None, watched_value: float) -> Certificate:
     """With no relaxation and no cutoff yet. Tests give a model to watch, in the user's coefficients, and its value."""
     n = design.size
-    choices = design.paid & design.usable
+    choices = design.penalised & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
     unlimited = 0 < int(np.count_nonzero(choices)) <= goal.most
     return Certificate(
-        paid=1.0 * design.paid,
+        penalised=1.0 * design.penalised,
         ridge=np.zeros(n),
         inverse_ridge=np.zeros(n),
         lower=np.zeros(n),
@@ -55,7 +55,7 @@ def aim(proof: Certificate, goal: Goal, value: float) -> None:
 
 
 def _forced(proof: Certificate, node: Node) -> int:
-    return int(proof.paid @ (by_column(node.marks) == NONZERO))
+    return int(proof.penalised @ (by_column(node.marks) == NONZERO))
 
 
 def ceiling(proof: Certificate, node: Node | None) -> float:

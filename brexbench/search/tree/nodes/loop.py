@@ -190,7 +190,7 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
                 tree.phase = Phase.BOUND
                 b.rough = False
             if whole or tree.proposals.due <= meter.work:
-                if is_new(tree.proposals, node, proof.paid):
+                if is_new(tree.proposals, node, proof.penalised):
                     return Event.PROPOSAL
                 meter.work += TRIP_WORK  # a turn that is lost counts as one that is taken
                 tree.proposals.due = meter.work + TRIP_WORK * tree.proposals.patience

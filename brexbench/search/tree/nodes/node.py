@@ -112,7 +112,7 @@ def make_lists(node: Node) -> None:
 
 @kernel
 def contains(node: Node, support: Any) -> bool:
-    """Whether the node allows a support, given by side and column: 1 if it has the item, 0 if not, −1 if unpaid."""
+    """Whether the node allows a support, given by side and column: 1 if it has the item, 0 if not, −1 if kept."""
     marks = node.marks
     n = node.x.size
     for item in range(2 * n):

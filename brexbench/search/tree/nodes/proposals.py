@@ -21,7 +21,7 @@ class Proposals(State):
     norms: Floats
     cover_top: Floats  # by cover: the largest fill
     seen: Ints  # hashes of supports, and 0 in an empty place
-    most: int  # paid columns
+    most: int  # penalised columns
     patience: float  # the search's work between two proposals, for each unit of work that the first one took
     remembered: int = 0
     due: float = 0.0  # the work from which another support may be proposed
@@ -63,28 +63,28 @@ def propose(p: Proposals, node: Node, env: Envelope) -> bool:
 
 
 @kernel
-def _trim(p: Proposals, node: Node, paid: Floats) -> None:
-    """Drop the weakest paid columns that are too many."""
+def _trim(p: Proposals, node: Node, penalised: Floats) -> None:
+    """Drop the weakest penalised columns that are too many."""
     size = 0
     for j in live(node):
-        size += (p.x[j] != 0.0) & (paid[j] != 0.0)
+        size += (p.x[j] != 0.0) & (penalised[j] != 0.0)
     for _ in range(size - p.most):
         weakest = 0
         least = np.inf
         for j in live(node):
-            if p.x[j] != 0.0 and paid[j] != 0.0 and abs(p.x[j]) * p.norms[j] <= least:
+            if p.x[j] != 0.0 and penalised[j] != 0.0 and abs(p.x[j]) * p.norms[j] <= least:
                 weakest = j
                 least = abs(p.x[j]) * p.norms[j]
         p.x[weakest] = 0.0
 
 
 @kernel
-def is_new(p: Proposals, node: Node, paid: Floats) -> bool:
+def is_new(p: Proposals, node: Node, penalised: Floats) -> bool:
     """Trim the proposal, and remember it. Nearly all were met before, and a trip to Python would cost a node's time."""
-    _trim(p, node, paid)
+    _trim(p, node, penalised)
     mixed = _MIXER
     for j in live(node):
-        if p.x[j] != 0.0 and paid[j] != 0.0:
+        if p.x[j] != 0.0 and penalised[j] != 0.0:
             mixed = (mixed + np.uint64(j + 1)) * _MIXER
             mixed ^= mixed >> np.uint64(32)
     key = int(np.int64(mixed)) | 1

@@ -23,7 +23,7 @@ _UNWEIGHED, PREPAID, RAMP, FULL_PRICE = range(-1, 3)
 class Envelope(State):
     """`knee` and `slope` have the side t > 0 in row 0 and the side t < 0 in row 1."""
 
-    paid: Floats  # 1 for a column that pays the price, and 0 for the intercept and kept columns
+    penalised: Floats  # 1 for a column that pays the price, and 0 for the intercept and kept columns
     ridge: Floats
     inverse_ridge: Floats  # 1/ridge
     shift: Floats  # the part of the ridge that was taken from H
@@ -55,10 +55,10 @@ class Stretch(NamedTuple):
 @entry
 def set_price(env: Envelope, price: float) -> None:
     env.price = price
-    for j in range(env.paid.size):
+    for j in range(env.penalised.size):
         for side in range(2):
             bound = -env.lower[j] if side else env.upper[j]
-            knee = min(math.sqrt(2.0 * price / env.ridge[j]), bound) if env.paid[j] and bound > 0.0 else 0.0
+            knee = min(math.sqrt(2.0 * price / env.ridge[j]), bound) if env.penalised[j] and bound > 0.0 else 0.0
             env.knee[side, j] = knee + 0.0
             env.slope[side, j] = price / knee + env.ridge[j] * knee / 2 if knee > 0.0 else 0.0
 
@@ -101,7 +101,7 @@ def weigh(env: Envelope, covers: Covers, node: Node) -> float:
     for item in held(node):
         g = marks[place(item)]
         if g == NONZERO:
-            total += env.price * env.paid[item >> 1]
+            total += env.price * env.penalised[item >> 1]
         elif covers.stage[g] == _UNWEIGHED:
             total += env.price
             for stage in range(PREPAID, FULL_PRICE + 1):
@@ -141,7 +141,7 @@ def relaxed_size(env: Envelope, covers: Covers, node: Node) -> tuple[int, float]
     for item in held(node):
         g = node.marks[place(item)]
         if g == NONZERO:
-            least += int(env.paid[item >> 1])
+            least += int(env.penalised[item >> 1])
         elif covers.stage[g] != _UNWEIGHED:
             prepaid = stretch(env, g, RAMP).end
             covers.stage[g] = _UNWEIGHED
@@ -172,7 +172,7 @@ def conjugate_of_penalty(env: Envelope, covers: Covers, node: Node, c: Floats, c
     for item in held(node):
         mark = marks[place(item)]
         if mark == NONZERO:
-            total -= env.price * env.paid[item >> 1]
+            total -= env.price * env.penalised[item >> 1]
         else:
             total = total + min(top[mark], 0.0)
             top[mark] = 0.0

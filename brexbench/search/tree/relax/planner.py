@@ -103,7 +103,7 @@ class Planner:
         if not loose.size:
             return plain
         # Those that must stay come first, so that a dependence is blamed on one that need not.
-        loose = loose[np.lexsort((loose != design.features, design.paid[loose], marks[loose] != NONZERO))]
+        loose = loose[np.lexsort((loose != design.features, design.penalised[loose], marks[loose] != NONZERO))]
         undecided = loose[marks[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
         if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= _MOST_IN_WIDE_FIT):

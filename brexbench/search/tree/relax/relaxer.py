@@ -32,7 +32,7 @@ class Relaxer:
         self._meter = meter
         n = job.design.size
         self._env = Envelope(
-            paid=proof.paid,
+            penalised=proof.penalised,
             ridge=proof.ridge,
             inverse_ridge=proof.inverse_ridge,
             shift=np.zeros(n),
