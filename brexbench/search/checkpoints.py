@@ -72,7 +72,7 @@ class Archive:
 
     def write(self, version: int, arrays: Arrays, proof: ProofFile | None) -> None:
         """The proof must already have every step that led to these arrays."""
-        identity = {"format": self._kind, "version": version, "problem": self._problem, "goal": self.goal}
+        identity: Arrays = {"format": self._kind, "version": version, "problem": self._problem, "goal": self.goal}
         place = proof.place() if proof else None
         if place:
             arrays = arrays | {f"proof_{name}": value for name, value in place._asdict().items()}
