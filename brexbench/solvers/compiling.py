@@ -89,8 +89,11 @@ def ready(name: str) -> None:
 @cache
 def everything() -> None:
     """For code that may call any kernel, as a user's solver may."""
+    from brexbench.search.terms import search as terms
+
     ready("exact")
     ready("irl1")
+    terms.warm_up()
     sweep.warm_up()
     brex = BRex(_tiny())
     brex.value(brex.prox(np.ones(3), 1.0))

@@ -107,7 +107,12 @@ def dual_point(model, lengths, columns):
     quadratic.outdate(model)
     quadratic.refresh(model, columns)
     conjugate = quadratic.update(model) + np.sum(model.trial.c * model.trial.x)
-    return rounding.from_gram(model, lengths, conjugate) if model.exact else rounding.from_residual(model, lengths)
+    if model.exact:
+        return rounding.from_gram(model, lengths, conjugate)
+    if quadratic.residual(model, columns):
+        quadratic.correct(model, columns)
+        model.trial.c[:] = model.clipped_c
+    return rounding.Dual(0.0, rounding.error_from_rows(model, lengths), 0.0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
@@ -121,12 +126,12 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
     design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
     model, lengths = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), 1), rounding.lengths(design)
-    model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20)
+    model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20) * (100 if seed == 1 else 1)
     u = exact(model.anchor.u) - exact(model.gram.weights) * (exact(A) @ exact(x))
-    model.trial.u[:] = u
     dual = dual_point(model, lengths, np.arange(200 * (loss != "ls")))
     miss = np.abs(exact(model.trial.c) - (u if loss == "ls" else exact(model.trial.u)) @ exact(A)).astype(float)
     assert 1e-5 * dual.error * cached < np.max(miss / lengths) <= dual.error
+    assert loss == "ls" or seed != 1 or model.clipping.any()
     assert loss != "ls" or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
 
 

@@ -91,7 +91,9 @@ def block(design: Design, columns: Ints) -> Floats:
     if rows is not None:
         return rows[columns[:, None], columns]
     entries = design.rows * columns.size
-    parts = max(int(8 * entries / _BYTES) * (not design.matrix.dense), int(entries * columns.size / deadline.STEP_WORK))
+    parts = int(entries * columns.size / deadline.STEP_WORK)
+    if not design.matrix.dense and 8 * entries > _BYTES:  # its columns are filled in
+        parts = max(parts, min(int(8 * entries / max(_BYTES, 1)), columns.size - 1))
     if parts:
         blocks = []
         for part in np.array_split(columns, parts + 1):
