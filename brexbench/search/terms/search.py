@@ -34,6 +34,8 @@ _MOST_MODELS = 30_000
 _GUESSES, _FIRST_GUESSES = 1.5, 20
 # A search that lasts this many nodes seeks a good model at every rank, up to this multiple of the best one's.
 _THOROUGH, _BEYOND = 1500, 1.5
+# The search for relations among the columns may take this share of a time limit.
+_SURVEY_SHARE = 0.5
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
 _TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful bound"
 _ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
@@ -78,21 +80,31 @@ def warm_up() -> None:
     losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
 
 
-def _begun(design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, rounding: bool) -> tuple[Ranking, bool]:
-    """A ranking that holds the empty model, even if the clock has run out; and whether it had not."""
+def _begun(
+    design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, rounding: bool, share: float = _SURVEY_SHARE
+) -> tuple[Ranking, bool]:
+    """A ranking that holds the empty model, even if the clock has run out; and whether all relations were found.
+
+    Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
+    """
     frames = Frames(Table(design, terms, clock))
     if frames.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
-    ranking = Ranking(Models(frames), goal, count)
-    try:
+    ranking, surveyed = Ranking(Models(frames), goal, count), False
+    limit = clock.limit
+    clock.limit = clock.elapsed() + share * clock.remaining() if limit < math.inf else limit
+    with suppress(Expired):
         frames.survey(rounding)
+        surveyed = True
+    clock.limit = limit
+    try:
         ranking.offer(ranking.models.fit(ranking.models.mask(())))
     except Expired:
         x = design.empty()
         ranking.best = [Model((), x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
         return ranking, False
-    return ranking, True
+    return ranking, surveyed
 
 
 def _refuse_unsupported(options: Any, file: ProofFile | None) -> None:
@@ -207,11 +219,11 @@ def best_models(
     change nothing. A `file` is begun, gets the proof of the first model, and is finished.
     """
     _refuse_unsupported(options, file)
-    ranking, surveyed = _begun(design, terms, goal, count, clock, rounding_relations)
+    path = getattr(options, "checkpoint", None)
+    ranking, surveyed = _begun(design, terms, goal, count, clock, rounding_relations, 1.0 if path else _SURVEY_SHARE)
     frames = ranking.models.frames
     frames.table.checkable = file is not None
     tree = Tree(ranking, 1e6 * options.memory_mb)
-    path = getattr(options, "checkpoint", None)
     # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
     checkpoint = Checkpoint(path, tree, rounding_relations, file) if path and surveyed else None
     resumed = checkpoint.load() if checkpoint else False
