@@ -8,9 +8,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lstsq, qr, solve_triangular
 
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local.sized import BySize
 from brexbench.selection.floor import exact_loss
@@ -189,3 +190,25 @@ def search(table: BySize, clock: Clock) -> None:
             table.offer_support(columns[support], clock)
     if _exact_size(table) < before:
         table.spread(_exact_size(table), clock, _exact_size(table))
+
+
+def expected(design: Design) -> bool:
+    """Whether all columns together, being fewer than the rows, fit exactly or nearly so."""
+
+    def compute() -> bool:
+        root, used = np.sqrt(design.loss.weights), np.flatnonzero(design.usable)
+        B = (design.columns(used) * root / design.norms[used, None]).T
+        b = root * design.loss.y
+        left = b - B @ lstsq(B, b, lapack_driver="gelsy")[0]
+        return bool(left @ left < _NEARLY * (b @ b))
+
+    small = design.size < design.rows and design.rows * design.size**2 <= _MOST_FACTORING and design.usable.any()
+    return bool(design.loss.quadratic and small and design.cached("fits exactly", compute))
+
+
+def smallest(design: Design, clock: Clock) -> Floats:
+    """The user's coefficients of the smallest exact fit that can be found among single columns, or of the best fit."""
+    table = BySize(design, clock)
+    table.fill(lambda size: True, clock)
+    search(table, clock)
+    return design.to_user(table.models[min(_exact_size(table), table.at_most(design.most))].x)[0]

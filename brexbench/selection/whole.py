@@ -9,19 +9,20 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brexbench.errors import InputError
-from brexbench.model.design import Design
+from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
+from brexbench.search.local import sweep
 from brexbench.search.proofs.file import Statement, writing
 from brexbench.search.result import GAP
 from brexbench.search.terms import search
-from brexbench.selection import grouping
+from brexbench.selection import exact_fits, grouping
 from brexbench.selection.finding import Finding, Found, Sizes
 from brexbench.selection.floor import exact_loss
 from brexbench.selection.scoreboard import Scoreboard
-from brexbench.solvers import exact
+from brexbench.solvers import compiling, exact
 
 # Unasked, the sizes are proved for up to this many terms: for least squares, and for the losses with dearer nodes.
 _FEW_TERMS = {True: 15, False: 8}
@@ -77,6 +78,9 @@ class WholeTerms:
     def ready(self) -> Iterator[None]:
         """Within this block nothing is compiled, and BLAS has one thread."""
         search.warm_up()
+        if exact_fits.expected(design_of(self.problem)):
+            compiling.ready("swap")
+            sweep.warm_up()
         with threadpool_limits(1):
             yield
 
@@ -129,12 +133,15 @@ class WholeTerms:
         """
         count = self.count
         nodes = 0
+        options = self.options
+        if options.start is None and exact_fits.expected(design):  # which no stepwise search leads to
+            options = options.model_copy(update={"start": exact_fits.smallest(design, clock.quiet())})
         while True:
             criterion = clock.criterion
             statement = Statement(criterion.name, criterion.most, self.weights_are)
             with writing(self.options.proof, self.problem, statement) as file:
                 ranked = search.best_models(
-                    design, self.terms, criterion.goal, count, clock, self.options, self.rounding, file
+                    design, self.terms, criterion.goal, count, clock, options, self.rounding, file
                 )
             nodes += ranked.nodes
             if not any(criterion.underrates(model.size) for model in ranked.models):
