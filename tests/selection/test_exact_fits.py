@@ -29,7 +29,7 @@ def test_the_smallest_of_many_exact_fits_wins():
     assert chosen.size == 2 and chosen.predict(library) == pytest.approx(3 * s * i - i, abs=1e-12)
     assert "fits exactly" in chosen.message and chosen.lower_bound == -math.inf and chosen.status != "optimal"
     assert select(library, 3 * s * i - i + s**3 * i**2 - 2 * s**5, max_nodes=20).size <= 4
-    assert select(library[:, ::2], 3 * library[:, 6] - library[:, 30], whole_factors=True, max_nodes=5).size == 2
+    assert select(library[:, :12], 3 * library[:, 6] - library[:, 9], whole_factors=True, max_nodes=5).size == 2
 
 
 def test_a_large_mean_hides_no_column():
