@@ -1,5 +1,6 @@
 """From a file to a verdict."""
 
+import copy
 import os
 import stat
 from collections.abc import Callable
@@ -56,7 +57,10 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
             tree.read(block, tick)
 
     x = block.floats("x", problem.columns)
-    loss = problem.loss_of(x, block.number("intercept", least=-1e300), design.ridge[: problem.columns])
+    fitted = copy.copy(problem)
+    if isinstance(tree, TermTree):  # whose bound and ranks are those of the recomputed table
+        fitted.offset = problem.offset + sum(x[j] * change for j, change in tree.table.changes.items())
+    loss = fitted.loss_of(x, block.number("intercept", least=-1e300), design.ridge[: problem.columns])
     value = tree.value(loss, x) if isinstance(tree, TermTree) else goal.value(loss, problem.size(x))
     lower_bound = tree.lower_bound()
     status, gap = judge(goal.name, value, lower_bound)

@@ -37,6 +37,7 @@ class Table:
         self.remarks: list[str] = []
         self._given = np.vstack([A.T, np.ones((int(problem.intercept), design.rows))])
         self._exact: dict[int, tuple[Array, int]] = {}
+        self.changes: dict[int, Array] = {}  # what recomputing has added to a column
         self._means = np.zeros(design.columns)
         if problem.intercept and problem.loss != "kl":
             self._means[:-1] = design.weights @ A / problem.total_weight
@@ -79,10 +80,15 @@ class Table:
         require(column < problem.columns and column not in self._exact, "a column is recomputed after it was used")
         left, common = self._sum([column, *others], [Fraction(-1), *factors])
         largest = [Fraction(np.abs(self._given[j]).max()) for j in (column, *others)]
-        size = sum(abs(factor) * entry for factor, entry in zip([Fraction(1), *factors], largest, strict=True))
+        require(len(set(others)) == len(others), "a relation's columns are wrong")
+        # Dependent columns could have huge factors that cancel, and so buy any miss.
+        independent = least_singular(self.gram(np.array(others, int), self.design.weights), self.design.rows) > 0
+        shares = [abs(factor) if independent else min(abs(factor), Fraction(1)) for factor in factors]
+        size = sum(share * entry for share, entry in zip([Fraction(1), *shares], largest, strict=True))
         miss = Fraction(np.abs(left).max(), common)
         require(miss <= min(_ROUNDING * size, largest[0]), "a relation does not hold up to rounding")
-        change = math.sqrt(self.design.weights @ (left / common).astype(float) ** 2)
+        self.changes[column] = (left / common).astype(float)
+        change = math.sqrt(self.design.weights @ self.changes[column] ** 2)
         require(change <= _CHANGE * self.design.norms[column], "a relation does not hold up to rounding")
         exact, common = self._exact[column] = self._sum(others, factors)
         above, below = self._means[column].as_integer_ratio()

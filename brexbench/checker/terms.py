@@ -46,6 +46,7 @@ class TermTree:
         problem.keep = np.flatnonzero(self._owner[: problem.columns] == 0)
         kept = problem.keep.size
         if block.fields.get("goal") == "aicc":  # which counts the kept columns by their rank
+            require(self._kept[problem.columns :].all(), "the intercept is taken for a dependent column")
             require(self._independent(np.flatnonzero(self._kept)), "the kept columns' rank is not shown")
             problem.keep = np.flatnonzero(self._kept[: problem.columns])
         self.goal = Goal(block, problem, idle=0)

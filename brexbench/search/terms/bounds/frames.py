@@ -27,6 +27,8 @@ _CLEAR = 1e-8
 _PASSES = 4
 # The most frames and relations that are remembered.
 _REMEMBERED, _SEPARATING = 20_000, 100
+# A checker, too, can show columns independent if their least squared singular value is above this.
+_APART = 1e-11
 
 
 class Relation(NamedTuple):
@@ -301,7 +303,12 @@ class Frames:
         table = self.table
         j = relation.column
         others = [table.exact(i) for i in relation.others]
-        if not fractions.is_rounding(left, table.exact(j), others, relation.factors):
+        shares = [abs(factor) for factor in relation.factors]
+        if max(shares, default=0) > 1 and not independence.exceeds(
+            table.gram(np.array(relation.others)), table.rows, _APART
+        ):
+            shares = [min(share, Fraction(1)) for share in shares]  # large factors that cancel would excuse any miss
+        if not fractions.is_rounding(left, table.exact(j), others, shares):
             return False
         change = table.loss.weights @ (left.rounded() / table.scales[j]) ** 2
         return bool(change <= _CHANGE**2 * (table.loss.weights @ table.columns(np.array([j]))[0] ** 2))
