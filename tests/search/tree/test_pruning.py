@@ -10,10 +10,13 @@ import pytest
 
 from brexbench import Problem, solve
 from brexbench.model.design import design_of
+from brexbench.search.goal import priced
 from brexbench.search.tree import explorer
-from brexbench.search.tree.bounds import rounding
+from brexbench.search.tree.bounds import boxes, certificate, covers, relaxations, rounding, targets
 from brexbench.search.tree.bounds.floor import exact_loss, least_loss
 from brexbench.search.tree.job import CutOff, watching
+from brexbench.search.tree.nodes.log import new_log
+from brexbench.search.tree.nodes.node import FREE, empty_node
 from brexbench.search.tree.parallel import team
 from brexbench.search.tree.relax import gram, quadratic
 from brexbench.search.tree.scout import Scout
@@ -176,3 +179,24 @@ def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
     centred = np.column_stack([centred, np.eye(40)[0] - 1 / 40])
     full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
     assert least_loss(design) == 0 and exact_loss(design, np.arange(design.size)) == pytest.approx(full_fit, rel=1e-9)
+
+
+@numba.njit
+def fixed(proof, node):
+    return certificate.fix(proof, node)
+
+
+def test_fixing_tells_of_an_x_that_a_chain_of_covers_has_moved():
+    """Fixing 1⁺ to zero leaves 0⁺ alone in its cover. That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻."""
+    design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), priced(1.0, 3)
+    proof, node = (
+        targets.new_certificate(design, goal, new_log(3, 3, False), None, np.inf),
+        empty_node(np.ones(3, bool)),
+    )
+    relaxations.impose(proof, relaxations.Relaxation(design, np.zeros(3), boxes.given(design), 3))
+    targets.aim(proof, goal, 10.0)
+    node.marks[:] = [[0, 0, 1], [1, FREE, FREE]]
+    node.x[2] = -0.3
+    covers.relist(node)
+    certificate.assess(proof, node, 8.2, np.array([0.5, 0.0, -1.0]), 0.0)
+    assert fixed(proof, node) and node.x[2] == 0 and node.bound < proof.cutoff

@@ -243,9 +243,18 @@ def count(proof: Certificate, node: Node) -> None:
 
 
 @kernel
+def _nonzeros(x: Floats) -> int:
+    total = 0
+    for j in range(x.size):
+        total += x[j] != 0.0
+    return total
+
+
+@kernel
 def fix(proof: Certificate, node: Node) -> bool:
     """After `assess`, fix each item whose other choice cannot beat the cutoff. Return whether x must move.
 
+    That is True whenever x was changed here, as a curved loss's anchor would otherwise pair it with the old Ax.
     A member of a cover may also take its leader's place, which must then cost the whole deficit.
     """
     marks = node.marks
@@ -281,7 +290,9 @@ def fix(proof: Certificate, node: Node) -> bool:
                 break
     end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
     if proof.fixings > before:
-        relist(node)
+        nonzeros = _nonzeros(node.x)
+        relist(node)  # which takes x off the side that is opposite to a cover's last member
+        moved |= _nonzeros(node.x) < nonzeros
     if watched and (node.bound == np.inf or not watching(proof, node)):
         proof.fault = Fault.FIXING
     return moved
