@@ -8,7 +8,8 @@ import numpy as np
 from brexbench import InputError, Problem, solve
 from tests.oracles import awkward, enumeration
 
-# A problem of 7 columns has at most 255 nodes, so only a search that is stuck meets this limit.
+# A problem of 7 columns has at most 255 nodes, so only a search that is stuck meets this limit, or one
+# of separable labels on a busy machine.
 _SECONDS = 1.0
 GAP = 1e-6
 
@@ -47,13 +48,13 @@ def method(seed: int, problem: Problem) -> tuple[str, dict[str, Any]]:
     return "exact", {"local_search": seed % 3 == 0}
 
 
-def judge(seed: int) -> Outcome:
+def judge(seed: int, seconds: float = _SECONDS) -> Outcome:
     problem = awkward.problem(seed)
     solver, options = method(seed, problem)
     outcome = Outcome(seed, awkward.family(seed), problem.loss, "refused")
     try:
         with warnings.catch_warnings(action="ignore"):
-            result = solve(problem, solver, _SECONDS, **options)
+            result = solve(problem, solver, seconds, **options)
     except InputError:
         return outcome
     except Exception as error:

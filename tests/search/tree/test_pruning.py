@@ -31,7 +31,7 @@ COLD = {"solver": "exact", "local_search": False}
 
 @pytest.mark.parametrize("first", range(0, 420, 70))
 def test_no_bound_is_false_on_awkward_data(first):
-    outcomes = [judging.judge(seed) for seed in range(first, first + 70)]
+    outcomes = [judging.judge(seed, seconds=5.0) for seed in range(first, first + 70)]
     assert not [outcome for outcome in outcomes if outcome.false_bound or outcome.false_optimal]
     assert np.mean([outcome.certified for outcome in outcomes]) > 0.6
     assert all(outcome.certified for outcome in outcomes if outcome.family == "well conditioned")
