@@ -6,7 +6,7 @@ BIN := .venv/bin
 
 REFERENCE := build/reference
 # On how many instances of each k = 25 config the reference run has best-first BnB too.
-BEST_FIRST ?= 10
+BEST_FIRST ?= 5
 
 .PHONY: install figures test floors lint docs bench reference
 
