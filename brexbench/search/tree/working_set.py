@@ -27,7 +27,7 @@ from brexbench.search.tree.relax import growing
 from brexbench.search.tree.relax.planner import Planner
 
 # A working set pays from this many columns, if at most this share of them come close at the incumbent.
-_FEWEST_COLUMNS, _LARGEST_SHARE = 500, 0.25
+_FEWEST_COLUMNS, _LARGEST_SHARE = 2000, 0.25
 # A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
 _CLOSE = 0.85
 # A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many

@@ -1,4 +1,4 @@
-"""Seeded random problems as wide as those on which single precision and working sets begin."""
+"""Seeded random problems wide enough for single precision, and for working sets once those begin earlier."""
 
 import time
 import warnings
@@ -16,6 +16,11 @@ from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
 
 COLD = {"solver": "exact", "local_search": False}
+
+
+@pytest.fixture(autouse=True)
+def early_working_sets(monkeypatch):
+    monkeypatch.setattr(working_set, "_FEWEST_COLUMNS", 500)
 
 
 def hidden(small, seed, count):
