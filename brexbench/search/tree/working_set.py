@@ -28,6 +28,8 @@ from brexbench.search.tree.relax.planner import Planner
 
 # A working set pays from this many columns, if at most this share of them come close at the incumbent.
 _FEWEST_COLUMNS, _LARGEST_SHARE = 2000, 0.25
+# What it saves is passes over A, so A must also be too large for the cache. Otherwise repeated stages cost more.
+_FEWEST_ENTRIES = 2e6
 # A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
 _CLOSE = 0.85
 # A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
@@ -75,6 +77,7 @@ def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> 
     design = job.design
     goal = job.goal
     wide = job.beyond_paper and design.size >= max(design.rows, _FEWEST_COLUMNS) and goal.most > 0
+    wide = wide and design.matrix.values.size >= _FEWEST_ENTRIES
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
         return None
     limits = outside.thresholds(design, float(goal.cost[1]))

@@ -21,6 +21,7 @@ COLD = {"solver": "exact", "local_search": False}
 @pytest.fixture(autouse=True)
 def early_working_sets(monkeypatch):
     monkeypatch.setattr(working_set, "_FEWEST_COLUMNS", 500)
+    monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
 
 
 def hidden(small, seed, count):
