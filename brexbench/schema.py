@@ -1,8 +1,9 @@
 """Validated settings: the base of configs and of solver options."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from brexbench.errors import InputError, suggest
 
@@ -11,6 +12,17 @@ def _not_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
+
+
+def one_of(names: Sequence[str]) -> AfterValidator:
+    """A field's check that it holds one of `names`. Unlike a Literal's, its error suggests the nearest."""
+
+    def known(name: str) -> str:
+        if name not in names:
+            raise ValueError(f"unknown value {name!r}; {suggest(name, names)}")
+        return name
+
+    return AfterValidator(known)
 
 
 Number = Annotated[float, BeforeValidator(_not_boolean)]

@@ -5,30 +5,23 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from brexbench.errors import ExactnessWarning, InputError, suggest
+from brexbench.errors import ExactnessWarning, InputError
 from brexbench.kernels.jit import Floats
 from brexbench.model import checks, generators, losses, penalty
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
-from brexbench.schema import Finite, Positive, Settings
+from brexbench.schema import Finite, Positive, Settings, one_of
 
 
 class BRexOptions(Settings):
-    generator: str = "power"
+    generator: Annotated[str, one_of(generators.NAMES)] = "power"
     p: Annotated[Finite, Field(gt=1, le=2)] = 2.0
     c: Positive = 1.0
     b: Positive = 1.0
     gamma_scale: Positive = 1.0
     relaxation: Literal["box", "clipped"] = "box"
-
-    @field_validator("generator")
-    @classmethod
-    def _known(cls, name: str) -> str:
-        if name not in generators.NAMES:
-            raise ValueError(f"unknown value {name!r}; {suggest(name, generators.NAMES)}")
-        return name
 
     @model_validator(mode="after")
     def _parameters_belong(self) -> Self:

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from brexbench.errors import suggest
 from brexbench.experiment.planning import recipes
 from brexbench.model import losses
-from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole
+from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole, one_of
 
 _OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N")
 SWEEPABLE = (*_OF_THE_DATA, "alpha", "lambda0", "lambda2", "width", "background", "max_nonzeros")
@@ -64,8 +64,8 @@ def _entry(line: Any) -> Any:
 class InstanceSettings(Settings):
     """Everything that defines the problems, as opposed to how they are solved."""
 
-    loss: str = "ls"
-    recipe: str = "standard"
+    loss: Annotated[str, one_of(losses.NAMES)] = "ls"
+    recipe: Annotated[str, one_of(recipes.NAMES)] = "standard"
     M: Count | None = None
     N: Count | None = None
     k: Whole | None = None
@@ -101,20 +101,6 @@ class InstanceSettings(Settings):
             if isinstance(column, bool) or not isinstance(column, int | str):
                 raise ValueError(f"should list columns by index or name, not {column!r:.60}")
         return keep
-
-    @field_validator("loss")
-    @classmethod
-    def _known_loss(cls, name: str) -> str:
-        if name not in losses.NAMES:
-            raise ValueError(f"unknown value {name!r}; {suggest(name, losses.NAMES)}")
-        return name
-
-    @field_validator("recipe")
-    @classmethod
-    def _known_recipe(cls, name: str) -> str:
-        if name not in recipes.NAMES:
-            raise ValueError(f"unknown value {name!r}; {suggest(name, recipes.NAMES)}")
-        return name
 
     @property
     def shape(self) -> tuple[int, int]:
