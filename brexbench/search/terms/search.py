@@ -108,9 +108,9 @@ def _begun(
 
 
 def _refuse_unsupported(options: Any, file: ProofFile | None) -> None:
-    if getattr(options, "scheduler", None) is not None:
+    if options.scheduler is not None:
         raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
-    if getattr(options, "proof", None) is not None and file is None:
+    if options.proof is not None and file is None:
         raise InputError("proof: this search for whole terms, or for more than one best model, cannot write one")
 
 
@@ -155,7 +155,7 @@ def _run(tree: Tree, clock: Clock, options: Any, between: Callable[[], None]) ->
     """The status and the message."""
     ranking = tree.ranking
     models = tree.ranking.models
-    stepping = getattr(options, "local_search", True)
+    stepping = options.local_search
     most_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
 
     def report() -> None:
@@ -163,7 +163,7 @@ def _run(tree: Tree, clock: Clock, options: Any, between: Callable[[], None]) ->
         between()
 
     report()
-    if getattr(options, "start", None) is not None:
+    if options.start is not None:
         stepwise.descend(ranking, models.fit(_start(ranking, options.start)), report)
     if stepping:
         stepwise.descend(ranking, ranking.by_size[0], report)
@@ -219,7 +219,7 @@ def best_models(
     change nothing. A `file` is begun, gets the proof of the first model, and is finished.
     """
     _refuse_unsupported(options, file)
-    path = getattr(options, "checkpoint", None)
+    path = options.checkpoint
     ranking, surveyed = _begun(design, terms, goal, count, clock, rounding_relations, 1.0 if path else _SURVEY_SHARE)
     frames = ranking.models.frames
     frames.table.checkable = file is not None
