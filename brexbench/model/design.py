@@ -55,7 +55,6 @@ class Design:
         self.given = _identity(problem)
         self.loss, self.centre = loss.on(loss.weights > 0).centred(problem.intercept)
         self.lambda0 = problem.lambda0
-        self.scales = problem.scales
         self.intercept = problem.intercept
         self.user_box = (problem.lower, problem.upper)
         self.rows, self.features = self.A.shape
@@ -64,7 +63,8 @@ class Design:
         self.most = min(int(self.penalised.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
         # With an intercept, centring changes only the conditioning. A loss that needs A ≥ 0 goes without.
         centred = self.intercept and not loss.nonnegative
-        self.means = columns.means(self.A, weights)[0] if centred else np.zeros(self.features)
+        self.means = columns.means(self.A, weights)[0] if centred else self._all(0.0)
+        self.scales = problem.scales if problem.standardize else self._all(1.0)
         self.shift = np.zeros(self.size)
         if self.intercept or problem.standardize:
             self._transform()
@@ -75,6 +75,10 @@ class Design:
             self._extended(problem.lower * self.scales, 0.0 if loss.nonnegative else -np.inf),
             self._extended(problem.upper * self.scales, np.inf),
         )
+
+    def _all(self, value: float) -> Floats:
+        """The same number for each feature, in no memory."""
+        return np.broadcast_to(value, self.features)
 
     def _extended(self, values: Floats, for_intercept: float) -> Floats:
         return np.append(values, for_intercept) if self.intercept else values

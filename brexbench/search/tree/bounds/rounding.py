@@ -34,7 +34,8 @@ def lengths(design: Design) -> Floats:
 
     def compute() -> Floats:
         weights = design.loss.weights
-        return np.sqrt(design.squares(weights)) + 3 * np.abs(design.shift) * math.sqrt(weights.sum())
+        norms = design.norms if (weights == 1).all() else np.sqrt(design.squares(weights))
+        return norms + 3 * np.abs(design.shift) * math.sqrt(weights.sum()) if design.shift.any() else norms
 
     return design.cached("lengths", compute)
 
