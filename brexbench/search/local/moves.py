@@ -5,7 +5,7 @@ where s_j is the Schur complement of column j. Dropping i changes every c_j and 
 is exact for `ls` while no bound changes state, and second-order otherwise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -271,6 +271,14 @@ class Neighbourhood:
     def drop_costs(self, at: Fit) -> Floats:
         """The predicted rise in the loss from dropping each position; infinite for those that stay."""
         return self._drops(at)[1].cost + self.design.lambda0
+
+    def pulls(self, at: Fit) -> Iterator[Floats]:
+        """c at this fit, and then as predicted after each drop."""
+        rows, drops = self._drops(at)
+        c = self._columns.c
+        yield c
+        for i in np.flatnonzero(self.design.penalised[at.support]):
+            yield c + (drops.pull[i] * drops.mix[i]) @ rows
 
     def _ranking(self, at: Fit, banned: Ints, columns: _Columns, ceiling: float, count: int, adds: bool) -> _Ranking:
         rows, drops = self._drops(at)

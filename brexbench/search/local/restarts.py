@@ -10,7 +10,7 @@ from brexbench.model import brex, checks
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.local import reduced
+from brexbench.search.local import reduced, slabs
 from brexbench.search.local.fit import Fit, evaluated, fit_point
 from brexbench.search.local.scrutiny import Scrutiny
 from brexbench.search.local.walk import Tally, Walk
@@ -74,13 +74,17 @@ class LocalSearch:
         """Whether `confirm` could afford to try every column."""
         return self._whole.complete
 
+    def ask(self, question: slabs.Question, at: Fit) -> Floats:
+        """About every column. The rows of AᵀWA that this search has are used, and new ones are kept."""
+        return slabs.ask(question, self._whole.design, at, lambda: self._whole.neighbourhood)
+
     def _narrow(self, drawn: float = 0.0) -> None:
         """Start a walk among the columns that promise most at the best model."""
         whole = self._whole
         at = self._whole.best
-        whole.neighbourhood.reweight(at, 0.0)
+        merits = self.ask(lambda moves, fit, _: moves.merits(fit), at)
         count = min(_WORKING + 2 * at.size, whole.design.size)
-        chosen = np.argsort(whole.neighbourhood.merits(at))[: int(count * (1 - drawn))]
+        chosen = np.argsort(merits)[: int(count * (1 - drawn))]
         others = self.rng.integers(whole.design.size, size=int(count * drawn))
         self._columns = np.unique(np.concatenate([at.support, chosen, others]))
         self._chosen_at = at
@@ -124,9 +128,14 @@ class LocalSearch:
 
     def descend_from(self, x: Floats) -> None:
         """Descend from the support of x, less its weakest columns if it has too many."""
-        before = self._whole.best
-        self._whole.descend_from(x)
-        if self._whole.best is not before:
+        whole = self._whole
+        before = whole.best
+        at = whole.shrunk(fit_point(whole.design, x, self.clock))
+        if self._columns is not None and at.j0 < before.j0 and not whole.careful:
+            whole.best = at  # and the descent keeps to the columns that promise most there
+        else:
+            whole.descend(at)
+        if whole.best is not before:
             self._settle()
 
     def restart(self) -> None:

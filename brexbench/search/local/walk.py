@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -65,7 +66,8 @@ class Walk:
         self.design = design
         self.clock = clock
         self.tally = tally
-        self.neighbourhood = neighbourhood or Neighbourhood(design)
+        if neighbourhood:
+            self.neighbourhood = neighbourhood
         self.best = self._current = first
         self.careful = heavy_tailed(design)  # whether each new best is scrutinised
         self.complete = True  # whether the last scrutiny tried every column
@@ -73,6 +75,10 @@ class Walk:
         self._price = design.lambda0  # what a column is worth near the best model: λ0, or more at the size limit
         self._floors: dict[int, float] = {}  # for each support tried, a J0 that it does not beat
         self._ends: dict[int, float] = {}  # for each support that a free descent passed, the J0 at which it ended
+
+    @cached_property
+    def neighbourhood(self) -> Neighbourhood:
+        return Neighbourhood(self.design)
 
     def _refit(self, at: Fit, moves: list[Move], target: float) -> Fit | None:
         """The fit after these moves, if its J0 is below `target`."""

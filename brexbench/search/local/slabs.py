@@ -1,0 +1,43 @@
+"""Ask a neighbourhood about every column. A very wide sparse design is taken a slab of columns at a time.
+
+A neighbourhood keeps a dense row of AᵀWA for each column of the model, and a few of those are as large as a sparse A.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.design import Design
+from brexbench.search.local import reduced
+from brexbench.search.local.fit import Fit
+from brexbench.search.local.moves import Neighbourhood
+
+_WIDTH = 50_000
+
+# Takes a neighbourhood, the fit in its numbering, and the columns that it has. Its last axis is by those columns.
+Question = Callable[[Neighbourhood, Fit, Ints | slice], Floats]
+
+
+def needed(design: Design) -> bool:
+    return not design.matrix.dense and design.size > 2 * _WIDTH
+
+
+def _answer(question: Question, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
+    moves.reweight(at, 0.0)
+    return question(moves, at, columns)
+
+
+def ask(question: Question, design: Design, at: Fit, whole: Callable[[], Neighbourhood]) -> Floats:
+    """The answer for all columns. `whole` gives the design's own neighbourhood, and is called only if it is used."""
+    if not needed(design):
+        return _answer(question, whole(), at, slice(None))
+    answers = np.empty(0)
+    for start in range(0, design.size, _WIDTH):
+        columns = np.union1d(at.support, np.arange(start, min(start + _WIDTH, design.size)))
+        moves = Neighbourhood(reduced.narrowed(design, columns))
+        answer = _answer(question, moves, at._replace(support=np.searchsorted(columns, at.support)), columns)
+        if start == 0:
+            answers = np.empty((*answer.shape[:-1], design.size))
+        answers[..., columns] = answer
+    return answers
