@@ -50,6 +50,7 @@ class Restriction(NamedTuple):
 
     root: Relaxation
     steps: list[Steps]
+    fixing: bool  # whether a point that does not prune its node may fix items
 
 
 class Job(NamedTuple):

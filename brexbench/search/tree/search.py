@@ -177,11 +177,13 @@ def _steps_saved(team: Searchers, clock: Clock, scout: Scout | None, file: Check
     return proof
 
 
-def _team(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, options: Options) -> Searchers:
+def _team(
+    job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, options: Options, local: LocalSearch | None
+) -> Searchers:
     if options.scheduler:
         return Cluster(job, best, clock, most_nodes, options.scheduler)
     # A checkpoint's nodes mark every column.
-    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, most_nodes)
+    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, most_nodes, local)
     return narrow or Team(job, best, clock, most_nodes)
 
 
@@ -201,7 +203,7 @@ def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch
     most = None if options.max_nodes is None else options.max_nodes + (saved.frontier.nodes if saved else 0)
     try:
         with deadline.binding(clock):
-            team = _team(job, best, clock, most, options)
+            team = _team(job, best, clock, most, options, local)
     except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
         bound = min(saved.frontier.floor, saved.frontier.open.least_bound(), best.value) if saved else 0.0
         return Proof(best.fit, bound, clock.cause(), saved.frontier.nodes if saved else 0, "")

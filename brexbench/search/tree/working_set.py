@@ -5,6 +5,7 @@ If some could have mattered, they join the set, and the stage is done again. Not
 """
 
 import contextlib
+import functools
 import math
 
 import numpy as np
@@ -14,65 +15,74 @@ from brexbench.model.design import Design
 from brexbench.search import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
-from brexbench.search.local import reduced
+from brexbench.search.local import reduced, slabs
 from brexbench.search.local.fit import Fit
+from brexbench.search.local.moves import Neighbourhood
+from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.tree.bounds import covers, outside, targets
 from brexbench.search.tree.bounds.boxes import Box
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded
+from brexbench.search.tree.bounds.screen import Screen
 from brexbench.search.tree.job import Incumbent, Job, Restriction
 from brexbench.search.tree.nodes import pool, recording
 from brexbench.search.tree.nodes.pool import Frontier
 from brexbench.search.tree.parallel.team import Team
-from brexbench.search.tree.relax import growing
+from brexbench.search.tree.relax.growing import GrowingGram
 from brexbench.search.tree.relax.planner import Planner
 
-# A working set pays from this many columns, if at most this share of them come close at the incumbent.
-_FEWEST_COLUMNS, _LARGEST_SHARE = 2000, 0.25
+# A working set pays from this many columns, if at the incumbent at most this share of them have this much pressure.
+_FEWEST_COLUMNS, _LARGEST_SHARE, _NEAR_A_PROFIT = 2000, 0.25, 0.85
 # What it saves is passes over A, so A must also be too large for the cache. Otherwise repeated stages cost more.
 _FEWEST_ENTRIES = 2e6
 # A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
-_CLOSE = 0.85
+_CLOSE = 0.92
 # A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
 # times the square root of all columns, and later at most this share of the set.
-_FIRST, _GROWTH = 8.0, 0.3
+_FIRST, _GROWTH = 4.0, 0.6
 # It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
 _SPARE = 8
-# The first set allows for dropping each of the incumbent's columns, up to this many of them.
-_MOST_DROPPED = 30
-# A check costs one pass over A at least, so stages grow by this factor, until the products themselves cost more.
-_STAGE_GROWTH, _STAGE_NODES = 16, 256
-_POINTS_AT_ONCE = 1000
+# A stage that is done again costs more than a few columns, so this share of the set joins in any case.
+_LEAST_GROWTH = 0.05
+# Where checking a point costs more than finding it, stages are long and fix no items, so that the last one needs only
+# the points that pruned a node. The multiplications of a check are this many times as fast as those of a search.
+_CHECK_SPEED = 12
+# The nodes of the first stage, which soon gives a bound; of a later one; and of a long one.
+_FIRST_STAGE, _STAGE_NODES, _LONG_STAGE_NODES = 16, 256, 1024
 # Each stage ends with a copy of the open nodes, so it is no shorter than this share of them.
 _STAGE_SHARE = 0.01
+_POINTS_AT_ONCE = 1000
 
 
-def _strongest(pressures: Floats, most: float) -> Ints:
-    close = np.flatnonzero(pressures > _CLOSE)
-    return np.sort(close[np.argsort(-pressures[close], kind="stable")[: math.ceil(most)]])
+def _strongest(pressures: Floats, least: float, most: float) -> Ints:
+    """The places of those that come close, or of the closest if their number is not within these limits."""
+    count = max(min(int(np.count_nonzero(pressures > _CLOSE)), math.ceil(most)), math.ceil(least), 1)
+    return np.sort(np.argpartition(pressures, -min(count, pressures.size))[-count:])
 
 
-def _first_pressures(job: Job, best: Fit, limits: Floats) -> Floats | None:
+def _first_pressures(design: Design, best: Fit, limits: Floats, local: LocalSearch | None) -> Floats | None:
     """At the incumbent, or once one of its columns is dropped. None if too many columns come close."""
-    design = job.design
-    pulls = design.correlations(best.residual)
-    if np.count_nonzero((pulls > _CLOSE * limits[0]) | (-pulls > _CLOSE * limits[1])) > _LARGEST_SHARE * design.size:
-        return None
-    strongest = np.argsort(-np.abs(best.coefficients) * design.norms[best.support] * design.penalised[best.support])
-    values = design.columns(best.support) * best.curvature
-    # To first order, the residual after a drop has moved along the dropped column's part that the others do not span.
-    inverse = np.linalg.pinv(values @ design.columns(best.support).T, hermitian=True)
-    moves = (best.coefficients / inverse.diagonal().clip(min=1e-300))[:, None] * (inverse @ values)
-    points = np.vstack([best.residual, best.residual + moves[strongest[: min(best.size, _MOST_DROPPED)]]])
-    return outside.pressures(design, limits, outside.Points(points, 0.0, np.zeros(len(points)))) * design.penalised
+
+    def pressures(moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
+        upward, downward = limits[:, columns]
+        with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
+            ratios = (np.fmax(pulls / upward, -pulls / downward) for pulls in moves.pulls(at))
+            own = next(ratios)
+            return np.where(moves.design.penalised, [own, functools.reduce(np.fmax, ratios, own)], 0.0)
+
+    own, largest = (
+        local.ask(pressures, best) if local else slabs.ask(pressures, design, best, lambda: Neighbourhood(design))
+    )
+    return None if np.count_nonzero(own > _NEAR_A_PROFIT) > _LARGEST_SHARE * design.size else largest
 
 
 def _first_columns(design: Design, best: Fit, pressures: Floats) -> Ints:
-    close = _strongest(pressures, _FIRST * math.sqrt(design.size))
-    nearest = np.argsort(-pressures, kind="stable")[: best.size + _SPARE]
-    return np.unique(np.concatenate([close, nearest, best.support, np.flatnonzero(~design.penalised)]))
+    close = _strongest(pressures, best.size + _SPARE, _FIRST * math.sqrt(design.size))
+    return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
 
-def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> "WorkingSet | None":
+def for_job(
+    job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, local: LocalSearch | None
+) -> "WorkingSet | None":
     """None unless each column has one price, and a box or a ridge, and few of them come close to a profit."""
     design = job.design
     goal = job.goal
@@ -81,7 +91,7 @@ def for_job(job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> 
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
         return None
     limits = outside.thresholds(design, float(goal.cost[1]))
-    pressures = _first_pressures(job, best.fit, limits)
+    pressures = _first_pressures(design, best.fit, limits, local)
     if pressures is None:
         return None
     # The root's box must hold for all columns. A diagonal of H could only hold for the set.
@@ -114,18 +124,21 @@ class WorkingSet:
         self._columns = columns
         self._checked: Frontier | None = None  # where the last good stage ended
         self._bound = 0.0
-        self._stage_nodes = 1
+        self._checks_dominate = True
         self._repeated_nodes = 0
         self._earlier_work = 0.0
-        self._team = self._new_team(self._columns, None)
+        self._gram = GrowingGram(job.design)
+        self._screen = Screen(job.design, limits)
+        self._team = self._new_team(self._columns)
 
-    def _new_team(self, columns: Ints, smaller: Design | None) -> Team:
+    def _new_team(self, columns: Ints) -> Team:
         root = self._root
         design = reduced.narrowed(self.job.design, columns)
         design = design.with_most(self.job.goal.most)
-        growing.carry_over(smaller, design)
+        self._gram.give_to(design)
         box = Box(root.box.lower[columns], root.box.upper[columns])
-        restriction = Restriction(Relaxation(design, np.zeros(design.size), box, 0, number=root.number), [])
+        relaxation = Relaxation(design, np.zeros(design.size), box, 0, number=root.number)
+        restriction = Restriction(relaxation, [], fixing=not self._checks_dominate)
         prices = priced(float(self.job.goal.cost[1]), design.most)
         goal = self.job.goal._replace(factor=prices.factor, cost=prices.cost)
         job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
@@ -142,7 +155,11 @@ class WorkingSet:
         self._next_stage()
 
     def _next_stage(self) -> None:
-        self._team.most_nodes = self._team.nodes() + min(self._stage_nodes, self._most_nodes - self.nodes())
+        length = _FIRST_STAGE if self._checks_dominate else 1
+        if self._checked is not None:
+            usual = _LONG_STAGE_NODES if self._checks_dominate else _STAGE_NODES
+            length = max(usual, math.ceil(_STAGE_SHARE * self._checked.open.bounds.size))
+        self._team.most_nodes = self._team.nodes() + min(length, self._most_nodes - self.nodes())
 
     def nodes(self) -> int:
         return self._team.nodes() + self._repeated_nodes
@@ -175,6 +192,7 @@ class WorkingSet:
     def _end_stage(self, reached: Frontier, status: str) -> str:
         assert self._team.job.restriction
         steps = self._team.job.restriction.steps
+        self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > _CHECK_SPEED * self.work()
         missing = self._missing(steps)
         if missing.size:
             self._repeat_with(missing)
@@ -187,23 +205,27 @@ class WorkingSet:
             self._bound = self._team.lower_bound()
             if status == "converged":
                 return status
-            longer = min(_STAGE_GROWTH * self._stage_nodes, _STAGE_NODES)
-            self._stage_nodes = max(longer, math.ceil(_STAGE_SHARE * reached.open.bounds.size))
             self._next_stage()
         return "iteration_limit" if self.nodes() >= self._most_nodes else ""
 
+    def _points_relied_on(self, steps: list[recording.Steps]) -> outside.Points:
+        """Those of these steps. Once all nodes are pruned, a point that neither pruned nor fixed is of no more use."""
+        team = self._team
+        used = recording.points(steps, self._columns.size, self.job.design.rows)
+        cutoff = self.job.goal.cutoff(team.best.value)
+        needed = used.fixes | (used.bounds >= cutoff) | (team.lower_bound() < cutoff)
+        slacks = np.where(used.fixes, 0.0, np.fmax(used.bounds - cutoff, 0.0))
+        of_x, of_u = np.split(needed, [used.x.shape[0]])
+        if not of_x.any():
+            return outside.Points(used.u[of_u], 0.0, slacks[needed])
+        residuals, uncertainty = outside.residuals(team.job.design, used.x[of_x])
+        return outside.Points(np.vstack([residuals, used.u[of_u]]), uncertainty, slacks[needed])
+
     def _missing(self, steps: list[recording.Steps]) -> Ints:
         """The columns that should join: none if the outside ones change nothing at the points of these steps."""
-        design = self.job.design
-        coefficients, points, slacks = recording.points(steps, self._columns.size, design.rows)
-        uncertainty = 0.0
-        if coefficients.shape[0]:
-            residuals, uncertainty = outside.residuals(self._team.job.design, coefficients)
-            points = np.vstack([residuals, points])
-        for start in range(0, len(points), _POINTS_AT_ONCE):
-            part = slice(start, start + _POINTS_AT_ONCE)
-            batch = outside.Points(points[part], uncertainty, slacks[part])
-            joining = self._failing_columns(batch)
+        points = self._points_relied_on(steps)
+        for start in range(0, len(points.u), _POINTS_AT_ONCE):
+            joining = self._failing_columns(points.chosen(slice(start, start + _POINTS_AT_ONCE)))
             if joining.size:
                 return joining
         return np.empty(0, np.int64)
@@ -212,19 +234,21 @@ class WorkingSet:
         """Those that are closest at the points that fail."""
         design = self.job.design
         price = float(self.job.goal.cost[1])
-        pressures = outside.pressures(design, self._limits, batch)
-        pressures[self._columns] = 0.0
+        pressures = self._screen.pressures(batch, self._columns)
         failing = outside.failing(design, price, np.flatnonzero(pressures > 1), batch)
         if not failing.any():
             return np.empty(0, np.int64)
-        close = np.flatnonzero(pressures > _CLOSE)
-        blame = outside.pressures(design, self._limits, batch._replace(u=batch.u[failing]), close)
-        joining = _strongest(blame, _GROWTH * self._columns.size)
-        return joining if joining.size else close
+        close = np.flatnonzero(pressures > _NEAR_A_PROFIT)
+        blame = np.zeros(design.size)
+        outside.raise_pressures(blame, design, self._limits, batch.chosen(failing), close)
+        size = self._columns.size
+        room = self._gram.most - size  # beyond which the search is much slower
+        least = min(_LEAST_GROWTH * size, room) if room > 0 else _LEAST_GROWTH * size
+        return close[_strongest(blame[close], least, _GROWTH * size)]
 
     def _repeat_with(self, joining: Ints) -> None:
         columns = np.append(self._columns, joining)
-        team = self._new_team(columns, self._team.job.design)  # first, as the clock may end it
+        team = self._new_team(columns)  # first, as the clock may end it
         self._team.halt()
         if self._checked is not None:
             widened = pool.widened(self._checked.open, self._columns.size, columns.size)

@@ -81,7 +81,7 @@ def test_a_full_pool_and_a_small_row_cache_change_nothing(loss, monkeypatch):
     problem = correlated(loss)
     roomy = solve(problem, "bnb")
     assert roomy.status == "optimal" and roomy.iterations > 200
-    monkeypatch.setattr(gram, "_BYTES", 1)
+    monkeypatch.setattr(gram, "BYTES", 1)
     assert_certified(problem, roomy.j0, solver="bnb")
     for options in ({"solver": "bnb"}, COLD):
         cramped = solve(problem, memory_mb=1e-6, **options)

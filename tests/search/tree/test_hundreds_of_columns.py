@@ -89,17 +89,22 @@ def planted(seed, loss, **settings):
     return Problem(sparse.csc_array(A) if seed % 2 else A, y, loss, price, 3.0, -size, size, **settings)
 
 
+@pytest.mark.parametrize("fixing", [False, True])
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 @pytest.mark.parametrize(
     ("seed", "settings"),
     [(0, {}), (1, {"intercept": True}), (2, {"max_nonzeros": 2}), (4, {"keep": [5], "weights": 1 + np.arange(80) % 2})],
 )
-def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(loss, seed, settings, tmp_path, monkeypatch):
+def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
+    loss, seed, settings, fixing, tmp_path, monkeypatch
+):
     problem, repeats, repeat = planted(seed, loss, **settings), [], working_set.WorkingSet._repeat_with
     whole = solve(problem, "exact", checkpoint=tmp_path / "tree")  # which uses no working set
     monkeypatch.setattr(working_set, "_FIRST", 0.1)
     monkeypatch.setattr(working_set, "_LARGEST_SHARE", 1.0)
     monkeypatch.setattr(working_set, "_STAGE_NODES", 8)
+    monkeypatch.setattr(working_set, "_FIRST_STAGE", 1)
+    monkeypatch.setattr(working_set, "_CHECK_SPEED", np.inf if fixing else 0.0)
     monkeypatch.setattr(working_set.WorkingSet, "_repeat_with", lambda *given: repeats.append(repeat(*given)))
     narrow = solve(problem, threads=1 + seed % 2, proof=tmp_path / "p", **COLD)
     assert repeats and narrow.status == whole.status == verify(tmp_path / "p").status == "optimal"
@@ -107,6 +112,9 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(loss, se
     assert max(point.lower_bound or 0 for point in narrow.trace) <= whole.j0
     stopped = solve(problem, max_nodes=narrow.iterations // 2, proof=tmp_path / "p", **COLD)
     assert stopped.lower_bound * (1 - 1e-9) <= verify(tmp_path / "p").lower_bound <= whole.j0
+    # From the optimum, one last stage fixes many items, and the checker redoes each of those on all columns.
+    monkeypatch.setattr(working_set, "_STAGE_NODES", 10**5)
+    assert solve(problem, "exact", proof=tmp_path / "p").status == verify(tmp_path / "p").status == "optimal"
 
 
 @pytest.mark.parametrize("seed", range(15))

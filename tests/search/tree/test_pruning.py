@@ -83,7 +83,7 @@ def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
-    for name, value in {"_BYTES": 0, "_FEWEST_ROWS": 6, "_FEWEST_FOR_SINGLE": 0}.items():
+    for name, value in {"BYTES": 0, "_FEWEST_ROWS": 6, "_FEWEST_FOR_SINGLE": 0}.items():
         monkeypatch.setattr(gram, name, value)
 
 

@@ -213,7 +213,7 @@ def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: f
         bound = 0.0
     else:
         bound = _at_one_price(proof, node, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
-    proof.found = bound
+    proof.found = proof.log.bound = bound
     if bound >= proof.cutoff or not proof.log.active:
         accept(proof, node)
 

@@ -23,7 +23,7 @@ _BLOCK = 500_000
 # and underflow is far below the margin.
 _SINGLE_RANGE = 1e15
 # Covers the rounding of the few operations in a threshold or a gain.
-_LOWERED = 1 - 1e-12
+LOWERED = 1 - 1e-12
 _HUGE = 1e300
 
 
@@ -32,14 +32,26 @@ class Points(NamedTuple):
     uncertainty: float  # how far a row may be from its dual point, in the norm of `rounding`
     slacks: Floats  # how much lower each point's bound may be
 
+    def chosen(self, which: Any) -> "Points":
+        return Points(self.u[which], self.uncertainty, self.slacks[which])
+
 
 def thresholds(design: Design, price: float) -> Floats:
     """By side and column, the pull at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
-    ridge = design.separable.lambda2
-    ends = np.array([design.separable.upper, -design.separable.lower]) + 0.0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = np.minimum(np.sqrt(2 * price / ridge), ends)
-        return _LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
+    limits = np.empty((2, design.size))
+    for block in blocks(design, None, 1):
+        ridge = design.separable.lambda2[block]
+        ends = np.array([design.separable.upper[block], -design.separable.lower[block]]) + 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.minimum(np.sqrt(2 * price / ridge), ends)
+            limits[:, block] = LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
+    return limits
+
+
+def reaches(design: Design, columns: slice | Ints) -> Floats:
+    """At least each column's Euclidean length, rounding included. A sparse column's shift counts apart."""
+    parts = design.norms[columns] + 3 * np.abs(design.shift[columns]) * np.sqrt(design.rows)
+    return parts * (1 + gamma(design.rows))
 
 
 def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
@@ -51,35 +63,37 @@ def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
     return products - np.outer(shift, points.sum(axis=0)) if shift.any() else products
 
 
-def _blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
+def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
     width = max(_BLOCK // max(points, design.matrix.values.size // design.size, 1), 1)
     for start in range(0, design.size if columns is None else columns.size, width):
         deadline.check()
         yield slice(start, start + width) if columns is None else columns[start : start + width]
 
 
-def pressures(design: Design, limits: Floats, points: Points, among: Ints | None = None) -> Floats:
-    """By column, at least its largest pull at any point, over its limit. Up to 1, the column has no profit.
+def _suits_single(norms: Floats) -> bool:
+    return bool(norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE)
 
-    It is 0 for a column that is not `among` those given.
+
+def raise_pressures(
+    pressures: Floats, design: Design, limits: Floats, points: Points, among: Ints | None = None
+) -> None:
+    """Raise each column's pressure to at least its largest pull at any point, over its limit.
+
+    Up to a pressure of 1, a column has no profit. Only those `among` the given ones are looked at.
     """
-    norms = design.norms[design.usable]
     lengths = rounding.lengths(design)
     size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
-    single = design.matrix.dense and norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE
+    single = design.matrix.dense and _suits_single(design.norms[design.usable])
     scaled = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
     # Here sums are in single precision too, so each of their terms has an error of that size.
     accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)
-    result = np.zeros(design.size)
-    for block in _blocks(design, among, len(points.u)):
+    for block in blocks(design, among, len(points.u)):
         products = _products(design, block, scaled)
-        reach = design.norms[block] + 3 * np.abs(design.shift[block]) * np.sqrt(design.rows)
-        error = accuracy * size * reach + points.uncertainty * lengths[block]
+        error = accuracy * size * reaches(design, block) + points.uncertainty * lengths[block]
         pulls = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit, and is never outside
             ratios = np.nan_to_num((pulls / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
-        result[block] = ratios * design.usable[block]
-    return result
+        pressures[block] = np.maximum(pressures[block], ratios * design.usable[block])
 
 
 def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any:
@@ -88,13 +102,13 @@ def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any
     profits = np.zeros(len(points.u))
     sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
     errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + points.uncertainty
-    for block in _blocks(design, suspects, len(points.u)):
+    for block in blocks(design, suspects, len(points.u)):
         c = _products(design, block, points.u.T).T
         error = np.outer(errors, rounding.lengths(design)[block])
         box = Box(separable.lower[block], separable.upper[block])
         gains = boxes.gains(error + c, error - c, separable.lambda2[block], box)
-        profits += np.maximum(gains / _LOWERED - price, 0.0).sum(axis=1)
-    return ~(profits * (1 + gamma(suspects.size)) <= points.slacks * _LOWERED)
+        profits += np.maximum(gains / LOWERED - price, 0.0).sum(axis=1)
+    return ~(profits * (1 + gamma(suspects.size)) <= points.slacks * LOWERED)
 
 
 def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:

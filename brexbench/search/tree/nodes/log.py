@@ -35,7 +35,7 @@ class Log(State):
     required: Any
     numbers: Floats
     columns: Any  # beside `numbers`, where those are of an x
-    slacks: Floats  # by step: how much lower its point's bound could be, and still prune the node
+    bounds: Floats  # by step: the bound that its point gave, which no file stores
     next_name: int = 0
     relaxation: int = 0  # the number under which the file has the one in force
     step_count: int = 0
@@ -48,7 +48,7 @@ class Log(State):
     new_numbers: int = 0
     form: int = NO_POINT
     exponent: int = 0
-    slack: float = 0.0
+    bound: float = 0.0
 
 
 def new_log(rows: int, n: int, active: bool) -> Log:
@@ -57,7 +57,7 @@ def new_log(rows: int, n: int, active: bool) -> Log:
     return Log(
         active=active,
         steps=np.zeros((active * _STEPS, POINT + 1), np.int64),
-        slacks=np.zeros(active * _STEPS),
+        bounds=np.zeros(active * _STEPS),
         items=np.empty(room, np.uint32),
         required=np.empty(room, np.uint32),
         numbers=np.empty(room),
@@ -131,8 +131,7 @@ def end_step(log: Log, kind: Step, node: int, other: int) -> None:
         step[ITEMS] = log.new_items
         step[REQUIRED] = log.new_required
         step[POINT] = log.new_numbers * (kind == Step.BOUND)
-        log.slacks[log.step_count] = log.slack
-        log.slack = 0.0
+        log.bounds[log.step_count] = log.bound
         log.step_count += 1
         log.item_count += step[ITEMS]
         log.required_count += step[REQUIRED]

@@ -29,7 +29,7 @@ class Steps(NamedTuple):
     required: Any
     numbers: Floats
     columns: Any
-    slacks: Floats
+    bounds: Floats
 
 
 def drain(log: Log) -> Steps:
@@ -39,22 +39,35 @@ def drain(log: Log) -> Steps:
         required=log.required[: log.required_count].copy(),
         numbers=log.numbers[: log.number_count].copy(),
         columns=log.columns[: log.number_count].copy(),
-        slacks=log.slacks[: log.step_count].copy(),
+        bounds=log.bounds[: log.step_count].copy(),
     )
     log.step_count = log.item_count = log.required_count = log.number_count = 0
     log.form = steps.NO_POINT
     return taken
 
 
-def points(parts: list[Steps], n: int, rows: int) -> tuple[Any, Floats, Floats]:
-    """The points that are an x, as the rows of a sparse matrix; those that are a u; and their slacks, in that order."""
-    table, _, _, numbers, columns, slacks = map(np.concatenate, zip(*parts, strict=True))
+class DualPoints(NamedTuple):
+    """`bounds` and `fixes` have an entry for each row of x, and then for each row of u."""
+
+    x: Any  # sparse
+    u: Floats
+    bounds: Floats
+    fixes: Any  # whether the point fixed any item
+
+
+def points(parts: list[Steps], n: int, rows: int) -> DualPoints:
+    table, _, _, numbers, columns, bounds = map(np.concatenate, zip(*parts, strict=True))
     is_bound = table[:, steps.KIND] == steps.Step.BOUND
     is_x = is_bound & (table[:, steps.FORM] <= steps.SINGLE_X)
     of_x = np.repeat(is_x, table[:, steps.POINT])
     starts = np.append(0, np.cumsum(table[is_x, steps.POINT]))
-    coefficients = sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n))
-    return coefficients, numbers[~of_x].reshape(-1, rows), np.append(slacks[is_x], slacks[is_bound & ~is_x])
+    order = np.append(np.flatnonzero(is_x), np.flatnonzero(is_bound & ~is_x))
+    return DualPoints(
+        x=sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n)),
+        u=numbers[~of_x].reshape(-1, rows),
+        bounds=bounds[order],
+        fixes=table[order, steps.ITEMS] + table[order, steps.REQUIRED] > 0,
+    )
 
 
 def renumbered(part: Steps, columns: Ints) -> Steps:

@@ -67,6 +67,7 @@ class Bounder(State):
     slow_work: float = 0.0  # what slow rounds have taken since they were
     limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
     restricted: bool = False  # to a working set: a node is then pruned by a good point, and not the first that will do
+    fixing: bool = True  # see `Restriction`
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
     rough: bool = True  # whether to stop once branching is certain
     rounds: int = 0
@@ -266,6 +267,9 @@ def _fix(b: Bounder, node: Node) -> bool:
     """Draw all conclusions from the last point. Return whether x must move."""
     fixings = b.proof.fixings
     certificate.accept(b.proof, node)
+    if not b.fixing:
+        log.end_step(b.proof.log, log.Step.BOUND, node.name, b.proof.log.relaxation)
+        return False
     moved = certificate.fix(b.proof, node)
     if b.proof.fixings > fixings:
         b.anchor_objective = np.inf
@@ -291,7 +295,6 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
         if model.exact and steps.active:
             log.set_x(steps, node.x, gram.single)
         if node.bound >= proof.cutoff:
-            steps.slack = max(proof.found - proof.cutoff, 0.0)
             log.end_step(steps, log.Step.BOUND, node.name, steps.relaxation)
             break
         if assessed and not steps.active and (_fix(b, node) or node.bound >= proof.cutoff):

@@ -13,7 +13,7 @@ from brexbench.model.design import Design
 from brexbench.search import deadline
 
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
-_BYTES, _MOST_PARTS = 384e6, 6
+BYTES, _MOST_PARTS = 384e6, 6
 _FEWEST_ROWS = 64
 # This many absent rows take no more passes over A to compute than to do without.
 _FEW_ABSENT = 2
@@ -24,8 +24,8 @@ _PRODUCT_SPEED = 12
 # From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
 # diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
 _FEWEST_FOR_SINGLE, SINGLE_RANGE = 200, 1e25
-# The key of all of H in a design's cache.
-WHOLE = "whole gram"
+# The keys of all of H in a design's cache.
+WHOLE, WHOLE_IN_SINGLE = "whole gram", "single gram"
 
 
 class Meter(State):
@@ -57,7 +57,7 @@ class Gram(State):
 
 
 def fits_whole(design: Design) -> bool:
-    return design.matrix.dense and 8 * design.size**2 <= _BYTES
+    return design.matrix.dense and 8 * design.size**2 <= BYTES
 
 
 def _whole(design: Design, weights: Floats) -> Floats | None:
@@ -92,8 +92,8 @@ def block(design: Design, columns: Ints) -> Floats:
         return rows[columns[:, None], columns]
     entries = design.rows * columns.size
     parts = int(entries * columns.size / deadline.STEP_WORK)
-    if not design.matrix.dense and 8 * entries > _BYTES:  # its columns are filled in
-        parts = max(parts, min(int(8 * entries / max(_BYTES, 1)), columns.size - 1))
+    if not design.matrix.dense and 8 * entries > BYTES:  # its columns are filled in
+        parts = max(parts, min(int(8 * entries / max(BYTES, 1)), columns.size - 1))
     if parts:
         blocks = []
         for part in np.array_split(columns, parts + 1):
@@ -121,7 +121,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
     slot = np.arange(n)
     owner = np.arange(n)
     if rows is None:
-        capacity = int(min(n, max(_BYTES / min(threads, _MOST_PARTS) / (12 * n), _FEWEST_ROWS)))
+        capacity = int(min(n, max(BYTES / min(threads, _MOST_PARTS) / (12 * n), _FEWEST_ROWS)))
         rows = aligned(capacity, n)
         slot = np.full(n, -1)
         owner = np.full(capacity, -1)
@@ -131,7 +131,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
         singles = aligned(len(rows) * has_singles, n, np.float32)
     else:
         shared = design.loss.quadratic
-        singles = design.cached("single gram", lambda: _rounded(rows, n)) if shared else _rounded(rows, n)
+        singles = design.cached(WHOLE_IN_SINGLE, lambda: _rounded(rows, n)) if shared else _rounded(rows, n)
     return Gram(
         A=design.matrix,
         meter=meter,

@@ -55,6 +55,7 @@ class Relaxer:
                 proof=self._proof,
                 renewal_work=gram.renewal_work(design),
                 restricted=self._job.restriction is not None,
+                fixing=self._job.restriction is None or self._job.restriction.fixing,
                 limited=self._job.limited(),
             )
         self.design = design
