@@ -66,10 +66,12 @@ class Explorer:
         self._fitter = Fitter(design, best, clock, self.meter)
         self._value = math.inf
         self._leaves = 0
+        self._lent = planner.lends
 
     def advance(self) -> Event:
         """Run the loop until it pauses or asks for something, and answer that."""
         self._follow_incumbent()
+        self._follow_planner()
         self.pool = pool.with_room(self.pool)
         event = loop.advance(self.tree, self.pool, self.relaxer.bounder)
         if event == Event.FAULT:
@@ -95,6 +97,14 @@ class Explorer:
             targets.aim(self.proof, goal, value)
             self.price = max(goal.price(best.loss, best.size), _LEAST_PRICE * self.job.price_unit)
         self.relaxer.bounder.least_price = self.price
+
+    def _follow_planner(self) -> None:
+        self.planner.keep_up(self.meter.work)
+        if self.planner.lends != self._lent:
+            self._lent = True
+            self.tree.relaxation = _NO_NUMBER  # so the next node asks for its relaxation again
+            if self.tree.phase == Phase.BOUND:  # and one that is slow to solve does not hold that up
+                self.tree.phase = Phase.ENTER
 
     def _ceiling(self) -> float:
         return targets.ceiling(self.proof, self.node)

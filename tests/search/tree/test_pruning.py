@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from brexbench import Problem, solve
+from brexbench import Problem, solve, verify
 from brexbench.model.design import design_of
 from brexbench.search.goal import priced
 from brexbench.search.tree import explorer
@@ -18,7 +18,7 @@ from brexbench.search.tree.job import CutOff, watching
 from brexbench.search.tree.nodes.log import new_log
 from brexbench.search.tree.nodes.node import FREE, empty_node
 from brexbench.search.tree.parallel import team
-from brexbench.search.tree.relax import gram, quadratic
+from brexbench.search.tree.relax import gram, planner, quadratic
 from brexbench.search.tree.scout import Scout
 from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
@@ -78,6 +78,20 @@ def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
     with watching(plain.x, plain.j0 * (1 + 1e-9)):
         signed = solve(problem, **COLD)
     assert plain.status == signed.status == "optimal" and signed.j0 == pytest.approx(plain.j0, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(610, 616))
+def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch, tmp_path):
+    monkeypatch.setattr(planner, "_wait_for_diagonal", lambda _: 5000.0)
+    monkeypatch.setattr(team, "SLICE", 2000)
+    lent, lend = [], planner.with_diagonal
+    monkeypatch.setattr(planner, "with_diagonal", lambda *given: lent.append(made := lend(*given)) or made)
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((14, 9)) + rng.standard_normal((14, 1))
+    problem = Problem(A, A.sum(axis=1) + rng.standard_normal(14), "ls", 2.0, 0.0, -9, 9)
+    result = solve(problem, threads=1 + seed % 2, proof=tmp_path / "p", **COLD)
+    assert any(lent) and result.status == verify(tmp_path / "p").status == "optimal"
+    assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=2e-6)
 
 
 @pytest.fixture

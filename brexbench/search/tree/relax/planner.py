@@ -1,6 +1,7 @@
 """Decide which relaxation a node gets. A diagonal and a box need independent columns, so others are branched on."""
 
 import itertools
+import math
 import threading
 from typing import Any
 
@@ -27,7 +28,16 @@ _MOST_IN_WIDE_FIT = 100
 _REMEMBERED = 20_000
 # Looking through more dependences than this takes as long as finding one anew.
 _MOST_DEPENDENCES = 64
+# From this many columns, a diagonal that is not needed for a bound is put off for this share of its n³ steps.
+_FEWEST_TO_WAIT, _WAITING_SHARE = 500, 0.04
 NO_RELAXATION = 0
+
+
+def _wait_for_diagonal(design: Design) -> float:
+    """The work that a search does before it gets a diagonal. A short one would spend most of its time on that."""
+    columns = int(np.count_nonzero(design.usable))
+    optional = design.loss.quadratic and columns <= design.rows and not (unbounded(design) & design.penalised).any()
+    return _WAITING_SHARE * columns**3 if optional and columns >= _FEWEST_TO_WAIT else 0.0
 
 
 class Planner:
@@ -35,7 +45,10 @@ class Planner:
 
     def __init__(self, job: Job) -> None:
         self.design = job.design
-        self.lends = job.beyond_paper and not job.restriction  # a diagonal of H
+        may_lend = job.beyond_paper and not job.restriction
+        wait = _wait_for_diagonal(job.design) if may_lend else math.inf
+        self.lends = wait == 0  # a diagonal of H
+        self._lends_after = wait or math.inf
         self._restricted = job.restriction is not None
         self._file = job.file
         self.root = job.restriction.root if job.restriction else None
@@ -63,6 +76,15 @@ class Planner:
                 self.root = made if isinstance(made, Relaxation) else None
                 self._root_tried = True
         return self.root
+
+    def keep_up(self, work: float) -> None:
+        """Begin to lend a diagonal once a worker has done this much. The root's relaxation is then made anew."""
+        if work >= self._lends_after:
+            with self._lock:
+                if not self.lends:
+                    self.lends = True
+                    self._root_tried = False
+                    self.root = None
 
     def known_dependence(self, marks: Ints) -> int | None:
         """An undecided column of a dependence that was met before, and that the node has not yet broken."""
