@@ -72,6 +72,7 @@ class Explorer:
         """Run the loop until it pauses or asks for something, and answer that."""
         self._follow_incumbent()
         self._follow_planner()
+        self.relaxer.complete_gram_if_due()
         self.pool = pool.with_room(self.pool)
         event = loop.advance(self.tree, self.pool, self.relaxer.bounder)
         if event == Event.FAULT:

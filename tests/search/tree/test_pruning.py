@@ -94,6 +94,21 @@ def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed,
     assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=2e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
+    for name, value in {"_WHOLE_WORK": 0, "_FEWEST_FOR_SINGLE": 0, "_PRODUCT_SPEED": 6}.items():
+        monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(team, "SLICE", 200)
+    completed, mark = [], gram._mark_whole
+    monkeypatch.setattr(gram, "_mark_whole", lambda whole: completed.append(mark(whole)))
+    rng = np.random.default_rng(seed)
+    A, y, roots = rng.standard_normal((6, 7)), rng.standard_normal(6), np.sqrt(np.arange(1, 7))
+    settings = ("ls", 0.2, 0.1, -2, 2)
+    result = solve(Problem(A, y, *settings, weights=roots**2), **COLD)
+    assert completed and result.status == "optimal"
+    assert result.j0 == pytest.approx(enumerate_minimum(Problem(A * roots[:, None], y * roots, *settings)), rel=2e-6)
+
+
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""

@@ -65,7 +65,12 @@ def _whole(design: Design, weights: Floats) -> Floats | None:
     n = design.size
     if not fits_whole(design) or (n > design.rows and design.rows * n * n > _WHOLE_WORK):
         return None
-    rows = aligned(n, n)
+    return _product(design, weights, aligned(n, n))
+
+
+def _product(design: Design, weights: Floats, rows: Floats) -> Floats:
+    """Put all of H in these rows."""
+    n = design.size
     height = max(int(2 * deadline.STEP_WORK / n**2), _FEWEST_ROWS)  # a symmetric product takes half of the work
     for start in range(0, design.rows, height):
         if start:
@@ -150,6 +155,27 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
     )
 
 
+def complete_if_due(gram: Gram, design: Design) -> None:
+    """Compute all of H once the rows that were computed one by one have cost as much."""
+    n = design.size
+    lacking = not gram.partial and gram.owner[-1] < 0
+    if lacking and gram.next_slot * _PRODUCT_SPEED > n:
+        gram.slot[:] = gram.owner[:] = -1  # first, as the clock may end the product
+        gram.next_slot = 0
+        _product(design, gram.weights, gram.rows)
+        _mark_whole(gram)
+        gram.meter.work += renewal_work(design)
+
+
+def _mark_whole(gram: Gram) -> None:
+    """After all rows were written in their own order."""
+    n = gram.slot.size
+    if gram.has_singles:
+        with np.errstate(over="ignore"):  # a column that is not usable may be of any size
+            gram.singles[:, :n] = gram.rows[:, :n]
+    gram.slot[:] = gram.owner[:] = np.arange(n)
+
+
 def renewal_work(design: Design) -> float:
     """About what `reweight` costs, with the rows that are computed after it."""
     return design.matrix.values.size * design.size / _PRODUCT_SPEED
@@ -166,9 +192,7 @@ def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
     rows = _whole(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
     if rows is not None:
         gram.rows[:, :n] = rows[:, :n]
-        if gram.has_singles:
-            gram.singles[:, :n] = _rounded(rows, n)[:, :n]
-        gram.slot[:] = gram.owner[:] = np.arange(n)
+        _mark_whole(gram)
 
 
 @kernel

@@ -78,6 +78,12 @@ class Relaxer:
         self.bounder.sensitivity = float(proof.lengths @ (widths * (proof.ridge == 0)))
         self.bounder.model.tracked = False
 
+    def complete_gram_if_due(self) -> None:
+        """Only for dense least squares, where a matrix product is quick and H never changes. A tall H is whole."""
+        design = self.design
+        if design.size > design.rows and design.loss.quadratic and design.matrix.dense:
+            gram.complete_if_due(self.bounder.model.gram, design)
+
     def renew_metric(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
         model = self.bounder.model
