@@ -5,44 +5,32 @@ If some could have mattered, they join the set, and the stage is done again. Not
 """
 
 import contextlib
-import functools
 import math
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.design import Design
+from brexbench.kernels.jit import Ints
 from brexbench.search import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
-from brexbench.search.local import reduced, slabs
+from brexbench.search.local import reduced
 from brexbench.search.local.fit import Fit
-from brexbench.search.local.moves import Neighbourhood
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.tree.bounds import covers, outside, targets
 from brexbench.search.tree.bounds.boxes import Box
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded
-from brexbench.search.tree.bounds.screen import Screen
 from brexbench.search.tree.job import Incumbent, Job, Restriction
+from brexbench.search.tree.joining import Chooser
 from brexbench.search.tree.nodes import pool, recording
 from brexbench.search.tree.nodes.pool import Frontier
 from brexbench.search.tree.parallel.team import Team
 from brexbench.search.tree.relax.growing import GrowingGram
 from brexbench.search.tree.relax.planner import Planner
 
-# A working set pays from this many columns, if at the incumbent at most this share of them have this much pressure.
-_FEWEST_COLUMNS, _LARGEST_SHARE, _NEAR_A_PROFIT = 2000, 0.25, 0.85
+# A working set pays from this many columns.
+_FEWEST_COLUMNS = 2000
 # What it saves is passes over A, so A must also be too large for the cache. Otherwise repeated stages cost more.
 _FEWEST_ENTRIES = 2e6
-# A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
-_CLOSE = 0.92
-# A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
-# times the square root of all columns, and later at most this share of the set.
-_FIRST, _GROWTH = 4.0, 0.6
-# It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
-_SPARE = 8
-# A stage that is done again costs more than a few columns, so this share of the set joins in any case.
-_LEAST_GROWTH = 0.05
 # Where checking a point costs more than finding it, stages are long and fix no items, so that the last one needs only
 # the points that pruned a node. The multiplications of a check are this many times as fast as those of a search.
 _CHECK_SPEED = 12
@@ -50,34 +38,6 @@ _CHECK_SPEED = 12
 _FIRST_STAGE, _STAGE_NODES, _LONG_STAGE_NODES = 16, 256, 1024
 # Each stage ends with a copy of the open nodes, so it is no shorter than this share of them.
 _STAGE_SHARE = 0.01
-_POINTS_AT_ONCE = 1000
-
-
-def _strongest(pressures: Floats, least: float, most: float) -> Ints:
-    """The places of those that come close, or of the closest if their number is not within these limits."""
-    count = max(min(int(np.count_nonzero(pressures > _CLOSE)), math.ceil(most)), math.ceil(least), 1)
-    return np.sort(np.argpartition(pressures, -min(count, pressures.size))[-count:])
-
-
-def _first_pressures(design: Design, best: Fit, limits: Floats, local: LocalSearch | None) -> Floats | None:
-    """At the incumbent, or once one of its columns is dropped. None if too many columns come close."""
-
-    def pressures(moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
-        upward, downward = limits[:, columns]
-        with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
-            ratios = (np.fmax(pulls / upward, -pulls / downward) for pulls in moves.pulls(at))
-            own = next(ratios)
-            return np.where(moves.design.penalised, [own, functools.reduce(np.fmax, ratios, own)], 0.0)
-
-    own, largest = (
-        local.ask(pressures, best) if local else slabs.ask(pressures, design, best, lambda: Neighbourhood(design))
-    )
-    return None if np.count_nonzero(own > _NEAR_A_PROFIT) > _LARGEST_SHARE * design.size else largest
-
-
-def _first_columns(design: Design, best: Fit, pressures: Floats) -> Ints:
-    close = _strongest(pressures, best.size + _SPARE, _FIRST * math.sqrt(design.size))
-    return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
 
 def for_job(
@@ -90,16 +50,16 @@ def for_job(
     wide = wide and design.matrix.values.size >= _FEWEST_ENTRIES
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
         return None
-    limits = outside.thresholds(design, float(goal.cost[1]))
-    pressures = _first_pressures(design, best.fit, limits, local)
-    if pressures is None:
+    chooser = Chooser(design, float(goal.cost[1]))
+    columns = chooser.first_columns(best.fit, local)
+    if columns is None:
         return None
     # The root's box must hold for all columns. A diagonal of H could only hold for the set.
     ceiling = max(goal.cutoff(best.value), 0.0)
     root = Planner(job._replace(beyond_paper=False)).for_all(covers.root_marks(design), ceiling)
     if root is None or root.design is not design:
         return None
-    return WorkingSet(job, best, clock, most_nodes, root, limits, _first_columns(design, best.fit, pressures))
+    return WorkingSet(job, best, clock, most_nodes, root, chooser, columns)
 
 
 class WorkingSet:
@@ -112,7 +72,7 @@ class WorkingSet:
         clock: Clock,
         most_nodes: int | None,
         root: Relaxation,
-        limits: Floats,
+        chooser: Chooser,
         columns: Ints,
     ) -> None:
         self.job = job
@@ -120,7 +80,7 @@ class WorkingSet:
         self._clock = clock
         self._most_nodes = pool.NO_LIMIT if most_nodes is None else most_nodes
         self._root = root
-        self._limits = limits
+        self._chooser = chooser
         self._columns = columns
         self._checked: Frontier | None = None  # where the last good stage ended
         self._bound = 0.0
@@ -128,7 +88,6 @@ class WorkingSet:
         self._repeated_nodes = 0
         self._earlier_work = 0.0
         self._gram = GrowingGram(job.design)
-        self._screen = Screen(job.design, limits)
         self._team = self._new_team(self._columns)
 
     def _new_team(self, columns: Ints) -> Team:
@@ -193,7 +152,8 @@ class WorkingSet:
         assert self._team.job.restriction
         steps = self._team.job.restriction.steps
         self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > _CHECK_SPEED * self.work()
-        missing = self._missing(steps)
+        room = self._gram.most - self._columns.size
+        missing = self._chooser.missing(self._points_relied_on(steps), self._columns, room)
         if missing.size:
             self._repeat_with(missing)
         else:
@@ -220,31 +180,6 @@ class WorkingSet:
             return outside.Points(used.u[of_u], 0.0, slacks[needed])
         residuals, uncertainty = outside.residuals(team.job.design, used.x[of_x])
         return outside.Points(np.vstack([residuals, used.u[of_u]]), uncertainty, slacks[needed])
-
-    def _missing(self, steps: list[recording.Steps]) -> Ints:
-        """The columns that should join: none if the outside ones change nothing at the points of these steps."""
-        points = self._points_relied_on(steps)
-        for start in range(0, len(points.u), _POINTS_AT_ONCE):
-            joining = self._failing_columns(points.chosen(slice(start, start + _POINTS_AT_ONCE)))
-            if joining.size:
-                return joining
-        return np.empty(0, np.int64)
-
-    def _failing_columns(self, batch: outside.Points) -> Ints:
-        """Those that are closest at the points that fail."""
-        design = self.job.design
-        price = float(self.job.goal.cost[1])
-        pressures = self._screen.pressures(batch, self._columns)
-        failing = outside.failing(design, price, np.flatnonzero(pressures > 1), batch)
-        if not failing.any():
-            return np.empty(0, np.int64)
-        close = np.flatnonzero(pressures > _NEAR_A_PROFIT)
-        blame = np.zeros(design.size)
-        outside.raise_pressures(blame, design, self._limits, batch.chosen(failing), close)
-        size = self._columns.size
-        room = self._gram.most - size  # beyond which the search is much slower
-        least = min(_LEAST_GROWTH * size, room) if room > 0 else _LEAST_GROWTH * size
-        return close[_strongest(blame[close], least, _GROWTH * size)]
 
     def _repeat_with(self, joining: Ints) -> None:
         columns = np.append(self._columns, joining)

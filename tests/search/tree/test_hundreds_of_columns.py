@@ -10,7 +10,7 @@ from scipy import sparse
 from brexbench import Problem, select, solve, verify
 from brexbench.model import losses
 from brexbench.model.problem import changed
-from brexbench.search.tree import working_set
+from brexbench.search.tree import joining, working_set
 from brexbench.search.tree.job import watching
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
@@ -100,8 +100,8 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
 ):
     problem, repeats, repeat = planted(seed, loss, **settings), [], working_set.WorkingSet._repeat_with
     whole = solve(problem, "exact", checkpoint=tmp_path / "tree")  # which uses no working set
-    monkeypatch.setattr(working_set, "_FIRST", 0.1)
-    monkeypatch.setattr(working_set, "_LARGEST_SHARE", 1.0)
+    monkeypatch.setattr(joining, "_FIRST", 0.1)
+    monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
     monkeypatch.setattr(working_set, "_STAGE_NODES", 8)
     monkeypatch.setattr(working_set, "_FIRST_STAGE", 1)
     monkeypatch.setattr(working_set, "_CHECK_SPEED", np.inf if fixing else 0.0)

@@ -1,0 +1,79 @@
+"""Choose the columns of a working set: the first ones, and those that join when a stage fails its check."""
+
+import functools
+import math
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.design import Design
+from brexbench.search.local import slabs
+from brexbench.search.local.fit import Fit
+from brexbench.search.local.moves import Neighbourhood
+from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.tree.bounds import outside
+from brexbench.search.tree.bounds.screen import Screen
+
+# A working set pays only if, at the incumbent, at most this share of the columns have this much pressure.
+_LARGEST_SHARE, _NEAR_A_PROFIT = 0.25, 0.85
+# A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
+_CLOSE = 0.92
+# A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
+# times the square root of all columns, and later at most this share of the set.
+_FIRST, _GROWTH = 4.0, 0.6
+# It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
+_SPARE = 8
+# A stage that is done again costs more than a few columns, so this share of the set joins in any case.
+_LEAST_GROWTH = 0.05
+_POINTS_AT_ONCE = 1000
+
+
+def _strongest(pressures: Floats, least: float, most: float) -> Ints:
+    """The places of those that come close, or of the closest if their number is not within these limits."""
+    count = max(min(int(np.count_nonzero(pressures > _CLOSE)), math.ceil(most)), math.ceil(least), 1)
+    return np.sort(np.argpartition(pressures, -min(count, pressures.size))[-count:])
+
+
+class Chooser:
+    def __init__(self, design: Design, price: float) -> None:
+        self._design = design
+        self._price = price
+        self._limits = outside.thresholds(design, price)
+        self._screen = Screen(design, self._limits)
+
+    def first_columns(self, best: Fit, local: LocalSearch | None) -> Ints | None:
+        """Those that come close at the incumbent, or once one of its columns is dropped. None if too many do."""
+        design = self._design
+        if local:
+            own, largest = local.ask(self._predicted_pressures, best)
+        else:
+            own, largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
+        if np.count_nonzero(own > _NEAR_A_PROFIT) > _LARGEST_SHARE * design.size:
+            return None
+        close = _strongest(largest, best.size + _SPARE, _FIRST * math.sqrt(design.size))
+        return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
+
+    def _predicted_pressures(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
+        """A row for the fit itself, and a row with the largest there or after any drop."""
+        upward, downward = self._limits[:, columns]
+        with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
+            ratios = (np.fmax(pulls / upward, -pulls / downward) for pulls in moves.pulls(at))
+            own = next(ratios)
+            return np.where(moves.design.penalised, [own, functools.reduce(np.fmax, ratios, own)], 0.0)
+
+    def missing(self, points: outside.Points, inside: Ints, room: int) -> Ints:
+        """The columns that should join: none if the outside ones change nothing at these points.
+
+        If the set has `room` for some more before its search gets slower, only those that come close go beyond it.
+        """
+        for start in range(0, len(points.u), _POINTS_AT_ONCE):
+            batch = points.chosen(slice(start, start + _POINTS_AT_ONCE))
+            pressures = self._screen.pressures(batch, inside)
+            failing = outside.failing(self._design, self._price, np.flatnonzero(pressures > 1), batch)
+            if failing.any():
+                near = np.flatnonzero(pressures > _NEAR_A_PROFIT)
+                blame = np.zeros(self._design.size)
+                outside.raise_pressures(blame, self._design, self._limits, batch.chosen(failing), near)
+                least = min(_LEAST_GROWTH * inside.size, room if room > 0 else math.inf)
+                return near[_strongest(blame[near], least, _GROWTH * inside.size)]
+        return np.empty(0, np.int64)
