@@ -44,7 +44,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if local is None:
         first = search.incumbent(design, options.start, clock)
     else:
-        local.begin(options.start)
+        local.begin(options.start, hasty=True)
         first = local.best
     job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)
     return search.solve(problem, job, first, clock, options, local)

@@ -16,8 +16,9 @@ from brexbench.search.local.scrutiny import Scrutiny
 from brexbench.search.local.walk import Tally, Walk
 from brexbench.search.proximal.descent import BREX, Descent, ProximalOptions
 
-# FBS only has to come near a good support.
+# FBS only has to come near a good support, and less near where a tree search follows.
 _ROUGH = ProximalOptions(tolerance=1e-3, max_iterations=200)
+_HASTY = ProximalOptions(tolerance=1e-3, max_iterations=20)
 # Up to this size, a support from FBS is worth pruning however few the rows.
 _SMALL = 50
 # Beyond the first number of columns, the walk keeps to the second number of the most promising ones.
@@ -104,7 +105,7 @@ class LocalSearch:
             self._walk.descend(self._walk.best)
             self._collect()
 
-    def begin(self, start: Any = None) -> None:
+    def begin(self, start: Any = None, hasty: bool = False) -> None:
         """Descend from the user's `start`, or else from where FBS ends on the relaxation."""
         if start is not None:
             self._whole.descend_from(self.design.from_user(checks.floats("start", start)))
@@ -113,9 +114,8 @@ class LocalSearch:
         walk = self._walk
         design = self._walk.design
         if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
-            descent = Descent(
-                design, BREX, brex.build(design, brex.BRexOptions())[0], walk.best.point(design.size), _ROUGH
-            )
+            penalty = brex.build(design, brex.BRexOptions())[0]
+            descent = Descent(design, BREX, penalty, walk.best.point(design.size), _HASTY if hasty else _ROUGH)
             descent.run(self.clock, traced=False)
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.
             if np.count_nonzero(descent.x) <= max(self.design.rows / 2, _SMALL):
