@@ -78,6 +78,17 @@ class Clock:
             if self._callback(point):
                 self.stopped = True
 
+    @contextmanager
+    def shortened(self, share: float) -> Iterator[None]:
+        """Within this block, the clock expires after this share of the time that remains."""
+        limit = self.limit
+        if limit < math.inf:
+            self.limit = self.elapsed() + share * self.remaining()
+        try:
+            yield
+        finally:
+            self.limit = limit
+
     def quiet(self) -> "Clock":
         """A clock for a side search: it expires with this one, and what it hears goes no further."""
         return _Quiet(self)

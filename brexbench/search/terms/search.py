@@ -91,12 +91,9 @@ def _begun(
     if frames.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
     ranking, surveyed = Ranking(Models(frames), goal, count), False
-    limit = clock.limit
-    clock.limit = clock.elapsed() + share * clock.remaining() if limit < math.inf else limit
-    with suppress(Expired):
+    with clock.shortened(share), suppress(Expired):
         frames.survey(rounding)
         surveyed = True
-    clock.limit = limit
     try:
         ranking.offer(ranking.models.fit(ranking.models.mask(())))
     except Expired:
