@@ -1,10 +1,7 @@
 """The tree search of `bnb`, with incumbents from `swap`, branching on covers, and bounds that need no box."""
 
-from typing import Any
-
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
-from brexbench.schema import Whole
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal, priced
 from brexbench.search.local.fit import Fit
@@ -18,10 +15,7 @@ check = swap.check
 warm_up = warming.warm_up
 
 
-class Options(search.Options):
-    seed: Whole = 0
-    start: Any = None
-    local_search: bool = True
+Options = search.ExactOptions
 
 
 def prove(

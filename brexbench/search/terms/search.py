@@ -25,6 +25,7 @@ from brexbench.search.terms.pulls import Market
 from brexbench.search.terms.ranking import Ranking
 from brexbench.search.terms.tree import Tree
 from brexbench.search.tree.nodes.checkpoint import signals_deferred
+from brexbench.search.tree.search import ExactOptions
 
 __all__ = ["Model", "Ranked", "Relation", "best_models", "by_size", "full_fit_bound", "warm_up"]
 
@@ -104,7 +105,7 @@ def _begun(
     return ranking, surveyed
 
 
-def _refuse_unsupported(options: Any, file: ProofFile | None) -> None:
+def _refuse_unsupported(options: ExactOptions, file: ProofFile | None) -> None:
     if options.scheduler is not None:
         raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
     if options.proof is not None and file is None:
@@ -148,7 +149,7 @@ def _lower_bound(tree: Tree) -> float:
     return min(tree.unseen(), tree.leaves, tree.ranking.value(tree.ranking.best[0]))
 
 
-def _run(tree: Tree, clock: Clock, options: Any, between: Callable[[], None]) -> tuple[str, str]:
+def _run(tree: Tree, clock: Clock, options: ExactOptions, between: Callable[[], None]) -> tuple[str, str]:
     """The status and the message."""
     ranking = tree.ranking
     models = tree.ranking.models
@@ -183,7 +184,7 @@ def _run(tree: Tree, clock: Clock, options: Any, between: Callable[[], None]) ->
     return "converged", ""
 
 
-def _run_saved(tree: Tree, clock: Clock, options: Any, checkpoint: Checkpoint) -> tuple[str, str]:
+def _run_saved(tree: Tree, clock: Clock, options: ExactOptions, checkpoint: Checkpoint) -> tuple[str, str]:
     """As `_run`, saving at the start, so that a bad path costs no work, then now and again, and at the end."""
     due = 0.0
 
@@ -206,7 +207,7 @@ def best_models(
     goal: Goal,
     count: int,
     clock: Clock,
-    options: Any,
+    options: ExactOptions,
     rounding_relations: bool = True,
     file: ProofFile | None = None,
 ) -> Ranked:

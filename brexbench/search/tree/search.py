@@ -67,6 +67,12 @@ class Options(Settings):
         return self
 
 
+class ExactOptions(Options):
+    seed: Whole = 0
+    start: Any = None
+    local_search: bool = True
+
+
 class Proof(NamedTuple):
     best: Fit
     lower_bound: float  # in the goal's units
