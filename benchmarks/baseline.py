@@ -35,6 +35,8 @@ def _use(source: Path | None) -> None:
         sys.path.insert(0, str(source))
     import brexbench
 
+    if source is not None:  # so that a whole clone's tests/ and benchmarks/ do not hide ours
+        sys.path.remove(str(source))
     if source is not None and not Path(brexbench.__file__).is_relative_to(source):
         raise RuntimeError(f"brexbench was already loaded from {brexbench.__file__}, not from {source}")
 
