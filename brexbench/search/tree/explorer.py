@@ -64,7 +64,7 @@ class Explorer:
         )
         self.relaxer = Relaxer(job, self.node, self.proof, self.meter)
         self._fitter = Fitter(design, best, clock, self.meter)
-        self._value = math.inf
+        self._value: float | None = None  # of the incumbent that the certificate is aimed at
         self._leaves = 0
         self._lent = planner.lends
 
@@ -93,7 +93,7 @@ class Explorer:
         best = self.best.fit
         goal = self.job.goal
         value = goal.value(best.loss, best.size)
-        if value < self._value:
+        if self._value is None or value < self._value:
             self._value = value
             targets.aim(self.proof, goal, value)
             self.price = max(goal.price(best.loss, best.size), _LEAST_PRICE * self.job.price_unit)

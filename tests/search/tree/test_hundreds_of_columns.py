@@ -9,8 +9,12 @@ from scipy import sparse
 
 from brexbench import Problem, select, solve, verify
 from brexbench.model import losses
+from brexbench.model.design import design_of
 from brexbench.model.problem import changed
-from brexbench.search.tree import joining, working_set
+from brexbench.search.clock import Clock
+from brexbench.search.goal import priced
+from brexbench.search.local.fit import fit_point
+from brexbench.search.tree import joining, search, working_set
 from brexbench.search.tree.job import watching
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
@@ -115,6 +119,32 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     # From the optimum, one last stage fixes many items, and the checker redoes each of those on all columns.
     monkeypatch.setattr(working_set, "_STAGE_NODES", 10**5)
     assert solve(problem, "exact", proof=tmp_path / "p").status == verify(tmp_path / "p").status == "optimal"
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic"])
+def test_a_search_whose_incumbent_is_too_large_for_its_goal_proves_nothing_false(loss):
+    """A working set's goal allows no more columns than the set has, and the local search may find more."""
+    problem = small_problem(700, loss, 6)
+    design, clock = design_of(problem), Clock()
+    too_large = fit_point(design, np.full(design.size, 0.01), clock)
+    goal = priced(design.lambda0, too_large.size - 1)
+    options = search.Options()
+    proof = search.run(search.new_job(design, goal, too_large, options, True), too_large, clock, options, None)
+    assert proof.lower_bound == pytest.approx(enumerate_minimum(problem), rel=2e-6)
+
+
+def test_a_model_that_outgrows_the_working_set_joins_it():
+    """Forty columns help only beside the first two, and three more only all together, which no local search sees."""
+    unit = np.eye(60)
+    A = 1e-5 * np.random.default_rng(0).standard_normal((60, 600))
+    shared = unit[0] + unit[10:50].sum(axis=0) / 9 + 0.4 * unit[5]
+    A[:, :2] = np.transpose([shared + 30 * unit[1], shared - 30 * unit[1]])
+    A[:, 500:540] = unit[10:50].T
+    A[:, 590:593] = unit[5, :, None] + 30 * np.transpose([unit[2], unit[3] - unit[2], -unit[3]])
+    problem = Problem(A, unit[0], "ls", 1e-3, 1e-3)
+    support, x = [0, 1, *range(500, 540), 590, 591, 592], np.zeros(600)
+    x[support] = np.linalg.solve(A[:, support].T @ A[:, support] + 1e-3 * np.eye(45), A[0, support])
+    assert solve(problem, "exact", start=np.zeros(600), max_nodes=300).lower_bound <= problem.j0(x)
 
 
 @pytest.mark.parametrize("seed", range(15))
