@@ -182,7 +182,8 @@ class WorkingSet:
         return outside.Points(np.vstack([residuals, used.u[of_u]]), uncertainty, slacks[needed])
 
     def _repeat_with(self, joining: Ints) -> None:
-        columns = np.append(self._columns, joining)
+        found = np.setdiff1d(self.best.fit.support, self._columns)  # by the local search, among all columns
+        columns = np.append(self._columns, np.union1d(joining, found))
         team = self._new_team(columns)  # first, as the clock may end it
         self._team.halt()
         if self._checked is not None:
