@@ -3,6 +3,8 @@
 import itertools
 import math
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,7 @@ _REMEMBERED = 20_000
 _MOST_DEPENDENCES = 64
 # From this many columns, a diagonal that is not needed for a bound is put off for this share of its n³ steps.
 _FEWEST_TO_WAIT, _WAITING_SHARE = 500, 0.04
+_PATIENCE = 0.05  # seconds
 NO_RELAXATION = 0
 
 
@@ -58,11 +61,21 @@ class Planner:
         self._numbers = itertools.count(NO_RELAXATION + 1)
         self._lock = threading.Lock()
 
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The root's relaxation can take long, so a worker that waits for it keeps an eye on the clock."""
+        while not self._lock.acquire(timeout=_PATIENCE):
+            deadline.check()
+        try:
+            yield
+        finally:
+            self._lock.release()
+
     def get(self, number: int) -> Relaxation | None:
         return self._known.get(number)
 
     def add(self, relaxation: Relaxation) -> int:
-        with self._lock:
+        with self._locked():
             number = next(self._numbers) % 2**32
             self._known.pop(number - _REMEMBERED, None)
             self._known[number] = relaxation
@@ -70,17 +83,17 @@ class Planner:
 
     def for_all(self, marks: Ints, ceiling: float) -> Relaxation | None:
         """The root's relaxation, unless the root must first be branched on."""
-        with self._lock:
+        with self._locked():
             if not self._root_tried:
                 made = self.make(self.design, marks, ceiling)
                 self.root = made if isinstance(made, Relaxation) else None
                 self._root_tried = True
-        return self.root
+            return self.root
 
     def keep_up(self, work: float) -> None:
         """Begin to lend a diagonal once a worker has done this much. The root's relaxation is then made anew."""
-        if work >= self._lends_after:
-            with self._lock:
+        if work >= self._lends_after and not self.lends:
+            with self._locked():
                 if not self.lends:
                     self.lends = True
                     self._root_tried = False
