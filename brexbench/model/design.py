@@ -88,7 +88,7 @@ class Design:
         source = self.A
         n = self.features
         if sparse.issparse(source):
-            body, self.shift[:n] = _filled_in(source, self.means, self.loss.weights)
+            body, self.shift[:n] = _filled_in(source, self.means.copy(), self.loss.weights)
             self.shift[:n] /= self.scales
             body.data /= np.repeat(self.scales, np.diff(body.indptr))
         else:
