@@ -19,6 +19,8 @@ from brexbench.search.tree.bounds.boxes import Box
 
 # The most numbers in a block of columns, or of their products with the points. Both then stay in the cache.
 _BLOCK = 500_000
+# A sparse product has several temporaries, so a block also has at most this many columns.
+_WIDEST = 5000
 # Products are in single precision if all columns' lengths are within this factor of 1, so that nothing overflows
 # and underflow is far below the margin.
 _SINGLE_RANGE = 1e15
@@ -64,7 +66,7 @@ def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
 
 
 def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
-    width = max(_BLOCK // max(points, design.matrix.values.size // design.size, 1), 1)
+    width = min(max(_BLOCK // max(points, design.matrix.values.size // design.size, 1), 1), _WIDEST)
     for start in range(0, design.size if columns is None else columns.size, width):
         deadline.check()
         yield slice(start, start + width) if columns is None else columns[start : start + width]
