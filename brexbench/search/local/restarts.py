@@ -23,6 +23,8 @@ _HASTY = ProximalOptions(tolerance=1e-3, max_iterations=20)
 _SMALL = 50
 # Beyond the first number of columns, the walk keeps to the second number of the most promising ones.
 _WIDE, _WORKING = 6000, 2000
+# A hasty search keeps to this many, until its first restart.
+_HASTY_WORKING = 500
 # A choice of columns costs several passes over A, so after a new best it is renewed only every so many restarts.
 _RENEWAL = 40
 # The share of a renewed choice that is drawn at random, so that a stalled search meets every column in the end.
@@ -52,6 +54,7 @@ class LocalSearch:
         self._whole = self._walk = Walk(inner, fit_point(inner, inner.empty(), clock), clock, self.tally)
         self._columns: Ints | None = None  # those of `_walk`, if it has only some
         self._chosen_at = self._whole.best
+        self._working = _WORKING
         self._restarts = 0
         self._source: Fit | None = None
         self._best = self._whole.best
@@ -84,7 +87,7 @@ class LocalSearch:
         whole = self._whole
         at = self._whole.best
         merits = self.ask(lambda moves, fit, _: moves.merits(fit), at)
-        count = min(_WORKING + 2 * at.size, whole.design.size)
+        count = min(self._working + 2 * at.size, whole.design.size)
         chosen = np.argsort(merits)[: int(count * (1 - drawn))]
         others = self.rng.integers(whole.design.size, size=int(count * drawn))
         self._columns = np.unique(np.concatenate([at.support, chosen, others]))
@@ -107,6 +110,7 @@ class LocalSearch:
 
     def begin(self, start: Any = None, hasty: bool = False) -> None:
         """Descend from the user's `start`, or else from where FBS ends on the relaxation."""
+        self._working = _HASTY_WORKING if hasty else _WORKING
         if start is not None:
             self._whole.descend_from(self.design.from_user(checks.floats("start", start)))
         if self.design.size > _WIDE and not self.clock.expired():
@@ -141,6 +145,9 @@ class LocalSearch:
     def restart(self) -> None:
         """Perturb the current model, and descend again."""
         self._restarts += 1
+        if self._columns is not None and self._working < _WORKING:
+            self._working = _WORKING
+            self._narrow()
         if self._columns is not None and self._restarts % _RENEWAL == 0:
             stalled = self.tally.stalled > 0 and self._restarts % (4 * _RENEWAL) == 0
             if stalled or self._chosen_at is not self._whole.best:
