@@ -130,7 +130,7 @@ def _okridge(A: np.ndarray, y: np.ndarray, limit: float) -> tuple[np.ndarray, fl
 
 
 def _ridge_row(rho: float, seed: int, limit: float) -> dict[str, Any]:
-    data = regression(np.random.default_rng(seed), *_SHAPE, _SIZE, rho, "ls", _SNR, (1.0, 1.0))
+    data = regression(np.random.default_rng(seed), _SHAPE, _SIZE, rho, _SNR, (1.0, 1.0))
     x, gap, setting_up, searching = _okridge(data.A, data.y, limit)
     problem = partial(Problem, y=data.y, lambda2=_RIDGE, max_nonzeros=_SIZE)  # J0 is half of OKRidge's objective
     solve(problem(data.A[:, :20]), "exact")

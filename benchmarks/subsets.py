@@ -49,7 +49,7 @@ _PLANTED = ((200, 0.0, "bic", 1.0), (100, 0.0, "aic", 0.1), (100, 0.9, "aic", 0.
 def half_planted(rows: int, columns: int, rho: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Columns i and j have correlation ρ^|i−j|. A random half have coefficient 1, and the noise has variance 1."""
     rng = np.random.default_rng([seed, columns])
-    A = regression(rng, rows, columns, 1, rho, "ls", 1.0, (1.0, 1.0)).A
+    A = regression(rng, (rows, columns), 1, rho, 1.0, (1.0, 1.0)).A
     return A, A[:, rng.permutation(columns)[: columns // 2]].sum(axis=1) + rng.standard_normal(rows)
 
 
