@@ -44,6 +44,20 @@ def test_bounds_hold_where_nothing_is_certified(solver, config):
     assert 0.5 * best < result.lower_bound < best
 
 
+@pytest.mark.parametrize("config", ["ls_k25", "ls_k25_ridge", "lr_k25"])
+def test_bnb_ends_where_the_papers_bnb_does(config):
+    """fixtures/el0ps_2024.csv has the J0 of El0ps at commit 5db55e5 after 300 nodes, depth-first."""
+    theirs = [float(row["j0"]) for row in read_rows(FIXTURES / "el0ps_2024.csv") if row["config"] == config]
+    ours = [solve(paper_problem(config, index), "bnb", order="depth", max_nodes=300).j0 for index in range(20)]
+    assert np.mean(ours) == pytest.approx(np.mean(theirs), rel=0.005)
+
+
+def test_best_first_bnb_fits_a_nonzero_child_at_once():
+    """By the third node, both children of the root have been bounded."""
+    problem = paper_problem("lr_k25", 0)
+    assert solve(problem, "bnb", order="best", max_nodes=3).j0 < problem.null_loss
+
+
 def test_groups_come_from_the_data_and_not_from_the_index():
     problem = paper_problem("ls_k10", 5)
     order = np.random.default_rng(0).permutation(1000)

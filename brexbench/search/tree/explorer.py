@@ -20,9 +20,9 @@ from brexbench.search.tree.relax import gram, polish
 from brexbench.search.tree.relax.planner import NO_RELAXATION, Planner
 from brexbench.search.tree.relax.relaxer import Relaxer
 
-# The share of the work spent on fitting proposals, where a local search finds incumbents too, and where none does.
-# Fits take turns in Python, so the threads divide this share.
-_FITTING_SHARE = {True: 0.03, False: 0.15}
+# The share of the work spent on fitting proposals, where a local search finds incumbents too. Fits take turns in
+# Python, so the threads divide this share. The paper's method has no other incumbents, and fits every proposal.
+_FITTING_SHARE = 0.03
 # A relaxation is renewed once this share of its undecided columns is left. A change of relaxation costs a trip, so
 # the search then goes depth-first for this many nodes at a time.
 _RETUNE_SHARE, _DIVE = 0.75, 300
@@ -56,7 +56,7 @@ class Explorer:
         self.tree = Tree(
             node=self.node,
             brancher=new_brancher(n, job.beyond_paper),
-            proposals=new_proposals(design, job.goal.most, job.threads / _FITTING_SHARE[job.beyond_paper]),
+            proposals=new_proposals(design, job.goal.most, not job.beyond_paper, job.threads / _FITTING_SHARE),
             parent_marks=np.zeros(2 * n, np.int64),
             parent_x=np.zeros(n + 1),
             last_node=pool.NO_LIMIT,

@@ -12,7 +12,7 @@ from brexbench.search.tree.nodes import log, pool
 from brexbench.search.tree.nodes.branching import Brancher, choose_cover, choose_variable
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node, held, mark_item, place
 from brexbench.search.tree.nodes.pool import Pool
-from brexbench.search.tree.nodes.proposals import TRIP_WORK, Proposals, is_new, propose
+from brexbench.search.tree.nodes.proposals import TRIP_WORK, Proposals, is_new, propose, propose_marked
 from brexbench.search.tree.relax import bounding
 from brexbench.search.tree.relax.bounding import NEAR, Bounder, Outcome
 
@@ -189,7 +189,12 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
                 # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
                 tree.phase = Phase.BOUND
                 b.rough = False
-            if whole or tree.proposals.due <= meter.work:
+            if tree.proposals.of_marks:
+                if not whole:
+                    propose_marked(tree.proposals, node)
+                if is_new(tree.proposals, node, proof.penalised):
+                    return Event.PROPOSAL
+            elif whole or tree.proposals.due <= meter.work:
                 if is_new(tree.proposals, node, proof.penalised):
                     return Event.PROPOSAL
                 meter.work += TRIP_WORK  # a turn that is lost counts as one that is taken

@@ -14,6 +14,8 @@ TRIP_WORK = 2e5
 _PLACES, _REMEMBERED = 2**18, 200_000
 # An odd number with evenly mixed bits, 2⁶⁴ over the golden ratio.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
+# Puts a column in a proposal, and starts its fit at 0.
+_NEARLY_ZERO = 1e-300
 
 
 class Proposals(State):
@@ -22,18 +24,20 @@ class Proposals(State):
     cover_top: Floats  # by cover: the largest fill
     seen: Ints  # hashes of supports, and 0 in an empty place
     most: int  # penalised columns
+    of_marks: bool  # the paper's rule: every node proposes its NONZERO columns, and none has to wait
     patience: float  # the search's work between two proposals, for each unit of work that the first one took
     remembered: int = 0
     due: float = 0.0  # the work from which another support may be proposed
 
 
-def new_proposals(design: Design, most: int, patience: float) -> Proposals:
+def new_proposals(design: Design, most: int, of_marks: bool, patience: float) -> Proposals:
     return Proposals(
         x=np.zeros(design.size),
         norms=design.norms,
         cover_top=np.zeros(2 * design.size),
         seen=np.zeros(_PLACES, np.int64),
         most=most,
+        of_marks=of_marks,
         patience=patience,
     )
 
@@ -60,6 +64,16 @@ def propose(p: Proposals, node: Node, env: Envelope) -> bool:
             else:
                 whole = False
     return whole
+
+
+@kernel
+def propose_marked(p: Proposals, node: Node) -> None:
+    """Propose the columns that are marked NONZERO, as El0ps does, even one that the relaxation leaves at 0."""
+    for j in live(node):
+        p.x[j] = 0.0
+    for item in held(node):
+        j = item >> 1
+        p.x[j] = node.x[j] if node.x[j] != 0.0 else _NEARLY_ZERO
 
 
 @kernel
