@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from brexbench.experiment.storage import store
+from brexbench.experiment.storage.records import FORMAT
 from tests.conftest import FIXTURES
 
 OUTPUTS = json.loads((FIXTURES / "release_0_1" / "outputs.json").read_text())
@@ -27,7 +28,7 @@ def test_a_store_opens_whole_and_draws(brex):
     for run in runs:
         old = written[run["key"]]
         assert all(run[name] == value for name, value in old.items() if name not in ("format", "settings"))
-        assert run["settings"].items() >= old["settings"].items() and (run["format"], run["overrun"]) == (3, False)
+        assert run["settings"].items() >= old["settings"].items() and (run["format"], run["overrun"]) == (FORMAT, False)
         assert run["trace"] == ([] if old["status"] == "failed" else [[old["seconds"], old["j0"], old["lower_bound"]]])
     assert brex("report")[0] == 0
     page = Path("results/report.html").read_text(encoding="utf-8")

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from brexbench.errors import InputError
 from brexbench.experiment.planning import loading
 from brexbench.experiment.storage.evidence import Run
-from brexbench.experiment.storage.records import plain
+from brexbench.files import plain
 
 TABLE = Path(__file__).with_name("optima.csv")
 

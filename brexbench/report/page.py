@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from brexbench.experiment.planning import loading, reproduction
 from brexbench.experiment.planning.config import Config
 from brexbench.experiment.storage.evidence import REFUTED
-from brexbench.experiment.storage.records import plain
 from brexbench.experiment.storage.store import Experiment
+from brexbench.files import plain
 from brexbench.report import claims, curves, overview, panels, paper, plots, style, tables
 from brexbench.search.result import GAP
 

@@ -51,17 +51,20 @@ class Clock:
     def expired(self) -> bool:
         seconds = self.elapsed()
         if self._callback is not None and self._points and seconds >= self._heard + _HEARTBEAT:
-            self._tell(self._points[-1]._replace(seconds=seconds))
+            last = self._points[-1]
+            self._tell(last._replace(seconds=seconds).after(last.iterations))
         return self.stopped or seconds >= self.limit
 
     def cause(self) -> str:
         """The status of a solver that ends because the clock has expired."""
         return "stopped" if self.stopped else "time_limit"
 
-    def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
+    def report(
+        self, j0: float, lower_bound: float | None = None, seconds: float | None = None, iterations: int | None = None
+    ) -> None:
         """Note the J0 that the solver would return now, or at an earlier `seconds`, and any proved bound."""
         bound = None if lower_bound is None else self.units(lower_bound)
-        point = Progress(self.elapsed() if seconds is None else seconds, self.units(j0), bound)
+        point = Progress(self.elapsed() if seconds is None else seconds, self.units(j0), bound).after(iterations)
         if self._points and point[1:] == self._points[-1][1:]:
             return
         self._points.append(point)
@@ -104,7 +107,9 @@ class _Quiet(Clock):
         self.stopped = self._parent.stopped
         return expired
 
-    def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
+    def report(
+        self, j0: float, lower_bound: float | None = None, seconds: float | None = None, iterations: int | None = None
+    ) -> None:
         """These values are in other units than the parent's."""
 
 

@@ -13,12 +13,24 @@ GAP = 1e-6
 STATUSES = ("optimal", "converged", "time_limit", "iteration_limit", "stopped", "failed")
 
 
-class Progress(NamedTuple):
-    """A point of a trace, and what a callback receives: the J0 in hand after `seconds`, and any proved bound."""
-
+class _Point(NamedTuple):
     seconds: float
     j0: float
     lower_bound: float | None
+
+
+class Progress(_Point):
+    """A point of a trace, and what a callback receives: the J0 in hand after `seconds`, and any proved bound.
+
+    It unpacks to these three. `iterations` is the solver's own count at that time, or None if it gave none.
+    """
+
+    iterations: int | None = None
+
+    def after(self, iterations: int | None) -> "Progress":
+        counted = Progress(*self)
+        counted.iterations = iterations
+        return counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +47,7 @@ class Result:
         iterations: proximal steps, local-search moves or tree nodes, depending on the solver.
         intercept: 0 unless the problem has one.
         message: the reason for a failure, or a remark of the solver's.
-        trace: at most 200 points of (seconds, j0, lower_bound). The last is this result.
+        trace: at most 200 points of (seconds, j0, lower_bound), which also have `iterations`. The last is this result.
     """
 
     x: Floats

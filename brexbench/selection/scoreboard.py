@@ -31,11 +31,13 @@ class Scoreboard(Clock):
         self._least_loss: float | None = None  # until the full fit is settled
         self._tries = 0
 
-    def report(self, j0: float, lower_bound: float | None = None, seconds: float | None = None) -> None:
+    def report(
+        self, j0: float, lower_bound: float | None = None, seconds: float | None = None, iterations: int | None = None
+    ) -> None:
         bound = None
         if lower_bound is not None and (self._least_loss is not None or self._is_ample(lower_bound)):
             bound = self._bound(lower_bound)
-        super().report(self.criterion.from_goal(j0), None if bound == -math.inf else bound, seconds)
+        super().report(self.criterion.from_goal(j0), None if bound == -math.inf else bound, seconds, iterations)
         if self._least_loss is None and bound is None and not (self._tries and self.remaining() < 2 * _BRIEF):
             due = min(_PATIENCE[self._tries], _PATIENT_SHARE * self.limit)
             if self.elapsed() >= due:

@@ -109,7 +109,7 @@ def run(
     if result.status == "failed":
         return result
     status = clock.cause() if result.status == "time_limit" else result.status
-    end = Progress(result.seconds, result.j0, result.lower_bound)
+    end = Progress(result.seconds, result.j0, result.lower_bound).after(result.iterations)
     return replace(result, status=status, trace=(*clock.trace(), end))
 
 

@@ -44,12 +44,12 @@ def _finished(tally: Tally, restarts: int, options: Options, to_the_limit: bool)
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
     search = LocalSearch(design, clock, options.seed)
-    clock.report(search.j0)
+    clock.report(search.j0, iterations=0)
     search.begin(options.start)
     to_the_limit = options.use_time_limit and clock.limit < math.inf
     restarts = 0
     while True:
-        clock.report(search.j0)
+        clock.report(search.j0, iterations=search.tally.moves)
         if clock.expired():
             status = "time_limit"
             break

@@ -9,7 +9,7 @@ from typing import Any
 
 from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.storage.evidence import Run
-from brexbench.experiment.storage.records import plain
+from brexbench.files import plain
 from brexbench.search.clock import Clock
 
 # Mean seconds on ls_k10, whose matrix has this many entries and whose planted model this many nonzeros.

@@ -60,6 +60,7 @@ class _Run(_Stored):
     overrun: bool
     iterations: int
     trace: list[Annotated[tuple[float, float, float | None], Field(strict=False)]]
+    trace_iterations: list[int | None]
     size: Natural
     support: list[Natural]
     values: list[float]
@@ -76,6 +77,8 @@ class _Run(_Stored):
             raise ValueError("has no j0, though it did not fail")
         if len(self.support) != len(self.values) or max(self.support, default=-1) >= self.size:
             raise ValueError("has a support that does not fit its size and values")
+        if len(self.trace) != len(self.trace_iterations):
+            raise ValueError("has a trace that does not fit its trace_iterations")
         return self
 
 
@@ -124,6 +127,16 @@ def _manifest_from_2(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest | {"format": 3, "config": {"recipe": "standard"} | manifest["config"]}
 
 
+def _run_from_3(run: dict[str, Any]) -> dict[str, Any]:
+    """Version 3 counted iterations only at the end."""
+    counts = [*(None for _ in run["trace"][1:]), run["iterations"]] if run["trace"] else []
+    return run | {"format": 4, "trace_iterations": counts}
+
+
+def _manifest_from_3(manifest: dict[str, Any]) -> dict[str, Any]:
+    return manifest | {"format": 4}
+
+
 def _fault(error: ValidationError) -> str:
     fault = error.errors()[0]
     field = ".".join(map(str, fault["loc"]))
@@ -161,8 +174,8 @@ def _read(file: Path, kind: type[_Stored], migrations: list[Migration]) -> dict[
 
 
 def read_run(file: Path) -> dict[str, Any]:
-    return _read(file, _Run, [_run_from_1, _run_from_2])
+    return _read(file, _Run, [_run_from_1, _run_from_2, _run_from_3])
 
 
 def read_manifest(file: Path) -> dict[str, Any]:
-    return _read(file, _Manifest, [_manifest_from_1, _manifest_from_2])
+    return _read(file, _Manifest, [_manifest_from_1, _manifest_from_2, _manifest_from_3])

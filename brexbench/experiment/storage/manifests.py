@@ -8,7 +8,8 @@ from brexbench.experiment.planning.config import SWEEPABLE, Config, SolverEntry
 from brexbench.experiment.planning.loading import Benchmark
 from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.storage.evidence import Run, problem_of
-from brexbench.experiment.storage.records import FORMAT, plain
+from brexbench.experiment.storage.records import FORMAT
+from brexbench.files import plain
 
 
 def planned(benchmark: Benchmark, tasks: list[Task]) -> dict[str, Any]:

@@ -8,26 +8,14 @@ import numpy as np
 
 from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.storage import provenance
+from brexbench.files import plain
 from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
-FORMAT = 3
+FORMAT = 4
 # A solver looks at its clock only now and then, so it may end this late without a flag.
 _GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
-
-
-def plain(value: Any) -> Any:
-    """`value` in strict JSON's terms: an infinity becomes the text "inf" or "-inf", and NaN becomes null."""
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return plain(value.tolist())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if math.isnan(value) else str(value)
-    return value if value is None or isinstance(value, str | int | float) else repr(value)
 
 
 def _recovery(x: Floats, planted: Floats) -> dict[str, float]:
@@ -91,6 +79,7 @@ def record(
         "seconds": result.seconds,
         "iterations": int(result.iterations),
         "trace": _points(result) if solved else [],
+        "trace_iterations": [point.iterations for point in result.trace if solved and math.isfinite(point.j0)],
         "size": result.x.size,
         "support": support,
         "values": result.x[support],

@@ -60,6 +60,7 @@ class _State(NamedTuple):
     curvature: Floats
     trace_work: Floats  # into the slice
     trace_j0: Floats
+    trace_iterations: Ints
 
 
 @kernel
@@ -125,6 +126,7 @@ def _record(separable: Separable, s: _State, candidates: Ints, value: float) -> 
             value += separable.lambda0[j] * (s.x[j] != 0.0) + 0.5 * separable.lambda2[j] * s.x[j] ** 2
         s.trace_work[now.points] = now.work
         s.trace_j0[now.points] = value
+        s.trace_iterations[now.points] = now.iterations
         now.points += 1
         now.due = min(_TRACE_GROWTH * (now.earlier_work + now.work), now.earlier_work + now.work + SLICE)
 
@@ -251,6 +253,7 @@ class Descent:
             curvature=curvature,
             trace_work=np.zeros(_TRACE_POINTS),
             trace_j0=np.zeros(_TRACE_POINTS),
+            trace_iterations=np.zeros(_TRACE_POINTS, np.int64),
         )
 
     def reweight(self) -> None:
@@ -286,8 +289,9 @@ class Descent:
         points = now["points"]
         work = float(now["work"])
         pace = (clock.elapsed() - began) / max(work, 1.0)  # a slice may end before any work
-        for done, j0 in zip(s.trace_work[:points].tolist(), s.trace_j0[:points].tolist(), strict=True):
-            clock.report(j0, seconds=began + pace * done)
+        columns = (column[:points].tolist() for column in (s.trace_work, s.trace_j0, s.trace_iterations))
+        for done, j0, iterations in zip(*columns, strict=True):
+            clock.report(j0, seconds=began + pace * done, iterations=iterations)
         now["earlier_work"] += work
 
     def result(self, status: str, message: str = "") -> Result:

@@ -144,7 +144,7 @@ def _steps(team: Searchers, clock: Clock, scout: Scout | None, between: Callable
     goal = team.job.goal
     status = ""
     while not status:
-        clock.report(best.value, team.lower_bound())
+        clock.report(best.value, team.lower_bound(), iterations=team.nodes())
         if _fits_exactly(team.job.design, best):
             return Proof(best.fit, 0.0, "converged", team.nodes(), _FITS_EXACTLY)
         status = clock.cause() if clock.expired() else team.step()

@@ -23,7 +23,7 @@ class Refits:
         self._design = design_of(problem)
         self._seen: set[bytes] = set()
         self.best = fit_point(self._design, self._design.empty(), Clock())
-        clock.report(self.best.j0)
+        clock.report(self.best.j0, iterations=0)
 
     def largest_size(self, columns: int) -> int:
         """The most nonzeros, out of so many columns, that a better model can have."""
@@ -46,7 +46,7 @@ class Refits:
         found = fit(self._design, support, start[support], Clock(), target=self.best.j0, overlooked=0.0)
         if found.j0 < self.best.j0:
             self.best = found
-            self._clock.report(found.j0)
+            self._clock.report(found.j0, iterations=len(self._seen))
 
     def result(self, finished: bool, message: str = "") -> Result:
         """Its iterations are the distinct supports that were refitted."""

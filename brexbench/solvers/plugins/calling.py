@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ class _Reported(NamedTuple):
     point: Any  # x, dense or _Sparse, or a J0 that the solver computed itself
     lower_bound: Any
     intercept: Any
+    iterations: int
 
 
 class Reporter:
@@ -37,23 +38,28 @@ class Reporter:
     def __init__(self, clock: Clock) -> None:
         self._clock = clock
         self._step_end = 0.0
+        self._calls = 0
         self._points: list[_Reported] = []
 
     def __call__(self, x: Any = None, lower_bound: Any = None, intercept: Any = 0.0, *_: Any, **named: Any) -> bool:
         """Note the x in hand, or its J0, and any proved bound. Returns whether the time is up.
 
+        Each call counts as an iteration, unless `iterations=` says how many there have been.
         It never raises: a solver that means something else by `callback` must still run.
         """
         seconds = self._clock.elapsed()
+        self._calls += 1
+        iterations = named.get("iterations")
         if isinstance(x, Progress):
-            x, lower_bound = x.j0, x.lower_bound
+            x, lower_bound, iterations = x.j0, x.lower_bound, x.iterations
+        iterations = int(iterations) if isinstance(iterations, Integral) else self._calls
         point = x.copy() if isinstance(x, np.ndarray | list) else named.get("j0", x)
         if seconds < self._step_end and len(self._points) > 1:
             self._points.pop()
         else:
             self._step_end = max(seconds, _FIRST_STEP) * _STEP
             self._compress_last()
-        self._points.append(_Reported(seconds, point, lower_bound, intercept))
+        self._points.append(_Reported(seconds, point, lower_bound, intercept, iterations))
         return seconds >= self._clock.limit
 
     def _compress_last(self) -> None:
@@ -72,7 +78,7 @@ class Reporter:
             except (TypeError, ValueError):
                 j0 = math.nan
             if math.isfinite(j0):
-                kept.report(j0, bound, reported.seconds)
+                kept.report(j0, bound, reported.seconds, reported.iterations)
             else:
                 whole = False
         return kept.trace(), whole
@@ -128,7 +134,9 @@ class UserSolver:
         if not whole:
             remarks.append("some reported points were left out, being infeasible, malformed or below its final J0")
         if self._missed:
-            points = tuple(point._replace(lower_bound=None) for point in points)
+            points = tuple(point._replace(lower_bound=None).after(point.iterations) for point in points)
             unread = " or ".join(f"problem.{name}" for name in self._missed)
             remarks.append(f"it never reads {unread}, so it may have solved another problem than it is scored on")
-        return replace(result, trace=(*points, *result.trace[-1:]), message="; ".join(filter(None, remarks)))
+        counted = points[-1].iterations if points else None
+        end = result.trace[-1].after(result.iterations or counted)
+        return replace(result, trace=(*points, end), message="; ".join(filter(None, remarks)))
