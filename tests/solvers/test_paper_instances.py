@@ -58,6 +58,13 @@ def test_best_first_bnb_fits_a_nonzero_child_at_once():
     assert solve(problem, "bnb", order="best", max_nodes=3).j0 < problem.null_loss
 
 
+def test_a_step_that_only_shrinks_leaves_fbs_and_weakens_iht():
+    problem, best = paper_problem("ls_k10", 1), float(REFERENCE["ls_k10", 1]["j0"])
+    assert solve(problem, "fbs", step="shrinking").j0 == pytest.approx(best, rel=1e-6)
+    assert solve(problem, "iht").j0 == pytest.approx(best, rel=1e-6)
+    assert solve(problem, "iht", step="shrinking").j0 > 1.01 * best
+
+
 def test_groups_come_from_the_data_and_not_from_the_index():
     problem = paper_problem("ls_k10", 5)
     order = np.random.default_rng(0).permutation(1000)

@@ -33,10 +33,12 @@ _ROW_PASSES = 20
 _SAFE_SHARE = 0.99
 # Backtracking starts this many times above a typical column's own step, so that the first step may be a long one.
 _FIRST_STEP = 1024
+# By rule: what multiplies the step at each iteration, and after each trial that fails. `shrinking` is GlobalBioIm's.
+_STEP_RULES = {"backtracking": (2.0, 0.5), "shrinking": (1.0, 1 / 1.1), "fixed": (1.0, 1.0)}
 
 
 class ProximalOptions(Settings):
-    step: Literal["backtracking", "fixed"] = "backtracking"
+    step: Literal["backtracking", "shrinking", "fixed"] = "backtracking"
     tolerance: Positive = 1e-7
     max_iterations: Count = 1_000_000
 
@@ -139,7 +141,7 @@ def _iterate(A: Matrix, loss: losses.Rows, separable: Separable, pen: Penalty, s
     now.work = 0.0
     now.points = 0
     while now.iterations < last and now.work < now.pause:
-        step = now.step if now.fixed else 2.0 * now.step
+        step = now.growth * now.step
         value = losses.evaluate(loss, s.z, s.residual, s.curvature)
         candidates = s.candidates[: _screen(A, s, step)]
         _record(separable, s, candidates, value)
@@ -155,7 +157,7 @@ def _iterate(A: Matrix, loss: losses.Rows, separable: Separable, pen: Penalty, s
                 pull += s.c[j] * s.change[j]
             # F ≥ 0, so a step whose promised descent exceeds F itself fails the test, with no product needed.
             if pull - 0.5 * length / step > value and step > now.safe_step:
-                step *= 0.5
+                step *= now.cut
                 continue
             multiply(A, candidates, s.change, s.z_change)
             now.work += (candidates.size + _ROW_PASSES) * s.z.size + x.size
@@ -163,7 +165,7 @@ def _iterate(A: Matrix, loss: losses.Rows, separable: Separable, pen: Penalty, s
                 break
             if 2.0 * losses.divergence(loss, s.z, s.z_change, s.curvature) + ridge <= length / step:
                 break
-            step *= 0.5
+            step *= now.cut
         size = 0.0
         for j in candidates:
             x[j] = s.trial[j]
@@ -214,7 +216,8 @@ class Descent:
             kind=kind,
             iterations=0,
             doubts=0,
-            fixed=int(fixed),
+            growth=_STEP_RULES[options.step][0],
+            cut=_STEP_RULES[options.step][1],
             work=0.0,
             step=first,
             safe_step=safe_step,
