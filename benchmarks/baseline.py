@@ -1,4 +1,4 @@
-"""Worker processes that run another version of brexbench: the one unpacked in the folder BREXBENCH_BASELINE names.
+"""Worker processes that run another version of a package, which is unpacked in a folder that the user names.
 
 This module must not import brexbench, as a worker loads it before choosing which.
 """
@@ -8,10 +8,15 @@ import os
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-HOW = "Set BREXBENCH_BASELINE to a folder that holds the last release's brexbench/."
+# By package: the variable that names the folder, and the version that it should hold.
+_FOLDERS = {
+    "brexbench": ("BREXBENCH_BASELINE", "the last release's brexbench/"),
+    "el0ps": ("BREXBENCH_EL0PS", "the el0ps/ of commit 5db55e5 of github.com/TheoGuyard/El0ps, which is its src/"),
+}
 
 
 class Timed(NamedTuple):
@@ -22,28 +27,31 @@ class Timed(NamedTuple):
     seconds: float  # of CPU time
 
 
-def folder() -> Path | None:
-    if not (named := os.environ.get("BREXBENCH_BASELINE")):
+def how(package: str = "brexbench") -> str:
+    return "Set {} to a folder that holds {}.".format(*_FOLDERS[package])
+
+
+def folder(package: str = "brexbench") -> Path | None:
+    if not (named := os.environ.get(_FOLDERS[package][0])):
         return None
-    if not Path(named, "brexbench", "__init__.py").is_file():
-        raise SystemExit(f"{named} holds no brexbench/. {HOW}")
+    if not Path(named, package, "__init__.py").is_file():
+        raise SystemExit(f"{named} holds no {package}/. {how(package)}")
     return Path(named).resolve()
 
 
-def _use(source: Path | None) -> None:
-    if source is not None:
-        sys.path.insert(0, str(source))
-    import brexbench
+def _use(source: Path | None, package: str) -> None:
+    if source is None:
+        return
+    sys.path.insert(0, str(source))
+    file = import_module(package).__file__
+    sys.path.remove(str(source))  # so that a whole clone's tests/ and benchmarks/ do not hide ours
+    if not Path(file).is_relative_to(source):
+        raise RuntimeError(f"{package} was already loaded from {file}, not from {source}")
 
-    if source is not None:  # so that a whole clone's tests/ and benchmarks/ do not hide ours
-        sys.path.remove(str(source))
-    if source is not None and not Path(brexbench.__file__).is_relative_to(source):
-        raise RuntimeError(f"brexbench was already loaded from {brexbench.__file__}, not from {source}")
 
-
-def workers(count: int, source: Path | None) -> ProcessPoolExecutor:
-    """Processes whose brexbench is that in `source`, or this one for None."""
-    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use, (source,))
+def workers(count: int, source: Path | None, package: str = "brexbench") -> ProcessPoolExecutor:
+    """Processes whose `package` is that in `source`, or the installed one for None."""
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use, (source, package))
 
 
 def timed_solve(arguments: tuple[Any, ...], solver: str, limit: float, **keywords: Any) -> Timed:

@@ -1,14 +1,17 @@
 """bnb and exact against El0ps and l0bnb."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from benchmarks import el0ps_2024
 from benchmarks.common import instance, numbers, show, speed_ups
 from brexbench import Problem, Result, solve
 
 _LIMIT, _L0BNB_LIMIT = 1800.0, 3.0
+_OLD, _OLD_TOLERANCE = f"El0ps at {el0ps_2024.COMMIT}", 2e-4
 
 
 def _side_by_side(
@@ -37,23 +40,44 @@ def _row(name: str, solver: str, runs: list[Result]) -> dict[str, Any]:
     }
 
 
-def _against_el0ps(name: str, results: dict[str, list[Result]]) -> None:
-    rows = {solver: _row(name, solver, runs) for solver, runs in results.items()}
-    for solver, row in rows.items():
-        unfinished = any(run.status == "time_limit" for run in results[solver])
-        ratios = speed_ups(*([run.seconds for run in results[name]] for name in ("el0ps", solver)))
-        row |= dict.fromkeys(ratios, "n/a") if unfinished else ratios
-    show(f"Certifying {name}", list(rows.values()))
+def _as_in_2024(search: el0ps_2024.Search, problem: Problem, optimum: float, limit: float) -> Result:
+    """Best-first, like the others."""
+    found = search(problem, "best", limit)
+    if found.finished and abs(found.j0 / optimum - 1) > _OLD_TOLERANCE:
+        raise RuntimeError(f"El0ps at {el0ps_2024.COMMIT} certifies {found.j0}, and the optimum is {optimum}")
+    status = "converged" if found.finished else "time_limit"
+    return Result(np.empty(0), found.j0, found.j0 * (1 - found.gap), status, found.stamps[-1], len(found.stamps))
+
+
+def _against_el0ps(config: str, instances: str, others: dict[str, float]) -> None:
+    """Ratios are to the faster version of El0ps on each instance. Today's gets no more time than the older one took."""
+    results: dict[str, list[Result]] = defaultdict(list)
+    with el0ps_2024.searching() as search:
+        for index in numbers(instances):
+            turn = {solver: runs[0] for solver, runs in _side_by_side(config, [index], others).items()}
+            if search:
+                turn[_OLD] = _as_in_2024(search, instance(config, index), turn["exact"].j0, _LIMIT)
+            limit = turn[_OLD].seconds if search else _LIMIT
+            turn["el0ps"] = _side_by_side(config, [index], {"el0ps": limit, "exact": _LIMIT})["el0ps"][0]
+            for solver, run in turn.items():
+                results[solver].append(run)
+    fastest = np.min([[run.seconds for run in results[name]] for name in ("el0ps", _OLD) if name in results], axis=0)
+    rows = []
+    for solver, runs in results.items():
+        ratios = speed_ups(fastest, [run.seconds for run in runs])
+        unfinished = any(run.status == "time_limit" for run in runs)
+        rows.append(
+            _row(f"{config} {instances}", solver, runs) | (dict.fromkeys(ratios, "n/a") if unfinished else ratios)
+        )
+    show(f"Certifying {config} {instances}", rows)
 
 
 def least_squares(instances: str = "0-19") -> None:
-    limits = {"el0ps": _LIMIT, "bnb": _LIMIT, "exact": _LIMIT, "l0bnb": _L0BNB_LIMIT}
-    _against_el0ps(f"ls_k10 {instances}", _side_by_side("ls_k10", numbers(instances), limits))
+    _against_el0ps("ls_k10", instances, {"bnb": _LIMIT, "exact": _LIMIT, "l0bnb": _L0BNB_LIMIT})
 
 
 def logistic(instances: str = "0,3,4") -> None:
-    limits = dict.fromkeys(("el0ps", "bnb", "exact"), _LIMIT)
-    _against_el0ps(f"lr_k7 {instances}", _side_by_side("lr_k7", numbers(instances), limits))
+    _against_el0ps("lr_k7", instances, {"bnb": _LIMIT, "exact": _LIMIT})
 
 
 def structure() -> None:

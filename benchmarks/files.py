@@ -89,4 +89,4 @@ def start(repeats: int = 7) -> None:
         row |= {"median ratio": float(np.median(ours / theirs)), "ratio of totals": float(ours.sum() / theirs.sum())}
     show(f"`solve` on 24 rows and 3 features: CPU time of the whole command, median of {repeats}", [row])
     if old is None:
-        print(f"\n{baseline.HOW}")
+        print(f"\n{baseline.how()}")

@@ -19,7 +19,7 @@ HARD_CASES: Cases = {
 
 def run(families: str = "", limit: float = 200.0) -> None:
     if (source := baseline.folder()) is None:
-        print(f"\nThe last release: skipped. {baseline.HOW}")
+        print(f"\nThe last release: skipped. {baseline.how()}")
         return
     rows = []
     with baseline.workers(1, source) as theirs, baseline.workers(1, None) as ours:

@@ -65,7 +65,7 @@ def _outcome(run: baseline.Timed) -> str:
 
 def ten_of_n(N: str = "500,1000,2000,4000", seeds: str = "0", limit: float = 300.0) -> None:
     if (source := baseline.folder()) is None:
-        print(f"\nTen of N: skipped. {baseline.HOW}")
+        print(f"\nTen of N: skipped. {baseline.how()}")
         return
     rows = []
     with baseline.workers(1, source) as theirs, baseline.workers(1, None) as ours:
