@@ -25,7 +25,7 @@ def _publish(campaign: "Campaign", name: str, best: dict[str, "Run"]) -> list["R
         table = outputs.write(experiment, folder)
     for line in experiment.notes:
         note(f"note: {line}")
-    print(f"\n{name}: written to {folder}")
+    print(f"\n{name}: written to {folder}" + (f" ({tables.seeds(table)})" if tables.seeds(table) else ""))
     print_table(tables.summary(table))
     if tables.swept(experiment):
         print("\nmean seconds:")

@@ -23,14 +23,19 @@ def _write_solutions(experiment: Experiment, path: Path) -> None:
         np.savez_compressed(stream, x=x, solver=[run["label"] for run in runs], **columns)
 
 
-def write(experiment: Experiment, folder: Path, in_panel: pd.DataFrame | None = None) -> pd.DataFrame:
-    """Write the tables, solutions and plots, and return the table of runs. The panel shows all, or those `in_panel`."""
+def write_runs(experiment: Experiment, folder: Path) -> pd.DataFrame:
     table = tables.runs(experiment)
     files.write_csv(folder / "runs.csv", table.drop(columns=tables.WORKING))
+    return table
+
+
+def write(experiment: Experiment, folder: Path, in_panel: pd.DataFrame | None = None) -> pd.DataFrame:
+    """Write the tables, solutions and plots, and return the table of runs. The panel shows all, or those `in_panel`."""
+    table = write_runs(experiment, folder)
     files.write_csv(folder / "ordered_j0.csv", tables.ordered_j0(table))
     for name, text in (("ordered_j0", tables.ordered_text(table)), ("summary", tables.summary(table))):
-        files.write_text(folder / f"{name}.md", markup.markdown(text))
-        files.write_text(folder / f"{name}.tex", markup.latex(text))
+        files.write_text(folder / f"{name}.md", markup.markdown(text, tables.seeds(table)))
+        files.write_text(folder / f"{name}.tex", markup.latex(text, tables.seeds(table)))
     _write_solutions(experiment, folder / "solutions.npz")
     style.save_both(panels.figure([(experiment.title, table if in_panel is None else in_panel)]), folder, "panel")
     style.save_both(plots.figure_of(table, plots.draw_excess, plots.draw_gap), folder, "progress")

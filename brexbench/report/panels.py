@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from brexbench.experiment.planning.reproduction import NO_TIME_LIMIT
 from brexbench.report import plots, style
 from brexbench.report.style import Legend
-from brexbench.report.tables import duration
+from brexbench.report.tables import duration, seeds
 from brexbench.search.result import GAP
 
 # In the strip, the solvers stand side by side within this share of the step from one rank to the next.
@@ -28,7 +28,7 @@ _LEGEND_ROW = 0.17
 
 
 def _limits(table: pd.DataFrame) -> str:
-    """What could stop a run."""
+    """What could stop a run, and the seed."""
     seconds = sorted(table.time_limit[table.time_limit < NO_TIME_LIMIT].unique())
     nodes = sorted(table.max_nodes.dropna().unique())
     parts = []
@@ -36,7 +36,7 @@ def _limits(table: pd.DataFrame) -> str:
         parts.append(f"time limit {' or '.join(map(duration, seconds))}")
     if nodes:
         parts.append(f"budget of {' or '.join(f'{count:,.0f}' for count in nodes)} nodes")
-    return ", ".join(parts) or "each method runs to its end"
+    return "; ".join(filter(None, [", ".join(parts) or "each method runs to its end", seeds(table)]))
 
 
 def _mark(shape: str, size: float, fill: str = "none") -> Line2D:

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from brexbench.experiment.storage.evidence import REFUTED
 from brexbench.kernels.jit import Floats
 from brexbench.report import curves
-from brexbench.report.style import Legend, display, legend, literal, new_figure, styles
+from brexbench.report.style import Legend, display, legend, literal, new_figure, sign, styles
+from brexbench.report.tables import seeds
 from brexbench.search.result import GAP
 
 Drawing = Callable[[Axes, pd.DataFrame], Legend]
@@ -143,6 +144,7 @@ def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
     figure, panels = new_figure(len(drawings), width=4.8, height=3.3 + 0.1 * table.solver.nunique())
     for axes, draw in zip(panels, drawings, strict=True):
         legend(axes, draw(axes, table))
+    sign(figure, seeds(table))
     return figure
 
 
@@ -167,4 +169,5 @@ def sweep(table: pd.DataFrame, parameter: str) -> Figure:
     percent_axis(axes[0], table.excess)
     axes[-1].set_yscale("log" if table.j0.notna().any() else "linear")
     legend(axes[-1], entries, beside=True)
+    sign(figure, seeds(table))
     return figure

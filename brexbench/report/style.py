@@ -111,6 +111,11 @@ def dress(axes: Axes) -> None:
     axes.set_axisbelow(True)
 
 
+def sign(figure: Figure, text: str) -> None:
+    """Small print in a corner."""
+    figure.text(0.995, 0.005, text, ha="right", va="bottom", fontsize=6.5, color="0.35")
+
+
 def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(width * panels, height), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False)[0])

@@ -13,7 +13,7 @@ from brexbench.search.result import GAP
 _FIELDS = ("j0", "lower_bound", "status", "seconds", "iterations")
 _RECOVERY = ("true_positives", "support_f1", "relative_error")
 # Columns of `runs` that serve the plots and are left out of runs.csv.
-WORKING = ["problem", "best", "trace", "excess_over_known", "certified_by"]
+WORKING = ["problem", "best", "trace", "trace_iterations", "excess_over_known", "certified_by", "method", "options"]
 
 
 def swept(experiment: Experiment) -> list[str]:
@@ -59,7 +59,8 @@ def runs(experiment: Experiment) -> pd.DataFrame:
             | {name: run["recovery"].get(name) for name in _RECOVERY}
             | {"lambda0": run["lambda0"], "time_limit": run["time_limit"]}
             | {name: pd.to_numeric(run["settings"][name]) for name in parameters}
-            | {name: run[name] for name in ("message", "key", "overrun", "trace")}
+            | {name: run[name] for name in ("message", "key", "overrun", "trace", "trace_iterations", "options")}
+            | {"method": run["solver"]}
             | {"threads": run["provenance"]["threads"]}
             | {"order": run["options"].get("order", "best") if run["solver"] == "bnb" else ""}
             for run in experiment.runs
@@ -78,7 +79,14 @@ def runs(experiment: Experiment) -> pd.DataFrame:
     known = np.fmin(table.best, [row.j0 if row else np.nan for row in packaged])
     table["excess_over_known"] = excess(table.j0, known)
     table["max_nodes"] = pd.array([_max_nodes(run) for run in experiment.runs], dtype="Int64")
+    table["seed"] = [None if run["settings"]["data"] else run["settings"]["seed"] for run in experiment.runs]
     return table
+
+
+def seeds(table: pd.DataFrame) -> str:
+    """The seeds of these runs' instances, for a caption. Data from a file has none."""
+    found = sorted(table.seed.dropna().unique())
+    return f"seed{'s' * (len(found) > 1)} {', '.join(map(str, found))}" if found else ""
 
 
 def _headings(table: pd.DataFrame) -> dict[str, str]:
