@@ -21,6 +21,17 @@ def points(trace: Trace) -> tuple[Floats, Floats, Floats]:
     return np.maximum.accumulate(np.maximum(seconds, SHORTEST)), j0, np.nan_to_num(bound, nan=0.0)
 
 
+def by_iterations(table: pd.DataFrame) -> pd.DataFrame:
+    """The runs that counted iterations, with those counts in place of seconds, in their traces too."""
+
+    def counted(trace: Trace, counts: Sequence[int | None]) -> Trace:
+        return [[max(count, 1), *point[1:]] for point, count in zip(trace, counts, strict=True) if count is not None]
+
+    traces = [counted(*pair) for pair in zip(table.trace, table.trace_iterations, strict=True)]
+    table = table.assign(trace=pd.Series(traces, table.index, object), seconds=table.iterations.clip(lower=1))
+    return table.loc[[bool(trace) for trace in traces]]
+
+
 def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
     """The J0 and the bound in hand at each time: NaN before the first point, and the result after the last."""
     seconds, j0, bound = points(trace)
