@@ -2,11 +2,12 @@
 PYTHON ?= python3
 OUT ?= results
 TIME_LIMIT ?=
+FULL ?=
 BIN := .venv/bin
 
 REFERENCE := build/reference
-# On how many instances of each k = 25 config the reference run has best-first BnB too.
-BEST_FIRST ?= 5
+# The reference run's flags. Without --full it is the run of `make figures`.
+REFERENCE_FLAGS ?= --full
 
 .PHONY: install figures test floors lint docs bench reference
 
@@ -23,9 +24,9 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
-# Budgets are work, unless TIME_LIMIT gives each run seconds instead. TIME_LIMIT=1800 is the paper's protocol.
+# FULL=1 gives BnB the paper's 30 minutes as work. TIME_LIMIT gives each run seconds in place of any budget of work.
 figures: .venv/.base
-	$(BIN)/brexbench reproduce --out "$(OUT)" $(if $(TIME_LIMIT),--time-limit $(TIME_LIMIT))
+	$(BIN)/brexbench reproduce --out "$(OUT)" $(if $(filter-out 0,$(FULL)),--full) $(if $(TIME_LIMIT),--time-limit $(TIME_LIMIT))
 
 test: .venv/.with-test lint
 	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything()"
@@ -52,9 +53,8 @@ bench: .venv/.with-bench
 	$(BIN)/python -m benchmarks $(PARTS)
 
 # The committed reference run. Its stored runs stay in build/, apart from anyone's own.
-# It adds best-first BnB to the runs of `make figures OUT=build/reference`, and reuses those.
 reference: .venv/.base
-	$(BIN)/brexbench reproduce --best-first $(BEST_FIRST) --out $(REFERENCE)
+	$(BIN)/brexbench reproduce $(REFERENCE_FLAGS) --out $(REFERENCE)
 	rm -rf results/paper
 	mkdir -p results/paper
 	tar -c -C $(REFERENCE) --exclude store --exclude manifest.json --exclude solutions.npz --exclude .lock . \

@@ -21,22 +21,27 @@ def reproduce(
         int, typer.Option(metavar="N", help="At k = 25, run BnB best-first too, on the first N instances.")
     ] = 0,
     retry_failed: RetryFailed = False,
+    full: Annotated[
+        bool, typer.Option("--full", help="At k = 25, give BnB the paper's 30 minutes of work, and not 2,000 nodes.")
+    ] = False,
 ) -> None:
     """Redo the paper's experiments: its figures, a verdict on each claim, and a report.
 
-    BnB is depth-first. At k = 25 it gets the nodes that El0ps visits in the paper's 30 minutes, so that no result but a
-    time depends on the machine's load. Stored runs are reused.
+    BnB is depth-first. At k = 25 it gets a budget of nodes, so that no result but a time depends on the machine's load.
+    The panels have 20 instances and the cheap claims 100, unless --instances sets both. Stored runs are reused.
     """
     from brexbench.cli import campaigns
     from brexbench.experiment.planning import reproduction
     from brexbench.experiment.running.runner import Campaign
     from brexbench.experiment.storage import store
-    from brexbench.report import claims, outputs, overview, paper, publishing
+    from brexbench.report import outputs, overview, paper, publishing, verdicts
 
     campaigns.require_jobs(jobs)
     if best_first < 0:
         raise InputError(f"--best-first: should be at least 0, not {best_first}")
-    benchmarks = reproduction.benchmarks(instances, seed, time_limit, best_first)
+    if full and time_limit is not None:
+        raise InputError("--full: is a budget of work, and --time-limit gives seconds in place of one; choose either")
+    benchmarks = reproduction.benchmarks(instances, seed, time_limit, best_first, full)
     campaign = Campaign(benchmarks, out, retry_failed=retry_failed)
     others = [found for found in store.stores(out) if found.folder.name not in campaign.stores]
     finished: dict[str, store.Experiment] = {}
@@ -45,6 +50,9 @@ def reproduce(
         best = store.best_runs([*campaign.stores.values(), *others])
         with campaign.concluding(name, best) as experiment:
             finished[name] = experiment
+            if name in map(reproduction.for_claims, reproduction.PAPER):
+                outputs.write_runs(experiment, out / name)
+                return
             methods = paper.paper_runs([experiment]).get(name)
             outputs.write(experiment, out / name, None if methods is None else paper.four_methods(methods))
         own = [figure for figure, configs in paper.PANELS.items() if name in configs]
@@ -53,9 +61,10 @@ def reproduce(
 
     campaigns.compute(campaign, jobs, on_config_end=publish)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))
-    publishing.write_figures(experiments, out, ["figure1", paper.NODE_ORDER])
+    publishing.write_figures(experiments, out, ["figure1", paper.NODE_ORDER, paper.BUDGET])
     report = publishing.write_report(experiments, out)
-    verdicts = claims.verdicts(paper.paper_runs(experiments))
-    print_table(verdicts.drop(columns="basis"))
-    print(f"\n{overview.of_claims(verdicts)[0]} {out / 'claims.md'} has the basis of each verdict.\n{report}")
+    judged = verdicts.of(experiments).main
+    print_table(overview.compact(judged))
+    print("", *overview.of_claims(judged), *overview.of_seeds(experiments), sep="\n")
+    print(f"{out / 'claims.md'} has each measurement, and what the open choices of the paper change.\n{report}")
     campaigns.exit_on_faults([run for experiment in finished.values() for run in experiment.runs])

@@ -1,11 +1,22 @@
 """The few lines that open the report."""
 
+from collections import defaultdict
+
 import pandas as pd
 
 from brexbench.experiment.storage.evidence import REFUTED
-from brexbench.report import claims
+from brexbench.experiment.storage.store import Experiment
+from brexbench.report import claims, tables
 from brexbench.report.tables import percent
 from brexbench.search.result import GAP
+
+_PLURALS = {
+    claims.HOLDS: "hold",
+    claims.SO_FAR: "hold so far",
+    claims.FAILS: "do not hold",
+    claims.INCONCLUSIVE: "are inconclusive",
+    claims.NOT_TESTED: "are not tested",
+}
 
 
 def _count(number: int, noun: str) -> str:
@@ -36,28 +47,35 @@ def of_config(table: pd.DataFrame) -> str:
     return "; ".join(parts) + "."
 
 
-def _statements(verdicts: pd.DataFrame) -> str:
-    """Each claim once, with its configs."""
-    by_claim = verdicts.groupby("the paper says", sort=False).config
-    return "; ".join(f"“{str(says).removesuffix('.')}” ({', '.join(configs)})" for says, configs in by_claim)
+def of_seeds(experiments: list[Experiment]) -> list[str]:
+    """A sentence on the seed of the instances, if any were drawn, which says so if they are of several."""
+    by_seed = defaultdict(list)
+    for experiment in experiments:
+        if seeds := tables.seeds(tables.runs(experiment)):
+            by_seed[seeds].append(experiment.name)
+    if len(by_seed) <= 1:
+        return [f"The instances are drawn with {seeds}." for seeds in by_seed]
+    listed = "; ".join(f"{', '.join(names)} with {seeds}" for seeds, names in by_seed.items())
+    return [f"These results mix seeds, so read each config on its own: {listed}."]
 
 
 def of_claims(verdicts: pd.DataFrame) -> list[str]:
-    """A few sentences on what reproduced and what did not. The first is the count."""
-    held = verdicts[verdicts.verdict == claims.HOLDS]
-    failed = verdicts[verdicts.verdict == claims.FAILS]
-    untested = verdicts[verdicts.verdict == claims.NOT_TESTED]
-    count = (
-        f"Of the paper's claims, taken config by config, {len(held)} of {len(verdicts)} hold and {len(failed)} do not"
-    )
-    count += f"; these runs leave {len(untested)} untested." if len(untested) else "."
-    if verdicts.basis.str.contains(claims.OTHER_COUNT, regex=False).any():
-        count += f" These runs do not have the paper's {claims.PAPER_INSTANCES} instances."
-    sentences = [count]
-    if len(held):
-        sentences.append(f"Reproduced: {_statements(held)}.")
-    if len(failed):
-        rows = failed[["the paper says", "config", "measured"]].to_numpy()
-        listed = "; ".join(f"“{says.removesuffix('.')}” on {config} ({measured})" for says, config, measured in rows)
-        sentences.append(f"Not reproduced: {listed}.")
+    """A few sentences on what reproduced. The first is the count."""
+    counts = verdicts.verdict.value_counts()
+    listed = ", ".join(f"{counts[verdict]} {words}" for verdict, words in _PLURALS.items() if verdict in counts)
+    sentences = [f"The paper makes {len(verdicts)} claims, taken config by config: {listed}."]
+    judged = verdicts.instances[verdicts.verdict != claims.NOT_TESTED]
+    if len(judged):
+        span = " to ".join(map(str, sorted({judged.min(), judged.max()})))
+        sentences.append(f"Each verdict rests on {span} instances, where the paper has {claims.PAPER_INSTANCES}.")
+    if claims.INCONCLUSIVE in counts:
+        sentences.append("A verdict is inconclusive if its 95% interval allows either answer.")
+    if claims.SO_FAR in counts:
+        sentences.append("What holds so far needs the paper's 30 minutes of work: `make figures FULL=1` runs that.")
     return sentences
+
+
+def compact(verdicts: pd.DataFrame) -> pd.DataFrame:
+    """Each claim once for each verdict that it gets, with those configs."""
+    grouped = verdicts.groupby(["claim", "the paper says", "verdict"], sort=False).config.agg(", ".join)
+    return grouped.reset_index()[["claim", "the paper says", "config", "verdict"]]

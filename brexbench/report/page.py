@@ -14,7 +14,7 @@ from brexbench.experiment.planning.config import Config
 from brexbench.experiment.storage.evidence import REFUTED
 from brexbench.experiment.storage.store import Experiment
 from brexbench.files import plain
-from brexbench.report import claims, curves, overview, panels, paper, plots, style, tables
+from brexbench.report import claims, curves, overview, panels, paper, plots, style, tables, verdicts
 from brexbench.search.result import GAP
 
 # A paper's config with no other solver than these needs no second panel.
@@ -25,6 +25,7 @@ _CAPTIONS = {
     "figure3": "Figure 3. Logistic regression: each method's J0 over the instances, sorted.",
     "figure4": "Figure 4. Least squares with a ridge term.",
     paper.NODE_ORDER: "Both node orders. Best-first raises the bound, and depth-first finds good models sooner.",
+    paper.BUDGET: "What BnB's budget does: its mean J0 and gap against its nodes, beside where the other methods end.",
 }
 
 
@@ -85,6 +86,7 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
     return {
         "name": experiment.name,
         "title": experiment.title,
+        "seeds": tables.seeds(table),
         "settings": {
             name: value
             for name, value in experiment.config.items()
@@ -130,16 +132,22 @@ def _place(experiment: Experiment) -> tuple[int, str]:
 def render(experiments: list[Experiment]) -> str:
     environment = Environment(loader=PackageLoader("brexbench.report", "."), autoescape=True, undefined=StrictUndefined)
     runs = paper.paper_runs(experiments)
-    verdicts = claims.verdicts(runs)
+    judged = verdicts.of(experiments)
     figures = {name: _image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items() if runs}
+    only_for_claims = set(map(reproduction.for_claims, runs))
+    shown = [found for found in sorted(experiments, key=_place) if found.name not in only_for_claims]
     return environment.get_template("page.html").render(
-        sections=[_section(found, found.name in runs) for found in sorted(experiments, key=_place)],
-        opening=overview.of_claims(verdicts) if runs else [],
-        verdicts=verdicts,
+        sections=[_section(found, found.name in runs) for found in shown],
+        opening=overview.of_claims(judged.main) if runs else [],
+        seeds=overview.of_seeds(experiments),
+        compact=overview.compact(judged.main),
+        verdicts=judged.main,
         method=claims.METHOD,
-        best_first=claims.with_best_first(runs),
-        node_orders=claims.node_orders(runs),
+        sensitivity=judged.sensitivity,
+        open_choices=claims.OPEN_CHOICES,
+        node_orders=paper.node_orders(runs),
         penalty=figures.pop("figure1", None),
         node_order=figures.pop(paper.NODE_ORDER, None),
+        budget=figures.pop(paper.BUDGET, None),
         figures=figures.values(),
     )

@@ -1,6 +1,6 @@
 """The paper's figures."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -11,49 +11,48 @@ from brexbench.experiment.planning.reproduction import DEPTH_FIRST, PAPER
 from brexbench.experiment.storage.store import Experiment
 from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
-from brexbench.report import optima, panels, tables
+from brexbench.report import budget_plot, optima, panels, tables
 from brexbench.report.style import new_figure
 
 METHODS = ("iht", "fbs", "irl1", "bnb")
 PANELS = {"figure2": ("ls_k10", "ls_k25"), "figure3": ("lr_k7", "lr_k25"), "figure4": ("ls_k25_ridge",)}
 # The figure that sets the two node orders side by side.
 NODE_ORDER = "node_order"
+# The figure of where BnB stands after each number of nodes.
+BUDGET = "budget"
 
 
-def _methods(experiment: Experiment) -> dict[str, str]:
-    """By label, the solvers that are one of the paper's methods with its own settings, in either node order."""
+def is_the_papers(table: pd.DataFrame, open_choices: Collection[str]) -> pd.Series:
+    """Which runs are of the paper's methods, with no other options than these."""
+    return table.method.isin(METHODS) & table.options.map(lambda options: set(options) <= set(open_choices))
+
+
+def tables_of(experiments: list[Experiment], folder: Callable[[str], str] = str) -> dict[str, pd.DataFrame]:
+    """For each of the paper's configs, the runs in the `folder` for it, if they are on its problems, from any seed."""
+    by_name = {experiment.name: experiment for experiment in experiments}
     found = {}
-    for run in experiment.runs:
-        options = {name: value for name, value in run["options"].items() if name != "max_nodes"}
-        if run["solver"] in METHODS and not options:
-            found[run["label"]] = run["solver"]
-        elif run["solver"] == "bnb" and options == {"order": "depth"}:
-            found[run["label"]] = DEPTH_FIRST
+    for config in PAPER:
+        experiment = by_name.get(folder(config))
+        expected = optima.bundled_settings(config) or {}
+        runs = experiment.runs if experiment else []
+        if experiment and all(run["settings"] == expected | {"seed": runs[0]["settings"]["seed"]} for run in runs):
+            found[config] = tables.runs(experiment)
     return found
-
-
-def _follows_protocol(experiment: Experiment) -> bool:
-    """Whether the problems are those of the bundled config of this name, from any seed."""
-    expected = optima.bundled_settings(experiment.name)
-    return expected is not None and all(
-        run["settings"] == expected | {"seed": run["settings"]["seed"]} for run in experiment.runs
-    )
 
 
 def paper_runs(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
     """For each of the paper's configs, the runs of the paper's methods, named as in the paper's protocol."""
     found = {}
-    for experiment in experiments:
-        methods = _methods(experiment)
-        if methods and experiment.name in PAPER and _follows_protocol(experiment):
-            table = tables.runs(experiment)
-            table = table.assign(solver=table.solver.map(methods)).dropna(subset="solver")
-            found[experiment.name] = table.drop_duplicates(["solver", "instance"])
+    for config, table in tables_of(experiments).items():
+        table = table[is_the_papers(table, ("order", "max_nodes"))]
+        if len(table):
+            table = table.assign(solver=table.method.mask(table.order == "depth", DEPTH_FIRST))
+            found[config] = table.drop_duplicates(["solver", "instance"])
     return found
 
 
 def four_methods(table: pd.DataFrame) -> pd.DataFrame:
-    """The runs with one BnB. It is depth-first, which alone gives the paper's ranking, unless that has not run."""
+    """The runs with one BnB. It is depth-first, as El0ps was when the paper was written, unless that has not run."""
     return table[table.solver != "bnb"] if (table.solver == DEPTH_FIRST).any() else table
 
 
@@ -66,6 +65,24 @@ def in_both_orders(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
         if common:
             found[name] = table[table.instance.isin(common)]
     return found
+
+
+def node_orders(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """A row of text for each config and node order, on the instances that both orders have."""
+    rows = [
+        {
+            "config": config,
+            "seed": group.seed.iloc[0],
+            "order": f"{order}-first",
+            "instances": len(group),
+            "median nodes": f"{group.iterations.median():,.0f}",
+            "mean J0": f"{group.j0.mean():.1f}",
+            "mean gap": tables.percent(group.gap.mean()),
+        }
+        for config, table in in_both_orders(runs).items()
+        for order, group in table[table.method == "bnb"].groupby("order")
+    ]
+    return pd.DataFrame(rows)
 
 
 def figure1() -> Figure:
@@ -109,4 +126,8 @@ def figures(experiments: list[Experiment], names: Collection[str] | None = None)
     for name, content in contents.items():
         if (names is None or name in names) and any(table is not None for _, table in content):
             drawn[name] = panels.figure(content)
+    cut_short = [(titles[config], four_methods(table)) for config, table in runs.items()]
+    cut_short = [(title, table) for title, table in cut_short if budget_plot.has_curve(table)]
+    if cut_short and (names is None or BUDGET in names):
+        drawn[BUDGET] = budget_plot.figure(cut_short)
     return drawn

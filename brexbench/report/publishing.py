@@ -5,7 +5,7 @@ from pathlib import Path
 
 from brexbench import files
 from brexbench.experiment.storage.store import Experiment
-from brexbench.report import claims, markup, overview, page, paper, style
+from brexbench.report import claims, markup, overview, page, paper, style, verdicts
 
 
 def write_figures(experiments: list[Experiment], out: Path, names: Collection[str] | None = None) -> list[Path]:
@@ -18,16 +18,20 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
 
 def write_report(experiments: list[Experiment], out: Path) -> Path:
     """Write claims.md and report.html, and return the second."""
-    runs = paper.paper_runs(experiments)
-    verdicts = claims.verdicts(runs)
-    parts = ["# The paper's claims", *overview.of_claims(verdicts), markup.markdown(verdicts).rstrip(), *claims.METHOD]
-    best_first = claims.with_best_first(runs)
-    if len(best_first):
-        parts += [
-            "## With best-first BnB",
-            markup.markdown(claims.node_orders(runs)).rstrip(),
-            markup.markdown(best_first).rstrip(),
-        ]
+    judged = verdicts.of(experiments)
+    parts = [
+        "# The paper's claims",
+        " ".join([*overview.of_claims(judged.main), *overview.of_seeds(experiments)]),
+        markup.markdown(overview.compact(judged.main)).rstrip(),
+        "## Measurements",
+        markup.markdown(judged.main).rstrip(),
+        *claims.METHOD,
+    ]
+    if len(judged.sensitivity):
+        parts += ["## What the paper leaves open", claims.OPEN_CHOICES, markup.markdown(judged.sensitivity).rstrip()]
+    orders = paper.node_orders(paper.paper_runs(experiments))
+    if len(orders):
+        parts += ["## Both node orders", markup.markdown(orders).rstrip()]
     files.write_text(out / "claims.md", "\n\n".join(parts) + "\n")
     files.write_text(out / "report.html", page.render(experiments))
     return out / "report.html"

@@ -1,37 +1,57 @@
 """What `brexbench reproduce` runs, and what it leaves."""
 
+import re
 from pathlib import Path
 
 import pytest
 
 from brexbench.experiment.planning import budgets, reproduction
 from brexbench.experiment.planning.plan import plan
-from brexbench.report import outputs, page, paper
+from brexbench.experiment.planning.reproduction import DEPTH_FIRST
+from brexbench.experiment.storage import store
+from brexbench.report import outputs, overview, page, paper
 from tests.conftest import read_rows
 
 
-def tasks(time_limit=None, best_first=0):
-    return [task for found in reproduction.benchmarks(2, None, time_limit, best_first) for task in plan(found)]
+def planned(time_limit=None, best_first=0, full=False, instances=2):
+    found = reproduction.benchmarks(instances, None, time_limit, best_first, full)
+    return {benchmark.name: benchmark for benchmark in found}
+
+
+def trees(benchmark):
+    return {entry.shown: entry.options.get("max_nodes") for entry in benchmark.config.solvers if entry.name == "bnb"}
 
 
 def test_budgets_are_work_unless_a_time_limit_is_given():
-    by_work = tasks()
-    assert {task.time_limit for task in by_work} == {reproduction.NO_TIME_LIMIT}
-    assert all(task.options["use_time_limit"] is False for task in by_work if task.solver == "swap")
-    trees = {task.config: task.options for task in by_work if task.solver == "bnb"}
-    assert trees.pop("ls_k10") == trees.pop("lr_k7") == {"order": "depth"}
-    assert trees == {name: {"order": "depth", "max_nodes": budgets.nodes(name, "depth")} for name in trees}
-    assert len(trees) == 3 and all(options["max_nodes"] > 10_000 for options in trees.values())
-    assert all(task.time_limit == 7 and "max_nodes" not in task.options for task in tasks(7))
-    keys = {task.key for task in by_work}
-    added = [task for task in tasks(best_first=1) if task.key not in keys]
-    assert [task.options for task in added] == [{"max_nodes": budgets.nodes(name, "best")} for name in trees]
+    default, full, seconds = planned(), planned(full=True, best_first=1), planned(7)
+    tasks = plan(default["ls_k25"])
+    assert {task.time_limit for task in tasks} == {reproduction.NO_TIME_LIMIT}
+    assert [task.options["use_time_limit"] for task in tasks if task.solver == "swap"] == [False, False]
+    assert trees(default["lr_k7"]) == trees(full["lr_k7"]) == {DEPTH_FIRST: None}
+    assert trees(default["ls_k25"]) == {DEPTH_FIRST: 2000}
+    assert trees(full["ls_k25"]) == {
+        DEPTH_FIRST: budgets.nodes("ls_k25", "depth"),
+        "bnb": budgets.nodes("ls_k25", "best"),
+    }
+    assert trees(full["ls_k25_claims"])[DEPTH_FIRST] == 2000
+    assert trees(seconds["ls_k25"]) == {DEPTH_FIRST: None}
+    assert trees(seconds["ls_k25_claims"]) == {}
+    assert {benchmark.config.time_limit for benchmark in seconds.values()} == {7}
+
+
+def test_claims_get_100_instances_and_panels_20():
+    found = planned(instances=None)
+    assert found["lr_k25"].instances_of["fbs"] == range(20)
+    assert found["lr_k25_claims"].instances_of["fbs"] == range(20, 100)
+    assert found["lr_k25_claims"].instances_of["fbs(step=shrinking)"] == range(100)
+    assert trees(found["lr_k7_claims"]) == {}
 
 
 def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkeypatch):
     monkeypatch.setattr(reproduction, "PAPER", ("ls_k25", "ls_k25_ridge"))
     monkeypatch.setattr(reproduction, "FURTHER", ())
-    monkeypatch.setattr(budgets, "nodes", lambda config, order: 150)
+    monkeypatch.setattr(budgets, "DEFAULT_NODES", 150)
+    monkeypatch.setattr(budgets, "SHORT_NODES", 50)
     monkeypatch.setattr(page, "_images", lambda *_: [])  # drawing is most of the time, and other tests see to it
     monkeypatch.setattr(paper, "figure1", lambda: paper.new_figure()[0])
     write = outputs.write
@@ -50,10 +70,17 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
         file.unlink()
     monkeypatch.setattr(outputs.style, "save_both", lambda *_: None)
     status, out, err = brex("reproduce", "--instances", 1, "--jobs", 2)
-    assert status == 0 and "5 already stored, 5 to compute" in err and "0 of 1 certified" in out
+    assert status == 0
+    assert "certifies nothing" in out
+    assert int(re.search(r"(\d+) already stored", err)[1]) >= 5
     again = read_rows("results/ls_k25/runs.csv")
     assert [row | {"seconds": ""} for row in first] == [row | {"seconds": ""} for row in again]
     assert [row["iterations"] for row in again if row["order"] == "depth"] == ["150"]
     text = Path("results/report.html").read_text(encoding="utf-8")
-    places = [text.index(part) for part in ("Reproduced: ", "Figure 2.", "the paper says", ">ls_k25: Least")]
-    assert places == sorted(places) and "150 nodes" in Path("results/claims.md").read_text(encoding="utf-8")
+    parts = ("16 claims", "Figure 2.", "leaves open", "What BnB&#39;s budget does", ">ls_k25: Least")
+    places = [text.index(part) for part in parts]
+    assert places == sorted(places)
+    assert "150 nodes" in Path("results/claims.md").read_text(encoding="utf-8")
+    assert brex("run", "ls_k25", "--instances", 1, "--seed", 3, "--solver", "fbs")[0] == 0
+    assert Path("results/ls_k25/summary.md").read_text(encoding="utf-8").endswith("seed 3\n")
+    assert "mix seeds" in overview.of_seeds(store.experiments(Path("results")))[0]

@@ -1,9 +1,11 @@
-"""The paper's 30 minutes as work: the nodes that El0ps, the code of the BnB that it cites, visits in that time."""
+"""BnB's nodes at k = 25. The full budget is what El0ps, the code that the paper cites, visits in its 30 minutes."""
 
 import csv
 from pathlib import Path
 
 PAPER_SECONDS = 1800.0
+# Depth-first finds nearly all that it ever will in its first dive, which the short budget just covers.
+DEFAULT_NODES, SHORT_NODES = 2000, 300
 # `python -m benchmarks budgets` writes it. It describes El0ps alone, so it stands when our bnb's speed changes.
 TABLE = Path(__file__).with_name("budgets.csv")
 
@@ -15,6 +17,6 @@ def rows() -> dict[tuple[str, str], dict[str, str]]:
 
 
 def nodes(config: str, order: str) -> int | None:
-    """None for a config on which BnB runs to the end."""
+    """The full budget. None for a config on which BnB runs to the end."""
     row = rows().get((config, order))
     return int(row["nodes"]) if row else None

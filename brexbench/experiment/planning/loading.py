@@ -29,9 +29,7 @@ class Benchmark:
     folder: Path  # data files and solver files are relative to it
     config: Config
     notes: tuple[str, ...] = ()
-    fewer_instances: dict[str, int] = field(
-        default_factory=dict
-    )  # by label, for solvers that run on the first few only
+    instances_of: dict[str, range] = field(default_factory=dict)  # by label, for solvers that do not run on all
 
     def read_data(self) -> Dataset | None:
         config = self.config

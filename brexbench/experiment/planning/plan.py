@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -114,7 +113,7 @@ def plan(benchmark: Benchmark) -> list[Task]:
             fingerprint = instances.fingerprint_of(problem) if data else ""
             templates = [_task(benchmark, entry, settings, problem) for entry in config.solvers]
             for index in range(1 if data else config.instances):
-                wanted = (task for task in templates if index < benchmark.fewer_instances.get(task.label, math.inf))
+                wanted = (task for task in templates if index in benchmark.instances_of.get(task.label, [index]))
                 tasks += [_placed(task, index, data, fingerprint) for task in wanted]
     except InputError as error:
         raise InputError(f"{benchmark.name}: {error}") from None
