@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from brexbench import _moved
 
 if TYPE_CHECKING:
+    from brexbench.brex.relaxation import BRex
     from brexbench.errors import InputError
-    from brexbench.model.brex import BRex
     from brexbench.model.problem import Problem
     from brexbench.search.result import Result
     from brexbench.selection.estimators import BestSubsetClassifier as BestSubsetClassifier
@@ -29,7 +29,7 @@ __version__ = "0.3.0"
 __all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "select", "solve", "verify"]
 
 _HOMES = {
-    "BRex": "model.brex",
+    "BRex": "brex.relaxation",
     "BestSubsetClassifier": "selection.estimators",
     "BestSubsetRegressor": "selection.estimators",
     "InputError": "errors",

@@ -8,6 +8,9 @@ from types import ModuleType
 _HOMES = {
     "brexbench.data.encoding": "brexbench.data.tables.encoding",
     "brexbench.estimators": "brexbench.selection.estimators",
+    "brexbench.model.brex": "brexbench.brex.relaxation",
+    "brexbench.model.generators": "brexbench.brex.generators",
+    "brexbench.model.penalty": "brexbench.brex.penalty",
     "brexbench.model.matrix": "brexbench.kernels.matrix",
     "brexbench.solvers.path": "brexbench.selection.path",
     "brexbench.solvers.result": "brexbench.search.result",

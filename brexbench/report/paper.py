@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from brexbench.brex.relaxation import BRex
 from brexbench.experiment.planning.reproduction import DEPTH_FIRST, PAPER
 from brexbench.experiment.storage.store import Experiment
-from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
 from brexbench.report import budget_plot, optima, panels, tables
 from brexbench.report.style import new_figure

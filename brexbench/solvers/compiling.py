@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from brexbench import machine
+from brexbench.brex.relaxation import BRex
 from brexbench.kernels import cache as disk
 from brexbench.kernels.progress import PROGRESS
-from brexbench.model.brex import BRex
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.local import sweep

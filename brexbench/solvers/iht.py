@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from brexbench.model import brex
+from brexbench.brex import relaxation
+from brexbench.brex.descent import L0, Descent, ProximalOptions
 from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.proximal.descent import L0, Descent, ProximalOptions
 from brexbench.search.result import Result
 
 Options = ProximalOptions
 
 
 def check(problem: Problem, options: Options) -> None:
-    brex.require_plain(problem, "iht")
+    relaxation.require_plain(problem, "iht")
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:

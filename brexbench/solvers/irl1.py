@@ -4,11 +4,11 @@ import warnings
 
 import numpy as np
 
+from brexbench.brex import relaxation
+from brexbench.brex.descent import L1
 from brexbench.errors import ExactnessWarning
-from brexbench.model import brex
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.proximal.descent import L1
 from brexbench.search.result import Result
 from brexbench.solvers import fbs
 
@@ -16,8 +16,8 @@ Options = fbs.Options
 
 
 def check(problem: Problem, options: Options) -> None:
-    brex.require_plain(problem, "irl1")
-    brex.require_domain(problem, options)
+    relaxation.require_plain(problem, "irl1")
+    relaxation.require_domain(problem, options)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:

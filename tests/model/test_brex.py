@@ -8,7 +8,7 @@ import pytest
 from scipy.special import lambertw, xlogy
 
 from brexbench import BRex, InputError, Problem, solve
-from brexbench.search.proximal.descent import Descent
+from brexbench.brex.descent import Descent
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
 
 SIGNED = [{"generator": "power", "p": p} for p in (2, 1.5, 1.1)]

@@ -18,7 +18,9 @@ def code_digest() -> str:
     package = Path(brexbench.__file__).parent
     digest = hashlib.sha256()
     for pattern in (
+        "brex/*.py",
         "kernels/*.py",
+        "numerics/*.py",
         "model/**/*.py",
         "search/**/*.py",
         "solvers/**/*.py",

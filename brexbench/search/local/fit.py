@@ -6,8 +6,9 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, Separable
+from brexbench.numerics import newton
 from brexbench.search.clock import Clock
-from brexbench.search.local import newton, stable
+from brexbench.search.local import stable
 
 # Multiplications between two looks at the clock, and the most Newton steps between two looks and in all.
 _SLICE, _STEPS_AT_ONCE, _STEPS = 2e8, 40, 400

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from brexbench.brex import relaxation
+from brexbench.brex.descent import BREX, Descent, ProximalOptions
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import brex, checks
+from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
@@ -14,7 +16,6 @@ from brexbench.search.local import reduced, slabs
 from brexbench.search.local.fit import Fit, evaluated, fit_point
 from brexbench.search.local.scrutiny import Scrutiny
 from brexbench.search.local.walk import Tally, Walk
-from brexbench.search.proximal.descent import BREX, Descent, ProximalOptions
 
 # FBS only has to come near a good support, and less near where a tree search follows.
 _ROUGH = ProximalOptions(tolerance=1e-3, max_iterations=200)
@@ -118,7 +119,7 @@ class LocalSearch:
         walk = self._walk
         design = self._walk.design
         if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
-            penalty = brex.build(design, brex.BRexOptions())[0]
+            penalty = relaxation.build(design, relaxation.BRexOptions())[0]
             descent = Descent(design, BREX, penalty, walk.best.point(design.size), _HASTY if hasty else _ROUGH)
             descent.run(self.clock, traced=False)
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.

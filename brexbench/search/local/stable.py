@@ -5,8 +5,8 @@ import numpy as np
 from brexbench.kernels.jit import Floats
 from brexbench.model import losses
 from brexbench.model.design import Separable
+from brexbench.numerics import newton
 from brexbench.search.clock import Clock
-from brexbench.search.local import newton
 
 _EPSILON = float(np.finfo(float).eps)
 # With unit columns, a singular value below this is the rounding error of an exact dependence.

@@ -9,12 +9,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from brexbench.brex.generators import POWER, Generator
+from brexbench.brex.penalty import Penalty, beta_prox, tangents, values
 from brexbench.kernels.jit import Floats, Ints, entry, kernel, scalars
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.model import losses
 from brexbench.model.design import Design, Separable
-from brexbench.model.generators import POWER, Generator
-from brexbench.model.penalty import Penalty, beta_prox, tangents, values
 from brexbench.schema import Count, Positive, Settings
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result

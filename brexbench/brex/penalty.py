@@ -5,8 +5,8 @@ Each side of 0 is handled in magnitudes, t = |x|. Row 0 of a two-row array is th
 
 from typing import NamedTuple
 
+from brexbench.brex.generators import POWER, Generator, bend, rise, slope
 from brexbench.kernels.jit import Floats, entry, kernel
-from brexbench.model.generators import POWER, Generator, bend, rise, slope
 
 
 class Penalty(NamedTuple):

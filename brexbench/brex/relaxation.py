@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
+from brexbench.brex import generators, penalty
 from brexbench.errors import ExactnessWarning, InputError
 from brexbench.kernels.jit import Floats
-from brexbench.model import checks, generators, losses, penalty
+from brexbench.model import checks, losses
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Finite, Positive, Settings, one_of

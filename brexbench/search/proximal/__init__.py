@@ -1,1 +1,0 @@
-"""Proximal gradient, behind `iht`, `fbs` and `irl1`."""
