@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.kernels import cholesky
-from brexbench.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.kernels.jit import Floats, entry, kernel
 from brexbench.kernels.vectors import add_scaled, copy, dot, dot4
 from brexbench.model import losses
 from brexbench.model.design import Separable
+from brexbench.numerics import box_qp
 
 # Convergence is quadratic, so a step that gains this share of the value leaves an error at rounding level.
 _LAST_GAIN = 1e-9
@@ -27,104 +27,17 @@ class Work(NamedTuple):
     residual: Floats
     curvature: Floats
     by_row: Floats  # scratch
-    hessian: Floats
-    factor: Floats
-    order: Ints  # the factor's variables
-    factored: Ints  # whether each variable is in the factor
+    qp: box_qp.Work
     gradient: Floats  # −∇(F + ridge) at `before`
     pull: Floats  # the quadratic model's −∇ at `after`
     before: Floats
     after: Floats
-    direction: Floats
-    lost: Floats  # scratch for cholesky.remove
 
 
 def work(rows: int, k: int) -> Work:
-    long = np.empty((4, rows))
-    square = np.empty((2, k, k))
-    short = np.empty((6, k))
-    whole = np.empty((2, k), np.int64)
-    return Work(
-        z=long[0],
-        residual=long[1],
-        curvature=long[2],
-        by_row=long[3],
-        hessian=square[0],
-        factor=square[1],
-        order=whole[0],
-        factored=whole[1],
-        gradient=short[0],
-        pull=short[1],
-        before=short[2],
-        after=short[3],
-        direction=short[4],
-        lost=short[5],
-    )
-
-
-@kernel
-def _box_qp(separable: Separable, w: Work) -> bool:
-    """Move w.after to the minimiser of the quadratic model in the box. Return whether a pivot was unreliable."""
-    H = w.hessian
-    R = w.factor
-    c = w.pull
-    v = w.after
-    order = w.order
-    lower = separable.lower
-    upper = separable.upper
-    k = v.size
-    n = 0
-    settled = False
-    dependent = False
-    for j in range(k):
-        w.factored[j] = 0
-    for _ in range(10 * k + 10):  # a variable seldom enters twice, so this only ends a cycle that rounding causes
-        worst = 0.0
-        entering = -1
-        for j in range(k):
-            if not w.factored[j] and ((c[j] > 0.0 and v[j] < upper[j]) or (c[j] < 0.0 and v[j] > lower[j])):
-                score = c[j] * c[j] / (H[j, j] + 1e-200)
-                if score > worst:
-                    worst = score
-                    entering = j
-        for j in range(k):
-            if not w.factored[j] and (lower[j] < v[j] < upper[j] or (settled and j == entering)):
-                for i in range(n):
-                    w.direction[i] = H[j, order[i]]
-                dependent |= cholesky.append(R, w.direction[:n], H[j, j])
-                order[n] = j
-                w.factored[j] = 1
-                n += 1
-        if settled and entering < 0:
-            break
-        d = w.direction[:n]
-        for i in range(n):
-            d[i] = c[order[i]]
-        cholesky.forward(R, d)
-        cholesky.backward(R, d)
-        step = 1.0
-        blocker = -1
-        for i in range(n):
-            room = (upper if d[i] > 0.0 else lower)[order[i]] - v[order[i]]
-            if abs(room) < step * abs(d[i]):
-                step = room / d[i]
-                blocker = i
-        if blocker >= 0 and step == 0.0 and settled and order[blocker] == entering:
-            break  # The violation was rounding noise.
-        for i in range(n):
-            j = order[i]
-            end = upper[j] if d[i] > 0.0 else lower[j]
-            new = end if i == blocker else min(max(v[j] + step * d[i], lower[j]), upper[j])
-            add_scaled(c, v[j] - new, H[j])
-            v[j] = new
-        settled = blocker < 0
-        if not settled:
-            w.factored[order[blocker]] = 0
-            cholesky.remove(R, n, blocker, w.lost)
-            n -= 1
-            for i in range(blocker, n):
-                order[i] = order[i + 1]
-    return dependent
+    z, residual, curvature, by_row = np.empty((4, rows))
+    gradient, pull, before, after = np.empty((4, k))
+    return Work(z, residual, curvature, by_row, box_qp.work(k), gradient, pull, before, after)
 
 
 @entry
@@ -142,7 +55,7 @@ def objective(loss: losses.Rows, columns: Floats, separable: Separable, v: Float
 @kernel
 def _set_hessian(columns: Floats, separable: Separable, w: Work) -> None:
     """H = AᵀWA + λ2."""
-    H = w.hessian
+    H = w.qp.hessian
     weighted = w.by_row
     curvature = w.curvature
     for i in range(H.shape[0]):
@@ -207,7 +120,7 @@ def descend(
             w.before[i] = w.after[i] = v[i]
         if iteration == 0 or not loss.quadratic:
             _set_hessian(columns, separable, w)
-        dependent = _box_qp(separable, w)
+        dependent = box_qp.minimise(w.qp, separable.lower, separable.upper, w.after, w.pull)
         slope = 0.0
         gain = 0.0
         for i in range(v.size):
