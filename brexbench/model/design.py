@@ -11,7 +11,7 @@ from scipy import sparse
 from brexbench.errors import require_memory
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.kernels.matrix import Matrix, as_matrix, multiply, weighted_squares
-from brexbench.model import accurate, columns, losses
+from brexbench.model import accurate, columns, losses, operators
 from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
 
@@ -36,7 +36,8 @@ class Separable(NamedTuple):
 class Design:
     """Minimise F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box. `to_user` maps x back, and J0 is the same.
 
-    Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − centre).
+    Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − centre). An operator stays
+    as it is, with all its rows and without the intercept's column, and has no `matrix`.
 
     Attributes:
         terms: what pays λ0 and counts toward the size. The intercept and kept columns do not.
@@ -48,12 +49,13 @@ class Design:
 
     def __init__(self, problem: Problem) -> None:
         self.shared: dict[Any, Any] = {}
-        self.A, weights = columns.weighted_rows(problem.A, problem.weights)
+        self.is_matrix = not operators.is_operator(problem.A)
+        self.A, weights = columns.weighted_rows(problem.A, problem.weights) if self.is_matrix else (problem.A, None)
         self.source = self.A
         self.replaced = dict[int, Any]()
         loss = data_term(problem)
         self.given = _identity(problem)
-        self.loss, self.centre = loss.on(loss.weights > 0).centred(problem.intercept)
+        self.loss, self.centre = loss.on((loss.weights > 0) | (not self.is_matrix)).centred(problem.intercept)
         self.lambda0 = problem.lambda0
         self.intercept = problem.intercept
         self.user_box = (problem.lower, problem.upper)
@@ -62,13 +64,16 @@ class Design:
         self.terms = Terms.of(self.features, problem.keep, self.intercept)
         self.most = min(int(self.penalised.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
         # With an intercept, centring changes only the conditioning. A loss that needs A ≥ 0 goes without.
-        centred = self.intercept and not loss.nonnegative
+        centred = self.intercept and not loss.nonnegative and self.is_matrix
         self.means = columns.means(self.A, weights)[0] if centred else self._all(0.0)
         self.scales = problem.scales if problem.standardize else self._all(1.0)
         self.shift = np.zeros(self.size)
-        if self.intercept or problem.standardize:
-            self._transform()
-        self.matrix: Matrix = as_matrix(self.A, self.shift)
+        if self.is_matrix:
+            if self.intercept or problem.standardize:
+                self._transform()
+            self.matrix: Matrix = as_matrix(self.A, self.shift)
+        elif self.intercept:
+            self.constant = operators.typical_entry(self.A)
         self.separable = Separable(
             self.penalised * problem.lambda0,
             self._extended(np.full(self.features, problem.lambda2), 0.0),
@@ -113,6 +118,7 @@ class Design:
         """A copy with an empty cache, in which the caller changes whatever else goes with the new matrix."""
         other = copy.copy(self)
         other.A = A
+        other.is_matrix = True
         other.shift = shift
         other.matrix = as_matrix(A, shift)
         other.rows, other.size = A.shape
@@ -152,12 +158,18 @@ class Design:
 
     def times(self, x: Floats) -> Floats:
         """Ax, at the cost of the nonzeros of x."""
+        if not self.is_matrix:
+            z = operators.product(self.A, x[: self.features])
+            return z + self.constant * x[-1] if self.intercept else z
         z = np.empty(self.rows)
         multiply(self.matrix, np.flatnonzero(x), x, z)
         return z
 
     def correlations(self, r: Floats) -> Floats:
         """rA, for one vector r or for each row of a matrix."""
+        if not self.is_matrix:
+            products = operators.adjoint_product(self.A, r)
+            return np.append(products, self.constant * r.sum()) if self.intercept else products
         if self.matrix.dense:
             return r @ self.A
         if r.ndim == 2 and self.size > _WIDE:
@@ -169,6 +181,8 @@ class Design:
 
     def columns(self, indices: Ints) -> Floats:
         """The chosen columns, as the rows of a dense array."""
+        if not self.is_matrix:
+            return np.array([self.times(np.eye(1, self.size, j)[0]) for j in indices]).reshape(-1, self.rows)
         if self.matrix.dense:
             return self.A.T[indices]
         return np.ascontiguousarray(self.A[:, indices].T.toarray() - self.shift[indices, None])
@@ -196,20 +210,48 @@ class Design:
         """‖a_j‖, without the rows' weights."""
         return self.cached("norms", lambda: np.sqrt(self.squares(np.ones(self.rows))))
 
+    def measure(self, expired: Callable[[], bool] = bool) -> bool:
+        """Find an operator's `curvatures`, which can take a product a row. False if `expired` came true first."""
+        if self.is_matrix or "curvatures" in self.shared:
+            return True
+        largest, fitted = self.loss.largest_curvature(), self.loss.fitted_curvature()
+        weights = np.array([largest] if np.array_equal(largest, fitted) else [largest, fitted])
+        squares = operators.weighted_squares(self.A, weights, self.loss.nonnegative, expired)
+        if squares is None:
+            return False
+        if self.intercept:
+            squares = np.column_stack([squares, self.constant**2 * weights.sum(axis=1)])
+        squares += self.separable.lambda2
+        self.shared |= {"curvatures": squares[0], "fitted curvatures": squares[-1]}
+        return True
+
+    def _curvatures(self, key: str, by_row: Callable[[], Floats]) -> Floats:
+        def compute() -> Floats:
+            weights = by_row()
+            return self.separable.lambda2 + (self.squares(weights) if np.ptp(weights) else weights[0] * self.norms**2)
+
+        self.measure()
+        return self.cached(key, compute)
+
     @property
     def curvatures(self) -> Floats:
         """C_j = λ2 + Σ_m a_mj²·(largest w·f″ in row m)."""
+        return self._curvatures("curvatures", self.loss.largest_curvature)
 
-        def compute() -> Floats:
-            largest = self.loss.largest_curvature()
-            return self.separable.lambda2 + (self.squares(largest) if np.ptp(largest) else largest[0] * self.norms**2)
-
-        return self.cached("curvatures", compute)
+    @property
+    def fitted_curvatures(self) -> Floats:
+        """The same with the w·f″ of a good fit."""
+        return self._curvatures("fitted curvatures", self.loss.fitted_curvature)
 
     @property
     def usable(self) -> Any:
         """Which coordinates can change Ax: the others are 0 in every minimiser."""
-        return self.cached("usable", lambda: (self.norms > 0) & (self.separable.lower < self.separable.upper))
+
+        def compute() -> Any:
+            has_room = self.separable.lower < self.separable.upper
+            return has_room & (self.norms > 0) if self.is_matrix else has_room
+
+        return self.cached("usable", compute)
 
     @property
     def always(self) -> Ints:

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import accurate, checks, columns, losses, names
+from brexbench.model import accurate, checks, columns, losses, names, operators
 
 # Terms that are this many times their sum cost it four digits, and J0 is then computed with twice as many.
 _CANCELLATION = 1e4
+# The relative error to which the largest eigenvalue is found, and by which it is then raised.
+_EIGENVALUE_ERROR = 1e-9
 
 
 class Family:
@@ -25,7 +27,8 @@ class Problem:
     must be 0 or have an entry of at least 1e-70.
 
     Args:
-        A: an M×N array, DataFrame or SciPy sparse matrix.
+        A: an M×N array, DataFrame or SciPy sparse matrix; or a LinearOperator of SciPy or PyLops, such as a `Blur`,
+            which is not copied.
         y: M responses. For "logistic" and "squared_hinge", any two labels; the one that sorts last counts as 1.
         loss: "ls", "logistic", "poisson" (counts, log link), "kl" (counts, identity link) or "squared_hinge".
         lambda0: the price of a nonzero. Give this or `alpha`. With `max_nonzeros` it may be left out, and is 0.
@@ -84,7 +87,13 @@ class Problem:
             raise InputError("lambda0: give exactly one of lambda0 and alpha, or give max_nonzeros")
         self.lambda2 = checks.number("lambda2", lambda2, zero_allowed=True)
         self.feature_names = names.of(A, feature_names)
-        self.A = checks.matrix(A, self.feature_names)
+        if operators.is_operator(A):
+            if standardize:
+                raise InputError("standardize: needs a matrix; multiply the operator by a diagonal one of your own")
+            self.A = operators.checked(A, kind.nonnegative)
+            y = np.ravel(y) if np.shape(y) == getattr(A, "dimsd", None) else y  # a frame, as an image
+        else:
+            self.A = checks.matrix(A, self.feature_names)
         rows, size = self.A.shape
         self.y, self.classes = checks.response(y, kind, rows)
         self.weights = None if weights is None else checks.weights(weights, rows)
@@ -107,13 +116,15 @@ class Problem:
 
     def _require_domain(self) -> None:
         loss = self._loss
-        checks.require_not_tiny("A", self.A, self.weights, self.feature_names)
+        is_matrix = not operators.is_operator(self.A)
+        if is_matrix:
+            checks.require_not_tiny("A", self.A, self.weights, self.feature_names)
         if not loss.takes_labels:
             checks.require_not_tiny("y", self.y - loss.offset if loss.quadratic else self.y, self.weights)
-        if loss.nonnegative:
+        if loss.nonnegative and is_matrix:
             checks.require_range("A", self.A, 0.0, f"the {loss.name} loss needs A ≥ 0, with no negative entry")
-            if self.lower.any():
-                raise InputError(f"lower: should be 0 for the {loss.name} loss, not {self.lower.min():g}")
+        if loss.nonnegative and self.lower.any():
+            raise InputError(f"lower: should be 0 for the {loss.name} loss, not {self.lower.min():g}")
         if loss.takes_counts:
             checks.require_range("y", self.y, 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
         escapes = loss.escapes()[loss.weights > 0]
@@ -145,6 +156,11 @@ class Problem:
         return losses.named(self.loss)(self.y, self.weights, self.offset, self.background or 0.0)
 
     @cached_property
+    def _compiled_loss(self) -> losses.Rows:
+        """On a copy of the rows, as the kernels are compiled for arrays that can be written."""
+        return self._loss.on(np.arange(self.y.size)).rows
+
+    @cached_property
     def scales(self) -> Floats:
         """What each column is divided by: its standard deviation with `standardize`, and otherwise 1."""
         return columns.scales(self.A, self.weights) if self.standardize else np.ones(self.A.shape[1])
@@ -166,13 +182,17 @@ class Problem:
         """The number of nonzeros of x outside `keep`."""
         return int(np.count_nonzero(x) - np.count_nonzero(np.asarray(x)[self.keep]))
 
-    def j0(self, x: ArrayLike, intercept: float = 0.0) -> float:
-        """J0 at x, which is infinite outside the box and beyond `max_nonzeros`."""
+    def _point(self, x: ArrayLike, intercept: float) -> Floats:
         point = checks.floats("x", x)
         if point.shape != self.lower.shape:
             raise InputError(f"x: should have shape {self.lower.shape}, not {point.shape}")
         if intercept != 0 and not self.intercept:
             raise InputError("intercept: this problem has none")
+        return point
+
+    def j0(self, x: ArrayLike, intercept: float = 0.0) -> float:
+        """J0 at x, which is infinite outside the box and beyond `max_nonzeros`."""
+        point = self._point(x, intercept)
         if (point < self.lower).any() or (point > self.upper).any() or (self._loss.nonnegative and intercept < 0):
             return np.inf
         if self.max_nonzeros is not None and self.size(point) > self.max_nonzeros:
@@ -182,6 +202,8 @@ class Problem:
     def smooth(self, x: Floats, intercept: float = 0.0) -> float:
         """F plus the ridge term at x: J0 without its price and its constraints."""
         ridge = self.lambda2 / 2 * float(np.sum((x * self.scales) ** 2)) if self.lambda2 else 0.0
+        if operators.is_operator(self.A):
+            return self._loss.value(operators.product(self.A, x) + intercept) + ridge
         support = np.flatnonzero(x)
         A, x = (self.A, x) if support.size == x.size else (self.A[:, support], x[support])
         loss, starts = self._loss.folded()
@@ -192,6 +214,25 @@ class Problem:
             if loss.weights @ terms > _CANCELLATION * (loss.weights @ matters):
                 z = accurate.combination(A, x, intercept, starts)
         return loss.value(z) + ridge
+
+    def gradient(self, x: ArrayLike, intercept: float = 0.0) -> Floats:
+        """The gradient in x of the smooth part: Aᵀ∇F(Ax + intercept) + lambda2·x."""
+        point = self._point(x, intercept)
+        residual, curvature = np.empty((2, self.y.size))
+        losses.evaluate(self._compiled_loss, operators.product(self.A, point) + intercept, residual, curvature)
+        return self.lambda2 * self.scales**2 * point - operators.adjoint_product(self.A, residual)
+
+    def lipschitz(self) -> float:
+        """A Lipschitz constant of `gradient` in the box: the largest eigenvalue of Aᵀ·diag(largest f″)·A + lambda2."""
+        if not self._loss.bounded_curvature:
+            raise InputError(f"loss: the gradient of {self.loss} has no Lipschitz constant")
+        weights = self._loss.largest_curvature()
+        ridge = self.lambda2 * self.scales**2
+
+        def times(v: Floats) -> Floats:
+            return operators.adjoint_product(self.A, weights * operators.product(self.A, v)) + ridge * v
+
+        return operators.largest_eigenvalue(times, ridge.size, _EIGENVALUE_ERROR) * (1 + _EIGENVALUE_ERROR)
 
 
 def data_term(problem: Problem) -> losses.Loss:

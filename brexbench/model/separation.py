@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.kernels.jit import Floats
+from brexbench.model.operators import is_operator
 from brexbench.model.problem import Problem, data_term
 
 # A row with this margin is predicted to within 1e-4. A solver that has converged takes separated rows further.
@@ -40,7 +41,7 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
     """What the user should know if the loss falls without end along the columns of x; otherwise ""."""
     support = np.flatnonzero(x)
     loss = data_term(problem)
-    if not loss.separation or problem.lambda2 or not support.size:
+    if not loss.separation or problem.lambda2 or not support.size or is_operator(problem.A):
         return ""
     rising = problem.upper[support] == np.inf
     falling = problem.lower[support] == -np.inf

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.model import checks
+from brexbench.model import checks, operators
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, data_term
 from brexbench.search.clock import Callback, Clock, interruptible
@@ -128,6 +128,8 @@ def select(
     time_limit = api.checked_limits(time_limit, callback)
     folds = checks.whole("folds", folds, 2)
 
+    if operators.is_operator(A):
+        raise InputError(f"A: select needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
     factors = None if factors is None else grouping.listed(factors)
     dropped = 0
     if missing == "drop":

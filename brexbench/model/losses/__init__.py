@@ -25,7 +25,18 @@ _ALL: tuple[type[Loss], ...] = (
     SquaredHinge,
 )
 NAMES = tuple(loss.name for loss in _ALL)
-__all__ = ["NAMES", "Loss", "Rows", "conjugate_terms", "divergence", "evaluate", "named", "strain", "strains"]
+__all__ = [
+    "NAMES",
+    "Loss",
+    "Rows",
+    "conjugate_terms",
+    "divergence",
+    "divergence_at",
+    "evaluate",
+    "named",
+    "strain",
+    "strains",
+]
 
 
 def named(name: str, field: str = "loss") -> type[Loss]:
@@ -73,6 +84,12 @@ def conjugate_terms(rows: Rows, u: Floats, terms: Floats) -> float:
             terms[m] -= moved
         error += gamma(0) * size
     return error
+
+
+@entry
+def divergence_at(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+    """`divergence`, for Python to call."""
+    return divergence(rows, z, change, curvature)
 
 
 @entry

@@ -90,6 +90,10 @@ class Loss:
         """The largest w·f″ in each row, where that is bounded."""
         raise NotImplementedError
 
+    def fitted_curvature(self) -> Floats:
+        """About the w·f″ of each row near a good fit."""
+        return self.largest_curvature()
+
     def best_constant(self) -> float:
         """The t that minimises F(t, …, t)."""
         raise NotImplementedError

@@ -1,4 +1,7 @@
-"""Counts with the identity link, as in imaging: f(z) = z + b − y + y·log(y/(z + b)), for z ≥ 0 and a background b."""
+"""Counts with the identity link, as in imaging: f(z) = z + b − y + y·log(y/(z + b)), for z ≥ 0 and a background b.
+
+A user's problem has no offset. That of a window on an image is the light from outside it, which is ≥ 0.
+"""
 
 import math
 
@@ -22,7 +25,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
     w = rows.weights
     total = 0.0
     for m in range(z.size):
-        mean = max(z[m], 0.0) + rows.background
+        mean = max(z[m] + rows.offset[m], 0.0) + rows.background
         residual[m] = max(w[m] * (y[m] - mean) / mean, -w[m])  # which rounding must not take out of the domain
         curvature[m] = w[m] * y[m] / mean / mean
         if y[m] == 0.0:
@@ -53,14 +56,14 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
 @kernel
 def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
-    return max(change, 0.0) / (_REACH * (z + rows.background)) if rows.y[m] > 0.0 else 0.0
+    return max(change, 0.0) / (_REACH * (z + rows.offset[m] + rows.background)) if rows.y[m] > 0.0 else 0.0
 
 
 @kernel
 def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
     total = 0.0
     for m in range(z.size):
-        mean = max(z[m], 0.0) + rows.background
+        mean = max(z[m] + rows.offset[m], 0.0) + rows.background
         total += rows.weights[m] * rows.y[m] * log_gap(max(change[m] / mean, -1.0 + 1e-16))
     return total
 
@@ -78,11 +81,14 @@ class KullbackLeibler(Loss):
         return z + background
 
     def value(self, z: Floats) -> float:
-        mean = z + self.background
+        mean = z + self.offset + self.background
         return counts.total(self.y, self.weights, mean, np.log(mean))
 
     def largest_curvature(self) -> Floats:
         return self.weights * self.y / self.background**2
+
+    def fitted_curvature(self) -> Floats:
+        return self.weights / np.maximum(self.y, self.background)
 
     def best_constant(self) -> float:
         """Among t ≥ 0."""
@@ -97,7 +103,7 @@ class KullbackLeibler(Loss):
 
     def expected_curvature(self, z: Floats) -> Floats:
         """f″ = y/mean² sees no curvature in a zero count, and far too much under a peak that is not yet fitted."""
-        return self.weights / (np.maximum(z, 0.0) + self.background)
+        return self.weights / (np.maximum(z + self.offset, 0.0) + self.background)
 
     def linear_floor(self) -> tuple[Floats, float]:
         """From the dual point u = −w/2."""
