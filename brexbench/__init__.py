@@ -11,6 +11,7 @@ from brexbench import _moved
 if TYPE_CHECKING:
     from brexbench.brex.relaxation import BRex
     from brexbench.errors import InputError
+    from brexbench.model.blur import Blur
     from brexbench.model.problem import Problem
     from brexbench.search.result import Result
     from brexbench.selection.estimators import BestSubsetClassifier as BestSubsetClassifier
@@ -26,12 +27,13 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
-__all__ = ["BRex", "InputError", "Problem", "Result", "Selection", "path", "select", "solve", "verify"]
+__all__ = ["BRex", "Blur", "InputError", "Problem", "Result", "Selection", "path", "select", "solve", "verify"]
 
 _HOMES = {
     "BRex": "brex.relaxation",
     "BestSubsetClassifier": "selection.estimators",
     "BestSubsetRegressor": "selection.estimators",
+    "Blur": "model.blur",
     "InputError": "errors",
     "L0Classifier": "selection.estimators",
     "L0PoissonRegressor": "selection.estimators",
