@@ -1,10 +1,10 @@
-"""The generating functions ψ = γ·φ of B-rex, for t = |x| ≥ 0.
+"""The generating functions ψ of B-rex (Section II), for t = |x| ≥ 0. Each is γ times one of these:
 
-    power      φ = t^p / (p(p − 1)),  1 < p ≤ 2
-    entropy    φ = t·log t − t + 1
-    kl         φ = t + b − c·log(t + b)
+    power      t^p / (p(p − 1)),  1 < p ≤ 2
+    entropy    t·log t − t + 1
+    kl         t + b − c·log(t + b)
 
-A linear term in φ cancels in β. The kernels leave out that of `kl`, (1 − c/b)·t, which would only cost digits.
+The kernels are for γ = 1. A linear term cancels in β, so they leave out that of `kl`, which would only cost digits.
 """
 
 import math
@@ -28,8 +28,8 @@ class Generator(NamedTuple):
 
 
 @kernel
-def rise(g: Generator, t: float) -> float:
-    """φ(t) − φ(0)."""
+def psi(g: Generator, t: float) -> float:
+    """ψ(t) − ψ(0)."""
     if g.kind == POWER:
         return 0.5 * t * t if g.p == 2.0 else t**g.p / (g.p * (g.p - 1.0))
     if g.kind == ENTROPY:
@@ -38,8 +38,8 @@ def rise(g: Generator, t: float) -> float:
 
 
 @kernel
-def slope(g: Generator, t: float) -> float:
-    """φ′(t)."""
+def psi_prime(g: Generator, t: float) -> float:
+    """ψ′(t)."""
     if g.kind == POWER:
         return t if g.p == 2.0 else t ** (g.p - 1.0) / (g.p - 1.0)
     if g.kind == ENTROPY:
@@ -48,15 +48,15 @@ def slope(g: Generator, t: float) -> float:
 
 
 @kernel
-def bend(g: Generator, t: float) -> float:
-    """φ″(t), which never increases with t."""
+def psi_second(g: Generator, t: float) -> float:
+    """ψ″(t), which never increases with t."""
     if g.kind == POWER:
         return t ** (g.p - 2.0)
     return 1.0 / t if g.kind == ENTROPY else g.c / (t + g.b) ** 2
 
 
 def omitted_slope(g: Generator) -> float:
-    """The linear coefficient of φ that `rise` and `slope` leave out."""
+    """The linear coefficient of ψ that `psi` and `psi_prime` leave out."""
     return 1 - g.c / g.b if g.kind == KL else 0.0
 
 
@@ -80,17 +80,19 @@ def _invert(increasing: Callable[[Floats], Floats], target: Floats) -> Floats:
 
 
 def threshold(g: Generator, gamma: Floats, lambda0: float) -> Floats:
-    """α > 0 with ψ(0) − ψ(α) + ψ′(α)·α = λ0."""
+    """α⁺ of Proposition 1: the α > 0 with ψ(0) − ψ(α) + ψ′(α)·α = λ0."""
     if g.kind == POWER:
         return (g.p * lambda0 / gamma) ** (1 / g.p)
     return lambda0 / gamma if g.kind == ENTROPY else g.b * _invert(_kl_distance, lambda0 / (gamma * g.c))
 
 
 def exact_gamma(g: Generator, curvature: Floats, lambda0: float, reach: Floats) -> Floats:
-    """The smallest γ with ψ″ ≥ curvature up to min(α, reach).
+    """The smallest γ that meets the condition of Theorem 1: ψ″ ≥ curvature up to η = min(α, reach).
 
     ψ″ is smallest at that end, so this is the lesser of the γ that suffices at α and the γ that suffices at `reach`.
     """
+    if g.kind == POWER and g.p == 2:
+        return curvature
     if g.kind == POWER:
         at_alpha = curvature ** (g.p / 2) * (g.p * lambda0) ** (1 - g.p / 2)
         at_reach = curvature * reach ** (2 - g.p)

@@ -1,11 +1,13 @@
-"""Kernels for β, the B-rex penalty of one coordinate: β(t) = κ·t − γ·(φ(t) − φ(0)) up to η, and λ0 beyond.
+"""β, the B-rex penalty of one coordinate (Proposition 1), its prox (Proposition 2) and its tangents (Section IV-B).
 
 Each side of 0 is handled in magnitudes, t = |x|. Row 0 of a two-row array is the side x > 0, and row 1 the side x < 0.
 """
 
 from typing import NamedTuple
 
-from brexbench.brex.generators import POWER, Generator, bend, rise, slope
+import numpy as np
+
+from brexbench.brex.generators import POWER, Generator, psi, psi_prime, psi_second
 from brexbench.kernels.jit import Floats, entry, kernel
 
 
@@ -19,23 +21,29 @@ class Penalty(NamedTuple):
     kappa: Floats
     bound: Floats
 
+    def value(self, x: Floats) -> float:
+        terms = np.empty(x.size)
+        values(self, x, terms)
+        return float(terms.sum())
+
 
 @kernel
 def beta(pen: Penalty, side: int, j: int, t: float) -> float:
+    """Proposition 1: β(t) = ψ(0) − ψ(t) + κ·t up to η, and λ0 beyond."""
     if t > pen.eta[side, j]:
         return pen.lambda0[j]
-    return pen.kappa[side, j] * t - pen.gamma[j] * rise(pen.generator, t)
+    return pen.kappa[side, j] * t - pen.gamma[j] * psi(pen.generator, t)
 
 
 @kernel
-def beta_slope(pen: Penalty, side: int, j: int, t: float) -> float:
+def beta_prime(pen: Penalty, side: int, j: int, t: float) -> float:
     """β′(t) for t ≤ η; at η, from the left."""
-    return max(pen.kappa[side, j] - pen.gamma[j] * slope(pen.generator, t), 0.0)
+    return max(pen.kappa[side, j] - pen.gamma[j] * psi_prime(pen.generator, t), 0.0)
 
 
 @kernel
 def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
-    """The local minimiser of step·β(v) + (v − t)²/2 inside (0, η), or 0 if there is none.
+    """The root of v − step·ψ′(v) = t − step·κ in Proposition 2 that is a local minimiser inside (0, η); or else 0.
 
     The derivative is convex, so Newton's method from η descends to its largest root, or shows that it has none.
     """
@@ -46,8 +54,8 @@ def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float
     if g.kind == POWER and g.p == 2.0:
         return -offset / (1.0 - scale) if scale < 1.0 and 0.0 < -offset < v * (1.0 - scale) else 0.0
     for iteration in range(200):
-        derivative = v - scale * slope(g, v) + offset
-        second = 1.0 - scale * bend(g, v)
+        derivative = v - scale * psi_prime(g, v) + offset
+        second = 1.0 - scale * psi_second(g, v)
         if second <= 0.0 or (derivative <= 0.0 and iteration == 0):
             return 0.0
         move = derivative / second
@@ -60,8 +68,8 @@ def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float
 
 
 @kernel
-def beta_prox(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
-    """The v in [0, bound] that minimises step·β(v) + (v − t)²/2."""
+def prox(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
+    """Proposition 2: the v that minimises step·β(v) + (v − t)²/2 is 0, or t clipped to [η, bound], or a root."""
     flat = min(max(t, pen.eta[side, j]), pen.bound[side, j])
     if pen.eta[side, j] == 0.0:
         return flat
@@ -84,18 +92,25 @@ def values(pen: Penalty, x: Floats, out: Floats) -> None:
 @entry
 def proxes(pen: Penalty, x: Floats, steps: Floats, out: Floats) -> None:
     for j in range(x.size):
-        v = beta_prox(pen, int(x[j] < 0.0), j, abs(x[j]), steps[j])
+        v = prox(pen, int(x[j] < 0.0), j, abs(x[j]), steps[j])
         out[j] = -v if x[j] < 0.0 else v
 
 
 @entry
 def tangents(pen: Penalty, x: Floats, out: Floats) -> None:
-    """The weight on each side for which a constant plus the weighted |v| lies above β, and touches it at x.
+    """IRL1's weight on each side: a constant plus the weighted |v| lies above β, and touches it at x.
 
     The tangent at t meets the axis at a height that is the same on both sides. A side that ends before t has no
     such tangent, and takes the line from that height to its own end.
     """
+    at_zero = psi_prime(pen.generator, 0.0)
+    for side in range(2):
+        ends, kappa, gamma, weights = pen.eta[side], pen.kappa[side], pen.gamma, out[side]
+        for j in range(x.size):
+            weights[j] = max(kappa[j] - gamma[j] * at_zero, 0.0) if ends[j] > 0.0 else 0.0
     for j in range(x.size):
+        if x[j] == 0.0:
+            continue
         own = int(x[j] < 0.0)
         t = min(abs(x[j]), pen.eta[own, j])
         for side in range(2):
@@ -103,16 +118,16 @@ def tangents(pen: Penalty, x: Floats, out: Floats) -> None:
             if eta == 0.0 or abs(x[j]) > t:
                 out[side, j] = 0.0
             elif t <= eta:
-                out[side, j] = beta_slope(pen, side, j, t)
+                out[side, j] = beta_prime(pen, side, j, t)
             else:
-                height = beta(pen, own, j, t) - beta_slope(pen, own, j, t) * t
+                height = beta(pen, own, j, t) - beta_prime(pen, own, j, t) * t
                 out[side, j] = max(beta(pen, side, j, eta) - height, 0.0) / eta
 
 
 @entry
 def chord_slopes(g: Generator, lambda0: float, gamma: Floats, eta: Floats, out: Floats) -> None:
-    """κ = (λ0 + ψ(η) − ψ(0))/η, which makes β reach λ0 at η."""
+    """Both cases of Proposition 1 in one: κ = (λ0 + ψ(η) − ψ(0))/η, which makes β reach λ0 at η."""
     for side in range(2):
         for j in range(gamma.size):
             end = eta[side, j]
-            out[side, j] = (lambda0 + gamma[j] * rise(g, end)) / end if end > 0.0 else 0.0
+            out[side, j] = (lambda0 + gamma[j] * psi(g, end)) / end if end > 0.0 else 0.0

@@ -48,27 +48,47 @@ def require_domain(problem: Problem, options: BRexOptions) -> None:
         )
 
 
-def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, Floats, str]:
-    """The compiled penalty, α, and why the relaxation is not exact (empty if it is)."""
-    g = generators.Generator(generators.NAMES.index(options.generator), options.p, options.c, options.b)
+def _generator(options: BRexOptions) -> generators.Generator:
+    return generators.Generator(generators.NAMES.index(options.generator), options.p, options.c, options.b)
+
+
+def gamma_for(design: Design, options: BRexOptions, curvatures: Floats) -> Floats:
+    """The γ of Theorem 1 for a smooth part with these curvatures, times `gamma_scale`."""
     separable = design.separable
-    boxed = options.relaxation == "box"
-    bound = np.stack([separable.upper, -separable.lower]) + 0.0
-    # Where J0's smooth part has no curvature, every γ > 0 is exact.
-    curvature = np.where(design.curvatures > 0, design.curvatures, 1.0)
-    reach = bound.max(axis=0) if boxed else np.full(design.size, np.inf)
-    gamma = options.gamma_scale * generators.exact_gamma(g, curvature, design.lambda0, reach)
-    alpha = generators.threshold(g, gamma, design.lambda0)
-    unboxed = np.where((bound > 0) & (separable.lambda0 > 0), alpha, 0.0)
-    eta = np.minimum(unboxed, bound)
+    reach = (
+        np.maximum(separable.upper, -separable.lower) if options.relaxation == "box" else np.full(design.size, np.inf)
+    )
+    # Where the smooth part has no curvature, every γ > 0 is exact.
+    curvatures = np.where(curvatures > 0, curvatures, 1.0)
+    return options.gamma_scale * generators.exact_gamma(_generator(options), curvatures, design.lambda0, reach)
+
+
+def beta_for(design: Design, options: BRexOptions, gamma: Floats) -> penalty.Penalty:
+    """Proposition 1: α from γ, then η = min(α, bound), then κ."""
+    g = _generator(options)
+    bound = box_by_side(design)
+    alpha = generators.threshold(g, gamma, design.lambda0) * (design.separable.lambda0 > 0)
+    eta = np.minimum(alpha, bound)
     kappa = np.empty_like(bound)
-    penalty.chord_slopes(g, design.lambda0, gamma, eta if boxed else unboxed, kappa)
-    flaw = ""
+    penalty.chord_slopes(g, design.lambda0, gamma, eta if options.relaxation == "box" else alpha * (bound > 0), kappa)
+    return penalty.Penalty(g, design.separable.lambda0, gamma, eta, kappa, bound)
+
+
+def box_by_side(design: Design) -> Floats:
+    """u and −l."""
+    return design.cached("box by side", lambda: np.stack([design.separable.upper, -design.separable.lower]) + 0.0)
+
+
+def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, str]:
+    """β, and why the relaxation is not exact (empty if it is)."""
+    beta = beta_for(design, options, gamma_for(design, options, design.curvatures))
     if options.gamma_scale < 1:
-        flaw = f"the relaxation is not exact: gamma_scale = {options.gamma_scale:g} is below 1"
-    elif not boxed and (eta < unboxed).any():
-        flaw = "the relaxation is not exact: the clipped penalty stays below lambda0 at the bounds"
-    return penalty.Penalty(g, separable.lambda0, gamma, eta, kappa, bound), alpha, flaw
+        return beta, f"the relaxation is not exact: gamma_scale = {options.gamma_scale:g} is below 1"
+    if options.relaxation == "clipped":
+        alpha = generators.threshold(beta.generator, beta.gamma, design.lambda0)
+        if ((beta.eta > 0) & (beta.eta < alpha)).any():
+            return beta, "the relaxation is not exact: the clipped penalty stays below lambda0 at the bounds"
+    return beta, ""
 
 
 class BRex:
@@ -96,7 +116,8 @@ class BRex:
             raise InputError("standardize: BRex works in the units of A; scale the columns before building the problem")
         self._problem = problem
         n = problem.A.shape[1]
-        self._penalty, alpha, flaw = build(design_of(problem), settings)
+        self._penalty, flaw = build(design_of(problem), settings)
+        alpha = generators.threshold(self._penalty.generator, self._penalty.gamma, problem.lambda0)
         if flaw:
             warnings.warn(flaw, ExactnessWarning, stacklevel=2)
         self.exact = not flaw
@@ -131,11 +152,29 @@ class BRex:
         relaxed = self.value(x)
         return relaxed if np.isinf(relaxed) else relaxed + self._problem.smooth(self._point(x), intercept)
 
-    def prox(self, x: ArrayLike, step: float) -> Floats:
-        """The point v of the box that minimises B(v) + ‖v − x‖²/(2·step), for any step > 0."""
+    def prox(self, x: ArrayLike, step: ArrayLike) -> Floats:
+        """The point v of the box that minimises B(v) + Σ (v_j − x_j)²/(2·step_j), for one step > 0 or one each."""
+        steps = checks.floats("step", step) if np.ndim(step) else np.full(self.gamma.size, checks.number("step", step))
+        if steps.shape != self.gamma.shape:
+            raise InputError(f"step: should be one number, or have shape {self.gamma.shape}, not {steps.shape}")
+        if not ((steps > 0) & (steps < np.inf)).all():
+            raise InputError("step: each should be a finite number > 0")
         out = np.empty(self.gamma.size)
-        penalty.proxes(self._penalty, self._point(x), np.full(out.size, checks.number("step", step)), out)
+        penalty.proxes(self._penalty, self._point(x), steps, out)
         return out + 0.0
+
+    def criticality(self, x: ArrayLike, intercept: float = 0.0) -> float:
+        """The distance from 0 to the subdifferential in x of JΨ in the box: 0 at a critical point, ∞ outside."""
+        point = self._point(x)
+        problem = self._problem
+        if (point < problem.lower).any() or (point > problem.upper).any():
+            return np.inf
+        minus, plus = self.weights(point)
+        # The subdifferential of each β with its box is the interval from `least` to `most`.
+        least = np.where(point == problem.lower, -np.inf, np.where(point > 0, plus, -minus))
+        most = np.where(point == problem.upper, np.inf, np.where(point < 0, -minus, plus))
+        descent = -problem.gradient(point, intercept)
+        return float(np.linalg.norm(descent - np.clip(descent, least, most)))
 
     def weights(self, x: ArrayLike) -> tuple[Floats, Floats]:
         """(w⁻, w⁺), both ≥ 0: up to a constant, Σ w⁻·max(−v, 0) + w⁺·max(v, 0) lies above B and touches it at x."""
