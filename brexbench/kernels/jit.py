@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_OPTIONS = {
+OPTIONS = {
     "fastmath": {"reassoc", "contract"},  # sums may be reordered, so that they vectorise; ∞ and NaN keep their meaning
     "error_model": "numpy",
     "no_cfunc_wrapper": True,
@@ -32,12 +32,12 @@ def compiled(function: Any, **options: Any) -> Any:
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that only other compiled functions call."""
-    return cast(_Function, compiled(function, **_OPTIONS, no_cpython_wrapper=True, pipeline_class=LinkOnly))
+    return cast(_Function, compiled(function, **OPTIONS, no_cpython_wrapper=True, pipeline_class=LinkOnly))
 
 
 def entry(function: _Function) -> _Function:
     """Compile a function that Python calls, and cache it on disk."""
-    dispatcher = compiled(function, **_OPTIONS, nogil=True, pipeline_class=Entry)
+    dispatcher = compiled(function, **OPTIONS, nogil=True, pipeline_class=Entry)
     if cache.folder(function.__module__) is not None:
         dispatcher._cache = cache.KernelCache(function)
     return cast(_Function, dispatcher)
@@ -46,9 +46,3 @@ def entry(function: _Function) -> _Function:
 def shared(function: _Function) -> _Function:
     """A small function that kernels can call, and that Python runs as it is."""
     return cast(_Function, register_jitable(function))
-
-
-def scalars(**values: float) -> Any:
-    """A record of named numbers that kernels can change in place."""
-    dtype = np.dtype([(name, np.int64 if isinstance(value, int) else np.float64) for name, value in values.items()])
-    return np.rec.array([tuple(values.values())], dtype=dtype)[0]

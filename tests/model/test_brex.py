@@ -8,7 +8,7 @@ import pytest
 from scipy.special import lambertw, xlogy
 
 from brexbench import BRex, InputError, Problem, solve
-from brexbench.brex.descent import Descent
+from brexbench.brex import methods
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
 
 SIGNED = [{"generator": "power", "p": p} for p in (2, 1.5, 1.1)]
@@ -146,12 +146,12 @@ def test_descent_never_raises_the_relaxed_objective(loss, solver, seed):
 
 
 def reweighting_values(problem, brex, options):
-    values, original = [], Descent.reweight
+    values, original = [], methods.majorant
 
-    def spy(descent):
-        values.append(brex.objective(descent.x))
-        original(descent)
+    def spy(beta, x):
+        values.append(brex.objective(x))
+        return original(beta, x)
 
-    with mock.patch.object(Descent, "reweight", spy):
+    with mock.patch.object(methods, "majorant", spy):
         result = solve(problem, "irl1", max_iterations=20_000, **options)
     return [*values, brex.objective(result.x)]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.brex import relaxation
-from brexbench.brex.descent import BREX, Descent, ProximalOptions
+from brexbench.brex import methods, relaxation
+from brexbench.brex.descent import DescentOptions
+from brexbench.brex.screened import ScreenedDescent
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks
 from brexbench.model.design import Design
@@ -18,8 +19,8 @@ from brexbench.search.local.scrutiny import Scrutiny
 from brexbench.search.local.walk import Tally, Walk
 
 # FBS only has to come near a good support, and less near where a tree search follows.
-_ROUGH = ProximalOptions(tolerance=1e-3, max_iterations=200)
-_HASTY = ProximalOptions(tolerance=1e-3, max_iterations=20)
+_ROUGH = DescentOptions(tolerance=1e-3, max_iterations=200)
+_HASTY = DescentOptions(tolerance=1e-3, max_iterations=20)
 # Up to this size, a support from FBS is worth pruning however few the rows.
 _SMALL = 50
 # Beyond the first number of columns, the walk keeps to the second number of the most promising ones.
@@ -119,9 +120,11 @@ class LocalSearch:
         walk = self._walk
         design = self._walk.design
         if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
-            penalty = relaxation.build(design, relaxation.BRexOptions())[0]
-            descent = Descent(design, BREX, penalty, walk.best.point(design.size), _HASTY if hasty else _ROUGH)
-            descent.run(self.clock, traced=False)
+            beta = relaxation.build(design, relaxation.BRexOptions())[0]
+            options = _HASTY if hasty else _ROUGH
+            descent = ScreenedDescent(design, options, self.clock.quiet())
+            descent.restart(walk.best.point(design.size))
+            methods.fbs(descent, beta, options.tolerance)
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.
             if np.count_nonzero(descent.x) <= max(self.design.rows / 2, _SMALL):
                 walk.descend_from(descent.x)
