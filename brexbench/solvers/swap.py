@@ -4,18 +4,22 @@ import math
 from typing import Any
 
 from brexbench.errors import InputError
-from brexbench.model import checks
+from brexbench.model import checks, losses, operators
 from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.schema import Settings, Whole
 from brexbench.search.clock import Clock
+from brexbench.search.local import restarts
 from brexbench.search.local.restarts import LocalSearch
-from brexbench.search.local.restarts import warm_up as warm_up
 from brexbench.search.local.walk import EXHAUSTED, Tally
 from brexbench.search.result import Result
+from brexbench.solvers import compiling, starts
+from brexbench.solvers.protocol import Solver
 
 # A model that has stood for this many restarts is confirmed, so that a search which its limit ends has been too.
 _SETTLED = 100
+# A window of a Blur takes about as long to set up as this many restarts in it.
+_RESTARTS_A_VISIT = 10
 
 
 class Options(Settings):
@@ -25,12 +29,21 @@ class Options(Settings):
     start: Any = None
 
 
-def check(problem: Problem, options: Any) -> None:
-    if options.start is not None:
-        start = checks.floats("start", options.start)
-        if start.shape != problem.lower.shape:
-            raise InputError(f"start: should have shape {problem.lower.shape}, not {start.shape}")
-        checks.require_finite("start", start)
+def check(problem: Problem, options: Options) -> None:
+    starts.check(problem, options)
+    if not operators.is_operator(problem.A):
+        return
+    if not operators.is_blur(problem.A):
+        raise InputError(f"A: swap needs a matrix or a Blur, and no other operator; {operators.HOW_TO_GET_A_MATRIX}")
+    if problem.max_nonzeros is not None or not losses.named(problem.loss).bounded_curvature:
+        raise InputError(
+            f"A: for max_nonzeros or the poisson loss, swap needs a matrix; {operators.HOW_TO_GET_A_MATRIX}"
+        )
+
+
+def warm_up(problem: Problem, options: Options) -> None:
+    restarts.warm_up()
+    compiling.for_variant("swap", problem, options)
 
 
 def _finished(tally: Tally, restarts: int, options: Options, to_the_limit: bool) -> bool:
@@ -41,21 +54,52 @@ def _finished(tally: Tally, restarts: int, options: Options, to_the_limit: bool)
     return tally.has_settled(restarts)
 
 
+def _j0_of_start(problem: Problem, options: Options) -> float:
+    if options.start is None:
+        return math.inf
+    design = design_of(problem)
+    return problem.j0(*design.to_user(design.from_user(checks.floats("start", options.start))))
+
+
+def _by_windows(problem: Problem, clock: Clock, options: Options, to_the_limit: bool) -> Result:
+    """For a Blur. A restart is one in each window."""
+    from brexbench.search.local.windows import WindowSearch
+    from brexbench.solvers import graduated
+
+    design = design_of(problem)
+    start = graduated.SOLVER.solve(problem, clock, graduated.Options()).x if options.start is None else options.start
+    search = WindowSearch(design, design.from_user(checks.floats("start", start)), clock, options.seed)
+    left = (math.inf if to_the_limit else 0) if options.restarts is None else options.restarts
+    while not clock.expired():
+        if search.sweep():
+            continue
+        if not left:
+            break
+        at_once = int(min(left, _RESTARTS_A_VISIT))
+        search.sweep(at_once)
+        left -= at_once
+    x, intercept = design.to_user(search.x)
+    status = "time_limit" if clock.expired() else "converged"
+    return Result(x, status=status, iterations=search.moves, intercept=intercept)
+
+
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
-    search = LocalSearch(design, clock, options.seed)
-    clock.report(search.j0, iterations=0)
-    search.begin(options.start)
     to_the_limit = options.use_time_limit and clock.limit < math.inf
-    restarts = 0
+    if not design.is_matrix:
+        return _by_windows(problem, clock, options, to_the_limit)
+    search = LocalSearch(design, clock, options.seed)
+    clock.report(min(search.j0, _j0_of_start(problem, options)), iterations=0)
+    search.begin(options.start)
+    done = 0
     while True:
         clock.report(search.j0, iterations=search.tally.moves)
         if clock.expired():
             status = "time_limit"
             break
-        if not _finished(search.tally, restarts, options, to_the_limit):
+        if not _finished(search.tally, done, options, to_the_limit):
             search.restart()
-            restarts += 1
+            done += 1
             if search.tally.stalled == _SETTLED:
                 search.confirm()
         elif not search.confirm() and not clock.expired():
@@ -64,3 +108,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     x, intercept = design.to_user(search.best.point(design.size))
     remark = "" if search.complete or status != "converged" else "there were too many columns to try adding each one"
     return Result(x, status=status, iterations=search.tally.moves, intercept=intercept, message=remark)
+
+
+SOLVER = Solver("swap", Options, solve, check, warm_up, takes_operators=True)
