@@ -29,7 +29,7 @@ figures: .venv/.base
 	$(BIN)/brexbench reproduce --out "$(OUT)" $(if $(filter-out 0,$(FULL)),--full) $(if $(TIME_LIMIT),--time-limit $(TIME_LIMIT))
 
 test: .venv/.with-test lint
-	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything()"
+	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything(); compiling.for_operators()"
 	$(BIN)/python -m pytest --quiet --numprocesses auto
 
 # The tests again, with each dependency at the lowest version that pyproject.toml allows. It needs Python 3.11.
@@ -37,7 +37,7 @@ floors:
 	$(PYTHON) -m venv --clear build/floors
 	grep -oE '"[a-z0-9-]+>=[0-9.]+' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/floors/lowest.txt
 	build/floors/bin/python -m pip install --quiet --constraint build/floors/lowest.txt --editable ".[test]"
-	build/floors/bin/python -c "from brexbench.solvers import compiling; compiling.everything()"
+	build/floors/bin/python -c "from brexbench.solvers import compiling; compiling.everything(); compiling.for_operators()"
 	build/floors/bin/python -m pytest --quiet --numprocesses auto
 
 lint: .venv/.with-test

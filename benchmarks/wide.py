@@ -26,8 +26,8 @@ def _instance(config: str, columns: int, seed: int) -> Problem:
 
 
 def _cpu_timed(problem: Problem, solver: str, limit: float, options: dict[str, Any]) -> tuple[Result, float]:
-    module, settings = api.prepare(problem, solver, options)
-    with api.warmed_up(module, problem, settings):
+    chosen, settings = api.prepare(problem, solver, options)
+    with api.warmed_up(chosen, problem, settings):
         return timed(lambda: solve(problem, solver, limit, **options))
 
 

@@ -23,6 +23,7 @@ from brexbench.search.result import GAP, Progress, Result
 from brexbench.selection import exact_fits, sizes
 from brexbench.selection.floor import exact_loss, floored
 from brexbench.solvers import api, exact
+from brexbench.solvers.protocol import Solver
 
 _DEPTH = 1e-4  # the automatic grid ends at this fraction of F(empty model)
 # Unless a limit is given, sizes are followed this far. Few people read a larger model.
@@ -31,6 +32,7 @@ _MOST_SIZES = 50
 _RESTARTS = 15
 # The solvers that aim at the best model. The others are baselines, whose paths hold only what they found themselves.
 _BY_SIZE = ("swap", "exact", "bnb")
+_WARM_STARTED = ("swap", "exact")
 # Under a limit, every size is proved for up to this many columns, within this many nodes in all.
 _FEW_COLUMNS, _NODES = 35, 1_000_000
 _EXACT_FIT = "a model fits exactly, up to rounding error, so from its size up no loss is proved to be the lowest"
@@ -139,7 +141,7 @@ def _grid(problem: Problem, lambda0s: ArrayLike | None, points: int) -> Floats:
 class _Course:
     """A path in the making: the solver's results so far, and the lowest loss found for each number of nonzeros."""
 
-    def __init__(self, problem: Problem, solver: Any, settings: Any, time_limit: float | None, clock: Clock) -> None:
+    def __init__(self, problem: Problem, solver: Solver, settings: Any, time_limit: float | None, clock: Clock) -> None:
         self.problem = problem
         self.solver = solver
         self.settings = settings
@@ -167,12 +169,12 @@ class _Course:
         """Return the size of the solution."""
         settings = self.settings
         listener = self._hear if self.clock.watched else None
-        if hasattr(settings, "start"):
+        if self.solver.name in _WARM_STARTED:
             start = min(self.by_size.values(), key=lambda model: model.loss + lambda0 * model.nonzeros)
             settings = settings.model_copy(update={"start": start.x})
         result = api.run(self.problem.with_lambda0(lambda0), self.solver, settings, self.time_limit, callback=listener)
         if result.status == "failed":
-            name = self.solver.__name__.rpartition(".")[2]
+            name = self.solver.name or "the solver"
             raise RuntimeError(f"{name} failed at lambda0 = {lambda0:g}: {result.message}")
         self.lambda0s.append(lambda0)
         self.results.append(result)
@@ -201,7 +203,7 @@ class _Course:
             proved: set[int] = set()
             if thorough and sizes.choices(table.design) <= _FEW_COLUMNS:
                 options = exact.Options(seed=seed)
-                with api.warmed_up(exact, self.problem, options):
+                with api.warmed_up(exact.SOLVER, self.problem, options):
                     proved = sizes.prove(table, wanted, clock, options, _NODES)
             rng = np.random.default_rng(seed)
             for size in reversed(wanted):
@@ -253,7 +255,7 @@ def path(
     if solver == "swap" and time_limit is None:
         options = {"restarts": _RESTARTS} | options
     # The problem's own lambda0 may be 0, which some solvers refuse.
-    module, settings = api.prepare(
+    chosen, settings = api.prepare(
         problem.with_lambda0(1.0) if isinstance(problem, Problem) else problem, solver, options
     )
     grid = _grid(problem, lambda0s, points)
@@ -261,8 +263,8 @@ def path(
     time_limit = api.checked_limits(time_limit, callback)
     limits = [checks.whole("max_nonzeros", n) for n in (max_nonzeros, problem.max_nonzeros) if n is not None]
     most = min(limits, default=design.most if lambda0s is not None else min(max(design.rows // 2, 1), _MOST_SIZES))
-    with api.warmed_up(module, problem, settings):
-        course = _Course(problem, module, settings, time_limit, Clock(None, callback))
+    with api.warmed_up(chosen, problem, settings):
+        course = _Course(problem, chosen, settings, time_limit, Clock(None, callback))
     for lambda0 in grid.tolist():
         if course.solve_at(lambda0) > most or course.clock.stopped:
             break

@@ -110,7 +110,7 @@ class SingleColumns:
     @contextmanager
     def ready(self) -> Iterator[None]:
         """Within this block nothing is compiled, and BLAS has one thread."""
-        with api.warmed_up(exact, self.problem, self.options):
+        with api.warmed_up(exact.SOLVER, self.problem, self.options):
             sweep.warm_up()
             yield
 

@@ -4,47 +4,56 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from brexbench.errors import InputError
-from brexbench.model import checks, separation
+from brexbench.model import checks, operators, separation
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback, Clock
 from brexbench.search.result import GAP, STATUSES, Progress, Result
-from brexbench.solvers import compiling, registry
+from brexbench.solvers import compiling, registry, starts
+from brexbench.solvers.protocol import Solver
 
 
 @cache
-def _libraries(solver: str) -> ThreadpoolController:
+def _libraries(solver: str, packages: tuple[str, ...]) -> ThreadpoolController:
     """The BLAS libraries that are loaded once this solver is ready. Finding them takes milliseconds."""
     return ThreadpoolController()
 
 
 @contextmanager
-def warmed_up(solver: Any, problem: Problem, options: Any) -> Iterator[None]:
+def warmed_up(solver: Solver, problem: Problem, options: Any) -> Iterator[None]:
     """Within this block the solver compiles nothing, and BLAS has one thread."""
-    name = getattr(solver, "__name__", "").removeprefix("brexbench.solvers.")
-    name = name.removeprefix("peers.")
-    compiling.for_solver(name if name in registry.SOLVERS and solver is registry.load(name) else "")
-    if hasattr(solver, "warm_up"):
-        solver.warm_up(problem, options)
-    with _libraries(name).limit(limits=1):
+    _warm_up(solver, problem, options)
+    with _libraries(solver.name, solver.packages).limit(limits=1):
         yield
 
 
-def prepare(problem: Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any]:
-    """The solver's module and its validated options, or the reason why it cannot take this problem."""
+def _warm_up(solver: Solver, problem: Problem, options: Any) -> None:
+    compiling.for_solver(solver.name)
+    solver.warm_up(problem, options)
+
+
+def prepare(problem: Problem, name: str, options: dict[str, Any]) -> tuple[Solver, Any]:
+    """The solver and its validated options, or the reason why it cannot take this problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a brexbench.Problem, not {type(problem).__name__}")
-    module = registry.load(solver)
-    settings = module.Options.parse(options, solver)
-    if hasattr(module, "check"):
-        module.check(problem, settings)
-    return module, settings
+    solver = registry.load(name)
+    settings = solver.Options.parse(options, name)
+    if operators.is_operator(problem.A) and not solver.takes_operators:
+        raise InputError(f"A: {name} needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
+    solver.check(problem, settings)
+    if start := starts.named(options.get("start")):
+        try:
+            first, first_settings = prepare(problem, *start)
+        except InputError as error:
+            raise InputError(f"start: {error}") from None
+        solver = starts.chained(replace(first, warm_up=partial(_warm_up, first)), first_settings, solver)
+    return solver, settings
 
 
 def checked_limits(time_limit: Any, callback: Any) -> float | None:
@@ -94,7 +103,7 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
 
 def run(
     problem: Problem,
-    solver: Any,
+    solver: Solver,
     options: Any,
     time_limit: float | None,
     on_start: Callable[[], None] = lambda: None,
@@ -124,8 +133,8 @@ def solve(
 
     Args:
         problem: what to solve.
-        solver: "swap" for the best solutions, "exact" for certificates, one of the paper's "iht", "fbs", "irl1" and
-            "bnb", or a peer: "l0bnb", "el0ps", "l0learn", "abess" or "scip".
+        solver: "swap" for the best solutions, "exact" for certificates, "graduated" for the best relaxation, one of
+            the paper's "iht", "fbs", "irl1" and "bnb", or a peer: "l0bnb", "el0ps", "l0learn", "abess" or "scip".
         time_limit: in seconds. "swap" uses it to search further.
         callback: called with a point (seconds, j0, lower_bound) whenever one changes, and about ten times a second.
             If it returns True, the solver returns what it has, with the status "stopped".
@@ -134,5 +143,5 @@ def solve(
     Raises:
         InputError: for a bad option, or a problem that the solver cannot take.
     """
-    module, settings = prepare(problem, solver, options)
-    return run(problem, module, settings, checked_limits(time_limit, callback), callback=callback)
+    chosen, settings = prepare(problem, solver, options)
+    return run(problem, chosen, settings, checked_limits(time_limit, callback), callback=callback)

@@ -11,8 +11,7 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.result import Result
 from brexbench.search.tree import search, warming
-
-warm_up = warming.warm_up
+from brexbench.solvers.protocol import Solver
 
 
 class Options(search.Options):
@@ -37,3 +36,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     goal = priced(design.lambda0, design.most)
     job = search.new_job(design, goal, first, options, beyond_paper=False, depth_first=options.order == "depth")
     return search.solve(problem, job, first, clock, options, local=None)
+
+
+SOLVER = Solver("bnb", Options, solve, check, warming.warm_up)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from brexbench import machine
 from brexbench.brex.relaxation import BRex
 from brexbench.kernels import cache as disk
 from brexbench.kernels.progress import PROGRESS
+from brexbench.model import operators
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.local import sweep
@@ -78,12 +80,37 @@ def ready(name: str) -> None:
             if name == "exact":
                 ready("swap")
                 sweep.warm_up()
-    module = registry.load(name)
+    solver = registry.load(name)
     problem = _tiny()
-    options = module.Options.parse({"restarts": 1} if name == "swap" else {}, name)
-    if hasattr(module, "warm_up"):
-        module.warm_up(problem, options)
-    module.solve(problem, Clock(), options)
+    options = solver.Options.parse({"restarts": 1} if name == "swap" else {}, name)
+    solver.warm_up(problem, options)
+    solver.solve(problem, Clock(), options)
+
+
+@cache
+def _ready_for(name: str, kind: str) -> None:
+    from brexbench.model.blur import Blur
+
+    blur = Blur((3, 3), 0.5)
+    solver = registry.load(name)
+    options = {"max_iterations": 30} if name != "swap" else {}
+    problem = Problem(blur if kind == "blur" else 2 * blur, np.arange(9.0), alpha=0.01)
+    solver.solve(problem, Clock(), solver.Options.parse(options, name))
+
+
+def for_variant(name: str, problem: Problem, options: Any) -> None:
+    """The further kernels that one of ours needs for an operator, or for momentum."""
+    if operators.is_blur(problem.A):
+        _ready_for(name, "blur")
+    elif operators.is_operator(problem.A) or getattr(options, "momentum", False):
+        _ready_for(name, "operator")
+
+
+@cache
+def for_operators() -> None:
+    """What `everything` leaves out, as few problems need it."""
+    for name in ("iht", "fbs", "irl1", "graduated", "swap"):
+        _ready_for(name, "blur")
 
 
 @cache
@@ -92,11 +119,13 @@ def everything() -> None:
     from brexbench.search.terms import search as terms
 
     ready("exact")
-    ready("irl1")
+    ready("iht")
+    ready("graduated")
     terms.warm_up()
     sweep.warm_up()
     brex = BRex(_tiny())
     brex.value(brex.prox(np.ones(3), 1.0))
+    brex.criticality(np.ones(3))
 
 
 def for_solver(name: str) -> None:

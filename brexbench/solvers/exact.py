@@ -9,11 +9,8 @@ from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.proofs.file import ProofFile
 from brexbench.search.result import Result
 from brexbench.search.tree import search, warming
-from brexbench.solvers import swap
-
-check = swap.check
-warm_up = warming.warm_up
-
+from brexbench.solvers import starts
+from brexbench.solvers.protocol import Solver
 
 Options = search.ExactOptions
 
@@ -42,3 +39,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         first = local.best
     job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)
     return search.solve(problem, job, first, clock, options, local)
+
+
+SOLVER = Solver("exact", Options, solve, starts.check, warming.warm_up)

@@ -1,18 +1,17 @@
-"""Solvers by name.
-
-A solver's module defines `Options` (a Settings class) and `solve(problem, clock, options) -> Result`. It may define
-`check(problem, options)`, which raises InputError for a problem that it cannot take, and `warm_up(problem, options)`,
-which runs before the clock starts.
-"""
+"""Solvers by name. Each one's module has its `SOLVER`."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING
 
 from brexbench.errors import choice
+
+if TYPE_CHECKING:
+    from brexbench.solvers.protocol import Solver
 
 SOLVERS = {
     "swap": ("swap", "B-rex start, add/drop/swap descent and restarts: the best solutions"),
     "exact": ("exact", "branch-and-bound with swap's incumbent and cover branching: the fastest certificates"),
+    "graduated": ("graduated", "B-rex from its convex envelope to the exact relaxation: the best without local search"),
     "iht": ("iht", "iterative hard thresholding (the paper's baseline)"),
     "fbs": ("fbs", "forward-backward splitting on the B-rex relaxation (the paper)"),
     "irl1": ("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),
@@ -25,8 +24,8 @@ SOLVERS = {
 }
 
 
-def load(name: str) -> ModuleType:
-    return import_module(f"brexbench.solvers.{SOLVERS[choice('solver', name, SOLVERS)][0]}")
+def load(name: str) -> "Solver":
+    return import_module(f"brexbench.solvers.{SOLVERS[choice('solver', name, SOLVERS)][0]}").SOLVER
 
 
 def is_peer(name: str) -> bool:

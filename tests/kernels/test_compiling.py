@@ -70,7 +70,7 @@ compiling.everything()
 before = loaded()
 for loss in ("ls", "logistic", "kl"):
     for seed in range(12):
-        for solver in ("iht", "fbs", "irl1", "swap", "exact"):
+        for solver in ("iht", "fbs", "irl1", "graduated", "swap", "exact"):
             solve(small_problem(seed, loss), solver, 0.2)
 print([f.__name__ for f, count in loaded().items() if count > before.get(f, 0)])
 """
@@ -79,7 +79,7 @@ print([f.__name__ for f, count in loaded().items() if count > before.get(f, 0)])
 
 def test_fbs_alone_does_not_load_the_tree():
     code = "import sys; from brexbench.solvers import compiling; compiling.for_solver('fbs'); print(*sys.modules)"
-    assert "search.proximal" in (loaded := python(code).stdout) and "search.tree" not in loaded
+    assert "brex.screened" in (loaded := python(code).stdout) and "search.tree" not in loaded
 
 
 def test_another_processor_has_another_cache():

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -110,8 +111,7 @@ def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatc
         x = solve(changed(problem, max_nonzeros=1)).x
         return Result(x, lower_bound=problem.j0(x))
 
-    monkeypatch.setattr(el0ps, "solve", prunes_the_optimum)
-    monkeypatch.delattr(el0ps, "warm_up")
+    monkeypatch.setattr(el0ps, "SOLVER", replace(el0ps.SOLVER, solve=prunes_the_optimum, warm_up=lambda *_: None))
     monkeypatch.setattr(sandbox.Sandbox, "run", lambda _, task: worker.execute(task, False, lambda stage: None))
     status, _, _ = brex("run", write_config(instances=1, solvers=["el0ps", "swap"]), "--jobs", 1)
     peer, ours = read_rows("results/small/runs.csv")

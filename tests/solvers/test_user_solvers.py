@@ -128,7 +128,7 @@ def test_no_process_outlives_the_command(how, brex):
 def called(function, problem, monkeypatch, mentions=()):
     monkeypatch.setattr(importing, "load", lambda plugin: function)
     solver = calling.UserSolver(finding.Plugin("mine.py", "solve", mentions=mentions), {})
-    return solver.completed(problem, api.run(problem, solver, {}, 60.0))
+    return solver.completed(problem, api.run(problem, solver.as_solver(), {}, 60.0))
 
 
 def test_reported_points_are_scored_by_the_runner(monkeypatch):

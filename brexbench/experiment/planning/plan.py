@@ -83,9 +83,9 @@ def _task(benchmark: Benchmark, entry: SolverEntry, settings: InstanceSettings, 
         if entry.name == "swap":
             # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
             options.setdefault("use_time_limit", entry.time_limit is not None)
-        module, parsed = api.prepare(problem, entry.name, options)
+        solver, parsed = api.prepare(problem, entry.name, options)
         options = parsed.model_dump(exclude_defaults=True)
-        packages = getattr(module, "PACKAGES", ())
+        packages = solver.packages
     limit = entry.time_limit or benchmark.config.time_limit
     code = provenance.code_digest()
     return Task(benchmark.name, entry.shown, entry.name, options, limit, settings, 0, code, plugin, packages)

@@ -74,7 +74,7 @@ def _solve_plugin(task: Task, plugin: Plugin, problem: Problem, warm_up: bool, t
     if warm_up:
         _warm_up(task, solver, problem)
         imports.update()
-    result = api.run(problem, solver, task.options, task.time_limit, lambda: tell("started"))
+    result = api.run(problem, solver.as_solver(), task.options, task.time_limit, lambda: tell("started"))
     tell("scoring")
     return solver.completed(problem, result)
 
@@ -85,8 +85,8 @@ def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], No
     compiling.for_solver(task.solver)
     if task.plugin is not None:
         return _solve_plugin(task, task.plugin, problem, warm_up, tell)
-    module, options = api.prepare(problem, task.solver, task.options)
-    return api.run(problem, module, options, task.time_limit, lambda: tell("started"))
+    solver, options = api.prepare(problem, task.solver, task.options)
+    return api.run(problem, solver, options, task.time_limit, lambda: tell("started"))
 
 
 def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str, Any]:

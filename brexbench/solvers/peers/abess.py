@@ -12,8 +12,8 @@ from brexbench.search.clock import Clock
 from brexbench.search.result import Result
 from brexbench.solvers.peers import common
 from brexbench.solvers.peers.refits import Refits
+from brexbench.solvers.protocol import Solver
 
-PACKAGES = ("abess",)
 # Its estimator for each loss, and the share of λ2 that its `alpha` is. With least squares, the `alpha` whose fits are
 # ours makes it choose far worse supports than 0 does, so there the ridge is left to the refit.
 _MODELS = {
@@ -72,3 +72,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         refits.offer(columns, coefficients)
         size += 1
     return refits.result(finished=True)
+
+
+SOLVER = Solver("abess", Options, solve, check, warm_up, packages=("abess",))

@@ -18,8 +18,8 @@ from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit_point
 from brexbench.search.result import GAP, Result
 from brexbench.solvers.peers.common import raised, require_installed, require_supported, symmetric_bound, usable_columns
+from brexbench.solvers.protocol import Solver
 
-PACKAGES = ("el0ps", "pybnb")
 _DATAFITS = {"ls": "Leastsquares", "logistic": "Logistic", "squared_hinge": "Squaredhinge"}
 # Setting El0ps up changes other modules for a moment.
 _SETTING_UP = threading.Lock()
@@ -156,3 +156,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     proved = found.bound if -math.inf < found.bound <= problem.j0(x) * (1 + GAP) else None
     status = "time_limit" if clock.expired() else "converged"
     return Result(x, lower_bound=proved, status=status, iterations=int(found.nodes))
+
+
+SOLVER = Solver("el0ps", Options, solve, check, warm_up, packages=("el0ps", "pybnb"))

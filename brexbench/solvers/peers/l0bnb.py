@@ -24,8 +24,8 @@ from brexbench.search.clock import Clock
 from brexbench.search.result import GAP, Result
 from brexbench.solvers import fbs
 from brexbench.solvers.peers.common import matrix_of, raised, require_supported, symmetric_bound, usable_columns
+from brexbench.solvers.protocol import Solver
 
-PACKAGES = ("l0bnb",)
 # The package starts from the best fifth of the columns, and fails if that is none.
 _FEWEST_COLUMNS = 5
 # Its gradient screening leaves the tree as it is, and saves time from about this many columns on.
@@ -112,7 +112,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     knee = min(math.sqrt(2 * problem.lambda0 / problem.lambda2), bound) if problem.lambda2 else bound
     if np.abs(problem.y @ problem.A).max() <= problem.lambda0 / knee + problem.lambda2 * knee / 2:
         return Result(x, message="the root relaxation is 0, so l0bnb was not called")
-    start = fbs.solve(problem, clock, fbs.Options()).x if options.warm_start == "fbs" else x
+    start = fbs.SOLVER.solve(problem, clock, fbs.SOLVER.Options()).x if options.warm_start == "fbs" else x
     clock.report(problem.j0(start))
     tree = _tree(matrix_of(problem, columns), problem.y.copy(), options.node_gap, clock)
     try:
@@ -135,3 +135,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if not math.isclose(found.cost, j0, rel_tol=GAP):
         remark += f"; l0bnb's own cost, {found.cost:.9g}, disagrees with the J0 of its model, {j0:.9g}"
     return Result(x, status=status, iterations=tree.number_of_nodes, message=remark)
+
+
+SOLVER = Solver("l0bnb", Options, solve, check, warm_up, packages=("l0bnb",))

@@ -14,8 +14,8 @@ from brexbench.search.clock import Clock
 from brexbench.search.result import Result
 from brexbench.solvers.peers import common, forking
 from brexbench.solvers.peers.refits import Refits
+from brexbench.solvers.protocol import Solver
 
-PACKAGES = ("fastsparsegams",)
 _LOSSES = {"ls": "SquaredError", "logistic": "Logistic", "squared_hinge": "SquaredHinge"}
 # Each λ0 is this share of the one before. Its default, 0.8, skips sizes.
 _FALL = 0.95
@@ -99,3 +99,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     except Exception as error:
         return common.raised("L0Learn", error, np.zeros(problem.A.shape[1]))
     return refits.result(finished=not clock.expired())
+
+
+SOLVER = Solver("l0learn", Options, solve, check, warm_up, packages=("fastsparsegams",))

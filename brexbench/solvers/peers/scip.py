@@ -19,8 +19,8 @@ from brexbench.solvers import swap
 from brexbench.solvers.peers import common
 from brexbench.solvers.peers.refits import Refits
 from brexbench.solvers.peers.scip_model import LOSSES, Program
+from brexbench.solvers.protocol import Solver
 
-PACKAGES = ("pyscipopt",)
 _TAKES = ("an intercept", "standardize", "a sparse matrix", "max_nonzeros", "keep", "weights", "an offset")
 # Seconds between two looks at the clock.
 _POLL = 0.05
@@ -114,3 +114,6 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         refits.offer(columns, program.point(model.getBestSol()))
     best = refits.result(finished=ending != "timelimit", message=remark)
     return replace(best, lower_bound=program.bound(), iterations=model.getNTotalNodes())
+
+
+SOLVER = Solver("scip", Options, solve, check, warm_up, packages=("pyscipopt",))

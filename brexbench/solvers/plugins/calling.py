@@ -8,11 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.operators import is_operator
 from brexbench.model.problem import Problem
+from brexbench.schema import Settings
 from brexbench.search.clock import Clock
 from brexbench.search.result import GAP, Progress, Result
+from brexbench.solvers import compiling
 from brexbench.solvers.plugins import importing
 from brexbench.solvers.plugins.finding import EASILY_MISSED, Plugin
+from brexbench.solvers.protocol import Solver
 
 # Of the points within this ratio of time only the last is kept: about 150 from 0.1 ms to half an hour.
 _STEP, _FIRST_STEP = 1.12, 1e-4
@@ -105,8 +109,14 @@ def _overlooked(plugin: Plugin, problem: Problem, answer: Result) -> list[str]:
     return missed
 
 
+def _warm_up(problem: Problem, options: object) -> None:
+    """It may call any of our solvers."""
+    if is_operator(problem.A):
+        compiling.for_operators()
+
+
 class UserSolver:
-    """A plugin in the shape of a solver's module, for one call."""
+    """A plugin, for one call."""
 
     def __init__(self, plugin: Plugin, options: dict[str, Any]) -> None:
         self._plugin = plugin
@@ -125,6 +135,10 @@ class UserSolver:
             answer = Result(answer, status="time_limit" if clock.expired() else "converged")
         self._missed = _overlooked(self._plugin, problem, answer)
         return replace(answer, lower_bound=None) if self._missed else answer
+
+    def as_solver(self) -> Solver:
+        """Its options are a plain dict."""
+        return Solver("", Settings, self.solve, warm_up=_warm_up, takes_operators=True)
 
     def completed(self, problem: Problem, result: Result) -> Result:
         """The checked result of `solve`, with the points that were reported and our remarks."""

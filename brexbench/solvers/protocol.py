@@ -1,0 +1,35 @@
+"""What a solver is, be it ours, a peer's or a user's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from brexbench.model.problem import Problem
+from brexbench.schema import Settings
+from brexbench.search.clock import Clock
+from brexbench.search.result import Result
+
+
+def _nothing(problem: Problem, options: Any) -> None:
+    """Most solvers refuse no problem, or have nothing to warm up."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Each function gets the problem, and the options as an instance of `Options`.
+
+    Attributes:
+        name: its key in the registry, or "" for a user's.
+        check: raises InputError for a problem that it cannot take.
+        warm_up: imports and compiles, before the clock starts.
+        packages: those whose versions can change its result.
+        takes_operators: if not, a problem whose A is no matrix is refused for it.
+    """
+
+    name: str
+    Options: type[Settings]
+    solve: Callable[[Problem, Clock, Any], Result]
+    check: Callable[[Problem, Any], None] = _nothing
+    warm_up: Callable[[Problem, Any], None] = _nothing
+    packages: tuple[str, ...] = ()
+    takes_operators: bool = False
