@@ -1,93 +1,18 @@
-"""Compute a campaign's missing runs under one progress bar, for `run` and `reproduce`."""
+"""How `run` and `reproduce` end when they are interrupted, or a run is at fault."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
-from functools import partial
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import typer
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from brexbench.cli.common import note
-from brexbench.errors import InputError
-from brexbench.experiment.planning.forecast import Forecast
-from brexbench.experiment.planning.plan import Task
-from brexbench.experiment.running import executors
-from brexbench.experiment.running.runner import Campaign
+from brexbench.console import note
 from brexbench.experiment.storage.evidence import REFUTED, Run
-from brexbench.report.tables import duration
-from brexbench.scheduler import connect
-
-# Where there is no terminal for a bar, this many lines tell of the progress.
-_LINES = 20
 
 
-class _TimeLeft:
-    """Formatted anew each time that the bar is drawn."""
-
-    def __init__(self, forecast: Forecast) -> None:
-        self._forecast = forecast
-
-    def __str__(self) -> str:
-        return f"about {duration(max(round(self._forecast.remaining()), 1))} left"
-
-
-def _show_progress(
-    campaign: Campaign, jobs: int, client: Any, forecast: Forecast, on_config_end: Callable[[str], None]
-) -> None:
-    console = Console(stderr=True)
-    todo = len(campaign.missing)
-    left = _TimeLeft(forecast)
-    columns = (*Progress.get_default_columns()[:2], MofNCompleteColumn(), TimeElapsedColumn())
-    with Progress(
-        *columns, TextColumn("{task.fields[left]}"), console=console, transient=True, disable=not console.is_terminal
-    ) as progress:
-        bar = progress.add_task("running", total=todo, left=left)
-
-        def advance(task: Task, record: Run) -> None:
-            forecast.finish(task, record)
-            progress.advance(bar)
-            done = int(progress.tasks[0].completed)
-            if not console.is_terminal and (done * _LINES // todo > (done - 1) * _LINES // todo):
-                note(f"{done}/{todo} done" + (f", {left}" if done < todo else ""))
-
-        campaign.run(jobs, client, advance, on_config_end)
-
-
-def _compute(campaign: Campaign, jobs: int | None, client: Any, on_config_end: Callable[[str], None]) -> None:
-    if client:
-        if not client.nthreads():
-            note("the scheduler has no workers yet; waiting for them")
-        campaign.match(partial(executors.ask_cluster, client))
-    todo = len(campaign.missing)
-    note(f"{campaign.total} runs: {campaign.total - todo} already stored, {todo} to compute")
-    for name in campaign.complete():
-        on_config_end(name)
-    if not todo:
-        return
-    jobs = max(sum(client.nthreads().values()), 1) if client else jobs or campaign.default_jobs()
-    forecast = Forecast(campaign.missing, (run for store in campaign.stores.values() for run in store.runs()), jobs)
-    unknown = f", if each run of {' and '.join(forecast.unknown)} uses its whole time limit"
-    note(f"{jobs} at a time: about {duration(round(forecast.remaining()))}{unknown if forecast.unknown else ''}")
-    _show_progress(campaign, jobs, client, forecast, on_config_end)
-
-
-def require_jobs(jobs: int | None) -> None:
-    if jobs is not None and jobs < 1:
-        raise InputError(f"--jobs: should be at least 1, not {jobs}")
-
-
-def compute(
-    campaign: Campaign,
-    jobs: int | None,
-    scheduler: str | None = None,
-    on_config_end: Callable[[str], None] = lambda name: None,
-) -> None:
-    """`on_config_end` hears of each config once all its runs are stored, be that from the start."""
+@contextmanager
+def resumable() -> Iterator[None]:
     try:
-        with connect(scheduler, "--scheduler") if scheduler and campaign.missing else nullcontext() as client:
-            _compute(campaign, jobs, client, on_config_end)
+        yield
     except KeyboardInterrupt:
         note("interrupted: finished runs are kept. The same command goes on from them, and `report` shows them")
         raise typer.Exit(130) from None

@@ -1,12 +1,12 @@
 """Options and printing that several commands share."""
 
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from brexbench.console import printable
 from brexbench.errors import InputError
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The results directory.")]
@@ -14,15 +14,6 @@ Intercept = Annotated[bool, typer.Option("--intercept", help="Fit an unpenalised
 ModelOutput = Annotated[Path | None, typer.Option(help="A .json file for `predict`, or .csv or .tsv for coefficients.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 RESULTS = Path("results")
-
-
-def note(text: str) -> None:
-    print(printable(text), file=sys.stderr)
-
-
-def printable(text: str) -> str:
-    """Text from a file, without the control characters that would drive a terminal."""
-    return "".join(character if character.isprintable() else " " for character in text)
 
 
 def print_rows(table: Sequence[Sequence[Any]]) -> None:

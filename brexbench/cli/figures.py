@@ -1,6 +1,7 @@
 """`brexbench figures`."""
 
-from brexbench.cli.common import RESULTS, Out, note
+from brexbench.cli.common import RESULTS, Out
+from brexbench.console import note
 
 
 def figures(out: Out = RESULTS) -> None:

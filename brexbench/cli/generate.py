@@ -5,7 +5,8 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli.common import note, require_output
+from brexbench.cli.common import require_output
+from brexbench.console import note
 from brexbench.errors import InputError
 
 

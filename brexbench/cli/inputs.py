@@ -12,7 +12,7 @@ import typer
 from typer import Option
 
 from brexbench.cli import startup, wording
-from brexbench.cli.common import note
+from brexbench.console import note
 from brexbench.errors import InputError
 
 if TYPE_CHECKING:

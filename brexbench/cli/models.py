@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from brexbench import files
+from brexbench import console, files
 from brexbench.cli import common
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def print_coefficients(
     source = data.offset_source
     if source is not None:
         added = f"ln({source.column.name})" if source.is_exposure else source.column.name
-        print(common.printable(f"with the offset {added}"))
+        print(console.printable(f"with the offset {added}"))
     if not fitted.support.size:
         print("no feature is worth its price: the best model found is empty")
 
@@ -57,7 +57,7 @@ def print_coefficients(
 def warn_of_bounds(problem: "Problem", data: "Dataset", fitted: Any) -> None:
     pinned = [data.name(j) for j in fitted.support if fitted.x[j] in (problem.lower[j], problem.upper[j])]
     if pinned:
-        common.note(f"warning: on a bound, so a wider box may fit better: {', '.join(pinned)}")
+        console.note(f"warning: on a bound, so a wider box may fit better: {', '.join(pinned)}")
 
 
 def with_named_trace(fields: dict[str, Any]) -> dict[str, Any]:

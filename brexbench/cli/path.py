@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from brexbench import console
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError
@@ -72,7 +73,7 @@ def path(
             )
         except RuntimeError as error:
             watch.clear()
-            common.note(f"error: {error}")
+            console.note(f"error: {error}")
             raise typer.Exit(1) from None
         watch.clear()
         best = None if most is None else found.best(most)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from brexbench import files
+from brexbench import console, files
 from brexbench.cli import common, inputs
 from brexbench.errors import choice
 
@@ -39,7 +39,7 @@ def predict(
     notes: list[str] = []
     table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes, skip))
     for line in notes:
-        common.note(f"note: {line}")
+        console.note(f"note: {line}")
     if output is not None:
         files.write_csv(output, table)
     else:

@@ -1,6 +1,7 @@
 """`brexbench report`."""
 
-from brexbench.cli.common import RESULTS, Out, note
+from brexbench.cli.common import RESULTS, Out
+from brexbench.console import note
 from brexbench.errors import InputError
 
 

@@ -4,8 +4,9 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli.common import RESULTS, Out, note, print_table
+from brexbench.cli.common import RESULTS, Out, print_table
 from brexbench.cli.run import Instances, Jobs, RetryFailed, Seed
+from brexbench.console import note
 from brexbench.errors import InputError
 
 
@@ -32,11 +33,12 @@ def reproduce(
     """
     from brexbench.cli import campaigns
     from brexbench.experiment.planning import reproduction
+    from brexbench.experiment.running import progress
     from brexbench.experiment.running.runner import Campaign
     from brexbench.experiment.storage import store
     from brexbench.report import outputs, overview, paper, publishing, verdicts
 
-    campaigns.require_jobs(jobs)
+    progress.require_jobs(jobs)
     if best_first < 0:
         raise InputError(f"--best-first: should be at least 0, not {best_first}")
     if full and time_limit is not None:
@@ -59,7 +61,8 @@ def reproduce(
         drawn = publishing.write_figures(list(finished.values()), out, own)
         note(f"{name}: written to {', '.join(map(str, [out / name, *drawn]))}")
 
-    campaigns.compute(campaign, jobs, on_config_end=publish)
+    with campaigns.resumable():
+        progress.compute(campaign, jobs, on_config_end=publish)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))
     publishing.write_figures(experiments, out, ["figure1", paper.NODE_ORDER, paper.BUDGET])
     report = publishing.write_report(experiments, out)

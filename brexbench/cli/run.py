@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from brexbench.cli.common import RESULTS, Out, note, print_table, printable
+from brexbench.cli.common import RESULTS, Out, print_table
+from brexbench.console import note, printable
 
 if TYPE_CHECKING:
     from brexbench.experiment.running.runner import Campaign
@@ -65,10 +66,11 @@ def run(
     """Run benchmarks, reusing what is stored, and write their tables and plots."""
     from brexbench.cli import campaigns
     from brexbench.experiment.planning import loading
+    from brexbench.experiment.running import progress
     from brexbench.experiment.running.runner import Campaign
     from brexbench.experiment.storage import store
 
-    campaigns.require_jobs(jobs)
+    progress.require_jobs(jobs)
     benchmarks = [loading.load(config, instances=instances, seed=seed, time_limit=time_limit) for config in configs]
     benchmarks = [benchmark.with_solvers(solver or [], add_solver or []) for benchmark in benchmarks]
     campaign = Campaign(benchmarks, out, force, retry_failed)
@@ -76,6 +78,7 @@ def run(
         data = campaign.tasks(benchmark.name)[0].data
         for line in (*benchmark.notes, *(data.notes if data else ())):
             note(f"note: {line}")
-    campaigns.compute(campaign, jobs, scheduler)
+    with campaigns.resumable():
+        progress.compute(campaign, jobs, scheduler)
     best = store.best_runs(store.stores(out))
     campaigns.exit_on_faults([run for name in campaign.benchmarks for run in _publish(campaign, name, best)])

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from brexbench import machine
-from brexbench.cli.common import note
+from brexbench.console import note
 from brexbench.errors import InputError
 
 Solver = Annotated[str, Option(help="swap for the best solution, exact for a certificate; see `solvers`.")]

@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from brexbench import console
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError
@@ -56,7 +57,7 @@ def solve(
         if as_json:
             models.print_json(fields)
         if result.status == "failed":
-            common.note(f"error: {solver} failed: {result.message}")
+            console.note(f"error: {solver} failed: {result.message}")
             raise typer.Exit(1)
         if not as_json:
             models.print_coefficients(problem, data, result)

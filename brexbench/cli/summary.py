@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from brexbench import console
 from brexbench.cli import common
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ class Summary:
         terms = f"terms: {', '.join(map(str, self.chosen.terms))}" if self.whole and self.chosen.terms else ""
         print()
         for line in filter(None, [terms, self._score_line(), self._fit_line(), self._verdict()]):
-            print(common.printable(line))
+            print(console.printable(line))
         self._print_relations()
         if len(self.chosen.ranking) > 1:
             self._print_ranking()

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from brexbench.cli import wording
-from brexbench.cli.common import note
+from brexbench.console import note
 
 if TYPE_CHECKING:
     from brexbench.search.result import Progress

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from brexbench.console import duration
 from brexbench.experiment.planning.reproduction import NO_TIME_LIMIT
 from brexbench.report import plots, style
 from brexbench.report.style import Legend
-from brexbench.report.tables import duration, seeds
+from brexbench.report.tables import seeds
 from brexbench.search.result import GAP
 
 # In the strip, the solvers stand side by side within this share of the step from one rank to the next.

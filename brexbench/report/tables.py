@@ -105,12 +105,6 @@ def ordered_j0(table: pd.DataFrame) -> pd.DataFrame:
     return ordered
 
 
-def duration(seconds: float) -> str:
-    if seconds >= 7200:
-        return f"{seconds / 3600:.3g} h"
-    return f"{seconds / 60:.3g} min" if seconds >= 120 else f"{seconds:.3g} s"
-
-
 def percent(value: float) -> str:
     if np.isnan(value):
         return "n/a"

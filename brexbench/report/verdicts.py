@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from brexbench.console import duration
 from brexbench.experiment.planning import budgets, reproduction
 from brexbench.experiment.planning.budgets import PAPER_SECONDS
 from brexbench.experiment.storage.store import Experiment
 from brexbench.report import paper
 from brexbench.report.claims import CLAIMS, FAILS, HOLDS, INCONCLUSIVE, NOT_TESTED, SO_FAR, Claim, Finding, Runs
 from brexbench.report.style import display
-from brexbench.report.tables import duration
 
 _CUT_SHORT = ["time_limit", "iteration_limit"]
 _SHRINKING = "shrinking step"
