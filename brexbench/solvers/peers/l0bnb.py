@@ -30,6 +30,8 @@ from brexbench.solvers.protocol import Solver
 _FEWEST_COLUMNS = 5
 # Its gradient screening leaves the tree as it is, and saves time from about this many columns on.
 _SCREENED_COLUMNS = 5000
+# In the squared length of a column that was scaled to 1.
+_ROUNDING = 1e-12
 
 
 class Options(Settings):
@@ -81,7 +83,11 @@ def _compile(ridge: bool, screening: bool) -> None:
 
 
 def _screens(problem: Problem, options: Options) -> bool:
-    return problem.A.shape[1] >= _SCREENED_COLUMNS if options.screening is None else options.screening
+    """Its test is safe only for columns of length up to 1. With longer ones it can lose the optimum."""
+    if options.screening is not None:
+        return options.screening
+    A = problem.A
+    return A.shape[1] >= _SCREENED_COLUMNS and bool(np.einsum("ij,ij->j", A, A).max() <= 1 + _ROUNDING)
 
 
 def warm_up(problem: Problem, options: Options) -> None:
