@@ -21,6 +21,9 @@ SOLVERS = {
     "l0learn": ("peers.l0learn", "L0Learn's CD-PSI path (needs the l0learn extra); ls, logistic and squared_hinge"),
     "abess": ("peers.abess", "abess's splicing at each size (needs the abess extra); ls, logistic and poisson"),
     "scip": ("peers.scip", "the MIP solver SCIP, on the perspective formulation (needs the scip extra); all losses"),
+    "lasso": ("peers.lasso", "the best refit along the lasso's path (needs the sklearn extra); ls and logistic"),
+    "omp": ("peers.omp", "the best refit along orthogonal matching pursuit (needs the sklearn extra); ls"),
+    "mcp": ("peers.mcp", "the best refit along the paths of MCP (needs the skglm extra); ls and logistic"),
 }
 
 

@@ -206,3 +206,28 @@ def test_scip_stops_when_it_is_told_to():
     stopped = solve(hard, "scip", callback=lambda point: bool(point.lower_bound))
     assert stopped.status == "stopped" and 0 < stopped.lower_bound < stopped.j0
     assert solve(hard, "scip", time_limit=0.3).status == "time_limit"
+
+
+def test_l0bnb_is_not_screened_on_long_columns():
+    """Its screening loses this optimum."""
+    rng = np.random.default_rng(22)
+    A = rng.standard_normal((50, 12)) + 2 * rng.standard_normal((50, 1))
+    y = A[:, :6] @ [1, -1, 1, -1, 1, -0.5] + rng.standard_normal(50)
+    terms = {"alpha": 0.05, "lambda2": 3e4, "lower": -0.05, "upper": 0.05}
+    wide = Problem(100 * np.c_[A, 0.02 * rng.standard_normal((50, 4988))], y, **terms)
+    assert solve(wide, "l0bnb").j0 == pytest.approx(enumerate_minimum(Problem(100 * A, y, **terms)))
+
+
+@pytest.mark.parametrize(("peer", "loss"), [("lasso", "ls"), ("lasso", "logistic"), ("omp", "ls"), ("mcp", "ls")])
+def test_each_path_finds_a_clear_model_in_any_units(peer, loss):
+    pytest.importorskip("skglm" if peer == "mcp" else "sklearn")
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 6)) * (np.arange(6) != 0)
+    z = A[:, [2, 3, 5]] @ [1, -1, 0.7]
+    y = z + rng.standard_normal(200) if loss == "ls" else z > rng.logistic(size=200)
+    plain = Problem(A, y, loss, 6.0, 0.5, -0.8, 0.8)
+    scaled = changed(plain, A=A * 10.0 ** np.arange(-3, 3) + 3, intercept=True, lambda2=0, lower=None, upper=None)
+    tiny = [changed(plain, y=1e-9 * y, lambda0=6e-18)] if loss == "ls" else []
+    for problem in (plain, changed(plain, upper=0), scaled, *tiny):
+        assert solve(problem, peer).j0 == pytest.approx(enumerate_minimum(problem), rel=1e-6, abs=0), problem
+    assert solve(plain, peer, time_limit=0).status == "time_limit"

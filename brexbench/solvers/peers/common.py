@@ -30,9 +30,10 @@ def require_supported(problem: Problem, name: str, losses: Collection[str], take
             raise InputError(f"{name}: cannot take {part}")
 
 
-def require_installed(name: str, package: str) -> None:
+def require_installed(name: str, package: str, extra: str = "") -> None:
     if find_spec(package) is None:
-        raise InputError(f"{name}: the package {package} is not installed; install brexbench with its {name} extra")
+        extra = extra or name
+        raise InputError(f"{name}: the package {package} is not installed; install brexbench with its {extra} extra")
 
 
 def symmetric_bound(problem: Problem) -> float | None:
