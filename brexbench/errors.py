@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Something that the user gave cannot be used. The message is one line that names the cause."""
 
 
+class SolverFailure(RuntimeError):
+    """A solver gave no usable answer, where there is no Result to say so in."""
+
+
 class ExactnessWarning(UserWarning):
     """The chosen relaxation need not share its global minimisers with J0, or cannot move from its start."""
 

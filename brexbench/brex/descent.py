@@ -66,7 +66,7 @@ class Descent:
         self.design = design
         self.max_iterations = options.max_iterations
         self.clock = clock
-        self.x = design.empty()
+        self.x = np.zeros(design.size)
         self.iterations = 0
         self.j0_in_hand = math.inf
 

@@ -8,7 +8,7 @@ import typer
 from brexbench import console
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
-from brexbench.errors import InputError
+from brexbench.errors import InputError, SolverFailure
 
 _HEADINGS = ("nonzeros", "lambda0_min", "lambda0_max", "loss")
 
@@ -61,17 +61,18 @@ def path(
     steps = (len(grid) or points) + min(most or 0, data.A.shape[1])  # each value of λ0, and each size, has the limit
     with watching("J0", time_limit and time_limit * steps, searches.calls_back(solver)) as watch:
         try:
-            found = brexbench.path(
-                problem,
-                grid or None,
-                solver=solver,
-                points=points,
-                max_nonzeros=most,
-                time_limit=time_limit,
-                callback=watch,
-                **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros")),
-            )
-        except RuntimeError as error:
+            with searches.users_faults(solver):
+                found = brexbench.path(
+                    problem,
+                    grid or None,
+                    solver=solver,
+                    points=points,
+                    max_nonzeros=most,
+                    time_limit=time_limit,
+                    callback=watch,
+                    **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros"), solver=solver),
+                )
+        except SolverFailure as error:
             watch.clear()
             console.note(f"error: {error}")
             raise typer.Exit(1) from None

@@ -1,17 +1,22 @@
 """The options that say how to search, for `solve`, `path` and `select`."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option
+from typer import Exit, Option
 
 from brexbench import machine
 from brexbench.console import note
-from brexbench.errors import InputError
+from brexbench.errors import InputError, SolverFailure
+from brexbench.solvers import registry
 
-Solver = Annotated[str, Option(help="swap for the best solution, exact for a certificate; see `solvers`.")]
+Solver = Annotated[
+    str, Option(help="swap for the best solution, exact for a certificate, FILE.py for your own; see `solvers`.")
+]
 Options = Annotated[list[str] | None, Option("--option", metavar="KEY=VALUE", help="An option of the solver.")]
 _TREES = ("exact", "bnb")
 
@@ -30,16 +35,40 @@ class Tree:
 
 
 def calls_back(solver: str) -> bool:
-    """Other packages' solvers report no progress, and so cannot be asked to stop."""
-    return solver not in ("l0bnb", "el0ps")
+    """These peers report no progress, and a user's solver need not, so they cannot be asked to stop."""
+    return solver in registry.SOLVERS and solver not in ("l0bnb", "el0ps")
 
 
-def parse_options(pairs: list[str] | None, reserved: Sequence[str] = ()) -> dict[str, Any]:
+@contextmanager
+def users_faults(solver: str) -> Iterator[None]:
+    """If a user's solver raises, show its own traceback and none of ours."""
+    from brexbench.solvers.plugins import importing
+
+    try:
+        yield
+    except Exception as error:
+        if solver in registry.SOLVERS or isinstance(error, InputError | SolverFailure):
+            raise
+        for line in (f"error: {solver} failed:", *importing.own_traceback(error).splitlines()):
+            note(line)
+        raise Exit(1) from None
+
+
+def _typed(text: str) -> Any:
+    """Our solvers convert their options themselves. A user's gets a number, a truth value or a list as one."""
+    try:
+        return json.loads(text.lower() if text in ("True", "False") else text)
+    except ValueError:
+        return text
+
+
+def parse_options(pairs: list[str] | None, reserved: Sequence[str] = (), solver: str = "exact") -> dict[str, Any]:
     """The values of --option. `reserved` are further arguments of the function that will take them."""
     for pair in pairs or []:
         if "=" not in pair or pair.split("=")[0] in ("problem", "solver", "time_limit", "callback", *reserved):
             raise InputError(f"--option: should be KEY=VALUE with one of the solver's keys, not {pair!r}")
-    return dict(pair.split("=", 1) for pair in pairs or [])
+    options = dict(pair.split("=", 1) for pair in pairs or [])
+    return options if solver in registry.SOLVERS else {name: _typed(text) for name, text in options.items()}
 
 
 def tree_options(solver: str, tree: Tree, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:

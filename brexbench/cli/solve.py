@@ -31,7 +31,7 @@ def solve(
 ) -> None:
     """Fit a sparse model to a data file, at a price for each nonzero or within a limit on their number."""
     common.require_output("--output", output, models.OUTPUTS, file)
-    options = searches.tree_options(solver, tree, searches.parse_options(option), order)
+    options = searches.tree_options(solver, tree, searches.parse_options(option, solver=solver), order)
     data, settings = inputs.load(
         file,
         columns,
@@ -51,7 +51,8 @@ def solve(
 
     problem = inputs.problem_of(data, settings)
     with watching("J0", time_limit, searches.calls_back(solver)) as watch:
-        result = api.solve(problem, solver, time_limit, watch, **options)
+        with searches.users_faults(solver):
+            result = api.solve(problem, solver, time_limit, watch, **options)
         watch.clear()
         fields = models.with_named_trace(vars(result))
         if as_json:

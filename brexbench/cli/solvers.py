@@ -13,4 +13,4 @@ def solvers() -> None:
         print(f"{name:<{width}} {description}")
         print(f"{'':<{width}} options: {options}")
     for name, point in finding.installed().items():
-        print(f"{name:<{width}} {point.value}, from an installed package (for `run`)")
+        print(f"{name:<{width}} {point.value}, from an installed package")

@@ -4,14 +4,14 @@ A support's J0 is a line in λ0, with slope its size. The best models found are 
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brexbench.errors import InputError
+from brexbench.errors import InputError, SolverFailure
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks
 from brexbench.model.design import design_of
@@ -175,7 +175,7 @@ class _Course:
         result = api.run(self.problem.with_lambda0(lambda0), self.solver, settings, self.time_limit, callback=listener)
         if result.status == "failed":
             name = self.solver.name or "the solver"
-            raise RuntimeError(f"{name} failed at lambda0 = {lambda0:g}: {result.message}")
+            raise SolverFailure(f"{name} failed at lambda0 = {lambda0:g}: {result.message}")
         self.lambda0s.append(lambda0)
         self.results.append(result)
         self.add(result.x, result.intercept)
@@ -230,7 +230,7 @@ def path(
     problem: Problem,
     lambda0s: ArrayLike | None = None,
     *,
-    solver: str = "swap",
+    solver: str | Callable[..., Any] = "swap",
     points: int = 50,
     max_nonzeros: int | None = None,
     time_limit: float | None = None,

@@ -1,21 +1,25 @@
 """`solve`: one function in front of every method."""
 
 import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from brexbench.errors import InputError
+from brexbench.errors import InputError, choice
 from brexbench.model import checks, operators, separation
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback, Clock
 from brexbench.search.result import GAP, STATUSES, Progress, Result
 from brexbench.solvers import compiling, registry, starts
+from brexbench.solvers.plugins import finding
+from brexbench.solvers.plugins.calling import UserSolver
 from brexbench.solvers.protocol import Solver
 
 
@@ -38,18 +42,29 @@ def _warm_up(solver: Solver, problem: Problem, options: Any) -> None:
     solver.warm_up(problem, options)
 
 
-def prepare(problem: Problem, name: str, options: dict[str, Any]) -> tuple[Solver, Any]:
+def _users_solver(name: Any) -> Solver:
+    """From a function, a file in the working directory, or an installed package."""
+    name = os.fspath(name) if isinstance(name, os.PathLike) else name
+    source = name if callable(name) else finding.find(name, Path()) if isinstance(name, str) else None
+    if source is None:
+        choice("solver", name, [*registry.SOLVERS, *finding.installed()])
+    return UserSolver(cast(Any, source)).as_solver()
+
+
+def prepare(
+    problem: Problem, name: Any, options: dict[str, Any], users_solver: Callable[[Any], Solver] = _users_solver
+) -> tuple[Solver, Any]:
     """The solver and its validated options, or the reason why it cannot take this problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a brexbench.Problem, not {type(problem).__name__}")
-    solver = registry.load(name)
-    settings = solver.Options.parse(options, name)
+    solver = registry.load(name) if isinstance(name, str) and name in registry.SOLVERS else users_solver(name)
+    settings = solver.Options.parse(options, solver.name)
     if operators.is_operator(problem.A) and not solver.takes_operators:
         raise InputError(f"A: {name} needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
     solver.check(problem, settings)
-    if start := starts.named(options.get("start")):
+    if start := starts.named(getattr(settings, "start", None)):
         try:
-            first, first_settings = prepare(problem, *start)
+            first, first_settings = prepare(problem, *start, users_solver)
         except InputError as error:
             raise InputError(f"start: {error}") from None
         solver = starts.chained(replace(first, warm_up=partial(_warm_up, first)), first_settings, solver)
@@ -106,12 +121,14 @@ def run(
     solver: Solver,
     options: Any,
     time_limit: float | None,
-    on_start: Callable[[], None] = lambda: None,
+    timed: AbstractContextManager[Any] | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's."""
-    with warmed_up(solver, problem, options):
-        on_start()
+    """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's.
+
+    `timed` is entered just before the clock starts, and left once it has stopped.
+    """
+    with warmed_up(solver, problem, options), timed or nullcontext():
         clock = Clock(time_limit, callback)
         claim = solver.solve(problem, clock, options)
         result = verified(problem, claim, clock.elapsed())
@@ -119,12 +136,12 @@ def run(
         return result
     status = clock.cause() if result.status == "time_limit" else result.status
     end = Progress(result.seconds, result.j0, result.lower_bound).after(result.iterations)
-    return replace(result, status=status, trace=(*clock.trace(), end))
+    return solver.finish(problem, replace(result, status=status, trace=(*clock.trace(), end)))
 
 
 def solve(
     problem: Problem,
-    solver: str = "swap",
+    solver: str | Callable[..., Any] = "swap",
     time_limit: float | None = None,
     callback: Callback | None = None,
     **options: Any,
@@ -134,7 +151,8 @@ def solve(
     Args:
         problem: what to solve.
         solver: "swap" for the best solutions, "exact" for certificates, "graduated" for the best relaxation, one of
-            the paper's "iht", "fbs", "irl1" and "bnb", or a peer: "l0bnb", "el0ps", "l0learn", "abess" or "scip".
+            the paper's "iht", "fbs", "irl1" and "bnb", or a peer that `brexbench solvers` lists. A solver of your own
+            is "FILE.py", "FILE.py:FUNCTION" or the function itself.
         time_limit: in seconds. "swap" uses it to search further.
         callback: called with a point (seconds, j0, lower_bound) whenever one changes, and about ten times a second.
             If it returns True, the solver returns what it has, with the status "stopped".

@@ -100,6 +100,8 @@ def _ready_for(name: str, kind: str) -> None:
 
 def for_variant(name: str, problem: Problem, options: Any) -> None:
     """The further kernels that one of ours needs for an operator, or for momentum."""
+    if getattr(options, "step", None) == "fixed":
+        operators.largest_eigenvalue(np.copy, 3, 0.1)  # which imports ARPACK
     if operators.is_blur(problem.A):
         _ready_for(name, "blur")
     elif operators.is_operator(problem.A) or getattr(options, "momentum", False):

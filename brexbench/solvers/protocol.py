@@ -22,6 +22,7 @@ class Solver:
         name: its key in the registry, or "" for a user's.
         check: raises InputError for a problem that it cannot take.
         warm_up: imports and compiles, before the clock starts.
+        finish: completes a result that has been checked, once the clock has stopped.
         packages: those whose versions can change its result.
         takes_operators: if not, a problem whose A is no matrix is refused for it.
     """
@@ -31,5 +32,6 @@ class Solver:
     solve: Callable[[Problem, Clock, Any], Result]
     check: Callable[[Problem, Any], None] = _nothing
     warm_up: Callable[[Problem, Any], None] = _nothing
+    finish: Callable[[Problem, Result], Result] = lambda problem, result: result
     packages: tuple[str, ...] = ()
     takes_operators: bool = False

@@ -12,11 +12,11 @@ import numpy as np
 import psutil
 import pytest
 
-from brexbench import Problem, Result, solve
+from brexbench import InputError, Problem, Result, path, solve
 from brexbench.search.clock import Clock
 from brexbench.solvers import api
 from brexbench.solvers.plugins import calling, finding, importing
-from tests.conftest import read_rows, start, write_config
+from tests.conftest import ROOT, read_rows, start, write_config
 from tests.experiment.test_runs import stored, wait_until
 
 SIZED = """
@@ -127,8 +127,8 @@ def test_no_process_outlives_the_command(how, brex):
 
 def called(function, problem, monkeypatch, mentions=()):
     monkeypatch.setattr(importing, "load", lambda plugin: function)
-    solver = calling.UserSolver(finding.Plugin("mine.py", "solve", mentions=mentions), {})
-    return solver.completed(problem, api.run(problem, solver.as_solver(), {}, 60.0))
+    solver = calling.UserSolver(finding.Plugin("mine.py", "solve", mentions=mentions)).as_solver()
+    return api.run(problem, solver, calling.AnyOptions(given={}), 60.0)
 
 
 def test_reported_points_are_scored_by_the_runner(monkeypatch):
@@ -169,3 +169,69 @@ def test_a_solver_that_overlooks_the_weights_is_flagged_and_certifies_nothing(mo
     assert called(unweighted, problem, monkeypatch, ("weights",)).message == ""
     result = called(lambda problem, time_limit: solve(problem), problem, monkeypatch)
     assert result.j0 == pytest.approx(1.045) and result.message == ""
+
+
+RANDOM = """
+import random, numba, numpy as np
+kept = np.random.default_rng(0)
+compiled = numba.njit(lambda: np.random.random())
+def solve(problem, time_limit, seed=None, plan=None):
+    assert plan.pop(0) == {100: 0.5, "default": 1}
+    x = 0 * problem.upper
+    x[:4] = kept.random(), np.random.random(), random.random(), np.random.default_rng().random()
+    x[4:6] = compiled(), seed / 2**31
+    return x
+"""
+LEAKY = """
+import os, numpy as np
+held = []
+def leaks(problem, time_limit):
+    held.append(np.ones(25_000_000))
+    raise ValueError(os.fsdecode(b"caf\\xe9 ") + str(os.getpid()))
+"""
+
+
+def test_a_random_solver_is_seeded_for_each_run(brex, no_figures):
+    write("mine.py", RANDOM)
+    config = write_config(repeats=2, solvers=[{"name": "mine.py", "label": "mine", "plan": [{100: 0.5, "default": 1}]}])
+    assert brex("run", config, "--instances", 1, "--jobs", 1)[0] == brex("run", config, "--jobs", 1)[0] == 0
+    assert brex("run", config, "--jobs", 2, "--out", "again")[0] == 0
+    resumed, again = (np.load(f"{out}/small/solutions.npz")["x"][:, :6] for out in ("results", "again"))
+    np.testing.assert_array_equal(resumed, again)
+    assert np.unique(again).size == 2 * 2 * 6
+
+
+def test_a_leak_gets_a_new_process_and_a_message_need_not_be_text(brex, no_figures):
+    write("leaky.py", LEAKY)
+    assert brex("run", write_config(instances=4, solvers=["leaky.py:leaks"]), "--jobs", 1)[0] == 1
+    messages = [row["message"] for row in read_rows("results/small/runs.csv")]
+    assert all(message.startswith(r"ValueError: caf\udce9") for message in messages)
+    assert len(set(messages)) == 2
+
+
+def test_a_users_solver_in_solve_path_and_the_commands(brex, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    greedy = str(ROOT / "examples/greedy.py")
+    problem = Problem(np.eye(3), [3.0, 0.1, -2.0], lambda0=0.5)
+    assert solve(problem, greedy).x.tolist() == [3, 0, -2]
+    assert solve(problem, "swap", start={"name": greedy, "max_size": 0}).x.tolist() == [3, 0, -2]
+    assert [model.nonzeros for model in path(problem, [9, 3, 1], solver=greedy)] == [0, 1, 2]
+    with pytest.raises(InputError, match="did you mean 'max_size'"):
+        solve(problem, greedy, max_sise=1)
+
+    def endless(problem, time_limit, report=None):
+        while not report(np.ones(3)):
+            pass
+        return np.ones(3)
+
+    assert solve(problem, endless, callback=lambda point: True).status == "stopped"
+    np.savez("data.npz", A=problem.A, y=problem.y)
+    assert (
+        "with 1 nonzeros"
+        in brex("solve", "data.npz", "--lambda0", 0.5, "--solver", greedy, "--option", "max_size=1")[1]
+    )
+    write("varied.py", VARIED)
+    status, _, err = brex("path", "data.npz", "--solver", "varied.py:raises")
+    assert status == 1
+    assert "line 4, in inner" in err
+    assert "api.py" not in err

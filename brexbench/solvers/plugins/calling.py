@@ -1,12 +1,15 @@
 """Call a user's function as one of our solvers, and score the points that it reports."""
 
 import math
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.operators import is_operator
 from brexbench.model.problem import Problem
@@ -20,6 +23,7 @@ from brexbench.solvers.protocol import Solver
 
 # Of the points within this ratio of time only the last is kept: about 150 from 0.1 ms to half an hour.
 _STEP, _FIRST_STEP = 1.12, 1e-4
+_BETWEEN_CALLBACKS = 0.05
 
 
 class _Sparse(NamedTuple):
@@ -39,8 +43,10 @@ class _Reported(NamedTuple):
 class Reporter:
     """What a solver reports to. On the solver's clock it only copies x; J0 is computed once the clock has stopped."""
 
-    def __init__(self, clock: Clock) -> None:
+    def __init__(self, clock: Clock, problem: Problem | None = None) -> None:
         self._clock = clock
+        self._problem = problem
+        self._next_told = 0.0
         self._step_end = 0.0
         self._calls = 0
         self._points: list[_Reported] = []
@@ -64,7 +70,19 @@ class Reporter:
             self._step_end = max(seconds, _FIRST_STEP) * _STEP
             self._compress_last()
         self._points.append(_Reported(seconds, point, lower_bound, intercept, iterations))
-        return seconds >= self._clock.limit
+        if self._clock.watched:
+            self._pass_on(self._points[-1])
+        return self._clock.stopped or seconds >= self._clock.limit
+
+    def _pass_on(self, reported: _Reported) -> None:
+        """A callback needs J0 now, so it costs the solver time. It hears no bound that has not been checked."""
+        if self._problem is not None and reported.seconds >= self._next_told:
+            self._next_told = reported.seconds + _BETWEEN_CALLBACKS
+            try:
+                j0 = _j0(self._problem, reported, 0.0)
+            except (TypeError, ValueError):
+                return
+            self._clock.report(j0, iterations=reported.iterations)
 
     def _compress_last(self) -> None:
         if self._points and isinstance(x := self._points[-1].point, np.ndarray) and x.dtype.kind == "f":
@@ -99,51 +117,68 @@ def _j0(problem: Problem, reported: _Reported, final_j0: float) -> float:
     return problem.j0(x, float(reported.intercept))
 
 
-def _overlooked(plugin: Plugin, problem: Problem, answer: Result) -> list[str]:
+def _overlooked(mentions: tuple[str, ...], problem: Problem, answer: Result) -> list[str]:
     """The parts of the problem that the solver shows no sign of knowing."""
     present = {"keep": problem.keep.size > 0, "weights": problem.weights is not None}
-    missed = [name for name in EASILY_MISSED if present[name] and name not in plugin.mentions]
+    missed = [name for name in EASILY_MISSED if present[name] and name not in mentions]
     if missed and np.shape(answer.x) == problem.lower.shape and math.isfinite(answer.j0):
         # One that hands the problem on, say to brexbench.solve, gives itself away by having the right J0.
         return [] if math.isclose(answer.j0, problem.j0(answer.x, answer.intercept), rel_tol=1e-9) else missed
     return missed
 
 
-def _warm_up(problem: Problem, options: object) -> None:
-    """It may call any of our solvers."""
-    if is_operator(problem.A):
-        compiling.for_operators()
+class AnyOptions(Settings):
+    """A user's function says for itself which options it takes."""
+
+    given: dict[str, Any]
+
+    @classmethod
+    def parse(cls, values: Any, where: str) -> Self:
+        return cls(given=values)
 
 
 class UserSolver:
-    """A plugin, for one call."""
+    """A user's function, or where to find it. Nothing is imported before the warm-up.
 
-    def __init__(self, plugin: Plugin, options: dict[str, Any]) -> None:
-        self._plugin = plugin
-        self._function = importing.load(plugin)
-        self._reporter_names = importing.reporter_names(plugin, options)
+    `seed` and `repeat` are for a function that takes a seed.
+    """
+
+    def __init__(self, source: Plugin | Callable[..., Any], seed: int = 0, repeat: int = 0) -> None:
+        self._source = source
+        self._mentions = source.mentions if isinstance(source, Plugin) else EASILY_MISSED
+        self._seeds = seed, repeat
         self._reporter = Reporter(Clock())
         self._missed = list[str]()
 
-    def solve(self, problem: Problem, clock: Clock, options: dict[str, Any]) -> Result:
-        self._reporter = Reporter(clock)
-        reporters = dict.fromkeys(self._reporter_names, self._reporter)
-        answer = self._function(problem, None if clock.limit == math.inf else clock.limit, **options, **reporters)
+    def as_solver(self) -> Solver:
+        return Solver("", AnyOptions, self.solve, warm_up=self.warm_up, finish=self.completed, takes_operators=True)
+
+    def warm_up(self, problem: Problem, options: AnyOptions) -> None:
+        self._function = importing.load(self._source) if isinstance(self._source, Plugin) else self._source
+        if fault := importing.call_mismatch(self._function, options.given):
+            raise InputError(f"solver: {fault}")
+        self._reporter_names = importing.reporter_names(self._function, options.given)
+        if is_operator(problem.A):  # it may call any of our solvers
+            compiling.for_operators()
+
+    def solve(self, problem: Problem, clock: Clock, options: AnyOptions) -> Result:
+        self._reporter = Reporter(clock, problem)
+        # A copy of each container, so that no call sees what an earlier one did to its options.
+        given = {
+            name: deepcopy(value) if isinstance(value, list | dict) else value for name, value in options.given.items()
+        }
+        given |= importing.seed_option(self._function, given, *self._seeds)
+        given |= dict.fromkeys(self._reporter_names, self._reporter)
+        answer = self._function(problem, None if clock.limit == math.inf else clock.limit, **given)
         if answer is None:
             return Result(problem.lower, status="failed", message="the solver returned None")
         if not isinstance(answer, Result):
             answer = Result(answer, status="time_limit" if clock.expired() else "converged")
-        self._missed = _overlooked(self._plugin, problem, answer)
+        self._missed = _overlooked(self._mentions, problem, answer)
         return replace(answer, lower_bound=None) if self._missed else answer
-
-    def as_solver(self) -> Solver:
-        """Its options are a plain dict."""
-        return Solver("", Settings, self.solve, warm_up=_warm_up, takes_operators=True)
 
     def completed(self, problem: Problem, result: Result) -> Result:
         """The checked result of `solve`, with the points that were reported and our remarks."""
-        if result.status == "failed":
-            return result
         (points, whole), remarks = self._reporter.scored(problem, result.j0), [str(result.message)]
         if not whole:
             remarks.append("some reported points were left out, being infeasible, malformed or below its final J0")

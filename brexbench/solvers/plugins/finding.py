@@ -47,28 +47,28 @@ def _from_package(point: EntryPoint) -> Plugin:
     return Plugin(point.module, point.attr, version=version, mentions=_mentions(texts))
 
 
-def _require_function(file: Path, function: str) -> None:
+def _require_function(file: Path, function: str, field: str) -> None:
     try:
         nodes = list(ast.walk(ast.parse(file.read_bytes(), file.name)))
     except (SyntaxError, ValueError) as error:
-        raise InputError(f"solver: {file.name} is not valid Python: {error}") from None
+        raise InputError(f"{field}: {file.name} is not valid Python: {error}") from None
     functions = [node.name for node in nodes if isinstance(node, ast.FunctionDef)]
     bound = [node.asname or node.name for node in nodes if isinstance(node, ast.alias)]
     bound += [node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
     if function not in functions + bound and "*" not in bound:
-        raise InputError(f"solver: {file.name} has no function {function!r}; {suggest(function, functions)}")
+        raise InputError(f"{field}: {file.name} has no function {function!r}; {suggest(function, functions)}")
 
 
-def find(name: str, folder: Path) -> Plugin | None:
+def find(name: str, folder: Path, field: str = "solver", default: str = "solve") -> Plugin | None:
     """The plugin called "FILE.py:FUNCTION", relative to `folder`, or by an entry point's name. Nothing is run."""
     if ".py:" not in name and not name.endswith(".py"):
         point = installed().get(name)
         return _from_package(point) if point else None
-    location, function = (name, "solve") if name.endswith(".py") else name.rsplit(":", 1)
+    location, function = (name, default) if name.endswith(".py") else name.rsplit(":", 1)
     file = folder / location
     if not file.is_file():
-        raise InputError(f"solver: there is no file {file}")
-    _require_function(file, function)
+        raise InputError(f"{field}: there is no file {file}")
+    _require_function(file, function, field)
     carried = sources.beside(file.parent.resolve() / file.name)
     place = Path(os.path.relpath(file, folder)).as_posix()
     mentions = _mentions(list(carried.values()))

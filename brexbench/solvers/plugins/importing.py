@@ -1,4 +1,4 @@
-"""Import a user's solver. That changes sys.path and sys.modules for good, so each file needs a process of its own."""
+"""Import a user's code as a script would be. That changes sys.path and sys.modules, so `run` isolates each file."""
 
 import inspect
 import os
@@ -11,6 +11,8 @@ from importlib.metadata import EntryPoint
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+
+import numpy as np
 
 from brexbench.errors import suggest
 from brexbench.solvers.plugins import sources
@@ -72,6 +74,19 @@ def _home(folder: str, carried: tuple[tuple[str, bytes], ...]) -> Path:
     return copy
 
 
+def _module_name(plugin: Plugin) -> str:
+    return f"brexbench_plugin_{plugin.digest()[:12]}" if plugin.sources else plugin.module.partition(".")[0]
+
+
+def _loaded(packages: set[str]) -> list[str]:
+    return sorted(name for name in sys.modules if name.partition(".")[0] in packages)
+
+
+def own_modules(plugin: Plugin) -> list[ModuleType]:
+    """Once it is loaded: its file and the code beside it, or its package."""
+    return [sys.modules[name] for name in _loaded({_module_name(plugin), *_carried(plugin)})]
+
+
 @cache
 def load(plugin: Plugin) -> Callable[..., Any]:
     sys.dont_write_bytecode = True  # a .pyc is trusted by time and size, and can miss a quick edit
@@ -80,10 +95,9 @@ def load(plugin: Plugin) -> Callable[..., Any]:
     home, (name, source) = _home(plugin.folder, plugin.sources), plugin.sources[0]
     if sys.path[0] != str(home):
         sys.path.insert(0, str(home))
-        own = _carried(plugin)
-        for loaded in [loaded for loaded in sys.modules if loaded.partition(".")[0] in own]:
-            del sys.modules[loaded]  # as for a script, its own modules come before any others of the same name
-    module = ModuleType(f"brexbench_plugin_{plugin.digest()[:12]}")
+    for loaded in _loaded(_carried(plugin)):
+        del sys.modules[loaded]  # its own modules come before any others of that name, and may have been edited
+    module = ModuleType(_module_name(plugin))
     module.__file__ = str(home / name)
     sys.modules[module.__name__] = module
     exec(compile(source, module.__file__, "exec"), vars(module))
@@ -98,34 +112,57 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     return list(inspect.signature(function).parameters.values()) if passes_on else outer
 
 
-def reporter_names(plugin: Plugin, options: dict[str, Any]) -> list[str]:
-    """The parameters by which the solver asks for a function to report to, unless it uses them for something else."""
-    function = load(plugin)
+def _named_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = _parameters(function)[2:]
+        return _parameters(function)[2:]
     except (TypeError, ValueError):  # a compiled function need not tell
         return []
+
+
+def seed_option(function: Callable[..., Any], options: dict[str, Any], seed: int, repeat: int) -> dict[str, Any]:
+    """A parameter `seed` or `rng` gets the run's. A seed of the user's own choice is counted up with each repeat."""
+    defaults = {one.name: None if one.default is one.empty else one.default for one in _named_parameters(function)}
+    chosen = defaults | options
+    added: dict[str, Any] = {}
+    if "seed" in chosen and (chosen["seed"] is None or type(chosen["seed"]) is int):
+        added["seed"] = seed if chosen["seed"] is None else chosen["seed"] + repeat
+    if "rng" in defaults and chosen["rng"] is None:
+        added["rng"] = np.random.default_rng(seed)
+    return added
+
+
+def reporter_names(function: Callable[..., Any], options: dict[str, Any]) -> list[str]:
+    """The parameters by which the solver asks for a function to report to, unless it uses them for something else."""
+    parameters = _named_parameters(function)
     wanted = (one for one in parameters if one.default is None or one.default is one.empty)
     return [one.name for one in wanted if one.name in _REPORTERS and one.name not in options]
 
 
 def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
-    """Why the solver cannot be called with these options, or "". A failing import is left to its runs to show."""
+    """`call_mismatch` for a benchmark, which leaves a failing import to its runs to show."""
     try:
         function = load(plugin)
-        parameters = _parameters(function)
     except BaseException:
+        return ""
+    return call_mismatch(function, options)
+
+
+def call_mismatch(function: Callable[..., Any], options: dict[str, Any]) -> str:
+    """Why the solver cannot be called with these options, or ""."""
+    try:
+        parameters = _parameters(function)
+    except (TypeError, ValueError):
         return ""
     if not any(one.kind is one.VAR_KEYWORD for one in parameters):
         known = [one.name for one in parameters[2:]]
         for name in options:
             if name not in known:
                 return f"unknown option {name!r}; {suggest(name, known)}"
-    reporters = dict.fromkeys(reporter_names(plugin, options))
+    added = dict.fromkeys(reporter_names(function, options)) | seed_option(function, options, 0, 0)
     try:
-        inspect.signature(function, follow_wrapped=False).bind(None, None, **options, **reporters)
+        inspect.signature(function, follow_wrapped=False).bind(None, None, **options | added)
     except TypeError as error:
-        return f"cannot be called as {plugin.function}(problem, time_limit, **options): {error}"
+        return f"cannot be called as a function of (problem, time_limit, **options): {error}"
     return ""
 
 
