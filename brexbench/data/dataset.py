@@ -1,5 +1,6 @@
 """A matrix and a response, wherever they came from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -52,6 +53,8 @@ class Dataset:
     positions: Positions | None = None  # None if the file names its columns
     offset: NDArray[np.float64] | None = None
     offset_source: Offset | None = None
+    # For a synthetic instance: a function of a generator and a number of rows, which draws A and y anew for its x*.
+    fresh_rows: Callable[[np.random.Generator, int], tuple[Any, Any]] | None = None
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else f"x{column + self.first_index}"

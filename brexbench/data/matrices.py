@@ -84,7 +84,9 @@ def _with_columns(data: Dataset, places: list[int], names: list[str]) -> Dataset
             settings[name] = [settings[name][column] for column in places]
     if "keep" in settings:
         settings["keep"] = np.flatnonzero(np.isin(places, settings["keep"])).tolist()
-    return replace(data, A=data.A[:, places], names=[names[column] for column in places], settings=settings)
+    planted = None if data.planted is None else data.planted[places]
+    kept_names = [names[column] for column in places]
+    return replace(data, A=data.A[:, places], names=kept_names, planted=planted, settings=settings)
 
 
 def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
@@ -97,7 +99,7 @@ def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
     names = [data.name(column) for column in range(width)]
     table = Table(names, dense(data.A).astype(float), {}, np.arange(rows) + data.first_index)
     code = encoding.learn(table, kinds.of_columns(table, range(width), factors))
-    return replace(data, A=code.matrix(table, range(width)), names=code.names, encoding=code)
+    return replace(data, A=code.matrix(table, range(width)), names=code.names, encoding=code, planted=None)
 
 
 def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base: int | None = None) -> Dataset:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from brexbench.errors import InputError
+from brexbench.errors import InputError, require_memory
 from brexbench.kernels.jit import Floats
 from brexbench.model import checks
 
@@ -59,13 +59,13 @@ def checked(A: Any, nonnegative: bool) -> Any:
         if nonnegative and not A.nonnegative:
             raise InputError("psf: has a negative entry, and the kl loss needs A ≥ 0")
         return A
-    shape = getattr(A, "shape", ())
+    shape: Any = getattr(A, "shape", ())
     if len(shape) != 2 or min(shape) < 1:
         raise InputError(f"A: should have at least one row and one column, not the shape {shape}")
     if np.dtype(getattr(A, "dtype", None)).kind == "c":
         raise InputError("A: the operator is complex; stack the real and imaginary parts of its products as rows")
     rng = np.random.default_rng(0)
-    v, r = rng.random(shape[1]), rng.standard_normal(shape[0])
+    v, r = rng.random(int(shape[1])), rng.standard_normal(int(shape[0]))
     forward, backward = _product(A, "matvec", v, shape[0]), _product(A, "rmatvec", r, shape[1])
     single = np.float32 in (forward.dtype, backward.dtype, getattr(A, "dtype", None))
     left, right = float(forward @ r), float(v @ backward)
@@ -93,6 +93,16 @@ def adjoint_product(A: Any, r: Floats) -> Floats:
 
 def _unit(size: int, place: int) -> Floats:
     return np.eye(1, size, place)[0]
+
+
+def as_matrix(A: Any) -> Any:
+    """A matrix as it is, and an operator written out."""
+    if not is_operator(A):
+        return A
+    if is_blur(A):
+        return A.tosparse()
+    require_memory(8.0 * A.shape[0] * A.shape[1], "the operator as a matrix")
+    return np.column_stack([product(A, _unit(A.shape[1], j)) for j in range(A.shape[1])])
 
 
 def typical_entry(A: Any) -> float:

@@ -50,7 +50,7 @@ def _choose(space: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
         chosen["offset"] = _pick(names, (added,), "offset" if roles.offset else "exposure")
     if roles.target is not None:
         chosen["y"] = _pick(names, (roles.target,), "response")
-        optional += [*_SETTINGS, *(_MARKED_SETTINGS if _MARK in names else ())]
+        optional += ["x_true", *_SETTINGS, *(_MARKED_SETTINGS if _MARK in names else ())]
         if roles.weights is not None:
             chosen["row weights"] = _pick(names, (roles.weights,), "weights")
         elif "weights" in names and _MARK not in names:
@@ -93,6 +93,14 @@ def _matrix(loaded: dict[str, Any]) -> Any:
     return A
 
 
+def _truth(array: Any, columns: int, notes: list[str]) -> Any:
+    truth = _vector(array)
+    if truth.shape == (columns,) and truth.dtype.kind in "biuf" and np.isfinite(truth).all():
+        return truth.astype(float)
+    notes.append(f"x_true is not used, as it does not hold a finite number for each of the {columns} columns")
+    return None
+
+
 def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
     """The target, weights, offset and exposure name arrays. Without a target, there is no response and no setting."""
     chosen = _choose(space, roles, notes)
@@ -116,6 +124,7 @@ def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
         A=A,
         y=vectors.get("y"),
         names=names,
+        planted=_truth(loaded["x_true"], A.shape[1], notes) if "x_true" in loaded else None,
         first_index=space.first_index,
         settings=settings,
         weights=vectors.get("row weights"),
@@ -129,6 +138,8 @@ def write(path: Path, problem: "Problem", data: Dataset) -> None:
     """Export a problem, in a form that `read` takes back whole."""
     from scipy import io
 
+    from brexbench.model.operators import as_matrix
+
     suffix = path.suffix.lower()
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
     # A mask means the same to those who count from 0 and from 1.
@@ -137,7 +148,7 @@ def write(path: Path, problem: "Problem", data: Dataset) -> None:
     if any(value is not None for value in marked.values()):
         content |= {**marked, _MARK: 1}
     content |= {"x_true": data.planted, "feature_names": data.names}
-    A = problem.A
+    A = content["A"] = as_matrix(problem.A)
     if suffix == ".npz" and sparse.issparse(A):
         content |= {"A": None, **dict(zip(_CSC_PARTS, (A.data, A.indices, A.indptr, A.shape), strict=True))}
     content = {name: value for name, value in content.items() if value is not None}
