@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from brexbench.experiment.planning import loading
+from brexbench.experiment.planning import loading, reproduction
 from brexbench.experiment.planning.plan import plan
 from tests.conftest import write_config
 
@@ -16,7 +16,7 @@ def test_bundled_configs_can_be_planned(name):
     assert len({task.key for task in plan(benchmark)}) == config.instances * len(config.points("")) * len(
         config.solvers
     )
-    assert config.sweep or (config.instances, config.time_limit) == (20, 1800)
+    assert name not in reproduction.PAPER or (config.instances, config.time_limit) == (20, 1800)
 
 
 @pytest.mark.parametrize(
@@ -61,6 +61,18 @@ def test_bundled_configs_can_be_planned(name):
         ({"solvers": ["l0bnb"], "keep": 0}, "l0bnb: cannot take keep"),
         ({"solvers": ["el0ps"], "weights": [1] * 30}, "el0ps: cannot take weights"),
         ({"sweep": {"rh": [0]}}, "did you mean 'rho'"),
+        ({"sweep": {"fsb.p": [1.5]}}, "no solver has the label 'fsb'; did you mean 'fbs'"),
+        ({"sweep": {"fbs.tolerence": [0.1]}}, "did you mean 'tolerance'"),
+        ({"sweep": {"fbs.p": [1.5, 3]}}, "p: should be less than or equal to 2"),
+        ({"sweep": {"snr": list(range(1, 1001))}, "instances": 100_000}, "100,000,000 runs"),
+        ({"repeats": 10**9}, "the limit is 1,000,000"),
+        ({"tune": {"rho": [0]}}, "cannot tune 'rho'"),
+        ({"reference": "fsb"}, "reference: unknown value 'fsb'"),
+        ({"holdout": 0.01}, "holdout: keeps back 0 of 30 rows"),
+        ({"recipe": "absent.py:draw"}, "recipe: there is no file"),
+        ({"recipe": "microscopy"}, "has no meaning"),
+        ({"solvers": [{"name": "swap", "start": "fsb"}]}, "did you mean 'fbs'"),
+        ({"solvers": [{"name": "fbs", "label": "a", "start": "a"}]}, "would start from itself"),
     ],
 )
 def test_bad_fields_get_one_line_before_any_work(fields, message, brex):

@@ -5,8 +5,9 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from brexbench import solve
+from brexbench import Result, solve
 from brexbench.experiment.planning import instances, loading
+from brexbench.experiment.storage import scores
 
 
 def point(config, columns):
@@ -40,3 +41,43 @@ def test_a_wide_instance_follows_its_definition_in_the_memory_of_its_matrix():
     np.testing.assert_allclose(problem.y, y, atol=1e-14)
     np.testing.assert_allclose([problem.upper, -problem.lower], 1.5 * np.abs(fit).max())
     assert not np.allclose(instances.generate(settings, 1).y, y)
+
+
+@pytest.mark.parametrize(
+    ("config", "changes"),
+    [
+        ("ls_k10", {"support": "random"}),
+        ("lr_k7", {}),
+        ("poisson", {}),
+        ("microscopy", {}),
+        ("wide", {"sweep": {"N": [50]}}),
+    ],
+)
+def test_fresh_rows_are_new_draws_from_the_same_model(config, changes):
+    settings = loading.load(config, **changes).config.points(config)[0]
+    data = instances.generate(settings, 0)
+    problem = instances.problem_for(settings, data)
+    test, validation = (instances.unseen_rows(settings, data, 0, use) for use in (instances.TEST, instances.VALIDATION))
+    errors = [
+        scores.error(problem, rows, Result(data.planted)) for rows in (instances.Rows(data.A, data.y), test, validation)
+    ]
+    assert len(set(errors)) == 3
+    assert errors[1:] == pytest.approx(2 * errors[:1], rel=0.35)
+    assert scores.error(problem, test, Result(0 * data.planted)) > 1.5 * errors[1]
+
+
+def test_a_random_support_follows_the_matrix_in_the_order_of_draws():
+    settings = loading.load("ls_k10", support="random").config.points("")[0]
+    rng = np.random.default_rng([0, 3])
+    rng.standard_normal((500, 1000))
+    assert np.flatnonzero(instances.generate(settings, 3).planted).tolist() == sorted(
+        rng.choice(1000, 10, replace=False)
+    )
+
+
+def test_the_jaccard_index_takes_the_largest_matching():
+    """Taking the nearest pair first would leave the two others unmatched."""
+    found, true = np.array([[1.0], [2.1], [9.0]]), np.array([[0.0], [1.2]])
+    assert scores.jaccard(found, true, 1.0) == 2 / 3
+    assert scores.jaccard(true, true, 0.5) == 1
+    assert scores.jaccard(found[:0], true, 1.0) == 0

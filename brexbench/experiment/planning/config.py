@@ -9,23 +9,36 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from brexbench.errors import suggest
+from brexbench.errors import InputError, suggest
 from brexbench.experiment.planning import recipes
 from brexbench.model import losses
 from brexbench.schema import Count, Finite, Number, Positive, Settings, Whole, one_of
 
-_OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N")
-SWEEPABLE = (*_OF_THE_DATA, "alpha", "lambda0", "lambda2", "width", "background", "max_nonzeros")
+_OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "seed")
+# These say which model is wanted, and not what the data are, so they can be tuned too.
+TUNABLE = ("alpha", "lambda0", "lambda2", "max_nonzeros")
+SWEEPABLE = (*_OF_THE_DATA, "width", "background", *TUNABLE)
 # How a data file is read.
 READING = ("target", "encoding", "sheet", "header", "drop", "missing")
-_GENERATED_ONLY = ("recipe", "M", "N", "k", *recipes.FIELDS)
+_GENERATED_ONLY = ("recipe", "k", *recipes.SIZES, *recipes.FIELDS)
 # Each point of a sweep is checked on a small problem before any run, which takes about a millisecond.
 _MOST_POINTS = 100_000
+# A plan is held in memory, and each run is a file.
+_MOST_RUNS = 1_000_000
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
 
 
 def _listed(value: Any) -> Any:
     return [] if value is None else [value] if isinstance(value, str | int) else value
+
+
+def _is_file(name: Any) -> bool:
+    return isinstance(name, str) and (".py:" in name or name.endswith(".py"))
+
+
+def is_option(axis: str) -> bool:
+    """Whether a key of `sweep` or `tune` names a solver's option, as LABEL.OPTION, and not a setting."""
+    return "." in axis
 
 
 class SolverEntry(Settings):
@@ -65,7 +78,8 @@ class InstanceSettings(Settings):
     """Everything that defines the problems, as opposed to how they are solved."""
 
     loss: Annotated[str, one_of(losses.NAMES)] = "ls"
-    recipe: Annotated[str, one_of(recipes.NAMES)] = "standard"
+    recipe: str = "standard"
+    arguments: dict[str, Any] = {}  # of a user's recipe
     M: Count | None = None
     N: Count | None = None
     k: Whole | None = None
@@ -74,8 +88,13 @@ class InstanceSettings(Settings):
     s: Positive = 1.0
     width: Positive = 2.0
     amplitude: tuple[Finite, Finite] | None = None
+    support: Literal["equispaced", "random"] = "equispaced"
+    pixels: Count | None = None
+    zoom: Count = 4
     seed: Whole = 0
-    data: str | None = None
+    radius: Annotated[Finite, Field(ge=0)] = 0.0
+    holdout: Annotated[Finite, Field(ge=0, lt=1)] = 0.0
+    data: str | Annotated[list[str], Field(min_length=1)] | None = None
     target: Text | None = None
     encoding: str | None = None
     sheet: Text | None = None
@@ -94,6 +113,13 @@ class InstanceSettings(Settings):
     keep: Annotated[list[Any], BeforeValidator(_listed)] = []  # indices from 0, or a data file's names
     weights: list[Annotated[Finite, Field(ge=0)]] | Text | None = None  # one for each row, or a data file's column
 
+    @field_validator("recipe")
+    @classmethod
+    def _known_recipe(cls, name: str) -> str:
+        if name not in recipes.NAMES and not _is_file(name):
+            raise ValueError(f"unknown value {name!r}; {suggest(name, [*recipes.NAMES, 'FILE.py:FUNCTION'])}")
+        return name
+
     @field_validator("keep")
     @classmethod
     def _columns(cls, keep: list[Any]) -> list[Any]:
@@ -103,8 +129,14 @@ class InstanceSettings(Settings):
         return keep
 
     @property
+    def has_own_recipe(self) -> bool:
+        return _is_file(self.recipe)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """That of a synthetic instance's matrix, and (0, 0) with a data file."""
+        if self.pixels:
+            return self.pixels**2, (self.pixels * self.zoom) ** 2
         return self.M or self.N or 0, self.N or 0
 
     def drawn_by(self) -> recipes.Recipe:
@@ -129,12 +161,18 @@ class _Point(InstanceSettings):
         for name, price in prices.items():
             if price == 0 and self.max_nonzeros is None:
                 raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
-        if "background" in self.model_fields_set and not losses.named(self.loss).has_background:
+        drawn_with = self.has_own_recipe or self.recipe == "microscopy"
+        if "background" in self.model_fields_set and not (losses.named(self.loss).has_background or drawn_with):
             raise ValueError(f"background: has no meaning for the {self.loss} loss")
+        if not self.has_own_recipe:
+            self._refuse(["arguments"], "without a recipe of your own")
         if self.data:
             self._refuse(_GENERATED_ONLY, "with a data file")
-        else:
-            self._refuse(READING, "without a data file")
+            return self
+        self._refuse(READING, "without a data file")
+        if isinstance(self.weights, str):
+            raise ValueError("weights: should list a number for each row; only a data file has columns to name")
+        if not self.has_own_recipe:
             self._check_recipe()
             self._check_box()
         return self
@@ -153,17 +191,15 @@ class _Point(InstanceSettings):
         recipe = self.drawn_by()
         unread = [name for name in recipes.FIELDS if name not in recipe.fields]
         self._refuse(unread, f"for the {self.loss} loss in the {self.recipe} recipe")
-        if recipe.square:
-            self._refuse(["M"], f"in the {self.recipe} recipe, where it equals N")
+        others = [name for name in recipes.SIZES if name not in recipe.sizes]
+        self._refuse(others, f"in the {self.recipe} recipe, whose size is set by {' and '.join(recipe.sizes)}")
         if recipe.own_box:
             self._refuse(["lower", "upper"], f"in the {self.recipe} recipe, which sets the box itself")
-        if isinstance(self.weights, str):
-            raise ValueError("weights: should list a number for each row; only a data file has columns to name")
-        for name in ("N", "k") if recipe.square else ("M", "N", "k"):
+        for name in (*recipe.sizes, "k"):
             if getattr(self, name) is None:
                 raise ValueError(f"{name}: is required")
         if (self.k or 0) > self.shape[1]:
-            raise ValueError(f"k: should be at most N = {self.N}, not {self.k}")
+            raise ValueError(f"k: should be at most N = {self.shape[1]}, not {self.k}")
 
     def _check_box(self) -> None:
         if isinstance(self.lower, float) and not self.lower <= 0:
@@ -187,7 +223,20 @@ class Config(InstanceSettings):
     instances: Annotated[Count, Field(le=100_000)] = 1
     time_limit: Positive = 1800.0
     solvers: Annotated[list[Annotated[SolverEntry, BeforeValidator(_entry)]], Field(min_length=1)]
+    reference: Text | None = None
+    repeats: Count = 1
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    tune: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_arguments(cls, values: Any) -> Any:
+        """A key that is not ours is for the user's recipe."""
+        if not (isinstance(values, dict) and _is_file(values.get("recipe"))):
+            return values
+        theirs = {key: value for key, value in values.items() if key not in cls.model_fields}
+        ours = {key: value for key, value in values.items() if key in cls.model_fields}
+        return {"arguments": theirs} | ours if "arguments" not in ours else values
 
     @field_validator("solvers")
     @classmethod
@@ -203,20 +252,67 @@ class Config(InstanceSettings):
             for entry in entries
         ]
 
-    @field_validator("sweep")
-    @classmethod
-    def _sweepable(cls, sweep: dict[str, list[Any]]) -> dict[str, list[Any]]:
-        for name in sweep:
-            if name not in SWEEPABLE:
-                raise ValueError(f"cannot sweep {name!r}; {suggest(name, SWEEPABLE)}")
-        count = math.prod(map(len, sweep.values()))
+    @model_validator(mode="after")
+    def _axes_exist(self) -> Self:
+        for name in self.sweep:
+            for_recipe = self.has_own_recipe and name not in Config.model_fields
+            if not (name in SWEEPABLE or is_option(name) or for_recipe):
+                raise ValueError(f"sweep: cannot sweep {name!r}; {suggest(name, [*SWEEPABLE, 'SOLVER.OPTION'])}")
+        for name in self.tune:
+            if not (name in TUNABLE or is_option(name)):
+                raise ValueError(f"tune: cannot tune {name!r}; {suggest(name, [*TUNABLE, 'SOLVER.OPTION'])}")
+            if name in self.sweep:
+                raise ValueError(f"tune: {name} is swept too; choose either")
+        if "seed" in self.sweep and self.data and not self.holdout:
+            raise ValueError("sweep: data from a file has no seed; `repeats` gives the solvers other seeds")
+        if self.tune and not self.holdout and (self.data or self.has_own_recipe):
+            raise ValueError("tune: needs rows that no solver sees; add `holdout: 0.3` to keep that share back")
+        count = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
         if count > _MOST_POINTS:
-            raise ValueError(f"has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
-        return sweep
+            raise ValueError(f"sweep: has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
+        return self
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        """Each value that is tuned is run like one that is swept. The tables then choose among those runs."""
+        return self.sweep | self.tune
+
+    def option_axes(self, entry: SolverEntry) -> dict[str, list[Any]]:
+        """Those that name this entry: by its label or, if no entry has that label, by its solver."""
+        labels = [other.shown for other in self.solvers]
+        owners = {name: name.rpartition(".")[0] for name in self.axes if is_option(name)}
+        own = (name for name, owner in owners.items() if owner == (entry.shown if owner in labels else entry.name))
+        return {name: list({repr(value): value for value in self.axes[name]}.values()) for name in own}
+
+    def require_owners(self) -> None:
+        """Each option that is swept or tuned must be that of a solver in the list."""
+        labels = [entry.shown for entry in self.solvers]
+        known = {name for entry in self.solvers for name in self.option_axes(entry)}
+        for name in filter(is_option, self.axes):
+            if name not in known:
+                field, owner = "sweep" if name in self.sweep else "tune", name.rpartition(".")[0]
+                raise InputError(f"{field}: {name}: no solver has the label {owner!r}; {suggest(owner, labels)}")
+
+    def require_plannable(self, instances: int) -> None:
+        points = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
+        variants = sum(math.prod(map(len, self.option_axes(entry).values())) for entry in self.solvers)
+        count = points * instances * variants * self.repeats
+        if count > _MOST_RUNS:
+            raise InputError(
+                f"it has {count:,} runs ({points:,} points × {instances:,} instances × {variants:,} solvers × "
+                f"{self.repeats:,} repeats), and the limit is {_MOST_RUNS:,}; split it into several configs"
+            )
 
     def points(self, where: str) -> list[InstanceSettings]:
-        """The settings at each combination of swept values."""
+        """The settings at each combination of the values of its axes."""
         base = self.model_dump(include=set(InstanceSettings.model_fields), exclude_unset=True)
-        combinations = itertools.product(*self.sweep.values())
-        points = [_Point.parse(base | dict(zip(self.sweep, values, strict=True)), where) for values in combinations]
+        points = []
+        for values in combinations({name: values for name, values in self.axes.items() if not is_option(name)}):
+            theirs = {name: values.pop(name) for name in list(values) if name not in SWEEPABLE}
+            values |= {"arguments": self.arguments | theirs} if theirs else {}
+            points.append(_Point.parse(base | values, where))
         return list({point.model_dump_json(): point for point in points}.values())
+
+
+def combinations(axes: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

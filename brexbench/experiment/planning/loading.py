@@ -1,5 +1,6 @@
 """Find a config by path or by bundled name, and read it."""
 
+import glob
 import os
 import re
 from collections.abc import Sequence
@@ -23,6 +24,10 @@ _FILE_LIMIT = 10e6
 _MOST_GROWTH = 100
 
 
+def _by_number(name: str) -> list[Any]:
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
+
+
 @dataclass(frozen=True)
 class Benchmark:
     name: str
@@ -30,13 +35,27 @@ class Benchmark:
     config: Config
     notes: tuple[str, ...] = ()
     instances_of: dict[str, range] = field(default_factory=dict)  # by label, for solvers that do not run on all
+    all_entries: Sequence[SolverEntry] = ()  # the config's own, of which one may be another's `start`
 
-    def read_data(self) -> Dataset | None:
+    def data_files(self) -> list[str]:
+        """The files that `data` names, as it spells them. Those of a pattern are in the order of their numbers."""
+        data = self.config.data
+        found = []
+        for name in [data] if isinstance(data, str) else data or []:
+            if (self.folder / name).exists() or not re.search(r"[*?[]", name):
+                found.append(name)
+                continue
+            matches = glob.glob(name, root_dir=self.folder, recursive=True)
+            if not matches:
+                raise InputError(f"data: no file matches {name!r}, from the config's folder")
+            found += sorted((Path(match).as_posix() for match in matches), key=_by_number)
+        found = list(dict.fromkeys(found))
+        return found[: self.config.instances] if "instances" in self.config.model_fields_set else found
+
+    def read_data(self, name: str) -> Dataset:
         config = self.config
-        if not config.data:
-            return None
         return read(
-            self.folder / config.data,
+            self.folder / name,
             config.target,
             config.loss,
             config.encoding,
@@ -66,7 +85,15 @@ class Benchmark:
             if entry not in chosen:
                 taken = any(other.shown == entry.shown for other in chosen)
                 chosen.append(entry.model_copy(update={"label": name}) if taken else entry)
-        return replace(self, config=self.config.model_copy(update={"solvers": chosen}))
+        config = self.config.model_copy(update={"solvers": chosen})
+        owned = {name for entry in chosen for name in config.option_axes(entry)}
+        left_out = {name for entry in self.config.solvers for name in self.config.option_axes(entry)} - owned
+        axes = {
+            field: {n: v for n, v in getattr(config, field).items() if n not in left_out} for field in ("sweep", "tune")
+        }
+        if names and config.reference not in [entry.shown for entry in chosen]:
+            config = config.model_copy(update={"reference": None})
+        return replace(self, config=config.model_copy(update=axes), all_entries=self.config.solvers)
 
 
 class _Loader(yaml.SafeLoader):
@@ -139,7 +166,7 @@ def _locate(reference: str) -> Path:
     raise InputError(f"{reference}: no such config file or bundled config; {suggest(path.stem, known)}")
 
 
-def load(reference: str, **overrides: Any) -> Benchmark:
+def load(reference: str, /, **overrides: Any) -> Benchmark:
     """Read and validate a config. `overrides` that are not None replace its fields."""
     path = _locate(reference)
     files.require_file(path, _FILE_LIMIT)
@@ -154,6 +181,8 @@ def load(reference: str, **overrides: Any) -> Benchmark:
         raise InputError(f"{path.name}: {f'line {mark.line + 1}: ' if mark else ''}{problem}") from None
     if isinstance(values, dict):
         values |= {key: value for key, value in overrides.items() if value is not None}
+        if overrides.get("seed") is not None and isinstance(values.get("sweep"), dict):
+            values["sweep"].pop("seed", None)
     config = Config.parse(values, path.name)
     config.points(path.name)
     notes = (f"{path.name} is not UTF-8, and was read as Windows-1252; save it as UTF-8 if its text looks wrong",)
