@@ -28,7 +28,8 @@ class _TimeLeft:
         self._forecast = forecast
 
     def __str__(self) -> str:
-        return f"about {duration(max(round(self._forecast.remaining()), 1))} left"
+        seconds = self._forecast.remaining()
+        return "timing the first runs" if seconds is None else f"about {duration(max(round(seconds), 1))} left"
 
 
 def _show_progress(
@@ -66,8 +67,7 @@ def _compute(campaign: Campaign, jobs: int | None, client: Any, on_config_end: C
         return
     jobs = max(sum(client.nthreads().values()), 1) if client else jobs or campaign.default_jobs()
     forecast = Forecast(campaign.missing, (run for store in campaign.stores.values() for run in store.runs()), jobs)
-    unknown = f", if each run of {' and '.join(forecast.unknown)} uses its whole time limit"
-    note(f"{jobs} at a time: about {duration(round(forecast.remaining()))}{unknown if forecast.unknown else ''}")
+    note(f"{jobs} at a time: {_TimeLeft(forecast)}")
     _show_progress(campaign, jobs, client, forecast, on_config_end)
 
 
