@@ -15,6 +15,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import psutil
+
 from brexbench.experiment.running import keeper
 
 _THREAD_VARIABLES = (
@@ -42,6 +44,8 @@ class Child:
             env=environment,
             start_new_session=True,
         )
+        self._worker: Any = None
+        self._first_held = 0
         self.replies: queue.Queue[tuple[str, Any]] = queue.Queue()
         threading.Thread(target=self._relay, daemon=True).start()
 
@@ -54,6 +58,16 @@ class Child:
 
     def alive(self) -> bool:
         return self._keeper.poll() is None
+
+    def growth(self) -> float:
+        """The bytes of memory that the worker has gained since this was first asked."""
+        try:
+            self._worker = self._worker or psutil.Process(self._keeper.pid).children()[0]
+            held = self._worker.memory_info().rss
+        except (psutil.Error, IndexError):  # it has ended
+            return 0.0
+        self._first_held = self._first_held or held
+        return float(held - self._first_held)
 
     def call(self, function: Callable[[Callable[[str], None]], Any]) -> None:
         """Have the worker call `function` with a function that announces a stage."""

@@ -22,6 +22,8 @@ _SETUP_SECONDS = 1800.0
 _WARM_UP_SECONDS = 30.0
 # Starting a process takes seconds, so those of a few solvers wait for their next run. Each holds about 200 MB.
 _MOST_CHILDREN = 4
+# A process that holds this many bytes more than after its first call has a solver that leaks, and is replaced.
+_MOST_GROWTH = 300e6
 # How often, in seconds, a waiting sandbox asks whether its run is still wanted.
 _POLL = 0.5
 
@@ -94,6 +96,8 @@ class Sandbox:
                 reason = f"hung: killed after {clock.elapsed():.0f} s, with a time limit of {task.time_limit:g} s"
                 break
             if kind == "returned":
+                if child.growth() > _MOST_GROWTH:
+                    child.close()
                 return content
             if kind == "ended":
                 reason = _crash(content)
@@ -107,7 +111,7 @@ class Sandbox:
     def mismatch(self, task: Task) -> str:
         """Why a user's solver cannot be called with the task's options, or ""."""
         assert task.plugin is not None
-        question = partial(keeper.unstaged, importing.mismatch, task.plugin, task.options)
+        question = partial(keeper.unstaged, importing.mismatch, task.plugin, task.plugin_options)
         try:
             return self._call(task, question, {"setup": _WARM_UP_SECONDS})
         except LostError:
