@@ -2,15 +2,18 @@
 
 import json
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from brexbench.experiment.planning import loading
+from brexbench.experiment.planning.forecast import Forecast
 from brexbench.experiment.planning.plan import plan
 from brexbench.experiment.storage import records, store
 from brexbench.experiment.storage.records import FORMAT
+from brexbench.report import summaries, tables
 from brexbench.search.result import Progress, Result
 from tests.conftest import FIXTURES, write_config
 
@@ -94,3 +97,37 @@ def test_an_overrun_is_flagged(seconds, late, brex):
     put(seconds=seconds)
     run = shown()[0][0].runs[0]
     assert (run["overrun"], run["message"]) == (late, "overran its time limit of 20 s" if late else "")
+
+
+def test_the_best_known_j0_is_that_of_any_stored_run(brex):
+    put(j0=1.0, solvers=["iht"], name="another")
+    put(j0=1.5)
+    table = tables.runs(shown()[0][-1])
+    assert table.excess.tolist() == [0, 0]
+    assert table.excess_over_best_known.tolist() == [0.5, 0.5]
+    assert summaries.summary(table).iloc[0, 1:3].tolist() == ["50", "0/2"]
+
+
+def test_a_folders_files_are_of_one_command(brex):
+    put()
+    folder, benchmark = store.Store(OUT / "small"), loading.load(write_config(seed=1))
+    for name in ("runs.csv", "sweep_rho.png", "summary.txt"):
+        (folder.folder / name).write_text("old")
+    with pytest.raises(KeyboardInterrupt), folder.replacing_outputs(benchmark, plan(benchmark)) as staging:
+        (staging / "runs.csv").write_text("new")
+        raise KeyboardInterrupt
+    assert (folder.manifest()["config"]["seed"], (folder.folder / "runs.csv").read_text()) == (0, "old")
+    with folder.replacing_outputs(benchmark, plan(benchmark)) as staging:
+        (staging / "runs.csv").write_text("new")
+    assert (folder.manifest()["config"]["seed"], (folder.folder / "runs.csv").read_text()) == (1, "new")
+    assert {file.name for file in folder.folder.glob("*.*")} - {".lock"} == {"manifest.json", "runs.csv", "summary.txt"}
+
+
+def test_there_is_no_forecast_before_a_run_is_timed(brex):
+    Path("mine.py").write_text("def solve(problem, time_limit): ...")
+    tasks = plan(loading.load(write_config(instances=101, time_limit=1800, solvers=["mine.py"])))
+    forecast = Forecast(tasks, [], 2)
+    assert forecast.remaining() is None
+    time.sleep(0.001)
+    forecast.finish(tasks[0], {"seconds": 2.0})
+    assert forecast.remaining() == pytest.approx(100, rel=0.05)

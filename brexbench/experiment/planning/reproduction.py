@@ -42,7 +42,7 @@ def _with_solvers(benchmark: Benchmark, chosen: list[tuple[SolverEntry, range]])
 
 
 def _panel(benchmark: Benchmark, budget: Budget, best_first: int) -> Benchmark:
-    """The paper's four methods, and one of ours to measure them against."""
+    """The paper's four methods, and two of ours to measure them against."""
     name = benchmark.name
     every = range(benchmark.config.instances)
 
@@ -51,7 +51,7 @@ def _panel(benchmark: Benchmark, budget: Budget, best_first: int) -> Benchmark:
         return _bnb(order, nodes if _is_hard(name) else None)
 
     chosen = [(SolverEntry(name=method), every) for method in _HEURISTICS]
-    chosen.append((bnb("depth"), every))
+    chosen += [(bnb("depth"), every), (SolverEntry(name="graduated"), every)]
     if _is_hard(name):
         chosen += [(bnb("best"), every[:best_first]), (SolverEntry(name="swap"), every)]
     else:  # both orders end at the optimum
@@ -72,6 +72,7 @@ def _for_claims(benchmark: Benchmark, budget: Budget, count: int) -> Benchmark:
         chosen.append((_bnb("depth", budgets.DEFAULT_NODES), further if budget == "default" else every))
         chosen.append((_bnb("depth", budgets.SHORT_NODES, "-short"), every))
         chosen.append((_bnb("best", budgets.DEFAULT_NODES), shown))
+        chosen.append((SolverEntry(name="graduated"), further))
     return replace(_with_solvers(benchmark, chosen), name=for_claims(benchmark.name))
 
 

@@ -22,7 +22,7 @@ _per_thread = threading.local()
 
 
 def run_locally(tasks: list[Task], jobs: int) -> Finished:
-    for solver in dict.fromkeys(task.solver for task in tasks):
+    for solver in dict.fromkeys("" if task.plugin else task.solver for task in tasks):
         compiling.for_solver(solver)  # once here, rather than once in each worker
     waiting = iter(tasks)
     stopped = threading.Event()

@@ -14,7 +14,7 @@ from brexbench.experiment.planning.loading import Benchmark
 from brexbench.experiment.planning.plan import Task, plan
 from brexbench.experiment.running import executors
 from brexbench.experiment.running.sandbox import Sandbox
-from brexbench.experiment.storage import provenance
+from brexbench.experiment.storage import manifests, provenance
 from brexbench.experiment.storage.evidence import Run
 from brexbench.experiment.storage.store import Experiment, Store, require_writable
 from brexbench.solvers.plugins import importing
@@ -77,7 +77,7 @@ class Campaign:
 
     def _require_callable(self) -> None:
         """Only importing a user's solver tells which options it takes, so a worker is asked."""
-        entries = {(task.config, task.label): task for task in self.missing if task.plugin}
+        entries = {(task.config, task.label, *task.swept): task for task in self.missing if task.plugin}
         with closing(Sandbox()) as sandbox:
             for task in entries.values():
                 fault = sandbox.mismatch(task)
@@ -97,12 +97,11 @@ class Campaign:
         return [name for name in self.benchmarks if name not in waiting]
 
     @contextmanager
-    def concluding(self, name: str, best: dict[str, Run]) -> Iterator[Experiment]:
-        """Make a config's folder stand for this campaign's runs, and keep other commands out while it is written."""
-        store = self.stores[name]
-        with store.lock():
-            store.save_manifest(self.benchmarks[name], self.tasks(name))
-            yield store.experiment(best)
+    def concluding(self, name: str, best: dict[str, Run]) -> Iterator[tuple[Experiment, Path]]:
+        """This campaign's runs of a config, and where to write the files that stand for them. Other commands wait."""
+        store, benchmark, tasks = self.stores[name], self.benchmarks[name], self.tasks(name)
+        with store.lock(), store.replacing_outputs(benchmark, tasks) as folder:
+            yield store.experiment(best, manifests.planned(benchmark, tasks)), folder
 
     def run(
         self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None], on_config_end: Callable[[str], None]

@@ -1,47 +1,75 @@
 """One run, as it happens in a worker process."""
 
 import contextlib
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from brexbench.data.dataset import Dataset
 from brexbench.experiment.planning import instances
+from brexbench.experiment.planning.instances import Rows
 from brexbench.experiment.planning.plan import Task
-from brexbench.experiment.storage import provenance
+from brexbench.experiment.storage import provenance, scores
 from brexbench.experiment.storage.records import record
+from brexbench.model.operators import is_operator, product
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.result import Result
 from brexbench.solvers import api, compiling
-from brexbench.solvers.plugins import importing
+from brexbench.solvers.plugins import importing, seeding
 from brexbench.solvers.plugins.calling import UserSolver
-from brexbench.solvers.plugins.finding import Plugin
+from brexbench.solvers.protocol import Solver
 
 # A worker keeps no larger instance, since it may sit idle with it.
 _MOST_KEPT_BYTES = 50e6
-_last_drawn: dict[tuple[str, int], Dataset] = {}
+# Our solvers import these only if a problem needs them, which would be on the clock of that one run.
+_IMPORTED_ON_DEMAND = ("scipy.optimize", "scipy.sparse.linalg")
+_last_drawn: dict[tuple[Any, ...], Dataset] = {}
+_last_unseen: dict[tuple[Any, ...], dict[str, Rows]] = {}
 _warmed: set[tuple[Any, ...]] = set()
 _imports: dict[str, importing.Imports] = {}  # by the solver's file, of which a process runs one
 
 
 def _drawn(task: Task) -> Dataset:
     """The task's instance. Solvers take turns on each, so a small one is kept, unless a user's code could alter it."""
-    name = (task.settings.model_dump_json(), task.instance)
-    data = _last_drawn.get(name) or instances.generate(task.settings, task.instance)
+    name = (task.settings.model_dump_json(), task.instance, task.recipe)
+    data = _last_drawn.get(name) or instances.generate(task.settings, task.instance, task.recipe)
     _last_drawn.clear()
-    if task.plugin is None and data.A.nbytes <= _MOST_KEPT_BYTES:
+    if task.plugin is None and 8 * math.prod(data.A.shape) <= _MOST_KEPT_BYTES:
         _last_drawn[name] = data
     return data
+
+
+def _unseen(task: Task, data: Dataset) -> dict[str, Rows]:
+    """The rows for each error that the run is scored by. Those of the last instance are kept."""
+    name = (task.settings.model_dump_json(), task.instance, task.recipe, task.validates)
+    if name not in _last_unseen or task.data:
+        wanted = {"test_error": instances.TEST} | ({"validation_error": instances.VALIDATION} if task.validates else {})
+        found = {error: instances.unseen_rows(task.settings, data, task.instance, use) for error, use in wanted.items()}
+        _last_unseen.clear()
+        _last_unseen[name] = {error: rows for error, rows in found.items() if rows}
+    return _last_unseen[name]
+
+
+def _scores(task: Task, data: Dataset, problem: Problem, result: Result) -> dict[str, float]:
+    if result.status == "failed":
+        return {}
+    errors = {name: scores.error(problem, rows, result) for name, rows in _unseen(task, data).items()}
+    if data.planted is None:
+        return errors
+    return scores.recovery(problem.A, result.x, data.planted, task.settings.radius) | errors
 
 
 def _sample(problem: Problem) -> Problem:
     """A few columns of the problem, to compile a solver on."""
     n = min(12, problem.A.shape[1])
+    A = problem.A
     return Problem(
-        problem.A[:, :n],
+        np.column_stack([product(A, unit) for unit in np.eye(n, A.shape[1])]) if is_operator(A) else A[:, :n],
         problem.y,
         problem.loss,
         problem.lambda0,
@@ -57,36 +85,48 @@ def _sample(problem: Problem) -> Problem:
     )
 
 
-def _warm_up(task: Task, solver: UserSolver, problem: Problem) -> None:
-    """Call the solver on a few columns, so that whatever it compiles is not timed."""
+def _rehearse(task: Task, solver: Solver, options: Any, problem: Problem) -> None:
+    """Call a user's solver on a few columns, so that whatever it compiles is not timed."""
     kind = (task.plugin, task.label, problem.loss)
     if kind not in _warmed:
         _warmed.add(kind)
         with contextlib.suppress(Exception):  # only the real run decides whether it fails
-            solver.solve(_sample(problem), Clock(min(task.time_limit, 1.0)), task.options)
+            api.run(_sample(problem), solver, options, min(task.time_limit, 1.0))
 
 
-def _solve_plugin(task: Task, plugin: Plugin, problem: Problem, warm_up: bool, tell: Callable[[str], None]) -> Result:
-    tell("warming")
-    imports = _imports.setdefault(plugin.module, importing.Imports(plugin))
-    solver = UserSolver(plugin, task.options)
-    imports.update()  # at once, so that an edit during the run does not pass for the code that ran
-    if warm_up:
-        _warm_up(task, solver, problem)
-        imports.update()
-    result = api.run(problem, solver.as_solver(), task.options, task.time_limit, lambda: tell("started"))
+@contextlib.contextmanager
+def _timed(task: Task, seed: int, tell: Callable[[str], None]) -> Iterator[None]:
+    with seeding.seeded(seed, importing.own_modules(task.plugin)) if task.plugin else contextlib.nullcontext():
+        tell("started")
+        yield
     tell("scoring")
-    return solver.completed(problem, result)
 
 
 def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], None]) -> Result:
     if task.code != provenance.code_digest():
         return api.failure(problem, "the worker has another version of brexbench than the command that planned the run")
-    compiling.for_solver(task.solver)
-    if task.plugin is not None:
-        return _solve_plugin(task, task.plugin, problem, warm_up, tell)
-    solver, options = api.prepare(problem, task.solver, task.options)
-    return api.run(problem, solver, options, task.time_limit, lambda: tell("started"))
+    for name in _IMPORTED_ON_DEMAND:
+        import_module(name)
+    plugin = task.plugin
+    compiling.for_solver("" if plugin else task.solver)
+    seed = seeding.seed_from(task.settings.seed, task.instance, task.repeat)
+
+    def users_solver(name: str) -> Solver:
+        assert plugin is not None
+        return UserSolver(plugin, seed, task.repeat).as_solver()
+
+    solver, options = api.prepare(problem, task.solver, task.options, users_solver)
+    if plugin:
+        if is_operator(problem.A):
+            compiling.for_operators()
+        tell("warming")
+        imports = _imports.setdefault(plugin.module, importing.Imports(plugin))
+        importing.load(plugin)
+        imports.update()  # at once, so that an edit during the run does not pass for the code that ran
+        if warm_up:
+            _rehearse(task, solver, options, problem)
+            imports.update()
+    return api.run(problem, solver, options, task.time_limit, _timed(task, seed, tell))
 
 
 def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str, Any]:
@@ -99,7 +139,7 @@ def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str,
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a solver's remarks are in its Result
             result = _solve(task, problem, warm_up, tell)
-        run = record(task, result, problem, fingerprint, data.planted)
+        run = record(task, result, problem, fingerprint, _scores(task, data, problem, result))
     except BaseException as error:
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:500]
         failed = Result(np.empty(0), status="failed", seconds=clock.elapsed(), message=reason)

@@ -45,12 +45,13 @@ def best_runs(runs: Iterable[Run]) -> dict[str, Run]:
 
 
 def checked(run: Run, best: dict[str, Run]) -> Run:
-    """The run, marked as refuted if a bound that it claimed at any time lies above a J0 that was reached.
+    """The run with the `best_known` J0 of its problem, and marked as refuted if a bound that it ever claimed is above.
 
     A refuted run loses its bounds and its certificate. It keeps its J0, which the runner computed from its x.
     """
     bounds = [bound for bound in (run["lower_bound"], *(point[2] for point in run["trace"])) if bound is not None]
     witness = best.get(problem_of(run), run)
+    run = run | {"best_known": witness["j0"]}
     if run["status"] == "failed" or not bounds or max(bounds) <= witness["j0"] * (1 + GAP):
         return run
     reason = (

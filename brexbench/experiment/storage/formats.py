@@ -17,6 +17,15 @@ Migration = Callable[[dict[str, Any]], dict[str, Any]]
 # The settings that version 1 did not have, at the values that say what it did.
 _ADDED: dict[str, Any] = dict.fromkeys(("sheet", "header", "max_nonzeros", "weights"))
 _ADDED |= {"drop": [], "missing": "error", "keep": []}
+# The same for version 3.
+_ADDED_IN_4: dict[str, Any] = {
+    "arguments": {},
+    "support": "equispaced",
+    "pixels": None,
+    "zoom": 4,
+    "radius": 0.0,
+    "holdout": 0.0,
+}
 
 
 class DamagedError(Exception):
@@ -44,8 +53,11 @@ class _Run(_Stored):
     label: str
     settings: dict[str, Any]
     instance: Natural
+    repeat: Natural
+    swept: dict[str, Any]
     fingerprint: str | None
     lambda0: float | None
+    empty_j0: float | None
     solver: str
     solver_source: str | None
     imports: dict[str, str]
@@ -85,6 +97,7 @@ class _Run(_Stored):
 class _Listed(_Stored):
     label: str
     key: str
+    swept: dict[str, Any]
 
 
 class _Manifest(_Stored):
@@ -128,13 +141,17 @@ def _manifest_from_2(manifest: dict[str, Any]) -> dict[str, Any]:
 
 
 def _run_from_3(run: dict[str, Any]) -> dict[str, Any]:
-    """Version 3 counted iterations only at the end."""
+    """Version 3 counted iterations only at the end, and had no repeats. λ0 = α·F(0) gives the empty model's J0."""
     counts = [*(None for _ in run["trace"][1:]), run["iterations"]] if run["trace"] else []
-    return run | {"format": 4, "trace_iterations": counts}
+    alpha = run["settings"]["alpha"]
+    empty = run["lambda0"] / alpha if alpha and run["lambda0"] else None
+    added: dict[str, Any] = {"trace_iterations": counts, "repeat": 0, "swept": {}, "empty_j0": empty}
+    return run | added | {"format": 4, "settings": _ADDED_IN_4 | run["settings"]}
 
 
 def _manifest_from_3(manifest: dict[str, Any]) -> dict[str, Any]:
-    return manifest | {"format": 4}
+    config = _ADDED_IN_4 | {"reference": None, "repeats": 1, "tune": {}} | manifest["config"]
+    return manifest | {"format": 4, "config": config, "runs": [run | {"swept": {}} for run in manifest["runs"]]}
 
 
 def _fault(error: ValidationError) -> str:

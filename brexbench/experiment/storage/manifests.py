@@ -11,16 +11,19 @@ from brexbench.experiment.storage.evidence import Run, problem_of
 from brexbench.experiment.storage.records import FORMAT
 from brexbench.files import plain
 
+# Without a manifest, runs of another seed are taken to be of another command.
+_VARYING = tuple(name for name in SWEEPABLE if name != "seed")
+
 
 def planned(benchmark: Benchmark, tasks: list[Task]) -> dict[str, Any]:
-    runs = [{"label": task.label, "key": task.key} for task in tasks]
+    runs = [{"label": task.label, "key": task.key, "swept": plain(task.swept)} for task in tasks]
     return {"format": FORMAT, "config": plain(benchmark.config.model_dump()), "runs": runs}
 
 
 def _family(run: Run) -> list[Any]:
     """What all the runs of one command share."""
-    fixed = {name: value for name, value in run["settings"].items() if name not in SWEEPABLE}
-    return [fixed, run["provenance"]["code"], [run["settings"][name] is None for name in SWEEPABLE]]
+    fixed = {name: value for name, value in run["settings"].items() if name not in (*_VARYING, "data")}
+    return [fixed, run["provenance"]["code"], [run["settings"][name] is None for name in _VARYING]]
 
 
 def inferred(stored: list[Run]) -> dict[str, Any]:
@@ -29,14 +32,16 @@ def inferred(stored: list[Run]) -> dict[str, Any]:
         return {"config": {}, "runs": []}
     newest = stored[-1]
     family = (run for run in stored if _family(run) == _family(newest))
-    runs = list({(run["label"], run["instance"], json.dumps(run["settings"])): run for run in family}.values())
-    values = {name: list(dict.fromkeys(run["settings"][name] for run in runs)) for name in SWEEPABLE}
+    places = ("label", "instance", "repeat", "swept", "settings")
+    runs = list({json.dumps([run[name] for name in places]): run for run in family}.values())
+    values = {name: list(dict.fromkeys(run["settings"][name] for run in runs)) for name in _VARYING}
     entries = {
         run["label"]: SolverEntry(name=run["solver"], label=run["label"], options=run["options"]) for run in runs
     }
     config = Config(
         **newest["settings"],
         instances=max(run["instance"] for run in runs) + 1,
+        repeats=max(run["repeat"] for run in runs) + 1,
         time_limit=newest["time_limit"],
         solvers=list(entries.values()),
         sweep={name: found for name, found in values.items() if len(found) > 1},

@@ -26,7 +26,8 @@ def code_digest() -> str:
         "solvers/**/*.py",
         "data/synthetic.py",
         "experiment/planning/instances.py",
-        "experiment/planning/recipes.py",
+        "experiment/planning/*recipes.py",
+        "experiment/storage/scores.py",
     ):
         for file in sorted(package.glob(pattern)):
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))

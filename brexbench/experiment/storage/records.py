@@ -9,24 +9,12 @@ import numpy as np
 from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.storage import provenance
 from brexbench.files import plain
-from brexbench.kernels.jit import Floats
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
 FORMAT = 4
 # A solver looks at its clock only now and then, so it may end this late without a flag.
 _GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
-
-
-def _recovery(x: Floats, planted: Floats) -> dict[str, float]:
-    found = np.count_nonzero(x)
-    true = np.count_nonzero(planted)
-    hits = np.count_nonzero((x != 0) & (planted != 0))
-    return {
-        "true_positives": int(hits),
-        "support_f1": float(2 * hits / (found + true)) if found + true else 1.0,
-        "relative_error": float(np.linalg.norm(x - planted) / (np.linalg.norm(planted) or 1.0)),
-    }
 
 
 def _points(result: Result) -> list[tuple[float, float, float | None]]:
@@ -51,7 +39,7 @@ def record(
     result: Result,
     problem: Problem | None = None,
     fingerprint: str | None = None,
-    planted: Floats | None = None,
+    scores: dict[str, float] | None = None,
     traceback: str = "",
 ) -> dict[str, Any]:
     solved = result.status != "failed"
@@ -64,8 +52,11 @@ def record(
         "label": task.label,
         "settings": task.settings.model_dump(),
         "instance": task.instance,
+        "repeat": task.repeat,
+        "swept": task.swept,
         "fingerprint": fingerprint,
         "lambda0": problem.lambda0 if problem else None,
+        "empty_j0": problem.null_loss if problem else None,
         "solver": task.solver,
         "solver_source": task.plugin.digest() if task.plugin else None,
         "imports": {},
@@ -84,7 +75,7 @@ def record(
         "support": support,
         "values": result.x[support],
         "intercept": float(result.intercept),
-        "recovery": _recovery(result.x, planted) if solved and planted is not None else {},
+        "recovery": scores or {},
         "provenance": provenance.describe(*task.packages, threads=task.threads),
     }
     return flagged(plain(run))

@@ -1,12 +1,15 @@
-"""How near a model comes to the truth."""
+"""How near a model comes to the truth, and how well it predicts."""
 
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from brexbench.experiment.planning.instances import Rows
 from brexbench.kernels.jit import Floats
-from brexbench.model import operators
+from brexbench.model import losses, operators
+from brexbench.model.problem import Problem
+from brexbench.search.result import Result
 
 
 def jaccard(found: Floats, true: Floats, radius: float) -> float:
@@ -41,3 +44,11 @@ def recovery(A: Any, x: Floats, planted: Floats, radius: float) -> dict[str, flo
         "exact_support": int(hits == found == true),
         "jaccard": jaccard(_points(A, x), _points(A, planted), radius) if radius else float(exactly),
     }
+
+
+def error(problem: Problem, rows: Rows, result: Result) -> float:
+    """2F for each of these rows: the mean squared error, or the mean deviance."""
+    y = np.ravel(rows.y) == problem.classes[1] if problem.classes else np.ravel(rows.y)
+    loss = losses.named(problem.loss)(y.astype(float), rows.weights, None, problem.background or 0.0)
+    with np.errstate(all="ignore"):  # a model may be of no use outside the rows that it was fitted to
+        return float(2 * loss.value(operators.product(rows.A, result.x) + result.intercept) / loss.weights.sum())

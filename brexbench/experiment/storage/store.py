@@ -1,11 +1,13 @@
 """Finished runs on disk: a file for each, never changed or removed once written."""
 
 import json
+import re
+import shutil
 import time
 import uuid
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -17,11 +19,16 @@ from brexbench import files
 from brexbench.errors import InputError
 from brexbench.experiment.planning.loading import Benchmark
 from brexbench.experiment.planning.plan import Task
-from brexbench.experiment.storage import evidence, formats, manifests
+from brexbench.experiment.storage import evidence, formats, manifests, tuning
 from brexbench.experiment.storage.evidence import Run
 
 # A results directory that holds this file is a published one, and nothing writes to it.
 PUBLISHED = ".published"
+# The files that a command writes in a config's folder. Any others there are the user's.
+_OUTPUT = re.compile(
+    r"(runs|tuning|ordered_j0)\.csv|(summary|ordered_j0)\.(md|tex)|recovery\.md|solutions\.npz"
+    r"|(panel|progress|profile|heat_map|spikes|sweep_.*)\.(png|pdf)"
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class Experiment:
     runs: list[Run]
     missing: dict[str, int] = field(default_factory=dict)  # by label: runs that were asked for and are not stored
     notes: tuple[str, ...] = ()  # for the reader: what is unfinished, damaged or left out
+    candidates: Sequence[Run] = ()  # if the config tunes: all its runs, of which `runs` are the chosen ones
 
     @property
     def title(self) -> str:
@@ -110,6 +118,23 @@ class Store:
         """Note which runs the folder's tables and figures stand for."""
         files.write_text(self.folder / "manifest.json", json.dumps(manifests.planned(benchmark, tasks)))
 
+    @contextmanager
+    def replacing_outputs(self, benchmark: Benchmark, tasks: list[Task]) -> Iterator[Path]:
+        """A folder for the new tables and figures. Once they are whole, the old ones go, and then the new ones come."""
+        staging = self.folder / ".unfinished"
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+        try:
+            yield staging
+            for file in self.folder.iterdir():
+                if _OUTPUT.fullmatch(file.name):
+                    file.unlink()
+            self.save_manifest(benchmark, tasks)
+            for file in staging.iterdir():
+                file.replace(self.folder / file.name)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
     def begin(self, benchmark: Benchmark, tasks: list[Task]) -> None:
         """Let a command that gets interrupted be reported, unless that would hide one that finished."""
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -118,18 +143,22 @@ class Store:
             if earlier is None or not all(self.find(run["key"]) for run in earlier["runs"]):
                 self.save_manifest(benchmark, tasks)
 
-    def experiment(self, best: dict[str, Run] | None = None) -> Experiment:
-        """What the manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
+    def experiment(self, best: dict[str, Run] | None = None, manifest: dict[str, Any] | None = None) -> Experiment:
+        """What a manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
         stored = list(self.runs())
         notes = []
         best = evidence.best_runs(stored) if best is None else best
-        manifest = self.manifest()
+        manifest = manifest or self.manifest()
         if manifest is None:
             manifest = manifests.inferred(stored)
             notes.append("there is no whole manifest.json, so the newest stored runs are shown")
-        listed = [(run["label"], self.find(run["key"])) for run in manifest["runs"]]
-        runs = [evidence.checked(found | {"label": label}, best) for label, found in listed if found]
-        missing = Counter(label for label, found in listed if not found)
+        listed = [(run, self.find(run["key"])) for run in manifest["runs"]]
+        runs = [
+            evidence.checked(found | {"label": run["label"], "swept": run["swept"]}, best)
+            for run, found in listed
+            if found
+        ]
+        missing = Counter(run["label"] for run, found in listed if not found)
         notes += [
             f"{file.relative_to(self.folder).as_posix()} {fault}, and is skipped"
             for file, fault in self._faults.items()
@@ -141,7 +170,11 @@ class Store:
             )
         notes += manifests.left_out(manifest, runs, stored)
         name = self.folder.name
-        return Experiment(name, manifest["config"], runs, dict(missing), tuple(f"{name}: {note}" for note in notes))
+        tuned = manifest["config"].get("tune", {})
+        told = tuple(f"{name}: {note}" for note in notes)
+        return Experiment(
+            name, manifest["config"], tuning.chosen(runs, tuned), dict(missing), told, runs if tuned else ()
+        )
 
 
 def stores(out: Path) -> list[Store]:
