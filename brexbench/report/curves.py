@@ -29,7 +29,7 @@ def by_iterations(table: pd.DataFrame) -> pd.DataFrame:
 
     traces = [counted(*pair) for pair in zip(table.trace, table.trace_iterations, strict=True)]
     table = table.assign(trace=pd.Series(traces, table.index, object), seconds=table.iterations.clip(lower=1))
-    return table.loc[[bool(trace) for trace in traces]]
+    return table.loc[[any(counts) for counts in table.trace_iterations]]
 
 
 def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
@@ -39,13 +39,22 @@ def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
     return np.append(np.nan, j0)[place], np.append(np.nan, bound)[place]
 
 
+def _mean(curves: list[Floats], begun: list[Floats]) -> Floats:
+    """From the time when any run has a point."""
+    return np.where(np.any(begun, axis=0), np.mean(curves, axis=0), np.nan)
+
+
 def mean_excess(runs: pd.DataFrame, times: Floats) -> Floats:
-    """The mean over the runs, from the time when all of them have a point."""
-    return np.mean([excess(held(run.trace, times)[0], run.best) for run in runs.itertuples()], axis=0)
+    """Over the best known J0. Before its first point, a run has the empty model."""
+    values = [held(trace, times)[0] for trace in runs.trace]
+    filled = (np.where(np.isnan(j0), empty, j0) for j0, empty in zip(values, runs.empty_j0, strict=True))
+    return _mean(list(map(excess, filled, runs.known)), [~np.isnan(j0) for j0 in values])
 
 
 def mean_gap(runs: pd.DataFrame, times: Floats) -> Floats:
-    return np.mean([-excess(*held(trace, times)[::-1]) for trace in runs.trace], axis=0)
+    """Before its first point, a run has no bound."""
+    gaps = [-excess(*held(trace, times)[::-1]) for trace in runs.trace]
+    return _mean([np.nan_to_num(gap, nan=1.0) for gap in gaps], [~np.isnan(gap) for gap in gaps])
 
 
 def _time_to(trace: Trace, target: float) -> float:

@@ -26,7 +26,7 @@ def _count(number: int, noun: str) -> str:
 def of_config(table: pd.DataFrame) -> str:
     """Which solvers did best, on the problems where all have a result, and what went wrong."""
     problems = table.problem.nunique()
-    shares = table.pivot(index="problem", columns="solver", values="excess")[table.solver.unique()]
+    shares = table.pivot(index="problem", columns="solver", values="excess_over_best_known")[table.solver.unique()]
     shares = shares.dropna(axis=1, how="all").dropna()
     parts = []
     if shares.shape[1] == 1:
@@ -35,7 +35,9 @@ def of_config(table: pd.DataFrame) -> str:
         means = shares.mean().sort_values(kind="stable")
         leaders = means.index[means <= means.iloc[0] + GAP]
         where = _count(problems, "problem") if len(shares) == problems else f"the {len(shares)} that all have finished"
-        parts.append(f"lowest mean excess on {where}: {', '.join(leaders)} ({percent(means.iloc[0])})")
+        parts.append(
+            f"lowest mean excess over the best known J0 on {where}: {', '.join(leaders)} ({percent(means.iloc[0])})"
+        )
         parts += [f"next {label} ({percent(mean)})" for label, mean in means.drop(leaders).head(1).items()]
     parts.append(f"optimum known for {table.problem[table.optimum.notna()].nunique()} of {problems}")
     faults = {

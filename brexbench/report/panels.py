@@ -73,15 +73,23 @@ def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
     """Under each point of the panel, that run's excess over the lowest J0 known for its own problem."""
     count = table.solver.nunique()
     for place, (_, group, look) in enumerate(plots.by_solver(table)):
-        shares = group.sort_values("j0").excess_over_known
+        shares = group.sort_values("j0").excess_over_best_known
         shift = _SPREAD * ((place + 0.5) / count - 0.5)
         small: dict[str, Any] = {"linestyle": "none", "markersize": 3.4, "markeredgewidth": 0.8}
         axes.plot(np.arange(1, len(group) + 1) + shift, 100 * shares.mask(shares <= GAP, 0.0), **look | small)
-    plots.percent_axis(axes, table.excess_over_known)
+    plots.percent_axis(axes, table.excess_over_best_known)
     reference = "optimum" if table.optimum.notna().all() else "best known"
-    axes.set(xlabel="rank of the instance", ylabel=f"excess over the\n{reference} (%)")
+    axes.set(xlabel="rank within each solver (not paired by instance)", ylabel=f"excess over the\n{reference} (%)")
     axes.set_xlim(0.3, table.problem.nunique() + 0.7)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def _draw(top: Axes, strip: Axes, table: pd.DataFrame) -> int:
+    """Return the rows of the legend."""
+    style.dress(top)
+    style.dress(strip)
+    _draw_strip(strip, table)
+    return style.legend(strip, _draw_sorted(top, table))
 
 
 def figure(panels: list[tuple[str, pd.DataFrame | None]]) -> Figure:
@@ -95,9 +103,16 @@ def figure(panels: list[tuple[str, pd.DataFrame | None]]) -> Figure:
             plots.say(top, f"{title} has no results yet")
             strip.set_axis_off()
             continue
-        style.dress(top)
-        style.dress(strip)
         top.set_title(f"{style.literal(title)}\n{_limits(table)}".lstrip(), fontsize=9.5)
-        _draw_strip(strip, table)
-        style.legend(strip, _draw_sorted(top, table))
+        _draw(top, strip, table)
+    return drawn
+
+
+def untitled(table: pd.DataFrame, width: float) -> Figure:
+    """One panel, so many inches wide."""
+    drawn = Figure(figsize=(width, 1.05 * width), layout="constrained")
+    top, strip = drawn.subplots(2, sharex=True, height_ratios=[2, 1])
+    rows = _draw(top, strip, table)
+    drawn.set_figheight(drawn.get_figheight() + _LEGEND_ROW * rows)
+    style.sign(drawn, seeds(table))
     return drawn

@@ -19,7 +19,8 @@ from brexbench.report.tables import seeds
 from brexbench.search.result import GAP
 
 Drawing = Callable[[Axes, pd.DataFrame], Legend]
-_EXCESS = "excess over the best J₀ (%)"
+Mean = Callable[[pd.DataFrame, Floats], Floats]
+_EXCESS = "excess over best known (%)"
 # A curve against time is sampled at this many times, finer than its pixels, and has this many markers.
 _SAMPLES = 400
 _MARKERS = 6
@@ -35,7 +36,7 @@ def by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str
             "failed": (group.status == "failed").sum(),
             REFUTED: (group.status == REFUTED).sum(),
             "overran": group.overrun.sum(),
-            "not run": table.problem.nunique() - len(group),
+            "not run": table.problem.nunique() - group.problem.nunique(),
         }
         remark = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
         yield literal(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
@@ -70,10 +71,10 @@ def draw_by_instance(axes: Axes, table: pd.DataFrame) -> Legend:
     for name, group, look in by_solver(table):
         places = group.problem if swept else group.instance
         look["linestyle"] = "none"
-        entries.append((axes.plot(places, 100 * group.excess, **look)[0], name))
+        entries.append((axes.plot(places, 100 * group.excess_over_best_known, **look)[0], name))
     axes.set(xlabel="problem" if swept else "instance", ylabel=_EXCESS)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    percent_axis(axes, table.excess)
+    percent_axis(axes, table.excess_over_best_known)
     return entries
 
 
@@ -85,38 +86,47 @@ def _steps(axes: Axes, x: Floats, shares: Floats, look: dict[str, Any], turn: fl
     return axes.plot(x, 100 * shares, **look)[0]
 
 
-def _draw_means(axes: Axes, table: pd.DataFrame, mean: Callable[[pd.DataFrame, Floats], Floats], of: Any) -> Legend:
-    """A curve for each solver in `of`, from the first time that any has a point in all its runs."""
+def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: Any, unit: str) -> Legend:
+    """A curve for each solver in `of`, from its first point."""
     done = table[table.status != "failed"]
     entries: Legend = []
     drawn = []
-    starts = done.trace.map(lambda trace: curves.points(trace)[0][0]).groupby(done.solver).max()
-    last = max(done.seconds.max(), starts.max())
-    times = np.geomspace(starts.min(), max(1.5 * last, 10 * starts.min()), _SAMPLES)
+    first = min(curves.points(trace)[0][0] for trace in done.trace)
+    times = np.geomspace(first, max(1.5 * done.seconds.max(), 10 * first), _SAMPLES)
     for name, group, look in by_solver(table):
         label = group.solver.iloc[0]
         if label in of:
             shares = mean(done[done.solver == label], times)
             drawn.append(shares)
             entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))
-    _log_x(axes, "seconds")
+    _log_x(axes, unit)
     axes.set_xlim(times[0] / 1.3, times[-1])
     percent_axis(axes, np.concatenate(drawn))
     return entries
 
 
-def draw_excess(axes: Axes, table: pd.DataFrame) -> Legend:
+def draw_excess(axes: Axes, table: pd.DataFrame, unit: str = "seconds") -> Legend:
     if table.j0.isna().all():
         return say(axes, "every run failed")
     axes.set_ylabel(f"mean {_EXCESS}")
-    return _draw_means(axes, table, curves.mean_excess, set(table.solver[table.j0.notna()]))
+    return _draw_means(axes, table, curves.mean_excess, set(table.solver[table.j0.notna()]), unit)
+
+
+def draw_iterations(axes: Axes, table: pd.DataFrame) -> Legend:
+    return draw_excess(axes, curves.by_iterations(table), "iterations, each solver's own")
 
 
 def draw_gap(axes: Axes, table: pd.DataFrame) -> Legend:
-    if table.lower_bound.isna().all():
-        return say(axes, "no gap: none of these solvers proves a bound")
     axes.set_ylabel("mean gap (%)")
-    return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]))
+    return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]), "seconds")
+
+
+def progress_drawings(table: pd.DataFrame) -> dict[str, Drawing]:
+    """By name, those that have something to show."""
+    drawings: dict[str, Drawing] = {"excess_by_time": draw_excess}
+    if (table.iterations[table.j0.notna()] > 0).any():
+        drawings["excess_by_iterations"] = draw_iterations
+    return drawings | ({"gap_by_time": draw_gap} if table.lower_bound.notna().any() else {})
 
 
 def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Legend:
@@ -144,30 +154,5 @@ def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
     figure, panels = new_figure(len(drawings), width=4.8, height=3.3 + 0.1 * table.solver.nunique())
     for axes, draw in zip(panels, drawings, strict=True):
         legend(axes, draw(axes, table))
-    sign(figure, seeds(table))
-    return figure
-
-
-def sweep(table: pd.DataFrame, parameter: str) -> Figure:
-    """Means against a swept parameter, over the instances and any other swept parameters."""
-    figure, axes = new_figure(4, width=3.3, height=3.0)
-    measures = {
-        "excess": _EXCESS,
-        "support_f1": "support F1",
-        "relative_error": "error relative to $x^*$",
-        "seconds": "seconds",
-    }
-    entries: Legend = []
-    for name, group, look in by_solver(table):
-        means = group[group.status != "failed"].groupby(parameter)[list(measures)].mean() * [100, 1, 1, 1]
-        for where, measure in zip(axes, measures, strict=True):
-            (line,) = where.plot(means.index, means[measure], **look)
-        entries.append((line, name))
-    values = table[parameter][np.isfinite(table[parameter])]
-    for where, label in zip(axes, measures.values(), strict=True):
-        where.set(xlabel=parameter, ylabel=label, xscale="log" if 0 < 20 * values.min() <= values.max() else "linear")
-    percent_axis(axes[0], table.excess)
-    axes[-1].set_yscale("log" if table.j0.notna().any() else "linear")
-    legend(axes[-1], entries, beside=True)
     sign(figure, seeds(table))
     return figure

@@ -10,6 +10,7 @@ from scipy.special import ndtri, stdtrit
 from brexbench.search.result import GAP
 
 _UPPER_QUANTILE = 0.975
+_MOST_DECIMALS = 5
 
 
 class Interval(NamedTuple):
@@ -38,6 +39,8 @@ class Interval(NamedTuple):
         if half == 0 or not math.isfinite(half):
             return f"{self.estimate + 0.0:.3g}" if math.isfinite(self.estimate) else "n/a"
         decimals = max(1 - math.floor(math.log10(half)), 0)
+        if decimals > _MOST_DECIMALS:
+            return f"{self.estimate:.2g} ± {half:.2g}"
         return f"{self.estimate:.{decimals}f} ± {half:.{decimals}f}"
 
 
@@ -54,10 +57,17 @@ class Paired(NamedTuple):
         return f"{self.wins}/{self.ties}/{self.losses}"
 
 
-def mean(values: ArrayLike) -> Interval:
-    """Student's interval for the mean of the finite values. One value alone bounds nothing."""
+def mean(values: ArrayLike, draws: ArrayLike | None = None) -> Interval:
+    """Student's interval for the mean of the finite values. One value alone bounds nothing.
+
+    Values with the same whole number in `draws` are not independent, and count as one, their mean.
+    """
     sample = np.asarray(values, float)
-    sample = sample[np.isfinite(sample)]
+    finite = np.isfinite(sample)
+    sample = sample[finite]
+    if draws is not None:
+        draw = np.unique(np.asarray(draws)[finite], return_inverse=True)[1]
+        sample = np.bincount(draw, sample) / np.bincount(draw)
     if sample.size < 2:
         return Interval(float(sample[0]) if sample.size else math.nan, -math.inf, math.inf)
     centre = float(sample.mean())
@@ -73,10 +83,10 @@ def share(successes: int, count: int) -> Interval:
     return Interval(successes / count, max(centre - half, 0.0), min(centre + half, 1.0))
 
 
-def paired(first: ArrayLike, second: ArrayLike, unit: ArrayLike = 1.0) -> Paired:
-    """(first − second)/unit, on the instances where both have a value. Values within a relative 1e-6 tie."""
+def paired(first: ArrayLike, second: ArrayLike, draws: ArrayLike | None = None) -> Paired:
+    """first − second, on the instances where both have a value. Values within a relative 1e-6 tie."""
     own, other = np.asarray(first, float), np.asarray(second, float)
-    tied = np.abs(own - other) <= GAP * np.minimum(np.abs(own), np.abs(other))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        differences = np.where(tied, 0.0, (own - other) / np.asarray(unit, float))
-    return Paired(mean(differences), int((differences < 0).sum()), int(tied.sum()), int((differences > 0).sum()))
+    with np.errstate(invalid="ignore"):
+        tied = np.abs(own - other) <= GAP * np.minimum(np.abs(own), np.abs(other))
+        differences = np.where(tied, 0.0, own - other)
+    return Paired(mean(differences, draws), int((differences < 0).sum()), int(tied.sum()), int((differences > 0).sum()))
