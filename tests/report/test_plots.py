@@ -11,11 +11,17 @@ from brexbench.experiment.storage import store
 from brexbench.report import curves, fonts, optima, paper, style
 
 
-def test_means_against_time_start_once_every_run_has_a_point():
-    runs = pd.DataFrame({"trace": [[[1, 30, None], [3, 10, 5]], [[2, 40, 10], [4, 20, 20]]], "best": [10, 20]})
-    times = np.array([1.5, 2.5, 3.5, 9])
-    np.testing.assert_allclose(curves.mean_excess(runs, times), [np.nan, (2 + 1) / 2, (0 + 1) / 2, 0])
-    np.testing.assert_allclose(curves.mean_gap(runs, times), [np.nan, (1 + 0.75) / 2, (0.5 + 0.75) / 2, 0.25])
+def test_a_run_has_the_empty_model_until_its_first_point():
+    traces = [[[1, 30, None], [3, 10, 5]], [[2, 40, 10], [4, 20, 20]]]
+    runs = pd.DataFrame({"trace": traces, "known": [10, 20], "empty_j0": 100})
+    times = np.array([0.5, 1.5, 2.5, 3.5, 9])
+    np.testing.assert_allclose(curves.mean_excess(runs, times), [np.nan, (2 + 4) / 2, (2 + 1) / 2, (0 + 1) / 2, 0])
+    np.testing.assert_allclose(curves.mean_gap(runs, times), [np.nan, 1, (1 + 0.75) / 2, (0.5 + 0.75) / 2, 0.25])
+
+
+def test_many_labels_have_distinct_looks():
+    looks = style.styles(f"solver {number}" for number in range(60)).values()
+    assert len({(look["color"], look["marker"]) for look in looks}) == 60
 
 
 def test_a_profile_counts_the_time_from_which_a_run_stays_near_the_best():

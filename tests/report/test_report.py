@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from brexbench.report import markup
+from brexbench.report import latex, markup
 from tests.conftest import read_rows, write_config
 
 NASTY = r"=<script>alert(1)</script> & $\frac_ 50% | #{x}"
@@ -41,6 +41,6 @@ def test_figures_and_a_self_contained_page_with_names_as_text(brex):
 
 def test_markup_escapes():
     table = pd.DataFrame({"a_b": [r"[\x & 5% $|<i>"]})
-    assert r"a\_b \\" in markup.latex(table)
-    assert r"{[}\textbackslash{}x \& 5\% \$\textbar{}\textless{}i\textgreater{} \\" in markup.latex(table)
+    assert latex.text("a_b γ é 近") == r"a\_b $\gamma$ \'{e} {[}U+8FD1]"
+    assert latex.text(table.a_b[0]) == r"{[}\textbackslash{}x \& 5\% \$\textbar{}\textless{}i\textgreater{}"
     assert markup.markdown(table).splitlines()[::2] == ["| a_b |", r"| \[\\x &amp; 5% \$\|&lt;i> |"]
