@@ -1,16 +1,36 @@
 """`brexbench figures`."""
 
+from typing import Annotated
+
+import typer
+
 from brexbench.cli.common import RESULTS, Out
 from brexbench.console import note
+from brexbench.errors import InputError
+
+_NARROWEST, _WIDEST = 2, 20
 
 
-def figures(out: Out = RESULTS) -> None:
-    """Draw the paper's figures from the stored runs, as PDF and PNG."""
+def figures(
+    out: Out = RESULTS,
+    width: Annotated[
+        float | None,
+        typer.Option(metavar="INCHES", help="Draw each config's plots this wide and untitled, for an article."),
+    ] = None,
+) -> None:
+    """Draw the paper's figures from the stored runs, as PDF and PNG; or, with --width, your own."""
     from brexbench.experiment.storage import store
-    from brexbench.report import paper, publishing
+    from brexbench.report import column, page, paper, publishing
 
     store.require_writable(out)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))
+    if width is not None:
+        if not _NARROWEST <= width <= _WIDEST:
+            raise InputError(f"--width: should be from {_NARROWEST} to {_WIDEST} inches, not {width:g}")
+        if not experiments:
+            raise InputError(f"--out: {out} holds no finished runs")
+        print(*column.write(page.shown(experiments), out / "figures" / "column", width), sep="\n")
+        return
     for file in publishing.write_figures(experiments, out):
         print(file)
     runs = paper.paper_runs(experiments)

@@ -6,7 +6,7 @@ from brexbench.errors import InputError
 
 
 def report(out: Out = RESULTS) -> None:
-    """Write one self-contained HTML page: figures, tables, the paper's claims and provenance."""
+    """Write one self-contained HTML page with figures, tables and the paper's claims; and a LaTeX table."""
     from brexbench.experiment.storage import store
     from brexbench.report import publishing
 

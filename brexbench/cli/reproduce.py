@@ -48,23 +48,27 @@ def reproduce(
     others = [found for found in store.stores(out) if found.folder.name not in campaign.stores]
     finished: dict[str, store.Experiment] = {}
 
+    # The figures of an earlier command stay whole until this one has all of its own.
+    draws_early = not any((out / "figures" / f"{name}.png").exists() for name in paper.NAMES)
+
     def publish(name: str) -> None:
         best = store.best_runs([*campaign.stores.values(), *others])
-        with campaign.concluding(name, best) as experiment:
+        with campaign.concluding(name, best) as (experiment, folder):
             finished[name] = experiment
             if name in map(reproduction.for_claims, reproduction.PAPER):
-                outputs.write_runs(experiment, out / name)
+                outputs.write_runs(experiment, folder)
                 return
             methods = paper.paper_runs([experiment]).get(name)
-            outputs.write(experiment, out / name, None if methods is None else paper.four_methods(methods))
-        own = [figure for figure, configs in paper.PANELS.items() if name in configs]
-        drawn = publishing.write_figures(list(finished.values()), out, own)
+            outputs.write(experiment, folder, None if methods is None else paper.four_methods(methods))
+        waiting = campaign.benchmarks.keys() - finished.keys()
+        own = [figure for figure, configs in paper.PANELS.items() if name in configs and waiting.isdisjoint(configs)]
+        drawn = publishing.write_figures(list(finished.values()), out, own) if own and draws_early else []
         note(f"{name}: written to {', '.join(map(str, [out / name, *drawn]))}")
 
     with campaigns.resumable():
         progress.compute(campaign, jobs, on_config_end=publish)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))
-    publishing.write_figures(experiments, out, ["figure1", paper.NODE_ORDER, paper.BUDGET])
+    publishing.write_figures(experiments, out)
     report = publishing.write_report(experiments, out)
     judged = verdicts.of(experiments).main
     print_table(overview.compact(judged))

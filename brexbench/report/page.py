@@ -14,12 +14,16 @@ from brexbench.experiment.planning.config import Config
 from brexbench.experiment.storage.evidence import REFUTED
 from brexbench.experiment.storage.store import Experiment
 from brexbench.files import plain
-from brexbench.report import claims, curves, overview, panels, paper, plots, style, tables, verdicts
+from brexbench.report import claims, curves, outputs, overview, panels, paper, plots, style, summaries, tables, verdicts
 from brexbench.search.result import GAP
 
 # A paper's config with no other solver than these needs no second panel.
-_IN_A_REPRODUCTION = [*paper.METHODS, paper.DEPTH_FIRST, "exact", "swap"]
+_IN_A_REPRODUCTION = [*paper.METHODS, paper.DEPTH_FIRST, "exact", "swap", "graduated"]
 _CAPTIONS = {
+    "excess_by_time": "Mean excess against time. A run has the empty model until its first point.",
+    "excess_by_iterations": "The same against iterations. One of a tree is a node, and one of swap a move.",
+    "gap_by_time": "Mean gap against time.",
+    paper.GRADUATED: "Not in the paper: graduated B-rex beside its methods, on the same instances.",
     "figure1": "Figure 1. The B-rex penalty in a wide and in a narrow box.",
     "figure2": "Figure 2. Least squares: each method's J0 over the instances, sorted.",
     "figure3": "Figure 3. Logistic regression: each method's J0 over the instances, sorted.",
@@ -45,16 +49,13 @@ def _profiles(table: pd.DataFrame) -> dict[str, plots.Drawing]:
     return found
 
 
-def _images(table: pd.DataFrame, parameters: list[str], with_panel: bool) -> list[dict[str, Any]]:
+def _images(experiment: Experiment, table: pd.DataFrame, with_panel: bool) -> list[dict[str, Any]]:
     """One drawing to an image, so that a narrow screen can stack them."""
-    against_time = "Mean excess against time. A curve starts once all its runs have a point, and keeps their results."
     drawings: dict[str, plots.Drawing] = {
-        "Excess over the best J0, instance by instance.": plots.draw_by_instance,
-        against_time: plots.draw_excess,
+        "Excess over the best known J0, instance by instance.": plots.draw_by_instance
     }
-    if table.lower_bound.notna().any():
-        drawings["Mean gap against time."] = plots.draw_gap
-    images = [_image(plots.sweep(table, name), f"Means against {name}.") for name in parameters]
+    drawings |= {_CAPTIONS[name]: draw for name, draw in plots.progress_drawings(table).items()}
+    images = [_image(*captioned) for captioned in outputs.own_figures(experiment, table).values()]
     if with_panel:
         images.append(_image(panels.figure([("", table)]), "Each solver's J0, sorted, and below it that run's excess."))
     for caption, draw in (drawings | _profiles(table)).items():
@@ -77,7 +78,7 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
     """`in_figures` says whether one of the paper's figures has this config's panel."""
     table = tables.runs(experiment)
     parameters = tables.swept(experiment)
-    problem = [*parameters, "instance"]
+    problem = [*parameters, "instance", *(["repeat"] if table["repeat"].any() else [])]
     with_panel = not (in_figures and table.solver.isin(_IN_A_REPRODUCTION).all())
     faulty = table.status.isin(["failed", REFUTED])
     defaults = {name: plain(field.default) for name, field in Config.model_fields.items()}
@@ -95,14 +96,19 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
         "overview": overview.of_config(table),
         "incomplete": bool(experiment.missing),
         "notes": experiment.notes,
-        "summary": tables.summary(table),
+        "summary": summaries.summary(table, experiment.config["reference"]),
+        "legend": summaries.legend(table, experiment.config["tune"]),
+        "recovery": summaries.recovery(table, experiment.config["reference"]),
+        "tuned": bool(experiment.config["tune"]),
         "failures": table[faulty][[*problem, "solver", "status", "message"]],
         "remarks": table[~faulty & (table.message != "")][["solver", "message"]].drop_duplicates(),
         "tracebacks": {run["traceback"]: run["label"] for run in experiment.runs if run["traceback"]},
         "seconds": tables.seconds_by_point(table, parameters) if parameters else None,
-        "images": _images(table, parameters, with_panel),
+        "images": _images(experiment, table, with_panel),
         "details": {
-            "Excess over the best J0, instance by instance": tables.by_problem(table, "excess", problem),
+            "Excess over the best known J0, instance by instance": tables.by_problem(
+                table, "excess_over_best_known", problem
+            ),
             "Excess over the optimum, where it is known": tables.by_problem(
                 table, "excess_over_optimum", [*problem, "optimum"]
             ),
@@ -129,15 +135,19 @@ def _place(experiment: Experiment) -> tuple[int, str]:
     return order.index(experiment.name) if experiment.name in order else -1, experiment.name
 
 
+def shown(experiments: list[Experiment]) -> list[Experiment]:
+    """In the report's order, without those that only serve the verdicts."""
+    only_for_claims = set(map(reproduction.for_claims, paper.tables_of(experiments, reproduction.for_claims)))
+    return [found for found in sorted(experiments, key=_place) if found.name not in only_for_claims]
+
+
 def render(experiments: list[Experiment]) -> str:
     environment = Environment(loader=PackageLoader("brexbench.report", "."), autoescape=True, undefined=StrictUndefined)
     runs = paper.paper_runs(experiments)
     judged = verdicts.of(experiments)
     figures = {name: _image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items() if runs}
-    only_for_claims = set(map(reproduction.for_claims, runs))
-    shown = [found for found in sorted(experiments, key=_place) if found.name not in only_for_claims]
     return environment.get_template("page.html").render(
-        sections=[_section(found, found.name in runs) for found in shown],
+        sections=[_section(found, found.name in runs) for found in shown(experiments)],
         opening=overview.of_claims(judged.main) if runs else [],
         seeds=overview.of_seeds(experiments),
         compact=overview.compact(judged.main),
@@ -149,5 +159,6 @@ def render(experiments: list[Experiment]) -> str:
         penalty=figures.pop("figure1", None),
         node_order=figures.pop(paper.NODE_ORDER, None),
         budget=figures.pop(paper.BUDGET, None),
+        graduated=figures.pop(paper.GRADUATED, None),
         figures=figures.values(),
     )

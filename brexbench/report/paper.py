@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from brexbench.brex.relaxation import BRex
+from brexbench.experiment.planning import budgets
 from brexbench.experiment.planning.reproduction import DEPTH_FIRST, PAPER
 from brexbench.experiment.storage.store import Experiment
 from brexbench.model.problem import Problem
@@ -20,6 +21,9 @@ PANELS = {"figure2": ("ls_k10", "ls_k25"), "figure3": ("lr_k7", "lr_k25"), "figu
 NODE_ORDER = "node_order"
 # The figure of where BnB stands after each number of nodes.
 BUDGET = "budget"
+# Our own relaxation beside the paper's methods, where BnB certifies nothing.
+GRADUATED = "graduated"
+NAMES = ("figure1", *PANELS, NODE_ORDER, BUDGET, GRADUATED)
 
 
 def is_the_papers(table: pd.DataFrame, open_choices: Collection[str]) -> pd.Series:
@@ -122,6 +126,12 @@ def figures(experiments: list[Experiment], names: Collection[str] | None = None)
         for name, configs in PANELS.items()
     }
     contents[NODE_ORDER] = [(titles[config], table) for config, table in in_both_orders(runs).items()]
+    contents[GRADUATED] = [
+        (titles[config], pd.concat([four_methods(runs[config]), ours]))
+        for config, table in tables_of(experiments).items()
+        if config in runs and budgets.nodes(config, "depth")
+        if len(ours := table[(table.label == GRADUATED) & (table.method == GRADUATED)])
+    ]
     drawn = {"figure1": figure1()} if names is None or "figure1" in names else {}
     for name, content in contents.items():
         if (names is None or name in names) and any(table is not None for _, table in content):

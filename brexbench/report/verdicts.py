@@ -144,7 +144,8 @@ def judge(tables: dict[str, pd.DataFrame]) -> Judged:
     for claim in CLAIMS:
         for config in claim.configs:
             table = tables.get(config)
-            own, others = Verdict(NOT_TESTED, 0, "", f"The paper's methods have not run on {config}."), {}
+            own = Verdict(NOT_TESTED, 0, "", f"The paper's methods have not run on {config}.")
+            others: dict[str, Verdict] = {}
             if table is not None and len(table):
                 own, others = _readings(claim, config, table)
             seed = table.seed.iloc[0] if table is not None and len(table) else ""
