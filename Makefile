@@ -9,7 +9,10 @@ REFERENCE := build/reference
 # The reference run's flags. Without --full it is the run of `make figures`.
 REFERENCE_FLAGS ?= --full
 
-.PHONY: install figures test floors lint docs bench reference
+REGRESSION := $(BIN)/brexbench run ls_k10 lr_k7 ls_k25 lr_k25 ls_k25_ridge --instances 3 --out build/regression \
+	--solver iht --solver fbs --solver irl1 --solver graduated --solver swap
+
+.PHONY: install figures test regression baseline floors lint docs bench reference
 
 install: .venv/.base
 
@@ -31,6 +34,15 @@ figures: .venv/.base
 test: .venv/.with-test lint
 	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything(); compiling.for_operators()"
 	$(BIN)/python -m pytest --quiet --numprocesses auto
+	$(MAKE) --no-print-directory regression
+
+# No J0 on the paper's configs may be worse than in the baseline. After a gain, `make baseline` records it.
+regression: .venv/.with-test
+	$(REGRESSION) --against tests/fixtures/baseline.csv
+
+baseline: .venv/.with-test
+	$(REGRESSION)
+	awk 'NR == 1 || FNR > 1' build/regression/*/runs.csv > tests/fixtures/baseline.csv
 
 # The tests again, with each dependency at the lowest version that pyproject.toml allows. It needs Python 3.11.
 floors:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from brexbench import _moved
 
 if TYPE_CHECKING:
+    from brexbench.benchmarking import generate, run
     from brexbench.brex.relaxation import BRex
     from brexbench.errors import InputError
     from brexbench.model.blur import Blur
@@ -25,9 +26,22 @@ if TYPE_CHECKING:
     from brexbench.solvers.api import solve
     from brexbench.verification import verify
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
-__all__ = ["BRex", "Blur", "InputError", "Problem", "Result", "Selection", "path", "select", "solve", "verify"]
+__all__ = [
+    "BRex",
+    "Blur",
+    "InputError",
+    "Problem",
+    "Result",
+    "Selection",
+    "generate",
+    "path",
+    "run",
+    "select",
+    "solve",
+    "verify",
+]
 
 _HOMES = {
     "BRex": "brex.relaxation",
@@ -41,7 +55,9 @@ _HOMES = {
     "Problem": "model.problem",
     "Result": "search.result",
     "Selection": "selection.result",
+    "generate": "benchmarking",
     "path": "selection.path",
+    "run": "benchmarking",
     "select": "selection.select",
     "solve": "solvers.api",
     "verify": "verification",

@@ -41,7 +41,7 @@ def _call(name: str, function: Any) -> str:
 
 def _name(name: str) -> str:
     value = getattr(brexbench, name)
-    made_by_users = inspect.isfunction(value) or name in ("Problem", "BRex", *ESTIMATORS)
+    made_by_users = inspect.isfunction(value) or name in ("Problem", "BRex", "Blur", *ESTIMATORS)
     parts = [_call(name, value)] if made_by_users else []
     parts.append(inspect.cleandoc(value.__doc__))
     for member, attribute in vars(value).items() if inspect.isclass(value) else ():

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from brexbench import cli
 from brexbench.experiment.planning import instances, loading
+from brexbench.report import style
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -74,3 +75,9 @@ def brex(tmp_path, monkeypatch, capsys):
         return (stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For tests of tables. Drawing is most of a small run's time."""
+    monkeypatch.setattr(style, "save", lambda *_: None)

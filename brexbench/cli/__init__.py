@@ -39,7 +39,7 @@ def _options(
 ) -> None:
     """Solve and benchmark box-constrained, l0-regularised regression.
 
-    Exit status: 0 done, 1 a run failed, 2 bad input, 130 interrupted.
+    Exit status: 0 done, 1 a run failed or got worse, 2 bad input, 130 interrupted.
     """
 
 

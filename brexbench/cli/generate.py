@@ -17,18 +17,17 @@ def generate(
     seed: Annotated[int | None, typer.Option(help="The seed of the instances.")] = None,
 ) -> None:
     """Export one instance, with its settings and planted solution, for other tools."""
+    from brexbench import benchmarking
     from brexbench.data.formats import arrays
-    from brexbench.experiment.planning import instances, loading
+    from brexbench.experiment.planning import loading
 
     benchmark = loading.load(config, seed=seed)
-    require_output("--output", output, (".npz", ".mat"), benchmark.folder / (benchmark.config.data or ""))
-    settings, *others = benchmark.config.points(benchmark.name)
-    if others:
-        raise InputError("sweep: a swept config has several problems for each instance; export from one without it")
+    for name in benchmark.data_files() or [""]:
+        require_output("--output", output, (".npz", ".mat"), benchmark.folder / name)
     if instance < 0:
         raise InputError(f"--instance: should be at least 0, not {instance}")
-    data = benchmark.read_data() or instances.generate(settings, instance)
-    arrays.write(output, instances.problem_for(settings, data), data)
+    problem, data = benchmarking.instance_of(benchmark, instance)
+    arrays.write(output, problem, data)
     for line in (*benchmark.notes, *data.notes):
         note(f"note: {line}")
     print(output)

@@ -1,36 +1,37 @@
 """`brexbench run`."""
 
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from brexbench.cli.common import RESULTS, Out, print_table
-from brexbench.console import note, printable
+from brexbench.console import printable
 
 if TYPE_CHECKING:
-    from brexbench.experiment.running.runner import Campaign
-    from brexbench.experiment.storage.evidence import Run
+    from brexbench.experiment.storage.store import Experiment
 
+# Points of a sweep. The report has them all.
+_MOST_PRINTED = 20
 Instances = Annotated[int | None, typer.Option(help="How many instances.")]
 Seed = Annotated[int | None, typer.Option(help="The seed of the instances.")]
 Jobs = Annotated[int | None, typer.Option(help="Runs at a time (default: as the cores allow).")]
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Compute failed runs again.")]
 
 
-def _publish(campaign: "Campaign", name: str, best: dict[str, "Run"]) -> list["Run"]:
-    """Write and print one config's results, and return its runs."""
-    from brexbench.report import outputs, tables
+def _print_results(experiment: "Experiment", table: Any, out: Path) -> None:
+    from brexbench.report import summaries, tables
 
-    folder = campaign.stores[name].folder
-    with campaign.concluding(name, best) as experiment:
-        table = outputs.write(experiment, folder)
-    for line in experiment.notes:
-        note(f"note: {line}")
-    print(f"\n{name}: written to {folder}" + (f" ({tables.seeds(table)})" if tables.seeds(table) else ""))
-    print_table(tables.summary(table))
-    if tables.swept(experiment):
+    config = experiment.config
+    print(f"\n{experiment.name}: written to {out / experiment.name}")
+    print_table(summaries.summary(table, config["reference"]))
+    print(summaries.legend(table, config["tune"]))
+    if config["tune"]:
+        print()
+        print_table(summaries.recovery(table, config["reference"]))
+    if len(parameters := tables.swept(experiment)) > 0 and table.groupby(parameters).ngroups <= _MOST_PRINTED:
         print("\nmean seconds:")
-        print_table(tables.seconds_by_point(table, tables.swept(experiment)))
+        print_table(tables.seconds_by_point(table, parameters))
     for (label, failed, message), group in table.groupby(["solver", table.status == "failed", "message"], sort=False):
         if message:
             where = f" failed on instance {', '.join(map(str, group.instance.unique()))}" if failed else ""
@@ -43,7 +44,6 @@ def _publish(campaign: "Campaign", name: str, best: dict[str, "Run"]) -> list["R
         if run["traceback"]:
             lines = (f"{run['label']}, on instance {run['instance']}:", *run["traceback"].splitlines())
             print("", *map(printable, lines), sep="\n")
-    return experiment.runs
 
 
 def run(
@@ -62,23 +62,36 @@ def run(
     force: Annotated[bool, typer.Option("--force", help="Compute stored runs again. The old ones are kept.")] = False,
     retry_failed: RetryFailed = False,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    reference: Annotated[
+        str | None,
+        typer.Option(metavar="LABEL", help="The solver that the others are compared with (default: the first)."),
+    ] = None,
+    against: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="RUNS.csv", help="Exit with 1 if a J0 is worse than there, or a run or a certificate is lost."
+        ),
+    ] = None,
+    tolerance: Annotated[
+        float | None, typer.Option(help="For --against: the relative change in J0 that is none (default 1e-6).")
+    ] = None,
 ) -> None:
     """Run benchmarks, reusing what is stored, and write their tables and plots."""
-    from brexbench.cli import campaigns
-    from brexbench.experiment.planning import loading
+    from brexbench import benchmarking
+    from brexbench.cli import campaigns, checking
     from brexbench.experiment.running import progress
-    from brexbench.experiment.running.runner import Campaign
-    from brexbench.experiment.storage import store
 
     progress.require_jobs(jobs)
-    benchmarks = [loading.load(config, instances=instances, seed=seed, time_limit=time_limit) for config in configs]
-    benchmarks = [benchmark.with_solvers(solver or [], add_solver or []) for benchmark in benchmarks]
-    campaign = Campaign(benchmarks, out, force, retry_failed)
-    for benchmark in benchmarks:
-        data = campaign.tasks(benchmark.name)[0].data
-        for line in (*benchmark.notes, *(data.notes if data else ())):
-            note(f"note: {line}")
+    fields = {"instances": instances, "seed": seed, "time_limit": time_limit, "reference": reference}
+    campaign = benchmarking.campaign_for(configs, out, solver or [], add_solver or [], force, retry_failed, **fields)
+    baseline = checking.baseline_for(campaign, against, tolerance, bool(solver), instances, seed)
     with campaigns.resumable():
         progress.compute(campaign, jobs, scheduler)
-    best = store.best_runs(store.stores(out))
-    campaigns.exit_on_faults([run for name in campaign.benchmarks for run in _publish(campaign, name, best)])
+        checking.keep_if_replaced(against, campaign)
+        published = benchmarking.publish(campaign, out)
+    for experiment, table in published:
+        _print_results(experiment, table, out)
+    has_regressed = baseline is not None and checking.has_regressed(baseline, published)
+    campaigns.exit_on_faults([run for experiment, _ in published for run in experiment.candidates or experiment.runs])
+    if has_regressed:
+        raise typer.Exit(1)

@@ -52,7 +52,7 @@ def test_a_run_writes_its_files_and_reuses_them(brex):
     solvers = ["iht", "bnb", {"name": "fbs", "label": "rough", "p": 1.5, "gamma_scale": 0.5}, "fbs"]
     config = write_config(solvers=solvers)
     status, out, err = brex("run", config, "--jobs", 2)
-    assert status == 0 and "2 at a time: about " in err
+    assert status == 0 and "2 at a time: timing the first runs" in err and "done, about " in err
     assert "rough: the relaxation is not exact" in out
     rows, ordered = read_rows("results/small/runs.csv"), read_rows("results/small/ordered_j0.csv")
     assert list(rows[0])[:9] == [
