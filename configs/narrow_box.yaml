@@ -21,4 +21,5 @@ solvers:
   - irl1
   - {name: fbs, label: FBS clipped, relaxation: clipped}
   - {name: irl1, label: IRL1 clipped, relaxation: clipped}
+  - graduated
   - exact

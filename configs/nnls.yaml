@@ -14,4 +14,4 @@ upper: .inf
 instances: 20
 seed: 0
 time_limit: 1800
-solvers: [iht, fbs, irl1, swap]
+solvers: [iht, fbs, irl1, graduated, swap]

@@ -22,5 +22,6 @@ solvers:
   - {name: fbs, label: FBS kl, generator: kl, b: 5}
   - irl1
   - {name: irl1, label: IRL1 kl, generator: kl, b: 5}
+  - graduated
   - swap
   - exact
