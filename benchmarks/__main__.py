@@ -13,6 +13,7 @@ from benchmarks import (
     files,
     first_start,
     heuristics,
+    microscopy,
     optima,
     overheads,
     proofs,
@@ -31,6 +32,10 @@ from brexbench.solvers import compiling
 
 PARTS = {
     "proximal": proximal.speed,
+    "graduated": proximal.graduated,
+    "microscopy": microscopy.run,
+    "tuned": microscopy.tuned,
+    "stack": microscopy.scale,
     "heuristics": heuristics.quality,
     "ls": certificates.least_squares,
     "logistic": certificates.logistic,

@@ -41,8 +41,10 @@ def _row(name: str, solver: str, runs: list[Result]) -> dict[str, Any]:
 
 
 def _as_in_2024(search: el0ps_2024.Search, problem: Problem, optimum: float, limit: float) -> Result:
-    """Best-first, like the others."""
-    found = search(problem, "best", limit)
+    """In its faster order. The second gets no more time than the first took."""
+    found = search(problem, "depth", limit)
+    other = search(problem, "best", found.stamps[-1])
+    found = other if other.finished else found
     if found.finished and abs(found.j0 / optimum - 1) > _OLD_TOLERANCE:
         raise RuntimeError(f"El0ps at {el0ps_2024.COMMIT} certifies {found.j0}, and the optimum is {optimum}")
     status = "converged" if found.finished else "time_limit"
