@@ -35,6 +35,7 @@ class Selection:
         trace: at most 200 points of (seconds, j0, lower_bound), whose `j0` is the score.
         explained: the share of the constant model's deviance that this one explains; for least squares, R².
         rows: M, the number of rows or the sum of their weights.
+        dispersion: for counts, Pearson's χ² of the fit of all columns over its degrees of freedom; or None.
         relations: for each dependence that was found among the columns, the names of the terms in it.
     """
 
@@ -59,6 +60,7 @@ class Selection:
     explained: float | None = None
     rows: float | None = None
     relations: tuple[tuple[Any, ...], ...] = ()
+    dispersion: float | None = None
     notes: tuple[str, ...] = field(default=(), repr=False)
     _ranking: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     _feature_terms: tuple[Any, ...] | None = field(default=None, repr=False)

@@ -10,7 +10,7 @@ from brexbench.model import separation
 from brexbench.model.problem import Problem, changed, data_term
 from brexbench.search.clock import Clock
 from brexbench.search.result import GAP, Progress
-from brexbench.selection import notes
+from brexbench.selection import cautions
 from brexbench.selection.finding import Finding, Found
 from brexbench.selection.floor import exact_loss
 from brexbench.selection.inputs import Features
@@ -35,7 +35,7 @@ def _verdict(finding: Finding, clock: Scoreboard, score: float, fits_exactly: bo
     value = clock.criterion.goal.value(best.loss, best.size)
     if fits_exactly or clock.floor_matters(value):
         closed = clock.criterion.from_goal(value) - clock.criterion.from_goal(proved) <= GAP
-        return _Verdict(min(bound, score), finding.status, notes.on_the_floor(fits_exactly, closed))
+        return _Verdict(min(bound, score), finding.status, cautions.on_the_floor(fits_exactly, closed))
     if bound > score + GAP:
         return _Verdict(None, finding.status, _MOVED)
     return _Verdict(min(bound, score), "optimal" if score - bound <= GAP else finding.status)

@@ -1,7 +1,7 @@
 """`select`: the best subset of a table's columns, by an information criterion or by cross-validation."""
 
 import os
-import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,12 @@ from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
 from brexbench.model import checks, operators
-from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem, data_term
-from brexbench.search.clock import Callback, Clock, interruptible
-from brexbench.selection import criteria, crossval, floor, grouping, inputs, notes, sizes
-from brexbench.selection.notes import INTERRUPTED
+from brexbench.model.problem import Problem
+from brexbench.search.clock import Callback
+from brexbench.selection import crossval, driver, grouping, inputs, notes
+from brexbench.selection.driver import CRITERIA
 from brexbench.selection.result import Selection
-from brexbench.selection.scoreboard import Scoreboard
-from brexbench.selection.scoring import Scorer
-from brexbench.selection.single import SingleColumns
-from brexbench.selection.whole import WholeTerms
 from brexbench.solvers import api
-
-CRITERIA = (*criteria.NAMES, *crossval.NAMES)
 
 
 def _require_sense(criterion: str, whole_factors: Any, prove_sizes: Any, best: int, options: dict[str, Any]) -> None:
@@ -36,27 +29,6 @@ def _require_sense(criterion: str, whole_factors: Any, prove_sizes: Any, best: i
         raise InputError(f"best: {criterion} chooses a size and ranks no models; use a criterion such as bic")
     if criterion in crossval.NAMES and "proof" in options:
         raise InputError(f"proof: {criterion} is an estimate, which cannot be proved; use a criterion such as bic")
-
-
-def _limited(problem: Problem) -> tuple[Design, str]:
-    """The design, with a limit on the size if the user has given none and the columns could fit any response."""
-    design = floor.floored(design_of(problem))
-    if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
-        return design, ""
-    rows = sizes.distinct_rows(design)
-    limit = max(rows - design.always.size, 0) // 2
-    if design.usable.sum() < rows or limit >= sizes.choices(design):
-        return design, ""
-    return design.with_most(limit), (
-        f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
-        "are compared; max_nonzeros sets another limit"
-    )
-
-
-def _warned(note: str) -> str:
-    if note:
-        warnings.warn(note, UserWarning, stacklevel=3)
-    return note
 
 
 def select(
@@ -162,45 +134,12 @@ def select(
         offset=offset,
     )
     settings = api.prepare(problem, "exact", options)[1]
-    engine: SingleColumns | WholeTerms = SingleColumns(problem, weights_are, settings, prove_sizes)
-    if features.terms is not None or best > 1:
-        engine = WholeTerms.of(problem, weights_are, features.terms, best, settings, prove_sizes)
-    row_weights = data_term(problem).weights
-    rows = float(row_weights.sum() if weights_are == "counts" else np.count_nonzero(row_weights))
     remarks = [
         notes.dropped(dropped),
         notes.first_levels(features, problem),
         notes.loss_for_target(problem),
         notes.assumed_background(problem, background),
     ]
-
-    # A trial fit may overflow, and is then rejected for its value.
-    with engine.ready(), np.errstate(all="ignore"):
-        clock = Clock(time_limit, callback)
-        design, limit_note = _limited(problem)
-        remarks.append(_warned(limit_note))
-        if name in crossval.NAMES:
-            fold = crossval.split(problem, folds, settings.seed)
-            with interruptible(clock):
-                finding = crossval.choose(name, problem, design, fold, features.terms, engine, clock)
-            most = design.most
-        else:
-            least = floor.for_checkpoint(design, settings.checkpoint)
-            scores = criteria.criterion(name, design, rows, least, by_rank=features.terms is not None)
-            remarks.append(notes.weights_as_counts(problem, weights_are))
-            remarks.append(_warned(notes.too_few_rows(scores, problem, design)))
-            clock = Scoreboard(scores, design, clock.remaining(), callback)
-            with interruptible(clock):
-                finding = engine.minimise(design.with_most(scores.most), clock)
-            most = clock.criterion.most
-            if most < scores.most:
-                remarks.append(f"no larger model fits better, so only sizes up to {most} are compared")
-        remarks.append(_warned(INTERRUPTED if clock.interrupted else ""))
-        return Scorer(problem, features, finding, clock).selection(
-            name,
-            remarks,
-            max_nonzeros=most,
-            rows=rows,
-            _gaps_are_levels=missing == "level",
-            _has_coded_factors=bool(factors),
-        )
+    request = driver.Request(name, weights_are, best, folds, prove_sizes, time_limit, callback, settings)
+    selection = driver.search(problem, features, request, remarks)
+    return replace(selection, _gaps_are_levels=missing == "level", _has_coded_factors=bool(factors))
