@@ -52,6 +52,12 @@ def test_bnb_ends_where_the_papers_bnb_does(config):
     assert np.mean(ours) == pytest.approx(np.mean(theirs), rel=0.005)
 
 
+@pytest.mark.parametrize(("index", "theirs"), [(22, 1166.729), (31, 754.850), (43, 1266.066), (60, 926.315)])
+def test_bnb_fits_the_columns_that_lie_on_the_box_as_el0ps_did(index, theirs):
+    """The same commit of El0ps. Here a few columns pay in full from the root on, and we never branch on them."""
+    assert solve(paper_problem("ls_k25", index), "bnb", order="depth", max_nodes=70).j0 <= 1.005 * theirs
+
+
 def test_best_first_bnb_fits_a_nonzero_child_at_once():
     """By the third node, both children of the root have been bounded."""
     problem = paper_problem("lr_k25", 0)

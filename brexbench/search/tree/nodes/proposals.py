@@ -68,9 +68,10 @@ def propose(p: Proposals, node: Node, env: Envelope) -> bool:
 
 @kernel
 def propose_marked(p: Proposals, node: Node) -> None:
-    """Propose the columns that are marked NONZERO, as El0ps does, even one that the relaxation leaves at 0."""
-    for j in live(node):
-        p.x[j] = 0.0
+    """Add the columns that are marked NONZERO, as El0ps does, even one that the relaxation leaves at 0.
+
+    Those that pay their price in full stay. El0ps would have marked them first, where we branch on them last.
+    """
     for item in held(node):
         j = item >> 1
         p.x[j] = node.x[j] if node.x[j] != 0.0 else _NEARLY_ZERO
