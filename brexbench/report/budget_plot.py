@@ -43,7 +43,8 @@ def _draw(top: Axes, bottom: Axes, table: pd.DataFrame) -> Legend:
     level = lowest * (1 - _BELOW)
     top.set_yscale("function", functions=(lambda j0: np.log(np.maximum(j0 - level, 1e-9)), lambda t: level + np.exp(t)))
     top.set_yticks(lowest * (1 + _TICKS), [f"{tick:.4g}" for tick in lowest * (1 + _TICKS)])
-    top.set(ylabel=r"mean $J_0$", ylim=(lowest * (1 - _BELOW / 3), max(np.nanmax(ends), lowest * (1 + _TICKS[-1]))))
+    top.set_ylabel(r"mean $J_0$ (stretched near the lowest)")
+    top.set(ylim=(lowest * (1 - _BELOW / 3), max(np.nanmax(ends), lowest * (1 + _TICKS[-1]))))
     bottom.set(xscale="log", xlabel="nodes", ylabel="mean gap (%)", xlim=(1, nodes[-1]), ylim=(0, 100))
     bottom.xaxis.set_major_formatter("{x:,.0f}")
     return entries

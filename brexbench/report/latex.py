@@ -31,7 +31,7 @@ _SYMBOLS = {
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _CAPITAL_GREEK = "ΓΔΘΛΞΠΣΥΦΨΩ"
 # The share of the column's width in which a label is wrapped; a longer word than this may be broken anywhere.
-_LABEL_SHARE, _LONG_WORD = 0.3, 12
+_LABEL_SHARE, _LONG_WORD = 0.3, 13
 # So many solvers' sorted values fit side by side.
 _SIDE_BY_SIDE = 4
 
@@ -54,8 +54,8 @@ def text(cell: object) -> str:
 
 
 def _wrapped(label: object) -> str:
-    words = re.split(r"\s+", str(label).strip())
-    return r"\raggedright " + " ".join(
+    words = re.split(r"([ -])", " ".join(str(label).split()))
+    return r"\raggedright " + "".join(
         (r"\allowbreak{}" * (len(word) > _LONG_WORD)).join(map(_character, word)) for word in words
     )
 
