@@ -18,10 +18,12 @@ class Terms:
     Attributes:
         owner: for each column of a design, the number of its term, or UNPENALISED. Terms count from 0.
         penalised: for each column, whether it belongs to a term.
+        by_rank: whether a model's size is the rank that its terms add, and not the number of its columns.
     """
 
-    def __init__(self, owner: Ints) -> None:
+    def __init__(self, owner: Ints, by_rank: bool = False) -> None:
         self.owner = owner
+        self.by_rank = by_rank
         self.penalised: Any = owner != UNPENALISED
 
     @classmethod
@@ -32,7 +34,7 @@ class Terms:
         if labels is not None:
             label = np.array([numbers.setdefault(name, len(numbers)) for name in labels], np.int64)
         owner = np.where(np.isin(label, label[keep]), UNPENALISED, label)
-        return cls(_renumbered(np.append(owner, UNPENALISED) if intercept else owner))
+        return cls(_renumbered(np.append(owner, UNPENALISED) if intercept else owner), by_rank=labels is not None)
 
     @property
     def count(self) -> int:
@@ -51,7 +53,7 @@ class Terms:
 
     def on(self, columns: Ints) -> "Terms":
         """The terms of a design that has only these columns."""
-        return Terms(_renumbered(self.owner[columns]))
+        return Terms(_renumbered(self.owner[columns]), self.by_rank)
 
 
 def _renumbered(owner: Ints) -> Ints:

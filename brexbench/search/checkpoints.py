@@ -4,6 +4,7 @@ import hashlib
 import zipfile
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -74,6 +75,8 @@ class Archive:
         """The proof must already have every step that led to these arrays."""
         identity: Arrays = {"format": self._kind, "version": version, "problem": self._problem, "goal": self.goal}
         place = proof.place() if proof else None
+        if proof and proof.holds_checkpoint:
+            return
         if place:
             arrays = arrays | {f"proof_{name}": value for name, value in place._asdict().items()}
         try:
@@ -81,6 +84,14 @@ class Archive:
                 np.savez(stream, **(identity | arrays))
         except OSError as error:
             raise InputError(f"checkpoint: {self.path} cannot be written ({error.strerror or error})") from None
+
+
+def peek(path: Path | None, name: str) -> Any:
+    """One array of a checkpoint, or None. The search says what is wrong with the file, if there is one."""
+    if path is not None:
+        with suppress(OSError, *_UNREADABLE), np.load(path.expanduser(), allow_pickle=False) as stored:
+            return stored[name]
+    return None
 
 
 def resume_proof(stored: Arrays, proof: ProofFile | None) -> None:

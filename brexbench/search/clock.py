@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from brexbench.search.result import Progress
 
 Callback = Callable[[Progress], object]
+Listener = Callable[[float, float | None, int | None], None]  # of a value, a bound and a count of iterations
 # A trace is thinned whenever it reaches this length.
 TRACE_POINTS = 200
 # Thinning keeps up to this many points that changed J0, and as many others, which leaves room for 50 new ones.
@@ -24,14 +25,12 @@ class Clock:
     """Wall time since the solver started, against its limit. A callback that returns True makes it expire.
 
     Attributes:
-        units: what turns a reported value or bound into the number that the user sees.
         interrupted: whether Ctrl-C stopped it.
     """
 
     def __init__(self, limit: float | None = None, callback: Callback | None = None) -> None:
         self.limit = math.inf if limit is None else limit
         self.stopped = self.interrupted = False
-        self.units: Callable[[float], float] = float
         self._callback = callback
         self._heard = 0.0
         self._points: list[Progress] = []
@@ -55,6 +54,9 @@ class Clock:
             self._tell(last._replace(seconds=seconds).after(last.iterations))
         return self.stopped or seconds >= self.limit
 
+    def stop(self) -> None:
+        self.stopped = True
+
     def cause(self) -> str:
         """The status of a solver that ends because the clock has expired."""
         return "stopped" if self.stopped else "time_limit"
@@ -63,8 +65,8 @@ class Clock:
         self, j0: float, lower_bound: float | None = None, seconds: float | None = None, iterations: int | None = None
     ) -> None:
         """Note the J0 that the solver would return now, or at an earlier `seconds`, and any proved bound."""
-        bound = None if lower_bound is None else self.units(lower_bound)
-        point = Progress(self.elapsed() if seconds is None else seconds, self.units(j0), bound).after(iterations)
+        bound = None if lower_bound is None else float(lower_bound)
+        point = Progress(self.elapsed() if seconds is None else seconds, float(j0), bound).after(iterations)
         if self._points and point[1:] == self._points[-1][1:]:
             return
         self._points.append(point)
@@ -81,36 +83,37 @@ class Clock:
             if self._callback(point):
                 self.stopped = True
 
-    @contextmanager
-    def shortened(self, share: float) -> Iterator[None]:
-        """Within this block, the clock expires after this share of the time that remains."""
-        limit = self.limit
-        if limit < math.inf:
-            self.limit = self.elapsed() + share * self.remaining()
-        try:
-            yield
-        finally:
-            self.limit = limit
+    def child(self, limit: float = math.inf, listener: Listener | None = None) -> "Clock":
+        """A clock for a part of the work. It expires with this one, or after `limit` seconds of its own.
 
-    def quiet(self) -> "Clock":
-        """A clock for a side search: it expires with this one, and what it hears goes no further."""
-        return _Quiet(self)
+        What it is told is in that part's units, so it goes to the `listener` alone.
+        """
+        return _Child(self, limit, listener)
 
 
-class _Quiet(Clock):
-    def __init__(self, parent: Clock) -> None:
-        super().__init__(parent.remaining())
+class _Child(Clock):
+    def __init__(self, parent: Clock, limit: float, listener: Listener | None) -> None:
+        super().__init__(min(limit, parent.remaining()))
         self._parent = parent
+        self._listener = listener
+
+    def remaining(self) -> float:
+        return min(super().remaining(), self._parent.remaining())
 
     def expired(self) -> bool:
         expired = self._parent.expired()
         self.stopped = self._parent.stopped
-        return expired
+        return expired or self.elapsed() >= self.limit
+
+    def stop(self) -> None:
+        self.stopped = True
+        self._parent.stop()
 
     def report(
         self, j0: float, lower_bound: float | None = None, seconds: float | None = None, iterations: int | None = None
     ) -> None:
-        """These values are in other units than the parent's."""
+        if self._listener:
+            self._listener(j0, lower_bound, iterations)
 
 
 @contextmanager

@@ -33,12 +33,21 @@ class Goal(NamedTuple):
         """A bound from here up shows that nothing beats `value` by more than the tolerance."""
         return value * (1 - self.relative) - self.absolute
 
+    def is_met(self, value: float, bound: float) -> bool:
+        """Whether the bound is within the tolerance of this value. Pruning uses half of that."""
+        return value < math.inf and value - bound <= 2 * (value - self.cutoff(value))
+
     def price(self, loss: float, size: int) -> float:
         """The fall in the loss that would pay for one more column: the λ0 that stands in for this goal near a model."""
         if self.most == 0:
             return 0.0
         k = min(size, self.most - 1)
         return (self.value(loss, k + 1) - self.value(loss, k)) / float(self.factor[k + 1])
+
+
+def least_loss(most: int, floor: float = 0.0) -> Goal:
+    """The loss alone, under a limit on the size."""
+    return Goal(np.ones(most + 1), np.zeros(most + 1), floor)
 
 
 def priced(lambda0: float, most: int) -> Goal:

@@ -5,6 +5,7 @@ import numpy as np
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.selection.criteria import Criterion
+from brexbench.selection.dispersion import Dispersion
 
 INTERRUPTED = "Ctrl-C ended the search early"
 
@@ -30,6 +31,15 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
     return (
         f"{criterion.rows:g} rows are too few for {criterion.name.upper()} with models of up to {largest} columns, "
         'and it will choose columns of noise; criterion="aicc" corrects for that'
+    )
+
+
+def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
+    if dispersion is None or not dispersion.is_high or criterion.dispersion is not None:
+        return ""
+    return (
+        f"the counts have a dispersion of {dispersion.value:.3g}, where their likelihood takes it to be 1, so "
+        f'{criterion.name.upper()} will choose columns of noise; criterion="qbic" or "qaic" corrects for that'
     )
 
 

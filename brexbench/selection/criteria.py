@@ -13,20 +13,22 @@ from brexbench.model.design import Design
 from brexbench.search.goal import Goal
 from brexbench.search.result import GAP
 
-NAMES = ("bic", "aic", "aicc", "ebic")
+QUASI = ("qbic", "qaic")
+NAMES = ("bic", "aic", "aicc", "ebic", *QUASI)
 # A goal's factor stops growing at e to this power, so that no product overflows. That can only lower a bound.
 _LARGEST_LOG = 300.0
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """The score M·ln(2·max(loss, floor)/M) + cost(k) for least squares, and 2·loss + cost(k) otherwise.
+    """The score M·ln(2·max(loss, floor)/M) + cost(k) for least squares, and 2·loss/dispersion + cost(k) otherwise.
 
     Attributes:
         rows: M.
         choices: P, the number of columns that are not kept.
         fixed: the parameters of every model: the intercept, the kept columns and, for least squares, the variance.
         most: the largest k.
+        dispersion: None stands for 1, in all but qaic and qbic.
     """
 
     name: str
@@ -36,16 +38,17 @@ class Criterion:
     fixed: int
     most: int
     floor: float
+    dispersion: float | None = None
 
     @cached_property
     def costs(self) -> Floats:
         k = np.arange(self.most + 1.0)
-        if self.name == "aic":
+        if self.name in ("aic", "qaic"):
             return 2 * k
         if self.name == "aicc":
             parameters = k + self.fixed
             return 2 * k + 2 * parameters * (parameters + 1) / (self.rows - parameters - 1)
-        if self.name == "bic":
+        if self.name in ("bic", "qbic"):
             return math.log(self.rows) * k
         log_models = gammaln(self.choices + 1) - gammaln(k + 1) - gammaln(self.choices - k + 1)
         return math.log(self.rows) * k + 2 * np.maximum(log_models, 0.0)
@@ -57,7 +60,11 @@ class Criterion:
 
     def underrates(self, size: int) -> bool:
         """Whether `goal` charges less for this size than the criterion does."""
-        return bool(self._rising_costs[size] < self.costs[size])
+        return bool(self._rising_costs[size] < self.costs[size]) or self.overflows(size)
+
+    def overflows(self, size: int) -> bool:
+        """Whether the goal's factor is cut off at this size, as it is when the weights add up to nearly nothing."""
+        return self.least_squares and bool(self._rising_costs[size] / self.rows > _LARGEST_LOG)
 
     @cached_property
     def goal(self) -> Goal:
@@ -66,12 +73,13 @@ class Criterion:
         if self.least_squares:
             factor = np.exp(np.minimum(costs / self.rows, _LARGEST_LOG))
             return Goal(factor, np.zeros(costs.size), self.floor, relative=GAP / 2 / self.rows)
-        return Goal(np.ones(costs.size), costs / 2, relative=0.0, absolute=GAP / 4)
+        dispersion = self.dispersion or 1.0
+        return Goal(np.ones(costs.size), dispersion * costs / 2, relative=0.0, absolute=dispersion * GAP / 4)
 
     def from_goal(self, value: float) -> float:
         """The score for a value of `goal`, or for a bound on it."""
         if not self.least_squares:
-            return 2 * value
+            return 2 * value / (self.dispersion or 1.0)
         return self.rows * math.log(2 * value / self.rows) if value > 0 else -math.inf
 
     def score(self, loss: float, size: int) -> float:
@@ -88,14 +96,16 @@ def _kept_parameters(design: Design, by_rank: bool) -> int:
     return int(np.linalg.matrix_rank(design.columns(design.always) / design.norms[design.always, None]))
 
 
-def criterion(name: str, design: Design, rows: float, floor: float, by_rank: bool) -> Criterion:
+def criterion(
+    name: str, design: Design, rows: float, floor: float, by_rank: bool, dispersion: float | None
+) -> Criterion:
     """With `by_rank`, kept columns count as their rank."""
     meaning = (
         "M is the number of rows, or the sum of their weights, each of which counts as that many copies of its row"
     )
     if not design.loss.likelihood:
         raise InputError(f'criterion: {name} needs a likelihood, and the {design.loss.name} loss has none; use "cv"')
-    if name in ("bic", "ebic") and rows <= 1:
+    if name in ("bic", "ebic", "qbic") and rows <= 1:
         raise InputError(f"criterion: {name} prices a column at ln M, so M must be above 1, not {rows:g}; {meaning}")
     least_squares = design.loss.quadratic
     fixed = _kept_parameters(design, by_rank and name == "aicc") + least_squares
@@ -105,4 +115,4 @@ def criterion(name: str, design: Design, rows: float, floor: float, by_rank: boo
         if most < 0:
             raise InputError(f"criterion: aicc needs M above {fixed + 1} here, not {rows:g}; {meaning}")
     choices = int(np.count_nonzero(design.penalised))
-    return Criterion(name, least_squares, rows, choices, fixed, most, floor if least_squares else 0.0)
+    return Criterion(name, least_squares, rows, choices, fixed, most, floor if least_squares else 0.0, dispersion)

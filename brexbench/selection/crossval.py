@@ -1,7 +1,8 @@
 """The size that predicts best, by cross-validation. Each fold chooses its own columns, so none sees its test rows."""
 
 import math
-from typing import Any, Protocol
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,21 +13,27 @@ from brexbench.model import losses
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, changed, data_term
 from brexbench.search.clock import Clock
-from brexbench.selection import sizes
-from brexbench.selection.finding import Estimate, Finding, Sizes
+from brexbench.selection import trees
+from brexbench.selection.finding import Estimate, Finding
 from brexbench.selection.floor import exact_loss, floored
 from brexbench.selection.grouping import Grouping
+from brexbench.selection.sizes import Prover
 
 NAMES = ("cv", "cv1se")
 # Sizes up to this are tried first. The range doubles for as long as the best size lies in its last third.
 _FIRST_RANGE, _LAST_PART = 32, 2 / 3
 # Scores within this share of each other differ by rounding error, and the smaller model wins.
 _TIE = 1e-9
+# NumPy deals fewer copies than this exactly. Among more, folds of equal size on average are as good.
+_MOST_COPIES = 10**9
 _NO_FOLD = "no fold was finished, so this is the model with no chosen column"
 
 
-class Engine(Protocol):
-    def by_size(self, design: Design, clock: Clock, chosen: int | None = None, quick: bool = False) -> Sizes: ...
+class Fold(NamedTuple):
+    """The rows that are held out, and how much of the weight of each."""
+
+    rows: Ints
+    weights: Floats
 
 
 def split(problem: Problem, folds: int, seed: int) -> Ints:
@@ -47,6 +54,44 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
     return fold
 
 
+def _dealt(counts: Ints, folds: int, turn: int, rng: np.random.Generator) -> Iterator[Ints]:
+    """For each fold, its copies of each row: as if all copies were shuffled, and dealt from the fold `turn` on."""
+    total = int(counts.sum())
+    left = counts.copy()
+    for index in range(folds):
+        if total < _MOST_COPIES:
+            taken = rng.multivariate_hypergeometric(left, total // folds + ((index - turn) % folds < total % folds))
+        else:
+            taken = rng.binomial(left, 1 / (folds - index))
+        left -= taken
+        yield taken
+
+
+def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list[Fold]:
+    """A row that stands for many is spread over the folds. Held out whole, it would leave a hole in the data."""
+    if folds > counts.sum():
+        raise InputError(f"folds: should be at most the number of rows, {counts.sum()}, not {folds}")
+    loss = losses.named(problem.loss)
+    positive = (problem.y > 0) & (loss.takes_labels or bool(loss.needs_both_sides))
+    if problem.intercept and loss.takes_labels and min(counts[positive].sum(), counts[~positive].sum()) < 2:
+        raise InputError("y: cross-validation needs each label in at least two rows")
+    if problem.intercept and loss.needs_both_sides and counts[positive].sum() < 2:
+        raise InputError("y: cross-validation needs values above 0 in at least two folds")
+    rng = np.random.default_rng(seed)
+    first = _dealt(counts * positive, folds, 0, rng)
+    second = _dealt(counts * ~positive, folds, int(counts[positive].sum()), rng)
+    copies = (some + others for some, others in zip(first, second, strict=True))
+    return [Fold(np.flatnonzero(taken), taken[taken > 0].astype(float)) for taken in copies]
+
+
+def held_out(problem: Problem, weights_are: str, folds: int, seed: int) -> list[Fold]:
+    weights = data_term(problem).weights
+    if weights_are == "counts" and (weights == np.floor(weights)).all() and 1 < weights.max() <= weights.sum() < 2**53:
+        return _split_copies(problem, weights.astype(np.int64), folds, seed)
+    fold = split(problem, folds, seed)
+    return [Fold(rows, weights[rows]) for rows in (np.flatnonzero(fold == index) for index in range(folds))]
+
+
 def _dense(block: Any) -> Floats:
     return block.toarray() if sparse.issparse(block) else block
 
@@ -65,12 +110,14 @@ def _factors(problem: Problem, terms: Grouping | None) -> list[tuple[Ints, Ints]
 
 
 class _Folds:
-    def __init__(self, problem: Problem, fold: Ints, terms: Grouping | None, engine: Engine, clock: Clock) -> None:
+    def __init__(
+        self, problem: Problem, tests: list[Fold], terms: Grouping | None, prover: Prover, clock: Clock
+    ) -> None:
         self.problem = problem
-        self.engine = engine
+        self.prover = prover
         self.clock = clock
         self.weights = data_term(problem).weights
-        self.tests = [np.flatnonzero(fold == index) for index in range(fold.max() + 1)]
+        self.tests = tests
         self.factors = _factors(problem, terms)
         self.widest = 1 if terms is None else int(np.bincount(terms.number).max())
 
@@ -85,20 +132,21 @@ class _Folds:
                 A[np.ix_(unseen, columns)] = shares[1:]
         return A
 
-    def _held_out(self, test: Ints, largest: int) -> Floats:
+    def _held_out(self, test: Fold, largest: int) -> Floats:
         """The deviance of the rows `test`, for the best model of each size on the other rows."""
         weights = self.weights.copy()
-        weights[test] = 0.0
+        weights[test.rows] -= test.weights
         design = floored(design_of(changed(self.problem, weights=weights, max_nonzeros=largest, lambda0=0.0)))
-        table = self.engine.by_size(design, self.clock)
-        loss = data_term(self.problem).on(test)
-        A = self._test_rows(test, weights)
+        table = self.prover.by_size(design, self.clock)
+        whole = data_term(self.problem).on(test.rows)
+        loss = type(whole)(whole.y, test.weights, whole.offset, whole.background)
+        A = self._test_rows(test.rows, weights)
         models = (design.to_user(table.at_most(size).x) for size in range(largest + 1))
         return np.array([2 * loss.value(A @ x + intercept) for x, intercept in models])
 
     def _summed(self, deviances: Floats, floor: float) -> Estimate:
         """From a row of deviances for each of the first folds."""
-        weights = np.array([self.weights[test].sum() for test in self.tests[: len(deviances)]])
+        weights = np.array([test.weights.sum() for test in self.tests[: len(deviances)]])
         score = deviances.sum(axis=0) / weights.sum()
         spread = weights / weights.sum() @ (deviances / weights[:, None] - score) ** 2
         error = np.sqrt(spread / (weights.size - 1)) if weights.size > 1 else np.full(score.size, math.nan)
@@ -106,7 +154,7 @@ class _Folds:
 
     def estimate(self, design: Design) -> Estimate | None:
         """Cut short, this uses the last range that all folds finished, or else those folds that are finished."""
-        most = min(design.most, sizes.choices(design))
+        most = min(design.most, trees.choices(design))
         floor = 2 * exact_loss(design) / self.weights.sum()
         largest = min(_FIRST_RANGE + self.widest - 1, most)
         found = None
@@ -134,18 +182,20 @@ def _within_one_error(estimate: Estimate) -> int:
 
 
 def choose(
-    name: str, problem: Problem, design: Design, fold: Ints, terms: Grouping | None, engine: Engine, clock: Clock
+    name: str, problem: Problem, design: Design, tests: list[Fold], terms: Grouping | None, prover: Prover, clock: Clock
 ) -> Finding:
     """All rows are searched first, so that there is a model for whatever size the folds have chosen in time."""
     clock.report(math.inf)  # the callback needs a point before it can stop the search
-    table = engine.by_size(design.with_most(min(design.most, _FIRST_RANGE)), clock, quick=True)
-    folds = _Folds(problem, fold, terms, engine, clock)
+    table = prover.tree.by_size(design.with_most(min(design.most, _FIRST_RANGE)), clock)
+    folds = _Folds(problem, tests, terms, prover, clock)
     estimate = folds.estimate(design)
     if estimate is None:
         return Finding([table.models[0]], table, clock.cause(), notes=[_NO_FOLD])
     size = _within_one_error(estimate) if name == "cv1se" else estimate.size
     if not clock.expired():
-        table = table.merged(engine.by_size(design.with_most(estimate.score.size - 1), clock, chosen=size))
+        earlier = table
+        table = prover.by_size(design.with_most(estimate.score.size - 1), clock, chosen=size)
+        table.take(earlier.models.values())
     notes = []
     if estimate.folds < len(folds.tests):
         notes.append(f"only {estimate.folds} of {len(folds.tests)} folds were finished")

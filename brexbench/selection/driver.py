@@ -1,23 +1,29 @@
 """The search behind `select`, from a checked problem to its Selection."""
 
 import warnings
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
 
+from brexbench.errors import InputError
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, data_term
+from brexbench.model.terms import Terms
 from brexbench.search.clock import Callback, Clock, interruptible
-from brexbench.selection import cautions, criteria, crossval, floor, sizes
+from brexbench.search.options import ExactOptions
+from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, trees
+from brexbench.selection.finding import Finding
 from brexbench.selection.inputs import Features
+from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
 from brexbench.selection.scoreboard import Scoreboard
 from brexbench.selection.scoring import Scorer
-from brexbench.selection.single import SingleColumns
-from brexbench.selection.whole import WholeTerms
-from brexbench.solvers import exact
+from brexbench.selection.sizes import Prover, prove_empty
 
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
+# Seconds for the dispersion where it is only reported, which a search that is out of time gets too.
+_DISPERSION_SECONDS = 0.5
 
 
 class Request(NamedTuple):
@@ -30,7 +36,32 @@ class Request(NamedTuple):
     prove_sizes: bool | None
     time_limit: float | None
     callback: Callback | None
-    options: exact.Options
+    options: ExactOptions
+
+
+def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
+    """With groups or whole factors a size is a rank, and otherwise a count."""
+    if groups is not None:
+        if data_term(problem).nonnegative and len(groups.names) < groups.number.size:
+            raise InputError(
+                f"loss: {problem.loss} holds every coefficient at 0 or above, so it cannot take a term of several "
+                'columns; loss="poisson" can'
+            )
+        grouping.require_no_box(problem, groups)
+    labels = None if groups is None else groups.number.tolist()
+    return Terms.of(problem.A.shape[1], problem.keep, problem.intercept, labels)
+
+
+def _distinct_rows(design: Design) -> int:
+    """The number of different rows of [A y], or a number above `design.size` if there are more.
+
+    Copies count once, as a row with a weight does. Rows are told apart by a random combination of their entries.
+    """
+    count = np.unique(design.loss.y).size
+    if count > design.size:
+        return count
+    mix = np.random.default_rng(0).standard_normal(design.size) / np.where(design.norms > 0, design.norms, 1.0)
+    return np.unique(design.times(mix).astype(np.float32) + 1j * design.loss.y).size
 
 
 def _limited(problem: Problem) -> tuple[Design, str]:
@@ -38,9 +69,9 @@ def _limited(problem: Problem) -> tuple[Design, str]:
     design = floor.floored(design_of(problem))
     if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return design, ""
-    rows = sizes.distinct_rows(design)
+    rows = _distinct_rows(design)
     limit = max(rows - design.always.size, 0) // 2
-    if design.usable.sum() < rows or limit >= sizes.choices(design):
+    if design.usable.sum() < rows or limit >= trees.choices(design):
         return design, ""
     return design.with_most(limit), (
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
@@ -54,36 +85,81 @@ def _warned(note: str) -> str:
     return note
 
 
+def _criterion(
+    design: Design, terms: Terms, rows: float, spread: dispersion.Dispersion | None, request: Request
+) -> criteria.Criterion:
+    least = floor.for_checkpoint(design, request.options.checkpoint)
+    divisor = None if spread is None else spread.value
+    criterion = criteria.criterion(request.criterion, design, rows, least, terms.by_rank, divisor)
+    if criterion.overflows(min(request.best - 1, criterion.most)):
+        raise InputError(
+            f"weights: they add up to {rows:.3g} rows, at which a column costs more than any fit can gain, and "
+            'runners-up cannot be ranked; if they are not counts of rows, give weights_are="precisions"'
+        )
+    return criterion
+
+
+def _minimise(
+    problem: Problem, design: Design, tree: trees.Tree, writer: trees.Tree, board: Scoreboard, request: Request
+) -> Finding:
+    """The `writer` is the tree that writes any proof."""
+
+    def by(tree: trees.Tree, count: int, **changes: None) -> Finding:
+        prover = Prover(tree, request.options.model_copy(update=changes), request.prove_sizes)
+        return Minimiser(problem, request.weights_are, prover, board, count).minimise(design)
+
+    if writer is tree:
+        return by(tree, request.best)
+    failure = by(writer, 1, checkpoint=None).notes
+    finding = by(tree, request.best, proof=None)
+    return finding._replace(notes=[*finding.notes, *failure])
+
+
 def search(problem: Problem, features: Features, request: Request, remarks: list[str]) -> Selection:
     """`remarks` are the notes on the input."""
-    name, weights_are, best, folds, prove_sizes, time_limit, callback, settings = request
+    name = request.criterion
+    options = request.options
     remarks = list(remarks)
-    engine: SingleColumns | WholeTerms = SingleColumns(problem, weights_are, settings, prove_sizes)
-    if features.terms is not None or best > 1:
-        engine = WholeTerms.of(problem, weights_are, features.terms, best, settings, prove_sizes)
-    row_weights = data_term(problem).weights
-    rows = float(row_weights.sum() if weights_are == "counts" else np.count_nonzero(row_weights))
-
-    # A trial fit may overflow, and is then rejected for its value.
-    with engine.ready(), np.errstate(all="ignore"):
-        clock = Clock(time_limit, callback)
+    weights = data_term(problem).weights
+    rows = float(weights.sum() if request.weights_are == "counts" else np.count_nonzero(weights))
+    terms = _terms(problem, features.terms)
+    with ExitStack() as stack:
+        stack.enter_context(np.errstate(all="ignore"))  # a trial fit may overflow, and is then rejected for its value
+        tree = trees.choose(problem, terms, request.best, options, request.time_limit)
+        writer = trees.for_proof(tree, problem, request.time_limit) if options.proof else tree
+        for each in [tree] if writer is tree else [writer, tree]:
+            stack.enter_context(each.ready())
+        clock = Clock(request.time_limit, request.callback)
+        stack.enter_context(interruptible(clock))
         design, limit_note = _limited(problem)
         remarks.append(_warned(limit_note))
+        spread = dispersion.required(name, design, rows, clock) if name in criteria.QUASI else None
+        board = None
         if name in crossval.NAMES:
-            fold = crossval.split(problem, folds, settings.seed)
-            with interruptible(clock):
-                finding = crossval.choose(name, problem, design, fold, features.terms, engine, clock)
-            most = design.most
+            tests = crossval.held_out(problem, request.weights_are, request.folds, options.seed)
+            prover = Prover(tree, options, request.prove_sizes)
+            finding = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
         else:
-            least = floor.for_checkpoint(design, settings.checkpoint)
-            scores = criteria.criterion(name, design, rows, least, by_rank=features.terms is not None)
-            remarks.append(cautions.weights_as_counts(problem, weights_are))
-            remarks.append(_warned(cautions.too_few_rows(scores, problem, design)))
-            clock = Scoreboard(scores, design, clock.remaining(), callback)
-            with interruptible(clock):
-                finding = engine.minimise(design.with_most(scores.most), clock)
-            most = clock.criterion.most
-            if most < scores.most:
-                remarks.append(f"no larger model fits better, so only sizes up to {most} are compared")
+            criterion = _criterion(design, terms, rows, spread, request)
+            remarks.append(cautions.weights_as_counts(problem, request.weights_are))
+            remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
+            board = Scoreboard(criterion, design, clock)
+            finding = _minimise(problem, design.with_most(criterion.most), tree, writer, board, request)
+            if board.criterion.most < criterion.most:
+                remarks.append(
+                    f"no model has more than {board.criterion.most} independent columns, so no more are tried"
+                )
+        prove_empty(finding.sizes)
+        if spread is None and design.loss.takes_counts:
+            spread = dispersion.of_full_fit(design, rows, Clock(_DISPERSION_SECONDS))
+        overdispersed = cautions.overdispersed(board.criterion, spread) if board else ""
+        # With kl, a column that would lower the mean is as likely a cause, and another note says that.
+        remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))
         remarks.append(_warned(cautions.INTERRUPTED if clock.interrupted else ""))
-        return Scorer(problem, features, finding, clock).selection(name, remarks, max_nonzeros=most, rows=rows)
+        return Scorer(problem, features, terms, finding, clock, board).selection(
+            name,
+            remarks,
+            max_nonzeros=board.criterion.most if board else design.most,
+            rows=rows,
+            dispersion=None if spread is None else spread.value,
+        )

@@ -150,8 +150,8 @@ class _System:
 
 def _exact_size(table: BySize) -> int:
     """The size of the smallest exact fit found, or one more than is allowed."""
-    size = table.at_most(table.design.most)
-    return size if table.models[size].loss <= exact_loss(table.design) else table.design.most + 1
+    best = table.at_most(table.design.most)
+    return best.size if best.loss <= exact_loss(table.design) else table.design.most + 1
 
 
 def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
@@ -173,7 +173,7 @@ def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
 def search(table: BySize, clock: Clock) -> None:
     """If some model in the table fits exactly or nearly so, look for the smallest that does."""
     design = table.inner
-    best = table.models[table.at_most(table.design.most)]
+    best = table.at_most(table.design.most)
     nearly = best.loss <= max(_NEARLY * table.models[0].loss, exact_loss(design))
     if not design.loss.quadratic or not nearly or _exact_size(table) <= 1 or clock.expired():
         return
@@ -211,4 +211,4 @@ def smallest(design: Design, clock: Clock) -> Floats:
     table = BySize(design, clock)
     table.fill(lambda size: True, clock)
     search(table, clock)
-    return design.to_user(table.models[min(_exact_size(table), table.at_most(design.most))].x)[0]
+    return design.to_user(table.models[min(_exact_size(table), table.at_most(design.most).size)].x)[0]

@@ -1,13 +1,13 @@
 """The loss at which a fit counts as exact. Below it, rounding error decides which loss is lowest."""
 
 import copy
-import math
 from pathlib import Path
 
 import numpy as np
 
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
+from brexbench.search import checkpoints
 from brexbench.search.local.fit import noise
 
 # The floor when y is 0, so that a loss always has a logarithm.
@@ -34,11 +34,6 @@ def exact_loss(design: Design) -> float:
 def for_checkpoint(design: Design, checkpoint: Path | None) -> float:
     """The floor, or the higher one of release 0.2 if that release saved this checkpoint, whose bounds rest on it."""
     earlier = max(_with_level(design, 2e-15), 1e-20 * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
-    if checkpoint is None:
-        return exact_loss(design)
-    try:
-        with np.load(checkpoint.expanduser(), allow_pickle=False) as stored:
-            saved = float(stored["goal"][0])
-    except Exception:  # the search says what is wrong with the file, if there is one
-        return exact_loss(design)
-    return earlier if math.isclose(saved, earlier) else exact_loss(design)
+    goal = checkpoints.peek(checkpoint, "goal")
+    is_earlier = goal is not None and goal.ndim == 1 and np.allclose(goal[:1], earlier, 1e-9, 0.0)
+    return earlier if is_earlier else exact_loss(design)

@@ -20,7 +20,7 @@ from brexbench.search.clock import Callback, Clock
 from brexbench.search.local import sweep
 from brexbench.search.local.sized import BySize
 from brexbench.search.result import GAP, Progress, Result
-from brexbench.selection import exact_fits, sizes
+from brexbench.selection import exact_fits, sizes, trees
 from brexbench.selection.floor import exact_loss, floored
 from brexbench.solvers import api, exact
 from brexbench.solvers.protocol import Solver
@@ -151,6 +151,7 @@ class _Course:
         self.results: list[Result] = []
         self.by_size: dict[int, Model] = {}
         self.table = BySize(floored(design_of(problem)), Clock())
+        sizes.prove_empty(self.table)
         self.add(*self.table.design.to_user(self.table.models[0].x))
 
     def add(self, x: Floats, intercept: float) -> None:
@@ -158,7 +159,7 @@ class _Course:
         loss = self.problem.smooth(x, intercept)
         known = self.by_size.get(size)
         if known is None or loss < known.loss:
-            proved = size == 0 if known is None else known.proved  # a bound holds for a lower loss too
+            proved = self.table.is_proved(size) if known is None else known.proved  # which holds for a lower loss too
             self.by_size[size] = Model(x, intercept, loss, proved=proved, _kept=int(np.count_nonzero(x)) - size)
 
     def _hear(self, point: Progress) -> bool:
@@ -186,9 +187,7 @@ class _Course:
         """Search each size up to `largest`, since no λ0 may select it. If `thorough`, prove them or search harder."""
         table = self.table
         seed = getattr(self.settings, "seed", 0)
-        limit = None if self.time_limit is None else self.time_limit * max(largest, 1)
-        clock = Clock(limit, lambda _: self.clock.expired())
-        clock.report(0.0)  # a clock asks its callback only once it has a point
+        clock = self.clock.child(math.inf if self.time_limit is None else self.time_limit * max(largest, 1))
         sweep.warm_up()
         with api.warmed_up(self.solver, self.problem, self.settings):
             for model in self.by_size.values():
@@ -200,24 +199,23 @@ class _Course:
                 table.spread(size, clock, largest)
             exact_fits.search(table, clock)
             wanted = range(1, largest + 1)
-            proved: set[int] = set()
-            if thorough and sizes.choices(table.design) <= _FEW_COLUMNS:
-                options = exact.Options(seed=seed)
-                with api.warmed_up(exact.SOLVER, self.problem, options):
-                    proved = sizes.prove(table, wanted, clock, options, _NODES)
+            if thorough and trees.choices(table.design) <= _FEW_COLUMNS:
+                tree = trees.ColumnTree(self.problem, table.design.terms)
+                with tree.ready():
+                    sizes.Prover(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)
             rng = np.random.default_rng(seed)
             for size in reversed(wanted):
-                if thorough and size not in proved and size in table.models and not clock.expired():
+                if thorough and size not in table.proved and size in table.models and not clock.expired():
                     table.restart(size, _RESTARTS, rng, clock)
                     table.spread(size, clock, largest)
         for sized in table.models.values():
             self.add(*table.design.to_user(sized.x))
-        for size in proved & self.by_size.keys():
-            self.by_size[size] = replace(self.by_size[size], proved=table.at_most(size) == size)
+        for size in table.proved & self.by_size.keys():
+            self.by_size[size] = replace(self.by_size[size], proved=table.is_proved(size))
 
     def extend(self, largest: int, ratio: float, points: int) -> None:
         """Go on below the grid's end, until a solution fits as well as the best model within the limit."""
-        goal = self.table.models[self.table.at_most(largest)].loss * (1 + GAP) + exact_loss(self.table.design)
+        goal = self.table.at_most(largest).loss * (1 + GAP) + exact_loss(self.table.design)
         for _ in range(points):
             last = self.results[-1]
             surplus = self.problem.smooth(last.x, last.intercept) - goal

@@ -8,10 +8,12 @@ import numpy as np
 
 from brexbench.model import separation
 from brexbench.model.problem import Problem, changed, data_term
+from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
+from brexbench.search.outcome import Model
 from brexbench.search.result import GAP, Progress
 from brexbench.selection import cautions
-from brexbench.selection.finding import Finding, Found
+from brexbench.selection.finding import Finding
 from brexbench.selection.floor import exact_loss
 from brexbench.selection.inputs import Features
 from brexbench.selection.result import Selection
@@ -28,13 +30,13 @@ class _Verdict(NamedTuple):
     note: str = ""
 
 
-def _verdict(finding: Finding, clock: Scoreboard, score: float, fits_exactly: bool) -> _Verdict:
+def _verdict(finding: Finding, board: Scoreboard, score: float, fits_exactly: bool) -> _Verdict:
     best = finding.ranking[0]
     proved = finding.bound or 0.0
-    bound = clock.final_bound(proved)
-    value = clock.criterion.goal.value(best.loss, best.size)
-    if fits_exactly or clock.floor_matters(value):
-        closed = clock.criterion.from_goal(value) - clock.criterion.from_goal(proved) <= GAP
+    bound = board.final_bound(proved)
+    value = board.criterion.goal.value(best.loss, best.size)
+    if fits_exactly or board.floor_matters(value):
+        closed = board.criterion.from_goal(value) - board.criterion.from_goal(proved) <= GAP
         return _Verdict(min(bound, score), finding.status, cautions.on_the_floor(fits_exactly, closed))
     if bound > score + GAP:
         return _Verdict(None, finding.status, _MOVED)
@@ -43,12 +45,14 @@ def _verdict(finding: Finding, clock: Scoreboard, score: float, fits_exactly: bo
 
 @dataclass
 class Scorer:
-    """`clock` is a Scoreboard for a criterion, and a plain one for cross-validation."""
+    """Cross-validation has no `board`."""
 
     problem: Problem
     features: Features
+    terms: Terms
     finding: Finding
     clock: Clock
+    board: Scoreboard | None
 
     def _names(self, columns: Any) -> list[Any]:
         """The terms that these columns of the design belong to, in the table's order."""
@@ -58,15 +62,15 @@ class Scorer:
             return [terms.names[number] for number in dict.fromkeys(terms.number[own].tolist())]
         return own if self.features.names is None else [self.features.names[j] for j in own]
 
-    def _terms(self, model: Found) -> list[Any]:
-        if model.columns is None:
-            return self._names(np.flatnonzero(model.x))
-        return self._names({*model.columns, *self.problem.keep.tolist()})
+    def _terms(self, model: Model) -> list[Any]:
+        columns = (model.x != 0) | np.isin(self.terms.owner, model.terms)
+        columns[self.problem.keep] |= self.terms.by_rank
+        return self._names(np.flatnonzero(columns))
 
-    def _scores(self, model: Found) -> dict[str, float] | None:
+    def _scores(self, model: Model) -> dict[str, float] | None:
         """None for a size that cross-validation did not reach."""
-        if isinstance(self.clock, Scoreboard):
-            return {"score": self.clock.criterion.score(model.loss, model.size)}
+        if self.board:
+            return {"score": self.board.criterion.score(model.loss, model.size)}
         estimate = self.finding.estimate
         if estimate is None:
             return None if model.size else {"score": math.nan, "cv_error": math.nan}
@@ -74,37 +78,34 @@ class Scorer:
             return None
         return {"score": float(estimate.score[model.size]), "cv_error": float(estimate.error[model.size])}
 
-    def _size_rows(self, best: Found, is_optimal: bool) -> list[dict[str, Any]]:
+    def _size_rows(self, best: Model, is_optimal: bool) -> list[dict[str, Any]]:
         table = self.finding.sizes
         rows = []
         for size, model in sorted((table.models | {best.size: best}).items()):
             scores = self._scores(model)
             if scores is None:
                 break
-            # A model that a smaller one beats is only the best found with that many columns.
-            proved = size == 0 or (size in table.proved and table.at_most(size).size == size)
             row = {
                 "size": size,
                 "support": tuple(np.flatnonzero(model.x[: table.design.features]).tolist()),
                 "loss": model.loss,
                 **scores,
-                "proved": proved or (is_optimal and size == best.size),
+                "proved": table.is_proved(size) or (is_optimal and size == best.size),
             }
             rows.append(row if self.features.terms is None else row | {"terms": self._terms(model)})
         return rows
 
-    def _rescored(self, model: Found) -> Found:
+    def _rescored(self, model: Model) -> Model:
         return model._replace(loss=self.problem.smooth(*self.finding.sizes.design.to_user(model.x)))
 
     def _ranking(self, score: float, is_optimal: bool) -> tuple[dict[str, Any], ...]:
         """No place is proved unless the first is, and none that owes anything to the floor."""
-        clock = self.clock
         first, *others = self.finding.ranking
         rows = [{"terms": self._terms(first), "size": first.size, "score": score, "proved": is_optimal}]
         for place, model in enumerate(others, 1):
-            assert isinstance(clock, Scoreboard)
-            score = clock.criterion.score(self._rescored(model).loss, model.size)
-            holds = abs(score - clock.criterion.score(model.loss, model.size)) <= GAP
+            assert self.board is not None
+            score = self.board.criterion.score(self._rescored(model).loss, model.size)
+            holds = abs(score - self.board.criterion.score(model.loss, model.size)) <= GAP
             proved = is_optimal and holds and place < self.finding.places_proved
             rows.append({"terms": self._terms(model), "size": model.size, "score": score, "proved": proved})
         return tuple(rows)
@@ -114,14 +115,14 @@ class Scorer:
         loss = (changed(problem, lambda2=0.0) if problem.lambda2 else problem).smooth(x, intercept)
         return 1 - loss / problem.null_loss if problem.null_loss > 0 else math.nan
 
-    def _judge(self, best: Found, score: float) -> _Verdict:
+    def _judge(self, best: Model, score: float) -> _Verdict:
         table = self.finding.sizes
-        floor = self.clock.criterion.floor if isinstance(self.clock, Scoreboard) else exact_loss(table.design)
+        floor = self.board.criterion.floor if self.board else exact_loss(table.design)
         if not table.design.loss.quadratic:
             floor = -math.inf  # its scores are differences of losses, which no floor changes
         fits_exactly = min(best.loss, self.finding.ranking[0].loss) <= floor
-        if isinstance(self.clock, Scoreboard):
-            verdict = _verdict(self.finding, self.clock, score, fits_exactly)
+        if self.board:
+            verdict = _verdict(self.finding, self.board, score, fits_exactly)
         else:
             verdict = _Verdict(None, self.finding.status, _EXACT_ON_FOLDS if fits_exactly else "")
         if not verdict.note and any(model.loss <= floor for model in table.models.values()):
@@ -144,6 +145,7 @@ class Scorer:
         trace = [point for point in self.clock.trace() if math.isfinite(point.j0)]
         weights = data_term(problem).weights
         terms = features.terms
+        related = (self._names([relation.column, *relation.others]) for relation in finding.relations)
         return Selection(
             x=x,
             intercept=intercept,
@@ -160,7 +162,7 @@ class Scorer:
             notes=tuple(lines),
             trace=(*trace, Progress(seconds, score, None if bound == -math.inf else bound)),
             explained=self._explained(x, intercept),
-            relations=tuple(dict.fromkeys(tuple(self._names(columns)) for columns in finding.relations)),
+            relations=tuple(dict.fromkeys(map(tuple, related))),
             _rows=self._size_rows(best, status == "optimal"),
             _ranking=self._ranking(score, status == "optimal"),
             _family=(problem.loss, problem.background or 0.0),

@@ -1,59 +1,83 @@
 """Proofs that the models found are the best of their sizes."""
 
-import numpy as np
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
-from brexbench.search.goal import Goal
-from brexbench.search.local.sized import BySize
+from brexbench.search.goal import least_loss
+from brexbench.search.options import ExactOptions
 from brexbench.search.result import GAP
+from brexbench.search.running import Control
+from brexbench.search.sizes import Sizes
+from brexbench.search.terms import survey
 from brexbench.selection.floor import exact_loss
-from brexbench.solvers import exact
+from brexbench.selection.trees import ColumnTree, Tree
 
-# A table of up to this many columns is always filled to its last size.
-_FILLED = 32
-
-
-def choices(design: Design) -> int:
-    """The number of columns that there are to choose from."""
-    return int(np.count_nonzero(design.penalised & design.usable))
+# Where not all sizes are proved, the one that cross-validation chose gets this part of the nodes, or this many.
+_PART_FOR_ONE, _NODES_FOR_ONE = 10, 400
+# Seconds for the bound on the fit of the kept columns, which a search that is out of time gets too.
+_KEPT_SECONDS = 0.2
 
 
-def distinct_rows(design: Design) -> int:
-    """The number of different rows of [A y], or a number above `design.size` if there are more.
-
-    Copies count once, as a row with a weight does. Rows are told apart by a random combination of their entries.
-    """
-    count = np.unique(design.loss.y).size
-    if count > design.size:
-        return count
-    mix = np.random.default_rng(0).standard_normal(design.size) / np.where(design.norms > 0, design.norms, 1.0)
-    return np.unique(design.times(mix).astype(np.float32) + 1j * design.loss.y).size
+def _note_bound(table: Sizes, size: int, bound: float) -> None:
+    """Of an exact fit nothing is proved, since another one's loss may be lower by any factor."""
+    if bound > exact_loss(table.design) and bound >= (1 - GAP) * table.at_most(size).loss:
+        table.proved.add(size)
 
 
-def dependent(table: BySize) -> bool:
-    """Whether the columns seem dependent: they outnumber the rows, or the last ones lowered the loss no further."""
+def prove_empty(table: Sizes) -> None:
+    """There is one model of size 0, but the fit of kept columns that are nearly dependent may miss its loss."""
     design = table.design
-    few = choices(design) <= _FILLED
-    return choices(design) >= design.rows or (few and max(table.models) < min(design.most, choices(design)))
+    if design.always.size <= design.intercept:
+        table.proved.add(0)
+    else:
+        _note_bound(table, 0, survey.loss_bound(design, Clock(_KEPT_SECONDS), kept_only=True))
 
 
-def prove(table: BySize, sizes: range, clock: Clock, options: exact.Options, nodes: int | None) -> set[int]:
-    """Those of `sizes` at which no model with at most as many columns beats the table's, which this may improve.
+@dataclass
+class Prover:
+    """`asked` is the user's `prove_sizes`."""
 
-    The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine. Of an
-    exact fit nothing is proved, since another one's loss may be lower by any factor.
-    """
-    proved = set()
-    floor = exact_loss(table.design)
-    for size in sizes:
-        if clock.expired() or (nodes is not None and nodes <= 0) or table.models[table.at_most(size)].loss <= floor:
-            break
-        goal = Goal(np.ones(size + 1), np.zeros(size + 1), floor)
-        settings = exact.Options(seed=options.seed, memory_mb=options.memory_mb, max_nodes=nodes, local_search=False)
-        proof = exact.prove(table.design.with_most(size), goal, table.fit(table.at_most(size)), clock.quiet(), settings)
-        table.offer(proof.best)
-        if proof.lower_bound > floor and proof.lower_bound >= (1 - GAP) * table.models[table.at_most(size)].loss:
-            proved.add(size)
-        nodes = None if nodes is None else nodes - proof.nodes
-    return proved
+    tree: Tree
+    options: ExactOptions
+    asked: bool | None = None
+
+    def prove(self, table: Sizes, sizes: Iterable[int], clock: Clock, nodes: int | None) -> None:
+        """Try to prove these sizes, which may improve their models.
+
+        The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine.
+        """
+        floor = exact_loss(table.design)
+        for size in sizes:
+            best = table.at_most(size)
+            if clock.expired() or (nodes is not None and nodes <= 0) or best.loss <= floor:
+                return
+            if best.size < size and not self.tree.terms.single:  # whole terms may have no model of this rank
+                continue
+            options = ExactOptions(
+                seed=self.options.seed,
+                memory_mb=self.options.memory_mb,
+                max_nodes=nodes,
+                local_search=not isinstance(self.tree, ColumnTree),  # which starts from the table's model
+            )
+            outcome = self.tree.search(table, least_loss(size, floor), 1, Control(clock.child(), options))
+            table.take(outcome.models)
+            _note_bound(table, size, outcome.lower_bound)
+            nodes = None if nodes is None else nodes - outcome.nodes - self.tree.nodes_to_start(table.design)
+
+    def prove_all(self, table: Sizes, clock: Clock) -> None:
+        """If the user asked for it, or it is quick."""
+        if self.tree.is_small(table.design) if self.asked is None else self.asked:
+            largest = min(table.design.most, max(table.models))
+            self.prove(table, range(1, largest + 1), clock, None if self.asked else self.tree.nodes(table))
+
+    def by_size(self, design: Design, clock: Clock, chosen: int = 0) -> Sizes:
+        """Every size up to `design.most`. The `chosen` one always gets a try."""
+        table = self.tree.by_size(design, clock)
+        self.prove_all(table, clock)
+        size = table.at_most(chosen).size
+        if size and size not in table.proved and self.asked is None:
+            nodes = self.tree.nodes(table)
+            self.prove(table, [size], clock, max(nodes // _PART_FOR_ONE, min(nodes, _NODES_FOR_ONE)))
+        return table

@@ -9,12 +9,13 @@ from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
+from brexbench.search.options import Options as TreeOptions
 from brexbench.search.result import Result
 from brexbench.search.tree import search, warming
 from brexbench.solvers.protocol import Solver
 
 
-class Options(search.Options):
+class Options(TreeOptions):
     order: Literal["best", "depth"] = "best"
 
 

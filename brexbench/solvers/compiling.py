@@ -63,10 +63,16 @@ def _loop_compiled_aside() -> Iterator[None]:
         PROGRESS.clear()
 
 
-def _worth_a_second_core() -> bool:
+def has_tree() -> bool:
+    """Whether the compiled tree is in memory or on disk."""
+    loop = sys.modules.get(_LOOP)
     folder = disk.folder(_LOOP)
+    return bool(loop and loop.advance.signatures) or (folder is not None and any(folder.glob("loop.advance*.nbc")))
+
+
+def _worth_a_second_core() -> bool:
     frozen = getattr(sys, "frozen", False)  # its executable is the user's program, and not Python
-    return folder is not None and not any(folder.glob("loop.advance*.nbc")) and machine.cores() > 1 and not frozen
+    return disk.folder(_LOOP) is not None and not has_tree() and machine.cores() > 1 and not frozen
 
 
 @cache
@@ -118,12 +124,12 @@ def for_operators() -> None:
 @cache
 def everything() -> None:
     """For code that may call any kernel, as a user's solver may."""
-    from brexbench.search.terms import search as terms
+    from brexbench.search.terms import survey
 
     ready("exact")
     ready("iht")
     ready("graduated")
-    terms.warm_up()
+    survey.warm_up()
     sweep.warm_up()
     brex = BRex(_tiny())
     brex.value(brex.prox(np.ones(3), 1.0))

@@ -1,31 +1,17 @@
 """The tree search of `bnb`, with incumbents from `swap`, branching on covers, and bounds that need no box."""
 
-from brexbench.model.design import Design, design_of
+from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.goal import Goal, priced
-from brexbench.search.local.fit import Fit
+from brexbench.search.goal import priced
 from brexbench.search.local.restarts import LocalSearch
-from brexbench.search.proofs.file import ProofFile
+from brexbench.search.options import ExactOptions
 from brexbench.search.result import Result
 from brexbench.search.tree import search, warming
 from brexbench.solvers import starts
 from brexbench.solvers.protocol import Solver
 
-Options = search.ExactOptions
-
-
-def prove(
-    design: Design, goal: Goal, first: Fit, clock: Clock, options: Options, file: ProofFile | None = None
-) -> search.Proof:
-    """Minimise any goal from the incumbent `first`. The bound, and what the clock hears, are in the goal's units."""
-    job = search.new_job(design, goal, first, options, beyond_paper=True)
-    local = None
-    if options.local_search:
-        priced_design = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
-        local = LocalSearch(priced_design, clock, options.seed)
-        local.descend_from(first.point(design.size))
-    return search.run(job._replace(file=file), first, clock, options, local)
+Options = ExactOptions
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:

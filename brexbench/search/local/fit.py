@@ -9,6 +9,7 @@ from brexbench.model.design import Design, Separable
 from brexbench.numerics import newton
 from brexbench.search.clock import Clock
 from brexbench.search.local import stable
+from brexbench.search.outcome import Model
 
 # Multiplications between two looks at the clock, and the most Newton steps between two looks and in all.
 _SLICE, _STEPS_AT_ONCE, _STEPS = 2e8, 40, 400
@@ -35,6 +36,9 @@ class Fit(NamedTuple):
         x = np.zeros(size)
         x[self.support] = self.coefficients
         return x
+
+    def model(self, size: int) -> Model:
+        return Model(self.point(size), self.loss, self.size)
 
 
 def noise(design: Design) -> float:

@@ -122,7 +122,7 @@ class LocalSearch:
         if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
             beta = relaxation.build(design, relaxation.BRexOptions())[0]
             options = _HASTY if hasty else _ROUGH
-            descent = ScreenedDescent(design, options, self.clock.quiet())
+            descent = ScreenedDescent(design, options, self.clock.child())
             descent.restart(walk.best.point(design.size))
             methods.fbs(descent, beta, options.tolerance)
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.

@@ -1,7 +1,6 @@
-"""The best model found of each size."""
+"""A table of sizes that fills itself, by local search over single columns."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +9,12 @@ from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
-from brexbench.search.local.fit import Fit, evaluated, fit, fit_point, noise, to_beat
+from brexbench.search.local.fit import Fit, evaluated, fit, fit_point, noise
 from brexbench.search.local.moves import Neighbourhood
 from brexbench.search.local.sweep import Tableau
 from brexbench.search.local.walk import Tally, Walk
+from brexbench.search.outcome import Model
+from brexbench.search.sizes import Sizes
 
 # A sweep costs the square of the columns, and beyond this many a step of the general walk is cheaper.
 _MOST_SWEPT = 600
@@ -23,37 +24,22 @@ _AGREEMENT = 1e-9
 _ASTRAY = 2.0
 
 
-class Sized(NamedTuple):
-    loss: float  # F + ridge
-    x: Floats  # in the design's units
-
-
-class BySize:
-    """`models` maps a size, up to `design.most`, to the lowest loss found at exactly that size."""
-
+class BySize(Sizes):
     def __init__(self, design: Design, clock: Clock) -> None:
-        self.design = design.with_lambda0(0.0)
+        super().__init__(design.with_lambda0(0.0))
         inner = reduced.compressed(self.design, clock)
         self.inner = inner  # the same losses, from fewer rows
         self._neighbourhood: Neighbourhood | None = None
         self._searched: set[tuple[int, float]] = set()  # a size, and the loss of a model that was its start
-        self.models: dict[int, Sized] = {}
-        self.offer(fit_point(inner, inner.empty(), Clock()))
+        self.offer_point(inner.empty(), Clock())
         boxed = (np.isfinite(inner.separable.lower) | np.isfinite(inner.separable.upper))[inner.usable].any()
         self.swept = design.loss.quadratic and not boxed and design.size <= _MOST_SWEPT
 
-    def offer(self, at: Fit) -> bool:
-        """Keep a fit if it is the best of its size, and say so."""
-        better = self._improves(at.size, at.loss)
-        if better:
-            self.put(at)
-        return better
-
-    def put(self, at: Fit) -> None:
-        self.models[at.size] = Sized(at.loss, at.point(self.design.size))
+    def _offer_fit(self, at: Fit) -> bool:
+        return self.offer(at.model(self.design.size))
 
     def offer_point(self, x: Floats, clock: Clock) -> None:
-        self.offer(fit_point(self.inner, x, clock))
+        self._offer_fit(fit_point(self.inner, x, clock))
 
     def offer_support(self, columns: Ints, clock: Clock) -> None:
         """For least squares. The fit starts from an orthogonal factorisation, which nearly dependent columns need."""
@@ -63,17 +49,7 @@ class BySize:
         block = (inner.columns(support) * root).T
         norms = np.linalg.norm(block, axis=0)
         start = np.linalg.lstsq(block / norms, root * inner.loss.y, rcond=EPSILON)[0] / norms
-        self.offer(fit(inner, support, start, clock))
-
-    def _improves(self, size: int, loss: float) -> bool:
-        return size <= self.design.most and (
-            size not in self.models or loss < to_beat(self.design, self.models[size].loss)
-        )
-
-    def at_most(self, size: int) -> int:
-        """The size of the best model with no more columns than this. An exact fit beats every larger one."""
-        floor = noise(self.design)
-        return min((max(model.loss, floor), k) for k, model in self.models.items() if k <= size)[1]
+        self._offer_fit(fit(inner, support, start, clock))
 
     def fit(self, size: int) -> Fit:
         """The model of this size, with the design's own residuals and a J0 that is its loss."""
@@ -87,7 +63,7 @@ class BySize:
         """Return whether the sweeps still mean anything. Among nearly dependent columns their errors can explode."""
         if not np.isfinite(tableau.loss):
             return False
-        if not self._improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
+        if not self.improves(tableau.size, tableau.loss * (1 + _AGREEMENT)):
             return True
         inner = self.inner
         x = tableau.x
@@ -95,7 +71,7 @@ class BySize:
         if not loss <= _ASTRAY * self.models[0].loss:
             return False
         if abs(loss - tableau.loss) <= _AGREEMENT * loss and np.count_nonzero(x[inner.penalised]) == tableau.size:
-            self.models[tableau.size] = Sized(loss, x)
+            self.models[tableau.size] = Model(x, loss, tableau.size)
         else:
             self.offer_point(x, clock)
         return True
@@ -116,7 +92,7 @@ class BySize:
         """A descent to `size` from the model of the size `start`."""
         self._neighbourhood = self._neighbourhood or Neighbourhood(self.inner)
         design = self.inner.with_most(size)
-        first = fit_point(design, self.models[min(start, self.at_most(size))].x, clock)
+        first = fit_point(design, self.models[min(start, self.at_most(size).size)].x, clock)
         walk = Walk(design, first, clock, Tally(), self._neighbourhood)
         walk.descend(first if start == first.size else fit_point(design, self.models[start].x, clock))
         return walk
@@ -129,7 +105,7 @@ class BySize:
         walk = self._walk(size, start, clock)
         if walk.best.size < size:  # the predictions see no further gain, which rounding or heavy tails may hide
             walk.confirm()
-        return self.offer(walk.best)
+        return self._offer_fit(walk.best)
 
     def spread(self, size: int, clock: Clock, largest: int) -> None:
         """Search outward from a size whose model is new, for as long as that improves the next one."""
@@ -142,13 +118,13 @@ class BySize:
         """Search the sizes upward while they are `wanted` and lower the loss, and then downward."""
 
         def goes_on(size: int) -> bool:
-            exact = self.models[self.at_most(size - 1)].loss <= noise(self.design)
+            exact = self.at_most(size - 1).loss <= noise(self.design)
             return size <= self.design.most and not exact and wanted(size) and not clock.expired()
 
         swept = self._sweep(goes_on, clock) if self.swept and goes_on(1) else 0
         size = swept
         while goes_on(size + 1):
-            self._search(size + 1, self.at_most(size), clock)
+            self._search(size + 1, self.at_most(size).size, clock)
             if size + 1 not in self.models:
                 break
             size += 1
@@ -157,8 +133,8 @@ class BySize:
 
     def restart(self, size: int, restarts: int, rng: np.random.Generator, clock: Clock) -> None:
         """Search one size further, by perturbing its model."""
-        walk = self._walk(size, self.at_most(size), clock)
+        walk = self._walk(size, self.at_most(size).size, clock)
         for _ in range(restarts):
             if not clock.expired():
                 walk.restart(rng)
-        self.offer(walk.best)
+        self._offer_fit(walk.best)

@@ -42,7 +42,7 @@ class WindowSearch:
         self.moves = 0
         self._blur = design.A
         self._rng = np.random.default_rng(seed)
-        self._descent = SpikeDescent(design, _REFIT, clock.quiet())
+        self._descent = SpikeDescent(design, _REFIT, clock.child())
         self.x = self._descent.x
         self.x[:] = start
         self._near, self._cut, self._whole = (self._blur.patches(cut) for cut in (_NEAR, _CUT, 0.0))
@@ -121,7 +121,7 @@ class WindowSearch:
         rows, A = self._dense(columns, whole=False)
         if not rows.size:
             return
-        search = LocalSearch(self._as_matrix(columns, rows, A), self.clock.quiet(), int(self._rng.integers(2**32)))
+        search = LocalSearch(self._as_matrix(columns, rows, A), self.clock.child(), int(self._rng.integers(2**32)))
         search.descend_from(self.x[columns])
         for _ in range(restarts):
             if not self.clock.expired():

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import shutil
 import struct
 import threading
 import uuid
@@ -33,6 +34,7 @@ class Statement(NamedTuple):
     goal: str
     most: int
     weights_are: str = "counts"
+    dispersion: float | None = None
 
 
 class Place(NamedTuple):
@@ -81,7 +83,7 @@ class ProofFile:
         self._lock = threading.RLock()
         self._token = uuid.uuid4().hex
         self._serial = 0
-        self._checkpointed = False
+        self._checkpointed = self._resumed = False
         self.failure = ""
         self.to_user, self.units = _units(design_of(problem))
         if self.path.exists() and not _replaceable(self.path):
@@ -90,6 +92,11 @@ class ProofFile:
     @property
     def begun(self) -> bool:
         return self._stream is not None or bool(self.failure)
+
+    @property
+    def holds_checkpoint(self) -> bool:
+        """Whether an earlier run's proof goes with the checkpoint as it is, and would go with no later one."""
+        return self._resumed and bool(self.failure)
 
     def begin(self, **more: Any) -> None:
         """Start a new file. Any arrays or fields given go into the problem's block."""
@@ -100,23 +107,28 @@ class ProofFile:
             raise InputError(f"proof: {self.path} cannot be written ({error.strerror or error})") from None
         with self._guarded() as stream:
             stream.write(MAGIC)
-        stated = _stated(self._problem) | self._statement._asdict()
+        statement = {name: value for name, value in self._statement._asdict().items() if value is not None}
+        stated = _stated(self._problem) | statement
         self.write("problem", token=self._token, **stated, units=self.units, **more)
 
     def resume(self, place: Place) -> None:
-        """Go on from a checkpoint. The steps that were written after it are cut off, as they will be made again."""
+        """Go on from a checkpoint. The steps that were written after it are cut off, as they will be made again.
+
+        A finished proof is copied for that, and stays until a later one replaces it.
+        """
         for file in (self._partial, self.path):
-            with contextlib.suppress(OSError):
-                with file.open("rb") as stream:
-                    same = place.token.encode() in stream.read(_HEAD_BYTES)
-                if same and file.stat().st_size >= place.length:
-                    file.replace(self._partial)
+            if _reaches(file, place):
+                self._token = place.token
+                self._serial = place.serial
+                self._checkpointed = self._resumed = True
+                try:
+                    if file == self.path:
+                        shutil.copyfile(file, self._partial)
                     os.truncate(self._partial, place.length)
                     self._stream = self._partial.open("ab")
-                    self._token = place.token
-                    self._serial = place.serial
-                    self._checkpointed = True
-                    return
+                except OSError as error:
+                    self._lose(error, keep=file == self._partial)
+                return
         raise InputError(
             f"proof: {self.path} is not the proof that the checkpoint goes with. Name that file, or leave out proof "
             "to go on without one"
@@ -178,28 +190,40 @@ class ProofFile:
             self._abandon(keep=self._checkpointed)
 
     def _abandon(self, keep: bool) -> None:
-        assert self._stream is not None
         with contextlib.suppress(OSError):
-            self._stream.close()
+            if self._stream is not None:
+                self._stream.close()
         self._stream = None
         if not keep:
-            self._partial.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                self._partial.unlink()
+
+    def _lose(self, error: OSError, keep: bool) -> None:
+        self.failure = f"the proof is lost, as {self.path} could not be written ({error.strerror or error})"
+        if self._resumed:
+            self.failure += "; the checkpoint was not saved after that, so it and its proof can still be resumed"
+        self._abandon(keep)
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[BinaryIO]:
-        """Removing the file after a failure also leaves room for the model and the checkpoint."""
+        """Removing a new file after a failure leaves room for the model and the checkpoint."""
         assert self._stream is not None
         try:
             yield self._stream
         except OSError as error:
-            self.failure = f"the proof is lost, as {self.path} could not be written ({error.strerror or error})"
-            self._abandon(keep=False)
+            self._lose(error, keep=self._resumed)
 
 
 def writing(
     path: Path | None, problem: Problem, statement: Statement
 ) -> "contextlib.AbstractContextManager[ProofFile | None]":
     return contextlib.nullcontext() if path is None else ProofFile(path, problem, statement)
+
+
+def _reaches(path: Path, place: Place) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as stream:
+        return place.token.encode() in stream.read(_HEAD_BYTES) and path.stat().st_size >= place.length
+    return False
 
 
 def _replaceable(path: Path) -> bool:

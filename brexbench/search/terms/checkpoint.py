@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from brexbench.search.checkpoints import Archive, Arrays, resume_proof
+from brexbench.search.outcome import Model
 from brexbench.search.proofs.file import ProofFile
-from brexbench.search.terms.models import Model
 from brexbench.search.terms.tree import Node, Tree
 
 FORMAT = "brexbench terms checkpoint"
@@ -18,7 +18,9 @@ _SAME_GOAL = 1e-14
 class Checkpoint:
     def __init__(self, path: Path, tree: Tree, rounding: bool, file: ProofFile | None) -> None:
         design = tree.table.design
-        given = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
+        given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
+        if tree.frames.counts_columns:  # its nodes' curves are by count, and not by rank
+            given += (True,)
         self._archive = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)
         self._tree = tree
         self._file = file
@@ -36,7 +38,9 @@ class Checkpoint:
         tree.closed, tree.leaves = stored["floors"].tolist()
         tree.nodes, tree.numbered = stored["counts"].tolist()
         models = zip(stored["terms"], stored["x"], stored["losses"].tolist(), stored["sizes"].tolist(), strict=True)
-        tree.ranking.best = [Model(tuple(np.flatnonzero(mask).tolist()), *rest) for mask, *rest in models]
+        tree.ranking.best = [
+            Model(x, loss, size, tuple(np.flatnonzero(mask).tolist())) for mask, x, loss, size in models
+        ]
         resume_proof(stored, self._file)
         return tree
 

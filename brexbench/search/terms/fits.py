@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
+from brexbench.search import deadline
 from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
@@ -97,7 +98,7 @@ def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
     moving = (lower < x) & (x < upper)
     barred = np.zeros(x.size, bool)
     for _ in range(4 * x.size + 2):
-        table.tick()
+        deadline.check()
         step = np.zeros(x.size)
         if moving.any():
             unit = R[:, moving] / lengths[moving]

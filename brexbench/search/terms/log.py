@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from brexbench.errors import InputError
-from brexbench.search.clock import Clock
+from brexbench.search.outcome import Model
 from brexbench.search.proofs.file import ProofFile
 from brexbench.search.terms.bounds.frames import Frame, Frames, Relation
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
-from brexbench.search.terms.models import Model
-from brexbench.search.terms.tree import IN, Outcome
+from brexbench.search.terms.tree import IN, Fate
 
 # The checker holds the table as a dense array of at most this many entries.
 _MOST_ENTRIES = 2**28
@@ -81,21 +80,20 @@ class Log:
             content["tangent"] = found.tangent.point
         return content | {"point": "gram" if damping is None else "rows"}
 
-    def node(self, number: int, outcome: Outcome, stay_open: list[bool]) -> None:
-        parts = [child.number if stays else 0 for child, stays in zip(outcome.children, stay_open, strict=True)]
+    def node(self, number: int, fate: Fate, stay_open: list[bool]) -> None:
+        parts = [child.number if stays else 0 for child, stays in zip(fate.children, stay_open, strict=True)]
         self._file.write(
             "node",
             node=number,
-            **self._ranks(outcome.ranks),
-            **(self._point(outcome.found) if outcome.found else {"point": "none"}),
-            fixed=_wholes([2 * term + (mark == IN) for term, mark in outcome.fixed], 2 * self._size),
-            split=_wholes([] if outcome.split is None else [outcome.split], self._size),
+            **self._ranks(fate.ranks),
+            **(self._point(fate.found) if fate.found else {"point": "none"}),
+            fixed=_wholes([2 * term + (mark == IN) for term, mark in fate.fixed], 2 * self._size),
+            split=_wholes([] if fate.split is None else [fate.split], self._size),
             parts=np.array(parts or [0], np.uint64),
         )
 
     def finish(self, model: Model) -> str:
         """Add the model with what shows its rank. Return why the proof was lost, or ""."""
-        self._table.clock = Clock()  # a search that has run out of time still ends its proof
         chosen = np.isin(np.arange(self._table.count), model.terms)
         ranks = Counter(self._frames).of(chosen, chosen & False)
         self._file.write("chosen", terms=_wholes(model.terms, self._size), **self._ranks(ranks))

@@ -1,14 +1,15 @@
 """A model is a span. This fits one, and finds the fewest terms that stand for it."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPENALISED
+from brexbench.search.outcome import Model
 from brexbench.search.terms import fits
-from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.frames import Frame, Frames
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 
 # A column may be in a span if its cosine with a vector that is orthogonal to the span is below this.
@@ -19,15 +20,6 @@ _MOST_SETS = 300
 SAME = 1e-10
 # Terms are compared by this many digits, so that the order of a sum does not decide.
 _DIGITS = 8
-
-
-class Model(NamedTuple):
-    """`x` is in the design's units, `loss` is F + ridge, and `size` is the rank that the terms add."""
-
-    terms: tuple[int, ...]
-    x: Floats
-    loss: float
-    size: int
 
 
 class Models:
@@ -45,7 +37,7 @@ class Models:
 
     def rank(self, mask: Any) -> int:
         order = self.table.ordered(mask)
-        frame = self.frames.of(order)
+        frame = Frame(order) if self.frames.counts_columns else self.frames.of(order)
         return int(np.count_nonzero(self.table.owner[frame.columns if frame.columns.size else order] != UNPENALISED))
 
     def needed(self, order: Ints) -> Ints:
@@ -59,9 +51,9 @@ class Models:
         order = self.table.ordered(mask)
         terms = tuple(np.flatnonzero(mask).tolist())
         if order.size > MOST_COLUMNS:
-            return Model(terms, np.zeros(self.table.design.size), np.inf, order.size - self.table.unpenalised.size)
+            return Model(np.zeros(self.table.design.size), np.inf, order.size - self.table.unpenalised.size, terms)
         at = fits.fit(self.table, self.needed(order), start)
-        return Model(terms, fits.spread(self.table, at.columns, at.x), at.loss, self.rank(mask))
+        return Model(fits.spread(self.table, at.columns, at.x), at.loss, self.rank(mask), terms)
 
     def used(self, model: Model) -> Model:
         """The model without the terms that a box holds at 0."""
@@ -106,7 +98,7 @@ class Models:
         mask = self.mask(model.terms)
         frame = self.frames.of(table.ordered(mask))
         independent = self.frames.root.complete and not self.frames.root.steps
-        if independent or not frame.complete or frame.columns.size >= table.rows:
+        if independent or self.frames.counts_columns or not frame.complete or frame.columns.size >= table.rows:
             return mask
         values = table.columns(frame.columns)
         weights = table.loss.weights

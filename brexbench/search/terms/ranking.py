@@ -4,7 +4,8 @@ import functools
 import math
 
 from brexbench.search.goal import Goal
-from brexbench.search.terms.models import SAME, Model, Models
+from brexbench.search.outcome import Model
+from brexbench.search.terms.models import SAME, Models
 
 
 class Ranking:
@@ -24,9 +25,7 @@ class Ranking:
         return self.goal.value(model.loss, model.size)
 
     def is_met(self, model: Model, bound: float) -> bool:
-        """Whether the bound is within the tolerance of the model's value. Pruning uses half of that."""
-        value = self.value(model)
-        return value < math.inf and value - bound <= 2 * (value - self.goal.cutoff(value))
+        return self.goal.is_met(self.value(model), bound)
 
     def to_beat(self) -> float:
         """The value of the last model, once there are enough of them."""
@@ -39,14 +38,19 @@ class Ranking:
         model = self.models.used(model)
         if model.size > self.goal.most:
             return model
-        if self.value(model) <= self.to_beat() * (1 + SAME) and all(model.terms != m.terms for m in self.best):
+        if self.value(model) <= self.to_beat() * (1 + SAME) and self._is_new(model):
             model = self.models.standing_for(model)
-            if all(model.terms != other.terms for other in self.best):
-                self.best = sorted([*self.best, model], key=functools.cmp_to_key(self._compare))[: self.count]
+            if self._is_new(model):
+                others = [other for other in self.best if other.terms != model.terms]
+                self.best = sorted([*others, model], key=functools.cmp_to_key(self._compare))[: self.count]
         known = self.by_size.get(model.size)
         if known is None or model.loss < known.loss * (1 - SAME):
             self.by_size[model.size] = model
         return model
+
+    def _is_new(self, model: Model) -> bool:
+        """Whether its terms are not listed, or only with a worse fit."""
+        return all(model.terms != other.terms or model.loss < other.loss * (1 - SAME) for other in self.best)
 
     def _compare(self, first: Model, second: Model) -> int:
         if not math.isclose(self.value(first), self.value(second), rel_tol=SAME / 100):

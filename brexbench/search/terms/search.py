@@ -1,33 +1,30 @@
-"""What the rest of the package calls: the best models, a good model of each rank, and the bound of the full fit."""
+"""What the rest of the package calls: the best models, and a good model of each size."""
 
 import math
-import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from brexbench.errors import InputError
-from brexbench.model import checks, losses
+from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.model.terms import Terms
+from brexbench.search import deadline, running
 from brexbench.search.clock import Clock
-from brexbench.search.goal import Goal
-from brexbench.search.proofs.file import ProofFile
-from brexbench.search.terms import evidence, stepwise, tangents
+from brexbench.search.goal import Goal, least_loss
+from brexbench.search.options import ExactOptions
+from brexbench.search.outcome import ROUNDING, Model, Outcome
+from brexbench.search.running import Control, Ending, Standing, Steps
+from brexbench.search.terms import stepwise, survey
 from brexbench.search.terms.bounds.frames import Frames
-from brexbench.search.terms.bounds.table import MOST_COLUMNS, Expired, Table
+from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 from brexbench.search.terms.checkpoint import Checkpoint
 from brexbench.search.terms.log import Log
-from brexbench.search.terms.models import Model, Models
-from brexbench.search.terms.pulls import Market
+from brexbench.search.terms.models import Models
 from brexbench.search.terms.ranking import Ranking
 from brexbench.search.terms.tree import Tree
-from brexbench.search.tree.nodes.checkpoint import signals_deferred
-from brexbench.search.tree.search import ExactOptions
-
-__all__ = ["Model", "Ranked", "Relation", "best_models", "by_size", "full_fit_bound", "warm_up"]
 
 # With no bound but the rank, a search fits every small model. Past this many it is not begun.
 _MOST_MODELS = 30_000
@@ -39,77 +36,31 @@ _THOROUGH, _BEYOND = 1500, 1.5
 _SURVEY_SHARE = 0.5
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
 _TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful bound"
-_ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
-
-
-class Relation(NamedTuple):
-    """column = constant + Σ factors·others, in the user's units. Unless `exact`, the column was recomputed so."""
-
-    column: int
-    others: tuple[int, ...]
-    factors: tuple[float, ...]
-    constant: float
-    exact: bool
-
-
-class Ranked(NamedTuple):
-    """Attributes:
-    models: the best first.
-    proved: how many of the first models are proved to be in their places.
-    lower_bound: on every model, in the goal's units.
-    status: "converged" once the search has ended, or else "time_limit", "stopped" or "iteration_limit".
-    by_size: the best model that was met at each rank.
-    """
-
-    models: list[Model]
-    proved: int
-    lower_bound: float
-    status: str
-    nodes: int
-    relations: list[Relation]
-    message: str
-    by_size: dict[int, Model]
-
-
-def warm_up() -> None:
-    """Compile the kernels, or load them."""
-    from brexbench.model.problem import Problem
-
-    tangents.warm_up()
-    design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
-    u = design.derivatives(design.empty())[1]
-    losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
 
 
 def _begun(
-    design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, rounding: bool, share: float = _SURVEY_SHARE
+    design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, share: float = _SURVEY_SHARE
 ) -> tuple[Ranking, bool]:
     """A ranking that holds the empty model, even if the clock has run out; and whether all relations were found.
 
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
-    frames = Frames(Table(design, terms, clock))
+    frames = Frames(Table(design, terms))
     if frames.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
     ranking, surveyed = Ranking(Models(frames), goal, count), False
-    with clock.shortened(share), suppress(Expired):
-        frames.survey(rounding)
+    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+        frames.survey(rounding=terms.by_rank)
         surveyed = True
     try:
-        ranking.offer(ranking.models.fit(ranking.models.mask(())))
-    except Expired:
+        with deadline.binding(clock):
+            ranking.offer(ranking.models.fit(ranking.models.mask(())))
+    except deadline.Expired:
         x = design.empty()
-        ranking.best = [Model((), x, design.derivatives(x)[0], 0)]
+        ranking.best = [Model(x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
         return ranking, False
     return ranking, surveyed
-
-
-def _refuse_unsupported(options: ExactOptions, file: ProofFile | None) -> None:
-    if options.scheduler is not None:
-        raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
-    if options.proof is not None and file is None:
-        raise InputError("proof: this search for whole terms, or for more than one best model, cannot write one")
 
 
 def _start(ranking: Ranking, start: Any) -> Any:
@@ -136,128 +87,86 @@ def _hopeless(tree: Tree) -> str:
     return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MOST_COLUMNS else ""
 
 
-def _relations(frames: Frames) -> list[Relation]:
-    found = []
-    for (column, others, factors, _), recomputed in frames.named:
-        shares = dict(zip(others, map(float, factors), strict=True))
-        constant = shares.pop(frames.table.design.features, 0.0)
-        found.append(Relation(column, tuple(shares), tuple(shares.values()), constant, not recomputed))
-    return found
+def _standing(tree: Tree) -> Standing:
+    value = tree.ranking.value(tree.ranking.best[0])
+    return Standing(value, min(tree.unseen(), tree.leaves, value))
 
 
-def _lower_bound(tree: Tree) -> float:
-    return min(tree.unseen(), tree.leaves, tree.ranking.value(tree.ranking.best[0]))
+def _descent(tree: Tree, start: Model) -> Iterator[Standing]:
+    return (_standing(tree) for _ in stepwise.descend(tree.ranking, start))
 
 
-def _run(tree: Tree, clock: Clock, options: ExactOptions, between: Callable[[], None]) -> tuple[str, str]:
-    """The status and the message."""
+def _steps(tree: Tree, options: ExactOptions) -> Steps:
     ranking = tree.ranking
     models = tree.ranking.models
     stepping = options.local_search
     most_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
-
-    def report() -> None:
-        clock.report(ranking.value(ranking.best[0]), _lower_bound(tree))
-        between()
-
-    report()
+    yield _standing(tree)
     if options.start is not None:
-        stepwise.descend(ranking, models.fit(_start(ranking, options.start)), report)
+        yield from _descent(tree, models.fit(_start(ranking, options.start)))
     if stepping:
-        stepwise.descend(ranking, ranking.by_size[0], report)
+        yield from _descent(tree, ranking.by_size[0])
     reason = _hopeless(tree)
     if reason:
-        return "converged", reason
+        return Ending("converged", reason)
     thorough = False
     next_guess = 1.0 if stepping else math.inf
     while not tree.is_done():
         if tree.nodes >= most_nodes:
-            return "iteration_limit", ""
+            return Ending("iteration_limit")
         tree.step()
-        report()
+        yield _standing(tree)
         if stepping and tree.nodes == _THOROUGH and not thorough:
             thorough = True
             stepwise.every_size(ranking, round(_BEYOND * (ranking.best[0].size + 1)))
         if tree.nodes >= next_guess and tree.guess is not None:
             next_guess = _GUESSES * tree.nodes + _FIRST_GUESSES
-            stepwise.descend(ranking, models.fit(tree.guess), report)
-    return "converged", ""
+            yield from _descent(tree, models.fit(tree.guess))
+    return Ending("converged")
 
 
-def _run_saved(tree: Tree, clock: Clock, options: ExactOptions, checkpoint: Checkpoint) -> tuple[str, str]:
-    """As `_run`, saving at the start, so that a bad path costs no work, then now and again, and at the end."""
-    due = 0.0
+def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: Control) -> Outcome:
+    """The `count` best models. The clock hears values and bounds in the goal's units.
 
-    def between() -> None:
-        nonlocal due
-        if clock.elapsed() >= due:
-            checkpoint.save()
-            due = clock.elapsed() + options.checkpoint_seconds
-
-    with signals_deferred(clock):
-        try:
-            return _run(tree, clock, options, between)
-        finally:
-            checkpoint.save()
-
-
-def best_models(
-    design: Design,
-    terms: Terms,
-    goal: Goal,
-    count: int,
-    clock: Clock,
-    options: ExactOptions,
-    rounding_relations: bool = True,
-    file: ProofFile | None = None,
-) -> Ranked:
-    """The `count` best models of different spans. The clock hears values and bounds in the goal's units.
-
-    `options` are those of the solver "exact". The search uses one thread and no random numbers, so `threads` and `seed`
-    change nothing. A `file` is begun, gets the proof of the first model, and is finished.
+    The search uses one thread and no random numbers, so the options `threads` and `seed` change nothing.
     """
-    _refuse_unsupported(options, file)
+    clock, options, file, _ = control
+    assert isinstance(options, ExactOptions)
+    if options.scheduler is not None:
+        raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
-    ranking, surveyed = _begun(design, terms, goal, count, clock, rounding_relations, 1.0 if path else _SURVEY_SHARE)
+    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE)
     frames = ranking.models.frames
     frames.table.checkable = file is not None
     tree = Tree(ranking, 1e6 * options.memory_mb)
     # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
-    checkpoint = Checkpoint(path, tree, rounding_relations, file) if path and surveyed else None
+    checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
     resumed = checkpoint.load() if checkpoint else False
     log = Log(file, frames, resumed) if file else None
     tree.log = log.node if log else None
-    try:
-        if checkpoint:
-            status, message = _run_saved(tree, clock, options, checkpoint)
-        else:
-            status, message = _run(tree, clock, options, lambda: None)
-    except Expired:
-        status = clock.cause()
-        message = ""
+    with deadline.binding(clock):
+        status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)
     proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
-        message = message or (_TOO_WIDE if np.count_nonzero(design.usable) > MOST_COLUMNS else _ROUNDING)
-    failure = log.finish(ranking.best[0]) if log else ""
-    if failure:
-        warnings.warn(failure, UserWarning, stacklevel=2)
-    message = "; ".join(filter(None, (message, failure)))
-    bound = _lower_bound(tree)
-    clock.report(ranking.value(ranking.best[0]), bound)
-    return Ranked(ranking.best, proved, bound, status, tree.nodes, _relations(frames), message, _by_size(ranking))
+        message = message or (_TOO_WIDE if np.count_nonzero(design.usable) > MOST_COLUMNS else ROUNDING)
+    value, bound, _ = _standing(tree)
+    clock.report(value, bound)
+
+    def end_proof(model: Model) -> str:
+        return running.warned(log.finish(model)) if log else ""
+
+    relations = survey.relations(frames)
+    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, relations, _by_size(ranking))
 
 
-def _by_size(ranking: Ranking) -> dict[int, Model]:
-    return dict(sorted((ranking.by_size | {model.size: model for model in reversed(ranking.best)}).items()))
+def _by_size(ranking: Ranking) -> list[Model]:
+    return list((ranking.by_size | {model.size: model for model in reversed(ranking.best)}).values())
 
 
-def by_size(
-    design: Design, terms: Terms, largest: int, clock: Clock, rounding_relations: bool = True
-) -> dict[int, Model]:
-    """A good model of each rank up to `largest` that the search can reach before the clock runs out."""
-    goal = Goal(np.ones(largest + 1), np.zeros(largest + 1))
-    ranking = _begun(design, terms, goal, 1, clock, rounding_relations)[0]
-    with suppress(Expired):
+def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Model]:
+    """A good model of each size up to `largest` that the search can reach before the clock runs out."""
+    ranking = _begun(design, terms, least_loss(largest), 1, clock)[0]
+    with deadline.binding(clock), suppress(deadline.Expired):
         stepwise.every_size(ranking, largest)
         for size, model in ranking.by_size.items():
             simplest = ranking.models.standing_for(model)
@@ -265,13 +174,13 @@ def by_size(
     return _by_size(ranking)
 
 
-def full_fit_bound(design: Design, clock: Clock) -> float:
-    """A proved lower bound on the loss of every model, with exact relations only; 0 where none can be proved."""
-    frames = Frames(Table(design, design.terms, clock))
-    table = frames.table
-    order = table.ordered(np.ones(table.count, bool))
-    with suppress(Expired):
-        frames.survey(rounding=False)
-        found = evidence.from_rows(frames, order, frames.root, None, Market(np.zeros(table.count, np.int64), 0.0, 0))
-        return max(found.full, 0.0) if found else 0.0
-    return 0.0
+def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> Outcome:
+    """The other tree's outcome, with the terms that stand for its model's span, and with the table's relations."""
+    models = Models(Frames(Table(design, terms)))
+    best = outcome.models[0]
+    with deadline.binding(clock), suppress(deadline.Expired):
+        models.frames.survey(rounding=terms.by_rank)
+        if models.frames.root.complete:
+            owners = terms.owner[(best.x != 0) & terms.penalised]
+            best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))
+    return outcome._replace(models=[best], relations=survey.relations(models.frames))

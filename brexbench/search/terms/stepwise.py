@@ -1,15 +1,17 @@
 """Add, drop and swap terms. A quadratic model forecasts every move, and only the most promising are fitted."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.search import deadline
+from brexbench.search.outcome import Model
 from brexbench.search.terms import fits, pulls
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
-from brexbench.search.terms.models import SAME, Model, Models
+from brexbench.search.terms.models import SAME, Models
 from brexbench.search.terms.ranking import Ranking
 
 # Beyond this many columns, only the terms that correlate most with the residual are considered.
@@ -85,7 +87,7 @@ class Neighbours:
         return chosen
 
     def _fitted(self, inside: Ints) -> tuple[Floats, Floats, float, int]:
-        self._table.tick()
+        deadline.check()
         L, sound = _factored(self._G[inside[:, None], inside])
         parts = _forward(L, self._right[inside])
         return L, parts, float(parts @ parts) / 2, int(np.count_nonzero(sound))
@@ -133,8 +135,8 @@ def _stages(near: Neighbours) -> Iterator[list[Move]]:
     yield near.swaps(_LEAVERS)
 
 
-def descend(ranking: Ranking, model: Model, report: Callable[[], None]) -> None:
-    """Move while the goal falls, and offer every model on the way. One that is too large first sheds terms."""
+def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
+    """Move while the goal falls, and offer and yield every model on the way. One too large first sheds terms."""
     models = ranking.models
     goal = ranking.goal
     if model.loss == np.inf:
@@ -146,7 +148,7 @@ def descend(ranking: Ranking, model: Model, report: Callable[[], None]) -> None:
     ranking.offer(model)
     moved: Model | None = model
     while moved:
-        report()
+        yield moved
         moved = _improved(ranking, moved)
 
 

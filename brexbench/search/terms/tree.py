@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats
+from brexbench.search import deadline
+from brexbench.search.outcome import Model
 from brexbench.search.terms import branching, evidence, fits
 from brexbench.search.terms.bounds import sizes
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
-from brexbench.search.terms.models import Model
 from brexbench.search.terms.pulls import Market
 from brexbench.search.terms.ranking import Ranking
 
@@ -31,7 +32,7 @@ class Node(NamedTuple):
     start: Floats | None
 
 
-class Outcome(NamedTuple):
+class Fate(NamedTuple):
     """What became of a node. `fixed` has terms and the marks that they got, and `children` has out before in."""
 
     ranks: Ranks
@@ -48,7 +49,7 @@ class Tree:
     closed: the least bound on a model that is in no open node and was never offered to the ranking.
     leaves: the least bound on those that were.
     guess: the terms that the last relaxation mostly kept.
-    log: hears of each node's number, its outcome, and which of its children stay open.
+    log: hears of each node's number, its fate, and which of its children stay open.
     """
 
     def __init__(self, ranking: Ranking, memory: float) -> None:
@@ -66,7 +67,7 @@ class Tree:
         self.closed = math.inf
         self.leaves = math.inf
         self.guess: Any = None
-        self.log: Callable[[int, Outcome, list[bool]], None] | None = None
+        self.log: Callable[[int, Fate, list[bool]], None] | None = None
 
     def _values(self, curves: Floats) -> Floats:
         goal = self.ranking.goal
@@ -90,17 +91,17 @@ class Tree:
 
     def step(self) -> None:
         """Bound the best node, or the last one where memory is short. If the clock interrupts, it stays open."""
-        self.table.tick()
+        deadline.check()
         node = self.stack[-1] if self.stack else self.heap[0]
-        outcome = self._outcome(node) if node.bound < self._cutoff() else None
+        fate = self._fate(node) if node.bound < self._cutoff() else None
         if self.stack:
             self.stack.pop()
         else:
             heapq.heappop(self.heap)
         cutoff = self._cutoff()
-        if outcome and self.log:
-            self.log(node.number, outcome, [child.bound < cutoff for child in outcome.children])
-        for child in sorted(outcome.children if outcome else [node], reverse=True):
+        if fate and self.log:
+            self.log(node.number, fate, [child.bound < cutoff for child in fate.children])
+        for child in sorted(fate.children if fate else [node], reverse=True):
             if child.bound >= cutoff:
                 self.closed = min(self.closed, child.bound)
             elif len(self.heap) < self._capacity:
@@ -118,7 +119,7 @@ class Tree:
         needed = (self.ranking.value(last) - goal.cost[k : k + 2]) / goal.factor[k : k + 2]
         return max(float(needed[0] - needed[1]), 0.0)
 
-    def _outcome(self, node: Node) -> Outcome:
+    def _fate(self, node: Node) -> Fate:
         forced = node.marks == IN
         free = node.marks == FREE
         ranks = self._counter.of(forced, free)
@@ -142,25 +143,23 @@ class Tree:
         halves = np.tile(curve, (2, counted.size, 1))
         halves[:, :, possible] = np.maximum(curve[possible], sides)
         bounded = self._node(node.marks, curve, start)
-        outcome = Outcome(ranks, found, [], None, [bounded])
+        fate = Fate(ranks, found, [], None, [bounded])
         if bounded.bound < self._cutoff():
             if ranks.spanned:
                 self._close_leaf(self.ranking.models.fit(forced | free, start), bounded.bound)
-                outcome = outcome._replace(children=[])
+                fate = fate._replace(children=[])
             else:
-                outcome = self._divided(
-                    bounded, outcome, dict(zip(counted.tolist(), halves.swapaxes(0, 1), strict=True))
-                )
+                fate = self._divided(bounded, fate, dict(zip(counted.tolist(), halves.swapaxes(0, 1), strict=True)))
         self.nodes += 1
-        return outcome
+        return fate
 
-    def _divided(self, node: Node, outcome: Outcome, halves: dict[int, Floats]) -> Outcome:
+    def _divided(self, node: Node, fate: Fate, halves: dict[int, Floats]) -> Fate:
         """Fix each term that has a hopeless half, and split on another. `halves` has curves without and with a term."""
         marks = node.marks.copy()
         curve = node.curve
         cutoff = self._cutoff()
         best = self.ranking.best[0].terms
-        scores = branching.scores(self.table, marks == FREE, outcome.ranks.added, outcome.found, best)
+        scores = branching.scores(self.table, marks == FREE, fate.ranks.added, fate.found, best)
         fixed = []
         bounds = self._values(np.array(list(halves.values()))).min(axis=2).tolist() if halves else []
         for (term, (without, within)), (bound_without, bound_within) in zip(halves.items(), bounds, strict=True):
@@ -173,12 +172,12 @@ class Tree:
         scores[marks != FREE] = -np.inf
         term = int(np.argmax(scores))
         if fixed and (scores[term] < 0 or self._values(curve).min() >= cutoff):
-            return outcome._replace(fixed=fixed, children=[self._node(marks, curve, node.start)])
+            return fate._replace(fixed=fixed, children=[self._node(marks, curve, node.start)])
         children = []
         for mark, half in zip((OUT, IN), halves.get(term, (curve, curve)), strict=True):
             marks[term] = mark
             children.append(self._node(marks.copy(), np.maximum(curve, half), node.start))
-        return outcome._replace(fixed=fixed, split=term, children=children)
+        return fate._replace(fixed=fixed, split=term, children=children)
 
     def _close_leaf(self, model: Model, bound: float) -> None:
         """A leaf's models all have one span. If its bound falls short of its fit, a better fit may have been missed."""

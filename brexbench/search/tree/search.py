@@ -1,32 +1,30 @@
-"""Run a search from start to end: set it up, keep its clock and its checkpoint, and say what it proved."""
+"""A search by the compiled tree, from start to end: set it up, run it, and say what it proved."""
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
-from pydantic import model_validator
 
 from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
-from brexbench.schema import Count, Positive, Settings, Whole
-from brexbench.search import deadline
+from brexbench.search import deadline, running
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.options import ExactOptions, Options
+from brexbench.search.outcome import ROUNDING, Model, Outcome, joined
 from brexbench.search.proofs.file import Statement, writing
 from brexbench.search.result import Result
+from brexbench.search.running import Control, Ending, Standing, Steps
 from brexbench.search.tree import working_set
 from brexbench.search.tree.bounds import rounding
 from brexbench.search.tree.bounds.relaxations import unbounded
 from brexbench.search.tree.job import Incumbent, Job, current_watch
-from brexbench.search.tree.nodes.checkpoint import Checkpoint, Saved, signals_deferred
+from brexbench.search.tree.nodes.checkpoint import Checkpoint, Saved
 from brexbench.search.tree.parallel.cluster import Cluster
 from brexbench.search.tree.parallel.team import Team
 from brexbench.search.tree.scout import Scout
@@ -39,50 +37,9 @@ _WEAKEST = 0.1
 # A residual below this share of the terms that made it is rounding error.
 _EXACT_FIT = 16 * EPSILON
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
-_ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
 _FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
 
 Searchers = Team | Cluster | working_set.WorkingSet
-
-
-class Options(Settings):
-    max_nodes: Whole | None = None
-    memory_mb: Positive = 1000.0
-    threads: Count = 1
-    checkpoint: Path | None = None
-    checkpoint_seconds: Positive = 60.0
-    scheduler: str | None = None
-    proof: Path | None = None
-
-    @model_validator(mode="after")
-    def _proof_can_be_written(self) -> Self:
-        if self.proof and self.scheduler:
-            raise ValueError("proof and scheduler cannot be combined, as a cluster writes no proof; use threads")
-        if (
-            self.proof
-            and self.checkpoint
-            and self.proof.expanduser().resolve() == self.checkpoint.expanduser().resolve()
-        ):
-            raise ValueError("proof and checkpoint must be different files")
-        return self
-
-
-class ExactOptions(Options):
-    seed: Whole = 0
-    start: Any = None
-    local_search: bool = True
-
-
-class Proof(NamedTuple):
-    best: Fit
-    lower_bound: float  # in the goal's units
-    status: str
-    nodes: int
-    message: str
-
-    def result(self, design: Design) -> Result:
-        x, intercept = design.to_user(self.best.point(design.size))
-        return Result(x, math.nan, self.lower_bound, self.status, 0.0, self.nodes, intercept, self.message)
 
 
 def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
@@ -129,58 +86,27 @@ def new_job(
     )
 
 
-def _without_bound(best: Incumbent, clock: Clock, local: LocalSearch | None) -> Proof:
-    for _ in range(_RESTARTS):
-        clock.report(best.value, 0.0)
-        if local and not clock.expired():
-            local.restart()
-            best.offer(local.best)
-    return Proof(best.fit, 0.0, clock.cause() if clock.expired() else "converged", 0, _NO_BOUND)
+def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:
+    """What stands in for a search that could have no bound."""
+    for _ in range(_RESTARTS if local else 0):
+        yield Standing(best.value, 0.0)
+        assert local is not None
+        local.restart()
+        best.offer(local.best)
+    return Ending("converged")
 
 
-def _steps(team: Searchers, clock: Clock, scout: Scout | None, between: Callable[[], None]) -> Proof:
-    """Let the team search until it ends or the clock does, and call `between` after each step."""
+def _steps(team: Searchers, scout: Scout | None) -> Steps:
     best = team.best
-    goal = team.job.goal
-    status = ""
-    while not status:
-        clock.report(best.value, team.lower_bound(), iterations=team.nodes())
+    while True:
+        yield Standing(best.value, team.lower_bound(), team.nodes())
         if _fits_exactly(team.job.design, best):
-            return Proof(best.fit, 0.0, "converged", team.nodes(), _FITS_EXACTLY)
-        status = clock.cause() if clock.expired() else team.step()
-        if not status:
-            if scout:
-                scout.keep_up(team.work(), team.lower_bound())
-            between()
-    team.halt()
-    bound = team.lower_bound()
-    gap = status == "converged" and best.value - bound > 2 * (best.value - goal.cutoff(best.value))
-    return Proof(best.fit, bound, status, team.nodes(), _ROUNDING if gap else "")
-
-
-def _steps_saved(team: Searchers, clock: Clock, scout: Scout | None, file: Checkpoint, seconds: float) -> Proof:
-    """As `_steps`, saving at the start, so that a bad path costs no work, then every `seconds`, and at the end."""
-    due = 0.0
-
-    def save() -> None:
-        nonlocal due
-        frontier = team.frontier()  # first, as the incumbent must be no older
-        file.save(Saved(frontier, team.best.fit.point(team.job.design.size)))
-        due = clock.elapsed() + seconds
-
-    def between() -> None:
-        if clock.elapsed() >= due:
-            save()
-
-    with signals_deferred(clock):
-        save()
-        try:
-            proof = _steps(team, clock, scout, between)
-        except KeyboardInterrupt:  # from the callback, as the signal is held back
-            save()
-            raise
-        save()
-    return proof
+            return Ending("converged", _FITS_EXACTLY)
+        status = team.step()
+        if status:
+            return Ending(status)
+        if scout:
+            scout.keep_up(team.work(), team.lower_bound())
 
 
 def _team(
@@ -193,40 +119,71 @@ def _team(
     return narrow or Team(job, best, clock, most_nodes)
 
 
-def run(job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Proof:
+def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Ending) -> Outcome:
+    def end_proof(model: Model) -> str:
+        return running.warned(job.file.finish(*job.design.to_user(model.x))) if job.file else ""
+
+    is_met = job.goal.is_met(best.value, bound)
+    message = ending.message or (ROUNDING if ending.status == "converged" and not is_met else "")
+    return Outcome([best.fit.model(job.design.size)], int(is_met), bound, ending.status, nodes, message, end_proof)
+
+
+def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Outcome:
     """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
+    job = job._replace(file=control.file)
     design = job.design
+    clock = control.clock
+    options = control.options
     best = Incumbent(job.goal, first)
     scout = Scout(local, best, clock) if local else None
-    file = Checkpoint(options.checkpoint, job) if options.checkpoint else None
-    saved = file.load() if file else None
+    checkpoint = Checkpoint(options.checkpoint, job) if options.checkpoint else None
+    saved = checkpoint.load() if checkpoint else None
     if job.file and not saved:
         job.file.begin()
     if saved:
         best.offer(fit_point(design, saved.x, Clock()))
     if lacks_bound(design) and _too_many_supports(design, best):
-        return _without_bound(best, clock, local)
-    most = None if options.max_nodes is None else options.max_nodes + (saved.frontier.nodes if saved else 0)
+        status = running.run(_restarts(best, local), control, None).status
+        return _outcome(job, best, 0.0, 0, Ending(status, _NO_BOUND))
+    earlier_nodes = saved.frontier.nodes if saved else 0
+    most = None if options.max_nodes is None else options.max_nodes + earlier_nodes
     try:
         with deadline.binding(clock):
             team = _team(job, best, clock, most, options, local)
     except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
         bound = min(saved.frontier.floor, saved.frontier.open.least_bound(), best.value) if saved else 0.0
-        return Proof(best.fit, bound, clock.cause(), saved.frontier.nodes if saved else 0, "")
+        return _outcome(job, best, bound, earlier_nodes, Ending(clock.cause()))
+
+    def save() -> None:
+        assert checkpoint is not None
+        frontier = team.frontier()  # first, as the incumbent must be no older
+        checkpoint.save(Saved(frontier, best.fit.point(design.size)))
+
     try:
         team.begin(saved.frontier if saved else None)
-        if file:
-            return _steps_saved(team, clock, scout, file, options.checkpoint_seconds)
-        return _steps(team, clock, scout, lambda: None)
+        ending = running.run(_steps(team, scout), control, save if checkpoint else None)
     finally:
         team.halt()
+    bound = 0.0 if _fits_exactly(design, best) else team.lower_bound()
+    return _outcome(job, best, bound, team.nodes(), ending)
+
+
+def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcome:
+    """Any goal, with all that `exact` knows. The bound, and what the clock hears, are in the goal's units."""
+    options = control.options
+    assert isinstance(options, ExactOptions)
+    local = None
+    if options.local_search:
+        priced = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
+        local = LocalSearch(priced, control.clock, options.seed)
+        local.descend_from(first.point(design.size))
+    return run(new_job(design, goal, first, options, beyond_paper=True), first, control, local)
 
 
 def solve(problem: Problem, job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Result:
     """`run` for J0 itself, with the proof file if one is asked for."""
     with writing(options.proof, problem, Statement("j0", job.goal.most)) as file:
-        result = run(job._replace(file=file), first, clock, options, local).result(job.design)
-        failure = file.finish(result.x, result.intercept) if file else ""
-    if failure:
-        warnings.warn(failure, UserWarning, stacklevel=5)
-    return replace(result, message="; ".join(filter(None, (result.message, failure))))
+        outcome = run(job, first, Control(clock, options, file), local)
+        message = joined(outcome.message, outcome.end_proof(outcome.models[0]))
+    x, intercept = job.design.to_user(outcome.models[0].x)
+    return Result(x, math.nan, outcome.lower_bound, outcome.status, 0.0, outcome.nodes, intercept, message)

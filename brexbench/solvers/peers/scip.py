@@ -86,7 +86,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     refits = Refits(problem, clock)
     remark = "cold start"
     if options.warm_start == "swap":
-        refits.offer(columns, swap.solve(problem, clock.quiet(), swap.Options(restarts=0)).x)
+        refits.offer(columns, swap.solve(problem, clock.child(), swap.Options(restarts=0)).x)
         remark = "warm start from one descent of swap, included in the time"
     if refits.best.j0 == 0:
         return refits.result(finished=True, message="the fit is exact, so SCIP was not called")

@@ -6,7 +6,6 @@ import pytest
 from brexbench import Problem
 from brexbench.model import losses
 from brexbench.model.design import Design
-from brexbench.search.clock import Clock
 from brexbench.search.terms import evidence
 from brexbench.search.terms.bounds import independence, sizes
 from brexbench.search.terms.bounds.frames import Frames
@@ -32,7 +31,7 @@ def test_an_inverse_curvature_that_is_said_to_be_convex_in_the_slope_is(name):
 def test_a_nodes_bound_holds_for_each_of_its_models_and_beats_the_full_fit(kind, loss):
     problem, labels = oracle.small_table(7, kind, loss, weights=True)
     design, terms = prepared(problem, labels)
-    frames = Frames(Table(design, terms, Clock()))
+    frames = Frames(Table(design, terms))
     frames.survey(rounding=True)
     free = np.ones(terms.count, bool)
     ranks = Counter(frames).of(~free, free)
@@ -67,7 +66,7 @@ def test_the_least_singular_value_is_bounded_from_below(closeness):
     A = np.random.default_rng(0).integers(-9, 9, (40, 5)).astype(float)
     A[:, 4] = A[:, 0] + A[:, 1] + closeness * A[:, 4]
     design = Design(Problem(A, np.ones(40), lambda0=1.0))
-    table = Table(design, design.terms, Clock())
+    table = Table(design, design.terms)
     sigma = independence.least_singular(table, A.T @ A, lambda: A.T, np.ones(40), np.zeros(5))
     true = np.linalg.svd(A / np.linalg.norm(A, axis=0), compute_uv=False)[-1] * (closeness > 0)
     assert true / 300 <= sigma <= true

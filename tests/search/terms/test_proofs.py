@@ -10,6 +10,7 @@ from brexbench import InputError, Problem, verify
 from brexbench.checker import blocks
 from brexbench.search.clock import Clock
 from brexbench.search.proofs.file import ProofFile, Statement
+from brexbench.search.running import Control
 from brexbench.search.terms import search
 from brexbench.solvers.exact import Options
 from tests.oracles import terms as oracle
@@ -27,7 +28,9 @@ def proved(path, problem, labels, clock=None, **options):
     design, terms = prepared(problem, labels)
     goal = goal_for("aic", design, 0)
     with ProofFile(path, problem, Statement("aic", goal.most, "precisions")) as file:
-        return search.best_models(design, terms, goal, 1, clock or Clock(), Options(**options), file=file), goal
+        outcome = search.best_models(design, terms, goal, 1, Control(clock or Clock(), Options(**options), file))
+        outcome.end_proof(outcome.models[0])
+    return outcome, goal
 
 
 def check_confirmed(path, seed, kind, loss, _goal, _count, settings):

@@ -9,7 +9,8 @@ from brexbench.model.design import Design
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
-from brexbench.search.terms import search
+from brexbench.search.running import Control
+from brexbench.search.terms import search, survey
 from brexbench.solvers.exact import Options
 from tests.oracles import terms as oracle
 
@@ -54,10 +55,10 @@ def check_against_enumeration(seed, kind, loss, goal, count, settings):
     values = sorted(goal.value(span.loss, span.size) for span in spans if span.size <= goal.most)
     bounds = []
     clock = Clock(callback=lambda point: bounds.append(point.lower_bound))
-    ranked = search.best_models(design, terms, goal, count, clock, Options(local_search=False))
+    ranked = search.best_models(design, terms, goal, count, Control(clock, Options(local_search=False)))
     slack = 2e-6 * (1 + values[0])
     assert max(bounds) <= values[0] + (1e-7 if kind == "collinear" else 1e-9) * (1 + values[0]), (bounds, values[0])
-    assert search.full_fit_bound(design, Clock()) <= min(span.loss for span in spans) + slack / 100
+    assert survey.loss_bound(design, Clock()) <= min(span.loss for span in spans) + slack / 100
     found = [goal.value(model.loss, model.size) for model in ranked.models]
     for model in ranked.models:
         assert oracle.loss_at(problem, *design.to_user(model.x)) == pytest.approx(model.loss, rel=1e-6, abs=1e-6)
@@ -82,7 +83,8 @@ def test_the_best_models_are_those_of_enumeration(seed):
 def best(problem, labels, count=1, clock=None, rounding=True, **options):
     design, terms = prepared(problem, labels)
     goal = goal_for("bic", design, 0)
-    return search.best_models(design, terms, goal, count, clock or Clock(), Options(**options), rounding)
+    terms.by_rank = rounding
+    return search.best_models(design, terms, goal, count, Control(clock or Clock(), Options(**options)))
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
@@ -143,7 +145,7 @@ def exact_loss(A, y):
 def test_the_full_fit_is_bounded_as_exact_arithmetic_would_fit_it(kind):
     problem, _ = oracle.small_table(2, kind, "ls")
     exact = exact_loss(problem.A, problem.y)
-    assert exact * (1 - 1e-6) <= search.full_fit_bound(Design(problem), Clock()) <= exact
+    assert exact * (1 - 1e-6) <= survey.loss_bound(Design(problem), Clock()) <= exact
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
@@ -151,7 +153,7 @@ def test_the_full_fit_is_bounded_as_exact_arithmetic_would_fit_it(kind):
 def test_the_full_fit_is_bounded_under_separation(loss, seed):
     problem, labels = oracle.small_table(seed, "separated", loss)
     least = oracle.least_loss(problem, np.arange(len(labels)))
-    assert 1 < least - 1e-7 <= search.full_fit_bound(Design(problem), Clock()) <= least
+    assert 1 < least - 1e-7 <= survey.loss_bound(Design(problem), Clock()) <= least
 
 
 def test_the_smallest_exact_fit_wins():
@@ -167,7 +169,7 @@ def test_stepwise_search_finds_the_best_model_of_each_rank(loss):
     design, terms = prepared(problem, labels)
     spans = oracle.spans(problem, terms.members())
     least = {size: min(span.loss for span in spans if span.size == size) for size in range(6)}
-    found = search.by_size(design, terms, 5, Clock())
+    found = {model.size: model for model in search.by_size(design, terms, 5, Clock())}
     assert {size: model.loss for size, model in found.items()} == pytest.approx(least)
 
 

@@ -14,6 +14,7 @@ from brexbench.model.problem import changed
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local.fit import fit_point
+from brexbench.search.running import Control
 from brexbench.search.tree import joining, search, working_set
 from brexbench.search.tree.job import watching
 from tests.oracles import awkward, enumeration
@@ -129,7 +130,7 @@ def test_a_search_whose_incumbent_is_too_large_for_its_goal_proves_nothing_false
     too_large = fit_point(design, np.full(design.size, 0.01), clock)
     goal = priced(design.lambda0, too_large.size - 1)
     options = search.Options()
-    proof = search.run(search.new_job(design, goal, too_large, options, True), too_large, clock, options, None)
+    proof = search.run(search.new_job(design, goal, too_large, options, True), too_large, Control(clock, options), None)
     assert proof.lower_bound == pytest.approx(enumerate_minimum(problem), rel=2e-6)
 
 

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPENALISED
+from brexbench.search import deadline
 from brexbench.search.terms.bounds import fractions, independence
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 
@@ -93,12 +94,14 @@ class Frames:
     Attributes:
         named: each column that those before it give, and whether it had to be recomputed from them for that.
         root: the frame of all columns, after `survey`.
+        clear: whether that found them far from any relation.
     """
 
     def __init__(self, table: Table) -> None:
         self.table = table
         self.named: list[tuple[Relation, bool]] = []
         self.root = Frame(table.unpenalised[:0], complete=False)
+        self.clear = False
         self._all_rows = np.ones(table.rows, bool)
         self._involved = np.ones(table.design.size, bool)
         self._triangle: Floats | None = None
@@ -106,6 +109,15 @@ class Frames:
         self._remainders: dict[tuple[Any, ...], int] = {}
         self._frames: dict[bytes, Frame] = {}
         self._separating: deque[Relation] = deque(maxlen=_SEPARATING)
+
+    @property
+    def counts_columns(self) -> bool:
+        """Whether sizes are counts that no rank can stand for.
+
+        Without a ridge or a box, a dependent column lowers no loss, so the best models have a count that is their rank.
+        """
+        table = self.table
+        return not (table.by_rank or self.clear) and (table.ridged or table.boxed)
 
     def survey(self, rounding: bool) -> None:
         """Find the relations among all columns, so that later frames need look only at the columns in them."""
@@ -115,6 +127,7 @@ class Frames:
             return
         if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
             self.root = Frame(order)
+            self.clear = True
         else:
             if table.is_small(order):
                 self._triangle = table.triangle(table.columns(np.arange(table.design.size)), table.loss.weights)
@@ -266,7 +279,7 @@ class Frames:
         return factors
 
     def _made(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
-        self.table.tick()
+        deadline.check()
         used = [i for i, factor in enumerate(factors) if factor]
         members = tuple(others[used].tolist())
         nonzero = tuple(factors[i] for i in used)

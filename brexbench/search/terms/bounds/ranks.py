@@ -41,6 +41,10 @@ class Counter:
         table = self._table
         frames = self._frames
         order = table.ordered(forced, free)
+        if frames.counts_columns:
+            owners = table.owner[order[table.unpenalised.size :]]
+            added = np.bincount(owners, minlength=table.count) * free
+            return Ranks(Frame(order), 0.0, owners.size - int(added.sum()), added, owners.size, not added.any())
         frame = frames.of(order)
         sigma = self._sigma(frame) if frame.complete or frame.columns.size else 0.0
         counts_all = sigma > 0

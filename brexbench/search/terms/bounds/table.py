@@ -10,7 +10,7 @@ from scipy import sparse
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
 from brexbench.model.terms import UNPENALISED, Terms
-from brexbench.search.clock import Clock
+from brexbench.search import deadline
 from brexbench.search.terms.bounds import fractions
 
 # The most columns that are factored at once, which then takes a fraction of a second.
@@ -19,10 +19,6 @@ MOST_COLUMNS = 1200
 _SLICE = 1e9
 # The most entries of exact columns that are kept, at some 50 bytes each.
 _EXACT_ENTRIES = 5e6
-
-
-class Expired(Exception):
-    """The clock ran out in the middle of a step."""
 
 
 def stacked(top: Floats, bottom: Floats) -> Floats:
@@ -43,13 +39,13 @@ class Table:
         checkable: whether bounds may use only the rules of a proof file.
     """
 
-    def __init__(self, design: Design, terms: Terms, clock: Clock) -> None:
+    def __init__(self, design: Design, terms: Terms) -> None:
         self.design = design
         self.loss = design.loss
-        self.clock = clock
         self.checkable = False
         self.rows = design.rows
         self.count = terms.count
+        self.by_rank = terms.by_rank
         self.owner = terms.owner
         self.ridge = design.separable.lambda2
         self.lower = design.separable.lower
@@ -67,10 +63,6 @@ class Table:
         self._made: dict[int, tuple[fractions.Column, Floats]] = {}
         self._exact: dict[int, fractions.Column] = {}
         self._gram: Floats | None = None
-
-    def tick(self) -> None:
-        if self.clock.expired():
-            raise Expired
 
     def ordered(self, forced: Any, free: Any = None) -> Ints:
         """The unpenalised columns, the intercept first; then those of the terms in each mask, the small terms first."""
@@ -97,7 +89,7 @@ class Table:
         if j in self._made:
             return self._made[j][0]
         if j not in self._exact:
-            self.tick()
+            deadline.check()
             if len(self._exact) * self.rows > _EXACT_ENTRIES:
                 self._exact.clear()
             values: Any = np.ones(self.rows) if j == self.constant else self.design.source[:, [j]]
@@ -127,7 +119,7 @@ class Table:
         """The rows in parts that are quick to factor at this width, with a look at the clock before each."""
         step = max(int(_SLICE / (width * width + 1)), width)
         for start in range(0, self.rows, step):
-            self.tick()
+            deadline.check()
             yield slice(start, start + step)
 
     def product(self, values: Floats, weights: Floats) -> Floats:

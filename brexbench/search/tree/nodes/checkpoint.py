@@ -1,9 +1,5 @@
 """A search saved to a file, and read back. docs/solvers.md describes the format."""
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +7,6 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats
 from brexbench.search.checkpoints import Archive, Arrays, resume_proof
-from brexbench.search.clock import Clock
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes.pool import Batch, Frontier
 
@@ -50,28 +45,3 @@ class Checkpoint:
         batch, floor, nodes = saved.frontier
         arrays = {"x": saved.x, "bounds": batch.bounds, "records": batch.words, "floor": floor, "nodes": nodes}
         self._archive.write(VERSION if self._named else 1, arrays, self._proof)
-
-
-@contextmanager
-def signals_deferred(clock: Clock) -> Iterator[None]:
-    """Hold back Ctrl-C and SIGTERM until the block ends, as either could catch a node between two pools.
-
-    Either one stops the clock.
-    """
-    caught: list[int] = []
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    handlers = {n: handler for n in numbers if (handler := signal.getsignal(n)) not in (None, signal.SIG_IGN)}
-
-    def hold(number: int, _: object) -> None:
-        caught.append(number)
-        clock.stopped = True
-
-    for number in handlers:
-        signal.signal(number, hold)
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])

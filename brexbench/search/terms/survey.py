@@ -1,0 +1,83 @@
+"""What can be learnt of a table without a search: its relations, its rank, and the fit of all its columns."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.model import losses
+from brexbench.model.design import Design
+from brexbench.model.problem import Problem
+from brexbench.model.terms import UNPENALISED, Terms
+from brexbench.search import deadline
+from brexbench.search.clock import Clock
+from brexbench.search.outcome import Relation
+from brexbench.search.terms import evidence, fits, tangents
+from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.table import Table
+from brexbench.search.terms.models import Models
+from brexbench.search.terms.pulls import Market
+
+
+class Dependence(NamedTuple):
+    """Attributes:
+    clear: whether the columns are far from any relation.
+    rank: at least what all terms together add to the kept columns; None if the relations were not all found.
+    """
+
+    relations: list[Relation]
+    clear: bool
+    rank: int | None
+
+
+def warm_up() -> None:
+    """Compile the kernels of this package, or load them."""
+    tangents.warm_up()
+    design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
+    u = design.derivatives(design.empty())[1]
+    losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
+
+
+def relations(frames: Frames) -> list[Relation]:
+    found = []
+    for (column, others, factors, _), recomputed in frames.named:
+        shares = dict(zip(others, map(float, factors), strict=True))
+        constant = shares.pop(frames.table.design.features, 0.0)
+        found.append(Relation(column, tuple(shares), tuple(shares.values()), constant, not recomputed))
+    return found
+
+
+def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
+    frames = Frames(Table(design, terms))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        frames.survey(rounding=terms.by_rank)
+    rank = int(np.count_nonzero(frames.table.owner[frames.root.columns] != UNPENALISED))
+    return Dependence(relations(frames), frames.clear, rank if frames.root.complete else None)
+
+
+def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
+    """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
+    frames = Frames(Table(design, design.terms))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        frames.survey(rounding=True)
+        if frames.root.complete:
+            order = frames.table.ordered(np.ones(frames.table.count, bool))
+            return fits.fit(frames.table, Models(frames).needed(order)), frames.root.columns.size
+    return None
+
+
+def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
+    """A proved lower bound on the loss of every model, or of the one of size 0. It is 0 where none can be proved.
+
+    Only exact relations are used.
+    """
+    frames = Frames(Table(design, design.terms))
+    table = frames.table
+    order = table.ordered(np.full(table.count, not kept_only))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        if not kept_only:
+            frames.survey(rounding=False)
+        frame = frames.of(order) if kept_only else frames.root
+        found = evidence.from_rows(frames, order, frame, None, Market(np.zeros(table.count, np.int64), 0.0, 0))
+        return max(found.full, 0.0) if found else 0.0
+    return 0.0

@@ -1,0 +1,135 @@
+"""The best models by an information criterion, with either tree."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from brexbench.model.design import Design
+from brexbench.model.problem import Problem
+from brexbench.search.clock import Clock
+from brexbench.search.local.fit import fit
+from brexbench.search.outcome import Model, Outcome
+from brexbench.search.proofs.file import Statement, writing
+from brexbench.search.result import GAP
+from brexbench.search.running import Control
+from brexbench.search.sizes import Sizes
+from brexbench.search.terms import survey
+from brexbench.selection import trees
+from brexbench.selection.finding import Finding
+from brexbench.selection.scoreboard import Scoreboard
+from brexbench.selection.sizes import Prover
+
+_RECOMPUTED = "some columns depend on others up to rounding error, which was taken as exact; see relations"
+_FALLING = (
+    "the cost of ebic falls again at the largest sizes, so a model with further coefficients that are barely off 0 may "
+    "score lower; a lower max_nonzeros, or bic, avoids that"
+)
+
+
+@dataclass
+class Minimiser:
+    """A search needs costs that never fall, so the goal underrates some sizes: see `Criterion.underrates`.
+
+    Its bound holds all the same. What is left to do here is to find the models that come down to it.
+    """
+
+    problem: Problem
+    weights_are: str
+    prover: Prover
+    board: Scoreboard
+    count: int
+
+    def _score(self, model: Model) -> float:
+        return self.board.criterion.score(model.loss, model.size)
+
+    def _is_underrated(self, model: Model) -> bool:
+        """Not so an exact fit, which beats every larger one."""
+        criterion = self.board.criterion
+        return criterion.underrates(model.size) and not (criterion.least_squares and model.loss <= criterion.floor)
+
+    def _lower_limit(self, design: Design, best: Model, clock: Clock) -> bool:
+        """If the best model is charged the cost of a size that no model has, compare only those that one has."""
+        if not self._is_underrated(best):
+            return False
+        terms = self.prover.tree.terms
+        rank = survey.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
+        largest = trees.choices(design) if rank is None else rank
+        if not best.size <= largest < self.board.criterion.most:
+            return False
+        self.board.criterion = replace(self.board.criterion, most=largest)
+        return True
+
+    def _by_score(self, outcome: Outcome, listed: int) -> Outcome:
+        """The first models by the score itself. An unlisted one scores at least what the last has by the goal."""
+        criterion = self.board.criterion
+        last = outcome.models[-1]
+        unlisted = criterion.from_goal(criterion.goal.value(last.loss, last.size))
+        if len(outcome.models) < listed:
+            unlisted = math.inf
+        models = sorted(outcome.models, key=self._score)[: self.count]
+        proved = sum(self._score(model) <= unlisted + GAP / 4 for model in models)
+        return outcome._replace(models=models, proved=proved if outcome.proved == len(outcome.models) else 0)
+
+    def _search(self, table: Sizes, control: Control, files: ExitStack) -> Outcome:
+        """While underrated models are listed, search again with a lower limit or for a longer list."""
+        tree = self.prover.tree
+        listed = self.count
+        nodes = 0
+        while True:
+            criterion = self.board.criterion
+            statement = Statement(criterion.name, criterion.most, self.weights_are, criterion.dispersion)
+            files.close()
+            file = files.enter_context(writing(control.options.proof, self.problem, statement))
+            outcome = tree.search(table, criterion.goal, listed, control._replace(file=file))
+            nodes += outcome.nodes
+            outcome = outcome._replace(nodes=nodes)
+            if not any(map(self._is_underrated, outcome.models)):
+                return outcome if listed == self.count else self._by_score(outcome, listed)
+            ranked = self._by_score(outcome, listed)
+            if outcome.proved < len(outcome.models) or control.clock.expired():
+                return ranked
+            if not self._lower_limit(table.design, outcome.models[0], control.clock):
+                if ranked.proved == len(ranked.models) or isinstance(tree, trees.ColumnTree):
+                    return ranked
+                listed *= 2
+            # A checkpoint belongs to one search.
+            control = control._replace(options=control.options.model_copy(update={"checkpoint": None}))
+
+    def _fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Add columns to a model until it has the largest size, whose cost it was charged. That raises no loss."""
+        design = table.design
+        spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
+        support = np.union1d(np.flatnonzero(best.x), spare[: self.board.criterion.most - best.size])
+        table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
+
+    def minimise(self, design: Design) -> Finding:
+        board = self.board
+        tree = self.prover.tree
+        clock = board.clock.child(listener=board.hear)
+        control = Control(clock, self.prover.options, between=board.bound_if_slow)
+        table, relations = tree.begin(design, board.criterion.goal, control)
+        if table.models:
+            board.note_losses(table)
+            self._lower_limit(design, table.best(board.criterion.goal), clock)
+        with ExitStack() as files:
+            outcome = self._search(table, control, files)
+            table.design = table.design.with_most(board.criterion.most)
+            outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
+            ranking = outcome.models
+            if self._is_underrated(ranking[0]) and isinstance(tree, trees.ColumnTree):
+                self._fill_up(table, ranking[0], clock)
+            self.prover.prove_all(table, clock)
+            table.models = {size: model for size, model in table.models.items() if size <= board.criterion.most}
+            if self.count == 1 and (not outcome.proved or board.criterion.underrates(ranking[0].size)):
+                ranking = [min([*ranking, *table.models.values()], key=lambda model: (self._score(model), model.size))]
+            notes = [outcome.message, outcome.end_proof(ranking[0])]
+        board.note_losses(table)
+        if self._is_underrated(ranking[0]) and outcome.status == "converged" and board.criterion.name == "ebic":
+            notes.append(_FALLING)
+        if not all(relation.exact for relation in outcome.relations):
+            notes.append(_RECOMPUTED)
+        relations = [*relations, *outcome.relations]
+        bound = outcome.lower_bound
+        return Finding(ranking, table, outcome.status, notes, bound, outcome.proved, outcome.nodes, relations)
