@@ -37,3 +37,16 @@ def test_a_descent_that_improves_at_every_step_has_points_throughout():
 def test_points_at_one_instant_are_thinned_too():
     j0 = np.arange(1000.0)[::-1]
     assert traced(np.zeros(1000), j0, j0)[-1].j0 == 0
+
+
+def test_a_child_clock_ends_with_its_parent_and_tells_only_its_listener():
+    parent, heard = Clock(100.0), []
+    child = parent.child(listener=lambda *point: heard.append(point))
+    child.report(2.0, 1.0, iterations=3)
+    assert heard == [(2.0, 1.0, 3)]
+    assert parent.trace() == ()
+    assert parent.child(0.0).expired()
+    assert not child.expired()
+    parent.child().stop()
+    assert child.expired()
+    assert child.cause() == "stopped"

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 
-from brexbench import InputError, path, solve, verify
+from brexbench import InputError, path, select, solve, verify
 from brexbench.search.tree.parallel import team
 from tests.conftest import ROOT
 from tests.search.tree.test_workers import COLD, deep
@@ -75,6 +75,44 @@ def test_a_full_disk_loses_the_proof_and_not_the_model_nor_an_earlier_proof(room
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert result.status == "optimal" and result.j0 == whole.j0 and "could not be written" in result.message
     assert list(tmp_path.iterdir()) == [proof] and proof.read_bytes() == before
+
+
+@needs_posix
+@pytest.mark.parametrize("more_room", [-1_000, 10_000])
+def test_a_full_disk_on_a_resume_keeps_the_earlier_proof_and_its_checkpoint(more_room, tmp_path):
+    import resource
+
+    problem, files = deep(), {"proof": tmp_path / "proof", "checkpoint": tmp_path / "tree"}
+    solve(problem, max_nodes=40, **files, **COLD)
+    before, limits = files["proof"].read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + more_room, limits[1]))
+    try:
+        with pytest.warns(UserWarning, match="the proof is lost"):
+            assert solve(problem, **files, **COLD).status == "optimal"
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert files["proof"].read_bytes() == before
+    solve(problem, **files, **COLD)
+    assert verify(files["proof"]).status == "optimal"
+
+
+@pytest.mark.parametrize("best", [1, 2])
+def test_a_checkpoint_that_can_no_longer_be_saved_costs_no_model(best, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((60, 12))
+    y = A[:, 0] + rng.standard_normal(60)
+    save = np.savez
+
+    def save_once(stream, **arrays):
+        if (tmp_path / "tree").exists():
+            raise OSError(28, "No space left on device")
+        save(stream, **arrays)
+
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="as it was last saved"):
+        patch.setattr(np, "savez", save_once)
+        chosen = select(A, y, best=best, checkpoint=tmp_path / "tree", checkpoint_seconds=1e-9)
+    assert chosen.status == "optimal"
+    assert select(A, y, best=best, checkpoint=tmp_path / "tree").terms == chosen.terms
 
 
 def test_what_cannot_give_a_proof_is_refused_by_name_and_nothing_is_lost(tmp_path):

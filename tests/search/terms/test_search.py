@@ -11,6 +11,10 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.running import Control
 from brexbench.search.terms import search, survey
+from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.table import Table
+from brexbench.search.terms.models import Models
+from brexbench.search.terms.ranking import Ranking
 from brexbench.solvers.exact import Options
 from tests.oracles import terms as oracle
 
@@ -221,3 +225,13 @@ def test_a_short_duration_between_late_times_is_their_difference():
     ranked = best(Problem(A, duration + rng.standard_normal(50), lambda0=1.0, intercept=True), range(3), 8)
     assert ranked.relations == [(2, (0, 1), (-1.0, 1.0), 0.0, False)]
     assert (ranked.models[0].terms, max(model.size for model in ranked.models)) == ((2,), 2)
+
+
+def test_a_better_fit_of_listed_terms_takes_their_place():
+    design, terms = prepared(*hard())
+    models = Models(Frames(Table(design, terms)))
+    ranking = Ranking(models, goal_for("aic", design, 0), 2)
+    fitted = models.fit(models.mask([0]))
+    for loss in (2 * fitted.loss, fitted.loss, 3 * fitted.loss):
+        ranking.offer(fitted._replace(loss=loss))
+    assert [model.loss for model in ranking.best] == [fitted.loss]
