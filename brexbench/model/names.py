@@ -24,16 +24,27 @@ def _is_index(key: Any) -> bool:
     return isinstance(key, int | np.integer) and not isinstance(key, bool)
 
 
-def positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
+def is_list(value: object) -> bool:
+    return np.iterable(value) and not isinstance(value, str | bytes)
+
+
+def listed(keys: Any) -> list[Any]:
+    """One column or several, as a list."""
+    if keys is None:
+        return []
+    return list(keys) if is_list(keys) else [keys]
+
+
+def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
     """The column that each key means. If `indices`, a whole number in range is a position and not a name."""
     counts = Counter(names or ())
-    places = {name: j for j, name in enumerate(names or ())}
+    by_name = {name: j for j, name in enumerate(names or ())}
     found = []
     for key in keys:
         if indices and _is_index(key) and 0 <= key < size:
             found.append(int(key))
         elif counts[str(key)] == 1:
-            found.append(places[str(key)])
+            found.append(by_name[str(key)])
         elif counts[str(key)]:
             raise InputError(f"{field}: {counts[str(key)]} columns are named {str(key)!r}")
         elif _is_index(key):
@@ -60,11 +71,15 @@ def are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> b
     return not labels
 
 
+def places(field: str, keys: Any, names: Names, size: int) -> list[int]:
+    """The column that each key means. Whole numbers are all positions, or else all labels."""
+    keys = listed(keys)
+    return _positions(field, keys, names, size, are_positions(field, keys, names, size))
+
+
 def kept(keep: Any, names: Names, size: int) -> Ints:
     """The sorted indices of the columns that `keep` lists."""
-    keys = [] if keep is None else [keep] if isinstance(keep, str) or not np.iterable(keep) else list(keep)
-    indices = are_positions("keep", keys, names, size)
-    return np.unique(np.array(positions("keep", keys, names, size, indices), np.int64))
+    return np.unique(np.array(places("keep", keep, names, size), np.int64))
 
 
 def bound(field: str, values: Any, names: Names, size: int, default: float) -> Floats:
@@ -78,12 +93,12 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
         warnings.warn(f"{field}: A has no column names, so this Series is taken in its own order", stacklevel=3)
         return checks.bound(field, values, size)
     all_named = set(map(str, keys)) <= set(names or ())
-    places = positions(field, keys, names, size, not all_named and are_positions(field, keys, names, size))
-    if len(set(places)) < len(places):
+    columns = _positions(field, keys, names, size, not all_named and are_positions(field, keys, names, size))
+    if len(set(columns)) < len(columns):
         raise InputError(f"{field}: gives a column twice")
     array = np.full(size, default)
     given = checks.floats(field, ends)
     if given.ndim != 1:
         raise InputError(f"{field}: should give one number for each column that it names")
-    array[places] = given
+    array[columns] = given
     return checks.bound(field, array, size)

@@ -12,7 +12,7 @@ from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
 from brexbench.model import names
 from brexbench.model.problem import Problem
-from brexbench.selection import grouping, inputs
+from brexbench.selection import inputs
 from brexbench.selection.select import select
 from brexbench.solvers.api import solve
 
@@ -341,7 +341,7 @@ class _BestSubset(_Linear):
 
     def _is_table(self, X: Any) -> bool:
         """Whether X has factors, and must reach `select` as it is."""
-        return inputs.has_text(X) or bool(grouping.listed(self.factors))
+        return inputs.has_text(X) or bool(names.listed(self.factors))
 
     def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         if not self._is_table(X):

@@ -17,33 +17,13 @@ class Grouping(NamedTuple):
     names: list[Any]  # of each term
 
 
-def _is_list(value: Any) -> bool:
-    return np.iterable(value) and not isinstance(value, str | bytes)
-
-
-def listed(keys: Any) -> list[Any]:
-    """One column or several, as a list."""
-    if keys is None:
-        return []
-    return list(keys) if _is_list(keys) else [keys]
-
-
-def are_positions(field: str, keys: Sequence[Any], columns: tuple[str, ...]) -> bool:
-    return names.are_positions(field, keys, columns, len(columns))
-
-
-def places(field: str, keys: Sequence[Any], columns: names.Names, size: int) -> list[int]:
-    """The column that each key means. Whole numbers are all positions, or else all labels."""
-    return names.positions(field, keys, columns, size, names.are_positions(field, keys, columns, size))
-
-
 def _title(columns: names.Names, j: int) -> str:
     return f"column {j}" if columns is None else f"column {columns[j]!r}"
 
 
 def _label(value: Any) -> Any:
     """A gap stands for no group."""
-    if _is_list(value) or not isinstance(value, Hashable):
+    if names.is_list(value) or not isinstance(value, Hashable):
         raise InputError("groups: give a label for each column, or lists of columns, but not some of each")
     if checks.missing([value])[0]:
         return None
@@ -52,9 +32,10 @@ def _label(value: Any) -> Any:
 
 def _from_lists(lists: Sequence[tuple[Any, Any]], columns: names.Names, size: int) -> list[Any]:
     """From pairs of a label and its columns."""
-    pairs = [(label, key) for label, keys in lists for key in listed(keys)]
+    pairs = [(label, key) for label, keys in lists for key in names.listed(keys)]
     found: list[Any] = [None] * size
-    for (label, _), j in zip(pairs, places("groups", [key for _, key in pairs], columns, size), strict=True):
+    places = names.places("groups", [key for _, key in pairs], columns, size)
+    for (label, _), j in zip(pairs, places, strict=True):
         if found[j] not in (None, label):
             raise InputError(f"groups: {_title(columns, j)} is in {found[j]!r} and in {label!r}; groups cannot overlap")
         found[j] = label
@@ -63,7 +44,7 @@ def _from_lists(lists: Sequence[tuple[Any, Any]], columns: names.Names, size: in
 
 def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
     items = list(groups.items())
-    if any(_is_list(value) for _, value in items):
+    if any(names.is_list(value) for _, value in items):
         return _from_lists(items, columns, size)
     keys = [key for key, _ in items]
     if set(map(str, keys)) <= set(columns or ()):
@@ -77,10 +58,10 @@ def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
         return [None] * size
     if hasattr(groups, "items"):
         return _from_mapping(groups, columns, size)
-    if not _is_list(groups):
+    if not names.is_list(groups):
         raise InputError(f"groups: should give a label for each column, not {groups!r}")
     given = list(groups)
-    if given and all(map(_is_list, given)):
+    if given and all(map(names.is_list, given)):
         return _from_lists([("+".join(map(str, keys)), keys) for keys in given], columns, size)
     found = list(map(_label, given))
     if len(found) != size:

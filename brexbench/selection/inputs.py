@@ -61,7 +61,7 @@ def as_frame(A: Any, labels: Any) -> Any:
 
 def _gaps(A: Any, factors: Any) -> Any:
     if frames.is_frame(A):
-        return incomplete_rows(A, _factor_names(A, factors))
+        return incomplete_rows(A, _factor_places(A, factors))
     if sparse.issparse(A):
         return np.isnan(sparse.csr_array(A) @ np.ones(A.shape[1]))
     values = checks.floats("A", A)
@@ -92,9 +92,8 @@ def complete_rows(A: Any, factors: Any, **by_row: Any) -> tuple[Any, list[Any], 
     return A, vectors, int(gaps.sum())
 
 
-def _factor_names(frame: Any, factors: Any) -> list[str]:
-    labels = tuple(map(str, frame.columns))
-    return [labels[j] for j in grouping.places("factors", grouping.listed(factors), labels, len(labels))]
+def _factor_places(frame: Any, factors: Any) -> list[int]:
+    return names.places("factors", factors, names.of(frame), frame.shape[1])
 
 
 def _encoded(A: Any, feature_names: Any, factors: Any, missing: str) -> Encoded:
@@ -102,7 +101,7 @@ def _encoded(A: Any, feature_names: Any, factors: Any, missing: str) -> Encoded:
         A = as_frame(A, names.of(A, feature_names))
     elif feature_names is not None:
         raise InputError("feature_names: a DataFrame with factors names its own features; rename its columns")
-    wanted = _factor_names(A, factors)
+    wanted = _factor_places(A, factors)
     try:
         return Encoded(*encode(A, wanted, "level" if missing == "level" else "error"))
     except InputError as error:
@@ -125,12 +124,12 @@ def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
 
 def _kept(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
     """A position counts the table's columns if `count_columns`, and otherwise the features."""
-    keys = grouping.listed(keep)
+    keys = names.listed(keep)
     labels = tuple(column.name for column in encoding.columns)
     others = [key for key in keys if not isinstance(key, str)]
     named = [key for key in keys if isinstance(key, str)]
-    if count_columns or not grouping.are_positions("keep", others, labels):
-        named += [labels[j] for j in grouping.places("keep", others, labels, len(labels))]
+    if count_columns or not names.are_positions("keep", others, labels, len(labels)):
+        named += [labels[j] for j in names.places("keep", others, labels, len(labels))]
         others = []
     return encoding.indices("keep", named) + others
 
@@ -165,7 +164,7 @@ def features(
     With `all_levels`, a whole factor has a dummy for its first level too. Without that, the level would be held at 0
     where there is no intercept, and a ridge would pull the others toward it.
     """
-    if not isinstance(A, Encoded) and (has_text(A) or grouping.listed(factors)):
+    if not isinstance(A, Encoded) and (has_text(A) or names.listed(factors)):
         A = _encoded(A, feature_names, factors, missing)
     if isinstance(A, Encoded):
         found = _of_table(A, keep, groups, whole_factors, factors, all_levels)

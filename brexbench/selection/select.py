@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.model import checks, operators
+from brexbench.model import checks, names, operators
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback
-from brexbench.selection import crossval, driver, grouping, inputs, notes
+from brexbench.selection import crossval, driver, inputs, notes
 from brexbench.selection.driver import CRITERIA
 from brexbench.selection.result import Selection
 from brexbench.solvers import api
@@ -102,7 +102,7 @@ def select(
 
     if operators.is_operator(A):
         raise InputError(f"A: select needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
-    factors = None if factors is None else grouping.listed(factors)
+    factors = None if factors is None else names.listed(factors)
     dropped = 0
     if missing == "drop":
         A, (y, weights, offset), dropped = inputs.complete_rows(A, factors, y=y, weights=weights, offset=offset)

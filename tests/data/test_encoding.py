@@ -89,7 +89,7 @@ def test_text_gives_the_dummies_that_it_gave_in_the_last_release(cells):
 def test_digits_with_a_leading_zero_are_numbers_unless_they_are_named_as_a_factor():
     frame = pd.DataFrame({"month": ["01", "02", "10"] * 4})
     assert encode(frame)[0][:3].tolist() == [[1], [2], [10]]
-    assert encode(frame, factors="month")[1].names == ["month=02", "month=10"]
+    assert encode(frame, factors=[0])[1].names == ["month=02", "month=10"]
 
 
 def test_owners_and_factors():
@@ -98,12 +98,10 @@ def test_owners_and_factors():
     assert encoding.factors["cylinders"] == ("4", "8", "10") and "hours" not in encoding.factors
 
 
-def test_numbers_as_factors_are_found_by_label_and_not_by_position():
-    frame = pd.DataFrame({1: [10, 9, 10.0, 9], 0: [0.5, 1, 2, 1]})
-    A, encoding = encode(frame, factors=[1])
-    assert encoding.names == ["1=10", "0"] and A[:, 0].tolist() == [1, 0, 1, 0]
-    with pytest.raises(InputError, match="factors: there is no column '1'"):
-        encode(frame.set_axis([5, 6], axis=1), factors=[1])
+def test_numbers_as_a_factor_are_in_rising_order():
+    A, encoding = encode(pd.DataFrame({1: [10, 9, 10.0, 9], 0: [0.5, 1, 2, 1]}), factors=[0])
+    assert encoding.names == ["1=10", "0"]
+    assert A[:, 0].tolist() == [1, 0, 1, 0]
 
 
 def test_gaps_and_unseen_levels():
@@ -111,7 +109,7 @@ def test_gaps_and_unseen_levels():
     assert incomplete_rows(frame).tolist() == [False, True, True, False]
     with pytest.raises(InputError, match="row 2, column 'dose' is missing"):
         encode(frame, missing="level")
-    A, encoding = encode(frame, factors="dose", missing="level")
+    A, encoding = encode(frame, factors=[1], missing="level")
     assert encoding.names == ["site=b", "site=(missing)", "dose=2", "dose=(missing)"]
     assert A.tolist() == [[1, 0, 0, 0], [0, 1, 1, 0], [0, 0, 0, 1], [1, 0, 1, 0]]
 

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 from datetime import date, time, timedelta
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import kinds, numbers
-from brexbench.data.tables.table import Table, as_seen, parse_cells, spell
-from brexbench.errors import InputError, suggest
+from brexbench.data.tables.table import Table, parse_cells, spell
+from brexbench.errors import InputError
 
 
 class _Series(NamedTuple):
@@ -43,23 +42,6 @@ def is_numeric(frame: Any) -> bool:
 def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
     """The frame of the rows that a mask marks."""
     return frame.filter(rows) if _is_polars(frame) else frame.loc[rows]
-
-
-def places(frame: Any, role: str, wanted: Any) -> list[int]:
-    """Where the columns with these labels stand. A number is a position only if no column is labelled by one."""
-    if wanted is None:
-        return []
-    labels = list(frame.columns)
-    numbered = any(isinstance(label, Real) or str(label).isdecimal() for label in labels)
-    found = []
-    for key in [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted:
-        matches = [place for place, label in enumerate(labels) if as_seen(str(label)) == as_seen(str(key))]
-        if not matches and not numbered and isinstance(key, Integral) and not isinstance(key, bool):
-            matches = [int(key)] if 0 <= int(key) < len(labels) else []
-        if not matches:
-            raise InputError(f"{role}: there is no column {str(key)!r}; {suggest(str(key), map(str, labels))}")
-        found += matches
-    return found
 
 
 def _text(cell: Any) -> str:
