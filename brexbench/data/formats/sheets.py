@@ -20,7 +20,8 @@ from brexbench.data.tables.table import Table, spell
 from brexbench.errors import InputError, suggest
 
 _SAMPLE_ROWS = 200  # enough to show the layout
-_LITERAL = re.compile(r'"[^"]*"|\\.')
+# In a number format: quoted or escaped text, a space as wide as a character (_), a fill (*), and a currency or colour.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 _UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreadsheet program and save it"
 Stored = list[tuple[int, list[Any]]]  # each row's line and values
 
@@ -125,7 +126,6 @@ def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
     columns = set()
     for row in sheet.iter_rows(min_row=int(table.rows[0]), max_row=int(table.rows[:_SAMPLE_ROWS][-1])):
         for column, cell in enumerate(row[left:]):
-            # A sign in quotes or after a backslash is only a label, and does not scale the number.
             if isinstance(cell.value, int | float) and "%" in _LITERAL.sub("", cell.number_format or ""):
                 columns.add(column)
     return frozenset(columns)
