@@ -11,6 +11,8 @@ from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory
 
 _SUFFIXES = (".parquet", ".pq", ".parq")
+# These formats keep removed parts beside the current ones, and only their log tells which are which.
+_LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -79,7 +81,18 @@ def _declared_as_text(parquet: Any, part: Path) -> set[str]:
     return {column["name"] for column in columns if column["pandas_type"] in ("unicode", "object", "categorical")}
 
 
+def _require_no_log(folder: Path) -> None:
+    for log, kind in _LOGS.items():
+        if (folder / log).is_dir():
+            raise InputError(
+                f"is a {kind} table, whose parts may hold removed rows, and is not read; export it as plain Parquet"
+            )
+    if "=" in folder.name:
+        _require_no_log(folder.parent)
+
+
 def read_folder(folder: Path, notes: list[str]) -> Table:
+    _require_no_log(folder.resolve())
     parts = _parts(folder, folder)
     if not parts:
         raise InputError("is a folder with no Parquet parts; give the name of a data file")

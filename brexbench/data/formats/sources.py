@@ -33,8 +33,13 @@ _SIGNATURES = {
     b"MATLAB 5.0 MAT-file": ".mat",
     b"MATLAB 7.3 MAT-file": ".mat",
     b"\xd0\xcf\x11\xe0": ".xls",
+    b"%%MatrixMarket": ".mtx",
+    b"ARROW1\0\0": ".feather",
 }
-_UNREAD = (".pkl", ".pickle", ".joblib", ".xls", ".xlsb", ".ods", ".zst", ".tar", ".tgz", ".7z", ".rds", ".rdata")
+_UNREAD = (
+    *(".pkl", ".pickle", ".joblib", ".rds", ".rdata", ".mtx", ".feather"),
+    *(".xls", ".xlsb", ".ods", ".zst", ".tar", ".tgz", ".7z"),
+)
 
 
 @contextmanager
