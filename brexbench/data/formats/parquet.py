@@ -37,13 +37,20 @@ def _frame(parquet: Any, part: Any) -> Any:
     return frame.astype({name: object for name in frame.columns if name in words})
 
 
-def _table(frame: Any, notes: list[str]) -> Table:
+def _declared(parquet: Any, part: Path | BinaryIO, *types: str) -> set[str]:
+    """The columns that had one of these types in pandas. Parquet has no categories of numbers, nor a folder a type."""
+    columns = (parquet.read_schema(part).pandas_metadata or {}).get("columns", [])
+    return {column.get("field_name", column["name"]) for column in columns if column["pandas_type"] in types}
+
+
+def _table(frame: Any, categories: set[str], notes: list[str]) -> Table:
     if frame.empty:
         raise InputError("holds no data")
     named = [str(name) for name in frame.index.names if name is not None]
     if named:
         notes.append(f"the index {', '.join(named)} holds row names, and is not a feature")
-    return frames.to_table(frame, in_file=True)
+    types = {name: "category" for name in frame.columns if str(name) in categories}
+    return frames.to_table(frame.astype(types), in_file=True)
 
 
 def read(stream: BinaryIO, notes: list[str]) -> Table:
@@ -51,7 +58,8 @@ def read(stream: BinaryIO, notes: list[str]) -> Table:
     with sources.reading("Parquet"):
         _require_room(parquet, [stream])
         frame = _frame(parquet, stream)
-    return _table(frame, notes)
+        categories = _declared(parquet, stream, "categorical")
+    return _table(frame, categories, notes)
 
 
 def _parts(folder: Path, top: Path) -> list[Path]:
@@ -73,12 +81,6 @@ def _keys(part: Path, folder: Path) -> dict[str, str | None]:
     """The columns that a part's folders stand for."""
     pairs = (map(unquote, name.split("=", 1)) for name in part.relative_to(folder).parts[:-1])
     return {name: None if value == _NO_VALUE else value for name, value in pairs}
-
-
-def _declared_as_text(parquet: Any, part: Path) -> set[str]:
-    """A folder's name has no type, but pandas notes the one that its column had."""
-    columns = (parquet.read_schema(part).pandas_metadata or {}).get("columns", [])
-    return {column["name"] for column in columns if column["pandas_type"] in ("unicode", "object", "categorical")}
 
 
 def _require_no_log(folder: Path) -> None:
@@ -109,9 +111,10 @@ def read_folder(folder: Path, notes: list[str]) -> Table:
                 names = " and ".join(str(other.relative_to(folder)) for other in (parts[0], part))
                 raise InputError(f"{names} have different columns, so they are not parts of one table; give one file")
         frame = pd.concat([piece for piece in pieces if len(piece)] or pieces)
-        for name in _keys(parts[0], folder).keys() - _declared_as_text(parquet, parts[0]):
+        categories = _declared(parquet, parts[0], "categorical")
+        for name in _keys(parts[0], folder).keys() - categories - _declared(parquet, parts[0], "unicode", "object"):
             cells = set(map(str, frame[name].dropna()))
             if all(numbers.parse(cell, ".") is not None and not numbers.is_code(cell) for cell in cells):
                 frame[name] = frame[name].map(lambda cell: numbers.parse(str(cell), ".")).astype(float)
     notes.append(f"the folder's {len(parts)} parts were read as one table, and rows are counted through them")
-    return _table(frame, notes)
+    return _table(frame, categories, notes)

@@ -112,20 +112,18 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
             values[:, column] = series.values
             continue
         cells = list(map(_text, series.cells))
-        values[:, column], texts[column] = parse_cells(cells, ".")
+        values[:, column], texts[column] = parse_cells(cells, ".", spelt=True)
         types = set(map(type, series.cells)) - {type(None)}
         distinct = set(cells) - {""}
+        if distinct and all(issubclass(kind, str | bytes) for kind in types):
+            strings.add(column)
         if series.levels is not None:
             orders[column] = list(dict.fromkeys(map(_text, series.levels)))
         elif distinct and all(issubclass(kind, date | time | timedelta) for kind in types):
             dates.add(column)
-        elif distinct and all(issubclass(kind, str | bytes) for kind in types):
-            strings.add(column)
+        elif in_file and column in strings and _are_codes(distinct, len(cells)):
             # A DataFrame's strings are often numbers that nobody converted.
-            if in_file and _are_codes(distinct, len(cells)):
-                orders[column] = numbers.in_order(distinct)
-        if column in orders:
-            texts[column] = np.array(cells, dtype=object)  # every level keeps its spelling, however many there are
+            orders[column] = numbers.in_order(distinct)
     rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()
     headings = [_text(name) if in_file else str(name) for name in frame.columns]
     return Table(headings, values, texts, rows, orders, frozenset(dates), frozenset(strings), in_file=in_file)

@@ -131,8 +131,8 @@ def _features(table: Table, named: dict[str, int], roles: Roles, notes: list[str
 
 def _has_labels(table: Table, column: int) -> bool:
     """Whether a response of two classes is words, which predictions should repeat."""
-    if column in table.texts and column not in table.orders and not np.isnan(table.values[:, column]).any():
-        return set(table.texts[column]) in _TRUTH_VALUES
+    if column in table.texts and not np.isnan(table.values[:, column]).any():
+        return column in table.strings if column in table.orders else set(table.texts[column]) in _TRUTH_VALUES
     return kinds.is_text(table, column)
 
 

@@ -206,13 +206,13 @@ def spell(value: float) -> str:
     return "" if math.isnan(value) else repr(value).removesuffix(".0")
 
 
-def parse_cells(cells: Sequence[str], decimal: str) -> tuple[NDArray[np.float64], Texts]:
-    """A column's values and texts. Each distinct text is parsed, and stored, once."""
+def parse_cells(cells: Sequence[str], decimal: str, spelt: bool = False) -> tuple[NDArray[np.float64], Texts]:
+    """A column's values and texts. Each distinct text is parsed, and stored, once. With `spelt`, all are stored."""
     distinct = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
     codes = np.fromiter(map(distinct.__getitem__, cells), np.intp, len(cells))
     values = np.array([numbers.parse(cell, decimal) for cell in distinct], dtype=np.float64)
     values[np.isinf(values)] = np.nan
     texts = np.array(list(distinct), dtype=object)
-    if len(distinct) > _SPELLINGS:
+    if len(distinct) > _SPELLINGS and not spelt:
         texts[np.isfinite(numbers.parse_plain(distinct, decimal))] = None
     return values[codes], texts[codes]
