@@ -128,7 +128,7 @@ def read(
     )
     if loss is not None:
         wishes = _for_loss(wishes, loss)
-    form = Format(encoding, sheet, header, decimal, (target or "",))
+    form = Format(encoding, sheet, header, decimal, (target or "",), tuple(factors))
     notes: list[str] = []
     with naming(path):
         content = _content(path, form, replace(wishes, target=target or "y"), notes)

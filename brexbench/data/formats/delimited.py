@@ -172,7 +172,7 @@ def read(text: Text, form: Format, notes: list[str]) -> Table:
                 break
             vote.count([row])
 
-    grid = Grid(shape, text.lines, form.decimal or vote.mark)
+    grid = Grid(shape, text.lines, form.decimal or vote.mark, form.factors)
     wordy = grid.add_rows(data)
     length = max(len(data[-1][1]), shape.width)
     lines = _Lines(text, above)

@@ -96,7 +96,7 @@ def _grid(stored: Stored, form: Format, notes: list[str]) -> Table:
     vote = DecimalVote(shape, "\t")
     if form.decimal is None:
         vote.count((line, [value.strip() if isinstance(value, str) else "" for value in row]) for line, row in stored)
-    grid = Grid(shape, len(rows), form.decimal or vote.mark)
+    grid = Grid(shape, len(rows), form.decimal or vote.mark, form.factors)
     if grid.decimal == ",":
         rows = [
             (line, [_text(v).replace(".", ",") if isinstance(v, float) else _text(v) for v in row])

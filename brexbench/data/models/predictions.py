@@ -58,7 +58,11 @@ def _find(
     expected = () if positions else tuple(names or [column.name for column in model.encoding.columns])
     wishes = Roles(offset=model.offset.column.name if model.offset else None)
     base = positions.libsvm_base if positions else None
-    rows, sparse_rows = readers.read_new_rows(path, replace(form, expected=expected), wishes, base, notes)
+    factors = tuple(column.name for column in columns if column.levels)
+    if positions and factors:  # the columns after the response move up if the new rows lack it
+        factors = tuple(str(place + shift) for place in positions.columns for shift in (0, 1))
+    form = replace(form, expected=expected, factors=factors)
+    rows, sparse_rows = readers.read_new_rows(path, form, wishes, base, notes)
     apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
     wanted = columns[:-1] if apart else columns
     headings = rows.headings if isinstance(rows, Table) else rows.names

@@ -2,13 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import numbers, units
 from brexbench.data.tables.layout import ROW_NAMES, Layout, Row
-from brexbench.data.tables.table import Table, Texts, parse_cells
+from brexbench.data.tables.table import Table, Texts, distinct_names, find_column, parse_cells
 from brexbench.errors import InputError, require_memory
 
 
@@ -47,7 +48,7 @@ class DecimalVote:
 
 
 class Grid:
-    def __init__(self, layout: Layout, most_rows: int, decimal: str) -> None:
+    def __init__(self, layout: Layout, most_rows: int, decimal: str, factors: Sequence[str]) -> None:
         require_memory(16.0 * most_rows * layout.width, f"a table of {most_rows} rows and {layout.width} columns")
         self.layout = layout
         self.decimal = decimal
@@ -55,6 +56,11 @@ class Grid:
         self._lines = np.empty(most_rows, np.int64)
         self._texts: dict[int, Texts] = {}
         self._size = 0
+        self._spelt: set[int] = set()
+        names = distinct_names(layout.headings or [""] * layout.width) if factors else []
+        for name in {*factors, *",".join(factors).split(",")} - {""}:
+            with suppress(InputError):  # which is raised again where the columns get their roles
+                self._spelt.add(find_column("factor", name, layout.headings, names))
 
     def add_rows(self, rows: Sequence[Row]) -> list[int]:
         """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""
@@ -66,6 +72,7 @@ class Grid:
             flat += cells[:width] + [""] * (width - len(cells))
         values = np.array(numbers.parse_plain(flat, self.decimal)).reshape(len(rows), width)
         plain = np.isfinite(values).all(axis=0)
+        plain[list(self._spelt)] = False
         if not self._size:  # codes such as 01 keep their spelling, if the first rows show them
             plain[[index % width for index, cell in enumerate(flat) if numbers.is_code(cell)]] = False
         odd = np.flatnonzero(~plain).tolist()
@@ -80,7 +87,8 @@ class Grid:
         for column, cells in words.items():
             if column not in self._texts:
                 self._texts[column] = np.full(len(self._lines), None, dtype=object)
-            self._values[block, column], self._texts[column][block] = parse_cells(cells, self.decimal)
+            parsed = parse_cells(cells, self.decimal, column in self._spelt)
+            self._values[block, column], self._texts[column][block] = parsed
         self._size = block.stop
 
     def table(self, ambiguous: dict[int, tuple[int, str]]) -> Table:

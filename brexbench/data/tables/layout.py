@@ -25,6 +25,7 @@ class Format:
 
     Attributes:
         expected: names that the header should hold, which help to find it.
+        factors: columns, by name or number, whose numbers keep their spelling, as the codes 3.1 and 3.10 differ.
     """
 
     encoding: str | None = None
@@ -32,6 +33,7 @@ class Format:
     header: bool | None = None
     decimal: str | None = None
     expected: tuple[str, ...] = ()
+    factors: tuple[str, ...] = ()
 
     def hits(self, cells: list[str]) -> bool:
         """Whether this row holds an expected name. A number counts only beside all the others, as data has them too."""

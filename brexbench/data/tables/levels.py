@@ -26,21 +26,27 @@ _USUAL = 5
 
 
 def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
-    """One level for each value, in rising order, so that 1 and 1.0 are the same."""
-    by_value: dict[float, str] = {}
+    """The levels in rising order. 3.1 and 3.10 differ, and so do 1 and 1.0 where they are declared to be text."""
+    by_value: dict[float, list[str]] = {}
     others = set()
     for cell in sorted(cells):
         value = numbers.parse(cell, table.decimal)
         if value is None:
             others.add(cell)
         else:
-            plain = not math.isnan(numbers.parse_plain([cell], table.decimal)[0]) and not numbers.is_code(cell)
-            by_value.setdefault(value, spell(value) if plain else cell)
+            by_value.setdefault(value, []).append(cell)
+
+    def named(value: float) -> list[str]:
+        first, *rest = by_value[value]
+        if column in table.strings or (rest and not value.is_integer()):
+            return by_value[value]
+        plain = not math.isnan(numbers.parse_plain([first], table.decimal)[0]) and not numbers.is_code(first)
+        return [spell(value + 0.0) if plain else first]
 
     def amount(cell: str) -> tuple[float, str]:
         return numbers.parse(units.split(cell)[0], table.decimal) or 0.0, cell
 
-    return [by_value[value] for value in sorted(by_value)] + sorted(others, key=amount)
+    return [level for value in sorted(by_value) for level in named(value)] + sorted(others, key=amount)
 
 
 def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
@@ -61,12 +67,21 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
     return tuple(dict.fromkeys(levels + [GAP_LEVEL] * bool(absent.any())))
 
 
+def _equal_as_numbers(levels: Sequence[str]) -> list[str]:
+    values = [numbers.parse(level, ".") for level in levels]
+    counts = Counter(values)
+    return [level for level, value in zip(levels, values, strict=True) if value is not None and counts[value] > 1]
+
+
 def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
     """Each row's index among the levels, or else GAP or UNSEEN."""
     known = {as_seen(level): code for code, level in enumerate(levels)}
     known |= {level: code for code, level in enumerate(levels)}
     # A spreadsheet may have saved the level "01" as 1.
     by_value = {numbers.parse(level, "."): code for code, level in enumerate(levels)}
+    if column not in table.texts:
+        for level in _equal_as_numbers(levels):  # a stored number cannot tell 3.1 from 3.10
+            known[level] = by_value[numbers.parse(level, ".")] = UNSEEN
     cells = table.cells(column)
     strangers = set(cells) - known.keys()
     for row, cell in enumerate(cells if strangers else ()):
@@ -93,12 +108,18 @@ def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str])
     if code == GAP:
         return table.missing_cell(row, column)
     cell = table.cell(row, column)
+    equal = [level for level in levels if numbers.parse(level, ".") == table.values[row, column]]
+    if equal:
+        either = " or ".join(map(repr, equal))
+        return f"{table.place(row, column)} is the number {cell}, which could be the level {either}; give it as text"
     return f"{table.place(row, column)} is {cell[:40]!r}, a level that the model has not seen; {suggest(cell, levels)}"
 
 
 def _bare(level: str) -> str:
-    """A level without case, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
-    letters = "".join(c for c in unicodedata.normalize("NFD", level.casefold()) if not unicodedata.combining(c))
+    """A level without case, width, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
+    if (value := numbers.parse(level, ".")) is not None:
+        return spell(value)
+    letters = "".join(c for c in unicodedata.normalize("NFKD", level).casefold() if not unicodedata.combining(c))
     letters = letters.replace("–", "-").rstrip(".,;:").strip("'\"`")
     letters = re.sub(r"(?<=[^\W\d])[-_.](?=[^\W\d])", "", letters)
     return re.sub(r"\s+", "", letters) or level
