@@ -98,6 +98,9 @@ def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
     rows, width = data.A.shape
     names = [data.name(column) for column in range(width)]
     table = Table(names, dense(data.A).astype(float), {}, np.arange(rows) + data.first_index)
+    weights = data.settings.get("weights") if data.weights is None else data.weights
+    if weights is not None and weights.shape == (rows,) and weights.dtype.kind in "biuf":  # or Problem refuses them
+        table = replace(table, weights=weights)
     code = encoding.learn(table, kinds.of_columns(table, range(width), factors))
     return replace(data, A=code.matrix(table, range(width)), names=code.names, encoding=code, planted=None)
 

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import combinations, compress
+from itertools import combinations, compress, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,8 @@ UNSEEN = -2
 _SHORTEST_MISSPELT = 5
 # A slip is made once, beside a spelling that has at least this many rows.
 _USUAL = 5
+# A note names this many levels at most.
+_NAMED = 3
 
 
 def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
@@ -50,7 +52,10 @@ def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
 
 
 def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
-    """The levels that have rows. If the column has gaps, they are the last level."""
+    """The levels that have rows. If the column has gaps, they are the last level.
+
+    The first is the reference, so it is one whose rows have some weight.
+    """
     absent = kinds.gaps(table, column, kind)
     cells = set(compress(table.cells(column), (~absent).tolist()))
     if column in table.orders:
@@ -64,7 +69,10 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
     if table.in_file:
         standard = set(spellings(levels).values())
         levels = [level for level in levels if level in standard]
-    return tuple(dict.fromkeys(levels + [GAP_LEVEL] * bool(absent.any())))
+    levels += [GAP_LEVEL] * bool(absent.any())
+    if table.weights is not None and table.weights.any() and not table.weights.all():
+        levels.insert(0, levels[codes(table, column, levels)[table.weights != 0].min()])
+    return tuple(dict.fromkeys(levels))
 
 
 def _equal_as_numbers(levels: Sequence[str]) -> list[str]:
@@ -154,6 +162,10 @@ def _twins(counts: Counter[str]) -> Iterator[tuple[str, str]]:
         yield from ((rare, level) for level in usual if _one_slip_apart(rare, level))
 
 
+def _some(entries: Sequence[str]) -> str:
+    return ", ".join(entries[:_NAMED]) + (f" and {len(entries) - _NAMED} more" if len(entries) > _NAMED else "")
+
+
 def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> Iterator[str]:
     """What the user should check in a factor. `asked` says that they made it one."""
     title = table.title(column)
@@ -162,12 +174,23 @@ def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> It
         return
     rows = codes(table, column, levels)
     counts = Counter(dict(zip(levels, np.bincount(rows, minlength=len(levels)).tolist(), strict=True)))
-    pairs = []
-    for (rare, usual), _ in zip(_twins(counts), range(3), strict=False):
-        row = table.rows[np.argmax(rows == levels.index(rare))]
-        pairs.append(f"{rare[:40]!r} (row {row}) and {usual[:40]!r}")
-    if pairs:
-        yield f"{title} has levels that are spelt almost alike, and are fitted apart: {'; '.join(pairs)}"
+    first_rows = dict(zip(levels, table.rows[np.unique(rows, return_index=True)[1]], strict=True))
+
+    def with_row(level: str) -> str:
+        return f"{level[:40]!r} (row {first_rows[level]})"
+
+    twins = list(islice(_twins(counts), _NAMED))
+    if twins:
+        pairs = "; ".join(f"{with_row(rare)} and {usual[:40]!r}" for rare, usual in twins)
+        yield f"{title} has levels that are spelt almost alike, and are fitted apart: {pairs}"
+    weights = dict(zip(levels, np.bincount(rows, table.weights).tolist(), strict=True))
+    weightless = [repr(level[:40]) for level in levels if not weights[level]]
+    if weightless:
+        yield f"{title} has levels with no weight, which get no coefficient: {_some(weightless)}"
+    single = [level for level in levels if counts[level] == 1 and weights[level] and level not in dict(twins)]
+    if single:
+        reference = "; the first is the reference level" * (single[0] == levels[0])
+        yield f"{title} has levels that rest on one row: {_some(list(map(with_row, single)))}{reference}"
     doubt = kinds.doubt_of_words(table, column)
     if doubt and not asked:
         yield f"{title} was taken as a factor, since it {doubt}"

@@ -1,7 +1,7 @@
 """Give each column of a table its role: response, weight, offset, feature or none. The result is a Dataset."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -200,6 +200,8 @@ def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
     if labels and len(set(map(as_seen, whole.cells(target))) - numbers.MISSING_WORDS) <= 2:
         others[target] = Kind.WORDS
     table = gaps.without(whole, features, others, roles.missing, notes)
+    if "weights" in named:
+        table = replace(table, weights=_weights(table, named["weights"], notes))
 
     places = list(features)
     code = encoding.learn(table, features, whole)
@@ -211,7 +213,7 @@ def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
         A=code.matrix(table, places),
         y=y,
         names=code.names,
-        weights=_weights(table, named["weights"], notes) if "weights" in named else None,
+        weights=table.weights,
         offset=offset,
         offset_source=source,
         keep=kept(roles.keep, code, places, lambda name: table.find("keep", name)),

@@ -41,6 +41,7 @@ class Table:
         ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
         in_file: whether it was read from a file. If so, messages offer the command line's flags as remedies. If not,
             a program chose its types, so text is not searched for dates, units or levels that look alike.
+        weights: the rows' weights, once they are known, if there are any.
     """
 
     headings: list[str] | None
@@ -55,6 +56,7 @@ class Table:
     decimal: str = "."
     ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
     in_file: bool = True
+    weights: NDArray[np.float64] | None = None
     names: list[str] = field(default_factory=list)  # one for each column, all distinct; made from the headings
 
     def __post_init__(self) -> None:
@@ -63,7 +65,8 @@ class Table:
 
     def take(self, rows: NDArray[np.bool_]) -> "Table":
         texts = {column: cells[rows] for column, cells in self.texts.items()}
-        return replace(self, values=self.values[rows], texts=texts, rows=self.rows[rows])
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self, values=self.values[rows], texts=texts, rows=self.rows[rows], weights=weights)
 
     def cells(self, column: int) -> list[str]:
         """A column as text."""
