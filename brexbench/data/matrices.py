@@ -30,14 +30,19 @@ def _place(data: Dataset, row: int) -> str:
     return f"row {row + data.first_index} (counting from {data.first_index})"
 
 
+def _is_rectangular(data: Dataset) -> bool:
+    """If not, Problem says what is wrong with the shapes."""
+    vectors = (data.y, data.weights, data.offset, data.settings.get("weights"))
+    return all(vector is None or vector.shape == data.A.shape[:1] for vector in vectors)
+
+
 def _complete_rows(data: Dataset, wish: str, factors: list[int], notes: list[str]) -> Dataset:
     rows, width = data.A.shape
-    weights = data.settings.get("weights")
     vectors = {data.target: data.y, "weights": data.weights}
     if data.offset_source is not None:
         vectors[data.offset_source.column.name] = data.offset
-    if any(vector is not None and vector.shape != (rows,) for vector in (*vectors.values(), weights)):
-        return data  # Problem says what is wrong with the shapes
+    if not _is_rectangular(data):
+        return data
     columns = np.setdiff1d(np.arange(width), factors) if wish == "level" and factors else np.arange(width)
     A = data.A if columns.size == width else data.A[:, columns]
     holes = {"A": _rows_with_nan(A)} if A.dtype.kind == "f" else {}
@@ -54,9 +59,12 @@ def _complete_rows(data: Dataset, wish: str, factors: list[int], notes: list[str
         row = int(mask.argmax())
         column = f", column {data.name(columns[np.isnan(dense(A[[row]])).argmax()])!r}" if name == "A" else ""
         raise InputError(f"{name}: {_place(data, row)}{column} is NaN, which marks a missing value; {gaps.DROP_ROWS}")
-    if not holes:
-        return data
-    left = np.flatnonzero(~absent)
+    return _take(data, ~absent) if holes else data
+
+
+def _take(data: Dataset, rows: NDArray[np.bool_]) -> Dataset:
+    left = np.flatnonzero(rows)
+    weights = data.settings.get("weights")
     return replace(
         data,
         A=data.A[left].tocsc() if hasattr(data.A, "toarray") else data.A[left],
@@ -67,12 +75,17 @@ def _complete_rows(data: Dataset, wish: str, factors: list[int], notes: list[str
     )
 
 
-def _require_exposures(data: Dataset) -> None:
+def _unexposed(data: Dataset) -> NDArray[np.bool_]:
+    """The rows with no exposure and no count. Any other exposure that is not above 0 is refused."""
     source = data.offset_source
-    if source is not None and source.is_exposure and data.offset is not None and (data.offset <= 0).any():
-        row = int((data.offset <= 0).argmax())
-        found = f"{_place(data, row)} is {data.offset[row]:g}"
-        raise InputError(f"{source.column.name}: {found}, but an exposure must be above 0")
+    if source is None or not source.is_exposure or data.offset is None:
+        return np.zeros(data.A.shape[0], bool)
+    idle = (data.offset == 0) & (data.y == 0 if _is_rectangular(data) and data.offset.any() else False)
+    wrong = (data.offset <= 0) & ~idle
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(f"{source.column.name}: {_place(data, row)} is {data.offset[row]:g}, but {gaps.EXPOSURE_RULE}")
+    return idle
 
 
 def _with_columns(data: Dataset, places: list[int], names: list[str]) -> Dataset:
@@ -99,7 +112,7 @@ def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
     names = [data.name(column) for column in range(width)]
     table = Table(names, dense(data.A).astype(float), {}, np.arange(rows) + data.first_index)
     weights = data.settings.get("weights") if data.weights is None else data.weights
-    if weights is not None and weights.shape == (rows,) and weights.dtype.kind in "biuf":  # or Problem refuses them
+    if weights is not None and _is_rectangular(data) and weights.dtype.kind in "biuf":
         table = replace(table, weights=weights)
     code = encoding.learn(table, kinds.of_columns(table, range(width), factors))
     return replace(data, A=code.matrix(table, range(width)), names=code.names, encoding=code, planted=None)
@@ -122,8 +135,12 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
         data = _with_columns(data, places, names)
     wanted = roles.each(wishes.factors, lambda name: [find("factor", name)])
     factors = [index for index, place in enumerate(places) if place in wanted]
-    _require_exposures(data)
+    _unexposed(data)  # which names a fault by its row in the file
     data = _complete_rows(data, wishes.missing, factors, notes)
+    idle = _unexposed(data)
+    if idle.any():
+        notes.append(gaps.unexposed(idle.sum()))
+        data = _take(data, ~idle)
     if factors:
         data = _with_dummies(data, factors)
     if wishes.keep:

@@ -11,6 +11,7 @@ from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
 
 DROP_ROWS = "to leave out such rows, add --missing drop"
+EXPOSURE_RULE = "an exposure must be above 0, or be 0 beside a count of 0"
 Holes = dict[int, NDArray[np.bool_]]
 
 
@@ -19,6 +20,11 @@ def summary(absent: NDArray[np.bool_], counts: dict[str, int]) -> str:
     worst = sorted(counts, key=counts.__getitem__, reverse=True)
     where = ", ".join(f"{counts[name]} in {name!r}" for name in worst[:5]) + (", …" if len(worst) > 5 else "")
     return f"{absent.sum()} of {absent.size} rows for a missing cell" + (f" ({where})" if where else "")
+
+
+def unexposed(rows: int) -> str:
+    """Whatever the model, such rows have a mean of 0, and add nothing to the likelihood."""
+    return f"left out {rows} row{'s' * (rows != 1)} with no exposure and no count"
 
 
 def _sparse_columns(holes: Holes, features: Collection[int]) -> tuple[list[int], int]:

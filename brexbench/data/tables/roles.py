@@ -183,8 +183,16 @@ def _weights(table: Table, column: int, notes: list[str]) -> NDArray[np.float64]
 def _offset(table: Table, place: int, is_exposure: bool, notes: list[str]) -> tuple[Offset, NDArray[np.float64]]:
     column, values = _measure(table, place, "", notes)
     if is_exposure:
-        _require(table, place, values > 0, "an exposure must be above 0; delete such rows, as they can have no count")
+        _require(table, place, values > 0, gaps.EXPOSURE_RULE)
     return Offset(column, is_exposure), np.log(values) if is_exposure else values
+
+
+def _exposed(table: Table, exposure: int, roles: Roles, target: int, notes: list[str]) -> Table:
+    idle = (_measure(table, exposure, "", [])[1] == 0) & (_response(table, target, roles, []) == 0)
+    if idle.all() or not idle.any():
+        return table
+    notes.append(f"{gaps.unexposed(idle.sum())}, from row {table.rows[idle.argmax()]}")
+    return table.take(~idle)
 
 
 def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
@@ -200,6 +208,8 @@ def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
     if labels and len(set(map(as_seen, whole.cells(target))) - numbers.MISSING_WORDS) <= 2:
         others[target] = Kind.WORDS
     table = gaps.without(whole, features, others, roles.missing, notes)
+    if "exposure" in named and not labels:
+        table = _exposed(table, named["exposure"], roles, target, notes)
     if "weights" in named:
         table = replace(table, weights=_weights(table, named["weights"], notes))
 
