@@ -12,6 +12,7 @@ from brexbench.errors import InputError
 
 DROP_ROWS = "to leave out such rows, add --missing drop"
 EXPOSURE_RULE = "an exposure must be above 0, or be 0 beside a count of 0"
+_DASHES = {"-", "–", "—"}
 Holes = dict[int, NDArray[np.bool_]]
 
 
@@ -50,6 +51,13 @@ def _without_columns(table: Table, holes: Holes, columns: list[int]) -> str:
     return f"{table.title(columns[0])} is missing in {rows}; {table.leave_out(columns)}"
 
 
+def _starts_with_units(table: Table, columns: dict[int, Kind]) -> bool:
+    """Whether the first row has a dash, as a pure number's unit is written, and no number but 1 among the measures."""
+    cells = [table.cell(0, column) for column in columns]
+    measures = [table.values[0, column] for column, kind in columns.items() if kind is Kind.NUMBERS]
+    return bool(_DASHES & set(cells)) and all(np.isnan(value) or value == 1 for value in measures)
+
+
 def _refusal(table: Table, holes: Holes, features: dict[int, Kind], wish: str) -> str:
     absent = np.logical_or.reduce(list(holes.values()))
     in_factors = all(column in features and features[column].is_factor and not holes[column].all() for column in holes)
@@ -80,6 +88,9 @@ def without(table: Table, features: dict[int, Kind], others: dict[int, Kind], wi
             notes.append(f"gaps are fitted as a level: {', '.join(counts[:5])}{', …' * (len(counts) > 5)}")
     absent = np.logical_or.reduce([np.zeros(len(table.rows), bool), *holes.values()])
     if holes and (wish != "drop" or np.count_nonzero(~absent) < 2):
+        if absent[0] and table.headings and _starts_with_units(table, features | others):
+            shown = ", ".join(table.cell(0, column) for column in range(len(table.names)))
+            raise InputError(f"row {table.rows[0]} looks like units, and not data: {shown[:60]!r}; delete it")
         raise InputError(_refusal(table, holes, features, wish))
     if wish == "drop":
         notes.append("dropped " + summary(absent, {table.names[j]: int(gaps.sum()) for j, gaps in holes.items()}))
