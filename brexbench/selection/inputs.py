@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.data.tables import frames
-from brexbench.data.tables.encoding import Encoding, encode, incomplete_rows
+from brexbench.data.tables.dataframes import encode, incomplete_rows
+from brexbench.data.tables.encoding import Encoding
 from brexbench.errors import InputError
 from brexbench.model import checks, names
 from brexbench.selection import grouping
@@ -96,14 +97,15 @@ def _factor_places(frame: Any, factors: Any) -> list[int]:
     return names.places("factors", factors, names.of(frame), frame.shape[1])
 
 
-def _encoded(A: Any, feature_names: Any, factors: Any, missing: str) -> Encoded:
+def _encoded(A: Any, feature_names: Any, factors: Any, missing: str, weights: Any, notes: list[str]) -> Encoded:
     if not frames.is_frame(A):
         A = as_frame(A, names.of(A, feature_names))
     elif feature_names is not None:
         raise InputError("feature_names: a DataFrame with factors names its own features; rename its columns")
     wanted = _factor_places(A, factors)
+    weights = None if weights is None else checks.weights(weights, len(A))
     try:
-        return Encoded(*encode(A, wanted, "level" if missing == "level" else "error"))
+        return Encoded(*encode(A, wanted, missing, weights, notes))
     except InputError as error:
         raise InputError(f"A: {error}") from None
 
@@ -158,14 +160,17 @@ def features(
     groups: Any,
     missing: str,
     all_levels: bool,
+    weights: Any,
+    notes: list[str],
 ) -> Features:
     """The arguments are those of `select`. A term is kept as a whole if any of its features is.
 
     With `all_levels`, a whole factor has a dummy for its first level too. Without that, the level would be held at 0
-    where there is no intercept, and a ridge would pull the others toward it.
+    where there is no intercept, and a ridge would pull the others toward it. Remarks on the table's
+    columns are added to `notes`.
     """
     if not isinstance(A, Encoded) and (has_text(A) or names.listed(factors)):
-        A = _encoded(A, feature_names, factors, missing)
+        A = _encoded(A, feature_names, factors, missing, weights, notes)
     if isinstance(A, Encoded):
         found = _of_table(A, keep, groups, whole_factors, factors, all_levels)
     else:

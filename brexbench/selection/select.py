@@ -103,6 +103,7 @@ def select(
     if operators.is_operator(A):
         raise InputError(f"A: select needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
     factors = None if factors is None else names.listed(factors)
+    remarks: list[str] = []
     dropped = 0
     if missing == "drop":
         A, (y, weights, offset), dropped = inputs.complete_rows(A, factors, y=y, weights=weights, offset=offset)
@@ -115,6 +116,8 @@ def select(
         groups=groups,
         missing=missing,
         all_levels=not intercept or checks.number("lambda2", lambda2, zero_allowed=True) > 0,
+        weights=weights,
+        notes=remarks,
     )
     problem = Problem(
         features.A,
@@ -134,7 +137,7 @@ def select(
         offset=offset,
     )
     settings = api.prepare(problem, "exact", options)[1]
-    remarks = [
+    remarks += [
         notes.dropped(dropped),
         notes.first_levels(features, problem),
         notes.loss_for_target(problem),

@@ -8,7 +8,8 @@ import pytest
 
 from brexbench import InputError
 from brexbench.data.tables import frames
-from brexbench.data.tables.encoding import Encoding, encode, incomplete_rows
+from brexbench.data.tables.dataframes import encode, incomplete_rows
+from brexbench.data.tables.encoding import Encoding
 
 RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(

@@ -59,8 +59,9 @@ def _find(
     wishes = Roles(offset=model.offset.column.name if model.offset else None)
     base = positions.libsvm_base if positions else None
     factors = tuple(column.name for column in columns if column.levels)
-    if positions and factors:  # the columns after the response move up if the new rows lack it
-        factors = tuple(str(place + shift) for place in positions.columns for shift in (0, 1))
+    if positions:  # the columns after the response move up if the new rows lack it
+        coded = [positions.columns[j] for j, column in enumerate(model.encoding.columns) if column.levels]
+        factors = tuple(str(place + shift) for place in coded for shift in (0, 1))
     form = replace(form, expected=expected, factors=factors)
     rows, sparse_rows = readers.read_new_rows(path, form, wishes, base, notes)
     apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix

@@ -1,7 +1,7 @@
 """From a table's columns to a matrix of features: numbers stay, and a factor becomes dummies."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -184,36 +184,3 @@ def learn(table: Table, columns: dict[int, Kind], whole: Table | None = None) ->
     if not encoding.names:
         raise InputError("has no feature columns beside the target")
     return encoding
-
-
-def _frame_kinds(frame: Any, factors: Collection[int]) -> tuple[Table, dict[int, Kind]]:
-    table = frames.to_table(frame)
-    return table, kinds.of_columns(table, range(len(table.names)), factors)
-
-
-def incomplete_rows(frame: Any, factors: Collection[int] = ()) -> NDArray[np.bool_]:
-    """Which rows of a DataFrame have a gap. `frames.take` gives the frame of the others."""
-    table, columns = _frame_kinds(frame, factors)
-    absent = np.zeros(len(table.rows), bool)
-    for place, kind in columns.items():
-        absent |= kinds.gaps(table, place, kind)
-    return absent
-
-
-def encode(frame: Any, factors: Collection[int] = (), missing: str = "error") -> tuple[NDArray[np.float64], Encoding]:
-    """The features of a pandas or polars DataFrame, and the encoding that gives the same features of new rows.
-
-    Args:
-        factors: the positions of columns whose values are levels, although they are numbers or dates.
-        missing: "error" refuses any gap. With "level", the gaps of a factor are its last level, "(missing)".
-    """
-    choice("missing", missing, ("error", "level"))
-    table, columns = _frame_kinds(frame, factors)
-    for place, kind in columns.items():
-        absent = kinds.gaps(table, place, kind)
-        if absent.any() and not (kind.is_factor and missing == "level"):
-            level = ', or make it a level with missing="level"' if kind.is_factor else ""
-            cell = table.missing_cell(int(absent.argmax()), place)
-            raise InputError(f'{cell}; fill it, or leave such rows out with missing="drop"{level}')
-    encoding = learn(table, columns)
-    return encoding.matrix(table, list(columns)), encoding

@@ -174,16 +174,16 @@ def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> It
         return
     rows = codes(table, column, levels)
     counts = Counter(dict(zip(levels, np.bincount(rows, minlength=len(levels)).tolist(), strict=True)))
-    first_rows = dict(zip(levels, table.rows[np.unique(rows, return_index=True)[1]], strict=True))
+    first_rows = {levels[code]: table.rows[row] for code, row in zip(*np.unique(rows, return_index=True), strict=True)}
 
     def with_row(level: str) -> str:
-        return f"{level[:40]!r} (row {first_rows[level]})"
+        return f"{level[:40]!r} (row {first_rows.get(level)})"
 
     twins = list(islice(_twins(counts), _NAMED))
     if twins:
         pairs = "; ".join(f"{with_row(rare)} and {usual[:40]!r}" for rare, usual in twins)
         yield f"{title} has levels that are spelt almost alike, and are fitted apart: {pairs}"
-    weights = dict(zip(levels, np.bincount(rows, table.weights).tolist(), strict=True))
+    weights = dict(zip(levels, np.bincount(rows, table.weights, len(levels)).tolist(), strict=True))
     weightless = [repr(level[:40]) for level in levels if not weights[level]]
     if weightless:
         yield f"{title} has levels with no weight, which get no coefficient: {_some(weightless)}"

@@ -40,6 +40,16 @@ def _of_numbers(table: Table, place: int) -> Iterator[str]:
         yield f"{title} is fitted as a number; if cells such as {code!r} are codes, {table.as_factor(place)}"
 
 
+def of_frame(table: Table, code: Encoding, found: dict[int, Kind]) -> Iterator[str]:
+    """A program chose a DataFrame's types, so only what it holds as text or as levels is remarked on."""
+    for place, column in enumerate(code.columns):
+        if column.levels is not None:
+            yield from levels.remarks(table, place, column.levels, asked=found[place] is Kind.CODES)
+        elif place in table.strings and found[place] is Kind.NUMBERS:
+            title = table.title(place)
+            yield f"{title} holds numbers as text, and gets one slope; if they are levels, {table.as_factor(place)}"
+
+
 def of_features(table: Table, places: Sequence[int], code: Encoding, found: dict[int, Kind]) -> Iterator[str]:
     yield from of_scales(code.columns)
     digits = []
