@@ -12,7 +12,7 @@ from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
 from brexbench.model import names
 from brexbench.model.problem import Problem
-from brexbench.selection import inputs
+from brexbench.selection import inputs, rows
 from brexbench.selection.select import select
 from brexbench.solvers.api import solve
 
@@ -63,7 +63,14 @@ class _Linear(BaseEstimator):
         """The largest size among each column's coefficients."""
         return np.abs(coefficients).ravel()
 
-    def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+    def _validate(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
+        """scikit-learn's own checks take no notice of an index or a mask, and drop both."""
+        given = rows.Rows(X, y, weights).unmasked()
+        if warning := rows.reordered(given, "X"):
+            warnings.warn(warning, stacklevel=3)
+        return *self._arrays(given.A, given.y, **checks), given.weights
+
+    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         self._labels = names.of(X)  # scikit-learn's own record leaves out labels that are numbers
         return validate_data(self, X, y, accept_sparse=("csc", "csr"), dtype=np.float64, **checks)
 
@@ -72,7 +79,7 @@ class _Linear(BaseEstimator):
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype=np.float64, reset=False)
+        X = validate_data(self, rows.unmasked(X), accept_sparse=("csc", "csr"), dtype=np.float64, reset=False)
         return X @ self.coef_.ravel() + self.intercept_
 
 
@@ -80,7 +87,7 @@ class _Regressor(RegressorMixin, _Linear):
     _loss = "ls"
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        self._fit(*self._validate(X, y, y_numeric=True), sample_weight)
+        self._fit(*self._validate(X, y, sample_weight, y_numeric=True))
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -96,12 +103,12 @@ class _Classifier(ClassifierMixin, _Linear):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        X, y = self._validate(X, y)
+        X, y, weights = self._validate(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if self.classes_.size != 2:
             raise ValueError(f"Only binary classification is supported. y has {self.classes_.size} class(es).")
-        self._fit(X, labels, sample_weight)
+        self._fit(X, labels, weights)
         self.coef_ = self.coef_[None]
         self.intercept_ = np.array([self.intercept_])
         return self
@@ -261,9 +268,9 @@ class L0PoissonRegressor(_Regressor, _L0Model):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        X, y = self._validate(X, y, y_numeric=True)
+        X, y, weights = self._validate(X, y, sample_weight, y_numeric=True)
         check_non_negative(X, "L0PoissonRegressor")
-        self._fit(X, y, sample_weight, self.background)
+        self._fit(X, y, weights, self.background)
         self.intercept_ += self.background
         return self
 
@@ -343,10 +350,10 @@ class _BestSubset(_Linear):
         """Whether X has factors, and must reach `select` as it is."""
         return inputs.has_text(X) or bool(names.listed(self.factors))
 
-    def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         if not self._is_table(X):
             finite = "allow-nan" if self.missing == "drop" else True
-            return super()._validate(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
+            return super()._arrays(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
         y = validate_data(self, y=y, **checks)
         return validate_data(self, X, skip_check_array=True), y
 

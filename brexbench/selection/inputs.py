@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.data.tables import frames
-from brexbench.data.tables.dataframes import encode, incomplete_rows
+from brexbench.data.tables.dataframes import encode
 from brexbench.data.tables.encoding import Encoding
 from brexbench.errors import InputError
 from brexbench.model import checks, names
@@ -60,49 +60,12 @@ def as_frame(A: Any, labels: Any) -> Any:
     return pd.DataFrame(values, columns=labels)
 
 
-def _gaps(A: Any, factors: Any) -> Any:
-    if frames.is_frame(A):
-        return incomplete_rows(A, _factor_places(A, factors))
-    if sparse.issparse(A):
-        return np.isnan(sparse.csr_array(A) @ np.ones(A.shape[1]))
-    values = checks.floats("A", A)
-    if values.ndim != 2:
-        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
-    return np.isnan(values).any(axis=1)
-
-
-def complete_rows(A: Any, factors: Any, **by_row: Any) -> tuple[Any, list[Any], int]:
-    """A and the vectors `by_row` without the rows in which one of them has a gap, and how many such rows there were."""
-    if isinstance(A, Encoded):
-        return A, list(by_row.values()), 0
-    gaps = _gaps(A, factors)
-    for field, values in by_row.items():
-        if values is None:
-            continue
-        absent = checks.missing(values).ravel()
-        if absent.size != gaps.size:
-            raise InputError(f"{field}: should have one value for each of the {gaps.size} rows of A, not {absent.size}")
-        gaps = gaps | absent
-    if gaps.all():
-        raise InputError("missing: every row has a gap, so none is left; leave out the columns that are mostly empty")
-    if frames.is_frame(A):
-        A = frames.take(A, ~gaps)
-    else:
-        A = (sparse.csr_array(A) if sparse.issparse(A) else np.asarray(A))[~gaps]
-    vectors = [None if values is None else np.asarray(values)[~gaps] for values in by_row.values()]
-    return A, vectors, int(gaps.sum())
-
-
-def _factor_places(frame: Any, factors: Any) -> list[int]:
-    return names.places("factors", factors, names.of(frame), frame.shape[1])
-
-
 def _encoded(A: Any, feature_names: Any, factors: Any, missing: str, weights: Any, notes: list[str]) -> Encoded:
     if not frames.is_frame(A):
         A = as_frame(A, names.of(A, feature_names))
     elif feature_names is not None:
         raise InputError("feature_names: a DataFrame with factors names its own features; rename its columns")
-    wanted = _factor_places(A, factors)
+    wanted = names.places("factors", factors, names.of(A), A.shape[1])
     weights = None if weights is None else checks.weights(weights, len(A))
     try:
         return Encoded(*encode(A, wanted, missing, weights, notes))

@@ -1,5 +1,7 @@
 """One line each on what a user should know of the input of a selection. Each gives "" if there is nothing to say."""
 
+from typing import Any
+
 import numpy as np
 
 from brexbench.model.problem import Problem, data_term
@@ -16,8 +18,18 @@ def _some(names: list[str]) -> str:
     return ", ".join(map(repr, names[:_NAMED])) + more
 
 
-def dropped(rows: int) -> str:
-    return f"{rows} {'row with a gap was' if rows == 1 else 'rows with gaps were'} left out" if rows else ""
+def order_of_labels(y: Any, problem: Problem) -> str:
+    """On categories whose own order is not that of the model's labels."""
+    categories = getattr(getattr(y, "dtype", None), "categories", None)
+    if problem.classes is None or categories is None or not hasattr(categories, "to_list"):
+        return ""
+    first, last = problem.classes
+    if [label for label in categories.to_list() if label in (first, last)] != [last, first]:
+        return ""
+    return (
+        f"the coefficients and predictions are for {last!r}, which sorts last, although the target's categories put "
+        f"it before {first!r}; for {first!r}, fit y == {first!r}"
+    )
 
 
 def first_levels(features: Features, problem: Problem) -> str:

@@ -1,11 +1,13 @@
 """What `select` returns."""
 
+import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from brexbench.data.tables import frames
 from brexbench.data.tables.encoding import Column, Encoding
@@ -14,6 +16,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks, losses, names
 from brexbench.search.result import Progress
 from brexbench.selection import inputs
+from brexbench.selection.rows import Rows, reordered, unmasked
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +130,16 @@ class Selection:
             unseen: what a level that the fit did not see gets: an "error", the "average" of its factor's effects over
                 the fitted rows, or a prediction of "nan", which a gap then gets too.
         """
+        if warning := reordered(Rows(A, None, offset=offset)):
+            warnings.warn(warning, stacklevel=2)
         z = self._linear(A, choice("unseen", unseen, ("error", "average", "nan")))
         name, background = self._family
         loss = losses.named(name)
         if offset is not None:
-            z = z + checks.offset(np.full(z.size, offset) if np.ndim(offset) == 0 else offset, loss, z.size)
+            added = checks.floats("offset", np.full(z.size, offset) if np.ndim(offset) == 0 else offset)
+            unexposed = np.isneginf(added) & loss.takes_counts  # their mean count is 0
+            z = z + checks.offset(np.where(unexposed, 0.0, added), loss, z.size)
+            z[unexposed] -= np.inf
         elif self._has_offset:
             raise InputError("offset: the model was fitted with one, so give the new rows' offsets, or 0")
         return loss.mean(z, background)
@@ -140,6 +148,7 @@ class Selection:
         return self._features(A, unseen) @ self.x[self.support] + self.intercept
 
     def _features(self, A: Any, unseen: str) -> Any:
+        A = unmasked(A)
         if self._encoding is not None and self._has_coded_factors and not frames.is_frame(A):
             A = inputs.as_frame(A, [column.name for column in self._encoding.columns])
         if self.names is not None and frames.is_frame(A):
@@ -149,10 +158,15 @@ class Selection:
             if unseen == "average":
                 return self._averaged(encoding, A)
             return encoding.apply(A, self.support.tolist(), unseen)
+        gaps = None
+        if unseen == "nan" and not sparse.issparse(A):
+            A = checks.floats("A", A)
+            gaps = np.isnan(A)
+            A[gaps] = 0.0
         matrix = checks.matrix(A)
         if matrix.shape[1] != self.x.size:
             raise InputError(f"A: should have the model's {self.x.size} columns, not {matrix.shape[1]}")
-        return matrix[:, self.support]
+        return (matrix if gaps is None else np.where(gaps, np.nan, matrix))[:, self.support]
 
     def _averaged(self, encoding: Encoding, frame: Any) -> Floats:
         """The features, in which an unseen level has the fitted rows' share of each dummy."""

@@ -1,6 +1,7 @@
 """`select`: the best subset of a table's columns, by an information criterion or by cross-validation."""
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from brexbench.errors import InputError, choice
 from brexbench.model import checks, names, operators
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback
-from brexbench.selection import crossval, driver, inputs, notes
+from brexbench.selection import crossval, driver, inputs, notes, rows
 from brexbench.selection.driver import CRITERIA
 from brexbench.selection.result import Selection
 from brexbench.solvers import api
@@ -103,12 +104,16 @@ def select(
     if operators.is_operator(A):
         raise InputError(f"A: select needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
     factors = None if factors is None else names.listed(factors)
-    remarks: list[str] = []
-    dropped = 0
-    if missing == "drop":
-        A, (y, weights, offset), dropped = inputs.complete_rows(A, factors, y=y, weights=weights, offset=offset)
+    given = rows.Rows(A, y, weights, offset).unmasked()
+    remarks = [rows.reordered(given)]
+    if remarks[0]:
+        warnings.warn(remarks[0], stacklevel=2)
+    if missing == "drop" and not isinstance(A, inputs.Encoded):
+        given = rows.complete(given, factors, remarks)
+    if loss == "poisson":
+        given = rows.exposed(given, remarks)
     features = inputs.features(
-        A,
+        given.A,
         feature_names=feature_names,
         keep=keep,
         whole_factors=whole_factors,
@@ -116,12 +121,12 @@ def select(
         groups=groups,
         missing=missing,
         all_levels=not intercept or checks.number("lambda2", lambda2, zero_allowed=True) > 0,
-        weights=weights,
+        weights=given.weights,
         notes=remarks,
     )
     problem = Problem(
         features.A,
-        y,
+        given.y,
         loss,
         lambda0=1.0,
         lambda2=lambda2,
@@ -132,13 +137,13 @@ def select(
         standardize=standardize,
         max_nonzeros=max_nonzeros,
         keep=features.keep,
-        weights=weights,
+        weights=given.weights,
         feature_names=features.names,
-        offset=offset,
+        offset=given.offset,
     )
     settings = api.prepare(problem, "exact", options)[1]
     remarks += [
-        notes.dropped(dropped),
+        notes.order_of_labels(y, problem),
         notes.first_levels(features, problem),
         notes.loss_for_target(problem),
         notes.assumed_background(problem, background),

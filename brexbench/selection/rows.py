@@ -1,0 +1,95 @@
+"""Which rows `select` fits: how A is paired with y, the weights and the offset, and which rows are left out."""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.data.tables import frames
+from brexbench.data.tables.dataframes import incomplete_rows
+from brexbench.data.tables.gaps import unexposed
+from brexbench.errors import InputError
+from brexbench.model import checks, names
+
+
+class Rows(NamedTuple):
+    """The arguments of `select` that have an entry for each row, as the user gave them."""
+
+    A: Any
+    y: Any
+    weights: Any = None
+    offset: Any = None
+
+    def unmasked(self) -> "Rows":
+        return Rows(*map(unmasked, self))
+
+    def take(self, rows: Any) -> "Rows":
+        if frames.is_frame(self.A):
+            A = frames.take(self.A, rows)
+        else:
+            A = (sparse.csr_array(self.A) if sparse.issparse(self.A) else np.asarray(self.A))[rows]
+        return Rows(A, *(None if values is None else np.asarray(values)[rows] for values in self[1:]))
+
+
+def unmasked(values: Any) -> Any:
+    """A masked array with gaps in place of its masked entries, whose stored values mean nothing. Others stay."""
+    if not np.ma.is_masked(values):
+        return values
+    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+
+
+def reordered(given: Rows, matrix: str = "A") -> str:
+    """A warning if two of pandas' objects have the same labels for their rows, in another order; or else ""."""
+    fields = zip((matrix, *given._fields[1:]), given, strict=True)
+    indexed = [(name, values.index) for name, values in fields if hasattr(values, "iloc")]
+    for (first, index), (second, other) in pairwise(indexed):
+        if len(index) == len(other) and not index.equals(other) and set(index) == set(other):
+            return (
+                f"the indexes of {first} and {second} hold the same labels in another order, but rows were paired by "
+                f"position; to pair them by label, give {second}.loc[{first}.index]"
+            )
+    return ""
+
+
+def _gaps(A: Any, factors: Any) -> Any:
+    if frames.is_frame(A):
+        return incomplete_rows(A, names.places("factors", factors, names.of(A), A.shape[1]))
+    if sparse.issparse(A):
+        return np.isnan(sparse.csr_array(A) @ np.ones(A.shape[1]))
+    values = checks.floats("A", A)
+    if values.ndim != 2:
+        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
+    return np.isnan(values).any(axis=1)
+
+
+def _require_lengths(given: Rows, rows: int) -> None:
+    for field, values in zip(given._fields[1:], given[1:], strict=True):
+        if values is not None and np.size(values) != rows:
+            raise InputError(f"{field}: should have one value for each of the {rows} rows of A, not {np.size(values)}")
+
+
+def complete(given: Rows, factors: Any, notes: list[str]) -> Rows:
+    """Without the rows that have a gap."""
+    gaps = _gaps(given.A, factors)
+    _require_lengths(given, gaps.size)
+    for values in given[1:]:
+        if values is not None:
+            gaps = gaps | checks.missing(values).ravel()
+    if gaps.all():
+        raise InputError("missing: every row has a gap, so none is left; leave out the columns that are mostly empty")
+    if gaps.any():
+        notes.append(f"{gaps.sum()} {'row with a gap was' if gaps.sum() == 1 else 'rows with gaps were'} left out")
+    return given.take(~gaps)
+
+
+def exposed(given: Rows, notes: list[str]) -> Rows:
+    """Without the rows that have no count, and the offset ln 0 of no exposure."""
+    if given.offset is None or not np.isneginf(checks.floats("offset", given.offset)).any():
+        return given
+    _require_lengths(given, np.shape(given.A)[0])
+    idle = np.isneginf(checks.floats("offset", given.offset)).ravel() & (checks.floats("y", given.y).ravel() == 0)
+    if idle.all() or not idle.any():
+        return given
+    notes.append(unexposed(idle.sum()))
+    return given.take(~idle)
