@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.special import expit
 
 from brexbench.errors import InputError
@@ -320,6 +321,11 @@ class _BestSubset(_Linear):
         self.time_limit = time_limit
         self.solver_options = solver_options
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
     @property
     def coef_(self) -> Any:
         """A coefficient for each feature, so several for a factor.
@@ -394,21 +400,41 @@ class _BestSubset(_Linear):
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
-        if self.selection_.encoding is None:
+        chosen = self.selection_
+        fills_gaps = self.missing == "drop" and chosen._means is not None and not sparse.issparse(X)
+        if chosen.encoding is not None:
+            X = validate_data(self, X, skip_check_array=True, reset=False)
+        elif fills_gaps:
+            X = validate_data(self, rows.unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
+        else:
             return super()._linear(X)
-        X = validate_data(self, X, skip_check_array=True, reset=False)
+        if fills_gaps:
+            return self._with_averages(chosen._features(X, "nan"))
         try:
-            return self.selection_._linear(X)
+            return chosen._linear(X)
         except InputError as unseen:
-            z = self.selection_._linear(X, "average")  # which raises any other fault again
+            z = chosen._linear(X, "average")  # which raises any other fault again
             warnings.warn(f"a level that was not fitted gets its factor's average effect: {unseen}", stacklevel=3)
             return z
+
+    def _with_averages(self, features: Floats) -> Floats:
+        """The linear predictor from the support's features. Scorers need it for every row, so none can be dropped."""
+        chosen = self.selection_
+        gaps = np.isnan(features)
+        if gaps.any():
+            warnings.warn(
+                "a gap, or a level that was not fitted, gets its column's average effect, in "
+                f"{gaps.any(axis=1).sum()} of {len(gaps)} rows; to fill gaps otherwise, put an imputer first",
+                stacklevel=4,
+            )
+        return np.where(gaps, chosen._means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
 
 
 class BestSubsetRegressor(_Regressor, _BestSubset):
     """Least squares on the columns that `select` chooses. A DataFrame's text columns become dummies.
 
-    A level that the fit did not see is predicted with its factor's average effect, and a warning.
+    A level that the fit did not see is predicted with its factor's average effect, and a warning. With
+    missing="drop", so is a gap.
 
     Args:
         criterion, whole_factors, factors, groups, lambda2, lower, upper, max_nonzeros, keep, standardize, weights_are,

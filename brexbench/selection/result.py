@@ -67,7 +67,7 @@ class Selection:
     notes: tuple[str, ...] = field(default=(), repr=False)
     _ranking: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     _feature_terms: tuple[Any, ...] | None = field(default=None, repr=False)
-    _means: Floats | None = field(default=None, repr=False)  # of an encoded table's features
+    _means: Floats | None = field(default=None, repr=False)  # of the features, if rows may have gaps or new levels
     _has_offset: bool = field(default=False, repr=False)
     _gaps_are_levels: bool = field(default=False, repr=False)
     _has_coded_factors: bool = field(default=False, repr=False)  # so that a matrix holds columns, and not features

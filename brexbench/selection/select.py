@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.model import checks, names, operators
+from brexbench.model import checks, columns, names, operators
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback
 from brexbench.selection import crossval, driver, inputs, notes, rows
@@ -150,4 +150,6 @@ def select(
     ]
     request = driver.Request(name, weights_are, best, folds, prove_sizes, time_limit, callback, settings)
     selection = driver.search(problem, features, request, remarks)
+    if missing == "drop" and selection._means is None:
+        selection = replace(selection, _means=columns.means(problem.A, problem.weights)[0])
     return replace(selection, _gaps_are_levels=missing == "level", _has_coded_factors=bool(factors))
