@@ -330,13 +330,17 @@ class _BestSubset(_Linear):
     def coef_(self) -> Any:
         """A coefficient for each feature, so several for a factor.
 
-        scikit-learn's selectors read this in preference to `feature_importances_`, offer no way to say otherwise, and
-        take entry j for column j of X without checking the length. So they alone get one number for each column.
+        scikit-learn's selectors read this in preference to `feature_importances_`, and take entry j for column j of X
+        without checking the length. No tag or method lets an estimator say otherwise, and users read the same
+        attribute. So where features are not columns, and only there, the reader's module decides what is given.
         """
         if "coef_" not in vars(self):
             raise AttributeError("coef_ exists only once the estimator is fitted")
-        reader = sys._getframe(1).f_globals.get("__name__", "")
         coefficients = vars(self)["coef_"]
+        encoding = self.selection_.encoding
+        if encoding is None or not encoding.factors:
+            return coefficients
+        reader = sys._getframe(1).f_globals.get("__name__", "")
         return self._by_column(coefficients) if reader.startswith("sklearn.feature_selection") else coefficients
 
     @coef_.setter
