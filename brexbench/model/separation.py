@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from brexbench.kernels.jit import Floats
+from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.operators import is_operator
 from brexbench.model.problem import Problem, data_term
 
@@ -17,24 +17,40 @@ _RANK_TOLERANCE = 1e-12
 _MOST_ENTRIES = 2e7
 # The remark comes after the time limit, so it is left out if it takes longer than this.
 _SECONDS = 0.5
-_REMEDY = "so no finite coefficients are best and these are arbitrarily large; give lambda2 > 0 (a ridge) or a box"
+# The remark names this many columns at most.
+_NAMED = 10
 
 
-def _separated_rows(signed: Floats, certain: Any, rising: Any, falling: Any) -> int:
-    """How many `certain` rows gain margin along a direction that leaves the other rows' margins as they are."""
+class Remark(str):
+    """A note on separation, which a caller can tell from other notes by its type."""
+
+
+def _remark(problem: Problem, columns: Ints, rows: str) -> Remark:
+    """The remedy is a ridge, as a box cannot be given for every kind of term."""
+    names = problem.feature_names
+    titles = [f"column {j}" if names is None else repr(names[j]) for j in columns[:_NAMED].tolist()]
+    more = f" and {columns.size - _NAMED} more" if columns.size > _NAMED else ""
+    return Remark(
+        f"{data_term(problem).separation.format(of_some_rows=rows)}, so no finite coefficients are best, and those of "
+        f"{', '.join(titles)}{more} are arbitrarily large; give a ridge, such as lambda2=1"
+    )
+
+
+def _escape(signed: Floats, certain: Any, rising: Any, falling: Any) -> Floats | None:
+    """A direction along which some `certain` rows gain margin, and the other rows' margins stay as they are."""
     signed = signed / (np.linalg.norm(signed, axis=0) + 1e-150)
     _, strengths, directions = np.linalg.svd(np.linalg.qr(signed[~certain], mode="r"))
     free = directions[np.count_nonzero(strengths > _RANK_TOLERANCE) :].T
     gains = signed[certain] @ free
     if not np.abs(gains).max(initial=0.0) > np.sqrt(_RANK_TOLERANCE):
-        return 0
+        return None
     from scipy.optimize import linprog  # slow to import, and seldom needed
 
     gains /= np.abs(gains).max()
     limits = np.vstack([gains, -gains, free[~rising], -free[~falling]])
     caps = 1.0 * (np.arange(len(limits)) < len(gains))
     best = linprog(-gains.sum(axis=0), limits, caps, bounds=(None, None), options={"time_limit": _SECONDS})
-    return int(np.count_nonzero(gains @ best.x > np.sqrt(_RANK_TOLERANCE))) if best.success else 0
+    return free @ best.x if best.success and (gains @ best.x).max() > np.sqrt(_RANK_TOLERANCE) else None
 
 
 def remark(problem: Problem, x: Floats, intercept: float) -> str:
@@ -52,7 +68,7 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
     signs = loss.escapes()[rows]
     margins = signs * (A @ x[support] + intercept + loss.offset[rows])
     if margins.min() > 0 and np.where(x[support] > 0, rising, falling).all():
-        return f"{loss.separation.format(of_some_rows='')}, {_REMEDY}"
+        return _remark(problem, support, "")
     if margins.max() < _CERTAIN or A.shape[0] * A.shape[1] > _MOST_ENTRIES:
         return ""
     columns = A.toarray() if sparse.issparse(A) else A
@@ -60,5 +76,8 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
         columns = np.column_stack([columns - columns.mean(axis=0), np.ones(signs.size)])
         rising = np.append(rising, True)
         falling = np.append(falling, True)
-    count = _separated_rows(columns * np.where(signs == 0, 1.0, signs)[:, None], margins >= _CERTAIN, rising, falling)
-    return f"{loss.separation.format(of_some_rows=' of some rows')}, {_REMEDY}" if count else ""
+    direction = _escape(columns * np.where(signs == 0, 1.0, signs)[:, None], margins >= _CERTAIN, rising, falling)
+    if direction is None:
+        return ""
+    moves = np.abs(direction[: support.size])
+    return _remark(problem, support[moves >= np.sqrt(_RANK_TOLERANCE) * moves.max()], " of some rows")

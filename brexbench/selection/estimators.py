@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.special import expit
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
-from brexbench.model import names
+from brexbench.model import names, separation
 from brexbench.model.problem import Problem
 from brexbench.selection import inputs, rows
 from brexbench.selection.select import select
@@ -181,7 +182,7 @@ class _L0Model(_Linear):
         result = solve(problem, self.solver, self.time_limit, **(self.solver_options or {}))
         if result.status == "failed":
             raise RuntimeError(f"{self.solver} failed: {result.message}")
-        _warn_of(result)
+        _warn_of(result.status, [separation.remark(problem, result.x, result.intercept)])
         self.coef_ = result.x
         self.intercept_ = result.intercept
         self.support_ = result.support
@@ -189,11 +190,12 @@ class _L0Model(_Linear):
         self.result_ = result
 
 
-def _warn_of(result: Any) -> None:
+def _warn_of(status: str, notes: Iterable[str]) -> None:
     """Few users of an estimator read its result's status and message."""
-    if "separable" in result.message:
-        warnings.warn(result.message, stacklevel=4)
-    if result.status == "time_limit":
+    for note in notes:
+        if isinstance(note, separation.Remark):
+            warnings.warn(note, stacklevel=4)
+    if status == "time_limit":
         message = "the search ended at its time limit, so a better model may exist; raise time_limit to go on"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
@@ -396,7 +398,7 @@ class _BestSubset(_Linear):
             feature_names=feature_names,
             **(self.solver_options or {}),
         )
-        _warn_of(chosen)
+        _warn_of(chosen.status, chosen.notes)
         self.coef_ = chosen.x
         self.intercept_ = chosen.intercept
         self.support_ = chosen.support
