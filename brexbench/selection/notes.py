@@ -4,11 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from brexbench.data.matrices import dense
 from brexbench.model.problem import Problem, data_term
 from brexbench.selection.inputs import Features
 
 # Whole numbers look like counts if the least is below this. Prices and years do not.
 _SMALL_COUNT = 10
+# Counts that vary this many times as much as the Poisson law allows are not sent to that loss: it would choose noise.
+_OVERDISPERSED = 3.0
+# A hint must cost little, so its fit takes at most so many rows, columns and steps.
+_HINT_ROWS, _HINT_COLUMNS, _HINT_STEPS = 2000, 100, 8
 # A note names this many columns at most.
 _NAMED = 3
 
@@ -52,18 +57,37 @@ def first_levels(features: Features, problem: Problem) -> str:
     return ""
 
 
+def _suits_poisson(problem: Problem) -> bool:
+    """By Pearson's dispersion in a rough Poisson fit of all columns or, if they are too many, of a constant."""
+    all_weights = data_term(problem).weights
+    rows = np.flatnonzero(all_weights)
+    rows = rows[np.random.default_rng(0).permutation(rows.size)[:_HINT_ROWS]]
+    y, weights = problem.y[rows], all_weights[rows]
+    A = np.ones((rows.size, 1))
+    if problem.A.shape[1] <= min(_HINT_COLUMNS, rows.size / 2):
+        columns = dense(problem.A[rows])
+        columns = columns - columns[0]
+        A = np.column_stack([A, columns / np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)])
+    mean = y + 0.5
+    for _ in range(_HINT_STEPS):  # of iteratively reweighted least squares
+        root = np.sqrt(weights * mean)
+        x, _, rank, _ = np.linalg.lstsq(root[:, None] * A, root * (np.log(mean) + y / mean - 1), rcond=None)
+        mean = np.exp(np.clip(A @ x, -30, np.log(y.max() + 1) + 1))
+    return bool(rows.size * np.average((y - mean) ** 2 / mean, weights=weights) <= _OVERDISPERSED * (rows.size - rank))
+
+
 def loss_for_target(problem: Problem) -> str:
     loss = data_term(problem)
     if loss.nonnegative:
-        return (
-            f"with the {loss.name} loss no column can lower the mean, so one that does is never chosen; "
-            'loss="poisson" fits counts that rise or fall'
-        )
+        hint = '; loss="poisson" fits counts that rise or fall' * _suits_poisson(problem)
+        return f"with the {loss.name} loss no column can lower the mean, so one that does is never chosen{hint}"
     y = problem.y[loss.weights > 0]
     if not loss.quadratic or not 0 <= y.min() < min(y.max(), _SMALL_COUNT) or (y != np.floor(y)).any():
         return ""
     if y.max() == 1:
         return 'the target is 0 or 1 and was fitted by least squares; loss="logistic" models its probability'
+    if not _suits_poisson(problem):
+        return ""
     return 'the target looks like counts and was fitted by least squares; loss="poisson" is made for counts'
 
 
