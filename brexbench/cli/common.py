@@ -1,6 +1,8 @@
 """Options and printing that several commands share."""
 
+import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -30,11 +32,21 @@ def print_table(table: Any) -> None:
 
 
 def require_output(flag: str, path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
-    """Refuse, before any work, a file that cannot be written or that is the input itself."""
+    """Refuse, before any work, a file that cannot be written or that is the input itself. No `suffixes` allow any."""
     if path is None:
         return
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise InputError(f"{flag}: should be a file that ends in {' or '.join(suffixes)}, not {path.name!r}")
-    if path.exists() and source.exists() and path.samefile(source):
-        raise InputError(f"{flag}: would overwrite the data file")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        if suffixes and (path.suffix.lower() not in suffixes or path.is_dir()):
+            raise InputError(f"{flag}: should be a file that ends in {' or '.join(suffixes)}, not {path.name!r}")
+        if path.is_dir():
+            raise InputError(f"{flag}: should be a file, and {path} is a folder")
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{flag}: would overwrite the data file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # A file is written beside its place and then moved there, so it is the folder that must allow it.
+        tempfile.TemporaryFile(dir=path.parent).close()
+        with suppress(FileNotFoundError):
+            path.lstat()  # which refuses a name that is too long
+    except OSError as error:
+        cause = f"{error.filename} is no folder" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"{flag}: {path} cannot be written ({cause})") from None

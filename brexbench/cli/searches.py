@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 from brexbench import machine
+from brexbench.cli.common import require_output
 from brexbench.console import note
 from brexbench.errors import InputError, SolverFailure
 from brexbench.solvers import registry
@@ -32,6 +33,17 @@ class Tree:
     proof: Annotated[
         Path | None, Option(metavar="FILE", help="Write a proof for `brexbench verify` here. It holds your data.")
     ] = None
+
+
+def require_files(tree: Tree, source: Path, *outputs: Path | None) -> None:
+    """Refuse a proof or a checkpoint that cannot be written, or that another of the command's files would replace."""
+    taken = [path.resolve() for path in outputs if path is not None]
+    for flag, path in (("--proof", tree.proof), ("--checkpoint", tree.checkpoint)):
+        if path is not None:
+            require_output(flag, path.expanduser(), (), source)
+            if path.resolve() in taken:
+                raise InputError(f"{flag}: {path} is named for another output too")
+            taken.append(path.resolve())
 
 
 def calls_back(solver: str) -> bool:

@@ -114,6 +114,7 @@ def select(
     }
     common.require_output("--output", output, models.OUTPUTS, file)
     common.require_output("--plot", plot, models.PLOTS, file)
+    searches.require_files(tree, file, output, plot)
     data, settings = inputs.load(
         file, columns, form, objective, ("lambda0",), max_nonzeros=max_nonzeros, intercept=intercept
     )

@@ -32,6 +32,7 @@ def solve(
     """Fit a sparse model to a data file, at a price for each nonzero or within a limit on their number."""
     common.require_output("--output", output, models.OUTPUTS, file)
     options = searches.tree_options(solver, tree, searches.parse_options(option, solver=solver), order)
+    searches.require_files(tree, file, output)
     data, settings = inputs.load(
         file,
         columns,
