@@ -1,5 +1,6 @@
 """`brexbench path`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -113,4 +114,6 @@ def path(
         if plot is not None:
             from brexbench.report import path_plot, style
 
-            style.save(path_plot.plot_path(found, data), plot)
+            names = data.names and list(map(console.printable, data.names))
+            shown = replace(data, names=names, target=console.printable(data.target))
+            style.save(path_plot.plot_path(found, shown), plot)

@@ -9,6 +9,7 @@ import typer
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.summary import SCORES, Summary
 from brexbench.cli.watch import watching
+from brexbench.console import printable
 from brexbench.errors import InputError, choice
 
 if TYPE_CHECKING:
@@ -147,6 +148,7 @@ def select(
         if plot is not None:
             from brexbench.report import sizes_plot, style
 
-            title = f"Models of {data.target} by size"
-            figure = sizes_plot.plot_sizes(chosen, summary.terms_by_size(), summary.score, title, summary.size_unit)
+            title = printable(f"Models of {data.target} by size")
+            terms = {size: list(map(printable, names)) for size, names in summary.terms_by_size().items()}
+            figure = sizes_plot.plot_sizes(chosen, terms, summary.score, title, summary.size_unit)
             style.save(figure, plot)
