@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from brexbench.cli import common, inputs, models, searches
-from brexbench.cli.summary import SCORES, Summary
 from brexbench.cli.watch import watching
 from brexbench.console import printable
 from brexbench.errors import InputError, choice
+from brexbench.selection.summary import SCORES, Summary
 
 if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
