@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from brexbench.console import printable
 from brexbench.errors import InputError
+from brexbench.selection.summary import aligned
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The results directory.")]
 Intercept = Annotated[bool, typer.Option("--intercept", help="Fit an unpenalised constant.")]
@@ -19,11 +19,8 @@ RESULTS = Path("results")
 
 
 def print_rows(table: Sequence[Sequence[Any]]) -> None:
-    """Print rows in aligned columns, never cut to the terminal's width."""
-    rows = [[printable(str(cell)) for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    for line in aligned(table):
+        print(line)
 
 
 def print_table(table: Any) -> None:

@@ -172,9 +172,9 @@ def tell_of_table(data: "Dataset", problem: "Problem", settings: dict[str, Any])
 
     if data.encoding is None:
         return
-    split = notes.first_levels(Features(data.A, problem.feature_names, data.encoding, problem.keep, None), problem)
+    features = Features(data.A, problem.feature_names, data.encoding, problem.keep, None)
     lines = [
-        split.replace("whole_factors=True", "`brexbench select --whole-factors`"),
+        notes.first_levels(features, problem, "`brexbench select --whole-factors`"),
         notes.loss_for_target(problem),
         notes.assumed_background(problem, settings.get("background")),
     ]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from brexbench import console, files
-from brexbench.cli import common
+from brexbench.selection.summary import HEADINGS, coefficient_lines
 
 if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
@@ -14,44 +14,26 @@ if TYPE_CHECKING:
 
 OUTPUTS = (".json", ".csv", ".tsv")
 PLOTS = (".png", ".pdf", ".svg")
-HEADINGS = ("feature", "coefficient")
 
 
-def coefficients(problem: "Problem", data: "Dataset", fitted: Any, keep: Sequence[int] = ()) -> list[tuple[Any, Any]]:
-    """The intercept, if any, and the coefficients that are nonzero or kept. `keep` replaces the problem's own."""
+def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple[str, float]]:
+    """The intercept, if any, and the coefficients that are nonzero or kept."""
     rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
-    columns = sorted({*fitted.support.tolist(), *(keep or problem.keep.tolist())})
+    columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})
     return rows + [(data.name(column), float(fitted.x[column])) for column in columns]
 
 
-def _first_levels(data: "Dataset", fitted: Any) -> dict[str, str]:
-    """For the first dummy in the model of each factor, the level that its coefficients are measured against."""
-    if data.encoding is None:
-        return {}
-    owners = data.encoding.owners
-    firsts = {owners[j]: data.name(j) for j in reversed(fitted.support.tolist())}
-    levels = {name: data.encoding.columns[owner].levels for owner, name in firsts.items()}
-    return {name: found[0] for name, found in levels.items() if found}
-
-
-def print_coefficients(
-    problem: "Problem", data: "Dataset", fitted: Any, keep: Sequence[int] = (), against: bool = False
-) -> None:
-    """With `against`, each factor's first level is named."""
-    kept = set(map(data.name, keep or problem.keep))
-    first = _first_levels(data, fitted) if against else {}
-    shown = []
-    for name, value in coefficients(problem, data, fitted, keep):
-        remarks = ["kept"] * (name in kept) + ([f"against {first[name]}"] if name in first else [])
-        shown.append((name, f"{value: .7g}", f"({', '.join(remarks)})" if remarks else ""))
-    if shown:
-        common.print_rows([(*HEADINGS, ""), *shown])
+def offset_name(data: "Dataset") -> str:
     source = data.offset_source
-    if source is not None:
-        added = f"ln({source.column.name})" if source.is_exposure else source.column.name
-        print(console.printable(f"with the offset {added}"))
-    if not fitted.support.size:
-        print("no feature is worth its price: the best model found is empty")
+    if source is None:
+        return ""
+    return f"ln({source.column.name})" if source.is_exposure else source.column.name
+
+
+def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> None:
+    kept = dict.fromkeys(map(data.name, problem.keep), "kept")
+    lines = coefficient_lines(coefficients(problem, data, fitted), kept, offset_name(data), not fitted.support.size)
+    print("\n".join(lines))
 
 
 def warn_of_bounds(problem: "Problem", data: "Dataset", fitted: Any) -> None:

@@ -44,4 +44,4 @@ def predict(
         files.write_csv(output, table)
     else:
         text = files.csv_text(table)
-        print("\n".join(map(common.printable, text.splitlines())) + "\n" if sys.stdout.isatty() else text, end="")
+        print("\n".join(map(console.printable, text.splitlines())) + "\n" if sys.stdout.isatty() else text, end="")

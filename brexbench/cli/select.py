@@ -39,18 +39,6 @@ def _table(data: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
     return {"A": Encoded(data.A, data.encoding), "keep": [data.name(column) for column in settings.get("keep", ())]}
 
 
-def _as_selected(data: "Dataset", problem: "Problem", chosen: "Selection", whole: bool) -> tuple["Dataset", list[int]]:
-    """The names of the model's features, and which are kept.
-
-    A whole factor is kept with all of its dummies, and may have gained one for its first level.
-    """
-    if not whole or data.encoding is None or chosen.encoding is None:
-        return data, problem.keep.tolist()
-    kept = set(data.encoding.owners[problem.keep])
-    keep = [feature for feature, owner in enumerate(chosen.encoding.owners) if owner in kept]
-    return replace(data, names=chosen.encoding.names, encoding=chosen.encoding), keep
-
-
 def _require_no_box(data: "Dataset", problem: "Problem") -> None:
     """The flags bound every coefficient, so the library's advice, to bound only some, cannot be followed here."""
     import numpy as np
@@ -80,7 +68,11 @@ def select(
         bool, typer.Option("--whole-factors", help="Choose each factor as a whole, and not level by level.")
     ] = False,
     criterion: Annotated[
-        str, typer.Option(metavar="NAME", help="bic, aic, aicc, ebic, or cv or cv1se for cross-validation.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="bic, aic, aicc or ebic; qbic or qaic for overdispersed counts; cv or cv1se for cross-validation.",
+        ),
     ] = "bic",
     best: Annotated[int, typer.Option(metavar="N", help="Find and prove the N best models.")] = 1,
     max_nonzeros: Annotated[int | None, typer.Option(metavar="K", help="Choose at most K coefficients.")] = None,
@@ -133,18 +125,18 @@ def select(
         watch.clear()
         fields = _fields(chosen)
         same_features = chosen.x.size == data.A.shape[1]
-        data, keep = _as_selected(data, problem, chosen, whole_factors)
-        summary = Summary(chosen, problem, keep, whole_factors)
+        if not same_features and chosen.encoding is not None:  # whole factors have gained a dummy for the first level
+            data = replace(data, names=chosen.encoding.names, encoding=chosen.encoding)
+        summary = Summary(chosen, command=True)
         if as_json:
             models.print_json(fields)
         else:
-            models.print_coefficients(problem, data, chosen, keep, against=whole_factors and same_features)
-            summary.show()
+            print("\n".join(summary.lines(models.offset_name(data))))
         for line in chosen.notes:
             watch.tell(line)
         if same_features:  # a factor with a dummy for every level has no bounds
             models.warn_of_bounds(problem, data, chosen)
-        models.save(output, problem, data, fields, models.coefficients(problem, data, chosen, keep))
+        models.save(output, problem, data, fields, summary.coefficients())
         if plot is not None:
             from brexbench.report import sizes_plot, style
 

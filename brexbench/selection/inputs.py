@@ -9,12 +9,10 @@ from scipy import sparse
 from brexbench.data.tables import frames
 from brexbench.data.tables.dataframes import encode
 from brexbench.data.tables.encoding import Encoding
+from brexbench.data.tables.levels import NO_LEVEL
 from brexbench.errors import InputError
 from brexbench.model import checks, names
 from brexbench.selection import grouping
-
-# The first level of a factor that has a dummy for each of its real ones. No row has it.
-_NO_LEVEL = "(no level)"
 
 
 class Encoded(NamedTuple):
@@ -82,7 +80,7 @@ def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
     firsts = np.empty((table.matrix.shape[0], len(factors)))
     for place, index in enumerate(factors):
         firsts[:, place] = 1 - table.matrix[:, owners == index].sum(axis=1)
-        columns[index] = replace(columns[index], levels=(_NO_LEVEL, *(columns[index].levels or ())))
+        columns[index] = replace(columns[index], levels=(NO_LEVEL, *(columns[index].levels or ())))
     matrix = np.insert(table.matrix, np.searchsorted(owners, factors), firsts, axis=1)
     return Encoded(matrix, replace(table.encoding, columns=tuple(columns)))
 

@@ -37,7 +37,7 @@ def order_of_labels(y: Any, problem: Problem) -> str:
     )
 
 
-def first_levels(features: Features, problem: Problem) -> str:
+def first_levels(features: Features, problem: Problem, remedy: str = "whole_factors=True") -> str:
     """On the factors of three or more levels whose first level bears on the result."""
     if features.encoding is None:
         return ""
@@ -52,7 +52,7 @@ def first_levels(features: Features, problem: Problem) -> str:
     if split:
         return (
             f"the levels of {_some(split)} are chosen singly, so the result depends on which level sorts first; "
-            "whole_factors=True chooses each factor as a whole"
+            f"{remedy} chooses each factor as a whole"
         )
     return ""
 

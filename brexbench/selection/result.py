@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from brexbench.console import printable
 from brexbench.data.tables import frames
 from brexbench.data.tables.encoding import Column, Encoding
 from brexbench.errors import InputError, choice
@@ -17,11 +18,12 @@ from brexbench.model import checks, losses, names
 from brexbench.search.result import Progress
 from brexbench.selection import inputs
 from brexbench.selection.rows import Rows, reordered, unmasked
+from brexbench.selection.summary import Summary
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The outcome of `select`.
+    """The outcome of `select`. `print` gives a summary.
 
     Attributes:
         x, intercept: the coefficients, one for each feature, in the units of A.
@@ -71,6 +73,14 @@ class Selection:
     _has_offset: bool = field(default=False, repr=False)
     _gaps_are_levels: bool = field(default=False, repr=False)
     _has_coded_factors: bool = field(default=False, repr=False)  # so that a matrix holds columns, and not features
+    _has_intercept: bool = field(default=True, repr=False)
+    _keep: tuple[int, ...] = field(default=(), repr=False)
+    _row_count: int | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        """What the command prints."""
+        notes = [printable(f"note: {line}") for line in self.notes]
+        return "\n".join([*Summary(self).lines("that was given" * self._has_offset), *[""] * bool(notes), *notes])
 
     @property
     def support(self) -> Ints:

@@ -65,15 +65,17 @@ def select(
     """Choose the columns of A that give the best model of y, and prove it for an information criterion.
 
     The score is M·ln(RSS/M) + cost for "ls", and 2F + cost otherwise. For a model of size k the cost is k·ln M for
-    "bic" and 2k for "aic". A ridge term is added to F. Stopped early, by the time limit, the callback or Ctrl-C, it
-    returns its best model with a valid bound.
+    "bic" and 2k for "aic". "qbic" and "qaic" have those costs, and divide 2F by Pearson's dispersion in the fit of all
+    columns; they are not for "ls". A ridge term is added to F. Stopped early, by the time limit, the callback or
+    Ctrl-C, it returns its best model with a valid bound.
 
     Args:
         A: an array, sparse matrix or DataFrame. A text column becomes a dummy for each level but the first.
         y, loss, intercept, lambda2, lower, upper, background, standardize, max_nonzeros, keep, offset, weights,
             feature_names: as in `Problem`. In `keep`, a factor's name stands for all of its dummies.
-        criterion: "bic", "aic", "aicc" for few rows, "ebic" for many columns, "cv" for the size with the lowest mean
-            held-out deviance, or "cv1se" for the smallest size within one standard error of that.
+        criterion: "bic", "aic", "aicc" for few rows, "ebic" for many columns, "qbic" or "qaic" for overdispersed
+            counts, "cv" for the size with the lowest mean held-out deviance, or "cv1se" for the smallest size within
+            one standard error of that.
         time_limit: seconds for everything.
         whole_factors: let each factor enter as a whole. The size is then the rank that the chosen terms add.
         factors: columns of numbers that are to be taken as factors.
@@ -152,4 +154,11 @@ def select(
     selection = driver.search(problem, features, request, remarks)
     if missing == "drop" and selection._means is None:
         selection = replace(selection, _means=columns.means(problem.A, problem.weights)[0])
-    return replace(selection, _gaps_are_levels=missing == "level", _has_coded_factors=bool(factors))
+    return replace(
+        selection,
+        _gaps_are_levels=missing == "level",
+        _has_coded_factors=bool(factors),
+        _has_intercept=problem.intercept,
+        _keep=tuple(problem.keep.tolist()),
+        _row_count=problem.y.size,
+    )

@@ -1,23 +1,51 @@
-"""What `select` prints below the coefficients: the score, the fit, what is proved, and the other models."""
+"""A selection as text: its coefficients, the score, the fit, what is proved, and the other models."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from brexbench import console
-from brexbench.cli import common
+from brexbench.console import printable
 
 if TYPE_CHECKING:
-    from brexbench.model.problem import Problem
     from brexbench.selection.result import Selection
 
-SCORES = {"bic": "BIC", "aic": "AIC", "aicc": "AICc", "ebic": "EBIC", "cv": "CV score", "cv1se": "CV score"}
+SCORES = {
+    "bic": "BIC",
+    "aic": "AIC",
+    "aicc": "AICc",
+    "ebic": "EBIC",
+    "qaic": "QAIC",
+    "qbic": "QBIC",
+    "cv": "CV score",
+    "cv1se": "CV score",
+}
+HEADINGS = ("feature", "coefficient")
 # The table by size shows this many sizes at most, of which so many lie beyond the chosen one.
 _SIZES_SHOWN = 12
 _SIZES_BEYOND = 3
 _RELATIONS_SHOWN = 8
 _CAUSES = {"time_limit": "the time limit was reached", "stopped": "the search was interrupted"}
+
+
+def aligned(table: Sequence[Sequence[object]]) -> list[str]:
+    """Rows in aligned columns, never cut to the terminal's width."""
+    rows = [[printable(str(cell)) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+
+
+def coefficient_lines(
+    rows: Sequence[tuple[str, float]], remarks: dict[str, str], offset: str, empty: bool
+) -> list[str]:
+    """The table of any model's coefficients. `remarks` stand beside those that they name."""
+    shown = [(name, f"{value: .7g}", f"({remarks[name]})" if remarks.get(name) else "") for name, value in rows]
+    lines = aligned([(*HEADINGS, ""), *shown]) if shown else []
+    if offset:
+        lines.append(printable(f"with the offset {offset}"))
+    if empty:
+        lines.append("no feature is worth its price: the best model found is empty")
+    return lines
 
 
 def _changes(terms: Sequence[Any], before: Sequence[Any]) -> str:
@@ -27,12 +55,15 @@ def _changes(terms: Sequence[Any], before: Sequence[Any]) -> str:
 
 @dataclass(frozen=True)
 class Summary:
-    """`whole` says that factors entered as a whole, so that a term may have several coefficients."""
+    """A summary for a `command` points to its flags, and any other to the arguments and fields of Python."""
 
     chosen: "Selection"
-    problem: "Problem"
-    keep: Sequence[int]
-    whole: bool
+    command: bool = False
+
+    @property
+    def whole(self) -> bool:
+        """Whether columns entered together, so that a term may have several coefficients."""
+        return self.chosen._feature_terms is not None
 
     @property
     def score(self) -> str:
@@ -46,9 +77,29 @@ class Summary:
     def size_unit(self) -> str:
         return "the number of coefficients that the terms add" if self.whole else "the number of chosen columns"
 
+    def _name(self, feature: int) -> str:
+        return f"x{feature}" if self.chosen.names is None else self.chosen.names[feature]
+
+    def coefficients(self) -> list[tuple[str, float]]:
+        """The intercept, if any, and the coefficients that are nonzero or kept."""
+        chosen = self.chosen
+        rows = [("(intercept)", float(chosen.intercept))] if chosen._has_intercept else []
+        return rows + [(self._name(j), float(chosen.x[j])) for j in sorted({*chosen.support.tolist(), *chosen._keep})]
+
+    def _remarks(self) -> dict[str, str]:
+        """Which coefficients are kept and, at a whole factor's first dummy, the level that it is measured against."""
+        chosen = self.chosen
+        remarks = {j: ["kept"] for j in chosen._keep}
+        if self.whole and chosen.encoding is not None:
+            owners = chosen.encoding.owners
+            for owner, j in {owners[j]: j for j in reversed(chosen.support.tolist())}.items():
+                reference = chosen.encoding.columns[owner].reference
+                remarks.setdefault(j, []).extend([f"against {reference}"] if reference else [])
+        return {self._name(j): ", ".join(words) for j, words in remarks.items()}
+
     def terms_by_size(self) -> dict[int, list[str]]:
         sizes = self.chosen.sizes
-        if self.whole:
+        if self.whole and "terms" in sizes:
             return dict(zip(sizes["size"], sizes["terms"], strict=True))
         names = self.chosen.feature_terms
         return {row.size: [names[j] for j in row.support] for row in sizes.itertuples()}
@@ -56,14 +107,19 @@ class Summary:
     def _score_line(self) -> str:
         chosen = self.chosen
         names = chosen.feature_terms
-        kept = {names[j] for j in self.keep}
+        kept = {names[j] for j in chosen._keep}
         among = f"{len(set(chosen.terms) - kept)} of {len(set(names) - kept)} {self.noun}"
         among += f" (size {chosen.size})" if self.whole else ""
         among += f" and {len(kept)} kept" if kept else ""
-        rows = f"{self.problem.y.size} rows"
-        if chosen.rows not in (None, self.problem.y.size):
+        count = chosen._row_count or chosen.rows
+        rows = f", on {count:.10g} rows" if count else ""
+        if chosen.rows not in (None, count):
             rows += f" that count as {chosen.rows:.10g}"
-        return f"{self.score} {chosen.score:.10g}, with {among}, on {rows} ({chosen.seconds:.2g} s)"
+        return f"{self.score} {chosen.score:.10g}, with {among}{rows} ({chosen.seconds:.2g} s)"
+
+    def _dispersion_line(self) -> str:
+        dispersion = self.chosen.dispersion
+        return "" if dispersion is None else f"dispersion {dispersion:.4g}, from the fit of all columns"
 
     def _fit_line(self) -> str:
         from brexbench.model import losses
@@ -71,8 +127,8 @@ class Summary:
         share = self.chosen.explained
         if share is None or not math.isfinite(share):
             return ""
-        loss = losses.named(self.problem.loss)
-        against = "" if self.problem.intercept else ", against the model with no intercept and no term"
+        loss = losses.named(self.chosen._family[0])
+        against = "" if self.chosen._has_intercept else ", against the model with no intercept and no term"
         if loss.quadratic:
             return f"R² {share:.4f}{against}"
         return f"{100 * share:.2f}% of the {'deviance' if loss.likelihood else 'loss'} is explained{against}"
@@ -80,12 +136,13 @@ class Summary:
     def _verdict(self) -> str:
         chosen = self.chosen
         models = self.noun
-        if chosen.max_nonzeros < chosen.x.size - len(self.keep):
+        if chosen.max_nonzeros < chosen.x.size - len(chosen._keep):
             models = f"terms up to size {chosen.max_nonzeros}" if self.whole else f"up to {chosen.max_nonzeros} columns"
         if chosen.status == "optimal":
             return f"This model is proved best: no other choice of {models} has a lower {self.score}."
         cause = _CAUSES.get(chosen.status)
-        more = " A higher --time-limit may settle it." if chosen.status == "time_limit" else ""
+        limit = "--time-limit" if self.command else "time_limit"
+        more = f" A higher {limit} may settle it." if chosen.status == "time_limit" else ""
         if "cv_error" in chosen.sizes:
             rule = ", the smallest within one standard error of the best" if chosen.criterion == "cv1se" else ""
             caveat = f" The search is incomplete, as {cause}.{more}" if cause else ""
@@ -97,7 +154,7 @@ class Summary:
             bound = f" No choice of {models} scores below {chosen.lower_bound:.10g}, a gap of {chosen.gap:.4g}."
         return f"This is the best model found, but it is not proved best{f': {cause}' if cause else ''}.{bound}{more}"
 
-    def _print_relations(self) -> None:
+    def _relations(self) -> Iterator[str]:
         factors = self.chosen.encoding.factors if self.chosen.encoding else {}
         # A factor's own dummies depend on each other if there is one for every level, and that is no news.
         relations = [
@@ -107,21 +164,23 @@ class Summary:
         ]
         if not relations:
             return
-        print(f"\nThese {self.noun} depend on each other, so that one can stand in for another, wholly or in part:")
-        common.print_rows([("", ", ".join(map(str, names))) for names in relations[:_RELATIONS_SHOWN]])
+        yield ""
+        yield f"These {self.noun} depend on each other, so that one can stand in for another, wholly or in part:"
+        yield from aligned([("", ", ".join(map(str, names))) for names in relations[:_RELATIONS_SHOWN]])
         if len(relations) > _RELATIONS_SHOWN:
-            print(f"--json gives the other {len(relations) - _RELATIONS_SHOWN} such sets.")
+            where = "--json" if self.command else "The field relations"
+            yield f"{where} gives the other {len(relations) - _RELATIONS_SHOWN} such sets."
 
-    def _print_ranking(self) -> None:
+    def _ranking(self) -> Iterator[str]:
         rows = [("place", "size", self.score, "behind", "proved", "change from the best")]
         for place, model in enumerate(self.chosen.ranking.to_dict("records"), 1):
             scores = f"{model['score']:.7g}", f"{model['score'] - self.chosen.score:.4g}"
             changes = _changes(model["terms"], self.chosen.terms)
             rows.append((str(place), str(model["size"]), *scores, "yes" if model["proved"] else "no", changes))
-        print()
-        common.print_rows(rows)
+        yield ""
+        yield from aligned(rows)
 
-    def _print_sizes(self) -> None:
+    def _sizes(self) -> Iterator[str]:
         sizes = list(self.chosen.sizes.itertuples())
         terms = list(self.terms_by_size().values())
         own = sum(row.size < self.chosen.size for row in sizes)
@@ -133,17 +192,20 @@ class Summary:
             changes = _changes(terms[index], terms[max(index - 1, 0)])
             mark = "*" if row.size == self.chosen.size else ""
             rows.append((mark, str(row.size), f"{row.score:.7g}", "yes" if row.proved else "no", changes))
-        print()
-        common.print_rows(rows)
+        yield ""
+        yield from aligned(rows)
         if len(shown) < len(sizes):
-            print(f"--json and --plot give all {len(sizes)} sizes, from {sizes[0].size} to {sizes[-1].size}.")
+            where = "--json and --plot give" if self.command else "The field sizes gives"
+            yield f"{where} all {len(sizes)} sizes, from {sizes[0].size} to {sizes[-1].size}."
 
-    def show(self) -> None:
+    def lines(self, offset: str = "") -> Iterator[str]:
+        """`offset` is what the offset is called."""
+        yield from coefficient_lines(self.coefficients(), self._remarks(), offset, not self.chosen.support.size)
+        yield ""
         terms = f"terms: {', '.join(map(str, self.chosen.terms))}" if self.whole and self.chosen.terms else ""
-        print()
-        for line in filter(None, [terms, self._score_line(), self._fit_line(), self._verdict()]):
-            print(console.printable(line))
-        self._print_relations()
+        facts = [terms, self._score_line(), self._fit_line(), self._dispersion_line(), self._verdict()]
+        yield from map(printable, filter(None, facts))
+        yield from self._relations()
         if len(self.chosen.ranking) > 1:
-            self._print_ranking()
-        self._print_sizes()
+            yield from self._ranking()
+        yield from self._sizes()

@@ -38,6 +38,11 @@ class Column:
     def features(self) -> list[str]:
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
+    @property
+    def reference(self) -> str | None:
+        """The level that a factor's dummies are measured against, unless each level has one."""
+        return self.levels[0] if self.levels and self.levels[0] != levels.NO_LEVEL else None
+
     def numbers(self, table: Table, place: int, hint: str = "", allow_gaps: bool = False) -> NDArray[np.float64]:
         """The values of a column that is no factor, from this place in a table."""
         if self.date_order:

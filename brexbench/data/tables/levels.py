@@ -16,6 +16,8 @@ from brexbench.data.tables.table import Table, as_seen, spell, spellings
 from brexbench.errors import suggest
 
 GAP_LEVEL = "(missing)"
+# The first level of a factor that has a dummy for each of its real ones. No row has it.
+NO_LEVEL = "(no level)"
 # The codes of rows that have none of the levels.
 GAP = -1
 UNSEEN = -2
