@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.tables import kinds
+from brexbench.data.tables import kinds, numbers
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
@@ -25,7 +25,7 @@ def summary(absent: NDArray[np.bool_], counts: dict[str, int]) -> str:
 
 def unexposed(rows: int) -> str:
     """Whatever the model, such rows have a mean of 0, and add nothing to the likelihood."""
-    return f"left out {rows} row{'s' * (rows != 1)} with no exposure and no count"
+    return f"left out {rows} {'row' if rows == 1 else 'rows'} with no exposure and no count"
 
 
 def _sparse_columns(holes: Holes, features: Collection[int]) -> tuple[list[int], int]:
@@ -52,10 +52,15 @@ def _without_columns(table: Table, holes: Holes, columns: list[int]) -> str:
 
 
 def _starts_with_units(table: Table, columns: dict[int, Kind]) -> bool:
-    """Whether the first row has a dash, as a pure number's unit is written, and no number but 1 among the measures."""
-    cells = [table.cell(0, column) for column in columns]
-    measures = [table.values[0, column] for column, kind in columns.items() if kind is Kind.NUMBERS]
-    return bool(_DASHES & set(cells)) and all(np.isnan(value) or value == 1 for value in measures)
+    """Whether the first row has a dash, the unit of a pure number, and units in place of all its numbers."""
+    if not table.headings or not any(table.cell(0, column) in _DASHES for column in columns if column in table.texts):
+        return False
+    measures = [j for j, kind in columns.items() if kind is Kind.NUMBERS and np.isfinite(table.values[1:, j]).any()]
+    cells = {table.cell(0, column) for column in measures}
+    words = {cell for cell in cells if cell.lower() not in table.gap_marks} - {"1"}
+    if any(cell[0].isdigit() or numbers.is_number(cell) for cell in words):
+        return False
+    return bool(words) or (bool(cells) and cells <= _DASHES)
 
 
 def _refusal(table: Table, holes: Holes, features: dict[int, Kind], wish: str) -> str:
@@ -87,10 +92,10 @@ def without(table: Table, features: dict[int, Kind], others: dict[int, Kind], wi
         if counts:
             notes.append(f"gaps are fitted as a level: {', '.join(counts[:5])}{', …' * (len(counts) > 5)}")
     absent = np.logical_or.reduce([np.zeros(len(table.rows), bool), *holes.values()])
+    if not (wish == "drop" and absent[0]) and _starts_with_units(table, features | others):
+        shown = ", ".join(table.cell(0, column) for column in range(len(table.names)))
+        raise InputError(f"row {table.rows[0]} looks like units, and not data: {shown[:60]!r}; delete it")
     if holes and (wish != "drop" or np.count_nonzero(~absent) < 2):
-        if absent[0] and table.headings and _starts_with_units(table, features | others):
-            shown = ", ".join(table.cell(0, column) for column in range(len(table.names)))
-            raise InputError(f"row {table.rows[0]} looks like units, and not data: {shown[:60]!r}; delete it")
         raise InputError(_refusal(table, holes, features, wish))
     if wish == "drop":
         notes.append("dropped " + summary(absent, {table.names[j]: int(gaps.sum()) for j, gaps in holes.items()}))
