@@ -16,7 +16,7 @@ OUTPUTS = (".json", ".csv", ".tsv")
 PLOTS = (".png", ".pdf", ".svg")
 
 
-def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple[str, float]]:
+def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple[Any, Any]]:
     """The intercept, if any, and the coefficients that are nonzero or kept."""
     rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
     columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})

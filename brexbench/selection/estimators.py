@@ -407,15 +407,15 @@ class _BestSubset(_Linear):
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
         chosen = self.selection_
-        fills_gaps = self.missing == "drop" and chosen._means is not None and not sparse.issparse(X)
+        means = chosen._means if self.missing == "drop" and not sparse.issparse(X) else None
         if chosen.encoding is not None:
             X = validate_data(self, X, skip_check_array=True, reset=False)
-        elif fills_gaps:
+        elif means is not None:
             X = validate_data(self, rows.unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
         else:
             return super()._linear(X)
-        if fills_gaps:
-            return self._with_averages(chosen._features(X, "nan"))
+        if means is not None:
+            return self._with_averages(chosen._features(X, "nan"), means)
         try:
             return chosen._linear(X)
         except InputError as unseen:
@@ -423,7 +423,7 @@ class _BestSubset(_Linear):
             warnings.warn(f"a level that was not fitted gets its factor's average effect: {unseen}", stacklevel=3)
             return z
 
-    def _with_averages(self, features: Floats) -> Floats:
+    def _with_averages(self, features: Floats, means: Floats) -> Floats:
         """The linear predictor from the support's features. Scorers need it for every row, so none can be dropped."""
         chosen = self.selection_
         gaps = np.isnan(features)
@@ -433,7 +433,7 @@ class _BestSubset(_Linear):
                 f"{gaps.any(axis=1).sum()} of {len(gaps)} rows; to fill gaps otherwise, put an imputer first",
                 stacklevel=4,
             )
-        return np.where(gaps, chosen._means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
+        return np.where(gaps, means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
 
 
 class BestSubsetRegressor(_Regressor, _BestSubset):

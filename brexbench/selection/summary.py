@@ -78,7 +78,7 @@ class Summary:
         return "the number of coefficients that the terms add" if self.whole else "the number of chosen columns"
 
     def _name(self, feature: int) -> str:
-        return f"x{feature}" if self.chosen.names is None else self.chosen.names[feature]
+        return str(feature) if self.chosen.names is None else self.chosen.names[feature]
 
     def coefficients(self) -> list[tuple[str, float]]:
         """The intercept, if any, and the coefficients that are nonzero or kept."""
