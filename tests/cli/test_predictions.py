@@ -68,6 +68,22 @@ def test_bad_counts_and_exposures_are_named(change, flags, message, brex):
     assert status == 2 and message in err and err.count("\n") == 1
 
 
+def test_rows_with_no_exposure_and_no_count_are_left_out(brex):
+    padded = pd.concat([RATES, RATES[:2].assign(years=0, events=0)])
+    padded.to_csv("d.csv", index=False)
+    np.savez("d.npz", A=(padded[["arm"]] == "treated").to_numpy(float), events=padded.events, years=padded.years)
+    for name in ("d.csv", "d.npz"):
+        assert "left out 2 rows" in brex("solve", name, "--target", "events", "--exposure", "years", *POISSON)[2]
+        assert predicted(brex, name) == pytest.approx([*MEANS, 0, 0])
+
+
+def test_codes_that_are_equal_as_numbers_come_back(brex):
+    Path("d.csv").write_text("version,y\n" + "3.1,0\n3.9,2\n3.10,8\n" * 4)
+    flags = ("--factor", "version", "--intercept", "--max-nonzeros", 2, "--output", "m.json")
+    brex("solve", "d.csv", "--target", "y", *flags)
+    assert predicted(brex, "d.csv") == pytest.approx([0, 2, 8] * 4)
+
+
 def test_units_dates_factors_and_gap_levels_come_back(brex):
     days = pd.Series(pd.Timestamp("2024-01-01") + pd.to_timedelta(ROW**2 % 29, "D"))
     frame = pd.DataFrame({"dose": ROW % 5, "day": days, "batch": ROW % 2 + 1, "site": ["a", None, "a"] * 8})

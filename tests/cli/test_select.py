@@ -3,11 +3,17 @@
 import io
 import itertools
 import json
+import os
+import re
+from dataclasses import replace
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 import pytest
+
+import brexbench
 
 RNG = np.random.default_rng(4)
 ROW = np.arange(48)
@@ -104,6 +110,41 @@ def test_notes_come_once_and_name_flags(command, target, flags, said, brex):
     FRAME[["line", "site"]].assign(y=target).to_csv("d.csv", index=False)
     status, _, err = brex(*command, "d.csv", "--target", "y", *flags)
     assert status == 0 and [err.count(words) for words in said] == [1] * len(said) and "=" not in err
+
+
+@pytest.mark.parametrize(
+    ("command", "flag", "name"),
+    [
+        (("select",), "--output", "m.json"),
+        (("select",), "--plot", "s.png"),
+        (("select",), "--proof", "p.proof"),
+        (("solve", "--alpha", 0.1, "--solver", "exact"), "--checkpoint", "c.npz"),
+        (("path",), "--plot", "s.png"),
+    ],
+)
+def test_a_file_that_cannot_be_written_is_refused_first(command, flag, name, brex):
+    Path("shut").mkdir(mode=0o555)
+    shut = [] if os.access("shut", os.W_OK) else [f"shut/{name}"]  # root may write anywhere
+    for path in (*shut, f"d.csv/{name}", "n" * 300 + name):
+        status, _, err = brex(*command, "absent.csv", flag, path)
+        assert status == 2
+        assert err.startswith(f"error: {flag}: {path} cannot be written")
+
+
+@pytest.mark.parametrize("command", ["select", "path"])
+def test_a_control_character_leaves_a_plot_well_formed(command, brex):
+    FRAME[["a", "y"]].set_axis(["a\x01b", "y\x02z"], axis=1).to_csv("d.csv", index=False)
+    assert brex(command, "d.csv", "--target", 2, "--plot", "s.svg")[0] == 0
+    assert ElementTree.parse("s.svg").getroot().tag.endswith("svg")
+
+
+def test_printing_a_selection_gives_the_commands_summary(brex):
+    chosen = brexbench.select(FRAME[TERMS], FRAME.y, whole_factors=True, factors="line", keep="b")
+    texts = str(chosen) + "\n", brex(*WHOLE, "--keep", "b")[1]
+    ours, commands = (re.sub(r"\(\S+ s\)", "", text) for text in texts)
+    assert ours == commands
+    assert "dispersion" not in ours
+    assert "\ndispersion 2.5," in str(replace(chosen, dispersion=2.5))
 
 
 def test_too_few_rows_are_mentioned_once(brex):

@@ -76,7 +76,79 @@ def test_levels_that_are_spelt_almost_alike_are_named(slip):
 
 
 def test_levels_that_differ_on_purpose_are_not():
-    assert not read(CLEAN.assign(site=["A+", "Type B", "<5", ">5", *["A-", "Type A"] * 16])).notes
+    assert not read(CLEAN.assign(site=["A+", "Type B", "<5", ">5", "A-", "Type A"] * 6)).notes
+    (note,) = read(CLEAN.assign(site=["A+", "Type B", "<5", ">5", *["A-", "Type A"] * 16])).notes
+    assert "alike" not in note
+
+
+@pytest.mark.parametrize(
+    ("stray", "said"),
+    [
+        ("Ｂｅｒｎ", "'Ｂｅｒｎ' (row 6) and 'Bern'"),
+        ("<b>Bern</b>", "'<b>Bern</b>' (row 6); the first is the reference"),
+    ],
+)
+def test_a_level_of_one_row_is_named(stray, said):
+    (note,) = read(CLEAN.assign(site=CLEAN.site.mask(ROW == 4, stray))).notes
+    assert said in note
+
+
+@pytest.mark.parametrize("name", ["d.csv", "d.xlsx", "d.parquet"])
+def test_codes_that_are_equal_as_numbers_stay_apart(name):
+    frame = pd.concat([CLEAN.assign(site=["3.1", "3.9", "3.10"] * 12)] * 7)  # longer than a reader's sample
+    data = read(frame, name, factors=["site"])
+    assert data.names == ["dose", "site=3.10", "site=3.9"]
+    assert np.array_equal(data.A[:, 1], frame.site == "3.10")
+
+
+def test_a_level_without_weight_is_not_the_reference():
+    data = read(CLEAN.assign(w=1.0 * (CLEAN.site != "Bern")), weights="w")
+    assert data.encoding.factors["site"] == ("Genève", "Bern", "Zürich")
+    assert data.notes[0].endswith("no weight, which get no coefficient: 'Bern'")
+    np.savez("d.npz", A=np.c_[ROW % 3], y=ROW, w=ROW % 3)
+    assert read(None, "d.npz", weights="w", factors=["1"]).names == ["x0=0", "x0=2"]
+
+
+def test_parquets_categories_of_numbers_are_a_factor_or_labels():
+    frame = CLEAN.assign(site=pd.Categorical([3, 1, 20] * 12), y=pd.Categorical([2, 10] * 18))
+    data = read(frame, "d.parquet", loss="logistic")
+    assert data.names == ["dose", "site=3", "site=20"]
+    assert data.y.tolist() == [2, 10] * 18
+    frame.to_parquet("parts", partition_cols=["dose"])
+    assert read(None, "parts").encoding.factors["site"] == ("1", "3", "20")
+
+
+def test_formats_that_would_be_misread_are_refused_by_name():
+    CLEAN.to_parquet("lake", partition_cols=["dose"])
+    Path("lake/_delta_log").mkdir()
+    Path("d.txt").write_text("%%MatrixMarket matrix array real general\n2 1\n1\n2\n")
+    for name, kind in (("lake", "Delta Lake"), ("lake/dose=5", "Delta Lake"), ("d.txt", ".mtx files")):
+        with pytest.raises(InputError, match=kind):
+            read(None, name)
+
+
+@pytest.mark.parametrize(("form", "share"), [("0.0_%", False), ("0.0*%", False), ("0.0%_)", True), ("[Red]0%", True)])
+def test_only_a_percent_sign_that_scales_makes_a_share(form, share):
+    def edit(sheet):
+        sheet["A2"].number_format = form
+
+    assert workbook(edit).encoding.columns[0].share == share
+
+
+@pytest.mark.parametrize("units", ["-,-,-", "1,-,kg", "-,name,kg"])
+def test_a_row_of_units_with_a_dash_is_no_gap(units):
+    header, *lines = CLEAN.to_csv(index=False).splitlines()
+    Path("d.csv").write_text("\n".join([header, units, *lines]), encoding="utf-8")
+    with pytest.raises(InputError, match="row 2 looks like units"):
+        read(None)
+
+
+def test_a_first_row_of_data_with_a_dash_is_no_row_of_units():
+    Path("d.csv").write_text("dose,site,y\n1,-,1\n2,a,3\n4,-,2\n5,a,7\n")
+    assert read(None).y.tolist() == [1, 3, 2, 7]
+    Path("d.csv").write_text("dose,y\n-,1\n2,3\n4,2\n5,7\n")
+    with pytest.raises(InputError, match="--missing drop"):
+        read(None)
 
 
 @pytest.mark.parametrize(

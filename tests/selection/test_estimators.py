@@ -94,6 +94,32 @@ def test_separable_labels_give_a_warning():
         L0Classifier().fit(FRAME, FRAME.a > FRAME.c)
 
 
+def test_a_column_named_separable_gives_no_warning(recwarn):
+    frame, y = farms()
+    BestSubsetRegressor().fit(frame.rename(columns={"region": "separable"}), y)
+    assert not recwarn
+
+
+@pytest.mark.parametrize("kind", [L0Regressor, BestSubsetRegressor])
+def test_masks_and_indexes_are_heeded(kind):
+    y = FRAME.a + 0.1 * FRAME.b
+    with pytest.raises(ValueError, match="NaN"):
+        kind().fit(FRAME, np.ma.masked_greater(y.to_numpy(), 1))
+    with pytest.warns(UserWarning, match="indexes of X and y"):
+        kind().fit(FRAME[::-1], y)
+
+
+@pytest.mark.parametrize("columns", [["noise", "rain"], ["noise", "rain", "region"]])
+def test_a_gap_gets_the_average_effect_if_gaps_are_dropped(columns, recwarn):
+    frame, y = farms()
+    frame = frame[columns]
+    model = BestSubsetRegressor(missing="drop").fit(frame.assign(rain=frame.rain.mask(frame.index < 5)), y)
+    expected = model.predict(frame.assign(rain=frame.rain[5:].mean(), noise=np.nan))
+    assert not recwarn
+    with pytest.warns(UserWarning, match="average effect, in 90 of 90 rows"):
+        assert model.predict(frame.assign(rain=np.nan)) == pytest.approx(expected)
+
+
 def farms():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"region": np.tile(["east", "north", "west"], 30), "noise": rng.random(90)})
