@@ -34,9 +34,9 @@ class Rows(NamedTuple):
 
 def unmasked(values: Any) -> Any:
     """A masked array with gaps in place of its masked entries, whose stored values mean nothing. Others stay."""
-    if not np.ma.is_masked(values):
+    if not isinstance(values, np.ma.MaskedArray) or not np.ma.is_masked(values):
         return values
-    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+    return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
 
 
 def reordered(given: Rows, matrix: str = "A") -> str:

@@ -49,6 +49,10 @@ def test_masked_labels_are_gaps():
         select(X, masked, "logistic")
 
 
+def test_a_nullable_array_of_pandas_is_no_masked_array():
+    assert select(X, pd.array(Y.mask(ROW < 5), dtype="Float64"), missing="drop").rows == 115
+
+
 def test_a_gap_in_a_matrix_can_be_predicted_as_nan():
     A = np.ma.masked_array(np.ones((3, 2)), [[1, 0], [0, 1], [0, 0]])
     assert np.isnan(select(X, Y).predict(A, unseen="nan")).tolist() == [True, False, False]
@@ -62,6 +66,8 @@ def test_codes_that_are_equal_as_numbers_stay_apart(codes):
     assert chosen.predict(frame[:3]) == pytest.approx(y.reshape(40, 3).mean(axis=0))
     with pytest.raises(InputError, match="could be the level"):
         chosen.predict(frame.astype(float))
+    with pytest.raises(InputError, match="could be the level"):
+        chosen.predict(pd.DataFrame({"code": ["00" + codes[0]]}))
 
 
 def test_rows_without_weight_change_nothing():

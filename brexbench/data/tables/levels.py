@@ -89,9 +89,10 @@ def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
     known |= {level: code for code, level in enumerate(levels)}
     # A spreadsheet may have saved the level "01" as 1.
     by_value = {numbers.parse(level, "."): code for code, level in enumerate(levels)}
-    if column not in table.texts:
-        for level in _equal_as_numbers(levels):  # a stored number cannot tell 3.1 from 3.10
-            known[level] = by_value[numbers.parse(level, ".")] = UNSEEN
+    for level in _equal_as_numbers(levels):  # only their spelling tells 3.1 from 3.10
+        by_value[numbers.parse(level, ".")] = UNSEEN
+        if column not in table.texts:
+            known[level] = UNSEEN
     cells = table.cells(column)
     strangers = set(cells) - known.keys()
     for row, cell in enumerate(cells if strangers else ()):
@@ -121,7 +122,7 @@ def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str])
     equal = [level for level in levels if numbers.parse(level, ".") == table.values[row, column]]
     if equal:
         either = " or ".join(map(repr, equal))
-        return f"{table.place(row, column)} is the number {cell}, which could be the level {either}; give it as text"
+        return f"{table.place(row, column)} is the number {cell}, which could be the level {either}; give its spelling"
     return f"{table.place(row, column)} is {cell[:40]!r}, a level that the model has not seen; {suggest(cell, levels)}"
 
 
