@@ -1,13 +1,15 @@
 """Options and printing that several commands share."""
 
+import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from brexbench.console import printable
 from brexbench.errors import InputError
+from brexbench.selection.summary import aligned
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The results directory.")]
 Intercept = Annotated[bool, typer.Option("--intercept", help="Fit an unpenalised constant.")]
@@ -17,11 +19,8 @@ RESULTS = Path("results")
 
 
 def print_rows(table: Sequence[Sequence[Any]]) -> None:
-    """Print rows in aligned columns, never cut to the terminal's width."""
-    rows = [[printable(str(cell)) for cell in row] for row in table]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    for line in aligned(table):
+        print(line)
 
 
 def print_table(table: Any) -> None:
@@ -30,11 +29,21 @@ def print_table(table: Any) -> None:
 
 
 def require_output(flag: str, path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
-    """Refuse, before any work, a file that cannot be written or that is the input itself."""
+    """Refuse, before any work, a file that cannot be written or that is the input itself. No `suffixes` allow any."""
     if path is None:
         return
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise InputError(f"{flag}: should be a file that ends in {' or '.join(suffixes)}, not {path.name!r}")
-    if path.exists() and source.exists() and path.samefile(source):
-        raise InputError(f"{flag}: would overwrite the data file")
-    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        if suffixes and (path.suffix.lower() not in suffixes or path.is_dir()):
+            raise InputError(f"{flag}: should be a file that ends in {' or '.join(suffixes)}, not {path.name!r}")
+        if path.is_dir():
+            raise InputError(f"{flag}: should be a file, and {path} is a folder")
+        if path.exists() and source.exists() and path.samefile(source):
+            raise InputError(f"{flag}: would overwrite the data file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # A file is written beside its place and then moved there, so it is the folder that must allow it.
+        tempfile.TemporaryFile(dir=path.parent).close()
+        with suppress(FileNotFoundError):
+            path.lstat()  # which refuses a name that is too long
+    except OSError as error:
+        cause = f"{error.filename} is no folder" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"{flag}: {path} cannot be written ({cause})") from None

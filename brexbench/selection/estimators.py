@@ -2,17 +2,19 @@
 
 import sys
 import warnings
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 from scipy.special import expit
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats
-from brexbench.model import names
+from brexbench.model import names, separation
 from brexbench.model.problem import Problem
-from brexbench.selection import grouping, inputs
+from brexbench.selection import inputs, rows
 from brexbench.selection.select import select
 from brexbench.solvers.api import solve
 
@@ -63,7 +65,14 @@ class _Linear(BaseEstimator):
         """The largest size among each column's coefficients."""
         return np.abs(coefficients).ravel()
 
-    def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+    def _validate(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
+        """scikit-learn's own checks take no notice of an index or a mask, and drop both."""
+        given = rows.Rows(X, y, weights).unmasked()
+        if warning := rows.reordered(given, "X"):
+            warnings.warn(warning, stacklevel=3)
+        return *self._arrays(given.A, given.y, **checks), given.weights
+
+    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         self._labels = names.of(X)  # scikit-learn's own record leaves out labels that are numbers
         return validate_data(self, X, y, accept_sparse=("csc", "csr"), dtype=np.float64, **checks)
 
@@ -72,7 +81,7 @@ class _Linear(BaseEstimator):
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csc", "csr"), dtype=np.float64, reset=False)
+        X = validate_data(self, rows.unmasked(X), accept_sparse=("csc", "csr"), dtype=np.float64, reset=False)
         return X @ self.coef_.ravel() + self.intercept_
 
 
@@ -80,7 +89,7 @@ class _Regressor(RegressorMixin, _Linear):
     _loss = "ls"
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        self._fit(*self._validate(X, y, y_numeric=True), sample_weight)
+        self._fit(*self._validate(X, y, sample_weight, y_numeric=True))
         return self
 
     def predict(self, X: Any) -> Floats:
@@ -96,12 +105,12 @@ class _Classifier(ClassifierMixin, _Linear):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        X, y = self._validate(X, y)
+        X, y, weights = self._validate(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if self.classes_.size != 2:
             raise ValueError(f"Only binary classification is supported. y has {self.classes_.size} class(es).")
-        self._fit(X, labels, sample_weight)
+        self._fit(X, labels, weights)
         self.coef_ = self.coef_[None]
         self.intercept_ = np.array([self.intercept_])
         return self
@@ -173,7 +182,7 @@ class _L0Model(_Linear):
         result = solve(problem, self.solver, self.time_limit, **(self.solver_options or {}))
         if result.status == "failed":
             raise RuntimeError(f"{self.solver} failed: {result.message}")
-        _warn_of(result)
+        _warn_of(result.status, [separation.remark(problem, result.x, result.intercept)])
         self.coef_ = result.x
         self.intercept_ = result.intercept
         self.support_ = result.support
@@ -181,11 +190,12 @@ class _L0Model(_Linear):
         self.result_ = result
 
 
-def _warn_of(result: Any) -> None:
+def _warn_of(status: str, notes: Iterable[str]) -> None:
     """Few users of an estimator read its result's status and message."""
-    if "separable" in result.message:
-        warnings.warn(result.message, stacklevel=4)
-    if result.status == "time_limit":
+    for note in notes:
+        if isinstance(note, separation.Remark):
+            warnings.warn(note, stacklevel=4)
+    if status == "time_limit":
         message = "the search ended at its time limit, so a better model may exist; raise time_limit to go on"
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
@@ -261,9 +271,9 @@ class L0PoissonRegressor(_Regressor, _L0Model):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
-        X, y = self._validate(X, y, y_numeric=True)
+        X, y, weights = self._validate(X, y, sample_weight, y_numeric=True)
         check_non_negative(X, "L0PoissonRegressor")
-        self._fit(X, y, sample_weight, self.background)
+        self._fit(X, y, weights, self.background)
         self.intercept_ += self.background
         return self
 
@@ -313,17 +323,26 @@ class _BestSubset(_Linear):
         self.time_limit = time_limit
         self.solver_options = solver_options
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
     @property
     def coef_(self) -> Any:
         """A coefficient for each feature, so several for a factor.
 
-        scikit-learn's selectors read this in preference to `feature_importances_`, offer no way to say otherwise, and
-        take entry j for column j of X without checking the length. So they alone get one number for each column.
+        scikit-learn's selectors read this in preference to `feature_importances_`, and take entry j for column j of X
+        without checking the length. No tag or method lets an estimator say otherwise, and users read the same
+        attribute. So where features are not columns, and only there, the reader's module decides what is given.
         """
         if "coef_" not in vars(self):
             raise AttributeError("coef_ exists only once the estimator is fitted")
-        reader = sys._getframe(1).f_globals.get("__name__", "")
         coefficients = vars(self)["coef_"]
+        encoding = self.selection_.encoding
+        if encoding is None or not encoding.factors:
+            return coefficients
+        reader = sys._getframe(1).f_globals.get("__name__", "")
         return self._by_column(coefficients) if reader.startswith("sklearn.feature_selection") else coefficients
 
     @coef_.setter
@@ -341,12 +360,12 @@ class _BestSubset(_Linear):
 
     def _is_table(self, X: Any) -> bool:
         """Whether X has factors, and must reach `select` as it is."""
-        return inputs.has_text(X) or bool(grouping.listed(self.factors))
+        return inputs.has_text(X) or bool(names.listed(self.factors))
 
-    def _validate(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         if not self._is_table(X):
             finite = "allow-nan" if self.missing == "drop" else True
-            return super()._validate(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
+            return super()._arrays(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
         y = validate_data(self, y=y, **checks)
         return validate_data(self, X, skip_check_array=True), y
 
@@ -379,7 +398,7 @@ class _BestSubset(_Linear):
             feature_names=feature_names,
             **(self.solver_options or {}),
         )
-        _warn_of(chosen)
+        _warn_of(chosen.status, chosen.notes)
         self.coef_ = chosen.x
         self.intercept_ = chosen.intercept
         self.support_ = chosen.support
@@ -387,21 +406,41 @@ class _BestSubset(_Linear):
 
     def _linear(self, X: Any) -> Floats:
         check_is_fitted(self)
-        if self.selection_.encoding is None:
+        chosen = self.selection_
+        means = chosen._means if self.missing == "drop" and not sparse.issparse(X) else None
+        if chosen.encoding is not None:
+            X = validate_data(self, X, skip_check_array=True, reset=False)
+        elif means is not None:
+            X = validate_data(self, rows.unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
+        else:
             return super()._linear(X)
-        X = validate_data(self, X, skip_check_array=True, reset=False)
+        if means is not None:
+            return self._with_averages(chosen._features(X, "nan"), means)
         try:
-            return self.selection_._linear(X)
+            return chosen._linear(X)
         except InputError as unseen:
-            z = self.selection_._linear(X, "average")  # which raises any other fault again
+            z = chosen._linear(X, "average")  # which raises any other fault again
             warnings.warn(f"a level that was not fitted gets its factor's average effect: {unseen}", stacklevel=3)
             return z
+
+    def _with_averages(self, features: Floats, means: Floats) -> Floats:
+        """The linear predictor from the support's features. Scorers need it for every row, so none can be dropped."""
+        chosen = self.selection_
+        gaps = np.isnan(features)
+        if gaps.any():
+            warnings.warn(
+                "a gap, or a level that was not fitted, gets its column's average effect, in "
+                f"{gaps.any(axis=1).sum()} of {len(gaps)} rows; to fill gaps otherwise, put an imputer first",
+                stacklevel=4,
+            )
+        return np.where(gaps, means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
 
 
 class BestSubsetRegressor(_Regressor, _BestSubset):
     """Least squares on the columns that `select` chooses. A DataFrame's text columns become dummies.
 
-    A level that the fit did not see is predicted with its factor's average effect, and a warning.
+    A level that the fit did not see is predicted with its factor's average effect, and a warning. With
+    missing="drop", so is a gap.
 
     Args:
         criterion, whole_factors, factors, groups, lambda2, lower, upper, max_nonzeros, keep, standardize, weights_are,

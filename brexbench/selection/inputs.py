@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.data.tables import frames
-from brexbench.data.tables.encoding import Encoding, encode, incomplete_rows
+from brexbench.data.tables.dataframes import encode
+from brexbench.data.tables.encoding import Encoding
+from brexbench.data.tables.levels import NO_LEVEL
 from brexbench.errors import InputError
 from brexbench.model import checks, names
 from brexbench.selection import grouping
-
-# The first level of a factor that has a dummy for each of its real ones. No row has it.
-_NO_LEVEL = "(no level)"
 
 
 class Encoded(NamedTuple):
@@ -59,52 +58,15 @@ def as_frame(A: Any, labels: Any) -> Any:
     return pd.DataFrame(values, columns=labels)
 
 
-def _gaps(A: Any, factors: Any) -> Any:
-    if frames.is_frame(A):
-        return incomplete_rows(A, _factor_names(A, factors))
-    if sparse.issparse(A):
-        return np.isnan(sparse.csr_array(A) @ np.ones(A.shape[1]))
-    values = checks.floats("A", A)
-    if values.ndim != 2:
-        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
-    return np.isnan(values).any(axis=1)
-
-
-def complete_rows(A: Any, factors: Any, **by_row: Any) -> tuple[Any, list[Any], int]:
-    """A and the vectors `by_row` without the rows in which one of them has a gap, and how many such rows there were."""
-    if isinstance(A, Encoded):
-        return A, list(by_row.values()), 0
-    gaps = _gaps(A, factors)
-    for field, values in by_row.items():
-        if values is None:
-            continue
-        absent = checks.missing(values).ravel()
-        if absent.size != gaps.size:
-            raise InputError(f"{field}: should have one value for each of the {gaps.size} rows of A, not {absent.size}")
-        gaps = gaps | absent
-    if gaps.all():
-        raise InputError("missing: every row has a gap, so none is left; leave out the columns that are mostly empty")
-    if frames.is_frame(A):
-        A = frames.take(A, ~gaps)
-    else:
-        A = (sparse.csr_array(A) if sparse.issparse(A) else np.asarray(A))[~gaps]
-    vectors = [None if values is None else np.asarray(values)[~gaps] for values in by_row.values()]
-    return A, vectors, int(gaps.sum())
-
-
-def _factor_names(frame: Any, factors: Any) -> list[str]:
-    labels = tuple(map(str, frame.columns))
-    return [labels[j] for j in grouping.places("factors", grouping.listed(factors), labels, len(labels))]
-
-
-def _encoded(A: Any, feature_names: Any, factors: Any, missing: str) -> Encoded:
+def _encoded(A: Any, feature_names: Any, factors: Any, missing: str, weights: Any, notes: list[str]) -> Encoded:
     if not frames.is_frame(A):
         A = as_frame(A, names.of(A, feature_names))
     elif feature_names is not None:
         raise InputError("feature_names: a DataFrame with factors names its own features; rename its columns")
-    wanted = _factor_names(A, factors)
+    wanted = names.places("factors", factors, names.of(A), A.shape[1])
+    weights = None if weights is None else checks.weights(weights, len(A))
     try:
-        return Encoded(*encode(A, wanted, "level" if missing == "level" else "error"))
+        return Encoded(*encode(A, wanted, missing, weights, notes))
     except InputError as error:
         raise InputError(f"A: {error}") from None
 
@@ -118,19 +80,19 @@ def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
     firsts = np.empty((table.matrix.shape[0], len(factors)))
     for place, index in enumerate(factors):
         firsts[:, place] = 1 - table.matrix[:, owners == index].sum(axis=1)
-        columns[index] = replace(columns[index], levels=(_NO_LEVEL, *(columns[index].levels or ())))
+        columns[index] = replace(columns[index], levels=(NO_LEVEL, *(columns[index].levels or ())))
     matrix = np.insert(table.matrix, np.searchsorted(owners, factors), firsts, axis=1)
     return Encoded(matrix, replace(table.encoding, columns=tuple(columns)))
 
 
 def _kept(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
     """A position counts the table's columns if `count_columns`, and otherwise the features."""
-    keys = grouping.listed(keep)
+    keys = names.listed(keep)
     labels = tuple(column.name for column in encoding.columns)
     others = [key for key in keys if not isinstance(key, str)]
     named = [key for key in keys if isinstance(key, str)]
-    if count_columns or not grouping.are_positions("keep", others, labels):
-        named += [labels[j] for j in grouping.places("keep", others, labels, len(labels))]
+    if count_columns or not names.are_positions("keep", others, labels, len(labels)):
+        named += [labels[j] for j in names.places("keep", others, labels, len(labels))]
         others = []
     return encoding.indices("keep", named) + others
 
@@ -159,14 +121,17 @@ def features(
     groups: Any,
     missing: str,
     all_levels: bool,
+    weights: Any,
+    notes: list[str],
 ) -> Features:
     """The arguments are those of `select`. A term is kept as a whole if any of its features is.
 
     With `all_levels`, a whole factor has a dummy for its first level too. Without that, the level would be held at 0
-    where there is no intercept, and a ridge would pull the others toward it.
+    where there is no intercept, and a ridge would pull the others toward it. Remarks on the table's
+    columns are added to `notes`.
     """
-    if not isinstance(A, Encoded) and (has_text(A) or grouping.listed(factors)):
-        A = _encoded(A, feature_names, factors, missing)
+    if not isinstance(A, Encoded) and (has_text(A) or names.listed(factors)):
+        A = _encoded(A, feature_names, factors, missing, weights, notes)
     if isinstance(A, Encoded):
         found = _of_table(A, keep, groups, whole_factors, factors, all_levels)
     else:

@@ -1,6 +1,7 @@
 """`select`: the best subset of a table's columns, by an information criterion or by cross-validation."""
 
 import os
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, choice
-from brexbench.model import checks, operators
+from brexbench.model import checks, columns, names, operators
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Callback
-from brexbench.selection import crossval, driver, grouping, inputs, notes
+from brexbench.selection import crossval, driver, inputs, notes, rows
 from brexbench.selection.driver import CRITERIA
 from brexbench.selection.result import Selection
 from brexbench.solvers import api
@@ -64,15 +65,17 @@ def select(
     """Choose the columns of A that give the best model of y, and prove it for an information criterion.
 
     The score is M·ln(RSS/M) + cost for "ls", and 2F + cost otherwise. For a model of size k the cost is k·ln M for
-    "bic" and 2k for "aic". A ridge term is added to F. Stopped early, by the time limit, the callback or Ctrl-C, it
-    returns its best model with a valid bound.
+    "bic" and 2k for "aic". "qbic" and "qaic" have those costs, and divide 2F by Pearson's dispersion in the fit of all
+    columns; they are not for "ls". A ridge term is added to F. Stopped early, by the time limit, the callback or
+    Ctrl-C, it returns its best model with a valid bound.
 
     Args:
         A: an array, sparse matrix or DataFrame. A text column becomes a dummy for each level but the first.
         y, loss, intercept, lambda2, lower, upper, background, standardize, max_nonzeros, keep, offset, weights,
             feature_names: as in `Problem`. In `keep`, a factor's name stands for all of its dummies.
-        criterion: "bic", "aic", "aicc" for few rows, "ebic" for many columns, "cv" for the size with the lowest mean
-            held-out deviance, or "cv1se" for the smallest size within one standard error of that.
+        criterion: "bic", "aic", "aicc" for few rows, "ebic" for many columns, "qbic" or "qaic" for overdispersed
+            counts, "cv" for the size with the lowest mean held-out deviance, or "cv1se" for the smallest size within
+            one standard error of that.
         time_limit: seconds for everything.
         whole_factors: let each factor enter as a whole. The size is then the rank that the chosen terms add.
         factors: columns of numbers that are to be taken as factors.
@@ -102,12 +105,17 @@ def select(
 
     if operators.is_operator(A):
         raise InputError(f"A: select needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
-    factors = None if factors is None else grouping.listed(factors)
-    dropped = 0
-    if missing == "drop":
-        A, (y, weights, offset), dropped = inputs.complete_rows(A, factors, y=y, weights=weights, offset=offset)
+    factors = None if factors is None else names.listed(factors)
+    given = rows.Rows(A, y, weights, offset).unmasked()
+    remarks = [rows.reordered(given)]
+    if remarks[0]:
+        warnings.warn(remarks[0], stacklevel=2)
+    if missing == "drop" and not isinstance(A, inputs.Encoded):
+        given = rows.complete(given, factors, remarks)
+    if loss == "poisson":
+        given = rows.exposed(given, remarks)
     features = inputs.features(
-        A,
+        given.A,
         feature_names=feature_names,
         keep=keep,
         whole_factors=whole_factors,
@@ -115,10 +123,12 @@ def select(
         groups=groups,
         missing=missing,
         all_levels=not intercept or checks.number("lambda2", lambda2, zero_allowed=True) > 0,
+        weights=given.weights,
+        notes=remarks,
     )
     problem = Problem(
         features.A,
-        y,
+        given.y,
         loss,
         lambda0=1.0,
         lambda2=lambda2,
@@ -129,17 +139,26 @@ def select(
         standardize=standardize,
         max_nonzeros=max_nonzeros,
         keep=features.keep,
-        weights=weights,
+        weights=given.weights,
         feature_names=features.names,
-        offset=offset,
+        offset=given.offset,
     )
     settings = api.prepare(problem, "exact", options)[1]
-    remarks = [
-        notes.dropped(dropped),
+    remarks += [
+        notes.order_of_labels(y, problem),
         notes.first_levels(features, problem),
         notes.loss_for_target(problem),
         notes.assumed_background(problem, background),
     ]
     request = driver.Request(name, weights_are, best, folds, prove_sizes, time_limit, callback, settings)
     selection = driver.search(problem, features, request, remarks)
-    return replace(selection, _gaps_are_levels=missing == "level", _has_coded_factors=bool(factors))
+    if missing == "drop" and selection._means is None:
+        selection = replace(selection, _means=columns.means(problem.A, problem.weights)[0])
+    return replace(
+        selection,
+        _gaps_are_levels=missing == "level",
+        _has_coded_factors=bool(factors),
+        _has_intercept=problem.intercept,
+        _keep=tuple(problem.keep.tolist()),
+        _row_count=problem.y.size,
+    )

@@ -20,7 +20,8 @@ from brexbench.data.tables.table import Table, spell
 from brexbench.errors import InputError, suggest
 
 _SAMPLE_ROWS = 200  # enough to show the layout
-_LITERAL = re.compile(r'"[^"]*"|\\.')
+# In a number format: quoted or escaped text, a space as wide as a character (_), a fill (*), and a currency or colour.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 _UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreadsheet program and save it"
 Stored = list[tuple[int, list[Any]]]  # each row's line and values
 
@@ -95,7 +96,7 @@ def _grid(stored: Stored, form: Format, notes: list[str]) -> Table:
     vote = DecimalVote(shape, "\t")
     if form.decimal is None:
         vote.count((line, [value.strip() if isinstance(value, str) else "" for value in row]) for line, row in stored)
-    grid = Grid(shape, len(rows), form.decimal or vote.mark)
+    grid = Grid(shape, len(rows), form.decimal or vote.mark, form.factors)
     if grid.decimal == ",":
         rows = [
             (line, [_text(v).replace(".", ",") if isinstance(v, float) else _text(v) for v in row])
@@ -125,7 +126,6 @@ def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
     columns = set()
     for row in sheet.iter_rows(min_row=int(table.rows[0]), max_row=int(table.rows[:_SAMPLE_ROWS][-1])):
         for column, cell in enumerate(row[left:]):
-            # A sign in quotes or after a backslash is only a label, and does not scale the number.
             if isinstance(cell.value, int | float) and "%" in _LITERAL.sub("", cell.number_format or ""):
                 columns.add(column)
     return frozenset(columns)

@@ -38,6 +38,11 @@ class Column:
     def features(self) -> list[str]:
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
+    @property
+    def reference(self) -> str | None:
+        """The level that a factor's dummies are measured against, unless each level has one."""
+        return self.levels[0] if self.levels and self.levels[0] != levels.NO_LEVEL else None
+
     def numbers(self, table: Table, place: int, hint: str = "", allow_gaps: bool = False) -> NDArray[np.float64]:
         """The values of a column that is no factor, from this place in a table."""
         if self.date_order:
@@ -184,36 +189,3 @@ def learn(table: Table, columns: dict[int, Kind], whole: Table | None = None) ->
     if not encoding.names:
         raise InputError("has no feature columns beside the target")
     return encoding
-
-
-def _frame_kinds(frame: Any, factors: Any) -> tuple[Table, dict[int, Kind]]:
-    table = frames.to_table(frame)
-    return table, kinds.of_columns(table, range(len(table.names)), frames.places(frame, "factors", factors))
-
-
-def incomplete_rows(frame: Any, factors: Any = None) -> NDArray[np.bool_]:
-    """Which rows of a DataFrame have a gap. `frames.take` gives the frame of the others."""
-    table, columns = _frame_kinds(frame, factors)
-    absent = np.zeros(len(table.rows), bool)
-    for place, kind in columns.items():
-        absent |= kinds.gaps(table, place, kind)
-    return absent
-
-
-def encode(frame: Any, factors: Any = None, missing: str = "error") -> tuple[NDArray[np.float64], Encoding]:
-    """The features of a pandas or polars DataFrame, and the encoding that gives the same features of new rows.
-
-    Args:
-        factors: the labels of columns whose values are levels, although they are numbers or dates.
-        missing: "error" refuses any gap. With "level", the gaps of a factor are its last level, "(missing)".
-    """
-    choice("missing", missing, ("error", "level"))
-    table, columns = _frame_kinds(frame, factors)
-    for place, kind in columns.items():
-        absent = kinds.gaps(table, place, kind)
-        if absent.any() and not (kind.is_factor and missing == "level"):
-            level = ', or make it a level with missing="level"' if kind.is_factor else ""
-            cell = table.missing_cell(int(absent.argmax()), place)
-            raise InputError(f'{cell}; fill it, or leave such rows out with missing="drop"{level}')
-    encoding = learn(table, columns)
-    return encoding.matrix(table, list(columns)), encoding

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterator
 from datetime import date, time, timedelta
-from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import kinds, numbers
-from brexbench.data.tables.table import Table, as_seen, parse_cells, spell
-from brexbench.errors import InputError, suggest
+from brexbench.data.tables.table import Table, parse_cells, spell
+from brexbench.errors import InputError
 
 
 class _Series(NamedTuple):
@@ -43,23 +42,6 @@ def is_numeric(frame: Any) -> bool:
 def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
     """The frame of the rows that a mask marks."""
     return frame.filter(rows) if _is_polars(frame) else frame.loc[rows]
-
-
-def places(frame: Any, role: str, wanted: Any) -> list[int]:
-    """Where the columns with these labels stand. A number is a position only if no column is labelled by one."""
-    if wanted is None:
-        return []
-    labels = list(frame.columns)
-    numbered = any(isinstance(label, Real) or str(label).isdecimal() for label in labels)
-    found = []
-    for key in [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted:
-        matches = [place for place, label in enumerate(labels) if as_seen(str(label)) == as_seen(str(key))]
-        if not matches and not numbered and isinstance(key, Integral) and not isinstance(key, bool):
-            matches = [int(key)] if 0 <= int(key) < len(labels) else []
-        if not matches:
-            raise InputError(f"{role}: there is no column {str(key)!r}; {suggest(str(key), map(str, labels))}")
-        found += matches
-    return found
 
 
 def _text(cell: Any) -> str:
@@ -130,20 +112,18 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
             values[:, column] = series.values
             continue
         cells = list(map(_text, series.cells))
-        values[:, column], texts[column] = parse_cells(cells, ".")
+        values[:, column], texts[column] = parse_cells(cells, ".", spelt=True)
         types = set(map(type, series.cells)) - {type(None)}
         distinct = set(cells) - {""}
+        if distinct and all(issubclass(kind, str | bytes) for kind in types):
+            strings.add(column)
         if series.levels is not None:
             orders[column] = list(dict.fromkeys(map(_text, series.levels)))
         elif distinct and all(issubclass(kind, date | time | timedelta) for kind in types):
             dates.add(column)
-        elif distinct and all(issubclass(kind, str | bytes) for kind in types):
-            strings.add(column)
+        elif in_file and column in strings and _are_codes(distinct, len(cells)):
             # A DataFrame's strings are often numbers that nobody converted.
-            if in_file and _are_codes(distinct, len(cells)):
-                orders[column] = numbers.in_order(distinct)
-        if column in orders:
-            texts[column] = np.array(cells, dtype=object)  # every level keeps its spelling, however many there are
+            orders[column] = numbers.in_order(distinct)
     rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()
     headings = [_text(name) if in_file else str(name) for name in frame.columns]
     return Table(headings, values, texts, rows, orders, frozenset(dates), frozenset(strings), in_file=in_file)

@@ -5,12 +5,14 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.data.tables import kinds
+from brexbench.data.tables import kinds, numbers
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
 
 DROP_ROWS = "to leave out such rows, add --missing drop"
+EXPOSURE_RULE = "an exposure must be above 0, or be 0 beside a count of 0"
+_DASHES = {"-", "–", "—"}
 Holes = dict[int, NDArray[np.bool_]]
 
 
@@ -19,6 +21,11 @@ def summary(absent: NDArray[np.bool_], counts: dict[str, int]) -> str:
     worst = sorted(counts, key=counts.__getitem__, reverse=True)
     where = ", ".join(f"{counts[name]} in {name!r}" for name in worst[:5]) + (", …" if len(worst) > 5 else "")
     return f"{absent.sum()} of {absent.size} rows for a missing cell" + (f" ({where})" if where else "")
+
+
+def unexposed(rows: int) -> str:
+    """Whatever the model, such rows have a mean of 0, and add nothing to the likelihood."""
+    return f"left out {rows} {'row' if rows == 1 else 'rows'} with no exposure and no count"
 
 
 def _sparse_columns(holes: Holes, features: Collection[int]) -> tuple[list[int], int]:
@@ -42,6 +49,18 @@ def _without_columns(table: Table, holes: Holes, columns: list[int]) -> str:
     count = holes[columns[0]].sum()
     rows = "every row" if count == len(table.rows) else f"{count} of {len(table.rows)} rows"
     return f"{table.title(columns[0])} is missing in {rows}; {table.leave_out(columns)}"
+
+
+def _starts_with_units(table: Table, columns: dict[int, Kind]) -> bool:
+    """Whether the first row has a dash, the unit of a pure number, and units in place of all its numbers."""
+    if not table.headings or not any(table.cell(0, column) in _DASHES for column in columns if column in table.texts):
+        return False
+    measures = [j for j, kind in columns.items() if kind is Kind.NUMBERS and np.isfinite(table.values[1:, j]).any()]
+    cells = {table.cell(0, column) for column in measures}
+    words = {cell for cell in cells if cell.lower() not in table.gap_marks} - {"1"}
+    if any(cell[0].isdigit() or numbers.is_number(cell) for cell in words):
+        return False
+    return bool(words) or (bool(cells) and cells <= _DASHES)
 
 
 def _refusal(table: Table, holes: Holes, features: dict[int, Kind], wish: str) -> str:
@@ -73,6 +92,9 @@ def without(table: Table, features: dict[int, Kind], others: dict[int, Kind], wi
         if counts:
             notes.append(f"gaps are fitted as a level: {', '.join(counts[:5])}{', …' * (len(counts) > 5)}")
     absent = np.logical_or.reduce([np.zeros(len(table.rows), bool), *holes.values()])
+    if not (wish == "drop" and absent[0]) and _starts_with_units(table, features | others):
+        shown = ", ".join(table.cell(0, column) for column in range(len(table.names)))
+        raise InputError(f"row {table.rows[0]} looks like units, and not data: {shown[:60]!r}; delete it")
     if holes and (wish != "drop" or np.count_nonzero(~absent) < 2):
         raise InputError(_refusal(table, holes, features, wish))
     if wish == "drop":

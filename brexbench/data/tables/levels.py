@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import combinations, compress
+from itertools import combinations, compress, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from brexbench.data.tables.table import Table, as_seen, spell, spellings
 from brexbench.errors import suggest
 
 GAP_LEVEL = "(missing)"
+# The first level of a factor that has a dummy for each of its real ones. No row has it.
+NO_LEVEL = "(no level)"
 # The codes of rows that have none of the levels.
 GAP = -1
 UNSEEN = -2
@@ -23,28 +25,39 @@ UNSEEN = -2
 _SHORTEST_MISSPELT = 5
 # A slip is made once, beside a spelling that has at least this many rows.
 _USUAL = 5
+# A note names this many levels at most.
+_NAMED = 3
 
 
 def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
-    """One level for each value, in rising order, so that 1 and 1.0 are the same."""
-    by_value: dict[float, str] = {}
+    """The levels in rising order. 3.1 and 3.10 differ, and so do 1 and 1.0 where they are declared to be text."""
+    by_value: dict[float, list[str]] = {}
     others = set()
     for cell in sorted(cells):
         value = numbers.parse(cell, table.decimal)
         if value is None:
             others.add(cell)
         else:
-            plain = not math.isnan(numbers.parse_plain([cell], table.decimal)[0]) and not numbers.is_code(cell)
-            by_value.setdefault(value, spell(value) if plain else cell)
+            by_value.setdefault(value, []).append(cell)
+
+    def named(value: float) -> list[str]:
+        first, *rest = by_value[value]
+        if column in table.strings or (rest and not value.is_integer()):
+            return by_value[value]
+        plain = not math.isnan(numbers.parse_plain([first], table.decimal)[0]) and not numbers.is_code(first)
+        return [spell(value + 0.0) if plain else first]
 
     def amount(cell: str) -> tuple[float, str]:
         return numbers.parse(units.split(cell)[0], table.decimal) or 0.0, cell
 
-    return [by_value[value] for value in sorted(by_value)] + sorted(others, key=amount)
+    return [level for value in sorted(by_value) for level in named(value)] + sorted(others, key=amount)
 
 
 def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
-    """The levels that have rows. If the column has gaps, they are the last level."""
+    """The levels that have rows. If the column has gaps, they are the last level.
+
+    The first is the reference, so it is one whose rows have some weight.
+    """
     absent = kinds.gaps(table, column, kind)
     cells = set(compress(table.cells(column), (~absent).tolist()))
     if column in table.orders:
@@ -58,7 +71,16 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
     if table.in_file:
         standard = set(spellings(levels).values())
         levels = [level for level in levels if level in standard]
-    return tuple(dict.fromkeys(levels + [GAP_LEVEL] * bool(absent.any())))
+    levels += [GAP_LEVEL] * bool(absent.any())
+    if table.weights is not None and table.weights.any() and not table.weights.all():
+        levels.insert(0, levels[codes(table, column, levels)[table.weights != 0].min()])
+    return tuple(dict.fromkeys(levels))
+
+
+def _equal_as_numbers(levels: Sequence[str]) -> list[str]:
+    values = [numbers.parse(level, ".") for level in levels]
+    counts = Counter(values)
+    return [level for level, value in zip(levels, values, strict=True) if value is not None and counts[value] > 1]
 
 
 def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
@@ -67,6 +89,10 @@ def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
     known |= {level: code for code, level in enumerate(levels)}
     # A spreadsheet may have saved the level "01" as 1.
     by_value = {numbers.parse(level, "."): code for code, level in enumerate(levels)}
+    for level in _equal_as_numbers(levels):  # only their spelling tells 3.1 from 3.10
+        by_value[numbers.parse(level, ".")] = UNSEEN
+        if column not in table.texts:
+            known[level] = UNSEEN
     cells = table.cells(column)
     strangers = set(cells) - known.keys()
     for row, cell in enumerate(cells if strangers else ()):
@@ -93,12 +119,18 @@ def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str])
     if code == GAP:
         return table.missing_cell(row, column)
     cell = table.cell(row, column)
+    equal = [level for level in levels if numbers.parse(level, ".") == table.values[row, column]]
+    if equal:
+        either = " or ".join(map(repr, equal))
+        return f"{table.place(row, column)} is the number {cell}, which could be the level {either}; give its spelling"
     return f"{table.place(row, column)} is {cell[:40]!r}, a level that the model has not seen; {suggest(cell, levels)}"
 
 
 def _bare(level: str) -> str:
-    """A level without case, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
-    letters = "".join(c for c in unicodedata.normalize("NFD", level.casefold()) if not unicodedata.combining(c))
+    """A level without case, width, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
+    if (value := numbers.parse(level, ".")) is not None:
+        return spell(value)
+    letters = "".join(c for c in unicodedata.normalize("NFKD", level).casefold() if not unicodedata.combining(c))
     letters = letters.replace("–", "-").rstrip(".,;:").strip("'\"`")
     letters = re.sub(r"(?<=[^\W\d])[-_.](?=[^\W\d])", "", letters)
     return re.sub(r"\s+", "", letters) or level
@@ -133,6 +165,10 @@ def _twins(counts: Counter[str]) -> Iterator[tuple[str, str]]:
         yield from ((rare, level) for level in usual if _one_slip_apart(rare, level))
 
 
+def _some(entries: Sequence[str]) -> str:
+    return ", ".join(entries[:_NAMED]) + (f" and {len(entries) - _NAMED} more" if len(entries) > _NAMED else "")
+
+
 def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> Iterator[str]:
     """What the user should check in a factor. `asked` says that they made it one."""
     title = table.title(column)
@@ -141,12 +177,23 @@ def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> It
         return
     rows = codes(table, column, levels)
     counts = Counter(dict(zip(levels, np.bincount(rows, minlength=len(levels)).tolist(), strict=True)))
-    pairs = []
-    for (rare, usual), _ in zip(_twins(counts), range(3), strict=False):
-        row = table.rows[np.argmax(rows == levels.index(rare))]
-        pairs.append(f"{rare[:40]!r} (row {row}) and {usual[:40]!r}")
-    if pairs:
-        yield f"{title} has levels that are spelt almost alike, and are fitted apart: {'; '.join(pairs)}"
+    first_rows = {levels[code]: table.rows[row] for code, row in zip(*np.unique(rows, return_index=True), strict=True)}
+
+    def with_row(level: str) -> str:
+        return f"{level[:40]!r} (row {first_rows.get(level)})"
+
+    twins = list(islice(_twins(counts), _NAMED))
+    if twins:
+        pairs = "; ".join(f"{with_row(rare)} and {usual[:40]!r}" for rare, usual in twins)
+        yield f"{title} has levels that are spelt almost alike, and are fitted apart: {pairs}"
+    weights = dict(zip(levels, np.bincount(rows, table.weights, len(levels)).tolist(), strict=True))
+    weightless = [repr(level[:40]) for level in levels if not weights[level]]
+    if weightless:
+        yield f"{title} has levels with no weight, which get no coefficient: {_some(weightless)}"
+    single = [level for level in levels if counts[level] == 1 and weights[level] and level not in dict(twins)]
+    if single:
+        reference = "; the first is the reference level" * (single[0] == levels[0])
+        yield f"{title} has levels that rest on one row: {_some(list(map(with_row, single)))}{reference}"
     doubt = kinds.doubt_of_words(table, column)
     if doubt and not asked:
         yield f"{title} was taken as a factor, since it {doubt}"
