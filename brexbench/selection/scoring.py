@@ -85,12 +85,14 @@ class Scorer:
             scores = self._scores(model)
             if scores is None:
                 break
+            # The chosen model's loss is from the user's own numbers, and rounding may have moved it.
+            proved = table.is_proved(size) and math.isclose(model.loss, table.models[size].loss, rel_tol=GAP)
             row = {
                 "size": size,
                 "support": tuple(np.flatnonzero(model.x[: table.design.features]).tolist()),
                 "loss": model.loss,
                 **scores,
-                "proved": table.is_proved(size) or (is_optimal and size == best.size),
+                "proved": proved or (is_optimal and size == best.size),
             }
             rows.append(row if self.features.terms is None else row | {"terms": self._terms(model)})
         return rows

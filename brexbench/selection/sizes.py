@@ -21,8 +21,12 @@ _KEPT_SECONDS = 0.2
 
 
 def _note_bound(table: Sizes, size: int, bound: float) -> None:
-    """Of an exact fit nothing is proved, since another one's loss may be lower by any factor."""
-    if bound > exact_loss(table.design) and bound >= (1 - GAP) * table.at_most(size).loss:
+    """Of an exact fit nothing is proved, since another one's loss may be lower by any factor.
+
+    Nor of a loss below the bound, which only rounding error can give.
+    """
+    loss = table.at_most(size).loss
+    if bound > exact_loss(table.design) and abs(loss - bound) <= GAP * loss:
         table.proved.add(size)
 
 

@@ -201,9 +201,10 @@ def test_a_full_disk_loses_the_proof_and_not_the_model(tmp_path, monkeypatch):
 
     monkeypatch.setattr("os.fsync", full)
     problem, labels = oracle.small_table(0, "plain", "ls")
-    with pytest.warns(UserWarning, match="the proof is lost"):
+    with pytest.warns(UserWarning, match="the proof is lost.*No space left"):
         ranked, _ = proved(tmp_path / "proof", problem, labels)
-    assert (ranked.proved, "No space left" in ranked.message, list(tmp_path.iterdir())) == (1, True, [])
+    assert ranked.proved == 1
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_other_data_get_the_bound_that_the_steps_prove_for_them(tmp_path):
