@@ -11,7 +11,7 @@ from brexbench.search.terms.bounds import duals, independence, sizes
 from brexbench.search.terms.bounds.frames import Frame, Frames
 from brexbench.search.terms.bounds.ranks import Ranks
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
-from brexbench.search.terms.pulls import Market, Pulls
+from brexbench.search.terms.pulls import Knapsack, Pulls
 
 # Damping d lowers a row's weight by 2^(−d/4). The two largest values freeze a row, and leave it out.
 FROZEN, LEFT_OUT = 254, 255
@@ -60,49 +60,49 @@ class Evidence(NamedTuple):
     shares: Floats
 
 
-def gather(frames: Frames, order: Ints, ranks: Ranks, start: Floats | None, market: Market) -> Evidence | None:
+def gather(frames: Frames, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
     """For the node whose live columns are `order`. None if no bound on its loss was found."""
     table = frames.table
     frame = ranks.frame
     plain = table.loss.quadratic and not (table.ridged or table.boxed)
     if plain and frame.complete and ranks.sigma >= _SOUND and table.is_small(frame.columns) and not ranks.spanned:
-        found = _from_gram(table, frame, ranks.sigma, market)
+        found = _from_gram(table, frame, ranks.sigma, knapsack)
         if found:
             return found
-    return from_rows(frames, order, frame, start, market)
+    return from_rows(frames, order, frame, start, knapsack)
 
 
-def _from_gram(table: Table, frame: Frame, sigma: float, market: Market) -> Evidence | None:
+def _from_gram(table: Table, frame: Frame, sigma: float, knapsack: Knapsack) -> Evidence | None:
     columns = frame.columns
     H = table.gram(columns)
     R = lapack.dpotrf(H)[0]
     x = fits.solve(R, table.bordered()[-1].take(columns))
     anchor = duals.from_gram(table, columns, x, H, sigma)
-    pulled = pulls.choose(table, frame, R, x, market)
+    pulled = pulls.choose(table, frame, R, x, knapsack)
     bound = duals.quadratic(
         table, anchor, None, pulled.forces, fits.solve(R, np.vstack([-anchor.force, pulled.forces]))
     )
     if bound is None or bound.lost > _BLURRED * pulled.price:
         return None
-    return _completed(Basis(frame, x, columns[:0], x[:0], None), pulled, bound, market)
+    return _completed(Basis(frame, x, columns[:0], x[:0], None), pulled, bound, knapsack)
 
 
-def from_rows(frames: Frames, order: Ints, frame: Frame, start: Floats | None, market: Market) -> Evidence | None:
+def from_rows(frames: Frames, order: Ints, frame: Frame, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
     """`frame` is that of the columns in `order`, if it is complete."""
     table = frames.table
     if table.ridged or table.boxed:
         frame = Frame(order)
     if order.size > MOST_COLUMNS or not frame.complete:
         return None
-    pulling = market.ranks.any()
+    pulling = knapsack.ranks.any()
     rough = pulling and not (table.loss.quadratic or table.boxed)
     at = fits.fit(table, frame.columns, start, _ROUGH if rough else fits.TIGHT)
-    found = _at(frames, order, frame, at, market)
+    found = _at(frames, order, frame, at, knapsack)
     if found is None and rough:
         at = fits.descend(table, at)
-        found = _at(frames, order, frame, at, market)
+        found = _at(frames, order, frame, at, knapsack)
     if found is None and pulling:
-        found = _at(frames, order, frame, at, market._replace(price=0.0, room=order.size))
+        found = _at(frames, order, frame, at, knapsack._replace(price=0.0, room=order.size))
     return found
 
 
@@ -141,7 +141,7 @@ def _reframed(frames: Frames, order: Ints, at: fits.Point, held: Any, counted: A
     return frame, values, x
 
 
-def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, market: Market) -> Evidence | None:
+def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, knapsack: Knapsack) -> Evidence | None:
     table = frames.table
     values = at.values
     x = at.x
@@ -154,18 +154,18 @@ def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, market: Marke
     if not (frame.complete and table.may_use(frame.columns)):
         return None
     rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted)
-    damping, weights, H, pulled, steps = _damped(table, frame, x, rows, market)
+    damping, weights, H, pulled, steps = _damped(table, frame, x, rows, knapsack)
     rows = rows._replace(weights=weights)
     sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[frame.columns])
     bound = duals.quadratic(table, duals.from_rows(table, frame.columns, x, rows, H, sigma), rows, pulled.forces, steps)
     if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
-    return _completed(Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, market)
+    return _completed(Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, knapsack)
 
 
 def _damped(
-    table: Table, frame: Frame, x: Floats, rows: duals.Rows, market: Market
+    table: Table, frame: Frame, x: Floats, rows: duals.Rows, knapsack: Knapsack
 ) -> tuple[Ints, Floats, Floats, Pulls, Floats]:
     """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the pulls and the steps."""
     columns = frame.columns
@@ -182,7 +182,7 @@ def _damped(
         H.flat[:: columns.size + 1] += table.ridge[columns]
         R = fits.factor(table, columns, values, weights, H)
         if not attempt:
-            pulled = pulls.choose(table, frame, R, x, market)
+            pulled = pulls.choose(table, frame, R, x, knapsack)
         steps = fits.solve(R, np.vstack([-force, pulled.forces]))
         if table.loss.quadratic:
             break
@@ -198,10 +198,10 @@ def _damped(
     return damping, weights, H, pulled, steps
 
 
-def _completed(basis: Basis, pulled: Pulls, bound: duals.Quadratic, market: Market) -> Evidence:
-    gains = np.zeros(market.ranks.size)
-    shares = np.ones(market.ranks.size)
-    tangent = tangents.choose(bound, pulled.price * market.ranks[pulled.terms].astype(float))
+def _completed(basis: Basis, pulled: Pulls, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
+    gains = np.zeros(knapsack.ranks.size)
+    shares = np.ones(knapsack.ranks.size)
+    tangent = tangents.choose(bound, pulled.price * knapsack.ranks[pulled.terms].astype(float))
     linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
     if not (tangent and linear):
         return Evidence(basis, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares)

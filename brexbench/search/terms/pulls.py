@@ -17,8 +17,8 @@ _FAINT = 1e-6
 _GUARD = 1e-9
 
 
-class Market(NamedTuple):
-    """What the free terms pay for a place in a model."""
+class Knapsack(NamedTuple):
+    """The free terms compete for room in a model: each weighs its rank, and pays a price for each unit."""
 
     ranks: Ints  # by term; 0 for one that gets no pull
     price: float  # of a unit of rank, in units of the loss
@@ -50,23 +50,23 @@ def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Fl
     return forces, np.maximum(forces @ x / 2, 0.0)
 
 
-def choose(table: Table, frame: Frame, R: Floats, x: Floats, market: Market) -> Pulls:
+def choose(table: Table, frame: Frame, R: Floats, x: Floats, knapsack: Knapsack) -> Pulls:
     """A curved loss pulls no harder than it takes to show that a term is worth its price."""
     owners: Any = table.owner[frame.columns]
-    movable = np.append(market.ranks, 0)[owners] > 0
+    movable = np.append(knapsack.ranks, 0)[owners] > 0
     if frame.tied:
         movable &= ~np.isin(frame.columns, frame.tied)
     forces, costs = removals(R, x, np.where(movable, owners, -1), table.count)
-    price = _price(market, costs)
-    prices = price * market.ranks
+    price = _price(knapsack, costs)
+    prices = price * knapsack.ranks
     terms = np.flatnonzero((costs > _FAINT * prices) & (prices > 0))
     scale = _LONG if table.loss.quadratic else np.minimum(prices[terms] / costs[terms], 1.0)[:, None]
     return Pulls(terms, forces[terms] * scale, costs, price)
 
 
-def _price(market: Market, costs: Floats) -> float:
+def _price(knapsack: Knapsack, costs: Floats) -> float:
     """Under a limit on the size, a unit of rank is worth what the first term that has no room would gain."""
-    rates = costs / np.maximum(market.ranks, 1)
+    rates = costs / np.maximum(knapsack.ranks, 1)
     order = np.argsort(-rates)
-    crowded = order[np.cumsum(market.ranks[order]) > market.room]
-    return max(market.price, float(rates[crowded[0]])) if crowded.size else market.price
+    crowded = order[np.cumsum(knapsack.ranks[order]) > knapsack.room]
+    return max(knapsack.price, float(rates[crowded[0]])) if crowded.size else knapsack.price

@@ -16,7 +16,7 @@ from brexbench.search.terms import evidence, fits, tangents
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
-from brexbench.search.terms.pulls import Market
+from brexbench.search.terms.pulls import Knapsack
 
 
 class Dependence(NamedTuple):
@@ -78,6 +78,6 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
         if not kept_only:
             frames.survey(rounding=False)
         frame = frames.of(order) if kept_only else frames.root
-        found = evidence.from_rows(frames, order, frame, None, Market(np.zeros(table.count, np.int64), 0.0, 0))
+        found = evidence.from_rows(frames, order, frame, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
     return 0.0

@@ -14,7 +14,7 @@ from brexbench.search.terms import branching, evidence, fits
 from brexbench.search.terms.bounds import sizes
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
-from brexbench.search.terms.pulls import Market
+from brexbench.search.terms.pulls import Knapsack
 from brexbench.search.terms.ranking import Ranking
 
 FREE = 0
@@ -128,8 +128,8 @@ class Tree:
         curve[possible] = node.curve[possible]
         found = None
         if self._values(curve).min() < self._cutoff():
-            market = Market(ranks.added, self._price(node), self.width - 1 - ranks.forced)
-            found = evidence.gather(self.frames, self.table.ordered(forced, free), ranks, node.start, market)
+            knapsack = Knapsack(ranks.added, self._price(node), self.width - 1 - ranks.forced)
+            found = evidence.gather(self.frames, self.table.ordered(forced, free), ranks, node.start, knapsack)
         start = node.start
         linear = sizes.Linear(0.0, np.zeros(free.size))
         if found:

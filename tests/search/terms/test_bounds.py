@@ -11,7 +11,7 @@ from brexbench.search.terms.bounds import independence, sizes
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.ranks import Counter
 from brexbench.search.terms.bounds.table import Table
-from brexbench.search.terms.pulls import Market
+from brexbench.search.terms.pulls import Knapsack
 from tests.oracles import terms as oracle
 from tests.search.terms.test_search import prepared
 
@@ -36,7 +36,7 @@ def test_a_nodes_bound_holds_for_each_of_its_models_and_beats_the_full_fit(kind,
     free = np.ones(terms.count, bool)
     ranks = Counter(frames).of(~free, free)
     found = [
-        evidence.gather(frames, frames.table.ordered(free), ranks, None, Market(ranks.added, price, 99))
+        evidence.gather(frames, frames.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
         for price in (0.3, 2.0, 20.0)
     ]
     assert max(one.linear.base + one.linear.gains.sum() - one.full for one in found) > 0.3
