@@ -80,7 +80,7 @@ def _from_gram(table: Table, frame: Frame, sigma: float, knapsack: Knapsack) -> 
     anchor = duals.from_gram(table, columns, x, H, sigma)
     pulled = pulls.choose(table, frame, R, x, knapsack)
     bound = duals.quadratic(
-        table, anchor, None, pulled.forces, fits.solve(R, np.vstack([-anchor.force, pulled.forces]))
+        table, anchor, None, pulled.vectors, fits.solve(R, np.vstack([-anchor.correlations, pulled.vectors]))
     )
     if bound is None or bound.lost > _BLURRED * pulled.price:
         return None
@@ -117,9 +117,9 @@ def _counted(table: Table, at: fits.Point) -> Any:
 def _held(table: Table, at: fits.Point) -> Any:
     if not table.boxed:
         return np.zeros(at.x.size, bool)
-    force = at.values @ at.u - table.ridge[at.columns] * at.x
-    clear = np.abs(force) > _PRESSED * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
-    return clear & (at.x == np.where(force > 0, table.upper[at.columns], table.lower[at.columns]))
+    correlations = at.values @ at.u - table.ridge[at.columns] * at.x
+    clear = np.abs(correlations) > _PRESSED * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
+    return clear & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
 
 
 def _reframed(frames: Frames, order: Ints, at: fits.Point, held: Any, counted: Any) -> tuple[Frame, Floats, Floats]:
@@ -157,7 +157,9 @@ def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, knapsack: Kna
     damping, weights, H, pulled, steps = _damped(table, frame, x, rows, knapsack)
     rows = rows._replace(weights=weights)
     sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[frame.columns])
-    bound = duals.quadratic(table, duals.from_rows(table, frame.columns, x, rows, H, sigma), rows, pulled.forces, steps)
+    bound = duals.quadratic(
+        table, duals.from_rows(table, frame.columns, x, rows, H, sigma), rows, pulled.vectors, steps
+    )
     if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
@@ -175,7 +177,7 @@ def _damped(
     below = np.where(moving, rows.u - lowest, 1.0)
     above = np.where(moving, highest - rows.u, 1.0)
     damping = np.where(moving, 0, FROZEN)
-    force = values @ rows.u - table.ridge[columns] * x
+    correlations = values @ rows.u - table.ridge[columns] * x
     for attempt in range(_DAMPINGS + 1):
         weights = rows.weights * np.exp2(-damping / 4) * (damping < FROZEN)
         H = table.gram(columns) if table.loss.quadratic else table.product(values, weights)
@@ -183,14 +185,14 @@ def _damped(
         R = fits.factor(table, columns, values, weights, H)
         if not attempt:
             pulled = pulls.choose(table, frame, R, x, knapsack)
-        steps = fits.solve(R, np.vstack([-force, pulled.forces]))
+        steps = fits.solve(R, np.vstack([-correlations, pulled.vectors]))
         if table.loss.quadratic:
             break
         down, up = duals.ranges((steps @ values) * weights)
         strain = np.maximum(down / below, up / above)
         if attempt == _DAMPINGS or not strain.max() > (_SLIGHT if pulled.terms.size else _FULL):
             share = _FULL / max(strain.max(), _FULL)
-            pulled = pulled._replace(forces=share * pulled.forces)
+            pulled = pulled._replace(vectors=share * pulled.vectors)
             steps[1:] *= share
             break
         more = np.ceil(4 * np.log2(np.maximum(strain / _EASED, 1.0)))

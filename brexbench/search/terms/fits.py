@@ -86,14 +86,14 @@ def stiffness(table: Table, z: Floats, u: Floats, curvature: Floats) -> Floats:
     return np.maximum(curvature, _EXPECTED * expected)
 
 
-def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
+def _target(table: Table, at: Point, R: Floats, correlations: Floats) -> Floats:
     """The minimiser of the quadratic model in the box, by an active-set method."""
     if not table.boxed:
-        return at.x + solve(R, force)
+        return at.x + solve(R, correlations)
     lower = table.lower[at.columns]
     upper = table.upper[at.columns]
     x = at.x.copy()
-    right = lapack.dtrtrs(R, force, trans=1)[0]
+    right = lapack.dtrtrs(R, correlations, trans=1)[0]
     lengths = np.linalg.norm(R, axis=0)
     moving = (lower < x) & (x < upper)
     barred = np.zeros(x.size, bool)
@@ -138,8 +138,8 @@ def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
         u, curvature = np.empty((2, table.rows))
         losses.evaluate(table.loss.rows, warm.z + lost, u, curvature)
         weights = stiffness(table, warm.z + lost, u, curvature)
-        force = values @ (u + weights * lost) - table.ridge[columns] * warm.x
-        moved = point(table, columns, values, warm.x + solve(factor(table, columns, values, weights), force))
+        correlations = values @ (u + weights * lost) - table.ridge[columns] * warm.x
+        moved = point(table, columns, values, warm.x + solve(factor(table, columns, values, weights), correlations))
         warm = moved if moved.loss < warm.loss else warm
     return warm if warm.loss < cold.loss else cold
 
@@ -157,10 +157,10 @@ def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
     for _ in range(_STEPS if columns.size else 0):
         if R is None or not table.loss.quadratic:
             R = factor(table, columns, values, stiffness(table, at.z, at.u, at.curvature))
-        force = values @ at.u - table.ridge[columns] * at.x
-        target = _target(table, at, R, force)
+        correlations = values @ at.u - table.ridge[columns] * at.x
+        target = _target(table, at, R, correlations)
         step = target - at.x
-        promise = force @ step
+        promise = correlations @ step
         last = promise <= (enough * at.loss if table.loss.quadratic else enough * min(at.loss + 1e-5, 1.0))
         for halvings in range(1 if last else _HALVINGS):
             x = np.clip(target - (1 - 0.5**halvings) * step, table.lower[columns], table.upper[columns])

@@ -27,27 +27,27 @@ class Knapsack(NamedTuple):
 
 class Pulls(NamedTuple):
     terms: Ints
-    forces: Floats  # a row for each of those terms, and a column for each of the frame's
+    vectors: Floats  # a row for each of those terms, and a column for each of the frame's
     costs: Floats  # by term: the forecast rise in the loss if it alone is left out
     price: float
 
 
 def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Floats]:
-    """For each term, the force that brings its coefficients to 0 at the least cost; and that cost.
+    """For each term, the pull that brings its coefficients to 0 at the least cost; and that cost.
 
     `owners` has each column's term, or −1 if it is not to be pulled on. RᵀR is H.
     """
-    forces = np.zeros((count, x.size))
+    vectors = np.zeros((count, x.size))
     chosen = np.flatnonzero(owners >= 0)
     if not chosen.size:
-        return forces, np.zeros(count)
+        return vectors, np.zeros(count)
     first = chosen[0]
     inverse = lapack.dtrtri(R[first:, first:])[0][chosen - first]
     blocks = (inverse @ inverse.T) * (owners[chosen, None] == owners[chosen])
     blocks.flat[:: chosen.size + 1] *= 1 + _GUARD
     _, solved, failed = lapack.dposv(blocks, x[chosen])
-    forces[owners[chosen], chosen] = x[chosen] / blocks.diagonal() if failed else solved
-    return forces, np.maximum(forces @ x / 2, 0.0)
+    vectors[owners[chosen], chosen] = x[chosen] / blocks.diagonal() if failed else solved
+    return vectors, np.maximum(vectors @ x / 2, 0.0)
 
 
 def choose(table: Table, frame: Frame, R: Floats, x: Floats, knapsack: Knapsack) -> Pulls:
@@ -56,12 +56,12 @@ def choose(table: Table, frame: Frame, R: Floats, x: Floats, knapsack: Knapsack)
     movable = np.append(knapsack.ranks, 0)[owners] > 0
     if frame.tied:
         movable &= ~np.isin(frame.columns, frame.tied)
-    forces, costs = removals(R, x, np.where(movable, owners, -1), table.count)
+    vectors, costs = removals(R, x, np.where(movable, owners, -1), table.count)
     price = _price(knapsack, costs)
     prices = price * knapsack.ranks
     terms = np.flatnonzero((costs > _FAINT * prices) & (prices > 0))
     scale = _LONG if table.loss.quadratic else np.minimum(prices[terms] / costs[terms], 1.0)[:, None]
-    return Pulls(terms, forces[terms] * scale, costs, price)
+    return Pulls(terms, vectors[terms] * scale, costs, price)
 
 
 def _price(knapsack: Knapsack, costs: Floats) -> float:

@@ -54,31 +54,31 @@ class Neighbours:
         self._model = model
         self._mask = models.mask(model.terms)
         _, u, curvature = table.design.derivatives(model.x)
-        force = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
-        columns = table.ordered(self._mask, self._candidates(force))
+        correlations = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
+        columns = table.ordered(self._mask, self._candidates(correlations))
         weights = fits.stiffness(table, table.design.times(model.x), u, curvature)
         G = table.gram(columns) if table.loss.quadratic else table.product(table.columns(columns), weights)
         G.flat[:: columns.size + 1] += table.ridge[columns]
         x = model.x[columns]
-        force = force[columns]
-        force[np.where(force > 0, x >= table.upper[columns], x <= table.lower[columns])] = 0.0
+        correlations = correlations[columns]
+        correlations[np.where(correlations > 0, x >= table.upper[columns], x <= table.lower[columns])] = 0.0
         lengths = np.sqrt(G.diagonal()) + 1e-150
         self._G = G / lengths / lengths[:, None]
         self._x = x * lengths
-        self._right = force / lengths + self._G @ self._x
+        self._right = correlations / lengths + self._G @ self._x
         self._owners = table.owner[columns]
         self._inside = np.arange(table.ordered(self._mask).size)
         self._outside = np.arange(self._inside.size, columns.size)
         self._explained, self._rank = self._fitted(self._inside)[2:]
 
-    def _candidates(self, force: Floats) -> Any:
+    def _candidates(self, correlations: Floats) -> Any:
         table = self._table
-        if force.size <= POOL:
+        if correlations.size <= POOL:
             return ~self._mask
-        penalised = np.flatnonzero(table.design.usable & (table.owner[: force.size] >= 0))
+        penalised = np.flatnonzero(table.design.usable & (table.owner[: correlations.size] >= 0))
         widths = np.bincount(table.owner[penalised], minlength=table.count)
         scores = np.bincount(
-            table.owner[penalised], (force[penalised] / table.design.norms[penalised]) ** 2, table.count
+            table.owner[penalised], (correlations[penalised] / table.design.norms[penalised]) ** 2, table.count
         )
         order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
         order = order[~self._mask[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]

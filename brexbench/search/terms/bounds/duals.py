@@ -22,7 +22,7 @@ class Anchor(NamedTuple):
 
     Attributes:
         value: at most −F*(−u) − ⟨u, Ax⟩ + the ridge term, which is F + ridge at x where u = −∇F.
-        force, doubt: Aᵀu − ridge·x, and a bound on the error of each entry.
+        correlations, doubt: Aᵀu − ridge·x, and a bound on the error of each entry.
         H: AᵀWA + diag(ridge).
         sigma: at most the least singular value of the columns in that metric, once they are scaled to length 1.
     """
@@ -30,7 +30,7 @@ class Anchor(NamedTuple):
     columns: Ints
     x: Floats
     value: float
-    force: Floats
+    correlations: Floats
     doubt: Floats
     H: Floats
     sigma: float
@@ -73,11 +73,11 @@ def from_gram(table: Table, columns: Ints, x: Floats, H: Floats, sigma: float) -
     gram = table.bordered()
     products = gram[-1].take(columns)
     lengths = np.sqrt(H.diagonal())
-    force = products - H @ x
+    correlations = products - H @ x
     size = math.sqrt(gram[-1, -1]) + lengths @ np.abs(x)
     error = gamma(table.rows + 2 * x.size) * size
-    value = (gram[-1, -1] - x @ (products + force)) / 2 - error * size
-    return Anchor(columns, x, value, force, error * lengths, H, sigma)
+    value = (gram[-1, -1] - x @ (products + correlations)) / 2 - error * size
+    return Anchor(columns, x, value, correlations, error * lengths, H, sigma)
 
 
 def rows_at(table: Table, values: Floats, x: Floats, held: Ints, held_x: Floats, counted: Floats) -> Rows:
@@ -114,7 +114,7 @@ def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, st
     """The bound from any `pulls` t and `steps` p, or None if they prove nothing.
 
     Row g of `pulls` must be 0 on every column that a model without term g can use. The first step should have
-    Hp = −force, and the one for each term Hp = t. The exact steps that do so are within `drift` of these.
+    Hp = −correlations, and the one for each term Hp = t. The exact steps that do so are within `drift` of these.
     """
     if not anchor.sigma > 0:
         return None
@@ -122,7 +122,7 @@ def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, st
     accuracy = gamma(table.rows + 2 * lengths.size)
     pushes = steps @ anchor.H
     span = float((np.abs(steps) @ lengths).sum())
-    misses = (pushes - np.vstack([-anchor.force, pulls])) / lengths
+    misses = (pushes - np.vstack([-anchor.correlations, pulls])) / lengths
     missed = np.sqrt(np.einsum("gj,gj->g", misses, misses)).sum() + np.linalg.norm(anchor.doubt / lengths)
     drift = 2 * (missed + accuracy * span * math.sqrt(lengths.size)) / anchor.sigma
     if rows is None:
@@ -194,11 +194,14 @@ def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:
     values = table.columns(rows.held)
     x = rows.held_x
     ridge = table.ridge[rows.held] * x
-    force = values @ rows.u - ridge
+    correlations = values @ rows.u - ridge
     down, up = ranges(moves @ values.T)
     size = np.abs(values) @ (np.abs(rows.u) + np.abs(moves).sum(axis=0)) + np.abs(ridge)
     doubt = gamma(table.rows + len(moves)) * size + drift * np.sqrt(values**2 @ rows.weights)
     gains = np.zeros(x.size)
-    for pull, room in ((force + up, table.upper[rows.held] - x), (down - force, x - table.lower[rows.held])):
+    for pull, room in (
+        (correlations + up, table.upper[rows.held] - x),
+        (down - correlations, x - table.lower[rows.held]),
+    ):
         gains = np.maximum(gains, (pull + doubt) * np.where(pull + doubt > 0, room, 0.0))
     return float(gains.sum()) * (1 + gamma(x.size))
