@@ -4,11 +4,12 @@ It imports nothing from outside this folder, and runs from a copy of it as `pyth
 
     checking     from a file to a verdict
     blocks       the file's framing
-    problem      the data and a model's loss, with `losses` and `rounding`
+    rounding     the rules from which each margin is derived
+    problem      the data and a model's loss, with `losses`
     goal         a model's value, and V
     design       centring; D and c of a point, with their margins
-    relaxation   gains, the lent diagonal and the box
-    tree         the inferences, on the `nodes` and `steps`
-    terms        in place of those two for whole terms, with `relations` and `pulls`
     verdict      the words, which `command` prints
+
+    columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`
+    terms/       whole terms: `tree`, with `relations` and `pulls`. Skip it unless the verdict speaks of terms
 """

@@ -10,11 +10,11 @@ import numpy as np
 
 from . import blocks
 from .blocks import Block, require
+from .columns.tree import ItemTree
 from .design import Design
 from .goal import Goal
 from .problem import Problem
-from .terms import TermTree
-from .tree import ItemTree
+from .terms.tree import TermTree
 from .verdict import Verdict, describe, judge
 
 Progress = Callable[[str, float], None]

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 from brexbench import InputError, Problem, solve, verify
 from brexbench.checker import losses
-from brexbench.checker.tree import ItemTree
+from brexbench.checker.columns.tree import ItemTree
 from tests.checker import files
 from tests.checker.files import BOUND, CLOSE, FULL, SPLIT, model, problem, relaxation, step, steps
 from tests.oracles.small import smooth

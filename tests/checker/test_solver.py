@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 from brexbench import InputError, Problem, select, solve, verify
-from brexbench.checker import losses, nodes, relaxation
+from brexbench.checker import losses
+from brexbench.checker.columns import nodes, relaxation
 from tests.checker import files
 from tests.oracles.small import small_problem
 from tests.oracles.subsets import least_losses, lowest_score, table

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .blocks import Array, Block, require
-from .design import Design, Point
+from ..blocks import Array, Block, require
+from ..design import Design, Point
 
 SPLIT, BOUND, FULL, CLOSE = range(4)
 _X_FINE, _X_SINGLE, _U_FINE, _U_SHORT = range(4)

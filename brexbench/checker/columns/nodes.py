@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .blocks import Array, require
+from ..blocks import Array, require
 
 # An item's mark. The items of a cover share the mark COVER + i, where i is an item that it had when it was made.
 OUT = 0

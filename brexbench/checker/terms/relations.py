@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from .blocks import Array, Block, require
-from .design import Design
-from .rounding import EPS
+from ..blocks import Array, Block, require
+from ..design import Design
+from ..rounding import EPS
 
 _MOST_ENTRIES = 2**28
 _MOST_BITS = 2**16  # in the common denominator of a relation, which keeps a file from asking for endless arithmetic

@@ -5,9 +5,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from .blocks import Array, Block, read_again, require
-from .design import Design, Point
-from .rounding import EPS, TINY
+from ..blocks import Array, Block, read_again, require
+from ..design import Design, Point
+from ..rounding import EPS, TINY
 
 _LEAST_END = 1e-100  # a model exceeds an end by a factor, which an end of 0 would not have
 _HELD_ITEMS = 2**20  # about 60 MB of relaxations

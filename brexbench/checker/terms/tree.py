@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..blocks import Array, Block, require
+from ..design import Design
+from ..goal import Goal
+from ..rounding import EPS
 from . import pulls
-from .blocks import Array, Block, require
-from .design import Design
-from .goal import Goal
 from .relations import Relation, Table, least_singular, listed, reduce
-from .rounding import EPS
 
 FREE = 0
 IN = 1

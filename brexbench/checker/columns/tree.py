@@ -5,13 +5,13 @@ from typing import BinaryIO
 
 import numpy as np
 
+from ..blocks import Array, Block
+from ..design import Design, Point
+from ..goal import Goal
+from ..rounding import EPS
 from . import steps
-from .blocks import Array, Block
-from .design import Design, Point
-from .goal import Goal
 from .nodes import FREE, KEPT, OUT, Node, OpenNodes
 from .relaxation import Relaxations
-from .rounding import EPS
 
 
 class ItemTree:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import expit
 
-from . import losses
-from .blocks import Array
+from .. import losses
+from ..blocks import Array
+from ..rounding import EPS, TINY
 from .relations import Table, exceeds, least_singular
-from .rounding import EPS, TINY
 
 FROZEN = 254
 LEFT_OUT = 255

@@ -1,0 +1,1 @@
+"""The tree of single columns. It uses nothing from `terms`."""
