@@ -13,6 +13,8 @@ from brexbench.model.losses.base import Loss
 
 # Sums of products of four such numbers still fit in a float64, and do not underflow.
 LARGEST, SMALLEST = 1e70, 1e-70
+# One rounding of the predictor costs a row about 1e-29 of its weight times its count, which stays far below 1e-6.
+MOST_OBSERVATIONS = 1e18
 # The most numbers in a temporary array.
 _BLOCK = 1_000_000
 
@@ -72,12 +74,14 @@ def floats(field: str, values: Any) -> Floats:
         raise InputError(f"{field}: should be an array of real numbers ({error})") from None
 
 
-def require_range(field: str, values: Any, lowest: float, rule: str, names: Sequence[str] | None = None) -> None:
-    """Name the first entry that is NaN, below `lowest` or above LARGEST. A valid array costs no temporary copy."""
+def require_range(
+    field: str, values: Any, lowest: float, rule: str, names: Sequence[str] | None = None, highest: float = LARGEST
+) -> None:
+    """Name the first entry that is NaN, below `lowest` or above `highest`. A valid array costs no temporary copy."""
     stored = values.data if sparse.issparse(values) else values
-    if stored.size == 0 or (stored.min() >= lowest and stored.max() <= LARGEST):
+    if stored.size == 0 or (stored.min() >= lowest and stored.max() <= highest):
         return
-    first = int(np.argmin((stored >= lowest) & (stored <= LARGEST)))
+    first = int(np.argmin((stored >= lowest) & (stored <= highest)))
     if sparse.issparse(values):
         where: Any = (values.indices[first], np.searchsorted(values.indptr, first, side="right") - 1)
     else:
@@ -216,6 +220,16 @@ def weights(values: Any, rows: int) -> Floats:
         raise InputError("weights: are all zero; at least one row needs a weight above 0")
     require_not_tiny("weights", array, None)
     return array
+
+
+def require_countable(loss: Loss) -> None:
+    """Refuse a row that stands for so many observations that rounding decides its loss. Least squares has no scale."""
+    if loss.quadratic:
+        return
+    rule = f"for the {loss.name} loss, {{}} must be at most {MOST_OBSERVATIONS:g}"
+    require_range("weights", loss.weights, 0.0, rule.format("a weight"), highest=MOST_OBSERVATIONS)
+    require_range("y", loss.y * (loss.weights > 0), 0.0, rule.format("a count"), highest=MOST_OBSERVATIONS)
+    require_range("weights times y", loss.weights * loss.y, 0.0, rule.format("that"), highest=MOST_OBSERVATIONS)
 
 
 def bound(field: str, values: Any, size: int) -> Floats:

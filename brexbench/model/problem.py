@@ -24,7 +24,7 @@ class Problem:
     """Minimise J0(x) = F(Ax + intercept) + lambda0·‖x‖₀ + (lambda2/2)·‖x‖² over lower ≤ x ≤ upper.
 
     The data are copied, and a Problem cannot be changed. No entry may be above 1e70 in size, and y and each column
-    must be 0 or have an entry of at least 1e-70.
+    must be 0 or have an entry of at least 1e-70. But for "ls", a weight, a count and their product are at most 1e18.
 
     Args:
         A: an M×N array, DataFrame or SciPy sparse matrix; or a LinearOperator of SciPy or PyLops, such as a `Blur`,
@@ -127,6 +127,7 @@ class Problem:
             raise InputError(f"lower: should be 0 for the {loss.name} loss, not {self.lower.min():g}")
         if loss.takes_counts:
             checks.require_range("y", self.y, 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
+        checks.require_countable(loss)
         escapes = loss.escapes()[loss.weights > 0]
         if self.intercept and abs(escapes.sum()) == escapes.size:
             where = "" if self.weights is None else " in rows of weight above 0"
