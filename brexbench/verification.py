@@ -22,8 +22,8 @@ def verify(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Ve
     Args:
         path: a file that `solve` or `select` wrote with `proof=`.
         problem: check the file's steps and model for this problem, in place of the file's own. It must have the same
-            shape, and an intercept if the file's has one. A proof of a criterion keeps its criterion, and its limit on
-            the size unless `problem` has one.
+            shape, and an intercept if the file's has one. Nothing in the file changes it: a proof with groups or a
+            recomputed column is refused. A Problem states no criterion, so a proof of one keeps it, in place of J0.
 
     Returns:
         A verdict with `j0` or `score`, `lower_bound`, `gap`, and a `status` of "optimal" or "gap". It prints as words.
@@ -53,20 +53,21 @@ def _restated(problem: "Problem", block: Block) -> Block:
 
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a Problem, not {type(problem).__name__}")
+    if not isinstance(problem.A, np.ndarray) and not sparse.issparse(problem.A):
+        raise InputError("problem: has an operator for A, and a proof needs the matrix")
     rows, columns = problem.A.shape
     shape = (block.whole("rows"), block.whole("columns"))
     if shape != (rows, columns):
         raise InputError(f"problem: is {rows}×{columns}, and the proof is of one that is {shape[0]}×{shape[1]}")
     if block.flag("intercept") != problem.intercept:
         raise InputError(f"problem: has {'an' if problem.intercept else 'no'} intercept, unlike the proof's")
-    unlimited = columns if block.fields.get("goal") == "j0" else block.whole("most")
     fields = {
         "loss": problem.loss,
         "lambda0": float(problem.lambda0),
         "lambda2": float(problem.lambda2),
         "background": float(problem.background or 0),
         "standardize": problem.standardize,
-        "most": unlimited if problem.max_nonzeros is None else min(int(problem.max_nonzeros), columns),
+        "most": columns if problem.max_nonzeros is None else min(int(problem.max_nonzeros), columns),
         "names": None if problem.feature_names is None else list(map(str, problem.feature_names)),
     }
     arrays = {name: array for name, array in block.arrays.items() if name not in ("indices", "indptr")}

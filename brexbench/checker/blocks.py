@@ -50,9 +50,9 @@ class Block:
         require(type(value) is int and 0 <= value < 2**64, f"`{name}` should be a whole number")
         return self.fields[name]
 
-    def number(self, name: str, least: float = 0.0) -> float:
+    def number(self, name: str, least: float = 0.0, most: float = 1e300) -> float:
         value = self.fields.get(name, "")
-        require(type(value) in (int, float) and least <= value <= 1e300, f"`{name}` should be a number in its range")
+        require(type(value) in (int, float) and least <= value <= most, f"`{name}` should be a number in its range")
         return float(value)
 
     def floats(self, name: str, count: int | None = None) -> Array:

@@ -1,6 +1,5 @@
 """From a file to a verdict."""
 
-import copy
 import os
 import stat
 from collections.abc import Callable
@@ -12,10 +11,10 @@ from . import blocks
 from .blocks import Block, require
 from .columns.tree import ItemTree
 from .design import Design
-from .goal import Goal
 from .problem import Problem
+from .statement import describe
 from .terms.tree import TermTree
-from .verdict import Verdict, describe, judge
+from .verdict import Verdict, judge
 
 Progress = Callable[[str, float], None]
 
@@ -23,11 +22,12 @@ Progress = Callable[[str, float], None]
 def check(
     path: str | os.PathLike[str],
     progress: Progress = lambda stage, share: None,
-    restate: Callable[[Block], Block] = lambda block: block,
+    restate: Callable[[Block], Block] | None = None,
 ) -> Verdict:
     """Compute what the file proves, or raise InvalidProof.
 
-    `progress` is called often, with a stage and the share of it that is done. `restate` may replace the problem.
+    `progress` is called often, with a stage and the share of it that is done. `restate` may replace the problem with
+    the reader's own, which is one of single columns.
     """
     require(stat.S_ISREG(os.stat(path).st_mode), "it is not a regular file")
     # Overflow and NaN are expected of a hostile file. Wherever they arise, they end as a bound of 0 on the loss.
@@ -38,17 +38,14 @@ def check(
         return _replay(file, lambda: progress("checking", file.tell() / size), restate)
 
 
-def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block]) -> Verdict:
+def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block] | None) -> Verdict:
     stream = blocks.read(file)
-    stated = restate(next(stream))
+    written = next(stream)
+    stated = restate(written) if restate else written
     problem = Problem(stated)
     design = Design(problem)
-    tree: ItemTree | TermTree
-    if "terms" in stated.arrays:
-        tree = TermTree(stated, design)
-    else:
-        idle = np.setdiff1d(np.flatnonzero(design.idle), design.kept).size
-        tree = ItemTree(stated, design, Goal(stated, problem, idle), file)
+    whole_terms = "terms" in stated.arrays
+    tree = TermTree(stated, design, as_columns=bool(restate)) if whole_terms else ItemTree(stated, design, file)
     goal = tree.goal
     for block in stream:
         tick()
@@ -57,13 +54,15 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
             tree.read(block, tick)
 
     x = block.floats("x", problem.columns)
-    fitted = copy.copy(problem)
-    if isinstance(tree, TermTree):  # whose bound and ranks are those of the recomputed table
-        fitted.offset = problem.offset + sum(x[j] * change for j, change in tree.table.changes.items())
-    loss = fitted.loss_of(x, block.number("intercept", least=-1e300), design.ridge[: problem.columns])
-    value = tree.value(loss, x) if isinstance(tree, TermTree) else goal.value(loss, problem.size(x))
+    value = tree.value(x, block.number("intercept", least=-1e300))
     lower_bound = tree.lower_bound()
+    require(value >= lower_bound, "its model's value is below its own bound")
     status, gap = judge(goal.name, value, lower_bound)
+    remarks = tree.remarks
+    if restate and goal.name != "j0":
+        remarks.append("a Problem states no criterion, so that is the file's, and lambda0 plays no part")
+    if restate and status == "gap" and written.whole("most") < goal.sizes - 1:
+        remarks.append(f"the steps were made for sizes up to {written.whole('most')}, and this problem allows more")
     support = np.flatnonzero(x).tolist()
     return Verdict(
         status=status,
@@ -74,6 +73,6 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
         gap=gap,
         support=support if problem.names is None else [problem.names[j] for j in support],
         nodes=tree.nodes,
-        problem=describe(problem, goal),
-        remarks=tree.remarks,
+        problem=describe(problem, goal, tree.kept, tree.groups),
+        remarks=remarks,
     )

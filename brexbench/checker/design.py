@@ -9,7 +9,7 @@ from scipy import sparse
 from . import losses
 from .blocks import Array, require
 from .problem import Matrix, Problem, dense_rows, squares
-from .rounding import BATCH, EPS, TINY, difference
+from .rounding import BATCH, EPS, TINY, sums
 
 
 class Point(NamedTuple):
@@ -50,8 +50,10 @@ class Design:
             spread = squares(A, weights)
             self.idle = spread == 0
         self.norms = np.sqrt(spread + TINY)
-        self.least_ridge = self.ridge * (1 - scaled_ridge * 2 * (self.rows + 8) * EPS)  # a variance is a sum
-        self.least_ridge[self.ridge < 1e-290] = 0  # it may have been rounded up from an underflow
+        # A variance is a sum of squares, and `_centre` says why twice a sum's margin holds its other errors too.
+        doubt = scaled_ridge * 2 * (self.rows + 8) * EPS
+        self.least_ridge = np.where(self.ridge < 1e-290, 0, self.ridge * (1 - doubt))  # it may have underflowed
+        self.most_ridge = self.ridge * (1 + doubt) + scaled_ridge * 1e-290
 
         self.kept = np.append(problem.keep, np.arange(problem.columns, self.columns))
         self.ends = np.column_stack([problem.upper, -problem.lower]).ravel()  # by item
@@ -62,15 +64,17 @@ class Design:
         self.y = problem.y
         self.offset = problem.offset
         if problem.loss == "ls":
-            self.y, lost = difference(problem.y, problem.offset)
+            self.y = _centred(problem.y, problem.offset, weights) if centring else problem.y - problem.offset
             self.offset = np.zeros(self.rows)
-            if centring:
-                self.y = self.y - np.average(self.y, weights=weights) + lost
-                self.y -= np.average(self.y, weights=weights)
         self._rate = (self.rows + self.columns + 8) * EPS
 
     def points_from_u(self, u: Array) -> list[Point]:
-        """A point for each row of u. The rounded v = u/w is what counts: w·v is within c's margin of u."""
+        """A point for each row of u. The rounded v = u/w is what counts, as any v gives a bound.
+
+        c_j is a sum over the rows, whose sizes add up to at most ‖a_j‖·R, by Cauchy and Schwarz. The spare half of its
+        margin holds ε/2 for u against w·v, and the 2ε by which centring moved the column. D has the errors of φ's
+        terms, those of the sum, and for `ls` the 2ε by which centring moved y, which is 2ε·‖y‖·R at most.
+        """
         v = u / self.weights
         terms, in_domain = losses.phi(self.problem.loss, v, self.y, self.problem.background)
         if self.offset.any():
@@ -78,12 +82,19 @@ class Design:
         by_row = sum(terms[1:], terms[0])
         errors = 8 * EPS * sum(np.abs(term) @ self.weights for term in terms)
         errors += (self.rows + 8) * EPS * (np.abs(by_row) @ self.weights)
-        D = np.where(in_domain.all(axis=1), by_row @ self.weights - errors - TINY, -np.inf)
         R = np.sqrt(np.einsum("ij,ij->i", u, v) + TINY)
+        if self.problem.loss == "ls":
+            errors += 2 * EPS * np.sqrt(self.weights @ self.y**2) * R
+        D = np.where(in_domain.all(axis=1), by_row @ self.weights - errors - TINY, -np.inf)
         return list(map(Point, D.tolist(), self._correlations(u), (self._rate * R).tolist(), [None] * len(u)))
 
     def points_from_x(self, x: Array) -> list[Point]:
-        """A point for each row of x. With u = w·(y − Ax), D is (‖y‖² − ‖Ax‖²)/2."""
+        """A point for each row of x. With u = w·(y − Ax), D is (‖y‖² − ‖Ax‖²)/2.
+
+        R = ‖y‖ + Σ ‖a_j‖·|x_j| bounds the norm of y − Ax with every term taken by its size. So c_j, a sum over the rows
+        of sums over the columns, errs by (M + n)·ε/2 of ‖a_j‖·R, and 2D by (M + 2n)·ε/2 of R². Centring adds 4ε to
+        each. D's margin also holds the error of the Σ d·x²/2 that a lent diagonal adds, as d_j ≤ ‖a_j‖².
+        """
         require(self.problem.loss == "ls", "a point is given as x, and the loss is not `ls`")
         nonzero = x.any(axis=0)
         used = slice(None) if nonzero.mean() > 0.5 else np.flatnonzero(nonzero)  # picking columns copies them
@@ -101,7 +112,11 @@ class Design:
         return list(map(Point, D.tolist(), c, (self._rate * R).tolist(), x))
 
     def lends(self, columns: Array, diagonal: Array) -> bool:
-        """Whether AᵀWA − diag(d) is proved positive semidefinite on these columns."""
+        """Whether AᵀWA − diag(d) is proved positive semidefinite on these columns.
+
+        At length 1, each entry of the Gram matrix errs by (M + 8)·ε/2. A Cholesky factorisation that succeeds on s
+        columns is exact for entries within (s + 1)·ε/2 more. An eigenvalue moves by at most s times an entry's error.
+        """
         count = columns.size
         if self.problem.loss != "ls" or count > self.rows or not (diagonal >= 0).all():
             return False
@@ -139,17 +154,32 @@ def _with_ones(A: Matrix) -> Matrix:
     return sparse.hstack([A, sparse.csc_array(ones)], format="csc") if sparse.issparse(A) else np.hstack([A, ones])
 
 
+def _centred(y: Array, offset: Array, weights: Array) -> Array:
+    """y − offset less its mean, as in `_centre`. That difference is no float, so the first subtraction is exact."""
+    heaviest = weights.argmax()
+    distances = [y, -offset, -y[heaviest], offset[heaviest]]
+    centred = sums(*distances, -np.average(sums(*distances), weights=weights))
+    return centred - np.average(centred, weights=weights)
+
+
 def _centre(A: Matrix, weights: Array, count: int) -> tuple[Matrix, Array, Array, Array]:
     """Centre the first `count` columns, in place if A is dense.
 
     Returns the matrix, the shift that is yet to be taken off each column, Σ w·a² after that, and which were constant.
+
+    Any constant may be taken off, but the errors must be small beside the centred column's norm ‖a‖. The first mean is
+    that of the distances from the heaviest row, whose norm is at most √(M + 1)·‖a‖, so it misses by a tiny share of
+    ‖a‖. Added to that row's entry, it rounds to the nearest float, and no entry is nearer. What is left thus has a norm
+    of about √2·‖a‖ at most, and the two subtractions move the column by under 2ε·‖a‖ and its variance by under 4ε.
     """
     total = weights.sum()
     chosen = np.arange(A.shape[1]) < count
     if not sparse.issparse(A):
         constant = chosen & (A.min(axis=0) == A.max(axis=0))
-        for _ in range(2):  # the second pass takes off what the first mean's rounding left
-            A -= chosen * (weights @ A) / total
+        heaviest = A[weights.argmax()]
+        distances = sum(weights[rows] @ (part - heaviest) for rows, part in dense_rows(A))
+        A -= chosen * (heaviest + distances / total)
+        A -= chosen * (weights @ A) / total
         A[:, constant] = 0
         return A, np.zeros(chosen.size), squares(A, weights), constant
 

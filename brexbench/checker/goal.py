@@ -1,18 +1,22 @@
 """A model's value from its loss and size, and V: the least value that bounds on the loss leave possible."""
 
-from typing import Any
+import math
+import sys
+from typing import TypeVar
 
 import numpy as np
 
-from .blocks import Array, Block
+from .blocks import Array, Block, require
 from .problem import Problem
 from .rounding import EPS
 
-NAMES = {"j0": "J0", "aic": "AIC", "bic": "BIC", "aicc": "AICc", "ebic": "EBIC"}
+NAMES = {"j0": "J0", "aic": "AIC", "bic": "BIC", "aicc": "AICc", "ebic": "EBIC", "qaic": "QAIC", "qbic": "QBIC"}
+_QUASI = ("qaic", "qbic")
+_Values = TypeVar("_Values", float, Array)
 
 
 class Goal:
-    """`idle` counts the columns outside `keep` that are held at 0 because they cannot change a fit."""
+    """A model's size may be up to `idle` more than the tree counts, for columns that cannot change its fit."""
 
     def __init__(self, block: Block, problem: Problem, idle: int) -> None:
         self.name = block.word("goal", NAMES)
@@ -22,18 +26,29 @@ class Goal:
         self.precisions = self.name != "j0" and block.word("weights_are", ("counts", "precisions")) == "precisions"
         self.rows = problem.weights.size if self.precisions else problem.total_weight
         self._logarithmic = self.name != "j0" and problem.loss == "ls"
-        self._costs, errors = self._cost_of_each_size(problem)
+        self.dispersion = _dispersion(block, self.name, problem.loss)
+        costs, errors = self._cost_of_each_size(problem)
+        self._highest = costs + errors
 
         # A model may gain by adding idle columns where the cost falls, as EBIC's does at the largest sizes. Each cost
         # rises or is concave, so the least is with none of them or with all.
-        lowest = self._costs - errors
+        lowest = costs - errors
         sizes = np.arange(lowest.size)
         self._lowest = np.minimum(lowest, lowest[np.minimum(sizes + idle, lowest.size - 1)])
         floors = self._rounded_down(self._fit(np.zeros(lowest.size)) + self._lowest)
         self._floors = np.minimum.accumulate(floors[::-1])[::-1]
 
     def value(self, loss: float, size: int) -> float:
-        return float(self._fit(np.array(loss)) + self._costs[size]) if size < self._costs.size else np.inf
+        """At least the value of a model of this size whose loss is at most this."""
+        if size >= self._highest.size:
+            return np.inf
+        value = float(self._fit(np.array(loss)) + self._highest[size])
+        return value + self._margin(value) if math.isfinite(value) else value
+
+    @property
+    def sizes(self) -> int:
+        """How many sizes, from 0 on, a model may have."""
+        return self._highest.size
 
     def least(self, losses: Array, size: int) -> float:
         """V[L], where `losses` bounds the loss at `size`, `size` + 1, and so on. NaN counts as 0."""
@@ -41,7 +56,8 @@ class Goal:
         if not costs.size:
             return np.inf
         values = self._fit(np.fmax(losses[: costs.size], 0)) + costs
-        return self._rounded_down(float(values[values.argmin()]))
+        least = float(values[values.argmin()])
+        return self._rounded_down(least) if least < np.inf else least
 
     def floor(self, size: int) -> float:
         """V[0] from this size on."""
@@ -50,10 +66,18 @@ class Goal:
     def _fit(self, losses: Array) -> Array:
         if self.name == "j0":
             return losses
-        return self.rows * np.log(2 * losses / self.rows) if self._logarithmic else 2 * losses
+        if self._logarithmic:
+            return self.rows * np.log(2 * losses / self.rows)
+        return 2 * losses / (self.dispersion or 1)
 
-    def _rounded_down(self, value: Any) -> Any:
-        return value - 8 * EPS * (abs(value) + self._logarithmic * self.rows)
+    def _margin(self, value: _Values) -> _Values:
+        """The fit errs by 4ε of itself, which is at most the value and the cost together. The cost's errors have its
+        share. Under a logarithm, the ε in the argument becomes ε·M′.
+        """
+        return 8 * EPS * (abs(value) + self._logarithmic * self.rows)
+
+    def _rounded_down(self, value: _Values) -> _Values:
+        return value - self._margin(value)
 
     def _cost_of_each_size(self, problem: Problem) -> tuple[Array, Array]:
         """The costs as far as they are finite, and their errors, with the share that they add to a value's."""
@@ -62,12 +86,21 @@ class Goal:
             return self.lambda0 * k, 0 * k
         if self.name == "aicc":
             fitted = k + problem.intercept + problem.keep.size + (problem.loss == "ls")
-            spare = self.rows - (fitted + 1)
+            # The difference is exact where it cancels, and then what the sum of the weights lost decides it.
+            spare = self.rows - (fitted + 1) + (0 if self.precisions else math.fsum([*problem.weights, -self.rows]))
             costs = (2 * k + 2 * fitted * (fitted + 1) / spare)[spare > 0]
             return costs, 16 * EPS * costs
-        costs = k * (2 if self.name == "aic" else np.log(self.rows))
-        errors = 16 * EPS * np.abs(costs)
-        if self.name == "ebic":
+        costs = k * (2 if self.name in ("aic", "qaic") else np.log(self.rows))
+        errors = 16 * EPS * np.abs(costs) + EPS * k  # the rounding of M′ moves its logarithm by ε/2
+        if self.name == "ebic":  # a sum of k logarithms, each of a rounded ratio
             terms = 2 * np.append(0, np.log((self.choices + 1 - k[1:]) / k[1:]))
             return costs + np.cumsum(terms), errors + (k + 16) * EPS * np.cumsum(np.abs(terms) + 1)
         return costs, errors
+
+
+def _dispersion(block: Block, name: str, loss: str) -> float | None:
+    if name not in _QUASI:
+        require(block.fields.get("dispersion") is None, "only `qaic` and `qbic` have a `dispersion`")
+        return None
+    require(loss != "ls", f"`{name}` is not for least squares")
+    return block.number("dispersion", least=math.ulp(0), most=sys.float_info.max)

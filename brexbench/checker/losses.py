@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import xlog1py, xlogy
 
 from .blocks import Array
+from .rounding import EPS, UNDERFLOW, sums
 
 NAMES = {
     "ls": "least squares",
@@ -14,32 +15,67 @@ NAMES = {
 }
 
 
-def f(loss: str, t: Array, y: Array) -> Array:
-    """Each row's loss. So that no digits are lost here, t comes less y for `ls`, and with the background for `kl`."""
+def f_at_most(loss: str, t: Array, y: Array, background: float) -> Array:
+    """At least each row's f, but for a relative 8ε and underflow. It is 0 only where f is.
+
+    Each row of `t` adds up to the predictor. What would cancel goes into that exact sum, before it is rounded.
+    """
+    sign = 2 * y - 1
     if loss == "ls":
-        return t**2 / 2
-    if loss == "logistic":
-        return np.logaddexp(0, (1 - 2 * y) * t)
+        miss = sums(t, -y)
+        return miss**2 / 2 + UNDERFLOW * (miss != 0)
     if loss == "squared_hinge":
-        return np.maximum(1 - (2 * y - 1) * t, 0) ** 2
-    mean = np.exp(t) if loss == "poisson" else np.where(t >= 0, t, np.inf)
-    log_ratio = t - np.log(y) if loss == "poisson" else np.log(mean / y)
-    return np.where(y > 0, y * (np.expm1(log_ratio) - log_ratio), mean)
+        miss = np.maximum(-sign * sums(t, -sign), 0)
+        return miss**2 + UNDERFLOW * (miss != 0)
+    if loss == "logistic":
+        z = -sign * sums(t)
+        return np.logaddexp(0, z + EPS * np.abs(z)) + UNDERFLOW  # f rises with z
+    return _poisson_at_most(t, y) if loss == "poisson" else _kl_at_most(t, y, background)
+
+
+def _poisson_at_most(t: Array, y: Array) -> Array:
+    """f = y·(eʳ − 1 − r) for r = t − ln y, or eᵗ for y = 0. It is convex, so largest at an end of the range of r."""
+    log_y = np.log(np.where(y > 0, y, 1))
+    r = sums(t, -log_y)
+    error = 2 * EPS * np.abs(r) + 3 * EPS * np.abs(log_y)  # the sum's, the logarithm's, and that of forming the ends
+    ends = np.array([r - error, r + error])
+    rise = np.expm1(ends)
+    most = (rise - ends + 4 * EPS * (np.abs(rise) + np.abs(ends))).max(axis=0)
+    return np.where(y > 0, y * most + UNDERFLOW * (error != 0), np.exp(ends[1]) + UNDERFLOW)
+
+
+def _kl_at_most(t: Array, y: Array, background: float) -> Array:
+    """f = d − y·r, for the mean m = t + b, d = m − y and r = ln(m/y).
+
+    Both d/y and m/y are within a relative ε. Either way of finding r is used where it at most doubles that, so y·r is
+    within 5ε of itself.
+    """
+    mean = sums(t, background)
+    excess = sums(t, background, -y)
+    ratio = np.where(mean / y < UNDERFLOW, 0, mean / y)
+    taken = y * np.where(ratio > 0.5, np.log1p(excess / y), np.log(ratio))
+    most = np.maximum(excess - taken + 8 * EPS * (np.abs(excess) + np.abs(taken)), 0) + UNDERFLOW * (excess != 0)
+    return np.where(mean >= 0, np.where(y > 0, most, mean), np.inf)
 
 
 def phi(loss: str, v: Array, y: Array, background: float) -> tuple[list[Array], Array]:
-    """Terms that add up to φ(v), and where v is in the domain. Their errors are a few ε of their sizes' sum."""
+    """Terms that add up to φ(v), and where v is in the domain. Their errors are within 8ε of their sizes' sum.
+
+    Each term is a product of up to three factors, of which one may be a logarithm, so it errs by under 4ε of itself.
+    """
     if loss == "ls":
         return [v * y, -(v**2) / 2], np.isfinite(v)
     if loss == "logistic":
         a = (2 * y - 1) * v
-        inner = np.clip(a, 1e-300, 1 - 2.0**-53)  # makes 0·ln 0 = 0, and adds at most 1e-300
-        return [-a * np.log(inner) - (1 - a) * np.log1p(-inner)], (a >= 0) & (a <= 1)
+        # Both parts are ≥ 0. The limits make 0·ln 0 = 0, and can only lower φ.
+        entropy = -a * np.log(np.maximum(a, UNDERFLOW)) - (1 - a) * np.log1p(-np.minimum(a, 1 - EPS / 2))
+        return [entropy], (a >= 0) & (a <= 1)
     if loss == "squared_hinge":
         a = (2 * y - 1) * v
         return [a, -(a**2) / 4], a >= 0
     if loss == "poisson":
-        # Written about y, since y·ln y would cancel the digits of large counts.
+        # Written about y, since y·ln y would cancel the digits of large counts. The rounding of v/y moves the
+        # logarithm by ε·|v|/(y − v) at most, which is ε of the first term once it is multiplied by y − v.
         entropy = np.where(y > 0, xlog1py(y - v, -v / y), xlogy(-v, -v))
         return [-v, -entropy, v * np.log(np.where(y > 0, y, 1))], v <= y
     return [xlog1py(y, v), -background * v], v >= -1

@@ -1,16 +1,25 @@
 """The problem as the file states it, and a model's loss."""
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from . import losses, rounding
 from .blocks import Array, Block, require
+from .rounding import EPS, TINY
 
 Matrix = Any  # an Array or a sparse.csc_array
+_MOST_OBSERVATIONS = 1e18  # that a row may stand for, by its weight and its count
+
+
+class Change(NamedTuple):
+    """What is added to a column, to within half of `error` in each row."""
+
+    added: Array
+    error: Array
 
 
 class Problem:
@@ -36,6 +45,7 @@ class Problem:
         weights = _in_range("weights", block.floats("weights", self.rows))
         require((weights >= 0).all() and weights.any(), "`weights` should be at least 0, and not all 0")
         used = slice(None) if weights.all() else np.flatnonzero(weights)
+        self.weightless = np.flatnonzero(weights == 0)
         self.weights = weights[used]
         self.total_weight = math.fsum(self.weights)
         self.y = _in_range("y", block.floats("y", self.rows))[used]
@@ -44,6 +54,9 @@ class Problem:
         if self.loss in ("logistic", "squared_hinge"):
             require(np.isin(self.y, (0, 1)).all(), "`y` should be 0 or 1")
         require(self.loss == "ls" or (self.y >= 0).all(), "`y` should be at least 0")
+        observations = np.maximum(self.weights, 1) * np.maximum(self.y, 1)
+        countable = self.loss == "ls" or observations.max() <= _MOST_OBSERVATIONS
+        require(countable, "a weight, a count or their product is above 1e18")
         response = self.y - self.offset if self.loss == "ls" else self.y
         for matrix in (self.A, response[:, None]):
             tiny = squares(matrix, self.weights) < 1e-141
@@ -52,20 +65,31 @@ class Problem:
     def size(self, x: Array) -> int:
         return int(np.count_nonzero(x) - np.count_nonzero(x[self.keep]))
 
-    def loss_of(self, x: Array, intercept: float, ridge: Array) -> float:
-        """A model's loss, which is ∞ if the problem does not allow the model or a number is not finite."""
+    def loss_at_most(self, x: Array, intercept: float, ridge: Array, changes: Mapping[int, Change]) -> float:
+        """At least a model's loss. It is ∞ if the problem does not allow the model or a number is not finite.
+
+        `changes` are added to their columns. A problem of single columns has none.
+        """
         in_box = (self.lower <= x).all() and (x <= self.upper).all()
         if not in_box or (intercept and not self.intercept) or (self.loss == "kl" and intercept < 0):
             return np.inf
         support = np.flatnonzero(x)
-        constant = -self.y if self.loss == "ls" else np.full(self.y.size, self.background)
-        fixed = np.column_stack([np.full(self.y.size, intercept), self.offset, constant])
-        factors = np.append(x[support], np.ones(3))
-        total = (ridge * x) @ x / 2
+        changed = [j for j in changes if x[j]]
+        further = np.column_stack([np.ones(self.y.size), self.offset, *(changes[j].added for j in changed)])
+        factors = np.concatenate([x[support], [intercept, 1], x[changed]])
+        doubt = sum((max(abs(x[j]), 1) * changes[j].error for j in changed), np.zeros(self.y.size))
+        f = np.empty(self.y.size)
         for rows, part in dense_rows(self.A[:, support]):
-            t = rounding.product(np.hstack([part, fixed[rows]]), factors)
-            total += self.weights[rows] @ losses.f(self.loss, t, self.y[rows]) if np.isfinite(t).all() else np.inf
-        return float(total) if np.isfinite(total) else np.inf
+            t, slip = rounding.products(np.hstack([part, further[rows]]), factors)
+            slip += doubt[rows]
+            # f is convex, so it is largest at an end of the predictor's range.
+            ends = [np.column_stack([t, side * slip]) for side in (-1, 1)] if slip.any() else [t]
+            f[rows] = np.max([losses.f_at_most(self.loss, end, self.y[rows], self.background) for end in ends], axis=0)
+        if not f.any() and not (self.lambda2 and support.size):
+            return 0.0
+        # No term is negative, so each error is relative: 8ε in f, and ε/2 in each product and in the sum.
+        terms = np.append(self.weights * f, ridge[support] * x[support] * x[support] / 2)
+        return math.fsum(terms) * (1 + 12 * EPS) + TINY if terms.sum() < 1e307 else np.inf
 
 
 def squares(A: Matrix, weights: Array) -> Array:

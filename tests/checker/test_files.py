@@ -177,7 +177,7 @@ def test_a_copy_of_the_folder_runs_where_brexbench_cannot_be_imported(tmp_path, 
     arguments = [sys.executable, copy, files.save(path, WHOLE), "--json"]
     done = subprocess.run(arguments, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(tmp_path)})
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["j0"] == OPTIMUM
+    assert json.loads(done.stdout)["j0"] == verify(path).j0
 
 
 def test_the_command_says_what_is_proved(brex, path):

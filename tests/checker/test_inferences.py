@@ -27,7 +27,8 @@ LENT = relaxation(1, range(4), diagonal=np.full(4, 1 - 1e-10))
 
 def test_one_step_proves_the_optimum_of_orthogonal_columns(checked):
     verdict = checked(PLAIN, LENT, steps(step(BOUND, 0, 1, x=ZERO)), BEST)
-    assert (verdict.status, verdict.j0, verdict.score) == ("optimal", OPTIMUM, None)
+    assert (verdict.status, verdict.score) == ("optimal", None)
+    assert OPTIMUM <= verdict.j0 < OPTIMUM + 1e-14
     assert OPTIMUM - 1e-8 < verdict.lower_bound < OPTIMUM
 
 
@@ -132,7 +133,7 @@ def test_the_parts_that_a_step_cuts_off_are_bounded_by_their_best_model(checked,
         ]
         splits = [step(SPLIT, 2 * index, 2 * index + 1, cover) for index, cover in enumerate(covers)]
         taken = steps(*splits, step(BOUND, 2 * len(covers), 1, disallowed, required, x=ZERO))
-        bound = checked(problem(np.eye(4), y, most=most), LENT, taken, BEST).lower_bound
+        bound = checked(problem(np.eye(4), y, most=most), LENT, taken, model(ZERO + np.inf)).lower_bound
         assert bound <= min(values, default=np.inf)
         tight += bound > min(values, default=np.inf) - 1e-6
     assert tight > 100

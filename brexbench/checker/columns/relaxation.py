@@ -85,7 +85,7 @@ class Relaxation:
         """A bound on the loss of the models that exceed the box most at one of these items."""
         slopes = self._slopes(point)
         gains = _gains(slopes, np.where(narrowed, 0, self._ridge), self._ends)
-        rate = (self.items.size + 8) * EPS
+        rate = (self.items.size + 8) * EPS  # of a sum over the items. Each part moves by it in the safe direction
         listed = (1 + rate) * self._of_other_columns(np.where(narrowed, gains, 0), faces)
         unlisted = (1 + rate) * self._of_other_columns(np.where(narrowed, 0, gains), faces)
         bracket = (1 - rate) * -slopes[faces] * self._ends[faces] - listed - TINY
@@ -120,7 +120,10 @@ class Relaxations:
 
 
 def _gains(slopes: Array, ridge: Array, ends: Array) -> Array:
-    """The largest slope·t − ridge·t²/2 for t from 0 to the end. What is not a number counts as ∞."""
+    """The largest slope·t − ridge·t²/2 for t from 0 to the end. What is not a number counts as ∞.
+
+    As ridge·t ≤ slope, the difference loses at most one bit, and the gain is within 2ε. An error in t costs its square.
+    """
     t = np.minimum(slopes / ridge, ends)
     t = np.fmax(t, 0, out=t)
     return np.fmin(t * (slopes - 0.5 * ridge * t), np.inf)

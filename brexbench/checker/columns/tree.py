@@ -17,15 +17,20 @@ from .relaxation import Relaxations
 class ItemTree:
     KINDS = ("steps", "relaxation")
 
-    def __init__(self, problem_block: Block, design: Design, goal: Goal, file: BinaryIO) -> None:
+    def __init__(self, problem_block: Block, design: Design, file: BinaryIO) -> None:
         self.design = design
-        self.goal = goal
+        idle = np.setdiff1d(np.flatnonzero(design.idle), design.kept).size
+        self.goal = Goal(problem_block, design.problem, idle)
+        self.kept = design.problem.keep
+        self.groups: list[Array] = []
         self.nodes = 1
         self.remarks: list[str] = []
         self._units = problem_block.floats("units", design.columns)
         self._relaxations = Relaxations(design, file)
         self._counted = np.inf  # the least bound of the closed nodes and of the parts that were cut off
-        self._rates = (np.arange(design.ends.size + 3) + design.kept.size + 8) * EPS  # a sum's margin, by the size
+        # L(k) is a sum of D and a gain for each column of the model. The spare half of that sum's margin holds each
+        # gain's own 2ε, and that of a gain which a part takes off or puts back: it is among those taken, or below D.
+        self._rates = (np.arange(design.ends.size + 3) + design.kept.size + 8) * EPS
         self._open = OpenNodes(design.ends.size)
         marks = np.full(design.ends.size, FREE)
         marks.reshape(-1, 2)[design.kept] = KEPT
@@ -53,6 +58,10 @@ class ItemTree:
 
     def lower_bound(self) -> float:
         return min(self._counted, min(self._open.bounds(), default=np.inf))
+
+    def value(self, x: Array, intercept: float) -> float:
+        problem = self.design.problem
+        return self.goal.value(problem.loss_at_most(x, intercept, self.design.most_ridge, {}), problem.size(x))
 
     def _put(self, name: int, node: Node) -> None:
         node.bound = max(node.bound, self.goal.floor(node.size))

@@ -1,4 +1,7 @@
-"""A bound on the loss by the terms that a model leaves out, from a point and a pull for each term."""
+"""A bound on the loss by the terms that a model leaves out, from a point and a pull for each term.
+
+docs/terms.md derives the bound, and docs/proofs.md each of its margins.
+"""
 
 import math
 from typing import NamedTuple

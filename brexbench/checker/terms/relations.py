@@ -11,7 +11,8 @@ from scipy import sparse
 
 from ..blocks import Array, Block, require
 from ..design import Design
-from ..rounding import EPS
+from ..problem import Change
+from ..rounding import EPS, UNDERFLOW
 
 _MOST_ENTRIES = 2**28
 _MOST_BITS = 2**16  # in the common denominator of a relation, which keeps a file from asking for endless arithmetic
@@ -37,7 +38,7 @@ class Table:
         self.remarks: list[str] = []
         self._given = np.vstack([A.T, np.ones((int(problem.intercept), design.rows))])
         self._exact: dict[int, tuple[Array, int]] = {}
-        self.changes: dict[int, Array] = {}  # what recomputing has added to a column
+        self.changes: dict[int, Change] = {}  # what recomputing has added to a column
         self._means = np.zeros(design.columns)
         if problem.intercept and problem.loss != "kl":
             self._means[:-1] = design.weights @ A / problem.total_weight
@@ -87,8 +88,15 @@ class Table:
         size = sum(share * entry for share, entry in zip([Fraction(1), *shares], largest, strict=True))
         miss = Fraction(np.abs(left).max(), common)
         require(miss <= min(_ROUNDING * size, largest[0]), "a relation does not hold up to rounding")
-        self.changes[column] = (left / common).astype(float)
-        change = math.sqrt(self.design.weights @ self.changes[column] ** 2)
+        require(not (miss and self.design.idle[column]), "a constant column is recomputed as one that is not")
+        added = (left / common).astype(float)
+        ratios = map(float.as_integer_ratio, added.tolist())
+        rounded = np.array(
+            [above * common != entry * below for entry, (above, below) in zip(left, ratios, strict=True)]
+        )
+        if miss:
+            self.changes[column] = Change(added, rounded * (EPS * np.abs(added) + UNDERFLOW))
+        change = math.sqrt(self.design.weights @ added**2)
         require(change <= _CHANGE * self.design.norms[column], "a relation does not hold up to rounding")
         exact, common = self._exact[column] = self._sum(others, factors)
         above, below = self._means[column].as_integer_ratio()
@@ -141,7 +149,10 @@ def reduce(present: Array, relations: Iterable[Relation], counted: Array, owner:
 
 
 def exceeds(H: Array, rows: int, square: float) -> bool:
-    """Whether H ⪰ square·diag(H) is proved, for the exact matrix of which H is a computed sum over `rows` rows."""
+    """Whether H ⪰ square·diag(H) is proved, for the exact matrix of which H is a computed sum over `rows` rows.
+
+    The margin is that of `Design.lends`.
+    """
     margin = len(H) * (rows + 2 * len(H) + 8) * EPS
     try:
         factor = np.linalg.cholesky(H - np.diag((square + margin) * H.diagonal()))

@@ -27,7 +27,8 @@ class Node(NamedTuple):
 class TermTree:
     KINDS = ("node", "relation", "chosen")
 
-    def __init__(self, block: Block, design: Design) -> None:
+    def __init__(self, block: Block, design: Design, as_columns: bool) -> None:
+        """With `as_columns`, the problem is that of single columns, in which a size is a count."""
         problem = design.problem
         self.design = design
         self.table = Table(block, design)
@@ -42,24 +43,39 @@ class TermTree:
         self._usable = design.ends.reshape(-1, 2).any(axis=1)
         self._kept = self._usable & (self._owner == 0)
         reduce(self._kept, map(self.table.relation, listed(block, "among_kept")), self._all_rows, self._owner.copy())
-        problem = copy.copy(problem)
-        problem.keep = np.flatnonzero(self._owner[: problem.columns] == 0)
-        kept = problem.keep.size
+        owners = self._owner[: problem.columns]
+        self.kept, *terms = np.split(owners.argsort(kind="stable"), np.bincount(owners).cumsum()[:-1])
+        self.groups = [columns for columns in terms if columns.size > 1]
+        self._as_columns = as_columns
+        self.goal = self._goal_by_count(block) if as_columns else self._goal_by_rank(block)
+        besides = f" besides {self.kept.size} kept" * bool(self.kept.size)
+        ranked = (
+            f"the columns{besides} enter as {sum(columns.size > 0 for columns in terms)} terms, and a size is a rank"
+        )
+        self.remarks = [] if as_columns else [ranked, *self.table.remarks]
+        self._relations: dict[int, Relation] = {}
+        self._counted = np.inf  # the least bound of the parts that are closed or cut off
+        self._open = {0: Node(np.where(np.arange(self._count), FREE, IN).astype(np.int8), np.zeros(self.goal.sizes))}
+        self._chosen = Block({}, {})
+
+    def _goal_by_rank(self, block: Block) -> Goal:
+        problem = copy.copy(self.design.problem)
+        problem.keep = self.kept
         if block.fields.get("goal") == "aicc":  # which counts the kept columns by their rank
             require(self._kept[problem.columns :].all(), "the intercept is taken for a dependent column")
             require(self._independent(np.flatnonzero(self._kept)), "the kept columns' rank is not shown")
             problem.keep = np.flatnonzero(self._kept[: problem.columns])
-        self.goal = Goal(block, problem, idle=0)
+        return Goal(block, problem, idle=0)
 
-        self.remarks = [
-            f"the columns{f' besides {kept} kept' * bool(kept)} enter as {self._count - 1} terms, and a size is a rank",
-            *self.table.remarks,
-        ]
-        self._relations: dict[int, Relation] = {}
-        self._counted = np.inf  # the least bound of the parts that are closed or cut off
-        sizes = sum(self.goal.value(1.0, size) < np.inf for size in range(self.goal.most + 1))
-        self._open = {0: Node(np.where(np.arange(self._count), FREE, IN).astype(np.int8), np.zeros(sizes))}
-        self._chosen = Block({}, {})
+    def _goal_by_count(self, block: Block) -> Goal:
+        """A model's count is at least its rank. If the usable columns are independent, only the others add to it."""
+        problem = self.design.problem
+        require(not self.groups, "it groups columns into terms, and this problem has no groups")
+        require(self.kept.size == problem.keep.size, "it keeps a column that this problem does not")
+        require(not self.table.changes, "it recomputes a column, and so is of other data")
+        usable = np.flatnonzero(self._usable)
+        independent = usable.size <= _MOST_COLUMNS and self._independent(usable)
+        return Goal(block, problem, self.design.columns - usable.size * independent)
 
     def read(self, block: Block, tick: Callable[[], None]) -> None:
         if block.kind == "relation":
@@ -74,10 +90,14 @@ class TermTree:
         return min([self._counted, *map(self._least, self._open.values())])
 
     def _least(self, node: Node) -> float:
-        return np.inf if (node.losses == np.inf).all() else self.goal.least(node.losses, 0)
+        return self.goal.least(node.losses, 0)
 
-    def value(self, loss: float, x: Array) -> float:
-        """The value of a model of the chosen terms, at the worst rank that they may have."""
+    def value(self, x: Array, intercept: float) -> float:
+        """The value of a model of the chosen terms on the recomputed table, at the worst rank that they may have."""
+        problem = self.design.problem
+        loss = problem.loss_at_most(x, intercept, self.design.most_ridge, self.table.changes)
+        if self._as_columns:
+            return self.goal.value(loss, problem.size(x))
         marks = np.full(self._count, OUT)
         marks[0] = marks[self._chosen.wholes("terms", self._count - 1) + 1] = IN
         if (marks[self._owner[np.flatnonzero(x)]] == OUT).any():
@@ -150,6 +170,7 @@ class TermTree:
             room = sizes - least - ranks[term] * (mark == IN)
             taken = np.interp(room, np.append(0, ranks[others].cumsum()), np.append(0, gains[others].cumsum()))
             total = gains[others].sum() + gains[term] * (mark == OUT)
+            # Two sums of the gains, and a quotient in each of the order and the last term's share.
             lower = base + total - taken - 2 * (order.size + 8) * EPS * (abs(base) + total)
             return np.where((room < 0) | (sizes > most), np.inf, np.fmax(lower, full))
 

@@ -1,0 +1,84 @@
+"""The problem in words: all that decides which model is the best, but for the entries of the data."""
+
+import numpy as np
+
+from . import goal, losses
+from .blocks import Array
+from .goal import Goal
+from .problem import Problem
+
+_BOXES_SHOWN = 12
+
+
+def describe(problem: Problem, aim: Goal, kept: Array, groups: list[Array]) -> list[str]:
+    """A line for each part. `groups` are the terms that have several columns."""
+    lines = [_data(problem, aim), _goal(problem, aim, kept.size), *_boxes(problem)]
+    if aim.dispersion:
+        lines.append(f"dispersion {aim.dispersion:.10g}, which is taken as given and not checked")
+    if kept.size:
+        lines.append(f"kept in every model, at no cost: {_listed(kept, problem.names)}")
+    lines += [f"one term: {_listed(columns, problem.names)}" for columns in groups]
+    if problem.weightless.size:
+        lines.append(f"{count(problem.weightless.size, 'row')} with no weight: {_listed(problem.weightless, None)}")
+    if (problem.weights != 1).any():
+        lines.append(f"weights above 0 are {_span(problem.weights)}, and add up to {problem.total_weight:.7g}")
+    return lines
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _data(problem: Problem, aim: Goal) -> str:
+    parts = [
+        f"{losses.NAMES[problem.loss]} loss on {count(problem.rows, 'row')} and {count(problem.columns, 'column')}"
+    ]
+    parts += [f"background {problem.background:.7g}"] * (problem.loss == "kl")
+    parts += ["an intercept"] * problem.intercept
+    parts += ["an offset"] * bool(problem.offset.any())
+    if problem.weightless.size or (problem.weights != 1).any():
+        parts.append("weights as precisions" if aim.precisions else "weights")
+    return ", ".join(parts)
+
+
+def _goal(problem: Problem, aim: Goal, kept: int) -> str:
+    parts = [f"least {goal.NAMES[aim.name]}" + f" at lambda0 = {aim.lambda0:.10g}" * (aim.name == "j0")]
+    if problem.lambda2:
+        parts.append(f"lambda2 = {problem.lambda2:.10g}" + " on standardised columns" * problem.standardize)
+    parts += [f"at most {count(aim.most, 'nonzero')}"] * (aim.most < problem.columns - kept)
+    parts += [f"besides {count(kept, 'kept column')}"] * bool(kept)
+    return ", ".join(parts)
+
+
+def _boxes(problem: Problem) -> list[str]:
+    """Each box with its columns. Of very many, the narrowest are shown, as a narrow one all but removes a column."""
+    boxes, box_of = np.unique(np.column_stack([problem.lower, problem.upper]) + 0.0, axis=0, return_inverse=True)
+    if len(boxes) == 1:
+        return ["no box" if np.isinf(boxes).all() else f"each coefficient {_within(*boxes[0])}"]
+    order = np.argsort(boxes[:, 1] - boxes[:, 0], kind="stable")
+    lines = [f"a box that differs by column, within [{problem.lower.min():.7g}, {problem.upper.max():.7g}]"]
+    for index in order[:_BOXES_SHOWN]:
+        if not np.isinf(boxes[index]).all():
+            lines.append(f"{_within(*boxes[index])}: {_listed(np.flatnonzero(box_of == index), problem.names)}")
+    lower, upper = boxes[order[_BOXES_SHOWN:]].T
+    if lower.size:
+        lines.append(f"the other boxes are no narrower, with lower ends {_span(lower)} and upper ends {_span(upper)}")
+    return lines
+
+
+def _within(lower: float, upper: float) -> str:
+    return "held at 0" if lower == upper else f"in [{lower:.7g}, {upper:.7g}]"
+
+
+def _span(values: Array) -> str:
+    return f"all {values[0]:.7g}" if values.min() == values.max() else f"from {values.min():.7g} to {values.max():.7g}"
+
+
+def _listed(indices: Array, names: list[str] | None) -> str:
+    """Every one of these rows or columns, by name if they have names. Four or more in a row are given by their ends."""
+    indices = np.sort(indices)
+    parts: list[str] = []
+    for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1):
+        shown = [names[index] if names else str(index) for index in run.tolist()]
+        parts += shown if len(shown) < 4 else [f"{shown[0]} to {shown[-1]}"]
+    return ", ".join(parts)
