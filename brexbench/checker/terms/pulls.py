@@ -1,4 +1,7 @@
-"""A bound on the loss by the terms that a model leaves out, from a point and a pull for each term."""
+"""A bound on the loss by the terms that a model leaves out, from a point and a pull for each term.
+
+docs/terms.md derives the bound, and docs/proofs.md each of its margins.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,10 +10,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import expit
 
-from . import losses
-from .blocks import Array
+from .. import losses
+from ..blocks import Array
+from ..rounding import EPS, TINY
 from .relations import Table, exceeds, least_singular
-from .rounding import EPS, TINY
 
 FROZEN = 254
 LEFT_OUT = 255
