@@ -11,7 +11,7 @@ from brexbench.brex import generators, penalty
 from brexbench.errors import ExactnessWarning, InputError
 from brexbench.kernels.jit import Floats
 from brexbench.model import checks, losses
-from brexbench.model.design import Design, design_of
+from brexbench.model.design import Design, design_of, memoised
 from brexbench.model.problem import Problem
 from brexbench.schema import Finite, Positive, Settings, one_of
 
@@ -74,9 +74,10 @@ def beta_for(design: Design, options: BRexOptions, gamma: Floats) -> penalty.Pen
     return penalty.Penalty(g, design.separable.lambda0, gamma, eta, kappa, bound)
 
 
+@memoised
 def box_by_side(design: Design) -> Floats:
     """u and −l."""
-    return design.cached("box by side", lambda: np.stack([design.separable.upper, -design.separable.lower]) + 0.0)
+    return np.stack([design.separable.upper, -design.separable.lower]) + 0.0
 
 
 def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, str]:

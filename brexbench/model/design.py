@@ -1,9 +1,11 @@
 """The problem as the solvers see it: scaled and centred, with the intercept as one more column."""
 
 import copy
+import functools
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +21,10 @@ from brexbench.model.terms import Terms
 _FAR = 30.0
 # With more columns, the temporaries of a sparse product would be large beside A, so it is taken a row at a time.
 _WIDE = 100_000
+# A fit is exact, too, if its residuals are this share of the mean that was taken from y, which is 8 roundings.
+_EXACT_LEVEL = 2e-15
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 class Separable(NamedTuple):
@@ -33,6 +39,30 @@ class Separable(NamedTuple):
     upper: Floats
 
 
+@dataclass
+class Derived:
+    """What depends on neither λ0, `most` nor `noise`. All copies of a design that differ only in those share one."""
+
+    operator_curvatures: Floats | None = None  # `curvatures` in the first row, and `fitted_curvatures` in the last
+    triangle: Floats | None = None  # R with RᵀR = [A y]ᵀW[A y]
+    gram: Floats | None = None  # AᵀWA
+    single_gram: Floats | None = None  # the same in single precision
+    results: dict[Hashable, object] = field(default_factory=dict)  # of `memoised` functions
+
+
+def memoised(function: _Function) -> _Function:
+    """Keep the results of `function(design, *arguments)` in the design's `derived`."""
+
+    @functools.wraps(function)
+    def look_up(design: "Design", *arguments: Hashable) -> object:
+        results, key = design.derived.results, (function, *arguments)
+        if key not in results:
+            results[key] = function(design, *arguments)
+        return results[key]
+
+    return cast(_Function, look_up)
+
+
 class Design:
     """Minimise F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box. `to_user` maps x back, and J0 is the same.
 
@@ -44,11 +74,11 @@ class Design:
         most: the largest allowed number of penalised nonzeros.
         source, replaced: A before it was centred and scaled; and columns that a relaxation put in place of its own.
         given: the user's own numbers, which identify the problem apart from λ0 and `most` on any machine.
-        shared: a cache of what depends on neither λ0 nor `most`, common to all copies that differ only in those.
+        noise: the loss below which a fit is exact, and what is left is rounding error.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.shared: dict[Any, Any] = {}
+        self.derived = Derived()
         self.is_matrix = not operators.is_operator(problem.A)
         self.A, weights = columns.weighted_rows(problem.A, problem.weights) if self.is_matrix else (problem.A, None)
         self.source = self.A
@@ -56,6 +86,7 @@ class Design:
         loss = data_term(problem)
         self.given = _identity(problem)
         self.loss, self.centre = loss.on((loss.weights > 0) | (not self.is_matrix)).centred(problem.intercept)
+        self.noise = self.noise_at(_EXACT_LEVEL)
         self.lambda0 = problem.lambda0
         self.intercept = problem.intercept
         self.user_box = (problem.lower, problem.upper)
@@ -114,15 +145,22 @@ class Design:
     def penalised(self) -> Any:
         return self.terms.penalised
 
-    def with_matrix(self, A: Any, shift: Floats) -> "Design":
-        """A copy with an empty cache, in which the caller changes whatever else goes with the new matrix."""
+    def noise_at(self, share: float) -> float:
+        """The loss's own noise, and that of residuals of this share of the mean that was taken from y."""
+        return self.loss.noise() + float(self.loss.weights.sum()) * (share * self.centre) ** 2 / 2
+
+    def with_matrix(self, A: Any, shift: Floats, loss: losses.Loss | None = None) -> "Design":
+        """A copy with nothing derived, in which the caller changes whatever else goes with the new matrix."""
         other = copy.copy(self)
         other.A = A
         other.is_matrix = True
         other.shift = shift
         other.matrix = as_matrix(A, shift)
         other.rows, other.size = A.shape
-        other.shared = {}
+        other.derived = Derived()
+        if loss is not None:
+            other.loss = loss
+            other.noise = other.noise_at(_EXACT_LEVEL)
         return other
 
     def with_lambda0(self, lambda0: float) -> "Design":
@@ -199,20 +237,15 @@ class Design:
         curvature = np.empty(self.rows)
         return losses.evaluate(self.loss.rows, self.times(x), residual, curvature), residual, curvature
 
-    def cached(self, key: str, compute: Callable[[], Any]) -> Any:
-        """shared[key], which is computed on first use."""
-        if key not in self.shared:
-            self.shared[key] = compute()
-        return self.shared[key]
-
     @property
+    @memoised
     def norms(self) -> Floats:
         """‖a_j‖, without the rows' weights."""
-        return self.cached("norms", lambda: np.sqrt(self.squares(np.ones(self.rows))))
+        return np.sqrt(self.squares(np.ones(self.rows)))
 
     def measure(self, expired: Callable[[], bool] = bool) -> bool:
         """Find an operator's `curvatures`, which can take a product a row. False if `expired` came true first."""
-        if self.is_matrix or "curvatures" in self.shared:
+        if self.is_matrix or self.derived.operator_curvatures is not None:
             return True
         largest, fitted = self.loss.largest_curvature(), self.loss.fitted_curvature()
         weights = np.array([largest] if np.array_equal(largest, fitted) else [largest, fitted])
@@ -221,42 +254,39 @@ class Design:
             return False
         if self.intercept:
             squares = np.column_stack([squares, self.constant**2 * weights.sum(axis=1)])
-        squares += self.separable.lambda2
-        self.shared |= {"curvatures": squares[0], "fitted curvatures": squares[-1]}
+        self.derived.operator_curvatures = squares + self.separable.lambda2
         return True
 
-    def _curvatures(self, key: str, by_row: Callable[[], Floats]) -> Floats:
-        def compute() -> Floats:
-            weights = by_row()
-            return self.separable.lambda2 + (self.squares(weights) if np.ptp(weights) else weights[0] * self.norms**2)
-
+    def _curvatures(self, row: int, weights: Floats) -> Floats:
         self.measure()
-        return self.cached(key, compute)
+        if self.derived.operator_curvatures is not None:
+            return self.derived.operator_curvatures[row]
+        return self.separable.lambda2 + (self.squares(weights) if np.ptp(weights) else weights[0] * self.norms**2)
 
     @property
+    @memoised
     def curvatures(self) -> Floats:
         """C_j = λ2 + Σ_m a_mj²·(largest w·f″ in row m)."""
-        return self._curvatures("curvatures", self.loss.largest_curvature)
+        return self._curvatures(0, self.loss.largest_curvature())
 
     @property
+    @memoised
     def fitted_curvatures(self) -> Floats:
         """The same with the w·f″ of a good fit."""
-        return self._curvatures("fitted curvatures", self.loss.fitted_curvature)
+        return self._curvatures(-1, self.loss.fitted_curvature())
 
     @property
+    @memoised
     def usable(self) -> Any:
         """Which coordinates can change Ax: the others are 0 in every minimiser."""
-
-        def compute() -> Any:
-            has_room = self.separable.lower < self.separable.upper
-            return has_room & (self.norms > 0) if self.is_matrix else has_room
-
-        return self.cached("usable", compute)
+        has_room = self.separable.lower < self.separable.upper
+        return has_room & (self.norms > 0) if self.is_matrix else has_room
 
     @property
+    @memoised
     def always(self) -> Ints:
         """The columns that are in every support: the usable ones that pay nothing."""
-        return self.cached("always", lambda: np.flatnonzero(self.usable & ~self.penalised))
+        return np.flatnonzero(self.usable & ~self.penalised)
 
 
 def _filled_in(A: Any, means: Floats, weights: Floats) -> tuple[Any, Floats]:

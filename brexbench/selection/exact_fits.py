@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lstsq, qr, solve_triangular
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search.clock import Clock
 from brexbench.search.local.sized import BySize
 from brexbench.selection.floor import exact_loss
@@ -192,18 +192,19 @@ def search(table: BySize, clock: Clock) -> None:
         table.spread(_exact_size(table), clock, _exact_size(table))
 
 
+@memoised
+def _nearly_spans_y(design: Design) -> bool:
+    root, used = np.sqrt(design.loss.weights), np.flatnonzero(design.usable)
+    B = (design.columns(used) * root / design.norms[used, None]).T
+    b = root * design.loss.y
+    left = b - B @ lstsq(B, b, lapack_driver="gelsy")[0]
+    return bool(left @ left < _NEARLY * (b @ b))
+
+
 def expected(design: Design) -> bool:
     """Whether all columns together, being fewer than the rows, fit exactly or nearly so."""
-
-    def compute() -> bool:
-        root, used = np.sqrt(design.loss.weights), np.flatnonzero(design.usable)
-        B = (design.columns(used) * root / design.norms[used, None]).T
-        b = root * design.loss.y
-        left = b - B @ lstsq(B, b, lapack_driver="gelsy")[0]
-        return bool(left @ left < _NEARLY * (b @ b))
-
     small = design.size < design.rows and design.rows * design.size**2 <= _MOST_FACTORING and design.usable.any()
-    return bool(design.loss.quadratic and small and design.cached("fits exactly", compute))
+    return bool(design.loss.quadratic and small and _nearly_spans_y(design))
 
 
 def smallest(design: Design, clock: Clock) -> Floats:

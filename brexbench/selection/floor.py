@@ -8,32 +8,26 @@ import numpy as np
 
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
-from brexbench.search.local.fit import noise
 
 # The floor when y is 0, so that a loss always has a logarithm.
 _LEAST = 1e-200
 
 
-def _with_level(design: Design, share: float) -> float:
-    """The loss's own noise, and residuals of this share of the mean that was taken from y."""
-    return design.loss.noise() + float(design.loss.weights.sum()) * (share * design.centre) ** 2 / 2
-
-
 def floored(design: Design) -> Design:
     """A copy whose searches go on down to the floor. A large mean adds one rounding, that of storing y."""
     other = copy.copy(design)
-    other.shared = design.shared | {"noise": max(_with_level(design, EPSILON / 2), _LEAST)}
+    other.noise = max(design.noise_at(EPSILON / 2), _LEAST)
     return other
 
 
 def exact_loss(design: Design) -> float:
     """The floor of a design that `floored` made."""
-    return noise(design)
+    return design.noise
 
 
 def for_checkpoint(design: Design, checkpoint: Path | None) -> float:
     """The floor, or the higher one of release 0.2 if that release saved this checkpoint, whose bounds rest on it."""
-    earlier = max(_with_level(design, 2e-15), 1e-20 * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
+    earlier = max(design.noise_at(2e-15), 1e-20 * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
     if checkpoint is None:
         return exact_loss(design)
     try:

@@ -14,8 +14,6 @@ from brexbench.search.local import stable
 _SLICE, _STEPS_AT_ONCE, _STEPS = 2e8, 40, 400
 # A search overlooks this share of saturating rows when it abandons a fit; `scrutiny` overlooks none.
 _OVERLOOKED = 0.25
-# A fit is exact, too, if its residuals are this share of the mean that was taken from y, which is 8 roundings.
-_EXACT_LEVEL = 2e-15
 # A fall in J0 by less than this share is not progress, so that rounding error cannot keep a search going.
 PROGRESS = 1e-11
 
@@ -37,18 +35,9 @@ class Fit(NamedTuple):
         return x
 
 
-def noise(design: Design) -> float:
-    """The loss below which a fit is exact, and what is left is rounding error."""
-
-    def compute() -> float:
-        return design.loss.noise() + float(design.loss.weights.sum()) * (_EXACT_LEVEL * design.centre) ** 2 / 2
-
-    return design.cached("noise", compute)
-
-
 def to_beat(design: Design, j0: float) -> float:
     """The value below which a J0 is better than this one."""
-    return j0 * (1 - PROGRESS) - noise(design)
+    return j0 * (1 - PROGRESS) - design.noise
 
 
 def fit(
@@ -72,7 +61,7 @@ def fit(
     work = newton.work(design.rows, k)
     steps = int(min(max(_SLICE / ((k * k + 1) * (design.rows + k)), 2), _STEPS_AT_ONCE))
     stop = newton.Stop(
-        steps=steps, floor=noise(design), target=float(target - design.lambda0 * size), overlooked=overlooked
+        steps=steps, floor=design.noise, target=float(target - design.lambda0 * size), overlooked=overlooked
     )
     for _ in range(0, _STEPS, steps):
         value, finished, dependent = newton.descend(design.loss.rows, columns, separable, v, work, stop)

@@ -1,14 +1,12 @@
 """Smaller copies of a design for searching in: with fewer rows, or with fewer columns."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, Separable
 from brexbench.search.clock import Clock
-from brexbench.search.local.fit import noise
 
 # Compression pays from this many rows for each column, up to this many columns (fewer if it must fill them in).
 _TALL, _MOST_DENSE, _MOST_SPARSE = 3, 1000, 200
@@ -16,12 +14,6 @@ _TALL, _MOST_DENSE, _MOST_SPARSE = 3, 1000, 200
 _BLOCK = 1_000_000
 # With a unit diagonal, a Cholesky factor whose pivots are all above this keeps ten digits of every loss.
 _SAFE_PIVOT = 1e-5
-
-
-def _with_matrix(design: Design, A: Any, shift: Floats) -> Design:
-    other = design.with_matrix(A, shift)
-    other.shared["noise"] = noise(design)
-    return other
 
 
 def row_blocks(design: Design) -> Iterator[Floats]:
@@ -67,21 +59,20 @@ def compressed(design: Design, clock: Clock) -> Design:
     most = _MOST_DENSE if design.matrix.dense else _MOST_SPARSE
     if not design.loss.quadratic or design.rows < _TALL * (design.size + 1) or design.size > most:
         return design
-    if "compressed rows" not in design.shared:
-        R = _triangle(design, clock)
-        if R is None:
-            return design
-        design.shared["compressed rows"] = R
-    R = design.shared["compressed rows"]
-    other = _with_matrix(design, np.asfortranarray(R[:, :-1]), np.zeros(design.size))
-    other.loss = type(design.loss)(R[:, -1].copy())
+    if design.derived.triangle is None:
+        design.derived.triangle = _triangle(design, clock)
+    R = design.derived.triangle
+    if R is None:
+        return design
+    other = design.with_matrix(np.asfortranarray(R[:, :-1]), np.zeros(design.size))
+    other.loss = type(design.loss)(R[:, -1].copy())  # the noise stays that of all the rows
     return other
 
 
 def narrowed(design: Design, columns: Ints) -> Design:
     """The design with only these columns, among which is any intercept. It has no `to_user`."""
     A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
-    other = _with_matrix(design, A, design.shift[columns])
+    other = design.with_matrix(A, design.shift[columns])
     other.features = columns.size - design.intercept
     other.terms = design.terms.on(columns)
     other.separable = Separable(*(part[columns] for part in design.separable))

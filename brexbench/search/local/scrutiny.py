@@ -12,9 +12,9 @@ from scipy import sparse
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search.clock import Clock
-from brexbench.search.local.fit import Fit, fit, noise
+from brexbench.search.local.fit import Fit, fit
 
 # The most numbers in a temporary array.
 _BLOCK = 2_000_000
@@ -28,15 +28,12 @@ _HEAVY = 8.0
 _LEAST_BUDGET, _BUDGET_PER_ENTRY = 5e9, 300
 
 
+@memoised
 def _peaks(design: Design) -> Floats:
     """The largest |a_mj| in each column."""
-
-    def compute() -> Floats:
-        ends = design.A.max(axis=0), design.A.min(axis=0)
-        high, low = (np.ravel(end.toarray() if sparse.issparse(end) else end) - design.shift for end in ends)
-        return np.maximum(high, -low)
-
-    return design.cached("peaks", compute)
+    ends = design.A.max(axis=0), design.A.min(axis=0)
+    high, low = (np.ravel(end.toarray() if sparse.issparse(end) else end) - design.shift for end in ends)
+    return np.maximum(high, -low)
 
 
 def heavy_tailed(design: Design) -> bool:
@@ -123,7 +120,7 @@ class Scrutiny:
         """The fits with one more column whose loss is lower by more than `needed`."""
         design = self.design
         at = self.at
-        if at.loss <= needed + noise(design):
+        if at.loss <= needed + design.noise:
             return
         suspects = self._suspects(needed)
         width = _BLOCK // (8 * design.rows) + 1

@@ -10,7 +10,7 @@ from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
-from brexbench.search.local.fit import Fit, evaluated, fit, fit_point, noise, to_beat
+from brexbench.search.local.fit import Fit, evaluated, fit, fit_point, to_beat
 from brexbench.search.local.moves import Neighbourhood
 from brexbench.search.local.sweep import Tableau
 from brexbench.search.local.walk import Tally, Walk
@@ -72,7 +72,7 @@ class BySize:
 
     def at_most(self, size: int) -> int:
         """The size of the best model with no more columns than this. An exact fit beats every larger one."""
-        floor = noise(self.design)
+        floor = self.design.noise
         return min((max(model.loss, floor), k) for k, model in self.models.items() if k <= size)[1]
 
     def fit(self, size: int) -> Fit:
@@ -142,7 +142,7 @@ class BySize:
         """Search the sizes upward while they are `wanted` and lower the loss, and then downward."""
 
         def goes_on(size: int) -> bool:
-            exact = self.models[self.at_most(size - 1)].loss <= noise(self.design)
+            exact = self.models[self.at_most(size - 1)].loss <= self.design.noise
             return size <= self.design.most and not exact and wanted(size) and not clock.expired()
 
         swept = self._sweep(goes_on, clock) if self.swept and goes_on(1) else 0

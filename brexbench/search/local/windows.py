@@ -90,8 +90,8 @@ class WindowSearch:
         design = self.design
         loss = design.loss
         outside = loss.offset[rows] + self._z[rows] - A @ self.x[columns]
-        local = design.with_matrix(A, np.zeros(columns.size))
-        local.loss = type(loss)(loss.y[rows], loss.weights[rows], outside, loss.background).centred(False)[0]
+        local_loss = type(loss)(loss.y[rows], loss.weights[rows], outside, loss.background).centred(False)[0]
+        local = design.with_matrix(A, np.zeros(columns.size), local_loss)
         local.features, local.intercept = columns.size, False
         local.scales = np.ones(columns.size)
         local.terms = design.terms.on(columns)

@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
+from brexbench.model.design import Design, memoised
 from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
@@ -119,13 +120,16 @@ def _target(table: Table, at: Point, R: Floats, force: Floats) -> Floats:
     return x
 
 
+_empty = memoised(Design.empty)
+
+
 def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
     """The best of the empty model and the point that comes nearest to the predictions of `start`."""
     design = table.design
     values = table.columns(columns)
     known = columns < design.size
     x = np.zeros((2, columns.size))
-    x[0, known] = design.cached("empty", design.empty)[columns[known]]
+    x[0, known] = _empty(design)[columns[known]]
     cold = point(table, columns, values, x[0])
     if start is None or table.loss.quadratic:
         return cold

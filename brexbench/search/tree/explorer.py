@@ -155,7 +155,7 @@ class Explorer:
 
     def _floor_prunes(self, marks: Ints) -> bool:
         design = self.job.design
-        least_loss = design.cached("least loss", lambda: floor.least_loss(design))
+        least_loss = floor.least_loss(design)
         self.proof.least_loss = max(self.job.goal.floor, least_loss)
         if least_loss > 0 or not floor.has_exact_fits(design):
             return False

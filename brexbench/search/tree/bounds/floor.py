@@ -8,7 +8,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search import deadline
 from brexbench.search.tree.bounds import boxes, dependence, diagonal, relations, rounding
 from brexbench.search.tree.relax import gram, polish
@@ -20,6 +20,7 @@ _MOST_FOR_FLOOR = 500
 _MOST_EXACT, _MOST_EXACT_TERMS = 16, 5e6
 
 
+@memoised
 def least_loss(design: Design) -> float:
     """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
 
@@ -64,6 +65,7 @@ def _whole(values: Floats) -> tuple[dependence.Whole, Fraction]:
     return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
 
 
+@memoised
 def _whole_gram(design: Design) -> tuple[Any, Fraction]:
     """[A y]ᵀW[A y] in whole numbers, for the columns as the user gave them, and the unit of its last entry."""
     (y, y_unit), (weights, weight_unit) = _whole(design.loss.y), _whole(design.loss.weights)
@@ -81,7 +83,7 @@ def has_exact_fits(design: Design) -> bool:
 
 def exact_loss(design: Design, columns: Ints) -> float:
     """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
-    whole_gram, unit = design.cached("gram in whole numbers", lambda: _whole_gram(design))
+    whole_gram, unit = _whole_gram(design)
     order = np.append(columns, design.size)
     rest = whole_gram[order[:, None], order]
     previous = 1

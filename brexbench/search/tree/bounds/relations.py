@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.kernels.jit import Ints
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search.tree.bounds import dependence
 
 # Exact arithmetic slows as the fifth power of the number of columns.
@@ -19,14 +19,13 @@ class Verdict(Enum):
     HOPELESS = "no bound can be proved"
 
 
+@memoised
 def whole_column(design: Design, j: int) -> dependence.Whole:
     """Column j as the user gave it, or as `_without` replaced it."""
-
-    def compute() -> dependence.Whole:
-        column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-        return dependence.whole(np.ravel(column.toarray() if sparse.issparse(column) else column))
-
-    return design.replaced[j] if j in design.replaced else design.cached(f"whole {j}", compute)
+    if j in design.replaced:
+        return design.replaced[j]
+    column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
+    return dependence.whole(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
 def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
@@ -42,10 +41,9 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
     else:
         A = np.array(A, order="F")
         A[:, j] = column
-    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift))
+    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift), design.loss.on(rows))
     other.source = design.source[rows]
     other.replaced = {k: whole[rows] for k, whole in (design.replaced | {j: remainder}).items()}
-    other.loss = design.loss.on(rows)
     lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
     lower[members] = -np.inf
     upper[members] = np.inf

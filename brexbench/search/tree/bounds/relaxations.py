@@ -7,9 +7,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search.tree.bounds import boxes, diagonal, rounding
 from brexbench.search.tree.bounds.boxes import Box, Faces
 from brexbench.search.tree.bounds.certificate import Certificate, accept, assess
@@ -30,12 +31,20 @@ class Relaxation(NamedTuple):
     number: int = 0  # in a proof file
 
 
+@memoised
 def unbounded(design: Design) -> Any:
     """The columns with neither a ridge nor a finite box."""
     separable = design.separable
-    return design.cached(
-        "unbounded", lambda: design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
-    )
+    return design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
+
+
+def _diagonal(design: Design, live: Ints, undecided: NDArray[np.bool_]) -> Floats | None:
+    return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
+
+
+@memoised
+def _root_diagonal(design: Design) -> Floats | None:
+    return _diagonal(design, np.flatnonzero(design.usable), design.penalised[design.usable])
 
 
 def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
@@ -46,12 +55,8 @@ def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | N
     if not design.loss.quadratic or not 0 < live.size <= most:
         return None
     undecided = marks[live] != NONZERO
-
-    def compute() -> Floats | None:
-        return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
-
     at_root = live.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.penalised[live])
-    found = design.cached("diagonal", compute) if at_root else compute()
+    found = _root_diagonal(design) if at_root else _diagonal(design, live, undecided)
     if found is None:
         return None
     shift = np.zeros(design.size)

@@ -12,7 +12,7 @@ from brexbench.kernels.jit import Floats, kernel
 from brexbench.kernels.vectors import dot
 from brexbench.model import losses
 from brexbench.model.accurate import gamma
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search.tree.relax.quadratic import Quadratic
 
 # At least the relative error of an entry of H or A that is rounded to single precision. Sums are always in double.
@@ -29,15 +29,12 @@ class Dual(NamedTuple):
     margin: float  # what was taken off the conjugate
 
 
+@memoised
 def lengths(design: Design) -> Floats:
     """At least each column's ‖a‖. A sparse column is centred term by term, so both of its parts count."""
-
-    def compute() -> Floats:
-        weights = design.loss.weights
-        norms = design.norms if (weights == 1).all() else np.sqrt(design.squares(weights))
-        return norms + 3 * np.abs(design.shift) * math.sqrt(weights.sum()) if design.shift.any() else norms
-
-    return design.cached("lengths", compute)
+    weights = design.loss.weights
+    norms = design.norms if (weights == 1).all() else np.sqrt(design.squares(weights))
+    return norms + 3 * np.abs(design.shift) * math.sqrt(weights.sum()) if design.shift.any() else norms
 
 
 @kernel

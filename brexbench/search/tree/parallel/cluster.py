@@ -19,6 +19,7 @@ import numpy as np
 from brexbench.errors import InputError
 from brexbench.kernels.cache import source_digest
 from brexbench.kernels.matrix import as_matrix
+from brexbench.model.design import Derived
 from brexbench.scheduler import connect
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit
@@ -69,7 +70,7 @@ def task_seconds(threads: int) -> float:
 def _packed(job: Job) -> bytes:
     """The job without what a worker can build again. It is sent, never stored."""
     design = copy.copy(job.design)
-    design.shared = {}
+    design.derived = Derived()
     design.given = ()
     del design.matrix
     return pickle.dumps(job._replace(design=design, depth_first=True, threads=1))

@@ -24,8 +24,6 @@ _PRODUCT_SPEED = 12
 # From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
 # diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
 _FEWEST_FOR_SINGLE, SINGLE_RANGE = 200, 1e25
-# The keys of all of H in a design's cache.
-WHOLE, WHOLE_IN_SINGLE = "whole gram", "single gram"
 
 
 class Meter(State):
@@ -87,12 +85,14 @@ def _product(design: Design, weights: Floats, rows: Floats) -> Floats:
 
 def _own(design: Design) -> Floats | None:
     """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
-    return design.cached(WHOLE, lambda: _whole(design, design.loss.weights))
+    if design.derived.gram is None:
+        design.derived.gram = _whole(design, design.loss.weights)
+    return design.derived.gram
 
 
 def block(design: Design, columns: Ints) -> Floats:
     """H on these columns, for the rows' own weights."""
-    rows = _own(design) if 4 * columns.size > design.size else design.shared.get(WHOLE)
+    rows = _own(design) if 4 * columns.size > design.size else design.derived.gram
     if rows is not None:
         return rows[columns[:, None], columns]
     entries = design.rows * columns.size
@@ -134,9 +134,12 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
     has_singles = n >= _FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
     if not has_singles or slot[0] < 0:
         singles = aligned(len(rows) * has_singles, n, np.float32)
+    elif design.loss.quadratic:
+        if design.derived.single_gram is None:
+            design.derived.single_gram = _rounded(rows, n)
+        singles = design.derived.single_gram
     else:
-        shared = design.loss.quadratic
-        singles = design.cached(WHOLE_IN_SINGLE, lambda: _rounded(rows, n)) if shared else _rounded(rows, n)
+        singles = _rounded(rows, n)
     return Gram(
         A=design.matrix,
         meter=meter,

@@ -52,8 +52,8 @@ class GrowingGram:
                 deadline.check()
             self._extend(design, start, min(start + height, n))
         self._known = n
-        design.shared[gram.WHOLE] = self._rows[:n]
-        design.shared[gram.WHOLE_IN_SINGLE] = self._singles[:n]
+        design.derived.gram = self._rows[:n]
+        design.derived.single_gram = self._singles[:n]
 
     def _extend(self, design: Design, start: int, end: int) -> None:
         block = design.A.T[:end] @ (design.A[:, start:end] * design.loss.weights[:, None])

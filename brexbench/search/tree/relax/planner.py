@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.kernels.jit import Ints
-from brexbench.model.design import Design
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.design import Design, memoised
 from brexbench.search import deadline
 from brexbench.search.local.fit import fit
 from brexbench.search.tree.bounds import boxes, relations
@@ -170,15 +170,27 @@ class Planner:
             return int(members[np.argmax(parts * open_members)])
         if self._file:  # a checker of this tree knows no relations
             return Verdict.HOPELESS
-        key = f"relation {members.tolist()} {np.packbits(rows).tobytes()!r}"
-        changed = design.cached(key, lambda: relations.resolve(self.design, design, members, rows))
+        known, key = _resolved(design), (tuple(members.tolist()), np.packbits(rows).tobytes())
+        if key not in known:
+            known[key] = relations.resolve(self.design, design, members, rows)
+        changed = known[key]
         return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
+
+
+@memoised
+def _resolved(design: Design) -> dict[tuple[tuple[int, ...], bytes], Design | Verdict]:
+    """What came of each dependence so far, by its columns and rows. Later searches on the design find it here."""
+    return {}
+
+
+@memoised
+def _empty_correlations(design: Design) -> Floats:
+    return np.abs(design.correlations(design.derivatives(design.empty())[1]))
 
 
 def _strongest(design: Design, columns: Ints) -> int:
     """The one that is most correlated with the empty model's residual."""
-    pull = design.cached("pull", lambda: np.abs(design.correlations(design.derivatives(design.empty())[1])))
-    return int(columns[np.argmax(pull[columns] / design.norms[columns])])
+    return int(columns[np.argmax(_empty_correlations(design)[columns] / design.norms[columns])])
 
 
 def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Polished, Any]:

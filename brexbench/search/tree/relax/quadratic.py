@@ -14,7 +14,7 @@ from brexbench.kernels.matrix import correlate, multiply
 from brexbench.kernels.state import State
 from brexbench.kernels.vectors import copy
 from brexbench.model import losses
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search.tree.relax.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
 
 
@@ -52,17 +52,18 @@ class Quadratic(State):
     tracked: bool = False  # whether trial.c is the model's at `seen`
 
 
-def _singles(design: Design, wanted: bool) -> Floats:
-    """Only of a dense A whose entries neither overflow nor lose anything that matters to underflow."""
+@memoised
+def _singles(design: Design) -> Floats:
+    """Aᵀ in single precision. It is empty unless no entry overflows, or loses anything that matters to underflow."""
+    weights = design.loss.weights
+    typical = design.squares(weights)[design.usable] / weights.sum()
+    in_range = design.norms.max() < SINGLE_RANGE and (typical > 1 / SINGLE_RANGE).all()
+    return design.A.T.astype(np.float32, order="C") if in_range else np.empty((0, 0), np.float32)
 
-    def compute() -> Floats | None:
-        weights = design.loss.weights
-        typical = design.squares(weights)[design.usable] / weights.sum()
-        in_range = design.norms.max() < SINGLE_RANGE and (typical > 1 / SINGLE_RANGE).all()
-        return design.A.T.astype(np.float32, order="C") if in_range else None
 
-    singles = design.cached("single columns", compute) if wanted and design.matrix.dense else None
-    return np.empty((0, 0), np.float32) if singles is None else singles
+@memoised
+def _single_rows(design: Design) -> Floats:
+    return _singles(design).T.copy()
 
 
 def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int) -> Quadratic:
@@ -71,7 +72,8 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
     at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
     gram = new_gram(design, curvature, meter, threads)
-    singles = _singles(design, gram.has_singles and not exact)
+    in_single = gram.has_singles and not exact and design.matrix.dense
+    singles = _singles(design) if in_single else np.empty((0, 0), np.float32)
     least_u, largest_u = design.loss.dual_domain()
     return Quadratic(
         loss=design.loss.rows,
@@ -92,7 +94,7 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
         largest_u=largest_u,
         clipping=np.zeros(design.rows),
         clipped_c=np.zeros(design.size),
-        single_rows=design.cached("single rows", singles.T.copy) if singles.size else singles,
+        single_rows=_single_rows(design) if singles.size else singles,
         fresh=np.ones(design.size, bool),
     )
 
