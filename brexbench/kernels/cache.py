@@ -5,11 +5,13 @@ compile again in each copy of the package. This one is named after all the sourc
 processor. It extends private classes of numba, so pyproject.toml bounds that version on both sides.
 """
 
+import ast
 import hashlib
 import os
-import re
 import tempfile
+from contextlib import suppress
 from functools import cache
+from importlib.util import resolve_name
 from pathlib import Path
 from typing import Any
 
@@ -18,31 +20,46 @@ from numba.core import caching, registry
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^from (brexbench[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @cache
-def _read(module: str) -> tuple[bytes, list[str]]:
-    """A module's source, and the names that it imports from this package. A name that is no module has neither."""
+def _source(module: str) -> tuple[bytes, str] | None:
+    """A module's source and the package that its relative imports start from. None if it has no file, as in a zip."""
     path = _PACKAGE.parent.joinpath(*module.split("."))
-    files = [file for file in (path.with_suffix(".py"), path / "__init__.py") if file.is_file()]
-    source = files[0].read_bytes() if files and module != "brexbench" else b""
-    imported = []
-    for parent, names in _IMPORT.findall(source.decode()):
-        imported += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
-    return source, imported
+    for file, package in ((path / "__init__.py", module), (path.with_suffix(".py"), module.rpartition(".")[0])):
+        with suppress(OSError):
+            return file.read_bytes(), package
+    return None
 
 
-def source_digest(module: str) -> str:
-    """A hash of a module and of all that it imports from this package, however indirectly."""
-    seen = set()
+@cache
+def _imports(source: bytes, package: str) -> list[str]:
+    """The modules of brexbench that this source imports at its top, which are all that its kernels can see."""
+    # Imports precede the first two blank lines. To parse the rest would add a tenth of a second to every start.
+    head = source.replace(b"\r\n", b"\n").partition(b"\n\n\n")[0]
+    modules = []
+    for statement in ast.parse(head).body:
+        if isinstance(statement, ast.Import):
+            modules += [alias.name for alias in statement.names]
+        elif isinstance(statement, ast.ImportFrom):
+            parent = resolve_name("." * statement.level + (statement.module or ""), package)
+            members = (f"{parent}.{alias.name}" for alias in statement.names)
+            modules += [parent, *(name for name in members if name.startswith("brexbench.") and _source(name))]
+    return [name for name in modules if name.startswith("brexbench.")]
+
+
+def source_digest(module: str) -> str | None:
+    """A hash of a module and of all that it imports from this package, however indirectly. None if one has no file."""
+    sources = {}
     waiting = [module, __name__]
     while waiting:
         name = waiting.pop()
-        if name not in seen:
-            seen.add(name)
-            waiting += _read(name)[1]
-    return hashlib.sha256(b"".join(_read(name)[0] for name in sorted(seen))).hexdigest()[:16]
+        if name not in sources:
+            if (found := _source(name)) is None:
+                return None
+            sources[name] = found[0]
+            waiting += _imports(*found)
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()[:16]
 
 
 @cache
@@ -54,9 +71,11 @@ def _toolchain() -> str:
 
 @cache
 def folder(module: str) -> Path | None:
-    """Where the module's compiled code is kept, or None if that cannot be written."""
+    """Where the module's compiled code is kept, or None if that cannot be written or its source cannot be hashed."""
+    if (digest := source_digest(module)) is None:
+        return None
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    path = Path(root, "brexbench", _toolchain(), source_digest(module))
+    path = Path(root, "brexbench", _toolchain(), digest)
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()

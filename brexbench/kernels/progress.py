@@ -31,7 +31,9 @@ class _Progress(event.Listener):
         if self.began is None:
             self.began = time.monotonic()
             when = "once for this installation"
-            if cache.folder(module) is None:
+            if cache.source_digest(module) is None:
+                when = "in every process until the package is installed as source files"
+            elif cache.folder(module) is None:
                 when = "in every process until NUMBA_CACHE_DIR names a folder that can be written"
             print(f"brexbench: compiling the solvers (10 to 40 s), {when}", file=sys.stderr)
 

@@ -1,9 +1,11 @@
 """The cache of compiled code is never stale, is not required, and keeps compilation out of a solver's time."""
 
+import ast
 import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import pytest
@@ -30,7 +32,7 @@ def python(code, **environment):
 )
 def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp_path, monkeypatch):
     def digest():
-        cache._read.cache_clear()
+        cache._source.cache_clear()
         return cache.source_digest("brexbench.search.tree.nodes.loop")
 
     monkeypatch.setattr(cache, "_PACKAGE", shutil.copytree(PACKAGE, tmp_path / "brexbench"))
@@ -38,13 +40,43 @@ def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp
     with open(tmp_path / "brexbench" / edited, "a") as source:
         source.write("CONSTANT = 1\n")
     assert (digest() != before) == stale
-    cache._read.cache_clear()
+    cache._source.cache_clear()
 
 
-def test_every_import_within_the_package_has_the_form_that_the_digest_reads():
-    files = [file for file in PACKAGE.rglob("*.py") if file.parent.name != "checker"]  # it stands alone, with no kernel
-    lines = [line for file in files for line in file.read_text(encoding="utf-8").splitlines()]
-    assert [line for line in lines if line.startswith(("from .", "import brexbench."))] == []
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import os, brexbench.inner.used as used",
+        "from . import used",
+        "from ..inner.used import (  # a (comment)\r\n    LIMIT,\r\n)",
+        "from brexbench.inner import \\\n    used",
+    ],
+)
+def test_every_form_of_import_is_followed(line, tmp_path, monkeypatch):
+    for name, text in {"kernels/cache": "", "inner/__init__": "", "inner/user": line, "inner/used": ""}.items():
+        (file := tmp_path / "brexbench" / f"{name}.py").parent.mkdir(parents=True, exist_ok=True)
+        file.write_bytes(text.encode())
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path / "brexbench")
+    monkeypatch.setattr(cache, "_source", cache._source.__wrapped__)
+    before = cache.source_digest("brexbench.inner.user")
+    file.write_text("LIMIT = 1")
+    assert cache.source_digest("brexbench.inner.user") != before
+
+
+def test_every_module_has_its_imports_where_the_digest_looks():
+    def imports(source):
+        return sum(isinstance(statement, ast.Import | ast.ImportFrom) for statement in ast.parse(source).body)
+
+    sources = {file: file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")}
+    assert [file for file, text in sources.items() if imports(text) != imports(text.partition("\n\n\n")[0])] == []
+
+
+def test_a_package_in_a_zip_keeps_no_cache(tmp_path):
+    with zipfile.ZipFile(tmp_path / "package.zip", "w") as archive:
+        for file in PACKAGE.rglob("*.py"):
+            archive.write(file, file.relative_to(PACKAGE.parent))
+    code = "from brexbench.kernels import cache; print(cache.folder('brexbench.kernels.matrix'))"
+    assert python(code, PYTHONPATH=str(tmp_path / "package.zip"), PYTHONSAFEPATH="1").stdout.strip() == "None"
 
 
 def test_without_a_cache_folder_it_compiles_and_says_so_even_with_the_jit_disabled(tmp_path):
