@@ -7,9 +7,10 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, Separable
 from brexbench.search.clock import Clock
+from brexbench.search.local import widths
 
-# Compression pays from this many rows for each column, up to this many columns (fewer if it must fill them in).
-_TALL, _MOST_DENSE, _MOST_SPARSE = 3, 1000, 200
+# Compression pays from this many rows for each column.
+_TALL = 3
 # The most numbers in a block of rows.
 _BLOCK = 1_000_000
 # With a unit diagonal, a Cholesky factor whose pivots are all above this keeps ten digits of every loss.
@@ -56,7 +57,7 @@ def _triangle(design: Design, clock: Clock) -> Floats | None:
 
 def compressed(design: Design, clock: Clock) -> Design:
     """For tall least squares, a design with the same loss at every x and size + 1 rows. Otherwise `design` itself."""
-    most = _MOST_DENSE if design.matrix.dense else _MOST_SPARSE
+    most = widths.MOST_DENSE_TO_COMPRESS if design.matrix.dense else widths.MOST_SPARSE_TO_COMPRESS
     if not design.loss.quadratic or design.rows < _TALL * (design.size + 1) or design.size > most:
         return design
     if design.derived.triangle is None:

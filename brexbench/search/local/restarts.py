@@ -13,7 +13,7 @@ from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.local import reduced, slabs
+from brexbench.search.local import reduced, slabs, widths
 from brexbench.search.local.fit import Fit, evaluated, fit_point
 from brexbench.search.local.scrutiny import Scrutiny
 from brexbench.search.local.walk import Tally, Walk
@@ -21,12 +21,6 @@ from brexbench.search.local.walk import Tally, Walk
 # FBS only has to come near a good support, and less near where a tree search follows.
 _ROUGH = DescentOptions(tolerance=1e-3, max_iterations=200)
 _HASTY = DescentOptions(tolerance=1e-3, max_iterations=20)
-# Up to this size, a support from FBS is worth pruning however few the rows.
-_SMALL = 50
-# Beyond the first number of columns, the walk keeps to the second number of the most promising ones.
-_WIDE, _WORKING = 6000, 2000
-# A hasty search keeps to this many, until its first restart.
-_HASTY_WORKING = 500
 # A choice of columns costs several passes over A, so after a new best it is renewed only every so many restarts.
 _RENEWAL = 40
 # The share of a renewed choice that is drawn at random, so that a stalled search meets every column in the end.
@@ -56,7 +50,7 @@ class LocalSearch:
         self._whole = self._walk = Walk(inner, fit_point(inner, inner.empty(), clock), clock, self.tally)
         self._columns: Ints | None = None  # those of `_walk`, if it has only some
         self._chosen_at = self._whole.best
-        self._working = _WORKING
+        self._working = widths.WORKING_SET
         self._restarts = 0
         self._source: Fit | None = None
         self._best = self._whole.best
@@ -112,10 +106,10 @@ class LocalSearch:
 
     def begin(self, start: Any = None, hasty: bool = False) -> None:
         """Descend from the user's `start`, or else from where FBS ends on the relaxation."""
-        self._working = _HASTY_WORKING if hasty else _WORKING
+        self._working = widths.HASTY_WORKING_SET if hasty else widths.WORKING_SET
         if start is not None:
             self._whole.descend_from(self.design.from_user(checks.floats("start", start)))
-        if self.design.size > _WIDE and not self.clock.expired():
+        if self.design.size > widths.MOST_WITHOUT_WORKING_SET and not self.clock.expired():
             self._narrow()
         walk = self._walk
         design = self._walk.design
@@ -126,7 +120,7 @@ class LocalSearch:
             descent.restart(walk.best.point(design.size))
             methods.fbs(descent, beta, options.tolerance)
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.
-            if np.count_nonzero(descent.x) <= max(self.design.rows / 2, _SMALL):
+            if np.count_nonzero(descent.x) <= max(self.design.rows / 2, widths.MOST_TO_PRUNE):
                 walk.descend_from(descent.x)
         if walk.best.size == 0:
             walk.descend(walk.best)
@@ -149,8 +143,8 @@ class LocalSearch:
     def restart(self) -> None:
         """Perturb the current model, and descend again."""
         self._restarts += 1
-        if self._columns is not None and self._working < _WORKING:
-            self._working = _WORKING
+        if self._columns is not None and self._working < widths.WORKING_SET:
+            self._working = widths.WORKING_SET
             self._narrow()
         if self._columns is not None and self._restarts % _RENEWAL == 0:
             stalled = self.tally.stalled > 0 and self._restarts % (4 * _RENEWAL) == 0

@@ -10,6 +10,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
+from brexbench.search.local import widths
 from brexbench.search.local.fit import Fit, fit, fit_point, to_beat
 from brexbench.search.local.moves import CANDIDATES, NONE, NOTHING, Move, Neighbourhood, apply
 from brexbench.search.local.scrutiny import Scrutiny, heavy_tailed
@@ -24,8 +25,8 @@ _PATIENCE, SPELL = 80, 150
 _CEILING = 0.15
 # AᵀWA is renewed when W has drifted by the first share; and by the second, before a new best is accepted.
 _DRIFT, _FINAL_DRIFT = 0.5, 0.02
-# From this size a refit is so dear that many moves are made at once, up to one for this many columns.
-_LARGE, _COLUMNS_PER_MOVE = 40, 4
+# A batch has up to one move for this many columns.
+_COLUMNS_PER_MOVE = 4
 # Scrutiny stops at this many hidden columns, and takes the best.
 _HIDDEN = 8
 # The supports that are remembered, about 50 MB.
@@ -107,7 +108,7 @@ class Walk:
     def _improve(self, at: Fit, banned: Ints) -> Fit | None:
         """The first of the ranked moves that lowers J0 after a refit."""
         design = self.design
-        large = at.size >= _LARGE
+        large = at.size >= widths.FEWEST_FOR_BATCHES
         target = to_beat(design, at.j0)
         ceiling = 0.0 if design.loss.quadratic else _CEILING * self._price
         count = CANDIDATES + large * (at.size // _COLUMNS_PER_MOVE)

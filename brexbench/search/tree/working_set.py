@@ -16,6 +16,7 @@ from brexbench.search.goal import priced
 from brexbench.search.local import reduced
 from brexbench.search.local.fit import Fit
 from brexbench.search.local.restarts import LocalSearch
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import covers, outside, targets
 from brexbench.search.tree.bounds.boxes import Box
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded
@@ -27,9 +28,7 @@ from brexbench.search.tree.parallel.team import Team
 from brexbench.search.tree.relax.growing import GrowingGram
 from brexbench.search.tree.relax.planner import Planner
 
-# A working set pays from this many columns.
-_FEWEST_COLUMNS = 2000
-# What it saves is passes over A, so A must also be too large for the cache. Otherwise repeated stages cost more.
+# A working set saves passes over A, so A must be too large for the cache. Otherwise repeated stages cost more.
 _FEWEST_ENTRIES = 2e6
 # Where checking a point costs more than finding it, stages are long and fix no items, so that the last one needs only
 # the points that pruned a node. The multiplications of a check are this many times as fast as those of a search.
@@ -46,7 +45,7 @@ def for_job(
     """None unless each column has one price, and a box or a ridge, and few of them come close to a profit."""
     design = job.design
     goal = job.goal
-    wide = job.beyond_paper and design.size >= max(design.rows, _FEWEST_COLUMNS) and goal.most > 0
+    wide = job.beyond_paper and design.size >= max(design.rows, widths.FEWEST_FOR_WORKING_SET) and goal.most > 0
     wide = wide and design.matrix.values.size >= _FEWEST_ENTRIES
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
         return None

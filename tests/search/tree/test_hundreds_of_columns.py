@@ -14,7 +14,7 @@ from brexbench.model.problem import changed
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local.fit import fit_point
-from brexbench.search.tree import joining, search, working_set
+from brexbench.search.tree import joining, search, widths, working_set
 from brexbench.search.tree.job import watching
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
@@ -24,7 +24,7 @@ COLD = {"solver": "exact", "local_search": False}
 
 @pytest.fixture(autouse=True)
 def early_working_sets(monkeypatch):
-    monkeypatch.setattr(working_set, "_FEWEST_COLUMNS", 500)
+    monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
     monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
 
 

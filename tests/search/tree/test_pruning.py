@@ -11,7 +11,7 @@ import pytest
 from brexbench import Problem, solve, verify
 from brexbench.model.design import design_of
 from brexbench.search.goal import priced
-from brexbench.search.tree import explorer
+from brexbench.search.tree import explorer, widths
 from brexbench.search.tree.bounds import boxes, certificate, covers, relaxations, rounding, targets
 from brexbench.search.tree.bounds.floor import exact_loss, least_loss
 from brexbench.search.tree.job import CutOff, watching
@@ -58,7 +58,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     """The plain search, on whole columns and in double precision, gives the optimum."""
     problem = small_problem(seed, loss, 18)
     best = solve(problem, "bnb", max_nodes=20_000)
-    monkeypatch.setattr(gram, "_FEWEST_FOR_SINGLE", 0)
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
         with watching(best.x, best.j0 * (1 + 1e-9)):
@@ -96,8 +96,9 @@ def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed,
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
-    for name, value in {"_WHOLE_WORK": 0, "_FEWEST_FOR_SINGLE": 0, "_PRODUCT_SPEED": 6}.items():
+    for name, value in {"_WHOLE_WORK": 0, "_PRODUCT_SPEED": 6}.items():
         monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     monkeypatch.setattr(team, "SLICE", 200)
     completed, mark = [], gram._mark_whole
     monkeypatch.setattr(gram, "_mark_whole", lambda whole: completed.append(mark(whole)))
@@ -112,8 +113,9 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
-    for name, value in {"BYTES": 0, "_FEWEST_ROWS": 6, "_FEWEST_FOR_SINGLE": 0}.items():
+    for name, value in {"BYTES": 0, "_FEWEST_ROWS": 6}.items():
         monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])

@@ -10,14 +10,13 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design, memoised
 from brexbench.search import deadline
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, dependence, diagonal, relations, rounding
 from brexbench.search.tree.relax import gram, polish
 from brexbench.search.tree.relax.conditioning import first_dependent
 
-# The floor on the loss costs n³ for each dependence, and is sought up to this many columns.
-_MOST_FOR_FLOOR = 500
-# A fit in whole numbers takes about a millisecond up to this many columns, after a product with this many terms.
-_MOST_EXACT, _MOST_EXACT_TERMS = 16, 5e6
+# A fit in integers first needs a product, which is quick up to this many terms.
+_MOST_EXACT_TERMS = 5e6
 
 
 @memoised
@@ -31,7 +30,7 @@ def least_loss(design: Design) -> float:
     bounded = (
         separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
     )
-    if not design.loss.quadratic or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
+    if not design.loss.quadratic or bounded or columns.size > min(design.rows, widths.MOST_FOR_FLOOR):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     every_row = np.ones(design.rows, bool)
@@ -77,7 +76,7 @@ def has_exact_fits(design: Design) -> bool:
     """Whether `exact_loss` is quick, and is the loss of a fit, as there is no box and no ridge."""
     separable = design.separable
     free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
-    small = design.size <= _MOST_EXACT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
+    small = design.size <= widths.MOST_FOR_EXACT_FIT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
     return bool(design.loss.quadratic and free and small)
 
 

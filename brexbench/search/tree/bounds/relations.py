@@ -8,10 +8,8 @@ from scipy import sparse
 
 from brexbench.kernels.jit import Ints
 from brexbench.model.design import Design, memoised
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import dependence
-
-# Exact arithmetic slows as the fifth power of the number of columns.
-_MOST_IN_RELATION = 64
 
 
 class Verdict(Enum):
@@ -55,7 +53,7 @@ def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.R
     """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
     if design.intercept and design.features not in members:
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
-    if members.size > _MOST_IN_RELATION:
+    if members.size > widths.MOST_IN_RELATION:
         return None
     relation = dependence.relate([whole_column(design, j) for j in members.tolist()], rows)
     return members[relation.members], relation
@@ -63,7 +61,7 @@ def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.R
 
 def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Design | Verdict:
     """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way."""
-    if len(design.replaced) >= _MOST_IN_RELATION or not rows.any():
+    if len(design.replaced) >= widths.MOST_IN_RELATION or not rows.any():
         return Verdict.HOPELESS
     related = relate(design, members, rows)
     if related is None:

@@ -11,15 +11,13 @@ from numpy.typing import NDArray
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, memoised
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, diagonal, rounding
 from brexbench.search.tree.bounds.boxes import Box, Faces
 from brexbench.search.tree.bounds.certificate import Certificate, accept, assess
 from brexbench.search.tree.nodes.log import Step, end_step, set_u
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node
 from brexbench.search.tree.relax import gram
-
-# The diagonal costs n³, so a problem that has a bound without it gets one only up to this many columns.
-_MOST_FOR_DIAGONAL = 4000
 
 
 class Relaxation(NamedTuple):
@@ -51,7 +49,7 @@ def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | N
     """For least squares with independent live columns, and for the node's models of loss up to `ceiling`."""
     live = np.flatnonzero((marks != ZERO) & design.usable)
     needed = (unbounded(design) & design.penalised)[live].any()
-    most = design.rows if needed else min(design.rows, _MOST_FOR_DIAGONAL)
+    most = design.rows if needed else min(design.rows, widths.MOST_FOR_DIAGONAL)
     if not design.loss.quadratic or not 0 < live.size <= most:
         return None
     undecided = marks[live] != NONZERO

@@ -11,6 +11,7 @@ from brexbench.kernels.state import State, view
 from brexbench.kernels.vectors import add_scaled, aligned
 from brexbench.model.design import Design
 from brexbench.search import deadline
+from brexbench.search.tree import widths
 
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
 BYTES, _MOST_PARTS = 384e6, 6
@@ -21,9 +22,8 @@ _FEW_ABSENT = 2
 _WHOLE_WORK = 4e9
 # One symmetric product computes rows about this many times as fast as a pass over A for each.
 _PRODUCT_SPEED = 12
-# From this many columns, reading rows takes so much of the time that they are kept in single precision too. Their
-# diagonal must lie between the reciprocal of this and this, so that no entry overflows and underflow does not matter.
-_FEWEST_FOR_SINGLE, SINGLE_RANGE = 200, 1e25
+# In single precision, no entry overflows and underflow does not matter if the diagonal is within this factor of 1.
+SINGLE_RANGE = 1e25
 
 
 class Meter(State):
@@ -131,7 +131,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
         slot = np.full(n, -1)
         owner = np.full(capacity, -1)
     diagonal = design.squares(weights)
-    has_singles = n >= _FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
+    has_singles = n >= widths.FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
     if not has_singles or slot[0] < 0:
         singles = aligned(len(rows) * has_singles, n, np.float32)
     elif design.loss.quadratic:

@@ -13,6 +13,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, memoised
 from brexbench.search import deadline
 from brexbench.search.local.fit import fit
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, relations
 from brexbench.search.tree.bounds.relations import Verdict
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded, with_diagonal
@@ -24,14 +25,12 @@ from brexbench.search.tree.relax.conditioning import first_dependent, separating
 
 # A row that the fit predicts to within this may be separated.
 _CERTAIN = 1e-7
-# A fit of more columns than rows is slow and seldom bounds anything, so it is tried only up to this many.
-_MOST_IN_WIDE_FIT = 100
 # A node whose relaxation is no longer among this many gets a new one.
 _REMEMBERED = 20_000
 # Looking through more dependences than this takes as long as finding one anew.
 _MOST_DEPENDENCES = 64
-# From this many columns, a diagonal that is not needed for a bound is put off for this share of its n³ steps.
-_FEWEST_TO_WAIT, _WAITING_SHARE = 500, 0.04
+# A large diagonal that is not needed for a bound is put off for this share of its n³ steps.
+_WAITING_SHARE = 0.04
 _PATIENCE = 0.05  # seconds
 NO_RELAXATION = 0
 
@@ -40,7 +39,7 @@ def _wait_for_diagonal(design: Design) -> float:
     """The work that a search does before it gets a diagonal. A short one would spend most of its time on that."""
     columns = int(np.count_nonzero(design.usable))
     optional = design.loss.quadratic and columns <= design.rows and not (unbounded(design) & design.penalised).any()
-    return _WAITING_SHARE * columns**3 if optional and columns >= _FEWEST_TO_WAIT else 0.0
+    return _WAITING_SHARE * columns**3 if optional and columns >= widths.FEWEST_TO_DEFER_DIAGONAL else 0.0
 
 
 class Planner:
@@ -141,7 +140,7 @@ class Planner:
         loose = loose[np.lexsort((loose != design.features, design.penalised[loose], marks[loose] != NONZERO))]
         undecided = loose[marks[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
-        if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= _MOST_IN_WIDE_FIT):
+        if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= widths.MOST_IN_WIDE_FIT):
             return _strongest(design, undecided)
         rows = np.ones(design.rows, bool)
         moving = loose
