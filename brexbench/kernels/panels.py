@@ -158,9 +158,9 @@ def remove(f: Panels, place: int, z: Floats) -> None:
             lost -= item(rotations, 3 * k) * row
         for i in range(WIDTH):
             k, entry = first + i, lane(lost, i)
-            pull = entry * item(inverse, k)
-            softer = softness + entry * pull
-            keep, gain, softness = softness / softer, pull / softer, softer
+            scaled = entry * item(inverse, k)
+            softer = softness + entry * scaled
+            keep, gain, softness = softness / softer, scaled / softer, softer
             row = load(U, own + WIDTH * k)
             store(U, own + WIDTH * k, after(keep * row + gain * lost, i))
             lost -= entry * row

@@ -29,15 +29,15 @@ class Work(NamedTuple):
     by_row: Floats  # scratch
     qp: box_qp.Work
     gradient: Floats  # −∇(F + ridge) at `before`
-    pull: Floats  # the quadratic model's −∇ at `after`
+    model_gradient: Floats  # the quadratic model's −∇ at `after`
     before: Floats
     after: Floats
 
 
 def work(rows: int, k: int) -> Work:
     z, residual, curvature, by_row = np.empty((4, rows))
-    gradient, pull, before, after = np.empty((4, k))
-    return Work(z, residual, curvature, by_row, box_qp.work(k), gradient, pull, before, after)
+    gradient, model_gradient, before, after = np.empty((4, k))
+    return Work(z, residual, curvature, by_row, box_qp.work(k), gradient, model_gradient, before, after)
 
 
 @entry
@@ -116,16 +116,16 @@ def descend(
         if value <= stop.floor:
             return value, True, False
         for i in range(v.size):
-            w.pull[i] = w.gradient[i] = dot(columns[i], w.residual) - separable.lambda2[i] * v[i]
+            w.model_gradient[i] = w.gradient[i] = dot(columns[i], w.residual) - separable.lambda2[i] * v[i]
             w.before[i] = w.after[i] = v[i]
         if iteration == 0 or not loss.quadratic:
             _set_hessian(columns, separable, w)
-        dependent = box_qp.minimise(w.qp, separable.lower, separable.upper, w.after, w.pull)
+        dependent = box_qp.minimise(w.qp, separable.lower, separable.upper, w.after, w.model_gradient)
         slope = 0.0
         gain = 0.0
         for i in range(v.size):
             slope += w.gradient[i] * (w.after[i] - v[i])
-            gain += 0.5 * (w.gradient[i] + w.pull[i]) * (w.after[i] - v[i])
+            gain += 0.5 * (w.gradient[i] + w.model_gradient[i]) * (w.after[i] - v[i])
         if not gain > _NO_GAIN * value:
             return value, True, dependent
         hopeless = value - _GAIN_MARGIN * gain > stop.target

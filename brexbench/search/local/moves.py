@@ -33,10 +33,10 @@ class Move(NamedTuple):
 
 
 class _Drops(NamedTuple):
-    """Dropping position i costs cost[i], and adds pull[i]·link to c and slack[i]·link² to s; link = mix[i]·rows."""
+    """Dropping position i costs cost[i], and adds c_change[i]·link to c and slack[i]·link² to s; link = mix[i]·rows."""
 
     cost: Floats
-    pull: Floats
+    c_change: Floats
     slack: Floats  # 0 for a coefficient on a bound
     mix: Floats
     hessian: Floats
@@ -98,13 +98,13 @@ def _predict_drops(separable: Separable, rows: Floats, at: _Columns, support: In
         if inside:
             slack = 1.0 / mix[i, i]
             cost = slack * x[i] ** 2 / 2
-            pull = slack * x[i]
+            c_change = slack * x[i]
         else:
             cost = x[i] * (at.c[j] - separable.lambda2[j] * x[i] + x[i] / 2 * dot(mix[i], H[i]))
-            pull = x[i]
+            c_change = x[i]
             slack = 0.0
         out.cost[i] = cost - separable.lambda0[j]
-        out.pull[i] = pull
+        out.c_change[i] = c_change
         out.slack[i] = slack
 
 
@@ -161,15 +161,15 @@ def _rank(
     change = at.change
     merit = at.merit
     for i in range(NONE if adds else 0, links.shape[0]):
-        cost, pull, slack = (0.0, 0.0, 0.0) if i == NONE else (drops.cost[i], drops.pull[i], drops.slack[i])
+        cost, c_change, slack = (0.0, 0.0, 0.0) if i == NONE else (drops.cost[i], drops.c_change[i], drops.slack[i])
         link = c if i == NONE else links[i]
         worst = best.change[-1]
         hopeful = 0
         for j in range(c.size):
-            force = c[j] + pull * link[j]
-            stiffness = schur[j] + slack * link[j] ** 2
-            t = min(max(force / stiffness, lower[j]), upper[j])
-            change[j] = cost + price[j] - t * (force - 0.5 * stiffness * t)
+            c_after = c[j] + c_change * link[j]
+            schur_after = schur[j] + slack * link[j] ** 2
+            t = min(max(c_after / schur_after, lower[j]), upper[j])
+            change[j] = cost + price[j] - t * (c_after - 0.5 * schur_after * t)
             hopeful += change[j] < worst
         for j in range(merit.size):
             merit[j] = min(merit[j], change[j])
@@ -255,7 +255,7 @@ class Neighbourhood:
         square = np.empty((3, k, k))
         drops = _Drops(
             cost=short[0],
-            pull=short[1],
+            c_change=short[1],
             slack=short[2],
             solved=short[3],
             mix=square[0],
@@ -272,13 +272,13 @@ class Neighbourhood:
         """The predicted rise in the loss from dropping each position; infinite for those that stay."""
         return self._drops(at)[1].cost + self.design.lambda0
 
-    def pulls(self, at: Fit) -> Iterator[Floats]:
+    def correlations(self, at: Fit) -> Iterator[Floats]:
         """c at this fit, and then as predicted after each drop."""
         rows, drops = self._drops(at)
         c = self._columns.c
         yield c
         for i in np.flatnonzero(self.design.penalised[at.support]):
-            yield c + (drops.pull[i] * drops.mix[i]) @ rows
+            yield c + (drops.c_change[i] * drops.mix[i]) @ rows
 
     def _ranking(self, at: Fit, banned: Ints, columns: _Columns, ceiling: float, count: int, adds: bool) -> _Ranking:
         rows, drops = self._drops(at)

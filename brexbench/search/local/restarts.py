@@ -47,23 +47,23 @@ class LocalSearch:
         self.rng = np.random.default_rng(seed)
         self.tally = Tally()
         inner = reduced.compressed(design, clock)
-        self._whole = self._walk = Walk(inner, fit_point(inner, inner.empty(), clock), clock, self.tally)
+        self._full = self._walk = Walk(inner, fit_point(inner, inner.empty(), clock), clock, self.tally)
         self._columns: Ints | None = None  # those of `_walk`, if it has only some
-        self._chosen_at = self._whole.best
+        self._chosen_at = self._full.best
         self._working = widths.WORKING_SET
         self._restarts = 0
         self._source: Fit | None = None
-        self._best = self._whole.best
+        self._best = self._full.best
 
     @property
     def j0(self) -> float:
         """That of `best`, to rounding error and at no cost."""
-        return self._whole.best.j0
+        return self._full.best.j0
 
     @property
     def best(self) -> Fit:
-        at = self._whole.best
-        if self._whole.design is self.design:
+        at = self._full.best
+        if self._full.design is self.design:
             return at
         if self._source is not at:  # it needs the residuals of the real rows, but no further steps
             self._source, self._best = at, evaluated(self.design, at)
@@ -72,34 +72,34 @@ class LocalSearch:
     @property
     def complete(self) -> bool:
         """Whether `confirm` could afford to try every column."""
-        return self._whole.complete
+        return self._full.complete
 
     def ask(self, question: slabs.Question, at: Fit) -> Floats:
         """About every column. The rows of AᵀWA that this search has are used, and new ones are kept."""
-        return slabs.ask(question, self._whole.design, at, lambda: self._whole.neighbourhood)
+        return slabs.ask(question, self._full.design, at, lambda: self._full.neighbourhood)
 
     def _narrow(self, drawn: float = 0.0) -> None:
         """Start a walk among the columns that promise most at the best model."""
-        whole = self._whole
-        at = self._whole.best
+        full = self._full
+        at = self._full.best
         merits = self.ask(lambda moves, fit, _: moves.merits(fit), at)
-        count = min(self._working + 2 * at.size, whole.design.size)
+        count = min(self._working + 2 * at.size, full.design.size)
         chosen = np.argsort(merits)[: int(count * (1 - drawn))]
-        others = self.rng.integers(whole.design.size, size=int(count * drawn))
+        others = self.rng.integers(full.design.size, size=int(count * drawn))
         self._columns = np.unique(np.concatenate([at.support, chosen, others]))
         self._chosen_at = at
         first = at._replace(support=np.searchsorted(self._columns, at.support))
-        self._walk = Walk(reduced.narrowed(whole.design, self._columns), first, self.clock, self.tally)
+        self._walk = Walk(reduced.narrowed(full.design, self._columns), first, self.clock, self.tally)
 
     def _collect(self) -> None:
         at = self._walk.best
-        if self._columns is not None and at.j0 < self._whole.best.j0:
-            self._whole.best = at._replace(support=self._columns[at.support])
+        if self._columns is not None and at.j0 < self._full.best.j0:
+            self._full.best = at._replace(support=self._columns[at.support])
 
     def _settle(self) -> None:
         """Choose columns and descend among them, until a choice made at the best model cannot improve it."""
         self._collect()
-        while self._columns is not None and self._chosen_at is not self._whole.best and not self.clock.expired():
+        while self._columns is not None and self._chosen_at is not self._full.best and not self.clock.expired():
             self._narrow()
             self._walk.descend(self._walk.best)
             self._collect()
@@ -108,7 +108,7 @@ class LocalSearch:
         """Descend from the user's `start`, or else from where FBS ends on the relaxation."""
         self._working = widths.HASTY_WORKING_SET if hasty else widths.WORKING_SET
         if start is not None:
-            self._whole.descend_from(self.design.from_user(checks.floats("start", start)))
+            self._full.descend_from(self.design.from_user(checks.floats("start", start)))
         if self.design.size > widths.MOST_WITHOUT_WORKING_SET and not self.clock.expired():
             self._narrow()
         walk = self._walk
@@ -130,14 +130,14 @@ class LocalSearch:
 
     def descend_from(self, x: Floats) -> None:
         """Descend from the support of x, less its weakest columns if it has too many."""
-        whole = self._whole
-        before = whole.best
-        at = whole.shrunk(fit_point(whole.design, x, self.clock))
-        if self._columns is not None and at.j0 < before.j0 and not whole.careful:
-            whole.best = at  # and the descent keeps to the columns that promise most there
+        full = self._full
+        before = full.best
+        at = full.shrunk(fit_point(full.design, x, self.clock))
+        if self._columns is not None and at.j0 < before.j0 and not full.careful:
+            full.best = at  # and the descent keeps to the columns that promise most there
         else:
-            whole.descend(at)
-        if whole.best is not before:
+            full.descend(at)
+        if full.best is not before:
             self._settle()
 
     def restart(self) -> None:
@@ -148,7 +148,7 @@ class LocalSearch:
             self._narrow()
         if self._columns is not None and self._restarts % _RENEWAL == 0:
             stalled = self.tally.stalled > 0 and self._restarts % (4 * _RENEWAL) == 0
-            if stalled or self._chosen_at is not self._whole.best:
+            if stalled or self._chosen_at is not self._full.best:
                 self._narrow(_DRAWN)
                 self._walk.descend(self._walk.best)
         self._walk.restart(self.rng)
@@ -156,8 +156,8 @@ class LocalSearch:
 
     def confirm(self) -> bool:
         """Go on until no added column lowers J0. Return whether that found a better model."""
-        before = self._whole.best
+        before = self._full.best
         self._settle()
-        while self._whole.confirm():
+        while self._full.confirm():
             self._settle()
-        return self._whole.best is not before
+        return self._full.best is not before

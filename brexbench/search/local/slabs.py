@@ -28,10 +28,10 @@ def _answer(question: Question, moves: Neighbourhood, at: Fit, columns: Ints | s
     return question(moves, at, columns)
 
 
-def ask(question: Question, design: Design, at: Fit, whole: Callable[[], Neighbourhood]) -> Floats:
-    """The answer for all columns. `whole` gives the design's own neighbourhood, and is called only if it is used."""
+def ask(question: Question, design: Design, at: Fit, full: Callable[[], Neighbourhood]) -> Floats:
+    """The answer for all columns. `full` gives the design's own neighbourhood, and is called only if it is used."""
     if not needed(design):
-        return _answer(question, whole(), at, slice(None))
+        return _answer(question, full(), at, slice(None))
     answers = np.empty(0)
     for start in range(0, design.size, _WIDTH):
         columns = np.union1d(at.support, np.arange(start, min(start + _WIDTH, design.size)))

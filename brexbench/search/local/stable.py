@@ -22,9 +22,9 @@ _LEAST_GAIN = 1e-12
 
 def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
     """The d in a box around 0 that minimises ‖Bd − b‖."""
-    pull = b @ B
+    antigradient = b @ B
     d = np.zeros(lower.size)
-    free = ((lower < 0) | (pull > 0)) & ((upper > 0) | (pull < 0))
+    free = ((lower < 0) | (antigradient > 0)) & ((upper > 0) | (antigradient < 0))
     d[free] = np.linalg.lstsq(B[:, free], b, rcond=_RANK_TOLERANCE)[0]
     if np.sum((B @ d) ** 2) <= _LEAST_GAIN * (b @ b) or ((lower <= d) & (d <= upper)).all():
         return d

@@ -48,13 +48,13 @@ def _best_swap(T: Floats, state: Any) -> tuple[int, int]:
         if state[i] == IN:
             link = T[i]
             slack = -1.0 / T[i, i]
-            pull = slack * last[i]
+            c_change = slack * last[i]
             for j in range(n):
                 if state[j] == OUT:
-                    force = last[j] + pull * link[j]
-                    stiffness = T[j, j] + slack * link[j] ** 2
-                    if stiffness > _PIVOT and force * force > (pull * last[i] - lowest) * stiffness:
-                        lowest = pull * last[i] - force * force / stiffness
+                    c_after = last[j] + c_change * link[j]
+                    schur = T[j, j] + slack * link[j] ** 2
+                    if schur > _PIVOT and c_after * c_after > (c_change * last[i] - lowest) * schur:
+                        lowest = c_change * last[i] - c_after * c_after / schur
                         dropped = i
                         added = j
     return dropped, added

@@ -18,7 +18,7 @@ from brexbench.search.local.restarts import LocalSearch
 # A window offers about this many cells, and is at least this many pixels wide.
 _CELLS, _LEAST_SIDE = 600, 4
 # Spikes outside it are refitted too, as far as a column keeps the first share of its peak. Its matrix has the columns
-# down to the second share. A move is then judged on whole columns.
+# down to the second share. A move is then judged on uncut columns.
 _NEAR, _CUT = 0.02, 1e-4
 # A window's gain below this share of a price is left to the refit of the whole frame.
 _LEAST_GAIN = 1e-3
@@ -45,7 +45,7 @@ class WindowSearch:
         self._descent = SpikeDescent(design, _REFIT, clock.quiet())
         self.x = self._descent.x
         self.x[:] = start
-        self._near, self._cut, self._whole = (self._blur.patches(cut) for cut in (_NEAR, _CUT, 0.0))
+        self._near, self._cut, self._uncut = (self._blur.patches(cut) for cut in (_NEAR, _CUT, 0.0))
         self._cells = np.arange(design.features).reshape(self._blur.cells)
         self._changed = np.zeros(self._blur.pixels, np.int64)  # by pixel: the count of moves when a spike there did
         self._searched: dict[tuple[int, int], int] = {}  # by a window's corner: that count when it was last searched
@@ -75,9 +75,9 @@ class WindowSearch:
         zooms = self._blur.zooms
         return self._cells[tuple(slice(p.start * z, p.stop * z) for p, z in zip(window, zooms, strict=True))].ravel()
 
-    def _dense(self, columns: Ints, whole: bool) -> tuple[Ints, Floats]:
+    def _dense(self, columns: Ints, uncut: bool) -> tuple[Ints, Floats]:
         """The rows of some weight that these columns reach, and the matrix on those."""
-        pixels, places, values = self._blur.entries(columns, self._whole if whole else self._cut)
+        pixels, places, values = self._blur.entries(columns, self._uncut if uncut else self._cut)
         reached = np.zeros(self.design.rows, bool)
         reached[pixels] = self.design.loss.weights[pixels] > 0
         counts = reached[pixels]
@@ -100,7 +100,7 @@ class WindowSearch:
 
     def _take_if_lower(self, columns: Ints, values: Floats) -> None:
         before = self.x[columns]
-        rows, A = self._dense(columns, whole=True)
+        rows, A = self._dense(columns, uncut=True)
         z = self._z[rows] + A @ (values - before)
         loss = self.design.loss.on(rows)
         separable = self.design.separable
@@ -118,7 +118,7 @@ class WindowSearch:
     def _search(self, window: Window, restarts: int) -> None:
         near = self._cells_in(_widened(window, self._near.corner))
         columns = np.union1d(self._cells_in(_widened(window, (0, 0))), near[self.x[near] != 0])
-        rows, A = self._dense(columns, whole=False)
+        rows, A = self._dense(columns, uncut=False)
         if not rows.size:
             return
         search = LocalSearch(self._as_matrix(columns, rows, A), self.clock.quiet(), int(self._rng.integers(2**32)))

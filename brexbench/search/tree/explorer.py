@@ -66,7 +66,7 @@ class Explorer:
         self._fitter = Fitter(design, best, clock, self.meter)
         self._value: float | None = None  # of the incumbent that the certificate is aimed at
         self._leaves = 0
-        self._lent = planner.lends
+        self._has_diagonal = planner.has_diagonal
 
     def advance(self) -> Event:
         """Run the loop until it pauses or asks for something, and answer that."""
@@ -101,8 +101,8 @@ class Explorer:
 
     def _follow_planner(self) -> None:
         self.planner.keep_up(self.meter.work)
-        if self.planner.lends != self._lent:
-            self._lent = True
+        if self.planner.has_diagonal != self._has_diagonal:
+            self._has_diagonal = True
             self.tree.relaxation = _NO_NUMBER  # so the next node asks for its relaxation again
             if self.tree.phase == Phase.BOUND:  # and one that is slow to solve does not hold that up
                 self.tree.phase = Phase.ENTER
@@ -114,7 +114,7 @@ class Explorer:
         self.relaxer.install(relaxation)
         design = relaxation.design
         tree = self.tree
-        tunable = self.planner.lends and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
+        tunable = self.planner.has_diagonal and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
         tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
         tree.dive = _DIVE * (tunable or relaxation is not self.planner.root)
         tree.relaxation = self.node.relaxation = number

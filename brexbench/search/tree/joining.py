@@ -16,9 +16,9 @@ from brexbench.search.tree.bounds.screen import Screen
 
 # A working set pays only if, at the incumbent, at most this share of the columns have this much pressure.
 _LARGEST_SHARE, _NEAR_A_PROFIT = 0.25, 0.85
-# A column joins if its pull comes within this share of its threshold, which spares most repeated stages.
+# A column joins if its correlation comes within this share of its threshold, which spares most repeated stages.
 _CLOSE = 0.92
-# A relaxation takes up much of the pull that its absent columns show, so only the strongest join: at first this many
+# A relaxation takes up much of its absent columns' correlation, so only the strongest join: at first this many
 # times the square root of all columns, and later at most this share of the set.
 _FIRST, _GROWTH = 4.0, 0.6
 # It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
@@ -57,7 +57,7 @@ class Chooser:
         """A row for the fit itself, and a row with the largest there or after any drop."""
         upward, downward = self._limits[:, columns]
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
-            ratios = (np.fmax(pulls / upward, -pulls / downward) for pulls in moves.pulls(at))
+            ratios = (np.fmax(c / upward, -c / downward) for c in moves.correlations(at))
             own = next(ratios)
             return np.where(moves.design.penalised, [own, functools.reduce(np.fmax, ratios, own)], 0.0)
 

@@ -84,24 +84,24 @@ def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
 def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch, tmp_path):
     monkeypatch.setattr(planner, "_wait_for_diagonal", lambda _: 5000.0)
     monkeypatch.setattr(team, "SLICE", 2000)
-    lent, lend = [], planner.with_diagonal
-    monkeypatch.setattr(planner, "with_diagonal", lambda *given: lent.append(made := lend(*given)) or made)
+    shifted, shift = [], planner.with_diagonal
+    monkeypatch.setattr(planner, "with_diagonal", lambda *given: shifted.append(made := shift(*given)) or made)
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((14, 9)) + rng.standard_normal((14, 1))
     problem = Problem(A, A.sum(axis=1) + rng.standard_normal(14), "ls", 2.0, 0.0, -9, 9)
     result = solve(problem, threads=1 + seed % 2, proof=tmp_path / "p", **COLD)
-    assert any(lent) and result.status == verify(tmp_path / "p").status == "optimal"
+    assert any(shifted) and result.status == verify(tmp_path / "p").status == "optimal"
     assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=2e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
-    for name, value in {"_WHOLE_WORK": 0, "_PRODUCT_SPEED": 6}.items():
+    for name, value in {"_FULL_WORK": 0, "_PRODUCT_SPEED": 6}.items():
         monkeypatch.setattr(gram, name, value)
     monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     monkeypatch.setattr(team, "SLICE", 200)
-    completed, mark = [], gram._mark_whole
-    monkeypatch.setattr(gram, "_mark_whole", lambda whole: completed.append(mark(whole)))
+    completed, mark = [], gram._mark_complete
+    monkeypatch.setattr(gram, "_mark_complete", lambda whole: completed.append(mark(whole)))
     rng = np.random.default_rng(seed)
     A, y, roots = rng.standard_normal((6, 7)), rng.standard_normal(6), np.sqrt(np.arange(1, 7))
     settings = ("ls", 0.2, 0.1, -2, 2)

@@ -91,9 +91,9 @@ def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) 
 def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
     """The most that c·t − ridge·t²/2 can be in the box, for c between −down and up."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        sides = [(pull, np.minimum(pull / ridge, end)) for pull, end in ((up, box.upper), (down, -box.lower))]
+        sides = [(c_side, np.minimum(c_side / ridge, end)) for c_side, end in ((up, box.upper), (down, -box.lower))]
         return np.maximum(
-            *(np.where(pull > 0, t * (pull - np.where(ridge > 0, ridge * t / 2, 0)), 0) for pull, t in sides)
+            *(np.where(c_side > 0, t * (c_side - np.where(ridge > 0, ridge * t / 2, 0)), 0) for c_side, t in sides)
         )
 
 

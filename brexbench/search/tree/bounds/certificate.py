@@ -82,10 +82,10 @@ def _raise_bound(proof: Certificate, node: Node, bound: float) -> None:
 
 
 @kernel
-def _gain(pull: float, ridge: float, inverse_ridge: float, end: float) -> float:
-    """The most of pull·t − ridge·t²/2 for t from 0 to `end`."""
-    t = min(pull * inverse_ridge, end) if pull > 0.0 else 0.0
-    return t * (pull - 0.5 * ridge * t)
+def _gain(c: float, ridge: float, inverse_ridge: float, end: float) -> float:
+    """The most of c·t − ridge·t²/2 for t from 0 to `end`."""
+    t = min(c * inverse_ridge, end) if c > 0.0 else 0.0
+    return t * (c - 0.5 * ridge * t)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Whether columns are dependent, decided in whole numbers. Floats are fractions, so this needs no tolerance."""
+"""Whether columns are dependent, decided in integers. Floats are fractions, so this needs no tolerance."""
 
 from typing import Any, NamedTuple
 
@@ -7,28 +7,28 @@ import numpy as np
 from brexbench.kernels.jit import Floats
 from brexbench.search import deadline
 
-Whole = Any  # an array of Python integers
+Integers = Any  # an array of Python integers
 
 
 class Relation(NamedTuple):
     members: Any  # by column: whether it takes part
-    remainder: Whole  # by row: that combination of the columns, in which the last has a factor other than 0
+    remainder: Integers  # by row: that combination of the columns, in which the last has a factor other than 0
 
 
-def whole(column: Floats) -> Whole:
-    """The column times a power of 2 that makes it whole."""
+def integers(column: Floats) -> Integers:
+    """The column times a power of 2 that makes every entry an integer."""
     values, places = np.unique(column, return_inverse=True)
     ratios = [value.as_integer_ratio() for value in values.tolist()]
     common = max(denominator for _, denominator in ratios)
     return np.array([numerator * (common // denominator) for numerator, denominator in ratios], object)[places]
 
 
-def rounded(column: Whole) -> Floats:
+def rounded(column: Integers) -> Floats:
     """A multiple of the column, each entry rounded once."""
     return (column / (max(map(abs, column)) or 1)).astype(float)
 
 
-def relate(columns: list[Whole], rows: Any) -> Relation:
+def relate(columns: list[Integers], rows: Any) -> Relation:
     """What is left of the last column once the others have fitted it by least squares on these rows."""
     table = np.array(columns, object)
     distinct = np.array(list(set(map(tuple, table.T[rows].tolist()))), object).reshape(-1, len(columns))

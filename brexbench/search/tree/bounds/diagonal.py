@@ -1,4 +1,4 @@
-"""A diagonal d > 0 with H − diag(d) ⪰ 0, proved. Least squares can then lend d to each column as a ridge."""
+"""A diagonal d > 0 with H − diag(d) ⪰ 0, proved. Least squares can then move d from H to the columns' ridge."""
 
 import math
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ _ENTRIES_AT_ONCE = 50_000_000
 
 
 @entry
-def _dominate(K: Floats, V: Floats, pull: Floats, out: Floats, sweeps: int) -> None:
+def _dominate(K: Floats, V: Floats, Kv: Floats, out: Floats, sweeps: int) -> None:
     """Choose out with diag(out) ⪰ K nearly, and Σ out^(−1/2) as large as may be, for K with a unit diagonal.
 
     At the optimum (diag(out) − K)·Vᵀ = 0, and column j of V has length out_j^(−3/4). Each step solves that for one j.
@@ -31,17 +31,17 @@ def _dominate(K: Floats, V: Floats, pull: Floats, out: Floats, sweeps: int) -> N
     for _ in range(sweeps):
         for j in range(out.size):
             for r in range(0, _RANK, 4):
-                pull[r], pull[r + 1], pull[r + 2], pull[r + 3] = dot4(K[j], V[r], V[r + 1], V[r + 2], V[r + 3])
+                Kv[r], Kv[r + 1], Kv[r + 2], Kv[r + 3] = dot4(K[j], V[r], V[r + 1], V[r + 2], V[r + 3])
             square = 1e-200
             for r in range(_RANK):
-                pull[r] -= V[r, j]
-                square += pull[r] ** 2
-            force = math.sqrt(square)
+                Kv[r] -= V[r, j]
+                square += Kv[r] ** 2
+            norm = math.sqrt(square)
             root = math.sqrt(out[j])
             length = 1.0 / (root * math.sqrt(root))
-            out[j] = 1.0 + force / length
+            out[j] = 1.0 + norm / length
             for r in range(_RANK):
-                V[r, j] = pull[r] * length / force
+                V[r, j] = Kv[r] * length / norm
 
 
 @entry

@@ -57,18 +57,18 @@ def least_loss(design: Design) -> float:
     return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
 
 
-def _whole(values: Floats) -> tuple[dependence.Whole, Fraction]:
-    """Whole numbers, and the unit in which they are these values."""
-    numbers = dependence.whole(values)
+def _integers(values: Floats) -> tuple[dependence.Integers, Fraction]:
+    """Integers, and the unit in which they are these values."""
+    numbers = dependence.integers(values)
     largest = int(np.argmax(np.abs(values)))
     return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
 
 
 @memoised
-def _whole_gram(design: Design) -> tuple[Any, Fraction]:
-    """[A y]ᵀW[A y] in whole numbers, for the columns as the user gave them, and the unit of its last entry."""
-    (y, y_unit), (weights, weight_unit) = _whole(design.loss.y), _whole(design.loss.weights)
-    table = np.array([*(relations.whole_column(design, j) for j in range(design.size)), y], object)
+def _integer_gram(design: Design) -> tuple[Any, Fraction]:
+    """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
+    (y, y_unit), (weights, weight_unit) = _integers(design.loss.y), _integers(design.loss.weights)
+    table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y], object)
     return (table * weights) @ table.T, y_unit**2 * weight_unit
 
 
@@ -82,9 +82,9 @@ def has_exact_fits(design: Design) -> bool:
 
 def exact_loss(design: Design, columns: Ints) -> float:
     """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
-    whole_gram, unit = _whole_gram(design)
+    integer_gram, unit = _integer_gram(design)
     order = np.append(columns, design.size)
-    rest = whole_gram[order[:, None], order]
+    rest = integer_gram[order[:, None], order]
     previous = 1
     while len(rest) > 1:  # elimination without fractions (Bareiss). A dependent column has a zero row.
         pivot = rest[0, 0]
@@ -94,5 +94,5 @@ def exact_loss(design: Design, columns: Ints) -> float:
             rest = (rest * pivot - np.outer(line, line)) // previous
             previous = pivot
     # Centring moved each entry of y by a few ε of its size, and no projection makes that longer.
-    moved = gamma(0) * math.sqrt(whole_gram[-1, -1] * unit)
+    moved = gamma(0) * math.sqrt(integer_gram[-1, -1] * unit)
     return max(math.sqrt(Fraction(rest[0, 0], previous) * unit) - moved, 0.0) ** 2 / 2

@@ -39,7 +39,7 @@ class Points(NamedTuple):
 
 
 def thresholds(design: Design, price: float) -> Floats:
-    """By side and column, the pull at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
+    """By side and column, the |c| at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
     limits = np.empty((2, design.size))
     for block in blocks(design, None, 1):
         ridge = design.separable.lambda2[block]
@@ -79,7 +79,7 @@ def _suits_single(norms: Floats) -> bool:
 def raise_pressures(
     pressures: Floats, design: Design, limits: Floats, points: Points, among: Ints | None = None
 ) -> None:
-    """Raise each column's pressure to at least its largest pull at any point, over its limit.
+    """Raise each column's pressure to at least its largest correlation at any point, over its limit.
 
     Up to a pressure of 1, a column has no profit. Only those `among` the given ones are looked at.
     """
@@ -92,9 +92,9 @@ def raise_pressures(
     for block in blocks(design, among, len(points.u)):
         products = _products(design, block, scaled)
         error = accuracy * size * reaches(design, block) + points.uncertainty * lengths[block]
-        pulls = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
+        correlations = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit, and is never outside
-            ratios = np.nan_to_num((pulls / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
+            ratios = np.nan_to_num((correlations / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
         pressures[block] = np.maximum(pressures[block], ratios * design.usable[block])
 
 

@@ -18,15 +18,15 @@ class Verdict(Enum):
 
 
 @memoised
-def whole_column(design: Design, j: int) -> dependence.Whole:
+def integer_column(design: Design, j: int) -> dependence.Integers:
     """Column j as the user gave it, or as `_without` replaced it."""
     if j in design.replaced:
         return design.replaced[j]
     column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-    return dependence.whole(np.ravel(column.toarray() if sparse.issparse(column) else column))
+    return dependence.integers(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
-def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
+def _without(design: Design, members: Ints, remainder: dependence.Integers, rows: Any) -> Design:
     """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
 
     With all of them in the support its columns span what the first ones did, so no loss is higher there.
@@ -41,7 +41,7 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
         A[:, j] = column
     other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift), design.loss.on(rows))
     other.source = design.source[rows]
-    other.replaced = {k: whole[rows] for k, whole in (design.replaced | {j: remainder}).items()}
+    other.replaced = {k: exact[rows] for k, exact in (design.replaced | {j: remainder}).items()}
     lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
     lower[members] = -np.inf
     upper[members] = np.inf
@@ -55,7 +55,7 @@ def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.R
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
     if members.size > widths.MOST_IN_RELATION:
         return None
-    relation = dependence.relate([whole_column(design, j) for j in members.tolist()], rows)
+    relation = dependence.relate([integer_column(design, j) for j in members.tolist()], rows)
     return members[relation.members], relation
 
 

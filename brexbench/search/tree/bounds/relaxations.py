@@ -85,7 +85,7 @@ def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, 
     """Bound the node by u, from its live columns themselves: without H, and so without its diagonal."""
     c = np.zeros(design.size)
     dual, c[columns] = rounding.from_data(design.loss, u, values)
-    lent = proof.ridge.copy()
+    shifted_ridge = proof.ridge.copy()
     set_ridge(proof, design.separable.lambda2)
     if proof.log.active:  # a checker sums in any order
         set_u(proof.log, u, design.loss.weights, False)
@@ -94,4 +94,4 @@ def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, 
     if proof.log.active and math.isfinite(dual.conjugate):
         accept(proof, node)
         end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
-    set_ridge(proof, lent)
+    set_ridge(proof, shifted_ridge)

@@ -21,7 +21,7 @@ _CENTRES, _NEIGHBOURS = 12, 24
 # Below this correlation a neighbour cannot stand in for a column, and independent columns give sets of one.
 _LEAST_CORRELATION = 0.25
 # A column that pays its price in full is branched on only if no other is left.
-_WHOLE_HANDICAP = 1e-12
+_INTEGRAL_HANDICAP = 1e-12
 _UNKNOWN = -2
 _END = -1
 # Past this size, every second size is tried; and this many neighbours outside a set are asked to stand in for it.
@@ -48,7 +48,7 @@ class Brancher(State):
     covering: bool
     neighbours: Any  # by column: the items nearest to its side 0, in order, up to _END; at first _UNKNOWN
     closeness: Floats  # by neighbour
-    pulls: Floats  # by neighbour: what zeroing the set adds to its c
+    c_changes: Floats  # by neighbour: what zeroing the set adds to its c
     taken: Ints  # by neighbour: whether it is in the set
     centres: Ints
     weights: Floats  # by centre
@@ -63,7 +63,7 @@ def new_brancher(n: int, covering: bool) -> Brancher:
         covering=covering,
         neighbours=neighbours,
         closeness=np.zeros(_NEIGHBOURS),
-        pulls=np.zeros(_NEIGHBOURS),
+        c_changes=np.zeros(_NEIGHBOURS),
         taken=np.zeros(_NEIGHBOURS, np.int64),
         centres=np.zeros(_CENTRES, np.int64),
         weights=np.zeros(_CENTRES),
@@ -82,7 +82,7 @@ def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) ->
         if marks[0, j] != NONZERO and marks[1, j] != NONZERO:
             score = node.x[j] ** 2 * diagonal[j]
             if fill(env, node.x, j) == 1.0:
-                score *= _WHOLE_HANDICAP
+                score *= _INTEGRAL_HANDICAP
             if not score <= best:
                 best = score
                 column = j
@@ -161,12 +161,12 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
     looked = 0
     for i in range(near.size):
         j = near[i] >> 1
-        side = place(item_of(j, c[j] + b.pulls[i]))
+        side = place(item_of(j, c[j] + b.c_changes[i]))
         if not b.taken[i] and node.marks[side] != ZERO:
-            force = abs(b.pulls[i])
+            gradient = abs(b.c_changes[i])
             if node.x[j] == 0.0 and node.marks[side] == FREE:
-                force = max(abs(c[j] + b.pulls[i]) - env.slope[side], 0.0)
-            best = max(best, force * force / diagonal[j])
+                gradient = max(abs(c[j] + b.c_changes[i]) - env.slope[side], 0.0)
+            best = max(best, gradient * gradient / diagonal[j])
             looked = looked + 1
             if looked == _STAND_INS:
                 break
@@ -178,7 +178,7 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
     marks = node.marks
     x = node.x
     diagonal = gram.diagonal
-    pulls = b.pulls
+    c_changes = b.c_changes
     taken = b.taken
     centre = first >> 1
     if b.neighbours[centre, 0] == _UNKNOWN:
@@ -194,7 +194,7 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
     share = fill(env, x, centre)
     stiffness = diagonal[centre] * env.knee[place(first)] ** 2
     while known < _NEIGHBOURS and near[known] != _END:
-        pulls[known] = links[near[known] >> 1] * x[centre]
+        c_changes[known] = links[near[known] >> 1] * x[centre]
         taken[known] = 0
         known += 1
     for last in range(-1, known):
@@ -206,11 +206,11 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
             taken[last] = 1
             count = count + 1
             if x[j] != 0.0 and (item == item_of(j, x[j]) or not node.signed[j]):
-                energy += x[j] * (2.0 * pulls[last] + x[j] * diagonal[j])
+                energy += x[j] * (2.0 * c_changes[last] + x[j] * diagonal[j])
                 share += fill(env, x, j)
                 links = row(gram, j)
                 for i in range(last + 1, known):
-                    pulls[i] += links[near[i] >> 1] * x[j]
+                    c_changes[i] += links[near[i] >> 1] * x[j]
         if count > _SMALL_SET and count % 2 == 0:
             continue
         gain = _nonzero_gain(env.price, count, share, b.cover_fill[mark] if mark >= 0 else -1.0, stiffness)

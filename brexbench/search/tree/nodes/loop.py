@@ -184,17 +184,17 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
             tree.phase = Phase.BRANCH
             if outcome == Outcome.PRUNED:
                 continue
-            whole = propose(tree.proposals, node, b.env)
-            if whole and b.rough:
+            integral = propose(tree.proposals, node, b.env)
+            if integral and b.rough:
                 # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
                 tree.phase = Phase.BOUND
                 b.rough = False
             if tree.proposals.of_marks:
-                if not whole:
+                if not integral:
                     propose_marked(tree.proposals, node)
                 if is_new(tree.proposals, node, proof.penalised):
                     return Event.PROPOSAL
-            elif whole or tree.proposals.due <= meter.work:
+            elif integral or tree.proposals.due <= meter.work:
                 if is_new(tree.proposals, node, proof.penalised):
                     return Event.PROPOSAL
                 meter.work += TRIP_WORK  # a turn that is lost counts as one that is taken

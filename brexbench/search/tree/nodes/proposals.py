@@ -48,7 +48,7 @@ def propose(p: Proposals, node: Node, env: Envelope) -> bool:
     top = p.cover_top
     marks = node.marks
     x = node.x
-    whole = True
+    integral = True
     for j in range(x.size):
         p.x[j] = 0.0
     for item in held(node):
@@ -62,8 +62,8 @@ def propose(p: Proposals, node: Node, env: Envelope) -> bool:
             if mark == NONZERO or fill(env, x, j) >= (top[mark] if mark >= 0 else 1.0):
                 p.x[j] = x[j]
             else:
-                whole = False
-    return whole
+                integral = False
+    return integral
 
 
 @kernel

@@ -84,7 +84,7 @@ def write_steps(file: ProofFile, part: Steps) -> None:
     numbers[of_x] *= file.to_user[columns[of_x]] / file.units[columns[of_x]]
     coarse = forms == steps.COARSE_U
     exponents = np.repeat(table[:, steps.EXPONENT].astype(np.int32), table[:, steps.POINT])[coarse]
-    whole = np.ldexp(numbers[coarse], -exponents).astype(np.int32)
+    mantissas = np.ldexp(numbers[coarse], -exponents).astype(np.int32)
     file.write(
         "steps",
         kind=_short(table[:, steps.KIND]),
@@ -100,8 +100,8 @@ def write_steps(file: ProofFile, part: Steps) -> None:
         columns=compact(columns[of_x]),
         fine=numbers[(forms == steps.FINE_X) | (forms == steps.FINE_U)],
         single=numbers[forms == steps.SINGLE_X].astype(np.float32),
-        high=(whole >> _LOW_BITS).astype(np.int8),
-        low=whole.astype(np.uint16),
+        high=(mantissas >> _LOW_BITS).astype(np.int8),
+        low=mantissas.astype(np.uint16),
     )
 
 
@@ -110,8 +110,8 @@ def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int
     design = relaxation.design
     box = relaxation.box
     faces = relaxation.faces
-    lent = relaxation.shift.any()
-    if not lent and faces is None:
+    shifted = relaxation.shift.any()
+    if not shifted and faces is None:
         return 0
     items = np.empty(0, np.int64)
     points = np.empty(0)
@@ -126,7 +126,7 @@ def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int
         "relaxation",
         number=number,
         columns=_short(live),
-        diagonal=(relaxation.shift / file.to_user**2)[live] if lent else np.empty(0),
+        diagonal=(relaxation.shift / file.to_user**2)[live] if shifted else np.empty(0),
         items=_short(items),
         ends=ends[items] * file.to_user[items >> 1],
         points=points if items.size else np.empty(0),

@@ -16,8 +16,8 @@ from brexbench.search.tree.relax.envelope import PREPAID, Covers, Envelope, stre
 from brexbench.search.tree.relax.factor import Factor
 from brexbench.search.tree.relax.gram import Gram, pick
 
-# A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the WHOLE box.
-LINEAR, CURVED, WHOLE = 1, 2, 3
+# A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the ENTIRE box.
+LINEAR, CURVED, ENTIRE = 1, 2, 3
 # A solution has at most as many moving columns as A has rows, but for those with a ridge. This many more may move.
 _SPARE_COLUMNS, _MOST_COLUMNS = 200, 3000
 # A descent admits this many columns and half as many as already move: more would mostly have to leave again.
@@ -38,7 +38,7 @@ class Pivots(State):
     x: Floats
     low: Floats  # the ends of its piece
     high: Floats
-    solved: Floats  # the force, through the first half of the factor
+    solved: Floats  # −∇, through the first half of the factor
     direction: Floats
     member_place: Ints  # for each that is in a cover
     member_cover: Ints
@@ -58,10 +58,10 @@ class ActiveSet(State):
     busy_list: Ints
     moving: Ints  # the columns between breakpoints
     piece: Ints  # by column
-    force: Floats  # by column: minus the objective's derivative
+    minus_grad: Floats  # by column: minus the objective's derivative
     violators: Ints  # resting columns that want to move
-    excess: Floats  # by violator: its force, less what the admitted ones will take, in units of its column's length
-    scale: Floats  # by violator: 1/length, with the sign of its force
+    excess: Floats  # by violator: its −∇, less what the admitted ones will take, over its column's length
+    scale: Floats  # by violator: 1/length, with the sign of its −∇
     links: Floats  # by violator: a row of H
     mass_rate: Floats  # by cover: along the direction
     busies: int = 0
@@ -98,7 +98,7 @@ def new_active_set(rows: int, n: int) -> ActiveSet:
         busy_list=ints(),
         moving=ints(),
         piece=ints(),
-        force=np.zeros(n),
+        minus_grad=np.zeros(n),
         violators=ints(),
         excess=np.zeros(n + 1),
         scale=np.zeros(n + 1),
@@ -134,8 +134,8 @@ def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> 
     scale = s.scale[:waiting]
     links = s.links[:waiting]
     for i, j in enumerate(violators):
-        scale[i] = np.sign(s.force[j]) / np.sqrt(gram.diagonal[j] + _TINY)
-        excess[i] = s.force[j] * scale[i]
+        scale[i] = np.sign(s.minus_grad[j]) / np.sqrt(gram.diagonal[j] + _TINY)
+        excess[i] = s.minus_grad[j] * scale[i]
     s.admitted = 0
     while s.admitted < room and (s.admitted == 0 or gram.meter.work < gram.meter.pause):
         best = _NONE
@@ -177,12 +177,12 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
         theta = s.covers.theta[np.uint64(max(mark, 0))]
         curved = t if mark == NONZERO else max(t - env.knee[side, j], 0.0)
         theta = theta if mark >= 0 else 1.0 * (mark == FREE)
-        force = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * curved
+        minus_grad = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * curved
         inside = (t > 0.0) & (t < limit)
-        leaving = (not inside) & (limit > 0.0) & ((force if t == 0.0 else -force) > 0.0)
-        s.piece[j] = WHOLE if mark == NONZERO else sign * (LINEAR + (curved > 0.0))
-        s.force[j] = sign * force
-        gains |= (inside | leaving) & (force * force > 2.0 * negligible * gram.diagonal[j])
+        leaving = (not inside) & (limit > 0.0) & ((minus_grad if t == 0.0 else -minus_grad) > 0.0)
+        s.piece[j] = ENTIRE if mark == NONZERO else sign * (LINEAR + (curved > 0.0))
+        s.minus_grad[j] = sign * minus_grad
+        gains |= (inside | leaving) & (minus_grad * minus_grad > 2.0 * negligible * gram.diagonal[j])
         s.moving[count] = column
         s.violators[waiting] = column
         count = count + inside
@@ -229,11 +229,11 @@ def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
         right = env.knee[0, j]
         if abs(piece) == LINEAR:
             lower, upper = left * (piece < 0), right * (piece > 0)
-        elif piece != WHOLE:
+        elif piece != ENTIRE:
             lower, upper = (right, upper) if piece > 0 else (lower, left)
         else:
             lower, upper = 0.0 if node.marks[1, j] == ZERO else lower, 0.0 if node.marks[0, j] == ZERO else upper
-        p.x[i], p.solved[i] = node.x[j], s.force[j]
+        p.x[i], p.solved[i] = node.x[j], s.minus_grad[j]
         p.low[i], p.high[i] = (lower, upper) if present else (-np.inf, np.inf)
         g = node.marks[np.uint64(piece < 0), j]
         if present & (g >= 0):
@@ -336,7 +336,11 @@ def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
     for i in range(f.size):
         if f.panels.inverse[i] != 0.0:
             j = s.moving[movers] = f.order[i]
-            node.x[j], s.force[j], movers = min(max(p.x[i], p.low[i]), p.high[i]), left * s.force[j], movers + 1
+            node.x[j], s.minus_grad[j], movers = (
+                min(max(p.x[i], p.low[i]), p.high[i]),
+                left * s.minus_grad[j],
+                movers + 1,
+            )
     s.movers = movers
     return (p.blocker == _NONE and p.crossing == _NONE) or meter.work >= meter.pause + _GRACE
 

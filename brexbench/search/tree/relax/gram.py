@@ -19,7 +19,7 @@ _FEWEST_ROWS = 64
 # This many absent rows take no more passes over A to compute than to do without.
 _FEW_ABSENT = 2
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
-_WHOLE_WORK = 4e9
+_FULL_WORK = 4e9
 # One symmetric product computes rows about this many times as fast as a pass over A for each.
 _PRODUCT_SPEED = 12
 # In single precision, no entry overflows and underflow does not matter if the diagonal is within this factor of 1.
@@ -54,14 +54,14 @@ class Gram(State):
     single: bool = False  # whether `pick` and `subtract_rows` read them
 
 
-def fits_whole(design: Design) -> bool:
+def fits_in_full(design: Design) -> bool:
     return design.matrix.dense and 8 * design.size**2 <= BYTES
 
 
-def _whole(design: Design, weights: Floats) -> Floats | None:
+def _full(design: Design, weights: Floats) -> Floats | None:
     """All of H, if it is worth computing at once. With no more columns than rows, all of it will be needed."""
     n = design.size
-    if not fits_whole(design) or (n > design.rows and design.rows * n * n > _WHOLE_WORK):
+    if not fits_in_full(design) or (n > design.rows and design.rows * n * n > _FULL_WORK):
         return None
     return _product(design, weights, aligned(n, n))
 
@@ -86,7 +86,7 @@ def _product(design: Design, weights: Floats, rows: Floats) -> Floats:
 def _own(design: Design) -> Floats | None:
     """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
     if design.derived.gram is None:
-        design.derived.gram = _whole(design, design.loss.weights)
+        design.derived.gram = _full(design, design.loss.weights)
     return design.derived.gram
 
 
@@ -122,7 +122,7 @@ def _rounded(rows: Floats, n: int) -> Floats:
 
 def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gram:
     n = design.size
-    rows = _own(design) if design.loss.quadratic else _whole(design, weights)
+    rows = _own(design) if design.loss.quadratic else _full(design, weights)
     slot = np.arange(n)
     owner = np.arange(n)
     if rows is None:
@@ -166,11 +166,11 @@ def complete_if_due(gram: Gram, design: Design) -> None:
         gram.slot[:] = gram.owner[:] = -1  # first, as the clock may end the product
         gram.next_slot = 0
         _product(design, gram.weights, gram.rows)
-        _mark_whole(gram)
+        _mark_complete(gram)
         gram.meter.work += renewal_work(design)
 
 
-def _mark_whole(gram: Gram) -> None:
+def _mark_complete(gram: Gram) -> None:
     """After all rows were written in their own order."""
     n = gram.slot.size
     if gram.has_singles:
@@ -192,10 +192,10 @@ def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
     gram.slot[:] = gram.owner[:] = -1
     gram.has_singles &= _in_range(gram.diagonal[design.usable])
     gram.single &= gram.has_singles
-    rows = _whole(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
+    rows = _full(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
     if rows is not None:
         gram.rows[:, :n] = rows[:, :n]
-        _mark_whole(gram)
+        _mark_complete(gram)
 
 
 @kernel
@@ -274,12 +274,12 @@ def _subtract_eight(rows: Any, slots: Ints, columns: Ints, factors: Floats, out:
         factors[6],
         factors[7],
     )
-    whole = out.size - out.size % WIDTH
-    for k in range(0, whole, WIDTH):
+    in_lanes = out.size - out.size % WIDTH
+    for k in range(0, in_lanes, WIDTH):
         rest = load(out, k) - p * load(rows, a + k) - q * load(rows, b + k) - r * load(rows, c + k)
         rest = rest - s * load(rows, d + k) - t * load(rows, e + k) - u * load(rows, f + k)
         store(out, k, rest - v * load(rows, g + k) - w * load(rows, h + k))
-    for k in range(whole, out.size):
+    for k in range(in_lanes, out.size):
         out[k] -= p * item(rows, a + k) + q * item(rows, b + k) + r * item(rows, c + k) + s * item(rows, d + k)
         out[k] -= t * item(rows, e + k) + u * item(rows, f + k) + v * item(rows, g + k) + w * item(rows, h + k)
 

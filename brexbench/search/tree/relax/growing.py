@@ -27,8 +27,8 @@ def _moved(rows: Any, known: int, capacity: int) -> Any:
 class GrowingGram:
     """A set's tree needs too many rows to compute them one by one."""
 
-    def __init__(self, whole: Design) -> None:
-        self.most = math.isqrt(int(max(gram.BYTES, _SHARE_OF_A * whole.matrix.values.nbytes) / 8))  # columns
+    def __init__(self, full: Design) -> None:
+        self.most = math.isqrt(int(max(gram.BYTES, _SHARE_OF_A * full.matrix.values.nbytes) / 8))  # columns
         self._release()
 
     def _release(self) -> None:

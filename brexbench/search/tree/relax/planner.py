@@ -47,10 +47,10 @@ class Planner:
 
     def __init__(self, job: Job) -> None:
         self.design = job.design
-        may_lend = job.beyond_paper and not job.restriction
-        wait = _wait_for_diagonal(job.design) if may_lend else math.inf
-        self.lends = wait == 0  # a diagonal of H
-        self._lends_after = wait or math.inf
+        may_shift = job.beyond_paper and not job.restriction
+        wait = _wait_for_diagonal(job.design) if may_shift else math.inf
+        self.has_diagonal = wait == 0  # whether one is moved from H to the ridge
+        self._diagonal_after = wait or math.inf
         self._restricted = job.restriction is not None
         self._file = job.file
         self.root = job.restriction.root if job.restriction else None
@@ -90,11 +90,11 @@ class Planner:
             return self.root
 
     def keep_up(self, work: float) -> None:
-        """Begin to lend a diagonal once a worker has done this much. The root's relaxation is then made anew."""
-        if work >= self._lends_after and not self.lends:
+        """Begin to use a diagonal once a worker has done this much. The root's relaxation is then made anew."""
+        if work >= self._diagonal_after and not self.has_diagonal:
             with self._locked():
-                if not self.lends:
-                    self.lends = True
+                if not self.has_diagonal:
+                    self.has_diagonal = True
                     self._root_tried = False
                     self.root = None
 
@@ -113,11 +113,11 @@ class Planner:
         return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, live))
 
     def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
-        lent = with_diagonal(design, marks, ceiling)
-        if lent is None or self._file is None:
-            return lent
+        shifted = with_diagonal(design, marks, ceiling)
+        if shifted is None or self._file is None:
+            return shifted
         # A checker does not derive the box that comes with a diagonal.
-        return self.recorded(lent._replace(box=boxes.given(design)), np.flatnonzero(lent.shift))
+        return self.recorded(shifted._replace(box=boxes.given(design)), np.flatnonzero(shifted.shift))
 
     def with_box(self, design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Relaxation | None:
         found = None if self._restricted else boxes.from_duals(design, live, at, ceiling)
@@ -130,9 +130,9 @@ class Planner:
         if design.loss.nonnegative:
             box, faces = boxes.from_signs(design, ceiling)
             return self.recorded(plain._replace(box=box, faces=faces), live)
-        lent = self.with_diagonal(design, marks, ceiling) if self.lends else None
-        if lent:
-            return lent
+        shifted = self.with_diagonal(design, marks, ceiling) if self.has_diagonal else None
+        if shifted:
+            return shifted
         loose = live[unbounded(design)[live]]
         if not loose.size:
             return plain

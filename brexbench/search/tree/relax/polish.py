@@ -46,9 +46,9 @@ class Projector:
         """For one vector of changes, or for each row of a matrix."""
         return (change / self._scale) @ self._right @ self._left * self._root
 
-    def in_x(self, force: Floats) -> Floats:
+    def in_x(self, antigradient: Floats) -> Floats:
         """The Newton step."""
-        return self._right @ ((force / self._scale) @ self._right) / self._scale
+        return self._right @ ((antigradient / self._scale) @ self._right) / self._scale
 
 
 def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
@@ -72,19 +72,19 @@ def _newton_target(design: Design, at: Polished) -> Floats:
     lower = separable.lower[at.columns]
     upper = separable.upper[at.columns]
     moving = (lower < x) & (x < upper)
-    stiffness = at.values**2 @ at.curvature + ridge + 1e-300
+    diagonal = at.values**2 @ at.curvature + ridge + 1e-300
     settled = False
     barred = np.zeros(x.size, bool)
     for _ in range(4 * x.size + 2):
         deadline.check()
-        force = at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
+        antigradient = at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
         if settled:
-            wants = ~moving & ~barred & np.where(force > 0, x < upper, (force < 0) & (x > lower))
+            wants = ~moving & ~barred & np.where(antigradient > 0, x < upper, (antigradient < 0) & (x > lower))
             if not wants.any():
                 break
-            moving[np.argmax(wants * (force**2 / stiffness + 1e-300))] = True
+            moving[np.argmax(wants * (antigradient**2 / diagonal + 1e-300))] = True
         step = np.zeros(x.size)
-        step[moving] = Projector(at.values[moving], at.curvature, ridge[moving]).in_x(force[moving])
+        step[moving] = Projector(at.values[moving], at.curvature, ridge[moving]).in_x(antigradient[moving])
         ends = np.where(step > 0, upper, lower)
         room = np.divide(ends - x, step, out=np.full(x.size, np.inf), where=step != 0)
         blocker = int(np.argmin(room))
@@ -125,7 +125,7 @@ def dual_point(design: Design, at: Polished) -> Floats:
     u = at.u
     projector = Projector(values, at.curvature, ridge)
     for _ in range(_CORRECTIONS * bool(x.size)):
-        force = (values * u).sum(axis=1) - ridge * x
-        u = u - projector.in_u(force)
-        x = x + projector.in_x(force)
+        antigradient = (values * u).sum(axis=1) - ridge * x
+        u = u - projector.in_u(antigradient)
+        x = x + projector.in_x(antigradient)
     return design.loss.into_domain(u)

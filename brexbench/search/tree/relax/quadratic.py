@@ -104,18 +104,18 @@ def _correlate_singles(singles: Any, columns: Ints, u: Floats, out: Floats) -> N
     """out_j = ⟨singles_j, u⟩ for j in `columns`, summed in double precision."""
     rows = u.size
     last = columns.size - 1
-    whole = rows - rows % WIDTH
+    in_lanes = rows - rows % WIDTH
     for k in range(0, columns.size, 4):
         four = columns[k], columns[min(k + 1, last)], columns[min(k + 2, last)], columns[min(k + 3, last)]
         a, b, c, d = zeros(), zeros(), zeros(), zeros()
-        for m in range(0, whole, WIDTH):
+        for m in range(0, in_lanes, WIDTH):
             part = load(u, m)
             a = a + part * load(singles, four[0] * rows + m)
             b = b + part * load(singles, four[1] * rows + m)
             c = c + part * load(singles, four[2] * rows + m)
             d = d + part * load(singles, four[3] * rows + m)
         for j, product in zip(four, (total(a), total(b), total(c), total(d))):  # noqa: B905
-            for m in range(whole, rows):
+            for m in range(in_lanes, rows):
                 product += u[m] * item(singles, j * rows + m)
             out[j] = product
 

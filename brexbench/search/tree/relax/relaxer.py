@@ -79,7 +79,7 @@ class Relaxer:
         self.bounder.model.tracked = False
 
     def complete_gram_if_due(self) -> None:
-        """Only for dense least squares, where a matrix product is quick and H never changes. A tall H is whole."""
+        """Only for dense least squares, where a matrix product is quick and H never changes. A tall H is complete."""
         design = self.design
         if design.size > design.rows and design.loss.quadratic and design.matrix.dense:
             gram.complete_if_due(self.bounder.model.gram, design)
