@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, entry
@@ -86,7 +87,7 @@ def _largest(K: Floats, start: Floats) -> Floats:
     return 1 / (ceiling * root**2 * max(top, 1.0))
 
 
-def proved(H: Floats, lengths: Floats, rows: int, wanted: Floats) -> Floats | None:
+def proved(H: Floats, lengths: Floats, rows: int, wanted: NDArray[np.bool_]) -> Floats | None:
     """A diagonal that is large on the `wanted` columns, or None if H is too near to singular to prove one.
 
     H and the Cholesky factorisation err by at most gamma·lengths_i·lengths_j in each entry, so by n·gamma·lengths² in

@@ -46,7 +46,7 @@ def least_loss(design: Design) -> float:
         columns = columns[columns != members[-1]]
     shift = np.zeros(design.size)
     lengths = rounding.lengths(design)[columns]
-    found = diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))
+    found = diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
     if found is None:
         return 0.0
     shift[columns] = found

@@ -51,7 +51,7 @@ _kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
 
 class _Task(NamedTuple):
     search: str  # a name of its own, under which a thread keeps its worker from one task to the next
-    source: str
+    source: str | None
     nodes: Batch
     best: Fit
     seconds: float

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.kernels.jit import Floats, Ints, kernel
 from brexbench.kernels.lanes import WIDTH, item, load, store
@@ -132,6 +133,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
         owner = np.full(capacity, -1)
     diagonal = design.squares(weights)
     has_singles = n >= widths.FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
+    singles: NDArray[np.floating]
     if not has_singles or slot[0] < 0:
         singles = aligned(len(rows) * has_singles, n, np.float32)
     elif design.loss.quadratic:
