@@ -53,6 +53,11 @@ def test_el0ps():
             result = other_thread.submit(solve, problem, "el0ps").result()
         assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=1e-6) and result.support.size, result.message
 
+    halves = changed(correlated(2, lower=[0, -0.3] * 4, upper=[0.3, 0] * 4), lambda2=3)
+    result, truth = solve(halves, "el0ps"), enumerate_minimum(halves)
+    assert result.j0 == pytest.approx(truth, rel=1e-6)
+    assert truth * (1 - 1e-4) <= result.lower_bound <= truth * (1 + 1e-9)
+
     small = correlated(3, scale=0.005, lower=-1.5)
     result = solve(small, "el0ps", gap=0.01)
     assert result.j0 < 0.01 and result.gap <= 0.01 and result.lower_bound <= enumerate_minimum(small) * (1 + 1e-9)
@@ -130,6 +135,8 @@ def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatc
         *((peer, {"weights": np.arange(25)}, "weights") for peer in ("l0learn", "abess")),
         *((peer, {"loss": "poisson", "y": np.arange(25)}, "not poisson") for peer in ("l0bnb", "el0ps", "l0learn")),
         *((peer, {"loss": "squared_hinge", "y": np.arange(25) % 2}, "not squared") for peer in ("l0bnb", "abess")),
+        ("el0ps", {"lambda2": 1, "lower": -1}, "one symmetric box, or"),
+        ("el0ps", {"lambda2": 1, "lower": 0, "upper": np.arange(1, 9)}, "with one u"),
         ("scip", {"upper": np.inf}, "a finite box or lambda2"),
         *((peer, {}, f"{package} is not installed.*its {peer} extra") for peer, package in PACKAGES.items()),
     ],

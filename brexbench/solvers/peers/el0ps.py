@@ -36,10 +36,12 @@ def _penalty_name(problem: Problem) -> str:
     bound = symmetric_bound(problem)
     if problem.lambda2 > 0 and bound is not None:
         return "L2norm" if bound == math.inf else "BigmL2norm"
-    if problem.lambda2 > 0 and not problem.lower.any() and (problem.upper == math.inf).all():
-        return "PositiveL2norm"
+    reach = problem.upper - problem.lower
+    one_sided = ((problem.lower == 0) | (problem.upper == 0)).all() and (reach == reach[0]).all()
+    if problem.lambda2 > 0 and one_sided:  # `solve` negates the columns whose box is below 0
+        return "PositiveL2norm" if reach[0] == math.inf else "BigmPositiveL2norm"
     if problem.lambda2 > 0:
-        raise InputError("el0ps: with lambda2 > 0 it needs one symmetric box, or lower = 0 with no upper bound")
+        raise InputError("el0ps: with lambda2 > 0 it needs one symmetric box, or [0, u] or [-u, 0] with one u")
     if not (np.isfinite(problem.lower).all() and np.isfinite(problem.upper).all()):
         raise InputError("el0ps: needs a finite box or lambda2 > 0")
     return "Bounds" if bound is None else "Bigm"
@@ -81,6 +83,7 @@ def warm_up(problem: Problem, options: Options) -> None:
         "L2norm": (1, -math.inf, math.inf),
         "PositiveL2norm": (1, 0, math.inf),
         "BigmL2norm": (1, -2, 2),
+        "BigmPositiveL2norm": (1, 0, 2),
         "Bounds": (0, -1, 2),
         "Bigm": (0, -2, 2),
     }
@@ -138,10 +141,15 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     clock.report(problem.null_loss)
     solver = _solver(options, clock, lambda node: clock.report(problem.j0(point(node))))
     el0ps = _package()[0]
-    bound = float(problem.upper[0])
+    bound = float(upper[0])
     ridge = problem.lambda2 / 2
     name = _penalty_name(problem)
-    arguments = {"BigmL2norm": (bound, ridge), "Bounds": (lower, upper), "Bigm": (bound,)}
+    arguments = {
+        "BigmL2norm": (bound, ridge),
+        "BigmPositiveL2norm": (bound, ridge),
+        "Bounds": (lower, upper),
+        "Bigm": (bound,),
+    }
     penalty = getattr(el0ps.penalty, name)(*arguments.get(name, (ridge,)))
     y = problem.y.copy() if problem.loss == "ls" else 2 * problem.y - 1
     datafit = getattr(el0ps.datafit, _DATAFITS[problem.loss])(y)
