@@ -21,6 +21,9 @@ _MODELS = {
     "logistic": ("LogisticRegression", 0.5),
     "poisson": ("PoissonRegression", 0.5),
 }
+# With least squares, splicing among all inactive columns is a little better on average than among its default 128,
+# and no slower. With the logistic loss it is neither.
+_SEARCH = {"ls": {"important_search": 0}}
 
 
 class Options(Settings):
@@ -47,6 +50,7 @@ def _fit(problem: Problem, A: Floats, size: int, alpha: float, start: Floats) ->
         fit_intercept=problem.intercept,
         A_init=np.flatnonzero(start) if start.any() else None,
         thread=1,
+        **_SEARCH.get(problem.loss, {}),
     )
     with warnings.catch_warnings(action="ignore"):
         return np.atleast_1d(model.fit(A, problem.y.copy()).coef_)
