@@ -17,7 +17,8 @@ from brexbench.solvers.peers.refits import Refits
 from brexbench.solvers.protocol import Solver
 
 _LOSSES = {"ls": "SquaredError", "logistic": "Logistic", "squared_hinge": "SquaredHinge"}
-# Each λ0 is this share of the one before. Its default, 0.8, skips sizes.
+# It picks each λ0 just low enough that a column enters. Where the support stayed the same, the next λ0 is at most this
+# share of the last. Its default, 0.8, can then skip sizes.
 _FALL = 0.95
 # Enough values of λ0 that the size ends a path.
 _POINTS_PER_NONZERO = 5
