@@ -92,7 +92,7 @@ def _chosen(words: list[str]) -> list[tuple[str, dict[str, object]]]:
     return chosen
 
 
-if __name__ == "__main__":
+def main(arguments: list[str] | None = None) -> None:
     usages = (" ".join([part, *(f"{name}={value}" for name, value in _defaults(part).items())]) for part in PARTS)
     groups = (f"{name}: short for {' '.join(parts)}" for name, parts in GROUPS.items())
     parser = argparse.ArgumentParser(
@@ -103,7 +103,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("words", nargs="*", metavar="PART [NAME=VALUE]", help=f"by default all but {ON_REQUEST}")
     try:
-        parts = _chosen(parser.parse_args().words or [part for part in PARTS if part not in ON_REQUEST])
+        parts = _chosen(parser.parse_args(arguments).words or [part for part in PARTS if part not in ON_REQUEST])
     except ValueError as error:
         parser.error(str(error))
     print(provenance.describe("el0ps", "l0bnb", "fastsparsegams", "abess", "pyscipopt"))
@@ -111,3 +111,7 @@ if __name__ == "__main__":
     with threadpool_limits(1):
         for part, settings in parts:
             PARTS[part](**settings)
+
+
+if __name__ == "__main__":
+    main()

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks import el0ps_2024
-from benchmarks.common import instance, numbers, show, speed_ups
+from benchmarks.common import installed, instance, numbers, show, speed_ups
 from brexbench import Problem, Result, solve
 
-_LIMIT, _L0BNB_LIMIT = 1800.0, 3.0
+_L0BNB_LIMIT = 3.0
 _OLD, _OLD_TOLERANCE = f"El0ps at {el0ps_2024.COMMIT}", 2e-4
 
 
@@ -51,16 +51,18 @@ def _as_in_2024(search: el0ps_2024.Search, problem: Problem, optimum: float, lim
     return Result(np.empty(0), found.j0, found.j0 * (1 - found.gap), status, found.stamps[-1], len(found.stamps))
 
 
-def _against_el0ps(config: str, instances: str, others: dict[str, float]) -> None:
+def _against_el0ps(config: str, instances: str, limit: float, others: dict[str, float]) -> None:
     """Ratios are to the faster version of El0ps on each instance. Today's gets no more time than the older one took."""
+    if not installed("el0ps"):
+        return
     results: dict[str, list[Result]] = defaultdict(list)
     with el0ps_2024.searching() as search:
         for index in numbers(instances):
             turn = {solver: runs[0] for solver, runs in _side_by_side(config, [index], others).items()}
             if search:
-                turn[_OLD] = _as_in_2024(search, instance(config, index), turn["exact"].j0, _LIMIT)
-            limit = turn[_OLD].seconds if search else _LIMIT
-            turn["el0ps"] = _side_by_side(config, [index], {"el0ps": limit, "exact": _LIMIT})["el0ps"][0]
+                turn[_OLD] = _as_in_2024(search, instance(config, index), turn["exact"].j0, limit)
+            allowed = turn[_OLD].seconds if search else limit
+            turn["el0ps"] = _side_by_side(config, [index], {"el0ps": allowed, "exact": limit})["el0ps"][0]
             for solver, run in turn.items():
                 results[solver].append(run)
     fastest = np.min([[run.seconds for run in results[name]] for name in ("el0ps", _OLD) if name in results], axis=0)
@@ -74,20 +76,21 @@ def _against_el0ps(config: str, instances: str, others: dict[str, float]) -> Non
     show(f"Certifying {config} {instances}", rows)
 
 
-def least_squares(instances: str = "0-19") -> None:
-    _against_el0ps("ls_k10", instances, {"bnb": _LIMIT, "exact": _LIMIT, "l0bnb": _L0BNB_LIMIT})
+def least_squares(instances: str = "0-19", limit: float = 1800.0) -> None:
+    _against_el0ps("ls_k10", instances, limit, {"bnb": limit, "exact": limit, "l0bnb": min(limit, _L0BNB_LIMIT)})
 
 
-def logistic(instances: str = "0,3,4") -> None:
-    _against_el0ps("lr_k7", instances, {"bnb": _LIMIT, "exact": _LIMIT})
+def logistic(instances: str = "0,3,4", limit: float = 1800.0) -> None:
+    _against_el0ps("lr_k7", instances, limit, {"bnb": limit, "exact": limit})
 
 
-def structure() -> None:
-    independent = _side_by_side("ls_k10", range(20), {"bnb": _LIMIT, "exact": _LIMIT}, rho=0.0)
+def structure(instances: str = "0-19", limit: float = 1800.0) -> None:
+    independent = _side_by_side("ls_k10", numbers(instances), {"bnb": limit, "exact": limit}, rho=0.0)
     ordered, shuffled = [], []
-    for index in range(20):
-        ordered.append(solve(problem := instance("ls_k10", index), "exact"))
+    for index in numbers(instances):
+        ordered.append(solve(problem := instance("ls_k10", index), "exact", limit))
         A = problem.A[:, np.random.default_rng(index).permutation(problem.A.shape[1])]
-        shuffled.append(solve(Problem(A, problem.y, "ls", problem.lambda0, 0, problem.lower, problem.upper), "exact"))
+        permuted = Problem(A, problem.y, "ls", problem.lambda0, 0, problem.lower, problem.upper)
+        shuffled.append(solve(permuted, "exact", limit))
     rows = [_row("ls_k10 with rho = 0", solver, runs) for solver, runs in independent.items()]
     show("Column structure", [*rows, _row("ls_k10", "exact", ordered), _row("ls_k10, shuffled", "exact", shuffled)])

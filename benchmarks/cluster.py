@@ -7,7 +7,7 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.common import HARD, instance, show, timed
+from benchmarks.common import HARD, installed, instance, show, timed
 from brexbench import Problem, solve
 from brexbench.model.design import design_of
 from brexbench.report import optima
@@ -56,7 +56,7 @@ def _task_cost(problem: Problem, seconds: float) -> float:
     from distributed import LocalCluster
 
     with LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as local:
-        solve(problem, "exact", 3.0, scheduler=local.scheduler_address)  # loads the worker's kernels
+        solve(problem, "exact", seconds / 3, scheduler=local.scheduler_address)  # loads the worker's kernels
         marks, collect = [], cluster.Cluster._collect
 
         def noted(self: cluster.Cluster, future: object) -> None:
@@ -88,10 +88,18 @@ def _cost_of_all(growths: str) -> None:
 
 
 def run(
-    config: str = "ls_k25_ridge", index: int = 18, nodes: int = 4000, sample: int = 400, growths: str = "5,7"
+    config: str = "ls_k25_ridge",
+    index: int = 18,
+    nodes: int = 4000,
+    sample: int = 400,
+    growths: str = "5,7",
+    seconds: float = 8.0,
 ) -> None:
+    """`seconds` is how long tasks are handed out, to time that."""
+    if not installed("distributed"):
+        return
     splitting, opened, sizes = _subtrees(instance(config, index), nodes, sample)
-    whole, task = splitting + opened * sizes.mean(), _task_cost(instance(config, index), 8.0)
+    whole, task = splitting + opened * sizes.mean(), _task_cost(instance(config, index), seconds)
     show(f"Subtrees of {config} {index}", [{
         "open nodes": f"{opened:,}", "after (s)": splitting, "measured": sizes.size, "median (s)": np.median(sizes),
         "mean (s)": sizes.mean(), "largest (s)": sizes.max(), "whole tree (s)": whole,

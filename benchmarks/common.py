@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterable, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -63,6 +64,14 @@ def speed_ups(theirs: Sequence[float], ours: Sequence[float]) -> dict[str, float
         "least": float(ratios.min()),
         "ratio of totals": sum(theirs) / sum(ours),
     }
+
+
+def installed(package: str) -> bool:
+    """Whether an optional package can be imported. If not, say so."""
+    if find_spec(package) is None:
+        print(f"\n{package}: skipped, as it is not installed.")
+        return False
+    return True
 
 
 def data_file(name: str) -> Path | None:

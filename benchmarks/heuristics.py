@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import PAPER, instance, numbers, show
+from benchmarks.common import PAPER, installed, instance, names, numbers, show
 from brexbench import solve
 from brexbench.search.result import GAP
 
@@ -27,13 +27,14 @@ def _against(peer: str, config: str, defaults: dict[int, float]) -> dict[str, An
     }
 
 
-def quality(instances: str = "0-19") -> None:
+def quality(configs: str = "", instances: str = "0-19") -> None:
     with (Path(__file__).parents[1] / "tests/fixtures/optima.csv").open() as stream:
         known = list(csv.DictReader(stream))
     indices = numbers(instances)
+    peers = [peer for peer, package in (("l0learn", "fastsparsegams"), ("abess", "abess")) if installed(package)]
     own = []
     rivals = []
-    for config in PAPER:
+    for config in names(configs, PAPER):
         reference = np.array([float(row["j0"]) for row in known if row["config"] == config])[indices]
         results = [solve(instance(config, index)) for index in indices]
         j0, seconds = np.array([(result.j0, result.seconds) for result in results]).T
@@ -46,6 +47,7 @@ def quality(instances: str = "0-19") -> None:
                 "longest": seconds.max(),
             }
         )
-        rivals += [_against(peer, config, dict(zip(indices, j0, strict=True))) for peer in ("l0learn", "abess")]
+        rivals += [_against(peer, config, dict(zip(indices, j0, strict=True))) for peer in peers]
     show("swap with its defaults", own)
-    show("swap against other heuristics", rivals)
+    if rivals:
+        show("swap against other heuristics", rivals)

@@ -7,7 +7,7 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.common import instance, names, numbers, show, speed_ups, timed
-from benchmarks.release import HARD_CASES
+from benchmarks.release import EASY_CASES, HARD_CASES
 from brexbench import solve
 from brexbench.search.clock import Clock
 from brexbench.search.result import GAP
@@ -19,11 +19,11 @@ _FIXED_WORK: dict[str, tuple[str, dict[str, Any]]] = {
 }  # fmt: skip
 
 
-def threads(count: int = 2, families: str = "", each: int = 2, limit: float = 120.0) -> None:
-    """Wall time, on the first `each` of the hard instances of `release` in each family."""
+def threads(count: int = 2, families: str = ",".join(HARD_CASES), each: int = 2, limit: float = 120.0) -> None:
+    """Wall time, on the first `each` of the instances of `release` in each family."""
     rows, alone, shared = [], [], []
-    for family in names(families, HARD_CASES):
-        config, changes, indices = HARD_CASES[family]
+    for family in names(families, EASY_CASES | HARD_CASES):
+        config, changes, indices = (EASY_CASES | HARD_CASES)[family]
         for index in indices[:each]:
             one, many = (solve(instance(config, index, **changes), "exact", limit, threads=n) for n in (1, count))
             if not one.status == many.status == "optimal" or abs(one.j0 - many.j0) > GAP * one.j0:

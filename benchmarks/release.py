@@ -17,7 +17,8 @@ HARD_CASES: Cases = {
 }
 
 
-def run(families: str = "", limit: float = 200.0) -> None:
+def run(families: str = "", each: int = 20, limit: float = 200.0) -> None:
+    """On the first `each` instances of each family."""
     if (source := baseline.folder()) is None:
         print(f"\nThe last release: skipped. {baseline.how()}")
         return
@@ -25,7 +26,7 @@ def run(families: str = "", limit: float = 200.0) -> None:
     with baseline.workers(1, source) as theirs, baseline.workers(1, None) as ours:
         for family in names(families, EASY_CASES | HARD_CASES):
             (config, changes, indices), pairs = (EASY_CASES | HARD_CASES)[family], []
-            for index in indices:
+            for index in indices[:each]:
                 p = instance(config, index, **changes)
                 arguments = (p.A, p.y, p.loss, p.lambda0, p.lambda2, p.lower, p.upper)
                 old, new = (

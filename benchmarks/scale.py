@@ -1,15 +1,14 @@
 """Time and memory as N grows, and a tree search's deadline and memory."""
 
-import multiprocessing
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import psutil
 
-from benchmarks.common import instance, show
+from benchmarks import baseline
+from benchmarks.common import instance, numbers, show
 from brexbench import Problem, solve
 from brexbench.solvers import compiling
 
@@ -35,9 +34,9 @@ def with_peak_memory(work: Callable[[], dict[str, Any]]) -> tuple[dict[str, Any]
         done.set()
 
 
-def _wide(config: str, columns: int) -> dict[str, Any]:
+def _wide(config: str, rows: int, columns: int) -> dict[str, Any]:
     def work() -> dict[str, Any]:
-        problem = instance(config, 0, M=1000, N=columns)
+        problem = instance(config, 0, M=rows, N=columns)
         row: dict[str, Any] = {"config": config, "N": f"{columns:,}", "A (MB)": problem.A.nbytes / 1e6}
         for title, solver, options in _WIDE_RUNS:
             fresh = Problem(
@@ -62,25 +61,25 @@ def _deadline(solver: str, limit: float, memory_mb: float) -> dict[str, Any]:
 
 
 def in_new_process(function: Callable[..., dict[str, Any]], *arguments: Any) -> dict[str, Any]:
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+    with baseline.workers(1, None) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def width() -> None:
-    sizes = [(config, columns) for config in ("ls_k10", "lr_k7") for columns in (1000, 10_000, 100_000)]
-    show("Scale, with M = 1,000", [in_new_process(_wide, *size) for size in sizes])
+def width(M: int = 1000, N: str = "1000,10000,100000", square: int = 3000) -> None:
+    sizes = [(config, M, columns) for config in ("ls_k10", "lr_k7") for columns in numbers(N)]
+    show(f"Scale, with M = {M:,}", [in_new_process(_wide, *size) for size in sizes])
     rows = []
     for config, alpha in (("ls_k10", 2e-4), ("lr_k7", 1e-3)):
-        problem = instance(config, 0, M=3000, N=3000, k=300, rho=0.5, alpha=alpha)
+        problem = instance(config, 0, M=square, N=square, k=square // 10, rho=0.5, alpha=alpha)
         result = solve(problem, "swap")
         rows.append({"loss": problem.loss, "nonzeros": result.support.size, "seconds": result.seconds})
-    show("swap on 3,000 × 3,000, with 300 planted", rows)
+    show(f"swap on {square:,} × {square:,}, with {square // 10} planted", rows)
 
 
-def limits() -> None:
-    cases = (("bnb", 15.0, 1000.0), ("bnb", 15.0, 5.0), ("exact", 5.0, 1000.0))
+def limits(limit: float = 15.0) -> None:
+    cases = (("bnb", limit, 1000.0), ("bnb", limit, 5.0), ("exact", limit / 3, 1000.0))
     show("Deadline and memory, on ls_k25 0", [in_new_process(_deadline, *case) for case in cases])
 
 
-def full_limit() -> None:
-    show("The paper's 30 minutes, on ls_k25 0", [in_new_process(_deadline, "bnb", 1800.0, 1000.0)])
+def full_limit(limit: float = 1800.0) -> None:
+    show(f"{limit / 60:.2g} minutes of bnb, on ls_k25 0", [in_new_process(_deadline, "bnb", limit, 1000.0)])

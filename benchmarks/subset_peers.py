@@ -32,7 +32,7 @@ cat(sprintf("%.17g", c(spent[1] + spent[2], fit$ress[-1])))
 """
 _R_START, _AGREE = 1.0, 1e-7
 # OKRidge's own test: 6,000 rows, 3,000 columns, k = 10, an SNR of 5, and 10·‖x‖² added to the RSS.
-_SHAPE, _SIZE, _SNR, _RIDGE = (6000, 3000), 10, 5.0, 10.0
+_SIZE, _SNR, _RIDGE = 10, 5.0, 10.0
 
 
 def _has_leaps() -> bool:
@@ -76,12 +76,14 @@ def hitters() -> None:
                       "select (s)": ours}])  # fmt: skip
 
 
-def leaps(first: int = 32, step: int = 2, rho: float = 0.0, seeds: str = "0", limit: float = 60.0) -> None:
+def leaps(
+    first: int = 32, last: int = 1000, step: int = 2, rho: float = 0.0, seeds: str = "0", limit: float = 60.0
+) -> None:
     """From `first` columns up, until leaps runs out of time. It always proves every size, so we are timed both ways."""
     if not _has_leaps():
         return
     rows = []
-    for columns in range(first, 1000, step):
+    for columns in range(first, last + 1, step):
         times: dict[str, list[float]] = {"leaps": [], "aic": [], "bic": [], "every size": []}
         proved = 0
         for seed in numbers(seeds):
@@ -129,8 +131,8 @@ def _okridge(A: np.ndarray, y: np.ndarray, limit: float) -> tuple[np.ndarray, fl
     return x, gap, setting_up, searching
 
 
-def _ridge_row(rho: float, seed: int, limit: float) -> dict[str, Any]:
-    data = regression(np.random.default_rng(seed), _SHAPE, _SIZE, rho, _SNR, (1.0, 1.0))
+def _ridge_row(shape: tuple[int, int], rho: float, seed: int, limit: float) -> dict[str, Any]:
+    data = regression(np.random.default_rng(seed), shape, _SIZE, rho, _SNR, (1.0, 1.0))
     x, gap, setting_up, searching = _okridge(data.A, data.y, limit)
     problem = partial(Problem, y=data.y, lambda2=_RIDGE, max_nonzeros=_SIZE)  # J0 is half of OKRidge's objective
     solve(problem(data.A[:, :20]), "exact")
@@ -145,12 +147,12 @@ def _ridge_row(rho: float, seed: int, limit: float) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def okridge(rhos: str = "0.5,0.9", seeds: str = "0", limit: float = 60.0) -> None:
+def okridge(M: int = 6000, N: int = 3000, rhos: str = "0.5,0.9", seeds: str = "0", limit: float = 60.0) -> None:
     """Both are timed from A and y, set-up included. We prove a gap of 1e-6, and OKRidge one of 1e-4."""
     if find_spec("okridge") is None:
         print("\nOKRidge: skipped. It pins NumPy 1, so install it with `pip install --no-deps okridge`.")
         return
-    rows = [_ridge_row(float(rho), seed, limit) for rho in rhos.split(",") for seed in numbers(seeds)]
-    show("Against OKRidge: {:,} × {:,}, k = {}".format(*_SHAPE, _SIZE), rows)
+    rows = [_ridge_row((M, N), float(rho), seed, limit) for rho in rhos.split(",") for seed in numbers(seeds)]
+    show(f"Against OKRidge: {M:,} × {N:,}, k = {_SIZE}", rows)
     ratios = speed_ups(*([row[name] for row in rows] for name in ("OKRidge (s)", "exact (s)")))
     show(f"Against OKRidge, in all. A search that leaves a gap was stopped after {limit:g} s", [ratios])
