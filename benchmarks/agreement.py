@@ -44,4 +44,4 @@ def run(count: int = 2000, first: int = 1000) -> None:
         missed = [name for name, passed in checks.items() if not passed]
         if missed:
             print(f"seed {seed}, {loss}, missed: {'; '.join(missed)}")
-    show("Agreement with enumeration", [{"loss": loss, **tally} for loss, tally in tallies.items()])
+    show("Agreement with enumeration", [{"loss": loss, **tally} for loss, tally in tallies.items() if tally])

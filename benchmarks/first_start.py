@@ -37,7 +37,7 @@ def run(cold: int = 1) -> None:
     release, rows = baseline.folder(), []
     for command in _COMMANDS:
         ours = _seconds(Path(brexbench.__file__).parents[1], command, bool(cold))
-        theirs = _seconds(release, command, bool(cold)) if release and "--whole-factors" not in command else None
+        theirs = _seconds(release, command, bool(cold)) if release else None
         rows.append(
             {
                 "command": command,
