@@ -51,12 +51,12 @@ def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np
     return splitting, len(nodes), np.array([timed(lambda n=n: close(n))[1] for n in nodes[:: len(nodes) // sample]])
 
 
-def _task_cost(problem: Problem, seconds: float) -> float:
-    """The CPU seconds that the caller and the scheduler, which share this process, spend on a task."""
+def _task_cost(tasks: int) -> float:
+    """The CPU seconds that the caller and the scheduler, which share this process, spend on a task: the median."""
     from distributed import LocalCluster
 
+    problem = instance("ls_k25", 0)  # its tree outlasts any number of tasks
     with LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as local:
-        solve(problem, "exact", seconds / 3, scheduler=local.scheduler_address)  # loads the worker's kernels
         marks, collect = [], cluster.Cluster._collect
 
         def noted(self: cluster.Cluster, future: object) -> None:
@@ -65,7 +65,7 @@ def _task_cost(problem: Problem, seconds: float) -> float:
 
         # Short tasks keep the idle polling out of the figure.
         with mock.patch.object(cluster.Cluster, "_collect", noted), mock.patch.object(cluster, "_TASK_SECONDS", 0.1):
-            solve(problem, "exact", seconds, scheduler=local.scheduler_address)
+            solve(problem, "exact", None, lambda _: len(marks) > tasks, scheduler=local.scheduler_address)
     return float(np.median(np.diff(marks)))
 
 
@@ -93,13 +93,12 @@ def run(
     nodes: int = 4000,
     sample: int = 400,
     growths: str = "5,7",
-    seconds: float = 8.0,
+    tasks: int = 80,
 ) -> None:
-    """`seconds` is how long tasks are handed out, to time that."""
     if not installed("distributed"):
         return
     splitting, opened, sizes = _subtrees(instance(config, index), nodes, sample)
-    whole, task = splitting + opened * sizes.mean(), _task_cost(instance(config, index), seconds)
+    whole, task = splitting + opened * sizes.mean(), _task_cost(tasks)
     show(f"Subtrees of {config} {index}", [{
         "open nodes": f"{opened:,}", "after (s)": splitting, "measured": sizes.size, "median (s)": np.median(sizes),
         "mean (s)": sizes.mean(), "largest (s)": sizes.max(), "whole tree (s)": whole,
