@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from brexbench.model.design import Design
 from brexbench.search.goal import Goal
-from brexbench.search.local.fit import noise, to_beat
+from brexbench.search.local.fit import to_beat
 from brexbench.search.outcome import Model
 
 
@@ -36,7 +36,7 @@ class Sizes:
 
     def at_most(self, size: int) -> Model:
         """The best model that is no larger. An exact fit beats every larger one."""
-        floor = noise(self.design)
+        floor = self.design.noise
         allowed = (model for model in self.models.values() if model.size <= size)
         return min(allowed, key=lambda model: (max(model.loss, floor), model.size))
 

@@ -9,7 +9,7 @@ from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced
-from brexbench.search.local.fit import Fit, evaluated, fit, fit_point, noise
+from brexbench.search.local.fit import Fit, evaluated, fit, fit_point
 from brexbench.search.local.moves import Neighbourhood
 from brexbench.search.local.sweep import Tableau
 from brexbench.search.local.walk import Tally, Walk
@@ -118,7 +118,7 @@ class BySize(Sizes):
         """Search the sizes upward while they are `wanted` and lower the loss, and then downward."""
 
         def goes_on(size: int) -> bool:
-            exact = self.at_most(size - 1).loss <= noise(self.design)
+            exact = self.at_most(size - 1).loss <= self.design.noise
             return size <= self.design.most and not exact and wanted(size) and not clock.expired()
 
         swept = self._sweep(goes_on, clock) if self.swept and goes_on(1) else 0

@@ -11,7 +11,7 @@ import pytest
 from brexbench import Problem, solve, verify
 from brexbench.model.design import design_of
 from brexbench.search.goal import priced
-from brexbench.search.tree import explorer
+from brexbench.search.tree import explorer, widths
 from brexbench.search.tree.bounds import boxes, certificate, covers, relaxations, rounding, targets
 from brexbench.search.tree.bounds.floor import exact_loss, least_loss
 from brexbench.search.tree.job import CutOff, watching
@@ -58,7 +58,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     """The plain search, on whole columns and in double precision, gives the optimum."""
     problem = small_problem(seed, loss, 18)
     best = solve(problem, "bnb", max_nodes=20_000)
-    monkeypatch.setattr(gram, "_FEWEST_FOR_SINGLE", 0)
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
         with watching(best.x, best.j0 * (1 + 1e-9)):
@@ -84,23 +84,24 @@ def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
 def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch, tmp_path):
     monkeypatch.setattr(planner, "_wait_for_diagonal", lambda _: 5000.0)
     monkeypatch.setattr(team, "SLICE", 2000)
-    lent, lend = [], planner.with_diagonal
-    monkeypatch.setattr(planner, "with_diagonal", lambda *given: lent.append(made := lend(*given)) or made)
+    shifted, shift = [], planner.with_diagonal
+    monkeypatch.setattr(planner, "with_diagonal", lambda *given: shifted.append(made := shift(*given)) or made)
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((14, 9)) + rng.standard_normal((14, 1))
     problem = Problem(A, A.sum(axis=1) + rng.standard_normal(14), "ls", 2.0, 0.0, -9, 9)
     result = solve(problem, threads=1 + seed % 2, proof=tmp_path / "p", **COLD)
-    assert any(lent) and result.status == verify(tmp_path / "p").status == "optimal"
+    assert any(shifted) and result.status == verify(tmp_path / "p").status == "optimal"
     assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=2e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
-    for name, value in {"_WHOLE_WORK": 0, "_FEWEST_FOR_SINGLE": 0, "_PRODUCT_SPEED": 6}.items():
+    for name, value in {"_FULL_WORK": 0, "_PRODUCT_SPEED": 6}.items():
         monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     monkeypatch.setattr(team, "SLICE", 200)
-    completed, mark = [], gram._mark_whole
-    monkeypatch.setattr(gram, "_mark_whole", lambda whole: completed.append(mark(whole)))
+    completed, mark = [], gram._mark_complete
+    monkeypatch.setattr(gram, "_mark_complete", lambda whole: completed.append(mark(whole)))
     rng = np.random.default_rng(seed)
     A, y, roots = rng.standard_normal((6, 7)), rng.standard_normal(6), np.sqrt(np.arange(1, 7))
     settings = ("ls", 0.2, 0.1, -2, 2)
@@ -112,8 +113,9 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
-    for name, value in {"BYTES": 0, "_FEWEST_ROWS": 6, "_FEWEST_FOR_SINGLE": 0}.items():
+    for name, value in {"BYTES": 0, "_FEWEST_ROWS": 6}.items():
         monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])

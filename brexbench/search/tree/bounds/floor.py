@@ -8,18 +8,18 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.search import deadline
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, dependence, diagonal, relations, rounding
 from brexbench.search.tree.relax import gram, polish
 from brexbench.search.tree.relax.conditioning import first_dependent
 
-# The floor on the loss costs n³ for each dependence, and is sought up to this many columns.
-_MOST_FOR_FLOOR = 500
-# A fit in whole numbers takes about a millisecond up to this many columns, after a product with this many terms.
-_MOST_EXACT, _MOST_EXACT_TERMS = 16, 5e6
+# A fit in integers first needs a product, which is quick up to this many terms.
+_MOST_EXACT_TERMS = 5e6
 
 
+@memoised
 def least_loss(design: Design) -> float:
     """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
 
@@ -30,7 +30,7 @@ def least_loss(design: Design) -> float:
     bounded = (
         separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
     )
-    if not design.loss.quadratic or bounded or columns.size > min(design.rows, _MOST_FOR_FLOOR):
+    if not design.loss.quadratic or bounded or columns.size > min(design.rows, widths.MOST_FOR_FLOOR):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     every_row = np.ones(design.rows, bool)
@@ -46,7 +46,7 @@ def least_loss(design: Design) -> float:
         columns = columns[columns != members[-1]]
     shift = np.zeros(design.size)
     lengths = rounding.lengths(design)[columns]
-    found = diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size))
+    found = diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
     if found is None:
         return 0.0
     shift[columns] = found
@@ -57,17 +57,18 @@ def least_loss(design: Design) -> float:
     return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
 
 
-def _whole(values: Floats) -> tuple[dependence.Whole, Fraction]:
-    """Whole numbers, and the unit in which they are these values."""
-    numbers = dependence.whole(values)
+def _integers(values: Floats) -> tuple[dependence.Integers, Fraction]:
+    """Integers, and the unit in which they are these values."""
+    numbers = dependence.integers(values)
     largest = int(np.argmax(np.abs(values)))
     return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
 
 
-def _whole_gram(design: Design) -> tuple[Any, Fraction]:
-    """[A y]ᵀW[A y] in whole numbers, for the columns as the user gave them, and the unit of its last entry."""
-    (y, y_unit), (weights, weight_unit) = _whole(design.loss.y), _whole(design.loss.weights)
-    table = np.array([*(relations.whole_column(design, j) for j in range(design.size)), y], object)
+@memoised
+def _integer_gram(design: Design) -> tuple[Any, Fraction]:
+    """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
+    (y, y_unit), (weights, weight_unit) = _integers(design.loss.y), _integers(design.loss.weights)
+    table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y], object)
     return (table * weights) @ table.T, y_unit**2 * weight_unit
 
 
@@ -75,15 +76,15 @@ def has_exact_fits(design: Design) -> bool:
     """Whether `exact_loss` is quick, and is the loss of a fit, as there is no box and no ridge."""
     separable = design.separable
     free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
-    small = design.size <= _MOST_EXACT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
+    small = design.size <= widths.MOST_FOR_EXACT_FIT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
     return bool(design.loss.quadratic and free and small)
 
 
 def exact_loss(design: Design, columns: Ints) -> float:
     """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
-    whole_gram, unit = design.cached("gram in whole numbers", lambda: _whole_gram(design))
+    integer_gram, unit = _integer_gram(design)
     order = np.append(columns, design.size)
-    rest = whole_gram[order[:, None], order]
+    rest = integer_gram[order[:, None], order]
     previous = 1
     while len(rest) > 1:  # elimination without fractions (Bareiss). A dependent column has a zero row.
         pivot = rest[0, 0]
@@ -93,5 +94,5 @@ def exact_loss(design: Design, columns: Ints) -> float:
             rest = (rest * pivot - np.outer(line, line)) // previous
             previous = pivot
     # Centring moved each entry of y by a few ε of its size, and no projection makes that longer.
-    moved = gamma(0) * math.sqrt(whole_gram[-1, -1] * unit)
+    moved = gamma(0) * math.sqrt(integer_gram[-1, -1] * unit)
     return max(math.sqrt(Fraction(rest[0, 0], previous) * unit) - moved, 0.0) ** 2 / 2

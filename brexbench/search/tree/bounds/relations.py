@@ -7,11 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.kernels.jit import Ints
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import dependence
-
-# Exact arithmetic slows as the fifth power of the number of columns.
-_MOST_IN_RELATION = 64
 
 
 class Verdict(Enum):
@@ -19,17 +17,16 @@ class Verdict(Enum):
     HOPELESS = "no bound can be proved"
 
 
-def whole_column(design: Design, j: int) -> dependence.Whole:
+@memoised
+def integer_column(design: Design, j: int) -> dependence.Integers:
     """Column j as the user gave it, or as `_without` replaced it."""
-
-    def compute() -> dependence.Whole:
-        column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-        return dependence.whole(np.ravel(column.toarray() if sparse.issparse(column) else column))
-
-    return design.replaced[j] if j in design.replaced else design.cached(f"whole {j}", compute)
+    if j in design.replaced:
+        return design.replaced[j]
+    column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
+    return dependence.integers(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
-def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: Any) -> Design:
+def _without(design: Design, members: Ints, remainder: dependence.Integers, rows: Any) -> Design:
     """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
 
     With all of them in the support its columns span what the first ones did, so no loss is higher there.
@@ -42,10 +39,9 @@ def _without(design: Design, members: Ints, remainder: dependence.Whole, rows: A
     else:
         A = np.array(A, order="F")
         A[:, j] = column
-    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift))
+    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift), design.loss.on(rows))
     other.source = design.source[rows]
-    other.replaced = {k: whole[rows] for k, whole in (design.replaced | {j: remainder}).items()}
-    other.loss = design.loss.on(rows)
+    other.replaced = {k: exact[rows] for k, exact in (design.replaced | {j: remainder}).items()}
     lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
     lower[members] = -np.inf
     upper[members] = np.inf
@@ -57,15 +53,15 @@ def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.R
     """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
     if design.intercept and design.features not in members:
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
-    if members.size > _MOST_IN_RELATION:
+    if members.size > widths.MOST_IN_RELATION:
         return None
-    relation = dependence.relate([whole_column(design, j) for j in members.tolist()], rows)
+    relation = dependence.relate([integer_column(design, j) for j in members.tolist()], rows)
     return members[relation.members], relation
 
 
 def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Design | Verdict:
     """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way."""
-    if len(design.replaced) >= _MOST_IN_RELATION or not rows.any():
+    if len(design.replaced) >= widths.MOST_IN_RELATION or not rows.any():
         return Verdict.HOPELESS
     related = relate(design, members, rows)
     if related is None:

@@ -7,18 +7,17 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, diagonal, rounding
 from brexbench.search.tree.bounds.boxes import Box, Faces
 from brexbench.search.tree.bounds.certificate import Certificate, accept, assess
 from brexbench.search.tree.nodes.log import Step, end_step, set_u
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node
 from brexbench.search.tree.relax import gram
-
-# The diagonal costs n³, so a problem that has a bound without it gets one only up to this many columns.
-_MOST_FOR_DIAGONAL = 4000
 
 
 class Relaxation(NamedTuple):
@@ -30,28 +29,32 @@ class Relaxation(NamedTuple):
     number: int = 0  # in a proof file
 
 
+@memoised
 def unbounded(design: Design) -> Any:
     """The columns with neither a ridge nor a finite box."""
     separable = design.separable
-    return design.cached(
-        "unbounded", lambda: design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
-    )
+    return design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
+
+
+def _diagonal(design: Design, live: Ints, undecided: NDArray[np.bool_]) -> Floats | None:
+    return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
+
+
+@memoised
+def _root_diagonal(design: Design) -> Floats | None:
+    return _diagonal(design, np.flatnonzero(design.usable), design.penalised[design.usable])
 
 
 def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
     """For least squares with independent live columns, and for the node's models of loss up to `ceiling`."""
     live = np.flatnonzero((marks != ZERO) & design.usable)
     needed = (unbounded(design) & design.penalised)[live].any()
-    most = design.rows if needed else min(design.rows, _MOST_FOR_DIAGONAL)
+    most = design.rows if needed else min(design.rows, widths.MOST_FOR_DIAGONAL)
     if not design.loss.quadratic or not 0 < live.size <= most:
         return None
     undecided = marks[live] != NONZERO
-
-    def compute() -> Floats | None:
-        return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
-
     at_root = live.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.penalised[live])
-    found = design.cached("diagonal", compute) if at_root else compute()
+    found = _root_diagonal(design) if at_root else _diagonal(design, live, undecided)
     if found is None:
         return None
     shift = np.zeros(design.size)
@@ -82,7 +85,7 @@ def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, 
     """Bound the node by u, from its live columns themselves: without H, and so without its diagonal."""
     c = np.zeros(design.size)
     dual, c[columns] = rounding.from_data(design.loss, u, values)
-    lent = proof.ridge.copy()
+    shifted_ridge = proof.ridge.copy()
     set_ridge(proof, design.separable.lambda2)
     if proof.log.active:  # a checker sums in any order
         set_u(proof.log, u, design.loss.weights, False)
@@ -91,4 +94,4 @@ def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, 
     if proof.log.active and math.isfinite(dual.conjugate):
         accept(proof, node)
         end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
-    set_ridge(proof, lent)
+    set_ridge(proof, shifted_ridge)

@@ -27,8 +27,8 @@ def _moved(rows: Any, known: int, capacity: int) -> Any:
 class GrowingGram:
     """A set's tree needs too many rows to compute them one by one."""
 
-    def __init__(self, whole: Design) -> None:
-        self.most = math.isqrt(int(max(gram.BYTES, _SHARE_OF_A * whole.matrix.values.nbytes) / 8))  # columns
+    def __init__(self, full: Design) -> None:
+        self.most = math.isqrt(int(max(gram.BYTES, _SHARE_OF_A * full.matrix.values.nbytes) / 8))  # columns
         self._release()
 
     def _release(self) -> None:
@@ -52,8 +52,8 @@ class GrowingGram:
                 deadline.check()
             self._extend(design, start, min(start + height, n))
         self._known = n
-        design.shared[gram.WHOLE] = self._rows[:n]
-        design.shared[gram.WHOLE_IN_SINGLE] = self._singles[:n]
+        design.derived.gram = self._rows[:n]
+        design.derived.single_gram = self._singles[:n]
 
     def _extend(self, design: Design, start: int, end: int) -> None:
         block = design.A.T[:end] @ (design.A[:, start:end] * design.loss.weights[:, None])

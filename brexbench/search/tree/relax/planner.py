@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.kernels.jit import Ints
-from brexbench.model.design import Design
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.model.design import Design, memoised
 from brexbench.search import deadline
 from brexbench.search.local.fit import fit
+from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, relations
 from brexbench.search.tree.bounds.relations import Verdict
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded, with_diagonal
@@ -24,14 +25,12 @@ from brexbench.search.tree.relax.conditioning import first_dependent, separating
 
 # A row that the fit predicts to within this may be separated.
 _CERTAIN = 1e-7
-# A fit of more columns than rows is slow and seldom bounds anything, so it is tried only up to this many.
-_MOST_IN_WIDE_FIT = 100
 # A node whose relaxation is no longer among this many gets a new one.
 _REMEMBERED = 20_000
 # Looking through more dependences than this takes as long as finding one anew.
 _MOST_DEPENDENCES = 64
-# From this many columns, a diagonal that is not needed for a bound is put off for this share of its n³ steps.
-_FEWEST_TO_WAIT, _WAITING_SHARE = 500, 0.04
+# A large diagonal that is not needed for a bound is put off for this share of its n³ steps.
+_WAITING_SHARE = 0.04
 _PATIENCE = 0.05  # seconds
 NO_RELAXATION = 0
 
@@ -40,7 +39,7 @@ def _wait_for_diagonal(design: Design) -> float:
     """The work that a search does before it gets a diagonal. A short one would spend most of its time on that."""
     columns = int(np.count_nonzero(design.usable))
     optional = design.loss.quadratic and columns <= design.rows and not (unbounded(design) & design.penalised).any()
-    return _WAITING_SHARE * columns**3 if optional and columns >= _FEWEST_TO_WAIT else 0.0
+    return _WAITING_SHARE * columns**3 if optional and columns >= widths.FEWEST_TO_DEFER_DIAGONAL else 0.0
 
 
 class Planner:
@@ -48,10 +47,10 @@ class Planner:
 
     def __init__(self, job: Job) -> None:
         self.design = job.design
-        may_lend = job.beyond_paper and not job.restriction
-        wait = _wait_for_diagonal(job.design) if may_lend else math.inf
-        self.lends = wait == 0  # a diagonal of H
-        self._lends_after = wait or math.inf
+        may_shift = job.beyond_paper and not job.restriction
+        wait = _wait_for_diagonal(job.design) if may_shift else math.inf
+        self.has_diagonal = wait == 0  # whether one is moved from H to the ridge
+        self._diagonal_after = wait or math.inf
         self._restricted = job.restriction is not None
         self._file = job.file
         self.root = job.restriction.root if job.restriction else None
@@ -91,11 +90,11 @@ class Planner:
             return self.root
 
     def keep_up(self, work: float) -> None:
-        """Begin to lend a diagonal once a worker has done this much. The root's relaxation is then made anew."""
-        if work >= self._lends_after and not self.lends:
+        """Begin to use a diagonal once a worker has done this much. The root's relaxation is then made anew."""
+        if work >= self._diagonal_after and not self.has_diagonal:
             with self._locked():
-                if not self.lends:
-                    self.lends = True
+                if not self.has_diagonal:
+                    self.has_diagonal = True
                     self._root_tried = False
                     self.root = None
 
@@ -114,11 +113,11 @@ class Planner:
         return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, live))
 
     def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
-        lent = with_diagonal(design, marks, ceiling)
-        if lent is None or self._file is None:
-            return lent
+        shifted = with_diagonal(design, marks, ceiling)
+        if shifted is None or self._file is None:
+            return shifted
         # A checker does not derive the box that comes with a diagonal.
-        return self.recorded(lent._replace(box=boxes.given(design)), np.flatnonzero(lent.shift))
+        return self.recorded(shifted._replace(box=boxes.given(design)), np.flatnonzero(shifted.shift))
 
     def with_box(self, design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Relaxation | None:
         found = None if self._restricted else boxes.from_duals(design, live, at, ceiling)
@@ -131,9 +130,9 @@ class Planner:
         if design.loss.nonnegative:
             box, faces = boxes.from_signs(design, ceiling)
             return self.recorded(plain._replace(box=box, faces=faces), live)
-        lent = self.with_diagonal(design, marks, ceiling) if self.lends else None
-        if lent:
-            return lent
+        shifted = self.with_diagonal(design, marks, ceiling) if self.has_diagonal else None
+        if shifted:
+            return shifted
         loose = live[unbounded(design)[live]]
         if not loose.size:
             return plain
@@ -141,7 +140,7 @@ class Planner:
         loose = loose[np.lexsort((loose != design.features, design.penalised[loose], marks[loose] != NONZERO))]
         undecided = loose[marks[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
-        if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= _MOST_IN_WIDE_FIT):
+        if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= widths.MOST_IN_WIDE_FIT):
             return _strongest(design, undecided)
         rows = np.ones(design.rows, bool)
         moving = loose
@@ -170,15 +169,27 @@ class Planner:
             return int(members[np.argmax(parts * open_members)])
         if self._file:  # a checker of this tree knows no relations
             return Verdict.HOPELESS
-        key = f"relation {members.tolist()} {np.packbits(rows).tobytes()!r}"
-        changed = design.cached(key, lambda: relations.resolve(self.design, design, members, rows))
+        known, key = _resolved(design), (tuple(members.tolist()), np.packbits(rows).tobytes())
+        if key not in known:
+            known[key] = relations.resolve(self.design, design, members, rows)
+        changed = known[key]
         return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
+
+
+@memoised
+def _resolved(design: Design) -> dict[tuple[tuple[int, ...], bytes], Design | Verdict]:
+    """What came of each dependence so far, by its columns and rows. Later searches on the design find it here."""
+    return {}
+
+
+@memoised
+def _empty_correlations(design: Design) -> Floats:
+    return np.abs(design.correlations(design.derivatives(design.empty())[1]))
 
 
 def _strongest(design: Design, columns: Ints) -> int:
     """The one that is most correlated with the empty model's residual."""
-    pull = design.cached("pull", lambda: np.abs(design.correlations(design.derivatives(design.empty())[1])))
-    return int(columns[np.argmax(pull[columns] / design.norms[columns])])
+    return int(columns[np.argmax(_empty_correlations(design)[columns] / design.norms[columns])])
 
 
 def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Polished, Any]:
