@@ -15,7 +15,7 @@ from brexbench.model.problem import Problem, changed, data_term
 from brexbench.search.clock import Clock
 from brexbench.selection import trees
 from brexbench.selection.finding import Estimate, Finding
-from brexbench.selection.floor import exact_loss, floored
+from brexbench.selection.floor import floored
 from brexbench.selection.grouping import Grouping
 from brexbench.selection.sizes import Prover
 
@@ -155,7 +155,7 @@ class _Folds:
     def estimate(self, design: Design) -> Estimate | None:
         """Cut short, this uses the last range that all folds finished, or else those folds that are finished."""
         most = min(design.most, trees.choices(design))
-        floor = 2 * exact_loss(design) / self.weights.sum()
+        floor = 2 * design.noise / self.weights.sum()
         largest = min(_FIRST_RANGE + self.widest - 1, most)
         found = None
         while True:

@@ -14,7 +14,6 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, memoised
 from brexbench.search.clock import Clock
 from brexbench.search.local.sized import BySize
-from brexbench.selection.floor import exact_loss
 
 # A loss below this share of the empty model's may be an exact fit that the sweeps had too few digits to finish.
 _NEARLY = 1e-9
@@ -54,7 +53,7 @@ class _System:
         triangle = np.asarray(np.linalg.qr(block, mode="r"))
         self.B = triangle[:, :-1]
         self.b = triangle[:, -1]
-        self.tolerance = math.sqrt(2 * exact_loss(design))
+        self.tolerance = math.sqrt(2 * design.noise)
         self.clock = clock
 
     def _rises(self, support: Ints) -> tuple[Ints, Floats] | None:
@@ -151,7 +150,7 @@ class _System:
 def _exact_size(table: BySize) -> int:
     """The size of the smallest exact fit found, or one more than is allowed."""
     best = table.at_most(table.design.most)
-    return best.size if best.loss <= exact_loss(table.design) else table.design.most + 1
+    return best.size if best.loss <= table.design.noise else table.design.most + 1
 
 
 def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
@@ -174,7 +173,7 @@ def search(table: BySize, clock: Clock) -> None:
     """If some model in the table fits exactly or nearly so, look for the smallest that does."""
     design = table.inner
     best = table.at_most(table.design.most)
-    nearly = best.loss <= max(_NEARLY * table.models[0].loss, exact_loss(design))
+    nearly = best.loss <= max(_NEARLY * table.models[0].loss, design.noise)
     if not design.loss.quadratic or not nearly or _exact_size(table) <= 1 or clock.expired():
         return
     columns = np.flatnonzero(design.penalised & design.usable)

@@ -20,14 +20,9 @@ def floored(design: Design) -> Design:
     return other
 
 
-def exact_loss(design: Design) -> float:
-    """The floor of a design that `floored` made."""
-    return design.noise
-
-
 def for_checkpoint(design: Design, checkpoint: Path | None) -> float:
     """The floor, or the higher one of release 0.2 if that release saved this checkpoint, whose bounds rest on it."""
     earlier = max(design.noise_at(2e-15), 1e-20 * float(design.loss.weights @ design.loss.y**2) / 2, _LEAST)
     goal = checkpoints.peek(checkpoint, "goal")
     is_earlier = goal is not None and goal.ndim == 1 and np.allclose(goal[:1], earlier, 1e-9, 0.0)
-    return earlier if is_earlier else exact_loss(design)
+    return earlier if is_earlier else design.noise

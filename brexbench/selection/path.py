@@ -21,7 +21,7 @@ from brexbench.search.local import sweep
 from brexbench.search.local.sized import BySize
 from brexbench.search.result import GAP, Progress, Result
 from brexbench.selection import exact_fits, sizes, trees
-from brexbench.selection.floor import exact_loss, floored
+from brexbench.selection.floor import floored
 from brexbench.solvers import api, exact
 from brexbench.solvers.protocol import Solver
 
@@ -215,7 +215,7 @@ class _Course:
 
     def extend(self, largest: int, ratio: float, points: int) -> None:
         """Go on below the grid's end, until a solution fits as well as the best model within the limit."""
-        goal = self.table.at_most(largest).loss * (1 + GAP) + exact_loss(self.table.design)
+        goal = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
         for _ in range(points):
             last = self.results[-1]
             surplus = self.problem.smooth(last.x, last.intercept) - goal
@@ -274,7 +274,7 @@ def path(
     models = [m for m in _envelope(course.by_size, course.lambda0s[-1]) if not limits or m.nonzeros <= most]
     remarks = [result.message for result in course.results if result.message]
     found = list(course.by_size.values())
-    floor = exact_loss(course.table.design)
+    floor = course.table.design.noise
     if any(model.loss <= floor for model in found):
         remarks.append(_EXACT_FIT)
     return Path(

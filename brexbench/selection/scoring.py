@@ -14,7 +14,6 @@ from brexbench.search.outcome import Model
 from brexbench.search.result import GAP, Progress
 from brexbench.selection import cautions
 from brexbench.selection.finding import Finding
-from brexbench.selection.floor import exact_loss
 from brexbench.selection.inputs import Features
 from brexbench.selection.result import Selection
 from brexbench.selection.scoreboard import Scoreboard
@@ -119,7 +118,7 @@ class Scorer:
 
     def _judge(self, best: Model, score: float) -> _Verdict:
         table = self.finding.sizes
-        floor = self.board.criterion.floor if self.board else exact_loss(table.design)
+        floor = self.board.criterion.floor if self.board else table.design.noise
         if not table.design.loss.quadratic:
             floor = -math.inf  # its scores are differences of losses, which no floor changes
         fits_exactly = min(best.loss, self.finding.ranking[0].loss) <= floor

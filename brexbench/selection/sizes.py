@@ -11,7 +11,6 @@ from brexbench.search.result import GAP
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
 from brexbench.search.terms import survey
-from brexbench.selection.floor import exact_loss
 from brexbench.selection.trees import ColumnTree, Tree
 
 # Where not all sizes are proved, the one that cross-validation chose gets this part of the nodes, or this many.
@@ -26,7 +25,7 @@ def _note_bound(table: Sizes, size: int, bound: float) -> None:
     Nor of a loss below the bound, which only rounding error can give.
     """
     loss = table.at_most(size).loss
-    if bound > exact_loss(table.design) and abs(loss - bound) <= GAP * loss:
+    if bound > table.design.noise and abs(loss - bound) <= GAP * loss:
         table.proved.add(size)
 
 
@@ -52,7 +51,7 @@ class Prover:
 
         The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine.
         """
-        floor = exact_loss(table.design)
+        floor = table.design.noise
         for size in sizes:
             best = table.at_most(size)
             if clock.expired() or (nodes is not None and nodes <= 0) or best.loss <= floor:

@@ -26,7 +26,6 @@ from brexbench.search.terms import search as terms_search
 from brexbench.search.terms import survey
 from brexbench.search.tree import search as columns_search
 from brexbench.selection import exact_fits
-from brexbench.selection.floor import exact_loss
 from brexbench.solvers import api, compiling, exact
 
 # Every size is searched up to this many columns: by sweeps, by the general walk, whose steps are dearer, and by terms.
@@ -140,7 +139,7 @@ class ColumnTree:
         design = table.design
         if not self._ends_early(table) or choices(design) >= design.rows or design.separable.lambda2.any():
             return []
-        if table.at_most(design.most).loss <= exact_loss(design):
+        if table.at_most(design.most).loss <= design.noise:
             return []
         as_meant = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
         found = survey.dependence(design, as_meant, clock.child(_NAMING_SECONDS)).relations
