@@ -177,7 +177,7 @@ def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
 
 def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
     """y as numbers and, for a loss that takes labels, those that became 0 and 1."""
-    y = np.asarray(y) if loss.takes_labels else floats("y", y)
+    y = np.asarray(y) if loss.takes_labels and not np.ma.is_masked(y) else floats("y", y)
     if y.shape not in ((rows,), (rows, 1)):
         raise InputError(f"y: should have one value for each of the {rows} rows of A, not shape {y.shape}")
     if loss.takes_labels:

@@ -117,3 +117,8 @@ def test_whole_numbers_are_all_positions_or_all_labels():
     for mixed in ({"keep": [0, 9]}, {"upper": {0: 1, 9: 1}}):
         with pytest.raises(InputError, match="9 can only be a column's label, and 0 only a position"):
             Problem(table, [1, 2, 3], lambda0=1, **mixed)
+
+
+def test_masked_labels_are_refused():
+    with pytest.raises(InputError, match="y: .*masked"):
+        Problem(np.eye(3), np.ma.masked_array([0, 1, 1], [False, False, True]), "logistic", lambda0=1.0)

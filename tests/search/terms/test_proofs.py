@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from brexbench import InputError, Problem, verify
+from brexbench import InputError, verify
 from brexbench.checker import blocks
 from brexbench.search.clock import Clock
 from brexbench.search.proofs.file import ProofFile, Statement
@@ -207,11 +207,8 @@ def test_a_full_disk_loses_the_proof_and_not_the_model(tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
 
 
-def test_other_data_get_the_bound_that_the_steps_prove_for_them(tmp_path):
-    problem, labels, optimum = enumerated("overlapping", "ls")
+def test_a_files_groups_cannot_change_the_readers_problem(tmp_path):
+    problem, labels, _ = enumerated("overlapping", "ls")
     proved(tmp_path / "proof", problem, labels)
-    other = Problem(problem.A, problem.y + 3 * problem.A[:, 0], lambda0=1.0, intercept=True, standardize=True)
-    design, terms = prepared(other, labels)
-    goal = goal_for("aic", design, 0)
-    least = min(goal.value(span.loss, span.size) for span in oracle.spans(other, terms.members()))
-    assert verify(tmp_path / "proof", other).lower_bound <= score(other, least) + 1e-9
+    with pytest.raises(InputError, match="groups columns"):
+        verify(tmp_path / "proof", problem)
