@@ -113,7 +113,8 @@ def across_configs(experiments: list[Experiment]) -> str:
     lines = [r"\toprule", _HEAD]
     for experiment in experiments:
         table = tables.runs(experiment)
-        title = ", ".join(filter(None, [experiment.title, tables.seeds(table)]))
+        tuned = " and ".join(experiment.config.get("tune") or ())
+        title = ", ".join(filter(None, [experiment.title, tuned and f"each with its own {tuned}", tables.seeds(table)]))
         lines += [
             r"\midrule",
             _across(4, rf"\itshape {_wrapped(title)}"),
