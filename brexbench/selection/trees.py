@@ -115,7 +115,7 @@ class ColumnTree:
         return table
 
     def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
-        columns_search.warn_if_no_bound(design)
+        columns_search.warn_if_no_bound(design, stacklevel=8)  # the caller of select
         clock = control.clock
         table = BySize(design, clock)
         everything = choices(design) <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)

@@ -82,5 +82,5 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
     assert places == sorted(places)
     assert "150 nodes" in Path("results/claims.md").read_text(encoding="utf-8")
     assert brex("run", "ls_k25", "--instances", 1, "--seed", 3, "--solver", "fbs")[0] == 0
-    assert Path("results/ls_k25/summary.md").read_text(encoding="utf-8").endswith("seed 3\n")
+    assert Path("results/ls_k25/summary.md").read_text(encoding="utf-8").endswith("Seed 3.\n")
     assert "mix seeds" in overview.of_seeds(store.experiments(Path("results")))[0]

@@ -82,7 +82,7 @@ def test_a_run_writes_its_files_and_reuses_them(brex):
     assert len(stored()) == 10 and all(file.read_bytes() == content for file, content in before.items())
 
 
-def test_every_change_gives_new_keys(brex):
+def test_every_change_gives_new_keys(brex, no_figures):
     def keys(**fields):
         return {task.key for task in plan(loading.load(write_config(**fields)))}
 
@@ -99,7 +99,7 @@ def test_every_change_gives_new_keys(brex):
         seen |= keys(solvers=["mine.py"])
 
 
-def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch):
+def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch, no_figures):
     monkeypatch.setattr(sandbox, "_WARM_UP_SECONDS", 2.0)
     Path("faulty.py").write_text(FAULTY)
     reasons = {
@@ -130,7 +130,7 @@ def test_a_faulty_solver_costs_only_its_own_run(brex, monkeypatch):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
-def test_resuming_computes_only_what_is_missing(how, brex):
+def test_resuming_computes_only_what_is_missing(how, brex, no_figures):
     Path("slow.py").write_text(SLOW)
     config = write_config(instances=12, solvers=["slow.py"])
     process = start("run", config, "--jobs", 1, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
@@ -145,7 +145,7 @@ def test_resuming_computes_only_what_is_missing(how, brex):
     assert status == 0 and f"{len(kept) - 1} already stored" in err and len(stored()) == 13 > len(kept) + 1
 
 
-def test_a_failing_disk_loses_nothing(brex):
+def test_a_failing_disk_loses_nothing(brex, no_figures):
     config = write_config()
     brex("run", config, "--instances", 1)
     before = Path("results/small/runs.csv").read_bytes()
@@ -158,7 +158,7 @@ def test_a_failing_disk_loses_nothing(brex):
     assert "1 already stored, 1 to compute" in brex("run", config)[2]
 
 
-def test_two_commands_share_a_folder(brex):
+def test_two_commands_share_a_folder(brex, no_figures):
     config = write_config(instances=6)
     processes = [start("run", config, "--jobs", 1, "--solver", name, "--solver", "fbs") for name in ("iht", "irl1")]
     assert [process.communicate() and process.returncode for process in processes] == [0, 0]
@@ -178,7 +178,7 @@ def test_the_brex_example():
     assert "support [0 1 2 3]" in subprocess.check_output([sys.executable, ROOT / "examples/accelerated.py"], text=True)
 
 
-def test_a_solver_from_an_entry_point(brex, monkeypatch):
+def test_a_solver_from_an_entry_point(brex, monkeypatch, no_figures):
     Path("site/lab-1.0.dist-info").mkdir(parents=True)
     Path("site/lab-1.0.dist-info/METADATA").write_text("Metadata-Version: 2.1\nName: lab\nVersion: 1.0\n")
     Path("site/lab-1.0.dist-info/entry_points.txt").write_text("[brexbench.solvers]\nlab = lab_solver:solve\n")
@@ -207,7 +207,7 @@ def test_a_published_run_is_never_written_to(brex):
     assert len(list(Path("paper").iterdir())) == 1
 
 
-def test_a_cluster_survives_a_killed_worker(brex, tmp_path):
+def test_a_cluster_survives_a_killed_worker(brex, tmp_path, no_figures):
     distributed = pytest.importorskip("distributed")
     Path("slow.py").write_text(SLOW)
     config = write_config(instances=8, solvers=["slow.py", "swap", "exact", "fbs"])

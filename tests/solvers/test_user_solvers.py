@@ -69,7 +69,7 @@ def column(name):
     return {row["solver"]: row[name] for row in read_rows("results/small/runs.csv")}
 
 
-def test_each_solver_runs_its_own_packages_as_they_are_now(brex):
+def test_each_solver_runs_its_own_packages_as_they_are_now(brex, no_figures):
     for folder, size in (("a", 1), ("b", 2)):
         write(f"{folder}/solver.py", SIZED)
         write(f"{folder}/helpers/__init__.py", "")
@@ -86,7 +86,7 @@ def test_each_solver_runs_its_own_packages_as_they_are_now(brex):
     assert "1 to compute" in brex(*command[:-2])[2] and column("nonzeros") == {"solver": "5"}
 
 
-def test_an_error_an_overrun_a_trace_threads_and_the_size(brex):
+def test_an_error_an_overrun_a_trace_threads_and_the_size(brex, no_figures):
     write("varied.py", VARIED)
     solvers = ["varied.py:raises", "varied.py:crowded", {"name": "varied.py:late", "label": "late", "threads": 2}]
     status, out, _ = brex("run", write_config(instances=1, time_limit=0.1, solvers=solvers, max_nonzeros=19))

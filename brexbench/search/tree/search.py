@@ -55,9 +55,9 @@ def lacks_bound(design: Design) -> bool:
     return int(np.count_nonzero(unbounded(design))) > design.rows and not design.loss.nonnegative
 
 
-def warn_if_no_bound(design: Design) -> None:
+def warn_if_no_bound(design: Design, stacklevel: int = 5) -> None:
     if lacks_bound(design):
-        warnings.warn(_NO_BOUND, UserWarning, stacklevel=5)
+        warnings.warn(_NO_BOUND, UserWarning, stacklevel=stacklevel)
 
 
 def _too_many_supports(design: Design, best: Incumbent) -> bool:

@@ -79,6 +79,7 @@ def correlated(loss="ls"):
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 def test_a_full_pool_and_a_small_row_cache_change_nothing(loss, monkeypatch):
     problem = correlated(loss)
+    problem = problem.with_lambda0(0.7 * problem.lambda0)
     roomy = solve(problem, "bnb")
     assert roomy.status == "optimal" and roomy.iterations > 200
     monkeypatch.setattr(gram, "BYTES", 1)
