@@ -116,6 +116,18 @@ class _Child(Clock):
             self._listener(j0, lower_bound, iterations)
 
 
+class Follower(Clock):
+    """For another thread. It expires with its leader or once `over`, and leaves the callback to the leader's thread."""
+
+    def __init__(self, leader: Clock, over: Callable[[], bool]) -> None:
+        super().__init__(leader.remaining())
+        self._leader = leader
+        self._over = over
+
+    def expired(self) -> bool:
+        return self._over() or self._leader.remaining() == 0
+
+
 @contextmanager
 def interruptible(clock: Clock) -> Iterator[None]:
     """Let a first Ctrl-C stop the clock, unless the program handles that signal itself. A second one is raised."""

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from brexbench.errors import InputError
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.options import Options
 from brexbench.search.outcome import joined

@@ -6,9 +6,9 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, Separable
-from brexbench.numerics import newton
+from brexbench.numerics import newton, stable
+from brexbench.numerics.deadline import Timer
 from brexbench.search.clock import Clock
-from brexbench.search.local import stable
 from brexbench.search.outcome import Model
 
 # Multiplications between two looks at the clock, and the most Newton steps between two looks and in all.
@@ -45,7 +45,7 @@ def to_beat(design: Design, j0: float) -> float:
 
 
 def fit(
-    design: Design, support: Ints, start: Floats, clock: Clock, target: float = np.inf, overlooked: float = _OVERLOOKED
+    design: Design, support: Ints, start: Floats, clock: Timer, target: float = np.inf, overlooked: float = _OVERLOOKED
 ) -> Fit:
     """Minimise J0 on `support` from `start`; a fit that will end above `target` is left unfinished.
 

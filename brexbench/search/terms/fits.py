@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.design import Design, memoised
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.

@@ -11,7 +11,8 @@ from brexbench.errors import InputError
 from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.model.terms import Terms
-from brexbench.search import deadline, running
+from brexbench.numerics import deadline
+from brexbench.search import running
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal, least_loss
 from brexbench.search.options import ExactOptions

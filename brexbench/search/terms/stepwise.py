@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.outcome import Model
 from brexbench.search.terms import fits, pulls
 from brexbench.search.terms.bounds.table import MOST_COLUMNS

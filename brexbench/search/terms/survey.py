@@ -9,7 +9,7 @@ from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.model.terms import UNPENALISED, Terms
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.outcome import Relation
 from brexbench.search.terms import evidence, fits, tangents

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.outcome import Model
 from brexbench.search.terms import branching, evidence, fits
 from brexbench.search.terms.bounds import sizes

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from brexbench.kernels.jit import Ints
+from brexbench.numerics import polish
 from brexbench.search.clock import Clock
 from brexbench.search.tree.bounds import covers, floor, relaxations, targets
 from brexbench.search.tree.bounds.relations import Verdict
@@ -16,7 +17,7 @@ from brexbench.search.tree.nodes.branching import new_brancher
 from brexbench.search.tree.nodes.loop import Event, Phase, Tree
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, by_column, empty_node
 from brexbench.search.tree.nodes.proposals import TRIP_WORK, new_proposals
-from brexbench.search.tree.relax import gram, polish
+from brexbench.search.tree.relax import gram
 from brexbench.search.tree.relax.planner import NO_RELAXATION, Planner
 from brexbench.search.tree.relax.relaxer import Relaxer
 

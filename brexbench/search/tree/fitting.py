@@ -6,10 +6,10 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats
 from brexbench.model.design import Design
+from brexbench.numerics import polish
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import Fit, fit
 from brexbench.search.tree.job import Incumbent
-from brexbench.search.tree.relax import polish
 from brexbench.search.tree.relax.gram import Meter
 
 # The work of setting up a fit. Each of its rows costs (columns + _FIT_COLUMNS)² more, and that for about

@@ -10,7 +10,8 @@ from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
-from brexbench.search import deadline, running
+from brexbench.numerics import deadline
+from brexbench.search import running
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point

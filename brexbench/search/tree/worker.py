@@ -3,7 +3,7 @@
 import contextlib
 import math
 
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.tree.bounds import covers
 from brexbench.search.tree.explorer import Explorer

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from brexbench.kernels.jit import Ints
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
 from brexbench.search.local import reduced

@@ -10,8 +10,8 @@ from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPENALISED
-from brexbench.search import deadline
-from brexbench.search.terms.bounds import fractions, independence
+from brexbench.numerics import deadline, fractions
+from brexbench.search.terms.bounds import independence
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 
 # Unit columns that come this near to a relation are suspected of an exact one, and of one up to rounding.

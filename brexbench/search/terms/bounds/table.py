@@ -10,8 +10,7 @@ from scipy import sparse
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
 from brexbench.model.terms import UNPENALISED, Terms
-from brexbench.search import deadline
-from brexbench.search.terms.bounds import fractions
+from brexbench.numerics import deadline, fractions
 
 # The most columns that are factored at once, which then takes a fraction of a second.
 MOST_COLUMNS = 1200

@@ -9,9 +9,8 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
-from brexbench.search import deadline
+from brexbench.numerics import deadline, polish
 from brexbench.search.tree.bounds import rounding
-from brexbench.search.tree.relax import polish
 
 # A box need not be sharp, so one factor covers the rounding of all the few operations that end in it.
 _WIDER = 1.001

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, entry
 from brexbench.kernels.vectors import dot4
 from brexbench.model.accurate import gamma
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 
 # The multiplier of the semidefinite constraint is sought as VᵀV, with V of this rank, in this many sweeps.
 _RANK, _SWEEPS = 8, 25

@@ -9,10 +9,10 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design, memoised
-from brexbench.search import deadline
+from brexbench.numerics import deadline, elimination, polish
 from brexbench.search.tree import widths
-from brexbench.search.tree.bounds import boxes, dependence, diagonal, relations, rounding
-from brexbench.search.tree.relax import gram, polish
+from brexbench.search.tree.bounds import boxes, diagonal, relations, rounding
+from brexbench.search.tree.relax import gram
 from brexbench.search.tree.relax.conditioning import first_dependent
 
 # A fit in integers first needs a product, which is quick up to this many terms.
@@ -57,9 +57,9 @@ def least_loss(design: Design) -> float:
     return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
 
 
-def _integers(values: Floats) -> tuple[dependence.Integers, Fraction]:
+def _integers(values: Floats) -> tuple[elimination.Integers, Fraction]:
     """Integers, and the unit in which they are these values."""
-    numbers = dependence.integers(values)
+    numbers = elimination.integers(values)
     largest = int(np.argmax(np.abs(values)))
     return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
 

@@ -13,7 +13,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.tree.bounds import boxes, rounding
 from brexbench.search.tree.bounds.boxes import Box
 

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from brexbench.kernels.jit import Ints
 from brexbench.model.design import Design, memoised
+from brexbench.numerics import elimination
 from brexbench.search.tree import widths
-from brexbench.search.tree.bounds import dependence
 
 
 class Verdict(Enum):
@@ -18,21 +18,21 @@ class Verdict(Enum):
 
 
 @memoised
-def integer_column(design: Design, j: int) -> dependence.Integers:
+def integer_column(design: Design, j: int) -> elimination.Integers:
     """Column j as the user gave it, or as `_without` replaced it."""
     if j in design.replaced:
         return design.replaced[j]
     column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-    return dependence.integers(np.ravel(column.toarray() if sparse.issparse(column) else column))
+    return elimination.integers(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
-def _without(design: Design, members: Ints, remainder: dependence.Integers, rows: Any) -> Design:
+def _without(design: Design, members: Ints, remainder: elimination.Integers, rows: Any) -> Design:
     """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
 
     With all of them in the support its columns span what the first ones did, so no loss is higher there.
     """
     j = int(members[-1])
-    column = dependence.rounded(remainder[rows])
+    column = elimination.rounded(remainder[rows])
     A = design.A[rows]
     if sparse.issparse(A):
         A = sparse.hstack([A[:, :j], sparse.csc_array(column[:, None]), A[:, j + 1 :]], format="csc")
@@ -49,13 +49,13 @@ def _without(design: Design, members: Ints, remainder: dependence.Integers, rows
     return other
 
 
-def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, dependence.Relation] | None:
+def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, elimination.Relation] | None:
     """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
     if design.intercept and design.features not in members:
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
     if members.size > widths.MOST_IN_RELATION:
         return None
-    relation = dependence.relate([integer_column(design, j) for j in members.tolist()], rows)
+    relation = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
     return members[relation.members], relation
 
 

@@ -8,8 +8,7 @@ import math
 import threading
 from dataclasses import dataclass, field
 
-from brexbench.search import deadline
-from brexbench.search.clock import Clock
+from brexbench.search.clock import Clock, Follower
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import pool
 from brexbench.search.tree.nodes.pool import Batch, Frontier
@@ -123,7 +122,7 @@ class Team:
 
     def _help(self, seat: _Seat) -> None:
         try:
-            clock = deadline.Follower(self._clock, lambda: self._over)
+            clock = Follower(self._clock, lambda: self._over)
             seat.worker = seat.worker or Worker(self.job, self.best, self._planner, clock)
             while True:
                 with self._changed:

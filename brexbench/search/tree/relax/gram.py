@@ -11,7 +11,7 @@ from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
 from brexbench.kernels.vectors import add_scaled, aligned
 from brexbench.model.design import Design
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.tree import widths
 
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.

@@ -7,7 +7,7 @@ import numpy as np
 
 from brexbench.kernels.vectors import aligned
 from brexbench.model.design import Design
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 from brexbench.search.tree.relax import gram
 
 # Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.

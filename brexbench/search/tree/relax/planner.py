@@ -11,7 +11,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, memoised
-from brexbench.search import deadline
+from brexbench.numerics import deadline, polish
 from brexbench.search.local.fit import fit
 from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, relations
@@ -20,7 +20,7 @@ from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded, with
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes import recording
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
-from brexbench.search.tree.relax import gram, polish
+from brexbench.search.tree.relax import gram
 from brexbench.search.tree.relax.conditioning import first_dependent, separating
 
 # A row that the fit predicts to within this may be separated.

@@ -6,7 +6,7 @@ from brexbench.kernels.jit import Floats
 from brexbench.model import losses
 from brexbench.model.design import Separable
 from brexbench.numerics import newton
-from brexbench.search.clock import Clock
+from brexbench.numerics.deadline import Timer
 
 _EPSILON = float(np.finfo(float).eps)
 # With unit columns, a singular value below this is the rounding error of an exact dependence.
@@ -37,7 +37,7 @@ def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
 
 
 def descend(
-    loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: newton.Work, floor: float, clock: Clock
+    loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: newton.Work, floor: float, clock: Timer
 ) -> float:
     """Improve v in place, and return F + ridge. Leaves the derivatives at v in `w`."""
     value = newton.objective(loss, columns, separable, v, w)

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from brexbench.kernels.jit import Floats
 from brexbench.model.accurate import EPSILON
-from brexbench.search.tree.bounds import dependence
+from brexbench.numerics import elimination
 
 # A relation holds up to rounding if it misses by this share of its terms. Files often hold 15 digits, which is 23 ε.
 ROUNDING = 32 * EPSILON
@@ -106,7 +106,7 @@ def solved(target: Column, others: Sequence[Column], values: Floats, rows: Any) 
     # `relate` returns a combination of the columns. Rows of an identity, which it does not fit, spell out its factors.
     identity = np.eye(len(others) + 1, dtype=np.int64).astype(object)
     columns = [np.append(c.numerators[telling].astype(object), identity[i]) for i, c in enumerate((*others, target))]
-    *multiples, last = dependence.relate(columns, np.arange(telling.size)).remainder[telling.size :]
+    *multiples, last = elimination.relate(columns, np.arange(telling.size)).remainder[telling.size :]
     if last.bit_length() > _MOST_BITS:
         return None
     return [

@@ -7,7 +7,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import accurate, losses
 from brexbench.model.design import Design
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 
 # Directions weaker than this, relative to the strongest, are rounding noise.
 _NOISE = 1e-15

@@ -4,16 +4,25 @@ A fit can stop early with what it has. A factorisation or an exact elimination h
 it calls `check` between its steps, and the search that bound its clock catches `Expired`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-
-from brexbench.search.clock import Clock
+from typing import Protocol
 
 # Multiplications between two checks in a matrix product: about a quarter of a second.
 STEP_WORK = 5e9
 
-_BOUND: ContextVar[Clock | None] = ContextVar("clock", default=None)
+
+class Timer(Protocol):
+    def expired(self) -> bool: ...
+
+
+class _Never:
+    def expired(self) -> bool:
+        return False
+
+
+_BOUND: ContextVar[Timer] = ContextVar("clock", default=_Never())  # noqa: B039, as it has no state
 
 
 class Expired(Exception):
@@ -21,7 +30,7 @@ class Expired(Exception):
 
 
 @contextmanager
-def binding(clock: Clock) -> Iterator[None]:
+def binding(clock: Timer) -> Iterator[None]:
     """Within this block and this thread, `check` asks this clock."""
     token = _BOUND.set(clock)
     try:
@@ -30,23 +39,10 @@ def binding(clock: Clock) -> Iterator[None]:
         _BOUND.reset(token)
 
 
-def current() -> Clock:
-    return _BOUND.get() or Clock()
+def current() -> Timer:
+    return _BOUND.get()
 
 
 def check() -> None:
-    clock = _BOUND.get()
-    if clock is not None and clock.expired():
+    if current().expired():
         raise Expired
-
-
-class Follower(Clock):
-    """For another thread. It expires with its leader or once `over`, and leaves the callback to the leader's thread."""
-
-    def __init__(self, leader: Clock, over: Callable[[], bool]) -> None:
-        super().__init__(leader.remaining())
-        self._leader = leader
-        self._over = over
-
-    def expired(self) -> bool:
-        return self._over() or self._leader.remaining() == 0

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats
-from brexbench.search import deadline
+from brexbench.numerics import deadline
 
 Integers = Any  # an array of Python integers
 
