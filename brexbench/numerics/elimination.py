@@ -15,14 +15,6 @@ class Relation(NamedTuple):
     remainder: Integers  # by row: that combination of the columns, in which the last has a factor other than 0
 
 
-def integers(column: Floats) -> Integers:
-    """The column times a power of 2 that makes every entry an integer."""
-    values, places = np.unique(column, return_inverse=True)
-    ratios = [value.as_integer_ratio() for value in values.tolist()]
-    common = max(denominator for _, denominator in ratios)
-    return np.array([numerator * (common // denominator) for numerator, denominator in ratios], object)[places]
-
-
 def rounded(column: Integers) -> Floats:
     """A multiple of the column, each entry rounded once."""
     return (column / (max(map(abs, column)) or 1)).astype(float)

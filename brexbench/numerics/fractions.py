@@ -39,7 +39,15 @@ class Column(NamedTuple):
         mantissas, exponents = np.frexp(values)
         lowest = min(int(exponents.min()), 0)
         numerators = np.ldexp(mantissas, 53).astype(np.int64).astype(object) << (exponents - lowest).astype(object)
-        return cls(numerators, 2 ** (53 - lowest), int(np.abs(numerators).max()))
+        denominator = 2 ** (53 - lowest)
+        bits = int(np.bitwise_or.reduce(numerators, initial=denominator))
+        common = bits & -bits  # the largest power of 2 that divides them all, as short numbers are faster
+        numerators //= common
+        return cls(numerators, denominator // common, int(np.abs(numerators).max()))
+
+    def integers(self) -> elimination.Integers:
+        """The numerators as Python's own, which no product overflows."""
+        return self.numerators.astype(object)
 
     def at(self, row: int) -> Fraction:
         return Fraction(int(self.numerators[row]), self.denominator)

@@ -7,7 +7,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import accurate, losses
 from brexbench.model.design import Design
-from brexbench.numerics import deadline
+from brexbench.numerics import active_set, deadline
 
 # Directions weaker than this, relative to the strongest, are rounding noise.
 _NOISE = 1e-15
@@ -19,10 +19,13 @@ _CORRECTIONS = 3
 _LEAST_CURVATURE = 1e-12
 
 
-class Polished(NamedTuple):
+class Point(NamedTuple):
+    """Coefficients on some columns, with all that a Newton step or a bound needs of them."""
+
     columns: Ints
     values: Floats  # those columns, as rows
     x: Floats
+    z: Floats
     loss: float  # F + ridge
     u: Floats  # −∇F
     curvature: Floats
@@ -51,7 +54,7 @@ class Projector:
         return self._right @ ((antigradient / self._scale) @ self._right) / self._scale
 
 
-def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
+def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Point:
     loss, starts = design.loss.folded()
     z = accurate.combination(values.T, x, 0.0, starts)
     u = np.empty(design.rows)
@@ -61,41 +64,24 @@ def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Polished:
     if expected is not None:
         curvature = np.maximum(curvature, _LEAST_CURVATURE * expected)
     value = loss.value(z) + float(design.separable.lambda2[columns] @ x**2) / 2
-    return Polished(columns, values, x, value, u, curvature)
+    return Point(columns, values, x, z, value, u, curvature)
 
 
-def _newton_target(design: Design, at: Polished) -> Floats:
-    """The minimiser of the quadratic model in the box, by an active-set method."""
-    separable = design.separable
-    x = at.x.copy()
-    ridge = separable.lambda2[at.columns]
-    lower = separable.lower[at.columns]
-    upper = separable.upper[at.columns]
-    moving = (lower < x) & (x < upper)
-    diagonal = at.values**2 @ at.curvature + ridge + 1e-300
-    settled = False
-    barred = np.zeros(x.size, bool)
-    for _ in range(4 * x.size + 2):
-        deadline.check()
-        antigradient = at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
-        if settled:
-            wants = ~moving & ~barred & np.where(antigradient > 0, x < upper, (antigradient < 0) & (x > lower))
-            if not wants.any():
-                break
-            moving[np.argmax(wants * (antigradient**2 / diagonal + 1e-300))] = True
-        step = np.zeros(x.size)
-        step[moving] = Projector(at.values[moving], at.curvature, ridge[moving]).in_x(antigradient[moving])
-        ends = np.where(step > 0, upper, lower)
-        room = np.divide(ends - x, step, out=np.full(x.size, np.inf), where=step != 0)
-        blocker = int(np.argmin(room))
-        x = np.clip(x + min(room[blocker], 1.0) * step, lower, upper)
-        settled = room[blocker] >= 1
-        if not settled:
-            x[blocker], moving[blocker], barred[blocker] = ends[blocker], False, room[blocker] == 0
-    return x
+def _newton_target(design: Design, at: Point) -> Floats:
+    """The minimiser of the quadratic model in the box."""
+    _, ridge, lower, upper = (part[at.columns] for part in design.separable)
+    lengths = np.sqrt(at.values**2 @ at.curvature + ridge + 1e-300)
+
+    def antigradient(x: Floats) -> Floats:
+        return at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
+
+    def newton(x: Floats, moving: active_set.Mask) -> Floats:
+        return Projector(at.values[moving], at.curvature, ridge[moving]).in_x(antigradient(x)[moving])
+
+    return active_set.minimise(at.x, lower, upper, lambda x: antigradient(x) / lengths, newton)
 
 
-def fit(design: Design, columns: Ints, start: Floats) -> Polished:
+def fit(design: Design, columns: Ints, start: Floats) -> Point:
     """The least F + ridge in the box on these columns."""
     lower, upper = design.separable.lower[columns], design.separable.upper[columns]
     at = _at(design, columns, design.columns(columns), np.clip(start, lower, upper))
@@ -115,7 +101,7 @@ def fit(design: Design, columns: Ints, start: Floats) -> Polished:
     return at
 
 
-def dual_point(design: Design, at: Polished) -> Floats:
+def dual_point(design: Design, at: Point) -> Floats:
     """−∇F, corrected so that each column inside its box has c = ridge·x to the precision of u and not that of x."""
     separable = design.separable
     inside = (separable.lower[at.columns] < at.x) & (at.x < separable.upper[at.columns])

@@ -5,7 +5,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats
 from brexbench.model import losses
 from brexbench.model.design import Separable
-from brexbench.numerics import newton
+from brexbench.numerics import active_set, newton
 from brexbench.numerics.deadline import Timer
 
 _EPSILON = float(np.finfo(float).eps)
@@ -20,22 +20,6 @@ _HALVINGS = 30
 _LEAST_GAIN = 1e-12
 
 
-def _step(B: Floats, b: Floats, lower: Floats, upper: Floats) -> Floats:
-    """The d in a box around 0 that minimises ‖Bd − b‖."""
-    antigradient = b @ B
-    d = np.zeros(lower.size)
-    free = ((lower < 0) | (antigradient > 0)) & ((upper > 0) | (antigradient < 0))
-    d[free] = np.linalg.lstsq(B[:, free], b, rcond=_RANK_TOLERANCE)[0]
-    if np.sum((B @ d) ** 2) <= _LEAST_GAIN * (b @ b) or ((lower <= d) & (d <= upper)).all():
-        return d
-    from scipy.optimize import lsq_linear  # slow to import, and seldom needed
-
-    free = lower < upper
-    d = np.zeros(lower.size)
-    d[free] = lsq_linear(B[:, free], b, (lower[free], upper[free]), "bvls", _EPSILON, max_iter=_STEPS + d.size).x
-    return d
-
-
 def descend(
     loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: newton.Work, floor: float, clock: Timer
 ) -> float:
@@ -48,15 +32,14 @@ def descend(
         root = np.sqrt(np.maximum(w.curvature, _LEAST_CURVATURE * w.residual**2 / value)) + 1e-150
         B = np.vstack([(columns * root).T, np.diag(ridge)])
         b = np.append(w.residual / root, -ridge * v)
-        norms = np.linalg.norm(B, axis=0) + 1e-150
-        B /= norms
-        d = _step(B, b, (separable.lower - v) * norms, (separable.upper - v) * norms)
+        target = active_set.least_squares(B, b, v, separable.lower, separable.upper, _RANK_TOLERANCE)
+        step = target - v
         # Along a direction that nearly cancels, a long step changes the computed value by rounding error alone.
-        noise = _EPSILON * np.abs(d).sum() * np.sqrt(2 * value) + _LEAST_GAIN * value
-        if not (B @ d) @ (b - B @ d / 2) > noise:
+        noise = _EPSILON * (np.abs(step) @ np.linalg.norm(B, axis=0)) * np.sqrt(2 * value) + _LEAST_GAIN * value
+        if not (B @ step) @ (b - B @ step / 2) > noise:
             break
         for halving in range(_HALVINGS):
-            trial = np.clip(v + d / norms / 2**halving, separable.lower, separable.upper)
+            trial = np.clip(target - (1 - 0.5**halving) * step, separable.lower, separable.upper)
             lower = newton.objective(loss, columns, separable, trial, w)
             if lower < value - noise / 2**halving:
                 v[:] = trial

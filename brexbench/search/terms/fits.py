@@ -1,14 +1,13 @@
 """Newton's method on some of a table's columns. Nothing here is a proof."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.design import Design, memoised
-from brexbench.numerics import deadline
+from brexbench.numerics import active_set
+from brexbench.numerics.polish import Point
 from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
@@ -30,16 +29,6 @@ _LEAST_CURVATURE = 1e-15
 _FARTHEST = 1e3
 # Where a loss's own curvature misleads, a step takes at least this share of the expected one.
 _EXPECTED = 1e-6
-
-
-class Point(NamedTuple):
-    columns: Ints
-    values: Floats
-    x: Floats
-    z: Floats
-    loss: float  # F + ridge
-    u: Floats  # −∇F
-    curvature: Floats
 
 
 def point(table: Table, columns: Ints, values: Floats, x: Floats) -> Point:
@@ -88,37 +77,11 @@ def stiffness(table: Table, z: Floats, u: Floats, curvature: Floats) -> Floats:
 
 
 def _target(table: Table, at: Point, R: Floats, correlations: Floats) -> Floats:
-    """The minimiser of the quadratic model in the box, by an active-set method."""
+    """The minimiser of the quadratic model in the box."""
     if not table.boxed:
         return at.x + solve(R, correlations)
-    lower = table.lower[at.columns]
-    upper = table.upper[at.columns]
-    x = at.x.copy()
     right = lapack.dtrtrs(R, correlations, trans=1)[0]
-    lengths = np.linalg.norm(R, axis=0)
-    moving = (lower < x) & (x < upper)
-    barred = np.zeros(x.size, bool)
-    for _ in range(4 * x.size + 2):
-        deadline.check()
-        step = np.zeros(x.size)
-        if moving.any():
-            unit = R[:, moving] / lengths[moving]
-            step[moving] = np.linalg.lstsq(unit, right - R @ (x - at.x), rcond=100 * _DAMPING)[0] / lengths[moving]
-        ends = np.where(step > 0, upper, lower)
-        room = np.divide(ends - x, step, out=np.full(x.size, np.inf), where=step != 0)
-        blocker = int(np.argmin(room))
-        x = np.clip(x + min(room[blocker], 1.0) * step, lower, upper)
-        if room[blocker] < 1:
-            x[blocker] = ends[blocker]
-            moving[blocker] = False
-            barred[blocker] = room[blocker] == 0
-            continue
-        pull = (right - R @ (x - at.x)) @ R / lengths
-        wants = np.abs(pull) * (~moving & ~barred & np.where(pull > 0, x < upper, x > lower))
-        if not wants.max() > _DAMPING * np.linalg.norm(right):
-            break
-        moving[np.argmax(wants)] = True
-    return x
+    return active_set.least_squares(R, right, at.x, table.lower[at.columns], table.upper[at.columns], 100 * _DAMPING)
 
 
 _empty = memoised(Design.empty)

@@ -186,12 +186,12 @@ class Explorer:
     def _renew_metric(self) -> None:
         self.relaxer.renew_metric()
 
-    def _offer_polished(self) -> polish.Polished:
+    def _offer_polished(self) -> polish.Point:
         at = self._fitter.offer_polished(by_column(self.node.marks) == NONZERO)
         self._follow_incumbent()
         return at
 
-    def _prunes(self, at: polish.Polished) -> bool:
+    def _prunes(self, at: polish.Point) -> bool:
         """Bound the node by a fit of all its live columns."""
         design = self.relaxer.design
         u = polish.dual_point(design, at)

@@ -32,14 +32,14 @@ class Fitter:
         steps = 1 if design.loss.quadratic else _NEWTON_STEPS
         return _FIT_WORK + (support.size + _FIT_COLUMNS) ** 2 * design.rows * steps
 
-    def polished(self, design: Design, marked: Any) -> polish.Polished:
+    def polished(self, design: Design, marked: Any) -> polish.Point:
         """The fit of the marked columns, to the last digits."""
         columns = np.flatnonzero(marked & design.usable)
         self._meter.work += _FIT_WORK * columns.size
         start = fit(design, columns, np.zeros(columns.size), self._clock).point(design.size)
         return polish.fit(design, columns, start[columns])
 
-    def offer_polished(self, marked: Any) -> polish.Polished:
+    def offer_polished(self, marked: Any) -> polish.Point:
         design = self._design
         at = self.polished(design, marked)
         kept = (at.x != 0) | ~design.penalised[at.columns]

@@ -57,7 +57,7 @@ def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
     return given(design).within(Box(-reach, reach))
 
 
-def held(design: Design, at: polish.Polished) -> Floats:
+def held(design: Design, at: polish.Point) -> Floats:
     """For each fitted column, 1 if the data clearly press it on its upper bound, −1 on its lower, and otherwise 0."""
     c = at.values @ at.u
     separable = design.separable
@@ -65,7 +65,7 @@ def held(design: Design, at: polish.Polished) -> Floats:
     return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
 
-def _tilts(design: Design, at: polish.Polished, at_bound: Floats, slack: float) -> Floats:
+def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> Floats:
     """Dual points, one for each side of each column inside its box, with c = ∓τ there and 0 on the others."""
     values = at.values[at_bound == 0]
     projector = polish.Projector(values, at.curvature, np.zeros(len(values)))
@@ -96,7 +96,7 @@ def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
         )
 
 
-def from_duals(design: Design, live: Ints, at: polish.Polished, ceiling: float) -> tuple[Box, Faces] | None:
+def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> tuple[Box, Faces] | None:
     """Bound the fitted columns, which have no ridge, given that the other live ones have a box or a ridge.
 
     Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.kernels.jit import Floats, Ints
+from brexbench.kernels.jit import Ints
 from brexbench.model.accurate import gamma
 from brexbench.model.design import Design, memoised
-from brexbench.numerics import deadline, elimination, polish
+from brexbench.numerics import deadline, fractions, polish
 from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, diagonal, relations, rounding
 from brexbench.search.tree.relax import gram
@@ -57,19 +57,12 @@ def least_loss(design: Design) -> float:
     return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
 
 
-def _integers(values: Floats) -> tuple[elimination.Integers, Fraction]:
-    """Integers, and the unit in which they are these values."""
-    numbers = elimination.integers(values)
-    largest = int(np.argmax(np.abs(values)))
-    return numbers, Fraction(values[largest]) / (numbers[largest] or 1)
-
-
 @memoised
 def _integer_gram(design: Design) -> tuple[Any, Fraction]:
     """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
-    (y, y_unit), (weights, weight_unit) = _integers(design.loss.y), _integers(design.loss.weights)
-    table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y], object)
-    return (table * weights) @ table.T, y_unit**2 * weight_unit
+    y, weights = fractions.Column.of(design.loss.y), fractions.Column.of(design.loss.weights)
+    table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y.integers()], object)
+    return (table * weights.integers()) @ table.T, Fraction(1, y.denominator**2 * weights.denominator)
 
 
 def has_exact_fits(design: Design) -> bool:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from brexbench.kernels.jit import Ints
 from brexbench.model.design import Design, memoised
-from brexbench.numerics import elimination
+from brexbench.numerics import elimination, fractions
 from brexbench.search.tree import widths
 
 
@@ -23,7 +23,7 @@ def integer_column(design: Design, j: int) -> elimination.Integers:
     if j in design.replaced:
         return design.replaced[j]
     column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-    return elimination.integers(np.ravel(column.toarray() if sparse.issparse(column) else column))
+    return fractions.Column.of(np.ravel(column.toarray() if sparse.issparse(column) else column)).integers()
 
 
 def _without(design: Design, members: Ints, remainder: elimination.Integers, rows: Any) -> Design:

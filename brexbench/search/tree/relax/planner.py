@@ -119,7 +119,7 @@ class Planner:
         # A checker does not derive the box that comes with a diagonal.
         return self.recorded(shifted._replace(box=boxes.given(design)), np.flatnonzero(shifted.shift))
 
-    def with_box(self, design: Design, live: Ints, at: polish.Polished, ceiling: float) -> Relaxation | None:
+    def with_box(self, design: Design, live: Ints, at: polish.Point, ceiling: float) -> Relaxation | None:
         found = None if self._restricted else boxes.from_duals(design, live, at, ceiling)
         return found and self.recorded(Relaxation(design, np.zeros(design.size), found[0], 0, found[1]), live)
 
@@ -192,7 +192,7 @@ def _strongest(design: Design, columns: Ints) -> int:
     return int(columns[np.argmax(_empty_correlations(design)[columns] / design.norms[columns])])
 
 
-def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Polished, Any]:
+def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Point, Any]:
     """The fit of these columns, and the rows that it does not seem to separate. The others get no residual."""
     start = fit(design, columns, np.zeros(columns.size), deadline.current()).point(design.size)[columns]
     at = polish.fit(design, columns, start)
