@@ -21,6 +21,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if local is None:
         first = search.incumbent(design, options.start, clock)
     else:
+        clock.report(local.j0, iterations=0)  # the callback needs a point before it can stop the first descent
         local.begin(options.start, hasty=True)
         first = local.best
     job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)

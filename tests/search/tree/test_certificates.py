@@ -96,6 +96,13 @@ def test_no_time_still_gives_a_valid_answer(solver):
     assert result.lower_bound <= solve(correlated(), "exact").j0 <= result.j0
 
 
+def test_a_callback_can_stop_exact_before_its_first_descent():
+    problem = correlated()
+    result = solve(problem, "exact", callback=lambda point: True)
+    assert result.status == "stopped"
+    assert result.trace[0].j0 == pytest.approx(problem.null_loss)
+
+
 def test_bnb_refuses_an_infinite_box_without_ridge():
     with pytest.raises(InputError, match="finite box or lambda2"):
         solve(Problem(np.eye(3), np.ones(3), lambda0=0.1, lower=0), "bnb")
