@@ -1,13 +1,23 @@
 """One line each on how far a search's result can be trusted. Each function gives "" where there is nothing to say."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
+from brexbench.model.terms import Terms
+from brexbench.search.clock import Clock
+from brexbench.search.terms import survey
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
 
 INTERRUPTED = "Ctrl-C ended the search early"
+# Seconds for looking at the columns once a search has left a gap, and how many of them a note names.
+_SURVEY_SECONDS, _NAMED = 0.2, 8
+
+Names = Callable[[Iterable[int]], list[object]]  # the terms that some columns of the design belong to
 
 
 def weights_as_counts(problem: Problem, weights_are: str) -> str:
@@ -41,6 +51,32 @@ def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
         f"the counts have a dispersion of {dispersion.value:.3g}, where their likelihood takes it to be 1, so "
         f'{criterion.name.upper()} will choose columns of noise; criterion="qbic" or "qaic" corrects for that'
     )
+
+
+def untried(terms: Terms, design: Design, names: Names) -> str:
+    """On the terms that are too wide for any model to hold."""
+    widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
+    kept = np.count_nonzero(~terms.penalised & design.usable)
+    wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
+    if not wide.size:
+        return ""
+    listed = ", ".join(map(repr, names(np.flatnonzero(np.isin(terms.owner, wide)))))
+    return f"no model of over {MOST_COLUMNS:,} columns is fitted, so {listed} could not be tried; merge rare levels"
+
+
+def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> str:
+    """What in the table may have kept a search from closing its gap."""
+    clock = Clock(_SURVEY_SECONDS)
+    near = names(survey.nearly_dependent(design, terms, clock))
+    if len(near) > 1:
+        listed = ", ".join(map(repr, near[:_NAMED])) + ", …" * (len(near) > _NAMED)
+        return f"{listed} are nearly dependent, which weakens the bounds; leaving one out may give a proof"
+    if with_proof and survey.dependence(design, terms, clock).relations:
+        return (
+            "a proof file has weaker rules for dependent columns than the search alone; without it, or with a column "
+            "of each relation left out, the gap may close"
+        )
+    return ""
 
 
 def on_the_floor(fits_exactly: bool, proved: bool) -> str:

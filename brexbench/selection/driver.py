@@ -156,7 +156,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
         # With kl, a column that would lower the mean is as likely a cause, and another note says that.
         remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))
         remarks.append(_warned(cautions.INTERRUPTED if clock.interrupted else ""))
-        return Scorer(problem, features, terms, finding, clock, board).selection(
+        return Scorer(problem, features, terms, finding, clock, board, bool(options.proof)).selection(
             name,
             remarks,
             max_nonzeros=board.criterion.most if board else design.most,

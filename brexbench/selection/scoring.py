@@ -52,6 +52,7 @@ class Scorer:
     finding: Finding
     clock: Clock
     board: Scoreboard | None
+    with_proof: bool
 
     def _names(self, columns: Any) -> list[Any]:
         """The terms that these columns of the design belong to, in the table's order."""
@@ -140,7 +141,10 @@ class Scorer:
         best = self._rescored(finding.ranking[0])
         score = (self._scores(best) or {"score": math.nan})["score"]
         bound, status, note = self._judge(best, score)
-        lines = [*finding.notes, *remarks, note, separation.remark(problem, x, intercept)]
+        if self.board and status not in ("optimal", "stopped") and not note and not problem.lambda2:
+            note = cautions.left_open(self.terms, design, self._names, self.with_proof)
+        untried = cautions.untried(self.terms, design, self._names)
+        lines = [*finding.notes, *remarks, untried, note, separation.remark(problem, x, intercept)]
         lines = list(dict.fromkeys(filter(None, lines)))
         seconds = self.clock.elapsed()
         trace = [point for point in self.clock.trace() if math.isfinite(point.j0)]

@@ -4,7 +4,9 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
+from brexbench.kernels.jit import Ints
 from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
@@ -17,6 +19,10 @@ from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
 from brexbench.search.terms.pulls import Knapsack
+
+# Unit columns with a singular value below the first have bounds that drown in rounding error. Those with the second
+# share of the largest weight in its direction take part.
+_WEAK, _PART = 1e-5, 1e-3
 
 
 class Dependence(NamedTuple):
@@ -81,3 +87,19 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
         found = evidence.from_rows(frames, order, frame, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
     return 0.0
+
+
+def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
+    """The columns of the nearest dependence that is no relation, if it is near enough to spoil bounds."""
+    frames = Frames(Table(design, terms))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        frames.survey(rounding=terms.by_rank)
+        columns = frames.root.columns[frames.root.columns < design.size]
+        if frames.root.complete and 1 < columns.size < design.rows:
+            gram = frames.table.gram(columns)
+            lengths = np.sqrt(gram.diagonal())
+            squares, vectors = linalg.eigh(gram / lengths / lengths[:, None], subset_by_index=[0, 0])
+            shares = np.abs(vectors[:, 0])
+            if squares[0] < _WEAK**2:
+                return columns[shares > _PART * shares.max()]
+    return np.empty(0, np.int64)
