@@ -49,7 +49,7 @@ def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
         return ""
     return (
         f"the counts have a dispersion of {dispersion.value:.3g}, where their likelihood takes it to be 1, so "
-        f'{criterion.name.upper()} will choose columns of noise; criterion="qbic" or "qaic" corrects for that'
+        f'{criterion.name.upper()} will choose columns of noise; criterion="qbic" corrects for that'
     )
 
 
