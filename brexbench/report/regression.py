@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from brexbench import files
 from brexbench.errors import InputError
+from brexbench.search.result import STATUSES
 
 _REQUIRED = ("config", "instance", "solver", "j0", "status")
 _FILE_LIMIT = 1e9
@@ -68,6 +69,7 @@ def read(path: Path) -> list[Row]:
         if (
             len(line) != len(head)
             or not isinstance(row["instance"], float)
+            or row["status"] not in (*STATUSES, "refuted")
             or not (has_j0 or row["status"] == "failed")
         ):
             raise InputError(f"--against: {path} has a row that is not a whole run: {delimiter.join(line)!r:.80}")
