@@ -137,6 +137,7 @@ def test_a_run_is_held_against_a_stored_one(brex, no_figures):
     stored = brexbench.run(write_config(solvers=["fbs", "exact"]))
     stored.to_csv("baseline.csv", index=False)
     stored.drop(columns=["seed", "repeat"]).to_csv("saved.csv", index=False, sep=";", decimal=",", encoding="utf-8-sig")
+    stored.assign(status=stored.status.str.upper()).to_csv("shouted.csv", index=False)
     broken = [{"name": "fbs", "label": "fbs", "max_iterations": 1}, "exact"]
     hasty = ["fbs", {"name": "exact", "label": "exact", "max_nodes": 0}]
     for (status, text), expected, part in (
@@ -150,6 +151,7 @@ def test_a_run_is_held_against_a_stored_one(brex, no_figures):
         (check("--seed", 1), 2, "shares no run"),
         (check(alpha=0.03), 2, "shares no run"),
         (check(solvers=["iht"]), 2, "shares no run"),
+        (check(baseline="shouted.csv"), 2, "not a whole run"),
         (check(baseline="small.yaml"), 2, "should be a runs.csv"),
     ):
         assert (status, part in text) == (expected, True), text
