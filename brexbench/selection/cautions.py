@@ -16,8 +16,15 @@ from brexbench.selection.dispersion import Dispersion
 INTERRUPTED = "Ctrl-C ended the search early"
 # Seconds for looking at the columns once a search has left a gap, and how many of them a note names.
 _SURVEY_SECONDS, _NAMED = 0.2, 8
+# A product of this many multiplications takes a hundredth of a second.
+_QUICK_WORK = 1e8
 
 Names = Callable[[Iterable[int]], list[object]]  # the terms that some columns of the design belong to
+
+
+def has_time(design: Design, clock: Clock) -> bool:
+    """For a look at all columns that serves only a note. Past the time limit, a large table gets none."""
+    return not clock.expired() or design.rows * design.size**2 <= _QUICK_WORK
 
 
 def weights_as_counts(problem: Problem, weights_are: str) -> str:

@@ -22,7 +22,7 @@ from brexbench.selection.scoring import Scorer
 from brexbench.selection.sizes import Prover, prove_empty
 
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
-# Seconds for the dispersion where it is only reported, which a search that is out of time gets too.
+# Seconds for the dispersion where it is only reported.
 _DISPERSION_SECONDS = 0.5
 
 
@@ -150,7 +150,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
                     f"no model has more than {board.criterion.most} independent columns, so no more are tried"
                 )
         prove_empty(finding.sizes)
-        if spread is None and design.loss.takes_counts:
+        if spread is None and design.loss.takes_counts and cautions.has_time(design, clock):
             spread = dispersion.of_full_fit(design, rows, Clock(_DISPERSION_SECONDS))
         overdispersed = cautions.overdispersed(board.criterion, spread) if board else ""
         # With kl, a column that would lower the mean is as likely a cause, and another note says that.

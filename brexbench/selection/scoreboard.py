@@ -47,16 +47,13 @@ class Scoreboard:
         if self._least_loss is not None or self._has_bound or (self._tries and clock.remaining() < 2 * _BRIEF):
             return
         if clock.elapsed() >= min(_PATIENCE[self._tries], _PATIENT_SHARE * clock.limit):
-            self._fit_all(clock.child(clock.remaining() / 2 if self._tries else _BRIEF))
-            self._tries += not clock.expired()
+            self._try()
 
     def final_bound(self, value: float) -> float:
         """A bound on every model's score without the floor, from a bound on the goal. It is −∞ if there is none."""
-        if self._least_loss is None and not self._is_ample(value):
-            if self.clock.remaining() > 2 * _BRIEF:
-                self._fit_all(self.clock.child(self.clock.remaining() / 2 if self._tries else _BRIEF))
-            elif not self._tries:
-                self._fit_all(Clock(_BRIEF))
+        has_time = not self._tries or self.clock.remaining() > 2 * _BRIEF
+        if self._least_loss is None and not self._is_ample(value) and has_time:
+            self._try()
         return float(self._bound(value))
 
     def floor_matters(self, value: float) -> bool:
@@ -72,10 +69,14 @@ class Scoreboard:
         of_full_fit = criterion.from_goal(self._least_loss or 0.0) + float(criterion.costs[0])
         return of_full_fit if self.floor_matters(value) else max(criterion.from_goal(value), of_full_fit)
 
-    def _fit_all(self, clock: Clock) -> None:
+    def _try(self) -> None:
+        """Fit all columns. The first try gets its time even if that goes past the limit."""
         if self._lowest_loss <= self.criterion.floor:
             self._least_loss = 0.0  # only rounding error is left to bound
             return
+        seconds = self.clock.remaining() / 2 if self._tries else _BRIEF
+        clock = self.clock.child(seconds) if seconds < self.clock.remaining() else Clock(seconds)
+        self._tries += 1
         bound = survey.loss_bound(self._design, clock)
-        if bound > 0 or not clock.expired() or self._tries == len(_PATIENCE) - 1:
+        if bound > 0 or not clock.expired() or self._tries == len(_PATIENCE):
             self._least_loss = bound

@@ -141,7 +141,8 @@ class Scorer:
         best = self._rescored(finding.ranking[0])
         score = (self._scores(best) or {"score": math.nan})["score"]
         bound, status, note = self._judge(best, score)
-        if self.board and status not in ("optimal", "stopped") and not note and not problem.lambda2:
+        is_open = self.board is not None and status not in ("optimal", "stopped")
+        if is_open and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
             note = cautions.left_open(self.terms, design, self._names, self.with_proof)
         untried = cautions.untried(self.terms, design, self._names)
         lines = [*finding.notes, *remarks, untried, note, separation.remark(problem, x, intercept)]
