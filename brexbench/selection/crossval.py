@@ -36,15 +36,21 @@ class Fold(NamedTuple):
     weights: Floats
 
 
+def _require_enough(problem: Problem, counts: Ints, folds: int) -> None:
+    """`counts` has the copies of each row that can go to different folds."""
+    if folds > counts.sum():
+        raise InputError(f"folds: should be at most the number of rows, {counts.sum()}, not {folds}")
+    needs_both_labels = problem.intercept and losses.named(problem.loss).takes_labels
+    if needs_both_labels and min(counts[problem.y == label].sum() for label in (0, 1)) < 2:
+        raise InputError("y: cross-validation needs each label in at least two rows")
+
+
 def split(problem: Problem, folds: int, seed: int) -> Ints:
     """Each row's fold, or −1 for a row of weight 0. The labels of a logistic problem are spread evenly."""
-    rows = np.arange(problem.y.size) if problem.weights is None else np.flatnonzero(problem.weights)
-    if folds > rows.size:
-        raise InputError(f"folds: should be at most the number of rows, {rows.size}, not {folds}")
-    rows = np.random.default_rng(seed).permutation(rows)
+    counts = (data_term(problem).weights > 0).astype(np.int64)
+    _require_enough(problem, counts, folds)
+    rows = np.random.default_rng(seed).permutation(np.flatnonzero(counts))
     if losses.named(problem.loss).takes_labels:
-        if problem.intercept and min(np.count_nonzero(problem.y[rows] == label) for label in (0, 1)) < 2:
-            raise InputError("y: cross-validation needs each label in at least two rows")
         rows = rows[np.argsort(problem.y[rows], kind="stable")]
     fold = np.full(problem.y.size, -1)
     fold[rows] = np.arange(rows.size) % folds
@@ -69,12 +75,9 @@ def _dealt(counts: Ints, folds: int, turn: int, rng: np.random.Generator) -> Ite
 
 def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list[Fold]:
     """A row that stands for many is spread over the folds. Held out whole, it would leave a hole in the data."""
-    if folds > counts.sum():
-        raise InputError(f"folds: should be at most the number of rows, {counts.sum()}, not {folds}")
+    _require_enough(problem, counts, folds)
     loss = losses.named(problem.loss)
     positive = (problem.y > 0) & (loss.takes_labels or bool(loss.needs_both_sides))
-    if problem.intercept and loss.takes_labels and min(counts[positive].sum(), counts[~positive].sum()) < 2:
-        raise InputError("y: cross-validation needs each label in at least two rows")
     if problem.intercept and loss.needs_both_sides and counts[positive].sum() < 2:
         raise InputError("y: cross-validation needs values above 0 in at least two folds")
     rng = np.random.default_rng(seed)
