@@ -95,11 +95,11 @@ def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Endi
     return Ending(status, joined(message, warned(saver.failure)))
 
 
-def warned(failure: str) -> str:
-    """For a file that was lost while the search went on."""
-    if failure:
-        warnings.warn(failure, UserWarning, stacklevel=2)
-    return failure
+def warned(note: str, stacklevel: int = 2) -> str:
+    """Warn of a note that is not empty, and pass it on for the result."""
+    if note:
+        warnings.warn(note, UserWarning, stacklevel=stacklevel)
+    return note
 
 
 @contextmanager

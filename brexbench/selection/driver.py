@@ -1,7 +1,7 @@
 """The search behind `select`, from a checked problem to its Selection."""
 
-import warnings
 from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Callback, Clock, interruptible
 from brexbench.search.options import ExactOptions
+from brexbench.search.running import warned
 from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, trees
 from brexbench.selection.finding import Finding
 from brexbench.selection.inputs import Features
@@ -24,6 +25,8 @@ from brexbench.selection.sizes import Prover, prove_empty
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
 # Seconds for the dispersion where it is only reported.
 _DISPERSION_SECONDS = 0.5
+
+_warned = partial(warned, stacklevel=4)  # the caller of select
 
 
 class Request(NamedTuple):
@@ -77,12 +80,6 @@ def _limited(problem: Problem) -> tuple[Design, str]:
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
         "are compared; max_nonzeros sets another limit"
     )
-
-
-def _warned(note: str) -> str:
-    if note:
-        warnings.warn(note, UserWarning, stacklevel=4)
-    return note
 
 
 def _criterion(
