@@ -9,6 +9,7 @@ from brexbench.errors import InputError
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.terms import survey
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
 
 # Other machines agree on this many digits, so that they can go on from a checkpoint.
 _DIGITS = 10
@@ -49,7 +50,9 @@ def required(name: str, design: Design, rows: float, clock: Clock) -> Dispersion
     if found is None and clock.expired():
         raise InputError(f"{needs}, which was not finished in time")
     if found is None:
-        raise InputError(f'{needs}, which needs more rows than columns, and at most 1,200 of those; use "cv"')
+        raise InputError(
+            f'{needs}, which needs more rows than columns, and at most {MOST_COLUMNS:,} of those; use "cv"'
+        )
     if not _LEAST < found.value < math.inf:
         raise InputError(f'{needs}, which leaves no residuals to speak of; use "{name[1:]}"')
     return found
