@@ -74,6 +74,8 @@ class Explorer:
         self._follow_incumbent()
         self._follow_planner()
         self.relaxer.complete_gram_if_due()
+        if self.relaxer.opens_window():
+            self._ask_for_relaxation()
         self.pool = pool.with_room(self.pool)
         event = loop.advance(self.tree, self.pool, self.relaxer.bounder)
         if event == Event.FAULT:
@@ -104,9 +106,14 @@ class Explorer:
         self.planner.keep_up(self.meter.work)
         if self.planner.has_diagonal != self._has_diagonal:
             self._has_diagonal = True
-            self.tree.relaxation = _NO_NUMBER  # so the next node asks for its relaxation again
-            if self.tree.phase == Phase.BOUND:  # and one that is slow to solve does not hold that up
-                self.tree.phase = Phase.ENTER
+            self._ask_for_relaxation()
+
+    def _ask_for_relaxation(self) -> None:
+        """Make the next node ask for its relaxation again. One that is being solved starts anew, and counts once."""
+        self.tree.relaxation = _NO_NUMBER
+        if self.tree.phase == Phase.BOUND:
+            self.tree.phase = Phase.ENTER
+            self.tree.nodes -= 1
 
     def _ceiling(self) -> float:
         return targets.ceiling(self.proof, self.node)
@@ -186,6 +193,10 @@ class Explorer:
     def _renew_metric(self) -> None:
         self.relaxer.renew_metric()
 
+    def _widen(self) -> None:
+        if not self.relaxer.widen():
+            self._ask_for_relaxation()
+
     def _offer_polished(self) -> polish.Point:
         at = self._fitter.offer_polished(by_column(self.node.marks) == NONZERO)
         self._follow_incumbent()
@@ -228,6 +239,7 @@ class Explorer:
     _ANSWERS = {
         Event.PROPOSAL: _fit_proposal,
         Event.STALE_METRIC: _renew_metric,
+        Event.WINDOW: _widen,
         Event.RELAXATION: _relax,
         Event.RETUNE: _retune,
         Event.ROUNDING: _settle_rounding,

@@ -14,6 +14,7 @@ from brexbench.search.local.fit import Fit, evaluated
 from brexbench.search.tree.bounds import certificate, covers
 from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import log, loop
+from brexbench.search.tree.relax import gram
 from brexbench.search.tree.relax.planner import Planner
 from brexbench.search.tree.worker import Worker
 
@@ -46,6 +47,7 @@ def compile_around_loop() -> None:
     certificate.accept(explorer.proof, explorer.node)
     log.end_step(explorer.log, log.Step.CLOSE, 0, 0)
     log.set_u(log.new_log(1, 1, active=True), np.ones(1), np.ones(1), False)
+    gram.store_symmetric(explorer.relaxer.bounder.model.gram, np.empty(0, np.int64), np.empty((0, 0)))
     loop.split(explorer.tree, explorer.pool, explorer.proof, 1)
     worker.frontier()
     worker.receive(worker.spare(1))

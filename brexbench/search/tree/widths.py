@@ -12,5 +12,7 @@ FEWEST_FOR_SINGLE = 200
 MOST_FOR_FLOOR = 500
 # The diagonal costs n³. Where a bound can do without, it is put off from the first number and left out past the second.
 FEWEST_TO_DEFER_DIAGONAL, MOST_FOR_DIAGONAL = 500, 4000
+# A window pays from this many, and from this many entries of A, as it takes trips to Python.
+FEWEST_FOR_WINDOW, FEWEST_ENTRIES_FOR_WINDOW = 2000, 5e5
 # A working set pays from this many.
 FEWEST_FOR_WORKING_SET = 2000

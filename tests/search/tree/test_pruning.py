@@ -138,6 +138,11 @@ def test_a_node_is_solved_though_each_step_outlasts_a_slice(config, few_rows, mo
 @numba.njit
 def dual_point(model, lengths, columns):
     """What `bounding` hands to the certificate, at the model's x."""
+    if model.gram.windowed:
+        quadratic.residual(model, columns)
+        quadratic.correlate_residual(model, columns)
+        model.trial.c[:] = model.checked_c
+        return rounding.Dual(-np.inf, rounding.error_from_columns(model, lengths), 0.0)
     quadratic.outdate(model)
     quadratic.refresh(model, columns)
     conjugate = quadratic.update(model) + np.sum(model.trial.c * model.trial.x)
@@ -145,28 +150,29 @@ def dual_point(model, lengths, columns):
         return rounding.from_gram(model, lengths, conjugate)
     if quadratic.residual(model, columns):
         quadratic.correct(model, columns)
-        model.trial.c[:] = model.clipped_c
+        model.trial.c[:] = model.checked_c
     return rounding.Dual(0.0, rounding.error_from_rows(model, lengths), 0.0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 @pytest.mark.parametrize("single", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("cached", [True, False])
-def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single, seed, cached, request):
-    if not cached:
+@pytest.mark.parametrize("rows", ["all", "few", "window"])
+def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single, seed, rows, request):
+    if rows == "few":
         request.getfixturevalue("few_rows")
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
     design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
-    model, lengths = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), 1), rounding.lengths(design)
+    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), 1, rows == "window")
+    lengths = rounding.lengths(design)
     model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20) * (100 if seed == 1 else 1)
     u = exact(model.anchor.u) - exact(model.gram.weights) * (exact(A) @ exact(x))
-    dual = dual_point(model, lengths, np.arange(200 * (loss != "ls")))
-    miss = np.abs(exact(model.trial.c) - (u if loss == "ls" else exact(model.trial.u)) @ exact(A)).astype(float)
-    assert 1e-5 * dual.error * cached < np.max(miss / lengths) <= dual.error
+    dual = dual_point(model, lengths, np.arange(200 * (not model.exact)))
+    miss = np.abs(exact(model.trial.c) - (u if model.exact else exact(model.trial.u)) @ exact(A)).astype(float)
+    assert 1e-5 * dual.error * (rows != "few") < np.max(miss / lengths) <= dual.error
     assert loss == "ls" or seed != 1 or model.clipping.any()
-    assert loss != "ls" or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
+    assert not model.exact or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
 
 
 @pytest.mark.parametrize(

@@ -106,6 +106,13 @@ def error_from_rows(model: Quadratic, lengths: Floats) -> float:
 
 
 @kernel
+def error_from_columns(model: Quadratic, lengths: Floats) -> float:
+    """For trial.u, whose c is its product with the columns, which may be rounded to single precision."""
+    w = model.loss.weights
+    return (gamma(w.size + lengths.size) + SINGLE * model.gram.single) * _norm(model.trial.u, w)
+
+
+@kernel
 def as_stored(dual: Dual, model: Quadratic, lengths: Floats, moved: float) -> Dual:
     """While a proof is written: allow for the point as the file will have it, and leave room for a checker's margins.
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints, kernel
-from brexbench.kernels.state import State
+from brexbench.kernels.state import State, view
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
 from brexbench.search.tree.relax.envelope import Envelope, fill
-from brexbench.search.tree.relax.gram import Gram, row
+from brexbench.search.tree.relax.gram import Gram, row, row_from_data
 
 # Sets are tried around this many of the heaviest columns, from this many of each one's most correlated neighbours.
 _CENTRES, _NEIGHBOURS = 12, 24
@@ -47,6 +47,7 @@ class Candidate(NamedTuple):
 class Brancher(State):
     covering: bool
     neighbours: Any  # by column: the items nearest to its side 0, in order, up to _END; at first _UNKNOWN
+    columns: Ints  # by neighbour
     closeness: Floats  # by neighbour
     c_changes: Floats  # by neighbour: what zeroing the set adds to its c
     taken: Ints  # by neighbour: whether it is in the set
@@ -62,6 +63,7 @@ def new_brancher(n: int, covering: bool) -> Brancher:
     return Brancher(
         covering=covering,
         neighbours=neighbours,
+        columns=np.zeros(_NEIGHBOURS, np.int64),
         closeness=np.zeros(_NEIGHBOURS),
         c_changes=np.zeros(_NEIGHBOURS),
         taken=np.zeros(_NEIGHBOURS, np.int64),
@@ -126,14 +128,35 @@ def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> N
                 _insert(b.weights, b.centres, score, item)
 
 
+@view
+def _links(gram: Gram, j: int, wanted: Ints) -> Floats:
+    """Row j of H, by column. Only the `wanted` entries need be right."""
+    if gram.windowed:
+        row_from_data(gram, j, wanted, gram.scratch)
+        return gram.scratch
+    return row(gram, j)
+
+
+@kernel
+def _is_alone_in_window(gram: Gram, j: int) -> bool:
+    """Whether no column there could be a neighbour."""
+    least = _LEAST_CORRELATION**2 * gram.diagonal[j]
+    count = 0
+    for k in range(gram.width):
+        count += gram.rows[gram.slot[j], k] ** 2 > least * gram.diagonal[gram.owner[k]]
+    return count <= 1
+
+
 @kernel
 def _find_neighbours(b: Brancher, gram: Gram, centre: int) -> None:
     near = b.neighbours[centre]
-    links = row(gram, centre)
     diagonal = gram.diagonal
     for i in range(_NEIGHBOURS):
         b.closeness[i] = _LEAST_CORRELATION**2 * diagonal[centre]
         near[i] = _END
+    if gram.windowed and _is_alone_in_window(gram, centre):  # which spares a pass over A
+        return
+    links = _links(gram, centre, gram.everything)
     for j in range(diagonal.size):
         if links[j] ** 2 > b.closeness[_NEIGHBOURS - 1] * diagonal[j] and j != centre:
             _insert(b.closeness, near, links[j] ** 2 / diagonal[j], item_of(j, links[j]))
@@ -185,7 +208,6 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
         _find_neighbours(b, gram, centre)
     mark = marks[place(first)]
     near = b.neighbours[centre]
-    links = row(gram, centre)
     best = Candidate(0.0, 0)
     # Zeroing the set raises F by energy/2, before any other column moves.
     count = 1
@@ -194,9 +216,12 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
     share = fill(env, x, centre)
     stiffness = diagonal[centre] * env.knee[place(first)] ** 2
     while known < _NEIGHBOURS and near[known] != _END:
-        c_changes[known] = links[near[known] >> 1] * x[centre]
-        taken[known] = 0
+        b.columns[known] = near[known] >> 1
         known += 1
+    links = _links(gram, centre, b.columns[:known])
+    for i in range(known):
+        c_changes[i] = links[b.columns[i]] * x[centre]
+        taken[i] = 0
     for last in range(-1, known):
         if last >= 0:
             item = near[last] ^ (first & 1)
@@ -208,7 +233,7 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
             if x[j] != 0.0 and (item == item_of(j, x[j]) or not node.signed[j]):
                 energy += x[j] * (2.0 * c_changes[last] + x[j] * diagonal[j])
                 share += fill(env, x, j)
-                links = row(gram, j)
+                links = _links(gram, j, b.columns[last + 1 : known])
                 for i in range(last + 1, known):
                     c_changes[i] += links[near[i] >> 1] * x[j]
         if count > _SMALL_SET and count % 2 == 0:

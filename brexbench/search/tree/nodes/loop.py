@@ -45,6 +45,7 @@ class Event(IntEnum):
     ROUNDING = 6  # rounding error may be all that keeps the node open
     LEAF = 7  # every column is decided, and the node is still open
     FAULT = 8
+    WINDOW = 9  # it lacks columns
 
 
 class Tree(State):
@@ -181,6 +182,8 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
                 break
             if outcome == Outcome.STALE_METRIC:
                 return Event.STALE_METRIC
+            if outcome == Outcome.WINDOW:
+                return Event.WINDOW
             tree.phase = Phase.BRANCH
             if outcome == Outcome.PRUNED:
                 continue
@@ -215,7 +218,8 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
             size = 0
             # Where rounding error hides the bounds, a tree by sign has more leaves and prunes no more.
             if tree.brancher.covering and not tree.rounding_tried:
-                size = choose_cover(tree.brancher, b.env, gram, node, b.model.trial.c, proof.deficit)
+                c = b.model.checked_c if gram.windowed else b.model.trial.c
+                size = choose_cover(tree.brancher, b.env, gram, node, c, proof.deficit)
             split(
                 tree,
                 open_nodes,

@@ -17,13 +17,22 @@ from brexbench.search.tree.bounds import certificate, rounding
 from brexbench.search.tree.bounds.certificate import Certificate
 from brexbench.search.tree.bounds.rounding import Dual
 from brexbench.search.tree.nodes import log
-from brexbench.search.tree.nodes.node import Node, live
+from brexbench.search.tree.nodes.node import Node, held, live
 from brexbench.search.tree.relax.active_set import ActiveSet, busy, descend, survey
 from brexbench.search.tree.relax.envelope import Envelope, conjugate_of_penalty, penalty, relaxed_size, set_price, weigh
-from brexbench.search.tree.relax.quadratic import Quadratic, correct, follow, outdate, refresh, residual, update
+from brexbench.search.tree.relax.quadratic import (
+    Quadratic,
+    correct,
+    correlate_residual,
+    follow,
+    outdate,
+    refresh,
+    residual,
+    update,
+)
 
 # Limits for a node whose solve does not converge. It is then split with the bound that it has.
-_MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS = 120, 2000, 40
+_MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS, _MOST_WIDENINGS = 120, 2000, 40, 100
 # A node seldom moves the anchor more than the first number of times. After the second, the weights of H are too far
 # from f″. They are renewed once the moves beyond the usual have cost as much as that will.
 _USUAL_ROUNDS, _SLOW_ROUNDS = 4, 8
@@ -53,6 +62,7 @@ class Outcome(IntEnum):
     SOLVED = 1
     PAUSED = 2
     STALE_METRIC = 3
+    WINDOW = 4  # it lacks columns
 
 
 class Bounder(State):
@@ -61,10 +71,12 @@ class Bounder(State):
     active: ActiveSet
     proof: Certificate
     least_price: float = 0.0
-    lead: float = 0.0  # by how much the model's relaxation is past the cutoff
+    target: float = 0.0  # what the relaxation must reach for the node to be pruned at the size that was last critical
+    lead: float = 0.0  # by how much the model's relaxation is past that
     error: float = 0.0  # of the last c
     renewal_work: float = 0.0  # about what it takes to renew the weights of H
     slow_work: float = 0.0  # what slow rounds have taken since they were
+    curved: bool  # whether the loss is
     limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
     restricted: bool = False  # to a working set: a node is then pruned by a good point, and not the first that will do
     fixing: bool = True  # see `Restriction`
@@ -72,6 +84,8 @@ class Bounder(State):
     rough: bool = True  # whether to stop once branching is certain
     rounds: int = 0
     repricings: int = 0
+    widenings: int = 0
+    missed: bool = False  # whether the last point gave too much profit to columns outside the window
     anchor_objective: float = np.inf  # of this node's relaxation
     margin: float = 0.0  # about how much of the deficit may be rounding error
 
@@ -112,6 +126,8 @@ def begin(b: Bounder, node: Node) -> None:
     b.rough = True
     b.rounds = 0
     b.repricings = 0
+    b.widenings = 0
+    b.missed = False
     b.anchor_objective = np.inf
     b.active.descents = 0
     b.error = 0.0
@@ -164,9 +180,8 @@ def _solve_model(b: Bounder, node: Node) -> bool:
         else:
             dual = conjugate - conjugate_of_penalty(b.env, b.active.covers, node, c, busy(b.active))
             primal = value + penalty(b.env, b.active.covers, node, busy(b.active))
-            # What the relaxation must reach for the node to be pruned at the size that was last critical.
             k = min(proof.critical, proof.most)
-            target = proof.targets[k] + b.env.price * k
+            target = b.target = proof.targets[k] + b.env.price * k
             hasty = model.exact and not b.restricted
             enough = max(_tolerance(b, target - primal), 0.0 if hasty else _LEAD_SHARE * (dual - target))
             b.lead = dual - target
@@ -194,7 +209,7 @@ def _reprice(b: Bounder, node: Node) -> bool:
     room = b.proof.most - least
     if room <= 0 or abs(more - room) <= _SIZE_ACCURACY:
         return False
-    elasticity = _ELASTICITY if b.model.exact else _CURVED_ELASTICITY
+    elasticity = _CURVED_ELASTICITY if b.curved else _ELASTICITY
     change = min(max((more / room) ** elasticity, 1 / _PRICE_STEP), _PRICE_STEP)
     node.price = max(b.env.price * change, b.least_price)
     if not abs(node.price - b.env.price) > _SAME_PRICE * node.price:
@@ -248,13 +263,68 @@ def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
     misfit = value + dot(u, z) - (dual.conjugate + dual.margin)
     if not misfit < np.inf:
         return False, False, value
+    if model.gram.windowed:
+        assessed, solved = _assess_from_columns(b, node, dual, misfit)
+        return assessed, solved, value
     if clipped:
         correct(model, live(node))
     error = rounding.error_from_rows(model, proof.lengths)
-    _assess(b, node, Dual(dual.conjugate, error, dual.margin), model.clipped_c if clipped else model.trial.c, moved)
+    _assess(b, node, Dual(dual.conjugate, error, dual.margin), model.checked_c if clipped else model.trial.c, moved)
     if clipped:
         misfit = max(misfit, proof.deficit + b.lead)  # what the clipping has cost
     return True, misfit <= _enough(b, proof.deficit), value
+
+
+@kernel
+def _assess_from_columns(b: Bounder, node: Node, dual: Dual, misfit: float) -> tuple[bool, bool]:
+    """With a window. Return whether the node was assessed, and whether it is solved on the window.
+
+    That takes a pass over A, so it waits until the window's own columns show that the point is worth one.
+    """
+    model = b.model
+    c = b.model.checked_c
+    window = b.model.gram.owner[: b.model.gram.width]
+    correlate_residual(model, window)
+    deficit = b.target - dual.conjugate + conjugate_of_penalty(b.env, b.active.covers, node, c, window)
+    solved = max(misfit, deficit + b.lead) <= _enough(b, deficit)
+    if not (solved or deficit <= 0.0 or (b.rounds + 1) % _SLOW_ROUNDS == 0):
+        return False, False
+    correlate_residual(model, live(node))
+    _assess(b, node, Dual(dual.conjugate, rounding.error_from_columns(model, b.proof.lengths), dual.margin), c, 0.0)
+    b.missed = _profit_outside_window(b, node) > _enough(b, b.proof.deficit) and b.widenings < _MOST_WIDENINGS
+    return True, solved
+
+
+@kernel
+def _profit_outside_window(b: Bounder, node: Node) -> float:
+    """By how much those columns have lowered the last bound."""
+    total = 0.0
+    for column in live(node):
+        j = np.uint64(column)
+        total += max(b.proof.optional[j] - b.env.price, 0.0) if b.model.gram.slot[j] < 0 else 0.0
+    return total
+
+
+@kernel
+def _lacks_columns(model: Quadratic, node: Node) -> bool:
+    """Whether a column that is held, or is nonzero here or at the anchor, is outside the window."""
+    slot = model.gram.slot
+    lacks = False
+    for item in held(node):
+        lacks |= slot[item >> 1] < 0
+    for j in range(slot.size):
+        lacks |= (slot[j] < 0) & ((node.x[j] != 0.0) | (model.anchor.x[j] != 0.0))
+    return lacks
+
+
+@kernel
+def _anchor_in_window(b: Bounder, node: Node) -> None:
+    """A curved loss begins a node anchored at its start. That is cheap in a window, and saves a round or two."""
+    model = b.model
+    if b.curved and b.active.descents == 0:
+        multiply(model.gram.A, live(node), node.x, model.trial.z)
+        _move_anchor(b, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
+    refresh(model, live(node))
 
 
 @kernel
@@ -289,6 +359,11 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
     while b.rounds < _MOST_ROUNDS and node.bound < proof.cutoff:
         if log.nearly_full(steps):
             return Outcome.PAUSED
+        if gram.windowed:
+            if b.missed or _lacks_columns(model, node):
+                b.widenings = b.widenings + 1
+                return Outcome.WINDOW
+            _anchor_in_window(b, node)
         began = gram.meter.work
         paused = not _solve_model(b, node)
         assessed, solved, value = (True, True, 0.0) if model.exact else _assess_curved(b, node)
@@ -301,6 +376,8 @@ def bound_node(b: Bounder, node: Node) -> Outcome:
             continue
         if paused:
             return Outcome.PAUSED
+        if solved and b.missed:
+            continue
         if solved and gram.single and not proof.deficit > _CLEAR * _blur(b, node):
             _set_precision(b, node, False)
             continue

@@ -1,11 +1,12 @@
 """Rows of H = Aᵀ·diag(weights)·A, computed on demand and cached."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from brexbench.kernels.jit import Floats, Ints, kernel
+from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.lanes import WIDTH, item, load, store
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
@@ -17,6 +18,10 @@ from brexbench.search.tree import widths
 # The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
 BYTES, _MOST_PARTS = 384e6, 6
 _FEWEST_ROWS = 64
+# Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
+HEIGHT = 128
+# A window has room for this many columns for each row of A, and this many in any case.
+_WINDOW_PER_ROW, _LEAST_WINDOW = 10, 2000
 # This many absent rows take no more passes over A to compute than to do without.
 _FEW_ABSENT = 2
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
@@ -35,7 +40,10 @@ class Meter(State):
 
 
 class Gram(State):
-    """Row j is rows[slot[j]], or absent if slot[j] < 0."""
+    """Row j is rows[slot[j]], or absent if slot[j] < 0.
+
+    If it is `windowed`, a row has entries only for the `width` columns that have a slot, in the order of those slots.
+    """
 
     A: Matrix
     meter: Meter
@@ -49,6 +57,8 @@ class Gram(State):
     everything: Ints
     weighted_column: Floats
     scratch: Floats  # by column
+    windowed: bool
+    width: int = 0
     partial: bool  # whether the rows do not all fit, so that one which is computed may not be worth its pass over A
     next_slot: int = 0
     has_singles: bool
@@ -121,21 +131,36 @@ def _rounded(rows: Floats, n: int) -> Floats:
     return singles
 
 
-def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gram:
+def _entries(threads: int) -> int:
+    """How many one thread may keep, in both precisions."""
+    return int(BYTES / min(threads, _MOST_PARTS) / 12)
+
+
+def row_capacity(n: int, threads: int) -> int:
+    return min(n, max(_entries(threads) // n, _FEWEST_ROWS))
+
+
+def window_capacity(design: Design, threads: int) -> int:
+    return min(design.size, math.isqrt(_entries(threads)), max(_WINDOW_PER_ROW * design.rows, _LEAST_WINDOW))
+
+
+def new_gram(design: Design, weights: Floats, meter: Meter, threads: int, windowed: bool = False) -> Gram:
     n = design.size
-    rows = _own(design) if design.loss.quadratic else _full(design, weights)
+    rows = None if windowed else _own(design) if design.loss.quadratic else _full(design, weights)
     slot = np.arange(n)
     owner = np.arange(n)
+    length = n
     if rows is None:
-        capacity = int(min(n, max(BYTES / min(threads, _MOST_PARTS) / (12 * n), _FEWEST_ROWS)))
-        rows = aligned(capacity, n)
+        capacity = window_capacity(design, threads) if windowed else row_capacity(n, threads)
+        length = capacity if windowed else n
+        rows = aligned(capacity, length)
         slot = np.full(n, -1)
         owner = np.full(capacity, -1)
     diagonal = design.squares(weights)
     has_singles = n >= widths.FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
     singles: NDArray[np.floating]
     if not has_singles or slot[0] < 0:
-        singles = aligned(len(rows) * has_singles, n, np.float32)
+        singles = aligned(len(rows) * has_singles, length, np.float32)
     elif design.loss.quadratic:
         if design.derived.single_gram is None:
             design.derived.single_gram = _rounded(rows, n)
@@ -156,6 +181,7 @@ def new_gram(design: Design, weights: Floats, meter: Meter, threads: int) -> Gra
         everything=np.arange(n),
         weighted_column=np.empty(design.rows),
         scratch=np.zeros(n),
+        windowed=windowed,
         partial=owner.size < n,
     )
 
@@ -186,18 +212,39 @@ def renewal_work(design: Design) -> float:
     return design.matrix.values.size * design.size / _PRODUCT_SPEED
 
 
-def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
-    """`needed` is about how many rows the search will ask for at once."""
-    n = design.size
+def forget(gram: Gram, design: Design, weights: Floats) -> None:
+    """Drop all rows. Those to come have these weights."""
+    gram.width = 0
     gram.weights[:] = weights
     gram.diagonal[:] = design.squares(weights)
     gram.slot[:] = gram.owner[:] = -1
     gram.has_singles &= _in_range(gram.diagonal[design.usable])
     gram.single &= gram.has_singles
+
+
+def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
+    """`needed` is about how many rows the search will ask for at once."""
+    n = design.size
+    forget(gram, design, weights)
     rows = _full(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
     if rows is not None:
         gram.rows[:, :n] = rows[:, :n]
         _mark_complete(gram)
+
+
+@entry
+def store_symmetric(gram: Gram, slots: Ints, block: Floats) -> None:
+    """Make the rows of `block` a window's rows in these slots, and its columns too."""
+    for i, slot in enumerate(slots):
+        for k in range(gram.width):
+            gram.rows[slot, k] = block[i, k]
+        for k in range(gram.width * gram.has_singles):
+            gram.singles[slot, k] = block[i, k]
+    for k in range(gram.width):
+        for i, slot in enumerate(slots):
+            gram.rows[k, slot] = block[i, k]
+            if gram.has_singles:
+                gram.singles[k, slot] = block[i, k]
 
 
 @kernel
@@ -212,6 +259,12 @@ def _from_data(gram: Gram, columns: Ints, x: Floats, wanted: Ints, out: Floats) 
 
 
 @kernel
+def row_from_data(gram: Gram, j: int, wanted: Ints, out: Floats) -> None:
+    """out[wanted] = H[j, wanted]."""
+    _from_data(gram, gram.everything[j : j + 1], gram.ones, wanted, out)
+
+
+@kernel
 def _compute(gram: Gram, j: int) -> None:
     slot = gram.next_slot
     gram.next_slot = (slot + 1) % gram.owner.size
@@ -219,14 +272,14 @@ def _compute(gram: Gram, j: int) -> None:
         gram.slot[gram.owner[slot]] = -1
     gram.owner[slot] = j
     gram.slot[j] = slot
-    _from_data(gram, gram.everything[j : j + 1], gram.ones, gram.everything, gram.rows[slot])
+    row_from_data(gram, j, gram.everything, gram.rows[slot])
     for k in range(gram.slot.size if gram.has_singles else 0):
         gram.singles[slot, k] = gram.rows[slot, k]
 
 
 @view
 def row(gram: Gram, j: int) -> Floats:
-    """Row j of H. It stays valid until the next call."""
+    """Row j of H, if there is no window. It stays valid until the next call."""
     if gram.slot[j] < 0:
         _compute(gram, j)
     return gram.rows[gram.slot[j]]
@@ -239,10 +292,21 @@ def _pick(links: Any, columns: Ints, out: Floats, stride: int) -> None:
 
 
 @kernel
+def _pick_by_slot(links: Any, slots: Ints, columns: Ints, out: Floats, stride: int) -> None:
+    for i in range(columns.size):
+        slot = slots[np.uint64(columns[i])]
+        out[np.uint64(stride * i)] = item(links, slot) if slot >= 0 else 0.0
+
+
+@kernel
 def pick(gram: Gram, j: int, columns: Ints, out: Floats, stride: int) -> None:
-    """out[::stride] = H[j, columns]."""
+    """out[::stride] = H[j, columns]. With a window, j must be in it, and a column that is not gets 0."""
+    if gram.windowed and gram.single:
+        return _pick_by_slot(gram.singles[gram.slot[j]], gram.slot, columns, out, stride)
+    if gram.windowed:
+        return _pick_by_slot(gram.rows[gram.slot[j]], gram.slot, columns, out, stride)
     if gram.partial and gram.slot[j] < 0:
-        _from_data(gram, gram.everything[j : j + 1], gram.ones, columns, gram.scratch)
+        row_from_data(gram, j, columns, gram.scratch)
         return _pick(gram.scratch, columns, out, stride)
     links = row(gram, j)
     if gram.single:
@@ -310,10 +374,7 @@ def _subtract_at_once(gram: Gram, columns: Ints, factors: Floats, out: Floats) -
 
 
 @kernel
-def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: Floats) -> None:
-    """out −= Σ factors_i·H[columns_i] over i < count, summed in double precision. Both lists have 7 spare entries."""
-    if gram.partial and _subtract_at_once(gram, columns[:count], factors, out):
-        return
+def _subtract_stored(gram: Gram, columns: Ints, factors: Floats, count: int, out: Floats) -> None:
     for i in range(count, count + -count % WIDTH):
         columns[i] = columns[count - 1]
         factors[i] = 0.0
@@ -329,3 +390,20 @@ def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: F
             for i in range(first, min(first + WIDTH, count)):
                 add_scaled(out, -factors[i], row(gram, columns[i]))
     gram.meter.work += count * out.size / (1 + gram.single)
+
+
+@kernel
+def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: Floats) -> None:
+    """out −= Σ factors_i·H[columns_i] over i < count, summed in double precision. Both lists have 7 spare entries.
+
+    With a window, these columns must be in it, and `out` changes only there.
+    """
+    if gram.windowed:
+        sums = gram.scratch[: gram.width]
+        for k in range(gram.width):
+            sums[k] = 0.0
+        _subtract_stored(gram, columns, factors, count, sums)
+        for k in range(gram.width):
+            out[np.uint64(gram.owner[k])] += sums[k]
+    elif not (gram.partial and _subtract_at_once(gram, columns[:count], factors, out)):
+        _subtract_stored(gram, columns, factors, count, out)

@@ -1,7 +1,7 @@
 """The quadratic model of F about an anchor, with Hessian H = AᵀWA. For least squares it is F itself.
 
 The model's residual at x is u = anchor residual − W·A(x − anchor). Its c = Aᵀu follows from rows of H, with no pass
-over A.
+over A. With a `window`, that c is known only there and is 0 elsewhere, and least squares is treated as any other loss.
 """
 
 from typing import Any
@@ -45,7 +45,7 @@ class Quadratic(State):
     least_u: Floats  # by row: the domain of the conjugate
     largest_u: Floats
     clipping: Floats  # by row: what was added to the model's residual to bring it into the domain
-    clipped_c: Floats  # trial.c + Aᵀ·clipping
+    checked_c: Floats  # Aᵀ·trial.u, where clipping or a window makes that differ from trial.c
     single_rows: Any  # the transpose of `singles`
     fresh: Any  # by column: whether the anchor's c is up to date
     blurred: bool = False  # whether any of that came from `singles`
@@ -66,19 +66,19 @@ def _single_rows(design: Design) -> Floats:
     return _singles(design).T.copy()
 
 
-def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int) -> Quadratic:
-    """The model for a node whose solution is kept in `x`. It is anchored at 0 for least squares, and else at x."""
-    exact = design.loss.quadratic
+def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int, windowed: bool) -> Quadratic:
+    """The model for a node whose solution is kept in `x`. It is anchored at 0 if it is exact, and else at x."""
+    exact = design.loss.quadratic and not windowed
     at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
-    gram = new_gram(design, curvature, meter, threads)
+    gram = new_gram(design, curvature, meter, threads, windowed)
     in_single = gram.has_singles and not exact and design.matrix.dense
     singles = _singles(design) if in_single else np.empty((0, 0), np.float32)
     least_u, largest_u = design.loss.dual_domain()
     return Quadratic(
         loss=design.loss.rows,
         gram=gram,
-        anchor=Point(x=at, z=design.times(at), u=u, c=design.correlations(u)),
+        anchor=Point(x=at, z=design.times(at), u=u, c=np.zeros(design.size) if windowed else design.correlations(u)),
         trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
         gradient=np.zeros(design.rows),
         curvature=curvature,
@@ -93,8 +93,8 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, thread
         least_u=least_u,
         largest_u=largest_u,
         clipping=np.zeros(design.rows),
-        clipped_c=np.zeros(design.size),
-        single_rows=_single_rows(design) if singles.size else singles,
+        checked_c=np.zeros(design.size),
+        single_rows=_single_rows(design) if singles.size and not windowed else singles[:0],
         fresh=np.ones(design.size, bool),
     )
 
@@ -141,14 +141,14 @@ def outdate(model: Quadratic) -> None:
 
 @kernel
 def refresh(model: Quadratic, columns: Ints) -> None:
-    """Bring the anchor's c up to date on these columns."""
+    """Bring the anchor's c up to date on these columns, as far as they are in any window."""
     count = 0
     single = model.gram.single and model.singles.size > 0
     if model.blurred and not single:
         outdate(model)
     for j in columns:
         model.changed[count] = j
-        count += not model.fresh[j]
+        count += not model.fresh[j] and not (model.gram.windowed and model.gram.slot[j] < 0)
         model.fresh[j] = True
     model.blurred |= _from_columns(model, model.changed[:count], model.anchor.u, model.anchor.c)
 
@@ -171,10 +171,16 @@ def residual(model: Quadratic, columns: Ints) -> bool:
 
 
 @kernel
+def correlate_residual(model: Quadratic, columns: Ints) -> None:
+    """Set `checked_c` on these columns, from the columns themselves."""
+    _from_columns(model, columns, model.trial.u, model.checked_c)
+
+
+@kernel
 def correct(model: Quadratic, columns: Ints) -> None:
-    """Set `clipped_c` on these columns. Few rows are clipped, so reading those is much quicker than a pass over A."""
-    c = model.clipped_c
-    n = model.clipped_c.size
+    """Set `checked_c` on these columns. Few rows are clipped, so reading those is much quicker than a pass over A."""
+    c = model.checked_c
+    n = model.checked_c.size
     if not (model.gram.single and model.singles.size > 0):
         _from_columns(model, columns, model.clipping, c)
         for j in columns:

@@ -10,11 +10,12 @@ from brexbench.search.tree.bounds.certificate import Certificate
 from brexbench.search.tree.bounds.relaxations import Relaxation
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes.node import Node
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import gram, window
 from brexbench.search.tree.relax.active_set import new_active_set
 from brexbench.search.tree.relax.bounding import Bounder
 from brexbench.search.tree.relax.envelope import Envelope
 from brexbench.search.tree.relax.quadratic import new_quadratic
+from brexbench.search.tree.relax.window import Window
 
 # Dependent columns lead to many designs, and each has a bounder with rows of H. So many are kept.
 _BOUNDERS = 32
@@ -42,14 +43,22 @@ class Relaxer:
             slope=np.zeros((2, n)),
         )
         self._bounders: dict[Design, Bounder] = {}
+        self._window: Window | None = None
+        self._may_window = window.suits(job.design)
+        self._windowed = self._may_window and not job.design.loss.quadratic
         self._use(job.design)
 
     def _use(self, design: Design) -> None:
         if design not in self._bounders:
             if len(self._bounders) >= _BOUNDERS:
                 self._bounders.clear()
+            windowed = self._windowed and design is self._job.design
+            model = new_quadratic(design, self._node.x, self._env.shift, self._meter, self._job.threads, windowed)
+            if windowed:
+                self._window = Window(design, model)
             self._bounders[design] = Bounder(
-                model=new_quadratic(design, self._node.x, self._env.shift, self._meter, self._job.threads),
+                model=model,
+                curved=not design.loss.quadratic,
                 env=self._env,
                 active=new_active_set(design.rows, design.size),
                 proof=self._proof,
@@ -63,6 +72,8 @@ class Relaxer:
 
     def impose(self, relaxation: Relaxation) -> None:
         """Enough to assess a point that is given."""
+        if self._may_window and relaxation.shift.any():  # a diagonal needs the exact model
+            self._give_up_window()
         relaxations.impose(self._proof, relaxation)
         self._env.shift[:] = relaxation.shift
         self._env.price = math.nan
@@ -74,19 +85,48 @@ class Relaxer:
             self._node.x[:] = 0.0
         self.impose(relaxation)
         proof = self._proof
-        widths = (proof.upper - proof.lower).clip(max=_WIDEST)
-        self.bounder.sensitivity = float(proof.lengths @ (widths * (proof.ridge == 0)))
+        ranges = (proof.upper - proof.lower).clip(max=_WIDEST)
+        self.bounder.sensitivity = float(proof.lengths @ (ranges * (proof.ridge == 0)))
         self.bounder.model.tracked = False
 
     def complete_gram_if_due(self) -> None:
         """Only for dense least squares, where a matrix product is quick and H never changes. A tall H is complete."""
         design = self.design
-        if design.size > design.rows and design.loss.quadratic and design.matrix.dense:
+        if design.size > design.rows and self.bounder.model.exact and design.matrix.dense:
             gram.complete_if_due(self.bounder.model.gram, design)
+
+    def _set_windowed(self, windowed: bool) -> None:
+        """This takes effect with the next `impose`."""
+        if windowed != self._windowed:
+            self._windowed = windowed
+            self._bounders.pop(self._job.design, None)
+
+    def _give_up_window(self) -> None:
+        self._may_window = False
+        self._set_windowed(False)
+
+    def opens_window(self) -> bool:
+        """Whether least squares has just become so crowded that its relaxation should be installed again."""
+        if self._windowed or not (self._may_window and self.bounder.model.gram.partial):
+            return False
+        self._set_windowed(window.is_crowded(self._job.design, self._node.x))
+        return self._windowed
+
+    def widen(self) -> bool:
+        """Give the window what it lacks. If it has no room, return False: the relaxation must be installed again."""
+        assert self._window
+        if not self._window.follow(self._node, self._env, at_dual_point=self.bounder.missed):
+            self._give_up_window()
+        self.bounder.missed = False
+        self.bounder.renewal_work = self._window.renewal_work()
+        return self._windowed
 
     def renew_metric(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
         model = self.bounder.model
-        gram.reweight(model.gram, self.design, model.curvature, self.bounder.active.movers)
+        if self._window and model.gram.windowed:
+            self._window.reweight(model.curvature)
+        else:
+            gram.reweight(model.gram, self.design, model.curvature, self.bounder.active.movers)
         model.tracked = False
         self.bounder.active.factor.size = 0
