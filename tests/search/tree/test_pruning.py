@@ -18,7 +18,7 @@ from brexbench.search.tree.job import CutOff, watching
 from brexbench.search.tree.nodes.log import new_log
 from brexbench.search.tree.nodes.node import FREE, empty_node
 from brexbench.search.tree.parallel import team
-from brexbench.search.tree.relax import gram, planner, quadratic
+from brexbench.search.tree.relax import gram, planner, products, quadratic
 from brexbench.search.tree.scout import Scout
 from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
@@ -96,8 +96,8 @@ def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed,
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
-    for name, value in {"_FULL_WORK": 0, "_PRODUCT_SPEED": 6}.items():
-        monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(products, "_FULL_WORK", 0)
+    monkeypatch.setattr(gram, "_PRODUCT_SPEED", 6)
     monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     monkeypatch.setattr(team, "SLICE", 200)
     completed, mark = [], gram._mark_complete
@@ -113,8 +113,8 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
-    for name, value in {"BYTES": 0, "_FEWEST_ROWS": 6}.items():
-        monkeypatch.setattr(gram, name, value)
+    monkeypatch.setattr(products, "BYTES", 0)
+    monkeypatch.setattr(gram, "_FEWEST_ROWS", 6)
     monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
 
 

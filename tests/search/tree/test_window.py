@@ -10,7 +10,7 @@ from brexbench.model import losses
 from brexbench.search.tree import widths
 from brexbench.search.tree.job import watching
 from brexbench.search.tree.parallel import team
-from brexbench.search.tree.relax import gram, window
+from brexbench.search.tree.relax import gram, products, window
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem
 from tests.search.tree.test_hundreds_of_columns import COLD, hidden, planted
@@ -23,7 +23,7 @@ def answers(monkeypatch):
     monkeypatch.setattr(window, "_PER_NONZERO", 1)
     monkeypatch.setattr(window, "_SPARE", 1)
     monkeypatch.setattr(window, "_CROWDED", 0.0)
-    monkeypatch.setattr(gram, "fits_in_full", lambda design: False)
+    monkeypatch.setattr(products, "fits_in_full", lambda design: False)
     monkeypatch.setattr(gram, "row_capacity", lambda n, threads: n // 2)
     monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     monkeypatch.setattr(team, "SLICE", 2e4)

@@ -12,7 +12,7 @@ from brexbench.model.design import Design, memoised
 from brexbench.numerics import deadline, fractions, polish
 from brexbench.search.tree import widths
 from brexbench.search.tree.bounds import boxes, diagonal, relations, rounding
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import products
 from brexbench.search.tree.relax.conditioning import first_dependent
 
 # A fit in integers first needs a product, which is quick up to this many terms.
@@ -36,7 +36,7 @@ def least_loss(design: Design) -> float:
     every_row = np.ones(design.rows, bool)
     while True:
         deadline.check()
-        weak = first_dependent(gram.block(design, columns))
+        weak = first_dependent(products.block(design, columns))
         if weak is None:
             break
         members = columns[weak[0]]
@@ -46,7 +46,7 @@ def least_loss(design: Design) -> float:
         columns = columns[columns != members[-1]]
     shift = np.zeros(design.size)
     lengths = rounding.lengths(design)[columns]
-    found = diagonal.proved(gram.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
+    found = diagonal.proved(products.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
     if found is None:
         return 0.0
     shift[columns] = found

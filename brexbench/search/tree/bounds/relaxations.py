@@ -17,7 +17,7 @@ from brexbench.search.tree.bounds.boxes import Box, Faces
 from brexbench.search.tree.bounds.certificate import Certificate, accept, assess
 from brexbench.search.tree.nodes.log import Step, end_step, set_u
 from brexbench.search.tree.nodes.node import NONZERO, ZERO, Node
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import products
 
 
 class Relaxation(NamedTuple):
@@ -37,7 +37,7 @@ def unbounded(design: Design) -> Any:
 
 
 def _diagonal(design: Design, live: Ints, undecided: NDArray[np.bool_]) -> Floats | None:
-    return diagonal.proved(gram.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
+    return diagonal.proved(products.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
 
 
 @memoised

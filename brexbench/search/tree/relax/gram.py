@@ -12,11 +12,11 @@ from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
 from brexbench.kernels.vectors import add_scaled, aligned
 from brexbench.model.design import Design
-from brexbench.numerics import deadline
 from brexbench.search.tree import widths
+from brexbench.search.tree.relax import products
 
-# The memory for rows. Threads that cannot share their rows divide it, though by no more than this.
-BYTES, _MOST_PARTS = 384e6, 6
+# Threads that cannot share their rows divide the memory, though by no more than this.
+_MOST_PARTS = 6
 _FEWEST_ROWS = 64
 # Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
 HEIGHT = 128
@@ -24,8 +24,6 @@ HEIGHT = 128
 _WINDOW_PER_ROW, _LEAST_WINDOW = 10, 2000
 # This many absent rows take no more passes over A to compute than to do without.
 _FEW_ABSENT = 2
-# Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
-_FULL_WORK = 4e9
 # One symmetric product computes rows about this many times as fast as a pass over A for each.
 _PRODUCT_SPEED = 12
 # In single precision, no entry overflows and underflow does not matter if the diagonal is within this factor of 1.
@@ -65,61 +63,6 @@ class Gram(State):
     single: bool = False  # whether `pick` and `subtract_rows` read them
 
 
-def fits_in_full(design: Design) -> bool:
-    return design.matrix.dense and 8 * design.size**2 <= BYTES
-
-
-def _full(design: Design, weights: Floats) -> Floats | None:
-    """All of H, if it is worth computing at once. With no more columns than rows, all of it will be needed."""
-    n = design.size
-    if not fits_in_full(design) or (n > design.rows and design.rows * n * n > _FULL_WORK):
-        return None
-    return _product(design, weights, aligned(n, n))
-
-
-def _product(design: Design, weights: Floats, rows: Floats) -> Floats:
-    """Put all of H in these rows."""
-    n = design.size
-    height = max(int(2 * deadline.STEP_WORK / n**2), _FEWEST_ROWS)  # a symmetric product takes half of the work
-    for start in range(0, design.rows, height):
-        if start:
-            deadline.check()
-        block = design.A[start : start + height]
-        roots = np.sqrt(weights[start : start + height])
-        scaled = block if (roots == 1).all() else block * roots[:, None]
-        if start == 0:
-            np.matmul(scaled.T, scaled, out=rows[:, :n])
-        else:
-            rows[:, :n] += scaled.T @ scaled
-    return rows
-
-
-def _own(design: Design) -> Floats | None:
-    """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
-    if design.derived.gram is None:
-        design.derived.gram = _full(design, design.loss.weights)
-    return design.derived.gram
-
-
-def block(design: Design, columns: Ints) -> Floats:
-    """H on these columns, for the rows' own weights."""
-    rows = _own(design) if 4 * columns.size > design.size else design.derived.gram
-    if rows is not None:
-        return rows[columns[:, None], columns]
-    entries = design.rows * columns.size
-    parts = int(entries * columns.size / deadline.STEP_WORK)
-    if not design.matrix.dense and 8 * entries > BYTES:  # its columns are filled in
-        parts = max(parts, min(int(8 * entries / max(BYTES, 1)), columns.size - 1))
-    if parts:
-        blocks = []
-        for part in np.array_split(columns, parts + 1):
-            deadline.check()
-            blocks.append(design.correlations(design.columns(part) * design.loss.weights)[:, columns])
-        return np.vstack(blocks)
-    values = design.columns(columns) * np.sqrt(design.loss.weights)
-    return values @ values.T
-
-
 def _in_range(diagonal: Floats) -> bool:
     return bool(((diagonal > 1 / SINGLE_RANGE) & (diagonal < SINGLE_RANGE)).all())
 
@@ -133,7 +76,7 @@ def _rounded(rows: Floats, n: int) -> Floats:
 
 def _entries(threads: int) -> int:
     """How many one thread may keep, in both precisions."""
-    return int(BYTES / min(threads, _MOST_PARTS) / 12)
+    return int(products.BYTES / min(threads, _MOST_PARTS) / 12)
 
 
 def row_capacity(n: int, threads: int) -> int:
@@ -146,7 +89,7 @@ def window_capacity(design: Design, threads: int) -> int:
 
 def new_gram(design: Design, weights: Floats, meter: Meter, threads: int, windowed: bool = False) -> Gram:
     n = design.size
-    rows = None if windowed else _own(design) if design.loss.quadratic else _full(design, weights)
+    rows = None if windowed else products.own(design) if design.loss.quadratic else products.full(design, weights)
     slot = np.arange(n)
     owner = np.arange(n)
     length = n
@@ -193,7 +136,7 @@ def complete_if_due(gram: Gram, design: Design) -> None:
     if lacking and gram.next_slot * _PRODUCT_SPEED > n:
         gram.slot[:] = gram.owner[:] = -1  # first, as the clock may end the product
         gram.next_slot = 0
-        _product(design, gram.weights, gram.rows)
+        products.product(design, gram.weights, gram.rows)
         _mark_complete(gram)
         gram.meter.work += renewal_work(design)
 
@@ -226,7 +169,7 @@ def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
     """`needed` is about how many rows the search will ask for at once."""
     n = design.size
     forget(gram, design, weights)
-    rows = _full(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
+    rows = products.full(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
     if rows is not None:
         gram.rows[:, :n] = rows[:, :n]
         _mark_complete(gram)

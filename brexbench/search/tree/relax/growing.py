@@ -8,7 +8,7 @@ import numpy as np
 from brexbench.kernels.vectors import aligned
 from brexbench.model.design import Design
 from brexbench.numerics import deadline
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import products
 
 # Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
 _HEIGHT = 128
@@ -28,7 +28,7 @@ class GrowingGram:
     """A set's tree needs too many rows to compute them one by one."""
 
     def __init__(self, full: Design) -> None:
-        self.most = math.isqrt(int(max(gram.BYTES, _SHARE_OF_A * full.matrix.values.nbytes) / 8))  # columns
+        self.most = math.isqrt(int(max(products.BYTES, _SHARE_OF_A * full.matrix.values.nbytes) / 8))  # columns
         self._release()
 
     def _release(self) -> None:

@@ -20,7 +20,7 @@ from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded, with
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes import recording
 from brexbench.search.tree.nodes.node import FREE, NONZERO, ZERO
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import products
 from brexbench.search.tree.relax.conditioning import first_dependent, separating
 
 # A row that the fit predicts to within this may be separated.
@@ -145,7 +145,7 @@ class Planner:
         rows = np.ones(design.rows, bool)
         moving = loose
         at = None
-        weak = None if one_sided else first_dependent(gram.block(design, loose))
+        weak = None if one_sided else first_dependent(products.block(design, loose))
         if weak is None:
             at, rows = _fit_unseparated(design, loose)
             free = boxes.held(design, at) == 0

@@ -15,7 +15,7 @@ from brexbench.numerics import deadline
 from brexbench.search.local import reduced
 from brexbench.search.tree import widths
 from brexbench.search.tree.nodes.node import ZERO, Node
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import gram, products
 from brexbench.search.tree.relax.envelope import Envelope
 from brexbench.search.tree.relax.quadratic import Quadratic
 
@@ -35,7 +35,7 @@ def suits(design: Design) -> bool:
     if design.size < widths.FEWEST_FOR_WINDOW:
         return False
     is_large = design.size > design.rows and design.matrix.values.size >= widths.FEWEST_ENTRIES_FOR_WINDOW
-    return is_large or not gram.fits_in_full(design)
+    return is_large or not products.fits_in_full(design)
 
 
 def is_crowded(design: Design, x: Floats) -> bool:

@@ -1,0 +1,69 @@
+"""H = Aᵀ·diag(weights)·A by matrix products: all of it, or a block."""
+
+import numpy as np
+
+from brexbench.kernels.jit import Floats, Ints
+from brexbench.kernels.vectors import aligned
+from brexbench.model.design import Design
+from brexbench.numerics import deadline
+
+# The memory for H.
+BYTES = 384e6
+_FEWEST_ROWS = 64
+# Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
+_FULL_WORK = 4e9
+
+
+def fits_in_full(design: Design) -> bool:
+    return design.matrix.dense and 8 * design.size**2 <= BYTES
+
+
+def full(design: Design, weights: Floats) -> Floats | None:
+    """All of H, if it is worth computing at once. With no more columns than rows, all of it will be needed."""
+    n = design.size
+    if not fits_in_full(design) or (n > design.rows and design.rows * n * n > _FULL_WORK):
+        return None
+    return product(design, weights, aligned(n, n))
+
+
+def product(design: Design, weights: Floats, rows: Floats) -> Floats:
+    """Put all of H in these rows."""
+    n = design.size
+    height = max(int(2 * deadline.STEP_WORK / n**2), _FEWEST_ROWS)  # a symmetric product takes half of the work
+    for start in range(0, design.rows, height):
+        if start:
+            deadline.check()
+        block = design.A[start : start + height]
+        roots = np.sqrt(weights[start : start + height])
+        scaled = block if (roots == 1).all() else block * roots[:, None]
+        if start == 0:
+            np.matmul(scaled.T, scaled, out=rows[:, :n])
+        else:
+            rows[:, :n] += scaled.T @ scaled
+    return rows
+
+
+def own(design: Design) -> Floats | None:
+    """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
+    if design.derived.gram is None:
+        design.derived.gram = full(design, design.loss.weights)
+    return design.derived.gram
+
+
+def block(design: Design, columns: Ints) -> Floats:
+    """H on these columns, for the rows' own weights."""
+    rows = own(design) if 4 * columns.size > design.size else design.derived.gram
+    if rows is not None:
+        return rows[columns[:, None], columns]
+    entries = design.rows * columns.size
+    parts = int(entries * columns.size / deadline.STEP_WORK)
+    if not design.matrix.dense and 8 * entries > BYTES:  # its columns are filled in
+        parts = max(parts, min(int(8 * entries / max(BYTES, 1)), columns.size - 1))
+    if parts:
+        blocks = []
+        for part in np.array_split(columns, parts + 1):
+            deadline.check()
+            blocks.append(design.correlations(design.columns(part) * design.loss.weights)[:, columns])
+        return np.vstack(blocks)
+    values = design.columns(columns) * np.sqrt(design.loss.weights)
+    return values @ values.T
