@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from brexbench.errors import require_memory
@@ -47,7 +46,6 @@ class Derived:
     operator_curvatures: Floats | None = None  # `curvatures` in the first row, and `fitted_curvatures` in the last
     triangle: Floats | None = None  # R with RᵀR = [A y]ᵀW[A y]
     gram: Floats | None = None  # AᵀWA
-    single_gram: NDArray[np.floating] | None = None  # the same in single precision
     results: dict[Hashable, object] = field(default_factory=dict)  # of `memoised` functions
 
 

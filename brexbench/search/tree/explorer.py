@@ -53,7 +53,7 @@ class Explorer:
         self.proof = targets.new_certificate(design, job.goal, self.log, *(job.watch or (None, math.inf)))
         self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
-        self.pool = pool.new_pool(n, job.pool_bytes, job.price_unit)
+        self.pool = pool.new_pool(n, 1e6 * job.room.memory_mb / job.threads, job.price_unit)
         self.tree = Tree(
             node=self.node,
             brancher=new_brancher(n, job.beyond_paper),

@@ -15,6 +15,7 @@ from brexbench.search.local.fit import Fit
 from brexbench.search.proofs.file import ProofFile
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded
 from brexbench.search.tree.nodes.recording import Steps
+from brexbench.search.tree.relax.storage import Room, Storage
 
 
 class CutOff(AssertionError):
@@ -50,6 +51,7 @@ class Restriction(NamedTuple):
 
     root: Relaxation
     steps: list[Steps]
+    grams: list[Storage]  # H of the set, if it is known. A window is for the first worker that takes it out
     fixing: bool  # whether a point that does not prune its node may fix items
 
 
@@ -59,11 +61,14 @@ class Job(NamedTuple):
     beyond_paper: bool  # whether to use what the paper's method lacks: covers, and a diagonal of H
     depth_first: bool
     price_unit: float  # about what a column is worth
-    pool_bytes: float  # for each worker
-    threads: int
+    room: Room
     watch: Watch | None
     file: ProofFile | None = None
     restriction: Restriction | None = None
+
+    @property
+    def threads(self) -> int:
+        return self.room.threads
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""

@@ -61,11 +61,8 @@ class Chooser:
             own = next(ratios)
             return np.where(moves.design.penalised, [own, functools.reduce(np.fmax, ratios, own)], 0.0)
 
-    def missing(self, points: outside.Points, inside: Ints, room: int) -> Ints:
-        """The columns that should join: none if the outside ones change nothing at these points.
-
-        If the set has `room` for some more before its search gets slower, only those that come close go beyond it.
-        """
+    def missing(self, points: outside.Points, inside: Ints) -> Ints:
+        """The columns that should join: none if the outside ones change nothing at these points."""
         for start in range(0, len(points.u), _POINTS_AT_ONCE):
             batch = points.chosen(slice(start, start + _POINTS_AT_ONCE))
             pressures = self._screen.pressures(batch, inside)
@@ -74,6 +71,5 @@ class Chooser:
                 near = np.flatnonzero(pressures > _NEAR_A_PROFIT)
                 blame = np.zeros(self._design.size)
                 outside.raise_pressures(blame, self._design, self._limits, batch.chosen(failing), near)
-                least = min(_LEAST_GROWTH * inside.size, room if room > 0 else math.inf)
-                return near[_strongest(blame[near], least, _GROWTH * inside.size)]
+                return near[_strongest(blame[near], _LEAST_GROWTH * inside.size, _GROWTH * inside.size)]
         return np.empty(0, np.int64)

@@ -28,6 +28,7 @@ from brexbench.search.tree.job import Incumbent, Job, current_watch
 from brexbench.search.tree.nodes.checkpoint import Checkpoint, Saved
 from brexbench.search.tree.parallel.cluster import Cluster
 from brexbench.search.tree.parallel.team import Team
+from brexbench.search.tree.relax.storage import Room
 from brexbench.search.tree.scout import Scout
 
 # With no bound but the count of columns, a search fits every small support. Past this many it is not begun, and the
@@ -82,9 +83,7 @@ def new_job(
         gained = design.derivatives(design.empty())[0] - first.loss
         unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
-    return Job(
-        design, goal, beyond_paper, depth_first, unit, 1e6 * options.memory_mb / threads, threads, current_watch(design)
-    )
+    return Job(design, goal, beyond_paper, depth_first, unit, Room(options.memory_mb, threads), current_watch(design))
 
 
 def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:

@@ -16,6 +16,7 @@ from brexbench.search.tree.job import Incumbent, Job
 from brexbench.search.tree.nodes import log, loop
 from brexbench.search.tree.relax import gram
 from brexbench.search.tree.relax.planner import Planner
+from brexbench.search.tree.relax.storage import Room
 from brexbench.search.tree.worker import Worker
 
 
@@ -25,7 +26,7 @@ def _worker() -> Worker:
     nothing = np.empty(0)
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
     goal = priced(design.lambda0, design.most)
-    job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, pool_bytes=1e5, threads=1, watch=None)
+    job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, room=Room(0.1, 1), watch=None)
     worker = Worker(job, Incumbent(goal, empty), Planner(job), Clock())
     worker.plant()
     worker.tree.last_node = 0

@@ -86,17 +86,17 @@ class WorkingSet:
         self._checks_dominate = True
         self._repeated_nodes = 0
         self._earlier_work = 0.0
-        self._gram = GrowingGram(job.design)
+        self._gram = GrowingGram(job.design, job.room)
         self._team = self._new_team(self._columns)
 
     def _new_team(self, columns: Ints) -> Team:
         root = self._root
         design = reduced.narrowed(self.job.design, columns)
         design = design.with_most(self.job.goal.most)
-        self._gram.give_to(design)
+        known = self._gram.for_design(design)
         box = Box(root.box.lower[columns], root.box.upper[columns])
         relaxation = Relaxation(design, np.zeros(design.size), box, 0, number=root.number)
-        restriction = Restriction(relaxation, [], fixing=not self._checks_dominate)
+        restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
         prices = priced(float(self.job.goal.cost[1]), design.most)
         goal = self.job.goal._replace(factor=prices.factor, cost=prices.cost)
         job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
@@ -151,8 +151,7 @@ class WorkingSet:
         assert self._team.job.restriction
         steps = self._team.job.restriction.steps
         self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > _CHECK_SPEED * self.work()
-        room = self._gram.most - self._columns.size
-        missing = self._chooser.missing(self._points_relied_on(steps), self._columns, room)
+        missing = self._chooser.missing(self._points_relied_on(steps), self._columns)
         if missing.size:
             self._repeat_with(missing)
         else:

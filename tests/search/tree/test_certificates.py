@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from brexbench import InputError, Problem, solve
-from brexbench.search.tree.relax import gram
+from brexbench.search.tree.relax import products, storage
 from tests.oracles.small import enumerate_minimum, small_problem
 
 LOSSES = ("ls", "logistic", "kl")
@@ -82,7 +82,8 @@ def test_a_full_pool_and_a_small_row_cache_change_nothing(loss, monkeypatch):
     problem = problem.with_lambda0(0.7 * problem.lambda0)
     roomy = solve(problem, "bnb")
     assert roomy.status == "optimal" and roomy.iterations > 200
-    monkeypatch.setattr(gram, "BYTES", 1)
+    monkeypatch.setattr(products, "BYTES", 1)
+    monkeypatch.setattr(storage.Room, "entries", 0)
     assert_certified(problem, roomy.j0, solver="bnb")
     for options in ({"solver": "bnb"}, COLD):
         cramped = solve(problem, memory_mb=1e-6, **options)

@@ -18,7 +18,7 @@ from brexbench.search.tree.job import CutOff, watching
 from brexbench.search.tree.nodes.log import new_log
 from brexbench.search.tree.nodes.node import FREE, empty_node
 from brexbench.search.tree.parallel import team
-from brexbench.search.tree.relax import gram, planner, products, quadratic
+from brexbench.search.tree.relax import gram, planner, products, quadratic, storage
 from brexbench.search.tree.scout import Scout
 from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
@@ -114,7 +114,8 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
     monkeypatch.setattr(products, "BYTES", 0)
-    monkeypatch.setattr(gram, "_FEWEST_ROWS", 6)
+    monkeypatch.setattr(storage.Room, "entries", 0)
+    monkeypatch.setattr(storage, "_FEWEST_ROWS", 6)
     monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
 
 
@@ -164,7 +165,10 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
     design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
-    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), 1, rows == "window")
+    kept = (storage.for_window if rows == "window" else storage.for_rows)(
+        design, design.derivatives(x)[2], storage.Room(1000, 1)
+    )
+    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), kept)
     lengths = rounding.lengths(design)
     model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20) * (100 if seed == 1 else 1)
     u = exact(model.anchor.u) - exact(model.gram.weights) * (exact(A) @ exact(x))

@@ -7,10 +7,11 @@ import pytest
 
 from brexbench import solve, verify
 from brexbench.model import losses
-from brexbench.search.tree import widths
+from brexbench.search.tree import joining, widths, working_set
 from brexbench.search.tree.job import watching
 from brexbench.search.tree.parallel import team
-from brexbench.search.tree.relax import gram, products, window
+from brexbench.search.tree.relax import growing, storage, window
+from brexbench.search.tree.relax.storage import Room
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem
 from tests.search.tree.test_hundreds_of_columns import COLD, hidden, planted
@@ -19,12 +20,12 @@ from tests.search.tree.test_hundreds_of_columns import COLD, hidden, planted
 @pytest.fixture
 def answers(monkeypatch):
     """Every problem gets a narrow window. The list says, of each request for columns, whether there was room."""
-    monkeypatch.setattr(window, "suits", lambda design: True)
+    monkeypatch.setattr(window, "suits", lambda design, room: True)
     monkeypatch.setattr(window, "_PER_NONZERO", 1)
     monkeypatch.setattr(window, "_SPARE", 1)
     monkeypatch.setattr(window, "_CROWDED", 0.0)
-    monkeypatch.setattr(products, "fits_in_full", lambda design: False)
-    monkeypatch.setattr(gram, "row_capacity", lambda n, threads: n // 2)
+    monkeypatch.setattr(Room, "holds_all", lambda room, design: False)
+    monkeypatch.setattr(storage, "for_rows", lambda design, w, _: storage._empty(design, w, 3, design.size, False))
     monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
     monkeypatch.setattr(team, "SLICE", 2e4)
     given, follow = [], window.Window.follow
@@ -72,10 +73,30 @@ def test_the_checker_accepts_a_search_whose_window_keeps_moving(loss, seed, sett
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 def test_a_search_goes_on_without_a_window_that_has_no_room(loss, answers, monkeypatch):
-    monkeypatch.setattr(gram, "window_capacity", lambda design, threads: 2)
+    monkeypatch.setattr(storage, "_WINDOW_PER_ROW", 0)
+    monkeypatch.setattr(storage, "_LEAST_WINDOW", 2)
     for seed in range(820, 828):
         problem = small_problem(seed, loss, 7)
         result = solve(problem, **COLD)
         assert result.status == "optimal"
         assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=2e-6)
     assert not all(answers)
+
+
+@pytest.mark.parametrize(("seed", "threads"), [(0, 1), (2, 2)])
+def test_a_working_set_that_outgrows_its_memory_proves_the_same(seed, threads, tmp_path, monkeypatch):
+    problem = planted(seed, "ls")
+    ample = solve(problem, "exact")
+    monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
+    monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(joining, "_FIRST", 0.1)
+    monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
+    monkeypatch.setattr(Room, "entries", 100**2)
+    monkeypatch.setattr(growing, "_SHARE_OF_A", 0.0)
+    inherited, begin = [], window.Window.__init__
+    monkeypatch.setattr(window.Window, "__init__", lambda *a: inherited.append(a[-1].gram.width) or begin(*a))
+    cramped = solve(problem, threads=threads, proof=tmp_path / "p", **COLD)
+    assert inherited.count(100) > 1
+    assert cramped.status == "optimal"
+    assert cramped.j0 == pytest.approx(ample.j0, rel=1e-6)
+    assert verify(tmp_path / "p").status == "optimal"

@@ -73,7 +73,7 @@ def _packed(job: Job) -> bytes:
     design.derived = Derived()
     design.given = ()
     del design.matrix
-    return pickle.dumps(job._replace(design=design, depth_first=True, threads=1))
+    return pickle.dumps(job._replace(design=design, depth_first=True, room=job.room._replace(threads=1)))
 
 
 @blas.one_thread()

@@ -1,27 +1,18 @@
 """Rows of H = Aᵀ·diag(weights)·A, computed on demand and cached."""
 
-import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.lanes import WIDTH, item, load, store
 from brexbench.kernels.matrix import Matrix, correlate, multiply
 from brexbench.kernels.state import State, view
-from brexbench.kernels.vectors import add_scaled, aligned
+from brexbench.kernels.vectors import add_scaled
 from brexbench.model.design import Design
-from brexbench.search.tree import widths
 from brexbench.search.tree.relax import products
+from brexbench.search.tree.relax.storage import Storage, round_into
 
-# Threads that cannot share their rows divide the memory, though by no more than this.
-_MOST_PARTS = 6
-_FEWEST_ROWS = 64
-# Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
-HEIGHT = 128
-# A window has room for this many columns for each row of A, and this many in any case.
-_WINDOW_PER_ROW, _LEAST_WINDOW = 10, 2000
 # This many absent rows take no more passes over A to compute than to do without.
 _FEW_ABSENT = 2
 # One symmetric product computes rows about this many times as fast as a pass over A for each.
@@ -56,7 +47,7 @@ class Gram(State):
     weighted_column: Floats
     scratch: Floats  # by column
     windowed: bool
-    width: int = 0
+    width: int
     partial: bool  # whether the rows do not all fit, so that one which is computed may not be worth its pass over A
     next_slot: int = 0
     has_singles: bool
@@ -67,65 +58,29 @@ def _in_range(diagonal: Floats) -> bool:
     return bool(((diagonal > 1 / SINGLE_RANGE) & (diagonal < SINGLE_RANGE)).all())
 
 
-def _rounded(rows: Floats, n: int) -> Floats:
-    singles = aligned(n, n, np.float32)
-    with np.errstate(over="ignore"):  # a column that is not usable may be of any size
-        singles[:, :n] = rows[:, :n]
-    return singles
-
-
-def _entries(threads: int) -> int:
-    """How many one thread may keep, in both precisions."""
-    return int(products.BYTES / min(threads, _MOST_PARTS) / 12)
-
-
-def row_capacity(n: int, threads: int) -> int:
-    return min(n, max(_entries(threads) // n, _FEWEST_ROWS))
-
-
-def window_capacity(design: Design, threads: int) -> int:
-    return min(design.size, math.isqrt(_entries(threads)), max(_WINDOW_PER_ROW * design.rows, _LEAST_WINDOW))
-
-
-def new_gram(design: Design, weights: Floats, meter: Meter, threads: int, windowed: bool = False) -> Gram:
+def new_gram(design: Design, meter: Meter, kept: Storage) -> Gram:
     n = design.size
-    rows = None if windowed else products.own(design) if design.loss.quadratic else products.full(design, weights)
-    slot = np.arange(n)
-    owner = np.arange(n)
-    length = n
-    if rows is None:
-        capacity = window_capacity(design, threads) if windowed else row_capacity(n, threads)
-        length = capacity if windowed else n
-        rows = aligned(capacity, length)
-        slot = np.full(n, -1)
-        owner = np.full(capacity, -1)
-    diagonal = design.squares(weights)
-    has_singles = n >= widths.FEWEST_FOR_SINGLE and _in_range(diagonal[design.usable])
-    singles: NDArray[np.floating]
-    if not has_singles or slot[0] < 0:
-        singles = aligned(len(rows) * has_singles, length, np.float32)
-    elif design.loss.quadratic:
-        if design.derived.single_gram is None:
-            design.derived.single_gram = _rounded(rows, n)
-        singles = design.derived.single_gram
-    else:
-        singles = _rounded(rows, n)
+    used = np.flatnonzero(kept.owner >= 0)
+    slot = np.full(n, -1)
+    slot[kept.owner[used]] = used
+    diagonal = design.squares(kept.weights)
     return Gram(
         A=design.matrix,
         meter=meter,
-        weights=weights.copy(),
+        weights=kept.weights.copy(),
         diagonal=diagonal,
-        rows=rows,
-        singles=singles,
-        has_singles=has_singles,
+        rows=kept.rows,
+        singles=kept.singles,
+        has_singles=kept.singles.size > 0 and _in_range(diagonal[design.usable]),
         slot=slot,
-        owner=owner,
+        owner=kept.owner,
         ones=np.ones(n),
         everything=np.arange(n),
         weighted_column=np.empty(design.rows),
         scratch=np.zeros(n),
-        windowed=windowed,
-        partial=owner.size < n,
+        windowed=kept.windowed,
+        width=used.size,
+        partial=kept.owner.size < n,
     )
 
 
@@ -145,8 +100,7 @@ def _mark_complete(gram: Gram) -> None:
     """After all rows were written in their own order."""
     n = gram.slot.size
     if gram.has_singles:
-        with np.errstate(over="ignore"):  # a column that is not usable may be of any size
-            gram.singles[:, :n] = gram.rows[:, :n]
+        round_into(gram.singles[:, :n], gram.rows[:, :n])
     gram.slot[:] = gram.owner[:] = np.arange(n)
 
 
@@ -169,9 +123,8 @@ def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
     """`needed` is about how many rows the search will ask for at once."""
     n = design.size
     forget(gram, design, weights)
-    rows = products.full(design, weights) if needed * _PRODUCT_SPEED > n and not gram.partial else None
-    if rows is not None:
-        gram.rows[:, :n] = rows[:, :n]
+    if needed * _PRODUCT_SPEED > n and not gram.partial and products.pays_in_full(design):
+        products.product(design, weights, gram.rows)
         _mark_complete(gram)
 
 

@@ -1,4 +1,7 @@
-"""H = AᵀWA of a working set. It grows in place, so each entry is computed once, and seldom moved."""
+"""H = AᵀWA of a working set. It grows in place, so each entry is computed once, and seldom moved.
+
+Once it has filled its memory, it serves as a window on the set, which each stage leaves to the next.
+"""
 
 import math
 from typing import Any
@@ -8,14 +11,13 @@ import numpy as np
 from brexbench.kernels.vectors import aligned
 from brexbench.model.design import Design
 from brexbench.numerics import deadline
-from brexbench.search.tree.relax import products
+from brexbench.search.tree.relax import products, storage
+from brexbench.search.tree.relax.storage import Room, Storage
 
-# Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
-_HEIGHT = 128
 # New storage has room for this many times the columns. Pages are only taken from the system as rows fill them.
 _ROOM = 1.7
-# Beside a very large A, H may take this share of its memory, and half as much again in single precision.
-_SHARE_OF_A = 0.25
+# Beside a very large A, H may take this share of its memory.
+_SHARE_OF_A = 0.375
 
 
 def _moved(rows: Any, known: int, capacity: int) -> Any:
@@ -27,37 +29,35 @@ def _moved(rows: Any, known: int, capacity: int) -> Any:
 class GrowingGram:
     """A set's tree needs too many rows to compute them one by one."""
 
-    def __init__(self, full: Design) -> None:
-        self.most = math.isqrt(int(max(products.BYTES, _SHARE_OF_A * full.matrix.values.nbytes) / 8))  # columns
-        self._release()
-
-    def _release(self) -> None:
+    def __init__(self, full: Design, room: Room) -> None:
+        beside_matrix = int(_SHARE_OF_A * full.matrix.values.nbytes / storage.ENTRY_BYTES)
+        self._most = math.isqrt(max(room.entries, beside_matrix))  # columns
         self._rows = np.empty((0, 0))
         self._singles = np.empty((0, 0), np.float32)
+        self._owner = np.arange(self._most)
         self._known = 0
 
-    def give_to(self, design: Design) -> None:
-        """The design has the columns of the last one, and then others. What that one was given does not change."""
-        n = design.size
-        if not (design.loss.quadratic and design.matrix.dense and n <= self.most):
-            self._release()
-            return
+    def for_design(self, design: Design) -> Storage | None:
+        """The design has the columns of the last one, and then others. None unless it is dense least squares."""
+        if not (design.loss.quadratic and design.matrix.dense):
+            return None
+        n = min(design.size, self._most)
         if n > len(self._rows):
-            capacity = min(int(_ROOM * n), self.most)
+            # The last move comes early, as it holds the old rows beside the new ones.
+            capacity = int(_ROOM * n) if _ROOM**2 * n < self._most else self._most
             self._rows = _moved(self._rows, self._known, capacity)
             self._singles = _moved(self._singles, self._known, capacity)
-        height = min(max(int(deadline.STEP_WORK / (design.rows * n)), 1), _HEIGHT)
+        height = products.rows_at_once(design.rows * n)
         for start in range(self._known, n, height):
             if start > self._known:
                 deadline.check()
             self._extend(design, start, min(start + height, n))
         self._known = n
-        design.derived.gram = self._rows[:n]
-        design.derived.single_gram = self._singles[:n]
+        singles = self._singles[: n * storage.wants_singles(design)]
+        return Storage(design.loss.weights, self._rows[:n], singles, self._owner[:n], windowed=n < design.size)
 
     def _extend(self, design: Design, start: int, end: int) -> None:
         block = design.A.T[:end] @ (design.A[:, start:end] * design.loss.weights[:, None])
         for rows in (self._rows, self._singles):
-            with np.errstate(over="ignore"):  # a column that is not usable may be of any size
-                rows[:end, start:end] = block
-                rows[start:end, :start] = block[:start].T
+            storage.round_into(rows[:end, start:end], block)
+            storage.round_into(rows[start:end, :start], block[:start].T)

@@ -7,23 +7,28 @@ from brexbench.kernels.vectors import aligned
 from brexbench.model.design import Design
 from brexbench.numerics import deadline
 
-# The memory for H.
+# The memory for a product that no search has made room for.
 BYTES = 384e6
 _FEWEST_ROWS = 64
+# Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
+_HEIGHT = 128
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
 _FULL_WORK = 4e9
 
 
-def fits_in_full(design: Design) -> bool:
-    return design.matrix.dense and 8 * design.size**2 <= BYTES
+def rows_at_once(row_work: float) -> int:
+    """For a part of H that grows, when each row takes so many multiplications."""
+    return min(max(int(deadline.STEP_WORK / row_work), 1), _HEIGHT)
 
 
-def full(design: Design, weights: Floats) -> Floats | None:
-    """All of H, if it is worth computing at once. With no more columns than rows, all of it will be needed."""
+def pays_in_full(design: Design) -> bool:
+    """Whether all of H is worth computing at once. With no more columns than rows, all of it will be needed."""
     n = design.size
-    if not fits_in_full(design) or (n > design.rows and design.rows * n * n > _FULL_WORK):
-        return None
-    return product(design, weights, aligned(n, n))
+    return design.matrix.dense and (n <= design.rows or design.rows * n * n <= _FULL_WORK)
+
+
+def full(design: Design, weights: Floats) -> Floats:
+    return product(design, weights, aligned(design.size, design.size))
 
 
 def product(design: Design, weights: Floats, rows: Floats) -> Floats:
@@ -43,7 +48,7 @@ def product(design: Design, weights: Floats, rows: Floats) -> Floats:
     return rows
 
 
-def own(design: Design) -> Floats | None:
+def own(design: Design) -> Floats:
     """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
     if design.derived.gram is None:
         design.derived.gram = full(design, design.loss.weights)
@@ -52,7 +57,8 @@ def own(design: Design) -> Floats | None:
 
 def block(design: Design, columns: Ints) -> Floats:
     """H on these columns, for the rows' own weights."""
-    rows = own(design) if 4 * columns.size > design.size else design.derived.gram
+    is_large = 4 * columns.size > design.size
+    rows = own(design) if is_large and pays_in_full(design) and 8 * design.size**2 <= BYTES else design.derived.gram
     if rows is not None:
         return rows[columns[:, None], columns]
     entries = design.rows * columns.size

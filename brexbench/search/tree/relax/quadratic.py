@@ -16,6 +16,7 @@ from brexbench.kernels.vectors import copy
 from brexbench.model import losses
 from brexbench.model.design import Design, memoised
 from brexbench.search.tree.relax.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
+from brexbench.search.tree.relax.storage import Storage
 
 
 class Point(State):
@@ -66,12 +67,13 @@ def _single_rows(design: Design) -> Floats:
     return _singles(design).T.copy()
 
 
-def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, threads: int, windowed: bool) -> Quadratic:
+def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, kept: Storage) -> Quadratic:
     """The model for a node whose solution is kept in `x`. It is anchored at 0 if it is exact, and else at x."""
+    windowed = kept.windowed
     exact = design.loss.quadratic and not windowed
     at = 0 * x if exact else x.copy()
     value, u, curvature = design.derivatives(at)
-    gram = new_gram(design, curvature, meter, threads, windowed)
+    gram = new_gram(design, meter, kept)
     in_single = gram.has_singles and not exact and design.matrix.dense
     singles = _singles(design) if in_single else np.empty((0, 0), np.float32)
     least_u, largest_u = design.loss.dual_domain()

@@ -10,11 +10,12 @@ from brexbench.search.tree.bounds.certificate import Certificate
 from brexbench.search.tree.bounds.relaxations import Relaxation
 from brexbench.search.tree.job import Job
 from brexbench.search.tree.nodes.node import Node
-from brexbench.search.tree.relax import gram, window
+from brexbench.search.tree.relax import gram, storage, window
 from brexbench.search.tree.relax.active_set import new_active_set
 from brexbench.search.tree.relax.bounding import Bounder
 from brexbench.search.tree.relax.envelope import Envelope
 from brexbench.search.tree.relax.quadratic import new_quadratic
+from brexbench.search.tree.relax.storage import Storage
 from brexbench.search.tree.relax.window import Window
 
 # Dependent columns lead to many designs, and each has a bounder with rows of H. So many are kept.
@@ -44,17 +45,25 @@ class Relaxer:
         )
         self._bounders: dict[Design, Bounder] = {}
         self._window: Window | None = None
-        self._may_window = window.suits(job.design)
-        self._windowed = self._may_window and not job.design.loss.quadratic
+        grams = job.restriction.grams if job.restriction else []
+        self._given = (grams.pop() if grams[0].windowed else grams[0]) if grams else None
+        self._may_window = window.suits(job.design, job.room)
+        self._windowed = self._given.windowed if self._given else self._may_window and not job.design.loss.quadratic
         self._use(job.design)
+
+    def _storage(self, design: Design) -> Storage:
+        is_own = design is self._job.design
+        if is_own and self._given and self._given.windowed == self._windowed:
+            return self._given
+        weights = design.loss.weights if design.loss.quadratic else design.derivatives(self._node.x)[2]
+        return (storage.for_window if is_own and self._windowed else storage.for_rows)(design, weights, self._job.room)
 
     def _use(self, design: Design) -> None:
         if design not in self._bounders:
             if len(self._bounders) >= _BOUNDERS:
                 self._bounders.clear()
-            windowed = self._windowed and design is self._job.design
-            model = new_quadratic(design, self._node.x, self._env.shift, self._meter, self._job.threads, windowed)
-            if windowed:
+            model = new_quadratic(design, self._node.x, self._env.shift, self._meter, self._storage(design))
+            if model.gram.windowed:
                 self._window = Window(design, model)
             self._bounders[design] = Bounder(
                 model=model,
@@ -72,7 +81,7 @@ class Relaxer:
 
     def impose(self, relaxation: Relaxation) -> None:
         """Enough to assess a point that is given."""
-        if self._may_window and relaxation.shift.any():  # a diagonal needs the exact model
+        if relaxation.shift.any():  # a diagonal needs the exact model
             self._give_up_window()
         relaxations.impose(self._proof, relaxation)
         self._env.shift[:] = relaxation.shift

@@ -18,6 +18,7 @@ from brexbench.search.tree.nodes.node import ZERO, Node
 from brexbench.search.tree.relax import gram, products
 from brexbench.search.tree.relax.envelope import Envelope
 from brexbench.search.tree.relax.quadratic import Quadratic
+from brexbench.search.tree.relax.storage import Room
 
 # A window has up to so many columns for each nonzero, and so many besides. A wider one misses less, but each descent
 # reads more, and each column that joins costs more.
@@ -30,12 +31,12 @@ _FADING = 0.99
 _CROWDED = 0.2
 
 
-def suits(design: Design) -> bool:
+def suits(design: Design, room: Room) -> bool:
     """Whether a window may pay. It does not where all of H is kept, and A is small or has no more columns than rows."""
     if design.size < widths.FEWEST_FOR_WINDOW:
         return False
     is_large = design.size > design.rows and design.matrix.values.size >= widths.FEWEST_ENTRIES_FOR_WINDOW
-    return is_large or not products.fits_in_full(design)
+    return is_large or not room.holds_all(design)
 
 
 def is_crowded(design: Design, x: Floats) -> bool:
@@ -49,9 +50,11 @@ class Window:
         self._design = design
         self._model = model
         self._gram = model.gram
-        self._size = 0  # up to which it grows before any column has to leave
+        self._size = width = model.gram.width  # up to which it grows before any column has to leave
         self._priority = np.zeros(design.size)
         self._values = np.empty((model.gram.owner.size * design.matrix.dense, design.rows))  # by slot
+        if width:  # it comes from a working set, which is dense
+            np.take(design.A.T, model.gram.owner[:width], axis=0, out=self._values[:width], mode="clip")
 
     def follow(self, node: Node, env: Envelope, at_dual_point: bool) -> bool:
         """Take in the columns that the node needs, and those close to a profit. False if there is no room for them."""
@@ -98,13 +101,14 @@ class Window:
         self._put(columns, np.arange(columns.size))
 
     def renewal_work(self) -> float:
+        if self._design.loss.quadratic:  # whose weights never change
+            return math.inf
         return gram.renewal_work(self._design) * (self._gram.width / self._design.size) ** 2
 
     def _put(self, columns: Ints, slots: Ints) -> None:
         """Give the columns these slots, of which any new ones must follow the last in use."""
         self._model.tracked = False
-        entries = self._design.rows * max(self._size, 1)
-        at_once = min(math.ceil(deadline.STEP_WORK / entries), gram.HEIGHT)
+        at_once = products.rows_at_once(self._design.rows * max(self._size, 1))
         for start in range(0, columns.size, at_once):
             if start:
                 deadline.check()
