@@ -35,6 +35,8 @@ _FEWEST_ENTRIES = 2e6
 _CHECK_SPEED = 12
 # The nodes of the first stage, which soon gives a bound; of a later one; and of a long one.
 _FIRST_STAGE, _STAGE_NODES, _LONG_STAGE_NODES = 16, 256, 1024
+# A stage that has failed is likely to fail again, so the next one has this many. From there their length doubles.
+_SHORT_STAGE_NODES = 64
 # Each stage ends with a copy of the open nodes, so it is no shorter than this share of them.
 _STAGE_SHARE = 0.01
 
@@ -84,6 +86,7 @@ class WorkingSet:
         self._checked: Frontier | None = None  # where the last good stage ended
         self._bound = 0.0
         self._checks_dominate = True
+        self._stage_nodes = _SHORT_STAGE_NODES
         self._repeated_nodes = 0
         self._earlier_work = 0.0
         self._gram = GrowingGram(job.design, job.room)
@@ -115,7 +118,7 @@ class WorkingSet:
     def _next_stage(self) -> None:
         length = _FIRST_STAGE if self._checks_dominate else 1
         if self._checked is not None:
-            usual = _LONG_STAGE_NODES if self._checks_dominate else _STAGE_NODES
+            usual = _LONG_STAGE_NODES if self._checks_dominate else self._stage_nodes
             length = max(usual, math.ceil(_STAGE_SHARE * self._checked.open.bounds.size))
         self._team.most_nodes = self._team.nodes() + min(length, self._most_nodes - self.nodes())
 
@@ -152,6 +155,7 @@ class WorkingSet:
         steps = self._team.job.restriction.steps
         self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > _CHECK_SPEED * self.work()
         missing = self._chooser.missing(self._points_relied_on(steps), self._columns)
+        self._stage_nodes = _SHORT_STAGE_NODES if missing.size else min(2 * self._stage_nodes, _STAGE_NODES)
         if missing.size:
             self._repeat_with(missing)
         else:

@@ -108,6 +108,7 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     monkeypatch.setattr(joining, "_FIRST", 0.1)
     monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
     monkeypatch.setattr(working_set, "_STAGE_NODES", 8)
+    monkeypatch.setattr(working_set, "_SHORT_STAGE_NODES", 4)
     monkeypatch.setattr(working_set, "_FIRST_STAGE", 1)
     monkeypatch.setattr(working_set, "_CHECK_SPEED", np.inf if fixing else 0.0)
     monkeypatch.setattr(working_set.WorkingSet, "_repeat_with", lambda *given: repeats.append(repeat(*given)))
@@ -119,6 +120,7 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     assert stopped.lower_bound * (1 - 1e-9) <= verify(tmp_path / "p").lower_bound <= whole.j0
     # From the optimum, one last stage fixes many items, and the checker redoes each of those on all columns.
     monkeypatch.setattr(working_set, "_STAGE_NODES", 10**5)
+    monkeypatch.setattr(working_set, "_SHORT_STAGE_NODES", 10**5)
     assert solve(problem, "exact", proof=tmp_path / "p").status == verify(tmp_path / "p").status == "optimal"
 
 
