@@ -2,12 +2,26 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Self
 
 from brexbench import machine
+from brexbench.messages import Message, argument
 
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message is one line that names the cause."""
+
+    field: str | None = None
+    fault = ""  # the message without its field
+
+    @classmethod
+    def about(cls, field: str, *parts: str) -> Self:
+        """A fault in one argument or file, whose name starts the message."""
+        fault = Message(*parts)
+        error = cls(Message(argument(field), ": ", fault))
+        error.field = field
+        error.fault = fault
+        return error
 
 
 class SolverFailure(RuntimeError):
@@ -32,7 +46,7 @@ def choice(field: str, value: object, choices: Iterable[str]) -> str:
     """`value` if it is one of `choices`."""
     names = list(choices)
     if not isinstance(value, str) or value not in names:
-        raise InputError(f"{field}: unknown value {value!r}; {suggest(value, names)}")
+        raise InputError.about(field, f"unknown value {value!r}; {suggest(value, names)}")
     return value
 
 
