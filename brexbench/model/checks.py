@@ -26,13 +26,13 @@ def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
     except (TypeError, ValueError):
         result = np.nan
     if not (np.isfinite(result) and (result > 0 or (zero_allowed and result == 0))):
-        raise InputError(f"{field}: should be a finite number {'≥' if zero_allowed else '>'} 0, not {value!r}")
+        raise InputError.about(field, f"should be a finite number {'≥' if zero_allowed else '>'} 0, not {value!r}")
     return result
 
 
 def whole(field: str, value: Any, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise InputError(f"{field}: should be a whole number ≥ {least}, not {value!r}")
+        raise InputError.about(field, f"should be a whole number ≥ {least}, not {value!r}")
     return int(value)
 
 
@@ -71,7 +71,7 @@ def floats(field: str, values: Any) -> Floats:
             return converted
         return np.array(values if array.dtype.kind == "O" else array, dtype=np.float64, order="F")
     except (TypeError, ValueError) as error:
-        raise InputError(f"{field}: should be an array of real numbers ({error})") from None
+        raise InputError.about(field, f"should be an array of real numbers ({error})") from None
 
 
 def require_range(
@@ -89,7 +89,7 @@ def require_range(
     place = ", ".join(f"{axis} {index}" for axis, index in zip(("row", "column"), where, strict=False))
     found = "NaN" if np.isnan(stored.flat[first]) else f"{stored.flat[first]:g}"
     found += f", in {names[where[1]]!r}" if names else ""
-    raise InputError(f"{field}: {place} (counting from 0) is {found}; {rule}")
+    raise InputError.about(field, f"{place} (counting from 0) is {found}; {rule}")
 
 
 def require_finite(field: str, values: Any, names: Sequence[str] | None = None) -> None:
@@ -129,9 +129,10 @@ def require_not_tiny(field: str, values: Any, weights: Floats | None, names: Seq
         j = int(tiny[0])
         which = "" if values.ndim == 1 else f" in {names[j]!r}" if names else f" in column {j} (counting from 0)"
         weighted = "" if weights is None else ", times the root of its weight,"
-        raise InputError(
-            f"{field}: the largest entry{which}{weighted} is {peaks[j]:g} in size; it must be 0, or between "
-            f"{SMALLEST:g} and {LARGEST:g}, so change the units"
+        raise InputError.about(
+            field,
+            f"the largest entry{which}{weighted} is {peaks[j]:g} in size; it must be 0, or between "
+            f"{SMALLEST:g} and {LARGEST:g}, so change the units",
         )
 
 
@@ -162,16 +163,16 @@ def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
 def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
     for row, label in enumerate(y.tolist()):
         if _is_missing(label) or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
-            raise InputError(f"y: row {row} (counting from 0) is {label!r}, which is no label")
+            raise InputError.about("y", f"row {row} (counting from 0) is {label!r}, which is no label")
     try:
         classes = sorted(set(y.tolist()))
     except TypeError:
-        raise InputError("y: labels should be all numbers or all text") from None
+        raise InputError.about("y", "labels should be all numbers or all text") from None
     if classes in ([0], [1], [-1]):
         classes = [-1, 1] if classes == [-1] else [0, 1]
     if len(classes) != 2:
         shown = ", ".join(map(repr, classes[:5])) + (", …" if len(classes) > 5 else "")
-        raise InputError(f"y: the {loss} loss needs two distinct labels, not {len(classes)} ({shown})")
+        raise InputError.about("y", f"the {loss} loss needs two distinct labels, not {len(classes)} ({shown})")
     return (y == classes[1]).astype(np.float64), (classes[0], classes[1])
 
 
@@ -179,7 +180,7 @@ def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, An
     """y as numbers and, for a loss that takes labels, those that became 0 and 1."""
     y = np.asarray(y) if loss.takes_labels and not np.ma.is_masked(y) else floats("y", y)
     if y.shape not in ((rows,), (rows, 1)):
-        raise InputError(f"y: should have one value for each of the {rows} rows of A, not shape {y.shape}")
+        raise InputError.about("y", f"should have one value for each of the {rows} rows of A, not shape {y.shape}")
     if loss.takes_labels:
         return _labels(y.ravel(), loss.name)
     require_finite("y", y.ravel())
@@ -189,13 +190,15 @@ def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, An
 def _by_row(field: str, values: Any, rows: int) -> Floats:
     array = floats(field, values)
     if array.shape != (rows,):
-        raise InputError(f"{field}: should have one value for each of the {rows} rows of A, not shape {array.shape}")
+        raise InputError.about(
+            field, f"should have one value for each of the {rows} rows of A, not shape {array.shape}"
+        )
     return array
 
 
 def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
     if loss.has_background:
-        raise InputError(f"offset: the {loss.name} loss takes none; it has a background instead")
+        raise InputError.about("offset", f"the {loss.name} loss takes none; it has a background instead")
     array = _by_row("offset", values, rows)
     require_finite("offset", array)
     return array
@@ -205,10 +208,10 @@ def background(value: Any, loss: type[Loss]) -> float | None:
     if loss.has_background:
         level = number("background", 1.0 if value is None else value)
         if not SMALLEST <= level <= LARGEST:
-            raise InputError(f"background: should be between {SMALLEST:g} and {LARGEST:g}, not {level:g}")
+            raise InputError.about("background", f"should be between {SMALLEST:g} and {LARGEST:g}, not {level:g}")
         return level
     if value is not None:
-        raise InputError(f"background: only the kl loss has one, not {loss.name}")
+        raise InputError.about("background", f"only the kl loss has one, not {loss.name}")
     return None
 
 
@@ -237,10 +240,12 @@ def bound(field: str, values: Any, size: int) -> Floats:
     sign = -1 if field == "lower" else 1
     array = floats(field, values)
     if array.shape not in ((), (size,)):
-        raise InputError(f"{field}: should be one number, or one for each of the {size} columns, not {array.shape}")
+        raise InputError.about(field, f"should be one number, or one for each of the {size} columns, not {array.shape}")
     wrong = np.flatnonzero(~(sign * array >= 0))
     if wrong.size:
         where = f" at column {wrong[0]}" if array.ndim else ""
         rule = "≤" if sign < 0 else "≥"
-        raise InputError(f"{field}: should be {rule} 0, so that the box holds 0, not {array.flat[wrong[0]]:g}{where}")
+        raise InputError.about(
+            field, f"should be {rule} 0, so that the box holds 0, not {array.flat[wrong[0]]:g}{where}"
+        )
     return np.full(size, array)

@@ -46,15 +46,15 @@ def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices
         elif counts[str(key)] == 1:
             found.append(by_name[str(key)])
         elif counts[str(key)]:
-            raise InputError(f"{field}: {counts[str(key)]} columns are named {str(key)!r}")
+            raise InputError.about(field, f"{counts[str(key)]} columns are named {str(key)!r}")
         elif _is_index(key):
-            raise InputError(f"{field}: there is no column {key}; the indices run from 0 to {size - 1}")
+            raise InputError.about(field, f"there is no column {key}; the indices run from 0 to {size - 1}")
         elif not isinstance(key, str):
-            raise InputError(f"{field}: a column is given by its name or its index, not by {key!r}")
+            raise InputError.about(field, f"a column is given by its name or its index, not by {key!r}")
         elif names is None:
-            raise InputError(f"{field}: cannot find the column {key!r}, as A has no column names; use its index")
+            raise InputError.about(field, f"cannot find the column {key!r}, as A has no column names; use its index")
         else:
-            raise InputError(f"{field}: there is no column {key!r}; {suggest(key, names)}")
+            raise InputError.about(field, f"there is no column {key!r}; {suggest(key, names)}")
     return found
 
 
@@ -64,9 +64,10 @@ def are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> b
     labels = [key for key in numbers if not 0 <= key < size and str(key) in (names or ())]
     positions = [key for key in numbers if 0 <= key < size and str(key) not in (names or ())]
     if labels and positions:
-        raise InputError(
-            f"{field}: {labels[0]} can only be a column's label, and {positions[0]} only a position; give all as "
-            "positions, or give labels as text"
+        raise InputError.about(
+            field,
+            f"{labels[0]} can only be a column's label, and {positions[0]} only a position; give all as "
+            "positions, or give labels as text",
         )
     return not labels
 
@@ -95,10 +96,10 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
     all_named = set(map(str, keys)) <= set(names or ())
     columns = _positions(field, keys, names, size, not all_named and are_positions(field, keys, names, size))
     if len(set(columns)) < len(columns):
-        raise InputError(f"{field}: gives a column twice")
+        raise InputError.about(field, "gives a column twice")
     array = np.full(size, default)
     given = checks.floats(field, ends)
     if given.ndim != 1:
-        raise InputError(f"{field}: should give one number for each column that it names")
+        raise InputError.about(field, "should give one number for each column that it names")
     array[columns] = given
     return checks.bound(field, array, size)

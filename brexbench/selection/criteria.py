@@ -104,15 +104,19 @@ def criterion(
         "M is the number of rows, or the sum of their weights, each of which counts as that many copies of its row"
     )
     if not design.loss.likelihood:
-        raise InputError(f'criterion: {name} needs a likelihood, and the {design.loss.name} loss has none; use "cv"')
+        raise InputError.about(
+            "criterion", f'{name} needs a likelihood, and the {design.loss.name} loss has none; use "cv"'
+        )
     if name in ("bic", "ebic", "qbic") and rows <= 1:
-        raise InputError(f"criterion: {name} prices a column at ln M, so M must be above 1, not {rows:g}; {meaning}")
+        raise InputError.about(
+            "criterion", f"{name} prices a column at ln M, so M must be above 1, not {rows:g}; {meaning}"
+        )
     least_squares = design.loss.quadratic
     fixed = _kept_parameters(design, by_rank and name == "aicc") + least_squares
     most = design.most
     if name == "aicc":
         most = min(most, math.ceil(rows - fixed - 1) - 1)
         if most < 0:
-            raise InputError(f"criterion: aicc needs M above {fixed + 1} here, not {rows:g}; {meaning}")
+            raise InputError.about("criterion", f"aicc needs M above {fixed + 1} here, not {rows:g}; {meaning}")
     choices = int(np.count_nonzero(design.penalised))
     return Criterion(name, least_squares, rows, choices, fixed, most, floor if least_squares else 0.0, dispersion)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.errors import InputError
+from brexbench.messages import argument
 from brexbench.model.design import Design
 from brexbench.search.clock import Clock
 from brexbench.search.terms import survey
@@ -44,15 +45,20 @@ def of_full_fit(design: Design, rows: float, clock: Clock) -> Dispersion | None:
 def required(name: str, design: Design, rows: float, clock: Clock) -> Dispersion:
     """For a criterion that divides the deviance by it."""
     if design.loss.quadratic or not design.loss.likelihood:
-        raise InputError(f'criterion: {name} is for counts, as with loss="poisson", and not for {design.loss.name}')
+        raise InputError.about(
+            "criterion",
+            f"{name} is for counts, as with ",
+            argument("loss", "poisson"),
+            f", and not for {design.loss.name}",
+        )
     found = of_full_fit(design, rows, clock)
-    needs = f"criterion: {name} takes its dispersion from the fit of all columns"
+    needs = f"{name} takes its dispersion from the fit of all columns"
     if found is None and clock.expired():
-        raise InputError(f"{needs}, which was not finished in time")
+        raise InputError.about("criterion", f"{needs}, which was not finished in time")
     if found is None:
-        raise InputError(
-            f'{needs}, which needs more rows than columns, and at most {MOST_COLUMNS:,} of those; use "cv"'
+        raise InputError.about(
+            "criterion", f'{needs}, which needs more rows than columns, and at most {MOST_COLUMNS:,} of those; use "cv"'
         )
     if not _LEAST < found.value < math.inf:
-        raise InputError(f'{needs}, which leaves no residuals to speak of; use "{name[1:]}"')
+        raise InputError.about("criterion", f'{needs}, which leaves no residuals to speak of; use "{name[1:]}"')
     return found

@@ -98,7 +98,8 @@ def require_no_box(problem: Problem, terms: Grouping) -> None:
         boxed = np.flatnonzero(grouped & np.isfinite(ends))
         if boxed.size:
             j = int(boxed[0])
-            raise InputError(
-                f"{field}: {_title(problem.feature_names, j)} enters with the rest of the term "
-                f"{terms.names[terms.number[j]]!r}, so it cannot have a bound; bound only columns that stand alone"
+            raise InputError.about(
+                field,
+                f"{_title(problem.feature_names, j)} enters with the rest of the term "
+                f"{terms.names[terms.number[j]]!r}, so it cannot have a bound; bound only columns that stand alone",
             )

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from brexbench.data.matrices import dense
+from brexbench.messages import Message, argument
 from brexbench.model.problem import Problem, data_term
 from brexbench.selection.inputs import Features
 
@@ -16,6 +17,8 @@ _OVERDISPERSED = 3.0
 _HINT_ROWS, _HINT_COLUMNS, _HINT_STEPS = 2000, 100, 8
 # A note names this many columns at most.
 _NAMED = 3
+_WHOLE_FACTORS = argument("whole_factors", True)
+_POISSON = argument("loss", "poisson")
 
 
 def _some(names: list[str]) -> str:
@@ -37,7 +40,7 @@ def order_of_labels(y: Any, problem: Problem) -> str:
     )
 
 
-def first_levels(features: Features, problem: Problem, remedy: str = "whole_factors=True") -> str:
+def first_levels(features: Features, problem: Problem, remedy: str = _WHOLE_FACTORS) -> str:
     """On the factors of three or more levels whose first level bears on the result."""
     if features.encoding is None:
         return ""
@@ -50,9 +53,10 @@ def first_levels(features: Features, problem: Problem, remedy: str = "whole_fact
         if np.ptp(number[dummies]) and not np.isin(dummies, problem.keep).all():
             split.append(name)
     if split:
-        return (
-            f"the levels of {_some(split)} are chosen singly, so the result depends on which level sorts first; "
-            f"{remedy} chooses each factor as a whole"
+        return Message(
+            f"the levels of {_some(split)} are chosen singly, so the result depends on which level sorts first; ",
+            remedy,
+            " chooses each factor as a whole",
         )
     return ""
 
@@ -79,22 +83,26 @@ def _suits_poisson(problem: Problem) -> bool:
 def loss_for_target(problem: Problem) -> str:
     loss = data_term(problem)
     if loss.nonnegative:
-        hint = '; loss="poisson" fits counts that rise or fall' * _suits_poisson(problem)
-        return f"with the {loss.name} loss no column can lower the mean, so one that does is never chosen{hint}"
+        hint = Message("; ", _POISSON, " fits counts that rise or fall") if _suits_poisson(problem) else ""
+        return Message(
+            f"with the {loss.name} loss no column can lower the mean, so one that does is never chosen", hint
+        )
     y = problem.y[loss.weights > 0]
     if not loss.quadratic or not 0 <= y.min() < min(y.max(), _SMALL_COUNT) or (y != np.floor(y)).any():
         return ""
     if y.max() == 1:
-        return 'the target is 0 or 1 and was fitted by least squares; loss="logistic" models its probability'
+        logistic = argument("loss", "logistic")
+        return Message("the target is 0 or 1 and was fitted by least squares; ", logistic, " models its probability")
     if not _suits_poisson(problem):
         return ""
-    return 'the target looks like counts and was fitted by least squares; loss="poisson" is made for counts'
+    return Message("the target looks like counts and was fitted by least squares; ", _POISSON, " is made for counts")
 
 
 def assumed_background(problem: Problem, given: float | None) -> str:
     if problem.background is None or given is not None:
         return ""
-    return (
-        f"a background of {problem.background:g} was assumed, which holds every mean at that or more; "
-        "background sets another"
+    return Message(
+        f"a background of {problem.background:g} was assumed, which holds every mean at that or more; ",
+        argument("background"),
+        " sets another",
     )

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError, SolverFailure
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.messages import joined
 from brexbench.model import checks
 from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
@@ -101,7 +102,7 @@ class Path:
         Of the models that fit exactly, up to rounding error, it is the smallest.
         """
         if max_nonzeros < 0:
-            raise InputError(f"max_nonzeros: should be ≥ 0, not {max_nonzeros}")
+            raise InputError.about("max_nonzeros", f"should be ≥ 0, not {max_nonzeros}")
         allowed = [model for model in (*self.models, *self._found) if model.nonzeros <= max_nonzeros]
         return min(allowed, key=lambda model: (max(model.loss, self._floor), model.nonzeros))
 
@@ -249,7 +250,9 @@ def path(
         options: the solver's own.
     """
     if options.get("proof") is not None:
-        raise InputError("proof: a path has many searches; use solve for the lambda0 or the size that you want proved")
+        raise InputError.about(
+            "proof", "a path has many searches; use solve for the lambda0 or the size that you want proved"
+        )
     if solver == "swap" and time_limit is None:
         options = {"restarts": _RESTARTS} | options
     # The problem's own lambda0 may be 0, which some solvers refuse.
@@ -283,6 +286,6 @@ def path(
         results=course.results,
         _found=found,
         status="stopped" if course.clock.stopped else "converged",
-        message="; ".join(dict.fromkeys(remarks)),
+        message=joined(*dict.fromkeys(remarks)),
         _floor=floor,
     )

@@ -25,11 +25,15 @@ def _require_sense(criterion: str, whole_factors: Any, prove_sizes: Any, best: i
     if prove_sizes not in (None, True, False):
         raise InputError(f"prove_sizes: should be True, False or None, not {prove_sizes!r}")
     if not isinstance(whole_factors, bool | np.bool_):
-        raise InputError(f"whole_factors: should be True or False, not {whole_factors!r}; groups names single terms")
+        raise InputError.about(
+            "whole_factors", f"should be True or False, not {whole_factors!r}; groups names single terms"
+        )
     if criterion in crossval.NAMES and best > 1:
-        raise InputError(f"best: {criterion} chooses a size and ranks no models; use a criterion such as bic")
+        raise InputError.about("best", f"{criterion} chooses a size and ranks no models; use a criterion such as bic")
     if criterion in crossval.NAMES and "proof" in options:
-        raise InputError(f"proof: {criterion} is an estimate, which cannot be proved; use a criterion such as bic")
+        raise InputError.about(
+            "proof", f"{criterion} is an estimate, which cannot be proved; use a criterion such as bic"
+        )
 
 
 def select(

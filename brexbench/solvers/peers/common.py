@@ -8,6 +8,7 @@ from scipy import sparse
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.messages import argument
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
@@ -20,14 +21,14 @@ def require_supported(problem: Problem, name: str, losses: Collection[str], take
         "an intercept": problem.intercept,
         "standardize": problem.standardize,
         "a sparse matrix": sparse.issparse(problem.A),
-        "max_nonzeros": problem.max_nonzeros is not None,
+        argument("max_nonzeros"): problem.max_nonzeros is not None,
         "keep": problem.keep.size > 0,
         "weights": problem.weights is not None,
         "an offset": problem.offset is not None,
     }
     for part, present in parts.items():
         if present and part not in takes:
-            raise InputError(f"{name}: cannot take {part}")
+            raise InputError.about(name, "cannot take ", part)
 
 
 def require_installed(name: str, package: str, extra: str = "") -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.messages import joined
 from brexbench.model.operators import is_operator
 from brexbench.model.problem import Problem
 from brexbench.schema import Settings
@@ -179,7 +180,8 @@ class UserSolver:
 
     def completed(self, problem: Problem, result: Result) -> Result:
         """The checked result of `solve`, with the points that were reported and our remarks."""
-        (points, whole), remarks = self._reporter.scored(problem, result.j0), [str(result.message)]
+        points, whole = self._reporter.scored(problem, result.j0)
+        remarks = [result.message]
         if not whole:
             remarks.append("some reported points were left out, being infeasible, malformed or below its final J0")
         if self._missed:
@@ -188,4 +190,4 @@ class UserSolver:
             remarks.append(f"it never reads {unread}, so it may have solved another problem than it is scored on")
         counted = points[-1].iterations if points else None
         end = result.trace[-1].after(result.iterations or counted)
-        return replace(result, trace=(*points, end), message="; ".join(filter(None, remarks)))
+        return replace(result, trace=(*points, end), message=joined(*remarks))
