@@ -9,8 +9,8 @@ def connect(address: str, field: str = "scheduler") -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(f"{field}: needs Dask; install brexbench with its dask extra") from None
+        raise InputError.about(field, "needs Dask; install brexbench with its dask extra") from None
     try:
         return Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"{field}: cannot connect to {address}: {' '.join(str(error).split())}") from None
+        raise InputError.about(field, f"cannot connect to {address}: {' '.join(str(error).split())}") from None

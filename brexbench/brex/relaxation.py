@@ -35,9 +35,13 @@ class BRexOptions(Settings):
 def require_plain(problem: Problem, name: str) -> None:
     """The paper's methods need a price for each nonzero, and a bound on the loss's curvature."""
     if not losses.named(problem.loss).bounded_curvature:
-        raise InputError(f"loss: {name} needs a bound on the curvature, and {problem.loss} has none; use swap or exact")
+        raise InputError.about(
+            "loss", f"{name} needs a bound on the curvature, and {problem.loss} has none; use swap or exact"
+        )
     if problem.max_nonzeros is not None:
-        raise InputError(f"max_nonzeros: {name} prices nonzeros and cannot limit their number; use swap or exact")
+        raise InputError.about(
+            "max_nonzeros", f"{name} prices nonzeros and cannot limit their number; use swap or exact"
+        )
 
 
 def require_domain(problem: Problem, options: BRexOptions) -> None:
@@ -114,7 +118,9 @@ class BRex:
         require_plain(problem, "BRex")
         require_domain(problem, settings)
         if problem.standardize:
-            raise InputError("standardize: BRex works in the units of A; scale the columns before building the problem")
+            raise InputError.about(
+                "standardize", "BRex works in the units of A; scale the columns before building the problem"
+            )
         self._problem = problem
         n = problem.A.shape[1]
         self._penalty, flaw = build(design_of(problem), settings)

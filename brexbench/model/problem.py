@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from brexbench.errors import InputError
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.messages import argument
 from brexbench.model import accurate, checks, columns, losses, names, operators
 
 # Terms that are this many times their sum cost it four digits, and J0 is then computed with twice as many.
@@ -84,12 +85,16 @@ class Problem:
         if lambda0 is None and alpha is None and max_nonzeros is not None:
             lambda0 = 0.0
         if (lambda0 is None) == (alpha is None):
-            raise InputError("lambda0: give exactly one of lambda0 and alpha, or give max_nonzeros")
+            raise InputError.about(
+                "lambda0", "give exactly one of lambda0 and alpha, or give ", argument("max_nonzeros")
+            )
         self.lambda2 = checks.number("lambda2", lambda2, zero_allowed=True)
         self.feature_names = names.of(A, feature_names)
         if operators.is_operator(A):
             if standardize:
-                raise InputError("standardize: needs a matrix; multiply the operator by a diagonal one of your own")
+                raise InputError.about(
+                    "standardize", "needs a matrix; multiply the operator by a diagonal one of your own"
+                )
             self.A = operators.checked(A, kind.nonnegative)
             y = np.ravel(y) if np.shape(y) == getattr(A, "dimsd", None) else y  # a frame, as an image
         else:
@@ -124,7 +129,7 @@ class Problem:
         if loss.nonnegative and is_matrix:
             checks.require_range("A", self.A, 0.0, f"the {loss.name} loss needs A ≥ 0, with no negative entry")
         if loss.nonnegative and self.lower.any():
-            raise InputError(f"lower: should be 0 for the {loss.name} loss, not {self.lower.min():g}")
+            raise InputError.about("lower", f"should be 0 for the {loss.name} loss, not {self.lower.min():g}")
         if loss.takes_counts:
             checks.require_range("y", self.y, 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
         checks.require_countable(loss)
@@ -133,7 +138,7 @@ class Problem:
             where = "" if self.weights is None else " in rows of weight above 0"
             if where and loss.takes_labels:
                 where += ", and not just one class"  # scikit-learn looks for these words
-            raise InputError(f"y: with an intercept, the {loss.name} loss needs {loss.needs_both_sides}{where}")
+            raise InputError.about("y", f"with an intercept, the {loss.name} loss needs {loss.needs_both_sides}{where}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "lambda0" in self.__dict__:
@@ -188,7 +193,7 @@ class Problem:
         if point.shape != self.lower.shape:
             raise InputError(f"x: should have shape {self.lower.shape}, not {point.shape}")
         if intercept != 0 and not self.intercept:
-            raise InputError("intercept: this problem has none")
+            raise InputError.about("intercept", "this problem has none")
         return point
 
     def j0(self, x: ArrayLike, intercept: float = 0.0) -> float:
@@ -226,7 +231,7 @@ class Problem:
     def lipschitz(self) -> float:
         """A Lipschitz constant of `gradient` in the box: the largest eigenvalue of Aᵀ·diag(largest f″)·A + lambda2."""
         if not self._loss.bounded_curvature:
-            raise InputError(f"loss: the gradient of {self.loss} has no Lipschitz constant")
+            raise InputError.about("loss", f"the gradient of {self.loss} has no Lipschitz constant")
         weights = self._loss.largest_curvature()
         ridge = self.lambda2 * self.scales**2
 

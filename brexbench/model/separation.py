@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.kernels.jit import Floats, Ints
+from brexbench.messages import Message, argument
 from brexbench.model.operators import is_operator
 from brexbench.model.problem import Problem, data_term
 
@@ -21,7 +22,7 @@ _SECONDS = 0.5
 _NAMED = 10
 
 
-class Remark(str):
+class Remark(Message):
     """A note on separation, which a caller can tell from other notes by its type."""
 
 
@@ -32,7 +33,8 @@ def _remark(problem: Problem, columns: Ints, rows: str) -> Remark:
     more = f" and {columns.size - _NAMED} more" if columns.size > _NAMED else ""
     return Remark(
         f"{data_term(problem).separation.format(of_some_rows=rows)}, so no finite coefficients are best, and those of "
-        f"{', '.join(titles)}{more} are arbitrarily large; give a ridge, such as lambda2=1"
+        f"{', '.join(titles)}{more} are arbitrarily large; give a ridge, such as ",
+        argument("lambda2", 1),
     )
 
 

@@ -42,7 +42,9 @@ class Archive:
         self._tolerance = tolerance
 
     def _refusal(self, why: str) -> InputError:
-        return InputError(f"checkpoint: {self.path} {why}. It is left as it is; name another file to start afresh")
+        return InputError.about(
+            "checkpoint", f"{self.path} {why}. It is left as it is; name another file to start afresh"
+        )
 
     def read(self, newest: int, unpack: Callable[[Arrays], _Content]) -> _Content | None:
         """What `unpack` makes of a file of up to this version, or None if there is no file yet."""
@@ -83,7 +85,7 @@ class Archive:
             with files.replacing(self.path) as stream:
                 np.savez(stream, **(identity | arrays))
         except OSError as error:
-            raise InputError(f"checkpoint: {self.path} cannot be written ({error.strerror or error})") from None
+            raise InputError.about("checkpoint", f"{self.path} cannot be written ({error.strerror or error})") from None
 
 
 def peek(path: Path | None, name: str) -> Any:
@@ -98,8 +100,9 @@ def resume_proof(stored: Arrays, proof: ProofFile | None) -> None:
     if proof is None:
         return
     if "proof_token" not in stored:
-        raise InputError(
-            "proof: the checkpoint has no proof of the nodes that were searched so far. Leave out proof, or name "
-            "another checkpoint to start afresh"
+        raise InputError.about(
+            "proof",
+            "the checkpoint has no proof of the nodes that were searched so far. Leave out proof, or name "
+            "another checkpoint to start afresh",
         )
     proof.resume(Place(str(stored["proof_token"]), int(stored["proof_length"]), int(stored["proof_serial"])))

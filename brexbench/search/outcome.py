@@ -53,7 +53,3 @@ class Outcome(NamedTuple):
     end_proof: Callable[[Model], str]
     relations: Sequence[Relation] = ()
     met: Sequence[Model] = ()
-
-
-def joined(*messages: str) -> str:
-    return "; ".join(filter(None, messages))

@@ -7,11 +7,11 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from brexbench import messages
 from brexbench.errors import InputError
 from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.options import Options
-from brexbench.search.outcome import joined
 from brexbench.search.proofs.file import ProofFile
 
 
@@ -72,7 +72,7 @@ class _Saver:
             self._save()
             self.failure = ""
         except InputError as error:
-            self.failure = f"{error}, so it is as it was last saved"
+            self.failure = messages.Message(messages.of(error), ", so it is as it was last saved")
         self._saved_at = self._control.clock.elapsed()
 
     def save_if_due(self) -> None:
@@ -92,7 +92,7 @@ def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Endi
             saver.save()
             raise
         saver.save()
-    return Ending(status, joined(message, warned(saver.failure)))
+    return Ending(status, messages.joined(message, warned(saver.failure)))
 
 
 def warned(note: str, stacklevel: int = 2) -> str:

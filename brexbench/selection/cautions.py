@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from brexbench.messages import Message, argument
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.model.terms import Terms
@@ -32,9 +33,11 @@ def weights_as_counts(problem: Problem, weights_are: str) -> str:
     weights = problem.weights
     if weights is None or weights_are != "counts" or (weights == np.floor(weights)).all():
         return ""
-    return (
+    return Message(
         f"the weights are not whole but were taken as counts of rows, so M is their sum, {weights.sum():.6g}, and "
-        f'their unit matters; weights_are="precisions" makes M the number of rows, {np.count_nonzero(weights)}'
+        "their unit matters; ",
+        argument("weights_are", "precisions"),
+        f" makes M the number of rows, {np.count_nonzero(weights)}",
     )
 
 
@@ -46,18 +49,22 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
     largest = min(criterion.most, choices(design))
     if 2 * largest <= criterion.rows - design.always.size or not largest:
         return ""
-    return (
+    return Message(
         f"{criterion.rows:g} rows are too few for {criterion.name.upper()} with models of up to {largest} columns, "
-        'and it will choose columns of noise; criterion="aicc" corrects for that'
+        "and it will choose columns of noise; ",
+        argument("criterion", "aicc"),
+        " corrects for that",
     )
 
 
 def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
     if dispersion is None or not dispersion.is_high or criterion.dispersion is not None:
         return ""
-    return (
+    return Message(
         f"the counts have a dispersion of {dispersion.value:.3g}, where their likelihood takes it to be 1, so "
-        f'{criterion.name.upper()} will choose columns of noise; criterion="qbic" corrects for that'
+        f"{criterion.name.upper()} will choose columns of noise; ",
+        argument("criterion", "qbic"),
+        " corrects for that",
     )
 
 

@@ -39,7 +39,7 @@ class Fold(NamedTuple):
 def _require_enough(problem: Problem, counts: Ints, folds: int) -> None:
     """`counts` has the copies of each row that can go to different folds."""
     if folds > counts.sum():
-        raise InputError(f"folds: should be at most the number of rows, {counts.sum()}, not {folds}")
+        raise InputError.about("folds", f"should be at most the number of rows, {counts.sum()}, not {folds}")
     needs_both_labels = problem.intercept and losses.named(problem.loss).takes_labels
     if needs_both_labels and min(counts[problem.y == label].sum() for label in (0, 1)) < 2:
         raise InputError("y: cross-validation needs each label in at least two rows")

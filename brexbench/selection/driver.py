@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.errors import InputError
+from brexbench.messages import Message, argument
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
@@ -46,9 +47,11 @@ def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
     """With groups or whole factors a size is a rank, and otherwise a count."""
     if groups is not None:
         if data_term(problem).nonnegative and len(groups.names) < groups.number.size:
-            raise InputError(
-                f"loss: {problem.loss} holds every coefficient at 0 or above, so it cannot take a term of several "
-                'columns; loss="poisson" can'
+            raise InputError.about(
+                "loss",
+                f"{problem.loss} holds every coefficient at 0 or above, so it cannot take a term of several columns; ",
+                argument("loss", "poisson"),
+                " can",
             )
         grouping.require_no_box(problem, groups)
     labels = None if groups is None else groups.number.tolist()
@@ -76,9 +79,11 @@ def _limited(problem: Problem) -> tuple[Design, str]:
     limit = max(rows - design.always.size, 0) // 2
     if design.usable.sum() < rows or limit >= trees.choices(design):
         return design, ""
-    return design.with_most(limit), (
+    return design.with_most(limit), Message(
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
-        "are compared; max_nonzeros sets another limit"
+        "are compared; ",
+        argument("max_nonzeros"),
+        " sets another limit",
     )
 
 
@@ -89,9 +94,11 @@ def _criterion(
     divisor = None if spread is None else spread.value
     criterion = criteria.criterion(request.criterion, design, rows, least, terms.by_rank, divisor)
     if criterion.overflows(min(request.best - 1, criterion.most)):
-        raise InputError(
-            f"weights: they add up to {rows:.3g} rows, at which a column costs more than any fit can gain, and "
-            'runners-up cannot be ranked; if they are not counts of rows, give weights_are="precisions"'
+        raise InputError.about(
+            "weights",
+            f"they add up to {rows:.3g} rows, at which a column costs more than any fit can gain, and "
+            "runners-up cannot be ranked; if they are not counts of rows, give ",
+            argument("weights_are", "precisions"),
         )
     return criterion
 

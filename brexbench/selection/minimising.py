@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from brexbench.messages import Message, argument, either
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
@@ -21,10 +22,15 @@ from brexbench.selection.finding import Finding
 from brexbench.selection.scoreboard import Scoreboard
 from brexbench.selection.sizes import Prover
 
-_RECOMPUTED = "some columns depend on others up to rounding error, which was taken as exact; see relations"
-_FALLING = (
+_RECOMPUTED = Message(
+    "some columns depend on others up to rounding error, which was taken as exact; ",
+    either("see relations", "the summary and --json name them"),
+)
+_FALLING = Message(
     "the cost of ebic falls again at the largest sizes, so a model with further coefficients that are barely off 0 may "
-    "score lower; a lower max_nonzeros, or bic, avoids that"
+    "score lower; a lower ",
+    argument("max_nonzeros"),
+    ", or bic, avoids that",
 )
 
 

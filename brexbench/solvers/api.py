@@ -12,6 +12,7 @@ from typing import Any, cast
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from brexbench import messages
 from brexbench.errors import InputError, choice
 from brexbench.model import checks, operators, separation
 from brexbench.model.problem import Problem
@@ -66,7 +67,7 @@ def prepare(
         try:
             first, first_settings = prepare(problem, *start, users_solver)
         except InputError as error:
-            raise InputError(f"start: {error}") from None
+            raise InputError.about("start", messages.of(error)) from None
         solver = starts.chained(replace(first, warm_up=partial(_warm_up, first)), first_settings, solver)
     return solver, settings
 
@@ -112,7 +113,7 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
         status = "optimal"
     elif status == "optimal":
         status = "converged"
-    message = "; ".join(filter(None, (claim.message, separation.remark(problem, x, claim.intercept))))
+    message = messages.joined(claim.message, separation.remark(problem, x, claim.intercept))
     return replace(claim, x=x, j0=j0, lower_bound=bound, status=status, seconds=seconds, message=message)
 
 

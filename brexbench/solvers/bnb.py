@@ -21,13 +21,14 @@ class Options(TreeOptions):
 
 def check(problem: Problem, options: Options) -> None:
     if problem.max_nonzeros is not None:
-        raise InputError("max_nonzeros: bnb takes no limit on the size; swap and exact do")
+        raise InputError.about("max_nonzeros", "bnb takes no limit on the size; swap and exact do")
     unbounded = np.setdiff1d(np.flatnonzero(np.isinf(problem.upper - problem.lower)), problem.keep)
     if problem.lambda2 == 0 and unbounded.size:
         field = "upper" if np.isinf(problem.upper[unbounded[0]]) else "lower"
-        raise InputError(
-            f"{field}: bnb needs a finite box or lambda2 > 0, as the convex envelope of the penalty is otherwise 0; "
-            "exact needs neither"
+        raise InputError.about(
+            field,
+            "bnb needs a finite box or lambda2 > 0, as the convex envelope of the penalty is otherwise 0; "
+            "exact needs neither",
         )
 
 

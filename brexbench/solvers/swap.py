@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from brexbench.errors import InputError
+from brexbench.messages import argument
 from brexbench.model import checks, losses, operators
 from brexbench.model.design import design_of
 from brexbench.model.problem import Problem
@@ -36,8 +37,11 @@ def check(problem: Problem, options: Options) -> None:
     if not operators.is_blur(problem.A):
         raise InputError(f"A: swap needs a matrix or a Blur, and no other operator; {operators.HOW_TO_GET_A_MATRIX}")
     if problem.max_nonzeros is not None or not losses.named(problem.loss).bounded_curvature:
-        raise InputError(
-            f"A: for max_nonzeros or the poisson loss, swap needs a matrix; {operators.HOW_TO_GET_A_MATRIX}"
+        raise InputError.about(
+            "A",
+            "for ",
+            argument("max_nonzeros"),
+            f" or the poisson loss, swap needs a matrix; {operators.HOW_TO_GET_A_MATRIX}",
         )
 
 

@@ -87,7 +87,9 @@ class ProofFile:
         self.failure = ""
         self.to_user, self.units = _units(design_of(problem))
         if self.path.exists() and not _replaceable(self.path):
-            raise InputError(f"proof: {self.path} exists, and is no proof. It is left as it is; name another file")
+            raise InputError.about(
+                "proof", f"{self.path} exists, and is no proof. It is left as it is; name another file"
+            )
 
     @property
     def begun(self) -> bool:
@@ -104,7 +106,7 @@ class ProofFile:
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._stream = self._partial.open("wb")
         except OSError as error:
-            raise InputError(f"proof: {self.path} cannot be written ({error.strerror or error})") from None
+            raise InputError.about("proof", f"{self.path} cannot be written ({error.strerror or error})") from None
         with self._guarded() as stream:
             stream.write(MAGIC)
         statement = {name: value for name, value in self._statement._asdict().items() if value is not None}
@@ -129,9 +131,10 @@ class ProofFile:
                 except OSError as error:
                     self._lose(error, keep=file == self._partial)
                 return
-        raise InputError(
-            f"proof: {self.path} is not the proof that the checkpoint goes with. Name that file, or leave out proof "
-            "to go on without one"
+        raise InputError.about(
+            "proof",
+            f"{self.path} is not the proof that the checkpoint goes with. Name that file, or leave out proof "
+            "to go on without one",
         )
 
     def serial(self) -> int:

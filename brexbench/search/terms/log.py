@@ -35,7 +35,9 @@ class Log:
         self._size = frames.table.design.size
         self._numbers: dict[tuple[Any, ...], int] = {}
         if self._size * self._table.rows > _MOST_ENTRIES:
-            raise InputError(f"proof: with whole terms, a table of over {_MOST_ENTRIES:,} entries cannot be checked")
+            raise InputError.about(
+                "proof", f"with whole terms, a table of over {_MOST_ENTRIES:,} entries cannot be checked"
+            )
         if not resumed:
             owner = self._table.owner
             file.begin(

@@ -48,7 +48,7 @@ def _begun(
     """
     frames = Frames(Table(design, terms))
     if frames.table.unpenalised.size > MOST_COLUMNS:
-        raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
+        raise InputError.about("keep", f"a search over terms can keep at most {MOST_COLUMNS:,} columns")
     ranking, surveyed = Ranking(Models(frames), goal, count), False
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
         frames.survey(rounding=terms.by_rank)
@@ -134,7 +134,7 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     clock, options, file, _ = control
     assert isinstance(options, ExactOptions)
     if options.scheduler is not None:
-        raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
+        raise InputError.about("scheduler", "a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
     ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE)
     frames = ranking.models.frames

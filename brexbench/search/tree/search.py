@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from brexbench.messages import joined
 from brexbench.model import checks
 from brexbench.model.accurate import EPSILON
 from brexbench.model.design import Design
@@ -17,7 +18,7 @@ from brexbench.search.goal import Goal
 from brexbench.search.local.fit import Fit, fit_point
 from brexbench.search.local.restarts import LocalSearch
 from brexbench.search.options import ExactOptions, Options
-from brexbench.search.outcome import ROUNDING, Model, Outcome, joined
+from brexbench.search.outcome import ROUNDING, Model, Outcome
 from brexbench.search.proofs.file import Statement, writing
 from brexbench.search.result import Result
 from brexbench.search.running import Control, Ending, Standing, Steps

@@ -202,7 +202,7 @@ class Cluster:
 
         answer = None
         if future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
-            raise InputError(f"scheduler: the cluster could not run a task: {type(error).__name__}: {error}")
+            raise InputError.about("scheduler", f"the cluster could not run a task: {type(error).__name__}: {error}")
         with contextlib.suppress(Exception):  # its worker or the scheduler has gone since
             answer = future.result(_FETCH) if future.status == "finished" else None
         if answer is None:
