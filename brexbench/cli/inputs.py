@@ -14,6 +14,7 @@ from typer import Option
 from brexbench.cli import startup, wording
 from brexbench.console import note
 from brexbench.errors import InputError
+from brexbench.messages import in_flags
 
 if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
@@ -179,7 +180,7 @@ def tell_of_table(data: "Dataset", problem: "Problem", settings: dict[str, Any])
         notes.assumed_background(problem, settings.get("background")),
     ]
     for line in filter(None, lines):
-        note(f"note: {wording.in_flags(line)}")
+        note(f"note: {in_flags(line)}")
 
 
 def _scale(problem: "Problem") -> str:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+from brexbench import messages
 from brexbench.cli import wording
 from brexbench.console import note
 
@@ -65,12 +66,16 @@ class Watch:
 
     def tell(self, remark: str) -> None:
         """Print what has not been said yet. A result's message may repeat the warnings of its search."""
+        remark = messages.in_flags(remark)
         for said in sorted(self._said, key=len, reverse=True):
             remark = remark.replace(said, "").strip("; ")
         if remark.strip(". "):
             self._said.add(remark)
             self.clear()
-            note(f"note: {wording.in_flags(remark)}")
+            note(f"note: {remark}")
+
+    def warn(self, warning: Warning | str, *_: object, **__: object) -> None:
+        self.tell(warning if isinstance(warning, str) else messages.of(warning))
 
     def _on_interrupt(self, *_: Any) -> None:
         if self.interrupted:
@@ -92,7 +97,7 @@ def watching(objective: str, time_limit: float | None, stoppable: bool = True) -
     previous = signal.signal(signal.SIGINT, watch._on_interrupt) if handled else None
     try:
         with warnings.catch_warnings(), wording.errors_in_flags():
-            warnings.showwarning = lambda message, *_, **__: watch.tell(str(message))
+            warnings.showwarning = watch.warn
             yield watch
     finally:
         watch.clear()

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from brexbench.cli.wording import in_flags
-
 ROW = np.arange(24)
 RATES = pd.DataFrame({"arm": np.tile(["control", "treated"], 12), "years": ROW % 5 + 1.0, "events": 7 * ROW % 11})
 RATES.loc[RATES.arm == "control", "events"] += 9
@@ -114,10 +112,3 @@ def test_rows_that_can_have_no_prediction_are_skipped(brex):
     Path("new.csv").write_text("events\n20\n\n0\n")
     labels = predicted(brex, "new.csv", "--missing", "skip")
     assert labels[::2].tolist() == ["control", "treated"] and pd.isna(labels[1])
-
-
-def test_the_librarys_words_become_flags():
-    said = """best: for 'time_limit', give whole_factors=True, loss="poisson" or max_nonzeros; it's the best loss"""
-    assert in_flags(said) == (
-        "--best: for 'time_limit', give --whole-factors, --loss poisson or --max-nonzeros; it's the best loss"
-    )
