@@ -35,8 +35,24 @@ def listed(keys: Any) -> list[Any]:
     return list(keys) if is_list(keys) else [keys]
 
 
-def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices: bool) -> list[int]:
-    """The column that each key means. If `indices`, a whole number in range is a position and not a name."""
+def are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> bool:
+    """Whether the whole numbers among the keys are positions. They are all that, or else all labels."""
+    numbers = [key for key in keys if _is_index(key)]
+    labels = [key for key in numbers if not 0 <= key < size and str(key) in (names or ())]
+    positions = [key for key in numbers if 0 <= key < size and str(key) not in (names or ())]
+    if labels and positions:
+        raise InputError.about(
+            field,
+            f"{labels[0]} can only be a column's label, and {positions[0]} only a position; give all as "
+            "positions, or give labels as text",
+        )
+    return not labels
+
+
+def places(field: str, keys: Any, names: Names, size: int) -> list[int]:
+    """The column that each key means. Whole numbers are all positions, or else all labels."""
+    keys = listed(keys)
+    indices = are_positions(field, keys, names, size)
     counts = Counter(names or ())
     by_name = {name: j for j, name in enumerate(names or ())}
     found = []
@@ -58,24 +74,11 @@ def _positions(field: str, keys: Sequence[Any], names: Names, size: int, indices
     return found
 
 
-def are_positions(field: str, keys: Sequence[Any], names: Names, size: int) -> bool:
-    """Whether the whole numbers among the keys are positions. They are all that, or else all labels."""
-    numbers = [key for key in keys if _is_index(key)]
-    labels = [key for key in numbers if not 0 <= key < size and str(key) in (names or ())]
-    positions = [key for key in numbers if 0 <= key < size and str(key) not in (names or ())]
-    if labels and positions:
-        raise InputError.about(
-            field,
-            f"{labels[0]} can only be a column's label, and {positions[0]} only a position; give all as "
-            "positions, or give labels as text",
-        )
-    return not labels
-
-
-def places(field: str, keys: Any, names: Names, size: int) -> list[int]:
-    """The column that each key means. Whole numbers are all positions, or else all labels."""
-    keys = listed(keys)
-    return _positions(field, keys, names, size, are_positions(field, keys, names, size))
+def keys_of(mapping: Any, names: Names) -> list[Any]:
+    """The columns that a dict or a Series speaks of. If each key is a label, then none is a position."""
+    keys = list(mapping.keys())
+    labels = list(map(str, keys))
+    return labels if set(labels) <= set(names or ()) else keys
 
 
 def kept(keep: Any, names: Names, size: int) -> Ints:
@@ -88,13 +91,12 @@ def bound(field: str, values: Any, names: Names, size: int, default: float) -> F
     is_series = hasattr(values, "items") and getattr(values, "ndim", None) == 1
     if not (is_series or isinstance(values, Mapping)):
         return checks.bound(field, default if values is None else values, size)
-    keys = list(values.keys())
+    keys = keys_of(values, names)
     ends = [default if end is None else end for _, end in values.items()]
     if is_series and names is None and len(keys) == size and set(keys) != set(range(size)):
         warnings.warn(f"{field}: A has no column names, so this Series is taken in its own order", stacklevel=3)
         return checks.bound(field, values, size)
-    all_named = set(map(str, keys)) <= set(names or ())
-    columns = _positions(field, keys, names, size, not all_named and are_positions(field, keys, names, size))
+    columns = places(field, keys, names, size)
     if len(set(columns)) < len(columns):
         raise InputError.about(field, "gives a column twice")
     array = np.full(size, default)

@@ -46,9 +46,7 @@ def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
     items = list(groups.items())
     if any(names.is_list(value) for _, value in items):
         return _from_lists(items, columns, size)
-    keys = [key for key, _ in items]
-    if set(map(str, keys)) <= set(columns or ()):
-        keys = list(map(str, keys))
+    keys = names.keys_of(groups, columns)
     return _from_lists([(_label(label), key) for key, (_, label) in zip(keys, items, strict=True)], columns, size)
 
 
