@@ -23,13 +23,13 @@ _MARKS = (
 def require_file(path: Path, limit: float) -> None:
     """Refuse what is missing, empty or larger than `limit` bytes, without reading it."""
     if not path.is_file():
-        raise InputError(f"{path}: {'is not a regular file' if path.exists() else 'no such file'}")
+        raise InputError.about(str(path), "is not a regular file" if path.exists() else "no such file")
     size = path.stat().st_size
     if size == 0:
-        raise InputError(f"{path}: the file is empty")
+        raise InputError.about(str(path), "the file is empty")
     if size > limit:
-        raise InputError(
-            f"{path}: {size / 1e6:,.0f} MB is past the size limit of {limit / 1e6:,.0f} MB for this kind of file"
+        raise InputError.about(
+            str(path), f"{size / 1e6:,.0f} MB is past the size limit of {limit / 1e6:,.0f} MB for this kind of file"
         )
 
 
@@ -54,12 +54,12 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
         raise InputError(f"encoding: unknown value {encoding!r}") from None
     except UnicodeError as error:
         if encoding is not None:
-            raise InputError(f"{path}: is not {encoding} text ({error})") from None
+            raise InputError.about(str(path), f"is not {encoding} text ({error})") from None
         text = data.decode("cp1252", errors="replace")
         assumed = True
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if "\0" in text:
-        raise InputError(f"{path}: is a binary file, not text")
+        raise InputError.about(str(path), "is a binary file, not text")
     return text, assumed
 
 
