@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.tables import encoding, gaps, kinds, roles
 from brexbench.data.tables.encoding import Column, Encoding
-from brexbench.data.tables.table import Table, distinct_names, find_column
+from brexbench.data.tables.header import distinct_names, find_column
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory
 
 

@@ -12,9 +12,10 @@ from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.models.saved import SavedModel
 from brexbench.data.tables import measures, totals
 from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.header import distinct_names, locate
 from brexbench.data.tables.layout import Format
 from brexbench.data.tables.roles import Roles
-from brexbench.data.tables.table import Table, distinct_names, locate
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
 
 _SKIP = "to give such rows an empty prediction, add --missing skip"

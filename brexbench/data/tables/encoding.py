@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import dates, frames, kinds, levels, measures
+from brexbench.data.tables.header import locate
 from brexbench.data.tables.kinds import Kind
-from brexbench.data.tables.table import Table, locate
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, choice, require_memory, suggest
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import numbers, units
+from brexbench.data.tables.header import distinct_names, find_column
 from brexbench.data.tables.layout import ROW_NAMES, Layout, Row
-from brexbench.data.tables.table import Table, Texts, distinct_names, find_column, parse_cells
+from brexbench.data.tables.table import Table, Texts, parse_cells
 from brexbench.errors import InputError, require_memory
 
 

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import kinds, numbers, units
+from brexbench.data.tables.header import as_seen
 from brexbench.data.tables.kinds import Kind
-from brexbench.data.tables.table import Table, as_seen, spell, spellings
+from brexbench.data.tables.table import Table, spell, spellings
 from brexbench.errors import suggest
 
 GAP_LEVEL = "(missing)"

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from brexbench.data.dataset import Dataset, Offset, Positions
 from brexbench.data.tables import encoding, gaps, kinds, numbers, remarks, totals
 from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.header import as_seen
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.layout import ROW_NAMES
-from brexbench.data.tables.table import Table, as_seen, spellings
+from brexbench.data.tables.table import Table, spellings
 from brexbench.errors import InputError, suggest
 
 _TRUTH_VALUES = ({"TRUE", "FALSE"}, {"True", "False"}, {"true", "false"})

@@ -2,8 +2,6 @@
 
 import math
 import shlex
-import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,13 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import numbers
-from brexbench.errors import InputError, suggest
+from brexbench.data.tables.header import as_seen, distinct_names, find_column
+from brexbench.errors import InputError
 
 Texts = NDArray[np.object_]
 # Among more distinct cells than this, plain numbers are measurements, whose spelling is not worth its memory.
 _SPELLINGS = 300
-# Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces and curly quotes become plain.
-_UNSEEN = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
 _ONLY_EMPTY = frozenset([""])
 _FRAME_GAP_WORDS = numbers.MISSING_WORDS - numbers.ONLY_IN_FILES
 _FRAME_GAP_MARKS = numbers.MISSING - numbers.ONLY_IN_FILES
@@ -137,71 +134,11 @@ class Table:
         return find_column(role, wanted, self.headings, self.names)
 
 
-def as_seen(text: str) -> str:
-    """One spelling for texts that look the same, such as ü as one character and as u with two dots."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_UNSEEN)).strip()
-
-
 def spellings(texts: Iterable[str]) -> dict[str, str]:
     """For each text, the one among them that stands for all that look the same."""
     alike: dict[str, str] = {}
     distinct = sorted(set(texts), key=lambda text: (text != as_seen(text), text))
     return {text: alike.setdefault(as_seen(text), text) for text in distinct}
-
-
-def folded_name(name: str) -> str:
-    return as_seen(name).casefold()
-
-
-def distinct_names(headings: Sequence[str]) -> list[str]:
-    names = [heading or f"column {column + 1}" for column, heading in enumerate(headings)]
-    count = Counter(names)
-    return [f"{name} (column {column + 1})" if count[name] > 1 else name for column, name in enumerate(names)]
-
-
-def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: Sequence[str]) -> int:
-    name = wanted.strip()
-    width = len(names)
-    for candidates, fold in ((headings or [], str), (names, str), (headings or [], folded_name)):
-        matches = [column for column, candidate in enumerate(candidates) if name and fold(candidate) == fold(name)]
-        if len(matches) > 1:
-            raise InputError(f"{role}: {wanted!r} could be column {' or '.join(str(match + 1) for match in matches)}")
-        if matches:
-            return matches[0]
-    if name.removeprefix("-").isdecimal() and len(name) < 12 and 0 < abs(int(name)) <= width:
-        return int(name) - 1 if int(name) > 0 else width + int(name)
-    if headings is None:
-        raise InputError(
-            f"{role}: no header was seen, so give a column number from 1 to {width}, not {wanted!r}; "
-            "if the first row does hold the names, add --header"
-        )
-    raise InputError(f"{role}: there is no column {wanted!r}; {suggest(wanted, filter(None, headings))}")
-
-
-def locate(names: Sequence[str], headings: Sequence[str] | None, distinct: Sequence[str]) -> list[int]:
-    """Where a table with these headings and distinct names has the columns `names`.
-
-    Letter case counts only where it tells two columns apart.
-    """
-    exact = {name: column for column, name in enumerate(distinct)}
-    folded: dict[str, list[int]] = {}
-    for column, heading in enumerate(headings or []):
-        folded.setdefault(folded_name(heading), []).append(column)
-    claimed = {exact[name] for name in names if name in exact}
-    places = []
-    absent = []
-    for name in names:
-        found = [exact[name]] if name in exact else [j for j in folded.get(folded_name(name), []) if j not in claimed]
-        if len(found) > 1:
-            raise InputError(f"{name!r} could be column {' or '.join(str(column + 1) for column in found)}")
-        places += found
-        absent += [] if found else [name]
-    if absent:
-        others = [name for column, name in enumerate(distinct) if column not in places]
-        hint = suggest(absent[0], others) if headings else "no header was seen, and columns are matched by name"
-        hint = f"; {hint}" if hint.startswith(("did", "no header")) else ""
-        raise InputError(f"has no column {', '.join(map(repr, absent[:20]))}, which the model needs{hint}")
-    return places
 
 
 def spell(value: float) -> str:
