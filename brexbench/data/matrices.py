@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.tables import encoding, gaps, kinds, roles
 from brexbench.data.tables.encoding import Column, Encoding
-from brexbench.data.tables.header import distinct_names, find_column
+from brexbench.data.tables.header import Header
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory
 
@@ -123,18 +123,16 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
     """In `data`, the offset is still the file's own array, even if that is an exposure."""
     width = data.A.shape[1]
     named = bool(data.names)
-    if data.names:
-        data = replace(data, names=distinct_names(data.names))
+    if named:
+        data = replace(data, names=Header(data.names, width).names)
+    # A sparse matrix may have millions of columns, which get names only if a flag needs them.
     names = [data.name(column) for column in range(width)] if wishes.drop or wishes.keep or wishes.factors else []
-
-    def find(role: str, name: str) -> int:
-        return find_column(role, name, names, names)
-
-    dropped = roles.each(wishes.drop, lambda name: [find("drop", name)])
+    header = Header(names, len(names))
+    dropped = header.find_all("drop", wishes.drop)
     places = [column for column in range(width) if column not in dropped]
     if dropped:
         data = _with_columns(data, places, names)
-    wanted = roles.each(wishes.factors, lambda name: [find("factor", name)])
+    wanted = header.find_all("factor", wishes.factors)
     factors = [index for index, place in enumerate(places) if place in wanted]
     _unexposed(data)  # which names a fault by its row in the file
     data = _complete_rows(data, wishes.missing, factors, notes)
@@ -146,7 +144,7 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
         data = _with_dummies(data, factors)
     if wishes.keep:
         code = data.encoding or Encoding(tuple(Column(names[column]) for column in places))
-        data = replace(data, keep=roles.kept(wishes.keep, code, places, lambda name: find("keep", name)))
+        data = replace(data, keep=roles.kept(wishes.keep, code, places, header))
     if wishes.exposure is not None and data.offset is not None:
         data = replace(data, offset=np.log(data.offset))
     return replace(data, positions=None if named else Positions(width, tuple(places), libsvm_base=libsvm_base))

@@ -11,6 +11,7 @@ from brexbench.data.dataset import Dataset
 from brexbench.data.formats import delimited, libsvm, npy, parquet, sheets, sources
 from brexbench.data.formats.text import Text
 from brexbench.data.tables import roles
+from brexbench.data.tables.header import Unnamed
 from brexbench.data.tables.layout import Format
 from brexbench.data.tables.roles import Roles
 from brexbench.data.tables.table import Table
@@ -69,7 +70,7 @@ def _assign(table: Table, wishes: Roles, form: Format, notes: list[str]) -> Data
     try:
         return roles.of_table(table, wishes, notes)
     except InputError as error:
-        unseen = table.headings is None and form.header is None and table.texts and "--header" not in str(error)
+        unseen = table.headings is None and form.header is None and table.texts and not isinstance(error, Unnamed)
         hint = f". No header was seen; if line {table.rows[0]} holds the names, add --header" if unseen else ""
         sheet = next((f". Note that {note}" for note in notes if "--sheet" in note), "")
         raise InputError(f"{error}{hint}{sheet}".replace("?. ", "? ")) from None

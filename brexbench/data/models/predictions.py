@@ -12,7 +12,7 @@ from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.models.saved import SavedModel
 from brexbench.data.tables import measures, totals
 from brexbench.data.tables.encoding import Column, Encoding
-from brexbench.data.tables.header import distinct_names, locate
+from brexbench.data.tables.header import Header
 from brexbench.data.tables.layout import Format
 from brexbench.data.tables.roles import Roles
 from brexbench.data.tables.table import Table
@@ -67,7 +67,7 @@ def _find(
     rows, sparse_rows = readers.read_new_rows(path, form, wishes, base, notes)
     apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
     wanted = columns[:-1] if apart else columns
-    headings = rows.headings if isinstance(rows, Table) else rows.names
+    header = rows.header if isinstance(rows, Table) else Header(rows.names, rows.A.shape[1] if rows.names else 0)
     if positions:
         stood = dict(zip(model.encoding.columns, positions.columns, strict=True))
         if model.offset and not apart:
@@ -76,11 +76,10 @@ def _find(
             stood[model.offset.column] = positions.offset
         width = len(rows.names) if isinstance(rows, Table) else rows.A.shape[1]
         places = _by_position(positions, [stood[column] for column in wanted], width, sparse_rows)
-        if headings and places:
+        if header.headings and places:
             notes.append("the model was fitted to columns without names, so these are taken by their position")
     else:
-        distinct = rows.names if isinstance(rows, Table) else distinct_names(rows.names or [])
-        places = locate([column.name for column in wanted], headings, distinct)
+        places = header.locate([column.name for column in wanted])
     if isinstance(rows, Table):
         return rows, places
     return _columns_of(rows, places, names), list(range(len(names)))

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import dates, frames, kinds, levels, measures
-from brexbench.data.tables.header import locate
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, choice, require_memory, suggest
@@ -132,7 +131,7 @@ class Encoding:
         features = range(len(self.names)) if features is None else features
         wanted = [self.names[j] for j in features]
         needed = self.behind(features)
-        places = locate([column.name for column in needed.columns], table.headings, table.names)
+        places = table.header.locate([column.name for column in needed.columns])
         A = needed.matrix(table, places, unseen)
         position = {name: j for j, name in enumerate(needed.names)}
         return A if wanted == needed.names else A[:, [position[name] for name in wanted]]

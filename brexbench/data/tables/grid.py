@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import numbers, units
-from brexbench.data.tables.header import distinct_names, find_column
+from brexbench.data.tables.header import Header
 from brexbench.data.tables.layout import ROW_NAMES, Layout, Row
 from brexbench.data.tables.table import Table, Texts, parse_cells
 from brexbench.errors import InputError, require_memory
@@ -58,10 +58,10 @@ class Grid:
         self._texts: dict[int, Texts] = {}
         self._size = 0
         self._spelt: set[int] = set()
-        names = distinct_names(layout.headings or [""] * layout.width) if factors else []
+        header = Header(layout.headings, layout.width)
         for name in {*factors, *",".join(factors).split(",")} - {""}:
             with suppress(InputError):  # which is raised again where the columns get their roles
-                self._spelt.add(find_column("factor", name, layout.headings, names))
+                self._spelt.add(header.find("factor", name))
 
     def add_rows(self, rows: Sequence[Row]) -> list[int]:
         """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""

@@ -2,7 +2,9 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from difflib import get_close_matches
+from functools import cached_property
 
 from brexbench.errors import InputError, suggest
 
@@ -15,56 +17,106 @@ def as_seen(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_UNSEEN)).strip()
 
 
-def folded_name(name: str) -> str:
+class Unnamed(InputError):
+    """A column was asked for by its name, in a table that has no header."""
+
+
+def _folded(name: str) -> str:
     return as_seen(name).casefold()
 
 
-def distinct_names(headings: Sequence[str]) -> list[str]:
-    names = [heading or f"column {column + 1}" for column, heading in enumerate(headings)]
-    count = Counter(names)
-    return [f"{name} (column {column + 1})" if count[name] > 1 else name for column, name in enumerate(names)]
+def _grouped(keys: Iterable[str]) -> dict[str, list[int]]:
+    columns: dict[str, list[int]] = {}
+    for column, key in enumerate(keys):
+        if key:
+            columns.setdefault(key, []).append(column)
+    return columns
 
 
-def find_column(role: str, wanted: str, headings: Sequence[str] | None, names: Sequence[str]) -> int:
-    name = wanted.strip()
-    width = len(names)
-    for candidates, fold in ((headings or [], str), (names, str), (headings or [], folded_name)):
-        matches = [column for column, candidate in enumerate(candidates) if name and fold(candidate) == fold(name)]
+def _which(name: str, columns: list[int]) -> str:
+    return f"{name!r} could be column {' or '.join(str(column + 1) for column in columns)}"
+
+
+def each(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
+    """What these names stand for. One that is unknown may be several, with commas between them."""
+    found: set[int] = set()
+    for name in wanted:
+        try:
+            found.update(find(name))
+        except InputError:
+            if "," not in name:
+                raise
+            found |= each(name.split(","), find)
+    return found
+
+
+class Header:
+    """Finds the columns of a file, a matrix or a DataFrame. Letter case counts only where it tells two apart.
+
+    Attributes:
+        headings: as they were given, so some may be empty or equal; None if there are none.
+        names: one for each column, all distinct.
+    """
+
+    def __init__(self, headings: Sequence[str] | None, width: int) -> None:
+        self.headings = headings
+        names = [heading or f"column {column + 1}" for column, heading in enumerate(headings or [""] * width)]
+        count = Counter(names)
+        self.names = [f"{name} (column {column + 1})" if count[name] > 1 else name for column, name in enumerate(names)]
+
+    @cached_property
+    def _exact(self) -> dict[str, list[int]]:
+        return _grouped(self.names) | _grouped(self.headings or [])
+
+    @cached_property
+    def _alike(self) -> dict[str, list[int]]:
+        return _grouped(map(_folded, self.headings or []))
+
+    def _matches(self, name: str, taken: Collection[int] = ()) -> list[int]:
+        """The columns of just this name or, failing that, those not `taken` whose names look like it."""
+        return self._exact.get(name) or [j for j in self._alike.get(_folded(name), []) if j not in taken]
+
+    def find(self, role: str, wanted: str) -> int:
+        """The column that a flag gives by its name, or by its number from 1 (−1 is the last)."""
+        name = wanted.strip()
+        width = len(self.names)
+        matches = self._matches(name)
         if len(matches) > 1:
-            raise InputError(f"{role}: {wanted!r} could be column {' or '.join(str(match + 1) for match in matches)}")
+            raise InputError.about(role, _which(wanted, matches))
         if matches:
             return matches[0]
-    if name.removeprefix("-").isdecimal() and len(name) < 12 and 0 < abs(int(name)) <= width:
-        return int(name) - 1 if int(name) > 0 else width + int(name)
-    if headings is None:
-        raise InputError(
-            f"{role}: no header was seen, so give a column number from 1 to {width}, not {wanted!r}; "
-            "if the first row does hold the names, add --header"
-        )
-    raise InputError(f"{role}: there is no column {wanted!r}; {suggest(wanted, filter(None, headings))}")
+        if name.removeprefix("-").isdecimal() and len(name) < 12 and 0 < abs(int(name)) <= width:
+            return int(name) - 1 if int(name) > 0 else width + int(name)
+        if self.headings is None:
+            raise Unnamed.about(
+                role,
+                f"no header was seen, so give a column number from 1 to {width}, not {wanted!r}; "
+                "if the first row does hold the names, add --header",
+            )
+        raise InputError.about(role, f"there is no column {wanted!r}; {suggest(wanted, filter(None, self.headings))}")
 
+    def find_all(self, role: str, wanted: Sequence[str]) -> set[int]:
+        return each(wanted, lambda name: [self.find(role, name)])
 
-def locate(names: Sequence[str], headings: Sequence[str] | None, distinct: Sequence[str]) -> list[int]:
-    """Where a table with these headings and distinct names has the columns `names`.
+    def locate(self, needed: Sequence[str]) -> list[int]:
+        """Where the columns of a model are."""
+        taken = {column for name in needed for column in self._exact.get(name, [])}
+        places = []
+        absent = []
+        for name in needed:
+            matches = self._matches(name, taken)
+            if len(matches) > 1:
+                raise InputError(_which(name, matches))
+            places += matches
+            absent += [] if matches else [name]
+        if absent:
+            listed = ", ".join(map(repr, absent[:20]))
+            raise InputError(f"has no column {listed}, which the model needs{self._hint(absent[0], places)}")
+        return places
 
-    Letter case counts only where it tells two columns apart.
-    """
-    exact = {name: column for column, name in enumerate(distinct)}
-    folded: dict[str, list[int]] = {}
-    for column, heading in enumerate(headings or []):
-        folded.setdefault(folded_name(heading), []).append(column)
-    claimed = {exact[name] for name in names if name in exact}
-    places = []
-    absent = []
-    for name in names:
-        found = [exact[name]] if name in exact else [j for j in folded.get(folded_name(name), []) if j not in claimed]
-        if len(found) > 1:
-            raise InputError(f"{name!r} could be column {' or '.join(str(column + 1) for column in found)}")
-        places += found
-        absent += [] if found else [name]
-    if absent:
-        others = [name for column, name in enumerate(distinct) if column not in places]
-        hint = suggest(absent[0], others) if headings else "no header was seen, and columns are matched by name"
-        hint = f"; {hint}" if hint.startswith(("did", "no header")) else ""
-        raise InputError(f"has no column {', '.join(map(repr, absent[:20]))}, which the model needs{hint}")
-    return places
+    def _hint(self, absent: str, used: list[int]) -> str:
+        if not self.headings:
+            return "; no header was seen, and columns are matched by name"
+        others = {name.lower(): name for column, name in enumerate(self.names) if column not in used}
+        close = get_close_matches(absent.lower(), others, n=1)
+        return f"; did you mean {others[close[0]]!r}?" if close else ""

@@ -1,6 +1,6 @@
 """Give each column of a table its role: response, weight, offset, feature or none. The result is a Dataset."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from brexbench.data.dataset import Dataset, Offset, Positions
 from brexbench.data.tables import encoding, gaps, kinds, numbers, remarks, totals
 from brexbench.data.tables.encoding import Column, Encoding
-from brexbench.data.tables.header import as_seen
+from brexbench.data.tables.header import Header, as_seen, each
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.layout import ROW_NAMES
 from brexbench.data.tables.table import Table, spellings
@@ -45,27 +45,14 @@ class Roles:
     totals: str = "error"
 
 
-def each(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
-    """What these names stand for. One that is unknown may be several, with commas between them."""
-    found: set[int] = set()
-    for name in wanted:
-        try:
-            found.update(find(name))
-        except InputError:
-            if "," not in name:
-                raise
-            found |= each(name.split(","), find)
-    return found
-
-
-def kept(wanted: Sequence[str], code: Encoding, places: Sequence[int], find: Callable[[str], int]) -> tuple[int, ...]:
-    """The features that these names stand for. `find` gives a column's place in the file."""
+def kept(wanted: Sequence[str], code: Encoding, places: Sequence[int], header: Header) -> tuple[int, ...]:
+    """The features that these names stand for. `places` are those of the encoded columns in the file."""
     by_place = dict(zip(places, code.columns, strict=True))
 
     def features(name: str) -> list[int]:
         if name in code.names:
             return [code.names.index(name)]
-        place = find(name)
+        place = header.find("keep", name)
         if place not in by_place:
             raise InputError(f"keep: {name!r} is not a feature: it is dropped, or it is the target or the weights")
         return code.indices("keep", [by_place[place].name])
@@ -83,7 +70,7 @@ def _named(table: Table, roles: Roles) -> dict[str, int]:
     named: dict[str, int] = {}
     for role, name in wanted.items():
         if name is not None:
-            named[role] = table.find(role, name)
+            named[role] = table.header.find(role, name)
         if role != "target" and named.get(role) == named["target"]:
             raise InputError(f"{role}: {table.title(named['target'])} is the target")
     return named
@@ -110,8 +97,8 @@ def _left_out(table: Table, column: int) -> str | None:
 
 
 def _features(table: Table, named: dict[str, int], roles: Roles, notes: list[str]) -> dict[int, Kind]:
-    dropped = each(roles.drop, lambda name: [table.find("drop", name)])
-    factors = each(roles.factors, lambda name: [table.find("factor", name)])
+    dropped = table.header.find_all("drop", roles.drop)
+    factors = table.header.find_all("factor", roles.factors)
     for role, column in named.items():
         if column in dropped | factors:
             raise InputError(f"{'drop' if column in dropped else 'factor'}: {table.title(column)} is the {role}")
@@ -227,7 +214,7 @@ def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
         weights=table.weights,
         offset=offset,
         offset_source=source,
-        keep=kept(roles.keep, code, places, lambda name: table.find("keep", name)),
+        keep=kept(roles.keep, code, places, table.header),
         target=table.names[target],
         encoding=code,
         positions=None if table.headings else Positions(len(table.names), tuple(places), target, offset=added),

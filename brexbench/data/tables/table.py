@@ -4,13 +4,14 @@ import math
 import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.data.tables import numbers
-from brexbench.data.tables.header import as_seen, distinct_names, find_column
+from brexbench.data.tables.header import Header, as_seen
 from brexbench.errors import InputError
 
 Texts = NDArray[np.object_]
@@ -54,11 +55,14 @@ class Table:
     ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
     in_file: bool = True
     weights: NDArray[np.float64] | None = None
-    names: list[str] = field(default_factory=list)  # one for each column, all distinct; made from the headings
 
-    def __post_init__(self) -> None:
-        if not self.names:
-            self.names.extend(distinct_names(self.headings or [""] * self.values.shape[1]))
+    @cached_property
+    def header(self) -> Header:
+        return Header(self.headings, self.values.shape[1])
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.names
 
     def take(self, rows: NDArray[np.bool_]) -> "Table":
         texts = {column: cells[rows] for column, cells in self.texts.items()}
@@ -128,10 +132,6 @@ class Table:
         # R names the copies of row 7 "7.1", "7.2" and so on, so a few fractions are no sign of a measurement.
         whole = values == np.floor(values)
         return None if np.isin(np.floor(values), values[whole]).all() else "holds fractions"
-
-    def find(self, role: str, wanted: str) -> int:
-        """The column with this name, in any letter case, or with this number from 1 (−1 is the last)."""
-        return find_column(role, wanted, self.headings, self.names)
 
 
 def spellings(texts: Iterable[str]) -> dict[str, str]:
