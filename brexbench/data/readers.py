@@ -29,7 +29,7 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         name = "standard input" if path == sources.STANDARD_INPUT else path
-        raise InputError(f"{name}: {str(error).removeprefix(f'{path}: ')}") from None
+        raise InputError.about(str(name), error.fault if error.field == str(path) else str(error)) from None
 
 
 def _read_workspace(stream: BinaryIO, kind: str, wishes: Roles, notes: list[str]) -> Dataset:
@@ -70,10 +70,13 @@ def _assign(table: Table, wishes: Roles, form: Format, notes: list[str]) -> Data
     try:
         return roles.of_table(table, wishes, notes)
     except InputError as error:
-        unseen = table.headings is None and form.header is None and table.texts and not isinstance(error, Unnamed)
-        hint = f". No header was seen; if line {table.rows[0]} holds the names, add --header" if unseen else ""
-        sheet = next((f". Note that {note}" for note in notes if "--sheet" in note), "")
-        raise InputError(f"{error}{hint}{sheet}".replace("?. ", "? ")) from None
+        hints = [f"Note that {note}" for note in notes if isinstance(note, sheets.Choice)]
+        if table.headings is None and form.header is None and table.texts and not isinstance(error, Unnamed):
+            hints.insert(0, f"No header was seen; if line {table.rows[0]} holds the names, add --header")
+        if not hints:
+            raise
+        stop = "" if str(error).endswith("?") else "."
+        raise InputError(f"{error}{stop} {'. '.join(hints)}") from None
 
 
 def _content(path: Path, form: Format, wishes: Roles, notes: list[str]) -> Table | Dataset | str:

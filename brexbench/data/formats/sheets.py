@@ -26,6 +26,10 @@ _UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreads
 Stored = list[tuple[int, list[Any]]]  # each row's line and values
 
 
+class Choice(str):
+    """The note that one of several sheets was read, which may be why a column is not found."""
+
+
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
         return spell(cell)
@@ -54,7 +58,7 @@ def _choose(book: Any, wanted: str | None, notes: list[str]) -> Any:
         filled.sort(key=lambda name: not _has_columns(sheets[name]))
         if len(filled) > 1:
             others = ", ".join(map(repr, filled[1:10]))
-            notes.append(f"the sheet {filled[0]!r} was read; choose another with --sheet: {others}")
+            notes.append(Choice(f"the sheet {filled[0]!r} was read; choose another with --sheet: {others}"))
         return sheets[filled[0]] if filled else book.worksheets[0]
     by_number = {str(number): sheet for number, sheet in enumerate(sheets.values(), 1)}
     known = by_number | {name.casefold(): sheet for name, sheet in sheets.items()}

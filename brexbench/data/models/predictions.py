@@ -135,7 +135,9 @@ def _features(table: Table, columns: list[Column], places: list[int], skip: bool
         except InputError as first:
             count = f"{lacking.sum()} of {lacking.size}"
             if not skip:
-                raise InputError(f"{str(first).removesuffix('.')}; {_SKIP} ({count})".replace("?;", "? Or,")) from None
+                fault = str(first).removesuffix(".")
+                link = " Or," if fault.endswith("?") else ";"
+                raise InputError(f"{fault}{link} {_SKIP} ({count})") from None
             notes.append(f"{count} rows have an empty prediction; the first is because {first}")
     return A
 
