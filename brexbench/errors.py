@@ -5,7 +5,7 @@ from difflib import get_close_matches
 from typing import Self
 
 from brexbench import machine
-from brexbench.messages import Message, argument
+from brexbench.messages import Message, argument, first_few
 
 
 class InputError(ValueError):
@@ -32,14 +32,19 @@ class ExactnessWarning(UserWarning):
     """The chosen relaxation need not share its global minimisers with J0, or cannot move from its start."""
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
-    """The closest of `choices` to a mistyped word or, failing that, the first few of them."""
+def guess(word: object, choices: Iterable[str]) -> str:
+    """A question that offers the closest of `choices` to a mistyped word, or "" if none is close."""
     names = {name.lower(): name for name in choices}
     close = get_close_matches(str(word).lower(), names, n=1)
-    if close:
-        return f"did you mean {names[close[0]]!r}?"
-    listed = list(names.values())
-    return "choose from " + ", ".join(listed[:20]) + (", …" if len(listed) > 20 else "") if listed else "there are none"
+    return f"did you mean {names[close[0]]!r}?" if close else ""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A `guess` or, failing that, the first few of `choices`."""
+    names = list({name.lower(): name for name in choices}.values())
+    if not names:
+        return "there are none"
+    return guess(word, names) or f"choose from {first_few(names, 20)}"
 
 
 def choice(field: str, value: object, choices: Iterable[str]) -> str:

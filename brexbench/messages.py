@@ -1,5 +1,6 @@
 """Text that names an argument. Python's users read `whole_factors=True`, and a command's `--whole-factors`."""
 
+from collections.abc import Sequence
 from typing import Self
 
 # The arguments that a command's messages call by their flags.
@@ -47,6 +48,10 @@ def argument(name: str, value: object = None) -> str:
     if value is None or value is True:
         return either(python, f"--{flag}")
     return either(python, f"--no-{flag}" if value is False else f"--{flag} {value}")
+
+
+def first_few(items: Sequence[str], most: int) -> str:
+    return ", ".join(items[:most]) + (", …" if len(items) > most else "")
 
 
 def joined(*notes: str) -> str:

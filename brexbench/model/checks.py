@@ -9,6 +9,7 @@ from scipy import sparse
 
 from brexbench.errors import InputError, require_memory
 from brexbench.kernels.jit import Floats
+from brexbench.messages import first_few
 from brexbench.model.losses.base import Loss
 
 # Sums of products of four such numbers still fit in a float64, and do not underflow.
@@ -171,7 +172,7 @@ def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
     if classes in ([0], [1], [-1]):
         classes = [-1, 1] if classes == [-1] else [0, 1]
     if len(classes) != 2:
-        shown = ", ".join(map(repr, classes[:5])) + (", …" if len(classes) > 5 else "")
+        shown = first_few(list(map(repr, classes)), 5)
         raise InputError.about("y", f"the {loss} loss needs two distinct labels, not {len(classes)} ({shown})")
     return (y == classes[1]).astype(np.float64), (classes[0], classes[1])
 

@@ -10,6 +10,7 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from brexbench.messages import joined
 from brexbench.report import plots, style, summaries, tables
 from brexbench.report.style import Legend, literal
 
@@ -111,7 +112,7 @@ def figure(table: pd.DataFrame, axis: str, others: list[str]) -> Figure:
         panels[0].set_title(caption, loc="left", fontsize=9.5)
         if panels[0] is grid[0, 0]:
             style.legend(panels[-1], entries, beside=True)
-    style.sign(drawn, "; ".join(filter(None, ["means with 95% bands", remark, tables.seeds(table)])))
+    style.sign(drawn, joined("means with 95% bands", remark, tables.seeds(table)))
     return drawn
 
 
@@ -155,5 +156,5 @@ def heat_map(table: pd.DataFrame, parameters: list[str], width: float | None = N
         axes.set_ylabel(literal(up))
     drawn.colorbar(image, ax=grid, label=MEASURES[measure])
     averaged = f"averaged over {' and '.join(others)}" if others else ""
-    style.sign(drawn, "; ".join(filter(None, [averaged, tables.seeds(table)])))
+    style.sign(drawn, joined(averaged, tables.seeds(table)))
     return drawn

@@ -9,6 +9,7 @@ from brexbench.data.tables import kinds, numbers
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
+from brexbench.messages import first_few
 
 DROP_ROWS = "to leave out such rows, add --missing drop"
 EXPOSURE_RULE = "an exposure must be above 0, or be 0 beside a count of 0"
@@ -19,7 +20,7 @@ Holes = dict[int, NDArray[np.bool_]]
 def summary(absent: NDArray[np.bool_], counts: dict[str, int]) -> str:
     """What leaving out these rows costs. `counts` are the gaps of each column."""
     worst = sorted(counts, key=counts.__getitem__, reverse=True)
-    where = ", ".join(f"{counts[name]} in {name!r}" for name in worst[:5]) + (", …" if len(worst) > 5 else "")
+    where = first_few([f"{counts[name]} in {name!r}" for name in worst], 5)
     return f"{absent.sum()} of {absent.size} rows for a missing cell" + (f" ({where})" if where else "")
 
 
@@ -90,7 +91,7 @@ def without(table: Table, features: dict[int, Kind], others: dict[int, Kind], wi
         factors = [column for column in holes if column in features and features[column].is_factor]
         counts = [f"{holes.pop(column).sum()} in {table.names[column]!r}" for column in factors]
         if counts:
-            notes.append(f"gaps are fitted as a level: {', '.join(counts[:5])}{', …' * (len(counts) > 5)}")
+            notes.append(f"gaps are fitted as a level: {first_few(counts, 5)}")
     absent = np.logical_or.reduce([np.zeros(len(table.rows), bool), *holes.values()])
     if not (wish == "drop" and absent[0]) and _starts_with_units(table, features | others):
         shown = ", ".join(table.cell(0, column) for column in range(len(table.names)))

@@ -3,10 +3,9 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
-from difflib import get_close_matches
 from functools import cached_property
 
-from brexbench.errors import InputError, suggest
+from brexbench.errors import InputError, guess, suggest
 
 # Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces and curly quotes become plain.
 _UNSEEN = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
@@ -117,6 +116,5 @@ class Header:
     def _hint(self, absent: str, used: list[int]) -> str:
         if not self.headings:
             return "; no header was seen, and columns are matched by name"
-        others = {name.lower(): name for column, name in enumerate(self.names) if column not in used}
-        close = get_close_matches(absent.lower(), others, n=1)
-        return f"; did you mean {others[close[0]]!r}?" if close else ""
+        hint = guess(absent, (name for column, name in enumerate(self.names) if column not in used))
+        return f"; {hint}" if hint else ""

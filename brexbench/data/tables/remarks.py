@@ -6,14 +6,11 @@ from brexbench.data.tables import kinds, levels, numbers
 from brexbench.data.tables.encoding import Column, Encoding
 from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.table import Table
+from brexbench.messages import first_few
 
 _COUNTER_ROWS = 10  # fewer rows may count 1, 2, 3 by chance
 _LISTED = 10  # columns in one note
 _ORDERS = {"dmy": " (day first)", "mdy": " (month first)"}
-
-
-def _names(columns: Sequence[str]) -> str:
-    return ", ".join(columns[:_LISTED]) + ", …" * (len(columns) > _LISTED)
 
 
 def of_scales(columns: Sequence[Column]) -> Iterator[str]:
@@ -27,7 +24,7 @@ def of_scales(columns: Sequence[Column]) -> Iterator[str]:
             repr(c.name) + _ORDERS.get(c.date_order, "") for c in columns if c.date_order and c.date_order != "time"
         ],
     }
-    yield from (f"{fact} {_names(names)}" for fact, names in groups.items() if names)
+    yield from (f"{fact} {first_few(names, _LISTED)}" for fact, names in groups.items() if names)
 
 
 def _of_numbers(table: Table, place: int) -> Iterator[str]:
@@ -61,4 +58,4 @@ def of_features(table: Table, places: Sequence[int], code: Encoding, found: dict
         elif found[place] is Kind.NUMBERS:
             yield from _of_numbers(table, place)
     if digits:
-        yield f"digits that are stored as text are taken as levels, not as numbers, in {_names(digits)}"
+        yield f"digits that are stored as text are taken as levels, not as numbers, in {first_few(digits, _LISTED)}"

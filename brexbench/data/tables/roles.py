@@ -15,6 +15,7 @@ from brexbench.data.tables.kinds import Kind
 from brexbench.data.tables.layout import ROW_NAMES
 from brexbench.data.tables.table import Table, spellings
 from brexbench.errors import InputError, suggest
+from brexbench.messages import first_few
 
 _TRUTH_VALUES = ({"TRUE", "FALSE"}, {"True", "False"}, {"true", "false"})
 
@@ -154,7 +155,7 @@ def _labels(table: Table, column: int) -> NDArray[Any]:
     labels, first, counts = np.unique(y, return_index=True, return_counts=True)
     if labels.size > 2:
         rarest = counts.argmin()
-        listed = ", ".join(repr(str(label)[:40]) for label in labels[:5]) + ", …" * (labels.size > 5)
+        listed = first_few([repr(str(label)[:40]) for label in labels], 5)
         raise InputError(
             f"{table.title(column)} has {labels.size} labels ({listed}), but this loss takes two; the rarest, "
             f"{str(labels[rarest])[:40]!r}, is first in row {table.rows[first[rarest]]}"

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from brexbench.experiment.planning.recipes import RECIPES
+from brexbench.messages import joined
 from brexbench.model import losses
 from brexbench.search.result import GAP
 
@@ -60,7 +61,7 @@ def checked(run: Run, best: dict[str, Run]) -> Run:
     )
     return run | {
         "status": REFUTED,
-        "message": "; ".join(filter(None, [reason, run["message"]])),
+        "message": joined(reason, run["message"]),
         "lower_bound": None,
         "trace": [[seconds, j0, None] for seconds, j0, _ in run["trace"]],
     }

@@ -9,6 +9,7 @@ import numpy as np
 from brexbench.experiment.planning.plan import Task
 from brexbench.experiment.storage import provenance
 from brexbench.files import plain
+from brexbench.messages import joined
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
@@ -30,8 +31,8 @@ def flagged(run: dict[str, Any]) -> dict[str, Any]:
     """The record with `overrun`, and a remark if its solver took more time than the others were given."""
     limit = run["time_limit"]
     late = run["status"] != "failed" and run["seconds"] > limit + max(_GRACE_SHARE * limit, _GRACE_SECONDS)
-    remarks = (f"overran its time limit of {limit:g} s" if late else "", run["message"])
-    return run | {"overrun": late, "message": "; ".join(filter(None, remarks))}
+    remark = f"overran its time limit of {limit:g} s" if late else ""
+    return run | {"overrun": late, "message": joined(remark, run["message"])}
 
 
 def record(
