@@ -1,0 +1,124 @@
+"""What scikit-learn asks of a linear model, whichever way its coefficients are found."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from brexbench.kernels.jit import Floats
+from brexbench.model import names, separation
+from brexbench.selection import rows
+
+# SelectFromModel's default threshold for a sparse model.
+_THRESHOLD = 1e-5
+
+
+class Linear(BaseEstimator):
+    """A sparse linear predictor. A subclass finds it in `_fit`."""
+
+    _loss: str
+    coef_: Any
+    intercept_: Any
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    @property
+    def penalty(self) -> str:
+        """The value by which SelectFromModel knows a sparse model, and keeps its nonzeros and not its larger half."""
+        sizes = np.abs(getattr(self, "coef_", np.empty(0)))
+        if ((sizes > 0) & (sizes < _THRESHOLD)).any():
+            warnings.warn(
+                f"SelectFromModel drops coefficients below {_THRESHOLD:g}, and this model has some; "
+                'give it importance_getter="feature_importances_" to keep the whole support',
+                stacklevel=2,
+            )
+        return "l1"
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """For each column of X, 1 if it is in the model, and otherwise 0."""
+        return 1.0 * (self._by_column(self.coef_) != 0)
+
+    def _by_column(self, coefficients: Floats) -> Floats:
+        """The largest size among each column's coefficients."""
+        return np.abs(coefficients).ravel()
+
+    def _validate(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
+        """scikit-learn's own checks take no notice of an index or a mask, and drop both."""
+        given = rows.Rows(X, y, weights).unmasked()
+        if warning := rows.reordered(given, "X"):
+            warnings.warn(warning, stacklevel=3)
+        return *self._arrays(given.A, given.y, **checks), given.weights
+
+    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+        self._labels = names.of(X)  # scikit-learn's own record leaves out labels that are numbers
+        return validate_data(self, X, y, accept_sparse=("csc", "csr"), dtype=np.float64, **checks)
+
+    def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
+        raise NotImplementedError
+
+    def _linear(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        X = validate_data(self, rows.unmasked(X), accept_sparse=("csc", "csr"), dtype=np.float64, reset=False)
+        return X @ self.coef_.ravel() + self.intercept_
+
+
+class Regressor(RegressorMixin, Linear):
+    _loss = "ls"
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        self._fit(*self._validate(X, y, sample_weight, y_numeric=True))
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        return self._linear(X)
+
+
+class Classifier(ClassifierMixin, Linear):
+    _loss = "logistic"
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        X, y, weights = self._validate(X, y, sample_weight)
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if self.classes_.size != 2:
+            raise ValueError(f"Only binary classification is supported. y has {self.classes_.size} class(es).")
+        self._fit(X, labels, weights)
+        self.coef_ = self.coef_[None]
+        self.intercept_ = np.array([self.intercept_])
+        return self
+
+    def decision_function(self, X: Any) -> Floats:
+        return self._linear(X)
+
+    def predict_proba(self, X: Any) -> Floats:
+        return expit(self._linear(X)[:, None] * [-1, 1])
+
+    def predict(self, X: Any) -> Any:
+        positive = self._linear(X) > 0
+        return self.classes_[positive.astype(int)]
+
+
+def warn_of(status: str, notes: Iterable[str]) -> None:
+    """Few users of an estimator read its result's status and message."""
+    for note in notes:
+        if isinstance(note, separation.Remark):
+            warnings.warn(note, stacklevel=4)
+    if status == "time_limit":
+        message = "the search ended at its time limit, so a better model may exist; raise time_limit to go on"
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)

@@ -1,0 +1,199 @@
+"""The estimators that call `select`, and so take tables with factors and gaps."""
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from brexbench.errors import InputError
+from brexbench.kernels.jit import Floats
+from brexbench.model import names
+from brexbench.selection import inputs, rows
+from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_of
+from brexbench.selection.select import select
+
+
+class _BestSubset(Linear):
+    # For pickles from before these existed.
+    whole_factors: bool = False
+    factors: Any = None
+    groups: Any = None
+    weights_are: str = "counts"
+    missing: str = "error"
+
+    def __init__(
+        self,
+        criterion: str = "bic",
+        *,
+        whole_factors: bool = False,
+        factors: Any = None,
+        groups: Any = None,
+        lambda2: float = 0.0,
+        lower: Any = None,
+        upper: Any = None,
+        max_nonzeros: int | None = None,
+        keep: Any = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        weights_are: str = "counts",
+        missing: str = "error",
+        folds: int = 10,
+        time_limit: float | None = None,
+        solver_options: dict[str, Any] | None = None,
+    ) -> None:
+        self.criterion = criterion
+        self.whole_factors = whole_factors
+        self.factors = factors
+        self.groups = groups
+        self.lambda2 = lambda2
+        self.lower = lower
+        self.upper = upper
+        self.max_nonzeros = max_nonzeros
+        self.keep = keep
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.weights_are = weights_are
+        self.missing = missing
+        self.folds = folds
+        self.time_limit = time_limit
+        self.solver_options = solver_options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "drop"
+        return tags
+
+    @property
+    def coef_(self) -> Any:
+        """A coefficient for each feature, so several for a factor.
+
+        scikit-learn's selectors read this in preference to `feature_importances_`, and take entry j for column j of X
+        without checking the length. No tag or method lets an estimator say otherwise, and users read the same
+        attribute. So where features are not columns, and only there, the reader's module decides what is given.
+        """
+        if "coef_" not in vars(self):
+            raise AttributeError("coef_ exists only once the estimator is fitted")
+        coefficients = vars(self)["coef_"]
+        encoding = self.selection_.encoding
+        if encoding is None or not encoding.factors:
+            return coefficients
+        reader = sys._getframe(1).f_globals.get("__name__", "")
+        return self._by_column(coefficients) if reader.startswith("sklearn.feature_selection") else coefficients
+
+    @coef_.setter
+    def coef_(self, coefficients: Any) -> None:
+        self.__dict__["coef_"] = coefficients
+
+    def _by_column(self, coefficients: Floats) -> Floats:
+        sizes = super()._by_column(coefficients)
+        encoding = self.selection_.encoding
+        if encoding is None:
+            return sizes
+        largest = np.zeros(len(encoding.columns))
+        np.maximum.at(largest, encoding.owners, sizes)
+        return largest
+
+    def _is_table(self, X: Any) -> bool:
+        """Whether X has factors, and must reach `select` as it is."""
+        return inputs.has_text(X) or bool(names.listed(self.factors))
+
+    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+        if not self._is_table(X):
+            finite = "allow-nan" if self.missing == "drop" else True
+            return super()._arrays(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
+        y = validate_data(self, y=y, **checks)
+        return validate_data(self, X, skip_check_array=True), y
+
+    def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
+        keep = self.keep
+        feature_names = None
+        if not self._is_table(X):
+            keep = names.kept(keep, self._labels, X.shape[1])
+            feature_names = getattr(self, "feature_names_in_", None) if self.groups is None else self._labels
+        chosen = select(
+            X,
+            y,
+            self._loss,
+            self.criterion,
+            self.fit_intercept,
+            self.time_limit,
+            whole_factors=self.whole_factors,
+            factors=self.factors,
+            groups=self.groups,
+            lambda2=self.lambda2,
+            lower=self.lower,
+            upper=self.upper,
+            standardize=self.standardize,
+            max_nonzeros=self.max_nonzeros,
+            keep=keep,
+            weights=weights,
+            weights_are=self.weights_are,
+            missing=self.missing,
+            folds=self.folds,
+            feature_names=feature_names,
+            **(self.solver_options or {}),
+        )
+        warn_of(chosen.status, chosen.notes)
+        self.coef_ = chosen.x
+        self.intercept_ = chosen.intercept
+        self.support_ = chosen.support
+        self.selection_ = chosen
+
+    def _linear(self, X: Any) -> Floats:
+        check_is_fitted(self)
+        chosen = self.selection_
+        means = chosen._means if self.missing == "drop" and not sparse.issparse(X) else None
+        if chosen.encoding is not None:
+            X = validate_data(self, X, skip_check_array=True, reset=False)
+        elif means is not None:
+            X = validate_data(self, rows.unmasked(X), dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
+        else:
+            return super()._linear(X)
+        if means is not None:
+            return self._with_averages(chosen._features(X, "nan"), means)
+        try:
+            return chosen._linear(X)
+        except InputError as unseen:
+            z = chosen._linear(X, "average")  # which raises any other fault again
+            warnings.warn(f"a level that was not fitted gets its factor's average effect: {unseen}", stacklevel=3)
+            return z
+
+    def _with_averages(self, features: Floats, means: Floats) -> Floats:
+        """The linear predictor from the support's features. Scorers need it for every row, so none can be dropped."""
+        chosen = self.selection_
+        gaps = np.isnan(features)
+        if gaps.any():
+            warnings.warn(
+                "a gap, or a level that was not fitted, gets its column's average effect, in "
+                f"{gaps.any(axis=1).sum()} of {len(gaps)} rows; to fill gaps otherwise, put an imputer first",
+                stacklevel=4,
+            )
+        return np.where(gaps, means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
+
+
+class BestSubsetRegressor(Regressor, _BestSubset):
+    """Least squares on the columns that `select` chooses. A DataFrame's text columns become dummies.
+
+    A level that the fit did not see is predicted with its factor's average effect, and a warning. With
+    missing="drop", so is a gap.
+
+    Args:
+        criterion, whole_factors, factors, groups, lambda2, lower, upper, max_nonzeros, keep, standardize, weights_are,
+            missing, folds, time_limit: as in `select`.
+        fit_intercept: add an unpenalised constant.
+        solver_options: further arguments of `select`, such as `best`, `seed`, `threads` and `prove_sizes`.
+
+    Attributes:
+        coef_, intercept_: in the units of X. There is a coefficient for each of `selection_.names`.
+        support_: the indices of the nonzero coefficients.
+        feature_importances_: for each column of X, 1 if it is in the model, and otherwise 0.
+        selection_: what `select` returned, with the score, its bound, the status and the table by size.
+    """
+
+
+class BestSubsetClassifier(Classifier, _BestSubset):
+    """Two-class logistic regression on the columns that `select` chooses, with `BestSubsetRegressor`'s arguments."""
