@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.tables import encoding, gaps, kinds, roles
-from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.encoding import Encoding
 from brexbench.data.tables.header import Header
 from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory
@@ -21,8 +21,15 @@ def dense(A: Any) -> Any:
     return A.toarray()
 
 
-def _rows_with_nan(A: Any) -> NDArray[np.bool_]:
+def real(A: Any) -> Any:
+    if A.dtype.kind not in "biuf":
+        raise InputError(f"A: should be an array of real numbers, not {A.dtype}")
+    return A
+
+
+def rows_with_nan(A: Any) -> NDArray[np.bool_]:
     if hasattr(A, "toarray"):
+        A = A.tocsc()
         return np.isin(np.arange(A.shape[0]), A.indices[np.isnan(A.data)])
     return np.isnan(A.min(axis=1, initial=0))
 
@@ -46,7 +53,7 @@ def _complete_rows(data: Dataset, wish: str, factors: list[int], notes: list[str
         return data
     columns = np.setdiff1d(np.arange(width), factors) if wish == "level" and factors else np.arange(width)
     A = data.A if columns.size == width else data.A[:, columns]
-    holes = {"A": _rows_with_nan(A)} if A.dtype.kind == "f" else {}
+    holes = {"A": rows_with_nan(A)} if A.dtype.kind == "f" else {}
     holes |= {name: np.isnan(v) for name, v in vectors.items() if v is not None and v.dtype.kind == "f"}
     holes = {name: absent for name, absent in holes.items() if absent.any()}
     absent = np.logical_or.reduce([np.zeros(rows, bool), *holes.values()])
@@ -107,11 +114,9 @@ def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
     by_column = [name for name in ("lower", "upper", "keep") if np.ndim(data.settings.get(name, 0))]
     if by_column:
         raise InputError(f"factor: the file sets {by_column[0]!r} for each column, which dummies would not match")
-    if data.A.dtype.kind not in "biuf":
-        raise InputError(f"A: should be an array of real numbers, not {data.A.dtype}")
     rows, width = data.A.shape
     names = [data.name(column) for column in range(width)]
-    table = Table(names, dense(data.A).astype(float), {}, np.arange(rows) + data.first_index)
+    table = Table(names, dense(real(data.A)).astype(float), {}, np.arange(rows) + data.first_index)
     weights = data.settings.get("weights") if data.weights is None else data.weights
     if weights is not None and _is_rectangular(data) and weights.dtype.kind in "biuf":
         table = replace(table, weights=weights)
@@ -143,7 +148,7 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
     if factors:
         data = _with_dummies(data, factors)
     if wishes.keep:
-        code = data.encoding or Encoding(tuple(Column(names[column]) for column in places))
+        code = data.encoding or Encoding.of_numbers(names[column] for column in places)
         data = replace(data, keep=roles.kept(wishes.keep, code, places, header))
     if wishes.exposure is not None and data.offset is not None:
         data = replace(data, offset=np.log(data.offset))

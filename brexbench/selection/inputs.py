@@ -11,6 +11,7 @@ from brexbench.data.tables.dataframes import encode
 from brexbench.data.tables.encoding import Encoding
 from brexbench.data.tables.levels import NO_LEVEL
 from brexbench.errors import InputError
+from brexbench.kernels.jit import Floats
 from brexbench.model import checks, names
 from brexbench.selection import grouping
 
@@ -44,15 +45,21 @@ def has_text(A: Any) -> bool:
     return frames.is_frame(A) and not frames.is_numeric(A)
 
 
+def as_array(A: Any) -> Floats:
+    """A dense matrix, whose gaps are NaN."""
+    values = checks.floats("A", A)
+    if values.ndim != 2:
+        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
+    return values
+
+
 def as_frame(A: Any, labels: Any) -> Any:
     """A matrix as a DataFrame, so that some of its columns can be read as factors."""
     import pandas as pd
 
     if sparse.issparse(A):
         raise InputError("factors: a sparse matrix cannot hold factors; give their dummies, and groups")
-    values = checks.floats("A", A)
-    if values.ndim != 2:
-        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
+    values = as_array(A)
     if labels is not None and len(labels) != values.shape[1]:
         raise InputError(f"A: has {values.shape[1]} columns, but there are names for {len(labels)}")
     return pd.DataFrame(values, columns=labels)

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from brexbench.console import printable
 from brexbench.data.tables import frames
-from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.encoding import Encoding
 from brexbench.errors import InputError, choice
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks, losses, names
@@ -164,7 +164,7 @@ class Selection:
         if self.names is not None and frames.is_frame(A):
             if not self.support.size:
                 return np.empty((len(A), 0))
-            encoding = self._encoding or Encoding(tuple(map(Column, self.names)))
+            encoding = self._encoding or Encoding.of_numbers(self.names)
             if unseen == "average":
                 return self._averaged(encoding, A)
             return encoding.apply(A, self.support.tolist(), unseen)

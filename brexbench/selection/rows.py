@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from brexbench.data.matrices import rows_with_nan
 from brexbench.data.tables import frames
 from brexbench.data.tables.dataframes import incomplete_rows
 from brexbench.data.tables.gaps import unexposed
 from brexbench.errors import InputError
 from brexbench.model import checks, names
+from brexbench.selection.inputs import as_array
 
 
 class Rows(NamedTuple):
@@ -55,12 +57,7 @@ def reordered(given: Rows, matrix: str = "A") -> str:
 def _gaps(A: Any, factors: Any) -> Any:
     if frames.is_frame(A):
         return incomplete_rows(A, names.places("factors", factors, names.of(A), A.shape[1]))
-    if sparse.issparse(A):
-        return np.isnan(sparse.csr_array(A) @ np.ones(A.shape[1]))
-    values = checks.floats("A", A)
-    if values.ndim != 2:
-        raise InputError(f"A: should be a matrix, not of shape {values.shape}")
-    return np.isnan(values).any(axis=1)
+    return rows_with_nan(A if sparse.issparse(A) else as_array(A))
 
 
 def _require_lengths(given: Rows, rows: int) -> None:

@@ -37,10 +37,8 @@ def _by_position(positions: Positions, places: list[int], width: int, sparse_row
 def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
     """These columns of a matrix, and after them its offset. Those past its width are zeros, as LIBSVM has it."""
     present = [index for index, place in enumerate(places) if place < data.A.shape[1]]
-    if data.A.dtype.kind not in "biuf":
-        raise InputError(f"A: should be an array of real numbers, not {data.A.dtype}")
     values = np.zeros((data.A.shape[0], len(names)))
-    values[:, present] = matrices.dense(data.A[:, [places[index] for index in present]])
+    values[:, present] = matrices.dense(matrices.real(data.A)[:, [places[index] for index in present]])
     if data.offset is not None:
         values[:, -1] = data.offset
     rows = np.arange(len(values)) + data.first_index

@@ -55,7 +55,7 @@ def write(
     background: float | None,
 ) -> None:
     """`fields` hold `x` and `intercept`, or a path's `models` and `best`."""
-    code = data.encoding or Encoding(tuple(Column(data.name(column)) for column in range(data.A.shape[1])))
+    code = data.encoding or Encoding.of_numbers(map(data.name, range(data.A.shape[1])))
     labels = classes and [int(label) if isinstance(label, float) and label.is_integer() else label for label in classes]
     positions = None if data.positions is None else asdict(data.positions)
     if positions and positions["offset"] is None:

@@ -88,6 +88,11 @@ class Encoding:
 
     columns: tuple[Column, ...]
 
+    @classmethod
+    def of_numbers(cls, names: Iterable[str]) -> "Encoding":
+        """Each column is a feature as it stands."""
+        return cls(tuple(map(Column, names)))
+
     @cached_property
     def names(self) -> list[str]:
         return [feature for column in self.columns for feature in column.features]
