@@ -53,7 +53,7 @@ def percent_axis(axes: Axes, shares: Any) -> None:
     axes.set_ylim(-0.03, 150 * finite.max(initial=0.007))
 
 
-def _log_x(axes: Axes, label: str) -> None:
+def log_x(axes: Axes, label: str) -> None:
     axes.set(xscale="log", xlabel=label)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
@@ -99,7 +99,7 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: Any, unit: str)
             shares = mean(done[done.solver == label], times)
             drawn.append(shares)
             entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))
-    _log_x(axes, unit)
+    log_x(axes, unit)
     axes.set_xlim(times[0] / 1.3, times[-1])
     percent_axis(axes, np.concatenate(drawn))
     return entries
@@ -140,7 +140,7 @@ def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Leg
     for name, group, look in by_solver(table):
         shares = (ratios[group.index].to_numpy()[:, None] <= factors).mean(axis=0)
         entries.append((_steps(axes, factors, shares, look, len(entries) / table.solver.nunique()), name))
-    _log_x(axes, "time, as a multiple of the fastest solver's")
+    log_x(axes, "time, as a multiple of the fastest solver's")
     axes.set(ylabel="share of problems (%)", ylim=(-4, 104))
     axes.set_title(goal, fontsize=9.5)
     return entries

@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
 from brexbench.messages import joined
 from brexbench.report import plots, style, summaries, tables
@@ -56,9 +55,7 @@ def _set_axis(axes: Axes, axis: str, values: list[Any]) -> list[float]:
         axes.set_xticks(range(len(values)), map(_shown, values))
         return list(range(len(values)))
     if 0 < 20 * min(values) <= max(values):
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        plots.log_x(axes, literal(axis))
     return values
 
 

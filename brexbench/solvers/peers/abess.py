@@ -31,7 +31,7 @@ class Options(Settings):
 
 
 def check(problem: Problem, options: Options) -> None:
-    common.require_supported(problem, "abess", _MODELS, ("an intercept", "standardize", "max_nonzeros"))
+    common.require_supported(problem, "abess", _MODELS, common.REFITTED)
     common.require_installed("abess", "abess")
 
 

@@ -12,6 +12,9 @@ from brexbench.messages import argument
 from brexbench.model.problem import Problem
 from brexbench.search.result import Result
 
+# What a peer can take if it only proposes supports, which are then refitted.
+REFITTED = ("an intercept", "standardize", "max_nonzeros")
+
 
 def require_supported(problem: Problem, name: str, losses: Collection[str], takes: Collection[str] = ()) -> None:
     """Refuse any other loss, and each part of a problem that `takes` does not list."""

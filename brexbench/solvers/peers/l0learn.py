@@ -31,7 +31,7 @@ class Options(Settings):
 
 
 def check(problem: Problem, options: Options) -> None:
-    common.require_supported(problem, "l0learn", _LOSSES, ("an intercept", "standardize", "max_nonzeros"))
+    common.require_supported(problem, "l0learn", _LOSSES, common.REFITTED)
     common.require_installed("l0learn", "fastsparsegams")
 
 

@@ -67,7 +67,7 @@ def solver(name: str, options: type[Settings], path: Path, losses: Collection[st
     """`extra` is the name of both the module that it needs and the extra that installs it."""
 
     def check(problem: Problem, options: Settings) -> None:
-        common.require_supported(problem, name, losses, ("an intercept", "standardize", "max_nonzeros"))
+        common.require_supported(problem, name, losses, common.REFITTED)
         common.require_installed(name, extra, extra)
 
     @cache
