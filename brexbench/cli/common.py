@@ -4,12 +4,15 @@ import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from brexbench.errors import InputError
 from brexbench.selection.summary import aligned
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The results directory.")]
 Intercept = Annotated[bool, typer.Option("--intercept", help="Fit an unpenalised constant.")]
@@ -18,12 +21,12 @@ Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard 
 RESULTS = Path("results")
 
 
-def print_rows(table: Sequence[Sequence[Any]]) -> None:
+def print_rows(table: Sequence[Sequence[object]]) -> None:
     for line in aligned(table):
         print(line)
 
 
-def print_table(table: Any) -> None:
+def print_table(table: "pd.DataFrame") -> None:
     """Print a DataFrame of text."""
     print_rows([table.columns, *table.to_numpy()])
 

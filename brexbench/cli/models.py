@@ -11,12 +11,17 @@ from brexbench.selection.summary import HEADINGS, coefficient_lines
 if TYPE_CHECKING:
     from brexbench.data.dataset import Dataset
     from brexbench.model.problem import Problem
+    from brexbench.search.result import Result
+    from brexbench.selection.path import Model
+    from brexbench.selection.result import Selection
+
+    Fitted = Result | Model | Selection
 
 OUTPUTS = (".json", ".csv", ".tsv")
 PLOTS = (".png", ".pdf", ".svg")
 
 
-def coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> list[tuple[Any, Any]]:
+def coefficients(problem: "Problem", data: "Dataset", fitted: "Fitted") -> list[tuple[str, float]]:
     """The intercept, if any, and the coefficients that are nonzero or kept."""
     rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
     columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})
@@ -30,13 +35,13 @@ def offset_name(data: "Dataset") -> str:
     return f"ln({source.column.name})" if source.is_exposure else source.column.name
 
 
-def print_coefficients(problem: "Problem", data: "Dataset", fitted: Any) -> None:
+def print_coefficients(problem: "Problem", data: "Dataset", fitted: "Fitted") -> None:
     kept = dict.fromkeys(map(data.name, problem.keep), "kept")
     lines = coefficient_lines(coefficients(problem, data, fitted), kept, offset_name(data), not fitted.support.size)
     print("\n".join(lines))
 
 
-def warn_of_bounds(problem: "Problem", data: "Dataset", fitted: Any) -> None:
+def warn_of_bounds(problem: "Problem", data: "Dataset", fitted: "Fitted") -> None:
     pinned = [data.name(j) for j in fitted.support if fitted.x[j] in (problem.lower[j], problem.upper[j])]
     if pinned:
         console.note(f"warning: on a bound, so a wider box may fit better: {', '.join(pinned)}")
@@ -55,7 +60,7 @@ def save(
     problem: "Problem",
     data: "Dataset",
     fields: dict[str, Any],
-    rows: Sequence[Sequence[Any]],
+    rows: Sequence[Sequence[object]],
     headings: Sequence[str] = HEADINGS,
 ) -> None:
     """Write the fields as a model that `predict` takes, or the rows as a table, as the file's name asks."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -11,7 +11,11 @@ from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
 from brexbench.errors import InputError, SolverFailure
 
+if TYPE_CHECKING:
+    from brexbench.selection.path import Model
+
 _HEADINGS = ("nonzeros", "lambda0_min", "lambda0_max", "loss")
+_NO_COEFFICIENT = ((None, None),)  # so that the empty model has a row
 
 
 def _numbers(flag: str, texts: list[str] | None) -> list[float]:
@@ -21,11 +25,11 @@ def _numbers(flag: str, texts: list[str] | None) -> list[float]:
         raise InputError(f"{flag}: should be numbers separated by commas ({error})") from None
 
 
-def _summary(model: Any) -> list[Any]:
+def _summary(model: "Model") -> list[float]:
     return [getattr(model, heading) for heading in _HEADINGS]
 
 
-def _fields(model: Any) -> dict[str, Any]:
+def _fields(model: "Model") -> dict[str, Any]:
     return {name: value for name, value in vars(model).items() if name[0] != "_"} | {"nonzeros": model.nonzeros}
 
 
@@ -108,7 +112,7 @@ def path(
         table = [
             [*_summary(model), *row]
             for _, model in sorted(by_size.items())
-            for row in models.coefficients(problem, data, model) or [(None, None)]
+            for row in models.coefficients(problem, data, model) or _NO_COEFFICIENT
         ]
         models.save(output, problem, data, fields, table, (*_HEADINGS, *models.HEADINGS))
         if plot is not None:

@@ -1,7 +1,7 @@
 """`brexbench run`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,6 +9,8 @@ from brexbench.cli.common import RESULTS, Out, print_table
 from brexbench.console import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from brexbench.experiment.storage.store import Experiment
 
 # Points of a sweep. The report has them all.
@@ -19,7 +21,7 @@ Jobs = Annotated[int | None, typer.Option(help="Runs at a time (default: as the 
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Compute failed runs again.")]
 
 
-def _print_results(experiment: "Experiment", table: Any, out: Path) -> None:
+def _print_results(experiment: "Experiment", table: "pd.DataFrame", out: Path) -> None:
     from brexbench.report import summaries, tables
 
     config = experiment.config

@@ -9,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -74,10 +74,10 @@ class Watch:
             self.clear()
             note(f"note: {remark}")
 
-    def warn(self, warning: Warning | str, *_: object, **__: object) -> None:
-        self.tell(warning if isinstance(warning, str) else messages.of(warning))
+    def warn(self, message: Warning | str, *_: object, **__: object) -> None:
+        self.tell(message if isinstance(message, str) else messages.of(message))
 
-    def _on_interrupt(self, *_: Any) -> None:
+    def _on_interrupt(self, *_: object) -> None:
         if self.interrupted:
             os._exit(INTERRUPTED)
         self.interrupted = True

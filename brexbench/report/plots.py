@@ -86,7 +86,7 @@ def _steps(axes: Axes, x: Floats, shares: Floats, look: dict[str, Any], turn: fl
     return axes.plot(x, 100 * shares, **look)[0]
 
 
-def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: Any, unit: str) -> Legend:
+def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: set[str], unit: str) -> Legend:
     """A curve for each solver in `of`, from its first point."""
     done = table[table.status != "failed"]
     entries: Legend = []

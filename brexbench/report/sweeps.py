@@ -44,7 +44,7 @@ def _values(table: pd.DataFrame, axis: str) -> list[Any]:
     return sorted(values) if pd.api.types.is_numeric_dtype(table[axis]) else values
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return literal(f"{value:g}" if isinstance(value, float) else str(value))
 
 

@@ -1,5 +1,6 @@
 """From stored runs to tables."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -51,14 +52,16 @@ def plotted(experiment: Experiment) -> list[str]:
     return [column_of(axis) for axis in experiment.config["sweep"] if axis != "seed"]
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> float | str | None:
     """A number as a number, even an infinity that JSON holds as text, and anything else as text."""
     if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
         return value
     return float(value) if value in ("inf", "-inf") else str(value)
 
 
-def place(label: str, instance: int, repeat: int, settings: dict[str, Any], options: dict[str, Any], axes: Any) -> Run:
+def place(
+    label: str, instance: int, repeat: int, settings: dict[str, Any], options: dict[str, Any], axes: Iterable[str]
+) -> Run:
     """The cells that tell a run from the others of its config, from its settings and its swept options."""
     values = settings["arguments"] | settings | options
     has_seed = not settings["data"] or settings["holdout"]

@@ -32,7 +32,7 @@ def _listed(value: Any) -> Any:
     return [] if value is None else [value] if isinstance(value, str | int) else value
 
 
-def _is_file(name: Any) -> bool:
+def _is_file(name: object) -> bool:
     return isinstance(name, str) and (".py:" in name or name.endswith(".py"))
 
 
