@@ -62,7 +62,11 @@ def first_levels(features: Features, problem: Problem, remedy: str = _WHOLE_FACT
 
 
 def _suits_poisson(problem: Problem) -> bool:
-    """By Pearson's dispersion in a rough Poisson fit of all columns or, if they are too many, of a constant."""
+    """By Pearson's dispersion in a rough Poisson fit of all columns or, if they are too many, of a constant.
+
+    `dispersion.of_full_fit` would need a clock, as dependent columns can take it half a minute. A hint would then come
+    and go with the machine's load, and be lost on the first run, whose time goes into compiling.
+    """
     all_weights = data_term(problem).weights
     rows = np.flatnonzero(all_weights)
     rows = rows[np.random.default_rng(0).permutation(rows.size)[:_HINT_ROWS]]
