@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from brexbench.console import duration
 from brexbench.experiment.planning.reproduction import NO_TIME_LIMIT
+from brexbench.messages import joined
 from brexbench.report import plots, style
 from brexbench.report.style import Legend
 from brexbench.report.tables import seeds
@@ -37,7 +38,7 @@ def _limits(table: pd.DataFrame) -> str:
         parts.append(f"time limit {' or '.join(map(duration, seconds))}")
     if nodes:
         parts.append(f"budget of {' or '.join(f'{count:,.0f}' for count in nodes)} nodes")
-    return "; ".join(filter(None, [", ".join(parts) or "each method runs to its end", seeds(table)]))
+    return joined(", ".join(parts) or "each method runs to its end", seeds(table))
 
 
 def _mark(shape: str, size: float, fill: str = "none") -> Line2D:

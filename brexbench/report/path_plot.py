@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from brexbench.data.dataset import Dataset
 from brexbench.report.labels import inches_of, shortened
+from brexbench.report.style import dress
 from brexbench.selection.path import Path
 
 _NAMED = 10  # as many as there are colours
@@ -52,9 +53,7 @@ def plot_path(path: Path, data: Dataset) -> Figure:
     for axes, label in ((above, "coefficient"), (below, "nonzeros")):
         axes.set_ylabel(label, fontsize=9)
         axes.tick_params(which="both", labelsize=8)
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="0.92", linewidth=0.6)
-        axes.set_axisbelow(True)
+        dress(axes)
     if names:
         legend = above.legend(
             [Line2D([], [], color=f"C{order}") for order in range(len(names))],
