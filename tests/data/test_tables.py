@@ -198,3 +198,18 @@ def test_matlab_7_3(dense):
     with open("d.mat", "r+b") as stream:
         stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     assert_clean(read(None, None, "d.mat"), ["x1", "x2", "x3"])
+
+
+def test_a_title_that_names_a_flag_is_no_part_of_an_error():
+    with pytest.raises(InputError, match=r"did you mean 'cost'\?$"):
+        read(f"see --sheet\n\n{CLEAN}", target="costs")
+
+
+def test_an_error_quotes_a_name_as_it_is():
+    with pytest.raises(InputError, match=r"no column 'why\?\. no'"):
+        read(CLEAN, target="why?. no")
+
+
+def test_a_missing_file_is_named_once():
+    with pytest.raises(InputError, match=r"^d\.csv: no such file$"):
+        read(None)
