@@ -2,12 +2,26 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Self
 
 from brexbench import machine
+from brexbench.messages import Message, argument, first_few
 
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message is one line that names the cause."""
+
+    field: str | None = None
+    fault = ""  # the message without its field
+
+    @classmethod
+    def about(cls, field: str, *parts: str) -> Self:
+        """A fault in one argument or file, whose name starts the message."""
+        fault = Message(*parts)
+        error = cls(Message(argument(field), ": ", fault))
+        error.field = field
+        error.fault = fault
+        return error
 
 
 class SolverFailure(RuntimeError):
@@ -18,21 +32,26 @@ class ExactnessWarning(UserWarning):
     """The chosen relaxation need not share its global minimisers with J0, or cannot move from its start."""
 
 
-def suggest(word: object, choices: Iterable[str]) -> str:
-    """The closest of `choices` to a mistyped word or, failing that, the first few of them."""
+def guess(word: object, choices: Iterable[str]) -> str:
+    """A question that offers the closest of `choices` to a mistyped word, or "" if none is close."""
     names = {name.lower(): name for name in choices}
     close = get_close_matches(str(word).lower(), names, n=1)
-    if close:
-        return f"did you mean {names[close[0]]!r}?"
-    listed = list(names.values())
-    return "choose from " + ", ".join(listed[:20]) + (", …" if len(listed) > 20 else "") if listed else "there are none"
+    return f"did you mean {names[close[0]]!r}?" if close else ""
+
+
+def suggest(word: object, choices: Iterable[str]) -> str:
+    """A `guess` or, failing that, the first few of `choices`."""
+    names = list({name.lower(): name for name in choices}.values())
+    if not names:
+        return "there are none"
+    return guess(word, names) or f"choose from {first_few(names, 20)}"
 
 
 def choice(field: str, value: object, choices: Iterable[str]) -> str:
     """`value` if it is one of `choices`."""
     names = list(choices)
     if not isinstance(value, str) or value not in names:
-        raise InputError(f"{field}: unknown value {value!r}; {suggest(value, names)}")
+        raise InputError.about(field, f"unknown value {value!r}; {suggest(value, names)}")
     return value
 
 

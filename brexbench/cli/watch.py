@@ -9,10 +9,11 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
+from brexbench import messages
 from brexbench.cli import wording
 from brexbench.console import note
 
@@ -65,14 +66,18 @@ class Watch:
 
     def tell(self, remark: str) -> None:
         """Print what has not been said yet. A result's message may repeat the warnings of its search."""
+        remark = messages.in_flags(remark)
         for said in sorted(self._said, key=len, reverse=True):
             remark = remark.replace(said, "").strip("; ")
         if remark.strip(". "):
             self._said.add(remark)
             self.clear()
-            note(f"note: {wording.in_flags(remark)}")
+            note(f"note: {remark}")
 
-    def _on_interrupt(self, *_: Any) -> None:
+    def warn(self, message: Warning | str, *_: object, **__: object) -> None:
+        self.tell(message if isinstance(message, str) else messages.of(message))
+
+    def _on_interrupt(self, *_: object) -> None:
         if self.interrupted:
             os._exit(INTERRUPTED)
         self.interrupted = True
@@ -92,7 +97,7 @@ def watching(objective: str, time_limit: float | None, stoppable: bool = True) -
     previous = signal.signal(signal.SIGINT, watch._on_interrupt) if handled else None
     try:
         with warnings.catch_warnings(), wording.errors_in_flags():
-            warnings.showwarning = lambda message, *_, **__: watch.tell(str(message))
+            warnings.showwarning = watch.warn
             yield watch
     finally:
         watch.clear()

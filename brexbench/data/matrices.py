@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.tables import encoding, gaps, kinds, roles
-from brexbench.data.tables.encoding import Column, Encoding
-from brexbench.data.tables.table import Table, distinct_names, find_column
+from brexbench.data.tables.encoding import Encoding
+from brexbench.data.tables.header import Header
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, require_memory
 
 
@@ -20,8 +21,15 @@ def dense(A: Any) -> Any:
     return A.toarray()
 
 
-def _rows_with_nan(A: Any) -> NDArray[np.bool_]:
+def real(A: Any) -> Any:
+    if A.dtype.kind not in "biuf":
+        raise InputError(f"A: should be an array of real numbers, not {A.dtype}")
+    return A
+
+
+def rows_with_nan(A: Any) -> NDArray[np.bool_]:
     if hasattr(A, "toarray"):
+        A = A.tocsc()
         return np.isin(np.arange(A.shape[0]), A.indices[np.isnan(A.data)])
     return np.isnan(A.min(axis=1, initial=0))
 
@@ -45,7 +53,7 @@ def _complete_rows(data: Dataset, wish: str, factors: list[int], notes: list[str
         return data
     columns = np.setdiff1d(np.arange(width), factors) if wish == "level" and factors else np.arange(width)
     A = data.A if columns.size == width else data.A[:, columns]
-    holes = {"A": _rows_with_nan(A)} if A.dtype.kind == "f" else {}
+    holes = {"A": rows_with_nan(A)} if A.dtype.kind == "f" else {}
     holes |= {name: np.isnan(v) for name, v in vectors.items() if v is not None and v.dtype.kind == "f"}
     holes = {name: absent for name, absent in holes.items() if absent.any()}
     absent = np.logical_or.reduce([np.zeros(rows, bool), *holes.values()])
@@ -106,11 +114,9 @@ def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
     by_column = [name for name in ("lower", "upper", "keep") if np.ndim(data.settings.get(name, 0))]
     if by_column:
         raise InputError(f"factor: the file sets {by_column[0]!r} for each column, which dummies would not match")
-    if data.A.dtype.kind not in "biuf":
-        raise InputError(f"A: should be an array of real numbers, not {data.A.dtype}")
     rows, width = data.A.shape
     names = [data.name(column) for column in range(width)]
-    table = Table(names, dense(data.A).astype(float), {}, np.arange(rows) + data.first_index)
+    table = Table(names, dense(real(data.A)).astype(float), {}, np.arange(rows) + data.first_index)
     weights = data.settings.get("weights") if data.weights is None else data.weights
     if weights is not None and _is_rectangular(data) and weights.dtype.kind in "biuf":
         table = replace(table, weights=weights)
@@ -122,18 +128,16 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
     """In `data`, the offset is still the file's own array, even if that is an exposure."""
     width = data.A.shape[1]
     named = bool(data.names)
-    if data.names:
-        data = replace(data, names=distinct_names(data.names))
+    if named:
+        data = replace(data, names=Header(data.names, width).names)
+    # A sparse matrix may have millions of columns, which get names only if a flag needs them.
     names = [data.name(column) for column in range(width)] if wishes.drop or wishes.keep or wishes.factors else []
-
-    def find(role: str, name: str) -> int:
-        return find_column(role, name, names, names)
-
-    dropped = roles.each(wishes.drop, lambda name: [find("drop", name)])
+    header = Header(names, len(names))
+    dropped = header.find_all("drop", wishes.drop)
     places = [column for column in range(width) if column not in dropped]
     if dropped:
         data = _with_columns(data, places, names)
-    wanted = roles.each(wishes.factors, lambda name: [find("factor", name)])
+    wanted = header.find_all("factor", wishes.factors)
     factors = [index for index, place in enumerate(places) if place in wanted]
     _unexposed(data)  # which names a fault by its row in the file
     data = _complete_rows(data, wishes.missing, factors, notes)
@@ -144,8 +148,8 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
     if factors:
         data = _with_dummies(data, factors)
     if wishes.keep:
-        code = data.encoding or Encoding(tuple(Column(names[column]) for column in places))
-        data = replace(data, keep=roles.kept(wishes.keep, code, places, lambda name: find("keep", name)))
+        code = data.encoding or Encoding.of_numbers(names[column] for column in places)
+        data = replace(data, keep=roles.kept(wishes.keep, code, places, header))
     if wishes.exposure is not None and data.offset is not None:
         data = replace(data, offset=np.log(data.offset))
     return replace(data, positions=None if named else Positions(width, tuple(places), libsvm_base=libsvm_base))

@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
 
+from brexbench.messages import joined
 from brexbench.report import plots, style, summaries, tables
 from brexbench.report.style import Legend, literal
 
@@ -44,7 +44,7 @@ def _values(table: pd.DataFrame, axis: str) -> list[Any]:
     return sorted(values) if pd.api.types.is_numeric_dtype(table[axis]) else values
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     return literal(f"{value:g}" if isinstance(value, float) else str(value))
 
 
@@ -55,9 +55,7 @@ def _set_axis(axes: Axes, axis: str, values: list[Any]) -> list[float]:
         axes.set_xticks(range(len(values)), map(_shown, values))
         return list(range(len(values)))
     if 0 < 20 * min(values) <= max(values):
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter(NullFormatter())
+        plots.log_x(axes, literal(axis))
     return values
 
 
@@ -111,7 +109,7 @@ def figure(table: pd.DataFrame, axis: str, others: list[str]) -> Figure:
         panels[0].set_title(caption, loc="left", fontsize=9.5)
         if panels[0] is grid[0, 0]:
             style.legend(panels[-1], entries, beside=True)
-    style.sign(drawn, "; ".join(filter(None, ["means with 95% bands", remark, tables.seeds(table)])))
+    style.sign(drawn, joined("means with 95% bands", remark, tables.seeds(table)))
     return drawn
 
 
@@ -155,5 +153,5 @@ def heat_map(table: pd.DataFrame, parameters: list[str], width: float | None = N
         axes.set_ylabel(literal(up))
     drawn.colorbar(image, ax=grid, label=MEASURES[measure])
     averaged = f"averaged over {' and '.join(others)}" if others else ""
-    style.sign(drawn, "; ".join(filter(None, [averaged, tables.seeds(table)])))
+    style.sign(drawn, joined(averaged, tables.seeds(table)))
     return drawn

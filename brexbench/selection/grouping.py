@@ -46,9 +46,7 @@ def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
     items = list(groups.items())
     if any(names.is_list(value) for _, value in items):
         return _from_lists(items, columns, size)
-    keys = [key for key, _ in items]
-    if set(map(str, keys)) <= set(columns or ()):
-        keys = list(map(str, keys))
+    keys = names.keys_of(groups, columns)
     return _from_lists([(_label(label), key) for key, (_, label) in zip(keys, items, strict=True)], columns, size)
 
 
@@ -98,7 +96,8 @@ def require_no_box(problem: Problem, terms: Grouping) -> None:
         boxed = np.flatnonzero(grouped & np.isfinite(ends))
         if boxed.size:
             j = int(boxed[0])
-            raise InputError(
-                f"{field}: {_title(problem.feature_names, j)} enters with the rest of the term "
-                f"{terms.names[terms.number[j]]!r}, so it cannot have a bound; bound only columns that stand alone"
+            raise InputError.about(
+                field,
+                f"{_title(problem.feature_names, j)} enters with the rest of the term "
+                f"{terms.names[terms.number[j]]!r}, so it cannot have a bound; bound only columns that stand alone",
             )

@@ -12,9 +12,10 @@ from brexbench.data.dataset import Dataset, Positions
 from brexbench.data.models.saved import SavedModel
 from brexbench.data.tables import measures, totals
 from brexbench.data.tables.encoding import Column, Encoding
+from brexbench.data.tables.header import Header
 from brexbench.data.tables.layout import Format
 from brexbench.data.tables.roles import Roles
-from brexbench.data.tables.table import Table, distinct_names, locate
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError
 
 _SKIP = "to give such rows an empty prediction, add --missing skip"
@@ -36,10 +37,8 @@ def _by_position(positions: Positions, places: list[int], width: int, sparse_row
 def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
     """These columns of a matrix, and after them its offset. Those past its width are zeros, as LIBSVM has it."""
     present = [index for index, place in enumerate(places) if place < data.A.shape[1]]
-    if data.A.dtype.kind not in "biuf":
-        raise InputError(f"A: should be an array of real numbers, not {data.A.dtype}")
     values = np.zeros((data.A.shape[0], len(names)))
-    values[:, present] = matrices.dense(data.A[:, [places[index] for index in present]])
+    values[:, present] = matrices.dense(matrices.real(data.A)[:, [places[index] for index in present]])
     if data.offset is not None:
         values[:, -1] = data.offset
     rows = np.arange(len(values)) + data.first_index
@@ -66,7 +65,7 @@ def _find(
     rows, sparse_rows = readers.read_new_rows(path, form, wishes, base, notes)
     apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
     wanted = columns[:-1] if apart else columns
-    headings = rows.headings if isinstance(rows, Table) else rows.names
+    header = rows.header if isinstance(rows, Table) else Header(rows.names, rows.A.shape[1] if rows.names else 0)
     if positions:
         stood = dict(zip(model.encoding.columns, positions.columns, strict=True))
         if model.offset and not apart:
@@ -75,11 +74,10 @@ def _find(
             stood[model.offset.column] = positions.offset
         width = len(rows.names) if isinstance(rows, Table) else rows.A.shape[1]
         places = _by_position(positions, [stood[column] for column in wanted], width, sparse_rows)
-        if headings and places:
+        if header.headings and places:
             notes.append("the model was fitted to columns without names, so these are taken by their position")
     else:
-        distinct = rows.names if isinstance(rows, Table) else distinct_names(rows.names or [])
-        places = locate([column.name for column in wanted], headings, distinct)
+        places = header.locate([column.name for column in wanted])
     if isinstance(rows, Table):
         return rows, places
     return _columns_of(rows, places, names), list(range(len(names)))
@@ -135,7 +133,9 @@ def _features(table: Table, columns: list[Column], places: list[int], skip: bool
         except InputError as first:
             count = f"{lacking.sum()} of {lacking.size}"
             if not skip:
-                raise InputError(f"{str(first).removesuffix('.')}; {_SKIP} ({count})".replace("?;", "? Or,")) from None
+                fault = str(first).removesuffix(".")
+                link = " Or," if fault.endswith("?") else ";"
+                raise InputError(f"{fault}{link} {_SKIP} ({count})") from None
             notes.append(f"{count} rows have an empty prediction; the first is because {first}")
     return A
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from brexbench.data.tables import dates, frames, kinds, levels, measures
 from brexbench.data.tables.kinds import Kind
-from brexbench.data.tables.table import Table, locate
+from brexbench.data.tables.table import Table
 from brexbench.errors import InputError, choice, require_memory, suggest
 
 
@@ -88,6 +88,11 @@ class Encoding:
 
     columns: tuple[Column, ...]
 
+    @classmethod
+    def of_numbers(cls, names: Iterable[str]) -> "Encoding":
+        """Each column is a feature as it stands."""
+        return cls(tuple(map(Column, names)))
+
     @cached_property
     def names(self) -> list[str]:
         return [feature for column in self.columns for feature in column.features]
@@ -131,7 +136,7 @@ class Encoding:
         features = range(len(self.names)) if features is None else features
         wanted = [self.names[j] for j in features]
         needed = self.behind(features)
-        places = locate([column.name for column in needed.columns], table.headings, table.names)
+        places = table.header.locate([column.name for column in needed.columns])
         A = needed.matrix(table, places, unseen)
         position = {name: j for j, name in enumerate(needed.names)}
         return A if wanted == needed.names else A[:, [position[name] for name in wanted]]
