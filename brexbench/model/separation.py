@@ -13,8 +13,8 @@ from brexbench.model.problem import Problem, data_term
 _CERTAIN = 9.0
 # With unit columns, a singular value below this is the rounding error of an exact dependence.
 _RANK_TOLERANCE = 1e-12
-# The most numbers in a dense copy of a model's columns.
-_MOST_ENTRIES = 2e7
+# The most numbers in a dense copy of a model's columns, and the most columns that are factored in about a second.
+_MOST_ENTRIES, _MOST_COLUMNS = 2e7, 500
 # The remark comes after the time limit, so it is left out if it takes longer than this.
 _SECONDS = 0.5
 # The remark names this many columns at most.
@@ -53,6 +53,13 @@ def _escape(signed: Floats, certain: Any, rising: Any, falling: Any) -> Floats |
     return free @ best.x if best.success and (gains @ best.x).max() > np.sqrt(_RANK_TOLERANCE) else None
 
 
+def _escape_alone(A: Any, signs: Floats, rising: Any, falling: Any) -> Any:
+    """The columns, such as a level's dummy, that are 0 but in rows which gain margin along them."""
+    entries = sparse.csc_array(A).sign()
+    agreement = signs @ entries / np.maximum(abs(entries).sum(axis=0), 1)
+    return ((agreement == 1) & rising) | ((agreement == -1) & falling)
+
+
 def remark(problem: Problem, x: Floats, intercept: float) -> str:
     """What the user should know if the loss falls without end along the columns of x; otherwise ""."""
     support = np.flatnonzero(x)
@@ -69,8 +76,11 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
     margins = signs * (A @ x[support] + intercept + loss.offset[rows])
     if margins.min() > 0 and np.where(x[support] > 0, rising, falling).all():
         return _remark(problem, support, "")
-    if margins.max() < _CERTAIN or A.shape[0] * A.shape[1] > _MOST_ENTRIES:
+    if margins.max() < _CERTAIN:
         return ""
+    if A.shape[0] * A.shape[1] > _MOST_ENTRIES or A.shape[1] > _MOST_COLUMNS:
+        alone = _escape_alone(A, signs * (margins >= _CERTAIN), rising, falling)
+        return _remark(problem, support[alone], " of some rows") if alone.any() else ""
     columns = A.toarray() if sparse.issparse(A) else A
     if problem.intercept:
         columns = np.column_stack([columns - columns.mean(axis=0), np.ones(signs.size)])
