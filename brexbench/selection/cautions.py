@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from brexbench.kernels.jit import Ints
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
-from brexbench.search.terms import survey
+from brexbench.search.terms import survey, wide
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
@@ -61,15 +62,25 @@ def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
     )
 
 
-def untried(terms: Terms, design: Design, names: Names) -> str:
-    """On the terms that are too wide for any model to hold."""
+def untried(terms: Terms, design: Design, names: Names, is_open: bool) -> str:
+    """On the terms that are too wide for any model to hold; or, if a gap is left, for one model to hold together."""
     widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
     kept = np.count_nonzero(~terms.penalised & design.usable)
-    wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
-    if not wide.size:
-        return ""
-    listed = ", ".join(map(repr, names(np.flatnonzero(np.isin(terms.owner, wide)))))
-    return f"no model of over {MOST_COLUMNS:,} columns is fitted, so {listed} could not be tried; merge rare levels"
+    too_wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
+    absorbed = list(wide.factors(design, terms))
+    never = np.setdiff1d(too_wide, absorbed)
+
+    def listed(numbers: Ints) -> str:
+        return ", ".join(map(repr, names(np.flatnonzero(np.isin(terms.owner, numbers)))))
+
+    limit = f"no model of over {MOST_COLUMNS:,} columns is fitted"
+    if never.size and design.separable.lambda2.any():
+        return f"with a ridge, {limit}, so {listed(never)} could not be tried; merge rare levels, or give no ridge"
+    if never.size:
+        return f"besides one factor, {limit}, so {listed(never)} could not be tried"
+    if is_open and len(absorbed) > 1 and widths.sum() + kept - widths[absorbed[0]] > MOST_COLUMNS:
+        return f"besides one factor, {limit}, so {listed(np.array(absorbed))} could not all be tried together"
+    return ""
 
 
 def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> str:

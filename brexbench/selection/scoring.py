@@ -144,7 +144,7 @@ class Scorer:
         is_open = self.board is not None and status not in ("optimal", "stopped")
         if is_open and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
             note = cautions.left_open(self.terms, design, self._names, self.with_proof)
-        untried = cautions.untried(self.terms, design, self._names)
+        untried = cautions.untried(self.terms, design, self._names, is_open)
         lines = [*finding.notes, *remarks, untried, note, separation.remark(problem, x, intercept)]
         lines = list(dict.fromkeys(filter(None, lines)))
         seconds = self.clock.elapsed()

@@ -174,12 +174,3 @@ def test_a_gap_names_the_columns_that_nearly_add_up():
     y = frame.a + rng.standard_normal(80)
     assert "'a', 'b', 'c' are nearly dependent" in select(frame, y, best=2, max_nodes=1).message
     assert "nearly dependent" not in select(frame.drop(columns="c"), y, best=2, max_nodes=0).message
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_factor_that_is_too_wide_to_try_is_named():
-    rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"a": rng.standard_normal(2500), "shop": np.arange(2500) % 1250})
-    assert (
-        "'shop' could not be tried" in select(frame, frame.a + frame.shop, whole_factors=True, factors="shop").message
-    )

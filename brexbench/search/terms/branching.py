@@ -30,7 +30,7 @@ def scores(table: Table, free: Any, added: Ints, found: Evidence | None, best: t
     ties = np.zeros(table.count)
     is_free = np.append(free, False)
     for relation, _ in frame.steps:
-        owners = table.owner[[relation.column, *relation.others]]
+        owners = found.owner[[relation.column, *relation.others]]
         owners = owners[is_free[owners]]
         if owners.size and (owners != owners[0]).any():
             np.add.at(ties, owners, _TIE)

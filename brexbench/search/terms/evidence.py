@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.search.terms import fits, pulls, tangents
 from brexbench.search.terms.bounds import duals, independence, sizes
+from brexbench.search.terms.bounds.absorbed import AbsorbedTable
 from brexbench.search.terms.bounds.frames import Frame, Frames
 from brexbench.search.terms.bounds.ranks import Ranks
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
@@ -19,6 +20,8 @@ FROZEN, LEFT_OUT = 254, 255
 _ROUGH = 0.3
 # Rows are left out while their slopes add up to less than this, which is about what the bound then loses.
 _NEGLIGIBLE = 1e-8
+# The weight of a row that is left out, in a mean that must exist even if all of its rows are.
+_UNCOUNTED = 1e-100
 # A dual point this near to the edge of its domain, as a share of the row's weight, stays where it is.
 _CRAMPED = 1e-11
 # A column on a bound is held there if its cosine with the residual is above this.
@@ -50,6 +53,7 @@ class Evidence(NamedTuple):
         full: what holds for every model of the node.
         linear: what holds by the terms that a model leaves out, with a gain for every term.
         shares: by term, how far the relaxation leaves it out.
+        owner: the term of each column that the frame's relations name.
     """
 
     basis: Basis
@@ -58,13 +62,14 @@ class Evidence(NamedTuple):
     full: float
     linear: sizes.Linear
     shares: Floats
+    owner: Ints
 
 
 def gather(frames: Frames, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
     """For the node whose live columns are `order`. None if no bound on its loss was found."""
     table = frames.table
     frame = ranks.frame
-    plain = table.loss.quadratic and not (table.ridged or table.boxed)
+    plain = table.loss.quadratic and not (table.ridged or table.boxed or table.levels)
     if plain and frame.complete and ranks.sigma >= _SOUND and table.is_small(frame.columns) and not ranks.spanned:
         found = _from_gram(table, frame, ranks.sigma, knapsack)
         if found:
@@ -76,7 +81,7 @@ def _from_gram(table: Table, frame: Frame, sigma: float, knapsack: Knapsack) -> 
     columns = frame.columns
     H = table.gram(columns)
     R = lapack.dpotrf(H)[0]
-    x = fits.solve(R, table.bordered()[-1].take(columns))
+    x = fits.solve(R, table.with_response(columns))
     anchor = duals.from_gram(table, columns, x, H, sigma)
     pulled = pulls.choose(table, frame, R, x, knapsack)
     bound = duals.quadratic(
@@ -84,7 +89,7 @@ def _from_gram(table: Table, frame: Frame, sigma: float, knapsack: Knapsack) -> 
     )
     if bound is None or bound.lost > _BLURRED * pulled.price:
         return None
-    return _completed(Basis(frame, x, columns[:0], x[:0], None), pulled, bound, knapsack)
+    return _completed(table, Basis(frame, x, columns[:0], x[:0], None), pulled, bound, knapsack)
 
 
 def from_rows(frames: Frames, order: Ints, frame: Frame, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
@@ -137,7 +142,7 @@ def _reframed(frames: Frames, order: Ints, at: fits.Point, held: Any, counted: A
         R = fits.factor(table, frame.columns, values, weights)
         z = at.x[~held] @ at.values[~held]
         for _ in range(2):
-            x += fits.solve(R, values @ (weights * (z - x @ values)))
+            x += fits.solve(R, values @ (weights * table.within(z - x @ values, weights)))
     return frame, values, x
 
 
@@ -149,21 +154,30 @@ def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, knapsack: Kna
     held = _held(table, at)
     if not counted.any():
         return None
+    if (led := table.led_by(counted)) is not table:
+        table = led
+        frames = Frames(led)
     if table.ridged or table.boxed or not counted.all():
         frame, values, x = _reframed(frames, order, at, held, counted)
     if not (frame.complete and table.may_use(frame.columns)):
         return None
-    rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted)
+    effects = None
+    if table.levels:  # those that keep the fit's predictions in the rows that count
+        left = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
+        effects = table.levels.means(left, counted + _UNCOUNTED)[table.levels.of_row]
+    rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted, effects)
     damping, weights, H, pulled, steps = _damped(table, frame, x, rows, knapsack)
     rows = rows._replace(weights=weights)
     sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[frame.columns])
-    bound = duals.quadratic(
-        table, duals.from_rows(table, frame.columns, x, rows, H, sigma), rows, pulled.vectors, steps
-    )
+    anchor = duals.from_rows(table, frame.columns, x, rows, H, sigma)
+    if isinstance(table, AbsorbedTable):
+        bound = duals.with_levels(table, anchor, rows, pulled.vectors, steps)
+    else:
+        bound = duals.quadratic(table, anchor, rows, pulled.vectors, steps)
     if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
-    return _completed(Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, knapsack)
+    return _completed(table, Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, knapsack)
 
 
 def _damped(
@@ -177,9 +191,10 @@ def _damped(
     below = np.where(moving, rows.u - lowest, 1.0)
     above = np.where(moving, highest - rows.u, 1.0)
     damping = np.where(moving, 0, FROZEN)
-    correlations = values @ rows.u - table.ridge[columns] * x
     for attempt in range(_DAMPINGS + 1):
         weights = rows.weights * np.exp2(-damping / 4) * (damping < FROZEN)
+        centred = table.within(values, weights)
+        correlations = centred @ rows.u - table.ridge[columns] * x
         H = table.gram(columns) if table.loss.quadratic else table.product(values, weights)
         H.flat[:: columns.size + 1] += table.ridge[columns]
         R = fits.factor(table, columns, values, weights, H)
@@ -188,7 +203,7 @@ def _damped(
         steps = fits.solve(R, np.vstack([-correlations, pulled.vectors]))
         if table.loss.quadratic:
             break
-        down, up = duals.ranges((steps @ values) * weights)
+        down, up = duals.ranges((steps @ centred) * weights)
         strain = np.maximum(down / below, up / above)
         if attempt == _DAMPINGS or not strain.max() > (_SLIGHT if pulled.terms.size else _FULL):
             share = _FULL / max(strain.max(), _FULL)
@@ -200,13 +215,13 @@ def _damped(
     return damping, weights, H, pulled, steps
 
 
-def _completed(basis: Basis, pulled: Pulls, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
+def _completed(table: Table, basis: Basis, pulled: Pulls, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
     gains = np.zeros(knapsack.ranks.size)
     shares = np.ones(knapsack.ranks.size)
     tangent = tangents.choose(bound, pulled.price * knapsack.ranks[pulled.terms].astype(float))
     linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
     if not (tangent and linear):
-        return Evidence(basis, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares)
+        return Evidence(basis, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares, table.owner)
     gains[pulled.terms] = linear.gains
     shares[pulled.terms] = tangent.shares
-    return Evidence(basis, pulled, tangent, bound.constant, sizes.Linear(linear.base, gains), shares)
+    return Evidence(basis, pulled, tangent, bound.constant, sizes.Linear(linear.base, gains), shares, table.owner)

@@ -8,6 +8,7 @@ from brexbench.model import losses
 from brexbench.model.design import Design, memoised
 from brexbench.numerics import active_set
 from brexbench.numerics.polish import Point
+from brexbench.search.terms import effects
 from brexbench.search.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
@@ -32,7 +33,10 @@ _EXPECTED = 1e-6
 
 
 def point(table: Table, columns: Ints, values: Floats, x: Floats) -> Point:
+    """Absorbed levels get their best effects, so Newton's method works on the loss with those profiled out."""
     z = x @ values
+    if table.levels:
+        z += effects.best(table.loss, table.levels, z)
     u, curvature = np.empty((2, table.rows))
     loss = losses.evaluate(table.loss.rows, z, u, curvature) + float(table.ridge[columns] @ x**2) / 2
     return Point(columns, values, x, z, loss, u, curvature)
@@ -44,9 +48,12 @@ def _cholesky(H: Floats, least_pivot: float) -> Floats | None:
 
 
 def factor(table: Table, columns: Ints, values: Floats, weights: Floats, H: Floats | None = None) -> Floats:
-    """An upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge), which is never singular."""
+    """An upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge), which is never singular. A is `within` any levels."""
     ridge = table.ridge[columns]
-    if H is None:
+    if table.levels:
+        values = table.within(values, weights)
+        H = table.product(values, weights)
+    elif H is None:
         H = table.gram(columns) if weights is table.loss.weights else table.product(values, weights)
         H.flat[:: columns.size + 1] += ridge
     lengths = np.sqrt(H.diagonal())
@@ -99,8 +106,8 @@ def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
         return cold
     x[1, known] = start[columns[known]]
     warm = point(table, columns, values, np.clip(x[1], table.lower[columns], table.upper[columns]))
-    gone = np.setdiff1d(np.flatnonzero(start), columns, assume_unique=True)
-    if gone.size and columns.size and not table.boxed:
+    gone = np.setdiff1d(table.narrow[start[table.narrow] != 0], columns, assume_unique=True)
+    if gone.size and columns.size and not (table.boxed or table.levels):
         lost = start[gone] @ table.columns(gone)
         u, curvature = np.empty((2, table.rows))
         losses.evaluate(table.loss.rows, warm.z + lost, u, curvature)
@@ -153,11 +160,3 @@ def _further(table: Table, at: Point, step: Floats) -> Point:
             break
         at = trial
     return at
-
-
-def spread(table: Table, columns: Ints, x: Floats) -> Floats:
-    """An entry for each column of the design."""
-    full = np.zeros(table.design.size)
-    known = columns < full.size
-    full[columns[known]] = x[known]
-    return full

@@ -23,11 +23,16 @@ _DIGITS = 8
 
 
 class Models:
-    """Fits models of a table. A set of terms is a mask."""
+    """Fits models of a table. A set of terms is a mask.
+
+    Attributes:
+        absorbing: for each wide term, the widest first, the frames of the table that absorbs it.
+    """
 
     def __init__(self, frames: Frames) -> None:
         self.frames = frames
         self.table = frames.table
+        self.absorbing: dict[int, Frames] = {}
         self._merits: dict[int, tuple[float, ...]] = {}
 
     def mask(self, terms: Any) -> Any:
@@ -35,25 +40,36 @@ class Models:
         mask[list(terms)] = True
         return mask
 
-    def rank(self, mask: Any) -> int:
-        order = self.table.ordered(mask)
-        frame = Frame(order) if self.frames.counts_columns else self.frames.of(order)
-        return int(np.count_nonzero(self.table.owner[frame.columns if frame.columns.size else order] != UNPENALISED))
+    def frames_for(self, mask: Any) -> Frames:
+        """Those of the table for models that hold these terms."""
+        return next((frames for g, frames in self.absorbing.items() if mask[g]), self.frames)
 
-    def needed(self, order: Ints) -> Ints:
-        """These columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
-        table = self.table
+    def rank(self, mask: Any) -> int:
+        frames = self.frames_for(mask)
+        table = frames.table
+        order = table.ordered(mask)
+        frame = Frame(order) if frames.counts_columns else frames.of(order)
+        columns = frame.columns if frame.columns.size else order
+        if table.levels:
+            return table.surplus + columns.size
+        return int(np.count_nonzero(table.owner[columns] != UNPENALISED))
+
+    def needed(self, mask: Any) -> Ints:
+        """Their columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
+        frames = self.frames_for(mask)
+        table = frames.table
+        order = table.ordered(mask)
         plain = (table.ridge[order] == 0) & (table.lower[order] == -np.inf) & (table.upper[order] == np.inf)
-        return order[~plain | np.isin(order, self.frames.of(order[plain]).columns)]
+        return order[~plain | np.isin(order, frames.of(order[plain]).columns)]
 
     def fit(self, mask: Any, start: Floats | None = None) -> Model:
         """A model of too many columns to fit has an infinite loss."""
-        order = self.table.ordered(mask)
+        table = self.frames_for(mask).table
         terms = tuple(np.flatnonzero(mask).tolist())
-        if order.size > MOST_COLUMNS:
-            return Model(np.zeros(self.table.design.size), np.inf, order.size - self.table.unpenalised.size, terms)
-        at = fits.fit(self.table, self.needed(order), start)
-        return Model(fits.spread(self.table, at.columns, at.x), at.loss, self.rank(mask), terms)
+        if table.ordered(mask).size > MOST_COLUMNS:
+            return Model(np.zeros(table.design.size), np.inf, self.rank(mask), terms)
+        at = fits.fit(table, self.needed(mask), start)
+        return Model(table.coefficients(at.columns, at.x, at.z), at.loss, self.rank(mask), terms)
 
     def used(self, model: Model) -> Model:
         """The model without the terms that a box holds at 0."""
@@ -94,15 +110,19 @@ class Models:
 
     def _closure(self, model: Model) -> Any:
         """All terms that lie in the model's span."""
-        table = self.table
         mask = self.mask(model.terms)
-        frame = self.frames.of(table.ordered(mask))
-        independent = self.frames.root.complete and not self.frames.root.steps
-        if independent or self.frames.counts_columns or not frame.complete or frame.columns.size >= table.rows:
+        frames = self.frames_for(mask)
+        table = frames.table
+        frame = frames.of(table.ordered(mask))
+        independent = frames.root.complete and not frames.root.steps and not self.absorbing
+        dimension = frame.columns.size + (table.levels.count if table.levels else 0)
+        if independent or frames.counts_columns or not frame.complete or dimension >= table.rows:
             return mask
-        values = table.columns(frame.columns)
         weights = table.loss.weights
+        values = table.within(table.columns(frame.columns), weights)
         probe = np.cos(np.arange(1.0, table.rows + 1) ** 2)
+        if table.levels:
+            probe = table.within(probe / np.sqrt(weights), weights) * np.sqrt(weights)
         if frame.columns.size:
             basis = np.linalg.qr((values * np.sqrt(weights)).T)[0]
             probe -= basis @ (probe @ basis)
@@ -110,7 +130,7 @@ class Models:
         inside = np.abs(table.design.correlations(probe)) <= _ORTHOGONAL * np.linalg.norm(probe) * table.design.norms
         closure = mask.copy()
         for g in np.setdiff1d(table.owner[np.flatnonzero(inside & table.design.usable)], [UNPENALISED, *model.terms]):
-            if inside[table.members[g]].all():
+            if inside[self.table.members[g]].all():
                 closure[g] = self.rank(self.mask([*model.terms, g])) == model.size
         return closure
 

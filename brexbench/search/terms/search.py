@@ -18,7 +18,7 @@ from brexbench.search.goal import Goal, least_loss
 from brexbench.search.options import ExactOptions
 from brexbench.search.outcome import ROUNDING, Model, Outcome
 from brexbench.search.running import Control, Ending, Standing, Steps
-from brexbench.search.terms import stepwise, survey
+from brexbench.search.terms import stepwise, survey, wide
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 from brexbench.search.terms.checkpoint import Checkpoint
@@ -40,19 +40,31 @@ _TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful
 
 
 def _begun(
-    design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, share: float = _SURVEY_SHARE
+    design: Design,
+    terms: Terms,
+    goal: Goal,
+    count: int,
+    clock: Clock,
+    share: float = _SURVEY_SHARE,
+    absorbs: bool = True,
 ) -> tuple[Ranking, bool]:
     """A ranking that holds the empty model, even if the clock has run out; and whether all relations were found.
 
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
-    frames = Frames(Table(design, terms))
+    factors = wide.factors(design, terms) if absorbs else {}
+    frames = Frames(Table(design, terms, np.isin(np.arange(terms.count), list(factors))))
     if frames.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
     ranking, surveyed = Ranking(Models(frames), goal, count), False
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
         frames.survey(rounding=terms.by_rank)
         surveyed = True
+    with deadline.binding(clock), suppress(deadline.Expired):
+        wide.absorb(ranking.models, terms, factors)
+    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+        for absorbing in ranking.models.absorbing.values():
+            absorbing.survey(rounding=False)  # as every model must be of the same table
     try:
         with deadline.binding(clock):
             ranking.offer(ranking.models.fit(ranking.models.mask(())))
@@ -79,13 +91,19 @@ def _hopeless(tree: Tree) -> str:
     """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
     table = tree.table
     goal = tree.ranking.goal
-    columns = sum(members.size for members in table.members)
+    columns = table.ordered(~table.wide).size - table.unpenalised.size
     saturated = columns > 1.5 * table.rows and not (tree.frames.root.complete or table.ridged or table.boxed)
     largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
     most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
     if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
         return ""
     return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MOST_COLUMNS else ""
+
+
+def _is_too_wide(models: Models) -> bool:
+    """Whether all terms together have too many columns to be fitted."""
+    every = np.ones(models.table.count, bool)
+    return models.frames_for(every).table.ordered(every).size > MOST_COLUMNS
 
 
 def _standing(tree: Tree) -> Standing:
@@ -107,6 +125,8 @@ def _steps(tree: Tree, options: ExactOptions) -> Steps:
         yield from _descent(tree, models.fit(_start(ranking, options.start)))
     if stepping:
         yield from _descent(tree, ranking.by_size[0])
+        for start in stepwise.wide_starts(ranking):
+            yield from _descent(tree, start)
     reason = _hopeless(tree)
     if reason:
         return Ending("converged", reason)
@@ -136,7 +156,7 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     if options.scheduler is not None:
         raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
-    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE)
+    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None)
     frames = ranking.models.frames
     frames.table.checkable = file is not None
     tree = Tree(ranking, 1e6 * options.memory_mb)
@@ -149,7 +169,7 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
         status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)
     proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
-        message = message or (_TOO_WIDE if np.count_nonzero(design.usable) > MOST_COLUMNS else ROUNDING)
+        message = message or (_TOO_WIDE if _is_too_wide(ranking.models) else ROUNDING)
     value, bound, _ = _standing(tree)
     clock.report(value, bound)
 

@@ -49,15 +49,17 @@ class Neighbours:
     """The models one move away from a fitted one."""
 
     def __init__(self, models: Models, model: Model) -> None:
-        table = models.table
-        self._table = table
-        self._model = model
         self._mask = models.mask(model.terms)
+        self._table = table = models.frames_for(self._mask).table
+        self._model = model
         _, u, curvature = table.design.derivatives(model.x)
         correlations = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
         columns = table.ordered(self._mask, self._candidates(correlations))
         weights = fits.stiffness(table, table.design.times(model.x), u, curvature)
-        G = table.gram(columns) if table.loss.quadratic else table.product(table.columns(columns), weights)
+        if table.loss.quadratic and not table.levels:
+            G = table.gram(columns)
+        else:
+            G = table.product(table.within(table.columns(columns), weights), weights)
         G.flat[:: columns.size + 1] += table.ridge[columns]
         x = model.x[columns]
         correlations = correlations[columns]
@@ -72,16 +74,18 @@ class Neighbours:
         self._explained, self._rank = self._fitted(self._inside)[2:]
 
     def _candidates(self, correlations: Floats) -> Any:
+        """No wide term is among them, as a search starts from each of those."""
         table = self._table
-        if correlations.size <= POOL:
-            return ~self._mask
-        penalised = np.flatnonzero(table.design.usable & (table.owner[: correlations.size] >= 0))
+        outside = ~(self._mask | table.wide)
+        if table.narrow.size <= POOL:
+            return outside
+        penalised = np.sort(table.ordered(outside | self._mask)[table.unpenalised.size :])
         widths = np.bincount(table.owner[penalised], minlength=table.count)
         scores = np.bincount(
             table.owner[penalised], (correlations[penalised] / table.design.norms[penalised]) ** 2, table.count
         )
         order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
-        order = order[~self._mask[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
+        order = order[outside[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
         chosen = np.zeros(table.count, bool)
         chosen[order[np.cumsum(widths[order]) - widths[order] < POOL]] = True
         return chosen
@@ -169,11 +173,21 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
     return None
 
 
+def wide_starts(ranking: Ranking) -> Iterator[Model]:
+    """Each wide term alone, unless no model with it can be listed."""
+    models = ranking.models
+    for g in models.absorbing:
+        if models.rank(models.mask([g])) <= ranking.goal.most:
+            yield models.fit(models.mask([g]))
+
+
 def every_size(ranking: Ranking, largest: int) -> None:
     """Improve the model of each rank from its neighbours at any rank, the small ones first, until none improves."""
     models = ranking.models
     by_size = ranking.by_size
     expanded: set[tuple[int, ...]] = set()
+    for start in wide_starts(ranking):
+        ranking.offer(start)
     while True:
         waiting = [model for model in by_size.values() if model.terms not in expanded and model.size <= largest]
         if not waiting:

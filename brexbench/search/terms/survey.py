@@ -67,8 +67,8 @@ def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
     with deadline.binding(clock), suppress(deadline.Expired):
         frames.survey(rounding=True)
         if frames.root.complete:
-            order = frames.table.ordered(np.ones(frames.table.count, bool))
-            return fits.fit(frames.table, Models(frames).needed(order)), frames.root.columns.size
+            columns = Models(frames).needed(np.ones(frames.table.count, bool))
+            return fits.fit(frames.table, columns), frames.root.columns.size
     return None
 
 

@@ -1,8 +1,9 @@
 """Branch and bound over terms. A node marks each term in, out or free, and has a bound on the loss at each rank."""
 
 import heapq
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from brexbench.kernels.jit import Floats
 from brexbench.numerics import deadline
 from brexbench.search.outcome import Model
-from brexbench.search.terms import branching, evidence, fits
+from brexbench.search.terms import branching, evidence
 from brexbench.search.terms.bounds import sizes
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
@@ -58,16 +59,23 @@ class Tree:
         self.frames = ranking.models.frames
         self.table = ranking.models.table
         self.width = min(goal.most, self.table.design.size) + 1
-        self._counter = Counter(self.frames)
+        self._counters = {frames: Counter(frames) for frames in (self.frames, *ranking.models.absorbing.values())}
         self._capacity = memory / (_OVERHEAD + self.table.count + 8 * (self.width + self.table.design.size))
         self.numbered = 0
-        self.heap = [self._node(np.zeros(self.table.count, np.int8), np.zeros(self.width), None)]
+        self.heap = sorted(self._node(marks, np.zeros(self.width), None) for marks in self._roots())
         self.stack: list[Node] = []
         self.nodes = 0
         self.closed = math.inf
         self.leaves = math.inf
         self.guess: Any = None
         self.log: Callable[[int, Fate, list[bool]], None] | None = None
+
+    def _roots(self) -> Iterator[Any]:
+        """The marks for each choice of the wide terms. Those are never free, so a node stays with one table."""
+        for choice in itertools.product((OUT, IN), repeat=int(self.table.wide.sum())):
+            marks = np.zeros(self.table.count, np.int8)
+            marks[self.table.wide] = choice
+            yield marks
 
     def _values(self, curves: Floats) -> Floats:
         goal = self.ranking.goal
@@ -122,20 +130,21 @@ class Tree:
     def _fate(self, node: Node) -> Fate:
         forced = node.marks == IN
         free = node.marks == FREE
-        ranks = self._counter.of(forced, free)
+        frames = self.ranking.models.frames_for(forced)
+        ranks = self._counters[frames].of(forced, free)
         possible = slice(min(ranks.forced, self.width), min(ranks.most + 1, self.width))
         curve = np.full(self.width, np.inf)
         curve[possible] = node.curve[possible]
         found = None
         if self._values(curve).min() < self._cutoff():
             knapsack = Knapsack(ranks.added, self._price(node), self.width - 1 - ranks.forced)
-            found = evidence.gather(self.frames, self.table.ordered(forced, free), ranks, node.start, knapsack)
+            found = evidence.gather(frames, frames.table.ordered(forced, free), ranks, node.start, knapsack)
         start = node.start
         linear = sizes.Linear(0.0, np.zeros(free.size))
         if found:
             curve = np.maximum(curve, found.full)
             linear = found.linear
-            start = fits.spread(self.table, found.basis.frame.columns, found.basis.x)
+            start = self.table.spread(found.basis.frame.columns, found.basis.x)
             self.guess = forced | (free & (found.shares < 0.5))
         counted = np.flatnonzero(ranks.added)
         whole, *sides = sizes.curves(linear.base, linear.gains[counted], ranks.added[counted], curve[possible].size)
@@ -159,7 +168,8 @@ class Tree:
         curve = node.curve
         cutoff = self._cutoff()
         best = self.ranking.best[0].terms
-        scores = branching.scores(self.table, marks == FREE, fate.ranks.added, fate.found, best)
+        table = self.ranking.models.frames_for(marks == IN).table
+        scores = branching.scores(table, marks == FREE, fate.ranks.added, fate.found, best)
         fixed = []
         bounds = self._values(np.array(list(halves.values()))).min(axis=2).tolist() if halves else []
         for (term, (without, within)), (bound_without, bound_within) in zip(halves.items(), bounds, strict=True):

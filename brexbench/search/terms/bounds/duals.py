@@ -4,13 +4,15 @@ The dual point of the node's full fit is moved by one step for each term that is
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import losses
 from brexbench.model.accurate import gamma
+from brexbench.search.terms.bounds.absorbed import AbsorbedTable
+from brexbench.search.terms.bounds.levels import Arrow, Stack, beside_levels
 from brexbench.search.terms.bounds.table import Table
 
 # Each side of a row's range is at least this share of the other, so that rounding does not decide its curvature.
@@ -32,7 +34,7 @@ class Anchor(NamedTuple):
     value: float
     correlations: Floats
     doubt: Floats
-    H: Floats
+    H: Floats | Arrow
     sigma: float
 
 
@@ -40,14 +42,14 @@ class Rows(NamedTuple):
     """An anchor's rows, which least squares can do without.
 
     Attributes:
-        values: the frame's columns.
+        values: the frame's columns; a `Stack` once levels are added.
         z, slip: Ax as computed, and a bound on the length of its error.
         u, weights: 0 in the rows that are left out.
         terms: each row's share of −F*(−u), and `error` a bound on their errors' sum.
         held, held_x: the columns that the frame leaves out because they are on a bound, and where they are.
     """
 
-    values: Floats
+    values: Any
     z: Floats
     slip: float
     u: Floats
@@ -71,7 +73,7 @@ class Quadratic(NamedTuple):
 def from_gram(table: Table, columns: Ints, x: Floats, H: Floats, sigma: float) -> Anchor:
     """For least squares, with u the residual at x. No pass over the rows is needed, but the sums cancel."""
     gram = table.bordered()
-    products = gram[-1].take(columns)
+    products = table.with_response(columns)
     lengths = np.sqrt(H.diagonal())
     correlations = products - H @ x
     size = math.sqrt(gram[-1, -1]) + lengths @ np.abs(x)
@@ -80,19 +82,27 @@ def from_gram(table: Table, columns: Ints, x: Floats, H: Floats, sigma: float) -
     return Anchor(columns, x, value, correlations, error * lengths, H, sigma)
 
 
-def rows_at(table: Table, values: Floats, x: Floats, held: Ints, held_x: Floats, counted: Floats) -> Rows:
-    """The rows at x, where those not `counted` are left out. W is the curvature, and the caller may lower it."""
+def rows_at(
+    table: Table, values: Floats, x: Floats, held: Ints, held_x: Floats, counted: Floats, effects: Floats | None
+) -> Rows:
+    """The rows at x, where those not `counted` are left out. W is the curvature, and the caller may lower it.
+
+    `effects` has, for each row, the coefficient of its absorbed level.
+    """
     loss = table.loss
     outside = table.columns(held)
     z = x @ values + held_x @ outside
     size = np.abs(x) @ _lengths(table, values) + np.abs(held_x) @ _lengths(table, outside)
     size += math.sqrt(loss.weights @ loss.y**2) * loss.quadratic  # which was rounded when it was centred
+    if effects is not None:
+        z += effects
+        size += math.sqrt(loss.weights @ effects**2)
     u, curvature, terms = np.empty((3, table.rows))
     losses.evaluate(loss.rows, z, u, curvature)
     inside = loss.into_domain(u) * counted
     moving = (inside == u) & (counted > 0) & ((z >= 0) | (not loss.nonnegative))
     error = losses.conjugate_terms(loss.rows, inside, terms)
-    slip = gamma(x.size + held.size) * float(size)
+    slip = gamma(x.size + held.size + (effects is not None)) * float(size)
     return Rows(values, z, slip, inside, curvature, curvature * moving, terms, error, held, held_x)
 
 
@@ -104,6 +114,35 @@ def from_rows(table: Table, columns: Ints, x: Floats, rows: Rows, H: Floats, sig
     value -= gamma(0) * (np.abs(rows.terms).sum() + np.abs(products).sum()) + gamma(table.design.size) * penalty
     doubt = gamma(table.rows) * (np.abs(rows.values) @ np.abs(rows.u) + ridge * np.abs(x))
     return Anchor(columns, x, float(value), rows.values @ rows.u - ridge * x, doubt, H, sigma)
+
+
+def with_levels(table: AbsorbedTable, anchor: Anchor, rows: Rows, pulls: Floats, steps: Floats) -> Quadratic | None:
+    """`quadratic` on the frame and the indicators, which are never pulled on. Steps keep each level's Σu at 0.
+
+    A level whose rows have no weight and no u is 0 in every u(s), and needs no column.
+    """
+    assert isinstance(anchor.H, np.ndarray)
+    levels = table.levels
+    totals = levels.sums(rows.weights)
+    live = totals > 0
+    if rows.u[~live[levels.of_row]].any():
+        return None
+    H = Arrow(anchor.H, levels.sums(rows.values * rows.weights)[:, live], totals[live])
+    sums = levels.sums(rows.u)[live]
+    doubt = gamma(table.rows) * levels.sums(np.abs(rows.u))[live]
+    level_steps = -(steps @ H.B)
+    level_steps[0] -= sums
+    leading = float((rows.weights[table.leaders][live] / H.D).min(initial=1.0))
+    anchor = anchor._replace(
+        x=np.pad(anchor.x, (0, sums.size)),  # only its products with the pulls are used
+        correlations=np.append(anchor.correlations, sums),
+        doubt=np.append(anchor.doubt, doubt),
+        H=H,
+        sigma=H.least_singular(table.rows) or beside_levels(anchor.sigma, leading),
+    )
+    rows = rows._replace(values=Stack(rows.values, levels, live))
+    pulls = np.pad(pulls, ((0, 0), (0, sums.size)))
+    return quadratic(table, anchor, rows, pulls, np.hstack([steps, level_steps / H.D]))
 
 
 def _lengths(table: Table, values: Floats) -> Floats:
@@ -183,7 +222,8 @@ def _on_rows(
         tilt += 1 + np.abs(rows.z) + np.abs(loss.offset) + loss.background
         lost += 8 * gamma(0) * (tilt @ widest)
     scaled = moves * np.sqrt(compliance)
-    Q = scaled @ scaled.T + (steps * table.ridge[anchor.columns]) @ steps.T
+    on_frame = steps[:, : anchor.columns.size]  # levels have no ridge
+    Q = scaled @ scaled.T + (on_frame * table.ridge[anchor.columns]) @ on_frame.T
     if rows.held.size:
         lost += _held(table, rows, moves, drift)
     return (Q, drift * math.sqrt(max((compliance * W).max(), 1.0)), lost) if math.isfinite(lost) else None

@@ -93,7 +93,7 @@ class Frames:
 
     Attributes:
         named: each column that those before it give, and whether it had to be recomputed from them for that.
-        root: the frame of all columns, after `survey`.
+        root: the frame of all narrow columns, after `survey`.
         clear: whether that found them far from any relation.
     """
 
@@ -122,7 +122,7 @@ class Frames:
     def survey(self, rounding: bool) -> None:
         """Find the relations among all columns, so that later frames need look only at the columns in them."""
         table = self.table
-        order = table.ordered(np.ones(table.count, bool))
+        order = table.ordered(~table.wide)
         if order.size > MOST_COLUMNS:
             return
         if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
@@ -130,7 +130,7 @@ class Frames:
             self.clear = True
         else:
             if table.is_small(order):
-                self._triangle = table.triangle(table.columns(np.arange(table.design.size)), table.loss.weights)
+                self._triangle = table.triangle(table.columns(table.narrow), table.loss.weights)
             self._name(np.concatenate([table.unpenalised, np.sort(order[table.unpenalised.size :])]), rounding)
             self.root = self._found(order, self._all_rows)
         if self.root.complete:
@@ -143,7 +143,7 @@ class Frames:
             return Frame(order[:0], complete=False)
         if rows is not None:
             return self._on_rows(self.of(order), rows)
-        involved = self._involved[order]
+        involved = self._involved[order] | (not self.table.are_narrow(order))
         part = order[involved]
         key = part.tobytes()
         if key not in self._frames:
@@ -182,7 +182,7 @@ class Frames:
         """A matrix with the Gram matrix of these columns on these rows, divided by their lengths on all rows."""
         table = self.table
         if self._triangle is not None and rows is self._all_rows and table.is_small(order):
-            R = self._triangle[:, order]
+            R = self._triangle[:, table.places[order]]
             lengths = np.linalg.norm(R, axis=0)
         else:
             values = table.columns(order)

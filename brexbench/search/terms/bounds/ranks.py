@@ -61,6 +61,10 @@ class Counter:
         least = int(frame.columns.size - added.sum() - unpenalised)
         most = int(np.count_nonzero(owners != UNPENALISED)) if frame.complete else order.size - table.unpenalised.size
         most = min(most, table.rows - int(np.count_nonzero(owners == UNPENALISED)))
+        if table.levels:  # kept columns count here, as the surplus has their rank taken off
+            least = table.surplus + int(frame.columns.size - added.sum())
+            spanning = frame.columns if frame.complete else order
+            most = table.surplus + min(spanning.size, table.rows - table.levels.count)
         spanned = not free.any() or (counts_all and not added.any())
         return Ranks(frame, sigma, max(least, 0), added * (least >= 0), most, spanned)
 

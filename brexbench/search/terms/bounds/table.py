@@ -11,6 +11,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
 from brexbench.model.terms import UNPENALISED, Terms
 from brexbench.numerics import deadline, fractions
+from brexbench.search.terms.bounds.levels import Levels
 
 # The most columns that are factored at once, which then takes a fraction of a second.
 MOST_COLUMNS = 1200
@@ -36,9 +37,15 @@ class Table:
         constant: the intercept's column, or None.
         ridged, boxed: whether any column has a ridge, or a bound.
         checkable: whether bounds may use only the rules of a proof file.
+        wide: the mask of the terms that get a table of their own. `narrow` are the design's columns in no such term.
+        levels, surplus: the factor that is absorbed, if one is; and what its levels add to the unpenalised rank.
     """
 
-    def __init__(self, design: Design, terms: Terms) -> None:
+    levels: Levels | None = None
+    surplus = 0
+
+    def __init__(self, design: Design, terms: Terms, wide: Any = None, usable: Any = None) -> None:
+        usable = design.usable if usable is None else usable
         self.design = design
         self.loss = design.loss
         self.checkable = False
@@ -52,13 +59,16 @@ class Table:
         self.means = np.append(design.means, 0.0) if design.intercept else design.means
         self.scales = np.append(design.scales, 1 / design.constant) if design.intercept else design.scales
         self.constant = design.features if design.intercept else None
-        self.members = [columns[design.usable[columns]] for columns in terms.members()]
+        self.members = [columns[usable[columns]] for columns in terms.members()]
+        self.wide = np.zeros(terms.count, bool) if wide is None else wide
+        self._is_narrow = ~np.append(self.wide, False)[terms.owner]
+        self.narrow = np.flatnonzero(self._is_narrow)
+        self.places = np.cumsum(self._is_narrow) - 1  # of the narrow columns, among themselves
         self.ridged = bool(self.ridge.any())
         self.boxed = bool((np.isfinite(self.lower) | np.isfinite(self.upper))[design.usable].any())
-        usable = np.roll(np.arange(design.size), int(design.intercept))
-        usable = usable[design.usable[usable]]
-        self.unpenalised = usable[self.owner[usable] == UNPENALISED]
-        self._paid = np.concatenate([usable[:0], *sorted(self.members, key=len)])
+        order = np.roll(np.arange(design.size), int(design.intercept))
+        self.unpenalised = order[usable[order] & (self.owner[order] == UNPENALISED)]
+        self._paid = np.concatenate([order[:0], *sorted(self.members, key=len)])
         self._made: dict[int, tuple[fractions.Column, Floats]] = {}
         self._exact: dict[int, fractions.Column] = {}
         self._gram: Floats | None = None
@@ -70,15 +80,22 @@ class Table:
             [self.unpenalised, *(self._paid[mask[owners]] for mask in (forced, free) if mask is not None)]
         )
 
-    def columns(self, indices: Ints) -> Floats:
-        """The chosen columns, as the rows of a dense array."""
+    def _source(self, indices: Ints) -> Floats:
         design = self.design
         if design.matrix.dense:
-            values = design.columns(np.minimum(indices, design.size - 1))
-        else:  # the design centres a sparse column after scaling it, which can cancel
-            values = design.source[:, np.minimum(indices, design.features - 1)].T.toarray()
-            values[indices == self.constant] = 1.0
-            values = (values - self.means[indices, None]) / self.scales[indices, None]
+            return design.columns(np.minimum(indices, design.size - 1))
+        # The design centres a sparse column after scaling it, which can cancel.
+        values = design.source[:, np.minimum(indices, design.features - 1)].T.toarray()
+        values[indices == self.constant] = 1.0
+        return (values - self.means[indices, None]) / self.scales[indices, None]
+
+    def _exact_source(self, j: int) -> fractions.Column:
+        values: Any = np.ones(self.rows) if j == self.constant else self.design.source[:, [j]]
+        return fractions.Column.of(np.ravel(values.toarray() if sparse.issparse(values) else values))
+
+    def columns(self, indices: Ints) -> Floats:
+        """The chosen columns, as the rows of a dense array."""
+        values = self._source(indices)
         for j in self._made.keys() & indices.tolist() if self._made else ():
             values[indices == j] = self._made[j][1]
         return values
@@ -91,9 +108,30 @@ class Table:
             deadline.check()
             if len(self._exact) * self.rows > _EXACT_ENTRIES:
                 self._exact.clear()
-            values: Any = np.ones(self.rows) if j == self.constant else self.design.source[:, [j]]
-            self._exact[j] = fractions.Column.of(np.ravel(values.toarray() if sparse.issparse(values) else values))
+            self._exact[j] = self._exact_source(j)
         return self._exact[j]
+
+    def led_by(self, rows: Any) -> "Table":
+        """A table of the same spans, in which a relation up to absorbed levels on these rows is a plain one."""
+        return self
+
+    def within(self, values: Floats, weights: Floats) -> Floats:
+        """What is left of these columns once any absorbed levels have fitted them, with these weights."""
+        return values
+
+    def spread(self, columns: Ints, x: Floats) -> Floats:
+        """An entry for each column of the design."""
+        full = np.zeros(self.design.size)
+        known = columns < full.size
+        full[columns[known]] = x[known]
+        return full
+
+    def coefficients(self, columns: Ints, x: Floats, z: Floats) -> Floats:
+        """The design's own point with the predictions z, which has x on these columns."""
+        return self.spread(columns, x)
+
+    def recomputed(self) -> list[int]:
+        return [j for j in self._made if j < self.design.size]
 
     def recompute(self, j: int, exact: fractions.Column) -> None:
         """Put this in the place of a column that no relation has used yet."""
@@ -140,18 +178,26 @@ class Table:
         """A proof file has no rule for remainders."""
         return not self.checkable or indices.max(initial=0) < self.design.size
 
+    def are_narrow(self, indices: Ints) -> bool:
+        return indices.max(initial=0) < self.design.size and bool(self._is_narrow[indices].all())
+
     def is_small(self, indices: Ints) -> bool:
-        """Whether these are all columns of the design, whose Gram matrix is small enough to keep."""
-        return self.design.size <= MOST_COLUMNS and indices.max(initial=0) < self.design.size
+        """Whether these are all narrow columns, whose Gram matrix is small enough to keep."""
+        return self.narrow.size <= MOST_COLUMNS and self.are_narrow(indices)
 
     def bordered(self) -> Floats:
-        """The Gram matrix of the design's columns and y, with the rows' weights."""
+        """The Gram matrix of the narrow columns and y, with the rows' weights."""
         if self._gram is None:
-            values = np.vstack([self.columns(np.arange(self.design.size)), self.loss.y])
+            values = np.vstack([self.columns(self.narrow), self.loss.y])
             self._gram = self.product(values, self.loss.weights)
         return self._gram
 
     def gram(self, indices: Ints) -> Floats:
         if self.is_small(indices):
-            return self.bordered().take(indices, axis=0).take(indices, axis=1)
+            places = self.places[indices]
+            return self.bordered().take(places, axis=0).take(places, axis=1)
         return self.product(self.columns(indices), self.loss.weights)
+
+    def with_response(self, indices: Ints) -> Floats:
+        """AᵀWy for columns that are `is_small`."""
+        return self.bordered()[-1].take(self.places[indices])

@@ -1,0 +1,123 @@
+"""A factor whose levels are absorbed gives the models, ranks and bounds that its dummies do."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+from brexbench import Problem, select
+from brexbench.model.design import Design
+from brexbench.search.terms import wide
+from brexbench.search.terms.bounds.levels import Arrow, Levels, beside_levels
+from tests.oracles import terms as oracle
+from tests.search.terms.test_search import check_against_enumeration
+
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.filterwarnings("ignore::UserWarning")]
+
+
+@pytest.mark.parametrize(
+    ("kind", "loss", "settings"),
+    [
+        ("plain", "ls", {"keep": True, "weights": True}),
+        ("plain", "poisson", {"box": True, "offset": True}),
+        ("nested", "ls", {"sparse": True}),
+        ("nested", "squared_hinge", {}),
+        ("overlapping", "logistic", {"standardize": False}),
+        ("rounded", "ls", {}),
+        ("separated", "logistic", {"weights": True}),
+        ("separated", "poisson", {}),
+        ("collinear", "ls", {}),
+    ],
+)
+def test_the_best_models_are_those_of_enumeration(kind, loss, settings, monkeypatch):
+    monkeypatch.setattr(wide, "FEWEST_DUMMIES", 1)
+    monkeypatch.setattr(wide, "MOST_COLUMNS", 0)
+    check_against_enumeration(1, kind, loss, "aic", 4, settings)
+
+
+@pytest.mark.parametrize("closeness", [1.0, 1e-2, 1e-3, 1e-6])
+def test_the_least_singular_value_is_bounded_from_below(closeness):
+    rng = np.random.default_rng(0)
+    level = np.arange(60) % 12
+    weights = rng.uniform(0.1, 1, 60)
+    values = rng.standard_normal(60) + closeness * rng.standard_normal((3, 60))
+    values -= values[:, level]  # the first 12 rows lead
+    A = np.vstack([values, np.eye(12)[:, level]]) * np.sqrt(weights)
+    H = A @ A.T
+    unit = A / np.linalg.norm(A, axis=1, keepdims=True)
+    least, of_values = (np.linalg.svd(part)[1][-1] for part in (unit, unit[:3]))
+    totals = H.diagonal()[3:]
+    assert Arrow(H[:3, :3], H[:3, 3:], totals).least_singular(60) <= least
+    assert least / 100 < beside_levels(of_values, (weights[:12] / totals).min()) <= least
+
+
+@pytest.mark.parametrize(
+    ("columns", "intercept"),
+    [([[1, 0], [1, 1], [0, 0]], True), ([[2, 0], [0, 1], [0, 0]], True), (np.eye(3, 2), False)],
+)
+def test_columns_that_span_no_indicators_are_no_levels(columns, intercept):
+    design = Design(Problem(np.array(columns, float), np.arange(3.0), lambda0=1.0, intercept=intercept))
+    assert Levels.of(design, np.arange(2)) is None
+
+
+def shops(levels, strength):
+    rng = np.random.default_rng(0)
+    level = np.arange(4 * levels) % levels
+    frame = pd.DataFrame(rng.standard_normal((level.size, 2)), columns=["a", "b"]).assign(region=level % 5, shop=level)
+    return frame, frame.a + strength * rng.standard_normal(levels)[level] + rng.standard_normal(level.size)
+
+
+def selected(frame, y, *arguments, **options):
+    return select(frame, y, *arguments, whole_factors=True, factors=list(frame.columns[2:]), **options)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_three_thousand_levels_are_fitted_as_by_their_means(intercept):
+    frame, y = shops(3000, 10.0)
+    found = selected(frame, y, intercept=intercept)
+    a, left = (column - column.groupby(frame.shop).transform("mean") for column in (frame.a, y))
+    residuals = left - a * (a @ left) / (a @ a)
+    size = 3001 - intercept
+    assert found.status == "optimal"
+    assert found.terms == ["a", "shop"]
+    assert found.size == size
+    assert found.score == pytest.approx(y.size * math.log(np.mean(residuals**2)) + size * math.log(y.size), abs=1e-6)
+
+
+def test_a_wide_factor_of_noise_is_proved_out():
+    found = selected(*shops(1250, 0.0))
+    assert found.status == "optimal"
+    assert found.terms == ["a"]
+    assert found.notes == ()
+
+
+def test_levels_with_no_counts_are_fitted_as_statsmodels_does():
+    frame, z = shops(210, 3.0)
+    y = np.random.default_rng(0).poisson(np.exp(np.minimum(z, 6)))
+    found = selected(frame[["a", "b", "shop"]], y, "poisson")
+    counted = (pd.Series(y).groupby(frame.shop).transform("max") > 0).to_numpy()
+    A = np.column_stack([frame[found.terms[:-1]], oracle.dummies(frame.shop.to_numpy(), whole=True)])[counted]
+    fit = sm.GLM(y[counted], A[:, A.any(axis=0)], sm.families.Poisson()).fit()
+    assert found.status == "optimal"
+    assert 2 * found.loss == pytest.approx(fit.deviance, abs=1e-6)
+
+
+def test_separated_levels_of_a_wide_factor_are_named():
+    frame, z = shops(1250, 9.0)
+    assert "those of 'shop=" in selected(frame, z > 0, "logistic", "aic").message
+
+
+def test_two_names_for_one_wide_factor_are_one_model():
+    frame, y = shops(1250, 10.0)
+    found = selected(frame.assign(name=-frame.shop), y, best=2)
+    assert found.status == "optimal"
+    assert found.ranking["size"].tolist() == [1250, 1251]
+
+
+def test_wide_factors_that_cannot_be_tried_are_named():
+    frame, y = shops(1250, 10.0)
+    assert "so 'shop' could not be tried" in selected(frame, y, lambda2=1.0).message
+    crossed = frame.assign(buyer=np.random.default_rng(0).permutation(frame.shop))
+    assert "'shop', 'buyer' could not all be tried together" in selected(crossed, y).message
