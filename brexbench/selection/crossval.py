@@ -106,8 +106,8 @@ def _factors(problem: Problem, terms: Grouping | None) -> list[tuple[Ints, Ints]
     found = []
     for number in range(len(terms.names)):
         columns = np.flatnonzero(terms.number == number)
-        block = _dense(problem.A[:, columns])
-        if ((block == 0) | (block == 1)).all() and block.sum(axis=1).max() <= 1:
+        block = sparse.csc_array(problem.A[:, columns])
+        if np.isin(block.data, (0, 1)).all() and block.sum(axis=1).max() <= 1:
             found.append((columns, (block @ np.arange(1, columns.size + 1)).astype(np.int64)))
     return found
 

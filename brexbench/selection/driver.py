@@ -5,14 +5,16 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from brexbench.errors import InputError
 from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem, data_term
+from brexbench.model.problem import Problem, changed, data_term
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Callback, Clock, interruptible
 from brexbench.search.options import ExactOptions
 from brexbench.search.running import warned
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, trees
 from brexbench.selection.finding import Finding
 from brexbench.selection.inputs import Features
@@ -25,6 +27,8 @@ from brexbench.selection.sizes import Prover, prove_empty
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
 # Seconds for the dispersion where it is only reported.
 _DISPERSION_SECONDS = 0.5
+# A matrix is worth storing as a sparse one up to this share of nonzeros.
+_SPARSE = 0.1
 
 _warned = partial(warned, stacklevel=4)  # the caller of select
 
@@ -53,6 +57,21 @@ def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
         grouping.require_no_box(problem, groups)
     labels = None if groups is None else groups.number.tolist()
     return Terms.of(problem.A.shape[1], problem.keep, problem.intercept, labels)
+
+
+def _compact(problem: Problem, terms: Terms) -> Problem:
+    """The dummies of a wide factor are stored sparse, as each dense copy of them can take gigabytes."""
+    A = problem.A
+    if terms.single or sparse.issparse(A) or A.shape[1] <= MOST_COLUMNS:
+        return problem
+    rows = []
+    for column in A.T:  # SciPy's own conversion is several times slower on columns that are stored whole
+        rows.append(np.flatnonzero(column != 0).astype(np.int32))
+    starts = np.cumsum([0, *map(len, rows)])
+    if starts[-1] > _SPARSE * A.size:
+        return problem
+    values = np.concatenate([column[nonzero] for column, nonzero in zip(A.T, rows, strict=True)])
+    return changed(problem, A=sparse.csc_array((values, np.concatenate(rows), starts), A.shape))
 
 
 def _distinct_rows(design: Design) -> int:
@@ -120,6 +139,8 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
     weights = data_term(problem).weights
     rows = float(weights.sum() if request.weights_are == "counts" else np.count_nonzero(weights))
     terms = _terms(problem, features.terms)
+    if not options.checkpoint:  # which tells a sparse problem from a dense one
+        problem = _compact(problem, terms)
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))  # a trial fit may overflow, and is then rejected for its value
         tree = trees.choose(problem, terms, request.best, options, request.time_limit)
