@@ -8,6 +8,7 @@ It imports nothing from outside this folder, and runs from a copy of it as `pyth
     problem      the data and a model's loss, with `losses`
     goal         a model's value, and V
     design       centring; D and c of a point, with their margins
+    exact        columns as fractions, for relations among them
     verdict      the status and the words, with the problem's `statement`. `command` prints them
 
     columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from ..blocks import Array, Block, require
 from ..design import Design
+from ..exact import Columns, listed
 from ..problem import Change
 from ..rounding import EPS, UNDERFLOW
 
 _MOST_ENTRIES = 2**28
-_MOST_BITS = 2**16  # in the common denominator of a relation, which keeps a file from asking for endless arithmetic
 _ROUNDING = Fraction(33 * EPS)  # of the size of a relation's terms
 _CHANGE = 2e-6  # of the length of a column that is recomputed
 _SQUARES = (0.9e-5, 0.9e-8, 0.9e-11)  # least squared singular values that are tried
@@ -36,51 +36,23 @@ class Table:
         A = problem.A.toarray() if sparse.issparse(problem.A) else problem.A
         self.design = design
         self.remarks: list[str] = []
-        self._given = np.vstack([A.T, np.ones((int(problem.intercept), design.rows))])
-        self._exact: dict[int, tuple[Array, int]] = {}
+        given = np.vstack([A.T, np.ones((int(problem.intercept), design.rows))])
+        self._exact = Columns(problem)
         self.changes: dict[int, Change] = {}  # what recomputing has added to a column
         self._means = np.zeros(design.columns)
         if problem.intercept and problem.loss != "kl":
             self._means[:-1] = design.weights @ A / problem.total_weight
-        self.columns = self._given - self._means[:, None]
+        self.columns = given - self._means[:, None]
         for stated in listed(block, "recomputed"):
-            self._recompute(*self._parsed(stated))
-
-    def _parsed(self, stated: Any) -> tuple[int, list[int], list[Fraction]]:
-        require(isinstance(stated, list) and list(map(type, stated)) == [int, list, list], "a relation is malformed")
-        column, others, factors = stated
-        valid = all(type(j) is int and 0 <= j < self.design.columns for j in (column, *others))
-        require(valid and column not in others and len(others) == len(factors), "a relation's columns are wrong")
-        pairs = all(isinstance(pair, list) and list(map(type, pair)) == [int, int] and pair[1] > 0 for pair in factors)
-        require(pairs, "a relation's factors should be fractions")
-        return column, others, [Fraction(*pair) for pair in factors]
-
-    def _whole(self, j: int) -> tuple[Array, int]:
-        """A column as Python integers, and their denominator."""
-        if j not in self._exact:
-            values, places = np.unique(self._given[j], return_inverse=True)
-            ratios = [value.as_integer_ratio() for value in values.tolist()]
-            common = max(below for _, below in ratios)
-            self._exact[j] = np.array([above * (common // below) for above, below in ratios], object)[places], common
-        return self._exact[j]
-
-    def _sum(self, columns: list[int], factors: list[Fraction]) -> tuple[Array, int]:
-        shares = [factor / self._whole(j)[1] for j, factor in zip(columns, factors, strict=True)]
-        common = 1
-        for share in shares:
-            common = math.lcm(common, share.denominator)
-            require(common.bit_length() <= _MOST_BITS, "a relation's numbers are too long")
-        total = np.zeros(self.design.rows, object)
-        for j, share in zip(columns, shares, strict=True):
-            rows = np.flatnonzero(self._whole(j)[0])
-            total[rows] += self._whole(j)[0][rows] * int(share * common)
-        return total, common
+            self._recompute(*self._exact.parsed(stated))
 
     def _recompute(self, column: int, others: list[int], factors: list[Fraction]) -> None:
         problem = self.design.problem
-        require(column < problem.columns and column not in self._exact, "a column is recomputed after it was used")
-        left, common = self._sum([column, *others], [Fraction(-1), *factors])
-        largest = [Fraction(np.abs(self._given[j]).max()) for j in (column, *others)]
+        require(
+            column < problem.columns and column not in self._exact.known, "a column is recomputed after it was used"
+        )
+        left, common = self._exact.sum([column, *others], [Fraction(-1), *factors])
+        largest = [Fraction(np.abs(self._exact.given(j)).max()) for j in (column, *others)]
         require(len(set(others)) == len(others), "a relation's columns are wrong")
         # Dependent columns could have huge factors that cancel, and so buy any miss.
         independent = least_singular(self.gram(np.array(others, int), self.design.weights), self.design.rows) > 0
@@ -98,7 +70,7 @@ class Table:
             self.changes[column] = Change(added, rounded * (EPS * np.abs(added) + UNDERFLOW))
         change = math.sqrt(self.design.weights @ added**2)
         require(change <= _CHANGE * self.design.norms[column], "a relation does not hold up to rounding")
-        exact, common = self._exact[column] = self._sum(others, factors)
+        exact, common = self._exact.known[column] = self._exact.sum(others, factors)
         above, below = self._means[column].as_integer_ratio()
         self.columns[column] = (exact * below - above * common) / (common * below)
         names = [*(problem.names or (f"column {j}" for j in range(problem.columns))), "1"]
@@ -106,8 +78,8 @@ class Table:
         self.remarks.append(f"{names[column]} is taken as {' '.join(parts)}, which it is up to rounding")
 
     def relation(self, stated: Any) -> Relation:
-        column, others, factors = self._parsed(stated)
-        return Relation(column, others, np.flatnonzero(self._sum([column, *others], [Fraction(-1), *factors])[0]))
+        column, others, factors = self._exact.parsed(stated)
+        return Relation(column, others, np.flatnonzero(self._exact.sum([column, *others], [Fraction(-1), *factors])[0]))
 
     @cached_property
     def sizes(self) -> Array:
@@ -126,11 +98,6 @@ class Table:
             return self.bordered.take(columns, axis=0).take(columns, axis=1)
         scaled = self.columns[columns] * np.sqrt(self.design.weights if weights is None else weights)
         return scaled @ scaled.T
-
-
-def listed(block: Block, name: str) -> list[Any]:
-    require(isinstance(block.fields.get(name), list), f"`{name}` should be a list")
-    return block.fields[name]
 
 
 def _shown(factor: Fraction) -> str:

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..blocks import Array, Block, require
 from ..design import Design
+from ..exact import listed
 from ..goal import Goal
 from ..rounding import EPS
 from . import pulls
-from .relations import Relation, Table, least_singular, listed, reduce
+from .relations import Relation, Table, least_singular, reduce
 
 FREE = 0
 IN = 1
