@@ -11,6 +11,7 @@ It imports nothing from outside this folder, and runs from a copy of it as `pyth
     exact        columns as fractions, for relations among them
     verdict      the status and the words, with the problem's `statement`. `command` prints them
 
-    columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`
+    columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`,
+                 in the `bases` that dependent columns need
     terms/       whole terms: `tree`, with `relations` and `pulls`. Skip it unless the verdict speaks of terms
 """

@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 import numpy as np
 
 Array = np.ndarray
-FIRST_LINE = b"brexbench proof 1\n"
+FIRST_LINE = b"brexbench proof 2\n"
+_EARLIER_LINE = b"brexbench proof 1\n"  # version 1 is version 2 without `replaced`
 _TYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "f4", "f8", "g1")
 _LONGEST_JSON = 2**27  # enough for the names of millions of columns
 
@@ -82,7 +83,7 @@ def read(file: BinaryIO) -> Iterator[Block]:
     file.seek(0)
     line = file.read(len(FIRST_LINE))
     require(line.startswith(FIRST_LINE[:-2]), "it does not start as a proof file does")
-    require(line == FIRST_LINE, "it is not of version 1, the one that this checker reads")
+    require(line in (FIRST_LINE, _EARLIER_LINE), "it is not of version 1 or 2, the ones that this checker reads")
     while file.tell() < size:
         first = file.tell() == len(FIRST_LINE)
         block = _block(file, size)

@@ -1,5 +1,6 @@
 """The centred columns with the intercept among them, and what a point says about them: D and c, with their margins."""
 
+import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -67,6 +68,28 @@ class Design:
             self.y = _centred(problem.y, problem.offset, weights) if centring else problem.y - problem.offset
             self.offset = np.zeros(self.rows)
         self._rate = (self.rows + self.columns + 8) * EPS
+
+    def with_columns(self, replaced: dict[int, Array], freed: Array) -> "Design":
+        """A copy with these columns in place of its own, as they are, and with no box and no ridge on those `freed`."""
+        other = copy.copy(self)
+        for cached in ("_gram", "_correlations_of_y"):
+            vars(other).pop(cached, None)
+        places = np.array(list(replaced))
+        values = np.column_stack(list(replaced.values()))
+        order = np.arange(self.columns)
+        order[places] = self.columns + np.arange(places.size)
+        if sparse.issparse(self.A):
+            other.A = sparse.hstack([self.A, sparse.csc_array(values)], format="csc")[:, order]
+        else:
+            other.A = np.hstack([self.A, values])[:, order]
+        other.shift = np.append(self.shift, np.zeros(places.size))[order]
+        other.norms = np.append(self.norms, np.sqrt(squares(values, self.weights) + TINY))[order]
+        other.idle = np.append(self.idle, ~values.any(axis=0))[order]
+        is_freed = np.isin(np.arange(self.columns), freed)
+        other.least_ridge = np.where(is_freed, 0, self.least_ridge)
+        other.ends = np.where(np.repeat(is_freed, 2), np.inf, self.ends)
+        other.ends[np.repeat(other.idle, 2)] = 0
+        return other
 
     def points_from_u(self, u: Array) -> list[Point]:
         """A point for each row of u. The rounded v = u/w is what counts, as any v gives a bound.

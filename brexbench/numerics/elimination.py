@@ -10,9 +10,9 @@ from brexbench.numerics import deadline
 Integers = Any  # an array of Python integers
 
 
-class Relation(NamedTuple):
-    members: Any  # by column: whether it takes part
-    remainder: Integers  # by row: that combination of the columns, in which the last has a factor other than 0
+class Combination(NamedTuple):
+    factors: Integers  # by column. The last is not 0
+    remainder: Integers  # by row: Σ factor·column
 
 
 def rounded(column: Integers) -> Floats:
@@ -20,7 +20,7 @@ def rounded(column: Integers) -> Floats:
     return (column / (max(map(abs, column)) or 1)).astype(float)
 
 
-def relate(columns: list[Integers], rows: Any) -> Relation:
+def relate(columns: list[Integers], rows: Any) -> Combination:
     """What is left of the last column once the others have fitted it by least squares on these rows."""
     table = np.array(columns, object)
     distinct = np.array(list(set(map(tuple, table.T[rows].tolist()))), object).reshape(-1, len(columns))
@@ -42,4 +42,4 @@ def relate(columns: list[Integers], rows: Any) -> Relation:
             pivots.append(i)
     factors = np.array([-normal[i, n] if i in pivots else 0 for i in range(n)] + [previous], object)
     factors //= np.gcd.reduce(factors)
-    return Relation(factors != 0, factors @ table)
+    return Combination(factors, factors @ table)

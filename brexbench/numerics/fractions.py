@@ -21,7 +21,7 @@ _SIMPLE = ((100, 1e-6), (10_000, 1e-9))
 # Elimination in whole numbers takes about a third of a second at this many columns, of full and of short numbers.
 _MOST_LONG, _MOST_SHORT = 24, 80
 # Python writes no number of over 14,000 bits as text, and a proof file holds the factors so.
-_MOST_BITS = 8000
+MOST_BITS = 8000
 
 
 class Column(NamedTuple):
@@ -111,11 +111,9 @@ def solved(target: Column, others: Sequence[Column], values: Floats, rows: Any) 
         return None
     scaled = values[:, rows] / np.abs(values).max(axis=1, keepdims=True)
     telling = np.flatnonzero(rows)[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(others)]]
-    # `relate` returns a combination of the columns. Rows of an identity, which it does not fit, spell out its factors.
-    identity = np.eye(len(others) + 1, dtype=np.int64).astype(object)
-    columns = [np.append(c.numerators[telling].astype(object), identity[i]) for i, c in enumerate((*others, target))]
-    *multiples, last = elimination.relate(columns, np.arange(telling.size)).remainder[telling.size :]
-    if last.bit_length() > _MOST_BITS:
+    columns = [column.numerators[telling].astype(object) for column in (*others, target)]
+    *multiples, last = elimination.relate(columns, np.arange(telling.size)).factors
+    if last.bit_length() > MOST_BITS:
         return None
     return [
         Fraction(-multiple * other.denominator, last * target.denominator)

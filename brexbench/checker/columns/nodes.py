@@ -55,6 +55,11 @@ class Node:
         self._count()
         self.disallow(self._opposites())
 
+    def requires(self, column: int) -> bool:
+        """Whether some cover has items of this column alone."""
+        own = self.marks[2 * column : 2 * column + 2].tolist()
+        return any(mark >= COVER and self._lengths[mark] == own.count(mark) for mark in own)
+
     def leaders(self, gains: Array) -> tuple[Array, Array]:
         """An item of the largest gain from each cover, and a table from a cover's mark to that item."""
         rising = self.members[gains[self.members].argsort()]

@@ -8,6 +8,8 @@ import numpy as np
 from ..blocks import Array, Block, read_again, require
 from ..design import Design, Point
 from ..rounding import EPS, TINY
+from . import bases
+from .nodes import KEPT, Node
 
 _LEAST_END = 1e-100  # a model exceeds an end by a factor, which an end of 0 would not have
 _HELD_ITEMS = 2**20  # about 60 MB of relaxations
@@ -19,13 +21,19 @@ class Relaxation:
     Attributes:
         items: the items of S that have an end above 0. The other arrays follow them.
         ceiling: a bound on the loss of the models outside the box. It is 0 if a stated fact is not proved.
+        basis: the name of the basis that all of this is in, and its points too.
     """
 
-    def __init__(self, design: Design, block: Block | None = None) -> None:
+    def __init__(self, known: bases.Bases, block: Block | None = None) -> None:
+        self.basis = "[]" if block is None else bases.name(block)
+        design, self._mixed = known.named(self.basis)
         stated = np.arange(design.columns) if block is None else block.distinct("columns", design.columns)
         items = (2 * np.sort(stated)[:, None] + [0, 1]).ravel()
         self.items = items[design.ends[items] > 0]
-        self.ceiling = np.inf
+        # A mixed column may be used whatever the node allows, so it must be in S unless it is 0.
+        self.ceiling = np.inf if (np.isin(self._mixed, stated) | design.idle[self._mixed]).all() else 0.0
+        self._scope = np.union1d(self.items, (2 * self._mixed[:, None] + [0, 1]).ravel())
+        self._count = design.ends.size
         self._columns = self.items // 2
         self._signs = 1.0 - 2 * (self.items % 2)
         self._norms = design.norms[self._columns]
@@ -37,8 +45,22 @@ class Relaxation:
         if block is not None and block.floats("diagonal").size:
             self._lend(design, stated, block.floats("diagonal", stated.size))
 
+    def holds_for(self, node: Node) -> bool:
+        """Whether the node allows no column outside S, and each of its models has every mixed column."""
+        if np.count_nonzero(node.marks[self._scope]) < np.count_nonzero(node.marks):
+            return False
+        return all(node.marks[2 * j : 2 * j + 2].max() == KEPT or node.requires(j) for j in self._mixed.tolist())
+
     def gains(self, point: Point) -> tuple[float, Array]:
-        """D and the items' gains: in the box, a model's loss is at least D less its items' gains."""
+        """D and every item's gain: in the box, a model's loss is at least D less its items' gains."""
+        gains = np.zeros(self._count)
+        D, gains[self.items] = self._gains_in_scope(point)
+        if self._mixed.size:  # a mixed column's new coefficient may have either sign
+            by_column = gains.reshape(-1, 2)
+            by_column[self._mixed] = by_column[self._mixed].max(axis=1, keepdims=True)
+        return D, gains
+
+    def _gains_in_scope(self, point: Point) -> tuple[float, Array]:
         slopes = self._slopes(point)
         if self._diagonal is not None and point.x is not None:
             x = point.x[self._set]
@@ -104,15 +126,22 @@ class Relaxations:
     """The relaxations by number. A long search states many, so one that is long unused is read and proved again."""
 
     def __init__(self, design: Design, file: BinaryIO) -> None:
-        self._plain = Relaxation(design)
+        self._bases = bases.Bases(design)
+        self._plain = Relaxation(self._bases)
         self._starts: dict[int, int] = {}
         room = max(_HELD_ITEMS // (design.ends.size + 32), 4)
-        self._at = lru_cache(room)(lambda start: Relaxation(design, read_again(file, start)))
+        self._at = lru_cache(room)(lambda start: Relaxation(self._bases, read_again(file, start)))
 
     def state(self, block: Block) -> None:
         require(block.whole("number") > 0, "relaxation 0 has a block")
         self._starts[block.whole("number")] = block.start
         self._at(block.start)
+
+    def basis(self, number: int) -> str:
+        return self[number].basis
+
+    def design(self, basis: str) -> Design:
+        return self._bases.named(basis).design
 
     def __getitem__(self, number: int) -> Relaxation:
         require(number == 0 or number in self._starts, "a bound is under a relaxation that has not been stated")

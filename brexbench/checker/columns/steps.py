@@ -1,12 +1,13 @@
 """The arrays of a `steps` block, taken apart into steps and their points."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ..blocks import Array, Block, require
 from ..design import Design, Point
+from .relaxation import Relaxations
 
 SPLIT, BOUND, FULL, CLOSE = range(4)
 _X_FINE, _X_SINGLE, _U_FINE, _U_SHORT = range(4)
@@ -32,7 +33,7 @@ def steps(block: Block, design: Design) -> Iterator[Step]:
     return map(Step, kinds.tolist(), nodes.tolist(), others.tolist(), *lists)
 
 
-def points(block: Block, design: Design, units: Array) -> Iterator[Point]:
+def points(block: Block, design: Design, units: Array, relaxations: Relaxations) -> Iterator[Point]:
     """The points of the block's bounds, in order. They are worked out in batches, as they are asked for."""
     bounds = block.wholes("kind", 4) == BOUND
     counts = block.wholes("point_count", 2**32, bounds.size)
@@ -40,6 +41,7 @@ def points(block: Block, design: Design, units: Array) -> Iterator[Point]:
     counts = counts[bounds]
     forms = block.wholes("form", 4, bounds.size)[bounds]
     exponents = block.floats("exponent", bounds.size)[bounds]
+    numbers = block.wholes("other", 2**63, bounds.size)[bounds]
     is_x = forms <= _X_SINGLE
     require((counts[~is_x] == design.rows).all(), "a point u should have an entry for each row of weight above 0")
     high = block.floats("high")
@@ -60,9 +62,18 @@ def points(block: Block, design: Design, units: Array) -> Iterator[Point]:
                 next(rows_of_x)[at] = units[at] * next(fine if form == _X_FINE else single)
             else:
                 next(rows_of_u)[:] = next(fine) if form == _U_FINE else next(short) * 2.0**exponent
-        from_x = iter(design.points_from_x(x) if len(x) else [])
-        from_u = iter(design.points_from_u(u) if len(u) else [])
+        bases = np.array([relaxations.basis(number) for number in numbers[batch].tolist()], object)
+        from_x = _by_basis(Design.points_from_x, x, bases[is_x[batch]], relaxations)
+        from_u = _by_basis(Design.points_from_u, u, bases[~is_x[batch]], relaxations)
         yield from (next(from_x if given_as_x else from_u) for given_as_x in is_x[batch].tolist())
+
+
+def _by_basis(
+    evaluate: Callable[[Design, Array], list[Point]], rows: Array, bases: Array, relaxations: Relaxations
+) -> Iterator[Point]:
+    """The point of each row, in the basis of its own relaxation."""
+    found = {basis: iter(evaluate(relaxations.design(basis), rows[bases == basis])) for basis in set(bases)}
+    return (next(found[basis]) for basis in bases)
 
 
 def _pieces(array: Array, counts: Array) -> Iterator[Array]:

@@ -41,7 +41,7 @@ class ItemTree:
         if block.kind == "relaxation":
             self._relaxations.state(block)
             return
-        points = steps.points(block, self.design, self._units)
+        points = steps.points(block, self.design, self._units, self._relaxations)
         for step in steps.steps(block, self.design):
             tick()
             node = self._open.take(step.node)
@@ -82,16 +82,12 @@ class ItemTree:
     def _bound(self, node: Node, step: steps.Step, point: Point) -> None:
         relaxation = self._relaxations[step.other]
         marks = node.marks
-        ceiling = relaxation.ceiling
-        if step.other and np.count_nonzero(marks[relaxation.items]) < np.count_nonzero(marks):
-            ceiling = 0.0  # the node allows a column outside S
+        ceiling = relaxation.ceiling if not step.other or relaxation.holds_for(node) else 0.0
 
         def least(losses: Array, size: int) -> float:
             return self.goal.least(np.minimum(losses, ceiling), size)
 
-        D, gains_in_scope = relaxation.gains(point)
-        gains = np.zeros(marks.size)
-        gains[relaxation.items] = gains_in_scope
+        D, gains = relaxation.gains(point)
         leaders, leader_of = node.leaders(gains)
         # A gain of at most lambda0 does not pay for its size, so only the L(k + 1) of a required item needs it.
         losses = self._losses(node, D, gains, leaders, 0.0 if step.required.size else self.goal.lambda0)

@@ -21,7 +21,7 @@ from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, data_term
 
 _ANY_VERSION = b"brexbench proof "
-MAGIC = _ANY_VERSION + b"1\n"
+MAGIC = _ANY_VERSION + b"2\n"
 # The token is among the first fields of the first block.
 _HEAD_BYTES = 256
 # Among gaps, this byte moves on by so much without giving a number.
@@ -72,6 +72,7 @@ class ProofFile:
         units: by column, what a stored coefficient of 1 is in the user's units. It keeps them within single precision.
         to_user: by column, the same for a coefficient of the design.
         failure: why the proof was lost, or "". The search goes on without it.
+        hinders: whether the search has met columns for which it has better rules than a file can record.
     """
 
     def __init__(self, path: Path, problem: Problem, statement: Statement) -> None:
@@ -85,6 +86,7 @@ class ProofFile:
         self._serial = 0
         self._checkpointed = self._resumed = False
         self.failure = ""
+        self.hinders = False
         self.to_user, self.units = _units(design_of(problem))
         if self.path.exists() and not _replaceable(self.path):
             raise InputError(f"proof: {self.path} exists, and is no proof. It is left as it is; name another file")
@@ -125,6 +127,8 @@ class ProofFile:
                     if file == self.path:
                         shutil.copyfile(file, self._partial)
                     os.truncate(self._partial, place.length)
+                    with self._partial.open("r+b") as stream:  # an earlier version's blocks are valid in this one
+                        stream.write(MAGIC)
                     self._stream = self._partial.open("ab")
                 except OSError as error:
                     self._lose(error, keep=file == self._partial)

@@ -1,7 +1,8 @@
 """What an exact relation among columns proves: that a node is redundant, or that another design may bound it."""
 
 from enum import Enum
-from typing import Any
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,13 +18,56 @@ class Verdict(Enum):
     HOPELESS = "no bound can be proved"
 
 
+class Replacement(NamedTuple):
+    """A column has become scale·(column − Σ factors·others), in the user's units. That is `unit` times its integers."""
+
+    column: int
+    others: list[int]
+    factors: list[Fraction]
+    scale: Fraction
+    unit: Fraction
+
+
 @memoised
+def replacements(design: Design) -> list[Replacement]:
+    """What led to this design from the problem's own, in order. It is filled in for a proof file alone."""
+    return []
+
+
+@memoised
+def _given(design: Design, j: int) -> fractions.Column:
+    column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
+    return fractions.Column.of(np.ravel(column.toarray() if sparse.issparse(column) else column))
+
+
 def integer_column(design: Design, j: int) -> elimination.Integers:
     """Column j as the user gave it, or as `_without` replaced it."""
-    if j in design.replaced:
-        return design.replaced[j]
-    column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-    return fractions.Column.of(np.ravel(column.toarray() if sparse.issparse(column) else column)).integers()
+    return design.replaced[j] if j in design.replaced else _given(design, j).integers()
+
+
+def _replacement(design: Design, members: Ints, relation: elimination.Combination) -> Replacement:
+    """The design will hold the remainder with a largest entry of 1."""
+    *others, j = members.tolist()
+    units = {earlier.column: earlier.unit for earlier in replacements(design)}
+    *shares, own = (
+        factor / (units[i] if i in units else Fraction(1, _given(design, i).denominator))
+        for i, factor in zip(members.tolist(), relation.factors[relation.factors != 0], strict=True)
+    )
+    unit = Fraction(design.scales[j]) / (max(map(abs, relation.remainder)) or 1)
+    return Replacement(j, others, [-share / own for share in shares], unit * own, unit)
+
+
+def _can_be_stated(replacement: Replacement) -> bool:
+    numbers = (part for factor in (*replacement.factors, replacement.scale) for part in factor.as_integer_ratio())
+    return max(number.bit_length() for number in numbers) <= fractions.MOST_BITS
+
+
+def stated(design: Design) -> list[Any]:
+    """The design's `replacements`, as a proof file lists them."""
+    return [
+        [column, others, [factor.as_integer_ratio() for factor in factors], scale.as_integer_ratio()]
+        for column, others, factors, scale, _ in replacements(design)
+    ]
 
 
 def _without(design: Design, members: Ints, remainder: elimination.Integers, rows: Any) -> Design:
@@ -49,24 +93,41 @@ def _without(design: Design, members: Ints, remainder: elimination.Integers, row
     return other
 
 
-def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, elimination.Relation] | None:
+def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, elimination.Combination] | None:
     """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
     if design.intercept and design.features not in members:
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
     if members.size > widths.MOST_IN_RELATION:
         return None
     relation = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
-    return members[relation.members], relation
+    return members[relation.factors != 0], relation
 
 
-def resolve(original: Design, design: Design, members: Ints, rows: Any) -> Design | Verdict:
-    """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way."""
+def _checkable(design: Design, members: Ints, relation: elimination.Combination, rows: Any) -> Design | Verdict:
+    separates = relation.remainder.any() and not relation.remainder[rows].any()
+    if separates or members.size == 1 or members[-1] == design.features:
+        return Verdict.HOPELESS
+    replacement = _replacement(design, members, relation)
+    if not _can_be_stated(replacement):
+        return Verdict.HOPELESS
+    other = _without(design, members, relation.remainder, np.ones(design.rows, bool))
+    replacements(other).extend([*replacements(design), replacement])
+    return other
+
+
+def resolve(original: Design, design: Design, members: Ints, rows: Any, checkable: bool) -> Design | Verdict:
+    """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way.
+
+    What is `checkable` keeps to the one rule of a proof file: a column is replaced, and every row stays.
+    """
     if len(design.replaced) >= widths.MOST_IN_RELATION or not rows.any():
         return Verdict.HOPELESS
     related = relate(design, members, rows)
     if related is None:
         return Verdict.HOPELESS
     involved, relation = related
+    if checkable:
+        return _checkable(design, involved, relation, rows)
     zero = relation.remainder == 0
     if zero.all() and design.rows == original.rows and not design.replaced.keys() & set(involved.tolist()):
         penalised = design.penalised[involved]

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.search.proofs.file import ProofFile, compact
+from brexbench.search.tree.bounds import relations
 from brexbench.search.tree.bounds.relaxations import Relaxation
 from brexbench.search.tree.nodes import log as steps
 from brexbench.search.tree.nodes.log import Log
@@ -126,6 +127,7 @@ def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int
         "relaxation",
         number=number,
         columns=_short(live),
+        replaced=relations.stated(design),
         diagonal=(relaxation.shift / file.to_user**2)[live] if shifted else np.empty(0),
         items=_short(items),
         ends=ends[items] * file.to_user[items >> 1],

@@ -167,17 +167,16 @@ class Planner:
             if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:
                 self._dependences.append(members[np.argsort(-parts, kind="stable")].tolist())
             return int(members[np.argmax(parts * open_members)])
-        if self._file:  # a checker of this tree knows no relations
-            return Verdict.HOPELESS
-        known, key = _resolved(design), (tuple(members.tolist()), np.packbits(rows).tobytes())
+        checkable = self._file is not None
+        known, key = _resolved(design, checkable), (tuple(members.tolist()), np.packbits(rows).tobytes())
         if key not in known:
-            known[key] = relations.resolve(self.design, design, members, rows)
+            known[key] = relations.resolve(self.design, design, members, rows, checkable)
         changed = known[key]
         return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
 
 
 @memoised
-def _resolved(design: Design) -> dict[tuple[tuple[int, ...], bytes], Design | Verdict]:
+def _resolved(design: Design, checkable: bool) -> dict[tuple[tuple[int, ...], bytes], Design | Verdict]:
     """What came of each dependence so far, by its columns and rows. Later searches on the design find it here."""
     return {}
 
