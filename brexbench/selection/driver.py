@@ -15,8 +15,7 @@ from brexbench.search.clock import Callback, Clock, interruptible
 from brexbench.search.options import ExactOptions
 from brexbench.search.running import warned
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
-from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, trees
-from brexbench.selection.finding import Finding
+from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, proving, trees
 from brexbench.selection.inputs import Features
 from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
@@ -115,22 +114,6 @@ def _criterion(
     return criterion
 
 
-def _minimise(
-    problem: Problem, design: Design, tree: trees.Tree, writer: trees.Tree, board: Scoreboard, request: Request
-) -> Finding:
-    """The `writer` is the tree that writes any proof."""
-
-    def by(tree: trees.Tree, count: int, **changes: None) -> Finding:
-        prover = Prover(tree, request.options.model_copy(update=changes), request.prove_sizes)
-        return Minimiser(problem, request.weights_are, prover, board, count).minimise(design)
-
-    if writer is tree:
-        return by(tree, request.best)
-    failure = by(writer, 1, checkpoint=None).notes
-    finding = by(tree, request.best, proof=None)
-    return finding._replace(notes=[*finding.notes, *failure])
-
-
 def search(problem: Problem, features: Features, request: Request, remarks: list[str]) -> Selection:
     """`remarks` are the notes on the input."""
     name = request.criterion
@@ -153,16 +136,17 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
         remarks.append(_warned(limit_note))
         spread = dispersion.required(name, design, rows, clock) if name in criteria.QUASI else None
         board = None
+        prover = Prover(tree, options, request.prove_sizes)
         if name in crossval.NAMES:
             tests = crossval.held_out(problem, request.weights_are, request.folds, options.seed)
-            prover = Prover(tree, options, request.prove_sizes)
             finding = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
         else:
             criterion = _criterion(design, terms, rows, spread, request)
             remarks.append(cautions.weights_as_counts(problem, request.weights_are))
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
             board = Scoreboard(criterion, design, clock)
-            finding = _minimise(problem, design.with_most(criterion.most), tree, writer, board, request)
+            minimiser = Minimiser(problem, request.weights_are, prover, board, request.best)
+            finding = proving.minimise(minimiser, writer, design.with_most(criterion.most))
             if board.criterion.most < criterion.most:
                 remarks.append(
                     f"no model has more than {board.criterion.most} independent columns, so no more are tried"
@@ -174,7 +158,9 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
         # With kl, a column that would lower the mean is as likely a cause, and another note says that.
         remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))
         remarks.append(_warned(cautions.INTERRUPTED if clock.interrupted else ""))
-        return Scorer(problem, features, terms, finding, clock, board, bool(options.proof)).selection(
+        return Scorer(
+            problem, features, terms, finding, clock, board, bool(options.proof and options.checkpoint)
+        ).selection(
             name,
             remarks,
             max_nonzeros=board.criterion.most if board else design.most,

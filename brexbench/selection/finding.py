@@ -22,6 +22,7 @@ class Finding(NamedTuple):
     ranking: the best models, the chosen one first.
     places_proved: how many of these the search has proved to be in their places.
     bound: on the criterion's goal. Cross-validation has an `estimate` instead.
+    lost_proof: why a proof file could not be written, or "".
     """
 
     ranking: list[Model]
@@ -33,3 +34,4 @@ class Finding(NamedTuple):
     nodes: int = 0
     relations: Sequence[Relation] = ()
     estimate: Estimate | None = None
+    lost_proof: str = ""

@@ -1,8 +1,9 @@
 """The best models by an information criterion, with either tree."""
 
 import math
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit
 from brexbench.search.outcome import Model, Outcome
-from brexbench.search.proofs.file import Statement, writing
+from brexbench.search.proofs.file import ProofFile, Statement, writing
 from brexbench.search.result import GAP
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
@@ -26,6 +27,10 @@ _FALLING = (
     "the cost of ebic falls again at the largest sizes, so a model with further coefficients that are barely off 0 may "
     "score lower; a lower max_nonzeros, or bic, avoids that"
 )
+
+
+class Hindered(Exception):
+    """The search was given up, as it would do better without its proof file."""
 
 
 @dataclass
@@ -72,6 +77,17 @@ class Minimiser:
         proved = sum(self._score(model) <= unlisted + GAP / 4 for model in models)
         return outcome._replace(models=models, proved=proved if outcome.proved == len(outcome.models) else 0)
 
+    def _writing(self) -> AbstractContextManager[ProofFile | None]:
+        criterion = self.board.criterion
+        statement = Statement(criterion.name, criterion.most, self.weights_are, criterion.dispersion)
+        return writing(self.prover.options.proof, self.problem, statement)
+
+    def _between(self, file: ProofFile | None) -> None:
+        """A search with a checkpoint goes on, as that belongs to its proof."""
+        if file and file.hinders and not self.prover.options.checkpoint:
+            raise Hindered
+        self.board.bound_if_slow()
+
     def _search(self, table: Sizes, control: Control, files: ExitStack) -> Outcome:
         """While underrated models are listed, search again with a lower limit or for a longer list."""
         tree = self.prover.tree
@@ -79,10 +95,10 @@ class Minimiser:
         nodes = 0
         while True:
             criterion = self.board.criterion
-            statement = Statement(criterion.name, criterion.most, self.weights_are, criterion.dispersion)
             files.close()
-            file = files.enter_context(writing(control.options.proof, self.problem, statement))
-            outcome = tree.search(table, criterion.goal, listed, control._replace(file=file))
+            file = files.enter_context(self._writing())
+            control = control._replace(file=file, between=partial(self._between, file))
+            outcome = tree.search(table, criterion.goal, listed, control)
             nodes += outcome.nodes
             outcome = outcome._replace(nodes=nodes)
             if not any(map(self._is_underrated, outcome.models)):
@@ -104,6 +120,17 @@ class Minimiser:
         support = np.union1d(np.flatnonzero(best.x), spare[: self.board.criterion.most - best.size])
         table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
 
+    def write_proof(self, design: Design, best: Model) -> tuple[Outcome, str]:
+        """Search again for the file alone, from the best model that is known. The text says why it was lost."""
+        tree = self.prover.tree
+        goal = self.board.criterion.goal
+        options = self.prover.options.model_copy(update={"start": design.to_user(best.x)[0]})
+        control = Control(self.board.clock.child(), options)
+        table = tree.begin(design, goal, control)[0]
+        with self._writing() as file:
+            outcome = tree.search(table, goal, 1, control._replace(file=file))
+            return outcome, outcome.end_proof(best)
+
     def minimise(self, design: Design) -> Finding:
         board = self.board
         tree = self.prover.tree
@@ -124,12 +151,22 @@ class Minimiser:
             table.models = {size: model for size, model in table.models.items() if size <= board.criterion.most}
             if self.count == 1 and (not outcome.proved or board.criterion.underrates(ranking[0].size)):
                 ranking = [min([*ranking, *table.models.values()], key=lambda model: (self._score(model), model.size))]
-            notes = [outcome.message, outcome.end_proof(ranking[0])]
+            lost = outcome.end_proof(ranking[0])
+        notes = [outcome.message]
         board.note_losses(table)
         if self._is_underrated(ranking[0]) and outcome.status == "converged" and board.criterion.name == "ebic":
             notes.append(_FALLING)
         if not all(relation.exact for relation in outcome.relations):
             notes.append(_RECOMPUTED)
         relations = [*relations, *outcome.relations]
-        bound = outcome.lower_bound
-        return Finding(ranking, table, outcome.status, notes, bound, outcome.proved, outcome.nodes, relations)
+        return Finding(
+            ranking,
+            table,
+            outcome.status,
+            notes,
+            outcome.lower_bound,
+            outcome.proved,
+            outcome.nodes,
+            relations,
+            lost_proof=lost,
+        )

@@ -44,7 +44,7 @@ def _verdict(finding: Finding, board: Scoreboard, score: float, fits_exactly: bo
 
 @dataclass
 class Scorer:
-    """Cross-validation has no `board`."""
+    """Cross-validation has no `board`. `with_proof` is whether the search had to keep to a proof file's rules."""
 
     problem: Problem
     features: Features
@@ -145,7 +145,7 @@ class Scorer:
         if is_open and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
             note = cautions.left_open(self.terms, design, self._names, self.with_proof)
         untried = cautions.untried(self.terms, design, self._names, is_open)
-        lines = [*finding.notes, *remarks, untried, note, separation.remark(problem, x, intercept)]
+        lines = [*finding.notes, finding.lost_proof, *remarks, untried, note, separation.remark(problem, x, intercept)]
         lines = list(dict.fromkeys(filter(None, lines)))
         seconds = self.clock.elapsed()
         trace = [point for point in self.clock.trace() if math.isfinite(point.j0)]

@@ -115,7 +115,7 @@ class ColumnTree:
         return table
 
     def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
-        columns_search.warn_if_no_bound(design, stacklevel=8)  # the caller of select
+        columns_search.warn_if_no_bound(design, stacklevel=7)  # the caller of select
         clock = control.clock
         table = BySize(design, clock)
         everything = choices(design) <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
@@ -254,8 +254,8 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
         return TermTree(problem, terms)
     if _dependence(design, terms, time_limit).clear:  # so that each count is a rank
         return ColumnTree(problem, terms)
-    # Without a ridge or a box the best model has independent columns. But a proof file would speak of counts.
-    if is_plain(design) and choices(design) > _FEW_DEPENDENT and not options.proof:
+    # Without a ridge or a box the best model has independent columns.
+    if is_plain(design) and choices(design) > _FEW_DEPENDENT:
         return ColumnTree(problem, terms, simplifies=True)
     return TermTree(problem, terms)
 
@@ -263,6 +263,8 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
 def for_proof(tree: Tree, problem: Problem, time_limit: float | None) -> Tree:
     """The tree whose proof file states this problem. That of terms speaks of ranks, which may not be the counts."""
     design = design_of(problem)
+    if isinstance(tree, ColumnTree) and tree.simplifies and problem.keep.size:  # which AICc counts by their rank
+        return TermTree(problem, tree.terms)
     if isinstance(tree, ColumnTree) or tree.terms.by_rank or is_plain(design):
         return tree
     return tree if _dependence(design, tree.terms, time_limit).clear else ColumnTree(problem, tree.terms)

@@ -70,7 +70,8 @@ def test_criteria(loss, path):
         assert verdict.score == pytest.approx(chosen.score, abs=1e-8)
         assert verdict.lower_bound <= chosen.score
         # Where a gap is left, `select` may report the bound of the fit of all columns, which is no step of the proof.
-        assert verdict.lower_bound >= chosen.lower_bound - 1e-8 or chosen.status != "optimal"
+        if chosen.status == "optimal" and "the proof file may leave a gap" not in chosen.message:
+            assert verdict.lower_bound >= chosen.lower_bound - 1e-8
         if seed < 2:
             assert verdict.lower_bound <= lowest_score(*least_losses(A, y, loss, settings), loss, criterion) + 1e-9
         proved += verdict.status == "optimal"

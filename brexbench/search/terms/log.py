@@ -81,6 +81,7 @@ class Log:
         return content | {"point": "gram" if damping is None else "rows"}
 
     def node(self, number: int, fate: Fate, stay_open: list[bool]) -> None:
+        self._file.hinders |= self._table.hindered
         parts = [child.number if stays else 0 for child, stays in zip(fate.children, stay_open, strict=True)]
         self._file.write(
             "node",

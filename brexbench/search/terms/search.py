@@ -164,6 +164,8 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
     resumed = checkpoint.load() if checkpoint else False
     log = Log(file, frames, resumed) if file else None
+    if file and wide.factors(design, terms):
+        file.hinders = True
     tree.log = log.node if log else None
     with deadline.binding(clock):
         status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)

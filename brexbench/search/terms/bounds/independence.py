@@ -40,7 +40,9 @@ def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weight
         if exceeds(H, table.rows, square):
             return math.sqrt(square)
     if table.checkable:
-        return math.sqrt(_LAST_SQUARE) if exceeds(H, table.rows, _LAST_SQUARE) else 0.0
+        shown = exceeds(H, table.rows, _LAST_SQUARE)
+        table.hindered |= not shown
+        return math.sqrt(_LAST_SQUARE) if shown else 0.0
     lengths = np.sqrt(H.diagonal())
     if not lengths.all():
         return 0.0

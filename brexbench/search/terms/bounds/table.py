@@ -36,7 +36,7 @@ class Table:
         members: each term's usable columns.
         constant: the intercept's column, or None.
         ridged, boxed: whether any column has a ridge, or a bound.
-        checkable: whether bounds may use only the rules of a proof file.
+        checkable: whether bounds may use only the rules of a proof file. It is `hindered` once that has cost one.
         wide: the mask of the terms that get a table of their own. `narrow` are the design's columns in no such term.
         levels, surplus: the factor that is absorbed, if one is; and what its levels add to the unpenalised rank.
     """
@@ -48,7 +48,7 @@ class Table:
         usable = design.usable if usable is None else usable
         self.design = design
         self.loss = design.loss
-        self.checkable = False
+        self.checkable = self.hindered = False
         self.rows = design.rows
         self.count = terms.count
         self.by_rank = terms.by_rank
@@ -176,7 +176,9 @@ class Table:
 
     def may_use(self, indices: Ints) -> bool:
         """A proof file has no rule for remainders."""
-        return not self.checkable or indices.max(initial=0) < self.design.size
+        allowed = not self.checkable or indices.max(initial=0) < self.design.size
+        self.hindered |= not allowed
+        return allowed
 
     def are_narrow(self, indices: Ints) -> bool:
         return indices.max(initial=0) < self.design.size and bool(self._is_narrow[indices].all())

@@ -1,0 +1,73 @@
+"""A proof file must not cost the proof. Where it would, the search runs without it, and the file gets the time left."""
+
+from dataclasses import replace
+from typing import Any
+
+from brexbench.model.design import Design
+from brexbench.search.running import warned
+from brexbench.search.terms import wide
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.finding import Finding
+from brexbench.selection.minimising import Hindered, Minimiser
+from brexbench.selection.trees import Tree
+
+# A file's weaker rules may never close the gap. Its search gets this multiple of the other's nodes, and this many more.
+_NODES_FACTOR, _SPARE_NODES = 20, 2000
+_NO_FILE = (
+    "no proof file was written, as the checker has no rule for a factor that takes a table beyond "
+    f"{MOST_COLUMNS:,} columns"
+)
+_WEAKER = "it has weaker rules than the search for rounding error, dependent columns and wide factors"
+_CAUSES = {
+    "time_limit": "it was written in the time that the search left",
+    "stopped": "its search was stopped",
+    "iteration_limit": f"{_WEAKER}, and ran out of nodes; max_nodes sets another limit",
+    "converged": _WEAKER,
+}
+
+
+def _with_options(minimiser: Minimiser, **changes: Any) -> Minimiser:
+    prover = minimiser.prover
+    return replace(minimiser, prover=replace(prover, options=prover.options.model_copy(update=changes)))
+
+
+def _noted(finding: Finding, *notes: str) -> Finding:
+    return finding._replace(notes=[*finding.notes, *notes])
+
+
+def _shortfall(status: str, stacklevel: int = 6) -> str:
+    """The warning is for the caller of `select`."""
+    return warned(f"the proof file may leave a gap, as {_CAUSES[status]}", stacklevel)
+
+
+def minimise(minimiser: Minimiser, writer: Tree, design: Design) -> Finding:
+    """The `writer` is the tree that writes any proof."""
+    tree = minimiser.prover.tree
+    options = minimiser.prover.options
+    if not options.proof:
+        return minimiser.minimise(design)
+    alone = _with_options(minimiser, proof=None)
+    if design.size > MOST_COLUMNS and wide.factors(design, tree.terms):
+        return _noted(alone.minimise(design), warned(_NO_FILE, stacklevel=5))
+    writing = minimiser
+    if writer is not tree:
+        writing = replace(minimiser, prover=replace(minimiser.prover, tree=writer), count=1)
+        writing = _with_options(writing, checkpoint=None)
+    try:
+        written = writing.minimise(design)
+    except Hindered:
+        return _file_last(alone, writing, design)
+    gave_up = written.status == "converged" and written.nodes and written.places_proved < len(written.ranking)
+    if writer is tree and (options.checkpoint or not gave_up):
+        return written
+    finding = alone.minimise(design)
+    shortfall = _shortfall(written.status) if finding.places_proved and not written.places_proved else ""
+    return _noted(finding, written.lost_proof or shortfall)
+
+
+def _file_last(alone: Minimiser, writing: Minimiser, design: Design) -> Finding:
+    finding = alone.minimise(design)
+    if writing.prover.options.max_nodes is None:
+        writing = _with_options(writing, max_nodes=_NODES_FACTOR * finding.nodes + _SPARE_NODES)
+    outcome, lost = writing.write_proof(design, finding.ranking[0])
+    return _noted(finding, lost or ("" if outcome.proved else _shortfall(outcome.status, stacklevel=7)))
