@@ -69,11 +69,25 @@ class Design:
             self.offset = np.zeros(self.rows)
         self._rate = (self.rows + self.columns + 8) * EPS
 
-    def with_columns(self, replaced: dict[int, Array], freed: Array) -> "Design":
-        """A copy with these columns in place of its own, as they are, and with no box and no ridge on those `freed`."""
+    def _copy(self) -> "Design":
         other = copy.copy(self)
         for cached in ("_gram", "_correlations_of_y"):
             vars(other).pop(cached, None)
+        return other
+
+    def on_rows(self, rows: Array) -> "Design":
+        """A copy with the rows of a mask. The norms stay, as the margins need them only from above."""
+        other = self._copy()
+        other.A = self.A[np.flatnonzero(rows)]
+        other.weights = self.weights[rows]
+        other.y = self.y[rows]
+        other.offset = self.offset[rows]
+        other.rows = other.weights.size
+        return other
+
+    def with_columns(self, replaced: dict[int, Array], freed: Array) -> "Design":
+        """A copy with these columns in place of its own, as they are, and with no box and no ridge on those `freed`."""
+        other = self._copy()
         places = np.array(list(replaced))
         values = np.column_stack(list(replaced.values()))
         order = np.arange(self.columns)

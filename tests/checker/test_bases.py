@@ -14,6 +14,7 @@ from brexbench.checker.design import Design
 from brexbench.checker.problem import Problem as Stated
 from tests.checker import files
 from tests.checker.files import BOUND, SPLIT
+from tests.oracles.terms import spans
 
 pytestmark = pytest.mark.filterwarnings("ignore::brexbench.errors.ExactnessWarning")
 
@@ -86,7 +87,7 @@ def test_the_steps_prove_no_more_than_holds_for_other_data(kind, path):
 
 
 B, E = np.array([[1.0, 1, 1, 1], [1, -1, 1, -1]])
-COPY = [1, [0], [[1, 1]], [1, 1]]
+COPY = [1, [0], [[1, 1]], [1, 1], False]
 
 
 def bound(path, splits, columns=(0,), replaced=(COPY,), second=B, **box):
@@ -124,8 +125,28 @@ def test_a_remainder_cannot_be_left_out(path):
 
 
 @pytest.mark.parametrize(
-    "entry", [[1, [0], [[1, 1]], [0, 1]], [1, [1], [[1, 1]], [1, 1]], [1, [], [], [10**400, 1]], 1]
+    "entry",
+    [
+        [1, [0], [[1, 1]], [0, 1], False],
+        [1, [1], [[1, 1]], [1, 1], False],
+        [1, [], [], [10**400, 1], False],
+        [1, [], [], [1, 1], True],
+        1,
+    ],
 )
-def test_a_replacement_that_loses_a_column_is_refused(entry, path):
+def test_a_replacement_that_loses_a_column_or_all_rows_is_refused(entry, path):
     with pytest.raises(InvalidProof):
         bound(path, [], replaced=[entry])
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_the_bound_under_separation_is_that_of_enumeration(loss, path):
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.standard_normal((50, 3)), np.arange(50) < 8, np.arange(50) < 44]
+    y = (A[:, 0] + rng.logistic(size=50) > 0) & (A[:, 3] < A[:, 4])
+    problem = Problem(A, y, loss, lambda0=0.7, intercept=True)
+    least = min(span.loss + 0.7 * span.size for span in spans(problem, list(np.arange(5)[:, None])))
+    solve(problem, "exact", proof=path, local_search=False)
+    bound = verify(path).lower_bound
+    assert bound <= least
+    assert bound == pytest.approx(least, rel=1e-6)

@@ -23,7 +23,7 @@ def test_a_copy_and_a_rounded_difference_get_a_complete_file(whole_factors, tmp_
 def test_nearly_dependent_terms_are_proved_though_their_file_is_not(tmp_path):
     rng = np.random.default_rng(0)
     a, b, c, d = rng.standard_normal((4, 40))
-    y = a + 3 * b + rng.standard_normal(40)
+    y = a + c + rng.standard_normal(40)
     with pytest.warns(UserWarning, match="the proof file may leave a gap, as it has weaker rules") as caught:
         found = select(np.c_[a, a + 1e-7 * b, c, d], y, groups=[0, 1, 2, 2], proof=tmp_path / "proof")
     checked = verify(tmp_path / "proof")
@@ -31,15 +31,6 @@ def test_nearly_dependent_terms_are_proved_though_their_file_is_not(tmp_path):
     assert found.status == "optimal"
     assert checked.score == pytest.approx(found.score, abs=1e-6)
     assert checked.lower_bound <= found.score
-
-
-def test_separated_rows_get_a_complete_file(tmp_path):
-    rng = np.random.default_rng(0)
-    A = np.c_[rng.standard_normal((60, 14)), np.arange(60) < 12]
-    y = (2 * A[:, 0] + rng.logistic(size=60) > 0) | (A[:, -1] > 0)
-    found = select(A, y, "logistic", proof=tmp_path / "proof")
-    assert found.status == "optimal"
-    assert verify(tmp_path / "proof").status == "optimal"
 
 
 def test_a_wide_factor_has_a_file_while_its_dummies_can_be_checked(tmp_path):

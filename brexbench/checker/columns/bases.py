@@ -2,6 +2,7 @@
 
 Column j is replaced by a multiple of what some others leave of it. A model that has all of these columns makes the same
 predictions from the same columns afterwards, though with other coefficients. So those get no box, no ridge and no sign.
+Rows may be left out too, as no loss is below 0. That makes a column 0 which only separates those rows.
 """
 
 import json
@@ -38,22 +39,34 @@ class Bases:
     def _made(self, name: str) -> Basis:
         problem = self._design.problem
         columns = exact.Columns(problem)
-        replaced: dict[int, Array] = {}
+        replaced: set[int] = set()
+        rows = np.ones(self._design.rows, bool)
         mixed: set[int] = set()
         for stated in json.loads(name):
-            require(isinstance(stated, list) and len(stated) == 4, "a replacement is malformed")
+            require(
+                isinstance(stated, list) and len(stated) == 5 and type(stated[4]) is bool, "a replacement is malformed"
+            )
             j, others, factors = columns.parsed(stated[:3])
             scale = exact.fraction(stated[3])
             require(scale != 0 and j < problem.columns, "a replacement loses a column or the intercept")
             columns.known[j] = columns.sum([j, *others], [scale, *(-scale * factor for factor in factors)])
-            replaced[j] = _rounded(*columns.known[j], problem.weights)
+            if stated[4]:
+                rows &= columns.known[j][0] == 0
+            replaced.add(j)
             mixed.update([j, *others])
         freed = np.array(sorted(mixed), np.int64)
-        return Basis(self._design.with_columns(replaced, freed) if replaced else self._design, freed)
+        if not replaced:
+            return Basis(self._design, freed)
+        require(rows.all() or (rows.any() and problem.loss != "ls"), "a replacement may not leave out these rows")
+        design = self._design.on_rows(rows)
+        return Basis(
+            design.with_columns({j: _rounded(columns[j], rows, design.weights) for j in replaced}, freed), freed
+        )
 
 
-def _rounded(numerators: Array, denominator: int, weights: Array) -> Array:
+def _rounded(exact_column: exact.Column, rows: Array, weights: Array) -> Array:
     """Each entry is rounded once, which moves the column less than the margins allow centring to."""
+    numerators, denominator = exact_column[0][rows], exact_column[1]
     largest = np.abs(numerators).max()
     require(largest <= _LARGEST * denominator, "a replacement has an entry above 1e70")
     column = (numerators / denominator).astype(float)

@@ -1,6 +1,7 @@
 """The arrays of a `steps` block, taken apart into steps and their points."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,7 @@ def steps(block: Block, design: Design) -> Iterator[Step]:
 
 
 def points(block: Block, design: Design, units: Array, relaxations: Relaxations) -> Iterator[Point]:
-    """The points of the block's bounds, in order. They are worked out in batches, as they are asked for."""
+    """The points of the block's bounds, in order, each in its relaxation's basis. They are worked out in batches."""
     bounds = block.wholes("kind", 4) == BOUND
     counts = block.wholes("point_count", 2**32, bounds.size)
     require(not counts[~bounds].any(), "a step that is no bound has a point")
@@ -43,37 +44,35 @@ def points(block: Block, design: Design, units: Array, relaxations: Relaxations)
     exponents = block.floats("exponent", bounds.size)[bounds]
     numbers = block.wholes("other", 2**63, bounds.size)[bounds]
     is_x = forms <= _X_SINGLE
-    require((counts[~is_x] == design.rows).all(), "a point u should have an entry for each row of weight above 0")
     high = block.floats("high")
     short = _pieces(65536 * high + block.floats("low", high.size), counts[forms == _U_SHORT])
     fine = _pieces(block.floats("fine"), counts[(forms == _X_FINE) | (forms == _U_FINE)])
     single = _pieces(block.floats("single"), counts[forms == _X_SINGLE])
     columns = _pieces(block.wholes("columns", design.columns), counts[is_x])
 
+    def vector(form: int, exponent: float) -> Array:
+        if form > _X_SINGLE:
+            return next(fine) if form == _U_FINE else next(short) * 2.0**exponent
+        x = np.zeros(design.columns)
+        at = next(columns)
+        x[at] = units[at] * next(fine if form == _X_FINE else single)
+        return x
+
     for start in range(0, forms.size, design.batch):
         batch = slice(start, start + design.batch)
-        x = np.zeros((np.count_nonzero(is_x[batch]), design.columns))
-        u = np.zeros((np.count_nonzero(~is_x[batch]), design.rows))
-        rows_of_x = iter(x)
-        rows_of_u = iter(u)
-        for form, exponent in zip(forms[batch].tolist(), exponents[batch], strict=True):
-            if form <= _X_SINGLE:
-                at = next(columns)
-                next(rows_of_x)[at] = units[at] * next(fine if form == _X_FINE else single)
-            else:
-                next(rows_of_u)[:] = next(fine) if form == _U_FINE else next(short) * 2.0**exponent
-        bases = np.array([relaxations.basis(number) for number in numbers[batch].tolist()], object)
-        from_x = _by_basis(Design.points_from_x, x, bases[is_x[batch]], relaxations)
-        from_u = _by_basis(Design.points_from_u, u, bases[~is_x[batch]], relaxations)
-        yield from (next(from_x if given_as_x else from_u) for given_as_x in is_x[batch].tolist())
+        kinds = list(zip(map(relaxations.basis, numbers[batch].tolist()), is_x[batch].tolist(), strict=True))
+        vectors = defaultdict(list)
+        for kind, form, exponent in zip(kinds, forms[batch].tolist(), exponents[batch], strict=True):
+            vectors[kind].append(vector(form, exponent))
+        found = {kind: _worked_out(relaxations.design(kind[0]), kind[1], alike) for kind, alike in vectors.items()}
+        yield from (next(found[kind]) for kind in kinds)
 
 
-def _by_basis(
-    evaluate: Callable[[Design, Array], list[Point]], rows: Array, bases: Array, relaxations: Relaxations
-) -> Iterator[Point]:
-    """The point of each row, in the basis of its own relaxation."""
-    found = {basis: iter(evaluate(relaxations.design(basis), rows[bases == basis])) for basis in set(bases)}
-    return (next(found[basis]) for basis in bases)
+def _worked_out(design: Design, given_as_x: bool, vectors: list[Array]) -> Iterator[Point]:
+    if given_as_x:
+        return iter(design.points_from_x(np.array(vectors)))
+    require(all(u.size == design.rows for u in vectors), "a point u should have an entry for each row that counts")
+    return iter(design.points_from_u(np.array(vectors)))
 
 
 def _pieces(array: Array, counts: Array) -> Iterator[Array]:

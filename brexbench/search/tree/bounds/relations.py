@@ -25,6 +25,7 @@ class Replacement(NamedTuple):
     others: list[int]
     factors: list[Fraction]
     scale: Fraction
+    leaves_out: bool  # the rows in which it is not 0
     unit: Fraction
 
 
@@ -45,7 +46,7 @@ def integer_column(design: Design, j: int) -> elimination.Integers:
     return design.replaced[j] if j in design.replaced else _given(design, j).integers()
 
 
-def _replacement(design: Design, members: Ints, relation: elimination.Combination) -> Replacement:
+def _replacement(design: Design, members: Ints, relation: elimination.Combination, leaves_out: bool) -> Replacement:
     """The design will hold the remainder with a largest entry of 1."""
     *others, j = members.tolist()
     units = {earlier.column: earlier.unit for earlier in replacements(design)}
@@ -54,7 +55,7 @@ def _replacement(design: Design, members: Ints, relation: elimination.Combinatio
         for i, factor in zip(members.tolist(), relation.factors[relation.factors != 0], strict=True)
     )
     unit = Fraction(design.scales[j]) / (max(map(abs, relation.remainder)) or 1)
-    return Replacement(j, others, [-share / own for share in shares], unit * own, unit)
+    return Replacement(j, others, [-share / own for share in shares], unit * own, leaves_out, unit)
 
 
 def _can_be_stated(replacement: Replacement) -> bool:
@@ -65,8 +66,8 @@ def _can_be_stated(replacement: Replacement) -> bool:
 def stated(design: Design) -> list[Any]:
     """The design's `replacements`, as a proof file lists them."""
     return [
-        [column, others, [factor.as_integer_ratio() for factor in factors], scale.as_integer_ratio()]
-        for column, others, factors, scale, _ in replacements(design)
+        [column, others, [factor.as_integer_ratio() for factor in factors], scale.as_integer_ratio(), leaves_out]
+        for column, others, factors, scale, leaves_out, _ in replacements(design)
     ]
 
 
@@ -103,22 +104,10 @@ def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, elimination.
     return members[relation.factors != 0], relation
 
 
-def _checkable(design: Design, members: Ints, relation: elimination.Combination, rows: Any) -> Design | Verdict:
-    separates = relation.remainder.any() and not relation.remainder[rows].any()
-    if separates or members.size == 1 or members[-1] == design.features:
-        return Verdict.HOPELESS
-    replacement = _replacement(design, members, relation)
-    if not _can_be_stated(replacement):
-        return Verdict.HOPELESS
-    other = _without(design, members, relation.remainder, np.ones(design.rows, bool))
-    replacements(other).extend([*replacements(design), replacement])
-    return other
-
-
 def resolve(original: Design, design: Design, members: Ints, rows: Any, checkable: bool) -> Design | Verdict:
     """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way.
 
-    What is `checkable` keeps to the one rule of a proof file: a column is replaced, and every row stays.
+    What is `checkable` keeps to the rules of a proof file, which replaces a column and calls no node redundant.
     """
     if len(design.replaced) >= widths.MOST_IN_RELATION or not rows.any():
         return Verdict.HOPELESS
@@ -126,10 +115,9 @@ def resolve(original: Design, design: Design, members: Ints, rows: Any, checkabl
     if related is None:
         return Verdict.HOPELESS
     involved, relation = related
-    if checkable:
-        return _checkable(design, involved, relation, rows)
     zero = relation.remainder == 0
-    if zero.all() and design.rows == original.rows and not design.replaced.keys() & set(involved.tolist()):
+    as_given = design.rows == original.rows and not design.replaced.keys() & set(involved.tolist())
+    if zero.all() and as_given and not checkable:
         penalised = design.penalised[involved]
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
         # Moving along the relation changes no loss, and only a penalised column that reaches 0 can stop it.
@@ -139,4 +127,10 @@ def resolve(original: Design, design: Design, members: Ints, rows: Any, checkabl
         return Verdict.HOPELESS
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
     kept = zero if zero[rows].all() else np.ones(design.rows, bool)
-    return _without(design, involved, relation.remainder, kept)
+    other = _without(design, involved, relation.remainder, kept)
+    if checkable:
+        replacement = _replacement(design, involved, relation, leaves_out=not kept.all())
+        if replacement.column == design.features or not _can_be_stated(replacement):
+            return Verdict.HOPELESS
+        replacements(other).extend([*replacements(design), replacement])
+    return other

@@ -160,8 +160,8 @@ class Planner:
             place = None if rows.all() else separating(values, marks[moving] != NONZERO)
             if place is not None:
                 return int(moving[place])
-        if self._file:
-            self._file.hinders = True  # it has no floors, no redundant nodes, and leaves out no rows
+        if self._file and rows.all():  # a file has no floors, and no redundant nodes
+            self._file.hinders = True
         members = moving[weak[0]]
         parts = weak[1]
         open_members = marks[members] != NONZERO
