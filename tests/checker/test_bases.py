@@ -90,20 +90,20 @@ B, E = np.array([[1.0, 1, 1, 1], [1, -1, 1, -1]])
 COPY = [1, [0], [[1, 1]], [1, 1], False]
 
 
-def bound(path, splits, columns=(0,), replaced=(COPY,), second=B, **box):
+def bound(path, splits, columns=(0,), replaced=(COPY,), second=B, required=(), **box):
     """Of the node that has a cover for each of `splits`, where y = 2B + E. The bounds of the others are left out."""
     steps = [files.step(SPLIT, 2 * depth, 2 * depth + 1, items) for depth, items in enumerate(splits)]
-    steps.append(files.step(BOUND, 2 * len(splits), 1, x=[0.0, 0.0]))
+    steps.append(files.step(BOUND, 2 * len(splits), 1, required=required, x=np.zeros(3)))
     fields, arrays = files.relaxation(1, columns, diagonal=np.full(len(columns), 4 - 1e-9))
-    stated = files.problem(np.c_[B, second], 2 * B + E, lambda0=0.0, **box)
-    contents = [stated, (fields | {"replaced": replaced}, arrays), files.steps(*steps), files.model([0.0, 0.0])]
+    stated = files.problem(np.c_[B, second, 0 * B], 2 * B + E, lambda0=0.0, **box)
+    contents = [stated, (fields | {"replaced": replaced}, arrays), files.steps(*steps), files.model(np.zeros(3))]
     files.save(path, contents)
     with path.open("rb") as file, np.errstate(all="ignore"):
         problem, *blocks, _ = read(file)
         tree = ItemTree(problem, Design(Stated(problem)), file)
         for block in blocks:
             tree.read(block, lambda: None)
-    return tree._open.take(2 * len(splits)).bound
+    return min(tree._open.take(2 * len(splits)).bound, tree._counted)
 
 
 def test_a_copy_gains_nothing_beside_its_original(path):
@@ -118,6 +118,11 @@ def test_a_basis_holds_only_where_each_of_its_columns_has_a_cover(splits, path):
 def test_mixed_columns_lose_their_signs_and_their_box(path):
     assert bound(path, [[1], [2]]) <= E @ E / 2
     assert bound(path, [[0], [2]], lower=-1.0, upper=1.0) <= E @ E / 2
+
+
+@pytest.mark.parametrize("required", [0, 1, 2, 3])
+def test_requiring_a_sign_of_a_mixed_column_cuts_off_no_better_model(required, path):
+    assert bound(path, [[0, 1], [2, 3]], required=[required]) == pytest.approx(E @ E / 2)
 
 
 def test_a_remainder_cannot_be_left_out(path):

@@ -22,6 +22,7 @@ class Relaxation:
         items: the items of S that have an end above 0. The other arrays follow them.
         ceiling: a bound on the loss of the models outside the box. It is 0 if a stated fact is not proved.
         basis: the name of the basis that all of this is in, and its points too.
+        mixed_items: both items of each column that took part in changing the basis.
     """
 
     def __init__(self, known: bases.Bases, block: Block | None = None) -> None:
@@ -32,7 +33,8 @@ class Relaxation:
         self.items = items[design.ends[items] > 0]
         # A mixed column may be used whatever the node allows, so it must be in S unless it is 0.
         self.ceiling = np.inf if (np.isin(self._mixed, stated) | design.idle[self._mixed]).all() else 0.0
-        self._scope = np.union1d(self.items, (2 * self._mixed[:, None] + [0, 1]).ravel())
+        self.mixed_items = (2 * self._mixed[:, None] + [0, 1]).ravel()
+        self._scope = np.union1d(self.items, self.mixed_items)
         self._count = design.ends.size
         self._columns = self.items // 2
         self._signs = 1.0 - 2 * (self.items % 2)

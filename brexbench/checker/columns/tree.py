@@ -89,8 +89,10 @@ class ItemTree:
 
         D, gains = relaxation.gains(point)
         leaders, leader_of = node.leaders(gains)
+        further = gains.copy()  # what an item adds to a model. That has each mixed column already, as a leader or kept
+        further[relaxation.mixed_items] = 0
         # A gain of at most lambda0 does not pay for its size, so only the L(k + 1) of a required item needs it.
-        losses = self._losses(node, D, gains, leaders, 0.0 if step.required.size else self.goal.lambda0)
+        losses = self._losses(node, D, gains, further, leaders, 0.0 if step.required.size else self.goal.lambda0)
         node.bound = max(node.bound, least(losses, node.size))
 
         # Of the parts of one kind, that of the worst item has the least bound.
@@ -102,7 +104,7 @@ class ItemTree:
             shortfalls = gains[leader_of[marks[stand_ins]]] - gains[stand_ins]
             self._count(node, least(losses + shortfalls.min(), node.size))
         if step.required.size:
-            forgone = np.where(marks[step.required] != OUT, gains[step.required], 0)
+            forgone = np.where(marks[step.required] != OUT, further[step.required], 0)
             self._count(node, least(np.fmax(losses[1:] + forgone.min(), losses[:-1]), node.size))
 
         node.disallow(items)
@@ -110,11 +112,11 @@ class ItemTree:
             node.cover(step.required, each=True)
         self._put(step.node, node)
 
-    def _losses(self, node: Node, D: float, gains: Array, leaders: Array, least_gain: float) -> Array:
+    def _losses(self, node: Node, D: float, gains: Array, further: Array, leaders: Array, least_gain: float) -> Array:
         """L(k₀), L(k₀ + 1) and so on, past the last size at which the node or a part can have its least value."""
         kept = self.design.kept
         certain = gains[leaders].sum() + (np.maximum(gains[2 * kept], gains[2 * kept + 1]).sum() if kept.size else 0)
-        others = (gains > least_gain) & (node.marks >= FREE)
+        others = (further > least_gain) & (node.marks >= FREE)
         others[leaders] = False
         ranked = gains[others.nonzero()[0]]
         ranked.sort()
