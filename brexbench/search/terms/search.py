@@ -124,9 +124,9 @@ def _steps(tree: Tree, options: ExactOptions) -> Steps:
     if options.start is not None:
         yield from _descent(tree, models.fit(_start(ranking, options.start)))
     if stepping:
-        yield from _descent(tree, ranking.by_size[0])
         for start in stepwise.wide_starts(ranking):
             yield from _descent(tree, start)
+        yield from _descent(tree, ranking.by_size[0])
     reason = _hopeless(tree)
     if reason:
         return Ending("converged", reason)
