@@ -5,12 +5,9 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.local.fit import fit
 from brexbench.search.outcome import Model, Outcome
 from brexbench.search.proofs.file import ProofFile, Statement, writing
 from brexbench.search.result import GAP
@@ -107,18 +104,11 @@ class Minimiser:
             if outcome.proved < len(outcome.models) or control.clock.expired():
                 return ranked
             if not self._lower_limit(table.design, outcome.models[0], control.clock):
-                if ranked.proved == len(ranked.models) or isinstance(tree, trees.ColumnTree):
+                if ranked.proved == len(ranked.models) or not tree.lists_runners_up:
                     return ranked
                 listed *= 2
             # A checkpoint belongs to one search.
             control = control._replace(options=control.options.model_copy(update={"checkpoint": None}))
-
-    def _fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
-        """Add columns to a model until it has the largest size, whose cost it was charged. That raises no loss."""
-        design = table.design
-        spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
-        support = np.union1d(np.flatnonzero(best.x), spare[: self.board.criterion.most - best.size])
-        table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
 
     def write_proof(self, design: Design, best: Model) -> tuple[Outcome, str]:
         """Search again for the file alone, from the best model that is known. The text says why it was lost."""
@@ -145,8 +135,8 @@ class Minimiser:
             table.design = table.design.with_most(board.criterion.most)
             outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
             ranking = outcome.models
-            if self._is_underrated(ranking[0]) and isinstance(tree, trees.ColumnTree):
-                self._fill_up(table, ranking[0], clock)
+            if self._is_underrated(ranking[0]):  # so it was charged the cost of the largest size
+                tree.fill_up(table, ranking[0], clock)
             self.prover.prove_all(table, clock)
             table.models = {size: model for size, model in table.models.items() if size <= board.criterion.most}
             if self.count == 1 and (not outcome.proved or board.criterion.underrates(ranking[0].size)):

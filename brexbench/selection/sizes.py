@@ -11,7 +11,7 @@ from brexbench.search.result import GAP
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
 from brexbench.search.terms import survey
-from brexbench.selection.trees import ColumnTree, Tree
+from brexbench.selection.trees import Tree
 
 # Where not all sizes are proved, the one that cross-validation chose gets this part of the nodes, or this many.
 _PART_FOR_ONE, _NODES_FOR_ONE = 10, 400
@@ -62,7 +62,7 @@ class Prover:
                 seed=self.options.seed,
                 memory_mb=self.options.memory_mb,
                 max_nodes=nodes,
-                local_search=not isinstance(self.tree, ColumnTree),  # which starts from the table's model
+                local_search=not self.tree.starts_from_table,
             )
             outcome = self.tree.search(table, least_loss(size, floor), 1, Control(clock.child(), options))
             table.take(outcome.models)

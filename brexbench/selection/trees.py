@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brexbench.model import checks
@@ -16,9 +17,10 @@ from brexbench.search import checkpoints
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local import sweep
+from brexbench.search.local.fit import fit
 from brexbench.search.local.sized import BySize
 from brexbench.search.options import ExactOptions
-from brexbench.search.outcome import Outcome, Relation
+from brexbench.search.outcome import Model, Outcome, Relation
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
 from brexbench.search.terms import checkpoint as terms_checkpoint
@@ -61,9 +63,13 @@ def is_plain(design: Design) -> bool:
 class Tree(Protocol):
     """Attributes:
     terms: what enters together, and how a size is counted.
+        starts_from_table: whether a search begins at the table's model, and so needs no local search of its own.
+        lists_runners_up: whether it can find more than one best model.
     """
 
     terms: Terms
+    starts_from_table: ClassVar[bool]
+    lists_runners_up: ClassVar[bool]
 
     def ready(self) -> AbstractContextManager[None]:
         """Within this block nothing is compiled, and BLAS has one thread."""
@@ -79,6 +85,9 @@ class Tree(Protocol):
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         """Enter the outcome of the main search in the table, and improve the other sizes in the time that is left."""
+
+    def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Offer a model of the largest size that holds this one, unless a longer list of runners-up has shown it."""
 
     def is_small(self, design: Design) -> bool:
         """Whether proving every size is quick."""
@@ -101,6 +110,8 @@ class ColumnTree:
     problem: Problem
     terms: Terms
     simplifies: bool = False
+    starts_from_table: ClassVar[bool] = True
+    lists_runners_up: ClassVar[bool] = False
 
     @contextmanager
     def ready(self) -> Iterator[None]:
@@ -162,6 +173,13 @@ class ColumnTree:
             exact_fits.search(table, clock)
         return outcome
 
+    def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Adding columns raises no loss."""
+        design = table.design
+        spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
+        support = np.union1d(np.flatnonzero(best.x), spare[: design.most - best.size])
+        table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
+
     def is_small(self, design: Design) -> bool:
         return choices(design) <= _FEW_COLUMNS[design.loss.quadratic]
 
@@ -189,6 +207,8 @@ class TermTree:
     problem: Problem
     terms: Terms
     stands_in: bool = False
+    starts_from_table: ClassVar[bool] = False
+    lists_runners_up: ClassVar[bool] = True
 
     @contextmanager
     def ready(self) -> Iterator[None]:
@@ -218,6 +238,9 @@ class TermTree:
             table.take(self.by_size(table.design, clock).models.values())
         table.take(outcome.met)
         return outcome
+
+    def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Its runners-up have."""
 
     def is_small(self, design: Design) -> bool:
         return self.stands_in or self.terms.count <= _FEW_TERMS[design.loss.quadratic]
