@@ -19,8 +19,7 @@ from brexbench.search.options import ExactOptions
 from brexbench.search.outcome import ROUNDING, Model, Outcome
 from brexbench.search.running import Control, Ending, Standing, Steps
 from brexbench.search.terms import stepwise, survey, wide
-from brexbench.search.terms.bounds.frames import Frames
-from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.search.terms.checkpoint import Checkpoint
 from brexbench.search.terms.log import Log
 from brexbench.search.terms.models import Models
@@ -53,13 +52,10 @@ def _begun(
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
     factors = wide.factors(design, terms) if absorbs else {}
-    frames = Frames(Table(design, terms, np.isin(np.arange(terms.count), list(factors))))
+    frames = survey.of(design, terms, clock.child(share * clock.remaining()), terms.by_rank, list(factors))
     if frames.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
-    ranking, surveyed = Ranking(Models(frames), goal, count), False
-    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
-        frames.survey(rounding=terms.by_rank)
-        surveyed = True
+    ranking = Ranking(Models(frames), goal, count)
     with deadline.binding(clock), suppress(deadline.Expired):
         wide.absorb(ranking.models, terms, factors)
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
@@ -73,7 +69,7 @@ def _begun(
         ranking.best = [Model(x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
         return ranking, False
-    return ranking, surveyed
+    return ranking, frames.surveyed
 
 
 def _start(ranking: Ranking, start: Any) -> Any:
@@ -199,10 +195,9 @@ def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Mo
 
 def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> Outcome:
     """The other tree's outcome, with the terms that stand for its model's span, and with the table's relations."""
-    models = Models(Frames(Table(design, terms)))
+    models = Models(survey.of(design, terms, clock, rounding=terms.by_rank))
     best = outcome.models[0]
     with deadline.binding(clock), suppress(deadline.Expired):
-        models.frames.survey(rounding=terms.by_rank)
         if models.frames.root.complete:
             owners = terms.owner[(best.x != 0) & terms.penalised]
             best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))

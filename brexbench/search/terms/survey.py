@@ -1,5 +1,6 @@
 """What can be learnt of a table without a search: its relations, its rank, and the fit of all its columns."""
 
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from scipy import linalg
 
 from brexbench.kernels.jit import Ints
 from brexbench.model import losses
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.model.problem import Problem
 from brexbench.model.terms import UNPENALISED, Terms
 from brexbench.numerics import deadline
@@ -53,19 +54,35 @@ def relations(frames: Frames) -> list[Relation]:
     return found
 
 
-def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
-    frames = Frames(Table(design, terms))
+@memoised
+def _finished(design: Design) -> dict[Hashable, Frames]:
+    """The surveys that came to their end. They hold no design, or that would never be freed promptly."""
+    return {}
+
+
+def of(design: Design, terms: Terms, clock: Clock, rounding: bool, wide: Sequence[int] = ()) -> Frames:
+    """The table's frames, surveyed as far as the clock allows. A survey that was finished is not made again."""
+    key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(wide)
+    finished = _finished(design)
+    if key in finished:
+        return finished[key].copy(design)
+    frames = Frames(Table(design, terms, np.isin(np.arange(terms.count), wide)))
     with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding=terms.by_rank)
+        frames.survey(rounding)
+        finished[key] = frames.copy(None)
+    return frames
+
+
+def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
+    frames = of(design, terms, clock, rounding=terms.by_rank)
     rank = int(np.count_nonzero(frames.table.owner[frames.root.columns] != UNPENALISED))
     return Dependence(relations(frames), frames.clear, rank if frames.root.complete else None)
 
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
     """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
-    frames = Frames(Table(design, design.terms))
+    frames = of(design, design.terms, clock, rounding=True)
     with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding=True)
         if frames.root.complete:
             columns = Models(frames).needed(np.ones(frames.table.count, bool))
             return fits.fit(frames.table, columns), frames.root.columns.size
@@ -77,12 +94,10 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
 
     Only exact relations are used.
     """
-    frames = Frames(Table(design, design.terms))
+    frames = Frames(Table(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
     table = frames.table
     order = table.ordered(np.full(table.count, not kept_only))
     with deadline.binding(clock), suppress(deadline.Expired):
-        if not kept_only:
-            frames.survey(rounding=False)
         frame = frames.of(order) if kept_only else frames.root
         found = evidence.from_rows(frames, order, frame, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
@@ -91,9 +106,8 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
 
 def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
     """The columns of the nearest dependence that is no relation, if it is near enough to spoil bounds."""
-    frames = Frames(Table(design, terms))
+    frames = of(design, terms, clock, rounding=terms.by_rank)
     with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding=terms.by_rank)
         columns = frames.root.columns[frames.root.columns < design.size]
         if frames.root.complete and 1 < columns.size < design.rows:
             gram = frames.table.gram(columns)

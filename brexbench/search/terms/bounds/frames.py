@@ -1,5 +1,6 @@
 """Columns that span what some given ones do, with no dependence among them. A tolerance only suggests the relations."""
 
+import copy
 from collections import deque
 from collections.abc import Iterator
 from fractions import Fraction
@@ -95,13 +96,14 @@ class Frames:
         named: each column that those before it give, and whether it had to be recomputed from them for that.
         root: the frame of all narrow columns, after `survey`.
         clear: whether that found them far from any relation.
+        surveyed: whether that came to its end.
     """
 
     def __init__(self, table: Table) -> None:
         self.table = table
         self.named: list[tuple[Relation, bool]] = []
         self.root = Frame(table.unpenalised[:0], complete=False)
-        self.clear = False
+        self.clear = self.surveyed = False
         self._all_rows = np.ones(table.rows, bool)
         self._involved = np.ones(table.design.size, bool)
         self._triangle: Floats | None = None
@@ -109,6 +111,16 @@ class Frames:
         self._remainders: dict[tuple[Any, ...], int] = {}
         self._frames: dict[bytes, Frame] = {}
         self._separating: deque[Relation] = deque(maxlen=_SEPARATING)
+
+    def copy(self, design: Any) -> "Frames":
+        """One that remembers what this does now, and from then on only its own."""
+        other = copy.copy(self)
+        other.table = self.table.copy(design)
+        other._relations = dict(self._relations)
+        other._remainders = dict(self._remainders)
+        other._frames = dict(self._frames)
+        other._separating = self._separating.copy()
+        return other
 
     @property
     def counts_columns(self) -> bool:
@@ -124,6 +136,7 @@ class Frames:
         table = self.table
         order = table.ordered(~table.wide)
         if order.size > MOST_COLUMNS:
+            self.surveyed = True
             return
         if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
             self.root = Frame(order)
@@ -136,6 +149,7 @@ class Frames:
         if self.root.complete:
             related = [j for step in self.root.steps for j in (step.relation.column, *step.relation.others)]
             self._involved = np.isin(np.arange(table.design.size), related)
+        self.surveyed = True
 
     def of(self, order: Ints, rows: Any = None) -> Frame:
         """The frame of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""

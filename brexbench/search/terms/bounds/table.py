@@ -1,5 +1,6 @@
 """The columns that a search works on: in floating point for fits and bounds, and as fractions for relations."""
 
+import copy
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any
@@ -72,6 +73,14 @@ class Table:
         self._made: dict[int, tuple[fractions.Column, Floats]] = {}
         self._exact: dict[int, fractions.Column] = {}
         self._gram: Floats | None = None
+
+    def copy(self, design: Any) -> "Table":
+        """One whose remainders are its own, for a design with the same columns."""
+        other = copy.copy(self)
+        other.design = design
+        other._made = dict(self._made)
+        other._exact = {}
+        return other
 
     def ordered(self, forced: Any, free: Any = None) -> Ints:
         """The unpenalised columns, the intercept first; then those of the terms in each mask, the small terms first."""
