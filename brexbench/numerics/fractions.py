@@ -62,6 +62,15 @@ class Column(NamedTuple):
         return not self.largest or not self.numerators[rows].any()
 
 
+class Relation(NamedTuple):
+    """column − Σ factors·others = `left`, in the user's units. An intercept is a column of ones."""
+
+    column: int
+    others: tuple[int, ...]
+    factors: tuple[Fraction, ...]
+    left: Column | None  # None if it is 0 in every row
+
+
 def combine(columns: Sequence[Column], factors: Sequence[Fraction]) -> Column:
     """Σ factor·column."""
     shares = [factor / column.denominator for column, factor in zip(columns, factors, strict=True)]

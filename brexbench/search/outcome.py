@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from brexbench.kernels.jit import Floats
+from brexbench.numerics.fractions import Relation
 
 ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
 
@@ -24,16 +25,6 @@ class Model(NamedTuple):
     terms: tuple[int, ...] = ()
 
 
-class Relation(NamedTuple):
-    """column = constant + Σ factors·others, in the user's units. Unless `exact`, the column was recomputed so."""
-
-    column: int
-    others: tuple[int, ...]
-    factors: tuple[float, ...]
-    constant: float
-    exact: bool
-
-
 class Outcome(NamedTuple):
     """Attributes:
     models: the best first.
@@ -41,6 +32,7 @@ class Outcome(NamedTuple):
     lower_bound: on every model, in the goal's units.
     status: "converged" once the search has ended, or else "time_limit", "stopped" or "iteration_limit".
     end_proof: adds a model to the proof file, if there is one. It returns why the proof was lost, or "".
+    relations: among the columns. The column of one that leaves a remainder was recomputed without it.
     met: good models of other sizes.
     """
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from brexbench.kernels.jit import Floats
-from brexbench.search.outcome import Model, Relation
+from brexbench.numerics.fractions import Relation
+from brexbench.search.outcome import Model
 from brexbench.search.sizes import Sizes
 
 

@@ -146,7 +146,7 @@ class Minimiser:
         board.note_losses(table)
         if self._is_underrated(ranking[0]) and outcome.status == "converged" and board.criterion.name == "ebic":
             notes.append(_FALLING)
-        if not all(relation.exact for relation in outcome.relations):
+        if any(relation.left for relation in outcome.relations):
             notes.append(_RECOMPUTED)
         relations = [*relations, *outcome.relations]
         return Finding(

@@ -13,6 +13,7 @@ from brexbench.model import checks
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.model.terms import Terms
+from brexbench.numerics.fractions import Relation
 from brexbench.search import checkpoints
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
@@ -20,7 +21,7 @@ from brexbench.search.local import sweep
 from brexbench.search.local.fit import fit
 from brexbench.search.local.sized import BySize
 from brexbench.search.options import ExactOptions
-from brexbench.search.outcome import Model, Outcome, Relation
+from brexbench.search.outcome import Model, Outcome
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
 from brexbench.search.terms import checkpoint as terms_checkpoint
@@ -154,7 +155,7 @@ class ColumnTree:
             return []
         as_meant = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
         found = survey.dependence(design, as_meant, clock.child(_NAMING_SECONDS)).relations
-        return [relation._replace(exact=True) for relation in found]  # as this tree recomputes no column
+        return [relation._replace(left=None) for relation in found]  # as this tree recomputes no column
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         assert isinstance(table, BySize) and count == 1

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from brexbench.errors import InputError
+from brexbench.numerics.fractions import Relation
 from brexbench.search.outcome import Model
 from brexbench.search.proofs.file import ProofFile
-from brexbench.search.terms.bounds.frames import Frame, Frames, Relation
+from brexbench.search.terms.bounds.frames import Frame, Frames
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
 from brexbench.search.terms.tree import IN, Fate
@@ -40,8 +41,8 @@ class Log:
             owner = self._table.owner
             file.begin(
                 terms=_wholes(owner[: frames.table.design.features] + 1, self._size),
-                recomputed=[_stated(relation) for relation, recomputed in frames.named if recomputed],
-                among_kept=[_stated(relation) for relation, _ in frames.named if owner[relation.column] < 0],
+                recomputed=[_stated(relation) for relation in frames.named if relation.left],
+                among_kept=[_stated(relation) for relation in frames.named if owner[relation.column] < 0],
             )
 
     def _relations(self, frame: Frame) -> Any:

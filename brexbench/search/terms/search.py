@@ -174,8 +174,7 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     def end_proof(model: Model) -> str:
         return running.warned(log.finish(model)) if log else ""
 
-    relations = survey.relations(frames)
-    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, relations, _by_size(ranking))
+    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, frames.named, _by_size(ranking))
 
 
 def _by_size(ranking: Ranking) -> list[Model]:
@@ -201,4 +200,4 @@ def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> 
         if models.frames.root.complete:
             owners = terms.owner[(best.x != 0) & terms.penalised]
             best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))
-    return outcome._replace(models=[best], relations=survey.relations(models.frames))
+    return outcome._replace(models=[best], relations=models.frames.named)

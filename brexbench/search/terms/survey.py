@@ -13,8 +13,8 @@ from brexbench.model.design import Design, memoised
 from brexbench.model.problem import Problem
 from brexbench.model.terms import UNPENALISED, Terms
 from brexbench.numerics import deadline
+from brexbench.numerics.fractions import Relation
 from brexbench.search.clock import Clock
-from brexbench.search.outcome import Relation
 from brexbench.search.terms import evidence, fits, tangents
 from brexbench.search.terms.bounds.frames import Frames
 from brexbench.search.terms.bounds.table import Table
@@ -45,15 +45,6 @@ def warm_up() -> None:
     losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
 
 
-def relations(frames: Frames) -> list[Relation]:
-    found = []
-    for (column, others, factors, _), recomputed in frames.named:
-        shares = dict(zip(others, map(float, factors), strict=True))
-        constant = shares.pop(frames.table.design.features, 0.0)
-        found.append(Relation(column, tuple(shares), tuple(shares.values()), constant, not recomputed))
-    return found
-
-
 @memoised
 def _finished(design: Design) -> dict[Hashable, Frames]:
     """The surveys that came to their end. They hold no design, or that would never be freed promptly."""
@@ -76,7 +67,7 @@ def of(design: Design, terms: Terms, clock: Clock, rounding: bool, wide: Sequenc
 def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
     frames = of(design, terms, clock, rounding=terms.by_rank)
     rank = int(np.count_nonzero(frames.table.owner[frames.root.columns] != UNPENALISED))
-    return Dependence(relations(frames), frames.clear, rank if frames.root.complete else None)
+    return Dependence(frames.named, frames.clear, rank if frames.root.complete else None)
 
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:

@@ -119,10 +119,17 @@ def test_the_answer_does_not_depend_on_the_order_of_rows_columns_or_levels(kind)
         assert [{names[g] for g in model.terms} for model in best(shuffled, moved, 8).models] == expected
 
 
+def named(ranked):
+    return [
+        (column, dict(zip(others, factors, strict=True)), "recomputed" if left else "exact")
+        for column, others, factors, left in ranked.relations
+    ]
+
+
 def test_relations_up_to_rounding_are_named_and_never_fitted():
     problem, labels = oracle.small_table(0, "rounded", "ls")
     ranked = best(problem, labels, 64)
-    assert ranked.relations == [(2, (0, 1), (1.0, -1.0), 0.0, False), (3, (0,), (1.8,), 32.0, False)]
+    assert named(ranked) == [(2, {0: 1, 1: -1}, "recomputed"), (3, {0: Fraction(9, 5), len(labels): 32}, "recomputed")]
     assert max(np.abs(model.x).max() for model in ranked.models) < 100
     assert not best(problem, labels, rounding=False).relations
 
@@ -131,7 +138,7 @@ def test_an_exact_relation_with_awkward_factors_is_found():
     a, b, c = np.random.default_rng(0).integers(-99, 99, (3, 30)).astype(float)
     A = np.column_stack([100_003 * a, 70_001 * b, 90_007 * a + 50_021 * b + 7, c])
     ranked = best(Problem(A, a + b + c / 9 + np.cos(c), lambda0=1.0, intercept=True), range(4), rounding=False)
-    assert ranked.relations == [(2, (0, 1), (90_007 / 100_003, 50_021 / 70_001), 7.0, True)]
+    assert named(ranked) == [(2, {0: Fraction(90_007, 100_003), 1: Fraction(50_021, 70_001), 4: 7}, "exact")]
     assert ranked.proved == 1
 
 
@@ -223,7 +230,7 @@ def test_a_short_duration_between_late_times_is_their_difference():
     duration = np.round(rng.exponential(5, 50), 3)
     A = np.column_stack([start, np.round(start + duration, 3), duration])
     ranked = best(Problem(A, duration + rng.standard_normal(50), lambda0=1.0, intercept=True), range(3), 8)
-    assert ranked.relations == [(2, (0, 1), (-1.0, 1.0), 0.0, False)]
+    assert named(ranked) == [(2, {0: -1, 1: 1}, "recomputed")]
     assert (ranked.models[0].terms, max(model.size for model in ranked.models)) == ((2,), 2)
 
 

@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPENALISED
 from brexbench.numerics import deadline, fractions
+from brexbench.numerics.fractions import Relation
 from brexbench.search.terms.bounds import independence
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 
@@ -31,15 +32,6 @@ _PASSES = 4
 _REMEMBERED, _SEPARATING = 20_000, 100
 # A checker, too, can show columns independent if their least squared singular value is above this.
 _APART = 1e-11
-
-
-class Relation(NamedTuple):
-    """column − Σ factors·others = `left`, in the user's units."""
-
-    column: int
-    others: tuple[int, ...]
-    factors: tuple[Fraction, ...]
-    left: fractions.Column | None  # None if it is 0 in every row
 
 
 class Step(NamedTuple):
@@ -93,7 +85,7 @@ class Frames:
     """Finds frames in a table, and remembers them.
 
     Attributes:
-        named: each column that those before it give, and whether it had to be recomputed from them for that.
+        named: each column that those before it give. It was recomputed from them if its relation has something `left`.
         root: the frame of all narrow columns, after `survey`.
         clear: whether that found them far from any relation.
         surveyed: whether that came to its end.
@@ -101,7 +93,7 @@ class Frames:
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        self.named: list[tuple[Relation, bool]] = []
+        self.named: list[Relation] = []
         self.root = Frame(table.unpenalised[:0], complete=False)
         self.clear = self.surveyed = False
         self._all_rows = np.ones(table.rows, bool)
@@ -312,7 +304,7 @@ class Frames:
             if relation:
                 if relation.left:
                     table.recompute(j, fractions.remainder(table.exact(j), [relation.left], [Fraction(1)]))
-                self.named.append((relation._replace(left=None), relation.left is not None))
+                self.named.append(relation)
 
     def _nearest(self, j: int, others: Ints, shares: Floats, rounding: bool) -> Relation | None:
         """An exact relation, or else one up to rounding. With simple factors, that is what the user meant."""
