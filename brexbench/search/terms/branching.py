@@ -24,12 +24,12 @@ def scores(table: Table, free: Any, added: Ints, found: Evidence | None, best: t
     costs = found.pulls.costs
     unit = found.pulls.price or costs.max() or 1.0
     promises = np.where(added > 0, np.sqrt(costs / unit * added), -1.0)
-    frame = found.basis.frame
-    if not frame.tied:
+    basis = found.origin.basis
+    if not basis.tied:
         return promises
     ties = np.zeros(table.count)
     is_free = np.append(free, False)
-    for relation, _ in frame.steps:
+    for relation, _ in basis.steps:
         owners = found.owner[[relation.column, *relation.others]]
         owners = owners[is_free[owners]]
         if owners.size and (owners != owners[0]).any():

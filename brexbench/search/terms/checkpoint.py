@@ -19,7 +19,7 @@ class Checkpoint:
     def __init__(self, path: Path, tree: Tree, rounding: bool, file: ProofFile | None) -> None:
         design = tree.table.design
         given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
-        if tree.frames.counts_columns:  # its nodes' curves are by count, and not by rank
+        if tree.bases.counts_columns:  # its nodes' curves are by count, and not by rank
             given += (True,)
         self._archive = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)
         self._tree = tree

@@ -1,4 +1,4 @@
-"""Gather what `bounds.duals` needs to bound the loss in a node: a frame, a point, the rows' weights, and pulls."""
+"""Gather what `bounds.duals` needs to bound the loss in a node: a basis, a point, the rows' weights, and pulls."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.search.terms import fits, pulls, tangents
 from brexbench.search.terms.bounds import duals, independence, sizes
 from brexbench.search.terms.bounds.absorbed import AbsorbedTable
-from brexbench.search.terms.bounds.frames import Frame, Frames
+from brexbench.search.terms.bounds.bases import Bases, Basis
 from brexbench.search.terms.bounds.ranks import Ranks
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 from brexbench.search.terms.pulls import Knapsack, Pulls
@@ -36,10 +36,10 @@ _BLURRED = 0.3
 _SOUND = 1e-4
 
 
-class Basis(NamedTuple):
-    """A point on a frame, with the columns that are held on a bound; and each row's damping, or None without rows."""
+class Origin(NamedTuple):
+    """A point on a basis, with the columns that are held on a bound; and each row's damping, or None without rows."""
 
-    frame: Frame
+    basis: Basis
     x: Floats
     held: Ints
     held_x: Floats
@@ -53,10 +53,10 @@ class Evidence(NamedTuple):
         full: what holds for every model of the node.
         linear: what holds by the terms that a model leaves out, with a gain for every term.
         shares: by term, how far the relaxation leaves it out.
-        owner: the term of each column that the frame's relations name.
+        owner: the term of each column that the basis's relations name.
     """
 
-    basis: Basis
+    origin: Origin
     pulls: Pulls
     tangent: tangents.Tangent | None
     full: float
@@ -65,49 +65,49 @@ class Evidence(NamedTuple):
     owner: Ints
 
 
-def gather(frames: Frames, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
+def gather(bases: Bases, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
     """For the node whose live columns are `order`. None if no bound on its loss was found."""
-    table = frames.table
-    frame = ranks.frame
+    table = bases.table
+    basis = ranks.basis
     plain = table.loss.quadratic and not (table.ridged or table.boxed or table.levels)
-    if plain and frame.complete and ranks.sigma >= _SOUND and table.is_small(frame.columns) and not ranks.spanned:
-        found = _from_gram(table, frame, ranks.sigma, knapsack)
+    if plain and basis.complete and ranks.sigma >= _SOUND and table.is_small(basis.columns) and not ranks.spanned:
+        found = _from_gram(table, basis, ranks.sigma, knapsack)
         if found:
             return found
-    return from_rows(frames, order, frame, start, knapsack)
+    return from_rows(bases, order, basis, start, knapsack)
 
 
-def _from_gram(table: Table, frame: Frame, sigma: float, knapsack: Knapsack) -> Evidence | None:
-    columns = frame.columns
+def _from_gram(table: Table, basis: Basis, sigma: float, knapsack: Knapsack) -> Evidence | None:
+    columns = basis.columns
     H = table.gram(columns)
     R = lapack.dpotrf(H)[0]
     x = fits.solve(R, table.with_response(columns))
     anchor = duals.from_gram(table, columns, x, H, sigma)
-    pulled = pulls.choose(table, frame, R, x, knapsack)
+    pulled = pulls.choose(table, basis, R, x, knapsack)
     bound = duals.quadratic(
         table, anchor, None, pulled.vectors, fits.solve(R, np.vstack([-anchor.correlations, pulled.vectors]))
     )
     if bound is None or bound.lost > _BLURRED * pulled.price:
         return None
-    return _completed(table, Basis(frame, x, columns[:0], x[:0], None), pulled, bound, knapsack)
+    return _completed(table, Origin(basis, x, columns[:0], x[:0], None), pulled, bound, knapsack)
 
 
-def from_rows(frames: Frames, order: Ints, frame: Frame, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
-    """`frame` is that of the columns in `order`, if it is complete."""
-    table = frames.table
+def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
+    """`basis` is that of the columns in `order`, if it is complete."""
+    table = bases.table
     if table.ridged or table.boxed:
-        frame = Frame(order)
-    if order.size > MOST_COLUMNS or not frame.complete:
+        basis = Basis(order)
+    if order.size > MOST_COLUMNS or not basis.complete:
         return None
     pulling = knapsack.ranks.any()
     rough = pulling and not (table.loss.quadratic or table.boxed)
-    at = fits.fit(table, frame.columns, start, _ROUGH if rough else fits.TIGHT)
-    found = _at(frames, order, frame, at, knapsack)
+    at = fits.fit(table, basis.columns, start, _ROUGH if rough else fits.TIGHT)
+    found = _at(bases, order, basis, at, knapsack)
     if found is None and rough:
         at = fits.descend(table, at)
-        found = _at(frames, order, frame, at, knapsack)
+        found = _at(bases, order, basis, at, knapsack)
     if found is None and pulling:
-        found = _at(frames, order, frame, at, knapsack._replace(price=0.0, room=order.size))
+        found = _at(bases, order, basis, at, knapsack._replace(price=0.0, room=order.size))
     return found
 
 
@@ -127,27 +127,27 @@ def _held(table: Table, at: fits.Point) -> Any:
     return clear & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
 
 
-def _reframed(frames: Frames, order: Ints, at: fits.Point, held: Any, counted: Any) -> tuple[Frame, Floats, Floats]:
-    """A frame of the columns that are not held, on the rows that count; its values; and the same point on it."""
-    table = frames.table
+def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Any, counted: Any) -> tuple[Basis, Floats, Floats]:
+    """A basis of the columns that are not held, on the rows that count; its values; and the same point on it."""
+    table = bases.table
     order = order[~np.isin(order, at.columns[held])]
     ridged = table.ridge[order] > 0
-    frame = frames.of(order[~ridged], None if counted.all() else counted)
-    frame = frame._replace(columns=np.concatenate([frame.columns, order[ridged]]))
-    values = table.columns(frame.columns)
+    basis = bases.of(order[~ridged], None if counted.all() else counted)
+    basis = basis._replace(columns=np.concatenate([basis.columns, order[ridged]]))
+    values = table.columns(basis.columns)
     known = dict(zip(at.columns.tolist(), at.x.tolist(), strict=True))
-    x = np.array([known.get(j, 0.0) for j in frame.columns.tolist()])
-    if frame.complete and x.size and not np.array_equal(np.sort(frame.columns), np.sort(at.columns[~held])):
+    x = np.array([known.get(j, 0.0) for j in basis.columns.tolist()])
+    if basis.complete and x.size and not np.array_equal(np.sort(basis.columns), np.sort(at.columns[~held])):
         weights = fits.stiffness(table, at.z, at.u, at.curvature) * counted
-        R = fits.factor(table, frame.columns, values, weights)
+        R = fits.factor(table, basis.columns, values, weights)
         z = at.x[~held] @ at.values[~held]
         for _ in range(2):
             x += fits.solve(R, values @ (weights * table.within(z - x @ values, weights)))
-    return frame, values, x
+    return basis, values, x
 
 
-def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, knapsack: Knapsack) -> Evidence | None:
-    table = frames.table
+def _at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knapsack) -> Evidence | None:
+    table = bases.table
     values = at.values
     x = at.x
     counted = _counted(table, at)
@@ -156,20 +156,20 @@ def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, knapsack: Kna
         return None
     if (led := table.led_by(counted)) is not table:
         table = led
-        frames = Frames(led)
+        bases = Bases(led)
     if table.ridged or table.boxed or not counted.all():
-        frame, values, x = _reframed(frames, order, at, held, counted)
-    if not (frame.complete and table.may_use(frame.columns)):
+        basis, values, x = _rebased(bases, order, at, held, counted)
+    if not (basis.complete and table.may_use(basis.columns)):
         return None
     effects = None
     if table.levels:  # those that keep the fit's predictions in the rows that count
         left = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
         effects = table.levels.means(left, counted + _UNCOUNTED)[table.levels.of_row]
     rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted, effects)
-    damping, weights, H, pulled, steps = _damped(table, frame, x, rows, knapsack)
+    damping, weights, H, pulled, steps = _damped(table, basis, x, rows, knapsack)
     rows = rows._replace(weights=weights)
-    sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[frame.columns])
-    anchor = duals.from_rows(table, frame.columns, x, rows, H, sigma)
+    sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[basis.columns])
+    anchor = duals.from_rows(table, basis.columns, x, rows, H, sigma)
     if isinstance(table, AbsorbedTable):
         bound = duals.with_levels(table, anchor, rows, pulled.vectors, steps)
     else:
@@ -177,14 +177,14 @@ def _at(frames: Frames, order: Ints, frame: Frame, at: fits.Point, knapsack: Kna
     if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
-    return _completed(table, Basis(frame, x, rows.held, rows.held_x, marked), pulled, bound, knapsack)
+    return _completed(table, Origin(basis, x, rows.held, rows.held_x, marked), pulled, bound, knapsack)
 
 
 def _damped(
-    table: Table, frame: Frame, x: Floats, rows: duals.Rows, knapsack: Knapsack
+    table: Table, basis: Basis, x: Floats, rows: duals.Rows, knapsack: Knapsack
 ) -> tuple[Ints, Floats, Floats, Pulls, Floats]:
     """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the pulls and the steps."""
-    columns = frame.columns
+    columns = basis.columns
     values = rows.values
     lowest, highest = table.loss.dual_domain()
     moving = (rows.weights > 0) & (np.minimum(rows.u - lowest, highest - rows.u) > _CRAMPED * table.loss.weights)
@@ -199,7 +199,7 @@ def _damped(
         H.flat[:: columns.size + 1] += table.ridge[columns]
         R = fits.factor(table, columns, values, weights, H)
         if not attempt:
-            pulled = pulls.choose(table, frame, R, x, knapsack)
+            pulled = pulls.choose(table, basis, R, x, knapsack)
         steps = fits.solve(R, np.vstack([-correlations, pulled.vectors]))
         if table.loss.quadratic:
             break
@@ -215,13 +215,13 @@ def _damped(
     return damping, weights, H, pulled, steps
 
 
-def _completed(table: Table, basis: Basis, pulled: Pulls, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
+def _completed(table: Table, origin: Origin, pulled: Pulls, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
     gains = np.zeros(knapsack.ranks.size)
     shares = np.ones(knapsack.ranks.size)
     tangent = tangents.choose(bound, pulled.price * knapsack.ranks[pulled.terms].astype(float))
     linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
     if not (tangent and linear):
-        return Evidence(basis, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares, table.owner)
+        return Evidence(origin, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares, table.owner)
     gains[pulled.terms] = linear.gains
     shares[pulled.terms] = tangent.shares
-    return Evidence(basis, pulled, tangent, bound.constant, sizes.Linear(linear.base, gains), shares, table.owner)
+    return Evidence(origin, pulled, tangent, bound.constant, sizes.Linear(linear.base, gains), shares, table.owner)

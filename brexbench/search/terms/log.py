@@ -8,7 +8,7 @@ from brexbench.errors import InputError
 from brexbench.numerics.fractions import Relation
 from brexbench.search.outcome import Model
 from brexbench.search.proofs.file import ProofFile
-from brexbench.search.terms.bounds.frames import Frame, Frames
+from brexbench.search.terms.bounds.bases import Bases, Basis
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
 from brexbench.search.terms.tree import IN, Fate
@@ -29,28 +29,28 @@ def _stated(relation: Relation) -> list[Any]:
 
 
 class Log:
-    def __init__(self, file: ProofFile, frames: Frames, resumed: bool) -> None:
+    def __init__(self, file: ProofFile, bases: Bases, resumed: bool) -> None:
         self._file = file
-        self._frames = frames
-        self._table = frames.table
-        self._size = frames.table.design.size
+        self._bases = bases
+        self._table = bases.table
+        self._size = bases.table.design.size
         self._numbers: dict[tuple[Any, ...], int] = {}
         if self._size * self._table.rows > _MOST_ENTRIES:
             raise InputError(f"proof: with whole terms, a table of over {_MOST_ENTRIES:,} entries cannot be checked")
         if not resumed:
             owner = self._table.owner
             file.begin(
-                terms=_wholes(owner[: frames.table.design.features] + 1, self._size),
-                recomputed=[_stated(relation) for relation in frames.named if relation.left],
-                among_kept=[_stated(relation) for relation in frames.named if owner[relation.column] < 0],
+                terms=_wholes(owner[: bases.table.design.features] + 1, self._size),
+                recomputed=[_stated(relation) for relation in bases.named if relation.left],
+                among_kept=[_stated(relation) for relation in bases.named if owner[relation.column] < 0],
             )
 
-    def _relations(self, frame: Frame) -> Any:
-        """The numbers of the relations by which a frame has lost columns. New ones are written first."""
+    def _relations(self, basis: Basis) -> Any:
+        """The numbers of the relations by which a basis has lost columns. New ones are written first."""
         numbers = []
         if len(self._numbers) > _REMEMBERED:
             self._numbers.clear()
-        for relation, remainder in frame.steps:
+        for relation, remainder in basis.steps:
             if remainder is None and max((relation.column, *relation.others)) < self._size:
                 if relation[:3] not in self._numbers:
                     self._numbers[relation[:3]] = self._file.serial()
@@ -59,15 +59,15 @@ class Log:
         return np.array(numbers, np.uint32)
 
     def _ranks(self, ranks: Ranks) -> dict[str, Any]:
-        return {"basis": _wholes(ranks.frame.columns, self._size), "dependent": self._relations(ranks.frame)}
+        return {"basis": _wholes(ranks.basis.columns, self._size), "dependent": self._relations(ranks.basis)}
 
     def _point(self, found: Evidence) -> dict[str, Any]:
         """In the user's units, with an entry for each column of the design."""
-        frame, x, held, held_x, damping = found.basis
+        basis, x, held, held_x, damping = found.origin
         to_user = self._file.to_user
-        columns = np.concatenate([frame.columns, held])
+        columns = np.concatenate([basis.columns, held])
         content = {
-            "relations": self._relations(frame),
+            "relations": self._relations(basis),
             "columns": _wholes(columns, self._size),
             "x": np.concatenate([x, held_x]) * to_user[columns],
             "held": _wholes(held, self._size),
@@ -97,6 +97,6 @@ class Log:
     def finish(self, model: Model) -> str:
         """Add the model with what shows its rank. Return why the proof was lost, or ""."""
         chosen = np.isin(np.arange(self._table.count), model.terms)
-        ranks = Counter(self._frames).of(chosen, chosen & False)
+        ranks = Counter(self._bases).of(chosen, chosen & False)
         self._file.write("chosen", terms=_wholes(model.terms, self._size), **self._ranks(ranks))
         return self._file.finish(*self._table.design.to_user(model.x))

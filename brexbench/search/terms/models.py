@@ -9,7 +9,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPENALISED
 from brexbench.search.outcome import Model
 from brexbench.search.terms import fits
-from brexbench.search.terms.bounds.frames import Frame, Frames
+from brexbench.search.terms.bounds.bases import Bases, Basis
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 
 # A column may be in a span if its cosine with a vector that is orthogonal to the span is below this.
@@ -26,13 +26,13 @@ class Models:
     """Fits models of a table. A set of terms is a mask.
 
     Attributes:
-        absorbing: for each wide term, the widest first, the frames of the table that absorbs it.
+        absorbing: for each wide term, the widest first, the bases of the table that absorbs it.
     """
 
-    def __init__(self, frames: Frames) -> None:
-        self.frames = frames
-        self.table = frames.table
-        self.absorbing: dict[int, Frames] = {}
+    def __init__(self, bases: Bases) -> None:
+        self.bases = bases
+        self.table = bases.table
+        self.absorbing: dict[int, Bases] = {}
         self._merits: dict[int, tuple[float, ...]] = {}
 
     def mask(self, terms: Any) -> Any:
@@ -40,31 +40,31 @@ class Models:
         mask[list(terms)] = True
         return mask
 
-    def frames_for(self, mask: Any) -> Frames:
+    def bases_for(self, mask: Any) -> Bases:
         """Those of the table for models that hold these terms."""
-        return next((frames for g, frames in self.absorbing.items() if mask[g]), self.frames)
+        return next((bases for g, bases in self.absorbing.items() if mask[g]), self.bases)
 
     def rank(self, mask: Any) -> int:
-        frames = self.frames_for(mask)
-        table = frames.table
+        bases = self.bases_for(mask)
+        table = bases.table
         order = table.ordered(mask)
-        frame = Frame(order) if frames.counts_columns else frames.of(order)
-        columns = frame.columns if frame.columns.size else order
+        basis = Basis(order) if bases.counts_columns else bases.of(order)
+        columns = basis.columns if basis.columns.size else order
         if table.levels:
             return table.surplus + columns.size
         return int(np.count_nonzero(table.owner[columns] != UNPENALISED))
 
     def needed(self, mask: Any) -> Ints:
         """Their columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
-        frames = self.frames_for(mask)
-        table = frames.table
+        bases = self.bases_for(mask)
+        table = bases.table
         order = table.ordered(mask)
         plain = (table.ridge[order] == 0) & (table.lower[order] == -np.inf) & (table.upper[order] == np.inf)
-        return order[~plain | np.isin(order, frames.of(order[plain]).columns)]
+        return order[~plain | np.isin(order, bases.of(order[plain]).columns)]
 
     def fit(self, mask: Any, start: Floats | None = None) -> Model:
         """A model of too many columns to fit has an infinite loss."""
-        table = self.frames_for(mask).table
+        table = self.bases_for(mask).table
         terms = tuple(np.flatnonzero(mask).tolist())
         if table.ordered(mask).size > MOST_COLUMNS:
             return Model(np.zeros(table.design.size), np.inf, self.rank(mask), terms)
@@ -111,21 +111,21 @@ class Models:
     def _closure(self, model: Model) -> Any:
         """All terms that lie in the model's span."""
         mask = self.mask(model.terms)
-        frames = self.frames_for(mask)
-        table = frames.table
-        frame = frames.of(table.ordered(mask))
-        independent = frames.root.complete and not frames.root.steps and not self.absorbing
-        dimension = frame.columns.size + (table.levels.count if table.levels else 0)
-        if independent or frames.counts_columns or not frame.complete or dimension >= table.rows:
+        bases = self.bases_for(mask)
+        table = bases.table
+        basis = bases.of(table.ordered(mask))
+        independent = bases.root.complete and not bases.root.steps and not self.absorbing
+        dimension = basis.columns.size + (table.levels.count if table.levels else 0)
+        if independent or bases.counts_columns or not basis.complete or dimension >= table.rows:
             return mask
         weights = table.loss.weights
-        values = table.within(table.columns(frame.columns), weights)
+        values = table.within(table.columns(basis.columns), weights)
         probe = np.cos(np.arange(1.0, table.rows + 1) ** 2)
         if table.levels:
             probe = table.within(probe / np.sqrt(weights), weights) * np.sqrt(weights)
-        if frame.columns.size:
-            basis = np.linalg.qr((values * np.sqrt(weights)).T)[0]
-            probe -= basis @ (probe @ basis)
+        if basis.columns.size:
+            Q = np.linalg.qr((values * np.sqrt(weights)).T)[0]
+            probe -= Q @ (probe @ Q)
         probe *= np.sqrt(weights)
         inside = np.abs(table.design.correlations(probe)) <= _ORTHOGONAL * np.linalg.norm(probe) * table.design.norms
         closure = mask.copy()

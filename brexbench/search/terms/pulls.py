@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.search.terms.bounds.frames import Frame
+from brexbench.search.terms.bounds.bases import Basis
 from brexbench.search.terms.bounds.table import Table
 
 # Least squares has no domain to stay in, so its pulls are this much longer than one term alone would need.
@@ -27,7 +27,7 @@ class Knapsack(NamedTuple):
 
 class Pulls(NamedTuple):
     terms: Ints
-    vectors: Floats  # a row for each of those terms, and a column for each of the frame's
+    vectors: Floats  # a row for each of those terms, and a column for each of the basis's
     costs: Floats  # by term: the forecast rise in the loss if it alone is left out
     price: float
 
@@ -50,12 +50,12 @@ def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Fl
     return vectors, np.maximum(vectors @ x / 2, 0.0)
 
 
-def choose(table: Table, frame: Frame, R: Floats, x: Floats, knapsack: Knapsack) -> Pulls:
+def choose(table: Table, basis: Basis, R: Floats, x: Floats, knapsack: Knapsack) -> Pulls:
     """A curved loss pulls no harder than it takes to show that a term is worth its price."""
-    owners: Any = table.owner[frame.columns]
+    owners: Any = table.owner[basis.columns]
     movable = np.append(knapsack.ranks, 0)[owners] > 0
-    if frame.tied:
-        movable &= ~np.isin(frame.columns, frame.tied)
+    if basis.tied:
+        movable &= ~np.isin(basis.columns, basis.tied)
     vectors, costs = removals(R, x, np.where(movable, owners, -1), table.count)
     price = _price(knapsack, costs)
     prices = price * knapsack.ranks

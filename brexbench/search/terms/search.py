@@ -52,10 +52,10 @@ def _begun(
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
     factors = wide.factors(design, terms) if absorbs else {}
-    frames = survey.of(design, terms, clock.child(share * clock.remaining()), terms.by_rank, list(factors))
-    if frames.table.unpenalised.size > MOST_COLUMNS:
+    bases = survey.of(design, terms, clock.child(share * clock.remaining()), terms.by_rank, list(factors))
+    if bases.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
-    ranking = Ranking(Models(frames), goal, count)
+    ranking = Ranking(Models(bases), goal, count)
     with deadline.binding(clock), suppress(deadline.Expired):
         wide.absorb(ranking.models, terms, factors)
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
@@ -69,7 +69,7 @@ def _begun(
         ranking.best = [Model(x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
         return ranking, False
-    return ranking, frames.surveyed
+    return ranking, bases.surveyed
 
 
 def _start(ranking: Ranking, start: Any) -> Any:
@@ -88,7 +88,7 @@ def _hopeless(tree: Tree) -> str:
     table = tree.table
     goal = tree.ranking.goal
     columns = table.ordered(~table.wide).size - table.unpenalised.size
-    saturated = columns > 1.5 * table.rows and not (tree.frames.root.complete or table.ridged or table.boxed)
+    saturated = columns > 1.5 * table.rows and not (tree.bases.root.complete or table.ridged or table.boxed)
     largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
     most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
     if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
@@ -99,7 +99,7 @@ def _hopeless(tree: Tree) -> str:
 def _is_too_wide(models: Models) -> bool:
     """Whether all terms together have too many columns to be fitted."""
     every = np.ones(models.table.count, bool)
-    return models.frames_for(every).table.ordered(every).size > MOST_COLUMNS
+    return models.bases_for(every).table.ordered(every).size > MOST_COLUMNS
 
 
 def _standing(tree: Tree) -> Standing:
@@ -153,13 +153,13 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
         raise InputError("scheduler: a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
     ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None)
-    frames = ranking.models.frames
-    frames.table.checkable = file is not None
+    bases = ranking.models.bases
+    bases.table.checkable = file is not None
     tree = Tree(ranking, 1e6 * options.memory_mb)
     # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
     resumed = checkpoint.load() if checkpoint else False
-    log = Log(file, frames, resumed) if file else None
+    log = Log(file, bases, resumed) if file else None
     if file and wide.factors(design, terms):
         file.hinders = True
     tree.log = log.node if log else None
@@ -174,7 +174,7 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     def end_proof(model: Model) -> str:
         return running.warned(log.finish(model)) if log else ""
 
-    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, frames.named, _by_size(ranking))
+    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, bases.named, _by_size(ranking))
 
 
 def _by_size(ranking: Ranking) -> list[Model]:
@@ -197,7 +197,7 @@ def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> 
     models = Models(survey.of(design, terms, clock, rounding=terms.by_rank))
     best = outcome.models[0]
     with deadline.binding(clock), suppress(deadline.Expired):
-        if models.frames.root.complete:
+        if models.bases.root.complete:
             owners = terms.owner[(best.x != 0) & terms.penalised]
             best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))
-    return outcome._replace(models=[best], relations=models.frames.named)
+    return outcome._replace(models=[best], relations=models.bases.named)

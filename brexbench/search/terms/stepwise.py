@@ -50,7 +50,7 @@ class Neighbours:
 
     def __init__(self, models: Models, model: Model) -> None:
         self._mask = models.mask(model.terms)
-        self._table = table = models.frames_for(self._mask).table
+        self._table = table = models.bases_for(self._mask).table
         self._model = model
         _, u, curvature = table.design.derivatives(model.x)
         correlations = table.design.correlations(u) - table.ridge[: model.x.size] * model.x

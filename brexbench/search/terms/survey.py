@@ -16,7 +16,7 @@ from brexbench.numerics import deadline
 from brexbench.numerics.fractions import Relation
 from brexbench.search.clock import Clock
 from brexbench.search.terms import evidence, fits, tangents
-from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
 from brexbench.search.terms.pulls import Knapsack
@@ -46,37 +46,37 @@ def warm_up() -> None:
 
 
 @memoised
-def _finished(design: Design) -> dict[Hashable, Frames]:
+def _finished(design: Design) -> dict[Hashable, Bases]:
     """The surveys that came to their end. They hold no design, or that would never be freed promptly."""
     return {}
 
 
-def of(design: Design, terms: Terms, clock: Clock, rounding: bool, wide: Sequence[int] = ()) -> Frames:
-    """The table's frames, surveyed as far as the clock allows. A survey that was finished is not made again."""
+def of(design: Design, terms: Terms, clock: Clock, rounding: bool, wide: Sequence[int] = ()) -> Bases:
+    """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again."""
     key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(wide)
     finished = _finished(design)
     if key in finished:
         return finished[key].copy(design)
-    frames = Frames(Table(design, terms, np.isin(np.arange(terms.count), wide)))
+    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), wide)))
     with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding)
-        finished[key] = frames.copy(None)
-    return frames
+        bases.survey(rounding)
+        finished[key] = bases.copy(None)
+    return bases
 
 
 def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
-    frames = of(design, terms, clock, rounding=terms.by_rank)
-    rank = int(np.count_nonzero(frames.table.owner[frames.root.columns] != UNPENALISED))
-    return Dependence(frames.named, frames.clear, rank if frames.root.complete else None)
+    bases = of(design, terms, clock, rounding=terms.by_rank)
+    rank = int(np.count_nonzero(bases.table.owner[bases.root.columns] != UNPENALISED))
+    return Dependence(bases.named, bases.clear, rank if bases.root.complete else None)
 
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
     """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
-    frames = of(design, design.terms, clock, rounding=True)
+    bases = of(design, design.terms, clock, rounding=True)
     with deadline.binding(clock), suppress(deadline.Expired):
-        if frames.root.complete:
-            columns = Models(frames).needed(np.ones(frames.table.count, bool))
-            return fits.fit(frames.table, columns), frames.root.columns.size
+        if bases.root.complete:
+            columns = Models(bases).needed(np.ones(bases.table.count, bool))
+            return fits.fit(bases.table, columns), bases.root.columns.size
     return None
 
 
@@ -85,23 +85,23 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
 
     Only exact relations are used.
     """
-    frames = Frames(Table(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
-    table = frames.table
+    bases = Bases(Table(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
+    table = bases.table
     order = table.ordered(np.full(table.count, not kept_only))
     with deadline.binding(clock), suppress(deadline.Expired):
-        frame = frames.of(order) if kept_only else frames.root
-        found = evidence.from_rows(frames, order, frame, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
+        basis = bases.of(order) if kept_only else bases.root
+        found = evidence.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
     return 0.0
 
 
 def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
     """The columns of the nearest dependence that is no relation, if it is near enough to spoil bounds."""
-    frames = of(design, terms, clock, rounding=terms.by_rank)
+    bases = of(design, terms, clock, rounding=terms.by_rank)
     with deadline.binding(clock), suppress(deadline.Expired):
-        columns = frames.root.columns[frames.root.columns < design.size]
-        if frames.root.complete and 1 < columns.size < design.rows:
-            gram = frames.table.gram(columns)
+        columns = bases.root.columns[bases.root.columns < design.size]
+        if bases.root.complete and 1 < columns.size < design.rows:
+            gram = bases.table.gram(columns)
             lengths = np.sqrt(gram.diagonal())
             squares, vectors = linalg.eigh(gram / lengths / lengths[:, None], subset_by_index=[0, 0])
             shares = np.abs(vectors[:, 0])

@@ -56,10 +56,10 @@ class Tree:
     def __init__(self, ranking: Ranking, memory: float) -> None:
         goal = ranking.goal
         self.ranking = ranking
-        self.frames = ranking.models.frames
+        self.bases = ranking.models.bases
         self.table = ranking.models.table
         self.width = min(goal.most, self.table.design.size) + 1
-        self._counters = {frames: Counter(frames) for frames in (self.frames, *ranking.models.absorbing.values())}
+        self._counters = {bases: Counter(bases) for bases in (self.bases, *ranking.models.absorbing.values())}
         self._capacity = memory / (_OVERHEAD + self.table.count + 8 * (self.width + self.table.design.size))
         self.numbered = 0
         self.heap = sorted(self._node(marks, np.zeros(self.width), None) for marks in self._roots())
@@ -130,21 +130,21 @@ class Tree:
     def _fate(self, node: Node) -> Fate:
         forced = node.marks == IN
         free = node.marks == FREE
-        frames = self.ranking.models.frames_for(forced)
-        ranks = self._counters[frames].of(forced, free)
+        bases = self.ranking.models.bases_for(forced)
+        ranks = self._counters[bases].of(forced, free)
         possible = slice(min(ranks.forced, self.width), min(ranks.most + 1, self.width))
         curve = np.full(self.width, np.inf)
         curve[possible] = node.curve[possible]
         found = None
         if self._values(curve).min() < self._cutoff():
             knapsack = Knapsack(ranks.added, self._price(node), self.width - 1 - ranks.forced)
-            found = evidence.gather(frames, frames.table.ordered(forced, free), ranks, node.start, knapsack)
+            found = evidence.gather(bases, bases.table.ordered(forced, free), ranks, node.start, knapsack)
         start = node.start
         linear = sizes.Linear(0.0, np.zeros(free.size))
         if found:
             curve = np.maximum(curve, found.full)
             linear = found.linear
-            start = self.table.spread(found.basis.frame.columns, found.basis.x)
+            start = self.table.spread(found.origin.basis.columns, found.origin.x)
             self.guess = forced | (free & (found.shares < 0.5))
         counted = np.flatnonzero(ranks.added)
         whole, *sides = sizes.curves(linear.base, linear.gains[counted], ranks.added[counted], curve[possible].size)
@@ -168,7 +168,7 @@ class Tree:
         curve = node.curve
         cutoff = self._cutoff()
         best = self.ranking.best[0].terms
-        table = self.ranking.models.frames_for(marks == IN).table
+        table = self.ranking.models.bases_for(marks == IN).table
         scores = branching.scores(table, marks == FREE, fate.ranks.added, fate.found, best)
         fixed = []
         bounds = self._values(np.array(list(halves.values()))).min(axis=2).tolist() if halves else []

@@ -6,7 +6,7 @@ from brexbench.model.design import Design, memoised
 from brexbench.model.terms import Terms
 from brexbench.numerics import deadline
 from brexbench.search.terms.bounds.absorbed import AbsorbedTable
-from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.levels import Levels
 from brexbench.search.terms.bounds.ranks import Counter
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
@@ -51,8 +51,8 @@ def absorb(models: Models, terms: Terms, wide: dict[int, Levels]) -> None:
     if not wide:
         return
     no_term = models.mask(())
-    kept = Counter(models.frames).of(no_term, no_term).frame
+    kept = Counter(models.bases).of(no_term, no_term).basis
     for g, levels in wide.items() if kept.complete else ():
         deadline.check()
         surplus = levels.count - kept.columns.size
-        models.absorbing[g] = Frames(AbsorbedTable(models.table, terms, levels, surplus, models.table.loss.weights))
+        models.absorbing[g] = Bases(AbsorbedTable(models.table, terms, levels, surplus, models.table.loss.weights))

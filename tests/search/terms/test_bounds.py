@@ -8,7 +8,7 @@ from brexbench.model import losses
 from brexbench.model.design import Design
 from brexbench.search.terms import evidence
 from brexbench.search.terms.bounds import independence, sizes
-from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.ranks import Counter
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.pulls import Knapsack
@@ -31,12 +31,12 @@ def test_an_inverse_curvature_that_is_said_to_be_convex_in_the_slope_is(name):
 def test_a_nodes_bound_holds_for_each_of_its_models_and_beats_the_full_fit(kind, loss):
     problem, labels = oracle.small_table(7, kind, loss, weights=True)
     design, terms = prepared(problem, labels)
-    frames = Frames(Table(design, terms))
-    frames.survey(rounding=True)
+    bases = Bases(Table(design, terms))
+    bases.survey(rounding=True)
     free = np.ones(terms.count, bool)
-    ranks = Counter(frames).of(~free, free)
+    ranks = Counter(bases).of(~free, free)
     found = [
-        evidence.gather(frames, frames.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
+        evidence.gather(bases, bases.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
         for price in (0.3, 2.0, 20.0)
     ]
     assert max(one.linear.base + one.linear.gains.sum() - one.full for one in found) > 0.3

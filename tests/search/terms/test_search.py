@@ -11,7 +11,7 @@ from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.running import Control
 from brexbench.search.terms import search, survey
-from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
 from brexbench.search.terms.ranking import Ranking
@@ -236,7 +236,7 @@ def test_a_short_duration_between_late_times_is_their_difference():
 
 def test_a_better_fit_of_listed_terms_takes_their_place():
     design, terms = prepared(*hard())
-    models = Models(Frames(Table(design, terms)))
+    models = Models(Bases(Table(design, terms)))
     ranking = Ranking(models, goal_for("aic", design, 0), 2)
     fitted = models.fit(models.mask([0]))
     for loss in (2 * fitted.loss, fitted.loss, 3 * fitted.loss):

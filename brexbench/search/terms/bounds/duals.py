@@ -20,7 +20,7 @@ _EVEN = 0.05
 
 
 class Anchor(NamedTuple):
-    """Any point x on a frame's columns, with a dual point u, and weights W ≥ 0 by which the rows share a step.
+    """Any point x on a basis's columns, with a dual point u, and weights W ≥ 0 by which the rows share a step.
 
     Attributes:
         value: at most −F*(−u) − ⟨u, Ax⟩ + the ridge term, which is F + ridge at x where u = −∇F.
@@ -42,11 +42,11 @@ class Rows(NamedTuple):
     """An anchor's rows, which least squares can do without.
 
     Attributes:
-        values: the frame's columns; a `Stack` once levels are added.
+        values: the basis's columns; a `Stack` once levels are added.
         z, slip: Ax as computed, and a bound on the length of its error.
         u, weights: 0 in the rows that are left out.
         terms: each row's share of −F*(−u), and `error` a bound on their errors' sum.
-        held, held_x: the columns that the frame leaves out because they are on a bound, and where they are.
+        held, held_x: the columns that the basis leaves out because they are on a bound, and where they are.
     """
 
     values: Any
@@ -117,7 +117,7 @@ def from_rows(table: Table, columns: Ints, x: Floats, rows: Rows, H: Floats, sig
 
 
 def with_levels(table: AbsorbedTable, anchor: Anchor, rows: Rows, pulls: Floats, steps: Floats) -> Quadratic | None:
-    """`quadratic` on the frame and the indicators, which are never pulled on. Steps keep each level's Σu at 0.
+    """`quadratic` on the basis and the indicators, which are never pulled on. Steps keep each level's Σu at 0.
 
     A level whose rows have no weight and no u is 0 in every u(s), and needs no column.
     """
@@ -222,8 +222,8 @@ def _on_rows(
         tilt += 1 + np.abs(rows.z) + np.abs(loss.offset) + loss.background
         lost += 8 * gamma(0) * (tilt @ widest)
     scaled = moves * np.sqrt(compliance)
-    on_frame = steps[:, : anchor.columns.size]  # levels have no ridge
-    Q = scaled @ scaled.T + (on_frame * table.ridge[anchor.columns]) @ on_frame.T
+    on_basis = steps[:, : anchor.columns.size]  # levels have no ridge
+    Q = scaled @ scaled.T + (on_basis * table.ridge[anchor.columns]) @ on_basis.T
     if rows.held.size:
         lost += _held(table, rows, moves, drift)
     return (Q, drift * math.sqrt(max((compliance * W).max(), 1.0)), lost) if math.isfinite(lost) else None

@@ -7,7 +7,7 @@ import numpy as np
 from brexbench.kernels.jit import Ints
 from brexbench.model.terms import UNPENALISED
 from brexbench.search.terms.bounds import independence
-from brexbench.search.terms.bounds.frames import Frame, Frames
+from brexbench.search.terms.bounds.bases import Bases, Basis
 
 # The σ of all columns also holds for any of them, and serves if it is this large.
 _SERVES = 1e-3
@@ -17,11 +17,11 @@ class Ranks(NamedTuple):
     """A model of the node has a rank of at least `forced` + Σ `added` over its free terms, and at most `most`.
 
     Attributes:
-        frame, sigma: the independent columns that are counted, and the proof that they are.
+        basis, sigma: the independent columns that are counted, and the proof that they are.
         spanned: whether the forced terms span the free ones.
     """
 
-    frame: Frame
+    basis: Basis
     sigma: float
     forced: int
     added: Ints
@@ -30,51 +30,51 @@ class Ranks(NamedTuple):
 
 
 class Counter:
-    def __init__(self, frames: Frames) -> None:
-        self._frames = frames
-        self._table = frames.table
-        self._in_root = np.isin(np.arange(self._table.design.size), frames.root.columns)
+    def __init__(self, bases: Bases) -> None:
+        self._bases = bases
+        self._table = bases.table
+        self._in_root = np.isin(np.arange(self._table.design.size), bases.root.columns)
         self._root_sigma: float | None = None
 
     def of(self, forced: Any, free: Any) -> Ranks:
-        """The forced terms come first in the frame, so that they count in full."""
+        """The forced terms come first in the basis, so that they count in full."""
         table = self._table
-        frames = self._frames
+        bases = self._bases
         order = table.ordered(forced, free)
-        if frames.counts_columns:
+        if bases.counts_columns:
             owners = table.owner[order[table.unpenalised.size :]]
             added = np.bincount(owners, minlength=table.count) * free
-            return Ranks(Frame(order), 0.0, owners.size - int(added.sum()), added, owners.size, not added.any())
-        frame = frames.of(order)
-        sigma = self._sigma(frame) if frame.complete or frame.columns.size else 0.0
+            return Ranks(Basis(order), 0.0, owners.size - int(added.sum()), added, owners.size, not added.any())
+        basis = bases.of(order)
+        sigma = self._sigma(basis) if basis.complete or basis.columns.size else 0.0
         counts_all = sigma > 0
         if not counts_all:
-            frame = frames.of(table.ordered(forced))._replace(complete=False)
-            sigma = self._sigma(frame)
+            basis = bases.of(table.ordered(forced))._replace(complete=False)
+            sigma = self._sigma(basis)
         if not sigma > 0:
-            frame = Frame(order[:0], complete=False)
+            basis = Basis(order[:0], complete=False)
         unpenalised = table.unpenalised.size - sum(
-            table.owner[relation.column] == UNPENALISED and remainder is None for relation, remainder in frame.steps
+            table.owner[relation.column] == UNPENALISED and remainder is None for relation, remainder in basis.steps
         )
-        owners = table.owner[frame.columns]
+        owners = table.owner[basis.columns]
         added = np.bincount(owners[owners != UNPENALISED], minlength=table.count) * free
-        least = int(frame.columns.size - added.sum() - unpenalised)
-        most = int(np.count_nonzero(owners != UNPENALISED)) if frame.complete else order.size - table.unpenalised.size
+        least = int(basis.columns.size - added.sum() - unpenalised)
+        most = int(np.count_nonzero(owners != UNPENALISED)) if basis.complete else order.size - table.unpenalised.size
         most = min(most, table.rows - int(np.count_nonzero(owners == UNPENALISED)))
         if table.levels:  # kept columns count here, as the surplus has their rank taken off
-            least = table.surplus + int(frame.columns.size - added.sum())
-            spanning = frame.columns if frame.complete else order
+            least = table.surplus + int(basis.columns.size - added.sum())
+            spanning = basis.columns if basis.complete else order
             most = table.surplus + min(spanning.size, table.rows - table.levels.count)
         spanned = not free.any() or (counts_all and not added.any())
-        return Ranks(frame, sigma, max(least, 0), added * (least >= 0), most, spanned)
+        return Ranks(basis, sigma, max(least, 0), added * (least >= 0), most, spanned)
 
-    def _sigma(self, frame: Frame) -> float:
+    def _sigma(self, basis: Basis) -> float:
         table = self._table
-        columns = frame.columns
+        columns = basis.columns
         if not table.may_use(columns):
             return 0.0
         if self._root_sigma is None:
-            self._root_sigma = self._proved(self._frames.root.columns)
+            self._root_sigma = self._proved(self._bases.root.columns)
         if self._root_sigma > _SERVES and table.is_small(columns) and self._in_root[columns].all():
             return self._root_sigma
         return self._proved(columns)

@@ -28,7 +28,7 @@ _NO_PART, _NOISE = 1e-10, 10.0
 _CLEAR = 1e-8
 # Remainders can depend on each other in turn, but seldom more deeply than this.
 _PASSES = 4
-# The most frames and relations that are remembered.
+# The most bases and relations that are remembered.
 _REMEMBERED, _SEPARATING = 20_000, 100
 # A checker, too, can show columns independent if their least squared singular value is above this.
 _APART = 1e-11
@@ -41,7 +41,7 @@ class Step(NamedTuple):
     remainder: int | None
 
 
-class Frame(NamedTuple):
+class Basis(NamedTuple):
     """Attributes:
     columns: in the order given.
     steps: what led to them.
@@ -81,12 +81,12 @@ def _suspects(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
     return dependent, np.zeros((n, n))
 
 
-class Frames:
-    """Finds frames in a table, and remembers them.
+class Bases:
+    """Finds bases in a table, and remembers them.
 
     Attributes:
         named: each column that those before it give. It was recomputed from them if its relation has something `left`.
-        root: the frame of all narrow columns, after `survey`.
+        root: the basis of all narrow columns, after `survey`.
         clear: whether that found them far from any relation.
         surveyed: whether that came to its end.
     """
@@ -94,23 +94,23 @@ class Frames:
     def __init__(self, table: Table) -> None:
         self.table = table
         self.named: list[Relation] = []
-        self.root = Frame(table.unpenalised[:0], complete=False)
+        self.root = Basis(table.unpenalised[:0], complete=False)
         self.clear = self.surveyed = False
         self._all_rows = np.ones(table.rows, bool)
         self._involved = np.ones(table.design.size, bool)
         self._triangle: Floats | None = None
         self._relations: dict[tuple[int, ...], Relation] = {}
         self._remainders: dict[tuple[Any, ...], int] = {}
-        self._frames: dict[bytes, Frame] = {}
+        self._bases: dict[bytes, Basis] = {}
         self._separating: deque[Relation] = deque(maxlen=_SEPARATING)
 
-    def copy(self, design: Any) -> "Frames":
+    def copy(self, design: Any) -> "Bases":
         """One that remembers what this does now, and from then on only its own."""
         other = copy.copy(self)
         other.table = self.table.copy(design)
         other._relations = dict(self._relations)
         other._remainders = dict(self._remainders)
-        other._frames = dict(self._frames)
+        other._bases = dict(self._bases)
         other._separating = self._separating.copy()
         return other
 
@@ -124,14 +124,14 @@ class Frames:
         return not (table.by_rank or self.clear) and (table.ridged or table.boxed)
 
     def survey(self, rounding: bool) -> None:
-        """Find the relations among all columns, so that later frames need look only at the columns in them."""
+        """Find the relations among all columns, so that later bases need look only at the columns in them."""
         table = self.table
         order = table.ordered(~table.wide)
         if order.size > MOST_COLUMNS:
             self.surveyed = True
             return
         if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
-            self.root = Frame(order)
+            self.root = Basis(order)
             self.clear = True
         else:
             if table.is_small(order):
@@ -143,31 +143,31 @@ class Frames:
             self._involved = np.isin(np.arange(table.design.size), related)
         self.surveyed = True
 
-    def of(self, order: Ints, rows: Any = None) -> Frame:
-        """The frame of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""
+    def of(self, order: Ints, rows: Any = None) -> Basis:
+        """The basis of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""
         if order.size > MOST_COLUMNS:
-            return Frame(order[:0], complete=False)
+            return Basis(order[:0], complete=False)
         if rows is not None:
             return self._on_rows(self.of(order), rows)
         involved = self._involved[order] | (not self.table.are_narrow(order))
         part = order[involved]
         key = part.tobytes()
-        if key not in self._frames:
-            if len(self._frames) * max(part.size, 100) > 100 * _REMEMBERED:
-                self._frames.clear()
-            self._frames[key] = self._found(part, self._all_rows)
-        frame = self._frames[key]
-        if not frame.complete:
-            return frame._replace(columns=order[~involved | np.isin(order, frame.columns)])
-        return frame._replace(columns=_after(order, frame.steps))
+        if key not in self._bases:
+            if len(self._bases) * max(part.size, 100) > 100 * _REMEMBERED:
+                self._bases.clear()
+            self._bases[key] = self._found(part, self._all_rows)
+        basis = self._bases[key]
+        if not basis.complete:
+            return basis._replace(columns=order[~involved | np.isin(order, basis.columns)])
+        return basis._replace(columns=_after(order, basis.steps))
 
-    def _on_rows(self, frame: Frame, rows: Any) -> Frame:
+    def _on_rows(self, basis: Basis, rows: Any) -> Basis:
         """The same few relations single out separated rows in node after node, so those are tried first."""
         table = self.table
-        order = frame.columns
-        steps = list(frame.steps)
-        if not frame.complete:
-            return frame
+        order = basis.columns
+        steps = list(basis.steps)
+        if not basis.complete:
+            return basis
         for relation in self._separating:
             if (
                 relation.left
@@ -178,11 +178,11 @@ class Frames:
                 order = _after(order, steps[-1:])
         H = table.product(table.columns(order), table.loss.weights * rows)
         if order.size and not independence.exceeds(H, table.rows, _CLEAR):
-            frame = self._found(order, rows)
-            self._separating.extend(relation for relation, remainder in frame.steps if remainder is None)
-            steps += frame.steps
-            order = frame.columns
-        return Frame(order, tuple(steps), _tied(table.owner, steps), frame.complete)
+            basis = self._found(order, rows)
+            self._separating.extend(relation for relation, remainder in basis.steps if remainder is None)
+            steps += basis.steps
+            order = basis.columns
+        return Basis(order, tuple(steps), _tied(table.owner, steps), basis.complete)
 
     def _unit(self, order: Ints, rows: Any) -> tuple[Floats, Floats]:
         """A matrix with the Gram matrix of these columns on these rows, divided by their lengths on all rows."""
@@ -213,20 +213,20 @@ class Frames:
 
         return dependent, each()
 
-    def _found(self, order: Ints, rows: Any) -> Frame:
+    def _found(self, order: Ints, rows: Any) -> Basis:
         steps: list[Step] = []
         for _ in range(_PASSES):
             if not order.size:
                 break
             dependent, suggestions = self._suggested(order, rows)
             if dependent.any() and np.count_nonzero(~dependent) >= np.count_nonzero(rows):
-                return Frame(order[~dependent], complete=False)  # every response is fitted, so relations would not help
+                return Basis(order[~dependent], complete=False)  # every response is fitted, so relations would not help
             found = [self._step(self._relation(*suggestion, rows), rows) for suggestion in suggestions]
             steps += found
             order = _after(order, found)
             if all(step.remainder is None for step in found):
                 break
-        return Frame(order, tuple(steps), _tied(self.table.owner, steps))
+        return Basis(order, tuple(steps), _tied(self.table.owner, steps))
 
     def _step(self, relation: Relation, rows: Any) -> Step:
         if relation.left is None or relation.left.vanishes(rows):
