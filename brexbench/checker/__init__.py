@@ -13,5 +13,5 @@ It imports nothing from outside this folder, and runs from a copy of it as `pyth
 
     columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`,
                  in the `bases` that dependent columns need
-    terms/       whole terms: `tree`, with `relations` and `pulls`. Skip it unless the verdict speaks of terms
+    terms/       whole terms: `tree`, with `relations` and `tilts`. Skip it unless the verdict speaks of terms
 """

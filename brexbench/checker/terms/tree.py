@@ -11,7 +11,7 @@ from ..design import Design
 from ..exact import listed
 from ..goal import Goal
 from ..rounding import EPS
-from . import pulls
+from . import tilts
 from .relations import Relation, Table, least_singular, reduce
 
 FREE = 0
@@ -135,26 +135,26 @@ class TermTree:
         if form == "none":
             return 0.0, 0.0, gains
         columns = block.distinct("columns", design.columns)
-        pulled = block.distinct("pulled", self._count - 1) + 1
+        tilted = block.distinct("pulled", self._count - 1) + 1
         damping = block.wholes("damping", 256, design.rows) if "damping" in block.arrays else np.zeros(design.rows)
-        x, pull = np.zeros((2, design.columns))
+        x, tilt = np.zeros((2, design.columns))
         x[columns] = block.floats("x", columns.size)
-        pull[columns] = block.floats("pull", columns.size) if pulled.size else 0
+        tilt[columns] = block.floats("pull", columns.size) if tilted.size else 0
 
         frame = self._usable & (marks[self._owner] != OUT)
         held = np.intersect1d(block.wholes("held", design.columns), np.flatnonzero(frame))
         frame[held] = False
         owner = self._owner.copy()
         plain = [r for r in self._named(block, "relations") if not design.ridge[[r.column, *r.others]].any()]
-        reduce(frame, plain, (damping != pulls.LEFT_OUT) | (form == "gram"), owner)
+        reduce(frame, plain, (damping != tilts.LEFT_OUT) | (form == "gram"), owner)
         x[~frame & ~np.isin(np.arange(x.size), held)] = 0
         frame = np.flatnonzero(frame)
         require(frame.size <= _MOST_COLUMNS, "a point has too many columns")
-        forces = np.where(owner[frame] == pulled[:, None], pull[frame], 0)
-        bound = pulls.quadratic(self.table, pulls.Point(x, frame, held, damping if form == "rows" else None, forces))
+        forces = np.where(owner[frame] == tilted[:, None], tilt[frame], 0)
+        bound = tilts.quadratic(self.table, tilts.Point(x, frame, held, damping if form == "rows" else None, forces))
         if bound is None:
             return 0.0, 0.0, gains
-        base, gains[pulled] = pulls.linear(bound, *(block.floats(name, pulled.size) for name in ("ceiling", "tangent")))
+        base, gains[tilted] = tilts.linear(bound, *(block.floats(name, tilted.size) for name in ("ceiling", "tangent")))
         return bound.constant, base, gains
 
     def _step(self, node: Node, block: Block) -> None:

@@ -8,7 +8,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 from brexbench.search.terms.evidence import Evidence
 
-# A relation among free terms keeps its columns from being pulled on. Each of a term's columns in one counts this much.
+# A relation among free terms keeps its columns from being tilted. Each of a term's columns in one counts this much.
 _TIE = 10.0
 
 
@@ -21,8 +21,8 @@ def scores(table: Table, free: Any, added: Ints, found: Evidence | None, best: t
         widths = np.array([members.size for members in table.members])
         weights = widths if widths[free].sum() > MOST_COLUMNS else added
         return weights.astype(float) + np.isin(np.arange(table.count), best) - 0.5
-    costs = found.pulls.costs
-    unit = found.pulls.price or costs.max() or 1.0
+    costs = found.tilts.costs
+    unit = found.tilts.price or costs.max() or 1.0
     promises = np.where(added > 0, np.sqrt(costs / unit * added), -1.0)
     basis = found.origin.basis
     if not basis.tied:

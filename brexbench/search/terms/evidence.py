@@ -1,4 +1,4 @@
-"""Gather what `bounds.duals` needs to bound the loss in a node: a basis, a point, the rows' weights, and pulls."""
+"""Gather what `bounds.duals` needs to bound the loss in a node: a basis, a point, the rows' weights, and tilts."""
 
 from typing import Any, NamedTuple
 
@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.search.terms import fits, pulls, tangents
+from brexbench.search.terms import fits, tangents, tilts
 from brexbench.search.terms.bounds import duals, independence, sizes
 from brexbench.search.terms.bounds.absorbed import AbsorbedTable
 from brexbench.search.terms.bounds.bases import Bases, Basis
 from brexbench.search.terms.bounds.ranks import Ranks
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
-from brexbench.search.terms.pulls import Knapsack, Pulls
+from brexbench.search.terms.tilts import Knapsack, Tilts
 
 # Damping d lowers a row's weight by 2^(−d/4). The two largest values freeze a row, and leave it out.
 FROZEN, LEFT_OUT = 254, 255
@@ -26,11 +26,11 @@ _UNCOUNTED = 1e-100
 _CRAMPED = 1e-11
 # A column on a bound is held there if its cosine with the residual is above this.
 _PRESSED = 1e-7
-# A row may use this share of its room. Up to the second share, shorter pulls are cheaper than a new factorisation.
+# A row may use this share of its room. Up to the second share, shorter tilts are cheaper than a new factorisation.
 _FULL, _SLIGHT = 0.95, 1.15
 # Beyond that, rows are damped toward this share, at most so many times.
 _EASED, _DAMPINGS = 0.7, 2
-# Pulls are given up where their rounding errors cost more than this share of the price of a unit of rank.
+# Tilts are given up where their rounding errors cost more than this share of the price of a unit of rank.
 _BLURRED = 0.3
 # The Gram matrix alone serves for columns with at least this σ.
 _SOUND = 1e-4
@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
     """
 
     origin: Origin
-    pulls: Pulls
+    tilts: Tilts
     tangent: tangents.Tangent | None
     full: float
     linear: sizes.Linear
@@ -83,13 +83,13 @@ def _from_gram(table: Table, basis: Basis, sigma: float, knapsack: Knapsack) -> 
     R = lapack.dpotrf(H)[0]
     x = fits.solve(R, table.with_response(columns))
     anchor = duals.from_gram(table, columns, x, H, sigma)
-    pulled = pulls.choose(table, basis, R, x, knapsack)
+    tilted = tilts.choose(table, basis, R, x, knapsack)
     bound = duals.quadratic(
-        table, anchor, None, pulled.vectors, fits.solve(R, np.vstack([-anchor.correlations, pulled.vectors]))
+        table, anchor, None, tilted.vectors, fits.solve(R, np.vstack([-anchor.correlations, tilted.vectors]))
     )
-    if bound is None or bound.lost > _BLURRED * pulled.price:
+    if bound is None or bound.lost > _BLURRED * tilted.price:
         return None
-    return _completed(table, Origin(basis, x, columns[:0], x[:0], None), pulled, bound, knapsack)
+    return _completed(table, Origin(basis, x, columns[:0], x[:0], None), tilted, bound, knapsack)
 
 
 def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
@@ -99,14 +99,14 @@ def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, kna
         basis = Basis(order)
     if order.size > MOST_COLUMNS or not basis.complete:
         return None
-    pulling = knapsack.ranks.any()
-    rough = pulling and not (table.loss.quadratic or table.boxed)
+    tilting = knapsack.ranks.any()
+    rough = tilting and not (table.loss.quadratic or table.boxed)
     at = fits.fit(table, basis.columns, start, _ROUGH if rough else fits.TIGHT)
     found = _at(bases, order, basis, at, knapsack)
     if found is None and rough:
         at = fits.descend(table, at)
         found = _at(bases, order, basis, at, knapsack)
-    if found is None and pulling:
+    if found is None and tilting:
         found = _at(bases, order, basis, at, knapsack._replace(price=0.0, room=order.size))
     return found
 
@@ -166,24 +166,24 @@ def _at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knaps
         left = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
         effects = table.levels.means(left, counted + _UNCOUNTED)[table.levels.of_row]
     rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted, effects)
-    damping, weights, H, pulled, steps = _damped(table, basis, x, rows, knapsack)
+    damping, weights, H, tilted, steps = _damped(table, basis, x, rows, knapsack)
     rows = rows._replace(weights=weights)
     sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[basis.columns])
     anchor = duals.from_rows(table, basis.columns, x, rows, H, sigma)
     if isinstance(table, AbsorbedTable):
-        bound = duals.with_levels(table, anchor, rows, pulled.vectors, steps)
+        bound = duals.with_levels(table, anchor, rows, tilted.vectors, steps)
     else:
-        bound = duals.quadratic(table, anchor, rows, pulled.vectors, steps)
-    if bound is None or (pulled.terms.size and bound.lost > _BLURRED * pulled.price):
+        bound = duals.quadratic(table, anchor, rows, tilted.vectors, steps)
+    if bound is None or (tilted.terms.size and bound.lost > _BLURRED * tilted.price):
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
-    return _completed(table, Origin(basis, x, rows.held, rows.held_x, marked), pulled, bound, knapsack)
+    return _completed(table, Origin(basis, x, rows.held, rows.held_x, marked), tilted, bound, knapsack)
 
 
 def _damped(
     table: Table, basis: Basis, x: Floats, rows: duals.Rows, knapsack: Knapsack
-) -> tuple[Ints, Floats, Floats, Pulls, Floats]:
-    """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the pulls and the steps."""
+) -> tuple[Ints, Floats, Floats, Tilts, Floats]:
+    """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the tilts and the steps."""
     columns = basis.columns
     values = rows.values
     lowest, highest = table.loss.dual_domain()
@@ -199,29 +199,29 @@ def _damped(
         H.flat[:: columns.size + 1] += table.ridge[columns]
         R = fits.factor(table, columns, values, weights, H)
         if not attempt:
-            pulled = pulls.choose(table, basis, R, x, knapsack)
-        steps = fits.solve(R, np.vstack([-correlations, pulled.vectors]))
+            tilted = tilts.choose(table, basis, R, x, knapsack)
+        steps = fits.solve(R, np.vstack([-correlations, tilted.vectors]))
         if table.loss.quadratic:
             break
         down, up = duals.ranges((steps @ centred) * weights)
         strain = np.maximum(down / below, up / above)
-        if attempt == _DAMPINGS or not strain.max() > (_SLIGHT if pulled.terms.size else _FULL):
+        if attempt == _DAMPINGS or not strain.max() > (_SLIGHT if tilted.terms.size else _FULL):
             share = _FULL / max(strain.max(), _FULL)
-            pulled = pulled._replace(vectors=share * pulled.vectors)
+            tilted = tilted._replace(vectors=share * tilted.vectors)
             steps[1:] *= share
             break
         more = np.ceil(4 * np.log2(np.maximum(strain / _EASED, 1.0)))
         damping = np.minimum(damping + more, FROZEN).astype(np.int64)
-    return damping, weights, H, pulled, steps
+    return damping, weights, H, tilted, steps
 
 
-def _completed(table: Table, origin: Origin, pulled: Pulls, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
+def _completed(table: Table, origin: Origin, tilted: Tilts, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
     gains = np.zeros(knapsack.ranks.size)
     shares = np.ones(knapsack.ranks.size)
-    tangent = tangents.choose(bound, pulled.price * knapsack.ranks[pulled.terms].astype(float))
+    tangent = tangents.choose(bound, tilted.price * knapsack.ranks[tilted.terms].astype(float))
     linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
     if not (tangent and linear):
-        return Evidence(origin, pulled, None, bound.constant, sizes.Linear(bound.constant, gains), shares, table.owner)
-    gains[pulled.terms] = linear.gains
-    shares[pulled.terms] = tangent.shares
-    return Evidence(origin, pulled, tangent, bound.constant, sizes.Linear(linear.base, gains), shares, table.owner)
+        return Evidence(origin, tilted, None, bound.constant, sizes.Linear(bound.constant, gains), shares, table.owner)
+    gains[tilted.terms] = linear.gains
+    shares[tilted.terms] = tangent.shares
+    return Evidence(origin, tilted, tangent, bound.constant, sizes.Linear(linear.base, gains), shares, table.owner)

@@ -75,8 +75,8 @@ class Log:
         if damping is not None and damping.any():
             content["damping"] = damping
         if found.tangent:
-            content["pull"] = np.append(found.pulls.vectors.sum(axis=0), 0 * held_x) / to_user[columns]
-            content["pulled"] = _wholes(found.pulls.terms, self._size)
+            content["pull"] = np.append(found.tilts.vectors.sum(axis=0), 0 * held_x) / to_user[columns]
+            content["pulled"] = _wholes(found.tilts.terms, self._size)
             content["ceiling"] = found.tangent.ceiling
             content["tangent"] = found.tangent.point
         return content | {"point": "gram" if damping is None else "rows"}

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.numerics import deadline
 from brexbench.search.outcome import Model
-from brexbench.search.terms import fits, pulls
+from brexbench.search.terms import fits, tilts
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.search.terms.models import SAME, Models
 from brexbench.search.terms.ranking import Ranking
@@ -105,7 +105,7 @@ class Neighbours:
         owners = self._owners[self._inside]
         if self._rank < self._inside.size:
             return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
-        costs = pulls.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
+        costs = tilts.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
         ranks = np.bincount(owners[owners >= 0], minlength=self._table.count)
         return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NONE) for g in terms]
 

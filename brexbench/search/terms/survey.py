@@ -19,7 +19,7 @@ from brexbench.search.terms import evidence, fits, tangents
 from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
-from brexbench.search.terms.pulls import Knapsack
+from brexbench.search.terms.tilts import Knapsack
 
 # Unit columns with a singular value below the first have bounds that drown in rounding error. Those with the second
 # share of the largest weight in its direction take part.

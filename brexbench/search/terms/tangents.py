@@ -24,7 +24,7 @@ class Tangent(NamedTuple):
 
 
 @entry
-def _lend(H: Floats, centre: Floats, prices: Floats, V: Floats, pull: Floats, lent: Floats) -> None:
+def _lend(H: Floats, centre: Floats, prices: Floats, V: Floats, residual: Floats, lent: Floats) -> None:
     """Choose the diagonal, nearly below H, that gives the best perspective relaxation.
 
     That relaxation's dual is to minimise (x − centre)ᵀH(x − centre)/2 + tr(UᵀHU)/2 + Σ price·x²/(x² + ‖U‖²), where
@@ -37,11 +37,11 @@ def _lend(H: Floats, centre: Floats, prices: Floats, V: Floats, pull: Floats, le
                 total = h * V[r, g]
                 for i in range(centre.size):
                     total -= H[g, i] * V[r, i]
-                pull[r] = total
-            a = pull[0] + h * centre[g]
+                residual[r] = total
+            a = residual[0] + h * centre[g]
             square = 1e-200
             for r in range(1, len(V)):
-                square += pull[r] ** 2
+                square += residual[r] ** 2
             b = math.sqrt(square)
             half = (a * a - square) / 2 - h * prices[g]
             root = math.sqrt(half * half + a * a * square)
@@ -50,7 +50,7 @@ def _lend(H: Floats, centre: Floats, prices: Floats, V: Floats, pull: Floats, le
             length = (a * cosine + b * sine) / (h * norm)
             V[0, g] = length * cosine - centre[g]
             for r in range(1, len(V)):
-                V[r, g] = length * sine * pull[r] / b
+                V[r, g] = length * sine * residual[r] / b
             lent[g] = min(max(2 * prices[g] * cosine * cosine / (norm * norm * length * length + 1e-300), _TOKEN), h)
 
 
@@ -92,8 +92,8 @@ def choose(bound: Quadratic, prices: Floats) -> Tangent | None:
     x = V[0] + centre
     _relax(H.T, centre, prices / unit, lent, x)
     force = H @ (centre - x)
-    pull = force + lent * x
-    shares = np.clip(np.divide(force, pull, out=np.ones(n), where=pull != 0), 0.0, 1.0)
+    residual = force + lent * x
+    shares = np.clip(np.divide(force, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
     scale = math.sqrt(unit) / lengths
     return Tangent(lengths**2 / lent, force * scale, shares)
 

@@ -15,8 +15,8 @@ from brexbench.search.terms import branching, evidence
 from brexbench.search.terms.bounds import sizes
 from brexbench.search.terms.bounds.ranks import Counter, Ranks
 from brexbench.search.terms.evidence import Evidence
-from brexbench.search.terms.pulls import Knapsack
 from brexbench.search.terms.ranking import Ranking
+from brexbench.search.terms.tilts import Knapsack
 
 FREE = 0
 IN = 1

@@ -11,7 +11,7 @@ from brexbench.search.terms.bounds import independence, sizes
 from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.ranks import Counter
 from brexbench.search.terms.bounds.table import Table
-from brexbench.search.terms.pulls import Knapsack
+from brexbench.search.terms.tilts import Knapsack
 from tests.oracles import terms as oracle
 from tests.search.terms.test_search import prepared
 

@@ -116,8 +116,8 @@ def from_rows(table: Table, columns: Ints, x: Floats, rows: Rows, H: Floats, sig
     return Anchor(columns, x, float(value), rows.values @ rows.u - ridge * x, doubt, H, sigma)
 
 
-def with_levels(table: AbsorbedTable, anchor: Anchor, rows: Rows, pulls: Floats, steps: Floats) -> Quadratic | None:
-    """`quadratic` on the basis and the indicators, which are never pulled on. Steps keep each level's Σu at 0.
+def with_levels(table: AbsorbedTable, anchor: Anchor, rows: Rows, tilts: Floats, steps: Floats) -> Quadratic | None:
+    """`quadratic` on the basis and the indicators, which are never tilted. Steps keep each level's Σu at 0.
 
     A level whose rows have no weight and no u is 0 in every u(s), and needs no column.
     """
@@ -134,25 +134,25 @@ def with_levels(table: AbsorbedTable, anchor: Anchor, rows: Rows, pulls: Floats,
     level_steps[0] -= sums
     leading = float((rows.weights[table.leaders][live] / H.D).min(initial=1.0))
     anchor = anchor._replace(
-        x=np.pad(anchor.x, (0, sums.size)),  # only its products with the pulls are used
+        x=np.pad(anchor.x, (0, sums.size)),  # only its products with the tilts are used
         correlations=np.append(anchor.correlations, sums),
         doubt=np.append(anchor.doubt, doubt),
         H=H,
         sigma=H.least_singular(table.rows) or beside_levels(anchor.sigma, leading),
     )
     rows = rows._replace(values=Stack(rows.values, levels, live))
-    pulls = np.pad(pulls, ((0, 0), (0, sums.size)))
-    return quadratic(table, anchor, rows, pulls, np.hstack([steps, level_steps / H.D]))
+    tilts = np.pad(tilts, ((0, 0), (0, sums.size)))
+    return quadratic(table, anchor, rows, tilts, np.hstack([steps, level_steps / H.D]))
 
 
 def _lengths(table: Table, values: Floats) -> Floats:
     return np.sqrt(np.einsum("jm,jm,m->j", values, values, table.loss.weights))
 
 
-def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, steps: Floats) -> Quadratic | None:
-    """The bound from any `pulls` t and `steps` p, or None if they prove nothing.
+def quadratic(table: Table, anchor: Anchor, rows: Rows | None, tilts: Floats, steps: Floats) -> Quadratic | None:
+    """The bound from any `tilts` t and `steps` p, or None if they prove nothing.
 
-    Row g of `pulls` must be 0 on every column that a model without term g can use. The first step should have
+    Row g of `tilts` must be 0 on every column that a model without term g can use. The first step should have
     Hp = −correlations, and the one for each term Hp = t. The exact steps that do so are within `drift` of these.
     """
     if not anchor.sigma > 0:
@@ -161,7 +161,7 @@ def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, st
     accuracy = gamma(table.rows + 2 * lengths.size)
     pushes = steps @ anchor.H
     span = float((np.abs(steps) @ lengths).sum())
-    misses = (pushes - np.vstack([-anchor.correlations, pulls])) / lengths
+    misses = (pushes - np.vstack([-anchor.correlations, tilts])) / lengths
     missed = np.sqrt(np.einsum("gj,gj->g", misses, misses)).sum() + np.linalg.norm(anchor.doubt / lengths)
     drift = 2 * (missed + accuracy * span * math.sqrt(lengths.size)) / anchor.sigma
     if rows is None:
@@ -175,10 +175,10 @@ def quadratic(table: Table, anchor: Anchor, rows: Rows | None, pulls: Floats, st
             return None
         Q, drift, lost = found
         reach = np.sqrt(Q.diagonal()).sum()
-    lost += drift * (reach + drift) + accuracy * (reach**2 + (np.abs(pulls) @ np.abs(anchor.x)).sum())
+    lost += drift * (reach + drift) + accuracy * (reach**2 + (np.abs(tilts) @ np.abs(anchor.x)).sum())
     constant = anchor.value - Q[0, 0] / 2 - lost
     constant -= gamma(0) * abs(constant)
-    return Quadratic(float(constant), pulls @ anchor.x - Q[0, 1:], Q[1:, 1:], lost) if math.isfinite(constant) else None
+    return Quadratic(float(constant), tilts @ anchor.x - Q[0, 1:], Q[1:, 1:], lost) if math.isfinite(constant) else None
 
 
 def ranges(moves: Floats) -> tuple[Floats, Floats]:
@@ -218,9 +218,9 @@ def _on_rows(
             lost += gamma(0) * (np.abs(rows.terms) + np.abs(rows.z * move) + np.abs(terms)).sum()
             compliance = np.maximum(compliance, np.divide(2 * gap, move**2, out=np.zeros(u.size), where=move != 0))
         # The computed u is the exact derivative at a z that is off by this much.
-        tilt = np.divide(np.abs(u), rows.curvature, out=np.zeros(u.size), where=W > 0)
-        tilt += 1 + np.abs(rows.z) + np.abs(loss.offset) + loss.background
-        lost += 8 * gamma(0) * (tilt @ widest)
+        z_error = np.divide(np.abs(u), rows.curvature, out=np.zeros(u.size), where=W > 0)
+        z_error += 1 + np.abs(rows.z) + np.abs(loss.offset) + loss.background
+        lost += 8 * gamma(0) * (z_error @ widest)
     scaled = moves * np.sqrt(compliance)
     on_basis = steps[:, : anchor.columns.size]  # levels have no ridge
     Q = scaled @ scaled.T + (on_basis * table.ridge[anchor.columns]) @ on_basis.T
@@ -239,9 +239,9 @@ def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:
     size = np.abs(values) @ (np.abs(rows.u) + np.abs(moves).sum(axis=0)) + np.abs(ridge)
     doubt = gamma(table.rows + len(moves)) * size + drift * np.sqrt(values**2 @ rows.weights)
     gains = np.zeros(x.size)
-    for pull, room in (
+    for slope, room in (
         (correlations + up, table.upper[rows.held] - x),
         (down - correlations, x - table.lower[rows.held]),
     ):
-        gains = np.maximum(gains, (pull + doubt) * np.where(pull + doubt > 0, room, 0.0))
+        gains = np.maximum(gains, (slope + doubt) * np.where(slope + doubt > 0, room, 0.0))
     return float(gains.sum()) * (1 + gamma(x.size))

@@ -26,11 +26,11 @@ def linear(bound: Quadratic, ceiling: Floats, point: Floats) -> Linear | None:
     P = np.diag(ceiling) - bound.Q
     if not ((ceiling > 0).all() and independence.exceeds(P, 0, 0.0)):
         return None
-    tilt = P @ point
-    slopes = bound.linear + tilt
+    gradient = P @ point
+    slopes = bound.linear + gradient
     s = np.clip(slopes / ceiling, 0.0, 1.0)
     size = abs(bound.constant) + np.abs(bound.linear).sum() + (np.sqrt(ceiling) @ (1 + np.abs(point))) ** 2
-    base = bound.constant - point @ tilt / 2 - gamma(4 * point.size) * size
+    base = bound.constant - point @ gradient / 2 - gamma(4 * point.size) * size
     gains = np.maximum(s * (slopes - ceiling * s / 2), 0.0)
     return Linear(float(base), gains) if np.isfinite(base + gains.sum()) else None
 

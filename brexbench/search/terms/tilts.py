@@ -1,4 +1,4 @@
-"""What each free term pulls on in a node's bound, and how hard. Nothing here is a proof."""
+"""What each free term tilts in a node's bound, and how far. Nothing here is a proof."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,9 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.search.terms.bounds.bases import Basis
 from brexbench.search.terms.bounds.table import Table
 
-# Least squares has no domain to stay in, so its pulls are this much longer than one term alone would need.
+# Least squares has no domain to stay in, so its tilts are this much longer than one term alone would need.
 _LONG = 3.0
-# A term whose removal costs less than this share of its price is not worth a pull.
+# A term whose removal costs less than this share of its price is not worth a tilt.
 _FAINT = 1e-6
 # A diagonal gets this share more before it is factored.
 _GUARD = 1e-9
@@ -20,12 +20,12 @@ _GUARD = 1e-9
 class Knapsack(NamedTuple):
     """The free terms compete for room in a model: each weighs its rank, and pays a price for each unit."""
 
-    ranks: Ints  # by term; 0 for one that gets no pull
+    ranks: Ints  # by term; 0 for one that gets no tilt
     price: float  # of a unit of rank, in units of the loss
     room: int  # the most that they may add to the rank
 
 
-class Pulls(NamedTuple):
+class Tilts(NamedTuple):
     terms: Ints
     vectors: Floats  # a row for each of those terms, and a column for each of the basis's
     costs: Floats  # by term: the forecast rise in the loss if it alone is left out
@@ -33,9 +33,9 @@ class Pulls(NamedTuple):
 
 
 def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Floats]:
-    """For each term, the pull that brings its coefficients to 0 at the least cost; and that cost.
+    """For each term, the tilt that brings its coefficients to 0 at the least cost; and that cost.
 
-    `owners` has each column's term, or −1 if it is not to be pulled on. RᵀR is H.
+    `owners` has each column's term, or −1 if it is not to be tilted. RᵀR is H.
     """
     vectors = np.zeros((count, x.size))
     chosen = np.flatnonzero(owners >= 0)
@@ -50,8 +50,8 @@ def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Fl
     return vectors, np.maximum(vectors @ x / 2, 0.0)
 
 
-def choose(table: Table, basis: Basis, R: Floats, x: Floats, knapsack: Knapsack) -> Pulls:
-    """A curved loss pulls no harder than it takes to show that a term is worth its price."""
+def choose(table: Table, basis: Basis, R: Floats, x: Floats, knapsack: Knapsack) -> Tilts:
+    """A curved loss tilts no further than it takes to show that a term is worth its price."""
     owners: Any = table.owner[basis.columns]
     movable = np.append(knapsack.ranks, 0)[owners] > 0
     if basis.tied:
@@ -61,7 +61,7 @@ def choose(table: Table, basis: Basis, R: Floats, x: Floats, knapsack: Knapsack)
     prices = price * knapsack.ranks
     terms = np.flatnonzero((costs > _FAINT * prices) & (prices > 0))
     scale = _LONG if table.loss.quadratic else np.minimum(prices[terms] / costs[terms], 1.0)[:, None]
-    return Pulls(terms, vectors[terms] * scale, costs, price)
+    return Tilts(terms, vectors[terms] * scale, costs, price)
 
 
 def _price(knapsack: Knapsack, costs: Floats) -> float:

@@ -1,4 +1,4 @@
-"""A bound on the loss by the terms that a model leaves out, from a point and a pull for each term.
+"""A bound on the loss by the terms that a model leaves out, from a point and a tilt for each term.
 
 docs/terms.md derives the bound, and docs/proofs.md each of its margins.
 """
@@ -25,7 +25,7 @@ class Point(NamedTuple):
     frame: Array
     held: Array
     damping: Array | None  # by row. None: least squares, from the Gram matrix
-    pulls: Array  # a row for each pulled term, and a column for each of the frame's
+    tilts: Array  # a row for each tilted term, and a column for each of the frame's
 
 
 class Quadratic(NamedTuple):
@@ -103,8 +103,8 @@ class _Rows:
                 phi, error = self._phi(np.clip(self.v + move, self.lowest, self.highest))
                 h = np.maximum(h, np.where(move != 0, 2 * (self.phi + self.t * move - phi) / move**2, 0))
                 lost += self.error + error + 8 * EPS * (w @ np.abs(self.t * move))
-            tilt = np.where(widest > 0, np.abs(self.v) / self.curvature, 0) + 1 + np.abs(self.t)
-            lost += 64 * EPS * (w @ ((tilt + design.problem.background) * widest))  # v is the slope at a nearby t
+            z_error = np.where(widest > 0, np.abs(self.v) / self.curvature, 0) + 1 + np.abs(self.t)
+            lost += 64 * EPS * (w @ ((z_error + design.problem.background) * widest))  # v is the slope at a nearby t
         stretch = math.sqrt(np.max(h * self.shares, initial=1))
         return moves * (w * h) @ moves.T, drift * stretch, lost + self._held(moves, drift)
 
@@ -120,7 +120,7 @@ class _Rows:
         size = np.abs(values) @ (w * (np.abs(self.v) + np.abs(moves).sum(axis=0))) + np.abs(design.ridge[held] * x)
         doubt = (w.size + len(moves) + 8) * EPS * size + drift * np.sqrt(values**2 @ (w * self.shares))
         rises = (c + up + doubt, design.ends[2 * held] - x), (down - c + doubt, design.ends[2 * held + 1] + x)
-        gains = np.maximum(*(np.where(pull <= 0, 0, pull * np.maximum(room, 0)) for pull, room in rises))
+        gains = np.maximum(*(np.where(slope <= 0, 0, slope * np.maximum(room, 0)) for slope, room in rises))
         return float(gains.sum() * (1 + (held.size + 8) * EPS))
 
 
@@ -153,7 +153,7 @@ def quadratic(table: Table, point: Point) -> Quadratic | None:
     if not sigma:
         return None
 
-    targets = np.vstack([-force, point.pulls])
+    targets = np.vstack([-force, point.tilts])
     steps = cho_solve(cho_factor(H), targets.T, check_finite=False).T if frame.size else targets
     pushes = steps @ H
     span = (np.abs(steps) @ lengths).sum()
@@ -167,13 +167,13 @@ def quadratic(table: Table, point: Point) -> Quadratic | None:
         lost = 2 * rate * span**2
     Q = (Q + Q.T) / 2
     reach = np.sqrt(np.abs(Q.diagonal()) + (0 if rows else lost)).sum()
-    lost += drift * (reach + drift) + rate * (reach**2 + (np.abs(point.pulls) @ np.abs(x[frame])).sum())
+    lost += drift * (reach + drift) + rate * (reach**2 + (np.abs(point.tilts) @ np.abs(x[frame])).sum())
     constant = value - Q[0, 0] / 2 - lost - 8 * EPS * abs(value) - TINY
-    return Quadratic(constant, point.pulls @ x[frame] - Q[0, 1:], Q[1:, 1:]) if np.isfinite(constant) else None
+    return Quadratic(constant, point.tilts @ x[frame] - Q[0, 1:], Q[1:, 1:]) if np.isfinite(constant) else None
 
 
 def linear(bound: Quadratic, ceiling: Array, tangent: Array) -> tuple[float, Array]:
-    """A base, and what leaving each pulled term out adds to it."""
+    """A base, and what leaving each tilted term out adds to it."""
     P = np.diag(ceiling) - bound.Q
     slopes = bound.linear + P @ tangent
     s = np.clip(slopes / ceiling, 0, 1)
