@@ -89,7 +89,8 @@ def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> s
     near = names(survey.nearly_dependent(design, terms, clock))
     if len(near) > 1:
         listed = ", ".join(map(repr, near[:_NAMED])) + ", …" * (len(near) > _NAMED)
-        return f"{listed} are nearly dependent, which weakens the bounds; leaving one out may give a proof"
+        advice = f"leaving out one of them, such as {near[-1]!r}, may give a proof"
+        return f"{listed} are nearly dependent, which weakens the bounds; {advice}"
     if with_proof and survey.dependence(design, terms, clock).relations:
         return (
             "a proof file has weaker rules for dependent columns than the search alone; without it, or with a column "
