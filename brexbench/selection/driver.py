@@ -1,5 +1,6 @@
 """The search behind `select`, from a checked problem to its Selection."""
 
+import copy
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
@@ -100,6 +101,13 @@ def _limited(problem: Problem) -> tuple[Design, str]:
     )
 
 
+def _grouped(design: Design, terms: Terms) -> Design:
+    """A copy that knows its factors, so that the fit of all columns can absorb a wide one."""
+    other = copy.copy(design)
+    other.terms = terms
+    return other
+
+
 def _criterion(
     design: Design, terms: Terms, rows: float, spread: dispersion.Dispersion | None, request: Request
 ) -> criteria.Criterion:
@@ -134,7 +142,8 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
         stack.enter_context(interruptible(clock))
         design, limit_note = _limited(problem)
         remarks.append(_warned(limit_note))
-        spread = dispersion.required(name, design, rows, clock) if name in criteria.QUASI else None
+        grouped = _grouped(design, terms)
+        spread = dispersion.required(name, grouped, rows, clock) if name in criteria.QUASI else None
         board = None
         prover = Prover(tree, options, request.prove_sizes)
         if name in crossval.NAMES:
@@ -153,7 +162,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
                 )
         prove_empty(finding.sizes)
         if spread is None and design.loss.takes_counts and cautions.has_time(design, clock):
-            spread = dispersion.of_full_fit(design, rows, Clock(_DISPERSION_SECONDS))
+            spread = dispersion.of_full_fit(grouped, rows, Clock(_DISPERSION_SECONDS))
         overdispersed = cautions.overdispersed(board.criterion, spread) if board else ""
         # With kl, a column that would lower the mean is as likely a cause, and another note says that.
         remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))

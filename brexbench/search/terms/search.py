@@ -51,16 +51,10 @@ def _begun(
 
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
-    factors = wide.factors(design, terms) if absorbs else {}
-    bases = survey.of(design, terms, clock.child(share * clock.remaining()), terms.by_rank, list(factors))
+    ranking = Ranking(survey.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
+    bases = ranking.models.bases
     if bases.table.unpenalised.size > MOST_COLUMNS:
         raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
-    ranking = Ranking(Models(bases), goal, count)
-    with deadline.binding(clock), suppress(deadline.Expired):
-        wide.absorb(ranking.models, terms, factors)
-    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
-        for absorbing in ranking.models.absorbing.values():
-            absorbing.survey(rounding=False)  # as every model must be of the same table
     try:
         with deadline.binding(clock):
             ranking.offer(ranking.models.fit(ranking.models.mask(())))

@@ -15,7 +15,7 @@ from brexbench.model.terms import UNPENALISED, Terms
 from brexbench.numerics import deadline
 from brexbench.numerics.fractions import Relation
 from brexbench.search.clock import Clock
-from brexbench.search.terms import evidence, fits, tangents
+from brexbench.search.terms import evidence, fits, tangents, wide
 from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
@@ -51,17 +51,32 @@ def _finished(design: Design) -> dict[Hashable, Bases]:
     return {}
 
 
-def of(design: Design, terms: Terms, clock: Clock, rounding: bool, wide: Sequence[int] = ()) -> Bases:
-    """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again."""
-    key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(wide)
+def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Sequence[int] = ()) -> Bases:
+    """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again.
+
+    It leaves out the wide terms that are set `apart`.
+    """
+    key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(apart)
     finished = _finished(design)
     if key in finished:
         return finished[key].copy(design)
-    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), wide)))
+    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), apart)))
     with deadline.binding(clock), suppress(deadline.Expired):
         bases.survey(rounding)
         finished[key] = bases.copy(None)
     return bases
+
+
+def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: bool, absorbs: bool = True) -> Models:
+    """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
+    factors = wide.factors(design, terms) if absorbs else {}
+    found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, list(factors)))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        wide.absorb(found, terms, factors)
+    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+        for absorbing in found.absorbing.values():
+            absorbing.survey(rounding=False)  # as every model must be of the same table
+    return found
 
 
 def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
@@ -72,11 +87,15 @@ def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
     """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
-    bases = of(design, design.terms, clock, rounding=True)
+    found = models(design, design.terms, clock, 1.0, rounding=True)
+    every = np.ones(found.table.count, bool)
+    bases = found.bases_for(every)
+    table = bases.table
     with deadline.binding(clock), suppress(deadline.Expired):
-        if bases.root.complete:
-            columns = Models(bases).needed(np.ones(bases.table.count, bool))
-            return fits.fit(bases.table, columns), bases.root.columns.size
+        basis = bases.of(table.ordered(every)) if table.levels else bases.root
+        if basis.complete and (table.levels or not table.wide.any()):
+            rank = basis.columns.size + (table.levels.count if table.levels else 0)
+            return fits.fit(table, found.needed(every)), rank
     return None
 
 

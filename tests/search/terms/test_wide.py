@@ -104,6 +104,14 @@ def test_levels_with_no_counts_are_fitted_as_statsmodels_does():
     assert 2 * found.loss == pytest.approx(fit.deviance, abs=1e-6)
 
 
+def test_the_dispersion_beside_a_wide_factor_is_pearsons():
+    level = np.arange(5000) % 1250
+    y = pd.Series(1 + np.random.default_rng(0).negative_binomial(1, 0.1, 5000))
+    means = y.groupby(level).transform("mean")
+    found = select(pd.DataFrame({"shop": level}), y, "poisson", "qbic", whole_factors=True, factors="shop")
+    assert found.dispersion == pytest.approx(((y - means) ** 2 / means).sum() / (5000 - 1250))
+
+
 def test_separated_levels_of_a_wide_factor_are_named():
     frame, z = shops(1250, 9.0)
     assert "those of 'shop=" in selected(frame, z > 0, "logistic", "aic").message
