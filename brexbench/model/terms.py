@@ -19,9 +19,11 @@ class Terms:
         owner: for each column of a design, the number of its term, or UNPENALISED. Terms count from 0.
         penalised: for each column, whether it belongs to a term.
         by_rank: whether a model's size is the rank that its terms add, and not the number of its columns.
+        widest_kept: the most kept columns that share a label.
     """
 
     def __init__(self, owner: Ints, by_rank: bool = False) -> None:
+        self.widest_kept = owner[:0]
         self.owner = owner
         self.by_rank = by_rank
         self.penalised: Any = owner != UNPENALISED
@@ -34,7 +36,10 @@ class Terms:
         if labels is not None:
             label = np.array([numbers.setdefault(name, len(numbers)) for name in labels], np.int64)
         owner = np.where(np.isin(label, label[keep]), UNPENALISED, label)
-        return cls(_renumbered(np.append(owner, UNPENALISED) if intercept else owner), by_rank=labels is not None)
+        terms = cls(_renumbered(np.append(owner, UNPENALISED) if intercept else owner), by_rank=labels is not None)
+        if labels is not None and keep.size:
+            terms.widest_kept = np.flatnonzero(label == np.bincount(label[owner == UNPENALISED]).argmax())
+        return terms
 
     @property
     def count(self) -> int:

@@ -66,6 +66,8 @@ def untried(terms: Terms, design: Design, names: Names, is_open: bool) -> str:
     """On the terms that are too wide for any model to hold; or, if a gap is left, for one model to hold together."""
     widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
     kept = np.count_nonzero(~terms.penalised & design.usable)
+    if levels := wide.kept_factor(design, terms):
+        kept -= levels.dummies.size
     too_wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
     absorbed = list(wide.factors(design, terms))
     never = np.setdiff1d(too_wide, absorbed)

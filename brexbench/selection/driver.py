@@ -62,7 +62,7 @@ def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
 def _compact(problem: Problem, terms: Terms) -> Problem:
     """The dummies of a wide factor are stored sparse, as each dense copy of them can take gigabytes."""
     A = problem.A
-    if terms.single or sparse.issparse(A) or A.shape[1] <= MOST_COLUMNS:
+    if (terms.single and terms.widest_kept.size < 2) or sparse.issparse(A) or A.shape[1] <= MOST_COLUMNS:
         return problem
     rows = []
     for column in A.T:  # SciPy's own conversion is several times slower on columns that are stored whole

@@ -47,7 +47,7 @@ def minimise(minimiser: Minimiser, writer: Tree, design: Design) -> Finding:
     if not options.proof:
         return minimiser.minimise(design)
     alone = _with_options(minimiser, proof=None)
-    if design.size > MOST_COLUMNS and wide.factors(design, tree.terms):
+    if wide.kept_factor(design, tree.terms) or (design.size > MOST_COLUMNS and wide.factors(design, tree.terms)):
         return _noted(alone.minimise(design), warned(_NO_FILE, stacklevel=5))
     writing = minimiser
     if writer is not tree:

@@ -26,7 +26,7 @@ from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
 from brexbench.search.terms import checkpoint as terms_checkpoint
 from brexbench.search.terms import search as terms_search
-from brexbench.search.terms import survey
+from brexbench.search.terms import survey, wide
 from brexbench.search.tree import search as columns_search
 from brexbench.selection import exact_fits
 from brexbench.solvers import api, compiling, exact
@@ -268,7 +268,7 @@ def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_
 def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> Tree:
     """The faster of the trees that can search this problem. Both minimise the same."""
     design = design_of(problem)
-    if count > 1 or not terms.single:
+    if count > 1 or not terms.single or wide.kept_factor(design, terms):
         return TermTree(problem, terms)
     if _spares_compiling(design, terms, options, time_limit):
         return TermTree(problem, terms, stands_in=True)

@@ -54,7 +54,7 @@ def _begun(
     ranking = Ranking(survey.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
     bases = ranking.models.bases
     if bases.table.unpenalised.size > MOST_COLUMNS:
-        raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns")
+        raise InputError(f"keep: a search over terms can keep at most {MOST_COLUMNS:,} columns, besides one factor")
     try:
         with deadline.binding(clock):
             ranking.offer(ranking.models.fit(ranking.models.mask(())))

@@ -69,6 +69,15 @@ def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Sequen
 
 def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: bool, absorbs: bool = True) -> Models:
     """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
+    kept = wide.kept_factor(design, terms) if absorbs else None
+    if kept:
+        whole = of(design, wide.as_term(terms, kept), clock.child(share * clock.remaining()), rounding, [terms.count])
+        if bases := wide.absorb_kept(whole, terms, kept):
+            with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+                bases.survey(rounding=False)
+            bases.named = whole.named
+            bases.surveyed &= whole.surveyed
+            return Models(bases)
     factors = wide.factors(design, terms) if absorbs else {}
     found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, list(factors)))
     with deadline.binding(clock), suppress(deadline.Expired):

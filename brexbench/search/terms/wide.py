@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from brexbench.kernels.jit import Ints
 from brexbench.model.design import Design, memoised
 from brexbench.model.terms import Terms
 from brexbench.numerics import deadline
@@ -23,14 +24,25 @@ def _levels(design: Design, columns: tuple[int, ...]) -> Levels | None:
     return Levels.of(design, np.array(columns))
 
 
-def factors(design: Design, terms: Terms) -> dict[int, Levels]:
-    """By term, the widest first: one that has most of the columns, and as many as it takes to make room for the rest.
-
-    A ridge or a box would tie the levels to the intercept and the other columns.
-    """
-    found: dict[int, Levels] = {}
+def _absorbable(design: Design, columns: Ints) -> Levels | None:
+    """A ridge or a box would tie the levels to the intercept and the other columns."""
     _, ridge, lower, upper = design.separable
-    if terms.single or ridge.any():
+    if columns.size <= FEWEST_DUMMIES or ridge.any() or np.isfinite([lower[columns], upper[columns]]).any():
+        return None
+    return _levels(design, tuple(columns.tolist()))
+
+
+def kept_factor(design: Design, terms: Terms) -> Levels | None:
+    """A factor that is in every model, if the table has no room for its dummies and they are most of it."""
+    columns = terms.widest_kept[design.usable[terms.widest_kept]]
+    is_needed = MOST_COLUMNS < np.count_nonzero(design.usable) < 2 * columns.size
+    return _absorbable(design, columns) if is_needed else None
+
+
+def factors(design: Design, terms: Terms) -> dict[int, Levels]:
+    """By term, the widest first: one that has most of the columns, and as many as make room for the rest."""
+    found: dict[int, Levels] = {}
+    if terms.single or kept_factor(design, terms):
         return found
     members = [columns[design.usable[columns]] for columns in terms.members()]
     left = np.count_nonzero(design.usable)
@@ -39,8 +51,7 @@ def factors(design: Design, terms: Terms) -> dict[int, Levels]:
         is_needed = left > MOST_COLUMNS or (not found and 2 * columns.size > left)
         if not is_needed or columns.size <= FEWEST_DUMMIES or len(found) == _MOST_FACTORS:
             break
-        levels = _levels(design, tuple(columns.tolist()))
-        if levels and np.isinf([lower[columns], upper[columns]]).all():
+        if levels := _absorbable(design, columns):
             found[g] = levels
             left -= columns.size
     return found
@@ -56,3 +67,19 @@ def absorb(models: Models, terms: Terms, wide: dict[int, Levels]) -> None:
         deadline.check()
         surplus = levels.count - kept.columns.size
         models.absorbing[g] = Bases(AbsorbedTable(models.table, terms, levels, surplus, models.table.loss.weights))
+
+
+def as_term(terms: Terms, kept: Levels) -> Terms:
+    """With a kept factor as one more term, the last, so that a survey can set it apart."""
+    owner = terms.owner.copy()
+    owner[kept.dummies] = terms.count
+    return Terms(owner, terms.by_rank)
+
+
+def absorb_kept(whole: Bases, terms: Terms, kept: Levels) -> Bases | None:
+    """The bases of the one table that all models have. None if the rank of the other kept columns cannot be proved."""
+    table = AbsorbedTable(whole.table, terms, kept, 0, whole.table.loss.weights)
+    no_term = np.zeros(terms.count, bool)
+    basis = Counter(Bases(table)).of(no_term, no_term).basis
+    table.surplus = -basis.columns.size  # the levels are kept too, and add nothing
+    return Bases(table) if basis.complete else None

@@ -86,6 +86,19 @@ def test_three_thousand_levels_are_fitted_as_by_their_means(intercept):
     assert found.score == pytest.approx(y.size * math.log(np.mean(residuals**2)) + size * math.log(y.size), abs=1e-6)
 
 
+@pytest.mark.parametrize("keep", [["shop"], ["shop", "region", "b"]])
+def test_a_kept_wide_factor_costs_nothing(keep):
+    frame, y = shops(1250, 1.0)
+    found = selected(frame, y, keep=keep)
+    used = frame.assign(y=y)[["a", *keep[2:], "y"]]
+    within = used - used.groupby(frame.shop).transform("mean")
+    squares = np.linalg.lstsq(within.drop(columns="y"), within.y, rcond=None)[1][0]
+    assert found.status == "optimal"
+    assert found.size == 1
+    assert found.score == pytest.approx(y.size * math.log(squares / y.size) + math.log(y.size), abs=1e-6)
+    assert found.notes == ()
+
+
 def test_a_wide_factor_of_noise_is_proved_out():
     found = selected(*shops(1250, 0.0))
     assert found.status == "optimal"

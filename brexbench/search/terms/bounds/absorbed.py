@@ -32,7 +32,7 @@ class AbsorbedTable(Table):
         self._terms = terms
         self.leaders = levels.largest_rows(priorities)
         self._leader_of_row = self.leaders[levels.of_row]
-        super().__init__(whole.design, terms, whole.wide, self._varying(levels))
+        super().__init__(whole.design, terms, whole.wide[: terms.count], self._varying(levels))
         self.levels = levels
         self.surplus = surplus
         self.constant = None

@@ -45,8 +45,9 @@ class Table:
     levels: Levels | None = None
     surplus = 0
 
-    def __init__(self, design: Design, terms: Terms, wide: Any = None, usable: Any = None) -> None:
-        usable = design.usable if usable is None else usable
+    def __init__(self, design: Design, terms: Terms, wide: Any = None, present: Any = True) -> None:
+        """Only the columns in the mask `present` are part of the table."""
+        usable = design.usable & present
         self.design = design
         self.loss = design.loss
         self.checkable = self.hindered = False
@@ -62,7 +63,7 @@ class Table:
         self.constant = design.features if design.intercept else None
         self.members = [columns[usable[columns]] for columns in terms.members()]
         self.wide = np.zeros(terms.count, bool) if wide is None else wide
-        self._is_narrow = ~np.append(self.wide, False)[terms.owner]
+        self._is_narrow = present & ~np.append(self.wide, False)[terms.owner]
         self.narrow = np.flatnonzero(self._is_narrow)
         self.places = np.cumsum(self._is_narrow) - 1  # of the narrow columns, among themselves
         self.ridged = bool(self.ridge.any())
