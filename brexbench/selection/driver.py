@@ -135,7 +135,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))  # a trial fit may overflow, and is then rejected for its value
         tree = trees.choose(problem, terms, request.best, options, request.time_limit)
-        writer = trees.for_proof(tree, problem, request.time_limit) if options.proof else tree
+        writer = trees.for_proof(tree, problem, name, request.time_limit) if options.proof else tree
         for each in [tree] if writer is tree else [writer, tree]:
             stack.enter_context(each.ready())
         clock = Clock(request.time_limit, request.callback)

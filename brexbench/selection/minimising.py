@@ -110,6 +110,12 @@ class Minimiser:
             # A checkpoint belongs to one search.
             control = control._replace(options=control.options.model_copy(update={"checkpoint": None}))
 
+    def require_writable(self) -> None:
+        """Begin the proof file and drop it, so that a bad path costs no search."""
+        with self._writing() as file:
+            if file:
+                file.begin()
+
     def write_proof(self, design: Design, best: Model) -> tuple[Outcome, str]:
         """Search again for the file alone, from the best model that is known. The text says why it was lost."""
         tree = self.prover.tree

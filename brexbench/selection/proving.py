@@ -49,16 +49,16 @@ def minimise(minimiser: Minimiser, writer: Tree, design: Design) -> Finding:
     alone = _with_options(minimiser, proof=None)
     if wide.kept_factor(design, tree.terms) or (design.size > MOST_COLUMNS and wide.factors(design, tree.terms)):
         return _noted(alone.minimise(design), warned(_NO_FILE, stacklevel=5))
-    writing = minimiser
     if writer is not tree:
-        writing = replace(minimiser, prover=replace(minimiser.prover, tree=writer), count=1)
-        writing = _with_options(writing, checkpoint=None)
-    try:
-        written = writing.minimise(design)
-    except Hindered:
+        writing = _with_options(replace(minimiser, prover=replace(minimiser.prover, tree=writer)), checkpoint=None)
+        writing.require_writable()
         return _file_last(alone, writing, design)
+    try:
+        written = minimiser.minimise(design)
+    except Hindered:
+        return _file_last(alone, minimiser, design)
     gave_up = written.status == "converged" and written.nodes and written.places_proved < len(written.ranking)
-    if writer is tree and (options.checkpoint or not gave_up):
+    if options.checkpoint or not gave_up:
         return written
     finding = alone.minimise(design)
     shortfall = _shortfall(written.status) if finding.places_proved and not written.places_proved else ""

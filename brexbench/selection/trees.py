@@ -284,11 +284,11 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
     return TermTree(problem, terms)
 
 
-def for_proof(tree: Tree, problem: Problem, time_limit: float | None) -> Tree:
+def for_proof(tree: Tree, problem: Problem, criterion: str, time_limit: float | None) -> Tree:
     """The tree whose proof file states this problem. That of terms speaks of ranks, which may not be the counts."""
     design = design_of(problem)
-    if isinstance(tree, ColumnTree) and tree.simplifies and problem.keep.size:  # which AICc counts by their rank
-        return TermTree(problem, tree.terms)
+    if isinstance(tree, ColumnTree) and tree.simplifies and problem.keep.size and criterion == "aicc":
+        return TermTree(problem, tree.terms)  # as that counts the kept columns by their rank
     if isinstance(tree, ColumnTree) or tree.terms.by_rank or is_plain(design):
         return tree
     return tree if _dependence(design, tree.terms, time_limit).clear else ColumnTree(problem, tree.terms)

@@ -7,17 +7,19 @@ from brexbench import select, verify
 from tests.search.terms.test_wide import selected, shops
 
 
-@pytest.mark.parametrize("whole_factors", [False, True])
-def test_a_copy_and_a_rounded_difference_get_a_complete_file(whole_factors, tmp_path):
+@pytest.mark.parametrize(
+    ("whole_factors", "settings"), [(False, {}), (True, {}), (True, {"keep": [5], "criterion": "aicc"})]
+)
+def test_a_copy_and_a_rounded_difference_get_a_complete_file(whole_factors, settings, tmp_path):
     rng = np.random.default_rng(0)
     A = np.round(rng.standard_normal((200, 32)), 1)
     y = A[:, :3].sum(axis=1) + rng.standard_normal(200)
     A = np.c_[A, -A[:, 0], np.round(A[:, 1] - A[:, 2], 1)]
-    found = select(A, y, whole_factors=whole_factors, proof=tmp_path / "proof")
+    found = select(A, y, whole_factors=whole_factors, proof=tmp_path / "proof", **settings)
     checked = verify(tmp_path / "proof")
     assert found.status == "optimal"
     assert checked.status == "optimal"
-    assert checked.score == pytest.approx(select(A[:, :32], y).score, abs=1e-6)
+    assert checked.score == pytest.approx(select(A[:, :32], y, **settings).score, abs=1e-6)
 
 
 def test_nearly_dependent_terms_are_proved_though_their_file_is_not(tmp_path):
