@@ -8,8 +8,10 @@ It imports nothing from outside this folder, and runs from a copy of it as `pyth
     problem      the data and a model's loss, with `losses`
     goal         a model's value, and V
     design       centring; D and c of a point, with their margins
+    exact        columns as fractions, for relations among them
     verdict      the status and the words, with the problem's `statement`. `command` prints them
 
-    columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`
-    terms/       whole terms: `tree`, with `relations` and `pulls`. Skip it unless the verdict speaks of terms
+    columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`,
+                 in the `bases` that dependent columns need
+    terms/       whole terms: `tree`, with `relations` and `tilts`. Skip it unless the verdict speaks of terms
 """

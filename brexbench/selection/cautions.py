@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from brexbench.kernels.jit import Ints
 from brexbench.messages import Message, argument
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Clock
-from brexbench.search.terms import survey
+from brexbench.search.terms import survey, wide
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
@@ -68,15 +69,27 @@ def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
     )
 
 
-def untried(terms: Terms, design: Design, names: Names) -> str:
-    """On the terms that are too wide for any model to hold."""
+def untried(terms: Terms, design: Design, names: Names, is_open: bool) -> str:
+    """On the terms that are too wide for any model to hold; or, if a gap is left, for one model to hold together."""
     widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
     kept = np.count_nonzero(~terms.penalised & design.usable)
-    wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
-    if not wide.size:
-        return ""
-    listed = ", ".join(map(repr, names(np.flatnonzero(np.isin(terms.owner, wide)))))
-    return f"no model of over {MOST_COLUMNS:,} columns is fitted, so {listed} could not be tried; merge rare levels"
+    if levels := wide.kept_factor(design, terms):
+        kept -= levels.dummies.size
+    too_wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
+    absorbed = list(wide.factors(design, terms))
+    never = np.setdiff1d(too_wide, absorbed)
+
+    def listed(numbers: Ints) -> str:
+        return ", ".join(map(repr, names(np.flatnonzero(np.isin(terms.owner, numbers)))))
+
+    limit = f"no model of over {MOST_COLUMNS:,} columns is fitted"
+    if never.size and design.separable.lambda2.any():
+        return f"with a ridge, {limit}, so {listed(never)} could not be tried; merge rare levels, or give no ridge"
+    if never.size:
+        return f"besides one factor, {limit}, so {listed(never)} could not be tried"
+    if is_open and len(absorbed) > 1 and widths.sum() + kept - widths[absorbed[0]] > MOST_COLUMNS:
+        return f"besides one factor, {limit}, so {listed(np.array(absorbed))} could not all be tried together"
+    return ""
 
 
 def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> str:
@@ -85,7 +98,8 @@ def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> s
     near = names(survey.nearly_dependent(design, terms, clock))
     if len(near) > 1:
         listed = ", ".join(map(repr, near[:_NAMED])) + ", …" * (len(near) > _NAMED)
-        return f"{listed} are nearly dependent, which weakens the bounds; leaving one out may give a proof"
+        advice = f"leaving out one of them, such as {near[-1]!r}, may give a proof"
+        return f"{listed} are nearly dependent, which weakens the bounds; {advice}"
     if with_proof and survey.dependence(design, terms, clock).relations:
         return (
             "a proof file has weaker rules for dependent columns than the search alone; without it, or with a column "

@@ -1,21 +1,23 @@
 """The search behind `select`, from a checked problem to its Selection."""
 
+import copy
 from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from brexbench.errors import InputError
 from brexbench.messages import Message, argument
 from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem, data_term
+from brexbench.model.problem import Problem, changed, data_term
 from brexbench.model.terms import Terms
 from brexbench.search.clock import Callback, Clock, interruptible
 from brexbench.search.options import ExactOptions
 from brexbench.search.running import warned
-from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, trees
-from brexbench.selection.finding import Finding
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, proving, trees
 from brexbench.selection.inputs import Features
 from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
@@ -26,6 +28,8 @@ from brexbench.selection.sizes import Prover, prove_empty
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
 # Seconds for the dispersion where it is only reported.
 _DISPERSION_SECONDS = 0.5
+# A matrix is worth storing as a sparse one up to this share of nonzeros.
+_SPARSE = 0.1
 
 _warned = partial(warned, stacklevel=4)  # the caller of select
 
@@ -58,6 +62,21 @@ def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
     return Terms.of(problem.A.shape[1], problem.keep, problem.intercept, labels)
 
 
+def _compact(problem: Problem, terms: Terms) -> Problem:
+    """The dummies of a wide factor are stored sparse, as each dense copy of them can take gigabytes."""
+    A = problem.A
+    if (terms.single and terms.widest_kept.size < 2) or sparse.issparse(A) or A.shape[1] <= MOST_COLUMNS:
+        return problem
+    rows = []
+    for column in A.T:  # SciPy's own conversion is several times slower on columns that are stored whole
+        rows.append(np.flatnonzero(column != 0).astype(np.int32))
+    starts = np.cumsum([0, *map(len, rows)])
+    if starts[-1] > _SPARSE * A.size:
+        return problem
+    values = np.concatenate([column[nonzero] for column, nonzero in zip(A.T, rows, strict=True)])
+    return changed(problem, A=sparse.csc_array((values, np.concatenate(rows), starts), A.shape))
+
+
 def _distinct_rows(design: Design) -> int:
     """The number of different rows of [A y], or a number above `design.size` if there are more.
 
@@ -87,6 +106,13 @@ def _limited(problem: Problem) -> tuple[Design, str]:
     )
 
 
+def _grouped(design: Design, terms: Terms) -> Design:
+    """A copy that knows its factors, so that the fit of all columns can absorb a wide one."""
+    other = copy.copy(design)
+    other.terms = terms
+    return other
+
+
 def _criterion(
     design: Design, terms: Terms, rows: float, spread: dispersion.Dispersion | None, request: Request
 ) -> criteria.Criterion:
@@ -103,22 +129,6 @@ def _criterion(
     return criterion
 
 
-def _minimise(
-    problem: Problem, design: Design, tree: trees.Tree, writer: trees.Tree, board: Scoreboard, request: Request
-) -> Finding:
-    """The `writer` is the tree that writes any proof."""
-
-    def by(tree: trees.Tree, count: int, **changes: None) -> Finding:
-        prover = Prover(tree, request.options.model_copy(update=changes), request.prove_sizes)
-        return Minimiser(problem, request.weights_are, prover, board, count).minimise(design)
-
-    if writer is tree:
-        return by(tree, request.best)
-    failure = by(writer, 1, checkpoint=None).notes
-    finding = by(tree, request.best, proof=None)
-    return finding._replace(notes=[*finding.notes, *failure])
-
-
 def search(problem: Problem, features: Features, request: Request, remarks: list[str]) -> Selection:
     """`remarks` are the notes on the input."""
     name = request.criterion
@@ -127,40 +137,46 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
     weights = data_term(problem).weights
     rows = float(weights.sum() if request.weights_are == "counts" else np.count_nonzero(weights))
     terms = _terms(problem, features.terms)
+    if not options.checkpoint:  # which tells a sparse problem from a dense one
+        problem = _compact(problem, terms)
     with ExitStack() as stack:
         stack.enter_context(np.errstate(all="ignore"))  # a trial fit may overflow, and is then rejected for its value
         tree = trees.choose(problem, terms, request.best, options, request.time_limit)
-        writer = trees.for_proof(tree, problem, request.time_limit) if options.proof else tree
+        writer = trees.for_proof(tree, problem, name, request.time_limit) if options.proof else tree
         for each in [tree] if writer is tree else [writer, tree]:
             stack.enter_context(each.ready())
         clock = Clock(request.time_limit, request.callback)
         stack.enter_context(interruptible(clock))
         design, limit_note = _limited(problem)
         remarks.append(_warned(limit_note))
-        spread = dispersion.required(name, design, rows, clock) if name in criteria.QUASI else None
+        grouped = _grouped(design, terms)
+        spread = dispersion.required(name, grouped, rows, clock) if name in criteria.QUASI else None
         board = None
+        prover = Prover(tree, options, request.prove_sizes)
         if name in crossval.NAMES:
             tests = crossval.held_out(problem, request.weights_are, request.folds, options.seed)
-            prover = Prover(tree, options, request.prove_sizes)
             finding = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
         else:
             criterion = _criterion(design, terms, rows, spread, request)
             remarks.append(cautions.weights_as_counts(problem, request.weights_are))
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
             board = Scoreboard(criterion, design, clock)
-            finding = _minimise(problem, design.with_most(criterion.most), tree, writer, board, request)
+            minimiser = Minimiser(problem, request.weights_are, prover, board, request.best)
+            finding = proving.minimise(minimiser, writer, design.with_most(criterion.most))
             if board.criterion.most < criterion.most:
                 remarks.append(
                     f"no model has more than {board.criterion.most} independent columns, so no more are tried"
                 )
         prove_empty(finding.sizes)
         if spread is None and design.loss.takes_counts and cautions.has_time(design, clock):
-            spread = dispersion.of_full_fit(design, rows, Clock(_DISPERSION_SECONDS))
+            spread = dispersion.of_full_fit(grouped, rows, Clock(_DISPERSION_SECONDS))
         overdispersed = cautions.overdispersed(board.criterion, spread) if board else ""
         # With kl, a column that would lower the mean is as likely a cause, and another note says that.
         remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))
         remarks.append(_warned(cautions.INTERRUPTED if clock.interrupted else ""))
-        return Scorer(problem, features, terms, finding, clock, board, bool(options.proof)).selection(
+        return Scorer(
+            problem, features, terms, finding, clock, board, bool(options.proof and options.checkpoint)
+        ).selection(
             name,
             remarks,
             max_nonzeros=board.criterion.most if board else design.most,

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from brexbench.kernels.jit import Floats
-from brexbench.search.outcome import Model, Relation
+from brexbench.numerics.fractions import Relation
+from brexbench.search.outcome import Model
 from brexbench.search.sizes import Sizes
 
 
@@ -22,6 +23,7 @@ class Finding(NamedTuple):
     ranking: the best models, the chosen one first.
     places_proved: how many of these the search has proved to be in their places.
     bound: on the criterion's goal. Cross-validation has an `estimate` instead.
+    lost_proof: why a proof file could not be written, or "".
     """
 
     ranking: list[Model]
@@ -33,3 +35,4 @@ class Finding(NamedTuple):
     nodes: int = 0
     relations: Sequence[Relation] = ()
     estimate: Estimate | None = None
+    lost_proof: str = ""

@@ -1,18 +1,16 @@
 """The best models by an information criterion, with either tree."""
 
 import math
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
-
-import numpy as np
+from functools import partial
 
 from brexbench.messages import Message, argument, either
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
 from brexbench.search.clock import Clock
-from brexbench.search.local.fit import fit
 from brexbench.search.outcome import Model, Outcome
-from brexbench.search.proofs.file import Statement, writing
+from brexbench.search.proofs.file import ProofFile, Statement, writing
 from brexbench.search.result import GAP
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
@@ -32,6 +30,10 @@ _FALLING = Message(
     argument("max_nonzeros"),
     ", or bic, avoids that",
 )
+
+
+class Hindered(Exception):
+    """The search was given up, as it would do better without its proof file."""
 
 
 @dataclass
@@ -78,6 +80,17 @@ class Minimiser:
         proved = sum(self._score(model) <= unlisted + GAP / 4 for model in models)
         return outcome._replace(models=models, proved=proved if outcome.proved == len(outcome.models) else 0)
 
+    def _writing(self) -> AbstractContextManager[ProofFile | None]:
+        criterion = self.board.criterion
+        statement = Statement(criterion.name, criterion.most, self.weights_are, criterion.dispersion)
+        return writing(self.prover.options.proof, self.problem, statement)
+
+    def _between(self, file: ProofFile | None) -> None:
+        """A search with a checkpoint goes on, as that belongs to its proof."""
+        if file and file.hinders and not self.prover.options.checkpoint:
+            raise Hindered
+        self.board.bound_if_slow()
+
     def _search(self, table: Sizes, control: Control, files: ExitStack) -> Outcome:
         """While underrated models are listed, search again with a lower limit or for a longer list."""
         tree = self.prover.tree
@@ -85,10 +98,10 @@ class Minimiser:
         nodes = 0
         while True:
             criterion = self.board.criterion
-            statement = Statement(criterion.name, criterion.most, self.weights_are, criterion.dispersion)
             files.close()
-            file = files.enter_context(writing(control.options.proof, self.problem, statement))
-            outcome = tree.search(table, criterion.goal, listed, control._replace(file=file))
+            file = files.enter_context(self._writing())
+            control = control._replace(file=file, between=partial(self._between, file))
+            outcome = tree.search(table, criterion.goal, listed, control)
             nodes += outcome.nodes
             outcome = outcome._replace(nodes=nodes)
             if not any(map(self._is_underrated, outcome.models)):
@@ -97,18 +110,28 @@ class Minimiser:
             if outcome.proved < len(outcome.models) or control.clock.expired():
                 return ranked
             if not self._lower_limit(table.design, outcome.models[0], control.clock):
-                if ranked.proved == len(ranked.models) or isinstance(tree, trees.ColumnTree):
+                if ranked.proved == len(ranked.models) or not tree.lists_runners_up:
                     return ranked
                 listed *= 2
             # A checkpoint belongs to one search.
             control = control._replace(options=control.options.model_copy(update={"checkpoint": None}))
 
-    def _fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
-        """Add columns to a model until it has the largest size, whose cost it was charged. That raises no loss."""
-        design = table.design
-        spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
-        support = np.union1d(np.flatnonzero(best.x), spare[: self.board.criterion.most - best.size])
-        table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
+    def require_writable(self) -> None:
+        """Begin the proof file and drop it, so that a bad path costs no search."""
+        with self._writing() as file:
+            if file:
+                file.begin()
+
+    def write_proof(self, design: Design, best: Model) -> tuple[Outcome, str]:
+        """Search again for the file alone, from the best model that is known. The text says why it was lost."""
+        tree = self.prover.tree
+        goal = self.board.criterion.goal
+        options = self.prover.options.model_copy(update={"start": design.to_user(best.x)[0]})
+        control = Control(self.board.clock.child(), options)
+        table = tree.begin(design, goal, control)[0]
+        with self._writing() as file:
+            outcome = tree.search(table, goal, 1, control._replace(file=file))
+            return outcome, outcome.end_proof(best)
 
     def minimise(self, design: Design) -> Finding:
         board = self.board
@@ -124,18 +147,28 @@ class Minimiser:
             table.design = table.design.with_most(board.criterion.most)
             outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
             ranking = outcome.models
-            if self._is_underrated(ranking[0]) and isinstance(tree, trees.ColumnTree):
-                self._fill_up(table, ranking[0], clock)
+            if self._is_underrated(ranking[0]):  # so it was charged the cost of the largest size
+                tree.fill_up(table, ranking[0], clock)
             self.prover.prove_all(table, clock)
             table.models = {size: model for size, model in table.models.items() if size <= board.criterion.most}
             if self.count == 1 and (not outcome.proved or board.criterion.underrates(ranking[0].size)):
                 ranking = [min([*ranking, *table.models.values()], key=lambda model: (self._score(model), model.size))]
-            notes = [outcome.message, outcome.end_proof(ranking[0])]
+            lost = outcome.end_proof(ranking[0])
+        notes = [outcome.message]
         board.note_losses(table)
         if self._is_underrated(ranking[0]) and outcome.status == "converged" and board.criterion.name == "ebic":
             notes.append(_FALLING)
-        if not all(relation.exact for relation in outcome.relations):
+        if any(relation.left for relation in outcome.relations):
             notes.append(_RECOMPUTED)
         relations = [*relations, *outcome.relations]
-        bound = outcome.lower_bound
-        return Finding(ranking, table, outcome.status, notes, bound, outcome.proved, outcome.nodes, relations)
+        return Finding(
+            ranking,
+            table,
+            outcome.status,
+            notes,
+            outcome.lower_bound,
+            outcome.proved,
+            outcome.nodes,
+            relations,
+            lost_proof=lost,
+        )

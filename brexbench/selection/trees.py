@@ -4,26 +4,29 @@ import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import ClassVar, Protocol
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from brexbench.model import checks
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem
 from brexbench.model.terms import Terms
+from brexbench.numerics.fractions import Relation
 from brexbench.search import checkpoints
 from brexbench.search.clock import Clock
 from brexbench.search.goal import Goal
 from brexbench.search.local import sweep
+from brexbench.search.local.fit import fit
 from brexbench.search.local.sized import BySize
 from brexbench.search.options import ExactOptions
-from brexbench.search.outcome import Outcome, Relation
+from brexbench.search.outcome import Model, Outcome
 from brexbench.search.running import Control
 from brexbench.search.sizes import Sizes
 from brexbench.search.terms import checkpoint as terms_checkpoint
 from brexbench.search.terms import search as terms_search
-from brexbench.search.terms import survey
+from brexbench.search.terms import survey, wide
 from brexbench.search.tree import search as columns_search
 from brexbench.selection import exact_fits
 from brexbench.solvers import api, compiling, exact
@@ -61,9 +64,13 @@ def is_plain(design: Design) -> bool:
 class Tree(Protocol):
     """Attributes:
     terms: what enters together, and how a size is counted.
+        starts_from_table: whether a search begins at the table's model, and so needs no local search of its own.
+        lists_runners_up: whether it can find more than one best model.
     """
 
     terms: Terms
+    starts_from_table: ClassVar[bool]
+    lists_runners_up: ClassVar[bool]
 
     def ready(self) -> AbstractContextManager[None]:
         """Within this block nothing is compiled, and BLAS has one thread."""
@@ -79,6 +86,9 @@ class Tree(Protocol):
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         """Enter the outcome of the main search in the table, and improve the other sizes in the time that is left."""
+
+    def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Offer a model of the largest size that holds this one, unless a longer list of runners-up has shown it."""
 
     def is_small(self, design: Design) -> bool:
         """Whether proving every size is quick."""
@@ -101,6 +111,8 @@ class ColumnTree:
     problem: Problem
     terms: Terms
     simplifies: bool = False
+    starts_from_table: ClassVar[bool] = True
+    lists_runners_up: ClassVar[bool] = False
 
     @contextmanager
     def ready(self) -> Iterator[None]:
@@ -115,7 +127,7 @@ class ColumnTree:
         return table
 
     def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
-        columns_search.warn_if_no_bound(design, stacklevel=8)  # the caller of select
+        columns_search.warn_if_no_bound(design, stacklevel=7)  # the caller of select
         clock = control.clock
         table = BySize(design, clock)
         everything = choices(design) <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
@@ -143,7 +155,7 @@ class ColumnTree:
             return []
         as_meant = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
         found = survey.dependence(design, as_meant, clock.child(_NAMING_SECONDS)).relations
-        return [relation._replace(exact=True) for relation in found]  # as this tree recomputes no column
+        return [relation._replace(left=None) for relation in found]  # as this tree recomputes no column
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         assert isinstance(table, BySize) and count == 1
@@ -161,6 +173,13 @@ class ColumnTree:
             table.spread(best.size, clock, max(table.models))
             exact_fits.search(table, clock)
         return outcome
+
+    def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Adding columns raises no loss."""
+        design = table.design
+        spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
+        support = np.union1d(np.flatnonzero(best.x), spare[: design.most - best.size])
+        table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
 
     def is_small(self, design: Design) -> bool:
         return choices(design) <= _FEW_COLUMNS[design.loss.quadratic]
@@ -189,6 +208,8 @@ class TermTree:
     problem: Problem
     terms: Terms
     stands_in: bool = False
+    starts_from_table: ClassVar[bool] = False
+    lists_runners_up: ClassVar[bool] = True
 
     @contextmanager
     def ready(self) -> Iterator[None]:
@@ -219,6 +240,9 @@ class TermTree:
         table.take(outcome.met)
         return outcome
 
+    def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
+        """Its runners-up have."""
+
     def is_small(self, design: Design) -> bool:
         return self.stands_in or self.terms.count <= _FEW_TERMS[design.loss.quadratic]
 
@@ -244,7 +268,7 @@ def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_
 def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> Tree:
     """The faster of the trees that can search this problem. Both minimise the same."""
     design = design_of(problem)
-    if count > 1 or not terms.single:
+    if count > 1 or not terms.single or wide.kept_factor(design, terms):
         return TermTree(problem, terms)
     if _spares_compiling(design, terms, options, time_limit):
         return TermTree(problem, terms, stands_in=True)
@@ -254,15 +278,17 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
         return TermTree(problem, terms)
     if _dependence(design, terms, time_limit).clear:  # so that each count is a rank
         return ColumnTree(problem, terms)
-    # Without a ridge or a box the best model has independent columns. But a proof file would speak of counts.
-    if is_plain(design) and choices(design) > _FEW_DEPENDENT and not options.proof:
+    # Without a ridge or a box the best model has independent columns.
+    if is_plain(design) and choices(design) > _FEW_DEPENDENT:
         return ColumnTree(problem, terms, simplifies=True)
     return TermTree(problem, terms)
 
 
-def for_proof(tree: Tree, problem: Problem, time_limit: float | None) -> Tree:
+def for_proof(tree: Tree, problem: Problem, criterion: str, time_limit: float | None) -> Tree:
     """The tree whose proof file states this problem. That of terms speaks of ranks, which may not be the counts."""
     design = design_of(problem)
+    if isinstance(tree, ColumnTree) and tree.simplifies and problem.keep.size and criterion == "aicc":
+        return TermTree(problem, tree.terms)  # as that counts the kept columns by their rank
     if isinstance(tree, ColumnTree) or tree.terms.by_rank or is_plain(design):
         return tree
     return tree if _dependence(design, tree.terms, time_limit).clear else ColumnTree(problem, tree.terms)

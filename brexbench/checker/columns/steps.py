@@ -1,5 +1,6 @@
 """The arrays of a `steps` block, taken apart into steps and their points."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..blocks import Array, Block, require
 from ..design import Design, Point
+from .relaxation import Relaxations
 
 SPLIT, BOUND, FULL, CLOSE = range(4)
 _X_FINE, _X_SINGLE, _U_FINE, _U_SHORT = range(4)
@@ -32,37 +34,45 @@ def steps(block: Block, design: Design) -> Iterator[Step]:
     return map(Step, kinds.tolist(), nodes.tolist(), others.tolist(), *lists)
 
 
-def points(block: Block, design: Design, units: Array) -> Iterator[Point]:
-    """The points of the block's bounds, in order. They are worked out in batches, as they are asked for."""
+def points(block: Block, design: Design, units: Array, relaxations: Relaxations) -> Iterator[Point]:
+    """The points of the block's bounds, in order, each in its relaxation's basis. They are worked out in batches."""
     bounds = block.wholes("kind", 4) == BOUND
     counts = block.wholes("point_count", 2**32, bounds.size)
     require(not counts[~bounds].any(), "a step that is no bound has a point")
     counts = counts[bounds]
     forms = block.wholes("form", 4, bounds.size)[bounds]
     exponents = block.floats("exponent", bounds.size)[bounds]
+    numbers = block.wholes("other", 2**63, bounds.size)[bounds]
     is_x = forms <= _X_SINGLE
-    require((counts[~is_x] == design.rows).all(), "a point u should have an entry for each row of weight above 0")
     high = block.floats("high")
     short = _pieces(65536 * high + block.floats("low", high.size), counts[forms == _U_SHORT])
     fine = _pieces(block.floats("fine"), counts[(forms == _X_FINE) | (forms == _U_FINE)])
     single = _pieces(block.floats("single"), counts[forms == _X_SINGLE])
     columns = _pieces(block.wholes("columns", design.columns), counts[is_x])
 
+    def vector(form: int, exponent: float) -> Array:
+        if form > _X_SINGLE:
+            return next(fine) if form == _U_FINE else next(short) * 2.0**exponent
+        x = np.zeros(design.columns)
+        at = next(columns)
+        x[at] = units[at] * next(fine if form == _X_FINE else single)
+        return x
+
     for start in range(0, forms.size, design.batch):
         batch = slice(start, start + design.batch)
-        x = np.zeros((np.count_nonzero(is_x[batch]), design.columns))
-        u = np.zeros((np.count_nonzero(~is_x[batch]), design.rows))
-        rows_of_x = iter(x)
-        rows_of_u = iter(u)
-        for form, exponent in zip(forms[batch].tolist(), exponents[batch], strict=True):
-            if form <= _X_SINGLE:
-                at = next(columns)
-                next(rows_of_x)[at] = units[at] * next(fine if form == _X_FINE else single)
-            else:
-                next(rows_of_u)[:] = next(fine) if form == _U_FINE else next(short) * 2.0**exponent
-        from_x = iter(design.points_from_x(x) if len(x) else [])
-        from_u = iter(design.points_from_u(u) if len(u) else [])
-        yield from (next(from_x if given_as_x else from_u) for given_as_x in is_x[batch].tolist())
+        kinds = list(zip(map(relaxations.basis, numbers[batch].tolist()), is_x[batch].tolist(), strict=True))
+        vectors = defaultdict(list)
+        for kind, form, exponent in zip(kinds, forms[batch].tolist(), exponents[batch], strict=True):
+            vectors[kind].append(vector(form, exponent))
+        found = {kind: _worked_out(relaxations.design(kind[0]), kind[1], alike) for kind, alike in vectors.items()}
+        yield from (next(found[kind]) for kind in kinds)
+
+
+def _worked_out(design: Design, given_as_x: bool, vectors: list[Array]) -> Iterator[Point]:
+    if given_as_x:
+        return iter(design.points_from_x(np.array(vectors)))
+    require(all(u.size == design.rows for u in vectors), "a point u should have an entry for each row that counts")
+    return iter(design.points_from_u(np.array(vectors)))
 
 
 def _pieces(array: Array, counts: Array) -> Iterator[Array]:

@@ -9,7 +9,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.terms import UNPENALISED
 from brexbench.search.outcome import Model
 from brexbench.search.terms import fits
-from brexbench.search.terms.bounds.frames import Frame, Frames
+from brexbench.search.terms.bounds.bases import Bases, Basis
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 
 # A column may be in a span if its cosine with a vector that is orthogonal to the span is below this.
@@ -23,11 +23,16 @@ _DIGITS = 8
 
 
 class Models:
-    """Fits models of a table. A set of terms is a mask."""
+    """Fits models of a table. A set of terms is a mask.
 
-    def __init__(self, frames: Frames) -> None:
-        self.frames = frames
-        self.table = frames.table
+    Attributes:
+        absorbing: for each wide term, the widest first, the bases of the table that absorbs it.
+    """
+
+    def __init__(self, bases: Bases) -> None:
+        self.bases = bases
+        self.table = bases.table
+        self.absorbing: dict[int, Bases] = {}
         self._merits: dict[int, tuple[float, ...]] = {}
 
     def mask(self, terms: Any) -> Any:
@@ -35,25 +40,36 @@ class Models:
         mask[list(terms)] = True
         return mask
 
-    def rank(self, mask: Any) -> int:
-        order = self.table.ordered(mask)
-        frame = Frame(order) if self.frames.counts_columns else self.frames.of(order)
-        return int(np.count_nonzero(self.table.owner[frame.columns if frame.columns.size else order] != UNPENALISED))
+    def bases_for(self, mask: Any) -> Bases:
+        """Those of the table for models that hold these terms."""
+        return next((bases for g, bases in self.absorbing.items() if mask[g]), self.bases)
 
-    def needed(self, order: Ints) -> Ints:
-        """These columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
-        table = self.table
+    def rank(self, mask: Any) -> int:
+        bases = self.bases_for(mask)
+        table = bases.table
+        order = table.ordered(mask)
+        basis = Basis(order) if bases.counts_columns else bases.of(order)
+        columns = basis.columns if basis.columns.size else order
+        if table.levels:
+            return table.surplus + columns.size
+        return int(np.count_nonzero(table.owner[columns] != UNPENALISED))
+
+    def needed(self, mask: Any) -> Ints:
+        """Their columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
+        bases = self.bases_for(mask)
+        table = bases.table
+        order = table.ordered(mask)
         plain = (table.ridge[order] == 0) & (table.lower[order] == -np.inf) & (table.upper[order] == np.inf)
-        return order[~plain | np.isin(order, self.frames.of(order[plain]).columns)]
+        return order[~plain | np.isin(order, bases.of(order[plain]).columns)]
 
     def fit(self, mask: Any, start: Floats | None = None) -> Model:
         """A model of too many columns to fit has an infinite loss."""
-        order = self.table.ordered(mask)
+        table = self.bases_for(mask).table
         terms = tuple(np.flatnonzero(mask).tolist())
-        if order.size > MOST_COLUMNS:
-            return Model(np.zeros(self.table.design.size), np.inf, order.size - self.table.unpenalised.size, terms)
-        at = fits.fit(self.table, self.needed(order), start)
-        return Model(fits.spread(self.table, at.columns, at.x), at.loss, self.rank(mask), terms)
+        if table.ordered(mask).size > MOST_COLUMNS:
+            return Model(np.zeros(table.design.size), np.inf, self.rank(mask), terms)
+        at = fits.fit(table, self.needed(mask), start)
+        return Model(table.coefficients(at.columns, at.x, at.z), at.loss, self.rank(mask), terms)
 
     def used(self, model: Model) -> Model:
         """The model without the terms that a box holds at 0."""
@@ -94,23 +110,27 @@ class Models:
 
     def _closure(self, model: Model) -> Any:
         """All terms that lie in the model's span."""
-        table = self.table
         mask = self.mask(model.terms)
-        frame = self.frames.of(table.ordered(mask))
-        independent = self.frames.root.complete and not self.frames.root.steps
-        if independent or self.frames.counts_columns or not frame.complete or frame.columns.size >= table.rows:
+        bases = self.bases_for(mask)
+        table = bases.table
+        basis = bases.of(table.ordered(mask))
+        independent = bases.root.complete and not bases.root.steps and not self.absorbing
+        dimension = basis.columns.size + (table.levels.count if table.levels else 0)
+        if independent or bases.counts_columns or not basis.complete or dimension >= table.rows:
             return mask
-        values = table.columns(frame.columns)
         weights = table.loss.weights
+        values = table.within(table.columns(basis.columns), weights)
         probe = np.cos(np.arange(1.0, table.rows + 1) ** 2)
-        if frame.columns.size:
-            basis = np.linalg.qr((values * np.sqrt(weights)).T)[0]
-            probe -= basis @ (probe @ basis)
+        if table.levels:
+            probe = table.within(probe / np.sqrt(weights), weights) * np.sqrt(weights)
+        if basis.columns.size:
+            Q = np.linalg.qr((values * np.sqrt(weights)).T)[0]
+            probe -= Q @ (probe @ Q)
         probe *= np.sqrt(weights)
         inside = np.abs(table.design.correlations(probe)) <= _ORTHOGONAL * np.linalg.norm(probe) * table.design.norms
         closure = mask.copy()
         for g in np.setdiff1d(table.owner[np.flatnonzero(inside & table.design.usable)], [UNPENALISED, *model.terms]):
-            if inside[table.members[g]].all():
+            if inside[self.table.members[g]].all():
                 closure[g] = self.rank(self.mask([*model.terms, g])) == model.size
         return closure
 

@@ -18,9 +18,8 @@ from brexbench.search.goal import Goal, least_loss
 from brexbench.search.options import ExactOptions
 from brexbench.search.outcome import ROUNDING, Model, Outcome
 from brexbench.search.running import Control, Ending, Standing, Steps
-from brexbench.search.terms import stepwise, survey
-from brexbench.search.terms.bounds.frames import Frames
-from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
+from brexbench.search.terms import stepwise, survey, wide
+from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.search.terms.checkpoint import Checkpoint
 from brexbench.search.terms.log import Log
 from brexbench.search.terms.models import Models
@@ -40,19 +39,24 @@ _TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful
 
 
 def _begun(
-    design: Design, terms: Terms, goal: Goal, count: int, clock: Clock, share: float = _SURVEY_SHARE
+    design: Design,
+    terms: Terms,
+    goal: Goal,
+    count: int,
+    clock: Clock,
+    share: float = _SURVEY_SHARE,
+    absorbs: bool = True,
 ) -> tuple[Ranking, bool]:
     """A ranking that holds the empty model, even if the clock has run out; and whether all relations were found.
 
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
-    frames = Frames(Table(design, terms))
-    if frames.table.unpenalised.size > MOST_COLUMNS:
-        raise InputError.about("keep", f"a search over terms can keep at most {MOST_COLUMNS:,} columns")
-    ranking, surveyed = Ranking(Models(frames), goal, count), False
-    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
-        frames.survey(rounding=terms.by_rank)
-        surveyed = True
+    ranking = Ranking(survey.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
+    bases = ranking.models.bases
+    if bases.table.unpenalised.size > MOST_COLUMNS:
+        raise InputError.about(
+            "keep", f"a search over terms can keep at most {MOST_COLUMNS:,} columns, besides one factor"
+        )
     try:
         with deadline.binding(clock):
             ranking.offer(ranking.models.fit(ranking.models.mask(())))
@@ -61,7 +65,7 @@ def _begun(
         ranking.best = [Model(x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
         return ranking, False
-    return ranking, surveyed
+    return ranking, bases.surveyed
 
 
 def _start(ranking: Ranking, start: Any) -> Any:
@@ -79,13 +83,19 @@ def _hopeless(tree: Tree) -> str:
     """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
     table = tree.table
     goal = tree.ranking.goal
-    columns = sum(members.size for members in table.members)
-    saturated = columns > 1.5 * table.rows and not (tree.frames.root.complete or table.ridged or table.boxed)
+    columns = table.ordered(~table.wide).size - table.unpenalised.size
+    saturated = columns > 1.5 * table.rows and not (tree.bases.root.complete or table.ridged or table.boxed)
     largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
     most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
     if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
         return ""
     return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MOST_COLUMNS else ""
+
+
+def _is_too_wide(models: Models) -> bool:
+    """Whether all terms together have too many columns to be fitted."""
+    every = np.ones(models.table.count, bool)
+    return models.bases_for(every).table.ordered(every).size > MOST_COLUMNS
 
 
 def _standing(tree: Tree) -> Standing:
@@ -106,6 +116,8 @@ def _steps(tree: Tree, options: ExactOptions) -> Steps:
     if options.start is not None:
         yield from _descent(tree, models.fit(_start(ranking, options.start)))
     if stepping:
+        for start in stepwise.wide_starts(ranking):
+            yield from _descent(tree, start)
         yield from _descent(tree, ranking.by_size[0])
     reason = _hopeless(tree)
     if reason:
@@ -136,28 +148,29 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     if options.scheduler is not None:
         raise InputError.about("scheduler", "a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
-    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE)
-    frames = ranking.models.frames
-    frames.table.checkable = file is not None
+    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None)
+    bases = ranking.models.bases
+    bases.table.checkable = file is not None
     tree = Tree(ranking, 1e6 * options.memory_mb)
     # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
     resumed = checkpoint.load() if checkpoint else False
-    log = Log(file, frames, resumed) if file else None
+    log = Log(file, bases, resumed) if file else None
+    if file and wide.factors(design, terms):
+        file.hinders = True
     tree.log = log.node if log else None
     with deadline.binding(clock):
         status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)
     proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
-        message = message or (_TOO_WIDE if np.count_nonzero(design.usable) > MOST_COLUMNS else ROUNDING)
+        message = message or (_TOO_WIDE if _is_too_wide(ranking.models) else ROUNDING)
     value, bound, _ = _standing(tree)
     clock.report(value, bound)
 
     def end_proof(model: Model) -> str:
         return running.warned(log.finish(model)) if log else ""
 
-    relations = survey.relations(frames)
-    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, relations, _by_size(ranking))
+    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, bases.named, _by_size(ranking))
 
 
 def _by_size(ranking: Ranking) -> list[Model]:
@@ -177,11 +190,10 @@ def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Mo
 
 def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> Outcome:
     """The other tree's outcome, with the terms that stand for its model's span, and with the table's relations."""
-    models = Models(Frames(Table(design, terms)))
+    models = Models(survey.of(design, terms, clock, rounding=terms.by_rank))
     best = outcome.models[0]
     with deadline.binding(clock), suppress(deadline.Expired):
-        models.frames.survey(rounding=terms.by_rank)
-        if models.frames.root.complete:
+        if models.bases.root.complete:
             owners = terms.owner[(best.x != 0) & terms.penalised]
             best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))
-    return outcome._replace(models=[best], relations=survey.relations(models.frames))
+    return outcome._replace(models=[best], relations=models.bases.named)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.numerics import deadline
 from brexbench.search.outcome import Model
-from brexbench.search.terms import fits, pulls
+from brexbench.search.terms import fits, tilts
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.search.terms.models import SAME, Models
 from brexbench.search.terms.ranking import Ranking
@@ -49,15 +49,17 @@ class Neighbours:
     """The models one move away from a fitted one."""
 
     def __init__(self, models: Models, model: Model) -> None:
-        table = models.table
-        self._table = table
-        self._model = model
         self._mask = models.mask(model.terms)
+        self._table = table = models.bases_for(self._mask).table
+        self._model = model
         _, u, curvature = table.design.derivatives(model.x)
         correlations = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
         columns = table.ordered(self._mask, self._candidates(correlations))
         weights = fits.stiffness(table, table.design.times(model.x), u, curvature)
-        G = table.gram(columns) if table.loss.quadratic else table.product(table.columns(columns), weights)
+        if table.loss.quadratic and not table.levels:
+            G = table.gram(columns)
+        else:
+            G = table.product(table.within(table.columns(columns), weights), weights)
         G.flat[:: columns.size + 1] += table.ridge[columns]
         x = model.x[columns]
         correlations = correlations[columns]
@@ -72,16 +74,18 @@ class Neighbours:
         self._explained, self._rank = self._fitted(self._inside)[2:]
 
     def _candidates(self, correlations: Floats) -> Any:
+        """No wide term is among them, as a search starts from each of those."""
         table = self._table
-        if correlations.size <= POOL:
-            return ~self._mask
-        penalised = np.flatnonzero(table.design.usable & (table.owner[: correlations.size] >= 0))
+        outside = ~(self._mask | table.wide)
+        if table.narrow.size <= POOL:
+            return outside
+        penalised = np.sort(table.ordered(outside | self._mask)[table.unpenalised.size :])
         widths = np.bincount(table.owner[penalised], minlength=table.count)
         scores = np.bincount(
             table.owner[penalised], (correlations[penalised] / table.design.norms[penalised]) ** 2, table.count
         )
         order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
-        order = order[~self._mask[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
+        order = order[outside[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
         chosen = np.zeros(table.count, bool)
         chosen[order[np.cumsum(widths[order]) - widths[order] < POOL]] = True
         return chosen
@@ -101,7 +105,7 @@ class Neighbours:
         owners = self._owners[self._inside]
         if self._rank < self._inside.size:
             return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
-        costs = pulls.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
+        costs = tilts.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
         ranks = np.bincount(owners[owners >= 0], minlength=self._table.count)
         return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NONE) for g in terms]
 
@@ -169,11 +173,21 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
     return None
 
 
+def wide_starts(ranking: Ranking) -> Iterator[Model]:
+    """Each wide term alone, unless no model with it can be listed."""
+    models = ranking.models
+    for g in models.absorbing:
+        if models.rank(models.mask([g])) <= ranking.goal.most:
+            yield models.fit(models.mask([g]))
+
+
 def every_size(ranking: Ranking, largest: int) -> None:
     """Improve the model of each rank from its neighbours at any rank, the small ones first, until none improves."""
     models = ranking.models
     by_size = ranking.by_size
     expanded: set[tuple[int, ...]] = set()
+    for start in wide_starts(ranking):
+        ranking.offer(start)
     while True:
         waiting = [model for model in by_size.values() if model.terms not in expanded and model.size <= largest]
         if not waiting:

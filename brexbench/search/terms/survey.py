@@ -1,5 +1,6 @@
 """What can be learnt of a table without a search: its relations, its rank, and the fit of all its columns."""
 
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -8,17 +9,17 @@ from scipy import linalg
 
 from brexbench.kernels.jit import Ints
 from brexbench.model import losses
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.model.problem import Problem
 from brexbench.model.terms import UNPENALISED, Terms
 from brexbench.numerics import deadline
+from brexbench.numerics.fractions import Relation
 from brexbench.search.clock import Clock
-from brexbench.search.outcome import Relation
-from brexbench.search.terms import evidence, fits, tangents
-from brexbench.search.terms.bounds.frames import Frames
+from brexbench.search.terms import evidence, fits, tangents, wide
+from brexbench.search.terms.bounds.bases import Bases
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
-from brexbench.search.terms.pulls import Knapsack
+from brexbench.search.terms.tilts import Knapsack
 
 # Unit columns with a singular value below the first have bounds that drown in rounding error. Those with the second
 # share of the largest weight in its direction take part.
@@ -44,31 +45,66 @@ def warm_up() -> None:
     losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
 
 
-def relations(frames: Frames) -> list[Relation]:
-    found = []
-    for (column, others, factors, _), recomputed in frames.named:
-        shares = dict(zip(others, map(float, factors), strict=True))
-        constant = shares.pop(frames.table.design.features, 0.0)
-        found.append(Relation(column, tuple(shares), tuple(shares.values()), constant, not recomputed))
+@memoised
+def _finished(design: Design) -> dict[Hashable, Bases]:
+    """The surveys that came to their end. They hold no design, or that would never be freed promptly."""
+    return {}
+
+
+def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Sequence[int] = ()) -> Bases:
+    """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again.
+
+    It leaves out the wide terms that are set `apart`.
+    """
+    key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(apart)
+    finished = _finished(design)
+    if key in finished:
+        return finished[key].copy(design)
+    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), apart)))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        bases.survey(rounding)
+        finished[key] = bases.copy(None)
+    return bases
+
+
+def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: bool, absorbs: bool = True) -> Models:
+    """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
+    kept = wide.kept_factor(design, terms) if absorbs else None
+    if kept:
+        whole = of(design, wide.as_term(terms, kept), clock.child(share * clock.remaining()), rounding, [terms.count])
+        if bases := wide.absorb_kept(whole, terms, kept):
+            with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+                bases.survey(rounding=False)
+            bases.named = whole.named
+            bases.surveyed &= whole.surveyed
+            return Models(bases)
+    factors = wide.factors(design, terms) if absorbs else {}
+    found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, list(factors)))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        wide.absorb(found, terms, factors)
+    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+        for absorbing in found.absorbing.values():
+            absorbing.survey(rounding=False)  # as every model must be of the same table
     return found
 
 
 def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
-    frames = Frames(Table(design, terms))
-    with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding=terms.by_rank)
-    rank = int(np.count_nonzero(frames.table.owner[frames.root.columns] != UNPENALISED))
-    return Dependence(relations(frames), frames.clear, rank if frames.root.complete else None)
+    bases = of(design, terms, clock, rounding=terms.by_rank)
+    rank = int(np.count_nonzero(bases.table.owner[bases.root.columns] != UNPENALISED))
+    return Dependence(bases.named, bases.clear, rank if bases.root.complete else None)
 
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
     """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
-    frames = Frames(Table(design, design.terms))
+    found = models(design, design.terms, clock, 1.0, rounding=True)
+    every = np.ones(found.table.count, bool)
+    bases = found.bases_for(every)
+    table = bases.table
     with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding=True)
-        if frames.root.complete:
-            order = frames.table.ordered(np.ones(frames.table.count, bool))
-            return fits.fit(frames.table, Models(frames).needed(order)), frames.root.columns.size
+        basis = bases.of(table.ordered(every)) if table.levels else bases.root
+        if basis.complete and (table.levels or not table.wide.any()):
+            rank = basis.columns.size + (table.levels.count if table.levels else 0)
+            return fits.fit(table, found.needed(every)), rank
     return None
 
 
@@ -77,26 +113,23 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
 
     Only exact relations are used.
     """
-    frames = Frames(Table(design, design.terms))
-    table = frames.table
+    bases = Bases(Table(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
+    table = bases.table
     order = table.ordered(np.full(table.count, not kept_only))
     with deadline.binding(clock), suppress(deadline.Expired):
-        if not kept_only:
-            frames.survey(rounding=False)
-        frame = frames.of(order) if kept_only else frames.root
-        found = evidence.from_rows(frames, order, frame, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
+        basis = bases.of(order) if kept_only else bases.root
+        found = evidence.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
     return 0.0
 
 
 def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
     """The columns of the nearest dependence that is no relation, if it is near enough to spoil bounds."""
-    frames = Frames(Table(design, terms))
+    bases = of(design, terms, clock, rounding=terms.by_rank)
     with deadline.binding(clock), suppress(deadline.Expired):
-        frames.survey(rounding=terms.by_rank)
-        columns = frames.root.columns[frames.root.columns < design.size]
-        if frames.root.complete and 1 < columns.size < design.rows:
-            gram = frames.table.gram(columns)
+        columns = bases.root.columns[bases.root.columns < design.size]
+        if bases.root.complete and 1 < columns.size < design.rows:
+            gram = bases.table.gram(columns)
             lengths = np.sqrt(gram.diagonal())
             squares, vectors = linalg.eigh(gram / lengths / lengths[:, None], subset_by_index=[0, 0])
             shares = np.abs(vectors[:, 0])
