@@ -46,3 +46,12 @@ def current() -> Timer:
 def check() -> None:
     if current().expired():
         raise Expired
+
+
+def parts(count: int, work_of_each: float, least: int = 1) -> Iterator[slice]:
+    """Cut so many rows of a product into steps of at `least` so many, with a `check` between one and the next."""
+    height = max(int(STEP_WORK / max(work_of_each, 1.0)), least)
+    for start in range(0, count, height):
+        if start:
+            check()
+        yield slice(start, min(start + height, count))

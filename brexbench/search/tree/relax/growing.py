@@ -10,7 +10,6 @@ import numpy as np
 
 from brexbench.kernels.vectors import aligned
 from brexbench.model.design import Design
-from brexbench.numerics import deadline
 from brexbench.search.tree.relax import products, storage
 from brexbench.search.tree.relax.storage import Room, Storage
 
@@ -47,11 +46,8 @@ class GrowingGram:
             capacity = int(_ROOM * n) if _ROOM**2 * n < self._most else self._most
             self._rows = _moved(self._rows, self._known, capacity)
             self._singles = _moved(self._singles, self._known, capacity)
-        height = products.rows_at_once(design.rows * n)
-        for start in range(self._known, n, height):
-            if start > self._known:
-                deadline.check()
-            self._extend(design, start, min(start + height, n))
+        for part in products.growing_parts(n - self._known, design.rows * n):
+            self._extend(design, self._known + part.start, self._known + part.stop)
         self._known = n
         singles = self._singles[: n * storage.wants_singles(design)]
         return Storage(design.loss.weights, self._rows[:n], singles, self._owner[:n], windowed=n < design.size)

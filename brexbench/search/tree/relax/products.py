@@ -1,5 +1,7 @@
 """H = Aᵀ·diag(weights)·A by matrix products: all of it, or a block."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
@@ -10,15 +12,17 @@ from brexbench.numerics import deadline
 # The memory for a product that no search has made room for.
 BYTES = 384e6
 _FEWEST_ROWS = 64
+# Weighting an entry of A takes as long as this many multiplications in a product.
+_PASS_WORK = 100
 # Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
 _HEIGHT = 128
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
 _FULL_WORK = 4e9
 
 
-def rows_at_once(row_work: float) -> int:
-    """For a part of H that grows, when each row takes so many multiplications."""
-    return min(max(int(deadline.STEP_WORK / row_work), 1), _HEIGHT)
+def growing_parts(count: int, row_work: float) -> Iterator[slice]:
+    """The steps in which H gains so many rows, of which each takes so many multiplications."""
+    return deadline.parts(count, max(row_work, deadline.STEP_WORK / _HEIGHT))
 
 
 def pays_in_full(design: Design) -> bool:
@@ -34,14 +38,11 @@ def full(design: Design, weights: Floats) -> Floats:
 def product(design: Design, weights: Floats, rows: Floats) -> Floats:
     """Put all of H in these rows."""
     n = design.size
-    height = max(int(2 * deadline.STEP_WORK / n**2), _FEWEST_ROWS)  # a symmetric product takes half of the work
-    for start in range(0, design.rows, height):
-        if start:
-            deadline.check()
-        block = design.A[start : start + height]
-        roots = np.sqrt(weights[start : start + height])
+    for part in deadline.parts(design.rows, n * (n / 2 + _PASS_WORK), _FEWEST_ROWS):
+        block = design.A[part]
+        roots = np.sqrt(weights[part])
         scaled = block if (roots == 1).all() else block * roots[:, None]
-        if start == 0:
+        if part.start == 0:
             np.matmul(scaled.T, scaled, out=rows[:, :n])
         else:
             rows[:, :n] += scaled.T @ scaled

@@ -11,7 +11,6 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
-from brexbench.numerics import deadline
 from brexbench.search.local import reduced
 from brexbench.search.tree import widths
 from brexbench.search.tree.nodes.node import ZERO, Node
@@ -108,11 +107,8 @@ class Window:
     def _put(self, columns: Ints, slots: Ints) -> None:
         """Give the columns these slots, of which any new ones must follow the last in use."""
         self._model.tracked = False
-        at_once = products.rows_at_once(self._design.rows * max(self._size, 1))
-        for start in range(0, columns.size, at_once):
-            if start:
-                deadline.check()
-            self._put_at_once(columns[start : start + at_once], slots[start : start + at_once])
+        for part in products.growing_parts(columns.size, self._design.rows * self._size):
+            self._put_at_once(columns[part], slots[part])
 
     def _put_at_once(self, columns: Ints, slots: Ints) -> None:
         design = self._design
