@@ -14,6 +14,7 @@ from brexbench.kernels import cholesky
 from brexbench.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.kernels.vectors import dot
 from brexbench.model.design import Design, Separable
+from brexbench.numerics import deadline
 from brexbench.search.local.fit import Fit
 
 NONE = -1
@@ -22,6 +23,8 @@ NOTHING = np.empty(0, np.int64)
 CANDIDATES = 12
 # The memory for cached rows of AᵀWA. It holds all of them for up to 4,300 columns.
 _CACHE_BYTES = 150e6
+# A multiplication of a sparse product, and writing an entry of its result, cost as much as this many dense ones.
+_SPARSE_COST, _PASS_COST = 20, 100
 # A Schur complement below this share of its diagonal entry is rounding noise. _TINY keeps a zero column finite.
 _NOISE, _TINY = 1e-11, 1e-150
 
@@ -195,14 +198,26 @@ def apply(at: Fit, moves: Sequence[Move]) -> tuple[list[int], list[float]]:
     return support + added, start + [0.0] * len(added)
 
 
+def _mixed(mix: Floats, rows: Floats) -> Floats:
+    """mix·rows."""
+    out = np.empty((len(mix), rows.shape[1]))
+    for part in deadline.parts(len(mix), rows.size + _PASS_COST * rows.shape[1]):
+        np.matmul(mix[part], rows, out=out[part])
+    return out
+
+
 class Neighbourhood:
-    """Ranks moves from cached rows of AᵀWA. W is f″ at some recent fit, so most moves need only one new row."""
+    """Ranks moves from cached rows of AᵀWA. W is f″ at some recent fit, so most moves need only one new row.
+
+    For a large model it obeys any `deadline`.
+    """
 
     def __init__(self, design: Design) -> None:
         self.design = design
         loss = design.loss
         n = design.size
         self._rows: dict[int, Floats] = {}
+        self._row_work = design.matrix.values.size * (1 if design.matrix.dense else _SPARSE_COST) + _PASS_COST * n
         self._weights = loss.weights
         self._prices = np.where(design.usable, design.separable.lambda0, np.inf)
         diagonal = design.squares(loss.weights) if np.ptp(loss.weights) else loss.weights[0] * design.norms**2
@@ -235,7 +250,9 @@ class Neighbourhood:
         if missing:
             if (len(self._rows) - len(wanted)) * 8 * self.design.size > _CACHE_BYTES:
                 self._rows = {j: self._rows[j] for j in wanted if j in self._rows}
-            block = self.design.correlations(self.design.columns(np.array(missing)) * self._weights)
+            block = np.empty((len(missing), self.design.size))
+            for part in deadline.parts(len(missing), self._row_work):
+                block[part] = self.design.correlations(self.design.columns(np.array(missing[part])) * self._weights)
             if len(missing) == len(wanted):  # a wide problem's first rows, of which a copy would be large
                 self._rows.update(zip(missing, block, strict=True))
                 return block
@@ -287,7 +304,7 @@ class Neighbourhood:
         best = _Ranking(
             change=np.full(count, ceiling), dropped=np.empty(count, np.int64), added=np.empty(count, np.int64)
         )
-        _rank(self.design.separable, rows, drops.mix @ rows, drops, columns, best, adds, count > CANDIDATES)
+        _rank(self.design.separable, rows, _mixed(drops.mix, rows), drops, columns, best, adds, count > CANDIDATES)
         return best
 
     def ranked(self, at: Fit, banned: Ints, ceiling: float, adds: bool = True, count: int = CANDIDATES) -> list[Move]:

@@ -12,6 +12,7 @@ from brexbench.kernels.jit import Floats, Ints
 from brexbench.model import checks
 from brexbench.model.design import Design
 from brexbench.model.problem import Problem
+from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.local import reduced, slabs, widths
 from brexbench.search.local.fit import Fit, evaluated, fit_point
@@ -79,10 +80,14 @@ class LocalSearch:
         return slabs.ask(question, self._full.design, at, lambda: self._full.neighbourhood)
 
     def _narrow(self, drawn: float = 0.0) -> None:
-        """Start a walk among the columns that promise most at the best model."""
+        """Start a walk among the columns that promise most at the best model, unless time runs out first."""
         full = self._full
         at = self._full.best
-        merits = self.ask(lambda moves, fit, _: moves.merits(fit), at)
+        try:
+            with deadline.binding(self.clock):
+                merits = self.ask(lambda moves, fit, _: moves.merits(fit), at)
+        except deadline.Expired:
+            return
         count = min(self._working + 2 * at.size, full.design.size)
         chosen = np.argsort(merits)[: int(count * (1 - drawn))]
         others = self.rng.integers(full.design.size, size=int(count * drawn))

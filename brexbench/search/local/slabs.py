@@ -9,6 +9,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
+from brexbench.numerics import deadline
 from brexbench.search.local import reduced
 from brexbench.search.local.fit import Fit
 from brexbench.search.local.moves import Neighbourhood
@@ -34,6 +35,7 @@ def ask(question: Question, design: Design, at: Fit, full: Callable[[], Neighbou
         return _answer(question, full(), at, slice(None))
     answers = np.empty(0)
     for start in range(0, design.size, _WIDTH):
+        deadline.check()
         columns = np.union1d(at.support, np.arange(start, min(start + _WIDTH, design.size)))
         moves = Neighbourhood(reduced.narrowed(design, columns))
         answer = _answer(question, moves, at._replace(support=np.searchsorted(columns, at.support)), columns)

@@ -9,6 +9,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design
+from brexbench.numerics import deadline
 from brexbench.search.clock import Clock
 from brexbench.search.local import widths
 from brexbench.search.local.fit import Fit, fit, fit_point, to_beat
@@ -112,7 +113,13 @@ class Walk:
         target = to_beat(design, at.j0)
         ceiling = 0.0 if design.loss.quadratic else _CEILING * self._price
         count = CANDIDATES + large * (at.size // _COLUMNS_PER_MOVE)
-        moves = self.neighbourhood.ranked(at, banned, ceiling, at.size < design.most, count) if target > 0 else []
+        if not target > 0:
+            return None
+        try:
+            with deadline.binding(self.clock):
+                moves = self.neighbourhood.ranked(at, banned, ceiling, at.size < design.most, count)
+        except deadline.Expired:
+            return None
         for batch in (self._batches(at, moves) if large else []) + [[move] for move in moves[:CANDIDATES]]:
             better = self._refit(at, batch, target)
             if better is not None or self.clock.expired():
