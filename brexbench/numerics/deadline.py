@@ -11,6 +11,8 @@ from typing import Protocol
 
 # Multiplications between two checks in a matrix product: about a quarter of a second.
 STEP_WORK = 5e9
+# Writing one entry of a new array takes as long as this many of them.
+PASS_WORK = 100
 
 
 class Timer(Protocol):

@@ -8,7 +8,7 @@ from brexbench.kernels.jit import Floats, entry, kernel
 from brexbench.kernels.vectors import add_scaled, copy, dot, dot4
 from brexbench.model import losses
 from brexbench.model.design import Separable
-from brexbench.numerics import box_qp
+from brexbench.numerics import box_qp, deadline
 
 # Convergence is quadratic, so a step that gains this share of the value leaves an error at rounding level.
 _LAST_GAIN = 1e-9
@@ -72,6 +72,16 @@ def _set_hessian(columns: Floats, separable: Separable, w: Work) -> None:
         H[i, i] += separable.lambda2[i]
 
 
+def set_large_hessian(columns: Floats, separable: Separable, w: Work) -> None:
+    """The same by matrix products, which are quicker for many columns, and obey any `deadline`."""
+    k, rows = columns.shape
+    H = w.qp.hessian
+    H[:] = np.diag(separable.lambda2)
+    for part in deadline.parts(rows, k * (k / 2 + deadline.PASS_WORK)):
+        scaled = columns[:, part] * np.sqrt(w.curvature[part])
+        H += scaled @ scaled.T
+
+
 @kernel
 def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
     """The share of the step's curvature that lies in rows where it leaves the domain of the loss's conjugate.
@@ -103,6 +113,7 @@ class Stop(NamedTuple):
     floor: float  # the value is rounding noise
     target: float  # the value will not get below this
     overlooked: float  # the share of saturating rows that is overlooked in judging so
+    has_hessian: bool = False  # at the start, from `set_large_hessian`
 
 
 @entry
@@ -118,7 +129,7 @@ def descend(
         for i in range(v.size):
             w.model_gradient[i] = w.gradient[i] = dot(columns[i], w.residual) - separable.lambda2[i] * v[i]
             w.before[i] = w.after[i] = v[i]
-        if iteration == 0 or not loss.quadratic:
+        if (iteration == 0 and not stop.has_hessian) or (iteration > 0 and not loss.quadratic):
             _set_hessian(columns, separable, w)
         dependent = box_qp.minimise(w.qp, separable.lower, separable.upper, w.after, w.model_gradient)
         slope = 0.0

@@ -1,12 +1,14 @@
 """The best coefficients on a given support, in the box."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.design import Design, Separable
-from brexbench.numerics import newton, stable
+from brexbench.model.losses import Rows
+from brexbench.numerics import deadline, newton, stable
 from brexbench.numerics.deadline import Timer
 from brexbench.search.clock import Clock
 from brexbench.search.outcome import Model
@@ -44,6 +46,34 @@ def to_beat(design: Design, j0: float) -> float:
     return j0 * (1 - PROGRESS) - design.noise
 
 
+def _descend_in_slices(
+    loss: Rows, columns: Floats, separable: Separable, v: Floats, work: newton.Work, stop: newton.Stop, clock: Timer
+) -> tuple[float, bool]:
+    """Move v. Return F + ridge there, and whether the last factor was unreliable."""
+    for _ in range(0, _STEPS, stop.steps):
+        value, finished, dependent = newton.descend(loss, columns, separable, v, work, stop)
+        if finished or clock.expired():
+            break
+    return value, dependent
+
+
+def _descend_by_products(
+    loss: Rows, columns: Floats, separable: Separable, v: Floats, work: newton.Work, stop: newton.Stop, clock: Timer
+) -> tuple[float, bool]:
+    """The same where one Hessian takes longer than a slice."""
+    value = newton.objective(loss, columns, separable, v, work)
+    dependent = False
+    stop = stop._replace(steps=1, has_hessian=True)
+    with deadline.binding(clock), suppress(deadline.Expired):
+        for step in range(_STEPS):
+            if step == 0 or not loss.quadratic:
+                newton.set_large_hessian(columns, separable, work)
+            value, finished, dependent = newton.descend(loss, columns, separable, v, work, stop)
+            if finished or clock.expired():
+                break
+    return value, dependent
+
+
 def fit(
     design: Design, support: Ints, start: Floats, clock: Timer, target: float = np.inf, overlooked: float = _OVERLOOKED
 ) -> Fit:
@@ -63,14 +93,12 @@ def fit(
     v = np.minimum(np.maximum(start, separable.lower), separable.upper)
     columns = design.columns(support)
     work = newton.work(design.rows, k)
-    steps = int(min(max(_SLICE / ((k * k + 1) * (design.rows + k)), 2), _STEPS_AT_ONCE))
+    steps = int(min(_SLICE / ((k * k + 1) * (design.rows + k)), _STEPS_AT_ONCE))
     stop = newton.Stop(
         steps=steps, floor=design.noise, target=float(target - design.lambda0 * size), overlooked=overlooked
     )
-    for _ in range(0, _STEPS, steps):
-        value, finished, dependent = newton.descend(design.loss.rows, columns, separable, v, work, stop)
-        if finished or clock.expired():
-            break
+    descend = _descend_in_slices if steps else _descend_by_products
+    value, dependent = descend(design.loss.rows, columns, separable, v, work, stop, clock)
     if dependent:
         value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
     if not v.all():

@@ -23,8 +23,8 @@ NOTHING = np.empty(0, np.int64)
 CANDIDATES = 12
 # The memory for cached rows of AᵀWA. It holds all of them for up to 4,300 columns.
 _CACHE_BYTES = 150e6
-# A multiplication of a sparse product, and writing an entry of its result, cost as much as this many dense ones.
-_SPARSE_COST, _PASS_COST = 20, 100
+# A multiplication in a sparse product takes as long as this many in a dense one.
+_SPARSE_WORK = 20
 # A Schur complement below this share of its diagonal entry is rounding noise. _TINY keeps a zero column finite.
 _NOISE, _TINY = 1e-11, 1e-150
 
@@ -201,7 +201,7 @@ def apply(at: Fit, moves: Sequence[Move]) -> tuple[list[int], list[float]]:
 def _mixed(mix: Floats, rows: Floats) -> Floats:
     """mix·rows."""
     out = np.empty((len(mix), rows.shape[1]))
-    for part in deadline.parts(len(mix), rows.size + _PASS_COST * rows.shape[1]):
+    for part in deadline.parts(len(mix), rows.size + deadline.PASS_WORK * rows.shape[1]):
         np.matmul(mix[part], rows, out=out[part])
     return out
 
@@ -217,7 +217,9 @@ class Neighbourhood:
         loss = design.loss
         n = design.size
         self._rows: dict[int, Floats] = {}
-        self._row_work = design.matrix.values.size * (1 if design.matrix.dense else _SPARSE_COST) + _PASS_COST * n
+        self._row_work = (
+            design.matrix.values.size * (1 if design.matrix.dense else _SPARSE_WORK) + deadline.PASS_WORK * n
+        )
         self._weights = loss.weights
         self._prices = np.where(design.usable, design.separable.lambda0, np.inf)
         diagonal = design.squares(loss.weights) if np.ptp(loss.weights) else loss.weights[0] * design.norms**2

@@ -12,8 +12,6 @@ from brexbench.numerics import deadline
 # The memory for a product that no search has made room for.
 BYTES = 384e6
 _FEWEST_ROWS = 64
-# Weighting an entry of A takes as long as this many multiplications in a product.
-_PASS_WORK = 100
 # Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
 _HEIGHT = 128
 # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
@@ -38,7 +36,7 @@ def full(design: Design, weights: Floats) -> Floats:
 def product(design: Design, weights: Floats, rows: Floats) -> Floats:
     """Put all of H in these rows."""
     n = design.size
-    for part in deadline.parts(design.rows, n * (n / 2 + _PASS_WORK), _FEWEST_ROWS):
+    for part in deadline.parts(design.rows, n * (n / 2 + deadline.PASS_WORK), _FEWEST_ROWS):
         block = design.A[part]
         roots = np.sqrt(weights[part])
         scaled = block if (roots == 1).all() else block * roots[:, None]
