@@ -17,6 +17,9 @@ _STEPS, _HALVINGS = 60, 30
 _CORRECTIONS = 3
 # A row may have no curvature, as a zero count has none, but a Newton step needs this share of what is expected.
 _LEAST_CURVATURE = 1e-12
+# A factorisation takes as long as this many times rows·columns² multiplications in a product. Its blocks have at least
+# this many rows for each column.
+_SVD_WORK, _BLOCK_HEIGHT = 30, 3
 
 
 class Point(NamedTuple):
@@ -31,6 +34,17 @@ class Point(NamedTuple):
     curvature: Floats
 
 
+def _svd(B: Floats) -> tuple[Floats, Floats, Floats]:
+    """The thin one. A very tall B is first factored in blocks of rows, between which any `deadline` is heard."""
+    rows, k = B.shape
+    if _SVD_WORK * rows * k * k <= deadline.STEP_WORK or rows < 2 * _BLOCK_HEIGHT * k:
+        return np.linalg.svd(B, full_matrices=False)
+    blocks = [np.linalg.qr(B[part]) for part in deadline.parts(rows, _SVD_WORK * k * k, _BLOCK_HEIGHT * k)]
+    left, strengths, right = _svd(np.vstack([R for _, R in blocks]))
+    shares = np.split(left, np.cumsum([len(R) for _, R in blocks[:-1]]))
+    return np.vstack([Q @ share for (Q, _), share in zip(blocks, shares, strict=True)]), strengths, right
+
+
 class Projector:
     """Solves for the least change in u, in the metric 1/curvature, that changes some columns' c as asked."""
 
@@ -40,7 +54,7 @@ class Projector:
         if ridge.any():
             stacked = np.hstack([stacked, np.diag(np.sqrt(ridge))])
         self._scale = np.sqrt(np.einsum("jm,jm->j", stacked, stacked)) + 1e-150
-        left, strengths, right = np.linalg.svd(stacked.T / self._scale, full_matrices=False)
+        left, strengths, right = _svd(stacked.T / self._scale)
         sound = strengths > _NOISE * strengths.max(initial=0.0)
         self._left = left[: curvature.size, sound].T
         self._right = right[sound].T / strengths[sound]
