@@ -5,7 +5,7 @@ where s_j is the Schur complement of column j. Dropping i changes every c_j and 
 is exact for `ls` while no bound changes state, and second-order otherwise.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -291,13 +291,12 @@ class Neighbourhood:
         """The predicted rise in the loss from dropping each position; infinite for those that stay."""
         return self._drops(at)[1].cost + self.design.lambda0
 
-    def correlations(self, at: Fit) -> Iterator[Floats]:
-        """c at this fit, and then as predicted after each drop."""
+    def extreme_correlations(self, at: Fit) -> tuple[Floats, Floats]:
+        """The highest and the lowest c of each column, at this fit or as predicted after any drop."""
         rows, drops = self._drops(at)
+        changes = _mixed((drops.c_change[:, None] * drops.mix)[self.design.penalised[at.support]], rows)
         c = self._columns.c
-        yield c
-        for i in np.flatnonzero(self.design.penalised[at.support]):
-            yield c + (drops.c_change[i] * drops.mix[i]) @ rows
+        return c + changes.max(axis=0, initial=0.0), c + changes.min(axis=0, initial=0.0)
 
     def _ranking(self, at: Fit, banned: Ints, columns: _Columns, ceiling: float, count: int, adds: bool) -> _Ranking:
         rows, drops = self._drops(at)

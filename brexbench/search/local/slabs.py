@@ -16,11 +16,11 @@ from brexbench.search.local.moves import Neighbourhood
 
 _WIDTH = 50_000
 
-# Takes a neighbourhood, the fit in its numbering, and the columns that it has. Its last axis is by those columns.
+# Takes a neighbourhood, the fit in its numbering, and the columns that it has. It answers for each of them.
 Question = Callable[[Neighbourhood, Fit, Ints | slice], Floats]
 
 
-def needed(design: Design) -> bool:
+def _needed(design: Design) -> bool:
     return not design.matrix.dense and design.size > 2 * _WIDTH
 
 
@@ -31,15 +31,12 @@ def _answer(question: Question, moves: Neighbourhood, at: Fit, columns: Ints | s
 
 def ask(question: Question, design: Design, at: Fit, full: Callable[[], Neighbourhood]) -> Floats:
     """The answer for all columns. `full` gives the design's own neighbourhood, and is called only if it is used."""
-    if not needed(design):
+    if not _needed(design):
         return _answer(question, full(), at, slice(None))
-    answers = np.empty(0)
+    answers = np.empty(design.size)
     for start in range(0, design.size, _WIDTH):
         deadline.check()
         columns = np.union1d(at.support, np.arange(start, min(start + _WIDTH, design.size)))
         moves = Neighbourhood(reduced.narrowed(design, columns))
-        answer = _answer(question, moves, at._replace(support=np.searchsorted(columns, at.support)), columns)
-        if start == 0:
-            answers = np.empty((*answer.shape[:-1], design.size))
-        answers[..., columns] = answer
+        answers[columns] = _answer(question, moves, at._replace(support=np.searchsorted(columns, at.support)), columns)
     return answers

@@ -1,6 +1,5 @@
 """Choose the columns of a working set: the first ones, and those that join when a stage fails its check."""
 
-import functools
 import math
 
 import numpy as np
@@ -44,22 +43,23 @@ class Chooser:
     def first_columns(self, best: Fit, local: LocalSearch | None) -> Ints | None:
         """Those that come close at the incumbent, or once one of its columns is dropped. None if too many do."""
         design = self._design
-        if local:
-            own, largest = local.ask(self._predicted_pressures, best)
-        else:
-            own, largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
-        if np.count_nonzero(own > _NEAR_A_PROFIT) > _LARGEST_SHARE * design.size:
+        c = design.correlations(best.residual)
+        if np.count_nonzero(self._pressures(c, c, slice(None)) > _NEAR_A_PROFIT) > _LARGEST_SHARE * design.size:
             return None
+        if local:
+            largest = local.ask(self._predicted_pressures, best)
+        else:
+            largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
         close = _strongest(largest, best.size + _SPARE, _FIRST * math.sqrt(design.size))
         return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
-    def _predicted_pressures(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
-        """A row for the fit itself, and a row with the largest there or after any drop."""
+    def _pressures(self, highest: Floats, lowest: Floats, columns: Ints | slice) -> Floats:
         upward, downward = self._limits[:, columns]
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
-            ratios = (np.fmax(c / upward, -c / downward) for c in moves.correlations(at))
-            own = next(ratios)
-            return np.where(moves.design.penalised, [own, functools.reduce(np.fmax, ratios, own)], 0.0)
+            return np.where(self._design.penalised[columns], np.fmax(highest / upward, -lowest / downward), 0.0)
+
+    def _predicted_pressures(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
+        return self._pressures(*moves.extreme_correlations(at), columns)
 
     def missing(self, points: outside.Points, inside: Ints) -> Ints:
         """The columns that should join: none if the outside ones change nothing at these points."""
