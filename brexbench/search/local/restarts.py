@@ -139,7 +139,7 @@ class LocalSearch:
         before = full.best
         at = full.shrunk(fit_point(full.design, x, self.clock))
         if self._columns is not None and at.j0 < before.j0 and not full.careful:
-            full.best = at  # and the descent keeps to the columns that promise most there
+            full.adopt(at)  # and the descent keeps to the columns that promise most there
         else:
             full.descend(at)
         if full.best is not before:

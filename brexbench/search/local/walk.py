@@ -82,6 +82,11 @@ class Walk:
     def neighbourhood(self) -> Neighbourhood:
         return Neighbourhood(self.design)
 
+    def adopt(self, best: Fit) -> None:
+        self.best = best
+        self.tally.returns = 0
+        self.tally.stalled = 0
+
     def _refit(self, at: Fit, moves: list[Move], target: float) -> Fit | None:
         """The fit after these moves, if its J0 is below `target`."""
         support, start = apply(at, moves)
@@ -171,9 +176,7 @@ class Walk:
         tally.returns += to_beat(design, end) <= self.best.j0
         improved = at.j0 < to_beat(design, self.best.j0)
         if improved:
-            self.best = at
-            tally.returns = 0
-            tally.stalled = 0
+            self.adopt(at)
         if at is self.best and at.size == design.most > 0 and not self.clock.expired():
             self._price = max(design.lambda0, float(self.neighbourhood.drop_costs(at).min()))
         slack = _SLACK if tally.stalled < _PATIENCE else _STALLED_SLACK
