@@ -12,7 +12,7 @@ import numpy as np
 
 from brexbench.kernels.jit import Floats, Ints
 from brexbench.model.accurate import gamma
-from brexbench.model.design import Design
+from brexbench.model.design import Design, memoised
 from brexbench.numerics import deadline
 from brexbench.search.tree.bounds import boxes, rounding
 from brexbench.search.tree.bounds.boxes import Box
@@ -72,8 +72,10 @@ def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice 
         yield slice(start, start + width) if columns is None else columns[start : start + width]
 
 
-def _suits_single(norms: Floats) -> bool:
-    return bool(norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE)
+@memoised
+def _suits_single(design: Design) -> bool:
+    norms = design.norms[design.usable]
+    return design.matrix.dense and bool(norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE)
 
 
 def raise_pressures(
@@ -85,7 +87,7 @@ def raise_pressures(
     """
     lengths = rounding.lengths(design)
     size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
-    single = design.matrix.dense and _suits_single(design.norms[design.usable])
+    single = _suits_single(design)
     scaled = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
     # Here sums are in single precision too, so each of their terms has an error of that size.
     accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)

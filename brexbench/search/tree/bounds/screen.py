@@ -20,7 +20,7 @@ _GROUP = 64
 _MOST_SEEN, _SEEN_SHARE = 4000, 0.1
 
 
-def distances(points: Floats, seen: Floats) -> Floats:
+def _distances(points: Floats, seen: Floats) -> Floats:
     """For each point, at least its distance to one of those seen, and seldom more than that to the nearest."""
     if not len(seen):
         return np.full(len(points), np.inf)
@@ -63,7 +63,7 @@ class Screen:
             self._forget()
         radii = self._radii(points.uncertainty)
         radii[inside] = np.inf
-        away = distances(points.u, self._seen)
+        away = _distances(points.u, self._seen)
         is_near = away < np.quantile(radii[:: max(design.size // _SAMPLE, 1)], _MOST_IN_DOUBT, method="lower")
         if not is_near.all():
             self._see(points.chosen(~is_near))
