@@ -19,10 +19,20 @@ def test_slabs_give_the_merits_and_the_correlations_of_the_whole(loss, monkeypat
     design = Design(Problem(A, 1.0 * (rng.random(60) < 0.5), loss, 0.1, 1.0, -2, 2, intercept=True, keep=[7]))
     at = fit_point(design, np.isin(np.arange(231), [3, 120, 229]) * 0.1, Clock())
 
-    def question(moves, fit, _):
-        return np.array([moves.merits(fit), *moves.correlations(fit)])
-
-    whole = slabs.ask(question, design, at, lambda: Neighbourhood(design))
-    assert whole[1] == pytest.approx(at.residual @ design.columns(np.arange(231)).T, abs=1e-9)
+    questions = (lambda moves, fit, _: moves.merits(fit), lambda moves, fit, _: moves.extreme_correlations(fit)[0])
+    wholes = [slabs.ask(question, design, at, lambda: Neighbourhood(design)) for question in questions]
     monkeypatch.setattr(slabs, "_WIDTH", 50)
-    assert slabs.ask(question, design, at, pytest.fail) == pytest.approx(whole, abs=1e-9)
+    for question, whole in zip(questions, wholes, strict=True):
+        assert slabs.ask(question, design, at, pytest.fail) == pytest.approx(whole, abs=1e-9)
+
+
+def test_the_extreme_correlations_of_least_squares_are_those_of_the_refits():
+    rng = np.random.default_rng(0)
+    A, y, support = rng.standard_normal((30, 50)), rng.standard_normal(30), {3, 20, 41}
+    design = Design(Problem(A, y, lambda0=0.1))
+    models = [A[:, sorted(support - {dropped})] for dropped in (None, *support)]
+    c = np.array([(y - B @ np.linalg.lstsq(B, y, rcond=None)[0]) @ A for B in models])
+    at = fit_point(design, 1.0 * np.isin(np.arange(50), list(support)), Clock())
+    highest, lowest = Neighbourhood(design).extreme_correlations(at)
+    assert highest == pytest.approx(c.max(axis=0), abs=1e-8)
+    assert lowest == pytest.approx(c.min(axis=0), abs=1e-8)
