@@ -60,7 +60,7 @@ def _descend_in_slices(
 def _descend_by_products(
     loss: Rows, columns: Floats, separable: Separable, v: Floats, work: newton.Work, stop: newton.Stop, clock: Timer
 ) -> tuple[float, bool]:
-    """The same where one Hessian takes longer than a slice."""
+    """The same where one Hessian takes most of a slice, or more."""
     value = newton.objective(loss, columns, separable, v, work)
     dependent = False
     stop = stop._replace(steps=1, has_hessian=True)
@@ -97,7 +97,7 @@ def fit(
     stop = newton.Stop(
         steps=steps, floor=design.noise, target=float(target - design.lambda0 * size), overlooked=overlooked
     )
-    descend = _descend_in_slices if steps else _descend_by_products
+    descend = _descend_in_slices if steps > 1 else _descend_by_products
     value, dependent = descend(design.loss.rows, columns, separable, v, work, stop, clock)
     if dependent:
         value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
