@@ -22,9 +22,18 @@ _CLOSE = 0.92
 _FIRST, _GROWTH = 4.0, 0.6
 # It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
 _SPARE = 8
+# To begin a stage again takes as long as this many multiplications. The first set is at least so large that its H
+# does too, unless that is more than this share of all columns.
+_REPEAT_WORK, _CHEAP_SHARE = 1.3e8, 0.5
+# Where all of H costs less than this many repeats, a set pays only if it hardly has to grow.
+_FEW_REPEATS = 15
 # A stage that is done again costs more than a few columns, so this share of the set joins in any case.
 _LEAST_GROWTH = 0.05
 _POINTS_AT_ONCE = 1000
+
+
+def _is_small(design: Design) -> bool:
+    return design.matrix.values.size * design.size / 2 < _FEW_REPEATS * _REPEAT_WORK
 
 
 def _strongest(pressures: Floats, least: float, most: float) -> Ints:
@@ -50,7 +59,10 @@ class Chooser:
             largest = local.ask(self._predicted_pressures, best)
         else:
             largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
-        close = _strongest(largest, best.size + _SPARE, _FIRST * math.sqrt(design.size))
+        if _is_small(design) and np.count_nonzero(largest > _CLOSE) > _LARGEST_SHARE * design.size:
+            return None
+        cheap = min(math.sqrt(2 * _REPEAT_WORK / design.rows), _CHEAP_SHARE * design.size)
+        close = _strongest(largest, max(best.size + _SPARE, cheap), _FIRST * math.sqrt(design.size))
         return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
     def _pressures(self, highest: Floats, lowest: Floats, columns: Ints | slice) -> Floats:

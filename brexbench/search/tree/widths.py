@@ -15,4 +15,4 @@ FEWEST_TO_DEFER_DIAGONAL, MOST_FOR_DIAGONAL = 500, 4000
 # A window pays from this many, and from this many entries of A, as it takes trips to Python.
 FEWEST_FOR_WINDOW, FEWEST_ENTRIES_FOR_WINDOW = 2000, 5e5
 # A working set pays from this many.
-FEWEST_FOR_WORKING_SET = 2000
+FEWEST_FOR_WORKING_SET = 1000

@@ -29,7 +29,7 @@ from brexbench.search.tree.relax.growing import GrowingGram
 from brexbench.search.tree.relax.planner import Planner
 
 # A working set saves passes over A, so A must be too large for the cache. Otherwise repeated stages cost more.
-_FEWEST_ENTRIES = 2e6
+_FEWEST_ENTRIES = 1e6
 # Where checking a point costs more than finding it, stages are long and fix no items, so that the last one needs only
 # the points that pruned a node. The multiplications of a check are this many times as fast as those of a search.
 _CHECK_SPEED = 12

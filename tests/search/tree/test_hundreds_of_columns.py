@@ -27,6 +27,7 @@ COLD = {"solver": "exact", "local_search": False}
 def early_working_sets(monkeypatch):
     monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
     monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(joining, "_REPEAT_WORK", 0)
 
 
 def hidden(small, seed, count):

@@ -90,6 +90,7 @@ def test_a_working_set_that_outgrows_its_memory_proves_the_same(seed, threads, t
     monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
     monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
     monkeypatch.setattr(joining, "_FIRST", 0.1)
+    monkeypatch.setattr(joining, "_REPEAT_WORK", 0)
     monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
     monkeypatch.setattr(Room, "entries", 100**2)
     monkeypatch.setattr(growing, "_SHARE_OF_A", 0.0)

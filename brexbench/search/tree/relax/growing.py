@@ -46,6 +46,10 @@ class GrowingGram:
             capacity = int(_ROOM * n) if _ROOM**2 * n < self._most else self._most
             self._rows = _moved(self._rows, self._known, capacity)
             self._singles = _moved(self._singles, self._known, capacity)
+        if self._known == 0 and n == design.size:  # one symmetric product is quicker
+            products.product(design, design.loss.weights, self._rows[:n])
+            storage.round_into(self._singles[:n, :n], self._rows[:n, :n])
+            self._known = n
         for part in products.growing_parts(n - self._known, design.rows * n):
             self._extend(design, self._known + part.start, self._known + part.stop)
         self._known = n
