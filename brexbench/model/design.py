@@ -282,6 +282,11 @@ class Design:
         return has_room & (self.norms > 0) if self.is_matrix else has_room
 
     @property
+    def choices(self) -> int:
+        """The number of columns that there are to choose from."""
+        return int(np.count_nonzero(self.penalised & self.usable))
+
+    @property
     @memoised
     def always(self) -> Ints:
         """The columns that are in every support: the usable ones that pay nothing."""

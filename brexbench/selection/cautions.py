@@ -14,7 +14,6 @@ from brexbench.search.terms import survey, wide
 from brexbench.search.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
-from brexbench.selection.trees import choices
 
 INTERRUPTED = "Ctrl-C ended the search early"
 # Seconds for looking at the columns once a search has left a gap, and how many of them a note names.
@@ -47,7 +46,7 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
     loss = design.loss
     if criterion.name not in ("aic", "bic") or problem.lambda2 or not (loss.quadratic or loss.takes_labels):
         return ""
-    largest = min(criterion.most, choices(design))
+    largest = min(criterion.most, design.choices)
     if 2 * largest <= criterion.rows - design.always.size or not largest:
         return ""
     return Message(

@@ -13,7 +13,6 @@ from brexbench.model import losses
 from brexbench.model.design import Design, design_of
 from brexbench.model.problem import Problem, changed, data_term
 from brexbench.search.clock import Clock
-from brexbench.selection import trees
 from brexbench.selection.finding import Estimate, Finding
 from brexbench.selection.floor import floored
 from brexbench.selection.grouping import Grouping
@@ -157,7 +156,7 @@ class _Folds:
 
     def estimate(self, design: Design) -> Estimate | None:
         """Cut short, this uses the last range that all folds finished, or else those folds that are finished."""
-        most = min(design.most, trees.choices(design))
+        most = min(design.most, design.choices)
         floor = 2 * design.noise / self.weights.sum()
         largest = min(_FIRST_RANGE + self.widest - 1, most)
         found = None

@@ -96,7 +96,7 @@ def _limited(problem: Problem) -> tuple[Design, str]:
         return design, ""
     rows = _distinct_rows(design)
     limit = max(rows - design.always.size, 0) // 2
-    if design.usable.sum() < rows or limit >= trees.choices(design):
+    if design.usable.sum() < rows or limit >= design.choices:
         return design, ""
     return design.with_most(limit), Message(
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "

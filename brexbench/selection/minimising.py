@@ -63,7 +63,7 @@ class Minimiser:
             return False
         terms = self.prover.tree.terms
         rank = survey.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
-        largest = trees.choices(design) if rank is None else rank
+        largest = design.choices if rank is None else rank
         if not best.size <= largest < self.board.criterion.most:
             return False
         self.board.criterion = replace(self.board.criterion, most=largest)

@@ -200,7 +200,7 @@ class _Course:
                 table.spread(size, clock, largest)
             exact_fits.search(table, clock)
             wanted = range(1, largest + 1)
-            if thorough and trees.choices(table.design) <= _FEW_COLUMNS:
+            if thorough and table.design.choices <= _FEW_COLUMNS:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
                     sizes.Prover(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)

@@ -50,11 +50,6 @@ _FEW_DEPENDENT = 30
 _NAMING_SECONDS, _CHOOSING_SECONDS = 0.5, 2.0
 
 
-def choices(design: Design) -> int:
-    """The number of columns that there are to choose from."""
-    return int((design.penalised & design.usable).sum())
-
-
 def is_plain(design: Design) -> bool:
     """Whether there is no ridge and no box, so that a model's loss depends on its span alone."""
     _, ridge, lower, upper = (part[design.usable] for part in design.separable)
@@ -130,7 +125,7 @@ class ColumnTree:
         columns_search.warn_if_no_bound(design, stacklevel=7)  # the caller of select
         clock = control.clock
         table = BySize(design, clock)
-        everything = choices(design) <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
+        everything = design.choices <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
 
         def wanted(size: int) -> bool:
             best = table.best(goal)
@@ -149,7 +144,7 @@ class ColumnTree:
     def _relations(self, table: BySize, clock: Clock) -> list[Relation]:
         """For the user's information, where the table ends early. The proof takes nothing from this."""
         design = table.design
-        if not self._ends_early(table) or choices(design) >= design.rows or design.separable.lambda2.any():
+        if not self._ends_early(table) or design.choices >= design.rows or design.separable.lambda2.any():
             return []
         if table.at_most(design.most).loss <= design.noise:
             return []
@@ -182,14 +177,14 @@ class ColumnTree:
         table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
 
     def is_small(self, design: Design) -> bool:
-        return choices(design) <= _FEW_COLUMNS[design.loss.quadratic]
+        return design.choices <= _FEW_COLUMNS[design.loss.quadratic]
 
     def _ends_early(self, table: Sizes) -> bool:
         """Whether the last columns lowered the loss no further."""
-        return max(table.models) < min(table.design.most, choices(table.design))
+        return max(table.models) < min(table.design.most, table.design.choices)
 
     def nodes(self, table: Sizes) -> int:
-        columns = choices(table.design)
+        columns = table.design.choices
         is_dependent = columns >= table.design.rows or (columns <= _FILLED and self._ends_early(table))
         return _NODES_IF_DEPENDENT if is_dependent else _NODES
 
@@ -259,7 +254,7 @@ def _dependence(design: Design, terms: Terms, time_limit: float | None) -> surve
 
 
 def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_limit: float | None) -> bool:
-    is_small = choices(design) <= _SMALL_COLUMNS and design.rows * design.size <= _SMALL_ENTRIES
+    is_small = design.choices <= _SMALL_COLUMNS and design.rows * design.size <= _SMALL_ENTRIES
     if not is_small or options.checkpoint or options.scheduler or compiling.has_tree():
         return False
     return not exact_fits.expected(design) and _dependence(design, terms, time_limit).clear
@@ -279,7 +274,7 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
     if _dependence(design, terms, time_limit).clear:  # so that each count is a rank
         return ColumnTree(problem, terms)
     # Without a ridge or a box the best model has independent columns.
-    if is_plain(design) and choices(design) > _FEW_DEPENDENT:
+    if is_plain(design) and design.choices > _FEW_DEPENDENT:
         return ColumnTree(problem, terms, simplifies=True)
     return TermTree(problem, terms)
 

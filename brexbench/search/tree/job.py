@@ -72,7 +72,7 @@ class Job(NamedTuple):
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""
-        return self.goal.most < int(np.count_nonzero(self.design.penalised & self.design.usable))
+        return self.goal.most < self.design.choices
 
     def signed(self) -> Any:
         """The columns whose signs are branched on. Not one that a relaxation may replace by another."""

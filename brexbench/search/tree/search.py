@@ -65,7 +65,7 @@ def warn_if_no_bound(design: Design, stacklevel: int = 5) -> None:
 
 def _too_many_supports(design: Design, best: Incumbent) -> bool:
     goal = best.goal
-    columns = int(np.count_nonzero(design.penalised & design.usable))
+    columns = design.choices
     most = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
     return math.comb(columns, max(min(most, columns // 2), 0)) > _MOST_SUPPORTS and columns > 1.5 * design.rows
 
