@@ -39,7 +39,19 @@ def as_matrix(A: Any, shift: Floats) -> Matrix:
         rows = np.empty(0, np.uint32)
         starts = np.arange(A.shape[1] + 1) * A.shape[0]
     values.flags.writeable = False
-    return Matrix(values, rows, starts, shift, not sparse.issparse(A))
+    return Matrix(values, rows, starts, np.require(shift, requirements="CW"), not sparse.issparse(A))
+
+
+def filled_columns(A: Matrix, columns: Ints, rows: int) -> Floats:
+    """Those of a sparse A, as the rows of a dense array. SciPy's indexing would take longer than a small fit."""
+    starts = A.starts[:-1][columns]
+    counts = A.starts[1:][columns] - starts
+    entries = np.arange(counts.sum()) + np.repeat(starts + counts - np.cumsum(counts), counts)
+    out = np.zeros((counts.size, rows))
+    out[np.repeat(np.arange(counts.size), counts), A.rows[entries]] = A.values[entries]
+    if A.shift[columns].any():
+        out -= A.shift[columns, None]
+    return out
 
 
 @entry

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from brexbench.errors import require_memory
 from brexbench.kernels.jit import Floats, Ints
-from brexbench.kernels.matrix import Matrix, as_matrix, multiply, weighted_squares
+from brexbench.kernels.matrix import Matrix, as_matrix, filled_columns, multiply, weighted_squares
 from brexbench.model import accurate, columns, losses, operators
 from brexbench.model.problem import Problem, data_term
 from brexbench.model.terms import Terms
@@ -123,7 +123,7 @@ class Design:
         source = self.A
         n = self.features
         if sparse.issparse(source):
-            body, self.shift[:n] = _filled_in(source, self.means.copy(), self.loss.weights)
+            body, self.shift[:n] = _filled_in(source, self.means, self.loss.weights)
             self.shift[:n] /= self.scales
             body.data /= np.repeat(self.scales, np.diff(body.indptr))
         else:
@@ -222,7 +222,7 @@ class Design:
             return np.array([self.times(np.eye(1, self.size, j)[0]) for j in indices]).reshape(-1, self.rows)
         if self.matrix.dense:
             return self.A.T[indices]
-        return np.ascontiguousarray(self.A[:, indices].T.toarray() - self.shift[indices, None])
+        return filled_columns(self.matrix, indices, self.rows)
 
     def squares(self, weights: Floats) -> Floats:
         """Σ_m weights_m·a_mj² for each column j."""
