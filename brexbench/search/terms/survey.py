@@ -1,6 +1,6 @@
 """What can be learnt of a table without a search: its relations, its rank, and the fit of all its columns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from brexbench.numerics.fractions import Relation
 from brexbench.search.clock import Clock
 from brexbench.search.terms import evidence, fits, tangents, wide
 from brexbench.search.terms.bounds.bases import Bases
+from brexbench.search.terms.bounds.levels import Levels
 from brexbench.search.terms.bounds.table import Table
 from brexbench.search.terms.models import Models
 from brexbench.search.terms.tilts import Knapsack
@@ -51,18 +52,19 @@ def _finished(design: Design) -> dict[Hashable, Bases]:
     return {}
 
 
-def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Sequence[int] = ()) -> Bases:
+def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Mapping[int, Levels] | None = None) -> Bases:
     """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again.
 
-    It leaves out the wide terms that are set `apart`.
+    It leaves out the wide factors that are set `apart`.
     """
+    apart = apart or {}
     key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(apart)
     finished = _finished(design)
     if key in finished:
         return finished[key].copy(design)
-    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), apart)))
+    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), list(apart))))
     with deadline.binding(clock), suppress(deadline.Expired):
-        bases.survey(rounding)
+        bases.survey(rounding, list(apart.values()))
         finished[key] = bases.copy(None)
     return bases
 
@@ -71,7 +73,9 @@ def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: b
     """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
     kept = wide.kept_factor(design, terms) if absorbs else None
     if kept:
-        whole = of(design, wide.as_term(terms, kept), clock.child(share * clock.remaining()), rounding, [terms.count])
+        whole = of(
+            design, wide.as_term(terms, kept), clock.child(share * clock.remaining()), rounding, {terms.count: kept}
+        )
         if bases := wide.absorb_kept(whole, terms, kept):
             with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
                 bases.survey(rounding=False)
@@ -79,7 +83,7 @@ def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: b
             bases.surveyed &= whole.surveyed
             return Models(bases)
     factors = wide.factors(design, terms) if absorbs else {}
-    found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, list(factors)))
+    found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, factors))
     with deadline.binding(clock), suppress(deadline.Expired):
         wide.absorb(found, terms, factors)
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):

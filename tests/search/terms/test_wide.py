@@ -142,3 +142,22 @@ def test_wide_factors_that_cannot_be_tried_are_named():
     assert "so 'shop' could not be tried" in selected(frame, y, lambda2=1.0).message
     crossed = frame.assign(buyer=np.random.default_rng(0).permutation(frame.shop))
     assert "'shop', 'buyer' could not all be tried together" in selected(crossed, y).message
+
+
+@pytest.mark.parametrize("columns", [["price", "total", "fee"], ["price", "computed_fee"]])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_rounding_error_of_a_column_that_is_constant_in_each_level_is_not_fitted(columns, seed):
+    """y follows that error, so a search that could fit it would."""
+    rng = np.random.default_rng(seed)
+    shop = np.arange(1000) % 250
+    frame = pd.DataFrame({"price": rng.uniform(1, 9, 1000).round(2), "fee": rng.uniform(1, 9, 250).round(2)[shop]})
+    frame["total"] = (frame.price + frame.fee).round(2)
+    frame["computed_fee"] = frame.total - frame.price
+    error = frame.computed_fee - frame.fee
+    y = 5 * rng.standard_normal(250)[shop] + error / error.std() + rng.standard_normal(1000)
+    table = frame[columns].assign(shop=shop)
+    found = select(table, y, whole_factors=True, factors=["shop"])
+    assert found.status == "optimal"
+    assert found.terms == ["shop"]
+    assert found.loss == pytest.approx(((y - y.groupby(shop).transform("mean")) ** 2).sum() / 2)
+    assert any(columns[-1] in names for names in found.relations)

@@ -2,11 +2,12 @@
 
 import copy
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from brexbench.kernels.jit import Floats, Ints
@@ -14,6 +15,7 @@ from brexbench.model.terms import UNPENALISED
 from brexbench.numerics import deadline, fractions
 from brexbench.numerics.fractions import Relation
 from brexbench.search.terms.bounds import independence
+from brexbench.search.terms.bounds.levels import Levels
 from brexbench.search.terms.bounds.table import MOST_COLUMNS, Table
 
 # Unit columns that come this near to a relation are suspected of an exact one, and of one up to rounding.
@@ -123,25 +125,57 @@ class Bases:
         table = self.table
         return not (table.by_rank or self.clear) and (table.ridged or table.boxed)
 
-    def survey(self, rounding: bool) -> None:
-        """Find the relations among all columns, so that later bases need look only at the columns in them."""
+    def survey(self, rounding: bool, factors: Sequence[Levels] = ()) -> None:
+        """Find the relations among all columns, so that later bases need look only at the columns in them.
+
+        `factors` are the wide ones. A column that is constant in their levels must stay so, or its rounding error
+        could be fitted. So it comes first, and is never recomputed from columns that vary.
+        """
         table = self.table
         order = table.ordered(~table.wide)
         if order.size > MOST_COLUMNS:
             self.surveyed = True
             return
+        first = [j for levels in factors if rounding for j in self._constant_in(levels, order)]
         if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
             self.root = Basis(order)
             self.clear = True
         else:
             if table.is_small(order):
                 self._triangle = table.triangle(table.columns(table.narrow), table.loss.weights)
-            self._name(np.concatenate([table.unpenalised, np.sort(order[table.unpenalised.size :])]), rounding)
+            given = np.concatenate([table.unpenalised, np.sort(order[table.unpenalised.size :])])
+            self._name(given[np.lexsort((~np.isin(given, first), given != table.constant))], rounding)
             self.root = self._found(order, self._all_rows)
         if self.root.complete:
             related = [j for step in self.root.steps for j in (step.relation.column, *step.relation.others)]
             self._involved = np.isin(np.arange(table.design.size), related)
         self.surveyed = True
+
+    def _constant_in(self, levels: Levels, order: Ints) -> Iterator[int]:
+        """Those of these columns that are constant in each level. One that is so up to rounding is recomputed."""
+        table = self.table
+        source = table.design.source
+        leaders = levels.largest_rows(table.loss.weights)
+        for j in order[order != table.constant].tolist():
+            values = np.ravel(source[:, [j]].toarray() if sparse.issparse(source) else source[:, j])
+            at_leaders = values[leaders[levels.of_row]]
+            miss = np.abs(values - at_leaders).max()
+            if miss <= min(fractions.ROUNDING * np.abs(values).max(), _CHANGE * values.std()):
+                if miss and j not in table.recomputed():
+                    self._recompute_from(levels, j, values[leaders])
+                yield j
+
+    def _recompute_from(self, levels: Levels, j: int, by_level: Floats) -> None:
+        table = self.table
+        column = fractions.Column.of(by_level[levels.of_row])
+        others = levels.dummies.tolist()
+        factors = [Fraction(value) for value in by_level.tolist()]
+        if len(factors) > len(others):  # the last level has the intercept alone
+            others.append(table.constant)
+            factors[:-1] = [factor - factors[-1] for factor in factors[:-1]]
+        left = fractions.remainder(table.exact(j), [column], [Fraction(1)])
+        table.recompute(j, column)
+        self.named.append(Relation(j, tuple(others), tuple(factors), left))
 
     def of(self, order: Ints, rows: Any = None) -> Basis:
         """The basis of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""
