@@ -20,6 +20,8 @@ _HELD = 1e-7
 _STRIDE = 0.9
 # A row with less curvature, such as one past its margin, has a negligible step. It is clipped, and limits no stride.
 _FLAT = 1e-11
+# A tilt takes about this many passes over its rows.
+_TILT_PASSES = 12
 
 
 class Box(NamedTuple):
@@ -75,6 +77,16 @@ def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> 
         u = loss.into_domain(u - projector.in_u(values @ u))
     steps = projector.in_u(np.eye(len(values)))
     steps = np.vstack([-steps, steps])
+    duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.rows))
+    duals[len(steps) :] = loss.into_domain(u)
+    for part in deadline.parts(len(steps), _TILT_PASSES * deadline.PASS_WORK * design.rows):
+        duals[part] = _tilted(design, at, at_bound, slack, u, steps[part])
+    return duals
+
+
+def _tilted(design: Design, at: polish.Point, at_bound: Floats, slack: float, u: Floats, steps: Floats) -> Floats:
+    """u, moved along each of these steps."""
+    loss = design.loss
     with np.errstate(divide="ignore", invalid="ignore"):
         # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each held column.
         stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
@@ -84,7 +96,7 @@ def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> 
         curved = at.curvature > _FLAT * loss.weights
         strain = np.hstack([strain, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
         stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
-    return loss.into_domain(np.vstack([u + stride[:, None] * steps, np.tile(u, (int(np.count_nonzero(at_bound)), 1))]))
+    return loss.into_domain(u + stride[:, None] * steps)
 
 
 def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
@@ -126,6 +138,7 @@ def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> 
     ends = Box(box.lower[others], box.upper[others])
     reach = ceiling + gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
     for row, u in enumerate(duals):
+        deadline.check()
         margin = losses.conjugate_terms(loss.rows, u, terms)
         reach[row] += (
             margin + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if margin < np.inf else np.inf

@@ -102,6 +102,7 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: NDArray[np.bool_]) -> 
         return None
     deadline.check()
     K = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    deadline.check()
     d = _TOKEN / (n * K[each])
     chosen = np.flatnonzero(wanted)
     if chosen.size:
