@@ -1,1 +1,1 @@
-"""Speed, quality and memory against peers, as ratios within one run. docs/benchmarks.md has the method."""
+"""Speed, quality and memory against peers, as ratios within one run. docs/results/benchmarks.md has the method."""

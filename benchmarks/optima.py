@@ -18,7 +18,7 @@ from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit_point
 from brexbench.search.result import GAP
 
-PAGE = Path(__file__).parents[1] / "docs" / "optima.md"
+PAGE = Path(__file__).parents[1] / "docs" / "results" / "optima.md"
 # Two fits of one support differ by less than this share of J0.
 _SAME = 1e-9
 _INTRODUCTION = """# Optima of the paper's instances

@@ -58,8 +58,7 @@ def page() -> str:
     commands = typer.main.get_command(cli.app).commands
     parts = [
         "# Reference",
-        "`make docs` makes this page from the code. [Solvers](solvers.md), [Choosing a model](selection.md) and "
-        "[Your own data](data.md) have examples.",
+        "`make docs` makes this page from the code.",
         "## Commands",
         *(_command(name, command) for name, command in commands.items()),
         "## Python",

@@ -1,4 +1,4 @@
-"""A checker of brexbench's proof files, written from docs/proof-format.md. It needs only NumPy and SciPy.
+"""A checker of brexbench's proof files, written from docs/formats/proof-format.md. It needs only NumPy and SciPy.
 
 It imports nothing from outside this folder, and runs from a copy of it as `python checker PROOF`. In reading order:
 

@@ -1,4 +1,4 @@
-"""Random instances. The order of the draws is part of their definition: see docs/configs.md."""
+"""Random instances. The order of the draws is part of their definition: see docs/formats/configs.md."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,4 +1,4 @@
-"""The information criteria, as scores and as goals for a search. docs/selection.md states each formula."""
+"""The information criteria, as scores and as goals for a search. docs/guides/selection.md states each formula."""
 
 import math
 from dataclasses import dataclass

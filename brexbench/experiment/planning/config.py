@@ -1,4 +1,4 @@
-"""A benchmark's config: its fields and their limits. docs/configs.md describes them for users."""
+"""A benchmark's config: its fields and their limits. docs/formats/configs.md describes them for users."""
 
 import itertools
 import math

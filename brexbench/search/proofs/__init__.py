@@ -1,1 +1,1 @@
-"""Writing proof files. docs/proof-format.md specifies them, and `brexbench.checker` reads them."""
+"""Writing proof files. docs/formats/proof-format.md specifies them, and `brexbench.checker` reads them."""

@@ -1,4 +1,4 @@
-"""The steps of a search over terms, as blocks of a proof file. docs/proof-format.md specifies them."""
+"""The steps of a search over terms, as blocks of a proof file. docs/formats/proof-format.md specifies them."""
 
 from typing import Any
 

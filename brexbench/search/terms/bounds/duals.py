@@ -1,6 +1,7 @@
 """A lower bound on the loss of every model in a node, as a quadratic in which terms it leaves out.
 
-The dual point of the node's full fit is moved by one step for each term that is left out. docs/terms.md derives it.
+The dual point of the node's full fit is moved by one step for each term that is left out.
+docs/theory/terms.md derives it.
 """
 
 import math

@@ -1,1 +1,1 @@
-"""Everything that a bound rests on, and nothing else. docs/certificates.md derives each inference made here."""
+"""Everything that a bound rests on, and nothing else. docs/theory/certificates.md derives each inference made here."""

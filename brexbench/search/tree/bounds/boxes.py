@@ -1,4 +1,4 @@
-"""Boxes that provably hold every x whose loss is at most a given ceiling. docs/certificates.md derives them."""
+"""Boxes that provably hold every x whose loss is at most a given ceiling. docs/theory/certificates.md derives them."""
 
 import math
 from typing import NamedTuple

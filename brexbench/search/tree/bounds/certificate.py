@@ -1,4 +1,4 @@
-"""Every bound, pruning and fixing is decided here. docs/certificates.md has the argument, rounding included.
+"""Every bound, pruning and fixing is decided here. docs/theory/certificates.md has the argument, rounding included.
 
 For any u, with c = Aᵀu and the gain g_j = max of (c_j·t − ridge_j·t²/2) over x_j's side of the box, a support S has
 

@@ -1,4 +1,4 @@
-"""How far rounding can move a dual point's value −F*(−u) and its c = Aᵀu. docs/certificates.md derives these.
+"""How far rounding can move a dual point's value −F*(−u) and its c = Aᵀu. docs/theory/certificates.md derives these.
 
 Sizes are measured with the rows' weights w: ‖a‖² = Σ w·a² for a column, and ‖u‖² = Σ u²/w for a residual.
 """

@@ -1,4 +1,4 @@
-"""The steps of a search, as its kernels record them for a proof. docs/proof-format.md says what each one means."""
+"""The steps of a search, as its kernels record them for a proof. docs/formats/proof-format.md specifies them."""
 
 import math
 from enum import IntEnum
