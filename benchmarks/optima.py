@@ -12,38 +12,13 @@ from benchmarks.common import PAPER, instance, names, numbers, show, timed
 from brexbench import Problem, Result, files, solve, verify
 from brexbench.model.design import design_of
 from brexbench.report import optima
-from brexbench.report.markup import markdown
 from brexbench.report.optima import Row
 from brexbench.search.clock import Clock
 from brexbench.search.local.fit import fit_point
 from brexbench.search.result import GAP
 
-PAGE = Path(__file__).parents[1] / "docs" / "results" / "optima.md"
 # Two fits of one support differ by less than this share of J0.
 _SAME = 1e-9
-_INTRODUCTION = """# Optima of the paper's instances
-
-The lowest J0 found and the highest bound proved for each of the paper's 100 instances. An instance is certified when
-they agree to a relative 1e-6. [optima.csv](../brexbench/report/optima.csv) has all digits and each support. The
-report takes its "excess over the optimum" from there, and the strips under the panels their best known J0.
-
-    python -m benchmarks optima configs=ls_k25_ridge instances=18,19 limit=1800 threads=2
-
-This command rewrites both files. For each instance that is still open it runs `swap` for `search` seconds, and then
-`exact` from the best model known. The tree is kept in `build/checkpoints`, so the same command goes on from there.
-
-The last two columns give the settings of the command that found J0, and of those that built the bound's tree. The wall
-seconds and the nodes are that tree's. Closing a further λ0 of a gap takes several times the nodes.
-
-*Verified* means that the independent checker confirmed a [proof file](proofs.md) of that optimum. Proofs take up to
-gigabytes, so none is kept here. These commands remake and check one, for any config and instance:
-
-    brexbench generate ls_k25_ridge --instance 18 --output instance.npz
-    brexbench solve instance.npz --solver exact --time-limit 3600 --proof instance.proof
-    brexbench verify instance.proof
-
-`python -m benchmarks verified configs=ls_k25_ridge instances=18` does the same, and marks the row.
-"""
 
 
 def merged(old: Row | None, new: Row, resumed: bool) -> Row:
@@ -111,17 +86,6 @@ def _text(row: Row) -> dict[str, object]:
     }
 
 
-def page(rows: list[Row]) -> str:
-    parts = [_INTRODUCTION]
-    for config in PAPER:
-        own = [row for row in rows if row.config == config]
-        if own:
-            heading = f"## `{config}`: {sum(row.status == 'optimal' for row in own)} of {len(own)} certified"
-            heading += f", {sum(bool(row.verified_by) for row in own)} verified\n"
-            parts += [heading, markdown(pd.DataFrame(map(_text, own)))]
-    return "\n".join(parts)
-
-
 def _record(new: Row, resumed: bool, folder: Path) -> Row:
     """Several commands may run side by side, each on its own instances."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -131,7 +95,6 @@ def _record(new: Row, resumed: bool, folder: Path) -> Row:
         table[key] = merged(table.get(key), new, resumed)
         rows = sorted(table.values(), key=lambda row: (PAPER.index(row.config), row.instance))
         files.write_csv(optima.TABLE, pd.DataFrame(rows))
-        files.write_text(PAGE, page(rows))
     return table[key]
 
 

@@ -12,24 +12,49 @@ from brexbench import cli
 
 PAGE = Path(__file__).with_name("reference.md")
 ESTIMATORS = ("BestSubsetRegressor", "BestSubsetClassifier", "L0Regressor", "L0Classifier", "L0PoissonRegressor")
-_WIDTH = 116
+_WIDTH, _FLAG_WIDTH = 116, 20
+_SHARING = (("select", "solve", "path", "predict"), ("select", "solve", "path"), ("select", "solve"), ("solve", "path"))
 
 
 def _block(text: str) -> str:
     return f"```text\n{text.strip()}\n```"
 
 
-def _command(name: str, command: Any) -> str:
-    rows = ["| argument | meaning |", "|---|---|"]
+def _lines(command: Any) -> list[str]:
+    """One for each argument."""
+    lines = []
     for parameter in command.params:
         is_flag = parameter.opts[0].startswith("-")
-        spelling = " / ".join(parameter.opts + parameter.secondary_opts) if is_flag else parameter.name.upper()
+        spelling = "/".join(parameter.opts + parameter.secondary_opts) if is_flag else parameter.name.upper()
         default = parameter.default
-        shown = f" Default: `{default}`." if default is not None and not isinstance(default, bool) else ""
-        meaning = f"{parameter.help or ''}{shown}".replace("|", "\\|")
-        rows.append(f"| `{spelling}` | {meaning} |")
-    table = "\n".join(rows) if command.params else ""
-    return f"### `brexbench {name}`\n\n{inspect.cleandoc(command.help).replace(chr(8), '')}\n\n{table}".strip()
+        shown = f" [{default}]" if default is not None and not isinstance(default, bool) else ""
+        lines.append(f"{spelling:<{_FLAG_WIDTH}}  {parameter.help or ''}{shown}")
+    return lines
+
+
+def _flags(lines: list[str]) -> str:
+    indent = " " * (_FLAG_WIDTH + 2)
+    return _block("\n".join(textwrap.fill(line, _WIDTH, subsequent_indent=indent) for line in lines)) if lines else ""
+
+
+def _commands() -> list[str]:
+    """What several of the fitting commands share is listed once."""
+    commands = typer.main.get_command(cli.app).commands
+    lines = {name: _lines(command) for name, command in commands.items()}
+    shared = {}
+    for group in _SHARING:
+        shared[group] = [line for line in lines[group[0]] if all(line in lines[name] for name in group)]
+        lines |= {name: [line for line in lines[name] if line not in shared[group]] for name in group}
+    parts = []
+    for name, command in commands.items():
+        parts += [f"### `brexbench {name}`", inspect.cleandoc(command.help).replace(chr(8), "")]
+        if any(name in group for group in _SHARING):
+            parts.append("It also takes the [shared arguments](#shared-arguments).")
+        parts.append(_flags(lines[name]))
+    parts.append("### Shared arguments")
+    for group, common in shared.items():
+        parts += [f"Of {', '.join(f'`{name}`' for name in group)}:", _flags(common)]
+    return [part for part in parts if part]
 
 
 def _call(name: str, function: Any) -> str:
@@ -55,12 +80,11 @@ def _name(name: str) -> str:
 
 
 def page() -> str:
-    commands = typer.main.get_command(cli.app).commands
     parts = [
         "# Reference",
-        "`make docs` makes this page from the code.",
+        "`make docs` makes this page from the code. Defaults stand in brackets.",
         "## Commands",
-        *(_command(name, command) for name, command in commands.items()),
+        *_commands(),
         "## Python",
         *map(_name, (*brexbench.__all__, *ESTIMATORS)),
     ]

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import baseline, certificates, el0ps_2024, optima, subset_peers, terms
+from benchmarks import baseline, certificates, el0ps_2024, subset_peers, terms
 from brexbench import Blur, Problem, solve
 from brexbench.experiment.planning import budgets
 from brexbench.report import optima as known
@@ -136,7 +136,7 @@ def test_each_part_prints_a_table(part, data, stand_ins, tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("BREXBENCH_DATA", str(data))
     monkeypatch.setenv("BREXBENCH_BASELINE", "" if part == "first" else str(ROOT))  # which would run each twice
-    for module, name in ((known, "TABLE"), (budgets, "TABLE"), (optima, "PAGE")):  # three parts rewrite these
+    for module, name in ((known, "TABLE"), (budgets, "TABLE")):  # three parts rewrite these
         monkeypatch.setattr(module, name, tmp_path / shutil.copy(getattr(module, name), tmp_path))
     if part not in IN_PROCESSES:
         monkeypatch.setattr(baseline, "workers", lambda count, *_: ThreadPoolExecutor(count))

@@ -1,8 +1,8 @@
 """A dense, slow checker of proof files in exact fractions, written from docs/formats/proof-format.md.
-It has no margins.
 
-Only ln and exp are rounded, at 90 digits. It takes well-formed blocks, as (fields, arrays). It replays the steps of
-single columns. For whole terms it has the model's value and, for least squares, the optimum by enumeration.
+It has no margins: only ln and exp are rounded, at 90 digits. It takes well-formed blocks, as (fields, arrays). It
+replays the steps of single columns. For whole terms it has the model's value and, for least squares, the optimum by
+enumeration.
 """
 
 import decimal
