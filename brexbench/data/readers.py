@@ -1,4 +1,4 @@
-"""Read a user's data file, whatever its kind. docs/guides/data.md states the formats and their limits."""
+"""Read a user's data file, whatever its kind. docs/formats/data-files.md states the formats and their limits."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

@@ -1,6 +1,6 @@
 """A bound on the loss by the terms that a model leaves out, from a point and a tilt for each term.
 
-docs/theory/terms.md derives the bound, and docs/guides/proofs.md each of its margins.
+docs/theory/terms.md derives the bound, and docs/theory/margins.md each of its margins.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""model.json: a result's fields, with what predicting needs beside them. docs/guides/data.md describes it."""
+"""model.json: a result's fields, with what predicting needs beside them. docs/formats/stored.md describes it."""
 
 import json
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The stored form of one run. docs/guides/running.md describes each field."""
+"""The stored form of one run. docs/formats/stored.md describes each field."""
 
 import math
 from datetime import UTC, datetime

@@ -1,4 +1,4 @@
-"""A search over terms saved to a file, and read back. docs/theory/terms.md describes the format."""
+"""A search over terms saved to a file, and read back. docs/formats/stored.md describes the format."""
 
 from pathlib import Path
 

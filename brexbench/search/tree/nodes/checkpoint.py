@@ -1,4 +1,4 @@
-"""A search saved to a file, and read back. docs/guides/solvers.md describes the format."""
+"""A search saved to a file, and read back. docs/formats/stored.md describes the format."""
 
 from pathlib import Path
 from typing import NamedTuple
