@@ -9,7 +9,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,7 +186,7 @@ def test_a_large_sparse_logical_matrix():
 
 @pytest.mark.parametrize("dense", [True, False])
 def test_matlab_7_3(dense):
-    with h5py.File("d.mat", "w", userblock_size=512) as file:
+    with pytest.importorskip("h5py").File("d.mat", "w", userblock_size=512) as file:
         file["y"] = Y[None, :]
         if dense:
             file["A"] = A.T
