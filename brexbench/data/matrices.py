@@ -143,7 +143,7 @@ def with_roles(data: Dataset, wishes: roles.Roles, notes: list[str], libsvm_base
     data = _complete_rows(data, wishes.missing, factors, notes)
     idle = _unexposed(data)
     if idle.any():
-        notes.append(gaps.unexposed(idle.sum()))
+        notes.append(gaps.unexposed(int(idle.sum())))
         data = _take(data, ~idle)
     if factors:
         data = _with_dummies(data, factors)

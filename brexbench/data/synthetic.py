@@ -59,7 +59,7 @@ def regression(
     variance = values @ rho ** np.abs(support[:, None] - support) @ values / snr
 
     def response(rng: np.random.Generator, A: Floats) -> Floats:
-        return A[:, support] @ values + np.sqrt(max(variance, 0.0)) * rng.standard_normal(len(A))
+        return A[:, support] @ values + np.sqrt(max(float(variance), 0.0)) * rng.standard_normal(len(A))
 
     return _correlated(rng, A, rho, _planted(shape[1], support, values), response)
 

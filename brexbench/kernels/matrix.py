@@ -39,7 +39,7 @@ def as_matrix(A: Any, shift: Floats) -> Matrix:
         rows = np.empty(0, np.uint32)
         starts = np.arange(A.shape[1] + 1) * A.shape[0]
     values.flags.writeable = False
-    return Matrix(values, rows, starts, np.require(shift, requirements="CW"), not sparse.issparse(A))
+    return Matrix(values, rows, starts, np.require(shift, requirements=["C", "W"]), not sparse.issparse(A))
 
 
 def filled_columns(A: Matrix, columns: Ints, rows: int) -> Floats:

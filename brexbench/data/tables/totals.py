@@ -37,7 +37,7 @@ def _agrees(row: NDArray[np.float64], expected: NDArray[np.float64], among: NDAr
     """Whether most of a row's numbers are as expected. The others may be rates, which do not add up."""
     among = among & ~np.isnan(row)
     close = among & (np.abs(row - expected) <= _ROUNDING * np.abs(expected))
-    return close.sum() >= max(least, among.sum() / 2)
+    return bool(close.sum() >= max(least, among.sum() / 2))
 
 
 def _column_sums(values: NDArray[np.float64], rows: NDArray[np.bool_]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
