@@ -32,7 +32,8 @@ _LEAST_GROWTH = 0.05
 _POINTS_AT_ONCE = 1000
 
 
-def _is_small(design: Design) -> bool:
+def is_small(design: Design) -> bool:
+    """If so, a working set is only begun where it will hardly have to grow."""
     return design.matrix.values.size * design.size / 2 < _FEW_REPEATS * _REPEAT_WORK
 
 
@@ -59,7 +60,7 @@ class Chooser:
             largest = local.ask(self._predicted_pressures, best)
         else:
             largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
-        if _is_small(design) and np.count_nonzero(largest > _CLOSE) > _LARGEST_SHARE * design.size:
+        if is_small(design) and np.count_nonzero(largest > _CLOSE) > _LARGEST_SHARE * design.size:
             return None
         cheap = min(math.sqrt(2 * _REPEAT_WORK / design.rows), _CHEAP_SHARE * design.size)
         close = _strongest(largest, max(best.size + _SPARE, cheap), _FIRST * math.sqrt(design.size))
@@ -80,8 +81,14 @@ class Chooser:
             pressures = self._screen.pressures(batch, inside)
             failing = outside.failing(self._design, self._price, np.flatnonzero(pressures > 1), batch)
             if failing.any():
-                near = np.flatnonzero(pressures > _NEAR_A_PROFIT)
-                blame = np.zeros(self._design.size)
-                outside.raise_pressures(blame, self._design, self._limits, batch.chosen(failing), near)
-                return near[_strongest(blame[near], _LEAST_GROWTH * inside.size, _GROWTH * inside.size)]
+                return self._joining(pressures, batch.chosen(failing), inside.size)
         return np.empty(0, np.int64)
+
+    def _joining(self, pressures: Floats, failing: outside.Points, size: int) -> Ints:
+        """Those with the most pressure at the failing points. A small design can afford all that are near a profit."""
+        near = np.flatnonzero(pressures > _NEAR_A_PROFIT)
+        if is_small(self._design):
+            return near
+        blame = np.zeros(self._design.size)
+        outside.raise_pressures(blame, self._design, self._limits, failing, near)
+        return near[_strongest(blame[near], _LEAST_GROWTH * size, _GROWTH * size)]

@@ -21,7 +21,7 @@ from brexbench.search.tree.bounds import covers, outside, targets
 from brexbench.search.tree.bounds.boxes import Box
 from brexbench.search.tree.bounds.relaxations import Relaxation, unbounded
 from brexbench.search.tree.job import Incumbent, Job, Restriction
-from brexbench.search.tree.joining import Chooser
+from brexbench.search.tree.joining import Chooser, is_small
 from brexbench.search.tree.nodes import pool, recording
 from brexbench.search.tree.nodes.pool import Frontier
 from brexbench.search.tree.parallel.team import Team
@@ -116,11 +116,15 @@ class WorkingSet:
         self._next_stage()
 
     def _next_stage(self) -> None:
-        length = _FIRST_STAGE if self._checks_dominate else 1
+        self._team.most_nodes = self._team.nodes() + min(self._stage_length(), self._most_nodes - self.nodes())
+
+    def _stage_length(self) -> int:
         if self._checked is not None:
             usual = _LONG_STAGE_NODES if self._checks_dominate else self._stage_nodes
-            length = max(usual, math.ceil(_STAGE_SHARE * self._checked.open.bounds.size))
-        self._team.most_nodes = self._team.nodes() + min(length, self._most_nodes - self.nodes())
+            return max(usual, math.ceil(_STAGE_SHARE * self._checked.open.bounds.size))
+        if self.job.design.loss.quadratic and is_small(self.job.design):  # a bound comes soon in any case
+            return _STAGE_NODES
+        return _FIRST_STAGE if self._checks_dominate else 1
 
     def nodes(self) -> int:
         return self._team.nodes() + self._repeated_nodes

@@ -13,6 +13,7 @@ from brexbench.model.design import design_of
 from brexbench.model.problem import changed
 from brexbench.search.clock import Clock
 from brexbench.search.goal import priced
+from brexbench.search.local import widths as local_widths
 from brexbench.search.local.fit import fit_point
 from brexbench.search.running import Control
 from brexbench.search.tree import joining, search, widths, working_set
@@ -28,6 +29,8 @@ def early_working_sets(monkeypatch):
     monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
     monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
     monkeypatch.setattr(joining, "_REPEAT_WORK", 0)
+    monkeypatch.setattr(local_widths, "FEWEST_FOR_HASTY_SHARE", 500)
+    monkeypatch.setattr(local_widths, "FEWEST_ENTRIES_FOR_HASTY_SHARE", 0)
 
 
 def hidden(small, seed, count):
@@ -106,6 +109,9 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
 ):
     problem, repeats, repeat = planted(seed, loss, **settings), [], working_set.WorkingSet._repeat_with
     whole = solve(problem, "exact", checkpoint=tmp_path / "tree")  # which uses no working set
+    if seed == 1:  # as a small design, whose set grows by another rule
+        monkeypatch.setattr(joining, "_REPEAT_WORK", 1e18)
+        monkeypatch.setattr(joining, "_CHEAP_SHARE", 0.0)
     monkeypatch.setattr(joining, "_FIRST", 0.1)
     monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
     monkeypatch.setattr(working_set, "_STAGE_NODES", 8)
