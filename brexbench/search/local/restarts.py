@@ -39,6 +39,27 @@ def _exercise() -> None:
     Scrutiny(design, fit_point(design, np.ones(2), Clock()), Clock())
 
 
+def _fbs(design: Design, at: Fit, options: DescentOptions, clock: Clock) -> Floats:
+    beta = relaxation.build(design, relaxation.BRexOptions())[0]
+    descent = ScreenedDescent(design, options, clock.child())
+    descent.restart(at.point(design.size))
+    methods.fbs(descent, beta, options.tolerance)
+    return descent.x
+
+
+def _hasty_fbs(design: Design, at: Fit, clock: Clock) -> Floats:
+    """Its first steps read all of A, so on a large design it keeps to the columns most correlated with the residual."""
+    if design.size < widths.FEWEST_FOR_HASTY_SHARE or design.matrix.values.size < widths.FEWEST_ENTRIES_FOR_HASTY_SHARE:
+        return _fbs(design, at, _HASTY, clock)
+    cosines = np.abs(design.correlations(at.residual)) / np.where(design.usable, design.norms, np.inf)
+    strongest = np.argsort(-cosines)[: int(widths.HASTY_SHARE * design.size)]
+    columns = np.unique(np.concatenate([at.support, strongest, np.flatnonzero(~design.penalised)]))
+    first = at._replace(support=np.searchsorted(columns, at.support))
+    x = np.zeros(design.size)
+    x[columns] = _fbs(reduced.narrowed(design, columns), first, _HASTY, clock)
+    return x
+
+
 class LocalSearch:
     """`best` is the lowest J0 met so far with at most `design.most` penalised columns."""
 
@@ -119,14 +140,10 @@ class LocalSearch:
         walk = self._walk
         design = self._walk.design
         if start is None and design.lambda0 > 0 and design.loss.bounded_curvature:
-            beta = relaxation.build(design, relaxation.BRexOptions())[0]
-            options = _HASTY if hasty else _ROUGH
-            descent = ScreenedDescent(design, options, self.clock.child())
-            descent.restart(walk.best.point(design.size))
-            methods.fbs(descent, beta, options.tolerance)
+            x = _hasty_fbs(design, walk.best, self.clock) if hasty else _fbs(design, walk.best, _ROUGH, self.clock)
             # Where FBS all but interpolates the data, growing a model is cheaper and better than pruning that one.
-            if np.count_nonzero(descent.x) <= max(self.design.rows / 2, widths.MOST_TO_PRUNE):
-                walk.descend_from(descent.x)
+            if np.count_nonzero(x) <= max(self.design.rows / 2, widths.MOST_TO_PRUNE):
+                walk.descend_from(x)
         if walk.best.size == 0:
             walk.descend(walk.best)
         if walk.careful:

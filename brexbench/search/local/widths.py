@@ -10,3 +10,5 @@ MOST_DENSE_TO_COMPRESS, MOST_SPARSE_TO_COMPRESS = 1000, 200
 MOST_WITHOUT_WORKING_SET, WORKING_SET = 6000, 2000
 # A hasty search keeps to this many, until its first restart.
 HASTY_WORKING_SET = 500
+# From this many, and from this many entries of A, its first FBS keeps to this share of them.
+FEWEST_FOR_HASTY_SHARE, FEWEST_ENTRIES_FOR_HASTY_SHARE, HASTY_SHARE = 1000, 1e6, 0.2
