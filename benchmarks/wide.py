@@ -31,18 +31,23 @@ def _cpu_timed(problem: Problem, solver: str, limit: float, options: dict[str, A
         return timed(lambda: solve(problem, solver, limit, **options))
 
 
-def against_l0bnb(N: str = "1000,10000,100000", seeds: str = "0-2", limit: float = 600.0) -> None:
-    """Each solver has the options that the config gives it. A run that the limit ends counts with that time."""
+def against_l0bnb(N: str = "1000,10000,100000", seeds: str = "0-2", limit: float = 600.0, repeats: int = 1) -> None:
+    """Each solver has the options that the config gives it, and its median time over the repeats.
+
+    A run that the limit ends counts with that time.
+    """
     options = {entry.name: dict(entry.options) for entry in loading.load("wide").config.solvers}
     rows = []
     for columns in numbers(N):
         runs: dict[str, list[Result]] = {"exact": [], "l0bnb": []}
         seconds: dict[str, list[float]] = {"exact": [], "l0bnb": []}
         for seed in numbers(seeds):
-            for solver in runs:
-                result, spent = _cpu_timed(_instance("wide", columns, seed), solver, limit, options[solver])
-                runs[solver].append(result)
-                seconds[solver].append(spent)
+            turns: dict[str, list[tuple[Result, float]]] = {solver: [] for solver in runs}
+            for solver in [*runs] * repeats:
+                turns[solver].append(_cpu_timed(_instance("wide", columns, seed), solver, limit, options[solver]))
+            for solver, own in turns.items():
+                runs[solver].append(own[0][0])
+                seconds[solver].append(float(np.median([spent for _, spent in own])))
             ours = runs["exact"][-1]
             theirs = runs["l0bnb"][-1]
             if ours.status != "optimal" or not ours.lower_bound <= theirs.j0 * (1 + GAP):
