@@ -35,7 +35,7 @@ class _Progress(event.Listener):
                 when = "in every process until the package is installed as source files"
             elif cache.folder(module) is None:
                 when = "in every process until NUMBA_CACHE_DIR names a folder that can be written"
-            print(f"brexbench: compiling the solvers (10 to 40 s), {when}", file=sys.stderr)
+            print(f"brexbench: compiling the solvers (up to a minute), {when}", file=sys.stderr)
 
     def show(self) -> None:
         if self.began is not None:
