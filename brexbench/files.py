@@ -43,15 +43,13 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def read_text(path: Path, encoding: str | None = None) -> tuple[str, bool]:
+def read_text(path: Path) -> tuple[str, bool]:
     """The file's text with plain newlines, and whether its code page had to be assumed."""
     data = path.read_bytes()
     assumed = False
-    encoding = encoding or marked_encoding(data[:4096])
+    encoding = marked_encoding(data[:4096])
     try:
         text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"encoding: unknown value {encoding!r}") from None
     except UnicodeError as error:
         if encoding is not None:
             raise InputError.about(str(path), f"is not {encoding} text ({error})") from None
