@@ -15,7 +15,7 @@ import pytest
 
 from brexbench.experiment.planning import loading
 from brexbench.experiment.planning.plan import plan
-from brexbench.experiment.running import sandbox
+from brexbench.experiment.running import progress, sandbox
 from tests.conftest import ROOT, read_rows, start, write_config
 
 SLOW = "import time\ndef solve(problem, time_limit):\n    time.sleep(0.3)\n    return 0 * problem.upper\n"
@@ -240,3 +240,10 @@ def test_a_cluster_survives_a_killed_worker(brex, tmp_path, no_figures):
                 worker.kill()
     remote, local = ([row["j0"] for row in read_rows(f"{out}/small/runs.csv")] for out in ("results", "local"))
     assert remote == local and len(remote) == 32
+
+
+@pytest.mark.parametrize(("silent_seconds", "lines"), [(1e9, 2), (0.0, 6)])
+def test_a_log_gets_a_line_of_progress_after_a_long_silence(silent_seconds, lines, brex, no_figures, monkeypatch):
+    monkeypatch.setattr(progress, "_LINES", 2)
+    monkeypatch.setattr(progress, "_SILENT_SECONDS", silent_seconds)
+    assert brex("run", write_config(instances=6), "--jobs", 1)[2].count("/6 done") == lines

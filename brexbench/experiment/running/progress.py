@@ -1,5 +1,6 @@
 """Compute a campaign's missing runs under one progress bar."""
 
+import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
@@ -17,8 +18,8 @@ from brexbench.experiment.running.runner import Campaign
 from brexbench.experiment.storage.evidence import Run
 from brexbench.scheduler import connect
 
-# Where there is no terminal for a bar, this many lines tell of the progress.
-_LINES = 20
+# Where there is no terminal for a bar, this many lines tell of the progress; and one more after a silence this long.
+_LINES, _SILENT_SECONDS = 20, 60.0
 
 
 class _TimeLeft:
@@ -43,13 +44,17 @@ def _show_progress(
         *columns, TextColumn("{task.fields[left]}"), console=console, transient=True, disable=not console.is_terminal
     ) as progress:
         bar = progress.add_task("running", total=todo, left=left)
+        last_line = time.monotonic()
 
         def advance(task: Task, record: Run) -> None:
+            nonlocal last_line
             forecast.finish(task, record)
             progress.advance(bar)
             done = int(progress.tasks[0].completed)
-            if not console.is_terminal and (done * _LINES // todo > (done - 1) * _LINES // todo):
+            is_milestone = done * _LINES // todo > (done - 1) * _LINES // todo
+            if not console.is_terminal and (is_milestone or time.monotonic() - last_line >= _SILENT_SECONDS):
                 note(f"{done}/{todo} done" + (f", {left}" if done < todo else ""))
+                last_line = time.monotonic()
 
         campaign.run(jobs, client, advance, on_config_end)
 
