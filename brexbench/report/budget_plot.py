@@ -13,6 +13,8 @@ _SAMPLES = 400
 # shares above that mean. The differences that decide a verdict are a hundredth of the fall during the first dive.
 _BELOW = 0.004
 _TICKS = np.array([0, 0.005, 0.015, 0.04, 0.1, 0.25, 0.6])
+# From this many nodes the ticks are powers of ten, as their digits would overlap.
+_FEWEST_FOR_POWERS = 1e5
 
 
 def _trees(table: pd.DataFrame) -> pd.DataFrame:
@@ -46,7 +48,8 @@ def _draw(top: Axes, bottom: Axes, table: pd.DataFrame) -> Legend:
     top.set_ylabel(r"mean $J_0$ (stretched near the lowest)")
     top.set(ylim=(lowest * (1 - _BELOW / 3), max(np.nanmax(ends), lowest * (1 + _TICKS[-1]))))
     bottom.set(xscale="log", xlabel="nodes", ylabel="mean gap (%)", xlim=(1, nodes[-1]), ylim=(0, 100))
-    bottom.xaxis.set_major_formatter("{x:,.0f}")
+    if nodes[-1] < _FEWEST_FOR_POWERS:
+        bottom.xaxis.set_major_formatter("{x:,.0f}")
     return entries
 
 
