@@ -1,6 +1,7 @@
 """Write reference.md from the commands' help and the public names' docstrings."""
 
 import inspect
+import re
 import textwrap
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from brexbench import cli
 PAGE = Path(__file__).with_name("reference.md")
 ESTIMATORS = ("BestSubsetRegressor", "BestSubsetClassifier", "L0Regressor", "L0Classifier", "L0PoissonRegressor")
 _WIDTH, _FLAG_WIDTH = 116, 20
+_SAID_ELSEWHERE = re.compile(r"\n\n(Raises|Example):(\n .*)+")
 _SHARING = (("select", "solve", "path", "predict"), ("select", "solve", "path"), ("select", "solve"), ("solve", "path"))
 
 
@@ -68,7 +70,7 @@ def _name(name: str) -> str:
     value = getattr(brexbench, name)
     made_by_users = inspect.isfunction(value) or name in ("Problem", "BRex", "Blur", *ESTIMATORS)
     parts = [_call(name, value)] if made_by_users else []
-    parts.append(inspect.cleandoc(value.__doc__))
+    parts.append(_SAID_ELSEWHERE.sub("", inspect.cleandoc(value.__doc__)))
     for member, attribute in vars(value).items() if inspect.isclass(value) else ():
         if not member.startswith("_") and getattr(attribute, "__doc__", None):
             summary = inspect.cleandoc(attribute.__doc__).split("\n\n")[0]
@@ -82,7 +84,7 @@ def _name(name: str) -> str:
 def page() -> str:
     parts = [
         "# Reference",
-        "`make docs` makes this page from the code. Defaults stand in brackets.",
+        "`make docs` makes this page from the code. Defaults stand in brackets. Bad input raises `InputError`.",
         "## Commands",
         *_commands(),
         "## Python",
