@@ -32,8 +32,8 @@ def _least_squares(data: Standardised) -> Iterator[Floats]:
 def _logistic(data: Standardised) -> Iterator[Floats]:
     from sklearn.linear_model import LogisticRegression
 
-    # From version 1.8 on, `l1_ratio` alone chooses the penalty.
-    l1 = {"penalty": "l1"} if LogisticRegression().penalty == "l2" else {"l1_ratio": 1.0}
+    # From version 1.8 on, `l1_ratio` alone chooses the penalty. Version 1.10 has no argument `penalty`.
+    l1 = {"penalty": "l1"} if LogisticRegression().get_params().get("penalty") == "l2" else {"l1_ratio": 1.0}
     settings = {
         "solver": "liblinear",
         "fit_intercept": data.intercept,
