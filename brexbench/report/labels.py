@@ -3,13 +3,18 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from os.path import commonprefix
 
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
 # Only the names with most characters are measured, as that is slow.
 _MEASURED = 5
+
+
+def _shared_length(texts: Sequence[str]) -> int:
+    """The number of characters with which they all begin."""
+    agree = [len(set(characters)) == 1 for characters in zip(*texts, strict=False)]
+    return [*agree, False].index(False)
 
 
 def shortened(names: Sequence[str], length: int) -> list[str]:
@@ -19,7 +24,7 @@ def shortened(names: Sequence[str], length: int) -> list[str]:
     short = [line if len(line) <= length else f"{line[:half]}…{line[-half:]}" for line in lines]
     for repeated, count in Counter(short).items():
         alike = [index for index, name in enumerate(short) if name == repeated != lines[index]] if count > 1 else []
-        start = max(len(commonprefix([lines[index] for index in alike])) - half // 2, half // 2)
+        start = max(_shared_length([lines[index] for index in alike]) - half // 2, half // 2)
         for index in alike:
             short[index] = f"{lines[index][: half // 2]}…{lines[index][start : start + length - half // 2 - 2]}…"
     return short
