@@ -4,6 +4,8 @@ OUT ?= results
 TIME_LIMIT ?=
 FULL ?=
 BIN := .venv/bin
+# The tests start hundreds of processes, and without bytecode each would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 REFERENCE := build/reference
 # The reference run's flags. Without --full it is the run of `make figures`.
@@ -12,7 +14,7 @@ REFERENCE_FLAGS ?= --full
 REGRESSION := $(BIN)/brexbench run ls_k10 lr_k7 ls_k25 lr_k25 ls_k25_ridge --instances 3 --out build/regression \
 	--solver iht --solver fbs --solver irl1 --solver graduated --solver swap
 
-.PHONY: install figures test regression baseline floors lint docs bench reference
+.PHONY: install figures test kernels regression baseline floors lint docs bench reference
 
 install: .venv/.base
 
@@ -23,18 +25,22 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
+# Few of the extras' modules are ever imported, so compiling them all to bytecode would take most of the time.
 .venv/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 # FULL=1 gives BnB the paper's 30 minutes as work. TIME_LIMIT gives each run seconds in place of any budget of work.
 figures: .venv/.base
 	$(BIN)/brexbench reproduce --out "$(OUT)" $(if $(filter-out 0,$(FULL)),--full) $(if $(TIME_LIMIT),--time-limit $(TIME_LIMIT))
 
-test: .venv/.with-test lint
-	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything(); compiling.for_operators()"
+test: .venv/.with-test
+	$(MAKE) --no-print-directory --jobs=2 lint kernels
 	$(BIN)/python -m pytest --quiet --numprocesses auto
 	$(MAKE) --no-print-directory regression
+
+kernels: .venv/.with-test
+	$(BIN)/python -c "from brexbench.solvers import compiling; compiling.everything(); compiling.for_operators()"
 
 # No J0 on the paper's configs may be worse than in the baseline. After a gain, `make baseline` records it.
 regression: .venv/.with-test
