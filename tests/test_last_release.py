@@ -1,6 +1,7 @@
 """What earlier releases stored, and programs for them, still work.
 
-Commit d6b61c6 made fixtures/format1 and fixtures/release_0_1, 95ea29d made release_0_2, and 7a895b5 made release_0_3.
+Commit d6b61c6 made fixtures/format1 and fixtures/release_0_1, 95ea29d made release_0_2, 7a895b5 made release_0_3,
+and 71a605f made release_0_4.
 """
 
 import json
@@ -67,7 +68,7 @@ def test_an_exported_instance(program, name):
     assert same(program.solved(f"{name} --solver exact"), OUTPUTS[name])
 
 
-@pytest.fixture(params=["release_0_2", "release_0_3"])
+@pytest.fixture(params=["release_0_2", "release_0_3", "release_0_4"])
 def later(request, tmp_path, monkeypatch):
     """A later release's program in a copy of its folder, with the `outputs` that it got then."""
     monkeypatch.chdir(shutil.copytree(FIXTURES / request.param, tmp_path / "work"))
