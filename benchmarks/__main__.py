@@ -28,7 +28,7 @@ from benchmarks import (
     wide,
     work,
 )
-from brexbench.experiment.storage import provenance
+from brexbench.bench.storage import provenance
 from brexbench.solvers import compiling
 
 PARTS = {

@@ -9,18 +9,18 @@ import numpy as np
 
 from benchmarks.common import HARD, installed, instance, show, timed
 from brexbench import Problem, solve
-from brexbench.model.design import design_of
-from brexbench.report import optima
-from brexbench.search.clock import Clock
-from brexbench.search.goal import priced
-from brexbench.search.local.fit import fit_point
-from brexbench.search.tree import search
-from brexbench.search.tree.job import Incumbent
-from brexbench.search.tree.nodes import pool
-from brexbench.search.tree.parallel import cluster
-from brexbench.search.tree.parallel.team import SLICE
-from brexbench.search.tree.relax.planner import Planner
-from brexbench.search.tree.worker import Worker
+from brexbench.bench.report import optima
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
+from brexbench.solvers.branch_and_bound import search
+from brexbench.solvers.branch_and_bound.job import Incumbent
+from brexbench.solvers.branch_and_bound.nodes import pool
+from brexbench.solvers.branch_and_bound.parallel import cluster
+from brexbench.solvers.branch_and_bound.parallel.team import SLICE
+from brexbench.solvers.branch_and_bound.relax.planner import Planner
+from brexbench.solvers.branch_and_bound.worker import Worker
+from brexbench.solvers.local_search.fit import fit_point
+from brexbench.solvers.search.goal import priced
 
 _DAY, _YEAR = 86_400.0, 365 * 86_400.0
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from brexbench import Problem
-from brexbench.experiment.planning import instances, loading
-from brexbench.report.markup import markdown
+from brexbench.bench.planning import instances, loading
+from brexbench.bench.report.markup import markdown
 
 PAPER = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
 HARD = PAPER[2:]

@@ -18,7 +18,7 @@ from benchmarks.common import show
 _HERE = Path(brexbench.__file__).parents[1]
 _READERS = {
     "numpy.loadtxt": ("import numpy", "numpy.loadtxt('table.csv', delimiter=',', skiprows=1)"),
-    "brexbench": ("from brexbench.data.readers import read", "read(pathlib.Path('table.csv'), 'y')"),
+    "brexbench": ("from brexbench.io.readers import read", "read(pathlib.Path('table.csv'), 'y')"),
 }
 # On Linux, ru_maxrss would start from the parent's size.
 _MEASURE = """

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import PAPER, installed, instance, names, numbers, show
 from brexbench import solve
-from brexbench.search.result import GAP
+from brexbench.core.result import GAP
 
 
 def _against(peer: str, config: str, defaults: dict[int, float]) -> dict[str, Any]:

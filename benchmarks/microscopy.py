@@ -11,8 +11,8 @@ from scipy.special import ndtr
 from benchmarks import baseline
 from benchmarks.common import data_file, numbers, show, speed_ups, timed
 from brexbench import Blur, Problem, solve
-from brexbench.experiment.storage.scores import jaccard
-from brexbench.report import statistics
+from brexbench.bench.report import statistics
+from brexbench.bench.storage.scores import jaccard
 
 # Our own fit to the frames: nanometres a pixel, the blur in pixels, and the background in counts.
 _PIXEL, _SIGMA, _BACKGROUND = 100, 1.1, 140.0

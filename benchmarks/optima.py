@@ -9,13 +9,14 @@ import pandas as pd
 from filelock import FileLock
 
 from benchmarks.common import PAPER, instance, names, numbers, show, timed
-from brexbench import Problem, Result, files, solve, verify
-from brexbench.model.design import design_of
-from brexbench.report import optima
-from brexbench.report.optima import Row
-from brexbench.search.clock import Clock
-from brexbench.search.local.fit import fit_point
-from brexbench.search.result import GAP
+from brexbench import Problem, Result, solve, verify
+from brexbench.bench.report import optima
+from brexbench.bench.report.optima import Row
+from brexbench.core import files
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
+from brexbench.core.result import GAP
+from brexbench.solvers.local_search.fit import fit_point
 
 # Two fits of one support differ by less than this share of J0.
 _SAME = 1e-9

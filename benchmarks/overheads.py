@@ -9,8 +9,8 @@ from unittest import mock
 from benchmarks.common import instance, names, numbers, show, speed_ups, timed
 from benchmarks.release import EASY_CASES, HARD_CASES
 from brexbench import solve
-from brexbench.search.clock import Clock
-from brexbench.search.result import GAP
+from brexbench.core.clock import Clock
+from brexbench.core.result import GAP
 
 # Each does a fixed amount of work, so that a slower loop shows as more time.
 _FIXED_WORK: dict[str, tuple[str, dict[str, Any]]] = {

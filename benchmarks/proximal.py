@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.common import PAPER, instance, names, numbers, show, speed_ups
 from brexbench import solve
-from brexbench.report import statistics
+from brexbench.bench.report import statistics
 from tests.oracles import plain
 
 

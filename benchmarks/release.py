@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks import baseline
 from benchmarks.common import instance, names, show, speed_ups
-from brexbench.search.result import GAP
+from brexbench.core.result import GAP
 
 Cases = dict[str, tuple[str, dict[str, Any], tuple[int, ...]]]
 EASY_CASES: Cases = {config: (config, {}, tuple(range(20))) for config in ("ls_k10", "lr_k7")}

@@ -20,7 +20,7 @@ import pandas as pd
 from benchmarks.common import data_file, numbers, show, speed_ups, timed
 from benchmarks.subsets import half_planted, select
 from brexbench import Problem, solve
-from brexbench.data.synthetic import regression
+from brexbench.bench.planning.synthetic import regression
 
 # Prints the CPU seconds of the search alone, and then the least RSS of each size.
 _LEAPS = """

@@ -9,7 +9,7 @@ from scipy.special import xlogy
 
 import brexbench
 from benchmarks.common import data_file, names, numbers, show, timed
-from brexbench.data.synthetic import regression
+from brexbench.bench.planning.synthetic import regression
 
 
 class Case(NamedTuple):

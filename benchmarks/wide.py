@@ -9,8 +9,8 @@ from benchmarks import baseline
 from benchmarks.common import names, numbers, show, speed_ups, timed
 from benchmarks.scale import in_new_process, with_peak_memory
 from brexbench import Problem, Result, solve
-from brexbench.experiment.planning import instances, loading
-from brexbench.search.result import GAP
+from brexbench.bench.planning import instances, loading
+from brexbench.core.result import GAP
 from brexbench.solvers import api
 
 # A sparse column has this many entries, of 12 bytes each: 240 MB for a million columns.

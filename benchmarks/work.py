@@ -7,10 +7,11 @@ import pandas as pd
 
 from benchmarks import el0ps_2024
 from benchmarks.common import HARD, instance, names, numbers, show, speed_ups, timed
-from brexbench import files, solve
-from brexbench.experiment.planning import budgets
-from brexbench.experiment.storage import provenance
-from brexbench.report import statistics
+from brexbench import solve
+from brexbench.bench.planning import budgets
+from brexbench.bench.report import statistics
+from brexbench.bench.storage import provenance
+from brexbench.core import files
 
 _ORDERS = ("depth", "best")
 

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 from brexbench import _moved
 
 if TYPE_CHECKING:
-    from brexbench.benchmarking import generate, run
-    from brexbench.brex.relaxation import BRex
-    from brexbench.errors import InputError
-    from brexbench.model.blur import Blur
-    from brexbench.model.problem import Problem
-    from brexbench.search.result import Result
+    from brexbench.bench.api import generate, run
+    from brexbench.core.blur import Blur
+    from brexbench.core.errors import InputError
+    from brexbench.core.problem import Problem
+    from brexbench.core.result import Result
     from brexbench.selection.estimators import BestSubsetClassifier as BestSubsetClassifier
     from brexbench.selection.estimators import BestSubsetRegressor as BestSubsetRegressor
     from brexbench.selection.estimators import L0Classifier as L0Classifier
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
     from brexbench.selection.result import Selection
     from brexbench.selection.select import select
     from brexbench.solvers.api import solve
+    from brexbench.solvers.brex.relaxation import BRex
     from brexbench.verification import verify
 
 __version__ = "0.4.0"
@@ -44,20 +44,20 @@ __all__ = [
 ]
 
 _HOMES = {
-    "BRex": "brex.relaxation",
+    "BRex": "solvers.brex.relaxation",
     "BestSubsetClassifier": "selection.estimators",
     "BestSubsetRegressor": "selection.estimators",
-    "Blur": "model.blur",
-    "InputError": "errors",
+    "Blur": "core.blur",
+    "InputError": "core.errors",
     "L0Classifier": "selection.estimators",
     "L0PoissonRegressor": "selection.estimators",
     "L0Regressor": "selection.estimators",
-    "Problem": "model.problem",
-    "Result": "search.result",
+    "Problem": "core.problem",
+    "Result": "core.result",
     "Selection": "selection.result",
-    "generate": "benchmarking",
+    "generate": "bench.api",
     "path": "selection.path",
-    "run": "benchmarking",
+    "run": "bench.api",
     "select": "selection.select",
     "solve": "solvers.api",
     "verify": "verification",

@@ -10,10 +10,10 @@ from scipy import sparse
 from brexbench.checker.blocks import Block, InvalidProof
 from brexbench.checker.checking import check
 from brexbench.checker.verdict import Verdict
-from brexbench.errors import InputError
+from brexbench.core.errors import InputError
 
 if TYPE_CHECKING:
-    from brexbench.model.problem import Problem
+    from brexbench.core.problem import Problem
 
 
 def verify(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Verdict:
@@ -49,7 +49,7 @@ def verify(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Ve
 
 def _restated(problem: "Problem", block: Block) -> Block:
     """The file's `problem` block with all that a Problem states taken from this one."""
-    from brexbench.model.problem import Problem
+    from brexbench.core.problem import Problem
 
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a Problem, not {type(problem).__name__}")

@@ -9,8 +9,8 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from brexbench import cli
-from brexbench.experiment.planning import instances, loading
-from brexbench.report import style
+from brexbench.bench.planning import instances, loading
+from brexbench.bench.report import style
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -17,9 +17,9 @@ import pytest
 from benchmarks import __main__ as command
 from benchmarks import baseline, certificates, el0ps_2024, subset_peers, terms
 from brexbench import Blur, Problem, solve
-from brexbench.experiment.planning import budgets
-from brexbench.report import optima as known
-from brexbench.solvers.peers import el0ps, l0bnb
+from brexbench.bench.planning import budgets
+from brexbench.bench.report import optima as known
+from brexbench.solvers.baselines import el0ps, l0bnb
 from tests.conftest import ROOT
 from tests.oracles import enumeration
 

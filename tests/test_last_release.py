@@ -13,8 +13,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from brexbench.experiment.storage import store
-from brexbench.experiment.storage.records import FORMAT
+from brexbench.bench.storage import store
+from brexbench.bench.storage.records import FORMAT
 from tests.conftest import FIXTURES
 
 OUTPUTS = json.loads((FIXTURES / "release_0_1" / "outputs.json").read_text())

@@ -8,7 +8,7 @@ import typer
 
 import brexbench
 from brexbench.cli import figures, generate, path, predict, report, reproduce, run, select, solve, solvers, verify
-from brexbench.errors import ExactnessWarning, InputError
+from brexbench.core.errors import ExactnessWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (

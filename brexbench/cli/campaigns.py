@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import typer
 
-from brexbench.console import note
-from brexbench.experiment.storage.evidence import REFUTED, Run
+from brexbench.bench.storage.evidence import REFUTED, Run
+from brexbench.core.console import note
 
 
 @contextmanager

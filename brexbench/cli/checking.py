@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from brexbench.console import note, printable
-from brexbench.errors import InputError
-from brexbench.experiment.running.runner import Campaign
-from brexbench.experiment.storage.store import Experiment
-from brexbench.files import plain
-from brexbench.report import tables
-from brexbench.report.regression import Baseline
-from brexbench.search.result import GAP
+from brexbench.bench.report import tables
+from brexbench.bench.report.regression import Baseline
+from brexbench.bench.running.runner import Campaign
+from brexbench.bench.storage.store import Experiment
+from brexbench.core.console import note, printable
+from brexbench.core.errors import InputError
+from brexbench.core.files import plain
+from brexbench.core.result import GAP
 
 _NAMES = ["config", "solver", "instance", "seed", "repeat"]
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from brexbench.errors import InputError
+from brexbench.core.errors import InputError
 from brexbench.selection.summary import aligned
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from brexbench.cli.common import RESULTS, Out
-from brexbench.console import note
-from brexbench.errors import InputError
+from brexbench.core.console import note
+from brexbench.core.errors import InputError
 
 _NARROWEST, _WIDEST = 2, 20
 
@@ -19,8 +19,8 @@ def figures(
     ] = None,
 ) -> None:
     """Draw the paper's figures from the stored runs, as PDF and PNG; or, with --width, your own."""
-    from brexbench.experiment.storage import store
-    from brexbench.report import column, page, paper, publishing
+    from brexbench.bench.report import column, page, paper, publishing
+    from brexbench.bench.storage import store
 
     store.require_writable(out)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from brexbench.cli.common import require_output
-from brexbench.console import note
-from brexbench.errors import InputError
+from brexbench.core.console import note
+from brexbench.core.errors import InputError
 
 
 def generate(
@@ -17,16 +17,16 @@ def generate(
     seed: Annotated[int | None, typer.Option(help="The seed of the instances.")] = None,
 ) -> None:
     """Export one instance, with its settings and planted solution, for other tools."""
-    from brexbench import benchmarking
-    from brexbench.data.formats import arrays
-    from brexbench.experiment.planning import loading
+    from brexbench.bench import api
+    from brexbench.bench.planning import loading
+    from brexbench.io.formats import arrays
 
     benchmark = loading.load(config, seed=seed)
     for name in benchmark.data_files() or [""]:
         require_output("--output", output, (".npz", ".mat"), benchmark.folder / name)
     if instance < 0:
         raise InputError(f"--instance: should be at least 0, not {instance}")
-    problem, data = benchmarking.instance_of(benchmark, instance)
+    problem, data = api.instance_of(benchmark, instance)
     arrays.write(output, problem, data)
     for line in (*benchmark.notes, *data.notes):
         note(f"note: {line}")

@@ -12,13 +12,13 @@ import typer
 from typer import Option
 
 from brexbench.cli import startup, wording
-from brexbench.console import note
-from brexbench.errors import InputError
-from brexbench.messages import in_flags
+from brexbench.core.console import note
+from brexbench.core.errors import InputError
+from brexbench.core.messages import in_flags
 
 if TYPE_CHECKING:
-    from brexbench.data.dataset import Dataset
-    from brexbench.model.problem import Problem
+    from brexbench.core.problem import Problem
+    from brexbench.io.dataset import Dataset
 
 DataFile = Annotated[
     Path,
@@ -113,8 +113,8 @@ def load(
     `unused` are the settings that the command does not take from a file.
     """
     startup.load_solvers()
-    from brexbench.data.readers import read
-    from brexbench.model import losses
+    from brexbench.core import losses
+    from brexbench.io.readers import read
 
     loss = losses.named(objective.loss or "ls", "--loss")
     roles: dict[str, Any] = vars(columns) | {"keep": columns.keep or (), "drop": columns.drop or ()}
@@ -139,7 +139,7 @@ def load(
 
 
 def _require_signs(data: "Dataset", loss: str) -> None:
-    from brexbench.model import losses
+    from brexbench.core import losses
 
     if not losses.named(loss).nonnegative:
         return
@@ -154,7 +154,7 @@ def _require_signs(data: "Dataset", loss: str) -> None:
 
 def problem_of(data: "Dataset", settings: dict[str, Any]) -> "Problem":
     """The problem that `load` found. Its errors name the file's columns."""
-    from brexbench.model.problem import Problem
+    from brexbench.core.problem import Problem
 
     if data.encoding is not None:
         _require_signs(data, settings.get("loss", "ls"))
@@ -184,6 +184,6 @@ def tell_of_table(data: "Dataset", problem: "Problem", settings: dict[str, Any])
 
 
 def _scale(problem: "Problem") -> str:
-    from brexbench.model import losses
+    from brexbench.core import losses
 
     return "log-odds" if losses.named(problem.loss).likelihood else "margin"

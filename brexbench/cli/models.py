@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from brexbench import console, files
+from brexbench.core import console, files
 from brexbench.selection.summary import HEADINGS, coefficient_lines
 
 if TYPE_CHECKING:
-    from brexbench.data.dataset import Dataset
-    from brexbench.model.problem import Problem
-    from brexbench.search.result import Result
+    from brexbench.core.problem import Problem
+    from brexbench.core.result import Result
+    from brexbench.io.dataset import Dataset
     from brexbench.selection.path import Model
     from brexbench.selection.result import Selection
 
@@ -65,7 +65,7 @@ def save(
 ) -> None:
     """Write the fields as a model that `predict` takes, or the rows as a table, as the file's name asks."""
     if output is not None and output.suffix.lower() == ".json":
-        from brexbench.data.models import saved
+        from brexbench.selection.models import saved
 
         saved.write(output, fields, data, problem.loss, problem.classes, problem.background)
     elif output is not None:

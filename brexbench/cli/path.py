@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from brexbench import console
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
-from brexbench.errors import InputError, SolverFailure
+from brexbench.core import console
+from brexbench.core.errors import InputError, SolverFailure
 
 if TYPE_CHECKING:
     from brexbench.selection.path import Model
@@ -116,7 +116,8 @@ def path(
         ]
         models.save(output, problem, data, fields, table, (*_HEADINGS, *models.HEADINGS))
         if plot is not None:
-            from brexbench.report import path_plot, style
+            from brexbench.bench.report import style
+            from brexbench.selection.plots import path_plot
 
             names = data.names and list(map(console.printable, data.names))
             shown = replace(data, names=names, target=console.printable(data.target))

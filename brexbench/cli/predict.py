@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from brexbench import console, files
 from brexbench.cli import common, inputs
-from brexbench.errors import choice
+from brexbench.core import console, files
+from brexbench.core.errors import choice
 
 
 @inputs.grouped
@@ -29,9 +29,9 @@ def predict(
     skip = choice("--missing", missing, ("error", "skip")) == "skip"
     import pandas as pd
 
-    from brexbench.data import readers
-    from brexbench.data.models import predictions, saved
-    from brexbench.data.tables.layout import Format
+    from brexbench.io import readers
+    from brexbench.io.tables.layout import Format
+    from brexbench.selection.models import predictions, saved
 
     common.require_output("--output", output, (".csv", ".tsv"), file)
     with readers.naming(model):

@@ -1,14 +1,14 @@
 """`brexbench report`."""
 
 from brexbench.cli.common import RESULTS, Out
-from brexbench.console import note
-from brexbench.errors import InputError
+from brexbench.core.console import note
+from brexbench.core.errors import InputError
 
 
 def report(out: Out = RESULTS) -> None:
     """Write one self-contained HTML page with figures, tables and the paper's claims; and a LaTeX table."""
-    from brexbench.experiment.storage import store
-    from brexbench.report import publishing
+    from brexbench.bench.report import publishing
+    from brexbench.bench.storage import store
 
     store.require_writable(out)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))

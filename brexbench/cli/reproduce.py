@@ -6,8 +6,8 @@ import typer
 
 from brexbench.cli.common import RESULTS, Out, print_table
 from brexbench.cli.run import Instances, Jobs, RetryFailed, Seed
-from brexbench.console import note
-from brexbench.errors import InputError
+from brexbench.core.console import note
+from brexbench.core.errors import InputError
 
 
 def reproduce(
@@ -31,12 +31,12 @@ def reproduce(
     BnB is depth-first. At k = 25 it gets a budget of nodes, so that no result but a time depends on the machine's load.
     The panels have 20 instances and the cheap claims 100, unless --instances sets both. Stored runs are reused.
     """
+    from brexbench.bench.planning import reproduction
+    from brexbench.bench.report import outputs, overview, paper, publishing, verdicts
+    from brexbench.bench.running import progress
+    from brexbench.bench.running.runner import Campaign
+    from brexbench.bench.storage import store
     from brexbench.cli import campaigns
-    from brexbench.experiment.planning import reproduction
-    from brexbench.experiment.running import progress
-    from brexbench.experiment.running.runner import Campaign
-    from brexbench.experiment.storage import store
-    from brexbench.report import outputs, overview, paper, publishing, verdicts
 
     progress.require_jobs(jobs)
     if best_first < 0:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from brexbench.cli.common import RESULTS, Out, print_table
-from brexbench.console import printable
+from brexbench.core.console import printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from brexbench.experiment.storage.store import Experiment
+    from brexbench.bench.storage.store import Experiment
 
 # Points of a sweep. The report has them all.
 _MOST_PRINTED = 20
@@ -22,7 +22,7 @@ RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Compute faile
 
 
 def _print_results(experiment: "Experiment", table: "pd.DataFrame", out: Path) -> None:
-    from brexbench.report import summaries, tables
+    from brexbench.bench.report import summaries, tables
 
     config = experiment.config
     print(f"\n{experiment.name}: written to {out / experiment.name}")
@@ -79,18 +79,18 @@ def run(
     ] = None,
 ) -> None:
     """Run benchmarks, reusing what is stored, and write their tables and plots."""
-    from brexbench import benchmarking
+    from brexbench.bench import api
+    from brexbench.bench.running import progress
     from brexbench.cli import campaigns, checking
-    from brexbench.experiment.running import progress
 
     progress.require_jobs(jobs)
     fields = {"instances": instances, "seed": seed, "time_limit": time_limit, "reference": reference}
-    campaign = benchmarking.campaign_for(configs, out, solver or [], add_solver or [], force, retry_failed, **fields)
+    campaign = api.campaign_for(configs, out, solver or [], add_solver or [], force, retry_failed, **fields)
     baseline = checking.baseline_for(campaign, against, tolerance, bool(solver), instances, seed)
     with campaigns.resumable():
         progress.compute(campaign, jobs, scheduler)
         checking.keep_if_replaced(against, campaign)
-        published = benchmarking.publish(campaign, out)
+        published = api.publish(campaign, out)
     for experiment, table in published:
         _print_results(experiment, table, out)
     has_regressed = baseline is not None and checking.has_regressed(baseline, published)

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 from typer import Exit, Option
 
-from brexbench import machine
 from brexbench.cli.common import require_output
-from brexbench.console import note
-from brexbench.errors import InputError, SolverFailure
+from brexbench.core import machine
+from brexbench.core.console import note
+from brexbench.core.errors import InputError, SolverFailure
 from brexbench.solvers import registry
 
 Solver = Annotated[

@@ -8,13 +8,13 @@ import typer
 
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
-from brexbench.console import printable
-from brexbench.errors import InputError, choice
+from brexbench.core.console import printable
+from brexbench.core.errors import InputError, choice
 from brexbench.selection.summary import SCORES, Summary
 
 if TYPE_CHECKING:
-    from brexbench.data.dataset import Dataset
-    from brexbench.model.problem import Problem
+    from brexbench.core.problem import Problem
+    from brexbench.io.dataset import Dataset
     from brexbench.selection.result import Selection
 
 # Tables of up to about 60 columns are proved well within this, and nobody minds waiting as long for the others.
@@ -43,7 +43,7 @@ def _require_no_box(data: "Dataset", problem: "Problem") -> None:
     """The flags bound every coefficient, so the library's advice, to bound only some, cannot be followed here."""
     import numpy as np
 
-    from brexbench.model import losses
+    from brexbench.core import losses
 
     wide = [name for name, levels in data.encoding.factors.items() if len(levels) > 2] if data.encoding else []
     if wide and losses.named(problem.loss).nonnegative:
@@ -138,7 +138,8 @@ def select(
             models.warn_of_bounds(problem, data, chosen)
         models.save(output, problem, data, fields, summary.coefficients())
         if plot is not None:
-            from brexbench.report import sizes_plot, style
+            from brexbench.bench.report import style
+            from brexbench.selection.plots import sizes_plot
 
             title = printable(f"Models of {data.target} by size")
             terms = {size: list(map(printable, names)) for size, names in summary.terms_by_size().items()}

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
-from brexbench import console
 from brexbench.cli import common, inputs, models, searches
 from brexbench.cli.watch import watching
-from brexbench.errors import InputError
+from brexbench.core import console
+from brexbench.core.errors import InputError
 
 
 @inputs.grouped

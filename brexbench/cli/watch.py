@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from brexbench import messages
 from brexbench.cli import wording
-from brexbench.console import note
+from brexbench.core import messages
+from brexbench.core.console import note
 
 if TYPE_CHECKING:
-    from brexbench.search.result import Progress
+    from brexbench.core.result import Progress
 
 INTERRUPTED = 130  # the exit status that shells give to a command that Ctrl-C ended
 _REDRAW = 0.1  # seconds

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from brexbench import messages
-from brexbench.errors import InputError
+from brexbench.core import messages
+from brexbench.core.errors import InputError
 
 
 @contextmanager

@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from brexbench.kernels.jit import Ints
-from brexbench.messages import Message, argument
-from brexbench.model.design import Design
-from brexbench.model.problem import Problem
-from brexbench.model.terms import Terms
-from brexbench.search.clock import Clock
-from brexbench.search.terms import survey, wide
-from brexbench.search.terms.bounds.table import MOST_COLUMNS
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.kernels.jit import Ints
+from brexbench.core.messages import Message, argument
+from brexbench.core.problem import Problem
+from brexbench.core.terms import Terms
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
+from brexbench.selection.terms import survey, wide
+from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 
 INTERRUPTED = "Ctrl-C ended the search early"
 # Seconds for looking at the columns once a search has left a gap, and how many of them a note names.

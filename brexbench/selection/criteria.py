@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from brexbench.errors import InputError
-from brexbench.kernels.jit import Floats
-from brexbench.model.design import Design
-from brexbench.search.goal import Goal
-from brexbench.search.result import GAP
+from brexbench.core.design import Design
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.result import GAP
+from brexbench.solvers.search.goal import Goal
 
 QUASI = ("qbic", "qaic")
 NAMES = ("bic", "aic", "aicc", "ebic", *QUASI)

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.errors import InputError
-from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import losses
-from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem, changed, data_term
-from brexbench.search.clock import Clock
+from brexbench.core import losses
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design, design_of
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.problem import Problem, changed, data_term
 from brexbench.selection.finding import Estimate, Finding
 from brexbench.selection.floor import floored
 from brexbench.selection.grouping import Grouping

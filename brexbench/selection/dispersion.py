@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.errors import InputError
-from brexbench.messages import argument
-from brexbench.model.design import Design
-from brexbench.search.clock import Clock
-from brexbench.search.terms import survey
-from brexbench.search.terms.bounds.table import MOST_COLUMNS
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.errors import InputError
+from brexbench.core.messages import argument
+from brexbench.selection.terms import survey
+from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 
 # Other machines agree on this many digits, so that they can go on from a checkpoint.
 _DIGITS = 10

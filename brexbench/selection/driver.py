@@ -8,15 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.errors import InputError
-from brexbench.messages import Message, argument
-from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem, changed, data_term
-from brexbench.model.terms import Terms
-from brexbench.search.clock import Callback, Clock, interruptible
-from brexbench.search.options import ExactOptions
-from brexbench.search.running import warned
-from brexbench.search.terms.bounds.table import MOST_COLUMNS
+from brexbench.core.clock import Callback, Clock, interruptible
+from brexbench.core.design import Design, design_of
+from brexbench.core.errors import InputError
+from brexbench.core.messages import Message, argument
+from brexbench.core.problem import Problem, changed, data_term
+from brexbench.core.terms import Terms
 from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, proving, trees
 from brexbench.selection.inputs import Features
 from brexbench.selection.minimising import Minimiser
@@ -24,6 +21,9 @@ from brexbench.selection.result import Selection
 from brexbench.selection.scoreboard import Scoreboard
 from brexbench.selection.scoring import Scorer
 from brexbench.selection.sizes import Prover, prove_empty
+from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.solvers.search.options import ExactOptions
+from brexbench.solvers.search.running import warned
 
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
 # Seconds for the dispersion where it is only reported.

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lstsq, qr, solve_triangular
 
-from brexbench.kernels.jit import Floats, Ints
-from brexbench.model.design import Design, memoised
-from brexbench.search.clock import Clock
-from brexbench.search.local.sized import BySize
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.solvers.local_search.sized import BySize
 
 # A loss below this share of the empty model's may be an exact fit that the sweeps had too few digits to finish.
 _NEARLY = 1e-9

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from brexbench.kernels.jit import Floats
-from brexbench.numerics.fractions import Relation
-from brexbench.search.outcome import Model
-from brexbench.search.sizes import Sizes
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.numerics.fractions import Relation
+from brexbench.solvers.search.outcome import Model
+from brexbench.solvers.search.sizes import Sizes
 
 
 class Estimate(NamedTuple):

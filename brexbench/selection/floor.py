@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from brexbench.model.accurate import EPSILON
-from brexbench.model.design import Design
-from brexbench.search import checkpoints
+from brexbench.core.accurate import EPSILON
+from brexbench.core.design import Design
+from brexbench.solvers.search import checkpoints
 
 # The floor when y is 0, so that a loss always has a logarithm.
 _LEAST = 1e-200

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.data.tables.encoding import Encoding
-from brexbench.errors import InputError
-from brexbench.kernels.jit import Ints
-from brexbench.model import checks, names
-from brexbench.model.problem import Problem
+from brexbench.core import checks, names
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Ints
+from brexbench.core.problem import Problem
+from brexbench.io.tables.encoding import Encoding
 
 
 class Grouping(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.data.tables import frames
-from brexbench.data.tables.dataframes import encode
-from brexbench.data.tables.encoding import Encoding
-from brexbench.data.tables.levels import NO_LEVEL
-from brexbench.errors import InputError
-from brexbench.kernels.jit import Floats
-from brexbench.model import checks, names
+from brexbench.core import checks, names
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats
+from brexbench.io.tables import frames
+from brexbench.io.tables.dataframes import encode
+from brexbench.io.tables.encoding import Encoding
+from brexbench.io.tables.levels import NO_LEVEL
 from brexbench.selection import grouping
 
 

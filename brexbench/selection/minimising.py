@@ -5,20 +5,20 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 
-from brexbench.messages import Message, argument, either
-from brexbench.model.design import Design
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.outcome import Model, Outcome
-from brexbench.search.proofs.file import ProofFile, Statement, writing
-from brexbench.search.result import GAP
-from brexbench.search.running import Control
-from brexbench.search.sizes import Sizes
-from brexbench.search.terms import survey
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.messages import Message, argument, either
+from brexbench.core.problem import Problem
+from brexbench.core.result import GAP
 from brexbench.selection import trees
 from brexbench.selection.finding import Finding
 from brexbench.selection.scoreboard import Scoreboard
 from brexbench.selection.sizes import Prover
+from brexbench.selection.terms import survey
+from brexbench.solvers.search.outcome import Model, Outcome
+from brexbench.solvers.search.proof_file import ProofFile, Statement, writing
+from brexbench.solvers.search.running import Control
+from brexbench.solvers.search.sizes import Sizes
 
 _RECOMPUTED = Message(
     "some columns depend on others up to rounding error, which was taken as exact; ",

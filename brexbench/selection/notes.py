@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.data.matrices import dense
-from brexbench.messages import Message, argument
-from brexbench.model.problem import Problem, data_term
+from brexbench.core.messages import Message, argument
+from brexbench.core.problem import Problem, data_term
+from brexbench.io.matrices import dense
 from brexbench.selection.inputs import Features
 
 # Whole numbers look like counts if the least is below this. Prices and years do not.

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brexbench.errors import InputError, SolverFailure
-from brexbench.kernels.jit import Floats, Ints
-from brexbench.messages import joined
-from brexbench.model import checks
-from brexbench.model.design import design_of
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Callback, Clock
-from brexbench.search.local import sweep
-from brexbench.search.local.sized import BySize
-from brexbench.search.result import GAP, Progress, Result
+from brexbench.core import checks
+from brexbench.core.clock import Callback, Clock
+from brexbench.core.design import design_of
+from brexbench.core.errors import InputError, SolverFailure
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.messages import joined
+from brexbench.core.problem import Problem
+from brexbench.core.result import GAP, Progress, Result
 from brexbench.selection import exact_fits, sizes, trees
 from brexbench.selection.floor import floored
 from brexbench.solvers import api, exact
+from brexbench.solvers.local_search import sweep
+from brexbench.solvers.local_search.sized import BySize
 from brexbench.solvers.protocol import Solver
 
 _DEPTH = 1e-4  # the automatic grid ends at this fraction of F(empty model)

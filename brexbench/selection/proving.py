@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from brexbench.model.design import Design
-from brexbench.search.running import warned
-from brexbench.search.terms import wide
-from brexbench.search.terms.bounds.table import MOST_COLUMNS
+from brexbench.core.design import Design
 from brexbench.selection.finding import Finding
 from brexbench.selection.minimising import Hindered, Minimiser
+from brexbench.selection.terms import wide
+from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.trees import Tree
+from brexbench.solvers.search.running import warned
 
 # A file's weaker rules may never close the gap. Its search gets this multiple of the other's nodes, and this many more.
 _NODES_FACTOR, _SPARE_NODES = 20, 2000

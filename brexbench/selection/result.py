@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from brexbench.console import printable
-from brexbench.data.tables import frames
-from brexbench.data.tables.encoding import Encoding
-from brexbench.errors import InputError, choice
-from brexbench.kernels.jit import Floats, Ints
-from brexbench.model import checks, losses, names
-from brexbench.search.result import Progress
+from brexbench.core import checks, losses, names
+from brexbench.core.console import printable
+from brexbench.core.errors import InputError, choice
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.result import Progress
+from brexbench.io.tables import frames
+from brexbench.io.tables.encoding import Encoding
 from brexbench.selection import inputs
 from brexbench.selection.rows import Rows, reordered, unmasked
 from brexbench.selection.summary import Summary

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.data.matrices import rows_with_nan
-from brexbench.data.tables import frames
-from brexbench.data.tables.dataframes import incomplete_rows
-from brexbench.data.tables.gaps import unexposed
-from brexbench.errors import InputError
-from brexbench.model import checks, names
+from brexbench.core import checks, names
+from brexbench.core.errors import InputError
+from brexbench.io.matrices import rows_with_nan
+from brexbench.io.tables import frames
+from brexbench.io.tables.dataframes import incomplete_rows
+from brexbench.io.tables.gaps import unexposed
 from brexbench.selection.inputs import as_array
 
 

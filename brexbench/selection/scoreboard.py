@@ -2,11 +2,11 @@
 
 import math
 
-from brexbench.model.design import Design
-from brexbench.search.clock import Clock
-from brexbench.search.sizes import Sizes
-from brexbench.search.terms import survey
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
 from brexbench.selection.criteria import Criterion
+from brexbench.selection.terms import survey
+from brexbench.solvers.search.sizes import Sizes
 
 # The fit of all columns is tried once a search has run for each of these seconds, or for a share of its limit.
 _PATIENCE = (0.25, 5.0)

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brexbench.model import separation
-from brexbench.model.problem import Problem, changed, data_term
-from brexbench.model.terms import Terms
-from brexbench.search.clock import Clock
-from brexbench.search.outcome import Model
-from brexbench.search.result import GAP, Progress
+from brexbench.core import separation
+from brexbench.core.clock import Clock
+from brexbench.core.problem import Problem, changed, data_term
+from brexbench.core.result import GAP, Progress
+from brexbench.core.terms import Terms
 from brexbench.selection import cautions
 from brexbench.selection.finding import Finding
 from brexbench.selection.inputs import Features
 from brexbench.selection.result import Selection
 from brexbench.selection.scoreboard import Scoreboard
+from brexbench.solvers.search.outcome import Model
 
 _MOVED = "rounding error in the coefficients moves the score, so no bound is given"
 _EXACT_ON_FOLDS = "the model fits exactly, up to rounding error, so it is the smallest such model that was found"

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from brexbench.errors import InputError, choice
-from brexbench.model import checks, columns, names, operators
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Callback
+from brexbench.core import checks, columns, names, operators
+from brexbench.core.clock import Callback
+from brexbench.core.errors import InputError, choice
+from brexbench.core.problem import Problem
 from brexbench.selection import crossval, driver, inputs, notes, rows
 from brexbench.selection.driver import CRITERIA
 from brexbench.selection.result import Selection

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from brexbench.model.design import Design
-from brexbench.search.clock import Clock
-from brexbench.search.goal import least_loss
-from brexbench.search.options import ExactOptions
-from brexbench.search.result import GAP
-from brexbench.search.running import Control
-from brexbench.search.sizes import Sizes
-from brexbench.search.terms import survey
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.result import GAP
+from brexbench.selection.terms import survey
 from brexbench.selection.trees import Tree
+from brexbench.solvers.search.goal import least_loss
+from brexbench.solvers.search.options import ExactOptions
+from brexbench.solvers.search.running import Control
+from brexbench.solvers.search.sizes import Sizes
 
 # Where not all sizes are proved, the one that cross-validation chose gets this part of the nodes, or this many.
 _PART_FOR_ONE, _NODES_FOR_ONE = 10, 400

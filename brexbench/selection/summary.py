@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from brexbench.console import printable
+from brexbench.core.console import printable
 
 if TYPE_CHECKING:
     from brexbench.selection.result import Selection
@@ -122,7 +122,7 @@ class Summary:
         return "" if dispersion is None else f"dispersion {dispersion:.4g}, from the fit of all columns"
 
     def _fit_line(self) -> str:
-        from brexbench.model import losses
+        from brexbench.core import losses
 
         share = self.chosen.explained
         if share is None or not math.isfinite(share):

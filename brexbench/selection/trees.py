@@ -9,27 +9,27 @@ from typing import ClassVar, Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from brexbench.model import checks
-from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem
-from brexbench.model.terms import Terms
-from brexbench.numerics.fractions import Relation
-from brexbench.search import checkpoints
-from brexbench.search.clock import Clock
-from brexbench.search.goal import Goal
-from brexbench.search.local import sweep
-from brexbench.search.local.fit import fit
-from brexbench.search.local.sized import BySize
-from brexbench.search.options import ExactOptions
-from brexbench.search.outcome import Model, Outcome
-from brexbench.search.running import Control
-from brexbench.search.sizes import Sizes
-from brexbench.search.terms import checkpoint as terms_checkpoint
-from brexbench.search.terms import search as terms_search
-from brexbench.search.terms import survey, wide
-from brexbench.search.tree import search as columns_search
+from brexbench.core import checks
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design, design_of
+from brexbench.core.numerics.fractions import Relation
+from brexbench.core.problem import Problem
+from brexbench.core.terms import Terms
 from brexbench.selection import exact_fits
+from brexbench.selection.terms import checkpoint as terms_checkpoint
+from brexbench.selection.terms import search as terms_search
+from brexbench.selection.terms import survey, wide
 from brexbench.solvers import api, compiling, exact
+from brexbench.solvers.branch_and_bound import search as columns_search
+from brexbench.solvers.local_search import sweep
+from brexbench.solvers.local_search.fit import fit
+from brexbench.solvers.local_search.sized import BySize
+from brexbench.solvers.search import checkpoints
+from brexbench.solvers.search.goal import Goal
+from brexbench.solvers.search.options import ExactOptions
+from brexbench.solvers.search.outcome import Model, Outcome
+from brexbench.solvers.search.running import Control
+from brexbench.solvers.search.sizes import Sizes
 
 # Every size is searched up to this many columns: by sweeps, by the general walk, whose steps are dearer, and by terms.
 _ALL_SIZES_SWEPT, _ALL_SIZES_WALKED, _ALL_SIZES_BY_TERMS = 250, 64, 120

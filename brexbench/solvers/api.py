@@ -12,12 +12,11 @@ from typing import Any, cast
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from brexbench import messages
-from brexbench.errors import InputError, choice
-from brexbench.model import checks, operators, separation
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Callback, Clock
-from brexbench.search.result import GAP, STATUSES, Progress, Result
+from brexbench.core import checks, messages, operators, separation
+from brexbench.core.clock import Callback, Clock
+from brexbench.core.errors import InputError, choice
+from brexbench.core.problem import Problem
+from brexbench.core.result import GAP, STATUSES, Progress, Result
 from brexbench.solvers import compiling, registry, starts
 from brexbench.solvers.plugins import finding
 from brexbench.solvers.plugins.calling import UserSolver

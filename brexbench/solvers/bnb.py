@@ -4,15 +4,15 @@ from typing import Literal
 
 import numpy as np
 
-from brexbench.errors import InputError
-from brexbench.model.design import design_of
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.goal import priced
-from brexbench.search.options import Options as TreeOptions
-from brexbench.search.result import Result
-from brexbench.search.tree import search, warming
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
+from brexbench.core.errors import InputError
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
+from brexbench.solvers.branch_and_bound import search, warming
 from brexbench.solvers.protocol import Solver
+from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.options import Options as TreeOptions
 
 
 class Options(TreeOptions):

@@ -11,19 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from brexbench import machine
-from brexbench.brex.relaxation import BRex
-from brexbench.kernels import cache as disk
-from brexbench.kernels.progress import PROGRESS
-from brexbench.model import operators
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.local import sweep
+from brexbench.core import machine, operators
+from brexbench.core.clock import Clock
+from brexbench.core.kernels import cache as disk
+from brexbench.core.kernels.progress import PROGRESS
+from brexbench.core.problem import Problem
 from brexbench.solvers import registry
+from brexbench.solvers.brex.relaxation import BRex
+from brexbench.solvers.local_search import sweep
 
 # The tree's loop takes as long to compile as all other kernels together.
-_LOOP = "brexbench.search.tree.nodes.loop"
-_COMPILE_LOOP = "from brexbench.search.tree import warming; warming.compile_loop()"
+_LOOP = "brexbench.solvers.branch_and_bound.nodes.loop"
+_COMPILE_LOOP = "from brexbench.solvers.branch_and_bound import warming; warming.compile_loop()"
 _TREE_SOLVERS = ("exact", "bnb")
 _SECONDS_BETWEEN_LOOKS = 0.2
 
@@ -79,7 +78,7 @@ def _worth_a_second_core() -> bool:
 def ready(name: str) -> None:
     """Compile one of our solvers' kernels, or load them from disk, by solving a tiny problem."""
     if name in _TREE_SOLVERS and _worth_a_second_core():
-        from brexbench.search.tree import warming
+        from brexbench.solvers.branch_and_bound import warming
 
         with _loop_compiled_aside():
             warming.compile_around_loop()
@@ -95,7 +94,7 @@ def ready(name: str) -> None:
 
 @cache
 def _ready_for(name: str, kind: str) -> None:
-    from brexbench.model.blur import Blur
+    from brexbench.core.blur import Blur
 
     blur = Blur((3, 3), 0.5)
     solver = registry.load(name)
@@ -124,7 +123,7 @@ def for_operators() -> None:
 @cache
 def everything() -> None:
     """For code that may call any kernel, as a user's solver may."""
-    from brexbench.search.terms import survey
+    from brexbench.selection.terms import survey
 
     ready("exact")
     ready("iht")

@@ -1,15 +1,15 @@
 """The tree search of `bnb`, with incumbents from `swap`, branching on covers, and bounds that need no box."""
 
-from brexbench.model.design import design_of
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.goal import priced
-from brexbench.search.local.restarts import LocalSearch
-from brexbench.search.options import ExactOptions
-from brexbench.search.result import Result
-from brexbench.search.tree import search, warming
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
 from brexbench.solvers import starts
+from brexbench.solvers.branch_and_bound import search, warming
+from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.protocol import Solver
+from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.options import ExactOptions
 
 Options = ExactOptions
 

@@ -1,10 +1,10 @@
 """Forward-backward splitting: proximal gradient on the B-rex relaxation JΨ."""
 
-from brexbench.brex import methods
-from brexbench.model.design import Design
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.result import Result
 from brexbench.solvers import proximal
+from brexbench.solvers.brex import methods
 
 
 def _solve(design: Design, clock: Clock, options: proximal.RelaxationOptions) -> Result:

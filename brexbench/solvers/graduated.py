@@ -1,16 +1,16 @@
 """B-rex from its convex envelope to the exact relaxation, with no local search."""
 
-from brexbench.brex import graduation, methods
-from brexbench.brex.descent import Descent
-from brexbench.brex.graduation import Schedule
-from brexbench.brex.penalty import Penalty
-from brexbench.brex.spikes import SpikeDescent
-from brexbench.model import operators
-from brexbench.model.design import Design
-from brexbench.schema import Count
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core import operators
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.result import Result
+from brexbench.core.schema import Count
 from brexbench.solvers import proximal
+from brexbench.solvers.brex import graduation, methods
+from brexbench.solvers.brex.descent import Descent
+from brexbench.solvers.brex.graduation import Schedule
+from brexbench.solvers.brex.penalty import Penalty
+from brexbench.solvers.brex.spikes import SpikeDescent
 
 
 class Options(proximal.RelaxationOptions):

@@ -1,11 +1,11 @@
 """Iterative hard thresholding: proximal gradient on J0 itself."""
 
-from brexbench.brex import methods
-from brexbench.brex.descent import DescentOptions
-from brexbench.model.design import Design
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.result import Result
 from brexbench.solvers import proximal
+from brexbench.solvers.brex import methods
+from brexbench.solvers.brex.descent import DescentOptions
 
 
 def _solve(design: Design, clock: Clock, options: DescentOptions) -> Result:

@@ -1,10 +1,10 @@
 """Iteratively reweighted ℓ1: minimise JΨ through a sequence of weighted-ℓ1 problems that lie above it."""
 
-from brexbench.brex import methods
-from brexbench.model.design import Design
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.result import Result
 from brexbench.solvers import proximal
+from brexbench.solvers.brex import methods
 
 
 def _solve(design: Design, clock: Clock, options: proximal.RelaxationOptions) -> Result:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from brexbench.model.problem import Problem
-from brexbench.schema import Settings
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core.clock import Clock
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
+from brexbench.core.schema import Settings
 
 
 def _nothing(problem: Problem, options: Any) -> None:

@@ -6,19 +6,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from brexbench.brex import relaxation
-from brexbench.brex.descent import Descent, DescentOptions
-from brexbench.brex.penalty import Penalty
-from brexbench.brex.plain import PlainDescent
-from brexbench.brex.screened import ScreenedDescent
-from brexbench.errors import ExactnessWarning
-from brexbench.kernels.jit import Floats
-from brexbench.model import checks
-from brexbench.model.design import Design, design_of
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core import checks
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design, design_of
+from brexbench.core.errors import ExactnessWarning
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
 from brexbench.solvers import compiling, starts
+from brexbench.solvers.brex import relaxation
+from brexbench.solvers.brex.descent import Descent, DescentOptions
+from brexbench.solvers.brex.penalty import Penalty
+from brexbench.solvers.brex.plain import PlainDescent
+from brexbench.solvers.brex.screened import ScreenedDescent
 from brexbench.solvers.protocol import Solver
 
 

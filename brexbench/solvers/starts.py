@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from brexbench.errors import InputError
-from brexbench.model import checks
-from brexbench.model.problem import Problem
-from brexbench.search.clock import Clock
-from brexbench.search.result import Result
+from brexbench.core import checks
+from brexbench.core.clock import Clock
+from brexbench.core.errors import InputError
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
 from brexbench.solvers.protocol import Solver
 
 

@@ -3,18 +3,18 @@
 import math
 from typing import Any
 
-from brexbench.errors import InputError
-from brexbench.messages import argument
-from brexbench.model import checks, losses, operators
-from brexbench.model.design import design_of
-from brexbench.model.problem import Problem
-from brexbench.schema import Settings, Whole
-from brexbench.search.clock import Clock
-from brexbench.search.local import restarts
-from brexbench.search.local.restarts import LocalSearch
-from brexbench.search.local.walk import EXHAUSTED, Tally
-from brexbench.search.result import Result
+from brexbench.core import checks, losses, operators
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
+from brexbench.core.errors import InputError
+from brexbench.core.messages import argument
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
+from brexbench.core.schema import Settings, Whole
 from brexbench.solvers import compiling, starts
+from brexbench.solvers.local_search import restarts
+from brexbench.solvers.local_search.restarts import LocalSearch
+from brexbench.solvers.local_search.walk import EXHAUSTED, Tally
 from brexbench.solvers.protocol import Solver
 
 # A model that has stood for this many restarts is confirmed, so that a search which its limit ends has been too.
@@ -67,8 +67,8 @@ def _j0_of_start(problem: Problem, options: Options) -> float:
 
 def _by_windows(problem: Problem, clock: Clock, options: Options, to_the_limit: bool) -> Result:
     """For a Blur. A restart is one in each window."""
-    from brexbench.search.local.windows import WindowSearch
     from brexbench.solvers import graduated
+    from brexbench.solvers.local_search.windows import WindowSearch
 
     design = design_of(problem)
     start = graduated.SOLVER.solve(problem, clock, graduated.Options()).x if options.start is None else options.start

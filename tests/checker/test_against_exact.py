@@ -12,7 +12,7 @@ from tests.checker import files
 from tests.checker.test_inferences import damage
 from tests.oracles import exact_checker
 
-pytestmark = pytest.mark.filterwarnings("ignore::brexbench.errors.ExactnessWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::brexbench.core.errors.ExactnessWarning")
 ROWS, COLUMNS = 9, 3
 
 

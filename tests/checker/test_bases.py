@@ -16,7 +16,7 @@ from tests.checker import files
 from tests.checker.files import BOUND, SPLIT
 from tests.oracles.terms import spans
 
-pytestmark = pytest.mark.filterwarnings("ignore::brexbench.errors.ExactnessWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::brexbench.core.errors.ExactnessWarning")
 
 
 def exact_loss(columns, y, weights):

@@ -11,7 +11,7 @@ from tests.checker import files
 from tests.oracles.small import small_problem
 from tests.oracles.subsets import least_losses, lowest_score, table
 
-pytestmark = pytest.mark.filterwarnings("ignore::brexbench.errors.ExactnessWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::brexbench.core.errors.ExactnessWarning")
 
 
 def confirm(problem, path, solver="exact", **options):

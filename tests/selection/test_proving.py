@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from brexbench import select, verify
-from tests.search.terms.test_wide import selected, shops
+from tests.selection.terms.test_wide import selected, shops
 
 
 @pytest.mark.parametrize(

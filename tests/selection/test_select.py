@@ -9,10 +9,10 @@ import pytest
 import statsmodels.api as sm
 
 from brexbench import InputError, Problem, path, select, solve, verify
-from brexbench.model.design import design_of
-from brexbench.search.clock import Clock
-from brexbench.search.local.sweep import Tableau
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
 from brexbench.selection import crossval
+from brexbench.solvers.local_search.sweep import Tableau
 from tests.conftest import SHARED
 from tests.oracles.subsets import least_losses, lowest_score, table
 

@@ -5,14 +5,14 @@ import pytest
 from scipy.optimize import approx_fprime, minimize
 
 from brexbench import Blur, BRex, InputError, Problem, path, solve
-from brexbench.brex.descent import DescentOptions
-from brexbench.brex.relaxation import box_by_side
-from brexbench.brex.spikes import SpikeDescent
-from brexbench.brex.updates import WeightedL1
-from brexbench.experiment.storage.scores import jaccard
-from brexbench.model.design import design_of
-from brexbench.report import optima
-from brexbench.search.clock import Clock
+from brexbench.bench.report import optima
+from brexbench.bench.storage.scores import jaccard
+from brexbench.core.clock import Clock
+from brexbench.core.design import design_of
+from brexbench.solvers.brex.descent import DescentOptions
+from brexbench.solvers.brex.relaxation import box_by_side
+from brexbench.solvers.brex.spikes import SpikeDescent
+from brexbench.solvers.brex.updates import WeightedL1
 from tests.conftest import SHARED, paper_problem
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
 

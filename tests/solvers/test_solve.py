@@ -10,7 +10,7 @@ from scipy import sparse
 
 import brexbench
 from brexbench import InputError, Problem, Result, solve
-from brexbench.model.design import design_of
+from brexbench.core.design import design_of
 from brexbench.solvers.api import verified
 from tests.conftest import paper_problem
 from tests.oracles.small import best_on, enumerate_minimum, small_problem

@@ -13,11 +13,11 @@ import psutil
 import pytest
 
 from brexbench import InputError, Problem, Result, path, solve
-from brexbench.search.clock import Clock
+from brexbench.core.clock import Clock
 from brexbench.solvers import api
 from brexbench.solvers.plugins import calling, finding, importing
+from tests.bench.test_runs import stored, wait_until
 from tests.conftest import ROOT, read_rows, start, write_config
-from tests.experiment.test_runs import stored, wait_until
 
 SIZED = """
 import importlib, os, sys

@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from brexbench.kernels.jit import Floats
-from brexbench.model import names, separation
+from brexbench.core import names, separation
+from brexbench.core.kernels.jit import Floats
 from brexbench.selection import rows
 
 # SelectFromModel's default threshold for a sparse model.

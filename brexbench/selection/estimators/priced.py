@@ -5,8 +5,8 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_non_negative
 
-from brexbench.model import names, separation
-from brexbench.model.problem import Problem
+from brexbench.core import names, separation
+from brexbench.core.problem import Problem
 from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_of
 from brexbench.solvers.api import solve
 

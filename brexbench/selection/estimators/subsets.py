@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from brexbench.errors import InputError
-from brexbench.kernels.jit import Floats
-from brexbench.model import names
+from brexbench.core import names
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats
 from brexbench.selection import inputs, rows
 from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_of
 from brexbench.selection.select import select

@@ -9,14 +9,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from brexbench.errors import InputError
-from brexbench.kernels.jit import Floats, Ints
-from brexbench.messages import joined
-from brexbench.model.operators import is_operator
-from brexbench.model.problem import Problem
-from brexbench.schema import Settings
-from brexbench.search.clock import Clock
-from brexbench.search.result import GAP, Progress, Result
+from brexbench.core.clock import Clock
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.messages import joined
+from brexbench.core.operators import is_operator
+from brexbench.core.problem import Problem
+from brexbench.core.result import GAP, Progress, Result
+from brexbench.core.schema import Settings
 from brexbench.solvers import compiling
 from brexbench.solvers.plugins import importing
 from brexbench.solvers.plugins.finding import EASILY_MISSED, Plugin

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 
-from brexbench.errors import InputError, suggest
+from brexbench.core.errors import InputError, suggest
 from brexbench.solvers.plugins import sources
 
 GROUP = "brexbench.solvers"

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.errors import suggest
+from brexbench.core.errors import suggest
 from brexbench.solvers.plugins import sources
 from brexbench.solvers.plugins.finding import GROUP, Plugin
 

@@ -11,7 +11,7 @@ from unittest import mock
 
 import numpy as np
 
-from brexbench.kernels.jit import entry
+from brexbench.core.kernels.jit import entry
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 

@@ -1,0 +1,127 @@
+"""`generate` and `run`, for Python and for the commands of those names."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from brexbench.bench.planning import instances as drawing
+from brexbench.bench.planning import loading, own_recipes
+from brexbench.bench.planning.loading import Benchmark
+from brexbench.bench.running import progress
+from brexbench.bench.running.runner import Campaign
+from brexbench.bench.storage import store
+from brexbench.bench.storage.store import Experiment
+from brexbench.core import checks
+from brexbench.core.console import note
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.problem import Problem
+from brexbench.io.dataset import Dataset
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Name = str | os.PathLike[str]
+
+
+def _names(field: str, given: Any) -> list[str]:
+    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    if not all(isinstance(name, str | os.PathLike) for name in listed):
+        raise InputError(f"{field}: should be a name or a file, or a list of them, not {given!r:.60}")
+    return [os.fspath(name) for name in listed]
+
+
+def instance_of(benchmark: Benchmark, instance: int) -> tuple[Problem, Dataset]:
+    settings, *others = benchmark.config.points(benchmark.name)
+    if others:
+        raise InputError("sweep: a swept config has several problems for each instance; take one from a config without")
+    names = benchmark.data_files()
+    if len(names) > 1 and instance >= len(names):
+        raise InputError(f"instance: should be below {len(names)}, the number of data files, not {instance}")
+    recipe = own_recipes.find(settings, benchmark.folder)
+    if recipe:
+        settings = own_recipes.with_arguments(settings, recipe)
+    data = benchmark.read_data(names[instance % len(names)]) if names else drawing.generate(settings, instance, recipe)
+    return drawing.problem_for(settings, data), data
+
+
+def generate(config: Name, instance: int = 0, seed: int | None = None) -> tuple[Problem, Floats | None]:
+    """One instance of a config, exactly as `run` gives it to the solvers: the Problem, and x_true if it has one.
+
+    Args:
+        config: a YAML file, or a bundled name such as "ls_k10".
+        instance: which one, from 0.
+        seed: in place of the config's.
+    """
+    (name,) = _names("config", [config])
+    problem, data = instance_of(loading.load(name, seed=seed), checks.whole("instance", instance))
+    return problem, data.planted
+
+
+def campaign_for(
+    configs: list[str], out: Path, solvers: list[str], added: list[str], force: bool, retry_failed: bool, **fields: Any
+) -> Campaign:
+    """Validate everything, and say what the readers assumed."""
+    benchmarks = [loading.load(config, **fields).with_solvers(solvers, added) for config in configs]
+    campaign = Campaign(benchmarks, out, force, retry_failed)
+    for benchmark in benchmarks:
+        data = {task.settings.data: task.data for task in campaign.tasks(benchmark.name) if task.data}
+        notes = (f"{name}: " * (len(data) > 1) + line for name, found in data.items() for line in found.notes)
+        for line in (*benchmark.notes, *notes):
+            note(f"note: {line}")
+    return campaign
+
+
+def publish(campaign: Campaign, out: Path) -> list[tuple[Experiment, "pd.DataFrame"]]:
+    """Write each config's tables and figures, and return its runs."""
+    from brexbench.bench.report import outputs
+
+    best = store.best_runs(store.stores(out))
+    published = []
+    for name in campaign.benchmarks:
+        with campaign.concluding(name, best) as (experiment, folder):
+            published.append((experiment, outputs.write(experiment, folder)))
+        for line in experiment.notes:
+            note(f"note: {line}")
+    return published
+
+
+def run(
+    config: Name | Sequence[Name],
+    out: Name = "results",
+    *,
+    solvers: Sequence[Name] = (),
+    add_solvers: Sequence[Name] = (),
+    instances: int | None = None,
+    seed: int | None = None,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+    force: bool = False,
+    retry_failed: bool = False,
+) -> "pd.DataFrame":
+    """Run benchmarks as `brexbench run` does, write the same files, and return runs.csv as a DataFrame.
+
+    A run that fails is a row with that status, and raises nothing.
+
+    Args:
+        config: a YAML file or a bundled name, or a list of them.
+        out: the results directory. Its stored runs are reused.
+        solvers, add_solvers: names, labels or files, in place of the config's solvers or beside them.
+        instances, seed, time_limit: in place of the config's.
+        jobs: runs at a time; by default as the cores allow.
+        force, retry_failed: compute stored runs again: all, or those that failed.
+    """
+    import pandas as pd
+
+    from brexbench.bench.report import tables
+
+    configs, folder = _names("config", config), Path(out)
+    if not configs:
+        raise InputError("config: is an empty list")
+    jobs = None if jobs is None else checks.whole("jobs", jobs, 1)
+    chosen, added = _names("solvers", solvers), _names("add_solvers", add_solvers)
+    fields = {"instances": instances, "seed": seed, "time_limit": time_limit}
+    campaign = campaign_for(configs, folder, chosen, added, force, retry_failed, **fields)
+    progress.compute(campaign, jobs)
+    return pd.concat([tables.public(table) for _, table in publish(campaign, folder)], ignore_index=True)

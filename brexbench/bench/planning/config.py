@@ -1,0 +1,318 @@
+"""A benchmark's config: its fields and their limits. docs/formats/configs.md describes them for users."""
+
+import itertools
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from brexbench.bench.planning import recipes
+from brexbench.core import losses
+from brexbench.core.errors import InputError, suggest
+from brexbench.core.schema import Count, Finite, Number, Positive, Settings, Whole, one_of
+
+_OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "seed")
+# These say which model is wanted, and not what the data are, so they can be tuned too.
+TUNABLE = ("alpha", "lambda0", "lambda2", "max_nonzeros")
+SWEEPABLE = (*_OF_THE_DATA, "width", "background", *TUNABLE)
+# How a data file is read.
+READING = ("target", "encoding", "sheet", "header", "drop", "missing")
+_GENERATED_ONLY = ("recipe", "k", *recipes.SIZES, *recipes.FIELDS)
+# Each point of a sweep is checked on a small problem before any run, which takes about a millisecond.
+_MOST_POINTS = 100_000
+# A plan is held in memory, and each run is a file.
+_MOST_RUNS = 1_000_000
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
+
+
+def _listed(value: Any) -> Any:
+    return [] if value is None else [value] if isinstance(value, str | int) else value
+
+
+def _is_file(name: object) -> bool:
+    return isinstance(name, str) and (".py:" in name or name.endswith(".py"))
+
+
+def is_option(axis: str) -> bool:
+    """Whether a key of `sweep` or `tune` names a solver's option, as LABEL.OPTION, and not a setting."""
+    return "." in axis
+
+
+class SolverEntry(Settings):
+    """One line of `solvers`: a name alone, or a mapping whose other keys are the solver's options."""
+
+    name: str
+    label: Annotated[Text, Field(min_length=1)] | None = None
+    time_limit: Positive | None = None
+    options: dict[str, Any] = {}
+
+    @property
+    def target(self) -> str:
+        """The name in one spelling: "./mine.py" and "mine.py:solve" are the same solver."""
+        return os.path.normpath(self.name).removesuffix(":solve")
+
+    @property
+    def shown(self) -> str:
+        """The label, which by default is the name with any options."""
+        name = self.name
+        if ".py" in name:
+            file, _, function = name.replace("\\", "/").rpartition("/")[2].partition(".py")
+            name = file if function in ("", ":solve") else function[1:]
+        options = ", ".join(f"{key}={value}" for key, value in self.options.items())
+        return self.label or (f"{name}({options})" if options else name)
+
+
+def _entry(line: Any) -> Any:
+    if isinstance(line, str):
+        return {"name": line.strip()}
+    if not isinstance(line, dict) or not isinstance(line.get("options", {}), dict):
+        return line
+    own = {key: value for key, value in line.items() if key in SolverEntry.model_fields}
+    return own | {"options": line.get("options", {}) | {key: line[key] for key in line if key not in own}}
+
+
+class InstanceSettings(Settings):
+    """Everything that defines the problems, as opposed to how they are solved."""
+
+    loss: Annotated[str, one_of(losses.NAMES)] = "ls"
+    recipe: str = "standard"
+    arguments: dict[str, Any] = {}  # of a user's recipe
+    M: Count | None = None
+    N: Count | None = None
+    k: Whole | None = None
+    rho: Annotated[Finite, Field(ge=0, le=1)] = 0.0
+    snr: Annotated[Number, Field(gt=0)] = 10.0
+    s: Positive = 1.0
+    width: Positive = 2.0
+    amplitude: tuple[Finite, Finite] | None = None
+    support: Literal["equispaced", "random"] = "equispaced"
+    pixels: Count | None = None
+    zoom: Count = 4
+    seed: Whole = 0
+    radius: Annotated[Finite, Field(ge=0)] = 0.0
+    holdout: Annotated[Finite, Field(ge=0, lt=1)] = 0.0
+    data: str | Annotated[list[str], Field(min_length=1)] | None = None
+    target: Text | None = None
+    encoding: str | None = None
+    sheet: Text | None = None
+    header: bool | None = None
+    drop: Annotated[list[Text], BeforeValidator(_listed)] = []
+    missing: Literal["error", "drop"] = "error"
+    alpha: Annotated[Finite, Field(ge=0)] | None = None
+    lambda0: Annotated[Finite, Field(ge=0)] | None = None
+    lambda2: Annotated[Finite, Field(ge=0)] = 0.0
+    lower: Number | list[Number] | None = None
+    upper: Number | list[Number] | None = None
+    background: Positive | None = None
+    intercept: bool = False
+    standardize: bool = False
+    max_nonzeros: Whole | None = None
+    keep: Annotated[list[Any], BeforeValidator(_listed)] = []  # indices from 0, or a data file's names
+    weights: list[Annotated[Finite, Field(ge=0)]] | Text | None = None  # one for each row, or a data file's column
+
+    @field_validator("recipe")
+    @classmethod
+    def _known_recipe(cls, name: str) -> str:
+        if name not in recipes.NAMES and not _is_file(name):
+            raise ValueError(f"unknown value {name!r}; {suggest(name, [*recipes.NAMES, 'FILE.py:FUNCTION'])}")
+        return name
+
+    @field_validator("keep")
+    @classmethod
+    def _columns(cls, keep: list[Any]) -> list[Any]:
+        for column in keep:
+            if isinstance(column, bool) or not isinstance(column, int | str):
+                raise ValueError(f"should list columns by index or name, not {column!r:.60}")
+        return keep
+
+    @property
+    def has_own_recipe(self) -> bool:
+        return _is_file(self.recipe)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a synthetic instance's matrix, and (0, 0) with a data file."""
+        if self.pixels:
+            return self.pixels**2, (self.pixels * self.zoom) ** 2
+        return self.M or self.N or 0, self.N or 0
+
+    def drawn_by(self) -> recipes.Recipe:
+        return recipes.RECIPES[self.recipe, self.loss]
+
+    def planted_range(self) -> tuple[float, float]:
+        """The interval from which the planted values are drawn: `amplitude`, or else the box."""
+        low = 0.0 if self.lower is None and losses.named(self.loss).nonnegative else self.lower
+        if self.amplitude is None and isinstance(low, float) and isinstance(self.upper, float):
+            return low, self.upper
+        return self.amplitude or (-math.inf, math.inf)
+
+
+class _Point(InstanceSettings):
+    """The settings at one point of a sweep, which must be complete and consistent."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        prices = self.model_dump(include={"alpha", "lambda0"}, exclude_none=True)
+        if len(prices) > 1 or (not prices and self.max_nonzeros is None):
+            raise ValueError("alpha: give exactly one of alpha and lambda0; with max_nonzeros, both can be left out")
+        for name, price in prices.items():
+            if price == 0 and self.max_nonzeros is None:
+                raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
+        drawn_with = self.has_own_recipe or self.recipe == "microscopy"
+        if "background" in self.model_fields_set and not (losses.named(self.loss).has_background or drawn_with):
+            raise ValueError(f"background: has no meaning for the {self.loss} loss")
+        if not self.has_own_recipe:
+            self._refuse(["arguments"], "without a recipe of your own")
+        if self.data:
+            self._refuse(_GENERATED_ONLY, "with a data file")
+            return self
+        self._refuse(READING, "without a data file")
+        if isinstance(self.weights, str):
+            raise ValueError("weights: should list a number for each row; only a data file has columns to name")
+        if not self.has_own_recipe:
+            self._check_recipe()
+            self._check_box()
+        return self
+
+    def _refuse(self, names: Iterable[str], reason: str) -> None:
+        for name in names:
+            if name in self.model_fields_set:
+                raise ValueError(f"{name}: has no meaning {reason}")
+
+    def _check_recipe(self) -> None:
+        if (self.recipe, self.loss) not in recipes.RECIPES:
+            raise ValueError(
+                f"loss: the {self.recipe} recipe draws instances for {', '.join(recipes.losses_of(self.recipe))}, and "
+                f"none for {self.loss}; give a `data` file for that"
+            )
+        recipe = self.drawn_by()
+        unread = [name for name in recipes.FIELDS if name not in recipe.fields]
+        self._refuse(unread, f"for the {self.loss} loss in the {self.recipe} recipe")
+        others = [name for name in recipes.SIZES if name not in recipe.sizes]
+        self._refuse(others, f"in the {self.recipe} recipe, whose size is set by {' and '.join(recipe.sizes)}")
+        if recipe.own_box:
+            self._refuse(["lower", "upper"], f"in the {self.recipe} recipe, which sets the box itself")
+        for name in (*recipe.sizes, "k"):
+            if getattr(self, name) is None:
+                raise ValueError(f"{name}: is required")
+        if (self.k or 0) > self.shape[1]:
+            raise ValueError(f"k: should be at most N = {self.shape[1]}, not {self.k}")
+
+    def _check_box(self) -> None:
+        if isinstance(self.lower, float) and not self.lower <= 0:
+            raise ValueError(f"lower: should be ≤ 0, so that the box holds 0, not {self.lower:g}")
+        if isinstance(self.upper, float) and not self.upper >= 0:
+            raise ValueError(f"upper: should be ≥ 0, so that the box holds 0, not {self.upper:g}")
+        nonnegative = losses.named(self.loss).nonnegative
+        low, high = self.planted_range()
+        if "amplitude" in self.drawn_by().fields and not math.isfinite(high - low):
+            raise ValueError(
+                "amplitude: give [low, high] for the planted values, since the box is not one finite interval"
+            )
+        if self.amplitude and (low > high or (nonnegative and low < 0)):
+            from_zero = f", and from 0 up for {self.loss}" if nonnegative else ""
+            raise ValueError(f"amplitude: should be [low, high]{from_zero}, not [{low:g}, {high:g}]")
+
+
+class Config(InstanceSettings):
+    version: Literal[1] = 1
+    title: Text | None = None
+    instances: Annotated[Count, Field(le=100_000)] = 1
+    time_limit: Positive = 1800.0
+    solvers: Annotated[list[Annotated[SolverEntry, BeforeValidator(_entry)]], Field(min_length=1)]
+    reference: Text | None = None
+    repeats: Count = 1
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+    tune: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_arguments(cls, values: Any) -> Any:
+        """A key that is not ours is for the user's recipe."""
+        if not (isinstance(values, dict) and _is_file(values.get("recipe"))):
+            return values
+        theirs = {key: value for key, value in values.items() if key not in cls.model_fields}
+        ours = {key: value for key, value in values.items() if key in cls.model_fields}
+        return {"arguments": theirs} | ours if "arguments" not in ours else values
+
+    @field_validator("solvers")
+    @classmethod
+    def _told_apart(cls, entries: list[SolverEntry]) -> list[SolverEntry]:
+        """Files of one name in different folders are labelled with their paths."""
+        targets = defaultdict(set)
+        for entry in entries:
+            targets[entry.shown].add(entry.target)
+        return [
+            entry.model_copy(update={"label": entry.name})
+            if not entry.label and len(targets[entry.shown]) > 1
+            else entry
+            for entry in entries
+        ]
+
+    @model_validator(mode="after")
+    def _axes_exist(self) -> Self:
+        for name in self.sweep:
+            for_recipe = self.has_own_recipe and name not in Config.model_fields
+            if not (name in SWEEPABLE or is_option(name) or for_recipe):
+                raise ValueError(f"sweep: cannot sweep {name!r}; {suggest(name, [*SWEEPABLE, 'SOLVER.OPTION'])}")
+        for name in self.tune:
+            if not (name in TUNABLE or is_option(name)):
+                raise ValueError(f"tune: cannot tune {name!r}; {suggest(name, [*TUNABLE, 'SOLVER.OPTION'])}")
+            if name in self.sweep:
+                raise ValueError(f"tune: {name} is swept too; choose either")
+        if "seed" in self.sweep and self.data and not self.holdout:
+            raise ValueError("sweep: data from a file has no seed; `repeats` gives the solvers other seeds")
+        if self.tune and not self.holdout and (self.data or self.has_own_recipe):
+            raise ValueError("tune: needs rows that no solver sees; add `holdout: 0.3` to keep that share back")
+        count = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
+        if count > _MOST_POINTS:
+            raise ValueError(f"sweep: has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
+        return self
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        """Each value that is tuned is run like one that is swept. The tables then choose among those runs."""
+        return self.sweep | self.tune
+
+    def option_axes(self, entry: SolverEntry) -> dict[str, list[Any]]:
+        """Those that name this entry: by its label or, if no entry has that label, by its solver."""
+        labels = [other.shown for other in self.solvers]
+        owners = {name: name.rpartition(".")[0] for name in self.axes if is_option(name)}
+        own = (name for name, owner in owners.items() if owner == (entry.shown if owner in labels else entry.name))
+        return {name: list({repr(value): value for value in self.axes[name]}.values()) for name in own}
+
+    def require_owners(self) -> None:
+        """Each option that is swept or tuned must be that of a solver in the list."""
+        labels = [entry.shown for entry in self.solvers]
+        known = {name for entry in self.solvers for name in self.option_axes(entry)}
+        for name in filter(is_option, self.axes):
+            if name not in known:
+                field, owner = "sweep" if name in self.sweep else "tune", name.rpartition(".")[0]
+                raise InputError(f"{field}: {name}: no solver has the label {owner!r}; {suggest(owner, labels)}")
+
+    def require_plannable(self, instances: int) -> None:
+        points = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
+        variants = sum(math.prod(map(len, self.option_axes(entry).values())) for entry in self.solvers)
+        count = points * instances * variants * self.repeats
+        if count > _MOST_RUNS:
+            raise InputError(
+                f"it has {count:,} runs ({points:,} points × {instances:,} instances × {variants:,} solvers × "
+                f"{self.repeats:,} repeats), and the limit is {_MOST_RUNS:,}; split it into several configs"
+            )
+
+    def points(self, where: str) -> list[InstanceSettings]:
+        """The settings at each combination of the values of its axes."""
+        base = self.model_dump(include=set(InstanceSettings.model_fields), exclude_unset=True)
+        points = []
+        for values in combinations({name: values for name, values in self.axes.items() if not is_option(name)}):
+            theirs = {name: values.pop(name) for name in list(values) if name not in SWEEPABLE}
+            values |= {"arguments": self.arguments | theirs} if theirs else {}
+            points.append(_Point.parse(base | values, where))
+        return list({point.model_dump_json(): point for point in points}.values())
+
+
+def combinations(axes: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

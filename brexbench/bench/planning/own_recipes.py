@@ -1,0 +1,78 @@
+"""A user's function that draws instances: draw(rng, **settings) returns A, y and x_true."""
+
+import inspect
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brexbench.bench.planning.config import Config, InstanceSettings
+from brexbench.core import checks, operators
+from brexbench.core.errors import InputError, suggest
+from brexbench.io.dataset import Dataset
+from brexbench.solvers.plugins import finding, importing, seeding
+from brexbench.solvers.plugins.finding import Plugin
+
+# The config's own fields that describe data, and so may mean something to a recipe.
+_OFFERED = ("loss", "M", "N", "k", "rho", "snr", "s", "width", "amplitude", "support", "pixels", "zoom")
+_OFFERED_TOO = ("background", "lower", "upper")
+
+
+def find(settings: InstanceSettings, folder: Path) -> Plugin | None:
+    return finding.find(settings.recipe, folder, "recipe", "draw") if settings.has_own_recipe else None
+
+
+def _raised(settings: InstanceSettings, doing: str, error: BaseException) -> InputError:
+    frames = re.findall(r'File "(.*)", (line \d+)', importing.own_traceback(error))
+    place = f" ({', '.join(frames[0])})" if frames else ""
+    reason = " ".join(f"{type(error).__name__}: {error}".split())
+    return InputError(f"recipe: {settings.recipe} raised {reason}{place}, {doing}")
+
+
+def with_arguments(settings: InstanceSettings, recipe: Plugin) -> InstanceSettings:
+    """The settings with all that the function gets as their `arguments`: what the config gives, and it takes."""
+    try:
+        parameters = list(inspect.signature(importing.load(recipe)).parameters.values())[1:]
+    except (Exception, SystemExit) as error:
+        raise _raised(settings, "as it was imported", error) from None
+    named = {one.name: one for one in parameters if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)}
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters)
+    for name in settings.arguments:
+        # With **settings it would take a misspelt key too, so the key must occur in its source.
+        if name not in named and not (takes_any and any(name.encode() in text for _, text in recipe.sources)):
+            raise InputError(
+                f"unknown key {name!r}, which the recipe does not read; {suggest(name, [*named, *Config.model_fields])}"
+            )
+    fields = (*_OFFERED, *_OFFERED_TOO) if takes_any else ()
+    given = {
+        name: getattr(settings, name) for name in settings.model_fields_set - {"seed"} if name in (*fields, *named)
+    }
+    given |= settings.arguments
+    for name, one in named.items():
+        if one.default is one.empty and name not in given:
+            if name == "seed" or getattr(settings, name, None) is None:
+                raise InputError(f"recipe: {settings.recipe} needs `{name}`, which the config does not give it")
+            given[name] = getattr(settings, name)
+    return settings.model_copy(update={"arguments": dict(sorted(given.items()))})
+
+
+def draw(settings: InstanceSettings, recipe: Plugin, index: int) -> Dataset:
+    function = importing.load(recipe)
+    rng = np.random.default_rng([settings.seed, index])
+    try:
+        with seeding.seeded(seeding.seed_from(settings.seed, index), importing.own_modules(recipe)):
+            drawn: Any = function(rng, **settings.model_copy(deep=True).arguments)
+    except (Exception, SystemExit) as error:
+        raise _raised(settings, f"as it drew instance {index}", error) from None
+    if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):
+        raise InputError(f"recipe: {settings.recipe} should return A, y and x_true, not {type(drawn).__name__}")
+    A, y = drawn[:2]
+    truth = drawn[2] if len(drawn) == 3 else None
+    A = A if operators.is_operator(A) else checks.matrix(A)
+    if truth is not None:
+        truth = checks.floats("x_true", truth).reshape(-1)
+        if truth.size != A.shape[1]:
+            raise InputError(f"x_true: should have a value for each of the {A.shape[1]} columns, not {truth.size}")
+        checks.require_finite("x_true", truth)
+    return Dataset(A, np.asarray(y), planted=truth)

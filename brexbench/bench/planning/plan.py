@@ -1,0 +1,252 @@
+"""The runs that a benchmark calls for. Everything that can be refused is refused here, before any work."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from brexbench.bench.planning import instances, own_recipes
+from brexbench.bench.planning.config import READING, Config, InstanceSettings, SolverEntry, combinations
+from brexbench.bench.planning.loading import Benchmark
+from brexbench.bench.storage import provenance
+from brexbench.core.clock import Clock
+from brexbench.core.errors import InputError, choice, suggest
+from brexbench.core.files import plain
+from brexbench.core.problem import Problem
+from brexbench.io.dataset import Dataset
+from brexbench.solvers import api, registry, starts
+from brexbench.solvers.plugins import finding
+from brexbench.solvers.plugins.calling import UserSolver
+from brexbench.solvers.protocol import Solver
+
+# A worker has these loaded before it imports a user's solver, so its own imports of them would go unnoticed.
+_PLUGIN_PACKAGES: tuple[str, ...] = ("scipy", "numba")
+# Enough rows for both labels of a classification to occur.
+_STAND_IN_ROWS = 40
+# For trying a user's recipe before any run. A fault that it shows only later costs those runs.
+_SECONDS_TO_TRY = 5.0
+
+
+def _hash(content: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()[:24]
+
+
+@dataclass(frozen=True)
+class Task:
+    """One solver on one instance. It carries all that a worker needs."""
+
+    config: str
+    label: str
+    solver: str
+    options: dict[str, Any]
+    time_limit: float
+    settings: InstanceSettings
+    instance: int
+    code: str
+    plugin: finding.Plugin | None = None
+    packages: tuple[str, ...] = ()
+    data: Dataset | None = None
+    recipe: finding.Plugin | None = None
+    repeat: int = 0
+    swept: dict[str, Any] = field(default_factory=dict)  # its value on each axis that is one of its options
+    validates: bool = False  # whether it is scored on validation rows too
+    identity: str = ""  # a hash of what is asked, wherever it is computed
+    key: str = ""  # the same for two tasks exactly when one's result can stand for the other
+
+    @property
+    def keyed_packages(self) -> tuple[str, ...]:
+        """The packages whose versions can change the result. NumPy draws the instances."""
+        return ("numpy", *self.packages)
+
+    def keyed(self, versions: dict[str, str]) -> "Task":
+        """The task as it is computed with these versions of packages."""
+        return replace(self, key=_hash([self.identity, [versions.get(name) for name in self.keyed_packages]]))
+
+    @property
+    def plugin_options(self) -> dict[str, Any]:
+        """Those of the user's solver, which may be the start of one of ours."""
+        name, options = self.solver, self.options
+        while name in registry.SOLVERS and (start := starts.named(options.get("start"))):
+            name, options = start
+        return options
+
+    @property
+    def threads(self) -> int:
+        """The cores that the run needs: one, unless its entry has the option `threads`."""
+        wanted = self.options.get("threads")
+        return max(wanted, 1) if isinstance(wanted, int) else 1
+
+
+class _Source(NamedTuple):
+    """Instances that every solver accepts or refuses just as it does `stand_in`."""
+
+    settings: InstanceSettings
+    indices: Sequence[int]
+    stand_in: Problem
+    fingerprint: str = ""  # of the data, where the settings do not define them
+    data: Dataset | None = None
+    recipe: finding.Plugin | None = None
+
+
+def _drawn(settings: InstanceSettings, count: int) -> _Source:
+    instances.require_room(settings)
+    small = settings
+    if settings.weights is None and not settings.holdout:  # so that it is quick to build
+        small = settings.model_copy(update={"M": min(settings.shape[0], _STAND_IN_ROWS)})
+    return _Source(settings, range(count), instances.problem_for(small, instances.generate(small, 0)))
+
+
+def _drawn_by_user(settings: InstanceSettings, count: int, recipe: finding.Plugin, clock: Clock) -> _Source:
+    """The first instance is tried twice, and the others for as long as the clock allows."""
+    settings = own_recipes.with_arguments(settings, recipe)
+
+    def problem(index: int) -> Problem:
+        return instances.problem_for(settings, instances.generate(settings, index, recipe))
+
+    first = problem(0)
+    fingerprint = instances.fingerprint_of(first)
+    if fingerprint != instances.fingerprint_of(problem(0)):
+        raise InputError(f"recipe: {settings.recipe} gives other data each time; draw all that is random from `rng`")
+    for index in range(1, count):
+        if not clock.expired():
+            problem(index)
+    return _Source(settings, range(count), first, fingerprint + recipe.digest(), recipe=recipe)
+
+
+def _read(settings: InstanceSettings, files: dict[str, Dataset]) -> Iterator[_Source]:
+    for index, (name, data) in enumerate(files.items()):
+        own = settings.model_copy(update={"data": name})
+        try:
+            problem = instances.problem_for(own, data)
+        except InputError as error:
+            raise InputError(f"{name}: {error}" if len(files) > 1 else str(error)) from None
+        whole = [
+            instances.fingerprint(data.A, data.y) if settings.holdout else "",
+            name * (len(files) > 1),
+            data.planted,
+        ]
+        yield _Source(own, [index], problem, _hash([instances.fingerprint_of(problem), whole]), data)
+
+
+def _sources(benchmark: Benchmark) -> Iterator[_Source]:
+    config = benchmark.config
+    names = benchmark.data_files()
+    config.require_plannable(len(names) or config.instances)
+    files = {name: benchmark.read_data(name) for name in names}
+    recipe = own_recipes.find(config, benchmark.folder)
+    trying = Clock(_SECONDS_TO_TRY)
+    for settings in config.points(""):
+        if files:
+            yield from _read(settings, files)
+        elif recipe:
+            yield _drawn_by_user(settings, config.instances, recipe, trying)
+        else:
+            yield _drawn(settings, config.instances)
+
+
+def _written_out(
+    benchmark: Benchmark, name: str, options: dict[str, Any], seen: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """The options of one of our solvers, with a `start` that is another entry's label replaced by that entry."""
+    if name not in registry.SOLVERS:
+        return options
+    if options.get("checkpoint") is not None:
+        raise InputError("solvers: a config cannot give a checkpoint, since each run is timed from its start")
+    if options.get("proof") is not None:
+        raise InputError("solvers: a config cannot give a proof, since each run would replace the last one's file")
+    if not (start := starts.named(options.get("start"))):
+        return options
+    if start[0] in seen:
+        raise InputError(f"solvers: start: {start[0]} would start from itself")
+    first, given = start
+    entries = (*benchmark.config.solvers, *benchmark.all_entries)
+    if entry := next((entry for entry in entries if entry.shown == first), None):
+        first, given = entry.name, entry.options | given
+    if first == "swap":
+        given = {"use_time_limit": False} | given
+    return options | {"start": {"name": first} | _written_out(benchmark, first, given, (*seen, start[0]))}
+
+
+def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repeat: int, source: _Source) -> Task:
+    """On no instance yet."""
+    options = entry.options | {name.rpartition(".")[2]: value for name, value in swept.items()}
+    options = _written_out(benchmark, entry.name, options)
+    if entry.name == "swap":
+        # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
+        options = {"use_time_limit": entry.time_limit is not None} | options
+    plugins = []
+
+    def users_solver(name: str) -> Solver:
+        plugin = finding.find(name, benchmark.folder)
+        if plugin is None:
+            raise InputError(
+                f"solvers: unknown solver {name!r}; {suggest(name, [*registry.SOLVERS, *finding.installed()])}"
+            )
+        plugins.append(plugin)
+        return UserSolver(plugin).as_solver()
+
+    solver, parsed = api.prepare(source.stand_in, entry.name, options, users_solver)
+    if solver.name:
+        if "seed" in solver.Options.model_fields:
+            parsed = parsed.model_copy(update={"seed": parsed.seed + repeat})
+        options = parsed.model_dump(exclude_defaults=True)
+    return Task(
+        config=benchmark.name,
+        label=entry.shown,
+        solver=entry.name,
+        options=options,
+        time_limit=entry.time_limit or benchmark.config.time_limit,
+        settings=source.settings,
+        instance=0,
+        code=provenance.code_digest(),
+        plugin=plugins[0] if plugins else None,
+        packages=(*solver.packages, *(_PLUGIN_PACKAGES if plugins else ())),
+        data=source.data,
+        recipe=source.recipe,
+        repeat=repeat,
+        swept=swept,
+        validates=bool(benchmark.config.tune),
+    )
+
+
+def _placed(task: Task, source: _Source) -> Iterator[Task]:
+    """The task on each instance of the source."""
+    settings = task.settings.model_dump(exclude={"data", *READING})
+    solver = [task.plugin.digest() if task.plugin else "", task.solver * (task.solver in registry.SOLVERS)]
+    asked = _hash([settings, source.fingerprint, solver, task.options, task.time_limit, task.code])
+    versions = provenance.versions(*task.keyed_packages)
+    for index in source.indices:
+        yield replace(task, instance=index, identity=_hash([asked, index, task.repeat, task.validates])).keyed(versions)
+
+
+def _require_labels(config: Config) -> None:
+    labels = [entry.shown for entry in config.solvers]
+    for label in labels:
+        if labels.count(label) > 1 or label == "rank":
+            raise InputError(f"solvers: the label {label!r} is already in use; give this entry another `label`")
+    if config.reference is not None:
+        choice("reference", config.reference, labels)
+    config.require_owners()
+
+
+def plan(benchmark: Benchmark) -> list[Task]:
+    """The solvers take turns on each instance."""
+    config = benchmark.config
+    tasks = []
+    try:
+        _require_labels(config)
+        for source in _sources(benchmark):
+            templates = [
+                _task(benchmark, entry, swept, repeat, source)
+                for repeat in range(config.repeats)
+                for entry in config.solvers
+                for swept in combinations(config.option_axes(entry))
+            ]
+            for turn in zip(*(_placed(task, source) for task in templates), strict=True):
+                tasks += [
+                    task for task in turn if task.instance in benchmark.instances_of.get(task.label, [task.instance])
+                ]
+    except InputError as error:
+        raise InputError(f"{benchmark.name}: {error}") from None
+    return tasks

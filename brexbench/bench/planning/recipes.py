@@ -1,0 +1,77 @@
+"""The recipes for synthetic instances: for which losses each exists, which fields it reads, and how it draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from numpy.random import Generator
+
+from brexbench.bench.planning import synthetic
+from brexbench.io.dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One way to draw an instance from a config's settings.
+
+    Attributes:
+        fields: those that it reads, of the fields that only some recipes do.
+        seeded_by_size: whether N enters the seed, so that the points of a sweep over N are independent.
+        sizes: the fields that give its shape, which are required.
+        own_box: whether the instance comes with its box, which is then not a field.
+        copies: how many arrays of the matrix's size it holds at once.
+    """
+
+    draw: Callable[[Generator, Any], Dataset]
+    fields: tuple[str, ...]
+    seeded_by_size: bool = False
+    sizes: tuple[str, ...] = ("M", "N")
+    own_box: bool = False
+    copies: int = 1
+
+
+def _regression(rng: Generator, settings: Any) -> Dataset:
+    return synthetic.regression(
+        rng, settings.shape, settings.k, settings.rho, settings.snr, settings.planted_range(), settings.support
+    )
+
+
+def _classification(rng: Generator, settings: Any) -> Dataset:
+    return synthetic.classification(rng, settings.shape, settings.k, settings.rho, settings.s, settings.support)
+
+
+def _deconvolution(rng: Generator, settings: Any) -> Dataset:
+    background = settings.background or 1.0
+    amplitude = settings.planted_range()
+    return synthetic.deconvolution(rng, settings.shape, settings.k, settings.width, background, amplitude)
+
+
+def _microscopy(rng: Generator, settings: Any) -> Dataset:
+    optics = settings.pixels, settings.zoom, settings.k, settings.width, settings.background or 1.0
+    return synthetic.microscopy(rng, *optics, settings.planted_range(), subtracted=settings.loss == "ls")
+
+
+def _wide(rng: Generator, settings: Any) -> Dataset:
+    return synthetic.wide(
+        rng, settings.shape, settings.k, settings.rho, settings.snr, settings.lambda2, settings.support
+    )
+
+
+_FRAMES = Recipe(_microscopy, ("width", "amplitude", "zoom", "background"), sizes=("pixels",), copies=0)
+# By name and loss.
+RECIPES = {
+    ("standard", "ls"): Recipe(_regression, ("rho", "snr", "amplitude", "support")),
+    ("standard", "logistic"): Recipe(_classification, ("rho", "s", "support")),
+    ("standard", "kl"): Recipe(_deconvolution, ("width", "amplitude", "background"), copies=4),
+    ("square", "logistic"): Recipe(_classification, ("rho", "s", "support"), seeded_by_size=True, sizes=("N",)),
+    ("wide", "ls"): Recipe(_wide, ("rho", "snr", "support"), seeded_by_size=True, own_box=True),
+    ("microscopy", "ls"): _FRAMES,
+    ("microscopy", "kl"): _FRAMES,
+}
+SIZES = ("M", "N", "pixels")
+NAMES = tuple(dict.fromkeys(name for name, _ in RECIPES))
+FIELDS = tuple(dict.fromkeys(field for recipe in RECIPES.values() for field in recipe.fields if field != "background"))
+
+
+def losses_of(name: str) -> list[str]:
+    return [loss for recipe, loss in RECIPES if recipe == name]

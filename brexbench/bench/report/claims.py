@@ -1,0 +1,174 @@
+"""The paper's claims, each with a stated rule that turns runs into a finding. No rule was chosen by its outcome."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import pandas as pd
+
+from brexbench.bench.planning.budgets import PAPER_SECONDS
+from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
+from brexbench.bench.report import statistics
+from brexbench.bench.report.style import display
+from brexbench.core.result import GAP
+
+HOLDS = "holds"
+FAILS = "does not hold"
+INCONCLUSIVE = "inconclusive"
+SO_FAR = "holds so far"
+# `brexbench reproduce` gives this only if a run failed, or under a time limit too short to decide.
+NOT_TESTED = "not tested"
+PAPER_INSTANCES = 20
+METHOD = (
+    "The instances are new draws from the paper's protocol, and BnB is our version of the method that it cites. The "
+    "paper does not state the order in which its BnB visits nodes. El0ps, the code of that method, went depth-first at "
+    "the time, so that order is shown and judged wherever it has been run.",
+    "Two methods are compared by the mean of their differences in J0 on the same instances, with Student's 95% "
+    "interval, and then the first one's wins/ties/losses. J0 values within a relative 1e-6 tie. A share has Wilson's "
+    "95% interval. A claim holds if each of its intervals lies on its side, and not if any lies on the other. "
+    "Otherwise it is inconclusive. The intervals are not adjusted for their number.",
+    "BnB's full budget stands for the paper's 30 minutes: the nodes that El0ps at commit 5db55e5 visits in 30 minutes "
+    "of CPU in the same order. It is extrapolated from short runs, and takes the paper's machine to be as fast as the "
+    "one that measured them.",
+)
+OPEN_CHOICES = (
+    "The paper does not state its rule for backtracking or its node order, and gives BnB seconds where we give nodes. "
+    "Each column changes one of these, and judges again by the same rules. A cell is empty where the change cannot "
+    "touch the claim, and has the number of instances in brackets where that differs."
+)
+
+
+class Finding(NamedTuple):
+    holds: bool | None  # None if an interval leaves it open
+    measured: str
+    settled: bool = True  # whether no further work of BnB could change `holds`
+
+
+@dataclass(frozen=True)
+class Runs:
+    """One config's runs, with a row for each instance and a column for each method that a claim names."""
+
+    j0: pd.DataFrame
+    seconds: pd.DataFrame
+    optimum: pd.Series  # NaN where nothing certifies it
+    certified_by: pd.Series
+    bnb: pd.DataFrame  # the rows of BnB's runs
+
+    def certified(self) -> pd.Series:
+        """Only a run on the clock is held to the paper's time, as seconds depend on the machine's load."""
+        in_time = (self.bnb.time_limit >= NO_TIME_LIMIT) | (self.bnb.seconds <= PAPER_SECONDS)
+        return (self.bnb.status == "optimal") & in_time
+
+
+def _every(parts: Iterable[Finding]) -> Finding:
+    """The finding that all of these hold."""
+    parts = list(parts)
+    answers = {part.holds for part in parts}
+    holds = False if False in answers else None if None in answers else True
+    settled = all(part.settled for part in parts) or any(part.settled and part.holds is False for part in parts)
+    return Finding(holds, "; ".join(part.measured for part in parts), settled)
+
+
+def _certifies_all(runs: Runs) -> Finding:
+    certified = runs.certified()
+    nodes = f"{runs.bnb.iterations.median():,.0f} nodes in the median and {runs.bnb.iterations.max():,} at most"
+    every = bool(certified.all())
+    return Finding(every, f"{certified.sum()} of {certified.size} certified, with {nodes}", settled=every)
+
+
+def _certifies_none(runs: Runs) -> Finding:
+    certified = runs.certified()
+    measured = f"{certified.sum()} of {certified.size} certified; smallest gap {100 * runs.bnb.gap.min():.1f}%"
+    return Finding(not certified.any(), measured, settled=bool(certified.any()))
+
+
+def _reaches_optimum(method: str, often: bool, runs: Runs) -> Finding:
+    count = len(runs.j0)
+    reached = int((runs.j0[method] <= runs.optimum * (1 + GAP)).sum())
+    share = statistics.share(reached, count)
+    measured = f"{display(method)} reaches {reached} of {count} ({share.low:.0%} to {share.high:.0%})"
+    return Finding(share.is_above(0.5) if often else share.is_below(0.5), measured)
+
+
+def _reach_optimum(often: bool, runs: Runs) -> Finding:
+    if runs.optimum.isna().any():
+        return Finding(None, f"{runs.optimum.count()} of {runs.optimum.size} optima are certified", settled=False)
+    found = _every(_reaches_optimum(method, often, runs) for method in runs.j0)
+    return found._replace(measured=f"{found.measured}; certified by {' and '.join(runs.certified_by.unique())}")
+
+
+def _is_below(lower: str, higher: str, runs: Runs) -> Finding:
+    compared = statistics.paired(runs.j0[lower], runs.j0[higher])
+    holds = compared.difference.is_below(0.0)
+    measured = f"{display(lower)} − {display(higher)} = {compared.difference} ({compared.counts})"
+    favours_bnb = holds is (lower == "bnb")
+    return Finding(holds, measured, settled=favours_bnb or "bnb" not in (lower, higher))
+
+
+def _ordered(pairs: list[tuple[str, str]], runs: Runs) -> Finding:
+    return _every(_is_below(lower, higher, runs) for lower, higher in pairs)
+
+
+def _as_fast_as(limits: dict[str, float], runs: Runs) -> Finding:
+    means = {method: statistics.mean(runs.seconds[method]) for method in limits}
+    return _every(Finding(means[name].is_below(limits[name]), f"{display(name)} {means[name]} s") for name in limits)
+
+
+@dataclass(frozen=True)
+class Claim:
+    number: str
+    configs: tuple[str, ...]
+    says: str
+    rule: str
+    methods: tuple[str, ...]
+    judge: Callable[[Runs], Finding]
+    needs_full_budget: bool = False
+
+
+def _ranking(number: str, config: str, says: str, *tiers: tuple[str, ...]) -> Claim:
+    """The claim that each tier of methods ends below the next."""
+    pairs = [(lower, higher) for tier, after in pairwise(tiers) for lower in tier for higher in after]
+    rule = "In J0, " + " < ".join(" and ".join(map(display, tier)) for tier in tiers) + "."
+    return Claim(number, (config,), says, rule, sum(tiers, ()), partial(_ordered, pairs))
+
+
+def _timing(config: str, fbs: float, irl1: float) -> Claim:
+    says = f"FBS and IRL1 need at most {fbs} and {irl1} s on average."
+    rule = "Both mean times are below the paper's, whose hardware is not stated. These depend on the machine's load."
+    return Claim("7", (config,), says, rule, _RELAXATIONS, partial(_as_fast_as, {"fbs": fbs, "irl1": irl1}))
+
+
+_EASY = ("ls_k10", "lr_k7")
+_HARD = ("ls_k25", "lr_k25", "ls_k25_ridge")
+_RELAXATIONS = ("fbs", "irl1")
+_BNB = ("bnb",)
+_IHT = ("iht",)
+CLAIMS = (
+    Claim("1", _EASY, "BnB certifies every instance.", "Each gap closes to 1e-6.", _BNB, _certifies_all, True),
+    Claim(
+        "2a",
+        _EASY,
+        "FBS and IRL1 often reach the optimum.",
+        "Each reaches it on over half of the instances.",
+        _RELAXATIONS,
+        partial(_reach_optimum, True),
+    ),
+    Claim(
+        "2b",
+        _EASY,
+        "IHT does not often reach the optimum.",
+        "It reaches it on under half of the instances.",
+        _IHT,
+        partial(_reach_optimum, False),
+    ),
+    Claim("3", _HARD, "BnB certifies nothing in 30 minutes.", "No gap closes to 1e-6.", _BNB, _certifies_none, True),
+    _ranking("4a", "ls_k25", "The relaxations end lower than BnB.", _RELAXATIONS, _BNB),
+    _ranking("4b", "ls_k25", "IHT ends lower than BnB.", _IHT, _BNB),
+    _ranking("5", "lr_k25", "BnB ends lowest, then the relaxations.", _BNB, _RELAXATIONS, _IHT),
+    _ranking("6a", "ls_k25_ridge", "With a ridge, BnB ends lowest.", _BNB, (*_RELAXATIONS, *_IHT)),
+    _ranking("6b", "ls_k25_ridge", "With a ridge, BnB and FBS end lowest.", ("bnb", "fbs"), ("irl1", "iht")),
+    _timing("ls_k25", 2.9, 3.87),
+    _timing("lr_k25", 0.63, 0.62),
+)

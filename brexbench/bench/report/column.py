@@ -1,0 +1,52 @@
+"""Figures for an article: one drawing to a file, at the width of its column, with no title."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from brexbench.bench.report import panels, paper, plots, style, sweeps, tables
+from brexbench.bench.storage.store import Experiment
+
+_TYPE = {"font.size": 8, "axes.labelsize": 8, "xtick.labelsize": 7, "ytick.labelsize": 7}
+# A drawing's height as a share of its width, and the inches for each row of its legend.
+_ASPECT, _LEGEND_ROW = 0.72, 0.15
+
+
+def _one(table: pd.DataFrame, draw: plots.Drawing, width: float) -> Figure:
+    figure, (axes,) = style.new_figure(width=width, height=_ASPECT * width + 0.3)
+    rows = style.legend(axes, draw(axes, table))
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * rows)
+    axes.set_title("")
+    style.sign(figure, tables.seeds(table))
+    return figure
+
+
+def _figures(experiment: Experiment, width: float) -> Iterator[tuple[str, Figure]]:
+    table = tables.runs(experiment)
+    methods = paper.paper_runs([experiment]).get(experiment.name)
+    yield "panel", panels.untitled(table, width)
+    if methods is not None and len(methods) < len(table):
+        yield "paper_panel", panels.untitled(paper.four_methods(methods), width)
+    for name, draw in plots.progress_drawings(table).items():
+        yield name, _one(table, draw, width)
+    parameters = tables.plotted(experiment)
+    for axis in parameters if len(parameters) == 1 else ():
+        for measure, draw in sweeps.drawings(table, axis).items():
+            yield f"{axis}_{measure}", _one(table, draw, width)
+    if len(parameters) > 1 and (heat_map := sweeps.heat_map(table, parameters, width)):
+        yield "heat_map", heat_map
+
+
+def write(experiments: list[Experiment], folder: Path, width: float) -> list[Path]:
+    """Return the PDF files. Each has a PNG beside it."""
+    written = []
+    with rc_context(_TYPE):  # type: ignore[arg-type]
+        for experiment in experiments:
+            for name, figure in _figures(experiment, width):
+                stem = f"{experiment.name}_{style.file_name(name)}"
+                style.save_both(figure, folder, stem)
+                written.append(folder / f"{stem}.pdf")
+    return written

@@ -1,0 +1,68 @@
+"""The best J0 and the best bound that we have for the paper's instances. `python -m benchmarks optima` writes them."""
+
+import csv
+import math
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from brexbench.bench.planning import loading
+from brexbench.bench.storage.evidence import Run
+from brexbench.core.errors import InputError
+from brexbench.core.files import plain
+
+TABLE = Path(__file__).with_name("optima.csv")
+
+
+class Row(NamedTuple):
+    """`seconds` and `nodes` are those of the bound's tree. Several commands, between semicolons, may have built it."""
+
+    config: str
+    instance: int
+    lambda0: float
+    j0: float
+    lower_bound: float
+    status: str
+    support: str
+    found_by: str
+    bounded_by: str
+    seconds: float
+    nodes: int
+    verified_by: str = ""  # the command that wrote a proof of optimality, and had the checker confirm it
+
+
+def read(path: Path) -> dict[tuple[str, int], Row]:
+    """The rows, by config and instance."""
+    kinds = Row.__annotations__
+    with path.open(encoding="utf-8", newline="") as stream:
+        rows = [Row(**{name: kinds[name](line[name]) for name in kinds}) for line in csv.DictReader(stream)]
+    return {(row.config, row.instance): row for row in rows}
+
+
+@cache
+def bundled_settings(name: str) -> dict[str, Any] | None:
+    """The settings of the bundled config of this name, as a stored run holds them."""
+    try:
+        (point,) = loading.load(str(loading.bundled()[name])).config.points("")
+    except (KeyError, InputError):
+        return None
+    return plain(point.model_dump())
+
+
+def _describes(row: Row | None, run: Run) -> bool:
+    """λ0 is computed from y, so it shows whether the generator drew the same data."""
+    return row is not None and math.isclose(run["lambda0"] or 0.0, row.lambda0, rel_tol=1e-9)
+
+
+def rows_for(runs: list[Run]) -> list[Row | None]:
+    """For each run, the row of its problem, if the table has one.
+
+    Problems are matched by their settings, as a fingerprint depends on the last digits that a machine gives.
+    """
+    table = read(TABLE)
+    configs = {config for config, _ in table}
+    found = []
+    for run in runs:
+        rows = (table.get((name, run["instance"])) for name in configs if run["settings"] == bundled_settings(name))
+        found.append(next((row for row in rows if _describes(row, run)), None))
+    return found

@@ -1,0 +1,178 @@
+"""The report: one HTML page that needs no other file and runs no script."""
+
+import base64
+import json
+from collections import Counter
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from matplotlib.figure import Figure
+
+from brexbench.bench.planning import loading, reproduction
+from brexbench.bench.planning.config import Config
+from brexbench.bench.report import (
+    claims,
+    curves,
+    outputs,
+    overview,
+    panels,
+    paper,
+    plots,
+    style,
+    summaries,
+    tables,
+    verdicts,
+)
+from brexbench.bench.storage.evidence import REFUTED
+from brexbench.bench.storage.store import Experiment
+from brexbench.core.files import plain
+from brexbench.core.result import GAP
+
+# A paper's config with no other solver than these needs no second panel.
+_IN_A_REPRODUCTION = [*paper.METHODS, paper.DEPTH_FIRST, "exact", "swap", "graduated"]
+_CAPTIONS = {
+    "excess_by_time": "Mean excess against time. A run has the empty model until its first point.",
+    "excess_by_iterations": "The same against iterations. One of a tree is a node, and one of swap a move.",
+    "gap_by_time": "Mean gap against time.",
+    paper.GRADUATED: "Not in the paper: graduated B-rex beside its methods, on the same instances.",
+    "figure1": "Figure 1. The B-rex penalty in a wide and in a narrow box.",
+    "figure2": "Figure 2. Least squares: each method's J0 over the instances, sorted.",
+    "figure3": "Figure 3. Logistic regression: each method's J0 over the instances, sorted.",
+    "figure4": "Figure 4. Least squares with a ridge term.",
+    paper.NODE_ORDER: "Both node orders. Best-first raises the bound, and depth-first finds good models sooner.",
+    paper.BUDGET: "What BnB's budget does: its mean J0 and gap against its nodes, beside where the other methods end.",
+}
+
+
+def _image(figure: Figure, caption: str) -> dict[str, Any]:
+    data = base64.b64encode(style.render(figure, "png", dpi=130)).decode()
+    return {"source": f"data:image/png;base64,{data}", "caption": caption, "width": round(100 * figure.get_figwidth())}
+
+
+def _profiles(table: pd.DataFrame) -> dict[str, plots.Drawing]:
+    """Those that show something. The second is left out if it would repeat the first."""
+    found: dict[str, plots.Drawing] = {}
+    if curves.has_a_race(table, GAP):
+        found["Performance profile of the time to reach the best J0."] = plots.draw_profile
+    repeats = curves.time_ratios(table, GAP).equals(curves.time_ratios(table, plots.ROUGH))
+    if curves.has_a_race(table, plots.ROUGH) and not repeats:
+        found["Performance profile of the time to come within 1% of the best J0."] = plots.draw_rough_profile
+    return found
+
+
+def _images(experiment: Experiment, table: pd.DataFrame, with_panel: bool) -> list[dict[str, Any]]:
+    """One drawing to an image, so that a narrow screen can stack them."""
+    drawings: dict[str, plots.Drawing] = {
+        "Excess over the best known J0, instance by instance.": plots.draw_by_instance
+    }
+    drawings |= {_CAPTIONS[name]: draw for name, draw in plots.progress_drawings(table).items()}
+    images = [_image(*captioned) for captioned in outputs.own_figures(experiment, table).values()]
+    if with_panel:
+        images.append(_image(panels.figure([("", table)]), "Each solver's J0, sorted, and below it that run's excess."))
+    for caption, draw in (drawings | _profiles(table)).items():
+        images.append(_image(plots.figure_of(table, draw), caption))
+    return images
+
+
+def provenance(experiment: Experiment) -> pd.DataFrame:
+    """A row for each machine and set of versions that contributed runs."""
+    counts = Counter(json.dumps(run["provenance"]) for run in experiment.runs)
+    rows = []
+    for text, count in counts.items():
+        described = json.loads(text)
+        packages = ", ".join(f"{name} {version}" for name, version in described.pop("packages").items())
+        rows.append({"runs": count, **described, "packages": packages})
+    return pd.DataFrame(rows)
+
+
+def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
+    """`in_figures` says whether one of the paper's figures has this config's panel."""
+    table = tables.runs(experiment)
+    parameters = tables.swept(experiment)
+    problem = [*parameters, "instance", *(["repeat"] if table["repeat"].any() else [])]
+    with_panel = not (in_figures and table.solver.isin(_IN_A_REPRODUCTION).all())
+    faulty = table.status.isin(["failed", REFUTED])
+    defaults = {name: plain(field.default) for name, field in Config.model_fields.items()}
+    hashes = table.assign(fingerprint=[run["fingerprint"] for run in experiment.runs]).dropna(subset="fingerprint")
+    days = sorted({run["finished"][:10] for run in experiment.runs})
+    return {
+        "name": experiment.name,
+        "title": experiment.title,
+        "seeds": tables.seeds(table),
+        "settings": {
+            name: value
+            for name, value in experiment.config.items()
+            if name != "solvers" and value != defaults.get(name) and value != reproduction.NO_TIME_LIMIT
+        },
+        "overview": overview.of_config(table),
+        "incomplete": bool(experiment.missing),
+        "notes": experiment.notes,
+        "summary": summaries.summary(table, experiment.config["reference"]),
+        "legend": summaries.legend(table, experiment.config["tune"]),
+        "recovery": summaries.recovery(table, experiment.config["reference"]),
+        "tuned": bool(experiment.config["tune"]),
+        "failures": table[faulty][[*problem, "solver", "status", "message"]],
+        "remarks": table[~faulty & (table.message != "")][["solver", "message"]].drop_duplicates(),
+        "tracebacks": {run["traceback"]: run["label"] for run in experiment.runs if run["traceback"]},
+        "seconds": tables.seconds_by_point(table, parameters) if parameters else None,
+        "images": _images(experiment, table, with_panel),
+        "details": {
+            "Excess over the best known J0, instance by instance": tables.by_problem(
+                table, "excess_over_best_known", problem
+            ),
+            "Excess over the optimum, where it is known": tables.by_problem(
+                table, "excess_over_optimum", [*problem, "optimum"]
+            ),
+            "Sorted J0": tables.ordered_text(table),
+            "Solvers and their options": pd.DataFrame(
+                {
+                    "label": run["label"],
+                    "solver": run["solver"],
+                    "options": json.dumps(run["options"]),
+                    "time limit": "none" if run["time_limit"] >= reproduction.NO_TIME_LIMIT else run["time_limit"],
+                }
+                for run in experiment.runs
+            ).drop_duplicates(),
+            "Instance fingerprints (SHA-256)": hashes[[*problem, "fingerprint"]].drop_duplicates(),
+        },
+        "provenance": provenance(experiment),
+        "days": " to ".join(dict.fromkeys((days[0], days[-1]))),
+    }
+
+
+def _place(experiment: Experiment) -> tuple[int, str]:
+    """The reader's own configs come first, and then the bundled ones, in the paper's order."""
+    order = [*reproduction.PAPER, *reproduction.FURTHER, *loading.bundled()]
+    return order.index(experiment.name) if experiment.name in order else -1, experiment.name
+
+
+def shown(experiments: list[Experiment]) -> list[Experiment]:
+    """In the report's order, without those that only serve the verdicts."""
+    only_for_claims = set(map(reproduction.for_claims, paper.tables_of(experiments, reproduction.for_claims)))
+    return [found for found in sorted(experiments, key=_place) if found.name not in only_for_claims]
+
+
+def render(experiments: list[Experiment]) -> str:
+    environment = Environment(
+        loader=PackageLoader("brexbench.bench.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    runs = paper.paper_runs(experiments)
+    judged = verdicts.of(experiments)
+    figures = {name: _image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items() if runs}
+    return environment.get_template("page.html").render(
+        sections=[_section(found, found.name in runs) for found in shown(experiments)],
+        opening=overview.of_claims(judged.main) if runs else [],
+        seeds=overview.of_seeds(experiments),
+        compact=overview.compact(judged.main),
+        verdicts=judged.main,
+        method=claims.METHOD,
+        sensitivity=judged.sensitivity,
+        open_choices=claims.OPEN_CHOICES,
+        node_orders=paper.node_orders(runs),
+        penalty=figures.pop("figure1", None),
+        node_order=figures.pop(paper.NODE_ORDER, None),
+        budget=figures.pop(paper.BUDGET, None),
+        graduated=figures.pop(paper.GRADUATED, None),
+        figures=figures.values(),
+    )

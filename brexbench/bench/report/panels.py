@@ -1,0 +1,119 @@
+"""The paper's kind of panel: each solver's J0, sorted, above a strip that shows differences too small to see there."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
+from brexbench.bench.report import plots, style
+from brexbench.bench.report.style import Legend
+from brexbench.bench.report.tables import seeds
+from brexbench.core.console import duration
+from brexbench.core.messages import joined
+from brexbench.core.result import GAP
+
+# In the strip, the solvers stand side by side within this share of the step from one rank to the next.
+_SPREAD = 0.7
+# The opacity of a certified point's fill, through which the markers of tied solvers must show.
+_FILL = 0.33
+# In inches: a panel with its strip, and each row of its legend.
+_WIDTH = 5.2
+_HEIGHT = 5.0
+_LEGEND_ROW = 0.17
+
+
+def _limits(table: pd.DataFrame) -> str:
+    """What could stop a run, and the seed."""
+    seconds = sorted(table.time_limit[table.time_limit < NO_TIME_LIMIT].unique())
+    nodes = sorted(table.max_nodes.dropna().unique())
+    parts = []
+    if seconds:
+        parts.append(f"time limit {' or '.join(map(duration, seconds))}")
+    if nodes:
+        parts.append(f"budget of {' or '.join(f'{count:,.0f}' for count in nodes)} nodes")
+    return joined(", ".join(parts) or "each method runs to its end", seeds(table))
+
+
+def _mark(shape: str, size: float, fill: str = "none") -> Line2D:
+    return Line2D([], [], marker=shape, linestyle="none", color="0.3", markerfacecolor=fill, markersize=size)
+
+
+def _has_ties(table: pd.DataFrame) -> bool:
+    """Whether two solvers end at the same J0 on some problem."""
+    ordered = table.sort_values("j0")
+    return bool((ordered.groupby("problem").j0.diff() <= GAP * ordered.j0).any())
+
+
+def _draw_sorted(axes: Axes, table: pd.DataFrame) -> Legend:
+    entries: Legend = []
+    for name, group, look in plots.by_solver(table):
+        ordered = group.sort_values("j0")
+        ranks = np.arange(1, len(group) + 1)
+        certified = (ordered.status == "optimal").to_numpy()
+        if ordered.lower_bound.notna().any():
+            name += f" ({certified.sum()}/{len(group)} certified)"
+        entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
+        fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], _FILL), "linestyle": "none"}
+        axes.plot(ranks[certified], ordered.j0[certified], **look | fill)
+    axes.set_ylabel(r"$J_0(\hat x)$")
+    if (table.status == "optimal").any():
+        entries.append((_mark("s", 8.5, fill="0.82"), "filled: certified optimal"))
+    if _has_ties(table):
+        entries.append(((_mark("s", 8.5), _mark("o", 5.5)), "nested: equal or nearly so"))
+    return entries
+
+
+def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
+    """Under each point of the panel, that run's excess over the lowest J0 known for its own problem."""
+    count = table.solver.nunique()
+    for place, (_, group, look) in enumerate(plots.by_solver(table)):
+        shares = group.sort_values("j0").excess_over_best_known
+        shift = _SPREAD * ((place + 0.5) / count - 0.5)
+        small: dict[str, Any] = {"linestyle": "none", "markersize": 3.4, "markeredgewidth": 0.8}
+        axes.plot(np.arange(1, len(group) + 1) + shift, 100 * shares.mask(shares <= GAP, 0.0), **look | small)
+    plots.percent_axis(axes, table.excess_over_best_known)
+    reference = "optimum" if table.optimum.notna().all() else "best known"
+    axes.set(xlabel="rank within each solver (not paired by instance)", ylabel=f"excess over the\n{reference} (%)")
+    axes.set_xlim(0.3, table.problem.nunique() + 0.7)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+
+
+def _draw(top: Axes, strip: Axes, table: pd.DataFrame) -> int:
+    """Return the rows of the legend."""
+    style.dress(top)
+    style.dress(strip)
+    _draw_strip(strip, table)
+    return style.legend(strip, _draw_sorted(top, table))
+
+
+def figure(panels: list[tuple[str, pd.DataFrame | None]]) -> Figure:
+    """A panel for each title and table of runs, side by side."""
+    solvers = max((table.solver.nunique() for _, table in panels if table is not None), default=0)
+    height = _HEIGHT + _LEGEND_ROW * math.ceil(solvers / 2 + 1)
+    drawn = Figure(figsize=(_WIDTH * len(panels), height), layout="constrained")
+    grid = drawn.subplots(2, len(panels), sharex="col", squeeze=False, height_ratios=[2, 1])
+    for (title, table), (top, strip) in zip(panels, grid.T, strict=True):
+        if table is None:
+            plots.say(top, f"{title} has no results yet")
+            strip.set_axis_off()
+            continue
+        top.set_title(f"{style.literal(title)}\n{_limits(table)}".lstrip(), fontsize=9.5)
+        _draw(top, strip, table)
+    return drawn
+
+
+def untitled(table: pd.DataFrame, width: float) -> Figure:
+    """One panel, so many inches wide."""
+    drawn = Figure(figsize=(width, 1.05 * width), layout="constrained")
+    top, strip = drawn.subplots(2, sharex=True, height_ratios=[2, 1])
+    rows = _draw(top, strip, table)
+    drawn.set_figheight(drawn.get_figheight() + _LEGEND_ROW * rows)
+    style.sign(drawn, seeds(table))
+    return drawn

@@ -1,0 +1,158 @@
+"""The plots of one experiment, from its table of runs. A drawing fills one pair of axes, and returns its legend."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullFormatter
+
+from brexbench.bench.report import curves
+from brexbench.bench.report.style import Legend, display, legend, literal, new_figure, sign, styles
+from brexbench.bench.report.tables import seeds
+from brexbench.bench.storage.evidence import REFUTED
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.result import GAP
+
+Drawing = Callable[[Axes, pd.DataFrame], Legend]
+Mean = Callable[[pd.DataFrame, Floats], Floats]
+_EXCESS = "excess over best known (%)"
+# A curve against time is sampled at this many times, finer than its pixels, and has this many markers.
+_SAMPLES = 400
+_MARKERS = 6
+# The looser of the two targets of a performance profile, as an excess.
+ROUGH = 0.01
+
+
+def by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str, Any]]]:
+    """Each solver's name for a legend, its runs and its style."""
+    looks = styles(table.solver.unique())
+    for label, group in table.groupby("solver", sort=False):
+        counts = {
+            "failed": (group.status == "failed").sum(),
+            REFUTED: (group.status == REFUTED).sum(),
+            "overran": group.overrun.sum(),
+            "not run": table.problem.nunique() - group.problem.nunique(),
+        }
+        remark = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
+        yield literal(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
+
+
+def percent_axis(axes: Axes, shares: Any) -> None:
+    """Logarithmic down to 0.1%, and linear from there to 0. All of it is linear for values of one magnitude."""
+    finite = np.asarray(shares[np.isfinite(shares)])
+    if finite.size and 0 < finite.max() < 10 * finite.min():
+        axes.set_ylim(0, 105 * finite.max())
+        return
+    axes.set_yscale("symlog", linthresh=0.1, linscale=0.6)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set_ylim(-0.03, 150 * finite.max(initial=0.007))
+
+
+def log_x(axes: Axes, label: str) -> None:
+    axes.set(xscale="log", xlabel=label)
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+
+
+def say(axes: Axes, text: str) -> Legend:
+    axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+    axes.set_axis_off()
+    return []
+
+
+def draw_by_instance(axes: Axes, table: pd.DataFrame) -> Legend:
+    entries: Legend = []
+    swept = table.problem.nunique() > table.instance.nunique()
+    for name, group, look in by_solver(table):
+        places = group.problem if swept else group.instance
+        look["linestyle"] = "none"
+        entries.append((axes.plot(places, 100 * group.excess_over_best_known, **look)[0], name))
+    axes.set(xlabel="problem" if swept else "instance", ylabel=_EXCESS)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    percent_axis(axes, table.excess_over_best_known)
+    return entries
+
+
+def _steps(axes: Axes, x: Floats, shares: Floats, look: dict[str, Any], turn: float) -> Line2D:
+    """A step curve in percent. Its markers are shifted by `turn` of their spacing, so that no two solvers' meet."""
+    first = int(np.argmax(np.isfinite(shares)))
+    marked = [first, *range(int(turn * x.size / _MARKERS), x.size, x.size // _MARKERS)]
+    look = look | {"drawstyle": "steps-post", "markevery": marked, "linewidth": 1.2}
+    return axes.plot(x, 100 * shares, **look)[0]
+
+
+def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: set[str], unit: str) -> Legend:
+    """A curve for each solver in `of`, from its first point."""
+    done = table[table.status != "failed"]
+    entries: Legend = []
+    drawn = []
+    first = min(curves.points(trace)[0][0] for trace in done.trace)
+    times = np.geomspace(first, max(1.5 * done.seconds.max(), 10 * first), _SAMPLES)
+    for name, group, look in by_solver(table):
+        label = group.solver.iloc[0]
+        if label in of:
+            shares = mean(done[done.solver == label], times)
+            drawn.append(shares)
+            entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))
+    log_x(axes, unit)
+    axes.set_xlim(times[0] / 1.3, times[-1])
+    percent_axis(axes, np.concatenate(drawn))
+    return entries
+
+
+def draw_excess(axes: Axes, table: pd.DataFrame, unit: str = "seconds") -> Legend:
+    if table.j0.isna().all():
+        return say(axes, "every run failed")
+    axes.set_ylabel(f"mean {_EXCESS}")
+    return _draw_means(axes, table, curves.mean_excess, set(table.solver[table.j0.notna()]), unit)
+
+
+def draw_iterations(axes: Axes, table: pd.DataFrame) -> Legend:
+    return draw_excess(axes, curves.by_iterations(table), "iterations, each solver's own")
+
+
+def draw_gap(axes: Axes, table: pd.DataFrame) -> Legend:
+    axes.set_ylabel("mean gap (%)")
+    return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]), "seconds")
+
+
+def progress_drawings(table: pd.DataFrame) -> dict[str, Drawing]:
+    """By name, those that have something to show."""
+    drawings: dict[str, Drawing] = {"excess_by_time": draw_excess}
+    if (table.iterations[table.j0.notna()] > 0).any():
+        drawings["excess_by_iterations"] = draw_iterations
+    return drawings | ({"gap_by_time": draw_gap} if table.lower_bound.notna().any() else {})
+
+
+def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Legend:
+    """Dolan and Moré's performance profile of the time to come within `tolerance` of the best J0."""
+    goal = "the best J₀ reached" if tolerance <= GAP else f"within {100 * tolerance:g}% of the best J₀"
+    if not curves.has_a_race(table, tolerance):
+        return say(axes, f"no profile: fewer than two solvers\noften have {goal}")
+    ratios = curves.time_ratios(table, tolerance)
+    entries: Legend = []
+    factors = np.geomspace(1, 2 * ratios[np.isfinite(ratios)].to_numpy().max(initial=5), _SAMPLES)
+    for name, group, look in by_solver(table):
+        shares = (ratios[group.index].to_numpy()[:, None] <= factors).mean(axis=0)
+        entries.append((_steps(axes, factors, shares, look, len(entries) / table.solver.nunique()), name))
+    log_x(axes, "time, as a multiple of the fastest solver's")
+    axes.set(ylabel="share of problems (%)", ylim=(-4, 104))
+    axes.set_title(goal, fontsize=9.5)
+    return entries
+
+
+draw_rough_profile = partial(draw_profile, tolerance=ROUGH)
+
+
+def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
+    """Drawings side by side, each with its legend below it."""
+    figure, panels = new_figure(len(drawings), width=4.8, height=3.3 + 0.1 * table.solver.nunique())
+    for axes, draw in zip(panels, drawings, strict=True):
+        legend(axes, draw(axes, table))
+    sign(figure, seeds(table))
+    return figure

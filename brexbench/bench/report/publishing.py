@@ -1,0 +1,51 @@
+"""The files that stand for a whole results directory: the paper's figures, the claims and the report."""
+
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+
+from brexbench.bench.report import claims, latex, markup, overview, page, paper, style, verdicts
+from brexbench.bench.storage.store import Experiment
+from brexbench.core import files
+
+
+def write_figures(experiments: list[Experiment], out: Path, names: Collection[str] | None = None) -> list[Path]:
+    """Draw the paper's figures, or those with these names, and return their PNG files.
+
+    Earlier ones give way only once all the new ones are drawn, so that the folder never holds some of each.
+    """
+    folder = out / "figures"
+    folder.mkdir(parents=True, exist_ok=True)
+    drawn = paper.figures(experiments, names)
+    with tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging:
+        for name, figure in drawn.items():
+            style.save_both(figure, Path(staging), name)
+        for name in paper.NAMES if names is None else names:
+            for suffix in ("png", "pdf"):
+                (folder / f"{name}.{suffix}").unlink(missing_ok=True)
+        for file in Path(staging).iterdir():
+            file.replace(folder / file.name)
+    return [folder / f"{name}.png" for name in drawn]
+
+
+def write_report(experiments: list[Experiment], out: Path) -> Path:
+    """Write table.tex, claims.md and report.html, and return the last."""
+    judged = verdicts.of(experiments)
+    parts = [
+        "# The paper's claims",
+        " ".join([*overview.of_claims(judged.main), *overview.of_seeds(experiments)]),
+        markup.markdown(overview.compact(judged.main)).rstrip(),
+        "## Measurements",
+        markup.markdown(judged.main).rstrip(),
+        *claims.METHOD,
+    ]
+    if len(judged.sensitivity):
+        parts += ["## What the paper leaves open", claims.OPEN_CHOICES, markup.markdown(judged.sensitivity).rstrip()]
+    orders = paper.node_orders(paper.paper_runs(experiments))
+    if len(orders):
+        parts += ["## Both node orders", markup.markdown(orders).rstrip()]
+    text = page.render(experiments)
+    files.write_text(out / "table.tex", latex.across_configs(page.shown(experiments)))
+    files.write_text(out / "claims.md", "\n\n".join(parts) + "\n")
+    files.write_text(out / "report.html", text)
+    return out / "report.html"

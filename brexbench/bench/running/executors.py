@@ -1,0 +1,115 @@
+"""Where tasks run: on this machine's cores, or on a Dask cluster. Both yield each task with its record as it ends."""
+
+import contextlib
+import queue
+import threading
+import uuid
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from brexbench.bench.planning.plan import Task
+from brexbench.bench.running.sandbox import Sandbox
+from brexbench.bench.storage.records import record
+from brexbench.core.result import Result
+from brexbench.solvers import compiling
+
+Finished = Generator[tuple[Task, dict[str, Any]], None, None]
+# A Dask worker's thread keeps its processes for this many seconds after a run, in case the command sends another.
+_IDLE_SECONDS = 10.0
+_per_thread = threading.local()
+
+
+def run_locally(tasks: list[Task], jobs: int) -> Finished:
+    for solver in dict.fromkeys("" if task.plugin else task.solver for task in tasks):
+        compiling.for_solver(solver)  # once here, rather than once in each worker
+    waiting = iter(tasks)
+    stopped = threading.Event()
+    finished: queue.Queue[Any] = queue.Queue()
+    sandboxes = [Sandbox() for _ in range(min(jobs, len(tasks)))]
+
+    def serve(sandbox: Sandbox) -> None:
+        try:
+            for task in waiting:
+                if not stopped.is_set():
+                    finished.put((task, sandbox.run(task)))
+        except Exception as error:
+            finished.put(error)
+
+    try:
+        for sandbox in sandboxes:
+            threading.Thread(target=serve, args=(sandbox,), daemon=True).start()
+        for _ in tasks:
+            outcome = finished.get()
+            if isinstance(outcome, Exception):
+                raise outcome
+            yield outcome
+    finally:
+        stopped.set()
+        for sandbox in sandboxes:
+            sandbox.close()
+
+
+def _still_wanted() -> bool:
+    """Dask cannot stop a running task. It only marks it, when the command cancels it or dies."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    state = worker.state.tasks.get(worker.get_current_task())
+    return state is not None and state.state != "cancelled"
+
+
+def _run_on_worker(task: Task, command: str) -> dict[str, Any]:
+    """Each command gets new processes: those of an earlier one may hold modules that have since been edited."""
+    if hasattr(_per_thread, "closer"):
+        _per_thread.closer.cancel()
+        _per_thread.closer.join()
+        if _per_thread.command != command:
+            _per_thread.sandbox.close()
+    if not hasattr(_per_thread, "sandbox") or _per_thread.sandbox.closed:
+        _per_thread.sandbox = Sandbox(_still_wanted)
+        _per_thread.command = command
+    try:
+        return _per_thread.sandbox.run(task)
+    finally:
+        _per_thread.closer = threading.Timer(_IDLE_SECONDS, _per_thread.sandbox.close)
+        _per_thread.closer.daemon = True
+        _per_thread.closer.start()
+
+
+def ask_locally(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    return [function(*arguments)]
+
+
+def ask_cluster(client: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    """The different answers that the workers give, once there is a worker."""
+    answers: list[Any] = []
+    while not answers:
+        client.wait_for_workers(1)
+        replies = list(client.run(function, *arguments, on_error="return").values())
+        answers = [reply for reply in replies if not isinstance(reply, Exception)]
+        if replies and not answers:
+            raise ConnectionError(f"the cluster could not run a task: {type(replies[0]).__name__}: {replies[0]}")
+    return [answer for place, answer in enumerate(answers) if answer not in answers[:place]]
+
+
+def run_on_cluster(tasks: list[Task], client: Any) -> Finished:
+    """Dask gives the tasks of a worker that dies to another."""
+    from distributed import KilledWorker, as_completed
+
+    command = uuid.uuid4().hex
+    futures = {client.submit(_run_on_worker, task, command, pure=False): task for task in tasks}
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            task = futures.pop(future)
+            try:
+                finished = future.result()
+            except KilledWorker:
+                finished = record(task, Result(np.empty(0), status="failed", message="its Dask workers kept dying"))
+            except Exception as error:
+                raise ConnectionError(f"the cluster could not run a task: {type(error).__name__}: {error}") from None
+            yield task, finished
+    finally:
+        with contextlib.suppress(Exception):  # the scheduler may be what has gone
+            client.cancel(list(futures))

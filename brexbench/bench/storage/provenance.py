@@ -1,0 +1,62 @@
+"""What a run was computed with. It holds no path and no host name."""
+
+import hashlib
+import platform
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+import brexbench
+
+
+@cache
+def code_digest() -> str:
+    """A hash of the code that decides a run's outcome."""
+    package = Path(brexbench.__file__).parent
+    digest = hashlib.sha256()
+    for pattern in (
+        "core/**/*.py",
+        "solvers/**/*.py",
+        "bench/planning/synthetic.py",
+        "bench/planning/instances.py",
+        "bench/planning/*recipes.py",
+        "bench/storage/scores.py",
+    ):
+        for file in sorted(package.glob(pattern)):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
+
+
+@cache
+def versions(*packages: str) -> dict[str, str]:
+    found = {}
+    for name in packages:
+        try:
+            found[name] = version(name)
+        except PackageNotFoundError:
+            continue
+    return found
+
+
+@cache
+def _cpu() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = (line.split(":", 1)[1].strip() for line in lines if line.startswith("model name"))
+    return next(names, platform.processor() or platform.machine())
+
+
+def describe(*packages: str, threads: int = 1) -> dict[str, Any]:
+    """This machine and its software, with the versions of any further `packages`."""
+    return {
+        "packages": {"brexbench": brexbench.__version__, **versions("numpy", "scipy", "numba", *packages)},
+        "code": code_digest(),
+        "python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "cpu": _cpu(),
+        "cores": psutil.cpu_count(),
+        "threads": threads,
+    }

@@ -1,0 +1,198 @@
+"""Finished runs on disk: a file for each, never changed or removed once written."""
+
+import json
+import re
+import shutil
+import time
+import uuid
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from filelock import BaseFileLock, FileLock
+
+from brexbench.bench.planning.loading import Benchmark
+from brexbench.bench.planning.plan import Task
+from brexbench.bench.storage import evidence, formats, manifests, tuning
+from brexbench.bench.storage.evidence import Run
+from brexbench.core import files
+from brexbench.core.errors import InputError
+
+# A results directory that holds this file is a published one, and nothing writes to it.
+PUBLISHED = ".published"
+# The files that a command writes in a config's folder. Any others there are the user's.
+_OUTPUT = re.compile(
+    r"(runs|tuning|ordered_j0)\.csv|(summary|ordered_j0)\.(md|tex)|recovery\.md|solutions\.npz"
+    r"|(panel|progress|profile|heat_map|spikes|sweep_.*)\.(png|pdf)"
+)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """The stored runs that a command asked for. Each is a record, with the `label` that it had in that command."""
+
+    name: str
+    config: dict[str, Any]
+    runs: list[Run]
+    missing: dict[str, int] = field(default_factory=dict)  # by label: runs that were asked for and are not stored
+    notes: tuple[str, ...] = ()  # for the reader: what is unfinished, damaged or left out
+    candidates: Sequence[Run] = ()  # if the config tunes: all its runs, of which `runs` are the chosen ones
+
+    @property
+    def title(self) -> str:
+        return self.config["title"] or self.name
+
+
+def require_writable(out: Path) -> None:
+    if any((folder / PUBLISHED).exists() for folder in (out, *out.resolve().parents)):
+        raise InputError(f"--out: {out} holds a published reference run; choose another folder")
+    if any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
+        raise InputError(f"--out: {out} is not a folder")
+
+
+def _key_of(file: Path) -> str:
+    return file.name.partition("-")[0]
+
+
+class Store:
+    """One config's folder in a results directory."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._content: dict[Path, Run | None] = {}
+        self._faults: dict[Path, str] = {}
+
+    @cached_property
+    def _files(self) -> dict[str, list[Path]]:
+        by_key = defaultdict(list)
+        for file in sorted((self.folder / "store").glob("*.json")):
+            by_key[_key_of(file)].append(file)
+        return by_key
+
+    def _read(self, file: Path) -> Run | None:
+        if file not in self._content:
+            try:
+                run = formats.read_run(file)
+                if run["key"] != _key_of(file):
+                    raise formats.DamagedError("has another key than its name says")
+                self._content[file] = run
+            except formats.DamagedError as error:
+                self._content[file] = None
+                self._faults[file] = str(error)
+        return self._content[file]
+
+    def lock(self) -> BaseFileLock:
+        """Under this, the manifest, tables and figures all come from one command."""
+        return FileLock(self.folder / ".lock")
+
+    def find(self, key: str) -> Run | None:
+        """The newest whole record with this key."""
+        return next(filter(None, map(self._read, reversed(self._files.get(key, [])))), None)
+
+    def runs(self) -> Iterator[Run]:
+        """Every whole record that this version can read, oldest first."""
+        every = (file for found in self._files.values() for file in found)
+        for file in sorted(every, key=lambda file: file.name.partition("-")[2]):
+            with suppress(InputError):  # a newer format matters only where its run is asked for
+                yield from filter(None, [self._read(file)])
+
+    def add(self, record: Run) -> None:
+        earlier = self._files[record["key"]]
+        file = self.folder / "store" / f"{record['key']}-{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.json"
+        files.write_text(file, json.dumps(record, allow_nan=False))
+        earlier.append(file)
+
+    def manifest(self) -> dict[str, Any] | None:
+        file = self.folder / "manifest.json"
+        try:
+            return formats.read_manifest(file) if file.exists() else None
+        except formats.DamagedError as error:
+            self._faults[file] = str(error)
+            return None
+
+    def save_manifest(self, benchmark: Benchmark, tasks: list[Task]) -> None:
+        """Note which runs the folder's tables and figures stand for."""
+        files.write_text(self.folder / "manifest.json", json.dumps(manifests.planned(benchmark, tasks)))
+
+    @contextmanager
+    def replacing_outputs(self, benchmark: Benchmark, tasks: list[Task]) -> Iterator[Path]:
+        """A folder for the new tables and figures. Once they are whole, the old ones go, and then the new ones come."""
+        staging = self.folder / ".unfinished"
+        shutil.rmtree(staging, ignore_errors=True)
+        staging.mkdir(parents=True)
+        try:
+            yield staging
+            for file in self.folder.iterdir():
+                if _OUTPUT.fullmatch(file.name):
+                    file.unlink()
+            self.save_manifest(benchmark, tasks)
+            for file in staging.iterdir():
+                file.replace(self.folder / file.name)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+
+    def begin(self, benchmark: Benchmark, tasks: list[Task]) -> None:
+        """Let a command that gets interrupted be reported, unless that would hide one that finished."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with self.lock():
+            earlier = self.manifest()
+            if earlier is None or not all(self.find(run["key"]) for run in earlier["runs"]):
+                self.save_manifest(benchmark, tasks)
+
+    def experiment(self, best: dict[str, Run] | None = None, manifest: dict[str, Any] | None = None) -> Experiment:
+        """What a manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
+        stored = list(self.runs())
+        notes = []
+        best = evidence.best_runs(stored) if best is None else best
+        manifest = manifest or self.manifest()
+        if manifest is None:
+            manifest = manifests.inferred(stored)
+            notes.append("there is no whole manifest.json, so the newest stored runs are shown")
+        listed = [(run, self.find(run["key"])) for run in manifest["runs"]]
+        runs = [
+            evidence.checked(found | {"label": run["label"], "swept": run["swept"]}, best)
+            for run, found in listed
+            if found
+        ]
+        missing = Counter(run["label"] for run, found in listed if not found)
+        notes += [
+            f"{file.relative_to(self.folder).as_posix()} {fault}, and is skipped"
+            for file, fault in self._faults.items()
+        ]
+        if missing:
+            notes.append(
+                f"incomplete: {missing.total()} of {len(listed)} runs are missing ({manifests.tally(missing)}), so "
+                "solvers may be compared on different instances; the same `brexbench run` computes them"
+            )
+        notes += manifests.left_out(manifest, runs, stored)
+        name = self.folder.name
+        tuned = manifest["config"].get("tune", {})
+        told = tuple(f"{name}: {note}" for note in notes)
+        return Experiment(
+            name, manifest["config"], tuning.chosen(runs, tuned), dict(missing), told, runs if tuned else ()
+        )
+
+
+def stores(out: Path) -> list[Store]:
+    """Every config's folder in a results directory."""
+    folders = {path.parent for pattern in ("*/manifest.json", "*/store") for path in out.glob(pattern)}
+    return [Store(folder) for folder in sorted(folders)]
+
+
+def best_runs(every: list[Store]) -> dict[str, Run]:
+    return evidence.best_runs(run for store in every for run in store.runs())
+
+
+def experiments(out: Path, tell: Callable[[str], None] = lambda note: None) -> list[Experiment]:
+    """Every experiment in a results directory that has a run to show. `tell` hears the notes of all."""
+    every = stores(out)
+    best = best_runs(every)
+    found = [store.experiment(best) for store in every]
+    for experiment in found:
+        for note in experiment.notes:
+            tell(note)
+    return [experiment for experiment in found if experiment.runs]

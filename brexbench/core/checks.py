@@ -1,0 +1,252 @@
+"""Turn what a user passes into clean float64 data, or say what is wrong with it."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core.errors import InputError, require_memory
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.losses.base import Loss
+from brexbench.core.messages import first_few
+
+# Sums of products of four such numbers still fit in a float64, and do not underflow.
+LARGEST, SMALLEST = 1e70, 1e-70
+# One rounding of the predictor costs a row about 1e-29 of its weight times its count, which stays far below 1e-6.
+MOST_OBSERVATIONS = 1e18
+# The most numbers in a temporary array.
+_BLOCK = 1_000_000
+
+
+def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
+    """A finite number above 0, or from 0."""
+    try:
+        result = float(value)
+    except (TypeError, ValueError):
+        result = np.nan
+    if not (np.isfinite(result) and (result > 0 or (zero_allowed and result == 0))):
+        raise InputError.about(field, f"should be a finite number {'≥' if zero_allowed else '>'} 0, not {value!r}")
+    return result
+
+
+def whole(field: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError.about(field, f"should be a whole number ≥ {least}, not {value!r}")
+    return int(value)
+
+
+def _is_missing(cell: Any) -> bool:
+    """None, NaN, NaT or pandas' NA."""
+    try:
+        return cell is None or bool(cell != cell)
+    except TypeError:  # NA has no truth value
+        return True
+
+
+def missing(values: Any) -> Any:
+    """Which cells hold no value. As a number, a missing date would be −9e18."""
+    if hasattr(values, "isna"):
+        return np.asarray(values.isna())
+    array = np.asarray(values)
+    if array.dtype.kind == "O":
+        return np.vectorize(_is_missing, otypes=[bool])(array)
+    return array != array
+
+
+def floats(field: str, values: Any) -> Floats:
+    """A float64 copy in Fortran order, with NaN for each missing value."""
+    try:
+        if np.ma.is_masked(values):
+            raise ValueError("it has masked entries")
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise ValueError("it is complex")
+        if array.dtype.kind in "OMm" and (absent := missing(values)).any():
+            converted = np.full(array.shape, np.nan, order="F")
+            with contextlib.suppress(TypeError, ValueError):  # the missing cell is the first fault to report
+                converted[~absent] = array[~absent]
+                return converted
+            converted[~absent] = 0.0
+            return converted
+        return np.array(values if array.dtype.kind == "O" else array, dtype=np.float64, order="F")
+    except (TypeError, ValueError) as error:
+        raise InputError.about(field, f"should be an array of real numbers ({error})") from None
+
+
+def require_range(
+    field: str, values: Any, lowest: float, rule: str, names: Sequence[str] | None = None, highest: float = LARGEST
+) -> None:
+    """Name the first entry that is NaN, below `lowest` or above `highest`. A valid array costs no temporary copy."""
+    stored = values.data if sparse.issparse(values) else values
+    if stored.size == 0 or (stored.min() >= lowest and stored.max() <= highest):
+        return
+    first = int(np.argmin((stored >= lowest) & (stored <= highest)))
+    if sparse.issparse(values):
+        where: Any = (values.indices[first], np.searchsorted(values.indptr, first, side="right") - 1)
+    else:
+        where = np.unravel_index(first, stored.shape)
+    place = ", ".join(f"{axis} {index}" for axis, index in zip(("row", "column"), where, strict=False))
+    found = "NaN" if np.isnan(stored.flat[first]) else f"{stored.flat[first]:g}"
+    found += f", in {names[where[1]]!r}" if names else ""
+    raise InputError.about(field, f"{place} (counting from 0) is {found}; {rule}")
+
+
+def require_finite(field: str, values: Any, names: Sequence[str] | None = None) -> None:
+    rule = f"entries must be finite, not missing, and at most {LARGEST:g} in size"
+    require_range(field, values, -LARGEST, rule, names)
+
+
+def _peaks(A: Any, scale: Floats | None) -> Floats:
+    """The largest |scale_m·a_mj| of each column, or a number above 0 if that underflows."""
+    if sparse.issparse(A):
+        peaks = np.zeros(A.shape[1])
+        filled = np.flatnonzero(np.diff(A.indptr))
+        for block in np.array_split(filled, A.nnz // _BLOCK + 1):
+            if block.size:
+                stored = slice(A.indptr[block[0]], A.indptr[block[-1] + 1])
+                sizes = _scaled(A.data[stored], None if scale is None else scale[A.indices[stored]])
+                peaks[block] = np.maximum.reduceat(sizes, A.indptr[block] - stored.start)
+        return peaks
+    if scale is None:
+        return np.maximum(A.max(axis=0), -A.min(axis=0))
+    width = _BLOCK // A.shape[0] + 1
+    blocks = (A[:, j : j + width] for j in range(0, A.shape[1], width))
+    return np.concatenate([_scaled(block, scale[:, None]).max(axis=0) for block in blocks])
+
+
+def _scaled(values: Floats, scale: Floats | None) -> Floats:
+    sizes = np.abs(values)
+    return sizes if scale is None else np.maximum(sizes * scale, np.finfo(float).tiny * ((sizes > 0) & (scale > 0)))
+
+
+def require_not_tiny(field: str, values: Any, weights: Floats | None, names: Sequence[str] | None = None) -> None:
+    """Refuse a column whose squares would underflow: no margin of a proof covers that. Single tiny entries are fine."""
+    scale = None if weights is None else np.minimum(np.sqrt(weights), 1.0)
+    peaks = _peaks(values[:, None] if values.ndim == 1 else values, scale)
+    tiny = np.flatnonzero((peaks > 0) & (peaks < SMALLEST))
+    if tiny.size:
+        j = int(tiny[0])
+        which = "" if values.ndim == 1 else f" in {names[j]!r}" if names else f" in column {j} (counting from 0)"
+        weighted = "" if weights is None else ", times the root of its weight,"
+        raise InputError.about(
+            field,
+            f"the largest entry{which}{weighted} is {peaks[j]:g} in size; it must be 0, or between "
+            f"{SMALLEST:g} and {LARGEST:g}, so change the units",
+        )
+
+
+def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
+    """A read-only Fortran-ordered array or a CSC array that the caller cannot change."""
+    shape: Any = getattr(A, "shape", ())
+    if len(shape) == 2:
+        size = 2 * A.nnz if sparse.issparse(A) else shape[0] * shape[1]
+        frozen = isinstance(A, np.ndarray) and A.flags.owndata and not A.flags.writeable
+        adopted = frozen and type(A) is np.ndarray and A.dtype == np.float64 and A.flags.f_contiguous
+        require_memory(8.0 * ((0 if adopted else size) + 40 * sum(shape)), f"A, of shape {shape[0]} × {shape[1]},")
+    if len(shape) == 2 and sparse.issparse(A):
+        A = sparse.csc_array(A, copy=True)
+        if A.dtype != np.float64:
+            A.data = floats("A", A.data)
+        A.sum_duplicates()
+    elif len(shape) != 2 or not adopted:
+        A = floats("A", A)
+        A.flags.writeable = False
+    if A.ndim != 2 or 0 in A.shape:
+        raise InputError(f"A: should be a matrix with at least one row and one column, not of shape {A.shape}")
+    if names is not None and len(names) != A.shape[1]:
+        raise InputError(f"feature_names: should name each of the {A.shape[1]} columns, not {len(names)}")
+    require_finite("A", A, names)
+    return A
+
+
+def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
+    for row, label in enumerate(y.tolist()):
+        if _is_missing(label) or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
+            raise InputError.about("y", f"row {row} (counting from 0) is {label!r}, which is no label")
+    try:
+        classes = sorted(set(y.tolist()))
+    except TypeError:
+        raise InputError.about("y", "labels should be all numbers or all text") from None
+    if classes in ([0], [1], [-1]):
+        classes = [-1, 1] if classes == [-1] else [0, 1]
+    if len(classes) != 2:
+        shown = first_few(list(map(repr, classes)), 5)
+        raise InputError.about("y", f"the {loss} loss needs two distinct labels, not {len(classes)} ({shown})")
+    return (y == classes[1]).astype(np.float64), (classes[0], classes[1])
+
+
+def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
+    """y as numbers and, for a loss that takes labels, those that became 0 and 1."""
+    y = np.asarray(y) if loss.takes_labels and not np.ma.is_masked(y) else floats("y", y)
+    if y.shape not in ((rows,), (rows, 1)):
+        raise InputError.about("y", f"should have one value for each of the {rows} rows of A, not shape {y.shape}")
+    if loss.takes_labels:
+        return _labels(y.ravel(), loss.name)
+    require_finite("y", y.ravel())
+    return y.ravel(), None
+
+
+def _by_row(field: str, values: Any, rows: int) -> Floats:
+    array = floats(field, values)
+    if array.shape != (rows,):
+        raise InputError.about(
+            field, f"should have one value for each of the {rows} rows of A, not shape {array.shape}"
+        )
+    return array
+
+
+def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
+    if loss.has_background:
+        raise InputError.about("offset", f"the {loss.name} loss takes none; it has a background instead")
+    array = _by_row("offset", values, rows)
+    require_finite("offset", array)
+    return array
+
+
+def background(value: Any, loss: type[Loss]) -> float | None:
+    if loss.has_background:
+        level = number("background", 1.0 if value is None else value)
+        if not SMALLEST <= level <= LARGEST:
+            raise InputError.about("background", f"should be between {SMALLEST:g} and {LARGEST:g}, not {level:g}")
+        return level
+    if value is not None:
+        raise InputError.about("background", f"only the kl loss has one, not {loss.name}")
+    return None
+
+
+def weights(values: Any, rows: int) -> Floats:
+    """The rows' weights, in the order given."""
+    array = _by_row("weights", values, rows)
+    require_range("weights", array, 0.0, "weights must be finite, and cannot be negative")
+    if not array.any():
+        raise InputError("weights: are all zero; at least one row needs a weight above 0")
+    require_not_tiny("weights", array, None)
+    return array
+
+
+def require_countable(loss: Loss) -> None:
+    """Refuse a row that stands for so many observations that rounding decides its loss. Least squares has no scale."""
+    if loss.quadratic:
+        return
+    rule = f"for the {loss.name} loss, {{}} must be at most {MOST_OBSERVATIONS:g}"
+    require_range("weights", loss.weights, 0.0, rule.format("a weight"), highest=MOST_OBSERVATIONS)
+    require_range("y", loss.y * (loss.weights > 0), 0.0, rule.format("a count"), highest=MOST_OBSERVATIONS)
+    require_range("weights times y", loss.weights * loss.y, 0.0, rule.format("that"), highest=MOST_OBSERVATIONS)
+
+
+def bound(field: str, values: Any, size: int) -> Floats:
+    """`lower` or `upper`, one for each coordinate."""
+    sign = -1 if field == "lower" else 1
+    array = floats(field, values)
+    if array.shape not in ((), (size,)):
+        raise InputError.about(field, f"should be one number, or one for each of the {size} columns, not {array.shape}")
+    wrong = np.flatnonzero(~(sign * array >= 0))
+    if wrong.size:
+        where = f" at column {wrong[0]}" if array.ndim else ""
+        rule = "≤" if sign < 0 else "≥"
+        raise InputError.about(
+            field, f"should be {rule} 0, so that the box holds 0, not {array.flat[wrong[0]]:g}{where}"
+        )
+    return np.full(size, array)

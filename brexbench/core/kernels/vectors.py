@@ -1,0 +1,150 @@
+"""Vector kernels, written with explicit SIMD.
+
+The solvers work on rows of 10 to 200 numbers, where the loops that LLVM vectorises by itself spend most of their time
+in a scalar remainder. These take eight numbers at a time and finish with one masked step.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.lanes import FAST, LANES, WIDTH, emit_call, emit_splat, emit_total
+
+_INT = ir.IntType(64)
+_ALIGN = ir.IntType(32)(8)
+_LINE = 64  # bytes of cache
+
+
+def _sweep(context: Any, builder: Any, arrays: list[Any], step: Callable[..., dict[int, Any]]) -> None:
+    """Emit a loop over `arrays`, (type, value) pairs of which the first gives the length.
+
+    `step` receives a vector from each and returns the vectors to store, by the position of their array.
+    """
+    structs = [context.make_array(kind)(context, builder, value) for kind, value in arrays]
+    length = structs[0].nitems
+    whole = builder.and_(length, _INT(-WIDTH))
+
+    def addresses(offset: Any) -> list[Any]:
+        return [builder.bitcast(builder.gep(struct.data, [offset]), LANES.as_pointer()) for struct in structs]
+
+    with cgutils.for_range_slice(builder, _INT(0), whole, _INT(WIDTH)) as (offset, _):
+        places = addresses(offset)
+        for position, vector in step(*(builder.load(place, align=8) for place in places)).items():
+            builder.store(vector, places[position], align=8)
+
+    lanes = ir.Constant(ir.VectorType(_INT, WIDTH), list(range(WIDTH)))
+    mask = builder.icmp_signed("<", lanes, emit_splat(builder, builder.sub(length, whole)))
+    places, zero = addresses(whole), ir.Constant(LANES, None)
+    loaded = [emit_call(builder, "llvm.masked.load.v8f64.p0", LANES, place, _ALIGN, mask, zero) for place in places]
+    for position, vector in step(*loaded).items():
+        emit_call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), vector, places[position], _ALIGN, mask)
+
+
+def _combine(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
+    return builder.fadd(total, builder.fmul(factor, vector, flags=FAST), flags=FAST)
+
+
+def _contiguous(*kinds: Any) -> bool:
+    return all(kind.ndim == 1 and kind.layout == "C" and kind.dtype == types.float64 for kind in kinds)
+
+
+def _dots(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    """Emit the products of the first array with each of the others."""
+    totals = [cgutils.alloca_once_value(builder, ir.Constant(LANES, None)) for _ in values[1:]]
+
+    def step(first: Any, *others: Any) -> dict[int, Any]:
+        for total, other in zip(totals, others, strict=True):
+            builder.store(_combine(builder, builder.load(total), first, other), total)
+        return {}
+
+    _sweep(context, builder, list(zip(kinds, values, strict=True)), step)
+    return [emit_total(builder, builder.load(total)) for total in totals]
+
+
+def _add_scaled(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """Emit out += Σ factor·array, for the arguments (out, factor, array, factor, array, …)."""
+    factors = [emit_splat(builder, factor) for factor in values[1::2]]
+
+    def step(total: Any, *vectors: Any) -> dict[int, Any]:
+        for factor, vector in zip(factors, vectors, strict=True):
+            total = _combine(builder, total, factor, vector)
+        return {0: total}
+
+    _sweep(context, builder, list(zip(signature.args[::2], values[::2], strict=True)), step)
+
+
+@intrinsic
+def dot(typing: Any, v: Any, a: Any) -> Any:
+    """⟨v, a⟩ over the length of v."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _dots(context, builder, signature.args, values)[0]
+
+    return (types.float64(v, a), emit) if _contiguous(v, a) else None
+
+
+@intrinsic
+def dot4(typing: Any, v: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """⟨v, a⟩, ⟨v, b⟩, ⟨v, c⟩ and ⟨v, d⟩ in one pass over v."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_tuple(builder, signature.return_type, _dots(context, builder, signature.args, values))
+
+    return (types.UniTuple(types.float64, 4)(v, a, b, c, d), emit) if _contiguous(v, a, b, c, d) else None
+
+
+@intrinsic
+def add_scaled(typing: Any, out: Any, factor: Any, a: Any) -> Any:
+    """out += factor·a over the length of out."""
+    return (types.void(out, types.float64, a), _add_scaled) if _contiguous(out, a) else None
+
+
+@intrinsic
+def add_scaled4(typing: Any, out: Any, p: Any, a: Any, q: Any, b: Any, r: Any, c: Any, s: Any, d: Any) -> Any:
+    """out += p·a + q·b + r·c + s·d in one pass over out."""
+    real = types.float64
+    signature = types.void(out, real, a, real, b, real, c, real, d)
+    return (signature, _add_scaled) if _contiguous(out, a, b, c, d) else None
+
+
+@intrinsic
+def copy(typing: Any, out: Any, a: Any) -> Any:
+    """out = a over the length of out, front to back, so a may be a later part of the same array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _sweep(context, builder, list(zip(signature.args, values, strict=True)), lambda _, vector: {0: vector})
+
+    return (types.void(out, a), emit) if _contiguous(out, a) else None
+
+
+@intrinsic
+def rotate(typing: Any, out: Any, a: Any, b: Any, cos: Any, sin: Any) -> Any:
+    """out, b = cos·a + sin·b, cos·b − sin·a over the length of out."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        c, s = emit_splat(builder, values[3]), emit_splat(builder, values[4])
+
+        def step(_: Any, left: Any, right: Any) -> dict[int, Any]:
+            turned = _combine(builder, builder.fmul(c, right), builder.fneg(s), left)
+            return {0: _combine(builder, builder.fmul(c, left), s, right), 2: turned}
+
+        _sweep(context, builder, list(zip(signature.args[:3], values[:3], strict=True)), step)
+
+    return (types.void(out, a, b, types.float64, types.float64), emit) if _contiguous(out, a, b) else None
+
+
+def aligned(rows: int, columns: int, kind: type = np.float64) -> Floats:
+    """An empty array whose rows start on cache lines. They are padded to an odd number of lines, which keeps a
+    column from landing in a few cache sets."""
+    size = np.dtype(kind).itemsize
+    line = _LINE // size
+    width = line * (-(-columns // line) | 1)
+    memory: Floats = np.empty(rows * width + line, kind)
+    start = -memory.ctypes.data % _LINE // size
+    return memory[start : start + rows * width].reshape(rows, width)

@@ -1,0 +1,115 @@
+"""Counts with the identity link, as in imaging: f(z) = z + b − y + y·log(y/(z + b)), for z ≥ 0 and a background b.
+
+A user's problem has no offset. That of a window on an image is the light from outside it, which is ≥ 0.
+"""
+
+import math
+
+import numpy as np
+
+from brexbench.core.accurate import gamma
+from brexbench.core.kernels.jit import Floats, kernel
+from brexbench.core.losses import counts
+from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
+from brexbench.core.losses.counts import log_gap
+
+# −δ − log(1 − δ) ≤ δ² up to this relative rise δ of a mean.
+_REACH = 0.68
+# With counts this many times the background, the bound y/b² on the curvature is far above the curvature at any fit.
+_SMALL_BACKGROUND = 100
+
+
+@kernel
+def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+    y = rows.y
+    w = rows.weights
+    total = 0.0
+    for m in range(z.size):
+        mean = max(z[m] + rows.offset[m], 0.0) + rows.background
+        residual[m] = max(w[m] * (y[m] - mean) / mean, -w[m])  # which rounding must not take out of the domain
+        curvature[m] = w[m] * y[m] / mean / mean
+        if y[m] == 0.0:
+            total += w[m] * mean
+        elif mean > 0.5 * y[m]:
+            total += w[m] * y[m] * log_gap((mean - y[m]) / y[m])
+        else:
+            total += w[m] * (mean - y[m] + y[m] * math.log(y[m] / mean))
+    return total
+
+
+@kernel
+def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+    """w·y·log(1 + u/w) − b·u."""
+    y = rows.y
+    w = rows.weights
+    size = 0.0
+    for m in range(u.size):
+        if not (u[m] > -w[m] or (u[m] == -w[m] and y[m] == 0.0)):
+            return np.inf
+        log_ratio = math.log1p(u[m] / w[m]) if u[m] > -0.5 * w[m] else math.log((w[m] + u[m]) / w[m])
+        first = w[m] * y[m] * log_ratio if y[m] > 0.0 else 0.0
+        second = rows.background * u[m]
+        terms[m] = first - second
+        size += abs(first) + abs(second)
+    return gamma(0) * size
+
+
+@kernel
+def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+    return max(change, 0.0) / (_REACH * (z + rows.offset[m] + rows.background)) if rows.y[m] > 0.0 else 0.0
+
+
+@kernel
+def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+    total = 0.0
+    for m in range(z.size):
+        mean = max(z[m] + rows.offset[m], 0.0) + rows.background
+        total += rows.weights[m] * rows.y[m] * log_gap(max(change[m] / mean, -1.0 + 1e-16))
+    return total
+
+
+class KullbackLeibler(Loss):
+    name = "kl"
+    kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    convex_inverse_curvature = True
+    takes_counts = True
+    has_background = True
+    nonnegative = True
+
+    @staticmethod
+    def mean(z: Floats, background: float = 0.0) -> Floats:
+        return z + background
+
+    def value(self, z: Floats) -> float:
+        mean = z + self.offset + self.background
+        return counts.total(self.y, self.weights, mean, np.log(mean))
+
+    def largest_curvature(self) -> Floats:
+        return self.weights * self.y / self.background**2
+
+    def fitted_curvature(self) -> Floats:
+        return self.weights / np.maximum(self.y, self.background)
+
+    def best_constant(self) -> float:
+        """Among t ≥ 0."""
+        mean = float(np.clip(np.average(self.y, weights=self.weights), self.y.min(), self.y.max()))
+        return max(mean - self.background, 0.0)
+
+    def noise(self) -> float:
+        return EXACT_SPREAD**2 * float(self.weights @ self.y) / 2
+
+    def dual_domain(self) -> tuple[Floats, Floats]:
+        return self.weights * np.where(self.y > 0, 1e-15 - 1, -1.0), np.full(self.y.size, np.inf)
+
+    def expected_curvature(self, z: Floats) -> Floats:
+        """f″ = y/mean² sees no curvature in a zero count, and far too much under a peak that is not yet fitted."""
+        return self.weights / (np.maximum(z + self.offset, 0.0) + self.background)
+
+    def linear_floor(self) -> tuple[Floats, float]:
+        """From the dual point u = −w/2."""
+        return self.weights / 2, math.log(2) * float(self.weights @ self.y)
+
+    def relaxation_remark(self) -> str:
+        if self.y.max() <= _SMALL_BACKGROUND * self.background:
+            return ""
+        return "the background is small beside the counts, so gamma is large and the relaxation is close to l0 itself"

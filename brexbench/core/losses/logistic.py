@@ -1,0 +1,136 @@
+"""Logistic regression: f(z) = log(1 + e^z) − y·z, for y in {0, 1}."""
+
+import math
+
+import numpy as np
+
+from brexbench.core.accurate import EPSILON
+from brexbench.core.kernels.jit import Floats, kernel
+from brexbench.core.losses.base import Kernels, Loss, Rows
+
+# Each 1 + e^−|z| is at most 2, so the product of this many cannot overflow, and they can share one logarithm.
+_SHARED_LOG = 512
+# A row's entropy moves by at most ε·log(1/ε) when its argument is rounded, and its logarithms by a few ε.
+_ENTROPY_ERROR = 64 * EPSILON
+# Below this change in z, the divergence is its second-order term to more digits than its formula would keep.
+_SMALL_CHANGE = 1e-4
+# A loss of this much a row means that every probability has rounded to 0 or 1.
+_SEPARATED = 1e-16
+
+
+@kernel
+def _sum_of_logs(decays: Floats, weights: Floats) -> float:
+    """Σ w·log(1 + decay)."""
+    product = 1.0
+    uneven = 0.0
+    for m in range(decays.size):
+        product *= 1.0 + decays[m]
+        uneven += abs(weights[m] - weights[0])
+    if uneven == 0.0 and product > 2.0:  # nearer to 1, the product would lose the digits of a tiny F
+        return weights[0] * math.log(product)
+    total = 0.0
+    for m in range(decays.size):
+        total += weights[m] * math.log1p(decays[m])
+    return total
+
+
+@kernel
+def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+    y = rows.y
+    w = rows.weights
+    offset = rows.offset
+    total = 0.0
+    decays = curvature
+    for m in range(z.size):
+        decays[m] = math.exp(-abs(z[m] + offset[m]))
+    for start in range(0, z.size, _SHARED_LOG):
+        total += _sum_of_logs(decays[start : start + _SHARED_LOG], w[start : start + _SHARED_LOG])
+    for m in range(z.size):
+        sign = 2.0 * y[m] - 1.0
+        margin = sign * (z[m] + offset[m])
+        decay = decays[m]
+        share = 1.0 / (1.0 + decay)
+        total += w[m] * max(-margin, 0.0)
+        residual[m] = w[m] * sign * share * (decay if margin > 0.0 else 1.0)
+        curvature[m] = w[m] * decay * share * share
+    return total
+
+
+@kernel
+def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+    """w times the entropy of |u|/w."""
+    y = rows.y
+    w = rows.weights
+    size = 0.0
+    for m in range(u.size):
+        if not 0.0 <= u[m] * (2.0 * y[m] - 1.0) <= w[m]:
+            return np.inf
+    for m in range(u.size):
+        miss = abs(u[m]) / w[m]
+        terms[m] = -w[m] * (miss * math.log(miss) + (1.0 - miss) * math.log(1.0 - miss)) if 0 < miss < 1 else 0.0
+        size += w[m]
+    return _ENTROPY_ERROR * size
+
+
+@kernel
+def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+    """The predicted probability p + p·(1 − p)·change must stay between 0 and 1."""
+    probability = rows.y[m] - residual / rows.weights[m]
+    return max(change * probability, change * (probability - 1.0))
+
+
+@kernel
+def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+    total = 0.0
+    for m in range(z.size):
+        d = change[m]
+        if abs(d) < _SMALL_CHANGE:
+            total += 0.5 * curvature[m] * d * d
+        else:  # mirrored so that it starts at or below 0, where nothing overflows
+            start = z[m] + rows.offset[m]
+            d = d if start < 0.0 else -d
+            decay = math.exp(-abs(start))
+            end = d - abs(start)
+            rise = max(end, 0.0) + math.log((1.0 + math.exp(-abs(end))) / (1.0 + decay))
+            total += rows.weights[m] * (rise - d * decay / (1.0 + decay))
+    return total
+
+
+class Logistic(Loss):
+    name = "logistic"
+    kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    convex_inverse_curvature = True
+    takes_labels = True
+    needs_both_sides = "both labels to occur"
+    separation = "the labels{of_some_rows} are separable by the chosen columns"
+
+    @staticmethod
+    def mean(z: Floats, background: float = 0.0) -> Floats:
+        """The probability of the label 1."""
+        from scipy.special import expit
+
+        return expit(z)
+
+    def value(self, z: Floats) -> float:
+        return float((self.weights * np.logaddexp(0.0, (1 - 2 * self.y) * (z + self.offset))).sum())
+
+    def largest_curvature(self) -> Floats:
+        return self.weights / 4
+
+    def best_constant(self) -> float:
+        log_odds = math.log(float(self.weights @ self.y) / float(self.weights @ (1 - self.y)))
+        if not self.rows.has_offset:
+            return log_odds
+        from scipy.optimize import brentq
+
+        ends = log_odds - self.offset.max() - 1, log_odds - self.offset.min() + 1
+        return float(brentq(lambda t: self.weights @ (self.y - self.mean(t + self.offset)), *ends, maxiter=1000))
+
+    def noise(self) -> float:
+        return _SEPARATED * float(self.weights.sum())
+
+    def dual_domain(self) -> tuple[Floats, Floats]:
+        return self.weights * (self.y - 1), self.weights * self.y
+
+    def escapes(self) -> Floats:
+        return 2 * self.y - 1

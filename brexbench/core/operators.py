@@ -1,0 +1,173 @@
+"""A matrix that is known only by its products: a LinearOperator of SciPy or PyLops, or anything with their methods."""
+
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core import checks
+from brexbench.core.errors import InputError, require_memory
+from brexbench.core.kernels.jit import Floats
+
+# ⟨Av, r⟩ and ⟨v, Aᵀr⟩ may differ by this share of their terms, in double and in single precision.
+_DOUBLE_MISMATCH, _SINGLE_MISMATCH = 1e-9, 1e-4
+# An entry that is below 0 by less than this share of the largest is rounding error, as of a Fourier transform.
+_NEGATIVE_NOISE = 1e-6
+# Seconds before the first line of progress, and between two.
+_PATIENCE, _PAUSE = 1.0, 5.0
+HOW_TO_GET_A_MATRIX = "`A.tosparse()` makes one of a Blur or a PyLops operator, and `A @ numpy.eye(N)` of any operator"
+
+
+def is_operator(A: Any) -> bool:
+    return hasattr(A, "matvec") and not sparse.issparse(A)
+
+
+def is_blur(A: Any) -> bool:
+    """Without importing `Blur`, which nobody can hold before that has been done."""
+    module = sys.modules.get("brexbench.core.blur")
+    return module is not None and type(A) is module.Blur
+
+
+def _product(A: Any, method: str, v: Floats, size: int) -> Any:
+    """What the operator returns, once that is known to be a real vector of this size."""
+    try:
+        result = np.asarray(getattr(A, method)(v.copy()))
+    except (NotImplementedError, AttributeError) as error:
+        raise InputError(f"A: the operator has no usable {method}, and needs both products ({error})") from None
+    except (ValueError, IndexError, TypeError) as error:
+        raise InputError(f"A: {method} fails on {v.size} numbers; is the shape {A.shape} right? ({error})") from None
+    if result.dtype.kind == "c":
+        raise InputError(f"A: {method} returns complex numbers; stack their real and imaginary parts as rows")
+    if result.size != size:
+        raise InputError(f"A: {method} returns {result.size} numbers, and the shape {A.shape} calls for {size}")
+    if not np.isfinite(result).all():
+        raise InputError(f"A: {method} returns NaN or an infinite value")
+    return result.ravel()
+
+
+def _require_nonnegative(entries: Floats) -> None:
+    if entries.min() < -_NEGATIVE_NOISE * np.abs(entries).max():
+        raise InputError("A: the operator has a negative entry, and the kl loss needs A ≥ 0")
+
+
+def checked(A: Any, nonnegative: bool) -> Any:
+    """The operator itself, once a product each way has shown it to be real, of its shape, and with a true adjoint."""
+    if is_blur(A):
+        if nonnegative and not A.nonnegative:
+            raise InputError("psf: has a negative entry, and the kl loss needs A ≥ 0")
+        return A
+    shape: Any = getattr(A, "shape", ())
+    if len(shape) != 2 or min(shape) < 1:
+        raise InputError(f"A: should have at least one row and one column, not the shape {shape}")
+    if np.dtype(getattr(A, "dtype", None)).kind == "c":
+        raise InputError("A: the operator is complex; stack the real and imaginary parts of its products as rows")
+    rng = np.random.default_rng(0)
+    v, r = rng.random(int(shape[1])), rng.standard_normal(int(shape[0]))
+    forward, backward = _product(A, "matvec", v, shape[0]), _product(A, "rmatvec", r, shape[1])
+    single = np.float32 in (forward.dtype, backward.dtype, getattr(A, "dtype", None))
+    left, right = float(forward @ r), float(v @ backward)
+    terms = float(np.linalg.norm(forward * r) + np.linalg.norm(v * backward))
+    if abs(left - right) > (_SINGLE_MISMATCH if single else _DOUBLE_MISMATCH) * terms:
+        raise InputError(f"A: rmatvec is not the adjoint of matvec: ⟨Av, r⟩ = {left:.9g}, but ⟨v, Aᵀr⟩ = {right:.9g}")
+    if nonnegative:
+        _require_nonnegative(forward)
+    return A
+
+
+def product(A: Any, x: Floats) -> Floats:
+    """Ax, for a matrix or an operator."""
+    if is_blur(A):  # which needs no checks
+        return A.matvec(x)
+    return np.asarray(_product(A, "matvec", x, A.shape[0]), float) if is_operator(A) else A @ x
+
+
+def adjoint_product(A: Any, r: Floats) -> Floats:
+    """Aᵀr, likewise."""
+    if is_blur(A):
+        return A.rmatvec(r)
+    return np.asarray(_product(A, "rmatvec", r, A.shape[1]), float) if is_operator(A) else r @ A
+
+
+def _unit(size: int, place: int) -> Floats:
+    return np.eye(1, size, place)[0]
+
+
+def as_matrix(A: Any) -> Any:
+    """A matrix as it is, and an operator written out."""
+    if not is_operator(A):
+        return A
+    if is_blur(A):
+        return A.tosparse()
+    require_memory(8.0 * A.shape[0] * A.shape[1], "the operator as a matrix")
+    return np.column_stack([product(A, _unit(A.shape[1], j)) for j in range(A.shape[1])])
+
+
+def typical_entry(A: Any) -> float:
+    """About the root mean square of the entries, from one product with random signs."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[1])
+    return float(np.sqrt(np.mean(product(A, signs) ** 2) / A.shape[1])) or 1.0
+
+
+def _known_squares(A: Any, weights: Floats) -> Floats | None:
+    """From the operator's method `weighted_squares`, or its `column_norms`, or the matrix that it wraps."""
+    if hasattr(A, "weighted_squares"):
+        return np.asarray(A.weighted_squares(weights), float)
+    norms = getattr(A, "column_norms", None)
+    if norms is not None and not np.ptp(weights):
+        lengths = checks.floats("column_norms", norms() if callable(norms) else norms).ravel()
+        if lengths.size not in (1, A.shape[1]):
+            raise InputError(f"column_norms: should be one number, or one for each of the {A.shape[1]} columns")
+        checks.require_range("column_norms", lengths, 0.0, "a length must be finite, and cannot be negative")
+        return weights[0] * np.broadcast_to(lengths, A.shape[1]) ** 2
+    inner: Any = vars(A).get("A")
+    if (isinstance(inner, np.ndarray) or sparse.issparse(inner)) and inner.shape == A.shape:
+        v = np.cos(np.arange(A.shape[1]))
+        if np.array_equal(np.ravel(inner @ v), product(A, v)):
+            return np.ravel(weights @ (inner.power(2) if sparse.issparse(inner) else np.square(inner)))
+    return None
+
+
+def _measured_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
+    """By a product for each row or for each column, whichever are fewer."""
+    rows, size = A.shape
+    squares = np.zeros((len(weights), size))
+    count = min(rows, size)
+    due = time.monotonic() + _PATIENCE
+    for k in range(count):
+        if expired():
+            return None
+        entries = adjoint_product(A, _unit(rows, k)) if rows < size else product(A, _unit(size, k))
+        if nonnegative:
+            _require_nonnegative(entries)
+        if rows < size:
+            squares += weights[:, k, None] * entries**2
+        else:
+            squares[:, k] = weights @ entries**2
+        if time.monotonic() >= due:
+            due += _PAUSE
+            print(f"brexbench: measuring the operator's columns, {k + 1:,} of {count:,} products", file=sys.stderr)
+    return squares
+
+
+def weighted_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
+    """Σ_m w_m·a_mj² for each row w of `weights` and each column j. None if `expired` comes true first."""
+    known = [_known_squares(A, row) for row in weights]
+    if all(squares is not None for squares in known):
+        return np.array(known)
+    return _measured_squares(A, weights, nonnegative, expired)
+
+
+def largest_eigenvalue(times: Callable[[Floats], Floats], size: int, tolerance: float) -> float:
+    """Of the positive semidefinite matrix of this size whose product is `times`."""
+    from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and seldom needed
+
+    if size < 3:
+        return float(np.linalg.eigvalsh([times(unit) for unit in np.eye(size)])[-1])
+    start = np.random.default_rng(0).standard_normal(size)
+    if not times(start).any():
+        return 0.0
+    matrix = LinearOperator((size, size), lambda v: times(v.ravel()), dtype=float)
+    return float(eigsh(matrix, k=1, tol=tolerance, v0=start, return_eigenvectors=False)[0])

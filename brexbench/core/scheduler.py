@@ -1,0 +1,16 @@
+"""The connection to a Dask scheduler."""
+
+from typing import Any
+
+from brexbench.core.errors import InputError
+
+
+def connect(address: str, field: str = "scheduler") -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError.about(field, "needs Dask; install brexbench with its dask extra") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError.about(field, f"cannot connect to {address}: {' '.join(str(error).split())}") from None

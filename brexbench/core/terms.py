@@ -1,0 +1,68 @@
+"""What is paid for, and what enters a model together."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from brexbench.core.kernels.jit import Ints
+
+UNPENALISED = -1
+
+
+class Terms:
+    """A term is a set of columns that enter together: one column, a factor's dummies, or a group that the user names.
+
+    Kept columns and the intercept belong to no term. They are in every model, and count toward no size.
+
+    Attributes:
+        owner: for each column of a design, the number of its term, or UNPENALISED. Terms count from 0.
+        penalised: for each column, whether it belongs to a term.
+        by_rank: whether a model's size is the rank that its terms add, and not the number of its columns.
+        widest_kept: the most kept columns that share a label.
+    """
+
+    def __init__(self, owner: Ints, by_rank: bool = False) -> None:
+        self.widest_kept = owner[:0]
+        self.owner = owner
+        self.by_rank = by_rank
+        self.penalised: Any = owner != UNPENALISED
+
+    @classmethod
+    def of(cls, features: int, keep: Ints, intercept: bool, labels: Sequence[Hashable] | None = None) -> "Terms":
+        """Columns with one label are a term, and all kept if one is. With no labels, each column is a term."""
+        numbers: dict[Hashable, int] = {}
+        label = np.arange(features)
+        if labels is not None:
+            label = np.array([numbers.setdefault(name, len(numbers)) for name in labels], np.int64)
+        owner = np.where(np.isin(label, label[keep]), UNPENALISED, label)
+        terms = cls(_renumbered(np.append(owner, UNPENALISED) if intercept else owner), by_rank=labels is not None)
+        if labels is not None and keep.size:
+            terms.widest_kept = np.flatnonzero(label == np.bincount(label[owner == UNPENALISED]).argmax())
+        return terms
+
+    @property
+    def count(self) -> int:
+        return int(self.owner.max(initial=UNPENALISED)) + 1
+
+    @property
+    def single(self) -> bool:
+        """Whether every term is one column."""
+        return self.count == np.count_nonzero(self.penalised)
+
+    def members(self) -> list[Ints]:
+        """The columns of each term."""
+        columns = np.flatnonzero(self.penalised)
+        columns = columns[np.argsort(self.owner[columns], kind="stable")]
+        return np.split(columns, np.cumsum(np.bincount(self.owner[columns])))[:-1]
+
+    def on(self, columns: Ints) -> "Terms":
+        """The terms of a design that has only these columns."""
+        return Terms(_renumbered(self.owner[columns]), self.by_rank)
+
+
+def _renumbered(owner: Ints) -> Ints:
+    penalised = owner != UNPENALISED
+    numbered = np.full(owner.size, UNPENALISED)
+    numbered[penalised] = np.unique(owner[penalised], return_inverse=True)[1]
+    return numbered

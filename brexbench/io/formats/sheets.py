@@ -1,0 +1,181 @@
+"""Excel workbooks, through openpyxl."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date, time, timedelta
+from itertools import islice
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from brexbench.core.errors import InputError, suggest
+from brexbench.io.formats import sheet_marks, sources
+from brexbench.io.formats.sheet_marks import Marks
+from brexbench.io.tables import layout, numbers
+from brexbench.io.tables.grid import DecimalVote, Grid
+from brexbench.io.tables.layout import Format, Row
+from brexbench.io.tables.table import Table, spell
+
+_SAMPLE_ROWS = 200  # enough to show the layout
+# In a number format: quoted or escaped text, a space as wide as a character (_), a fill (*), and a currency or colour.
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
+_UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreadsheet program and save it"
+Stored = list[tuple[int, list[Any]]]  # each row's line and values
+
+
+class Choice(str):
+    """The note that one of several sheets was read, which may be why a column is not found."""
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return spell(cell)
+    return "" if cell is None else str(cell).strip()
+
+
+def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    sheet.reset_dimensions()  # the declared ones are often wrong, and may be the whole grid
+    cells = 0
+    for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells += len(values)
+        sources.require_size(8 * cells, sources.TEXT_LIMIT)  # empty cells take no room in the file
+        if any(map(_text, values)):
+            yield line, values
+
+
+def _has_columns(sheet: Any) -> bool:
+    return any(sum(value is not None for value in values) > 1 for _, values in islice(_rows(sheet), _SAMPLE_ROWS))
+
+
+def _choose(book: Any, wanted: str | None, notes: list[str]) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    if wanted is None:
+        filled = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))]
+        # A cover sheet has a title or a few lines of text, and no two cells side by side.
+        filled.sort(key=lambda name: not _has_columns(sheets[name]))
+        if len(filled) > 1:
+            others = ", ".join(map(repr, filled[1:10]))
+            notes.append(Choice(f"the sheet {filled[0]!r} was read; choose another with --sheet: {others}"))
+        return sheets[filled[0]] if filled else book.worksheets[0]
+    by_number = {str(number): sheet for number, sheet in enumerate(sheets.values(), 1)}
+    known = by_number | {name.casefold(): sheet for name, sheet in sheets.items()}
+    if wanted.casefold() not in known:
+        raise InputError(f"sheet: there is no sheet {wanted!r}; {suggest(wanted, sheets)}")
+    return known[wanted.casefold()]
+
+
+def _unmerge(stored: Stored, marks: Marks, notes: list[str]) -> None:
+    """A cell that is merged downwards counts for each of its rows. In a header, it counts for the lowest."""
+    rows = dict(stored)
+    first = next((line for line, row in stored if any(numbers.is_number(_text(value)) for value in row)), 0)
+    filled = 0
+    for column, top, _, bottom in marks.merged:
+        value = rows[top][column - 1] if len(rows.get(top, ())) >= column else None
+        below = [line for line in range(top + 1, min(bottom, stored[-1][0]) + 1) if line in rows]
+        if value is None or not below:
+            continue
+        if bottom < first:
+            rows[top][column - 1] = None
+            below = below[-1:]
+        else:
+            filled += 1
+        for line in below:
+            rows[line] += [None] * (column - len(rows[line]))
+            rows[line][column - 1] = value
+    stored[:] = [(line, row) for line, row in stored if any(map(_text, row))]
+    if filled:
+        notes.append(f"merged cells ({filled}) were read as if each of their rows had the value")
+
+
+def _grid(stored: Stored, form: Format, notes: list[str]) -> Table:
+    """The table in these rows, of which only its data are left in `stored`."""
+    rows: list[Row] = [(line, list(map(_text, values))) for line, values in stored]
+    shape = layout.find(rows[:_SAMPLE_ROWS], form, notes)
+    del stored[: shape.start], rows[: shape.start]
+
+    # Only numbers that were typed as text have a decimal mark.
+    vote = DecimalVote(shape, "\t")
+    if form.decimal is None:
+        vote.count((line, [value.strip() if isinstance(value, str) else "" for value in row]) for line, row in stored)
+    grid = Grid(shape, len(rows), form.decimal or vote.mark, form.factors)
+    if grid.decimal == ",":
+        rows = [
+            (line, [_text(v).replace(".", ",") if isinstance(v, float) else _text(v) for v in row])
+            for line, row in stored
+        ]
+    grid.add_rows(rows)
+    return grid.table(vote.ambiguous)
+
+
+def _with_types(table: Table, stored: Stored) -> Table:
+    """Believe the cells' types: dates are dates, and text such as 01 is a code."""
+    dates = set()
+    orders = {}
+    for column in table.texts:
+        values = {row[column] for _, row in stored if column < len(row)}
+        words = {_text(value) for value in values} - numbers.MISSING_WORDS
+        if any(isinstance(value, date | time | timedelta) for value in values):
+            dates.add(column)
+        elif all(map(str.isdecimal, words)) and any(map(numbers.is_code, words)):
+            cells = [_text(row[column]) if column < len(row) else "" for _, row in stored]
+            table.texts[column] = np.array([cell if cell in words else "" for cell in cells], dtype=object)
+            orders[column] = numbers.in_order(words)
+    return replace(table, dates=frozenset(dates), orders=orders, strings=frozenset(orders))
+
+
+def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
+    columns = set()
+    for row in sheet.iter_rows(min_row=int(table.rows[0]), max_row=int(table.rows[:_SAMPLE_ROWS][-1])):
+        for column, cell in enumerate(row[left:]):
+            if isinstance(cell.value, int | float) and "%" in _LITERAL.sub("", cell.number_format or ""):
+                columns.add(column)
+    return frozenset(columns)
+
+
+def _with_marks(table: Table, marks: Marks, left: int, notes: list[str]) -> Table:
+    hidden = sorted(marks.hidden_rows.intersection(table.rows.tolist()))
+    if hidden:
+        notes.append(
+            f"hidden or filtered rows are read like the others ({len(hidden)}, from row {hidden[0]}); to leave them "
+            "out, copy the visible rows to a new sheet"
+        )
+    names = [
+        repr(name)
+        for column, name in enumerate(table.names, left + 1)
+        if any(first <= column <= last for first, last in marks.hidden_columns)
+    ]
+    if names:
+        notes.append(f"hidden columns are read like the others: {', '.join(names[:10])}")
+    unreadable: dict[int, str] = {}
+    lines = set(table.rows.tolist())
+    for line, column in marks.uncomputed:
+        place = column - 1 - left
+        if line in lines and 0 <= place < len(table.names) and place not in unreadable:
+            unreadable[place] = f"row {line}, {table.title(place)} {_UNCOMPUTED}"
+    return replace(table, unreadable=unreadable)
+
+
+def read(stream: BinaryIO, form: Format, notes: list[str]) -> Table:
+    openpyxl = sources.require_module("openpyxl", "Excel files", "excel")
+    with sources.reading("Excel"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of styles and extensions, which no number depends on
+        archive = zipfile.ZipFile(stream)
+        sources.require_size(sum(part.file_size for part in archive.infolist()), sources.TEXT_LIMIT)
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        sheet = _choose(book, form.sheet, notes)
+        marks = sheet_marks.read(archive, sheet.title)
+        stored = [(line, list(values)) for line, values in _rows(sheet)]
+        if marks.uncomputed and len(stored) < 2:
+            raise InputError(f"row {marks.uncomputed[0][0]} {_UNCOMPUTED}")
+        if marks.merged and stored:
+            _unmerge(stored, marks, notes)
+        # A table need not start in column A, and a sheet does not store the empty cells that end a row.
+        left = min((next(j for j, value in enumerate(values) if _text(value)) for _, values in stored), default=0)
+        right = max((len(values) for _, values in stored[:_SAMPLE_ROWS]), default=0)
+        stored = [(line, (values + [None] * (right - len(values)))[left:]) for line, values in stored]
+        table = _with_types(_grid(stored, form, notes), stored)
+        table = replace(table, shares=_shown_as_percent(sheet, table, left))
+    return _with_marks(table, marks, left, notes)

@@ -1,0 +1,158 @@
+"""Read a user's data file, whatever its kind. docs/formats/data-files.md states the formats and their limits."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import BinaryIO
+
+from brexbench.core.errors import InputError, choice
+from brexbench.io import matrices
+from brexbench.io.dataset import Dataset
+from brexbench.io.formats import delimited, libsvm, npy, parquet, sheets, sources
+from brexbench.io.formats.text import Text
+from brexbench.io.tables import roles
+from brexbench.io.tables.header import Unnamed
+from brexbench.io.tables.layout import Format
+from brexbench.io.tables.roles import Roles
+from brexbench.io.tables.table import Table
+
+_TABLES = (".csv", ".tsv", ".tab")
+_LIBSVM = (".libsvm", ".svm", ".svmlight")
+_WORKSPACES = (".npz", ".mat")
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any fault."""
+    try:
+        yield
+    except InputError as error:
+        name = "standard input" if path == sources.STANDARD_INPUT else path
+        raise InputError.about(str(name), error.fault if error.field == str(path) else str(error)) from None
+
+
+def _read_workspace(stream: BinaryIO, kind: str, wishes: Roles, notes: list[str]) -> Dataset:
+    from brexbench.io.formats import arrays  # with SciPy, which a table does not need
+
+    with sources.reading("NPZ" if kind == ".npz" else "MATLAB"):
+        if kind == ".npz":
+            return arrays.read(npy.workspace(stream), wishes, notes)
+        from brexbench.io.formats import matlab
+
+        return arrays.read(matlab.workspace(stream), wishes, notes)
+
+
+def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> Table | str:
+    """A table, or the text of a LIBSVM file."""
+    if kind == ".xlsx":
+        return sheets.read(stream, form, notes)
+    if kind == ".npy":
+        return npy.read_table(stream, form.header)
+    if kind == ".parquet":
+        return parquet.read(stream, notes)
+    text = Text(stream, form.encoding)
+    if kind in _LIBSVM or (kind not in _TABLES and libsvm.recognises(text.head(1))):
+        return "".join(text.blocks())
+    if text.assumed:
+        notes.append("the file is not UTF-8, and was read as Windows-1252; give the encoding if names look wrong")
+    return delimited.read(text, form, notes)
+
+
+def _check(form: Format, kind: str) -> None:
+    if form.decimal is not None:
+        choice("decimal", form.decimal, (".", ","))
+    if form.sheet is not None and kind != ".xlsx":
+        raise InputError("sheet: only an Excel workbook has sheets")
+
+
+def _assign(table: Table, wishes: Roles, form: Format, notes: list[str]) -> Dataset:
+    try:
+        return roles.of_table(table, wishes, notes)
+    except InputError as error:
+        hints = [f"Note that {note}" for note in notes if isinstance(note, sheets.Choice)]
+        if table.headings is None and form.header is None and table.texts and not isinstance(error, Unnamed):
+            hints.insert(0, f"No header was seen; if line {table.rows[0]} holds the names, add --header")
+        if not hints:
+            raise
+        stop = "" if str(error).endswith("?") else "."
+        raise InputError(f"{error}{stop} {'. '.join(hints)}") from None
+
+
+def _content(path: Path, form: Format, wishes: Roles, notes: list[str]) -> Table | Dataset | str:
+    """A table, a workspace's arrays, or the text of a LIBSVM file."""
+    if path.is_dir():
+        _check(form, ".parquet")
+        return parquet.read_folder(path, notes)
+    with sources.opened(path) as (stream, kind):
+        _check(form, kind)
+        if kind in _WORKSPACES:
+            return _read_workspace(stream, kind, wishes, notes)
+        return _read_rows(stream, kind, form, notes)
+
+
+def _for_loss(wishes: Roles, loss: str) -> Roles:
+    from brexbench.core import losses  # with numba, which reading alone does not need
+
+    family = losses.named(loss)
+    return replace(wishes, labels=family.takes_labels, counts=family.takes_counts)
+
+
+def read(
+    path: Path,
+    target: str | None = None,
+    loss: str | None = None,
+    encoding: str | None = None,
+    *,
+    drop: Sequence[str] = (),
+    keep: Sequence[str] = (),
+    factors: Sequence[str] = (),
+    weights: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    missing: str = "error",
+    totals: str = "error",
+    sheet: str | None = None,
+    header: bool | None = None,
+    decimal: str | None = None,
+) -> Dataset:
+    """Data to fit. `Roles` and `Format` describe the arguments, and the loss says what the target may hold."""
+    if offset is not None and exposure is not None:
+        raise InputError("give --offset or --exposure, not both: an exposure's logarithm is the offset")
+    wishes = Roles(
+        target=target,
+        drop=drop,
+        keep=keep,
+        factors=factors,
+        weights=weights,
+        offset=offset,
+        exposure=exposure,
+        missing=choice("missing", missing, ("error", "drop", "level")),
+        totals=choice("totals", totals, ("error", "drop", "keep")),
+    )
+    if loss is not None:
+        wishes = _for_loss(wishes, loss)
+    form = Format(encoding, sheet, header, decimal, (target or "",), tuple(factors))
+    notes: list[str] = []
+    with naming(path):
+        content = _content(path, form, replace(wishes, target=target or "y"), notes)
+        if isinstance(content, Table):
+            data = _assign(content, wishes, form, notes)
+        elif isinstance(content, Dataset):
+            data = matrices.with_roles(content, wishes, notes)
+        elif any(name is not None for name in (target, weights, offset, exposure)):
+            raise InputError(
+                "a LIBSVM file has its response first on each line, so it takes no target and no weights or offset"
+            )
+        else:
+            data = libsvm.read(content)
+            data = matrices.with_roles(data, wishes, notes, data.first_index)
+    return replace(data, notes=tuple(notes))
+
+
+def read_new_rows(
+    path: Path, form: Format, wishes: Roles, libsvm_base: int | None, notes: list[str]
+) -> tuple[Table | Dataset, bool]:
+    """Rows to predict for, and whether absent columns are zeros, as in LIBSVM. `wishes` name a workspace's offset."""
+    content = _content(path, form, wishes, notes)
+    return (libsvm.read(content, libsvm_base), True) if isinstance(content, str) else (content, False)

@@ -1,0 +1,129 @@
+"""From a pandas or polars DataFrame to a Table. Neither package is imported."""
+
+from collections.abc import Iterator
+from datetime import date, time, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.core.errors import InputError
+from brexbench.io.tables import kinds, numbers
+from brexbench.io.tables.table import Table, parse_cells, spell
+
+
+class _Series(NamedTuple):
+    """A column's values if they are finite numbers or gaps, and else its cells, with None for a gap."""
+
+    values: NDArray[np.float64] | None
+    cells: list[Any]
+    levels: list[Any] | None = None  # of a categorical column, in order
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "dtypes")
+
+
+def _is_polars(frame: Any) -> bool:
+    return not hasattr(frame, "iloc")
+
+
+def _holds_numbers(dtype: Any) -> bool:
+    if hasattr(dtype, "is_numeric"):
+        return bool(dtype.is_numeric()) or str(dtype) == "Boolean"
+    return getattr(dtype, "kind", "f") in "biuf"
+
+
+def is_numeric(frame: Any) -> bool:
+    """Whether each column's type is one of numbers or truth values."""
+    return all(map(_holds_numbers, frame.dtypes))
+
+
+def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
+    """The frame of the rows that a mask marks."""
+    return frame.filter(rows) if _is_polars(frame) else frame.loc[rows]
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace").strip()
+    if isinstance(cell, float | np.floating):
+        return spell(float(cell))
+    return "" if cell is None else str(cell).strip()
+
+
+def _in_order(levels: list[Any]) -> list[Any]:
+    return sorted(levels, key=lambda level: (0, level) if isinstance(level, int | float) else (1, _text(level)))
+
+
+def _of_pandas(frame: Any) -> Iterator[_Series]:
+    for name, series in frame.items():
+        if series.dtype.kind == "c":
+            raise InputError(f"column {name!r} holds complex numbers")
+        if _holds_numbers(series.dtype):
+            values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+            if not np.isinf(values).any():
+                yield _Series(values, [])
+                continue
+        cells = [None if gap else cell for cell, gap in zip(series.tolist(), series.isna().tolist(), strict=True)]
+        if series.dtype.name == "category":
+            levels = series.cat.categories.tolist()
+            yield _Series(None, cells, levels if series.cat.ordered else _in_order(levels))
+        else:
+            yield _Series(None, cells)
+
+
+def _of_polars(frame: Any) -> Iterator[_Series]:
+    for series in frame.get_columns():
+        if _holds_numbers(series.dtype):
+            values = series.cast(float).to_numpy()
+            if not np.isinf(values).any():
+                yield _Series(values, [])
+                continue
+        cells = series.to_list()
+        if str(series.dtype).startswith("Enum"):
+            yield _Series(None, cells, series.dtype.categories.to_list())
+        elif str(series.dtype).startswith("Categorical"):
+            yield _Series(None, cells, _in_order(list(set(cells) - {None})))
+        else:
+            yield _Series(None, cells)
+
+
+def _are_codes(cells: set[str], rows: int) -> bool:
+    """Whether a file's strings that look like numbers are levels: they are, unless there are too many for a factor."""
+    digits = list(map(str.isdecimal, cells))
+    if all(digits) and any(map(numbers.is_code, cells)):
+        return True
+    most = kinds.MOST_LEVELS if all(digits) else kinds.MOST_NUMERIC_LEVELS
+    return any(digits) and len(cells) <= min(rows / 2, most)
+
+
+def to_table(frame: Any, in_file: bool = False) -> Table:
+    """A file's rows are counted from 1. A user's own DataFrame keeps its labels."""
+    if not is_frame(frame):
+        raise InputError(f"should be a DataFrame with the model's columns, not {type(frame).__name__}")
+    values = np.empty(frame.shape, order="F")
+    texts = {}
+    orders = {}
+    dates = set()
+    strings = set()
+    for column, series in enumerate(_of_polars(frame) if _is_polars(frame) else _of_pandas(frame)):
+        if series.values is not None:
+            values[:, column] = series.values
+            continue
+        cells = list(map(_text, series.cells))
+        values[:, column], texts[column] = parse_cells(cells, ".", spelt=True)
+        types = set(map(type, series.cells)) - {type(None)}
+        distinct = set(cells) - {""}
+        if distinct and all(issubclass(kind, str | bytes) for kind in types):
+            strings.add(column)
+        if series.levels is not None:
+            orders[column] = list(dict.fromkeys(map(_text, series.levels)))
+        elif distinct and all(issubclass(kind, date | time | timedelta) for kind in types):
+            dates.add(column)
+        elif in_file and column in strings and _are_codes(distinct, len(cells)):
+            # A DataFrame's strings are often numbers that nobody converted.
+            orders[column] = numbers.in_order(distinct)
+    rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()
+    headings = [_text(name) if in_file else str(name) for name in frame.columns]
+    return Table(headings, values, texts, rows, orders, frozenset(dates), frozenset(strings), in_file=in_file)

@@ -1,0 +1,106 @@
+"""Collect a table's rows, a block at a time, in 8 bytes for each plain number."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.core.errors import InputError, require_memory
+from brexbench.io.tables import numbers, units
+from brexbench.io.tables.header import Header
+from brexbench.io.tables.layout import ROW_NAMES, Layout, Row
+from brexbench.io.tables.table import Table, Texts, parse_cells
+
+
+class DecimalVote:
+    """Which decimal mark a file uses, by the cells that can be read in only one way."""
+
+    def __init__(self, layout: Layout, delimiter: str) -> None:
+        self._skipped = int(layout.headings is not None and bool(ROW_NAMES.fullmatch(layout.headings[0])))
+        self._delimiter = delimiter
+        self._votes: Counter[str] = Counter()
+        self._doubtful: dict[int, tuple[int, str]] = {}
+
+    def count(self, rows: Iterable[Row]) -> None:
+        for line, cells in rows:
+            for column, cell in enumerate(cells):
+                if ("." in cell or "," in cell) and column >= self._skipped:
+                    marks = numbers.possible_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
+                    if len(marks) == 1:
+                        self._votes[marks] += 1
+                    # 1.234 is a plain decimal, except where semicolons hint at a locale that groups with points.
+                    elif marks and ("," in cell or self._delimiter == ";"):
+                        self._doubtful.setdefault(column, (line, cell))
+
+    @property
+    def decided(self) -> bool:
+        return bool(self._votes)
+
+    @property
+    def mark(self) -> str:
+        return self._votes.most_common(1)[0][0] if self._votes else "."
+
+    @property
+    def ambiguous(self) -> dict[int, tuple[int, str]]:
+        """If no cell tells, each column's first line and cell that could be read either way."""
+        return {} if self._votes else self._doubtful
+
+
+class Grid:
+    def __init__(self, layout: Layout, most_rows: int, decimal: str, factors: Sequence[str]) -> None:
+        require_memory(16.0 * most_rows * layout.width, f"a table of {most_rows} rows and {layout.width} columns")
+        self.layout = layout
+        self.decimal = decimal
+        self._values = np.empty((most_rows, layout.width), order="F")
+        self._lines = np.empty(most_rows, np.int64)
+        self._texts: dict[int, Texts] = {}
+        self._size = 0
+        self._spelt: set[int] = set()
+        header = Header(layout.headings, layout.width)
+        for name in {*factors, *",".join(factors).split(",")} - {""}:
+            with suppress(InputError):  # which is raised again where the columns get their roles
+                self._spelt.add(header.find("factor", name))
+
+    def add_rows(self, rows: Sequence[Row]) -> list[int]:
+        """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""
+        width = self.layout.width
+        flat: list[str] = []
+        for line, cells in rows:
+            if any(cells[width:]):
+                raise InputError(f"line {line} has {len(cells)} cells, but the table has {width} columns")
+            flat += cells[:width] + [""] * (width - len(cells))
+        values = np.array(numbers.parse_plain(flat, self.decimal)).reshape(len(rows), width)
+        plain = np.isfinite(values).all(axis=0)
+        plain[list(self._spelt)] = False
+        if not self._size:  # codes such as 01 keep their spelling, if the first rows show them
+            plain[[index % width for index, cell in enumerate(flat) if numbers.is_code(cell)]] = False
+        odd = np.flatnonzero(~plain).tolist()
+        self.add([line for line, _ in rows], values, {column: flat[column::width] for column in odd})
+        return odd
+
+    def add(self, lines: Sequence[int], values: NDArray[np.float64], words: dict[int, list[str]]) -> None:
+        """Add rows of numbers. The columns in `words` are still text."""
+        block = slice(self._size, self._size + len(lines))
+        self._values[block] = values
+        self._lines[block] = lines
+        for column, cells in words.items():
+            if column not in self._texts:
+                self._texts[column] = np.full(len(self._lines), None, dtype=object)
+            parsed = parse_cells(cells, self.decimal, column in self._spelt)
+            self._values[block, column], self._texts[column][block] = parsed
+        self._size = block.stop
+
+    def table(self, ambiguous: dict[int, tuple[int, str]]) -> Table:
+        texts = {column: cells[: self._size] for column, cells in self._texts.items()}
+        values = self._values[: self._size]
+        lines = self._lines[: self._size]
+        table = Table(self.layout.headings, values, texts, lines, decimal=self.decimal, ambiguous=ambiguous)
+        doubt = table.doubt_of_row_names(0) if self.layout.short_header else None
+        if doubt:
+            raise InputError(
+                f"the header has {self.layout.width - 1} names for {self.layout.width} columns, and the first column "
+                f"{doubt}, so it is not row names; add the name that the header lacks"
+            )
+        return table

@@ -1,0 +1,158 @@
+"""A rectangle of named columns, as every reader of tables gives it, before any column has a role."""
+
+import math
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.core.errors import InputError
+from brexbench.io.tables import numbers
+from brexbench.io.tables.header import Header, as_seen
+
+Texts = NDArray[np.object_]
+# Among more distinct cells than this, plain numbers are measurements, whose spelling is not worth its memory.
+_SPELLINGS = 300
+_ONLY_EMPTY = frozenset([""])
+_FRAME_GAP_WORDS = numbers.MISSING_WORDS - numbers.ONLY_IN_FILES
+_FRAME_GAP_MARKS = numbers.MISSING - numbers.ONLY_IN_FILES
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """
+    Attributes:
+        headings: as the file has them, so some may be empty or equal; None if it has no header.
+        values: rows × columns, with NaN wherever a cell is no finite number.
+        texts: for each column that is more than plain numbers, its cells as written, or None for a plain one.
+        rows: what messages call each row: its line in the file, or its label in a DataFrame.
+        orders: the levels of each column that is declared to be categorical, in order.
+        dates: the columns that are declared to hold dates or times.
+        strings: the columns that are declared to hold text, and have another way to mark a gap than "NA".
+        shares: the columns that a workbook shows as percentages, and stores as 0.45 for 45%.
+        unreadable: for some columns, why they cannot be used.
+        decimal: the file's decimal mark.
+        ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
+        in_file: whether it was read from a file. If so, messages offer the command line's flags as remedies. If not,
+            a program chose its types, so text is not searched for dates, units or levels that look alike.
+        weights: the rows' weights, once they are known, if there are any.
+    """
+
+    headings: list[str] | None
+    values: NDArray[np.float64]
+    texts: dict[int, Texts]
+    rows: NDArray[Any]
+    orders: dict[int, list[str]] = field(default_factory=dict)
+    dates: frozenset[int] = frozenset()
+    strings: frozenset[int] = frozenset()
+    shares: frozenset[int] = frozenset()
+    unreadable: dict[int, str] = field(default_factory=dict)
+    decimal: str = "."
+    ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
+    in_file: bool = True
+    weights: NDArray[np.float64] | None = None
+
+    @cached_property
+    def header(self) -> Header:
+        return Header(self.headings, self.values.shape[1])
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.names
+
+    def take(self, rows: NDArray[np.bool_]) -> "Table":
+        texts = {column: cells[rows] for column, cells in self.texts.items()}
+        weights = None if self.weights is None else self.weights[rows]
+        return replace(self, values=self.values[rows], texts=texts, rows=self.rows[rows], weights=weights)
+
+    def cells(self, column: int) -> list[str]:
+        """A column as text."""
+        texts: list[Any] = self.texts[column].tolist() if column in self.texts else [None] * len(self.rows)
+        if None not in texts:
+            return texts
+        pairs = list(zip(self.values[:, column].tolist(), texts, strict=True))
+        spelt = {value: text for value, text in pairs if text and not math.isnan(value)}  # as "01" is for 1
+        return [spelt.get(value) or spell(value) if text is None else text for value, text in pairs]
+
+    def cell(self, row: int, column: int) -> str:
+        text = self.texts[column][row] if column in self.texts else None
+        return spell(float(self.values[row, column])) if text is None else text
+
+    def title(self, column: int) -> str:
+        return f"column {column + 1} ({self.names[column]!r})" if self.in_file else f"column {self.names[column]!r}"
+
+    def place(self, row: int, column: int) -> str:
+        return f"row {self.rows[row]}, {self.title(column)}"
+
+    def require_readable(self, columns: Sequence[int]) -> None:
+        for column in columns:
+            if column in self.unreadable:
+                raise InputError(self.unreadable[column])
+
+    def gap_words(self, column: int) -> frozenset[str]:
+        """The cells that are missing, if a column holds words."""
+        if column in self.orders or column in self.strings:
+            return _ONLY_EMPTY
+        return numbers.MISSING_WORDS if self.in_file else _FRAME_GAP_WORDS
+
+    @property
+    def gap_marks(self) -> frozenset[str]:
+        """The cells that are missing among numbers, in lower case."""
+        return numbers.MISSING if self.in_file else _FRAME_GAP_MARKS
+
+    def missing_cell(self, row: int, column: int) -> str:
+        cell = self.cell(row, column)
+        return f"{self.place(row, column)} " + (f"is {cell!r}, which marks a missing value" if cell else "is missing")
+
+    def _flag(self, flag: str, column: int) -> str:
+        named = self.headings and self.headings[column] == self.names[column]
+        return f"{flag} {shlex.quote(self.names[column]) if named else column + 1}"
+
+    def leave_out(self, columns: Sequence[int]) -> str:
+        """How the user can leave these columns out."""
+        them = "the column" if len(columns) == 1 else "them"
+        flags = " ".join(self._flag("--drop", column) for column in columns)
+        return f"leave {them} out with {flags}" if self.in_file else f"drop {them}"
+
+    def as_factor(self, column: int) -> str:
+        """How the user can make this column a factor."""
+        return f"add {self._flag('--factor', column)}" if self.in_file else f"give factors=[{self.names[column]!r}]"
+
+    def doubt_of_row_names(self, column: int) -> str | None:
+        """What speaks against a column being the names of the rows."""
+        values = self.values[:, column]
+        if np.isnan(values).any():
+            return "repeats values" if len(set(self.cells(column))) < len(self.rows) else None
+        if np.unique(values).size < values.size:
+            return "repeats values"
+        # R names the copies of row 7 "7.1", "7.2" and so on, so a few fractions are no sign of a measurement.
+        whole = values == np.floor(values)
+        return None if np.isin(np.floor(values), values[whole]).all() else "holds fractions"
+
+
+def spellings(texts: Iterable[str]) -> dict[str, str]:
+    """For each text, the one among them that stands for all that look the same."""
+    alike: dict[str, str] = {}
+    distinct = sorted(set(texts), key=lambda text: (text != as_seen(text), text))
+    return {text: alike.setdefault(as_seen(text), text) for text in distinct}
+
+
+def spell(value: float) -> str:
+    """A number as a table would show it. A missing one is an empty cell."""
+    return "" if math.isnan(value) else repr(value).removesuffix(".0")
+
+
+def parse_cells(cells: Sequence[str], decimal: str, spelt: bool = False) -> tuple[NDArray[np.float64], Texts]:
+    """A column's values and texts. Each distinct text is parsed, and stored, once. With `spelt`, all are stored."""
+    distinct = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    codes = np.fromiter(map(distinct.__getitem__, cells), np.intp, len(cells))
+    values = np.array([numbers.parse(cell, decimal) for cell in distinct], dtype=np.float64)
+    values[np.isinf(values)] = np.nan
+    texts = np.array(list(distinct), dtype=object)
+    if len(distinct) > _SPELLINGS and not spelt:
+        texts[np.isfinite(numbers.parse_plain(distinct, decimal))] = None
+    return values[codes], texts[codes]

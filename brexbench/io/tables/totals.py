@@ -1,0 +1,97 @@
+"""Find rows that summarise the others. Fitted as data, one such row can decide the whole model."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.core.errors import InputError
+from brexbench.io.tables.table import Table
+
+_TOTAL = re.compile(
+    r"(grand |sub-? ?)?(totals?|totale|totaal|sums?|summe|somme|suma|gesamt|all|合计|合計)\W*|.+ total", re.I
+)
+_MEAN = re.compile(r"(mean|average|avg|mittelwert|moyenne)\W*", re.I)
+# The cells may have been rounded after they were added up.
+_ROUNDING = 0.005
+_FOOT = 5  # how many of the last rows may be summaries without a label that says "total"
+
+
+class Summary(NamedTuple):
+    row: int
+    label: str  # empty if only its numbers give it away
+    verb: str
+
+
+def _labelled(table: Table, pattern: re.Pattern[str]) -> dict[int, tuple[int, str]]:
+    found: dict[int, tuple[int, str]] = {}
+    for column, cells in table.texts.items():
+        words = set(cells[np.isnan(table.values[:, column])])
+        for label in (word for word in words if word and len(word) < 60 and pattern.fullmatch(word)):
+            found |= {row: (column, label) for row in np.flatnonzero(cells == label).tolist()}
+    return found
+
+
+def _agrees(row: NDArray[np.float64], expected: NDArray[np.float64], among: NDArray[np.bool_], least: int) -> bool:
+    """Whether most of a row's numbers are as expected. The others may be rates, which do not add up."""
+    among = among & ~np.isnan(row)
+    close = among & (np.abs(row - expected) <= _ROUNDING * np.abs(expected))
+    return bool(close.sum() >= max(least, among.sum() / 2))
+
+
+def _column_sums(values: NDArray[np.float64], rows: NDArray[np.bool_]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+    """The sums over these rows, and how many numbers went into each."""
+    present = rows[:, None] & ~np.isnan(values)
+    return values.sum(axis=0, where=present), present.sum(axis=0)
+
+
+def find(table: Table) -> list[Summary]:
+    values = table.values
+    count = len(table.rows)
+    totals = _labelled(table, _TOTAL)
+    # "Average" is also a level, as between "Good" and "Poor", so it counts only once and at the foot.
+    means = {
+        row: (column, label)
+        for row, (column, label) in _labelled(table, _MEAN).items()
+        if row >= count - _FOOT and np.count_nonzero(table.texts[column] == label) == 1
+    }
+    if len(totals) > count / 2:
+        totals = {}
+    plain = np.ones(count, bool)
+    plain[[*totals, *means]] = False
+    sums, terms = _column_sums(values, plain)
+    informative = (terms > 1) & (sums != 0)
+    found = []
+    start = 0
+    for row, (_, label) in sorted(totals.items()):
+        group, group_terms = _column_sums(values[start:row], plain[start:row])
+        if _agrees(values[row], sums, informative, 1) or _agrees(
+            values[row], group, (group_terms > 1) & (group != 0), 2
+        ):
+            found.append(Summary(row, label, "sums"))
+        start = row + 1
+    for row, (_, label) in means.items():
+        if _agrees(values[row], sums / np.maximum(terms, 1), informative, 1):
+            found.append(Summary(row, label, "averages"))
+    for row in {0, count - 1}:
+        others = sums - np.nan_to_num(values[row])
+        if plain[row] and count > _FOOT and _agrees(values[row], others, (terms > _FOOT) & (others != 0), 2):
+            found.append(Summary(row, "", "sums"))
+    return sorted(found)
+
+
+def without(table: Table, wish: str, notes: list[str]) -> Table:
+    """The table without such rows if `wish` is "drop". With "error", a row that is labelled as one is refused."""
+    found = [] if wish == "keep" else find(table)
+    for row, label, verb in found:
+        fact = f"row {table.rows[row]}{f' ({label!r})' if label else ''} {verb} the others"
+        if wish == "drop":
+            notes.append(f"{fact}, and was left out")
+        elif label:
+            raise InputError(f"{fact}; to leave it out, delete it or add --totals drop (--totals keep fits it as data)")
+        else:
+            notes.append(f"{fact} like a row of totals, but is fitted; to leave it out, delete it or add --totals drop")
+    if wish != "drop" or not found:
+        return table
+    return table.take(~np.isin(np.arange(len(table.rows)), [summary.row for summary in found]))

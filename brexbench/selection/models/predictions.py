@@ -1,0 +1,182 @@
+"""Apply a saved model to the rows of a file."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.core.errors import InputError
+from brexbench.io import matrices, readers
+from brexbench.io.dataset import Dataset, Positions
+from brexbench.io.tables import measures, totals
+from brexbench.io.tables.encoding import Column, Encoding
+from brexbench.io.tables.header import Header
+from brexbench.io.tables.layout import Format
+from brexbench.io.tables.roles import Roles
+from brexbench.io.tables.table import Table
+from brexbench.selection.models.saved import SavedModel
+
+_SKIP = "to give such rows an empty prediction, add --missing skip"
+
+
+def _by_position(positions: Positions, places: list[int], width: int, sparse_rows: bool) -> list[int]:
+    """Where a file of this width has the columns that stood at these places. It may lack the response."""
+    if width == positions.width or (sparse_rows and positions.target is None):
+        return places
+    if positions.target is not None and (width == positions.width - 1 or sparse_rows):
+        return [place - (place > positions.target) for place in places]
+    without = "" if positions.target is None else f", or {positions.width - 1} without the target"
+    raise InputError(
+        f"has {width} columns; the model was fitted to columns without names, so it needs the same "
+        f"{positions.width}{without}"
+    )
+
+
+def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
+    """These columns of a matrix, and after them its offset. Those past its width are zeros, as LIBSVM has it."""
+    present = [index for index, place in enumerate(places) if place < data.A.shape[1]]
+    values = np.zeros((data.A.shape[0], len(names)))
+    values[:, present] = matrices.dense(matrices.real(data.A)[:, [places[index] for index in present]])
+    if data.offset is not None:
+        values[:, -1] = data.offset
+    rows = np.arange(len(values)) + data.first_index
+    table = Table(names, values, {}, np.char.add(rows.astype(str), f" (counting from {rows[0]})"), in_file=False)
+    if np.isinf(values).any():
+        raise InputError(f"{table.place(*np.argwhere(np.isinf(values))[0])} is not a finite number")
+    return table
+
+
+def _find(
+    model: SavedModel, columns: list[Column], path: Path, form: Format, notes: list[str]
+) -> tuple[Table, list[int]]:
+    """The new rows, and where they have these columns. If the model has an offset, that is the last of them."""
+    positions = model.positions
+    names = [column.name for column in columns]
+    expected = () if positions else tuple(names or [column.name for column in model.encoding.columns])
+    wishes = Roles(offset=model.offset.column.name if model.offset else None)
+    base = positions.libsvm_base if positions else None
+    factors = tuple(column.name for column in columns if column.levels)
+    if positions:  # the columns after the response move up if the new rows lack it
+        coded = [positions.columns[j] for j, column in enumerate(model.encoding.columns) if column.levels]
+        factors = tuple(str(place + shift) for place in coded for shift in (0, 1))
+    form = replace(form, expected=expected, factors=factors)
+    rows, sparse_rows = readers.read_new_rows(path, form, wishes, base, notes)
+    apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
+    wanted = columns[:-1] if apart else columns
+    header = rows.header if isinstance(rows, Table) else Header(rows.names, rows.A.shape[1] if rows.names else 0)
+    if positions:
+        stood = dict(zip(model.encoding.columns, positions.columns, strict=True))
+        if model.offset and not apart:
+            if positions.offset is None:
+                raise InputError(f"the model needs the array {model.offset.column.name!r}; give an NPZ or .mat file")
+            stood[model.offset.column] = positions.offset
+        width = len(rows.names) if isinstance(rows, Table) else rows.A.shape[1]
+        places = _by_position(positions, [stood[column] for column in wanted], width, sparse_rows)
+        if header.headings and places:
+            notes.append("the model was fitted to columns without names, so these are taken by their position")
+    else:
+        places = header.locate([column.name for column in wanted])
+    if isinstance(rows, Table):
+        return rows, places
+    return _columns_of(rows, places, names), list(range(len(names)))
+
+
+def _with_blank_lines(table: Table) -> Table:
+    """In a file of one column, a blank line is a row with a gap."""
+    lines = np.arange(table.rows[0], table.rows[-1] + 1)
+    values = np.full((lines.size, 1), np.nan)
+    values[table.rows - lines[0]] = table.values
+    texts = np.full(lines.size, "", dtype=object)
+    texts[table.rows - lines[0]] = table.texts.get(0)
+    return replace(table, values=values, texts={0: texts}, rows=lines)
+
+
+def _remark(table: Table, columns: list[Column], places: list[int], notes: list[str]) -> None:
+    for column, place in zip(columns, places, strict=True):
+        if column.levels is not None or column.date_order or column.share:
+            continue
+        signed = measures.sign_of(table, place) == "%"
+        if signed != (column.sign == "%") and place not in table.shares:
+            where = "this file but not in the model's data" if signed else "the model's data but not here"
+            notes.append(f"{column.name!r} has percent signs in {where}; check its scale, as 45% is read as 45")
+        elif place in table.shares and column.sign != "%":
+            notes.append(f"{column.name!r} is shown as percentages here; check its scale, as 45% is read as 0.45")
+        unit = "" if column.unit else measures.unit_of(table, place)
+        if unit:
+            notes.append(f"{column.name!r} is in {unit} here, and had no unit in the model's data; check its scale")
+    for row, _, verb in totals.find(table):
+        notes.append(f"row {table.rows[row]} {verb} the others, and gets a prediction like any row")
+    # A line with no cell at all is no row, so whoever pastes the predictions beside the file must know.
+    blank = table.in_file and np.diff(table.rows) > 1
+    if np.any(blank):
+        first = int(table.rows[np.argmax(blank)]) + 1
+        notes.append(f"not every line is a row, from line {first} on; there is one prediction for each row, in order")
+
+
+def _features(table: Table, columns: list[Column], places: list[int], skip: bool, notes: list[str]) -> NDArray[Any]:
+    """The features of these columns, with NaN in each row that can have no prediction."""
+    table.require_readable(places)
+    # A column that had no unit in the model's data may have one here.
+    code = Encoding(
+        tuple(
+            column if column.levels or column.unit else replace(column, unit=measures.unit_of(table, place))
+            for column, place in zip(columns, places, strict=True)
+        )
+    )
+    A = code.matrix(table, places, unseen="nan")
+    lacking = np.isnan(A).any(axis=1)
+    if lacking.any():
+        try:
+            code.matrix(table.take(np.arange(lacking.size) == lacking.argmax()), places)
+        except InputError as first:
+            count = f"{lacking.sum()} of {lacking.size}"
+            if not skip:
+                fault = str(first).removesuffix(".")
+                link = " Or," if fault.endswith("?") else ";"
+                raise InputError(f"{fault}{link} {_SKIP} ({count})") from None
+            notes.append(f"{count} rows have an empty prediction; the first is because {first}")
+    return A
+
+
+def _linear(model: SavedModel, path: Path, form: Format, skip: bool, notes: list[str]) -> NDArray[np.float64]:
+    """Ax + intercept + offset."""
+    needed = model.encoding.behind(np.flatnonzero(model.x))
+    columns = [*needed.columns, *([model.offset.column] if model.offset else [])]
+    table, places = _find(model, columns, path, form, notes)
+    if table.in_file and len(table.names) == 1 and places:
+        table = _with_blank_lines(table)
+    A = _features(table, columns, places, skip, notes)
+    _remark(table, columns, places, notes)
+    coefficient = dict(zip(model.encoding.names, model.x, strict=True))
+    z = A[:, : len(needed.names)] @ np.array([coefficient[name] for name in needed.names]) + model.intercept
+    z[np.isnan(A).any(axis=1)] = np.nan  # BLAS may pass over a column whose coefficient is 0
+    if model.offset is None:
+        return z
+    if not model.offset.is_exposure:
+        return z + A[:, -1]
+    if (A[:, -1] < 0).any():
+        row = int((A[:, -1] < 0).argmax())
+        raise InputError(f"{table.place(row, places[-1])} is {A[row, -1]:g}, but an exposure cannot be negative")
+    with np.errstate(divide="ignore"):  # with no exposure, the mean count is 0
+        return z + np.log(A[:, -1])
+
+
+def predict(model: SavedModel, path: Path, form: Format, notes: list[str], skip: bool = False) -> dict[str, Any]:
+    """The column `prediction`: the mean, or a classifier's label beside its `probability` or `margin` for class 1.
+
+    With `skip`, a row with a gap or an unseen level gets NaN or None in place of an error.
+    """
+    with readers.naming(path):
+        z = _linear(model, path, form, skip, notes)
+    with np.errstate(over="ignore"):
+        mean = model.loss.mean(z, model.background)
+    if not model.loss.takes_labels:
+        return {"prediction": mean}
+    labels = np.array([None if np.isnan(score) else model.classes[score > 0] for score in z.tolist()], dtype=object)
+    if not model.loss.likelihood:
+        notes.append(f"a margin above 0 stands for {model.classes[1]!r}")
+        return {"prediction": labels, "margin": z}
+    notes.append(f"probability is that of {model.classes[1]!r}")
+    return {"prediction": labels, "probability": mean}

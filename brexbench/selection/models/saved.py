@@ -1,0 +1,208 @@
+"""model.json: a result's fields, with what predicting needs beside them. docs/formats/stored.md describes it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import ConfigDict, Field
+
+from brexbench.core import files, losses
+from brexbench.core.errors import InputError
+from brexbench.core.schema import Finite, Settings, Whole
+from brexbench.io.dataset import Dataset, Offset, Positions
+from brexbench.io.tables.dates import Order
+from brexbench.io.tables.encoding import Column, Encoding
+from brexbench.io.tables.levels import GAP_LEVEL
+
+FORMAT = "brexbench model"
+VERSIONS = (1, 2)
+_LOSSES_OF_VERSION_1 = ("ls", "logistic", "kl")
+_LIMIT = 500e6
+
+
+@dataclass(frozen=True, eq=False)
+class SavedModel:
+    """Coefficients of the encoding's features. `classes` are a classifier's labels for 0 and for 1."""
+
+    x: NDArray[np.float64]
+    intercept: float
+    loss: type[losses.Loss]
+    background: float
+    classes: Sequence[Any]
+    encoding: Encoding
+    positions: Positions | None
+    offset: Offset | None
+
+
+def _version(code: Encoding, data: Dataset, loss: str) -> int:
+    """The lowest that can hold the model, so that an earlier brexbench reads whatever it can."""
+    plain = all(column == Column(column.name, column.levels, column.sign) for column in code.columns)
+    gap_level = any(GAP_LEVEL in levels for levels in code.factors.values())
+    return 1 if plain and not gap_level and data.offset_source is None and loss in _LOSSES_OF_VERSION_1 else 2
+
+
+def write(
+    path: Path,
+    fields: dict[str, Any],
+    data: Dataset,
+    loss: str,
+    classes: Sequence[Any] | None,
+    background: float | None,
+) -> None:
+    """`fields` hold `x` and `intercept`, or a path's `models` and `best`."""
+    code = data.encoding or Encoding.of_numbers(map(data.name, range(data.A.shape[1])))
+    labels = classes and [int(label) if isinstance(label, float) and label.is_integer() else label for label in classes]
+    positions = None if data.positions is None else asdict(data.positions)
+    if positions and positions["offset"] is None:
+        del positions["offset"]
+    described: dict[str, Any] = {
+        "loss": loss,
+        "background": background,
+        "target": data.target,
+        "classes": labels,
+        "features": code.names,
+        "columns": code.to_json(),
+        "positions": positions,
+    }
+    source = data.offset_source
+    if source is not None:
+        described["offset"] = {"column": source.column.to_json(), "is_exposure": source.is_exposure}
+    content = {"format": FORMAT, "version": _version(code, data, loss)} | fields | {"encoding": described}
+    files.write_text(path, json.dumps(files.plain(content), ensure_ascii=False) + "\n")
+
+
+class _Column(Settings):
+    model_config = ConfigDict(defer_build=True)
+    name: str
+    levels: Annotated[list[str], Field(min_length=1)] | None
+    sign: str
+    unit: str = ""
+    date_order: Order | None = None
+    share: bool = False
+
+
+class _Offset(Settings):
+    model_config = ConfigDict(defer_build=True)
+    column: _Column
+    is_exposure: bool
+
+
+class _Positions(Settings):
+    model_config = ConfigDict(defer_build=True)
+    width: Whole
+    columns: tuple[Whole, ...]
+    target: Whole | None
+    libsvm_base: Literal[0, 1] | None
+    offset: Whole | None = None
+
+
+class _Encoding(Settings):
+    model_config = ConfigDict(defer_build=True)
+    loss: str
+    background: Finite | None
+    target: str
+    classes: tuple[Any, Any] | None
+    features: list[str]
+    columns: list[_Column]
+    positions: _Positions | None
+    offset: _Offset | None = None
+
+
+class _Fit(Settings):
+    model_config = ConfigDict(defer_build=True)
+    x: list[Finite]
+    intercept: Finite
+
+
+def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content = dict(pairs)
+    if len(content) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise InputError(f"the key {next(key for key in content if keys.count(key) > 1)!r} is given twice")
+    return content
+
+
+def _content(path: Path) -> dict[str, Any]:
+    files.require_file(path, _LIMIT)
+    text, assumed = files.read_text(path)
+    try:
+        content = json.loads(text, object_pairs_hook=_unique_keys)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not valid JSON ({error}); the model comes first, then the new rows") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        if isinstance(content, dict) and "format" not in content and ({"x", "models"} & set(content)):
+            raise InputError(
+                "holds coefficients, but neither the loss nor the columns' names, as --json prints and as earlier "
+                "releases wrote; fit again with --output model.json"
+            )
+        raise InputError("is not a model; select, solve and path write one with --output model.json")
+    found = content.get("version")
+    if found not in VERSIONS or isinstance(found, bool):
+        raise InputError(f"has version {found!r:.20}, and this brexbench reads up to {VERSIONS[-1]}; upgrade brexbench")
+    if assumed:
+        raise InputError("is not UTF-8 text, so its names cannot be trusted; save it as UTF-8")
+    return content
+
+
+def _fit(fields: Any, where: str) -> _Fit:
+    known = {name: fields[name] for name in _Fit.model_fields if name in fields} if isinstance(fields, dict) else fields
+    return _Fit.parse(known, where)
+
+
+def _choose(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
+    if "models" not in content:
+        if max_nonzeros is not None:
+            raise InputError("holds one model, and --max-nonzeros chooses among those of a path")
+        return _fit(content, "")
+    models = content["models"]
+    best = content.get("best")
+    if max_nonzeros is None and best is not None:
+        return _fit(best, "best")
+    listed = [*models, *([best] if best else [])] if isinstance(models, list) else []
+    if not listed or not all(isinstance(model, dict) and isinstance(model.get("nonzeros"), int) for model in listed):
+        raise InputError("models: should be a list of models, each with its nonzeros")
+    # Along a path, the larger model has the lower loss.
+    allowed = [model for model in listed if max_nonzeros is not None and model["nonzeros"] <= max_nonzeros]
+    if not allowed:
+        sizes = ", ".join(map(str, sorted({model["nonzeros"] for model in listed})))
+        raise InputError(f"holds a path with models of {sizes} nonzeros; choose one with --max-nonzeros")
+    return _fit(max(allowed, key=lambda model: model["nonzeros"]), "models")
+
+
+def read(path: Path, max_nonzeros: int | None = None) -> SavedModel:
+    """The file's model. Of a path's, that is its `best`, or the largest with at most `max_nonzeros`."""
+    content = _content(path)
+    fit = _choose(content, max_nonzeros)
+    stored = _Encoding.parse(content.get("encoding"), "encoding")
+    code = Encoding.from_json(column.model_dump() for column in stored.columns)
+    if code.names != stored.features or len(fit.x) != len(code.names) or len(set(code.names)) < len(code.names):
+        raise InputError("x, encoding.features and encoding.columns do not describe the same features")
+    loss = losses.named(stored.loss, "encoding.loss")
+    if loss.takes_labels != (stored.classes is not None):
+        raise InputError(f"encoding: a {loss.name} model has {'' if loss.takes_labels else 'no '}classes")
+    if loss.has_background != (stored.background is not None):
+        raise InputError(f"encoding: a {loss.name} model has {'a' if loss.has_background else 'no'} background")
+    positions = Positions(**stored.positions.model_dump()) if stored.positions else None
+    if positions:
+        last = max(*positions.columns, positions.offset or 0, 0)
+        if len(positions.columns) != len(code.columns) or last >= positions.width:
+            raise InputError("encoding: positions should give a place, below the width, for each column")
+    offset = None
+    if stored.offset is not None:
+        offset = Offset(Column.from_json(stored.offset.column.model_dump()), stored.offset.is_exposure)
+    return SavedModel(
+        x=np.array(fit.x),
+        intercept=fit.intercept,
+        loss=loss,
+        background=stored.background or 0.0,
+        classes=stored.classes or (),
+        encoding=code,
+        positions=positions,
+        offset=offset,
+    )

@@ -1,0 +1,1 @@
+"""The plots of a path and of a selection."""

@@ -1,0 +1,72 @@
+"""The plot of a path over λ0."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from brexbench.bench.report.style import dress
+from brexbench.io.dataset import Dataset
+from brexbench.io.figures.labels import inches_of, shortened
+from brexbench.selection.path import Path
+
+_NAMED = 10  # as many as there are colours
+_NAME_LENGTH = 28
+_TITLE_LENGTH = 80
+_POINTS = 7.5
+# In inches. The whole fits the width of a page.
+_WIDTH = 7.0
+_HEIGHT = 5.0
+_LEFT = 0.85
+_LEGEND_KEYS = 0.65
+
+
+def _draw_coefficients(axes: Axes, path: Path, edges: np.ndarray, entered: list[int]) -> None:
+    across = np.repeat(edges, 2)[1:-1]
+    steps = [np.column_stack([across, np.repeat([model.x[column] for model in path], 2)]) for column in entered]
+    axes.add_collection(LineCollection(steps[_NAMED:], colors="0.75", linewidths=0.6))
+    for order, points in enumerate(steps[:_NAMED]):
+        axes.plot(*points.T, color=f"C{order}", linewidth=1.5)
+
+
+def plot_path(path: Path, data: Dataset) -> Figure:
+    """The coefficients and the number of nonzeros of the best model found, as λ0 falls."""
+    edges = np.array([model.lambda0_min for model in path])
+    edges = np.insert(edges, 0, max(2 * edges[0], min(path.lambda0s[0], 10 * edges[0])))
+    entered = list(dict.fromkeys(int(column) for model in path for column in model.support))
+    names = shortened([data.name(column) for column in entered[:_NAMED]], _NAME_LENGTH)
+    right = 1 - min(max(inches_of(names, _POINTS), 0.5) + _LEGEND_KEYS, _WIDTH / 2) / _WIDTH
+
+    figure = Figure(figsize=(_WIDTH, _HEIGHT))
+    margins = {"left": _LEFT / _WIDTH, "right": right, "top": 0.91, "bottom": 0.1, "hspace": 0.08}
+    above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 1), gridspec_kw=margins)
+    above.set_xscale("log")
+    _draw_coefficients(above, path, edges, entered)
+    below.plot(edges, [*(model.nonzeros for model in path), path[-1].nonzeros], drawstyle="steps-post", color="black")
+    below.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+    below.set_xlabel("λ0, the price of a nonzero", fontsize=9)
+    below.invert_xaxis()
+    if edges[0] > 100 * edges[-1]:
+        below.xaxis.set_minor_locator(NullLocator())
+    for axes, label in ((above, "coefficient"), (below, "nonzeros")):
+        axes.set_ylabel(label, fontsize=9)
+        axes.tick_params(which="both", labelsize=8)
+        dress(axes)
+    if names:
+        legend = above.legend(
+            [Line2D([], [], color=f"C{order}") for order in range(len(names))],
+            ["x"] * len(names),
+            fontsize=_POINTS,
+            frameon=False,
+            title="first to enter",
+            title_fontsize=8,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+        )
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set(text=name, parse_math=False)  # matplotlib would hide a name that starts with an underscore
+    title = f"Models of {data.target} as the price of a nonzero falls"
+    figure.suptitle(shortened([title], _TITLE_LENGTH)[0], fontsize=10.5, parse_math=False)
+    return figure

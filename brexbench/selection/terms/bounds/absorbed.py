@@ -1,0 +1,84 @@
+"""A table whose models all hold one wide factor. Its levels take the place of its dummies and of the intercept.
+
+From each other column is taken its entry in one row of each level, the level's leader. That changes no span. The
+differences are 0 in the leaders' rows, so the indicators add their number to the rank of any of them, exactly.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.numerics import fractions
+from brexbench.core.terms import Terms
+from brexbench.selection.terms.bounds.levels import Levels
+from brexbench.selection.terms.bounds.table import Table
+
+
+class AbsorbedTable(Table):
+    """Columns keep their numbers. One that is constant in each level is in no term's `members`.
+
+    Attributes:
+        leaders: for each level, its row with the largest of the `priorities`.
+    """
+
+    levels: Levels
+
+    def __init__(self, whole: Table, terms: Terms, levels: Levels, surplus: int, priorities: Floats) -> None:
+        """`whole` has had its survey, which may recompute columns."""
+        self._whole = whole
+        self._terms = terms
+        self.leaders = levels.largest_rows(priorities)
+        self._leader_of_row = self.leaders[levels.of_row]
+        super().__init__(whole.design, terms, whole.wide[: terms.count], self._varying(levels))
+        self.levels = levels
+        self.surplus = surplus
+        self.constant = None
+        self.means = np.zeros(self.means.size)
+
+    def _varying(self, levels: Levels) -> Any:
+        """The mask of the design's columns that are not constant in each level."""
+        design = self._whole.design
+        varying = np.zeros(design.size, bool)
+        others = np.setdiff1d(np.flatnonzero(design.usable[: design.features]), levels.dummies)
+        source = design.source[:, others]
+        varying[others] = (source != source[self._leader_of_row]).sum(axis=0) > 0
+        for j in self._whole.recomputed():
+            varying[j] = self._exact_source(j).largest > 0
+        return varying
+
+    def _exact_source(self, j: int) -> fractions.Column:
+        column = self._whole.exact(j)
+        at_leaders = column._replace(numerators=column.numerators[self._leader_of_row])
+        return fractions.remainder(column, [at_leaders], [Fraction(1)])
+
+    def _source(self, indices: Ints) -> Floats:
+        design = self.design
+        values = design.source[:, np.minimum(indices, design.features - 1)].T
+        values = values.toarray() if sparse.issparse(values) else values
+        values = values - values[:, self._leader_of_row]
+        for j in set(self._whole.recomputed()).intersection(indices.tolist()):
+            values[indices == j] = self.exact(j).rounded()
+        return values / self.scales[indices, None]
+
+    def led_by(self, rows: Any) -> Table:
+        if not (rows & ~rows[self._leader_of_row]).any():
+            return self
+        return AbsorbedTable(self._whole, self._terms, self.levels, self.surplus, self.loss.weights * rows)
+
+    def within(self, values: Floats, weights: Floats) -> Floats:
+        return values - self.levels.means(values, weights)[..., self.levels.of_row]
+
+    def coefficients(self, columns: Ints, x: Floats, z: Floats) -> Floats:
+        design = self.design
+        dummies = self.levels.dummies
+        full = self.spread(columns, x)
+        effects = z[self.leaders] - x @ self._whole.columns(columns)[:, self.leaders]
+        if design.intercept:
+            reference = effects[-1 if dummies.size < effects.size else 0]
+            effects -= reference
+            full[design.features] = (reference + design.means[dummies] @ effects[: dummies.size]) / design.constant
+        full[dummies] = effects[: dummies.size] * design.scales[dummies]
+        return full

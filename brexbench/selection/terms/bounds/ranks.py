@@ -1,0 +1,86 @@
+"""Bounds on the rank of every model in a node."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.core.kernels.jit import Ints
+from brexbench.core.terms import UNPENALISED
+from brexbench.selection.terms.bounds import independence
+from brexbench.selection.terms.bounds.bases import Bases, Basis
+
+# The σ of all columns also holds for any of them, and serves if it is this large.
+_SERVES = 1e-3
+
+
+class Ranks(NamedTuple):
+    """A model of the node has a rank of at least `forced` + Σ `added` over its free terms, and at most `most`.
+
+    Attributes:
+        basis, sigma: the independent columns that are counted, and the proof that they are.
+        spanned: whether the forced terms span the free ones.
+    """
+
+    basis: Basis
+    sigma: float
+    forced: int
+    added: Ints
+    most: int
+    spanned: bool
+
+
+class Counter:
+    def __init__(self, bases: Bases) -> None:
+        self._bases = bases
+        self._table = bases.table
+        self._in_root = np.isin(np.arange(self._table.design.size), bases.root.columns)
+        self._root_sigma: float | None = None
+
+    def of(self, forced: Any, free: Any) -> Ranks:
+        """The forced terms come first in the basis, so that they count in full."""
+        table = self._table
+        bases = self._bases
+        order = table.ordered(forced, free)
+        if bases.counts_columns:
+            owners = table.owner[order[table.unpenalised.size :]]
+            added = np.bincount(owners, minlength=table.count) * free
+            return Ranks(Basis(order), 0.0, owners.size - int(added.sum()), added, owners.size, not added.any())
+        basis = bases.of(order)
+        sigma = self._sigma(basis) if basis.complete or basis.columns.size else 0.0
+        counts_all = sigma > 0
+        if not counts_all:
+            basis = bases.of(table.ordered(forced))._replace(complete=False)
+            sigma = self._sigma(basis)
+        if not sigma > 0:
+            basis = Basis(order[:0], complete=False)
+        unpenalised = table.unpenalised.size - sum(
+            table.owner[relation.column] == UNPENALISED and remainder is None for relation, remainder in basis.steps
+        )
+        owners = table.owner[basis.columns]
+        added = np.bincount(owners[owners != UNPENALISED], minlength=table.count) * free
+        least = int(basis.columns.size - added.sum() - unpenalised)
+        most = int(np.count_nonzero(owners != UNPENALISED)) if basis.complete else order.size - table.unpenalised.size
+        most = min(most, table.rows - int(np.count_nonzero(owners == UNPENALISED)))
+        if table.levels:  # kept columns count here, as the surplus has their rank taken off
+            least = table.surplus + int(basis.columns.size - added.sum())
+            spanning = basis.columns if basis.complete else order
+            most = table.surplus + min(spanning.size, table.rows - table.levels.count)
+        spanned = not free.any() or (counts_all and not added.any())
+        return Ranks(basis, sigma, max(least, 0), added * (least >= 0), most, spanned)
+
+    def _sigma(self, basis: Basis) -> float:
+        table = self._table
+        columns = basis.columns
+        if not table.may_use(columns):
+            return 0.0
+        if self._root_sigma is None:
+            self._root_sigma = self._proved(self._bases.root.columns)
+        if self._root_sigma > _SERVES and table.is_small(columns) and self._in_root[columns].all():
+            return self._root_sigma
+        return self._proved(columns)
+
+    def _proved(self, columns: Ints) -> float:
+        table = self._table
+        H = table.gram(columns)
+        ridge = np.zeros(columns.size)
+        return independence.least_singular(table, H, lambda: table.columns(columns), table.loss.weights, ridge)

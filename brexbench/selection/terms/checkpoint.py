@@ -1,0 +1,63 @@
+"""A search over terms saved to a file, and read back. docs/formats/stored.md describes the format."""
+
+from pathlib import Path
+
+import numpy as np
+
+from brexbench.selection.terms.tree import Node, Tree
+from brexbench.solvers.search.checkpoints import Archive, Arrays, resume_proof
+from brexbench.solvers.search.outcome import Model
+from brexbench.solvers.search.proof_file import ProofFile
+
+FORMAT = "brexbench terms checkpoint"
+VERSION = 1
+# A goal's logarithms may differ in their last digits on another machine. That is far inside every tolerance.
+_SAME_GOAL = 1e-14
+
+
+class Checkpoint:
+    def __init__(self, path: Path, tree: Tree, rounding: bool, file: ProofFile | None) -> None:
+        design = tree.table.design
+        given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
+        if tree.bases.counts_columns:  # its nodes' curves are by count, and not by rank
+            given += (True,)
+        self._archive = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)
+        self._tree = tree
+        self._file = file
+
+    def load(self) -> bool:
+        """Put what the file holds into the tree, its ranking and the proof. False if there is no file yet."""
+        return self._archive.read(VERSION, self._restored) is not None
+
+    def _restored(self, stored: Arrays) -> Tree:
+        tree = self._tree
+        nodes = zip(
+            stored["bounds"].tolist(), stored["numbers"].tolist(), stored["marks"], stored["curves"], strict=True
+        )
+        tree.heap = sorted(Node(*node, start=None) for node in nodes)
+        tree.closed, tree.leaves = stored["floors"].tolist()
+        tree.nodes, tree.numbered = stored["counts"].tolist()
+        models = zip(stored["terms"], stored["x"], stored["losses"].tolist(), stored["sizes"].tolist(), strict=True)
+        tree.ranking.best = [
+            Model(x, loss, size, tuple(np.flatnonzero(mask).tolist())) for mask, x, loss, size in models
+        ]
+        resume_proof(stored, self._file)
+        return tree
+
+    def save(self) -> None:
+        tree = self._tree
+        best = self._tree.ranking.best
+        nodes = [*tree.heap, *tree.stack]
+        arrays: Arrays = {
+            "bounds": [node.bound for node in nodes],
+            "numbers": [node.number for node in nodes],
+            "marks": [node.marks for node in nodes],
+            "curves": [node.curve for node in nodes],
+            "floors": [tree.closed, tree.leaves],
+            "counts": [tree.nodes, tree.numbered],
+            "terms": [tree.ranking.models.mask(model.terms) for model in best],
+            "x": [model.x for model in best],
+            "losses": [model.loss for model in best],
+            "sizes": [model.size for model in best],
+        }
+        self._archive.write(VERSION, arrays, self._file)

@@ -1,0 +1,199 @@
+"""What the rest of the package calls: the best models, and a good model of each size."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from brexbench.core import checks
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.errors import InputError
+from brexbench.core.numerics import deadline
+from brexbench.core.terms import Terms
+from brexbench.selection.terms import stepwise, survey, wide
+from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.terms.checkpoint import Checkpoint
+from brexbench.selection.terms.log import Log
+from brexbench.selection.terms.models import Models
+from brexbench.selection.terms.ranking import Ranking
+from brexbench.selection.terms.tree import Tree
+from brexbench.solvers.search import running
+from brexbench.solvers.search.goal import Goal, least_loss
+from brexbench.solvers.search.options import ExactOptions
+from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
+from brexbench.solvers.search.running import Control, Ending, Standing, Steps
+
+# With no bound but the rank, a search fits every small model. Past this many it is not begun.
+_MOST_MODELS = 30_000
+# A stepwise search starts from the relaxation's guess whenever the nodes have grown by this factor, and this many.
+_GUESSES, _FIRST_GUESSES = 1.5, 20
+# A search that lasts this many nodes seeks a good model at every rank, up to this multiple of the best one's.
+_THOROUGH, _BEYOND = 1500, 1.5
+# The search for relations among the columns may take this share of a time limit.
+_SURVEY_SHARE = 0.5
+_NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
+_TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful bound"
+
+
+def _begun(
+    design: Design,
+    terms: Terms,
+    goal: Goal,
+    count: int,
+    clock: Clock,
+    share: float = _SURVEY_SHARE,
+    absorbs: bool = True,
+) -> tuple[Ranking, bool]:
+    """A ranking that holds the empty model, even if the clock has run out; and whether all relations were found.
+
+    Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
+    """
+    ranking = Ranking(survey.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
+    bases = ranking.models.bases
+    if bases.table.unpenalised.size > MOST_COLUMNS:
+        raise InputError.about(
+            "keep", f"a search over terms can keep at most {MOST_COLUMNS:,} columns, besides one factor"
+        )
+    try:
+        with deadline.binding(clock):
+            ranking.offer(ranking.models.fit(ranking.models.mask(())))
+    except deadline.Expired:
+        x = design.empty()
+        ranking.best = [Model(x, design.derivatives(x)[0], 0)]
+        ranking.by_size[0] = ranking.best[0]
+        return ranking, False
+    return ranking, bases.surveyed
+
+
+def _start(ranking: Ranking, start: Any) -> Any:
+    """The terms of the user's coefficients."""
+    design = ranking.models.table.design
+    owner = ranking.models.table.owner
+    x = checks.floats("start", start)
+    if x.shape != (design.features,):
+        raise InputError(f"start: should have shape {(design.features,)}, not {x.shape}")
+    owners = owner[np.flatnonzero(x)]
+    return ranking.models.mask(owners[owners >= 0].tolist())
+
+
+def _hopeless(tree: Tree) -> str:
+    """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
+    table = tree.table
+    goal = tree.ranking.goal
+    columns = table.ordered(~table.wide).size - table.unpenalised.size
+    saturated = columns > 1.5 * table.rows and not (tree.bases.root.complete or table.ridged or table.boxed)
+    largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
+    most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
+    if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
+        return ""
+    return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MOST_COLUMNS else ""
+
+
+def _is_too_wide(models: Models) -> bool:
+    """Whether all terms together have too many columns to be fitted."""
+    every = np.ones(models.table.count, bool)
+    return models.bases_for(every).table.ordered(every).size > MOST_COLUMNS
+
+
+def _standing(tree: Tree) -> Standing:
+    value = tree.ranking.value(tree.ranking.best[0])
+    return Standing(value, min(tree.unseen(), tree.leaves, value))
+
+
+def _descent(tree: Tree, start: Model) -> Iterator[Standing]:
+    return (_standing(tree) for _ in stepwise.descend(tree.ranking, start))
+
+
+def _steps(tree: Tree, options: ExactOptions) -> Steps:
+    ranking = tree.ranking
+    models = tree.ranking.models
+    stepping = options.local_search
+    most_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
+    yield _standing(tree)
+    if options.start is not None:
+        yield from _descent(tree, models.fit(_start(ranking, options.start)))
+    if stepping:
+        for start in stepwise.wide_starts(ranking):
+            yield from _descent(tree, start)
+        yield from _descent(tree, ranking.by_size[0])
+    reason = _hopeless(tree)
+    if reason:
+        return Ending("converged", reason)
+    thorough = False
+    next_guess = 1.0 if stepping else math.inf
+    while not tree.is_done():
+        if tree.nodes >= most_nodes:
+            return Ending("iteration_limit")
+        tree.step()
+        yield _standing(tree)
+        if stepping and tree.nodes == _THOROUGH and not thorough:
+            thorough = True
+            stepwise.every_size(ranking, round(_BEYOND * (ranking.best[0].size + 1)))
+        if tree.nodes >= next_guess and tree.guess is not None:
+            next_guess = _GUESSES * tree.nodes + _FIRST_GUESSES
+            yield from _descent(tree, models.fit(tree.guess))
+    return Ending("converged")
+
+
+def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: Control) -> Outcome:
+    """The `count` best models. The clock hears values and bounds in the goal's units.
+
+    The search uses one thread and no random numbers, so the options `threads` and `seed` change nothing.
+    """
+    clock, options, file, _ = control
+    assert isinstance(options, ExactOptions)
+    if options.scheduler is not None:
+        raise InputError.about("scheduler", "a cluster cannot search whole terms, or for more than one best model")
+    path = options.checkpoint
+    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None)
+    bases = ranking.models.bases
+    bases.table.checkable = file is not None
+    tree = Tree(ranking, 1e6 * options.memory_mb)
+    # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
+    checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
+    resumed = checkpoint.load() if checkpoint else False
+    log = Log(file, bases, resumed) if file else None
+    if file and wide.factors(design, terms):
+        file.hinders = True
+    tree.log = log.node if log else None
+    with deadline.binding(clock):
+        status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)
+    proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
+    if status == "converged" and proved < len(ranking.best):
+        message = message or (_TOO_WIDE if _is_too_wide(ranking.models) else ROUNDING)
+    value, bound, _ = _standing(tree)
+    clock.report(value, bound)
+
+    def end_proof(model: Model) -> str:
+        return running.warned(log.finish(model)) if log else ""
+
+    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, bases.named, _by_size(ranking))
+
+
+def _by_size(ranking: Ranking) -> list[Model]:
+    return list((ranking.by_size | {model.size: model for model in reversed(ranking.best)}).values())
+
+
+def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Model]:
+    """A good model of each size up to `largest` that the search can reach before the clock runs out."""
+    ranking = _begun(design, terms, least_loss(largest), 1, clock)[0]
+    with deadline.binding(clock), suppress(deadline.Expired):
+        stepwise.every_size(ranking, largest)
+        for size, model in ranking.by_size.items():
+            simplest = ranking.models.standing_for(model)
+            ranking.by_size[size] = simplest if simplest.size == size else model
+    return _by_size(ranking)
+
+
+def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> Outcome:
+    """The other tree's outcome, with the terms that stand for its model's span, and with the table's relations."""
+    models = Models(survey.of(design, terms, clock, rounding=terms.by_rank))
+    best = outcome.models[0]
+    with deadline.binding(clock), suppress(deadline.Expired):
+        if models.bases.root.complete:
+            owners = terms.owner[(best.x != 0) & terms.penalised]
+            best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))
+    return outcome._replace(models=[best], relations=models.bases.named)

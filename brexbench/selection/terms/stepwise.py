@@ -1,0 +1,204 @@
+"""Add, drop and swap terms. A quadratic model forecasts every move, and only the most promising are fitted."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.numerics import deadline
+from brexbench.selection.terms import fits, tilts
+from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.terms.models import SAME, Models
+from brexbench.selection.terms.ranking import Ranking
+from brexbench.solvers.search.outcome import Model
+
+# Beyond this many columns, only the terms that correlate most with the residual are considered.
+POOL = 400
+# Unit columns get the first of these ridges that lets them be factored. A pivot near its ridge marks a dependence.
+_GUARDS, _NEAR_GUARD = (1e-14, 1e-12, 1e-9, 1e-6, 1.0), 300
+# How many moves are fitted before a kind of move is given up, as forecasts err for curved losses and in a box.
+_TRIES = 4
+# Swaps cost a factorisation for each term that leaves, so only this many leave: toward a goal, and at every rank.
+_LEAVERS, _LEAVERS_BY_SIZE = 40, 6
+_NONE = -1
+
+
+class Move(NamedTuple):
+    loss: float
+    size: int
+    dropped: int
+    added: int
+
+
+def _factored(G: Floats) -> tuple[Floats, Any]:
+    """A lower triangle for a Gram matrix whose diagonal is at most 1, and which of its columns are independent."""
+    for guard in _GUARDS:
+        L, failed = lapack.dpotrf(G + guard * np.eye(len(G)), lower=True)
+        if not failed:
+            break
+    return L, L.diagonal() ** 2 > _NEAR_GUARD * guard
+
+
+def _forward(L: Floats, right: Floats) -> Floats:
+    return lapack.dtrtrs(L, right, lower=True)[0] if right.size else right
+
+
+class Neighbours:
+    """The models one move away from a fitted one."""
+
+    def __init__(self, models: Models, model: Model) -> None:
+        self._mask = models.mask(model.terms)
+        self._table = table = models.bases_for(self._mask).table
+        self._model = model
+        _, u, curvature = table.design.derivatives(model.x)
+        correlations = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
+        columns = table.ordered(self._mask, self._candidates(correlations))
+        weights = fits.stiffness(table, table.design.times(model.x), u, curvature)
+        if table.loss.quadratic and not table.levels:
+            G = table.gram(columns)
+        else:
+            G = table.product(table.within(table.columns(columns), weights), weights)
+        G.flat[:: columns.size + 1] += table.ridge[columns]
+        x = model.x[columns]
+        correlations = correlations[columns]
+        correlations[np.where(correlations > 0, x >= table.upper[columns], x <= table.lower[columns])] = 0.0
+        lengths = np.sqrt(G.diagonal()) + 1e-150
+        self._G = G / lengths / lengths[:, None]
+        self._x = x * lengths
+        self._right = correlations / lengths + self._G @ self._x
+        self._owners = table.owner[columns]
+        self._inside = np.arange(table.ordered(self._mask).size)
+        self._outside = np.arange(self._inside.size, columns.size)
+        self._explained, self._rank = self._fitted(self._inside)[2:]
+
+    def _candidates(self, correlations: Floats) -> Any:
+        """No wide term is among them, as a search starts from each of those."""
+        table = self._table
+        outside = ~(self._mask | table.wide)
+        if table.narrow.size <= POOL:
+            return outside
+        penalised = np.sort(table.ordered(outside | self._mask)[table.unpenalised.size :])
+        widths = np.bincount(table.owner[penalised], minlength=table.count)
+        scores = np.bincount(
+            table.owner[penalised], (correlations[penalised] / table.design.norms[penalised]) ** 2, table.count
+        )
+        order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
+        order = order[outside[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
+        chosen = np.zeros(table.count, bool)
+        chosen[order[np.cumsum(widths[order]) - widths[order] < POOL]] = True
+        return chosen
+
+    def _fitted(self, inside: Ints) -> tuple[Floats, Floats, float, int]:
+        deadline.check()
+        L, sound = _factored(self._G[inside[:, None], inside])
+        parts = _forward(L, self._right[inside])
+        return L, parts, float(parts @ parts) / 2, int(np.count_nonzero(sound))
+
+    def _move(self, explained: float, rank: int, dropped: int, added: int) -> Move:
+        loss = max(self._model.loss + self._explained - explained, 0.0)
+        return Move(loss, max(self._model.size + rank - self._rank, 0), dropped, added)
+
+    def drops(self) -> list[Move]:
+        terms = self._model.terms
+        owners = self._owners[self._inside]
+        if self._rank < self._inside.size:
+            return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
+        costs = tilts.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
+        ranks = np.bincount(owners[owners >= 0], minlength=self._table.count)
+        return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NONE) for g in terms]
+
+    def additions(self, dropped: int = _NONE) -> list[Move]:
+        inside = self._inside if dropped == _NONE else self._inside[self._owners[self._inside] != dropped]
+        outside = self._outside
+        owners = self._owners[self._outside]
+        L, parts, explained, rank = self._fitted(inside)
+        B = _forward(L, self._G[inside[:, None], outside])
+        left, sound = _factored((self._G[outside[:, None], outside] - B.T @ B) * (owners[:, None] == owners))
+        gains = np.bincount(owners, sound * _forward(left, self._right[outside] - parts @ B) ** 2 / 2)
+        ranks = np.bincount(owners, sound).astype(int)
+        useful = np.flatnonzero(gains if self._table.ridged else ranks).tolist()
+        return [self._move(explained + gains[g], rank + int(ranks[g]), dropped, g) for g in useful]
+
+    def swaps(self, leavers: int) -> list[Move]:
+        weakest = sorted(self.drops())[:leavers]
+        return [move for drop in weakest for move in self.additions(drop.dropped)]
+
+    def after(self, move: Move) -> Any:
+        mask = self._mask.copy()
+        if move.dropped != _NONE:
+            mask[move.dropped] = False
+        if move.added != _NONE:
+            mask[move.added] = True
+        return mask
+
+
+def _stages(near: Neighbours) -> Iterator[list[Move]]:
+    yield near.drops() + near.additions()
+    yield near.swaps(_LEAVERS)
+
+
+def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
+    """Move while the goal falls, and offer and yield every model on the way. One too large first sheds terms."""
+    models = ranking.models
+    goal = ranking.goal
+    if model.loss == np.inf:
+        return
+    while model.size > goal.most:
+        near = Neighbours(models, model)
+        move = min(near.drops(), key=lambda move: (move.loss - model.loss) / max(model.size - move.size, 0.5))
+        model = models.fit(near.after(move), model.x)
+    ranking.offer(model)
+    moved: Model | None = model
+    while moved:
+        yield moved
+        moved = _improved(ranking, moved)
+
+
+def _improved(ranking: Ranking, model: Model) -> Model | None:
+    models = ranking.models
+    goal = ranking.goal
+    value = ranking.value(model)
+    near = Neighbours(models, model)
+    for moves in _stages(near):
+        allowed = [move for move in moves if move.size <= goal.most]
+        allowed.sort(key=lambda move: (goal.value(move.loss, move.size), move.size))
+        for move in allowed[:_TRIES]:
+            trial = models.used(models.fit(near.after(move), model.x))
+            ranking.offer(trial)
+            smaller = (trial.size, len(trial.terms)) < (model.size, len(model.terms))
+            if ranking.value(trial) < value * (1 - SAME) or (smaller and ranking.value(trial) <= value):
+                return trial
+    return None
+
+
+def wide_starts(ranking: Ranking) -> Iterator[Model]:
+    """Each wide term alone, unless no model with it can be listed."""
+    models = ranking.models
+    for g in models.absorbing:
+        if models.rank(models.mask([g])) <= ranking.goal.most:
+            yield models.fit(models.mask([g]))
+
+
+def every_size(ranking: Ranking, largest: int) -> None:
+    """Improve the model of each rank from its neighbours at any rank, the small ones first, until none improves."""
+    models = ranking.models
+    by_size = ranking.by_size
+    expanded: set[tuple[int, ...]] = set()
+    for start in wide_starts(ranking):
+        ranking.offer(start)
+    while True:
+        waiting = [model for model in by_size.values() if model.terms not in expanded and model.size <= largest]
+        if not waiting:
+            return
+        model = min(waiting, key=lambda model: model.size)
+        expanded.add(model.terms)
+        near = Neighbours(models, model)
+        tried: set[int] = set()
+        for move in sorted(near.drops() + near.additions() + near.swaps(_LEAVERS_BY_SIZE)):
+            known = by_size.get(move.size)
+            promising = known is None or move.loss < known.loss * (1 - SAME)
+            if promising and move.size <= min(largest, ranking.goal.most) and move.size not in tried:
+                tried.add(move.size)
+                ranking.offer(models.fit(near.after(move), model.x))

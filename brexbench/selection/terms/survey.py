@@ -1,0 +1,142 @@
+"""What can be learnt of a table without a search: its relations, its rank, and the fit of all its columns."""
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from brexbench.core import losses
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Ints
+from brexbench.core.numerics import deadline
+from brexbench.core.numerics.fractions import Relation
+from brexbench.core.problem import Problem
+from brexbench.core.terms import UNPENALISED, Terms
+from brexbench.selection.terms import evidence, fits, tangents, wide
+from brexbench.selection.terms.bounds.bases import Bases
+from brexbench.selection.terms.bounds.levels import Levels
+from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.models import Models
+from brexbench.selection.terms.tilts import Knapsack
+
+# Unit columns with a singular value below the first have bounds that drown in rounding error. Those with the second
+# share of the largest weight in its direction take part.
+_WEAK, _PART = 1e-5, 1e-3
+
+
+class Dependence(NamedTuple):
+    """Attributes:
+    clear: whether the columns are far from any relation.
+    rank: at least what all terms together add to the kept columns; None if the relations were not all found.
+    """
+
+    relations: list[Relation]
+    clear: bool
+    rank: int | None
+
+
+def warm_up() -> None:
+    """Compile the kernels of this package, or load them."""
+    tangents.warm_up()
+    design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
+    u = design.derivatives(design.empty())[1]
+    losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
+
+
+@memoised
+def _finished(design: Design) -> dict[Hashable, Bases]:
+    """The surveys that came to their end. They hold no design, or that would never be freed promptly."""
+    return {}
+
+
+def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Mapping[int, Levels] | None = None) -> Bases:
+    """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again.
+
+    It leaves out the wide factors that are set `apart`.
+    """
+    apart = apart or {}
+    key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(apart)
+    finished = _finished(design)
+    if key in finished:
+        return finished[key].copy(design)
+    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), list(apart))))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        bases.survey(rounding, list(apart.values()))
+        finished[key] = bases.copy(None)
+    return bases
+
+
+def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: bool, absorbs: bool = True) -> Models:
+    """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
+    kept = wide.kept_factor(design, terms) if absorbs else None
+    if kept:
+        whole = of(
+            design, wide.as_term(terms, kept), clock.child(share * clock.remaining()), rounding, {terms.count: kept}
+        )
+        if bases := wide.absorb_kept(whole, terms, kept):
+            with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+                bases.survey(rounding=False)
+            bases.named = whole.named
+            bases.surveyed &= whole.surveyed
+            return Models(bases)
+    factors = wide.factors(design, terms) if absorbs else {}
+    found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, factors))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        wide.absorb(found, terms, factors)
+    with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
+        for absorbing in found.absorbing.values():
+            absorbing.survey(rounding=False)  # as every model must be of the same table
+    return found
+
+
+def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
+    bases = of(design, terms, clock, rounding=terms.by_rank)
+    rank = int(np.count_nonzero(bases.table.owner[bases.root.columns] != UNPENALISED))
+    return Dependence(bases.named, bases.clear, rank if bases.root.complete else None)
+
+
+def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
+    """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
+    found = models(design, design.terms, clock, 1.0, rounding=True)
+    every = np.ones(found.table.count, bool)
+    bases = found.bases_for(every)
+    table = bases.table
+    with deadline.binding(clock), suppress(deadline.Expired):
+        basis = bases.of(table.ordered(every)) if table.levels else bases.root
+        if basis.complete and (table.levels or not table.wide.any()):
+            rank = basis.columns.size + (table.levels.count if table.levels else 0)
+            return fits.fit(table, found.needed(every)), rank
+    return None
+
+
+def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
+    """A proved lower bound on the loss of every model, or of the one of size 0. It is 0 where none can be proved.
+
+    Only exact relations are used.
+    """
+    bases = Bases(Table(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
+    table = bases.table
+    order = table.ordered(np.full(table.count, not kept_only))
+    with deadline.binding(clock), suppress(deadline.Expired):
+        basis = bases.of(order) if kept_only else bases.root
+        found = evidence.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
+        return max(found.full, 0.0) if found else 0.0
+    return 0.0
+
+
+def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
+    """The columns of the nearest dependence that is no relation, if it is near enough to spoil bounds."""
+    bases = of(design, terms, clock, rounding=terms.by_rank)
+    with deadline.binding(clock), suppress(deadline.Expired):
+        columns = bases.root.columns[bases.root.columns < design.size]
+        if bases.root.complete and 1 < columns.size < design.rows:
+            gram = bases.table.gram(columns)
+            lengths = np.sqrt(gram.diagonal())
+            squares, vectors = linalg.eigh(gram / lengths / lengths[:, None], subset_by_index=[0, 0])
+            shares = np.abs(vectors[:, 0])
+            if squares[0] < _WEAK**2:
+                return columns[shares > _PART * shares.max()]
+    return np.empty(0, np.int64)

@@ -1,0 +1,157 @@
+"""Boxes that provably hold every x whose loss is at most a given ceiling. docs/theory/certificates.md derives them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.core import losses
+from brexbench.core.accurate import gamma
+from brexbench.core.design import Design
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.numerics import deadline, polish
+from brexbench.solvers.branch_and_bound.bounds import rounding
+
+# A box need not be sharp, so one factor covers the rounding of all the few operations that end in it.
+_WIDER = 1.001
+# A column on a bound counts as held there if its c is this large, relative to ‖a‖·‖u‖.
+_HELD = 1e-7
+# A tilted dual point uses up at most this share of its distance from the edge of the domain.
+_STRIDE = 0.9
+# A row with less curvature, such as one past its margin, has a negligible step. It is clipped, and limits no stride.
+_FLAT = 1e-11
+# A tilt takes about this many passes over its rows.
+_TILT_PASSES = 12
+
+
+class Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+    def within(self, other: "Box") -> "Box":
+        return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
+
+
+class Faces(NamedTuple):
+    """The items whose ends were derived, and a dual point for each, or one for all, for a checker to redo that."""
+
+    items: Ints
+    points: Floats
+
+
+def given(design: Design) -> Box:
+    return Box(design.separable.lower, design.separable.upper)
+
+
+def from_signs(design: Design, ceiling: float) -> tuple[Box, Faces]:
+    """Where A ≥ 0 and x ≥ 0, every term of z = Ax is ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds each."""
+    slopes, constant = design.loss.linear_floor()
+    with np.errstate(divide="ignore"):
+        reach = _WIDER * (ceiling + constant) / design.correlations(slopes)
+    box = given(design).within(Box(0 * design.norms, np.where(design.usable, reach, 0.0)))
+    return box, Faces(2 * np.flatnonzero(design.usable), -slopes[None, :])
+
+
+def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
+    """For least squares, Σ shift·x² ≤ ‖Ax‖² ≤ (‖y‖ + √(2·ceiling))². Columns without a shift are not in the node."""
+    radius = _WIDER * (math.sqrt(design.loss.weights @ design.loss.y**2) + math.sqrt(2 * ceiling))
+    reach = np.divide(radius, np.sqrt(shift), out=np.zeros(shift.size), where=shift > 0)
+    return given(design).within(Box(-reach, reach))
+
+
+def held(design: Design, at: polish.Point) -> Floats:
+    """For each fitted column, 1 if the data clearly press it on its upper bound, −1 on its lower, and otherwise 0."""
+    c = at.values @ at.u
+    separable = design.separable
+    clear = np.abs(c) > _HELD * rounding.lengths(design)[at.columns] * math.sqrt(at.u @ (at.u / design.loss.weights))
+    return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
+
+
+def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> Floats:
+    """Dual points, one for each side of each column inside its box, with c = ∓τ there and 0 on the others."""
+    values = at.values[at_bound == 0]
+    projector = polish.Projector(values, at.curvature, np.zeros(len(values)))
+    u = at.u
+    loss = design.loss
+    for _ in range(2):
+        u = loss.into_domain(u - projector.in_u(values @ u))
+    steps = projector.in_u(np.eye(len(values)))
+    steps = np.vstack([-steps, steps])
+    duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.rows))
+    duals[len(steps) :] = loss.into_domain(u)
+    for part in deadline.parts(len(steps), _TILT_PASSES * deadline.PASS_WORK * design.rows):
+        duals[part] = _tilted(design, at, at_bound, slack, u, steps[part])
+    return duals
+
+
+def _tilted(design: Design, at: polish.Point, at_bound: Floats, slack: float, u: Floats, steps: Floats) -> Floats:
+    """u, moved along each of these steps."""
+    loss = design.loss
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each held column.
+        stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
+        strain = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
+        lowest, highest = loss.dual_domain()
+        room = np.where(steps < 0, lowest, highest) - u
+        curved = at.curvature > _FLAT * loss.weights
+        strain = np.hstack([strain, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
+        stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
+    return loss.into_domain(u + stride[:, None] * steps)
+
+
+def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
+    """The most that c·t − ridge·t²/2 can be in the box, for c between −down and up."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sides = [(c_side, np.minimum(c_side / ridge, end)) for c_side, end in ((up, box.upper), (down, -box.lower))]
+        return np.maximum(
+            *(np.where(c_side > 0, t * (c_side - np.where(ridge > 0, ridge * t / 2, 0)), 0) for c_side, t in sides)
+        )
+
+
+def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> tuple[Box, Faces] | None:
+    """Bound the fitted columns, which have no ridge, given that the other live ones have a box or a ridge.
+
+    Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded
+    columns, whose c is only rounding error. If that sum is at most half of each reach, no |x_i| exceeds twice its own.
+    """
+    at_bound = held(design, at)
+    loss = design.loss
+    box = given(design)
+    loose = at.columns[at_bound == 0]
+    ceiling = max(ceiling, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
+    duals = _tilts(design, at, at_bound, ceiling - at.loss)
+    owners = np.concatenate([loose, loose, at.columns[at_bound != 0]])
+    upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), at_bound[at_bound != 0] < 0])
+    if not np.isfinite(duals).all():
+        return None
+    each = np.arange(owners.size)
+    terms = np.empty(design.rows)
+    accuracy = gamma(design.rows + design.size)
+    deadline.check()
+    c = design.correlations(duals)
+    deadline.check()
+    error = accuracy * np.sqrt(duals**2 @ (1 / loss.weights))[:, None] * rounding.lengths(design)
+    up, down = error + c, error - c
+    tau = -np.where(upward, up[each, owners], down[each, owners])
+    up[each, owners] = down[each, owners] = 0.0
+    others = np.setdiff1d(live, loose, assume_unique=True)
+    ends = Box(box.lower[others], box.upper[others])
+    reach = ceiling + gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
+    for row, u in enumerate(duals):
+        deadline.check()
+        margin = losses.conjugate_terms(loss.rows, u, terms)
+        reach[row] += (
+            margin + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if margin < np.inf else np.inf
+        )
+    if not ((tau > 0) & np.isfinite(reach)).all():
+        return None
+    reach = np.maximum(reach, 0.0) / tau
+    widest = np.maximum(reach[: loose.size], reach[loose.size : 2 * loose.size])
+    leak = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
+    if not (2 * leak[: 2 * loose.size] < np.tile(widest, 2)).all():
+        return None
+    lower = np.full(design.size, -np.inf)
+    upper = np.full(design.size, np.inf)
+    reach = _WIDER * (reach + 2 * leak)
+    upper[owners[upward]], lower[owners[~upward]] = reach[upward], -reach[~upward]
+    return box.within(Box(lower, upper)), Faces(2 * owners + ~upward, duals)

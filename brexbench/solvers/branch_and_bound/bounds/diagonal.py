@@ -1,0 +1,121 @@
+"""A diagonal d > 0 with H − diag(d) ⪰ 0, proved. Least squares can then move d from H to the columns' ridge."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from brexbench.core.accurate import gamma
+from brexbench.core.kernels.jit import Floats, entry
+from brexbench.core.kernels.vectors import dot4
+from brexbench.core.numerics import deadline
+
+# The multiplier of the semidefinite constraint is sought as VᵀV, with V of this rank, in this many sweeps.
+_RANK, _SWEEPS = 8, 25
+# The share of H that the columns take which need no ridge. They still get one, as it makes their gain finite.
+_TOKEN = 0.002
+# The largest eigenvalue is only estimated, so these shares of the diagonal are tried in turn.
+_SHARES = (0.995, 0.97, 0.85, 0.5)
+_POWER_STEPS = 60
+# Reading this many entries takes about a tenth of a second.
+_ENTRIES_AT_ONCE = 50_000_000
+
+
+@entry
+def _dominate(K: Floats, V: Floats, Kv: Floats, out: Floats, sweeps: int) -> None:
+    """Choose out with diag(out) ⪰ K nearly, and Σ out^(−1/2) as large as may be, for K with a unit diagonal.
+
+    At the optimum (diag(out) − K)·Vᵀ = 0, and column j of V has length out_j^(−3/4). Each step solves that for one j.
+    """
+    for _ in range(sweeps):
+        for j in range(out.size):
+            for r in range(0, _RANK, 4):
+                Kv[r], Kv[r + 1], Kv[r + 2], Kv[r + 3] = dot4(K[j], V[r], V[r + 1], V[r + 2], V[r + 3])
+            square = 1e-200
+            for r in range(_RANK):
+                Kv[r] -= V[r, j]
+                square += Kv[r] ** 2
+            norm = math.sqrt(square)
+            root = math.sqrt(out[j])
+            length = 1.0 / (root * math.sqrt(root))
+            out[j] = 1.0 + norm / length
+            for r in range(_RANK):
+                V[r, j] = Kv[r] * length / norm
+
+
+@entry
+def _top_eigenvalue(K: Floats, scale: Floats, V: Floats, product: Floats, steps: int) -> float:
+    """An estimate of the largest eigenvalue of diag(scale)·K, by the power method from four rows of V."""
+    top = 0.0
+    for _ in range(steps):
+        for j in range(scale.size):
+            product[0, j], product[1, j], product[2, j], product[3, j] = dot4(K[j], V[0], V[1], V[2], V[3])
+        for r in range(4):
+            above = 0.0
+            below = 1e-200
+            for j in range(scale.size):
+                above = above + V[r, j] * product[r, j]
+                below = below + V[r, j] ** 2 / scale[j]
+            top = max(top, above / below)
+            for j in range(scale.size):
+                V[r, j] = product[r, j] * scale[j] / math.sqrt(below)
+    return top
+
+
+def _in_parts(passes: int, n: int) -> Iterator[int]:
+    """So many passes over an n × n matrix, in parts with a look at the clock before each."""
+    part = max(_ENTRIES_AT_ONCE // n**2, 1)
+    for done in range(0, passes, part):
+        deadline.check()
+        yield min(part, passes - done)
+
+
+def _largest(K: Floats, start: Floats) -> Floats:
+    """A large d with diag(1/d) ⪰ K, unproved."""
+    n = len(K)
+    root = np.sqrt(K.diagonal())
+    K = K / root / root[:, None]
+    ceiling = np.ones(n)
+    V = start[:, :n].copy()
+    for sweeps in _in_parts(_SWEEPS, n):
+        _dominate(K, V, np.empty(_RANK), ceiling, sweeps)
+    # The rows of V are near eigenvectors of eigenvalue 1, and the rest of the start finds any that are higher.
+    V[:4] += start[4:, :n] / ceiling
+    top = max(_top_eigenvalue(K, 1 / ceiling, V, np.empty((4, n)), steps) for steps in _in_parts(_POWER_STEPS, n))
+    return 1 / (ceiling * root**2 * max(top, 1.0))
+
+
+def proved(H: Floats, lengths: Floats, rows: int, wanted: NDArray[np.bool_]) -> Floats | None:
+    """A diagonal that is large on the `wanted` columns, or None if H is too near to singular to prove one.
+
+    H and the Cholesky factorisation err by at most gamma·lengths_i·lengths_j in each entry, so by n·gamma·lengths² in
+    the semidefinite order. If the factorisation ends with that taken off too, the exact H − diag(d) is ⪰ 0.
+    """
+    n = len(H)
+    each = np.diag_indices(len(H))
+    reduced = np.array(H, order="F")
+    reduced[each] -= n * gamma(rows + 2 * n) * lengths**2
+    factor, failed = lapack.dpotrf(reduced, lower=True)
+    if failed or not np.isfinite(factor[each]).all():
+        return None
+    deadline.check()
+    K = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    deadline.check()
+    d = _TOKEN / (n * K[each])
+    chosen = np.flatnonzero(wanted)
+    if chosen.size:
+        part = K[chosen[:, None], chosen]
+        start = np.cos(np.outer(np.arange(1, _RANK + 1), np.arange(1.0, n + 1) ** 2))  # scattered, and always the same
+        d[chosen] = _largest(np.ascontiguousarray(part + np.tril(part, -1).T), start)
+    if not ((d > 0) & (d < np.inf)).all():
+        return None
+    for share in (*_SHARES, 1 / (2 * n)):
+        deadline.check()
+        trial = reduced.copy(order="F")
+        trial[each] -= share * d
+        factor, failed = lapack.dpotrf(trial, lower=True, overwrite_a=True, clean=False)
+        if not failed and np.isfinite(factor[each]).all():
+            return share * d
+    return None

@@ -1,0 +1,91 @@
+"""A floor under every model's loss, which is all that bounds a node until its dependences are branched away."""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from brexbench.core.accurate import gamma
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Ints
+from brexbench.core.numerics import deadline, fractions, polish
+from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.bounds import boxes, diagonal, relations, rounding
+from brexbench.solvers.branch_and_bound.relax import products
+from brexbench.solvers.branch_and_bound.relax.conditioning import first_dependent
+
+# A fit in integers first needs a product, which is quick up to this many terms.
+_MOST_EXACT_TERMS = 5e6
+
+
+@memoised
+def least_loss(design: Design) -> float:
+    """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
+
+    A column that the others span exactly is left out. The rest have a diagonal, and so a box.
+    """
+    columns = np.flatnonzero(design.usable)
+    separable = design.separable
+    bounded = (
+        separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
+    )
+    if not design.loss.quadratic or bounded or columns.size > min(design.rows, widths.MOST_FOR_FLOOR):
+        return 0.0
+    columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
+    every_row = np.ones(design.rows, bool)
+    while True:
+        deadline.check()
+        weak = first_dependent(products.block(design, columns))
+        if weak is None:
+            break
+        members = columns[weak[0]]
+        related = relations.relate(design, members, every_row)
+        if related is None or related[1].remainder.any():
+            return 0.0
+        columns = columns[columns != members[-1]]
+    shift = np.zeros(design.size)
+    lengths = rounding.lengths(design)[columns]
+    found = diagonal.proved(products.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
+    if found is None:
+        return 0.0
+    shift[columns] = found
+    at = polish.fit(design, columns, np.zeros(columns.size))
+    dual, c = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
+    reach = boxes.from_diagonal(design, shift, at.loss).upper[columns]
+    # The factor 2 covers the rounding of this sum.
+    return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
+
+
+@memoised
+def _integer_gram(design: Design) -> tuple[Any, Fraction]:
+    """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
+    y, weights = fractions.Column.of(design.loss.y), fractions.Column.of(design.loss.weights)
+    table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y.integers()], object)
+    return (table * weights.integers()) @ table.T, Fraction(1, y.denominator**2 * weights.denominator)
+
+
+def has_exact_fits(design: Design) -> bool:
+    """Whether `exact_loss` is quick, and is the loss of a fit, as there is no box and no ridge."""
+    separable = design.separable
+    free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
+    small = design.size <= widths.MOST_FOR_EXACT_FIT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
+    return bool(design.loss.quadratic and free and small)
+
+
+def exact_loss(design: Design, columns: Ints) -> float:
+    """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
+    integer_gram, unit = _integer_gram(design)
+    order = np.append(columns, design.size)
+    rest = integer_gram[order[:, None], order]
+    previous = 1
+    while len(rest) > 1:  # elimination without fractions (Bareiss). A dependent column has a zero row.
+        pivot = rest[0, 0]
+        line = rest[0, 1:]
+        rest = rest[1:, 1:]
+        if pivot:
+            rest = (rest * pivot - np.outer(line, line)) // previous
+            previous = pivot
+    # Centring moved each entry of y by a few ε of its size, and no projection makes that longer.
+    moved = gamma(0) * math.sqrt(integer_gram[-1, -1] * unit)
+    return max(math.sqrt(Fraction(rest[0, 0], previous) * unit) - moved, 0.0) ** 2 / 2

@@ -1,0 +1,127 @@
+"""Show that the columns outside a working set change nothing that a search on the set has concluded.
+
+Every conclusion comes from a dual point, and from the gains of items less their price. An item whose gain at that point
+is at most the price adds nothing to any of those sums. So it is enough to check each outside column at each point.
+Where a point pruned its node with room to spare, the columns' profits may use up that room.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.core.accurate import gamma
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.numerics import deadline
+from brexbench.solvers.branch_and_bound.bounds import boxes, rounding
+from brexbench.solvers.branch_and_bound.bounds.boxes import Box
+
+# The most numbers in a block of columns, or of their products with the points. Both then stay in the cache.
+_BLOCK = 500_000
+# A sparse product has several temporaries, so a block also has at most this many columns.
+_WIDEST = 5000
+# Products are in single precision if all columns' lengths are within this factor of 1, so that nothing overflows
+# and underflow is far below the margin.
+_SINGLE_RANGE = 1e15
+# Covers the rounding of the few operations in a threshold or a gain.
+LOWERED = 1 - 1e-12
+_HUGE = 1e300
+
+
+class Points(NamedTuple):
+    u: Floats  # a row for each
+    uncertainty: float  # how far a row may be from its dual point, in the norm of `rounding`
+    slacks: Floats  # how much lower each point's bound may be
+
+    def chosen(self, which: Any) -> "Points":
+        return Points(self.u[which], self.uncertainty, self.slacks[which])
+
+
+def thresholds(design: Design, price: float) -> Floats:
+    """By side and column, the |c| at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
+    limits = np.empty((2, design.size))
+    for block in blocks(design, None, 1):
+        ridge = design.separable.lambda2[block]
+        ends = np.array([design.separable.upper[block], -design.separable.lower[block]]) + 0.0
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.minimum(np.sqrt(2 * price / ridge), ends)
+            limits[:, block] = LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
+    return limits
+
+
+def reaches(design: Design, columns: slice | Ints) -> Floats:
+    """At least each column's Euclidean length, rounding included. A sparse column's shift counts apart."""
+    parts = design.norms[columns] + 3 * np.abs(design.shift[columns]) * np.sqrt(design.rows)
+    return parts * (1 + gamma(design.rows))
+
+
+def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
+    """A row for each of the columns and a column for each point, in the points' precision."""
+    if design.matrix.dense:
+        return design.A.T[columns].astype(points.dtype, copy=False) @ points
+    products = design.A[:, columns].T @ points
+    shift = design.shift[columns]
+    return products - np.outer(shift, points.sum(axis=0)) if shift.any() else products
+
+
+def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
+    width = min(max(_BLOCK // max(points, design.matrix.values.size // design.size, 1), 1), _WIDEST)
+    for start in range(0, design.size if columns is None else columns.size, width):
+        deadline.check()
+        yield slice(start, start + width) if columns is None else columns[start : start + width]
+
+
+@memoised
+def _suits_single(design: Design) -> bool:
+    norms = design.norms[design.usable]
+    return design.matrix.dense and bool(norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE)
+
+
+def raise_pressures(
+    pressures: Floats, design: Design, limits: Floats, points: Points, among: Ints | None = None
+) -> None:
+    """Raise each column's pressure to at least its largest correlation at any point, over its limit.
+
+    Up to a pressure of 1, a column has no profit. Only those `among` the given ones are looked at.
+    """
+    lengths = rounding.lengths(design)
+    size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
+    single = _suits_single(design)
+    scaled = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
+    # Here sums are in single precision too, so each of their terms has an error of that size.
+    accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)
+    for block in blocks(design, among, len(points.u)):
+        products = _products(design, block, scaled)
+        error = accuracy * size * reaches(design, block) + points.uncertainty * lengths[block]
+        correlations = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
+        with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit, and is never outside
+            ratios = np.nan_to_num((correlations / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
+        pressures[block] = np.maximum(pressures[block], ratios * design.usable[block])
+
+
+def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any:
+    """Whether, at each point, these columns may gain more over their price than its slack, all together."""
+    separable = design.separable
+    profits = np.zeros(len(points.u))
+    sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
+    errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + points.uncertainty
+    for block in blocks(design, suspects, len(points.u)):
+        c = _products(design, block, points.u.T).T
+        error = np.outer(errors, rounding.lengths(design)[block])
+        box = Box(separable.lower[block], separable.upper[block])
+        gains = boxes.gains(error + c, error - c, separable.lambda2[block], box)
+        profits += np.maximum(gains / LOWERED - price, 0.0).sum(axis=1)
+    return ~(profits * (1 + gamma(suspects.size)) <= points.slacks * LOWERED)
+
+
+def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:
+    """w·(y − Ax) for each row x of a sparse matrix, and how far that may be from the point as searched or as stored."""
+    used = np.unique(coefficients.indices)
+    weights = design.loss.weights
+    y = design.loss.y
+    span = float((abs(coefficients) @ rounding.lengths(design)).max())
+    uncertainty = rounding.CHECKED * gamma(design.rows + used.size) * (np.sqrt(weights @ y**2) + span)
+    x = coefficients[:, used].toarray()
+    fitted = (design.A[:, used] @ x.T).T - (x @ design.shift[used])[:, None]
+    return weights * (y - fitted), float(uncertainty + rounding.SINGLE * span)

@@ -1,0 +1,136 @@
+"""What an exact relation among columns proves: that a node is redundant, or that another design may bound it."""
+
+from enum import Enum
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Ints
+from brexbench.core.numerics import elimination, fractions
+from brexbench.solvers.branch_and_bound import widths
+
+
+class Verdict(Enum):
+    REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
+    HOPELESS = "no bound can be proved"
+
+
+class Replacement(NamedTuple):
+    """A column has become scale·(column − Σ factors·others), in the user's units. That is `unit` times its integers."""
+
+    column: int
+    others: list[int]
+    factors: list[Fraction]
+    scale: Fraction
+    leaves_out: bool  # the rows in which it is not 0
+    unit: Fraction
+
+
+@memoised
+def replacements(design: Design) -> list[Replacement]:
+    """What led to this design from the problem's own, in order. It is filled in for a proof file alone."""
+    return []
+
+
+@memoised
+def _given(design: Design, j: int) -> fractions.Column:
+    column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
+    return fractions.Column.of(np.ravel(column.toarray() if sparse.issparse(column) else column))
+
+
+def integer_column(design: Design, j: int) -> elimination.Integers:
+    """Column j as the user gave it, or as `_without` replaced it."""
+    return design.replaced[j] if j in design.replaced else _given(design, j).integers()
+
+
+def _replacement(design: Design, members: Ints, relation: elimination.Combination, leaves_out: bool) -> Replacement:
+    """The design will hold the remainder with a largest entry of 1."""
+    *others, j = members.tolist()
+    units = {earlier.column: earlier.unit for earlier in replacements(design)}
+    *shares, own = (
+        factor / (units[i] if i in units else Fraction(1, _given(design, i).denominator))
+        for i, factor in zip(members.tolist(), relation.factors[relation.factors != 0], strict=True)
+    )
+    unit = Fraction(design.scales[j]) / (max(map(abs, relation.remainder)) or 1)
+    return Replacement(j, others, [-share / own for share in shares], unit * own, leaves_out, unit)
+
+
+def _can_be_stated(replacement: Replacement) -> bool:
+    numbers = (part for factor in (*replacement.factors, replacement.scale) for part in factor.as_integer_ratio())
+    return max(number.bit_length() for number in numbers) <= fractions.MOST_BITS
+
+
+def stated(design: Design) -> list[Any]:
+    """The design's `replacements`, as a proof file lists them."""
+    return [
+        [column, others, [factor.as_integer_ratio() for factor in factors], scale.as_integer_ratio(), leaves_out]
+        for column, others, factors, scale, leaves_out, _ in replacements(design)
+    ]
+
+
+def _without(design: Design, members: Ints, remainder: elimination.Integers, rows: Any) -> Design:
+    """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
+
+    With all of them in the support its columns span what the first ones did, so no loss is higher there.
+    """
+    j = int(members[-1])
+    column = elimination.rounded(remainder[rows])
+    A = design.A[rows]
+    if sparse.issparse(A):
+        A = sparse.hstack([A[:, :j], sparse.csc_array(column[:, None]), A[:, j + 1 :]], format="csc")
+    else:
+        A = np.array(A, order="F")
+        A[:, j] = column
+    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift), design.loss.on(rows))
+    other.source = design.source[rows]
+    other.replaced = {k: exact[rows] for k, exact in (design.replaced | {j: remainder}).items()}
+    lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
+    lower[members] = -np.inf
+    upper[members] = np.inf
+    other.separable = design.separable._replace(lower=lower, upper=upper)
+    return other
+
+
+def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, elimination.Combination] | None:
+    """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
+    if design.intercept and design.features not in members:
+        members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
+    if members.size > widths.MOST_IN_RELATION:
+        return None
+    relation = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
+    return members[relation.factors != 0], relation
+
+
+def resolve(original: Design, design: Design, members: Ints, rows: Any, checkable: bool) -> Design | Verdict:
+    """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way.
+
+    What is `checkable` keeps to the rules of a proof file, which replaces a column and calls no node redundant.
+    """
+    if len(design.replaced) >= widths.MOST_IN_RELATION or not rows.any():
+        return Verdict.HOPELESS
+    related = relate(design, members, rows)
+    if related is None:
+        return Verdict.HOPELESS
+    involved, relation = related
+    zero = relation.remainder == 0
+    as_given = design.rows == original.rows and not design.replaced.keys() & set(involved.tolist())
+    if zero.all() and as_given and not checkable:
+        penalised = design.penalised[involved]
+        ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
+        # Moving along the relation changes no loss, and only a penalised column that reaches 0 can stop it.
+        if penalised.any() and (np.isinf(ends) | ((ends == 0) & penalised)).all():
+            return Verdict.REDUNDANT
+    if involved.size == 1 and not zero[rows].all():
+        return Verdict.HOPELESS
+    # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
+    kept = zero if zero[rows].all() else np.ones(design.rows, bool)
+    other = _without(design, involved, relation.remainder, kept)
+    if checkable:
+        replacement = _replacement(design, involved, relation, leaves_out=not kept.all())
+        if replacement.column == design.features or not _can_be_stated(replacement):
+            return Verdict.HOPELESS
+        replacements(other).extend([*replacements(design), replacement])
+    return other

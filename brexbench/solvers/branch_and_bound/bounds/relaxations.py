@@ -1,0 +1,97 @@
+"""The terms under which a subtree is bounded. A gain is finite only for a column with a box or a ridge.
+
+A column with neither gets a ridge from `diagonal` or a box from `boxes`. Whatever holds for a node holds below it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.bounds import boxes, diagonal, rounding
+from brexbench.solvers.branch_and_bound.bounds.boxes import Box, Faces
+from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate, accept, assess
+from brexbench.solvers.branch_and_bound.nodes.log import Step, end_step, set_u
+from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, ZERO, Node
+from brexbench.solvers.branch_and_bound.relax import products
+
+
+class Relaxation(NamedTuple):
+    design: Design  # the problem's own, or one that has fewer rows, another basis or a wider box
+    shift: Floats  # taken from H, and added to the ridge
+    box: Box
+    undecided: int  # how many columns were, where it was made
+    faces: Faces | None = None
+    number: int = 0  # in a proof file
+
+
+@memoised
+def unbounded(design: Design) -> Any:
+    """The columns with neither a ridge nor a finite box."""
+    separable = design.separable
+    return design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
+
+
+def _diagonal(design: Design, live: Ints, undecided: NDArray[np.bool_]) -> Floats | None:
+    return diagonal.proved(products.block(design, live), rounding.lengths(design)[live], design.rows, undecided)
+
+
+@memoised
+def _root_diagonal(design: Design) -> Floats | None:
+    return _diagonal(design, np.flatnonzero(design.usable), design.penalised[design.usable])
+
+
+def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
+    """For least squares with independent live columns, and for the node's models of loss up to `ceiling`."""
+    live = np.flatnonzero((marks != ZERO) & design.usable)
+    needed = (unbounded(design) & design.penalised)[live].any()
+    most = design.rows if needed else min(design.rows, widths.MOST_FOR_DIAGONAL)
+    if not design.loss.quadratic or not 0 < live.size <= most:
+        return None
+    undecided = marks[live] != NONZERO
+    at_root = live.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.penalised[live])
+    found = _root_diagonal(design) if at_root else _diagonal(design, live, undecided)
+    if found is None:
+        return None
+    shift = np.zeros(design.size)
+    shift[live] = found
+    return Relaxation(design, shift, boxes.from_diagonal(design, shift, ceiling), int(undecided.sum()))
+
+
+def set_ridge(proof: Certificate, ridge: Floats) -> None:
+    proof.ridge[:] = ridge
+    with np.errstate(divide="ignore"):
+        proof.inverse_ridge[:] = 1 / ridge
+
+
+def impose(proof: Certificate, relaxation: Relaxation) -> None:
+    """Put a relaxation's terms in the certificate."""
+    design = relaxation.design
+    lower, upper = relaxation.box
+    set_ridge(proof, design.separable.lambda2 + relaxation.shift)
+    # A column that is left with neither a box nor a ridge is zero, or is marked ZERO in the whole subtree.
+    absent = ~design.usable | ((proof.ridge == 0) & np.isinf(upper - lower))
+    proof.lower[:] = np.where(absent, 0.0, lower)
+    proof.upper[:] = np.where(absent, 0.0, upper)
+    proof.lengths[:] = rounding.lengths(design)
+    proof.log.relaxation = relaxation.number
+
+
+def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, columns: Ints, values: Floats) -> None:
+    """Bound the node by u, from its live columns themselves: without H, and so without its diagonal."""
+    c = np.zeros(design.size)
+    dual, c[columns] = rounding.from_data(design.loss, u, values)
+    shifted_ridge = proof.ridge.copy()
+    set_ridge(proof, design.separable.lambda2)
+    if proof.log.active:  # a checker sums in any order
+        set_u(proof.log, u, design.loss.weights, False)
+        dual = rounding.for_checker(dual, design, u)
+    assess(proof, node, dual.conjugate, c, dual.error)
+    if proof.log.active and math.isfinite(dual.conjugate):
+        accept(proof, node)
+        end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
+    set_ridge(proof, shifted_ridge)

@@ -1,0 +1,147 @@
+"""How far rounding can move a dual point's value −F*(−u) and its c = Aᵀu. docs/theory/certificates.md derives these.
+
+Sizes are measured with the rows' weights w: ‖a‖² = Σ w·a² for a column, and ‖u‖² = Σ u²/w for a residual.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.core import losses
+from brexbench.core.accurate import gamma
+from brexbench.core.design import Design, memoised
+from brexbench.core.kernels.jit import Floats, kernel
+from brexbench.core.kernels.vectors import dot
+from brexbench.solvers.branch_and_bound.relax.quadratic import Quadratic
+
+# At least the relative error of an entry of H or A that is rounded to single precision. Sums are always in double.
+SINGLE = 1.001 * 2.0**-24
+# Margins grow by this factor for a proof: ours, a checker's own, and the difference between our data and its copy.
+CHECKED = 3.0
+# In single precision those are negligible, and the factor is for the rounding of the stored point.
+_CHECKED_IN_SINGLE = 2.01
+
+
+class Dual(NamedTuple):
+    conjugate: float  # at most −F*(−u)
+    error: float  # the computed c_j is within error·lengths_j of ⟨a_j, u⟩
+    margin: float  # what was taken off the conjugate
+
+
+@memoised
+def lengths(design: Design) -> Floats:
+    """At least each column's ‖a‖. A sparse column is centred term by term, so both of its parts count."""
+    weights = design.loss.weights
+    norms = design.norms if (weights == 1).all() else np.sqrt(design.squares(weights))
+    return norms + 3 * np.abs(design.shift) * math.sqrt(weights.sum()) if design.shift.any() else norms
+
+
+@kernel
+def _norm(u: Floats, weights: Floats) -> float:
+    total = 0.0
+    for m in range(u.size):
+        total += u[m] * u[m] / weights[m]
+    return math.sqrt(total)
+
+
+@kernel
+def _span(lengths: Floats, x: Floats) -> float:
+    """Σ ‖a_j‖·|x_j|, the size of Ax before anything cancels."""
+    total = 0.0
+    for j in range(x.size):
+        total += lengths[j] * abs(x[j])
+    return total
+
+
+@kernel
+def model_conjugate(model: Quadratic, value: float) -> float:
+    """−F*(−u) = F(Ax) + ⟨c, x⟩ for the model's own u at x, where it has this value."""
+    return value + dot(model.trial.c, model.trial.x)
+
+
+@kernel
+def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
+    """For least squares, whose conjugate and c come from Aᵀy and rows of H by subtraction."""
+    span = _span(lengths, model.trial.x)
+    size = math.sqrt(2.0 * model.anchor_loss) + span
+    error = gamma(model.loss.y.size + lengths.size) * size
+    single = SINGLE * span * model.gram.single
+    margin = 2.0 * error * size
+    return Dual(conjugate - margin - single * span, error + single, margin)
+
+
+@kernel
+def conjugate_of_residual(model: Quadratic) -> Dual:
+    """−F*(−u) at trial.u, with no error for c yet."""
+    margin = losses.conjugate_terms(model.loss, model.trial.u, model.row_terms)
+    if not margin < np.inf:
+        return Dual(-np.inf, 0.0, 0.0)
+    conjugate = 0.0
+    size = 0.0
+    for term in model.row_terms:
+        conjugate += term
+        size += abs(term)
+    margin += gamma(model.row_terms.size) * size
+    return Dual(conjugate - margin, 0.0, margin)
+
+
+@kernel
+def error_from_rows(model: Quadratic, lengths: Floats) -> float:
+    """For trial.u, whose c is the anchor's, which must be fresh, less H·(x − anchor), plus clipping."""
+    w = model.loss.weights
+    anchor = model.anchor
+    trial = model.trial
+    steepest = 0.0
+    step = 0.0
+    for m in range(w.size):
+        steepest = max(steepest, model.gram.weights[m] / w[m])
+    for j in range(lengths.size):
+        step += lengths[j] * abs(trial.x[j] - anchor.x[j])
+    anchored = _norm(anchor.u, w)
+    spans = _span(lengths, trial.x) + _span(lengths, anchor.x)
+    clipping = _norm(model.clipping, w)
+    error = gamma(w.size + lengths.size) * (anchored + _norm(trial.u, w) + steepest * spans + 2 * clipping)
+    return error + SINGLE * ((steepest * step + clipping) * model.gram.single + anchored * model.blurred)
+
+
+@kernel
+def error_from_columns(model: Quadratic, lengths: Floats) -> float:
+    """For trial.u, whose c is its product with the columns, which may be rounded to single precision."""
+    w = model.loss.weights
+    return (gamma(w.size + lengths.size) + SINGLE * model.gram.single) * _norm(model.trial.u, w)
+
+
+@kernel
+def as_stored(dual: Dual, model: Quadratic, lengths: Floats, moved: float) -> Dual:
+    """While a proof is written: allow for the point as the file will have it, and leave room for a checker's margins.
+
+    A u was rounded before its conjugate was taken, by `moved`. An x will be rounded, and that errs as H itself does.
+    """
+    single = SINGLE * _span(lengths, model.trial.x) ** 2 * (model.exact and model.gram.single)
+    conjugate = dual.conjugate - (CHECKED - 1) * dual.margin - single
+    error = (_CHECKED_IN_SINGLE if model.gram.single else CHECKED) * dual.error + moved * (1 + gamma(model.loss.y.size))
+    return Dual(conjugate, error, CHECKED * dual.margin)
+
+
+def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
+    """The same for a point from `from_data`, whose careful sums a checker does not repeat."""
+    terms = np.zeros(u.size)
+    accuracy = gamma(design.rows + design.size)
+    losses.conjugate_terms(design.loss.rows, u, terms)
+    margin = CHECKED * (dual.margin + accuracy * float(np.abs(terms).sum()))
+    return Dual(dual.conjugate - margin, CHECKED * accuracy * math.sqrt(u @ (u / design.loss.weights)), margin)
+
+
+def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:
+    """The dual point u and its c, from the columns themselves. They are summed in halves, which errs least."""
+    terms = np.empty(u.size)
+    products = columns * u
+    levels = 0
+    margin = losses.conjugate_terms(loss.rows, u, terms)
+    while (width := products.shape[1]) > 1:
+        products[:, : width // 2] += products[:, (width + 1) // 2 :]
+        products = products[:, : (width + 1) // 2]
+        levels = levels + 1
+    conjugate = math.fsum(terms) - margin if margin < np.inf else -np.inf
+    return Dual(conjugate, gamma(levels) * math.sqrt(u @ (u / loss.weights)), margin), products[:, 0]

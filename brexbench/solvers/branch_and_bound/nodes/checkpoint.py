@@ -1,0 +1,47 @@
+"""A search saved to a file, and read back. docs/formats/stored.md describes the format."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from brexbench.core.kernels.jit import Floats
+from brexbench.solvers.branch_and_bound.job import Job
+from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
+from brexbench.solvers.search.checkpoints import Archive, Arrays, resume_proof
+
+FORMAT = "brexbench checkpoint"
+# Version 2 adds the names of nodes and the place in a proof file. A search that writes no proof stays with version 1.
+VERSION = 2
+# A λ0 that comes from alpha may differ in its last digits on another machine. Goals this close are the same, and the
+# saved bounds are lowered by enough to hold for either.
+_SAME_GOAL, _LOWERED = 1e-13, 1 - 1e-12
+
+
+class Saved(NamedTuple):
+    frontier: Frontier
+    x: Floats  # the incumbent, in the design's units
+
+
+class Checkpoint:
+    def __init__(self, path: Path, job: Job) -> None:
+        self._archive = Archive(path, FORMAT, (*job.design.given, job.signed()), job.goal, _SAME_GOAL)
+        self._proof = job.file
+        self._named = job.file is not None  # whether records may hold names
+
+    def load(self) -> Saved | None:
+        """What the file holds, or None if there is no file yet. Any proof is taken back to where the file was saved."""
+        return self._archive.read(VERSION, self._unpacked)
+
+    def _unpacked(self, stored: Arrays) -> Saved:
+        self._named |= int(stored["version"]) > 1
+        share = 1.0 if np.array_equal(stored["goal"], self._archive.goal) else _LOWERED
+        batch = Batch(share * stored["bounds"], stored["records"].astype(np.uint32, copy=False))
+        saved = Saved(Frontier(batch, share * float(stored["floor"]), int(stored["nodes"])), stored["x"])
+        resume_proof(stored, self._proof)
+        return saved
+
+    def save(self, saved: Saved) -> None:
+        batch, floor, nodes = saved.frontier
+        arrays = {"x": saved.x, "bounds": batch.bounds, "records": batch.words, "floor": floor, "nodes": nodes}
+        self._archive.write(VERSION if self._named else 1, arrays, self._proof)

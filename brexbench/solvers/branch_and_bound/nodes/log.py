@@ -1,0 +1,140 @@
+"""The steps of a search, as its kernels record them for a proof. docs/formats/proof-format.md specifies them."""
+
+import math
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.core.kernels.state import State
+
+# The columns of `Log.steps`.
+KIND, NODE, OTHER, FORM, EXPONENT, ITEMS, REQUIRED, POINT = range(8)
+# The forms of a point: x in double or single precision, u in double or in so many bits.
+FINE_X, SINGLE_X, FINE_U, COARSE_U = range(4)
+COARSE_BITS = 24
+NO_POINT = -1
+# Between two looks at the room, a search records this many steps at most. The log holds many times that.
+_RESERVE, _STEPS, _NUMBERS = 8, 2048, 2**18
+
+
+class Step(IntEnum):
+    SPLIT = 0
+    BOUND = 1
+    FULL = 2
+    CLOSE = 3
+
+
+class Log(State):
+    """A step is built after the last one: first any point, then its items, and `end_step` takes them all."""
+
+    active: bool
+    steps: Ints
+    items: Any
+    required: Any
+    numbers: Floats
+    columns: Any  # beside `numbers`, where those are of an x
+    bounds: Floats  # by step: the bound that its point gave, which no file stores
+    next_name: int = 0
+    relaxation: int = 0  # the number under which the file has the one in force
+    step_count: int = 0
+    item_count: int = 0
+    required_count: int = 0
+    number_count: int = 0
+    # The step that is being built.
+    new_items: int = 0
+    new_required: int = 0
+    new_numbers: int = 0
+    form: int = NO_POINT
+    exponent: int = 0
+    bound: float = 0.0
+
+
+def new_log(rows: int, n: int, active: bool) -> Log:
+    longest = max(rows, 2 * n)  # the most entries that one step adds to a list
+    room = active * (_NUMBERS + _RESERVE * longest)
+    return Log(
+        active=active,
+        steps=np.zeros((active * _STEPS, POINT + 1), np.int64),
+        bounds=np.zeros(active * _STEPS),
+        items=np.empty(room, np.uint32),
+        required=np.empty(room, np.uint32),
+        numbers=np.empty(room),
+        columns=np.empty(room, np.uint32),
+    )
+
+
+@kernel
+def nearly_full(log: Log) -> bool:
+    used = max(log.item_count, log.required_count, log.number_count)
+    return log.active and (used > _NUMBERS or log.step_count + _RESERVE > _STEPS)
+
+
+@kernel
+def add_item(log: Log, item: int) -> None:
+    if log.active:
+        log.items[log.item_count + log.new_items] = item
+        log.new_items += 1
+
+
+@kernel
+def add_required(log: Log, item: int) -> None:
+    if log.active:
+        log.required[log.required_count + log.new_required] = item
+        log.new_required += 1
+
+
+@kernel
+def set_x(log: Log, x: Floats, single: bool) -> None:
+    at = log.number_count
+    for j in range(x.size):
+        log.numbers[np.uint64(at)] = x[j]
+        log.columns[np.uint64(at)] = j
+        at += x[j] != 0.0
+    log.new_numbers = at - log.number_count
+    log.form = SINGLE_X if single else FINE_X
+
+
+@entry
+def set_u(log: Log, u: Floats, weights: Floats, coarse: bool) -> float:
+    """If `coarse`, first round u toward 0, which keeps it in every loss's domain. Return how far that moved it."""
+    largest = 0.0
+    moved = 0.0
+    for m in range(u.size):
+        largest = max(largest, abs(u[m]))
+    coarse &= 1e-100 < largest < 1e100  # so that the unit and its inverse are exact
+    if coarse:
+        log.exponent = math.frexp(largest)[1] - (COARSE_BITS - 1)
+        unit = math.ldexp(1.0, log.exponent)
+        inverse = math.ldexp(1.0, -log.exponent)
+        for m in range(u.size):
+            rounded = np.trunc(u[m] * inverse) * unit
+            moved += (u[m] - rounded) ** 2 / weights[m]
+            u[m] = rounded
+    for m in range(u.size):
+        log.numbers[log.number_count + m] = u[m]
+    log.new_numbers = u.size
+    log.form = COARSE_U if coarse else FINE_U
+    return math.sqrt(moved)
+
+
+@entry
+def end_step(log: Log, kind: Step, node: int, other: int) -> None:
+    if log.active:
+        step = log.steps[log.step_count]
+        step[KIND] = kind.value
+        step[NODE] = node
+        step[OTHER] = other
+        step[FORM] = max(log.form, 0)
+        step[EXPONENT] = log.exponent
+        step[ITEMS] = log.new_items
+        step[REQUIRED] = log.new_required
+        step[POINT] = log.new_numbers * (kind == Step.BOUND)
+        log.bounds[log.step_count] = log.bound
+        log.step_count += 1
+        log.item_count += step[ITEMS]
+        log.required_count += step[REQUIRED]
+        log.number_count += step[POINT]
+        log.new_items = log.new_required = log.new_numbers = 0
+        log.form = NO_POINT

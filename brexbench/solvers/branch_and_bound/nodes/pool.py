@@ -1,0 +1,329 @@
+"""The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds.
+
+Nodes on a stack are taken before the heap's. It gets all nodes of a depth-first search; the first few below a node
+that is nearly pruned, because a node near the last one is cheaper to solve; and all new nodes once the pool is nearly
+full, because depth-first needs little more memory. No node is ever dropped: a pool that is too small is replaced.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.core.kernels.jit import Floats, Ints, entry, kernel, shared
+from brexbench.core.kernels.state import State
+from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, Node, place
+
+_WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
+_LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
+# The keys of the two pairs that hold a node's name, if it has one. No item or column has keys so high.
+_NAME_LOW, _NAME_HIGH = 2**32 - 2, 2**32 - 1
+_NEARLY_FULL = 0.9
+# Between two looks at the room, a search stores the two children of a split and the node in hand.
+_RESERVE = 3
+# A pool that lacks room grows by at least this share, so that copying it stays rare.
+_GROWTH = 0.1
+NO_LIMIT = 2**62  # on a count of nodes
+# A warm start is stored in single precision. Stretching it by this much puts what was on a bound back on it.
+_STRETCH = 1.0 + 2e-7
+
+
+class Pool(State):
+    """The heap grows from the front of `bounds` and `heads`, and the stack from the back.
+
+    A record holds a node's length, price and relaxation, a bit for each ZERO item, and pairs for other marks, x and
+    its name. Checkpoints store records as they are, so a change to them needs a new version of that format.
+    """
+
+    chunks: Any  # the last word of each links to the next
+    bounds: Floats
+    heads: Ints
+    record: Any  # of one node
+    record_floats: Any  # the same words, read as single-precision numbers
+    limit: float  # on the chunks in use, beyond which nodes go on the stack
+    price_unit: float  # a price is stored as a multiple of this, which single precision can hold
+    heaped: int = 0
+    stacked: int = 0
+    free_chunk: int = -1
+    fresh_chunk: int = 0
+    used_chunks: int = 0
+
+
+class Batch(NamedTuple):
+    """Open nodes outside any pool, to be saved or given to another worker."""
+
+    bounds: Floats
+    words: Any  # their records, one after another
+
+    def least_bound(self) -> float:
+        return float(self.bounds.min(initial=np.inf))
+
+
+class Frontier(NamedTuple):
+    """Where a search stands: a model is in one of the open nodes, or its value is at least `floor`."""
+
+    open: Batch
+    floor: float
+    nodes: int  # searched so far
+
+
+def joined(batches: list[Batch]) -> Batch:
+    return Batch(
+        np.concatenate([np.empty(0), *(batch.bounds for batch in batches)]),
+        np.concatenate([np.empty(0, np.uint32), *(batch.words for batch in batches)]),
+    )
+
+
+def merged(parts: list[Frontier]) -> Frontier:
+    batches, floors, nodes = zip(*parts, strict=True)
+    return Frontier(joined(list(batches)), min(floors), sum(nodes))
+
+
+def widened(batch: Batch, before: int, after: int) -> Batch:
+    """The nodes for a design with more columns, which come last and are free."""
+    old = (before + 31) // 32
+    new = (after + 31) // 32
+    words = batch.words.copy()
+    starts = np.zeros(batch.bounds.size, np.int64)
+    for i in range(1, starts.size):
+        starts[i] = starts[i - 1] + words[starts[i - 1] + _LENGTH]
+    words[starts + _LENGTH] += 2 * (new - old)
+    ends_of_bits = (starts[:, None] + [HEADER + old, HEADER + 2 * old]).ravel()
+    return Batch(batch.bounds, np.insert(words, np.repeat(ends_of_bits, new - old), 0))
+
+
+def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
+    """Pages are only taken from the system as they fill."""
+    record = np.zeros(7 * n + 4 * _WORDS, np.uint32)
+    count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
+    return _pool(record, count, _NEARLY_FULL * count, price_unit)
+
+
+def _pool(record: Any, count: int, limit: float, price_unit: float) -> Pool:
+    return Pool(
+        chunks=np.empty((count, _WORDS + 1), np.uint32),
+        bounds=np.empty(count),
+        heads=np.empty(count, np.int64),
+        record=record,
+        record_floats=record.view(np.float32),
+        limit=limit,
+        price_unit=price_unit,
+    )
+
+
+@shared
+def spare_chunks(p: Pool) -> int:
+    """How many are free, beyond those for a few of the largest records. A search must pause if that is below 0."""
+    return p.heads.size - p.used_chunks - _RESERVE * (p.record.size // _WORDS + 1)
+
+
+def with_room(p: Pool, batch: Batch | None = None) -> Pool:
+    """This pool, or a larger copy that can take the batch and let a search go on. Its limit stays as it is."""
+    lacking = (0 if batch is None else batch.words.size // _WORDS + batch.bounds.size) - spare_chunks(p)
+    if lacking <= 0:
+        return p
+    old = p.heads.size
+    larger = _pool(p.record, old + max(lacking, int(_GROWTH * old)), p.limit, p.price_unit)
+    larger.chunks[: p.fresh_chunk] = p.chunks[: p.fresh_chunk]
+    for source, target in ((p.bounds, larger.bounds), (p.heads, larger.heads)):
+        target[: p.heaped] = source[: p.heaped]
+        target[target.size - p.stacked :] = source[old - p.stacked :]
+    for name in ("heaped", "stacked", "free_chunk", "fresh_chunk", "used_chunks"):
+        setattr(larger, name, getattr(p, name))
+    return larger
+
+
+def least_bound(p: Pool) -> float:
+    stack = p.bounds[p.bounds.size - p.stacked :]
+    return float(min(p.bounds[0] if p.heaped else np.inf, stack.min(initial=np.inf)))
+
+
+def clear(p: Pool) -> None:
+    p.heaped = p.stacked = p.fresh_chunk = p.used_chunks = 0
+
+
+@kernel
+def nearly_full(p: Pool) -> bool:
+    return p.used_chunks > p.limit
+
+
+@kernel
+def _pack(p: Pool, node: Node) -> None:
+    x = node.x
+    record = p.record
+    words = (node.x.size + 31) // 32
+    length = HEADER + 2 * words
+    for side in range(2):
+        marks = node.marks[side]
+        for word in range(words):
+            block = marks[32 * word : 32 * word + 32]
+            bits = 0
+            others = False
+            for k in range(block.size):
+                bits |= int(block[k] == ZERO) << k
+                others |= (block[k] != FREE) & (block[k] != ZERO)
+            record[HEADER + side * words + word] = bits
+            for k in range(block.size if others else 0):
+                record[length], record[length + 1] = 2 * (2 * (32 * word + k) + side), block[k] - ZERO
+                length += 2 * ((block[k] != FREE) & (block[k] != ZERO))
+    for j in range(x.size):
+        record[np.uint64(length)], p.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
+        length += 2 * (x[j] != 0.0)
+    if node.name:
+        record[length] = _NAME_HIGH
+        record[length + 1] = node.name >> 32
+        record[length + 2] = _NAME_LOW
+        record[length + 3] = node.name & 0xFFFFFFFF
+        length += 4
+    record[_LENGTH] = length
+    record[_RELAXATION] = node.relaxation
+    p.record_floats[_PRICE] = node.price / p.price_unit
+
+
+@kernel
+def _unpack(p: Pool, node: Node) -> None:
+    x = node.x
+    record = p.record
+    words = (node.x.size + 31) // 32
+    for side in range(2):
+        for word in range(words):
+            block = node.marks[side, 32 * word : 32 * word + 32]
+            bits = int(record[HEADER + side * words + word])
+            for k in range(block.size):
+                block[k] = ZERO if (bits >> k) & 1 else FREE
+    for j in range(x.size):
+        x[j] = 0.0
+    node.relaxation = record[_RELAXATION]
+    node.price = p.record_floats[_PRICE] * p.price_unit
+    node.name = 0
+    for k in range(HEADER + 2 * words, int(record[_LENGTH]), 2):
+        if record[k] >= _NAME_LOW:
+            node.name = (node.name << 32) | int(record[k + 1])
+        elif record[k] & 1:
+            x[int(record[k]) >> 1] = float(p.record_floats[k + 1]) * _STRETCH
+        else:
+            node.marks[place(int(record[k]) >> 1)] = int(record[k + 1]) + ZERO
+
+
+@kernel
+def _store(p: Pool, bound: float, stack: bool) -> None:
+    """Put the record in the pool, which must have room for it."""
+    needed = (int(p.record[_LENGTH]) + _WORDS - 1) // _WORDS
+    head = 0
+    for part in range(needed - 1, -1, -1):
+        chunk = p.free_chunk
+        if p.used_chunks == p.fresh_chunk:
+            chunk = p.fresh_chunk
+            p.fresh_chunk += 1
+        else:
+            p.free_chunk = p.chunks[chunk, _WORDS]
+        for k in range(_WORDS):
+            p.chunks[chunk, k] = p.record[part * _WORDS + k]
+        p.chunks[chunk, _WORDS] = head
+        head = chunk
+        p.used_chunks += 1
+    if stack or nearly_full(p):
+        p.stacked += 1
+        at = p.heads.size - p.stacked
+    else:
+        at = p.heaped
+        p.heaped += 1
+        while at > 0 and p.bounds[(at - 1) // 2] > bound:
+            p.bounds[at], p.heads[at] = p.bounds[(at - 1) // 2], p.heads[(at - 1) // 2]
+            at = (at - 1) // 2
+    p.bounds[at] = bound
+    p.heads[at] = head
+
+
+@kernel
+def _retrieve(p: Pool, stack: bool) -> float:
+    """Take the next record off the stack or the heap, and return its bound."""
+    at = p.heads.size - p.stacked if stack else 0
+    bound = p.bounds[at]
+    chunk = p.heads[at]
+    if stack:
+        p.stacked -= 1
+    else:
+        p.heaped -= 1
+        while 2 * at + 1 < p.heaped:
+            child = 2 * at + 1
+            child += child + 1 < p.heaped and p.bounds[child + 1] < p.bounds[child]
+            if p.bounds[child] >= p.bounds[p.heaped]:
+                break
+            p.bounds[at], p.heads[at] = p.bounds[child], p.heads[child]
+            at = child
+        p.bounds[at], p.heads[at] = p.bounds[p.heaped], p.heads[p.heaped]
+    for start in range(0, int(p.chunks[chunk, _LENGTH]), _WORDS):
+        for k in range(_WORDS):
+            p.record[start + k] = p.chunks[chunk, k]
+        following = int(p.chunks[chunk, _WORDS])
+        p.chunks[chunk, _WORDS] = p.free_chunk
+        p.free_chunk = chunk
+        chunk = following
+        p.used_chunks -= 1
+    return bound
+
+
+@entry
+def push(p: Pool, node: Node, stack: bool) -> None:
+    _pack(p, node)
+    _store(p, node.bound, stack)
+
+
+@kernel
+def pop(p: Pool, node: Node) -> None:
+    node.bound = _retrieve(p, p.stacked > 0)
+    _unpack(p, node)
+
+
+@entry
+def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Any) -> tuple[int, int]:
+    count = 0
+    used = 0
+    for i in range(bounds.size):
+        at = i if i < p.heaped else p.heads.size - 1 - (i - p.heaped)
+        if p.bounds[at] >= cutoff:
+            continue
+        bounds[count], chunk = p.bounds[at], p.heads[at]
+        length = int(p.chunks[chunk, _LENGTH])
+        for start in range(0, length, _WORDS):
+            for k in range(min(_WORDS, length - start)):
+                words[used + start + k] = p.chunks[chunk, k]
+            chunk = int(p.chunks[chunk, _WORDS])
+        count = count + 1
+        used = used + length
+    return count, used
+
+
+def copied(p: Pool, cutoff: float) -> Batch:
+    """The pool's nodes with bounds below the cutoff. They stay in it."""
+    bounds = np.empty(p.heaped + p.stacked)
+    words = np.empty(p.used_chunks * _WORDS, np.uint32)
+    count, used = _copy_out(p, cutoff, bounds, words)
+    return Batch(bounds[:count], words[:used])
+
+
+@entry
+def _take_out(p: Pool, stack: bool) -> float:
+    return _retrieve(p, stack)
+
+
+def taken(p: Pool, most: int) -> list[Batch]:
+    """Remove up to this many nodes, the heap's best first, each as a batch of its own."""
+    nodes = []
+    for _ in range(min(most, p.heaped + p.stacked)):
+        bound = _take_out(p, p.heaped == 0)
+        nodes.append(Batch(np.array([bound]), p.record[: p.record[_LENGTH]].copy()))
+    return nodes
+
+
+@entry
+def put(p: Pool, bounds: Floats, words: Any, foreign: bool) -> None:
+    """Add a batch. The numbers of relaxations mean nothing in one that is `foreign`: from another process."""
+    used = 0
+    for bound in bounds:
+        for k in range(int(words[used])):
+            p.record[k] = words[used + k]
+        used += int(words[used])
+        if foreign:
+            p.record[_RELAXATION] = 0
+        _store(p, bound, False)

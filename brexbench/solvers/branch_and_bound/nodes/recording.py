@@ -1,0 +1,136 @@
+"""From a worker's log, and from the relaxations that it uses, to the blocks of a proof file."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.solvers.branch_and_bound.bounds import relations
+from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
+from brexbench.solvers.branch_and_bound.nodes import log as steps
+from brexbench.solvers.branch_and_bound.nodes.log import Log
+from brexbench.solvers.search.proof_file import ProofFile, compact
+
+# A node's name is its worker's serial number, and then a count of this many bits.
+NAME_BITS = 40
+_LOW_BITS = 16
+
+
+def _short(values: Any) -> Any:
+    """In the smallest type that holds them."""
+    return values.astype(np.min_scalar_type(int(values.max(initial=0))))
+
+
+class Steps(NamedTuple):
+    """What a log held, with every point as it was given."""
+
+    table: Ints
+    items: Any
+    required: Any
+    numbers: Floats
+    columns: Any
+    bounds: Floats
+
+
+def drain(log: Log) -> Steps:
+    taken = Steps(
+        table=log.steps[: log.step_count].copy(),
+        items=log.items[: log.item_count].copy(),
+        required=log.required[: log.required_count].copy(),
+        numbers=log.numbers[: log.number_count].copy(),
+        columns=log.columns[: log.number_count].copy(),
+        bounds=log.bounds[: log.step_count].copy(),
+    )
+    log.step_count = log.item_count = log.required_count = log.number_count = 0
+    log.form = steps.NO_POINT
+    return taken
+
+
+class DualPoints(NamedTuple):
+    """`bounds` and `fixes` have an entry for each row of x, and then for each row of u."""
+
+    x: Any  # sparse
+    u: Floats
+    bounds: Floats
+    fixes: Any  # whether the point fixed any item
+
+
+def points(parts: list[Steps], n: int, rows: int) -> DualPoints:
+    table, _, _, numbers, columns, bounds = map(np.concatenate, zip(*parts, strict=True))
+    is_bound = table[:, steps.KIND] == steps.Step.BOUND
+    is_x = is_bound & (table[:, steps.FORM] <= steps.SINGLE_X)
+    of_x = np.repeat(is_x, table[:, steps.POINT])
+    starts = np.append(0, np.cumsum(table[is_x, steps.POINT]))
+    order = np.append(np.flatnonzero(is_x), np.flatnonzero(is_bound & ~is_x))
+    return DualPoints(
+        x=sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n)),
+        u=numbers[~of_x].reshape(-1, rows),
+        bounds=bounds[order],
+        fixes=table[order, steps.ITEMS] + table[order, steps.REQUIRED] > 0,
+    )
+
+
+def renumbered(part: Steps, columns: Ints) -> Steps:
+    """The steps of a search on these columns, for the whole problem."""
+    items, required = (2 * columns[listed >> 1] + (listed & 1) for listed in (part.items, part.required))
+    # Beside a u, the log's columns hold anything.
+    return part._replace(items=items, required=required, columns=columns.take(part.columns, mode="clip"))
+
+
+def write_steps(file: ProofFile, part: Steps) -> None:
+    table, items, required, numbers, columns, _ = part
+    forms = np.repeat(table[:, steps.FORM], table[:, steps.POINT])
+    of_x = forms <= steps.SINGLE_X
+    numbers[of_x] *= file.to_user[columns[of_x]] / file.units[columns[of_x]]
+    coarse = forms == steps.COARSE_U
+    exponents = np.repeat(table[:, steps.EXPONENT].astype(np.int32), table[:, steps.POINT])[coarse]
+    mantissas = np.ldexp(numbers[coarse], -exponents).astype(np.int32)
+    file.write(
+        "steps",
+        kind=_short(table[:, steps.KIND]),
+        node=_short(table[:, steps.NODE]),
+        other=_short(table[:, steps.OTHER]),
+        form=_short(table[:, steps.FORM]),
+        exponent=table[:, steps.EXPONENT].astype(np.int16),
+        items_count=_short(table[:, steps.ITEMS]),
+        required_count=_short(table[:, steps.REQUIRED]),
+        point_count=_short(table[:, steps.POINT]),
+        items=compact(items),
+        required=_short(required),
+        columns=compact(columns[of_x]),
+        fine=numbers[(forms == steps.FINE_X) | (forms == steps.FINE_U)],
+        single=numbers[forms == steps.SINGLE_X].astype(np.float32),
+        high=(mantissas >> _LOW_BITS).astype(np.int8),
+        low=mantissas.astype(np.uint16),
+    )
+
+
+def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int:
+    """State what the relaxation holds of the `live` columns, in the user's units. Return its number in the file."""
+    design = relaxation.design
+    box = relaxation.box
+    faces = relaxation.faces
+    shifted = relaxation.shift.any()
+    if not shifted and faces is None:
+        return 0
+    items = np.empty(0, np.int64)
+    points = np.empty(0)
+    ends = np.column_stack([box.upper, -box.lower]).ravel()
+    if faces is not None:
+        given = np.column_stack([design.separable.upper, -design.separable.lower]).ravel()
+        tighter = ends[faces.items] < given[faces.items]
+        items = faces.items[tighter]
+        points = faces.points if len(faces.points) == 1 else faces.points[tighter]
+    number = file.serial()
+    file.write(
+        "relaxation",
+        number=number,
+        columns=_short(live),
+        replaced=relations.stated(design),
+        diagonal=(relaxation.shift / file.to_user**2)[live] if shifted else np.empty(0),
+        items=_short(items),
+        ends=ends[items] * file.to_user[items >> 1],
+        points=points if items.size else np.empty(0),
+    )
+    return number

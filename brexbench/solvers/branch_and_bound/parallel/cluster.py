@@ -1,0 +1,214 @@
+"""One tree spread over a Dask cluster.
+
+The caller keeps the open nodes. A task takes a few of the best and the incumbent, searches depth-first for a second or
+more, and returns what is still open, which rebalances the tree. Its nodes count as open until it has returned, so those
+of a task that is lost are searched again.
+"""
+
+import contextlib
+import copy
+import pickle
+import threading
+import time
+import uuid
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from brexbench.core.clock import Clock
+from brexbench.core.design import Derived
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.cache import source_digest
+from brexbench.core.kernels.matrix import as_matrix
+from brexbench.core.scheduler import connect
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job
+from brexbench.solvers.branch_and_bound.nodes import pool
+from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
+from brexbench.solvers.branch_and_bound.parallel import blas
+from brexbench.solvers.branch_and_bound.parallel.team import SLICE
+from brexbench.solvers.branch_and_bound.relax.planner import Planner
+from brexbench.solvers.branch_and_bound.worker import Worker
+from brexbench.solvers.local_search.fit import Fit
+
+# A task lasts this long once every thread has one, and this share of it while some wait for the nodes it will return.
+_TASK_SECONDS, _SHORT_SHARE = 1.0, 0.1
+# Handing out a task takes up to 20 ms, so on a large cluster tasks last this long for each of its threads.
+_SECONDS_PER_THREAD = 0.03
+# What is unfinished at the time limit is lost, so a task takes at most this share of the time that is left.
+_DEADLINE_SHARE = 0.25
+# Each of the cluster's threads has a second task waiting, which hides the round trip.
+_TASKS_PER_THREAD = 2
+_MOST_NODES_IN_TASK = 64
+# Seconds between two looks at the tasks, and at the cluster's size; and the longest wait for a finished task's result.
+_POLL, _CENSUS, _FETCH = 0.01, 1.0, 10.0
+
+# A thread of the cluster frees its worker, with its rows of H, once it has had no task for this many seconds.
+_IDLE_SECONDS = 10.0
+# By thread: the name of its last search, its worker, and the timer that will free them.
+_kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
+
+
+class _Task(NamedTuple):
+    search: str  # a name of its own, under which a thread keeps its worker from one task to the next
+    source: str | None
+    nodes: Batch
+    best: Fit
+    seconds: float
+
+
+class _Answer(NamedTuple):
+    left: Frontier
+    best: Fit
+    work: float
+
+
+def task_seconds(threads: int) -> float:
+    return max(_TASK_SECONDS, _SECONDS_PER_THREAD * threads)
+
+
+def _packed(job: Job) -> bytes:
+    """The job without what a worker can build again. It is sent, never stored."""
+    design = copy.copy(job.design)
+    design.derived = Derived()
+    design.given = ()
+    del design.matrix
+    return pickle.dumps(job._replace(design=design, depth_first=True, room=job.room._replace(threads=1)))
+
+
+@blas.one_thread()
+def _search(packed: bytes, task: _Task) -> _Answer:
+    """Runs on the cluster."""
+    if source_digest(__name__) != task.source:
+        raise InputError("its workers have another version of brexbench")
+    # A task that fails leaves no worker behind, as the state of that one is unknown.
+    kept = _kept.pop(threading.get_ident(), None)
+    if kept:
+        kept[2].cancel()
+    if kept and kept[0] == task.search:
+        worker = kept[1]
+    else:
+        job = pickle.loads(packed)
+        job.design.matrix = as_matrix(job.design.A, job.design.shift)
+        worker = Worker(job, Incumbent(job.goal, task.best), Planner(job), Clock())
+    worker.best.offer(task.best)
+    worker.adopt(Frontier(task.nodes, np.inf, 0))
+    clock = Clock(task.seconds)
+    before = worker.meter.work
+    while not (worker.work(SLICE) or (clock.expired() and worker.tree.nodes > 1)):
+        pass
+    answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
+    eviction = threading.Timer(_IDLE_SECONDS, _kept.pop, (threading.get_ident(), None))
+    eviction.daemon = True
+    _kept[threading.get_ident()] = task.search, worker, eviction
+    eviction.start()
+    return answer
+
+
+class Cluster:
+    """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
+
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
+        self.job = job
+        self.best = best
+        self._most_nodes = most_nodes
+        self._home = Worker(job, best, Planner(job), clock)
+        self._client = connect(address)
+        self._name = uuid.uuid4().hex
+        self._source = source_digest(__name__)
+        self._packed: Any = None
+        self._away: dict[Any, Batch] = {}
+        self._threads = 0
+        self._counted = -np.inf
+
+    def begin(self, frontier: Frontier | None) -> None:
+        if frontier is None:
+            self._home.plant()
+        else:
+            self._home.adopt(frontier)
+
+    def nodes(self) -> int:
+        return self._home.tree.nodes
+
+    def work(self) -> float:
+        return self._home.meter.work
+
+    def lower_bound(self) -> float:
+        away = (batch.least_bound() for batch in self._away.values())
+        cutoff = self.job.goal.cutoff(self.best.value)
+        return max(min(cutoff, self._home.closed_bound(), self._home.open_bound(), *away), 0.0)
+
+    def frontier(self) -> Frontier:
+        return pool.merged([self._home.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._away.values())])
+
+    def step(self) -> str:
+        self._count_threads()
+        for future in [future for future in self._away if future.done() or not self._threads]:
+            self._collect(future)
+        if self._most_nodes is not None and self.nodes() >= self._most_nodes:
+            return "iteration_limit"
+        # A tree that a slice can close is not worth a round trip.
+        if not self._away and (not self._threads or self.work() < SLICE or not self._is_open()):
+            return "converged" if self._home.work(SLICE) else ""
+        self._hand_out()
+        time.sleep(_POLL)
+        return ""
+
+    def halt(self) -> None:
+        """Leave the cluster, which cancels the unfinished tasks. Their nodes stay open."""
+        if self._client.status != "closed":
+            self._client.close()
+
+    def _is_open(self) -> bool:
+        return self._home.open_bound() < self.job.goal.cutoff(self.best.value)
+
+    def _count_threads(self) -> None:
+        if time.monotonic() > self._counted + _CENSUS:
+            try:
+                self._threads = sum(self._client.nthreads().values()) if self._client.status == "running" else 0
+            except OSError:
+                self._threads = 0
+            self._counted = time.monotonic()
+
+    def _hand_out(self) -> None:
+        slots = _TASKS_PER_THREAD * self._threads
+        home = self._home
+        home.put_down()
+        while len(self._away) < slots and self._is_open():
+            waiting = home.waiting
+            batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
+            seconds = task_seconds(self._threads) * (1.0 if waiting + len(self._away) >= slots else _SHORT_SHARE)
+            seconds = min(seconds, max(_DEADLINE_SHARE * home.clock.remaining(), _TASK_SECONDS))
+            task = _Task(self._name, self._source, batch, self.best.fit, seconds)
+            try:
+                self._away[self._submit(task)] = batch
+            except Exception:
+                home.receive(batch)
+                if self._client.status == "running":
+                    raise
+                self._threads = 0
+                return
+
+    def _submit(self, task: _Task) -> Any:
+        if self._packed is None:
+            # Scattered data would be lost with its worker. The result of a task is computed again.
+            with warnings.catch_warnings(action="ignore"):
+                self._packed = self._client.submit(bytes, _packed(self.job), pure=False)
+        return self._client.submit(_search, self._packed, task, pure=False)
+
+    def _collect(self, future: Any) -> None:
+        """Take a task's answer or, if there is none to be had, its nodes as they were sent."""
+        from distributed import KilledWorker
+
+        answer = None
+        if future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
+            raise InputError.about("scheduler", f"the cluster could not run a task: {type(error).__name__}: {error}")
+        with contextlib.suppress(Exception):  # its worker or the scheduler has gone since
+            answer = future.result(_FETCH) if future.status == "finished" else None
+        if answer is None:
+            self._home.receive(self._away[future])
+        else:
+            self.best.offer(answer.best)
+            self._home.adopt(answer.left)
+            self._home.meter.work += answer.work
+        del self._away[future]

@@ -1,0 +1,163 @@
+"""The workers of a search in this process. The first runs in the caller's thread, and each other in one of its own.
+
+A node is always in one worker's pool or in one inbox. It moves only under the lock, and each worker publishes a bound
+for all that it holds, so the least of those is a bound for the whole tree at any moment.
+"""
+
+import math
+import threading
+from dataclasses import dataclass, field
+
+from brexbench.core.clock import Clock, Follower
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job
+from brexbench.solvers.branch_and_bound.nodes import pool
+from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
+from brexbench.solvers.branch_and_bound.relax.planner import Planner
+from brexbench.solvers.branch_and_bound.worker import Worker
+
+# Multiplications between two looks at the clock and at the other workers; fewer while one of those has nothing to do.
+SLICE, _SHORT_SLICE = 5e7, 5e6
+# A worker gives this many nodes at a time, to one that has none or whose best is this many prices behind its own.
+_GIFT, _BEHIND = 8, 0.05
+# Seconds for which the first worker waits for nodes before it looks at the clock again.
+_PATIENCE = 0.01
+
+
+@dataclass(eq=False)
+class _Seat:
+    worker: Worker | None = None  # made by its thread, once there is work for it
+    thread: threading.Thread | None = None
+    inbox: list[Batch] = field(default_factory=list)
+    open_bound: float = math.inf
+    closed_bound: float = math.inf
+    exhausted: bool = True
+
+    @property
+    def idle(self) -> bool:
+        return self.exhausted and not self.inbox
+
+    def least_open(self) -> float:
+        return min([self.open_bound, *(batch.least_bound() for batch in self.inbox)])
+
+
+class Team:
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
+        self.job = job
+        self.best = best
+        self._clock = clock
+        self.most_nodes = most_nodes
+        self._planner = Planner(job)
+        self.first = Worker(job, best, self._planner, clock)
+        self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
+        self._changed = threading.Condition()
+        self._halting = False
+        self._over = False
+        self._error: BaseException | None = None
+
+    def begin(self, frontier: Frontier | None) -> None:
+        """Start at the root, or go on from where an earlier search stood."""
+        if frontier is None:
+            self.first.plant()
+        else:
+            self.first.adopt(frontier)
+        self._publish(self._seats[0], self.first, exhausted=False)
+
+    def _workers(self) -> list[Worker]:
+        return [seat.worker for seat in self._seats if seat.worker]
+
+    def nodes(self) -> int:
+        return sum(worker.tree.nodes for worker in self._workers())
+
+    def work(self) -> float:
+        return sum(worker.meter.work for worker in self._workers())
+
+    def lower_bound(self) -> float:
+        with self._changed:
+            least = min(min(seat.closed_bound, seat.least_open()) for seat in self._seats)
+        return max(min(self.job.goal.cutoff(self.best.value), least), 0.0)
+
+    def step(self) -> str:
+        """Search for a moment. Return the status if the search has ended."""
+        mine = self._seats[0]
+        with self._changed:
+            for seat in self._seats[1:]:
+                if seat.thread is None and not seat.idle:
+                    seat.thread = threading.Thread(target=self._help, args=(seat,), daemon=True)
+                    seat.thread.start()
+            if mine.idle:
+                self._changed.wait(_PATIENCE)
+        if not mine.idle:
+            self._shift(mine, self.first)
+        with self._changed:
+            if self._error:
+                raise self._error
+            if all(seat.idle for seat in self._seats):
+                return "converged"
+        spent = self.most_nodes is not None and self.nodes() >= self.most_nodes
+        return "iteration_limit" if spent and (mine.idle or self.first.at_last_node()) else ""
+
+    def halt(self) -> None:
+        """End the search. The other threads give up whatever long step they are in."""
+        self._over = True
+        self._pause()
+
+    def _pause(self) -> None:
+        """End the other threads after their slices. `step` starts them again."""
+        with self._changed:
+            self._halting = True
+            self._changed.notify_all()
+        for seat in self._seats:
+            if seat.thread:
+                seat.thread.join()
+            seat.thread = None
+        self._halting = False
+
+    def frontier(self) -> Frontier:
+        """A copy of where the search stands."""
+        self._pause()
+        if self._error:
+            raise self._error
+        waiting = [Frontier(batch, math.inf, 0) for seat in self._seats for batch in seat.inbox]
+        return pool.merged([*waiting, *(worker.frontier() for worker in self._workers())])
+
+    def _help(self, seat: _Seat) -> None:
+        try:
+            clock = Follower(self._clock, lambda: self._over)
+            seat.worker = seat.worker or Worker(self.job, self.best, self._planner, clock)
+            while True:
+                with self._changed:
+                    self._changed.wait_for(lambda: self._halting or not seat.idle)
+                    if self._halting:
+                        return
+                self._shift(seat, seat.worker)
+        except BaseException as error:
+            self._error = error
+
+    def _publish(self, seat: _Seat, worker: Worker, exhausted: bool) -> None:
+        seat.open_bound = worker.open_bound()
+        seat.closed_bound = worker.closed_bound()
+        seat.exhausted = exhausted
+
+    def _shift(self, seat: _Seat, worker: Worker) -> None:
+        """Take what others have sent, search for a slice, and give nodes to the worker that needs them most."""
+        with self._changed:
+            if seat.inbox:
+                worker.receive(pool.joined(seat.inbox))
+                self._publish(seat, worker, exhausted=False)
+                seat.inbox.clear()
+            wanted = any(other.idle for other in self._seats)
+        if self.most_nodes is not None:
+            share = -(-max(self.most_nodes - self.nodes(), 0) // len(self._seats))
+            worker.tree.last_node = min(worker.tree.nodes + share, pool.NO_LIMIT)
+        exhausted = worker.work(_SHORT_SLICE if wanted else SLICE)
+        with self._changed:
+            others = [other for other in self._seats if other is not seat and not other.inbox]
+            if others and not exhausted:
+                taker = max(others, key=lambda other: (other.exhausted, other.open_bound))
+                behind = taker.open_bound > worker.open_bound() + _BEHIND * worker.price_in_value()
+                if (taker.exhausted or (behind and worker.best_first())) and (gift := worker.spare(_GIFT)).bounds.size:
+                    taker.inbox.append(gift)
+                    self._changed.notify_all()
+            self._publish(seat, worker, exhausted)
+            if exhausted:
+                self._changed.notify_all()

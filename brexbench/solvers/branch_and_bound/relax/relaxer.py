@@ -1,0 +1,141 @@
+"""The compiled state with which one worker solves relaxations, and the changes from one relaxation to another."""
+
+import math
+
+import numpy as np
+
+from brexbench.core.design import Design
+from brexbench.solvers.branch_and_bound.bounds import relaxations
+from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
+from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
+from brexbench.solvers.branch_and_bound.job import Job
+from brexbench.solvers.branch_and_bound.nodes.node import Node
+from brexbench.solvers.branch_and_bound.relax import gram, storage, window
+from brexbench.solvers.branch_and_bound.relax.active_set import new_active_set
+from brexbench.solvers.branch_and_bound.relax.bounding import Bounder
+from brexbench.solvers.branch_and_bound.relax.envelope import Envelope
+from brexbench.solvers.branch_and_bound.relax.quadratic import new_quadratic
+from brexbench.solvers.branch_and_bound.relax.storage import Storage
+from brexbench.solvers.branch_and_bound.relax.window import Window
+
+# Dependent columns lead to many designs, and each has a bounder with rows of H. So many are kept.
+_BOUNDERS = 32
+# Stands in for an infinite width, which would give NaN where it has a weight of 0.
+_WIDEST = 1e300
+
+
+class Relaxer:
+    """`bounder` is that of `design`: the problem's own, or one that stands in for it below some node."""
+
+    def __init__(self, job: Job, node: Node, proof: Certificate, meter: gram.Meter) -> None:
+        self._job = job
+        self._node = node
+        self._proof = proof
+        self._meter = meter
+        n = job.design.size
+        self._env = Envelope(
+            penalised=proof.penalised,
+            ridge=proof.ridge,
+            inverse_ridge=proof.inverse_ridge,
+            shift=np.zeros(n),
+            lower=proof.lower,
+            upper=proof.upper,
+            knee=np.zeros((2, n)),
+            slope=np.zeros((2, n)),
+        )
+        self._bounders: dict[Design, Bounder] = {}
+        self._window: Window | None = None
+        grams = job.restriction.grams if job.restriction else []
+        self._given = (grams.pop() if grams[0].windowed else grams[0]) if grams else None
+        self._may_window = window.suits(job.design, job.room)
+        self._windowed = self._given.windowed if self._given else self._may_window and not job.design.loss.quadratic
+        self._use(job.design)
+
+    def _storage(self, design: Design) -> Storage:
+        is_own = design is self._job.design
+        if is_own and self._given and self._given.windowed == self._windowed:
+            return self._given
+        weights = design.loss.weights if design.loss.quadratic else design.derivatives(self._node.x)[2]
+        return (storage.for_window if is_own and self._windowed else storage.for_rows)(design, weights, self._job.room)
+
+    def _use(self, design: Design) -> None:
+        if design not in self._bounders:
+            if len(self._bounders) >= _BOUNDERS:
+                self._bounders.clear()
+            model = new_quadratic(design, self._node.x, self._env.shift, self._meter, self._storage(design))
+            if model.gram.windowed:
+                self._window = Window(design, model)
+            self._bounders[design] = Bounder(
+                model=model,
+                curved=not design.loss.quadratic,
+                env=self._env,
+                active=new_active_set(design.rows, design.size),
+                proof=self._proof,
+                renewal_work=gram.renewal_work(design),
+                restricted=self._job.restriction is not None,
+                fixing=self._job.restriction is None or self._job.restriction.fixing,
+                limited=self._job.limited(),
+            )
+        self.design = design
+        self.bounder = self._bounders[design]
+
+    def impose(self, relaxation: Relaxation) -> None:
+        """Enough to assess a point that is given."""
+        if relaxation.shift.any():  # a diagonal needs the exact model
+            self._give_up_window()
+        relaxations.impose(self._proof, relaxation)
+        self._env.shift[:] = relaxation.shift
+        self._env.price = math.nan
+        self._use(relaxation.design)
+
+    def install(self, relaxation: Relaxation) -> None:
+        """Enough to solve it."""
+        if relaxation.design is not self.design:
+            self._node.x[:] = 0.0
+        self.impose(relaxation)
+        proof = self._proof
+        ranges = (proof.upper - proof.lower).clip(max=_WIDEST)
+        self.bounder.sensitivity = float(proof.lengths @ (ranges * (proof.ridge == 0)))
+        self.bounder.model.tracked = False
+
+    def complete_gram_if_due(self) -> None:
+        """Only for dense least squares, where a matrix product is quick and H never changes. A tall H is complete."""
+        design = self.design
+        if design.size > design.rows and self.bounder.model.exact and design.matrix.dense:
+            gram.complete_if_due(self.bounder.model.gram, design)
+
+    def _set_windowed(self, windowed: bool) -> None:
+        """This takes effect with the next `impose`."""
+        if windowed != self._windowed:
+            self._windowed = windowed
+            self._bounders.pop(self._job.design, None)
+
+    def _give_up_window(self) -> None:
+        self._may_window = False
+        self._set_windowed(False)
+
+    def opens_window(self) -> bool:
+        """Whether least squares has just become so crowded that its relaxation should be installed again."""
+        if self._windowed or not (self._may_window and self.bounder.model.gram.partial):
+            return False
+        self._set_windowed(window.is_crowded(self._job.design, self._node.x))
+        return self._windowed
+
+    def widen(self) -> bool:
+        """Give the window what it lacks. If it has no room, return False: the relaxation must be installed again."""
+        assert self._window
+        if not self._window.follow(self._node, self._env, at_dual_point=self.bounder.missed):
+            self._give_up_window()
+        self.bounder.missed = False
+        self.bounder.renewal_work = self._window.renewal_work()
+        return self._windowed
+
+    def renew_metric(self) -> None:
+        """Take H's weights from the anchor, where the old ones made the node converge slowly."""
+        model = self.bounder.model
+        if self._window and model.gram.windowed:
+            self._window.reweight(model.curvature)
+        else:
+            gram.reweight(model.gram, self.design, model.curvature, self.bounder.active.movers)
+        model.tracked = False
+        self.bounder.active.factor.size = 0

@@ -1,0 +1,130 @@
+"""Solve the relaxations of a wide problem on a window: the few columns that are nonzero, or close to a profit.
+
+With many nonzeros, their whole rows of H are as large as A, and each descent would read them. So H is kept on the
+window alone, and the other columns are seen once for each dual point, by a pass over A. A window only steers.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from brexbench.core.design import Design
+from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.nodes.node import ZERO, Node
+from brexbench.solvers.branch_and_bound.relax import gram, products
+from brexbench.solvers.branch_and_bound.relax.envelope import Envelope
+from brexbench.solvers.branch_and_bound.relax.quadratic import Quadratic
+from brexbench.solvers.branch_and_bound.relax.storage import Room
+from brexbench.solvers.local_search import reduced
+
+# A window has up to so many columns for each nonzero, and so many besides. A wider one misses less, but each descent
+# reads more, and each column that joins costs more.
+_PER_NONZERO, _SPARE = 10, 100
+# A column joins if its correlation comes within this share of its threshold.
+_CLOSE = 0.95
+# An earlier point's pressure counts for this much less with each later point.
+_FADING = 0.99
+# Least squares takes a window once its nonzeros' rows of H have this share of A's entries, as a node reads them often.
+_CROWDED = 0.2
+
+
+def suits(design: Design, room: Room) -> bool:
+    """Whether a window may pay. It does not where all of H is kept, and A is small or has no more columns than rows."""
+    if design.size < widths.FEWEST_FOR_WINDOW:
+        return False
+    is_large = design.size > design.rows and design.matrix.values.size >= widths.FEWEST_ENTRIES_FOR_WINDOW
+    return is_large or not room.holds_all(design)
+
+
+def is_crowded(design: Design, x: Floats) -> bool:
+    return np.count_nonzero(x) * design.size > _CROWDED * design.matrix.values.size
+
+
+class Window:
+    """Changes which columns the model's Gram matrix has."""
+
+    def __init__(self, design: Design, model: Quadratic) -> None:
+        self._design = design
+        self._model = model
+        self._gram = model.gram
+        self._size = width = model.gram.width  # up to which it grows before any column has to leave
+        self._priority = np.zeros(design.size)
+        self._values = np.empty((model.gram.owner.size * design.matrix.dense, design.rows))  # by slot
+        if width:  # it comes from a working set, which is dense
+            np.take(design.A.T, model.gram.owner[:width], axis=0, out=self._values[:width], mode="clip")
+
+    def follow(self, node: Node, env: Envelope, at_dual_point: bool) -> bool:
+        """Take in the columns that the node needs, and those close to a profit. False if there is no room for them."""
+        slot = self._gram.slot
+        capacity = self._gram.owner.size
+        needed = (node.x != 0) | (self._model.anchor.x != 0)
+        needed[node.held_list[: node.holds] >> 1] = True
+        nonzeros = int(np.count_nonzero(node.x))
+        joining = np.flatnonzero(needed & (slot < 0))
+        if at_dual_point:
+            pressures = self._pressures(node, env)
+            np.maximum(_FADING * self._priority, pressures, out=self._priority)
+            close = np.flatnonzero((pressures > _CLOSE) & (slot < 0) & ~needed)
+            # Those that join take up much of the others' correlation, so only the strongest do.
+            strongest = close[np.argsort(-pressures[close])[: nonzeros + _SPARE]]
+            joining = np.append(joining, strongest)
+        self._priority[needed] = 1.0
+        staying = int(np.count_nonzero(needed & (slot >= 0)))
+        if staying + joining.size > capacity:
+            return False
+        self._size = min(max(self._size, _PER_NONZERO * nonzeros + _SPARE, staying + joining.size), capacity)
+        self._put(joining, self._free_slots(joining.size, needed))
+        return True
+
+    def _pressures(self, node: Node, env: Envelope) -> Floats:
+        """By column, its correlation over the least that gives a profit."""
+        c = self._model.checked_c
+        with np.errstate(divide="ignore", invalid="ignore"):  # a side that has no room has no slope
+            ratios = np.array([c, -c]) / env.slope
+        return np.where((node.marks != ZERO) & (env.slope > 0), ratios, 0.0).max(axis=0)
+
+    def _free_slots(self, count: int, needed: Any) -> Ints:
+        """Unused ones, and then those of the columns with the least priority."""
+        width = self._gram.width
+        unused = np.arange(width, min(width + count, self._size))
+        owners = self._gram.owner[:width]
+        weakest = np.argsort(np.where(needed[owners], np.inf, self._priority[owners]))[: count - unused.size]
+        return np.append(unused, np.sort(weakest))
+
+    def reweight(self, weights: Floats) -> None:
+        """Compute H anew, halfway to these weights. One node's own would suit the next ones badly."""
+        columns = self._gram.owner[: self._gram.width].copy()
+        gram.forget(self._gram, self._design, (weights + self._gram.weights) / 2)
+        self._put(columns, np.arange(columns.size))
+
+    def renewal_work(self) -> float:
+        if self._design.loss.quadratic:  # whose weights never change
+            return math.inf
+        return gram.renewal_work(self._design) * (self._gram.width / self._design.size) ** 2
+
+    def _put(self, columns: Ints, slots: Ints) -> None:
+        """Give the columns these slots, of which any new ones must follow the last in use."""
+        self._model.tracked = False
+        for part in products.growing_parts(columns.size, self._design.rows * self._size):
+            self._put_at_once(columns[part], slots[part])
+
+    def _put_at_once(self, columns: Ints, slots: Ints) -> None:
+        design = self._design
+        H = self._gram
+        leaving = H.owner[slots[slots < H.width]]
+        H.slot[leaving] = -1
+        self._model.anchor.c[leaving] = 0.0
+        H.owner[slots] = columns
+        H.slot[columns] = slots
+        H.width = max(H.width, int(slots.max()) + 1)
+        self._model.fresh[columns] = False
+        values = design.columns(columns)
+        if design.matrix.dense:
+            self._values[slots] = values
+            block = (values * H.weights) @ self._values[: H.width].T
+        else:
+            block = reduced.narrowed(design, H.owner[: H.width]).correlations(values * H.weights)
+        gram.store_symmetric(H, slots, block)
+        H.meter.work += gram.renewal_work(design) * block.size / design.size**2

@@ -1,0 +1,190 @@
+"""A search by the compiled tree, from start to end: set it up, run it, and say what it proved."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from brexbench.core import checks
+from brexbench.core.accurate import EPSILON
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.messages import joined
+from brexbench.core.numerics import deadline
+from brexbench.core.problem import Problem
+from brexbench.core.result import Result
+from brexbench.solvers.branch_and_bound import working_set
+from brexbench.solvers.branch_and_bound.bounds import rounding
+from brexbench.solvers.branch_and_bound.bounds.relaxations import unbounded
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job, current_watch
+from brexbench.solvers.branch_and_bound.nodes.checkpoint import Checkpoint, Saved
+from brexbench.solvers.branch_and_bound.parallel.cluster import Cluster
+from brexbench.solvers.branch_and_bound.parallel.team import Team
+from brexbench.solvers.branch_and_bound.relax.storage import Room
+from brexbench.solvers.branch_and_bound.scout import Scout
+from brexbench.solvers.local_search.fit import Fit, fit_point
+from brexbench.solvers.local_search.restarts import LocalSearch
+from brexbench.solvers.search import running
+from brexbench.solvers.search.goal import Goal
+from brexbench.solvers.search.options import ExactOptions, Options
+from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
+from brexbench.solvers.search.proof_file import Statement, writing
+from brexbench.solvers.search.running import Control, Ending, Standing, Steps
+
+# With no bound but the count of columns, a search fits every small support. Past this many it is not begun, and the
+# local search gets this many restarts in its place.
+_MOST_SUPPORTS, _RESTARTS = 30_000, 80
+# Under a limit on the size, the weakest column is first taken to be worth this share of the average one.
+_WEAKEST = 0.1
+# A residual below this share of the terms that made it is rounding error.
+_EXACT_FIT = 16 * EPSILON
+_NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
+_FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
+
+Searchers = Team | Cluster | working_set.WorkingSet
+
+
+def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
+    """The fit on the support of `start`, or the empty model if there is none or it is too large."""
+    first = fit_point(
+        design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock
+    )
+    return first if first.size <= design.most else incumbent(design, None, clock)
+
+
+def lacks_bound(design: Design) -> bool:
+    """Whether columns that are free on both sides can fit any response exactly."""
+    return int(np.count_nonzero(unbounded(design))) > design.rows and not design.loss.nonnegative
+
+
+def warn_if_no_bound(design: Design, stacklevel: int = 5) -> None:
+    if lacks_bound(design):
+        warnings.warn(_NO_BOUND, UserWarning, stacklevel=stacklevel)
+
+
+def _too_many_supports(design: Design, best: Incumbent) -> bool:
+    goal = best.goal
+    columns = design.choices
+    most = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
+    return math.comb(columns, max(min(most, columns // 2), 0)) > _MOST_SUPPORTS and columns > 1.5 * design.rows
+
+
+def _fits_exactly(design: Design, best: Incumbent) -> bool:
+    size = float(rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients))
+    size += abs(design.centre) * math.sqrt(design.loss.weights.sum())
+    return design.loss.quadratic and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
+
+
+def new_job(
+    design: Design, goal: Goal, first: Fit, options: Options, beyond_paper: bool, depth_first: bool = False
+) -> Job:
+    unit = goal.price(first.loss, first.size)
+    if first.size == goal.most or unit == 0:
+        gained = design.derivatives(design.empty())[0] - first.loss
+        unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
+    threads = 1 if options.scheduler else options.threads
+    return Job(design, goal, beyond_paper, depth_first, unit, Room(options.memory_mb, threads), current_watch(design))
+
+
+def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:
+    """What stands in for a search that could have no bound."""
+    for _ in range(_RESTARTS if local else 0):
+        yield Standing(best.value, 0.0)
+        assert local is not None
+        local.restart()
+        best.offer(local.best)
+    return Ending("converged")
+
+
+def _steps(team: Searchers, scout: Scout | None) -> Steps:
+    best = team.best
+    while True:
+        yield Standing(best.value, team.lower_bound(), team.nodes())
+        if _fits_exactly(team.job.design, best):
+            return Ending("converged", _FITS_EXACTLY)
+        status = team.step()
+        if status:
+            return Ending(status)
+        if scout:
+            scout.keep_up(team.work(), team.lower_bound())
+
+
+def _team(
+    job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, options: Options, local: LocalSearch | None
+) -> Searchers:
+    if options.scheduler:
+        return Cluster(job, best, clock, most_nodes, options.scheduler)
+    # A checkpoint's nodes mark every column.
+    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, most_nodes, local)
+    return narrow or Team(job, best, clock, most_nodes)
+
+
+def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Ending) -> Outcome:
+    def end_proof(model: Model) -> str:
+        return running.warned(job.file.finish(*job.design.to_user(model.x))) if job.file else ""
+
+    is_met = job.goal.is_met(best.value, bound)
+    message = ending.message or (ROUNDING if ending.status == "converged" and not is_met else "")
+    return Outcome([best.fit.model(job.design.size)], int(is_met), bound, ending.status, nodes, message, end_proof)
+
+
+def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Outcome:
+    """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
+    job = job._replace(file=control.file)
+    design = job.design
+    clock = control.clock
+    options = control.options
+    best = Incumbent(job.goal, first)
+    scout = Scout(local, best, clock) if local else None
+    checkpoint = Checkpoint(options.checkpoint, job) if options.checkpoint else None
+    saved = checkpoint.load() if checkpoint else None
+    if job.file and not saved:
+        job.file.begin()
+    if saved:
+        best.offer(fit_point(design, saved.x, Clock()))
+    if lacks_bound(design) and _too_many_supports(design, best):
+        status = running.run(_restarts(best, local), control, None).status
+        return _outcome(job, best, 0.0, 0, Ending(status, _NO_BOUND))
+    earlier_nodes = saved.frontier.nodes if saved else 0
+    most = None if options.max_nodes is None else options.max_nodes + earlier_nodes
+    try:
+        with deadline.binding(clock):
+            team = _team(job, best, clock, most, options, local)
+    except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
+        bound = min(saved.frontier.floor, saved.frontier.open.least_bound(), best.value) if saved else 0.0
+        return _outcome(job, best, bound, earlier_nodes, Ending(clock.cause()))
+
+    def save() -> None:
+        assert checkpoint is not None
+        frontier = team.frontier()  # first, as the incumbent must be no older
+        checkpoint.save(Saved(frontier, best.fit.point(design.size)))
+
+    try:
+        team.begin(saved.frontier if saved else None)
+        ending = running.run(_steps(team, scout), control, save if checkpoint else None)
+    finally:
+        team.halt()
+    bound = 0.0 if _fits_exactly(design, best) else team.lower_bound()
+    return _outcome(job, best, bound, team.nodes(), ending)
+
+
+def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcome:
+    """Any goal, with all that `exact` knows. The bound, and what the clock hears, are in the goal's units."""
+    options = control.options
+    assert isinstance(options, ExactOptions)
+    local = None
+    if options.local_search:
+        priced = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
+        local = LocalSearch(priced, control.clock, options.seed)
+        local.descend_from(first.point(design.size))
+    return run(new_job(design, goal, first, options, beyond_paper=True), first, control, local)
+
+
+def solve(problem: Problem, job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Result:
+    """`run` for J0 itself, with the proof file if one is asked for."""
+    with writing(options.proof, problem, Statement("j0", job.goal.most)) as file:
+        outcome = run(job, first, Control(clock, options, file), local)
+        message = joined(outcome.message, outcome.end_proof(outcome.models[0]))
+    x, intercept = job.design.to_user(outcome.models[0].x)
+    return Result(x, math.nan, outcome.lower_bound, outcome.status, 0.0, outcome.nodes, intercept, message)

@@ -1,0 +1,66 @@
+"""Call each of the tree's kernels once, which compiles it or loads it from disk."""
+
+from functools import cache
+
+import numpy as np
+
+from brexbench.core import losses
+from brexbench.core.clock import Clock
+from brexbench.core.design import Design
+from brexbench.core.problem import Problem
+from brexbench.solvers.branch_and_bound.bounds import certificate, covers
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job
+from brexbench.solvers.branch_and_bound.nodes import log, loop
+from brexbench.solvers.branch_and_bound.relax import gram
+from brexbench.solvers.branch_and_bound.relax.planner import Planner
+from brexbench.solvers.branch_and_bound.relax.storage import Room
+from brexbench.solvers.branch_and_bound.worker import Worker
+from brexbench.solvers.local_search import restarts
+from brexbench.solvers.local_search.fit import Fit, evaluated
+from brexbench.solvers.search.goal import priced
+
+
+def _worker() -> Worker:
+    """At the root of a tiny problem that has a diagonal."""
+    design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
+    nothing = np.empty(0)
+    empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
+    goal = priced(design.lambda0, design.most)
+    job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, room=Room(0.1, 1), watch=None)
+    worker = Worker(job, Incumbent(goal, empty), Planner(job), Clock())
+    worker.plant()
+    worker.tree.last_node = 0
+    return worker
+
+
+def compile_loop() -> None:
+    explorer = _worker().explorer
+    loop.advance(explorer.tree, explorer.pool, explorer.relaxer.bounder)
+
+
+def compile_around_loop() -> None:
+    """The other kernels. Those that the loop calls come first, so that a process which is compiling it finds them."""
+    worker = _worker()
+    design = worker.job.design
+    explorer = worker.explorer
+    losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
+    certificate.assess(explorer.proof, explorer.node, 0.0, np.zeros(design.size), 0.0)
+    certificate.accept(explorer.proof, explorer.node)
+    log.end_step(explorer.log, log.Step.CLOSE, 0, 0)
+    log.set_u(log.new_log(1, 1, active=True), np.ones(1), np.ones(1), False)
+    gram.store_symmetric(explorer.relaxer.bounder.model.gram, np.empty(0, np.int64), np.empty((0, 0)))
+    loop.split(explorer.tree, explorer.pool, explorer.proof, 1)
+    worker.frontier()
+    worker.receive(worker.spare(1))
+    explorer.planner.for_all(covers.root_marks(design), 1.0)
+    restarts.warm_up()
+
+
+@cache
+def _everything() -> None:
+    compile_around_loop()
+    compile_loop()
+
+
+def warm_up(*_: object) -> None:
+    _everything()

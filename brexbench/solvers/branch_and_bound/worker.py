@@ -1,0 +1,106 @@
+"""One worker of a search, as a team or a cluster sees it: it takes nodes, works for a while, and gives nodes up."""
+
+import contextlib
+import math
+
+from brexbench.core.clock import Clock
+from brexbench.core.numerics import deadline
+from brexbench.solvers.branch_and_bound.bounds import covers
+from brexbench.solvers.branch_and_bound.explorer import Explorer
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job
+from brexbench.solvers.branch_and_bound.nodes import pool
+from brexbench.solvers.branch_and_bound.nodes.loop import Event, Phase
+from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
+from brexbench.solvers.branch_and_bound.relax.planner import Planner
+
+
+class Worker:
+    def __init__(self, job: Job, best: Incumbent, planner: Planner, clock: Clock) -> None:
+        self.job = job
+        self.best = best
+        self.clock = clock
+        self.explorer = Explorer(job, best, planner, clock)
+        self.tree = self.explorer.tree
+        self.meter = self.explorer.meter
+
+    @property
+    def waiting(self) -> int:
+        """How many nodes are in its pool."""
+        return self.explorer.pool.heaped + self.explorer.pool.stacked
+
+    def plant(self) -> None:
+        """Take the root."""
+        covers.make_root(self.tree.node, self.job.design)
+        self.tree.node.price = self.job.price_unit
+        self.tree.phase = Phase.ENTER
+
+    def _put(self, batch: Batch, foreign: bool) -> None:
+        self.explorer.pool = pool.with_room(self.explorer.pool, batch)
+        pool.put(self.explorer.pool, batch.bounds, batch.words, foreign)
+
+    def receive(self, batch: Batch) -> None:
+        """Take nodes from a worker that has the same planner."""
+        self._put(batch, foreign=False)
+
+    def adopt(self, frontier: Frontier) -> None:
+        """Take over from a search in another process."""
+        self._put(frontier.open, foreign=True)
+        self.explorer.floor = min(self.explorer.floor, frontier.floor)
+        self.tree.nodes += frontier.nodes
+
+    def spare(self, most: int) -> Batch:
+        """Give up every second one of the best open nodes."""
+        nodes = pool.taken(self.explorer.pool, 2 * most)
+        self.receive(pool.joined(nodes[1::2]))
+        return pool.joined(nodes[::2])
+
+    def put_down(self) -> None:
+        """Return the node in hand to the pool."""
+        if self.tree.phase != Phase.CLOSED:
+            self.explorer.pool = pool.with_room(self.explorer.pool)
+            pool.push(self.explorer.pool, self.tree.node, True)
+            self.tree.phase = Phase.CLOSED
+
+    def frontier(self) -> Frontier:
+        self.explorer.flush()
+        self.put_down()
+        cutoff = self.job.goal.cutoff(self.best.value)
+        return Frontier(pool.copied(self.explorer.pool, cutoff), min(self.closed_bound(), cutoff), self.tree.nodes)
+
+    def hand_over(self) -> Frontier:
+        """Give up everything, and start again from nothing."""
+        frontier = self.frontier()
+        pool.clear(self.explorer.pool)
+        self.explorer.floor = math.inf
+        self.tree.nodes = 0
+        return frontier
+
+    def best_first(self) -> bool:
+        return not self.job.depth_first and self.explorer.pool.heaped > 0
+
+    def price_in_value(self) -> float:
+        """About what one more column adds to the goal."""
+        return self.explorer.price * float(self.job.goal.factor[self.best.fit.size])
+
+    def closed_bound(self) -> float:
+        return self.explorer.floor
+
+    def open_bound(self) -> float:
+        in_hand = math.inf if self.tree.phase == Phase.CLOSED else self.tree.node.bound
+        return min(in_hand, pool.least_bound(self.explorer.pool))
+
+    def at_last_node(self) -> bool:
+        return self.tree.nodes >= self.tree.last_node and self.tree.phase == Phase.ENTER
+
+    def work(self, amount: float) -> bool:
+        """Search for about this much work, or until the incumbent improves. Return whether no node is left."""
+        self.meter.pause = self.meter.work + amount
+        value = self.best.value
+        event = Event.PAUSED
+        with deadline.binding(self.clock), contextlib.suppress(deadline.Expired):  # the node stays in hand
+            while self.best.value == value and not self.clock.expired():
+                event = self.explorer.advance()
+                if event in (Event.PAUSED, Event.EXHAUSTED):
+                    break
+        self.explorer.flush()
+        return event == Event.EXHAUSTED

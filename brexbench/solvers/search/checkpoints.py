@@ -1,0 +1,108 @@
+"""A checkpoint's file, whichever tree it holds: whose it is, whether it is whole, and which proof goes with it."""
+
+import hashlib
+import zipfile
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core import files
+from brexbench.core.errors import InputError
+from brexbench.solvers.search.goal import Goal
+from brexbench.solvers.search.proof_file import Place, ProofFile
+
+_UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError)
+_Content = TypeVar("_Content")
+Arrays = dict[str, Any]
+
+
+def _fingerprint(given: tuple[Any, ...]) -> str:
+    digest = hashlib.sha256()
+    for part in given:
+        for values in (part.indptr, part.indices, part.data) if sparse.issparse(part) else (part,):
+            array = np.asarray(values, "<f8")
+            digest.update(repr(array.shape).encode())
+            digest.update(np.ascontiguousarray(array.T).data)
+    return digest.hexdigest()
+
+
+class Archive:
+    """For the problem that `given` identifies. A stored goal within the share `tolerance` of this one is the same."""
+
+    def __init__(self, path: Path, kind: str, given: tuple[Any, ...], goal: Goal, tolerance: float) -> None:
+        self.path = path.expanduser()
+        self.goal = np.concatenate([[goal.floor], goal.factor, goal.cost])
+        self._kind = kind
+        self._problem = _fingerprint(given)
+        self._tolerance = tolerance
+
+    def _refusal(self, why: str) -> InputError:
+        return InputError.about(
+            "checkpoint", f"{self.path} {why}. It is left as it is; name another file to start afresh"
+        )
+
+    def read(self, newest: int, unpack: Callable[[Arrays], _Content]) -> _Content | None:
+        """What `unpack` makes of a file of up to this version, or None if there is no file yet."""
+        try:
+            with zipfile.ZipFile(self.path) as archive:
+                if archive.testzip() is not None:
+                    raise zipfile.BadZipFile
+            with np.load(self.path, allow_pickle=False) as stored:
+                self._require_own(stored, newest)
+                return unpack(dict(stored))
+        except FileNotFoundError:
+            return None
+        except InputError:
+            raise
+        except OSError as error:
+            raise self._refusal(f"cannot be read ({error.strerror or error})") from None
+        except _UNREADABLE:
+            raise self._refusal("is damaged, or is not a checkpoint") from None
+
+    def _require_own(self, stored: Any, newest: int) -> None:
+        same_kind = str(stored["format"]) == self._kind
+        if same_kind and int(stored["version"]) > newest:
+            raise self._refusal("was written by a newer brexbench")
+        goal = stored["goal"]
+        same_goal = goal.shape == self.goal.shape and np.allclose(goal, self.goal, self._tolerance, 0.0)
+        if not (same_kind and same_goal and str(stored["problem"]) == self._problem):
+            raise self._refusal("belongs to another problem or solver")
+
+    def write(self, version: int, arrays: Arrays, proof: ProofFile | None) -> None:
+        """The proof must already have every step that led to these arrays."""
+        identity: Arrays = {"format": self._kind, "version": version, "problem": self._problem, "goal": self.goal}
+        place = proof.place() if proof else None
+        if proof and proof.holds_checkpoint:
+            return
+        if place:
+            arrays = arrays | {f"proof_{name}": value for name, value in place._asdict().items()}
+        try:
+            with files.replacing(self.path) as stream:
+                np.savez(stream, **(identity | arrays))
+        except OSError as error:
+            raise InputError.about("checkpoint", f"{self.path} cannot be written ({error.strerror or error})") from None
+
+
+def peek(path: Path | None, name: str) -> Any:
+    """One array of a checkpoint, or None. The search says what is wrong with the file, if there is one."""
+    if path is not None:
+        with suppress(OSError, *_UNREADABLE), np.load(path.expanduser(), allow_pickle=False) as stored:
+            return stored[name]
+    return None
+
+
+def resume_proof(stored: Arrays, proof: ProofFile | None) -> None:
+    if proof is None:
+        return
+    if "proof_token" not in stored:
+        raise InputError.about(
+            "proof",
+            "the checkpoint has no proof of the nodes that were searched so far. Leave out proof, or name "
+            "another checkpoint to start afresh",
+        )
+    proof.resume(Place(str(stored["proof_token"]), int(stored["proof_length"]), int(stored["proof_serial"])))

@@ -1,0 +1,285 @@
+"""A proof file being written: its blocks, and what becomes of it when a search stops, dies or fills the disk."""
+
+import contextlib
+import json
+import os
+import shutil
+import struct
+import threading
+import uuid
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from brexbench.core.design import Design, design_of
+from brexbench.core.errors import InputError
+from brexbench.core.kernels.jit import Floats
+from brexbench.core.problem import Problem, data_term
+
+_ANY_VERSION = b"brexbench proof "
+MAGIC = _ANY_VERSION + b"2\n"
+# The token is among the first fields of the first block.
+_HEAD_BYTES = 256
+# Among gaps, this byte moves on by so much without giving a number.
+_SKIP = 255
+
+
+class Statement(NamedTuple):
+    """What is minimised: "j0" or a criterion's name, over the models of up to `most` columns."""
+
+    goal: str
+    most: int
+    weights_are: str = "counts"
+    dispersion: float | None = None
+
+
+class Place(NamedTuple):
+    """How far a proof had come when a checkpoint was saved."""
+
+    token: str  # of the file
+    length: int
+    serial: int
+
+
+class _Gaps(np.ndarray):
+    """Bytes that stand for whole numbers: a modulus, and then the distance from each number to the next."""
+
+
+def compact(values: Any) -> Any:
+    """Whole numbers ≥ 0 in their shortest form. Lists of items mostly rise in small steps, which take a byte each."""
+    modulus = int(values.max(initial=0)) + 1
+    plain = values.astype(np.min_scalar_type(modulus - 1))
+    if plain.itemsize == 1 or modulus >= 2**32:
+        return plain
+    skips, rests = np.divmod(np.diff(values.astype(np.int64), prepend=0) % modulus, _SKIP)
+    ends = 4 + np.cumsum(skips + 1)
+    if ends[-1] >= plain.nbytes:
+        return plain
+    gaps = np.full(ends[-1], _SKIP, np.uint8)
+    gaps[:4] = list(struct.pack("<I", modulus))
+    gaps[ends - 1] = rests
+    return gaps.view(_Gaps)
+
+
+class ProofFile:
+    """Threads share it. It is `path`.partial until it is finished, so a search that dies spoils no earlier proof.
+
+    Attributes:
+        units: by column, what a stored coefficient of 1 is in the user's units. It keeps them within single precision.
+        to_user: by column, the same for a coefficient of the design.
+        failure: why the proof was lost, or "". The search goes on without it.
+        hinders: whether the search has met columns for which it has better rules than a file can record.
+    """
+
+    def __init__(self, path: Path, problem: Problem, statement: Statement) -> None:
+        self.path = path.expanduser()
+        self._partial = self.path.with_name(self.path.name + ".partial")
+        self._problem = problem
+        self._statement = statement
+        self._stream: BinaryIO | None = None
+        self._lock = threading.RLock()
+        self._token = uuid.uuid4().hex
+        self._serial = 0
+        self._checkpointed = self._resumed = False
+        self.failure = ""
+        self.hinders = False
+        self.to_user, self.units = _units(design_of(problem))
+        if self.path.exists() and not _replaceable(self.path):
+            raise InputError.about(
+                "proof", f"{self.path} exists, and is no proof. It is left as it is; name another file"
+            )
+
+    @property
+    def begun(self) -> bool:
+        return self._stream is not None or bool(self.failure)
+
+    @property
+    def holds_checkpoint(self) -> bool:
+        """Whether an earlier run's proof goes with the checkpoint as it is, and would go with no later one."""
+        return self._resumed and bool(self.failure)
+
+    def begin(self, **more: Any) -> None:
+        """Start a new file. Any arrays or fields given go into the problem's block."""
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._stream = self._partial.open("wb")
+        except OSError as error:
+            raise InputError.about("proof", f"{self.path} cannot be written ({error.strerror or error})") from None
+        with self._guarded() as stream:
+            stream.write(MAGIC)
+        statement = {name: value for name, value in self._statement._asdict().items() if value is not None}
+        stated = _stated(self._problem) | statement
+        self.write("problem", token=self._token, **stated, units=self.units, **more)
+
+    def resume(self, place: Place) -> None:
+        """Go on from a checkpoint. The steps that were written after it are cut off, as they will be made again.
+
+        A finished proof is copied for that, and stays until a later one replaces it.
+        """
+        for file in (self._partial, self.path):
+            if _reaches(file, place):
+                self._token = place.token
+                self._serial = place.serial
+                self._checkpointed = self._resumed = True
+                try:
+                    if file == self.path:
+                        shutil.copyfile(file, self._partial)
+                    os.truncate(self._partial, place.length)
+                    with self._partial.open("r+b") as stream:  # an earlier version's blocks are valid in this one
+                        stream.write(MAGIC)
+                    self._stream = self._partial.open("ab")
+                except OSError as error:
+                    self._lose(error, keep=file == self._partial)
+                return
+        raise InputError.about(
+            "proof",
+            f"{self.path} is not the proof that the checkpoint goes with. Name that file, or leave out proof "
+            "to go on without one",
+        )
+
+    def serial(self) -> int:
+        """A number above 0 that no other call gets, in this run or in one that it resumes."""
+        with self._lock:
+            self._serial += 1
+            return self._serial
+
+    def write(self, kind: str, /, **content: Any) -> None:
+        """Add a block. Arrays are stored in their own type, in the order of their rows, and the rest as JSON."""
+        arrays = {name: _little(value) for name, value in content.items() if isinstance(value, np.ndarray)}
+        fields = {name: value for name, value in content.items() if name not in arrays}
+        listing = [[name, _type(content[name]), array.size] for name, array in arrays.items()]
+        head = json.dumps({"kind": kind, **fields, "arrays": listing}, separators=(",", ":")).encode()
+        with self._lock:
+            if self._stream is None:
+                return
+            with self._guarded() as stream:
+                checksum = 0
+                for part in (struct.pack("<I", len(head)), head, *(array.data for array in arrays.values())):
+                    stream.write(part)
+                    checksum = zlib.crc32(part, checksum)
+                stream.write(struct.pack("<I", checksum))
+
+    def place(self) -> Place | None:
+        """Put all that is written on the disk, for a checkpoint. None if the proof is lost."""
+        with self._lock:
+            if self._stream is not None:
+                with self._guarded() as stream:
+                    stream.flush()
+                    os.fsync(stream.fileno())
+                    self._checkpointed = True
+                    return Place(self._token, stream.tell(), self._serial)
+        return None
+
+    def finish(self, x: Floats, intercept: float) -> str:
+        """Add the model, in the user's units. Return what the user must be told: "" if all went well."""
+        if not self.begun:  # the search ended before its first step
+            self.begin()
+        self.write("model", x=x, intercept=intercept)
+        if self._stream is not None:
+            with self._guarded() as stream:
+                stream.flush()
+                os.fsync(stream.fileno())
+                stream.close()
+                self._partial.replace(self.path)
+                self._stream = None
+        return self.failure
+
+    def __enter__(self) -> "ProofFile":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """An unfinished file proves nothing, and stays only if a checkpoint can go on with it."""
+        if self._stream is not None:
+            self._abandon(keep=self._checkpointed)
+
+    def _abandon(self, keep: bool) -> None:
+        with contextlib.suppress(OSError):
+            if self._stream is not None:
+                self._stream.close()
+        self._stream = None
+        if not keep:
+            with contextlib.suppress(OSError):
+                self._partial.unlink()
+
+    def _lose(self, error: OSError, keep: bool) -> None:
+        self.failure = f"the proof is lost, as {self.path} could not be written ({error.strerror or error})"
+        if self._resumed:
+            self.failure += "; the checkpoint was not saved after that, so it and its proof can still be resumed"
+        self._abandon(keep)
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[BinaryIO]:
+        """Removing a new file after a failure leaves room for the model and the checkpoint."""
+        assert self._stream is not None
+        try:
+            yield self._stream
+        except OSError as error:
+            self._lose(error, keep=self._resumed)
+
+
+def writing(
+    path: Path | None, problem: Problem, statement: Statement
+) -> "contextlib.AbstractContextManager[ProofFile | None]":
+    return contextlib.nullcontext() if path is None else ProofFile(path, problem, statement)
+
+
+def _reaches(path: Path, place: Place) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as stream:
+        return place.token.encode() in stream.read(_HEAD_BYTES) and path.stat().st_size >= place.length
+    return False
+
+
+def _replaceable(path: Path) -> bool:
+    """Whether it is an empty file, or a proof of any version."""
+    if not path.is_file():
+        return False
+    with contextlib.suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(_ANY_VERSION)) in (b"", _ANY_VERSION)
+    return False
+
+
+def _type(array: Any) -> str:
+    return "g1" if isinstance(array, _Gaps) else array.dtype.str[1:]
+
+
+def _little(array: Any) -> Any:
+    return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
+
+
+def _units(design: Design) -> tuple[Floats, Floats]:
+    to_user = np.append(1 / design.scales, design.constant) if design.intercept else 1 / design.scales
+    lengths = np.sqrt(design.squares(design.loss.weights))
+    response = float(np.sqrt(design.loss.weights @ design.loss.y**2)) or 1.0
+    return to_user, to_user * response / np.where(lengths > 0, lengths, 1.0)
+
+
+def _stated(problem: Problem) -> dict[str, Any]:
+    """The problem as the user gave it."""
+    A = problem.A
+    loss = data_term(problem)
+    if sparse.issparse(A):
+        matrix = {"values": A.data, "indices": A.indices.astype(np.uint32), "indptr": A.indptr.astype(np.uint64)}
+    else:
+        matrix = {"values": A.T}
+    return {
+        "loss": problem.loss,
+        "rows": A.shape[0],
+        "columns": A.shape[1],
+        "lambda0": problem.lambda0,
+        "lambda2": problem.lambda2,
+        "background": loss.background,
+        "intercept": problem.intercept,
+        "standardize": problem.standardize,
+        "names": problem.feature_names,
+        "y": loss.y,
+        "weights": loss.weights,
+        "offset": loss.offset,
+        "lower": problem.lower,
+        "upper": problem.upper,
+        "keep": problem.keep.astype(np.uint32),
+        **matrix,
+    }

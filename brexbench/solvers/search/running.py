@@ -1,0 +1,127 @@
+"""The one loop that runs either tree: it reports progress, obeys the clock, and keeps the checkpoint."""
+
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from brexbench.core import messages
+from brexbench.core.clock import Clock
+from brexbench.core.errors import InputError
+from brexbench.core.numerics import deadline
+from brexbench.solvers.search.options import Options
+from brexbench.solvers.search.proof_file import ProofFile
+
+
+class Control(NamedTuple):
+    """What steers a search, besides its problem. `between` is the caller's own work between two steps."""
+
+    clock: Clock
+    options: Options
+    file: ProofFile | None = None
+    between: Callable[[], None] = lambda: None
+
+
+class Standing(NamedTuple):
+    """The best value and a proved bound, in the goal's units."""
+
+    value: float
+    lower_bound: float
+    nodes: int | None = None
+
+
+class Ending(NamedTuple):
+    status: str
+    message: str = ""
+
+
+# A search stands still at each value that it yields, so that it can be saved.
+Steps = Generator[Standing, None, Ending]
+
+
+def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> Ending:
+    clock = control.clock
+    while True:
+        try:
+            standing = next(steps)
+        except StopIteration as end:
+            return end.value
+        except deadline.Expired:
+            return Ending(clock.cause())
+        clock.report(standing.value, standing.lower_bound, iterations=standing.nodes)
+        control.between()
+        if clock.expired():
+            return Ending(clock.cause())
+        after_step()
+
+
+class _Saver:
+    """Saves at once, so that a bad path costs no work. A later failure costs only the checkpoint's progress."""
+
+    def __init__(self, save: Callable[[], None], control: Control) -> None:
+        self._save = save
+        self._control = control
+        save()
+        self._saved_at = control.clock.elapsed()
+        self.failure = ""
+
+    def save(self) -> None:
+        try:
+            self._save()
+            self.failure = ""
+        except InputError as error:
+            self.failure = messages.Message(messages.of(error), ", so it is as it was last saved")
+        self._saved_at = self._control.clock.elapsed()
+
+    def save_if_due(self) -> None:
+        if self._control.clock.elapsed() >= self._saved_at + self._control.options.checkpoint_seconds:
+            self.save()
+
+
+def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Ending:
+    """Take steps until the search ends or the clock does. `save` writes the checkpoint, if there is one."""
+    if save is None:
+        return _take(steps, control, lambda: None)
+    with _signals_deferred(control.clock):
+        saver = _Saver(save, control)
+        try:
+            status, message = _take(steps, control, saver.save_if_due)
+        except KeyboardInterrupt:  # from the callback, as the signal is held back
+            saver.save()
+            raise
+        saver.save()
+    return Ending(status, messages.joined(message, warned(saver.failure)))
+
+
+def warned(note: str, stacklevel: int = 2) -> str:
+    """Warn of a note that is not empty, and pass it on for the result."""
+    if note:
+        warnings.warn(note, UserWarning, stacklevel=stacklevel)
+    return note
+
+
+@contextmanager
+def _signals_deferred(clock: Clock) -> Iterator[None]:
+    """Hold back Ctrl-C and SIGTERM until the block ends, as either could catch a node between two pools.
+
+    Either one stops the clock.
+    """
+    caught: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handlers = {n: handler for n in numbers if (handler := signal.getsignal(n)) not in (None, signal.SIG_IGN)}
+
+    def hold(number: int, _: object) -> None:
+        caught.append(number)
+        clock.stop()
+
+    for number in handlers:
+        signal.signal(number, hold)
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if caught:
+            signal.raise_signal(caught[0])

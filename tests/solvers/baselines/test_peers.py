@@ -1,0 +1,240 @@
+"""The adapters, against what their packages really do."""
+
+import itertools
+import os
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from brexbench import InputError, Problem, Result, solve
+from brexbench.bench.running import sandbox, worker
+from brexbench.core.clock import Clock
+from brexbench.solvers.baselines import common, el0ps, forking, l0bnb
+from tests.conftest import SHARED, read_rows, write_config
+from tests.oracles.small import best_on, enumerate_minimum, small_problem
+
+PACKAGES = {"el0ps": "el0ps", "l0learn": "fastsparsegams", "abess": "abess", "scip": "pyscipopt"}
+
+
+def needs(peer):
+    return pytest.mark.skipif(find_spec(PACKAGES[peer]) is None, reason=f"{PACKAGES[peer]} is not installed")
+
+
+def installed(peer, *values):
+    return pytest.param(peer, *values, marks=needs(peer))
+
+
+def changed(problem, **changes):
+    stated = {name: getattr(problem, name) for name in ("A", "y", "loss", "lambda0", "lambda2", "lower", "upper")}
+    return Problem(**stated | changes)
+
+
+def correlated(seed, columns=8, scale=1.0, lower=-2.0, upper=2.0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((25, columns)) + 0.7 * rng.standard_normal((25, 1))
+    y = A[:, :4] @ [1, -1, 1, -1] + rng.standard_normal(25)
+    return Problem(scale * A, scale * y, alpha=0.03, lower=lower, upper=upper)
+
+
+@needs("el0ps")
+def test_el0ps():
+    """One test, since each process takes many seconds to compile El0ps."""
+    for problem in (correlated(0, lower=0), correlated(0, upper=0), correlated(2, lower=[0, -1] * 4, upper=[2, 0] * 4)):
+        with ThreadPoolExecutor(1) as other_thread:
+            result = other_thread.submit(solve, problem, "el0ps").result()
+        assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=1e-6) and result.support.size, result.message
+
+    halves = changed(correlated(2, lower=[0, -0.3] * 4, upper=[0.3, 0] * 4), lambda2=3)
+    result, truth = solve(halves, "el0ps"), enumerate_minimum(halves)
+    assert result.j0 == pytest.approx(truth, rel=1e-6)
+    assert truth * (1 - 1e-4) <= result.lower_bound <= truth * (1 + 1e-9)
+
+    small = correlated(3, scale=0.005, lower=-1.5)
+    result = solve(small, "el0ps", gap=0.01)
+    assert result.j0 < 0.01 and result.gap <= 0.01 and result.lower_bound <= enumerate_minimum(small) * (1 + 1e-9)
+
+    def press_ctrl_c(point):
+        if point.j0 < hard.null_loss:  # so El0ps is under way
+            os.kill(os.getpid(), signal.SIGINT)
+
+    hard, previous = correlated(4, columns=30, lower=-1.5), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(hard, "el0ps", callback=press_ctrl_c)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    stopped = solve(hard, "el0ps", callback=lambda point: point.j0 < hard.null_loss)
+    assert stopped.status == "stopped" and (stopped.lower_bound or 0) <= solve(hard, "exact").j0
+
+
+def test_l0bnb_leaves_numpy_as_it_was():
+    code = (
+        "import numpy; had = hasattr(numpy, 'Inf'); from brexbench.solvers.peers import l0bnb; "
+        "print(l0bnb._package().relaxation._utils.get_ratio_threshold(1.0, 0.0, 2.0), hasattr(numpy, 'Inf') > had)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "(inf, 0.5) False"
+
+
+def test_l0bnb_says_when_its_cost_is_not_the_j0_of_its_model(monkeypatch):
+    assert "disagrees" not in solve(correlated(0), "l0bnb").message
+    tree = l0bnb._package().BNBTree
+    package = tree._package_solution
+    monkeypatch.setattr(tree, "_package_solution", lambda _, x, cost, *rest: package(x, 0.9 * cost, *rest))
+    result = solve(correlated(0), "l0bnb")
+    assert f"own cost, {0.9 * result.j0:.4f}"[:-1] in result.message and "disagrees" in result.message
+
+
+def test_l0bnb_has_the_same_tree_with_screening():
+    plain, screened = (solve(correlated(1, columns=12), "l0bnb", screening=on) for on in (False, True))
+    assert screened.iterations == plain.iterations > 1 and screened.j0 == pytest.approx(plain.j0)
+
+
+@needs("el0ps")
+@pytest.mark.skipif(not (SHARED / "data/colon.npz").exists(), reason="the colon data is absent")
+def test_el0ps_keeps_the_optimum_of_colon():
+    """With its own default, `screening=True`, it prunes this optimum in most runs."""
+    data = np.load(SHARED / "data/colon.npz")
+    A = data["A"] - data["A"].mean(axis=0)
+    result = solve(Problem(A / np.linalg.norm(A, axis=0), data["y"], "logistic", 0.3, 0.3, -2.5, 2.5), "el0ps")
+    assert result.j0 == pytest.approx(25.934326, abs=1e-6) and 25.93 < result.lower_bound <= 25.934327
+
+
+@needs("el0ps")
+def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatch):
+    """El0ps's fault depends on uninitialised memory, so its outcome is staged: a worse model, with that J0 as bound."""
+
+    def prunes_the_optimum(problem, clock, options):
+        x = solve(changed(problem, max_nonzeros=1)).x
+        return Result(x, lower_bound=problem.j0(x))
+
+    monkeypatch.setattr(el0ps, "SOLVER", replace(el0ps.SOLVER, solve=prunes_the_optimum, warm_up=lambda *_: None))
+    monkeypatch.setattr(sandbox.Sandbox, "run", lambda _, task: worker.execute(task, False, lambda stage: None))
+    status, _, _ = brex("run", write_config(instances=1, solvers=["el0ps", "swap"]), "--jobs", 1)
+    peer, ours = read_rows("results/small/runs.csv")
+    assert (status, peer["status"], peer["lower_bound"], peer["gap"]) == (1, "refuted", "", "")
+    assert float(peer["j0"]) > float(ours["j0"])
+    head, _, *lines = Path("results/small/summary.md").read_text().splitlines()
+    line = next(line for line in lines if "el0ps" in line)
+    summary = dict(zip(head.split(" | "), line.split(" | "), strict=True))
+    assert (summary["certified"], summary["refuted |"]) == ("0/1", "1 |")
+
+
+@pytest.mark.parametrize(
+    ("peer", "changes", "reason"),
+    [
+        *((peer, {"offset": np.ones(25)}, "an offset") for peer in ("l0bnb", "el0ps", "l0learn", "abess")),
+        *((peer, {"weights": np.arange(25)}, "weights") for peer in ("l0learn", "abess")),
+        *((peer, {"loss": "poisson", "y": np.arange(25)}, "not poisson") for peer in ("l0bnb", "el0ps", "l0learn")),
+        *((peer, {"loss": "squared_hinge", "y": np.arange(25) % 2}, "not squared") for peer in ("l0bnb", "abess")),
+        ("el0ps", {"lambda2": 1, "lower": -1}, "one symmetric box, or"),
+        ("el0ps", {"lambda2": 1, "lower": 0, "upper": np.arange(1, 9)}, "with one u"),
+        ("scip", {"upper": np.inf}, "a finite box or lambda2"),
+        *((peer, {}, f"{package} is not installed.*its {peer} extra") for peer, package in PACKAGES.items()),
+    ],
+)
+def test_refusals_name_their_cause(peer, changes, reason, monkeypatch):
+    monkeypatch.setattr(common, "find_spec", lambda _: None)
+    with pytest.raises(InputError, match=f"^{peer}: .*{reason}"):
+        solve(changed(correlated(0), **changes), peer)
+
+
+@pytest.mark.parametrize(
+    ("peer", "loss"),
+    [
+        *(installed("l0learn", loss) for loss in ("ls", "logistic", "squared_hinge")),
+        *(installed("abess", loss) for loss in ("ls", "logistic", "poisson")),
+    ],
+)
+def test_heuristic_peers_find_a_clear_model(peer, loss):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 6)) * (np.arange(6) != 0)
+    z = A[:, [2, 3, 5]] @ [1, -1, 0.7]
+    y = {"ls": z + rng.standard_normal(200), "poisson": rng.poisson(np.exp(z))}.get(loss, z > rng.logistic(size=200))
+    plain = Problem(A, y, loss, 6.0, 0.5, -0.8, 0.8)
+    for problem in (plain, changed(plain, lower=0), changed(plain, A=A + 3, intercept=True, standardize=True)):
+        result = solve(problem, peer)
+        assert result.j0 == pytest.approx(enumerate_minimum(problem)) and result.lower_bound is None
+    limited = solve(changed(plain, lambda0=0, max_nonzeros=3), peer)
+    assert limited.j0 == pytest.approx(min(best_on(plain, three) for three in itertools.combinations(range(6), 3)))
+    assert solve(plain, peer, time_limit=0).status == "time_limit"
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+def test_a_forked_call_survives_a_crash_and_obeys_the_clock():
+    assert forking.call(lambda: time.sleep(600), Clock(0.05)) is None
+    with pytest.raises(forking.CrashError):
+        forking.call(lambda: os.kill(os.getpid(), signal.SIGKILL), Clock())
+    with pytest.raises(ZeroDivisionError):
+        forking.call(lambda: 1 / 0, Clock())
+
+
+@needs("scip")
+@pytest.mark.parametrize("loss", ["ls", "logistic", "squared_hinge", "poisson", "kl"])
+def test_scip_agrees_with_enumeration(loss):
+    for seed, start in ((1, "none"), (2, "swap")):
+        problem = small_problem(seed, loss, columns=5, intercept=seed == 2)
+        result, truth = solve(problem, "scip", warm_start=start), enumerate_minimum(problem)
+        assert result.j0 == pytest.approx(truth, rel=1e-6), result.message
+        assert truth * (1 - 1e-5) <= result.lower_bound <= truth * (1 + 1e-7)
+
+
+@needs("scip")
+def test_scip_takes_every_part_of_a_problem():
+    plain = correlated(0, columns=6, lower=None, upper=None)
+    copies = np.arange(25) % 3
+    common_parts = {"lambda0": 0, "lambda2": 3, "standardize": True, "intercept": True}
+    repeated = changed(
+        plain, A=plain.A.repeat(copies, axis=0), y=plain.y.repeat(copies), max_nonzeros=2, **common_parts
+    )
+    truth = min(best_on(repeated, [*pair, 5]) for pair in itertools.combinations(range(5), 2))
+    problem = changed(plain, A=sparse.csc_array(plain.A), weights=copies, keep=[5], max_nonzeros=2, **common_parts)
+    result = solve(problem, "scip", warm_start="none")
+    assert result.status == "optimal" and result.j0 == pytest.approx(truth, rel=1e-6)
+
+
+@needs("scip")
+def test_scip_stops_when_it_is_told_to():
+    def press_ctrl_c(point):
+        if point.lower_bound:  # so SCIP is under way
+            os.kill(os.getpid(), signal.SIGINT)
+
+    hard = changed(correlated(4, columns=60), lambda0=0.3)
+    with pytest.raises(KeyboardInterrupt):
+        solve(hard, "scip", callback=press_ctrl_c)
+    stopped = solve(hard, "scip", callback=lambda point: bool(point.lower_bound))
+    assert stopped.status == "stopped" and 0 < stopped.lower_bound < stopped.j0
+    assert solve(hard, "scip", time_limit=0.3).status == "time_limit"
+
+
+def test_l0bnb_is_not_screened_on_long_columns():
+    """Its screening loses this optimum."""
+    rng = np.random.default_rng(22)
+    A = rng.standard_normal((50, 12)) + 2 * rng.standard_normal((50, 1))
+    y = A[:, :6] @ [1, -1, 1, -1, 1, -0.5] + rng.standard_normal(50)
+    terms = {"alpha": 0.05, "lambda2": 3e4, "lower": -0.05, "upper": 0.05}
+    wide = Problem(100 * np.c_[A, 0.02 * rng.standard_normal((50, 4988))], y, **terms)
+    assert solve(wide, "l0bnb").j0 == pytest.approx(enumerate_minimum(Problem(100 * A, y, **terms)))
+
+
+@pytest.mark.parametrize(("peer", "loss"), [("lasso", "ls"), ("lasso", "logistic"), ("omp", "ls"), ("mcp", "ls")])
+def test_each_path_finds_a_clear_model_in_any_units(peer, loss):
+    pytest.importorskip("skglm" if peer == "mcp" else "sklearn")
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((200, 6)) * (np.arange(6) != 0)
+    z = A[:, [2, 3, 5]] @ [1, -1, 0.7]
+    y = z + rng.standard_normal(200) if loss == "ls" else z > rng.logistic(size=200)
+    plain = Problem(A, y, loss, 6.0, 0.5, -0.8, 0.8)
+    scaled = changed(plain, A=A * 10.0 ** np.arange(-3, 3) + 3, intercept=True, lambda2=0, lower=None, upper=None)
+    tiny = [changed(plain, y=1e-9 * y, lambda0=6e-18)] if loss == "ls" else []
+    for problem in (plain, changed(plain, upper=0), scaled, *tiny):
+        assert solve(problem, peer).j0 == pytest.approx(enumerate_minimum(problem), rel=1e-6, abs=0), problem
+    assert solve(plain, peer, time_limit=0).status == "time_limit"

@@ -1,0 +1,103 @@
+"""Windows of two or three columns, on problems small enough to enumerate."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from brexbench import solve, verify
+from brexbench.core import losses
+from brexbench.solvers.branch_and_bound import joining, widths, working_set
+from brexbench.solvers.branch_and_bound.job import watching
+from brexbench.solvers.branch_and_bound.parallel import team
+from brexbench.solvers.branch_and_bound.relax import growing, storage, window
+from brexbench.solvers.branch_and_bound.relax.storage import Room
+from tests.oracles import awkward, enumeration
+from tests.oracles.small import enumerate_minimum, small_problem
+from tests.solvers.branch_and_bound.test_hundreds_of_columns import COLD, hidden, planted
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """Every problem gets a narrow window. The list says, of each request for columns, whether there was room."""
+    monkeypatch.setattr(window, "suits", lambda design, room: True)
+    monkeypatch.setattr(window, "_PER_NONZERO", 1)
+    monkeypatch.setattr(window, "_SPARE", 1)
+    monkeypatch.setattr(window, "_CROWDED", 0.0)
+    monkeypatch.setattr(Room, "holds_all", lambda room, design: False)
+    monkeypatch.setattr(storage, "for_rows", lambda design, w, _: storage._empty(design, w, 3, design.size, False))
+    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
+    monkeypatch.setattr(team, "SLICE", 2e4)
+    given, follow = [], window.Window.follow
+    monkeypatch.setattr(window.Window, "follow", lambda *a, **k: given.append(follow(*a, **k)) or given[-1])
+    return given
+
+
+@pytest.mark.parametrize("loss", losses.NAMES)
+def test_a_window_proves_the_optimum_from_a_poor_incumbent(loss, answers, tmp_path):
+    for seed in range(800, 812):
+        problem = small_problem(seed, loss, 7, intercept=seed % 3 == 0)
+        truth = enumerate_minimum(problem)
+        result = solve(problem, **COLD)
+        assert result.status == "optimal"
+        assert result.j0 == pytest.approx(truth, rel=2e-6)
+        assert result.lower_bound <= truth * (1 + 1e-9)
+        written = solve(problem, proof=tmp_path / "p", **COLD)
+        assert written.lower_bound * (1 - 1e-9) <= verify(tmp_path / "p").lower_bound <= truth * (1 + 1e-9)
+    assert sum(answers) > 10
+
+
+def test_no_step_in_a_window_cuts_off_the_optimum_of_awkward_data(answers):
+    for seed in range(3000, 3021):
+        small = awkward.problem(seed)
+        best = enumeration.optimum(small)
+        problem, places = hidden(small, seed, 60)
+        x = np.zeros(problem.lower.size)
+        x[places] = best.x
+        with watching(x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
+            assert solve(problem, max_nodes=60, **COLD).lower_bound <= best.j0 * (1 + enumeration.ACCURACY)
+    assert sum(answers) > 10
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic"])
+@pytest.mark.parametrize(
+    ("seed", "settings"), [(0, {"max_nonzeros": 2}), (1, {"intercept": True}), (4, {"weights": 1 + np.arange(80) % 2})]
+)
+def test_the_checker_accepts_a_search_whose_window_keeps_moving(loss, seed, settings, answers, tmp_path, monkeypatch):
+    monkeypatch.setattr(team, "SLICE", 1e6)
+    result = solve(planted(seed, loss, **settings), "exact", threads=1 + seed % 2, proof=tmp_path / "p")
+    assert result.status == "optimal"
+    assert verify(tmp_path / "p").status == "optimal"
+    assert sum(answers) > 10
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic"])
+def test_a_search_goes_on_without_a_window_that_has_no_room(loss, answers, monkeypatch):
+    monkeypatch.setattr(storage, "_WINDOW_PER_ROW", 0)
+    monkeypatch.setattr(storage, "_LEAST_WINDOW", 2)
+    for seed in range(820, 828):
+        problem = small_problem(seed, loss, 7)
+        result = solve(problem, **COLD)
+        assert result.status == "optimal"
+        assert result.j0 == pytest.approx(enumerate_minimum(problem), rel=2e-6)
+    assert not all(answers)
+
+
+@pytest.mark.parametrize(("seed", "threads"), [(0, 1), (2, 2)])
+def test_a_working_set_that_outgrows_its_memory_proves_the_same(seed, threads, tmp_path, monkeypatch):
+    problem = planted(seed, "ls")
+    ample = solve(problem, "exact")
+    monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
+    monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(joining, "_FIRST", 0.1)
+    monkeypatch.setattr(joining, "_REPEAT_WORK", 0)
+    monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
+    monkeypatch.setattr(Room, "entries", 100**2)
+    monkeypatch.setattr(growing, "_SHARE_OF_A", 0.0)
+    inherited, begin = [], window.Window.__init__
+    monkeypatch.setattr(window.Window, "__init__", lambda *a: inherited.append(a[-1].gram.width) or begin(*a))
+    cramped = solve(problem, threads=threads, proof=tmp_path / "p", **COLD)
+    assert inherited.count(100) > 1
+    assert cramped.status == "optimal"
+    assert cramped.j0 == pytest.approx(ample.j0, rel=1e-6)
+    assert verify(tmp_path / "p").status == "optimal"
