@@ -61,6 +61,7 @@ floors:
 lint: .venv/.with-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo --no-cache
 	$(BIN)/mypy
 
 docs: .venv/.with-test

@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from brexbench import cli
 from brexbench.bench.planning import instances, loading
-from brexbench.bench.report import style
+from brexbench.io.figures import canvas
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -80,4 +80,4 @@ def brex(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_figures(monkeypatch):
     """For tests of tables. Drawing is most of a small run's time."""
-    monkeypatch.setattr(style, "save", lambda *_: None)
+    monkeypatch.setattr(canvas, "save", lambda *_: None)

@@ -98,7 +98,8 @@ def test_checkpoints_go_on_to_the_same_optima_and_proofs_verify(later):
 
 def test_a_later_store_opens_unchanged_and_draws(later):
     written = [json.loads(file.read_bytes()) for file in Path("stored/config/store").iterdir()]
-    runs = {run["key"]: run for experiment in store.experiments(Path("stored")) for run in experiment.runs}
+    (experiment,) = [found for found in store.experiments(Path("stored")) if found.name == "config"]
+    runs = {run["key"]: run for run in experiment.candidates or experiment.runs}
     assert len(runs) == len(written) >= 4
     for old in written:
         run = runs[old["key"]]

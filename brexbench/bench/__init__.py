@@ -1,1 +1,1 @@
-"""Benchmarks: configs, the runs that they call for, and the store that keeps them."""
+"""The benchmark: configs, the runs that they call for, the store that keeps them, and the reports."""

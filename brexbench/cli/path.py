@@ -116,9 +116,9 @@ def path(
         ]
         models.save(output, problem, data, fields, table, (*_HEADINGS, *models.HEADINGS))
         if plot is not None:
-            from brexbench.bench.report import style
+            from brexbench.io.figures import canvas
             from brexbench.selection.plots import path_plot
 
             names = data.names and list(map(console.printable, data.names))
             shown = replace(data, names=names, target=console.printable(data.target))
-            style.save(path_plot.plot_path(found, shown), plot)
+            canvas.save(path_plot.plot_path(found, shown), plot)

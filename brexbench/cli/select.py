@@ -138,10 +138,10 @@ def select(
             models.warn_of_bounds(problem, data, chosen)
         models.save(output, problem, data, fields, summary.coefficients())
         if plot is not None:
-            from brexbench.bench.report import style
+            from brexbench.io.figures import canvas
             from brexbench.selection.plots import sizes_plot
 
             title = printable(f"Models of {data.target} by size")
             terms = {size: list(map(printable, names)) for size, names in summary.terms_by_size().items()}
             figure = sizes_plot.plot_sizes(chosen, terms, summary.score, title, summary.size_unit)
-            style.save(figure, plot)
+            canvas.save(figure, plot)

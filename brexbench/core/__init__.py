@@ -1,1 +1,1 @@
-"""The mathematics: problem, losses, generators and B-rex. No files and no printing."""
+"""The problem, its losses and operators, the result and the clock, and the numerics that every solver shares."""

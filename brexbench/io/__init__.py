@@ -1,1 +1,1 @@
-"""Synthetic instances, and reading and writing users' files."""
+"""File formats, and tables as people save them."""

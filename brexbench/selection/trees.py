@@ -208,7 +208,7 @@ class TermTree:
 
     @contextmanager
     def ready(self) -> Iterator[None]:
-        survey.warm_up()
+        compiling.for_selection()
         if exact_fits.expected(design_of(self.problem)):
             compiling.ready("swap")
             sweep.warm_up()
@@ -249,7 +249,7 @@ class TermTree:
 
 
 def _dependence(design: Design, terms: Terms, time_limit: float | None) -> survey.Dependence:
-    survey.warm_up()
+    compiling.for_selection()
     return survey.dependence(design, terms, Clock(min(_CHOOSING_SECONDS, (time_limit or math.inf) / 4)))
 
 

@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.core import machine, operators
+from brexbench.core import losses, machine, operators
 from brexbench.core.clock import Clock
+from brexbench.core.design import Design
 from brexbench.core.kernels import cache as disk
 from brexbench.core.kernels.progress import PROGRESS
+from brexbench.core.numerics import perspective
 from brexbench.core.problem import Problem
 from brexbench.solvers import registry
 from brexbench.solvers.brex.relaxation import BRex
@@ -120,15 +122,21 @@ def for_operators() -> None:
         _ready_for(name, "blur")
 
 
+def for_selection() -> None:
+    """The kernels of `core` that only the search over whole terms calls."""
+    perspective.warm_up()
+    design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
+    u = design.derivatives(design.empty())[1]
+    losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
+
+
 @cache
 def everything() -> None:
     """For code that may call any kernel, as a user's solver may."""
-    from brexbench.selection.terms import survey
-
     ready("exact")
     ready("iht")
     ready("graduated")
-    survey.warm_up()
+    for_selection()
     sweep.warm_up()
     brex = BRex(_tiny())
     brex.value(brex.prox(np.ones(3), 1.0))

@@ -10,6 +10,7 @@ from brexbench.bench.planning.plan import plan
 from brexbench.bench.planning.reproduction import DEPTH_FIRST
 from brexbench.bench.report import outputs, overview, page, paper
 from brexbench.bench.storage import store
+from brexbench.io.figures import canvas
 from tests.conftest import read_rows
 
 
@@ -68,7 +69,7 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
     first = read_rows("results/ls_k25/runs.csv")
     for file in Path("results/ls_k25/store").iterdir():
         file.unlink()
-    monkeypatch.setattr(outputs.style, "save_both", lambda *_: None)
+    monkeypatch.setattr(canvas, "save_both", lambda *_: None)
     status, out, err = brex("reproduce", "--instances", 1, "--jobs", 2)
     assert status == 0
     assert "certifies nothing" in out

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from brexbench.bench.report import curves, plots, style, tables
 from brexbench.bench.report.style import Legend
+from brexbench.io.figures import canvas
 
 _SAMPLES = 400
 # The scale of J0 is logarithmic in the distance from a level this share below the lowest mean, with ticks at these
@@ -58,8 +59,8 @@ def figure(panels: list[tuple[str, pd.DataFrame]]) -> Figure:
     drawn = Figure(figsize=(3.7 * len(panels), 4.8), layout="constrained")
     grid = drawn.subplots(2, len(panels), sharex="col", squeeze=False, height_ratios=[2, 1])
     for (title, table), (top, bottom) in zip(panels, grid.T, strict=True):
-        style.dress(top)
-        style.dress(bottom)
-        top.set_title(f"{style.literal(title)}\n{len(_trees(table))} instances; {tables.seeds(table)}", fontsize=9.5)
+        canvas.dress(top)
+        canvas.dress(bottom)
+        top.set_title(f"{canvas.literal(title)}\n{len(_trees(table))} instances; {tables.seeds(table)}", fontsize=9.5)
         style.legend(bottom, _draw(top, bottom, table))
     return drawn

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from brexbench.bench.report import panels, paper, plots, style, sweeps, tables
 from brexbench.bench.storage.store import Experiment
+from brexbench.io.figures import canvas
 
 _TYPE = {"font.size": 8, "axes.labelsize": 8, "xtick.labelsize": 7, "ytick.labelsize": 7}
 # A drawing's height as a share of its width, and the inches for each row of its legend.
@@ -16,7 +17,7 @@ _ASPECT, _LEGEND_ROW = 0.72, 0.15
 
 
 def _one(table: pd.DataFrame, draw: plots.Drawing, width: float) -> Figure:
-    figure, (axes,) = style.new_figure(width=width, height=_ASPECT * width + 0.3)
+    figure, (axes,) = canvas.new_figure(width=width, height=_ASPECT * width + 0.3)
     rows = style.legend(axes, draw(axes, table))
     figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * rows)
     axes.set_title("")
@@ -47,6 +48,6 @@ def write(experiments: list[Experiment], folder: Path, width: float) -> list[Pat
         for experiment in experiments:
             for name, figure in _figures(experiment, width):
                 stem = f"{experiment.name}_{style.file_name(name)}"
-                style.save_both(figure, folder, stem)
+                canvas.save_both(figure, folder, stem)
                 written.append(folder / f"{stem}.pdf")
     return written

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from brexbench.bench.report import latex, markup, panels, plots, spikes_plot, style, summaries, sweeps, tables
 from brexbench.bench.storage.store import Experiment
 from brexbench.core import files
+from brexbench.io.figures import canvas
 
 
 def _write_solutions(experiment: Experiment, path: Path) -> None:
@@ -65,9 +66,9 @@ def write(experiment: Experiment, folder: Path, in_panel: pd.DataFrame | None = 
     table = write_runs(experiment, folder)
     _write_tables(experiment, table, folder)
     _write_solutions(experiment, folder / "solutions.npz")
-    style.save_both(panels.figure([(experiment.title, table if in_panel is None else in_panel)]), folder, "panel")
-    style.save_both(plots.figure_of(table, *plots.progress_drawings(table).values()), folder, "progress")
-    style.save_both(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
+    canvas.save_both(panels.figure([(experiment.title, table if in_panel is None else in_panel)]), folder, "panel")
+    canvas.save_both(plots.figure_of(table, *plots.progress_drawings(table).values()), folder, "progress")
+    canvas.save_both(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
     for name, (figure, _) in own_figures(experiment, table).items():
-        style.save_both(figure, folder, name)
+        canvas.save_both(figure, folder, name)
     return table

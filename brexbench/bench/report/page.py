@@ -19,7 +19,6 @@ from brexbench.bench.report import (
     panels,
     paper,
     plots,
-    style,
     summaries,
     tables,
     verdicts,
@@ -28,6 +27,7 @@ from brexbench.bench.storage.evidence import REFUTED
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.files import plain
 from brexbench.core.result import GAP
+from brexbench.io.figures import canvas
 
 # A paper's config with no other solver than these needs no second panel.
 _IN_A_REPRODUCTION = [*paper.METHODS, paper.DEPTH_FIRST, "exact", "swap", "graduated"]
@@ -46,7 +46,7 @@ _CAPTIONS = {
 
 
 def _image(figure: Figure, caption: str) -> dict[str, Any]:
-    data = base64.b64encode(style.render(figure, "png", dpi=130)).decode()
+    data = base64.b64encode(canvas.render(figure, "png", dpi=130)).decode()
     return {"source": f"data:image/png;base64,{data}", "caption": caption, "width": round(100 * figure.get_figwidth())}
 
 

@@ -18,6 +18,7 @@ from brexbench.bench.report.tables import seeds
 from brexbench.core.console import duration
 from brexbench.core.messages import joined
 from brexbench.core.result import GAP
+from brexbench.io.figures import canvas
 
 # In the strip, the solvers stand side by side within this share of the step from one rank to the next.
 _SPREAD = 0.7
@@ -87,8 +88,8 @@ def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
 
 def _draw(top: Axes, strip: Axes, table: pd.DataFrame) -> int:
     """Return the rows of the legend."""
-    style.dress(top)
-    style.dress(strip)
+    canvas.dress(top)
+    canvas.dress(strip)
     _draw_strip(strip, table)
     return style.legend(strip, _draw_sorted(top, table))
 
@@ -104,7 +105,7 @@ def figure(panels: list[tuple[str, pd.DataFrame | None]]) -> Figure:
             plots.say(top, f"{title} has no results yet")
             strip.set_axis_off()
             continue
-        top.set_title(f"{style.literal(title)}\n{_limits(table)}".lstrip(), fontsize=9.5)
+        top.set_title(f"{canvas.literal(title)}\n{_limits(table)}".lstrip(), fontsize=9.5)
         _draw(top, strip, table)
     return drawn
 

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from brexbench.bench.planning import budgets
 from brexbench.bench.planning.reproduction import DEPTH_FIRST, PAPER
 from brexbench.bench.report import budget_plot, optima, panels, tables
-from brexbench.bench.report.style import new_figure
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.problem import Problem
+from brexbench.io.figures.canvas import new_figure
 from brexbench.solvers.brex.relaxation import BRex
 
 METHODS = ("iht", "fbs", "irl1", "bnb")

@@ -12,11 +12,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from brexbench.bench.report import curves
-from brexbench.bench.report.style import Legend, display, legend, literal, new_figure, sign, styles
+from brexbench.bench.report.style import Legend, display, legend, sign, styles
 from brexbench.bench.report.tables import seeds
 from brexbench.bench.storage.evidence import REFUTED
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.result import GAP
+from brexbench.io.figures.canvas import literal, new_figure
 
 Drawing = Callable[[Axes, pd.DataFrame], Legend]
 Mean = Callable[[pd.DataFrame, Floats], Floats]

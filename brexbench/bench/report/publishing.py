@@ -4,9 +4,10 @@ import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
-from brexbench.bench.report import claims, latex, markup, overview, page, paper, style, verdicts
+from brexbench.bench.report import claims, latex, markup, overview, page, paper, verdicts
 from brexbench.bench.storage.store import Experiment
 from brexbench.core import files
+from brexbench.io.figures import canvas
 
 
 def write_figures(experiments: list[Experiment], out: Path, names: Collection[str] | None = None) -> list[Path]:
@@ -19,7 +20,7 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
     drawn = paper.figures(experiments, names)
     with tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging:
         for name, figure in drawn.items():
-            style.save_both(figure, Path(staging), name)
+            canvas.save_both(figure, Path(staging), name)
         for name in paper.NAMES if names is None else names:
             for suffix in ("png", "pdf"):
                 (folder / f"{name}.{suffix}").unlink(missing_ok=True)

@@ -7,6 +7,7 @@ from brexbench.bench.planning import instances
 from brexbench.bench.planning.config import InstanceSettings
 from brexbench.bench.report import style
 from brexbench.bench.storage.store import Experiment
+from brexbench.io.figures import canvas
 
 _ACROSS = 3
 _TRUE = {"marker": "o", "markersize": 7, "markerfacecolor": "none", "color": "#56B4E9", "linestyle": "none"}
@@ -43,6 +44,6 @@ def figure(experiment: Experiment) -> Figure | None:
     for axes, (label, run) in zip(panels[2:], reversed(runs.items()), strict=False):
         axes.plot(*blur.positions(np.isin(np.arange(run["size"]), run["support"])).T[::-1], **_FOUND)
         scores = f"{len(run['support'])} spikes, Jaccard index {run['recovery']['jaccard']:.2f}"
-        axes.set_title(f"{style.literal(style.display(label))}\n{scores}", fontsize=9.5)
+        axes.set_title(f"{canvas.literal(style.display(label))}\n{scores}", fontsize=9.5)
     style.sign(drawn, f"instance {first['instance']}; seed {settings.seed}")
     return drawn

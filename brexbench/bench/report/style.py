@@ -1,22 +1,16 @@
-"""One look for every figure: a colour, marker and dash for each method, and how figures are saved."""
+"""One look for every figure of a benchmark: a colour, marker and dash for each method, and the legend."""
 
-import io
 import re
-import warnings
 import zlib
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import offset_copy
 
 from brexbench.bench.planning.reproduction import DEPTH_FIRST
-from brexbench.core import files
-from brexbench.io.figures import fonts
 
 Legend = list[tuple[Line2D | tuple[Line2D, ...], str]]  # a tuple is drawn as one, its marks on top of one another
 
@@ -59,11 +53,6 @@ def display(label: str, order: str = "") -> str:
     if order and label in ("bnb", DEPTH_FIRST, f"bnb(order={order})"):
         return f"BnB, {order}-first"
     return _PAPER_NAMES.get(label, label)
-
-
-def literal(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return text.replace("$", r"\$")
 
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
@@ -115,47 +104,11 @@ def legend(axes: Axes, entries: Legend, beside: bool = False) -> int:
     return -(-len(names) // placement.get("ncols", 1))
 
 
-def dress(axes: Axes) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="0.92", linewidth=0.6)
-    axes.set_axisbelow(True)
-
-
 def sign(figure: Figure, text: str) -> None:
     """Small print in a corner, on a line of its own."""
     figure.suptitle(text, x=0.995, ha="right", fontsize=6.5, color="0.35")
 
 
-def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(width * panels, height), layout="constrained")
-    axes = list(figure.subplots(1, panels, squeeze=False)[0])
-    for panel in axes:
-        dress(panel)
-    return figure, axes
-
-
-def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
-    """The figure as a file's bytes. A PDF embeds TrueType fonts, as publishers ask, and carries no date."""
-    buffer = io.BytesIO()
-    # A borrowed font may have PostScript outlines, which matplotlib can embed only as Type 3.
-    with rc_context({"pdf.fonttype": 3 if fonts.cover(figure) else 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "constrained_layout not applied")
-        figure.savefig(buffer, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None)
-    return buffer.getvalue()
-
-
-def save(figure: Figure, *paths: Path) -> None:
-    for path in paths:
-        content = render(figure, path.suffix[1:].lower())
-        with files.replacing(path) as stream:
-            stream.write(content)
-        figure.set_layout_engine("none")  # the layout takes as long as the drawing, and serves the next file too
-
-
 def file_name(name: str) -> str:
     """A user's name for an axis, without what a file's cannot hold."""
     return re.sub(r"[^\w.=-]", "_", name)[:100]
-
-
-def save_both(figure: Figure, folder: Path, name: str) -> None:
-    save(figure, folder / f"{name}.png", folder / f"{name}.pdf")

@@ -10,8 +10,10 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from brexbench.bench.report import plots, style, summaries, tables
-from brexbench.bench.report.style import Legend, literal
+from brexbench.bench.report.style import Legend
 from brexbench.core.messages import joined
+from brexbench.io.figures import canvas
+from brexbench.io.figures.canvas import literal
 
 MEASURES = {
     "excess_over_best_known": "excess over the best known J₀ (%)",
@@ -104,7 +106,7 @@ def figure(table: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     grid = drawn.subplots(len(rows), len(measures), squeeze=False)
     for (caption, part), panels in zip(rows, grid, strict=True):
         for measure, axes in zip(measures, panels, strict=True):
-            style.dress(axes)
+            canvas.dress(axes)
             entries = draw(axis, measure, axes, part)
         panels[0].set_title(caption, loc="left", fontsize=9.5)
         if panels[0] is grid[0, 0]:

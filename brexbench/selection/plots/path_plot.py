@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
-from brexbench.bench.report.style import dress
 from brexbench.io.dataset import Dataset
+from brexbench.io.figures.canvas import dress
 from brexbench.io.figures.labels import inches_of, shortened
 from brexbench.selection.path import Path
 

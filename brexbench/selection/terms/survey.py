@@ -7,15 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline
 from brexbench.core.numerics.fractions import Relation
-from brexbench.core.problem import Problem
 from brexbench.core.terms import UNPENALISED, Terms
-from brexbench.selection.terms import evidence, fits, tangents, wide
+from brexbench.selection.terms import evidence, fits, wide
 from brexbench.selection.terms.bounds.bases import Bases
 from brexbench.selection.terms.bounds.levels import Levels
 from brexbench.selection.terms.bounds.table import Table
@@ -36,14 +34,6 @@ class Dependence(NamedTuple):
     relations: list[Relation]
     clear: bool
     rank: int | None
-
-
-def warm_up() -> None:
-    """Compile the kernels of this package, or load them."""
-    tangents.warm_up()
-    design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
-    u = design.derivatives(design.empty())[1]
-    losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
 
 
 @memoised

@@ -1,1 +1,1 @@
-"""The three engines that the solvers configure, and what they share: the clock and the result."""
+"""What both branch-and-bound trees share: the objective, the driving loop, checkpoints and proof files."""

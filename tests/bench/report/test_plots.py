@@ -9,7 +9,7 @@ import pytest
 
 from brexbench.bench.report import curves, optima, paper, style
 from brexbench.bench.storage import store
-from brexbench.io.figures import fonts
+from brexbench.io.figures import canvas, fonts
 
 
 def test_a_run_has_the_empty_model_until_its_first_point():
@@ -43,10 +43,10 @@ def test_a_profile_needs_two_solvers_at_the_target():
 
 
 def drawn(label):
-    figure, (axes,) = style.new_figure()
+    figure, (axes,) = canvas.new_figure()
     axes.set_title(label)
     with warnings.catch_warnings(record=True, action="always") as heard:
-        return style.render(figure, "png", 50), style.render(figure, "pdf"), [str(item.message) for item in heard]
+        return canvas.render(figure, "png", 50), canvas.render(figure, "pdf"), [str(item.message) for item in heard]
 
 
 @pytest.mark.skipif(fonts._family_with("近") is None, reason="no installed font has Chinese")

@@ -1,0 +1,53 @@
+"""Make a figure with the axes that all of ours have, and save it."""
+
+import io
+import warnings
+from pathlib import Path
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from brexbench.core import files
+from brexbench.io.figures import fonts
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def dress(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="0.92", linewidth=0.6)
+    axes.set_axisbelow(True)
+
+
+def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(width * panels, height), layout="constrained")
+    axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    for panel in axes:
+        dress(panel)
+    return figure, axes
+
+
+def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
+    """The figure as a file's bytes. A PDF embeds TrueType fonts, as publishers ask, and carries no date."""
+    buffer = io.BytesIO()
+    # A borrowed font may have PostScript outlines, which matplotlib can embed only as Type 3.
+    with rc_context({"pdf.fonttype": 3 if fonts.cover(figure) else 42}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "constrained_layout not applied")
+        figure.savefig(buffer, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None)
+    return buffer.getvalue()
+
+
+def save(figure: Figure, *paths: Path) -> None:
+    for path in paths:
+        content = render(figure, path.suffix[1:].lower())
+        with files.replacing(path) as stream:
+            stream.write(content)
+        figure.set_layout_engine("none")  # the layout takes as long as the drawing, and serves the next file too
+
+
+def save_both(figure: Figure, folder: Path, name: str) -> None:
+    save(figure, folder / f"{name}.png", folder / f"{name}.pdf")
