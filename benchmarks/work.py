@@ -8,8 +8,8 @@ import pandas as pd
 from benchmarks import el0ps_2024
 from benchmarks.common import HARD, instance, names, numbers, show, speed_ups, timed
 from brexbench import solve
+from brexbench.bench import comparison
 from brexbench.bench.planning import budgets
-from brexbench.bench.report import statistics
 from brexbench.bench.storage import provenance
 from brexbench.core import files
 
@@ -63,7 +63,7 @@ def fairness(configs: str = "", orders: str = "", instances: str = "0-9", nodes:
             for order in names(orders, _ORDERS):
                 runs = [_side_by_side(search, config, index, order, nodes, seed) for index in numbers(instances)]
                 theirs, ours, their_seconds, our_seconds = np.transpose(runs)
-                compared = statistics.paired(ours, theirs)
+                compared = comparison.paired(ours, theirs)
                 ratios = speed_ups(their_seconds, our_seconds)
                 rows.append(
                     {

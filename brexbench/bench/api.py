@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from brexbench.bench.planning import instances as drawing
-from brexbench.bench.planning import loading, own_recipes
+from brexbench.bench.planning import loading, user_recipes
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.running import progress
 from brexbench.bench.running.runner import Campaign
@@ -39,9 +39,9 @@ def instance_of(benchmark: Benchmark, instance: int) -> tuple[Problem, Dataset]:
     names = benchmark.data_files()
     if len(names) > 1 and instance >= len(names):
         raise InputError(f"instance: should be below {len(names)}, the number of data files, not {instance}")
-    recipe = own_recipes.find(settings, benchmark.folder)
+    recipe = user_recipes.find(settings, benchmark.folder)
     if recipe:
-        settings = own_recipes.with_arguments(settings, recipe)
+        settings = user_recipes.with_arguments(settings, recipe)
     data = benchmark.read_data(names[instance % len(names)]) if names else drawing.generate(settings, instance, recipe)
     return drawing.problem_for(settings, data), data
 

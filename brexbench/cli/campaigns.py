@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import typer
 
-from brexbench.bench.storage.evidence import REFUTED, Run
+from brexbench.bench.storage.refutation import REFUTED, Run
 from brexbench.core.console import note
 
 

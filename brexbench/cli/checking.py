@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from brexbench.bench.regression.check import Baseline
 from brexbench.bench.report import tables
-from brexbench.bench.report.regression import Baseline
 from brexbench.bench.running.runner import Campaign
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.console import note, printable

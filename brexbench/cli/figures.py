@@ -19,7 +19,7 @@ def figures(
     ] = None,
 ) -> None:
     """Draw the paper's figures from the stored runs, as PDF and PNG; or, with --width, your own."""
-    from brexbench.bench.report import column, page, paper, publishing
+    from brexbench.bench.report import article, page, paper, publishing
     from brexbench.bench.storage import store
 
     store.require_writable(out)
@@ -29,7 +29,7 @@ def figures(
             raise InputError(f"--width: should be from {_NARROWEST} to {_WIDEST} inches, not {width:g}")
         if not experiments:
             raise InputError(f"--out: {out} holds no finished runs")
-        print(*column.write(page.shown(experiments), out / "figures" / "column", width), sep="\n")
+        print(*article.write(page.shown(experiments), out / "figures" / "column", width), sep="\n")
         return
     for file in publishing.write_figures(experiments, out):
         print(file)

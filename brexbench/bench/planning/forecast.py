@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from brexbench.bench.planning.plan import Task
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage.refutation import Run
 from brexbench.core.clock import Clock
 from brexbench.core.files import plain
 from brexbench.core.kernels.jit import Floats

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.bench.planning import own_recipes
+from brexbench.bench.planning import user_recipes
 from brexbench.bench.planning.config import InstanceSettings
 from brexbench.core import losses, operators
 from brexbench.core.errors import InputError, require_memory
@@ -38,7 +38,7 @@ def require_room(settings: InstanceSettings) -> None:
 def generate(settings: InstanceSettings, index: int, own: Plugin | None = None) -> Dataset:
     """`own` is the user's recipe, if the settings name one."""
     if own is not None:
-        return own_recipes.draw(settings, own, index)
+        return user_recipes.draw(settings, own, index)
     require_room(settings)
     recipe = settings.drawn_by()
     seeds = [settings.seed, settings.shape[1], index] if recipe.seeded_by_size else [settings.seed, index]

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from brexbench.bench.planning import instances, own_recipes
+from brexbench.bench.planning import instances, user_recipes
 from brexbench.bench.planning.config import READING, Config, InstanceSettings, SolverEntry, combinations
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.storage import provenance
@@ -99,7 +99,7 @@ def _drawn(settings: InstanceSettings, count: int) -> _Source:
 
 def _drawn_by_user(settings: InstanceSettings, count: int, recipe: finding.Plugin, clock: Clock) -> _Source:
     """The first instance is tried twice, and the others for as long as the clock allows."""
-    settings = own_recipes.with_arguments(settings, recipe)
+    settings = user_recipes.with_arguments(settings, recipe)
 
     def problem(index: int) -> Problem:
         return instances.problem_for(settings, instances.generate(settings, index, recipe))
@@ -134,7 +134,7 @@ def _sources(benchmark: Benchmark) -> Iterator[_Source]:
     names = benchmark.data_files()
     config.require_plannable(len(names) or config.instances)
     files = {name: benchmark.read_data(name) for name in names}
-    recipe = own_recipes.find(config, benchmark.folder)
+    recipe = user_recipes.find(config, benchmark.folder)
     trying = Clock(_SECONDS_TO_TRY)
     for settings in config.points(""):
         if files:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from brexbench.bench import comparison
 from brexbench.bench.planning.budgets import PAPER_SECONDS
 from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
-from brexbench.bench.report import statistics
 from brexbench.bench.report.style import display
 from brexbench.core.result import GAP
 
@@ -87,7 +87,7 @@ def _certifies_none(runs: Runs) -> Finding:
 def _reaches_optimum(method: str, often: bool, runs: Runs) -> Finding:
     count = len(runs.j0)
     reached = int((runs.j0[method] <= runs.optimum * (1 + GAP)).sum())
-    share = statistics.share(reached, count)
+    share = comparison.share(reached, count)
     measured = f"{display(method)} reaches {reached} of {count} ({share.low:.0%} to {share.high:.0%})"
     return Finding(share.is_above(0.5) if often else share.is_below(0.5), measured)
 
@@ -100,7 +100,7 @@ def _reach_optimum(often: bool, runs: Runs) -> Finding:
 
 
 def _is_below(lower: str, higher: str, runs: Runs) -> Finding:
-    compared = statistics.paired(runs.j0[lower], runs.j0[higher])
+    compared = comparison.paired(runs.j0[lower], runs.j0[higher])
     holds = compared.difference.is_below(0.0)
     measured = f"{display(lower)} − {display(higher)} = {compared.difference} ({compared.counts})"
     favours_bnb = holds is (lower == "bnb")
@@ -112,7 +112,7 @@ def _ordered(pairs: list[tuple[str, str]], runs: Runs) -> Finding:
 
 
 def _as_fast_as(limits: dict[str, float], runs: Runs) -> Finding:
-    means = {method: statistics.mean(runs.seconds[method]) for method in limits}
+    means = {method: comparison.mean(runs.seconds[method]) for method in limits}
     return _every(Finding(means[name].is_below(limits[name]), f"{display(name)} {means[name]} s") for name in limits)
 
 

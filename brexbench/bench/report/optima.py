@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from brexbench.bench.planning import loading
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage.refutation import Run
 from brexbench.core.errors import InputError
 from brexbench.core.files import plain
 

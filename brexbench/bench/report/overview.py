@@ -6,7 +6,7 @@ import pandas as pd
 
 from brexbench.bench.report import claims, tables
 from brexbench.bench.report.tables import percent
-from brexbench.bench.storage.evidence import REFUTED
+from brexbench.bench.storage.refutation import REFUTED
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.result import GAP
 

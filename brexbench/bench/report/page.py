@@ -23,7 +23,7 @@ from brexbench.bench.report import (
     tables,
     verdicts,
 )
-from brexbench.bench.storage.evidence import REFUTED
+from brexbench.bench.storage.refutation import REFUTED
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.files import plain
 from brexbench.core.result import GAP

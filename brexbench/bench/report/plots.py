@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from brexbench.bench.report import curves
 from brexbench.bench.report.style import Legend, display, legend, sign, styles
 from brexbench.bench.report.tables import seeds
-from brexbench.bench.storage.evidence import REFUTED
+from brexbench.bench.storage.refutation import REFUTED
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.result import GAP
 from brexbench.io.figures.canvas import literal, new_figure

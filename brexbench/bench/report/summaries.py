@@ -4,10 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from brexbench.bench.report import statistics, tables
-from brexbench.bench.report.statistics import Interval, Paired
+from brexbench.bench import comparison
+from brexbench.bench.comparison import Interval, Paired
+from brexbench.bench.report import tables
 from brexbench.bench.report.tables import percent
-from brexbench.bench.storage.evidence import REFUTED
+from brexbench.bench.storage.refutation import REFUTED
 from brexbench.core.result import GAP
 
 EXCESS = "excess over best known (%)"
@@ -28,7 +29,7 @@ def _draws(runs: pd.DataFrame) -> pd.Series:
 
 
 def mean(runs: pd.DataFrame, measure: str) -> Interval:
-    return statistics.mean(runs[measure].astype(float), _draws(runs))
+    return comparison.mean(runs[measure].astype(float), _draws(runs))
 
 
 def mean_excess(runs: pd.DataFrame) -> Interval:
@@ -40,7 +41,7 @@ def mean_excess(runs: pd.DataFrame) -> Interval:
 def against(runs: pd.DataFrame, reference: pd.DataFrame, measure: str, shift: float = 0.0) -> Paired:
     """Problem by problem. Values tie by their ratio once `shift` is added."""
     theirs = runs.problem.map(reference.set_index("problem")[measure]).astype(float)
-    return statistics.paired(runs[measure].astype(float) + shift, theirs + shift, _draws(runs))
+    return comparison.paired(runs[measure].astype(float) + shift, theirs + shift, _draws(runs))
 
 
 def reference_of(table: pd.DataFrame, label: str | None) -> pd.DataFrame:

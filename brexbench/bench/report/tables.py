@@ -8,7 +8,7 @@ import pandas as pd
 
 from brexbench.bench.planning.config import is_option
 from brexbench.bench.report import optima
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage.refutation import Run
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.result import GAP
 

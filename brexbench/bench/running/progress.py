@@ -13,7 +13,7 @@ from brexbench.bench.planning.forecast import Forecast
 from brexbench.bench.planning.plan import Task
 from brexbench.bench.running import executors
 from brexbench.bench.running.runner import Campaign
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage.refutation import Run
 from brexbench.core.console import duration, note
 from brexbench.core.errors import InputError
 from brexbench.core.scheduler import connect

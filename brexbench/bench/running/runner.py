@@ -13,7 +13,7 @@ from brexbench.bench.planning.plan import Task, plan
 from brexbench.bench.running import executors
 from brexbench.bench.running.sandbox import Sandbox
 from brexbench.bench.storage import manifests, provenance
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage.refutation import Run
 from brexbench.bench.storage.store import Experiment, Store, require_writable
 from brexbench.core import machine
 from brexbench.core.errors import InputError

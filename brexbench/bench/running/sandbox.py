@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from brexbench.bench.planning.plan import Task
-from brexbench.bench.running import keeper, worker
+from brexbench.bench.running import supervisor, worker
 from brexbench.bench.running.child import Child
 from brexbench.bench.storage import provenance
 from brexbench.bench.storage.records import record
@@ -111,7 +111,7 @@ class Sandbox:
     def mismatch(self, task: Task) -> str:
         """Why a user's solver cannot be called with the task's options, or ""."""
         assert task.plugin is not None
-        question = partial(keeper.unstaged, importing.mismatch, task.plugin, task.plugin_options)
+        question = partial(supervisor.unstaged, importing.mismatch, task.plugin, task.plugin_options)
         try:
             return self._call(task, question, {"setup": _WARM_UP_SECONDS})
         except LostError:

@@ -7,8 +7,8 @@ from typing import Any
 from brexbench.bench.planning.config import SWEEPABLE, Config, SolverEntry
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.planning.plan import Task
-from brexbench.bench.storage.evidence import Run, problem_of
 from brexbench.bench.storage.records import FORMAT
+from brexbench.bench.storage.refutation import Run, problem_of
 from brexbench.core.files import plain
 
 # Without a manifest, runs of another seed are taken to be of another command.

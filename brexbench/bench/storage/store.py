@@ -17,8 +17,8 @@ from filelock import BaseFileLock, FileLock
 
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.planning.plan import Task
-from brexbench.bench.storage import evidence, formats, manifests, tuning
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage import formats, manifests, refutation, tuning
+from brexbench.bench.storage.refutation import Run
 from brexbench.core import files
 from brexbench.core.errors import InputError
 
@@ -147,14 +147,14 @@ class Store:
         """What a manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
         stored = list(self.runs())
         notes = []
-        best = evidence.best_runs(stored) if best is None else best
+        best = refutation.best_runs(stored) if best is None else best
         manifest = manifest or self.manifest()
         if manifest is None:
             manifest = manifests.inferred(stored)
             notes.append("there is no whole manifest.json, so the newest stored runs are shown")
         listed = [(run, self.find(run["key"])) for run in manifest["runs"]]
         runs = [
-            evidence.checked(found | {"label": run["label"], "swept": run["swept"]}, best)
+            refutation.checked(found | {"label": run["label"], "swept": run["swept"]}, best)
             for run, found in listed
             if found
         ]
@@ -184,7 +184,7 @@ def stores(out: Path) -> list[Store]:
 
 
 def best_runs(every: list[Store]) -> dict[str, Run]:
-    return evidence.best_runs(run for store in every for run in store.runs())
+    return refutation.best_runs(run for store in every for run in store.runs())
 
 
 def experiments(out: Path, tell: Callable[[str], None] = lambda note: None) -> list[Experiment]:

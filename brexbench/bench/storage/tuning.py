@@ -4,7 +4,7 @@ import json
 import math
 from typing import Any
 
-from brexbench.bench.storage.evidence import Run
+from brexbench.bench.storage.refutation import Run
 
 
 def _validation_error(run: Run) -> float:

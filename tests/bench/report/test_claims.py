@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from brexbench.bench import comparison
 from brexbench.bench.planning import budgets
 from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
-from brexbench.bench.report import overview, statistics, verdicts
+from brexbench.bench.report import overview, verdicts
 from brexbench.bench.report.claims import FAILS, HOLDS, INCONCLUSIVE, NOT_TESTED, SO_FAR
 
 # How BnB's runs ended. The full budget is 1,000 nodes.
@@ -123,10 +124,10 @@ def test_the_opening_counts_verdicts_and_instances():
 def test_intervals_are_those_of_scipy():
     first, second = np.random.default_rng(0).uniform(1, 2, (2, 17))
     second[:3] = first[:3]
-    compared = statistics.paired(np.append(first, np.nan), np.append(second, 1.0))
+    compared = comparison.paired(np.append(first, np.nan), np.append(second, 1.0))
     assert compared.difference[1:] == pytest.approx(stats.ttest_rel(first, second).confidence_interval())
     assert compared[1:] == ((first < second).sum(), 3, (first > second).sum())
     for successes in (0, 7, 20):
         expected = stats.binomtest(successes, 20).proportion_ci(method="wilson")
-        assert statistics.share(successes, 20)[1:] == pytest.approx(expected, abs=1e-12)
-    assert statistics.mean([1.0]).is_below(5) is None
+        assert comparison.share(successes, 20)[1:] == pytest.approx(expected, abs=1e-12)
+    assert comparison.mean([1.0]).is_below(5) is None

@@ -1,7 +1,7 @@
 """A small process between the command and a worker. When either ends, it kills all that the worker started.
 
 The worker cannot do this itself: a compiled loop that holds the GIL stops every other thread in it. Nor can the
-command, after `kill -9`. The end of standard input tells the keeper that the command has gone, however it went.
+command, after `kill -9`. The end of standard input tells the supervisor that the command has gone, however it went.
 """
 
 import contextlib
@@ -69,8 +69,8 @@ def _kill_descendants() -> None:
             process.kill()
 
 
-def keep() -> None:
-    """The keeper. Its last words are the worker's exit status."""
+def supervise() -> None:
+    """The supervisor. Its last words are the worker's exit status."""
     _prctl(_SET_CHILD_SUBREAPER, 1)  # a process that detaches itself from the worker becomes our child, not init's
     with tempfile.TemporaryDirectory(prefix="brexbench-", ignore_cleanup_errors=True) as scratch:
         environment = os.environ | {"BREXBENCH_SCRATCH": scratch}
