@@ -11,7 +11,7 @@ REFERENCE := build/reference
 # The reference run's flags. Without --full it is the run of `make figures`.
 REFERENCE_FLAGS ?= --full
 
-REGRESSION := $(BIN)/brexbench run ls_k10 lr_k7 ls_k25 lr_k25 ls_k25_ridge --instances 3 --out build/regression \
+REGRESSION := $(BIN)/brexbench run ls_k10 lr_k7 ls_k25 lr_k25 ls_k25_ridge --instances 3 --out build/regression --no-plots \
 	--solver iht --solver fbs --solver irl1 --solver graduated --solver swap
 
 .PHONY: install figures test kernels regression baseline floors lint docs bench reference
@@ -76,6 +76,7 @@ reference: .venv/.base
 	$(BIN)/brexbench reproduce $(REFERENCE_FLAGS) --out $(REFERENCE)
 	rm -rf results/paper
 	mkdir -p results/paper
-	tar -c -C $(REFERENCE) --exclude store --exclude manifest.json --exclude solutions.npz --exclude .lock . \
+	tar -c -C $(REFERENCE) --exclude store --exclude manifest.json --exclude solutions.npz --exclude .lock \
+		--exclude .figures.json . \
 		| tar -x -C results/paper
 	touch results/paper/.published

@@ -109,7 +109,8 @@ def run(frames: str = "0-2,100,200") -> None:
         ratios = speed_ups(their_seconds, seconds)
         rows.append({
             "method": name, "mean J0": j0.mean(), "lower than the baseline": f"{(j0 < their_j0).sum()}/{j0.size}",
-            "Jaccard, 50 nm": comparison.mean(near), "100 nm": comparison.mean(far), "mean seconds": seconds.mean(),
+            "Jaccard, 50 nm": comparison.mean_of(near), "100 nm": comparison.mean_of(far),
+            "mean seconds": seconds.mean(),
             "times faster: median": ratios["times faster: median"], "ratio of totals": ratios["ratio of totals"],
         })  # fmt: skip
     show(f"Microtubules at lambda0 = {_LAMBDA0:g}, frames {frames}", rows)
@@ -129,7 +130,10 @@ def tuned(tuning: str = "0-2", frames: str = "10,60,110,160,210,260", doublings:
         rows.append({"method": name, "best lambda0": best, "tried": f"{grid[0]:g} to {grid[-1]:g}"})
     for row in rows:
         own = scores[row["method"]]
-        row |= {"Jaccard, 100 nm": comparison.mean(own), "− graduated": comparison.paired(own, scores["graduated"])[0]}
+        row |= {
+            "Jaccard, 100 nm": comparison.mean_of(own),
+            "− graduated": comparison.paired_values(own, scores["graduated"])[0],
+        }
     show(f"Microtubules, each at its best lambda0 on frames {tuning}, scored on frames {frames}", rows)
 
 
@@ -153,7 +157,12 @@ def scale(frames: str = "0-299", side: int = 4, mosaics: int = 5) -> None:
     ratios = speed_ups(together, apart)
     with baseline.workers(1, None) as fresh:
         megabytes = fresh.submit(_peak_megabytes).result()
-    row = {"frames": len(scores), "seconds": seconds, "Jaccard, 100 nm": comparison.mean(scores), "peak MB": megabytes}
+    row = {
+        "frames": len(scores),
+        "seconds": seconds,
+        "Jaccard, 100 nm": comparison.mean_of(scores),
+        "peak MB": megabytes,
+    }
     row |= {
         f"{side**2} frames as one ÷ one: median": ratios["times faster: median"],
         "of totals": ratios["ratio of totals"],

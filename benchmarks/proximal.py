@@ -47,10 +47,10 @@ def graduated(configs: str = "", seeds: str = "0,3-6", instances: str = "0-19") 
         )
         excess = 100 * (j0 / j0.min(axis=0) - 1).round(9)
         rows.append({
-            "config": config, "irl1 (%)": comparison.mean(excess[0]), "graduated (%)": comparison.mean(excess[1]),
+            "config": config, "irl1 (%)": comparison.mean_of(excess[0]), "graduated (%)": comparison.mean_of(excess[1]),
             "its time ÷ irl1's: median": float(np.median(seconds[1] / seconds[0])),
             "of totals": seconds[1].sum() / seconds[0].sum(),
-            "swap from it: wins/ties/losses": comparison.paired(j0[3], j0[2]).counts,
+            "swap from it: wins/ties/losses": comparison.paired_values(j0[3], j0[2]).counts,
             "time ÷ swap's own: median": float(np.median(seconds[3] / seconds[2])),
             "of all": seconds[3].sum() / seconds[2].sum(),
         })  # fmt: skip

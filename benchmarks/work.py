@@ -63,7 +63,7 @@ def fairness(configs: str = "", orders: str = "", instances: str = "0-9", nodes:
             for order in names(orders, _ORDERS):
                 runs = [_side_by_side(search, config, index, order, nodes, seed) for index in numbers(instances)]
                 theirs, ours, their_seconds, our_seconds = np.transpose(runs)
-                compared = comparison.paired(ours, theirs)
+                compared = comparison.paired_values(ours, theirs)
                 ratios = speed_ups(their_seconds, our_seconds)
                 rows.append(
                     {

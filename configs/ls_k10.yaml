@@ -13,4 +13,8 @@ upper: 1.5
 instances: 20
 seed: 0
 time_limit: 1800   # seconds for each run: the paper's 30 minutes
-solvers: [iht, fbs, irl1, bnb]
+solvers:
+  - iht
+  - fbs
+  - irl1
+  - {name: bnb, label: bnb, order: depth}   # depth-first, as the code that the paper cites was at the time

@@ -47,12 +47,21 @@ def instance_of(benchmark: Benchmark, instance: int) -> tuple[Problem, Dataset]:
 
 
 def generate(config: Name, instance: int = 0, seed: int | None = None) -> tuple[Problem, Floats | None]:
-    """One instance of a config, exactly as `run` gives it to the solvers: the Problem, and x_true if it has one.
+    """Make one instance of a config, exactly as `run` gives it to the solvers.
 
     Args:
         config: a YAML file, or a bundled name such as "ls_k10".
         instance: which one, from 0.
         seed: in place of the config's.
+
+    Returns:
+        The Problem, and the coefficients x_true from which its data were drawn, or None if they are not known.
+
+    Example:
+        >>> import brexbench
+        >>> problem, x_true = brexbench.generate("ls_k10", instance=3)
+        >>> problem.A.shape, problem.size(x_true)
+        ((500, 1000), 10)
     """
     (name,) = _names("config", [config])
     problem, data = instance_of(loading.load(name, seed=seed), checks.whole("instance", instance))
@@ -67,24 +76,30 @@ def campaign_for(
     campaign = Campaign(benchmarks, out, force, retry_failed)
     for benchmark in benchmarks:
         data = {task.settings.data: task.data for task in campaign.tasks(benchmark.name) if task.data}
-        notes = (f"{name}: " * (len(data) > 1) + line for name, found in data.items() for line in found.notes)
+        notes = (f"{name}: {line}" if len(data) > 1 else line for name, found in data.items() for line in found.notes)
         for line in (*benchmark.notes, *notes):
             note(f"note: {line}")
     return campaign
 
 
-def publish(campaign: Campaign, out: Path) -> list[tuple[Experiment, "pd.DataFrame"]]:
-    """Write each config's tables and figures, and return its runs."""
-    from brexbench.bench.report import outputs
-
-    best = store.best_runs(store.stores(out))
-    published = []
-    for name in campaign.benchmarks:
-        with campaign.concluding(name, best) as (experiment, folder):
-            published.append((experiment, outputs.write(experiment, folder)))
+def experiments_of(campaign: Campaign, out: Path) -> list[Experiment]:
+    """Each config's stored runs, checked against all others in the directory. This prints the notes on them."""
+    others = [found for found in store.stores(out) if found.folder.name not in campaign.stores]
+    best = store.best_runs([*campaign.stores.values(), *others])
+    experiments = [campaign.experiment(name, best) for name in campaign.benchmarks]
+    for experiment in experiments:
         for line in experiment.notes:
             note(f"note: {line}")
-    return published
+    return experiments
+
+
+def publish(campaign: Campaign, experiments: list[Experiment], plots: bool = True) -> None:
+    """Write each config's tables and figures."""
+    from brexbench.bench.report import outputs
+
+    for experiment in experiments:
+        with campaign.replacing_outputs(experiment.name) as folder:
+            outputs.write(experiment, folder, plots=plots)
 
 
 def run(
@@ -99,6 +114,7 @@ def run(
     jobs: int | None = None,
     force: bool = False,
     retry_failed: bool = False,
+    plots: bool = True,
 ) -> "pd.DataFrame":
     """Run benchmarks as `brexbench run` does, write the same files, and return runs.csv as a DataFrame.
 
@@ -111,6 +127,16 @@ def run(
         instances, seed, time_limit: in place of the config's.
         jobs: runs at a time; by default as the cores allow.
         force, retry_failed: compute stored runs again: all, or those that failed.
+        plots: whether to draw the figures, or to write only the tables.
+
+    Returns:
+        A row for each run. For a tuned config, these are the runs that were chosen.
+
+    Example:
+        >>> import brexbench
+        >>> runs = brexbench.run("ls_k10", "mine", solvers=["fbs"], instances=1, plots=False)
+        >>> runs.solver.tolist(), runs.status.tolist()
+        (['fbs'], ['converged'])
     """
     import pandas as pd
 
@@ -124,4 +150,6 @@ def run(
     fields = {"instances": instances, "seed": seed, "time_limit": time_limit}
     campaign = campaign_for(configs, folder, chosen, added, force, retry_failed, **fields)
     progress.compute(campaign, jobs)
-    return pd.concat([tables.public(table) for _, table in publish(campaign, folder)], ignore_index=True)
+    experiments = experiments_of(campaign, folder)
+    publish(campaign, experiments, plots)
+    return pd.concat([tables.public(tables.runs(experiment)) for experiment in experiments], ignore_index=True)

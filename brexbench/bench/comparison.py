@@ -1,27 +1,71 @@
-"""Comparisons with their uncertainty. Instances are independent draws, and every interval is a 95% one."""
+"""The rules by which solvers are compared. Every table, plot, verdict and regression check takes its numbers from here.
+
+1. J0 compares only runs of the same problem. Tuned solvers are ranked by their test error (`leading_measure`).
+2. The independent unit is a draw of the data. Its repeats, sweep points and splits are averaged first (`_by_draw`).
+3. A failed or missing run counts as the worst possible value, so it never helps its solver (`values`, `winners`).
+4. Values tie within rounding error, which is relative to the scale of the problem (`tolerance`).
+5. A number is printed with the digits that its interval needs (`Interval`). Every interval is a 95% one.
+
+The functions that take `runs` read these columns of a table of runs (see `report.tables`): `solver`; `problem`, which
+numbers the places at which each solver has one run; `objective`, which numbers the different functions J0;
+`independent_draw`; `status`; `failed_runs`; `empty_j0`, the scale; `best_known`; and the column of the measure.
+"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import ndtri, stdtrit
 
 from brexbench.core.result import GAP
 
+Floats = NDArray[np.float64]
+# The status of a row that stands for a run which has not been made.
+MISSING = "missing"
+# The rounding error of a value, as a share of its problem's scale: a few units in the last place. It must be no larger,
+# or one dominant coefficient would inflate F(0) until real differences in J0 tied.
+ROUNDING = 1e-15
 _UPPER_QUANTILE = 0.975
-_MOST_DECIMALS = 5
+
+
+class Measure(NamedTuple):
+    """A column of the runs by which solvers can be compared."""
+
+    column: str
+    heading: str
+    is_share: bool = False  # It lies in [0, 1] and higher is better. Of any other measure, lower is better.
+    is_binary: bool = False  # It is a share that is 0 or 1 in each run.
+    has_units_of_loss: bool = False  # Its rounding error is relative to F(0).
+    is_excess: bool = False  # It is given in percent above the best known value of its problem.
+
+    @property
+    def worst(self) -> float:
+        return 0.0 if self.is_share else math.inf
+
+
+J0 = Measure("j0", "J0", has_units_of_loss=True)
+EXCESS = Measure("j0", "excess over the best known J0 (%)", has_units_of_loss=True, is_excess=True)
+TEST_ERROR = Measure("test_error", "test error", has_units_of_loss=True)
+EXACT_RECOVERY = Measure("exact_support", "exact recovery", is_share=True, is_binary=True)
+SUPPORT_F1 = Measure("support_f1", "support F1", is_share=True)
+JACCARD = Measure("jaccard", "Jaccard index", is_share=True)
+NONZEROS = Measure("nonzeros", "nonzeros")
+SECONDS = Measure("seconds", "seconds")
+OPTIMALITY_GAP = Measure("gap_in_percent", "optimality gap (%)")
 
 
 class Interval(NamedTuple):
-    """An estimate between the ends of its interval."""
+    """An estimate between the ends of its interval. The estimate is NaN if a run that it needs has no result."""
 
     estimate: float
-    low: float
-    high: float
+    low: float = -math.inf
+    high: float = math.inf
 
     def is_below(self, level: float) -> bool | None:
-        """None if the interval leaves that open."""
+        """Whether the whole interval is below the level, or None if it leaves that open."""
         if self.high < level:
             return True
         return False if self.low >= level else None
@@ -34,18 +78,22 @@ class Interval(NamedTuple):
         return Interval(factor * self.estimate, low, high)
 
     def __str__(self) -> str:
-        """With two digits of the half-width."""
-        half = (self.high - self.low) / 2
-        if half == 0 or not math.isfinite(half):
-            return f"{self.estimate + 0.0:.3g}" if math.isfinite(self.estimate) else "n/a"
-        decimals = max(1 - math.floor(math.log10(half)), 0)
-        if decimals > _MOST_DECIMALS:
-            return f"{self.estimate:.2g} ± {half:.2g}"
-        return f"{self.estimate:.{decimals}f} ± {half:.{decimals}f}"
+        """The distance to the farther end has two digits, and the estimate ends at the same decimal place."""
+        if not math.isfinite(self.estimate):
+            return "n/a" if math.isnan(self.estimate) else "∞" if self.estimate > 0 else "-∞"
+        half = max(self.high - self.estimate, self.estimate - self.low)
+        if not 1e-12 * abs(self.estimate) < half < math.inf:  # There is no spread but for rounding, or only one draw.
+            return f"{self.estimate + 0.0:.6g}"
+        last_place = _exponent(half) - 1
+        estimate = round(self.estimate, -last_place) + 0.0
+        if -5 <= last_place <= 4:
+            decimals = max(-last_place, 0)
+            return f"{estimate:.{decimals}f} ± {round(half, -last_place):.{decimals}f}"
+        return f"{estimate:.{_exponent(estimate) - last_place}e} ± {half:.1e}" if estimate else f"0 ± {half:.1e}"
 
 
 class Paired(NamedTuple):
-    """One method against another on the same instances. To win is to end lower."""
+    """One solver against another on the same draws: the mean difference, and on how many draws it did better."""
 
     difference: Interval
     wins: int
@@ -57,36 +105,178 @@ class Paired(NamedTuple):
         return f"{self.wins}/{self.ties}/{self.losses}"
 
 
-def mean(values: ArrayLike, draws: ArrayLike | None = None) -> Interval:
-    """Student's interval for the mean of the finite values. One value alone bounds nothing.
+def _exponent(value: float) -> int:
+    return int(f"{value:.6e}".partition("e")[2])
 
-    Values with the same whole number in `draws` are not independent, and count as one, their mean.
-    """
-    sample = np.asarray(values, float)
-    finite = np.isfinite(sample)
-    sample = sample[finite]
-    if draws is not None:
-        draw = np.unique(np.asarray(draws)[finite], return_inverse=True)[1]
-        sample = np.bincount(draw, sample) / np.bincount(draw)
-    if sample.size < 2:
-        return Interval(float(sample[0]) if sample.size else math.nan, -math.inf, math.inf)
-    centre = float(sample.mean())
+
+def tolerance(reference: ArrayLike, scale: ArrayLike = 0.0, relative: float = GAP) -> Floats:
+    """How far a value may be from the reference and still tie. `relative` is the accuracy asked of the solvers."""
+    return relative * np.abs(np.asarray(reference, float)) + ROUNDING * np.nan_to_num(np.asarray(scale, float))
+
+
+def difference(first: ArrayLike, second: ArrayLike, scale: ArrayLike = 0.0) -> Floats:
+    """first − second, or exactly 0 where they tie."""
+    first, second = np.asarray(first, float), np.asarray(second, float)
+    with np.errstate(invalid="ignore"):
+        tied = (first == second) | (np.abs(first - second) <= tolerance(np.minimum(abs(first), abs(second)), scale))
+        return np.where(tied, 0.0, first - second)
+
+
+def _relative(change: ArrayLike, reference: ArrayLike, scale: ArrayLike) -> Floats:
+    """change/reference, where a reference within rounding error of 0 counts as 0."""
+    change, reference = np.asarray(change, float), np.asarray(reference, float)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(change == 0, 0.0, change / np.where(reference <= tolerance(0.0, scale), 0.0, reference))
+
+
+def excess(value: ArrayLike, best: ArrayLike, scale: ArrayLike = 0.0) -> Floats:
+    """value/best − 1. It is 0 where they tie, and otherwise infinite where `best` is 0."""
+    return _relative(difference(value, best, scale), best, scale)
+
+
+def relative_gap(j0: ArrayLike, lower_bound: ArrayLike, scale: ArrayLike = 0.0) -> Floats:
+    """The optimality gap as a share of J0. With no bound it is 1, since J0 is never negative."""
+    return _relative(difference(j0, np.fmax(lower_bound, 0.0), scale), j0, 0.0)
+
+
+def mean_of(sample: ArrayLike) -> Interval:
+    """Student's interval for the mean of independent values. One value alone bounds nothing."""
+    sample = np.asarray(sample, float)
+    with np.errstate(invalid="ignore"):
+        centre = float(sample.mean()) if sample.size else math.nan
+    if sample.size < 2 or not math.isfinite(centre):
+        return Interval(centre)
     half = float(stdtrit(sample.size - 1, _UPPER_QUANTILE) * sample.std(ddof=1)) / math.sqrt(sample.size)
     return Interval(centre, centre - half, centre + half)
 
 
-def share(successes: int, count: int) -> Interval:
-    """Wilson's interval, which stays inside [0, 1] and is not empty at either end."""
+def share_of(successes: float, count: int) -> Interval:
+    """Wilson's interval, which stays inside [0, 1] and has a width even if every trial came out alike."""
     z = float(ndtri(_UPPER_QUANTILE))
     centre = (successes + z**2 / 2) / (count + z**2)
     half = z * math.sqrt(successes * (count - successes) / count + z**2 / 4) / (count + z**2)
     return Interval(successes / count, max(centre - half, 0.0), min(centre + half, 1.0))
 
 
-def paired(first: ArrayLike, second: ArrayLike, draws: ArrayLike | None = None) -> Paired:
-    """first − second, on the instances where both have a value. Values within a relative 1e-6 tie."""
-    own, other = np.asarray(first, float), np.asarray(second, float)
-    with np.errstate(invalid="ignore"):
-        tied = np.abs(own - other) <= GAP * np.minimum(np.abs(own), np.abs(other))
-        differences = np.where(tied, 0.0, own - other)
-    return Paired(mean(differences, draws), int((differences < 0).sum()), int(tied.sum()), int((differences > 0).sum()))
+def _counted(differences: Floats) -> Paired:
+    """Negative differences are wins. One that is NaN, as each solver has an infinite value in that draw, is a tie."""
+    wins, losses = int((differences < 0).sum()), int((differences > 0).sum())
+    return Paired(mean_of(differences), wins, differences.size - wins - losses, losses)
+
+
+def paired_values(first: ArrayLike, second: ArrayLike, scale: ArrayLike = 0.0) -> Paired:
+    """Compare two solvers that have one value for each independent draw. The lower value wins."""
+    return _counted(difference(first, second, scale))
+
+
+def _by_draw(runs: pd.DataFrame, per_run: ArrayLike) -> Floats:
+    """The mean within each independent draw."""
+    draw = np.unique(runs.independent_draw, return_inverse=True)[1]
+    return np.bincount(draw, np.asarray(per_run, float)) / np.bincount(draw)
+
+
+def weights(runs: pd.DataFrame) -> Floats:
+    """Each run's weight in a mean in which every draw counts alike."""
+    sizes = runs.groupby("independent_draw").solver.transform("size").to_numpy()
+    return 1 / (sizes * runs.independent_draw.nunique())
+
+
+def count(runs: pd.DataFrame, condition: ArrayLike) -> str:
+    """On how many of the draws a condition holds, as "11/20". A draw counts by the share of its runs that meet it."""
+    shares = _by_draw(runs, np.asarray(condition, bool) & ~lacks_result(runs))
+    return f"{math.floor(100 * shares.sum() + 1e-6) / 100:g}/{shares.size}"
+
+
+def completed(runs: pd.DataFrame, solver_columns: Sequence[str] = ("solver",)) -> pd.DataFrame:
+    """The runs, with a row of status MISSING wherever a solver lacks a problem that another one has."""
+    problems = runs.drop_duplicates("problem")
+    added = []
+    for _, own in runs.groupby("solver", sort=False):
+        lacking = problems[~problems.problem.isin(own.problem)]
+        if len(lacking):
+            described = {name: own[name].iloc[0] for name in solver_columns}
+            added.append(lacking.assign(**described, status=MISSING, failed_runs=0))
+    return pd.concat([runs, *added], ignore_index=True) if added else runs
+
+
+def lacks_result(runs: pd.DataFrame) -> NDArray[np.bool_]:
+    """Which runs are missing or failed. A tuned run counts as failed if a run that it was chosen among did."""
+    return ((runs.status == MISSING) | (runs.failed_runs > 0)).to_numpy()
+
+
+def has_same_problems(runs: pd.DataFrame) -> bool:
+    """Whether the solvers minimised the same J0 wherever they are compared."""
+    return bool((runs.groupby("problem").objective.nunique() == 1).all())
+
+
+def leading_measure(runs: pd.DataFrame) -> Measure:
+    """The measure by which the solvers are ranked. Only the runs of a tuned config have a validation error."""
+    return TEST_ERROR if "validation_error" in runs else EXCESS
+
+
+def _scale(runs: pd.DataFrame, measure: Measure) -> Floats:
+    return runs.empty_j0.to_numpy(float) if measure.has_units_of_loss else np.zeros(len(runs))
+
+
+def _measured(runs: pd.DataFrame, measure: Measure) -> pd.DataFrame:
+    """Without the finished runs to which the measure does not apply, such as recovery where no truth is known."""
+    return runs[lacks_result(runs) | runs[measure.column].notna()]
+
+
+def values(runs: pd.DataFrame, measure: Measure) -> Floats:
+    """Each run's value of the measure, which is the worst possible one if it has no result."""
+    found = runs[measure.column].astype(float).to_numpy()
+    if measure.is_excess:
+        found = 100 * excess(found, runs.best_known, _scale(runs, measure))
+    return np.where(lacks_result(runs), measure.worst, found)
+
+
+def mean(runs: pd.DataFrame, measure: Measure) -> Interval:
+    """One solver's mean over the draws. If a run has no result, only a share has a mean."""
+    runs = _measured(runs, measure)
+    if runs.empty or (lacks_result(runs).any() and not measure.is_share):
+        return Interval(math.nan)
+    sample = _by_draw(runs, values(runs, measure))
+    return share_of(float(sample.sum()), sample.size) if measure.is_binary and sample.size > 1 else mean_of(sample)
+
+
+def paired(runs: pd.DataFrame, reference: pd.DataFrame, measure: Measure) -> Paired:
+    """One solver against another, problem by problem. A run with no result loses to any that has one."""
+    runs, reference = _measured(runs, measure), _measured(reference, measure)
+    runs = runs[runs.problem.isin(reference.problem)]
+    reference = reference.set_index("problem").loc[runs.problem]
+    absolute, scale = measure._replace(is_excess=False), np.fmin(_scale(runs, measure), _scale(reference, measure))
+    differences = difference(values(runs, absolute), values(reference, absolute), scale)
+    if measure.is_excess:
+        differences = 100 * _relative(
+            differences, np.nan_to_num(np.fmin(runs.best_known.to_numpy(), reference.best_known)), scale
+        )
+    by_draw = _by_draw(runs, differences)
+    # Gains and losses within a draw may cancel, and then leave only rounding error.
+    by_draw[np.abs(by_draw) < tolerance(np.nan_to_num(_by_draw(runs, np.abs(differences)), posinf=0.0))] = 0.0
+    found = _counted(by_draw)
+    if measure.is_share:
+        return found._replace(wins=found.losses, losses=found.wins)
+    if lacks_result(runs).any() or lacks_result(reference).any():
+        return found._replace(difference=Interval(math.nan))
+    return found
+
+
+def winners(runs: pd.DataFrame, measure: Measure, is_unfinished: bool = False) -> list[str]:
+    """The solver with the best mean and all that tie with it, among those whose runs all have a result.
+
+    An unfinished benchmark has no winner, and neither has one in which every mean is infinite.
+    """
+    complete = {solver: own for solver, own in runs.groupby("solver", sort=False) if not lacks_result(own).any()}
+    sign = -1 if measure.is_share else 1
+    means = {solver: sign * mean(own, measure).estimate for solver, own in complete.items()}
+    finite = {solver: value for solver, value in means.items() if math.isfinite(value)}
+    if is_unfinished or not finite:
+        return []
+    best = min(finite, key=finite.__getitem__)
+    return [
+        solver
+        for solver, value in finite.items()
+        if difference(value, finite[best]) == 0
+        or paired(complete[solver], complete[best], measure).difference.estimate == 0
+    ]

@@ -7,13 +7,27 @@ from typing import Annotated
 import typer
 
 import brexbench
-from brexbench.cli import figures, generate, path, predict, report, reproduce, run, select, solve, solvers, verify
+from brexbench.cli import (
+    compare,
+    figures,
+    generate,
+    path,
+    predict,
+    report,
+    reproduce,
+    run,
+    select,
+    solve,
+    solvers,
+    verify,
+)
 from brexbench.core.errors import ExactnessWarning, InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     reproduce.reproduce,
     run.run,
+    compare.compare,
     figures.figures,
     report.report,
     generate.generate,

@@ -53,13 +53,12 @@ def reproduce(
 
     def publish(name: str) -> None:
         best = store.best_runs([*campaign.stores.values(), *others])
-        with campaign.concluding(name, best) as (experiment, folder):
-            finished[name] = experiment
-            if name in map(reproduction.for_claims, reproduction.PAPER):
+        finished[name] = experiment = campaign.experiment(name, best)
+        with campaign.replacing_outputs(name) as folder:
+            if reproduction.only_for_verdicts(name):
                 outputs.write_runs(experiment, folder)
                 return
-            methods = paper.paper_runs([experiment]).get(name)
-            outputs.write(experiment, folder, None if methods is None else paper.four_methods(methods))
+            outputs.write(experiment, folder, papers_panel=True)
         waiting = campaign.benchmarks.keys() - finished.keys()
         own = [figure for figure, configs in paper.PANELS.items() if name in configs and waiting.isdisjoint(configs)]
         drawn = publishing.write_figures(list(finished.values()), out, own) if own and draws_early else []

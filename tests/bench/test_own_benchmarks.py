@@ -1,4 +1,4 @@
-"""What a researcher brings: instances, sweeps over options, tuning, and a check against stored runs."""
+"""What a researcher brings: instances, sweeps over options and tuning."""
 
 import shutil
 import subprocess
@@ -14,9 +14,9 @@ from scipy import stats
 import brexbench
 from brexbench.bench.planning import loading
 from brexbench.bench.planning.plan import plan
-from brexbench.bench.running import sandbox, worker
 from tests.conftest import ROOT, write_config
 
+pytestmark = pytest.mark.usefixtures("in_this_process")
 NO_RECIPE = dict.fromkeys(("M", "N", "k", "rho", "instances"))
 RECIPE = """
 import numpy as np
@@ -30,14 +30,6 @@ def short(rng):
 def changing(rng):
     return np.eye(3), np.ones(3) * __import__("time").perf_counter()
 """
-
-
-@pytest.fixture(autouse=True)
-def in_this_process(brex, monkeypatch):
-    """Other tests see to the worker processes, each of which takes seconds to start."""
-    monkeypatch.setattr(sandbox.Sandbox, "run", lambda _, task: worker.execute(task, False, lambda stage: None))
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr("brexbench.core.machine.cores", lambda: 1)
 
 
 def test_each_file_is_an_instance_with_its_truth(brex, no_figures):
@@ -96,8 +88,8 @@ def test_sweeps_over_seeds_and_options_with_repeats_and_paired_intervals(brex):
         stats.ttest_rel(by_instance[runs.solver.iloc[-1]], by_instance.iht).confidence_interval()
     )
     cells = Path("results/small/summary.md").read_text(encoding="utf-8").splitlines()[5].split(" | ")
-    assert list(map(float, cells[3].split(" ± "))) == pytest.approx([(low + high) / 2, (high - low) / 2], rel=0.06)
-    assert cells[4].endswith("/0")
+    assert list(map(float, cells[4].split(" ± "))) == pytest.approx([(low + high) / 2, (high - low) / 2], rel=0.06)
+    assert cells[5].endswith("/0")
     drawn = {file.stem for file in Path("results/small").glob("*.png")}
     assert drawn >= {"heat_map", "sweep_rho", "sweep_fbs.max_iterations"}
     assert brex("figures", "--width", 3.25)[0] == 0
@@ -126,35 +118,6 @@ def test_tuning_takes_the_lowest_validation_error(no_figures):
     assert runs.set_index(["instance", "solver"]).validation_error.to_dict() == pytest.approx(lowest.to_dict())
     assert set(runs.alpha) == {0.02}
     assert (tried.validation_error != tried.test_error).all()
-
-
-def test_a_run_is_held_against_a_stored_one(brex, no_figures):
-    def check(*flags, baseline="baseline.csv", **fields):
-        solvers = fields.pop("solvers", ["fbs", "exact"])
-        status, out, err = brex("run", write_config(solvers=solvers, **fields), "--against", baseline, *flags)
-        return status, out.partition("Seed 0.")[2] + err
-
-    stored = brexbench.run(write_config(solvers=["fbs", "exact"]))
-    stored.to_csv("baseline.csv", index=False)
-    stored.drop(columns=["seed", "repeat"]).to_csv("saved.csv", index=False, sep=";", decimal=",", encoding="utf-8-sig")
-    stored.assign(status=stored.status.str.upper()).to_csv("shouted.csv", index=False)
-    broken = [{"name": "fbs", "label": "fbs", "max_iterations": 1}, "exact"]
-    hasty = ["fbs", {"name": "exact", "label": "exact", "max_nodes": 0}]
-    for (status, text), expected, part in (
-        (check(), 0, "4 runs against the baseline: no change"),
-        (check(baseline="saved.csv"), 0, "4 runs against"),
-        (check("--solver", "fbs", "--instances", 1), 0, "1 runs against"),
-        (check(solvers=broken), 1, "fbs on instance 0, seed 0: J0 is worse"),
-        (check("--tolerance", 100, solvers=broken), 0, "no change"),
-        (check(solvers=hasty), 1, "lost its certificate"),
-        (check(solvers=["fbs"]), 1, "exact on instance 1, seed 0: lost: it was not run"),
-        (check("--seed", 1), 2, "shares no run"),
-        (check(alpha=0.03), 2, "shares no run"),
-        (check(solvers=["iht"]), 2, "shares no run"),
-        (check(baseline="shouted.csv"), 2, "not a whole run"),
-        (check(baseline="small.yaml"), 2, "should be a runs.csv"),
-    ):
-        assert (status, part in text) == (expected, True), text
 
 
 def test_microscopy_from_a_config_and_from_a_tiff():

@@ -5,9 +5,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
+import brexbench
 from brexbench import Result, solve
 from brexbench.bench.planning import instances, loading
 from brexbench.bench.storage import scores
+from tests.conftest import write_config
 
 
 def point(config, columns):
@@ -81,3 +83,19 @@ def test_the_jaccard_index_takes_the_largest_matching():
     assert scores.jaccard(found, true, 1.0) == 2 / 3
     assert scores.jaccard(true, true, 0.5) == 1
     assert scores.jaccard(found[:0], true, 1.0) == 0
+
+
+@pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
+def test_normalize_scales_the_same_columns_to_length_1(loss, brex):
+    fields = {"loss": loss} | ({"rho": None, "lower": 0} if loss == "kl" else {})
+    (plain, truth), (scaled, same) = (brexbench.generate(write_config(normalize=on, **fields)) for on in (False, True))
+    np.testing.assert_allclose(scaled.A, plain.A / np.linalg.norm(plain.A, axis=0))
+    np.testing.assert_array_equal(truth, same)
+
+
+def test_normalize_keeps_the_snr_on_fresh_rows_too(brex):
+    (settings,) = loading.load(write_config(M=20_000, snr=4, normalize=True)).config.points("")
+    data = instances.generate(settings, 0)
+    for A, y in ((data.A, data.y), instances.unseen_rows(settings, data, 0, instances.TEST)[:2]):
+        assert np.var(A @ data.planted) / np.var(y - A @ data.planted) == pytest.approx(4, rel=0.05)
+        assert np.linalg.norm(A, axis=0) == pytest.approx(1, rel=0.05)

@@ -46,6 +46,9 @@ def test_claims_get_100_instances_and_panels_20():
     assert found["lr_k25_claims"].instances_of["fbs"] == range(20, 100)
     assert found["lr_k25_claims"].instances_of["fbs(step=shrinking)"] == range(100)
     assert trees(found["lr_k7_claims"]) == {}
+    assert [name for name, each in found.items() if each.config.normalize] == [
+        f"{name}_normalised" for name in ("ls_k10", "ls_k25", "ls_k25_ridge")
+    ]
 
 
 def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkeypatch):
@@ -57,10 +60,10 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
     monkeypatch.setattr(paper, "figure1", lambda: paper.new_figure()[0])
     write = outputs.write
 
-    def interrupt_at_the_second(experiment, *arguments):
+    def interrupt_at_the_second(experiment, *arguments, **options):
         if experiment.name == "ls_k25_ridge":
             raise KeyboardInterrupt
-        return write(experiment, *arguments)
+        return write(experiment, *arguments, **options)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(outputs, "write", interrupt_at_the_second)
@@ -81,7 +84,8 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
     parts = ("16 claims", "Figure 2.", "leaves open", "What BnB&#39;s budget does", ">ls_k25: Least")
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
-    assert "150 nodes" in Path("results/claims.md").read_text(encoding="utf-8")
+    claims = Path("results/claims.md").read_text(encoding="utf-8")
+    assert "150 nodes" in claims and "| normalised columns |" in claims and "_normalised" not in text
     assert brex("run", "ls_k25", "--instances", 1, "--seed", 3, "--solver", "fbs")[0] == 0
     assert Path("results/ls_k25/summary.md").read_text(encoding="utf-8").endswith("Seed 3.\n")
     assert "mix seeds" in overview.of_seeds(store.experiments(Path("results")))[0]

@@ -105,7 +105,7 @@ def test_the_best_known_j0_is_that_of_any_stored_run(brex):
     table = tables.runs(shown()[0][-1])
     assert table.excess.tolist() == [0, 0]
     assert table.excess_over_best_known.tolist() == [0.5, 0.5]
-    assert summaries.summary(table).iloc[0, 1:3].tolist() == ["50", "0/2"]
+    assert summaries.Summary(shown()[0][-1]).main().iloc[0, 1:4].tolist() == ["1.5", "50", "0/2"]
 
 
 def test_a_folders_files_are_of_one_command(brex):

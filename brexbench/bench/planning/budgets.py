@@ -4,8 +4,10 @@ import csv
 from pathlib import Path
 
 PAPER_SECONDS = 1800.0
-# Depth-first finds nearly all that it ever will in its first dive, which the short budget just covers.
-DEFAULT_NODES, SHORT_NODES = 2000, 300
+# The budget of `make figures`, which gives BnB about a third of a second for each instance.
+DEFAULT_NODES = 2000
+# Depth-first finds nearly all that it ever will in its first dive, which this budget just covers.
+SHORT_NODES = 300
 # `python -m benchmarks budgets` writes it. It describes El0ps alone, so it stands when our bnb's speed changes.
 TABLE = Path(__file__).with_name("budgets.csv")
 

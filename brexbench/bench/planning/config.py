@@ -89,6 +89,7 @@ class InstanceSettings(Settings):
     width: Positive = 2.0
     amplitude: tuple[Finite, Finite] | None = None
     support: Literal["equispaced", "random"] = "equispaced"
+    normalize: bool = False
     pixels: Count | None = None
     zoom: Count = 4
     seed: Whole = 0
@@ -155,16 +156,18 @@ class _Point(InstanceSettings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        prices = self.model_dump(include={"alpha", "lambda0"}, exclude_none=True)
-        if len(prices) > 1 or (not prices and self.max_nonzeros is None):
+        weights_of_l0 = self.model_dump(include={"alpha", "lambda0"}, exclude_none=True)
+        if len(weights_of_l0) > 1 or (not weights_of_l0 and self.max_nonzeros is None):
             raise ValueError("alpha: give exactly one of alpha and lambda0; with max_nonzeros, both can be left out")
-        for name, price in prices.items():
-            if price == 0 and self.max_nonzeros is None:
+        for name, weight in weights_of_l0.items():
+            if weight == 0 and self.max_nonzeros is None:
                 raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
         drawn_with = self.has_own_recipe or self.recipe == "microscopy"
         if "background" in self.model_fields_set and not (losses.named(self.loss).has_background or drawn_with):
             raise ValueError(f"background: has no meaning for the {self.loss} loss")
-        if not self.has_own_recipe:
+        if self.has_own_recipe:
+            self._refuse(["normalize"], "with a recipe of your own, which can scale its columns itself")
+        else:
             self._refuse(["arguments"], "without a recipe of your own")
         if self.data:
             self._refuse(_GENERATED_ONLY, "with a data file")

@@ -82,8 +82,10 @@ def _from_stored(task: Task, run: Run) -> float:
 class Forecast:
     def __init__(self, missing: list[Task], stored: Iterable[Run], jobs: int) -> None:
         self._jobs = min(jobs, len(missing))
-        self._groups = {self._group(task): task for task in missing}
-        self._waiting = Counter(map(self._group, missing))
+        self._points: dict[int, str] = {}  # the text of each point's settings, which its tasks share, by their id
+        groups = [self._group(task) for task in missing]
+        self._groups = dict(zip(groups, missing, strict=True))
+        self._waiting = Counter(groups)
         self._guesses = {group: _guess(task) for group, task in self._groups.items()}
         self._seconds: dict[Group, list[float]] = defaultdict(list)
         # By solver: the seconds of its runs so far, what had been guessed for them, and their number.
@@ -97,10 +99,11 @@ class Forecast:
                 self._note(group, _from_stored(task, run))
         self._update()
 
-    @staticmethod
-    def _group(task: Task) -> Group:
+    def _group(self, task: Task) -> Group:
         """The runs of one solver with its options at one point of a sweep."""
-        return task.config, task.label, repr(task.swept), task.settings.model_dump_json(exclude={"data"})
+        if id(task.settings) not in self._points:
+            self._points[id(task.settings)] = task.settings.model_dump_json(exclude={"data"})
+        return task.config, task.label, repr(task.swept), self._points[id(task.settings)]
 
     def _note(self, group: Group, seconds: float) -> None:
         self._seconds[group].append(seconds)

@@ -2,8 +2,9 @@
 
 import hashlib
 import json
+import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from brexbench.bench.planning import instances, user_recipes
@@ -11,6 +12,7 @@ from brexbench.bench.planning.config import READING, Config, InstanceSettings, S
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.storage import provenance
 from brexbench.core.clock import Clock
+from brexbench.core.console import note
 from brexbench.core.errors import InputError, choice, suggest
 from brexbench.core.files import plain
 from brexbench.core.problem import Problem
@@ -26,14 +28,19 @@ _PLUGIN_PACKAGES: tuple[str, ...] = ("scipy", "numba")
 _STAND_IN_ROWS = 40
 # For trying a user's recipe before any run. A fault that it shows only later costs those runs.
 _SECONDS_TO_TRY = 5.0
+# A large plan tells how far it has come this often.
+_SECONDS_BETWEEN_NOTES = 5.0
+
+
+def _hash_of_words(*words: object) -> str:
+    return hashlib.sha256(" ".join(map(str, words)).encode()).hexdigest()[:24]
 
 
 def _hash(content: list[Any]) -> str:
-    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()[:24]
+    return _hash_of_words(json.dumps(plain(content), sort_keys=True))
 
 
-@dataclass(frozen=True)
-class Task:
+class Task(NamedTuple):
     """One solver on one instance. It carries all that a worker needs."""
 
     config: str
@@ -49,7 +56,7 @@ class Task:
     data: Dataset | None = None
     recipe: finding.Plugin | None = None
     repeat: int = 0
-    swept: dict[str, Any] = field(default_factory=dict)  # its value on each axis that is one of its options
+    swept: dict[str, Any] = {}  # its value on each axis that is one of its options
     validates: bool = False  # whether it is scored on validation rows too
     identity: str = ""  # a hash of what is asked, wherever it is computed
     key: str = ""  # the same for two tasks exactly when one's result can stand for the other
@@ -59,9 +66,9 @@ class Task:
         """The packages whose versions can change the result. NumPy draws the instances."""
         return ("numpy", *self.packages)
 
-    def keyed(self, versions: dict[str, str]) -> "Task":
-        """The task as it is computed with these versions of packages."""
-        return replace(self, key=_hash([self.identity, [versions.get(name) for name in self.keyed_packages]]))
+    def key_with(self, versions: dict[str, str]) -> str:
+        """The task's key if it is computed with these versions of packages."""
+        return _hash_of_words(self.identity, *(versions.get(name) for name in self.keyed_packages))
 
     @property
     def plugin_options(self) -> dict[str, Any]:
@@ -123,7 +130,7 @@ def _read(settings: InstanceSettings, files: dict[str, Dataset]) -> Iterator[_So
             raise InputError(f"{name}: {error}" if len(files) > 1 else str(error)) from None
         whole = [
             instances.fingerprint(data.A, data.y) if settings.holdout else "",
-            name * (len(files) > 1),
+            name,
             data.planted,
         ]
         yield _Source(own, [index], problem, _hash([instances.fingerprint_of(problem), whole]), data)
@@ -169,7 +176,7 @@ def _written_out(
 
 
 def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repeat: int, source: _Source) -> Task:
-    """On no instance yet."""
+    """The task of one solver at one point of the sweep, not yet placed on an instance."""
     options = entry.options | {name.rpartition(".")[2]: value for name, value in swept.items()}
     options = _written_out(benchmark, entry.name, options)
     if entry.name == "swap":
@@ -213,11 +220,12 @@ def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repea
 def _placed(task: Task, source: _Source) -> Iterator[Task]:
     """The task on each instance of the source."""
     settings = task.settings.model_dump(exclude={"data", *READING})
-    solver = [task.plugin.digest() if task.plugin else "", task.solver * (task.solver in registry.SOLVERS)]
+    solver = [task.plugin.digest() if task.plugin else "", task.solver if task.solver in registry.SOLVERS else ""]
     asked = _hash([settings, source.fingerprint, solver, task.options, task.time_limit, task.code])
     versions = provenance.versions(*task.keyed_packages)
     for index in source.indices:
-        yield replace(task, instance=index, identity=_hash([asked, index, task.repeat, task.validates])).keyed(versions)
+        placed = task._replace(instance=index, identity=_hash_of_words(asked, index, task.repeat, task.validates))
+        yield placed._replace(key=placed.key_with(versions))
 
 
 def _require_labels(config: Config) -> None:
@@ -230,23 +238,45 @@ def _require_labels(config: Config) -> None:
     config.require_owners()
 
 
-def plan(benchmark: Benchmark) -> list[Task]:
-    """The solvers take turns on each instance."""
+def _tasks(benchmark: Benchmark) -> Iterator[Task]:
     config = benchmark.config
-    tasks = []
+    for source in _sources(benchmark):
+        on_each_instance = [
+            _placed(_task(benchmark, entry, swept, repeat, source), source)
+            for repeat in range(config.repeats)
+            for entry in config.solvers
+            for swept in combinations(config.option_axes(entry))
+        ]
+        for turn in zip(*on_each_instance, strict=True):
+            for task in turn:
+                if task.label not in benchmark.instances_of or task.instance in benchmark.instances_of[task.label]:
+                    yield task
+
+
+@contextmanager
+def _telling_progress(name: str, tasks: list[Task]) -> Iterator[None]:
+    """Print how many tasks there are every few seconds, whichever step of the planning takes the time."""
+    is_done = threading.Event()
+
+    def tell() -> None:
+        while not is_done.wait(_SECONDS_BETWEEN_NOTES):
+            note(f"{name}: still planning, with {len(tasks):,} runs so far")
+
+    threading.Thread(target=tell, daemon=True).start()
     try:
-        _require_labels(config)
-        for source in _sources(benchmark):
-            templates = [
-                _task(benchmark, entry, swept, repeat, source)
-                for repeat in range(config.repeats)
-                for entry in config.solvers
-                for swept in combinations(config.option_axes(entry))
-            ]
-            for turn in zip(*(_placed(task, source) for task in templates), strict=True):
-                tasks += [
-                    task for task in turn if task.instance in benchmark.instances_of.get(task.label, [task.instance])
-                ]
+        yield
+    finally:
+        is_done.set()
+
+
+def plan(benchmark: Benchmark) -> list[Task]:
+    """The benchmark's tasks, in an order in which the solvers take turns on each instance."""
+    tasks: list[Task] = []
+    try:
+        _require_labels(benchmark.config)
+        with _telling_progress(benchmark.name, tasks):
+            for task in _tasks(benchmark):
+                tasks.append(task)
     except InputError as error:
         raise InputError(f"{benchmark.name}: {error}") from None
     return tasks

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from numpy.random import Generator
 
 from brexbench.bench.planning import synthetic
 from brexbench.io.dataset import Dataset
+
+if TYPE_CHECKING:
+    from brexbench.bench.planning.config import InstanceSettings
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Recipe:
         copies: how many arrays of the matrix's size it holds at once.
     """
 
-    draw: Callable[[Generator, Any], Dataset]
+    draw: Callable[[Generator, "InstanceSettings"], Dataset]
     fields: tuple[str, ...]
     seeded_by_size: bool = False
     sizes: tuple[str, ...] = ("M", "N")
@@ -30,39 +33,50 @@ class Recipe:
     copies: int = 1
 
 
-def _regression(rng: Generator, settings: Any) -> Dataset:
+def _regression(rng: Generator, settings: "InstanceSettings") -> Dataset:
     return synthetic.regression(
-        rng, settings.shape, settings.k, settings.rho, settings.snr, settings.planted_range(), settings.support
+        rng,
+        settings.shape,
+        settings.k or 0,
+        settings.rho,
+        settings.snr,
+        settings.planted_range(),
+        settings.support,
+        settings.normalize,
     )
 
 
-def _classification(rng: Generator, settings: Any) -> Dataset:
-    return synthetic.classification(rng, settings.shape, settings.k, settings.rho, settings.s, settings.support)
+def _classification(rng: Generator, settings: "InstanceSettings") -> Dataset:
+    return synthetic.classification(
+        rng, settings.shape, settings.k or 0, settings.rho, settings.s, settings.support, settings.normalize
+    )
 
 
-def _deconvolution(rng: Generator, settings: Any) -> Dataset:
+def _deconvolution(rng: Generator, settings: "InstanceSettings") -> Dataset:
     background = settings.background or 1.0
     amplitude = settings.planted_range()
-    return synthetic.deconvolution(rng, settings.shape, settings.k, settings.width, background, amplitude)
+    return synthetic.deconvolution(
+        rng, settings.shape, settings.k or 0, settings.width, background, amplitude, settings.normalize
+    )
 
 
-def _microscopy(rng: Generator, settings: Any) -> Dataset:
-    optics = settings.pixels, settings.zoom, settings.k, settings.width, settings.background or 1.0
+def _microscopy(rng: Generator, settings: "InstanceSettings") -> Dataset:
+    optics = settings.pixels or 0, settings.zoom, settings.k or 0, settings.width, settings.background or 1.0
     return synthetic.microscopy(rng, *optics, settings.planted_range(), subtracted=settings.loss == "ls")
 
 
-def _wide(rng: Generator, settings: Any) -> Dataset:
+def _wide(rng: Generator, settings: "InstanceSettings") -> Dataset:
     return synthetic.wide(
-        rng, settings.shape, settings.k, settings.rho, settings.snr, settings.lambda2, settings.support
+        rng, settings.shape, settings.k or 0, settings.rho, settings.snr, settings.lambda2, settings.support
     )
 
 
 _FRAMES = Recipe(_microscopy, ("width", "amplitude", "zoom", "background"), sizes=("pixels",), copies=0)
 # By name and loss.
 RECIPES = {
-    ("standard", "ls"): Recipe(_regression, ("rho", "snr", "amplitude", "support")),
-    ("standard", "logistic"): Recipe(_classification, ("rho", "s", "support")),
-    ("standard", "kl"): Recipe(_deconvolution, ("width", "amplitude", "background"), copies=4),
+    ("standard", "ls"): Recipe(_regression, ("rho", "snr", "amplitude", "support", "normalize")),
+    ("standard", "logistic"): Recipe(_classification, ("rho", "s", "support", "normalize")),
+    ("standard", "kl"): Recipe(_deconvolution, ("width", "amplitude", "background", "normalize"), copies=4),
     ("square", "logistic"): Recipe(_classification, ("rho", "s", "support"), seeded_by_size=True, sizes=("N",)),
     ("wide", "ls"): Recipe(_wide, ("rho", "snr", "support"), seeded_by_size=True, own_box=True),
     ("microscopy", "ls"): _FRAMES,

@@ -24,6 +24,15 @@ def for_claims(config: str) -> str:
     return f"{config}_claims"
 
 
+def for_normalised(config: str) -> str:
+    """The folder of the runs on which a config's claims are judged again, with columns of length 1."""
+    return f"{config}_normalised"
+
+
+def only_for_verdicts(folder: str) -> bool:
+    return any(folder in (for_claims(config), for_normalised(config)) for config in PAPER)
+
+
 def _is_hard(config: str) -> bool:
     return budgets.nodes(config, "depth") is not None
 
@@ -76,6 +85,21 @@ def _for_claims(benchmark: Benchmark, budget: Budget, count: int) -> Benchmark:
     return replace(_with_solvers(benchmark, chosen), name=for_claims(benchmark.name))
 
 
+def _normalised(benchmark: Benchmark, budget: Budget, count: int) -> Benchmark:
+    """The paper's methods with columns of length 1, as in the generator that it cites for least squares."""
+    every = range(count)
+    shown = every[: benchmark.config.instances]
+    chosen = [(SolverEntry(name=method), every) for method in _HEURISTICS]
+    if not _is_hard(benchmark.name):
+        chosen += [(_bnb("depth", None), shown), (SolverEntry(name="exact"), every[len(shown) :])]
+    elif budget == "seconds":
+        chosen.append((_bnb("depth", None), shown))
+    else:
+        chosen.append((_bnb("depth", budgets.DEFAULT_NODES), every))
+    scaled = replace(benchmark, config=benchmark.config.model_copy(update={"normalize": True}))
+    return replace(_with_solvers(scaled, chosen), name=for_normalised(benchmark.name))
+
+
 def benchmarks(
     instances: int | None, seed: int | None, time_limit: float | None, best_first: int, full: bool = False
 ) -> list[Benchmark]:
@@ -92,8 +116,10 @@ def benchmarks(
         return loading.load(str(bundled[name]), instances=instances, seed=seed, time_limit=limit)
 
     paper = sorted(map(load, PAPER), key=lambda benchmark: benchmark.config.loss != "ls")
+    least_squares = [benchmark for benchmark in paper if benchmark.config.loss == "ls"]
     return [
         *(_panel(benchmark, budget, best_first) for benchmark in paper),
         *map(load, FURTHER),
         *(_for_claims(benchmark, budget, instances or JUDGED_INSTANCES) for benchmark in paper),
+        *(_normalised(benchmark, budget, instances or JUDGED_INSTANCES) for benchmark in least_squares),
     ]

@@ -17,6 +17,14 @@ _BLOCK = 4_000_000
 _BOX_MARGIN = 1.5
 
 
+def _scale_columns(A: Floats) -> Floats:
+    """Scale each nonzero column to length 1, in place, and return the lengths that were taken out."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", A, A))
+    lengths[lengths == 0] = 1.0
+    A /= lengths
+    return lengths
+
+
 def _correlated_matrix(rng: np.random.Generator, shape: Shape, rho: float) -> Floats:
     """Rows from N(0, Σ) with Σ_ij = ρ^|i−j|, built in place."""
     rows, columns = shape
@@ -27,7 +35,6 @@ def _correlated_matrix(rng: np.random.Generator, shape: Shape, rho: float) -> Fl
     fresh = np.sqrt(1 - rho**2)
     for j in range(1, columns):
         A[:, j] = rho * A[:, j - 1] + fresh * A[:, j]
-    A.flags.writeable = False
     return A
 
 
@@ -51,36 +58,52 @@ def regression(
     snr: float,
     amplitude: tuple[float, float],
     placing: str = "equispaced",
+    normalize: bool = False,
 ) -> Dataset:
-    """The paper's instances of least squares."""
+    """The paper's instances of least squares. With `normalize`, the columns have length 1 and the SNR is the same."""
     A = _correlated_matrix(rng, shape, rho)
+    lengths = _scale_columns(A) if normalize else np.ones(shape[1])
     support = _support(rng, shape[1], k, placing)
     values = rng.uniform(*amplitude, k)
-    variance = values @ rho ** np.abs(support[:, None] - support) @ values / snr
+    unscaled = values / lengths[support]
+    variance = unscaled @ rho ** np.abs(support[:, None] - support) @ unscaled / snr
 
     def response(rng: np.random.Generator, A: Floats) -> Floats:
         return A[:, support] @ values + np.sqrt(max(float(variance), 0.0)) * rng.standard_normal(len(A))
 
-    return _correlated(rng, A, rho, _planted(shape[1], support, values), response)
+    return _correlated(rng, A, rho, lengths, _planted(shape[1], support, values), response)
 
 
 def classification(
-    rng: np.random.Generator, shape: Shape, k: int, rho: float, scale: float, placing: str = "equispaced"
+    rng: np.random.Generator,
+    shape: Shape,
+    k: int,
+    rho: float,
+    scale: float,
+    placing: str = "equispaced",
+    normalize: bool = False,
 ) -> Dataset:
     """The paper's logistic instances: a label is 1 with probability sigmoid(scale·Ax*)."""
     A = _correlated_matrix(rng, shape, rho)
+    lengths = _scale_columns(A) if normalize else np.ones(shape[1])
     support = _support(rng, shape[1], k, placing)
     values = np.ones(k)
 
     def response(rng: np.random.Generator, A: Floats) -> Floats:
         return (rng.random(len(A)) < expit(scale * (A[:, support] @ values))).astype(float)
 
-    return _correlated(rng, A, rho, _planted(shape[1], support, values), response)
+    return _correlated(rng, A, rho, lengths, _planted(shape[1], support, values), response)
 
 
-def _correlated(rng: np.random.Generator, A: Floats, rho: float, planted: Floats, response: Response) -> Dataset:
+def _correlated(
+    rng: np.random.Generator, A: Floats, rho: float, lengths: Floats, planted: Floats, response: Response
+) -> Dataset:
+    """The instance with this matrix, whose columns were divided by `lengths`."""
+    A.flags.writeable = False
+
     def fresh_rows(rng: np.random.Generator, rows: int) -> tuple[Floats, Floats]:
         fresh = _correlated_matrix(rng, (rows, planted.size), rho)
+        fresh /= lengths
         return fresh, response(rng, fresh)
 
     return Dataset(A, response(rng, A), planted=planted, fresh_rows=fresh_rows)
@@ -96,13 +119,21 @@ def _counted(rng: np.random.Generator, A: Any, means: Floats, planted: Floats, s
 
 
 def deconvolution(
-    rng: np.random.Generator, shape: Shape, k: int, width: float, background: float, amplitude: tuple[float, float]
+    rng: np.random.Generator,
+    shape: Shape,
+    k: int,
+    width: float,
+    background: float,
+    amplitude: tuple[float, float],
+    normalize: bool = False,
 ) -> Dataset:
     """Poisson counts from k spikes at random places, blurred by a Gaussian of peak 1 and deviation `width` rows."""
     rows, columns = shape
     offsets = np.arange(rows)[:, None] - np.linspace(0, rows - 1, columns)
     A = np.exp(-np.minimum((offsets / width) ** 2 / 2, 100.0))
     A[A < 1e-12] = 0.0
+    if normalize:
+        _scale_columns(A)
     planted = _planted(columns, _support(rng, columns, k, "random"), rng.uniform(*amplitude, k))
     return _counted(rng, A, A @ planted + background, planted)
 
@@ -130,14 +161,11 @@ def microscopy(
     return _counted(rng, blur, means, planted.ravel(), background if subtracted else 0.0)
 
 
-def _normalise(A: Floats) -> tuple[Floats, Floats]:
+def _centre_and_scale(A: Floats) -> tuple[Floats, Floats]:
     """Centre each column and scale it to unit length, in place. Return the means and lengths that were taken out."""
     means = A.mean(axis=0)
     A -= means
-    lengths = np.sqrt(np.einsum("ij,ij->j", A, A))
-    lengths[lengths == 0] = 1.0
-    A /= lengths
-    return means, lengths
+    return means, _scale_columns(A)
 
 
 def _equicorrelated_matrix(rng: np.random.Generator, shape: Shape, rho: float) -> Floats:
@@ -160,7 +188,7 @@ def wide(
         return A[:, support].sum(axis=1) + np.sqrt((k + k * (k - 1) * rho) / snr) * rng.standard_normal(len(A))
 
     y = response(rng, A)
-    (means, lengths), (level, size) = _normalise(A), _normalise(y[:, None])
+    (means, lengths), (level, size) = _centre_and_scale(A), _centre_and_scale(y[:, None])
     A.flags.writeable = False
 
     def fresh_rows(rng: np.random.Generator, rows: int) -> tuple[Floats, Floats]:

@@ -1,160 +1,182 @@
-"""Hold a command's runs against a stored runs.csv."""
+"""Match runs with those of a baseline by the identity of their problem, and say what has changed."""
 
-import csv
-import io
 import math
-from collections.abc import Iterable
-from pathlib import Path
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from brexbench.core import files
-from brexbench.core.errors import InputError
-from brexbench.core.result import STATUSES
+from brexbench.bench import comparison
+from brexbench.bench.regression.baseline import Row
+from brexbench.bench.report import columns
+from brexbench.bench.storage.refutation import REFUTED
+from brexbench.core.result import GAP
 
-_REQUIRED = ("config", "instance", "solver", "j0", "status")
-_FILE_LIMIT = 1e9
-# Two λ0 this close are the same one, as another machine computes it or a spreadsheet saves it.
-_SAME_PRICE = 1e-6
-Row = dict[str, Any]
 Key = tuple[tuple[str, Any], ...]
+# Two values of λ0 or F(0) this close are the same one, as another machine computes it or a spreadsheet saves it.
+_SAME_PROBLEM = 1e-6
+# A solver's total time below this many seconds says more about the machine's scheduler than about the solver.
+_MEASURABLE_SECONDS = 0.1
+
+
+class Limits(NamedTuple):
+    """What the check allows: a relative rise in J0, and a factor on each solver's total time."""
+
+    tolerance: float = GAP
+    max_slowdown: float | None = None
 
 
 class Change(NamedTuple):
-    run: str
+    subject: str
     what: str
-    is_regression: bool
+    is_regression: bool = False
 
 
-class Comparison(NamedTuple):
-    shared: int
-    changes: list[Change]
-    new: int  # runs that the baseline lacks
+@dataclass
+class Findings:
+    """The outcome of a check.
+
+    Attributes:
+        pairs: each run of the baseline that was made again, with its new run.
+        unchecked: the new runs that the baseline lacks.
+    """
+
+    pairs: list[tuple[Row, Row]] = field(default_factory=list)
+    changes: list[Change] = field(default_factory=list)
+    unchecked: list[Row] = field(default_factory=list)
+
+    @property
+    def regressions(self) -> int:
+        return sum(change.is_regression for change in self.changes)
 
 
-def _value(cell: Any, decimal_comma: bool = False) -> Any:
-    """One spelling for a cell, whether it was read from a file or not. An empty one is None."""
-    text = "" if cell is None else str(cell).strip()
-    if text.lower() in ("", "nan", "<na>"):
-        return None
-    try:
-        return float(text.replace(",", ".") if decimal_comma else text)
-    except ValueError:
-        unquoted = text.removeprefix("'")
-        text = unquoted if files.as_cell(unquoted) == text else text
-        return text.lower() if text.lower() in ("true", "false") else text
-
-
-def read(path: Path) -> list[Row]:
-    """As brexbench wrote it, or as a spreadsheet saved it again."""
-    files.require_file(path, _FILE_LIMIT)
-    text = files.read_text(path)[0]
-    for delimiter in ",;\t":
-        try:
-            lines = [line for line in csv.reader(io.StringIO(text), delimiter=delimiter) if any(map(str.strip, line))]
-        except csv.Error as error:
-            raise InputError(f"--against: {path} is not a table ({error})") from None
-        heads = [[name.strip() for name in line] for line in lines[:10]]
-        start = next((place for place, head in enumerate(heads) if set(_REQUIRED) <= set(head)), None)
-        if start is not None:
-            break
-    else:
-        raise InputError(f"--against: {path} should be a runs.csv, with the columns {', '.join(_REQUIRED)}")
-    head = heads[start]
-    rows = []
-    for line in lines[start + 1 :]:
-        row = {name: _value(cell, delimiter != ",") for name, cell in zip(head, line, strict=False)}
-        if [cell.strip() for cell in line] == head:  # several files were joined
-            continue
-        has_j0 = isinstance(row.get("j0"), float) and math.isfinite(row["j0"])
-        if (
-            len(line) != len(head)
-            or not isinstance(row["instance"], float)
-            or row["status"] not in (*STATUSES, "refuted")
-            or not (has_j0 or row["status"] == "failed")
-        ):
-            raise InputError(f"--against: {path} has a row that is not a whole run: {delimiter.join(line)!r:.80}")
-        rows.append(row)
-    return rows
+def _identifying_columns(baseline: list[Row], runs: list[Row]) -> list[str]:
+    """Those that both have. A run on a data file is known by that file, since its number shifts as files are added."""
+    shared = [name for name in runs[0] if any(name in row for row in baseline)]
+    has_files = "file" in shared and runs[0]["file"] is not None
+    axes = [name for name in shared if name not in columns.FIXED]
+    seeds = [name for name in ("seed",) if name in shared]
+    return ["config", "solver", "file" if has_files else "instance", *seeds, "repeat", *axes]
 
 
 def _keyed(rows: Iterable[Row], names: list[str]) -> dict[Key, list[Row]]:
-    found: dict[Key, list[Row]] = {}
+    found = defaultdict(list)
     for row in rows:
-        found.setdefault(tuple((name, row.get(name)) for name in names), []).append(row)
+        cells = row | {
+            "repeat": row.get("repeat") or None
+        }  # The first repeat is the run of a file without that column.
+        found[tuple((name, cells.get(name)) for name in names)].append(row)
     return found
 
 
 def _described(key: Key) -> str:
-    parts = {name: f"{value:g}" if isinstance(value, float) else value for name, value in key if value is not None}
-    head = f"{parts.pop('config')}: {parts.pop('solver')} on instance {parts.pop('instance')}"
-    return head + "".join(f", {name} {value}" for name, value in parts.items() if (name, value) != ("repeat", "0"))
+    parts = {name: f"{value:.12g}" if isinstance(value, float) else value for name, value in key if value is not None}
+    data = parts.pop("file") if "file" in parts else f"instance {parts.pop('instance', '?')}"
+    head = f"{parts.pop('config')}: {parts.pop('solver', '')} on {data}"
+    return ", ".join([head, *(f"{name} {value}" for name, value in parts.items())])
 
 
-def _changes(run: str, before: Row, now: Row, tolerance: float) -> Iterable[Change]:
+def _is_same_problem(before: Row, now: Row) -> bool:
+    """As far as both rows say. λ0 and F(0) follow from y, so they also show whether a recipe drew the same data."""
+    for name in ("lambda0", "empty_j0"):
+        first, second = before.get(name), now.get(name)
+        if first is not None and second is not None and not math.isclose(first, second, rel_tol=_SAME_PROBLEM):
+            return False
+    return len({before.get("problem_id"), now.get("problem_id")} - {None}) <= 1
+
+
+def _changes(run: str, before: Row, now: Row, relative_tolerance: float) -> Iterator[Change]:
     if "failed" in (before["status"], now["status"]):
-        if before["status"] != now["status"]:
-            lost = now["status"] == "failed"
-            yield Change(run, "lost: it fails" if lost else "no longer fails", lost)
+        if now["status"] == "failed":
+            yield Change(run, "lost: it fails" if before["status"] != "failed" else "it still fails", True)
+        else:
+            yield Change(run, "no longer fails")
         return
-    if abs(now["j0"] - before["j0"]) > tolerance * abs(before["j0"]):
-        worse = now["j0"] > before["j0"]
+    scale = now.get("empty_j0") or before.get("empty_j0") or 0.0
+    allowed = comparison.tolerance(before["j0"], scale, relative_tolerance)
+    if abs(now["j0"] - before["j0"]) > allowed:
+        is_worse = now["j0"] > before["j0"]
         share = f" ({100 * (now['j0'] / before['j0'] - 1):+.3g}%)" if before["j0"] else ""
         yield Change(
-            run, f"J0 is {'worse' if worse else 'better'}: {before['j0']:.9g} to {now['j0']:.9g}{share}", worse
+            run, f"J0 is {'worse' if is_worse else 'better'}: {before['j0']:.9g} to {now['j0']:.9g}{share}", is_worse
         )
-    if (before["status"] == "optimal") != (now["status"] == "optimal"):
-        lost = before["status"] == "optimal"
-        yield Change(run, f"lost its certificate: it is {now['status']}" if lost else "is now certified", lost)
+    if now["status"] == REFUTED:
+        yield Change(run, "claims a lower bound that is false", True)
+    if before["status"] == "optimal" and now["status"] != "optimal":
+        yield Change(run, f"lost its certificate: its status is {now['status']}", True)
+    elif now["status"] == "optimal" and before["status"] != "optimal":
+        yield Change(run, "is now certified")
+    old_bound, new_bound = before.get("lower_bound"), now.get("lower_bound")
+    if old_bound is not None and now["status"] != "optimal":
+        if new_bound is None:
+            yield Change(run, f"its lower bound is weaker: {old_bound:.9g} to none")
+        elif new_bound < old_bound - allowed:
+            yield Change(run, f"its lower bound is weaker: {old_bound:.9g} to {new_bound:.9g}")
+    counts = before.get("iterations"), now.get("iterations")
+    if None not in counts and counts[0] != counts[1]:
+        yield Change(run, f"its iterations changed: {counts[0]:,.0f} to {counts[1]:,.0f}")
 
 
-def _has_same_price(before: Row, now: Row) -> bool:
-    """λ0 mostly follows from y, so it tells other data apart too."""
-    prices = before.get("lambda0"), now.get("lambda0")
-    return not all(isinstance(price, float) for price in prices) or math.isclose(*prices, rel_tol=_SAME_PRICE)  # type: ignore[arg-type]
+def _slowdowns(pairs: list[tuple[Row, Row]], factor: float) -> Iterator[Change]:
+    """Compare each solver's total time on the runs that finished both times."""
+    finished = defaultdict(list)
+    for before, now in pairs:
+        if "failed" not in (before["status"], now["status"]):
+            finished[now["solver"]].append((before["seconds"], now["seconds"]))
+    for solver, times in finished.items():
+        old, new = map(math.fsum, zip(*times, strict=True))
+        if new > factor * old and new >= _MEASURABLE_SECONDS:
+            what = f"slower: its total time rose from {old:.3g} s to {new:.3g} s, which is more than {factor:g} times"
+            yield Change(solver, what, True)
 
 
-class Baseline:
-    """The stored runs that a command is held against. `names` are the columns that tell one config's runs apart."""
+def _by_config(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    found = defaultdict(list)
+    for row in rows:
+        found[row["config"]].append(row)
+    return found
 
-    def __init__(self, path: Path, tolerance: float) -> None:
-        self._path = path
-        self._rows = read(path)
-        self._tolerance = tolerance
 
-    def narrow(self, column: str, values: Iterable[Any]) -> None:
-        """Expect only the runs that have one of these values."""
-        wanted = set(map(_value, values))
-        self._rows = [row for row in self._rows if row.get(column) in wanted or column not in row]
+def shares_a_run(baseline: list[Row], planned: list[Row]) -> bool:
+    """Whether any run that is planned has a row in the baseline. A planned run has only its identifying cells."""
+    stored = _by_config(baseline)
+    for config, runs in _by_config(planned).items():
+        names = _identifying_columns(stored[config], runs)
+        if _keyed(stored[config], names).keys() & _keyed(runs, names).keys():
+            return True
+    return False
 
-    def _pairs(
-        self, config: str, runs: list[Row], names: list[str]
-    ) -> tuple[dict[Key, list[Row]], dict[Key, list[Row]]]:
-        stored = [row for row in self._rows if row["config"] == _value(config)]
-        known = [name for name in names if stored and name in stored[0]]
-        current = [{name: _value(cell) for name, cell in run.items()} for run in runs]
-        if "repeat" not in known:  # it was stored before there were any
-            current = [run for run in current if not run["repeat"]]
-        return _keyed(stored, known), _keyed(current, known)
 
-    def shares(self, config: str, planned: list[Row], names: list[str]) -> bool:
-        stored, current = self._pairs(config, planned, names)
-        return bool(stored.keys() & current.keys())
+def _compare_config(baseline: list[Row], runs: list[Row], tolerance: float, findings: Findings) -> None:
+    names = _identifying_columns(baseline, runs)
+    current = _keyed(runs, names)
+    checked = set()
+    for key, rows in _keyed(baseline, names).items():
+        for before in rows:
+            # Every run has a λ0, so it is no part of the key even where it is swept.
+            run = _described((*key, ("lambda0", before.get("lambda0"))) if len(rows) > 1 else key)
+            again = [now for now in current.get(key, []) if _is_same_problem(before, now)]
+            if not again:
+                reason = "its data or settings differ, so it is another problem" if key in current else "it was not run"
+                findings.changes.append(Change(run, f"lost: {reason}", True))
+            for now in again:
+                checked.add(id(now))
+                findings.pairs.append((before, now))
+                findings.changes += _changes(run, before, now, tolerance)
+    for key, rows in current.items():
+        for now in rows:
+            if id(now) not in checked:
+                findings.unchecked.append(now)
+                if now["status"] in ("failed", REFUTED):
+                    findings.changes.append(Change(_described(key), f"its status is {now['status']}", True))
 
-    def unshared(self) -> InputError:
-        return InputError(
-            f"--against: {self._path} shares no run with this command; check its configs, solvers and seed"
-        )
 
-    def compare(self, config: str, runs: list[Row], names: list[str]) -> Comparison:
-        stored, current = self._pairs(config, runs, names)
-        changes, shared = [], 0
-        for key, rows in stored.items():
-            for before in rows:
-                same = [now for now in current.get(key, []) if _has_same_price(before, now)]
-                shared += bool(same)
-                if not same:
-                    reason = "it has another lambda0, and so another problem" if key in current else "it was not run"
-                    changes.append(Change(_described(key), f"lost: {reason}", True))
-                for now in same:
-                    changes += _changes(_described(key), before, now, self._tolerance)
-        return Comparison(shared, changes, sum(len(rows) for key, rows in current.items() if key not in stored))
+def compare(baseline: list[Row], runs: list[Row], limits: Limits) -> Findings:
+    """Every run of the baseline is expected again, unless it is of a config that the new runs lack altogether."""
+    findings = Findings()
+    stored = _by_config(baseline)
+    for config, own in _by_config(runs).items():
+        _compare_config(stored[config], own, limits.tolerance, findings)
+    if limits.max_slowdown is not None:
+        findings.changes += _slowdowns(findings.pairs, limits.max_slowdown)
+    return findings

@@ -12,8 +12,10 @@ from brexbench.bench.storage.store import Experiment
 from brexbench.io.figures import canvas
 
 _TYPE = {"font.size": 8, "axes.labelsize": 8, "xtick.labelsize": 7, "ytick.labelsize": 7}
-# A drawing's height as a share of its width, and the inches for each row of its legend.
-_ASPECT, _LEGEND_ROW = 0.72, 0.15
+# A drawing's height as a share of its width.
+_ASPECT = 0.72
+# The height of each row of its legend, in inches.
+_LEGEND_ROW = 0.15
 
 
 def _one(table: pd.DataFrame, draw: plots.Drawing, width: float) -> Figure:
@@ -28,11 +30,12 @@ def _one(table: pd.DataFrame, draw: plots.Drawing, width: float) -> Figure:
 def _figures(experiment: Experiment, width: float) -> Iterator[tuple[str, Figure]]:
     table = tables.runs(experiment)
     methods = paper.paper_runs([experiment]).get(experiment.name)
-    yield "panel", panels.untitled(table, width)
+    comparable = tables.runs(tables.on_same_problems(experiment))
+    yield "panel", panels.untitled(comparable, width)
     if methods is not None and len(methods) < len(table):
         yield "paper_panel", panels.untitled(paper.four_methods(methods), width)
-    for name, draw in plots.progress_drawings(table).items():
-        yield name, _one(table, draw, width)
+    for name, draw in plots.progress_drawings(comparable).items():
+        yield name, _one(comparable, draw, width)
     parameters = tables.plotted(experiment)
     for axis in parameters if len(parameters) == 1 else ():
         for measure, draw in sweeps.drawings(table, axis).items():

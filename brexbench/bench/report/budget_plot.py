@@ -5,6 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from brexbench.bench import comparison
 from brexbench.bench.report import curves, plots, style, tables
 from brexbench.bench.report.style import Legend
 from brexbench.io.figures import canvas
@@ -19,11 +20,11 @@ _FEWEST_FOR_POWERS = 1e5
 
 
 def _trees(table: pd.DataFrame) -> pd.DataFrame:
-    return curves.by_iterations(table[(table.method == "bnb") & (table.status != "failed")])
+    return curves.by_iterations(table[table.method == "bnb"])
 
 
 def has_curve(table: pd.DataFrame) -> bool:
-    """Whether a limit stopped BnB, and its runs counted their nodes along the way."""
+    """Whether a limit stopped BnB, and its runs counted their nodes along the way. A failed run has no trace."""
     trees = _trees(table)
     return bool((trees.status != "optimal").any() and (trees.trace.map(len) > 1).all())
 
@@ -33,11 +34,11 @@ def _draw(top: Axes, bottom: Axes, table: pd.DataFrame) -> Legend:
     nodes = np.geomspace(1, max(trees.iterations.max(), 10), _SAMPLES)
     entries: Legend = []
     ends = []
-    for name, group, look in plots.by_solver(table[table.instance.isin(trees.instance)]):
+    for name, group, look in plots.by_solver(tables.completed(table[table.instance.isin(trees.instance)])):
         line = {"color": look["color"], "linestyle": look["linestyle"], "linewidth": 1.3}
-        ends.append(group.j0.mean())
+        ends.append(comparison.mean(group, comparison.J0).estimate)
         if (group.method == "bnb").all():
-            j0 = np.mean([curves.held(trace, nodes)[0] for trace in trees.trace], axis=0)
+            j0 = comparison.weights(trees) @ np.array([curves.held(trace, nodes)[0] for trace in trees.trace])
             entries.append((top.plot(nodes, j0, drawstyle="steps-post", **line)[0], name))
             bottom.plot(nodes, 100 * curves.mean_gap(trees, nodes), drawstyle="steps-post", **line)
         else:

@@ -12,7 +12,6 @@ from brexbench.bench import comparison
 from brexbench.bench.planning.budgets import PAPER_SECONDS
 from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
 from brexbench.bench.report.style import display
-from brexbench.core.result import GAP
 
 HOLDS = "holds"
 FAILS = "does not hold"
@@ -34,9 +33,10 @@ METHOD = (
     "one that measured them.",
 )
 OPEN_CHOICES = (
-    "The paper does not state its rule for backtracking or its node order, and gives BnB seconds where we give nodes. "
-    "Each column changes one of these, and judges again by the same rules. A cell is empty where the change cannot "
-    "touch the claim, and has the number of instances in brackets where that differs."
+    "The paper does not state its rule for backtracking, its node order, or whether it scales the columns of A to "
+    "length 1, and it gives BnB seconds where we give nodes. Each column changes one of these choices, and judges the "
+    "claim again by the same rules. Normalised columns are tried for least squares only. A cell is empty where the "
+    "change cannot affect the claim, and has the number of instances in brackets where that differs."
 )
 
 
@@ -86,8 +86,8 @@ def _certifies_none(runs: Runs) -> Finding:
 
 def _reaches_optimum(method: str, often: bool, runs: Runs) -> Finding:
     count = len(runs.j0)
-    reached = int((runs.j0[method] <= runs.optimum * (1 + GAP)).sum())
-    share = comparison.share(reached, count)
+    reached = int((comparison.difference(runs.j0[method], runs.optimum) <= 0).sum())
+    share = comparison.share_of(reached, count)
     measured = f"{display(method)} reaches {reached} of {count} ({share.low:.0%} to {share.high:.0%})"
     return Finding(share.is_above(0.5) if often else share.is_below(0.5), measured)
 
@@ -100,7 +100,7 @@ def _reach_optimum(often: bool, runs: Runs) -> Finding:
 
 
 def _is_below(lower: str, higher: str, runs: Runs) -> Finding:
-    compared = comparison.paired(runs.j0[lower], runs.j0[higher])
+    compared = comparison.paired_values(runs.j0[lower], runs.j0[higher])
     holds = compared.difference.is_below(0.0)
     measured = f"{display(lower)} − {display(higher)} = {compared.difference} ({compared.counts})"
     favours_bnb = holds is (lower == "bnb")
@@ -112,7 +112,7 @@ def _ordered(pairs: list[tuple[str, str]], runs: Runs) -> Finding:
 
 
 def _as_fast_as(limits: dict[str, float], runs: Runs) -> Finding:
-    means = {method: comparison.mean(runs.seconds[method]) for method in limits}
+    means = {method: comparison.mean_of(runs.seconds[method]) for method in limits}
     return _every(Finding(means[name].is_below(limits[name]), f"{display(name)} {means[name]} s") for name in limits)
 
 

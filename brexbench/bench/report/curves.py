@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from brexbench.bench.report.tables import excess
+from brexbench.bench import comparison
 from brexbench.core.kernels.jit import Floats
 
 # Times are drawn on a log scale, and compared as ratios. Anything shorter than this is the timer's own noise.
 SHORTEST = 1e-5
-# A solver is in the race of a performance profile if it reaches the target on this share of the problems.
+# A performance profile is drawn if two solvers each reach its target on this share of the problems.
 _OFTEN = 0.25
 Trace = Sequence[Sequence[float | None]]
 
@@ -22,14 +22,15 @@ def points(trace: Trace) -> tuple[Floats, Floats, Floats]:
 
 
 def by_iterations(table: pd.DataFrame) -> pd.DataFrame:
-    """The runs that counted iterations, with those counts in place of seconds, in their traces too."""
+    """The runs of the solvers that count iterations, with those counts in place of seconds, in their traces too."""
 
-    def counted(trace: Trace, counts: Sequence[int | None]) -> Trace:
-        return [[max(count, 1), *point[1:]] for point, count in zip(trace, counts, strict=True) if count is not None]
+    def counted(trace: Trace, counts: Sequence[int | None], total: int) -> Trace:
+        kept = [[max(count, 1), *point[1:]] for point, count in zip(trace, counts, strict=True) if count is not None]
+        return kept or [[max(total, 1), *point[1:]] for point in trace[-1:]]
 
-    traces = [counted(*pair) for pair in zip(table.trace, table.trace_iterations, strict=True)]
+    traces = list(map(counted, table.trace, table.trace_iterations, table.iterations))
     table = table.assign(trace=pd.Series(traces, table.index, object), seconds=table.iterations.clip(lower=1))
-    return table.loc[[any(counts) for counts in table.trace_iterations]]
+    return table[(table.iterations > 0).groupby(table.solver).transform("any")]
 
 
 def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
@@ -39,26 +40,32 @@ def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
     return np.append(np.nan, j0)[place], np.append(np.nan, bound)[place]
 
 
-def _mean(curves: list[Floats], begun: list[Floats]) -> Floats:
-    """From the time when any run has a point."""
-    return np.where(np.any(begun, axis=0), np.mean(curves, axis=0), np.nan)
+def _mean(runs: pd.DataFrame, curves: list[Floats], begun: list[Floats]) -> Floats:
+    """The mean of one solver's curves over the draws, from the time at which any run has a point."""
+    return np.where(np.any(begun, axis=0), comparison.weights(runs) @ np.array(curves), np.nan)
 
 
 def mean_excess(runs: pd.DataFrame, times: Floats) -> Floats:
-    """Over the best known J0. Before its first point, a run has the empty model."""
+    """The mean excess over the best known J0 at each time. Before its first point, a run has the empty model."""
     values = [held(trace, times)[0] for trace in runs.trace]
-    filled = (np.where(np.isnan(j0), empty, j0) for j0, empty in zip(values, runs.empty_j0, strict=True))
-    return _mean(list(map(excess, filled, runs.known)), [~np.isnan(j0) for j0 in values])
+    curves = [
+        comparison.excess(np.where(np.isnan(j0), empty, j0), best, empty)
+        for j0, empty, best in zip(values, runs.empty_j0, runs.best_known, strict=True)
+    ]
+    return _mean(runs, curves, [~np.isnan(j0) for j0 in values])
 
 
 def mean_gap(runs: pd.DataFrame, times: Floats) -> Floats:
-    """Before its first point, a run has no bound."""
-    gaps = [-excess(*held(trace, times)[::-1]) for trace in runs.trace]
-    return _mean([np.nan_to_num(gap, nan=1.0) for gap in gaps], [~np.isnan(gap) for gap in gaps])
+    """The mean optimality gap at each time. Before its first point, a run has no bound."""
+    gaps = [
+        comparison.relative_gap(*held(trace, times), empty)
+        for trace, empty in zip(runs.trace, runs.empty_j0, strict=True)
+    ]
+    return _mean(runs, [np.nan_to_num(gap, nan=1.0) for gap in gaps], [~np.isnan(gap) for gap in gaps])
 
 
 def _time_to(trace: Trace, target: float) -> float:
-    """From when on the run held a J0 this low."""
+    """The time from which the run held a J0 this low."""
     seconds, j0, _ = points(trace)
     settled = np.maximum.accumulate(j0[::-1])[::-1] <= target
     return seconds[settled].min(initial=np.inf)
@@ -66,11 +73,12 @@ def _time_to(trace: Trace, target: float) -> float:
 
 def time_ratios(table: pd.DataFrame, tolerance: float) -> pd.Series:
     """Each run's time to come within `tolerance` of the best J0, over the fastest run's. Infinite if it never did."""
-    times = pd.Series([_time_to(run.trace, run.best * (1 + tolerance)) for run in table.itertuples()], table.index)
+    targets = table.best + comparison.tolerance(table.best, table.empty_j0, tolerance)
+    times = pd.Series(map(_time_to, table.trace, targets), table.index).mask(comparison.lacks_result(table), np.inf)
     return (times / times.groupby(table.problem).transform("min")).fillna(np.inf)
 
 
-def has_a_race(table: pd.DataFrame, tolerance: float) -> bool:
+def has_profile(table: pd.DataFrame, tolerance: float) -> bool:
     """Whether a profile shows anything. With one solver alone at the target, it is flat lines that compare no times."""
     reached = (table.excess <= tolerance).groupby(table.solver).mean()
     return bool((reached >= _OFTEN).sum() >= 2)

@@ -5,7 +5,8 @@ import unicodedata
 
 import pandas as pd
 
-from brexbench.bench.report import summaries, tables
+from brexbench.bench import comparison
+from brexbench.bench.report.summaries import COUNTS, Summary
 from brexbench.bench.storage.store import Experiment
 
 _SYMBOLS = {
@@ -30,9 +31,11 @@ _SYMBOLS = {
 }
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
 _CAPITAL_GREEK = "ΓΔΘΛΞΠΣΥΦΨΩ"
-# The share of the column's width in which a label is wrapped; a longer word than this may be broken anywhere.
-_LABEL_SHARE, _LONG_WORD = 0.3, 13
-# So many solvers' sorted values fit side by side.
+# The share of the column's width in which a label is wrapped.
+_LABEL_SHARE = 0.27
+# A word with more characters than this may be broken anywhere.
+_LONG_WORD = 12
+# This many solvers' sorted values fit side by side.
 _SIDE_BY_SIDE = 4
 
 
@@ -56,7 +59,7 @@ def text(cell: object) -> str:
 def _wrapped(label: object) -> str:
     words = re.split(r"([ -])", " ".join(str(label).split()))
     return r"\raggedright " + "".join(
-        (r"\allowbreak{}" * (len(word) > _LONG_WORD)).join(map(_character, word)) for word in words
+        (r"\allowbreak{}" if len(word) > _LONG_WORD else "").join(map(_character, word)) for word in words
     )
 
 
@@ -77,50 +80,57 @@ def _labelled(columns: int) -> str:
     return rf"p{{{_LABEL_SHARE}\linewidth}}" + "r" * (columns - 1)
 
 
-def _rows_of(table: pd.DataFrame, reference: str | None) -> list[str]:
-    """For each solver: its excess, wins/ties/losses and seconds. The lowest excess is in bold, with any that ties."""
-    summary = summaries.summary(table, reference)
-    groups = [group for _, group in table.groupby("solver", sort=False)]
-    # A mean that leaves out failures is no rival to one that has none.
-    means = [summaries.mean_excess(group).estimate if group.j0.notna().all() else float("inf") for group in groups]
-    lines = []
-    for (_, row), mean in zip(summary.iterrows(), means, strict=True):
-        excess = text(row[summaries.EXCESS])
-        is_best = mean < float("inf") and mean <= min(means) + 100 * summaries.GAP
-        label = row["solver"] + (f" ({row['failed']} failed)" if row["failed"] != "0" else "")
-        counts = row.get(summaries.COUNTS, "") or "--"
-        lines.append(
-            _row([_wrapped(label), rf"\textbf{{{excess}}}" if is_best else excess, counts, row["mean seconds"]])
-        )
+def _rows_of(summary: Summary) -> list[str]:
+    """A heading, and for each solver its leading measure, its wins, ties and losses, and its seconds."""
+    measure, winners = summary.measure, summary.winners()
+    lines = [_row(["solver", r"excess (\%)" if measure.is_excess else text(measure.heading), "W/T/L", "time (s)"])]
+    for solver, runs in summary.solvers.items():
+        faults = ", ".join(f"{count} {kind}" for kind, count in summary.faults(solver).items() if count)
+        label = summary.headings[solver] + (f" ({faults})" if faults else "")
+        value = text(comparison.mean(runs, measure))
+        counts = summary.against_reference(solver, measure).get(COUNTS) or "--"
+        seconds = text(comparison.mean(runs, comparison.SECONDS))
+        if (runs.status == "time_limit").any():
+            seconds += r"$^\dagger$"
+        lines.append(_row([_wrapped(label), rf"\textbf{{{value}}}" if solver in winners else value, counts, seconds]))
     return lines
 
 
-_HEAD = _row(["solver", r"excess (\%)", "W/T/L", "time (s)"])
-_FOOT = (
-    r"Mean excess over the best known $J_0$ with its 95\% interval, the lowest in bold. "
-    r"W/T/L: wins, ties and losses against the solver marked --."
-)
+def _footnote(summaries: list[Summary]) -> str:
+    sentences = [r"Each entry is a mean over independent data sets, with its 95\% interval."]
+    if any(summary.measure.is_excess for summary in summaries):
+        sentences.append(r"The excess is over the best known $J_0$.")
+    if any(summary.winners() for summary in summaries):
+        sentences.append("The best mean is in bold, whether or not its lead is significant.")
+    sentences.append("W/T/L counts the wins, ties and losses against the solver marked --.")
+    if any((runs.status == "time_limit").any() for summary in summaries for runs in summary.solvers.values()):
+        sentences.append(r"$^\dagger$The time limit stopped some runs.")
+    return " ".join(sentences)
 
 
-def summary(table: pd.DataFrame, reference: str | None) -> str:
-    """Of one config. It needs no package."""
-    foot = _across(4, f"{_FOOT} {tables.seeds(table).capitalize()}")
-    return _tabular(_labelled(4), [r"\hline", _HEAD, r"\hline", *_rows_of(table, reference), r"\hline", foot])
+def of_config(summary: Summary) -> str:
+    """The table of one config. It needs no package."""
+    head, *body = _rows_of(summary)
+    remarks = text(" ".join([*summary.warnings(), summary.seeds.capitalize()]))
+    foot = _across(4, f"{_footnote([summary])} {remarks}")
+    return _tabular(_labelled(4), [r"\hline", head, r"\hline", *body, r"\hline", foot])
 
 
 def across_configs(experiments: list[Experiment]) -> str:
-    """It needs booktabs."""
-    lines = [r"\toprule", _HEAD]
-    for experiment in experiments:
-        table = tables.runs(experiment)
-        tuned = " and ".join(experiment.config.get("tune") or ())
-        title = ", ".join(filter(None, [experiment.title, tuned and f"each with its own {tuned}", tables.seeds(table)]))
-        lines += [
-            r"\midrule",
-            _across(4, rf"\itshape {_wrapped(title)}"),
-            *_rows_of(table, experiment.config["reference"]),
-        ]
-    return _tabular(_labelled(4), [*lines, r"\bottomrule", _across(4, _FOOT)])
+    """One table for several configs. It needs booktabs."""
+    summaries = [Summary(experiment) for experiment in experiments]
+    lines = [r"\toprule"]
+    last_head = ""
+    for experiment, summary in zip(experiments, summaries, strict=True):
+        head, *body = _rows_of(summary)
+        if head != last_head:
+            lines += [r"\midrule", head] if last_head else [head]
+            last_head = head
+        title = ", ".join(filter(None, [experiment.title, summary.seeds]))
+        lines += [r"\midrule", _across(4, rf"\itshape {_wrapped(title)}"), *body]
+        if warnings := summary.warnings():
+            lines.append(_across(4, _wrapped(" ".join(warnings))))
+    return _tabular(_labelled(4), [*lines, r"\bottomrule", _across(4, _footnote(summaries))])
 
 
 def ordered_j0(ordered: pd.DataFrame, note: str) -> str:

@@ -4,11 +4,11 @@ from collections import defaultdict
 
 import pandas as pd
 
+from brexbench.bench import comparison
 from brexbench.bench.report import claims, tables
-from brexbench.bench.report.tables import percent
+from brexbench.bench.report.summaries import Summary
 from brexbench.bench.storage.refutation import REFUTED
 from brexbench.bench.storage.store import Experiment
-from brexbench.core.result import GAP
 
 _PLURALS = {
     claims.HOLDS: "hold",
@@ -23,25 +23,22 @@ def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def of_config(table: pd.DataFrame) -> str:
-    """Which solvers did best, on the problems where all have a result, and what went wrong."""
+def of_config(summary: Summary, table: pd.DataFrame) -> str:
+    """Which solvers did best, and what went wrong."""
     problems = table.problem.nunique()
-    shares = table.pivot(index="problem", columns="solver", values="excess_over_best_known")[table.solver.unique()]
-    shares = shares.dropna(axis=1, how="all").dropna()
-    parts = []
-    if shares.shape[1] == 1:
-        parts.append(f"only {shares.columns[0]} has results")
-    elif not shares.empty:
-        means = shares.mean().sort_values(kind="stable")
-        leaders = means.index[means <= means.iloc[0] + GAP]
-        where = _count(problems, "problem") if len(shares) == problems else f"the {len(shares)} that all have finished"
-        parts.append(
-            f"lowest mean excess over the best known J0 on {where}: {', '.join(leaders)} ({percent(means.iloc[0])})"
-        )
-        parts += [f"next {label} ({percent(mean)})" for label, mean in means.drop(leaders).head(1).items()]
-    parts.append(f"optimum known for {table.problem[table.optimum.notna()].nunique()} of {problems}")
+    winners = summary.winners()
+    if len(summary.solvers) == 1:
+        parts = [f"only {summary.reference} has runs"]
+    elif winners:
+        value = comparison.mean(summary.solvers[winners[0]], summary.measure)
+        parts = [f"the best mean {summary.measure.heading} is {value}, by {' and '.join(winners)}"]
+    else:
+        parts = ["there is no winner"]
+    if summary.measure.is_excess:
+        known = table.problem[table.optimum.notna()].nunique()
+        parts.append(f"the optimum is known for {known} of {_count(problems, 'problem')}")
     faults = {
-        "failed": (table.status == "failed").sum(),
+        "failed": table.failed_runs.sum(),
         "claimed a bound that is refuted": (table.status == REFUTED).sum(),
         "overran the time limit": table.overrun.sum(),
     }
@@ -78,6 +75,5 @@ def of_claims(verdicts: pd.DataFrame) -> list[str]:
 
 
 def compact(verdicts: pd.DataFrame) -> pd.DataFrame:
-    """Each claim once for each verdict that it gets, with those configs."""
-    grouped = verdicts.groupby(["claim", "the paper says", "verdict"], sort=False).config.agg(", ".join)
-    return grouped.reset_index()[["claim", "the paper says", "config", "verdict"]]
+    """The verdicts without their measurements, a row for each that `of_claims` counts."""
+    return verdicts[["claim", "the paper says", "config", "verdict"]]

@@ -13,16 +13,17 @@ from brexbench.bench.planning import loading, reproduction
 from brexbench.bench.planning.config import Config
 from brexbench.bench.report import (
     claims,
+    config_figures,
     curves,
-    outputs,
+    listings,
     overview,
     panels,
     paper,
     plots,
-    summaries,
     tables,
     verdicts,
 )
+from brexbench.bench.report.summaries import Summary
 from brexbench.bench.storage.refutation import REFUTED
 from brexbench.bench.storage.store import Experiment
 from brexbench.core.files import plain
@@ -53,21 +54,21 @@ def _image(figure: Figure, caption: str) -> dict[str, Any]:
 def _profiles(table: pd.DataFrame) -> dict[str, plots.Drawing]:
     """Those that show something. The second is left out if it would repeat the first."""
     found: dict[str, plots.Drawing] = {}
-    if curves.has_a_race(table, GAP):
+    if curves.has_profile(table, GAP):
         found["Performance profile of the time to reach the best J0."] = plots.draw_profile
     repeats = curves.time_ratios(table, GAP).equals(curves.time_ratios(table, plots.ROUGH))
-    if curves.has_a_race(table, plots.ROUGH) and not repeats:
+    if curves.has_profile(table, plots.ROUGH) and not repeats:
         found["Performance profile of the time to come within 1% of the best J0."] = plots.draw_rough_profile
     return found
 
 
 def _images(experiment: Experiment, table: pd.DataFrame, with_panel: bool) -> list[dict[str, Any]]:
-    """One drawing to an image, so that a narrow screen can stack them."""
+    """One drawing to an image, so that a narrow screen can stack them. The J0 in `table` are of equal problems."""
     drawings: dict[str, plots.Drawing] = {
         "Excess over the best known J0, instance by instance.": plots.draw_by_instance
     }
     drawings |= {_CAPTIONS[name]: draw for name, draw in plots.progress_drawings(table).items()}
-    images = [_image(*captioned) for captioned in outputs.own_figures(experiment, table).values()]
+    images = [_image(*captioned) for captioned in config_figures.optional(experiment).values()]
     if with_panel:
         images.append(_image(panels.figure([("", table)]), "Each solver's J0, sorted, and below it that run's excess."))
     for caption, draw in (drawings | _profiles(table)).items():
@@ -89,12 +90,15 @@ def provenance(experiment: Experiment) -> pd.DataFrame:
 def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
     """`in_figures` says whether one of the paper's figures has this config's panel."""
     table = tables.runs(experiment)
+    summary = Summary(experiment)
+    comparable = tables.on_same_problems(experiment)
+    by_j0, every_run = tables.runs(comparable), tables.every_run(experiment)
     parameters = tables.swept(experiment)
-    problem = [*parameters, "instance", *(["repeat"] if table["repeat"].any() else [])]
+    problem = [*tables.swept(comparable), "instance", *(["repeat"] if table["repeat"].any() else [])]
     with_panel = not (in_figures and table.solver.isin(_IN_A_REPRODUCTION).all())
-    faulty = table.status.isin(["failed", REFUTED])
+    faulty = every_run.status.isin(["failed", REFUTED])
     defaults = {name: plain(field.default) for name, field in Config.model_fields.items()}
-    hashes = table.assign(fingerprint=[run["fingerprint"] for run in experiment.runs]).dropna(subset="fingerprint")
+    hashes = by_j0.assign(fingerprint=[run["fingerprint"] for run in comparable.runs]).dropna(subset="fingerprint")
     days = sorted({run["finished"][:10] for run in experiment.runs})
     return {
         "name": experiment.name,
@@ -105,26 +109,26 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
             for name, value in experiment.config.items()
             if name != "solvers" and value != defaults.get(name) and value != reproduction.NO_TIME_LIMIT
         },
-        "overview": overview.of_config(table),
+        "overview": overview.of_config(summary, table),
         "incomplete": bool(experiment.missing),
         "notes": experiment.notes,
-        "summary": summaries.summary(table, experiment.config["reference"]),
-        "legend": summaries.legend(table, experiment.config["tune"]),
-        "recovery": summaries.recovery(table, experiment.config["reference"]),
+        "summary": summary.main(),
+        "legend": summary.legend(),
+        "recovery": summary.recovery(),
         "tuned": bool(experiment.config["tune"]),
-        "failures": table[faulty][[*problem, "solver", "status", "message"]],
-        "remarks": table[~faulty & (table.message != "")][["solver", "message"]].drop_duplicates(),
-        "tracebacks": {run["traceback"]: run["label"] for run in experiment.runs if run["traceback"]},
-        "seconds": tables.seconds_by_point(table, parameters) if parameters else None,
-        "images": _images(experiment, table, with_panel),
+        "failures": every_run[faulty][[*problem, "solver", "status", "message"]],
+        "remarks": every_run[~faulty & (every_run.message != "")][["solver", "message"]].drop_duplicates(),
+        "tracebacks": {run["traceback"]: run["label"] for run in experiment.all_runs if run["traceback"]},
+        "seconds": listings.seconds_by_point(table, parameters) if parameters else None,
+        "images": _images(experiment, by_j0, with_panel),
         "details": {
-            "Excess over the best known J0, instance by instance": tables.by_problem(
-                table, "excess_over_best_known", problem
+            "Excess over the best known J0, instance by instance": listings.by_problem(
+                by_j0, "excess_over_best_known", problem
             ),
-            "Excess over the optimum, where it is known": tables.by_problem(
-                table, "excess_over_optimum", [*problem, "optimum"]
+            "Excess over the optimum, where it is known": listings.by_problem(
+                by_j0, "excess_over_optimum", [*problem, "optimum"]
             ),
-            "Sorted J0": tables.ordered_text(table),
+            "Sorted J0": listings.ordered_text(by_j0),
             "Solvers and their options": pd.DataFrame(
                 {
                     "label": run["label"],
@@ -150,6 +154,9 @@ def _place(experiment: Experiment) -> tuple[int, str]:
 def shown(experiments: list[Experiment]) -> list[Experiment]:
     """In the report's order, without those that only serve the verdicts."""
     only_for_claims = set(map(reproduction.for_claims, paper.tables_of(experiments, reproduction.for_claims)))
+    only_for_claims |= set(
+        map(reproduction.for_normalised, paper.tables_of(experiments, reproduction.for_normalised, normalize=True))
+    )
     return [found for found in sorted(experiments, key=_place) if found.name not in only_for_claims]
 
 

@@ -1,6 +1,7 @@
 """The paper's kind of panel: each solver's J0, sorted, above a strip that shows differences too small to see there."""
 
 import math
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from brexbench.bench import comparison
 from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
 from brexbench.bench.report import plots, style
 from brexbench.bench.report.style import Legend
 from brexbench.bench.report.tables import seeds
 from brexbench.core.console import duration
 from brexbench.core.messages import joined
-from brexbench.core.result import GAP
 from brexbench.io.figures import canvas
 
 # In the strip, the solvers stand side by side within this share of the step from one rank to the next.
@@ -42,32 +43,40 @@ def _limits(table: pd.DataFrame) -> str:
     return joined(", ".join(parts) or "each method runs to its end", seeds(table))
 
 
-def _mark(shape: str, size: float, fill: str = "none") -> Line2D:
-    return Line2D([], [], marker=shape, linestyle="none", color="0.3", markerfacecolor=fill, markersize=size)
+def _marker(look: dict[str, Any]) -> Line2D:
+    """A solver's marker without its line, for the legend."""
+    without_line: dict[str, Any] = look | {"linestyle": "none"}
+    return Line2D([], [], **without_line)
 
 
-def _has_ties(table: pd.DataFrame) -> bool:
-    """Whether two solvers end at the same J0 on some problem."""
-    ordered = table.sort_values("j0")
-    return bool((ordered.groupby("problem").j0.diff() <= GAP * ordered.j0).any())
+def _most_often_tied(table: pd.DataFrame) -> list[str]:
+    """The two solvers that most often end at the same J0, or none if no two ever do."""
+    j0 = table.pivot(index="problem", columns="solver", values="j0")
+    scale = table.groupby("problem").empty_j0.min()
+    ties = {pair: (comparison.difference(j0[pair[0]], j0[pair[1]], scale) == 0).sum() for pair in combinations(j0, 2)}
+    return list(max(ties, key=ties.__getitem__)) if any(ties.values()) else []
 
 
 def _draw_sorted(axes: Axes, table: pd.DataFrame) -> Legend:
     entries: Legend = []
+    looks, filled = {}, []
     for name, group, look in plots.by_solver(table):
+        looks[group.solver.iloc[0]] = look
         ordered = group.sort_values("j0")
         ranks = np.arange(1, len(group) + 1)
         certified = (ordered.status == "optimal").to_numpy()
         if ordered.lower_bound.notna().any():
-            name += f" ({certified.sum()}/{len(group)} certified)"
+            name += f" ({comparison.count(ordered, certified)} certified)"
         entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
-        fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], _FILL), "linestyle": "none"}
-        axes.plot(ranks[certified], ordered.j0[certified], **look | fill)
+        if certified.any():
+            fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], _FILL), "linestyle": "none"}
+            filled.append(axes.plot(ranks[certified], ordered.j0[certified], **look | fill)[0])
     axes.set_ylabel(r"$J_0(\hat x)$")
-    if (table.status == "optimal").any():
-        entries.append((_mark("s", 8.5, fill="0.82"), "filled: certified optimal"))
-    if _has_ties(table):
-        entries.append(((_mark("s", 8.5), _mark("o", 5.5)), "nested: equal or nearly so"))
+    # The legend explains its conventions with markers that are in this very plot.
+    if filled:
+        entries.append((filled[0], "filled: certified optimal"))
+    if tied := _most_often_tied(table):
+        entries.append((tuple(_marker(looks[solver]) for solver in tied), "nested: equal or nearly so"))
     return entries
 
 
@@ -78,7 +87,7 @@ def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
         shares = group.sort_values("j0").excess_over_best_known
         shift = _SPREAD * ((place + 0.5) / count - 0.5)
         small: dict[str, Any] = {"linestyle": "none", "markersize": 3.4, "markeredgewidth": 0.8}
-        axes.plot(np.arange(1, len(group) + 1) + shift, 100 * shares.mask(shares <= GAP, 0.0), **look | small)
+        axes.plot(np.arange(1, len(group) + 1) + shift, 100 * shares, **look | small)
     plots.percent_axis(axes, table.excess_over_best_known)
     reference = "optimum" if table.optimum.notna().all() else "best known"
     axes.set(xlabel="rank within each solver (not paired by instance)", ylabel=f"excess over the\n{reference} (%)")

@@ -1,12 +1,12 @@
 """The paper's figures."""
 
 from collections.abc import Callable, Collection
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from brexbench.bench import comparison
 from brexbench.bench.planning import budgets
 from brexbench.bench.planning.reproduction import DEPTH_FIRST, PAPER
 from brexbench.bench.report import budget_plot, optima, panels, tables
@@ -31,16 +31,23 @@ def is_the_papers(table: pd.DataFrame, open_choices: Collection[str]) -> pd.Seri
     return table.method.isin(METHODS) & table.options.map(lambda options: set(options) <= set(open_choices))
 
 
-def tables_of(experiments: list[Experiment], folder: Callable[[str], str] = str) -> dict[str, pd.DataFrame]:
-    """For each of the paper's configs, the runs in the `folder` for it, if they are on its problems, from any seed."""
+def tables_of(
+    experiments: list[Experiment], folder: Callable[[str], str] = str, **changes: object
+) -> dict[str, pd.DataFrame]:
+    """For each of the paper's configs, the runs in the `folder` for it, if they are on its problems, from any seed.
+
+    `changes` are settings in which those problems differ from the config's. The column `is_unfinished` tells whether
+    some runs of that row's solver are missing.
+    """
     by_name = {experiment.name: experiment for experiment in experiments}
     found = {}
     for config in PAPER:
         experiment = by_name.get(folder(config))
-        expected = optima.bundled_settings(config) or {}
+        expected = (optima.bundled_settings(config) or {}) | changes
         runs = experiment.runs if experiment else []
         if experiment and all(run["settings"] == expected | {"seed": runs[0]["settings"]["seed"]} for run in runs):
-            found[config] = tables.runs(experiment)
+            table = tables.runs(experiment)
+            found[config] = table.assign(is_unfinished=table.label.isin(experiment.missing))
     return found
 
 
@@ -80,8 +87,8 @@ def node_orders(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
             "order": f"{order}-first",
             "instances": len(group),
             "median nodes": f"{group.iterations.median():,.0f}",
-            "mean J0": f"{group.j0.mean():.1f}",
-            "mean gap": tables.percent(group.gap.mean()),
+            "mean J0": str(comparison.mean(group, comparison.J0)),
+            "mean optimality gap (%)": str(comparison.mean(group, comparison.OPTIMALITY_GAP)),
         }
         for config, table in in_both_orders(runs).items()
         for order, group in table[table.method == "bnb"].groupby("order")
@@ -94,7 +101,7 @@ def figure1() -> Figure:
     figure, axes = new_figure(2, height=3.0)
     grid = np.linspace(-2.3, 2.3, 921)
 
-    def penalty(lower: Any, upper: Any) -> BRex:
+    def penalty(lower: float | None, upper: float | None) -> BRex:
         return BRex(Problem(np.ones((1, grid.size)), [0.0], "ls", 1.0, 0.0, lower, upper))
 
     free = penalty(None, None)

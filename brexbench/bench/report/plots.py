@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
-from brexbench.bench.report import curves
+from brexbench.bench import comparison
+from brexbench.bench.report import curves, tables
 from brexbench.bench.report.style import Legend, display, legend, sign, styles
-from brexbench.bench.report.tables import seeds
 from brexbench.bench.storage.refutation import REFUTED
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.result import GAP
@@ -33,11 +33,12 @@ def by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str
     """Each solver's name for a legend, its runs and its style."""
     looks = styles(table.solver.unique())
     for label, group in table.groupby("solver", sort=False):
+        stored = group[group.status != comparison.MISSING]
         counts = {
-            "failed": (group.status == "failed").sum(),
+            "failed": group.failed_runs.sum(),
             REFUTED: (group.status == REFUTED).sum(),
-            "overran": group.overrun.sum(),
-            "not run": table.problem.nunique() - group.problem.nunique(),
+            "overran": stored.overrun.sum(),
+            comparison.MISSING: len(group) - len(stored) + table.problem.nunique() - group.problem.nunique(),
         }
         remark = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
         yield literal(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
@@ -87,19 +88,27 @@ def _steps(axes: Axes, x: Floats, shares: Floats, look: dict[str, Any], turn: fl
     return axes.plot(x, 100 * shares, **look)[0]
 
 
-def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: set[str], unit: str) -> Legend:
-    """A curve for each solver in `of`, from its first point."""
-    done = table[table.status != "failed"]
-    entries: Legend = []
-    drawn = []
+def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, solvers: set[str], unit: str) -> Legend:
+    """A curve for each of these solvers, from its first point. One with a failed or missing run has no mean."""
+    table = tables.completed(table)
+    incomplete = set(table.solver[comparison.lacks_result(table)])
+    if not solvers - incomplete:
+        return say(axes, "no means: each solver has\nfailed or missing runs")
+    done = table[~table.solver.isin(incomplete)]
     first = min(curves.points(trace)[0][0] for trace in done.trace)
     times = np.geomspace(first, max(1.5 * done.seconds.max(), 10 * first), _SAMPLES)
+    entries: Legend = []
+    drawn: list[Floats] = []
     for name, group, look in by_solver(table):
         label = group.solver.iloc[0]
-        if label in of:
-            shares = mean(done[done.solver == label], times)
+        if label in incomplete:
+            entries.append((Line2D([], [], linestyle="none"), f"{name}: no mean"))
+        elif label in solvers:
+            shares = mean(group, times)
+            if np.isinf(shares[-1]):
+                name += ": infinite"
+            entries.append((_steps(axes, times, shares, look, len(drawn) / len(solvers)), name))
             drawn.append(shares)
-            entries.append((_steps(axes, times, shares, look, len(entries) / len(of)), name))
     log_x(axes, unit)
     axes.set_xlim(times[0] / 1.3, times[-1])
     percent_axis(axes, np.concatenate(drawn))
@@ -107,10 +116,8 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, of: set[str], unit:
 
 
 def draw_excess(axes: Axes, table: pd.DataFrame, unit: str = "seconds") -> Legend:
-    if table.j0.isna().all():
-        return say(axes, "every run failed")
     axes.set_ylabel(f"mean {_EXCESS}")
-    return _draw_means(axes, table, curves.mean_excess, set(table.solver[table.j0.notna()]), unit)
+    return _draw_means(axes, table, curves.mean_excess, set(table.solver), unit)
 
 
 def draw_iterations(axes: Axes, table: pd.DataFrame) -> Legend:
@@ -118,7 +125,7 @@ def draw_iterations(axes: Axes, table: pd.DataFrame) -> Legend:
 
 
 def draw_gap(axes: Axes, table: pd.DataFrame) -> Legend:
-    axes.set_ylabel("mean gap (%)")
+    axes.set_ylabel("mean optimality gap (%)")
     return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]), "seconds")
 
 
@@ -133,13 +140,14 @@ def progress_drawings(table: pd.DataFrame) -> dict[str, Drawing]:
 def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Legend:
     """Dolan and Moré's performance profile of the time to come within `tolerance` of the best J0."""
     goal = "the best J₀ reached" if tolerance <= GAP else f"within {100 * tolerance:g}% of the best J₀"
-    if not curves.has_a_race(table, tolerance):
+    if not curves.has_profile(table, tolerance):
         return say(axes, f"no profile: fewer than two solvers\noften have {goal}")
+    table = tables.completed(table)
     ratios = curves.time_ratios(table, tolerance)
     entries: Legend = []
     factors = np.geomspace(1, 2 * ratios[np.isfinite(ratios)].to_numpy().max(initial=5), _SAMPLES)
     for name, group, look in by_solver(table):
-        shares = (ratios[group.index].to_numpy()[:, None] <= factors).mean(axis=0)
+        shares = comparison.weights(group) @ (ratios[group.index].to_numpy()[:, None] <= factors)
         entries.append((_steps(axes, factors, shares, look, len(entries) / table.solver.nunique()), name))
     log_x(axes, "time, as a multiple of the fastest solver's")
     axes.set(ylabel="share of problems (%)", ylim=(-4, 104))
@@ -155,5 +163,5 @@ def figure_of(table: pd.DataFrame, *drawings: Drawing) -> Figure:
     figure, panels = new_figure(len(drawings), width=4.8, height=3.3 + 0.1 * table.solver.nunique())
     for axes, draw in zip(panels, drawings, strict=True):
         legend(axes, draw(axes, table))
-    sign(figure, seeds(table))
+    sign(figure, tables.seeds(table))
     return figure

@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Collection
 from pathlib import Path
 
-from brexbench.bench.report import claims, latex, markup, overview, page, paper, verdicts
+from brexbench.bench.report import claims, freshness, latex, markup, overview, page, paper, verdicts
 from brexbench.bench.storage.store import Experiment
 from brexbench.core import files
 from brexbench.io.figures import canvas
@@ -17,6 +17,9 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
     """
     folder = out / "figures"
     folder.mkdir(parents=True, exist_ok=True)
+    digest = freshness.digest(experiments, None if names is None else sorted(names))
+    if (current := freshness.current_files(folder, digest)) is not None:
+        return [file for file in current if file.suffix == ".png"]
     drawn = paper.figures(experiments, names)
     with tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging:
         for name, figure in drawn.items():
@@ -26,6 +29,7 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
                 (folder / f"{name}.{suffix}").unlink(missing_ok=True)
         for file in Path(staging).iterdir():
             file.replace(folder / file.name)
+    freshness.stamp(folder, digest, (folder / f"{name}.{suffix}" for name in drawn for suffix in ("png", "pdf")))
     return [folder / f"{name}.png" for name in drawn]
 
 
@@ -45,8 +49,10 @@ def write_report(experiments: list[Experiment], out: Path) -> Path:
     orders = paper.node_orders(paper.paper_runs(experiments))
     if len(orders):
         parts += ["## Both node orders", markup.markdown(orders).rstrip()]
-    text = page.render(experiments)
+    digest, report = freshness.digest(experiments), out / "report.html"
+    if freshness.current_files(out, digest) is None:
+        files.write_text(report, page.render(experiments))
+        freshness.stamp(out, digest, [report])
     files.write_text(out / "table.tex", latex.across_configs(page.shown(experiments)))
     files.write_text(out / "claims.md", "\n\n".join(parts) + "\n")
-    files.write_text(out / "report.html", text)
-    return out / "report.html"
+    return report

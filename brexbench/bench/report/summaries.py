@@ -1,111 +1,153 @@
-"""Each solver's means with their intervals, and against a reference solver on the same instances."""
+"""Each solver's means with their intervals, and its results against a reference solver on the same problems."""
 
-from typing import Any
+from collections import Counter
 
 import pandas as pd
 
 from brexbench.bench import comparison
-from brexbench.bench.comparison import Interval, Paired
+from brexbench.bench.comparison import OPTIMALITY_GAP, Measure
 from brexbench.bench.report import tables
-from brexbench.bench.report.tables import percent
+from brexbench.bench.storage import manifests
 from brexbench.bench.storage.refutation import REFUTED
-from brexbench.core.result import GAP
+from brexbench.bench.storage.store import Experiment
 
-EXCESS = "excess over best known (%)"
 COUNTS = "wins/ties/losses"
-# By column of the runs: its heading, and whether higher is better.
-RECOVERY = {
-    "exact_support": ("exact recovery", True),
-    "support_f1": ("support F1", True),
-    "jaccard": ("Jaccard index", True),
-    "test_error": ("test error", False),
-}
+_RECOVERY = (comparison.EXACT_RECOVERY, comparison.SUPPORT_F1, comparison.JACCARD, comparison.TEST_ERROR)
 
 
-def _draws(runs: pd.DataFrame) -> pd.Series:
-    """What is independent: the instances, which a sweep's points share; or the repeats of a single one."""
-    instances = runs.groupby(["seed", "instance"], dropna=False).ngroup()
-    return instances if instances.nunique() > 1 else runs["repeat"]
+class Summary:
+    """The comparison of an experiment's solvers, as text.
 
+    Attributes:
+        measure: what the solvers are ranked by.
+        solvers: by name, the runs of each solver, with a row for each one that is missing.
+        reference: the name of the solver that the others are compared with.
+    """
 
-def mean(runs: pd.DataFrame, measure: str) -> Interval:
-    return comparison.mean(runs[measure].astype(float), _draws(runs))
+    def __init__(self, experiment: Experiment) -> None:
+        self._experiment = experiment
+        self._stored = tables.runs(experiment)
+        self._table = tables.completed(self._stored)
+        self.measure = comparison.leading_measure(self._table)
+        self.solvers: dict[str, pd.DataFrame] = dict(iter(self._table.groupby("solver", sort=False)))
+        self.headings = tables.headings(self._stored)
+        named = self._stored.solver[self._stored.label == experiment.config["reference"]]
+        self.reference: str = named.iloc[0] if len(named) else next(iter(self.solvers))
+        self.seeds = tables.seeds(self._stored)
 
+    def winners(self) -> list[str]:
+        return comparison.winners(self._table, self.measure, is_unfinished=bool(self._experiment.missing))
 
-def mean_excess(runs: pd.DataFrame) -> Interval:
-    """In percent."""
-    shares = runs.excess_over_best_known
-    return mean(runs.assign(share=100 * shares.mask(shares <= GAP, 0.0)), "share")
+    def faults(self, solver: str) -> dict[str, int]:
+        """How many of a solver's runs failed, are missing, or claimed a false bound."""
+        runs = self.solvers[solver]
+        missing = max(int((runs.status == comparison.MISSING).sum()), self._experiment.missing.get(solver, 0))
+        return {"failed": int(runs.failed_runs.sum()), "missing": missing, REFUTED: int((runs.status == REFUTED).sum())}
 
+    def against_reference(self, solver: str, measure: Measure) -> dict[str, str]:
+        """The cells that compare a solver with the reference. There are none if it is the only solver."""
+        if len(self.solvers) == 1:
+            return {}
+        heading = f"difference from {self.headings[self.reference]}{' (%)' if measure.is_excess else ''}"
+        if solver == self.reference:
+            return {heading: "", COUNTS: ""}
+        compared = comparison.paired(self.solvers[solver], self.solvers[self.reference], measure)
+        return {heading: str(compared.difference), COUNTS: compared.counts}
 
-def against(runs: pd.DataFrame, reference: pd.DataFrame, measure: str, shift: float = 0.0) -> Paired:
-    """Problem by problem. Values tie by their ratio once `shift` is added."""
-    theirs = runs.problem.map(reference.set_index("problem")[measure]).astype(float)
-    return comparison.paired(runs[measure].astype(float) + shift, theirs + shift, _draws(runs))
+    def _bounds(self, runs: pd.DataFrame) -> dict[str, str]:
+        """The cells on certificates. There are none if no solver proves a bound."""
+        if self._stored.lower_bound.isna().all():
+            return {}
+        has_bounds = runs.lower_bound[runs.status != comparison.MISSING].notna().any()
+        return {
+            "certified optimal": comparison.count(runs, runs.status == "optimal"),
+            f"mean {OPTIMALITY_GAP.heading}": str(comparison.mean(runs, OPTIMALITY_GAP)) if has_bounds else "",
+        }
 
+    def _cautions(self) -> pd.DataFrame:
+        """For each solver, the number of failed runs, and of any other kind of run that a reader should know of."""
+        stored = self._stored.groupby("solver", sort=False)
+        found = pd.DataFrame({solver: self.faults(solver) for solver in self.solvers}).T
+        found["stopped by the time limit"] = stored.status.agg(lambda status: (status == "time_limit").sum())
+        found["overran"] = stored.overrun.sum()
+        if (self._stored.threads > 1).any():
+            found["threads"] = stored.threads.max()
+        return found[[name for name in found if name == "failed" or found[name].any()]].astype(str)
 
-def reference_of(table: pd.DataFrame, label: str | None) -> pd.DataFrame:
-    """The runs of the solver with this label, or else of the first."""
-    own = table[table.label == label] if (table.label == label).any() else table
-    return table[table.solver == own.solver.iloc[0]]
+    def main(self) -> pd.DataFrame:
+        """A row of text for each solver."""
+        cautions = self._cautions()
+        rows = []
+        for solver, runs in self.solvers.items():
+            row = {"solver": self.headings[solver]}
+            if self.measure.is_excess:
+                row["mean J0"] = str(comparison.mean(runs, comparison.J0))
+                row[self.measure.heading] = str(comparison.mean(runs, self.measure))
+                row["reached the best known J0"] = comparison.count(runs, comparison.values(runs, self.measure) == 0)
+            else:
+                row[f"mean {self.measure.heading}"] = str(comparison.mean(runs, self.measure))
+            row |= self.against_reference(solver, self.measure) | self._bounds(runs)
+            for measure in (comparison.NONZEROS, comparison.SECONDS):
+                row[f"mean {measure.heading}"] = str(comparison.mean(runs, measure))
+            rows.append(row | cautions.loc[solver].to_dict())
+        return pd.DataFrame(rows)
 
-
-def _compared(runs: pd.DataFrame, reference: pd.DataFrame) -> dict[str, str]:
-    name = reference.solver.iloc[0]
-    compared = against(runs, reference, "excess_over_best_known", shift=1.0)
-    cells = ("", "") if runs.solver.iloc[0] == name else (str(compared.difference.scaled(100)), compared.counts)
-    return dict(zip((f"less that of {name}", COUNTS), cells, strict=True))
-
-
-def summary(table: pd.DataFrame, reference: str | None = None) -> pd.DataFrame:
-    """A row of text for each solver. Means leave out failed runs, which are counted beside them."""
-    rows = []
-    headings = tables.headings(table)
-    for label, group in table.groupby("solver", sort=False):
-        done = group[group.status != "failed"]
-        rows.append(
-            {
-                "solver": headings[label],
-                EXCESS: str(mean_excess(group)),
-                "best known reached": f"{(done.excess_over_best_known <= GAP).sum()}/{len(group)}",
-                **(_compared(group, reference_of(table, reference)) if len(headings) > 1 else {}),
-                "certified": f"{(done.status == 'optimal').sum()}/{len(group)}",
-                "mean gap": percent(done.gap.mean()),
-                "mean nonzeros": f"{done.nonzeros.mean():.1f}" if len(done) else "n/a",
-                "mean seconds": f"{done.seconds.mean():.3g}" if len(done) else "n/a",
-                "failed": str(len(group) - len(done)),
-                **({REFUTED: str((group.status == REFUTED).sum())} if (table.status == REFUTED).any() else {}),
-                **({"overran": str(group.overrun.sum())} if table.overrun.any() else {}),
-                **({"threads": str(group.threads.max())} if (table.threads > 1).any() else {}),
-            }
+    def recovery(self) -> pd.DataFrame:
+        """A row of text for each solver and each measure of recovery or prediction that the runs have."""
+        faults = self._cautions().filter(["failed", "missing"])
+        faults = faults.loc[:, (faults != "0").any()]
+        return pd.DataFrame(
+            {"measure": measure.heading, "solver": self.headings[solver], "mean": str(comparison.mean(runs, measure))}
+            | self.against_reference(solver, measure)
+            | faults.loc[solver].to_dict()
+            for measure in _RECOVERY
+            if self._stored[measure.column].notna().any()
+            for solver, runs in self.solvers.items()
         )
-    return pd.DataFrame(rows)
 
+    def warnings(self) -> list[str]:
+        """Sentences that every table of these runs must carry."""
+        sentences = []
+        if tuned := " and ".join(self._experiment.config["tune"]):
+            sentences.append(
+                f"Each solver has the {tuned} with its lowest error on the validation rows, so the solvers are ranked "
+                "by their test error and not by J0."
+            )
+        if missing := Counter(self._experiment.missing):
+            sentences.append(
+                f"The benchmark is unfinished, so it has no winner. Missing runs: {manifests.tally(missing)}."
+            )
+        if comparison.lacks_result(self._table).any():
+            sentences.append(
+                "A failed or missing run counts as the worst possible result: it loses to any other run, it recovers "
+                "nothing, and it leaves its solver with no mean (n/a)."
+            )
+        if self._table.independent_draw.nunique() == 1:
+            sentences.append("There is only one independent data set, so there are no intervals.")
+        return sentences
 
-def recovery(table: pd.DataFrame, reference: str | None = None) -> pd.DataFrame:
-    """A row of text for each measure that the runs have, and each solver."""
-    theirs = reference_of(table, reference)
-    name = theirs.solver.iloc[0]
-    rows: list[dict[str, Any]] = []
-    for measure, (heading, higher_is_better) in RECOVERY.items():
-        for label, group in table.groupby("solver", sort=False) if table[measure].notna().any() else ():
-            compared = against(group, theirs, measure)
-            if higher_is_better:
-                compared = compared._replace(wins=compared.losses, losses=compared.wins)
-            cells = ("", "") if label == name else (str(compared.difference), compared.counts)
-            row = {"measure": heading, "solver": label, "mean": str(mean(group, measure))}
-            rows.append(row | dict(zip((f"less that of {name}", COUNTS), cells, strict=True)))
-    return pd.DataFrame(rows)
-
-
-def legend(table: pd.DataFrame, tuned: dict[str, Any]) -> str:
-    """What a reader needs in order to read the summary."""
-    count, proved = table.objective.nunique(), table.objective[table.optimum.notna()].nunique()
-    source = "any stored run in this directory" + (", or in our table of optima" if table.in_optima.any() else "")
-    sentences = [
-        f"The best known J0 is the lowest of {source}; it is certified optimal for {proved} of {count} problems.",
-        "± gives a 95% interval over the instances.",
-    ]
-    if tuned:
-        sentences.append(f"Each solver has the {' and '.join(tuned)} with its lowest error on the validation rows.")
-    return " ".join([*sentences, tables.seeds(table).capitalize() + "." * bool(tables.seeds(table))]).strip()
+    def legend(self, with_best_known: bool = True) -> str:
+        """What a reader needs in order to read the tables."""
+        table = self._stored
+        sentences = self.warnings()
+        if with_best_known and self.measure.is_excess:
+            count, proved = table.objective.nunique(), table.objective[table.optimum.notna()].nunique()
+            source = "any stored run in this directory" + (
+                ", or in our table of optima" if table.in_optima.any() else ""
+            )
+            sentences.append(
+                f"The best known J0 is the lowest of {source}. "
+                f"It is certified optimal for {proved} of {count} problems."
+            )
+        draws = table.independent_draw.nunique()
+        if draws > 1:
+            sentences.append(f"Each ± is a 95% interval over {draws} independent data sets.")
+        if table.problem.nunique() > draws:
+            sentences.append(
+                "The repeats, sweep points and splits of one data set are averaged first, and count as one."
+            )
+        if len(self.solvers) > 1:
+            sentences.append(f"Wins, ties and losses are against {self.headings[self.reference]}.")
+        if self.seeds:
+            sentences.append(f"{self.seeds.capitalize()}.")
+        return " ".join(sentences)

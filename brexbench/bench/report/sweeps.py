@@ -1,4 +1,4 @@
-"""Means against what a config sweeps: curves with their 95% bands, and heat maps."""
+"""Means against what a config sweeps: curves with their 95% intervals as bands, and heat maps."""
 
 from functools import partial
 from typing import Any
@@ -9,35 +9,35 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
-from brexbench.bench.report import plots, style, summaries, tables
+from brexbench.bench import comparison
+from brexbench.bench.comparison import EXACT_RECOVERY, EXCESS, JACCARD, SECONDS, SUPPORT_F1, TEST_ERROR, Measure
+from brexbench.bench.report import plots, style, tables
 from brexbench.bench.report.style import Legend
 from brexbench.core.messages import joined
 from brexbench.io.figures import canvas
 from brexbench.io.figures.canvas import literal
 
-MEASURES = {
-    "excess_over_best_known": "excess over the best known J₀ (%)",
-    "exact_support": "share recovered exactly",
-    "support_f1": "support F1",
-    "jaccard": "Jaccard index",
-    "test_error": "test error",
-    "seconds": "seconds",
-}
-_SHARES = ("exact_support", "support_f1", "jaccard")
-# A figure has a row for at most so many values of the other axes, and a heat map so many panels in a row and ticks.
-_MOST_ROWS, _MOST_ACROSS, _MOST_TICKS = 6, 4, 10
+# A figure of curves has a row for at most this many values of the other swept keys.
+_MOST_ROWS = 6
+# A heat map has at most this many panels in a row, and this many ticks on an axis.
+_MOST_ACROSS = 4
+_MOST_TICKS = 10
 _BAND_OPACITY = 0.13
+# An axis is logarithmic if its positive values span at least this factor.
+_LOGARITHMIC_SPAN = 20
 
 
-def measures_of(table: pd.DataFrame) -> list[str]:
-    """Those that the runs have. Without a radius the Jaccard index says what F1 does, and with one it says more."""
-    left_out = ("exact_support", "support_f1") if table.radius.any() else ("jaccard",)
-    return [measure for measure in MEASURES if measure not in left_out and table[measure].notna().any()]
+def measures_of(table: pd.DataFrame) -> list[Measure]:
+    """Those that can be plotted, with the one that ranks the solvers first.
 
-
-def _in_units(table: pd.DataFrame) -> pd.DataFrame:
-    done = table.status != "failed"
-    return table.assign(excess_over_best_known=100 * table.excess_over_best_known, seconds=table.seconds.where(done))
+    Without a radius the Jaccard index says what F1 does, and with one it says more.
+    """
+    leading = comparison.leading_measure(table)
+    recovery = [JACCARD] if table.radius.any() else [EXACT_RECOVERY, SUPPORT_F1]
+    candidates = dict.fromkeys(
+        [leading, *([EXCESS] if comparison.has_same_problems(table) else []), *recovery, TEST_ERROR, SECONDS]
+    )
+    return [measure for measure in candidates if table[measure.column].notna().any()]
 
 
 def _values(table: pd.DataFrame, axis: str) -> list[Any]:
@@ -51,35 +51,38 @@ def _shown(value: object) -> str:
 
 
 def _set_axis(axes: Axes, axis: str, values: list[Any]) -> list[float]:
-    """Return where the values lie on it."""
+    """Label the horizontal axis, and return where the values lie on it."""
     axes.set_xlabel(literal(axis))
     if not all(isinstance(value, int | float | np.number) and np.isfinite(value) for value in values):
         axes.set_xticks(range(len(values)), map(_shown, values))
         return list(range(len(values)))
-    if 0 < 20 * min(values) <= max(values):
+    if 0 < _LOGARITHMIC_SPAN * min(values) <= max(values):
         plots.log_x(axes, literal(axis))
     return values
 
 
-def draw(axis: str, measure: str, axes: Axes, table: pd.DataFrame) -> Legend:
-    """A solver that lacks the swept option is a level line."""
+def _draw(axis: str, measure: Measure, axes: Axes, table: pd.DataFrame) -> Legend:
+    """From a completed table. A solver that lacks the swept option is a horizontal line."""
     values = _values(table, axis)
     places = _set_axis(axes, axis, values)
-    table = _in_units(table)
     entries: Legend = []
     for name, group, look in plots.by_solver(table.assign(solver=table.label)):
-        is_level = group[axis].isna().all()
-        means = [summaries.mean(group if is_level else group[group[axis] == value], measure) for value in values]
+        lacks_option = group[axis].isna().all()
+        means = [comparison.mean(group if lacks_option else group[group[axis] == value], measure) for value in values]
         middle, low, high = np.transpose(means)
-        look["marker"] = "" if is_level else look["marker"]
+        if lacks_option:
+            look["marker"] = ""
+        if np.isinf(middle).any():
+            name += " (infinite where not drawn)"
         entries.append((axes.plot(places, middle, **look)[0], name))
-        least = middle / 10 if measure == "seconds" else 0.0
-        band = np.where(np.isfinite(low), np.clip([low, high], least, 1.0 if measure in _SHARES else None), np.nan)
+        least = middle / 10 if measure == SECONDS else 0.0
+        band = np.where(np.isfinite(low), np.clip([low, high], least, 1.0 if measure.is_share else None), np.nan)
         axes.fill_between(places, *band, color=look["color"], alpha=_BAND_OPACITY, linewidth=0)
-    axes.set_ylabel(MEASURES[measure])
-    if measure == "excess_over_best_known":
-        plots.percent_axis(axes, np.concatenate([line.get_ydata() for line in axes.lines]) / 100)
-    elif measure == "seconds" and table.seconds.notna().any():
+    axes.set_ylabel(measure.heading)
+    drawn = np.concatenate([line.get_ydata() for line in axes.lines])
+    if measure == EXCESS:
+        plots.percent_axis(axes, drawn / 100)
+    elif measure == SECONDS and (drawn > 0).any():
         axes.set_yscale("log")
     return entries
 
@@ -98,25 +101,36 @@ def slices(table: pd.DataFrame, others: list[str]) -> list[tuple[str, pd.DataFra
 
 def figure(table: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     """A panel for each measure, in a row for each value of the other axes."""
-    measures = measures_of(table) or ["seconds"]
-    rows = [row for row in slices(table, others) if row[1][axis].notna().any()]
+    measures = measures_of(table)
+    rows = [row for row in slices(tables.completed(table), others) if row[1][axis].notna().any()]
     remark = f"{_MOST_ROWS} of the {len(rows)} values of {' and '.join(others)}" if len(rows) > _MOST_ROWS else ""
     rows = [rows[place] for place in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
     drawn = Figure(figsize=(2.8 * len(measures) + 1.4, 2.7 * len(rows) + 0.2), layout="constrained")
     grid = drawn.subplots(len(rows), len(measures), squeeze=False)
+    legends: list[list[str]] = []
     for (caption, part), panels in zip(rows, grid, strict=True):
-        for measure, axes in zip(measures, panels, strict=True):
+        for axes in panels:
             canvas.dress(axes)
-            entries = draw(axis, measure, axes, part)
+        entries = [_draw(axis, measure, axes, part) for measure, axes in zip(measures, panels, strict=True)][0]
         panels[0].set_title(caption, loc="left", fontsize=9.5)
-        if panels[0] is grid[0, 0]:
+        # A legend counts the failures of its own row, so it is repeated wherever it differs.
+        if (names := [name for _, name in entries]) not in legends[-1:]:
+            legends.append(names)
             style.legend(panels[-1], entries, beside=True)
-    style.sign(drawn, joined("means with 95% bands", remark, tables.seeds(table)))
+    style.sign(drawn, joined("means with 95% intervals", remark, tables.seeds(table)))
     return drawn
 
 
 def drawings(table: pd.DataFrame, axis: str) -> dict[str, plots.Drawing]:
-    return {measure: partial(draw, axis, measure) for measure in measures_of(table)}
+    """For each measure, by the name of its column in runs.csv."""
+
+    def draw(measure: Measure, axes: Axes, runs: pd.DataFrame) -> Legend:
+        return _draw(axis, measure, axes, tables.completed(runs))
+
+    return {
+        "excess_over_best_known" if measure == EXCESS else measure.column: partial(draw, measure)
+        for measure in measures_of(table)
+    }
 
 
 def _ticks(values: list[Any]) -> tuple[range, list[str]]:
@@ -124,36 +138,50 @@ def _ticks(values: list[Any]) -> tuple[range, list[str]]:
     return range(0, len(values), step), [_shown(value) for value in values[::step]]
 
 
+def _cells(runs: pd.DataFrame, measure: Measure, axes: dict[str, list[Any]]) -> np.ndarray:
+    """One solver's mean at each pair of values of the two axes, with a row for each value of the second."""
+    (across, xs), (up, ys) = axes.items()
+    cells = np.full((len(ys), len(xs)), np.nan)
+    for (x, y), group in runs.groupby([across, up], sort=False):
+        cells[ys.index(y), xs.index(x)] = comparison.mean(group, measure).estimate
+    return cells
+
+
 def heat_map(table: pd.DataFrame, parameters: list[str], width: float | None = None) -> Figure | None:
-    """For each solver that has the first two axes: how well it recovers, if that is known, or else its excess."""
+    """For each solver that has the first two axes: its recovery, if that is known, or else the leading measure."""
     across, up, *others = parameters
-    runs = _in_units(table).dropna(subset=[across, up])
+    runs = tables.completed(table).dropna(subset=[across, up])
     if runs.empty:
         return None
-    measure = next((name for name in measures_of(table) if name in _SHARES), "excess_over_best_known")
-    labels = runs.label.unique()
-    columns = min(len(labels), 2 if width else _MOST_ACROSS)
-    rows = -(-len(labels) // columns)
+    measures = measures_of(table)
+    measure = next((found for found in measures if found.is_share), measures[0])
+    xs, ys = _values(runs, across), _values(runs, up)
+    maps = {
+        name: _cells(group, measure, {across: xs, up: ys})
+        for name, group, _ in plots.by_solver(runs.assign(solver=runs.label))
+    }
+    columns = min(len(maps), 2 if width else _MOST_ACROSS)
+    rows = -(-len(maps) // columns)
     size = (width, width * (0.8 * rows / columns + 0.1)) if width else (2.6 * columns + 1.0, 2.6 * rows + 0.3)
     drawn = Figure(figsize=size, layout="constrained")
     grid = drawn.subplots(rows, columns, squeeze=False, sharey=True)
-    xs, ys = _values(runs, across), _values(runs, up)
-    means = runs.astype({measure: float}).groupby(["label", up, across])[measure].mean()
-    scale: dict[str, Any] = {"vmin": 0, "vmax": 1}
-    if measure not in _SHARES:
-        scale = {"norm": SymLogNorm(0.1, vmin=0, vmax=max(means[np.isfinite(means)].to_numpy().max(initial=0.0), 1.0))}
-    for label, axes in zip(labels, grid.flat, strict=False):
-        cells = means[label].unstack().reindex(index=ys, columns=xs)
+    means = np.array(list(maps.values()))
+    largest = 1.0 if measure.is_share else means[np.isfinite(means)].max(initial=0.0)
+    scale: dict[str, Any] = {"vmin": 0, "vmax": largest}
+    if measure == EXCESS:
+        scale = {"norm": SymLogNorm(0.1, vmin=0, vmax=max(largest, 1.0))}
+    for (name, cells), axes in zip(maps.items(), grid.flat, strict=False):
         image = axes.imshow(cells, origin="lower", aspect="auto", **scale)
         axes.set_xticks(*_ticks(xs), rotation=90 if width else 0)
         axes.set_yticks(*_ticks(ys))
         axes.set_xlabel(literal(across))
-        axes.set_title(literal(style.display(label)), fontsize=8 if width else 9.5)
-    for axes in grid.flat[len(labels) :]:
+        axes.set_title(name, fontsize=8 if width else 9.5)
+    for axes in grid.flat[len(maps) :]:
         axes.set_axis_off()
     for axes in grid[:, 0]:
         axes.set_ylabel(literal(up))
-    drawn.colorbar(image, ax=grid, label=MEASURES[measure])
+    drawn.colorbar(image, ax=grid, label=measure.heading)
     averaged = f"averaged over {' and '.join(others)}" if others else ""
-    style.sign(drawn, joined(averaged, tables.seeds(table)))
+    blank = "" if np.isfinite(means).all() else "a white cell has no finite mean"
+    style.sign(drawn, joined(averaged, blank, tables.seeds(table)))
     return drawn

@@ -1,45 +1,23 @@
-"""From stored runs to tables."""
+"""The table of an experiment's runs, from which every summary and figure is made."""
 
-from collections.abc import Iterable
+import json
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from brexbench.bench import comparison
 from brexbench.bench.planning.config import is_option
-from brexbench.bench.report import optima
+from brexbench.bench.report import columns, optima
+from brexbench.bench.report.columns import column_of
+from brexbench.bench.storage import tuning
 from brexbench.bench.storage.refutation import Run
 from brexbench.bench.storage.store import Experiment
-from brexbench.core.result import GAP
 
-_FIELDS = ("j0", "lower_bound", "status", "seconds", "iterations")
-_RECOVERY = ("true_positives", "support_f1", "relative_error")
-_SCORES = ("exact_support", "jaccard", "test_error")
-_COUNTS = ("nonzeros", "true_positives", "exact_support")
-# Columns of `runs` that serve the plots and are left out of runs.csv. `objective` numbers the different J0, and
-# `problem` the places at which the solvers are compared, which have one run of each.
-_WORKING = ["label", "method", "options", "trace", "trace_iterations", "empty_j0", "radius"]
-_WORKING += ["objective", "problem", "best", "known", "in_optima", "certified_by"]
-_OTHERS = (
-    "config",
-    "instance",
-    "solver",
-    "excess",
-    "gap",
-    "time_limit",
-    "message",
-    "key",
-    "overrun",
-    "threads",
-    "order",
-)
-_ADDED = ("optimum", "excess_over_optimum", "max_nodes", "excess_over_best_known", "repeat", "file", "validation_error")
-
-
-def column_of(axis: str) -> str:
-    """The name of an axis's column. An argument of a user's recipe may have a name that another column has."""
-    is_taken = axis in (*_FIELDS, *_RECOVERY, *_SCORES, *_COUNTS, *_WORKING, *_OTHERS, *_ADDED)
-    return f"recipe.{axis}" if is_taken else axis
+_REALS = ("j0", "lower_bound", "best_known", "empty_j0", "support_f1", "relative_error", "jaccard", "test_error")
+_WHOLE_NUMBERS = ("nonzeros", "true_positives", "exact_support", "max_nodes")
 
 
 def swept(experiment: Experiment) -> list[str]:
@@ -52,27 +30,62 @@ def plotted(experiment: Experiment) -> list[str]:
     return [column_of(axis) for axis in experiment.config["sweep"] if axis != "seed"]
 
 
-def _cell(value: object) -> float | str | None:
-    """A number as a number, even an infinity that JSON holds as text, and anything else as text."""
-    if value is None or (isinstance(value, int | float) and not isinstance(value, bool)):
-        return value
-    return float(value) if value in ("inf", "-inf") else str(value)
+def _max_nodes(run: Run) -> int | None:
+    """The run's budget of nodes. A user's solver may have an option of this name, with any value."""
+    nodes = run["options"].get("max_nodes")
+    return nodes if isinstance(nodes, int) and abs(nodes) < 2**63 else None
 
 
-def place(
-    label: str, instance: int, repeat: int, settings: dict[str, Any], options: dict[str, Any], axes: Iterable[str]
-) -> Run:
-    """The cells that tell a run from the others of its config, from its settings and its swept options."""
-    values = settings["arguments"] | settings | options
-    has_seed = not settings["data"] or settings["holdout"]
-    cells = {"instance": instance, "solver": label, "seed": settings["seed"] if has_seed else None, "repeat": repeat}
-    return cells | {column_of(axis): _cell(values.get(axis)) for axis in axes if axis != "seed"}
+def _name(run: Run, config: dict[str, Any]) -> str:
+    """The run's label, with the value of each of its options that is swept."""
+    options = [
+        f"{axis.rpartition('.')[2]}={columns.NULL if value is None else value}"
+        for axis, value in run["swept"].items()
+        if axis not in config["tune"]
+    ]
+    return f"{run['label']} ({', '.join(options)})" if options else run["label"]
 
 
-def excess(value: Any, reference: Any) -> Any:
-    """value/reference − 1, which is 0 where both are 0."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(value == reference, 0.0, np.divide(value, reference) - 1)
+def _row(run: Run, experiment: Experiment) -> dict[str, Any]:
+    """In the order of the columns of runs.csv. A cell that depends on other runs is None for now."""
+    config, settings, scores = experiment.config, run["settings"], run["recovery"]
+    axes = [*config["sweep"], *config["tune"]]
+    cells = columns.identifying_cells(run["label"], run["instance"], run["repeat"], settings, run["swept"], axes)
+    has_failed = run["status"] == "failed"
+    row = {"config": experiment.name, "instance": run["instance"], "solver": _name(run, config)}
+    row |= {name: run[name] for name in ("j0", "lower_bound", "status", "seconds", "iterations")}
+    row |= {"nonzeros": None if has_failed else len(run["support"]), "excess": None, "gap": None}
+    row |= {name: scores.get(name) for name in ("true_positives", "support_f1", "relative_error")}
+    row |= {"lambda0": run["lambda0"], "time_limit": run["time_limit"]}
+    row |= {column_of(axis): cells[column_of(axis)] for axis in axes}
+    row |= {name: run[name] for name in ("message", "key", "overrun")}
+    row["threads"] = run["provenance"]["threads"]
+    row["order"] = run["options"].get("order", "best") if run["solver"] == "bnb" else ""
+    row |= {"optimum": None, "excess_over_optimum": None, "max_nodes": _max_nodes(run)}
+    row |= {"seed": cells["seed"], "repeat": run["repeat"], "excess_over_best_known": None}
+    row |= {name: scores.get(name) for name in ("exact_support", "jaccard", "test_error")}
+    if config["tune"]:
+        row["validation_error"] = scores.get("validation_error")
+    if settings["data"]:
+        row["file"] = settings["data"]
+    row |= {"empty_j0": run["empty_j0"], "problem_id": columns.problem_id(run)}
+    row |= {name: run[name] for name in ("label", "options", "trace", "trace_iterations", "best_known")}
+    row |= {"method": run["solver"], "radius": settings["radius"]}
+    row["failed_runs"] = run.get("failed_runs", int(has_failed))
+    return row
+
+
+def _independent_draws(runs: list[Run]) -> list[str]:
+    """A name for each run's draw of the data: a file with all its splits, or an instance at all points of a sweep.
+
+    Equal data are one draw, be they copies of a file or the instances of a recipe that draws nothing at random.
+    """
+    sources = [json.dumps(run["settings"]["data"] or [run["settings"]["seed"], run["instance"]]) for run in runs]
+    names: dict[str, str] = {}
+    for source, run in zip(sources, runs, strict=True):
+        if fingerprint := run["data_fingerprint"]:
+            names[source] = min(fingerprint, names.get(source) or fingerprint)
+    return [names.get(source, source) for source in sources]
 
 
 def _optimum(table: pd.DataFrame, packaged: list[optima.Row | None]) -> pd.Series:
@@ -80,78 +93,78 @@ def _optimum(table: pd.DataFrame, packaged: list[optima.Row | None]) -> pd.Serie
     stored = table.best.where((table.status == "optimal").groupby(table.objective).transform("any"))
     proved = pd.Series([row.j0 if row and row.status == "optimal" else np.nan for row in packaged])
     known = stored.fillna(proved).groupby(table.objective).transform("min")
-    return np.minimum(known, table.best).where(known <= table.best * (1 + GAP))
+    return np.minimum(known, table.best).where(comparison.difference(known, table.best, table.empty_j0) <= 0)
 
 
-def _certified_by(experiment: Experiment, table: pd.DataFrame) -> pd.Series:
+def _certified_by(table: pd.DataFrame) -> pd.Series:
     """For each run whose optimum is known, what proves it. `exact` is named before any other solver."""
-    certifying = pd.Series([run["solver"] for run in experiment.runs]).where(table.status == "optimal")
+    certifying = table.method.where(table.status == "optimal")
     by_exact = (certifying == "exact").groupby(table.objective).transform("any")
     first = certifying.groupby(table.objective).transform("first").astype(object)
     return first.mask(by_exact, "exact").where(first.notna(), "the table of optima").where(table.optimum.notna())
 
 
-def _max_nodes(run: Run) -> int | None:
-    """A user's solver may have an option of this name, with any value."""
-    nodes = run["options"].get("max_nodes")
-    return nodes if isinstance(nodes, int) and abs(nodes) < 2**63 else None
-
-
-def _name(run: Run, config: dict[str, Any]) -> str:
-    """Its label, with the value of each of its options that is swept."""
-    options = [
-        f"{axis.rpartition('.')[2]}={value}" for axis, value in run["swept"].items() if axis not in config["tune"]
-    ]
-    return f"{run['label']} ({', '.join(options)})" if options else run["label"]
-
-
-def _row(run: Run, experiment: Experiment) -> Run:
-    config, settings = experiment.config, run["settings"]
-    axes = [*config["sweep"], *config["tune"]]
-    cells = place(run["label"], run["instance"], run["repeat"], settings, run["swept"], axes)
-    return (
-        {"config": experiment.name, "instance": run["instance"], "solver": _name(run, config)}
-        | {name: run[name] for name in _FIELDS}
-        | {"nonzeros": len(run["support"]) if run["status"] != "failed" else None, "excess": None, "gap": None}
-        | {name: run["recovery"].get(name) for name in _RECOVERY}
-        | {"lambda0": run["lambda0"], "time_limit": run["time_limit"]}
-        | {column_of(axis): cells[column_of(axis)] for axis in axes}
-        | {name: run[name] for name in ("message", "key", "overrun")}
-        | {"threads": run["provenance"]["threads"]}
-        | {"order": run["options"].get("order", "best") if run["solver"] == "bnb" else ""}
-        | {"optimum": None, "excess_over_optimum": None, "max_nodes": _max_nodes(run)}
-        | {"seed": cells["seed"], "repeat": run["repeat"], "excess_over_best_known": None}
-        | {name: run["recovery"].get(name) for name in (*_SCORES, *(["validation_error"] if config["tune"] else []))}
-        | ({"file": settings["data"]} if settings["data"] else {})
-        | {name: run[name] for name in ("label", "options", "trace", "trace_iterations", "empty_j0")}
-        | {"method": run["solver"], "radius": settings["radius"], "known": run["best_known"]}
-    )
-
-
+@lru_cache(maxsize=32)
 def runs(experiment: Experiment) -> pd.DataFrame:
-    """A row for each run. `excess` is relative to `best`, the lowest J0 of these runs on the same problem."""
+    """A row for each stored run. The table is shared, so it must not be changed.
+
+    `comparison` describes the columns that it reads. `best` is the lowest J0 of these runs on the same problem, and
+    `best_known` the lowest of any stored run and of the packaged table of optima.
+    """
     table = pd.DataFrame([_row(run, experiment) for run in experiment.runs])
-    reals = ("j0", "lower_bound", "known", "empty_j0", "support_f1", "relative_error", "jaccard", "test_error")
-    table = table.astype(dict.fromkeys(reals, float) | dict.fromkeys((*_COUNTS, "max_nodes"), "Int64"))
+    table = table.astype(dict.fromkeys(_REALS, float) | dict.fromkeys(_WHOLE_NUMBERS, "Int64"))
     tuned = [axis for axis in experiment.config["tune"] if not is_option(axis)]
     for name, further in (("objective", tuned), ("problem", ["repeat"])):
         table[name] = table.groupby([*swept(experiment), "instance", *further], sort=False, dropna=False).ngroup()
+    table["independent_draw"] = pd.factorize(np.array(_independent_draws(experiment.runs)))[0]
     table["best"] = table.groupby("objective").j0.transform("min")
-    table["excess"] = excess(table.j0, table.best)
-    table["gap"] = 0.0 - excess(table.lower_bound, table.j0)
     packaged = optima.rows_for(experiment.runs)
     table["in_optima"] = [row is not None for row in packaged]
-    table["known"] = np.fmin(np.fmin(table.best, table.known), [row.j0 if row else np.nan for row in packaged])
-    table["excess_over_best_known"] = excess(table.j0, table.known)
+    known = np.fmin(np.fmin(table.best, table.best_known), [row.j0 if row else np.nan for row in packaged])
+    table["best_known"] = known.groupby(table.objective).transform("min")
     table["optimum"] = _optimum(table, packaged)
-    table["excess_over_optimum"] = excess(table.j0, table.optimum)
-    table["certified_by"] = _certified_by(experiment, table)
+    table["certified_by"] = _certified_by(table)
+    table["gap"] = ((table.j0 - table.lower_bound) / table.j0).mask(table.j0 == table.lower_bound, 0.0)
+    table["gap_in_percent"] = 100 * comparison.relative_gap(table.j0, table.lower_bound, table.empty_j0)
+    for name, reference in (
+        ("excess", "best"),
+        ("excess_over_best_known", "best_known"),
+        ("excess_over_optimum", "optimum"),
+    ):
+        table[name] = comparison.excess(table.j0, table[reference], table.empty_j0)
     return table
+
+
+def completed(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with a row for each missing run, as comparisons need it."""
+    options = [name for name in table.columns if is_option(name) and not name.startswith("recipe.")]
+    return comparison.completed(table, ["solver", "label", "method", "order", *options])
+
+
+def every_run(experiment: Experiment) -> pd.DataFrame:
+    """Like `runs`, but with all the runs that a tuned config chooses among."""
+    return runs(replace(experiment, runs=list(experiment.candidates)) if experiment.candidates else experiment)
+
+
+def on_same_problems(experiment: Experiment) -> Experiment:
+    """The experiment for tables and figures of J0, in which a tuned setting of the problem counts as a swept one."""
+    config = experiment.config
+    settings = {axis: values for axis, values in config["tune"].items() if not is_option(axis)}
+    if not settings:
+        return experiment
+    options = {axis: values for axis, values in config["tune"].items() if is_option(axis)}
+    title = f"{experiment.title}, at every {' and '.join(settings)} that was tried"
+    changed = config | {"title": title, "sweep": config["sweep"] | settings, "tune": options}
+    return replace(experiment, config=changed, runs=tuning.chosen(list(experiment.candidates), options))
 
 
 def public(table: pd.DataFrame) -> pd.DataFrame:
     """runs.csv. A swept option has its column there, and is no part of the solver's label."""
-    return table.assign(solver=table.label).drop(columns=_WORKING)
+    shown = table.assign(solver=table.label).drop(columns=columns.INTERNAL)
+    for axis in shown.columns.difference(list(columns.FIXED - {"lambda0"})):
+        if (is_null := shown[axis] == columns.NULL).any():
+            shown[axis] = shown[axis].mask(is_null).infer_objects()
+    return shown
 
 
 def seeds(table: pd.DataFrame) -> str:
@@ -159,61 +172,13 @@ def seeds(table: pd.DataFrame) -> str:
     found = sorted(map(int, table.seed.dropna().unique()))
     if len(found) > 2 and found[-1] - found[0] == len(found) - 1:
         return f"seeds {found[0]} to {found[-1]}"
-    return f"seed{'s' * (len(found) > 1)} {', '.join(map(str, found))}" if found else ""
+    return f"{'seeds' if len(found) > 1 else 'seed'} {', '.join(map(str, found))}" if found else ""
 
 
 def headings(table: pd.DataFrame) -> dict[str, str]:
-    """Each label for a reader. A plain `bnb` says its node order when the other one is there too."""
+    """Each solver's name for a reader. A plain `bnb` says its node order when the other order is there too."""
     both = {"best", "depth"} <= set(table.order)
     return {
         label: f"{label} ({order}-first)" if both and order and order not in label else label
         for label, order in zip(table.solver, table.order, strict=True)
     }
-
-
-def ordered_j0(table: pd.DataFrame) -> pd.DataFrame:
-    """`rank`, then each solver's J0 in rising order. Runs that failed or are missing are empty cells at the end."""
-    ordered = pd.DataFrame({label: pd.Series(np.sort(j0)) for label, j0 in table.groupby("solver", sort=False).j0})
-    ordered.insert(0, "rank", ordered.index + 1)
-    return ordered
-
-
-def percent(value: float) -> str:
-    if np.isnan(value):
-        return "n/a"
-    return "0%" if abs(value) <= GAP else f"{100 * value:.3g}%" if value < 10 else f"{100 * value:.0f}%"
-
-
-def seconds_by_point(table: pd.DataFrame, parameters: list[str]) -> pd.DataFrame:
-    """A row of text for each point of a sweep: each solver's mean seconds, after ">" if its limit stopped a run."""
-
-    def text(runs: pd.DataFrame) -> str:
-        done = runs[runs.status != "failed"]
-        if done.empty:
-            return "failed" if len(runs) else "not run"
-        return f"{'> ' if (done.status == 'time_limit').any() else ''}{done.seconds.mean():.3g}"
-
-    names = headings(table)
-    rows = [
-        [*map(str, point), *(text(group[group.solver == label]) for label in names)]
-        for point, group in table.groupby(parameters, sort=False, dropna=False)
-    ]
-    return pd.DataFrame(rows, columns=[*parameters, *names.values()])
-
-
-def ordered_text(table: pd.DataFrame) -> pd.DataFrame:
-    """`ordered_j0` as text."""
-    ordered = ordered_j0(table)
-    text = ordered.map(lambda value: "failed" if np.isnan(value) else f"{value:#.7g}".rstrip("."))
-    for label, count in table.solver.value_counts().items():
-        text.loc[count:, label] = "not run"
-    return text.assign(rank=ordered["rank"].astype(str)).rename(columns=headings(table))
-
-
-def by_problem(table: pd.DataFrame, measure: str, names: list[str]) -> pd.DataFrame:
-    """A row for each problem where the share `measure` is known: its columns `names`, then each solver's share."""
-    known = table[table[measure].notna().groupby(table.problem).transform("any")]
-    text = known.assign(text=known[measure].map(percent).mask(known.status == "failed", "failed"))
-    shares = text.pivot(index="problem", columns="solver", values="text").reindex(columns=table.solver.unique())
-    problems = known.groupby("problem")[names].first()
-    return pd.concat([problems, shares.fillna("not run").rename(columns=headings(table))], axis=1)

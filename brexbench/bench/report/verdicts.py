@@ -16,6 +16,7 @@ _CUT_SHORT = ["time_limit", "iteration_limit"]
 _SHRINKING = "shrinking step"
 _BEST_FIRST = "best-first"
 _FULL_BUDGET = "full budget"
+_NORMALISED = "normalised columns"
 
 
 class Verdict(NamedTuple):
@@ -30,6 +31,13 @@ class Judged(NamedTuple):
     sensitivity: pd.DataFrame  # those that an open choice can touch, with a column for each such choice
 
 
+def _of_the_papers_methods(table: pd.DataFrame) -> pd.DataFrame:
+    """Their runs, each with its step rule and with the optimum that any solver has certified for its instance."""
+    known = table.groupby("instance")[["optimum", "certified_by"]].transform("first")
+    table = table.assign(step=[options.get("step", "backtracking") for options in table.options], **known)
+    return table[paper.is_the_papers(table, ("step", "order", "max_nodes"))]
+
+
 def evidence(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
     """For each config, the runs of the paper's methods: its panel's, and the further ones if they have its seed."""
     further = paper.tables_of(experiments, reproduction.for_claims)
@@ -37,9 +45,7 @@ def evidence(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
     for config, table in paper.tables_of(experiments).items():
         if config in further and further[config].seed.iloc[0] == table.seed.iloc[0]:
             table = pd.concat([table, further[config]], ignore_index=True)
-        known = table.groupby("instance")[["optimum", "certified_by"]].transform("first")
-        table = table.assign(step=[options.get("step", "backtracking") for options in table.options], **known)
-        found[config] = table[paper.is_the_papers(table, ("step", "order", "max_nodes"))]
+        found[config] = _of_the_papers_methods(table)
     return found
 
 
@@ -102,6 +108,8 @@ def _judge(claim: Claim, config: str, heuristics: pd.DataFrame, bnb: pd.DataFram
     count = table.instance.nunique()
     if table.j0.isna().any():
         return Verdict(NOT_TESTED, count, "", "A run failed.")
+    if table.is_unfinished.any():
+        return Verdict(NOT_TESTED, count, "", "Some of its runs are missing.")
     bnb = table[table.method == "bnb"]
     j0, seconds = (table.pivot(index="instance", columns="method", values=name) for name in ("j0", "seconds"))
     known = table.groupby("instance")[["optimum", "certified_by"]].first()
@@ -138,8 +146,8 @@ def _readings(claim: Claim, config: str, table: pd.DataFrame) -> tuple[Verdict, 
     return _judge(claim, config, heuristics, bnb), {name: other for name, other in others.items() if other.instances}
 
 
-def judge(tables: dict[str, pd.DataFrame]) -> Judged:
-    """From the `evidence`."""
+def judge(tables: dict[str, pd.DataFrame], normalised: dict[str, pd.DataFrame] | None = None) -> Judged:
+    """Judge every claim from the runs of each config, and from those with `normalised` columns where there are any."""
     main, sensitivity = [], []
     for claim in CLAIMS:
         for config in claim.configs:
@@ -148,6 +156,8 @@ def judge(tables: dict[str, pd.DataFrame]) -> Judged:
             others: dict[str, Verdict] = {}
             if table is not None and len(table):
                 own, others = _readings(claim, config, table)
+                if normalised and config in normalised:
+                    others[_NORMALISED] = _readings(claim, config, normalised[config])[0]
             seed = table.seed.iloc[0] if table is not None and len(table) else ""
             named = {"claim": claim.number, "config": config}
             main.append(named | {"the paper says": claim.says, "verdict": own.verdict, "seed": seed} | own._asdict())
@@ -157,8 +167,15 @@ def judge(tables: dict[str, pd.DataFrame]) -> Judged:
             }
             if cells:
                 sensitivity.append(named | {"seed": seed, "our choices": own.verdict} | cells)
-    return Judged(pd.DataFrame(main), pd.DataFrame(sensitivity).fillna(""))
+    choices = pd.DataFrame(sensitivity).fillna("")
+    return Judged(pd.DataFrame(main), choices[sorted(choices.columns, key=lambda name: name == _NORMALISED)])
 
 
 def of(experiments: list[Experiment]) -> Judged:
-    return judge(evidence(experiments))
+    tables = evidence(experiments)
+    normalised = {
+        config: _of_the_papers_methods(table)
+        for config, table in paper.tables_of(experiments, reproduction.for_normalised, normalize=True).items()
+        if config in tables and set(table.seed) == set(tables[config].seed)
+    }
+    return judge(tables, normalised)

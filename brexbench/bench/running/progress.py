@@ -18,8 +18,10 @@ from brexbench.core.console import duration, note
 from brexbench.core.errors import InputError
 from brexbench.core.scheduler import connect
 
-# Where there is no terminal for a bar, this many lines tell of the progress; and one more after a silence this long.
-_LINES, _SILENT_SECONDS = 20, 60.0
+# Where there is no terminal for a bar, this many lines tell of the progress.
+_LINES = 20
+# There is one more line after a silence this long.
+_SILENT_SECONDS = 60.0
 
 
 class _TimeLeft:

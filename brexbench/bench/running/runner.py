@@ -3,7 +3,6 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,16 +59,21 @@ class Campaign:
         packages = sorted({name for task in self._distinct.values() for name in task.keyed_packages})
         machines = ask(provenance.versions, *packages)
         stored = []
-        self._keys = {place: task.keyed(machines[0]).key for place, task in self._distinct.items()}
-        for task in () if self._force else self._distinct.values():
-            runs = filter(None, (self.stores[task.config].find(task.keyed(versions).key) for versions in machines))
-            stored += [(task, run) for run in runs if not (self._retry_failed and run["status"] == "failed")]
+        self._keys = {}
+        for place, task in self._distinct.items():
+            keys = [task.key_with(versions) for versions in machines]
+            self._keys[place] = keys[0]
+            for key in keys:
+                run = None if self._force else self.stores[task.config].find(key)
+                if run and not (self._retry_failed and run["status"] == "failed"):
+                    stored.append((task, run))
         done = {(task.config, task.identity): run["key"] for task, run in _with_current_imports(stored, ask)}
         self._keys |= done
         self.missing = [self._keyed(task) for place, task in self._distinct.items() if place not in done]
 
     def _keyed(self, task: Task) -> Task:
-        return replace(task, key=self._keys[task.config, task.identity])
+        key = self._keys[task.config, task.identity]
+        return task if key == task.key else task._replace(key=key)
 
     def tasks(self, name: str) -> list[Task]:
         """One config's tasks, each with the key of the run that stands for it."""
@@ -88,7 +92,8 @@ class Campaign:
         """As many runs as have cores for all their threads, or as many as memory holds."""
         cores = machine.cores()
         threads = max((task.threads for task in self.missing), default=1)
-        each = 1e9 + max((instances.memory_needed(task.settings) for task in self.missing), default=0)
+        points = {id(task.settings): task.settings for task in self.missing}.values()
+        each = 1e9 + max(map(instances.memory_needed, points), default=0)
         return int(max(1, min(cores // threads, machine.available_bytes() // each)))
 
     def complete(self) -> list[str]:
@@ -96,12 +101,16 @@ class Campaign:
         waiting = {task.config for task in self.missing}
         return [name for name in self.benchmarks if name not in waiting]
 
+    def experiment(self, name: str, best: dict[str, Run]) -> Experiment:
+        """This campaign's runs of a config, with their bounds checked against the `best` run of each problem."""
+        return self.stores[name].experiment(best, manifests.planned(self.benchmarks[name], self.tasks(name)))
+
     @contextmanager
-    def concluding(self, name: str, best: dict[str, Run]) -> Iterator[tuple[Experiment, Path]]:
-        """This campaign's runs of a config, and where to write the files that stand for them. Other commands wait."""
-        store, benchmark, tasks = self.stores[name], self.benchmarks[name], self.tasks(name)
-        with store.lock(), store.replacing_outputs(benchmark, tasks) as folder:
-            yield store.experiment(best, manifests.planned(benchmark, tasks)), folder
+    def replacing_outputs(self, name: str) -> Iterator[Path]:
+        """A folder in which to write a config's new tables and figures. Other commands wait meanwhile."""
+        store = self.stores[name]
+        with store.lock(), store.replacing_outputs(self.benchmarks[name], self.tasks(name)) as folder:
+            yield folder
 
     def run(
         self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None], on_config_end: Callable[[str], None]

@@ -119,7 +119,8 @@ class Sandbox:
 
     def run(self, task: Task) -> dict[str, Any]:
         """The run's record, which says `failed` and why if the child died or hung."""
-        task = task.keyed(provenance.versions(*task.keyed_packages))  # on a cluster, these can differ from the plan's
+        # On a cluster, the versions can differ from those of the machine that made the plan.
+        task = task._replace(key=task.key_with(provenance.versions(*task.keyed_packages)))
         identity = task.plugin.digest() if task.plugin else ""
         warm_up = identity not in self._cold
         warming = max(_WARM_UP_SECONDS, task.time_limit)

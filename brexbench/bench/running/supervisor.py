@@ -18,7 +18,8 @@ from collections.abc import Callable
 import psutil
 
 # From <linux/prctl.h>.
-_SET_PARENT_DEATH_SIGNAL, _SET_CHILD_SUBREAPER = 1, 36
+_SET_PARENT_DEATH_SIGNAL = 1
+_SET_CHILD_SUBREAPER = 36
 
 
 def _prctl(option: int, value: int) -> None:

@@ -85,7 +85,7 @@ def _sample(problem: Problem) -> Problem:
     )
 
 
-def _rehearse(task: Task, solver: Solver, options: Any, problem: Problem) -> None:
+def _warm_up(task: Task, solver: Solver, options: Any, problem: Problem) -> None:
     """Call a user's solver on a few columns, so that whatever it compiles is not timed."""
     kind = (task.plugin, task.label, problem.loss)
     if kind not in _warmed:
@@ -109,7 +109,8 @@ def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], No
         import_module(name)
     plugin = task.plugin
     compiling.for_solver("" if plugin else task.solver)
-    seed = seeding.seed_from(task.settings.seed, task.instance, task.repeat)
+    # A data file's number shifts as other files are added, so its name takes that place.
+    seed = seeding.seed_from(task.settings.seed, task.settings.data or task.instance, task.repeat)
 
     def users_solver(name: str) -> Solver:
         assert plugin is not None
@@ -124,7 +125,7 @@ def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], No
         importing.load(plugin)
         imports.update()  # at once, so that an edit during the run does not pass for the code that ran
         if warm_up:
-            _rehearse(task, solver, options, problem)
+            _warm_up(task, solver, options, problem)
             imports.update()
     return api.run(problem, solver, options, task.time_limit, _timed(task, seed, tell))
 
@@ -139,7 +140,8 @@ def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str,
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a solver's remarks are in its Result
             result = _solve(task, problem, warm_up, tell)
-        run = record(task, result, problem, fingerprint, _scores(task, data, problem, result))
+        whole = instances.fingerprint(data.A, data.y) if task.settings.holdout else fingerprint
+        run = record(task, result, problem, fingerprint, _scores(task, data, problem, result), data_fingerprint=whole)
     except BaseException as error:
         reason = " ".join(f"{type(error).__name__}: {error}".split())[:500]
         failed = Result(np.empty(0), status="failed", seconds=clock.elapsed(), message=reason)

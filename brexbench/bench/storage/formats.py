@@ -56,6 +56,7 @@ class _Run(_Stored):
     repeat: Natural
     swept: dict[str, Any]
     fingerprint: str | None
+    data_fingerprint: str | None
     lambda0: float | None
     empty_j0: float | None
     solver: str
@@ -154,6 +155,16 @@ def _manifest_from_3(manifest: dict[str, Any]) -> dict[str, Any]:
     return manifest | {"format": 4, "config": config, "runs": [run | {"swept": {}} for run in manifest["runs"]]}
 
 
+def _run_from_4(run: dict[str, Any]) -> dict[str, Any]:
+    """Version 4 could not normalise columns, and had no fingerprint of the data before rows were held out."""
+    whole = None if run["settings"]["holdout"] else run["fingerprint"]
+    return run | {"format": 5, "data_fingerprint": whole, "settings": {"normalize": False} | run["settings"]}
+
+
+def _manifest_from_4(manifest: dict[str, Any]) -> dict[str, Any]:
+    return manifest | {"format": 5, "config": {"normalize": False} | manifest["config"]}
+
+
 def _fault(error: ValidationError) -> str:
     fault = error.errors()[0]
     field = ".".join(map(str, fault["loc"]))
@@ -191,8 +202,8 @@ def _read(file: Path, kind: type[_Stored], migrations: list[Migration]) -> dict[
 
 
 def read_run(file: Path) -> dict[str, Any]:
-    return _read(file, _Run, [_run_from_1, _run_from_2, _run_from_3])
+    return _read(file, _Run, [_run_from_1, _run_from_2, _run_from_3, _run_from_4])
 
 
 def read_manifest(file: Path) -> dict[str, Any]:
-    return _read(file, _Manifest, [_manifest_from_1, _manifest_from_2, _manifest_from_3])
+    return _read(file, _Manifest, [_manifest_from_1, _manifest_from_2, _manifest_from_3, _manifest_from_4])

@@ -12,22 +12,27 @@ import psutil
 import brexbench
 
 
+def digest_of(*patterns: str) -> str:
+    """A hash of the package's files that match these patterns."""
+    package = Path(brexbench.__file__).parent
+    digest = hashlib.sha256()
+    for pattern in patterns:
+        for file in sorted(package.glob(pattern)):
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:16]
+
+
 @cache
 def code_digest() -> str:
     """A hash of the code that decides a run's outcome."""
-    package = Path(brexbench.__file__).parent
-    digest = hashlib.sha256()
-    for pattern in (
+    return digest_of(
         "core/**/*.py",
         "solvers/**/*.py",
         "bench/planning/synthetic.py",
         "bench/planning/instances.py",
         "bench/planning/*recipes.py",
         "bench/storage/scores.py",
-    ):
-        for file in sorted(package.glob(pattern)):
-            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()[:16]
+    )
 
 
 @cache

@@ -13,9 +13,10 @@ from brexbench.core.messages import joined
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 
-FORMAT = 4
-# A solver looks at its clock only now and then, so it may end this late without a flag.
-_GRACE_SHARE, _GRACE_SECONDS = 0.05, 0.1
+FORMAT = 5
+# A solver looks at its clock only now and then, so it may end late by the larger of these without a flag.
+_GRACE_SHARE = 0.05
+_GRACE_SECONDS = 0.1
 
 
 def _points(result: Result) -> list[tuple[float, float, float | None]]:
@@ -42,6 +43,7 @@ def record(
     fingerprint: str | None = None,
     scores: dict[str, float] | None = None,
     traceback: str = "",
+    data_fingerprint: str | None = None,
 ) -> dict[str, Any]:
     solved = result.status != "failed"
     support = result.support if solved else np.empty(0, np.int64)
@@ -56,6 +58,7 @@ def record(
         "repeat": task.repeat,
         "swept": task.swept,
         "fingerprint": fingerprint,
+        "data_fingerprint": data_fingerprint,
         "lambda0": problem.lambda0 if problem else None,
         "empty_j0": problem.null_loss if problem else None,
         "solver": task.solver,

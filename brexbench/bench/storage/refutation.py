@@ -1,14 +1,14 @@
-"""Hold each claimed bound against every J0 that a stored run reached on the same problem."""
+"""Refute false bounds: check each claimed bound against every J0 that a stored run reached on the same problem."""
 
 import json
 import math
 from collections.abc import Iterable
 from typing import Any
 
+from brexbench.bench import comparison
 from brexbench.bench.planning.recipes import RECIPES
 from brexbench.core import losses
 from brexbench.core.messages import joined
-from brexbench.core.result import GAP
 
 Run = dict[str, Any]
 # The status that tables give a run whose bound is false. No stored run has it, as the evidence may come later.
@@ -53,7 +53,11 @@ def checked(run: Run, best: dict[str, Run]) -> Run:
     bounds = [bound for bound in (run["lower_bound"], *(point[2] for point in run["trace"])) if bound is not None]
     witness = best.get(problem_of(run), run)
     run = run | {"best_known": witness["j0"]}
-    if run["status"] == "failed" or not bounds or max(bounds) <= witness["j0"] * (1 + GAP):
+    if (
+        run["status"] == "failed"
+        or not bounds
+        or comparison.difference(max(bounds), witness["j0"], run["empty_j0"] or 0.0) <= 0
+    ):
         return run
     reason = (
         f"refuted: its lower bound is above a J0 that another solver reached: {witness['label']}, in "

@@ -1,5 +1,6 @@
 """How near a model comes to the truth, and how well it predicts."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -51,4 +52,5 @@ def error(problem: Problem, rows: Rows, result: Result) -> float:
     y = np.ravel(rows.y) == problem.classes[1] if problem.classes else np.ravel(rows.y)
     loss = losses.named(problem.loss)(y.astype(float), rows.weights, None, problem.background or 0.0)
     with np.errstate(all="ignore"):  # a model may be of no use outside the rows that it was fitted to
-        return float(2 * loss.value(operators.product(rows.A, result.x) + result.intercept) / loss.weights.sum())
+        value = float(2 * loss.value(operators.product(rows.A, result.x) + result.intercept) / loss.weights.sum())
+    return math.inf if math.isnan(value) else value

@@ -26,12 +26,12 @@ from brexbench.core.errors import InputError
 PUBLISHED = ".published"
 # The files that a command writes in a config's folder. Any others there are the user's.
 _OUTPUT = re.compile(
-    r"(runs|tuning|ordered_j0)\.csv|(summary|ordered_j0)\.(md|tex)|recovery\.md|solutions\.npz"
+    r"(runs|tuning|ordered_j0)\.csv|(summary|ordered_j0)\.(md|tex)|recovery\.md|solutions\.npz|\.figures\.json"
     r"|(panel|progress|profile|heat_map|spikes|sweep_.*)\.(png|pdf)"
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Experiment:
     """The stored runs that a command asked for. Each is a record, with the `label` that it had in that command."""
 
@@ -45,6 +45,16 @@ class Experiment:
     @property
     def title(self) -> str:
         return self.config["title"] or self.name
+
+    @property
+    def all_runs(self) -> Sequence[Run]:
+        """With those that tuning did not choose."""
+        return self.candidates or self.runs
+
+
+def is_output(name: str) -> bool:
+    """Whether a command replaces the file of this name in a config's folder."""
+    return bool(_OUTPUT.fullmatch(name))
 
 
 def require_writable(out: Path) -> None:
@@ -127,7 +137,7 @@ class Store:
         try:
             yield staging
             for file in self.folder.iterdir():
-                if _OUTPUT.fullmatch(file.name):
+                if is_output(file.name):
                     file.unlink()
             self.save_manifest(benchmark, tasks)
             for file in staging.iterdir():
@@ -166,7 +176,7 @@ class Store:
         if missing:
             notes.append(
                 f"incomplete: {missing.total()} of {len(listed)} runs are missing ({manifests.tally(missing)}), so "
-                "solvers may be compared on different instances; the same `brexbench run` computes them"
+                "no solver is called the winner; the same `brexbench run` computes them"
             )
         notes += manifests.left_out(manifest, runs, stored)
         name = self.folder.name

@@ -2,24 +2,30 @@
 
 import json
 import math
-from typing import Any
+from collections import defaultdict
+from collections.abc import Collection
 
 from brexbench.bench.storage.refutation import Run
 
 
-def _validation_error(run: Run) -> float:
+def _validation_error(run: Run) -> tuple[bool, float]:
+    """For sorting, with the failed runs last."""
     error = run["recovery"].get("validation_error")
-    return math.inf if error is None else float(error)
+    return run["status"] == "failed", math.inf if error is None else float(error)
 
 
-def chosen(runs: list[Run], tuned: dict[str, Any]) -> list[Run]:
-    """Of the runs that differ only in what is tuned, the best. Of equal ones it is the first, as `tune` lists them."""
+def chosen(runs: list[Run], tuned: Collection[str]) -> list[Run]:
+    """The best of each set of runs that differ only in what is tuned, with the number of `failed_runs` in that set.
+
+    Of equal ones it is the first, as `tune` lists them.
+    """
     if not tuned:
         return runs
-    best: dict[str, Run] = {}
+    candidates = defaultdict(list)
     for run in runs:
         rest = {name: value for name, value in (run["settings"] | run["swept"]).items() if name not in tuned}
-        case = json.dumps([run["label"], run["instance"], run["repeat"], rest])
-        if case not in best or _validation_error(run) < _validation_error(best[case]):
-            best[case] = run
-    return list(best.values())
+        candidates[json.dumps([run["label"], run["instance"], run["repeat"], rest])].append(run)
+    return [
+        min(tried, key=_validation_error) | {"failed_runs": sum(run["status"] == "failed" for run in tried)}
+        for tried in candidates.values()
+    ]

@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
-from brexbench.bench import comparison
 from brexbench.bench.planning import budgets
 from brexbench.bench.planning.reproduction import NO_TIME_LIMIT
 from brexbench.bench.report import overview, verdicts
@@ -31,6 +29,7 @@ def runs(j0, bnb, optimum=1.0, instances=20, **changes):
     """`j0` is that of IHT, FBS, IRL1 and BnB: one for all instances, or one for each, or None for no runs."""
     usual = {"seconds": 0.1, "time_limit": NO_TIME_LIMIT, "status": "converged", "iterations": 10, "gap": 0.1}
     usual |= {"step": "backtracking", "order": "", "max_nodes": None, "seed": 0, "certified_by": "exact"}
+    usual |= {"is_unfinished": False}
     return pd.DataFrame(
         usual
         | {"instance": index, "method": method, "j0": np.broadcast_to(value, instances)[index], "optimum": optimum}
@@ -121,13 +120,17 @@ def test_the_opening_counts_verdicts_and_instances():
     assert "FULL=1" in text
 
 
-def test_intervals_are_those_of_scipy():
-    first, second = np.random.default_rng(0).uniform(1, 2, (2, 17))
-    second[:3] = first[:3]
-    compared = comparison.paired(np.append(first, np.nan), np.append(second, 1.0))
-    assert compared.difference[1:] == pytest.approx(stats.ttest_rel(first, second).confidence_interval())
-    assert compared[1:] == ((first < second).sum(), 3, (first > second).sum())
-    for successes in (0, 7, 20):
-        expected = stats.binomtest(successes, 20).proportion_ci(method="wilson")
-        assert comparison.share(successes, 20)[1:] == pytest.approx(expected, abs=1e-12)
-    assert comparison.mean([1.0]).is_below(5) is None
+def test_the_opening_counts_the_rows_of_its_table():
+    main = judged("lr_k25", runs((3, 2, 2, 4), FEWER)).main
+    assert f"{len(overview.compact(main))} claims" in overview.of_claims(main)[0]
+
+
+def test_normalised_columns_are_judged_apart():
+    found = verdicts.judge({"ls_k25_ridge": runs((4, 3, 1, 2), FEWER)}, {"ls_k25_ridge": runs((4, 3, 2, 1), FEWER)})
+    cells = row(found.sensitivity, "6a", "ls_k25_ridge")
+    assert (cells["our choices"], cells["normalised columns"]) == (FAILS, HOLDS)
+
+
+def test_unfinished_runs_give_no_verdict():
+    table = judged("ls_k25", runs((3, 1, 1, 2), FEWER, is_unfinished=True)).main
+    assert row(table, "4a", "ls_k25").verdict == NOT_TESTED

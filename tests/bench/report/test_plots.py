@@ -14,7 +14,9 @@ from brexbench.io.figures import canvas, fonts
 
 def test_a_run_has_the_empty_model_until_its_first_point():
     traces = [[[1, 30, None], [3, 10, 5]], [[2, 40, 10], [4, 20, 20]]]
-    runs = pd.DataFrame({"trace": traces, "known": [10, 20], "empty_j0": 100})
+    runs = pd.DataFrame(
+        {"trace": traces, "best_known": [10, 20], "empty_j0": 100, "solver": "", "independent_draw": [0, 1]}
+    )
     times = np.array([0.5, 1.5, 2.5, 3.5, 9])
     np.testing.assert_allclose(curves.mean_excess(runs, times), [np.nan, (2 + 4) / 2, (2 + 1) / 2, (0 + 1) / 2, 0])
     np.testing.assert_allclose(curves.mean_gap(runs, times), [np.nan, 1, (1 + 0.75) / 2, (0.5 + 0.75) / 2, 0.25])
@@ -32,14 +34,16 @@ def test_a_profile_counts_the_time_from_which_a_run_stays_near_the_best():
         [[1, 10.05, None]],
         [],  # it failed
     ]
-    table = pd.DataFrame({"trace": traces, "best": 10.0, "problem": 0})
+    table = pd.DataFrame(
+        {"trace": traces, "best": 10.0, "problem": 0, "empty_j0": 100, "status": "", "failed_runs": [0, 0, 0, 1]}
+    )
     assert curves.time_ratios(table, 1e-6).tolist() == [1, 4, np.inf, np.inf]
     assert curves.time_ratios(table, 0.01).tolist() == [2, 8, 1, np.inf]
 
 
 def test_a_profile_needs_two_solvers_at_the_target():
     table = pd.DataFrame({"solver": ["swap", "fbs"], "excess": [0, 0.005]})
-    assert curves.has_a_race(table, 0.01) and not curves.has_a_race(table, 1e-6)
+    assert curves.has_profile(table, 0.01) and not curves.has_profile(table, 1e-6)
 
 
 def drawn(label):
@@ -62,7 +66,7 @@ def test_labels_that_no_font_has_still_differ(monkeypatch):
 
 
 def test_a_run_leaves_its_plots_and_the_papers_panel_is_depth_first(brex):
-    solvers = ("--solver", "bnb", "--solver", style.DEPTH_FIRST)
+    solvers = ("--solver", "bnb", "--solver", paper.DEPTH_FIRST)
     assert brex("run", "ls_k25_ridge", "--instances", 1, "--time-limit", 0.3, "--jobs", 1, *solvers)[0] == 0
     figures = paper.figures(store.experiments(Path("results")))
     for name, expected in (("figure4", ["depth"]), (paper.NODE_ORDER, ["best", "depth"])):

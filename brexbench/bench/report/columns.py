@@ -1,0 +1,73 @@
+"""The columns of runs.csv, and the cells that tell one run of a config from the others."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from brexbench.bench.planning.config import READING, InstanceSettings
+from brexbench.core.files import plain
+
+# With the swept and tuned keys, these tell runs apart.
+_IDENTIFYING = ("config", "instance", "solver", "seed", "repeat", "file")
+_RESULTS = (
+    *("j0", "lower_bound", "status", "seconds", "iterations", "nonzeros", "gap", "message", "overrun"),
+    *("excess", "excess_over_best_known", "optimum", "excess_over_optimum"),
+    *("true_positives", "support_f1", "relative_error", "exact_support", "jaccard", "test_error", "validation_error"),
+)
+_DESCRIBING = ("lambda0", "empty_j0", "problem_id", "time_limit", "key", "threads", "order", "max_nodes")
+# Any other column of runs.csv is a swept or tuned key.
+FIXED = frozenset((*_IDENTIFYING, *_RESULTS, *_DESCRIBING))
+# These columns of `tables.runs` serve the comparisons and plots, and are left out of runs.csv.
+INTERNAL = [
+    *("label", "method", "options", "trace", "trace_iterations", "radius", "in_optima", "certified_by"),
+    *("objective", "problem", "independent_draw", "failed_runs", "best", "best_known", "gap_in_percent"),
+]
+# A swept value of null, which tables and figures must tell from the empty cell of a solver that lacks the option.
+NULL = "null"
+# Settings that say where the data are, or how a model is scored, and not which J0 is minimised.
+_NOT_OF_THE_PROBLEM = ("data", "radius", *READING)
+_DEFAULTS = plain(InstanceSettings().model_dump())
+
+
+def column_of(axis: str) -> str:
+    """The column of a swept or tuned key. An argument of a user's recipe may have the name of another column."""
+    is_taken = (axis in FIXED or axis in INTERNAL) and axis not in InstanceSettings.model_fields
+    return f"recipe.{axis}" if is_taken else axis
+
+
+def _cell(value: object) -> float | str:
+    """A number as a number, even an infinity that JSON holds as text, and anything else as text."""
+    if value is None:
+        return NULL
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    return float(value) if value in ("inf", "-inf") else str(value)
+
+
+def identifying_cells(
+    label: str, instance: int, repeat: int, settings: dict[str, Any], options: dict[str, Any], axes: Iterable[str]
+) -> dict[str, Any]:
+    """From a run's settings and its swept options. The cell of an option that its solver lacks is None."""
+    values = settings["arguments"] | settings | options
+    has_seed = not settings["data"] or settings["holdout"]
+    cells = {"instance": instance, "solver": label, "seed": settings["seed"] if has_seed else None, "repeat": repeat}
+    cells |= {"file": settings["data"]} if settings["data"] else {}
+    return cells | {column_of(axis): _cell(values[axis]) if axis in values else None for axis in axes if axis != "seed"}
+
+
+def problem_id(run: dict[str, Any]) -> str | None:
+    """A name for a stored run's problem that is the same on every machine, or None if the run failed before it had one.
+
+    A data file is known by its values. A drawn instance is known by its settings, as its last digits depend on the
+    machine. Settings at their defaults are left out, so that a later version can add more.
+    """
+    settings = run["settings"]
+    if run["fingerprint"] is None:
+        return None
+    unused = (*_NOT_OF_THE_PROBLEM, *(["seed"] if settings["data"] and not settings["holdout"] else []))
+    stated = {name: value for name, value in settings.items() if name not in unused and value != _DEFAULTS.get(name)}
+    content = json.dumps([stated, run["fingerprint"] if settings["data"] else run["instance"]], sort_keys=True)
+    return (
+        "p" + hashlib.sha256(content.encode()).hexdigest()[:12]
+    )  # The letter keeps a spreadsheet from reading a number.

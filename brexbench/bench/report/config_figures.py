@@ -1,0 +1,34 @@
+"""The figures in a config's folder."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from brexbench.bench.report import panels, paper, plots, spikes_plot, style, sweeps, tables
+from brexbench.bench.storage.store import Experiment
+from brexbench.io.figures import canvas
+
+
+def optional(experiment: Experiment) -> dict[str, tuple[Figure, str]]:
+    """Each figure that only some configs have, with its caption, by the name of its file."""
+    table, parameters = tables.runs(experiment), tables.plotted(experiment)
+    drawn: dict[str, tuple[Figure | None, str]] = {
+        "spikes": (spikes_plot.figure(experiment), "The first frame, the truth, and each solver's spikes."),
+        "heat_map": (sweeps.heat_map(table, parameters) if len(parameters) > 1 else None, "Means over the instances."),
+    }
+    for axis in parameters:
+        figure = sweeps.figure(table, axis, [other for other in parameters if other != axis])
+        drawn[f"sweep_{style.file_name(axis)}"] = figure, f"Means against {axis}, with their 95% intervals."
+    return {name: (figure, caption) for name, (figure, caption) in drawn.items() if figure}
+
+
+def write(experiment: Experiment, folder: Path, papers_panel: bool) -> None:
+    comparable = tables.on_same_problems(experiment)
+    table = tables.runs(comparable)
+    methods = paper.paper_runs([experiment]).get(experiment.name) if papers_panel else None
+    in_panel = table if methods is None else paper.four_methods(methods)
+    canvas.save_both(panels.figure([(comparable.title, in_panel)]), folder, "panel")
+    canvas.save_both(plots.figure_of(table, *plots.progress_drawings(table).values()), folder, "progress")
+    canvas.save_both(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
+    for name, (figure, _) in optional(experiment).items():
+        canvas.save_both(figure, folder, name)

@@ -1,0 +1,93 @@
+"""`brexbench compare`, and the parts of the regression check that `brexbench run --against` shares with it."""
+
+import math
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from brexbench.core.console import printable
+from brexbench.core.errors import InputError
+
+if TYPE_CHECKING:
+    from brexbench.bench.regression.baseline import Row
+    from brexbench.bench.regression.check import Findings, Limits
+
+Tolerance = Annotated[
+    float | None, typer.Option(help="The relative rise in J0 that the check lets pass (default: 1e-6).")
+]
+MaxSlowdown = Annotated[
+    float | None,
+    typer.Option(metavar="F", help="Fail the check if a solver's total time is more than F times the baseline's."),
+]
+
+
+def limits_from(tolerance: float | None, max_slowdown: float | None) -> "Limits":
+    from brexbench.bench.regression.check import Limits
+
+    if tolerance is not None and not 0 <= tolerance < math.inf:
+        raise InputError(f"--tolerance: should be a finite number ≥ 0, not {tolerance:g}")
+    if max_slowdown is not None and not 0 < max_slowdown < math.inf:
+        raise InputError(f"--max-slowdown: should be a finite factor above 0, such as 2, not {max_slowdown:g}")
+    return Limits(max_slowdown=max_slowdown) if tolerance is None else Limits(tolerance, max_slowdown)
+
+
+def read_runs(path: Path, limits: "Limits") -> list["Row"]:
+    from brexbench.bench.regression import baseline
+
+    rows = baseline.read_with_tuning(path)
+    if limits.max_slowdown is not None and any(row.get("seconds") is None for row in rows):
+        raise InputError(f"--max-slowdown: needs the `seconds` of every run, and {path} lacks some")
+    return rows
+
+
+def nothing_shared(path: Path) -> InputError:
+    return InputError(
+        f"the baseline {path} shares no run with the new ones; check that their configs, solvers, seeds, data and "
+        "settings are the same"
+    )
+
+
+def check_and_print(path: Path, baseline: list["Row"], runs: list["Row"], limits: "Limits") -> "Findings":
+    """Print what has changed, with the regressions last."""
+    from brexbench.bench.regression import check
+
+    findings = check.compare(baseline, runs, limits)
+    if not findings.pairs:
+        raise nothing_shared(path)
+    for change in sorted(findings.changes, key=lambda change: change.is_regression):
+        print(printable(f"{change.subject}: {change.what}"))
+    others = len(findings.changes) - findings.regressions
+    outcome = f"regressions: {findings.regressions}; other changes: {others}" if findings.changes else "no change"
+    print(f"{len(findings.pairs)} runs against the baseline: {outcome}.")
+    if findings.unchecked:
+        unchecked = Counter(run["solver"] for run in findings.unchecked)
+        listed = ", ".join(f"{count} of {solver}" for solver, count in unchecked.items())
+        print(printable(f"These runs were not checked, as the baseline lacks them: {listed}."))
+    if left_out := sorted({str(row["config"]) for row in baseline} - {run["config"] for run in runs}):
+        print(
+            printable(
+                f"These configs of the baseline were not checked, as there are no new runs: {', '.join(left_out)}."
+            )
+        )
+    print("The check failed." if findings.regressions else "The check passed.")
+    return findings
+
+
+def compare(
+    old: Annotated[Path, typer.Argument(metavar="OLD.csv", help="The baseline: a runs.csv that you have kept.")],
+    new: Annotated[Path, typer.Argument(metavar="NEW.csv", help="The runs.csv to check.")],
+    tolerance: Tolerance = None,
+    max_slowdown: MaxSlowdown = None,
+) -> None:
+    """Check one runs.csv against another, as `run --against` does, without running anything.
+
+    The exit status is 1 if a J0 is worse, a run has failed or is lost, or a certificate is lost.
+    """
+    limits = limits_from(tolerance, max_slowdown)
+    baseline, runs = read_runs(old, limits), read_runs(new, limits)
+    if old.samefile(new):
+        raise InputError(f"{old} and {new} are the same file, so the check could not fail; compare with a kept copy")
+    if check_and_print(old, baseline, runs, limits).regressions:
+        raise typer.Exit(1)

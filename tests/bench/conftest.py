@@ -1,0 +1,13 @@
+import sys
+
+import pytest
+
+from brexbench.bench.running import sandbox, worker
+
+
+@pytest.fixture
+def in_this_process(brex, monkeypatch):
+    """Other tests see to the worker processes, each of which takes seconds to start."""
+    monkeypatch.setattr(sandbox.Sandbox, "run", lambda _, task: worker.execute(task, False, lambda stage: None))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("brexbench.core.machine.cores", lambda: 1)
