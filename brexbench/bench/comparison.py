@@ -169,21 +169,25 @@ def paired_values(first: ArrayLike, second: ArrayLike, scale: ArrayLike = 0.0) -
     return _counted(difference(first, second, scale))
 
 
-def _by_draw(runs: pd.DataFrame, per_run: ArrayLike) -> Floats:
+def _floats(runs: pd.DataFrame, column: str) -> Floats:
+    return runs[column].to_numpy(float, na_value=np.nan)
+
+
+def _by_draw(draws: ArrayLike, per_run: ArrayLike) -> Floats:
     """The mean within each independent draw."""
-    draw = np.unique(runs.independent_draw, return_inverse=True)[1]
+    draw = np.unique(np.asarray(draws), return_inverse=True)[1]
     return np.bincount(draw, np.asarray(per_run, float)) / np.bincount(draw)
 
 
 def weights(runs: pd.DataFrame) -> Floats:
     """Each run's weight in a mean in which every draw counts alike."""
-    sizes = runs.groupby("independent_draw").solver.transform("size").to_numpy()
-    return 1 / (sizes * runs.independent_draw.nunique())
+    _, draw, sizes = np.unique(runs.independent_draw, return_inverse=True, return_counts=True)
+    return 1 / (sizes[draw] * sizes.size)
 
 
 def count(runs: pd.DataFrame, condition: ArrayLike) -> str:
     """On how many of the draws a condition holds, as "11/20". A draw counts by the share of its runs that meet it."""
-    shares = _by_draw(runs, np.asarray(condition, bool) & ~lacks_result(runs))
+    shares = _by_draw(runs.independent_draw, np.asarray(condition, bool) & ~lacks_result(runs))
     return f"{math.floor(100 * shares.sum() + 1e-6) / 100:g}/{shares.size}"
 
 
@@ -201,7 +205,7 @@ def completed(runs: pd.DataFrame, solver_columns: Sequence[str] = ("solver",)) -
 
 def lacks_result(runs: pd.DataFrame) -> NDArray[np.bool_]:
     """Which runs are missing or failed. A tuned run counts as failed if a run that it was chosen among did."""
-    return ((runs.status == MISSING) | (runs.failed_runs > 0)).to_numpy()
+    return (runs["status"].to_numpy() == MISSING) | (runs["failed_runs"].to_numpy() > 0)
 
 
 def has_same_problems(runs: pd.DataFrame) -> bool:
@@ -215,45 +219,43 @@ def leading_measure(runs: pd.DataFrame) -> Measure:
 
 
 def _scale(runs: pd.DataFrame, measure: Measure) -> Floats:
-    return runs.empty_j0.to_numpy(float) if measure.has_units_of_loss else np.zeros(len(runs))
-
-
-def _measured(runs: pd.DataFrame, measure: Measure) -> pd.DataFrame:
-    """Without the finished runs to which the measure does not apply, such as recovery where no truth is known."""
-    return runs[lacks_result(runs) | runs[measure.column].notna()]
+    return _floats(runs, "empty_j0") if measure.has_units_of_loss else np.zeros(len(runs))
 
 
 def values(runs: pd.DataFrame, measure: Measure) -> Floats:
-    """Each run's value of the measure, which is the worst possible one if it has no result."""
-    found = runs[measure.column].astype(float).to_numpy()
+    """Each run's value of the measure, which is the worst possible one if it has no result.
+
+    It is NaN where the measure does not apply, as recovery does not where no truth is known.
+    """
+    found = _floats(runs, measure.column)
     if measure.is_excess:
-        found = 100 * excess(found, runs.best_known, _scale(runs, measure))
+        found = 100 * excess(found, _floats(runs, "best_known"), _scale(runs, measure))
     return np.where(lacks_result(runs), measure.worst, found)
 
 
 def mean(runs: pd.DataFrame, measure: Measure) -> Interval:
     """One solver's mean over the draws. If a run has no result, only a share has a mean."""
-    runs = _measured(runs, measure)
-    if runs.empty or (lacks_result(runs).any() and not measure.is_share):
+    if lacks_result(runs).any() and not measure.is_share:
         return Interval(math.nan)
-    sample = _by_draw(runs, values(runs, measure))
+    per_run = values(runs, measure)
+    applies = ~np.isnan(per_run)
+    sample = _by_draw(runs["independent_draw"].to_numpy()[applies], per_run[applies])
     return share_of(float(sample.sum()), sample.size) if measure.is_binary and sample.size > 1 else mean_of(sample)
 
 
 def paired(runs: pd.DataFrame, reference: pd.DataFrame, measure: Measure) -> Paired:
     """One solver against another, problem by problem. A run with no result loses to any that has one."""
-    runs, reference = _measured(runs, measure), _measured(reference, measure)
-    runs = runs[runs.problem.isin(reference.problem)]
-    reference = reference.set_index("problem").loc[runs.problem]
-    absolute, scale = measure._replace(is_excess=False), np.fmin(_scale(runs, measure), _scale(reference, measure))
-    differences = difference(values(runs, absolute), values(reference, absolute), scale)
+    _, own, other = np.intersect1d(runs["problem"].to_numpy(), reference["problem"].to_numpy(), return_indices=True)
+    absolute = measure._replace(is_excess=False)
+    scale = np.fmin(_scale(runs, measure)[own], _scale(reference, measure)[other])
+    differences = difference(values(runs, absolute)[own], values(reference, absolute)[other], scale)
     if measure.is_excess:
-        differences = 100 * _relative(
-            differences, np.nan_to_num(np.fmin(runs.best_known.to_numpy(), reference.best_known)), scale
-        )
-    by_draw = _by_draw(runs, differences)
+        differences = 100 * _relative(differences, _floats(runs, "best_known")[own], scale)
+    applies = ~np.isnan(differences)
+    draws, differences = runs["independent_draw"].to_numpy()[own][applies], differences[applies]
+    by_draw = _by_draw(draws, differences)
     # Gains and losses within a draw may cancel, and then leave only rounding error.
-    by_draw[np.abs(by_draw) < tolerance(np.nan_to_num(_by_draw(runs, np.abs(differences)), posinf=0.0))] = 0.0
+    by_draw[np.abs(by_draw) < tolerance(_by_draw(draws, np.abs(differences)))] = 0.0
     found = _counted(by_draw)
     if measure.is_share:
         return found._replace(wins=found.losses, losses=found.wins)

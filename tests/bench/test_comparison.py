@@ -97,11 +97,12 @@ def test_intervals_cover_the_true_difference_95_times_in_100():
     """The points of a draw share most of their noise. Taken as independent, they would cover about half as often."""
     rng = np.random.default_rng(0)
     runs = table_of(np.zeros((2, 6, 8)))
-    first, second = of(runs, "a"), of(runs, "b").assign(j0=50.0)
+    first, second = of(runs, "a").copy(), of(runs, "b").assign(j0=50.0)
     covered = []
     for _ in range(400):
         noise = rng.standard_normal((6, 1)) + 0.3 * rng.standard_normal((6, 8))
-        found = comparison.paired(first.assign(j0=52 + noise.ravel()), second, J0).difference
+        first["j0"] = 52 + noise.ravel()
+        found = comparison.paired(first, second, J0).difference
         covered.append(found.low <= 2 <= found.high)
     assert stats.binomtest(sum(covered), len(covered), 0.95).pvalue > 0.01
 

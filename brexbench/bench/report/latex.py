@@ -82,7 +82,7 @@ def _labelled(columns: int) -> str:
 
 def _rows_of(summary: Summary) -> list[str]:
     """A heading, and for each solver its leading measure, its wins, ties and losses, and its seconds."""
-    measure, winners = summary.measure, summary.winners()
+    measure, winners = summary.measure, summary.winners
     lines = [_row(["solver", r"excess (\%)" if measure.is_excess else text(measure.heading), "W/T/L", "time (s)"])]
     for solver, runs in summary.solvers.items():
         faults = ", ".join(f"{count} {kind}" for kind, count in summary.faults(solver).items() if count)
@@ -100,7 +100,7 @@ def _footnote(summaries: list[Summary]) -> str:
     sentences = [r"Each entry is a mean over independent data sets, with its 95\% interval."]
     if any(summary.measure.is_excess for summary in summaries):
         sentences.append(r"The excess is over the best known $J_0$.")
-    if any(summary.winners() for summary in summaries):
+    if any(summary.winners for summary in summaries):
         sentences.append("The best mean is in bold, whether or not its lead is significant.")
     sentences.append("W/T/L counts the wins, ties and losses against the solver marked --.")
     if any((runs.status == "time_limit").any() for summary in summaries for runs in summary.solvers.values()):

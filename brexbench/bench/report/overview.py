@@ -26,7 +26,7 @@ def _count(number: int, noun: str) -> str:
 def of_config(summary: Summary, table: pd.DataFrame) -> str:
     """Which solvers did best, and what went wrong."""
     problems = table.problem.nunique()
-    winners = summary.winners()
+    winners = summary.winners
     if len(summary.solvers) == 1:
         parts = [f"only {summary.reference} has runs"]
     elif winners:

@@ -1,6 +1,7 @@
 """Each solver's means with their intervals, and its results against a reference solver on the same problems."""
 
 from collections import Counter
+from functools import cached_property
 
 import pandas as pd
 
@@ -35,6 +36,7 @@ class Summary:
         self.reference: str = named.iloc[0] if len(named) else next(iter(self.solvers))
         self.seeds = tables.seeds(self._stored)
 
+    @cached_property
     def winners(self) -> list[str]:
         return comparison.winners(self._table, self.measure, is_unfinished=bool(self._experiment.missing))
 
@@ -64,19 +66,24 @@ class Summary:
             f"mean {OPTIMALITY_GAP.heading}": str(comparison.mean(runs, OPTIMALITY_GAP)) if has_bounds else "",
         }
 
-    def _cautions(self) -> pd.DataFrame:
+    @cached_property
+    def _cautions(self) -> dict[str, dict[str, str]]:
         """For each solver, the number of failed runs, and of any other kind of run that a reader should know of."""
-        stored = self._stored.groupby("solver", sort=False)
-        found = pd.DataFrame({solver: self.faults(solver) for solver in self.solvers}).T
-        found["stopped by the time limit"] = stored.status.agg(lambda status: (status == "time_limit").sum())
-        found["overran"] = stored.overrun.sum()
-        if (self._stored.threads > 1).any():
-            found["threads"] = stored.threads.max()
-        return found[[name for name in found if name == "failed" or found[name].any()]].astype(str)
+        has_threads = (self._stored.threads > 1).any()
+        counts = {}
+        for solver, runs in self._stored.groupby("solver", sort=False):
+            counts[solver] = self.faults(solver) | {
+                "stopped by the time limit": (runs.status == "time_limit").sum(),
+                "overran": runs.overrun.sum(),
+                "threads": runs.threads.max() if has_threads else 0,
+            }
+        shown = [
+            name for name in counts[self.reference] if name == "failed" or any(own[name] for own in counts.values())
+        ]
+        return {solver: {name: str(own[name]) for name in shown} for solver, own in counts.items()}
 
     def main(self) -> pd.DataFrame:
         """A row of text for each solver."""
-        cautions = self._cautions()
         rows = []
         for solver, runs in self.solvers.items():
             row = {"solver": self.headings[solver]}
@@ -89,17 +96,18 @@ class Summary:
             row |= self.against_reference(solver, self.measure) | self._bounds(runs)
             for measure in (comparison.NONZEROS, comparison.SECONDS):
                 row[f"mean {measure.heading}"] = str(comparison.mean(runs, measure))
-            rows.append(row | cautions.loc[solver].to_dict())
+            rows.append(row | self._cautions[solver])
         return pd.DataFrame(rows)
 
     def recovery(self) -> pd.DataFrame:
         """A row of text for each solver and each measure of recovery or prediction that the runs have."""
-        faults = self._cautions().filter(["failed", "missing"])
-        faults = faults.loc[:, (faults != "0").any()]
+        faults = [
+            name for name in ("failed", "missing") if any(own.get(name, "0") != "0" for own in self._cautions.values())
+        ]
         return pd.DataFrame(
             {"measure": measure.heading, "solver": self.headings[solver], "mean": str(comparison.mean(runs, measure))}
             | self.against_reference(solver, measure)
-            | faults.loc[solver].to_dict()
+            | {name: self._cautions[solver][name] for name in faults}
             for measure in _RECOVERY
             if self._stored[measure.column].notna().any()
             for solver, runs in self.solvers.items()
