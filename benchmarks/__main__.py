@@ -11,8 +11,8 @@ from benchmarks import (
     certificates,
     cliffs,
     cluster,
+    commands,
     files,
-    first_start,
     heuristics,
     microscopy,
     optima,
@@ -70,7 +70,7 @@ PARTS = {
     "budgets": work.node_budgets,
     "reading": files.reading,
     "start": files.start,
-    "first": first_start.run,
+    "first": commands.run,
     "optima": optima.run,
     "verified": optima.verified,
 }
