@@ -63,6 +63,7 @@ PARTS = {
     "leaps": subset_peers.leaps,
     "okridge": subset_peers.okridge,
     "release": release.run,
+    "solvers": release.solvers,
     "threads": overheads.threads,
     "cluster": cluster.run,
     "traces": overheads.traces,
@@ -70,12 +71,14 @@ PARTS = {
     "budgets": work.node_budgets,
     "reading": files.reading,
     "start": files.start,
-    "first": commands.run,
+    "first": commands.first,
+    "check": commands.check,
+    "figures": commands.figures,
     "optima": optima.run,
     "verified": optima.verified,
 }
-# These run only when they are named: three rewrite tables of the package, one takes half an hour and one over 8 GB.
-ON_REQUEST = ("optima", "verified", "budgets", "long", "million")
+# These run only when they are named: three rewrite tables of the package, two are long and one needs 8 GB.
+ON_REQUEST = ("optima", "verified", "budgets", "long", "figures", "million")
 GROUPS = {"subsets": ("tables", "planted", "rows", "hitters", "leaps", "okridge")}
 
 

@@ -12,6 +12,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from threadpoolctl import threadpool_limits
+
 # By package: the variable that names the folder, and the version that it should hold.
 _FOLDERS = {
     "brexbench": ("BREXBENCH_BASELINE", "the last release's brexbench/"),
@@ -54,14 +56,17 @@ def workers(count: int, source: Path | None, package: str = "brexbench") -> Proc
     return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _use, (source, package))
 
 
-def timed_solve(arguments: tuple[Any, ...], solver: str, limit: float, **keywords: Any) -> Timed:
+def timed_solve(
+    arguments: tuple[Any, ...], solver: str, limit: float, options: dict[str, Any] | None = None, **keywords: Any
+) -> Timed:
     """Solve `Problem(*arguments, **keywords)` with this process's brexbench, once its kernels are loaded."""
     from brexbench import Problem, solve
 
     A, *others, lower, upper = arguments
     solve(Problem(A[:, :5], *others, lower[:5], upper[:5], **keywords), solver, limit)
     problem = Problem(*arguments, **keywords)
-    start = time.process_time()
-    result = solve(problem, solver, limit)
-    seconds = time.process_time() - start
+    with threadpool_limits(1):
+        start = time.process_time()
+        result = solve(problem, solver, limit, **options or {})
+        seconds = time.process_time() - start
     return Timed(result.j0, result.lower_bound or 0.0, result.status == "optimal", result.iterations, seconds)

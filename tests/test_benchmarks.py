@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import baseline, certificates, el0ps_2024, subset_peers, terms
+from benchmarks import baseline, certificates, commands, el0ps_2024, subset_peers, terms
 from brexbench import Blur, Problem, solve
 from brexbench.bench.planning import budgets
 from brexbench.bench.report import optima as known
@@ -63,6 +63,9 @@ TINY = {
     "reading": "megabytes=0.01 repeats=1",
     "start": "repeats=1",
     "first": "cold=0",
+    "check": "repeats=1",
+    "figures": "",
+    "solvers": "solvers=fbs configs=ls_k10 instances=0 repeats=1",
     "optima": "configs=ls_k25 instances=0 limit=0.05 search=0.05",
     "verified": "configs=ls_k10 instances=1",
 }
@@ -140,6 +143,8 @@ def test_each_part_prints_a_table(part, data, stand_ins, tmp_path, monkeypatch, 
         monkeypatch.setattr(module, name, tmp_path / shutil.copy(getattr(module, name), tmp_path))
     if part not in IN_PROCESSES:
         monkeypatch.setattr(baseline, "workers", lambda count, *_: ThreadPoolExecutor(count))
+    if part in ("check", "figures"):  # The part `first` runs real commands.
+        monkeypatch.setattr(commands, "wall_seconds", lambda *_: 1.0)
     command.main([part, *TINY[part].split()])
     printed = capsys.readouterr().out
     assert re.search(r"^### .+\n\n(\|.+\|\n){3}", printed, re.MULTILINE), printed
