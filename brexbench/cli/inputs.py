@@ -30,7 +30,7 @@ DataFile = Annotated[
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnOptions:
     target: Annotated[
         str | None, Option(metavar="COLUMN", help="The response: a column's name, or its number from 1 (-1: the last).")
     ] = None
@@ -51,7 +51,7 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Form:
+class FormatOptions:
     sheet: Annotated[str | None, Option(help="A workbook's sheet, by name or number (default the first).")] = None
     header: Annotated[
         bool | None,
@@ -64,7 +64,7 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Objective:
+class ObjectiveOptions:
     loss: Annotated[str | None, Option(help="ls (the default), logistic, poisson, kl or squared_hinge.")] = None
     lambda2: Annotated[float | None, Option(help="The ridge weight (default 0).")] = None
     lower: Annotated[float | None, Option(help="The lower bound on each coefficient (default none; 0 for kl).")] = None
@@ -75,7 +75,7 @@ class Objective:
     ] = None
 
 
-def grouped(command: Callable[..., None]) -> Callable[..., None]:
+def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Let a command take one of the classes above as a parameter. Typer sees each of its fields as an option."""
     groups = {}
     flat = []
@@ -106,7 +106,12 @@ def _brief(value: Any) -> str:
 
 
 def load(
-    file: Path, columns: Columns, form: Form, objective: Objective, unused: tuple[str, ...] = (), **flags: Any
+    file: Path,
+    columns: ColumnOptions,
+    form: FormatOptions,
+    objective: ObjectiveOptions,
+    unused: tuple[str, ...] = (),
+    **flags: Any,
 ) -> tuple["Dataset", dict[str, Any]]:
     """The file's data, and Problem's arguments: the flags that were given, and for the rest the file's own settings.
 
@@ -138,35 +143,35 @@ def load(
     return data, settings
 
 
-def _require_signs(data: "Dataset", loss: str) -> None:
+def _require_nonnegative_columns(data: "Dataset", loss: str) -> None:
     from brexbench.core import losses
 
     if not losses.named(loss).nonnegative:
         return
-    least = data.A.min(axis=0)
-    if least.min() < 0:
-        name = data.name(int(least.argmin()))
+    minima = data.A.min(axis=0)
+    if minima.min() < 0:
+        name = data.name(int(minima.argmin()))
         raise InputError(
-            f"column {name!r} goes down to {least.min():g}, but the {loss} loss needs A ≥ 0, with no negative entry; "
+            f"column {name!r} goes down to {minima.min():g}, but the {loss} loss needs A ≥ 0, with no negative entry; "
             f"use --loss poisson, or --drop {shlex.quote(name)}"
         )
 
 
-def problem_of(data: "Dataset", settings: dict[str, Any]) -> "Problem":
+def build_problem(data: "Dataset", settings: dict[str, Any]) -> "Problem":
     """The problem that `load` found. Its errors name the file's columns."""
     from brexbench.core.problem import Problem
 
     if data.encoding is not None:
-        _require_signs(data, settings.get("loss", "ls"))
+        _require_nonnegative_columns(data, settings.get("loss", "ls"))
     with wording.errors_in_flags(data.target):
         problem = Problem(data.A, data.y, feature_names=data.names, **settings)
     classes = problem.classes
     if classes is not None and classes not in ((0, 1), (-1, 1)):
-        note(f"note: the model gives the {_scale(problem)} of {classes[1]!r} against {classes[0]!r}")
+        note(f"note: the model gives the {_predictor_name(problem)} of {classes[1]!r} against {classes[0]!r}")
     return problem
 
 
-def tell_of_table(data: "Dataset", problem: "Problem", settings: dict[str, Any]) -> None:
+def print_modelling_notes(data: "Dataset", problem: "Problem", settings: dict[str, Any]) -> None:
     """What `select` would say of this loss and these factors, for the commands that take a price."""
     from brexbench.selection import notes
     from brexbench.selection.inputs import Features
@@ -183,7 +188,7 @@ def tell_of_table(data: "Dataset", problem: "Problem", settings: dict[str, Any])
         note(f"note: {in_flags(line)}")
 
 
-def _scale(problem: "Problem") -> str:
+def _predictor_name(problem: "Problem") -> str:
     from brexbench.core import losses
 
     return "log-odds" if losses.named(problem.loss).likelihood else "margin"

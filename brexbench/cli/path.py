@@ -33,11 +33,11 @@ def _fields(model: "Model") -> dict[str, Any]:
     return {name: value for name, value in vars(model).items() if name[0] != "_"} | {"nonzeros": model.nonzeros}
 
 
-@inputs.grouped
+@inputs.with_option_groups
 def path(
     file: inputs.DataFile,
-    columns: inputs.Columns,
-    objective: inputs.Objective,
+    columns: inputs.ColumnOptions,
+    objective: inputs.ObjectiveOptions,
     *,
     lambda0: Annotated[list[str] | None, typer.Option(help="Your own grid: 10,3,1. The default is automatic.")] = None,
     alpha: Annotated[list[str] | None, typer.Option(help="Your own grid, as shares of the empty model's loss.")] = None,
@@ -47,7 +47,7 @@ def path(
     solver: searches.Solver = "swap",
     time_limit: Annotated[float | None, typer.Option(help="Seconds for each value of lambda0.")] = None,
     option: searches.Options = None,
-    form: inputs.Form,
+    form: inputs.FormatOptions,
     output: Annotated[Path | None, typer.Option(help="Write the models to a .json, .csv or .tsv file.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the path in a .png, .pdf or .svg file.")] = None,
     as_json: common.Json = False,
@@ -60,19 +60,21 @@ def path(
     data, settings = inputs.load(
         file, columns, form, objective, alpha=1.0, max_nonzeros=max_nonzeros, intercept=intercept or None
     )
-    most = settings.pop("max_nonzeros", None)
-    problem = inputs.problem_of(data, settings)
+    max_support = settings.pop("max_nonzeros", None)
+    problem = inputs.build_problem(data, settings)
     grid = _numbers("--lambda0", lambda0) + [share * problem.null_loss for share in _numbers("--alpha", alpha)]
-    steps = (len(grid) or points) + min(most or 0, data.A.shape[1])  # each value of λ0, and each size, has the limit
-    with watching("J0", time_limit and time_limit * steps, searches.calls_back(solver)) as watch:
+    steps = (len(grid) or points) + min(
+        max_support or 0, data.A.shape[1]
+    )  # each value of λ0, and each size, has the limit
+    with watching("J0", time_limit and time_limit * steps, searches.reports_progress(solver)) as watch:
         try:
-            with searches.users_faults(solver):
+            with searches.reporting_user_errors(solver):
                 found = brexbench.path(
                     problem,
                     grid or None,
                     solver=solver,
                     points=points,
-                    max_nonzeros=most,
+                    max_nonzeros=max_support,
                     time_limit=time_limit,
                     callback=watch,
                     **searches.parse_options(option, reserved=("lambda0s", "points", "max_nonzeros"), solver=solver),
@@ -82,11 +84,11 @@ def path(
             console.note(f"error: {error}")
             raise typer.Exit(1) from None
         watch.clear()
-        best = None if most is None else found.best(most)
+        best = None if max_support is None else found.best(max_support)
         # What is proved belongs to the grid's points, and not to the ranges between them.
         solves = [
-            {"lambda0": price, "j0": result.j0, "lower_bound": result.lower_bound, "status": result.status}
-            for price, result in zip(found.lambda0s, found.results, strict=True)
+            {"lambda0": value, "j0": result.j0, "lower_bound": result.lower_bound, "status": result.status}
+            for value, result in zip(found.lambda0s, found.results, strict=True)
         ]
         fields: dict[str, Any] = {"models": list(map(_fields, found)), "best": best and _fields(best)}
         fields |= {"status": found.status, "results": solves}
@@ -101,10 +103,10 @@ def path(
                 print(f"\nstopped at lambda0 = {last['lambda0']:.6g}, with J0 {last['j0']:.10g}{bound}")
             if best is not None:
                 which = "best model (proved)" if best.proved else "best model found"
-                print(f"\nthe {which} with at most {most} nonzeros has loss {best.loss:.10g}")
+                print(f"\nthe {which} with at most {max_support} nonzeros has loss {best.loss:.10g}")
                 models.print_coefficients(problem, data, best)
-        watch.tell(found.message)
-        inputs.tell_of_table(data, problem, settings)
+        watch.note(found.message)
+        inputs.print_modelling_notes(data, problem, settings)
         if best is not None:
             models.warn_of_bounds(problem, data, best)
         # No λ0 need select the best model of a size, so it may not be among the others.

@@ -11,7 +11,7 @@ from brexbench.core import console, files
 from brexbench.core.errors import choice
 
 
-@inputs.grouped
+@inputs.with_option_groups
 def predict(
     model: Annotated[Path, typer.Argument(help="The .json that select, solve or path wrote.", show_default=False)],
     file: inputs.DataFile,
@@ -23,7 +23,7 @@ def predict(
     missing: Annotated[
         str, typer.Option(metavar="error|skip", help="skip: a row with a gap or an unseen level gets no prediction.")
     ] = "error",
-    form: inputs.Form,
+    form: inputs.FormatOptions,
 ) -> None:
     """Apply a saved model to new rows. Columns are matched by name."""
     skip = choice("--missing", missing, ("error", "skip")) == "skip"

@@ -19,11 +19,11 @@ Solver = Annotated[
     str, Option(help="swap for the best solution, exact for a certificate, FILE.py for your own; see `solvers`.")
 ]
 Options = Annotated[list[str] | None, Option("--option", metavar="KEY=VALUE", help="An option of the solver.")]
-_TREES = ("exact", "bnb")
+_TREE_SOLVERS = ("exact", "bnb")
 
 
 @dataclass(frozen=True)
-class Tree:
+class TreeOptions:
     threads: Annotated[int | None, Option(help="Threads that share the search (default: all cores).")] = None
     checkpoint: Annotated[
         Path | None, Option(metavar="FILE", help="Save the search here as it goes; the same command resumes it.")
@@ -35,7 +35,7 @@ class Tree:
     ] = None
 
 
-def require_files(tree: Tree, source: Path, *outputs: Path | None) -> None:
+def require_files(tree: TreeOptions, source: Path, *outputs: Path | None) -> None:
     """Refuse a proof or a checkpoint that cannot be written, or that another of the command's files would replace."""
     taken = [path.resolve() for path in outputs if path is not None]
     for flag, path in (("--proof", tree.proof), ("--checkpoint", tree.checkpoint)):
@@ -46,13 +46,13 @@ def require_files(tree: Tree, source: Path, *outputs: Path | None) -> None:
             taken.append(path.resolve())
 
 
-def calls_back(solver: str) -> bool:
+def reports_progress(solver: str) -> bool:
     """These peers report no progress, and a user's solver need not, so they cannot be asked to stop."""
     return solver in registry.SOLVERS and solver not in ("l0bnb", "el0ps")
 
 
 @contextmanager
-def users_faults(solver: str) -> Iterator[None]:
+def reporting_user_errors(solver: str) -> Iterator[None]:
     """If a user's solver raises, show its own traceback and none of ours."""
     from brexbench.solvers.plugins import importing
 
@@ -83,20 +83,20 @@ def parse_options(pairs: list[str] | None, reserved: Sequence[str] = (), solver:
     return options if solver in registry.SOLVERS else {name: _typed(text) for name, text in options.items()}
 
 
-def tree_options(solver: str, tree: Tree, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:
+def tree_options(solver: str, tree: TreeOptions, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:
     """`options` with the flags of a tree search, which takes all cores unless it is told otherwise."""
     flags = {name: value for name, value in (vars(tree) | {"order": order}).items() if value is not None}
     if order is not None and solver != "bnb":
         raise InputError("--order: needs --solver bnb")
-    if solver not in _TREES and flags.pop("threads", 1) != 1:
+    if solver not in _TREE_SOLVERS and flags.pop("threads", 1) != 1:
         note(f"note: {solver} runs on one thread; --threads is for --solver exact or bnb")
     for name in flags:
         flag = f"--{name.replace('_', '-')}"
-        if solver not in _TREES:
+        if solver not in _TREE_SOLVERS:
             raise InputError(f"{flag}: needs --solver exact or bnb")
         if name in options:
             raise InputError(f"{flag}: is given with --option too")
     options = options | flags
     if "checkpoint_seconds" in flags and "checkpoint" not in options:
         raise InputError("--checkpoint-seconds: needs --checkpoint")
-    return {"threads": machine.cores()} | options if solver in _TREES and "scheduler" not in options else options
+    return {"threads": machine.cores()} | options if solver in _TREE_SOLVERS and "scheduler" not in options else options

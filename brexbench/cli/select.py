@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from brexbench.selection.result import Selection
 
 # Tables of up to about 60 columns are proved well within this, and nobody minds waiting as long for the others.
-_SECONDS = 60.0
+_DEFAULT_TIME_LIMIT = 60.0
 # Arguments of `select` that are no options of its solver.
 _RESERVED = ("A", "y", "feature_names", "factors", "groups", "missing", "offset", "weights", "keep")
 
@@ -30,7 +30,7 @@ def _fields(chosen: "Selection") -> dict[str, Any]:
     return models.with_named_trace(fields | derived | tables)
 
 
-def _table(data: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
+def _table_arguments(data: "Dataset", settings: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `select` that give it the file's columns."""
     from brexbench.selection.inputs import Encoded
 
@@ -45,24 +45,24 @@ def _require_no_box(data: "Dataset", problem: "Problem") -> None:
 
     from brexbench.core import losses
 
-    wide = [name for name, levels in data.encoding.factors.items() if len(levels) > 2] if data.encoding else []
-    if wide and losses.named(problem.loss).nonnegative:
+    multilevel = [name for name, levels in data.encoding.factors.items() if len(levels) > 2] if data.encoding else []
+    if multilevel and losses.named(problem.loss).nonnegative:
         raise InputError(
             f"--whole-factors: the {problem.loss} loss keeps each coefficient at 0 or more, which depends on the first "
-            f"level of {wide[0]!r}; for counts, use --loss poisson"
+            f"level of {multilevel[0]!r}; for counts, use --loss poisson"
         )
     for flag, ends in (("--lower", problem.lower), ("--upper", problem.upper)):
-        if wide and np.isfinite(ends).all():
+        if multilevel and np.isfinite(ends).all():
             raise InputError(
-                f"{flag}: would bound the levels of {wide[0]!r}, but a factor that enters as a whole can have no "
+                f"{flag}: would bound the levels of {multilevel[0]!r}, but a factor that enters as a whole can have no "
                 f"bound; leave out {flag} or --whole-factors"
             )
 
 
-@inputs.grouped
+@inputs.with_option_groups
 def select(
     file: inputs.DataFile,
-    columns: inputs.Columns,
+    columns: inputs.ColumnOptions,
     *,
     whole_factors: Annotated[
         bool, typer.Option("--whole-factors", help="Choose each factor as a whole, and not level by level.")
@@ -83,13 +83,15 @@ def select(
     weights_are: Annotated[
         str, typer.Option(metavar="counts|precisions", help="Whether a weight stands for that many rows, or for one.")
     ] = "counts",
-    objective: inputs.Objective,
+    objective: inputs.ObjectiveOptions,
     folds: Annotated[int, typer.Option(help="The number of folds, for cross-validation.")] = 10,
     seed: Annotated[int, typer.Option(help="The seed of the folds and of the search.")] = 0,
-    time_limit: Annotated[float, typer.Option(help="Seconds for the whole search; inf for no limit.")] = _SECONDS,
-    tree: searches.Tree,
+    time_limit: Annotated[
+        float, typer.Option(help="Seconds for the whole search; inf for no limit.")
+    ] = _DEFAULT_TIME_LIMIT,
+    tree: searches.TreeOptions,
     option: searches.Options = None,
-    form: inputs.Form,
+    form: inputs.FormatOptions,
     output: common.ModelOutput = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the sizes in a .png, .pdf or .svg file.")] = None,
     as_json: common.Json = False,
@@ -97,7 +99,7 @@ def select(
     """Choose the best columns of a table by BIC, AIC or cross-validation."""
     import brexbench
 
-    wishes: dict[str, Any] = {
+    choices: dict[str, Any] = {
         "criterion": choice("--criterion", criterion.lower(), SCORES),
         "weights_are": choice("--weights-are", weights_are, ("counts", "precisions")),
         "whole_factors": whole_factors,
@@ -114,13 +116,13 @@ def select(
     if weights_are != "counts" and "weights" not in settings:
         raise InputError("--weights-are: needs --weights")
     settings = {"intercept": True} | settings
-    arguments = settings | _table(data, settings) | wishes
+    arguments = settings | _table_arguments(data, settings) | choices
     options = searches.tree_options("exact", tree, searches.parse_options(option, (*arguments, *_RESERVED)))
-    problem = inputs.problem_of(data, settings | {"lambda0": 1.0})  # for its checks, its box and its labels
+    problem = inputs.build_problem(data, settings | {"lambda0": 1.0})  # for its checks, its box and its labels
     if whole_factors:
         _require_no_box(data, problem)
 
-    with watching(SCORES[wishes["criterion"]], time_limit) as watch:
+    with watching(SCORES[choices["criterion"]], time_limit) as watch:
         chosen = brexbench.select(y=data.y, time_limit=time_limit, callback=watch, **arguments, **options)
         watch.clear()
         fields = _fields(chosen)
@@ -133,7 +135,7 @@ def select(
         else:
             print("\n".join(summary.lines(models.offset_name(data))))
         for line in chosen.notes:
-            watch.tell(line)
+            watch.note(line)
         if same_features:  # a factor with a dummy for every level has no bounds
             models.warn_of_bounds(problem, data, chosen)
         models.save(output, problem, data, fields, summary.coefficients())

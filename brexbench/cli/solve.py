@@ -10,11 +10,11 @@ from brexbench.core import console
 from brexbench.core.errors import InputError
 
 
-@inputs.grouped
+@inputs.with_option_groups
 def solve(
     file: inputs.DataFile,
-    columns: inputs.Columns,
-    objective: inputs.Objective,
+    columns: inputs.ColumnOptions,
+    objective: inputs.ObjectiveOptions,
     *,
     lambda0: Annotated[float | None, typer.Option(help="The price of a nonzero.")] = None,
     alpha: Annotated[float | None, typer.Option(help="That price as a share of the empty model's loss.")] = None,
@@ -22,10 +22,10 @@ def solve(
     intercept: common.Intercept = False,
     solver: searches.Solver = "swap",
     time_limit: Annotated[float | None, typer.Option(help="Seconds. swap uses them to search further.")] = None,
-    tree: searches.Tree,
+    tree: searches.TreeOptions,
     order: Annotated[str | None, typer.Option(metavar="best|depth", help="The order of bnb's nodes.")] = None,
     option: searches.Options = None,
-    form: inputs.Form,
+    form: inputs.FormatOptions,
     output: common.ModelOutput = None,
     as_json: common.Json = False,
 ) -> None:
@@ -50,9 +50,9 @@ def solve(
         )
     from brexbench.solvers import api
 
-    problem = inputs.problem_of(data, settings)
-    with watching("J0", time_limit, searches.calls_back(solver)) as watch:
-        with searches.users_faults(solver):
+    problem = inputs.build_problem(data, settings)
+    with watching("J0", time_limit, searches.reports_progress(solver)) as watch:
+        with searches.reporting_user_errors(solver):
             result = api.solve(problem, solver, time_limit, watch, **options)
         watch.clear()
         fields = models.with_named_trace(vars(result))
@@ -70,7 +70,7 @@ def solve(
             size += "" if problem.max_nonzeros is None else f" of at most {problem.max_nonzeros}"
             print(f"\nJ0      {result.j0:.10g}, with {size} at lambda0 = {problem.lambda0:.7g}")
             print(f"status  {result.status} ({solver}, {result.seconds:.2g} s)\ngap     {proved}")
-        watch.tell(result.message)
-        inputs.tell_of_table(data, problem, settings)
+        watch.note(result.message)
+        inputs.print_modelling_notes(data, problem, settings)
         models.warn_of_bounds(problem, data, result)
         models.save(output, problem, data, fields, models.coefficients(problem, data, result))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from brexbench.core.result import Progress
 
 INTERRUPTED = 130  # the exit status that shells give to a command that Ctrl-C ended
-_REDRAW = 0.1  # seconds
+_REDRAW_SECONDS = 0.1  # seconds
 
 
 def _time_left(seconds: float) -> str:
@@ -42,18 +42,20 @@ class Watch:
         self._width = 0
         self._said: set[str] = set()
 
-    def __call__(self, point: "Progress") -> bool:
-        if sys.stderr.isatty() and not self.interrupted and abs(point.seconds - self._drawn) >= _REDRAW:
-            self._drawn = point.seconds
-            best = f"best {self._objective} {point.j0:.8g}, {self._gap(point)}"
-            self._draw(f"{best if math.isfinite(point.j0) else 'searching'}, {_time_left(self._limit - point.seconds)}")
+    def __call__(self, progress: "Progress") -> bool:
+        if sys.stderr.isatty() and not self.interrupted and abs(progress.seconds - self._drawn) >= _REDRAW_SECONDS:
+            self._drawn = progress.seconds
+            best = f"best {self._objective} {progress.j0:.8g}, {self._gap(progress)}"
+            self._draw(
+                f"{best if math.isfinite(progress.j0) else 'searching'}, {_time_left(self._limit - progress.seconds)}"
+            )
         return self.interrupted
 
-    def _gap(self, point: "Progress") -> str:
-        gap = math.inf if point.lower_bound is None else max(point.j0 - point.lower_bound, 0.0)
+    def _gap(self, progress: "Progress") -> str:
+        gap = math.inf if progress.lower_bound is None else max(progress.j0 - progress.lower_bound, 0.0)
         if not math.isfinite(gap):
             return "gap unknown"
-        return f"gap {100 * gap / (point.j0 or 1.0):.3g}%" if self._objective == "J0" else f"gap {gap:.3g}"
+        return f"gap {100 * gap / (progress.j0 or 1.0):.3g}%" if self._objective == "J0" else f"gap {gap:.3g}"
 
     def _draw(self, line: str) -> None:
         line = line[: max(shutil.get_terminal_size().columns - 1, 20)]  # a line that wraps cannot be drawn over
@@ -64,7 +66,7 @@ class Watch:
         if self._width:
             self._draw("")
 
-    def tell(self, remark: str) -> None:
+    def note(self, remark: str) -> None:
         """Print what has not been said yet. A result's message may repeat the warnings of its search."""
         remark = messages.in_flags(remark)
         for said in sorted(self._said, key=len, reverse=True):
@@ -75,7 +77,7 @@ class Watch:
             note(f"note: {remark}")
 
     def warn(self, message: Warning | str, *_: object, **__: object) -> None:
-        self.tell(message if isinstance(message, str) else messages.of(message))
+        self.note(message if isinstance(message, str) else messages.of(message))
 
     def _on_interrupt(self, *_: object) -> None:
         if self.interrupted:

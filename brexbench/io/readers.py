@@ -12,7 +12,7 @@ from brexbench.io.dataset import Dataset
 from brexbench.io.formats import delimited, libsvm, npy, parquet, sheets, sources
 from brexbench.io.formats.text import Text
 from brexbench.io.tables import roles
-from brexbench.io.tables.header import Unnamed
+from brexbench.io.tables.header import NoHeaderError
 from brexbench.io.tables.layout import Format
 from brexbench.io.tables.roles import Roles
 from brexbench.io.tables.table import Table
@@ -32,15 +32,15 @@ def naming(path: Path) -> Iterator[None]:
         raise InputError.about(str(name), error.fault if error.field == str(path) else str(error)) from None
 
 
-def _read_workspace(stream: BinaryIO, kind: str, wishes: Roles, notes: list[str]) -> Dataset:
+def _read_workspace(stream: BinaryIO, kind: str, requested: Roles, notes: list[str]) -> Dataset:
     from brexbench.io.formats import arrays  # with SciPy, which a table does not need
 
     with sources.reading("NPZ" if kind == ".npz" else "MATLAB"):
         if kind == ".npz":
-            return arrays.read(npy.workspace(stream), wishes, notes)
+            return arrays.read(npy.workspace(stream), requested, notes)
         from brexbench.io.formats import matlab
 
-        return arrays.read(matlab.workspace(stream), wishes, notes)
+        return arrays.read(matlab.workspace(stream), requested, notes)
 
 
 def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> Table | str:
@@ -59,19 +59,19 @@ def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> T
     return delimited.read(text, form, notes)
 
 
-def _check(form: Format, kind: str) -> None:
+def _check_format(form: Format, kind: str) -> None:
     if form.decimal is not None:
         choice("decimal", form.decimal, (".", ","))
     if form.sheet is not None and kind != ".xlsx":
         raise InputError("sheet: only an Excel workbook has sheets")
 
 
-def _assign(table: Table, wishes: Roles, form: Format, notes: list[str]) -> Dataset:
+def _table_to_dataset(table: Table, requested: Roles, form: Format, notes: list[str]) -> Dataset:
     try:
-        return roles.of_table(table, wishes, notes)
+        return roles.to_dataset(table, requested, notes)
     except InputError as error:
-        hints = [f"Note that {note}" for note in notes if isinstance(note, sheets.Choice)]
-        if table.headings is None and form.header is None and table.texts and not isinstance(error, Unnamed):
+        hints = [f"Note that {note}" for note in notes if isinstance(note, sheets.SheetChoiceNote)]
+        if table.headings is None and form.header is None and table.texts and not isinstance(error, NoHeaderError):
             hints.insert(0, f"No header was seen; if line {table.rows[0]} holds the names, add --header")
         if not hints:
             raise
@@ -79,23 +79,23 @@ def _assign(table: Table, wishes: Roles, form: Format, notes: list[str]) -> Data
         raise InputError(f"{error}{stop} {'. '.join(hints)}") from None
 
 
-def _content(path: Path, form: Format, wishes: Roles, notes: list[str]) -> Table | Dataset | str:
+def _read_content(path: Path, form: Format, requested: Roles, notes: list[str]) -> Table | Dataset | str:
     """A table, a workspace's arrays, or the text of a LIBSVM file."""
     if path.is_dir():
-        _check(form, ".parquet")
+        _check_format(form, ".parquet")
         return parquet.read_folder(path, notes)
     with sources.opened(path) as (stream, kind):
-        _check(form, kind)
+        _check_format(form, kind)
         if kind in _WORKSPACES:
-            return _read_workspace(stream, kind, wishes, notes)
+            return _read_workspace(stream, kind, requested, notes)
         return _read_rows(stream, kind, form, notes)
 
 
-def _for_loss(wishes: Roles, loss: str) -> Roles:
+def _for_loss(requested: Roles, loss: str) -> Roles:
     from brexbench.core import losses  # with numba, which reading alone does not need
 
     family = losses.named(loss)
-    return replace(wishes, labels=family.takes_labels, counts=family.takes_counts)
+    return replace(requested, labels=family.takes_labels, counts=family.takes_counts)
 
 
 def read(
@@ -119,7 +119,7 @@ def read(
     """Data to fit. `Roles` and `Format` describe the arguments, and the loss says what the target may hold."""
     if offset is not None and exposure is not None:
         raise InputError("give --offset or --exposure, not both: an exposure's logarithm is the offset")
-    wishes = Roles(
+    requested = Roles(
         target=target,
         drop=drop,
         keep=keep,
@@ -131,28 +131,28 @@ def read(
         totals=choice("totals", totals, ("error", "drop", "keep")),
     )
     if loss is not None:
-        wishes = _for_loss(wishes, loss)
+        requested = _for_loss(requested, loss)
     form = Format(encoding, sheet, header, decimal, (target or "",), tuple(factors))
     notes: list[str] = []
     with naming(path):
-        content = _content(path, form, replace(wishes, target=target or "y"), notes)
+        content = _read_content(path, form, replace(requested, target=target or "y"), notes)
         if isinstance(content, Table):
-            data = _assign(content, wishes, form, notes)
+            data = _table_to_dataset(content, requested, form, notes)
         elif isinstance(content, Dataset):
-            data = matrices.with_roles(content, wishes, notes)
+            data = matrices.apply_roles(content, requested, notes)
         elif any(name is not None for name in (target, weights, offset, exposure)):
             raise InputError(
                 "a LIBSVM file has its response first on each line, so it takes no target and no weights or offset"
             )
         else:
             data = libsvm.read(content)
-            data = matrices.with_roles(data, wishes, notes, data.first_index)
+            data = matrices.apply_roles(data, requested, notes, data.first_index)
     return replace(data, notes=tuple(notes))
 
 
 def read_new_rows(
-    path: Path, form: Format, wishes: Roles, libsvm_base: int | None, notes: list[str]
+    path: Path, form: Format, requested: Roles, libsvm_base: int | None, notes: list[str]
 ) -> tuple[Table | Dataset, bool]:
-    """Rows to predict for, and whether absent columns are zeros, as in LIBSVM. `wishes` name a workspace's offset."""
-    content = _content(path, form, wishes, notes)
+    """Rows to predict for, and whether absent columns are zeros, as in LIBSVM. `requested` name a workspace's offset."""
+    content = _read_content(path, form, requested, notes)
     return (libsvm.read(content, libsvm_base), True) if isinstance(content, str) else (content, False)

@@ -193,10 +193,13 @@ def test_select_claims_no_more_than_it_proved(brex, table):
 
 def test_a_tree_search_takes_all_cores_unless_told(monkeypatch):
     monkeypatch.setattr(searches.machine, "cores", lambda: 3)
-    assert searches.tree_options("exact", searches.Tree(), {}) == {"threads": 3}
-    assert searches.tree_options("exact", searches.Tree(), {"threads": "2"}) == {"threads": "2"}
-    assert searches.tree_options("bnb", searches.Tree(threads=1), {}, "depth") == {"threads": 1, "order": "depth"}
-    assert searches.tree_options("swap", searches.Tree(), {}) == {}
+    assert searches.tree_options("exact", searches.TreeOptions(), {}) == {"threads": 3}
+    assert searches.tree_options("exact", searches.TreeOptions(), {"threads": "2"}) == {"threads": "2"}
+    assert searches.tree_options("bnb", searches.TreeOptions(threads=1), {}, "depth") == {
+        "threads": 1,
+        "order": "depth",
+    }
+    assert searches.tree_options("swap", searches.TreeOptions(), {}) == {}
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,7 @@ def render(figure: Figure, kind: str, dpi: int = 200) -> bytes:
     """The figure as a file's bytes. A PDF embeds TrueType fonts, as publishers ask, and carries no date."""
     buffer = io.BytesIO()
     # A borrowed font may have PostScript outlines, which matplotlib can embed only as Type 3.
-    with rc_context({"pdf.fonttype": 3 if fonts.cover(figure) else 42}), warnings.catch_warnings():
+    with rc_context({"pdf.fonttype": 3 if fonts.add_fallback_fonts(figure) else 42}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "constrained_layout not applied")
         figure.savefig(buffer, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None)
     return buffer.getvalue()

@@ -13,7 +13,7 @@ _NO_FONT = "No installed font has the characters shown as [U+…]. Install one, 
 
 
 @cache
-def _installed() -> list[str]:
+def _installed_fonts() -> list[str]:
     """Font files, plain sans-serif ones first. matplotlib's own list misses any installed since it was made."""
 
     def preference(path: str) -> tuple[bool, bool, bool, str]:
@@ -25,7 +25,7 @@ def _installed() -> list[str]:
 
 @cache
 def _family_with(character: str) -> str | None:
-    for path in _installed():
+    for path in _installed_fonts():
         try:
             font = FT2Font(path)
             if font.scalable and font.get_char_index(ord(character)):
@@ -37,7 +37,7 @@ def _family_with(character: str) -> str | None:
     return None
 
 
-def cover(figure: Figure) -> bool:
+def add_fallback_fonts(figure: Figure) -> bool:
     """Give each text the fonts that it needs, and return whether any is borrowed.
 
     A character that no font has becomes its code point, so that two labels still differ, and the figure says why.

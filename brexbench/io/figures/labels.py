@@ -30,7 +30,7 @@ def shortened(names: Sequence[str], length: int) -> list[str]:
     return short
 
 
-def inches_of(names: Sequence[str], points: float) -> float:
+def widest_in_inches(names: Sequence[str], points: float) -> float:
     """The width of the widest name. A character outside the Latin-1 range may need another font, and is estimated."""
     font = FontProperties(size=points)
     widths = [0.0]

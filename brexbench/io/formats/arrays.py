@@ -9,7 +9,7 @@ from scipy import sparse
 from brexbench.core import files
 from brexbench.core.errors import InputError, require_memory, suggest
 from brexbench.io.dataset import Dataset, Offset
-from brexbench.io.formats.workspace import Workspace, require_room
+from brexbench.io.formats.workspace import Workspace, require_capacity
 from brexbench.io.tables.encoding import Column
 from brexbench.io.tables.roles import Roles
 
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 
 _SETTINGS = ("loss", "lambda0", "lambda2", "lower", "upper", "background", "intercept", "standardize")
 # People's own files use these names for other things, so they count only beside the mark that `write` adds.
-_MARKED_SETTINGS = ("max_nonzeros", "keep", "weights", "offset")
-_MARK = "brexbench_instance"
+_EXPORT_ONLY_SETTINGS = ("max_nonzeros", "keep", "weights", "offset")
+_EXPORT_MARKER = "brexbench_instance"
 _CSC_PARTS = ("A_data", "A_indices", "A_indptr", "A_shape")
 _OBJECT = "is a MATLAB object, such as a string or a table, which only MATLAB can read"
 
@@ -30,36 +30,36 @@ def find(names: list[str], wanted: tuple[str, ...]) -> str | None:
     return next(iter(exact or [name for want in wanted for name in names if name.lower() == want.lower()]), None)
 
 
-def _pick(names: list[str], wanted: tuple[str, ...], role: str) -> str:
+def _require_array(names: list[str], wanted: tuple[str, ...], role: str) -> str:
     name = find(names, wanted)
     if name is None:
         raise InputError(f"has no array {' or '.join(map(repr, wanted))} for the {role}; {suggest(wanted[0], names)}")
     return name
 
 
-def _choose(space: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
+def _choose_arrays(workspace: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
     """The file's name for each thing to load. Without a target, that is only the matrix and its names."""
-    names = list(space.variables)
+    names = list(workspace.variables)
     if all(part in names for part in _CSC_PARTS):
         chosen = {part: part for part in _CSC_PARTS}
     else:
-        chosen = {"A": _pick(names, ("A", "X"), "matrix")}
+        chosen = {"A": _require_array(names, ("A", "X"), "matrix")}
     optional = ["feature_names"]
-    added = roles.offset or roles.exposure
-    if added is not None:
-        chosen["offset"] = _pick(names, (added,), "offset" if roles.offset else "exposure")
+    offset_name = roles.offset or roles.exposure
+    if offset_name is not None:
+        chosen["offset"] = _require_array(names, (offset_name,), "offset" if roles.offset else "exposure")
     if roles.target is not None:
-        chosen["y"] = _pick(names, (roles.target,), "response")
-        optional += ["x_true", *_SETTINGS, *(_MARKED_SETTINGS if _MARK in names else ())]
+        chosen["y"] = _require_array(names, (roles.target,), "response")
+        optional += ["x_true", *_SETTINGS, *(_EXPORT_ONLY_SETTINGS if _EXPORT_MARKER in names else ())]
         if roles.weights is not None:
-            chosen["row weights"] = _pick(names, (roles.weights,), "weights")
-        elif "weights" in names and _MARK not in names:
+            chosen["row weights"] = _require_array(names, (roles.weights,), "weights")
+        elif "weights" in names and _EXPORT_MARKER not in names:
             notes.append("the array 'weights' is not used; to weight the rows by it, add --weights weights")
     for name in chosen.values():
-        if not space.variables[name].readable:
+        if not workspace.variables[name].readable:
             raise InputError(f"{name} {_OBJECT}; save it through table2array, double or cellstr")
     for name in (name for name in optional if name in names and name not in (*chosen, *chosen.values())):
-        if space.variables[name].readable:
+        if workspace.variables[name].readable:
             chosen[name] = name
         elif name == "loss":
             raise InputError(f"loss {_OBJECT}; save it as char(loss), or leave it out")
@@ -93,7 +93,7 @@ def _matrix(loaded: dict[str, Any]) -> Any:
     return A
 
 
-def _truth(array: Any, columns: int, notes: list[str]) -> Any:
+def _true_coefficients(array: Any, columns: int, notes: list[str]) -> Any:
     truth = _vector(array)
     if truth.shape == (columns,) and truth.dtype.kind in "biuf" and np.isfinite(truth).all():
         return truth.astype(float)
@@ -101,11 +101,11 @@ def _truth(array: Any, columns: int, notes: list[str]) -> Any:
     return None
 
 
-def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
+def read(workspace: Workspace, roles: Roles, notes: list[str]) -> Dataset:
     """The target, weights, offset and exposure name arrays. Without a target, there is no response and no setting."""
-    chosen = _choose(space, roles, notes)
-    require_room({name: space.variables[name] for name in chosen.values()})
-    content = space.load(list(dict.fromkeys(chosen.values())))
+    chosen = _choose_arrays(workspace, roles, notes)
+    require_capacity({name: workspace.variables[name] for name in chosen.values()})
+    content = workspace.load(list(dict.fromkeys(chosen.values())))
     loaded = {role: content[name] for role, name in chosen.items()}
     A = _matrix(loaded)
     names = _texts(loaded["feature_names"]) if "feature_names" in loaded else None
@@ -124,8 +124,8 @@ def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
         A=A,
         y=vectors.get("y"),
         names=names,
-        planted=_truth(loaded["x_true"], A.shape[1], notes) if "x_true" in loaded else None,
-        first_index=space.first_index,
+        planted=_true_coefficients(loaded["x_true"], A.shape[1], notes) if "x_true" in loaded else None,
+        first_index=workspace.first_index,
         settings=settings,
         weights=vectors.get("row weights"),
         target=chosen.get("y", "y"),
@@ -144,9 +144,14 @@ def write(path: Path, problem: "Problem", data: Dataset) -> None:
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
     # A mask means the same to those who count from 0 and from 1.
     keep = np.isin(np.arange(problem.A.shape[1]), problem.keep) if len(problem.keep) else None
-    marked = {"max_nonzeros": problem.max_nonzeros, "keep": keep, "weights": problem.weights, "offset": problem.offset}
-    if any(value is not None for value in marked.values()):
-        content |= {**marked, _MARK: 1}
+    export_only = {
+        "max_nonzeros": problem.max_nonzeros,
+        "keep": keep,
+        "weights": problem.weights,
+        "offset": problem.offset,
+    }
+    if any(value is not None for value in export_only.values()):
+        content |= {**export_only, _EXPORT_MARKER: 1}
     content |= {"x_true": data.planted, "feature_names": data.names}
     A = content["A"] = as_matrix(problem.A)
     if suffix == ".npz" and sparse.issparse(A):

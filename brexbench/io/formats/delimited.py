@@ -14,7 +14,7 @@ import numpy as np
 from brexbench.core.errors import InputError
 from brexbench.io.formats.text import Text
 from brexbench.io.tables import layout, numbers
-from brexbench.io.tables.grid import DecimalVote, Grid
+from brexbench.io.tables.builder import DecimalVote, TableBuilder
 from brexbench.io.tables.layout import Format, Row
 from brexbench.io.tables.table import Table
 
@@ -55,8 +55,8 @@ class _Lines:
         self._waiting = deque()
 
 
-def _rows(lines: Iterable[str], delimiter: str, above: int = 0, until: float = np.inf) -> Iterator[Row]:
-    """The rows that are not blank, up to the first that ends on or past line `until`."""
+def _rows(lines: Iterable[str], delimiter: str, lines_above: int = 0, last_line: float = np.inf) -> Iterator[Row]:
+    """The rows that are not blank, up to the first that ends on or past line `last_line`."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         for cells in reader:
@@ -66,17 +66,17 @@ def _rows(lines: Iterable[str], delimiter: str, above: int = 0, until: float = n
             if delimiter == " " and cells[:1] == ["#"] and len(cells) > 1:
                 cells[:2] = [f"# {cells[1]}"]  # NumPy's savetxt puts this before a header
             if any(cells):
-                yield above + reader.line_num, cells
-            if above + reader.line_num >= until:
+                yield lines_above + reader.line_num, cells
+            if lines_above + reader.line_num >= last_line:
                 return
     except csv.Error as error:
-        raise InputError(f"line {above + reader.line_num}: {error}; is a quotation mark left open?") from None
+        raise InputError(f"line {lines_above + reader.line_num}: {error}; is a quotation mark left open?") from None
 
 
-def _sample(rows: Iterator[Row], most: int = _SAMPLE_ROWS) -> list[Row]:
+def _sample(rows: Iterator[Row], max_rows: int = _SAMPLE_ROWS) -> list[Row]:
     sample = []
     cells = 0
-    for row in itertools.islice(rows, most):
+    for row in itertools.islice(rows, max_rows):
         sample.append(row)
         cells += len(row[1])
         if cells > _SAMPLE_CELLS and sum(len(other) >= len(row[1]) for _, other in sample) >= _LEAST_ROWS:
@@ -84,7 +84,7 @@ def _sample(rows: Iterator[Row], most: int = _SAMPLE_ROWS) -> list[Row]:
     return sample
 
 
-def _delimiter(text: Text, form: Format) -> str:
+def _detect_delimiter(text: Text, form: Format) -> str:
     """The one that sets the expected names apart, and gives rows of equal length that are mostly numbers."""
     scores = {}
     naming = []
@@ -97,9 +97,9 @@ def _delimiter(text: Text, form: Format) -> str:
         width = Counter(map(len, reversed(sample))).most_common(1)[0][0] if sample else 0
         regular = [cells[:50] for cells in sample if len(cells) == width > 1]
         scores[delimiter] = sum(0.01 + sum(map(numbers.is_number, cells)) / len(cells) for cells in regular)
-        if any(len(cells) >= max(width - 1, 2) and form.hits(cells) for cells in sample) and regular:
+        if any(len(cells) >= max(width - 1, 2) and form.names_expected_column(cells) for cells in sample) and regular:
             naming.append(delimiter)
-        alone |= delimiter == "\t" and width == 1 and form.hits(sample[0])
+        alone |= delimiter == "\t" and width == 1 and form.names_expected_column(sample[0])
     if alone and not naming:
         return "\t"
     # Spaces also set apart the words of a title or of a longer name, so they gain nothing by showing a name.
@@ -120,19 +120,21 @@ def _collector(cells: list[str]) -> Callable[[str], float]:
     return collect
 
 
-def _add_regular(grid: Grid, lines: _Lines, delimiter: str, length: int, wordy: list[int]) -> bool:
-    """Add the next block if each line has `length` cells, with plain numbers outside the columns `wordy`."""
+def _add_block_with_numpy(
+    builder: TableBuilder, lines: _Lines, delimiter: str, length: int, text_columns: list[int]
+) -> bool:
+    """Add the next block if each line has `length` cells, with plain numbers outside the columns `text_columns`."""
     block = lines.block()
-    width = grid.layout.width
+    width = builder.layout.width
     kept = [line for line in block if line]
     joined = "\n".join(kept)
-    commas = grid.decimal == ","
+    commas = builder.decimal == ","
     # NumPy takes a quotation mark after a space for text, and cannot know of one that the next block closes.
     if not kept or kept[-1].count('"') % 2 or ('"' in joined and delimiter != " " and ' "' in joined):
         return False
     if commas and (delimiter == "," or "." in joined):
         return False
-    words: dict[int, list[str]] = {column: [] for column in (*wordy, *range(width, length))}
+    words: dict[int, list[str]] = {column: [] for column in (*text_columns, *range(width, length))}
     try:
         values = np.loadtxt(
             joined.replace(",", ".").split("\n") if commas else kept,
@@ -149,35 +151,39 @@ def _add_regular(grid: Grid, lines: _Lines, delimiter: str, length: int, wordy: 
     beyond = [words.pop(column) for column in range(width, length)]
     if values.shape != (len(kept), length) or not np.isfinite(values).all() or any(map(any, beyond)):
         return False
-    grid.add([number for number, line in enumerate(block, lines.taken + 1) if line], values[:, :width], words)
+    builder.add([number for number, line in enumerate(block, lines.taken + 1) if line], values[:, :width], words)
     lines.take_block()
     return True
 
 
 def read(text: Text, form: Format, notes: list[str]) -> Table:
     declared = _DECLARED.match(text.head(1))
-    delimiter, skipped = (declared[1], 1) if declared else (_delimiter(text, form), 0)
+    delimiter, skipped = (declared[1], 1) if declared else (_detect_delimiter(text, form), 0)
     sample = _sample(_rows(_Lines(text, skipped), delimiter, skipped))
-    shape = layout.find(sample, form, notes)
-    data = sample[shape.start :]
-    above = sample[-1][0]
+    found = layout.find(sample, form, notes)
+    data = sample[found.start :]
+    lines_above = sample[-1][0]
 
-    vote = DecimalVote(shape, delimiter)
+    vote = DecimalVote(found, delimiter)
     if form.decimal is None:
         vote.count(data)
         # Only a comma within a cell, or a point beside semicolons, can make the mark anything but a point.
         telling = {";": ".,", ",": '"'}.get(delimiter, ",")
-        for row in _rows(_Lines(text, above), delimiter, above) if text.marks & set(telling) else ():
+        for row in _rows(_Lines(text, lines_above), delimiter, lines_above) if text.marks & set(telling) else ():
             if vote.decided:
                 break
             vote.count([row])
 
-    grid = Grid(shape, text.lines, form.decimal or vote.mark, form.factors)
-    wordy = grid.add_rows(data)
-    length = max(len(data[-1][1]), shape.width)
-    lines = _Lines(text, above)
+    builder = TableBuilder(found, text.lines, form.decimal or vote.mark, form.factors)
+    text_columns = builder.add_rows(data)
+    length = max(len(data[-1][1]), found.width)
+    lines = _Lines(text, lines_above)
     while lines.block():
         # Where any cell may be text, a row of empty cells would pass for data.
-        if len(wordy) == shape.width or not _add_regular(grid, lines, delimiter, length, wordy):
-            wordy = grid.add_rows(list(_rows(lines, delimiter, lines.taken, lines.taken + len(lines.block()))))
-    return grid.table(vote.ambiguous)
+        if len(text_columns) == found.width or not _add_block_with_numpy(
+            builder, lines, delimiter, length, text_columns
+        ):
+            text_columns = builder.add_rows(
+                list(_rows(lines, delimiter, lines.taken, lines.taken + len(lines.block())))
+            )
+    return builder.table(vote.ambiguous)

@@ -8,15 +8,17 @@ import numpy as np
 
 from brexbench.core.errors import InputError
 from brexbench.io.formats import sources
-from brexbench.io.formats.workspace import Variable, Workspace, require_room
+from brexbench.io.formats.workspace import Variable, Workspace, require_capacity
 from brexbench.io.tables import frames
-from brexbench.io.tables.table import Table, parse_cells, spell
+from brexbench.io.tables.table import Table, format_number, parse_cells
 
 
 def _describe(stream: IO[bytes]) -> tuple[Variable, bool]:
     """The array that the header declares, and whether it is pickled."""
-    old = np.lib.format.read_magic(stream) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+    is_version_1 = np.lib.format.read_magic(stream) == (1, 0)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_version_1 else np.lib.format.read_array_header_2_0)(
+        stream
+    )
     return Variable(shape, max(8, dtype.itemsize) * math.prod(shape)), dtype.hasobject
 
 
@@ -37,7 +39,7 @@ def workspace(stream: BinaryIO) -> Workspace:
 def read_table(stream: BinaryIO, header: bool | None) -> Table:
     """A matrix is a table without a header, unless the user says so. A structured array has its own names."""
     with sources.reading(".npy"):
-        require_room({"the array": _describe(stream)[0]})
+        require_capacity({"the array": _describe(stream)[0]})
         stream.seek(0)
         array = _load(stream, "the array")
         if array.dtype.names and array.ndim == 1 and array.size:
@@ -46,10 +48,10 @@ def read_table(stream: BinaryIO, header: bool | None) -> Table:
             return frames.to_table(pd.DataFrame(array), in_file=True)
     if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
         raise InputError(f"should hold a matrix of real numbers, not {array.dtype} of shape {array.shape}")
-    above = int(bool(header) and len(array) > 1)
-    values = np.asarray(array[above:], np.float64)
+    n_header_rows = int(bool(header) and len(array) > 1)
+    values = np.asarray(array[n_header_rows:], np.float64)
     texts = {}
     for column in np.flatnonzero(np.isinf(values).any(axis=0)).tolist():
-        values[:, column], texts[column] = parse_cells(list(map(spell, values[:, column].tolist())), ".")
-    headings = [spell(float(value)) for value in array[0]] if above else None
-    return Table(headings, values, texts, np.arange(above, len(array)) + 1)
+        values[:, column], texts[column] = parse_cells(list(map(format_number, values[:, column].tolist())), ".")
+    headings = [format_number(float(value)) for value in array[0]] if n_header_rows else None
+    return Table(headings, values, texts, np.arange(n_header_rows, len(array)) + 1)

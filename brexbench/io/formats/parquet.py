@@ -16,7 +16,7 @@ _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
-def _require_room(parquet: Any, parts: Sequence[Any]) -> None:
+def _require_capacity(parquet: Any, parts: Sequence[Any]) -> None:
     rows = 0
     size = 0.0
     for part in parts:
@@ -56,7 +56,7 @@ def _table(frame: Any, categories: set[str], notes: list[str]) -> Table:
 def read(stream: BinaryIO, notes: list[str]) -> Table:
     parquet = sources.require_module("pyarrow.parquet", "Parquet", "parquet")
     with sources.reading("Parquet"):
-        _require_room(parquet, [stream])
+        _require_capacity(parquet, [stream])
         frame = _frame(parquet, stream)
         categories = _declared(parquet, stream, "categorical")
     return _table(frame, categories, notes)
@@ -102,7 +102,7 @@ def read_folder(folder: Path, notes: list[str]) -> Table:
     import pandas as pd
 
     with sources.reading("Parquet"):
-        _require_room(parquet, parts)
+        _require_capacity(parquet, parts)
         pieces = [_frame(parquet, part) for part in parts]
         for part, piece in zip(parts, pieces, strict=True):
             for name, value in _keys(part, folder).items():
@@ -114,7 +114,7 @@ def read_folder(folder: Path, notes: list[str]) -> Table:
         categories = _declared(parquet, parts[0], "categorical")
         for name in _keys(parts[0], folder).keys() - categories - _declared(parquet, parts[0], "unicode", "object"):
             cells = set(map(str, frame[name].dropna()))
-            if all(numbers.parse(cell, ".") is not None and not numbers.is_code(cell) for cell in cells):
+            if all(numbers.parse(cell, ".") is not None and not numbers.has_leading_zero(cell) for cell in cells):
                 frame[name] = frame[name].map(lambda cell: numbers.parse(str(cell), ".")).astype(float)
     notes.append(f"the folder's {len(parts)} parts were read as one table, and rows are counted through them")
     return _table(frame, categories, notes)

@@ -12,27 +12,27 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from brexbench.core.errors import InputError, suggest
-from brexbench.io.formats import sheet_marks, sources
-from brexbench.io.formats.sheet_marks import Marks
+from brexbench.io.formats import sheet_metadata, sources
+from brexbench.io.formats.sheet_metadata import SheetMetadata
 from brexbench.io.tables import layout, numbers
-from brexbench.io.tables.grid import DecimalVote, Grid
+from brexbench.io.tables.builder import DecimalVote, TableBuilder
 from brexbench.io.tables.layout import Format, Row
-from brexbench.io.tables.table import Table, spell
+from brexbench.io.tables.table import Table, format_number
 
 _SAMPLE_ROWS = 200  # enough to show the layout
 # In a number format: quoted or escaped text, a space as wide as a character (_), a fill (*), and a currency or colour.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 _UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreadsheet program and save it"
-Stored = list[tuple[int, list[Any]]]  # each row's line and values
+StoredRows = list[tuple[int, list[Any]]]  # each row's line and values
 
 
-class Choice(str):
+class SheetChoiceNote(str):
     """The note that one of several sheets was read, which may be why a column is not found."""
 
 
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
-        return spell(cell)
+        return format_number(cell)
     return "" if cell is None else str(cell).strip()
 
 
@@ -50,7 +50,7 @@ def _has_columns(sheet: Any) -> bool:
     return any(sum(value is not None for value in values) > 1 for _, values in islice(_rows(sheet), _SAMPLE_ROWS))
 
 
-def _choose(book: Any, wanted: str | None, notes: list[str]) -> Any:
+def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if wanted is None:
         filled = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))]
@@ -58,7 +58,7 @@ def _choose(book: Any, wanted: str | None, notes: list[str]) -> Any:
         filled.sort(key=lambda name: not _has_columns(sheets[name]))
         if len(filled) > 1:
             others = ", ".join(map(repr, filled[1:10]))
-            notes.append(Choice(f"the sheet {filled[0]!r} was read; choose another with --sheet: {others}"))
+            notes.append(SheetChoiceNote(f"the sheet {filled[0]!r} was read; choose another with --sheet: {others}"))
         return sheets[filled[0]] if filled else book.worksheets[0]
     by_number = {str(number): sheet for number, sheet in enumerate(sheets.values(), 1)}
     known = by_number | {name.casefold(): sheet for name, sheet in sheets.items()}
@@ -67,12 +67,12 @@ def _choose(book: Any, wanted: str | None, notes: list[str]) -> Any:
     return known[wanted.casefold()]
 
 
-def _unmerge(stored: Stored, marks: Marks, notes: list[str]) -> None:
+def _unmerge(stored: StoredRows, metadata: SheetMetadata, notes: list[str]) -> None:
     """A cell that is merged downwards counts for each of its rows. In a header, it counts for the lowest."""
     rows = dict(stored)
     first = next((line for line, row in stored if any(numbers.is_number(_text(value)) for value in row)), 0)
     filled = 0
-    for column, top, _, bottom in marks.merged:
+    for column, top, _, bottom in metadata.merged:
         value = rows[top][column - 1] if len(rows.get(top, ())) >= column else None
         below = [line for line in range(top + 1, min(bottom, stored[-1][0]) + 1) if line in rows]
         if value is None or not below:
@@ -90,27 +90,27 @@ def _unmerge(stored: Stored, marks: Marks, notes: list[str]) -> None:
         notes.append(f"merged cells ({filled}) were read as if each of their rows had the value")
 
 
-def _grid(stored: Stored, form: Format, notes: list[str]) -> Table:
+def _build_table(stored: StoredRows, form: Format, notes: list[str]) -> Table:
     """The table in these rows, of which only its data are left in `stored`."""
     rows: list[Row] = [(line, list(map(_text, values))) for line, values in stored]
-    shape = layout.find(rows[:_SAMPLE_ROWS], form, notes)
-    del stored[: shape.start], rows[: shape.start]
+    found = layout.find(rows[:_SAMPLE_ROWS], form, notes)
+    del stored[: found.start], rows[: found.start]
 
     # Only numbers that were typed as text have a decimal mark.
-    vote = DecimalVote(shape, "\t")
+    vote = DecimalVote(found, "\t")
     if form.decimal is None:
         vote.count((line, [value.strip() if isinstance(value, str) else "" for value in row]) for line, row in stored)
-    grid = Grid(shape, len(rows), form.decimal or vote.mark, form.factors)
-    if grid.decimal == ",":
+    builder = TableBuilder(found, len(rows), form.decimal or vote.mark, form.factors)
+    if builder.decimal == ",":
         rows = [
             (line, [_text(v).replace(".", ",") if isinstance(v, float) else _text(v) for v in row])
             for line, row in stored
         ]
-    grid.add_rows(rows)
-    return grid.table(vote.ambiguous)
+    builder.add_rows(rows)
+    return builder.table(vote.ambiguous)
 
 
-def _with_types(table: Table, stored: Stored) -> Table:
+def _with_types(table: Table, stored: StoredRows) -> Table:
     """Believe the cells' types: dates are dates, and text such as 01 is a code."""
     dates = set()
     orders = {}
@@ -119,11 +119,11 @@ def _with_types(table: Table, stored: Stored) -> Table:
         words = {_text(value) for value in values} - numbers.MISSING_WORDS
         if any(isinstance(value, date | time | timedelta) for value in values):
             dates.add(column)
-        elif all(map(str.isdecimal, words)) and any(map(numbers.is_code, words)):
+        elif all(map(str.isdecimal, words)) and any(map(numbers.has_leading_zero, words)):
             cells = [_text(row[column]) if column < len(row) else "" for _, row in stored]
             table.texts[column] = np.array([cell if cell in words else "" for cell in cells], dtype=object)
-            orders[column] = numbers.in_order(words)
-    return replace(table, dates=frozenset(dates), orders=orders, strings=frozenset(orders))
+            orders[column] = numbers.sorted_by_value(words)
+    return replace(table, date_columns=frozenset(dates), declared_levels=orders, string_columns=frozenset(orders))
 
 
 def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
@@ -135,8 +135,8 @@ def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
     return frozenset(columns)
 
 
-def _with_marks(table: Table, marks: Marks, left: int, notes: list[str]) -> Table:
-    hidden = sorted(marks.hidden_rows.intersection(table.rows.tolist()))
+def _with_metadata(table: Table, metadata: SheetMetadata, left: int, notes: list[str]) -> Table:
+    hidden = sorted(metadata.hidden_rows.intersection(table.rows.tolist()))
     if hidden:
         notes.append(
             f"hidden or filtered rows are read like the others ({len(hidden)}, from row {hidden[0]}); to leave them "
@@ -145,16 +145,16 @@ def _with_marks(table: Table, marks: Marks, left: int, notes: list[str]) -> Tabl
     names = [
         repr(name)
         for column, name in enumerate(table.names, left + 1)
-        if any(first <= column <= last for first, last in marks.hidden_columns)
+        if any(first <= column <= last for first, last in metadata.hidden_columns)
     ]
     if names:
         notes.append(f"hidden columns are read like the others: {', '.join(names[:10])}")
     unreadable: dict[int, str] = {}
     lines = set(table.rows.tolist())
-    for line, column in marks.uncomputed:
-        place = column - 1 - left
-        if line in lines and 0 <= place < len(table.names) and place not in unreadable:
-            unreadable[place] = f"row {line}, {table.title(place)} {_UNCOMPUTED}"
+    for line, column in metadata.uncomputed:
+        position = column - 1 - left
+        if line in lines and 0 <= position < len(table.names) and position not in unreadable:
+            unreadable[position] = f"row {line}, {table.title(position)} {_UNCOMPUTED}"
     return replace(table, unreadable=unreadable)
 
 
@@ -165,17 +165,17 @@ def read(stream: BinaryIO, form: Format, notes: list[str]) -> Table:
         archive = zipfile.ZipFile(stream)
         sources.require_size(sum(part.file_size for part in archive.infolist()), sources.TEXT_LIMIT)
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        sheet = _choose(book, form.sheet, notes)
-        marks = sheet_marks.read(archive, sheet.title)
+        sheet = _choose_sheet(book, form.sheet, notes)
+        metadata = sheet_metadata.read(archive, sheet.title)
         stored = [(line, list(values)) for line, values in _rows(sheet)]
-        if marks.uncomputed and len(stored) < 2:
-            raise InputError(f"row {marks.uncomputed[0][0]} {_UNCOMPUTED}")
-        if marks.merged and stored:
-            _unmerge(stored, marks, notes)
+        if metadata.uncomputed and len(stored) < 2:
+            raise InputError(f"row {metadata.uncomputed[0][0]} {_UNCOMPUTED}")
+        if metadata.merged and stored:
+            _unmerge(stored, metadata, notes)
         # A table need not start in column A, and a sheet does not store the empty cells that end a row.
         left = min((next(j for j, value in enumerate(values) if _text(value)) for _, values in stored), default=0)
         right = max((len(values) for _, values in stored[:_SAMPLE_ROWS]), default=0)
         stored = [(line, (values + [None] * (right - len(values)))[left:]) for line, values in stored]
-        table = _with_types(_grid(stored, form, notes), stored)
-        table = replace(table, shares=_shown_as_percent(sheet, table, left))
-    return _with_marks(table, marks, left, notes)
+        table = _with_types(_build_table(stored, form, notes), stored)
+        table = replace(table, percent_formatted=_shown_as_percent(sheet, table, left))
+    return _with_metadata(table, metadata, left, notes)

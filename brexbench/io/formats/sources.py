@@ -36,7 +36,7 @@ _SIGNATURES = {
     b"%%MatrixMarket": ".mtx",
     b"ARROW1\0\0": ".feather",
 }
-_UNREAD = (
+_UNSUPPORTED = (
     *(".pkl", ".pickle", ".joblib", ".rds", ".rdata", ".mtx", ".feather"),
     *(".xls", ".xlsb", ".ods", ".zst", ".tar", ".tgz", ".7z"),
 )
@@ -84,7 +84,7 @@ def _kind(stream: BinaryIO, name: str) -> str:
     stream.seek(0)
     suffix = _suffix(name)
     kind = _signature(stream.read(32))
-    if kind == ".zip" and suffix not in (".npz", ".xlsx", *_UNREAD):
+    if kind == ".zip" and suffix not in (".npz", ".xlsx", *_UNSUPPORTED):
         with reading("ZIP"):
             members = zipfile.ZipFile(stream).namelist()
         if "xl/workbook.xml" in members:
@@ -150,7 +150,7 @@ def opened(path: Path) -> Iterator[tuple[BinaryIO, str]]:
         if kind in (*_UNPACKERS, ".zip"):
             stream, name = _unpack(stream, kind, path.name, stack)
             kind = _kind(stream, name)
-        if kind in (*_UNREAD, *_UNPACKERS, ".zip"):
-            fault = "is packed twice" if kind not in _UNREAD else f"{kind} files are not read"
+        if kind in (*_UNSUPPORTED, *_UNPACKERS, ".zip"):
+            fault = "is packed twice" if kind not in _UNSUPPORTED else f"{kind} files are not read"
             raise InputError(f"{fault}; save the data as CSV, .xlsx, Parquet, NPZ, .mat or LIBSVM")
         yield stream, kind

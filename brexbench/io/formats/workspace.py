@@ -22,7 +22,7 @@ class Workspace:
     first_index: int = 0  # from which the format's users count columns
 
 
-def require_room(variables: dict[str, Variable]) -> None:
+def require_capacity(variables: dict[str, Variable]) -> None:
     """Refuse arrays that are past the size limit, or that cannot be held twice, as solving needs."""
     size = sum(variable.size for variable in variables.values())
     largest = max(variables, key=lambda name: variables[name].size)

@@ -16,8 +16,8 @@ def incomplete_rows(frame: Any, factors: Collection[int] = ()) -> NDArray[np.boo
     """Which rows of a DataFrame have a gap. `frames.take` gives the frame of the others."""
     table = frames.to_table(frame)
     absent = np.zeros(len(table.rows), bool)
-    for place, kind in kinds.of_columns(table, range(len(table.names)), factors).items():
-        absent |= kinds.gaps(table, place, kind)
+    for position, kind in kinds.of_columns(table, range(len(table.names)), factors).items():
+        absent |= kinds.missing_mask(table, position, kind)
     return absent
 
 
@@ -36,14 +36,14 @@ def encode(
     """
     table = replace(frames.to_table(frame), weights=weights)
     columns = kinds.of_columns(table, range(len(table.names)), factors)
-    for place, kind in columns.items():
-        absent = kinds.gaps(table, place, kind)
+    for position, kind in columns.items():
+        absent = kinds.missing_mask(table, position, kind)
         if absent.any() and not (kind.is_factor and missing == "level"):
             level = ', or make it a level with missing="level"' if kind.is_factor else ""
-            cell = table.missing_cell(int(absent.argmax()), place)
+            cell = table.missing_cell(int(absent.argmax()), position)
             raise InputError(f'{cell}; fill it, or leave such rows out with missing="drop"{level}')
     encoding = learn(table, columns)
     matrix = encoding.matrix(table, list(columns))
     if notes is not None:
-        notes.extend(remarks.of_frame(table, encoding, columns))
+        notes.extend(remarks.on_dataframe(table, encoding, columns))
     return matrix, encoding

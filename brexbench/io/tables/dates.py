@@ -68,17 +68,17 @@ def _best_orders(cells: Collection[str]) -> list[Order]:
         counts[order] = sum(days(cell, order) is not None for cell in cells if order != "mdy" or "." not in cell[:3])
         if counts[order] == len(cells) and order == "ymd":
             break
-    most = max(counts.values())
-    best = [order for order, count in counts.items() if count == most and 2 * count > len(cells)]
+    best_count = max(counts.values())
+    best = [order for order, count in counts.items() if count == best_count and 2 * count > len(cells)]
     return ["ymd"] if "ymd" in best else best
 
 
-def orders(cells: Collection[str]) -> list[Order]:
+def possible_orders(cells: Collection[str]) -> list[Order]:
     """The orders that read the most of these cells, if that is over half. Two mean that it cannot be told."""
     best = _best_orders(numbers.sample(cells))
     return _best_orders(cells) if len(best) > 1 else best
 
 
-def lack_century(cells: Collection[str]) -> bool:
+def have_two_digit_years(cells: Collection[str]) -> bool:
     """Whether these are dates such as 1/2/24, in which even the year could stand at either end."""
     return bool(cells) and all(map(_SHORT_YEAR.fullmatch, cells))

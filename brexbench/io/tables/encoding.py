@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.core.errors import InputError, choice, require_memory, suggest
-from brexbench.io.tables import dates, frames, kinds, levels, measures
+from brexbench.io.tables import conversion, dates, frames, kinds, levels
 from brexbench.io.tables.kinds import Kind
 from brexbench.io.tables.table import Table
 
@@ -43,29 +43,29 @@ class Column:
         """The level that a factor's dummies are measured against, unless each level has one."""
         return self.levels[0] if self.levels and self.levels[0] != levels.NO_LEVEL else None
 
-    def numbers(self, table: Table, place: int, hint: str = "", allow_gaps: bool = False) -> NDArray[np.float64]:
+    def numbers(self, table: Table, position: int, hint: str = "", allow_missing: bool = False) -> NDArray[np.float64]:
         """The values of a column that is no factor, from this place in a table."""
         if self.date_order:
-            return measures.days(table, place, self.date_order, hint, allow_gaps=allow_gaps)
-        values = measures.numeric(table, place, hint, unit=self.unit, allow_gaps=allow_gaps)
-        if self.sign == "%" and place in table.shares and not measures.sign_of(table, place):
+            return conversion.days(table, position, self.date_order, hint, allow_missing=allow_missing)
+        values = conversion.numeric(table, position, hint, unit=self.unit, allow_missing=allow_missing)
+        if self.sign == "%" and position in table.percent_formatted and not conversion.sign_of(table, position):
             return values * 100
         fitted = "%" if self.share else self.sign or self.unit
-        found = measures.sign_of(table, place) if fitted else ""
+        found = conversion.sign_of(table, position) if fitted else ""
         if found not in ("", fitted):
-            raise InputError(f"{table.title(place)} is in {found}, but the model was fitted in {fitted}")
+            raise InputError(f"{table.title(position)} is in {found}, but the model was fitted in {fitted}")
         return values / 100 if self.share and found else values
 
-    def fill(self, block: NDArray[np.float64], table: Table, place: int, unseen: str) -> None:
+    def write_features(self, block: NDArray[np.float64], table: Table, position: int, unseen: str) -> None:
         """Write the features into a block of zeros."""
         if self.levels is None:
-            block[:, 0] = self.numbers(table, place, allow_gaps=unseen == "nan")
+            block[:, 0] = self.numbers(table, position, allow_missing=unseen == "nan")
             return
-        codes = levels.codes(table, place, self.levels)
-        refused = codes == levels.GAP if unseen == "zero" else codes < 0
+        codes = levels.codes(table, position, self.levels)
+        refused = codes == levels.MISSING_CODE if unseen == "zero" else codes < 0
         if unseen != "nan" and refused.any():
             row = int(refused.argmax())
-            raise InputError(levels.fault(table, row, place, codes[row], self.levels))
+            raise InputError(levels.fault(table, row, position, codes[row], self.levels))
         rows = np.flatnonzero(codes > 0)
         block[rows, codes[rows] - 1] = 1.0
         block[refused] = np.nan
@@ -136,20 +136,20 @@ class Encoding:
         features = range(len(self.names)) if features is None else features
         wanted = [self.names[j] for j in features]
         needed = self.behind(features)
-        places = table.header.locate([column.name for column in needed.columns])
-        A = needed.matrix(table, places, unseen)
-        position = {name: j for j, name in enumerate(needed.names)}
-        return A if wanted == needed.names else A[:, [position[name] for name in wanted]]
+        positions = table.header.locate([column.name for column in needed.columns])
+        A = needed.matrix(table, positions, unseen)
+        index_of = {name: j for j, name in enumerate(needed.names)}
+        return A if wanted == needed.names else A[:, [index_of[name] for name in wanted]]
 
-    def matrix(self, table: Table, places: Sequence[int], unseen: str = "error") -> NDArray[np.float64]:
+    def matrix(self, table: Table, positions: Sequence[int], unseen: str = "error") -> NDArray[np.float64]:
         """The features, from the table's columns at these places. It is read-only, so a Problem need not copy it."""
         shape = len(table.rows), len(self.names)
         require_memory(8.0 * shape[0] * shape[1], f"a matrix of {shape[0]} rows and {shape[1]} features")
         A = np.zeros(shape, order="F")
         start = 0
-        for column, place in zip(self.columns, places, strict=True):
+        for column, position in zip(self.columns, positions, strict=True):
             end = start + len(column.features)
-            column.fill(A[:, start:end], table, place, unseen)
+            column.write_features(A[:, start:end], table, position, unseen)
             start = end
         A.flags.writeable = False
         return A
@@ -162,32 +162,32 @@ class Encoding:
         return cls(tuple(map(Column.from_json, columns)))
 
 
-def learn_measure(table: Table, place: int, kind: Kind, hint: str, whole: Table | None = None) -> Column:
+def learn_numeric_column(table: Table, position: int, kind: Kind, hint: str, all_rows: Table | None = None) -> Column:
     """A column that is no factor. `hint` is added to the error for a stray word."""
-    column = Column(table.names[place])
+    column = Column(table.names[position])
     if kind is Kind.DATES:
-        column = replace(column, date_order=dates.orders(kinds.words_of(whole or table, place))[0])
+        column = replace(column, date_order=dates.possible_orders(kinds.word_counts(all_rows or table, position))[0])
     elif kind is Kind.QUANTITIES:
-        column = replace(column, unit=measures.unit_of(whole or table, place))
-    column.numbers(table, place, hint)
+        column = replace(column, unit=conversion.unit_of(all_rows or table, position))
+    column.numbers(table, position, hint)
     if kind is not Kind.NUMBERS:
         return column
-    sign = measures.sign_of(table, place)
-    return replace(column, sign=sign, share=place in table.shares and not sign)
+    sign = conversion.sign_of(table, position)
+    return replace(column, sign=sign, share=position in table.percent_formatted and not sign)
 
 
-def _learn(table: Table, place: int, kind: Kind, whole: Table | None) -> Column:
+def _learn(table: Table, position: int, kind: Kind, all_rows: Table | None) -> Column:
     if kind.is_factor:
-        return Column(table.names[place], levels.learn(table, place, kind))
-    return learn_measure(table, place, kind, f"; mend the cell, or {table.leave_out([place])}", whole)
+        return Column(table.names[position], levels.learn(table, position, kind))
+    return learn_numeric_column(table, position, kind, f"; mend the cell, or {table.drop_advice([position])}", all_rows)
 
 
-def learn(table: Table, columns: dict[int, Kind], whole: Table | None = None) -> Encoding:
+def learn(table: Table, columns: dict[int, Kind], all_rows: Table | None = None) -> Encoding:
     """The encoding of these columns of a table. Only a factor may have gaps, which become a level.
 
-    If rows were left out, `whole` still has them: they may be what shows that the month comes before the day.
+    If rows were left out, `all_rows` still has them: they may be what shows that the month comes before the day.
     """
-    encoding = Encoding(tuple(_learn(table, place, kind, whole) for place, kind in columns.items()))
+    encoding = Encoding(tuple(_learn(table, position, kind, all_rows) for position, kind in columns.items()))
     repeated = [name for name, count in Counter(encoding.names).items() if count > 1]
     if repeated:
         raise InputError(f"two features would be called {repeated[0]!r}; rename one of their columns")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from brexbench.core.errors import InputError
 from brexbench.io.tables import kinds, numbers
-from brexbench.io.tables.table import Table, parse_cells, spell
+from brexbench.io.tables.table import Table, format_number, parse_cells
 
 
 class _Series(NamedTuple):
@@ -48,7 +48,7 @@ def _text(cell: Any) -> str:
     if isinstance(cell, bytes):
         return cell.decode(errors="replace").strip()
     if isinstance(cell, float | np.floating):
-        return spell(float(cell))
+        return format_number(float(cell))
     return "" if cell is None else str(cell).strip()
 
 
@@ -56,7 +56,7 @@ def _in_order(levels: list[Any]) -> list[Any]:
     return sorted(levels, key=lambda level: (0, level) if isinstance(level, int | float) else (1, _text(level)))
 
 
-def _of_pandas(frame: Any) -> Iterator[_Series]:
+def _pandas_columns(frame: Any) -> Iterator[_Series]:
     for name, series in frame.items():
         if series.dtype.kind == "c":
             raise InputError(f"column {name!r} holds complex numbers")
@@ -65,7 +65,10 @@ def _of_pandas(frame: Any) -> Iterator[_Series]:
             if not np.isinf(values).any():
                 yield _Series(values, [])
                 continue
-        cells = [None if gap else cell for cell, gap in zip(series.tolist(), series.isna().tolist(), strict=True)]
+        cells = [
+            None if is_missing else cell
+            for cell, is_missing in zip(series.tolist(), series.isna().tolist(), strict=True)
+        ]
         if series.dtype.name == "category":
             levels = series.cat.categories.tolist()
             yield _Series(None, cells, levels if series.cat.ordered else _in_order(levels))
@@ -73,7 +76,7 @@ def _of_pandas(frame: Any) -> Iterator[_Series]:
             yield _Series(None, cells)
 
 
-def _of_polars(frame: Any) -> Iterator[_Series]:
+def _polars_columns(frame: Any) -> Iterator[_Series]:
     for series in frame.get_columns():
         if _holds_numbers(series.dtype):
             values = series.cast(float).to_numpy()
@@ -89,13 +92,13 @@ def _of_polars(frame: Any) -> Iterator[_Series]:
             yield _Series(None, cells)
 
 
-def _are_codes(cells: set[str], rows: int) -> bool:
+def _are_level_codes(cells: set[str], rows: int) -> bool:
     """Whether a file's strings that look like numbers are levels: they are, unless there are too many for a factor."""
     digits = list(map(str.isdecimal, cells))
-    if all(digits) and any(map(numbers.is_code, cells)):
+    if all(digits) and any(map(numbers.has_leading_zero, cells)):
         return True
-    most = kinds.MOST_LEVELS if all(digits) else kinds.MOST_NUMERIC_LEVELS
-    return any(digits) and len(cells) <= min(rows / 2, most)
+    max_levels = kinds.MAX_LEVELS if all(digits) else kinds.MAX_NUMERIC_LEVELS
+    return any(digits) and len(cells) <= min(rows / 2, max_levels)
 
 
 def to_table(frame: Any, in_file: bool = False) -> Table:
@@ -107,12 +110,12 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
     orders = {}
     dates = set()
     strings = set()
-    for column, series in enumerate(_of_polars(frame) if _is_polars(frame) else _of_pandas(frame)):
+    for column, series in enumerate(_polars_columns(frame) if _is_polars(frame) else _pandas_columns(frame)):
         if series.values is not None:
             values[:, column] = series.values
             continue
         cells = list(map(_text, series.cells))
-        values[:, column], texts[column] = parse_cells(cells, ".", spelt=True)
+        values[:, column], texts[column] = parse_cells(cells, ".", keep_spelling=True)
         types = set(map(type, series.cells)) - {type(None)}
         distinct = set(cells) - {""}
         if distinct and all(issubclass(kind, str | bytes) for kind in types):
@@ -121,9 +124,9 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
             orders[column] = list(dict.fromkeys(map(_text, series.levels)))
         elif distinct and all(issubclass(kind, date | time | timedelta) for kind in types):
             dates.add(column)
-        elif in_file and column in strings and _are_codes(distinct, len(cells)):
+        elif in_file and column in strings and _are_level_codes(distinct, len(cells)):
             # A DataFrame's strings are often numbers that nobody converted.
-            orders[column] = numbers.in_order(distinct)
+            orders[column] = numbers.sorted_by_value(distinct)
     rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()
     headings = [_text(name) if in_file else str(name) for name in frame.columns]
     return Table(headings, values, texts, rows, orders, frozenset(dates), frozenset(strings), in_file=in_file)

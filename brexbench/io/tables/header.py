@@ -8,20 +8,20 @@ from functools import cached_property
 from brexbench.core.errors import InputError, guess, suggest
 
 # Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces and curly quotes become plain.
-_UNSEEN = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
+_LOOKALIKES = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
 
 
-def as_seen(text: str) -> str:
+def visual_form(text: str) -> str:
     """One spelling for texts that look the same, such as ü as one character and as u with two dots."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_UNSEEN)).strip()
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
 
 
-class Unnamed(InputError):
+class NoHeaderError(InputError):
     """A column was asked for by its name, in a table that has no header."""
 
 
 def _folded(name: str) -> str:
-    return as_seen(name).casefold()
+    return visual_form(name).casefold()
 
 
 def _grouped(keys: Iterable[str]) -> dict[str, list[int]]:
@@ -32,11 +32,11 @@ def _grouped(keys: Iterable[str]) -> dict[str, list[int]]:
     return columns
 
 
-def _which(name: str, columns: list[int]) -> str:
+def _ambiguity(name: str, columns: list[int]) -> str:
     return f"{name!r} could be column {' or '.join(str(column + 1) for column in columns)}"
 
 
-def each(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
+def resolve_names(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
     """What these names stand for. One that is unknown may be several, with commas between them."""
     found: set[int] = set()
     for name in wanted:
@@ -45,7 +45,7 @@ def each(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
         except InputError:
             if "," not in name:
                 raise
-            found |= each(name.split(","), find)
+            found |= resolve_names(name.split(","), find)
     return found
 
 
@@ -81,13 +81,13 @@ class Header:
         width = len(self.names)
         matches = self._matches(name)
         if len(matches) > 1:
-            raise InputError.about(role, _which(wanted, matches))
+            raise InputError.about(role, _ambiguity(wanted, matches))
         if matches:
             return matches[0]
         if name.removeprefix("-").isdecimal() and len(name) < 12 and 0 < abs(int(name)) <= width:
             return int(name) - 1 if int(name) > 0 else width + int(name)
         if self.headings is None:
-            raise Unnamed.about(
+            raise NoHeaderError.about(
                 role,
                 f"no header was seen, so give a column number from 1 to {width}, not {wanted!r}; "
                 "if the first row does hold the names, add --header",
@@ -95,23 +95,23 @@ class Header:
         raise InputError.about(role, f"there is no column {wanted!r}; {suggest(wanted, filter(None, self.headings))}")
 
     def find_all(self, role: str, wanted: Sequence[str]) -> set[int]:
-        return each(wanted, lambda name: [self.find(role, name)])
+        return resolve_names(wanted, lambda name: [self.find(role, name)])
 
     def locate(self, needed: Sequence[str]) -> list[int]:
         """Where the columns of a model are."""
         taken = {column for name in needed for column in self._exact.get(name, [])}
-        places = []
+        positions = []
         absent = []
         for name in needed:
             matches = self._matches(name, taken)
             if len(matches) > 1:
-                raise InputError(_which(name, matches))
-            places += matches
+                raise InputError(_ambiguity(name, matches))
+            positions += matches
             absent += [] if matches else [name]
         if absent:
             listed = ", ".join(map(repr, absent[:20]))
-            raise InputError(f"has no column {listed}, which the model needs{self._hint(absent[0], places)}")
-        return places
+            raise InputError(f"has no column {listed}, which the model needs{self._hint(absent[0], positions)}")
+        return positions
 
     def _hint(self, absent: str, used: list[int]) -> str:
         if not self.headings:

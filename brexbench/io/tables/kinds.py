@@ -13,9 +13,9 @@ from brexbench.io.tables import dates, numbers, units
 from brexbench.io.tables.table import Table
 
 # The world's countries fit. A column with more levels is far more often a key than a category.
-MOST_LEVELS = 250
+MAX_LEVELS = 250
 # Numbers that serve as levels beside words, as in 2, 3, 4, "5more", are few; measurements are not.
-MOST_NUMERIC_LEVELS = 12
+MAX_NUMERIC_LEVELS = 12
 # Words among numbers are strays, not levels, if they fill at most this many cells or this share of the column.
 _FEW_CELLS = 3
 _FEW_SHARE = 0.1
@@ -34,56 +34,56 @@ class Kind(Enum):
         return self in (Kind.WORDS, Kind.CODES)
 
 
-def words_of(table: Table, column: int) -> Counter[str]:
+def word_counts(table: Table, column: int) -> Counter[str]:
     """How often a column has each cell that is neither a number nor missing."""
     if column not in table.texts:
         return Counter()
     cells = Counter(table.texts[column][np.isnan(table.values[:, column])].tolist())
-    return Counter({cell: count for cell, count in cells.items() if cell and cell.lower() not in table.gap_marks})
+    return Counter({cell: count for cell, count in cells.items() if cell and cell.lower() not in table.missing_markers})
 
 
 def is_text(table: Table, column: int) -> bool:
     """Whether a column holds words, and not numbers with a few mistakes."""
-    if column in table.orders:
+    if column in table.declared_levels:
         return True
     if column not in table.texts:
         return False
-    words = words_of(table, column)
+    words = word_counts(table, column)
     if words and all(map(numbers.is_number, words)):  # with the other decimal mark, or too large
         return False
     values = table.values[~np.isnan(table.values[:, column]), column]
     if not values.size:
-        return bool(words) or len(set(table.texts[column]) - table.gap_words(column)) > 1
-    few_numbers = np.unique(values).size <= MOST_NUMERIC_LEVELS
+        return bool(words) or len(set(table.texts[column]) - table.missing_words(column)) > 1
+    few_numbers = np.unique(values).size <= MAX_NUMERIC_LEVELS
     if words.total() > values.size:
-        return few_numbers or len(words) > MOST_NUMERIC_LEVELS
+        return few_numbers or len(words) > MAX_NUMERIC_LEVELS
     few_words = words.total() <= max(_FEW_CELLS, _FEW_SHARE * (words.total() + values.size))
     return few_numbers and not few_words and min(words.values()) > 1
 
 
 def _holds_dates(table: Table, column: int, words: Counter[str]) -> bool:
-    orders = dates.orders(words)
+    orders = dates.possible_orders(words)
     if len(orders) != 1 or words.total() < np.count_nonzero(~np.isnan(table.values[:, column])):
         return False
-    if column in table.dates:
+    if column in table.date_columns:
         return True
     # Typed as text, 1:30 may be a ratio, and a few dates beside "never" are levels.
     if orders == ["time"]:
         return False
-    return len(words) > MOST_NUMERIC_LEVELS or all(dates.days(cell, orders[0]) is not None for cell in words)
+    return len(words) > MAX_NUMERIC_LEVELS or all(dates.days(cell, orders[0]) is not None for cell in words)
 
 
 def _holds_quantities(words: Counter[str]) -> bool:
-    if len(units.found_in(words)) != 1:
+    if len(units.units_of(words)) != 1:
         return False
     # A few doses beside "placebo" are levels. Among many measurements, a word is a mistake.
-    return len(words) > MOST_NUMERIC_LEVELS or all(units.split(cell)[1] for cell in words)
+    return len(words) > MAX_NUMERIC_LEVELS or all(units.split(cell)[1] for cell in words)
 
 
 def of_column(table: Table, column: int, factor: bool = False) -> Kind:
     """`factor` says that the user wants levels, whatever the column holds."""
-    words = Counter[str]() if column in table.orders else words_of(table, column)
-    if (table.in_file or column in table.dates) and _holds_dates(table, column, words):
+    words = Counter[str]() if column in table.declared_levels else word_counts(table, column)
+    if (table.in_file or column in table.date_columns) and _holds_dates(table, column, words):
         kind = Kind.DATES
     elif table.in_file and _holds_quantities(words):
         kind = Kind.QUANTITIES
@@ -95,35 +95,37 @@ def of_column(table: Table, column: int, factor: bool = False) -> Kind:
 def of_columns(table: Table, columns: Sequence[int], factors: Collection[int] = ()) -> dict[int, Kind]:
     """The kinds of these features. Those that cannot become dummies are named all at once."""
     kinds = {column: of_column(table, column, column in factors) for column in columns}
-    faults = {column: _no_factor(table, column, column in factors) for column in columns if kinds[column].is_factor}
+    faults = {
+        column: _why_not_factor(table, column, column in factors) for column in columns if kinds[column].is_factor
+    }
     refused = [column for column, fault in faults.items() if fault]
     if refused:
         first, *others = refused
         also = f"; nor can {', '.join(repr(table.names[column]) for column in others)} be used" if others else ""
-        raise InputError(f"{table.title(first)} {faults[first]}{also}; {table.leave_out(refused)}")
+        raise InputError(f"{table.title(first)} {faults[first]}{also}; {table.drop_advice(refused)}")
     return kinds
 
 
-def doubt_of_words(table: Table, column: int) -> str | None:
+def why_not_numeric(table: Table, column: int) -> str | None:
     """Why a column that looks like measurements could not be read as such."""
-    words = Counter[str]() if column in table.orders else words_of(table, column)
-    if not table.in_file and (_holds_dates(table, column, words) or len(dates.orders(words)) > 1):
+    words = Counter[str]() if column in table.declared_levels else word_counts(table, column)
+    if not table.in_file and (_holds_dates(table, column, words) or len(dates.possible_orders(words)) > 1):
         return f"has dates as text, such as {min(words)!r}; convert it to a type of dates to have them as days"
     if not table.in_file and _holds_quantities(words):
         return f"has text such as {min(words)!r}; convert it to numbers to have one feature"
-    if len(dates.orders(words)) > 1:
+    if len(dates.possible_orders(words)) > 1:
         return f"has dates such as {min(words)!r}, whose day and month could be either way; write them as 2024-12-31"
-    if table.in_file and dates.lack_century(words):
+    if table.in_file and dates.have_two_digit_years(words):
         return f"has dates such as {min(words)!r}, with two digits for the year; write them as 2024-12-31"
-    found = units.found_in(words)
+    found = units.units_of(words)
     if 1 < len(found) <= len(words) / 2:
         return f"has numbers in several units ({', '.join(found[:4])}); convert them to one"
     return None
 
 
-def _no_factor(table: Table, column: int, wanted: bool) -> str | None:
+def _why_not_factor(table: Table, column: int, wanted: bool) -> str | None:
     counts = Counter(table.cells(column))
-    for word in table.gap_words(column):
+    for word in table.missing_words(column):
         del counts[word]
     levels = len(counts)
     rows = counts.total()
@@ -132,27 +134,27 @@ def _no_factor(table: Table, column: int, wanted: bool) -> str | None:
     count = f"has {levels} different values in {len(table.rows)} rows, such as {next(iter(counts))[:40]!r}"
     if wanted:
         return f"{count}, so as a factor it would fit every row" if levels == rows else None
-    mostly_distinct = levels > rows / 2 and (levels > MOST_NUMERIC_LEVELS or levels >= rows - 1)
-    if not mostly_distinct and (levels <= MOST_LEVELS or column in table.orders):
+    mostly_distinct = levels > rows / 2 and (levels > MAX_NUMERIC_LEVELS or levels >= rows - 1)
+    if not mostly_distinct and (levels <= MAX_LEVELS or column in table.declared_levels):
         return None
-    unless = "" if mostly_distinct else f" (if they are levels, {table.as_factor(column)})"
-    return doubt_of_words(table, column) or f"{count}, so it holds identifiers, dates or free text{unless}"
+    unless = "" if mostly_distinct else f" (if they are levels, {table.factor_advice(column)})"
+    return why_not_numeric(table, column) or f"{count}, so it holds identifiers, dates or free text{unless}"
 
 
-def gaps(table: Table, column: int, kind: Kind) -> NDArray[np.bool_]:
+def missing_mask(table: Table, column: int, kind: Kind) -> NDArray[np.bool_]:
     """Where a column has a missing cell."""
     absent = np.isnan(table.values[:, column])
     if column in table.texts:
         cells = table.texts[column][absent].tolist()
-        if kind is Kind.WORDS or column in table.orders:
-            marks = {cell for cell in set(cells) if (cell or "") in table.gap_words(column)}
+        if kind is Kind.WORDS or column in table.declared_levels:
+            marks = {cell for cell in set(cells) if (cell or "") in table.missing_words(column)}
         else:
-            marks = {cell for cell in set(cells) if (cell or "").lower() in table.gap_marks}
+            marks = {cell for cell in set(cells) if (cell or "").lower() in table.missing_markers}
         absent[absent] = [cell in marks for cell in cells] if marks else False
     return absent
 
 
-def is_key(name: str, values: NDArray[np.float64]) -> bool:
+def looks_like_identifiers(name: str, values: NDArray[np.float64]) -> bool:
     """Whether a column of numbers looks like identifiers: it counts the rows, or is named so and never repeats."""
     if _KEY_NAME.search(name):
         return bool((values == np.floor(values)).all()) and np.unique(values).size == values.size

@@ -35,7 +35,7 @@ class Format:
     expected: tuple[str, ...] = ()
     factors: tuple[str, ...] = ()
 
-    def hits(self, cells: list[str]) -> bool:
+    def names_expected_column(self, cells: list[str]) -> bool:
         """Whether this row holds an expected name. A number counts only beside all the others, as data has them too."""
         found = {cell.casefold() for cell in (cells[0].lstrip("# "), *cells)}
         wanted = {name.strip().casefold() for name in self.expected} - {""}
@@ -61,7 +61,7 @@ def _count_numbers(cells: list[str]) -> int:
     return sum(map(numbers.is_number, cells))
 
 
-def _filled(cells: list[str]) -> int:
+def _count_filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
@@ -101,17 +101,21 @@ def _is_units(rows: list[Row], index: int) -> bool:
 
 def _find_top(rows: list[Row], form: Format) -> int:
     """The index of the header, or else of the first row of data."""
-    width = Counter(_filled(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
+    width = Counter(_count_filled(cells) for _, cells in reversed(rows)).most_common(1)[0][0]
     enough = max(width - 1, min(width, 2))
 
     def is_title(cells: list[str]) -> bool:
         if cells[0].startswith("#"):
-            return not _count_numbers(cells[1:]) or _filled(cells) < width
-        return _filled(cells) < enough and (form.header is True or not _count_numbers(cells))
+            return not _count_numbers(cells[1:]) or _count_filled(cells) < width
+        return _count_filled(cells) < enough and (form.header is True or not _count_numbers(cells))
 
     head = [cells for _, cells in rows[:_PREAMBLE]]
     for index, cells in enumerate(head if form.header is not False else []):
-        if _filled(cells) >= enough and form.hits(cells) and not (index and _recurs(rows, index)):
+        if (
+            _count_filled(cells) >= enough
+            and form.names_expected_column(cells)
+            and not (index and _recurs(rows, index))
+        ):
             return index
         if _count_numbers(cells) >= width:
             break
@@ -129,7 +133,7 @@ def _find_top(rows: list[Row], form: Format) -> int:
     top = texts.pop()
     while texts and rows[texts[-1]][0] == rows[top][0] - 1:
         upper = list(filter(None, head[texts[-1]]))
-        if len(set(upper)) < max(len(upper), _filled(head[top])):
+        if len(set(upper)) < max(len(upper), _count_filled(head[top])):
             break
         top = texts.pop()
     return top
@@ -145,7 +149,7 @@ def _is_header(rows: list[Row], top: int, form: Format, notes: list[str]) -> boo
         return True
     named = _words_over_numbers(rows, top)
     in_numbers = _count_numbers(first)
-    if form.hits(first) or named > in_numbers or (named and not first[0]):
+    if form.names_expected_column(first) or named > in_numbers or (named and not first[0]):
         return True
     if all(map(_is_word, first)) and not _recurs(rows, top):
         return True

@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 
 from brexbench.core.errors import suggest
 from brexbench.io.tables import kinds, numbers, units
-from brexbench.io.tables.header import as_seen
+from brexbench.io.tables.header import visual_form
 from brexbench.io.tables.kinds import Kind
-from brexbench.io.tables.table import Table, spell, spellings
+from brexbench.io.tables.table import Table, canonical_spellings, format_number
 
-GAP_LEVEL = "(missing)"
+MISSING_LEVEL = "(missing)"
 # The first level of a factor that has a dummy for each of its real ones. No row has it.
 NO_LEVEL = "(no level)"
 # The codes of rows that have none of the levels.
-GAP = -1
-UNSEEN = -2
+MISSING_CODE = -1
+UNSEEN_CODE = -2
 # One letter tells short words apart, as in "Type A" and "Type B", but in a long one it is more often a slip.
 _SHORTEST_MISSPELT = 5
 # A slip is made once, beside a spelling that has at least this many rows.
@@ -30,7 +30,7 @@ _USUAL = 5
 _NAMED = 3
 
 
-def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
+def _levels_of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
     """The levels in rising order. 3.1 and 3.10 differ, and so do 1 and 1.0 where they are declared to be text."""
     by_value: dict[float, list[str]] = {}
     others = set()
@@ -43,10 +43,10 @@ def _of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
 
     def named(value: float) -> list[str]:
         first, *rest = by_value[value]
-        if column in table.strings or (rest and not value.is_integer()):
+        if column in table.string_columns or (rest and not value.is_integer()):
             return by_value[value]
-        plain = not math.isnan(numbers.parse_plain([first], table.decimal)[0]) and not numbers.is_code(first)
-        return [spell(value + 0.0) if plain else first]
+        plain = not math.isnan(numbers.parse_plain([first], table.decimal)[0]) and not numbers.has_leading_zero(first)
+        return [format_number(value + 0.0) if plain else first]
 
     def amount(cell: str) -> tuple[float, str]:
         return numbers.parse(units.split(cell)[0], table.decimal) or 0.0, cell
@@ -59,20 +59,20 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
 
     The first is the reference, so it is one whose rows have some weight.
     """
-    absent = kinds.gaps(table, column, kind)
+    absent = kinds.missing_mask(table, column, kind)
     cells = set(compress(table.cells(column), (~absent).tolist()))
-    if column in table.orders:
-        levels = [level for level in table.orders[column] if level in cells]
+    if column in table.declared_levels:
+        levels = [level for level in table.declared_levels[column] if level in cells]
     elif kind is Kind.CODES and column in table.texts:
-        levels = _of_codes(table, column, cells)
+        levels = _levels_of_codes(table, column, cells)
     elif kind is Kind.CODES:
-        levels = [spell(value + 0.0) for value in np.unique(table.values[~absent, column]).tolist()]
+        levels = [format_number(value + 0.0) for value in np.unique(table.values[~absent, column]).tolist()]
     else:
         levels = sorted(cells)
     if table.in_file:
-        standard = set(spellings(levels).values())
+        standard = set(canonical_spellings(levels).values())
         levels = [level for level in levels if level in standard]
-    levels += [GAP_LEVEL] * bool(absent.any())
+    levels += [MISSING_LEVEL] * bool(absent.any())
     if table.weights is not None and table.weights.any() and not table.weights.all():
         levels.insert(0, levels[codes(table, column, levels)[table.weights != 0].min()])
     return tuple(dict.fromkeys(levels))
@@ -85,39 +85,39 @@ def _equal_as_numbers(levels: Sequence[str]) -> list[str]:
 
 
 def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
-    """Each row's index among the levels, or else GAP or UNSEEN."""
-    known = {as_seen(level): code for code, level in enumerate(levels)}
+    """Each row's index among the levels, or else MISSING_CODE or UNSEEN_CODE."""
+    known = {visual_form(level): code for code, level in enumerate(levels)}
     known |= {level: code for code, level in enumerate(levels)}
     # A spreadsheet may have saved the level "01" as 1.
     by_value = {numbers.parse(level, "."): code for code, level in enumerate(levels)}
     for level in _equal_as_numbers(levels):  # only their spelling tells 3.1 from 3.10
-        by_value[numbers.parse(level, ".")] = UNSEEN
+        by_value[numbers.parse(level, ".")] = UNSEEN_CODE
         if column not in table.texts:
-            known[level] = UNSEEN
+            known[level] = UNSEEN_CODE
     cells = table.cells(column)
-    strangers = set(cells) - known.keys()
-    for row, cell in enumerate(cells if strangers else ()):
+    unknown = set(cells) - known.keys()
+    for row, cell in enumerate(cells if unknown else ()):
         if cell in known:
             continue
-        if as_seen(cell) in known:
-            known[cell] = known[as_seen(cell)]
+        if visual_form(cell) in known:
+            known[cell] = known[visual_form(cell)]
         elif table.values[row, column] in by_value:
             known[cell] = by_value[table.values[row, column]]
-        elif cell in table.gap_words(column) or (cell.lower() in table.gap_marks and _are_measures(levels)):
-            known[cell] = known.get(GAP_LEVEL, GAP)
+        elif cell in table.missing_words(column) or (cell.lower() in table.missing_markers and _are_numeric(levels)):
+            known[cell] = known.get(MISSING_LEVEL, MISSING_CODE)
         else:
-            known[cell] = UNSEEN
+            known[cell] = UNSEEN_CODE
     return np.fromiter(map(known.__getitem__, cells), np.intp, len(cells))
 
 
-def _are_measures(levels: Sequence[str]) -> bool:
+def _are_numeric(levels: Sequence[str]) -> bool:
     """Whether "-" and "none" are gaps beside these levels, as they are among numbers."""
-    return GAP_LEVEL in levels or all(numbers.is_number(units.split(level)[0]) for level in levels)
+    return MISSING_LEVEL in levels or all(numbers.is_number(units.split(level)[0]) for level in levels)
 
 
 def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str]) -> str:
     """Why a row has none of the levels."""
-    if code == GAP:
+    if code == MISSING_CODE:
         return table.missing_cell(row, column)
     cell = table.cell(row, column)
     equal = [level for level in levels if numbers.parse(level, ".") == table.values[row, column]]
@@ -127,17 +127,17 @@ def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str])
     return f"{table.place(row, column)} is {cell[:40]!r}, a level that the model has not seen; {suggest(cell, levels)}"
 
 
-def _bare(level: str) -> str:
+def _simplified(level: str) -> str:
     """A level without case, width, accents, spaces and stray punctuation. Signs stay, as A+ and A- differ."""
     if (value := numbers.parse(level, ".")) is not None:
-        return spell(value)
+        return format_number(value)
     letters = "".join(c for c in unicodedata.normalize("NFKD", level).casefold() if not unicodedata.combining(c))
     letters = letters.replace("–", "-").rstrip(".,;:").strip("'\"`")
     letters = re.sub(r"(?<=[^\W\d])[-_.](?=[^\W\d])", "", letters)
     return re.sub(r"\s+", "", letters) or level
 
 
-def _one_slip_apart(rare: str, usual: str) -> bool:
+def _one_typo_apart(rare: str, usual: str) -> bool:
     """Whether one word differs, by one letter that is added, lost, changed or swapped with the next."""
     words = [re.split(r"[\W_]+", level.casefold()) for level in (rare, usual)]
     different = [pair for pair in zip(*words, strict=False) if pair[0] != pair[1]]
@@ -153,20 +153,20 @@ def _one_slip_apart(rare: str, usual: str) -> bool:
     return swapped or one[1:] == other or one == other[1:] or (len(one) > 1 and one[1:] == other[1:])
 
 
-def _twins(counts: Counter[str]) -> Iterator[tuple[str, str]]:
+def _similar_pairs(counts: Counter[str]) -> Iterator[tuple[str, str]]:
     """Pairs of levels that may be one: the rarer spelling, and the usual one."""
     alike: dict[str, list[str]] = {}
     for level in sorted(counts, key=lambda level: (counts[level], level)):
-        alike.setdefault(_bare(level), []).append(level)
-    for twins in alike.values():
-        yield from combinations(twins, 2)
-    usual = [level for level, count in counts.most_common(kinds.MOST_LEVELS) if count >= _USUAL]
-    single = [level for level, count in counts.items() if count == 1 and len(alike[_bare(level)]) == 1]
-    for rare in single[: kinds.MOST_LEVELS]:
-        yield from ((rare, level) for level in usual if _one_slip_apart(rare, level))
+        alike.setdefault(_simplified(level), []).append(level)
+    for similar in alike.values():
+        yield from combinations(similar, 2)
+    usual = [level for level, count in counts.most_common(kinds.MAX_LEVELS) if count >= _USUAL]
+    single = [level for level, count in counts.items() if count == 1 and len(alike[_simplified(level)]) == 1]
+    for rare in single[: kinds.MAX_LEVELS]:
+        yield from ((rare, level) for level in usual if _one_typo_apart(rare, level))
 
 
-def _some(entries: Sequence[str]) -> str:
+def _list_briefly(entries: Sequence[str]) -> str:
     return ", ".join(entries[:_NAMED]) + (f" and {len(entries) - _NAMED} more" if len(entries) > _NAMED else "")
 
 
@@ -183,18 +183,18 @@ def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> It
     def with_row(level: str) -> str:
         return f"{level[:40]!r} (row {first_rows.get(level)})"
 
-    twins = list(islice(_twins(counts), _NAMED))
-    if twins:
-        pairs = "; ".join(f"{with_row(rare)} and {usual[:40]!r}" for rare, usual in twins)
+    similar = list(islice(_similar_pairs(counts), _NAMED))
+    if similar:
+        pairs = "; ".join(f"{with_row(rare)} and {usual[:40]!r}" for rare, usual in similar)
         yield f"{title} has levels that are spelt almost alike, and are fitted apart: {pairs}"
     weights = dict(zip(levels, np.bincount(rows, table.weights, len(levels)).tolist(), strict=True))
     weightless = [repr(level[:40]) for level in levels if not weights[level]]
     if weightless:
-        yield f"{title} has levels with no weight, which get no coefficient: {_some(weightless)}"
-    single = [level for level in levels if counts[level] == 1 and weights[level] and level not in dict(twins)]
+        yield f"{title} has levels with no weight, which get no coefficient: {_list_briefly(weightless)}"
+    single = [level for level in levels if counts[level] == 1 and weights[level] and level not in dict(similar)]
     if single:
         reference = "; the first is the reference level" * (single[0] == levels[0])
-        yield f"{title} has levels that rest on one row: {_some(list(map(with_row, single)))}{reference}"
-    doubt = kinds.doubt_of_words(table, column)
+        yield f"{title} has levels that rest on one row: {_list_briefly(list(map(with_row, single)))}{reference}"
+    doubt = kinds.why_not_numeric(table, column)
     if doubt and not asked:
         yield f"{title} was taken as a factor, since it {doubt}"

@@ -20,18 +20,18 @@ _SIGNED = re.compile(rf"([-+]?)\s*(?:({_SIGN})\s*(.+)|(.+?)\s*({_SIGN}))")
 _BRACKETED = re.compile(rf"((?:{_SIGN})?)\s*\(([^-+()]+)\)")
 _CODE = re.compile(r"0\d+", re.ASCII)
 # What a spreadsheet shows where a formula fails, in English, German, French and Spanish.
-_FAILED = (
+_FORMULA_ERRORS = (
     "#N/A #DIV/0! #VALUE! #REF! #NAME? #NUM! #NULL! #SPILL! #CALC! #ERROR! #NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOM? "
     "#NOMBRE! #N/D #¡DIV/0! #¡VALOR! #¡REF! #¡NUM! #¿NOMBRE?"
 )
 # What stands for a missing cell among words. "None", "-" and "Na" may well be levels.
 MISSING_WORDS = frozenset(
-    ("", "NA", "na", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null", "?", ".", *_FAILED.split())
+    ("", "NA", "na", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null", "?", ".", *_FORMULA_ERRORS.split())
 )
 # What does so among numbers, in any letter case.
 MISSING = frozenset((*map(str.lower, MISSING_WORDS), "n.a.", "none", "nat", "-", "–", "—"))
 # Of both kinds, these are gaps only in a file, where a program wrote them. In a DataFrame they are text like any other.
-ONLY_IN_FILES = frozenset((*_FAILED.split(), *_FAILED.lower().split(), "nat")) - {"#N/A", "#n/a"}
+ONLY_IN_FILES = frozenset((*_FORMULA_ERRORS.split(), *_FORMULA_ERRORS.lower().split(), "nat")) - {"#N/A", "#n/a"}
 
 
 def split_sign(cell: str) -> tuple[str, str]:
@@ -46,7 +46,7 @@ def split_sign(cell: str) -> tuple[str, str]:
     return cell, ""
 
 
-def _plain(cell: str) -> str:
+def _without_sign_and_spaces(cell: str) -> str:
     cell = split_sign(cell)[0]
     return re.sub(r"[^-+\d.,]", "", cell) if _SPACED.fullmatch(cell) else cell
 
@@ -57,7 +57,7 @@ def parse(cell: str, decimal: str) -> float | None:
         return float(cell)
     if len(cell) > _LONGEST or not _DIGIT.search(cell):
         return _TRUTH.get(cell.lower())
-    cell = _plain(cell)
+    cell = _without_sign_and_spaces(cell)
     if _GROUPED[decimal].fullmatch(cell):
         cell = cell.replace("," if decimal == "." else ".", "")
     if decimal == "," and "." in cell:
@@ -79,12 +79,12 @@ def sample(cells: Collection[str]) -> list[str]:
     return list(cells)[:: len(cells) // _SAMPLE + 1]
 
 
-def is_code(cell: str) -> bool:
+def has_leading_zero(cell: str) -> bool:
     """Whether digits have a leading zero, as a postcode may and an amount does not."""
     return _CODE.fullmatch(cell) is not None
 
 
-def in_order(codes: Iterable[str]) -> list[str]:
+def sorted_by_value(codes: Iterable[str]) -> list[str]:
     """Strings of digits by their value, and after them any others."""
     return sorted(codes, key=lambda code: (not code.isdecimal(), code.zfill(_LONGEST), code))
 
@@ -97,7 +97,7 @@ def parse_plain(cells: Iterable[str], decimal: str) -> list[float]:
     return [float(cell) if plain(cell) else math.nan for cell in cells]
 
 
-def possible_marks(cell: str) -> str:
+def possible_decimal_marks(cell: str) -> str:
     """The decimal marks with which the cell is a number. Those who write $1,234 or £1,234 mean thousands."""
     if "." in cell and cell[-4:-3] != "." and _POINT.fullmatch(cell):
         return "."  # a point sets thousands apart only before three digits

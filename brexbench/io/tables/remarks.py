@@ -13,7 +13,7 @@ _LISTED = 10  # columns in one note
 _ORDERS = {"dmy": " (day first)", "mdy": " (month first)"}
 
 
-def of_scales(columns: Sequence[Column]) -> Iterator[str]:
+def on_scales(columns: Sequence[Column]) -> Iterator[str]:
     """What a coefficient of these columns is per."""
     groups = {
         "percentages are read as written, 45% as 45, in": [repr(c.name) for c in columns if c.sign == "%"],
@@ -27,35 +27,37 @@ def of_scales(columns: Sequence[Column]) -> Iterator[str]:
     yield from (f"{fact} {first_few(names, _LISTED)}" for fact, names in groups.items() if names)
 
 
-def _of_numbers(table: Table, place: int) -> Iterator[str]:
-    title = table.title(place)
-    values = table.values[:, place]
-    code = next((cell for cell in table.texts.get(place, ()) if cell and numbers.is_code(cell)), None)
-    if values.size >= _COUNTER_ROWS and kinds.is_key(table.names[place], values):
-        yield f"{title} looks like identifiers; if so, {table.leave_out([place])}"
+def _on_numeric_column(table: Table, position: int) -> Iterator[str]:
+    title = table.title(position)
+    values = table.values[:, position]
+    code = next((cell for cell in table.texts.get(position, ()) if cell and numbers.has_leading_zero(cell)), None)
+    if values.size >= _COUNTER_ROWS and kinds.looks_like_identifiers(table.names[position], values):
+        yield f"{title} looks like identifiers; if so, {table.drop_advice([position])}"
     elif code:
-        yield f"{title} is fitted as a number; if cells such as {code!r} are codes, {table.as_factor(place)}"
+        yield f"{title} is fitted as a number; if cells such as {code!r} are codes, {table.factor_advice(position)}"
 
 
-def of_frame(table: Table, code: Encoding, found: dict[int, Kind]) -> Iterator[str]:
+def on_dataframe(table: Table, encoding: Encoding, column_kinds: dict[int, Kind]) -> Iterator[str]:
     """A program chose a DataFrame's types, so only what it holds as text or as levels is remarked on."""
-    for place, column in enumerate(code.columns):
+    for position, column in enumerate(encoding.columns):
         if column.levels is not None:
-            yield from levels.remarks(table, place, column.levels, asked=found[place] is Kind.CODES)
-        elif place in table.strings and found[place] is Kind.NUMBERS:
-            title = table.title(place)
-            yield f"{title} holds numbers as text, and gets one slope; if they are levels, {table.as_factor(place)}"
+            yield from levels.remarks(table, position, column.levels, asked=column_kinds[position] is Kind.CODES)
+        elif position in table.string_columns and column_kinds[position] is Kind.NUMBERS:
+            title = table.title(position)
+            yield f"{title} holds numbers as text, and gets one slope; if they are levels, {table.factor_advice(position)}"
 
 
-def of_features(table: Table, places: Sequence[int], code: Encoding, found: dict[int, Kind]) -> Iterator[str]:
-    yield from of_scales(code.columns)
+def on_file_columns(
+    table: Table, positions: Sequence[int], encoding: Encoding, column_kinds: dict[int, Kind]
+) -> Iterator[str]:
+    yield from on_scales(encoding.columns)
     digits = []
-    for place, column in zip(places, code.columns, strict=True):
+    for position, column in zip(positions, encoding.columns, strict=True):
         if column.levels is not None:
-            yield from levels.remarks(table, place, column.levels, asked=found[place] is Kind.CODES)
-            if place in table.strings and all(map(numbers.is_number, column.levels)):
+            yield from levels.remarks(table, position, column.levels, asked=column_kinds[position] is Kind.CODES)
+            if position in table.string_columns and all(map(numbers.is_number, column.levels)):
                 digits.append(repr(column.name))
-        elif found[place] is Kind.NUMBERS:
-            yield from _of_numbers(table, place)
+        elif column_kinds[position] is Kind.NUMBERS:
+            yield from _on_numeric_column(table, position)
     if digits:
         yield f"digits that are stored as text are taken as levels, not as numbers, in {first_few(digits, _LISTED)}"

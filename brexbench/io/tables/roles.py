@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from brexbench.core.errors import InputError, suggest
 from brexbench.core.messages import first_few
 from brexbench.io.dataset import Dataset, Offset, Positions
-from brexbench.io.tables import encoding, gaps, kinds, numbers, remarks, totals
-from brexbench.io.tables.encoding import Column, Encoding
-from brexbench.io.tables.header import Header, as_seen, each
+from brexbench.io.tables import gaps, kinds, numbers, remarks, totals
+from brexbench.io.tables.encoding import Column, Encoding, learn, learn_numeric_column
+from brexbench.io.tables.header import Header, resolve_names, visual_form
 from brexbench.io.tables.kinds import Kind
 from brexbench.io.tables.layout import ROW_NAMES
-from brexbench.io.tables.table import Table, spellings
+from brexbench.io.tables.table import Table, canonical_spellings
 
 _TRUTH_VALUES = ({"TRUE", "FALSE"}, {"True", "False"}, {"true", "false"})
 
@@ -46,22 +46,24 @@ class Roles:
     totals: str = "error"
 
 
-def kept(wanted: Sequence[str], code: Encoding, places: Sequence[int], header: Header) -> tuple[int, ...]:
-    """The features that these names stand for. `places` are those of the encoded columns in the file."""
-    by_place = dict(zip(places, code.columns, strict=True))
+def kept_features(
+    wanted: Sequence[str], encoding: Encoding, positions: Sequence[int], header: Header
+) -> tuple[int, ...]:
+    """The features that these names stand for. `positions` are those of the encoded columns in the file."""
+    by_position = dict(zip(positions, encoding.columns, strict=True))
 
     def features(name: str) -> list[int]:
-        if name in code.names:
-            return [code.names.index(name)]
-        place = header.find("keep", name)
-        if place not in by_place:
+        if name in encoding.names:
+            return [encoding.names.index(name)]
+        position = header.find("keep", name)
+        if position not in by_position:
             raise InputError(f"keep: {name!r} is not a feature: it is dropped, or it is the target or the weights")
-        return code.indices("keep", [by_place[place].name])
+        return encoding.indices("keep", [by_position[position].name])
 
-    return tuple(sorted(each(wanted, features)))
+    return tuple(sorted(resolve_names(wanted, features)))
 
 
-def _named(table: Table, roles: Roles) -> dict[str, int]:
+def _single_column_roles(table: Table, roles: Roles) -> dict[str, int]:
     """The column of each role that takes just one."""
     if roles.target is None and table.headings is None:
         raise InputError("give the response column with --target as a number, from 1, since no header was seen")
@@ -77,7 +79,7 @@ def _named(table: Table, roles: Roles) -> dict[str, int]:
     return named
 
 
-def _left_out(table: Table, column: int) -> str | None:
+def _why_not_feature(table: Table, column: int) -> str | None:
     """Why a column is no feature, if it is none."""
     headings = table.headings
     if headings and headings[column] and not ROW_NAMES.fullmatch(headings[column]):
@@ -87,11 +89,11 @@ def _left_out(table: Table, column: int) -> str | None:
         return "is empty, and is not a feature"
     if headings is None:
         # With no header to tell, only distinct texts in the first column are row names.
-        named = column == 0 and no_numbers and not table.doubt_of_row_names(0)
+        named = column == 0 and no_numbers and not table.why_not_row_names(0)
         return "holds row names, and is not a feature" if named else None
     if not all(ROW_NAMES.fullmatch(name) for name in headings[: column + 1]):
         return None
-    doubt = table.doubt_of_row_names(column)
+    doubt = table.why_not_row_names(column)
     if doubt:
         return f"was taken for row names, although it {doubt}; to make it a feature, give it a name"
     return "holds row names, and is not a feature"
@@ -107,7 +109,7 @@ def _features(table: Table, named: dict[str, int], roles: Roles, notes: list[str
     for column in range(len(table.names)):
         if column in dropped or column in named.values():
             continue
-        reason = None if column in factors else _left_out(table, column)
+        reason = None if column in factors else _why_not_feature(table, column)
         if reason:
             notes.append(f"column {column + 1} {reason}")
         else:
@@ -121,16 +123,20 @@ def _features(table: Table, named: dict[str, int], roles: Roles, notes: list[str
 def _has_labels(table: Table, column: int) -> bool:
     """Whether a response of two classes is words, which predictions should repeat."""
     if column in table.texts and not np.isnan(table.values[:, column]).any():
-        return column in table.strings if column in table.orders else set(table.texts[column]) in _TRUTH_VALUES
+        return (
+            column in table.string_columns
+            if column in table.declared_levels
+            else set(table.texts[column]) in _TRUTH_VALUES
+        )
     return kinds.is_text(table, column)
 
 
-def _measure(table: Table, place: int, hint: str, notes: list[str]) -> tuple[Column, NDArray[np.float64]]:
+def _numeric_column(table: Table, position: int, hint: str, notes: list[str]) -> tuple[Column, NDArray[np.float64]]:
     """A column of numbers that is no feature, and its values."""
-    kind = kinds.of_column(table, place)
-    column = encoding.learn_measure(table, place, Kind.NUMBERS if kind.is_factor else kind, hint)
-    notes.extend(remarks.of_scales([column]))
-    return column, column.numbers(table, place).copy()
+    kind = kinds.of_column(table, position)
+    column = learn_numeric_column(table, position, Kind.NUMBERS if kind.is_factor else kind, hint)
+    notes.extend(remarks.on_scales([column]))
+    return column, column.numbers(table, position).copy()
 
 
 def _require(table: Table, column: int, allowed: NDArray[np.bool_], rule: str) -> None:
@@ -143,7 +149,7 @@ def _response(table: Table, column: int, roles: Roles, notes: list[str]) -> NDAr
     hint = "; the target should be numbers, or two labels for --loss logistic"
     if not roles.labels and kinds.is_text(table, column) and len(set(table.cells(column))) == 2:
         hint = "; for two text labels, use the logistic loss (--loss logistic)"
-    y = _measure(table, column, hint, notes)[1]
+    y = _numeric_column(table, column, hint, notes)[1]
     if roles.counts:
         _require(table, column, y >= 0, "a count cannot be negative")
     return y
@@ -151,7 +157,7 @@ def _response(table: Table, column: int, roles: Roles, notes: list[str]) -> NDAr
 
 def _labels(table: Table, column: int) -> NDArray[Any]:
     cells = table.cells(column)
-    y = np.array(list(map(spellings(cells).get, cells)))
+    y = np.array(list(map(canonical_spellings(cells).get, cells)))
     labels, first, counts = np.unique(y, return_index=True, return_counts=True)
     if labels.size > 2:
         rarest = counts.argmin()
@@ -164,59 +170,63 @@ def _labels(table: Table, column: int) -> NDArray[Any]:
 
 
 def _weights(table: Table, column: int, notes: list[str]) -> NDArray[np.float64]:
-    weights = _measure(table, column, "", notes)[1]
+    weights = _numeric_column(table, column, "", notes)[1]
     _require(table, column, weights >= 0, "a weight cannot be negative")
     return weights
 
 
-def _offset(table: Table, place: int, is_exposure: bool, notes: list[str]) -> tuple[Offset, NDArray[np.float64]]:
-    column, values = _measure(table, place, "", notes)
+def _offset(table: Table, position: int, is_exposure: bool, notes: list[str]) -> tuple[Offset, NDArray[np.float64]]:
+    column, values = _numeric_column(table, position, "", notes)
     if is_exposure:
-        _require(table, place, values > 0, gaps.EXPOSURE_RULE)
+        _require(table, position, values > 0, gaps.EXPOSURE_RULE)
     return Offset(column, is_exposure), np.log(values) if is_exposure else values
 
 
-def _exposed(table: Table, exposure: int, roles: Roles, target: int, notes: list[str]) -> Table:
-    idle = (_measure(table, exposure, "", [])[1] == 0) & (_response(table, target, roles, []) == 0)
-    if idle.all() or not idle.any():
+def _without_zero_exposure(table: Table, exposure: int, roles: Roles, target: int, notes: list[str]) -> Table:
+    unexposed = (_numeric_column(table, exposure, "", [])[1] == 0) & (_response(table, target, roles, []) == 0)
+    if unexposed.all() or not unexposed.any():
         return table
-    notes.append(f"{gaps.unexposed(idle.sum())}, from row {table.rows[idle.argmax()]}")
-    return table.take(~idle)
+    notes.append(f"{gaps.unexposed(unexposed.sum())}, from row {table.rows[unexposed.argmax()]}")
+    return table.take(~unexposed)
 
 
-def of_table(table: Table, roles: Roles, notes: list[str]) -> Dataset:
+def to_dataset(table: Table, roles: Roles, notes: list[str]) -> Dataset:
     if len(table.names) < 2:
         raise InputError("holds no table with at least two columns")
-    named = _named(table, roles)
+    named = _single_column_roles(table, roles)
     target = named["target"]
-    whole = totals.without(table, roles.totals, notes)
-    features = _features(whole, named, roles, notes)
-    labels = roles.labels and _has_labels(whole, target)
+    all_rows = totals.apply_policy(table, roles.totals, notes)
+    features = _features(all_rows, named, roles, notes)
+    labels = roles.labels and _has_labels(all_rows, target)
     others = dict.fromkeys(named.values(), Kind.NUMBERS)
     # "None" or "-" can be one of two labels, but beside two others it is a gap.
-    if labels and len(set(map(as_seen, whole.cells(target))) - numbers.MISSING_WORDS) <= 2:
+    if labels and len(set(map(visual_form, all_rows.cells(target))) - numbers.MISSING_WORDS) <= 2:
         others[target] = Kind.WORDS
-    table = gaps.without(whole, features, others, roles.missing, notes)
+    table = gaps.apply_policy(all_rows, features, others, roles.missing, notes)
     if "exposure" in named and not labels:
-        table = _exposed(table, named["exposure"], roles, target, notes)
+        table = _without_zero_exposure(table, named["exposure"], roles, target, notes)
     if "weights" in named:
         table = replace(table, weights=_weights(table, named["weights"], notes))
 
-    places = list(features)
-    code = encoding.learn(table, features, whole)
-    notes.extend(remarks.of_features(table, places, code, features))
+    positions = list(features)
+    encoding = learn(table, features, all_rows)
+    notes.extend(remarks.on_file_columns(table, positions, encoding, features))
     y = _labels(table, target) if labels else _response(table, target, roles, notes)
-    added = named.get("offset", named.get("exposure"))
-    source, offset = (None, None) if added is None else _offset(table, added, "exposure" in named, notes)
+    offset_column = named.get("offset", named.get("exposure"))
+    source, offset = (
+        (None, None) if offset_column is None else _offset(table, offset_column, "exposure" in named, notes)
+    )
     return Dataset(
-        A=code.matrix(table, places),
+        A=encoding.matrix(table, positions),
         y=y,
-        names=code.names,
+        names=encoding.names,
         weights=table.weights,
         offset=offset,
         offset_source=source,
-        keep=kept(roles.keep, code, places, table.header),
+        keep=kept_features(roles.keep, encoding, positions, table.header),
         target=table.names[target],
-        encoding=code,
-        positions=None if table.headings else Positions(len(table.names), tuple(places), target, offset=added),
+        encoding=encoding,
+        positions=None
+        if table.headings
+        else Positions(len(table.names), tuple(positions), target, offset=offset_column),
     )

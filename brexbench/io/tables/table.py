@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from brexbench.core.errors import InputError
 from brexbench.io.tables import numbers
-from brexbench.io.tables.header import Header, as_seen
+from brexbench.io.tables.header import Header, visual_form
 
 Texts = NDArray[np.object_]
 # Among more distinct cells than this, plain numbers are measurements, whose spelling is not worth its memory.
 _SPELLINGS = 300
 _ONLY_EMPTY = frozenset([""])
-_FRAME_GAP_WORDS = numbers.MISSING_WORDS - numbers.ONLY_IN_FILES
-_FRAME_GAP_MARKS = numbers.MISSING - numbers.ONLY_IN_FILES
+_FRAME_MISSING_WORDS = numbers.MISSING_WORDS - numbers.ONLY_IN_FILES
+_FRAME_MISSING_MARKERS = numbers.MISSING - numbers.ONLY_IN_FILES
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,10 @@ class Table:
         values: rows × columns, with NaN wherever a cell is no finite number.
         texts: for each column that is more than plain numbers, its cells as written, or None for a plain one.
         rows: what messages call each row: its line in the file, or its label in a DataFrame.
-        orders: the levels of each column that is declared to be categorical, in order.
-        dates: the columns that are declared to hold dates or times.
-        strings: the columns that are declared to hold text, and have another way to mark a gap than "NA".
-        shares: the columns that a workbook shows as percentages, and stores as 0.45 for 45%.
+        declared_levels: the levels of each column that is declared to be categorical, in order.
+        date_columns: the columns that are declared to hold dates or times.
+        string_columns: the columns that are declared to hold text, and have another way to mark a gap than "NA".
+        percent_formatted: the columns that a workbook shows as percentages, and stores as 0.45 for 45%.
         unreadable: for some columns, why they cannot be used.
         decimal: the file's decimal mark.
         ambiguous: for some columns, the line and text of a cell whose mark could be decimal or group thousands.
@@ -46,10 +46,10 @@ class Table:
     values: NDArray[np.float64]
     texts: dict[int, Texts]
     rows: NDArray[Any]
-    orders: dict[int, list[str]] = field(default_factory=dict)
-    dates: frozenset[int] = frozenset()
-    strings: frozenset[int] = frozenset()
-    shares: frozenset[int] = frozenset()
+    declared_levels: dict[int, list[str]] = field(default_factory=dict)
+    date_columns: frozenset[int] = frozenset()
+    string_columns: frozenset[int] = frozenset()
+    percent_formatted: frozenset[int] = frozenset()
     unreadable: dict[int, str] = field(default_factory=dict)
     decimal: str = "."
     ambiguous: dict[int, tuple[int, str]] = field(default_factory=dict)
@@ -75,12 +75,12 @@ class Table:
         if None not in texts:
             return texts
         pairs = list(zip(self.values[:, column].tolist(), texts, strict=True))
-        spelt = {value: text for value, text in pairs if text and not math.isnan(value)}  # as "01" is for 1
-        return [spelt.get(value) or spell(value) if text is None else text for value, text in pairs]
+        keep_spelling = {value: text for value, text in pairs if text and not math.isnan(value)}  # as "01" is for 1
+        return [keep_spelling.get(value) or format_number(value) if text is None else text for value, text in pairs]
 
     def cell(self, row: int, column: int) -> str:
         text = self.texts[column][row] if column in self.texts else None
-        return spell(float(self.values[row, column])) if text is None else text
+        return format_number(float(self.values[row, column])) if text is None else text
 
     def title(self, column: int) -> str:
         return f"column {column + 1} ({self.names[column]!r})" if self.in_file else f"column {self.names[column]!r}"
@@ -93,16 +93,16 @@ class Table:
             if column in self.unreadable:
                 raise InputError(self.unreadable[column])
 
-    def gap_words(self, column: int) -> frozenset[str]:
+    def missing_words(self, column: int) -> frozenset[str]:
         """The cells that are missing, if a column holds words."""
-        if column in self.orders or column in self.strings:
+        if column in self.declared_levels or column in self.string_columns:
             return _ONLY_EMPTY
-        return numbers.MISSING_WORDS if self.in_file else _FRAME_GAP_WORDS
+        return numbers.MISSING_WORDS if self.in_file else _FRAME_MISSING_WORDS
 
     @property
-    def gap_marks(self) -> frozenset[str]:
+    def missing_markers(self) -> frozenset[str]:
         """The cells that are missing among numbers, in lower case."""
-        return numbers.MISSING if self.in_file else _FRAME_GAP_MARKS
+        return numbers.MISSING if self.in_file else _FRAME_MISSING_MARKERS
 
     def missing_cell(self, row: int, column: int) -> str:
         cell = self.cell(row, column)
@@ -112,17 +112,17 @@ class Table:
         named = self.headings and self.headings[column] == self.names[column]
         return f"{flag} {shlex.quote(self.names[column]) if named else column + 1}"
 
-    def leave_out(self, columns: Sequence[int]) -> str:
+    def drop_advice(self, columns: Sequence[int]) -> str:
         """How the user can leave these columns out."""
         them = "the column" if len(columns) == 1 else "them"
         flags = " ".join(self._flag("--drop", column) for column in columns)
         return f"leave {them} out with {flags}" if self.in_file else f"drop {them}"
 
-    def as_factor(self, column: int) -> str:
+    def factor_advice(self, column: int) -> str:
         """How the user can make this column a factor."""
         return f"add {self._flag('--factor', column)}" if self.in_file else f"give factors=[{self.names[column]!r}]"
 
-    def doubt_of_row_names(self, column: int) -> str | None:
+    def why_not_row_names(self, column: int) -> str | None:
         """What speaks against a column being the names of the rows."""
         values = self.values[:, column]
         if np.isnan(values).any():
@@ -134,25 +134,25 @@ class Table:
         return None if np.isin(np.floor(values), values[whole]).all() else "holds fractions"
 
 
-def spellings(texts: Iterable[str]) -> dict[str, str]:
+def canonical_spellings(texts: Iterable[str]) -> dict[str, str]:
     """For each text, the one among them that stands for all that look the same."""
     alike: dict[str, str] = {}
-    distinct = sorted(set(texts), key=lambda text: (text != as_seen(text), text))
-    return {text: alike.setdefault(as_seen(text), text) for text in distinct}
+    distinct = sorted(set(texts), key=lambda text: (text != visual_form(text), text))
+    return {text: alike.setdefault(visual_form(text), text) for text in distinct}
 
 
-def spell(value: float) -> str:
+def format_number(value: float) -> str:
     """A number as a table would show it. A missing one is an empty cell."""
     return "" if math.isnan(value) else repr(value).removesuffix(".0")
 
 
-def parse_cells(cells: Sequence[str], decimal: str, spelt: bool = False) -> tuple[NDArray[np.float64], Texts]:
-    """A column's values and texts. Each distinct text is parsed, and stored, once. With `spelt`, all are stored."""
+def parse_cells(cells: Sequence[str], decimal: str, keep_spelling: bool = False) -> tuple[NDArray[np.float64], Texts]:
+    """A column's values and texts. Each distinct text is parsed, and stored, once. With `keep_spelling`, all are stored."""
     distinct = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
     codes = np.fromiter(map(distinct.__getitem__, cells), np.intp, len(cells))
     values = np.array([numbers.parse(cell, decimal) for cell in distinct], dtype=np.float64)
     values[np.isinf(values)] = np.nan
     texts = np.array(list(distinct), dtype=object)
-    if len(distinct) > _SPELLINGS and not spelt:
+    if len(distinct) > _SPELLINGS and not keep_spelling:
         texts[np.isfinite(numbers.parse_plain(distinct, decimal))] = None
     return values[codes], texts[codes]

@@ -18,7 +18,7 @@ _ROUNDING = 0.005
 _FOOT = 5  # how many of the last rows may be summaries without a label that says "total"
 
 
-class Summary(NamedTuple):
+class SummaryRow(NamedTuple):
     row: int
     label: str  # empty if only its numbers give it away
     verb: str
@@ -33,11 +33,13 @@ def _labelled(table: Table, pattern: re.Pattern[str]) -> dict[int, tuple[int, st
     return found
 
 
-def _agrees(row: NDArray[np.float64], expected: NDArray[np.float64], among: NDArray[np.bool_], least: int) -> bool:
+def _agrees(
+    row: NDArray[np.float64], expected: NDArray[np.float64], among: NDArray[np.bool_], min_matches: int
+) -> bool:
     """Whether most of a row's numbers are as expected. The others may be rates, which do not add up."""
     among = among & ~np.isnan(row)
     close = among & (np.abs(row - expected) <= _ROUNDING * np.abs(expected))
-    return bool(close.sum() >= max(least, among.sum() / 2))
+    return bool(close.sum() >= max(min_matches, among.sum() / 2))
 
 
 def _column_sums(values: NDArray[np.float64], rows: NDArray[np.bool_]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
@@ -46,7 +48,7 @@ def _column_sums(values: NDArray[np.float64], rows: NDArray[np.bool_]) -> tuple[
     return values.sum(axis=0, where=present), present.sum(axis=0)
 
 
-def find(table: Table) -> list[Summary]:
+def find(table: Table) -> list[SummaryRow]:
     values = table.values
     count = len(table.rows)
     totals = _labelled(table, _TOTAL)
@@ -58,40 +60,40 @@ def find(table: Table) -> list[Summary]:
     }
     if len(totals) > count / 2:
         totals = {}
-    plain = np.ones(count, bool)
-    plain[[*totals, *means]] = False
-    sums, terms = _column_sums(values, plain)
-    informative = (terms > 1) & (sums != 0)
+    is_data = np.ones(count, bool)
+    is_data[[*totals, *means]] = False
+    sums, n_summed = _column_sums(values, is_data)
+    informative = (n_summed > 1) & (sums != 0)
     found = []
     start = 0
     for row, (_, label) in sorted(totals.items()):
-        group, group_terms = _column_sums(values[start:row], plain[start:row])
+        group, n_summed_in_group = _column_sums(values[start:row], is_data[start:row])
         if _agrees(values[row], sums, informative, 1) or _agrees(
-            values[row], group, (group_terms > 1) & (group != 0), 2
+            values[row], group, (n_summed_in_group > 1) & (group != 0), 2
         ):
-            found.append(Summary(row, label, "sums"))
+            found.append(SummaryRow(row, label, "sums"))
         start = row + 1
     for row, (_, label) in means.items():
-        if _agrees(values[row], sums / np.maximum(terms, 1), informative, 1):
-            found.append(Summary(row, label, "averages"))
+        if _agrees(values[row], sums / np.maximum(n_summed, 1), informative, 1):
+            found.append(SummaryRow(row, label, "averages"))
     for row in {0, count - 1}:
         others = sums - np.nan_to_num(values[row])
-        if plain[row] and count > _FOOT and _agrees(values[row], others, (terms > _FOOT) & (others != 0), 2):
-            found.append(Summary(row, "", "sums"))
+        if is_data[row] and count > _FOOT and _agrees(values[row], others, (n_summed > _FOOT) & (others != 0), 2):
+            found.append(SummaryRow(row, "", "sums"))
     return sorted(found)
 
 
-def without(table: Table, wish: str, notes: list[str]) -> Table:
-    """The table without such rows if `wish` is "drop". With "error", a row that is labelled as one is refused."""
-    found = [] if wish == "keep" else find(table)
+def apply_policy(table: Table, policy: str, notes: list[str]) -> Table:
+    """The table without such rows if `policy` is "drop". With "error", a row that is labelled as one is refused."""
+    found = [] if policy == "keep" else find(table)
     for row, label, verb in found:
         fact = f"row {table.rows[row]}{f' ({label!r})' if label else ''} {verb} the others"
-        if wish == "drop":
+        if policy == "drop":
             notes.append(f"{fact}, and was left out")
         elif label:
             raise InputError(f"{fact}; to leave it out, delete it or add --totals drop (--totals keep fits it as data)")
         else:
             notes.append(f"{fact} like a row of totals, but is fitted; to leave it out, delete it or add --totals drop")
-    if wish != "drop" or not found:
+    if policy != "drop" or not found:
         return table
     return table.take(~np.isin(np.arange(len(table.rows)), [summary.row for summary in found]))

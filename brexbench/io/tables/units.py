@@ -32,7 +32,7 @@ def singular(unit: str) -> str:
     return unit.removesuffix("s") if len(unit) > 2 and unit.isalpha() else unit
 
 
-def found_in(cells: Collection[str]) -> list[str]:
+def units_of(cells: Collection[str]) -> list[str]:
     """The units of these distinct cells, commonest first, if most of them are quantities."""
     cells = numbers.sample(cells)
     spellings = Counter(unit for _, unit in map(split, cells) if unit)

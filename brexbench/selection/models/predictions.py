@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from brexbench.core.errors import InputError
 from brexbench.io import matrices, readers
 from brexbench.io.dataset import Dataset, Positions
-from brexbench.io.tables import measures, totals
+from brexbench.io.tables import conversion, totals
 from brexbench.io.tables.encoding import Column, Encoding
 from brexbench.io.tables.header import Header
 from brexbench.io.tables.layout import Format
@@ -18,27 +18,27 @@ from brexbench.io.tables.roles import Roles
 from brexbench.io.tables.table import Table
 from brexbench.selection.models.saved import SavedModel
 
-_SKIP = "to give such rows an empty prediction, add --missing skip"
+_SKIP_ADVICE = "to give such rows an empty prediction, add --missing skip"
 
 
-def _by_position(positions: Positions, places: list[int], width: int, sparse_rows: bool) -> list[int]:
+def _by_position(stored: Positions, positions: list[int], width: int, is_libsvm: bool) -> list[int]:
     """Where a file of this width has the columns that stood at these places. It may lack the response."""
-    if width == positions.width or (sparse_rows and positions.target is None):
-        return places
-    if positions.target is not None and (width == positions.width - 1 or sparse_rows):
-        return [place - (place > positions.target) for place in places]
-    without = "" if positions.target is None else f", or {positions.width - 1} without the target"
+    if width == stored.width or (is_libsvm and stored.target is None):
+        return positions
+    if stored.target is not None and (width == stored.width - 1 or is_libsvm):
+        return [position - (position > stored.target) for position in positions]
+    without = "" if stored.target is None else f", or {stored.width - 1} without the target"
     raise InputError(
         f"has {width} columns; the model was fitted to columns without names, so it needs the same "
-        f"{positions.width}{without}"
+        f"{stored.width}{without}"
     )
 
 
-def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
+def _columns_of(data: Dataset, positions: list[int], names: list[str]) -> Table:
     """These columns of a matrix, and after them its offset. Those past its width are zeros, as LIBSVM has it."""
-    present = [index for index, place in enumerate(places) if place < data.A.shape[1]]
+    present = [index for index, position in enumerate(positions) if position < data.A.shape[1]]
     values = np.zeros((data.A.shape[0], len(names)))
-    values[:, present] = matrices.dense(matrices.real(data.A)[:, [places[index] for index in present]])
+    values[:, present] = matrices.dense(matrices.real(data.A)[:, [positions[index] for index in present]])
     if data.offset is not None:
         values[:, -1] = data.offset
     rows = np.arange(len(values)) + data.first_index
@@ -48,39 +48,39 @@ def _columns_of(data: Dataset, places: list[int], names: list[str]) -> Table:
     return table
 
 
-def _find(
+def _read_columns(
     model: SavedModel, columns: list[Column], path: Path, form: Format, notes: list[str]
 ) -> tuple[Table, list[int]]:
     """The new rows, and where they have these columns. If the model has an offset, that is the last of them."""
-    positions = model.positions
+    stored = model.positions
     names = [column.name for column in columns]
-    expected = () if positions else tuple(names or [column.name for column in model.encoding.columns])
-    wishes = Roles(offset=model.offset.column.name if model.offset else None)
-    base = positions.libsvm_base if positions else None
+    expected = () if stored else tuple(names or [column.name for column in model.encoding.columns])
+    requested = Roles(offset=model.offset.column.name if model.offset else None)
+    base = stored.libsvm_base if stored else None
     factors = tuple(column.name for column in columns if column.levels)
-    if positions:  # the columns after the response move up if the new rows lack it
-        coded = [positions.columns[j] for j, column in enumerate(model.encoding.columns) if column.levels]
-        factors = tuple(str(place + shift) for place in coded for shift in (0, 1))
+    if stored:  # the columns after the response move up if the new rows lack it
+        coded = [stored.columns[j] for j, column in enumerate(model.encoding.columns) if column.levels]
+        factors = tuple(str(position + shift) for position in coded for shift in (0, 1))
     form = replace(form, expected=expected, factors=factors)
-    rows, sparse_rows = readers.read_new_rows(path, form, wishes, base, notes)
-    apart = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
-    wanted = columns[:-1] if apart else columns
+    rows, is_libsvm = readers.read_new_rows(path, form, requested, base, notes)
+    separate_offset = isinstance(rows, Dataset) and rows.offset is not None  # the offset is an array beside the matrix
+    wanted = columns[:-1] if separate_offset else columns
     header = rows.header if isinstance(rows, Table) else Header(rows.names, rows.A.shape[1] if rows.names else 0)
-    if positions:
-        stood = dict(zip(model.encoding.columns, positions.columns, strict=True))
-        if model.offset and not apart:
-            if positions.offset is None:
+    if stored:
+        original_position = dict(zip(model.encoding.columns, stored.columns, strict=True))
+        if model.offset and not separate_offset:
+            if stored.offset is None:
                 raise InputError(f"the model needs the array {model.offset.column.name!r}; give an NPZ or .mat file")
-            stood[model.offset.column] = positions.offset
+            original_position[model.offset.column] = stored.offset
         width = len(rows.names) if isinstance(rows, Table) else rows.A.shape[1]
-        places = _by_position(positions, [stood[column] for column in wanted], width, sparse_rows)
-        if header.headings and places:
+        positions = _by_position(stored, [original_position[column] for column in wanted], width, is_libsvm)
+        if header.headings and positions:
             notes.append("the model was fitted to columns without names, so these are taken by their position")
     else:
-        places = header.locate([column.name for column in wanted])
+        positions = header.locate([column.name for column in wanted])
     if isinstance(rows, Table):
-        return rows, places
-    return _columns_of(rows, places, names), list(range(len(names)))
+        return rows, positions
+    return _columns_of(rows, positions, names), list(range(len(names)))
 
 
 def _with_blank_lines(table: Table) -> Table:
@@ -93,17 +93,17 @@ def _with_blank_lines(table: Table) -> Table:
     return replace(table, values=values, texts={0: texts}, rows=lines)
 
 
-def _remark(table: Table, columns: list[Column], places: list[int], notes: list[str]) -> None:
-    for column, place in zip(columns, places, strict=True):
+def _add_notes(table: Table, columns: list[Column], positions: list[int], notes: list[str]) -> None:
+    for column, position in zip(columns, positions, strict=True):
         if column.levels is not None or column.date_order or column.share:
             continue
-        signed = measures.sign_of(table, place) == "%"
-        if signed != (column.sign == "%") and place not in table.shares:
+        signed = conversion.sign_of(table, position) == "%"
+        if signed != (column.sign == "%") and position not in table.percent_formatted:
             where = "this file but not in the model's data" if signed else "the model's data but not here"
             notes.append(f"{column.name!r} has percent signs in {where}; check its scale, as 45% is read as 45")
-        elif place in table.shares and column.sign != "%":
+        elif position in table.percent_formatted and column.sign != "%":
             notes.append(f"{column.name!r} is shown as percentages here; check its scale, as 45% is read as 0.45")
-        unit = "" if column.unit else measures.unit_of(table, place)
+        unit = "" if column.unit else conversion.unit_of(table, position)
         if unit:
             notes.append(f"{column.name!r} is in {unit} here, and had no unit in the model's data; check its scale")
     for row, _, verb in totals.find(table):
@@ -115,40 +115,40 @@ def _remark(table: Table, columns: list[Column], places: list[int], notes: list[
         notes.append(f"not every line is a row, from line {first} on; there is one prediction for each row, in order")
 
 
-def _features(table: Table, columns: list[Column], places: list[int], skip: bool, notes: list[str]) -> NDArray[Any]:
+def _features(table: Table, columns: list[Column], positions: list[int], skip: bool, notes: list[str]) -> NDArray[Any]:
     """The features of these columns, with NaN in each row that can have no prediction."""
-    table.require_readable(places)
+    table.require_readable(positions)
     # A column that had no unit in the model's data may have one here.
-    code = Encoding(
+    encoding = Encoding(
         tuple(
-            column if column.levels or column.unit else replace(column, unit=measures.unit_of(table, place))
-            for column, place in zip(columns, places, strict=True)
+            column if column.levels or column.unit else replace(column, unit=conversion.unit_of(table, position))
+            for column, position in zip(columns, positions, strict=True)
         )
     )
-    A = code.matrix(table, places, unseen="nan")
+    A = encoding.matrix(table, positions, unseen="nan")
     lacking = np.isnan(A).any(axis=1)
     if lacking.any():
         try:
-            code.matrix(table.take(np.arange(lacking.size) == lacking.argmax()), places)
+            encoding.matrix(table.take(np.arange(lacking.size) == lacking.argmax()), positions)
         except InputError as first:
             count = f"{lacking.sum()} of {lacking.size}"
             if not skip:
                 fault = str(first).removesuffix(".")
                 link = " Or," if fault.endswith("?") else ";"
-                raise InputError(f"{fault}{link} {_SKIP} ({count})") from None
+                raise InputError(f"{fault}{link} {_SKIP_ADVICE} ({count})") from None
             notes.append(f"{count} rows have an empty prediction; the first is because {first}")
     return A
 
 
-def _linear(model: SavedModel, path: Path, form: Format, skip: bool, notes: list[str]) -> NDArray[np.float64]:
+def _linear_predictor(model: SavedModel, path: Path, form: Format, skip: bool, notes: list[str]) -> NDArray[np.float64]:
     """Ax + intercept + offset."""
     needed = model.encoding.behind(np.flatnonzero(model.x))
     columns = [*needed.columns, *([model.offset.column] if model.offset else [])]
-    table, places = _find(model, columns, path, form, notes)
-    if table.in_file and len(table.names) == 1 and places:
+    table, positions = _read_columns(model, columns, path, form, notes)
+    if table.in_file and len(table.names) == 1 and positions:
         table = _with_blank_lines(table)
-    A = _features(table, columns, places, skip, notes)
-    _remark(table, columns, places, notes)
+    A = _features(table, columns, positions, skip, notes)
+    _add_notes(table, columns, positions, notes)
     coefficient = dict(zip(model.encoding.names, model.x, strict=True))
     z = A[:, : len(needed.names)] @ np.array([coefficient[name] for name in needed.names]) + model.intercept
     z[np.isnan(A).any(axis=1)] = np.nan  # BLAS may pass over a column whose coefficient is 0
@@ -158,7 +158,7 @@ def _linear(model: SavedModel, path: Path, form: Format, skip: bool, notes: list
         return z + A[:, -1]
     if (A[:, -1] < 0).any():
         row = int((A[:, -1] < 0).argmax())
-        raise InputError(f"{table.place(row, places[-1])} is {A[row, -1]:g}, but an exposure cannot be negative")
+        raise InputError(f"{table.place(row, positions[-1])} is {A[row, -1]:g}, but an exposure cannot be negative")
     with np.errstate(divide="ignore"):  # with no exposure, the mean count is 0
         return z + np.log(A[:, -1])
 
@@ -169,7 +169,7 @@ def predict(model: SavedModel, path: Path, form: Format, notes: list[str], skip:
     With `skip`, a row with a gap or an unseen level gets NaN or None in place of an error.
     """
     with readers.naming(path):
-        z = _linear(model, path, form, skip, notes)
+        z = _linear_predictor(model, path, form, skip, notes)
     with np.errstate(over="ignore"):
         mean = model.loss.mean(z, model.background)
     if not model.loss.takes_labels:

@@ -16,12 +16,12 @@ from brexbench.core.schema import Finite, Settings, Whole
 from brexbench.io.dataset import Dataset, Offset, Positions
 from brexbench.io.tables.dates import Order
 from brexbench.io.tables.encoding import Column, Encoding
-from brexbench.io.tables.levels import GAP_LEVEL
+from brexbench.io.tables.levels import MISSING_LEVEL
 
 FORMAT = "brexbench model"
 VERSIONS = (1, 2)
 _LOSSES_OF_VERSION_1 = ("ls", "logistic", "kl")
-_LIMIT = 500e6
+_MAX_FILE_BYTES = 500e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +38,11 @@ class SavedModel:
     offset: Offset | None
 
 
-def _version(code: Encoding, data: Dataset, loss: str) -> int:
+def _version(encoding: Encoding, data: Dataset, loss: str) -> int:
     """The lowest that can hold the model, so that an earlier brexbench reads whatever it can."""
-    plain = all(column == Column(column.name, column.levels, column.sign) for column in code.columns)
-    gap_level = any(GAP_LEVEL in levels for levels in code.factors.values())
-    return 1 if plain and not gap_level and data.offset_source is None and loss in _LOSSES_OF_VERSION_1 else 2
+    plain = all(column == Column(column.name, column.levels, column.sign) for column in encoding.columns)
+    has_missing_level = any(MISSING_LEVEL in levels for levels in encoding.factors.values())
+    return 1 if plain and not has_missing_level and data.offset_source is None and loss in _LOSSES_OF_VERSION_1 else 2
 
 
 def write(
@@ -54,7 +54,7 @@ def write(
     background: float | None,
 ) -> None:
     """`fields` hold `x` and `intercept`, or a path's `models` and `best`."""
-    code = data.encoding or Encoding.of_numbers(map(data.name, range(data.A.shape[1])))
+    encoding = data.encoding or Encoding.of_numbers(map(data.name, range(data.A.shape[1])))
     labels = classes and [int(label) if isinstance(label, float) and label.is_integer() else label for label in classes]
     positions = None if data.positions is None else asdict(data.positions)
     if positions and positions["offset"] is None:
@@ -64,14 +64,14 @@ def write(
         "background": background,
         "target": data.target,
         "classes": labels,
-        "features": code.names,
-        "columns": code.to_json(),
+        "features": encoding.names,
+        "columns": encoding.to_json(),
         "positions": positions,
     }
     source = data.offset_source
     if source is not None:
         described["offset"] = {"column": source.column.to_json(), "is_exposure": source.is_exposure}
-    content = {"format": FORMAT, "version": _version(code, data, loss)} | fields | {"encoding": described}
+    content = {"format": FORMAT, "version": _version(encoding, data, loss)} | fields | {"encoding": described}
     files.write_text(path, json.dumps(files.plain(content), ensure_ascii=False) + "\n")
 
 
@@ -126,8 +126,8 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return content
 
 
-def _content(path: Path) -> dict[str, Any]:
-    files.require_file(path, _LIMIT)
+def _read_json(path: Path) -> dict[str, Any]:
+    files.require_file(path, _MAX_FILE_BYTES)
     text, assumed = files.read_text(path)
     try:
         content = json.loads(text, object_pairs_hook=_unique_keys)
@@ -150,20 +150,20 @@ def _content(path: Path) -> dict[str, Any]:
     return content
 
 
-def _fit(fields: Any, where: str) -> _Fit:
+def _parse_fit(fields: Any, where: str) -> _Fit:
     known = {name: fields[name] for name in _Fit.model_fields if name in fields} if isinstance(fields, dict) else fields
     return _Fit.parse(known, where)
 
 
-def _choose(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
+def _choose_fit(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
     if "models" not in content:
         if max_nonzeros is not None:
             raise InputError("holds one model, and --max-nonzeros chooses among those of a path")
-        return _fit(content, "")
+        return _parse_fit(content, "")
     models = content["models"]
     best = content.get("best")
     if max_nonzeros is None and best is not None:
-        return _fit(best, "best")
+        return _parse_fit(best, "best")
     listed = [*models, *([best] if best else [])] if isinstance(models, list) else []
     if not listed or not all(isinstance(model, dict) and isinstance(model.get("nonzeros"), int) for model in listed):
         raise InputError("models: should be a list of models, each with its nonzeros")
@@ -172,16 +172,20 @@ def _choose(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
     if not allowed:
         sizes = ", ".join(map(str, sorted({model["nonzeros"] for model in listed})))
         raise InputError(f"holds a path with models of {sizes} nonzeros; choose one with --max-nonzeros")
-    return _fit(max(allowed, key=lambda model: model["nonzeros"]), "models")
+    return _parse_fit(max(allowed, key=lambda model: model["nonzeros"]), "models")
 
 
 def read(path: Path, max_nonzeros: int | None = None) -> SavedModel:
     """The file's model. Of a path's, that is its `best`, or the largest with at most `max_nonzeros`."""
-    content = _content(path)
-    fit = _choose(content, max_nonzeros)
+    content = _read_json(path)
+    fit = _choose_fit(content, max_nonzeros)
     stored = _Encoding.parse(content.get("encoding"), "encoding")
-    code = Encoding.from_json(column.model_dump() for column in stored.columns)
-    if code.names != stored.features or len(fit.x) != len(code.names) or len(set(code.names)) < len(code.names):
+    encoding = Encoding.from_json(column.model_dump() for column in stored.columns)
+    if (
+        encoding.names != stored.features
+        or len(fit.x) != len(encoding.names)
+        or len(set(encoding.names)) < len(encoding.names)
+    ):
         raise InputError("x, encoding.features and encoding.columns do not describe the same features")
     loss = losses.named(stored.loss, "encoding.loss")
     if loss.takes_labels != (stored.classes is not None):
@@ -191,7 +195,7 @@ def read(path: Path, max_nonzeros: int | None = None) -> SavedModel:
     positions = Positions(**stored.positions.model_dump()) if stored.positions else None
     if positions:
         last = max(*positions.columns, positions.offset or 0, 0)
-        if len(positions.columns) != len(code.columns) or last >= positions.width:
+        if len(positions.columns) != len(encoding.columns) or last >= positions.width:
             raise InputError("encoding: positions should give a place, below the width, for each column")
     offset = None
     if stored.offset is not None:
@@ -202,7 +206,7 @@ def read(path: Path, max_nonzeros: int | None = None) -> SavedModel:
         loss=loss,
         background=stored.background or 0.0,
         classes=stored.classes or (),
-        encoding=code,
+        encoding=encoding,
         positions=positions,
         offset=offset,
     )

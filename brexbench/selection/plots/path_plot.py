@@ -9,46 +9,48 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from brexbench.io.dataset import Dataset
 from brexbench.io.figures.canvas import dress
-from brexbench.io.figures.labels import inches_of, shortened
+from brexbench.io.figures.labels import shortened, widest_in_inches
 from brexbench.selection.path import Path
 
-_NAMED = 10  # as many as there are colours
+_MAX_NAMED = 10  # as many as there are colours
 _NAME_LENGTH = 28
 _TITLE_LENGTH = 80
-_POINTS = 7.5
+_FONT_SIZE = 7.5
 # In inches. The whole fits the width of a page.
 _WIDTH = 7.0
 _HEIGHT = 5.0
-_LEFT = 0.85
+_LEFT_MARGIN = 0.85
 _LEGEND_KEYS = 0.65
 
 
-def _draw_coefficients(axes: Axes, path: Path, edges: np.ndarray, entered: list[int]) -> None:
-    across = np.repeat(edges, 2)[1:-1]
-    steps = [np.column_stack([across, np.repeat([model.x[column] for model in path], 2)]) for column in entered]
-    axes.add_collection(LineCollection(steps[_NAMED:], colors="0.75", linewidths=0.6))
-    for order, points in enumerate(steps[:_NAMED]):
+def _draw_coefficients(axes: Axes, path: Path, breakpoints: np.ndarray, entered: list[int]) -> None:
+    lambda0s = np.repeat(breakpoints, 2)[1:-1]
+    steps = [np.column_stack([lambda0s, np.repeat([model.x[column] for model in path], 2)]) for column in entered]
+    axes.add_collection(LineCollection(steps[_MAX_NAMED:], colors="0.75", linewidths=0.6))
+    for order, points in enumerate(steps[:_MAX_NAMED]):
         axes.plot(*points.T, color=f"C{order}", linewidth=1.5)
 
 
 def plot_path(path: Path, data: Dataset) -> Figure:
     """The coefficients and the number of nonzeros of the best model found, as λ0 falls."""
-    edges = np.array([model.lambda0_min for model in path])
-    edges = np.insert(edges, 0, max(2 * edges[0], min(path.lambda0s[0], 10 * edges[0])))
+    breakpoints = np.array([model.lambda0_min for model in path])
+    breakpoints = np.insert(breakpoints, 0, max(2 * breakpoints[0], min(path.lambda0s[0], 10 * breakpoints[0])))
     entered = list(dict.fromkeys(int(column) for model in path for column in model.support))
-    names = shortened([data.name(column) for column in entered[:_NAMED]], _NAME_LENGTH)
-    right = 1 - min(max(inches_of(names, _POINTS), 0.5) + _LEGEND_KEYS, _WIDTH / 2) / _WIDTH
+    names = shortened([data.name(column) for column in entered[:_MAX_NAMED]], _NAME_LENGTH)
+    right = 1 - min(max(widest_in_inches(names, _FONT_SIZE), 0.5) + _LEGEND_KEYS, _WIDTH / 2) / _WIDTH
 
     figure = Figure(figsize=(_WIDTH, _HEIGHT))
-    margins = {"left": _LEFT / _WIDTH, "right": right, "top": 0.91, "bottom": 0.1, "hspace": 0.08}
+    margins = {"left": _LEFT_MARGIN / _WIDTH, "right": right, "top": 0.91, "bottom": 0.1, "hspace": 0.08}
     above, below = figure.subplots(2, 1, sharex=True, height_ratios=(3, 1), gridspec_kw=margins)
     above.set_xscale("log")
-    _draw_coefficients(above, path, edges, entered)
-    below.plot(edges, [*(model.nonzeros for model in path), path[-1].nonzeros], drawstyle="steps-post", color="black")
+    _draw_coefficients(above, path, breakpoints, entered)
+    below.plot(
+        breakpoints, [*(model.nonzeros for model in path), path[-1].nonzeros], drawstyle="steps-post", color="black"
+    )
     below.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     below.set_xlabel("λ0, the price of a nonzero", fontsize=9)
     below.invert_xaxis()
-    if edges[0] > 100 * edges[-1]:
+    if breakpoints[0] > 100 * breakpoints[-1]:
         below.xaxis.set_minor_locator(NullLocator())
     for axes, label in ((above, "coefficient"), (below, "nonzeros")):
         axes.set_ylabel(label, fontsize=9)
@@ -58,7 +60,7 @@ def plot_path(path: Path, data: Dataset) -> Figure:
         legend = above.legend(
             [Line2D([], [], color=f"C{order}") for order in range(len(names))],
             ["x"] * len(names),
-            fontsize=_POINTS,
+            fontsize=_FONT_SIZE,
             frameon=False,
             title="first to enter",
             title_fontsize=8,

@@ -15,22 +15,22 @@ def _with_words(table: Table, column: int, parse: Callable[[str], float | None])
     values = table.values[:, column].copy()
     absent = np.isnan(values)
     if column in table.texts:
-        parsed = {cell: parse(cell) for cell in kinds.words_of(table, column)}
+        parsed = {cell: parse(cell) for cell in kinds.word_counts(table, column)}
         values[absent] = np.array([parsed.get(cell) for cell in table.texts[column][absent]], dtype=np.float64)
     values[np.isinf(values)] = np.nan
     return values
 
 
-def _require(table: Table, column: int, values: NDArray[np.float64], fault: str, allow_gaps: bool) -> None:
+def _require_numbers(table: Table, column: int, values: NDArray[np.float64], fault: str, allow_missing: bool) -> None:
     absent = np.isnan(values)
     if not absent.any():
         return
-    gaps = kinds.gaps(table, column, kinds.Kind.NUMBERS)
-    wrong = absent & ~gaps if allow_gaps else absent
+    missing = kinds.missing_mask(table, column, kinds.Kind.NUMBERS)
+    wrong = absent & ~missing if allow_missing else absent
     if not wrong.any():
         return
     row = int(wrong.argmax())
-    if gaps[row]:
+    if missing[row]:
         raise InputError(table.missing_cell(row, column))
     cell = table.cell(row, column)
     number = units.split(cell)[0]
@@ -40,7 +40,7 @@ def _require(table: Table, column: int, values: NDArray[np.float64], fault: str,
 
 
 def numeric(
-    table: Table, column: int, hint: str = "", *, unit: str = "", allow_gaps: bool = False
+    table: Table, column: int, hint: str = "", *, unit: str = "", allow_missing: bool = False
 ) -> NDArray[np.float64]:
     """`hint` is added to the error for a stray word. Cells may carry the `unit`. A gap that is allowed is NaN."""
     if column in table.ambiguous:
@@ -53,23 +53,23 @@ def numeric(
     if unit:
         values = _with_words(table, column, lambda cell: units.value(cell, unit, table.decimal))
     fault = f"not a number of {unit}" if unit else "not a finite number"
-    _require(table, column, values, fault + hint, allow_gaps)
+    _require_numbers(table, column, values, fault + hint, allow_missing)
     return values
 
 
 def days(
-    table: Table, column: int, order: dates.Order, hint: str = "", *, allow_gaps: bool = False
+    table: Table, column: int, order: dates.Order, hint: str = "", *, allow_missing: bool = False
 ) -> NDArray[np.float64]:
     """Dates or times as numbers of days. `order` settles whether day or month is first, if the cells do not."""
-    possible = dates.orders(kinds.words_of(table, column))
+    possible = dates.possible_orders(kinds.word_counts(table, column))
     if order != "time" and order not in possible and possible in (["dmy"], ["mdy"]):
         order = possible[0]
     if len(possible) > 1 and order not in possible:
-        raise InputError(f"{table.title(column)} {kinds.doubt_of_words(table, column)}")
+        raise InputError(f"{table.title(column)} {kinds.why_not_numeric(table, column)}")
     values = _with_words(table, column, lambda cell: dates.days(cell, order))
     values[~np.isnan(table.values[:, column])] = np.nan  # a bare number could count from any day
     fault = "not a time such as 8:30:00" if order == "time" else "not a date such as 2024-12-31"
-    _require(table, column, values, fault + hint, allow_gaps)
+    _require_numbers(table, column, values, fault + hint, allow_missing)
     return values
 
 
@@ -77,7 +77,7 @@ def unit_of(table: Table, column: int) -> str:
     """The unit of a column of quantities, and "" for any other."""
     if kinds.of_column(table, column) is not kinds.Kind.QUANTITIES:
         return ""
-    return units.found_in(kinds.words_of(table, column))[0]
+    return units.units_of(kinds.word_counts(table, column))[0]
 
 
 def sign_of(table: Table, column: int) -> str:

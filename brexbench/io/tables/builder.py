@@ -27,7 +27,7 @@ class DecimalVote:
         for line, cells in rows:
             for column, cell in enumerate(cells):
                 if ("." in cell or "," in cell) and column >= self._skipped:
-                    marks = numbers.possible_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
+                    marks = numbers.possible_decimal_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
                     if len(marks) == 1:
                         self._votes[marks] += 1
                     # 1.234 is a plain decimal, except where semicolons hint at a locale that groups with points.
@@ -48,20 +48,20 @@ class DecimalVote:
         return {} if self._votes else self._doubtful
 
 
-class Grid:
-    def __init__(self, layout: Layout, most_rows: int, decimal: str, factors: Sequence[str]) -> None:
-        require_memory(16.0 * most_rows * layout.width, f"a table of {most_rows} rows and {layout.width} columns")
+class TableBuilder:
+    def __init__(self, layout: Layout, max_rows: int, decimal: str, factors: Sequence[str]) -> None:
+        require_memory(16.0 * max_rows * layout.width, f"a table of {max_rows} rows and {layout.width} columns")
         self.layout = layout
         self.decimal = decimal
-        self._values = np.empty((most_rows, layout.width), order="F")
-        self._lines = np.empty(most_rows, np.int64)
+        self._values = np.empty((max_rows, layout.width), order="F")
+        self._lines = np.empty(max_rows, np.int64)
         self._texts: dict[int, Texts] = {}
         self._size = 0
-        self._spelt: set[int] = set()
+        self._keep_spelling: set[int] = set()
         header = Header(layout.headings, layout.width)
         for name in {*factors, *",".join(factors).split(",")} - {""}:
             with suppress(InputError):  # which is raised again where the columns get their roles
-                self._spelt.add(header.find("factor", name))
+                self._keep_spelling.add(header.find("factor", name))
 
     def add_rows(self, rows: Sequence[Row]) -> list[int]:
         """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""
@@ -73,12 +73,12 @@ class Grid:
             flat += cells[:width] + [""] * (width - len(cells))
         values = np.array(numbers.parse_plain(flat, self.decimal)).reshape(len(rows), width)
         plain = np.isfinite(values).all(axis=0)
-        plain[list(self._spelt)] = False
+        plain[list(self._keep_spelling)] = False
         if not self._size:  # codes such as 01 keep their spelling, if the first rows show them
-            plain[[index % width for index, cell in enumerate(flat) if numbers.is_code(cell)]] = False
-        odd = np.flatnonzero(~plain).tolist()
-        self.add([line for line, _ in rows], values, {column: flat[column::width] for column in odd})
-        return odd
+            plain[[index % width for index, cell in enumerate(flat) if numbers.has_leading_zero(cell)]] = False
+        text_columns = np.flatnonzero(~plain).tolist()
+        self.add([line for line, _ in rows], values, {column: flat[column::width] for column in text_columns})
+        return text_columns
 
     def add(self, lines: Sequence[int], values: NDArray[np.float64], words: dict[int, list[str]]) -> None:
         """Add rows of numbers. The columns in `words` are still text."""
@@ -88,7 +88,7 @@ class Grid:
         for column, cells in words.items():
             if column not in self._texts:
                 self._texts[column] = np.full(len(self._lines), None, dtype=object)
-            parsed = parse_cells(cells, self.decimal, column in self._spelt)
+            parsed = parse_cells(cells, self.decimal, column in self._keep_spelling)
             self._values[block, column], self._texts[column][block] = parsed
         self._size = block.stop
 
@@ -97,7 +97,7 @@ class Grid:
         values = self._values[: self._size]
         lines = self._lines[: self._size]
         table = Table(self.layout.headings, values, texts, lines, decimal=self.decimal, ambiguous=ambiguous)
-        doubt = table.doubt_of_row_names(0) if self.layout.short_header else None
+        doubt = table.why_not_row_names(0) if self.layout.short_header else None
         if doubt:
             raise InputError(
                 f"the header has {self.layout.width - 1} names for {self.layout.width} columns, and the first column "

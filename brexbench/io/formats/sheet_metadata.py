@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from xml.etree import ElementTree
 from zipfile import ZipFile
 
-_ANY_MARK = re.compile(rb"""hidden=["'](?:1|true)|mergeCell |<(?:\w+:)?f[ >/]""")
+_ANY_METADATA = re.compile(rb"""hidden=["'](?:1|true)|mergeCell |<(?:\w+:)?f[ >/]""")
 _TRUE = ("1", "true")
 
 
 @dataclass
-class Marks:
+class SheetMetadata:
     """Rows and columns count from 1, as in the sheet.
 
     Attributes:
@@ -26,7 +26,7 @@ class Marks:
     uncomputed: list[tuple[int, int]] = field(default_factory=list)
 
 
-def _path(archive: ZipFile, book: ElementTree.Element, title: str) -> str:
+def _sheet_path(archive: ZipFile, book: ElementTree.Element, title: str) -> str:
     sheet = next(sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") == title)
     key = next(value for name, value in sheet.items() if name.endswith("}id"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -34,7 +34,7 @@ def _path(archive: ZipFile, book: ElementTree.Element, title: str) -> str:
     return posixpath.normpath(posixpath.join("xl", target)).lstrip("/")
 
 
-def _place(name: str) -> tuple[int, int]:
+def _cell_position(name: str) -> tuple[int, int]:
     """The column and row of a cell such as AB12."""
     letters = name.rstrip("0123456789")
     column = 0
@@ -48,20 +48,20 @@ def _formulas(row: ElementTree.Element, line: int) -> dict[tuple[int, int], str 
     values = {}
     for position, cell in enumerate(row, 1):
         if cell.find("{*}f") is not None:
-            column = _place(cell.attrib["r"])[0] if "r" in cell.attrib else position
+            column = _cell_position(cell.attrib["r"])[0] if "r" in cell.attrib else position
             # A formula may well give empty text, and is then marked as text.
             values[line, column] = cell.findtext("{*}v") or ("" if cell.get("t") == "str" else None)
     return values
 
 
-def read(archive: ZipFile, title: str) -> Marks:
-    marks = Marks()
+def read(archive: ZipFile, title: str) -> SheetMetadata:
+    metadata = SheetMetadata()
     if "xl/workbook.xml" not in archive.namelist():
-        return marks
+        return metadata
     book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
-    path = _path(archive, book, title)
-    if not _ANY_MARK.search(archive.read(path)):
-        return marks
+    path = _sheet_path(archive, book, title)
+    if not _ANY_METADATA.search(archive.read(path)):
+        return metadata
     formulas = {}
     line = 0
     for _, element in ElementTree.iterparse(archive.open(path)):
@@ -70,15 +70,15 @@ def read(archive: ZipFile, title: str) -> Marks:
             line = int(element.get("r", line + 1))
             formulas.update(_formulas(element, line))
             if element.get("hidden") in _TRUE:
-                marks.hidden_rows.add(line)
+                metadata.hidden_rows.add(line)
             element.clear()
         elif tag == "col" and element.get("hidden") in _TRUE:
-            marks.hidden_columns.append((int(element.attrib["min"]), int(element.attrib["max"])))
+            metadata.hidden_columns.append((int(element.attrib["min"]), int(element.attrib["max"])))
         elif tag == "mergeCell":
             corners = element.attrib["ref"].split(":")
-            marks.merged.append((*_place(corners[0]), *_place(corners[-1])))
+            metadata.merged.append((*_cell_position(corners[0]), *_cell_position(corners[-1])))
     # Some writers store 0 for every formula, and ask Excel to compute them when it opens the file.
     postponed = any(rule.get("fullCalcOnLoad") in _TRUE for rule in book.iterfind("{*}calcPr"))
     placeholders = postponed and set(formulas.values()) == {"0"}
-    marks.uncomputed = [place for place, value in formulas.items() if value is None or placeholders]
-    return marks
+    metadata.uncomputed = [position for position, value in formulas.items() if value is None or placeholders]
+    return metadata
