@@ -16,12 +16,15 @@ if TYPE_CHECKING:
 
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The results directory.")]
 Intercept = Annotated[bool, typer.Option("--intercept", help="Fit an unpenalised constant.")]
-ModelOutput = Annotated[Path | None, typer.Option(help="A .json file for `predict`, or .csv or .tsv for coefficients.")]
+ModelOutput = Annotated[
+    Path | None, typer.Option(help="Save the model as .json for `predict`, or its coefficients as .csv or .tsv.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
 RESULTS = Path("results")
 
 
 def print_rows(table: Sequence[Sequence[object]]) -> None:
+    """Print rows of cells in aligned columns."""
     for line in aligned(table):
         print(line)
 
@@ -32,7 +35,10 @@ def print_table(table: "pd.DataFrame") -> None:
 
 
 def require_output(flag: str, path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
-    """Refuse, before any work, a file that cannot be written or that is the input itself. No `suffixes` allow any."""
+    """Refuse an output file before any work is done, if it cannot be written or would overwrite the data file.
+
+    `suffixes` lists the endings that the file may have. If it is empty, any is allowed.
+    """
     if path is None:
         return
     try:
@@ -46,7 +52,7 @@ def require_output(flag: str, path: Path | None, suffixes: tuple[str, ...], sour
         # A file is written beside its place and then moved there, so it is the folder that must allow it.
         tempfile.TemporaryFile(dir=path.parent).close()
         with suppress(FileNotFoundError):
-            path.lstat()  # which refuses a name that is too long
+            path.lstat()  # raises an error if the name is too long
     except OSError as error:
         cause = f"{error.filename} is no folder" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{flag}: {path} cannot be written ({cause})") from None

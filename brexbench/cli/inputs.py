@@ -31,27 +31,38 @@ DataFile = Annotated[
 
 @dataclass(frozen=True)
 class ColumnOptions:
+    """The options that give the columns their roles."""
+
     target: Annotated[
         str | None, Option(metavar="COLUMN", help="The response: a column's name, or its number from 1 (-1: the last).")
     ] = None
-    keep: Annotated[list[str] | None, Option(metavar="COLUMN", help="Always fit this column. Repeatable.")] = None
+    keep: Annotated[
+        list[str] | None, Option(metavar="COLUMN", help="Include this column in every model. Repeatable.")
+    ] = None
     drop: Annotated[list[str] | None, Option(metavar="COLUMN", help="Leave this column out. Repeatable.")] = None
     factor: Annotated[
-        list[str] | None, Option(metavar="COLUMN", help="Take this column's numbers as levels. Repeatable.")
+        list[str] | None, Option(metavar="COLUMN", help="Treat this column of numbers as categorical. Repeatable.")
     ] = None
-    weights: Annotated[str | None, Option(metavar="COLUMN", help="The column of the rows' weights.")] = None
+    weights: Annotated[str | None, Option(metavar="COLUMN", help="The column that holds the rows' weights.")] = None
     offset: Annotated[str | None, Option(metavar="COLUMN", help="Add this column to the linear predictor.")] = None
     exposure: Annotated[
         str | None, Option(metavar="COLUMN", help="For poisson: the time or size that each count is in proportion to.")
     ] = None
     missing: Annotated[
-        str, Option(metavar="error|drop|level", help="Refuse a gap, drop its row, or make it a level of its factor.")
+        str,
+        Option(
+            metavar="error|drop|level", help="Refuse a missing value, drop its row, or make it a level of its factor."
+        ),
     ] = "error"
-    totals: Annotated[str, Option(metavar="error|drop|keep", help="What to do with a row of totals.")] = "error"
+    totals: Annotated[
+        str, Option(metavar="error|drop|keep", help="Refuse, drop or fit a row that sums or averages the others.")
+    ] = "error"
 
 
 @dataclass(frozen=True)
 class FormatOptions:
+    """The options that describe the file's format."""
+
     sheet: Annotated[str | None, Option(help="A workbook's sheet, by name or number (default the first).")] = None
     header: Annotated[
         bool | None,
@@ -60,23 +71,29 @@ class FormatOptions:
         ),
     ] = None
     decimal: Annotated[str | None, Option(metavar=".|,", help="The decimal mark (default: detected).")] = None
-    encoding: Annotated[str | None, Option(help="A text file's code page, if it is not UTF-8 or UTF-16.")] = None
+    encoding: Annotated[
+        str | None, Option(help="A text file's encoding, such as shift_jis (default: UTF-8, UTF-16 or Windows-1252).")
+    ] = None
 
 
 @dataclass(frozen=True)
 class ObjectiveOptions:
+    """The options that define the objective and its constraints."""
+
     loss: Annotated[str | None, Option(help="ls (the default), logistic, poisson, kl or squared_hinge.")] = None
-    lambda2: Annotated[float | None, Option(help="The ridge weight (default 0).")] = None
+    lambda2: Annotated[float | None, Option(help="The weight of the ridge penalty (default 0).")] = None
     lower: Annotated[float | None, Option(help="The lower bound on each coefficient (default none; 0 for kl).")] = None
     upper: Annotated[float | None, Option(help="The upper bound on each coefficient (default none).")] = None
-    background: Annotated[float | None, Option(help="The background b of the kl loss (default 1).")] = None
+    background: Annotated[float | None, Option(help="The constant that the kl loss adds to the mean (default 1).")] = (
+        None
+    )
     standardize: Annotated[
         bool | None, Option("--standardize", help="Scale the columns; results stay in your units.", show_default=False)
     ] = None
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Let a command take one of the classes above as a parameter. Typer sees each of its fields as an option."""
+    """Let a command take a dataclass of options as one parameter. Typer sees each of its fields as an option."""
     groups = {}
     flat = []
     for name, parameter in inspect.signature(command).parameters.items():
@@ -99,10 +116,13 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _brief(value: Any) -> str:
+    """A short description of a setting, which may be an array."""
     if isinstance(value, str) or not hasattr(value, "__len__"):
         return f"{value:.7g}" if isinstance(value, float) else str(value)[:40]
     shown = [_brief(item) for item in value]
-    return shown[0] if len(shown) > 1 and len(set(shown)) == 1 else f"{len(shown)} value{'s' * (len(shown) != 1)}"
+    if len(shown) == 1:
+        return "1 value"
+    return shown[0] if len(set(shown)) == 1 else f"{len(shown)} values"
 
 
 def load(
@@ -113,9 +133,14 @@ def load(
     unused: tuple[str, ...] = (),
     **flags: Any,
 ) -> tuple["Dataset", dict[str, Any]]:
-    """The file's data, and Problem's arguments: the flags that were given, and for the rest the file's own settings.
+    """Read the data file, print the reader's notes, and collect the arguments of `Problem`.
 
-    `unused` are the settings that the command does not take from a file.
+    Args:
+        unused: the settings that this command does not take from the file.
+        flags: further arguments of `Problem`, with None for those that the user did not give.
+
+    Returns:
+        The data and the arguments. A flag takes precedence over a setting that an NPZ or MATLAB file holds.
     """
     startup.load_solvers()
     from brexbench.core import losses
@@ -144,6 +169,7 @@ def load(
 
 
 def _require_nonnegative_columns(data: "Dataset", loss: str) -> None:
+    """If the loss needs A ≥ 0, refuse a column with a negative entry by its name."""
     from brexbench.core import losses
 
     if not losses.named(loss).nonnegative:
@@ -158,7 +184,7 @@ def _require_nonnegative_columns(data: "Dataset", loss: str) -> None:
 
 
 def build_problem(data: "Dataset", settings: dict[str, Any]) -> "Problem":
-    """The problem that `load` found. Its errors name the file's columns."""
+    """Build the Problem from what `load` returned. Its errors name the file's columns and the command's flags."""
     from brexbench.core.problem import Problem
 
     if data.encoding is not None:
@@ -172,7 +198,7 @@ def build_problem(data: "Dataset", settings: dict[str, Any]) -> "Problem":
 
 
 def print_modelling_notes(data: "Dataset", problem: "Problem", settings: dict[str, Any]) -> None:
-    """What `select` would say of this loss and these factors, for the commands that take a price."""
+    """Print the advice on the loss and on factors that `select` gives by itself, for `solve` and `path`."""
     from brexbench.selection import notes
     from brexbench.selection.inputs import Features
 
@@ -189,6 +215,7 @@ def print_modelling_notes(data: "Dataset", problem: "Problem", settings: dict[st
 
 
 def _predictor_name(problem: "Problem") -> str:
+    """What a classifier's linear predictor is called."""
     from brexbench.core import losses
 
     return "log-odds" if losses.named(problem.loss).likelihood else "margin"

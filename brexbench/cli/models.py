@@ -22,13 +22,14 @@ PLOTS = (".png", ".pdf", ".svg")
 
 
 def coefficients(problem: "Problem", data: "Dataset", fitted: "Fitted") -> list[tuple[str, float]]:
-    """The intercept, if any, and the coefficients that are nonzero or kept."""
+    """The names and values of the intercept, if any, and of the coefficients that are nonzero or named by --keep."""
     rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
     columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})
     return rows + [(data.name(column), float(fitted.x[column])) for column in columns]
 
 
 def offset_name(data: "Dataset") -> str:
+    """How the offset is printed, or "" if there is none."""
     source = data.offset_source
     if source is None:
         return ""
@@ -42,12 +43,14 @@ def print_coefficients(problem: "Problem", data: "Dataset", fitted: "Fitted") ->
 
 
 def warn_of_bounds(problem: "Problem", data: "Dataset", fitted: "Fitted") -> None:
+    """Warn of the nonzero coefficients that lie on their lower or upper bound."""
     pinned = [data.name(j) for j in fitted.support if fitted.x[j] in (problem.lower[j], problem.upper[j])]
     if pinned:
         console.note(f"warning: on a bound, so a wider box may fit better: {', '.join(pinned)}")
 
 
 def with_named_trace(fields: dict[str, Any]) -> dict[str, Any]:
+    """A result's fields with each point of its trace as a dict, so that JSON shows the names."""
     return fields | {"trace": [point._asdict() for point in fields["trace"]]}
 
 
@@ -63,7 +66,7 @@ def save(
     rows: Sequence[Sequence[object]],
     headings: Sequence[str] = HEADINGS,
 ) -> None:
-    """Write the fields as a model that `predict` takes, or the rows as a table, as the file's name asks."""
+    """If `output` ends in .json, write `fields` as a model for `predict`. Otherwise write `rows` as a table."""
     if output is not None and output.suffix.lower() == ".json":
         from brexbench.selection.models import saved
 

@@ -1,4 +1,4 @@
-"""`brexbench predict`."""
+"""`brexbench predict`, which applies a saved model to the rows of a data file."""
 
 import sys
 from pathlib import Path
@@ -18,10 +18,14 @@ def predict(
     *,
     output: Annotated[Path | None, typer.Option(help="Write to a .csv or .tsv file, not to standard output.")] = None,
     max_nonzeros: Annotated[
-        int | None, typer.Option(metavar="K", help="Of a path's models, the largest with at most K nonzeros.")
+        int | None, typer.Option(metavar="K", help="From a saved path, use the largest model with at most K nonzeros.")
     ] = None,
     missing: Annotated[
-        str, typer.Option(metavar="error|skip", help="skip: a row with a gap or an unseen level gets no prediction.")
+        str,
+        typer.Option(
+            metavar="error|skip",
+            help="Refuse a row with a missing value or an unseen level, or leave its prediction empty.",
+        ),
     ] = "error",
     form: inputs.FormatOptions,
 ) -> None:

@@ -1,4 +1,4 @@
-"""The options that say how to search, for `solve`, `path` and `select`."""
+"""The options that choose and configure the solver, for `solve`, `path` and `select`."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -16,19 +16,23 @@ from brexbench.core.errors import InputError, SolverFailure
 from brexbench.solvers import registry
 
 Solver = Annotated[
-    str, Option(help="swap for the best solution, exact for a certificate, FILE.py for your own; see `solvers`.")
+    str, Option(help="swap finds a good model, exact also proves a bound, FILE.py is your own; see `solvers`.")
 ]
-Options = Annotated[list[str] | None, Option("--option", metavar="KEY=VALUE", help="An option of the solver.")]
+Options = Annotated[
+    list[str] | None, Option("--option", metavar="KEY=VALUE", help="An option of the solver. Repeatable.")
+]
 _TREE_SOLVERS = ("exact", "bnb")
 
 
 @dataclass(frozen=True)
 class TreeOptions:
-    threads: Annotated[int | None, Option(help="Threads that share the search (default: all cores).")] = None
+    """The options of a branch-and-bound search."""
+
+    threads: Annotated[int | None, Option(help="The number of threads (default: all cores).")] = None
     checkpoint: Annotated[
         Path | None, Option(metavar="FILE", help="Save the search here as it goes; the same command resumes it.")
     ] = None
-    checkpoint_seconds: Annotated[float | None, Option(help="Seconds between saves (default 60).")] = None
+    checkpoint_seconds: Annotated[float | None, Option(help="Seconds between checkpoints (default 60).")] = None
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the search over this Dask cluster.")] = None
     proof: Annotated[
         Path | None, Option(metavar="FILE", help="Write a proof for `brexbench verify` here. It holds your data.")
@@ -47,7 +51,7 @@ def require_files(tree: TreeOptions, source: Path, *outputs: Path | None) -> Non
 
 
 def reports_progress(solver: str) -> bool:
-    """These peers report no progress, and a user's solver need not, so they cannot be asked to stop."""
+    """Whether a solver calls its callback, and so can be stopped. l0bnb and El0ps do not, and a user's may not."""
     return solver in registry.SOLVERS and solver not in ("l0bnb", "el0ps")
 
 
@@ -67,7 +71,7 @@ def reporting_user_errors(solver: str) -> Iterator[None]:
 
 
 def _typed(text: str) -> Any:
-    """Our solvers convert their options themselves. A user's gets a number, a truth value or a list as one."""
+    """Parse an option of a user's solver as a number, a Boolean or a list, if it is one. Ours parse their own."""
     try:
         return json.loads(text.lower() if text in ("True", "False") else text)
     except ValueError:
@@ -75,7 +79,7 @@ def _typed(text: str) -> Any:
 
 
 def parse_options(pairs: list[str] | None, reserved: Sequence[str] = (), solver: str = "exact") -> dict[str, Any]:
-    """The values of --option. `reserved` are further arguments of the function that will take them."""
+    """Parse the KEY=VALUE pairs of --option. The keys in `reserved` are refused, as the command sets them itself."""
     for pair in pairs or []:
         if "=" not in pair or pair.split("=")[0] in ("problem", "solver", "time_limit", "callback", *reserved):
             raise InputError(f"--option: should be KEY=VALUE with one of the solver's keys, not {pair!r}")
@@ -84,7 +88,7 @@ def parse_options(pairs: list[str] | None, reserved: Sequence[str] = (), solver:
 
 
 def tree_options(solver: str, tree: TreeOptions, options: dict[str, Any], order: str | None = None) -> dict[str, Any]:
-    """`options` with the flags of a tree search, which takes all cores unless it is told otherwise."""
+    """Merge the branch-and-bound flags into `options`. Such a search uses all cores unless it is told otherwise."""
     flags = {name: value for name, value in (vars(tree) | {"order": order}).items() if value is not None}
     if order is not None and solver != "bnb":
         raise InputError("--order: needs --solver bnb")

@@ -1,4 +1,4 @@
-"""`brexbench select`."""
+"""`brexbench select`, which runs best-subset selection on a data file."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from brexbench.io.dataset import Dataset
     from brexbench.selection.result import Selection
 
-# Tables of up to about 60 columns are proved well within this, and nobody minds waiting as long for the others.
+# In seconds. Tables of up to about 60 columns are proved well within this, and it is a tolerable wait for the others.
 _DEFAULT_TIME_LIMIT = 60.0
-# Arguments of `select` that are no options of its solver.
+# Arguments of `select` that --option may not set, as they are not options of its solver.
 _RESERVED = ("A", "y", "feature_names", "factors", "groups", "missing", "offset", "weights", "keep")
 
 
 def _fields(chosen: "Selection") -> dict[str, Any]:
+    """The fields of a selection, as --json prints them and as a saved model holds them."""
     derived = {name: getattr(chosen, name) for name in ("support", "chosen", "terms", "gap")}
     tables = {name: getattr(chosen, name).to_dict("records") for name in ("sizes", "ranking")}
     fields = {name: value for name, value in vars(chosen).items() if name[0] != "_"}
@@ -40,7 +41,10 @@ def _table_arguments(data: "Dataset", settings: dict[str, Any]) -> dict[str, Any
 
 
 def _require_no_box(data: "Dataset", problem: "Problem") -> None:
-    """The flags bound every coefficient, so the library's advice, to bound only some, cannot be followed here."""
+    """Refuse bounds on the coefficients if a factor of three or more levels is to enter as a whole.
+
+    `select` would refuse them too, but its advice to bound only some columns cannot be followed with the flags.
+    """
     import numpy as np
 
     from brexbench.core import losses
@@ -81,19 +85,25 @@ def select(
         typer.Option("--intercept/--no-intercept", help="Fit a constant (default: yes).", show_default=False),
     ] = None,
     weights_are: Annotated[
-        str, typer.Option(metavar="counts|precisions", help="Whether a weight stands for that many rows, or for one.")
+        str,
+        typer.Option(
+            metavar="counts|precisions",
+            help="Whether a weight is a number of identical rows, or the inverse of a row's variance.",
+        ),
     ] = "counts",
     objective: inputs.ObjectiveOptions,
     folds: Annotated[int, typer.Option(help="The number of folds, for cross-validation.")] = 10,
     seed: Annotated[int, typer.Option(help="The seed of the folds and of the search.")] = 0,
     time_limit: Annotated[
-        float, typer.Option(help="Seconds for the whole search; inf for no limit.")
+        float, typer.Option(help="The time limit in seconds for the whole search, or inf for none.")
     ] = _DEFAULT_TIME_LIMIT,
     tree: searches.TreeOptions,
     option: searches.Options = None,
     form: inputs.FormatOptions,
     output: common.ModelOutput = None,
-    plot: Annotated[Path | None, typer.Option(help="Draw the sizes in a .png, .pdf or .svg file.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Plot the best model of each size in a .png, .pdf or .svg file.")
+    ] = None,
     as_json: common.Json = False,
 ) -> None:
     """Choose the best columns of a table by BIC, AIC or cross-validation."""
@@ -118,7 +128,8 @@ def select(
     settings = {"intercept": True} | settings
     arguments = settings | _table_arguments(data, settings) | choices
     options = searches.tree_options("exact", tree, searches.parse_options(option, (*arguments, *_RESERVED)))
-    problem = inputs.build_problem(data, settings | {"lambda0": 1.0})  # for its checks, its box and its labels
+    # This problem is never solved. It validates the data, and supplies the bounds and the class labels.
+    problem = inputs.build_problem(data, settings | {"lambda0": 1.0})
     if whole_factors:
         _require_no_box(data, problem)
 

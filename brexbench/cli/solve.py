@@ -1,4 +1,4 @@
-"""`brexbench solve`."""
+"""`brexbench solve`, which fits one sparse model to a data file."""
 
 from typing import Annotated
 
@@ -16,20 +16,26 @@ def solve(
     columns: inputs.ColumnOptions,
     objective: inputs.ObjectiveOptions,
     *,
-    lambda0: Annotated[float | None, typer.Option(help="The price of a nonzero.")] = None,
-    alpha: Annotated[float | None, typer.Option(help="That price as a share of the empty model's loss.")] = None,
-    max_nonzeros: Annotated[int | None, typer.Option(metavar="K", help="At most K nonzeros; needs no price.")] = None,
+    lambda0: Annotated[float | None, typer.Option(help="The penalty for each nonzero coefficient.")] = None,
+    alpha: Annotated[float | None, typer.Option(help="lambda0 as a fraction of the empty model's loss.")] = None,
+    max_nonzeros: Annotated[
+        int | None, typer.Option(metavar="K", help="Allow at most K nonzeros. Then lambda0 is optional.")
+    ] = None,
     intercept: common.Intercept = False,
     solver: searches.Solver = "swap",
-    time_limit: Annotated[float | None, typer.Option(help="Seconds. swap uses them to search further.")] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(help="The time limit in seconds. swap uses it to search further.")
+    ] = None,
     tree: searches.TreeOptions,
-    order: Annotated[str | None, typer.Option(metavar="best|depth", help="The order of bnb's nodes.")] = None,
+    order: Annotated[
+        str | None, typer.Option(metavar="best|depth", help="Whether bnb searches best-first or depth-first.")
+    ] = None,
     option: searches.Options = None,
     form: inputs.FormatOptions,
     output: common.ModelOutput = None,
     as_json: common.Json = False,
 ) -> None:
-    """Fit a sparse model to a data file, at a price for each nonzero or within a limit on their number."""
+    """Fit a sparse model to a data file, with a penalty for each nonzero or a limit on their number."""
     common.require_output("--output", output, models.OUTPUTS, file)
     options = searches.tree_options(solver, tree, searches.parse_options(option, solver=solver), order)
     searches.require_files(tree, file, output)
@@ -45,7 +51,7 @@ def solve(
     )
     if not {"lambda0", "alpha", "max_nonzeros"} & set(settings):
         raise InputError(
-            "give the price of a nonzero with --lambda0 or --alpha (try --alpha 0.02), or their number with "
+            "give the penalty per nonzero with --lambda0 or --alpha (try --alpha 0.02), or their number with "
             "--max-nonzeros; `brexbench select` needs neither"
         )
     from brexbench.solvers import api

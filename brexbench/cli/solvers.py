@@ -1,4 +1,4 @@
-"""`brexbench solvers`."""
+"""`brexbench solvers`, which lists the built-in solvers and those of installed packages."""
 
 
 def solvers() -> None:

@@ -1,4 +1,4 @@
-"""Load the solvers quickly. For a small table, that is nearly all of a command's time."""
+"""Import the solvers quickly. For a small table, importing takes nearly all of a command's time."""
 
 import gc
 from functools import cache
@@ -7,7 +7,10 @@ from importlib import import_module
 
 @cache
 def load_solvers() -> None:
-    # Modules leave many objects and no garbage, which the collector would search as they load and again at exit.
+    """Import the solvers with the garbage collector off, and exempt their objects from later collections.
+
+    Importing creates many objects and no garbage, so scanning them during the import and at exit would be wasted.
+    """
     gc.disable()
     try:
         import_module("brexbench.solvers.api")

@@ -1,4 +1,4 @@
-"""`brexbench verify`."""
+"""`brexbench verify`, which runs the independent checker on a proof file."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,7 @@ def verify(
 ) -> None:
     """Check a proof file, and say what it proves.
 
-    Exit status: 0 the model is proved best, 1 a gap is left, 2 the file is no valid proof.
+    Exit status: 0 the model is proved best, 1 an optimality gap is left, 2 the file is not a valid proof.
     """
     from brexbench.checker import command
 

@@ -1,4 +1,4 @@
-"""Attend to a search: show its progress on a terminal, pass on its warnings, and let Ctrl-C stop it in good order."""
+"""Show a search's progress on the terminal, print its warnings, and let Ctrl-C stop it without losing its result."""
 
 import math
 import os
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from brexbench.core.result import Progress
 
 INTERRUPTED = 130  # the exit status that shells give to a command that Ctrl-C ended
-_REDRAW_SECONDS = 0.1  # seconds
+_REDRAW_SECONDS = 0.1
 
 
 def _time_left(seconds: float) -> str:
@@ -32,7 +32,12 @@ def _time_left(seconds: float) -> str:
 
 
 class Watch:
-    """A solver's callback. `objective` is "J0", whose gap is relative, or a criterion, whose gap is absolute."""
+    """The callback that a command gives to a solver. It draws the progress line, and asks to stop after Ctrl-C.
+
+    Args:
+        objective: "J0", whose optimality gap is shown in percent, or the name of a criterion, whose gap is absolute.
+        time_limit: the seconds that the search may take.
+    """
 
     def __init__(self, objective: str, time_limit: float | None) -> None:
         self.interrupted = False
@@ -63,11 +68,12 @@ class Watch:
         self._width = len(line)
 
     def clear(self) -> None:
+        """Erase the progress line."""
         if self._width:
             self._draw("")
 
     def note(self, remark: str) -> None:
-        """Print what has not been said yet. A result's message may repeat the warnings of its search."""
+        """Print a note, without the parts that were printed before. A result's message may repeat its warnings."""
         remark = messages.in_flags(remark)
         for said in sorted(self._said, key=len, reverse=True):
             remark = remark.replace(said, "").strip("; ")
@@ -77,6 +83,7 @@ class Watch:
             note(f"note: {remark}")
 
     def warn(self, message: Warning | str, *_: object, **__: object) -> None:
+        """Print a warning as a note. This replaces `warnings.showwarning`."""
         self.note(message if isinstance(message, str) else messages.of(message))
 
     def _on_interrupt(self, *_: object) -> None:
@@ -90,9 +97,10 @@ class Watch:
 
 @contextmanager
 def watching(objective: str, time_limit: float | None, stoppable: bool = True) -> Iterator[Watch]:
-    """Print and save within this block, so that a first Ctrl-C loses nothing. The command then exits with 130.
+    """Provide a Watch, and make the first Ctrl-C in this block stop the search instead of the program.
 
-    A solver that never calls back is not `stoppable`, and Ctrl-C ends it as it ends any program.
+    The command should print and save its result inside the block, after which an interrupted command exits with status
+    130. A solver that never calls its callback is not `stoppable`, so Ctrl-C ends the program at once.
     """
     watch = Watch(objective, time_limit)
     handled = stoppable and threading.current_thread() is threading.main_thread()

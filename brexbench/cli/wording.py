@@ -1,4 +1,4 @@
-"""The library speaks of keyword arguments. A command says the same with its flags."""
+"""Reword the library's errors for the command line, so that they name flags instead of keyword arguments."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ from brexbench.core.errors import InputError
 
 @contextmanager
 def errors_in_flags(target: str = "y") -> Iterator[None]:
-    """`target` is what the user calls y."""
+    """Reword any InputError that is raised in this block. An error about y names the `target` column instead."""
     try:
         yield
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files so that a reader never sees half of one."""
+"""Read text files, and write files atomically, so that a reader never sees half of one."""
 
 import codecs
 import math
@@ -7,9 +7,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from brexbench.core.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -21,7 +24,7 @@ _MARKS = (
 
 
 def require_file(path: Path, limit: float) -> None:
-    """Refuse what is missing, empty or larger than `limit` bytes, without reading it."""
+    """Refuse a file that is missing, empty or larger than `limit` bytes, without reading it."""
     if not path.is_file():
         raise InputError.about(str(path), "is not a regular file" if path.exists() else "no such file")
     size = path.stat().st_size
@@ -63,7 +66,7 @@ def read_text(path: Path) -> tuple[str, bool]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A stream whose content takes the place of `path` only once it is whole and on disk."""
+    """Write a file atomically: the stream's content replaces `path` only once it is complete and on disk."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
@@ -77,33 +80,34 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
     with replacing(path) as stream:
         stream.write(text.encode(errors="backslashreplace"))
 
 
 def as_cell(value: Any) -> Any:
-    """Keep text from running as a spreadsheet formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and (
         value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
     )
     return f"'{value}" if risky else value
 
 
-def csv_text(table: Any, separator: str = ",") -> str:
-    """A DataFrame as CSV, with its text kept as text."""
+def csv_text(table: "pd.DataFrame", separator: str = ",") -> str:
+    """A DataFrame as CSV, in which no text can run as a spreadsheet formula."""
     safe = table.rename(columns=as_cell)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].map(as_cell)
     return safe.to_csv(index=False, sep=separator, lineterminator="\n")
 
 
-def write_csv(path: Path, table: Any) -> None:
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
     """Write a DataFrame. A .tsv file gets tabs."""
     write_text(path, csv_text(table, "\t" if path.suffix.lower() == ".tsv" else ","))
 
 
 def plain(value: Any) -> Any:
-    """`value` in strict JSON's terms: an infinity becomes the text "inf" or "-inf", and NaN becomes null."""
+    """Convert a value to what strict JSON can hold: an infinity becomes "inf" or "-inf", and NaN becomes null."""
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -113,5 +117,5 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     if isinstance(value, str):
-        return value.encode(errors="backslashreplace").decode()  # a file's name need not be text
+        return value.encode(errors="backslashreplace").decode()  # a file's name may hold bytes that are not UTF-8
     return value if value is None or isinstance(value, int | float) else repr(value)

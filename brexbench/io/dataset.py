@@ -1,4 +1,4 @@
-"""A matrix and a response, wherever they came from."""
+"""The result of reading a data file or of drawing a synthetic instance: a design matrix, a response and their names."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,14 +12,14 @@ from brexbench.io.tables.encoding import Column, Encoding
 
 @dataclass(frozen=True)
 class Positions:
-    """Where the columns stood in a file that gave them no names, counting from 0.
+    """Where the columns were in a file that gave them no names, so that new rows can be matched by position.
 
     Attributes:
-        width: how many columns it had.
-        columns: the place of each column in use.
-        target: the response's place, if it was one of the columns.
-        libsvm_base: the index of the first column, if it was a LIBSVM file.
-        offset: the place of the offset or exposure, if it was one of the columns.
+        width: the number of columns in the file.
+        columns: the position of each column that is used, counting from 0.
+        target: the position of the response, if it was one of the columns.
+        libsvm_base: the index (0 or 1) of the first column, if it was a LIBSVM file.
+        offset: the position of the offset or exposure, if it was one of the columns.
     """
 
     width: int
@@ -31,7 +31,7 @@ class Positions:
 
 @dataclass(frozen=True)
 class Offset:
-    """The column, or array, that is added to the linear predictor. Of an exposure, it is the logarithm that is."""
+    """The column or array that is added to the linear predictor. If it is an exposure, its logarithm is added."""
 
     column: Column
     is_exposure: bool
@@ -39,22 +39,43 @@ class Offset:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
+    """The data of a regression problem, with what is known of where it came from.
+
+    Attributes:
+        A: the design matrix, as a dense array, a sparse matrix or a linear operator.
+        y: the response, as numbers or class labels. It is None for new rows that are read for a prediction.
+        names: the name of each column of A, if they have names.
+        planted: the true coefficients x* from which the response of a synthetic instance was drawn.
+        first_index: the number (0 or 1) from which the file's format counts rows and columns.
+        settings: the arguments of `Problem` that the file holds, such as `lambda0`.
+        notes: what the reader assumed or left out, to be shown to the user.
+        weights: the weight of each row.
+        keep: the columns of A that the user wants in every model.
+        target: the name of the response.
+        encoding: how the file's columns became the columns of A, or None if they were taken as they are.
+        positions: where the columns were in the file, or None if the file names them.
+        offset: the number that is added to each row's linear predictor.
+        offset_source: the column or array from which the offset was taken.
+        fresh_rows: for a synthetic instance, a function of a random generator and a number of rows, which draws a new A
+            and y from the same true coefficients.
+    """
+
     A: Any
     y: Any
     names: list[str] | None = None
-    planted: NDArray[np.float64] | None = None  # the x* of a synthetic instance
-    first_index: int = 0  # of the columns, for their names when they have none
-    settings: dict[str, Any] = field(default_factory=dict)  # arguments of Problem that the file holds
-    notes: tuple[str, ...] = ()  # what the reader assumed or left out, for the user to see
+    planted: NDArray[np.float64] | None = None
+    first_index: int = 0
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
     weights: NDArray[np.float64] | None = None
-    keep: tuple[int, ...] = ()  # the features that the user wants in every model
+    keep: tuple[int, ...] = ()
     target: str = "y"
-    encoding: Encoding | None = None  # None if each column of the file is a feature as it stands
-    positions: Positions | None = None  # None if the file names its columns
+    encoding: Encoding | None = None
+    positions: Positions | None = None
     offset: NDArray[np.float64] | None = None
     offset_source: Offset | None = None
-    # For a synthetic instance: a function of a generator and a number of rows, which draws A and y anew for its x*.
     fresh_rows: Callable[[np.random.Generator, int], tuple[Any, Any]] | None = None
 
     def name(self, column: int) -> str:
+        """The name of a column of A, which is x0, x1 and so on if the data has no names."""
         return self.names[column] if self.names else f"x{column + self.first_index}"

@@ -1,4 +1,7 @@
-"""Apply the user's roles to a matrix that came with its response, as in NPZ, MATLAB and LIBSVM files."""
+"""Apply options such as --drop, --factor and --missing to a matrix that was stored apart from its response.
+
+NPZ, MATLAB and LIBSVM files hold such matrices. `tables.roles` does the same job for tables.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -15,6 +18,7 @@ from brexbench.io.tables.table import Table
 
 
 def dense(A: Any) -> Any:
+    """A as a dense array. A sparse matrix that would not fit in memory is refused."""
     if not hasattr(A, "toarray"):
         return A
     require_memory(8.0 * A.shape[0] * A.shape[1], f"a dense matrix of {A.shape[0]} rows and {A.shape[1]} columns")
@@ -22,12 +26,14 @@ def dense(A: Any) -> Any:
 
 
 def real(A: Any) -> Any:
+    """A itself, after checking that it holds real numbers."""
     if A.dtype.kind not in "biuf":
         raise InputError(f"A: should be an array of real numbers, not {A.dtype}")
     return A
 
 
 def rows_with_nan(A: Any) -> NDArray[np.bool_]:
+    """A mask of the rows of a dense or sparse matrix that hold a NaN."""
     if hasattr(A, "toarray"):
         A = A.tocsc()
         return np.isin(np.arange(A.shape[0]), A.indices[np.isnan(A.data)])
@@ -39,12 +45,13 @@ def _row_name(data: Dataset, row: int) -> str:
 
 
 def _is_rectangular(data: Dataset) -> bool:
-    """If not, Problem says what is wrong with the shapes."""
+    """Whether each vector has one entry for each row of A. If not, `Problem` reports the mismatch later."""
     vectors = (data.y, data.weights, data.offset, data.settings.get("weights"))
     return all(vector is None or vector.shape == data.A.shape[:1] for vector in vectors)
 
 
 def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[str]) -> Dataset:
+    """Drop or refuse the rows with a NaN. Under the policy "level", a NaN in one of the `factors` is allowed."""
     rows, n_columns = data.A.shape
     vectors = {data.target: data.y, "weights": data.weights}
     if data.offset_source is not None:
@@ -86,11 +93,13 @@ def _take_rows(data: Dataset, rows: NDArray[np.bool_]) -> Dataset:
 
 
 def _zero_exposure_rows(data: Dataset) -> NDArray[np.bool_]:
-    """The rows with no exposure and no count. Any other exposure that is not above 0 is refused."""
+    """A mask of the rows whose exposure and count are both 0. Any other exposure that is not above 0 is refused."""
     source = data.offset_source
     if source is None or not source.is_exposure or data.offset is None:
         return np.zeros(data.A.shape[0], bool)
-    unexposed = (data.offset == 0) & (data.y == 0 if _is_rectangular(data) and data.offset.any() else False)
+    unexposed = np.zeros(data.offset.shape, bool)
+    if _is_rectangular(data) and data.offset.any():
+        unexposed = (data.offset == 0) & (data.y == 0)
     wrong = (data.offset <= 0) & ~unexposed
     if wrong.any():
         row = int(wrong.argmax())
@@ -101,6 +110,7 @@ def _zero_exposure_rows(data: Dataset) -> NDArray[np.bool_]:
 
 
 def _with_columns(data: Dataset, positions: list[int], names: list[str]) -> Dataset:
+    """The data with only the columns at these positions. The settings that refer to columns are adjusted to match."""
     if not positions:
         raise InputError("drop: leaves no column")
     settings = dict(data.settings)
@@ -115,6 +125,7 @@ def _with_columns(data: Dataset, positions: list[int], names: list[str]) -> Data
 
 
 def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
+    """The data with each of these columns replaced by dummy variables."""
     by_column = [name for name in ("lower", "upper", "keep") if np.ndim(data.settings.get(name, 0))]
     if by_column:
         raise InputError(f"factor: the file sets {by_column[0]!r} for each column, which dummies would not match")
@@ -131,7 +142,14 @@ def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:
 
 
 def apply_roles(data: Dataset, requested: roles.Roles, notes: list[str], libsvm_base: int | None = None) -> Dataset:
-    """In `data`, the offset is still the file's own array, even if that is an exposure."""
+    """Drop columns and incomplete rows, expand the factors, and turn an exposure into an offset.
+
+    Args:
+        data: the file's content. Its offset is still the file's own array, even if that is an exposure.
+        requested: the roles that the user gave to the columns.
+        notes: a list to which notes for the user are appended.
+        libsvm_base: the index of the first column, if the data came from a LIBSVM file.
+    """
     n_columns = data.A.shape[1]
     named = bool(data.names)
     if named:
@@ -149,7 +167,7 @@ def apply_roles(data: Dataset, requested: roles.Roles, notes: list[str], libsvm_
         data = _with_columns(data, positions, names)
     wanted = header.find_all("factor", requested.factors)
     factors = [index for index, position in enumerate(positions) if position in wanted]
-    _zero_exposure_rows(data)  # which names a fault by its row in the file
+    _zero_exposure_rows(data)  # check before any row is dropped, so that an error has the file's row number
     data = _complete_rows(data, requested.missing, factors, notes)
     unexposed = _zero_exposure_rows(data)
     if unexposed.any():

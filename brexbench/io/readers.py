@@ -24,7 +24,7 @@ _WORKSPACES = (".npz", ".mat")
 
 @contextmanager
 def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before any fault."""
+    """Put the file's name at the start of any InputError that is raised in this block."""
     try:
         yield
     except InputError as error:
@@ -33,7 +33,8 @@ def naming(path: Path) -> Iterator[None]:
 
 
 def _read_workspace(stream: BinaryIO, kind: str, requested: Roles, notes: list[str]) -> Dataset:
-    from brexbench.io.formats import arrays  # with SciPy, which a table does not need
+    """Read an NPZ or MATLAB file."""
+    from brexbench.io.formats import arrays  # imported here because it loads SciPy, which a table does not need
 
     with sources.reading("NPZ" if kind == ".npz" else "MATLAB"):
         if kind == ".npz":
@@ -44,7 +45,7 @@ def _read_workspace(stream: BinaryIO, kind: str, requested: Roles, notes: list[s
 
 
 def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> Table | str:
-    """A table, or the text of a LIBSVM file."""
+    """Read a file that is stored row by row. The result is a table, or the unparsed text of a LIBSVM file."""
     if kind == ".xlsx":
         return sheets.read(stream, form, notes)
     if kind == ".npy":
@@ -67,6 +68,7 @@ def _check_format(form: Format, kind: str) -> None:
 
 
 def _table_to_dataset(table: Table, requested: Roles, form: Format, notes: list[str]) -> Dataset:
+    """Give the columns their roles. An error gains a hint if the wrong sheet or a missed header may have caused it."""
     try:
         return roles.to_dataset(table, requested, notes)
     except InputError as error:
@@ -80,7 +82,7 @@ def _table_to_dataset(table: Table, requested: Roles, form: Format, notes: list[
 
 
 def _read_content(path: Path, form: Format, requested: Roles, notes: list[str]) -> Table | Dataset | str:
-    """A table, a workspace's arrays, or the text of a LIBSVM file."""
+    """Read any supported file, as a table, as the arrays of an NPZ or MATLAB file, or as the text of a LIBSVM file."""
     if path.is_dir():
         _check_format(form, ".parquet")
         return parquet.read_folder(path, notes)
@@ -92,7 +94,8 @@ def _read_content(path: Path, form: Format, requested: Roles, notes: list[str]) 
 
 
 def _for_loss(requested: Roles, loss: str) -> Roles:
-    from brexbench.core import losses  # with numba, which reading alone does not need
+    """The roles, with what the loss allows in the response."""
+    from brexbench.core import losses  # imported here because it loads numba, which reading does not need
 
     family = losses.named(loss)
     return replace(requested, labels=family.takes_labels, counts=family.takes_counts)
@@ -116,7 +119,36 @@ def read(
     header: bool | None = None,
     decimal: str | None = None,
 ) -> Dataset:
-    """Data to fit. `Roles` and `Format` describe the arguments, and the loss says what the target may hold."""
+    """Read the data of a regression problem from a file. A column is given by its name, or by its number from 1.
+
+    Args:
+        path: the file, a folder of Parquet files, or "-" for standard input.
+        target: the column or array that holds the response.
+        loss: the name of the loss, which decides whether the response may be text or negative.
+        encoding: the character encoding of a text file. By default it is detected.
+        drop: the columns to leave out.
+        keep: the columns to include in every model.
+        factors: the columns to treat as categorical, although they hold numbers or dates.
+        weights: the column that holds the rows' weights.
+        offset: the column that is added to the linear predictor.
+        exposure: the column whose logarithm is added to the linear predictor.
+        missing: "error" refuses a missing value, "drop" leaves its row out, and "level" makes it a level of its factor.
+        totals: "error", "drop" or "keep", for a row that sums or averages the others.
+        sheet: the name or number of a workbook's sheet.
+        header: whether the first row holds the columns' names. By default this is detected.
+        decimal: the decimal mark, "." or ",". By default it is detected.
+
+    Returns:
+        The features, the response, and notes on whatever was assumed or left out.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from brexbench.io.readers import read
+        >>> _ = Path("trial.csv").write_text("dose;site;y\\n1,5;north;3\\n2,5;south;4\\n")
+        >>> data = read(Path("trial.csv"), target="y")
+        >>> data.names, data.A.tolist()
+        (['dose', 'site=south'], [[1.5, 0.0], [2.5, 1.0]])
+    """
     if offset is not None and exposure is not None:
         raise InputError("give --offset or --exposure, not both: an exposure's logarithm is the offset")
     requested = Roles(
@@ -153,6 +185,14 @@ def read(
 def read_new_rows(
     path: Path, form: Format, requested: Roles, libsvm_base: int | None, notes: list[str]
 ) -> tuple[Table | Dataset, bool]:
-    """Rows to predict for, and whether absent columns are zeros, as in LIBSVM. `requested` name a workspace's offset."""
+    """Read the rows for which a saved model is to predict.
+
+    Args:
+        requested: only its offset is used, to find that array in an NPZ or MATLAB file.
+        libsvm_base: the index of the first column, if the model was fitted to a LIBSVM file.
+
+    Returns:
+        The rows, and whether they came from a LIBSVM file, in which a column that is absent holds zeros.
+    """
     content = _read_content(path, form, requested, notes)
     return (libsvm.read(content, libsvm_base), True) if isinstance(content, str) else (content, False)

@@ -1,4 +1,4 @@
-"""`solve`, `path`, `select` and `predict` on a table with text, weights and gaps, against plain least squares."""
+"""`solve`, `path`, `select` and `predict` on a table with text, weights and missing values, against least squares."""
 
 import io
 import itertools

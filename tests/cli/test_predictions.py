@@ -1,4 +1,4 @@
-"""What a model learns of its columns comes back in `predict`: units, dates, factors, gaps and offsets."""
+"""What a model learns of its columns comes back in `predict`: units, dates, factors, missing values and offsets."""
 
 import io
 import json
@@ -82,7 +82,7 @@ def test_codes_that_are_equal_as_numbers_come_back(brex):
     assert predicted(brex, "d.csv") == pytest.approx([0, 2, 8] * 4)
 
 
-def test_units_dates_factors_and_gap_levels_come_back(brex):
+def test_units_dates_factors_and_missing_levels_come_back(brex):
     days = pd.Series(pd.Timestamp("2024-01-01") + pd.to_timedelta(ROW**2 % 29, "D"))
     frame = pd.DataFrame({"dose": ROW % 5, "day": days, "batch": ROW % 2 + 1, "site": ["a", None, "a"] * 8})
     y = (2 * frame.dose + ROW**2 % 29 + 3 * frame.batch + 5 * frame.site.isna()).to_numpy()

@@ -136,7 +136,7 @@ def test_only_a_percent_sign_that_scales_makes_a_share(form, share):
 
 
 @pytest.mark.parametrize("units", ["-,-,-", "1,-,kg", "-,name,kg"])
-def test_a_row_of_units_with_a_dash_is_no_gap(units):
+def test_a_row_of_units_with_a_dash_is_not_taken_for_missing_values(units):
     header, *lines = CLEAN.to_csv(index=False).splitlines()
     Path("d.csv").write_text("\n".join([header, units, *lines]), encoding="utf-8")
     with pytest.raises(InputError, match="row 2 looks like units"):
@@ -175,7 +175,7 @@ def test_day_and_month_are_not_guessed():
 
 
 @pytest.mark.parametrize("name", ["d.csv", "d.xlsx"])
-def test_a_failed_formula_is_a_gap(name):
+def test_a_failed_formula_is_a_missing_value(name):
     failed = CLEAN.assign(dose=CLEAN.dose.astype(object).mask(ROW < 9, "#DIV/0!"))
     failed.loc[9, "site"] = "#REF!"
     assert np.array_equal(read(failed, name, missing="drop").A, A[10:])
@@ -213,26 +213,26 @@ def test_a_folder_of_parts(key):
         read(None, ".")
 
 
-def test_the_advice_on_gaps_leads_to_most_rows():
-    holed = CLEAN.assign(**{"a remark": np.where(ROW == 3, "late", None), "w": np.where(ROW < 9, ROW % 2, np.nan)})
-    holed.loc[0, "dose"] = np.nan
+def test_the_advice_on_missing_values_leads_to_most_rows():
+    incomplete = CLEAN.assign(**{"a remark": np.where(ROW == 3, "late", None), "w": np.where(ROW < 9, ROW % 2, np.nan)})
+    incomplete.loc[0, "dose"] = np.nan
     for missing in ("drop", "error"):
         with pytest.raises(InputError) as refusal:
-            read(holed, missing=missing)
+            read(incomplete, missing=missing)
     flags = shlex.split(re.search("--drop.*", str(refusal.value))[0].replace(",", ""))
     dropped = [flags[index + 1] for index, flag in enumerate(flags) if flag == "--drop"]
     assert flags[-2:] == ["--missing", "drop"] and np.array_equal(read(None, drop=dropped, missing="drop").A, A[1:])
     assert "--drop w to fit more rows" in read(None, drop=["a remark"], missing="drop").notes[1]
 
 
-def test_a_gap_as_a_level():
-    holed = CLEAN.assign(site=CLEAN.site.mask(CLEAN.site == "Zürich"))
+def test_a_missing_value_as_a_level():
+    incomplete = CLEAN.assign(site=CLEAN.site.mask(CLEAN.site == "Zürich"))
     with pytest.raises(InputError, match="--missing level"):
-        read(holed)
-    data = read(holed, missing="level")
+        read(incomplete)
+    data = read(incomplete, missing="level")
     assert np.array_equal(data.A, A) and data.names[2] == "site=(missing)"
-    with pytest.raises(InputError, match="'dose'.*only a factor's gap can be a level.*--missing drop"):
-        read(holed.assign(dose=CLEAN.dose.mask(ROW == 0)), missing="level")
+    with pytest.raises(InputError, match="'dose'.*only in a factor can a missing value be a level.*--missing drop"):
+        read(incomplete.assign(dose=CLEAN.dose.mask(ROW == 0)), missing="level")
 
 
 def test_hidden_rows_and_columns_are_read_and_named():

@@ -105,7 +105,7 @@ def test_numbers_as_a_factor_are_in_rising_order():
     assert A[:, 0].tolist() == [1, 0, 1, 0]
 
 
-def test_gaps_and_unseen_levels():
+def test_missing_values_and_unseen_levels():
     frame = pd.DataFrame({"site": ["b", None, "NA", "b"], "dose": [1, 2, np.nan, 2]})
     assert incomplete_rows(frame).tolist() == [False, True, True, False]
     with pytest.raises(InputError, match="row 2, column 'dose' is missing"):
@@ -137,5 +137,5 @@ def test_polars_gives_the_same_as_pandas():
     twin = polars.DataFrame(frame.to_dict("list"), schema_overrides=kinds)
     A, encoding = encode(frame)
     assert encode(twin)[1] == encoding and np.array_equal(encoding.apply(twin), A)
-    holed = polars.DataFrame({"a": [1, None, 3], "b": [True, False, None]})
-    assert frames.is_numeric(holed) and frames.take(holed, ~incomplete_rows(holed)).shape == (1, 2)
+    incomplete = polars.DataFrame({"a": [1, None, 3], "b": [True, False, None]})
+    assert frames.is_numeric(incomplete) and frames.take(incomplete, ~incomplete_rows(incomplete)).shape == (1, 2)

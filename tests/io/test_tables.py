@@ -133,9 +133,9 @@ def test_percent_and_currency_signs(money):
         read(signed.to_csv(index=False))
 
 
-def test_gaps_count_only_in_the_columns_in_use():
-    holed = FRAME.assign(parts=FRAME.parts.mask(FRAME.index == 3), remark=[np.nan] * 20 + [1, 2, 3, 4])
-    text = holed.to_csv(index=False, na_rep="NA")
+def test_missing_values_count_only_in_the_columns_in_use():
+    incomplete = FRAME.assign(parts=FRAME.parts.mask(FRAME.index == 3), remark=[np.nan] * 20 + [1, 2, 3, 4])
+    text = incomplete.to_csv(index=False, na_rep="NA")
     with pytest.raises(InputError, match=r"row 5, column 2 \('parts'\) is 'NA'.*--missing drop"):
         read(text, drop=["remark"])
     data = read(text, drop=["remark"], missing="drop")

@@ -1,4 +1,4 @@
-"""Text that matplotlib's own font cannot draw, such as Chinese or Japanese, borrows an installed font that can."""
+"""Find installed fallback fonts for text that matplotlib's own font cannot draw, such as Chinese or Japanese."""
 
 import warnings
 from functools import cache
@@ -25,6 +25,7 @@ def _installed_fonts() -> list[str]:
 
 @cache
 def _family_with(character: str) -> str | None:
+    """The family of the first installed font that has this character. The font is registered with matplotlib."""
     for path in _installed_fonts():
         try:
             font = FT2Font(path)
@@ -38,11 +39,12 @@ def _family_with(character: str) -> str | None:
 
 
 def add_fallback_fonts(figure: Figure) -> bool:
-    """Give each text the fonts that it needs, and return whether any is borrowed.
+    """Give each text in the figure the fonts that it needs, and return whether any fallback font is used.
 
-    A character that no font has becomes its code point, so that two labels still differ, and the figure says why.
+    A character that no font has is shown as its code point, so that two labels still differ, and a footnote says why.
     """
-    borrowed = undrawn = False
+    uses_fallback = False
+    has_undrawable = False
     for text in figure.findobj(Text):
         content = text.get_text()
         if content.isascii():
@@ -53,12 +55,12 @@ def add_fallback_fonts(figure: Figure) -> bool:
         found = list(filter(None, families.values()))
         if found:
             text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *found])))
-            borrowed = True
+            uses_fallback = True
         codes = {ord(letter): f"[U+{ord(letter):04X}]" for letter, family in families.items() if family is None}
         if codes:
             text.set_text(content.translate(codes))
-            undrawn = True
-    if undrawn:
+            has_undrawable = True
+    if has_undrawable:
         figure.supxlabel(_NO_FONT, fontsize=6.5, color="0.35")
         warnings.warn(_NO_FONT, stacklevel=1)
-    return borrowed
+    return uses_fallback

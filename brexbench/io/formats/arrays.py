@@ -1,4 +1,4 @@
-"""A matrix, a response and settings in a file of named arrays, and the export of a problem to one."""
+"""Read a matrix, a response and settings from an NPZ or MATLAB file, and export a problem to such a file."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from brexbench.core.problem import Problem
 
 _SETTINGS = ("loss", "lambda0", "lambda2", "lower", "upper", "background", "intercept", "standardize")
-# People's own files use these names for other things, so they count only beside the mark that `write` adds.
+# People's own files use these names for other things, so they are read only from a file that `write` exported,
+# which it marks with an extra array.
 _EXPORT_ONLY_SETTINGS = ("max_nonzeros", "keep", "weights", "offset")
 _EXPORT_MARKER = "brexbench_instance"
 _CSC_PARTS = ("A_data", "A_indices", "A_indptr", "A_shape")
@@ -38,7 +39,10 @@ def _require_array(names: list[str], wanted: tuple[str, ...], role: str) -> str:
 
 
 def _choose_arrays(workspace: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
-    """The file's name for each thing to load. Without a target, that is only the matrix and its names."""
+    """Decide which arrays to load, as a map from each role to the array's name in the file.
+
+    Without a target, the rows are for a prediction, so neither a response nor a setting is loaded.
+    """
     names = list(workspace.variables)
     if all(part in names for part in _CSC_PARTS):
         chosen = {part: part for part in _CSC_PARTS}
@@ -58,7 +62,9 @@ def _choose_arrays(workspace: Workspace, roles: Roles, notes: list[str]) -> dict
     for name in chosen.values():
         if not workspace.variables[name].readable:
             raise InputError(f"{name} {_OBJECT}; save it through table2array, double or cellstr")
-    for name in (name for name in optional if name in names and name not in (*chosen, *chosen.values())):
+    for name in optional:
+        if name not in names or name in chosen or name in chosen.values():
+            continue
         if workspace.variables[name].readable:
             chosen[name] = name
         elif name == "loss":
@@ -69,12 +75,13 @@ def _choose_arrays(workspace: Workspace, roles: Roles, notes: list[str]) -> dict
 
 
 def _texts(array: Any) -> list[str]:
-    """A text array, or a MATLAB cell array of texts."""
+    """The strings in a text array, or in a MATLAB cell array of texts."""
     items = [np.ravel(item)[0] if np.size(item) else "" for item in np.ravel(array)]
     return [(item.decode() if isinstance(item, bytes) else str(item)).strip() for item in items]
 
 
 def _vector(array: Any) -> Any:
+    """A single row or column, dense or sparse, as a one-dimensional array. Other shapes are left as they are."""
     array = array.toarray() if sparse.issparse(array) and 1 in array.shape else array
     if array.dtype.kind in "OSU":
         return np.array(_texts(array))
@@ -82,6 +89,7 @@ def _vector(array: Any) -> Any:
 
 
 def _matrix(loaded: dict[str, Any]) -> Any:
+    """The design matrix, from the array A or from the four arrays of its compressed sparse column (CSC) form."""
     A = loaded.get("A")
     shape = tuple(int(size) for size in loaded["A_shape"]) if A is None else A.shape
     if A is None or sparse.issparse(A):
@@ -94,6 +102,7 @@ def _matrix(loaded: dict[str, Any]) -> Any:
 
 
 def _true_coefficients(array: Any, columns: int, notes: list[str]) -> Any:
+    """The array x_true, or None with a note if it cannot be the true coefficients."""
     truth = _vector(array)
     if truth.shape == (columns,) and truth.dtype.kind in "biuf" and np.isfinite(truth).all():
         return truth.astype(float)
@@ -102,7 +111,7 @@ def _true_coefficients(array: Any, columns: int, notes: list[str]) -> Any:
 
 
 def read(workspace: Workspace, roles: Roles, notes: list[str]) -> Dataset:
-    """The target, weights, offset and exposure name arrays. Without a target, there is no response and no setting."""
+    """Load the data and the settings. Here the target, weights, offset and exposure of `roles` are names of arrays."""
     chosen = _choose_arrays(workspace, roles, notes)
     require_capacity({name: workspace.variables[name] for name in chosen.values()})
     content = workspace.load(list(dict.fromkeys(chosen.values())))
@@ -135,14 +144,14 @@ def read(workspace: Workspace, roles: Roles, notes: list[str]) -> Dataset:
 
 
 def write(path: Path, problem: "Problem", data: Dataset) -> None:
-    """Export a problem, in a form that `read` takes back whole."""
+    """Export a problem to an NPZ or MATLAB file, from which `read` restores it with all of its settings."""
     from scipy import io
 
     from brexbench.core.operators import as_matrix
 
     suffix = path.suffix.lower()
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
-    # A mask means the same to those who count from 0 and from 1.
+    # The kept columns are stored as a mask, since NumPy counts from 0 and MATLAB from 1.
     keep = np.isin(np.arange(problem.A.shape[1]), problem.keep) if len(problem.keep) else None
     export_only = {
         "max_nonzeros": problem.max_nonzeros,

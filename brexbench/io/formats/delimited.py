@@ -1,6 +1,7 @@
-"""CSV and TSV as people save them.
+"""Read CSV and TSV files, detecting their delimiter, decimal mark and header.
 
-NumPy's parser takes each block of lines that is regular. Python's `csv` takes the others, and so names any fault.
+The file is read in blocks of lines. NumPy's fast parser is tried on each block. A block with anything irregular in it
+goes to Python's `csv` module instead, which is slower but lets an error name its line.
 """
 
 import csv
@@ -8,6 +9,7 @@ import itertools
 import re
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,21 +20,41 @@ from brexbench.io.tables.builder import DecimalVote, TableBuilder
 from brexbench.io.tables.layout import Format, Row
 from brexbench.io.tables.table import Table
 
-_DECLARED = re.compile(r'"?sep=(.)"?\n')
-# The rows that show a file's layout: this many, or in a wide table the least number that holds this many cells.
-_SAMPLE_ROWS = 200
-_SAMPLE_CELLS = 20_000
-_LEAST_ROWS = 6
+_DECLARED = re.compile(r'"?sep=(.)"?\n')  # Excel's way to state the delimiter, in the first line
+
+
+class _Settings(NamedTuple):
+    """How the first rows are sampled and scored. Larger samples give more evidence, and take longer to read."""
+
+    # The layout is found from this many rows.
+    sample_rows: int = 200
+    # In a wide table, the sample ends once it has this many cells and `min_full_rows` rows of full length.
+    sample_cells: int = 20_000
+    min_full_rows: int = 6
+    # Each candidate delimiter is scored on this many rows, and on this many cells of each.
+    delimiter_rows: int = 40
+    delimiter_cells: int = 50
+    # A row of the usual length scores this much plus its share of numbers, so that a table of words scores too.
+    row_score: float = 0.01
+    # A tab, semicolon or bar is chosen if it reaches this share of the best score. The share is low because
+    # splitting at decimal commas gives numbers too.
+    preferred_share: float = 0.4
+    # A comma is chosen over a space if it reaches this share.
+    other_share: float = 0.8
+
+
+_SETTINGS = _Settings()
 
 
 class _Lines:
-    """A text's lines, one at a time or a block at a time, and how many have been taken."""
+    """An iterator over the lines of a text, which can also give a whole block. `taken` counts the lines consumed."""
 
     def __init__(self, text: Text, skipped: int = 0) -> None:
         self._blocks = text.blocks()
         self._waiting = deque[str]()
         self.taken = 0
-        deque(itertools.islice(self, skipped), maxlen=0)
+        for _ in range(skipped):
+            next(self, None)
 
     def __iter__(self) -> "_Lines":
         return self
@@ -44,7 +66,7 @@ class _Lines:
         return self._waiting.popleft() + "\n"
 
     def block(self) -> deque[str]:
-        """The next lines, without taking them. It is empty at the end."""
+        """The remaining lines of the current block, without consuming them. It is empty at the end of the text."""
         block = "" if self._waiting else next(self._blocks, "")
         if block:
             self._waiting = deque(block.removesuffix("\n").split("\n"))
@@ -56,7 +78,10 @@ class _Lines:
 
 
 def _rows(lines: Iterable[str], delimiter: str, lines_above: int = 0, last_line: float = np.inf) -> Iterator[Row]:
-    """The rows that are not blank, up to the first that ends on or past line `last_line`."""
+    """Parse the rows that are not blank, up to the first that ends on or after `last_line`.
+
+    `lines_above` is the number of lines that precede `lines` in the file.
+    """
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         for cells in reader:
@@ -73,46 +98,55 @@ def _rows(lines: Iterable[str], delimiter: str, lines_above: int = 0, last_line:
         raise InputError(f"line {lines_above + reader.line_num}: {error}; is a quotation mark left open?") from None
 
 
-def _sample(rows: Iterator[Row], max_rows: int = _SAMPLE_ROWS) -> list[Row]:
+def _sample(rows: Iterator[Row], max_rows: int = _SETTINGS.sample_rows) -> list[Row]:
     sample = []
     cells = 0
     for row in itertools.islice(rows, max_rows):
         sample.append(row)
         cells += len(row[1])
-        if cells > _SAMPLE_CELLS and sum(len(other) >= len(row[1]) for _, other in sample) >= _LEAST_ROWS:
+        if (
+            cells > _SETTINGS.sample_cells
+            and sum(len(other) >= len(row[1]) for _, other in sample) >= _SETTINGS.min_full_rows
+        ):
             break
     return sample
 
 
 def _detect_delimiter(text: Text, form: Format) -> str:
-    """The one that sets the expected names apart, and gives rows of equal length that are mostly numbers."""
+    """The delimiter that separates the expected names, and gives rows of equal length that are mostly numbers."""
     scores = {}
-    naming = []
-    alone = False
-    for delimiter in "\t;|, ":
+    showing_names = []  # the delimiters with which some row has an expected name as one of its cells
+    is_single_column = False
+    for delimiter in "\t;|, ":  # in order of preference
         try:
-            sample = [cells for _, cells in _sample(_rows(_Lines(text), delimiter), 40)]
+            sample = [cells for _, cells in _sample(_rows(_Lines(text), delimiter), _SETTINGS.delimiter_rows)]
         except InputError:
             sample = []
         width = Counter(map(len, reversed(sample))).most_common(1)[0][0] if sample else 0
-        regular = [cells[:50] for cells in sample if len(cells) == width > 1]
-        scores[delimiter] = sum(0.01 + sum(map(numbers.is_number, cells)) / len(cells) for cells in regular)
-        if any(len(cells) >= max(width - 1, 2) and form.names_expected_column(cells) for cells in sample) and regular:
-            naming.append(delimiter)
-        alone |= delimiter == "\t" and width == 1 and form.names_expected_column(sample[0])
-    if alone and not naming:
+        regular = [cells[: _SETTINGS.delimiter_cells] for cells in sample if len(cells) == width > 1]
+        scores[delimiter] = sum(
+            _SETTINGS.row_score + sum(map(numbers.is_number, cells)) / len(cells) for cells in regular
+        )
+        if regular and any(len(cells) >= max(width - 1, 2) and form.names_expected_column(cells) for cells in sample):
+            showing_names.append(delimiter)
+        if delimiter == "\t" and width == 1 and form.names_expected_column(sample[0]):
+            is_single_column = True
+    if is_single_column and not showing_names:
         return "\t"
-    # Spaces also set apart the words of a title or of a longer name, so they gain nothing by showing a name.
-    if set(naming) - {" "}:
-        scores = {delimiter: scores[delimiter] for delimiter in naming}
-    # A decimal comma splits into numbers too, so a semicolon or tab that does nearly as well is preferred.
+    # Spaces also separate the words of a title or of a longer name, so a name that only they show is no evidence.
+    if set(showing_names) - {" "}:
+        scores = {delimiter: scores[delimiter] for delimiter in showing_names}
     best = max(scores.values())
     return next(
-        delimiter for delimiter, value in scores.items() if value >= (0.4 if delimiter in "\t;|" else 0.8) * best
+        delimiter
+        for delimiter, score in scores.items()
+        if score >= (_SETTINGS.preferred_share if delimiter in "\t;|" else _SETTINGS.other_share) * best
     )
 
 
 def _collector(cells: list[str]) -> Callable[[str], float]:
+    """A converter for `np.loadtxt` that appends each cell to a list as text, instead of parsing it."""
+
     def collect(cell: str) -> float:
         cells.append(cell)
         return 0.0
@@ -123,7 +157,10 @@ def _collector(cells: list[str]) -> Callable[[str], float]:
 def _add_block_with_numpy(
     builder: TableBuilder, lines: _Lines, delimiter: str, length: int, text_columns: list[int]
 ) -> bool:
-    """Add the next block if each line has `length` cells, with plain numbers outside the columns `text_columns`."""
+    """Try to parse the next block with NumPy, and return whether that worked. If not, no line is consumed.
+
+    It works if each line has `length` cells, with plain numbers in all but the `text_columns`.
+    """
     block = lines.block()
     width = builder.layout.width
     kept = [line for line in block if line]
@@ -157,6 +194,7 @@ def _add_block_with_numpy(
 
 
 def read(text: Text, form: Format, notes: list[str]) -> Table:
+    """Read the table in a delimited text file. Whatever is assumed or left out is appended to `notes`."""
     declared = _DECLARED.match(text.head(1))
     delimiter, skipped = (declared[1], 1) if declared else (_detect_delimiter(text, form), 0)
     sample = _sample(_rows(_Lines(text, skipped), delimiter, skipped))
@@ -167,19 +205,20 @@ def read(text: Text, form: Format, notes: list[str]) -> Table:
     vote = DecimalVote(found, delimiter)
     if form.decimal is None:
         vote.count(data)
-        # Only a comma within a cell, or a point beside semicolons, can make the mark anything but a point.
-        telling = {";": ".,", ",": '"'}.get(delimiter, ",")
-        for row in _rows(_Lines(text, lines_above), delimiter, lines_above) if text.marks & set(telling) else ():
-            if vote.decided:
-                break
-            vote.count([row])
+        # The rest of the file matters only if a cell may hold a comma, or a point where the delimiter is a semicolon.
+        relevant_marks = {";": ".,", ",": '"'}.get(delimiter, ",")
+        if text.marks & set(relevant_marks):
+            for row in _rows(_Lines(text, lines_above), delimiter, lines_above):
+                if vote.decided:
+                    break
+                vote.count([row])
 
     builder = TableBuilder(found, text.lines, form.decimal or vote.mark, form.factors)
     text_columns = builder.add_rows(data)
     length = max(len(data[-1][1]), found.width)
     lines = _Lines(text, lines_above)
     while lines.block():
-        # Where any cell may be text, a row of empty cells would pass for data.
+        # If every column holds text, NumPy would accept a row of empty cells as data, so it is not used.
         if len(text_columns) == found.width or not _add_block_with_numpy(
             builder, lines, delimiter, length, text_columns
         ):

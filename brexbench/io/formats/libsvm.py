@@ -1,4 +1,4 @@
-"""LIBSVM (svmlight) text, through scikit-learn's reader."""
+"""Read sparse data in the LIBSVM (svmlight) text format, with scikit-learn's parser."""
 
 import io
 import re
@@ -12,11 +12,12 @@ _LINE = re.compile(r"^[ \t]*[-+]?[\d.eE+-]+[ \t]+(qid:\d+[ \t]+)?\d+:[-+\d.]", r
 
 
 def recognises(text: str) -> bool:
+    """Whether the start of the text has a line such as `1 3:0.5`."""
     return _LINE.search(text[:100_000]) is not None
 
 
 def read(text: str, base: int | None = None) -> Dataset:
-    """`base` is the index of the first column, if it is known from another file."""
+    """Parse the text. `base` is the index of the first column (0 or 1), if it is known from the training data."""
     from scipy import sparse
 
     try:
@@ -30,7 +31,7 @@ def read(text: str, base: int | None = None) -> Dataset:
     try:
         A, y = parse(text)
     except (ValueError, OverflowError) as error:
-        # The reader does not say where, so bisect on the lines.
+        # The parser does not say which line is wrong, so it is found by bisection.
         lines = text.split("\n")
         low = 0
         high = len(lines)

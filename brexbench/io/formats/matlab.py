@@ -1,4 +1,4 @@
-"""MATLAB workspaces: SciPy reads them up to version 7, and h5py reads 7.3."""
+"""List and load the variables of a MATLAB file. SciPy loads versions up to 7, and h5py loads 7.3, which is HDF5."""
 
 import math
 import struct
@@ -13,19 +13,20 @@ from brexbench.core.errors import InputError
 from brexbench.io.formats import sources
 from brexbench.io.formats.workspace import Variable, Workspace
 
-# From MathWorks' "MAT-File Format": the length of the file's header, a type of element, and two classes of array.
-_HEADER = 128
-_COMPRESSED = 15
-_SPARSE = 5
-_OBJECT = 17
-_PEEK = 4096  # bytes that are sure to hold a variable's class, shape and name
+# These constants are from MathWorks' "MAT-File Format".
+_HEADER = 128  # the length of the file's header, in bytes
+_COMPRESSED = 15  # the type of a compressed data element
+_SPARSE = 5  # the array class of a sparse matrix
+_OBJECT = 17  # the array class of an object, such as a string or a table
+_PEEK = 4096  # this many bytes at the start of a variable are sure to hold its class, shape and name
 
 
 def _elements(data: bytes, order: str) -> Iterator[bytes]:
+    """The content of each data element in turn. `order` is the byte order, "<" or ">"."""
     start = 0
     while True:
         kind, size = struct.unpack_from(f"{order}II", data, start)
-        if kind >> 16:  # up to four bytes share the tag's eight
+        if kind >> 16:  # the small format, in which up to four bytes of data are stored inside the tag
             yield data[start + 4 : start + 4 + (kind >> 16)]
             start += 8
         else:
@@ -34,7 +35,10 @@ def _elements(data: bytes, order: str) -> Iterator[bytes]:
 
 
 def _list_version5(stream: BinaryIO) -> dict[str, Variable]:
-    """SciPy's `whosmat` fails on objects such as strings, hides that a logical matrix is sparse, and gives no sizes."""
+    """The shape and size of each variable in a file of version 5 to 7, without loading any.
+
+    SciPy's `whosmat` cannot serve, as it fails on objects, hides that a logical matrix is sparse, and gives no sizes.
+    """
     stream.seek(_HEADER - 2)
     order = "<" if stream.read(2) == b"IM" else ">"
     found = {}
@@ -72,13 +76,14 @@ def _describe_hdf5(item: Any) -> Variable:
 
 
 def _stored(dataset: Any) -> Any:
+    """The content of an HDF5 dataset, which must be stored in this file itself."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{dataset.name[1:]} refers to other files, which are never read")
     return dataset[()]
 
 
 def _load_hdf5(item: Any, nested: bool = False) -> Any:
-    """HDF5 holds MATLAB's arrays transposed, its text as UTF-16 codes, and its cells as references."""
+    """Load one variable. HDF5 holds MATLAB's arrays transposed, its text as UTF-16, and its cells as references."""
     if "MATLAB_sparse" in item.attrs:
         parts = [_stored(item[name]).ravel() if name in item else np.zeros(0, int) for name in ("data", "ir", "jc")]
         return sparse.csc_array((parts[0], *(part.astype(np.int64) for part in parts[1:])), _describe_hdf5(item).shape)
@@ -98,6 +103,7 @@ def _load_hdf5(item: Any, nested: bool = False) -> Any:
 
 
 def workspace(stream: BinaryIO) -> Workspace:
+    """List the variables of a MATLAB file of any version."""
     version = io.matlab.matfile_version(stream)[0]
     if version == 2:
         h5py = sources.require_module("h5py", "MATLAB's 7.3 format", "matlab")

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz files. No pickle is ever loaded."""
+"""Read NumPy's .npy and .npz files. Pickled objects are refused, since loading them can run code."""
 
 import math
 import zipfile
@@ -30,6 +30,7 @@ def _load(stream: IO[bytes], name: str) -> Any:
 
 
 def workspace(stream: BinaryIO) -> Workspace:
+    """List the arrays of an .npz file."""
     archive = zipfile.ZipFile(stream)
     names = [member.removesuffix(".npy") for member in archive.namelist() if member.endswith(".npy")]
     variables = {name: _describe(archive.open(f"{name}.npy"))[0] for name in names}
@@ -37,7 +38,7 @@ def workspace(stream: BinaryIO) -> Workspace:
 
 
 def read_table(stream: BinaryIO, header: bool | None) -> Table:
-    """A matrix is a table without a header, unless the user says so. A structured array has its own names."""
+    """Read an .npy file as a table. A structured array has names, and a matrix has none unless `header` is true."""
     with sources.reading(".npy"):
         require_capacity({"the array": _describe(stream)[0]})
         stream.seek(0)
@@ -48,7 +49,7 @@ def read_table(stream: BinaryIO, header: bool | None) -> Table:
             return frames.to_table(pd.DataFrame(array), in_file=True)
     if array.ndim != 2 or array.dtype.kind not in "biuf" or not array.size:
         raise InputError(f"should hold a matrix of real numbers, not {array.dtype} of shape {array.shape}")
-    n_header_rows = int(bool(header) and len(array) > 1)
+    n_header_rows = 1 if header and len(array) > 1 else 0
     values = np.asarray(array[n_header_rows:], np.float64)
     texts = {}
     for column in np.flatnonzero(np.isinf(values).any(axis=0)).tolist():

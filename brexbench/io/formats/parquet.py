@@ -17,6 +17,7 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _require_capacity(parquet: Any, parts: Sequence[Any]) -> None:
+    """Refuse a table that exceeds the size limit or the memory, judging by the metadata of its files."""
     rows = 0
     size = 0.0
     for part in parts:

@@ -1,4 +1,7 @@
-"""What a worksheet says beside its values, and openpyxl's quick reader passes over."""
+"""Find the hidden rows and columns, merged cells and uncomputed formulas of an Excel worksheet.
+
+openpyxl does not report these in its read-only mode, so they are read from the sheet's XML.
+"""
 
 import posixpath
 import re
@@ -12,12 +15,13 @@ _TRUE = ("1", "true")
 
 @dataclass
 class SheetMetadata:
-    """Rows and columns count from 1, as in the sheet.
+    """What a worksheet holds beside its values. Rows and columns count from 1, as in the sheet.
 
     Attributes:
-        hidden_columns: ranges of first and last column.
-        merged: ranges of first column, first row, last column and last row.
-        uncomputed: the row and column of each formula with no stored value.
+        hidden_rows: the rows that are hidden or filtered out.
+        hidden_columns: the first and last column of each hidden range.
+        merged: the first column, first row, last column and last row of each merged range.
+        uncomputed: the row and column of each formula that has no stored value.
     """
 
     hidden_rows: set[int] = field(default_factory=set)
@@ -27,6 +31,7 @@ class SheetMetadata:
 
 
 def _sheet_path(archive: ZipFile, book: ElementTree.Element, title: str) -> str:
+    """The name of the archive's member that holds the sheet with this title."""
     sheet = next(sheet for sheet in book.iterfind(".//{*}sheet") if sheet.get("name") == title)
     key = next(value for name, value in sheet.items() if name.endswith("}id"))
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
@@ -44,7 +49,7 @@ def _cell_position(name: str) -> tuple[int, int]:
 
 
 def _formulas(row: ElementTree.Element, line: int) -> dict[tuple[int, int], str | None]:
-    """The stored value of each formula in a row."""
+    """The stored value of each formula in a row, by its row and column. It is None if no value is stored."""
     values = {}
     for position, cell in enumerate(row, 1):
         if cell.find("{*}f") is not None:
@@ -55,6 +60,7 @@ def _formulas(row: ElementTree.Element, line: int) -> dict[tuple[int, int], str 
 
 
 def read(archive: ZipFile, title: str) -> SheetMetadata:
+    """Read the metadata of the sheet with this title."""
     metadata = SheetMetadata()
     if "xl/workbook.xml" not in archive.namelist():
         return metadata

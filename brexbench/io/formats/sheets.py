@@ -1,4 +1,4 @@
-"""Excel workbooks, through openpyxl."""
+"""Read a table from an Excel workbook, with openpyxl."""
 
 import re
 import warnings
@@ -19,15 +19,16 @@ from brexbench.io.tables.builder import DecimalVote, TableBuilder
 from brexbench.io.tables.layout import Format, Row
 from brexbench.io.tables.table import Table, format_number
 
-_SAMPLE_ROWS = 200  # enough to show the layout
-# In a number format: quoted or escaped text, a space as wide as a character (_), a fill (*), and a currency or colour.
+_SAMPLE_ROWS = 200  # the layout is found from this many rows, as in a text file
+# The parts of a number format in which a percent sign does not scale the value: quoted or escaped text, the character
+# after _ (a space of its width) or * (padding), and a currency or colour in brackets.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 _UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreadsheet program and save it"
-StoredRows = list[tuple[int, list[Any]]]  # each row's line and values
+StoredRows = list[tuple[int, list[Any]]]  # each row's number in the sheet, and its values with their own types
 
 
 class SheetChoiceNote(str):
-    """The note that one of several sheets was read, which may be why a column is not found."""
+    """A note that says which of several sheets was read. Errors repeat it, as it may be why a column is not found."""
 
 
 def _text(cell: Any) -> str:
@@ -37,11 +38,12 @@ def _text(cell: Any) -> str:
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    sheet.reset_dimensions()  # the declared ones are often wrong, and may be the whole grid
+    """The number and the values of each row that is not blank."""
+    sheet.reset_dimensions()  # the declared dimensions are often wrong, and may span the whole sheet
     cells = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
         cells += len(values)
-        sources.require_size(8 * cells, sources.TEXT_LIMIT)  # empty cells take no room in the file
+        sources.require_size(8 * cells, sources.TEXT_LIMIT)  # empty cells take memory but no space in the file
         if any(map(_text, values)):
             yield line, values
 
@@ -51,6 +53,7 @@ def _has_columns(sheet: Any) -> bool:
 
 
 def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
+    """The sheet with the wanted name or number, or by default the first visible one that holds a table."""
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if wanted is None:
         filled = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and any(_rows(sheet))]
@@ -68,7 +71,7 @@ def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
 
 
 def _unmerge(stored: StoredRows, metadata: SheetMetadata, notes: list[str]) -> None:
-    """A cell that is merged downwards counts for each of its rows. In a header, it counts for the lowest."""
+    """Copy the value of each vertically merged cell to all of its rows. In a header, move it to the lowest row."""
     rows = dict(stored)
     first = next((line for line, row in stored if any(numbers.is_number(_text(value)) for value in row)), 0)
     filled = 0
@@ -91,7 +94,7 @@ def _unmerge(stored: StoredRows, metadata: SheetMetadata, notes: list[str]) -> N
 
 
 def _build_table(stored: StoredRows, form: Format, notes: list[str]) -> Table:
-    """The table in these rows, of which only its data are left in `stored`."""
+    """Find and parse the table in these rows. The title, header and units are removed from `stored`."""
     rows: list[Row] = [(line, list(map(_text, values))) for line, values in stored]
     found = layout.find(rows[:_SAMPLE_ROWS], form, notes)
     del stored[: found.start], rows[: found.start]
@@ -111,7 +114,7 @@ def _build_table(stored: StoredRows, form: Format, notes: list[str]) -> Table:
 
 
 def _with_types(table: Table, stored: StoredRows) -> Table:
-    """Believe the cells' types: dates are dates, and text such as 01 is a code."""
+    """Use the types of the cells: a column with date cells holds dates, and one of text such as 01 is a factor."""
     dates = set()
     orders = {}
     for column in table.texts:
@@ -127,6 +130,7 @@ def _with_types(table: Table, stored: StoredRows) -> Table:
 
 
 def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
+    """The columns whose numbers are formatted as percentages. The table starts `left` columns into the sheet."""
     columns = set()
     for row in sheet.iter_rows(min_row=int(table.rows[0]), max_row=int(table.rows[:_SAMPLE_ROWS][-1])):
         for column, cell in enumerate(row[left:]):
@@ -136,6 +140,7 @@ def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
 
 
 def _with_metadata(table: Table, metadata: SheetMetadata, left: int, notes: list[str]) -> Table:
+    """Add notes on hidden rows and columns, and mark each column with an uncomputed formula as unreadable."""
     hidden = sorted(metadata.hidden_rows.intersection(table.rows.tolist()))
     if hidden:
         notes.append(
@@ -159,9 +164,10 @@ def _with_metadata(table: Table, metadata: SheetMetadata, left: int, notes: list
 
 
 def read(stream: BinaryIO, form: Format, notes: list[str]) -> Table:
+    """Read the table on one sheet of a workbook. Whatever is assumed or left out is appended to `notes`."""
     openpyxl = sources.require_module("openpyxl", "Excel files", "excel")
     with sources.reading("Excel"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which no number depends on
+        warnings.simplefilter("ignore")  # openpyxl warns of styles and extensions, which affect no value
         archive = zipfile.ZipFile(stream)
         sources.require_size(sum(part.file_size for part in archive.infolist()), sources.TEXT_LIMIT)
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)

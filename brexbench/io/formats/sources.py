@@ -1,4 +1,4 @@
-"""From a path or standard input to the bytes of one file of a known kind, within the size limits."""
+"""Open a file or standard input, decompress it, find its format and enforce the size limits."""
 
 import bz2
 import gzip
@@ -15,6 +15,7 @@ from typing import IO, Any, BinaryIO, cast
 from brexbench.core import files
 from brexbench.core.errors import InputError
 
+# The largest files that are read, in bytes after decompression.
 TEXT_LIMIT = 500e6
 BINARY_LIMIT = 8e9
 STANDARD_INPUT = Path("-")
@@ -22,6 +23,7 @@ _CHUNK = 1 << 22
 _BINARY = (".npz", ".mat", ".npy", ".parquet")
 _ALIASES = {".pq": ".parquet", ".xlsm": ".xlsx"}
 _UNPACKERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+# The magic numbers with which files of each format begin.
 _SIGNATURES = {
     b"\x1f\x8b": ".gz",
     b"\xfd7zXZ\0": ".xz",
@@ -44,7 +46,7 @@ _UNSUPPORTED = (
 
 @contextmanager
 def reading(kind: str) -> Iterator[None]:
-    """The readers raise many types of error on a damaged file."""
+    """Turn the many types of exception that a library raises on a damaged file into an InputError."""
     try:
         yield
     except (InputError, MemoryError):
@@ -54,6 +56,7 @@ def reading(kind: str) -> Iterator[None]:
 
 
 def require_module(name: str, purpose: str, extra: str) -> Any:
+    """Import an optional dependency, or raise an error that names the extra which installs it."""
     try:
         return importlib.import_module(name)
     except ImportError:
@@ -80,7 +83,7 @@ def _limit(name: str, head: bytes) -> float:
 
 
 def _kind(stream: BinaryIO, name: str) -> str:
-    """The suffix that the content calls for, which is the name's own for text."""
+    """The file's format, as a suffix. The magic number decides where there is one, and otherwise the name does."""
     stream.seek(0)
     suffix = _suffix(name)
     kind = _signature(stream.read(32))
@@ -95,12 +98,12 @@ def _kind(stream: BinaryIO, name: str) -> str:
         kind = suffix
     stream.seek(0)
     if kind is None and suffix in (*_UNPACKERS, ".zip"):
-        return _suffix(name[: -len(suffix)])  # a browser has unpacked it, and kept the name
+        return _suffix(name[: -len(suffix)])  # a browser may decompress a download and keep its name
     return kind or suffix
 
 
 def _spool(source: IO[bytes], name: str, stack: ExitStack) -> BinaryIO:
-    """A copy that can be read more than once. It is given up as soon as it passes the size limit."""
+    """Copy a stream to a temporary file, so that it can be read more than once. Copying stops at the size limit."""
     copy = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     chunk = source.read(_CHUNK)
     limit = _limit(name, chunk)
@@ -114,6 +117,7 @@ def _spool(source: IO[bytes], name: str, stack: ExitStack) -> BinaryIO:
 
 
 def _unpack(stream: BinaryIO, kind: str, name: str, stack: ExitStack) -> tuple[BinaryIO, str]:
+    """Decompress a file, or extract the only member of a ZIP archive. Returns the content and its name."""
     with reading(kind):
         if kind in _UNPACKERS:
             name = name[: -len(kind)] if _suffix(name) == kind else name
@@ -133,7 +137,7 @@ def _unpack(stream: BinaryIO, kind: str, name: str, stack: ExitStack) -> tuple[B
 
 @contextmanager
 def opened(path: Path) -> Iterator[tuple[BinaryIO, str]]:
-    """The unpacked content, and its kind as a suffix. The path "-" is standard input."""
+    """Yield a seekable stream of the decompressed content, and its format as a suffix. "-" is standard input."""
     with ExitStack() as stack:
         stream: BinaryIO
         if path == STANDARD_INPUT:

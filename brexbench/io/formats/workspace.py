@@ -1,4 +1,4 @@
-"""A file of named arrays, whose sizes are known before any of them is unpacked."""
+"""A common view of NPZ and MATLAB files, in which the size of each array is known before any is loaded."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,20 +10,36 @@ from brexbench.io.formats import sources
 
 @dataclass(frozen=True)
 class Variable:
+    """What a file declares about one array.
+
+    Attributes:
+        shape: its dimensions.
+        size: the bytes that it takes once it is decompressed and converted to float64.
+        readable: false for MATLAB's objects, such as strings and tables, which only MATLAB can load.
+    """
+
     shape: tuple[int, ...]
-    size: int  # in bytes, once it is unpacked and made float64
-    readable: bool = True  # MATLAB's objects, such as strings and tables, are not
+    size: int
+    readable: bool = True
 
 
 @dataclass(frozen=True)
 class Workspace:
+    """A file of named arrays, which MATLAB calls a workspace.
+
+    Attributes:
+        variables: the arrays, by name.
+        load: a function that loads the arrays with the given names.
+        first_index: the number (0 or 1) from which the format's users count rows and columns.
+    """
+
     variables: dict[str, Variable]
     load: Callable[[list[str]], dict[str, Any]]
-    first_index: int = 0  # from which the format's users count columns
+    first_index: int = 0
 
 
 def require_capacity(variables: dict[str, Variable]) -> None:
-    """Refuse arrays that are past the size limit, or that cannot be held twice, as solving needs."""
+    """Refuse arrays that exceed the size limit, or that do not fit in memory twice, as solving needs."""
     size = sum(variable.size for variable in variables.values())
     largest = max(variables, key=lambda name: variables[name].size)
     what = f"{largest}, of declared shape {variables[largest].shape},"

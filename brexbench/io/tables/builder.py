@@ -1,4 +1,4 @@
-"""Collect a table's rows, a block at a time, in 8 bytes for each plain number."""
+"""Build a Table from rows of text, a block at a time, and detect the decimal mark of its numbers."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -15,10 +15,11 @@ from brexbench.io.tables.table import Table, Texts, parse_cells
 
 
 class DecimalVote:
-    """Which decimal mark a file uses, by the cells that can be read in only one way."""
+    """Detects a file's decimal mark by a majority vote of the cells that are numbers under only one mark."""
 
     def __init__(self, layout: Layout, delimiter: str) -> None:
-        self._skipped = int(layout.headings is not None and bool(ROW_NAMES.fullmatch(layout.headings[0])))
+        has_row_names = layout.headings is not None and ROW_NAMES.fullmatch(layout.headings[0])
+        self._first_column = 1 if has_row_names else 0  # R's row names, such as 7.1, are not numbers
         self._delimiter = delimiter
         self._votes: Counter[str] = Counter()
         self._doubtful: dict[int, tuple[int, str]] = {}
@@ -26,7 +27,7 @@ class DecimalVote:
     def count(self, rows: Iterable[Row]) -> None:
         for line, cells in rows:
             for column, cell in enumerate(cells):
-                if ("." in cell or "," in cell) and column >= self._skipped:
+                if ("." in cell or "," in cell) and column >= self._first_column:
                     marks = numbers.possible_decimal_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
                     if len(marks) == 1:
                         self._votes[marks] += 1
@@ -44,11 +45,20 @@ class DecimalVote:
 
     @property
     def ambiguous(self) -> dict[int, tuple[int, str]]:
-        """If no cell tells, each column's first line and cell that could be read either way."""
+        """If no cell has voted, the line and text of each column's first cell that could be read either way."""
         return {} if self._votes else self._doubtful
 
 
 class TableBuilder:
+    """Collects rows into a Table. A plain number takes 8 bytes, and text is kept only for columns that need it.
+
+    Args:
+        layout: the table's header and width.
+        max_rows: an upper bound on the number of rows.
+        decimal: the decimal mark.
+        factors: the names or numbers of columns whose cells keep their spelling, since the levels 3.1 and 3.10 differ.
+    """
+
     def __init__(self, layout: Layout, max_rows: int, decimal: str, factors: Sequence[str]) -> None:
         require_memory(16.0 * max_rows * layout.width, f"a table of {max_rows} rows and {layout.width} columns")
         self.layout = layout
@@ -60,11 +70,11 @@ class TableBuilder:
         self._keep_spelling: set[int] = set()
         header = Header(layout.headings, layout.width)
         for name in {*factors, *",".join(factors).split(",")} - {""}:
-            with suppress(InputError):  # which is raised again where the columns get their roles
+            with suppress(InputError):  # an unknown name is reported later, when the columns get their roles
                 self._keep_spelling.add(header.find("factor", name))
 
     def add_rows(self, rows: Sequence[Row]) -> list[int]:
-        """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""
+        """Add rows of text, and return the columns that held more than plain numbers. Short rows are padded."""
         width = self.layout.width
         flat: list[str] = []
         for line, cells in rows:
@@ -81,7 +91,7 @@ class TableBuilder:
         return text_columns
 
     def add(self, lines: Sequence[int], values: NDArray[np.float64], words: dict[int, list[str]]) -> None:
-        """Add rows of numbers. The columns in `words` are still text."""
+        """Add rows that are already parsed as numbers, except for the columns whose cells are given in `words`."""
         block = slice(self._size, self._size + len(lines))
         self._values[block] = values
         self._lines[block] = lines
@@ -93,6 +103,7 @@ class TableBuilder:
         self._size = block.stop
 
     def table(self, ambiguous: dict[int, tuple[int, str]]) -> Table:
+        """The finished table. `ambiguous` comes from the DecimalVote."""
         texts = {column: cells[: self._size] for column, cells in self._texts.items()}
         values = self._values[: self._size]
         lines = self._lines[: self._size]

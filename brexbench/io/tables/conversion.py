@@ -1,4 +1,4 @@
-"""A column as numbers, or an error that names the first cell that is none."""
+"""Convert a column of numbers, quantities or dates to floats, or raise an error that names the first bad cell."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,7 @@ from brexbench.io.tables.table import Table
 
 
 def _with_words(table: Table, column: int, parse: Callable[[str], float | None]) -> NDArray[np.float64]:
-    """A column's numbers, where `parse` gives those of its other cells."""
+    """A column's values, in which each cell that is not a plain number is converted by `parse`."""
     values = table.values[:, column].copy()
     absent = np.isnan(values)
     if column in table.texts:
@@ -22,6 +22,7 @@ def _with_words(table: Table, column: int, parse: Callable[[str], float | None])
 
 
 def _require_numbers(table: Table, column: int, values: NDArray[np.float64], fault: str, allow_missing: bool) -> None:
+    """Raise an error at the first NaN in `values`, unless it is a missing value and those are allowed."""
     absent = np.isnan(values)
     if not absent.any():
         return
@@ -42,7 +43,13 @@ def _require_numbers(table: Table, column: int, values: NDArray[np.float64], fau
 def numeric(
     table: Table, column: int, hint: str = "", *, unit: str = "", allow_missing: bool = False
 ) -> NDArray[np.float64]:
-    """`hint` is added to the error for a stray word. Cells may carry the `unit`. A gap that is allowed is NaN."""
+    """The values of a column of numbers.
+
+    Args:
+        hint: text that is appended to the error for a cell that is not a number.
+        unit: a unit that the cells may carry, such as "mg".
+        allow_missing: whether a missing value gives NaN instead of an error.
+    """
     if column in table.ambiguous:
         line, cell = table.ambiguous[column]
         raise InputError(
@@ -81,7 +88,7 @@ def unit_of(table: Table, column: int) -> str:
 
 
 def sign_of(table: Table, column: int) -> str:
-    """The percent or currency sign of a column of numbers. Two kinds in one column cannot be compared."""
+    """The percent or currency sign of a column of numbers, or "" if it has none. A mixture of signs is refused."""
     if column not in table.texts:
         return ""
     cells = table.texts[column]
@@ -90,7 +97,7 @@ def sign_of(table: Table, column: int) -> str:
     if first is None:
         return ""
     for row, cell in enumerate(cells):
-        # Beside 45%, a bare 0.4 could be either 40% or 0.4%. Beside $45 it is plain.
+        # Beside 45%, a bare 0.4 could be either 40% or 0.4%. Beside $45, it can only be dollars.
         unclear = signs[first] == "%" and abs(table.values[row, column]) > 0
         if signs[cell] != signs[first] and (signs[cell] or unclear):
             found = table.cell(row, column)

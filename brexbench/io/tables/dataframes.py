@@ -1,4 +1,4 @@
-"""The features of a user's own DataFrame, and what they should know of how it was read."""
+"""Turn a pandas or polars DataFrame that the user passes in Python into a matrix of features."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -13,7 +13,7 @@ from brexbench.io.tables.encoding import Encoding, learn
 
 
 def incomplete_rows(frame: Any, factors: Collection[int] = ()) -> NDArray[np.bool_]:
-    """Which rows of a DataFrame have a gap. `frames.take` gives the frame of the others."""
+    """A mask of the rows that have a missing value. `factors` is as in `encode`."""
     table = frames.to_table(frame)
     absent = np.zeros(len(table.rows), bool)
     for position, kind in kinds.of_columns(table, range(len(table.names)), factors).items():
@@ -28,11 +28,24 @@ def encode(
     weights: NDArray[np.float64] | None = None,
     notes: list[str] | None = None,
 ) -> tuple[NDArray[np.float64], Encoding]:
-    """The features of a pandas or polars DataFrame, and the encoding that gives the same features of new rows.
+    """Convert the columns of a DataFrame to features, with dummy variables for each factor.
 
     Args:
-        factors: the positions of columns whose values are levels, although they are numbers or dates.
-        missing: with "level", the gaps of a factor are its last level, "(missing)". Any other gap is refused.
+        frame: a pandas or polars DataFrame.
+        factors: the positions of columns to treat as factors, although they hold numbers or dates.
+        missing: with "level", the missing values of a factor become its last level. Any other missing value is refused.
+        weights: the rows' weights. A level whose rows all have weight 0 is not made the reference level.
+        notes: a list to which notes for the user are appended.
+
+    Returns:
+        The matrix of features, and the encoding that computes the same features for new rows.
+
+    Example:
+        >>> import pandas as pd
+        >>> from brexbench.io.tables.dataframes import encode
+        >>> A, encoding = encode(pd.DataFrame({"dose": [1, 2, 4], "site": ["north", "south", "north"]}))
+        >>> encoding.names, A.tolist()
+        (['dose', 'site=south'], [[1.0, 0.0], [2.0, 1.0], [4.0, 0.0]])
     """
     table = replace(frames.to_table(frame), weights=weights)
     columns = kinds.of_columns(table, range(len(table.names)), factors)

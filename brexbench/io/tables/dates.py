@@ -1,4 +1,4 @@
-"""Dates and durations, as numbers of days. A date counts from 1970-01-01."""
+"""Parse dates, times and durations as numbers of days. A date is counted from 1970-01-01."""
 
 import re
 from collections.abc import Collection
@@ -25,6 +25,7 @@ _TIME = re.compile(r"(?:(-?\d{1,9}) days?,? \+?)?(\d{1,9}):(\d\d)(?::(\d\d(?:\.\
 
 
 def _moment(cell: str, order: Order) -> datetime | None:
+    """Parse a date with an optional time. `order` is needed only if the year is last and the month is a number."""
     if _ISO.fullmatch(cell):
         return datetime.fromisoformat(cell.removesuffix(" UTC"))
     for pattern in _WITH_NAMES:
@@ -39,13 +40,13 @@ def _moment(cell: str, order: Order) -> datetime | None:
     if len(parts["y"]) != 4:  # 1.2.10 is as likely a version or a section
         return None
     hours = int(hour or 0)
-    if half:
-        hours = hours % 12 + 12 * (half.upper() == "P")
+    if half:  # the A or P of a 12-hour clock
+        hours = hours % 12 + (12 if half.upper() == "P" else 0)
     return datetime(int(parts["y"]), int(parts["m"]), int(parts["d"]), hours, int(minute or 0), int(seconds or 0))
 
 
 def days(cell: str, order: Order) -> float | None:
-    """The cell's value, or None if it is no date. A time without a zone is taken as UTC."""
+    """The cell as a number of days, or None if it is not a date. A time without a zone is taken as UTC."""
     if order == "time":
         found = _TIME.fullmatch(cell)
         if found is None:
@@ -64,7 +65,7 @@ def _best_orders(cells: Collection[str]) -> list[Order]:
         return []
     counts: dict[Order, int] = {}
     for order in ("ymd", "dmy", "mdy", "time"):
-        # Nobody puts the month first between points.
+        # A date that is written with points, such as 1.2.2024, never has the month first.
         counts[order] = sum(days(cell, order) is not None for cell in cells if order != "mdy" or "." not in cell[:3])
         if counts[order] == len(cells) and order == "ymd":
             break
@@ -74,7 +75,7 @@ def _best_orders(cells: Collection[str]) -> list[Order]:
 
 
 def possible_orders(cells: Collection[str]) -> list[Order]:
-    """The orders that read the most of these cells, if that is over half. Two mean that it cannot be told."""
+    """The orders that parse the most cells, provided that they parse over half. Several mean that it is ambiguous."""
     best = _best_orders(numbers.sample(cells))
     return _best_orders(cells) if len(best) > 1 else best
 

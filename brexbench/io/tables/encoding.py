@@ -1,4 +1,8 @@
-"""From a table's columns to a matrix of features: numbers stay, and a factor becomes dummies."""
+"""The encoding of a table's columns as features: a number is one feature, and a factor becomes dummy variables.
+
+Factors use treatment coding, with a dummy for each level but the first, which is the reference level. An encoding is
+learnt from the training rows and saved with the model, so that new rows get the same features.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -17,14 +21,16 @@ from brexbench.io.tables.table import Table
 
 @dataclass(frozen=True)
 class Column:
-    """How one column becomes features.
+    """How one column of a table becomes features.
 
     Attributes:
-        levels: a factor's values. Each but the first gets a dummy. None for any other column.
+        name: the column's name.
+        levels: the levels of a factor, of which each but the first gets a dummy. It is None for any other column.
         sign: the percent or currency sign that its numbers carried.
-        unit: the unit that followed its numbers.
-        date_order: how its dates were written, if it is a column of dates or times. They become numbers of days.
-        share: whether a workbook showed it as percentages, so that 45% was 0.45. With the sign "%" it was 45.
+        unit: the unit that followed its numbers, such as "mg".
+        date_order: how its dates were written, if it holds dates or times. They become numbers of days.
+        share: whether a workbook formatted it as percentages, so that 45% was read as 0.45. The text "45%" is read as
+            45 instead, and sets `sign`.
     """
 
     name: str
@@ -36,15 +42,19 @@ class Column:
 
     @property
     def features(self) -> list[str]:
+        """The names of its features, such as `dose` or `site=south`."""
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
     @property
     def reference(self) -> str | None:
-        """The level that a factor's dummies are measured against, unless each level has one."""
+        """The reference level of a factor. It is None for other columns, and if every level has a dummy."""
         return self.levels[0] if self.levels and self.levels[0] != levels.NO_LEVEL else None
 
     def numbers(self, table: Table, position: int, hint: str = "", allow_missing: bool = False) -> NDArray[np.float64]:
-        """The values of a column that is no factor, from this place in a table."""
+        """Read this numeric column from a position in a table, on the scale that it had in the training rows.
+
+        `hint` is appended to the error for a cell that is not a number.
+        """
         if self.date_order:
             return conversion.days(table, position, self.date_order, hint, allow_missing=allow_missing)
         values = conversion.numeric(table, position, hint, unit=self.unit, allow_missing=allow_missing)
@@ -57,7 +67,7 @@ class Column:
         return values / 100 if self.share and found else values
 
     def write_features(self, block: NDArray[np.float64], table: Table, position: int, unseen: str) -> None:
-        """Write the features into a block of zeros."""
+        """Write this column's features into `block`, which must hold zeros. `unseen` is as in `Encoding.apply`."""
         if self.levels is None:
             block[:, 0] = self.numbers(table, position, allow_missing=unseen == "nan")
             return
@@ -71,7 +81,7 @@ class Column:
         block[refused] = np.nan
 
     def to_json(self) -> dict[str, Any]:
-        """The fields that version 1 of a saved model lacks are written only where they are set."""
+        """The column as it is saved. A field that version 1 of model.json lacks is written only if it is set."""
         stored = {"name": self.name, "levels": self.levels and list(self.levels), "sign": self.sign}
         added = {"unit": self.unit, "date_order": self.date_order, "share": self.share}
         return stored | {key: value for key, value in added.items() if value}
@@ -84,17 +94,31 @@ class Column:
 
 @dataclass(frozen=True)
 class Encoding:
-    """The columns behind a matrix of features, in order."""
+    """How a table's columns become a matrix of features.
+
+    Attributes:
+        columns: the encoding of each column, in the order of the features.
+
+    Example:
+        >>> import pandas as pd
+        >>> from brexbench.io.tables.encoding import Column, Encoding
+        >>> encoding = Encoding((Column("dose"), Column("site", levels=("north", "south"))))
+        >>> encoding.names
+        ['dose', 'site=south']
+        >>> encoding.apply(pd.DataFrame({"site": ["south", "north"], "dose": [5, 7]})).tolist()
+        [[5.0, 1.0], [7.0, 0.0]]
+    """
 
     columns: tuple[Column, ...]
 
     @classmethod
     def of_numbers(cls, names: Iterable[str]) -> "Encoding":
-        """Each column is a feature as it stands."""
+        """The encoding in which each of these columns is one feature, unchanged."""
         return cls(tuple(map(Column, names)))
 
     @cached_property
     def names(self) -> list[str]:
+        """The name of each feature."""
         return [feature for column in self.columns for feature in column.features]
 
     @property  # not cached, since earlier pickles hold another value under this name
@@ -109,7 +133,10 @@ class Encoding:
         return {column.name: column.levels for column in self.columns if column.levels is not None}
 
     def indices(self, role: str, wanted: Iterable[str]) -> list[int]:
-        """The features that these names stand for. A factor's name stands for all of its dummies."""
+        """The indices of the features with these names. A factor's name stands for all of its dummies.
+
+        `role` is the argument that gave the names, which an error mentions.
+        """
         sources = [self.columns[owner].name for owner in self.owners]
         chosen = set()
         for name in wanted:
@@ -125,11 +152,17 @@ class Encoding:
         return Encoding(tuple(self.columns[owner] for owner in np.unique(self.owners[list(features)])))
 
     def apply(self, frame: Any, features: Sequence[int] | None = None, unseen: str = "error") -> NDArray[np.float64]:
-        """These features (by default all) of new rows, a DataFrame or Table. Only their columns are needed.
+        """Compute the features of new rows.
 
         Args:
-            unseen: "error" refuses a gap and a level that has no code. "nan" makes the features of that cell NaN.
-                "zero" takes such a level for the first one, and refuses a gap.
+            frame: a DataFrame or a Table. Its columns are matched by name, and only those that are used must be there.
+            features: the indices of the features to compute. The default is all of them.
+            unseen: what to do with a level that the training rows did not have. "error" refuses it, "zero" treats it as
+                the reference level, and "nan" makes its features NaN. A missing value is NaN with "nan", and is refused
+                otherwise.
+
+        Returns:
+            A matrix with a column for each of the features.
         """
         choice("unseen", unseen, ("error", "nan", "zero"))
         table = frame if isinstance(frame, Table) else frames.to_table(frame)
@@ -142,7 +175,7 @@ class Encoding:
         return A if wanted == needed.names else A[:, [index_of[name] for name in wanted]]
 
     def matrix(self, table: Table, positions: Sequence[int], unseen: str = "error") -> NDArray[np.float64]:
-        """The features, from the table's columns at these places. It is read-only, so a Problem need not copy it."""
+        """Compute the features from the columns at these positions. The result is read-only, to save a copy."""
         shape = len(table.rows), len(self.names)
         require_memory(8.0 * shape[0] * shape[1], f"a matrix of {shape[0]} rows and {shape[1]} features")
         A = np.zeros(shape, order="F")
@@ -163,13 +196,16 @@ class Encoding:
 
 
 def learn_numeric_column(table: Table, position: int, kind: Kind, hint: str, all_rows: Table | None = None) -> Column:
-    """A column that is no factor. `hint` is added to the error for a stray word."""
+    """Learn the unit, sign or date order of a column that is not a factor, and check that every cell can be read.
+
+    `hint` is appended to the error for a cell that is not a number. `all_rows` is as in `learn`.
+    """
     column = Column(table.names[position])
     if kind is Kind.DATES:
         column = replace(column, date_order=dates.possible_orders(kinds.word_counts(all_rows or table, position))[0])
     elif kind is Kind.QUANTITIES:
         column = replace(column, unit=conversion.unit_of(all_rows or table, position))
-    column.numbers(table, position, hint)
+    column.numbers(table, position, hint)  # raises an error at the first cell that cannot be read
     if kind is not Kind.NUMBERS:
         return column
     sign = conversion.sign_of(table, position)
@@ -183,9 +219,13 @@ def _learn(table: Table, position: int, kind: Kind, all_rows: Table | None) -> C
 
 
 def learn(table: Table, columns: dict[int, Kind], all_rows: Table | None = None) -> Encoding:
-    """The encoding of these columns of a table. Only a factor may have gaps, which become a level.
+    """Learn the encoding of some columns of a table. Only a factor may have missing values, which become a level.
 
-    If rows were left out, `all_rows` still has them: they may be what shows that the month comes before the day.
+    Args:
+        table: the training rows.
+        columns: the kind of each column, by its position.
+        all_rows: the table before incomplete rows were dropped. Those rows may be the only ones that show whether the
+            month comes before the day.
     """
     encoding = Encoding(tuple(_learn(table, position, kind, all_rows) for position, kind in columns.items()))
     repeated = [name for name, count in Counter(encoding.names).items() if count > 1]

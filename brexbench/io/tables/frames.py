@@ -1,4 +1,4 @@
-"""From a pandas or polars DataFrame to a Table. Neither package is imported."""
+"""Convert a pandas or polars DataFrame to a Table, without importing either package."""
 
 from collections.abc import Iterator
 from datetime import date, time, timedelta
@@ -13,11 +13,17 @@ from brexbench.io.tables.table import Table, format_number, parse_cells
 
 
 class _Series(NamedTuple):
-    """A column's values if they are finite numbers or gaps, and else its cells, with None for a gap."""
+    """One column of a DataFrame.
+
+    Attributes:
+        values: its numbers, with NaN for a missing value. It is None unless all others are finite numbers.
+        cells: its cells if `values` is None, with None for a missing value.
+        levels: its levels in order, if its type is categorical.
+    """
 
     values: NDArray[np.float64] | None
     cells: list[Any]
-    levels: list[Any] | None = None  # of a categorical column, in order
+    levels: list[Any] | None = None
 
 
 def is_frame(value: Any) -> bool:
@@ -35,12 +41,12 @@ def _holds_numbers(dtype: Any) -> bool:
 
 
 def is_numeric(frame: Any) -> bool:
-    """Whether each column's type is one of numbers or truth values."""
+    """Whether every column has a numeric or Boolean type."""
     return all(map(_holds_numbers, frame.dtypes))
 
 
 def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
-    """The frame of the rows that a mask marks."""
+    """The rows of a DataFrame for which the mask is true."""
     return frame.filter(rows) if _is_polars(frame) else frame.loc[rows]
 
 
@@ -53,6 +59,7 @@ def _text(cell: Any) -> str:
 
 
 def _in_order(levels: list[Any]) -> list[Any]:
+    """Sort levels with the numbers first, by value, and then the texts."""
     return sorted(levels, key=lambda level: (0, level) if isinstance(level, int | float) else (1, _text(level)))
 
 
@@ -93,16 +100,20 @@ def _polars_columns(frame: Any) -> Iterator[_Series]:
 
 
 def _are_level_codes(cells: set[str], rows: int) -> bool:
-    """Whether a file's strings that look like numbers are levels: they are, unless there are too many for a factor."""
+    """Whether strings of digits in a typed file are levels. They are unless there are too many for a factor."""
     digits = list(map(str.isdecimal, cells))
     if all(digits) and any(map(numbers.has_leading_zero, cells)):
         return True
-    max_levels = kinds.MAX_LEVELS if all(digits) else kinds.MAX_NUMERIC_LEVELS
+    max_levels = kinds.SETTINGS.max_levels if all(digits) else kinds.SETTINGS.max_numeric_levels
     return any(digits) and len(cells) <= min(rows / 2, max_levels)
 
 
 def to_table(frame: Any, in_file: bool = False) -> Table:
-    """A file's rows are counted from 1. A user's own DataFrame keeps its labels."""
+    """Convert a DataFrame to a Table.
+
+    `in_file` says that the frame was read from a file, whose rows are numbered from 1 in messages. A DataFrame that the
+    user passed keeps its own row labels.
+    """
     if not is_frame(frame):
         raise InputError(f"should be a DataFrame with the model's columns, not {type(frame).__name__}")
     values = np.empty(frame.shape, order="F")
@@ -125,8 +136,13 @@ def to_table(frame: Any, in_file: bool = False) -> Table:
         elif distinct and all(issubclass(kind, date | time | timedelta) for kind in types):
             dates.add(column)
         elif in_file and column in strings and _are_level_codes(distinct, len(cells)):
-            # A DataFrame's strings are often numbers that nobody converted.
+            # This is done only for files, as a DataFrame's strings are often numbers that nobody converted.
             orders[column] = numbers.sorted_by_value(distinct)
-    rows = np.arange(len(frame)) + in_file if in_file or _is_polars(frame) else frame.index.to_numpy()
+    if in_file:
+        rows = np.arange(len(frame)) + 1
+    elif _is_polars(frame):
+        rows = np.arange(len(frame))
+    else:
+        rows = frame.index.to_numpy()
     headings = [_text(name) if in_file else str(name) for name in frame.columns]
     return Table(headings, values, texts, rows, orders, frozenset(dates), frozenset(strings), in_file=in_file)

@@ -1,4 +1,4 @@
-"""The names of a table's columns, and which column a name stands for."""
+"""Give a table's columns distinct names, and look a column up by its name or number."""
 
 import unicodedata
 from collections import Counter
@@ -12,7 +12,7 @@ _LOOKALIKES = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\
 
 
 def visual_form(text: str) -> str:
-    """One spelling for texts that look the same, such as ü as one character and as u with two dots."""
+    """A canonical form for texts that look the same, such as ü as one character and as u with a combining mark."""
     return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
 
 
@@ -21,10 +21,12 @@ class NoHeaderError(InputError):
 
 
 def _folded(name: str) -> str:
+    """The form in which names are compared when there is no exact match."""
     return visual_form(name).casefold()
 
 
 def _grouped(keys: Iterable[str]) -> dict[str, list[int]]:
+    """The columns that have each key."""
     columns: dict[str, list[int]] = {}
     for column, key in enumerate(keys):
         if key:
@@ -37,7 +39,7 @@ def _ambiguity(name: str, columns: list[int]) -> str:
 
 
 def resolve_names(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
-    """What these names stand for. One that is unknown may be several, with commas between them."""
+    """The union of what `find` returns for each name. An unknown name is tried as a comma-separated list."""
     found: set[int] = set()
     for name in wanted:
         try:
@@ -50,11 +52,12 @@ def resolve_names(wanted: Sequence[str], find: Callable[[str], list[int]]) -> se
 
 
 class Header:
-    """Finds the columns of a file, a matrix or a DataFrame. Letter case counts only where it tells two apart.
+    """Looks up the columns of a file, a matrix or a DataFrame. Letter case matters only where it tells two apart.
 
     Attributes:
-        headings: as they were given, so some may be empty or equal; None if there are none.
-        names: one for each column, all distinct.
+        headings: the header's cells as they were given, which may be empty or repeated. It is None if there is no
+            header.
+        names: a distinct name for each column.
     """
 
     def __init__(self, headings: Sequence[str] | None, width: int) -> None:
@@ -72,11 +75,11 @@ class Header:
         return _grouped(map(_folded, self.headings or []))
 
     def _matches(self, name: str, taken: Collection[int] = ()) -> list[int]:
-        """The columns of just this name or, failing that, those not `taken` whose names look like it."""
+        """The columns with exactly this name or, if there are none, those not `taken` whose names look the same."""
         return self._exact.get(name) or [j for j in self._alike.get(_folded(name), []) if j not in taken]
 
     def find(self, role: str, wanted: str) -> int:
-        """The column that a flag gives by its name, or by its number from 1 (−1 is the last)."""
+        """The position of the column with this name, or this number from 1 (−1 is the last). Errors name the `role`."""
         name = wanted.strip()
         width = len(self.names)
         matches = self._matches(name)
@@ -98,7 +101,7 @@ class Header:
         return resolve_names(wanted, lambda name: [self.find(role, name)])
 
     def locate(self, needed: Sequence[str]) -> list[int]:
-        """Where the columns of a model are."""
+        """The position of each column that a model needs. They are matched by name, and never by number."""
         taken = {column for name in needed for column in self._exact.get(name, [])}
         positions = []
         absent = []
@@ -107,7 +110,8 @@ class Header:
             if len(matches) > 1:
                 raise InputError(_ambiguity(name, matches))
             positions += matches
-            absent += [] if matches else [name]
+            if not matches:
+                absent.append(name)
         if absent:
             listed = ", ".join(map(repr, absent[:20]))
             raise InputError(f"has no column {listed}, which the model needs{self._hint(absent[0], positions)}")

@@ -1,9 +1,13 @@
-"""What a column holds: numbers, quantities, dates, words or codes."""
+"""Infer what a column holds: numbers, numbers with a unit, dates, or the levels of a factor.
+
+A word, here, is any cell that is neither a number nor a missing value.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,22 +16,31 @@ from brexbench.core.errors import InputError
 from brexbench.io.tables import dates, numbers, units
 from brexbench.io.tables.table import Table
 
-# The world's countries fit. A column with more levels is far more often a key than a category.
-MAX_LEVELS = 250
-# Numbers that serve as levels beside words, as in 2, 3, 4, "5more", are few; measurements are not.
-MAX_NUMERIC_LEVELS = 12
-# Words among numbers are strays, not levels, if they fill at most this many cells or this share of the column.
-_FEW_CELLS = 3
-_FEW_SHARE = 0.1
-_KEY_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|no\.?|nr)$)|[a-z]I[dD]$")
+
+class _Settings(NamedTuple):
+    """The thresholds that tell a factor from identifiers, and from numbers with a few mistakes."""
+
+    # This allows for the world's countries. A column with more levels far more often holds identifiers.
+    max_levels: int = 250
+    # Numbers that serve as levels beside words, as in 2, 3, 4 and "5more", take few values. Measurements take many.
+    max_numeric_levels: int = 12
+    # Words among numbers are taken for mistakes if they fill at most this many cells, or this share of the column.
+    max_stray_cells: int = 3
+    max_stray_share: float = 0.1
+
+
+SETTINGS = _Settings()
+_IDENTIFIER_NAME = re.compile(r"(?i:(^|[\W_])(id|index|key|no\.?|nr)$)|[a-z]I[dD]$")
 
 
 class Kind(Enum):
+    """What a column holds."""
+
     NUMBERS = auto()
     QUANTITIES = auto()  # numbers with a unit
     DATES = auto()
-    WORDS = auto()
-    CODES = auto()  # any of the first three, where the user wants each value to be a level
+    WORDS = auto()  # text, which is always a factor
+    CODES = auto()  # numbers, quantities or dates that the user has declared to be a factor
 
     @property
     def is_factor(self) -> bool:
@@ -35,7 +48,7 @@ class Kind(Enum):
 
 
 def word_counts(table: Table, column: int) -> Counter[str]:
-    """How often a column has each cell that is neither a number nor missing."""
+    """How often each word occurs in a column."""
     if column not in table.texts:
         return Counter()
     cells = Counter(table.texts[column][np.isnan(table.values[:, column])].tolist())
@@ -49,15 +62,15 @@ def is_text(table: Table, column: int) -> bool:
     if column not in table.texts:
         return False
     words = word_counts(table, column)
-    if words and all(map(numbers.is_number, words)):  # with the other decimal mark, or too large
+    if words and all(map(numbers.is_number, words)):  # numbers that overflow, or have the other decimal mark
         return False
     values = table.values[~np.isnan(table.values[:, column]), column]
     if not values.size:
         return bool(words) or len(set(table.texts[column]) - table.missing_words(column)) > 1
-    few_numbers = np.unique(values).size <= MAX_NUMERIC_LEVELS
+    few_numbers = np.unique(values).size <= SETTINGS.max_numeric_levels
     if words.total() > values.size:
-        return few_numbers or len(words) > MAX_NUMERIC_LEVELS
-    few_words = words.total() <= max(_FEW_CELLS, _FEW_SHARE * (words.total() + values.size))
+        return few_numbers or len(words) > SETTINGS.max_numeric_levels
+    few_words = words.total() <= max(SETTINGS.max_stray_cells, SETTINGS.max_stray_share * (words.total() + values.size))
     return few_numbers and not few_words and min(words.values()) > 1
 
 
@@ -67,21 +80,21 @@ def _holds_dates(table: Table, column: int, words: Counter[str]) -> bool:
         return False
     if column in table.date_columns:
         return True
-    # Typed as text, 1:30 may be a ratio, and a few dates beside "never" are levels.
+    # In text, 1:30 may be a ratio and not a time. A few dates beside a word such as "never" are levels.
     if orders == ["time"]:
         return False
-    return len(words) > MAX_NUMERIC_LEVELS or all(dates.days(cell, orders[0]) is not None for cell in words)
+    return len(words) > SETTINGS.max_numeric_levels or all(dates.days(cell, orders[0]) is not None for cell in words)
 
 
 def _holds_quantities(words: Counter[str]) -> bool:
     if len(units.units_of(words)) != 1:
         return False
     # A few doses beside "placebo" are levels. Among many measurements, a word is a mistake.
-    return len(words) > MAX_NUMERIC_LEVELS or all(units.split(cell)[1] for cell in words)
+    return len(words) > SETTINGS.max_numeric_levels or all(units.split(cell)[1] for cell in words)
 
 
 def of_column(table: Table, column: int, factor: bool = False) -> Kind:
-    """`factor` says that the user wants levels, whatever the column holds."""
+    """Infer the kind of a column. `factor` says that the user has declared it to be a factor."""
     words = Counter[str]() if column in table.declared_levels else word_counts(table, column)
     if (table.in_file or column in table.date_columns) and _holds_dates(table, column, words):
         kind = Kind.DATES
@@ -93,7 +106,7 @@ def of_column(table: Table, column: int, factor: bool = False) -> Kind:
 
 
 def of_columns(table: Table, columns: Sequence[int], factors: Collection[int] = ()) -> dict[int, Kind]:
-    """The kinds of these features. Those that cannot become dummies are named all at once."""
+    """Infer the kinds of the feature columns. One error names all text columns that cannot serve as factors."""
     kinds = {column: of_column(table, column, column in factors) for column in columns}
     faults = {
         column: _why_not_factor(table, column, column in factors) for column in columns if kinds[column].is_factor
@@ -107,7 +120,7 @@ def of_columns(table: Table, columns: Sequence[int], factors: Collection[int] = 
 
 
 def why_not_numeric(table: Table, column: int) -> str | None:
-    """Why a column that looks like measurements could not be read as such."""
+    """Why a column that looks like dates or quantities cannot be read as numbers, or None if it does not look so."""
     words = Counter[str]() if column in table.declared_levels else word_counts(table, column)
     if not table.in_file and (_holds_dates(table, column, words) or len(dates.possible_orders(words)) > 1):
         return f"has dates as text, such as {min(words)!r}; convert it to a type of dates to have them as days"
@@ -124,6 +137,7 @@ def why_not_numeric(table: Table, column: int) -> str | None:
 
 
 def _why_not_factor(table: Table, column: int, wanted: bool) -> str | None:
+    """Why a column cannot serve as a factor, or None if it can. `wanted` says that the user declared it to be one."""
     counts = Counter(table.cells(column))
     for word in table.missing_words(column):
         del counts[word]
@@ -134,15 +148,15 @@ def _why_not_factor(table: Table, column: int, wanted: bool) -> str | None:
     count = f"has {levels} different values in {len(table.rows)} rows, such as {next(iter(counts))[:40]!r}"
     if wanted:
         return f"{count}, so as a factor it would fit every row" if levels == rows else None
-    mostly_distinct = levels > rows / 2 and (levels > MAX_NUMERIC_LEVELS or levels >= rows - 1)
-    if not mostly_distinct and (levels <= MAX_LEVELS or column in table.declared_levels):
+    mostly_distinct = levels > rows / 2 and (levels > SETTINGS.max_numeric_levels or levels >= rows - 1)
+    if not mostly_distinct and (levels <= SETTINGS.max_levels or column in table.declared_levels):
         return None
     unless = "" if mostly_distinct else f" (if they are levels, {table.factor_advice(column)})"
     return why_not_numeric(table, column) or f"{count}, so it holds identifiers, dates or free text{unless}"
 
 
 def missing_mask(table: Table, column: int, kind: Kind) -> NDArray[np.bool_]:
-    """Where a column has a missing cell."""
+    """A mask of the rows in which a column has a missing value. What marks one depends on the column's kind."""
     absent = np.isnan(table.values[:, column])
     if column in table.texts:
         cells = table.texts[column][absent].tolist()
@@ -155,7 +169,7 @@ def missing_mask(table: Table, column: int, kind: Kind) -> NDArray[np.bool_]:
 
 
 def looks_like_identifiers(name: str, values: NDArray[np.float64]) -> bool:
-    """Whether a column of numbers looks like identifiers: it counts the rows, or is named so and never repeats."""
-    if _KEY_NAME.search(name):
+    """Whether a column counts the rows, or has a name such as "id" and whole numbers that never repeat."""
+    if _IDENTIFIER_NAME.search(name):
         return bool((values == np.floor(values)).all()) and np.unique(values).size == values.size
     return values[0] in (0, 1) and values[-1] - values[0] == values.size - 1 and bool((np.diff(values) == 1).all())

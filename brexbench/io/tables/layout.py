@@ -1,31 +1,47 @@
-"""Find the table in the first rows of a text file or a sheet: its title, header, units and width.
+"""Find the layout of a table from the first rows of a text file or a sheet: its title, header, units and width.
 
-Whatever is left out or assumed goes in the notes.
+The rules rest on one observation: a header has words above columns of numbers, and its words do not occur again below
+it, whereas the levels of a factor do. Whatever is left out or assumed is reported in a note.
 """
 
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from brexbench.core.errors import InputError
 from brexbench.io.tables import numbers
 
-Row = tuple[int, list[str]]  # the line in the file, and the cells
+Row = tuple[int, list[str]]  # the row's line number in the file, and its cells
+# The headings that R and pandas give to a column of row names, including the empty one.
 ROW_NAMES = re.compile(r"(unnamed: \d+|row[._ ]?names?|\.\.\.1)?", re.IGNORECASE)
-# How far down a header is looked for, and how many rows below it show what each column holds.
-_PREAMBLE = 50
-_EVIDENCE = 20
-# Instruments write up to two rows between names and data, such as units and types.
-_UNIT_ROWS = 2
+
+
+class _Settings(NamedTuple):
+    """How many rows are examined."""
+
+    # The header is looked for in this many rows, which limits the length of a title.
+    header_search_rows: int = 50
+    # This many rows below a candidate header show what each column holds.
+    evidence_rows: int = 20
+    # Instruments write up to two rows between the names and the data, such as units and types.
+    max_unit_rows: int = 2
+
+
+_SETTINGS = _Settings()
 
 
 @dataclass(frozen=True)
 class Format:
-    """What the user has said about a file's form. None leaves it to be detected.
+    """What the user has said about a file's format. Whatever is None is detected.
 
     Attributes:
+        encoding: the character encoding of a text file.
+        sheet: the name or number of a workbook's sheet.
+        header: whether the table has a header.
+        decimal: the decimal mark.
         expected: names that the header should hold, which help to find it.
-        factors: columns, by name or number, whose numbers keep their spelling, as the codes 3.1 and 3.10 differ.
+        factors: the names or numbers of columns whose cells keep their spelling, since the levels 3.1 and 3.10 differ.
     """
 
     encoding: str | None = None
@@ -36,7 +52,7 @@ class Format:
     factors: tuple[str, ...] = ()
 
     def names_expected_column(self, cells: list[str]) -> bool:
-        """Whether this row holds an expected name. A number counts only beside all the others, as data has them too."""
+        """Whether a row holds an expected name. A name that is a number counts only if all the others are there too."""
         found = {cell.casefold() for cell in (cells[0].lstrip("# "), *cells)}
         wanted = {name.strip().casefold() for name in self.expected} - {""}
         return any(not numbers.is_number(name) for name in wanted & found) or (len(wanted) > 1 and wanted <= found)
@@ -44,11 +60,13 @@ class Format:
 
 @dataclass(frozen=True)
 class Layout:
-    """
+    """Where the data are among a file's first rows.
+
     Attributes:
-        headings: one for each column, or None without a header.
+        headings: the heading of each column, or None if there is no header.
+        width: the number of columns.
         start: the index of the first row of data.
-        short_header: the header lacked one name, and is taken to leave out that of the row names, as R does.
+        short_header: whether the header lacked one name, which is taken to be that of the row names, as R writes it.
     """
 
     headings: list[str] | None
@@ -70,7 +88,8 @@ def _is_word(cell: str) -> bool:
 
 
 def _below(rows: list[Row], index: int, column: int) -> list[str]:
-    return [cells[column] for _, cells in rows[index + 1 : index + 1 + _EVIDENCE] if column < len(cells)]
+    """The cells of a column in the rows just below the row at `index`."""
+    return [cells[column] for _, cells in rows[index + 1 : index + 1 + _SETTINGS.evidence_rows] if column < len(cells)]
 
 
 def _words_over_numbers(rows: list[Row], index: int) -> int:
@@ -89,11 +108,12 @@ def _recurs(rows: list[Row], index: int) -> bool:
 
 
 def _is_units(rows: list[Row], index: int) -> bool:
+    """Whether a row below the header holds units, and not data."""
     if index + 1 >= len(rows):
         return False
     cells = [cell for cell in rows[index][1] if cell.lower() not in numbers.MISSING]
     words = _words_over_numbers(rows, index)
-    ones = cells.count("1")  # the unit of a pure number
+    ones = cells.count("1")  # the unit of a dimensionless number
     if _count_numbers(cells) > ones or ones >= words or _recurs(rows, index):
         return False
     return words > 1 or len(cells) == 1 < len(rows[index][1])
@@ -109,37 +129,38 @@ def _find_top(rows: list[Row], form: Format) -> int:
             return not _count_numbers(cells[1:]) or _count_filled(cells) < width
         return _count_filled(cells) < enough and (form.header is True or not _count_numbers(cells))
 
-    head = [cells for _, cells in rows[:_PREAMBLE]]
-    for index, cells in enumerate(head if form.header is not False else []):
-        if (
-            _count_filled(cells) >= enough
-            and form.names_expected_column(cells)
-            and not (index and _recurs(rows, index))
-        ):
-            return index
-        if _count_numbers(cells) >= width:
-            break
-    texts: list[int] = []  # the full rows of text above the data
+    head = [cells for _, cells in rows[: _SETTINGS.header_search_rows]]
+    if form.header is not False:
+        # A full row with an expected name is the header, if it comes before the first full row of numbers.
+        for index, cells in enumerate(head):
+            has_name = _count_filled(cells) >= enough and form.names_expected_column(cells)
+            if has_name and (index == 0 or not _recurs(rows, index)):
+                return index
+            if _count_numbers(cells) >= width:
+                break
+    text_rows: list[int] = []  # the full rows of text above the data
     for index, cells in enumerate(head):
         if is_title(cells):
             continue
         if _count_numbers(cells) or not any(map(_is_word, cells)) or _recurs(rows, index):
-            texts = texts or [index]
+            text_rows = text_rows or [index]
             break
-        texts.append(index)
-    if not texts or len(texts) == len(head):
-        return texts[0] if texts else len(head)
-    # Of two such rows, the upper holds the names and the lower their units, unless the upper is a title or groups.
-    top = texts.pop()
-    while texts and rows[texts[-1]][0] == rows[top][0] - 1:
-        upper = list(filter(None, head[texts[-1]]))
+        text_rows.append(index)
+    if not text_rows or len(text_rows) == len(head):
+        return text_rows[0] if text_rows else len(head)
+    # Of two adjacent rows of text, the upper holds the names and the lower their units. The exception is an upper row
+    # with fewer or repeated cells, which is a title or names groups of columns.
+    top = text_rows.pop()
+    while text_rows and rows[text_rows[-1]][0] == rows[top][0] - 1:
+        upper = list(filter(None, head[text_rows[-1]]))
         if len(set(upper)) < max(len(upper), _count_filled(head[top])):
             break
-        top = texts.pop()
+        top = text_rows.pop()
     return top
 
 
 def _is_header(rows: list[Row], top: int, form: Format, notes: list[str]) -> bool:
+    """Whether the row at `top` holds names. A doubtful decision is reported in `notes`."""
     line, first = rows[top]
     if form.header is not None:
         return form.header
@@ -158,7 +179,7 @@ def _is_header(rows: list[Row], top: int, form: Format, notes: list[str]) -> boo
 
 
 def _rectangle(header: list[str] | None, rows: list[Row], start: int) -> Layout:
-    """The table's width, without empty columns at the right."""
+    """The layout of the data from the row at `start` on, without any empty columns at the right."""
     data = [cells for _, cells in rows[start:]]
     typical = Counter(map(len, data)).most_common(1)[0][0]
     used = Counter(max(column + 1 for column, cell in enumerate(cells) if cell) for cells in data)
@@ -174,7 +195,7 @@ def _rectangle(header: list[str] | None, rows: list[Row], start: int) -> Layout:
 
 
 def find(rows: list[Row], form: Format, notes: list[str]) -> Layout:
-    """The layout that a file's first rows show. None of them is blank."""
+    """Find the layout from a file's first rows, from which blank rows must have been removed."""
     if not rows:
         raise InputError("holds no data")
     top = _find_top(rows, form)
@@ -186,7 +207,7 @@ def find(rows: list[Row], form: Format, notes: list[str]) -> Layout:
         return _rectangle(None, rows, top)
     first = rows[top][1]
     start = top + 1
-    while start <= top + _UNIT_ROWS and _is_units(rows, start):
+    while start <= top + _SETTINGS.max_unit_rows and _is_units(rows, start):
         notes.append(f"line {rows[start][0]} was taken as a row of units: {', '.join(rows[start][1])[:60]!r}")
         start += 1
     if start == len(rows):

@@ -1,4 +1,4 @@
-"""The levels of a factor: which there are, and which one each row has."""
+"""Find the levels of a factor, match each row to one of them, and point out levels that may be typing errors."""
 
 import math
 import re
@@ -6,6 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import combinations, compress, islice
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,21 +18,32 @@ from brexbench.io.tables.kinds import Kind
 from brexbench.io.tables.table import Table, canonical_spellings, format_number
 
 MISSING_LEVEL = "(missing)"
-# The first level of a factor that has a dummy for each of its real ones. No row has it.
+# A placeholder for the reference level, which no row has. With it, every real level of a factor gets a dummy.
 NO_LEVEL = "(no level)"
-# The codes of rows that have none of the levels.
+# A row's code is the index of its level. These are the codes of a missing value and of an unknown level.
 MISSING_CODE = -1
 UNSEEN_CODE = -2
-# One letter tells short words apart, as in "Type A" and "Type B", but in a long one it is more often a slip.
-_SHORTEST_MISSPELT = 5
-# A slip is made once, beside a spelling that has at least this many rows.
-_USUAL = 5
-# A note names this many levels at most.
-_NAMED = 3
+
+
+class _Settings(NamedTuple):
+    """When a level is reported as a likely typing error. These affect only the notes, and never the features."""
+
+    # One letter tells short words apart, as in "Type A" and "Type B", but in a longer word it is more often an error.
+    min_word_length: int = 5
+    # An error occurs in a single row, beside a usual spelling that has at least this many rows.
+    min_usual_rows: int = 5
+    # A note names at most this many levels, so that it stays readable.
+    max_listed: int = 3
+
+
+_SETTINGS = _Settings()
 
 
 def _levels_of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
-    """The levels in rising order. 3.1 and 3.10 differ, and so do 1 and 1.0 where they are declared to be text."""
+    """The levels of a numeric column that is declared to be a factor, in increasing order.
+
+    3.1 and 3.10 are different levels. 1 and 1.0 are one level, unless the file stores them as text.
+    """
     by_value: dict[float, list[str]] = {}
     others = set()
     for cell in sorted(cells):
@@ -46,7 +58,7 @@ def _levels_of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
         if column in table.string_columns or (rest and not value.is_integer()):
             return by_value[value]
         plain = not math.isnan(numbers.parse_plain([first], table.decimal)[0]) and not numbers.has_leading_zero(first)
-        return [format_number(value + 0.0) if plain else first]
+        return [format_number(value + 0.0) if plain else first]  # adding 0.0 turns -0.0 into 0.0
 
     def amount(cell: str) -> tuple[float, str]:
         return numbers.parse(units.split(cell)[0], table.decimal) or 0.0, cell
@@ -55,9 +67,9 @@ def _levels_of_codes(table: Table, column: int, cells: set[str]) -> list[str]:
 
 
 def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
-    """The levels that have rows. If the column has gaps, they are the last level.
+    """The levels that occur in a column. Missing values, if there are any, form the last level.
 
-    The first is the reference, so it is one whose rows have some weight.
+    The first is the reference level, so a level whose rows all have weight 0 is never put first.
     """
     absent = kinds.missing_mask(table, column, kind)
     cells = set(compress(table.cells(column), (~absent).tolist()))
@@ -72,13 +84,15 @@ def learn(table: Table, column: int, kind: Kind) -> tuple[str, ...]:
     if table.in_file:
         standard = set(canonical_spellings(levels).values())
         levels = [level for level in levels if level in standard]
-    levels += [MISSING_LEVEL] * bool(absent.any())
+    if absent.any():
+        levels.append(MISSING_LEVEL)
     if table.weights is not None and table.weights.any() and not table.weights.all():
         levels.insert(0, levels[codes(table, column, levels)[table.weights != 0].min()])
     return tuple(dict.fromkeys(levels))
 
 
 def _equal_as_numbers(levels: Sequence[str]) -> list[str]:
+    """The levels that have the same numeric value as another level."""
     values = [numbers.parse(level, ".") for level in levels]
     counts = Counter(values)
     return [level for level, value in zip(levels, values, strict=True) if value is not None and counts[value] > 1]
@@ -96,27 +110,30 @@ def codes(table: Table, column: int, levels: Sequence[str]) -> NDArray[np.intp]:
             known[level] = UNSEEN_CODE
     cells = table.cells(column)
     unknown = set(cells) - known.keys()
-    for row, cell in enumerate(cells if unknown else ()):
-        if cell in known:
-            continue
-        if visual_form(cell) in known:
-            known[cell] = known[visual_form(cell)]
-        elif table.values[row, column] in by_value:
-            known[cell] = by_value[table.values[row, column]]
-        elif cell in table.missing_words(column) or (cell.lower() in table.missing_markers and _are_numeric(levels)):
-            known[cell] = known.get(MISSING_LEVEL, MISSING_CODE)
-        else:
-            known[cell] = UNSEEN_CODE
+    if unknown:
+        for row, cell in enumerate(cells):
+            if cell in known:
+                continue
+            if visual_form(cell) in known:
+                known[cell] = known[visual_form(cell)]
+            elif table.values[row, column] in by_value:
+                known[cell] = by_value[table.values[row, column]]
+            elif cell in table.missing_words(column) or (
+                cell.lower() in table.missing_markers and _are_numeric(levels)
+            ):
+                known[cell] = known.get(MISSING_LEVEL, MISSING_CODE)
+            else:
+                known[cell] = UNSEEN_CODE
     return np.fromiter(map(known.__getitem__, cells), np.intp, len(cells))
 
 
 def _are_numeric(levels: Sequence[str]) -> bool:
-    """Whether "-" and "none" are gaps beside these levels, as they are among numbers."""
+    """Whether "-" and "none" mean a missing value beside these levels, as they do among numbers."""
     return MISSING_LEVEL in levels or all(numbers.is_number(units.split(level)[0]) for level in levels)
 
 
 def fault(table: Table, row: int, column: int, code: int, levels: Sequence[str]) -> str:
-    """Why a row has none of the levels."""
+    """The error message for a row whose code is MISSING_CODE or UNSEEN_CODE."""
     if code == MISSING_CODE:
         return table.missing_cell(row, column)
     cell = table.cell(row, column)
@@ -144,7 +161,7 @@ def _one_typo_apart(rare: str, usual: str) -> bool:
     if len(words[0]) != len(words[1]) or len(different) != 1:
         return False
     one, other = different[0]
-    if len(other) < _SHORTEST_MISSPELT or not (one + other).isalpha():
+    if len(other) < _SETTINGS.min_word_length or not (one + other).isalpha():
         return False
     start = next(i for i in range(len(one) + 1) if one[i : i + 1] != other[i : i + 1])
     one = one[start:]
@@ -160,18 +177,22 @@ def _similar_pairs(counts: Counter[str]) -> Iterator[tuple[str, str]]:
         alike.setdefault(_simplified(level), []).append(level)
     for similar in alike.values():
         yield from combinations(similar, 2)
-    usual = [level for level, count in counts.most_common(kinds.MAX_LEVELS) if count >= _USUAL]
+    usual = [
+        level for level, count in counts.most_common(kinds.SETTINGS.max_levels) if count >= _SETTINGS.min_usual_rows
+    ]
     single = [level for level, count in counts.items() if count == 1 and len(alike[_simplified(level)]) == 1]
-    for rare in single[: kinds.MAX_LEVELS]:
+    for rare in single[: kinds.SETTINGS.max_levels]:
         yield from ((rare, level) for level in usual if _one_typo_apart(rare, level))
 
 
 def _list_briefly(entries: Sequence[str]) -> str:
-    return ", ".join(entries[:_NAMED]) + (f" and {len(entries) - _NAMED} more" if len(entries) > _NAMED else "")
+    return ", ".join(entries[: _SETTINGS.max_listed]) + (
+        f" and {len(entries) - _SETTINGS.max_listed} more" if len(entries) > _SETTINGS.max_listed else ""
+    )
 
 
 def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> Iterator[str]:
-    """What the user should check in a factor. `asked` says that they made it one."""
+    """Notes on what the user should check in a factor. `asked` says that they declared the column to be one."""
     title = table.title(column)
     if len(levels) == 1:
         yield f"{title} is {levels[0][:40]!r} in every row, and gives no feature"
@@ -183,7 +204,7 @@ def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> It
     def with_row(level: str) -> str:
         return f"{level[:40]!r} (row {first_rows.get(level)})"
 
-    similar = list(islice(_similar_pairs(counts), _NAMED))
+    similar = list(islice(_similar_pairs(counts), _SETTINGS.max_listed))
     if similar:
         pairs = "; ".join(f"{with_row(rare)} and {usual[:40]!r}" for rare, usual in similar)
         yield f"{title} has levels that are spelt almost alike, and are fitted apart: {pairs}"
@@ -193,7 +214,7 @@ def remarks(table: Table, column: int, levels: Sequence[str], asked: bool) -> It
         yield f"{title} has levels with no weight, which get no coefficient: {_list_briefly(weightless)}"
     single = [level for level in levels if counts[level] == 1 and weights[level] and level not in dict(similar)]
     if single:
-        reference = "; the first is the reference level" * (single[0] == levels[0])
+        reference = "; the first is the reference level" if single[0] == levels[0] else ""
         yield f"{title} has levels that rest on one row: {_list_briefly(list(map(with_row, single)))}{reference}"
     doubt = kinds.why_not_numeric(table, column)
     if doubt and not asked:

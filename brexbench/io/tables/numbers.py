@@ -1,4 +1,7 @@
-"""Numbers as spreadsheets write them."""
+"""Parse numbers as spreadsheets write them, and list the texts that mark a missing value.
+
+A number may have a decimal comma, thousands separators, a percent or currency sign, or an accountant's brackets.
+"""
 
 import math
 import re
@@ -11,8 +14,8 @@ _GROUPED = {
 }
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ \xa0\u202f'’]\d{3})+([.,]\d*)?")
 _DIGIT = re.compile(r"\d")
-_LONGEST = 100  # characters in a number with signs or groups; this spares free text the patterns
-_SAMPLE = 1000  # distinct cells; a stray that these miss is named when the column is converted
+_MAX_LENGTH = 100  # a longer cell is free text, on which the slower patterns are not tried
+_SAMPLE_SIZE = 1000  # distinct cells; a bad cell outside the sample is still reported when the column is converted
 _TRUTH = {"true": 1.0, "false": 0.0}
 _SIGN = r"%|[$€£¥₹₩₽₺₪฿]|US\$|R\$|USD|EUR|GBP|CHF|JPY"
 _ONLY_SIGN = re.compile(_SIGN)
@@ -24,13 +27,13 @@ _FORMULA_ERRORS = (
     "#N/A #DIV/0! #VALUE! #REF! #NAME? #NUM! #NULL! #SPILL! #CALC! #ERROR! #NV #WERT! #BEZUG! #ZAHL! #VALEUR! #NOM? "
     "#NOMBRE! #N/D #¡DIV/0! #¡VALOR! #¡REF! #¡NUM! #¿NOMBRE?"
 )
-# What stands for a missing cell among words. "None", "-" and "Na" may well be levels.
+# The texts that mark a missing value in a column of words. "None", "-" and "Na" are left out, as they may be levels.
 MISSING_WORDS = frozenset(
     ("", "NA", "na", "N/A", "n/a", "NaN", "nan", "<NA>", "NULL", "null", "?", ".", *_FORMULA_ERRORS.split())
 )
-# What does so among numbers, in any letter case.
+# The texts that mark a missing value in a column of numbers, in any letter case.
 MISSING = frozenset((*map(str.lower, MISSING_WORDS), "n.a.", "none", "nat", "-", "–", "—"))
-# Of both kinds, these are gaps only in a file, where a program wrote them. In a DataFrame they are text like any other.
+# These mark a missing value only in a file, where a program wrote them. In a DataFrame they are ordinary text.
 ONLY_IN_FILES = frozenset((*_FORMULA_ERRORS.split(), *_FORMULA_ERRORS.lower().split(), "nat")) - {"#N/A", "#n/a"}
 
 
@@ -52,10 +55,10 @@ def _without_sign_and_spaces(cell: str) -> str:
 
 
 def parse(cell: str, decimal: str) -> float | None:
-    """The cell's value with this decimal mark, or None if it is no number."""
+    """The cell's value with this decimal mark, or None if it is not a number. TRUE and FALSE are 1 and 0."""
     if decimal == "." and _POINT.fullmatch(cell):
         return float(cell)
-    if len(cell) > _LONGEST or not _DIGIT.search(cell):
+    if len(cell) > _MAX_LENGTH or not _DIGIT.search(cell):
         return _TRUTH.get(cell.lower())
     cell = _without_sign_and_spaces(cell)
     if _GROUPED[decimal].fullmatch(cell):
@@ -67,16 +70,18 @@ def parse(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
+    """Whether the cell is a number with either decimal mark."""
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
 def is_sign(text: str) -> bool:
+    """Whether the text is a percent or currency sign."""
     return _ONLY_SIGN.fullmatch(text) is not None
 
 
 def sample(cells: Collection[str]) -> list[str]:
     """Enough of a column's distinct cells to show what it holds, from all parts of it."""
-    return list(cells)[:: len(cells) // _SAMPLE + 1]
+    return list(cells)[:: len(cells) // _SAMPLE_SIZE + 1]
 
 
 def has_leading_zero(cell: str) -> bool:
@@ -85,8 +90,8 @@ def has_leading_zero(cell: str) -> bool:
 
 
 def sorted_by_value(codes: Iterable[str]) -> list[str]:
-    """Strings of digits by their value, and after them any others."""
-    return sorted(codes, key=lambda code: (not code.isdecimal(), code.zfill(_LONGEST), code))
+    """Sort strings of digits by their value, and put any other strings after them."""
+    return sorted(codes, key=lambda code: (not code.isdecimal(), code.zfill(_MAX_LENGTH), code))
 
 
 def parse_plain(cells: Iterable[str], decimal: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""Give each column of a table its role: response, weight, offset, feature or none. The result is a Dataset."""
+"""Turn a Table into a Dataset, by giving each column its role: response, weights, offset, feature or unused."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,15 +22,20 @@ _TRUTH_VALUES = ({"TRUE", "FALSE"}, {"True", "False"}, {"true", "false"})
 
 @dataclass(frozen=True)
 class Roles:
-    """What the user wants of the columns, each given by its name or its number from 1.
+    """The roles that the user gives to the columns. A column is given by its name, or by its number from 1.
 
     Attributes:
-        labels: whether the target may be text.
-        counts: whether the target must not be negative.
-        factors: columns whose values are levels, although they are numbers or dates.
-        offset, exposure: a column that is added to the linear predictor, or one whose logarithm is.
-        missing: "error", "drop" for rows with a missing cell, or "level" for the gaps of a factor.
-        totals: "error", "drop" or "keep", for rows that sum the others.
+        target: the response.
+        labels: whether the response may be text, as it may for a classifier.
+        counts: whether the response must not be negative.
+        drop: the columns to leave out.
+        keep: the columns to include in every model.
+        factors: the columns to treat as factors, although they hold numbers or dates.
+        weights: the column that holds the rows' weights.
+        offset: a column that is added to the linear predictor.
+        exposure: a column whose logarithm is added to the linear predictor.
+        missing: "error" refuses a missing value, "drop" leaves its row out, and "level" makes it a level of its factor.
+        totals: "error", "drop" or "keep", for a row that sums or averages the others.
     """
 
     target: str | None = None
@@ -49,7 +54,7 @@ class Roles:
 def kept_features(
     wanted: Sequence[str], encoding: Encoding, positions: Sequence[int], header: Header
 ) -> tuple[int, ...]:
-    """The features that these names stand for. `positions` are those of the encoded columns in the file."""
+    """The indices of the features that --keep names. `positions` says where the encoded columns are in the file."""
     by_position = dict(zip(positions, encoding.columns, strict=True))
 
     def features(name: str) -> list[int]:
@@ -64,7 +69,7 @@ def kept_features(
 
 
 def _single_column_roles(table: Table, roles: Roles) -> dict[str, int]:
-    """The column of each role that takes just one."""
+    """The positions of the target, weights, offset and exposure, for those that were given."""
     if roles.target is None and table.headings is None:
         raise InputError("give the response column with --target as a number, from 1, since no header was seen")
     if roles.target is None:
@@ -80,7 +85,7 @@ def _single_column_roles(table: Table, roles: Roles) -> dict[str, int]:
 
 
 def _why_not_feature(table: Table, column: int) -> str | None:
-    """Why a column is no feature, if it is none."""
+    """Why a column is left out without being asked, as row names and empty columns are, or None if it is a feature."""
     headings = table.headings
     if headings and headings[column] and not ROW_NAMES.fullmatch(headings[column]):
         return None
@@ -100,6 +105,7 @@ def _why_not_feature(table: Table, column: int) -> str | None:
 
 
 def _features(table: Table, named: dict[str, int], roles: Roles, notes: list[str]) -> dict[int, Kind]:
+    """The kind of each feature column, by its position."""
     dropped = table.header.find_all("drop", roles.drop)
     factors = table.header.find_all("factor", roles.factors)
     for role, column in named.items():
@@ -121,7 +127,7 @@ def _features(table: Table, named: dict[str, int], roles: Roles, notes: list[str
 
 
 def _has_labels(table: Table, column: int) -> bool:
-    """Whether a response of two classes is words, which predictions should repeat."""
+    """Whether a classifier's response is text, so that predictions should use the same labels."""
     if column in table.texts and not np.isnan(table.values[:, column]).any():
         return (
             column in table.string_columns
@@ -132,7 +138,7 @@ def _has_labels(table: Table, column: int) -> bool:
 
 
 def _numeric_column(table: Table, position: int, hint: str, notes: list[str]) -> tuple[Column, NDArray[np.float64]]:
-    """A column of numbers that is no feature, and its values."""
+    """The encoding and the values of a numeric response, weight or offset."""
     kind = kinds.of_column(table, position)
     column = learn_numeric_column(table, position, Kind.NUMBERS if kind.is_factor else kind, hint)
     notes.extend(remarks.on_scales([column]))
@@ -140,6 +146,7 @@ def _numeric_column(table: Table, position: int, hint: str, notes: list[str]) ->
 
 
 def _require(table: Table, column: int, allowed: NDArray[np.bool_], rule: str) -> None:
+    """Raise an error that quotes the `rule` at the first row that is not `allowed`."""
     if not allowed.all():
         row = int(allowed.argmin())
         raise InputError(f"{table.place(row, column)} is {table.cell(row, column)}, but {rule}")
@@ -156,6 +163,7 @@ def _response(table: Table, column: int, roles: Roles, notes: list[str]) -> NDAr
 
 
 def _labels(table: Table, column: int) -> NDArray[Any]:
+    """The text labels of a classifier's response, of which there may be at most two."""
     cells = table.cells(column)
     y = np.array(list(map(canonical_spellings(cells).get, cells)))
     labels, first, counts = np.unique(y, return_index=True, return_counts=True)
@@ -183,6 +191,7 @@ def _offset(table: Table, position: int, is_exposure: bool, notes: list[str]) ->
 
 
 def _without_zero_exposure(table: Table, exposure: int, roles: Roles, target: int, notes: list[str]) -> Table:
+    """Drop the rows whose exposure and count are both 0, unless that is all of them."""
     unexposed = (_numeric_column(table, exposure, "", [])[1] == 0) & (_response(table, target, roles, []) == 0)
     if unexposed.all() or not unexposed.any():
         return table
@@ -191,6 +200,7 @@ def _without_zero_exposure(table: Table, exposure: int, roles: Roles, target: in
 
 
 def to_dataset(table: Table, roles: Roles, notes: list[str]) -> Dataset:
+    """Remove totals and incomplete rows as `roles` asks, then encode the features and extract the response."""
     if len(table.names) < 2:
         raise InputError("holds no table with at least two columns")
     named = _single_column_roles(table, roles)
@@ -199,7 +209,7 @@ def to_dataset(table: Table, roles: Roles, notes: list[str]) -> Dataset:
     features = _features(all_rows, named, roles, notes)
     labels = roles.labels and _has_labels(all_rows, target)
     others = dict.fromkeys(named.values(), Kind.NUMBERS)
-    # "None" or "-" can be one of two labels, but beside two others it is a gap.
+    # "None" or "-" can be one of two labels, but beside two others it is a missing value.
     if labels and len(set(map(visual_form, all_rows.cells(target))) - numbers.MISSING_WORDS) <= 2:
         others[target] = Kind.WORDS
     table = gaps.apply_policy(all_rows, features, others, roles.missing, notes)

@@ -1,4 +1,4 @@
-"""Numbers that are written with their unit, as in "5 mg"."""
+"""Parse quantities, which are numbers that are written with their unit, as in "5 mg"."""
 
 import re
 from collections import Counter
@@ -12,7 +12,7 @@ _COMMON = re.compile(
     "[µμunmck]?g|lbs?|oz|[nµμmck]?m|m[²2]|in|ft|mi|[md]?[lL]|cc|m?s|sec|min|h|hrs?|yrs?|°[CF]?|[kMG]?Hz|kWh?|m[VA]|hp|"
     "mph|rpm|ppm|[mµμn]M|[kKMGT]B|px|kcal|k?Pa|bar|psi|mmHg"
 )
-# After a year, these name a part of it.
+# These name a part of a year, as in "2010 Q1" and "2010 Jan", and are not units.
 _PERIOD = re.compile(r"[A-Z]\d+|(Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)[a-z]*")
 
 
@@ -28,7 +28,7 @@ def split(cell: str) -> tuple[str, str]:
 
 
 def singular(unit: str) -> str:
-    """One spelling for "1 year" and "2 years". The s of "ms" and "m/s" is no plural."""
+    """The unit without a plural s, so that "1 year" and "2 years" agree. The s of "ms" and "m/s" stays."""
     return unit.removesuffix("s") if len(unit) > 2 and unit.isalpha() else unit
 
 

@@ -22,11 +22,11 @@ _SKIP_ADVICE = "to give such rows an empty prediction, add --missing skip"
 
 
 def _by_position(stored: Positions, positions: list[int], width: int, is_libsvm: bool) -> list[int]:
-    """Where a file of this width has the columns that stood at these places. It may lack the response."""
+    """Where a file of this width has the columns that were at these positions. It may lack the response's column."""
     if width == stored.width or (is_libsvm and stored.target is None):
         return positions
     if stored.target is not None and (width == stored.width - 1 or is_libsvm):
-        return [position - (position > stored.target) for position in positions]
+        return [position - 1 if position > stored.target else position for position in positions]
     without = "" if stored.target is None else f", or {stored.width - 1} without the target"
     raise InputError(
         f"has {width} columns; the model was fitted to columns without names, so it needs the same "
@@ -35,7 +35,7 @@ def _by_position(stored: Positions, positions: list[int], width: int, is_libsvm:
 
 
 def _columns_of(data: Dataset, positions: list[int], names: list[str]) -> Table:
-    """These columns of a matrix, and after them its offset. Those past its width are zeros, as LIBSVM has it."""
+    """A table of these columns of a matrix, then its offset. Columns beyond its width are zeros, as in LIBSVM."""
     present = [index for index, position in enumerate(positions) if position < data.A.shape[1]]
     values = np.zeros((data.A.shape[0], len(names)))
     values[:, present] = matrices.dense(matrices.real(data.A)[:, [positions[index] for index in present]])
@@ -51,14 +51,15 @@ def _columns_of(data: Dataset, positions: list[int], names: list[str]) -> Table:
 def _read_columns(
     model: SavedModel, columns: list[Column], path: Path, form: Format, notes: list[str]
 ) -> tuple[Table, list[int]]:
-    """The new rows, and where they have these columns. If the model has an offset, that is the last of them."""
+    """Read the new rows, and find the position of each of these columns. The model's offset, if any, is the last."""
     stored = model.positions
     names = [column.name for column in columns]
     expected = () if stored else tuple(names or [column.name for column in model.encoding.columns])
     requested = Roles(offset=model.offset.column.name if model.offset else None)
     base = stored.libsvm_base if stored else None
     factors = tuple(column.name for column in columns if column.levels)
-    if stored:  # the columns after the response move up if the new rows lack it
+    if stored:
+        # Flags count columns from 1. Both numbers are given, as a column moves left if the new rows lack the response.
         coded = [stored.columns[j] for j, column in enumerate(model.encoding.columns) if column.levels]
         factors = tuple(str(position + shift) for position in coded for shift in (0, 1))
     form = replace(form, expected=expected, factors=factors)
@@ -84,7 +85,7 @@ def _read_columns(
 
 
 def _with_blank_lines(table: Table) -> Table:
-    """In a file of one column, a blank line is a row with a gap."""
+    """Restore the blank lines of a file with one column, since each is a row with a missing value."""
     lines = np.arange(table.rows[0], table.rows[-1] + 1)
     values = np.full((lines.size, 1), np.nan)
     values[table.rows - lines[0]] = table.values
@@ -94,6 +95,7 @@ def _with_blank_lines(table: Table) -> Table:
 
 
 def _add_notes(table: Table, columns: list[Column], positions: list[int], notes: list[str]) -> None:
+    """Add notes on scales that may differ from the training data's, on rows of totals and on skipped lines."""
     for column, position in zip(columns, positions, strict=True):
         if column.levels is not None or column.date_order or column.share:
             continue
@@ -108,7 +110,7 @@ def _add_notes(table: Table, columns: list[Column], positions: list[int], notes:
             notes.append(f"{column.name!r} is in {unit} here, and had no unit in the model's data; check its scale")
     for row, _, verb in totals.find(table):
         notes.append(f"row {table.rows[row]} {verb} the others, and gets a prediction like any row")
-    # A line with no cell at all is no row, so whoever pastes the predictions beside the file must know.
+    # Blank lines get no prediction, which matters to anyone who pastes the predictions beside the file.
     blank = table.in_file and np.diff(table.rows) > 1
     if np.any(blank):
         first = int(table.rows[np.argmax(blank)]) + 1
@@ -128,7 +130,7 @@ def _features(table: Table, columns: list[Column], positions: list[int], skip: b
     A = encoding.matrix(table, positions, unseen="nan")
     lacking = np.isnan(A).any(axis=1)
     if lacking.any():
-        try:
+        try:  # encode the first such row again, strictly, to get the message that says what is wrong with it
             encoding.matrix(table.take(np.arange(lacking.size) == lacking.argmax()), positions)
         except InputError as first:
             count = f"{lacking.sum()} of {lacking.size}"
@@ -141,7 +143,7 @@ def _features(table: Table, columns: list[Column], positions: list[int], skip: b
 
 
 def _linear_predictor(model: SavedModel, path: Path, form: Format, skip: bool, notes: list[str]) -> NDArray[np.float64]:
-    """Ax + intercept + offset."""
+    """Compute Ax + intercept + offset for the rows of the file."""
     needed = model.encoding.behind(np.flatnonzero(model.x))
     columns = [*needed.columns, *([model.offset.column] if model.offset else [])]
     table, positions = _read_columns(model, columns, path, form, notes)
@@ -164,9 +166,18 @@ def _linear_predictor(model: SavedModel, path: Path, form: Format, skip: bool, n
 
 
 def predict(model: SavedModel, path: Path, form: Format, notes: list[str], skip: bool = False) -> dict[str, Any]:
-    """The column `prediction`: the mean, or a classifier's label beside its `probability` or `margin` for class 1.
+    """Predict the response for each row of a file.
 
-    With `skip`, a row with a gap or an unseen level gets NaN or None in place of an error.
+    Args:
+        model: the saved model.
+        path: the file of new rows. It needs only the columns that the model uses.
+        form: what the user has said about the file's format.
+        notes: a list to which notes for the user are appended.
+        skip: whether a row with a missing value or an unseen level gets NaN or None, instead of raising an error.
+
+    Returns:
+        The columns of the output, by name. `prediction` is the mean response or, for a classifier, the label. A
+            classifier also gives the `probability` or the `margin` of the second class.
     """
     with readers.naming(path):
         z = _linear_predictor(model, path, form, skip, notes)

@@ -1,4 +1,7 @@
-"""model.json: a result's fields, with what predicting needs beside them. docs/formats/stored.md describes it."""
+"""Write and read model.json, which holds a result's fields and what is needed to predict from new rows.
+
+docs/formats/stored.md describes the format. The private pydantic classes here validate a file as it is read.
+"""
 
 import json
 from collections.abc import Sequence
@@ -26,7 +29,18 @@ _MAX_FILE_BYTES = 500e6
 
 @dataclass(frozen=True, eq=False)
 class SavedModel:
-    """Coefficients of the encoding's features. `classes` are a classifier's labels for 0 and for 1."""
+    """A fitted model, as `predict` needs it.
+
+    Attributes:
+        x: the coefficient of each of the encoding's features.
+        intercept: the constant term.
+        loss: the loss, which gives the mean response from the linear predictor.
+        background: the constant that the kl loss adds to the mean.
+        classes: a classifier's labels for class 0 and class 1.
+        encoding: how a table's columns become the features.
+        positions: where the columns were in the training file, if it gave them no names.
+        offset: the column that is added to the linear predictor, if there is one.
+    """
 
     x: NDArray[np.float64]
     intercept: float
@@ -39,7 +53,7 @@ class SavedModel:
 
 
 def _version(encoding: Encoding, data: Dataset, loss: str) -> int:
-    """The lowest that can hold the model, so that an earlier brexbench reads whatever it can."""
+    """The lowest version of the format that can hold the model, so that older releases can read it where possible."""
     plain = all(column == Column(column.name, column.levels, column.sign) for column in encoding.columns)
     has_missing_level = any(MISSING_LEVEL in levels for levels in encoding.factors.values())
     return 1 if plain and not has_missing_level and data.offset_source is None and loss in _LOSSES_OF_VERSION_1 else 2
@@ -53,7 +67,7 @@ def write(
     classes: Sequence[Any] | None,
     background: float | None,
 ) -> None:
-    """`fields` hold `x` and `intercept`, or a path's `models` and `best`."""
+    """Save a model. `fields` holds the result: `x` and `intercept`, or the `models` and `best` of a path."""
     encoding = data.encoding or Encoding.of_numbers(map(data.name, range(data.A.shape[1])))
     labels = classes and [int(label) if isinstance(label, float) and label.is_integer() else label for label in classes]
     positions = None if data.positions is None else asdict(data.positions)
@@ -119,6 +133,7 @@ class _Fit(Settings):
 
 
 def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Build a JSON object, and refuse a repeated key, of which `json` would silently keep the last."""
     content = dict(pairs)
     if len(content) < len(pairs):
         keys = [key for key, _ in pairs]
@@ -127,6 +142,7 @@ def _unique_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _read_json(path: Path) -> dict[str, Any]:
+    """Parse the file, and check that it is a model in a version that can be read."""
     files.require_file(path, _MAX_FILE_BYTES)
     text, assumed = files.read_text(path)
     try:
@@ -156,6 +172,7 @@ def _parse_fit(fields: Any, where: str) -> _Fit:
 
 
 def _choose_fit(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
+    """The file's coefficients. If it holds a path, they are those of the model that `read` describes."""
     if "models" not in content:
         if max_nonzeros is not None:
             raise InputError("holds one model, and --max-nonzeros chooses among those of a path")
@@ -176,7 +193,7 @@ def _choose_fit(content: dict[str, Any], max_nonzeros: int | None) -> _Fit:
 
 
 def read(path: Path, max_nonzeros: int | None = None) -> SavedModel:
-    """The file's model. Of a path's, that is its `best`, or the largest with at most `max_nonzeros`."""
+    """Load a saved model. From a path, take the largest model with at most `max_nonzeros`, or by default its `best`."""
     content = _read_json(path)
     fit = _choose_fit(content, max_nonzeros)
     stored = _Encoding.parse(content.get("encoding"), "encoding")

@@ -1,1 +1,1 @@
-"""The plots of a path and of a selection."""
+"""The figures that `brexbench path --plot` and `brexbench select --plot` draw."""

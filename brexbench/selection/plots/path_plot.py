@@ -1,4 +1,4 @@
-"""The plot of a path over λ0."""
+"""Plot a regularisation path: the coefficients and the number of nonzeros against λ0."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,11 +12,11 @@ from brexbench.io.figures.canvas import dress
 from brexbench.io.figures.labels import shortened, widest_in_inches
 from brexbench.selection.path import Path
 
-_MAX_NAMED = 10  # as many as there are colours
+_MAX_NAMED = 10  # the legend names this many columns, as matplotlib's default cycle has ten colours
 _NAME_LENGTH = 28
 _TITLE_LENGTH = 80
 _FONT_SIZE = 7.5
-# In inches. The whole fits the width of a page.
+# These lengths are in inches. The figure fits the width of a page.
 _WIDTH = 7.0
 _HEIGHT = 5.0
 _LEFT_MARGIN = 0.85
@@ -24,6 +24,7 @@ _LEGEND_KEYS = 0.65
 
 
 def _draw_coefficients(axes: Axes, path: Path, breakpoints: np.ndarray, entered: list[int]) -> None:
+    """Draw each coefficient as a step function of λ0. The first columns to enter are coloured, and the rest grey."""
     lambda0s = np.repeat(breakpoints, 2)[1:-1]
     steps = [np.column_stack([lambda0s, np.repeat([model.x[column] for model in path], 2)]) for column in entered]
     axes.add_collection(LineCollection(steps[_MAX_NAMED:], colors="0.75", linewidths=0.6))
@@ -48,7 +49,7 @@ def plot_path(path: Path, data: Dataset) -> Figure:
         breakpoints, [*(model.nonzeros for model in path), path[-1].nonzeros], drawstyle="steps-post", color="black"
     )
     below.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    below.set_xlabel("λ0, the price of a nonzero", fontsize=9)
+    below.set_xlabel("λ0, the penalty for each nonzero", fontsize=9)
     below.invert_xaxis()
     if breakpoints[0] > 100 * breakpoints[-1]:
         below.xaxis.set_minor_locator(NullLocator())
@@ -69,6 +70,6 @@ def plot_path(path: Path, data: Dataset) -> Figure:
         )
         for text, name in zip(legend.get_texts(), names, strict=True):
             text.set(text=name, parse_math=False)  # matplotlib would hide a name that starts with an underscore
-    title = f"Models of {data.target} as the price of a nonzero falls"
+    title = f"Models of {data.target} as λ0 decreases"
     figure.suptitle(shortened([title], _TITLE_LENGTH)[0], fontsize=10.5, parse_math=False)
     return figure

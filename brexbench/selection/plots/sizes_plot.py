@@ -1,4 +1,4 @@
-"""The plot of a selection: the criterion against the size, over the terms that each size holds."""
+"""Plot a selection: the best score of each model size, above a chart of the terms in the best model of that size."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -14,8 +14,8 @@ from brexbench.selection.result import Selection
 
 _COLOUR = "#0072B2"
 _CHOSEN_COLOUR = "#D55E00"
-# In inches. The whole fits A4 and Letter with their margins. The places are set here, since an automatic layout
-# draws every name twice more.
+# These lengths are in inches, and the figure fits A4 and Letter pages within their margins. The panels are placed by
+# hand, since matplotlib's automatic layout would draw every name twice more.
 _WIDTH = 7.0
 _TOP_MARGIN = 0.8
 _SCORES_HEIGHT = 2.0
@@ -23,7 +23,7 @@ _PANEL_SPACING = 0.15
 _MAX_TERMS_HEIGHT = 6.5
 _BOTTOM_MARGIN = 0.5
 _ROW_HEIGHT = 0.2
-_MIN_LEFT_MARGIN = 0.9  # for the scores' own labels
+_MIN_LEFT_MARGIN = 0.9  # room for the labels of the score axis
 _RIGHT_MARGIN = 0.15
 _MAX_ROWS = 75  # at 5.5 points; smaller names cannot be read in print
 _NAME_LENGTH = 32
@@ -52,6 +52,7 @@ def _draw_scores(axes: Axes, chosen: Selection, label: str) -> None:
 
 
 def _draw_terms(axes: Axes, terms: Mapping[int, Sequence[str]], listed: list[str], chosen: int) -> None:
+    """Draw a box wherever the model of a size (across) holds one of the listed terms (down)."""
     row_of = {name: row for row, name in enumerate(listed)}
     cells = [(size, row_of[name]) for size, names in terms.items() for name in names if name in row_of]
     corners = ((-0.42, -0.4), (0.42, -0.4), (0.42, 0.4), (-0.42, 0.4))
@@ -65,9 +66,14 @@ def _draw_terms(axes: Axes, terms: Mapping[int, Sequence[str]], listed: list[str
 
 
 def plot_sizes(chosen: Selection, terms: Mapping[int, Sequence[str]], label: str, title: str, unit: str) -> Figure:
-    """`terms` are the names in each size's model, and are listed in the order in which they first enter.
+    """Draw the figure.
 
-    `label` names the score, and `unit` says what the size counts.
+    Args:
+        chosen: the result of `select`.
+        terms: the names of the terms in the best model of each size. They are listed in the order in which they enter.
+        label: the name of the score, such as "BIC".
+        title: the figure's title.
+        unit: what the size counts.
     """
     uses = Counter(name for names in terms.values() for name in names)
     wanted = sorted(uses, key=lambda name: (name not in terms.get(chosen.size, ()), -uses[name]))[:_MAX_ROWS]
