@@ -149,9 +149,10 @@ def load(
     loss = losses.named(objective.loss or "ls", "--loss")
     roles: dict[str, Any] = vars(columns) | {"keep": columns.keep or (), "drop": columns.drop or ()}
     roles["factors"] = roles.pop("factor") or ()
-    data = read(file, loss=loss.name, **roles, **vars(form))
+    with wording.errors_in_flags():
+        data = read(file, loss=loss.name, **roles, **vars(form))
     for line in data.notes:
-        note(f"note: {line}")
+        note(f"note: {in_flags(line)}")
     given = vars(objective) | flags | {"keep": list(data.keep) or None, "weights": data.weights, "offset": data.offset}
     given = {name: value for name, value in given.items() if value is not None}
     replaced = {*given, *unused, *(["lambda0"] if "alpha" in given else [])}

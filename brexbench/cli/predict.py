@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli import common, inputs
-from brexbench.core import console, files
+from brexbench.cli import common, inputs, wording
+from brexbench.core import console, files, messages
 from brexbench.core.errors import choice
 
 
@@ -41,9 +41,10 @@ def predict(
     with readers.naming(model):
         fitted = saved.read(model, max_nonzeros)
     notes: list[str] = []
-    table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes, skip))
+    with wording.errors_in_flags():
+        table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes, skip))
     for line in notes:
-        console.note(f"note: {line}")
+        console.note(f"note: {messages.in_flags(line)}")
     if output is not None:
         files.write_csv(output, table)
     else:

@@ -1,8 +1,8 @@
 """Read text files, and write files atomically, so that a reader never sees half of one."""
 
-import codecs
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,13 +14,13 @@ from brexbench.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# The encodings that are read without being named, in order of preference. "utf_16" is that with a byte-order mark.
+_UNMARKED_UTF_16 = ("utf_16_le", "utf_16_be")
+WINDOWS_1252 = "cp1252"
+_ENCODINGS = ("utf_8", "utf_16", *_UNMARKED_UTF_16, WINDOWS_1252)
+_SEPARATOR = re.compile(r"[\t\n\r ,;]")
+PADDING = "\x1a\0"  # DOS ends a file with the first, and some transfers fill it up with the second
+UNKNOWN_ENCODING = "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
 
 
 def require_file(path: Path, limit: float) -> None:
@@ -36,32 +36,35 @@ def require_file(path: Path, limit: float) -> None:
         )
 
 
-def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's first bytes show: by a byte-order mark, or by the zeros of UTF-16."""
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if marked:
-        return marked
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return None
+def detect_encoding(data: bytes) -> str | None:
+    """The first of UTF-8, UTF-16 and Windows-1252 in which these bytes are text, or None if there is none.
+
+    charset_normalizer finds the encodings that decode every byte. Its threshold and its ranking are not used, as they
+    judge how much the result looks like prose. On tables of numbers and short labels they reject valid files, and
+    can prefer Windows-1252 or UTF-16 for valid UTF-8.
+    """
+    import charset_normalizer  # imported here so that --help stays quick
+
+    matches = charset_normalizer.from_bytes(
+        data, cp_isolation=list(_ENCODINGS), threshold=math.inf, preemptive_behaviour=False
+    )
+    texts = {name: str(match).rstrip(PADDING) for match in matches for name in match.could_be_from_charset}
+    return next((name for name in _ENCODINGS if name in texts and _is_text(texts[name], name)), None)
+
+
+def _is_text(decoded: str, encoding: str) -> bool:
+    """Text has no NUL. Nearly any bytes decode as UTF-16, so without a mark it must also have a space or the like."""
+    return "\0" not in decoded and (encoding not in _UNMARKED_UTF_16 or _SEPARATOR.search(decoded) is not None)
 
 
 def read_text(path: Path) -> tuple[str, bool]:
-    """The file's text with plain newlines, and whether its code page had to be assumed."""
+    """The file's text with plain newlines, and whether it was assumed to be Windows-1252 as it is not Unicode."""
     data = path.read_bytes()
-    assumed = False
-    encoding = marked_encoding(data[:4096])
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeError as error:
-        if encoding is not None:
-            raise InputError.about(str(path), f"is not {encoding} text ({error})") from None
-        text = data.decode("cp1252", errors="replace")
-        assumed = True
-    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError.about(str(path), "is a binary file, not text")
-    return text, assumed
+    encoding = detect_encoding(data)
+    if encoding is None:
+        raise InputError.about(str(path), UNKNOWN_ENCODING)
+    text = data.decode(encoding).replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip(PADDING)
+    return text, encoding == WINDOWS_1252
 
 
 @contextmanager

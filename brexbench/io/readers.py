@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
+from brexbench.core import messages
 from brexbench.core.errors import InputError, choice
 from brexbench.io import matrices
 from brexbench.io.dataset import Dataset
@@ -20,6 +21,10 @@ from brexbench.io.tables.table import Table
 _TABLES = (".csv", ".tsv", ".tab")
 _LIBSVM = (".libsvm", ".svm", ".svmlight")
 _WORKSPACES = (".npz", ".mat")
+_ASSUMED_ENCODING = messages.Message(
+    "the file is not UTF-8, and was read as Windows-1252; if names look wrong, give ",
+    messages.either("the encoding", "--encoding"),
+)
 
 
 @contextmanager
@@ -29,7 +34,8 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         name = "standard input" if path == sources.STANDARD_INPUT else path
-        raise InputError.about(str(name), error.fault if error.field == str(path) else str(error)) from None
+        fault = error.fault if error.field == str(path) else messages.of(error)
+        raise InputError.about(str(name), fault) from None
 
 
 def _read_workspace(stream: BinaryIO, kind: str, requested: Roles, notes: list[str]) -> Dataset:
@@ -56,7 +62,7 @@ def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> T
     if kind in _LIBSVM or (kind not in _TABLES and libsvm.recognises(text.head(1))):
         return "".join(text.blocks())
     if text.assumed:
-        notes.append("the file is not UTF-8, and was read as Windows-1252; give the encoding if names look wrong")
+        notes.append(_ASSUMED_ENCODING)
     return delimited.read(text, form, notes)
 
 

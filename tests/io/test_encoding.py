@@ -93,6 +93,11 @@ def test_digits_with_a_leading_zero_are_numbers_unless_they_are_named_as_a_facto
     assert encode(frame, factors=[0])[1].names == ["month=02", "month=10"]
 
 
+def test_bytes_that_are_not_utf_8_stay_different_levels():
+    A, _ = encode(pd.DataFrame({"site": [b"\xe8", b"\xe9"] * 2}))
+    assert A.tolist() == [[0], [1], [0], [1]]
+
+
 def test_owners_and_factors():
     _, encoding = encode(FRAME)
     assert encoding.owners.tolist() == [0, 1, 1, 2, 3, 3, 4, 4, 5]

@@ -51,8 +51,8 @@ def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, bytes):
-        return cell.decode(errors="replace").strip()
+    if isinstance(cell, bytes):  # bytes that are not UTF-8 are escaped, so that different cells stay different
+        return cell.decode(errors="backslashreplace").strip()
     if isinstance(cell, float | np.floating):
         return format_number(float(cell))
     return "" if cell is None else str(cell).strip()
