@@ -213,6 +213,18 @@ def test_a_folder_of_parts(key):
         read(None, ".")
 
 
+def test_partition_keys_keep_their_spelling_and_parts_their_order():
+    folders = ["a%20b=2/lot=01", "a%20b=10/lot=02", "a%20b=10/lot=x%2Fy", "a%20b=10/lot=__HIVE_DEFAULT_PARTITION__"]
+    for index, folder in enumerate(folders):
+        Path("_d", folder).mkdir(parents=True)
+        for number in (2, 10):
+            pd.DataFrame({"y": [100 * index + number]}).to_parquet(f"_d/{folder}/part-{number}.parquet")
+    data = read(None, "_d", factors=["lot"], missing="level")
+    assert data.y.tolist() == [2, 10, 102, 110, 202, 210, 302, 310]
+    assert data.names == ["a b", "lot=02", "lot=x/y", "lot=(missing)"]
+    assert data.A[::2].tolist() == [[2, 0, 0, 0], [10, 1, 0, 0], [10, 0, 1, 0], [10, 0, 0, 1]]
+
+
 def test_the_advice_on_missing_values_leads_to_most_rows():
     incomplete = CLEAN.assign(**{"a remark": np.where(ROW == 3, "late", None), "w": np.where(ROW < 9, ROW % 2, np.nan)})
     incomplete.loc[0, "dose"] = np.nan

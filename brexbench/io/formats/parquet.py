@@ -1,4 +1,8 @@
-"""Parquet, through pyarrow: one file, or a folder of parts as Spark, Dask and pandas write it."""
+"""Read Parquet with pyarrow: one file, or a partitioned dataset as Spark, Dask and pandas write it.
+
+A partitioned dataset is a folder of files, called parts. With Hive partitioning, a column is stored in the names of
+subfolders such as site=Bern, and is called a partition key.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,9 +15,8 @@ from brexbench.io.tables import frames, numbers
 from brexbench.io.tables.table import Table
 
 _SUFFIXES = (".parquet", ".pq", ".parq")
-# These formats keep removed parts beside the current ones, and only their log tells which are which.
+# These table formats keep deleted parts beside the current ones, and only their log says which are which.
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
-_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def _require_capacity(parquet: Any, parts: Sequence[Any]) -> None:
@@ -31,6 +34,7 @@ def _require_capacity(parquet: Any, parts: Sequence[Any]) -> None:
 
 
 def _frame(parquet: Any, part: Any) -> Any:
+    """Read one file as a pandas DataFrame."""
     schema = parquet.ParquetFile(part).schema_arrow
     words = [field.name for field in schema if str(field.type).endswith(("string", "binary"))]
     frame = parquet.ParquetFile(part, read_dictionary=words).read().to_pandas()
@@ -39,7 +43,9 @@ def _frame(parquet: Any, part: Any) -> Any:
 
 
 def _declared(parquet: Any, part: Path | BinaryIO, *types: str) -> set[str]:
-    """The columns that had one of these types in pandas. Parquet has no categories of numbers, nor a folder a type."""
+    """The columns that had one of these types in pandas. Parquet itself keeps neither numeric categories nor a key's
+    type.
+    """
     columns = (parquet.read_schema(part).pandas_metadata or {}).get("columns", [])
     return {column.get("field_name", column["name"]) for column in columns if column["pandas_type"] in types}
 
@@ -55,6 +61,7 @@ def _table(frame: Any, categories: set[str], notes: list[str]) -> Table:
 
 
 def read(stream: BinaryIO, notes: list[str]) -> Table:
+    """Read one Parquet file."""
     parquet = sources.require_module("pyarrow.parquet", "Parquet", "parquet")
     with sources.reading("Parquet"):
         _require_capacity(parquet, [stream])
@@ -63,28 +70,36 @@ def read(stream: BinaryIO, notes: list[str]) -> Table:
     return _table(frame, categories, notes)
 
 
-def _parts(folder: Path, top: Path) -> list[Path]:
-    """The folder's own parts, and those below it in folders such as site=Bern. Writers mark other files by _ or ."""
-    parts = []
-    for entry in sorted(folder.iterdir(), key=lambda entry: (len(entry.name), entry.name)):
-        if entry.name.startswith(("_", ".")):
-            continue
-        if entry.is_dir() and "=" in entry.name and not entry.is_symlink():
-            parts += _parts(entry, top)
-        elif entry.is_file() and entry.suffix.lower() in _SUFFIXES:
-            parts.append(entry)
-        else:
-            raise InputError(f"is a folder, and {entry.relative_to(top)} is no part of a Parquet table; give one file")
-    return parts
+def _require_part(relative: Path) -> None:
+    """Refuse a file unless it is Parquet and its subfolders are partitions, as train/ and test/ are not one table."""
+    strays = [folder for folder in reversed(relative.parents[:-1]) if "=" not in folder.name]
+    if strays or relative.suffix.lower() not in _SUFFIXES:
+        stray = strays[0] if strays else relative
+        raise InputError(f"is a folder, and {stray} is no part of a Parquet table; give one file")
 
 
-def _keys(part: Path, folder: Path) -> dict[str, str | None]:
-    """The columns that a part's folders stand for."""
-    pairs = (map(unquote, name.split("=", 1)) for name in part.relative_to(folder).parts[:-1])
-    return {name: None if value == _NO_VALUE else value for name, value in pairs}
+def _parts(folder: Path) -> dict[Path, dict[str, str | None]]:
+    """The folder's parts in order, each with the values of its partition keys."""
+    datasets = sources.require_module("pyarrow.dataset", "Parquet", "parquet")
+    pyarrow = sources.require_module("pyarrow", "Parquet", "parquet")
+    root = folder.resolve()
+    # With a schema given, pyarrow lists the files without opening any. It skips names that start with _ or a dot.
+    listed = [Path(file).relative_to(root) for file in datasets.dataset(root, schema=pyarrow.schema([])).files]
+    listed.sort(key=lambda part: [(len(name), name) for name in part.parts])  # so that part-2 precedes part-10
+    for part in listed:
+        _require_part(part)
+    # The keys are read as text, since pyarrow would infer the number 1 from the code 01.
+    names = dict.fromkeys(unquote(name.partition("=")[0]) for part in listed for name in part.parent.parts)
+    schema = pyarrow.schema([(name, pyarrow.string()) for name in names])
+    dataset = datasets.dataset(root, schema=schema, partitioning=datasets.HivePartitioning(schema))
+    keys = {Path(part.path): datasets.get_partition_keys(part.partition_expression) for part in dataset.get_fragments()}
+    return {
+        folder / part: {name: keys[root / part][name] for name in names if name in keys[root / part]} for part in listed
+    }
 
 
 def _require_no_log(folder: Path) -> None:
+    """Refuse a Delta Lake or Hudi table, or a partition of one."""
     for log, kind in _LOGS.items():
         if (folder / log).is_dir():
             raise InputError(
@@ -95,8 +110,11 @@ def _require_no_log(folder: Path) -> None:
 
 
 def read_folder(folder: Path, notes: list[str]) -> Table:
+    """Read a partitioned dataset as one table, with a column for each partition key."""
     _require_no_log(folder.resolve())
-    parts = _parts(folder, folder)
+    with sources.reading("Parquet"):
+        keys = _parts(folder)
+    parts = list(keys)
     if not parts:
         raise InputError("is a folder with no Parquet parts; give the name of a data file")
     parquet = sources.require_module("pyarrow.parquet", "Parquet", "parquet")
@@ -106,14 +124,15 @@ def read_folder(folder: Path, notes: list[str]) -> Table:
         _require_capacity(parquet, parts)
         pieces = [_frame(parquet, part) for part in parts]
         for part, piece in zip(parts, pieces, strict=True):
-            for name, value in _keys(part, folder).items():
+            for name, value in keys[part].items():
                 piece[name] = piece.get(name, value)
             if set(piece.columns) != set(pieces[0].columns):
                 names = " and ".join(str(other.relative_to(folder)) for other in (parts[0], part))
                 raise InputError(f"{names} have different columns, so they are not parts of one table; give one file")
         frame = pd.concat([piece for piece in pieces if len(piece)] or pieces)
         categories = _declared(parquet, parts[0], "categorical")
-        for name in _keys(parts[0], folder).keys() - categories - _declared(parquet, parts[0], "unicode", "object"):
+        # A key becomes numeric unless pandas wrote it as text or as categories, or it has codes such as 01.
+        for name in keys[parts[0]].keys() - categories - _declared(parquet, parts[0], "unicode", "object"):
             cells = set(map(str, frame[name].dropna()))
             if all(numbers.parse(cell, ".") is not None and not numbers.has_leading_zero(cell) for cell in cells):
                 frame[name] = frame[name].map(lambda cell: numbers.parse(str(cell), ".")).astype(float)
