@@ -20,7 +20,7 @@ WINDOWS_1252 = "cp1252"
 _ENCODINGS = ("utf_8", "utf_16", *_UNMARKED_UTF_16, WINDOWS_1252)
 _SEPARATOR = re.compile(r"[\t\n\r ,;]")
 PADDING = "\x1a\0"  # DOS ends a file with the first, and some transfers fill it up with the second
-UNKNOWN_ENCODING = "is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
+UNKNOWN_ENCODING = "holds NUL bytes, or is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
 
 
 def require_file(path: Path, limit: float) -> None:

@@ -59,6 +59,11 @@ def test_a_late_byte_of_another_encoding_is_refused():
         decoded(f"é{LONG}".encode() + "é,2\n".encode("cp1252"))
 
 
+def test_a_nul_byte_is_named():
+    with pytest.raises(InputError, match="NUL bytes"):
+        decoded("site,y\nGen\0ève,1\n".encode())
+
+
 @pytest.mark.parametrize(("encoding", "levels"), [("gbk", ["北京", "上海", "天津"]), ("cp1251", ["да", "нет", "Омск"])])
 def test_a_file_that_passes_for_windows_1252_keeps_its_levels_apart(encoding, levels, tmp_path):
     (tmp_path / "d.csv").write_text(table_of(levels), encoding)
