@@ -73,9 +73,8 @@ def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[s
         name, mask = next(iter(masks.items()))
         row = int(mask.argmax())
         column = f", column {data.name(columns[np.isnan(dense(A[[row]])).argmax()])!r}" if name == "A" else ""
-        raise InputError(
-            f"{name}: {_row_name(data, row)}{column} is NaN, which marks a missing value; {gaps.DROP_ROWS_ADVICE}"
-        )
+        cell = f"{name}: {_row_name(data, row)}{column}"
+        raise InputError(f"{cell} is NaN, which marks a missing value; {gaps.DROP_ROWS_ADVICE}")
     return _take_rows(data, ~absent) if masks else data
 
 
@@ -103,9 +102,8 @@ def _zero_exposure_rows(data: Dataset) -> NDArray[np.bool_]:
     wrong = (data.offset <= 0) & ~unexposed
     if wrong.any():
         row = int(wrong.argmax())
-        raise InputError(
-            f"{source.column.name}: {_row_name(data, row)} is {data.offset[row]:g}, but {gaps.EXPOSURE_RULE}"
-        )
+        cell = f"{source.column.name}: {_row_name(data, row)}"
+        raise InputError(f"{cell} is {data.offset[row]:g}, but {gaps.EXPOSURE_RULE}")
     return unexposed
 
 
