@@ -13,7 +13,7 @@ from brexbench.io.dataset import Dataset
 from brexbench.io.formats import delimited, libsvm, npy, parquet, sheets, sources
 from brexbench.io.formats.text import Text
 from brexbench.io.tables import roles
-from brexbench.io.tables.header import NoHeaderError
+from brexbench.io.tables.header import NoHeaderError, visual_form
 from brexbench.io.tables.layout import Format
 from brexbench.io.tables.roles import Roles
 from brexbench.io.tables.table import Table
@@ -21,9 +21,9 @@ from brexbench.io.tables.table import Table
 _TABLES = (".csv", ".tsv", ".tab")
 _LIBSVM = (".libsvm", ".svm", ".svmlight")
 _WORKSPACES = (".npz", ".mat")
+_ENCODING_OPTION = messages.either("the encoding", "--encoding")
 _ASSUMED_ENCODING = messages.Message(
-    "the file is not UTF-8, and was read as Windows-1252; if names look wrong, give ",
-    messages.either("the encoding", "--encoding"),
+    "the file is not UTF-8, and was read as Windows-1252; if names look wrong, give ", _ENCODING_OPTION
 )
 
 
@@ -50,6 +50,26 @@ def _read_workspace(stream: BinaryIO, kind: str, requested: Roles, notes: list[s
         return arrays.read(matlab.workspace(stream), requested, notes)
 
 
+def _require_distinct_levels(table: Table) -> None:
+    """Refuse a table whose encoding was assumed, if a wrong assumption could be what makes two cells look the same.
+
+    Levels that look the same are merged. Read as Windows-1252, two Shift-JIS characters may differ only in a left and
+    a right quotation mark, or in a soft hyphen. A curly mark beside a straight one is what people type, and is allowed.
+    """
+    for column, cells in table.texts.items():
+        alike: dict[str, list[str]] = {}
+        for cell in filter(None, dict.fromkeys(cells)):
+            alike.setdefault(visual_form(cell), []).append(cell)
+        for form, spellings in alike.items():
+            unusual = [cell for cell in spellings if cell != form]
+            if len(spellings) > 1 and (len(unusual) > 1 or "\xad" in unusual[0]):
+                fault = (
+                    f"is not UTF-8, and in Windows-1252 {table.title(column)} has the cells {spellings[0][:40]!r} and "
+                    f"{spellings[1][:40]!r}, which would be taken as equal; give "
+                )
+                raise InputError(messages.Message(fault, _ENCODING_OPTION))
+
+
 def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> Table | str:
     """Read a file that is stored row by row. The result is a table, or the unparsed text of a LIBSVM file."""
     if kind == ".xlsx":
@@ -61,9 +81,12 @@ def _read_rows(stream: BinaryIO, kind: str, form: Format, notes: list[str]) -> T
     text = Text(stream, form.encoding)
     if kind in _LIBSVM or (kind not in _TABLES and libsvm.recognises(text.head(1))):
         return "".join(text.blocks())
-    if text.assumed:
-        notes.append(_ASSUMED_ENCODING)
-    return delimited.read(text, form, notes)
+    if not text.assumed:
+        return delimited.read(text, form, notes)
+    notes.append(_ASSUMED_ENCODING)
+    table = delimited.read(text, form, notes)
+    _require_distinct_levels(table)
+    return table
 
 
 def _check_format(form: Format, kind: str) -> None:

@@ -71,6 +71,18 @@ def test_a_file_that_passes_for_windows_1252_keeps_its_levels_apart(encoding, le
     assert len(data.encoding.factors["city"]) == 3 and "read as Windows-1252" in data.notes[0]
 
 
+@pytest.mark.parametrize("levels", [["東", "伯"], ["あ", "く"]])
+def test_levels_that_only_a_wrong_encoding_makes_alike_are_not_merged(levels, tmp_path):
+    (tmp_path / "d.csv").write_text(table_of(levels), "shift_jis")
+    with pytest.raises(InputError, match="would be taken as equal; give the encoding"):
+        readers.read(tmp_path / "d.csv", "y")
+
+
+def test_curly_and_straight_quotes_are_one_level_in_windows_1252(tmp_path):
+    (tmp_path / "d.csv").write_text(table_of(["l’été", "l'été", "x"]), "cp1252")
+    assert readers.read(tmp_path / "d.csv", "y").encoding.factors["city"] == ("l'été", "x")
+
+
 def test_shift_jis_is_read_only_when_it_is_named(brex):
     Path("d.csv").write_text(table_of(["x", "上", "阪"]), "shift_jis")
     fit = ("solve", "d.csv", "--target", "y", "--max-nonzeros", 2, "--output", "m.json")
