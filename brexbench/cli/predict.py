@@ -1,4 +1,4 @@
-"""`brexbench predict`."""
+"""`brexbench predict`, which applies a saved model to the rows of a data file."""
 
 import sys
 from pathlib import Path
@@ -6,24 +6,28 @@ from typing import Annotated
 
 import typer
 
-from brexbench.cli import common, inputs
-from brexbench.core import console, files
+from brexbench.cli import common, inputs, wording
+from brexbench.core import console, files, messages
 from brexbench.core.errors import choice
 
 
-@inputs.grouped
+@inputs.with_option_groups
 def predict(
     model: Annotated[Path, typer.Argument(help="The .json that select, solve or path wrote.", show_default=False)],
     file: inputs.DataFile,
     *,
     output: Annotated[Path | None, typer.Option(help="Write to a .csv or .tsv file, not to standard output.")] = None,
     max_nonzeros: Annotated[
-        int | None, typer.Option(metavar="K", help="Of a path's models, the largest with at most K nonzeros.")
+        int | None, typer.Option(metavar="K", help="From a saved path, use the largest model with at most K nonzeros.")
     ] = None,
     missing: Annotated[
-        str, typer.Option(metavar="error|skip", help="skip: a row with a gap or an unseen level gets no prediction.")
+        str,
+        typer.Option(
+            metavar="error|skip",
+            help="Refuse a row with a missing value or an unseen level, or leave its prediction empty.",
+        ),
     ] = "error",
-    form: inputs.Form,
+    form: inputs.FormatOptions,
 ) -> None:
     """Apply a saved model to new rows. Columns are matched by name."""
     skip = choice("--missing", missing, ("error", "skip")) == "skip"
@@ -37,9 +41,10 @@ def predict(
     with readers.naming(model):
         fitted = saved.read(model, max_nonzeros)
     notes: list[str] = []
-    table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes, skip))
+    with wording.errors_in_flags():
+        table = pd.DataFrame(predictions.predict(fitted, file, Format(**vars(form)), notes, skip))
     for line in notes:
-        console.note(f"note: {line}")
+        console.note(f"note: {messages.in_flags(line)}")
     if output is not None:
         files.write_csv(output, table)
     else:

@@ -1,4 +1,4 @@
-"""`brexbench solve`."""
+"""`brexbench solve`, which fits one sparse model to a data file."""
 
 from typing import Annotated
 
@@ -10,26 +10,32 @@ from brexbench.core import console
 from brexbench.core.errors import InputError
 
 
-@inputs.grouped
+@inputs.with_option_groups
 def solve(
     file: inputs.DataFile,
-    columns: inputs.Columns,
-    objective: inputs.Objective,
+    columns: inputs.ColumnOptions,
+    objective: inputs.ObjectiveOptions,
     *,
-    lambda0: Annotated[float | None, typer.Option(help="The price of a nonzero.")] = None,
-    alpha: Annotated[float | None, typer.Option(help="That price as a share of the empty model's loss.")] = None,
-    max_nonzeros: Annotated[int | None, typer.Option(metavar="K", help="At most K nonzeros; needs no price.")] = None,
+    lambda0: Annotated[float | None, typer.Option(help="The penalty for each nonzero coefficient.")] = None,
+    alpha: Annotated[float | None, typer.Option(help="lambda0 as a fraction of the empty model's loss.")] = None,
+    max_nonzeros: Annotated[
+        int | None, typer.Option(metavar="K", help="Allow at most K nonzeros. Then lambda0 is optional.")
+    ] = None,
     intercept: common.Intercept = False,
     solver: searches.Solver = "swap",
-    time_limit: Annotated[float | None, typer.Option(help="Seconds. swap uses them to search further.")] = None,
-    tree: searches.Tree,
-    order: Annotated[str | None, typer.Option(metavar="best|depth", help="The order of bnb's nodes.")] = None,
+    time_limit: Annotated[
+        float | None, typer.Option(help="The time limit in seconds. swap uses it to search further.")
+    ] = None,
+    tree: searches.TreeOptions,
+    order: Annotated[
+        str | None, typer.Option(metavar="best|depth", help="Whether bnb searches best-first or depth-first.")
+    ] = None,
     option: searches.Options = None,
-    form: inputs.Form,
+    form: inputs.FormatOptions,
     output: common.ModelOutput = None,
     as_json: common.Json = False,
 ) -> None:
-    """Fit a sparse model to a data file, at a price for each nonzero or within a limit on their number."""
+    """Fit a sparse model to a data file, with a penalty for each nonzero or a limit on their number."""
     common.require_output("--output", output, models.OUTPUTS, file)
     options = searches.tree_options(solver, tree, searches.parse_options(option, solver=solver), order)
     searches.require_files(tree, file, output)
@@ -45,14 +51,14 @@ def solve(
     )
     if not {"lambda0", "alpha", "max_nonzeros"} & set(settings):
         raise InputError(
-            "give the price of a nonzero with --lambda0 or --alpha (try --alpha 0.02), or their number with "
+            "give the penalty per nonzero with --lambda0 or --alpha (try --alpha 0.02), or their number with "
             "--max-nonzeros; `brexbench select` needs neither"
         )
     from brexbench.solvers import api
 
-    problem = inputs.problem_of(data, settings)
-    with watching("J0", time_limit, searches.calls_back(solver)) as watch:
-        with searches.users_faults(solver):
+    problem = inputs.build_problem(data, settings)
+    with watching("J0", time_limit, searches.reports_progress(solver)) as watch:
+        with searches.reporting_user_errors(solver):
             result = api.solve(problem, solver, time_limit, watch, **options)
         watch.clear()
         fields = models.with_named_trace(vars(result))
@@ -70,7 +76,7 @@ def solve(
             size += "" if problem.max_nonzeros is None else f" of at most {problem.max_nonzeros}"
             print(f"\nJ0      {result.j0:.10g}, with {size} at lambda0 = {problem.lambda0:.7g}")
             print(f"status  {result.status} ({solver}, {result.seconds:.2g} s)\ngap     {proved}")
-        watch.tell(result.message)
-        inputs.tell_of_table(data, problem, settings)
+        watch.note(result.message)
+        inputs.print_modelling_notes(data, problem, settings)
         models.warn_of_bounds(problem, data, result)
         models.save(output, problem, data, fields, models.coefficients(problem, data, result))

@@ -1,4 +1,4 @@
-"""A matrix, a response and settings in a file of named arrays, and the export of a problem to one."""
+"""Read a matrix, a response and settings from an NPZ or MATLAB file, and export a problem to such a file."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,7 @@ from scipy import sparse
 from brexbench.core import files
 from brexbench.core.errors import InputError, require_memory, suggest
 from brexbench.io.dataset import Dataset, Offset
-from brexbench.io.formats.workspace import Workspace, require_room
+from brexbench.io.formats.workspace import Workspace, require_capacity
 from brexbench.io.tables.encoding import Column
 from brexbench.io.tables.roles import Roles
 
@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from brexbench.core.problem import Problem
 
 _SETTINGS = ("loss", "lambda0", "lambda2", "lower", "upper", "background", "intercept", "standardize")
-# People's own files use these names for other things, so they count only beside the mark that `write` adds.
-_MARKED_SETTINGS = ("max_nonzeros", "keep", "weights", "offset")
-_MARK = "brexbench_instance"
+# People's own files use these names for other things, so they are read only from a file that `write` exported,
+# which it marks with an extra array.
+_EXPORT_ONLY_SETTINGS = ("max_nonzeros", "keep", "weights", "offset")
+_EXPORT_MARKER = "brexbench_instance"
 _CSC_PARTS = ("A_data", "A_indices", "A_indptr", "A_shape")
 _OBJECT = "is a MATLAB object, such as a string or a table, which only MATLAB can read"
 
@@ -30,36 +31,41 @@ def find(names: list[str], wanted: tuple[str, ...]) -> str | None:
     return next(iter(exact or [name for want in wanted for name in names if name.lower() == want.lower()]), None)
 
 
-def _pick(names: list[str], wanted: tuple[str, ...], role: str) -> str:
+def _require_array(names: list[str], wanted: tuple[str, ...], role: str) -> str:
     name = find(names, wanted)
     if name is None:
         raise InputError(f"has no array {' or '.join(map(repr, wanted))} for the {role}; {suggest(wanted[0], names)}")
     return name
 
 
-def _choose(space: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
-    """The file's name for each thing to load. Without a target, that is only the matrix and its names."""
-    names = list(space.variables)
+def _choose_arrays(workspace: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
+    """Decide which arrays to load, as a map from each role to the array's name in the file.
+
+    Without a target, the rows are for a prediction, so neither a response nor a setting is loaded.
+    """
+    names = list(workspace.variables)
     if all(part in names for part in _CSC_PARTS):
         chosen = {part: part for part in _CSC_PARTS}
     else:
-        chosen = {"A": _pick(names, ("A", "X"), "matrix")}
+        chosen = {"A": _require_array(names, ("A", "X"), "matrix")}
     optional = ["feature_names"]
-    added = roles.offset or roles.exposure
-    if added is not None:
-        chosen["offset"] = _pick(names, (added,), "offset" if roles.offset else "exposure")
+    offset_name = roles.offset or roles.exposure
+    if offset_name is not None:
+        chosen["offset"] = _require_array(names, (offset_name,), "offset" if roles.offset else "exposure")
     if roles.target is not None:
-        chosen["y"] = _pick(names, (roles.target,), "response")
-        optional += ["x_true", *_SETTINGS, *(_MARKED_SETTINGS if _MARK in names else ())]
+        chosen["y"] = _require_array(names, (roles.target,), "response")
+        optional += ["x_true", *_SETTINGS, *(_EXPORT_ONLY_SETTINGS if _EXPORT_MARKER in names else ())]
         if roles.weights is not None:
-            chosen["row weights"] = _pick(names, (roles.weights,), "weights")
-        elif "weights" in names and _MARK not in names:
+            chosen["row weights"] = _require_array(names, (roles.weights,), "weights")
+        elif "weights" in names and _EXPORT_MARKER not in names:
             notes.append("the array 'weights' is not used; to weight the rows by it, add --weights weights")
     for name in chosen.values():
-        if not space.variables[name].readable:
+        if not workspace.variables[name].readable:
             raise InputError(f"{name} {_OBJECT}; save it through table2array, double or cellstr")
-    for name in (name for name in optional if name in names and name not in (*chosen, *chosen.values())):
-        if space.variables[name].readable:
+    for name in optional:
+        if name not in names or name in chosen or name in chosen.values():
+            continue
+        if workspace.variables[name].readable:
             chosen[name] = name
         elif name == "loss":
             raise InputError(f"loss {_OBJECT}; save it as char(loss), or leave it out")
@@ -69,12 +75,13 @@ def _choose(space: Workspace, roles: Roles, notes: list[str]) -> dict[str, str]:
 
 
 def _texts(array: Any) -> list[str]:
-    """A text array, or a MATLAB cell array of texts."""
+    """The strings in a text array, or in a MATLAB cell array of texts."""
     items = [np.ravel(item)[0] if np.size(item) else "" for item in np.ravel(array)]
     return [(item.decode() if isinstance(item, bytes) else str(item)).strip() for item in items]
 
 
 def _vector(array: Any) -> Any:
+    """A single row or column, dense or sparse, as a one-dimensional array. Other shapes are left as they are."""
     array = array.toarray() if sparse.issparse(array) and 1 in array.shape else array
     if array.dtype.kind in "OSU":
         return np.array(_texts(array))
@@ -82,6 +89,7 @@ def _vector(array: Any) -> Any:
 
 
 def _matrix(loaded: dict[str, Any]) -> Any:
+    """The design matrix, from the array A or from the four arrays of its compressed sparse column (CSC) form."""
     A = loaded.get("A")
     shape = tuple(int(size) for size in loaded["A_shape"]) if A is None else A.shape
     if A is None or sparse.issparse(A):
@@ -93,7 +101,8 @@ def _matrix(loaded: dict[str, Any]) -> Any:
     return A
 
 
-def _truth(array: Any, columns: int, notes: list[str]) -> Any:
+def _true_coefficients(array: Any, columns: int, notes: list[str]) -> Any:
+    """The array x_true, or None with a note if it cannot be the true coefficients."""
     truth = _vector(array)
     if truth.shape == (columns,) and truth.dtype.kind in "biuf" and np.isfinite(truth).all():
         return truth.astype(float)
@@ -101,11 +110,11 @@ def _truth(array: Any, columns: int, notes: list[str]) -> Any:
     return None
 
 
-def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
-    """The target, weights, offset and exposure name arrays. Without a target, there is no response and no setting."""
-    chosen = _choose(space, roles, notes)
-    require_room({name: space.variables[name] for name in chosen.values()})
-    content = space.load(list(dict.fromkeys(chosen.values())))
+def read(workspace: Workspace, roles: Roles, notes: list[str]) -> Dataset:
+    """Load the data and the settings. Here the target, weights, offset and exposure of `roles` are names of arrays."""
+    chosen = _choose_arrays(workspace, roles, notes)
+    require_capacity({name: workspace.variables[name] for name in chosen.values()})
+    content = workspace.load(list(dict.fromkeys(chosen.values())))
     loaded = {role: content[name] for role, name in chosen.items()}
     A = _matrix(loaded)
     names = _texts(loaded["feature_names"]) if "feature_names" in loaded else None
@@ -124,8 +133,8 @@ def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
         A=A,
         y=vectors.get("y"),
         names=names,
-        planted=_truth(loaded["x_true"], A.shape[1], notes) if "x_true" in loaded else None,
-        first_index=space.first_index,
+        planted=_true_coefficients(loaded["x_true"], A.shape[1], notes) if "x_true" in loaded else None,
+        first_index=workspace.first_index,
         settings=settings,
         weights=vectors.get("row weights"),
         target=chosen.get("y", "y"),
@@ -135,18 +144,23 @@ def read(space: Workspace, roles: Roles, notes: list[str]) -> Dataset:
 
 
 def write(path: Path, problem: "Problem", data: Dataset) -> None:
-    """Export a problem, in a form that `read` takes back whole."""
+    """Export a problem to an NPZ or MATLAB file, from which `read` restores it with all of its settings."""
     from scipy import io
 
     from brexbench.core.operators import as_matrix
 
     suffix = path.suffix.lower()
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
-    # A mask means the same to those who count from 0 and from 1.
+    # The kept columns are stored as a mask, since NumPy counts from 0 and MATLAB from 1.
     keep = np.isin(np.arange(problem.A.shape[1]), problem.keep) if len(problem.keep) else None
-    marked = {"max_nonzeros": problem.max_nonzeros, "keep": keep, "weights": problem.weights, "offset": problem.offset}
-    if any(value is not None for value in marked.values()):
-        content |= {**marked, _MARK: 1}
+    export_only = {
+        "max_nonzeros": problem.max_nonzeros,
+        "keep": keep,
+        "weights": problem.weights,
+        "offset": problem.offset,
+    }
+    if any(value is not None for value in export_only.values()):
+        content |= {**export_only, _EXPORT_MARKER: 1}
     content |= {"x_true": data.planted, "feature_names": data.names}
     A = content["A"] = as_matrix(problem.A)
     if suffix == ".npz" and sparse.issparse(A):

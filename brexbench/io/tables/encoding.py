@@ -1,4 +1,8 @@
-"""From a table's columns to a matrix of features: numbers stay, and a factor becomes dummies."""
+"""The encoding of a table's columns as features: a number is one feature, and a factor becomes dummy variables.
+
+Factors use treatment coding, with a dummy for each level but the first, which is the reference level. An encoding is
+learnt from the training rows and saved with the model, so that new rows get the same features.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,21 +14,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.core.errors import InputError, choice, require_memory, suggest
-from brexbench.io.tables import dates, frames, kinds, levels, measures
+from brexbench.io.tables import conversion, dates, frames, kinds, levels
 from brexbench.io.tables.kinds import Kind
 from brexbench.io.tables.table import Table
 
 
 @dataclass(frozen=True)
 class Column:
-    """How one column becomes features.
+    """How one column of a table becomes features.
 
     Attributes:
-        levels: a factor's values. Each but the first gets a dummy. None for any other column.
+        name: the column's name.
+        levels: the levels of a factor, of which each but the first gets a dummy. It is None for any other column.
         sign: the percent or currency sign that its numbers carried.
-        unit: the unit that followed its numbers.
-        date_order: how its dates were written, if it is a column of dates or times. They become numbers of days.
-        share: whether a workbook showed it as percentages, so that 45% was 0.45. With the sign "%" it was 45.
+        unit: the unit that followed its numbers, such as "mg".
+        date_order: how its dates were written, if it holds dates or times. They become numbers of days.
+        share: whether a workbook formatted it as percentages, so that 45% was read as 0.45. The text "45%" is read as
+            45 instead, and sets `sign`.
     """
 
     name: str
@@ -36,42 +42,46 @@ class Column:
 
     @property
     def features(self) -> list[str]:
+        """The names of its features, such as `dose` or `site=south`."""
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
     @property
     def reference(self) -> str | None:
-        """The level that a factor's dummies are measured against, unless each level has one."""
+        """The reference level of a factor. It is None for other columns, and if every level has a dummy."""
         return self.levels[0] if self.levels and self.levels[0] != levels.NO_LEVEL else None
 
-    def numbers(self, table: Table, place: int, hint: str = "", allow_gaps: bool = False) -> NDArray[np.float64]:
-        """The values of a column that is no factor, from this place in a table."""
+    def numbers(self, table: Table, position: int, hint: str = "", allow_missing: bool = False) -> NDArray[np.float64]:
+        """Read this numeric column from a position in a table, on the scale that it had in the training rows.
+
+        `hint` is appended to the error for a cell that is not a number.
+        """
         if self.date_order:
-            return measures.days(table, place, self.date_order, hint, allow_gaps=allow_gaps)
-        values = measures.numeric(table, place, hint, unit=self.unit, allow_gaps=allow_gaps)
-        if self.sign == "%" and place in table.shares and not measures.sign_of(table, place):
+            return conversion.days(table, position, self.date_order, hint, allow_missing=allow_missing)
+        values = conversion.numeric(table, position, hint, unit=self.unit, allow_missing=allow_missing)
+        if self.sign == "%" and position in table.percent_formatted and not conversion.sign_of(table, position):
             return values * 100
         fitted = "%" if self.share else self.sign or self.unit
-        found = measures.sign_of(table, place) if fitted else ""
+        found = conversion.sign_of(table, position) if fitted else ""
         if found not in ("", fitted):
-            raise InputError(f"{table.title(place)} is in {found}, but the model was fitted in {fitted}")
+            raise InputError(f"{table.title(position)} is in {found}, but the model was fitted in {fitted}")
         return values / 100 if self.share and found else values
 
-    def fill(self, block: NDArray[np.float64], table: Table, place: int, unseen: str) -> None:
-        """Write the features into a block of zeros."""
+    def write_features(self, block: NDArray[np.float64], table: Table, position: int, unseen: str) -> None:
+        """Write this column's features into `block`, which must hold zeros. `unseen` is as in `Encoding.apply`."""
         if self.levels is None:
-            block[:, 0] = self.numbers(table, place, allow_gaps=unseen == "nan")
+            block[:, 0] = self.numbers(table, position, allow_missing=unseen == "nan")
             return
-        codes = levels.codes(table, place, self.levels)
-        refused = codes == levels.GAP if unseen == "zero" else codes < 0
+        codes = levels.codes(table, position, self.levels)
+        refused = codes == levels.MISSING_CODE if unseen == "zero" else codes < 0
         if unseen != "nan" and refused.any():
             row = int(refused.argmax())
-            raise InputError(levels.fault(table, row, place, codes[row], self.levels))
+            raise InputError(levels.fault(table, row, position, codes[row], self.levels))
         rows = np.flatnonzero(codes > 0)
         block[rows, codes[rows] - 1] = 1.0
         block[refused] = np.nan
 
     def to_json(self) -> dict[str, Any]:
-        """The fields that version 1 of a saved model lacks are written only where they are set."""
+        """The column as it is saved. A field that version 1 of model.json lacks is written only if it is set."""
         stored = {"name": self.name, "levels": self.levels and list(self.levels), "sign": self.sign}
         added = {"unit": self.unit, "date_order": self.date_order, "share": self.share}
         return stored | {key: value for key, value in added.items() if value}
@@ -84,17 +94,31 @@ class Column:
 
 @dataclass(frozen=True)
 class Encoding:
-    """The columns behind a matrix of features, in order."""
+    """How a table's columns become a matrix of features.
+
+    Attributes:
+        columns: the encoding of each column, in the order of the features.
+
+    Example:
+        >>> import pandas as pd
+        >>> from brexbench.io.tables.encoding import Column, Encoding
+        >>> encoding = Encoding((Column("dose"), Column("site", levels=("north", "south"))))
+        >>> encoding.names
+        ['dose', 'site=south']
+        >>> encoding.apply(pd.DataFrame({"site": ["south", "north"], "dose": [5, 7]})).tolist()
+        [[5.0, 1.0], [7.0, 0.0]]
+    """
 
     columns: tuple[Column, ...]
 
     @classmethod
     def of_numbers(cls, names: Iterable[str]) -> "Encoding":
-        """Each column is a feature as it stands."""
+        """The encoding in which each of these columns is one feature, unchanged."""
         return cls(tuple(map(Column, names)))
 
     @cached_property
     def names(self) -> list[str]:
+        """The name of each feature."""
         return [feature for column in self.columns for feature in column.features]
 
     @property  # not cached, since earlier pickles hold another value under this name
@@ -109,7 +133,10 @@ class Encoding:
         return {column.name: column.levels for column in self.columns if column.levels is not None}
 
     def indices(self, role: str, wanted: Iterable[str]) -> list[int]:
-        """The features that these names stand for. A factor's name stands for all of its dummies."""
+        """The indices of the features with these names. A factor's name stands for all of its dummies.
+
+        `role` is the argument that gave the names, which an error mentions.
+        """
         sources = [self.columns[owner].name for owner in self.owners]
         chosen = set()
         for name in wanted:
@@ -125,31 +152,37 @@ class Encoding:
         return Encoding(tuple(self.columns[owner] for owner in np.unique(self.owners[list(features)])))
 
     def apply(self, frame: Any, features: Sequence[int] | None = None, unseen: str = "error") -> NDArray[np.float64]:
-        """These features (by default all) of new rows, a DataFrame or Table. Only their columns are needed.
+        """Compute the features of new rows.
 
         Args:
-            unseen: "error" refuses a gap and a level that has no code. "nan" makes the features of that cell NaN.
-                "zero" takes such a level for the first one, and refuses a gap.
+            frame: a DataFrame or a Table. Its columns are matched by name, and only those that are used must be there.
+            features: the indices of the features to compute. The default is all of them.
+            unseen: what to do with a level that the training rows did not have. "error" refuses it, "zero" treats it as
+                the reference level, and "nan" makes its features NaN. A missing value is NaN with "nan", and is refused
+                otherwise.
+
+        Returns:
+            A matrix with a column for each of the features.
         """
         choice("unseen", unseen, ("error", "nan", "zero"))
         table = frame if isinstance(frame, Table) else frames.to_table(frame)
         features = range(len(self.names)) if features is None else features
         wanted = [self.names[j] for j in features]
         needed = self.behind(features)
-        places = table.header.locate([column.name for column in needed.columns])
-        A = needed.matrix(table, places, unseen)
-        position = {name: j for j, name in enumerate(needed.names)}
-        return A if wanted == needed.names else A[:, [position[name] for name in wanted]]
+        positions = table.header.locate([column.name for column in needed.columns])
+        A = needed.matrix(table, positions, unseen)
+        index_of = {name: j for j, name in enumerate(needed.names)}
+        return A if wanted == needed.names else A[:, [index_of[name] for name in wanted]]
 
-    def matrix(self, table: Table, places: Sequence[int], unseen: str = "error") -> NDArray[np.float64]:
-        """The features, from the table's columns at these places. It is read-only, so a Problem need not copy it."""
+    def matrix(self, table: Table, positions: Sequence[int], unseen: str = "error") -> NDArray[np.float64]:
+        """Compute the features from the columns at these positions. The result is read-only, to save a copy."""
         shape = len(table.rows), len(self.names)
         require_memory(8.0 * shape[0] * shape[1], f"a matrix of {shape[0]} rows and {shape[1]} features")
         A = np.zeros(shape, order="F")
         start = 0
-        for column, place in zip(self.columns, places, strict=True):
+        for column, position in zip(self.columns, positions, strict=True):
             end = start + len(column.features)
-            column.fill(A[:, start:end], table, place, unseen)
+            column.write_features(A[:, start:end], table, position, unseen)
             start = end
         A.flags.writeable = False
         return A
@@ -162,32 +195,39 @@ class Encoding:
         return cls(tuple(map(Column.from_json, columns)))
 
 
-def learn_measure(table: Table, place: int, kind: Kind, hint: str, whole: Table | None = None) -> Column:
-    """A column that is no factor. `hint` is added to the error for a stray word."""
-    column = Column(table.names[place])
+def learn_numeric_column(table: Table, position: int, kind: Kind, hint: str, all_rows: Table | None = None) -> Column:
+    """Learn the unit, sign or date order of a column that is not a factor, and check that every cell can be read.
+
+    `hint` is appended to the error for a cell that is not a number. `all_rows` is as in `learn`.
+    """
+    column = Column(table.names[position])
     if kind is Kind.DATES:
-        column = replace(column, date_order=dates.orders(kinds.words_of(whole or table, place))[0])
+        column = replace(column, date_order=dates.possible_orders(kinds.word_counts(all_rows or table, position))[0])
     elif kind is Kind.QUANTITIES:
-        column = replace(column, unit=measures.unit_of(whole or table, place))
-    column.numbers(table, place, hint)
+        column = replace(column, unit=conversion.unit_of(all_rows or table, position))
+    column.numbers(table, position, hint)  # raises an error at the first cell that cannot be read
     if kind is not Kind.NUMBERS:
         return column
-    sign = measures.sign_of(table, place)
-    return replace(column, sign=sign, share=place in table.shares and not sign)
+    sign = conversion.sign_of(table, position)
+    return replace(column, sign=sign, share=position in table.percent_formatted and not sign)
 
 
-def _learn(table: Table, place: int, kind: Kind, whole: Table | None) -> Column:
+def _learn(table: Table, position: int, kind: Kind, all_rows: Table | None) -> Column:
     if kind.is_factor:
-        return Column(table.names[place], levels.learn(table, place, kind))
-    return learn_measure(table, place, kind, f"; mend the cell, or {table.leave_out([place])}", whole)
+        return Column(table.names[position], levels.learn(table, position, kind))
+    return learn_numeric_column(table, position, kind, f"; mend the cell, or {table.drop_advice([position])}", all_rows)
 
 
-def learn(table: Table, columns: dict[int, Kind], whole: Table | None = None) -> Encoding:
-    """The encoding of these columns of a table. Only a factor may have gaps, which become a level.
+def learn(table: Table, columns: dict[int, Kind], all_rows: Table | None = None) -> Encoding:
+    """Learn the encoding of some columns of a table. Only a factor may have missing values, which become a level.
 
-    If rows were left out, `whole` still has them: they may be what shows that the month comes before the day.
+    Args:
+        table: the training rows.
+        columns: the kind of each column, by its position.
+        all_rows: the table before incomplete rows were dropped. Those rows may be the only ones that show whether the
+            month comes before the day.
     """
-    encoding = Encoding(tuple(_learn(table, place, kind, whole) for place, kind in columns.items()))
+    encoding = Encoding(tuple(_learn(table, position, kind, all_rows) for position, kind in columns.items()))
     repeated = [name for name, count in Counter(encoding.names).items() if count > 1]
     if repeated:
         raise InputError(f"two features would be called {repeated[0]!r}; rename one of their columns")

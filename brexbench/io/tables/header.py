@@ -1,4 +1,4 @@
-"""The names of a table's columns, and which column a name stands for."""
+"""Give a table's columns distinct names, and look a column up by its name or number."""
 
 import unicodedata
 from collections import Counter
@@ -8,23 +8,25 @@ from functools import cached_property
 from brexbench.core.errors import InputError, guess, suggest
 
 # Zero-width spaces, marks of direction and soft hyphens vanish, and no-break spaces and curly quotes become plain.
-_UNSEEN = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
+_LOOKALIKES = str.maketrans("\xa0\u202f‘’“”", "  ''\"\"", "\u200b\u200e\u200f\u2060\ufeff\xad")
 
 
-def as_seen(text: str) -> str:
-    """One spelling for texts that look the same, such as ü as one character and as u with two dots."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_UNSEEN)).strip()
+def visual_form(text: str) -> str:
+    """A canonical form for texts that look the same, such as ü as one character and as u with a combining mark."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
 
 
-class Unnamed(InputError):
+class NoHeaderError(InputError):
     """A column was asked for by its name, in a table that has no header."""
 
 
 def _folded(name: str) -> str:
-    return as_seen(name).casefold()
+    """The form in which names are compared when there is no exact match."""
+    return visual_form(name).casefold()
 
 
 def _grouped(keys: Iterable[str]) -> dict[str, list[int]]:
+    """The columns that have each key."""
     columns: dict[str, list[int]] = {}
     for column, key in enumerate(keys):
         if key:
@@ -32,12 +34,12 @@ def _grouped(keys: Iterable[str]) -> dict[str, list[int]]:
     return columns
 
 
-def _which(name: str, columns: list[int]) -> str:
+def _ambiguity(name: str, columns: list[int]) -> str:
     return f"{name!r} could be column {' or '.join(str(column + 1) for column in columns)}"
 
 
-def each(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
-    """What these names stand for. One that is unknown may be several, with commas between them."""
+def resolve_names(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
+    """The union of what `find` returns for each name. An unknown name is tried as a comma-separated list."""
     found: set[int] = set()
     for name in wanted:
         try:
@@ -45,16 +47,17 @@ def each(wanted: Sequence[str], find: Callable[[str], list[int]]) -> set[int]:
         except InputError:
             if "," not in name:
                 raise
-            found |= each(name.split(","), find)
+            found |= resolve_names(name.split(","), find)
     return found
 
 
 class Header:
-    """Finds the columns of a file, a matrix or a DataFrame. Letter case counts only where it tells two apart.
+    """Looks up the columns of a file, a matrix or a DataFrame. Letter case matters only where it tells two apart.
 
     Attributes:
-        headings: as they were given, so some may be empty or equal; None if there are none.
-        names: one for each column, all distinct.
+        headings: the header's cells as they were given, which may be empty or repeated. It is None if there is no
+            header.
+        names: a distinct name for each column.
     """
 
     def __init__(self, headings: Sequence[str] | None, width: int) -> None:
@@ -72,22 +75,22 @@ class Header:
         return _grouped(map(_folded, self.headings or []))
 
     def _matches(self, name: str, taken: Collection[int] = ()) -> list[int]:
-        """The columns of just this name or, failing that, those not `taken` whose names look like it."""
+        """The columns with exactly this name or, if there are none, those not `taken` whose names look the same."""
         return self._exact.get(name) or [j for j in self._alike.get(_folded(name), []) if j not in taken]
 
     def find(self, role: str, wanted: str) -> int:
-        """The column that a flag gives by its name, or by its number from 1 (−1 is the last)."""
+        """The position of the column with this name, or this number from 1 (−1 is the last). Errors name the `role`."""
         name = wanted.strip()
         width = len(self.names)
         matches = self._matches(name)
         if len(matches) > 1:
-            raise InputError.about(role, _which(wanted, matches))
+            raise InputError.about(role, _ambiguity(wanted, matches))
         if matches:
             return matches[0]
         if name.removeprefix("-").isdecimal() and len(name) < 12 and 0 < abs(int(name)) <= width:
             return int(name) - 1 if int(name) > 0 else width + int(name)
         if self.headings is None:
-            raise Unnamed.about(
+            raise NoHeaderError.about(
                 role,
                 f"no header was seen, so give a column number from 1 to {width}, not {wanted!r}; "
                 "if the first row does hold the names, add --header",
@@ -95,23 +98,24 @@ class Header:
         raise InputError.about(role, f"there is no column {wanted!r}; {suggest(wanted, filter(None, self.headings))}")
 
     def find_all(self, role: str, wanted: Sequence[str]) -> set[int]:
-        return each(wanted, lambda name: [self.find(role, name)])
+        return resolve_names(wanted, lambda name: [self.find(role, name)])
 
     def locate(self, needed: Sequence[str]) -> list[int]:
-        """Where the columns of a model are."""
+        """The position of each column that a model needs. They are matched by name, and never by number."""
         taken = {column for name in needed for column in self._exact.get(name, [])}
-        places = []
+        positions = []
         absent = []
         for name in needed:
             matches = self._matches(name, taken)
             if len(matches) > 1:
-                raise InputError(_which(name, matches))
-            places += matches
-            absent += [] if matches else [name]
+                raise InputError(_ambiguity(name, matches))
+            positions += matches
+            if not matches:
+                absent.append(name)
         if absent:
             listed = ", ".join(map(repr, absent[:20]))
-            raise InputError(f"has no column {listed}, which the model needs{self._hint(absent[0], places)}")
-        return places
+            raise InputError(f"has no column {listed}, which the model needs{self._hint(absent[0], positions)}")
+        return positions
 
     def _hint(self, absent: str, used: list[int]) -> str:
         if not self.headings:

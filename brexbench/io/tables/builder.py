@@ -1,4 +1,4 @@
-"""Collect a table's rows, a block at a time, in 8 bytes for each plain number."""
+"""Build a Table from rows of text, a block at a time, and detect the decimal mark of its numbers."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -15,10 +15,11 @@ from brexbench.io.tables.table import Table, Texts, parse_cells
 
 
 class DecimalVote:
-    """Which decimal mark a file uses, by the cells that can be read in only one way."""
+    """Detects a file's decimal mark by a majority vote of the cells that are numbers under only one mark."""
 
     def __init__(self, layout: Layout, delimiter: str) -> None:
-        self._skipped = int(layout.headings is not None and bool(ROW_NAMES.fullmatch(layout.headings[0])))
+        has_row_names = layout.headings is not None and ROW_NAMES.fullmatch(layout.headings[0])
+        self._first_column = 1 if has_row_names else 0  # R's row names, such as 7.1, are not numbers
         self._delimiter = delimiter
         self._votes: Counter[str] = Counter()
         self._doubtful: dict[int, tuple[int, str]] = {}
@@ -26,8 +27,8 @@ class DecimalVote:
     def count(self, rows: Iterable[Row]) -> None:
         for line, cells in rows:
             for column, cell in enumerate(cells):
-                if ("." in cell or "," in cell) and column >= self._skipped:
-                    marks = numbers.possible_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
+                if ("." in cell or "," in cell) and column >= self._first_column:
+                    marks = numbers.possible_decimal_marks(cell if cell[-1].isdigit() else units.split(cell)[0])
                     if len(marks) == 1:
                         self._votes[marks] += 1
                     # 1.234 is a plain decimal, except where semicolons hint at a locale that groups with points.
@@ -44,27 +45,36 @@ class DecimalVote:
 
     @property
     def ambiguous(self) -> dict[int, tuple[int, str]]:
-        """If no cell tells, each column's first line and cell that could be read either way."""
+        """If no cell has voted, the line and text of each column's first cell that could be read either way."""
         return {} if self._votes else self._doubtful
 
 
-class Grid:
-    def __init__(self, layout: Layout, most_rows: int, decimal: str, factors: Sequence[str]) -> None:
-        require_memory(16.0 * most_rows * layout.width, f"a table of {most_rows} rows and {layout.width} columns")
+class TableBuilder:
+    """Collects rows into a Table. A plain number takes 8 bytes, and text is kept only for columns that need it.
+
+    Args:
+        layout: the table's header and width.
+        max_rows: an upper bound on the number of rows.
+        decimal: the decimal mark.
+        factors: the names or numbers of columns whose cells keep their spelling, since the levels 3.1 and 3.10 differ.
+    """
+
+    def __init__(self, layout: Layout, max_rows: int, decimal: str, factors: Sequence[str]) -> None:
+        require_memory(16.0 * max_rows * layout.width, f"a table of {max_rows} rows and {layout.width} columns")
         self.layout = layout
         self.decimal = decimal
-        self._values = np.empty((most_rows, layout.width), order="F")
-        self._lines = np.empty(most_rows, np.int64)
+        self._values = np.empty((max_rows, layout.width), order="F")
+        self._lines = np.empty(max_rows, np.int64)
         self._texts: dict[int, Texts] = {}
         self._size = 0
-        self._spelt: set[int] = set()
+        self._keep_spelling: set[int] = set()
         header = Header(layout.headings, layout.width)
         for name in {*factors, *",".join(factors).split(",")} - {""}:
-            with suppress(InputError):  # which is raised again where the columns get their roles
-                self._spelt.add(header.find("factor", name))
+            with suppress(InputError):  # an unknown name is reported later, when the columns get their roles
+                self._keep_spelling.add(header.find("factor", name))
 
     def add_rows(self, rows: Sequence[Row]) -> list[int]:
-        """Add rows of text, and tell which columns held more than plain numbers. Short rows end in missing cells."""
+        """Add rows of text, and return the columns that held more than plain numbers. Short rows are padded."""
         width = self.layout.width
         flat: list[str] = []
         for line, cells in rows:
@@ -73,31 +83,32 @@ class Grid:
             flat += cells[:width] + [""] * (width - len(cells))
         values = np.array(numbers.parse_plain(flat, self.decimal)).reshape(len(rows), width)
         plain = np.isfinite(values).all(axis=0)
-        plain[list(self._spelt)] = False
+        plain[list(self._keep_spelling)] = False
         if not self._size:  # codes such as 01 keep their spelling, if the first rows show them
-            plain[[index % width for index, cell in enumerate(flat) if numbers.is_code(cell)]] = False
-        odd = np.flatnonzero(~plain).tolist()
-        self.add([line for line, _ in rows], values, {column: flat[column::width] for column in odd})
-        return odd
+            plain[[index % width for index, cell in enumerate(flat) if numbers.has_leading_zero(cell)]] = False
+        text_columns = np.flatnonzero(~plain).tolist()
+        self.add([line for line, _ in rows], values, {column: flat[column::width] for column in text_columns})
+        return text_columns
 
     def add(self, lines: Sequence[int], values: NDArray[np.float64], words: dict[int, list[str]]) -> None:
-        """Add rows of numbers. The columns in `words` are still text."""
+        """Add rows that are already parsed as numbers, except for the columns whose cells are given in `words`."""
         block = slice(self._size, self._size + len(lines))
         self._values[block] = values
         self._lines[block] = lines
         for column, cells in words.items():
             if column not in self._texts:
                 self._texts[column] = np.full(len(self._lines), None, dtype=object)
-            parsed = parse_cells(cells, self.decimal, column in self._spelt)
+            parsed = parse_cells(cells, self.decimal, column in self._keep_spelling)
             self._values[block, column], self._texts[column][block] = parsed
         self._size = block.stop
 
     def table(self, ambiguous: dict[int, tuple[int, str]]) -> Table:
+        """The finished table. `ambiguous` comes from the DecimalVote."""
         texts = {column: cells[: self._size] for column, cells in self._texts.items()}
         values = self._values[: self._size]
         lines = self._lines[: self._size]
         table = Table(self.layout.headings, values, texts, lines, decimal=self.decimal, ambiguous=ambiguous)
-        doubt = table.doubt_of_row_names(0) if self.layout.short_header else None
+        doubt = table.why_not_row_names(0) if self.layout.short_header else None
         if doubt:
             raise InputError(
                 f"the header has {self.layout.width - 1} names for {self.layout.width} columns, and the first column "
