@@ -142,7 +142,7 @@ def load(
     Returns:
         The data and the arguments. A flag takes precedence over a setting that an NPZ or MATLAB file holds.
     """
-    startup.load_solvers()
+    startup.preload("brexbench.solvers.api")
     from brexbench.core import losses
     from brexbench.io.readers import read
 

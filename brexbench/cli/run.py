@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from brexbench.cli import startup
 from brexbench.cli.common import RESULTS, Out
 from brexbench.cli.compare import MaxSlowdown, Tolerance, limits_from
 from brexbench.core.errors import InputError
@@ -48,6 +49,7 @@ def run(
     no_plots: Annotated[bool, typer.Option("--no-plots", help="Write only the tables.")] = False,
 ) -> None:
     """Run benchmarks, reusing what is stored, and write their tables and plots."""
+    startup.preload("brexbench.bench.api", "brexbench.cli.against", "brexbench.cli.results")
     from brexbench.bench import api
     from brexbench.bench.running import progress
     from brexbench.cli import campaigns, results

@@ -1,4 +1,4 @@
-"""Import the solvers quickly. For a small table, importing takes nearly all of a command's time."""
+"""Import quickly. For a small table or for stored runs, importing takes nearly all of a command's time."""
 
 import gc
 from functools import cache
@@ -6,14 +6,15 @@ from importlib import import_module
 
 
 @cache
-def load_solvers() -> None:
-    """Import the solvers with the garbage collector off, and exempt their objects from later collections.
+def preload(*modules: str) -> None:
+    """Import these modules with the garbage collector off, and exempt their objects from later collections.
 
     Importing creates many objects and no garbage, so scanning them during the import and at exit would be wasted.
     """
     gc.disable()
     try:
-        import_module("brexbench.solvers.api")
+        for module in modules:
+            import_module(module)
     finally:
         gc.freeze()
         gc.enable()

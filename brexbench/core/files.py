@@ -14,10 +14,10 @@ from brexbench.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-# The encodings that are read without being named, in order of preference. "utf_16" is that with a byte-order mark.
+# The encodings that are read without being named, in order of preference. "utf_32" and "utf_16" have a mark.
 _UNMARKED_UTF_16 = ("utf_16_le", "utf_16_be")
 WINDOWS_1252 = "cp1252"
-_ENCODINGS = ("utf_8", "utf_16", *_UNMARKED_UTF_16, WINDOWS_1252)
+_ENCODINGS = ("utf_8", "utf_32", "utf_16", *_UNMARKED_UTF_16, WINDOWS_1252)
 _SEPARATOR = re.compile(r"[\t\n\r ,;]")
 PADDING = "\x1a\0"  # DOS ends a file with the first, and some transfers fill it up with the second
 UNKNOWN_ENCODING = "holds NUL bytes, or is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"

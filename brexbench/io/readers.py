@@ -211,6 +211,13 @@ def read(
     return replace(data, notes=tuple(notes))
 
 
+def read_table(path: Path, form: Format) -> Table | None:
+    """Read a file as a table whose columns have no roles. The result is None if the file holds arrays instead."""
+    with naming(path):
+        content = _read_content(path, form, Roles(target="y"), [])
+    return content if isinstance(content, Table) else None
+
+
 def read_new_rows(
     path: Path, form: Format, requested: Roles, libsvm_base: int | None, notes: list[str]
 ) -> tuple[Table | Dataset, bool]:

@@ -12,7 +12,6 @@ from brexbench.core.errors import InputError
 from brexbench.core.result import STATUSES
 from brexbench.io import readers
 from brexbench.io.tables.layout import Format
-from brexbench.io.tables.roles import Roles
 from brexbench.io.tables.table import Table
 
 # A run's cells by column. Each is a float, a text, or None if it is empty.
@@ -65,11 +64,8 @@ def _cells(table: Table, column: int) -> list[Any]:
 
 def read(path: Path) -> list[Row]:
     """The runs of a file, which may be several runs.csv that were joined with their headers."""
-    with readers.naming(path):
-        table, _ = readers.read_new_rows(
-            path, Format(header=True, expected=_REQUIRED, factors=_NAMES), Roles(), None, []
-        )
-    if not isinstance(table, Table) or not set(_REQUIRED) <= set(table.names):
+    table = readers.read_table(path, Format(header=True, expected=_REQUIRED, factors=_NAMES))
+    if table is None or not set(_REQUIRED) <= set(table.names):
         raise InputError(f"{path} should be a runs.csv, with the columns {', '.join(_REQUIRED)}")
     names = table.names
     rows = []
