@@ -7,10 +7,10 @@ from brexbench.core.result import Result
 from brexbench.core.schema import Count
 from brexbench.solvers import proximal
 from brexbench.solvers.brex import graduation, methods
+from brexbench.solvers.brex.block_newton import BlockNewtonDescent
 from brexbench.solvers.brex.descent import Descent
 from brexbench.solvers.brex.graduation import Schedule
 from brexbench.solvers.brex.penalty import Penalty
-from brexbench.solvers.brex.spikes import SpikeDescent
 
 
 class Options(proximal.RelaxationOptions):
@@ -53,7 +53,7 @@ class _Passes:
 def _solve(design: Design, clock: Clock, options: Options) -> Result:
     beta, remark = proximal.beta_of(design, options, reweighted=True)
     if operators.is_blur(design.A):
-        passes = _Passes(SpikeDescent(design, options, clock), beta, options)
+        passes = _Passes(BlockNewtonDescent(design, options, clock), beta, options)
         passes.graduated(graduation.BY_ROUNDS)
     elif options.momentum or not design.is_matrix:
         descent = proximal.new_descent(design, options, clock, momentum=True)

@@ -9,9 +9,9 @@ from brexbench.bench.report import optima
 from brexbench.bench.storage.scores import jaccard
 from brexbench.core.clock import Clock
 from brexbench.core.design import design_of
+from brexbench.solvers.brex.block_newton import BlockNewtonDescent
 from brexbench.solvers.brex.descent import DescentOptions
 from brexbench.solvers.brex.relaxation import box_by_side
-from brexbench.solvers.brex.spikes import SpikeDescent
 from brexbench.solvers.brex.updates import WeightedL1
 from tests.conftest import SHARED, paper_problem
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
@@ -113,7 +113,7 @@ def test_rounds_solve_the_weighted_problem_as_scipy_does(blur, loss, terms):
     design, n = design_of(problem), blur.shape[1]
     weights = np.random.default_rng(1).uniform(0.5, 1, (2, design.size)) * design.penalised
     weights *= 0.1 * np.abs(problem.gradient(np.zeros(n))).max()
-    descent = SpikeDescent(design, DescentOptions(), Clock())
+    descent = BlockNewtonDescent(design, DescentOptions(), Clock())
     descent.restart(design.empty())
     l1 = WeightedL1(weights, box_by_side(design))
     assert descent.minimise(l1, 1e-10, 2000) == "converged"

@@ -15,8 +15,8 @@ from brexbench.solvers.brex import methods, relaxation
 from brexbench.solvers.brex.descent import DescentOptions
 from brexbench.solvers.brex.screened import ScreenedDescent
 from brexbench.solvers.local_search import reduced, slabs, widths
+from brexbench.solvers.local_search.addition_check import AdditionCheck
 from brexbench.solvers.local_search.fit import Fit, evaluated, fit_point
-from brexbench.solvers.local_search.scrutiny import Scrutiny
 from brexbench.solvers.local_search.walk import Tally, Walk
 
 # FBS only has to come near a good support, and less near where a tree search follows.
@@ -36,7 +36,7 @@ def warm_up(*_: object) -> None:
 @cache
 def _exercise() -> None:
     design = Design(Problem(np.ones((2, 2)), [0.0, 1.0], lambda0=1.0))
-    Scrutiny(design, fit_point(design, np.ones(2), Clock()), Clock())
+    AdditionCheck(design, fit_point(design, np.ones(2), Clock()), Clock())
 
 
 def _fbs(design: Design, at: Fit, options: DescentOptions, clock: Clock) -> Floats:

@@ -12,9 +12,9 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline
 from brexbench.solvers.local_search import widths
+from brexbench.solvers.local_search.addition_check import AdditionCheck, heavy_tailed
 from brexbench.solvers.local_search.fit import Fit, fit, fit_point, to_beat
 from brexbench.solvers.local_search.moves import CANDIDATES, NONE, NOTHING, Move, Neighbourhood, apply
-from brexbench.solvers.local_search.scrutiny import Scrutiny, heavy_tailed
 
 # A restart drops up to this many columns and adds up to this many: enough to leave a minimum, and few to repair.
 _MOST_DROPPED, _MOST_ADDED = 4, 3
@@ -28,7 +28,7 @@ _CEILING = 0.15
 _DRIFT, _FINAL_DRIFT = 0.5, 0.02
 # A batch has up to one move for this many columns.
 _COLUMNS_PER_MOVE = 4
-# Scrutiny stops at this many hidden columns, and takes the best.
+# AdditionCheck stops at this many hidden columns, and takes the best.
 _HIDDEN = 8
 # The supports that are remembered, about 50 MB.
 _REMEMBERED = 500_000
@@ -199,7 +199,7 @@ class Walk:
             at = self._scrutinised = self.best
             # At the size limit an added column must replace one, so it should be worth a good part of the weakest.
             price = design.lambda0 if at.size < design.most else max(design.lambda0, self._price / 2)
-            scrutiny = Scrutiny(design, at, self.clock)
+            scrutiny = AdditionCheck(design, at, self.clock)
             found = list(islice(scrutiny.additions(price + at.j0 - to_beat(design, at.j0)), _HIDDEN))
             self.complete = scrutiny.complete
             better = min(map(self.shrunk, found), key=lambda trial: trial.j0, default=at)

@@ -8,9 +8,9 @@ import numpy as np
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, Separable
 from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.solvers.brex.block_newton import BlockNewtonDescent
 from brexbench.solvers.brex.descent import DescentOptions
 from brexbench.solvers.brex.relaxation import box_by_side
-from brexbench.solvers.brex.spikes import SpikeDescent
 from brexbench.solvers.brex.updates import WeightedL1
 from brexbench.solvers.local_search.fit import PROGRESS
 from brexbench.solvers.local_search.restarts import LocalSearch
@@ -42,7 +42,7 @@ class WindowSearch:
         self.moves = 0
         self._blur = design.A
         self._rng = np.random.default_rng(seed)
-        self._descent = SpikeDescent(design, _REFIT, clock.child())
+        self._descent = BlockNewtonDescent(design, _REFIT, clock.child())
         self.x = self._descent.x
         self.x[:] = start
         self._near, self._cut, self._uncut = (self._blur.patches(cut) for cut in (_NEAR, _CUT, 0.0))

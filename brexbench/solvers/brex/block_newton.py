@@ -194,7 +194,7 @@ def _sweep(atoms: _Atoms, tiles: _Tiles, shift: int) -> None:
         start = end
 
 
-class SpikeDescent(Descent):
+class BlockNewtonDescent(Descent):
     """An iteration is a round."""
 
     def __init__(self, design: Design, options: DescentOptions, clock: "Clock") -> None:

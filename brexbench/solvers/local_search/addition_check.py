@@ -43,7 +43,7 @@ def heavy_tailed(design: Design) -> bool:
     return bool((_peaks(design) * np.sqrt(design.rows) > _HEAVY * design.norms).any())
 
 
-class Scrutiny:
+class AdditionCheck:
     """The additions to one fit. `complete` turns False if some had to be left untried."""
 
     def __init__(self, design: Design, at: Fit, clock: Clock) -> None:
