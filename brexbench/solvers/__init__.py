@@ -1,1 +1,4 @@
-"""The methods. Each module has `Options` and `solve`, and may have `check` and `warm_up`: see `registry`."""
+"""The solvers. `registry` lists them by name, and `api.solve` runs any of them.
+
+Each solver's module defines `SOLVER`, which is an instance of `protocol.Solver`.
+"""

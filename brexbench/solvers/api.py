@@ -1,4 +1,4 @@
-"""`solve`: one function in front of every method."""
+"""The function `solve`, and its steps: find the solver, validate its options, compile it, time it, check its answer."""
 
 import math
 import os
@@ -17,6 +17,7 @@ from brexbench.core.clock import Callback, Clock
 from brexbench.core.errors import InputError, choice
 from brexbench.core.problem import Problem
 from brexbench.core.result import GAP, STATUSES, Progress, Result
+from brexbench.core.schema import Settings
 from brexbench.solvers import compiling, registry, starts
 from brexbench.solvers.plugins import finding
 from brexbench.solvers.plugins.calling import UserSolver
@@ -24,26 +25,29 @@ from brexbench.solvers.protocol import Solver
 
 
 @cache
-def _libraries(solver: str, packages: tuple[str, ...]) -> ThreadpoolController:
-    """The BLAS libraries that are loaded once this solver is ready. Finding them takes milliseconds."""
+def _blas_controller(solver: str, packages: tuple[str, ...]) -> ThreadpoolController:
+    """Return a controller of the BLAS libraries that are loaded now.
+
+    Finding them takes milliseconds, so the result is cached. The arguments are the key, as a solver can load new ones.
+    """
     return ThreadpoolController()
 
 
 @contextmanager
-def warmed_up(solver: Solver, problem: Problem, options: Any) -> Iterator[None]:
-    """Within this block the solver compiles nothing, and BLAS has one thread."""
+def warmed_up(solver: Solver, problem: Problem, options: Settings) -> Iterator[None]:
+    """Compile the solver, and then limit BLAS to one thread for the duration of the block."""
     _warm_up(solver, problem, options)
-    with _libraries(solver.name, solver.packages).limit(limits=1):
+    with _blas_controller(solver.name, solver.packages).limit(limits=1):
         yield
 
 
-def _warm_up(solver: Solver, problem: Problem, options: Any) -> None:
+def _warm_up(solver: Solver, problem: Problem, options: Settings) -> None:
     compiling.for_solver(solver.name)
     solver.warm_up(problem, options)
 
 
 def _users_solver(name: Any) -> Solver:
-    """From a function, a file in the working directory, or an installed package."""
+    """Load a user's solver from a function, a file in the working directory, or an installed package."""
     name = os.fspath(name) if isinstance(name, os.PathLike) else name
     source = name if callable(name) else finding.find(name, Path()) if isinstance(name, str) else None
     if source is None:
@@ -54,7 +58,7 @@ def _users_solver(name: Any) -> Solver:
 def prepare(
     problem: Problem, name: Any, options: dict[str, Any], users_solver: Callable[[Any], Solver] = _users_solver
 ) -> tuple[Solver, Any]:
-    """The solver and its validated options, or the reason why it cannot take this problem."""
+    """Return the solver and its validated options. Raise InputError if it cannot take them or this problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a brexbench.Problem, not {type(problem).__name__}")
     solver = registry.load(name) if isinstance(name, str) and name in registry.SOLVERS else users_solver(name)
@@ -71,8 +75,8 @@ def prepare(
     return solver, settings
 
 
-def checked_limits(time_limit: Any, callback: Any) -> float | None:
-    """The time limit as a number, once it and the callback are known to be usable."""
+def checked_limits(time_limit: float | None, callback: Callback | None) -> float | None:
+    """Validate the time limit and the callback, and return the time limit."""
     if callback is not None and not callable(callback):
         raise InputError(f"callback: should be a function, not {callback!r}")
     if time_limit is None or time_limit == math.inf:
@@ -81,11 +85,16 @@ def checked_limits(time_limit: Any, callback: Any) -> float | None:
 
 
 def failure(problem: Problem, reason: str, seconds: float = 0.0) -> Result:
+    """Return a Result with the status "failed", and NaN as its coefficients."""
     return Result(np.full(problem.A.shape[1], np.nan), status="failed", seconds=seconds, message=reason)
 
 
 def verified(problem: Problem, claim: Result, seconds: float) -> Result:
-    """Score a solver's answer from the problem's own data, and keep only the claims that hold up."""
+    """Check a solver's result against the problem, and recompute its objective value J0 from the problem's data.
+
+    The result becomes a failure if its point is infeasible or its lower bound exceeds its J0. It has the status
+    "optimal" only if its lower bound closes the gap.
+    """
     try:
         x = checks.floats("x", claim.x)
         if not (np.isfinite(x).all() and math.isfinite(claim.intercept)):
@@ -102,7 +111,7 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
         return failure(problem, claim.message or f"the solver returned the status {claim.status!r}", seconds)
     bound = claim.lower_bound
     status = claim.status
-    # A J0 that is rounding noise beside the data's own size cannot be compared in relative terms.
+    # A J0 at the level of rounding error cannot be compared in relative terms, so there is an absolute tolerance too.
     noise = 1e-28 * float(problem.y**2 @ (np.ones(problem.y.size) if problem.weights is None else problem.weights))
     if bound is not None and not bound <= j0 * (1 + GAP) + noise:
         return failure(problem, f"the solver's lower bound {bound:.9g} is above its J0, {j0:.9g}", seconds)
@@ -119,12 +128,12 @@ def verified(problem: Problem, claim: Result, seconds: float) -> Result:
 def run(
     problem: Problem,
     solver: Solver,
-    options: Any,
+    options: Settings,
     time_limit: float | None,
-    timed: AbstractContextManager[Any] | None = None,
+    timed: AbstractContextManager[object] | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Warm up, time and check a solver: the same treatment for ours, a peer's and a user's.
+    """Warm up, time and check a solver. Built-in solvers, other packages and users' solvers are all treated alike.
 
     `timed` is entered just before the clock starts, and left once it has stopped.
     """
@@ -146,20 +155,37 @@ def solve(
     callback: Callback | None = None,
     **options: Any,
 ) -> Result:
-    """Minimise a problem's J0.
+    """Minimise a problem's objective J0, which is its loss plus lambda0·‖x‖₀ plus any ridge term, over its box.
 
     Args:
-        problem: what to solve.
-        solver: "swap" for the best solutions, "exact" for certificates, "graduated" for the best relaxation, one of
-            the paper's "iht", "fbs", "irl1" and "bnb", or a peer that `brexbench solvers` lists. A solver of your own
-            is "FILE.py", "FILE.py:FUNCTION" or the function itself.
-        time_limit: in seconds. "swap" uses it to search further.
-        callback: called with a point (seconds, j0, lower_bound) whenever one changes, and about ten times a second.
-            If it returns True, the solver returns what it has, with the status "stopped".
-        options: the solver's own, as `brexbench solvers` lists them.
+        problem: the Problem to solve.
+        solver: "swap" is local search, and finds the best solutions. "exact" is branch-and-bound, and proves
+            optimality. "graduated" is the best method that uses only the B-rex relaxation. "iht", "fbs", "irl1" and
+            "bnb" are the methods of the B-rex paper. `brexbench solvers` also lists those of other packages. A solver
+            of your own is "FILE.py", "FILE.py:FUNCTION" or the function itself.
+        time_limit: in seconds, not counting compilation. By default, "swap" keeps searching until this limit.
+        callback: a function that receives a Progress (seconds, j0, lower_bound) whenever J0 or the bound changes, and
+            about ten times a second. If it returns True, the solver returns its best point with the status "stopped".
+        options: the solver's own options, which `brexbench solvers` lists.
+
+    Returns:
+        A Result with the coefficients `x`, their objective value `j0`, a `status`, and any proved `lower_bound`.
 
     Raises:
         InputError: for a bad option, or a problem that the solver cannot take.
+
+    References:
+        Essafri, Calatroni and Soubies, "Box-constrained ℓ0 Bregman-relaxations", arXiv:2503.15083.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import Problem, solve
+        >>> problem = Problem(np.eye(3), [3.0, 1.0, -4.0], lambda0=2.0)
+        >>> result = solve(problem)
+        >>> result.support.tolist()  # the second column would save 0.5 in the loss, and cost 2
+        [0, 2]
+        >>> round(result.j0, 6)
+        4.5
     """
     chosen, settings = prepare(problem, solver, options)
     return run(problem, chosen, settings, checked_limits(time_limit, callback), callback=callback)

@@ -1,4 +1,7 @@
-"""The paper's branch-and-bound: a cold start, and one variable at a time."""
+"""The solver `bnb`: the branch-and-bound method that the B-rex paper uses as its exact baseline.
+
+It starts from the empty model, has no local search, and branches on one variable at a time.
+"""
 
 from typing import Literal
 

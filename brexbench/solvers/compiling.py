@@ -1,4 +1,7 @@
-"""Make a solver's kernels ready, so that none is compiled on the clock."""
+"""Compile a solver's numba kernels, or load them from the disk cache, before the solver is timed.
+
+Most kernels are reached by solving a tiny problem. Each function does its work once in a process.
+"""
 
 import os
 import subprocess
@@ -7,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -18,28 +21,29 @@ from brexbench.core.kernels import cache as disk
 from brexbench.core.kernels.progress import PROGRESS
 from brexbench.core.numerics import perspective
 from brexbench.core.problem import Problem
+from brexbench.core.schema import Settings
 from brexbench.solvers import registry
 from brexbench.solvers.brex.relaxation import BRex
 from brexbench.solvers.local_search import sweep
 
-# The tree's loop takes as long to compile as all other kernels together.
+# The main loop of branch-and-bound takes as long to compile as all other kernels together, so a second process does it.
 _LOOP = "brexbench.solvers.branch_and_bound.nodes.loop"
 _COMPILE_LOOP = "from brexbench.solvers.branch_and_bound import warming; warming.compile_loop()"
 _TREE_SOLVERS = ("exact", "bnb")
-_SECONDS_BETWEEN_LOOKS = 0.2
+_SECONDS_BETWEEN_PROGRESS_UPDATES = 0.2
 
 
-def _tiny() -> Problem:
+def _tiny_problem() -> Problem:
     return Problem(np.arange(12.0).reshape(4, 3) % 5, np.arange(4.0), alpha=0.1, lower=-1, upper=1)
 
 
 @contextmanager
-def _loop_compiled_aside() -> Iterator[None]:
-    """While the block runs, another core puts the tree's loop in the cache. If that fails, first use compiles it."""
+def _compiling_loop_in_background() -> Iterator[None]:
+    """Have a second process put the loop in the disk cache meanwhile. If that fails, the first use compiles it."""
     package_parent = str(Path(__file__).parents[2])
     search_path = os.pathsep.join(filter(None, [package_parent, os.environ.get("PYTHONPATH")]))
     try:
-        helper = subprocess.Popen(
+        process = subprocess.Popen(
             [sys.executable, "-P", "-c", _COMPILE_LOOP],
             env=os.environ | {"PYTHONPATH": search_path},
             stdin=subprocess.DEVNULL,
@@ -54,48 +58,49 @@ def _loop_compiled_aside() -> Iterator[None]:
         yield
         while True:
             try:
-                helper.wait(_SECONDS_BETWEEN_LOOKS)
+                process.wait(_SECONDS_BETWEEN_PROGRESS_UPDATES)
                 break
             except subprocess.TimeoutExpired:
                 PROGRESS.show()
     finally:
-        helper.kill()
-        helper.wait()
+        process.kill()
+        process.wait()
         PROGRESS.clear()
 
 
 def has_tree() -> bool:
-    """Whether the compiled tree is in memory or on disk."""
+    """Return whether the compiled loop of branch-and-bound is in memory or on disk."""
     loop = sys.modules.get(_LOOP)
     folder = disk.folder(_LOOP)
     return bool(loop and loop.advance.signatures) or (folder is not None and any(folder.glob("loop.advance*.nbc")))
 
 
-def _worth_a_second_core() -> bool:
-    frozen = getattr(sys, "frozen", False)  # its executable is the user's program, and not Python
+def _should_compile_in_background() -> bool:
+    frozen = getattr(sys, "frozen", False)  # a frozen application has no Python executable to start
     return disk.folder(_LOOP) is not None and not has_tree() and machine.cores() > 1 and not frozen
 
 
 @cache
 def ready(name: str) -> None:
-    """Compile one of our solvers' kernels, or load them from disk, by solving a tiny problem."""
-    if name in _TREE_SOLVERS and _worth_a_second_core():
+    """Compile the kernels of a built-in solver, or load them from disk, by solving a tiny problem."""
+    if name in _TREE_SOLVERS and _should_compile_in_background():
         from brexbench.solvers.branch_and_bound import warming
 
-        with _loop_compiled_aside():
+        with _compiling_loop_in_background():
             warming.compile_around_loop()
             if name == "exact":
                 ready("swap")
                 sweep.warm_up()
     solver = registry.load(name)
-    problem = _tiny()
+    problem = _tiny_problem()
     options = solver.Options.parse({"restarts": 1} if name == "swap" else {}, name)
     solver.warm_up(problem, options)
     solver.solve(problem, Clock(), options)
 
 
 @cache
-def _ready_for(name: str, kind: str) -> None:
+def _ready_for_operator(name: str, kind: Literal["blur", "operator"]) -> None:
+    """Compile the kernels that a solver needs for a Blur, or for a general operator."""
     from brexbench.core.blur import Blur
 
     blur = Blur((3, 3), 0.5)
@@ -105,25 +110,25 @@ def _ready_for(name: str, kind: str) -> None:
     solver.solve(problem, Clock(), solver.Options.parse(options, name))
 
 
-def for_variant(name: str, problem: Problem, options: Any) -> None:
-    """The further kernels that one of ours needs for an operator, or for momentum."""
+def for_variant(name: str, problem: Problem, options: Settings) -> None:
+    """Load whatever else a built-in solver needs for an operator, for momentum or for a fixed step."""
     if getattr(options, "step", None) == "fixed":
         operators.largest_eigenvalue(np.copy, 3, 0.1)  # which imports ARPACK
     if operators.is_blur(problem.A):
-        _ready_for(name, "blur")
+        _ready_for_operator(name, "blur")
     elif operators.is_operator(problem.A) or getattr(options, "momentum", False):
-        _ready_for(name, "operator")
+        _ready_for_operator(name, "operator")
 
 
 @cache
 def for_operators() -> None:
-    """What `everything` leaves out, as few problems need it."""
+    """Compile the kernels for operators, which `everything` leaves out because few problems need them."""
     for name in ("iht", "fbs", "irl1", "graduated", "swap"):
-        _ready_for(name, "blur")
+        _ready_for_operator(name, "blur")
 
 
 def for_selection() -> None:
-    """The kernels of `core` that only the search over whole terms calls."""
+    """Compile the kernels of `core` that only `select` calls, when it treats a factor's columns as one term."""
     perspective.warm_up()
     design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
     u = design.derivatives(design.empty())[1]
@@ -132,20 +137,20 @@ def for_selection() -> None:
 
 @cache
 def everything() -> None:
-    """For code that may call any kernel, as a user's solver may."""
+    """Compile all the kernels for matrices. A user's solver needs this, as it may call any built-in one."""
     ready("exact")
     ready("iht")
     ready("graduated")
     for_selection()
     sweep.warm_up()
-    brex = BRex(_tiny())
+    brex = BRex(_tiny_problem())
     brex.value(brex.prox(np.ones(3), 1.0))
     brex.criticality(np.ones(3))
 
 
 def for_solver(name: str) -> None:
-    """`name` is one of ours or a peer's, or else stands for a user's solver."""
+    """Compile what the named solver needs. A name that is not in the registry stands for a user's solver."""
     if name in registry.SOLVERS:
-        ready("swap" if registry.is_peer(name) else name)  # a peer's adapter may start from FBS, or refit
+        ready("swap" if registry.is_peer(name) else name)  # another package's adapter may run `fbs` or refit
     else:
         everything()

@@ -1,4 +1,8 @@
-"""The tree search of `bnb`, with incumbents from `swap`, branching on covers, and bounds that need no box."""
+"""The solver `exact`: branch-and-bound for certified optima.
+
+It shares its tree with `bnb`. In addition it uses the local search of `swap` as a primal heuristic, branches on sets of
+correlated variables, and has lower bounds that need neither a box nor a ridge term.
+"""
 
 from brexbench.core.clock import Clock
 from brexbench.core.design import design_of
@@ -22,7 +26,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         first = search.incumbent(design, options.start, clock)
     else:
         clock.report(local.j0, iterations=0)  # the callback needs a point before it can stop the first descent
-        local.begin(options.start, hasty=True)
+        local.initialise(options.start, truncated=True)
         first = local.best
     job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)
     return search.solve(problem, job, first, clock, options, local)

@@ -1,4 +1,4 @@
-"""Forward-backward splitting: proximal gradient on the B-rex relaxation JΨ."""
+"""The solver `fbs`: forward-backward splitting, which is proximal gradient on the B-rex relaxation."""
 
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
@@ -8,9 +8,9 @@ from brexbench.solvers.brex import methods
 
 
 def _solve(design: Design, clock: Clock, options: proximal.RelaxationOptions) -> Result:
-    beta, remark = proximal.beta_of(design, options, reweighted=False)
+    beta, remark = proximal.build_penalty(design, options, reweighted=False)
     descent = proximal.new_descent(design, options, clock, options.momentum)
-    descent.restart(proximal.start_of(design, options))
+    descent.restart(proximal.starting_point(design, options))
     return proximal.result_of(descent, methods.fbs(descent, beta, options.tolerance), remark)
 
 

@@ -1,4 +1,8 @@
-"""B-rex from its convex envelope to the exact relaxation, with no local search."""
+"""The solver `graduated`: graduated non-convexity, from the convex envelope to the exact B-rex relaxation.
+
+`brex.graduation` has the method. This module chooses the inner solver and the schedules that suit the problem, runs
+them one after another from the same start, and returns the point with the lowest objective J0.
+"""
 
 from brexbench.core import operators
 from brexbench.core.clock import Clock
@@ -18,30 +22,31 @@ class Options(proximal.RelaxationOptions):
 
 
 class _Passes:
-    """Passes of one descent from the same start. The lowest end is kept."""
+    """Runs several passes of one inner solver from the same start, and keeps the result with the lowest J0."""
 
     def __init__(self, descent: Descent, beta: Penalty, options: Options) -> None:
         self._descent = descent
         self._beta = beta
         self._options = options
-        self._start = self._best = proximal.start_of(descent.design, options)
+        self._start = self._best = proximal.starting_point(descent.design, options)
         self._status = "converged"
 
     def _keep_if_lower(self, status: str) -> None:
         descent = self._descent
-        if (j0 := descent.j0()) < descent.j0_in_hand:
-            self._best, descent.j0_in_hand, self._status = descent.x.copy(), j0, status
+        if (j0 := descent.j0()) < descent.incumbent_j0:
+            self._best, descent.incumbent_j0, self._status = descent.x.copy(), j0, status
 
-    def plain(self) -> None:
-        """IRL1 alone, which now and then ends lower."""
+    def run_irl1(self) -> None:
+        """Run iteratively reweighted ℓ1 (IRL1) on the exact relaxation alone, which sometimes finds a lower J0."""
         self._descent.restart(self._start)
         self._keep_if_lower(methods.irl1(self._descent, self._beta, self._options.tolerance))
 
-    def graduated(self, schedule: Schedule) -> None:
+    def run_graduated(self, schedule: Schedule) -> None:
+        """Run the stages of a schedule, and then IRL1 on the exact relaxation until it converges."""
         descent, options = self._descent, self._options
         descent.restart(self._start)
         graduation.graduate(descent, self._beta, options, options.stages, schedule)
-        self._keep_if_lower(methods.irl1(descent, self._beta, options.tolerance, schedule.most_iterations))
+        self._keep_if_lower(methods.irl1(descent, self._beta, options.tolerance, schedule.max_iterations))
 
     def result(self, remark: str) -> Result:
         descent = self._descent
@@ -51,22 +56,23 @@ class _Passes:
 
 
 def _solve(design: Design, clock: Clock, options: Options) -> Result:
-    beta, remark = proximal.beta_of(design, options, reweighted=True)
+    beta, remark = proximal.build_penalty(design, options, reweighted=True)
     if operators.is_blur(design.A):
         passes = _Passes(BlockNewtonDescent(design, options, clock), beta, options)
-        passes.graduated(graduation.BY_ROUNDS)
+        passes.run_graduated(graduation.SETTINGS.for_blur)
     elif options.momentum or not design.is_matrix:
         descent = proximal.new_descent(design, options, clock, momentum=True)
         passes = _Passes(descent, beta, options)
-        passes.graduated(graduation.WITH_MOMENTUM)
-        # Where columns are much alike, plain IRL1 would take far longer than that did.
+        passes.run_graduated(graduation.SETTINGS.with_momentum)
+        # With highly correlated columns plain IRL1 is very slow, so it gets only as many iterations as that pass took.
         descent.max_iterations = min(2 * descent.iterations, options.max_iterations)
-        passes.plain()
+        passes.run_irl1()
     else:
         passes = _Passes(proximal.new_descent(design, options, clock, momentum=False), beta, options)
-        passes.plain()  # first, so that there is a good answer early
-        for schedule in graduation.BY_GRADIENT if options.stages > 1 else ():
-            passes.graduated(schedule)
+        passes.run_irl1()  # first, so that there is a good answer early
+        if options.stages > 1:
+            for schedule in graduation.SETTINGS.for_matrix:
+                passes.run_graduated(schedule)
     return passes.result(remark)
 
 

@@ -1,4 +1,4 @@
-"""Iterative hard thresholding: proximal gradient on J0 itself."""
+"""The solver `iht`: iterative hard thresholding, which is proximal gradient on the ℓ0-penalised objective itself."""
 
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
@@ -10,7 +10,7 @@ from brexbench.solvers.brex.descent import DescentOptions
 
 def _solve(design: Design, clock: Clock, options: DescentOptions) -> Result:
     descent = proximal.new_descent(design, options, clock, momentum=False)
-    descent.restart(proximal.start_of(design, options, methods.iht_start))
+    descent.restart(proximal.starting_point(design, options, methods.iht_start))
     return proximal.result_of(descent, methods.iht(descent, options.tolerance))
 
 

@@ -1,4 +1,4 @@
-"""Iteratively reweighted ℓ1: minimise JΨ through a sequence of weighted-ℓ1 problems that lie above it."""
+"""The solver `irl1`: iteratively reweighted ℓ1, a majorisation-minimisation method for the B-rex relaxation."""
 
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
@@ -8,9 +8,9 @@ from brexbench.solvers.brex import methods
 
 
 def _solve(design: Design, clock: Clock, options: proximal.RelaxationOptions) -> Result:
-    beta, remark = proximal.beta_of(design, options, reweighted=True)
+    beta, remark = proximal.build_penalty(design, options, reweighted=True)
     descent = proximal.new_descent(design, options, clock, options.momentum)
-    descent.restart(proximal.start_of(design, options))
+    descent.restart(proximal.starting_point(design, options))
     return proximal.result_of(descent, methods.irl1(descent, beta, options.tolerance), remark)
 
 

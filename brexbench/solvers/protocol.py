@@ -1,4 +1,4 @@
-"""What a solver is, be it ours, a peer's or a user's."""
+"""The interface of every solver, whether it is built in, adapts another package, or is supplied by a user."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,28 +10,30 @@ from brexbench.core.result import Result
 from brexbench.core.schema import Settings
 
 
-def _nothing(problem: Problem, options: Any) -> None:
-    """Most solvers refuse no problem, or have nothing to warm up."""
+def _do_nothing(problem: Problem, options: Any) -> None:
+    """The default for a solver that accepts every problem, or has nothing to warm up."""
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Each function gets the problem, and the options as an instance of `Options`.
+    """A solver's options and functions. The functions receive the options as an instance of `Options`.
 
     Attributes:
-        name: its key in the registry, or "" for a user's.
+        name: its key in the registry, or "" for a user's solver.
+        Options: the class that validates its options.
+        solve: minimises the problem's objective until the clock expires. The caller verifies its result.
         check: raises InputError for a problem that it cannot take.
         warm_up: imports and compiles, before the clock starts.
         finish: completes a result that has been checked, once the clock has stopped.
-        packages: those whose versions can change its result.
-        takes_operators: if not, a problem whose A is no matrix is refused for it.
+        packages: the packages whose versions can change its result.
+        takes_operators: whether A may be a linear operator. If not, such a problem is refused before `check`.
     """
 
     name: str
     Options: type[Settings]
     solve: Callable[[Problem, Clock, Any], Result]
-    check: Callable[[Problem, Any], None] = _nothing
-    warm_up: Callable[[Problem, Any], None] = _nothing
+    check: Callable[[Problem, Any], None] = _do_nothing
+    warm_up: Callable[[Problem, Any], None] = _do_nothing
     finish: Callable[[Problem, Result], Result] = lambda problem, result: result
     packages: tuple[str, ...] = ()
     takes_operators: bool = False

@@ -1,10 +1,9 @@
-"""What the solvers iht, fbs, irl1 and graduated share: their checks, their descent, and its Result."""
+"""The code shared by the solvers iht, fbs, irl1 and graduated: input checks, set-up, and building the Result."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 from brexbench.core import checks
 from brexbench.core.clock import Clock
@@ -21,30 +20,36 @@ from brexbench.solvers.brex.plain import PlainDescent
 from brexbench.solvers.brex.screened import ScreenedDescent
 from brexbench.solvers.protocol import Solver
 
+_Options = TypeVar("_Options", bound=DescentOptions)
+
 
 class RelaxationOptions(relaxation.BRexOptions, DescentOptions):
     momentum: bool = False
 
 
-def start_of(design: Design, options: DescentOptions, default: Callable[[Design], Floats] = Design.empty) -> Floats:
+def starting_point(
+    design: Design, options: DescentOptions, default: Callable[[Design], Floats] = Design.empty
+) -> Floats:
+    """Return the user's `start` in the units of the design, or else the default start."""
     return default(design) if options.start is None else design.from_user(checks.floats("start", options.start))
 
 
 def new_descent(design: Design, options: DescentOptions, clock: Clock, momentum: bool) -> Descent:
+    """Return the fastest implementation of proximal gradient that can take this problem."""
     if design.is_matrix and not momentum:
         return ScreenedDescent(design, options, clock)
     return PlainDescent(design, options, clock, momentum)
 
 
-def beta_of(design: Design, options: RelaxationOptions, reweighted: bool) -> tuple[Penalty, str]:
-    """β, and what the user should know about it."""
-    beta, flaw = relaxation.build(design, options)
-    if flaw:
-        warnings.warn(flaw, ExactnessWarning, stacklevel=6)
+def build_penalty(design: Design, options: RelaxationOptions, reweighted: bool) -> tuple[Penalty, str]:
+    """Return the B-rex penalty, and a remark on it for `Result.message`. Warn if the options defeat the method."""
+    beta, warning = relaxation.build(design, options)
+    if warning:
+        warnings.warn(warning, ExactnessWarning, stacklevel=6)
     if reweighted and options.generator == "entropy":
-        flaw = "with the entropy generator the weights at 0 are infinite, so irl1 cannot leave 0"
-        warnings.warn(flaw, ExactnessWarning, stacklevel=6)
-    return beta, flaw or design.loss.relaxation_remark()
+        warning = "with the entropy generator the weights at 0 are infinite, so irl1 cannot leave 0"
+        warnings.warn(warning, ExactnessWarning, stacklevel=6)
+    return beta, warning or design.loss.relaxation_remark()
 
 
 def result_of(descent: Descent, status: str, message: str = "") -> Result:
@@ -52,17 +57,20 @@ def result_of(descent: Descent, status: str, message: str = "") -> Result:
     return Result(x, status=status, iterations=descent.iterations, intercept=intercept, message=message)
 
 
-def _check(name: str, problem: Problem, options: Any) -> None:
-    relaxation.require_plain(problem, name)
+def _check(name: str, problem: Problem, options: DescentOptions) -> None:
+    relaxation.require_supported(problem, name)
     if isinstance(options, relaxation.BRexOptions):
         relaxation.require_domain(problem, options)
     starts.check(problem, options)
 
 
-def _solve(method: Callable[[Design, Clock, Any], Result], problem: Problem, clock: Clock, options: Any) -> Result:
+def _solve(
+    method: Callable[[Design, Clock, _Options], Result], problem: Problem, clock: Clock, options: _Options
+) -> Result:
+    """Run `method`. For an operator, first compute the norms of its columns, which can use up the time limit."""
     design = design_of(problem)
     if not design.is_matrix:
-        x, intercept = design.to_user(start_of(design, options))
+        x, intercept = design.to_user(starting_point(design, options))
         clock.report(problem.j0(x, intercept), iterations=0)
         if not design.measure(clock.expired):
             remark = "the time ran out while the operator's columns were measured; give it `column_norms`"
@@ -70,6 +78,13 @@ def _solve(method: Callable[[Design, Clock, Any], Result], problem: Problem, clo
     return method(design, clock, options)
 
 
-def solver(name: str, options: type[DescentOptions], method: Callable[[Design, Clock, Any], Result]) -> Solver:
-    made = Solver(name, options, partial(_solve, method), partial(_check, name), takes_operators=True)
-    return replace(made, warm_up=partial(compiling.for_variant, name))
+def solver(name: str, options: type[_Options], method: Callable[[Design, Clock, _Options], Result]) -> Solver:
+    """Return the Solver for a proximal method."""
+    return Solver(
+        name,
+        options,
+        solve=partial(_solve, method),
+        check=partial(_check, name),
+        warm_up=partial(compiling.for_variant, name),
+        takes_operators=True,
+    )

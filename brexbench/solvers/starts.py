@@ -1,4 +1,4 @@
-"""The option `start`: a point, or another solver that runs first, on the same clock."""
+"""The option `start`, which is either a point or another solver that runs first, within the same time limit."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,11 +8,15 @@ from brexbench.core.clock import Clock
 from brexbench.core.errors import InputError
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
+from brexbench.core.schema import Settings
 from brexbench.solvers.protocol import Solver
 
 
-def named(start: Any) -> tuple[str, dict[str, Any]] | None:
-    """The name and the options of a start that is a solver: a name, or a mapping with `name` and options."""
+def named(start: object) -> tuple[str, dict[str, Any]] | None:
+    """Return the name and the options of a `start` that is a solver, or None for any other.
+
+    A solver is given as its name, or as a mapping with the key `name` and its options.
+    """
     if isinstance(start, str):
         return start, {}
     if isinstance(start, dict):
@@ -23,6 +27,7 @@ def named(start: Any) -> tuple[str, dict[str, Any]] | None:
 
 
 def check(problem: Problem, options: Any) -> None:
+    """Refuse a starting point that has the wrong shape or is not finite. `options` is any solver's that has `start`."""
     if options.start is not None and not named(options.start):
         start = checks.floats("start", options.start)
         if start.shape != problem.lower.shape:
@@ -30,20 +35,20 @@ def check(problem: Problem, options: Any) -> None:
         checks.require_finite("start", start)
 
 
-def chained(first: Solver, first_options: Any, second: Solver) -> Solver:
-    """`second`, from where `first` ends."""
+def chained(first: Solver, first_options: Settings, second: Solver) -> Solver:
+    """Return a solver that runs `first`, and then runs `second` from its result."""
 
     def solve(problem: Problem, clock: Clock, options: Any) -> Result:
-        if not named(options.start):  # a path has put a point in its place
+        if not named(options.start):  # `path` has replaced the first solver with a warm start
             return second.solve(problem, clock, options)
-        begun = first.solve(problem, clock, first_options)
-        if begun.status == "failed":
-            return replace(begun, message=f"its start failed: {begun.message}")
-        options = options.model_copy(update={"start": begun.x})
+        first_result = first.solve(problem, clock, first_options)
+        if first_result.status == "failed":
+            return replace(first_result, message=f"its start failed: {first_result.message}")
+        options = options.model_copy(update={"start": first_result.x})
         second.check(problem, options)
         return second.solve(problem, clock, options)
 
-    def warm_up(problem: Problem, options: Any) -> None:
+    def warm_up(problem: Problem, options: Settings) -> None:
         first.warm_up(problem, first_options)
         second.warm_up(problem, options)
 

@@ -1,7 +1,10 @@
-"""B-rex for a start, add/drop/swap descent with refits in the box, and perturbation restarts."""
+"""The solver `swap`: iterated local search with add, drop and swap moves, started from the B-rex relaxation.
+
+The search itself is in `local_search`. This module has the solver's options, and decides when to stop.
+"""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from brexbench.core import checks, losses, operators
 from brexbench.core.clock import Clock
@@ -17,17 +20,25 @@ from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.local_search.walk import EXHAUSTED, Tally
 from brexbench.solvers.protocol import Solver
 
-# A model that has stood for this many restarts is confirmed, so that a search which its limit ends has been too.
-_SETTLED = 100
-# A window of a Blur takes about as long to set up as this many restarts in it.
-_RESTARTS_A_VISIT = 10
+
+class SwapSettings(NamedTuple):
+    """The tuning settings of the outer loop of `swap`."""
+
+    # A model that has stood for this many restarts gets the exact check of additions. Otherwise a search that runs
+    # until its time limit would never make that check.
+    restarts_before_check: int = 100
+    # For a Blur, a window gets this many restarts in each visit, as setting it up takes about as long as they do.
+    restarts_per_window_visit: int = 10
+
+
+SETTINGS = SwapSettings()
 
 
 class Options(Settings):
     seed: Whole = 0
     restarts: Whole | None = None
     use_time_limit: bool = True
-    start: Any = None
+    start: Any = None  # a point or a solver, which `starts` validates
 
 
 def check(problem: Problem, options: Options) -> None:
@@ -50,12 +61,12 @@ def warm_up(problem: Problem, options: Options) -> None:
     compiling.for_variant("swap", problem, options)
 
 
-def _finished(tally: Tally, restarts: int, options: Options, to_the_limit: bool) -> bool:
+def _finished(tally: Tally, n_restarts: int, options: Options, until_time_limit: bool) -> bool:
     if options.restarts is not None:
-        return restarts >= options.restarts
-    if to_the_limit:
+        return n_restarts >= options.restarts
+    if until_time_limit:
         return tally.idle >= EXHAUSTED
-    return tally.has_settled(restarts)
+    return tally.has_settled(n_restarts)
 
 
 def _j0_of_start(problem: Problem, options: Options) -> float:
@@ -65,23 +76,26 @@ def _j0_of_start(problem: Problem, options: Options) -> float:
     return problem.j0(*design.to_user(design.from_user(checks.floats("start", options.start))))
 
 
-def _by_windows(problem: Problem, clock: Clock, options: Options, to_the_limit: bool) -> Result:
-    """For a Blur. A restart is one in each window."""
+def _solve_by_windows(problem: Problem, clock: Clock, options: Options, until_time_limit: bool) -> Result:
+    """Solve a problem whose A is a Blur, starting from `graduated`. The option `restarts` applies to each window."""
     from brexbench.solvers import graduated
     from brexbench.solvers.local_search.windows import WindowSearch
 
     design = design_of(problem)
     start = graduated.SOLVER.solve(problem, clock, graduated.Options()).x if options.start is None else options.start
     search = WindowSearch(design, design.from_user(checks.floats("start", start)), clock, options.seed)
-    left = (math.inf if to_the_limit else 0) if options.restarts is None else options.restarts
+    if options.restarts is not None:
+        restarts_left: float = options.restarts
+    else:
+        restarts_left = math.inf if until_time_limit else 0
     while not clock.expired():
-        if search.sweep():
+        if search.search_windows():
             continue
-        if not left:
+        if not restarts_left:
             break
-        at_once = int(min(left, _RESTARTS_A_VISIT))
-        search.sweep(at_once)
-        left -= at_once
+        at_once = int(min(restarts_left, SETTINGS.restarts_per_window_visit))
+        search.search_windows(at_once)
+        restarts_left -= at_once
     x, intercept = design.to_user(search.x)
     status = "time_limit" if clock.expired() else "converged"
     return Result(x, status=status, iterations=search.moves, intercept=intercept)
@@ -89,28 +103,30 @@ def _by_windows(problem: Problem, clock: Clock, options: Options, to_the_limit: 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
-    to_the_limit = options.use_time_limit and clock.limit < math.inf
+    until_time_limit = options.use_time_limit and clock.limit < math.inf
     if not design.is_matrix:
-        return _by_windows(problem, clock, options, to_the_limit)
+        return _solve_by_windows(problem, clock, options, until_time_limit)
     search = LocalSearch(design, clock, options.seed)
     clock.report(min(search.j0, _j0_of_start(problem, options)), iterations=0)
-    search.begin(options.start)
-    done = 0
+    search.initialise(options.start)
+    n_restarts = 0
     while True:
         clock.report(search.j0, iterations=search.tally.moves)
         if clock.expired():
             status = "time_limit"
             break
-        if not _finished(search.tally, done, options, to_the_limit):
+        if not _finished(search.tally, n_restarts, options, until_time_limit):
             search.restart()
-            done += 1
-            if search.tally.stalled == _SETTLED:
-                search.confirm()
-        elif not search.confirm() and not clock.expired():
+            n_restarts += 1
+            if search.tally.stalled == SETTINGS.restarts_before_check:
+                search.check_additions()
+        elif not search.check_additions() and not clock.expired():
             status = "converged"
             break
     x, intercept = design.to_user(search.best.point(design.size))
-    remark = "" if search.complete or status != "converged" else "there were too many columns to try adding each one"
+    remark = ""
+    if status == "converged" and not search.check_was_complete:
+        remark = "there were too many columns to try adding each one"
     return Result(x, status=status, iterations=search.tally.moves, intercept=intercept, message=remark)
 
 

@@ -1,7 +1,9 @@
-"""Graduated B-rex: graduated non-convexity (Blake and Zisserman, 1987) on the paper's own family of penalties.
+"""Graduated non-convexity (Blake and Zisserman, 1987) on the B-rex family of penalties.
 
-As γ falls to 0, α⁺ passes the box, which is the second case of Proposition 1, and β tends to the convex envelope. At
-the γ of Theorem 1 it is exact. Every β between lies below ℓ0. So minimise for a rising γ, each from the last.
+The parameter γ sets how concave the penalty β is. As γ falls to 0, β tends to the convex envelope of the ℓ0 penalty on
+the box (the second case of Proposition 1). At the γ of Theorem 1 the relaxation is exact, and every β in between lies
+below the ℓ0 penalty. The method minimises approximately for an increasing sequence of γ. Each of these stages starts
+from the result of the one before.
 """
 
 import itertools
@@ -18,38 +20,56 @@ from brexbench.solvers.brex.relaxation import BRexOptions
 
 
 class Schedule(NamedTuple):
-    """The stages before the exact one. Their γ is a share of that which the curvature near a fit calls for."""
+    """The stages before the exact one. Their γ are geometrically spaced fractions of a reference γ."""
 
-    first_share: float
-    last_share: float
-    reweightings: int  # in each stage
-    tolerance: float  # of each weighted problem
-    most_iterations: int  # for each, but for the first: that one is convex, and all the others build on it
-
-
-# These were tuned on other seeds than the paper's. The first lingers where γ is small and the support is chosen. The
-# second starts where columns enter more sparingly, which costs little and wins on other instances.
-BY_GRADIENT = (Schedule(0.04, 0.4, 6, 1e-3, 1000), Schedule(0.15, 0.65, 3, 1e-3, 1000))
-# For `spikes`, whose iterations are Newton steps.
-BY_ROUNDS = Schedule(0.03, 0.3, 2, 3e-3, 1)
-# Momentum is for columns that are much alike, and its first steps are short: they must not pass for convergence.
-WITH_MOMENTUM = Schedule(0.04, 0.4, 3, 1e-5, 300)
-_MOST_AT_FIRST = 2000
+    first_fraction: float
+    last_fraction: float
+    reweightings: int  # the number of weighted-ℓ1 problems in each stage
+    tolerance: float  # for each weighted-ℓ1 problem
+    max_iterations: int  # for each weighted-ℓ1 problem except the very first
 
 
-def _stages(design: Design, options: BRexOptions, count: int, schedule: Schedule) -> Iterator[Penalty]:
-    """The bound on the curvature of `kl` is far above any that a fit has, so the shares are not of that."""
-    fitted = relaxation.gamma_for(design, options, np.minimum(design.fitted_curvatures, design.curvatures))
-    for share in np.geomspace(schedule.first_share, schedule.last_share, count):
-        yield relaxation.beta_for(design, options, share * fitted)
+class GraduationSettings(NamedTuple):
+    """The tuning settings of `graduated`.
+
+    They were tuned on seeds 1 and 2 of the paper's configs, and on five of the microtubule frames.
+    """
+
+    # For a matrix, both schedules are run. The first stays longer at small γ, where the support is chosen. The second
+    # starts where fewer columns enter, which costs little and wins on other instances.
+    for_matrix: tuple[Schedule, ...] = (
+        Schedule(first_fraction=0.04, last_fraction=0.4, reweightings=6, tolerance=1e-3, max_iterations=1000),
+        Schedule(first_fraction=0.15, last_fraction=0.65, reweightings=3, tolerance=1e-3, max_iterations=1000),
+    )
+    # For a Blur, each iteration is a Newton step, so one is enough for each weighted problem.
+    for_blur: Schedule = Schedule(
+        first_fraction=0.03, last_fraction=0.3, reweightings=2, tolerance=3e-3, max_iterations=1
+    )
+    # Momentum is used for highly correlated columns. Its first steps are short, so the tolerance must be tighter.
+    with_momentum: Schedule = Schedule(
+        first_fraction=0.04, last_fraction=0.4, reweightings=3, tolerance=1e-5, max_iterations=300
+    )
+    # The very first weighted problem gets more iterations, because all the others build on its solution.
+    max_iterations_at_first: int = 2000
+
+
+SETTINGS = GraduationSettings()
+
+
+def _stage_penalties(design: Design, options: BRexOptions, count: int, schedule: Schedule) -> Iterator[Penalty]:
+    """Yield the penalties of the `count` stages before the exact one."""
+    # The reference γ comes from the curvature near a good fit. For `kl`, the global bound is far larger than that.
+    reference = relaxation.gamma_for(design, options, np.minimum(design.fitted_curvatures, design.curvatures))
+    for fraction in np.geomspace(schedule.first_fraction, schedule.last_fraction, count):
+        yield relaxation.beta_for(design, options, fraction * reference)
 
 
 def graduate(descent: Descent, exact: Penalty, options: BRexOptions, stages: int, schedule: Schedule) -> None:
-    """A few rough steps of IRL1 under each penalty, of which `exact` is the last."""
-    most = _MOST_AT_FIRST
-    for beta in itertools.chain(_stages(descent.design, options, stages - 1, schedule), [exact]):
+    """Take a few inexact steps of reweighted ℓ1 under `stages` penalties in turn, ending with `exact`."""
+    max_iterations = SETTINGS.max_iterations_at_first
+    for beta in itertools.chain(_stage_penalties(descent.design, options, stages - 1, schedule), [exact]):
         for _ in range(schedule.reweightings):
             if descent.clock.expired():
                 return
-            descent.minimise(methods.majorant(beta, descent.x), schedule.tolerance, most)
-            most = schedule.most_iterations
+            descent.minimise(methods.majorant(beta, descent.x), schedule.tolerance, max_iterations)
+            max_iterations = schedule.max_iterations

@@ -1,4 +1,7 @@
-"""The paper's three methods. Each moves a descent's x, and returns the status with which it ends."""
+"""The paper's three algorithms: iterative hard thresholding, forward-backward splitting and reweighted ℓ1.
+
+Each one updates the iterate `descent.x` in place, and returns the status with which it ended.
+"""
 
 import math
 
@@ -7,7 +10,7 @@ import numpy as np
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.solvers.brex.descent import Descent
-from brexbench.solvers.brex.penalty import Penalty, tangents
+from brexbench.solvers.brex.penalty import Penalty, tangent_weights
 from brexbench.solvers.brex.relaxation import box_by_side
 from brexbench.solvers.brex.updates import L0, WeightedL1
 
@@ -18,7 +21,10 @@ def iht(descent: Descent, tolerance: float) -> str:
 
 
 def iht_start(design: Design) -> Floats:
-    """0; but Aᵀy for labels ±1 (Section V-B), as IHT then seldom leaves 0, which is always a local minimiser."""
+    """Return the default start of IHT (Section V-B): 0, or for classification Aᵀy with labels ±1, clipped to the box.
+
+    Zero is always a local minimiser of J0, and with a classification loss IHT seldom leaves it.
+    """
     start = design.empty()
     if design.loss.takes_labels:
         correlations = design.correlations(design.loss.weights * (2 * design.loss.y - 1))
@@ -33,21 +39,21 @@ def fbs(descent: Descent, beta: Penalty, tolerance: float) -> str:
 
 
 def majorant(beta: Penalty, x: Floats) -> WeightedL1:
-    """The majorisation step of IRL1 (Section IV-B): w = β′(|x|)."""
+    """Return the weighted ℓ1 penalty, with weights β′(|x|), that majorises β at x up to a constant (Section IV-B)."""
     weights = np.empty(beta.bound.shape)
-    tangents(beta, x, weights)
+    tangent_weights(beta, x, weights)
     return WeightedL1(weights, beta.bound)
 
 
-def irl1(descent: Descent, beta: Penalty, tolerance: float, most: float = math.inf) -> str:
+def irl1(descent: Descent, beta: Penalty, tolerance: float, max_inner_iterations: float = math.inf) -> str:
     """Iteratively reweighted ℓ1 (Section IV-B): majorise β at x, minimise that, and repeat.
 
-    JΨ falls too if each minimisation gets only `most` iterations.
+    JΨ still decreases if each minimisation is cut short after `max_inner_iterations`.
     """
     while True:
         before = descent.x.copy()
-        status = descent.minimise(majorant(beta, descent.x), tolerance, most)
-        if status == "time_limit" or (status == "iteration_limit" and descent.is_spent()):
+        status = descent.minimise(majorant(beta, descent.x), tolerance, max_inner_iterations)
+        if status == "time_limit" or (status == "iteration_limit" and descent.at_iteration_limit()):
             return status
         if status == "converged" and np.linalg.norm(descent.x - before) <= tolerance * np.linalg.norm(descent.x):
             return status

@@ -1,6 +1,7 @@
-"""β, the B-rex penalty of one coordinate (Proposition 1), its prox (Proposition 2) and its tangents (Section IV-B).
+"""The B-rex penalty β of one coordinate (Proposition 1), its proximal operator (Proposition 2) and its tangents.
 
-Each side of 0 is handled in magnitudes, t = |x|. Row 0 of a two-row array is the side x > 0, and row 1 the side x < 0.
+β rises from 0 as a concave function, reaches λ0 at |x| = η, and is constant from there to the bound of the box. The two
+sides of 0 can differ, so the functions take a `side` and the magnitude t = |x|. Side 0 is x > 0, and side 1 is x < 0.
 """
 
 from typing import NamedTuple
@@ -12,14 +13,14 @@ from brexbench.solvers.brex.generators import POWER, Generator, psi, psi_prime, 
 
 
 class Penalty(NamedTuple):
-    """η is 0 on a side that does not exist, and for a coordinate that is not penalised."""
+    """The parameters of β for every coordinate. `eta`, `kappa` and `bound` have a row for each side."""
 
     generator: Generator
     lambda0: Floats
-    gamma: Floats
-    eta: Floats
-    kappa: Floats
-    bound: Floats
+    gamma: Floats  # the factor on the generating function ψ
+    eta: Floats  # where β becomes flat; 0 on a side whose bound is 0, and for a coordinate that is not penalised
+    kappa: Floats  # the coefficient of β's linear term
+    bound: Floats  # the box, as magnitudes: upper and −lower
 
     def value(self, x: Floats) -> float:
         terms = np.empty(x.size)
@@ -28,29 +29,30 @@ class Penalty(NamedTuple):
 
 
 @kernel
-def beta(pen: Penalty, side: int, j: int, t: float) -> float:
-    """Proposition 1: β(t) = ψ(0) − ψ(t) + κ·t up to η, and λ0 beyond."""
-    if t > pen.eta[side, j]:
-        return pen.lambda0[j]
-    return pen.kappa[side, j] * t - pen.gamma[j] * psi(pen.generator, t)
+def beta(penalty: Penalty, side: int, j: int, t: float) -> float:
+    """Return β(t), which is ψ(0) − ψ(t) + κ·t up to η, and λ0 beyond (Proposition 1)."""
+    if t > penalty.eta[side, j]:
+        return penalty.lambda0[j]
+    return penalty.kappa[side, j] * t - penalty.gamma[j] * psi(penalty.generator, t)
 
 
 @kernel
-def beta_prime(pen: Penalty, side: int, j: int, t: float) -> float:
-    """β′(t) for t ≤ η; at η, from the left."""
-    return max(pen.kappa[side, j] - pen.gamma[j] * psi_prime(pen.generator, t), 0.0)
+def beta_prime(penalty: Penalty, side: int, j: int, t: float) -> float:
+    """Return β′(t) for t ≤ η. At η it is the derivative from the left."""
+    return max(penalty.kappa[side, j] - penalty.gamma[j] * psi_prime(penalty.generator, t), 0.0)
 
 
 @kernel
-def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
-    """The root of v − step·ψ′(v) = t − step·κ in Proposition 2 that is a local minimiser inside (0, η); or else 0.
+def _interior_minimiser(penalty: Penalty, side: int, j: int, t: float, step: float) -> float:
+    """Return the local minimiser of the prox objective inside (0, η), or 0 if there is none.
 
-    The derivative is convex, so Newton's method from η descends to its largest root, or shows that it has none.
+    It is a root of v − step·ψ′(v) = t − step·κ (Proposition 2). The derivative of the objective is convex, so Newton's
+    method from η descends to its largest root, or shows that it has none.
     """
-    g = pen.generator
-    scale = step * pen.gamma[j]
-    v = pen.eta[side, j]
-    offset = step * pen.kappa[side, j] - t
+    g = penalty.generator
+    scale = step * penalty.gamma[j]
+    v = penalty.eta[side, j]
+    offset = step * penalty.kappa[side, j] - t
     if g.kind == POWER and g.p == 2.0:
         return -offset / (1.0 - scale) if scale < 1.0 and 0.0 < -offset < v * (1.0 - scale) else 0.0
     for iteration in range(200):
@@ -68,15 +70,18 @@ def _stationary(pen: Penalty, side: int, j: int, t: float, step: float) -> float
 
 
 @kernel
-def prox(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
-    """Proposition 2: the v that minimises step·β(v) + (v − t)²/2 is 0, or t clipped to [η, bound], or a root."""
-    flat = min(max(t, pen.eta[side, j]), pen.bound[side, j])
-    if pen.eta[side, j] == 0.0:
-        return flat
+def prox(penalty: Penalty, side: int, j: int, t: float, step: float) -> float:
+    """Return the v in the box that minimises step·β(v) + (v − t)²/2.
+
+    By Proposition 2 it is 0, or t clipped to the flat part [η, bound], or the local minimiser inside (0, η).
+    """
+    on_flat_part = min(max(t, penalty.eta[side, j]), penalty.bound[side, j])
+    if penalty.eta[side, j] == 0.0:
+        return on_flat_part
     best = 0.0
     lowest = 0.0
-    for v in (flat, _stationary(pen, side, j, t, step)):
-        cost = step * beta(pen, side, j, v) + v * (0.5 * v - t)
+    for v in (on_flat_part, _interior_minimiser(penalty, side, j, t, step)):
+        cost = step * beta(penalty, side, j, v) + v * (0.5 * v - t)
         if cost < lowest:
             best = v
             lowest = cost
@@ -84,49 +89,52 @@ def prox(pen: Penalty, side: int, j: int, t: float, step: float) -> float:
 
 
 @entry
-def values(pen: Penalty, x: Floats, out: Floats) -> None:
+def values(penalty: Penalty, x: Floats, out: Floats) -> None:
+    """Set `out` to β at each coordinate of x."""
     for j in range(x.size):
-        out[j] = beta(pen, int(x[j] < 0.0), j, abs(x[j]))
+        out[j] = beta(penalty, int(x[j] < 0.0), j, abs(x[j]))
 
 
 @entry
-def proxes(pen: Penalty, x: Floats, steps: Floats, out: Floats) -> None:
+def prox_all(penalty: Penalty, x: Floats, steps: Floats, out: Floats) -> None:
+    """Set `out` to the prox at each coordinate of x, each with its side_of_x step."""
     for j in range(x.size):
-        v = prox(pen, int(x[j] < 0.0), j, abs(x[j]), steps[j])
+        v = prox(penalty, int(x[j] < 0.0), j, abs(x[j]), steps[j])
         out[j] = -v if x[j] < 0.0 else v
 
 
 @entry
-def tangents(pen: Penalty, x: Floats, out: Floats) -> None:
-    """IRL1's weight on each side: a constant plus the weighted |v| lies above β, and touches it at x.
+def tangent_weights(penalty: Penalty, x: Floats, out: Floats) -> None:
+    """Set `out` to the weights of reweighted ℓ1 (Section IV-B), with a row for each side.
 
-    The tangent at t meets the axis at a height that is the same on both sides. A side that ends before t has no
-    such tangent, and takes the line from that height to its own end.
+    A constant plus the weighted |v| lies above β, and touches it at x. That constant is the height at 0 of the tangent
+    at t = |x|, which is the same on both sides. A side whose η is below t has no such tangent, and uses the line from
+    that height to (η, β(η)).
     """
-    at_zero = psi_prime(pen.generator, 0.0)
+    slope_at_zero = psi_prime(penalty.generator, 0.0)
     for side in range(2):
-        ends, kappa, gamma, weights = pen.eta[side], pen.kappa[side], pen.gamma, out[side]
+        etas, kappa, gamma, weights = penalty.eta[side], penalty.kappa[side], penalty.gamma, out[side]
         for j in range(x.size):
-            weights[j] = max(kappa[j] - gamma[j] * at_zero, 0.0) if ends[j] > 0.0 else 0.0
+            weights[j] = max(kappa[j] - gamma[j] * slope_at_zero, 0.0) if etas[j] > 0.0 else 0.0
     for j in range(x.size):
         if x[j] == 0.0:
             continue
-        own = int(x[j] < 0.0)
-        t = min(abs(x[j]), pen.eta[own, j])
+        side_of_x = int(x[j] < 0.0)
+        t = min(abs(x[j]), penalty.eta[side_of_x, j])
         for side in range(2):
-            eta = pen.eta[side, j]
+            eta = penalty.eta[side, j]
             if eta == 0.0 or abs(x[j]) > t:
                 out[side, j] = 0.0
             elif t <= eta:
-                out[side, j] = beta_prime(pen, side, j, t)
+                out[side, j] = beta_prime(penalty, side, j, t)
             else:
-                height = beta(pen, own, j, t) - beta_prime(pen, own, j, t) * t
-                out[side, j] = max(beta(pen, side, j, eta) - height, 0.0) / eta
+                height = beta(penalty, side_of_x, j, t) - beta_prime(penalty, side_of_x, j, t) * t
+                out[side, j] = max(beta(penalty, side, j, eta) - height, 0.0) / eta
 
 
 @entry
 def chord_slopes(g: Generator, lambda0: float, gamma: Floats, eta: Floats, out: Floats) -> None:
-    """Both cases of Proposition 1 in one: κ = (λ0 + ψ(η) − ψ(0))/η, which makes β reach λ0 at η."""
+    """Set `out` to κ = (λ0 + ψ(η) − ψ(0))/η, which makes β reach λ0 at η. This covers both cases of Proposition 1."""
     for side in range(2):
         for j in range(gamma.size):
             end = eta[side, j]

@@ -1,31 +1,31 @@
-"""The update of each of the paper's methods, for one coordinate.
+"""The three separable penalties that proximal gradient can use, and the update of one coordinate under each.
 
-All three are x⁺ = prox(v), at the gradient step v = x − step·(Aᵀ∇F(Ax) + λ2·x). They differ in the penalty, which
-includes the box. Each is stated for t = |v|, on the side of 0 where v lies.
+Every update is x⁺ = prox(v), where v = x − step·(Aᵀ∇F(Ax) + λ2·x) is the gradient step and the prox includes the box.
+Each is stated for the magnitude t = |v| on the `side` of 0 where v lies: side 0 is v ≥ 0, and side 1 is v < 0.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
 
 from brexbench.core.kernels.jit import OPTIONS, Floats, entry, kernel
-from brexbench.solvers.brex import penalty
-from brexbench.solvers.brex.penalty import Penalty
+from brexbench.solvers.brex.penalty import Penalty, prox
 
 
 class L0(NamedTuple):
-    """λ0·‖x‖₀ itself."""
+    """The penalty λ0·‖x‖₀, in a box."""
 
     lambda0: Floats
-    bound: Floats  # by side: u and −l
+    bound: Floats  # the box as magnitudes, with a row for each side: upper and −lower
 
     def value(self, x: Floats) -> float:
         return float(self.lambda0 @ (x != 0))
 
 
 class WeightedL1(NamedTuple):
-    """Σ w·|x|, with a weight for each side."""
+    """The penalty Σ w_j·|x_j|, in a box. Both arrays have a row for each side."""
 
     weights: Floats
     bound: Floats
@@ -40,7 +40,7 @@ AnyPenalty = L0 | Penalty | WeightedL1
 
 @kernel
 def iht_update(l0: L0, side: int, j: int, t: float, step: float) -> float:
-    """Hard thresholding (Section V-B): the clipped value or 0, whichever costs less."""
+    """Hard thresholding (Section V-B): the clipped value or 0, whichever has the lower prox objective."""
     clipped = min(t, l0.bound[side, j])
     return clipped if clipped * (t - 0.5 * clipped) > step * l0.lambda0[j] else 0.0
 
@@ -48,7 +48,7 @@ def iht_update(l0: L0, side: int, j: int, t: float, step: float) -> float:
 @kernel
 def fbs_update(beta: Penalty, side: int, j: int, t: float, step: float) -> float:
     """Forward-backward splitting (Section IV-A): the prox of β, by Proposition 2."""
-    return penalty.prox(beta, side, j, t, step)
+    return prox(beta, side, j, t, step)
 
 
 @kernel
@@ -57,27 +57,28 @@ def irl1_update(l1: WeightedL1, side: int, j: int, t: float, step: float) -> flo
     return min(max(t - step * l1.weights[side, j], 0.0), l1.bound[side, j])
 
 
-_UPDATES: dict[type, Any] = {L0: iht_update, Penalty: fbs_update, WeightedL1: irl1_update}
+_UPDATES: dict[type, Callable[..., float]] = {L0: iht_update, Penalty: fbs_update, WeightedL1: irl1_update}
 
 
-def update(pen: Any, j: int, v: float, step: float) -> float:
-    """x⁺_j, by the update that goes with the penalty's type. Only kernels call it, and each is compiled for one."""
+def update(penalty: AnyPenalty, j: int, v: float, step: float) -> float:
+    """Return x⁺_j under this penalty. Only compiled code can call this, through the overload below."""
     raise NotImplementedError
 
 
 @overload(update, jit_options=OPTIONS, strict=False)
-def _update_for(pen: Any, j: Any, v: Any, step: Any) -> Any:
-    of_size = _UPDATES[pen.instance_class]
+def _update_for(penalty: Any, j: Any, v: Any, step: Any) -> Callable[[AnyPenalty, int, float, float], float]:
+    """Select the update at compile time. The arguments are numba's descriptions of their types."""
+    update_magnitude = _UPDATES[penalty.instance_class]
 
-    def signed(pen: Any, j: int, v: float, step: float) -> float:
-        size = of_size(pen, int(v < 0.0), j, abs(v), step)
-        return -size if v < 0.0 else size
+    def signed(penalty: AnyPenalty, j: int, v: float, step: float) -> float:
+        magnitude = update_magnitude(penalty, int(v < 0.0), j, abs(v), step)
+        return -magnitude if v < 0.0 else magnitude
 
     return signed
 
 
 @entry
-def update_all(pen: AnyPenalty, x: Floats, c: Floats, lambda2: Floats, step: float, out: Floats) -> None:
-    """out = prox(x + step·(c − λ2·x)), where c = −Aᵀ∇F(Ax)."""
+def update_all(penalty: AnyPenalty, x: Floats, c: Floats, lambda2: Floats, step: float, out: Floats) -> None:
+    """Set `out` to prox(x + step·(c − λ2·x)), where c = −Aᵀ∇F(Ax) are the correlations."""
     for j in range(x.size):
-        out[j] = update(pen, j, x[j] + step * (c[j] - lambda2[j] * x[j]), step)
+        out[j] = update(penalty, j, x[j] + step * (c[j] - lambda2[j] * x[j]), step)

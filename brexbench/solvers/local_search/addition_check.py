@@ -1,11 +1,16 @@
-"""Find the columns whose addition lowers the loss, where the quadratic prediction may hide them.
+"""The exact check of additions: find every column whose addition to a support lowers the loss by a given amount.
 
-Let ã be a column less its projection on the support, s its curvature and c its slope. The Newton step for adding it
-changes Ax by ã·c/s. If the residual that this predicts lies in the domain of the loss's conjugate, it is a dual point,
-and proves that the column gains at most c²/s (c²/2s for `ls`), in any box. Every other column is refitted.
+The quadratic predictions of `moves` can miss such a column, above all if it has heavy tails. This check instead rules
+columns out by weak duality, and refits the projected.
+
+Let ã be a column minus its projection on the support's columns, s the curvature of the loss along ã, and c the column's
+correlation with the residual. The Newton step for adding it changes Ax by ã·c/s. If the residual that this step
+predicts lies in the domain of the loss's convex conjugate, it is dual feasible. It then proves that the column lowers
+the loss by at most c²/s, or c²/(2s) for least squares, in any box.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,123 +21,139 @@ from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.local_search.fit import Fit, fit
 
-# The most numbers in a temporary array.
-_BLOCK = 2_000_000
-# Below this share of its diagonal, what is found by subtraction from AᵀWA has lost too many digits.
-_RELIABLE = 1e-9
-# With unit columns, a singular value below this is the rounding error of an exact dependence.
-_RANK_TOLERANCE = 1e-14
-# The largest of 10⁸ normal draws is 6 times their root mean square. A column beyond this has heavy tails.
-_HEAVY = 8.0
-# The search for hidden columns may cost this many multiplications, or this many for each stored entry of A.
-_LEAST_BUDGET, _BUDGET_PER_ENTRY = 5e9, 300
+
+class AdditionCheckSettings(NamedTuple):
+    """The tuning settings of the check of additions."""
+
+    # The most entries in a temporary array, which trades memory against the number of products.
+    max_block_entries: int = 2_000_000
+    # A value computed from the Hessian by subtraction has lost too many digits below this fraction of the diagonal.
+    min_reliable_fraction: float = 1e-9
+    # With columns of length 1, a singular value below this is the rounding error of an exact linear dependency.
+    rank_tolerance: float = 1e-14
+    # A column has heavy tails if an entry exceeds this multiple of their root mean square. Even the largest of 10⁸
+    # normal draws is only about 6 times theirs.
+    heavy_tail_ratio: float = 8.0
+    # One check may cost `min_budget` multiplications, or `budget_per_entry` for each stored entry of A if that is more.
+    # This keeps it from dominating the search when few columns can be ruled out.
+    min_budget: float = 5e9
+    budget_per_entry: int = 300
+    # In that budget, the passes over the rows count as much as this many more columns in the support.
+    row_pass_columns: int = 8
+
+
+SETTINGS = AdditionCheckSettings()
 
 
 @memoised
-def _peaks(design: Design) -> Floats:
-    """The largest |a_mj| in each column."""
+def _largest_entries(design: Design) -> Floats:
+    """Return the largest absolute entry of each column."""
     ends = design.A.max(axis=0), design.A.min(axis=0)
     high, low = (np.ravel(end.toarray() if sparse.issparse(end) else end) - design.shift for end in ends)
     return np.maximum(high, -low)
 
 
 def heavy_tailed(design: Design) -> bool:
-    """Whether single entries can dominate a column's curvature, so that predictions are often far too low."""
+    """Return whether single entries can dominate a column's curvature, which makes the predictions unreliable."""
     if design.loss.quadratic:
         return False
-    return bool((_peaks(design) * np.sqrt(design.rows) > _HEAVY * design.norms).any())
+    return bool((_largest_entries(design) * np.sqrt(design.rows) > SETTINGS.heavy_tail_ratio * design.norms).any())
 
 
 class AdditionCheck:
-    """The additions to one fit. `complete` turns False if some had to be left untried."""
+    """The check at one fit. `complete` becomes False if the budget or the time ran out with columns left untried."""
 
-    def __init__(self, design: Design, at: Fit, clock: Clock) -> None:
+    def __init__(self, design: Design, current: Fit, clock: Clock) -> None:
         self.design = design
-        self.at = at
+        self.current = current
         self.clock = clock
         self.complete = True
-        self._budget = max(_LEAST_BUDGET, _BUDGET_PER_ENTRY * design.matrix.values.size)
-        self._basis = self._orthonormal()
-        self._c = design.correlations(at.residual)
-        self._factor = 0.5 if design.loss.quadratic else 1.0
-        # A change d in Ax stays in the domain while d·rise ≤ 1 and −d·fall ≤ 1 in every row.
+        self._budget = max(SETTINGS.min_budget, SETTINGS.budget_per_entry * design.matrix.values.size)
+        self._basis = self._projection_basis()
+        self._c = design.correlations(current.residual)
+        self._bound_factor = 0.5 if design.loss.quadratic else 1.0
+        # After a change d in Ax, the predicted residual is dual feasible if d·rise ≤ 1 and −d·fall ≤ 1 in every row.
         self._rise = np.empty(design.rows)
         self._fall = np.empty(design.rows)
-        z = design.times(at.point(design.size))
-        losses.strains(design.loss.rows, z, at.residual, 1.0, self._rise)
-        losses.strains(design.loss.rows, z, at.residual, -1.0, self._fall)
+        z = design.times(current.point(design.size))
+        losses.strains(design.loss.rows, z, current.residual, 1.0, self._rise)
+        losses.strains(design.loss.rows, z, current.residual, -1.0, self._fall)
 
-    def _orthonormal(self) -> Floats:
-        """Rows P that span the support's columns, with PᵀP = A·H⁻¹·Aᵀ."""
-        columns = self.design.columns(self.at.support)
-        ridge = self.design.separable.lambda2[self.at.support]
-        B = np.hstack([columns * np.sqrt(self.at.curvature), np.diag(np.sqrt(ridge))])
+    def _projection_basis(self) -> Floats:
+        """Return P with PᵀP = A·H⁻¹·Aᵀ, where A holds the support's columns and H is their Hessian."""
+        columns = self.design.columns(self.current.support)
+        ridge = self.design.separable.lambda2[self.current.support]
+        B = np.hstack([columns * np.sqrt(self.current.curvature), np.diag(np.sqrt(ridge))])
         norms = np.linalg.norm(B, axis=1, keepdims=True) + 1e-150
         B /= norms
         squares, vectors = np.linalg.eigh(B @ B.T)
         values = np.sqrt(np.abs(squares))
-        if squares.min(initial=1.0) < _RELIABLE:
+        if squares.min(initial=1.0) < SETTINGS.min_reliable_fraction:
             vectors, values, _ = np.linalg.svd(B, full_matrices=False)
-        rank = values > _RANK_TOLERANCE
-        return (vectors[:, rank] / values[rank]).T @ (columns / norms)
+        independent = values > SETTINGS.rank_tolerance
+        return (vectors[:, independent] / values[independent]).T @ (columns / norms)
 
-    def _suspects(self, needed: float) -> Ints:
-        """The columns that a bound from products with A cannot clear, the most promising first."""
+    def _candidates(self, min_decrease: float) -> Ints:
+        """Return the columns that a cheap bound, which does not form ã, cannot rule out, most promising first."""
         design = self.design
         c = self._c
-        W = self.at.curvature
+        W = self.current.curvature
         diagonal = design.squares(W)
-        explained = np.zeros(design.size)
-        height = _BLOCK // design.size + 16
+        explained = np.zeros(design.size)  # the part of that diagonal that the support's columns account for
+        height = SETTINGS.max_block_entries // design.size + 16
         for start in range(0, len(self._basis), height):
             explained += np.sum(design.correlations(self._basis[start : start + height] * W) ** 2, axis=0)
-        s = np.maximum(diagonal * (1 - _RELIABLE) - explained, 0.0) + design.separable.lambda2
+        s = np.maximum(diagonal * (1 - SETTINGS.min_reliable_fraction) - explained, 0.0) + design.separable.lambda2
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             step = np.abs(c) / s
-            cleared = self._factor * np.abs(c) * step <= needed
+            ruled_out = self._bound_factor * np.abs(c) * step <= min_decrease
             if not design.loss.quadratic:
-                reach = _peaks(design) + np.sqrt(explained * np.sum(self._basis**2, axis=0).max())
-                cleared &= step * reach * max(self._rise.max(), self._fall.max()) <= 1
-            # By convexity a column gains at most its slope times the room in its box.
-            cleared |= (c == 0) | (c * np.where(c > 0, design.separable.upper, design.separable.lower) <= needed)
-            cleared[self.at.support] = True
-            suspects = np.flatnonzero(design.usable & ~cleared)
-            return suspects[np.argsort(-np.abs(c * step)[suspects])]
+                # This bounds the largest entry of ã.
+                largest = _largest_entries(design) + np.sqrt(explained * np.sum(self._basis**2, axis=0).max())
+                ruled_out &= step * largest * max(self._rise.max(), self._fall.max()) <= 1
+            # By convexity, a column lowers the loss by at most its correlation times its bound.
+            bound = np.where(c > 0, design.separable.upper, design.separable.lower)
+            ruled_out |= (c == 0) | (c * bound <= min_decrease)
+            ruled_out[self.current.support] = True
+            candidates = np.flatnonzero(design.usable & ~ruled_out)
+            return candidates[np.argsort(-np.abs(c * step)[candidates])]
 
-    def _uncleared(self, columns: Ints, needed: float) -> Ints:
-        """Those of `columns` that the same bound cannot clear when ã is formed."""
-        W = self.at.curvature
+    def _not_ruled_out(self, columns: Ints, min_decrease: float) -> Ints:
+        """Return those of `columns` that the bound cannot rule out even when ã is formed."""
+        W = self.current.curvature
         c = self._c[columns]
-        rest = self.design.columns(columns)
-        rest -= (rest * W) @ self._basis.T @ self._basis
+        projected = self.design.columns(columns)
+        projected -= (projected * W) @ self._basis.T @ self._basis
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            step = c / (rest**2 @ W + self.design.separable.lambda2[columns])
-            rest *= step[:, None]
-            inside = np.maximum(rest * self._rise, -rest * self._fall).max(axis=1) <= 1
-            return columns[~(inside & (self._factor * c * step <= needed))]
+            step = c / (projected**2 @ W + self.design.separable.lambda2[columns])
+            projected *= step[:, None]
+            feasible = np.maximum(projected * self._rise, -projected * self._fall).max(axis=1) <= 1
+            return columns[~(feasible & (self._bound_factor * c * step <= min_decrease))]
 
-    def _affords(self, work: float) -> bool:
+    def _spend(self, work: float) -> bool:
+        """Take this many multiplications from the budget, and return whether the check may go on."""
         self._budget -= work
         self.complete = self._budget >= 0 and not self.clock.expired()
         return self.complete
 
-    def additions(self, needed: float) -> Iterator[Fit]:
-        """The fits with one more column whose loss is lower by more than `needed`."""
+    def additions(self, min_decrease: float) -> Iterator[Fit]:
+        """Yield the fits with one more column whose loss is lower by more than `min_decrease`."""
         design = self.design
-        at = self.at
-        if at.loss <= needed + design.noise:
+        current = self.current
+        if current.loss <= min_decrease + design.noise:
             return
-        suspects = self._suspects(needed)
-        width = _BLOCK // (8 * design.rows) + 1
-        target = at.j0 + design.lambda0 - needed
-        per_column = design.rows * (at.support.size + 8)  # the passes over the rows cost as much as eight columns
-        for start in range(0, suspects.size, width):
-            block = suspects[start : start + width]
-            if not self._affords(2.0 * block.size * per_column):
+        candidates = self._candidates(min_decrease)
+        width = SETTINGS.max_block_entries // (8 * design.rows) + 1
+        target = current.j0 + design.lambda0 - min_decrease
+        per_column = design.rows * (current.support.size + SETTINGS.row_pass_columns)
+        for start in range(0, candidates.size, width):
+            block = candidates[start : start + width]
+            if not self._spend(2.0 * block.size * per_column):
                 return
-            for j in self._uncleared(block, needed):
-                if not self._affords(per_column * (at.support.size + 8)):
+            for j in self._not_ruled_out(block, min_decrease):
+                if not self._spend(per_column * (current.support.size + SETTINGS.row_pass_columns)):
                     return
-                trial = fit(design, np.append(at.support, j), np.append(at.coefficients, 0.0), self.clock, target, 0.0)
-                if trial.loss < at.loss - needed:
+                support, coefficients = np.append(current.support, j), np.append(current.coefficients, 0.0)
+                trial = fit(design, support, coefficients, self.clock, target, overlooked=0.0)
+                if trial.loss < current.loss - min_decrease:
                     yield trial

@@ -1,71 +1,98 @@
-"""The best coefficients on a given support, in the box."""
+"""Fit the coefficients on a given support: minimise the loss plus the ridge term in the box, by Newton's method."""
 
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, Separable
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.core.losses import Rows
 from brexbench.core.numerics import deadline, newton, stable
 from brexbench.core.numerics.deadline import Timer
 from brexbench.solvers.search.outcome import Model
 
-# Multiplications between two looks at the clock, and the most Newton steps between two looks and in all.
-_SLICE, _STEPS_AT_ONCE, _STEPS = 2e8, 40, 400
-# A search overlooks this share of saturating rows when it abandons a fit; `scrutiny` overlooks none.
-_OVERLOOKED = 0.25
-# A fall in J0 by less than this share is not progress, so that rounding error cannot keep a search going.
-PROGRESS = 1e-11
+
+class FitSettings(NamedTuple):
+    """The tuning settings of a fit."""
+
+    # The multiplications between two checks of the clock. More give a slower response to a time limit or Ctrl-C.
+    work_per_slice: float = 2e8
+    # The most Newton steps between two checks of the clock, however cheap they are.
+    steps_per_slice: int = 40
+    # The most Newton steps in all. This ends a fit whose loss has no minimum.
+    max_steps: int = 400
+    # The default of `overlooked` in `fit`. A larger value abandons bad fits sooner, but may lose good ones.
+    unreliable_fraction: float = 0.25
+    # A smaller relative decrease in J0 is not an improvement, so that rounding error cannot keep a search going.
+    min_relative_decrease: float = 1e-11
+
+
+SETTINGS = FitSettings()
 
 
 class Fit(NamedTuple):
-    """A fitted support. It includes `design.always`. `loss` is F + ridge, and `size` counts the penalised columns."""
+    """A support with its fitted coefficients. The support includes the unpenalised columns, such as the intercept."""
 
-    j0: float
+    j0: float  # the objective: loss + λ0·size
     support: Ints
-    coefficients: Floats
-    residual: Floats
-    curvature: Floats
-    loss: float
-    size: int
+    coefficients: Floats  # one for each column of the support
+    residual: Floats  # the negative derivative of the loss in each row
+    curvature: Floats  # its second derivative in each row
+    loss: float  # including the ridge term
+    size: int  # the number of penalised columns in the support
 
-    def point(self, size: int) -> Floats:
-        x = np.zeros(size)
+    def point(self, n_columns: int) -> Floats:
+        """Return the coefficients as a full vector, with zeros outside the support."""
+        x = np.zeros(n_columns)
         x[self.support] = self.coefficients
         return x
 
-    def model(self, size: int) -> Model:
-        return Model(self.point(size), self.loss, self.size)
+    def model(self, n_columns: int) -> Model:
+        return Model(self.point(n_columns), self.loss, self.size)
 
 
 def to_beat(design: Design, j0: float) -> float:
-    """The value below which a J0 is better than this one."""
-    return j0 * (1 - PROGRESS) - design.noise
+    """Return the value that an objective must fall below to improve on `j0` by more than rounding error."""
+    return j0 * (1 - SETTINGS.min_relative_decrease) - design.noise
 
 
-def _descend_in_slices(
-    loss: Rows, columns: Floats, separable: Separable, v: Floats, work: newton.Work, stop: newton.Stop, clock: Timer
+def _newton_on_small_support(
+    loss: losses.Rows,
+    columns: Floats,
+    separable: Separable,
+    v: Floats,
+    work: newton.Work,
+    stop: newton.Stop,
+    clock: Timer,
 ) -> tuple[float, bool]:
-    """Move v. Return F + ridge there, and whether the last factor was unreliable."""
-    for _ in range(0, _STEPS, stop.steps):
+    """Update the coefficients v in place, with several Newton steps between two checks of the clock.
+
+    Return the loss with the ridge term, and whether the columns were too nearly dependent for a Cholesky factor.
+    """
+    for _ in range(0, SETTINGS.max_steps, stop.steps):
         value, finished, dependent = newton.descend(loss, columns, separable, v, work, stop)
         if finished or clock.expired():
             break
     return value, dependent
 
 
-def _descend_by_products(
-    loss: Rows, columns: Floats, separable: Separable, v: Floats, work: newton.Work, stop: newton.Stop, clock: Timer
+def _newton_on_large_support(
+    loss: losses.Rows,
+    columns: Floats,
+    separable: Separable,
+    v: Floats,
+    work: newton.Work,
+    stop: newton.Stop,
+    clock: Timer,
 ) -> tuple[float, bool]:
-    """The same where one Hessian takes most of a slice, or more."""
+    """Do the same where one Hessian is so expensive that the clock must be checked while it is being formed."""
     value = newton.objective(loss, columns, separable, v, work)
     dependent = False
     stop = stop._replace(steps=1, has_hessian=True)
     with deadline.binding(clock), suppress(deadline.Expired):
-        for step in range(_STEPS):
+        for step in range(SETTINGS.max_steps):
             if step == 0 or not loss.quadratic:
                 newton.set_large_hessian(columns, separable, work)
             value, finished, dependent = newton.descend(loss, columns, separable, v, work, stop)
@@ -75,11 +102,20 @@ def _descend_by_products(
 
 
 def fit(
-    design: Design, support: Ints, start: Floats, clock: Timer, target: float = np.inf, overlooked: float = _OVERLOOKED
+    design: Design,
+    support: Ints,
+    start: Floats,
+    clock: Timer,
+    target: float = np.inf,
+    overlooked: float = SETTINGS.unreliable_fraction,
 ) -> Fit:
-    """Minimise J0 on `support` from `start`; a fit that will end above `target` is left unfinished.
+    """Minimise J0 on a support. Unpenalised columns are added to it, and penalised ones that end at 0 are removed.
 
-    With `overlooked` = 0 that forecast is a proof. Paid coefficients that end at 0 leave the support.
+    Args:
+        start: the initial coefficients, one for each column of `support`.
+        target: the fit is abandoned as soon as its quadratic model predicts that J0 will stay above this value.
+        overlooked: that prediction is trusted if at most this fraction of the Newton step's curvature lies in rows
+            where the step is too long for the model to hold. At 0 the prediction is a proof, by weak duality.
     """
     penalised = design.penalised[support]
     k = support.size
@@ -93,12 +129,13 @@ def fit(
     v = np.minimum(np.maximum(start, separable.lower), separable.upper)
     columns = design.columns(support)
     work = newton.work(design.rows, k)
-    steps = int(min(_SLICE / ((k * k + 1) * (design.rows + k)), _STEPS_AT_ONCE))
+    work_per_step = (k * k + 1) * (design.rows + k)
+    steps = int(min(SETTINGS.work_per_slice / work_per_step, SETTINGS.steps_per_slice))
     stop = newton.Stop(
         steps=steps, floor=design.noise, target=float(target - design.lambda0 * size), overlooked=overlooked
     )
-    descend = _descend_in_slices if steps > 1 else _descend_by_products
-    value, dependent = descend(design.loss.rows, columns, separable, v, work, stop, clock)
+    minimise = _newton_on_small_support if steps > 1 else _newton_on_large_support
+    value, dependent = minimise(design.loss.rows, columns, separable, v, work, stop, clock)
     if dependent:
         value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
     if not v.all():
@@ -118,13 +155,13 @@ def fit(
 
 
 def fit_point(design: Design, x: Floats, clock: Clock) -> Fit:
-    """Refit the support of x."""
+    """Fit the support of x, starting from x."""
     support = np.flatnonzero(((x != 0) | ~design.penalised) & design.usable)
     return fit(design, support, x[support], clock)
 
 
-def evaluated(design: Design, at: Fit) -> Fit:
-    """A fit from a compressed copy of `design`, with the loss and the derivatives of `design` itself."""
-    value, residual, curvature = design.derivatives(at.point(design.size))
-    value += float(design.separable.lambda2[at.support] @ at.coefficients**2) / 2
-    return at._replace(j0=value + design.lambda0 * at.size, residual=residual, curvature=curvature, loss=value)
+def evaluated(design: Design, fitted: Fit) -> Fit:
+    """Recompute a fit's loss and derivatives on `design`. A fit to a copy with compressed rows needs this."""
+    value, residual, curvature = design.derivatives(fitted.point(design.size))
+    value += float(design.separable.lambda2[fitted.support] @ fitted.coefficients**2) / 2
+    return fitted._replace(j0=value + design.lambda0 * fitted.size, residual=residual, curvature=curvature, loss=value)

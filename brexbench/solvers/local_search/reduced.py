@@ -1,25 +1,40 @@
-"""Smaller copies of a design for searching in: with fewer rows, or with fewer columns."""
+"""Smaller copies of a design on which to search: one with compressed rows, and one with a subset of the columns.
+
+A least-squares loss depends on the data only through [A y]ᵀW[A y], where W holds the rows' weights. So [A y] can be
+replaced by the triangular factor of its QR decomposition, which has one row more than A has columns.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, Separable
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.solvers.local_search import widths
 
-# Compression pays from this many rows for each column.
-_TALL = 3
-# The most numbers in a block of rows.
-_BLOCK = 1_000_000
-# With a unit diagonal, a Cholesky factor whose pivots are all above this keeps ten digits of every loss.
-_SAFE_PIVOT = 1e-5
+
+class CompressionSettings(NamedTuple):
+    """The tuning settings of row compression."""
+
+    # Compression saves time only if there are at least this many rows for each column.
+    min_rows_per_column: int = 3
+    # Its cost grows with the square of the number of columns, so it is used up to this many.
+    max_dense_columns: int = 1000
+    # The limit for a sparse matrix is lower, because compression makes it dense.
+    max_sparse_columns: int = 200
+    # The entries in a block of rows, which limits both the memory and the time between checks of the clock.
+    block_entries: int = 1_000_000
+    # With a unit diagonal, a Cholesky factor whose pivots are all above this keeps ten digits of every loss.
+    min_cholesky_pivot: float = 1e-5
+
+
+SETTINGS = CompressionSettings()
 
 
 def row_blocks(design: Design) -> Iterator[Floats]:
-    """√w·[A y], some rows at a time."""
-    height = max(_BLOCK // design.size, 4 * design.size)
+    """Yield √W·[A y] as dense blocks of consecutive rows."""
+    height = max(SETTINGS.block_entries // design.size, 4 * design.size)
     A = design.A
     if not design.matrix.dense:
         A = A.tocsr()
@@ -32,18 +47,23 @@ def row_blocks(design: Design) -> Iterator[Floats]:
         yield block
 
 
-def _triangle(design: Design, clock: Clock) -> Floats | None:
-    """R with RᵀR = [A y]ᵀW[A y]: from that product where this is accurate, and otherwise by QR. None if time is up."""
+def _triangular_factor(design: Design, clock: Clock) -> Floats | None:
+    """Return R with RᵀR = [A y]ᵀW[A y], or None if the time runs out.
+
+    It is the Cholesky factor of that product where this is accurate, and otherwise comes from the slower QR method.
+    """
     gram = np.zeros((design.size + 1, design.size + 1))
     for block in row_blocks(design):
         if clock.expired():
             return None
         gram += block.T @ block
     norms = np.sqrt(gram.diagonal())
-    unit = gram / np.outer(norms + (norms == 0), norms + (norms == 0)) + np.diag(norms == 0)
+    is_zero = norms == 0
+    divisors = np.where(is_zero, 1.0, norms)
+    unit = gram / np.outer(divisors, divisors) + np.diag(is_zero)  # scaled to a diagonal of ones
     try:
         R = np.linalg.cholesky(unit).T
-        if R.diagonal().min() ** 2 > _SAFE_PIVOT:
+        if R.diagonal().min() ** 2 > SETTINGS.min_cholesky_pivot:
             return R * norms
     except np.linalg.LinAlgError:
         pass
@@ -56,22 +76,23 @@ def _triangle(design: Design, clock: Clock) -> Floats | None:
 
 
 def compressed(design: Design, clock: Clock) -> Design:
-    """For tall least squares, a design with the same loss at every x and size + 1 rows. Otherwise `design` itself."""
-    most = widths.MOST_DENSE_TO_COMPRESS if design.matrix.dense else widths.MOST_SPARSE_TO_COMPRESS
-    if not design.loss.quadratic or design.rows < _TALL * (design.size + 1) or design.size > most:
+    """Return a design with few rows and the same loss at every x, or `design` itself if compression does not pay."""
+    max_columns = SETTINGS.max_dense_columns if design.matrix.dense else SETTINGS.max_sparse_columns
+    is_tall = design.rows >= SETTINGS.min_rows_per_column * (design.size + 1)
+    if not design.loss.quadratic or not is_tall or design.size > max_columns:
         return design
     if design.derived.triangle is None:
-        design.derived.triangle = _triangle(design, clock)
+        design.derived.triangle = _triangular_factor(design, clock)
     R = design.derived.triangle
     if R is None:
         return design
     other = design.with_matrix(np.asfortranarray(R[:, :-1]), np.zeros(design.size))
-    other.loss = type(design.loss)(R[:, -1].copy())  # the noise stays that of all the rows
+    other.loss = type(design.loss)(R[:, -1].copy())  # the level of rounding noise stays that of the original rows
     return other
 
 
 def narrowed(design: Design, columns: Ints) -> Design:
-    """The design with only these columns, among which is any intercept. It has no `to_user`."""
+    """Return the design with only these columns, which must include any intercept. Its `to_user` must not be used."""
     A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
     other = design.with_matrix(A, design.shift[columns])
     other.features = columns.size - design.intercept

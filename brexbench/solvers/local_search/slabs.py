@@ -1,6 +1,7 @@
-"""Ask a neighbourhood about every column. A very wide sparse design is taken a slab of columns at a time.
+"""Compute a score for every column from a `Neighbourhood`, one block of columns at a time if A is sparse and very wide.
 
-A neighbourhood keeps a dense row of AᵀWA for each column of the model, and a few of those are as large as a sparse A.
+A neighbourhood stores a dense row of the Hessian for each column of the model. For such an A, a few full rows would
+take as much memory as A itself.
 """
 
 from collections.abc import Callable
@@ -14,29 +15,27 @@ from brexbench.solvers.local_search import reduced
 from brexbench.solvers.local_search.fit import Fit
 from brexbench.solvers.local_search.moves import Neighbourhood
 
-_WIDTH = 50_000
+# The columns in a block. Wider blocks take more memory, and narrower ones repeat the work on the support more often.
+_BLOCK_WIDTH = 50_000
 
-# Takes a neighbourhood, the fit in its numbering, and the columns that it has. It answers for each of them.
-Question = Callable[[Neighbourhood, Fit, Ints | slice], Floats]
-
-
-def _needed(design: Design) -> bool:
-    return not design.matrix.dense and design.size > 2 * _WIDTH
+# A function that returns a number for each column of a neighbourhood. Its other arguments are the fit, with the
+# neighbourhood's numbering of the columns, and the indices that those columns have in the whole design.
+ColumnScore = Callable[[Neighbourhood, Fit, Ints | slice], Floats]
 
 
-def _answer(question: Question, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
-    moves.reweight(at, 0.0)
-    return question(moves, at, columns)
+def _score_block(score: ColumnScore, neighbourhood: Neighbourhood, fitted: Fit, columns: Ints | slice) -> Floats:
+    neighbourhood.reweight(fitted, 0.0)
+    return score(neighbourhood, fitted, columns)
 
 
-def ask(question: Question, design: Design, at: Fit, full: Callable[[], Neighbourhood]) -> Floats:
-    """The answer for all columns. `full` gives the design's own neighbourhood, and is called only if it is used."""
-    if not _needed(design):
-        return _answer(question, full(), at, slice(None))
-    answers = np.empty(design.size)
-    for start in range(0, design.size, _WIDTH):
+def ask(score: ColumnScore, design: Design, fitted: Fit, full_neighbourhood: Callable[[], Neighbourhood]) -> Floats:
+    """Return the score of every column at a fit. `full_neighbourhood` is called only if no blocks are needed."""
+    if design.matrix.dense or design.size <= 2 * _BLOCK_WIDTH:
+        return _score_block(score, full_neighbourhood(), fitted, slice(None))
+    scores = np.empty(design.size)
+    for start in range(0, design.size, _BLOCK_WIDTH):
         deadline.check()
-        columns = np.union1d(at.support, np.arange(start, min(start + _WIDTH, design.size)))
-        moves = Neighbourhood(reduced.narrowed(design, columns))
-        answers[columns] = _answer(question, moves, at._replace(support=np.searchsorted(columns, at.support)), columns)
-    return answers
+        columns = np.union1d(fitted.support, np.arange(start, min(start + _BLOCK_WIDTH, design.size)))
+        renumbered = fitted._replace(support=np.searchsorted(columns, fitted.support))
+        scores[columns] = _score_block(score, Neighbourhood(reduced.narrowed(design, columns)), renumbered, columns)
+    return scores

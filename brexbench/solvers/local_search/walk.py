@@ -1,9 +1,15 @@
-"""Descents by add, drop and swap on one design, from given starts and from perturbations of where they end."""
+"""Iterated local search over supports, with add, drop and swap moves.
+
+A descent refits the moves in the order of their predicted change in the objective J0, and takes the first that
+improves, until none does. A restart perturbs the current local minimum at random and descends again. Its result becomes
+the current one if it is not much worse than the best. See Lourenço, Martin and Stützle, "Iterated local search" (2003).
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,56 +17,91 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline
-from brexbench.solvers.local_search import widths
 from brexbench.solvers.local_search.addition_check import AdditionCheck, heavy_tailed
 from brexbench.solvers.local_search.fit import Fit, fit, fit_point, to_beat
-from brexbench.solvers.local_search.moves import CANDIDATES, NONE, NOTHING, Move, Neighbourhood, apply
+from brexbench.solvers.local_search.moves import NO_COLUMNS, NONE, Move, Neighbourhood, apply
+from brexbench.solvers.local_search.moves import SETTINGS as MOVE_SETTINGS
 
-# A restart drops up to this many columns and adds up to this many: enough to leave a minimum, and few to repair.
-_MOST_DROPPED, _MOST_ADDED = 4, 3
-# Restarts go on from a point this many prices above the best, to cross ridges, and from farther once progress stalls.
-_SLACK, _STALLED_SLACK = 0.3, 1.0
-# After this many restarts without progress it has stalled. After each SPELL of them, the walk leaves its region.
-_PATIENCE, SPELL = 80, 150
-# Second-order predictions can be wrong in sign, so for curved losses a predicted rise of this many prices is tried.
-_CEILING = 0.15
-# AᵀWA is renewed when W has drifted by the first share; and by the second, before a new best is accepted.
-_DRIFT, _FINAL_DRIFT = 0.5, 0.02
-# A batch has up to one move for this many columns.
-_COLUMNS_PER_MOVE = 4
-# AdditionCheck stops at this many hidden columns, and takes the best.
-_HIDDEN = 8
-# The supports that are remembered, about 50 MB.
-_REMEMBERED = 500_000
-# A search has settled after this many restarts, or once so many have led straight back to the best support.
-_RESTARTS, _RETURNS = 250, 35
-# Also once the steps' squared support sizes add up to this, which only models of about 100 or more reach.
-_EFFORT = 1e7
-# After this many restarts that met no new support, a small problem has nothing left to visit.
-EXHAUSTED = 4 * SPELL
+
+class IteratedSearchSettings(NamedTuple):
+    """The tuning settings of iterated local search.
+
+    Margins are multiples of what a column is worth. That is λ0, or more where the limit on the support size binds.
+    """
+
+    # A restart drops up to `max_dropped` columns and adds up to `max_added`. That is enough to leave a local minimum,
+    # and few enough for the next descent to be short.
+    max_dropped: int = 4
+    max_added: int = 3
+    # A local minimum within this margin of the best one is accepted, so that the search can cross barriers.
+    acceptance_margin: float = 0.3
+    # After `patience` restarts without an improvement, the margin widens, so that the search ranges farther.
+    patience: int = 80
+    wide_acceptance_margin: float = 1.0
+    # After each run of this many restarts without an improvement, one drops half of the support, to reach a new region.
+    diversification_period: int = 150
+
+    # Except for least squares, a prediction can have the wrong sign, so moves predicted to lose this margin are tried.
+    prediction_margin: float = 0.15
+    # The predictions' Hessian is rebuilt when the rows' curvatures have changed by this fraction. A smaller value gives
+    # better predictions, but discards the cached rows of the Hessian more often.
+    max_curvature_change: float = 0.5
+    # This tighter limit applies before a descent ends at a new best model, where a missed move would matter most.
+    max_curvature_change_at_best: float = 0.02
+    # From this support size, a fit is so expensive that several moves are tried in one.
+    min_size_for_batches: int = 40
+    # Such a batch may have one more move for every so many columns of the support. Larger batches fail more often.
+    columns_per_batched_move: int = 4
+    # The exact check of additions stops once it has found this many, since only the best of them is used.
+    max_checked_additions: int = 8
+    # The tables of visited supports are cleared at this many entries, which take about 50 MB.
+    max_remembered_supports: int = 500_000
+
+    # Without a time limit, the search stops after this many restarts. More trade time for better models.
+    max_restarts: int = 250
+    # It stops sooner if this many descents have led back to the best support, a sign that no better one is near.
+    max_returns_to_best: int = 35
+    # It also stops at this sum of squared support sizes over its steps. Only models of about 100 columns reach that.
+    max_effort: float = 1e7
+
+
+SETTINGS = IteratedSearchSettings()
+# After this many restarts in a row that met no new support, a small problem has nothing left to visit.
+EXHAUSTED = 4 * SETTINGS.diversification_period
 
 
 def _key(support: list[int]) -> int:
-    """A hash that ignores order and is the same in every process. A collision only hides one candidate."""
+    """Return a hash that ignores order and is the same in every process. A collision only hides one candidate."""
     return hash(frozenset(support))
 
 
 @dataclass
 class Tally:
-    """What a search has done, for deciding when to stop it."""
+    """Counts of what a search has done, from which its caller decides when to stop it."""
 
     moves: int = 0
-    effort: int = 0  # the steps' squared support sizes
-    returns: int = 0  # descents that led back to the best support since it was found
-    idle: int = 0  # restarts since one met a new support
-    stalled: int = 0  # restarts since the best was found
+    effort: int = 0  # the sum of the squared support size over all steps
+    returns_to_best: int = 0  # descents that led back to the best support since it was found
+    idle: int = 0  # restarts since a descent last met a new support
+    stalled: int = 0  # restarts since the best model was found
 
     def has_settled(self, restarts: int) -> bool:
-        return restarts >= _RESTARTS or self.returns >= _RETURNS or self.effort >= _EFFORT
+        """Return whether the default stopping rule is met after this many restarts."""
+        return (
+            restarts >= SETTINGS.max_restarts
+            or self.returns_to_best >= SETTINGS.max_returns_to_best
+            or self.effort >= SETTINGS.max_effort
+        )
 
 
-class Walk:
-    """`best` is the lowest J0 met so far, within `design.most`. It starts as `first`."""
+class IteratedSearch:
+    """Iterated local search on all the columns of one design.
+
+    Attributes:
+        best: the fit of lowest J0 so far that obeys the limit on the support size. At the start it is `first`.
+        checks_every_best: whether the predictions are so unreliable that each new best gets `check_additions`.
+        check_was_complete: whether the last `check_additions` could afford to try every column.
+    """
 
     def __init__(
         self, design: Design, first: Fit, clock: Clock, tally: Tally, neighbourhood: Neighbourhood | None = None
@@ -70,170 +111,202 @@ class Walk:
         self.tally = tally
         if neighbourhood:
             self.neighbourhood = neighbourhood
-        self.best = self._current = first
-        self.careful = heavy_tailed(design)  # whether each new best is scrutinised
-        self.complete = True  # whether the last scrutiny tried every column
-        self._scrutinised: Fit | None = None
-        self._price = design.lambda0  # what a column is worth near the best model: λ0, or more at the size limit
-        self._floors: dict[int, float] = {}  # for each support tried, a J0 that it does not beat
-        self._ends: dict[int, float] = {}  # for each support that a free descent passed, the J0 at which it ended
+        self.best = first
+        self.checks_every_best = heavy_tailed(design)
+        self.check_was_complete = True
+        self._accepted = first  # the local minimum that the next restart perturbs
+        self._last_checked: Fit | None = None
+        # What a column is worth: λ0, or at the size limit the loss that the best model's weakest column saves.
+        self._column_worth = design.lambda0
+        self._failed_targets: dict[int, float] = {}  # for each support tried, a J0 that it did not beat
+        self._descent_ends: dict[int, float] = {}  # for each support that a descent passed, the J0 at which it ended
 
     @cached_property
     def neighbourhood(self) -> Neighbourhood:
         return Neighbourhood(self.design)
 
-    def adopt(self, best: Fit) -> None:
+    def set_best(self, best: Fit) -> None:
         self.best = best
-        self.tally.returns = 0
+        self.tally.returns_to_best = 0
         self.tally.stalled = 0
 
-    def _refit(self, at: Fit, moves: list[Move], target: float) -> Fit | None:
-        """The fit after these moves, if its J0 is below `target`."""
-        support, start = apply(at, moves)
+    def _try_moves(self, current: Fit, moves: list[Move], target: float) -> Fit | None:
+        """Return the fit after these moves if its J0 is below `target`, and otherwise None."""
+        support, start = apply(current, moves)
         key = _key(support)
-        if self._floors.get(key, -math.inf) >= target:
+        if self._failed_targets.get(key, -math.inf) >= target:
             return None
         trial = fit(self.design, np.array(support, np.int64), np.array(start), self.clock, target)
         if trial.j0 < target:
             return trial
-        self._floors[key] = target
+        self._failed_targets[key] = target
         return None
 
-    def _batches(self, at: Fit, moves: list[Move]) -> list[list[Move]]:
-        """The gainful moves that can be made together, then the better half of them, and so on."""
-        together = []
+    def _batches(self, current: Fit, moves: list[Move]) -> list[list[Move]]:
+        """Return the improving moves that can be made together, then the better half of them, and so on."""
+        batch = []
         added = set()
-        room = self.design.most - at.size
+        free_places = self.design.most - current.size
         for move in moves:
-            if move.change < 0 and move.added not in added and (move.dropped != NONE or room > 0):
-                together.append(move)
-                added |= {move.added} - {NONE}
-                room -= move.dropped == NONE
-        return [together[: len(together) >> halvings] for halvings in range(len(together).bit_length() - 1)]
+            is_addition = move.dropped == NONE
+            if move.change < 0 and move.added not in added and (free_places > 0 or not is_addition):
+                batch.append(move)
+                if move.added != NONE:
+                    added.add(move.added)
+                if is_addition:
+                    free_places -= 1
+        batches = []
+        while len(batch) > 1:
+            batches.append(batch)
+            batch = batch[: len(batch) // 2]
+        return batches
 
-    def _improve(self, at: Fit, banned: Ints) -> Fit | None:
-        """The first of the ranked moves that lowers J0 after a refit."""
+    def _first_improvement(self, current: Fit, banned: Ints) -> Fit | None:
+        """Refit the ranked moves that add no `banned` column, and return the first fit with a lower J0."""
         design = self.design
-        large = at.size >= widths.FEWEST_FOR_BATCHES
-        target = to_beat(design, at.j0)
-        ceiling = 0.0 if design.loss.quadratic else _CEILING * self._price
-        count = CANDIDATES + large * (at.size // _COLUMNS_PER_MOVE)
+        target = to_beat(design, current.j0)
         if not target > 0:
             return None
+        max_change = 0.0 if design.loss.quadratic else SETTINGS.prediction_margin * self._column_worth
+        may_add = current.size < design.most
+        uses_batches = current.size >= SETTINGS.min_size_for_batches
+        count = MOVE_SETTINGS.n_candidates
+        if uses_batches:
+            count += current.size // SETTINGS.columns_per_batched_move
         try:
             with deadline.binding(self.clock):
-                moves = self.neighbourhood.ranked(at, banned, ceiling, at.size < design.most, count)
+                moves = self.neighbourhood.ranked(current, banned, max_change, may_add, count)
         except deadline.Expired:
             return None
-        for batch in (self._batches(at, moves) if large else []) + [[move] for move in moves[:CANDIDATES]]:
-            better = self._refit(at, batch, target)
+        trials = self._batches(current, moves) if uses_batches else []
+        trials += [[move] for move in moves[: MOVE_SETTINGS.n_candidates]]
+        for trial in trials:
+            better = self._try_moves(current, trial, target)
             if better is not None or self.clock.expired():
                 return better
         return None
 
-    def _step(self, at: Fit, banned: Ints) -> Fit | None:
-        """A better neighbour. A would-be new best is checked again with up-to-date curvature."""
+    def _step(self, current: Fit, banned: Ints) -> Fit | None:
+        """Return a better neighbour, or None at a local minimum or when the time is up."""
         if self.clock.expired():
             return None
-        self.tally.effort += at.support.size**2
-        self.neighbourhood.reweight(at, _DRIFT)
-        better = self._improve(at, banned)
-        if better is None and at.j0 < self.best.j0 and self.neighbourhood.reweight(at, _FINAL_DRIFT):
-            better = self._improve(at, banned)
-        self.tally.moves += better is not None
+        self.tally.effort += current.support.size**2
+        self.neighbourhood.reweight(current, SETTINGS.max_curvature_change)
+        better = self._first_improvement(current, banned)
+        ends_at_new_best = better is None and current.j0 < self.best.j0
+        if ends_at_new_best and self.neighbourhood.reweight(current, SETTINGS.max_curvature_change_at_best):
+            better = self._first_improvement(current, banned)
+        if better is not None:
+            self.tally.moves += 1
         return better
 
-    def shrunk(self, at: Fit) -> Fit:
-        """`at` less its weakest columns, until it is within the size limit."""
-        while (surplus := at.size - self.design.most) > 0:
-            self.neighbourhood.reweight(at, _DRIFT)
-            weakest = np.argsort(self.neighbourhood.drop_costs(at))[: at.size]
-            # Far above the limit, drop half of the surplus at once. The last drop is chosen by refitting.
+    def shrink_to_limit(self, current: Fit) -> Fit:
+        """Drop the weakest columns of a fit until it obeys the limit on the support size (backward elimination)."""
+        while (surplus := current.size - self.design.most) > 0:
+            self.neighbourhood.reweight(current, SETTINGS.max_curvature_change)
+            weakest = np.argsort(self.neighbourhood.drop_costs(current))[: current.size]
             if self.clock.expired():
                 choices = [weakest[:surplus]]
-            else:
-                choices = [weakest[: surplus // 2]] if surplus > 1 else list(weakest[:_MOST_DROPPED, None])
+            elif surplus > 1:
+                choices = [weakest[: surplus // 2]]
+            else:  # the last column to drop is chosen by refitting a few candidates
+                choices = list(weakest[: SETTINGS.max_dropped, None])
             fits = [
-                fit(self.design, np.delete(at.support, i), np.delete(at.coefficients, i), self.clock) for i in choices
+                fit(self.design, np.delete(current.support, drop), np.delete(current.coefficients, drop), self.clock)
+                for drop in choices
             ]
-            at = min(fits, key=lambda trial: trial.j0)
-        return at
+            current = min(fits, key=lambda trial: trial.j0)
+        return current
 
-    def _descend(self, at: Fit) -> bool:
-        """Descend to a local minimum, or until the way on is known. Return whether that is a new best."""
-        design = self.design
-        tally = self.tally
+    def _local_minimum(self, current: Fit) -> tuple[Fit, float]:
+        """Descend to a local minimum, or to a support from which an earlier descent has already continued.
+
+        Return the last fit, and the J0 at which this descent or that earlier one ended.
+        """
         passed = []
-        while (key := _key(at.support.tolist())) not in self._ends:
+        while (key := _key(current.support.tolist())) not in self._descent_ends:
             passed.append(key)
-            tally.idle = 0
-            better = self._step(at, NOTHING)
+            self.tally.idle = 0
+            better = self._step(current, NO_COLUMNS)
             if better is None:
                 break
-            at = better
-        end = min(self._ends.get(key, math.inf), at.j0)
-        self._ends.update(dict.fromkeys(passed, end))
-        tally.returns += to_beat(design, end) <= self.best.j0
-        improved = at.j0 < to_beat(design, self.best.j0)
+            current = better
+        final_j0 = min(self._descent_ends.get(key, math.inf), current.j0)
+        self._descent_ends.update(dict.fromkeys(passed, final_j0))
+        return current, final_j0
+
+    def _descend_and_accept(self, start: Fit) -> bool:
+        """Descend from `start`, and apply the acceptance criterion. Return whether the result is a new best model."""
+        design = self.design
+        result, final_j0 = self._local_minimum(start)
+        if to_beat(design, final_j0) <= self.best.j0:
+            self.tally.returns_to_best += 1
+        improved = result.j0 < to_beat(design, self.best.j0)
         if improved:
-            self.adopt(at)
-        if at is self.best and at.size == design.most > 0 and not self.clock.expired():
-            self._price = max(design.lambda0, float(self.neighbourhood.drop_costs(at).min()))
-        slack = _SLACK if tally.stalled < _PATIENCE else _STALLED_SLACK
-        if at.j0 < max(self._current.j0, self.best.j0 + slack * self._price):
-            self._current = at
+            self.set_best(result)
+        if result is self.best and result.size == design.most > 0 and not self.clock.expired():
+            self._column_worth = max(design.lambda0, float(self.neighbourhood.drop_costs(result).min()))
+        is_patient = self.tally.stalled < SETTINGS.patience
+        margin = SETTINGS.acceptance_margin if is_patient else SETTINGS.wide_acceptance_margin
+        if result.j0 < max(self._accepted.j0, self.best.j0 + margin * self._column_worth):
+            self._accepted = result
         return improved
 
-    def descend(self, at: Fit) -> None:
-        if self._descend(self.shrunk(at)) and self.careful:
-            self.confirm()
+    def descend(self, start: Fit) -> None:
+        """Descend from a fit, which may exceed the limit on the support size."""
+        if self._descend_and_accept(self.shrink_to_limit(start)) and self.checks_every_best:
+            self.check_additions()
 
     def descend_from(self, x: Floats) -> None:
+        """Descend from the fit on the support of x."""
         self.descend(fit_point(self.design, x, self.clock))
 
-    def confirm(self) -> bool:
-        """Go on until no added column lowers J0, whatever the predictions say. Return whether one did."""
+    def check_additions(self) -> bool:
+        """Improve `best` until no added column lowers its J0, whatever is predicted. Return whether it changed."""
         design = self.design
         before = self.best
-        while self._scrutinised is not self.best and design.most and not self.clock.expired():
-            at = self._scrutinised = self.best
+        while self._last_checked is not self.best and design.most and not self.clock.expired():
+            best = self._last_checked = self.best
             # At the size limit an added column must replace one, so it should be worth a good part of the weakest.
-            price = design.lambda0 if at.size < design.most else max(design.lambda0, self._price / 2)
-            scrutiny = AdditionCheck(design, at, self.clock)
-            found = list(islice(scrutiny.additions(price + at.j0 - to_beat(design, at.j0)), _HIDDEN))
-            self.complete = scrutiny.complete
-            better = min(map(self.shrunk, found), key=lambda trial: trial.j0, default=at)
-            if better.j0 < to_beat(design, at.j0):
-                self.careful = True
+            worth = design.lambda0 if best.size < design.most else max(design.lambda0, self._column_worth / 2)
+            check = AdditionCheck(design, best, self.clock)
+            additions = check.additions(min_decrease=worth + best.j0 - to_beat(design, best.j0))
+            found = list(islice(additions, SETTINGS.max_checked_additions))
+            self.check_was_complete = check.complete
+            better = min(map(self.shrink_to_limit, found), key=lambda trial: trial.j0, default=best)
+            if better.j0 < to_beat(design, best.j0):
+                self.checks_every_best = True
                 self.tally.moves += 1
-                self._descend(better)
+                self._descend_and_accept(better)
         return self.best is not before
 
-    def restart(self, rng: np.random.Generator) -> None:
-        """Drop a few coordinates and add a few, descend without the dropped ones, then descend freely."""
+    def _perturb(self, current: Fit, diversify: bool, rng: np.random.Generator) -> tuple[Fit, Ints]:
+        """Drop a few random columns, or half to `diversify`, and add a few. Return the fit, and the dropped columns."""
         design = self.design
-        tally = self.tally
-        at = self._current
-        if len(self._floors) + len(self._ends) > _REMEMBERED:
-            self._floors = {}
-            self._ends = {}
-        tally.idle += 1
-        tally.stalled += 1
-        movable = np.flatnonzero(design.penalised[at.support])
-        # After a long spell without progress, leave the region: drop about half, and go on from wherever that ends.
-        leaving = tally.stalled % SPELL == 0
-        dropped = rng.permutation(movable)[: movable.size // 2 + 1 if leaving else rng.integers(1, _MOST_DROPPED + 1)]
-        outside = design.usable.copy()
-        outside[at.support] = False
-        pool = np.flatnonzero(outside)
-        room = design.most - at.size + dropped.size
-        added = rng.choice(pool, min(int(rng.integers(0, _MOST_ADDED + 1)), pool.size, room), replace=False)
-        support = np.append(np.delete(at.support, dropped), added)
-        start = np.append(np.delete(at.coefficients, dropped), np.zeros(added.size))
-        banned = at.support[dropped]
-        at = fit(design, support, start, self.clock)
-        while (better := self._step(at, banned)) is not None:
-            at = better
-        if leaving:
-            self._current = at
-        self.descend(at)
+        droppable = rng.permutation(np.flatnonzero(design.penalised[current.support]))
+        n_dropped = droppable.size // 2 + 1 if diversify else rng.integers(1, SETTINGS.max_dropped + 1)
+        dropped = droppable[:n_dropped]
+        is_addable = design.usable.copy()
+        is_addable[current.support] = False
+        addable = np.flatnonzero(is_addable)
+        free_places = design.most - current.size + dropped.size
+        n_added = min(int(rng.integers(0, SETTINGS.max_added + 1)), addable.size, free_places)
+        added = rng.choice(addable, n_added, replace=False)
+        support = np.append(np.delete(current.support, dropped), added)
+        start = np.append(np.delete(current.coefficients, dropped), np.zeros(added.size))
+        return fit(design, support, start, self.clock), current.support[dropped]
+
+    def restart(self, rng: np.random.Generator) -> None:
+        """Perturb the accepted model, descend with its dropped columns banned, and then descend with all columns."""
+        if len(self._failed_targets) + len(self._descent_ends) > SETTINGS.max_remembered_supports:
+            self._failed_targets = {}
+            self._descent_ends = {}
+        self.tally.idle += 1
+        self.tally.stalled += 1
+        diversify = self.tally.stalled % SETTINGS.diversification_period == 0
+        current, banned = self._perturb(self._accepted, diversify, rng)
+        while (better := self._step(current, banned)) is not None:
+            current = better
+        if diversify:  # the new region is accepted however high its J0 is
+            self._accepted = current
+        self.descend(current)

@@ -1,10 +1,16 @@
-"""Local search under a Blur. A move changes only nearby pixels, so each window is searched as a small matrix."""
+"""Local search when A is a `Blur`, which maps a fine grid of cells (the columns) to a frame of pixels (the rows).
+
+A move changes only the pixels near its cells. So the frame is covered with overlapping square windows, and each is
+searched as a small problem with a dense matrix. The light from all other cells enters that problem as a fixed offset.
+"""
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from brexbench.core.blur import Patches
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, Separable
 from brexbench.core.kernels.jit import Floats, Ints
@@ -12,29 +18,43 @@ from brexbench.solvers.brex.block_newton import BlockNewtonDescent
 from brexbench.solvers.brex.descent import DescentOptions
 from brexbench.solvers.brex.relaxation import box_by_side
 from brexbench.solvers.brex.updates import WeightedL1
-from brexbench.solvers.local_search.fit import PROGRESS
+from brexbench.solvers.local_search.fit import SETTINGS as FIT_SETTINGS
 from brexbench.solvers.local_search.restarts import LocalSearch
 
-# A window offers about this many cells, and is at least this many pixels wide.
-_CELLS, _LEAST_SIDE = 600, 4
-# Spikes outside it are refitted too, as far as a column keeps the first share of its peak. Its matrix has the columns
-# down to the second share. A move is then judged on uncut columns.
-_NEAR, _CUT = 0.02, 1e-4
-# A window's gain below this share of a price is left to the refit of the whole frame.
-_LEAST_GAIN = 1e-3
-_REFIT = DescentOptions(max_iterations=10**9)
-_MOST_REFIT_ROUNDS = 200
 
-Window = tuple[slice, slice]
+class WindowSettings(NamedTuple):
+    """The tuning settings of the search by windows. A cutoff is a fraction of the peak of a column."""
+
+    # A window has about this many cells. Larger windows allow longer moves, but each step in them costs more.
+    cells_per_window: int = 600
+    # It is at least this many pixels wide, however fine the grid is.
+    min_side: int = 4
+    # Nonzero cells outside a window join its problem if their columns exceed this cutoff inside it. A smaller value
+    # lets more of them adapt to a move, at the cost of a larger problem.
+    neighbour_cutoff: float = 0.02
+    # A window's matrix omits the rim of each column below this cutoff. Its result is then checked on whole columns.
+    matrix_cutoff: float = 1e-4
+    # A decrease in J0 below this fraction of λ0 is left to the refit of the whole frame.
+    min_decrease: float = 1e-3
+    # The most Newton iterations in one such refit, which limits its cost where it converges slowly.
+    max_refit_iterations: int = 200
+
+
+SETTINGS = WindowSettings()
+# One inner solver does all the refits, so its total number of iterations must not be limited.
+_REFIT_OPTIONS = DescentOptions(max_iterations=10**9)
+
+Window = tuple[slice, slice]  # the rows and the columns of a rectangle of pixels
 
 
 def _widened(window: Window, margins: tuple[int, int]) -> Window:
+    """Return the window with these margins added, and cut off at the top and the left of the frame."""
     down, across = (slice(max(part.start - by, 0), part.stop + by) for part, by in zip(window, margins, strict=True))
     return down, across
 
 
 class WindowSearch:
-    """`x` only ever moves to a lower `j0`."""
+    """Improves the coefficients `x` window by window. Their objective value `j0` never rises."""
 
     def __init__(self, design: Design, start: Floats, clock: Clock, seed: int) -> None:
         self.design = design
@@ -42,30 +62,34 @@ class WindowSearch:
         self.moves = 0
         self._blur = design.A
         self._rng = np.random.default_rng(seed)
-        self._descent = BlockNewtonDescent(design, _REFIT, clock.child())
+        self._descent = BlockNewtonDescent(design, _REFIT_OPTIONS, clock.child())
         self.x = self._descent.x
         self.x[:] = start
-        self._near, self._cut, self._uncut = (self._blur.patches(cut) for cut in (_NEAR, _CUT, 0.0))
+        self._neighbour_margins = self._blur.patches(SETTINGS.neighbour_cutoff).corner
+        self._cut_patches = self._blur.patches(SETTINGS.matrix_cutoff)
+        self._whole_patches = self._blur.patches(0.0)
         self._cells = np.arange(design.features).reshape(self._blur.cells)
-        self._changed = np.zeros(self._blur.pixels, np.int64)  # by pixel: the count of moves when a spike there did
-        self._searched: dict[tuple[int, int], int] = {}  # by a window's corner: that count when it was last searched
+        # These record the value of `moves` when the support last changed in each pixel, and when each window, known by
+        # its corner, was last searched.
+        self._changed_at = np.zeros(self._blur.pixels, np.int64)
+        self._searched_at: dict[tuple[int, int], int] = {}
         self._refit()
 
     def _refit(self) -> None:
-        """The whole support at once, with any intercept."""
+        """Refit the whole support and any intercept, as a weighted-ℓ1 problem with weight 0 on it and ∞ elsewhere."""
         design = self.design
-        free = np.where((self.x != 0) | ~design.penalised, 0.0, np.inf)
+        weights = np.where((self.x != 0) | ~design.penalised, 0.0, np.inf)
         self._descent.restart(self.x)
-        on_support = WeightedL1(np.stack([free, free]), box_by_side(design))
-        self._descent.minimise(on_support, _REFIT.tolerance, _MOST_REFIT_ROUNDS)
+        on_support = WeightedL1(np.stack([weights, weights]), box_by_side(design))
+        self._descent.minimise(on_support, _REFIT_OPTIONS.tolerance, SETTINGS.max_refit_iterations)
         self._z = design.times(self.x)
         self.j0 = self._descent.j0()
         self.clock.report(self.j0, iterations=self.moves)
 
     def _windows(self) -> Iterator[Window]:
-        """Two tilings of the frame, half a window apart."""
+        """Yield the windows of two tilings of the frame, half a window apart."""
         blur = self._blur
-        side = max(round(_CELLS ** (1 / len(blur.dims)) / blur.zoom), _LEAST_SIDE)
+        side = max(round(SETTINGS.cells_per_window ** (1 / len(blur.dims)) / blur.zoom), SETTINGS.min_side)
         for shift in (0, side // 2):
             starts = [range(-shift if pixels > side else 0, pixels, side) for pixels in blur.pixels]
             for top, left in itertools.product(*starts):
@@ -75,18 +99,18 @@ class WindowSearch:
         zooms = self._blur.zooms
         return self._cells[tuple(slice(p.start * z, p.stop * z) for p, z in zip(window, zooms, strict=True))].ravel()
 
-    def _dense(self, columns: Ints, uncut: bool) -> tuple[Ints, Floats]:
-        """The rows of some weight that these columns reach, and the matrix on those."""
-        pixels, places, values = self._blur.entries(columns, self._uncut if uncut else self._cut)
+    def _submatrix(self, columns: Ints, patches: Patches) -> tuple[Ints, Floats]:
+        """Return the rows of positive weight that these columns reach, and the dense matrix on those rows."""
+        pixels, places, values = self._blur.entries(columns, patches)
         reached = np.zeros(self.design.rows, bool)
         reached[pixels] = self.design.loss.weights[pixels] > 0
-        counts = reached[pixels]
+        is_used = reached[pixels]
         A = np.zeros((np.count_nonzero(reached), columns.size), order="F")
-        A[np.cumsum(reached)[pixels[counts]] - 1, places[counts]] = values[counts]
+        A[np.cumsum(reached)[pixels[is_used]] - 1, places[is_used]] = values[is_used]
         return np.flatnonzero(reached), A
 
-    def _as_matrix(self, columns: Ints, rows: Ints, A: Floats) -> Design:
-        """The problem in these columns, with the light of all others as an offset."""
+    def _subproblem(self, columns: Ints, rows: Ints, A: Floats) -> Design:
+        """Return the problem in these columns, with the light of all others as an offset."""
         design = self.design
         loss = design.loss
         outside = loss.offset[rows] + self._z[rows] - A @ self.x[columns]
@@ -99,29 +123,31 @@ class WindowSearch:
         return local.with_most(columns.size)
 
     def _take_if_lower(self, columns: Ints, values: Floats) -> None:
+        """Give these columns the coefficients `values`, if that lowers J0 on the whole frame by enough."""
         before = self.x[columns]
-        rows, A = self._dense(columns, uncut=True)
+        rows, A = self._submatrix(columns, self._whole_patches)
         z = self._z[rows] + A @ (values - before)
         loss = self.design.loss.on(rows)
         separable = self.design.separable
-        gain = loss.value(self._z[rows]) - loss.value(z)
-        gain += separable.lambda0[columns] @ (1.0 * (before != 0) - (values != 0))
-        gain += separable.lambda2[columns] @ (before**2 - values**2) / 2
-        if gain > max(_LEAST_GAIN * self.design.lambda0, PROGRESS * self.j0):
+        decrease = loss.value(self._z[rows]) - loss.value(z)
+        decrease += separable.lambda0[columns] @ ((before != 0).astype(float) - (values != 0))
+        decrease += separable.lambda2[columns] @ (before**2 - values**2) / 2
+        if decrease > max(SETTINGS.min_decrease * self.design.lambda0, FIT_SETTINGS.min_relative_decrease * self.j0):
             self.x[columns], self._z[rows] = values, z
-            self.j0 -= gain
+            self.j0 -= decrease
             self.moves += 1
             moved = np.divmod(columns[(before != 0) != (values != 0)], self._blur.cells[1])
-            self._changed[moved[0] // self._blur.zooms[0], moved[1] // self._blur.zooms[1]] = self.moves
+            self._changed_at[moved[0] // self._blur.zooms[0], moved[1] // self._blur.zooms[1]] = self.moves
             self.clock.report(self.j0, iterations=self.moves)
 
     def _search(self, window: Window, restarts: int) -> None:
-        near = self._cells_in(_widened(window, self._near.corner))
+        """Run the local search on the cells of a window and the nonzero cells near it."""
+        near = self._cells_in(_widened(window, self._neighbour_margins))
         columns = np.union1d(self._cells_in(_widened(window, (0, 0))), near[self.x[near] != 0])
-        rows, A = self._dense(columns, uncut=False)
+        rows, A = self._submatrix(columns, self._cut_patches)
         if not rows.size:
             return
-        search = LocalSearch(self._as_matrix(columns, rows, A), self.clock.child(), int(self._rng.integers(2**32)))
+        search = LocalSearch(self._subproblem(columns, rows, A), self.clock.child(), int(self._rng.integers(2**32)))
         search.descend_from(self.x[columns])
         for _ in range(restarts):
             if not self.clock.expired():
@@ -131,16 +157,20 @@ class WindowSearch:
             differing = values != self.x[columns]
             self._take_if_lower(columns[differing], values[differing])
 
-    def sweep(self, restarts: int = 0) -> bool:
-        """Search each window, or with no `restarts` each that is near a change. Return whether a spike moved."""
+    def search_windows(self, restarts: int = 0) -> bool:
+        """Search every window once, with this many restarts in each. Return whether the support changed.
+
+        Without restarts, a window is skipped if nothing near it has changed since it was last searched.
+        """
         before = self.moves
         for window in self._windows():
             if self.clock.expired():
                 break
             corner = window[0].start, window[1].start
-            if restarts or self._changed[_widened(window, self._near.corner)].max() > self._searched.get(corner, -1):
+            last_change = self._changed_at[_widened(window, self._neighbour_margins)].max()
+            if restarts or last_change > self._searched_at.get(corner, -1):
                 self._search(window, restarts)
-                self._searched[corner] = self.moves
+                self._searched_at[corner] = self.moves
         if self.moves > before:
             self._refit()
         return self.moves > before

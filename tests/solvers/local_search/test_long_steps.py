@@ -1,4 +1,4 @@
-"""Large fits and rankings go in parts, with a look at the clock after each. Here the parts are tiny."""
+"""Large fits and rankings of moves are done in parts, with a check of the clock after each. Here the parts are tiny."""
 
 import numpy as np
 import pytest
@@ -9,13 +9,13 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.numerics import deadline, polish
 from brexbench.solvers.local_search import fit
-from brexbench.solvers.local_search.moves import NOTHING, Neighbourhood
+from brexbench.solvers.local_search.moves import NO_COLUMNS, Neighbourhood
 
 
 @pytest.fixture(autouse=True)
 def tiny_parts(monkeypatch):
     monkeypatch.setattr(deadline, "STEP_WORK", 1e4)
-    monkeypatch.setattr(fit, "_SLICE", 1.0)
+    monkeypatch.setattr(fit, "SETTINGS", fit.SETTINGS._replace(work_per_slice=1.0))
 
 
 def problem_of(loss, columns=8, kind=np.asarray):
@@ -41,19 +41,19 @@ def test_a_fit_that_is_out_of_time_has_the_loss_of_its_start():
     assert fit.fit(Design(problem), np.arange(8), start, Clock(0.0)).loss == pytest.approx(problem.smooth(start))
 
 
-def test_a_ranking_of_moves_hears_the_clock():
+def test_a_ranking_of_moves_stops_at_its_deadline():
     design = Design(problem_of("ls", 60))
     at = fit.fit(design, np.arange(20), np.zeros(20), Clock())
     with deadline.binding(Clock(0.0)), pytest.raises(deadline.Expired):
-        Neighbourhood(design).ranked(at, NOTHING, 0.0)
+        Neighbourhood(design).ranked(at, NO_COLUMNS, 0.0)
 
 
 @pytest.mark.parametrize("solver", ["swap", "exact", "bnb"])
-@pytest.mark.parametrize("looks", [1, 5, 40])
-def test_a_solver_that_is_stopped_inside_a_long_step_returns_a_model(solver, looks, monkeypatch):
+@pytest.mark.parametrize("n_callbacks", [1, 5, 40])
+def test_a_solver_that_is_stopped_inside_a_long_step_returns_a_model(solver, n_callbacks, monkeypatch):
     monkeypatch.setattr("brexbench.core.clock._HEARTBEAT", 0.0)
-    heard = []
+    points = []
     problem = problem_of("logistic", 60)
-    result = solve(problem, solver, callback=lambda point: heard.append(point) or len(heard) > looks)
+    result = solve(problem, solver, callback=lambda point: points.append(point) or len(points) > n_callbacks)
     assert result.status == "stopped"
     assert result.j0 <= problem.j0(np.zeros(60))

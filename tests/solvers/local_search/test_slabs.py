@@ -1,4 +1,4 @@
-"""A very wide sparse design, asked a slab at a time, answers as it does whole."""
+"""Scores of columns are the same whether they are computed in blocks of columns or all at once."""
 
 import numpy as np
 import pytest
@@ -13,17 +13,20 @@ from brexbench.solvers.local_search.moves import Neighbourhood
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
-def test_slabs_give_the_merits_and_the_correlations_of_the_whole(loss, monkeypatch):
+def test_blocks_of_columns_give_the_same_scores_as_the_whole_design(loss, monkeypatch):
     rng = np.random.default_rng(0)
     A = sparse.csc_array(rng.random((60, 230)) * (rng.random((60, 230)) < 0.3))
     design = Design(Problem(A, 1.0 * (rng.random(60) < 0.5), loss, 0.1, 1.0, -2, 2, intercept=True, keep=[7]))
     at = fit_point(design, np.isin(np.arange(231), [3, 120, 229]) * 0.1, Clock())
 
-    questions = (lambda moves, fit, _: moves.merits(fit), lambda moves, fit, _: moves.extreme_correlations(fit)[0])
-    wholes = [slabs.ask(question, design, at, lambda: Neighbourhood(design)) for question in questions]
-    monkeypatch.setattr(slabs, "_WIDTH", 50)
-    for question, whole in zip(questions, wholes, strict=True):
-        assert slabs.ask(question, design, at, pytest.fail) == pytest.approx(whole, abs=1e-9)
+    scores = (
+        lambda moves, fit, _: moves.best_change_by_column(fit),
+        lambda moves, fit, _: moves.extreme_correlations(fit)[0],
+    )
+    wholes = [slabs.ask(score, design, at, lambda: Neighbourhood(design)) for score in scores]
+    monkeypatch.setattr(slabs, "_BLOCK_WIDTH", 50)
+    for score, whole in zip(scores, wholes, strict=True):
+        assert slabs.ask(score, design, at, pytest.fail) == pytest.approx(whole, abs=1e-9)
 
 
 def test_the_extreme_correlations_of_least_squares_are_those_of_the_refits():
