@@ -1,4 +1,4 @@
-"""β against its definition as a supremum, and the prox against a grid search."""
+"""The B-rex penalty β against its definition as a supremum, and its proximal operator against a grid search."""
 
 import warnings
 from unittest import mock
@@ -19,12 +19,12 @@ LAMBDA0, CURVATURE = 0.7, 2.25
 
 
 def repeated(size, box, **options):
-    """The same one-dimensional penalty in each of `size` coordinates."""
+    """Return a BRex with the same one-dimensional penalty in each of `size` coordinates."""
     return BRex(Problem(np.full((1, size), 1.5), [1.0], "ls", LAMBDA0, 0, *box), **options)
 
 
 def psi(x, generator, p=2, c=1, b=1):
-    """The generator for γ = 1, with its first and second derivatives."""
+    """Return the generator for γ = 1, with its first and second derivatives."""
     with np.errstate(divide="ignore"):
         if generator == "power":
             return abs(x) ** p / (p * (p - 1)), np.sign(x) * abs(x) ** (p - 1) / (p - 1), abs(x) ** (p - 2.0)
@@ -94,16 +94,26 @@ def test_the_kl_threshold_matches_lamberts_w():
     assert brex.alpha[1][0] == pytest.approx(0.5 / -lambertw(-np.exp(-1 - LAMBDA0 / (2 * brex.gamma[0]))).real - 0.5)
 
 
-def test_inexact_choices_are_announced_and_wrong_domains_refused():
-    for options in ({"gamma_scale": 0.5}, {"relaxation": "clipped"}):
-        with pytest.warns(UserWarning, match="not exact"):
-            assert not repeated(1, (-0.1, 0.1), **options).exact
+@pytest.mark.parametrize("options", [{"gamma_scale": 0.5}, {"relaxation": "clipped"}])
+def test_an_inexact_relaxation_gives_a_warning(options):
+    with pytest.warns(UserWarning, match="not exact"):
+        assert not repeated(1, (-0.1, 0.1), **options).exact
+
+
+def test_a_larger_gamma_and_clipping_in_a_wide_box_stay_exact():
     with warnings.catch_warnings(action="error"):
         assert repeated(1, (-9, 9), gamma_scale=2, relaxation="clipped").exact
-    with pytest.raises(InputError, match="domain"):
-        repeated(1, (-1, 1), generator="entropy")
-    with pytest.raises(InputError, match="p: should be greater than 1"):
-        repeated(1, (-1, 1), p=1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"), [({"generator": "entropy"}, "domain"), ({"p": 1}, "p: should be greater than 1")]
+)
+def test_an_unsuitable_generator_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        repeated(1, (-1, 1), **options)
+
+
+def test_irl1_warns_that_it_cannot_leave_zero_with_the_entropy_generator():
     with pytest.warns(UserWarning, match="cannot leave 0"):
         assert not solve(Problem(np.eye(2), [3, 3], "ls", 0.1, lower=0), "irl1", generator="entropy").x.any()
 
@@ -146,6 +156,7 @@ def test_descent_never_raises_the_relaxed_objective(loss, solver, seed):
 
 
 def reweighting_values(problem, brex, options):
+    """Return the relaxed objective at each reweighting of `irl1`, and at its result."""
     values, original = [], methods.majorant
 
     def spy(beta, x):

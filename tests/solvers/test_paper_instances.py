@@ -1,5 +1,8 @@
-"""Full-size regression against fixtures/optima.csv, whose values were computed without brexbench: the heuristics by
-plain NumPy versions, and the certified optima by El0ps or by a separate branch-and-bound."""
+"""The solvers on the paper's full-size instances, and on real data.
+
+The values in fixtures/optima.csv were computed without brexbench: those of the heuristics by plain NumPy versions, and
+the certified optima by El0ps or by a separate branch-and-bound.
+"""
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ CONFIGS = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
 
 
 @pytest.mark.parametrize("config", CONFIGS)
-def test_fingerprints(config):
+def test_the_instances_are_those_of_the_recorded_values(config):
     for index in range(20):
         problem, row = paper_problem(config, index), REFERENCE[config, index]
         assert problem.lambda0 == pytest.approx(float(row["lambda0"]), rel=1e-9)
@@ -54,7 +57,7 @@ def test_bnb_ends_where_the_papers_bnb_does(config):
 
 @pytest.mark.parametrize(("index", "theirs"), [(22, 1166.729), (31, 754.850), (43, 1266.066), (60, 926.315)])
 def test_bnb_fits_the_columns_that_lie_on_the_box_as_el0ps_did(index, theirs):
-    """The same commit of El0ps. Here a few columns pay in full from the root on, and we never branch on them."""
+    """From the same El0ps. Here a few columns pay the full λ0 at the root already, so bnb never branches on them."""
     assert solve(paper_problem("ls_k25", index), "bnb", order="depth", max_nodes=70).j0 <= 1.005 * theirs
 
 
@@ -71,7 +74,7 @@ def test_a_step_that_only_shrinks_leaves_fbs_and_weakens_iht():
     assert solve(problem, "iht", step="shrinking").j0 > 1.01 * best
 
 
-def test_groups_come_from_the_data_and_not_from_the_index():
+def test_branching_sets_do_not_depend_on_the_order_of_the_columns():
     problem = paper_problem("ls_k10", 5)
     order = np.random.default_rng(0).permutation(1000)
     shuffled = Problem(problem.A[:, order], problem.y, "ls", problem.lambda0, 0, -1.5, 1.5)

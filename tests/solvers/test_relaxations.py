@@ -20,13 +20,13 @@ LOSSES = ["ls", "logistic", "kl", "squared_hinge"]
 
 
 @pytest.mark.parametrize(
-    ("config", "most"),
+    ("config", "max_excess"),
     [("ls_k10", 0.001), ("lr_k7", 0.001), ("ls_k25", 0.001), ("ls_k25_ridge", 0.003), ("lr_k25", 0.015)],
 )
-def test_graduated_ends_near_the_best_known_j0(config, most):
+def test_graduated_ends_near_the_best_known_j0(config, max_excess):
     known = optima.read(optima.TABLE)
     ratios = [solve(paper_problem(config, index), "graduated").j0 / known[config, index].j0 for index in range(20)]
-    assert np.mean(ratios) - 1 <= most
+    assert np.mean(ratios) - 1 <= max_excess
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -52,55 +52,83 @@ def test_a_method_ends_at_a_critical_point_and_stays_there(loss, solver, momentu
     np.testing.assert_allclose(again.x, result.x, atol=1e-6)
 
 
-def test_momentum_saves_iterations_where_columns_are_alike():
+def test_momentum_saves_iterations_where_columns_are_highly_correlated():
     blur = Blur(40, 2.0, 2)
     problem = Problem(blur.tosparse(), blur @ (np.arange(80) % 27 == 9), lambda0=1e-4, lower=0)
     plain, quick = (solve(problem, "irl1", momentum=on, step="fixed", max_iterations=20_000) for on in (False, True))
     assert quick.iterations < plain.iterations / 4
 
 
-def test_a_start_can_be_another_solver_and_a_path_keeps_its_cold_starts():
-    problem = paper_problem("lr_k25", 0)
+@pytest.fixture(scope="module")
+def lr_k25():
+    return paper_problem("lr_k25", 0)
+
+
+def test_a_start_can_be_another_solver(lr_k25):
+    problem = lr_k25
     first = solve(problem, "fbs", p=1.5)
     chained = solve(problem, "iht", start={"name": "fbs", "p": 1.5})
     assert chained.j0 == solve(problem, "iht", start=first.x).j0 <= first.j0
-    for start, message in (("fsb", "start: solver: .*'fbs'"), ([1.0], "start: should have shape")):
-        with pytest.raises(InputError, match=message):
-            solve(problem, "irl1", start=start)
-    prices = [2 * problem.lambda0, problem.lambda0]
-    assert path(problem, prices, solver="fbs").results[-1].j0 == solve(problem, "fbs").j0
+
+
+@pytest.mark.parametrize(("start", "message"), [("fsb", "start: solver: .*'fbs'"), ([1.0], "start: should have shape")])
+def test_a_bad_start_is_refused(start, message, lr_k25):
+    with pytest.raises(InputError, match=message):
+        solve(lr_k25, "irl1", start=start)
+
+
+def test_a_path_gives_fbs_a_cold_start_at_each_lambda0(lr_k25):
+    lambda0s = [2 * lr_k25.lambda0, lr_k25.lambda0]
+    assert path(lr_k25, lambda0s, solver="fbs").results[-1].j0 == solve(lr_k25, "fbs").j0
+
+
+def problem_and_point(loss):
+    problem = small_problem(1, loss)
+    x = np.random.default_rng(0).uniform(-0.05, 0.3, problem.lower.size)
+    return problem, np.clip(x, problem.lower, problem.upper)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-def test_gradient_lipschitz_criticality_and_steps_by_coordinate(loss):
-    problem = small_problem(1, loss)
-    rng = np.random.default_rng(0)
-    x = np.clip(rng.uniform(-0.05, 0.3, problem.lower.size), problem.lower, problem.upper)
+def test_the_gradient_and_its_lipschitz_constant(loss):
+    problem, x = problem_and_point(loss)
     assert problem.gradient(x) == pytest.approx(approx_fprime(x, problem.smooth, 1e-7), rel=1e-4, abs=1e-4)
     largest = {"ls": 1, "logistic": 0.25, "squared_hinge": 2}.get(loss) or problem.y / problem.background**2
     hessian = problem.A.T * largest @ problem.A
     assert problem.lipschitz() == pytest.approx(np.linalg.eigvalsh(hessian)[-1] + problem.lambda2)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_criticality_is_the_steepest_rate_of_descent(loss):
+    problem, x = problem_and_point(loss)
     brex = BRex(problem)
     x[0] = 0.0
     falls = [[brex.objective(x) - brex.objective(x + 1e-7 * way * unit) for way in (1, -1)] for unit in np.eye(x.size)]
     assert brex.criticality(x) == pytest.approx(np.linalg.norm(np.max(falls, axis=1).clip(min=0)) / 1e-7, rel=1e-3)
-    steps = rng.uniform(0.001, 1, x.size)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_the_prox_takes_a_positive_step_for_each_coordinate(loss):
+    problem, x = problem_and_point(loss)
+    brex = BRex(problem)
+    x[0] = 0.0
+    steps = np.random.default_rng(1).uniform(0.001, 1, x.size)
     assert brex.prox(3 * x, steps).tolist() == [brex.prox(3 * x, step)[j] for j, step in enumerate(steps)]
     with pytest.raises(InputError, match="step"):
         brex.prox(x, 0 * steps)
 
 
-def blurred(blur, loss, seed, **terms):
+def blurred(blur, loss, seed, **arguments):
+    """Return a deconvolution problem with Poisson noise, and its five true sources."""
     rng = np.random.default_rng(seed)
     x = np.zeros(blur.shape[1])
     x[rng.choice(x.size, 5, replace=False)] = rng.uniform(100, 300, 5)
     counts = rng.poisson(blur @ x + 3)
     y = {"ls": counts - 3.0, "kl": counts}.get(loss, counts > 5)
-    return Problem(blur, y, loss, **terms), x
+    return Problem(blur, y, loss, **arguments), x
 
 
 @pytest.mark.parametrize(
-    ("blur", "loss", "terms"),
+    ("blur", "loss", "arguments"),
     [
         (Blur((13, 12), 0.8, 2), "ls", {"lower": 0}),
         (Blur(70, 1.5, 3), "ls", {"lambda2": 1e-3, "lower": -5, "upper": 40, "intercept": True}),
@@ -108,8 +136,8 @@ def blurred(blur, loss, seed, **terms):
         (Blur(50, 1.0, 2), "logistic", {"lambda2": 1e-3, "weights": np.arange(50) % 3}),
     ],
 )
-def test_rounds_solve_the_weighted_problem_as_scipy_does(blur, loss, terms):
-    problem, _ = blurred(blur, loss, 0, lambda0=1, **terms)
+def test_block_newton_solves_the_weighted_problem_as_scipy_does(blur, loss, arguments):
+    problem, _ = blurred(blur, loss, 0, lambda0=1, **arguments)
     design, n = design_of(problem), blur.shape[1]
     weights = np.random.default_rng(1).uniform(0.5, 1, (2, design.size)) * design.penalised
     weights *= 0.1 * np.abs(problem.gradient(np.zeros(n))).max()
@@ -118,7 +146,7 @@ def test_rounds_solve_the_weighted_problem_as_scipy_does(blur, loss, terms):
     l1 = WeightedL1(weights, box_by_side(design))
     assert descent.minimise(l1, 1e-10, 2000) == "converged"
     A = blur @ np.eye(n)
-    rows = np.repeat(np.arange(len(A)), np.asarray(terms.get("weights", 1), int))
+    rows = np.repeat(np.arange(len(A)), np.asarray(arguments.get("weights", 1), int))
 
     def objective(parts):
         x = parts[:n] - parts[n:-1]
@@ -138,15 +166,15 @@ def test_rounds_solve_the_weighted_problem_as_scipy_does(blur, loss, terms):
 
 
 @pytest.mark.parametrize(
-    ("blur", "loss", "terms"),
+    ("blur", "loss", "arguments"),
     [
         (Blur((20, 16), 1.1, 3), "ls", {"lambda0": 60, "lower": 0}),
         (Blur((16, 16), 1.0, 2), "kl", {"lambda0": 8, "background": 3}),
         (Blur(400, 2.0, 2), "ls", {"lambda0": 60, "lambda2": 1e-4, "intercept": True, "keep": [7]}),
     ],
 )
-def test_swap_on_a_blur_ends_below_its_start_and_below_the_truth(blur, loss, terms):
-    problem, truth = blurred(blur, loss, 3, **terms)
+def test_swap_on_a_blur_is_no_worse_than_its_start_or_the_truth(blur, loss, arguments):
+    problem, truth = blurred(blur, loss, 3, **arguments)
     shifted = np.roll(truth, 2) + 50 * (np.arange(truth.size) % 211 == 0)
     for start in (shifted, solve(problem, "graduated").x):
         result = solve(problem, "swap", start=start, restarts=2)

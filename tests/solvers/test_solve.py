@@ -1,4 +1,4 @@
-"""The library's front: awkward inputs, bad inputs, peers and paths."""
+"""`solve` and `path` on degenerate problems and bad input, and against enumeration of all supports."""
 
 import _thread
 import threading
@@ -120,26 +120,38 @@ def test_bad_problems(changes, message):
         Problem(**{"A": A, "y": Y, "lambda0": 1.0} | changes)
 
 
-def test_bad_requests():
-    problem = Problem(A, Y, lambda0=1.0)
-    for options, message in (
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
         ({"solver": "fsb"}, "did you mean 'fbs'"),
         ({"sede": 1}, "did you mean 'seed'"),
         ({"time_limit": -1}, "time_limit"),
         ({"start": [1.0]}, "start: should have shape"),
         ({"solver": "l0bnb"}, "finite, symmetric box"),
         ({"solver": "el0ps"}, "finite box or lambda2"),
-    ):
-        with pytest.raises(InputError, match=message):
-            solve(problem, **options)
+    ],
+)
+def test_bad_requests(options, message):
+    with pytest.raises(InputError, match=message):
+        solve(Problem(A, Y, lambda0=1.0), **options)
 
 
-def test_claims_are_checked():
-    problem, x = Problem(A, Y, lambda0=1.0, **BOX), np.zeros(7)
-    assert verified(problem, Result(x, j0=0.0), 0).j0 == pytest.approx(Y @ Y / 2)
-    assert verified(problem, Result(x, status="optimal"), 0).status == "converged"
-    assert verified(problem, Result(x, status="optimal", lower_bound=1.0), 0).status == "converged"
-    assert verified(problem, Result(x, lower_bound=Y @ Y), 0).status == "failed"
+def test_a_solvers_objective_value_is_recomputed():
+    problem = Problem(A, Y, lambda0=1.0, **BOX)
+    assert verified(problem, Result(np.zeros(7), j0=0.0), 0).j0 == pytest.approx(Y @ Y / 2)
+
+
+@pytest.mark.parametrize(
+    ("claim", "status"),
+    [
+        ({"status": "optimal"}, "converged"),
+        ({"status": "optimal", "lower_bound": 1.0}, "converged"),
+        ({"lower_bound": Y @ Y}, "failed"),
+    ],
+    ids=["no bound", "a bound that leaves a gap", "a bound above J0"],
+)
+def test_a_claim_of_optimality_needs_a_matching_bound(claim, status):
+    assert verified(Problem(A, Y, lambda0=1.0, **BOX), Result(np.zeros(7), **claim), 0).status == status
 
 
 def test_ctrl_c_stops_the_tree_search():
@@ -166,8 +178,8 @@ def test_no_added_column_improves_swaps_model_of_heavy_tailed_counts(loss, seed)
     else:
         problem = Problem(counts, rng.logistic(size=300) < counts[:, :4] @ [3, -3, 3, -3], loss, 7.0)
     result = solve(problem, restarts=0)
-    rivals = [np.arange(4), *(np.union1d(result.support, j) for j in range(80))]
-    assert result.j0 <= min(best_on(problem, support) + 7.0 * support.size for support in rivals) * (1 + 1e-6)
+    alternatives = [np.arange(4), *(np.union1d(result.support, j) for j in range(80))]
+    assert result.j0 <= min(best_on(problem, support) + 7.0 * support.size for support in alternatives) * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("peer", ["l0bnb", "el0ps"])
@@ -183,7 +195,10 @@ def test_peers_agree_with_enumeration(peer):
         problem = Problem(B, y > 0 if loss == "logistic" else y, loss, None, lambda2, -2, 2, alpha=0.05 if seed else 9)
         result, truth = solve(problem, peer), enumerate_minimum(problem)
         assert result.j0 == pytest.approx(truth, rel=1e-6), result.message
-        assert result.lower_bound is None if peer == "l0bnb" else (result.lower_bound or 0) <= truth * (1 + 1e-9)
+        if peer == "l0bnb":
+            assert result.lower_bound is None
+        elif result.lower_bound is not None:
+            assert result.lower_bound <= truth * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("solver", ["swap", "exact"])
