@@ -9,6 +9,7 @@ import pytest
 
 from brexbench import Problem, solve
 from tests.conftest import FIXTURES, SHARED, paper_problem, read_rows
+from tests.oracles.small import best_on
 
 REFERENCE = {(row["config"], int(row["instance"])): row for row in read_rows(FIXTURES / "optima.csv")}
 CONFIGS = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
@@ -89,11 +90,20 @@ def test_swap_is_deterministic_for_a_seed():
 
 @pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the real data sets are not here")
 @pytest.mark.parametrize(
-    ("name", "loss", "alpha", "lambda2", "bound", "best"),
-    [("riboflavin", "ls", 0.02, 0, 1.5, 6.097649), ("colon", "logistic", 0.04, 1, 2, 21.632071)],
+    ("name", "loss", "alpha", "lambda2", "bound", "best", "support"),
+    [
+        ("riboflavin", "ls", 0.02, 0, 1.5, 5.831424, [68, 1848, 2034, 2458, 2563, 4003]),
+        ("colon", "logistic", 0.04, 1, 2, 21.632071, [13, 174, 791, 1093, 1771]),
+    ],
+    ids=["riboflavin", "colon"],
 )
-def test_real_data(name, loss, alpha, lambda2, bound, best):
+def test_swap_reaches_the_manuals_values_on_real_data(name, loss, alpha, lambda2, bound, best, support):
+    """As in the benchmark `real`, a callback stops it at the value. Riboflavin takes thousands of restarts."""
     data = np.load(SHARED / "data" / f"{name}.npz")
-    A, y = (data["A"] - data["A"].mean(axis=0)) / data["A"].std(axis=0), data["y"] - (loss == "ls") * data["y"].mean()
+    A = (data["A"] - data["A"].mean(axis=0)) / data["A"].std(axis=0)
+    y = data["y"] - data["y"].mean() if loss == "ls" else data["y"]
     problem = Problem(A, y, loss, None, lambda2, -bound, bound, alpha=alpha)
-    assert solve(problem, restarts=1000).j0 <= best * (1 + 1e-6)
+    assert best_on(problem, support) + problem.lambda0 * len(support) == pytest.approx(best, abs=1e-6)
+    result = solve(problem, restarts=10_000, callback=lambda progress: progress.j0 <= best + 1e-6)
+    assert result.j0 == pytest.approx(best, abs=1e-6)
+    assert result.support.tolist() == support
