@@ -40,12 +40,22 @@ def test_certified_optima(solver, instance):
     assert result.j0 == pytest.approx(float(REFERENCE[instance]["j0"]), rel=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["bnb", "exact"])
-@pytest.mark.parametrize("config", ["ls_k25", "ls_k25_ridge", "lr_k25"])
-def test_bounds_hold_where_nothing_is_certified(solver, config):
+@pytest.mark.parametrize(
+    ("solver", "config", "min_ratio"),
+    [
+        ("bnb", "ls_k25", 0.65),
+        ("exact", "ls_k25", 0.71),
+        ("bnb", "ls_k25_ridge", 0.68),
+        ("exact", "ls_k25_ridge", 0.75),
+        ("bnb", "lr_k25", 0.77),
+        ("exact", "lr_k25", 0.80),
+    ],
+)
+def test_bounds_hold_where_nothing_is_certified(solver, config, min_ratio):
+    """Each `min_ratio` is one or two hundredths below what the solver reaches, so that a weaker bound is noticed."""
     result, best = solve(paper_problem(config, 0), solver, max_nodes=100), float(REFERENCE[config, 0]["j0"])
     assert result.status == "iteration_limit"
-    assert 0.5 * best < result.lower_bound < best
+    assert min_ratio * best < result.lower_bound < best
 
 
 @pytest.mark.parametrize("config", ["ls_k25", "ls_k25_ridge", "lr_k25"])
@@ -59,7 +69,8 @@ def test_bnb_ends_where_the_papers_bnb_does(config):
 @pytest.mark.parametrize(("index", "theirs"), [(22, 1166.729), (31, 754.850), (43, 1266.066), (60, 926.315)])
 def test_bnb_fits_the_columns_that_lie_on_the_box_as_el0ps_did(index, theirs):
     """From the same El0ps. Here a few columns pay the full λ0 at the root already, so bnb never branches on them."""
-    assert solve(paper_problem("ls_k25", index), "bnb", order="depth", max_nodes=70).j0 <= 1.005 * theirs
+    result = solve(paper_problem("ls_k25", index), "bnb", order="depth", max_nodes=70)
+    assert result.j0 == pytest.approx(theirs, abs=1e-3)
 
 
 def test_best_first_bnb_fits_a_nonzero_child_at_once():

@@ -21,7 +21,7 @@ LOSSES = ["ls", "logistic", "kl", "squared_hinge"]
 
 @pytest.mark.parametrize(
     ("config", "max_excess"),
-    [("ls_k10", 0.001), ("lr_k7", 0.001), ("ls_k25", 0.001), ("ls_k25_ridge", 0.003), ("lr_k25", 0.015)],
+    [("ls_k10", 1e-6), ("lr_k7", 0.001), ("ls_k25", 0.0004), ("ls_k25_ridge", 0.0004), ("lr_k25", 0.015)],
 )
 def test_graduated_ends_near_the_best_known_j0(config, max_excess):
     known = optima.read(optima.TABLE)
@@ -191,6 +191,6 @@ def test_microtubules():
     scores = []
     for frame, j0 in {0: 2_004_265, 1: 2_058_858, 2: 1_965_313, 100: 1_900_037, 200: 2_191_016}.items():
         result = solve(Problem(blur, data["frames"][frame] - 140.0, lambda0=4000, lower=0), "graduated")
-        assert result.j0 <= 1.01 * j0
+        assert result.j0 <= 1.005 * j0
         scores.append(jaccard(100 * blur.positions(result.x), data["positions"][data["frame"] == frame], 100))
     assert np.mean(scores) >= 0.70

@@ -164,8 +164,11 @@ def test_ctrl_c_stops_the_tree_search():
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
 def test_swap_finds_the_minimum_of_small_problems(loss):
-    problems = [small_problem(seed, loss) for seed in range(30)]
-    assert all(solve(problem).j0 <= solve(problem, "bnb").j0 * (1 + 1e-6) for problem in problems)
+    for seed in range(30):
+        problem = small_problem(seed, loss)
+        certified = solve(problem, "bnb")
+        assert certified.status == "optimal"
+        assert solve(problem).j0 == pytest.approx(certified.j0, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(4))
