@@ -1,18 +1,22 @@
-"""Full-size regression against fixtures/optima.csv, whose values were computed without brexbench: the heuristics by
-plain NumPy versions, and the certified optima by El0ps or by a separate branch-and-bound."""
+"""The solvers on the paper's full-size instances, and on real data.
+
+The values in fixtures/optima.csv were computed without brexbench: those of the heuristics by plain NumPy versions, and
+the certified optima by El0ps or by a separate branch-and-bound.
+"""
 
 import numpy as np
 import pytest
 
 from brexbench import Problem, solve
 from tests.conftest import FIXTURES, SHARED, paper_problem, read_rows
+from tests.oracles.small import best_on
 
 REFERENCE = {(row["config"], int(row["instance"])): row for row in read_rows(FIXTURES / "optima.csv")}
 CONFIGS = ("ls_k10", "lr_k7", "ls_k25", "ls_k25_ridge", "lr_k25")
 
 
 @pytest.mark.parametrize("config", CONFIGS)
-def test_fingerprints(config):
+def test_the_instances_are_those_of_the_recorded_values(config):
     for index in range(20):
         problem, row = paper_problem(config, index), REFERENCE[config, index]
         assert problem.lambda0 == pytest.approx(float(row["lambda0"]), rel=1e-9)
@@ -36,12 +40,22 @@ def test_certified_optima(solver, instance):
     assert result.j0 == pytest.approx(float(REFERENCE[instance]["j0"]), rel=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["bnb", "exact"])
-@pytest.mark.parametrize("config", ["ls_k25", "ls_k25_ridge", "lr_k25"])
-def test_bounds_hold_where_nothing_is_certified(solver, config):
+@pytest.mark.parametrize(
+    ("solver", "config", "min_ratio"),
+    [
+        ("bnb", "ls_k25", 0.65),
+        ("exact", "ls_k25", 0.71),
+        ("bnb", "ls_k25_ridge", 0.68),
+        ("exact", "ls_k25_ridge", 0.75),
+        ("bnb", "lr_k25", 0.77),
+        ("exact", "lr_k25", 0.80),
+    ],
+)
+def test_bounds_hold_where_nothing_is_certified(solver, config, min_ratio):
+    """Each `min_ratio` is one or two hundredths below what the solver reaches, so that a weaker bound is noticed."""
     result, best = solve(paper_problem(config, 0), solver, max_nodes=100), float(REFERENCE[config, 0]["j0"])
     assert result.status == "iteration_limit"
-    assert 0.5 * best < result.lower_bound < best
+    assert min_ratio * best < result.lower_bound < best
 
 
 @pytest.mark.parametrize("config", ["ls_k25", "ls_k25_ridge", "lr_k25"])
@@ -54,8 +68,9 @@ def test_bnb_ends_where_the_papers_bnb_does(config):
 
 @pytest.mark.parametrize(("index", "theirs"), [(22, 1166.729), (31, 754.850), (43, 1266.066), (60, 926.315)])
 def test_bnb_fits_the_columns_that_lie_on_the_box_as_el0ps_did(index, theirs):
-    """The same commit of El0ps. Here a few columns pay in full from the root on, and we never branch on them."""
-    assert solve(paper_problem("ls_k25", index), "bnb", order="depth", max_nodes=70).j0 <= 1.005 * theirs
+    """From the same El0ps. Here a few columns pay the full λ0 at the root already, so bnb never branches on them."""
+    result = solve(paper_problem("ls_k25", index), "bnb", order="depth", max_nodes=70)
+    assert result.j0 == pytest.approx(theirs, abs=1e-3)
 
 
 def test_best_first_bnb_fits_a_nonzero_child_at_once():
@@ -71,7 +86,7 @@ def test_a_step_that_only_shrinks_leaves_fbs_and_weakens_iht():
     assert solve(problem, "iht", step="shrinking").j0 > 1.01 * best
 
 
-def test_groups_come_from_the_data_and_not_from_the_index():
+def test_branching_sets_do_not_depend_on_the_order_of_the_columns():
     problem = paper_problem("ls_k10", 5)
     order = np.random.default_rng(0).permutation(1000)
     shuffled = Problem(problem.A[:, order], problem.y, "ls", problem.lambda0, 0, -1.5, 1.5)
@@ -86,11 +101,20 @@ def test_swap_is_deterministic_for_a_seed():
 
 @pytest.mark.skipif(not (SHARED / "data").is_dir(), reason="the real data sets are not here")
 @pytest.mark.parametrize(
-    ("name", "loss", "alpha", "lambda2", "bound", "best"),
-    [("riboflavin", "ls", 0.02, 0, 1.5, 6.097649), ("colon", "logistic", 0.04, 1, 2, 21.632071)],
+    ("name", "loss", "alpha", "lambda2", "bound", "best", "support"),
+    [
+        ("riboflavin", "ls", 0.02, 0, 1.5, 5.831424, [68, 1848, 2034, 2458, 2563, 4003]),
+        ("colon", "logistic", 0.04, 1, 2, 21.632071, [13, 174, 791, 1093, 1771]),
+    ],
+    ids=["riboflavin", "colon"],
 )
-def test_real_data(name, loss, alpha, lambda2, bound, best):
+def test_swap_reaches_the_manuals_values_on_real_data(name, loss, alpha, lambda2, bound, best, support):
+    """As in the benchmark `real`, a callback stops it at the value. Riboflavin takes thousands of restarts."""
     data = np.load(SHARED / "data" / f"{name}.npz")
-    A, y = (data["A"] - data["A"].mean(axis=0)) / data["A"].std(axis=0), data["y"] - (loss == "ls") * data["y"].mean()
+    A = (data["A"] - data["A"].mean(axis=0)) / data["A"].std(axis=0)
+    y = data["y"] - data["y"].mean() if loss == "ls" else data["y"]
     problem = Problem(A, y, loss, None, lambda2, -bound, bound, alpha=alpha)
-    assert solve(problem, restarts=1000).j0 <= best * (1 + 1e-6)
+    assert best_on(problem, support) + problem.lambda0 * len(support) == pytest.approx(best, abs=1e-6)
+    result = solve(problem, restarts=10_000, callback=lambda progress: progress.j0 <= best + 1e-6)
+    assert result.j0 == pytest.approx(best, abs=1e-6)
+    assert result.support.tolist() == support
