@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from brexbench.bench import metrics
 from brexbench.bench.planning import instances as drawing
 from brexbench.bench.planning import loading, user_recipes
 from brexbench.bench.planning.loading import Benchmark
@@ -75,6 +76,7 @@ def campaign_for(
     benchmarks = [loading.load(config, **fields).with_solvers(solvers, added) for config in configs]
     campaign = Campaign(benchmarks, out, force, retry_failed)
     for benchmark in benchmarks:
+        metrics.require_usable(benchmark, campaign.tasks(benchmark.name)[0])
         data = {task.settings.data: task.data for task in campaign.tasks(benchmark.name) if task.data}
         notes = (f"{name}: {line}" if len(data) > 1 else line for name, found in data.items() for line in found.notes)
         for line in (*benchmark.notes, *notes):
@@ -83,7 +85,9 @@ def campaign_for(
 
 
 def experiments_of(campaign: Campaign, out: Path) -> list[Experiment]:
-    """Each config's stored runs, checked against all others in the directory. This prints the notes on them."""
+    """Each config's stored runs, scored by its metrics and checked against all others. This prints their notes."""
+    for name, benchmark in campaign.benchmarks.items():
+        metrics.score_stored_runs(benchmark, campaign.tasks(name), campaign.stores[name])
     others = [found for found in store.stores(out) if found.folder.name not in campaign.stores]
     best = store.best_runs([*campaign.stores.values(), *others])
     experiments = [campaign.experiment(name, best) for name in campaign.benchmarks]

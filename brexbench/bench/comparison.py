@@ -36,25 +36,44 @@ class Measure(NamedTuple):
 
     column: str
     heading: str
-    is_share: bool = False  # It lies in [0, 1] and higher is better. Of any other measure, lower is better.
+    higher_is_better: bool = False
+    is_share: bool = False  # It lies in [0, 1].
     is_binary: bool = False  # It is a share that is 0 or 1 in each run.
-    has_units_of_loss: bool = False  # Its rounding error is relative to F(0).
     is_excess: bool = False  # It is given in percent above the best known value of its problem.
+    scale: str | float = 0.0  # Its size for the empty model, or the column that has it.
+    amplification: float = 1.0  # Its rounding error is this many times ROUNDING of that scale.
+    always_applies: bool = False  # If so, a run whose value is NaN has no result.
+
+    @property
+    def sign(self) -> int:
+        """The factor after which lower is better."""
+        return -1 if self.higher_is_better else 1
 
     @property
     def worst(self) -> float:
-        return 0.0 if self.is_share else math.inf
+        return 0.0 if self.is_share else self.sign * math.inf
 
 
-J0 = Measure("j0", "J0", has_units_of_loss=True)
-EXCESS = Measure("j0", "excess over the best known J0 (%)", has_units_of_loss=True, is_excess=True)
-TEST_ERROR = Measure("test_error", "test error", has_units_of_loss=True)
-EXACT_RECOVERY = Measure("exact_support", "exact recovery", is_share=True, is_binary=True)
-SUPPORT_F1 = Measure("support_f1", "support F1", is_share=True)
-JACCARD = Measure("jaccard", "Jaccard index", is_share=True)
+# A loss is flat at its minimum, but the coefficients carry rounding error times the condition number of their columns.
+_OF_COEFFICIENTS = 1e3
+J0 = Measure("j0", "J0", scale="empty_j0")
+EXCESS = Measure("j0", "excess over the best known J0 (%)", is_excess=True, scale="empty_j0")
+TEST_ERROR = Measure("test_error", "test error", scale="empty_j0")
+EXACT_RECOVERY = Measure("exact_support", "exact recovery", higher_is_better=True, is_share=True, is_binary=True)
+SUPPORT_F1 = Measure("support_f1", "support F1", higher_is_better=True, is_share=True)
+JACCARD = Measure("jaccard", "Jaccard index", higher_is_better=True, is_share=True)
+OF_RECOVERY = (EXACT_RECOVERY, SUPPORT_F1, JACCARD, TEST_ERROR)
+RELATIVE_ERROR = Measure("relative_error", "relative error", scale=1.0, amplification=_OF_COEFFICIENTS)
+TRUE_POSITIVES = Measure("true_positives", "true positives", higher_is_better=True)
 NONZEROS = Measure("nonzeros", "nonzeros")
 SECONDS = Measure("seconds", "seconds")
 OPTIMALITY_GAP = Measure("gap_in_percent", "optimality gap (%)")
+
+
+def users_measure(name: str, higher_is_better: bool, scale_column: str) -> Measure:
+    return Measure(
+        name, name, higher_is_better, scale=scale_column, amplification=_OF_COEFFICIENTS, always_applies=True
+    )
 
 
 class Interval(NamedTuple):
@@ -118,7 +137,8 @@ def difference(first: ArrayLike, second: ArrayLike, scale: ArrayLike = 0.0) -> F
     """first − second, or exactly 0 where they tie."""
     first, second = np.asarray(first, float), np.asarray(second, float)
     with np.errstate(invalid="ignore"):
-        tied = (first == second) | (np.abs(first - second) <= tolerance(np.minimum(abs(first), abs(second)), scale))
+        is_close = np.abs(first - second) <= tolerance(np.minimum(abs(first), abs(second)), scale)
+        tied = (first == second) | (is_close & np.isfinite(first - second))
         return np.where(tied, 0.0, first - second)
 
 
@@ -214,12 +234,17 @@ def has_same_problems(runs: pd.DataFrame) -> bool:
 
 
 def leading_measure(runs: pd.DataFrame) -> Measure:
-    """The measure by which the solvers are ranked. Only the runs of a tuned config have a validation error."""
+    """The measure that ranks the solvers by default. Only the runs of a tuned config have a validation error."""
     return TEST_ERROR if "validation_error" in runs else EXCESS
 
 
 def _scale(runs: pd.DataFrame, measure: Measure) -> Floats:
-    return _floats(runs, "empty_j0") if measure.has_units_of_loss else np.zeros(len(runs))
+    scale = _floats(runs, measure.scale) if isinstance(measure.scale, str) else np.full(len(runs), measure.scale)
+    return measure.amplification * scale
+
+
+def _lacks_value(runs: pd.DataFrame, measure: Measure) -> NDArray[np.bool_]:
+    return lacks_result(runs) | (measure.always_applies & np.isnan(_floats(runs, measure.column)))
 
 
 def values(runs: pd.DataFrame, measure: Measure) -> Floats:
@@ -230,12 +255,12 @@ def values(runs: pd.DataFrame, measure: Measure) -> Floats:
     found = _floats(runs, measure.column)
     if measure.is_excess:
         found = 100 * excess(found, _floats(runs, "best_known"), _scale(runs, measure))
-    return np.where(lacks_result(runs), measure.worst, found)
+    return np.where(_lacks_value(runs, measure), measure.worst, found)
 
 
 def mean(runs: pd.DataFrame, measure: Measure) -> Interval:
     """One solver's mean over the draws. If a run has no result, only a share has a mean."""
-    if lacks_result(runs).any() and not measure.is_share:
+    if _lacks_value(runs, measure).any() and not measure.is_share:
         return Interval(math.nan)
     per_run = values(runs, measure)
     applies = ~np.isnan(per_run)
@@ -257,9 +282,9 @@ def paired(runs: pd.DataFrame, reference: pd.DataFrame, measure: Measure) -> Pai
     # Gains and losses within a draw may cancel, and then leave only rounding error.
     by_draw[np.abs(by_draw) < tolerance(_by_draw(draws, np.abs(differences)))] = 0.0
     found = _counted(by_draw)
-    if measure.is_share:
-        return found._replace(wins=found.losses, losses=found.wins)
-    if lacks_result(runs).any() or lacks_result(reference).any():
+    if measure.higher_is_better:
+        found = found._replace(wins=found.losses, losses=found.wins)
+    if not measure.is_share and (_lacks_value(runs, measure).any() or _lacks_value(reference, measure).any()):
         return found._replace(difference=Interval(math.nan))
     return found
 
@@ -267,18 +292,17 @@ def paired(runs: pd.DataFrame, reference: pd.DataFrame, measure: Measure) -> Pai
 def winners(runs: pd.DataFrame, measure: Measure, is_unfinished: bool = False) -> list[str]:
     """The solver with the best mean and all that tie with it, among those whose runs all have a result.
 
-    An unfinished benchmark has no winner, and neither has one in which every mean is infinite.
+    An unfinished benchmark has no winner, and neither has one in which every mean is the worst possible.
     """
     complete = {solver: own for solver, own in runs.groupby("solver", sort=False) if not lacks_result(own).any()}
-    sign = -1 if measure.is_share else 1
-    means = {solver: sign * mean(own, measure).estimate for solver, own in complete.items()}
-    finite = {solver: value for solver, value in means.items() if math.isfinite(value)}
-    if is_unfinished or not finite:
+    means = {solver: measure.sign * mean(own, measure).estimate for solver, own in complete.items()}
+    ranked = {solver: value for solver, value in means.items() if value < math.inf}
+    if is_unfinished or not ranked:
         return []
-    best = min(finite, key=finite.__getitem__)
+    best = min(ranked, key=ranked.__getitem__)
     return [
         solver
-        for solver, value in finite.items()
-        if difference(value, finite[best]) == 0
+        for solver, value in ranked.items()
+        if difference(value, ranked[best]) == 0
         or paired(complete[solver], complete[best], measure).difference.estimate == 0
     ]

@@ -54,7 +54,7 @@ def print_results(experiment: Experiment, folder: Path | None) -> None:
     print(printable(f"{experiment.name}: written to {folder}" if folder else f"{experiment.name}:"))
     _print_table(summary.main())
     print(textwrap.fill(printable(summary.legend()), _LINE_WIDTH))
-    if experiment.config["tune"]:
+    if experiment.config["tune"] or experiment.config["metrics"]:
         print()
         _print_table(summary.recovery())
     table, parameters = tables.runs(experiment), tables.swept(experiment)

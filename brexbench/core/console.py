@@ -1,10 +1,31 @@
 """Words for a terminal."""
 
 import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_SECONDS_BETWEEN_NOTES = 5.0
 
 
 def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
+
+
+@contextmanager
+def telling_progress(describe: Callable[[], str]) -> Iterator[None]:
+    """Print a note every few seconds while the block runs. A quick block prints nothing."""
+    is_done = threading.Event()
+
+    def tell() -> None:
+        while not is_done.wait(_SECONDS_BETWEEN_NOTES):
+            note(describe())
+
+    threading.Thread(target=tell, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_done.set()
 
 
 def printable(text: str) -> str:

@@ -18,6 +18,12 @@ _OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "
 # These say which model is wanted, and not what the data are, so they can be tuned too.
 TUNABLE = ("alpha", "lambda0", "lambda2", "max_nonzeros")
 SWEEPABLE = (*_OF_THE_DATA, "width", "background", *TUNABLE)
+# Our own metrics, by which the solvers can be ranked.
+_OF_J0 = ("j0", "excess_over_best_known")
+_OTHER_METRICS = (
+    *("test_error", "relative_error", "exact_support", "support_f1", "jaccard", "true_positives"),
+    *("nonzeros", "seconds"),
+)
 # How a data file is read.
 READING = ("target", "encoding", "sheet", "header", "drop", "missing")
 _GENERATED_ONLY = ("recipe", "k", *recipes.SIZES, *recipes.FIELDS)
@@ -72,6 +78,30 @@ def _entry(line: Any) -> Any:
         return line
     own = {key: value for key, value in line.items() if key in SolverEntry.model_fields}
     return own | {"options": line.get("options", {}) | {key: line[key] for key in line if key not in own}}
+
+
+class MetricEntry(Settings):
+    """One line of `metrics`: a user's function as FILE.py:FUNCTION, alone or in a mapping."""
+
+    name: str
+    label: Annotated[str, Field(pattern=r"^\w[\w ]*$")] | None = None
+    best: Literal["lowest", "highest"] = "lowest"
+
+    @field_validator("name")
+    @classmethod
+    def _names_a_function(cls, name: str) -> str:
+        if ".py:" not in name:
+            raise ValueError(f"should name a function as FILE.py:FUNCTION, not {name!r}; ours need not be listed")
+        return name
+
+    @property
+    def shown(self) -> str:
+        """The label, which by default is the function's name."""
+        return self.label or self.name.rpartition(":")[2]
+
+
+def _metric(line: Any) -> Any:
+    return {"name": line.strip()} if isinstance(line, str) else line
 
 
 class InstanceSettings(Settings):
@@ -227,6 +257,8 @@ class Config(InstanceSettings):
     time_limit: Positive = 1800.0
     solvers: Annotated[list[Annotated[SolverEntry, BeforeValidator(_entry)]], Field(min_length=1)]
     reference: Text | None = None
+    metrics: Annotated[list[Annotated[MetricEntry, BeforeValidator(_metric)]], BeforeValidator(_listed)] = []
+    rank_by: str | None = None
     repeats: Count = 1
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     tune: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
@@ -273,6 +305,21 @@ class Config(InstanceSettings):
         count = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
         if count > _MOST_POINTS:
             raise ValueError(f"sweep: has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
+        return self
+
+    @model_validator(mode="after")
+    def _metrics_exist(self) -> Self:
+        labels = [entry.shown for entry in self.metrics]
+        for label in labels:
+            if labels.count(label) > 1:
+                raise ValueError(f"metrics: two are called {label!r}; give one of them a `label`")
+        known = [*labels, *_OF_J0, *_OTHER_METRICS]
+        if self.rank_by is not None and self.rank_by not in known:
+            raise ValueError(f"rank_by: unknown metric {self.rank_by!r}; {suggest(self.rank_by, known)}")
+        if self.rank_by in _OF_J0 and not all(map(is_option, self.tune)):
+            raise ValueError(
+                "rank_by: after tuning, the solvers have solved different problems, so J0 cannot rank them"
+            )
         return self
 
     @property

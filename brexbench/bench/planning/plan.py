@@ -2,9 +2,7 @@
 
 import hashlib
 import json
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from brexbench.bench.planning import instances, user_recipes
@@ -12,7 +10,7 @@ from brexbench.bench.planning.config import READING, Config, InstanceSettings, S
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.storage import provenance
 from brexbench.core.clock import Clock
-from brexbench.core.console import note
+from brexbench.core.console import telling_progress
 from brexbench.core.errors import InputError, choice, suggest
 from brexbench.core.files import plain
 from brexbench.core.problem import Problem
@@ -28,8 +26,6 @@ _PLUGIN_PACKAGES: tuple[str, ...] = ("scipy", "numba")
 _STAND_IN_ROWS = 40
 # For trying a user's recipe before any run. A fault that it shows only later costs those runs.
 _SECONDS_TO_TRY = 5.0
-# A large plan tells how far it has come this often.
-_SECONDS_BETWEEN_NOTES = 5.0
 
 
 def _hash_of_words(*words: object) -> str:
@@ -253,28 +249,12 @@ def _tasks(benchmark: Benchmark) -> Iterator[Task]:
                     yield task
 
 
-@contextmanager
-def _telling_progress(name: str, tasks: list[Task]) -> Iterator[None]:
-    """Print how many tasks there are every few seconds, whichever step of the planning takes the time."""
-    is_done = threading.Event()
-
-    def tell() -> None:
-        while not is_done.wait(_SECONDS_BETWEEN_NOTES):
-            note(f"{name}: still planning, with {len(tasks):,} runs so far")
-
-    threading.Thread(target=tell, daemon=True).start()
-    try:
-        yield
-    finally:
-        is_done.set()
-
-
 def plan(benchmark: Benchmark) -> list[Task]:
     """The benchmark's tasks, in an order in which the solvers take turns on each instance."""
     tasks: list[Task] = []
     try:
         _require_labels(benchmark.config)
-        with _telling_progress(benchmark.name, tasks):
+        with telling_progress(lambda: f"{benchmark.name}: still planning, with {len(tasks):,} runs so far"):
             for task in _tasks(benchmark):
                 tasks.append(task)
     except InputError as error:

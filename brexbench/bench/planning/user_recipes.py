@@ -23,11 +23,12 @@ def find(settings: InstanceSettings, folder: Path) -> Plugin | None:
     return finding.find(settings.recipe, folder, "recipe", "draw") if settings.has_own_recipe else None
 
 
-def _raised(settings: InstanceSettings, doing: str, error: BaseException) -> InputError:
+def raised(name: str, doing: str, error: BaseException) -> InputError:
+    """The error to report when a user's function has raised, with the line of their file at which it did."""
     frames = re.findall(r'File "(.*)", (line \d+)', importing.own_traceback(error))
     place = f" ({', '.join(frames[0])})" if frames else ""
     reason = " ".join(f"{type(error).__name__}: {error}".split())
-    return InputError(f"recipe: {settings.recipe} raised {reason}{place}, {doing}")
+    return InputError(f"{name} raised {reason}{place}, {doing}")
 
 
 def with_arguments(settings: InstanceSettings, recipe: Plugin) -> InstanceSettings:
@@ -35,7 +36,7 @@ def with_arguments(settings: InstanceSettings, recipe: Plugin) -> InstanceSettin
     try:
         parameters = list(inspect.signature(importing.load(recipe)).parameters.values())[1:]
     except (Exception, SystemExit) as error:
-        raise _raised(settings, "as it was imported", error) from None
+        raise raised(f"recipe: {settings.recipe}", "as it was imported", error) from None
     named = {one.name: one for one in parameters if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)}
     takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters)
     for name in settings.arguments:
@@ -64,7 +65,7 @@ def draw(settings: InstanceSettings, recipe: Plugin, index: int) -> Dataset:
         with seeding.seeded(seeding.seed_from(settings.seed, index), importing.own_modules(recipe)):
             drawn: Any = function(rng, **settings.model_copy(deep=True).arguments)
     except (Exception, SystemExit) as error:
-        raise _raised(settings, f"as it drew instance {index}", error) from None
+        raise raised(f"recipe: {settings.recipe}", f"as it drew instance {index}", error) from None
     if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):
         raise InputError(f"recipe: {settings.recipe} should return A, y and x_true, not {type(drawn).__name__}")
     A, y = drawn[:2]

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from brexbench.bench import comparison
@@ -54,7 +55,8 @@ def _identifying_columns(baseline: list[Row], runs: list[Row]) -> list[str]:
     """Those that both have. A run on a data file is known by that file, since its number shifts as files are added."""
     shared = [name for name in runs[0] if any(name in row for row in baseline)]
     has_files = "file" in shared and runs[0]["file"] is not None
-    axes = [name for name in shared if name not in columns.FIXED]
+    before_metrics = takewhile(lambda name: name != "problem_id", runs[0])
+    axes = [name for name in before_metrics if name in shared and name not in columns.FIXED]
     seeds = [name for name in ("seed",) if name in shared]
     return ["config", "solver", "file" if has_files else "instance", *seeds, "repeat", *axes]
 

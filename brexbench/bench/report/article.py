@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from brexbench.bench.report import panels, paper, plots, style, sweeps, tables
+from brexbench.bench.report import measures, panels, paper, plots, style, sweeps, tables
 from brexbench.bench.storage.store import Experiment
 from brexbench.io.figures import canvas
 
@@ -38,9 +38,11 @@ def _figures(experiment: Experiment, width: float) -> Iterator[tuple[str, Figure
         yield name, _one(comparable, draw, width)
     parameters = tables.plotted(experiment)
     for axis in parameters if len(parameters) == 1 else ():
-        for measure, draw in sweeps.drawings(table, axis).items():
+        for measure, draw in sweeps.drawings(measures.plotted(experiment), axis).items():
             yield f"{axis}_{measure}", _one(table, draw, width)
-    if len(parameters) > 1 and (heat_map := sweeps.heat_map(table, parameters, width)):
+    if len(parameters) > 1 and (
+        heat_map := sweeps.heat_map(table, measures.for_heat_map(experiment), parameters, width)
+    ):
         yield "heat_map", heat_map
 
 

@@ -16,13 +16,14 @@ _RESULTS = (
     *("true_positives", "support_f1", "relative_error", "exact_support", "jaccard", "test_error", "validation_error"),
 )
 _DESCRIBING = ("lambda0", "empty_j0", "problem_id", "time_limit", "key", "threads", "order", "max_nodes")
-# Any other column of runs.csv is a swept or tuned key.
+# Any other column of runs.csv is a swept or tuned key, or if it comes after `problem_id` a user's metric.
 FIXED = frozenset((*_IDENTIFYING, *_RESULTS, *_DESCRIBING))
 # These columns of `tables.runs` serve the comparisons and plots, and are left out of runs.csv.
 INTERNAL = [
     *("label", "method", "options", "trace", "trace_iterations", "radius", "in_optima", "certified_by"),
     *("objective", "problem", "independent_draw", "failed_runs", "best", "best_known", "gap_in_percent"),
 ]
+SCALE_PREFIX = "scale:"
 # A swept value of null, which tables and figures must tell from the empty cell of a solver that lacks the option.
 NULL = "null"
 # Settings that say where the data are, or how a model is scored, and not which J0 is minimised.
@@ -34,6 +35,11 @@ def column_of(axis: str) -> str:
     """The column of a swept or tuned key. An argument of a user's recipe may have the name of another column."""
     is_taken = (axis in FIXED or axis in INTERNAL) and axis not in InstanceSettings.model_fields
     return f"recipe.{axis}" if is_taken else axis
+
+
+def scale_of(metric: str) -> str:
+    """The internal column with the size of a user's metric for the empty model. No label has a colon."""
+    return f"{SCALE_PREFIX}{metric}"
 
 
 def _cell(value: object) -> float | str:

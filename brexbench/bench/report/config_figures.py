@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from brexbench.bench.report import panels, paper, plots, spikes_plot, style, sweeps, tables
+from brexbench.bench.report import measures, panels, paper, plots, spikes_plot, style, sweeps, tables
 from brexbench.bench.storage.store import Experiment
 from brexbench.io.figures import canvas
 
@@ -14,10 +14,15 @@ def optional(experiment: Experiment) -> dict[str, tuple[Figure, str]]:
     table, parameters = tables.runs(experiment), tables.plotted(experiment)
     drawn: dict[str, tuple[Figure | None, str]] = {
         "spikes": (spikes_plot.figure(experiment), "The first frame, the truth, and each solver's spikes."),
-        "heat_map": (sweeps.heat_map(table, parameters) if len(parameters) > 1 else None, "Means over the instances."),
+        "heat_map": (
+            sweeps.heat_map(table, measures.for_heat_map(experiment), parameters) if len(parameters) > 1 else None,
+            "Means over the instances.",
+        ),
     }
     for axis in parameters:
-        figure = sweeps.figure(table, axis, [other for other in parameters if other != axis])
+        figure = sweeps.figure(
+            table, measures.plotted(experiment), axis, [other for other in parameters if other != axis]
+        )
         drawn[f"sweep_{style.file_name(axis)}"] = figure, f"Means against {axis}, with their 95% intervals."
     return {name: (figure, caption) for name, (figure, caption) in drawn.items() if figure}
 

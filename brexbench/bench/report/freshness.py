@@ -14,7 +14,7 @@ from brexbench.core import files
 # Beside the figures, this file holds the digest of what they were drawn from, and their names.
 STAMP = ".figures.json"
 # A stored run never changes, so these fields stand for all of it, and for what other runs say about it.
-_IDENTIFYING = ("key", "finished", "seconds", "label", "swept", "status", "best_known")
+_IDENTIFYING = ("key", "finished", "seconds", "label", "swept", "status", "best_known", "metrics")
 
 
 @cache

@@ -7,13 +7,12 @@ import pandas as pd
 
 from brexbench.bench import comparison
 from brexbench.bench.comparison import OPTIMALITY_GAP, Measure
-from brexbench.bench.report import tables
+from brexbench.bench.report import measures, tables
 from brexbench.bench.storage import manifests
 from brexbench.bench.storage.refutation import REFUTED
 from brexbench.bench.storage.store import Experiment
 
 COUNTS = "wins/ties/losses"
-_RECOVERY = (comparison.EXACT_RECOVERY, comparison.SUPPORT_F1, comparison.JACCARD, comparison.TEST_ERROR)
 
 
 class Summary:
@@ -29,7 +28,7 @@ class Summary:
         self._experiment = experiment
         self._stored = tables.runs(experiment)
         self._table = tables.completed(self._stored)
-        self.measure = comparison.leading_measure(self._table)
+        self.measure = measures.leading(experiment)
         self.solvers: dict[str, pd.DataFrame] = dict(iter(self._table.groupby("solver", sort=False)))
         self.headings = tables.headings(self._stored)
         named = self._stored.solver[self._stored.label == experiment.config["reference"]]
@@ -93,14 +92,17 @@ class Summary:
                 row["reached the best known J0"] = comparison.count(runs, comparison.values(runs, self.measure) == 0)
             else:
                 row[f"mean {self.measure.heading}"] = str(comparison.mean(runs, self.measure))
-            row |= self.against_reference(solver, self.measure) | self._bounds(runs)
+            row |= self.against_reference(solver, self.measure)
+            if not self._experiment.config["tune"]:
+                row["mean J0"] = str(comparison.mean(runs, comparison.J0))
+            row |= self._bounds(runs)
             for measure in (comparison.NONZEROS, comparison.SECONDS):
                 row[f"mean {measure.heading}"] = str(comparison.mean(runs, measure))
             rows.append(row | self._cautions[solver])
         return pd.DataFrame(rows)
 
     def recovery(self) -> pd.DataFrame:
-        """A row of text for each solver and each measure of recovery or prediction that the runs have."""
+        """A row of text for each solver and each of the user's metrics, and of ours for recovery and prediction."""
         faults = [
             name for name in ("failed", "missing") if any(own.get(name, "0") != "0" for own in self._cautions.values())
         ]
@@ -108,7 +110,7 @@ class Summary:
             {"measure": measure.heading, "solver": self.headings[solver], "mean": str(comparison.mean(runs, measure))}
             | self.against_reference(solver, measure)
             | {name: self._cautions[solver][name] for name in faults}
-            for measure in _RECOVERY
+            for measure in (*measures.users_own(self._experiment), *comparison.OF_RECOVERY)
             if self._stored[measure.column].notna().any()
             for solver, runs in self.solvers.items()
         )
@@ -117,9 +119,11 @@ class Summary:
         """Sentences that every table of these runs must carry."""
         sentences = []
         if tuned := " and ".join(self._experiment.config["tune"]):
+            sentences.append(f"Each solver has the {tuned} with its lowest error on the validation rows.")
+        if not self.measure.is_excess:
+            better = "higher" if self.measure.higher_is_better else "lower"
             sentences.append(
-                f"Each solver has the {tuned} with its lowest error on the validation rows, so the solvers are ranked "
-                "by their test error and not by J0."
+                f"The solvers are ranked by their {self.measure.heading} and not by J0; {better} is better."
             )
         if missing := Counter(self._experiment.missing):
             sentences.append(

@@ -10,7 +10,7 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from brexbench.bench import comparison
-from brexbench.bench.comparison import EXACT_RECOVERY, EXCESS, JACCARD, SECONDS, SUPPORT_F1, TEST_ERROR, Measure
+from brexbench.bench.comparison import EXCESS, SECONDS, Measure
 from brexbench.bench.report import plots, style, tables
 from brexbench.bench.report.style import Legend
 from brexbench.core.messages import joined
@@ -25,19 +25,6 @@ _MOST_TICKS = 10
 _BAND_OPACITY = 0.13
 # An axis is logarithmic if its positive values span at least this factor.
 _LOGARITHMIC_SPAN = 20
-
-
-def measures_of(table: pd.DataFrame) -> list[Measure]:
-    """Those that can be plotted, with the one that ranks the solvers first.
-
-    Without a radius the Jaccard index says what F1 does, and with one it says more.
-    """
-    leading = comparison.leading_measure(table)
-    recovery = [JACCARD] if table.radius.any() else [EXACT_RECOVERY, SUPPORT_F1]
-    candidates = dict.fromkeys(
-        [leading, *([EXCESS] if comparison.has_same_problems(table) else []), *recovery, TEST_ERROR, SECONDS]
-    )
-    return [measure for measure in candidates if table[measure.column].notna().any()]
 
 
 def _values(table: pd.DataFrame, axis: str) -> list[Any]:
@@ -75,10 +62,10 @@ def _draw(axis: str, measure: Measure, axes: Axes, table: pd.DataFrame) -> Legen
         if np.isinf(middle).any():
             name += " (infinite where not drawn)"
         entries.append((axes.plot(places, middle, **look)[0], name))
-        least = middle / 10 if measure == SECONDS else 0.0
+        least = middle / 10 if measure == SECONDS else -np.inf if measure.always_applies else 0.0
         band = np.where(np.isfinite(low), np.clip([low, high], least, 1.0 if measure.is_share else None), np.nan)
         axes.fill_between(places, *band, color=look["color"], alpha=_BAND_OPACITY, linewidth=0)
-    axes.set_ylabel(measure.heading)
+    axes.set_ylabel(literal(measure.heading))
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
     if measure == EXCESS:
         plots.percent_axis(axes, drawn / 100)
@@ -99,9 +86,8 @@ def slices(table: pd.DataFrame, others: list[str]) -> list[tuple[str, pd.DataFra
     return [(caption, part) for caption, part in found if len(part)]
 
 
-def figure(table: pd.DataFrame, axis: str, others: list[str]) -> Figure:
+def figure(table: pd.DataFrame, measures: list[Measure], axis: str, others: list[str]) -> Figure:
     """A panel for each measure, in a row for each value of the other axes."""
-    measures = measures_of(table)
     rows = [row for row in slices(tables.completed(table), others) if row[1][axis].notna().any()]
     remark = f"{_MOST_ROWS} of the {len(rows)} values of {' and '.join(others)}" if len(rows) > _MOST_ROWS else ""
     rows = [rows[place] for place in np.unique(np.linspace(0, len(rows) - 1, _MOST_ROWS).round().astype(int))]
@@ -121,7 +107,7 @@ def figure(table: pd.DataFrame, axis: str, others: list[str]) -> Figure:
     return drawn
 
 
-def drawings(table: pd.DataFrame, axis: str) -> dict[str, plots.Drawing]:
+def drawings(measures: list[Measure], axis: str) -> dict[str, plots.Drawing]:
     """For each measure, by the name of its column in runs.csv."""
 
     def draw(measure: Measure, axes: Axes, runs: pd.DataFrame) -> Legend:
@@ -129,7 +115,7 @@ def drawings(table: pd.DataFrame, axis: str) -> dict[str, plots.Drawing]:
 
     return {
         "excess_over_best_known" if measure == EXCESS else measure.column: partial(draw, measure)
-        for measure in measures_of(table)
+        for measure in measures
     }
 
 
@@ -147,14 +133,12 @@ def _cells(runs: pd.DataFrame, measure: Measure, axes: dict[str, list[Any]]) -> 
     return cells
 
 
-def heat_map(table: pd.DataFrame, parameters: list[str], width: float | None = None) -> Figure | None:
-    """For each solver that has the first two axes: its recovery, if that is known, or else the leading measure."""
+def heat_map(table: pd.DataFrame, measure: Measure, parameters: list[str], width: float | None = None) -> Figure | None:
+    """A panel for each solver that has the first two axes."""
     across, up, *others = parameters
     runs = tables.completed(table).dropna(subset=[across, up])
     if runs.empty:
         return None
-    measures = measures_of(table)
-    measure = next((found for found in measures if found.is_share), measures[0])
     xs, ys = _values(runs, across), _values(runs, up)
     maps = {
         name: _cells(group, measure, {across: xs, up: ys})
@@ -166,8 +150,9 @@ def heat_map(table: pd.DataFrame, parameters: list[str], width: float | None = N
     drawn = Figure(figsize=size, layout="constrained")
     grid = drawn.subplots(rows, columns, squeeze=False, sharey=True)
     means = np.array(list(maps.values()))
-    largest = 1.0 if measure.is_share else means[np.isfinite(means)].max(initial=0.0)
-    scale: dict[str, Any] = {"vmin": 0, "vmax": largest}
+    finite = means[np.isfinite(means)]
+    largest = 1.0 if measure.is_share or not finite.size else finite.max()
+    scale: dict[str, Any] = {"vmin": 0.0 if measure.is_share else finite.min(initial=largest), "vmax": largest}
     if measure == EXCESS:
         scale = {"norm": SymLogNorm(0.1, vmin=0, vmax=max(largest, 1.0))}
     for (name, cells), axes in zip(maps.items(), grid.flat, strict=False):

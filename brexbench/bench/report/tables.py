@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from brexbench.bench import comparison
-from brexbench.bench.planning.config import is_option
+from brexbench.bench.planning.config import MetricEntry, is_option
 from brexbench.bench.report import columns, optima
 from brexbench.bench.report.columns import column_of
 from brexbench.bench.storage import tuning
@@ -46,7 +46,7 @@ def _name(run: Run, config: dict[str, Any]) -> str:
     return f"{run['label']} ({', '.join(options)})" if options else run["label"]
 
 
-def _row(run: Run, experiment: Experiment) -> dict[str, Any]:
+def _row(run: Run, experiment: Experiment, metrics: list[str]) -> dict[str, Any]:
     """In the order of the columns of runs.csv. A cell that depends on other runs is None for now."""
     config, settings, scores = experiment.config, run["settings"], run["recovery"]
     axes = [*config["sweep"], *config["tune"]]
@@ -69,6 +69,8 @@ def _row(run: Run, experiment: Experiment) -> dict[str, Any]:
     if settings["data"]:
         row["file"] = settings["data"]
     row |= {"empty_j0": run["empty_j0"], "problem_id": columns.problem_id(run)}
+    for metric in metrics:
+        row[metric], row[columns.scale_of(metric)] = run["metrics"].get(metric) or (np.nan, np.nan)
     row |= {name: run[name] for name in ("label", "options", "trace", "trace_iterations", "best_known")}
     row |= {"method": run["solver"], "radius": settings["radius"]}
     row["failed_runs"] = run.get("failed_runs", int(has_failed))
@@ -111,7 +113,8 @@ def runs(experiment: Experiment) -> pd.DataFrame:
     `comparison` describes the columns that it reads. `best` is the lowest J0 of these runs on the same problem, and
     `best_known` the lowest of any stored run and of the packaged table of optima.
     """
-    table = pd.DataFrame([_row(run, experiment) for run in experiment.runs])
+    metrics = [MetricEntry.model_validate(entry).shown for entry in experiment.config["metrics"]]
+    table = pd.DataFrame([_row(run, experiment, metrics) for run in experiment.runs])
     table = table.astype(dict.fromkeys(_REALS, float) | dict.fromkeys(_WHOLE_NUMBERS, "Int64"))
     tuned = [axis for axis in experiment.config["tune"] if not is_option(axis)]
     for name, further in (("objective", tuned), ("problem", ["repeat"])):
@@ -160,7 +163,8 @@ def on_same_problems(experiment: Experiment) -> Experiment:
 
 def public(table: pd.DataFrame) -> pd.DataFrame:
     """runs.csv. A swept option has its column there, and is no part of the solver's label."""
-    shown = table.assign(solver=table.label).drop(columns=columns.INTERNAL)
+    scales = [name for name in table.columns if name.startswith(columns.SCALE_PREFIX)]
+    shown = table.assign(solver=table.label).drop(columns=[*columns.INTERNAL, *scales])
     for axis in shown.columns.difference(list(columns.FIXED - {"lambda0"})):
         if (is_null := shown[axis] == columns.NULL).any():
             shown[axis] = shown[axis].mask(is_null).infer_objects()

@@ -162,7 +162,8 @@ def _run_from_4(run: dict[str, Any]) -> dict[str, Any]:
 
 
 def _manifest_from_4(manifest: dict[str, Any]) -> dict[str, Any]:
-    return manifest | {"format": 5, "config": {"normalize": False} | manifest["config"]}
+    added: dict[str, Any] = {"normalize": False, "metrics": [], "rank_by": None}
+    return manifest | {"format": 5, "config": added | manifest["config"]}
 
 
 def _fault(error: ValidationError) -> str:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from filelock import BaseFileLock, FileLock
+from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.planning.plan import Task
@@ -29,6 +30,9 @@ _OUTPUT = re.compile(
     r"(runs|tuning|ordered_j0)\.csv|(summary|ordered_j0)\.(md|tex)|recovery\.md|solutions\.npz|\.figures\.json"
     r"|(panel|progress|profile|heat_map|spikes|sweep_.*)\.(png|pdf)"
 )
+# By a metric's label: a hash of its code and, by `run_id`, its value and the size of its value for the empty model.
+MetricValues = dict[str, tuple[str, dict[str, tuple[float, float]]]]
+_METRIC_VALUES = TypeAdapter(MetricValues, config=ConfigDict(ser_json_inf_nan="strings"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,11 @@ def require_writable(out: Path) -> None:
 
 def _key_of(file: Path) -> str:
     return file.name.partition("-")[0]
+
+
+def run_id(run: Run) -> str:
+    """A name for one stored run. Its key is not enough, as `--force` stores another run under the same key."""
+    return f"{run['key']} {run['finished']} {run['seconds']!r}"
 
 
 class Store:
@@ -116,6 +125,16 @@ class Store:
         files.write_text(file, json.dumps(record, allow_nan=False))
         earlier.append(file)
 
+    def metric_values(self) -> MetricValues:
+        """The values of users' metrics. If the file is absent or damaged, they are computed again."""
+        try:
+            return _METRIC_VALUES.validate_json((self.folder / "metrics.json").read_bytes())
+        except (FileNotFoundError, ValidationError):
+            return {}
+
+    def save_metric_values(self, values: MetricValues) -> None:
+        files.write_text(self.folder / "metrics.json", _METRIC_VALUES.dump_json(values).decode())
+
     def manifest(self) -> dict[str, Any] | None:
         file = self.folder / "manifest.json"
         try:
@@ -163,8 +182,10 @@ class Store:
             manifest = manifests.inferred(stored)
             notes.append("there is no whole manifest.json, so the newest stored runs are shown")
         listed = [(run, self.find(run["key"])) for run in manifest["runs"]]
+        scored = self.metric_values() if manifest["config"].get("metrics") else {}
         runs = [
             refutation.checked(found | {"label": run["label"], "swept": run["swept"]}, best)
+            | {"metrics": {name: values.get(run_id(found)) for name, (_, values) in scored.items()}}
             for run, found in listed
             if found
         ]

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import brexbench
-from brexbench.bench.report import config_figures, latex, panels, sweeps, tables
+from brexbench.bench.report import config_figures, latex, panels, tables
 from brexbench.bench.report.summaries import COUNTS, Summary
 from brexbench.bench.storage import store
 from brexbench.io.figures import canvas
@@ -70,7 +70,7 @@ def test_failures_count_in_every_table_and_figure():
     recovery = summary.recovery().query("measure == 'support F1'")
     assert recovery[["mean", "failed"]].to_numpy().tolist() == [["1", "0"], ["0.5", "2"]]
     assert in_bold(latex.of_config(summary)) == ["worse"]
-    axes = sweeps.figure(tables.runs(experiment), "M", []).axes
+    axes = config_figures.optional(experiment)["sweep_M"][0].axes
     assert pd.isna(axes[0].lines[1].get_ydata()).tolist() == [True, False]
     assert axes[-1].get_legend().get_texts()[1].get_text() == "shy (2 failed)"
 
@@ -93,8 +93,8 @@ def test_an_unfinished_table_says_so_and_has_no_winner():
 
 
 def test_a_swept_null_is_a_value_like_any_other():
-    table = tables.runs(experiment_of(solvers=[write_solver()], sweep={"max_nonzeros": [1, 2, None]}))
-    axes = sweeps.figure(table, "max_nonzeros", []).axes[0]
+    experiment = experiment_of(solvers=[write_solver()], sweep={"max_nonzeros": [1, 2, None]})
+    axes = config_figures.optional(experiment)["sweep_max_nonzeros"][0].axes[0]
     assert [label.get_text() for label in axes.get_xticklabels()] == ["1", "2", "null"]
     assert pd.read_csv(FOLDER / "runs.csv").max_nonzeros.isna().tolist() == [False] * 4 + [True] * 2
 
