@@ -12,7 +12,7 @@ from brexbench.core.problem import Problem
 from brexbench.core.terms import Terms
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
-from brexbench.selection.terms import survey, wide
+from brexbench.selection.terms import absorption, rank_analysis
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 
 INTERRUPTED = "Ctrl-C ended the search early"
@@ -72,10 +72,10 @@ def untried(terms: Terms, design: Design, names: Names, is_open: bool) -> str:
     """On the terms that are too wide for any model to hold; or, if a gap is left, for one model to hold together."""
     widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
     kept = np.count_nonzero(~terms.penalised & design.usable)
-    if levels := wide.kept_factor(design, terms):
+    if levels := absorption.kept_factor(design, terms):
         kept -= levels.dummies.size
     too_wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
-    absorbed = list(wide.factors(design, terms))
+    absorbed = list(absorption.factors(design, terms))
     never = np.setdiff1d(too_wide, absorbed)
 
     def listed(numbers: Ints) -> str:
@@ -94,12 +94,12 @@ def untried(terms: Terms, design: Design, names: Names, is_open: bool) -> str:
 def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> str:
     """What in the table may have kept a search from closing its gap."""
     clock = Clock(_SURVEY_SECONDS)
-    near = names(survey.nearly_dependent(design, terms, clock))
+    near = names(rank_analysis.nearly_dependent(design, terms, clock))
     if len(near) > 1:
         listed = ", ".join(map(repr, near[:_NAMED])) + ", …" * (len(near) > _NAMED)
         advice = f"leaving out one of them, such as {near[-1]!r}, may give a proof"
         return f"{listed} are nearly dependent, which weakens the bounds; {advice}"
-    if with_proof and survey.dependence(design, terms, clock).relations:
+    if with_proof and rank_analysis.dependence(design, terms, clock).relations:
         return (
             "a proof file has weaker rules for dependent columns than the search alone; without it, or with a column "
             "of each relation left out, the gap may close"

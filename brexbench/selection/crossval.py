@@ -13,10 +13,10 @@ from brexbench.core.design import Design, design_of
 from brexbench.core.errors import InputError
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.problem import Problem, changed, data_term
-from brexbench.selection.finding import Estimate, Finding
-from brexbench.selection.floor import floored
 from brexbench.selection.grouping import Grouping
-from brexbench.selection.sizes import Prover
+from brexbench.selection.noise_level import floored
+from brexbench.selection.search_result import Estimate, Finding
+from brexbench.selection.size_proofs import Prover
 
 NAMES = ("cv", "cv1se")
 # Sizes up to this are tried first. The range doubles for as long as the best size lies in its last third.

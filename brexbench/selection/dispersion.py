@@ -9,7 +9,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.errors import InputError
 from brexbench.core.messages import argument
-from brexbench.selection.terms import survey
+from brexbench.selection.terms import rank_analysis
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 
 # Other machines agree on this many digits, so that they can go on from a checkpoint.
@@ -31,7 +31,7 @@ class Dispersion(NamedTuple):
 
 def of_full_fit(design: Design, rows: float, clock: Clock) -> Dispersion | None:
     """None if all columns together cannot be fitted in time, or leave no degree of freedom."""
-    found = survey.full_fit(design, clock) if design.size < rows else None
+    found = rank_analysis.full_fit(design, clock) if design.size < rows else None
     if found is None or found[1] >= rows:
         return None
     fit, rank = found

@@ -14,13 +14,13 @@ from brexbench.core.errors import InputError
 from brexbench.core.messages import Message, argument
 from brexbench.core.problem import Problem, changed, data_term
 from brexbench.core.terms import Terms
-from brexbench.selection import cautions, criteria, crossval, dispersion, floor, grouping, proving, trees
+from brexbench.selection import cautions, criteria, crossval, dispersion, grouping, noise_level, proof_files, trees
 from brexbench.selection.inputs import Features
 from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
-from brexbench.selection.scoreboard import Scoreboard
+from brexbench.selection.score_tracker import Scoreboard
 from brexbench.selection.scoring import Scorer
-from brexbench.selection.sizes import Prover, prove_empty
+from brexbench.selection.size_proofs import Prover, prove_empty
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.running import warned
@@ -91,7 +91,7 @@ def _distinct_rows(design: Design) -> int:
 
 def _limited(problem: Problem) -> tuple[Design, str]:
     """The design, with a limit on the size if the user has given none and the columns could fit any response."""
-    design = floor.floored(design_of(problem))
+    design = noise_level.floored(design_of(problem))
     if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return design, ""
     rows = _distinct_rows(design)
@@ -116,7 +116,7 @@ def _grouped(design: Design, terms: Terms) -> Design:
 def _criterion(
     design: Design, terms: Terms, rows: float, spread: dispersion.Dispersion | None, request: Request
 ) -> criteria.Criterion:
-    least = floor.for_checkpoint(design, request.options.checkpoint)
+    least = noise_level.for_checkpoint(design, request.options.checkpoint)
     divisor = None if spread is None else spread.value
     criterion = criteria.criterion(request.criterion, design, rows, least, terms.by_rank, divisor)
     if criterion.overflows(min(request.best - 1, criterion.most)):
@@ -162,7 +162,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
             board = Scoreboard(criterion, design, clock)
             minimiser = Minimiser(problem, request.weights_are, prover, board, request.best)
-            finding = proving.minimise(minimiser, writer, design.with_most(criterion.most))
+            finding = proof_files.minimise(minimiser, writer, design.with_most(criterion.most))
             if board.criterion.most < criterion.most:
                 remarks.append(
                     f"no model has more than {board.criterion.most} independent columns, so no more are tried"

@@ -11,10 +11,10 @@ from brexbench.core.messages import Message, argument, either
 from brexbench.core.problem import Problem
 from brexbench.core.result import GAP
 from brexbench.selection import trees
-from brexbench.selection.finding import Finding
-from brexbench.selection.scoreboard import Scoreboard
-from brexbench.selection.sizes import Prover
-from brexbench.selection.terms import survey
+from brexbench.selection.score_tracker import Scoreboard
+from brexbench.selection.search_result import Finding
+from brexbench.selection.size_proofs import Prover
+from brexbench.selection.terms import rank_analysis
 from brexbench.solvers.search.outcome import Model, Outcome
 from brexbench.solvers.search.proof_file import ProofFile, Statement, writing
 from brexbench.solvers.search.running import Control
@@ -62,7 +62,7 @@ class Minimiser:
         if not self._is_underrated(best):
             return False
         terms = self.prover.tree.terms
-        rank = survey.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
+        rank = rank_analysis.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
         largest = design.choices if rank is None else rank
         if not best.size <= largest < self.board.criterion.most:
             return False

@@ -19,8 +19,8 @@ from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.messages import joined
 from brexbench.core.problem import Problem
 from brexbench.core.result import GAP, Progress, Result
-from brexbench.selection import exact_fits, sizes, trees
-from brexbench.selection.floor import floored
+from brexbench.selection import exact_fits, size_proofs, trees
+from brexbench.selection.noise_level import floored
 from brexbench.solvers import api, exact
 from brexbench.solvers.local_search import sweep
 from brexbench.solvers.local_search.sized import BySize
@@ -152,7 +152,7 @@ class _Course:
         self.results: list[Result] = []
         self.by_size: dict[int, Model] = {}
         self.table = BySize(floored(design_of(problem)), Clock())
-        sizes.prove_empty(self.table)
+        size_proofs.prove_empty(self.table)
         self.add(*self.table.design.to_user(self.table.models[0].x))
 
     def add(self, x: Floats, intercept: float) -> None:
@@ -203,7 +203,7 @@ class _Course:
             if thorough and table.design.choices <= _FEW_COLUMNS:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
-                    sizes.Prover(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)
+                    size_proofs.Prover(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)
             rng = np.random.default_rng(seed)
             for size in reversed(wanted):
                 if thorough and size not in table.proved and size in table.models and not clock.expired():

@@ -12,10 +12,10 @@ from brexbench.core.problem import Problem, changed, data_term
 from brexbench.core.result import GAP, Progress
 from brexbench.core.terms import Terms
 from brexbench.selection import cautions
-from brexbench.selection.finding import Finding
 from brexbench.selection.inputs import Features
 from brexbench.selection.result import Selection
-from brexbench.selection.scoreboard import Scoreboard
+from brexbench.selection.score_tracker import Scoreboard
+from brexbench.selection.search_result import Finding
 from brexbench.solvers.search.outcome import Model
 
 _MOVED = "rounding error in the coefficients moves the score, so no bound is given"

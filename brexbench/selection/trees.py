@@ -16,9 +16,9 @@ from brexbench.core.numerics.fractions import Relation
 from brexbench.core.problem import Problem
 from brexbench.core.terms import Terms
 from brexbench.selection import exact_fits
+from brexbench.selection.terms import absorption, rank_analysis
 from brexbench.selection.terms import checkpoint as terms_checkpoint
 from brexbench.selection.terms import search as terms_search
-from brexbench.selection.terms import survey, wide
 from brexbench.solvers import api, compiling, exact
 from brexbench.solvers.branch_and_bound import search as columns_search
 from brexbench.solvers.local_search import sweep
@@ -149,7 +149,7 @@ class ColumnTree:
         if table.at_most(design.most).loss <= design.noise:
             return []
         as_meant = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
-        found = survey.dependence(design, as_meant, clock.child(_NAMING_SECONDS)).relations
+        found = rank_analysis.dependence(design, as_meant, clock.child(_NAMING_SECONDS)).relations
         return [relation._replace(left=None) for relation in found]  # as this tree recomputes no column
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
@@ -248,9 +248,9 @@ class TermTree:
         return design.size
 
 
-def _dependence(design: Design, terms: Terms, time_limit: float | None) -> survey.Dependence:
+def _dependence(design: Design, terms: Terms, time_limit: float | None) -> rank_analysis.Dependence:
     compiling.for_selection()
-    return survey.dependence(design, terms, Clock(min(_CHOOSING_SECONDS, (time_limit or math.inf) / 4)))
+    return rank_analysis.dependence(design, terms, Clock(min(_CHOOSING_SECONDS, (time_limit or math.inf) / 4)))
 
 
 def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_limit: float | None) -> bool:
@@ -263,7 +263,7 @@ def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_
 def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> Tree:
     """The faster of the trees that can search this problem. Both minimise the same."""
     design = design_of(problem)
-    if count > 1 or not terms.single or wide.kept_factor(design, terms):
+    if count > 1 or not terms.single or absorption.kept_factor(design, terms):
         return TermTree(problem, terms)
     if _spares_compiling(design, terms, options, time_limit):
         return TermTree(problem, terms, stands_in=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS, Table
-from brexbench.selection.terms.evidence import Evidence
+from brexbench.selection.terms.node_bound import Evidence
 
 # A relation among free terms keeps its columns from being tilted. Each of a term's columns in one counts this much.
 _TIE = 10.0

@@ -8,7 +8,7 @@ from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import active_set
 from brexbench.core.numerics.polish import Point
-from brexbench.selection.terms import effects
+from brexbench.selection.terms import fixed_effects
 from brexbench.selection.terms.bounds.table import Table, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
@@ -36,7 +36,7 @@ def point(table: Table, columns: Ints, values: Floats, x: Floats) -> Point:
     """Absorbed levels get their best effects, so Newton's method works on the loss with those profiled out."""
     z = x @ values
     if table.levels:
-        z += effects.best(table.loss, table.levels, z)
+        z += fixed_effects.best(table.loss, table.levels, z)
     u, curvature = np.empty((2, table.rows))
     loss = losses.evaluate(table.loss.rows, z, u, curvature) + float(table.ridge[columns] @ x**2) / 2
     return Point(columns, values, x, z, loss, u, curvature)

@@ -13,11 +13,11 @@ from brexbench.core.design import Design
 from brexbench.core.errors import InputError
 from brexbench.core.numerics import deadline
 from brexbench.core.terms import Terms
-from brexbench.selection.terms import stepwise, survey, wide
+from brexbench.selection.terms import absorption, rank_analysis, stepwise
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.terms.checkpoint import Checkpoint
-from brexbench.selection.terms.log import Log
 from brexbench.selection.terms.models import Models
+from brexbench.selection.terms.proof_log import Log
 from brexbench.selection.terms.ranking import Ranking
 from brexbench.selection.terms.tree import Tree
 from brexbench.solvers.search import running
@@ -51,7 +51,7 @@ def _begun(
 
     Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
     """
-    ranking = Ranking(survey.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
+    ranking = Ranking(rank_analysis.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
     bases = ranking.models.bases
     if bases.table.unpenalised.size > MOST_COLUMNS:
         raise InputError.about(
@@ -156,7 +156,7 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
     resumed = checkpoint.load() if checkpoint else False
     log = Log(file, bases, resumed) if file else None
-    if file and wide.factors(design, terms):
+    if file and absorption.factors(design, terms):
         file.hinders = True
     tree.log = log.node if log else None
     with deadline.binding(clock):
@@ -190,7 +190,7 @@ def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Mo
 
 def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> Outcome:
     """The other tree's outcome, with the terms that stand for its model's span, and with the table's relations."""
-    models = Models(survey.of(design, terms, clock, rounding=terms.by_rank))
+    models = Models(rank_analysis.of(design, terms, clock, rounding=terms.by_rank))
     best = outcome.models[0]
     with deadline.binding(clock), suppress(deadline.Expired):
         if models.bases.root.complete:

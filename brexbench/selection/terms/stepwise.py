@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline
-from brexbench.selection.terms import fits, tilts
+from brexbench.selection.terms import fits, perturbations
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.terms.models import SAME, Models
 from brexbench.selection.terms.ranking import Ranking
@@ -105,7 +105,9 @@ class Neighbours:
         owners = self._owners[self._inside]
         if self._rank < self._inside.size:
             return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
-        costs = tilts.removals(self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count)[1]
+        costs = perturbations.removals(
+            self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count
+        )[1]
         ranks = np.bincount(owners[owners >= 0], minlength=self._table.count)
         return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NONE) for g in terms]
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import deadline
-from brexbench.selection.terms import branching, evidence
-from brexbench.selection.terms.bounds import sizes
+from brexbench.selection.terms import branching, node_bound
+from brexbench.selection.terms.bounds import rank_curves
 from brexbench.selection.terms.bounds.ranks import Counter, Ranks
-from brexbench.selection.terms.evidence import Evidence
+from brexbench.selection.terms.node_bound import Evidence
+from brexbench.selection.terms.perturbations import Knapsack
 from brexbench.selection.terms.ranking import Ranking
-from brexbench.selection.terms.tilts import Knapsack
 from brexbench.solvers.search.outcome import Model
 
 FREE = 0
@@ -138,16 +138,18 @@ class Tree:
         found = None
         if self._values(curve).min() < self._cutoff():
             knapsack = Knapsack(ranks.added, self._price(node), self.width - 1 - ranks.forced)
-            found = evidence.gather(bases, bases.table.ordered(forced, free), ranks, node.start, knapsack)
+            found = node_bound.gather(bases, bases.table.ordered(forced, free), ranks, node.start, knapsack)
         start = node.start
-        linear = sizes.Linear(0.0, np.zeros(free.size))
+        linear = rank_curves.Linear(0.0, np.zeros(free.size))
         if found:
             curve = np.maximum(curve, found.full)
             linear = found.linear
             start = self.table.spread(found.origin.basis.columns, found.origin.x)
             self.guess = forced | (free & (found.shares < 0.5))
         counted = np.flatnonzero(ranks.added)
-        whole, *sides = sizes.curves(linear.base, linear.gains[counted], ranks.added[counted], curve[possible].size)
+        whole, *sides = rank_curves.curves(
+            linear.base, linear.gains[counted], ranks.added[counted], curve[possible].size
+        )
         curve[possible] = np.maximum(curve[possible], whole)
         halves = np.tile(curve, (2, counted.size, 1))
         halves[:, :, possible] = np.maximum(curve[possible], sides)

@@ -6,12 +6,12 @@ import pytest
 from brexbench import Problem
 from brexbench.core import losses
 from brexbench.core.design import Design
-from brexbench.selection.terms import evidence
-from brexbench.selection.terms.bounds import independence, sizes
+from brexbench.selection.terms import node_bound
+from brexbench.selection.terms.bounds import independence, rank_curves
 from brexbench.selection.terms.bounds.bases import Bases
 from brexbench.selection.terms.bounds.ranks import Counter
 from brexbench.selection.terms.bounds.table import Table
-from brexbench.selection.terms.tilts import Knapsack
+from brexbench.selection.terms.perturbations import Knapsack
 from tests.oracles import terms as oracle
 from tests.selection.terms.test_search import prepared
 
@@ -36,7 +36,7 @@ def test_a_nodes_bound_holds_for_each_of_its_models_and_beats_the_full_fit(kind,
     free = np.ones(terms.count, bool)
     ranks = Counter(bases).of(~free, free)
     found = [
-        evidence.gather(bases, bases.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
+        node_bound.gather(bases, bases.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
         for price in (0.3, 2.0, 20.0)
     ]
     assert max(one.linear.base + one.linear.gains.sum() - one.full for one in found) > 0.3
@@ -52,7 +52,7 @@ def test_the_curves_lie_below_every_choice_of_terms_and_are_exact_for_single_col
     choices = np.array(list(itertools.product([False, True], repeat=6)))
     for ranks in (np.ones(6, int), rng.integers(1, 4, 6)):
         gains = rng.exponential(size=6)
-        whole, without, within = sizes.curves(5.0, gains, ranks, 9)
+        whole, without, within = rank_curves.curves(5.0, gains, ranks, 9)
         for room in range(9):
             loss = np.where(choices @ ranks <= room, 5 + ~choices @ gains, np.inf)
             least = [loss.min(), *(loss[side].min() for side in (*~choices.T, *choices.T))]

@@ -8,7 +8,7 @@ from brexbench import InputError, Problem
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.terms import Terms
-from brexbench.selection.terms import search, survey
+from brexbench.selection.terms import rank_analysis, search
 from brexbench.selection.terms.bounds.bases import Bases
 from brexbench.selection.terms.bounds.table import Table
 from brexbench.selection.terms.models import Models
@@ -62,7 +62,7 @@ def check_against_enumeration(seed, kind, loss, goal, count, settings):
     ranked = search.best_models(design, terms, goal, count, Control(clock, Options(local_search=False)))
     slack = 2e-6 * (1 + values[0])
     assert max(bounds) <= values[0] + (1e-7 if kind == "collinear" else 1e-9) * (1 + values[0]), (bounds, values[0])
-    assert survey.loss_bound(design, Clock()) <= min(span.loss for span in spans) + slack / 100
+    assert rank_analysis.loss_bound(design, Clock()) <= min(span.loss for span in spans) + slack / 100
     found = [goal.value(model.loss, model.size) for model in ranked.models]
     for model in ranked.models:
         assert oracle.loss_at(problem, *design.to_user(model.x)) == pytest.approx(model.loss, rel=1e-6, abs=1e-6)
@@ -156,7 +156,7 @@ def exact_loss(A, y):
 def test_the_full_fit_is_bounded_as_exact_arithmetic_would_fit_it(kind):
     problem, _ = oracle.small_table(2, kind, "ls")
     exact = exact_loss(problem.A, problem.y)
-    assert exact * (1 - 1e-6) <= survey.loss_bound(Design(problem), Clock()) <= exact
+    assert exact * (1 - 1e-6) <= rank_analysis.loss_bound(Design(problem), Clock()) <= exact
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
@@ -164,7 +164,7 @@ def test_the_full_fit_is_bounded_as_exact_arithmetic_would_fit_it(kind):
 def test_the_full_fit_is_bounded_under_separation(loss, seed):
     problem, labels = oracle.small_table(seed, "separated", loss)
     least = oracle.least_loss(problem, np.arange(len(labels)))
-    assert 1 < least - 1e-7 <= survey.loss_bound(Design(problem), Clock()) <= least
+    assert 1 < least - 1e-7 <= rank_analysis.loss_bound(Design(problem), Clock()) <= least
 
 
 def test_the_smallest_exact_fit_wins():

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 
 from brexbench import Problem, select
 from brexbench.core.design import Design
-from brexbench.selection.terms import wide
+from brexbench.selection.terms import absorption
 from brexbench.selection.terms.bounds.levels import Arrow, Levels, beside_levels
 from tests.oracles import terms as oracle
 from tests.selection.terms.test_search import check_against_enumeration
@@ -32,8 +32,8 @@ pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.f
     ],
 )
 def test_the_best_models_are_those_of_enumeration(kind, loss, settings, monkeypatch):
-    monkeypatch.setattr(wide, "FEWEST_DUMMIES", 1)
-    monkeypatch.setattr(wide, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(absorption, "FEWEST_DUMMIES", 1)
+    monkeypatch.setattr(absorption, "MOST_COLUMNS", 0)
     check_against_enumeration(1, kind, loss, "aic", 4, settings)
 
 

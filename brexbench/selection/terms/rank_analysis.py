@@ -13,12 +13,12 @@ from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline
 from brexbench.core.numerics.fractions import Relation
 from brexbench.core.terms import UNPENALISED, Terms
-from brexbench.selection.terms import evidence, fits, wide
+from brexbench.selection.terms import absorption, fits, node_bound
 from brexbench.selection.terms.bounds.bases import Bases
 from brexbench.selection.terms.bounds.levels import Levels
 from brexbench.selection.terms.bounds.table import Table
 from brexbench.selection.terms.models import Models
-from brexbench.selection.terms.tilts import Knapsack
+from brexbench.selection.terms.perturbations import Knapsack
 
 # Unit columns with a singular value below the first have bounds that drown in rounding error. Those with the second
 # share of the largest weight in its direction take part.
@@ -61,21 +61,25 @@ def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Mappin
 
 def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: bool, absorbs: bool = True) -> Models:
     """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
-    kept = wide.kept_factor(design, terms) if absorbs else None
+    kept = absorption.kept_factor(design, terms) if absorbs else None
     if kept:
         whole = of(
-            design, wide.as_term(terms, kept), clock.child(share * clock.remaining()), rounding, {terms.count: kept}
+            design,
+            absorption.as_term(terms, kept),
+            clock.child(share * clock.remaining()),
+            rounding,
+            {terms.count: kept},
         )
-        if bases := wide.absorb_kept(whole, terms, kept):
+        if bases := absorption.absorb_kept(whole, terms, kept):
             with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
                 bases.survey(rounding=False)
             bases.named = whole.named
             bases.surveyed &= whole.surveyed
             return Models(bases)
-    factors = wide.factors(design, terms) if absorbs else {}
+    factors = absorption.factors(design, terms) if absorbs else {}
     found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, factors))
     with deadline.binding(clock), suppress(deadline.Expired):
-        wide.absorb(found, terms, factors)
+        absorption.absorb(found, terms, factors)
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
         for absorbing in found.absorbing.values():
             absorbing.survey(rounding=False)  # as every model must be of the same table
@@ -112,7 +116,7 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
     order = table.ordered(np.full(table.count, not kept_only))
     with deadline.binding(clock), suppress(deadline.Expired):
         basis = bases.of(order) if kept_only else bases.root
-        found = evidence.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
+        found = node_bound.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
     return 0.0
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.result import GAP
-from brexbench.selection.terms import survey
+from brexbench.selection.terms import rank_analysis
 from brexbench.selection.trees import Tree
 from brexbench.solvers.search.goal import least_loss
 from brexbench.solvers.search.options import ExactOptions
@@ -35,7 +35,7 @@ def prove_empty(table: Sizes) -> None:
     if design.always.size <= design.intercept:
         table.proved.add(0)
     else:
-        _note_bound(table, 0, survey.loss_bound(design, Clock(_KEPT_SECONDS), kept_only=True))
+        _note_bound(table, 0, rank_analysis.loss_bound(design, Clock(_KEPT_SECONDS), kept_only=True))
 
 
 @dataclass

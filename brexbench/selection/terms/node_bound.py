@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.selection.terms import fits, tangents, tilts
-from brexbench.selection.terms.bounds import duals, independence, sizes
+from brexbench.selection.terms import fits, linearisation, perturbations
+from brexbench.selection.terms.bounds import duals, independence, rank_curves
 from brexbench.selection.terms.bounds.absorbed import AbsorbedTable
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 from brexbench.selection.terms.bounds.ranks import Ranks
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS, Table
-from brexbench.selection.terms.tilts import Knapsack, Tilts
+from brexbench.selection.terms.perturbations import Knapsack, Tilts
 
 # Damping d lowers a row's weight by 2^(−d/4). The two largest values freeze a row, and leave it out.
 FROZEN, LEFT_OUT = 254, 255
@@ -58,9 +58,9 @@ class Evidence(NamedTuple):
 
     origin: Origin
     tilts: Tilts
-    tangent: tangents.Tangent | None
+    tangent: linearisation.Tangent | None
     full: float
-    linear: sizes.Linear
+    linear: rank_curves.Linear
     shares: Floats
     owner: Ints
 
@@ -83,7 +83,7 @@ def _from_gram(table: Table, basis: Basis, sigma: float, knapsack: Knapsack) -> 
     R = lapack.dpotrf(H)[0]
     x = fits.solve(R, table.with_response(columns))
     anchor = duals.from_gram(table, columns, x, H, sigma)
-    tilted = tilts.choose(table, basis, R, x, knapsack)
+    tilted = perturbations.choose(table, basis, R, x, knapsack)
     bound = duals.quadratic(
         table, anchor, None, tilted.vectors, fits.solve(R, np.vstack([-anchor.correlations, tilted.vectors]))
     )
@@ -199,7 +199,7 @@ def _damped(
         H.flat[:: columns.size + 1] += table.ridge[columns]
         R = fits.factor(table, columns, values, weights, H)
         if not attempt:
-            tilted = tilts.choose(table, basis, R, x, knapsack)
+            tilted = perturbations.choose(table, basis, R, x, knapsack)
         steps = fits.solve(R, np.vstack([-correlations, tilted.vectors]))
         if table.loss.quadratic:
             break
@@ -218,10 +218,14 @@ def _damped(
 def _completed(table: Table, origin: Origin, tilted: Tilts, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
     gains = np.zeros(knapsack.ranks.size)
     shares = np.ones(knapsack.ranks.size)
-    tangent = tangents.choose(bound, tilted.price * knapsack.ranks[tilted.terms].astype(float))
-    linear = tangent and sizes.linear(bound, tangent.ceiling, tangent.point)
+    tangent = linearisation.choose(bound, tilted.price * knapsack.ranks[tilted.terms].astype(float))
+    linear = tangent and rank_curves.linear(bound, tangent.ceiling, tangent.point)
     if not (tangent and linear):
-        return Evidence(origin, tilted, None, bound.constant, sizes.Linear(bound.constant, gains), shares, table.owner)
+        return Evidence(
+            origin, tilted, None, bound.constant, rank_curves.Linear(bound.constant, gains), shares, table.owner
+        )
     gains[tilted.terms] = linear.gains
     shares[tilted.terms] = tangent.shares
-    return Evidence(origin, tilted, tangent, bound.constant, sizes.Linear(linear.base, gains), shares, table.owner)
+    return Evidence(
+        origin, tilted, tangent, bound.constant, rank_curves.Linear(linear.base, gains), shares, table.owner
+    )

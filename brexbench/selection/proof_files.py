@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from brexbench.core.design import Design
-from brexbench.selection.finding import Finding
 from brexbench.selection.minimising import Hindered, Minimiser
-from brexbench.selection.terms import wide
+from brexbench.selection.search_result import Finding
+from brexbench.selection.terms import absorption
 from brexbench.selection.terms.bounds.table import MOST_COLUMNS
 from brexbench.selection.trees import Tree
 from brexbench.solvers.search.running import warned
@@ -47,7 +47,9 @@ def minimise(minimiser: Minimiser, writer: Tree, design: Design) -> Finding:
     if not options.proof:
         return minimiser.minimise(design)
     alone = _with_options(minimiser, proof=None)
-    if wide.kept_factor(design, tree.terms) or (design.size > MOST_COLUMNS and wide.factors(design, tree.terms)):
+    if absorption.kept_factor(design, tree.terms) or (
+        design.size > MOST_COLUMNS and absorption.factors(design, tree.terms)
+    ):
         return _noted(alone.minimise(design), warned(_NO_FILE, stacklevel=5))
     if writer is not tree:
         writing = _with_options(replace(minimiser, prover=replace(minimiser.prover, tree=writer)), checkpoint=None)

@@ -5,7 +5,7 @@ import math
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.selection.criteria import Criterion
-from brexbench.selection.terms import survey
+from brexbench.selection.terms import rank_analysis
 from brexbench.solvers.search.sizes import Sizes
 
 # The fit of all columns is tried once a search has run for each of these seconds, or for a share of its limit.
@@ -77,6 +77,6 @@ class Scoreboard:
         seconds = self.clock.remaining() / 2 if self._tries else _BRIEF
         clock = self.clock.child(seconds) if seconds < self.clock.remaining() else Clock(seconds)
         self._tries += 1
-        bound = survey.loss_bound(self._design, clock)
+        bound = rank_analysis.loss_bound(self._design, clock)
         if bound > 0 or not clock.expired() or self._tries == len(_PATIENCE):
             self._least_loss = bound

@@ -8,7 +8,7 @@ from brexbench.core.errors import InputError
 from brexbench.core.numerics.fractions import Relation
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 from brexbench.selection.terms.bounds.ranks import Counter, Ranks
-from brexbench.selection.terms.evidence import Evidence
+from brexbench.selection.terms.node_bound import Evidence
 from brexbench.selection.terms.tree import IN, Fate
 from brexbench.solvers.search.outcome import Model
 from brexbench.solvers.search.proof_file import ProofFile
