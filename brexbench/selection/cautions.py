@@ -13,7 +13,7 @@ from brexbench.core.terms import Terms
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.dispersion import Dispersion
 from brexbench.selection.terms import absorption, rank_analysis
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 
 INTERRUPTED = "Ctrl-C ended the search early"
 # Seconds for looking at the columns once a search has left a gap, and how many of them a note names.
@@ -21,7 +21,7 @@ _SURVEY_SECONDS, _NAMED = 0.2, 8
 # A product of this many multiplications takes a hundredth of a second.
 _QUICK_WORK = 1e8
 
-Names = Callable[[Iterable[int]], list[object]]  # the terms that some columns of the design belong to
+TermNamer = Callable[[Iterable[int]], list[object]]  # the terms that some columns of the design belong to
 
 
 def has_time(design: Design, clock: Clock) -> bool:
@@ -46,11 +46,11 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
     loss = design.loss
     if criterion.name not in ("aic", "bic") or problem.lambda2 or not (loss.quadratic or loss.takes_labels):
         return ""
-    largest = min(criterion.most, design.choices)
-    if 2 * largest <= criterion.rows - design.always.size or not largest:
+    largest = min(criterion.max_support, design.choices)
+    if 2 * largest <= criterion.n_rows - design.always.size or not largest:
         return ""
     return Message(
-        f"{criterion.rows:g} rows are too few for {criterion.name.upper()} with models of up to {largest} columns, "
+        f"{criterion.n_rows:g} rows are too few for {criterion.name.upper()} with models of up to {largest} columns, "
         "and it will choose columns of noise; ",
         argument("criterion", "aicc"),
         " corrects for that",
@@ -68,30 +68,30 @@ def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
     )
 
 
-def untried(terms: Terms, design: Design, names: Names, is_open: bool) -> str:
+def untried(terms: Terms, design: Design, names: TermNamer, has_gap: bool) -> str:
     """On the terms that are too wide for any model to hold; or, if a gap is left, for one model to hold together."""
     widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
     kept = np.count_nonzero(~terms.penalised & design.usable)
     if levels := absorption.kept_factor(design, terms):
         kept -= levels.dummies.size
-    too_wide = np.flatnonzero((widths > 1) & (widths + kept > MOST_COLUMNS))
+    too_wide = np.flatnonzero((widths > 1) & (widths + kept > MAX_COLUMNS))
     absorbed = list(absorption.factors(design, terms))
     never = np.setdiff1d(too_wide, absorbed)
 
     def listed(numbers: Ints) -> str:
         return ", ".join(map(repr, names(np.flatnonzero(np.isin(terms.owner, numbers)))))
 
-    limit = f"no model of over {MOST_COLUMNS:,} columns is fitted"
+    limit = f"no model of over {MAX_COLUMNS:,} columns is fitted"
     if never.size and design.separable.lambda2.any():
         return f"with a ridge, {limit}, so {listed(never)} could not be tried; merge rare levels, or give no ridge"
     if never.size:
         return f"besides one factor, {limit}, so {listed(never)} could not be tried"
-    if is_open and len(absorbed) > 1 and widths.sum() + kept - widths[absorbed[0]] > MOST_COLUMNS:
+    if has_gap and len(absorbed) > 1 and widths.sum() + kept - widths[absorbed[0]] > MAX_COLUMNS:
         return f"besides one factor, {limit}, so {listed(np.array(absorbed))} could not all be tried together"
     return ""
 
 
-def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> str:
+def cause_of_gap(terms: Terms, design: Design, names: TermNamer, with_proof: bool) -> str:
     """What in the table may have kept a search from closing its gap."""
     clock = Clock(_SURVEY_SECONDS)
     near = names(rank_analysis.nearly_dependent(design, terms, clock))
@@ -99,7 +99,7 @@ def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> s
         listed = ", ".join(map(repr, near[:_NAMED])) + ", …" * (len(near) > _NAMED)
         advice = f"leaving out one of them, such as {near[-1]!r}, may give a proof"
         return f"{listed} are nearly dependent, which weakens the bounds; {advice}"
-    if with_proof and rank_analysis.dependence(design, terms, clock).relations:
+    if with_proof and rank_analysis.dependence(design, terms, clock).dependencies:
         return (
             "a proof file has weaker rules for dependent columns than the search alone; without it, or with a column "
             "of each relation left out, the gap may close"
@@ -107,7 +107,7 @@ def left_open(terms: Terms, design: Design, names: Names, with_proof: bool) -> s
     return ""
 
 
-def on_the_floor(fits_exactly: bool, proved: bool) -> str:
+def near_noise_level(fits_exactly: bool, proved: bool) -> str:
     if not fits_exactly:
         return (
             "a larger model may fit to within rounding error, so losses were compared with a floor, and no bound on "

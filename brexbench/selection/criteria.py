@@ -33,25 +33,25 @@ class Criterion:
 
     name: str
     least_squares: bool
-    rows: float
-    choices: int
-    fixed: int
-    most: int
-    floor: float
+    n_rows: float
+    n_candidates: int
+    n_fixed: int
+    max_support: int
+    noise_level: float
     dispersion: float | None = None
 
     @cached_property
     def costs(self) -> Floats:
-        k = np.arange(self.most + 1.0)
+        k = np.arange(self.max_support + 1.0)
         if self.name in ("aic", "qaic"):
             return 2 * k
         if self.name == "aicc":
-            parameters = k + self.fixed
-            return 2 * k + 2 * parameters * (parameters + 1) / (self.rows - parameters - 1)
+            parameters = k + self.n_fixed
+            return 2 * k + 2 * parameters * (parameters + 1) / (self.n_rows - parameters - 1)
         if self.name in ("bic", "qbic"):
-            return math.log(self.rows) * k
-        log_models = gammaln(self.choices + 1) - gammaln(k + 1) - gammaln(self.choices - k + 1)
-        return math.log(self.rows) * k + 2 * np.maximum(log_models, 0.0)
+            return math.log(self.n_rows) * k
+        log_models = gammaln(self.n_candidates + 1) - gammaln(k + 1) - gammaln(self.n_candidates - k + 1)
+        return math.log(self.n_rows) * k + 2 * np.maximum(log_models, 0.0)
 
     @cached_property
     def _rising_costs(self) -> Floats:
@@ -64,15 +64,15 @@ class Criterion:
 
     def overflows(self, size: int) -> bool:
         """Whether the goal's factor is cut off at this size, as it is when the weights add up to nearly nothing."""
-        return self.least_squares and bool(self._rising_costs[size] / self.rows > _LARGEST_LOG)
+        return self.least_squares and bool(self._rising_costs[size] / self.n_rows > _LARGEST_LOG)
 
     @cached_property
     def goal(self) -> Goal:
         """What a search minimises, to an absolute GAP/2 of the score. `from_goal` of it is never above the score."""
         costs = self._rising_costs
         if self.least_squares:
-            factor = np.exp(np.minimum(costs / self.rows, _LARGEST_LOG))
-            return Goal(factor, np.zeros(costs.size), self.floor, relative=GAP / 2 / self.rows)
+            factor = np.exp(np.minimum(costs / self.n_rows, _LARGEST_LOG))
+            return Goal(factor, np.zeros(costs.size), self.noise_level, relative=GAP / 2 / self.n_rows)
         dispersion = self.dispersion or 1.0
         return Goal(np.ones(costs.size), dispersion * costs / 2, relative=0.0, absolute=dispersion * GAP / 4)
 
@@ -80,14 +80,14 @@ class Criterion:
         """The score for a value of `goal`, or for a bound on it."""
         if not self.least_squares:
             return 2 * value / (self.dispersion or 1.0)
-        return self.rows * math.log(2 * value / self.rows) if value > 0 else -math.inf
+        return self.n_rows * math.log(2 * value / self.n_rows) if value > 0 else -math.inf
 
     def score(self, loss: float, size: int) -> float:
-        return self.from_goal(max(loss, self.floor)) + float(self.costs[size])
+        return self.from_goal(max(loss, self.noise_level)) + float(self.costs[size])
 
-    def rests_on_floor(self, value: float) -> bool:
+    def is_near_noise_level(self, value: float) -> bool:
         """Whether a model whose loss is below the floor could have this value of `goal`, or a higher one."""
-        return self.least_squares and value <= self.floor * self.goal.factor[-1]
+        return self.least_squares and value <= self.noise_level * self.goal.factor[-1]
 
 
 def _kept_parameters(design: Design, by_rank: bool) -> int:
@@ -97,7 +97,7 @@ def _kept_parameters(design: Design, by_rank: bool) -> int:
 
 
 def criterion(
-    name: str, design: Design, rows: float, floor: float, by_rank: bool, dispersion: float | None
+    name: str, design: Design, n_rows: float, noise_level: float, by_rank: bool, dispersion: float | None
 ) -> Criterion:
     """With `by_rank`, kept columns count as their rank."""
     meaning = (
@@ -107,16 +107,25 @@ def criterion(
         raise InputError.about(
             "criterion", f'{name} needs a likelihood, and the {design.loss.name} loss has none; use "cv"'
         )
-    if name in ("bic", "ebic", "qbic") and rows <= 1:
+    if name in ("bic", "ebic", "qbic") and n_rows <= 1:
         raise InputError.about(
-            "criterion", f"{name} prices a column at ln M, so M must be above 1, not {rows:g}; {meaning}"
+            "criterion", f"{name} prices a column at ln M, so M must be above 1, not {n_rows:g}; {meaning}"
         )
     least_squares = design.loss.quadratic
-    fixed = _kept_parameters(design, by_rank and name == "aicc") + least_squares
-    most = design.most
+    n_fixed = _kept_parameters(design, by_rank and name == "aicc") + least_squares
+    max_support = design.most
     if name == "aicc":
-        most = min(most, math.ceil(rows - fixed - 1) - 1)
-        if most < 0:
-            raise InputError.about("criterion", f"aicc needs M above {fixed + 1} here, not {rows:g}; {meaning}")
-    choices = int(np.count_nonzero(design.penalised))
-    return Criterion(name, least_squares, rows, choices, fixed, most, floor if least_squares else 0.0, dispersion)
+        max_support = min(max_support, math.ceil(n_rows - n_fixed - 1) - 1)
+        if max_support < 0:
+            raise InputError.about("criterion", f"aicc needs M above {n_fixed + 1} here, not {n_rows:g}; {meaning}")
+    n_candidates = int(np.count_nonzero(design.penalised))
+    return Criterion(
+        name,
+        least_squares,
+        n_rows,
+        n_candidates,
+        n_fixed,
+        max_support,
+        noise_level if least_squares else 0.0,
+        dispersion,
+    )

@@ -14,9 +14,9 @@ from brexbench.core.errors import InputError
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.problem import Problem, changed, data_term
 from brexbench.selection.grouping import Grouping
-from brexbench.selection.noise_level import floored
-from brexbench.selection.search_result import Estimate, Finding
-from brexbench.selection.size_proofs import Prover
+from brexbench.selection.noise_level import with_noise_level
+from brexbench.selection.search_result import Estimate, SearchResult
+from brexbench.selection.size_proofs import SizeProver
 
 NAMES = ("cv", "cv1se")
 # Sizes up to this are tried first. The range doubles for as long as the best size lies in its last third.
@@ -113,7 +113,7 @@ def _factors(problem: Problem, terms: Grouping | None) -> list[tuple[Ints, Ints]
 
 class _Folds:
     def __init__(
-        self, problem: Problem, tests: list[Fold], terms: Grouping | None, prover: Prover, clock: Clock
+        self, problem: Problem, tests: list[Fold], terms: Grouping | None, prover: SizeProver, clock: Clock
     ) -> None:
         self.problem = problem
         self.prover = prover
@@ -134,11 +134,11 @@ class _Folds:
                 A[np.ix_(unseen, columns)] = shares[1:]
         return A
 
-    def _held_out(self, test: Fold, largest: int) -> Floats:
+    def _deviances(self, test: Fold, largest: int) -> Floats:
         """The deviance of the rows `test`, for the best model of each size on the other rows."""
         weights = self.weights.copy()
         weights[test.rows] -= test.weights
-        design = floored(design_of(changed(self.problem, weights=weights, max_nonzeros=largest, lambda0=0.0)))
+        design = with_noise_level(design_of(changed(self.problem, weights=weights, max_nonzeros=largest, lambda0=0.0)))
         table = self.prover.by_size(design, self.clock)
         whole = data_term(self.problem).on(test.rows)
         loss = type(whole)(whole.y, test.weights, whole.offset, whole.background)
@@ -146,36 +146,36 @@ class _Folds:
         models = (design.to_user(table.at_most(size).x) for size in range(largest + 1))
         return np.array([2 * loss.value(A @ x + intercept) for x, intercept in models])
 
-    def _summed(self, deviances: Floats, floor: float) -> Estimate:
+    def _combined(self, deviances: Floats, noise: float) -> Estimate:
         """From a row of deviances for each of the first folds."""
         weights = np.array([test.weights.sum() for test in self.tests[: len(deviances)]])
         score = deviances.sum(axis=0) / weights.sum()
-        spread = weights / weights.sum() @ (deviances / weights[:, None] - score) ** 2
-        error = np.sqrt(spread / (weights.size - 1)) if weights.size > 1 else np.full(score.size, math.nan)
-        return Estimate(score, error, weights.size, int(np.argmax(score <= score.min() * (1 + _TIE) + floor)))
+        variance = weights / weights.sum() @ (deviances / weights[:, None] - score) ** 2
+        error = np.sqrt(variance / (weights.size - 1)) if weights.size > 1 else np.full(score.size, math.nan)
+        return Estimate(score, error, weights.size, int(np.argmax(score <= score.min() * (1 + _TIE) + noise)))
 
     def estimate(self, design: Design) -> Estimate | None:
         """Cut short, this uses the last range that all folds finished, or else those folds that are finished."""
-        most = min(design.most, design.choices)
-        floor = 2 * design.noise / self.weights.sum()
-        largest = min(_FIRST_RANGE + self.widest - 1, most)
+        max_support = min(design.most, design.choices)
+        noise = 2 * design.noise / self.weights.sum()
+        largest = min(_FIRST_RANGE + self.widest - 1, max_support)
         found = None
         while True:
             is_first_range = found is None
             deviances = []
             for test in self.tests:
                 if not self.clock.expired():
-                    deviances.append(self._held_out(test, largest))
+                    deviances.append(self._deviances(test, largest))
                 if self.clock.expired():
                     return found
                 if is_first_range or len(deviances) == len(self.tests):
-                    found = self._summed(np.array(deviances), floor)
+                    found = self._combined(np.array(deviances), noise)
                     self.clock.report(found.score[found.size])
-            if found is None or largest == most:
+            if found is None or largest == max_support:
                 return found
             if found.size <= _LAST_PART * largest and found.size + self.widest <= largest:  # any term had room
                 return found
-            largest = min(2 * largest, most)
+            largest = min(2 * largest, max_support)
 
 
 def _within_one_error(estimate: Estimate) -> int:
@@ -184,15 +184,21 @@ def _within_one_error(estimate: Estimate) -> int:
 
 
 def choose(
-    name: str, problem: Problem, design: Design, tests: list[Fold], terms: Grouping | None, prover: Prover, clock: Clock
-) -> Finding:
+    name: str,
+    problem: Problem,
+    design: Design,
+    tests: list[Fold],
+    terms: Grouping | None,
+    prover: SizeProver,
+    clock: Clock,
+) -> SearchResult:
     """All rows are searched first, so that there is a model for whatever size the folds have chosen in time."""
     clock.report(math.inf)  # the callback needs a point before it can stop the search
     table = prover.tree.by_size(design.with_most(min(design.most, _FIRST_RANGE)), clock)
     folds = _Folds(problem, tests, terms, prover, clock)
     estimate = folds.estimate(design)
     if estimate is None:
-        return Finding([table.models[0]], table, clock.cause(), notes=[_NO_FOLD])
+        return SearchResult([table.models[0]], table, clock.cause(), notes=[_NO_FOLD])
     size = _within_one_error(estimate) if name == "cv1se" else estimate.size
     if not clock.expired():
         earlier = table
@@ -202,4 +208,4 @@ def choose(
     if estimate.folds < len(folds.tests):
         notes.append(f"only {estimate.folds} of {len(folds.tests)} folds were finished")
     status = clock.cause() if clock.expired() else "converged"
-    return Finding([table.at_most(size)], table, status, estimate=estimate, notes=notes)
+    return SearchResult([table.at_most(size)], table, status, estimate=estimate, notes=notes)

@@ -18,10 +18,10 @@ from brexbench.selection import cautions, criteria, crossval, dispersion, groupi
 from brexbench.selection.inputs import Features
 from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
-from brexbench.selection.score_tracker import Scoreboard
+from brexbench.selection.score_tracker import ScoreTracker
 from brexbench.selection.scoring import Scorer
-from brexbench.selection.size_proofs import Prover, prove_empty
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.size_proofs import SizeProver, prove_empty
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.running import warned
 
@@ -65,7 +65,7 @@ def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
 def _compact(problem: Problem, terms: Terms) -> Problem:
     """The dummies of a wide factor are stored sparse, as each dense copy of them can take gigabytes."""
     A = problem.A
-    if (terms.single and terms.widest_kept.size < 2) or sparse.issparse(A) or A.shape[1] <= MOST_COLUMNS:
+    if (terms.single and terms.widest_kept.size < 2) or sparse.issparse(A) or A.shape[1] <= MAX_COLUMNS:
         return problem
     rows = []
     for column in A.T:  # SciPy's own conversion is several times slower on columns that are stored whole
@@ -89,9 +89,9 @@ def _distinct_rows(design: Design) -> int:
     return np.unique(design.times(mix).astype(np.float32) + 1j * design.loss.y).size
 
 
-def _limited(problem: Problem) -> tuple[Design, str]:
+def _size_limited_design(problem: Problem) -> tuple[Design, str]:
     """The design, with a limit on the size if the user has given none and the columns could fit any response."""
-    design = noise_level.floored(design_of(problem))
+    design = noise_level.with_noise_level(design_of(problem))
     if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return design, ""
     rows = _distinct_rows(design)
@@ -106,7 +106,7 @@ def _limited(problem: Problem) -> tuple[Design, str]:
     )
 
 
-def _grouped(design: Design, terms: Terms) -> Design:
+def _with_terms(design: Design, terms: Terms) -> Design:
     """A copy that knows its factors, so that the fit of all columns can absorb a wide one."""
     other = copy.copy(design)
     other.terms = terms
@@ -114,12 +114,12 @@ def _grouped(design: Design, terms: Terms) -> Design:
 
 
 def _criterion(
-    design: Design, terms: Terms, rows: float, spread: dispersion.Dispersion | None, request: Request
+    design: Design, terms: Terms, rows: float, full_dispersion: dispersion.Dispersion | None, request: Request
 ) -> criteria.Criterion:
-    least = noise_level.for_checkpoint(design, request.options.checkpoint)
-    divisor = None if spread is None else spread.value
-    criterion = criteria.criterion(request.criterion, design, rows, least, terms.by_rank, divisor)
-    if criterion.overflows(min(request.best - 1, criterion.most)):
+    level = noise_level.for_checkpoint(design, request.options.checkpoint)
+    divisor = None if full_dispersion is None else full_dispersion.value
+    criterion = criteria.criterion(request.criterion, design, rows, level, terms.by_rank, divisor)
+    if criterion.overflows(min(request.best - 1, criterion.max_support)):
         raise InputError.about(
             "weights",
             f"they add up to {rows:.3g} rows, at which a column costs more than any fit can gain, and "
@@ -147,39 +147,39 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
             stack.enter_context(each.ready())
         clock = Clock(request.time_limit, request.callback)
         stack.enter_context(interruptible(clock))
-        design, limit_note = _limited(problem)
+        design, limit_note = _size_limited_design(problem)
         remarks.append(_warned(limit_note))
-        grouped = _grouped(design, terms)
-        spread = dispersion.required(name, grouped, rows, clock) if name in criteria.QUASI else None
-        board = None
-        prover = Prover(tree, options, request.prove_sizes)
+        grouped = _with_terms(design, terms)
+        full_dispersion = dispersion.required(name, grouped, rows, clock) if name in criteria.QUASI else None
+        tracker = None
+        prover = SizeProver(tree, options, request.prove_sizes)
         if name in crossval.NAMES:
             tests = crossval.held_out(problem, request.weights_are, request.folds, options.seed)
-            finding = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
+            result = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
         else:
-            criterion = _criterion(design, terms, rows, spread, request)
+            criterion = _criterion(design, terms, rows, full_dispersion, request)
             remarks.append(cautions.weights_as_counts(problem, request.weights_are))
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
-            board = Scoreboard(criterion, design, clock)
-            minimiser = Minimiser(problem, request.weights_are, prover, board, request.best)
-            finding = proof_files.minimise(minimiser, writer, design.with_most(criterion.most))
-            if board.criterion.most < criterion.most:
+            tracker = ScoreTracker(criterion, design, clock)
+            minimiser = Minimiser(problem, request.weights_are, prover, tracker, request.best)
+            result = proof_files.minimise(minimiser, writer, design.with_most(criterion.max_support))
+            if tracker.criterion.max_support < criterion.max_support:
                 remarks.append(
-                    f"no model has more than {board.criterion.most} independent columns, so no more are tried"
+                    f"no model has more than {tracker.criterion.max_support} independent columns, so no more are tried"
                 )
-        prove_empty(finding.sizes)
-        if spread is None and design.loss.takes_counts and cautions.has_time(design, clock):
-            spread = dispersion.of_full_fit(grouped, rows, Clock(_DISPERSION_SECONDS))
-        overdispersed = cautions.overdispersed(board.criterion, spread) if board else ""
+        prove_empty(result.sizes)
+        if full_dispersion is None and design.loss.takes_counts and cautions.has_time(design, clock):
+            full_dispersion = dispersion.of_full_fit(grouped, rows, Clock(_DISPERSION_SECONDS))
+        overdispersed = cautions.overdispersed(tracker.criterion, full_dispersion) if tracker else ""
         # With kl, a column that would lower the mean is as likely a cause, and another note says that.
         remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))
         remarks.append(_warned(cautions.INTERRUPTED if clock.interrupted else ""))
         return Scorer(
-            problem, features, terms, finding, clock, board, bool(options.proof and options.checkpoint)
+            problem, features, terms, result, clock, tracker, bool(options.proof and options.checkpoint)
         ).selection(
             name,
             remarks,
-            max_nonzeros=board.criterion.most if board else design.most,
+            max_nonzeros=tracker.criterion.max_support if tracker else design.most,
             rows=rows,
-            dispersion=None if spread is None else spread.value,
+            dispersion=None if full_dispersion is None else full_dispersion.value,
         )

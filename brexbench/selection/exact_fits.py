@@ -31,7 +31,7 @@ _PARALLEL = 1 - 1e-9
 _MOST_WORK, _STEP_WORK = 2.5e10, 6e5
 
 
-def _without(vectors: Floats, direction: Floats) -> Floats:
+def _projected_out(vectors: Floats, direction: Floats) -> Floats:
     unit = direction / np.linalg.norm(direction)
     return vectors - np.multiply.outer(unit, unit @ vectors)
 
@@ -47,8 +47,8 @@ class _System:
         block[:, :-1] /= np.where(norms > 0, norms, 1.0)
         if design.always.size:
             kept = (design.columns(design.always) * root).T
-            basis, strengths, _ = np.linalg.svd(kept / np.linalg.norm(kept, axis=0), full_matrices=False)
-            basis = basis[:, strengths > _DEPENDENT]
+            basis, singular_values, _ = np.linalg.svd(kept / np.linalg.norm(kept, axis=0), full_matrices=False)
+            basis = basis[:, singular_values > _DEPENDENT]
             block -= basis @ (basis.T @ block)
         triangle = np.asarray(np.linalg.qr(block, mode="r"))
         self.B = triangle[:, :-1]
@@ -56,7 +56,7 @@ class _System:
         self.tolerance = math.sqrt(2 * design.noise)
         self.clock = clock
 
-    def _rises(self, support: Ints) -> tuple[Ints, Floats] | None:
+    def _drop_costs(self, support: Ints) -> tuple[Ints, Floats] | None:
         """An independent part of the support, and the residual that each drop would add. None if it does not fit."""
         if not support.size:
             return None
@@ -70,24 +70,26 @@ class _System:
 
     def pruned(self, support: Ints) -> Iterator[Ints]:
         """If the support fits exactly, what is left of it once no column can be dropped."""
-        state = self._rises(support)
+        state = self._drop_costs(support)
         if state is None:
             return
         while state is not None and not self.clock.expired():
-            support, rises = state
-            if rises.min() > self.tolerance:
+            support, costs = state
+            if costs.min() > self.tolerance:
                 break
-            state = self._rises(support[rises > self.tolerance]) or self._rises(np.delete(support, rises.argmin()))
+            state = self._drop_costs(support[costs > self.tolerance]) or self._drop_costs(
+                np.delete(support, costs.argmin())
+            )
         yield support
 
-    def strong_equations(self) -> tuple[Floats, Floats]:
+    def well_determined_equations(self) -> tuple[Floats, Floats]:
         """Orthonormal rows V and a right-hand side, up to its scale, that every solution of modest size satisfies."""
-        U, strengths, V = np.linalg.svd(self.B, full_matrices=False)
-        strong = strengths > _WEAK
-        side = self.b @ U[:, strong] / strengths[strong]
-        return V[strong], side / (np.linalg.norm(side) or 1.0)
+        U, singular_values, V = np.linalg.svd(self.B, full_matrices=False)
+        strong = singular_values > _WEAK
+        right_side = self.b @ U[:, strong] / singular_values[strong]
+        return V[strong], right_side / (np.linalg.norm(right_side) or 1.0)
 
-    def pursued(self, V: Floats, side: Floats) -> Iterator[Ints]:
+    def basis_pursuit(self, V: Floats, right_side: Floats) -> Iterator[Ints]:
         """Solutions of least ℓ1 norm, each weighted against the small coefficients of the one before."""
         from scipy.optimize import linprog  # slow to import, and seldom needed
 
@@ -96,7 +98,7 @@ class _System:
             if self.clock.expired():
                 return
             limit = {"time_limit": _ROUND_SECONDS}
-            found = linprog(np.tile(weights, 2), A_eq=np.hstack([V, -V]), b_eq=side, options=limit)
+            found = linprog(np.tile(weights, 2), A_eq=np.hstack([V, -V]), b_eq=right_side, options=limit)
             if not found.success or not found.x.any():
                 return
             sizes = found.x.reshape(2, -1).sum(axis=0)
@@ -124,15 +126,15 @@ class _System:
         for j in range(free.size - count + 1):
             if self.clock.expired():
                 return
-            rest = _without(B[:, j + 1 :] * norms[alive][j + 1 :], B[:, j])
-            yield from self._completions([*chosen, free[j]], free[j + 1 :], rest, _without(b, B[:, j]), count - 1)
+            rest = _projected_out(B[:, j + 1 :] * norms[alive][j + 1 :], B[:, j])
+            yield from self._completions([*chosen, free[j]], free[j + 1 :], rest, _projected_out(b, B[:, j]), count - 1)
 
     def _singles(self, B: Floats, b: Floats) -> Ints:
         return np.argwhere(np.linalg.norm(b[:, None] - B * (b @ B), axis=0) <= self.tolerance)
 
     def _pairs(self, B: Floats, b: Floats) -> Ints:
         """Two columns span b only if they are parallel once b is projected out of them."""
-        across = _without(B, b)
+        across = _projected_out(B, b)
         across /= np.linalg.norm(across, axis=0) + _DEPENDENT**2
         pairs = np.argwhere(np.abs(across.T @ across) > _PARALLEL)
         pairs = pairs[pairs[:, 0] < pairs[:, 1]][: B.size]
@@ -142,9 +144,9 @@ class _System:
         second = B[:, pairs[:, 1]]
         second -= first * np.sum(first * second, axis=0)
         second /= np.linalg.norm(second, axis=0) + _DEPENDENT**2
-        left = b[:, None] - first * (b @ first)
-        left -= second * np.sum(second * left, axis=0)
-        return pairs[np.linalg.norm(left, axis=0) <= self.tolerance]
+        residual = b[:, None] - first * (b @ first)
+        residual -= second * np.sum(second * residual, axis=0)
+        return pairs[np.linalg.norm(residual, axis=0) <= self.tolerance]
 
 
 def _exact_size(table: BySize) -> int:
@@ -156,10 +158,10 @@ def _exact_size(table: BySize) -> int:
 def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
     yield from system.pruned(start)
     yield from system.pruned(np.arange(system.B.shape[1]))
-    V, side = system.strong_equations()
+    V, right_side = system.well_determined_equations()
     if V.shape[0] == V.shape[1] or not V.size:
         return  # independent columns have one solution, which pruning has found
-    yield from system.pursued(V, side)
+    yield from system.basis_pursuit(V, right_side)
     size = 1
     while size < _exact_size(table) and system.can_try_all(size):
         for support in system.of_size(size):
@@ -196,8 +198,8 @@ def _nearly_spans_y(design: Design) -> bool:
     root, used = np.sqrt(design.loss.weights), np.flatnonzero(design.usable)
     B = (design.columns(used) * root / design.norms[used, None]).T
     b = root * design.loss.y
-    left = b - B @ lstsq(B, b, lapack_driver="gelsy")[0]
-    return bool(left @ left < _NEARLY * (b @ b))
+    residual = b - B @ lstsq(B, b, lapack_driver="gelsy")[0]
+    return bool(residual @ residual < _NEARLY * (b @ b))
 
 
 def expected(design: Design) -> bool:

@@ -92,7 +92,7 @@ def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
     return Encoded(matrix, replace(table.encoding, columns=tuple(columns)))
 
 
-def _kept(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
+def _kept_features(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
     """A position counts the table's columns if `count_columns`, and otherwise the features."""
     keys = names.listed(keep)
     labels = tuple(column.name for column in encoding.columns)
@@ -104,7 +104,9 @@ def _kept(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
     return encoding.indices("keep", named) + others
 
 
-def _of_table(table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, all_levels: bool) -> Features:
+def _features_of_table(
+    table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, all_levels: bool
+) -> Features:
     columns = table.encoding.columns
     whole = whole_factors or groups is not None
     terms = None
@@ -114,7 +116,7 @@ def _of_table(table: Encoded, keep: Any, groups: Any, whole_factors: bool, facto
         if all_levels:
             table = _with_first_levels(table, [j for j, column in enumerate(columns) if column.levels and together[j]])
         terms = grouping.of_table(table.encoding, labels, whole_factors)
-    kept = _kept(keep, table.encoding, count_columns=whole or factors is not None)
+    kept = _kept_features(keep, table.encoding, count_columns=whole or factors is not None)
     return Features(table.matrix, tuple(table.encoding.names), table.encoding, kept, terms)
 
 
@@ -140,7 +142,7 @@ def features(
     if not isinstance(A, Encoded) and (has_text(A) or names.listed(factors)):
         A = _encoded(A, feature_names, factors, missing, weights, notes)
     if isinstance(A, Encoded):
-        found = _of_table(A, keep, groups, whole_factors, factors, all_levels)
+        found = _features_of_table(A, keep, groups, whole_factors, factors, all_levels)
     else:
         found = Features(A, names.of(A, feature_names), None, keep, None)
         if whole_factors or groups is not None:

@@ -11,9 +11,9 @@ from brexbench.core.messages import Message, argument, either
 from brexbench.core.problem import Problem
 from brexbench.core.result import GAP
 from brexbench.selection import trees
-from brexbench.selection.score_tracker import Scoreboard
-from brexbench.selection.search_result import Finding
-from brexbench.selection.size_proofs import Prover
+from brexbench.selection.score_tracker import ScoreTracker
+from brexbench.selection.search_result import SearchResult
+from brexbench.selection.size_proofs import SizeProver
 from brexbench.selection.terms import rank_analysis
 from brexbench.solvers.search.outcome import Model, Outcome
 from brexbench.solvers.search.proof_file import ProofFile, Statement, writing
@@ -32,7 +32,7 @@ _FALLING = Message(
 )
 
 
-class Hindered(Exception):
+class ProofIncomplete(Exception):
     """The search was given up, as it would do better without its proof file."""
 
 
@@ -45,33 +45,35 @@ class Minimiser:
 
     problem: Problem
     weights_are: str
-    prover: Prover
-    board: Scoreboard
+    prover: SizeProver
+    tracker: ScoreTracker
     count: int
 
     def _score(self, model: Model) -> float:
-        return self.board.criterion.score(model.loss, model.size)
+        return self.tracker.criterion.score(model.loss, model.size)
 
     def _is_underrated(self, model: Model) -> bool:
         """Not so an exact fit, which beats every larger one."""
-        criterion = self.board.criterion
-        return criterion.underrates(model.size) and not (criterion.least_squares and model.loss <= criterion.floor)
+        criterion = self.tracker.criterion
+        return criterion.underrates(model.size) and not (
+            criterion.least_squares and model.loss <= criterion.noise_level
+        )
 
-    def _lower_limit(self, design: Design, best: Model, clock: Clock) -> bool:
+    def _lower_size_limit(self, design: Design, best: Model, clock: Clock) -> bool:
         """If the best model is charged the cost of a size that no model has, compare only those that one has."""
         if not self._is_underrated(best):
             return False
         terms = self.prover.tree.terms
         rank = rank_analysis.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
         largest = design.choices if rank is None else rank
-        if not best.size <= largest < self.board.criterion.most:
+        if not best.size <= largest < self.tracker.criterion.max_support:
             return False
-        self.board.criterion = replace(self.board.criterion, most=largest)
+        self.tracker.criterion = replace(self.tracker.criterion, max_support=largest)
         return True
 
     def _by_score(self, outcome: Outcome, listed: int) -> Outcome:
         """The first models by the score itself. An unlisted one scores at least what the last has by the goal."""
-        criterion = self.board.criterion
+        criterion = self.tracker.criterion
         last = outcome.models[-1]
         unlisted = criterion.from_goal(criterion.goal.value(last.loss, last.size))
         if len(outcome.models) < listed:
@@ -81,15 +83,15 @@ class Minimiser:
         return outcome._replace(models=models, proved=proved if outcome.proved == len(outcome.models) else 0)
 
     def _writing(self) -> AbstractContextManager[ProofFile | None]:
-        criterion = self.board.criterion
-        statement = Statement(criterion.name, criterion.most, self.weights_are, criterion.dispersion)
+        criterion = self.tracker.criterion
+        statement = Statement(criterion.name, criterion.max_support, self.weights_are, criterion.dispersion)
         return writing(self.prover.options.proof, self.problem, statement)
 
-    def _between(self, file: ProofFile | None) -> None:
+    def _between_steps(self, file: ProofFile | None) -> None:
         """A search with a checkpoint goes on, as that belongs to its proof."""
         if file and file.hinders and not self.prover.options.checkpoint:
-            raise Hindered
-        self.board.bound_if_slow()
+            raise ProofIncomplete
+        self.tracker.bound_if_slow()
 
     def _search(self, table: Sizes, control: Control, files: ExitStack) -> Outcome:
         """While underrated models are listed, search again with a lower limit or for a longer list."""
@@ -97,10 +99,10 @@ class Minimiser:
         listed = self.count
         nodes = 0
         while True:
-            criterion = self.board.criterion
+            criterion = self.tracker.criterion
             files.close()
             file = files.enter_context(self._writing())
-            control = control._replace(file=file, between=partial(self._between, file))
+            control = control._replace(file=file, between=partial(self._between_steps, file))
             outcome = tree.search(table, criterion.goal, listed, control)
             nodes += outcome.nodes
             outcome = outcome._replace(nodes=nodes)
@@ -109,7 +111,7 @@ class Minimiser:
             ranked = self._by_score(outcome, listed)
             if outcome.proved < len(outcome.models) or control.clock.expired():
                 return ranked
-            if not self._lower_limit(table.design, outcome.models[0], control.clock):
+            if not self._lower_size_limit(table.design, outcome.models[0], control.clock):
                 if ranked.proved == len(ranked.models) or not tree.lists_runners_up:
                     return ranked
                 listed *= 2
@@ -125,43 +127,45 @@ class Minimiser:
     def write_proof(self, design: Design, best: Model) -> tuple[Outcome, str]:
         """Search again for the file alone, from the best model that is known. The text says why it was lost."""
         tree = self.prover.tree
-        goal = self.board.criterion.goal
+        goal = self.tracker.criterion.goal
         options = self.prover.options.model_copy(update={"start": design.to_user(best.x)[0]})
-        control = Control(self.board.clock.child(), options)
+        control = Control(self.tracker.clock.child(), options)
         table = tree.begin(design, goal, control)[0]
         with self._writing() as file:
             outcome = tree.search(table, goal, 1, control._replace(file=file))
             return outcome, outcome.end_proof(best)
 
-    def minimise(self, design: Design) -> Finding:
-        board = self.board
+    def minimise(self, design: Design) -> SearchResult:
+        tracker = self.tracker
         tree = self.prover.tree
-        clock = board.clock.child(listener=board.hear)
-        control = Control(clock, self.prover.options, between=board.bound_if_slow)
-        table, relations = tree.begin(design, board.criterion.goal, control)
+        clock = tracker.clock.child(listener=tracker.hear)
+        control = Control(clock, self.prover.options, between=tracker.bound_if_slow)
+        table, relations = tree.begin(design, tracker.criterion.goal, control)
         if table.models:
-            board.note_losses(table)
-            self._lower_limit(design, table.best(board.criterion.goal), clock)
+            tracker.note_losses(table)
+            self._lower_size_limit(design, table.best(tracker.criterion.goal), clock)
         with ExitStack() as files:
             outcome = self._search(table, control, files)
-            table.design = table.design.with_most(board.criterion.most)
+            table.design = table.design.with_most(tracker.criterion.max_support)
             outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
             ranking = outcome.models
             if self._is_underrated(ranking[0]):  # so it was charged the cost of the largest size
                 tree.fill_up(table, ranking[0], clock)
             self.prover.prove_all(table, clock)
-            table.models = {size: model for size, model in table.models.items() if size <= board.criterion.most}
-            if self.count == 1 and (not outcome.proved or board.criterion.underrates(ranking[0].size)):
+            table.models = {
+                size: model for size, model in table.models.items() if size <= tracker.criterion.max_support
+            }
+            if self.count == 1 and (not outcome.proved or tracker.criterion.underrates(ranking[0].size)):
                 ranking = [min([*ranking, *table.models.values()], key=lambda model: (self._score(model), model.size))]
             lost = outcome.end_proof(ranking[0])
         notes = [outcome.message]
-        board.note_losses(table)
-        if self._is_underrated(ranking[0]) and outcome.status == "converged" and board.criterion.name == "ebic":
+        tracker.note_losses(table)
+        if self._is_underrated(ranking[0]) and outcome.status == "converged" and tracker.criterion.name == "ebic":
             notes.append(_FALLING)
         if any(relation.left for relation in outcome.relations):
             notes.append(_RECOMPUTED)
         relations = [*relations, *outcome.relations]
-        return Finding(
+        return SearchResult(
             ranking,
             table,
             outcome.status,

@@ -20,7 +20,7 @@ from brexbench.core.messages import joined
 from brexbench.core.problem import Problem
 from brexbench.core.result import GAP, Progress, Result
 from brexbench.selection import exact_fits, size_proofs, trees
-from brexbench.selection.noise_level import floored
+from brexbench.selection.noise_level import with_noise_level
 from brexbench.solvers import api, exact
 from brexbench.solvers.local_search import sweep
 from brexbench.solvers.local_search.sized import BySize
@@ -139,7 +139,7 @@ def _grid(problem: Problem, lambda0s: ArrayLike | None, points: int) -> Floats:
     return np.unique(values)[::-1]
 
 
-class _Course:
+class _PathBuilder:
     """A path in the making: the solver's results so far, and the lowest loss found for each number of nonzeros."""
 
     def __init__(self, problem: Problem, solver: Solver, settings: Any, time_limit: float | None, clock: Clock) -> None:
@@ -151,7 +151,7 @@ class _Course:
         self.lambda0s: list[float] = []
         self.results: list[Result] = []
         self.by_size: dict[int, Model] = {}
-        self.table = BySize(floored(design_of(problem)), Clock())
+        self.table = BySize(with_noise_level(design_of(problem)), Clock())
         size_proofs.prove_empty(self.table)
         self.add(*self.table.design.to_user(self.table.models[0].x))
 
@@ -163,14 +163,14 @@ class _Course:
             proved = self.table.is_proved(size) if known is None else known.proved  # which holds for a lower loss too
             self.by_size[size] = Model(x, intercept, loss, proved=proved, _kept=int(np.count_nonzero(x)) - size)
 
-    def _hear(self, point: Progress) -> bool:
+    def _on_progress(self, point: Progress) -> bool:
         self.clock.report(point.j0, point.lower_bound)
         return self.clock.expired()
 
     def solve_at(self, lambda0: float) -> int:
         """Return the size of the solution."""
         settings = self.settings
-        listener = self._hear if self.clock.watched else None
+        listener = self._on_progress if self.clock.watched else None
         if self.solver.name in _WARM_STARTED:
             start = min(self.by_size.values(), key=lambda model: model.loss + lambda0 * model.nonzeros)
             settings = settings.model_copy(update={"start": start.x})
@@ -181,7 +181,7 @@ class _Course:
         self.lambda0s.append(lambda0)
         self.results.append(result)
         self.add(result.x, result.intercept)
-        self._hear(result.trace[-1])
+        self._on_progress(result.trace[-1])
         return self.problem.size(result.x)
 
     def search_sizes(self, largest: int, thorough: bool) -> None:
@@ -203,7 +203,7 @@ class _Course:
             if thorough and table.design.choices <= _FEW_COLUMNS:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
-                    size_proofs.Prover(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)
+                    size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)
             rng = np.random.default_rng(seed)
             for size in reversed(wanted):
                 if thorough and size not in table.proved and size in table.models and not clock.expired():
@@ -219,10 +219,10 @@ class _Course:
         goal = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
         for _ in range(points):
             last = self.results[-1]
-            surplus = self.problem.smooth(last.x, last.intercept) - goal
-            if surplus <= 0 or self.problem.size(last.x) >= largest or self.clock.stopped:
+            excess = self.problem.smooth(last.x, last.intercept) - goal
+            if excess <= 0 or self.problem.size(last.x) >= largest or self.clock.stopped:
                 return
-            self.solve_at(ratio * min(self.lambda0s[-1], surplus))  # no column can pay more than the surplus
+            self.solve_at(ratio * min(self.lambda0s[-1], excess))  # no column can pay more than the surplus
 
 
 def path(
@@ -263,29 +263,31 @@ def path(
     design = design_of(problem)
     time_limit = api.checked_limits(time_limit, callback)
     limits = [checks.whole("max_nonzeros", n) for n in (max_nonzeros, problem.max_nonzeros) if n is not None]
-    most = min(limits, default=design.most if lambda0s is not None else min(max(design.rows // 2, 1), _MOST_SIZES))
+    max_support = min(
+        limits, default=design.most if lambda0s is not None else min(max(design.rows // 2, 1), _MOST_SIZES)
+    )
     with api.warmed_up(chosen, problem, settings):
-        course = _Course(problem, chosen, settings, time_limit, Clock(None, callback))
+        builder = _PathBuilder(problem, chosen, settings, time_limit, Clock(None, callback))
     for lambda0 in grid.tolist():
-        if course.solve_at(lambda0) > most or course.clock.stopped:
+        if builder.solve_at(lambda0) > max_support or builder.clock.stopped:
             break
-    if solver in _BY_SIZE and not course.clock.stopped:
-        largest = min(most, design.most) if limits else min(max(course.by_size), most, _MOST_SIZES)
-        course.search_sizes(largest, thorough=bool(limits))
+    if solver in _BY_SIZE and not builder.clock.stopped:
+        largest = min(max_support, design.most) if limits else min(max(builder.by_size), max_support, _MOST_SIZES)
+        builder.search_sizes(largest, thorough=bool(limits))
         if limits and lambda0s is None:
-            course.extend(largest, float(grid[1] / grid[0]), points)
-    models = [m for m in _envelope(course.by_size, course.lambda0s[-1]) if not limits or m.nonzeros <= most]
-    remarks = [result.message for result in course.results if result.message]
-    found = list(course.by_size.values())
-    floor = course.table.design.noise
-    if any(model.loss <= floor for model in found):
+            builder.extend(largest, float(grid[1] / grid[0]), points)
+    models = [m for m in _envelope(builder.by_size, builder.lambda0s[-1]) if not limits or m.nonzeros <= max_support]
+    remarks = [result.message for result in builder.results if result.message]
+    found = list(builder.by_size.values())
+    noise = builder.table.design.noise
+    if any(model.loss <= noise for model in found):
         remarks.append(_EXACT_FIT)
     return Path(
         models=models,
-        lambda0s=np.array(course.lambda0s),
-        results=course.results,
+        lambda0s=np.array(builder.lambda0s),
+        results=builder.results,
         _found=found,
-        status="stopped" if course.clock.stopped else "converged",
+        status="stopped" if builder.clock.stopped else "converged",
         message=joined(*dict.fromkeys(remarks)),
-        _floor=floor,
+        _floor=noise,
     )

@@ -4,18 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from brexbench.core.design import Design
-from brexbench.selection.minimising import Hindered, Minimiser
-from brexbench.selection.search_result import Finding
+from brexbench.selection.minimising import Minimiser, ProofIncomplete
+from brexbench.selection.search_result import SearchResult
 from brexbench.selection.terms import absorption
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS
-from brexbench.selection.trees import Tree
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS
+from brexbench.selection.trees import SearchTree
 from brexbench.solvers.search.running import warned
 
 # A file's weaker rules may never close the gap. Its search gets this multiple of the other's nodes, and this many more.
 _NODES_FACTOR, _SPARE_NODES = 20, 2000
 _NO_FILE = (
     "no proof file was written, as the checker has no rule for a factor that takes a table beyond "
-    f"{MOST_COLUMNS:,} columns"
+    f"{MAX_COLUMNS:,} columns"
 )
 _WEAKER = "it has weaker rules than the search for rounding error, dependent columns and wide factors"
 _CAUSES = {
@@ -31,8 +31,8 @@ def _with_options(minimiser: Minimiser, **changes: Any) -> Minimiser:
     return replace(minimiser, prover=replace(prover, options=prover.options.model_copy(update=changes)))
 
 
-def _noted(finding: Finding, *notes: str) -> Finding:
-    return finding._replace(notes=[*finding.notes, *notes])
+def _with_notes(result: SearchResult, *notes: str) -> SearchResult:
+    return result._replace(notes=[*result.notes, *notes])
 
 
 def _shortfall(status: str, stacklevel: int = 6) -> str:
@@ -40,36 +40,36 @@ def _shortfall(status: str, stacklevel: int = 6) -> str:
     return warned(f"the proof file may leave a gap, as {_CAUSES[status]}", stacklevel)
 
 
-def minimise(minimiser: Minimiser, writer: Tree, design: Design) -> Finding:
+def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> SearchResult:
     """The `writer` is the tree that writes any proof."""
     tree = minimiser.prover.tree
     options = minimiser.prover.options
     if not options.proof:
         return minimiser.minimise(design)
-    alone = _with_options(minimiser, proof=None)
+    without_file = _with_options(minimiser, proof=None)
     if absorption.kept_factor(design, tree.terms) or (
-        design.size > MOST_COLUMNS and absorption.factors(design, tree.terms)
+        design.size > MAX_COLUMNS and absorption.factors(design, tree.terms)
     ):
-        return _noted(alone.minimise(design), warned(_NO_FILE, stacklevel=5))
+        return _with_notes(without_file.minimise(design), warned(_NO_FILE, stacklevel=5))
     if writer is not tree:
         writing = _with_options(replace(minimiser, prover=replace(minimiser.prover, tree=writer)), checkpoint=None)
         writing.require_writable()
-        return _file_last(alone, writing, design)
+        return _search_then_write(without_file, writing, design)
     try:
         written = minimiser.minimise(design)
-    except Hindered:
-        return _file_last(alone, minimiser, design)
+    except ProofIncomplete:
+        return _search_then_write(without_file, minimiser, design)
     gave_up = written.status == "converged" and written.nodes and written.places_proved < len(written.ranking)
     if options.checkpoint or not gave_up:
         return written
-    finding = alone.minimise(design)
-    shortfall = _shortfall(written.status) if finding.places_proved and not written.places_proved else ""
-    return _noted(finding, written.lost_proof or shortfall)
+    result = without_file.minimise(design)
+    shortfall = _shortfall(written.status) if result.places_proved and not written.places_proved else ""
+    return _with_notes(result, written.lost_proof or shortfall)
 
 
-def _file_last(alone: Minimiser, writing: Minimiser, design: Design) -> Finding:
-    finding = alone.minimise(design)
+def _search_then_write(without_file: Minimiser, writing: Minimiser, design: Design) -> SearchResult:
+    result = without_file.minimise(design)
     if writing.prover.options.max_nodes is None:
-        writing = _with_options(writing, max_nodes=_NODES_FACTOR * finding.nodes + _SPARE_NODES)
-    outcome, lost = writing.write_proof(design, finding.ranking[0])
-    return _noted(finding, lost or ("" if outcome.proved else _shortfall(outcome.status, stacklevel=7)))
+        writing = _with_options(writing, max_nodes=_NODES_FACTOR * result.nodes + _SPARE_NODES)
+    outcome, lost = writing.write_proof(design, result.ranking[0])
+    return _with_notes(result, lost or ("" if outcome.proved else _shortfall(outcome.status, stacklevel=7)))

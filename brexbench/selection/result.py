@@ -17,7 +17,7 @@ from brexbench.core.result import Progress
 from brexbench.io.tables import frames
 from brexbench.io.tables.encoding import Encoding
 from brexbench.selection import inputs
-from brexbench.selection.rows import Rows, reordered, unmasked
+from brexbench.selection.rows import RowData, index_order_warning, unmasked
 from brexbench.selection.summary import Summary
 
 
@@ -140,7 +140,7 @@ class Selection:
             unseen: what a level that the fit did not see gets: an "error", the "average" of its factor's effects over
                 the fitted rows, or a prediction of "nan", which a gap then gets too.
         """
-        if warning := reordered(Rows(A, None, offset=offset)):
+        if warning := index_order_warning(RowData(A, None, offset=offset)):
             warnings.warn(warning, stacklevel=2)
         z = self._linear(A, choice("unseen", unseen, ("error", "average", "nan")))
         name, background = self._family
@@ -168,15 +168,15 @@ class Selection:
             if unseen == "average":
                 return self._averaged(encoding, A)
             return encoding.apply(A, self.support.tolist(), unseen)
-        gaps = None
+        missing = None
         if unseen == "nan" and not sparse.issparse(A):
             A = checks.floats("A", A)
-            gaps = np.isnan(A)
-            A[gaps] = 0.0
+            missing = np.isnan(A)
+            A[missing] = 0.0
         matrix = checks.matrix(A)
         if matrix.shape[1] != self.x.size:
             raise InputError(f"A: should have the model's {self.x.size} columns, not {matrix.shape[1]}")
-        return (matrix if gaps is None else np.where(gaps, np.nan, matrix))[:, self.support]
+        return (matrix if missing is None else np.where(missing, np.nan, matrix))[:, self.support]
 
     def _averaged(self, encoding: Encoding, frame: Any) -> Floats:
         """The features, in which an unseen level has the fitted rows' share of each dummy."""
@@ -185,7 +185,9 @@ class Selection:
         if not np.isnan(matrix).any():
             return matrix
         owners = encoding.owners
-        gapless = [j for j in support if not (self._gaps_are_levels and encoding.columns[owners[j]].levels)]
-        if gapless:
-            encoding.apply(frame, gapless, "zero")  # which refuses a gap, and names it
+        without_missing_level = [
+            j for j in support if not (self._gaps_are_levels and encoding.columns[owners[j]].levels)
+        ]
+        if without_missing_level:
+            encoding.apply(frame, without_missing_level, "zero")  # which refuses a gap, and names it
         return np.where(np.isnan(matrix), 0.0 if self._means is None else self._means[support], matrix)

@@ -15,7 +15,7 @@ from brexbench.io.tables.gaps import unexposed
 from brexbench.selection.inputs import as_array
 
 
-class Rows(NamedTuple):
+class RowData(NamedTuple):
     """The arguments of `select` that have an entry for each row, as the user gave them."""
 
     A: Any
@@ -23,15 +23,15 @@ class Rows(NamedTuple):
     weights: Any = None
     offset: Any = None
 
-    def unmasked(self) -> "Rows":
-        return Rows(*map(unmasked, self))
+    def unmasked(self) -> "RowData":
+        return RowData(*map(unmasked, self))
 
-    def take(self, rows: Any) -> "Rows":
+    def take(self, rows: Any) -> "RowData":
         if frames.is_frame(self.A):
             A = frames.take(self.A, rows)
         else:
             A = (sparse.csr_array(self.A) if sparse.issparse(self.A) else np.asarray(self.A))[rows]
-        return Rows(A, *(None if values is None else np.asarray(values)[rows] for values in self[1:]))
+        return RowData(A, *(None if values is None else np.asarray(values)[rows] for values in self[1:]))
 
 
 def unmasked(values: Any) -> Any:
@@ -41,7 +41,7 @@ def unmasked(values: Any) -> Any:
     return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
 
 
-def reordered(given: Rows, matrix: str = "A") -> str:
+def index_order_warning(given: RowData, matrix: str = "A") -> str:
     """A warning if two of pandas' objects have the same labels for their rows, in another order; or else ""."""
     fields = zip((matrix, *given._fields[1:]), given, strict=True)
     indexed = [(name, values.index) for name, values in fields if hasattr(values, "iloc")]
@@ -54,39 +54,43 @@ def reordered(given: Rows, matrix: str = "A") -> str:
     return ""
 
 
-def _gaps(A: Any, factors: Any) -> Any:
+def _incomplete(A: Any, factors: Any) -> Any:
     if frames.is_frame(A):
         return incomplete_rows(A, names.places("factors", factors, names.of(A), A.shape[1]))
     return rows_with_nan(A if sparse.issparse(A) else as_array(A))
 
 
-def _require_lengths(given: Rows, rows: int) -> None:
+def _require_lengths(given: RowData, rows: int) -> None:
     for field, values in zip(given._fields[1:], given[1:], strict=True):
         if values is not None and np.size(values) != rows:
             raise InputError(f"{field}: should have one value for each of the {rows} rows of A, not {np.size(values)}")
 
 
-def complete(given: Rows, factors: Any, notes: list[str]) -> Rows:
+def drop_incomplete(given: RowData, factors: Any, notes: list[str]) -> RowData:
     """Without the rows that have a gap."""
-    gaps = _gaps(given.A, factors)
-    _require_lengths(given, gaps.size)
+    incomplete = _incomplete(given.A, factors)
+    _require_lengths(given, incomplete.size)
     for values in given[1:]:
         if values is not None:
-            gaps = gaps | checks.missing(values).ravel()
-    if gaps.all():
+            incomplete = incomplete | checks.missing(values).ravel()
+    if incomplete.all():
         raise InputError("missing: every row has a gap, so none is left; leave out the columns that are mostly empty")
-    if gaps.any():
-        notes.append(f"{gaps.sum()} {'row with a gap was' if gaps.sum() == 1 else 'rows with gaps were'} left out")
-    return given.take(~gaps)
+    if incomplete.any():
+        notes.append(
+            f"{incomplete.sum()} {'row with a gap was' if incomplete.sum() == 1 else 'rows with gaps were'} left out"
+        )
+    return given.take(~incomplete)
 
 
-def exposed(given: Rows, notes: list[str]) -> Rows:
+def drop_unexposed(given: RowData, notes: list[str]) -> RowData:
     """Without the rows that have no count, and the offset ln 0 of no exposure."""
     if given.offset is None or not np.isneginf(checks.floats("offset", given.offset)).any():
         return given
     _require_lengths(given, np.shape(given.A)[0])
-    idle = np.isneginf(checks.floats("offset", given.offset)).ravel() & (checks.floats("y", given.y).ravel() == 0)
-    if idle.all() or not idle.any():
+    is_unexposed = np.isneginf(checks.floats("offset", given.offset)).ravel() & (
+        checks.floats("y", given.y).ravel() == 0
+    )
+    if is_unexposed.all() or not is_unexposed.any():
         return given
-    notes.append(unexposed(idle.sum()))
-    return given.take(~idle)
+    notes.append(unexposed(is_unexposed.sum()))
+    return given.take(~is_unexposed)

@@ -15,7 +15,7 @@ _PATIENT_SHARE = 0.25
 _BRIEF = 0.7
 
 
-class Scoreboard:
+class ScoreTracker:
     """No model's loss is below that of the fit of all columns, and no bound that the user's `clock` hears is either.
 
     That fit is made only once a search is slow, or has ended with a gap.
@@ -26,9 +26,9 @@ class Scoreboard:
         self.clock = clock
         self._design = design
         self._lowest_loss = math.inf  # of any model found. A bound above its score needs no help from the full fit
-        self._least_loss: float | None = None  # a bound on the full fit's, once that is settled
+        self._full_fit_bound: float | None = None  # a bound on the full fit's, once that is settled
         self._has_bound = False
-        self._tries = 0
+        self._attempts = 0
 
     def note_losses(self, table: Sizes) -> None:
         self._lowest_loss = min(model.loss for model in table.models.values())
@@ -36,7 +36,7 @@ class Scoreboard:
     def hear(self, value: float, lower_bound: float | None, iterations: int | None) -> None:
         """Pass on a value and a bound of the goal."""
         bound = -math.inf
-        if lower_bound is not None and (self._least_loss is not None or self._is_ample(lower_bound)):
+        if lower_bound is not None and (self._full_fit_bound is not None or self._needs_no_full_fit(lower_bound)):
             bound = self._bound(lower_bound)
         self._has_bound = bound > -math.inf
         self.clock.report(self.criterion.from_goal(value), bound if self._has_bound else None, iterations=iterations)
@@ -44,39 +44,39 @@ class Scoreboard:
     def bound_if_slow(self) -> None:
         """For the time between two steps of the search."""
         clock = self.clock
-        if self._least_loss is not None or self._has_bound or (self._tries and clock.remaining() < 2 * _BRIEF):
+        if self._full_fit_bound is not None or self._has_bound or (self._attempts and clock.remaining() < 2 * _BRIEF):
             return
-        if clock.elapsed() >= min(_PATIENCE[self._tries], _PATIENT_SHARE * clock.limit):
-            self._try()
+        if clock.elapsed() >= min(_PATIENCE[self._attempts], _PATIENT_SHARE * clock.limit):
+            self._attempt_full_fit()
 
     def final_bound(self, value: float) -> float:
         """A bound on every model's score without the floor, from a bound on the goal. It is −∞ if there is none."""
-        has_time = not self._tries or self.clock.remaining() > 2 * _BRIEF
-        if self._least_loss is None and not self._is_ample(value) and has_time:
-            self._try()
+        has_time = not self._attempts or self.clock.remaining() > 2 * _BRIEF
+        if self._full_fit_bound is None and not self._needs_no_full_fit(value) and has_time:
+            self._attempt_full_fit()
         return float(self._bound(value))
 
-    def floor_matters(self, value: float) -> bool:
+    def noise_level_matters(self, value: float) -> bool:
         """Whether this bound on the goal may owe something to the floor."""
-        return self.criterion.rests_on_floor(value) and (self._least_loss or 0.0) < self.criterion.floor
+        return self.criterion.is_near_noise_level(value) and (self._full_fit_bound or 0.0) < self.criterion.noise_level
 
-    def _is_ample(self, value: float) -> bool:
+    def _needs_no_full_fit(self, value: float) -> bool:
         goal = self.criterion.goal
-        return value >= goal.cutoff(goal.value(self._lowest_loss, 0)) and not self.criterion.rests_on_floor(value)
+        return value >= goal.cutoff(goal.value(self._lowest_loss, 0)) and not self.criterion.is_near_noise_level(value)
 
     def _bound(self, value: float) -> float:
         criterion = self.criterion
-        of_full_fit = criterion.from_goal(self._least_loss or 0.0) + float(criterion.costs[0])
-        return of_full_fit if self.floor_matters(value) else max(criterion.from_goal(value), of_full_fit)
+        of_full_fit = criterion.from_goal(self._full_fit_bound or 0.0) + float(criterion.costs[0])
+        return of_full_fit if self.noise_level_matters(value) else max(criterion.from_goal(value), of_full_fit)
 
-    def _try(self) -> None:
+    def _attempt_full_fit(self) -> None:
         """Fit all columns. The first try gets its time even if that goes past the limit."""
-        if self._lowest_loss <= self.criterion.floor:
-            self._least_loss = 0.0  # only rounding error is left to bound
+        if self._lowest_loss <= self.criterion.noise_level:
+            self._full_fit_bound = 0.0  # only rounding error is left to bound
             return
-        seconds = self.clock.remaining() / 2 if self._tries else _BRIEF
+        seconds = self.clock.remaining() / 2 if self._attempts else _BRIEF
         clock = self.clock.child(seconds) if seconds < self.clock.remaining() else Clock(seconds)
-        self._tries += 1
+        self._attempts += 1
         bound = rank_analysis.loss_bound(self._design, clock)
-        if bound > 0 or not clock.expired() or self._tries == len(_PATIENCE):
-            self._least_loss = bound
+        if bound > 0 or not clock.expired() or self._attempts == len(_PATIENCE):
+            self._full_fit_bound = bound

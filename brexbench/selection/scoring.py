@@ -14,8 +14,8 @@ from brexbench.core.terms import Terms
 from brexbench.selection import cautions
 from brexbench.selection.inputs import Features
 from brexbench.selection.result import Selection
-from brexbench.selection.score_tracker import Scoreboard
-from brexbench.selection.search_result import Finding
+from brexbench.selection.score_tracker import ScoreTracker
+from brexbench.selection.search_result import SearchResult
 from brexbench.solvers.search.outcome import Model
 
 _MOVED = "rounding error in the coefficients moves the score, so no bound is given"
@@ -29,17 +29,17 @@ class _Verdict(NamedTuple):
     note: str = ""
 
 
-def _verdict(finding: Finding, board: Scoreboard, score: float, fits_exactly: bool) -> _Verdict:
-    best = finding.ranking[0]
-    proved = finding.bound or 0.0
-    bound = board.final_bound(proved)
-    value = board.criterion.goal.value(best.loss, best.size)
-    if fits_exactly or board.floor_matters(value):
-        closed = board.criterion.from_goal(value) - board.criterion.from_goal(proved) <= GAP
-        return _Verdict(min(bound, score), finding.status, cautions.on_the_floor(fits_exactly, closed))
+def _verdict(result: SearchResult, tracker: ScoreTracker, score: float, fits_exactly: bool) -> _Verdict:
+    best = result.ranking[0]
+    proved = result.bound or 0.0
+    bound = tracker.final_bound(proved)
+    value = tracker.criterion.goal.value(best.loss, best.size)
+    if fits_exactly or tracker.noise_level_matters(value):
+        closed = tracker.criterion.from_goal(value) - tracker.criterion.from_goal(proved) <= GAP
+        return _Verdict(min(bound, score), result.status, cautions.near_noise_level(fits_exactly, closed))
     if bound > score + GAP:
-        return _Verdict(None, finding.status, _MOVED)
-    return _Verdict(min(bound, score), "optimal" if score - bound <= GAP else finding.status)
+        return _Verdict(None, result.status, _MOVED)
+    return _Verdict(min(bound, score), "optimal" if score - bound <= GAP else result.status)
 
 
 @dataclass
@@ -49,14 +49,14 @@ class Scorer:
     problem: Problem
     features: Features
     terms: Terms
-    finding: Finding
+    result: SearchResult
     clock: Clock
-    board: Scoreboard | None
+    tracker: ScoreTracker | None
     with_proof: bool
 
     def _names(self, columns: Any) -> list[Any]:
         """The terms that these columns of the design belong to, in the table's order."""
-        own = sorted(int(j) for j in columns if j < self.finding.sizes.design.features)
+        own = sorted(int(j) for j in columns if j < self.result.sizes.design.features)
         terms = self.features.terms
         if terms is not None:
             return [terms.names[number] for number in dict.fromkeys(terms.number[own].tolist())]
@@ -69,9 +69,9 @@ class Scorer:
 
     def _scores(self, model: Model) -> dict[str, float] | None:
         """None for a size that cross-validation did not reach."""
-        if self.board:
-            return {"score": self.board.criterion.score(model.loss, model.size)}
-        estimate = self.finding.estimate
+        if self.tracker:
+            return {"score": self.tracker.criterion.score(model.loss, model.size)}
+        estimate = self.result.estimate
         if estimate is None:
             return None if model.size else {"score": math.nan, "cv_error": math.nan}
         if model.size >= estimate.score.size:
@@ -79,7 +79,7 @@ class Scorer:
         return {"score": float(estimate.score[model.size]), "cv_error": float(estimate.error[model.size])}
 
     def _size_rows(self, best: Model, is_optimal: bool) -> list[dict[str, Any]]:
-        table = self.finding.sizes
+        table = self.result.sizes
         rows = []
         for size, model in sorted((table.models | {best.size: best}).items()):
             scores = self._scores(model)
@@ -98,17 +98,17 @@ class Scorer:
         return rows
 
     def _rescored(self, model: Model) -> Model:
-        return model._replace(loss=self.problem.smooth(*self.finding.sizes.design.to_user(model.x)))
+        return model._replace(loss=self.problem.smooth(*self.result.sizes.design.to_user(model.x)))
 
     def _ranking(self, score: float, is_optimal: bool) -> tuple[dict[str, Any], ...]:
         """No place is proved unless the first is, and none that owes anything to the floor."""
-        first, *others = self.finding.ranking
+        first, *others = self.result.ranking
         rows = [{"terms": self._terms(first), "size": first.size, "score": score, "proved": is_optimal}]
         for place, model in enumerate(others, 1):
-            assert self.board is not None
-            score = self.board.criterion.score(self._rescored(model).loss, model.size)
-            holds = abs(score - self.board.criterion.score(model.loss, model.size)) <= GAP
-            proved = is_optimal and holds and place < self.finding.places_proved
+            assert self.tracker is not None
+            score = self.tracker.criterion.score(self._rescored(model).loss, model.size)
+            holds = abs(score - self.tracker.criterion.score(model.loss, model.size)) <= GAP
+            proved = is_optimal and holds and place < self.result.places_proved
             rows.append({"terms": self._terms(model), "size": model.size, "score": score, "proved": proved})
         return tuple(rows)
 
@@ -118,40 +118,40 @@ class Scorer:
         return 1 - loss / problem.null_loss if problem.null_loss > 0 else math.nan
 
     def _judge(self, best: Model, score: float) -> _Verdict:
-        table = self.finding.sizes
-        floor = self.board.criterion.floor if self.board else table.design.noise
+        table = self.result.sizes
+        noise = self.tracker.criterion.noise_level if self.tracker else table.design.noise
         if not table.design.loss.quadratic:
-            floor = -math.inf  # its scores are differences of losses, which no floor changes
-        fits_exactly = min(best.loss, self.finding.ranking[0].loss) <= floor
-        if self.board:
-            verdict = _verdict(self.finding, self.board, score, fits_exactly)
+            noise = -math.inf  # its scores are differences of losses, which no floor changes
+        fits_exactly = min(best.loss, self.result.ranking[0].loss) <= noise
+        if self.tracker:
+            verdict = _verdict(self.result, self.tracker, score, fits_exactly)
         else:
-            verdict = _Verdict(None, self.finding.status, _EXACT_ON_FOLDS if fits_exactly else "")
-        if not verdict.note and any(model.loss <= floor for model in table.models.values()):
+            verdict = _Verdict(None, self.result.status, _EXACT_ON_FOLDS if fits_exactly else "")
+        if not verdict.note and any(model.loss <= noise for model in table.models.values()):
             return verdict._replace(note=_EXACT_SIZES)
         return verdict
 
     def selection(self, criterion: str, remarks: list[str], **fields: Any) -> Selection:
         """`remarks` are the notes on the input, and `fields` those of a Selection that only the caller knows."""
         problem = self.problem
-        finding = self.finding
+        result = self.result
         features = self.features
-        design = finding.sizes.design
-        x, intercept = design.to_user(finding.ranking[0].x)
-        best = self._rescored(finding.ranking[0])
+        design = result.sizes.design
+        x, intercept = design.to_user(result.ranking[0].x)
+        best = self._rescored(result.ranking[0])
         score = (self._scores(best) or {"score": math.nan})["score"]
         bound, status, note = self._judge(best, score)
-        is_open = self.board is not None and status not in ("optimal", "stopped")
-        if is_open and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
-            note = cautions.left_open(self.terms, design, self._names, self.with_proof)
-        untried = cautions.untried(self.terms, design, self._names, is_open)
-        lines = [*finding.notes, finding.lost_proof, *remarks, untried, note, separation.remark(problem, x, intercept)]
+        has_gap = self.tracker is not None and status not in ("optimal", "stopped")
+        if has_gap and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
+            note = cautions.cause_of_gap(self.terms, design, self._names, self.with_proof)
+        untried = cautions.untried(self.terms, design, self._names, has_gap)
+        lines = [*result.notes, result.lost_proof, *remarks, untried, note, separation.remark(problem, x, intercept)]
         lines = list(dict.fromkeys(filter(None, lines)))
         seconds = self.clock.elapsed()
         trace = [point for point in self.clock.trace() if math.isfinite(point.j0)]
         weights = data_term(problem).weights
         terms = features.terms
-        related = (self._names([relation.column, *relation.others]) for relation in finding.relations)
+        related = (self._names([dependency.column, *dependency.others]) for dependency in result.relations)
         return Selection(
             x=x,
             intercept=intercept,
@@ -163,7 +163,7 @@ class Scorer:
             loss=best.loss,
             names=problem.feature_names,
             seconds=seconds,
-            nodes=finding.nodes,
+            nodes=result.nodes,
             message="; ".join(lines),
             notes=tuple(lines),
             trace=(*trace, Progress(seconds, score, None if bound == -math.inf else bound)),

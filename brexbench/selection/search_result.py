@@ -18,7 +18,7 @@ class Estimate(NamedTuple):
     size: int  # that of the lowest score
 
 
-class Finding(NamedTuple):
+class SearchResult(NamedTuple):
     """Attributes:
     ranking: the best models, the chosen one first.
     places_proved: how many of these the search has proved to be in their places.

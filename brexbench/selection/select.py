@@ -18,7 +18,7 @@ from brexbench.selection.result import Selection
 from brexbench.solvers import api
 
 
-def _require_sense(criterion: str, whole_factors: Any, prove_sizes: Any, best: int, options: dict[str, Any]) -> None:
+def _check_arguments(criterion: str, whole_factors: Any, prove_sizes: Any, best: int, options: dict[str, Any]) -> None:
     for name in ("lambda0", "alpha"):
         if name in options:
             raise InputError(f"{name}: the criterion sets the price of a column; for a price of your own, use solve")
@@ -103,21 +103,21 @@ def select(
     best = checks.whole("best", best, 1)
     if proof is not None:
         options["proof"] = proof
-    _require_sense(name, whole_factors, prove_sizes, best, options)
+    _check_arguments(name, whole_factors, prove_sizes, best, options)
     time_limit = api.checked_limits(time_limit, callback)
     folds = checks.whole("folds", folds, 2)
 
     if operators.is_operator(A):
         raise InputError(f"A: select needs a matrix, and not an operator; {operators.HOW_TO_GET_A_MATRIX}")
     factors = None if factors is None else names.listed(factors)
-    given = rows.Rows(A, y, weights, offset).unmasked()
-    remarks = [rows.reordered(given)]
+    given = rows.RowData(A, y, weights, offset).unmasked()
+    remarks = [rows.index_order_warning(given)]
     if remarks[0]:
         warnings.warn(remarks[0], stacklevel=2)
     if missing == "drop" and not isinstance(A, inputs.Encoded):
-        given = rows.complete(given, factors, remarks)
+        given = rows.drop_incomplete(given, factors, remarks)
     if loss == "poisson":
-        given = rows.exposed(given, remarks)
+        given = rows.drop_unexposed(given, remarks)
     features = inputs.features(
         given.A,
         feature_names=feature_names,

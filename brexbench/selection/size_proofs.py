@@ -7,7 +7,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.result import GAP
 from brexbench.selection.terms import rank_analysis
-from brexbench.selection.trees import Tree
+from brexbench.selection.trees import SearchTree
 from brexbench.solvers.search.goal import least_loss
 from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.running import Control
@@ -39,10 +39,10 @@ def prove_empty(table: Sizes) -> None:
 
 
 @dataclass
-class Prover:
+class SizeProver:
     """`asked` is the user's `prove_sizes`."""
 
-    tree: Tree
+    tree: SearchTree
     options: ExactOptions
     asked: bool | None = None
 
@@ -51,10 +51,10 @@ class Prover:
 
         The searches share a budget of `nodes`, and not of seconds, so that they prove the same on every machine.
         """
-        floor = table.design.noise
+        noise = table.design.noise
         for size in sizes:
             best = table.at_most(size)
-            if clock.expired() or (nodes is not None and nodes <= 0) or best.loss <= floor:
+            if clock.expired() or (nodes is not None and nodes <= 0) or best.loss <= noise:
                 return
             if best.size < size and not self.tree.terms.single:  # whole terms may have no model of this rank
                 continue
@@ -64,7 +64,7 @@ class Prover:
                 max_nodes=nodes,
                 local_search=not self.tree.starts_from_table,
             )
-            outcome = self.tree.search(table, least_loss(size, floor), 1, Control(clock.child(), options))
+            outcome = self.tree.search(table, least_loss(size, noise), 1, Control(clock.child(), options))
             table.take(outcome.models)
             _note_bound(table, size, outcome.lower_bound)
             nodes = None if nodes is None else nodes - outcome.nodes - self.tree.nodes_to_start(table.design)

@@ -24,7 +24,7 @@ HEADINGS = ("feature", "coefficient")
 # The table by size shows this many sizes at most, of which so many lie beyond the chosen one.
 _SIZES_SHOWN = 12
 _SIZES_BEYOND = 3
-_RELATIONS_SHOWN = 8
+_DEPENDENCIES_SHOWN = 8
 _CAUSES = {"time_limit": "the time limit was reached", "stopped": "the search was interrupted"}
 
 
@@ -154,22 +154,22 @@ class Summary:
             bound = f" No choice of {models} scores below {chosen.lower_bound:.10g}, a gap of {chosen.gap:.4g}."
         return f"This is the best model found, but it is not proved best{f': {cause}' if cause else ''}.{bound}{more}"
 
-    def _relations(self) -> Iterator[str]:
+    def _dependencies(self) -> Iterator[str]:
         factors = self.chosen.encoding.factors if self.chosen.encoding else {}
         # A factor's own dummies depend on each other if there is one for every level, and that is no news.
-        relations = [
+        dependencies = [
             names if len(names) > 1 else (*names, "a constant")
             for names in self.chosen.relations
             if len(names) > 1 or set(names) - set(factors)
         ]
-        if not relations:
+        if not dependencies:
             return
         yield ""
         yield f"These {self.noun} depend on each other, so that one can stand in for another, wholly or in part:"
-        yield from aligned([("", ", ".join(map(str, names))) for names in relations[:_RELATIONS_SHOWN]])
-        if len(relations) > _RELATIONS_SHOWN:
+        yield from aligned([("", ", ".join(map(str, names))) for names in dependencies[:_DEPENDENCIES_SHOWN]])
+        if len(dependencies) > _DEPENDENCIES_SHOWN:
             where = "--json" if self.command else "The field relations"
-            yield f"{where} gives the other {len(relations) - _RELATIONS_SHOWN} such sets."
+            yield f"{where} gives the other {len(dependencies) - _DEPENDENCIES_SHOWN} such sets."
 
     def _ranking(self) -> Iterator[str]:
         rows = [("place", "size", self.score, "behind", "proved", "change from the best")]
@@ -205,7 +205,7 @@ class Summary:
         terms = f"terms: {', '.join(map(str, self.chosen.terms))}" if self.whole and self.chosen.terms else ""
         facts = [terms, self._score_line(), self._fit_line(), self._dispersion_line(), self._verdict()]
         yield from map(printable, filter(None, facts))
-        yield from self._relations()
+        yield from self._dependencies()
         if len(self.chosen.ranking) > 1:
             yield from self._ranking()
         yield from self._sizes()

@@ -56,7 +56,7 @@ def is_plain(design: Design) -> bool:
     return not ridge.any() and bool((lower == -math.inf).all() and (upper == math.inf).all())
 
 
-class Tree(Protocol):
+class SearchTree(Protocol):
     """Attributes:
     terms: what enters together, and how a size is counted.
         starts_from_table: whether a search begins at the table's model, and so needs no local search of its own.
@@ -125,13 +125,13 @@ class ColumnTree:
         columns_search.warn_if_no_bound(design, stacklevel=7)  # the caller of select
         clock = control.clock
         table = BySize(design, clock)
-        everything = design.choices <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
+        tries_all_sizes = design.choices <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
 
         def wanted(size: int) -> bool:
             best = table.best(goal)
             clock.report(goal.value(best.loss, best.size))
             control.between()
-            return everything or size <= best.size + max(_BEYOND, _BEYOND_SHARE * best.size)
+            return tries_all_sizes or size <= best.size + max(_BEYOND, _BEYOND_SHARE * best.size)
 
         wanted(0)
         table.fill(wanted, clock)
@@ -139,18 +139,18 @@ class ColumnTree:
         start = getattr(control.options, "start", None)
         if start is not None:
             table.offer_point(design.from_user(checks.floats("start", start)), clock)
-        return table, self._relations(table, clock) if everything and not self.simplifies else []
+        return table, self._dependencies(table, clock) if tries_all_sizes and not self.simplifies else []
 
-    def _relations(self, table: BySize, clock: Clock) -> list[Relation]:
+    def _dependencies(self, table: BySize, clock: Clock) -> list[Relation]:
         """For the user's information, where the table ends early. The proof takes nothing from this."""
         design = table.design
         if not self._ends_early(table) or design.choices >= design.rows or design.separable.lambda2.any():
             return []
         if table.at_most(design.most).loss <= design.noise:
             return []
-        as_meant = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
-        found = rank_analysis.dependence(design, as_meant, clock.child(_NAMING_SECONDS)).relations
-        return [relation._replace(left=None) for relation in found]  # as this tree recomputes no column
+        up_to_rounding = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
+        found = rank_analysis.dependence(design, up_to_rounding, clock.child(_NAMING_SECONDS)).dependencies
+        return [dependency._replace(left=None) for dependency in found]  # as this tree recomputes no column
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         assert isinstance(table, BySize) and count == 1
@@ -257,10 +257,10 @@ def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_
     is_small = design.choices <= _SMALL_COLUMNS and design.rows * design.size <= _SMALL_ENTRIES
     if not is_small or options.checkpoint or options.scheduler or compiling.has_tree():
         return False
-    return not exact_fits.expected(design) and _dependence(design, terms, time_limit).clear
+    return not exact_fits.expected(design) and _dependence(design, terms, time_limit).well_conditioned
 
 
-def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> Tree:
+def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> SearchTree:
     """The faster of the trees that can search this problem. Both minimise the same."""
     design = design_of(problem)
     if count > 1 or not terms.single or absorption.kept_factor(design, terms):
@@ -271,7 +271,7 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
         return ColumnTree(problem, terms)
     if str(checkpoints.peek(options.checkpoint, "format")) == terms_checkpoint.FORMAT:
         return TermTree(problem, terms)
-    if _dependence(design, terms, time_limit).clear:  # so that each count is a rank
+    if _dependence(design, terms, time_limit).well_conditioned:  # so that each count is a rank
         return ColumnTree(problem, terms)
     # Without a ridge or a box the best model has independent columns.
     if is_plain(design) and design.choices > _FEW_DEPENDENT:
@@ -279,11 +279,11 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
     return TermTree(problem, terms)
 
 
-def for_proof(tree: Tree, problem: Problem, criterion: str, time_limit: float | None) -> Tree:
+def for_proof(tree: SearchTree, problem: Problem, criterion: str, time_limit: float | None) -> SearchTree:
     """The tree whose proof file states this problem. That of terms speaks of ranks, which may not be the counts."""
     design = design_of(problem)
     if isinstance(tree, ColumnTree) and tree.simplifies and problem.keep.size and criterion == "aicc":
         return TermTree(problem, tree.terms)  # as that counts the kept columns by their rank
     if isinstance(tree, ColumnTree) or tree.terms.by_rank or is_plain(design):
         return tree
-    return tree if _dependence(design, tree.terms, time_limit).clear else ColumnTree(problem, tree.terms)
+    return tree if _dependence(design, tree.terms, time_limit).well_conditioned else ColumnTree(problem, tree.terms)

@@ -55,8 +55,8 @@ class Linear(BaseEstimator):
 
     def _validate(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
         """scikit-learn's own checks take no notice of an index or a mask, and drop both."""
-        given = rows.Rows(X, y, weights).unmasked()
-        if warning := rows.reordered(given, "X"):
+        given = rows.RowData(X, y, weights).unmasked()
+        if warning := rows.index_order_warning(given, "X"):
             warnings.warn(warning, stacklevel=3)
         return *self._arrays(given.A, given.y, **checks), given.weights
 
@@ -114,7 +114,7 @@ class Classifier(ClassifierMixin, Linear):
         return self.classes_[positive.astype(int)]
 
 
-def warn_of(status: str, notes: Iterable[str]) -> None:
+def warn_about_result(status: str, notes: Iterable[str]) -> None:
     """Few users of an estimator read its result's status and message."""
     for note in notes:
         if isinstance(note, separation.Remark):

@@ -7,11 +7,11 @@ from sklearn.utils.validation import check_non_negative
 
 from brexbench.core import names, separation
 from brexbench.core.problem import Problem
-from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_of
+from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_about_result
 from brexbench.solvers.api import solve
 
 # The price of a nonzero, as a share of the empty model's loss, where neither a price nor a size is given.
-_ALPHA = 0.01
+_DEFAULT_ALPHA = 0.01
 
 
 class _L0Model(Linear):
@@ -49,7 +49,7 @@ class _L0Model(Linear):
         self.solver_options = solver_options
 
     def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
-        alpha = _ALPHA if self.alpha is None and self.max_nonzeros is None else self.alpha
+        alpha = _DEFAULT_ALPHA if self.alpha is None and self.max_nonzeros is None else self.alpha
         problem = Problem(
             X,
             y,
@@ -70,7 +70,7 @@ class _L0Model(Linear):
         result = solve(problem, self.solver, self.time_limit, **(self.solver_options or {}))
         if result.status == "failed":
             raise RuntimeError(f"{self.solver} failed: {result.message}")
-        warn_of(result.status, [separation.remark(problem, result.x, result.intercept)])
+        warn_about_result(result.status, [separation.remark(problem, result.x, result.intercept)])
         self.coef_ = result.x
         self.intercept_ = result.intercept
         self.support_ = result.support

@@ -13,7 +13,7 @@ from brexbench.core import names
 from brexbench.core.errors import InputError
 from brexbench.core.kernels.jit import Floats
 from brexbench.selection import inputs, rows
-from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_of
+from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_about_result
 from brexbench.selection.select import select
 
 
@@ -137,7 +137,7 @@ class _BestSubset(Linear):
             feature_names=feature_names,
             **(self.solver_options or {}),
         )
-        warn_of(chosen.status, chosen.notes)
+        warn_about_result(chosen.status, chosen.notes)
         self.coef_ = chosen.x
         self.intercept_ = chosen.intercept
         self.support_ = chosen.support
@@ -165,14 +165,14 @@ class _BestSubset(Linear):
     def _with_averages(self, features: Floats, means: Floats) -> Floats:
         """The linear predictor from the support's features. Scorers need it for every row, so none can be dropped."""
         chosen = self.selection_
-        gaps = np.isnan(features)
-        if gaps.any():
+        missing = np.isnan(features)
+        if missing.any():
             warnings.warn(
                 "a gap, or a level that was not fitted, gets its column's average effect, in "
-                f"{gaps.any(axis=1).sum()} of {len(gaps)} rows; to fill gaps otherwise, put an imputer first",
+                f"{missing.any(axis=1).sum()} of {len(missing)} rows; to fill gaps otherwise, put an imputer first",
                 stacklevel=4,
             )
-        return np.where(gaps, means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
+        return np.where(missing, means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
 
 
 class BestSubsetRegressor(Regressor, _BestSubset):

@@ -9,8 +9,8 @@ from brexbench.core.terms import Terms
 from brexbench.selection.terms.bounds.absorbed import AbsorbedTable
 from brexbench.selection.terms.bounds.bases import Bases
 from brexbench.selection.terms.bounds.levels import Levels
-from brexbench.selection.terms.bounds.ranks import Counter
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.terms.bounds.ranks import RankCounter
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.terms.models import Models
 
 # Up to this many dummies, a factor is as quick to search as any other term.
@@ -35,7 +35,7 @@ def _absorbable(design: Design, columns: Ints) -> Levels | None:
 def kept_factor(design: Design, terms: Terms) -> Levels | None:
     """A factor that is in every model, if the table has no room for its dummies and they are most of it."""
     columns = terms.widest_kept[design.usable[terms.widest_kept]]
-    is_needed = MOST_COLUMNS < np.count_nonzero(design.usable) < 2 * columns.size
+    is_needed = MAX_COLUMNS < np.count_nonzero(design.usable) < 2 * columns.size
     return _absorbable(design, columns) if is_needed else None
 
 
@@ -45,28 +45,28 @@ def factors(design: Design, terms: Terms) -> dict[int, Levels]:
     if terms.single or kept_factor(design, terms):
         return found
     members = [columns[design.usable[columns]] for columns in terms.members()]
-    left = np.count_nonzero(design.usable)
+    n_remaining = np.count_nonzero(design.usable)
     for g in sorted(range(terms.count), key=lambda g: -members[g].size):
         columns = members[g]
-        is_needed = left > MOST_COLUMNS or (not found and 2 * columns.size > left)
+        is_needed = n_remaining > MAX_COLUMNS or (not found and 2 * columns.size > n_remaining)
         if not is_needed or columns.size <= FEWEST_DUMMIES or len(found) == _MOST_FACTORS:
             break
         if levels := _absorbable(design, columns):
             found[g] = levels
-            left -= columns.size
+            n_remaining -= columns.size
     return found
 
 
-def absorb(models: Models, terms: Terms, wide: dict[int, Levels]) -> None:
+def absorb(models: Models, terms: Terms, wide_factors: dict[int, Levels]) -> None:
     """Give each wide factor its table, if the rank of the unpenalised columns can be proved."""
-    if not wide:
+    if not wide_factors:
         return
     no_term = models.mask(())
-    kept = Counter(models.bases).of(no_term, no_term).basis
-    for g, levels in wide.items() if kept.complete else ():
+    kept = RankCounter(models.bases).of(no_term, no_term).basis
+    for g, levels in wide_factors.items() if kept.complete else ():
         deadline.check()
-        surplus = levels.count - kept.columns.size
-        models.absorbing[g] = Bases(AbsorbedTable(models.table, terms, levels, surplus, models.table.loss.weights))
+        rank_offset = levels.count - kept.columns.size
+        models.absorbing[g] = Bases(AbsorbedTable(models.table, terms, levels, rank_offset, models.table.loss.weights))
 
 
 def as_term(terms: Terms, kept: Levels) -> Terms:
@@ -80,6 +80,6 @@ def absorb_kept(whole: Bases, terms: Terms, kept: Levels) -> Bases | None:
     """The bases of the one table that all models have. None if the rank of the other kept columns cannot be proved."""
     table = AbsorbedTable(whole.table, terms, kept, 0, whole.table.loss.weights)
     no_term = np.zeros(terms.count, bool)
-    basis = Counter(Bases(table)).of(no_term, no_term).basis
-    table.surplus = -basis.columns.size  # the levels are kept too, and add nothing
+    basis = RankCounter(Bases(table)).of(no_term, no_term).basis
+    table.rank_offset = -basis.columns.size  # the levels are kept too, and add nothing
     return Bases(table) if basis.complete else None

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from brexbench.selection.terms.tree import Node, Tree
+from brexbench.selection.terms.tree import BranchAndBound, TermNode
 from brexbench.solvers.search.checkpoints import Archive, Arrays, resume_proof
 from brexbench.solvers.search.outcome import Model
 from brexbench.solvers.search.proof_file import ProofFile
@@ -16,7 +16,7 @@ _SAME_GOAL = 1e-14
 
 
 class Checkpoint:
-    def __init__(self, path: Path, tree: Tree, rounding: bool, file: ProofFile | None) -> None:
+    def __init__(self, path: Path, tree: BranchAndBound, rounding: bool, file: ProofFile | None) -> None:
         design = tree.table.design
         given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
         if tree.bases.counts_columns:  # its nodes' curves are by count, and not by rank
@@ -29,14 +29,14 @@ class Checkpoint:
         """Put what the file holds into the tree, its ranking and the proof. False if there is no file yet."""
         return self._archive.read(VERSION, self._restored) is not None
 
-    def _restored(self, stored: Arrays) -> Tree:
+    def _restored(self, stored: Arrays) -> BranchAndBound:
         tree = self._tree
         nodes = zip(
             stored["bounds"].tolist(), stored["numbers"].tolist(), stored["marks"], stored["curves"], strict=True
         )
-        tree.heap = sorted(Node(*node, start=None) for node in nodes)
-        tree.closed, tree.leaves = stored["floors"].tolist()
-        tree.nodes, tree.numbered = stored["counts"].tolist()
+        tree.heap = sorted(TermNode(*node, start=None) for node in nodes)
+        tree.closed_bound, tree.leaf_bound = stored["floors"].tolist()
+        tree.nodes, tree.n_created = stored["counts"].tolist()
         models = zip(stored["terms"], stored["x"], stored["losses"].tolist(), stored["sizes"].tolist(), strict=True)
         tree.ranking.best = [
             Model(x, loss, size, tuple(np.flatnonzero(mask).tolist())) for mask, x, loss, size in models
@@ -53,8 +53,8 @@ class Checkpoint:
             "numbers": [node.number for node in nodes],
             "marks": [node.marks for node in nodes],
             "curves": [node.curve for node in nodes],
-            "floors": [tree.closed, tree.leaves],
-            "counts": [tree.nodes, tree.numbered],
+            "floors": [tree.closed_bound, tree.leaf_bound],
+            "counts": [tree.nodes, tree.n_created],
             "terms": [tree.ranking.models.mask(model.terms) for model in best],
             "x": [model.x for model in best],
             "losses": [model.loss for model in best],

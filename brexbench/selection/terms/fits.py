@@ -9,7 +9,7 @@ from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import active_set
 from brexbench.core.numerics.polish import Point
 from brexbench.selection.terms import fixed_effects
-from brexbench.selection.terms.bounds.table import Table, stacked
+from brexbench.selection.terms.bounds.table import ColumnTable, stacked
 
 # A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
 TIGHT = 1e-11
@@ -32,12 +32,12 @@ _FARTHEST = 1e3
 _EXPECTED = 1e-6
 
 
-def point(table: Table, columns: Ints, values: Floats, x: Floats) -> Point:
+def point(table: ColumnTable, columns: Ints, values: Floats, x: Floats) -> Point:
     """Absorbed levels get their best effects, so Newton's method works on the loss with those profiled out."""
     z = x @ values
     if table.levels:
         z += fixed_effects.best(table.loss, table.levels, z)
-    u, curvature = np.empty((2, table.rows))
+    u, curvature = np.empty((2, table.n_rows))
     loss = losses.evaluate(table.loss.rows, z, u, curvature) + float(table.ridge[columns] @ x**2) / 2
     return Point(columns, values, x, z, loss, u, curvature)
 
@@ -47,11 +47,11 @@ def _cholesky(H: Floats, least_pivot: float) -> Floats | None:
     return None if failed or not (R.diagonal() > least_pivot * np.sqrt(H.diagonal())).all() else R
 
 
-def factor(table: Table, columns: Ints, values: Floats, weights: Floats, H: Floats | None = None) -> Floats:
+def factor(table: ColumnTable, columns: Ints, values: Floats, weights: Floats, H: Floats | None = None) -> Floats:
     """An upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge), which is never singular. A is `within` any levels."""
     ridge = table.ridge[columns]
     if table.levels:
-        values = table.within(values, weights)
+        values = table.demeaned(values, weights)
         H = table.product(values, weights)
     elif H is None:
         H = table.gram(columns) if weights is table.loss.weights else table.product(values, weights)
@@ -72,7 +72,7 @@ def solve(R: Floats, right: Floats) -> Floats:
     return lapack.dpotrs(R, right.T)[0].T if right.size else right
 
 
-def stiffness(table: Table, z: Floats, u: Floats, curvature: Floats) -> Floats:
+def newton_weights(table: ColumnTable, z: Floats, u: Floats, curvature: Floats) -> Floats:
     """The rows' weights in a Newton step."""
     loss = table.loss
     if loss.quadratic:
@@ -83,7 +83,7 @@ def stiffness(table: Table, z: Floats, u: Floats, curvature: Floats) -> Floats:
     return np.maximum(curvature, _EXPECTED * expected)
 
 
-def _target(table: Table, at: Point, R: Floats, correlations: Floats) -> Floats:
+def _target(table: ColumnTable, at: Point, R: Floats, correlations: Floats) -> Floats:
     """The minimiser of the quadratic model in the box."""
     if not table.boxed:
         return at.x + solve(R, correlations)
@@ -94,7 +94,7 @@ def _target(table: Table, at: Point, R: Floats, correlations: Floats) -> Floats:
 _empty = memoised(Design.empty)
 
 
-def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
+def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> Point:
     """The best of the empty model and the point that comes nearest to the predictions of `start`."""
     design = table.design
     values = table.columns(columns)
@@ -108,34 +108,34 @@ def _beginning(table: Table, columns: Ints, start: Floats | None) -> Point:
     warm = point(table, columns, values, np.clip(x[1], table.lower[columns], table.upper[columns]))
     gone = np.setdiff1d(table.narrow[start[table.narrow] != 0], columns, assume_unique=True)
     if gone.size and columns.size and not (table.boxed or table.levels):
-        lost = start[gone] @ table.columns(gone)
-        u, curvature = np.empty((2, table.rows))
-        losses.evaluate(table.loss.rows, warm.z + lost, u, curvature)
-        weights = stiffness(table, warm.z + lost, u, curvature)
-        correlations = values @ (u + weights * lost) - table.ridge[columns] * warm.x
+        dropped_part = start[gone] @ table.columns(gone)
+        u, curvature = np.empty((2, table.n_rows))
+        losses.evaluate(table.loss.rows, warm.z + dropped_part, u, curvature)
+        weights = newton_weights(table, warm.z + dropped_part, u, curvature)
+        correlations = values @ (u + weights * dropped_part) - table.ridge[columns] * warm.x
         moved = point(table, columns, values, warm.x + solve(factor(table, columns, values, weights), correlations))
         warm = moved if moved.loss < warm.loss else warm
     return warm if warm.loss < cold.loss else cold
 
 
-def fit(table: Table, columns: Ints, start: Floats | None = None, enough: float = TIGHT) -> Point:
+def fit(table: ColumnTable, columns: Ints, start: Floats | None = None, tolerance: float = TIGHT) -> Point:
     """The least F + ridge in the box. `start` has an entry for each column of the design."""
-    return descend(table, _beginning(table, columns, start), enough)
+    return descend(table, _starting_point(table, columns, start), tolerance)
 
 
-def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
+def descend(table: ColumnTable, at: Point, tolerance: float = TIGHT) -> Point:
     """Take Newton steps, until one has promised less than `enough`: as a share of the loss, for least squares."""
     columns = at.columns
     values = at.values
     R = None
     for _ in range(_STEPS if columns.size else 0):
         if R is None or not table.loss.quadratic:
-            R = factor(table, columns, values, stiffness(table, at.z, at.u, at.curvature))
+            R = factor(table, columns, values, newton_weights(table, at.z, at.u, at.curvature))
         correlations = values @ at.u - table.ridge[columns] * at.x
         target = _target(table, at, R, correlations)
         step = target - at.x
-        promise = correlations @ step
-        last = promise <= (enough * at.loss if table.loss.quadratic else enough * min(at.loss + 1e-5, 1.0))
+        predicted = correlations @ step
+        last = predicted <= (tolerance * at.loss if table.loss.quadratic else tolerance * min(at.loss + 1e-5, 1.0))
         for halvings in range(1 if last else _HALVINGS):
             x = np.clip(target - (1 - 0.5**halvings) * step, table.lower[columns], table.upper[columns])
             trial = point(table, columns, values, x)
@@ -144,15 +144,15 @@ def descend(table: Table, at: Point, enough: float = TIGHT) -> Point:
         else:
             return at
         last |= not trial.loss < at.loss
-        if not (last or halvings or table.boxed) and at.loss - trial.loss > _ESCAPING * promise:
-            trial = _further(table, trial, step)
+        if not (last or halvings or table.boxed) and at.loss - trial.loss > _ESCAPING * predicted:
+            trial = _extended(table, trial, step)
         at = trial
         if last:
             break
     return at
 
 
-def _further(table: Table, at: Point, step: Floats) -> Point:
+def _extended(table: ColumnTable, at: Point, step: Floats) -> Point:
     """Go on in doubling steps while the loss falls, as separated rows would otherwise take one Newton step each e."""
     for doubling in range(_DOUBLINGS):
         trial = point(table, at.columns, at.values, at.x + 2**doubling * step)

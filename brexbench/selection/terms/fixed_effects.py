@@ -51,12 +51,12 @@ def _newton(loss: losses.Loss, levels: Levels, z: Floats, start: Floats, moving:
         u, curvature = _slopes(loss, levels, z + effects[levels.of_row])
         below = np.where(u > 0, effects, below)
         above = np.where(u < 0, effects, above)
-        reach = 1 + np.abs(effects - start)
+        max_step = 1 + np.abs(effects - start)
         with np.errstate(all="ignore"):
-            steps = np.clip(np.nan_to_num(u / curvature), -reach, reach) * moving
+            steps = np.clip(np.nan_to_num(u / curvature), -max_step, max_step) * moving
             target = effects + steps
-            passes = (np.abs(steps) > _LAST) & ((target <= below) | (target >= above))
-            effects = np.where(passes, (below + above) / 2, target)
+            overshoots = (np.abs(steps) > _LAST) & ((target <= below) | (target >= above))
+            effects = np.where(overshoots, (below + above) / 2, target)
         if not (np.abs(steps) > _LAST).any():
             break
     return effects

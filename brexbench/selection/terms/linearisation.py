@@ -18,19 +18,19 @@ _SAFE = 0.995
 _GUARD = 1e-9
 
 
-class Tangent(NamedTuple):
-    ceiling: Floats
+class Linearisation(NamedTuple):
+    diagonal: Floats
     point: Floats
     shares: Floats  # how far the relaxation leaves each term out, from 0 to 1
 
 
-def choose(bound: Quadratic, prices: Floats) -> Tangent | None:
+def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
     """The linear bound that is best if keeping each term costs its price."""
-    n = prices.size
+    n = charges.size
     if not (n and (bound.Q.diagonal() > 0).all()):
         return None
     lengths = np.sqrt(bound.Q.diagonal())
-    unit = prices.max()
+    unit = charges.max()
     K = bound.Q / lengths / lengths[:, None]
     K.flat[:: n + 1] += _GUARD
     _, H, failed = lapack.dposv(K, np.eye(n))
@@ -39,17 +39,17 @@ def choose(bound: Quadratic, prices: Floats) -> Tangent | None:
         return None
     V = 0.3 * np.cos(np.outer(np.arange(_RANK + 1), np.arange(1.0, n + 1) ** 2))  # scattered, and always the same
     V[0] = 0.0
-    lent = np.empty(n)
-    perspective.choose_diagonal(H.T, centre, prices / unit, V, np.empty(_RANK + 1), lent)
-    root = np.sqrt(lent)
+    extracted = np.empty(n)
+    perspective.choose_diagonal(H.T, centre, charges / unit, V, np.empty(_RANK + 1), extracted)
+    root = np.sqrt(extracted)
     eigenvalues, _, failed = lapack.dsyev(K * root * root[:, None], compute_v=False)
     if failed or not eigenvalues[-1] > 0:
         return None
-    lent *= _SAFE / eigenvalues[-1]
+    extracted *= _SAFE / eigenvalues[-1]
     x = V[0] + centre
-    perspective.minimise(H.T, centre, prices / unit, lent, x)
-    force = H @ (centre - x)
-    residual = force + lent * x
-    shares = np.clip(np.divide(force, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
+    perspective.minimise(H.T, centre, charges / unit, extracted, x)
+    gradient = H @ (centre - x)
+    residual = gradient + extracted * x
+    shares = np.clip(np.divide(gradient, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
     scale = math.sqrt(unit) / lengths
-    return Tangent(lengths**2 / lent, force * scale, shares)
+    return Linearisation(lengths**2 / extracted, gradient * scale, shares)

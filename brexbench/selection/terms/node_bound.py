@@ -11,8 +11,8 @@ from brexbench.selection.terms.bounds import duals, independence, rank_curves
 from brexbench.selection.terms.bounds.absorbed import AbsorbedTable
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 from brexbench.selection.terms.bounds.ranks import Ranks
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS, Table
-from brexbench.selection.terms.perturbations import Knapsack, Tilts
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS, ColumnTable
+from brexbench.selection.terms.perturbations import Knapsack, Perturbations
 
 # Damping d lowers a row's weight by 2^(−d/4). The two largest values freeze a row, and leave it out.
 FROZEN, LEFT_OUT = 254, 255
@@ -36,7 +36,7 @@ _BLURRED = 0.3
 _SOUND = 1e-4
 
 
-class Origin(NamedTuple):
+class ExpansionPoint(NamedTuple):
     """A point on a basis, with the columns that are held on a bound; and each row's damping, or None without rows."""
 
     basis: Basis
@@ -46,7 +46,7 @@ class Origin(NamedTuple):
     damping: Any
 
 
-class Evidence(NamedTuple):
+class NodeBound(NamedTuple):
     """A bound on the loss, and the choices from which a checker can redo it.
 
     Attributes:
@@ -56,62 +56,68 @@ class Evidence(NamedTuple):
         owner: the term of each column that the basis's relations name.
     """
 
-    origin: Origin
-    tilts: Tilts
-    tangent: linearisation.Tangent | None
+    origin: ExpansionPoint
+    perturbations: Perturbations
+    linearisation: linearisation.Linearisation | None
     full: float
     linear: rank_curves.Linear
     shares: Floats
     owner: Ints
 
 
-def gather(bases: Bases, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
+def compute(bases: Bases, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> NodeBound | None:
     """For the node whose live columns are `order`. None if no bound on its loss was found."""
     table = bases.table
     basis = ranks.basis
     plain = table.loss.quadratic and not (table.ridged or table.boxed or table.levels)
-    if plain and basis.complete and ranks.sigma >= _SOUND and table.is_small(basis.columns) and not ranks.spanned:
+    if (
+        plain
+        and basis.complete
+        and ranks.sigma >= _SOUND
+        and table.has_cached_gram(basis.columns)
+        and not ranks.spanned
+    ):
         found = _from_gram(table, basis, ranks.sigma, knapsack)
         if found:
             return found
     return from_rows(bases, order, basis, start, knapsack)
 
 
-def _from_gram(table: Table, basis: Basis, sigma: float, knapsack: Knapsack) -> Evidence | None:
+def _from_gram(table: ColumnTable, basis: Basis, sigma: float, knapsack: Knapsack) -> NodeBound | None:
     columns = basis.columns
     H = table.gram(columns)
     R = lapack.dpotrf(H)[0]
     x = fits.solve(R, table.with_response(columns))
-    anchor = duals.from_gram(table, columns, x, H, sigma)
-    tilted = perturbations.choose(table, basis, R, x, knapsack)
+    dual = duals.from_gram(table, columns, x, H, sigma)
+    perturbed = perturbations.choose(table, basis, R, x, knapsack)
     bound = duals.quadratic(
-        table, anchor, None, tilted.vectors, fits.solve(R, np.vstack([-anchor.correlations, tilted.vectors]))
+        table, dual, None, perturbed.vectors, fits.solve(R, np.vstack([-dual.correlations, perturbed.vectors]))
     )
-    if bound is None or bound.lost > _BLURRED * tilted.price:
+    if bound is None or bound.rounding_loss > _BLURRED * perturbed.multiplier:
         return None
-    return _completed(table, Origin(basis, x, columns[:0], x[:0], None), tilted, bound, knapsack)
+    return _linearised(table, ExpansionPoint(basis, x, columns[:0], x[:0], None), perturbed, bound, knapsack)
 
 
-def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, knapsack: Knapsack) -> Evidence | None:
+def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, knapsack: Knapsack) -> NodeBound | None:
     """`basis` is that of the columns in `order`, if it is complete."""
     table = bases.table
     if table.ridged or table.boxed:
         basis = Basis(order)
-    if order.size > MOST_COLUMNS or not basis.complete:
+    if order.size > MAX_COLUMNS or not basis.complete:
         return None
-    tilting = knapsack.ranks.any()
-    rough = tilting and not (table.loss.quadratic or table.boxed)
+    is_perturbing = knapsack.ranks.any()
+    rough = is_perturbing and not (table.loss.quadratic or table.boxed)
     at = fits.fit(table, basis.columns, start, _ROUGH if rough else fits.TIGHT)
-    found = _at(bases, order, basis, at, knapsack)
+    found = _bound_at(bases, order, basis, at, knapsack)
     if found is None and rough:
         at = fits.descend(table, at)
-        found = _at(bases, order, basis, at, knapsack)
-    if found is None and tilting:
-        found = _at(bases, order, basis, at, knapsack._replace(price=0.0, room=order.size))
+        found = _bound_at(bases, order, basis, at, knapsack)
+    if found is None and is_perturbing:
+        found = _bound_at(bases, order, basis, at, knapsack._replace(multiplier=0.0, capacity=order.size))
     return found
 
 
-def _counted(table: Table, at: fits.Point) -> Any:
+def _counted_rows(table: ColumnTable, at: fits.Point) -> Any:
     """The rows that are not separated, as far as a fit can tell."""
     lowest, highest = table.loss.dual_domain()
     slopes = np.where((lowest == 0) | (highest == 0), np.abs(at.u), np.inf)
@@ -119,12 +125,12 @@ def _counted(table: Table, at: fits.Point) -> Any:
     return slopes > small[np.cumsum(small) < _NEGLIGIBLE].max(initial=-1.0)
 
 
-def _held(table: Table, at: fits.Point) -> Any:
+def _held_columns(table: ColumnTable, at: fits.Point) -> Any:
     if not table.boxed:
         return np.zeros(at.x.size, bool)
     correlations = at.values @ at.u - table.ridge[at.columns] * at.x
-    clear = np.abs(correlations) > _PRESSED * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
-    return clear & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
+    is_pushed = np.abs(correlations) > _PRESSED * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
+    return is_pushed & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
 
 
 def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Any, counted: Any) -> tuple[Basis, Floats, Floats]:
@@ -138,23 +144,23 @@ def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Any, counted: Any)
     known = dict(zip(at.columns.tolist(), at.x.tolist(), strict=True))
     x = np.array([known.get(j, 0.0) for j in basis.columns.tolist()])
     if basis.complete and x.size and not np.array_equal(np.sort(basis.columns), np.sort(at.columns[~held])):
-        weights = fits.stiffness(table, at.z, at.u, at.curvature) * counted
+        weights = fits.newton_weights(table, at.z, at.u, at.curvature) * counted
         R = fits.factor(table, basis.columns, values, weights)
         z = at.x[~held] @ at.values[~held]
         for _ in range(2):
-            x += fits.solve(R, values @ (weights * table.within(z - x @ values, weights)))
+            x += fits.solve(R, values @ (weights * table.demeaned(z - x @ values, weights)))
     return basis, values, x
 
 
-def _at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knapsack) -> Evidence | None:
+def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knapsack) -> NodeBound | None:
     table = bases.table
     values = at.values
     x = at.x
-    counted = _counted(table, at)
-    held = _held(table, at)
+    counted = _counted_rows(table, at)
+    held = _held_columns(table, at)
     if not counted.any():
         return None
-    if (led := table.led_by(counted)) is not table:
+    if (led := table.with_pivots_in(counted)) is not table:
         table = led
         bases = Bases(led)
     if table.ridged or table.boxed or not counted.all():
@@ -163,26 +169,26 @@ def _at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knaps
         return None
     effects = None
     if table.levels:  # those that keep the fit's predictions in the rows that count
-        left = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
-        effects = table.levels.means(left, counted + _UNCOUNTED)[table.levels.of_row]
+        residual = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
+        effects = table.levels.means(residual, counted + _UNCOUNTED)[table.levels.of_row]
     rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted, effects)
-    damping, weights, H, tilted, steps = _damped(table, basis, x, rows, knapsack)
+    damping, weights, H, perturbed, steps = _damped(table, basis, x, rows, knapsack)
     rows = rows._replace(weights=weights)
     sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[basis.columns])
-    anchor = duals.from_rows(table, basis.columns, x, rows, H, sigma)
+    dual = duals.from_rows(table, basis.columns, x, rows, H, sigma)
     if isinstance(table, AbsorbedTable):
-        bound = duals.with_levels(table, anchor, rows, tilted.vectors, steps)
+        bound = duals.with_levels(table, dual, rows, perturbed.vectors, steps)
     else:
-        bound = duals.quadratic(table, anchor, rows, tilted.vectors, steps)
-    if bound is None or (tilted.terms.size and bound.lost > _BLURRED * tilted.price):
+        bound = duals.quadratic(table, dual, rows, perturbed.vectors, steps)
+    if bound is None or (perturbed.terms.size and bound.rounding_loss > _BLURRED * perturbed.multiplier):
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
-    return _completed(table, Origin(basis, x, rows.held, rows.held_x, marked), tilted, bound, knapsack)
+    return _linearised(table, ExpansionPoint(basis, x, rows.held, rows.held_x, marked), perturbed, bound, knapsack)
 
 
 def _damped(
-    table: Table, basis: Basis, x: Floats, rows: duals.Rows, knapsack: Knapsack
-) -> tuple[Ints, Floats, Floats, Tilts, Floats]:
+    table: ColumnTable, basis: Basis, x: Floats, rows: duals.RowState, knapsack: Knapsack
+) -> tuple[Ints, Floats, Floats, Perturbations, Floats]:
     """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the tilts and the steps."""
     columns = basis.columns
     values = rows.values
@@ -193,39 +199,41 @@ def _damped(
     damping = np.where(moving, 0, FROZEN)
     for attempt in range(_DAMPINGS + 1):
         weights = rows.weights * np.exp2(-damping / 4) * (damping < FROZEN)
-        centred = table.within(values, weights)
+        centred = table.demeaned(values, weights)
         correlations = centred @ rows.u - table.ridge[columns] * x
         H = table.gram(columns) if table.loss.quadratic else table.product(values, weights)
         H.flat[:: columns.size + 1] += table.ridge[columns]
         R = fits.factor(table, columns, values, weights, H)
         if not attempt:
-            tilted = perturbations.choose(table, basis, R, x, knapsack)
-        steps = fits.solve(R, np.vstack([-correlations, tilted.vectors]))
+            perturbed = perturbations.choose(table, basis, R, x, knapsack)
+        steps = fits.solve(R, np.vstack([-correlations, perturbed.vectors]))
         if table.loss.quadratic:
             break
         down, up = duals.ranges((steps @ centred) * weights)
-        strain = np.maximum(down / below, up / above)
-        if attempt == _DAMPINGS or not strain.max() > (_SLIGHT if tilted.terms.size else _FULL):
-            share = _FULL / max(strain.max(), _FULL)
-            tilted = tilted._replace(vectors=share * tilted.vectors)
+        usage = np.maximum(down / below, up / above)
+        if attempt == _DAMPINGS or not usage.max() > (_SLIGHT if perturbed.terms.size else _FULL):
+            share = _FULL / max(usage.max(), _FULL)
+            perturbed = perturbed._replace(vectors=share * perturbed.vectors)
             steps[1:] *= share
             break
-        more = np.ceil(4 * np.log2(np.maximum(strain / _EASED, 1.0)))
+        more = np.ceil(4 * np.log2(np.maximum(usage / _EASED, 1.0)))
         damping = np.minimum(damping + more, FROZEN).astype(np.int64)
-    return damping, weights, H, tilted, steps
+    return damping, weights, H, perturbed, steps
 
 
-def _completed(table: Table, origin: Origin, tilted: Tilts, bound: duals.Quadratic, knapsack: Knapsack) -> Evidence:
-    gains = np.zeros(knapsack.ranks.size)
+def _linearised(
+    table: ColumnTable, origin: ExpansionPoint, perturbed: Perturbations, bound: duals.Quadratic, knapsack: Knapsack
+) -> NodeBound:
+    increases = np.zeros(knapsack.ranks.size)
     shares = np.ones(knapsack.ranks.size)
-    tangent = linearisation.choose(bound, tilted.price * knapsack.ranks[tilted.terms].astype(float))
-    linear = tangent and rank_curves.linear(bound, tangent.ceiling, tangent.point)
-    if not (tangent and linear):
-        return Evidence(
-            origin, tilted, None, bound.constant, rank_curves.Linear(bound.constant, gains), shares, table.owner
+    chosen = linearisation.choose(bound, perturbed.multiplier * knapsack.ranks[perturbed.terms].astype(float))
+    linear = chosen and rank_curves.linear(bound, chosen.diagonal, chosen.point)
+    if not (chosen and linear):
+        return NodeBound(
+            origin, perturbed, None, bound.constant, rank_curves.Linear(bound.constant, increases), shares, table.owner
         )
-    gains[tilted.terms] = linear.gains
-    shares[tilted.terms] = tangent.shares
-    return Evidence(
-        origin, tilted, tangent, bound.constant, rank_curves.Linear(linear.base, gains), shares, table.owner
+    increases[perturbed.terms] = linear.increases
+    shares[perturbed.terms] = chosen.shares
+    return NodeBound(
+        origin, perturbed, chosen, bound.constant, rank_curves.Linear(linear.base, increases), shares, table.owner
     )

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.selection.terms.bounds.bases import Basis
-from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.bounds.table import ColumnTable
 
 # Least squares has no domain to stay in, so its tilts are this much longer than one term alone would need.
 _LONG = 3.0
@@ -21,15 +21,15 @@ class Knapsack(NamedTuple):
     """The free terms compete for room in a model: each weighs its rank, and pays a price for each unit."""
 
     ranks: Ints  # by term; 0 for one that gets no tilt
-    price: float  # of a unit of rank, in units of the loss
-    room: int  # the most that they may add to the rank
+    multiplier: float  # of a unit of rank, in units of the loss
+    capacity: int  # the most that they may add to the rank
 
 
-class Tilts(NamedTuple):
+class Perturbations(NamedTuple):
     terms: Ints
     vectors: Floats  # a row for each of those terms, and a column for each of the basis's
     costs: Floats  # by term: the forecast rise in the loss if it alone is left out
-    price: float
+    multiplier: float
 
 
 def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Floats]:
@@ -50,23 +50,23 @@ def removals(R: Floats, x: Floats, owners: Ints, count: int) -> tuple[Floats, Fl
     return vectors, np.maximum(vectors @ x / 2, 0.0)
 
 
-def choose(table: Table, basis: Basis, R: Floats, x: Floats, knapsack: Knapsack) -> Tilts:
+def choose(table: ColumnTable, basis: Basis, R: Floats, x: Floats, knapsack: Knapsack) -> Perturbations:
     """A curved loss tilts no further than it takes to show that a term is worth its price."""
     owners: Any = table.owner[basis.columns]
     movable = np.append(knapsack.ranks, 0)[owners] > 0
     if basis.tied:
         movable &= ~np.isin(basis.columns, basis.tied)
-    vectors, costs = removals(R, x, np.where(movable, owners, -1), table.count)
-    price = _price(knapsack, costs)
-    prices = price * knapsack.ranks
-    terms = np.flatnonzero((costs > _FAINT * prices) & (prices > 0))
-    scale = _LONG if table.loss.quadratic else np.minimum(prices[terms] / costs[terms], 1.0)[:, None]
-    return Tilts(terms, vectors[terms] * scale, costs, price)
+    vectors, costs = removals(R, x, np.where(movable, owners, -1), table.n_terms)
+    multiplier = _multiplier(knapsack, costs)
+    charges = multiplier * knapsack.ranks
+    terms = np.flatnonzero((costs > _FAINT * charges) & (charges > 0))
+    scale = _LONG if table.loss.quadratic else np.minimum(charges[terms] / costs[terms], 1.0)[:, None]
+    return Perturbations(terms, vectors[terms] * scale, costs, multiplier)
 
 
-def _price(knapsack: Knapsack, costs: Floats) -> float:
+def _multiplier(knapsack: Knapsack, costs: Floats) -> float:
     """Under a limit on the size, a unit of rank is worth what the first term that has no room would gain."""
     rates = costs / np.maximum(knapsack.ranks, 1)
     order = np.argsort(-rates)
-    crowded = order[np.cumsum(knapsack.ranks[order]) > knapsack.room]
-    return max(knapsack.price, float(rates[crowded[0]])) if crowded.size else knapsack.price
+    excluded = order[np.cumsum(knapsack.ranks[order]) > knapsack.capacity]
+    return max(knapsack.multiplier, float(rates[excluded[0]])) if excluded.size else knapsack.multiplier

@@ -16,7 +16,7 @@ from brexbench.core.terms import UNPENALISED, Terms
 from brexbench.selection.terms import absorption, fits, node_bound
 from brexbench.selection.terms.bounds.bases import Bases
 from brexbench.selection.terms.bounds.levels import Levels
-from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.bounds.table import ColumnTable
 from brexbench.selection.terms.models import Models
 from brexbench.selection.terms.perturbations import Knapsack
 
@@ -31,8 +31,8 @@ class Dependence(NamedTuple):
     rank: at least what all terms together add to the kept columns; None if the relations were not all found.
     """
 
-    relations: list[Relation]
-    clear: bool
+    dependencies: list[Relation]
+    well_conditioned: bool
     rank: int | None
 
 
@@ -52,9 +52,9 @@ def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Mappin
     finished = _finished(design)
     if key in finished:
         return finished[key].copy(design)
-    bases = Bases(Table(design, terms, np.isin(np.arange(terms.count), list(apart))))
+    bases = Bases(ColumnTable(design, terms, np.isin(np.arange(terms.count), list(apart))))
     with deadline.binding(clock), suppress(deadline.Expired):
-        bases.survey(rounding, list(apart.values()))
+        bases.analyse(rounding, list(apart.values()))
         finished[key] = bases.copy(None)
     return bases
 
@@ -72,9 +72,9 @@ def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: b
         )
         if bases := absorption.absorb_kept(whole, terms, kept):
             with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
-                bases.survey(rounding=False)
-            bases.named = whole.named
-            bases.surveyed &= whole.surveyed
+                bases.analyse(rounding=False)
+            bases.dependencies = whole.dependencies
+            bases.analysed &= whole.analysed
             return Models(bases)
     factors = absorption.factors(design, terms) if absorbs else {}
     found = Models(of(design, terms, clock.child(share * clock.remaining()), rounding, factors))
@@ -82,27 +82,27 @@ def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: b
         absorption.absorb(found, terms, factors)
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
         for absorbing in found.absorbing.values():
-            absorbing.survey(rounding=False)  # as every model must be of the same table
+            absorbing.analyse(rounding=False)  # as every model must be of the same table
     return found
 
 
 def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
     bases = of(design, terms, clock, rounding=terms.by_rank)
     rank = int(np.count_nonzero(bases.table.owner[bases.root.columns] != UNPENALISED))
-    return Dependence(bases.named, bases.clear, rank if bases.root.complete else None)
+    return Dependence(bases.dependencies, bases.well_conditioned, rank if bases.root.complete else None)
 
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
     """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
     found = models(design, design.terms, clock, 1.0, rounding=True)
-    every = np.ones(found.table.count, bool)
-    bases = found.bases_for(every)
+    all_terms = np.ones(found.table.n_terms, bool)
+    bases = found.bases_for(all_terms)
     table = bases.table
     with deadline.binding(clock), suppress(deadline.Expired):
-        basis = bases.of(table.ordered(every)) if table.levels else bases.root
+        basis = bases.of(table.ordered(all_terms)) if table.levels else bases.root
         if basis.complete and (table.levels or not table.wide.any()):
             rank = basis.columns.size + (table.levels.count if table.levels else 0)
-            return fits.fit(table, found.needed(every)), rank
+            return fits.fit(table, found.needed(all_terms)), rank
     return None
 
 
@@ -111,12 +111,12 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
 
     Only exact relations are used.
     """
-    bases = Bases(Table(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
+    bases = Bases(ColumnTable(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
     table = bases.table
-    order = table.ordered(np.full(table.count, not kept_only))
+    order = table.ordered(np.full(table.n_terms, not kept_only))
     with deadline.binding(clock), suppress(deadline.Expired):
         basis = bases.of(order) if kept_only else bases.root
-        found = node_bound.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.count, np.int64), 0.0, 0))
+        found = node_bound.from_rows(bases, order, basis, None, Knapsack(np.zeros(table.n_terms, np.int64), 0.0, 0))
         return max(found.full, 0.0) if found else 0.0
     return 0.0
 

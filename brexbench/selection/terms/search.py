@@ -14,12 +14,12 @@ from brexbench.core.errors import InputError
 from brexbench.core.numerics import deadline
 from brexbench.core.terms import Terms
 from brexbench.selection.terms import absorption, rank_analysis, stepwise
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.terms.checkpoint import Checkpoint
 from brexbench.selection.terms.models import Models
-from brexbench.selection.terms.proof_log import Log
+from brexbench.selection.terms.proof_log import ProofLog
 from brexbench.selection.terms.ranking import Ranking
-from brexbench.selection.terms.tree import Tree
+from brexbench.selection.terms.tree import BranchAndBound
 from brexbench.solvers.search import running
 from brexbench.solvers.search.goal import Goal, least_loss
 from brexbench.solvers.search.options import ExactOptions
@@ -35,10 +35,10 @@ _THOROUGH, _BEYOND = 1500, 1.5
 # The search for relations among the columns may take this share of a time limit.
 _SURVEY_SHARE = 0.5
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
-_TOO_WIDE = f"with more than {MOST_COLUMNS:,} columns, this search has no useful bound"
+_TOO_WIDE = f"with more than {MAX_COLUMNS:,} columns, this search has no useful bound"
 
 
-def _begun(
+def _initial_ranking(
     design: Design,
     terms: Terms,
     goal: Goal,
@@ -53,9 +53,9 @@ def _begun(
     """
     ranking = Ranking(rank_analysis.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
     bases = ranking.models.bases
-    if bases.table.unpenalised.size > MOST_COLUMNS:
+    if bases.table.unpenalised.size > MAX_COLUMNS:
         raise InputError.about(
-            "keep", f"a search over terms can keep at most {MOST_COLUMNS:,} columns, besides one factor"
+            "keep", f"a search over terms can keep at most {MAX_COLUMNS:,} columns, besides one factor"
         )
     try:
         with deadline.binding(clock):
@@ -65,10 +65,10 @@ def _begun(
         ranking.best = [Model(x, design.derivatives(x)[0], 0)]
         ranking.by_size[0] = ranking.best[0]
         return ranking, False
-    return ranking, bases.surveyed
+    return ranking, bases.analysed
 
 
-def _start(ranking: Ranking, start: Any) -> Any:
+def _terms_of_start(ranking: Ranking, start: Any) -> Any:
     """The terms of the user's coefficients."""
     design = ranking.models.table.design
     owner = ranking.models.table.owner
@@ -79,62 +79,62 @@ def _start(ranking: Ranking, start: Any) -> Any:
     return ranking.models.mask(owners[owners >= 0].tolist())
 
 
-def _hopeless(tree: Tree) -> str:
+def _reason_not_to_search(tree: BranchAndBound) -> str:
     """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
     table = tree.table
     goal = tree.ranking.goal
     columns = table.ordered(~table.wide).size - table.unpenalised.size
-    saturated = columns > 1.5 * table.rows and not (tree.bases.root.complete or table.ridged or table.boxed)
-    largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.to_beat()).max(initial=0))
-    most_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
-    if math.comb(table.count, min(int(most_terms), table.count // 2)) <= _MOST_MODELS:
+    saturated = columns > 1.5 * table.n_rows and not (tree.bases.root.complete or table.ridged or table.boxed)
+    largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.value_to_beat()).max(initial=0))
+    max_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
+    if math.comb(table.n_terms, min(int(max_terms), table.n_terms // 2)) <= _MOST_MODELS:
         return ""
-    return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MOST_COLUMNS else ""
+    return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MAX_COLUMNS else ""
 
 
 def _is_too_wide(models: Models) -> bool:
     """Whether all terms together have too many columns to be fitted."""
-    every = np.ones(models.table.count, bool)
-    return models.bases_for(every).table.ordered(every).size > MOST_COLUMNS
+    every = np.ones(models.table.n_terms, bool)
+    return models.bases_for(every).table.ordered(every).size > MAX_COLUMNS
 
 
-def _standing(tree: Tree) -> Standing:
+def _standing(tree: BranchAndBound) -> Standing:
     value = tree.ranking.value(tree.ranking.best[0])
-    return Standing(value, min(tree.unseen(), tree.leaves, value))
+    return Standing(value, min(tree.unexplored_bound(), tree.leaf_bound, value))
 
 
-def _descent(tree: Tree, start: Model) -> Iterator[Standing]:
+def _descent(tree: BranchAndBound, start: Model) -> Iterator[Standing]:
     return (_standing(tree) for _ in stepwise.descend(tree.ranking, start))
 
 
-def _steps(tree: Tree, options: ExactOptions) -> Steps:
+def _steps(tree: BranchAndBound, options: ExactOptions) -> Steps:
     ranking = tree.ranking
     models = tree.ranking.models
-    stepping = options.local_search
-    most_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
+    uses_heuristic = options.local_search
+    max_nodes = math.inf if options.max_nodes is None else tree.nodes + options.max_nodes
     yield _standing(tree)
     if options.start is not None:
-        yield from _descent(tree, models.fit(_start(ranking, options.start)))
-    if stepping:
+        yield from _descent(tree, models.fit(_terms_of_start(ranking, options.start)))
+    if uses_heuristic:
         for start in stepwise.wide_starts(ranking):
             yield from _descent(tree, start)
         yield from _descent(tree, ranking.by_size[0])
-    reason = _hopeless(tree)
+    reason = _reason_not_to_search(tree)
     if reason:
         return Ending("converged", reason)
-    thorough = False
-    next_guess = 1.0 if stepping else math.inf
+    tried_all_sizes = False
+    next_heuristic = 1.0 if uses_heuristic else math.inf
     while not tree.is_done():
-        if tree.nodes >= most_nodes:
+        if tree.nodes >= max_nodes:
             return Ending("iteration_limit")
         tree.step()
         yield _standing(tree)
-        if stepping and tree.nodes == _THOROUGH and not thorough:
-            thorough = True
+        if uses_heuristic and tree.nodes == _THOROUGH and not tried_all_sizes:
+            tried_all_sizes = True
             stepwise.every_size(ranking, round(_BEYOND * (ranking.best[0].size + 1)))
-        if tree.nodes >= next_guess and tree.guess is not None:
-            next_guess = _GUESSES * tree.nodes + _FIRST_GUESSES
-            yield from _descent(tree, models.fit(tree.guess))
+        if tree.nodes >= next_heuristic and tree.rounded_relaxation is not None:
+            next_heuristic = _GUESSES * tree.nodes + _FIRST_GUESSES
+            yield from _descent(tree, models.fit(tree.rounded_relaxation))
     return Ending("converged")
 
 
@@ -148,20 +148,22 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     if options.scheduler is not None:
         raise InputError.about("scheduler", "a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
-    ranking, surveyed = _begun(design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None)
+    ranking, analysed = _initial_ranking(
+        design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None
+    )
     bases = ranking.models.bases
-    bases.table.checkable = file is not None
-    tree = Tree(ranking, 1e6 * options.memory_mb)
+    bases.table.proof_rules_only = file is not None
+    tree = BranchAndBound(ranking, 1e6 * options.memory_mb)
     # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
-    checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and surveyed else None
+    checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and analysed else None
     resumed = checkpoint.load() if checkpoint else False
-    log = Log(file, bases, resumed) if file else None
+    log = ProofLog(file, bases, resumed) if file else None
     if file and absorption.factors(design, terms):
         file.hinders = True
     tree.log = log.node if log else None
     with deadline.binding(clock):
         status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)
-    proved = sum(ranking.is_met(model, tree.unseen()) for model in ranking.best)
+    proved = sum(ranking.is_met(model, tree.unexplored_bound()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
         message = message or (_TOO_WIDE if _is_too_wide(ranking.models) else ROUNDING)
     value, bound, _ = _standing(tree)
@@ -170,7 +172,9 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     def end_proof(model: Model) -> str:
         return running.warned(log.finish(model)) if log else ""
 
-    return Outcome(ranking.best, proved, bound, status, tree.nodes, message, end_proof, bases.named, _by_size(ranking))
+    return Outcome(
+        ranking.best, proved, bound, status, tree.nodes, message, end_proof, bases.dependencies, _by_size(ranking)
+    )
 
 
 def _by_size(ranking: Ranking) -> list[Model]:
@@ -179,11 +183,11 @@ def _by_size(ranking: Ranking) -> list[Model]:
 
 def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Model]:
     """A good model of each size up to `largest` that the search can reach before the clock runs out."""
-    ranking = _begun(design, terms, least_loss(largest), 1, clock)[0]
+    ranking = _initial_ranking(design, terms, least_loss(largest), 1, clock)[0]
     with deadline.binding(clock), suppress(deadline.Expired):
         stepwise.every_size(ranking, largest)
         for size, model in ranking.by_size.items():
-            simplest = ranking.models.standing_for(model)
+            simplest = ranking.models.representative(model)
             ranking.by_size[size] = simplest if simplest.size == size else model
     return _by_size(ranking)
 
@@ -195,5 +199,5 @@ def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> 
     with deadline.binding(clock), suppress(deadline.Expired):
         if models.bases.root.complete:
             owners = terms.owner[(best.x != 0) & terms.penalised]
-            best = models.standing_for(models.fit(models.mask(owners.tolist()), best.x))
-    return outcome._replace(models=[best], relations=models.bases.named)
+            best = models.representative(models.fit(models.mask(owners.tolist()), best.x))
+    return outcome._replace(models=[best], relations=models.bases.dependencies)

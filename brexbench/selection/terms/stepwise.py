@@ -9,8 +9,8 @@ from scipy.linalg import lapack
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline
 from brexbench.selection.terms import fits, perturbations
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS
-from brexbench.selection.terms.models import SAME, Models
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS
+from brexbench.selection.terms.models import LOSS_TOLERANCE, Models
 from brexbench.selection.terms.ranking import Ranking
 from brexbench.solvers.search.outcome import Model
 
@@ -22,7 +22,7 @@ _GUARDS, _NEAR_GUARD = (1e-14, 1e-12, 1e-9, 1e-6, 1.0), 300
 _TRIES = 4
 # Swaps cost a factorisation for each term that leaves, so only this many leave: toward a goal, and at every rank.
 _LEAVERS, _LEAVERS_BY_SIZE = 40, 6
-_NONE = -1
+_NO_TERM = -1
 
 
 class Move(NamedTuple):
@@ -34,11 +34,11 @@ class Move(NamedTuple):
 
 def _factored(G: Floats) -> tuple[Floats, Any]:
     """A lower triangle for a Gram matrix whose diagonal is at most 1, and which of its columns are independent."""
-    for guard in _GUARDS:
-        L, failed = lapack.dpotrf(G + guard * np.eye(len(G)), lower=True)
+    for ridge in _GUARDS:
+        L, failed = lapack.dpotrf(G + ridge * np.eye(len(G)), lower=True)
         if not failed:
             break
-    return L, L.diagonal() ** 2 > _NEAR_GUARD * guard
+    return L, L.diagonal() ** 2 > _NEAR_GUARD * ridge
 
 
 def _forward(L: Floats, right: Floats) -> Floats:
@@ -55,11 +55,11 @@ class Neighbours:
         _, u, curvature = table.design.derivatives(model.x)
         correlations = table.design.correlations(u) - table.ridge[: model.x.size] * model.x
         columns = table.ordered(self._mask, self._candidates(correlations))
-        weights = fits.stiffness(table, table.design.times(model.x), u, curvature)
+        weights = fits.newton_weights(table, table.design.times(model.x), u, curvature)
         if table.loss.quadratic and not table.levels:
             G = table.gram(columns)
         else:
-            G = table.product(table.within(table.columns(columns), weights), weights)
+            G = table.product(table.demeaned(table.columns(columns), weights), weights)
         G.flat[:: columns.size + 1] += table.ridge[columns]
         x = model.x[columns]
         correlations = correlations[columns]
@@ -80,21 +80,21 @@ class Neighbours:
         if table.narrow.size <= POOL:
             return outside
         penalised = np.sort(table.ordered(outside | self._mask)[table.unpenalised.size :])
-        widths = np.bincount(table.owner[penalised], minlength=table.count)
+        widths = np.bincount(table.owner[penalised], minlength=table.n_terms)
         scores = np.bincount(
-            table.owner[penalised], (correlations[penalised] / table.design.norms[penalised]) ** 2, table.count
+            table.owner[penalised], (correlations[penalised] / table.design.norms[penalised]) ** 2, table.n_terms
         )
         order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
-        order = order[outside[order] & (widths[order] <= MOST_COLUMNS - widths[self._mask].sum())]
-        chosen = np.zeros(table.count, bool)
+        order = order[outside[order] & (widths[order] <= MAX_COLUMNS - widths[self._mask].sum())]
+        chosen = np.zeros(table.n_terms, bool)
         chosen[order[np.cumsum(widths[order]) - widths[order] < POOL]] = True
         return chosen
 
     def _fitted(self, inside: Ints) -> tuple[Floats, Floats, float, int]:
         deadline.check()
-        L, sound = _factored(self._G[inside[:, None], inside])
+        L, independent = _factored(self._G[inside[:, None], inside])
         parts = _forward(L, self._right[inside])
-        return L, parts, float(parts @ parts) / 2, int(np.count_nonzero(sound))
+        return L, parts, float(parts @ parts) / 2, int(np.count_nonzero(independent))
 
     def _move(self, explained: float, rank: int, dropped: int, added: int) -> Move:
         loss = max(self._model.loss + self._explained - explained, 0.0)
@@ -104,41 +104,41 @@ class Neighbours:
         terms = self._model.terms
         owners = self._owners[self._inside]
         if self._rank < self._inside.size:
-            return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NONE) for g in terms]
+            return [self._move(*self._fitted(self._inside[owners != g])[2:], g, _NO_TERM) for g in terms]
         costs = perturbations.removals(
-            self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.count
+            self._fitted(self._inside)[0].T, self._x[self._inside], owners, self._table.n_terms
         )[1]
-        ranks = np.bincount(owners[owners >= 0], minlength=self._table.count)
-        return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NONE) for g in terms]
+        ranks = np.bincount(owners[owners >= 0], minlength=self._table.n_terms)
+        return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NO_TERM) for g in terms]
 
-    def additions(self, dropped: int = _NONE) -> list[Move]:
-        inside = self._inside if dropped == _NONE else self._inside[self._owners[self._inside] != dropped]
+    def additions(self, dropped: int = _NO_TERM) -> list[Move]:
+        inside = self._inside if dropped == _NO_TERM else self._inside[self._owners[self._inside] != dropped]
         outside = self._outside
         owners = self._owners[self._outside]
         L, parts, explained, rank = self._fitted(inside)
         B = _forward(L, self._G[inside[:, None], outside])
-        left, sound = _factored((self._G[outside[:, None], outside] - B.T @ B) * (owners[:, None] == owners))
-        gains = np.bincount(owners, sound * _forward(left, self._right[outside] - parts @ B) ** 2 / 2)
-        ranks = np.bincount(owners, sound).astype(int)
-        useful = np.flatnonzero(gains if self._table.ridged else ranks).tolist()
-        return [self._move(explained + gains[g], rank + int(ranks[g]), dropped, g) for g in useful]
+        left, independent = _factored((self._G[outside[:, None], outside] - B.T @ B) * (owners[:, None] == owners))
+        decreases = np.bincount(owners, independent * _forward(left, self._right[outside] - parts @ B) ** 2 / 2)
+        ranks = np.bincount(owners, independent).astype(int)
+        useful = np.flatnonzero(decreases if self._table.ridged else ranks).tolist()
+        return [self._move(explained + decreases[g], rank + int(ranks[g]), dropped, g) for g in useful]
 
-    def swaps(self, leavers: int) -> list[Move]:
-        weakest = sorted(self.drops())[:leavers]
+    def swaps(self, n_leaving: int) -> list[Move]:
+        weakest = sorted(self.drops())[:n_leaving]
         return [move for drop in weakest for move in self.additions(drop.dropped)]
 
     def after(self, move: Move) -> Any:
         mask = self._mask.copy()
-        if move.dropped != _NONE:
+        if move.dropped != _NO_TERM:
             mask[move.dropped] = False
-        if move.added != _NONE:
+        if move.added != _NO_TERM:
             mask[move.added] = True
         return mask
 
 
-def _stages(near: Neighbours) -> Iterator[list[Move]]:
-    yield near.drops() + near.additions()
-    yield near.swaps(_LEAVERS)
+def _stages(neighbours: Neighbours) -> Iterator[list[Move]]:
+    yield neighbours.drops() + neighbours.additions()
+    yield neighbours.swaps(_LEAVERS)
 
 
 def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
@@ -148,9 +148,9 @@ def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
     if model.loss == np.inf:
         return
     while model.size > goal.most:
-        near = Neighbours(models, model)
-        move = min(near.drops(), key=lambda move: (move.loss - model.loss) / max(model.size - move.size, 0.5))
-        model = models.fit(near.after(move), model.x)
+        neighbours = Neighbours(models, model)
+        move = min(neighbours.drops(), key=lambda move: (move.loss - model.loss) / max(model.size - move.size, 0.5))
+        model = models.fit(neighbours.after(move), model.x)
     ranking.offer(model)
     moved: Model | None = model
     while moved:
@@ -162,15 +162,15 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
     models = ranking.models
     goal = ranking.goal
     value = ranking.value(model)
-    near = Neighbours(models, model)
-    for moves in _stages(near):
+    neighbours = Neighbours(models, model)
+    for moves in _stages(neighbours):
         allowed = [move for move in moves if move.size <= goal.most]
         allowed.sort(key=lambda move: (goal.value(move.loss, move.size), move.size))
         for move in allowed[:_TRIES]:
-            trial = models.used(models.fit(near.after(move), model.x))
+            trial = models.used(models.fit(neighbours.after(move), model.x))
             ranking.offer(trial)
             smaller = (trial.size, len(trial.terms)) < (model.size, len(model.terms))
-            if ranking.value(trial) < value * (1 - SAME) or (smaller and ranking.value(trial) <= value):
+            if ranking.value(trial) < value * (1 - LOSS_TOLERANCE) or (smaller and ranking.value(trial) <= value):
                 return trial
     return None
 
@@ -196,11 +196,11 @@ def every_size(ranking: Ranking, largest: int) -> None:
             return
         model = min(waiting, key=lambda model: model.size)
         expanded.add(model.terms)
-        near = Neighbours(models, model)
+        neighbours = Neighbours(models, model)
         tried: set[int] = set()
-        for move in sorted(near.drops() + near.additions() + near.swaps(_LEAVERS_BY_SIZE)):
+        for move in sorted(neighbours.drops() + neighbours.additions() + neighbours.swaps(_LEAVERS_BY_SIZE)):
             known = by_size.get(move.size)
-            promising = known is None or move.loss < known.loss * (1 - SAME)
+            promising = known is None or move.loss < known.loss * (1 - LOSS_TOLERANCE)
             if promising and move.size <= min(largest, ranking.goal.most) and move.size not in tried:
                 tried.add(move.size)
-                ranking.offer(models.fit(near.after(move), model.x))
+                ranking.offer(models.fit(neighbours.after(move), model.x))

@@ -12,8 +12,8 @@ from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import deadline
 from brexbench.selection.terms import branching, node_bound
 from brexbench.selection.terms.bounds import rank_curves
-from brexbench.selection.terms.bounds.ranks import Counter, Ranks
-from brexbench.selection.terms.node_bound import Evidence
+from brexbench.selection.terms.bounds.ranks import RankCounter, Ranks
+from brexbench.selection.terms.node_bound import NodeBound
 from brexbench.selection.terms.perturbations import Knapsack
 from brexbench.selection.terms.ranking import Ranking
 from brexbench.solvers.search.outcome import Model
@@ -22,10 +22,10 @@ FREE = 0
 IN = 1
 OUT = -1
 # The bytes that an open node takes besides its arrays' entries.
-_OVERHEAD = 600
+_NODE_OVERHEAD = 600
 
 
-class Node(NamedTuple):
+class TermNode(NamedTuple):
     bound: float  # in the goal's units
     number: int
     marks: Any
@@ -33,17 +33,17 @@ class Node(NamedTuple):
     start: Floats | None
 
 
-class Fate(NamedTuple):
+class NodeOutcome(NamedTuple):
     """What became of a node. `fixed` has terms and the marks that they got, and `children` has out before in."""
 
     ranks: Ranks
-    found: Evidence | None
+    found: NodeBound | None
     fixed: list[tuple[int, int]]
     split: int | None
-    children: list[Node]
+    children: list[TermNode]
 
 
-class Tree:
+class BranchAndBound:
     """Attributes:
     heap, stack: the open nodes. The stack takes those for which the heap has no room, and is searched first.
     nodes, numbered: how many were bounded, and made.
@@ -58,41 +58,41 @@ class Tree:
         self.ranking = ranking
         self.bases = ranking.models.bases
         self.table = ranking.models.table
-        self.width = min(goal.most, self.table.design.size) + 1
-        self._counters = {bases: Counter(bases) for bases in (self.bases, *ranking.models.absorbing.values())}
-        self._capacity = memory / (_OVERHEAD + self.table.count + 8 * (self.width + self.table.design.size))
-        self.numbered = 0
-        self.heap = sorted(self._node(marks, np.zeros(self.width), None) for marks in self._roots())
-        self.stack: list[Node] = []
+        self.n_ranks = min(goal.most, self.table.design.size) + 1
+        self._counters = {bases: RankCounter(bases) for bases in (self.bases, *ranking.models.absorbing.values())}
+        self._capacity = memory / (_NODE_OVERHEAD + self.table.n_terms + 8 * (self.n_ranks + self.table.design.size))
+        self.n_created = 0
+        self.heap = sorted(self._node(marks, np.zeros(self.n_ranks), None) for marks in self._roots())
+        self.stack: list[TermNode] = []
         self.nodes = 0
-        self.closed = math.inf
-        self.leaves = math.inf
-        self.guess: Any = None
-        self.log: Callable[[int, Fate, list[bool]], None] | None = None
+        self.closed_bound = math.inf
+        self.leaf_bound = math.inf
+        self.rounded_relaxation: Any = None
+        self.log: Callable[[int, NodeOutcome, list[bool]], None] | None = None
 
     def _roots(self) -> Iterator[Any]:
         """The marks for each choice of the wide terms. Those are never free, so a node stays with one table."""
         for choice in itertools.product((OUT, IN), repeat=int(self.table.wide.sum())):
-            marks = np.zeros(self.table.count, np.int8)
+            marks = np.zeros(self.table.n_terms, np.int8)
             marks[self.table.wide] = choice
             yield marks
 
     def _values(self, curves: Floats) -> Floats:
         goal = self.ranking.goal
         with np.errstate(over="ignore"):
-            return np.maximum(curves, goal.floor) * goal.factor[: self.width] + goal.cost[: self.width]
+            return np.maximum(curves, goal.floor) * goal.factor[: self.n_ranks] + goal.cost[: self.n_ranks]
 
-    def _node(self, marks: Any, curve: Floats, start: Floats | None) -> Node:
-        self.numbered += 1
-        return Node(float(self._values(curve).min()), self.numbered - 1, marks, curve, start)
+    def _node(self, marks: Any, curve: Floats, start: Floats | None) -> TermNode:
+        self.n_created += 1
+        return TermNode(float(self._values(curve).min()), self.n_created - 1, marks, curve, start)
 
     def _cutoff(self) -> float:
-        value = self.ranking.to_beat()
+        value = self.ranking.value_to_beat()
         return self.ranking.goal.cutoff(value) if value < math.inf else value
 
-    def unseen(self) -> float:
+    def unexplored_bound(self) -> float:
         """A bound on every model that the ranking was not offered."""
-        return min([self.closed, *(node.bound for node in (*self.heap[:1], *self.stack))])
+        return min([self.closed_bound, *(node.bound for node in (*self.heap[:1], *self.stack))])
 
     def is_done(self) -> bool:
         return not self.stack and not (self.heap and self.heap[0].bound < self._cutoff())
@@ -101,100 +101,102 @@ class Tree:
         """Bound the best node, or the last one where memory is short. If the clock interrupts, it stays open."""
         deadline.check()
         node = self.stack[-1] if self.stack else self.heap[0]
-        fate = self._fate(node) if node.bound < self._cutoff() else None
+        outcome = self._process(node) if node.bound < self._cutoff() else None
         if self.stack:
             self.stack.pop()
         else:
             heapq.heappop(self.heap)
         cutoff = self._cutoff()
-        if fate and self.log:
-            self.log(node.number, fate, [child.bound < cutoff for child in fate.children])
-        for child in sorted(fate.children if fate else [node], reverse=True):
+        if outcome and self.log:
+            self.log(node.number, outcome, [child.bound < cutoff for child in outcome.children])
+        for child in sorted(outcome.children if outcome else [node], reverse=True):
             if child.bound >= cutoff:
-                self.closed = min(self.closed, child.bound)
+                self.closed_bound = min(self.closed_bound, child.bound)
             elif len(self.heap) < self._capacity:
                 heapq.heappush(self.heap, child)
             else:
                 self.stack.append(child)
 
-    def _price(self, node: Node) -> float:
+    def _multiplier(self, node: TermNode) -> float:
         """The fall in the loss that pays for a unit of rank, at the node's most promising rank."""
         goal = self.ranking.goal
         last = self.ranking.best[-1]
-        k = min(int(np.argmin(self._values(node.curve))) if node.number else last.size, self.width - 2)
+        k = min(int(np.argmin(self._values(node.curve))) if node.number else last.size, self.n_ranks - 2)
         if k < 0:
             return 0.0
         needed = (self.ranking.value(last) - goal.cost[k : k + 2]) / goal.factor[k : k + 2]
         return max(float(needed[0] - needed[1]), 0.0)
 
-    def _fate(self, node: Node) -> Fate:
+    def _process(self, node: TermNode) -> NodeOutcome:
         forced = node.marks == IN
         free = node.marks == FREE
         bases = self.ranking.models.bases_for(forced)
         ranks = self._counters[bases].of(forced, free)
-        possible = slice(min(ranks.forced, self.width), min(ranks.most + 1, self.width))
-        curve = np.full(self.width, np.inf)
+        possible = slice(min(ranks.forced, self.n_ranks), min(ranks.largest + 1, self.n_ranks))
+        curve = np.full(self.n_ranks, np.inf)
         curve[possible] = node.curve[possible]
         found = None
         if self._values(curve).min() < self._cutoff():
-            knapsack = Knapsack(ranks.added, self._price(node), self.width - 1 - ranks.forced)
-            found = node_bound.gather(bases, bases.table.ordered(forced, free), ranks, node.start, knapsack)
+            knapsack = Knapsack(ranks.added, self._multiplier(node), self.n_ranks - 1 - ranks.forced)
+            found = node_bound.compute(bases, bases.table.ordered(forced, free), ranks, node.start, knapsack)
         start = node.start
         linear = rank_curves.Linear(0.0, np.zeros(free.size))
         if found:
             curve = np.maximum(curve, found.full)
             linear = found.linear
-            start = self.table.spread(found.origin.basis.columns, found.origin.x)
-            self.guess = forced | (free & (found.shares < 0.5))
+            start = self.table.scatter(found.origin.basis.columns, found.origin.x)
+            self.rounded_relaxation = forced | (free & (found.shares < 0.5))
         counted = np.flatnonzero(ranks.added)
-        whole, *sides = rank_curves.curves(
-            linear.base, linear.gains[counted], ranks.added[counted], curve[possible].size
+        whole, *branch_curves = rank_curves.curves(
+            linear.base, linear.increases[counted], ranks.added[counted], curve[possible].size
         )
         curve[possible] = np.maximum(curve[possible], whole)
-        halves = np.tile(curve, (2, counted.size, 1))
-        halves[:, :, possible] = np.maximum(curve[possible], sides)
+        branches = np.tile(curve, (2, counted.size, 1))
+        branches[:, :, possible] = np.maximum(curve[possible], branch_curves)
         bounded = self._node(node.marks, curve, start)
-        fate = Fate(ranks, found, [], None, [bounded])
+        outcome = NodeOutcome(ranks, found, [], None, [bounded])
         if bounded.bound < self._cutoff():
             if ranks.spanned:
                 self._close_leaf(self.ranking.models.fit(forced | free, start), bounded.bound)
-                fate = fate._replace(children=[])
+                outcome = outcome._replace(children=[])
             else:
-                fate = self._divided(bounded, fate, dict(zip(counted.tolist(), halves.swapaxes(0, 1), strict=True)))
+                outcome = self._fix_and_branch(
+                    bounded, outcome, dict(zip(counted.tolist(), branches.swapaxes(0, 1), strict=True))
+                )
         self.nodes += 1
-        return fate
+        return outcome
 
-    def _divided(self, node: Node, fate: Fate, halves: dict[int, Floats]) -> Fate:
+    def _fix_and_branch(self, node: TermNode, outcome: NodeOutcome, branches: dict[int, Floats]) -> NodeOutcome:
         """Fix each term that has a hopeless half, and split on another. `halves` has curves without and with a term."""
         marks = node.marks.copy()
         curve = node.curve
         cutoff = self._cutoff()
         best = self.ranking.best[0].terms
         table = self.ranking.models.bases_for(marks == IN).table
-        scores = branching.scores(table, marks == FREE, fate.ranks.added, fate.found, best)
+        scores = branching.scores(table, marks == FREE, outcome.ranks.added, outcome.found, best)
         fixed = []
-        bounds = self._values(np.array(list(halves.values()))).min(axis=2).tolist() if halves else []
-        for (term, (without, within)), (bound_without, bound_within) in zip(halves.items(), bounds, strict=True):
-            if max(bound_without, bound_within) >= cutoff:
-                stays = bound_without >= bound_within
-                marks[term] = IN if stays else OUT
-                curve = np.maximum(curve, within if stays else without)
-                self.closed = min(self.closed, max(bound_without, bound_within))
+        bounds = self._values(np.array(list(branches.values()))).min(axis=2).tolist() if branches else []
+        for (term, (without, with_term)), (bound_without, bound_with) in zip(branches.items(), bounds, strict=True):
+            if max(bound_without, bound_with) >= cutoff:
+                is_forced_in = bound_without >= bound_with
+                marks[term] = IN if is_forced_in else OUT
+                curve = np.maximum(curve, with_term if is_forced_in else without)
+                self.closed_bound = min(self.closed_bound, max(bound_without, bound_with))
                 fixed.append((term, int(marks[term])))
         scores[marks != FREE] = -np.inf
         term = int(np.argmax(scores))
         if fixed and (scores[term] < 0 or self._values(curve).min() >= cutoff):
-            return fate._replace(fixed=fixed, children=[self._node(marks, curve, node.start)])
+            return outcome._replace(fixed=fixed, children=[self._node(marks, curve, node.start)])
         children = []
-        for mark, half in zip((OUT, IN), halves.get(term, (curve, curve)), strict=True):
+        for mark, branch in zip((OUT, IN), branches.get(term, (curve, curve)), strict=True):
             marks[term] = mark
-            children.append(self._node(marks.copy(), np.maximum(curve, half), node.start))
-        return fate._replace(fixed=fixed, split=term, children=children)
+            children.append(self._node(marks.copy(), np.maximum(curve, branch), node.start))
+        return outcome._replace(fixed=fixed, split=term, children=children)
 
     def _close_leaf(self, model: Model, bound: float) -> None:
         """A leaf's models all have one span. If its bound falls short of its fit, a better fit may have been missed."""
         self.ranking.offer(model)
         if self.ranking.is_met(model, bound):
-            self.leaves = min(self.leaves, bound)
+            self.leaf_bound = min(self.leaf_bound, bound)
         else:
-            self.closed = min(self.closed, bound)
+            self.closed_bound = min(self.closed_bound, bound)

@@ -9,8 +9,8 @@ from brexbench.core.design import Design
 from brexbench.selection.terms import node_bound
 from brexbench.selection.terms.bounds import independence, rank_curves
 from brexbench.selection.terms.bounds.bases import Bases
-from brexbench.selection.terms.bounds.ranks import Counter
-from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.bounds.ranks import RankCounter
+from brexbench.selection.terms.bounds.table import ColumnTable
 from brexbench.selection.terms.perturbations import Knapsack
 from tests.oracles import terms as oracle
 from tests.selection.terms.test_search import prepared
@@ -31,20 +31,20 @@ def test_an_inverse_curvature_that_is_said_to_be_convex_in_the_slope_is(name):
 def test_a_nodes_bound_holds_for_each_of_its_models_and_beats_the_full_fit(kind, loss):
     problem, labels = oracle.small_table(7, kind, loss, weights=True)
     design, terms = prepared(problem, labels)
-    bases = Bases(Table(design, terms))
-    bases.survey(rounding=True)
+    bases = Bases(ColumnTable(design, terms))
+    bases.analyse(rounding=True)
     free = np.ones(terms.count, bool)
-    ranks = Counter(bases).of(~free, free)
+    ranks = RankCounter(bases).of(~free, free)
     found = [
-        node_bound.gather(bases, bases.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
+        node_bound.compute(bases, bases.table.ordered(free), ranks, None, Knapsack(ranks.added, price, 99))
         for price in (0.3, 2.0, 20.0)
     ]
-    assert max(one.linear.base + one.linear.gains.sum() - one.full for one in found) > 0.3
+    assert max(one.linear.base + one.linear.increases.sum() - one.full for one in found) > 0.3
     for span in oracle.spans(problem, terms.members()):
         out = [g not in span.terms for g in range(terms.count)]
         assert span.size >= ranks.added[list(span.terms)].sum()
         for one in found:
-            assert max(one.full, one.linear.base + one.linear.gains[out].sum()) <= span.loss + 1e-9
+            assert max(one.full, one.linear.base + one.linear.increases[out].sum()) <= span.loss + 1e-9
 
 
 def test_the_curves_lie_below_every_choice_of_terms_and_are_exact_for_single_columns():
@@ -66,7 +66,7 @@ def test_the_least_singular_value_is_bounded_from_below(closeness):
     A = np.random.default_rng(0).integers(-9, 9, (40, 5)).astype(float)
     A[:, 4] = A[:, 0] + A[:, 1] + closeness * A[:, 4]
     design = Design(Problem(A, np.ones(40), lambda0=1.0))
-    table = Table(design, design.terms)
+    table = ColumnTable(design, design.terms)
     sigma = independence.least_singular(table, A.T @ A, lambda: A.T, np.ones(40), np.zeros(5))
     true = np.linalg.svd(A / np.linalg.norm(A, axis=0), compute_uv=False)[-1] * (closeness > 0)
     assert true / 300 <= sigma <= true

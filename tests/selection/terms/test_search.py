@@ -10,7 +10,7 @@ from brexbench.core.design import Design
 from brexbench.core.terms import Terms
 from brexbench.selection.terms import rank_analysis, search
 from brexbench.selection.terms.bounds.bases import Bases
-from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.bounds.table import ColumnTable
 from brexbench.selection.terms.models import Models
 from brexbench.selection.terms.ranking import Ranking
 from brexbench.solvers.exact import Options
@@ -236,7 +236,7 @@ def test_a_short_duration_between_late_times_is_their_difference():
 
 def test_a_better_fit_of_listed_terms_takes_their_place():
     design, terms = prepared(*hard())
-    models = Models(Bases(Table(design, terms)))
+    models = Models(Bases(ColumnTable(design, terms)))
     ranking = Ranking(models, goal_for("aic", design, 0), 2)
     fitted = models.fit(models.mask([0]))
     for loss in (2 * fitted.loss, fitted.loss, 3 * fitted.loss):

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 from brexbench import Problem, select
 from brexbench.core.design import Design
 from brexbench.selection.terms import absorption
-from brexbench.selection.terms.bounds.levels import Arrow, Levels, beside_levels
+from brexbench.selection.terms.bounds.levels import Arrowhead, Levels, beside_levels
 from tests.oracles import terms as oracle
 from tests.selection.terms.test_search import check_against_enumeration
 
@@ -33,7 +33,7 @@ pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.f
 )
 def test_the_best_models_are_those_of_enumeration(kind, loss, settings, monkeypatch):
     monkeypatch.setattr(absorption, "FEWEST_DUMMIES", 1)
-    monkeypatch.setattr(absorption, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(absorption, "MAX_COLUMNS", 0)
     check_against_enumeration(1, kind, loss, "aic", 4, settings)
 
 
@@ -49,7 +49,7 @@ def test_the_least_singular_value_is_bounded_from_below(closeness):
     unit = A / np.linalg.norm(A, axis=1, keepdims=True)
     least, of_values = (np.linalg.svd(part)[1][-1] for part in (unit, unit[:3]))
     totals = H.diagonal()[3:]
-    assert Arrow(H[:3, :3], H[:3, 3:], totals).least_singular(60) <= least
+    assert Arrowhead(H[:3, :3], H[:3, 3:], totals).least_singular(60) <= least
     assert least / 100 < beside_levels(of_values, (weights[:12] / totals).min()) <= least
 
 

@@ -14,10 +14,10 @@ from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import fractions
 from brexbench.core.terms import Terms
 from brexbench.selection.terms.bounds.levels import Levels
-from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.bounds.table import ColumnTable
 
 
-class AbsorbedTable(Table):
+class AbsorbedTable(ColumnTable):
     """Columns keep their numbers. One that is constant in each level is in no term's `members`.
 
     Attributes:
@@ -26,15 +26,15 @@ class AbsorbedTable(Table):
 
     levels: Levels
 
-    def __init__(self, whole: Table, terms: Terms, levels: Levels, surplus: int, priorities: Floats) -> None:
+    def __init__(self, whole: ColumnTable, terms: Terms, levels: Levels, rank_offset: int, priorities: Floats) -> None:
         """`whole` has had its survey, which may recompute columns."""
         self._whole = whole
         self._terms = terms
-        self.leaders = levels.largest_rows(priorities)
-        self._leader_of_row = self.leaders[levels.of_row]
+        self.pivot_rows = levels.largest_rows(priorities)
+        self._pivot_of_row = self.pivot_rows[levels.of_row]
         super().__init__(whole.design, terms, whole.wide[: terms.count], self._varying(levels))
         self.levels = levels
-        self.surplus = surplus
+        self.rank_offset = rank_offset
         self.constant = None
         self.means = np.zeros(self.means.size)
 
@@ -44,38 +44,38 @@ class AbsorbedTable(Table):
         varying = np.zeros(design.size, bool)
         others = np.setdiff1d(np.flatnonzero(design.usable[: design.features]), levels.dummies)
         source = design.source[:, others]
-        varying[others] = (source != source[self._leader_of_row]).sum(axis=0) > 0
+        varying[others] = (source != source[self._pivot_of_row]).sum(axis=0) > 0
         for j in self._whole.recomputed():
             varying[j] = self._exact_source(j).largest > 0
         return varying
 
     def _exact_source(self, j: int) -> fractions.Column:
         column = self._whole.exact(j)
-        at_leaders = column._replace(numerators=column.numerators[self._leader_of_row])
-        return fractions.remainder(column, [at_leaders], [Fraction(1)])
+        at_pivots = column._replace(numerators=column.numerators[self._pivot_of_row])
+        return fractions.remainder(column, [at_pivots], [Fraction(1)])
 
     def _source(self, indices: Ints) -> Floats:
         design = self.design
         values = design.source[:, np.minimum(indices, design.features - 1)].T
         values = values.toarray() if sparse.issparse(values) else values
-        values = values - values[:, self._leader_of_row]
+        values = values - values[:, self._pivot_of_row]
         for j in set(self._whole.recomputed()).intersection(indices.tolist()):
             values[indices == j] = self.exact(j).rounded()
         return values / self.scales[indices, None]
 
-    def led_by(self, rows: Any) -> Table:
-        if not (rows & ~rows[self._leader_of_row]).any():
+    def with_pivots_in(self, rows: Any) -> ColumnTable:
+        if not (rows & ~rows[self._pivot_of_row]).any():
             return self
-        return AbsorbedTable(self._whole, self._terms, self.levels, self.surplus, self.loss.weights * rows)
+        return AbsorbedTable(self._whole, self._terms, self.levels, self.rank_offset, self.loss.weights * rows)
 
-    def within(self, values: Floats, weights: Floats) -> Floats:
+    def demeaned(self, values: Floats, weights: Floats) -> Floats:
         return values - self.levels.means(values, weights)[..., self.levels.of_row]
 
     def coefficients(self, columns: Ints, x: Floats, z: Floats) -> Floats:
         design = self.design
         dummies = self.levels.dummies
-        full = self.spread(columns, x)
-        effects = z[self.leaders] - x @ self._whole.columns(columns)[:, self.leaders]
+        full = self.scatter(columns, x)
+        effects = z[self.pivot_rows] - x @ self._whole.columns(columns)[:, self.pivot_rows]
         if design.intercept:
             reference = effects[-1 if dummies.size < effects.size else 0]
             effects -= reference

@@ -16,7 +16,7 @@ from brexbench.core.numerics.fractions import Relation
 from brexbench.core.terms import UNPENALISED
 from brexbench.selection.terms.bounds import independence
 from brexbench.selection.terms.bounds.levels import Levels
-from brexbench.selection.terms.bounds.table import MOST_COLUMNS, Table
+from brexbench.selection.terms.bounds.table import MAX_COLUMNS, ColumnTable
 
 # Unit columns that come this near to a relation are suspected of an exact one, and of one up to rounding.
 _EXACT, _ROUNDED = 1e-9, 1e-7
@@ -36,10 +36,10 @@ _REMEMBERED, _SEPARATING = 20_000, 100
 _APART = 1e-11
 
 
-class Step(NamedTuple):
+class Elimination(NamedTuple):
     """A relation's column leaves. Its remainder takes its place, unless that is 0 in all the rows that count."""
 
-    relation: Relation
+    dependency: Relation
     remainder: int | None
 
 
@@ -52,7 +52,7 @@ class Basis(NamedTuple):
     """
 
     columns: Ints
-    steps: tuple[Step, ...] = ()
+    eliminations: tuple[Elimination, ...] = ()
     tied: tuple[int, ...] = ()
     complete: bool = True
 
@@ -62,7 +62,7 @@ def _factored(R: Floats) -> Floats:
     return np.triu(lapack.dgeqrf(np.vstack([R, _GUARD * np.eye(n)]), lwork=32 * n)[0][:n])
 
 
-def _suspects(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
+def _seemingly_dependent(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
     """Which unit columns seem to depend on earlier ones, and the shares of the others in each.
 
     A small difference of two large columns has a pivot of its own, and shows only in the inverse.
@@ -70,16 +70,16 @@ def _suspects(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
     n = unit.shape[1]
     dependent = np.abs(_factored(unit).diagonal()) < tolerance
     while not dependent.all():
-        sound = np.flatnonzero(~dependent)
-        R = _factored(unit[:, np.concatenate([sound, np.flatnonzero(dependent)])])
-        inverse = lapack.dtrtri(R[: sound.size, : sound.size])[0]
+        independent = np.flatnonzero(~dependent)
+        R = _factored(unit[:, np.concatenate([independent, np.flatnonzero(dependent)])])
+        inverse = lapack.dtrtri(R[: independent.size, : independent.size])[0]
         weak = np.flatnonzero(np.abs(inverse).max(axis=0) > 1 / tolerance)
         if not weak.size:
-            shares = np.zeros((n - sound.size, n))
-            shares[:, sound] = (inverse @ R[: sound.size, sound.size :]).T
-            noise = _NO_PART + _NOISE * np.linalg.norm(R[sound.size :, sound.size :], axis=0)
+            shares = np.zeros((n - independent.size, n))
+            shares[:, independent] = (inverse @ R[: independent.size, independent.size :]).T
+            noise = _NO_PART + _NOISE * np.linalg.norm(R[independent.size :, independent.size :], axis=0)
             return dependent, shares * (np.abs(shares) > noise[:, None])
-        dependent[sound[weak[0]]] = True
+        dependent[independent[weak[0]]] = True
     return dependent, np.zeros((n, n))
 
 
@@ -93,15 +93,15 @@ class Bases:
         surveyed: whether that came to its end.
     """
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: ColumnTable) -> None:
         self.table = table
-        self.named: list[Relation] = []
+        self.dependencies: list[Relation] = []
         self.root = Basis(table.unpenalised[:0], complete=False)
-        self.clear = self.surveyed = False
-        self._all_rows = np.ones(table.rows, bool)
+        self.well_conditioned = self.analysed = False
+        self._all_rows = np.ones(table.n_rows, bool)
         self._involved = np.ones(table.design.size, bool)
         self._triangle: Floats | None = None
-        self._relations: dict[tuple[int, ...], Relation] = {}
+        self._cached_dependencies: dict[tuple[int, ...], Relation] = {}
         self._remainders: dict[tuple[Any, ...], int] = {}
         self._bases: dict[bytes, Basis] = {}
         self._separating: deque[Relation] = deque(maxlen=_SEPARATING)
@@ -110,7 +110,7 @@ class Bases:
         """One that remembers what this does now, and from then on only its own."""
         other = copy.copy(self)
         other.table = self.table.copy(design)
-        other._relations = dict(self._relations)
+        other._cached_dependencies = dict(self._cached_dependencies)
         other._remainders = dict(self._remainders)
         other._bases = dict(self._bases)
         other._separating = self._separating.copy()
@@ -123,9 +123,9 @@ class Bases:
         Without a ridge or a box, a dependent column lowers no loss, so the best models have a count that is their rank.
         """
         table = self.table
-        return not (table.by_rank or self.clear) and (table.ridged or table.boxed)
+        return not (table.by_rank or self.well_conditioned) and (table.ridged or table.boxed)
 
-    def survey(self, rounding: bool, factors: Sequence[Levels] = ()) -> None:
+    def analyse(self, rounding: bool, factors: Sequence[Levels] = ()) -> None:
         """Find the relations among all columns, so that later bases need look only at the columns in them.
 
         `factors` are the wide ones. A column that is constant in their levels must stay so, or its rounding error
@@ -133,36 +133,40 @@ class Bases:
         """
         table = self.table
         order = table.ordered(~table.wide)
-        if order.size > MOST_COLUMNS:
-            self.surveyed = True
+        if order.size > MAX_COLUMNS:
+            self.analysed = True
             return
         first = [j for levels in factors if rounding for j in self._constant_in(levels, order)]
-        if not order.size or independence.exceeds(table.gram(order), table.rows, _CLEAR):
+        if not order.size or independence.exceeds(table.gram(order), table.n_rows, _CLEAR):
             self.root = Basis(order)
-            self.clear = True
+            self.well_conditioned = True
         else:
-            if table.is_small(order):
+            if table.has_cached_gram(order):
                 self._triangle = table.triangle(table.columns(table.narrow), table.loss.weights)
             given = np.concatenate([table.unpenalised, np.sort(order[table.unpenalised.size :])])
-            self._name(given[np.lexsort((~np.isin(given, first), given != table.constant))], rounding)
-            self.root = self._found(order, self._all_rows)
+            self._record_dependencies(given[np.lexsort((~np.isin(given, first), given != table.constant))], rounding)
+            self.root = self._reduce(order, self._all_rows)
         if self.root.complete:
-            related = [j for step in self.root.steps for j in (step.relation.column, *step.relation.others)]
-            self._involved = np.isin(np.arange(table.design.size), related)
-        self.surveyed = True
+            in_dependency = [
+                j
+                for elimination in self.root.eliminations
+                for j in (elimination.dependency.column, *elimination.dependency.others)
+            ]
+            self._involved = np.isin(np.arange(table.design.size), in_dependency)
+        self.analysed = True
 
     def _constant_in(self, levels: Levels, order: Ints) -> Iterator[int]:
         """Those of these columns that are constant in each level. One that is so up to rounding is recomputed."""
         table = self.table
         source = table.design.source
-        leaders = levels.largest_rows(table.loss.weights)
+        pivot_rows = levels.largest_rows(table.loss.weights)
         for j in order[order != table.constant].tolist():
             values = np.ravel(source[:, [j]].toarray() if sparse.issparse(source) else source[:, j])
-            at_leaders = values[leaders[levels.of_row]]
-            miss = np.abs(values - at_leaders).max()
-            if miss <= min(fractions.ROUNDING * np.abs(values).max(), _CHANGE * values.std()):
-                if miss and j not in table.recomputed():
-                    self._recompute_from(levels, j, values[leaders])
+            at_pivots = values[pivot_rows[levels.of_row]]
+            deviation = np.abs(values - at_pivots).max()
+            if deviation <= min(fractions.ROUNDING * np.abs(values).max(), _CHANGE * values.std()):
+                if deviation and j not in table.recomputed():
+                    self._recompute_from(levels, j, values[pivot_rows])
                 yield j
 
     def _recompute_from(self, levels: Levels, j: int, by_level: Floats) -> None:
@@ -175,11 +179,11 @@ class Bases:
             factors[:-1] = [factor - factors[-1] for factor in factors[:-1]]
         left = fractions.remainder(table.exact(j), [column], [Fraction(1)])
         table.recompute(j, column)
-        self.named.append(Relation(j, tuple(others), tuple(factors), left))
+        self.dependencies.append(Relation(j, tuple(others), tuple(factors), left))
 
     def of(self, order: Ints, rows: Any = None) -> Basis:
         """The basis of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""
-        if order.size > MOST_COLUMNS:
+        if order.size > MAX_COLUMNS:
             return Basis(order[:0], complete=False)
         if rows is not None:
             return self._on_rows(self.of(order), rows)
@@ -189,39 +193,39 @@ class Bases:
         if key not in self._bases:
             if len(self._bases) * max(part.size, 100) > 100 * _REMEMBERED:
                 self._bases.clear()
-            self._bases[key] = self._found(part, self._all_rows)
+            self._bases[key] = self._reduce(part, self._all_rows)
         basis = self._bases[key]
         if not basis.complete:
             return basis._replace(columns=order[~involved | np.isin(order, basis.columns)])
-        return basis._replace(columns=_after(order, basis.steps))
+        return basis._replace(columns=_eliminated(order, basis.eliminations))
 
     def _on_rows(self, basis: Basis, rows: Any) -> Basis:
         """The same few relations single out separated rows in node after node, so those are tried first."""
         table = self.table
         order = basis.columns
-        steps = list(basis.steps)
+        eliminations = list(basis.eliminations)
         if not basis.complete:
             return basis
-        for relation in self._separating:
+        for dependency in self._separating:
             if (
-                relation.left
-                and relation.left.vanishes(rows)
-                and {relation.column, *relation.others} <= set(order.tolist())
+                dependency.left
+                and dependency.left.vanishes(rows)
+                and {dependency.column, *dependency.others} <= set(order.tolist())
             ):
-                steps.append(Step(relation, None))
-                order = _after(order, steps[-1:])
+                eliminations.append(Elimination(dependency, None))
+                order = _eliminated(order, eliminations[-1:])
         H = table.product(table.columns(order), table.loss.weights * rows)
-        if order.size and not independence.exceeds(H, table.rows, _CLEAR):
-            basis = self._found(order, rows)
-            self._separating.extend(relation for relation, remainder in basis.steps if remainder is None)
-            steps += basis.steps
+        if order.size and not independence.exceeds(H, table.n_rows, _CLEAR):
+            basis = self._reduce(order, rows)
+            self._separating.extend(dependency for dependency, remainder in basis.eliminations if remainder is None)
+            eliminations += basis.eliminations
             order = basis.columns
-        return Basis(order, tuple(steps), _tied(table.owner, steps), basis.complete)
+        return Basis(order, tuple(eliminations), _tied_columns(table.owner, eliminations), basis.complete)
 
     def _unit(self, order: Ints, rows: Any) -> tuple[Floats, Floats]:
         """A matrix with the Gram matrix of these columns on these rows, divided by their lengths on all rows."""
         table = self.table
-        if self._triangle is not None and rows is self._all_rows and table.is_small(order):
+        if self._triangle is not None and rows is self._all_rows and table.has_cached_gram(order):
             R = self._triangle[:, table.places[order]]
             lengths = np.linalg.norm(R, axis=0)
         else:
@@ -235,7 +239,7 @@ class Bases:
     ) -> tuple[Any, Iterator[tuple[int, Ints, Floats]]]:
         """Which columns seem dependent; and each of them with the others, and their factors in the design's units."""
         R, lengths = self._unit(order, rows)
-        dependent, shares = _suspects(R, tolerance)
+        dependent, shares = _seemingly_dependent(R, tolerance)
 
         def each() -> Iterator[tuple[int, Ints, Floats]]:
             for place, share in zip(np.flatnonzero(dependent), shares, strict=True):
@@ -247,44 +251,44 @@ class Bases:
 
         return dependent, each()
 
-    def _found(self, order: Ints, rows: Any) -> Basis:
-        steps: list[Step] = []
+    def _reduce(self, order: Ints, rows: Any) -> Basis:
+        eliminations: list[Elimination] = []
         for _ in range(_PASSES):
             if not order.size:
                 break
             dependent, suggestions = self._suggested(order, rows)
             if dependent.any() and np.count_nonzero(~dependent) >= np.count_nonzero(rows):
                 return Basis(order[~dependent], complete=False)  # every response is fitted, so relations would not help
-            found = [self._step(self._relation(*suggestion, rows), rows) for suggestion in suggestions]
-            steps += found
-            order = _after(order, found)
-            if all(step.remainder is None for step in found):
+            found = [self._elimination(self._dependency(*suggestion, rows), rows) for suggestion in suggestions]
+            eliminations += found
+            order = _eliminated(order, found)
+            if all(elimination.remainder is None for elimination in found):
                 break
-        return Basis(order, tuple(steps), _tied(self.table.owner, steps))
+        return Basis(order, tuple(eliminations), _tied_columns(self.table.owner, eliminations))
 
-    def _step(self, relation: Relation, rows: Any) -> Step:
-        if relation.left is None or relation.left.vanishes(rows):
-            return Step(relation, None)
-        if relation[:3] not in self._remainders:
-            self._remainders[relation[:3]] = self.table.append(relation.left, self.table.owner[relation.column])
-        return Step(relation, self._remainders[relation[:3]])
+    def _elimination(self, dependency: Relation, rows: Any) -> Elimination:
+        if dependency.left is None or dependency.left.vanishes(rows):
+            return Elimination(dependency, None)
+        if dependency[:3] not in self._remainders:
+            self._remainders[dependency[:3]] = self.table.append(dependency.left, self.table.owner[dependency.column])
+        return Elimination(dependency, self._remainders[dependency[:3]])
 
-    def _relation(self, j: int, others: Ints, shares: Floats, rows: Any) -> Relation:
+    def _dependency(self, j: int, others: Ints, shares: Floats, rows: Any) -> Relation:
         """An exact relation on these rows if one is found, and otherwise one with a small remainder."""
         key = (j, *sorted(others.tolist()))
-        known = self._relations.get(key)
+        known = self._cached_dependencies.get(key)
         if known and (known.left is None or rows is self._all_rows or known.left.vanishes(rows)):
             return known
-        for relation in self._attempts(j, others, shares, rows):
-            if relation.left is None or relation.left.vanishes(rows):
+        for dependency in self._candidates(j, others, shares, rows):
+            if dependency.left is None or dependency.left.vanishes(rows):
                 break
-        if len(self._relations) > _REMEMBERED:
-            self._relations.clear()
-        if rows is self._all_rows or relation.left is None:
-            self._relations[key] = relation
-        return relation
+        if len(self._cached_dependencies) > _REMEMBERED:
+            self._cached_dependencies.clear()
+        if rows is self._all_rows or dependency.left is None:
+            self._cached_dependencies[key] = dependency
+        return dependency
 
-    def _attempts(self, j: int, others: Ints, shares: Floats, rows: Any) -> Iterator[Relation]:
+    def _candidates(self, j: int, others: Ints, shares: Floats, rows: Any) -> Iterator[Relation]:
         """Relations with simple factors, with those solved for exactly, and with those of least squares."""
         table = self.table
         factors = self._in_user_units(j, others, shares)
@@ -297,20 +301,20 @@ class Bases:
             noise = fractions.ROUNDING * (np.abs(factors) @ np.abs(table.means[others]) + table.exact(j).size())
             rounded = Fraction(0) if abs(simple[0]) <= noise else fractions.simplest(float(simple[0]))
             if rounded != simple[0]:
-                yield self._made(j, others, [rounded, *simple[1:]])
-        yield self._made(j, others, simple)
+                yield self._with_factors(j, others, [rounded, *simple[1:]])
+        yield self._with_factors(j, others, simple)
         values = table.columns(others)
         solved = fractions.solved(table.exact(j), [table.exact(i) for i in others.tolist()], values, rows)
         if solved:
-            yield self._made(j, others, solved)
+            yield self._with_factors(j, others, solved)
         fitted = [Fraction(factor) for factor in factors.tolist()]
-        left = self._made(j, others, fitted).left
+        left = self._with_factors(j, others, fitted).left
         if left is not None and others.size:
             lengths = np.linalg.norm(values, axis=1)
             more = np.linalg.lstsq(values[:, rows].T / lengths, left.rounded()[rows] / table.scales[j], rcond=None)[0]
             corrections = self._in_user_units(j, others, more / lengths).tolist()
             fitted = [factor + Fraction(more) for factor, more in zip(fitted, corrections, strict=True)]
-        yield self._made(j, others, fitted)
+        yield self._with_factors(j, others, fitted)
 
     def _in_user_units(self, j: int, others: Ints, shares: Floats) -> Floats:
         table = self.table
@@ -318,7 +322,7 @@ class Bases:
         factors[others == table.constant] -= factors @ table.means[others]
         return factors
 
-    def _made(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
+    def _with_factors(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
         deadline.check()
         used = [i for i, factor in enumerate(factors) if factor]
         members = tuple(others[used].tolist())
@@ -326,39 +330,39 @@ class Bases:
         left = fractions.remainder(self.table.exact(j), [self.table.exact(i) for i in members], nonzero)
         return Relation(j, members, nonzero, left if left.largest else None)
 
-    def _name(self, order: Ints, rounding: bool) -> None:
+    def _record_dependencies(self, order: Ints, rounding: bool) -> None:
         """Note each column that earlier ones give. No such column is among another's `others`."""
         table = self.table
         dependent, suggestions = self._suggested(order, self._all_rows, _ROUNDED if rounding else _EXACT)
-        wide = np.count_nonzero(~dependent) >= table.rows
+        spans_all_rows = np.count_nonzero(~dependent) >= table.n_rows
         for j, others, shares in suggestions:
-            if wide and 2 * others.size > table.rows:  # which holds of any column, and tells nothing
+            if spans_all_rows and 2 * others.size > table.n_rows:  # which holds of any column, and tells nothing
                 continue
-            relation = self._nearest(j, others, shares, rounding)
-            if relation:
-                if relation.left:
-                    table.recompute(j, fractions.remainder(table.exact(j), [relation.left], [Fraction(1)]))
-                self.named.append(relation)
+            dependency = self._exact_or_rounded(j, others, shares, rounding)
+            if dependency:
+                if dependency.left:
+                    table.recompute(j, fractions.remainder(table.exact(j), [dependency.left], [Fraction(1)]))
+                self.dependencies.append(dependency)
 
-    def _nearest(self, j: int, others: Ints, shares: Floats, rounding: bool) -> Relation | None:
+    def _exact_or_rounded(self, j: int, others: Ints, shares: Floats, rounding: bool) -> Relation | None:
         """An exact relation, or else one up to rounding. With simple factors, that is what the user meant."""
         near = None
-        for relation in self._attempts(j, others, shares, self._all_rows):
-            if relation.left is None:
-                return relation
-            if rounding and near is None and self._is_rounding(relation, relation.left):
-                near = relation
-                if fractions.are_simple(relation.factors):
+        for dependency in self._candidates(j, others, shares, self._all_rows):
+            if dependency.left is None:
+                return dependency
+            if rounding and near is None and self._is_rounding(dependency, dependency.left):
+                near = dependency
+                if fractions.are_simple(dependency.factors):
                     break
         return near
 
-    def _is_rounding(self, relation: Relation, left: fractions.Column) -> bool:
+    def _is_rounding(self, dependency: Relation, left: fractions.Column) -> bool:
         table = self.table
-        j = relation.column
-        others = [table.exact(i) for i in relation.others]
-        shares = [abs(factor) for factor in relation.factors]
+        j = dependency.column
+        others = [table.exact(i) for i in dependency.others]
+        shares = [abs(factor) for factor in dependency.factors]
         if max(shares, default=0) > 1 and not independence.exceeds(
-            table.gram(np.array(relation.others)), table.rows, _APART
+            table.gram(np.array(dependency.others)), table.n_rows, _APART
         ):
             shares = [min(share, Fraction(1)) for share in shares]  # large factors that cancel would excuse any miss
         if not fractions.is_rounding(left, table.exact(j), others, shares):
@@ -367,19 +371,19 @@ class Bases:
         return bool(change <= _CHANGE**2 * (table.loss.weights @ table.columns(np.array([j]))[0] ** 2))
 
 
-def _after(order: Ints, steps: tuple[Step, ...] | list[Step]) -> Ints:
-    if not steps:
+def _eliminated(order: Ints, eliminations: tuple[Elimination, ...] | list[Elimination]) -> Ints:
+    if not eliminations:
         return order
     columns = order.tolist()
-    for relation, remainder in steps:
-        place = columns.index(relation.column)
+    for dependency, remainder in eliminations:
+        place = columns.index(dependency.column)
         columns[place : place + 1] = [] if remainder is None else [remainder]
     return np.array(columns, np.int64)
 
 
-def _tied(owner: Ints, steps: list[Step]) -> tuple[int, ...]:
+def _tied_columns(owner: Ints, eliminations: list[Elimination]) -> tuple[int, ...]:
     tied: set[int] = set()
-    for (column, others, _, _), remainder in steps:
+    for (column, others, _, _), remainder in eliminations:
         if column in tied:
             tied.update(others if remainder is None else (*others, remainder))
         else:

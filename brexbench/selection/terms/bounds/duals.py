@@ -13,14 +13,14 @@ from brexbench.core import losses
 from brexbench.core.accurate import gamma
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.selection.terms.bounds.absorbed import AbsorbedTable
-from brexbench.selection.terms.bounds.levels import Arrow, Stack, beside_levels
-from brexbench.selection.terms.bounds.table import Table
+from brexbench.selection.terms.bounds.levels import Arrowhead, WithIndicators, beside_levels
+from brexbench.selection.terms.bounds.table import ColumnTable
 
 # Each side of a row's range is at least this share of the other, so that rounding does not decide its curvature.
-_EVEN = 0.05
+_MIN_SIDE_SHARE = 0.05
 
 
-class Anchor(NamedTuple):
+class DualPoint(NamedTuple):
     """Any point x on a basis's columns, with a dual point u, and weights W ≥ 0 by which the rows share a step.
 
     Attributes:
@@ -34,12 +34,12 @@ class Anchor(NamedTuple):
     x: Floats
     value: float
     correlations: Floats
-    doubt: Floats
-    H: Floats | Arrow
+    error_bound: Floats
+    H: Floats | Arrowhead
     sigma: float
 
 
-class Rows(NamedTuple):
+class RowState(NamedTuple):
     """An anchor's rows, which least squares can do without.
 
     Attributes:
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
 
     values: Any
     z: Floats
-    slip: float
+    z_error_norm: float
     u: Floats
     curvature: Floats
     weights: Floats
@@ -68,24 +68,24 @@ class Quadratic(NamedTuple):
     constant: float
     linear: Floats
     Q: Floats
-    lost: float  # what was taken off the constant for rounding
+    rounding_loss: float  # what was taken off the constant for rounding
 
 
-def from_gram(table: Table, columns: Ints, x: Floats, H: Floats, sigma: float) -> Anchor:
+def from_gram(table: ColumnTable, columns: Ints, x: Floats, H: Floats, sigma: float) -> DualPoint:
     """For least squares, with u the residual at x. No pass over the rows is needed, but the sums cancel."""
-    gram = table.bordered()
+    gram = table.bordered_gram()
     products = table.with_response(columns)
     lengths = np.sqrt(H.diagonal())
     correlations = products - H @ x
     size = math.sqrt(gram[-1, -1]) + lengths @ np.abs(x)
-    error = gamma(table.rows + 2 * x.size) * size
+    error = gamma(table.n_rows + 2 * x.size) * size
     value = (gram[-1, -1] - x @ (products + correlations)) / 2 - error * size
-    return Anchor(columns, x, value, correlations, error * lengths, H, sigma)
+    return DualPoint(columns, x, value, correlations, error * lengths, H, sigma)
 
 
 def rows_at(
-    table: Table, values: Floats, x: Floats, held: Ints, held_x: Floats, counted: Floats, effects: Floats | None
-) -> Rows:
+    table: ColumnTable, values: Floats, x: Floats, held: Ints, held_x: Floats, counted: Floats, effects: Floats | None
+) -> RowState:
     """The rows at x, where those not `counted` are left out. W is the curvature, and the caller may lower it.
 
     `effects` has, for each row, the coefficient of its absorbed level.
@@ -98,88 +98,100 @@ def rows_at(
     if effects is not None:
         z += effects
         size += math.sqrt(loss.weights @ effects**2)
-    u, curvature, terms = np.empty((3, table.rows))
+    u, curvature, terms = np.empty((3, table.n_rows))
     losses.evaluate(loss.rows, z, u, curvature)
     inside = loss.into_domain(u) * counted
     moving = (inside == u) & (counted > 0) & ((z >= 0) | (not loss.nonnegative))
     error = losses.conjugate_terms(loss.rows, inside, terms)
-    slip = gamma(x.size + held.size + (effects is not None)) * float(size)
-    return Rows(values, z, slip, inside, curvature, curvature * moving, terms, error, held, held_x)
+    z_error_norm = gamma(x.size + held.size + (effects is not None)) * float(size)
+    return RowState(values, z, z_error_norm, inside, curvature, curvature * moving, terms, error, held, held_x)
 
 
-def from_rows(table: Table, columns: Ints, x: Floats, rows: Rows, H: Floats, sigma: float) -> Anchor:
+def from_rows(table: ColumnTable, columns: Ints, x: Floats, rows: RowState, H: Floats, sigma: float) -> DualPoint:
     ridge = table.ridge[columns]
     products = rows.u * rows.z
     penalty = (ridge @ x**2 + table.ridge[rows.held] @ rows.held_x**2) / 2
     value = math.fsum((rows.terms - products).tolist()) + penalty - rows.error
     value -= gamma(0) * (np.abs(rows.terms).sum() + np.abs(products).sum()) + gamma(table.design.size) * penalty
-    doubt = gamma(table.rows) * (np.abs(rows.values) @ np.abs(rows.u) + ridge * np.abs(x))
-    return Anchor(columns, x, float(value), rows.values @ rows.u - ridge * x, doubt, H, sigma)
+    error_bound = gamma(table.n_rows) * (np.abs(rows.values) @ np.abs(rows.u) + ridge * np.abs(x))
+    return DualPoint(columns, x, float(value), rows.values @ rows.u - ridge * x, error_bound, H, sigma)
 
 
-def with_levels(table: AbsorbedTable, anchor: Anchor, rows: Rows, tilts: Floats, steps: Floats) -> Quadratic | None:
+def with_levels(
+    table: AbsorbedTable, dual: DualPoint, rows: RowState, perturbations: Floats, steps: Floats
+) -> Quadratic | None:
     """`quadratic` on the basis and the indicators, which are never tilted. Steps keep each level's Σu at 0.
 
     A level whose rows have no weight and no u is 0 in every u(s), and needs no column.
     """
-    assert isinstance(anchor.H, np.ndarray)
+    assert isinstance(dual.H, np.ndarray)
     levels = table.levels
     totals = levels.sums(rows.weights)
-    live = totals > 0
-    if rows.u[~live[levels.of_row]].any():
+    is_weighted = totals > 0
+    if rows.u[~is_weighted[levels.of_row]].any():
         return None
-    H = Arrow(anchor.H, levels.sums(rows.values * rows.weights)[:, live], totals[live])
-    sums = levels.sums(rows.u)[live]
-    doubt = gamma(table.rows) * levels.sums(np.abs(rows.u))[live]
+    H = Arrowhead(dual.H, levels.sums(rows.values * rows.weights)[:, is_weighted], totals[is_weighted])
+    sums = levels.sums(rows.u)[is_weighted]
+    error_bound = gamma(table.n_rows) * levels.sums(np.abs(rows.u))[is_weighted]
     level_steps = -(steps @ H.B)
     level_steps[0] -= sums
-    leading = float((rows.weights[table.leaders][live] / H.D).min(initial=1.0))
-    anchor = anchor._replace(
-        x=np.pad(anchor.x, (0, sums.size)),  # only its products with the tilts are used
-        correlations=np.append(anchor.correlations, sums),
-        doubt=np.append(anchor.doubt, doubt),
+    pivot_share = float((rows.weights[table.pivot_rows][is_weighted] / H.D).min(initial=1.0))
+    dual = dual._replace(
+        x=np.pad(dual.x, (0, sums.size)),  # only its products with the tilts are used
+        correlations=np.append(dual.correlations, sums),
+        error_bound=np.append(dual.error_bound, error_bound),
         H=H,
-        sigma=H.least_singular(table.rows) or beside_levels(anchor.sigma, leading),
+        sigma=H.least_singular(table.n_rows) or beside_levels(dual.sigma, pivot_share),
     )
-    rows = rows._replace(values=Stack(rows.values, levels, live))
-    tilts = np.pad(tilts, ((0, 0), (0, sums.size)))
-    return quadratic(table, anchor, rows, tilts, np.hstack([steps, level_steps / H.D]))
+    rows = rows._replace(values=WithIndicators(rows.values, levels, is_weighted))
+    perturbations = np.pad(perturbations, ((0, 0), (0, sums.size)))
+    return quadratic(table, dual, rows, perturbations, np.hstack([steps, level_steps / H.D]))
 
 
-def _lengths(table: Table, values: Floats) -> Floats:
+def _lengths(table: ColumnTable, values: Floats) -> Floats:
     return np.sqrt(np.einsum("jm,jm,m->j", values, values, table.loss.weights))
 
 
-def quadratic(table: Table, anchor: Anchor, rows: Rows | None, tilts: Floats, steps: Floats) -> Quadratic | None:
+def quadratic(
+    table: ColumnTable, dual: DualPoint, rows: RowState | None, perturbations: Floats, steps: Floats
+) -> Quadratic | None:
     """The bound from any `tilts` t and `steps` p, or None if they prove nothing.
 
     Row g of `tilts` must be 0 on every column that a model without term g can use. The first step should have
     Hp = −correlations, and the one for each term Hp = t. The exact steps that do so are within `drift` of these.
     """
-    if not anchor.sigma > 0:
+    if not dual.sigma > 0:
         return None
-    lengths = np.sqrt(anchor.H.diagonal())
-    accuracy = gamma(table.rows + 2 * lengths.size)
-    pushes = steps @ anchor.H
-    span = float((np.abs(steps) @ lengths).sum())
-    misses = (pushes - np.vstack([-anchor.correlations, tilts])) / lengths
-    missed = np.sqrt(np.einsum("gj,gj->g", misses, misses)).sum() + np.linalg.norm(anchor.doubt / lengths)
-    drift = 2 * (missed + accuracy * span * math.sqrt(lengths.size)) / anchor.sigma
+    lengths = np.sqrt(dual.H.diagonal())
+    accuracy = gamma(table.n_rows + 2 * lengths.size)
+    achieved = steps @ dual.H
+    step_length = float((np.abs(steps) @ lengths).sum())
+    residuals = (achieved - np.vstack([-dual.correlations, perturbations])) / lengths
+    residual_norm = np.sqrt(np.einsum("gj,gj->g", residuals, residuals)).sum() + np.linalg.norm(
+        dual.error_bound / lengths
+    )
+    step_error = 2 * (residual_norm + accuracy * step_length * math.sqrt(lengths.size)) / dual.sigma
     if rows is None:
-        Q = pushes @ steps.T
+        Q = achieved @ steps.T
         Q = (Q + Q.T) / 2
-        lost = 2 * accuracy * span**2
-        reach = np.sqrt(np.abs(Q.diagonal()) + lost).sum()
+        rounding_loss = 2 * accuracy * step_length**2
+        total_length = np.sqrt(np.abs(Q.diagonal()) + rounding_loss).sum()
     else:
-        found = _on_rows(table, anchor, rows, steps, drift)
+        found = _on_rows(table, dual, rows, steps, step_error)
         if found is None:
             return None
-        Q, drift, lost = found
-        reach = np.sqrt(Q.diagonal()).sum()
-    lost += drift * (reach + drift) + accuracy * (reach**2 + (np.abs(tilts) @ np.abs(anchor.x)).sum())
-    constant = anchor.value - Q[0, 0] / 2 - lost
+        Q, step_error, rounding_loss = found
+        total_length = np.sqrt(Q.diagonal()).sum()
+    rounding_loss += step_error * (total_length + step_error) + accuracy * (
+        total_length**2 + (np.abs(perturbations) @ np.abs(dual.x)).sum()
+    )
+    constant = dual.value - Q[0, 0] / 2 - rounding_loss
     constant -= gamma(0) * abs(constant)
-    return Quadratic(float(constant), tilts @ anchor.x - Q[0, 1:], Q[1:, 1:], lost) if math.isfinite(constant) else None
+    return (
+        Quadratic(float(constant), perturbations @ dual.x - Q[0, 1:], Q[1:, 1:], rounding_loss)
+        if math.isfinite(constant)
+        else None
+    )
 
 
 def ranges(moves: Floats) -> tuple[Floats, Floats]:
@@ -189,7 +201,7 @@ def ranges(moves: Floats) -> tuple[Floats, Floats]:
 
 
 def _on_rows(
-    table: Table, anchor: Anchor, rows: Rows, steps: Floats, drift: float
+    table: ColumnTable, dual: DualPoint, rows: RowState, steps: Floats, step_error: float
 ) -> tuple[Floats, float, float] | None:
     """Q; the drift in its metric; and what else the bound loses. None if the dual point can leave the domain."""
     loss = table.loss
@@ -198,39 +210,45 @@ def _on_rows(
     if not loss.convex_inverse_curvature:
         return None
     moves = (steps @ rows.values) * W
-    blur = drift * np.sqrt(W)
-    down, up = (side * (1 + gamma(len(moves))) + blur for side in ranges(moves))
+    row_error = step_error * np.sqrt(W)
+    down, up = (side * (1 + gamma(len(moves))) + row_error for side in ranges(moves))
     lowest, highest = loss.dual_domain()
     if not ((down <= u - lowest).all() and (up <= highest - u).all()):
         return None
     widest = np.maximum(down, up)
-    lost = rows.slip * math.sqrt((np.abs(u) + widest) ** 2 @ (1 / loss.weights))
+    rounding_loss = rows.z_error_norm * math.sqrt((np.abs(u) + widest) ** 2 @ (1 / loss.weights))
     if loss.quadratic:
-        compliance = 1 / loss.weights
+        inverse_curvature = 1 / loss.weights
     else:
-        compliance = np.zeros(u.size)
-        least = np.maximum(_EVEN * widest, gamma(0) * np.abs(u)) * (W > 0)
+        inverse_curvature = np.zeros(u.size)
+        least = np.maximum(_MIN_SIDE_SHARE * widest, gamma(0) * np.abs(u)) * (W > 0)
         terms = np.empty(u.size)
         for side, sign in ((down, -1.0), (up, 1.0)):
             end = np.clip(u + sign * (np.maximum(side, least) + gamma(0) * np.abs(u) * (W > 0)), lowest, highest)
-            lost += rows.error + losses.conjugate_terms(loss.rows, end, terms)
+            rounding_loss += rows.error + losses.conjugate_terms(loss.rows, end, terms)
             move = end - u
             gap = rows.terms + rows.z * move - terms
-            lost += gamma(0) * (np.abs(rows.terms) + np.abs(rows.z * move) + np.abs(terms)).sum()
-            compliance = np.maximum(compliance, np.divide(2 * gap, move**2, out=np.zeros(u.size), where=move != 0))
+            rounding_loss += gamma(0) * (np.abs(rows.terms) + np.abs(rows.z * move) + np.abs(terms)).sum()
+            inverse_curvature = np.maximum(
+                inverse_curvature, np.divide(2 * gap, move**2, out=np.zeros(u.size), where=move != 0)
+            )
         # The computed u is the exact derivative at a z that is off by this much.
         z_error = np.divide(np.abs(u), rows.curvature, out=np.zeros(u.size), where=W > 0)
         z_error += 1 + np.abs(rows.z) + np.abs(loss.offset) + loss.background
-        lost += 8 * gamma(0) * (z_error @ widest)
-    scaled = moves * np.sqrt(compliance)
-    on_basis = steps[:, : anchor.columns.size]  # levels have no ridge
-    Q = scaled @ scaled.T + (on_basis * table.ridge[anchor.columns]) @ on_basis.T
+        rounding_loss += 8 * gamma(0) * (z_error @ widest)
+    scaled = moves * np.sqrt(inverse_curvature)
+    on_basis = steps[:, : dual.columns.size]  # levels have no ridge
+    Q = scaled @ scaled.T + (on_basis * table.ridge[dual.columns]) @ on_basis.T
     if rows.held.size:
-        lost += _held(table, rows, moves, drift)
-    return (Q, drift * math.sqrt(max((compliance * W).max(), 1.0)), lost) if math.isfinite(lost) else None
+        rounding_loss += _held_decrease(table, rows, moves, step_error)
+    return (
+        (Q, step_error * math.sqrt(max((inverse_curvature * W).max(), 1.0)), rounding_loss)
+        if math.isfinite(rounding_loss)
+        else None
+    )
 
 
-def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:
+def _held_decrease(table: ColumnTable, rows: RowState, moves: Floats, step_error: float) -> float:
     """The most that the held columns can gain by moving within their boxes."""
     values = table.columns(rows.held)
     x = rows.held_x
@@ -238,11 +256,11 @@ def _held(table: Table, rows: Rows, moves: Floats, drift: float) -> float:
     correlations = values @ rows.u - ridge
     down, up = ranges(moves @ values.T)
     size = np.abs(values) @ (np.abs(rows.u) + np.abs(moves).sum(axis=0)) + np.abs(ridge)
-    doubt = gamma(table.rows + len(moves)) * size + drift * np.sqrt(values**2 @ rows.weights)
-    gains = np.zeros(x.size)
-    for slope, room in (
+    error_bound = gamma(table.n_rows + len(moves)) * size + step_error * np.sqrt(values**2 @ rows.weights)
+    increases = np.zeros(x.size)
+    for slope, slack in (
         (correlations + up, table.upper[rows.held] - x),
         (down - correlations, x - table.lower[rows.held]),
     ):
-        gains = np.maximum(gains, (slope + doubt) * np.where(slope + doubt > 0, room, 0.0))
-    return float(gains.sum()) * (1 + gamma(x.size))
+        increases = np.maximum(increases, (slope + error_bound) * np.where(slope + error_bound > 0, slack, 0.0))
+    return float(increases.sum()) * (1 + gamma(x.size))

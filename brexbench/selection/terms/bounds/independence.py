@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 
 from brexbench.core.accurate import gamma
 from brexbench.core.kernels.jit import Floats
-from brexbench.selection.terms.bounds.table import Table, stacked
+from brexbench.selection.terms.bounds.table import ColumnTable, stacked
 
 # The bound only scales rounding errors, so it need not be sharp. These squares are tried in turn.
 _SQUARES = (1e-5, 1e-8)
@@ -28,7 +28,9 @@ def exceeds(H: Floats, rows: int, square: float) -> bool:
     return not failed and bool(np.isfinite(factor.diagonal()).all())
 
 
-def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weights: Floats, ridge: Floats) -> float:
+def least_singular(
+    table: ColumnTable, H: Floats, values: Callable[[], Floats], weights: Floats, ridge: Floats
+) -> float:
     """The bound for the columns `values()`, with H = Σ weights·a·aᵀ + diag(ridge); 0 if none can be proved.
 
     Where H is too near to singular, take X ≈ R⁻¹. Then AX is nearly orthonormal, and σ(A) ≥ σ(AX)/‖X‖.
@@ -37,11 +39,11 @@ def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weight
     if not n:
         return 1.0
     for square in _SQUARES:
-        if exceeds(H, table.rows, square):
+        if exceeds(H, table.n_rows, square):
             return math.sqrt(square)
-    if table.checkable:
-        shown = exceeds(H, table.rows, _LAST_SQUARE)
-        table.hindered |= not shown
+    if table.proof_rules_only:
+        shown = exceeds(H, table.n_rows, _LAST_SQUARE)
+        table.proof_is_incomplete |= not shown
         return math.sqrt(_LAST_SQUARE) if shown else 0.0
     lengths = np.sqrt(H.diagonal())
     if not lengths.all():
@@ -55,7 +57,7 @@ def least_singular(table: Table, H: Floats, values: Callable[[], Floats], weight
     for rows in table.slices(n):
         part = X.T @ (unit[:, rows] * np.sqrt(weights[rows]))
         whitened += part @ part.T
-    if not (whitened.diagonal().min() > 0.75 and exceeds(whitened, table.rows + n, 0.5)):
+    if not (whitened.diagonal().min() > 0.75 and exceeds(whitened, table.n_rows + n, 0.5)):
         return 0.0
     # σ of the computed AX is above 0.6, and that product errs by γ·√n·‖X‖.
     return max(0.5 / float(np.linalg.norm(X)) - gamma(n) * math.sqrt(n), 0.0)

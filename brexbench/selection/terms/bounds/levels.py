@@ -15,7 +15,7 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 
 # The least squared singular values that are tried. Rounding errors grow with the levels, so the first is a large one.
-_SQUARES = (1e-2, 1e-5, 1e-8)
+_TRIAL_SQUARES = (1e-2, 1e-5, 1e-8)
 
 
 class Levels:
@@ -65,7 +65,7 @@ def _nonzeros(A: Any, j: int) -> tuple[Ints, Floats]:
     return A.indices[stored][nonzero], A.data[stored][nonzero]
 
 
-class Stack:
+class WithIndicators:
     """The rows of `values`, and below them the indicators of the levels in the mask `live`."""
 
     __array_ufunc__ = None  # so that NumPy leaves `array @ self` to this class
@@ -82,7 +82,7 @@ class Stack:
         return steps[:, :n] @ self._values + by_level[:, self._levels.of_row]
 
 
-class Arrow:
+class Arrowhead:
     """The Gram matrix [[C, B], [Bᵀ, diag(D)]] of a `Stack`, with D > 0."""
 
     __array_ufunc__ = None
@@ -111,7 +111,7 @@ class Arrow:
         scaled = self.B / np.sqrt(self.D)
         explained = scaled @ scaled.T
         margin = 5 * n * gamma(rows + 2 * n)
-        for square in _SQUARES:
+        for square in _TRIAL_SQUARES:
             complement = self.C - explained / (1 - square) - np.diag((square + margin) * self.C.diagonal())
             factor, failed = lapack.dpotrf(complement)
             if not failed and np.isfinite(factor.diagonal()).all():
@@ -119,11 +119,11 @@ class Arrow:
         return 0.0
 
 
-def beside_levels(sigma: float, leading: float) -> float:
+def beside_levels(sigma: float, pivot_share: float) -> float:
     """A weaker bound for a `Stack`, from the σ of its values alone. They must be 0 in a row of each level.
 
     That row has at least the share `leading` of its level's weight D. With t the values' part of a combination, q the
     level's and S = Σ W·(t + q)², it gives D·q² ≤ S/leading. So Σ W·t² + D·q² ≤ 2S + 3D·q² ≤ 5S/leading.
     Taking 6 for 5 pays for rounding.
     """
-    return min(sigma, 1.0) * math.sqrt(leading / 6)
+    return min(sigma, 1.0) * math.sqrt(pivot_share / 6)

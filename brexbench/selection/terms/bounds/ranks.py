@@ -10,7 +10,7 @@ from brexbench.selection.terms.bounds import independence
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 
 # The σ of all columns also holds for any of them, and serves if it is this large.
-_SERVES = 1e-3
+_MIN_REUSED_SIGMA = 1e-3
 
 
 class Ranks(NamedTuple):
@@ -25,11 +25,11 @@ class Ranks(NamedTuple):
     sigma: float
     forced: int
     added: Ints
-    most: int
+    largest: int
     spanned: bool
 
 
-class Counter:
+class RankCounter:
     def __init__(self, bases: Bases) -> None:
         self._bases = bases
         self._table = bases.table
@@ -43,7 +43,7 @@ class Counter:
         order = table.ordered(forced, free)
         if bases.counts_columns:
             owners = table.owner[order[table.unpenalised.size :]]
-            added = np.bincount(owners, minlength=table.count) * free
+            added = np.bincount(owners, minlength=table.n_terms) * free
             return Ranks(Basis(order), 0.0, owners.size - int(added.sum()), added, owners.size, not added.any())
         basis = bases.of(order)
         sigma = self._sigma(basis) if basis.complete or basis.columns.size else 0.0
@@ -54,19 +54,22 @@ class Counter:
         if not sigma > 0:
             basis = Basis(order[:0], complete=False)
         unpenalised = table.unpenalised.size - sum(
-            table.owner[relation.column] == UNPENALISED and remainder is None for relation, remainder in basis.steps
+            table.owner[dependency.column] == UNPENALISED and remainder is None
+            for dependency, remainder in basis.eliminations
         )
         owners = table.owner[basis.columns]
-        added = np.bincount(owners[owners != UNPENALISED], minlength=table.count) * free
+        added = np.bincount(owners[owners != UNPENALISED], minlength=table.n_terms) * free
         least = int(basis.columns.size - added.sum() - unpenalised)
-        most = int(np.count_nonzero(owners != UNPENALISED)) if basis.complete else order.size - table.unpenalised.size
-        most = min(most, table.rows - int(np.count_nonzero(owners == UNPENALISED)))
+        largest = (
+            int(np.count_nonzero(owners != UNPENALISED)) if basis.complete else order.size - table.unpenalised.size
+        )
+        largest = min(largest, table.n_rows - int(np.count_nonzero(owners == UNPENALISED)))
         if table.levels:  # kept columns count here, as the surplus has their rank taken off
-            least = table.surplus + int(basis.columns.size - added.sum())
+            least = table.rank_offset + int(basis.columns.size - added.sum())
             spanning = basis.columns if basis.complete else order
-            most = table.surplus + min(spanning.size, table.rows - table.levels.count)
+            largest = table.rank_offset + min(spanning.size, table.n_rows - table.levels.count)
         spanned = not free.any() or (counts_all and not added.any())
-        return Ranks(basis, sigma, max(least, 0), added * (least >= 0), most, spanned)
+        return Ranks(basis, sigma, max(least, 0), added * (least >= 0), largest, spanned)
 
     def _sigma(self, basis: Basis) -> float:
         table = self._table
@@ -75,7 +78,7 @@ class Counter:
             return 0.0
         if self._root_sigma is None:
             self._root_sigma = self._proved(self._bases.root.columns)
-        if self._root_sigma > _SERVES and table.is_small(columns) and self._in_root[columns].all():
+        if self._root_sigma > _MIN_REUSED_SIGMA and table.has_cached_gram(columns) and self._in_root[columns].all():
             return self._root_sigma
         return self._proved(columns)
 
