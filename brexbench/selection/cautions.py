@@ -1,6 +1,10 @@
-"""One line each on how far a search's result can be trusted. Each function gives "" where there is nothing to say."""
+"""Notes that tell the user how far the result of a search can be trusted.
+
+Each function returns one line, or "" if there is nothing to say.
+"""
 
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +20,31 @@ from brexbench.selection.terms import absorption, rank_analysis
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 
 INTERRUPTED = "Ctrl-C ended the search early"
-# Seconds for looking at the columns once a search has left a gap, and how many of them a note names.
-_SURVEY_SECONDS, _NAMED = 0.2, 8
-# A product of this many multiplications takes a hundredth of a second.
-_QUICK_WORK = 1e8
 
-TermNamer = Callable[[Iterable[int]], list[object]]  # the terms that some columns of the design belong to
+TermNamer = Callable[[Iterable[int]], list[object]]  # It names the terms that some columns belong to.
+
+
+class CautionSettings(NamedTuple):
+    """Limits on the work and the length of a note."""
+
+    # The time for the rank analysis that looks for the cause of an optimality gap. It serves only a note.
+    analysis_seconds: float = 0.2
+    # A note names at most this many columns.
+    max_named: int = 8
+    # A matrix product of this many multiplications takes a hundredth of a second, so it is allowed past the time limit.
+    quick_work: float = 1e8
+
+
+SETTINGS = CautionSettings()
 
 
 def has_time(design: Design, clock: Clock) -> bool:
-    """For a look at all columns that serves only a note. Past the time limit, a large table gets none."""
-    return not clock.expired() or design.rows * design.size**2 <= _QUICK_WORK
+    """Return whether there is time to examine all columns for a note. Past the limit, only a small table is."""
+    return not clock.expired() or design.rows * design.size**2 <= SETTINGS.quick_work
 
 
 def weights_as_counts(problem: Problem, weights_are: str) -> str:
+    """Point out fractional weights that were taken as counts of rows."""
     weights = problem.weights
     if weights is None or weights_are != "counts" or (weights == np.floor(weights)).all():
         return ""
@@ -42,7 +57,7 @@ def weights_as_counts(problem: Problem, weights_are: str) -> str:
 
 
 def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
-    """AIC and BIC are limits for many rows. They fail once a model can use up more than half of the rows."""
+    """Warn that AIC and BIC, which are asymptotic, fail once a model can have more columns than half of the rows."""
     loss = design.loss
     if criterion.name not in ("aic", "bic") or problem.lambda2 or not (loss.quadratic or loss.takes_labels):
         return ""
@@ -58,6 +73,7 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
 
 
 def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
+    """Warn of overdispersed counts, unless the criterion corrects for them."""
     if dispersion is None or not dispersion.is_high or criterion.dispersion is not None:
         return ""
     return Message(
@@ -69,7 +85,7 @@ def overdispersed(criterion: Criterion, dispersion: Dispersion | None) -> str:
 
 
 def untried(terms: Terms, design: Design, names: TermNamer, has_gap: bool) -> str:
-    """On the terms that are too wide for any model to hold; or, if a gap is left, for one model to hold together."""
+    """Name the terms that have too many columns to be fitted at all or, if there is a gap, to be fitted together."""
     widths = np.bincount(terms.owner[terms.penalised & design.usable], minlength=terms.count)
     kept = np.count_nonzero(~terms.penalised & design.usable)
     if levels := absorption.kept_factor(design, terms):
@@ -92,29 +108,32 @@ def untried(terms: Terms, design: Design, names: TermNamer, has_gap: bool) -> st
 
 
 def cause_of_gap(terms: Terms, design: Design, names: TermNamer, with_proof: bool) -> str:
-    """What in the table may have kept a search from closing its gap."""
-    clock = Clock(_SURVEY_SECONDS)
+    """Name the dependent or nearly dependent columns that may have kept a search from closing its optimality gap."""
+    clock = Clock(SETTINGS.analysis_seconds)
     near = names(rank_analysis.nearly_dependent(design, terms, clock))
     if len(near) > 1:
-        listed = ", ".join(map(repr, near[:_NAMED])) + ", …" * (len(near) > _NAMED)
+        listed = ", ".join(map(repr, near[: SETTINGS.max_named]))
+        if len(near) > SETTINGS.max_named:
+            listed += ", …"
         advice = f"leaving out one of them, such as {near[-1]!r}, may give a proof"
         return f"{listed} are nearly dependent, which weakens the bounds; {advice}"
     if with_proof and rank_analysis.dependence(design, terms, clock).dependencies:
         return (
             "a proof file has weaker rules for dependent columns than the search alone; without it, or with a column "
-            "of each relation left out, the gap may close"
+            "of each linear dependency left out, the gap may close"
         )
     return ""
 
 
 def near_noise_level(fits_exactly: bool, proved: bool) -> str:
+    """Explain that no score is proved, because this model or a larger one may fit to within rounding error."""
     if not fits_exactly:
         return (
-            "a larger model may fit to within rounding error, so losses were compared with a floor, and no bound on "
-            "the true score follows from that"
+            "a larger model may fit to within rounding error, so losses below the noise level were treated as "
+            "equal, and no bound on the true score follows from that"
         )
     claim = "no smaller model does, which is proved" if proved else "it is the smallest found that does"
     return (
-        f"the model fits exactly, up to rounding error, and {claim}; its score is that of a floor on the loss, so it "
+        f"the model fits exactly, up to rounding error, and {claim}; its score is that of the noise level, so it "
         "is no bound on the true scores"
     )

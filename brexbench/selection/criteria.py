@@ -1,4 +1,8 @@
-"""The information criteria, as scores and as goals for a search. docs/guides/selection.md states each formula."""
+"""The information criteria, both as scores and as objectives for a branch-and-bound search.
+
+docs/guides/selection.md states each formula, and docs/theory/criteria.md derives the objective. EBIC is the extended
+BIC of Chen and Chen (2008), and AICc is the corrected AIC of Hurvich and Tsai (1989).
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,20 +19,25 @@ from brexbench.solvers.search.goal import Goal
 
 QUASI = ("qbic", "qaic")
 NAMES = ("bic", "aic", "aicc", "ebic", *QUASI)
-# A goal's factor stops growing at e to this power, so that no product overflows. That can only lower a bound.
+# The objective's factor stops growing at e to this power, so that no product overflows. That can only lower a bound.
 _LARGEST_LOG = 300.0
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """The score M·ln(2·max(loss, floor)/M) + cost(k) for least squares, and 2·loss/dispersion + cost(k) otherwise.
+    """An information criterion, which scores a model by its loss and its size k.
+
+    The score is M·ln(2·max(loss, noise_level)/M) + cost(k) for least squares, and 2·loss/dispersion + cost(k)
+    otherwise.
 
     Attributes:
-        rows: M.
-        choices: P, the number of columns that are not kept.
-        fixed: the parameters of every model: the intercept, the kept columns and, for least squares, the variance.
-        most: the largest k.
-        dispersion: None stands for 1, in all but qaic and qbic.
+        n_rows: M, the number of rows or the sum of their weights.
+        n_candidates: P, the number of columns that are not kept.
+        n_fixed: the number of parameters in every model: the intercept, the kept columns and, for least squares, the
+            variance.
+        max_support: the largest size k that is compared.
+        noise_level: the loss at or below which a fit counts as exact.
+        dispersion: the divisor of QAIC and QBIC. It is None, which stands for 1, for the other criteria.
     """
 
     name: str
@@ -42,6 +51,7 @@ class Criterion:
 
     @cached_property
     def costs(self) -> Floats:
+        """cost(k) for each size k from 0 to `max_support`."""
         k = np.arange(self.max_support + 1.0)
         if self.name in ("aic", "qaic"):
             return 2 * k
@@ -55,20 +65,26 @@ class Criterion:
 
     @cached_property
     def _rising_costs(self) -> Floats:
-        """The least cost from each size up. A search needs costs that never fall, and those of ebic do at the end."""
+        """For each size, the least cost of that size or a larger one.
+
+        A search needs costs that never fall, and those of EBIC fall at the largest sizes.
+        """
         return np.minimum.accumulate(self.costs[::-1])[::-1]
 
     def underrates(self, size: int) -> bool:
-        """Whether `goal` charges less for this size than the criterion does."""
+        """Return whether `goal` charges less for this size than the criterion does."""
         return bool(self._rising_costs[size] < self.costs[size]) or self.overflows(size)
 
     def overflows(self, size: int) -> bool:
-        """Whether the goal's factor is cut off at this size, as it is when the weights add up to nearly nothing."""
+        """Return whether the objective's factor is capped at this size, as when the weights add up to nearly 0."""
         return self.least_squares and bool(self._rising_costs[size] / self.n_rows > _LARGEST_LOG)
 
     @cached_property
     def goal(self) -> Goal:
-        """What a search minimises, to an absolute GAP/2 of the score. `from_goal` of it is never above the score."""
+        """The objective that a search minimises, with a tolerance that amounts to GAP/2 in the score.
+
+        `from_goal` of a model's objective value is never above the model's score.
+        """
         costs = self._rising_costs
         if self.least_squares:
             factor = np.exp(np.minimum(costs / self.n_rows, _LARGEST_LOG))
@@ -77,7 +93,7 @@ class Criterion:
         return Goal(np.ones(costs.size), dispersion * costs / 2, relative=0.0, absolute=dispersion * GAP / 4)
 
     def from_goal(self, value: float) -> float:
-        """The score for a value of `goal`, or for a bound on it."""
+        """Convert a value of `goal`, or a bound on it, to a score."""
         if not self.least_squares:
             return 2 * value / (self.dispersion or 1.0)
         return self.n_rows * math.log(2 * value / self.n_rows) if value > 0 else -math.inf
@@ -86,11 +102,12 @@ class Criterion:
         return self.from_goal(max(loss, self.noise_level)) + float(self.costs[size])
 
     def is_near_noise_level(self, value: float) -> bool:
-        """Whether a model whose loss is below the floor could have this value of `goal`, or a higher one."""
+        """Return whether a model with a loss below the noise level could have this objective value or a higher one."""
         return self.least_squares and value <= self.noise_level * self.goal.factor[-1]
 
 
 def _kept_parameters(design: Design, by_rank: bool) -> int:
+    """Count the intercept and the kept columns, or take their rank if `by_rank` is true."""
     if not by_rank or not design.always.size:
         return int(np.count_nonzero(~design.penalised))
     return int(np.linalg.matrix_rank(design.columns(design.always) / design.norms[design.always, None]))
@@ -99,7 +116,10 @@ def _kept_parameters(design: Design, by_rank: bool) -> int:
 def criterion(
     name: str, design: Design, n_rows: float, noise_level: float, by_rank: bool, dispersion: float | None
 ) -> Criterion:
-    """With `by_rank`, kept columns count as their rank."""
+    """Build the named criterion for a design, or raise an InputError if it does not apply.
+
+    With `by_rank`, AICc counts the kept columns by their rank.
+    """
     meaning = (
         "M is the number of rows, or the sum of their weights, each of which counts as that many copies of its row"
     )
@@ -109,10 +129,12 @@ def criterion(
         )
     if name in ("bic", "ebic", "qbic") and n_rows <= 1:
         raise InputError.about(
-            "criterion", f"{name} prices a column at ln M, so M must be above 1, not {n_rows:g}; {meaning}"
+            "criterion", f"{name} charges ln M for a column, so M must be above 1, not {n_rows:g}; {meaning}"
         )
     least_squares = design.loss.quadratic
-    n_fixed = _kept_parameters(design, by_rank and name == "aicc") + least_squares
+    n_fixed = _kept_parameters(design, by_rank and name == "aicc")
+    if least_squares:
+        n_fixed += 1  # the variance
     max_support = design.most
     if name == "aicc":
         max_support = min(max_support, math.ceil(n_rows - n_fixed - 1) - 1)

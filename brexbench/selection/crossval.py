@@ -1,4 +1,7 @@
-"""The size that predicts best, by cross-validation. Each fold chooses its own columns, so none sees its test rows."""
+"""Choose the model size that predicts best, by K-fold cross-validation.
+
+Each fold selects its own columns from its training rows, so no choice of columns has seen the rows that test it.
+"""
 
 import math
 from collections.abc import Iterator
@@ -19,24 +22,35 @@ from brexbench.selection.search_result import Estimate, SearchResult
 from brexbench.selection.size_proofs import SizeProver
 
 NAMES = ("cv", "cv1se")
-# Sizes up to this are tried first. The range doubles for as long as the best size lies in its last third.
-_FIRST_RANGE, _LAST_PART = 32, 2 / 3
-# Scores within this share of each other differ by rounding error, and the smaller model wins.
-_TIE = 1e-9
-# NumPy deals fewer copies than this exactly. Among more, folds of equal size on average are as good.
-_MOST_COPIES = 10**9
 _NO_FOLD = "no fold was finished, so this is the model with no chosen column"
 
 
+class CrossValidationSettings(NamedTuple):
+    """Tuning settings of cross-validation."""
+
+    # The sizes up to this are tried first, since every further size costs a search in each fold.
+    first_range: int = 32
+    # The range of sizes doubles for as long as the best size is above this share of it.
+    extend_above: float = 2 / 3
+    # Scores within this share of each other differ only by rounding error, and the smaller model wins.
+    tie: float = 1e-9
+    # NumPy can divide fewer copies of rows than this into folds of exactly equal size. With more, folds that are equal
+    # on average are as good.
+    max_exact_copies: int = 10**9
+
+
+SETTINGS = CrossValidationSettings()
+
+
 class Fold(NamedTuple):
-    """The rows that are held out, and how much of the weight of each."""
+    """The rows that one fold holds out, and the weight that it holds out of each."""
 
     rows: Ints
     weights: Floats
 
 
 def _require_enough(problem: Problem, counts: Ints, folds: int) -> None:
-    """`counts` has the copies of each row that can go to different folds."""
+    """Refuse data that are too few for the folds. `counts` is the number of copies of each row."""
     if folds > counts.sum():
         raise InputError.about("folds", f"should be at most the number of rows, {counts.sum()}, not {folds}")
     needs_both_labels = problem.intercept and losses.named(problem.loss).takes_labels
@@ -45,7 +59,7 @@ def _require_enough(problem: Problem, counts: Ints, folds: int) -> None:
 
 
 def split(problem: Problem, folds: int, seed: int) -> Ints:
-    """Each row's fold, or −1 for a row of weight 0. The labels of a logistic problem are spread evenly."""
+    """Return each row's fold, or −1 for a row of weight 0. The folds of a classification problem are stratified."""
     counts = (data_term(problem).weights > 0).astype(np.int64)
     _require_enough(problem, counts, folds)
     rows = np.random.default_rng(seed).permutation(np.flatnonzero(counts))
@@ -60,11 +74,14 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
 
 
 def _dealt(counts: Ints, folds: int, turn: int, rng: np.random.Generator) -> Iterator[Ints]:
-    """For each fold, its copies of each row: as if all copies were shuffled, and dealt from the fold `turn` on."""
+    """Yield for each fold its number of copies of each row.
+
+    The result is as if all copies were shuffled and dealt like cards, beginning with the fold `turn`.
+    """
     total = int(counts.sum())
     left = counts.copy()
     for index in range(folds):
-        if total < _MOST_COPIES:
+        if total < SETTINGS.max_exact_copies:
             taken = rng.multivariate_hypergeometric(left, total // folds + ((index - turn) % folds < total % folds))
         else:
             taken = rng.binomial(left, 1 / (folds - index))
@@ -73,7 +90,10 @@ def _dealt(counts: Ints, folds: int, turn: int, rng: np.random.Generator) -> Ite
 
 
 def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list[Fold]:
-    """A row that stands for many is spread over the folds. Held out whole, it would leave a hole in the data."""
+    """Spread the copies of each row over the folds, where weights are whole counts.
+
+    Holding out all copies of a row at once would leave a hole in the training data.
+    """
     _require_enough(problem, counts, folds)
     loss = losses.named(problem.loss)
     positive = (problem.y > 0) & (loss.takes_labels or bool(loss.needs_both_sides))
@@ -87,6 +107,7 @@ def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list
 
 
 def held_out(problem: Problem, weights_are: str, folds: int, seed: int) -> list[Fold]:
+    """Draw the folds, and return what each holds out."""
     weights = data_term(problem).weights
     if weights_are == "counts" and (weights == np.floor(weights)).all() and 1 < weights.max() <= weights.sum() < 2**53:
         return _split_copies(problem, weights.astype(np.int64), folds, seed)
@@ -99,7 +120,7 @@ def _dense(block: Any) -> Floats:
 
 
 def _factors(problem: Problem, terms: Grouping | None) -> list[tuple[Ints, Ints]]:
-    """The terms that are the dummies of a factor: their columns, and each row's level."""
+    """Find the terms that are the dummies of a factor. Return for each its columns, and the level of every row."""
     if terms is None:
         return []
     found = []
@@ -112,6 +133,8 @@ def _factors(problem: Problem, terms: Grouping | None) -> list[tuple[Ints, Ints]
 
 
 class _Folds:
+    """The folds of one problem, which fit models on their training rows and score them on their test rows."""
+
     def __init__(
         self, problem: Problem, tests: list[Fold], terms: Grouping | None, prover: SizeProver, clock: Clock
     ) -> None:
@@ -124,7 +147,11 @@ class _Folds:
         self.widest = 1 if terms is None else int(np.bincount(terms.number).max())
 
     def _test_rows(self, test: Ints, weights: Floats) -> Any:
-        """A level that the training rows lack gets their average effect, which favours no level for its name."""
+        """Return the test rows of A.
+
+        A level that the training rows lack gets the average effect of the other levels, so that the result does not
+        depend on which level is the reference.
+        """
         A = self.problem.A[test]
         for columns, level in self.factors:
             shares = np.bincount(level, weights, columns.size + 1) / weights.sum()
@@ -135,7 +162,7 @@ class _Folds:
         return A
 
     def _deviances(self, test: Fold, largest: int) -> Floats:
-        """The deviance of the rows `test`, for the best model of each size on the other rows."""
+        """Return, for each size, the deviance on the test rows of the best model on the training rows."""
         weights = self.weights.copy()
         weights[test.rows] -= test.weights
         design = with_noise_level(design_of(changed(self.problem, weights=weights, max_nonzeros=largest, lambda0=0.0)))
@@ -147,18 +174,22 @@ class _Folds:
         return np.array([2 * loss.value(A @ x + intercept) for x, intercept in models])
 
     def _combined(self, deviances: Floats, noise: float) -> Estimate:
-        """From a row of deviances for each of the first folds."""
+        """Combine the deviances, which have a row for each finished fold, into a mean and a standard error."""
         weights = np.array([test.weights.sum() for test in self.tests[: len(deviances)]])
         score = deviances.sum(axis=0) / weights.sum()
         variance = weights / weights.sum() @ (deviances / weights[:, None] - score) ** 2
         error = np.sqrt(variance / (weights.size - 1)) if weights.size > 1 else np.full(score.size, math.nan)
-        return Estimate(score, error, weights.size, int(np.argmax(score <= score.min() * (1 + _TIE) + noise)))
+        return Estimate(score, error, weights.size, int(np.argmax(score <= score.min() * (1 + SETTINGS.tie) + noise)))
 
     def estimate(self, design: Design) -> Estimate | None:
-        """Cut short, this uses the last range that all folds finished, or else those folds that are finished."""
+        """Cross-validate a range of sizes, and widen it while the best size is near its end.
+
+        If time runs out, the result is that of the last range that all folds finished, or else of the finished folds of
+        the first range. It is None if no fold was finished.
+        """
         max_support = min(design.most, design.choices)
         noise = 2 * design.noise / self.weights.sum()
-        largest = min(_FIRST_RANGE + self.widest - 1, max_support)
+        largest = min(SETTINGS.first_range + self.widest - 1, max_support)
         found = None
         while True:
             is_first_range = found is None
@@ -173,12 +204,14 @@ class _Folds:
                     self.clock.report(found.score[found.size])
             if found is None or largest == max_support:
                 return found
-            if found.size <= _LAST_PART * largest and found.size + self.widest <= largest:  # any term had room
+            # Every term could have entered.
+            if found.size <= SETTINGS.extend_above * largest and found.size + self.widest <= largest:
                 return found
             largest = min(2 * largest, max_support)
 
 
 def _within_one_error(estimate: Estimate) -> int:
+    """Return the smallest size whose score is within one standard error of the best."""
     allowed = estimate.score[estimate.size] + np.nan_to_num(estimate.error[estimate.size])
     return int(np.argmax(estimate.score <= allowed))
 
@@ -192,9 +225,12 @@ def choose(
     prover: SizeProver,
     clock: Clock,
 ) -> SearchResult:
-    """All rows are searched first, so that there is a model for whatever size the folds have chosen in time."""
+    """Choose a size by cross-validation, and return the best model of that size on all rows.
+
+    All rows are searched first, so that there is a model for whichever size the folds have chosen when time runs out.
+    """
     clock.report(math.inf)  # the callback needs a point before it can stop the search
-    table = prover.tree.by_size(design.with_most(min(design.most, _FIRST_RANGE)), clock)
+    table = prover.tree.by_size(design.with_most(min(design.most, SETTINGS.first_range)), clock)
     folds = _Folds(problem, tests, terms, prover, clock)
     estimate = folds.estimate(design)
     if estimate is None:

@@ -1,4 +1,7 @@
-"""How much more the response varies than its likelihood allows: Pearson's χ² for each degree of freedom."""
+"""Estimate the dispersion, which is how much more the response varies than its likelihood allows.
+
+The estimate is Pearson's χ² statistic of the fit of all columns, divided by its degrees of freedom.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,25 +15,36 @@ from brexbench.core.messages import argument
 from brexbench.selection.terms import rank_analysis
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 
-# Other machines agree on this many digits, so that they can go on from a checkpoint.
-_DIGITS = 10
-# Below this, the full fit is exact or separates the rows, and nothing can be divided by it.
-_LEAST = 1e-6
-# It is high above this, if that is also so many of its own standard errors above 1.
-_HIGH, _ERRORS = 1.5, 3.0
+
+class DispersionSettings(NamedTuple):
+    """Thresholds for the estimate of the dispersion."""
+
+    # The estimate is rounded to this many digits, on which other machines agree, so that they can resume a checkpoint.
+    digits: int = 10
+    # Below this, the fit is exact or separates the rows, and the deviance cannot be divided by the estimate.
+    smallest: float = 1e-6
+    # The user is warned of a dispersion above this.
+    high: float = 1.5
+    # To be warned of, it must also be this many standard errors above 1.
+    standard_errors: float = 3.0
+
+
+SETTINGS = DispersionSettings()
 
 
 class Dispersion(NamedTuple):
+    """An estimate of the dispersion, with its degrees of freedom."""
+
     value: float
-    degrees: float  # of freedom
+    degrees: float
 
     @property
     def is_high(self) -> bool:
-        return self.value > max(_HIGH, 1 + _ERRORS * math.sqrt(2 / self.degrees))
+        return self.value > max(SETTINGS.high, 1 + SETTINGS.standard_errors * math.sqrt(2 / self.degrees))
 
 
 def of_full_fit(design: Design, n_rows: float, clock: Clock) -> Dispersion | None:
-    """None if all columns together cannot be fitted in time, or leave no degree of freedom."""
+    """Estimate the dispersion. Return None if all columns cannot be fitted in time, or leave no degree of freedom."""
     found = rank_analysis.full_fit(design, clock) if design.size < n_rows else None
     if found is None or found[1] >= n_rows:
         return None
@@ -39,11 +53,11 @@ def of_full_fit(design: Design, n_rows: float, clock: Clock) -> Dispersion | Non
     mean = loss.mean(fit.z + loss.offset, loss.background)
     variance = mean * (1 - mean) if loss.takes_labels else mean
     squares = np.divide((loss.y - mean) ** 2, variance, out=np.zeros(mean.size), where=variance > 0)
-    return Dispersion(float(f"{loss.weights @ squares / (n_rows - rank):.{_DIGITS}e}"), n_rows - rank)
+    return Dispersion(float(f"{loss.weights @ squares / (n_rows - rank):.{SETTINGS.digits}e}"), n_rows - rank)
 
 
 def required(name: str, design: Design, n_rows: float, clock: Clock) -> Dispersion:
-    """For a criterion that divides the deviance by it."""
+    """Estimate the dispersion for QAIC or QBIC, or raise an InputError that says why that is not possible."""
     if design.loss.quadratic or not design.loss.likelihood:
         raise InputError.about(
             "criterion",
@@ -59,6 +73,6 @@ def required(name: str, design: Design, n_rows: float, clock: Clock) -> Dispersi
         raise InputError.about(
             "criterion", f'{needs}, which needs more rows than columns, and at most {MAX_COLUMNS:,} of those; use "cv"'
         )
-    if not _LEAST < found.value < math.inf:
+    if not SETTINGS.smallest < found.value < math.inf:
         raise InputError.about("criterion", f'{needs}, which leaves no residuals to speak of; use "{name[1:]}"')
     return found

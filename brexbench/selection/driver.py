@@ -1,4 +1,4 @@
-"""The search behind `select`, from a checked problem to its Selection."""
+"""Run the search behind `select`, from a checked `Problem` to its `Selection`."""
 
 import copy
 from contextlib import ExitStack
@@ -26,16 +26,24 @@ from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.running import warned
 
 CRITERIA = (*criteria.NAMES, *crossval.NAMES)
-# Seconds for the dispersion where it is only reported.
-_DISPERSION_SECONDS = 0.5
-# A matrix is worth storing as a sparse one up to this share of nonzeros.
-_SPARSE = 0.1
 
-_warned = partial(warned, stacklevel=4)  # the caller of select
+_warned = partial(warned, stacklevel=4)  # The warning points at the caller of `select`.
+
+
+class DriverSettings(NamedTuple):
+    """Tuning settings for the work around the search."""
+
+    # The time for estimating the dispersion when it is only reported, and the criterion does not need it.
+    dispersion_seconds: float = 0.5
+    # A wide matrix is stored in sparse form if at most this share of its entries is nonzero.
+    max_sparse_density: float = 0.1
+
+
+SETTINGS = DriverSettings()
 
 
 class Request(NamedTuple):
-    """The arguments of `select` that are no part of the problem."""
+    """The arguments of `select` that are not part of the `Problem`."""
 
     criterion: str
     weights_are: str
@@ -48,7 +56,7 @@ class Request(NamedTuple):
 
 
 def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
-    """With groups or whole factors a size is a rank, and otherwise a count."""
+    """Return the problem's terms. With groups or whole factors a model's size is its rank, and otherwise a count."""
     if groups is not None:
         if data_term(problem).nonnegative and len(groups.names) < groups.number.size:
             raise InputError.about(
@@ -63,7 +71,7 @@ def _terms(problem: Problem, groups: grouping.Grouping | None) -> Terms:
 
 
 def _compact(problem: Problem, terms: Terms) -> Problem:
-    """The dummies of a wide factor are stored sparse, as each dense copy of them can take gigabytes."""
+    """Store the matrix in sparse form if it has a wide factor, as each dense copy of it can take gigabytes."""
     A = problem.A
     if (terms.single and terms.widest_kept.size < 2) or sparse.issparse(A) or A.shape[1] <= MAX_COLUMNS:
         return problem
@@ -71,16 +79,17 @@ def _compact(problem: Problem, terms: Terms) -> Problem:
     for column in A.T:  # SciPy's own conversion is several times slower on columns that are stored whole
         rows.append(np.flatnonzero(column != 0).astype(np.int32))
     starts = np.cumsum([0, *map(len, rows)])
-    if starts[-1] > _SPARSE * A.size:
+    if starts[-1] > SETTINGS.max_sparse_density * A.size:
         return problem
     values = np.concatenate([column[nonzero] for column, nonzero in zip(A.T, rows, strict=True)])
     return changed(problem, A=sparse.csc_array((values, np.concatenate(rows), starts), A.shape))
 
 
 def _distinct_rows(design: Design) -> int:
-    """The number of different rows of [A y], or a number above `design.size` if there are more.
+    """Count the different rows of [A y]. If there are more than columns, return any number above that.
 
-    Copies count once, as a row with a weight does. Rows are told apart by a random combination of their entries.
+    Copies of a row count once, as a row with a weight does. Rows are told apart by a random combination of their
+    entries.
     """
     count = np.unique(design.loss.y).size
     if count > design.size:
@@ -90,7 +99,10 @@ def _distinct_rows(design: Design) -> int:
 
 
 def _size_limited_design(problem: Problem) -> tuple[Design, str]:
-    """The design, with a limit on the size if the user has given none and the columns could fit any response."""
+    """Return the design and a note for the user.
+
+    If the columns could fit any response exactly and the user has set no limit on the size, the design gets one.
+    """
     design = noise_level.with_noise_level(design_of(problem))
     if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return design, ""
@@ -107,7 +119,7 @@ def _size_limited_design(problem: Problem) -> tuple[Design, str]:
 
 
 def _with_terms(design: Design, terms: Terms) -> Design:
-    """A copy that knows its factors, so that the fit of all columns can absorb a wide one."""
+    """Return a copy of the design that knows its terms, so that the fit of all columns can absorb a wide factor."""
     other = copy.copy(design)
     other.terms = terms
     return other
@@ -116,48 +128,62 @@ def _with_terms(design: Design, terms: Terms) -> Design:
 def _criterion(
     design: Design, terms: Terms, rows: float, full_dispersion: dispersion.Dispersion | None, request: Request
 ) -> criteria.Criterion:
+    """Build the information criterion, and refuse weights that are too small for models to be ranked by it."""
     level = noise_level.for_checkpoint(design, request.options.checkpoint)
     divisor = None if full_dispersion is None else full_dispersion.value
     criterion = criteria.criterion(request.criterion, design, rows, level, terms.by_rank, divisor)
     if criterion.overflows(min(request.best - 1, criterion.max_support)):
         raise InputError.about(
             "weights",
-            f"they add up to {rows:.3g} rows, at which a column costs more than any fit can gain, and "
+            f"they add up to {rows:.3g} rows, at which a column costs more than it can improve any fit, and "
             "runners-up cannot be ranked; if they are not counts of rows, give ",
             argument("weights_are", "precisions"),
         )
     return criterion
 
 
+def _reported_dispersion(
+    design: Design, n_rows: float, known: dispersion.Dispersion | None, tracker: ScoreTracker | None, clock: Clock
+) -> tuple[dispersion.Dispersion | None, str]:
+    """Return the dispersion of a model of counts, and a note if it is too high for the criterion."""
+    if known is None and design.loss.takes_counts and cautions.has_time(design, clock):
+        known = dispersion.of_full_fit(design, n_rows, Clock(SETTINGS.dispersion_seconds))
+    return known, cautions.overdispersed(tracker.criterion, known) if tracker else ""
+
+
 def search(problem: Problem, features: Features, request: Request, remarks: list[str]) -> Selection:
-    """`remarks` are the notes on the input."""
+    """Find the best model by the requested criterion. `remarks` are the notes on the input, which the result shows."""
     name = request.criterion
     options = request.options
     remarks = list(remarks)
     weights = data_term(problem).weights
-    rows = float(weights.sum() if request.weights_are == "counts" else np.count_nonzero(weights))
+    n_rows = float(weights.sum() if request.weights_are == "counts" else np.count_nonzero(weights))
     terms = _terms(problem, features.terms)
-    if not options.checkpoint:  # which tells a sparse problem from a dense one
+    if not options.checkpoint:  # A checkpoint's hash differs between the sparse and the dense form of a matrix.
         problem = _compact(problem, terms)
     with ExitStack() as stack:
-        stack.enter_context(np.errstate(all="ignore"))  # a trial fit may overflow, and is then rejected for its value
+        stack.enter_context(np.errstate(all="ignore"))  # A trial fit may overflow, and is then rejected for its value.
+
+        # Choose the trees and compile them before the clock starts.
         tree = trees.choose(problem, terms, request.best, options, request.time_limit)
         writer = trees.for_proof(tree, problem, name, request.time_limit) if options.proof else tree
-        for each in [tree] if writer is tree else [writer, tree]:
-            stack.enter_context(each.ready())
+        if writer is not tree:
+            stack.enter_context(writer.ready())
+        stack.enter_context(tree.ready())
         clock = Clock(request.time_limit, request.callback)
         stack.enter_context(interruptible(clock))
+
         design, limit_note = _size_limited_design(problem)
         remarks.append(_warned(limit_note))
         grouped = _with_terms(design, terms)
-        full_dispersion = dispersion.required(name, grouped, rows, clock) if name in criteria.QUASI else None
+        full_dispersion = dispersion.required(name, grouped, n_rows, clock) if name in criteria.QUASI else None
         tracker = None
         prover = SizeProver(tree, options, request.prove_sizes)
         if name in crossval.NAMES:
             tests = crossval.held_out(problem, request.weights_are, request.folds, options.seed)
             result = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
         else:
-            criterion = _criterion(design, terms, rows, full_dispersion, request)
+            criterion = _criterion(design, terms, n_rows, full_dispersion, request)
             remarks.append(cautions.weights_as_counts(problem, request.weights_are))
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
             tracker = ScoreTracker(criterion, design, clock)
@@ -168,18 +194,16 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
                     f"no model has more than {tracker.criterion.max_support} independent columns, so no more are tried"
                 )
         prove_empty(result.sizes)
-        if full_dispersion is None and design.loss.takes_counts and cautions.has_time(design, clock):
-            full_dispersion = dispersion.of_full_fit(grouped, rows, Clock(_DISPERSION_SECONDS))
-        overdispersed = cautions.overdispersed(tracker.criterion, full_dispersion) if tracker else ""
-        # With kl, a column that would lower the mean is as likely a cause, and another note says that.
+
+        full_dispersion, overdispersed = _reported_dispersion(grouped, n_rows, full_dispersion, tracker, clock)
+        # With the loss "kl", a column that would lower the mean is as likely a cause, and another note says so.
         remarks.append(overdispersed if design.loss.nonnegative else _warned(overdispersed))
         remarks.append(_warned(cautions.INTERRUPTED if clock.interrupted else ""))
-        return Scorer(
-            problem, features, terms, result, clock, tracker, bool(options.proof and options.checkpoint)
-        ).selection(
+        scorer = Scorer(problem, features, terms, result, clock, tracker, bool(options.proof and options.checkpoint))
+        return scorer.selection(
             name,
             remarks,
             max_nonzeros=tracker.criterion.max_support if tracker else design.most,
-            rows=rows,
+            rows=n_rows,
             dispersion=None if full_dispersion is None else full_dispersion.value,
         )

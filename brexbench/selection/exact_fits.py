@@ -1,11 +1,14 @@
-"""The smallest model that fits exactly, for least squares.
+"""Search for the smallest least-squares model that fits the response exactly.
 
-Adds, drops and swaps are blind here: among nearly dependent columns, many large models fit exactly, and the smallest
-is next to none of them. These searches only propose supports, which the table of sizes then fits for itself.
+Adding, dropping and swapping columns fails here. Among nearly dependent columns, many large models fit exactly, and the
+smallest exact fit is a neighbour of none of them. This module tries three other methods: backward elimination from an
+exact fit, reweighted ℓ1 minimisation (Candès, Wakin and Boyd, 2008), and enumeration of the smallest sizes. They only
+propose supports, which the table of the best model of each size then fits for itself.
 """
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lstsq, qr, solve_triangular
@@ -15,29 +18,47 @@ from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.local_search.sized import BySize
 
-# A loss below this share of the empty model's may be an exact fit that the sweeps had too few digits to finish.
-_NEARLY = 1e-9
-# The most multiplications in a factorisation of all columns, which cannot be interrupted: about half a second.
-_MOST_FACTORING = 2e9
-# A unit column with less than this left of it is in the span of the others.
-_DEPENDENT = 1e-13
-# Directions of the unit columns that are weaker than this carry too few digits to single out a support.
-_WEAK = 1e-8
-# Rounds of basis pursuit, the weight's offset as a share of the largest coefficient, and the seconds for a round.
-_ROUNDS, _SOFTNESS, _ROUND_SECONDS = 4, 1e-2, 0.5
-# Two unit vectors with a product above this are worth a closer look.
-_PARALLEL = 1 - 1e-9
-# The multiplications for trying all supports of one size, about 3 s; and what a step's calls cost in that unit.
-_MOST_WORK, _STEP_WORK = 2.5e10, 6e5
+
+class ExactFitSettings(NamedTuple):
+    """Tuning settings of the search for exact fits. Columns are scaled to length 1."""
+
+    # A loss below this share of the empty model's may be an exact fit that local search had too few digits to finish.
+    nearly_exact: float = 1e-9
+    # The most multiplications for factoring all columns, which cannot be interrupted. They take about half a second.
+    max_factoring_work: float = 2e9
+    # A column is in the span of others if its residual on them is shorter than this.
+    dependent: float = 1e-13
+    # Directions with a smaller singular value carry too few digits to single out a support.
+    weak_singular_value: float = 1e-8
+    # The number of rounds of reweighted ℓ1 minimisation. Each costs a linear program.
+    rounds: int = 4
+    # The offset in a weight 1/(|x| + offset), as a share of the largest coefficient. It keeps the weights finite.
+    weight_offset: float = 1e-2
+    # The time limit of one linear program.
+    round_seconds: float = 0.5
+    # Two unit vectors whose product is above this may be parallel, and are tested further.
+    parallel: float = 1 - 1e-9
+    # The most multiplications for enumerating the supports of one size. They take about 3 s.
+    max_enumeration_work: float = 2.5e10
+    # The overhead of one step of the enumeration, counted as multiplications.
+    step_overhead: float = 6e5
+
+
+SETTINGS = ExactFitSettings()
 
 
 def _projected_out(vectors: Floats, direction: Floats) -> Floats:
+    """Project the direction out of each vector."""
     unit = direction / np.linalg.norm(direction)
     return vectors - np.multiply.outer(unit, unit @ vectors)
 
 
 class _System:
-    """Bx = b, with unit columns, in as few rows as possible. The intercept and kept columns are projected out."""
+    """The linear system Bx = b that an exact fit solves.
+
+    The columns have length 1, the intercept and the kept columns are projected out, and a QR factorisation has reduced
+    the number of rows.
+    """
 
     def __init__(self, table: BySize, columns: Ints, clock: Clock) -> None:
         design = table.inner
@@ -48,7 +69,7 @@ class _System:
         if design.always.size:
             kept = (design.columns(design.always) * root).T
             basis, singular_values, _ = np.linalg.svd(kept / np.linalg.norm(kept, axis=0), full_matrices=False)
-            basis = basis[:, singular_values > _DEPENDENT]
+            basis = basis[:, singular_values > SETTINGS.dependent]
             block -= basis @ (basis.T @ block)
         triangle = np.asarray(np.linalg.qr(block, mode="r"))
         self.B = triangle[:, :-1]
@@ -57,11 +78,15 @@ class _System:
         self.clock = clock
 
     def _drop_costs(self, support: Ints) -> tuple[Ints, Floats] | None:
-        """An independent part of the support, and the residual that each drop would add. None if it does not fit."""
+        """Return an independent subset of the support, and the residual norm that dropping each of its columns would
+        add.
+
+        The result is None if the support does not fit exactly.
+        """
         if not support.size:
             return None
         Q, R, order = qr(self.B[:, support], mode="economic", pivoting=True)
-        rank = int(np.count_nonzero(np.abs(R.diagonal()) > _DEPENDENT))
+        rank = int(np.count_nonzero(np.abs(R.diagonal()) > SETTINGS.dependent))
         along = self.b @ Q[:, :rank]
         if not rank or np.linalg.norm(self.b - Q[:, :rank] @ along) > self.tolerance:
             return None
@@ -69,7 +94,7 @@ class _System:
         return support[order[:rank]], np.abs(inverse @ along) / np.linalg.norm(inverse, axis=1)
 
     def pruned(self, support: Ints) -> Iterator[Ints]:
-        """If the support fits exactly, what is left of it once no column can be dropped."""
+        """If the support fits exactly, drop columns for as long as it still does, and yield what is left."""
         state = self._drop_costs(support)
         if state is None:
             return
@@ -83,40 +108,52 @@ class _System:
         yield support
 
     def well_determined_equations(self) -> tuple[Floats, Floats]:
-        """Orthonormal rows V and a right-hand side, up to its scale, that every solution of modest size satisfies."""
+        """Return orthonormal rows V and a right-hand side, up to its scale, that every solution of modest norm
+        satisfies.
+        """
         U, singular_values, V = np.linalg.svd(self.B, full_matrices=False)
-        strong = singular_values > _WEAK
+        strong = singular_values > SETTINGS.weak_singular_value
         right_side = self.b @ U[:, strong] / singular_values[strong]
         return V[strong], right_side / (np.linalg.norm(right_side) or 1.0)
 
     def basis_pursuit(self, V: Floats, right_side: Floats) -> Iterator[Ints]:
-        """Solutions of least ℓ1 norm, each weighted against the small coefficients of the one before."""
+        """Yield the supports of solutions of least weighted ℓ1 norm.
+
+        Each round penalises the small coefficients of the round before more heavily.
+        """
         from scipy.optimize import linprog  # slow to import, and seldom needed
 
         weights = np.ones(V.shape[1])
-        for _ in range(_ROUNDS):
+        for _ in range(SETTINGS.rounds):
             if self.clock.expired():
                 return
-            limit = {"time_limit": _ROUND_SECONDS}
+            limit = {"time_limit": SETTINGS.round_seconds}
             found = linprog(np.tile(weights, 2), A_eq=np.hstack([V, -V]), b_eq=right_side, options=limit)
             if not found.success or not found.x.any():
                 return
             sizes = found.x.reshape(2, -1).sum(axis=0)
             yield from self.pruned(np.flatnonzero(sizes))
-            weights = 1 / (sizes / sizes.max() + _SOFTNESS)
+            weights = 1 / (sizes / sizes.max() + SETTINGS.weight_offset)
 
     def can_try_all(self, size: int) -> bool:
+        """Return whether enumerating the supports of this size is within the budget."""
         rows, columns = self.B.shape
-        return math.comb(columns, max(size - 2, 0)) * (_STEP_WORK + rows * columns**2) <= _MOST_WORK
+        return (
+            math.comb(columns, max(size - 2, 0)) * (SETTINGS.step_overhead + rows * columns**2)
+            <= SETTINGS.max_enumeration_work
+        )
 
     def of_size(self, size: int) -> Iterator[Ints]:
-        """Each support of this size that fits exactly, if no smaller one does."""
+        """Yield each support of this size that fits exactly, assuming that no smaller one does."""
         return self._completions([], np.arange(self.B.shape[1]), self.B, self.b, size)
 
     def _completions(self, chosen: list[int], free: Ints, B: Floats, b: Floats, count: int) -> Iterator[Ints]:
-        """B and b are what is left of the `free` columns and of the response, beside the `chosen` columns."""
+        """Yield each exact fit that adds `count` of the `free` columns to the `chosen` ones.
+
+        B and b are the free columns and the response, with the chosen columns projected out.
+        """
         norms = np.linalg.norm(B, axis=0)
-        alive = norms > _DEPENDENT
+        alive = norms > SETTINGS.dependent
         free = free[alive]
         B = B[:, alive] / norms[alive]
         if count <= 2:
@@ -130,32 +167,34 @@ class _System:
             yield from self._completions([*chosen, free[j]], free[j + 1 :], rest, _projected_out(b, B[:, j]), count - 1)
 
     def _singles(self, B: Floats, b: Floats) -> Ints:
+        """Return the columns that fit b exactly on their own."""
         return np.argwhere(np.linalg.norm(b[:, None] - B * (b @ B), axis=0) <= self.tolerance)
 
     def _pairs(self, B: Floats, b: Floats) -> Ints:
-        """Two columns span b only if they are parallel once b is projected out of them."""
+        """Return the pairs of columns that fit b exactly. Such a pair is parallel once b is projected out of it."""
         across = _projected_out(B, b)
-        across /= np.linalg.norm(across, axis=0) + _DEPENDENT**2
-        pairs = np.argwhere(np.abs(across.T @ across) > _PARALLEL)
+        across /= np.linalg.norm(across, axis=0) + SETTINGS.dependent**2
+        pairs = np.argwhere(np.abs(across.T @ across) > SETTINGS.parallel)
         pairs = pairs[pairs[:, 0] < pairs[:, 1]][: B.size]
         if not pairs.size:
             return pairs
         first = B[:, pairs[:, 0]]
         second = B[:, pairs[:, 1]]
         second -= first * np.sum(first * second, axis=0)
-        second /= np.linalg.norm(second, axis=0) + _DEPENDENT**2
+        second /= np.linalg.norm(second, axis=0) + SETTINGS.dependent**2
         residual = b[:, None] - first * (b @ first)
         residual -= second * np.sum(second * residual, axis=0)
         return pairs[np.linalg.norm(residual, axis=0) <= self.tolerance]
 
 
 def _exact_size(table: BySize) -> int:
-    """The size of the smallest exact fit found, or one more than is allowed."""
+    """Return the size of the smallest exact fit in the table or, if there is none, one more than the size limit."""
     best = table.at_most(table.design.most)
     return best.size if best.loss <= table.design.noise else table.design.most + 1
 
 
 def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
+    """Yield supports that may fit exactly, from the cheapest method to the most expensive."""
     yield from system.pruned(start)
     yield from system.pruned(np.arange(system.B.shape[1]))
     V, right_side = system.well_determined_equations()
@@ -175,13 +214,16 @@ def search(table: BySize, clock: Clock) -> None:
     """If some model in the table fits exactly or nearly so, look for the smallest that does."""
     design = table.inner
     best = table.at_most(table.design.most)
-    nearly = best.loss <= max(_NEARLY * table.models[0].loss, design.noise)
+    nearly = best.loss <= max(SETTINGS.nearly_exact * table.models[0].loss, design.noise)
     if not design.loss.quadratic or not nearly or _exact_size(table) <= 1 or clock.expired():
         return
     columns = np.flatnonzero(design.penalised & design.usable)
-    if design.rows * columns.size * min(design.rows, columns.size) > _MOST_FACTORING:
+    if design.rows * columns.size * min(design.rows, columns.size) > SETTINGS.max_factoring_work:
         columns = columns[best.x[columns] != 0]
-    if design.separable.lambda2.any() or design.rows * columns.size * min(design.rows, columns.size) > _MOST_FACTORING:
+    if (
+        design.separable.lambda2.any()
+        or design.rows * columns.size * min(design.rows, columns.size) > SETTINGS.max_factoring_work
+    ):
         return
     before = _exact_size(table)
     for support in _proposals(table, _System(table, columns, clock), np.flatnonzero(best.x[columns])):
@@ -195,21 +237,26 @@ def search(table: BySize, clock: Clock) -> None:
 
 @memoised
 def _nearly_spans_y(design: Design) -> bool:
+    """Return whether the least-squares fit of all columns is exact or nearly so."""
     root, used = np.sqrt(design.loss.weights), np.flatnonzero(design.usable)
     B = (design.columns(used) * root / design.norms[used, None]).T
     b = root * design.loss.y
     residual = b - B @ lstsq(B, b, lapack_driver="gelsy")[0]
-    return bool(residual @ residual < _NEARLY * (b @ b))
+    return bool(residual @ residual < SETTINGS.nearly_exact * (b @ b))
 
 
 def expected(design: Design) -> bool:
-    """Whether all columns together, being fewer than the rows, fit exactly or nearly so."""
-    small = design.size < design.rows and design.rows * design.size**2 <= _MOST_FACTORING and design.usable.any()
+    """Return whether there are fewer columns than rows, and together they fit exactly or nearly so."""
+    small = (
+        design.size < design.rows
+        and design.rows * design.size**2 <= SETTINGS.max_factoring_work
+        and design.usable.any()
+    )
     return bool(design.loss.quadratic and small and _nearly_spans_y(design))
 
 
 def smallest(design: Design, clock: Clock) -> Floats:
-    """The user's coefficients of the smallest exact fit that can be found among single columns, or of the best fit."""
+    """Return the coefficients, in the user's units, of the smallest exact fit found, or else of the best fit."""
     table = BySize(design, clock)
     table.fill(lambda size: True, clock)
     search(table, clock)

@@ -1,4 +1,4 @@
-"""Which features enter a model together, and what each such term is called."""
+"""Decide which features enter a model together, as one *term*, and what each term is called."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -13,16 +13,19 @@ from brexbench.io.tables.encoding import Encoding
 
 
 class Grouping(NamedTuple):
-    number: Ints  # of each feature's term
-    names: list[Any]  # of each term
+    """The division of the features into terms."""
+
+    number: Ints  # for each feature, the number of its term
+    names: list[Any]  # for each term, its name
 
 
 def _title(columns: names.Names, j: int) -> str:
+    """Name column j for an error message."""
     return f"column {j}" if columns is None else f"column {columns[j]!r}"
 
 
 def _label(value: Any) -> Any:
-    """A gap stands for no group."""
+    """Check a group's label. A missing value means that the column is in no group, and becomes None."""
     if names.is_list(value) or not isinstance(value, Hashable):
         raise InputError("groups: give a label for each column, or lists of columns, but not some of each")
     if checks.missing([value])[0]:
@@ -31,7 +34,7 @@ def _label(value: Any) -> Any:
 
 
 def _from_lists(lists: Sequence[tuple[Any, Any]], columns: names.Names, size: int) -> list[Any]:
-    """From pairs of a label and its columns."""
+    """Return each column's label, given pairs of a label and its columns."""
     pairs = [(label, key) for label, keys in lists for key in names.listed(keys)]
     found: list[Any] = [None] * size
     places = names.places("groups", [key for _, key in pairs], columns, size)
@@ -43,6 +46,7 @@ def _from_lists(lists: Sequence[tuple[Any, Any]], columns: names.Names, size: in
 
 
 def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
+    """Return each column's label, given a mapping from labels to columns or from columns to labels."""
     items = list(groups.items())
     if any(names.is_list(value) for _, value in items):
         return _from_lists(items, columns, size)
@@ -51,7 +55,7 @@ def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
 
 
 def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
-    """The label of each column's group, or None for a column that is in none."""
+    """Read the argument `groups`. Return the label of each column's group, or None for a column that is in no group."""
     if groups is None:
         return [None] * size
     if hasattr(groups, "items"):
@@ -68,18 +72,23 @@ def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
 
 
 def _numbered(keys: Iterable[tuple[Any, Any]]) -> Grouping:
-    """Features with one key are a term. A key ends with the name, and starts with what tells equal names apart."""
+    """Number the terms, given a key for each feature. Features with equal keys form one term.
+
+    A key's second part is the term's name, and its first part tells apart two terms that have the same name.
+    """
     numbers: dict[tuple[Any, Any], int] = {}
     number = [numbers.setdefault(key, len(numbers)) for key in keys]
     return Grouping(np.array(number, np.int64), [name for _, name in numbers])
 
 
 def of_matrix(columns: names.Names, groups: Sequence[Any]) -> Grouping:
+    """Return the terms of a numeric matrix, in which each group is a term and so is each other column."""
     own = range(len(groups)) if columns is None else columns
     return _numbered((j, own[j]) if label is None else ("group", label) for j, label in enumerate(groups))
 
 
 def of_table(encoding: Encoding, groups: Sequence[Any], whole_factors: bool) -> Grouping:
+    """Return the terms of an encoded table. With `whole_factors`, the dummies of a factor form one term."""
     keys: list[tuple[Any, Any]] = []
     for feature, owner in zip(encoding.names, encoding.owners.tolist(), strict=True):
         if groups[owner] is not None:
@@ -90,7 +99,10 @@ def of_table(encoding: Encoding, groups: Sequence[Any], whole_factors: bool) -> 
 
 
 def require_no_box(problem: Problem, terms: Grouping) -> None:
-    """A term is scored by its span, and a bound on one of its coefficients would depend on its basis."""
+    """Refuse a bound on a column that shares its term with others.
+
+    A term is scored by the span of its columns, and a bound on one coefficient would depend on the basis of that span.
+    """
     grouped = np.bincount(terms.number)[terms.number] > 1
     for field, ends in (("lower", problem.lower), ("upper", problem.upper)):
         boxed = np.flatnonzero(grouped & np.isfinite(ends))

@@ -1,4 +1,8 @@
-"""From the user's table to a matrix of features, with the term that each feature belongs to."""
+"""Turn the user's table into a numeric matrix, and record the term that each of its columns belongs to.
+
+A *feature* is a column of that matrix. A numeric column of the table is one feature, and a factor becomes several
+dummies.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -25,12 +29,14 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True)
 class Features:
-    """What `select` chooses from.
+    """The features that `select` chooses from.
 
     Attributes:
-        encoding: None for a matrix of plain numbers.
-        keep: the kept features, as `Problem` takes them.
-        terms: None if each feature is chosen singly.
+        A: the matrix, with a column for each feature.
+        names: the features' names, or None.
+        encoding: how the table's columns became features, or None for a matrix of plain numbers.
+        keep: the features that are in every model, in the form that `Problem` takes.
+        terms: which features enter together, or None if each is chosen singly.
     """
 
     A: Any
@@ -41,12 +47,12 @@ class Features:
 
 
 def has_text(A: Any) -> bool:
-    """Whether A is a DataFrame with a column of anything but numbers."""
+    """Return whether A is a DataFrame with a column that is not numeric."""
     return frames.is_frame(A) and not frames.is_numeric(A)
 
 
 def as_array(A: Any) -> Floats:
-    """A dense matrix, whose gaps are NaN."""
+    """Convert A to a dense matrix, in which missing values are NaN."""
     values = checks.floats("A", A)
     if values.ndim != 2:
         raise InputError(f"A: should be a matrix, not of shape {values.shape}")
@@ -54,7 +60,7 @@ def as_array(A: Any) -> Floats:
 
 
 def as_frame(A: Any, labels: Any) -> Any:
-    """A matrix as a DataFrame, so that some of its columns can be read as factors."""
+    """Convert a matrix to a DataFrame, so that some of its columns can be read as factors."""
     import pandas as pd
 
     if sparse.issparse(A):
@@ -66,6 +72,7 @@ def as_frame(A: Any, labels: Any) -> Any:
 
 
 def _encoded(A: Any, feature_names: Any, factors: Any, missing: str, weights: Any, notes: list[str]) -> Encoded:
+    """Replace each factor of the table by its dummies."""
     if not frames.is_frame(A):
         A = as_frame(A, names.of(A, feature_names))
     elif feature_names is not None:
@@ -79,7 +86,7 @@ def _encoded(A: Any, feature_names: Any, factors: Any, missing: str, weights: An
 
 
 def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
-    """These columns get a dummy for their first level too."""
+    """Add a dummy for the first level of each of these factors, which the encoding leaves out."""
     if not factors:
         return table
     owners = table.encoding.owners
@@ -93,7 +100,10 @@ def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
 
 
 def _kept_features(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
-    """A position counts the table's columns if `count_columns`, and otherwise the features."""
+    """Translate `keep` to features.
+
+    A position in it refers to the table's columns if `count_columns` is true, and otherwise to the features.
+    """
     keys = names.listed(keep)
     labels = tuple(column.name for column in encoding.columns)
     others = [key for key in keys if not isinstance(key, str)]
@@ -107,6 +117,7 @@ def _kept_features(keep: Any, encoding: Encoding, count_columns: bool) -> list[A
 def _features_of_table(
     table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, all_levels: bool
 ) -> Features:
+    """Group the features of an encoded table into terms, and find the kept ones."""
     columns = table.encoding.columns
     whole = whole_factors or groups is not None
     terms = None
@@ -133,11 +144,11 @@ def features(
     weights: Any,
     notes: list[str],
 ) -> Features:
-    """The arguments are those of `select`. A term is kept as a whole if any of its features is.
+    """Build the features from the arguments of `select`. If any feature of a term is kept, the whole term is.
 
-    With `all_levels`, a whole factor has a dummy for its first level too. Without that, the level would be held at 0
-    where there is no intercept, and a ridge would pull the others toward it. Remarks on the table's
-    columns are added to `notes`.
+    With `all_levels`, a whole factor has a dummy for its first level too. Without that dummy, the level's effect would
+    be fixed at 0 in a model with no intercept, and a ridge would shrink the other levels toward it. Remarks on the
+    table's columns are appended to `notes`.
     """
     if not isinstance(A, Encoded) and (has_text(A) or names.listed(factors)):
         A = _encoded(A, feature_names, factors, missing, weights, notes)

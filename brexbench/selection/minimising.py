@@ -1,4 +1,9 @@
-"""The best models by an information criterion, with either tree."""
+"""Find the best models by an information criterion, with either branch-and-bound search.
+
+A search needs a cost that never falls as the size grows, but the cost of EBIC falls again at the largest sizes. The
+search's objective, `Criterion.goal`, therefore charges some sizes less than the criterion does. We call those sizes
+*underrated*. The search's lower bound is still valid, and this module finds models whose true score meets it.
+"""
 
 import math
 from contextlib import AbstractContextManager, ExitStack
@@ -33,14 +38,18 @@ _FALLING = Message(
 
 
 class ProofIncomplete(Exception):
-    """The search was given up, as it would do better without its proof file."""
+    """Raised to abandon a search that the weaker rules of its proof file are holding back."""
 
 
 @dataclass
 class Minimiser:
-    """A search needs costs that never fall, so the goal underrates some sizes: see `Criterion.underrates`.
+    """The minimisation of one criterion.
 
-    Its bound holds all the same. What is left to do here is to find the models that come down to it.
+    Attributes:
+        weights_are: "counts" or "precisions", which the proof file records.
+        prover: holds the tree and its options, and proves the best model of each size.
+        tracker: holds the criterion, and reports scores and bounds to the user.
+        count: how many of the best models are wanted.
     """
 
     problem: Problem
@@ -53,14 +62,18 @@ class Minimiser:
         return self.tracker.criterion.score(model.loss, model.size)
 
     def _is_underrated(self, model: Model) -> bool:
-        """Not so an exact fit, which beats every larger one."""
+        """Return whether the search undercharges this model. An exact fit is exempt, as it beats every larger model."""
         criterion = self.tracker.criterion
         return criterion.underrates(model.size) and not (
             criterion.least_squares and model.loss <= criterion.noise_level
         )
 
     def _lower_size_limit(self, design: Design, best: Model, clock: Clock) -> bool:
-        """If the best model is charged the cost of a size that no model has, compare only those that one has."""
+        """Lower the size limit to the rank of the columns, if the best model is charged the cost of a size beyond that.
+
+        Returns:
+            Whether the limit was lowered.
+        """
         if not self._is_underrated(best):
             return False
         terms = self.prover.tree.terms
@@ -72,7 +85,11 @@ class Minimiser:
         return True
 
     def _by_score(self, outcome: Outcome, listed: int) -> Outcome:
-        """The first models by the score itself. An unlisted one scores at least what the last has by the goal."""
+        """Reorder the search's models by their true score, and count those whose places are proved.
+
+        `listed` models were asked for. Any model that is not listed scores at least the objective of the last listed
+        one.
+        """
         criterion = self.tracker.criterion
         last = outcome.models[-1]
         unlisted = criterion.from_goal(criterion.goal.value(last.loss, last.size))
@@ -83,18 +100,22 @@ class Minimiser:
         return outcome._replace(models=models, proved=proved if outcome.proved == len(outcome.models) else 0)
 
     def _writing(self) -> AbstractContextManager[ProofFile | None]:
+        """Open the proof file, if the user asked for one."""
         criterion = self.tracker.criterion
         statement = Statement(criterion.name, criterion.max_support, self.weights_are, criterion.dispersion)
         return writing(self.prover.options.proof, self.problem, statement)
 
     def _between_steps(self, file: ProofFile | None) -> None:
-        """A search with a checkpoint goes on, as that belongs to its proof."""
+        """Run between two steps of the search.
+
+        A search with a checkpoint is never abandoned, because the checkpoint belongs to its proof file.
+        """
         if file and file.hinders and not self.prover.options.checkpoint:
             raise ProofIncomplete
         self.tracker.bound_if_slow()
 
     def _search(self, table: Sizes, control: Control, files: ExitStack) -> Outcome:
-        """While underrated models are listed, search again with a lower limit or for a longer list."""
+        """Run the search. While it lists underrated models, repeat it with a lower size limit or for a longer list."""
         tree = self.prover.tree
         listed = self.count
         nodes = 0
@@ -119,13 +140,17 @@ class Minimiser:
             control = control._replace(options=control.options.model_copy(update={"checkpoint": None}))
 
     def require_writable(self) -> None:
-        """Begin the proof file and drop it, so that a bad path costs no search."""
+        """Begin the proof file and discard it, so that a bad path is reported before any search."""
         with self._writing() as file:
             if file:
                 file.begin()
 
     def write_proof(self, design: Design, best: Model) -> tuple[Outcome, str]:
-        """Search again for the file alone, from the best model that is known. The text says why it was lost."""
+        """Search again, from the best known model, only to write the proof file.
+
+        Returns:
+            The outcome of that search, and why the file could not be written, or "".
+        """
         tree = self.prover.tree
         goal = self.tracker.criterion.goal
         options = self.prover.options.model_copy(update={"start": design.to_user(best.x)[0]})
@@ -136,6 +161,7 @@ class Minimiser:
             return outcome, outcome.end_proof(best)
 
     def minimise(self, design: Design) -> SearchResult:
+        """Find the best models, and then fill and prove the table of the best model of each size."""
         tracker = self.tracker
         tree = self.prover.tree
         clock = tracker.clock.child(listener=tracker.hear)
@@ -149,7 +175,7 @@ class Minimiser:
             table.design = table.design.with_most(tracker.criterion.max_support)
             outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
             ranking = outcome.models
-            if self._is_underrated(ranking[0]):  # so it was charged the cost of the largest size
+            if self._is_underrated(ranking[0]):  # It was charged the cost of the largest size.
                 tree.fill_up(table, ranking[0], clock)
             self.prover.prove_all(table, clock)
             table.models = {
@@ -162,7 +188,7 @@ class Minimiser:
         tracker.note_losses(table)
         if self._is_underrated(ranking[0]) and outcome.status == "converged" and tracker.criterion.name == "ebic":
             notes.append(_FALLING)
-        if any(relation.left for relation in outcome.relations):
+        if any(dependency.left for dependency in outcome.relations):
             notes.append(_RECOMPUTED)
         relations = [*relations, *outcome.relations]
         return SearchResult(

@@ -1,6 +1,9 @@
-"""One line each on what a user should know of the input of a selection. Each gives "" if there is nothing to say."""
+"""Notes on the input of a selection, such as a response that would suit another loss.
 
-from typing import Any
+Each public function returns one line, or "" if there is nothing to say.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,25 +12,38 @@ from brexbench.core.problem import Problem, data_term
 from brexbench.io.matrices import dense
 from brexbench.selection.inputs import Features
 
-# Whole numbers look like counts if the least is below this. Prices and years do not.
-_SMALL_COUNT = 10
-# Counts that vary this many times as much as the Poisson law allows are not sent to that loss: it would choose noise.
-_OVERDISPERSED = 3.0
-# A hint must cost little, so its fit takes at most so many rows, columns and steps.
-_HINT_ROWS, _HINT_COLUMNS, _HINT_STEPS = 2000, 100, 8
-# A note names this many columns at most.
-_NAMED = 3
 _WHOLE_FACTORS = argument("whole_factors", True)
 _POISSON = argument("loss", "poisson")
 
 
+class NoteSettings(NamedTuple):
+    """Settings of the notes, and of the rough fit that decides whether to suggest the Poisson loss."""
+
+    # Whole numbers look like counts if the least of them is below this. Prices and years are not so small.
+    small_count: int = 10
+    # The Poisson loss is not suggested for counts with a higher dispersion, because it would select noise.
+    max_dispersion: float = 3.0
+    # A suggestion must cost little, so its fit uses a sample of at most this many rows.
+    fit_rows: int = 2000
+    # With more columns than this, only a constant is fitted.
+    fit_columns: int = 100
+    # The fit takes this many steps of iteratively reweighted least squares.
+    fit_steps: int = 8
+    # A note names at most this many columns.
+    max_named: int = 3
+
+
+SETTINGS = NoteSettings()
+
+
 def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(map(repr, names[:_NAMED])) + more
+    """List the first few names, and count the rest."""
+    more = f" and {len(names) - SETTINGS.max_named} more" if len(names) > SETTINGS.max_named else ""
+    return ", ".join(map(repr, names[: SETTINGS.max_named])) + more
 
 
 def order_of_labels(y: Any, problem: Problem) -> str:
-    """On categories whose own order is not that of the model's labels."""
+    """Point out a categorical response whose own order of categories is the reverse of the model's."""
     categories = getattr(getattr(y, "dtype", None), "categories", None)
     if problem.classes is None or categories is None or not hasattr(categories, "to_list"):
         return ""
@@ -41,7 +57,7 @@ def order_of_labels(y: Any, problem: Problem) -> str:
 
 
 def first_levels(features: Features, problem: Problem, remedy: str = _WHOLE_FACTORS) -> str:
-    """On the factors of three or more levels whose first level bears on the result."""
+    """Name the factors whose dummies are chosen singly, so that the result depends on their reference level."""
     if features.encoding is None:
         return ""
     owners = features.encoding.owners
@@ -62,29 +78,32 @@ def first_levels(features: Features, problem: Problem, remedy: str = _WHOLE_FACT
 
 
 def _suits_poisson(problem: Problem) -> bool:
-    """By Pearson's dispersion in a rough Poisson fit of all columns or, if they are too many, of a constant.
+    """Return whether Pearson's dispersion is low in a rough Poisson fit.
 
-    `dispersion.of_full_fit` would need a clock, as dependent columns can take it half a minute. A hint would then come
-    and go with the machine's load, and be lost on the first run, whose time goes into compiling.
+    `dispersion.of_full_fit` is not used, because dependent columns can make it take half a minute, and so it needs a
+    time limit. The suggestion would then depend on the machine's load, and be lost on a first run that compiles.
     """
     all_weights = data_term(problem).weights
     rows = np.flatnonzero(all_weights)
-    rows = rows[np.random.default_rng(0).permutation(rows.size)[:_HINT_ROWS]]
+    rows = rows[np.random.default_rng(0).permutation(rows.size)[: SETTINGS.fit_rows]]
     y, weights = problem.y[rows], all_weights[rows]
     A = np.ones((rows.size, 1))
-    if problem.A.shape[1] <= min(_HINT_COLUMNS, rows.size / 2):
+    if problem.A.shape[1] <= min(SETTINGS.fit_columns, rows.size / 2):
         columns = dense(problem.A[rows])
         columns = columns - columns[0]
         A = np.column_stack([A, columns / np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)])
     mean = y + 0.5
-    for _ in range(_HINT_STEPS):  # of iteratively reweighted least squares
+    for _ in range(SETTINGS.fit_steps):  # of iteratively reweighted least squares
         root = np.sqrt(weights * mean)
         x, _, rank, _ = np.linalg.lstsq(root[:, None] * A, root * (np.log(mean) + y / mean - 1), rcond=None)
         mean = np.exp(np.clip(A @ x, -30, np.log(y.max() + 1) + 1))
-    return bool(rows.size * np.average((y - mean) ** 2 / mean, weights=weights) <= _OVERDISPERSED * (rows.size - rank))
+    return bool(
+        rows.size * np.average((y - mean) ** 2 / mean, weights=weights) <= SETTINGS.max_dispersion * (rows.size - rank)
+    )
 
 
 def loss_for_target(problem: Problem) -> str:
+    """Suggest another loss if the response looks binary or like counts, and state the limitation of "kl"."""
     loss = data_term(problem)
     if loss.nonnegative:
         hint = Message("; ", _POISSON, " fits counts that rise or fall") if _suits_poisson(problem) else ""
@@ -92,7 +111,7 @@ def loss_for_target(problem: Problem) -> str:
             f"with the {loss.name} loss no column can lower the mean, so one that does is never chosen", hint
         )
     y = problem.y[loss.weights > 0]
-    if not loss.quadratic or not 0 <= y.min() < min(y.max(), _SMALL_COUNT) or (y != np.floor(y)).any():
+    if not loss.quadratic or not 0 <= y.min() < min(y.max(), SETTINGS.small_count) or (y != np.floor(y)).any():
         return ""
     if y.max() == 1:
         logistic = argument("loss", "logistic")
@@ -103,6 +122,7 @@ def loss_for_target(problem: Problem) -> str:
 
 
 def assumed_background(problem: Problem, given: float | None) -> str:
+    """Point out that the default background was used, if the loss has one and the user gave none."""
     if problem.background is None or given is not None:
         return ""
     return Message(

@@ -1,12 +1,13 @@
-"""Solutions over λ0.
+"""The regularisation path: the solutions of one problem over a range of the penalty λ0.
 
-A support's J0 is a line in λ0, with slope its size. The best models found are the lower envelope of those lines.
+For a fixed support, the objective J0 = loss + λ0·nonzeros is a line in λ0. The best models found are the lower envelope
+of those lines.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,27 +27,48 @@ from brexbench.solvers.local_search import sweep
 from brexbench.solvers.local_search.sized import BySize
 from brexbench.solvers.protocol import Solver
 
-_DEPTH = 1e-4  # the automatic grid ends at this fraction of F(empty model)
-# Unless a limit is given, sizes are followed this far. Few people read a larger model.
-_MOST_SIZES = 50
-# A search that starts from its neighbour's model needs few restarts.
-_RESTARTS = 15
 # The solvers that aim at the best model. The others are baselines, whose paths hold only what they found themselves.
 _BY_SIZE = ("swap", "exact", "bnb")
 _WARM_STARTED = ("swap", "exact")
-# Under a limit, every size is proved for up to this many columns, within this many nodes in all.
-_FEW_COLUMNS, _NODES = 35, 1_000_000
 _EXACT_FIT = "a model fits exactly, up to rounding error, so from its size up no loss is proved to be the lowest"
+
+
+class PathSettings(NamedTuple):
+    """Tuning settings of `path`."""
+
+    # The automatic grid of λ0 ends at this fraction of the empty model's loss.
+    grid_depth: float = 1e-4
+    # Unless the user gives a limit, sizes are followed this far. Few people read a larger model.
+    default_max_support: int = 50
+    # The random restarts of local search. A search that starts from its neighbour's model needs few.
+    restarts: int = 15
+    # Under a limit on the size, the best model of every size is proved for up to this many columns.
+    proved_columns: int = 35
+    # The branch-and-bound nodes that those proofs may take in all.
+    proof_nodes: int = 1_000_000
+
+
+SETTINGS = PathSettings()
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A fitted support. Its J0 at any lambda0 is loss + lambda0·nonzeros.
+    """One fitted model of a path. Its objective at any lambda0 is loss + lambda0·nonzeros.
 
     Attributes:
-        loss: F plus the ridge term.
-        lambda0_min, lambda0_max: where it is the best model found; NaN if it is nowhere the best.
-        proved: whether no model with as many nonzeros, or fewer, has a loss that is lower by more than 1e-6 of it.
+        x, intercept: the coefficients, in the units of A.
+        loss: the data term F plus the ridge term.
+        lambda0_min, lambda0_max: the range of lambda0 in which it is the best model found. Both are NaN if it is
+            nowhere the best.
+        proved: whether it is proved that no model with as many nonzeros, or fewer, has a loss that is lower by more
+            than a relative 1e-6.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import Problem, path
+        >>> model = path(Problem(np.eye(3), [4.0, 0.5, 2.0], lambda0=1)).best(1)
+        >>> model.support.tolist(), round(model.loss, 3)
+        ([0], 2.125)
     """
 
     x: Floats
@@ -59,24 +81,32 @@ class Model:
 
     @property
     def support(self) -> Ints:
+        """The indices of the nonzero coefficients, including the kept columns."""
         return np.flatnonzero(self.x)
 
     @property
     def nonzeros(self) -> int:
-        """Their number, without the kept columns."""
+        """The number of nonzero coefficients, not counting the kept columns."""
         return int(np.count_nonzero(self.x)) - self._kept
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """What `path` found. Iterating over it gives `models`.
+    """The result of `path`. Iterating over it, or indexing it, gives its `models`.
 
     Attributes:
-        models: each support that is the best found for some lambda0, from the empty model down.
-        lambda0s: the values at which the solver ran, falling.
-        results: the solver's Result at each of them.
+        models: each model that is the best found for some lambda0, from the smallest to the largest.
+        lambda0s: the values at which the solver ran, in decreasing order.
+        results: the solver's `Result` at each of those values.
         status: "stopped" if the callback ended the path, and otherwise "converged".
         message: the solver's remarks.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import Problem, path
+        >>> found = path(Problem(np.eye(3), [4.0, 0.5, 2.0], lambda0=1), [10, 5, 1])
+        >>> [model.nonzeros for model in found]
+        [0, 1, 2]
     """
 
     models: Sequence[Model]
@@ -97,9 +127,10 @@ class Path:
         return self.models[index]
 
     def best(self, max_nonzeros: int) -> Model:
-        """The lowest loss found with at most this many nonzeros, which may be a model that no lambda0 selects.
+        """Return the model of lowest loss among those found with at most `max_nonzeros` nonzeros.
 
-        Of the models that fit exactly, up to rounding error, it is the smallest.
+        It may be a model that no lambda0 selects. Among models that fit exactly, up to rounding error, the smallest is
+        returned.
         """
         if max_nonzeros < 0:
             raise InputError.about("max_nonzeros", f"should be ≥ 0, not {max_nonzeros}")
@@ -108,10 +139,12 @@ class Path:
 
 
 def _crossing(smaller: Model, larger: Model) -> float:
+    """Return the λ0 at which the two models have the same objective."""
     return (smaller.loss - larger.loss) / (larger.nonzeros - smaller.nonzeros)
 
 
 def _envelope(by_size: dict[int, Model], lowest: float) -> list[Model]:
+    """Return the models on the lower envelope for λ0 ≥ `lowest`, each with its range of λ0."""
     hull: list[Model] = []
     for _, model in sorted(by_size.items()):
         if hull and _crossing(hull[-1], model) <= 0:
@@ -128,11 +161,12 @@ def _envelope(by_size: dict[int, Model], lowest: float) -> list[Model]:
 
 
 def _grid(problem: Problem, lambda0s: ArrayLike | None, points: int) -> Floats:
+    """Return the user's values of λ0, or else a geometric grid, in decreasing order."""
     if lambda0s is None:
         if not (isinstance(points, int | np.integer) and points >= 2):
             raise InputError(f"points: should be a whole number ≥ 2, not {points!r}")
-        # F ≥ 0, so no coefficient can pay a λ0 of F(empty model).
-        return (problem.null_loss or 1.0) * np.geomspace(1, _DEPTH, points)
+        # The loss is never negative, so the empty model is the best when λ0 equals its loss.
+        return (problem.null_loss or 1.0) * np.geomspace(1, SETTINGS.grid_depth, points)
     values = [checks.number("lambda0s", value) for value in checks.floats("lambda0s", lambda0s).ravel().tolist()]
     if not values:
         raise InputError("lambda0s: is empty")
@@ -140,14 +174,14 @@ def _grid(problem: Problem, lambda0s: ArrayLike | None, points: int) -> Floats:
 
 
 class _PathBuilder:
-    """A path in the making: the solver's results so far, and the lowest loss found for each number of nonzeros."""
+    """A path under construction: the solver's results so far, and the best model found of each size."""
 
     def __init__(self, problem: Problem, solver: Solver, settings: Any, time_limit: float | None, clock: Clock) -> None:
         self.problem = problem
         self.solver = solver
         self.settings = settings
         self.time_limit = time_limit
-        self.clock = clock  # of the whole path
+        self.clock = clock  # It times the whole path.
         self.lambda0s: list[float] = []
         self.results: list[Result] = []
         self.by_size: dict[int, Model] = {}
@@ -156,19 +190,22 @@ class _PathBuilder:
         self.add(*self.table.design.to_user(self.table.models[0].x))
 
     def add(self, x: Floats, intercept: float) -> None:
+        """Record a model, if it has the lowest loss so far for its size."""
         size = self.problem.size(x)
         loss = self.problem.smooth(x, intercept)
         known = self.by_size.get(size)
         if known is None or loss < known.loss:
-            proved = self.table.is_proved(size) if known is None else known.proved  # which holds for a lower loss too
+            # A proof holds for a lower loss too.
+            proved = self.table.is_proved(size) if known is None else known.proved
             self.by_size[size] = Model(x, intercept, loss, proved=proved, _kept=int(np.count_nonzero(x)) - size)
 
     def _on_progress(self, point: Progress) -> bool:
+        """Pass the solver's progress on to the user's callback, and return whether the solver should stop."""
         self.clock.report(point.j0, point.lower_bound)
         return self.clock.expired()
 
     def solve_at(self, lambda0: float) -> int:
-        """Return the size of the solution."""
+        """Solve the problem at this λ0, record the result, and return its number of nonzeros."""
         settings = self.settings
         listener = self._on_progress if self.clock.watched else None
         if self.solver.name in _WARM_STARTED:
@@ -185,7 +222,10 @@ class _PathBuilder:
         return self.problem.size(result.x)
 
     def search_sizes(self, largest: int, thorough: bool) -> None:
-        """Search each size up to `largest`, since no λ0 may select it. If `thorough`, prove them or search harder."""
+        """Search for the best model of each size up to `largest`, since there may be no λ0 that selects it.
+
+        If `thorough` is true, each size is also proved or, failing that, searched again from random starts.
+        """
         table = self.table
         seed = getattr(self.settings, "seed", 0)
         clock = self.clock.child(math.inf if self.time_limit is None else self.time_limit * max(largest, 1))
@@ -200,14 +240,16 @@ class _PathBuilder:
                 table.spread(size, clock, largest)
             exact_fits.search(table, clock)
             wanted = range(1, largest + 1)
-            if thorough and table.design.choices <= _FEW_COLUMNS:
+            if thorough and table.design.choices <= SETTINGS.proved_columns:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
-                    size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(table, wanted, clock, _NODES)
+                    size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(
+                        table, wanted, clock, SETTINGS.proof_nodes
+                    )
             rng = np.random.default_rng(seed)
             for size in reversed(wanted):
                 if thorough and size not in table.proved and size in table.models and not clock.expired():
-                    table.restart(size, _RESTARTS, rng, clock)
+                    table.restart(size, SETTINGS.restarts, rng, clock)
                     table.spread(size, clock, largest)
         for sized in table.models.values():
             self.add(*table.design.to_user(sized.x))
@@ -215,14 +257,14 @@ class _PathBuilder:
             self.by_size[size] = replace(self.by_size[size], proved=table.is_proved(size))
 
     def extend(self, largest: int, ratio: float, points: int) -> None:
-        """Go on below the grid's end, until a solution fits as well as the best model within the limit."""
+        """Continue below the end of the grid, until a solution fits as well as the best model within the size limit."""
         goal = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
         for _ in range(points):
             last = self.results[-1]
             excess = self.problem.smooth(last.x, last.intercept) - goal
             if excess <= 0 or self.problem.size(last.x) >= largest or self.clock.stopped:
                 return
-            self.solve_at(ratio * min(self.lambda0s[-1], excess))  # no column can pay more than the surplus
+            self.solve_at(ratio * min(self.lambda0s[-1], excess))  # No column can lower the loss by more.
 
 
 def path(
@@ -236,25 +278,45 @@ def path(
     callback: Callback | None = None,
     **options: Any,
 ) -> Path:
-    """Solve a problem over falling values of lambda0, each from the last solution. Its own lambda0 is not used.
+    """Solve a problem for a decreasing sequence of lambda0, starting each solve from the models found so far.
 
     Args:
-        problem: the data, loss, box, ridge, kept columns and weights.
-        lambda0s: a grid of your own. By default, `points` values from F(empty model) down to 1e-4 times that, and
+        problem: the data, loss, box, ridge, kept columns and weights. Its own lambda0 is not used.
+        lambda0s: your own grid. By default the grid runs from the empty model's loss down to 1e-4 times that, and
             further if `max_nonzeros` has not been reached.
-        solver: any name that `solve` takes. "swap" and "exact" are warm-started, and "exact" certifies each point.
-        max_nonzeros: stop once a solution has more. With "swap", "exact" or "bnb" each size up to it is searched too,
-            and proved if there are at most 35 columns. The automatic grid stops past min(rows/2, 50) by default.
-        time_limit: seconds for each value of lambda0, and for each size.
-        callback: as in `solve`, with seconds since the path began. If it returns True, the path ends where it is.
-        options: the solver's own.
+        solver: any solver that `solve` takes. "swap" and "exact" are warm-started, and "exact" certifies each point.
+        points: the number of values in the default grid.
+        max_nonzeros: the path stops once a solution has more nonzeros than this. With "swap", "exact" or "bnb", each
+            size up to it is searched too, and is proved if there are at most 35 columns. Without a limit, the default
+            grid stops past min(rows/2, 50) nonzeros.
+        time_limit: the seconds for each value of lambda0, and for each size.
+        callback: as in `solve`, with the seconds counted from the start of the path. If it returns True, the path ends
+            where it is.
+        options: the solver's own options.
+
+    Returns:
+        A `Path` with the best models found, and the range of lambda0 in which each is the best.
+
+    Raises:
+        InputError: if the grid or an option cannot be used.
+        SolverFailure: if the solver fails at some lambda0.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import Problem, path
+        >>> problem = Problem(np.eye(3), [4.0, 0.5, 2.0], lambda0=1)
+        >>> for model in path(problem, max_nonzeros=2):
+        ...     print(model.support, round(model.lambda0_max, 3))
+        [] inf
+        [0] 8.0
+        [0 2] 2.0
     """
     if options.get("proof") is not None:
         raise InputError.about(
             "proof", "a path has many searches; use solve for the lambda0 or the size that you want proved"
         )
     if solver == "swap" and time_limit is None:
-        options = {"restarts": _RESTARTS} | options
+        options = {"restarts": SETTINGS.restarts} | options
     # The problem's own lambda0 may be 0, which some solvers refuse.
     chosen, settings = api.prepare(
         problem.with_lambda0(1.0) if isinstance(problem, Problem) else problem, solver, options
@@ -263,16 +325,23 @@ def path(
     design = design_of(problem)
     time_limit = api.checked_limits(time_limit, callback)
     limits = [checks.whole("max_nonzeros", n) for n in (max_nonzeros, problem.max_nonzeros) if n is not None]
-    max_support = min(
-        limits, default=design.most if lambda0s is not None else min(max(design.rows // 2, 1), _MOST_SIZES)
-    )
+    if limits:
+        max_support = min(limits)
+    elif lambda0s is not None:
+        max_support = design.most
+    else:
+        max_support = min(max(design.rows // 2, 1), SETTINGS.default_max_support)
     with api.warmed_up(chosen, problem, settings):
         builder = _PathBuilder(problem, chosen, settings, time_limit, Clock(None, callback))
     for lambda0 in grid.tolist():
         if builder.solve_at(lambda0) > max_support or builder.clock.stopped:
             break
     if solver in _BY_SIZE and not builder.clock.stopped:
-        largest = min(max_support, design.most) if limits else min(max(builder.by_size), max_support, _MOST_SIZES)
+        largest = (
+            min(max_support, design.most)
+            if limits
+            else min(max(builder.by_size), max_support, SETTINGS.default_max_support)
+        )
         builder.search_sizes(largest, thorough=bool(limits))
         if limits and lambda0s is None:
             builder.extend(largest, float(grid[1] / grid[0]), points)

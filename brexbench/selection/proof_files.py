@@ -1,7 +1,11 @@
-"""A proof file must not cost the proof. Where it would, the search runs without it, and the file gets the time left."""
+"""Minimise a criterion and write its proof file, without letting the file weaken the result.
+
+The checker has fewer rules than the search, so a search that keeps to them may fail to close its optimality gap. In
+that case the search first runs with no file, and a second search writes the file in the time that is left.
+"""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from brexbench.core.design import Design
 from brexbench.selection.minimising import Minimiser, ProofIncomplete
@@ -11,8 +15,6 @@ from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.trees import SearchTree
 from brexbench.solvers.search.running import warned
 
-# A file's weaker rules may never close the gap. Its search gets this multiple of the other's nodes, and this many more.
-_NODES_FACTOR, _SPARE_NODES = 20, 2000
 _NO_FILE = (
     "no proof file was written, as the checker has no rule for a factor that takes a table beyond "
     f"{MAX_COLUMNS:,} columns"
@@ -26,7 +28,20 @@ _CAUSES = {
 }
 
 
+class ProofFileSettings(NamedTuple):
+    """The node limit of the second search, which needs one because the checker's rules may never close the gap."""
+
+    # It gets this multiple of the nodes that the first search took.
+    nodes_factor: int = 20
+    # It also gets this many nodes, so that a short first search does not starve it.
+    spare_nodes: int = 2000
+
+
+SETTINGS = ProofFileSettings()
+
+
 def _with_options(minimiser: Minimiser, **changes: Any) -> Minimiser:
+    """Return a copy of the minimiser with these search options changed."""
     prover = minimiser.prover
     return replace(minimiser, prover=replace(prover, options=prover.options.model_copy(update=changes)))
 
@@ -36,12 +51,12 @@ def _with_notes(result: SearchResult, *notes: str) -> SearchResult:
 
 
 def _shortfall(status: str, stacklevel: int = 6) -> str:
-    """The warning is for the caller of `select`."""
+    """Warn the caller of `select` that the proof file may leave a gap, and return the warning's text."""
     return warned(f"the proof file may leave a gap, as {_CAUSES[status]}", stacklevel)
 
 
 def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> SearchResult:
-    """The `writer` is the tree that writes any proof."""
+    """Minimise the criterion, and write a proof file with the tree `writer` if the options ask for one."""
     tree = minimiser.prover.tree
     options = minimiser.prover.options
     if not options.proof:
@@ -68,8 +83,9 @@ def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> Search
 
 
 def _search_then_write(without_file: Minimiser, writing: Minimiser, design: Design) -> SearchResult:
+    """Search with no proof file first, and then search again to write it."""
     result = without_file.minimise(design)
     if writing.prover.options.max_nodes is None:
-        writing = _with_options(writing, max_nodes=_NODES_FACTOR * result.nodes + _SPARE_NODES)
+        writing = _with_options(writing, max_nodes=SETTINGS.nodes_factor * result.nodes + SETTINGS.spare_nodes)
     outcome, lost = writing.write_proof(design, result.ranking[0])
     return _with_notes(result, lost or ("" if outcome.proved else _shortfall(outcome.status, stacklevel=7)))

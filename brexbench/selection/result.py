@@ -1,4 +1,4 @@
-"""What `select` returns."""
+"""`Selection`, the result of `select`, and its predictions for new rows."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -23,25 +23,41 @@ from brexbench.selection.summary import Summary
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The outcome of `select`. `print` gives a summary.
+    """The result of `select`: the chosen model, and what is proved about it. Printing it gives a summary.
+
+    A feature is a column of A or, in a table with factors, one dummy of a factor.
 
     Attributes:
         x, intercept: the coefficients, one for each feature, in the units of A.
-        size: the number of chosen features, without the kept ones. With whole terms, the rank that they add.
-        max_nonzeros: the largest size that was compared, and that the bound covers.
-        score: the criterion at this model, recomputed from the data. Lower is better.
-        lower_bound: a proved lower bound on every model's score, which may be −∞; or None. Cross-validation has none.
-        status: "optimal" (within 1e-6 of the bound), "converged", "time_limit", "iteration_limit" or "stopped".
-        loss: F plus the ridge term. For least squares, F is half of the residual sum of squares.
+        size: the number of chosen features, not counting the kept ones. With whole terms, it is the rank that they add.
+        max_nonzeros: the largest size that was compared, and that the lower bound covers.
+        criterion: the name of the criterion.
+        score: the criterion's value for this model, recomputed from the data. Lower is better.
+        lower_bound: a proved lower bound on every model's score, which may be −∞. It is None if there is no bound, as
+            with cross-validation.
+        status: "optimal" if the score is within 1e-6 of the bound. Otherwise it says why the search ended: "converged",
+            "time_limit", "iteration_limit" or "stopped".
+        loss: the data term F plus the ridge term. For least squares, F is half of the residual sum of squares.
         names: the features' names, or None. A text column's dummies are called "column=level".
-        seconds: wall time, without compilation.
-        nodes: those of the search that minimised the criterion.
-        notes: what else you should know, a line each. `message` is the same in one string.
-        trace: at most 200 points of (seconds, j0, lower_bound), whose `j0` is the score.
-        explained: the share of the constant model's deviance that this one explains; for least squares, R².
+        seconds: the wall time, without compilation.
+        nodes: the number of branch-and-bound nodes that minimising the criterion took.
+        notes: remarks on the data and the result, one line each. `message` has them in one string.
+        trace: at most 200 points (seconds, j0, lower_bound) of the search's progress, in which `j0` is the score.
+        explained: the share of the constant model's deviance that this model explains. For least squares it is R².
         rows: M, the number of rows or the sum of their weights.
-        dispersion: for counts, Pearson's χ² of the fit of all columns over its degrees of freedom; or None.
-        relations: for each dependence that was found among the columns, the names of the terms in it.
+        dispersion: for counts, Pearson's χ² of the fit of all columns, divided by its degrees of freedom. Otherwise it
+            is None.
+        relations: for each linear dependency that was found among the columns, the names of the terms in it.
+
+    Example:
+        >>> import pandas as pd
+        >>> from brexbench import select
+        >>> table = pd.DataFrame({"dose": [1, 2, 3, 4, 5, 6], "age": [30, 50, 40, 40, 50, 30]})
+        >>> selection = select(table, [2.1, 3.9, 6.0, 8.0, 10.1, 11.9], criterion="aicc")
+        >>> selection.chosen
+        ['dose']
+        >>> selection.predict(pd.DataFrame({"dose": [10]})).round().tolist()
+        [20.0]
     """
 
     x: Floats
@@ -61,7 +77,7 @@ class Selection:
     _rows: list[dict[str, Any]] = field(repr=False)
     _family: tuple[str, float] = field(repr=False)  # the loss's name, and its background
     _encoding: Encoding | None = field(repr=False)
-    # Earlier pickles lack the rest, and get these defaults.
+    # Pickles of earlier releases lack the remaining fields, and get these defaults.
     explained: float | None = None
     rows: float | None = None
     relations: tuple[tuple[Any, ...], ...] = ()
@@ -69,22 +85,25 @@ class Selection:
     notes: tuple[str, ...] = field(default=(), repr=False)
     _ranking: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     _feature_terms: tuple[Any, ...] | None = field(default=None, repr=False)
-    _means: Floats | None = field(default=None, repr=False)  # of the features, if rows may have gaps or new levels
+    _means: Floats | None = field(default=None, repr=False)  # the features' means, for missing values or new levels
     _has_offset: bool = field(default=False, repr=False)
     _gaps_are_levels: bool = field(default=False, repr=False)
-    _has_coded_factors: bool = field(default=False, repr=False)  # so that a matrix holds columns, and not features
+    _has_coded_factors: bool = field(default=False, repr=False)  # whether a matrix of new rows must be encoded
     _has_intercept: bool = field(default=True, repr=False)
     _keep: tuple[int, ...] = field(default=(), repr=False)
     _row_count: int | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
-        """What the command prints."""
+        """Return the summary that the command `brexbench select` prints."""
         notes = [printable(f"note: {line}") for line in self.notes]
-        return "\n".join([*Summary(self).lines("that was given" * self._has_offset), *[""] * bool(notes), *notes])
+        lines = list(Summary(self).lines("that was given" if self._has_offset else ""))
+        if notes:
+            lines += ["", *notes]
+        return "\n".join(lines)
 
     @property
     def support(self) -> Ints:
-        """The indices of the nonzero coefficients, with the kept ones."""
+        """The indices of the nonzero coefficients, including the kept features."""
         return np.flatnonzero(self.x)
 
     @property
@@ -94,7 +113,7 @@ class Selection:
 
     @property
     def terms(self) -> list[Any]:
-        """The names of the model's terms, with the kept ones. Without whole terms, each feature is one."""
+        """The names of the model's terms, including the kept ones. Without whole terms, each feature is a term."""
         return list(self._ranking[0]["terms"]) if self._ranking else self.chosen
 
     @property
@@ -109,7 +128,7 @@ class Selection:
 
     @property
     def gap(self) -> float | None:
-        """score − lower_bound, or None without a proved bound."""
+        """The optimality gap, score − lower_bound, or None if there is no proved bound."""
         return None if self.lower_bound is None else self.score - self.lower_bound
 
     @cached_property
@@ -131,14 +150,17 @@ class Selection:
         return pd.DataFrame(list(self._ranking) or [own])
 
     def predict(self, A: Any, offset: ArrayLike | None = None, unseen: str = "error") -> Floats:
-        """The mean response of new rows; for "logistic", the probability of the label that sorts last.
-
-        A DataFrame's columns are matched by name, and only those in the model are needed.
+        """Predict the mean response of new rows.
 
         Args:
-            offset: a number, or one for each row. A model that was fitted with an offset needs one.
-            unseen: what a level that the fit did not see gets: an "error", the "average" of its factor's effects over
-                the fitted rows, or a prediction of "nan", which a gap then gets too.
+            A: the new rows. A DataFrame's columns are matched by name, and only those in the model are needed.
+            offset: a number, or one for each row. It is required if the model was fitted with an offset.
+            unseen: what to do with a level that the fit did not see: raise an "error", use the "average" of its
+                factor's effects over the fitted rows, or predict "nan". With "nan", a row with a missing value is
+                predicted as NaN too.
+
+        Returns:
+            The mean response of each row. For the logistic loss, that is the probability of the label that sorts last.
         """
         if warning := index_order_warning(RowData(A, None, offset=offset)):
             warnings.warn(warning, stacklevel=2)
@@ -155,9 +177,11 @@ class Selection:
         return loss.mean(z, background)
 
     def _linear(self, A: Any, unseen: str = "error") -> Floats:
+        """Return the linear predictor of new rows, without any offset."""
         return self._features(A, unseen) @ self.x[self.support] + self.intercept
 
     def _features(self, A: Any, unseen: str) -> Any:
+        """Return the features of new rows that are in the model's support."""
         A = unmasked(A)
         if self._encoding is not None and self._has_coded_factors and not frames.is_frame(A):
             A = inputs.as_frame(A, [column.name for column in self._encoding.columns])
@@ -179,7 +203,7 @@ class Selection:
         return (matrix if missing is None else np.where(missing, np.nan, matrix))[:, self.support]
 
     def _averaged(self, encoding: Encoding, frame: Any) -> Floats:
-        """The features, in which an unseen level has the fitted rows' share of each dummy."""
+        """Return the support's features, with each dummy of an unseen level set to its mean over the fitted rows."""
         support = self.support.tolist()
         matrix = encoding.apply(frame, support, "nan")
         if not np.isnan(matrix).any():
@@ -189,5 +213,5 @@ class Selection:
             j for j in support if not (self._gaps_are_levels and encoding.columns[owners[j]].levels)
         ]
         if without_missing_level:
-            encoding.apply(frame, without_missing_level, "zero")  # which refuses a gap, and names it
+            encoding.apply(frame, without_missing_level, "zero")  # This raises an error that names any missing value.
         return np.where(np.isnan(matrix), 0.0 if self._means is None else self._means[support], matrix)

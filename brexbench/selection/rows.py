@@ -1,4 +1,4 @@
-"""Which rows `select` fits: how A is paired with y, the weights and the offset, and which rows are left out."""
+"""Decide which rows `select` fits, and check that A lines up with y, the weights and the offset."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from brexbench.io.matrices import rows_with_nan
 from brexbench.io.tables import frames
 from brexbench.io.tables.dataframes import incomplete_rows
 from brexbench.io.tables.gaps import unexposed
+from brexbench.selection.arrays import Mask
 from brexbench.selection.inputs import as_array
 
 
@@ -26,7 +27,7 @@ class RowData(NamedTuple):
     def unmasked(self) -> "RowData":
         return RowData(*map(unmasked, self))
 
-    def take(self, rows: Any) -> "RowData":
+    def take(self, rows: Mask) -> "RowData":
         if frames.is_frame(self.A):
             A = frames.take(self.A, rows)
         else:
@@ -35,14 +36,17 @@ class RowData(NamedTuple):
 
 
 def unmasked(values: Any) -> Any:
-    """A masked array with gaps in place of its masked entries, whose stored values mean nothing. Others stay."""
+    """Replace the masked entries of a masked array by NaN, since their stored values mean nothing.
+
+    Any other input is returned as it is.
+    """
     if not isinstance(values, np.ma.MaskedArray) or not np.ma.is_masked(values):
         return values
     return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
 
 
 def index_order_warning(given: RowData, matrix: str = "A") -> str:
-    """A warning if two of pandas' objects have the same labels for their rows, in another order; or else ""."""
+    """Return a warning if two pandas objects have the same row labels in different orders, and otherwise ""."""
     fields = zip((matrix, *given._fields[1:]), given, strict=True)
     indexed = [(name, values.index) for name, values in fields if hasattr(values, "iloc")]
     for (first, index), (second, other) in pairwise(indexed):
@@ -54,7 +58,8 @@ def index_order_warning(given: RowData, matrix: str = "A") -> str:
     return ""
 
 
-def _incomplete(A: Any, factors: Any) -> Any:
+def _incomplete(A: Any, factors: Any) -> Mask:
+    """Return the mask of the rows of A that have a missing value."""
     if frames.is_frame(A):
         return incomplete_rows(A, names.places("factors", factors, names.of(A), A.shape[1]))
     return rows_with_nan(A if sparse.issparse(A) else as_array(A))
@@ -67,23 +72,24 @@ def _require_lengths(given: RowData, rows: int) -> None:
 
 
 def drop_incomplete(given: RowData, factors: Any, notes: list[str]) -> RowData:
-    """Without the rows that have a gap."""
+    """Leave out the rows that have a missing value, and append a note that counts them."""
     incomplete = _incomplete(given.A, factors)
     _require_lengths(given, incomplete.size)
     for values in given[1:]:
         if values is not None:
             incomplete = incomplete | checks.missing(values).ravel()
     if incomplete.all():
-        raise InputError("missing: every row has a gap, so none is left; leave out the columns that are mostly empty")
-    if incomplete.any():
-        notes.append(
-            f"{incomplete.sum()} {'row with a gap was' if incomplete.sum() == 1 else 'rows with gaps were'} left out"
+        raise InputError(
+            "missing: every row has a missing value, so none is left; leave out the columns that are mostly empty"
         )
+    if incomplete.any():
+        subject = "row with a missing value was" if incomplete.sum() == 1 else "rows with missing values were"
+        notes.append(f"{incomplete.sum()} {subject} left out")
     return given.take(~incomplete)
 
 
 def drop_unexposed(given: RowData, notes: list[str]) -> RowData:
-    """Without the rows that have no count, and the offset ln 0 of no exposure."""
+    """Leave out the rows of a Poisson model that have a count of 0 and no exposure, so an offset of ln 0 = −∞."""
     if given.offset is None or not np.isneginf(checks.floats("offset", given.offset)).any():
         return given
     _require_lengths(given, np.shape(given.A)[0])

@@ -1,6 +1,10 @@
-"""From a search's finding to a Selection: scored from the problem's own data, with only the claims that hold up."""
+"""Turn the result of a search into a `Selection`.
+
+Each score is recomputed from the user's own data, and a claim of optimality is kept only if it still holds.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +12,7 @@ import numpy as np
 
 from brexbench.core import separation
 from brexbench.core.clock import Clock
+from brexbench.core.kernels.jit import Floats
 from brexbench.core.problem import Problem, changed, data_term
 from brexbench.core.result import GAP, Progress
 from brexbench.core.terms import Terms
@@ -24,12 +29,15 @@ _EXACT_SIZES = "the table's larger models fit exactly, up to rounding error, so 
 
 
 class _Verdict(NamedTuple):
+    """The lower bound and the status that the user is told, with a note if they need explaining."""
+
     bound: float | None
     status: str
     note: str = ""
 
 
 def _verdict(result: SearchResult, tracker: ScoreTracker, score: float, fits_exactly: bool) -> _Verdict:
+    """Compare the recomputed score with the search's bound, and decide whether the model is proved optimal."""
     best = result.ranking[0]
     proved = result.bound or 0.0
     bound = tracker.final_bound(proved)
@@ -44,7 +52,12 @@ def _verdict(result: SearchResult, tracker: ScoreTracker, score: float, fits_exa
 
 @dataclass
 class Scorer:
-    """Cross-validation has no `board`. `with_proof` is whether the search had to keep to a proof file's rules."""
+    """Builds the `Selection` for one search.
+
+    Attributes:
+        tracker: holds the criterion. It is None for cross-validation.
+        with_proof: whether the search had to keep to the weaker rules of a proof file.
+    """
 
     problem: Problem
     features: Features
@@ -54,8 +67,8 @@ class Scorer:
     tracker: ScoreTracker | None
     with_proof: bool
 
-    def _names(self, columns: Any) -> list[Any]:
-        """The terms that these columns of the design belong to, in the table's order."""
+    def _names(self, columns: Iterable[int]) -> list[Any]:
+        """Name the terms that these columns of the design belong to, in the order of the user's table."""
         own = sorted(int(j) for j in columns if j < self.result.sizes.design.features)
         terms = self.features.terms
         if terms is not None:
@@ -63,12 +76,16 @@ class Scorer:
         return own if self.features.names is None else [self.features.names[j] for j in own]
 
     def _terms(self, model: Model) -> list[Any]:
+        """Name the terms of a model."""
         columns = (model.x != 0) | np.isin(self.terms.owner, model.terms)
-        columns[self.problem.keep] |= self.terms.by_rank
+        if self.terms.by_rank:
+            columns[self.problem.keep] = True
         return self._names(np.flatnonzero(columns))
 
     def _scores(self, model: Model) -> dict[str, float] | None:
-        """None for a size that cross-validation did not reach."""
+        """Return a model's score, and its standard error if it has one, or None if cross-validation did not reach its
+        size.
+        """
         if self.tracker:
             return {"score": self.tracker.criterion.score(model.loss, model.size)}
         estimate = self.result.estimate
@@ -79,6 +96,7 @@ class Scorer:
         return {"score": float(estimate.score[model.size]), "cv_error": float(estimate.error[model.size])}
 
     def _size_rows(self, best: Model, is_optimal: bool) -> list[dict[str, Any]]:
+        """Return the rows of the table `Selection.sizes`."""
         table = self.result.sizes
         rows = []
         for size, model in sorted((table.models | {best.size: best}).items()):
@@ -98,10 +116,14 @@ class Scorer:
         return rows
 
     def _rescored(self, model: Model) -> Model:
+        """Return the model with its loss recomputed from the user's data."""
         return model._replace(loss=self.problem.smooth(*self.result.sizes.design.to_user(model.x)))
 
     def _ranking(self, score: float, is_optimal: bool) -> tuple[dict[str, Any], ...]:
-        """No place is proved unless the first is, and none that owes anything to the floor."""
+        """Return the rows of `Selection.ranking`.
+
+        A place is proved only if the first is, and if recomputing the score leaves it unchanged.
+        """
         first, *others = self.result.ranking
         rows = [{"terms": self._terms(first), "size": first.size, "score": score, "proved": is_optimal}]
         for place, model in enumerate(others, 1):
@@ -112,16 +134,18 @@ class Scorer:
             rows.append({"terms": self._terms(model), "size": model.size, "score": score, "proved": proved})
         return tuple(rows)
 
-    def _explained(self, x: Any, intercept: float) -> float:
+    def _explained(self, x: Floats, intercept: float) -> float:
+        """Return the share of the empty model's loss that these coefficients explain, without the ridge term."""
         problem = self.problem
         loss = (changed(problem, lambda2=0.0) if problem.lambda2 else problem).smooth(x, intercept)
         return 1 - loss / problem.null_loss if problem.null_loss > 0 else math.nan
 
     def _judge(self, best: Model, score: float) -> _Verdict:
+        """Decide the bound and the status, taking account of exact fits."""
         table = self.result.sizes
         noise = self.tracker.criterion.noise_level if self.tracker else table.design.noise
         if not table.design.loss.quadratic:
-            noise = -math.inf  # its scores are differences of losses, which no floor changes
+            noise = -math.inf  # Only least squares takes the logarithm of its loss.
         fits_exactly = min(best.loss, self.result.ranking[0].loss) <= noise
         if self.tracker:
             verdict = _verdict(self.result, self.tracker, score, fits_exactly)
@@ -132,7 +156,7 @@ class Scorer:
         return verdict
 
     def selection(self, criterion: str, remarks: list[str], **fields: Any) -> Selection:
-        """`remarks` are the notes on the input, and `fields` those of a Selection that only the caller knows."""
+        """Build the result. `remarks` are the notes so far, and `fields` are those that only the caller knows."""
         problem = self.problem
         result = self.result
         features = self.features

@@ -1,4 +1,4 @@
-"""What minimising a criterion or cross-validating hands back."""
+"""The raw result of minimising a criterion or of cross-validating, which `scoring` turns into a `Selection`."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,20 +10,34 @@ from brexbench.solvers.search.sizes import Sizes
 
 
 class Estimate(NamedTuple):
-    """For each size, the mean held-out deviance 2F of a row, and its standard error over the folds."""
+    """The prediction error of each model size, as estimated by cross-validation.
+
+    Attributes:
+        score: for each size, the mean deviance 2F of a held-out row.
+        error: the standard error of each score over the folds.
+        folds: the number of folds that were finished.
+        size: the size with the lowest score.
+    """
 
     score: Floats
     error: Floats
-    folds: int  # how many were finished
-    size: int  # that of the lowest score
+    folds: int
+    size: int
 
 
 class SearchResult(NamedTuple):
-    """Attributes:
-    ranking: the best models, the chosen one first.
-    places_proved: how many of these the search has proved to be in their places.
-    bound: on the criterion's goal. Cross-validation has an `estimate` instead.
-    lost_proof: why a proof file could not be written, or "".
+    """The models that a search found, and what it proved about them.
+
+    Attributes:
+        ranking: the best models, with the chosen one first.
+        sizes: the best model found of each size.
+        status: why the search ended.
+        notes: remarks for the user.
+        bound: a lower bound on the search's objective, `Criterion.goal`. Cross-validation has an `estimate` instead.
+        places_proved: how many of the first models are proved to be in their places in the ranking.
+        nodes: the number of branch-and-bound nodes.
+        relations: the linear dependencies that were found among the columns.
+        lost_proof: why a proof file could not be written, or "".
     """
 
     ranking: list[Model]

@@ -18,10 +18,13 @@ from brexbench.selection.result import Selection
 from brexbench.solvers import api
 
 
-def _check_arguments(criterion: str, whole_factors: Any, prove_sizes: Any, best: int, options: dict[str, Any]) -> None:
+def _check_arguments(
+    criterion: str, whole_factors: object, prove_sizes: object, best: int, options: dict[str, Any]
+) -> None:
+    """Raise an InputError for arguments that have the wrong type, or that cannot be combined."""
     for name in ("lambda0", "alpha"):
         if name in options:
-            raise InputError(f"{name}: the criterion sets the price of a column; for a price of your own, use solve")
+            raise InputError(f"{name}: the criterion sets the penalty per column; to set your own, use solve")
     if prove_sizes not in (None, True, False):
         raise InputError(f"prove_sizes: should be True, False or None, not {prove_sizes!r}")
     if not isinstance(whole_factors, bool | np.bool_):
@@ -66,36 +69,58 @@ def select(
     callback: Callback | None = None,
     **options: Any,
 ) -> Selection:
-    """Choose the columns of A that give the best model of y, and prove it for an information criterion.
+    """Choose the columns of A that give the best model of y, and prove that no other choice is better.
 
-    The score is M·ln(RSS/M) + cost for "ls", and 2F + cost otherwise. For a model of size k the cost is k·ln M for
-    "bic" and 2k for "aic". "qbic" and "qaic" have those costs, and divide 2F by Pearson's dispersion in the fit of all
-    columns; they are not for "ls". A ridge term is added to F. Stopped early, by the time limit, the callback or
-    Ctrl-C, it returns its best model with a valid bound.
+    This is best-subset selection by branch and bound. With M rows and a loss F, a model's score is M·ln(RSS/M) + cost
+    for least squares, and 2F + cost for the other losses. Lower is better. For a model of size k, the cost is k·ln M
+    for "bic" and 2k for "aic". The quasi-likelihood criteria "qbic" and "qaic" have the same costs, and divide 2F by
+    Pearson's dispersion in the fit of all columns; they are not for "ls". Any ridge term is added to F.
+
+    If the time limit, the callback or Ctrl-C stops the search, the result has the best model found and a valid lower
+    bound. Cross-validation is an estimate, so it proves nothing.
 
     Args:
-        A: an array, sparse matrix or DataFrame. A text column becomes a dummy for each level but the first.
-        y, loss, intercept, lambda2, lower, upper, background, standardize, max_nonzeros, keep, offset, weights,
-            feature_names: as in `Problem`. In `keep`, a factor's name stands for all of its dummies.
+        A: an array, a sparse matrix or a DataFrame. A text column becomes a dummy for each level but the first.
+        y: the response, with one value for each row.
+        loss: the name of the loss, such as "ls", "logistic" or "poisson".
         criterion: "bic", "aic", "aicc" for few rows, "ebic" for many columns, "qbic" or "qaic" for overdispersed
             counts, "cv" for the size with the lowest mean held-out deviance, or "cv1se" for the smallest size within
             one standard error of that.
-        time_limit: seconds for everything.
-        whole_factors: let each factor enter as a whole. The size is then the rank that the chosen terms add.
-        factors: columns of numbers that are to be taken as factors.
+        intercept: whether every model has an unpenalised constant.
+        time_limit: the seconds that the whole search may take.
+        whole_factors: whether each factor enters as a whole. The size is then the rank that the chosen terms add.
+        factors: the numeric columns that are to be treated as factors.
         groups: a label for each column, or a dict from a label to its columns. Columns with one label enter together.
-        best: how many of the best models to find and prove, for `ranking`.
-        weights_are: "counts", so that M is their sum; or "precisions", so that M counts the weights above 0.
-        missing: a gap is an "error"; or "drop" its row; or make it a "level" of its factor.
-        folds: the number of folds for cross-validation. The option `seed` draws them.
-        prove_sizes: whether to prove each row of the table `sizes`, and each fold's. By default this is done where it
-            is quick: up to 30 columns for "ls", and 15 otherwise.
-        proof: a file to write the proof to, which `verify` checks.
-        callback: as in `solve`, with the score in place of J0.
-        options: those of the solver "exact", such as `threads`, `seed` and `checkpoint`.
+        best: how many of the best models to find and prove. The result lists them in `ranking`.
+        lambda2, lower, upper, background, standardize, max_nonzeros, offset, weights, feature_names: as in `Problem`.
+        keep: the columns that are in every model. A factor's name stands for all of its dummies.
+        weights_are: "counts", so that M is their sum, or "precisions", so that M is the number of weights above 0.
+        missing: what to do with a missing value: raise an "error", "drop" its row, or make it a "level" of its factor.
+        folds: the number of folds for cross-validation. They are drawn with the option `seed`.
+        prove_sizes: whether to prove the best model of every size, in the table `sizes` and in each fold. By default
+            this is done where it is quick, which is up to 30 columns for "ls" and up to 15 otherwise.
+        proof: the file to which a proof is written. `verify` checks it.
+        callback: as in `solve`, with the score in place of the objective J0.
+        options: the options of the solver "exact", such as `threads`, `seed` and `checkpoint`.
+
+    Returns:
+        A `Selection` with the chosen model, its score and lower bound, and the best model found of each size.
 
     Raises:
-        InputError: for data or an option that cannot be used.
+        InputError: if the data or an option cannot be used.
+
+    References:
+        Furnival and Wilson (1974), "Regressions by leaps and bounds", Technometrics 16(4).
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import select
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.standard_normal((100, 5))
+        >>> y = 3 * A[:, 1] - 2 * A[:, 4] + rng.standard_normal(100)
+        >>> selection = select(A, y, criterion="bic")
+        >>> selection.chosen, selection.status
+        ([1, 4], 'optimal')
     """
     name = choice("criterion", criterion, CRITERIA)
     choice("weights_are", weights_are, ("counts", "precisions"))

@@ -1,7 +1,8 @@
-"""Proofs that the models found are the best of their sizes."""
+"""Prove that the model found for each size has the lowest loss of any model of that size or less."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
@@ -13,16 +14,26 @@ from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.running import Control
 from brexbench.solvers.search.sizes import Sizes
 
-# Where not all sizes are proved, the one that cross-validation chose gets this part of the nodes, or this many.
-_PART_FOR_ONE, _NODES_FOR_ONE = 10, 400
-# Seconds for the bound on the fit of the kept columns, which a search that is out of time gets too.
-_KEPT_SECONDS = 0.2
+
+class SizeProofSettings(NamedTuple):
+    """Budgets for proving single sizes."""
+
+    # Where not all sizes are proved, the size that cross-validation chose gets the node budget divided by this.
+    chosen_size_divisor: int = 10
+    # It gets at least this many nodes, if the whole budget has them.
+    chosen_size_nodes: int = 400
+    # The time for bounding the loss of the kept columns alone. It is granted even past the time limit.
+    kept_seconds: float = 0.2
+
+
+SETTINGS = SizeProofSettings()
 
 
 def _note_bound(table: Sizes, size: int, bound: float) -> None:
-    """Of an exact fit nothing is proved, since another one's loss may be lower by any factor.
+    """Mark a size as proved if this lower bound meets its loss.
 
-    Nor of a loss below the bound, which only rounding error can give.
+    An exact fit is never marked, since another exact fit's loss may be lower by any factor. Nor is a loss that lies
+    below the bound, which only rounding error can cause.
     """
     loss = table.at_most(size).loss
     if bound > table.design.noise and abs(loss - bound) <= GAP * loss:
@@ -30,17 +41,20 @@ def _note_bound(table: Sizes, size: int, bound: float) -> None:
 
 
 def prove_empty(table: Sizes) -> None:
-    """There is one model of size 0, but the fit of kept columns that are nearly dependent may miss its loss."""
+    """Prove size 0.
+
+    It has only one model, but if the kept columns are nearly dependent, their fit may miss its minimum.
+    """
     design = table.design
     if design.always.size <= design.intercept:
         table.proved.add(0)
     else:
-        _note_bound(table, 0, rank_analysis.loss_bound(design, Clock(_KEPT_SECONDS), kept_only=True))
+        _note_bound(table, 0, rank_analysis.loss_bound(design, Clock(SETTINGS.kept_seconds), kept_only=True))
 
 
 @dataclass
 class SizeProver:
-    """`asked` is the user's `prove_sizes`."""
+    """Proves sizes with a tree. `asked` is the user's argument `prove_sizes`."""
 
     tree: SearchTree
     options: ExactOptions
@@ -70,17 +84,22 @@ class SizeProver:
             nodes = None if nodes is None else nodes - outcome.nodes - self.tree.nodes_to_start(table.design)
 
     def prove_all(self, table: Sizes, clock: Clock) -> None:
-        """If the user asked for it, or it is quick."""
+        """Prove every size, if the user asked for that or, by default, if it is quick."""
         if self.tree.is_small(table.design) if self.asked is None else self.asked:
             largest = min(table.design.most, max(table.models))
             self.prove(table, range(1, largest + 1), clock, None if self.asked else self.tree.nodes(table))
 
     def by_size(self, design: Design, clock: Clock, chosen: int = 0) -> Sizes:
-        """Every size up to `design.most`. The `chosen` one always gets a try."""
+        """Find a good model of every size, and prove what `prove_all` does.
+
+        By default, also try to prove size `chosen`.
+        """
         table = self.tree.by_size(design, clock)
         self.prove_all(table, clock)
         size = table.at_most(chosen).size
         if size and size not in table.proved and self.asked is None:
             nodes = self.tree.nodes(table)
-            self.prove(table, [size], clock, max(nodes // _PART_FOR_ONE, min(nodes, _NODES_FOR_ONE)))
+            self.prove(
+                table, [size], clock, max(nodes // SETTINGS.chosen_size_divisor, min(nodes, SETTINGS.chosen_size_nodes))
+            )
         return table

@@ -1,4 +1,4 @@
-"""A selection as text: its coefficients, the score, the fit, what is proved, and the other models."""
+"""Print a `Selection` as text: its coefficients, its score, what is proved, and the other models."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,15 +21,17 @@ SCORES = {
     "cv1se": "CV score",
 }
 HEADINGS = ("feature", "coefficient")
-# The table by size shows this many sizes at most, of which so many lie beyond the chosen one.
+# The table of sizes has at most this many rows.
 _SIZES_SHOWN = 12
+# It goes at least this far beyond the chosen size.
 _SIZES_BEYOND = 3
+# At most this many linear dependencies are listed.
 _DEPENDENCIES_SHOWN = 8
 _CAUSES = {"time_limit": "the time limit was reached", "stopped": "the search was interrupted"}
 
 
 def aligned(table: Sequence[Sequence[object]]) -> list[str]:
-    """Rows in aligned columns, never cut to the terminal's width."""
+    """Format rows as lines with aligned columns. They are never cut to the terminal's width."""
     rows = [[printable(str(cell)) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
@@ -38,24 +40,35 @@ def aligned(table: Sequence[Sequence[object]]) -> list[str]:
 def coefficient_lines(
     rows: Sequence[tuple[str, float]], remarks: dict[str, str], offset: str, empty: bool
 ) -> list[str]:
-    """The table of any model's coefficients. `remarks` stand beside those that they name."""
+    """Format a model's coefficients as a table.
+
+    Args:
+        rows: each coefficient's name and value.
+        remarks: by name, a remark to print beside a coefficient.
+        offset: what the offset is called, or "" if there is none.
+        empty: whether the model has no features.
+    """
     shown = [(name, f"{value: .7g}", f"({remarks[name]})" if remarks.get(name) else "") for name, value in rows]
     lines = aligned([(*HEADINGS, ""), *shown]) if shown else []
     if offset:
         lines.append(printable(f"with the offset {offset}"))
     if empty:
-        lines.append("no feature is worth its price: the best model found is empty")
+        lines.append("no feature improves the fit by more than its penalty: the best model found is empty")
     return lines
 
 
 def _changes(terms: Sequence[Any], before: Sequence[Any]) -> str:
+    """List the terms that were added and removed, as in "+a -b"."""
     added = [f"+{name}" for name in terms if name not in before]
     return " ".join(added + [f"-{name}" for name in before if name not in terms])
 
 
 @dataclass(frozen=True)
 class Summary:
-    """A summary for a `command` points to its flags, and any other to the arguments and fields of Python."""
+    """The text that describes a selection.
+
+    If `command` is true, its hints name command-line flags. Otherwise they name Python arguments and attributes.
+    """
 
     chosen: "Selection"
     command: bool = False
@@ -67,27 +80,30 @@ class Summary:
 
     @property
     def score(self) -> str:
+        """The criterion's name, as it is printed."""
         return SCORES[self.chosen.criterion]
 
     @property
     def noun(self) -> str:
+        """The word for what was selected."""
         return "terms" if self.whole else "columns"
 
     @property
     def size_unit(self) -> str:
+        """What a model's size counts, for the axis of a plot."""
         return "the number of coefficients that the terms add" if self.whole else "the number of chosen columns"
 
     def _name(self, feature: int) -> str:
         return str(feature) if self.chosen.names is None else self.chosen.names[feature]
 
     def coefficients(self) -> list[tuple[str, float]]:
-        """The intercept, if any, and the coefficients that are nonzero or kept."""
+        """Return the name and value of any intercept, and of each coefficient that is nonzero or kept."""
         chosen = self.chosen
         rows = [("(intercept)", float(chosen.intercept))] if chosen._has_intercept else []
         return rows + [(self._name(j), float(chosen.x[j])) for j in sorted({*chosen.support.tolist(), *chosen._keep})]
 
     def _remarks(self) -> dict[str, str]:
-        """Which coefficients are kept and, at a whole factor's first dummy, the level that it is measured against."""
+        """Mark the kept coefficients, and name the reference level of each whole factor beside its first dummy."""
         chosen = self.chosen
         remarks = {j: ["kept"] for j in chosen._keep}
         if self.whole and chosen.encoding is not None:
@@ -98,6 +114,7 @@ class Summary:
         return {self._name(j): ", ".join(words) for j, words in remarks.items()}
 
     def terms_by_size(self) -> dict[int, list[str]]:
+        """Return the names of the terms in the best model of each size."""
         sizes = self.chosen.sizes
         if self.whole and "terms" in sizes:
             return dict(zip(sizes["size"], sizes["terms"], strict=True))
@@ -134,6 +151,7 @@ class Summary:
         return f"{100 * share:.2f}% of the {'deviance' if loss.likelihood else 'loss'} is explained{against}"
 
     def _verdict(self) -> str:
+        """Say whether the model is proved best and, if it is not, why not."""
         chosen = self.chosen
         models = self.noun
         if chosen.max_nonzeros < chosen.x.size - len(chosen._keep):
@@ -155,6 +173,7 @@ class Summary:
         return f"This is the best model found, but it is not proved best{f': {cause}' if cause else ''}.{bound}{more}"
 
     def _dependencies(self) -> Iterator[str]:
+        """List the sets of terms that are linearly dependent."""
         factors = self.chosen.encoding.factors if self.chosen.encoding else {}
         # A factor's own dummies depend on each other if there is one for every level, and that is no news.
         dependencies = [
@@ -172,6 +191,7 @@ class Summary:
             yield f"{where} gives the other {len(dependencies) - _DEPENDENCIES_SHOWN} such sets."
 
     def _ranking(self) -> Iterator[str]:
+        """Tabulate the best models."""
         rows = [("place", "size", self.score, "behind", "proved", "change from the best")]
         for place, model in enumerate(self.chosen.ranking.to_dict("records"), 1):
             scores = f"{model['score']:.7g}", f"{model['score'] - self.chosen.score:.4g}"
@@ -181,6 +201,7 @@ class Summary:
         yield from aligned(rows)
 
     def _sizes(self) -> Iterator[str]:
+        """Tabulate the best model of each size near the chosen one."""
         sizes = list(self.chosen.sizes.itertuples())
         terms = list(self.terms_by_size().values())
         own = sum(row.size < self.chosen.size for row in sizes)
@@ -199,7 +220,7 @@ class Summary:
             yield f"{where} all {len(sizes)} sizes, from {sizes[0].size} to {sizes[-1].size}."
 
     def lines(self, offset: str = "") -> Iterator[str]:
-        """`offset` is what the offset is called."""
+        """Yield the lines of the summary. `offset` is what the offset is called, or "" if there is none."""
         yield from coefficient_lines(self.coefficients(), self._remarks(), offset, not self.chosen.support.size)
         yield ""
         terms = f"terms: {', '.join(map(str, self.chosen.terms))}" if self.whole and self.chosen.terms else ""

@@ -1,10 +1,15 @@
-"""The two trees behind one interface, and which of them suits a problem."""
+"""One interface to the two branch-and-bound searches, and the choice between them.
+
+`ColumnTree` is the compiled search of the solver "exact", which finds one best model of single columns. `TermTree` is
+the search in the package `terms`, which also handles terms of several columns and finds the runners-up. Both fill a
+*table of sizes*, which holds the best model found of each size.
+"""
 
 import math
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -31,35 +36,64 @@ from brexbench.solvers.search.outcome import Model, Outcome
 from brexbench.solvers.search.running import Control
 from brexbench.solvers.search.sizes import Sizes
 
-# Every size is searched up to this many columns: by sweeps, by the general walk, whose steps are dearer, and by terms.
-_ALL_SIZES_SWEPT, _ALL_SIZES_WALKED, _ALL_SIZES_BY_TERMS = 250, 64, 120
-# With more columns, the sizes go on past the best one by this many, or by this share of it.
-_BEYOND, _BEYOND_SHARE = 10, 0.25
-# Unasked, every size is proved for up to this many columns: for least squares, and for the losses with dearer nodes.
-_FEW_COLUMNS, _FEW_TERMS = {True: 30, False: 15}, {True: 15, False: 8}
-# The nodes that such proofs may take for one table. Hard tables of 30 columns need a third of the first number. Where
-# columns are dependent a node costs ten times as much and bounds less, so only the smallest sizes are tried.
-_NODES, _NODES_IF_DEPENDENT, _NODES_BY_TERMS = 100_000, 150, 400
-# A table of up to this many columns is always filled to its last size, unless they are dependent.
-_FILLED = 32
-# Up to this many columns and entries, the tree over terms takes less time than compiling the other one does.
-_SMALL_COLUMNS, _SMALL_ENTRIES = 13, 200_000
-# Up to this many columns, the tree over terms is the faster one if some depend on others.
-_FEW_DEPENDENT = 30
-# Seconds for naming the dependent columns, and for looking at them before a tree is chosen.
-_NAMING_SECONDS, _CHOOSING_SECONDS = 0.5, 2.0
+
+class TreeSettings(NamedTuple):
+    """Tuning settings for the choice of a tree, and for the effort that goes into the table of sizes."""
+
+    # Local search tries every size for up to this many columns, if it can use the sweep operator.
+    all_sizes_by_sweeps: int = 250
+    # The same limit for the general local search, whose steps cost more.
+    all_sizes_by_refitting: int = 64
+    # The same limit for the tree over terms. With more columns, the table could take longer than the proof.
+    all_sizes_by_terms: int = 120
+    # With more columns than that, the table goes past the best size by this many sizes.
+    sizes_beyond_best: int = 10
+    # It goes past the best size by this share of it, if that is more.
+    share_beyond_best: float = 0.25
+    # By default, every size is proved for up to this many columns with least squares.
+    proved_columns_ls: int = 30
+    # The same limit for the other losses, whose nodes cost more.
+    proved_columns: int = 15
+    # The same limit on the number of terms, for the tree over terms with least squares.
+    proved_terms_ls: int = 15
+    # The same limit on the number of terms for the other losses.
+    proved_terms: int = 8
+    # The nodes that these proofs may take for one table. Hard tables of 30 columns need a third of them.
+    nodes: int = 100_000
+    # With dependent columns, a node costs ten times as much and has a weaker bound, so only the smallest sizes are
+    # tried.
+    nodes_if_dependent: int = 150
+    # The same budget for the tree over terms, whose nodes are not compiled.
+    nodes_by_terms: int = 400
+    # With up to this many columns, local search reaches the last size unless the columns are dependent.
+    always_filled: int = 32
+    # With up to this many columns, the tree over terms takes less time than compiling the other tree.
+    small_columns: int = 13
+    # That holds only while the matrix has at most this many entries.
+    small_entries: int = 200_000
+    # With up to this many columns, the tree over terms is the faster one if some columns depend on others.
+    few_dependent_columns: int = 30
+    # The time for finding linear dependencies that are only reported to the user.
+    naming_seconds: float = 0.5
+    # The time for the rank analysis that decides which tree is used.
+    choosing_seconds: float = 2.0
+
+
+SETTINGS = TreeSettings()
 
 
 def is_plain(design: Design) -> bool:
-    """Whether there is no ridge and no box, so that a model's loss depends on its span alone."""
+    """Return whether there is no ridge and no box, so that a model's loss depends only on the span of its columns."""
     _, ridge, lower, upper = (part[design.usable] for part in design.separable)
     return not ridge.any() and bool((lower == -math.inf).all() and (upper == math.inf).all())
 
 
 class SearchTree(Protocol):
-    """Attributes:
-    terms: what enters together, and how a size is counted.
-        starts_from_table: whether a search begins at the table's model, and so needs no local search of its own.
+    """A branch-and-bound search, together with the local search that goes with it.
+
+    Attributes:
+        terms: which columns enter together, and how a model's size is counted.
+        starts_from_table: whether a search starts from the table's model, and so needs no local search of its own.
         lists_runners_up: whether it can find more than one best model.
     """
 
@@ -68,39 +102,40 @@ class SearchTree(Protocol):
     lists_runners_up: ClassVar[bool]
 
     def ready(self) -> AbstractContextManager[None]:
-        """Within this block nothing is compiled, and BLAS has one thread."""
+        """Compile what the search needs. Inside this context nothing is compiled, and BLAS has one thread."""
 
     def by_size(self, design: Design, clock: Clock) -> Sizes:
-        """A good model of every size up to `design.most`, by local search."""
+        """Find a good model of every size by local search."""
 
     def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
-        """The table that a search for this goal starts from, and any dependences that showed in making it."""
+        """Return the table of sizes that a search starts from, and any linear dependencies that were noticed."""
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
-        """The `count` best models, with a bound."""
+        """Find the `count` best models, with a lower bound."""
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         """Enter the outcome of the main search in the table, and improve the other sizes in the time that is left."""
 
     def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
-        """Offer a model of the largest size that holds this one, unless a longer list of runners-up has shown it."""
+        """Add to the table a model of the largest size that contains `best`."""
 
     def is_small(self, design: Design) -> bool:
-        """Whether proving every size is quick."""
+        """Return whether proving the best model of every size is quick."""
 
     def nodes(self, table: Sizes) -> int:
-        """The budget for proofs of sizes that nobody asked for."""
+        """Return the node budget for proving the sizes, for when the user has not asked for those proofs."""
 
     def nodes_to_start(self, design: Design) -> int:
-        """What setting up one search costs, in nodes."""
+        """Return the cost of setting up one search, as a number of nodes."""
 
 
 @dataclass
 class ColumnTree:
-    """The compiled tree, for one best model of single columns. Local search comes first, and gives it a start.
+    """The compiled search for one best model of single columns. Local search gives it its first incumbent.
 
     Attributes:
-        simplifies: whether a model is a span, so that the terms that stand for it must not depend on their order.
+        simplifies: whether models with the same span count as one. The best model is then replaced by the
+            representative of its span, which does not depend on the order of the columns.
     """
 
     problem: Problem
@@ -122,16 +157,20 @@ class ColumnTree:
         return table
 
     def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
-        columns_search.warn_if_no_bound(design, stacklevel=7)  # the caller of select
+        columns_search.warn_if_no_bound(design, stacklevel=7)  # The warning points at the caller of `select`.
         clock = control.clock
         table = BySize(design, clock)
-        tries_all_sizes = design.choices <= (_ALL_SIZES_SWEPT if table.swept else _ALL_SIZES_WALKED)
+        tries_all_sizes = design.choices <= (
+            SETTINGS.all_sizes_by_sweeps if table.swept else SETTINGS.all_sizes_by_refitting
+        )
 
         def wanted(size: int) -> bool:
             best = table.best(goal)
             clock.report(goal.value(best.loss, best.size))
             control.between()
-            return tries_all_sizes or size <= best.size + max(_BEYOND, _BEYOND_SHARE * best.size)
+            return tries_all_sizes or size <= best.size + max(
+                SETTINGS.sizes_beyond_best, SETTINGS.share_beyond_best * best.size
+            )
 
         wanted(0)
         table.fill(wanted, clock)
@@ -139,18 +178,23 @@ class ColumnTree:
         start = getattr(control.options, "start", None)
         if start is not None:
             table.offer_point(design.from_user(checks.floats("start", start)), clock)
-        return table, self._dependencies(table, clock) if tries_all_sizes and not self.simplifies else []
+        if tries_all_sizes and not self.simplifies:
+            return table, self._dependencies(table, clock)
+        return table, []
 
     def _dependencies(self, table: BySize, clock: Clock) -> list[Relation]:
-        """For the user's information, where the table ends early. The proof takes nothing from this."""
+        """Find the linear dependencies, if the table of sizes ends early.
+
+        They are only reported, and no proof uses them.
+        """
         design = table.design
         if not self._ends_early(table) or design.choices >= design.rows or design.separable.lambda2.any():
             return []
         if table.at_most(design.most).loss <= design.noise:
             return []
-        up_to_rounding = Terms(design.terms.owner, by_rank=True)  # so that those up to rounding are named too
-        found = rank_analysis.dependence(design, up_to_rounding, clock.child(_NAMING_SECONDS)).dependencies
-        return [dependency._replace(left=None) for dependency in found]  # as this tree recomputes no column
+        up_to_rounding = Terms(design.terms.owner, by_rank=True)  # This also finds dependencies up to rounding.
+        found = rank_analysis.dependence(design, up_to_rounding, clock.child(SETTINGS.naming_seconds)).dependencies
+        return [dependency._replace(left=None) for dependency in found]  # This tree recomputes no column.
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         assert isinstance(table, BySize) and count == 1
@@ -163,30 +207,30 @@ class ColumnTree:
             outcome = terms_search.simplified(table.design, self.terms, outcome, clock)
         best = outcome.models[0]
         is_new = table.offer(best)
-        table.models[best.size] = best  # its loss is from the rows themselves, and the table's may be from fewer
+        table.models[best.size] = best  # Its loss is from the original rows, and the table's may be from reduced ones.
         if is_new:
             table.spread(best.size, clock, max(table.models))
             exact_fits.search(table, clock)
         return outcome
 
     def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
-        """Adding columns raises no loss."""
+        """Add unused columns to `best` up to the largest size, which cannot raise its loss."""
         design = table.design
         spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
         support = np.union1d(np.flatnonzero(best.x), spare[: design.most - best.size])
         table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
 
     def is_small(self, design: Design) -> bool:
-        return design.choices <= _FEW_COLUMNS[design.loss.quadratic]
+        return design.choices <= (SETTINGS.proved_columns_ls if design.loss.quadratic else SETTINGS.proved_columns)
 
     def _ends_early(self, table: Sizes) -> bool:
-        """Whether the last columns lowered the loss no further."""
+        """Return whether the table stops short of the largest size, because further columns did not lower the loss."""
         return max(table.models) < min(table.design.most, table.design.choices)
 
     def nodes(self, table: Sizes) -> int:
         columns = table.design.choices
-        is_dependent = columns >= table.design.rows or (columns <= _FILLED and self._ends_early(table))
-        return _NODES_IF_DEPENDENT if is_dependent else _NODES
+        is_dependent = columns >= table.design.rows or (columns <= SETTINGS.always_filled and self._ends_early(table))
+        return SETTINGS.nodes_if_dependent if is_dependent else SETTINGS.nodes
 
     def nodes_to_start(self, design: Design) -> int:
         return 0
@@ -194,10 +238,11 @@ class ColumnTree:
 
 @dataclass
 class TermTree:
-    """The tree over terms, which also finds runners-up. The table of sizes gets whatever time the proof leaves.
+    """The search over terms, which also finds runners-up. The table of sizes gets the time that the proof leaves.
 
     Attributes:
-        stands_in: whether it is there only to spare the other tree's compilation. It then proves as many sizes.
+        stands_in: whether it is used only to avoid compiling the other tree. It then proves as many sizes as that tree
+            would.
     """
 
     problem: Problem
@@ -225,43 +270,46 @@ class TermTree:
         design = table.design
         options = control.options
         if not table.models and getattr(options, "start", None) is None and exact_fits.expected(design):
-            start = exact_fits.smallest(design, control.clock.child())  # which no stepwise search leads to
+            start = exact_fits.smallest(design, control.clock.child())  # Stepwise search would not find it.
             control = control._replace(options=options.model_copy(update={"start": start}))
         return terms_search.best_models(design, self.terms, goal, count, control)
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
-        if not clock.expired() and (every_size or table.design.size <= _ALL_SIZES_BY_TERMS):
+        if not clock.expired() and (every_size or table.design.size <= SETTINGS.all_sizes_by_terms):
             table.take(self.by_size(table.design, clock).models.values())
         table.take(outcome.met)
         return outcome
 
     def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:
-        """Its runners-up have."""
+        """Do nothing, since a longer list of runners-up has already found that model."""
 
     def is_small(self, design: Design) -> bool:
-        return self.stands_in or self.terms.count <= _FEW_TERMS[design.loss.quadratic]
+        limit = SETTINGS.proved_terms_ls if design.loss.quadratic else SETTINGS.proved_terms
+        return self.stands_in or self.terms.count <= limit
 
     def nodes(self, table: Sizes) -> int:
-        return _NODES if self.stands_in else _NODES_BY_TERMS
+        return SETTINGS.nodes if self.stands_in else SETTINGS.nodes_by_terms
 
     def nodes_to_start(self, design: Design) -> int:
         return design.size
 
 
 def _dependence(design: Design, terms: Terms, time_limit: float | None) -> rank_analysis.Dependence:
+    """Analyse the rank of the columns, within a small part of the time limit."""
     compiling.for_selection()
-    return rank_analysis.dependence(design, terms, Clock(min(_CHOOSING_SECONDS, (time_limit or math.inf) / 4)))
+    return rank_analysis.dependence(design, terms, Clock(min(SETTINGS.choosing_seconds, (time_limit or math.inf) / 4)))
 
 
 def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_limit: float | None) -> bool:
-    is_small = design.choices <= _SMALL_COLUMNS and design.rows * design.size <= _SMALL_ENTRIES
+    """Return whether the tree over terms would finish this problem before the other tree is compiled."""
+    is_small = design.choices <= SETTINGS.small_columns and design.rows * design.size <= SETTINGS.small_entries
     if not is_small or options.checkpoint or options.scheduler or compiling.has_tree():
         return False
     return not exact_fits.expected(design) and _dependence(design, terms, time_limit).well_conditioned
 
 
 def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> SearchTree:
-    """The faster of the trees that can search this problem. Both minimise the same."""
+    """Return the faster of the trees that can search this problem. Both minimise the same objective."""
     design = design_of(problem)
     if count > 1 or not terms.single or absorption.kept_factor(design, terms):
         return TermTree(problem, terms)
@@ -271,19 +319,23 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
         return ColumnTree(problem, terms)
     if str(checkpoints.peek(options.checkpoint, "format")) == terms_checkpoint.FORMAT:
         return TermTree(problem, terms)
-    if _dependence(design, terms, time_limit).well_conditioned:  # so that each count is a rank
+    if _dependence(design, terms, time_limit).well_conditioned:  # Each count is then a rank.
         return ColumnTree(problem, terms)
     # Without a ridge or a box the best model has independent columns.
-    if is_plain(design) and design.choices > _FEW_DEPENDENT:
+    if is_plain(design) and design.choices > SETTINGS.few_dependent_columns:
         return ColumnTree(problem, terms, simplifies=True)
     return TermTree(problem, terms)
 
 
 def for_proof(tree: SearchTree, problem: Problem, criterion: str, time_limit: float | None) -> SearchTree:
-    """The tree whose proof file states this problem. That of terms speaks of ranks, which may not be the counts."""
+    """Return the tree whose proof file states this problem.
+
+    A proof by the tree over terms measures sizes as ranks, so it cannot be used where sizes are counts that may differ
+    from the ranks.
+    """
     design = design_of(problem)
     if isinstance(tree, ColumnTree) and tree.simplifies and problem.keep.size and criterion == "aicc":
-        return TermTree(problem, tree.terms)  # as that counts the kept columns by their rank
+        return TermTree(problem, tree.terms)  # AICc then counts the kept columns by their rank.
     if isinstance(tree, ColumnTree) or tree.terms.by_rank or is_plain(design):
         return tree
     return tree if _dependence(design, tree.terms, time_limit).well_conditioned else ColumnTree(problem, tree.terms)

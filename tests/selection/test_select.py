@@ -233,7 +233,7 @@ def test_gaps_and_unseen_levels(frame_of):
     rows = (np.arange(60) % 3 < 2) & (np.arange(60) > 0)
     dropped = select(frame_of(columns), y, missing="drop")
     assert 2 * dropped.loss == pytest.approx(np.linalg.lstsq(X[rows, :4], y[rows])[1][0])
-    assert "21 rows with gaps" in dropped.message and dropped.rows == 39
+    assert "21 rows with missing values" in dropped.message and dropped.rows == 39
     numbers = frame_of({"a": A[:, 0], "b": A[:, 1]})
     plain = select(A[1:, :2], y[1:]).predict(A[:, :2])
     assert select(numbers, y, missing="drop").predict(numbers) == pytest.approx(plain)

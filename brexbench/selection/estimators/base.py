@@ -1,4 +1,4 @@
-"""What scikit-learn asks of a linear model, whichever way its coefficients are found."""
+"""The base classes of the estimators, which implement scikit-learn's interface for a sparse linear model."""
 
 import warnings
 from collections.abc import Iterable
@@ -21,7 +21,7 @@ _THRESHOLD = 1e-5
 
 
 class Linear(BaseEstimator):
-    """A sparse linear predictor. A subclass finds it in `_fit`."""
+    """A sparse linear model. A subclass finds its coefficients in `_fit`."""
 
     _loss: str
     coef_: Any
@@ -34,7 +34,7 @@ class Linear(BaseEstimator):
 
     @property
     def penalty(self) -> str:
-        """The value by which SelectFromModel knows a sparse model, and keeps its nonzeros and not its larger half."""
+        """Always "l1". This tells SelectFromModel to keep the nonzero coefficients, and not those above the mean."""
         sizes = np.abs(getattr(self, "coef_", np.empty(0)))
         if ((sizes > 0) & (sizes < _THRESHOLD)).any():
             warnings.warn(
@@ -47,14 +47,14 @@ class Linear(BaseEstimator):
     @property
     def feature_importances_(self) -> Floats:
         """For each column of X, 1 if it is in the model, and otherwise 0."""
-        return 1.0 * (self._by_column(self.coef_) != 0)
+        return (self._by_column(self.coef_) != 0).astype(float)
 
     def _by_column(self, coefficients: Floats) -> Floats:
-        """The largest size among each column's coefficients."""
+        """Return, for each column of X, the largest absolute value among its coefficients."""
         return np.abs(coefficients).ravel()
 
     def _validate(self, X: Any, y: Any, weights: Any, **checks: Any) -> tuple[Any, Any, Any]:
-        """scikit-learn's own checks take no notice of an index or a mask, and drop both."""
+        """Check the training data. Masks and pandas indexes are handled first, as scikit-learn would discard them."""
         given = rows.RowData(X, y, weights).unmasked()
         if warning := rows.index_order_warning(given, "X"):
             warnings.warn(warning, stacklevel=3)
@@ -74,17 +74,23 @@ class Linear(BaseEstimator):
 
 
 class Regressor(RegressorMixin, Linear):
+    """The methods of a regression estimator."""
+
     _loss = "ls"
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model to the rows X and the responses y, with optional weights for the rows, and return it."""
         self._fit(*self._validate(X, y, sample_weight, y_numeric=True))
         return self
 
     def predict(self, X: Any) -> Floats:
+        """Return the predicted response of each row of X."""
         return self._linear(X)
 
 
 class Classifier(ClassifierMixin, Linear):
+    """The methods of a two-class logistic regression estimator."""
+
     _loss = "logistic"
 
     def __sklearn_tags__(self) -> Any:
@@ -93,6 +99,7 @@ class Classifier(ClassifierMixin, Linear):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model to the rows X and the labels y, with optional weights for the rows, and return it."""
         X, y, weights = self._validate(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -104,18 +111,21 @@ class Classifier(ClassifierMixin, Linear):
         return self
 
     def decision_function(self, X: Any) -> Floats:
+        """Return the log-odds of `classes_[1]` for each row of X."""
         return self._linear(X)
 
     def predict_proba(self, X: Any) -> Floats:
+        """Return the probabilities of the two classes, with a row for each row of X."""
         return expit(self._linear(X)[:, None] * [-1, 1])
 
     def predict(self, X: Any) -> Any:
+        """Return the more probable class of each row of X."""
         positive = self._linear(X) > 0
         return self.classes_[positive.astype(int)]
 
 
 def warn_about_result(status: str, notes: Iterable[str]) -> None:
-    """Few users of an estimator read its result's status and message."""
+    """Warn of separation and of a time limit, since few users of an estimator read its result's status."""
     for note in notes:
         if isinstance(note, separation.Remark):
             warnings.warn(note, stacklevel=4)

@@ -1,4 +1,4 @@
-"""The estimators that call `solve`, with a price for each nonzero or a limit on their number."""
+"""The estimators that call `solve`, with a penalty lambda0 for each nonzero or a limit on their number."""
 
 from typing import Any, Self
 
@@ -10,12 +10,14 @@ from brexbench.core.problem import Problem
 from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_about_result
 from brexbench.solvers.api import solve
 
-# The price of a nonzero, as a share of the empty model's loss, where neither a price nor a size is given.
+# lambda0 as a share of the empty model's loss, if the user gives neither a penalty nor a limit on the size.
 _DEFAULT_ALPHA = 0.01
 
 
 class _L0Model(Linear):
-    # For pickles from before these existed.
+    """The parameters and the fit that the ℓ0-penalised estimators share."""
+
+    # Pickles of earlier releases lack these attributes, and get these defaults.
     max_nonzeros: int | None = None
     keep: Any = None
 
@@ -79,36 +81,84 @@ class _L0Model(Linear):
 
 
 class L0Regressor(Regressor, _L0Model):
-    """Least squares with an ℓ0 penalty or a limit on the size, in a box.
+    """Least-squares regression with an ℓ0 penalty or a limit on the number of nonzeros.
+
+    It minimises ½‖Xw + intercept − y‖² + lambda0·‖w‖₀ + (lambda2/2)·‖w‖², subject to lower ≤ w ≤ upper.
 
     Args:
-        lambda0: the price of a nonzero. The loss is a sum over the samples, not a mean.
-        alpha: if lambda0 is None, that price as a share of the empty model's loss. By default it is 0.01, or 0 with
-            `max_nonzeros`.
-        lambda2, lower, upper, max_nonzeros, keep, standardize: as in `Problem`.
-        fit_intercept: add an unpenalised constant.
-        solver, time_limit, solver_options: as in `solve`.
+        lambda0: the penalty for each nonzero. The loss is a sum over the samples, and not a mean.
+        alpha: if lambda0 is None, the penalty as a share of the empty model's loss. By default it is 0.01, or 0 if
+            `max_nonzeros` is given.
+        lambda2: the weight of the ridge term.
+        lower, upper: bounds on the coefficients, as in `Problem`.
+        max_nonzeros: a limit on the number of nonzero coefficients.
+        keep: the columns that are in the model with no penalty.
+        fit_intercept: whether to add an unpenalised constant.
+        standardize: as in `Problem`.
+        solver, time_limit, solver_options: the solver, its seconds and its options, as in `solve`.
 
     Attributes:
-        coef_, intercept_: in the units of X.
+        coef_, intercept_: the coefficients, in the units of X.
         support_: the indices of the nonzero coefficients.
-        lambda0_: the price used.
-        result_: the solver's `Result`, with J0, the status and any proved bound.
+        lambda0_: the penalty that was used.
+        result_: the solver's `Result`, with the objective, the status and any proved bound.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import L0Regressor
+        >>> X = np.random.default_rng(0).standard_normal((50, 4))
+        >>> model = L0Regressor(lambda0=1.0).fit(X, 3 * X[:, 2] + 1)
+        >>> model.coef_.round(2).tolist()
+        [0.0, 0.0, 3.0, 0.0]
     """
 
 
 class L0Classifier(Classifier, _L0Model):
-    """Two-class logistic regression with an ℓ0 penalty, in a box. Arguments and attributes are `L0Regressor`'s.
+    """Two-class logistic regression with an ℓ0 penalty or a limit on the number of nonzeros.
 
-    As in scikit-learn's linear classifiers, coef_ has shape (1, features) and gives the log-odds of classes_[1].
+    Args:
+        lambda0, alpha, lambda2, lower, upper, max_nonzeros, keep, fit_intercept, standardize, solver, time_limit,
+            solver_options: as in `L0Regressor`.
+
+    Attributes:
+        classes_: the two labels, in sorted order.
+        coef_, intercept_: the coefficients of the log-odds of `classes_[1]`. As in scikit-learn's linear classifiers,
+            their shapes are (1, features) and (1,).
+        support_, lambda0_, result_: as in `L0Regressor`.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import L0Classifier
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((200, 4))
+        >>> y = 2 * X[:, 1] + rng.logistic(size=200) > 0
+        >>> L0Classifier(max_nonzeros=1).fit(X, y).support_.tolist()
+        [1]
     """
 
 
 class L0PoissonRegressor(Regressor, _L0Model):
-    """Poisson regression with the identity link: the mean count is X·coef_ + intercept_, with X ≥ 0 and coef_ ≥ 0.
+    """Poisson regression with the identity link, and an ℓ0 penalty or a limit on the number of nonzeros.
 
-    Arguments and attributes are `L0Regressor`'s, and `background` > 0 is the least possible mean. intercept_ includes
-    it, and is just that if fit_intercept is False.
+    The mean count is X·coef_ + intercept_, where both X and coef_ are nonnegative.
+
+    Args:
+        background: the least possible mean count, which must be above 0.
+        lambda0, alpha, lambda2, upper, max_nonzeros, keep, fit_intercept, standardize, solver, time_limit,
+            solver_options: as in `L0Regressor`.
+
+    Attributes:
+        intercept_: the constant, including the background. If `fit_intercept` is False, it is the background alone.
+        coef_, support_, lambda0_, result_: as in `L0Regressor`.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import L0PoissonRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.uniform(size=(200, 4))
+        >>> counts = rng.poisson(1 + 20 * X[:, 3])
+        >>> L0PoissonRegressor(lambda0=10.0).fit(X, counts).support_.tolist()
+        [3]
     """
 
     _loss = "kl"
@@ -149,6 +199,7 @@ class L0PoissonRegressor(Regressor, _L0Model):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model to the nonnegative rows X and the counts y, with optional weights, and return it."""
         X, y, weights = self._validate(X, y, sample_weight, y_numeric=True)
         check_non_negative(X, "L0PoissonRegressor")
         self._fit(X, y, weights, self.background)

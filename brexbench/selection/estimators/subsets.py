@@ -1,4 +1,4 @@
-"""The estimators that call `select`, and so take tables with factors and gaps."""
+"""The estimators that call `select`, and so accept tables with factors and missing values."""
 
 import sys
 import warnings
@@ -18,7 +18,9 @@ from brexbench.selection.select import select
 
 
 class _BestSubset(Linear):
-    # For pickles from before these existed.
+    """The parameters, the fit and the predictions that the best-subset estimators share."""
+
+    # Pickles of earlier releases lack these attributes, and get these defaults.
     whole_factors: bool = False
     factors: Any = None
     groups: Any = None
@@ -98,7 +100,7 @@ class _BestSubset(Linear):
         return largest
 
     def _is_table(self, X: Any) -> bool:
-        """Whether X has factors, and must reach `select` as it is."""
+        """Return whether X has factors, and so must reach `select` unconverted."""
         return inputs.has_text(X) or bool(names.listed(self.factors))
 
     def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
@@ -158,42 +160,74 @@ class _BestSubset(Linear):
         try:
             return chosen._linear(X)
         except InputError as unseen:
-            z = chosen._linear(X, "average")  # which raises any other fault again
+            z = chosen._linear(X, "average")  # Any other error is raised again here.
             warnings.warn(f"a level that was not fitted gets its factor's average effect: {unseen}", stacklevel=3)
             return z
 
     def _with_averages(self, features: Floats, means: Floats) -> Floats:
-        """The linear predictor from the support's features. Scorers need it for every row, so none can be dropped."""
+        """Return the linear predictor, with each missing value replaced by its feature's mean.
+
+        scikit-learn's scorers need a prediction for every row, so no row can be dropped.
+        """
         chosen = self.selection_
         missing = np.isnan(features)
         if missing.any():
             warnings.warn(
-                "a gap, or a level that was not fitted, gets its column's average effect, in "
-                f"{missing.any(axis=1).sum()} of {len(missing)} rows; to fill gaps otherwise, put an imputer first",
+                "a missing value, or a level that was not fitted, gets its column's average effect, in "
+                f"{missing.any(axis=1).sum()} of {len(missing)} rows; to fill them otherwise, put an imputer first",
                 stacklevel=4,
             )
         return np.where(missing, means[chosen.support], features) @ chosen.x[chosen.support] + chosen.intercept
 
 
 class BestSubsetRegressor(Regressor, _BestSubset):
-    """Least squares on the columns that `select` chooses. A DataFrame's text columns become dummies.
+    """Least-squares regression on the columns that `select` chooses. A DataFrame's text columns become dummies.
 
-    A level that the fit did not see is predicted with its factor's average effect, and a warning. With
-    missing="drop", so is a gap.
+    A level that the fit did not see is predicted with its factor's average effect, and gives a warning. With
+    missing="drop", a missing value is treated likewise.
 
     Args:
         criterion, whole_factors, factors, groups, lambda2, lower, upper, max_nonzeros, keep, standardize, weights_are,
             missing, folds, time_limit: as in `select`.
-        fit_intercept: add an unpenalised constant.
+        fit_intercept: whether to add an unpenalised constant.
         solver_options: further arguments of `select`, such as `best`, `seed`, `threads` and `prove_sizes`.
 
     Attributes:
-        coef_, intercept_: in the units of X. There is a coefficient for each of `selection_.names`.
+        coef_, intercept_: the coefficients, in the units of X. There is one for each of `selection_.names`.
         support_: the indices of the nonzero coefficients.
         feature_importances_: for each column of X, 1 if it is in the model, and otherwise 0.
-        selection_: what `select` returned, with the score, its bound, the status and the table by size.
+        selection_: the `Selection`, with the score, its bound, the status and the best model of each size.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import BestSubsetRegressor
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((100, 5))
+        >>> y = 3 * X[:, 1] - 2 * X[:, 4] + rng.standard_normal(100)
+        >>> model = BestSubsetRegressor("bic").fit(X, y)
+        >>> model.support_.tolist(), model.selection_.status
+        ([1, 4], 'optimal')
     """
 
 
 class BestSubsetClassifier(Classifier, _BestSubset):
-    """Two-class logistic regression on the columns that `select` chooses, with `BestSubsetRegressor`'s arguments."""
+    """Two-class logistic regression on the columns that `select` chooses.
+
+    Args:
+        criterion, whole_factors, factors, groups, lambda2, lower, upper, max_nonzeros, keep, fit_intercept,
+            standardize, weights_are, missing, folds, time_limit, solver_options: as in `BestSubsetRegressor`.
+
+    Attributes:
+        classes_: the two labels, in sorted order.
+        coef_, intercept_: the coefficients of the log-odds of `classes_[1]`, with the shapes (1, features) and (1,).
+        support_, feature_importances_, selection_: as in `BestSubsetRegressor`.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import BestSubsetClassifier
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((200, 4))
+        >>> y = 2 * X[:, 1] + rng.logistic(size=200) > 0
+        >>> BestSubsetClassifier("bic").fit(X, y).support_.tolist()
+        [1]
+    """

@@ -1,4 +1,11 @@
-"""Which factors are so wide that their levels are absorbed, and never factored as columns."""
+"""Decide which factors are absorbed as fixed effects, and set up their tables.
+
+To absorb a factor is to eliminate its dummies by working within each of its levels, as in the within estimator for
+panel data. The dummies are then never part of a matrix factorisation. A factor that is treated in this way is called
+*wide*.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +20,17 @@ from brexbench.selection.terms.bounds.ranks import RankCounter
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.terms.models import Models
 
-# Up to this many dummies, a factor is as quick to search as any other term.
-FEWEST_DUMMIES = 200
-# Each wide factor doubles the roots of the tree.
-_MOST_FACTORS = 4
+
+class AbsorptionSettings(NamedTuple):
+    """Which factors are absorbed."""
+
+    # A factor with up to this many dummies is searched like any other term.
+    max_plain_dummies: int = 200
+    # At most this many factors are absorbed, since each doubles the number of roots of the tree.
+    max_factors: int = 4
+
+
+SETTINGS = AbsorptionSettings()
 
 
 @memoised
@@ -25,22 +39,28 @@ def _levels(design: Design, columns: tuple[int, ...]) -> Levels | None:
 
 
 def _absorbable(design: Design, columns: Ints) -> Levels | None:
-    """A ridge or a box would tie the levels to the intercept and the other columns."""
+    """Return the levels of these columns, if they are the dummies of a factor that can be absorbed.
+
+    It cannot be with a ridge or a box, which would couple its effects to the intercept and the other columns.
+    """
     _, ridge, lower, upper = design.separable
-    if columns.size <= FEWEST_DUMMIES or ridge.any() or np.isfinite([lower[columns], upper[columns]]).any():
+    if columns.size <= SETTINGS.max_plain_dummies or ridge.any() or np.isfinite([lower[columns], upper[columns]]).any():
         return None
     return _levels(design, tuple(columns.tolist()))
 
 
 def kept_factor(design: Design, terms: Terms) -> Levels | None:
-    """A factor that is in every model, if the table has no room for its dummies and they are most of it."""
+    """Return the factor that is in every model, if it has most of the columns and they are too many to factorise."""
     columns = terms.widest_kept[design.usable[terms.widest_kept]]
     is_needed = MAX_COLUMNS < np.count_nonzero(design.usable) < 2 * columns.size
     return _absorbable(design, columns) if is_needed else None
 
 
 def factors(design: Design, terms: Terms) -> dict[int, Levels]:
-    """By term, the widest first: one that has most of the columns, and as many as make room for the rest."""
+    """Return the levels of each term that is to be absorbed, the widest first.
+
+    A factor is absorbed if it has most of the columns, or if the columns are otherwise too many to factorise.
+    """
     found: dict[int, Levels] = {}
     if terms.single or kept_factor(design, terms):
         return found
@@ -49,7 +69,7 @@ def factors(design: Design, terms: Terms) -> dict[int, Levels]:
     for g in sorted(range(terms.count), key=lambda g: -members[g].size):
         columns = members[g]
         is_needed = n_remaining > MAX_COLUMNS or (not found and 2 * columns.size > n_remaining)
-        if not is_needed or columns.size <= FEWEST_DUMMIES or len(found) == _MOST_FACTORS:
+        if not is_needed or columns.size <= SETTINGS.max_plain_dummies or len(found) == SETTINGS.max_factors:
             break
         if levels := _absorbable(design, columns):
             found[g] = levels
@@ -58,28 +78,33 @@ def factors(design: Design, terms: Terms) -> dict[int, Levels]:
 
 
 def absorb(models: Models, terms: Terms, wide_factors: dict[int, Levels]) -> None:
-    """Give each wide factor its table, if the rank of the unpenalised columns can be proved."""
+    """Give each wide factor a table that absorbs it, provided that the rank of the unpenalised columns is proved."""
     if not wide_factors:
         return
     no_term = models.mask(())
     kept = RankCounter(models.bases).of(no_term, no_term).basis
-    for g, levels in wide_factors.items() if kept.complete else ():
+    if not kept.complete:
+        return
+    for g, levels in wide_factors.items():
         deadline.check()
         rank_offset = levels.count - kept.columns.size
         models.absorbing[g] = Bases(AbsorbedTable(models.table, terms, levels, rank_offset, models.table.loss.weights))
 
 
 def as_term(terms: Terms, kept: Levels) -> Terms:
-    """With a kept factor as one more term, the last, so that a survey can set it apart."""
+    """Return the terms with a kept factor as one more, the last, so that the rank analysis can leave it out."""
     owner = terms.owner.copy()
     owner[kept.dummies] = terms.count
     return Terms(owner, terms.by_rank)
 
 
 def absorb_kept(whole: Bases, terms: Terms, kept: Levels) -> Bases | None:
-    """The bases of the one table that all models have. None if the rank of the other kept columns cannot be proved."""
+    """Return the bases of the table that absorbs a kept factor, which serves for all models.
+
+    The result is None if the rank of the other kept columns cannot be proved.
+    """
     table = AbsorbedTable(whole.table, terms, kept, 0, whole.table.loss.weights)
     no_term = np.zeros(terms.count, bool)
     basis = RankCounter(Bases(table)).of(no_term, no_term).basis
-    table.rank_offset = -basis.columns.size  # the levels are kept too, and add nothing
+    table.rank_offset = -basis.columns.size  # The levels are kept too, so they add nothing to the size.
     return Bases(table) if basis.complete else None

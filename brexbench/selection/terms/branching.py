@@ -1,21 +1,38 @@
-"""Which term a node branches on. Nothing here is a proof."""
+"""The branching rule of the tree over terms. It affects the size of the tree, and not the validity of its bounds."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS, ColumnTable
 from brexbench.selection.terms.node_bound import NodeBound
 
-# A relation among free terms keeps its columns from being tilted. Each of a term's columns in one counts this much.
-_TIE = 10.0
+
+class BranchingSettings(NamedTuple):
+    """Tuning settings of the branching rule."""
+
+    # A linear dependency among free terms weakens the bound until one of them is fixed. So a term's score rises by this
+    # for each of its columns in such a dependency.
+    dependency_bonus: float = 10.0
 
 
-def scores(table: ColumnTable, free: Any, added: Ints, found: NodeBound | None, best: tuple[int, ...]) -> Floats:
-    """By term, what a branch promises; below 0 if it would change no bound.
+SETTINGS = BranchingSettings()
 
-    One half gains the term's cost and the other its price, and their geometric mean made the smallest trees.
+
+def scores(table: ColumnTable, free: Mask, added: Ints, found: NodeBound | None, best: tuple[int, ...]) -> Floats:
+    """Score each term as a candidate for branching. A score below 0 means that branching would change no bound.
+
+    Leaving a term out raises the loss, and forcing it in raises the charge for the rank. The score is the geometric
+    mean of the two increases (the product rule), which gave the smallest trees. In a node with no bound on its loss,
+    the widest terms come first, and ties go to the terms of the best model.
+
+    Args:
+        free: the mask of the node's free terms.
+        added: the rank that each term is proved to add.
+        found: the node's bound on the loss, if it has one.
+        best: the terms of the incumbent.
     """
     if found is None:
         widths = np.array([members.size for members in table.members])
@@ -33,5 +50,5 @@ def scores(table: ColumnTable, free: Any, added: Ints, found: NodeBound | None, 
         owners = found.owner[[dependency.column, *dependency.others]]
         owners = owners[is_free[owners]]
         if owners.size and (owners != owners[0]).any():
-            np.add.at(bonuses, owners, _TIE)
+            np.add.at(bonuses, owners, SETTINGS.dependency_bonus)
     return np.where(bonuses > 0, np.maximum(products, 0.0) + bonuses, products)

@@ -1,4 +1,4 @@
-"""A search over terms saved to a file, and read back. docs/formats/stored.md describes the format."""
+"""Save a search over terms to a file, and resume it. docs/formats/stored.md describes the format."""
 
 from pathlib import Path
 
@@ -11,22 +11,24 @@ from brexbench.solvers.search.proof_file import ProofFile
 
 FORMAT = "brexbench terms checkpoint"
 VERSION = 1
-# A goal's logarithms may differ in their last digits on another machine. That is far inside every tolerance.
+# Objectives that agree to this share are the same, as logarithms may differ in their last digits on another machine.
 _SAME_GOAL = 1e-14
 
 
 class Checkpoint:
+    """The checkpoint file of one search. `rounding` is whether dependencies up to rounding are taken as exact."""
+
     def __init__(self, path: Path, tree: BranchAndBound, rounding: bool, file: ProofFile | None) -> None:
         design = tree.table.design
         given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
-        if tree.bases.counts_columns:  # its nodes' curves are by count, and not by rank
+        if tree.bases.counts_columns:  # Its nodes' bounds are by the count of columns, and not by rank.
             given += (True,)
         self._archive = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)
         self._tree = tree
         self._file = file
 
     def load(self) -> bool:
-        """Put what the file holds into the tree, its ranking and the proof. False if there is no file yet."""
+        """Restore the tree, its ranking and the proof file. Return False if there is no checkpoint yet."""
         return self._archive.read(VERSION, self._restored) is not None
 
     def _restored(self, stored: Arrays) -> BranchAndBound:

@@ -1,4 +1,10 @@
-"""Newton's method on some of a table's columns. Nothing here is a proof."""
+"""Fit a given set of columns by Newton's method, within the box.
+
+The fits give the search its models, and the points at which its bounds are expanded. No bound assumes that a fit is
+accurate. Rows are *separated* if their loss tends to 0 as coefficients grow without limit.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -11,29 +17,41 @@ from brexbench.core.numerics.polish import Point
 from brexbench.selection.terms import fixed_effects
 from brexbench.selection.terms.bounds.table import ColumnTable, stacked
 
-# A fit is finished when a step promises less than this. Separated rows, whose loss falls by e a step, need it small.
-TIGHT = 1e-11
-_STEPS = 80
-_HALVINGS = 30
-_DOUBLINGS = 4
-# A step gains half of its promise on a quadratic, and 1 − 1/e of it on separated rows.
-_ESCAPING = 0.6
-# A Cholesky factor with a pivot below this, for unit columns, has too few digits left.
-_LEAST_PIVOT = 1e-5
-# Unit columns get the square of this as a ridge on the step, which keeps it finite where they are dependent.
-_DAMPING = 1e-12
-# Under separation they get this ridge, which is just enough for a Cholesky factor.
-_SEPARATED = 1e-13
-# Every row's curvature is at least this share of its weight, or separation would run away.
-_LEAST_CURVATURE = 1e-15
-# A row that is far on its wrong side has a slope and no curvature. It asks for a step in z of at most this.
-_FARTHEST = 1e3
-# Where a loss's own curvature misleads, a step takes at least this share of the expected one.
-_EXPECTED = 1e-6
+
+class NewtonSettings(NamedTuple):
+    """Tuning settings of Newton's method. Columns are scaled to length 1."""
+
+    # A fit ends when a step predicts a smaller decrease than this. It must be small, because the loss of separated rows
+    # falls only by a factor of e in each step.
+    tolerance: float = 1e-11
+    # The most Newton steps in one fit.
+    max_steps: int = 80
+    # The most times that the line search halves a step.
+    max_halvings: int = 30
+    # The most times that a step is extended under separation.
+    max_doublings: int = 4
+    # A step is extended if it achieves more than this share of the first-order decrease. The share is 1/2 for a
+    # quadratic, and 1 − 1/e for separated rows.
+    separation_ratio: float = 0.6
+    # A Cholesky factor with a smaller pivot has too few digits left, and a QR factorisation replaces it.
+    min_pivot: float = 1e-5
+    # The square of this is added as a ridge on the step, which keeps it finite if columns are dependent.
+    damping: float = 1e-12
+    # The ridge on the step under separation, which is just enough for a Cholesky factor to exist.
+    separated_ridge: float = 1e-13
+    # Each row's curvature is at least this share of its weight, or the steps would diverge under separation.
+    min_curvature: float = 1e-15
+    # A badly misclassified row has a slope but no curvature. It asks for a step of at most this in its prediction.
+    max_row_step: float = 1e3
+    # For a loss whose observed curvature can mislead, a row gets at least this share of the expected curvature.
+    min_expected_share: float = 1e-6
+
+
+SETTINGS = NewtonSettings()
 
 
 def point(table: ColumnTable, columns: Ints, values: Floats, x: Floats) -> Point:
-    """Absorbed levels get their best effects, so Newton's method works on the loss with those profiled out."""
+    """Evaluate the loss and its derivatives at x. The fixed effects of an absorbed factor are profiled out."""
     z = x @ values
     if table.levels:
         z += fixed_effects.best(table.loss, table.levels, z)
@@ -43,12 +61,16 @@ def point(table: ColumnTable, columns: Ints, values: Floats, x: Floats) -> Point
 
 
 def _cholesky(H: Floats, least_pivot: float) -> Floats | None:
+    """Return the Cholesky factor of H, or None if a pivot is too small in relation to its diagonal entry."""
     R, failed = lapack.dpotrf(H)
     return None if failed or not (R.diagonal() > least_pivot * np.sqrt(H.diagonal())).all() else R
 
 
 def factor(table: ColumnTable, columns: Ints, values: Floats, weights: Floats, H: Floats | None = None) -> Floats:
-    """An upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge), which is never singular. A is `within` any levels."""
+    """Return a nonsingular upper triangle R with RᵀR ≈ H = AᵀWA + diag(ridge).
+
+    If a factor is absorbed, the columns of A are first demeaned within its levels.
+    """
     ridge = table.ridge[columns]
     if table.levels:
         values = table.demeaned(values, weights)
@@ -57,45 +79,47 @@ def factor(table: ColumnTable, columns: Ints, values: Floats, weights: Floats, H
         H = table.gram(columns) if weights is table.loss.weights else table.product(values, weights)
         H.flat[:: columns.size + 1] += ridge
     lengths = np.sqrt(H.diagonal())
-    R = _cholesky(H, _LEAST_PIVOT)
-    if R is None and not table.loss.quadratic and _cholesky(table.gram(columns), _LEAST_PIVOT) is not None:
-        # The columns are sound, so the weak directions move only separated rows, where a rough step will do.
-        R = _cholesky(H + np.diag(_SEPARATED * H.diagonal()), 0.0)
+    R = _cholesky(H, SETTINGS.min_pivot)
+    if R is None and not table.loss.quadratic and _cholesky(table.gram(columns), SETTINGS.min_pivot) is not None:
+        # The columns are well conditioned, so the weak directions move only separated rows, and a rough step will do.
+        R = _cholesky(H + np.diag(SETTINGS.separated_ridge * H.diagonal()), 0.0)
     if R is not None:
         return R
-    extra = np.sqrt(ridge) + _DAMPING * np.where(lengths > 0, lengths, 1.0)
+    extra = np.sqrt(ridge) + SETTINGS.damping * np.where(lengths > 0, lengths, 1.0)
     return stacked(table.triangle(values, weights), np.diag(extra))
 
 
 def solve(R: Floats, right: Floats) -> Floats:
-    """H⁻¹ times a vector, or times each row of a matrix."""
+    """Multiply a vector, or each row of a matrix, by the inverse of RᵀR."""
     return lapack.dpotrs(R, right.T)[0].T if right.size else right
 
 
 def newton_weights(table: ColumnTable, z: Floats, u: Floats, curvature: Floats) -> Floats:
-    """The rows' weights in a Newton step."""
+    """Return the rows' weights in a Newton step, which are their curvatures with a safeguard against 0."""
     loss = table.loss
     if loss.quadratic:
         return loss.weights
     expected = loss.expected_curvature(z)
     if expected is None:
-        return np.maximum(curvature, _LEAST_CURVATURE * loss.weights + np.abs(u) / _FARTHEST)
-    return np.maximum(curvature, _EXPECTED * expected)
+        return np.maximum(curvature, SETTINGS.min_curvature * loss.weights + np.abs(u) / SETTINGS.max_row_step)
+    return np.maximum(curvature, SETTINGS.min_expected_share * expected)
 
 
 def _target(table: ColumnTable, at: Point, R: Floats, correlations: Floats) -> Floats:
-    """The minimiser of the quadratic model in the box."""
+    """Return the minimiser, within the box, of the quadratic model of the loss."""
     if not table.boxed:
         return at.x + solve(R, correlations)
     right = lapack.dtrtrs(R, correlations, trans=1)[0]
-    return active_set.least_squares(R, right, at.x, table.lower[at.columns], table.upper[at.columns], 100 * _DAMPING)
+    return active_set.least_squares(
+        R, right, at.x, table.lower[at.columns], table.upper[at.columns], 100 * SETTINGS.damping
+    )
 
 
 _empty = memoised(Design.empty)
 
 
 def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> Point:
-    """The best of the empty model and the point that comes nearest to the predictions of `start`."""
+    """Return the better of the empty model and a warm start that imitates the predictions of `start`."""
     design = table.design
     values = table.columns(columns)
     known = columns < design.size
@@ -118,17 +142,19 @@ def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> 
     return warm if warm.loss < cold.loss else cold
 
 
-def fit(table: ColumnTable, columns: Ints, start: Floats | None = None, tolerance: float = TIGHT) -> Point:
-    """The least F + ridge in the box. `start` has an entry for each column of the design."""
+def fit(table: ColumnTable, columns: Ints, start: Floats | None = None, tolerance: float = SETTINGS.tolerance) -> Point:
+    """Minimise the loss plus the ridge term within the box. `start` has an entry for each column of the design."""
     return descend(table, _starting_point(table, columns, start), tolerance)
 
 
-def descend(table: ColumnTable, at: Point, tolerance: float = TIGHT) -> Point:
-    """Take Newton steps, until one has promised less than `enough`: as a share of the loss, for least squares."""
+def descend(table: ColumnTable, at: Point, tolerance: float = SETTINGS.tolerance) -> Point:
+    """Take Newton steps until one predicts a decrease below `tolerance`, which is relative for least squares."""
     columns = at.columns
     values = at.values
     R = None
-    for _ in range(_STEPS if columns.size else 0):
+    if not columns.size:
+        return at
+    for _ in range(SETTINGS.max_steps):
         if R is None or not table.loss.quadratic:
             R = factor(table, columns, values, newton_weights(table, at.z, at.u, at.curvature))
         correlations = values @ at.u - table.ridge[columns] * at.x
@@ -136,7 +162,7 @@ def descend(table: ColumnTable, at: Point, tolerance: float = TIGHT) -> Point:
         step = target - at.x
         predicted = correlations @ step
         last = predicted <= (tolerance * at.loss if table.loss.quadratic else tolerance * min(at.loss + 1e-5, 1.0))
-        for halvings in range(1 if last else _HALVINGS):
+        for halvings in range(1 if last else SETTINGS.max_halvings):
             x = np.clip(target - (1 - 0.5**halvings) * step, table.lower[columns], table.upper[columns])
             trial = point(table, columns, values, x)
             if trial.loss <= at.loss * (1 + 1e-14):
@@ -144,7 +170,7 @@ def descend(table: ColumnTable, at: Point, tolerance: float = TIGHT) -> Point:
         else:
             return at
         last |= not trial.loss < at.loss
-        if not (last or halvings or table.boxed) and at.loss - trial.loss > _ESCAPING * predicted:
+        if not (last or halvings or table.boxed) and at.loss - trial.loss > SETTINGS.separation_ratio * predicted:
             trial = _extended(table, trial, step)
         at = trial
         if last:
@@ -153,10 +179,10 @@ def descend(table: ColumnTable, at: Point, tolerance: float = TIGHT) -> Point:
 
 
 def _extended(table: ColumnTable, at: Point, step: Floats) -> Point:
-    """Go on in doubling steps while the loss falls, as separated rows would otherwise take one Newton step each e."""
-    for doubling in range(_DOUBLINGS):
+    """Extend a step by doubling it while the loss falls, which saves many Newton steps under separation."""
+    for doubling in range(SETTINGS.max_doublings):
         trial = point(table, at.columns, at.values, at.x + 2**doubling * step)
-        if not trial.loss < at.loss - TIGHT:
+        if not trial.loss < at.loss - SETTINGS.tolerance:
             break
         at = trial
     return at

@@ -1,4 +1,9 @@
-"""Where a node's quadratic bound is best made linear. Nothing here is a proof."""
+"""Choose how a node's quadratic bound is replaced by one that is separable in the terms.
+
+The choice comes from the perspective relaxation (Frangioni and Gentile, 2006) of a small ℓ0 problem with one variable
+for each term. A diagonal is extracted from its Hessian by a low-rank semidefinite program, and the relaxation is then
+minimised. `bounds.rank_curves` proves a bound from any such choice, so nothing here affects validity.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,42 +15,57 @@ from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import perspective
 from brexbench.selection.terms.bounds.duals import Quadratic
 
-# The semidefinite relaxation is sought with this rank.
-_RANK = 4
-# The share of the largest possible diagonal that is taken.
-_SAFE = 0.995
-# A unit diagonal gets this much more before it is inverted.
-_GUARD = 1e-9
+
+class LinearisationSettings(NamedTuple):
+    """Tuning settings of the diagonal extraction."""
+
+    # The rank of the semidefinite program's factor. A higher rank may give a stronger bound, and costs more.
+    rank: int = 4
+    # This share of the largest feasible diagonal is extracted, so that what remains is provably positive definite.
+    diagonal_share: float = 0.995
+    # This is added to a unit diagonal before the matrix is inverted.
+    regularisation: float = 1e-9
+
+
+SETTINGS = LinearisationSettings()
 
 
 class Linearisation(NamedTuple):
+    """The choices that turn a quadratic bound with the matrix Q into a separable one.
+
+    Attributes:
+        diagonal: a vector d such that diag(d) − Q should be positive semidefinite.
+        point: the point at which the convex quadratic of diag(d) − Q is replaced by its tangent.
+        shares: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
+    """
+
     diagonal: Floats
     point: Floats
-    shares: Floats  # how far the relaxation leaves each term out, from 0 to 1
+    shares: Floats
 
 
 def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
-    """The linear bound that is best if keeping each term costs its price."""
+    """Return the best linearisation when keeping each term costs its entry of `charges`, or None on failure."""
     n = charges.size
     if not (n and (bound.Q.diagonal() > 0).all()):
         return None
     lengths = np.sqrt(bound.Q.diagonal())
     unit = charges.max()
     K = bound.Q / lengths / lengths[:, None]
-    K.flat[:: n + 1] += _GUARD
+    K.flat[:: n + 1] += SETTINGS.regularisation
     _, H, failed = lapack.dposv(K, np.eye(n))
     centre = bound.linear / lengths / math.sqrt(unit)
     if failed or not np.isfinite(centre).all():
         return None
-    V = 0.3 * np.cos(np.outer(np.arange(_RANK + 1), np.arange(1.0, n + 1) ** 2))  # scattered, and always the same
+    V = 0.3 * np.cos(np.outer(np.arange(SETTINGS.rank + 1), np.arange(1.0, n + 1) ** 2))  # a deterministic start
     V[0] = 0.0
     extracted = np.empty(n)
-    perspective.choose_diagonal(H.T, centre, charges / unit, V, np.empty(_RANK + 1), extracted)
+    perspective.choose_diagonal(H.T, centre, charges / unit, V, np.empty(SETTINGS.rank + 1), extracted)
     root = np.sqrt(extracted)
     eigenvalues, _, failed = lapack.dsyev(K * root * root[:, None], compute_v=False)
     if failed or not eigenvalues[-1] > 0:
         return None
-    extracted *= _SAFE / eigenvalues[-1]
+    extracted *= SETTINGS.diagonal_share / eigenvalues[-1]
     x = V[0] + centre
     perspective.minimise(H.T, centre, charges / unit, extracted, x)
     gradient = H @ (centre - x)

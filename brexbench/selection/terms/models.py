@@ -1,32 +1,45 @@
-"""A model is a span. This fits one, and finds the fewest terms that stand for it."""
+"""Fit a model that is given as a set of terms, and choose one representative among the models of equal span.
+
+Sets of terms whose columns span the same space count as one model. Its representative is the set with the fewest terms.
+"""
 
 import itertools
-from typing import Any
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.terms import UNPENALISED
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms import fits
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.solvers.search.outcome import Model
 
-# A column may be in a span if its cosine with a vector that is orthogonal to the span is below this.
-_ORTHOGONAL = 1e-7
-# After this many sets of terms, the fewest are sought by dropping one at a time.
-_MOST_SETS = 300
-# Losses that agree to this share are the same.
+# Losses that agree to this share count as equal.
 LOSS_TOLERANCE = 1e-10
-# Terms are compared by this many digits, so that the order of a sum does not decide.
-_DIGITS = 8
+
+
+class ModelSettings(NamedTuple):
+    """Tuning settings for finding the representative of a span."""
+
+    # A column is tested for lying in a span if its cosine with a vector orthogonal to the span is below this.
+    max_cosine: float = 1e-7
+    # At most this many sets of terms are tried in order of size. After that, terms are dropped greedily.
+    max_sets: int = 300
+    # Ties are broken by numbers rounded to this many digits, so that the order of a summation does not decide.
+    tie_digits: int = 8
+
+
+SETTINGS = ModelSettings()
 
 
 class Models:
-    """Fits models of a table. A set of terms is a mask.
+    """Fits the models of one problem. A set of terms is given as a mask.
 
     Attributes:
-        absorbing: for each wide term, the widest first, the bases of the table that absorbs it.
+        absorbing: for each factor that is absorbed as fixed effects, the widest first, the bases of its own table.
     """
 
     def __init__(self, bases: Bases) -> None:
@@ -35,16 +48,19 @@ class Models:
         self.absorbing: dict[int, Bases] = {}
         self._tie_breaks: dict[int, tuple[float, ...]] = {}
 
-    def mask(self, terms: Any) -> Any:
+    def mask(self, terms: Iterable[int]) -> Mask:
         mask = np.zeros(self.table.n_terms, bool)
         mask[list(terms)] = True
         return mask
 
-    def bases_for(self, mask: Any) -> Bases:
-        """Those of the table for models that hold these terms."""
+    def bases_for(self, mask: Mask) -> Bases:
+        """Return the bases of the table that serves models with these terms: one that absorbs a factor, if they have
+        it.
+        """
         return next((bases for g, bases in self.absorbing.items() if mask[g]), self.bases)
 
-    def rank(self, mask: Any) -> int:
+    def rank(self, mask: Mask) -> int:
+        """Return the size of the model with these terms, which is the rank that they add to the unpenalised columns."""
         bases = self.bases_for(mask)
         table = bases.table
         order = table.ordered(mask)
@@ -54,16 +70,19 @@ class Models:
             return table.rank_offset + columns.size
         return int(np.count_nonzero(table.owner[columns] != UNPENALISED))
 
-    def needed(self, mask: Any) -> Ints:
-        """Their columns without the dependent ones. Those with a ridge or a box stay, as they can lower the loss."""
+    def needed(self, mask: Mask) -> Ints:
+        """Return the terms' columns without the dependent ones.
+
+        A column with a ridge or a box always stays, since it can lower the loss.
+        """
         bases = self.bases_for(mask)
         table = bases.table
         order = table.ordered(mask)
         plain = (table.ridge[order] == 0) & (table.lower[order] == -np.inf) & (table.upper[order] == np.inf)
         return order[~plain | np.isin(order, bases.of(order[plain]).columns)]
 
-    def fit(self, mask: Any, start: Floats | None = None) -> Model:
-        """A model of too many columns to fit has an infinite loss."""
+    def fit(self, mask: Mask, start: Floats | None = None) -> Model:
+        """Fit the model with these terms. If it has too many columns to be fitted, its loss is infinite."""
         table = self.bases_for(mask).table
         terms = tuple(np.flatnonzero(mask).tolist())
         if table.ordered(mask).size > MAX_COLUMNS:
@@ -72,18 +91,18 @@ class Models:
         return Model(table.coefficients(at.columns, at.x, at.z), at.loss, self.rank(mask), terms)
 
     def used(self, model: Model) -> Model:
-        """The model without the terms that a box holds at 0."""
+        """Return the model without the terms whose coefficients a box holds at 0."""
         if not self.table.boxed or model.loss == np.inf:
             return model
         terms = tuple(g for g in model.terms if model.x[self.table.members[g]].any())
         return model if terms == model.terms else model._replace(terms=terms, size=self.rank(self.mask(terms)))
 
     def representative(self, model: Model) -> Model:
-        """The best fit in the model's span, with the fewest terms. The same span always gives the same terms."""
+        """Return the best fit in the model's span that has the fewest terms. Equal spans give the same terms."""
         closure = self._closure(model)
-        terms = sorted(np.flatnonzero(closure).tolist(), key=self.tie_break) if self._is_redundant(closure) else []
-        if not terms:
+        if not self._is_redundant(closure):
             return model
+        terms = sorted(np.flatnonzero(closure).tolist(), key=self.tie_break)
         plain = not (self.table.ridged or self.table.boxed)
         loss = model.loss if plain else self.fit(closure, model.x).loss
 
@@ -96,7 +115,7 @@ class Models:
         optional = [g for g in terms if is_equivalent([h for h in terms if h != g])]
         essential = [g for g in terms if g not in optional]
         sets = itertools.chain.from_iterable(itertools.combinations(optional, n) for n in range(len(optional) + 1))
-        for extra in itertools.islice(sets, _MOST_SETS):
+        for extra in itertools.islice(sets, SETTINGS.max_sets):
             if is_equivalent([*essential, *extra]):
                 terms = [*essential, *extra]
                 break
@@ -106,12 +125,13 @@ class Models:
                 terms = others if is_equivalent(others) else terms
         return model if tuple(sorted(terms)) == model.terms else self.used(self.fit(self.mask(terms), model.x))
 
-    def _is_redundant(self, mask: Any) -> bool:
+    def _is_redundant(self, mask: Mask) -> bool:
+        """Return whether these terms have more columns than their rank, or one of them has no usable column."""
         widths = [self.table.members[g].size for g in np.flatnonzero(mask)]
         return 0 in widths or sum(widths) > self.rank(mask)
 
-    def _closure(self, model: Model) -> Any:
-        """All terms that lie in the model's span."""
+    def _closure(self, model: Model) -> Mask:
+        """Return the mask of all terms that lie in the model's span."""
         mask = self.mask(model.terms)
         bases = self.bases_for(mask)
         table = bases.table
@@ -129,7 +149,9 @@ class Models:
             Q = np.linalg.qr((values * np.sqrt(weights)).T)[0]
             probe -= Q @ (probe @ Q)
         probe *= np.sqrt(weights)
-        inside = np.abs(table.design.correlations(probe)) <= _ORTHOGONAL * np.linalg.norm(probe) * table.design.norms
+        inside = (
+            np.abs(table.design.correlations(probe)) <= SETTINGS.max_cosine * np.linalg.norm(probe) * table.design.norms
+        )
         closure = mask.copy()
         for g in np.setdiff1d(table.owner[np.flatnonzero(inside & table.design.usable)], [UNPENALISED, *model.terms]):
             if inside[self.table.members[g]].all():
@@ -137,11 +159,11 @@ class Models:
         return closure
 
     def tie_break(self, g: int) -> tuple[float, ...]:
-        """What breaks ties among terms, whatever their order: the loss of the term alone, its width, its variance."""
+        """Return the key that breaks ties between terms: the loss of term g alone, its width, and its variance."""
         if g not in self._tie_breaks:
             table = self.table
             columns = self.table.members[g]
             magnitude = float(table.scales[columns[0]] * table.design.norms[columns[0]]) if columns.size == 1 else 0.0
             numbers = self.fit(self.mask([g])).loss, columns.size, -magnitude
-            self._tie_breaks[g] = tuple(float(f"{number:.{_DIGITS}e}") for number in numbers)
+            self._tie_breaks[g] = tuple(float(f"{number:.{SETTINGS.tie_digits}e}") for number in numbers)
         return self._tie_breaks[g]

@@ -1,11 +1,22 @@
-"""Gather what `bounds.duals` needs to bound the loss in a node: a basis, a point, the rows' weights, and tilts."""
+"""Compute a lower bound on the loss of every model in one node of the tree over terms.
 
-from typing import Any, NamedTuple
+`bounds.duals` proves a bound from any choice of a basis of the columns, a point, weights for the rows, and a dual
+perturbation for each free term. This module makes those choices so that the bound is strong. A poor choice weakens the
+bound, but cannot make it wrong.
+
+Three devices keep the dual point feasible. A column that the fit pushes against its box is *held* at that bound. A
+separated row, whose loss tends to 0, is *left out*. A row whose dual variable would leave its domain is *damped*, which
+lowers its weight.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms import fits, linearisation, perturbations
 from brexbench.selection.terms.bounds import duals, independence, rank_curves
 from brexbench.selection.terms.bounds.absorbed import AbsorbedTable
@@ -14,46 +25,65 @@ from brexbench.selection.terms.bounds.ranks import Ranks
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS, ColumnTable
 from brexbench.selection.terms.perturbations import Knapsack, Perturbations
 
-# Damping d lowers a row's weight by 2^(−d/4). The two largest values freeze a row, and leave it out.
-FROZEN, LEFT_OUT = 254, 255
-# A fit that only anchors a bound ends with a step that promised less than this, as the bound takes one more.
-_ROUGH = 0.3
-# Rows are left out while their slopes add up to less than this, which is about what the bound then loses.
-_NEGLIGIBLE = 1e-8
-# The weight of a row that is left out, in a mean that must exist even if all of its rows are.
-_UNCOUNTED = 1e-100
-# A dual point this near to the edge of its domain, as a share of the row's weight, stays where it is.
-_CRAMPED = 1e-11
-# A column on a bound is held there if its cosine with the residual is above this.
-_PRESSED = 1e-7
-# A row may use this share of its room. Up to the second share, shorter tilts are cheaper than a new factorisation.
-_FULL, _SLIGHT = 0.95, 1.15
-# Beyond that, rows are damped toward this share, at most so many times.
-_EASED, _DAMPINGS = 0.7, 2
-# Tilts are given up where their rounding errors cost more than this share of the price of a unit of rank.
-_BLURRED = 0.3
-# The Gram matrix alone serves for columns with at least this σ.
-_SOUND = 1e-4
+# A damping of d multiplies a row's weight by 2^(−d/4). The proof format reserves the two largest values of d.
+FROZEN = 254  # The row's dual variable does not move.
+LEFT_OUT = 255  # The row does not count at all.
+
+
+class NodeBoundSettings(NamedTuple):
+    """Tuning settings of a node's bound."""
+
+    # The fit ends once a Newton step predicts a smaller decrease than this, since the bound takes one more step.
+    rough_tolerance: float = 0.3
+    # Rows are left out while their slopes add up to less than this, which is about what the bound then loses.
+    negligible_slope: float = 1e-8
+    # The weight of a left-out row in the mean of its level, which must exist even if all of its rows are left out.
+    left_out_weight: float = 1e-100
+    # A dual variable is frozen if it is this near to the edge of its domain, as a share of the row's weight.
+    frozen_distance: float = 1e-11
+    # A column on a bound of its box is held there if its cosine with the residual is above this.
+    held_cosine: float = 1e-7
+    # A dual variable may move by this share of its distance to the edge of its domain.
+    max_usage: float = 0.95
+    # If it would move by up to this share, shortening the perturbations is cheaper than a new factorisation.
+    shorten_below: float = 1.15
+    # Beyond that, its row is damped so that it moves by about this share.
+    damped_usage: float = 0.7
+    # Rows are damped at most this many times, since each time costs a factorisation.
+    max_dampings: int = 2
+    # Perturbations are given up if their rounding errors cost more than this share of the multiplier of the rank.
+    max_rounding_loss: float = 0.3
+    # Least squares works from the Gram matrix alone if the least singular value of the columns is at least this.
+    min_sigma_for_gram: float = 1e-4
+
+
+SETTINGS = NodeBoundSettings()
 
 
 class ExpansionPoint(NamedTuple):
-    """A point on a basis, with the columns that are held on a bound; and each row's damping, or None without rows."""
+    """The point at which a node's bound is expanded.
+
+    Attributes:
+        basis, x: independent columns, and their coefficients.
+        held, held_x: the columns that are held at a bound of their box, and their coefficients.
+        damping: each row's damping, or None if the bound came from the Gram matrix.
+    """
 
     basis: Basis
     x: Floats
     held: Ints
     held_x: Floats
-    damping: Any
+    damping: NDArray[np.uint8] | None
 
 
 class NodeBound(NamedTuple):
-    """A bound on the loss, and the choices from which a checker can redo it.
+    """A bound on the loss of a node's models, with the choices from which the checker can recompute it.
 
     Attributes:
-        full: what holds for every model of the node.
-        linear: what holds by the terms that a model leaves out, with a gain for every term.
-        shares: by term, how far the relaxation leaves it out.
-        owner: the term of each column that the basis's relations name.
+        full: a bound that holds for every model of the node.
+        linear: a bound that rises with each term that a model leaves out.
+        shares: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
+        owner: the term of each column that the basis's dependencies refer to.
     """
 
     origin: ExpansionPoint
@@ -66,14 +96,14 @@ class NodeBound(NamedTuple):
 
 
 def compute(bases: Bases, order: Ints, ranks: Ranks, start: Floats | None, knapsack: Knapsack) -> NodeBound | None:
-    """For the node whose live columns are `order`. None if no bound on its loss was found."""
+    """Bound the loss in the node whose forced and free columns are `order`. Return None if no bound is found."""
     table = bases.table
     basis = ranks.basis
     plain = table.loss.quadratic and not (table.ridged or table.boxed or table.levels)
     if (
         plain
         and basis.complete
-        and ranks.sigma >= _SOUND
+        and ranks.sigma >= SETTINGS.min_sigma_for_gram
         and table.has_cached_gram(basis.columns)
         and not ranks.spanned
     ):
@@ -84,6 +114,7 @@ def compute(bases: Bases, order: Ints, ranks: Ranks, start: Floats | None, knaps
 
 
 def _from_gram(table: ColumnTable, basis: Basis, sigma: float, knapsack: Knapsack) -> NodeBound | None:
+    """Bound a least-squares loss from the Gram matrix, with no pass over the rows."""
     columns = basis.columns
     H = table.gram(columns)
     R = lapack.dpotrf(H)[0]
@@ -93,13 +124,16 @@ def _from_gram(table: ColumnTable, basis: Basis, sigma: float, knapsack: Knapsac
     bound = duals.quadratic(
         table, dual, None, perturbed.vectors, fits.solve(R, np.vstack([-dual.correlations, perturbed.vectors]))
     )
-    if bound is None or bound.rounding_loss > _BLURRED * perturbed.multiplier:
+    if bound is None or bound.rounding_loss > SETTINGS.max_rounding_loss * perturbed.multiplier:
         return None
     return _linearised(table, ExpansionPoint(basis, x, columns[:0], x[:0], None), perturbed, bound, knapsack)
 
 
 def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, knapsack: Knapsack) -> NodeBound | None:
-    """`basis` is that of the columns in `order`, if it is complete."""
+    """Fit the columns `order`, whose basis is `basis`, and bound the loss at that fit.
+
+    If a rough fit gives no bound, the fit is finished. If that gives none either, the perturbations are given up.
+    """
     table = bases.table
     if table.ridged or table.boxed:
         basis = Basis(order)
@@ -107,7 +141,7 @@ def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, kna
         return None
     is_perturbing = knapsack.ranks.any()
     rough = is_perturbing and not (table.loss.quadratic or table.boxed)
-    at = fits.fit(table, basis.columns, start, _ROUGH if rough else fits.TIGHT)
+    at = fits.fit(table, basis.columns, start, SETTINGS.rough_tolerance if rough else fits.SETTINGS.tolerance)
     found = _bound_at(bases, order, basis, at, knapsack)
     if found is None and rough:
         at = fits.descend(table, at)
@@ -117,24 +151,29 @@ def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, kna
     return found
 
 
-def _counted_rows(table: ColumnTable, at: fits.Point) -> Any:
-    """The rows that are not separated, as far as a fit can tell."""
+def _counted_rows(table: ColumnTable, at: fits.Point) -> Mask:
+    """Return the mask of the rows that are not separated, as far as this fit can tell."""
     lowest, highest = table.loss.dual_domain()
     slopes = np.where((lowest == 0) | (highest == 0), np.abs(at.u), np.inf)
-    small = np.sort(slopes[slopes < _NEGLIGIBLE])
-    return slopes > small[np.cumsum(small) < _NEGLIGIBLE].max(initial=-1.0)
+    small = np.sort(slopes[slopes < SETTINGS.negligible_slope])
+    return slopes > small[np.cumsum(small) < SETTINGS.negligible_slope].max(initial=-1.0)
 
 
-def _held_columns(table: ColumnTable, at: fits.Point) -> Any:
+def _held_columns(table: ColumnTable, at: fits.Point) -> Mask:
+    """Return the mask of the columns that the fit pushes against a bound of their box."""
     if not table.boxed:
         return np.zeros(at.x.size, bool)
     correlations = at.values @ at.u - table.ridge[at.columns] * at.x
-    is_pushed = np.abs(correlations) > _PRESSED * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
+    is_pushed = np.abs(correlations) > SETTINGS.held_cosine * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
     return is_pushed & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
 
 
-def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Any, counted: Any) -> tuple[Basis, Floats, Floats]:
-    """A basis of the columns that are not held, on the rows that count; its values; and the same point on it."""
+def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Mask, counted: Mask) -> tuple[Basis, Floats, Floats]:
+    """Find a basis of the columns that are not held, on the rows that count.
+
+    Returns:
+        The basis, the values of its columns, and the coefficients on it that give the same predictions as `at`.
+    """
     table = bases.table
     order = order[~np.isin(order, at.columns[held])]
     ridged = table.ridge[order] > 0
@@ -153,6 +192,7 @@ def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Any, counted: Any)
 
 
 def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knapsack) -> NodeBound | None:
+    """Bound the loss at a given fit. Return None if no bound can be proved there."""
     table = bases.table
     values = at.values
     x = at.x
@@ -160,17 +200,17 @@ def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack:
     held = _held_columns(table, at)
     if not counted.any():
         return None
-    if (led := table.with_pivots_in(counted)) is not table:
-        table = led
-        bases = Bases(led)
+    if (repivoted := table.with_pivots_in(counted)) is not table:
+        table = repivoted
+        bases = Bases(repivoted)
     if table.ridged or table.boxed or not counted.all():
         basis, values, x = _rebased(bases, order, at, held, counted)
     if not (basis.complete and table.may_use(basis.columns)):
         return None
     effects = None
-    if table.levels:  # those that keep the fit's predictions in the rows that count
+    if table.levels:  # Choose the fixed effects that reproduce the fit's predictions in the rows that count.
         residual = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
-        effects = table.levels.means(residual, counted + _UNCOUNTED)[table.levels.of_row]
+        effects = table.levels.means(residual, counted.astype(float) + SETTINGS.left_out_weight)[table.levels.of_row]
     rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted, effects)
     damping, weights, H, perturbed, steps = _damped(table, basis, x, rows, knapsack)
     rows = rows._replace(weights=weights)
@@ -180,7 +220,9 @@ def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack:
         bound = duals.with_levels(table, dual, rows, perturbed.vectors, steps)
     else:
         bound = duals.quadratic(table, dual, rows, perturbed.vectors, steps)
-    if bound is None or (perturbed.terms.size and bound.rounding_loss > _BLURRED * perturbed.multiplier):
+    if bound is None:
+        return None
+    if perturbed.terms.size and bound.rounding_loss > SETTINGS.max_rounding_loss * perturbed.multiplier:
         return None
     marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
     return _linearised(table, ExpansionPoint(basis, x, rows.held, rows.held_x, marked), perturbed, bound, knapsack)
@@ -189,16 +231,23 @@ def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack:
 def _damped(
     table: ColumnTable, basis: Basis, x: Floats, rows: duals.RowState, knapsack: Knapsack
 ) -> tuple[Ints, Floats, Floats, Perturbations, Floats]:
-    """Damp the rows until no choice of steps takes u out of its domain. Return that, W, H, the tilts and the steps."""
+    """Choose the perturbations, and damp the rows until no combination of them takes the dual point out of its domain.
+
+    Returns:
+        Each row's damping, the rows' weights W, the matrix H = AᵀWA + diag(ridge), the perturbations, and the steps:
+        first Newton's step, and then H⁻¹ times each perturbation.
+    """
     columns = basis.columns
     values = rows.values
+    assert isinstance(values, np.ndarray)
     lowest, highest = table.loss.dual_domain()
-    moving = (rows.weights > 0) & (np.minimum(rows.u - lowest, highest - rows.u) > _CRAMPED * table.loss.weights)
+    distance_to_edge = np.minimum(rows.u - lowest, highest - rows.u)
+    moving = (rows.weights > 0) & (distance_to_edge > SETTINGS.frozen_distance * table.loss.weights)
     below = np.where(moving, rows.u - lowest, 1.0)
     above = np.where(moving, highest - rows.u, 1.0)
     damping = np.where(moving, 0, FROZEN)
-    for attempt in range(_DAMPINGS + 1):
-        weights = rows.weights * np.exp2(-damping / 4) * (damping < FROZEN)
+    for attempt in range(SETTINGS.max_dampings + 1):
+        weights = np.where(damping < FROZEN, rows.weights * np.exp2(-damping / 4), 0.0)
         centred = table.demeaned(values, weights)
         correlations = centred @ rows.u - table.ridge[columns] * x
         H = table.gram(columns) if table.loss.quadratic else table.product(values, weights)
@@ -211,12 +260,13 @@ def _damped(
             break
         down, up = duals.ranges((steps @ centred) * weights)
         usage = np.maximum(down / below, up / above)
-        if attempt == _DAMPINGS or not usage.max() > (_SLIGHT if perturbed.terms.size else _FULL):
-            share = _FULL / max(usage.max(), _FULL)
+        tolerated = SETTINGS.shorten_below if perturbed.terms.size else SETTINGS.max_usage
+        if attempt == SETTINGS.max_dampings or not usage.max() > tolerated:
+            share = SETTINGS.max_usage / max(usage.max(), SETTINGS.max_usage)
             perturbed = perturbed._replace(vectors=share * perturbed.vectors)
             steps[1:] *= share
             break
-        more = np.ceil(4 * np.log2(np.maximum(usage / _EASED, 1.0)))
+        more = np.ceil(4 * np.log2(np.maximum(usage / SETTINGS.damped_usage, 1.0)))
         damping = np.minimum(damping + more, FROZEN).astype(np.int64)
     return damping, weights, H, perturbed, steps
 
@@ -224,6 +274,7 @@ def _damped(
 def _linearised(
     table: ColumnTable, origin: ExpansionPoint, perturbed: Perturbations, bound: duals.Quadratic, knapsack: Knapsack
 ) -> NodeBound:
+    """Linearise the quadratic bound. If that fails, only its constant is used."""
     increases = np.zeros(knapsack.ranks.size)
     shares = np.ones(knapsack.ranks.size)
     chosen = linearisation.choose(bound, perturbed.multiplier * knapsack.ranks[perturbed.terms].astype(float))

@@ -1,8 +1,13 @@
-"""The steps of a search over terms, as blocks of a proof file. docs/formats/proof-format.md specifies them."""
+"""Write the steps of a search over terms to a proof file, whose blocks docs/formats/proof-format.md specifies.
+
+The format has its own names for some things. A linear dependency is a "relation", a dual perturbation is a "pull", and
+the diagonal and the point of the linearisation are the "ceiling" and the "tangent".
+"""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from brexbench.core.errors import InputError
 from brexbench.core.numerics.fractions import Relation
@@ -15,20 +20,24 @@ from brexbench.solvers.search.proof_file import ProofFile
 
 # The checker holds the table as a dense array of at most this many entries.
 _MAX_ENTRIES = 2**28
-# After this many relations, one that is used again is written again, so that memory does not grow with the file.
+# Past this many dependencies, their numbers are forgotten and they are written again, which limits the memory used.
 _MAX_REMEMBERED = 50_000
 
 
-def _integers(values: Any, largest: int) -> Any:
+def _integers(values: ArrayLike, largest: int) -> NDArray[np.unsignedinteger]:
+    """Store the values in the smallest integer type that holds `largest`."""
     return np.array(values, np.min_scalar_type(largest))
 
 
 def _encoded(dependency: Relation) -> list[Any]:
+    """Return a linear dependency in the file's form, with each coefficient as a numerator and a denominator."""
     factors = [[factor.numerator, factor.denominator] for factor in dependency.factors]
     return [dependency.column, list(dependency.others), factors]
 
 
 class ProofLog:
+    """Writes a block for each node. Unless the search is `resumed`, it first writes the statement of the problem."""
+
     def __init__(self, file: ProofFile, bases: Bases, resumed: bool) -> None:
         self._file = file
         self._bases = bases
@@ -47,8 +56,8 @@ class ProofLog:
                 among_kept=[_encoded(dependency) for dependency in bases.dependencies if owner[dependency.column] < 0],
             )
 
-    def _dependency_numbers(self, basis: Basis) -> Any:
-        """The numbers of the relations by which a basis has lost columns. New ones are written first."""
+    def _dependency_numbers(self, basis: Basis) -> NDArray[np.uint32]:
+        """Return the numbers of the dependencies that removed columns from a basis, and write any that are new."""
         numbers = []
         if len(self._numbers) > _MAX_REMEMBERED:
             self._numbers.clear()
@@ -64,7 +73,7 @@ class ProofLog:
         return {"basis": _integers(ranks.basis.columns, self._size), "dependent": self._dependency_numbers(ranks.basis)}
 
     def _point(self, found: NodeBound) -> dict[str, Any]:
-        """In the user's units, with an entry for each column of the design."""
+        """Return the choices from which the checker can recompute a node's bound, in the user's units."""
         basis, x, held, held_x, damping = found.origin
         to_user = self._file.to_user
         columns = np.concatenate([basis.columns, held])
@@ -77,13 +86,14 @@ class ProofLog:
         if damping is not None and damping.any():
             content["damping"] = damping
         if found.linearisation:
-            content["pull"] = np.append(found.perturbations.vectors.sum(axis=0), 0 * held_x) / to_user[columns]
+            content["pull"] = np.append(found.perturbations.vectors.sum(axis=0), 0.0 * held_x) / to_user[columns]
             content["pulled"] = _integers(found.perturbations.terms, self._size)
             content["ceiling"] = found.linearisation.diagonal
             content["tangent"] = found.linearisation.point
         return content | {"point": "gram" if damping is None else "rows"}
 
     def node(self, number: int, outcome: NodeOutcome, stay_open: list[bool]) -> None:
+        """Write the block for one processed node."""
         self._file.hinders |= self._table.proof_is_incomplete
         parts = [child.number if stays else 0 for child, stays in zip(outcome.children, stay_open, strict=True)]
         self._file.write(
@@ -91,14 +101,14 @@ class ProofLog:
             node=number,
             **self._ranks(outcome.ranks),
             **(self._point(outcome.found) if outcome.found else {"point": "none"}),
-            fixed=_integers([2 * term + (mark == IN) for term, mark in outcome.fixed], 2 * self._size),
+            fixed=_integers([2 * term + int(mark == IN) for term, mark in outcome.fixed], 2 * self._size),
             split=_integers([] if outcome.split is None else [outcome.split], self._size),
             parts=np.array(parts or [0], np.uint64),
         )
 
     def finish(self, model: Model) -> str:
-        """Add the model with what shows its rank. Return why the proof was lost, or ""."""
+        """Write the chosen model with the evidence for its rank. Return why the file could not be written, or ""."""
         chosen = np.isin(np.arange(self._table.n_terms), model.terms)
-        ranks = RankCounter(self._bases).of(chosen, chosen & False)
+        ranks = RankCounter(self._bases).of(chosen, np.zeros_like(chosen))
         self._file.write("chosen", terms=_integers(model.terms, self._size), **self._ranks(ranks))
         return self._file.finish(*self._table.design.to_user(model.x))

@@ -1,4 +1,4 @@
-"""What can be learnt of a table without a search: its relations, its rank, and the fit of all its columns."""
+"""What can be learnt about the columns without a search: their linear dependencies, their rank, and the fit of all."""
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
@@ -20,15 +20,26 @@ from brexbench.selection.terms.bounds.table import ColumnTable
 from brexbench.selection.terms.models import Models
 from brexbench.selection.terms.perturbations import Knapsack
 
-# Unit columns with a singular value below the first have bounds that drown in rounding error. Those with the second
-# share of the largest weight in its direction take part.
-_WEAK, _PART = 1e-5, 1e-3
+
+class NearDependenceSettings(NamedTuple):
+    """Thresholds for naming nearly dependent columns to the user. Columns are scaled to length 1."""
+
+    # Below this singular value, rounding error swamps the bounds.
+    weak_singular_value: float = 1e-5
+    # A column is named if its weight in the singular vector is above this share of the largest weight.
+    min_share: float = 1e-3
+
+
+SETTINGS = NearDependenceSettings()
 
 
 class Dependence(NamedTuple):
-    """Attributes:
-    clear: whether the columns are far from any relation.
-    rank: at least what all terms together add to the kept columns; None if the relations were not all found.
+    """The result of a rank analysis.
+
+    Attributes:
+        dependencies: the linear dependencies that were found.
+        well_conditioned: whether the columns are far from any dependency.
+        rank: an upper bound on the rank that all terms add to the kept columns, or None if the analysis is incomplete.
     """
 
     dependencies: list[Relation]
@@ -38,14 +49,16 @@ class Dependence(NamedTuple):
 
 @memoised
 def _finished(design: Design) -> dict[Hashable, Bases]:
-    """The surveys that came to their end. They hold no design, or that would never be freed promptly."""
+    """Return the design's cache of finished analyses. They do not refer to the design, which would delay freeing it."""
     return {}
 
 
 def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Mapping[int, Levels] | None = None) -> Bases:
-    """The table's bases, surveyed as far as the clock allows. A survey that was finished is not made again.
+    """Analyse the rank of the columns as far as time allows, and return their bases. A finished analysis is cached.
 
-    It leaves out the wide factors that are set `apart`.
+    Args:
+        rounding: whether a dependency that holds up to rounding error is made exact.
+        apart: by term, the absorbed factors, whose dummies the analysis leaves out.
     """
     apart = apart or {}
     key = terms.owner.tobytes(), terms.by_rank, rounding, tuple(apart)
@@ -60,7 +73,10 @@ def of(design: Design, terms: Terms, clock: Clock, rounding: bool, apart: Mappin
 
 
 def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: bool, absorbs: bool = True) -> Models:
-    """The table's models, with its wide factors absorbed. Each survey gets this share of the time that is left."""
+    """Prepare to fit models, with wide factors absorbed if `absorbs` is true.
+
+    Each rank analysis that this needs gets the given `share` of the time that is left.
+    """
     kept = absorption.kept_factor(design, terms) if absorbs else None
     if kept:
         whole = of(
@@ -82,18 +98,19 @@ def models(design: Design, terms: Terms, clock: Clock, share: float, rounding: b
         absorption.absorb(found, terms, factors)
     with deadline.binding(clock.child(share * clock.remaining())), suppress(deadline.Expired):
         for absorbing in found.absorbing.values():
-            absorbing.analyse(rounding=False)  # as every model must be of the same table
+            absorbing.analyse(rounding=False)  # No column is recomputed again, as all models must share their data.
     return found
 
 
 def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
+    """Find the linear dependencies among the columns, and their rank."""
     bases = of(design, terms, clock, rounding=terms.by_rank)
     rank = int(np.count_nonzero(bases.table.owner[bases.root.columns] != UNPENALISED))
     return Dependence(bases.dependencies, bases.well_conditioned, rank if bases.root.complete else None)
 
 
 def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
-    """The fit of all columns, and their rank. None if they are too many, or the clock runs out."""
+    """Return the fit of all columns and their rank, or None if they are too many or time runs out."""
     found = models(design, design.terms, clock, 1.0, rounding=True)
     all_terms = np.ones(found.table.n_terms, bool)
     bases = found.bases_for(all_terms)
@@ -107,9 +124,9 @@ def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
 
 
 def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
-    """A proved lower bound on the loss of every model, or of the one of size 0. It is 0 where none can be proved.
+    """Prove a lower bound on the loss of every model or, with `kept_only`, of the model of size 0.
 
-    Only exact relations are used.
+    The bound is 0 if nothing better can be proved. Only exact dependencies are used.
     """
     bases = Bases(ColumnTable(design, design.terms)) if kept_only else of(design, design.terms, clock, rounding=False)
     table = bases.table
@@ -122,7 +139,7 @@ def loss_bound(design: Design, clock: Clock, kept_only: bool = False) -> float:
 
 
 def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
-    """The columns of the nearest dependence that is no relation, if it is near enough to spoil bounds."""
+    """Return the columns that are nearly but not exactly dependent, if they are near enough to spoil the bounds."""
     bases = of(design, terms, clock, rounding=terms.by_rank)
     with deadline.binding(clock), suppress(deadline.Expired):
         columns = bases.root.columns[bases.root.columns < design.size]
@@ -131,6 +148,6 @@ def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
             lengths = np.sqrt(gram.diagonal())
             squares, vectors = linalg.eigh(gram / lengths / lengths[:, None], subset_by_index=[0, 0])
             shares = np.abs(vectors[:, 0])
-            if squares[0] < _WEAK**2:
-                return columns[shares > _PART * shares.max()]
+            if squares[0] < SETTINGS.weak_singular_value**2:
+                return columns[shares > SETTINGS.min_share * shares.max()]
     return np.empty(0, np.int64)

@@ -1,4 +1,4 @@
-"""The best models met so far: by the goal, and at each rank."""
+"""The incumbents of a search over terms: the best models found so far, overall and at each size."""
 
 import functools
 import math
@@ -9,9 +9,11 @@ from brexbench.solvers.search.outcome import Model
 
 
 class Ranking:
-    """Attributes:
-    best: up to `count` models of different spans, the best first.
-    by_size: the model of least loss at each rank.
+    """The best models that have been offered.
+
+    Attributes:
+        best: up to `count` models with different spans, in order of their objective values.
+        by_size: the model of least loss at each size.
     """
 
     def __init__(self, models: Models, goal: Goal, count: int) -> None:
@@ -25,14 +27,15 @@ class Ranking:
         return self.goal.value(model.loss, model.size)
 
     def is_met(self, model: Model, bound: float) -> bool:
+        """Return whether this lower bound proves the model's objective value, within the tolerance."""
         return self.goal.is_met(self.value(model), bound)
 
     def value_to_beat(self) -> float:
-        """The value of the last model, once there are enough of them."""
+        """Return the objective value that a model must beat to enter the ranking, which is ∞ until that is full."""
         return self.value(self.best[-1]) if len(self.best) == self.count else math.inf
 
     def offer(self, model: Model) -> Model:
-        """Note a model, and return the one that stands for it."""
+        """Record a model if it is good enough. Return it, or its representative if it entered the ranking."""
         if model.loss == math.inf:
             return model
         model = self.models.used(model)
@@ -49,10 +52,11 @@ class Ranking:
         return model
 
     def _is_new(self, model: Model) -> bool:
-        """Whether its terms are not listed, or only with a worse fit."""
+        """Return whether the model's terms are not yet listed, or are listed only with a worse fit."""
         return all(model.terms != other.terms or model.loss < other.loss * (1 - LOSS_TOLERANCE) for other in self.best)
 
     def _compare(self, first: Model, second: Model) -> int:
+        """Order models by their objective values, and break ties in a way that seldom depends on the columns' order."""
         if not math.isclose(self.value(first), self.value(second), rel_tol=LOSS_TOLERANCE / 100):
             return -1 if self.value(first) < self.value(second) else 1
         keys = [(m.size, len(m.terms), sorted(map(self.models.tie_break, m.terms)), m.terms) for m in (first, second)]

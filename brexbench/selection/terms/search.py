@@ -1,11 +1,16 @@
-"""What the rest of the package calls: the best models, and a good model of each size."""
+"""The entry points of the search over terms, which find the best models, or a good model of each size.
+
+A *term* is a set of columns that enter a model together. The main loop, `_steps`, alternates between nodes of the
+branch-and-bound tree and runs of stepwise search, which is its primal heuristic.
+"""
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from brexbench.core import checks
 from brexbench.core.clock import Clock
@@ -13,6 +18,7 @@ from brexbench.core.design import Design
 from brexbench.core.errors import InputError
 from brexbench.core.numerics import deadline
 from brexbench.core.terms import Terms
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms import absorption, rank_analysis, stepwise
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.terms.checkpoint import Checkpoint
@@ -26,16 +32,31 @@ from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
 from brexbench.solvers.search.running import Control, Ending, Standing, Steps
 
-# With no bound but the rank, a search fits every small model. Past this many it is not begun.
-_MOST_MODELS = 30_000
-# A stepwise search starts from the relaxation's guess whenever the nodes have grown by this factor, and this many.
-_GUESSES, _FIRST_GUESSES = 1.5, 20
-# A search that lasts this many nodes seeks a good model at every rank, up to this multiple of the best one's.
-_THOROUGH, _BEYOND = 1500, 1.5
-# The search for relations among the columns may take this share of a time limit.
-_SURVEY_SHARE = 0.5
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
 _TOO_WIDE = f"with more than {MAX_COLUMNS:,} columns, this search has no useful bound"
+
+
+class TermSearchSettings(NamedTuple):
+    """Tuning settings of the search over terms."""
+
+    # With no bound on the loss, a search must fit every small model. If there are more than this, it is not begun.
+    max_enumerated: int = 30_000
+    # Stepwise search restarts from the rounded relaxation whenever the number of nodes has grown by this factor, so
+    # that it takes an ever smaller share of the time.
+    heuristic_growth: float = 1.5
+    # There are at least this many nodes between two such restarts.
+    heuristic_spacing: int = 20
+    # A search that lasts this many nodes is long enough to pay for a stepwise search at every size.
+    all_sizes_after: int = 1500
+    # That search goes up to this multiple of the best model's size.
+    all_sizes_up_to: float = 1.5
+    # The share of the time limit that the rank analysis may take. The rest is left for finding a model.
+    analysis_share: float = 0.5
+    # With more than this many columns for each row, the columns can fit any response in most of the tree.
+    saturating_columns: float = 1.5
+
+
+SETTINGS = TermSearchSettings()
 
 
 def _initial_ranking(
@@ -44,12 +65,16 @@ def _initial_ranking(
     goal: Goal,
     count: int,
     clock: Clock,
-    share: float = _SURVEY_SHARE,
+    share: float = SETTINGS.analysis_share,
     absorbs: bool = True,
 ) -> tuple[Ranking, bool]:
-    """A ranking that holds the empty model, even if the clock has run out; and whether all relations were found.
+    """Analyse the rank of the columns, and start a ranking that holds the empty model even if time has run out.
 
-    Those get this share of the time. Without them no large node has a bound, but small models can still be fitted.
+    The analysis gets the given `share` of the time. If it does not finish, no large node has a bound, but small models
+    can still be fitted. Wide factors are absorbed as fixed effects if `absorbs` is true.
+
+    Returns:
+        The ranking, and whether the analysis finished.
     """
     ranking = Ranking(rank_analysis.models(design, terms, clock, share, terms.by_rank, absorbs), goal, count)
     bases = ranking.models.bases
@@ -68,8 +93,8 @@ def _initial_ranking(
     return ranking, bases.analysed
 
 
-def _terms_of_start(ranking: Ranking, start: Any) -> Any:
-    """The terms of the user's coefficients."""
+def _terms_of_start(ranking: Ranking, start: ArrayLike) -> Mask:
+    """Return the terms in which the user's starting point has a nonzero coefficient."""
     design = ranking.models.table.design
     owner = ranking.models.table.owner
     x = checks.floats("start", start)
@@ -80,34 +105,41 @@ def _terms_of_start(ranking: Ranking, start: Any) -> Any:
 
 
 def _reason_not_to_search(tree: BranchAndBound) -> str:
-    """Why no search is begun, if it would have to fit a great many models with no bound on their loss."""
+    """Explain why the search would have to fit too many models with no bound on their loss, or return ""."""
     table = tree.table
     goal = tree.ranking.goal
     columns = table.ordered(~table.wide).size - table.unpenalised.size
-    saturated = columns > 1.5 * table.n_rows and not (tree.bases.root.complete or table.ridged or table.boxed)
+    saturated = columns > SETTINGS.saturating_columns * table.n_rows and not (
+        tree.bases.root.complete or table.ridged or table.boxed
+    )
     largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.value_to_beat()).max(initial=0))
     max_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
-    if math.comb(table.n_terms, min(int(max_terms), table.n_terms // 2)) <= _MOST_MODELS:
+    if math.comb(table.n_terms, min(int(max_terms), table.n_terms // 2)) <= SETTINGS.max_enumerated:
         return ""
-    return _NO_BOUND if saturated else _TOO_WIDE if columns + table.unpenalised.size > MAX_COLUMNS else ""
+    if saturated:
+        return _NO_BOUND
+    return _TOO_WIDE if columns + table.unpenalised.size > MAX_COLUMNS else ""
 
 
 def _is_too_wide(models: Models) -> bool:
-    """Whether all terms together have too many columns to be fitted."""
+    """Return whether all terms together have too many columns to be fitted."""
     every = np.ones(models.table.n_terms, bool)
     return models.bases_for(every).table.ordered(every).size > MAX_COLUMNS
 
 
 def _standing(tree: BranchAndBound) -> Standing:
+    """Return the incumbent's objective value and the lower bound."""
     value = tree.ranking.value(tree.ranking.best[0])
     return Standing(value, min(tree.unexplored_bound(), tree.leaf_bound, value))
 
 
 def _descent(tree: BranchAndBound, start: Model) -> Iterator[Standing]:
+    """Run stepwise search from a model, and yield the standing after each move."""
     return (_standing(tree) for _ in stepwise.descend(tree.ranking, start))
 
 
 def _steps(tree: BranchAndBound, options: ExactOptions) -> Steps:
+    """Run the search, and yield its standing after each step so that the caller can report it, save it or stop."""
     ranking = tree.ranking
     models = tree.ranking.models
     uses_heuristic = options.local_search
@@ -129,17 +161,17 @@ def _steps(tree: BranchAndBound, options: ExactOptions) -> Steps:
             return Ending("iteration_limit")
         tree.step()
         yield _standing(tree)
-        if uses_heuristic and tree.nodes == _THOROUGH and not tried_all_sizes:
+        if uses_heuristic and tree.nodes == SETTINGS.all_sizes_after and not tried_all_sizes:
             tried_all_sizes = True
-            stepwise.every_size(ranking, round(_BEYOND * (ranking.best[0].size + 1)))
+            stepwise.every_size(ranking, round(SETTINGS.all_sizes_up_to * (ranking.best[0].size + 1)))
         if tree.nodes >= next_heuristic and tree.rounded_relaxation is not None:
-            next_heuristic = _GUESSES * tree.nodes + _FIRST_GUESSES
+            next_heuristic = SETTINGS.heuristic_growth * tree.nodes + SETTINGS.heuristic_spacing
             yield from _descent(tree, models.fit(tree.rounded_relaxation))
     return Ending("converged")
 
 
 def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: Control) -> Outcome:
-    """The `count` best models. The clock hears values and bounds in the goal's units.
+    """Find and prove the `count` best models. Values and bounds are reported in the units of the objective.
 
     The search uses one thread and no random numbers, so the options `threads` and `seed` change nothing.
     """
@@ -149,12 +181,12 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
         raise InputError.about("scheduler", "a cluster cannot search whole terms, or for more than one best model")
     path = options.checkpoint
     ranking, analysed = _initial_ranking(
-        design, terms, goal, count, clock, 1.0 if path else _SURVEY_SHARE, absorbs=file is None
+        design, terms, goal, count, clock, 1.0 if path else SETTINGS.analysis_share, absorbs=file is None
     )
     bases = ranking.models.bases
     bases.table.proof_rules_only = file is not None
     tree = BranchAndBound(ranking, 1e6 * options.memory_mb)
-    # Without the table's relations, a search could neither go on from a checkpoint nor leave one.
+    # Unless the rank analysis has finished, a search can neither resume from a checkpoint nor write one.
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and analysed else None
     resumed = checkpoint.load() if checkpoint else False
     log = ProofLog(file, bases, resumed) if file else None
@@ -178,11 +210,12 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
 
 
 def _by_size(ranking: Ranking) -> list[Model]:
+    """Return the best model found of each size, preferring those that are in the ranking."""
     return list((ranking.by_size | {model.size: model for model in reversed(ranking.best)}).values())
 
 
 def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Model]:
-    """A good model of each size up to `largest` that the search can reach before the clock runs out."""
+    """Find a good model of each size up to `largest` by stepwise search, as far as time allows."""
     ranking = _initial_ranking(design, terms, least_loss(largest), 1, clock)[0]
     with deadline.binding(clock), suppress(deadline.Expired):
         stepwise.every_size(ranking, largest)
@@ -193,7 +226,7 @@ def by_size(design: Design, terms: Terms, largest: int, clock: Clock) -> list[Mo
 
 
 def simplified(design: Design, terms: Terms, outcome: Outcome, clock: Clock) -> Outcome:
-    """The other tree's outcome, with the terms that stand for its model's span, and with the table's relations."""
+    """Replace the compiled tree's best model by the representative of its span, and add the linear dependencies."""
     models = Models(rank_analysis.of(design, terms, clock, rounding=terms.by_rank))
     best = outcome.models[0]
     with deadline.binding(clock), suppress(deadline.Expired):

@@ -1,52 +1,72 @@
-"""Add, drop and swap terms. A quadratic model forecasts every move, and only the most promising are fitted."""
+"""Stepwise search, the primal heuristic of the tree over terms. It adds, drops and swaps whole terms.
+
+A quadratic model of the loss predicts the effect of every move, and only the most promising moves are fitted.
+"""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms import fits, perturbations
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.terms.models import LOSS_TOLERANCE, Models
 from brexbench.selection.terms.ranking import Ranking
 from brexbench.solvers.search.outcome import Model
 
-# Beyond this many columns, only the terms that correlate most with the residual are considered.
-POOL = 400
-# Unit columns get the first of these ridges that lets them be factored. A pivot near its ridge marks a dependence.
-_GUARDS, _NEAR_GUARD = (1e-14, 1e-12, 1e-9, 1e-6, 1.0), 300
-# How many moves are fitted before a kind of move is given up, as forecasts err for curved losses and in a box.
-_TRIES = 4
-# Swaps cost a factorisation for each term that leaves, so only this many leave: toward a goal, and at every rank.
-_LEAVERS, _LEAVERS_BY_SIZE = 40, 6
 _NO_TERM = -1
 
 
+class StepwiseSettings(NamedTuple):
+    """Tuning settings of stepwise search. Columns are scaled to length 1."""
+
+    # With more columns than this, only the terms that correlate most with the residual may enter.
+    max_candidates: int = 400
+    # A Gram matrix gets the first of these ridges with which its Cholesky factor exists.
+    ridges: tuple[float, ...] = (1e-14, 1e-12, 1e-9, 1e-6, 1.0)
+    # A column counts as dependent if its squared pivot is at most this multiple of that ridge.
+    dependent_pivot: int = 300
+    # The number of moves that are fitted before a kind of move is given up. More than one is needed, because the
+    # predictions are inexact in a box, and for losses other than least squares.
+    tries: int = 4
+    # Swaps cost a factorisation for each term that leaves, so only this many of the weakest terms may leave.
+    swap_candidates: int = 40
+    # The same limit when every size is searched, which visits many more models.
+    swap_candidates_by_size: int = 6
+
+
+SETTINGS = StepwiseSettings()
+
+
 class Move(NamedTuple):
+    """A move with its predicted loss and size. `dropped` and `added` are terms, or −1 for none."""
+
     loss: float
     size: int
     dropped: int
     added: int
 
 
-def _factored(G: Floats) -> tuple[Floats, Any]:
-    """A lower triangle for a Gram matrix whose diagonal is at most 1, and which of its columns are independent."""
-    for ridge in _GUARDS:
+def _factored(G: Floats) -> tuple[Floats, Mask]:
+    """Return the Cholesky factor of a Gram matrix with a diagonal of at most 1, and its independent columns."""
+    for ridge in SETTINGS.ridges:
         L, failed = lapack.dpotrf(G + ridge * np.eye(len(G)), lower=True)
         if not failed:
             break
-    return L, L.diagonal() ** 2 > _NEAR_GUARD * ridge
+    return L, L.diagonal() ** 2 > SETTINGS.dependent_pivot * ridge
 
 
 def _forward(L: Floats, right: Floats) -> Floats:
+    """Solve a lower triangular system."""
     return lapack.dtrtrs(L, right, lower=True)[0] if right.size else right
 
 
 class Neighbours:
-    """The models one move away from a fitted one."""
+    """The models that are one move away from a fitted model, with their losses as predicted by its quadratic model."""
 
     def __init__(self, models: Models, model: Model) -> None:
         self._mask = models.mask(model.terms)
@@ -73,11 +93,11 @@ class Neighbours:
         self._outside = np.arange(self._inside.size, columns.size)
         self._explained, self._rank = self._fitted(self._inside)[2:]
 
-    def _candidates(self, correlations: Floats) -> Any:
-        """No wide term is among them, as a search starts from each of those."""
+    def _candidates(self, correlations: Floats) -> Mask:
+        """Return the terms that may enter. Absorbed factors may not, since each starts a search of its own."""
         table = self._table
         outside = ~(self._mask | table.wide)
-        if table.narrow.size <= POOL:
+        if table.narrow.size <= SETTINGS.max_candidates:
             return outside
         penalised = np.sort(table.ordered(outside | self._mask)[table.unpenalised.size :])
         widths = np.bincount(table.owner[penalised], minlength=table.n_terms)
@@ -87,10 +107,16 @@ class Neighbours:
         order = np.argsort(-scores / np.maximum(widths, 1), kind="stable")
         order = order[outside[order] & (widths[order] <= MAX_COLUMNS - widths[self._mask].sum())]
         chosen = np.zeros(table.n_terms, bool)
-        chosen[order[np.cumsum(widths[order]) - widths[order] < POOL]] = True
+        chosen[order[np.cumsum(widths[order]) - widths[order] < SETTINGS.max_candidates]] = True
         return chosen
 
     def _fitted(self, inside: Ints) -> tuple[Floats, Floats, float, int]:
+        """Minimise the quadratic model over these columns.
+
+        Returns:
+            Their Cholesky factor, the right-hand side after forward substitution, the decrease in the loss, and their
+            rank.
+        """
         deadline.check()
         L, independent = _factored(self._G[inside[:, None], inside])
         parts = _forward(L, self._right[inside])
@@ -101,6 +127,7 @@ class Neighbours:
         return Move(loss, max(self._model.size + rank - self._rank, 0), dropped, added)
 
     def drops(self) -> list[Move]:
+        """Return the moves that drop one term."""
         terms = self._model.terms
         owners = self._owners[self._inside]
         if self._rank < self._inside.size:
@@ -112,6 +139,7 @@ class Neighbours:
         return [self._move(self._explained - costs[g], self._rank - int(ranks[g]), g, _NO_TERM) for g in terms]
 
     def additions(self, dropped: int = _NO_TERM) -> list[Move]:
+        """Return the moves that add one term, after the term `dropped` has left."""
         inside = self._inside if dropped == _NO_TERM else self._inside[self._owners[self._inside] != dropped]
         outside = self._outside
         owners = self._owners[self._outside]
@@ -124,10 +152,12 @@ class Neighbours:
         return [self._move(explained + decreases[g], rank + int(ranks[g]), dropped, g) for g in useful]
 
     def swaps(self, n_leaving: int) -> list[Move]:
+        """Return the moves that replace one of the weakest terms by another."""
         weakest = sorted(self.drops())[:n_leaving]
         return [move for drop in weakest for move in self.additions(drop.dropped)]
 
-    def after(self, move: Move) -> Any:
+    def after(self, move: Move) -> Mask:
+        """Return the mask of the terms after a move."""
         mask = self._mask.copy()
         if move.dropped != _NO_TERM:
             mask[move.dropped] = False
@@ -137,12 +167,16 @@ class Neighbours:
 
 
 def _stages(neighbours: Neighbours) -> Iterator[list[Move]]:
+    """Yield the cheap moves first, and the swaps only if the caller asks for more."""
     yield neighbours.drops() + neighbours.additions()
-    yield neighbours.swaps(_LEAVERS)
+    yield neighbours.swaps(SETTINGS.swap_candidates)
 
 
 def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
-    """Move while the goal falls, and offer and yield every model on the way. One too large first sheds terms."""
+    """Move for as long as the objective falls. Each model on the way is offered to the ranking, and yielded.
+
+    A model above the size limit first drops terms until it is within the limit.
+    """
     models = ranking.models
     goal = ranking.goal
     if model.loss == np.inf:
@@ -159,6 +193,7 @@ def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
 
 
 def _improved(ranking: Ranking, model: Model) -> Model | None:
+    """Return a neighbour with a lower objective, or a smaller one with an equal objective, or None."""
     models = ranking.models
     goal = ranking.goal
     value = ranking.value(model)
@@ -166,7 +201,7 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
     for moves in _stages(neighbours):
         allowed = [move for move in moves if move.size <= goal.most]
         allowed.sort(key=lambda move: (goal.value(move.loss, move.size), move.size))
-        for move in allowed[:_TRIES]:
+        for move in allowed[: SETTINGS.tries]:
             trial = models.used(models.fit(neighbours.after(move), model.x))
             ranking.offer(trial)
             smaller = (trial.size, len(trial.terms)) < (model.size, len(model.terms))
@@ -176,7 +211,7 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
 
 
 def wide_starts(ranking: Ranking) -> Iterator[Model]:
-    """Each wide term alone, unless no model with it can be listed."""
+    """Yield the model of each absorbed factor alone, unless it is above the size limit."""
     models = ranking.models
     for g in models.absorbing:
         if models.rank(models.mask([g])) <= ranking.goal.most:
@@ -184,7 +219,7 @@ def wide_starts(ranking: Ranking) -> Iterator[Model]:
 
 
 def every_size(ranking: Ranking, largest: int) -> None:
-    """Improve the model of each rank from its neighbours at any rank, the small ones first, until none improves."""
+    """Improve the best model of each size by moves from the others, the smallest first, until none improves."""
     models = ranking.models
     by_size = ranking.by_size
     expanded: set[tuple[int, ...]] = set()
@@ -198,7 +233,9 @@ def every_size(ranking: Ranking, largest: int) -> None:
         expanded.add(model.terms)
         neighbours = Neighbours(models, model)
         tried: set[int] = set()
-        for move in sorted(neighbours.drops() + neighbours.additions() + neighbours.swaps(_LEAVERS_BY_SIZE)):
+        for move in sorted(
+            neighbours.drops() + neighbours.additions() + neighbours.swaps(SETTINGS.swap_candidates_by_size)
+        ):
             known = by_size.get(move.size)
             promising = known is None or move.loss < known.loss * (1 - LOSS_TOLERANCE)
             if promising and move.size <= min(largest, ranking.goal.most) and move.size not in tried:

@@ -1,15 +1,21 @@
-"""Branch and bound over terms. A node marks each term in, out or free, and has a bound on the loss at each rank."""
+"""The branch-and-bound tree over terms, where a term is a set of columns that enter a model together.
+
+A node marks each term as in, out or free. It carries a *curve*, which is a lower bound on the loss of its models at
+each rank. The node's own bound is the least objective value along that curve. Processing a node raises its curve, fixes
+each term for which one branch can be pruned (reduced-cost fixing), and branches on one of the other terms.
+"""
 
 import heapq
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import deadline
+from brexbench.selection.arrays import Marks, Mask
 from brexbench.selection.terms import branching, node_bound
 from brexbench.selection.terms.bounds import rank_curves
 from brexbench.selection.terms.bounds.ranks import RankCounter, Ranks
@@ -21,20 +27,38 @@ from brexbench.solvers.search.outcome import Model
 FREE = 0
 IN = 1
 OUT = -1
-# The bytes that an open node takes besides its arrays' entries.
+# The bytes that an open node takes besides the entries of its arrays.
 _NODE_OVERHEAD = 600
 
 
 class TermNode(NamedTuple):
-    bound: float  # in the goal's units
+    """A set of models, which is given by marking each term as in, out or free.
+
+    Attributes:
+        bound: a lower bound on their objective values.
+        number: identifies the node in a proof file, and breaks ties between equal bounds.
+        marks: FREE, IN or OUT for each term.
+        curve: for each rank from 0 up, a lower bound on the loss of the node's models of that rank.
+        start: the parent's fit, as a warm start.
+    """
+
+    bound: float
     number: int
-    marks: Any
-    curve: Floats  # at most the loss of each of its models of rank 0, 1, …
+    marks: Marks
+    curve: Floats
     start: Floats | None
 
 
 class NodeOutcome(NamedTuple):
-    """What became of a node. `fixed` has terms and the marks that they got, and `children` has out before in."""
+    """What processing a node did, as the proof file needs to know it.
+
+    Attributes:
+        ranks: the bounds on the rank of the node's models.
+        found: the bound on their loss, if one was found.
+        fixed: each term that was fixed, with its new mark.
+        split: the term that was branched on, if any.
+        children: the nodes that replace this one. After branching, the child without the term comes first.
+    """
 
     ranks: Ranks
     found: NodeBound | None
@@ -44,13 +68,15 @@ class NodeOutcome(NamedTuple):
 
 
 class BranchAndBound:
-    """Attributes:
-    heap, stack: the open nodes. The stack takes those for which the heap has no room, and is searched first.
-    nodes, numbered: how many were bounded, and made.
-    closed: the least bound on a model that is in no open node and was never offered to the ranking.
-    leaves: the least bound on those that were.
-    guess: the terms that the last relaxation mostly kept.
-    log: hears of each node's number, its fate, and which of its children stay open.
+    """A best-first search, which becomes depth-first when its memory budget is used up.
+
+    Attributes:
+        heap, stack: the open nodes. The stack takes those that do not fit in the heap, and is searched first.
+        nodes, n_created: the numbers of nodes that were processed, and that were created.
+        closed_bound: a lower bound on the models that are in no open node and were never offered to the ranking.
+        leaf_bound: a lower bound on the models that leaves offered to the ranking.
+        rounded_relaxation: the terms that the last node's relaxation keeps by more than half.
+        log: is called with each node's number, its outcome, and whether each of its children stays open.
     """
 
     def __init__(self, ranking: Ranking, memory: float) -> None:
@@ -67,38 +93,43 @@ class BranchAndBound:
         self.nodes = 0
         self.closed_bound = math.inf
         self.leaf_bound = math.inf
-        self.rounded_relaxation: Any = None
+        self.rounded_relaxation: Mask | None = None
         self.log: Callable[[int, NodeOutcome, list[bool]], None] | None = None
 
-    def _roots(self) -> Iterator[Any]:
-        """The marks for each choice of the wide terms. Those are never free, so a node stays with one table."""
+    def _roots(self) -> Iterator[Marks]:
+        """Yield the marks of a root for each choice of the absorbed factors.
+
+        Those factors are never free, so all descendants of a root work with the same table of columns.
+        """
         for choice in itertools.product((OUT, IN), repeat=int(self.table.wide.sum())):
             marks = np.zeros(self.table.n_terms, np.int8)
             marks[self.table.wide] = choice
             yield marks
 
     def _values(self, curves: Floats) -> Floats:
+        """Convert curves of the loss by rank to objective values."""
         goal = self.ranking.goal
         with np.errstate(over="ignore"):
             return np.maximum(curves, goal.floor) * goal.factor[: self.n_ranks] + goal.cost[: self.n_ranks]
 
-    def _node(self, marks: Any, curve: Floats, start: Floats | None) -> TermNode:
+    def _node(self, marks: Marks, curve: Floats, start: Floats | None) -> TermNode:
         self.n_created += 1
         return TermNode(float(self._values(curve).min()), self.n_created - 1, marks, curve, start)
 
     def _cutoff(self) -> float:
+        """Return the bound at or above which a node is pruned."""
         value = self.ranking.value_to_beat()
         return self.ranking.goal.cutoff(value) if value < math.inf else value
 
     def unexplored_bound(self) -> float:
-        """A bound on every model that the ranking was not offered."""
+        """Return a lower bound on every model that has not been offered to the ranking."""
         return min([self.closed_bound, *(node.bound for node in (*self.heap[:1], *self.stack))])
 
     def is_done(self) -> bool:
         return not self.stack and not (self.heap and self.heap[0].bound < self._cutoff())
 
     def step(self) -> None:
-        """Bound the best node, or the last one where memory is short. If the clock interrupts, it stays open."""
+        """Process the next open node. If the time limit interrupts this, the node stays open."""
         deadline.check()
         node = self.stack[-1] if self.stack else self.heap[0]
         outcome = self._process(node) if node.bound < self._cutoff() else None
@@ -118,7 +149,10 @@ class BranchAndBound:
                 self.stack.append(child)
 
     def _multiplier(self, node: TermNode) -> float:
-        """The fall in the loss that pays for a unit of rank, at the node's most promising rank."""
+        """Return the decrease in the loss that pays for one more unit of rank, at the node's most promising rank.
+
+        This is the Lagrange multiplier of the rank in the node's relaxation. It plays the part of λ0.
+        """
         goal = self.ranking.goal
         last = self.ranking.best[-1]
         k = min(int(np.argmin(self._values(node.curve))) if node.number else last.size, self.n_ranks - 2)
@@ -128,13 +162,35 @@ class BranchAndBound:
         return max(float(needed[0] - needed[1]), 0.0)
 
     def _process(self, node: TermNode) -> NodeOutcome:
+        """Bound a node, and then prune it, close it as a leaf, or branch."""
+        bounded, outcome, branches = self._bound(node)
+        if bounded.bound < self._cutoff():
+            if outcome.ranks.spanned:
+                self._close_leaf(self.ranking.models.fit(node.marks != OUT, bounded.start), bounded.bound)
+                outcome = outcome._replace(children=[])
+            else:
+                outcome = self._fix_and_branch(bounded, outcome, branches)
+        self.nodes += 1
+        return outcome
+
+    def _bound(self, node: TermNode) -> tuple[TermNode, NodeOutcome, dict[int, Floats]]:
+        """Raise the node's curve with bounds on the rank and on the loss of its models.
+
+        Returns:
+            The node with its new curve, its outcome if nothing more is done to it, and for each free term that adds
+            to the rank, the curves of the branches without and with that term.
+        """
         forced = node.marks == IN
         free = node.marks == FREE
         bases = self.ranking.models.bases_for(forced)
+
+        # Rule out the ranks that no model of the node has.
         ranks = self._counters[bases].of(forced, free)
         possible = slice(min(ranks.forced, self.n_ranks), min(ranks.largest + 1, self.n_ranks))
         curve = np.full(self.n_ranks, np.inf)
         curve[possible] = node.curve[possible]
+
+        # Bound the loss, unless the ranks alone prune the node.
         found = None
         if self._values(curve).min() < self._cutoff():
             knapsack = Knapsack(ranks.added, self._multiplier(node), self.n_ranks - 1 - ranks.forced)
@@ -146,6 +202,8 @@ class BranchAndBound:
             linear = found.linear
             start = self.table.scatter(found.origin.basis.columns, found.origin.x)
             self.rounded_relaxation = forced | (free & (found.shares < 0.5))
+
+        # Turn that bound into a curve for the node, and one for each of its possible branches.
         counted = np.flatnonzero(ranks.added)
         whole, *branch_curves = rank_curves.curves(
             linear.base, linear.increases[counted], ranks.added[counted], curve[possible].size
@@ -154,20 +212,14 @@ class BranchAndBound:
         branches = np.tile(curve, (2, counted.size, 1))
         branches[:, :, possible] = np.maximum(curve[possible], branch_curves)
         bounded = self._node(node.marks, curve, start)
-        outcome = NodeOutcome(ranks, found, [], None, [bounded])
-        if bounded.bound < self._cutoff():
-            if ranks.spanned:
-                self._close_leaf(self.ranking.models.fit(forced | free, start), bounded.bound)
-                outcome = outcome._replace(children=[])
-            else:
-                outcome = self._fix_and_branch(
-                    bounded, outcome, dict(zip(counted.tolist(), branches.swapaxes(0, 1), strict=True))
-                )
-        self.nodes += 1
-        return outcome
+        by_term = dict(zip(counted.tolist(), branches.swapaxes(0, 1), strict=True))
+        return bounded, NodeOutcome(ranks, found, [], None, [bounded]), by_term
 
     def _fix_and_branch(self, node: TermNode, outcome: NodeOutcome, branches: dict[int, Floats]) -> NodeOutcome:
-        """Fix each term that has a hopeless half, and split on another. `halves` has curves without and with a term."""
+        """Fix each term for which one branch can be pruned, and branch on another term.
+
+        `branches` has, for each term, the curves without it and with it.
+        """
         marks = node.marks.copy()
         curve = node.curve
         cutoff = self._cutoff()
@@ -194,7 +246,11 @@ class BranchAndBound:
         return outcome._replace(fixed=fixed, split=term, children=children)
 
     def _close_leaf(self, model: Model, bound: float) -> None:
-        """A leaf's models all have one span. If its bound falls short of its fit, a better fit may have been missed."""
+        """Offer a leaf's model to the ranking, and record the leaf's bound.
+
+        All models of a leaf have the same span. If the bound falls short of the fit, a better fit may have been missed,
+        so the bound then counts as that of a model that was never offered.
+        """
         self.ranking.offer(model)
         if self.ranking.is_met(model, bound):
             self.leaf_bound = min(self.leaf_bound, bound)

@@ -32,7 +32,7 @@ pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.f
     ],
 )
 def test_the_best_models_are_those_of_enumeration(kind, loss, settings, monkeypatch):
-    monkeypatch.setattr(absorption, "FEWEST_DUMMIES", 1)
+    monkeypatch.setattr(absorption, "SETTINGS", absorption.AbsorptionSettings(max_plain_dummies=1))
     monkeypatch.setattr(absorption, "MAX_COLUMNS", 0)
     check_against_enumeration(1, kind, loss, "aic", 4, settings)
 

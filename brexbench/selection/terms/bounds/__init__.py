@@ -1,1 +1,1 @@
-"""Everything that a bound on models of whole terms rests on."""
+"""The code on which a certificate over terms depends: bounds on rank and loss that allow for rounding error."""

@@ -1,11 +1,12 @@
-"""A table whose models all hold one wide factor. Its levels take the place of its dummies and of the intercept.
+"""The columns of the models that contain one factor, with that factor absorbed as fixed effects.
 
-From each other column is taken its entry in one row of each level, the level's leader. That changes no span. The
-differences are 0 in the leaders' rows, so the indicators add their number to the rank of any of them, exactly.
+The indicators of the factor's levels replace its dummies and the intercept. Each level has one *pivot row*, and from
+every other column we subtract, level by level, its entry in that row. This changes no span. Unlike demeaning, it makes
+the columns exactly 0 in the pivot rows, so the rank of a model is exactly the number of levels plus the rank of its
+differenced columns.
 """
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,21 +14,22 @@ from scipy import sparse
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import fractions
 from brexbench.core.terms import Terms
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms.bounds.levels import Levels
 from brexbench.selection.terms.bounds.table import ColumnTable
 
 
 class AbsorbedTable(ColumnTable):
-    """Columns keep their numbers. One that is constant in each level is in no term's `members`.
+    """The differenced columns, which keep their numbers. A column that is constant within each level is left out.
 
     Attributes:
-        leaders: for each level, its row with the largest of the `priorities`.
+        pivot_rows: for each level, its row with the largest of the `priorities`.
     """
 
     levels: Levels
 
     def __init__(self, whole: ColumnTable, terms: Terms, levels: Levels, rank_offset: int, priorities: Floats) -> None:
-        """`whole` has had its survey, which may recompute columns."""
+        """The rank analysis of `whole` must be finished, because it may recompute columns."""
         self._whole = whole
         self._terms = terms
         self.pivot_rows = levels.largest_rows(priorities)
@@ -38,8 +40,8 @@ class AbsorbedTable(ColumnTable):
         self.constant = None
         self.means = np.zeros(self.means.size)
 
-    def _varying(self, levels: Levels) -> Any:
-        """The mask of the design's columns that are not constant in each level."""
+    def _varying(self, levels: Levels) -> Mask:
+        """Return the mask of the design's columns that vary within some level."""
         design = self._whole.design
         varying = np.zeros(design.size, bool)
         others = np.setdiff1d(np.flatnonzero(design.usable[: design.features]), levels.dummies)
@@ -63,7 +65,7 @@ class AbsorbedTable(ColumnTable):
             values[indices == j] = self.exact(j).rounded()
         return values / self.scales[indices, None]
 
-    def with_pivots_in(self, rows: Any) -> ColumnTable:
+    def with_pivots_in(self, rows: Mask) -> ColumnTable:
         if not (rows & ~rows[self._pivot_of_row]).any():
             return self
         return AbsorbedTable(self._whole, self._terms, self.levels, self.rank_offset, self.loss.weights * rows)
@@ -72,6 +74,7 @@ class AbsorbedTable(ColumnTable):
         return values - self.levels.means(values, weights)[..., self.levels.of_row]
 
     def coefficients(self, columns: Ints, x: Floats, z: Floats) -> Floats:
+        """Recover the coefficients of the dummies and the intercept from the predictions z."""
         design = self.design
         dummies = self.levels.dummies
         full = self.scatter(columns, x)

@@ -1,4 +1,13 @@
-"""Columns that span what some given ones do, with no dependence among them. A tolerance only suggests the relations."""
+"""Find a basis of given columns: independent columns with exactly the same span.
+
+A QR factorisation with a tolerance only suggests which columns depend on others. Each suggested linear dependency is
+then checked in exact rational arithmetic. If it holds, the dependent column is dropped. Otherwise the column is
+replaced by its *remainder*, which is its exact difference from the combination of the others. The span is unchanged in
+both cases.
+
+With whole terms, a dependency that holds up to rounding error, such as that of a total on its parts, is first made
+exact by recomputing one of its columns.
+"""
 
 import copy
 from collections import deque
@@ -14,41 +23,61 @@ from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline, fractions
 from brexbench.core.numerics.fractions import Relation
 from brexbench.core.terms import UNPENALISED
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms.bounds import independence
 from brexbench.selection.terms.bounds.levels import Levels
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS, ColumnTable
 
-# Unit columns that come this near to a relation are suspected of an exact one, and of one up to rounding.
-_EXACT, _ROUNDED = 1e-9, 1e-7
-# Recomputing a column may change it by this share of its length, however large the others in its relation are.
-_CHANGE = 1e-6
-# A ridge this small keeps a dependent column's rounding error from taking a direction away from later columns.
-_GUARD = 1e-13
-# A share of a unit column is no part of a relation below the first, plus the second times what the relation misses.
-_NO_PART, _NOISE = 1e-10, 10.0
-# Columns with this much left of each other, squared, are far from any relation.
-_CLEAR = 1e-8
-# Remainders can depend on each other in turn, but seldom more deeply than this.
-_PASSES = 4
-# The most bases and relations that are remembered.
-_REMEMBERED, _SEPARATING = 20_000, 100
-# A checker, too, can show columns independent if their least squared singular value is above this.
-_APART = 1e-11
+
+class BasisSettings(NamedTuple):
+    """Tolerances and limits of the search for linear dependencies. Columns are scaled to length 1."""
+
+    # A column this near to the span of earlier ones is tested for an exact dependency.
+    exact_tolerance: float = 1e-9
+    # A column this near is tested for a dependency up to rounding error.
+    rounding_tolerance: float = 1e-7
+    # Recomputing a column may change it by this share of its length, however large the other columns are.
+    max_change: float = 1e-6
+    # A ridge this small keeps the rounding error of a dependent column from taking a direction away from later columns.
+    regularisation: float = 1e-13
+    # A coefficient of a suggested dependency is treated as 0 below this, plus the next allowance.
+    min_coefficient: float = 1e-10
+    # That allowance is this multiple of the dependency's residual.
+    residual_multiple: float = 10.0
+    # Columns whose least squared singular value is above this are far from any dependency.
+    well_conditioned_square: float = 1e-8
+    # Remainders can depend on each other in turn, but seldom to a greater depth than this.
+    max_passes: int = 4
+    # The most bases, and the most dependencies, that are cached.
+    max_cached: int = 20_000
+    # The most dependencies that are cached among those that hold only outside the separated rows.
+    max_cached_separating: int = 100
+    # The checker, too, can prove columns independent if their least squared singular value is above this.
+    checkable_square: float = 1e-11
+
+
+SETTINGS = BasisSettings()
 
 
 class Elimination(NamedTuple):
-    """A relation's column leaves. Its remainder takes its place, unless that is 0 in all the rows that count."""
+    """The removal of a dependent column from a basis.
+
+    `remainder` is the column that replaces it, or None if the dependency holds exactly in all rows that count.
+    """
 
     dependency: Relation
     remainder: int | None
 
 
 class Basis(NamedTuple):
-    """Attributes:
-    columns: in the order given.
-    steps: what led to them.
-    tied: the columns that a model may need even without their own term, for another term's column that left.
-    complete: whether they span all that was given. If not, they are merely some of those columns.
+    """Independent columns that stand for some given ones.
+
+    Attributes:
+        columns: the independent columns, in the order given.
+        eliminations: the removals of dependent columns that led to them.
+        tied: the columns that stand in for a removed column of another term. A model may need them even if it leaves
+            out their own term.
+        complete: whether the columns span all that were given. If not, they are merely a subset of those.
     """
 
     columns: Ints
@@ -58,14 +87,19 @@ class Basis(NamedTuple):
 
 
 def _factored(R: Floats) -> Floats:
+    """Return the triangle of a QR factorisation with a tiny ridge."""
     n = R.shape[1]
-    return np.triu(lapack.dgeqrf(np.vstack([R, _GUARD * np.eye(n)]), lwork=32 * n)[0][:n])
+    return np.triu(lapack.dgeqrf(np.vstack([R, SETTINGS.regularisation * np.eye(n)]), lwork=32 * n)[0][:n])
 
 
-def _seemingly_dependent(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
-    """Which unit columns seem to depend on earlier ones, and the shares of the others in each.
+def _seemingly_dependent(unit: Floats, tolerance: float) -> tuple[Mask, Floats]:
+    """Find which columns of length 1 seem to depend on earlier ones.
 
-    A small difference of two large columns has a pivot of its own, and shows only in the inverse.
+    A column that is a small difference of two large ones has a normal pivot, so the inverse of the triangle is examined
+    as well.
+
+    Returns:
+        The mask of those columns, and for each of them a row with its coefficients on all columns.
     """
     n = unit.shape[1]
     dependent = np.abs(_factored(unit).diagonal()) < tolerance
@@ -77,37 +111,41 @@ def _seemingly_dependent(unit: Floats, tolerance: float) -> tuple[Any, Floats]:
         if not weak.size:
             shares = np.zeros((n - independent.size, n))
             shares[:, independent] = (inverse @ R[: independent.size, independent.size :]).T
-            noise = _NO_PART + _NOISE * np.linalg.norm(R[independent.size :, independent.size :], axis=0)
+            noise = SETTINGS.min_coefficient + SETTINGS.residual_multiple * np.linalg.norm(
+                R[independent.size :, independent.size :], axis=0
+            )
             return dependent, shares * (np.abs(shares) > noise[:, None])
         dependent[independent[weak[0]]] = True
     return dependent, np.zeros((n, n))
 
 
 class Bases:
-    """Finds bases in a table, and remembers them.
+    """Finds and caches bases of the columns of one table.
 
     Attributes:
-        named: each column that those before it give. It was recomputed from them if its relation has something `left`.
-        root: the basis of all narrow columns, after `survey`.
-        clear: whether that found them far from any relation.
-        surveyed: whether that came to its end.
+        dependencies: one for each column that is a combination of earlier ones. If its `left` is not None, it held only
+            up to rounding error, and the column was recomputed.
+        root: the basis of all columns outside the absorbed factors, once `analyse` has run.
+        well_conditioned: whether the analysis found the columns far from any dependency.
+        analysed: whether the analysis finished.
     """
 
     def __init__(self, table: ColumnTable) -> None:
         self.table = table
         self.dependencies: list[Relation] = []
         self.root = Basis(table.unpenalised[:0], complete=False)
-        self.well_conditioned = self.analysed = False
+        self.well_conditioned = False
+        self.analysed = False
         self._all_rows = np.ones(table.n_rows, bool)
         self._involved = np.ones(table.design.size, bool)
         self._triangle: Floats | None = None
         self._cached_dependencies: dict[tuple[int, ...], Relation] = {}
         self._remainders: dict[tuple[Any, ...], int] = {}
         self._bases: dict[bytes, Basis] = {}
-        self._separating: deque[Relation] = deque(maxlen=_SEPARATING)
+        self._separating: deque[Relation] = deque(maxlen=SETTINGS.max_cached_separating)
 
     def copy(self, design: Any) -> "Bases":
-        """One that remembers what this does now, and from then on only its own."""
+        """Return a copy that starts with the same caches, and does not share them."""
         other = copy.copy(self)
         other.table = self.table.copy(design)
         other._cached_dependencies = dict(self._cached_dependencies)
@@ -118,26 +156,32 @@ class Bases:
 
     @property
     def counts_columns(self) -> bool:
-        """Whether sizes are counts that no rank can stand for.
+        """Whether a model's size is its number of columns, and cannot be replaced by its rank.
 
-        Without a ridge or a box, a dependent column lowers no loss, so the best models have a count that is their rank.
+        Without a ridge or a box, a dependent column cannot lower the loss, so the best models have as many columns as
+        their rank.
         """
         table = self.table
         return not (table.by_rank or self.well_conditioned) and (table.ridged or table.boxed)
 
     def analyse(self, rounding: bool, factors: Sequence[Levels] = ()) -> None:
-        """Find the relations among all columns, so that later bases need look only at the columns in them.
+        """Find the dependencies among all columns, so that later bases need to examine only the columns in them.
 
-        `factors` are the wide ones. A column that is constant in their levels must stay so, or its rounding error
-        could be fitted. So it comes first, and is never recomputed from columns that vary.
+        Args:
+            rounding: whether a dependency that holds up to rounding error is made exact.
+            factors: the absorbed factors. A column that is constant within their levels must stay so, or a model could
+                fit its rounding error. Such a column therefore comes first, and is never recomputed from columns that
+                vary.
         """
         table = self.table
         order = table.ordered(~table.wide)
         if order.size > MAX_COLUMNS:
             self.analysed = True
             return
-        first = [j for levels in factors if rounding for j in self._constant_in(levels, order)]
-        if not order.size or independence.exceeds(table.gram(order), table.n_rows, _CLEAR):
+        first = []
+        if rounding:
+            first = [j for levels in factors for j in self._constant_in(levels, order)]
+        if not order.size or independence.exceeds(table.gram(order), table.n_rows, SETTINGS.well_conditioned_square):
             self.root = Basis(order)
             self.well_conditioned = True
         else:
@@ -156,7 +200,10 @@ class Bases:
         self.analysed = True
 
     def _constant_in(self, levels: Levels, order: Ints) -> Iterator[int]:
-        """Those of these columns that are constant in each level. One that is so up to rounding is recomputed."""
+        """Yield the columns that are constant within each level.
+
+        One that is so up to rounding is first made exactly so.
+        """
         table = self.table
         source = table.design.source
         pivot_rows = levels.largest_rows(table.loss.weights)
@@ -164,25 +211,26 @@ class Bases:
             values = np.ravel(source[:, [j]].toarray() if sparse.issparse(source) else source[:, j])
             at_pivots = values[pivot_rows[levels.of_row]]
             deviation = np.abs(values - at_pivots).max()
-            if deviation <= min(fractions.ROUNDING * np.abs(values).max(), _CHANGE * values.std()):
+            if deviation <= min(fractions.ROUNDING * np.abs(values).max(), SETTINGS.max_change * values.std()):
                 if deviation and j not in table.recomputed():
                     self._recompute_from(levels, j, values[pivot_rows])
                 yield j
 
     def _recompute_from(self, levels: Levels, j: int, by_level: Floats) -> None:
+        """Replace column j by one with these values for the levels, and record its dependency on the dummies."""
         table = self.table
         column = fractions.Column.of(by_level[levels.of_row])
         others = levels.dummies.tolist()
         factors = [Fraction(value) for value in by_level.tolist()]
-        if len(factors) > len(others):  # the last level has the intercept alone
+        if len(factors) > len(others):  # The last level has no dummy, so its value is the intercept's factor.
             others.append(table.constant)
             factors[:-1] = [factor - factors[-1] for factor in factors[:-1]]
         left = fractions.remainder(table.exact(j), [column], [Fraction(1)])
         table.recompute(j, column)
         self.dependencies.append(Relation(j, tuple(others), tuple(factors), left))
 
-    def of(self, order: Ints, rows: Any = None) -> Basis:
-        """The basis of these columns of the design, on all rows or on those of a mask. Earlier columns stay."""
+    def of(self, order: Ints, rows: Mask | None = None) -> Basis:
+        """Return the basis of these columns, on all rows or on the mask `rows`. Earlier columns are preferred."""
         if order.size > MAX_COLUMNS:
             return Basis(order[:0], complete=False)
         if rows is not None:
@@ -191,7 +239,7 @@ class Bases:
         part = order[involved]
         key = part.tobytes()
         if key not in self._bases:
-            if len(self._bases) * max(part.size, 100) > 100 * _REMEMBERED:
+            if len(self._bases) * max(part.size, 100) > 100 * SETTINGS.max_cached:
                 self._bases.clear()
             self._bases[key] = self._reduce(part, self._all_rows)
         basis = self._bases[key]
@@ -199,8 +247,11 @@ class Bases:
             return basis._replace(columns=order[~involved | np.isin(order, basis.columns)])
         return basis._replace(columns=_eliminated(order, basis.eliminations))
 
-    def _on_rows(self, basis: Basis, rows: Any) -> Basis:
-        """The same few relations single out separated rows in node after node, so those are tried first."""
+    def _on_rows(self, basis: Basis, rows: Mask) -> Basis:
+        """Reduce a basis further, on only the rows that are not separated.
+
+        The same few dependencies hold on those rows in node after node, so the cached ones are tried first.
+        """
         table = self.table
         order = basis.columns
         eliminations = list(basis.eliminations)
@@ -215,15 +266,18 @@ class Bases:
                 eliminations.append(Elimination(dependency, None))
                 order = _eliminated(order, eliminations[-1:])
         H = table.product(table.columns(order), table.loss.weights * rows)
-        if order.size and not independence.exceeds(H, table.n_rows, _CLEAR):
+        if order.size and not independence.exceeds(H, table.n_rows, SETTINGS.well_conditioned_square):
             basis = self._reduce(order, rows)
             self._separating.extend(dependency for dependency, remainder in basis.eliminations if remainder is None)
             eliminations += basis.eliminations
             order = basis.columns
         return Basis(order, tuple(eliminations), _tied_columns(table.owner, eliminations), basis.complete)
 
-    def _unit(self, order: Ints, rows: Any) -> tuple[Floats, Floats]:
-        """A matrix with the Gram matrix of these columns on these rows, divided by their lengths on all rows."""
+    def _unit(self, order: Ints, rows: Mask) -> tuple[Floats, Floats]:
+        """Return a matrix with the same Gram matrix as these columns on these rows, and the columns' lengths.
+
+        Each column is divided by its length on all rows.
+        """
         table = self.table
         if self._triangle is not None and rows is self._all_rows and table.has_cached_gram(order):
             R = self._triangle[:, table.places[order]]
@@ -235,30 +289,37 @@ class Bases:
         return R / lengths, lengths
 
     def _suggested(
-        self, order: Ints, rows: Any, tolerance: float = _EXACT
-    ) -> tuple[Any, Iterator[tuple[int, Ints, Floats]]]:
-        """Which columns seem dependent; and each of them with the others, and their factors in the design's units."""
+        self, order: Ints, rows: Mask, tolerance: float = SETTINGS.exact_tolerance
+    ) -> tuple[Mask, Iterator[tuple[int, Ints, Floats]]]:
+        """Suggest dependencies among these columns on these rows.
+
+        Returns:
+            The mask of the columns that seem dependent. Also, for each of them, its number, the columns that it depends
+            on, and their coefficients in the design's units.
+        """
         R, lengths = self._unit(order, rows)
         dependent, shares = _seemingly_dependent(R, tolerance)
 
         def each() -> Iterator[tuple[int, Ints, Floats]]:
             for place, share in zip(np.flatnonzero(dependent), shares, strict=True):
                 part = share[:place] != 0
-                if order[0] == self.table.constant and place:  # the user's columns are not centred
+                # The user's columns are not centred, so the intercept takes part.
+                if order[0] == self.table.constant and place:
                     part[0] = True
                 part = np.flatnonzero(part)
                 yield int(order[place]), order[part], share[part] * lengths[place] / lengths[part]
 
         return dependent, each()
 
-    def _reduce(self, order: Ints, rows: Any) -> Basis:
+    def _reduce(self, order: Ints, rows: Mask) -> Basis:
+        """Eliminate dependent columns, and repeat that for as long as it brings in remainders."""
         eliminations: list[Elimination] = []
-        for _ in range(_PASSES):
+        for _ in range(SETTINGS.max_passes):
             if not order.size:
                 break
             dependent, suggestions = self._suggested(order, rows)
             if dependent.any() and np.count_nonzero(~dependent) >= np.count_nonzero(rows):
-                return Basis(order[~dependent], complete=False)  # every response is fitted, so relations would not help
+                return Basis(order[~dependent], complete=False)  # These fit any response, so no bound is possible.
             found = [self._elimination(self._dependency(*suggestion, rows), rows) for suggestion in suggestions]
             eliminations += found
             order = _eliminated(order, found)
@@ -266,15 +327,16 @@ class Bases:
                 break
         return Basis(order, tuple(eliminations), _tied_columns(self.table.owner, eliminations))
 
-    def _elimination(self, dependency: Relation, rows: Any) -> Elimination:
+    def _elimination(self, dependency: Relation, rows: Mask) -> Elimination:
+        """Return the elimination of a dependency's column, and append its remainder to the table if it has one."""
         if dependency.left is None or dependency.left.vanishes(rows):
             return Elimination(dependency, None)
         if dependency[:3] not in self._remainders:
             self._remainders[dependency[:3]] = self.table.append(dependency.left, self.table.owner[dependency.column])
         return Elimination(dependency, self._remainders[dependency[:3]])
 
-    def _dependency(self, j: int, others: Ints, shares: Floats, rows: Any) -> Relation:
-        """An exact relation on these rows if one is found, and otherwise one with a small remainder."""
+    def _dependency(self, j: int, others: Ints, shares: Floats, rows: Mask) -> Relation:
+        """Return a dependency of column j that is exact on these rows or, failing that, one with a small remainder."""
         key = (j, *sorted(others.tolist()))
         known = self._cached_dependencies.get(key)
         if known and (known.left is None or rows is self._all_rows or known.left.vanishes(rows)):
@@ -282,19 +344,24 @@ class Bases:
         for dependency in self._candidates(j, others, shares, rows):
             if dependency.left is None or dependency.left.vanishes(rows):
                 break
-        if len(self._cached_dependencies) > _REMEMBERED:
+        if len(self._cached_dependencies) > SETTINGS.max_cached:
             self._cached_dependencies.clear()
         if rows is self._all_rows or dependency.left is None:
             self._cached_dependencies[key] = dependency
         return dependency
 
-    def _candidates(self, j: int, others: Ints, shares: Floats, rows: Any) -> Iterator[Relation]:
-        """Relations with simple factors, with those solved for exactly, and with those of least squares."""
+    def _candidates(self, j: int, others: Ints, shares: Floats, rows: Mask) -> Iterator[Relation]:
+        """Yield dependencies of column j on the `others`, from the cheapest guess at their factors to the last resort.
+
+        The factors are first simple fractions near the computed `shares`, then the exact solution of a linear system,
+        and last those of least squares.
+        """
         table = self.table
         factors = self._in_user_units(j, others, shares)
         factors[others == table.constant] += table.means[j]
         simple = [fractions.simplest(factor) for factor in factors.tolist()]
-        if others.size and others[0] == table.constant:  # which cancels, so it is taken from one row
+        # Its computed factor suffers cancellation, so one row gives it.
+        if others.size and others[0] == table.constant:
             row = int(np.argmax(rows))
             parts = zip(others[1:].tolist(), simple[1:], strict=True)
             simple[0] = table.exact(j).at(row) - sum(factor * table.exact(i).at(row) for i, factor in parts)
@@ -323,6 +390,7 @@ class Bases:
         return factors
 
     def _with_factors(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
+        """Return the dependency with these factors, with its remainder computed exactly."""
         deadline.check()
         used = [i for i, factor in enumerate(factors) if factor]
         members = tuple(others[used].tolist())
@@ -331,12 +399,15 @@ class Bases:
         return Relation(j, members, nonzero, left if left.largest else None)
 
     def _record_dependencies(self, order: Ints, rounding: bool) -> None:
-        """Note each column that earlier ones give. No such column is among another's `others`."""
+        """Record each column that is a combination of earlier ones. No dependency refers to another one's column."""
         table = self.table
-        dependent, suggestions = self._suggested(order, self._all_rows, _ROUNDED if rounding else _EXACT)
+        dependent, suggestions = self._suggested(
+            order, self._all_rows, SETTINGS.rounding_tolerance if rounding else SETTINGS.exact_tolerance
+        )
         spans_all_rows = np.count_nonzero(~dependent) >= table.n_rows
         for j, others, shares in suggestions:
-            if spans_all_rows and 2 * others.size > table.n_rows:  # which holds of any column, and tells nothing
+            # Any column has such a dependency, so it tells nothing.
+            if spans_all_rows and 2 * others.size > table.n_rows:
                 continue
             dependency = self._exact_or_rounded(j, others, shares, rounding)
             if dependency:
@@ -345,7 +416,10 @@ class Bases:
                 self.dependencies.append(dependency)
 
     def _exact_or_rounded(self, j: int, others: Ints, shares: Floats, rounding: bool) -> Relation | None:
-        """An exact relation, or else one up to rounding. With simple factors, that is what the user meant."""
+        """Return an exact dependency, or else one that holds up to rounding error, or None.
+
+        If one with simple factors holds up to rounding error, it is taken to be what the user meant.
+        """
         near = None
         for dependency in self._candidates(j, others, shares, self._all_rows):
             if dependency.left is None:
@@ -357,21 +431,23 @@ class Bases:
         return near
 
     def _is_rounding(self, dependency: Relation, left: fractions.Column) -> bool:
+        """Return whether the remainder is small enough to be a rounding error."""
         table = self.table
         j = dependency.column
         others = [table.exact(i) for i in dependency.others]
         shares = [abs(factor) for factor in dependency.factors]
         if max(shares, default=0) > 1 and not independence.exceeds(
-            table.gram(np.array(dependency.others)), table.n_rows, _APART
+            table.gram(np.array(dependency.others)), table.n_rows, SETTINGS.checkable_square
         ):
-            shares = [min(share, Fraction(1)) for share in shares]  # large factors that cancel would excuse any miss
+            shares = [min(share, Fraction(1)) for share in shares]  # Large factors that cancel would excuse any error.
         if not fractions.is_rounding(left, table.exact(j), others, shares):
             return False
         change = table.loss.weights @ (left.rounded() / table.scales[j]) ** 2
-        return bool(change <= _CHANGE**2 * (table.loss.weights @ table.columns(np.array([j]))[0] ** 2))
+        return bool(change <= SETTINGS.max_change**2 * (table.loss.weights @ table.columns(np.array([j]))[0] ** 2))
 
 
 def _eliminated(order: Ints, eliminations: tuple[Elimination, ...] | list[Elimination]) -> Ints:
+    """Apply the eliminations to a list of columns."""
     if not eliminations:
         return order
     columns = order.tolist()
@@ -382,6 +458,7 @@ def _eliminated(order: Ints, eliminations: tuple[Elimination, ...] | list[Elimin
 
 
 def _tied_columns(owner: Ints, eliminations: list[Elimination]) -> tuple[int, ...]:
+    """Return the columns that stand in for an eliminated column of another term."""
     tied: set[int] = set()
     for (column, others, _, _), remainder in eliminations:
         if column in tied:

@@ -1,7 +1,11 @@
-"""A proved lower bound on the least singular value of some columns, once each is scaled to length 1."""
+"""Prove columns linearly independent, by a lower bound on their least singular value once each has length 1.
+
+The proof is a Cholesky factorisation of their Gram matrix with a lowered diagonal, which allows for rounding error.
+"""
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -10,16 +14,24 @@ from brexbench.core.accurate import gamma
 from brexbench.core.kernels.jit import Floats
 from brexbench.selection.terms.bounds.table import ColumnTable, stacked
 
-# The bound only scales rounding errors, so it need not be sharp. These squares are tried in turn.
-_SQUARES = (1e-5, 1e-8)
-# A proof file has no rule for anything smaller but to try this one.
-_LAST_SQUARE = 1e-11
+
+class IndependenceSettings(NamedTuple):
+    """The lower bounds on the least squared singular value that are tried."""
+
+    # These are tried in turn. The bound only scales rounding errors, so it need not be sharp.
+    trial_squares: tuple[float, ...] = (1e-5, 1e-8)
+    # The checker has no rule for ill-conditioned columns other than to try this one too.
+    last_square_for_proofs: float = 1e-11
+
+
+SETTINGS = IndependenceSettings()
 
 
 def exceeds(H: Floats, rows: int, square: float) -> bool:
-    """Whether H ⪰ square·diag(H) for the exact Gram matrix, of which H is a computed sum over `rows` rows.
+    """Return whether H ⪰ square·diag(H) is proved for the exact Gram matrix, given H as computed from `rows` rows.
 
-    H and its factorisation err by at most γ·√(H_ii·H_jj) in each entry, so by n·γ·diag(H) in the semidefinite order.
+    The rounding errors of H and of its factorisation are at most γ·√(H_ii·H_jj) in each entry, and hence at most
+    n·γ·diag(H) in the semidefinite order.
     """
     n = len(H)
     reduced = H.copy()
@@ -31,20 +43,21 @@ def exceeds(H: Floats, rows: int, square: float) -> bool:
 def least_singular(
     table: ColumnTable, H: Floats, values: Callable[[], Floats], weights: Floats, ridge: Floats
 ) -> float:
-    """The bound for the columns `values()`, with H = Σ weights·a·aᵀ + diag(ridge); 0 if none can be proved.
+    """Prove a lower bound for the columns `values()`, given H = Σ weights·a·aᵀ + diag(ridge). Return 0 on failure.
 
-    Where H is too near to singular, take X ≈ R⁻¹. Then AX is nearly orthonormal, and σ(A) ≥ σ(AX)/‖X‖.
+    If H is too nearly singular for a Cholesky factorisation, a QR factorisation gives X ≈ R⁻¹. Then AX is nearly
+    orthonormal, and σ(A) ≥ σ(AX)/‖X‖.
     """
     n = len(H)
     if not n:
         return 1.0
-    for square in _SQUARES:
+    for square in SETTINGS.trial_squares:
         if exceeds(H, table.n_rows, square):
             return math.sqrt(square)
     if table.proof_rules_only:
-        shown = exceeds(H, table.n_rows, _LAST_SQUARE)
+        shown = exceeds(H, table.n_rows, SETTINGS.last_square_for_proofs)
         table.proof_is_incomplete |= not shown
-        return math.sqrt(_LAST_SQUARE) if shown else 0.0
+        return math.sqrt(SETTINGS.last_square_for_proofs) if shown else 0.0
     lengths = np.sqrt(H.diagonal())
     if not lengths.all():
         return 0.0

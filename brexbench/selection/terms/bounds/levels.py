@@ -1,10 +1,10 @@
-"""The indicators of a factor's levels. No two share a row, so their block of a Gram matrix is diagonal.
+"""Linear algebra with the indicators of a factor's levels, for absorbing the factor as fixed effects.
 
-`Stack` and `Arrow` stand for matrices with these columns after some ordinary ones, and never store their zeros.
+No two indicators share a row, so their block of a Gram matrix is diagonal. `WithIndicators` and `Arrowhead` represent
+matrices that have the indicators after some ordinary columns, without storing their zeros.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,15 +13,21 @@ from scipy.linalg import lapack
 from brexbench.core.accurate import gamma
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.selection.arrays import Mask
 
-# The least squared singular values that are tried. Rounding errors grow with the levels, so the first is a large one.
+# Lower bounds on the least squared singular value are tried in this order. The first is large because the bound
+# divides rounding errors, and those grow with the number of levels.
 _TRIAL_SQUARES = (1e-2, 1e-5, 1e-8)
 
 
 class Levels:
-    """Attributes:
-    of_row: each row's level. Every level has a row.
-    dummies: the design's columns for the first levels. Any further level is the rows that have no dummy.
+    """The levels of a factor.
+
+    Attributes:
+        of_row: each row's level. Every level has a row.
+        dummies: the design's column for each level. If there is one more level, it consists of the rows that have no
+            dummy.
+        count: the number of levels.
     """
 
     def __init__(self, of_row: Ints, dummies: Ints) -> None:
@@ -32,7 +38,9 @@ class Levels:
 
     @classmethod
     def of(cls, design: Design, columns: Ints) -> "Levels | None":
-        """None unless these are a factor's dummies, which span its indicators together with any intercept."""
+        """Return the levels if these columns are a factor's dummies and, with any intercept, span all of its
+        indicators.
+        """
         of_row = np.full(design.rows, columns.size)
         for level, j in enumerate(columns.tolist()):
             rows, entries = _nonzeros(design.source, j)
@@ -42,22 +50,23 @@ class Levels:
         return cls(of_row, columns) if design.intercept or of_row.max() < columns.size else None
 
     def sums(self, values: Floats) -> Floats:
-        """Over each level's rows, along the last axis."""
+        """Sum over the rows of each level, along the last axis."""
         return (self._indicators @ values.T).T
 
     def means(self, values: Floats, weights: Floats) -> Floats:
-        """A level with no weight has a mean of 0."""
+        """Return the weighted mean of each level. A level with no weight has a mean of 0."""
         totals = self.sums(weights)
         return self.sums(values * weights) / np.where(totals > 0, totals, 1.0)
 
     def largest_rows(self, values: Floats) -> Ints:
-        """For each level, the first row with the largest value."""
+        """Return, for each level, its first row with the largest value."""
         order = np.lexsort((-values, self.of_row))
         return order[np.searchsorted(self.of_row[order], np.arange(self.count))]
 
 
-def _nonzeros(A: Any, j: int) -> tuple[Ints, Floats]:
-    if not sparse.issparse(A):
+def _nonzeros(A: Floats | sparse.csc_array, j: int) -> tuple[Ints, Floats]:
+    """Return the rows and the values of the nonzero entries of column j."""
+    if isinstance(A, np.ndarray):
         rows = np.flatnonzero(A[:, j] != 0)
         return rows, A[rows, j]
     stored = slice(A.indptr[j], A.indptr[j + 1])
@@ -66,11 +75,11 @@ def _nonzeros(A: Any, j: int) -> tuple[Ints, Floats]:
 
 
 class WithIndicators:
-    """The rows of `values`, and below them the indicators of the levels in the mask `live`."""
+    """A matrix whose rows are those of `values`, followed by the indicators of the levels in the mask `live`."""
 
-    __array_ufunc__ = None  # so that NumPy leaves `array @ self` to this class
+    __array_ufunc__ = None  # This makes NumPy leave `array @ self` to this class.
 
-    def __init__(self, values: Floats, levels: Levels, live: Any) -> None:
+    def __init__(self, values: Floats, levels: Levels, live: Mask) -> None:
         self._values = values
         self._levels = levels
         self._live = live
@@ -83,7 +92,7 @@ class WithIndicators:
 
 
 class Arrowhead:
-    """The Gram matrix [[C, B], [Bᵀ, diag(D)]] of a `Stack`, with D > 0."""
+    """The block arrowhead matrix [[C, B], [Bᵀ, diag(D)]] with D > 0, which is the Gram matrix of a `WithIndicators`."""
 
     __array_ufunc__ = None
 
@@ -100,10 +109,11 @@ class Arrowhead:
         return np.hstack([p @ self.C + q @ self.B.T, p @ self.B + q * self.D])
 
     def least_singular(self, rows: int) -> float:
-        """A proved bound on the least singular value of the columns at length 1; or 0.
+        """Prove a lower bound on the least singular value of the columns, scaled to length 1. Return 0 on failure.
 
-        H ⪰ s·diag(H) if the Schur complement C − s·diag(C) − BD⁻¹Bᵀ/(1 − s) is ⪰ 0. At length 1, a row of BD^(−1/2) is
-        no longer than 1, and errs by γ. With C's error and the factorisation's, an entry errs by under 5γ.
+        H ⪰ s·diag(H) holds if the Schur complement C − s·diag(C) − BD⁻¹Bᵀ/(1 − s) is positive semidefinite. After
+        scaling, a row of BD^(−1/2) has a norm of at most 1 and a rounding error of at most γ. Together with the errors
+        of C and of the factorisation, each entry is wrong by less than 5γ.
         """
         n = len(self.C)
         if not n:
@@ -120,10 +130,13 @@ class Arrowhead:
 
 
 def beside_levels(sigma: float, pivot_share: float) -> float:
-    """A weaker bound for a `Stack`, from the σ of its values alone. They must be 0 in a row of each level.
+    """Bound the least singular value of columns and indicators together, given the bound `sigma` of the columns alone.
 
-    That row has at least the share `leading` of its level's weight D. With t the values' part of a combination, q the
-    level's and S = Σ W·(t + q)², it gives D·q² ≤ S/leading. So Σ W·t² + D·q² ≤ 2S + 3D·q² ≤ 5S/leading.
-    Taking 6 for 5 pays for rounding.
+    This is weaker than `Arrowhead.least_singular`. The columns must be 0 in one row of each level, and that row must
+    have at least `pivot_share` of its level's weight D.
+
+    In a linear combination, let t be the columns' part, q a level's coefficient, and S = Σ W·(t + q)². That row gives
+    D·q² ≤ S/pivot_share. Hence Σ W·t² + D·q² ≤ 2S + 3D·q² ≤ 5S/pivot_share. Using 6 in place of 5 allows for rounding
+    error.
     """
     return min(sigma, 1.0) * math.sqrt(pivot_share / 6)

@@ -1,4 +1,8 @@
-"""From a node's quadratic to a lower bound on the loss at each size, in the node and in each of its halves."""
+"""Turn a node's quadratic bound into a lower bound on the loss at each rank.
+
+The quadratic is first bounded by a sum over the terms that a model leaves out. The least such sum at each rank is then
+bounded by the linear relaxation of a knapsack problem, which the greedy method solves (Dantzig, 1957).
+"""
 
 from typing import NamedTuple
 
@@ -11,17 +15,18 @@ from brexbench.selection.terms.bounds.duals import Quadratic
 
 
 class Linear(NamedTuple):
-    """A model's loss is at least the base plus the gains of the terms that it leaves out."""
+    """A bound on a model's loss: `base`, plus the `increases` of the terms that the model leaves out."""
 
     base: float
     increases: Floats
 
 
 def linear(bound: Quadratic, diagonal: Floats, point: Floats) -> Linear | None:
-    """Make the quadratic linear around any point, given that diag(ceiling) ⪰ Q; None if that cannot be shown.
+    """Bound the quadratic by a sum over the terms. Return None unless diag(diagonal) − Q is shown to be positive
+    definite.
 
-    With P = diag(ceiling) − Q, sᵀPs/2 ≥ pointᵀPs − pointᵀP·point/2. What is left is a sum over the terms, and each one
-    that is left out takes its best s in [0, 1].
+    With P = diag(diagonal) − Q and any point p, convexity gives sᵀPs/2 ≥ pᵀPs − pᵀPp/2. What remains is separable, and
+    each term that is left out takes its best s in [0, 1].
     """
     P = np.diag(diagonal) - bound.Q
     if not ((diagonal > 0).all() and independence.exceeds(P, 0, 0.0)):
@@ -36,9 +41,14 @@ def linear(bound: Quadratic, diagonal: Floats, point: Floats) -> Linear | None:
 
 
 def curves(base: float, increases: Floats, ranks: Ints, n_ranks: int) -> tuple[Floats, Floats, Floats]:
-    """The least loss when the terms add at most 0, 1, … width − 1 to the rank; then without, and with, each term.
+    """Bound the loss when the chosen terms add at most 0, 1, …, n_ranks − 1 to the rank.
 
-    Terms are taken by their gain for each unit of rank, the last of them in part. Each has a rank above 0.
+    Terms are chosen in order of their increase per unit of rank, and the last one fractionally. Every term must have a
+    rank above 0.
+
+    Returns:
+        The bounds for the whole node, a row of bounds for each term if it is left out, and a row for each term if it is
+        forced in.
     """
     rates = increases / ranks
     order = np.argsort(-rates, kind="stable")

@@ -1,24 +1,27 @@
-"""Bounds on the rank of every model in a node."""
+"""Lower and upper bounds on the rank of every model in a node of the tree over terms."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.terms import UNPENALISED
+from brexbench.selection.arrays import Mask
 from brexbench.selection.terms.bounds import independence
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 
-# The σ of all columns also holds for any of them, and serves if it is this large.
+# A bound on the least singular value of all columns holds for any subset too. It is reused if it is at least this.
 _MIN_REUSED_SIGMA = 1e-3
 
 
 class Ranks(NamedTuple):
-    """A model of the node has a rank of at least `forced` + Σ `added` over its free terms, and at most `most`.
+    """Bounds on the rank of a node's models: at least `forced` + Σ `added` over a model's free terms, and at most
+    `largest`.
 
     Attributes:
-        basis, sigma: the independent columns that are counted, and the proof that they are.
-        spanned: whether the forced terms span the free ones.
+        basis, sigma: the independent columns that were counted, and a lower bound on their least singular value, which
+            proves them independent.
+        spanned: whether the free terms lie in the span of the forced ones, which makes the node a leaf.
     """
 
     basis: Basis
@@ -30,14 +33,19 @@ class Ranks(NamedTuple):
 
 
 class RankCounter:
+    """Bounds the ranks in the nodes that work with one table of columns."""
+
     def __init__(self, bases: Bases) -> None:
         self._bases = bases
         self._table = bases.table
         self._in_root = np.isin(np.arange(self._table.design.size), bases.root.columns)
         self._root_sigma: float | None = None
 
-    def of(self, forced: Any, free: Any) -> Ranks:
-        """The forced terms come first in the basis, so that they count in full."""
+    def of(self, forced: Mask, free: Mask) -> Ranks:
+        """Bound the ranks of the node with these forced and free terms.
+
+        The forced terms come first in the basis, so that their whole rank is counted.
+        """
         table = self._table
         bases = self._bases
         order = table.ordered(forced, free)
@@ -64,14 +72,15 @@ class RankCounter:
             int(np.count_nonzero(owners != UNPENALISED)) if basis.complete else order.size - table.unpenalised.size
         )
         largest = min(largest, table.n_rows - int(np.count_nonzero(owners == UNPENALISED)))
-        if table.levels:  # kept columns count here, as the surplus has their rank taken off
+        if table.levels:  # The kept columns count here, because their rank was subtracted from the offset.
             least = table.rank_offset + int(basis.columns.size - added.sum())
             spanning = basis.columns if basis.complete else order
             largest = table.rank_offset + min(spanning.size, table.n_rows - table.levels.count)
         spanned = not free.any() or (counts_all and not added.any())
-        return Ranks(basis, sigma, max(least, 0), added * (least >= 0), largest, spanned)
+        return Ranks(basis, sigma, max(least, 0), added if least >= 0 else np.zeros_like(added), largest, spanned)
 
     def _sigma(self, basis: Basis) -> float:
+        """Return a proved lower bound on the least singular value of the basis, or 0."""
         table = self._table
         columns = basis.columns
         if not table.may_use(columns):
