@@ -12,7 +12,7 @@ from brexbench.selection.minimising import Minimiser, ProofIncomplete
 from brexbench.selection.search_result import SearchResult
 from brexbench.selection.terms import absorption
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
-from brexbench.selection.trees import SearchTree
+from brexbench.selection.trees import SearchTree, TermTree
 from brexbench.solvers.search.running import warned
 
 _NO_FILE = (
@@ -62,11 +62,11 @@ def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> Search
     if not options.proof:
         return minimiser.minimise(design)
     without_file = _with_options(minimiser, proof=None)
-    if absorption.kept_factor(design, tree.terms) or (
-        design.size > MAX_COLUMNS and absorption.factors(design, tree.terms)
-    ):
+    absorbs = isinstance(tree, TermTree) and absorption.applies(design, tree.terms)
+    if absorbs and design.size > MAX_COLUMNS:
         return _with_notes(without_file.minimise(design), warned(_NO_FILE, stacklevel=5))
-    if writer is not tree:
+    # A proof file has no rule for absorbed factors. A checkpoint belongs to the file, so its search absorbs none.
+    if writer is not tree or (absorbs and not options.checkpoint):
         writing = _with_options(replace(minimiser, prover=replace(minimiser.prover, tree=writer)), checkpoint=None)
         writing.require_writable()
         return _search_then_write(without_file, writing, design)

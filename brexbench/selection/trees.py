@@ -311,7 +311,10 @@ def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_
 def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, time_limit: float | None) -> SearchTree:
     """Return the faster of the trees that can search this problem. Both minimise the same objective."""
     design = design_of(problem)
-    if count > 1 or not terms.single or absorption.kept_factor(design, terms):
+    if count > 1 or not terms.single:
+        return TermTree(problem, terms)
+    has_few_choices = design.choices <= SETTINGS.few_dependent_columns
+    if absorption.kept_factor(design, terms) and (has_few_choices or absorption.has_too_many_columns(design)):
         return TermTree(problem, terms)
     if _spares_compiling(design, terms, options, time_limit):
         return TermTree(problem, terms, stands_in=True)

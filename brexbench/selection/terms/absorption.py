@@ -24,8 +24,9 @@ from brexbench.selection.terms.models import Models
 class AbsorptionSettings(NamedTuple):
     """Which factors are absorbed."""
 
-    # A factor with up to this many dummies is searched like any other term.
-    max_plain_dummies: int = 200
+    # A factor with up to this many dummies is searched like any other term. A column that is constant within its levels
+    # depends on all of them, and such a dependency is solved exactly only among about two dozen columns.
+    max_plain_dummies: int = 20
     # At most this many factors are absorbed, since each doubles the number of roots of the tree.
     max_factors: int = 4
 
@@ -49,17 +50,41 @@ def _absorbable(design: Design, columns: Ints) -> Levels | None:
     return _levels(design, tuple(columns.tolist()))
 
 
+@memoised
+def _has_level_covariate(design: Design, levels: Levels) -> bool:
+    """Return whether some other column is constant within each of these levels, like a shop's area in panel data."""
+    others = np.setdiff1d(np.flatnonzero(design.usable[: design.features]), levels.dummies)
+    values = design.source[:, others]
+    first_rows = levels.largest_rows(design.loss.weights)
+    differences = (values != values[first_rows[levels.of_row]]).sum(axis=0)
+    return bool((differences == 0).any())
+
+
+def has_too_many_columns(design: Design) -> bool:
+    """Return whether the columns are too many to be factorised together."""
+    return bool(np.count_nonzero(design.usable) > MAX_COLUMNS)
+
+
 def kept_factor(design: Design, terms: Terms) -> Levels | None:
-    """Return the factor that is in every model, if it has most of the columns and they are too many to factorise."""
+    """Return the levels of the factor that is in every model, if it is to be absorbed.
+
+    It must have most of the columns. Also, the columns must be too many to factorise, or one of them must be constant
+    within its levels.
+    """
     columns = terms.widest_kept[design.usable[terms.widest_kept]]
-    is_needed = MAX_COLUMNS < np.count_nonzero(design.usable) < 2 * columns.size
-    return _absorbable(design, columns) if is_needed else None
+    if 2 * columns.size <= np.count_nonzero(design.usable):
+        return None
+    levels = _absorbable(design, columns)
+    if levels and (has_too_many_columns(design) or _has_level_covariate(design, levels)):
+        return levels
+    return None
 
 
 def factors(design: Design, terms: Terms) -> dict[int, Levels]:
     """Return the levels of each term that is to be absorbed, the widest first.
 
-    A factor is absorbed if it has most of the columns, or if the columns are otherwise too many to factorise.
+    A factor is absorbed if it has most of the columns, if the columns are otherwise too many to factorise, or if
+    another column is constant within its levels.
     """
     found: dict[int, Levels] = {}
     if terms.single or kept_factor(design, terms):
@@ -68,13 +93,19 @@ def factors(design: Design, terms: Terms) -> dict[int, Levels]:
     n_remaining = np.count_nonzero(design.usable)
     for g in sorted(range(terms.count), key=lambda g: -members[g].size):
         columns = members[g]
-        is_needed = n_remaining > MAX_COLUMNS or (not found and 2 * columns.size > n_remaining)
-        if not is_needed or columns.size <= SETTINGS.max_plain_dummies or len(found) == SETTINGS.max_factors:
+        if columns.size <= SETTINGS.max_plain_dummies or len(found) == SETTINGS.max_factors:
             break
-        if levels := _absorbable(design, columns):
+        dominates = n_remaining > MAX_COLUMNS or (not found and 2 * columns.size > n_remaining)
+        levels = _absorbable(design, columns)
+        if levels and (dominates or _has_level_covariate(design, levels)):
             found[g] = levels
             n_remaining -= columns.size
     return found
+
+
+def applies(design: Design, terms: Terms) -> bool:
+    """Return whether a search over these terms absorbs any factor."""
+    return bool(kept_factor(design, terms) or factors(design, terms))
 
 
 def absorb(models: Models, terms: Terms, wide_factors: dict[int, Levels]) -> None:

@@ -36,9 +36,9 @@ class Checkpoint:
         nodes = zip(
             stored["bounds"].tolist(), stored["numbers"].tolist(), stored["marks"], stored["curves"], strict=True
         )
-        tree.heap = sorted(TermNode(*node, start=None) for node in nodes)
         tree.closed_bound, tree.leaf_bound = stored["floors"].tolist()
         tree.nodes, tree.n_created = stored["counts"].tolist()
+        tree.reopen(TermNode(*node, start=None) for node in nodes)
         models = zip(stored["terms"], stored["x"], stored["losses"].tolist(), stored["sizes"].tolist(), strict=True)
         tree.ranking.best = [
             Model(x, loss, size, tuple(np.flatnonzero(mask).tolist())) for mask, x, loss, size in models

@@ -19,7 +19,7 @@ from brexbench.core.errors import InputError
 from brexbench.core.numerics import deadline
 from brexbench.core.terms import Terms
 from brexbench.selection.arrays import Mask
-from brexbench.selection.terms import absorption, rank_analysis, stepwise
+from brexbench.selection.terms import rank_analysis, stepwise
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.selection.terms.checkpoint import Checkpoint
 from brexbench.selection.terms.models import Models
@@ -190,8 +190,6 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and analysed else None
     resumed = checkpoint.load() if checkpoint else False
     log = ProofLog(file, bases, resumed) if file else None
-    if file and absorption.factors(design, terms):
-        file.hinders = True
     tree.log = log.node if log else None
     with deadline.binding(clock):
         status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)

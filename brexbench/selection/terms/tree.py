@@ -8,7 +8,7 @@ each term for which one branch can be pruned (reduced-cost fixing), and branches
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -88,7 +88,7 @@ class BranchAndBound:
         self._counters = {bases: RankCounter(bases) for bases in (self.bases, *ranking.models.absorbing.values())}
         self._capacity = memory / (_NODE_OVERHEAD + self.table.n_terms + 8 * (self.n_ranks + self.table.design.size))
         self.n_created = 0
-        self.heap = sorted(self._node(marks, np.zeros(self.n_ranks), None) for marks in self._roots())
+        self.heap = sorted(self._decided(np.full(self.table.n_terms, FREE, np.int8), np.zeros(self.n_ranks)))
         self.stack: list[TermNode] = []
         self.nodes = 0
         self.closed_bound = math.inf
@@ -96,15 +96,26 @@ class BranchAndBound:
         self.rounded_relaxation: Mask | None = None
         self.log: Callable[[int, NodeOutcome, list[bool]], None] | None = None
 
-    def _roots(self) -> Iterator[Marks]:
-        """Yield the marks of a root for each choice of the absorbed factors.
+    def _decided(self, marks: Marks, curve: Floats) -> Iterator[TermNode]:
+        """Yield a node for each way of putting the absorbed factors that these marks leave free in or out.
 
-        Those factors are never free, so all descendants of a root work with the same table of columns.
+        Those factors are never free in the tree, so all descendants of a node work with the same table of columns.
         """
-        for choice in itertools.product((OUT, IN), repeat=int(self.table.wide.sum())):
-            marks = np.zeros(self.table.n_terms, np.int8)
-            marks[self.table.wide] = choice
-            yield marks
+        undecided = self.table.wide & (marks == FREE)
+        for choice in itertools.product((OUT, IN), repeat=int(undecided.sum())):
+            decided = marks.copy()
+            decided[undecided] = choice
+            yield self._node(decided, curve, None)
+
+    def reopen(self, nodes: Iterable[TermNode]) -> None:
+        """Replace the open nodes by those of a checkpoint, whose search may have absorbed fewer factors."""
+        self.heap = []
+        for node in nodes:
+            if (node.marks[self.table.wide] == FREE).any():
+                self.heap.extend(self._decided(node.marks, node.curve))
+            else:
+                self.heap.append(node)
+        self.heap.sort()
 
     def _values(self, curves: Floats) -> Floats:
         """Convert curves of the loss by rank to objective values."""

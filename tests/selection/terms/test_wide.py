@@ -99,6 +99,32 @@ def test_a_kept_wide_factor_costs_nothing(keep):
     assert found.notes == ()
 
 
+def panel(levels):
+    """Besides the shops' effects, there are two columns that are constant within each shop."""
+    rng = np.random.default_rng(0)
+    shop = np.arange(4 * levels) % levels
+    area, rent = rng.standard_normal((2, levels))
+    frame = pd.DataFrame({"a": rng.standard_normal(shop.size), "area": area[shop], "rent": rent.round(1)[shop]})
+    y = frame.a + 6 * rng.standard_normal(levels)[shop] + rng.standard_normal(shop.size)
+    return frame.assign(shop=shop), y
+
+
+@pytest.mark.parametrize(
+    ("levels", "keep", "years"), [(21, [], 0), (40, [], 0), (200, [], 0), (40, ["shop"], 0), (30, [], 29)]
+)
+def test_panel_data_with_columns_that_are_constant_in_each_shop_is_proved(levels, keep, years):
+    frame, y = panel(levels)
+    factors = ["shop"]
+    if years:  # so that the shops do not have most of the columns
+        frame["year"] = np.arange(y.size) % years
+        factors.append("year")
+    found = select(frame, y, whole_factors=True, factors=factors, keep=keep)
+    a, left = (column - column.groupby(frame.shop).transform("mean") for column in (frame.a, y))
+    assert found.status == "optimal"
+    assert found.terms == ["a", "shop"]
+    assert 2 * found.loss == pytest.approx(left @ left - (a @ left) ** 2 / (a @ a))
+
+
 def test_a_wide_factor_of_noise_is_proved_out():
     found = selected(*shops(1250, 0.0))
     assert found.status == "optimal"
