@@ -39,10 +39,10 @@ def test_a_large_mean_hides_no_column():
 
 
 @pytest.mark.parametrize("more", [{}, {"whole_factors": True}])
-def test_a_floor_under_another_model_is_told_and_bounds_nothing(more):
-    """The second column fits what is left, which is just above the floor and far from worth its price there."""
+def test_a_larger_model_below_the_noise_level_is_told_and_bounds_nothing(more):
+    """The second column fits what is left, which is just above the noise level and far too little to pay for it."""
     chosen = select(np.c_[A, B], A + 1.03e-12 * B, **more)
-    assert chosen.size == 1 and chosen.status != "optimal" and "floor" in chosen.message
+    assert chosen.size == 1 and chosen.status != "optimal" and "noise level" in chosen.message
     assert chosen.lower_bound == -math.inf and all(point.lower_bound is None for point in chosen.trace)
     assert not chosen.ranking.proved.any() and not chosen.sizes.proved[2:].any()
 
