@@ -14,7 +14,17 @@ from brexbench.core.errors import InputError
 from brexbench.core.messages import Message, argument
 from brexbench.core.problem import Problem, changed, data_term
 from brexbench.core.terms import Terms
-from brexbench.selection import cautions, criteria, crossval, dispersion, grouping, noise_level, proof_files, trees
+from brexbench.selection import (
+    cautions,
+    criteria,
+    crossval,
+    dispersion,
+    grouping,
+    noise_level,
+    old_checkpoints,
+    proof_files,
+    trees,
+)
 from brexbench.selection.inputs import Features
 from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
@@ -187,7 +197,8 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
             remarks.append(cautions.weights_as_counts(problem, request.weights_are))
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
             tracker = ScoreTracker(criterion, design, clock)
-            minimiser = Minimiser(problem, request.weights_are, prover, tracker, request.best)
+            earlier = old_checkpoints.criterion_of(options.checkpoint, criterion, full_dispersion)
+            minimiser = Minimiser(problem, request.weights_are, prover, tracker, request.best, earlier)
             result = proof_files.minimise(minimiser, writer, design.with_most(criterion.max_support))
             if tracker.criterion.max_support < criterion.max_support:
                 remarks.append(

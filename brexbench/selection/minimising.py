@@ -16,6 +16,7 @@ from brexbench.core.messages import Message, argument, either
 from brexbench.core.problem import Problem
 from brexbench.core.result import GAP
 from brexbench.selection import trees
+from brexbench.selection.criteria import Criterion
 from brexbench.selection.score_tracker import ScoreTracker
 from brexbench.selection.search_result import SearchResult
 from brexbench.selection.size_proofs import SizeProver
@@ -50,6 +51,7 @@ class Minimiser:
         prover: holds the tree and its options, and proves the best model of each size.
         tracker: holds the criterion, and reports scores and bounds to the user.
         count: how many of the best models are wanted.
+        earlier: the criterion as an earlier release set it, if the checkpoint was saved with that.
     """
 
     problem: Problem
@@ -57,6 +59,7 @@ class Minimiser:
     prover: SizeProver
     tracker: ScoreTracker
     count: int
+    earlier: Criterion | None = None
 
     def _score(self, model: Model) -> float:
         return self.tracker.criterion.score(model.loss, model.size)
@@ -139,6 +142,17 @@ class Minimiser:
             # A checkpoint belongs to one search.
             control = control._replace(options=control.options.model_copy(update={"checkpoint": None}))
 
+    def _restart_old_checkpoint(self, table: Sizes) -> None:
+        """If the checkpoint has an earlier release's objective, take its models and let the search replace it."""
+        path = self.prover.options.checkpoint
+        if path is None or self.earlier is None or self.earlier == self.tracker.criterion:
+            return
+        # A search of no nodes reads the file, and refuses it if it is for other data.
+        reading = self.prover.options.model_copy(update={"max_nodes": 0, "local_search": False, "scheduler": None})
+        tree = self.prover.tree
+        tree.start_from(table, tree.search(table, self.earlier.goal, self.count, Control(Clock(), reading)).models)
+        path.expanduser().unlink()
+
     def require_writable(self) -> None:
         """Begin the proof file and discard it, so that a bad path is reported before any search."""
         with self._writing() as file:
@@ -170,6 +184,7 @@ class Minimiser:
         if table.models:
             tracker.note_losses(table)
             self._lower_size_limit(design, table.best(tracker.criterion.goal), clock)
+        self._restart_old_checkpoint(table)
         with ExitStack() as files:
             outcome = self._search(table, control, files)
             table.design = table.design.with_most(tracker.criterion.max_support)

@@ -6,7 +6,7 @@ the search in the package `terms`, which also handles terms of several columns a
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Protocol
@@ -113,6 +113,9 @@ class SearchTree(Protocol):
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         """Find the `count` best models, with a lower bound."""
 
+    def start_from(self, table: Sizes, models: list[Model]) -> None:
+        """Give the next search these models as incumbents."""
+
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         """Enter the outcome of the main search in the table, and improve the other sizes in the time that is left."""
 
@@ -201,6 +204,9 @@ class ColumnTree:
         first = table.fit(table.best(goal).size)
         return columns_search.minimise(table.design.with_most(goal.most), goal, first, control)
 
+    def start_from(self, table: Sizes, models: list[Model]) -> None:
+        table.take(models)
+
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         assert isinstance(table, BySize)
         if self.simplifies:
@@ -243,11 +249,13 @@ class TermTree:
     Attributes:
         stands_in: whether it is used only to avoid compiling the other tree. It then proves as many sizes as that tree
             would.
+        incumbents: the models that the next search starts with.
     """
 
     problem: Problem
     terms: Terms
     stands_in: bool = False
+    incumbents: Sequence[Model] = ()
     starts_from_table: ClassVar[bool] = False
     lists_runners_up: ClassVar[bool] = True
 
@@ -272,7 +280,12 @@ class TermTree:
         if not table.models and getattr(options, "start", None) is None and exact_fits.expected(design):
             start = exact_fits.smallest(design, control.clock.child())  # Stepwise search would not find it.
             control = control._replace(options=options.model_copy(update={"start": start}))
-        return terms_search.best_models(design, self.terms, goal, count, control)
+        incumbents = self.incumbents
+        self.incumbents = ()
+        return terms_search.best_models(design, self.terms, goal, count, control, incumbents)
+
+    def start_from(self, table: Sizes, models: list[Model]) -> None:
+        self.incumbents = models
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         if not clock.expired() and (every_size or table.design.size <= SETTINGS.all_sizes_by_terms):

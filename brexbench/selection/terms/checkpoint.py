@@ -1,9 +1,11 @@
 """Save a search over terms to a file, and resume it. docs/formats/stored.md describes the format."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from brexbench.core.errors import InputError
 from brexbench.selection.terms.tree import BranchAndBound, TermNode
 from brexbench.solvers.search.checkpoints import Archive, Arrays, resume_proof
 from brexbench.solvers.search.outcome import Model
@@ -21,15 +23,30 @@ class Checkpoint:
     def __init__(self, path: Path, tree: BranchAndBound, rounding: bool, file: ProofFile | None) -> None:
         design = tree.table.design
         given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
+        self._by_rank = None
         if tree.bases.counts_columns:  # Its nodes' bounds are by the count of columns, and not by rank.
+            self._by_rank = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)
             given += (True,)
         self._archive = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)
         self._tree = tree
         self._file = file
 
     def load(self) -> bool:
-        """Restore the tree, its ranking and the proof file. Return False if there is no checkpoint yet."""
+        """Restore the tree, its ranking and the proof file. Return False if the tree starts from its root.
+
+        It does so if there is no checkpoint yet, or if release 0.3 saved this search. That release bounded nodes by
+        rank even where sizes are counts, so only its models are kept.
+        """
+        if self._by_rank:
+            with suppress(InputError):  # The file is then this release's, or is refused below.
+                self._by_rank.read(VERSION, self._offer_models)
+                return False
         return self._archive.read(VERSION, self._restored) is not None
+
+    def _offer_models(self, stored: Arrays) -> None:
+        ranking = self._tree.ranking
+        for mask, x in zip(stored["terms"], stored["x"], strict=True):
+            ranking.offer(ranking.models.fit(mask, x))
 
     def _restored(self, stored: Arrays) -> BranchAndBound:
         tree = self._tree

@@ -5,7 +5,7 @@ branch-and-bound tree and runs of stepwise search, which is its primal heuristic
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -170,7 +170,9 @@ def _steps(tree: BranchAndBound, options: ExactOptions) -> Steps:
     return Ending("converged")
 
 
-def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: Control) -> Outcome:
+def best_models(
+    design: Design, terms: Terms, goal: Goal, count: int, control: Control, incumbents: Sequence[Model] = ()
+) -> Outcome:
     """Find and prove the `count` best models. Values and bounds are reported in the units of the objective.
 
     The search uses one thread and no random numbers, so the options `threads` and `seed` change nothing.
@@ -185,6 +187,8 @@ def best_models(design: Design, terms: Terms, goal: Goal, count: int, control: C
     )
     bases = ranking.models.bases
     bases.table.proof_rules_only = file is not None
+    for model in incumbents:
+        ranking.offer(model)
     tree = BranchAndBound(ranking, 1e6 * options.memory_mb)
     # Unless the rank analysis has finished, a search can neither resume from a checkpoint nor write one.
     checkpoint = Checkpoint(path, tree, terms.by_rank, file) if path and analysed else None
