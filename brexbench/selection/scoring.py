@@ -1,6 +1,10 @@
-"""From a search's finding to a Selection: scored from the problem's own data, with only the claims that hold up."""
+"""Turn the result of a search into a `Selection`.
+
+Each score is recomputed from the user's own data, and a claim of optimality is kept only if it still holds.
+"""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,14 +12,15 @@ import numpy as np
 
 from brexbench.core import separation
 from brexbench.core.clock import Clock
+from brexbench.core.kernels.jit import Floats
 from brexbench.core.problem import Problem, changed, data_term
 from brexbench.core.result import GAP, Progress
 from brexbench.core.terms import Terms
 from brexbench.selection import cautions
-from brexbench.selection.finding import Finding
 from brexbench.selection.inputs import Features
 from brexbench.selection.result import Selection
-from brexbench.selection.scoreboard import Scoreboard
+from brexbench.selection.score_tracker import ScoreTracker
+from brexbench.selection.search_result import SearchResult
 from brexbench.solvers.search.outcome import Model
 
 _MOVED = "rounding error in the coefficients moves the score, so no bound is given"
@@ -24,54 +29,66 @@ _EXACT_SIZES = "the table's larger models fit exactly, up to rounding error, so 
 
 
 class _Verdict(NamedTuple):
+    """The lower bound and the status that the user is told, with a note if they need explaining."""
+
     bound: float | None
     status: str
     note: str = ""
 
 
-def _verdict(finding: Finding, board: Scoreboard, score: float, fits_exactly: bool) -> _Verdict:
-    best = finding.ranking[0]
-    proved = finding.bound or 0.0
-    bound = board.final_bound(proved)
-    value = board.criterion.goal.value(best.loss, best.size)
-    if fits_exactly or board.floor_matters(value):
-        closed = board.criterion.from_goal(value) - board.criterion.from_goal(proved) <= GAP
-        return _Verdict(min(bound, score), finding.status, cautions.on_the_floor(fits_exactly, closed))
+def _verdict(result: SearchResult, tracker: ScoreTracker, score: float, fits_exactly: bool) -> _Verdict:
+    """Compare the recomputed score with the search's bound, and decide whether the model is proved optimal."""
+    best = result.ranking[0]
+    proved = result.bound or 0.0
+    bound = tracker.final_bound(proved)
+    value = tracker.criterion.goal.value(best.loss, best.size)
+    if fits_exactly or tracker.noise_level_matters(value):
+        closed = tracker.criterion.from_goal(value) - tracker.criterion.from_goal(proved) <= GAP
+        return _Verdict(min(bound, score), result.status, cautions.near_noise_level(fits_exactly, closed))
     if bound > score + GAP:
-        return _Verdict(None, finding.status, _MOVED)
-    return _Verdict(min(bound, score), "optimal" if score - bound <= GAP else finding.status)
+        return _Verdict(None, result.status, _MOVED)
+    return _Verdict(min(bound, score), "optimal" if score - bound <= GAP else result.status)
 
 
 @dataclass
 class Scorer:
-    """Cross-validation has no `board`. `with_proof` is whether the search had to keep to a proof file's rules."""
+    """Builds the `Selection` for one search.
+
+    Attributes:
+        tracker: holds the criterion. It is None for cross-validation.
+        with_proof: whether the search had to keep to the weaker rules of a proof file.
+    """
 
     problem: Problem
     features: Features
     terms: Terms
-    finding: Finding
+    result: SearchResult
     clock: Clock
-    board: Scoreboard | None
+    tracker: ScoreTracker | None
     with_proof: bool
 
-    def _names(self, columns: Any) -> list[Any]:
-        """The terms that these columns of the design belong to, in the table's order."""
-        own = sorted(int(j) for j in columns if j < self.finding.sizes.design.features)
+    def _names(self, columns: Iterable[int]) -> list[Any]:
+        """Name the terms that these columns of the design belong to, in the order of the user's table."""
+        own = sorted(int(j) for j in columns if j < self.result.sizes.design.features)
         terms = self.features.terms
         if terms is not None:
             return [terms.names[number] for number in dict.fromkeys(terms.number[own].tolist())]
         return own if self.features.names is None else [self.features.names[j] for j in own]
 
     def _terms(self, model: Model) -> list[Any]:
+        """Name the terms of a model."""
         columns = (model.x != 0) | np.isin(self.terms.owner, model.terms)
-        columns[self.problem.keep] |= self.terms.by_rank
+        if self.terms.by_rank:
+            columns[self.problem.keep] = True
         return self._names(np.flatnonzero(columns))
 
     def _scores(self, model: Model) -> dict[str, float] | None:
-        """None for a size that cross-validation did not reach."""
-        if self.board:
-            return {"score": self.board.criterion.score(model.loss, model.size)}
-        estimate = self.finding.estimate
+        """Return a model's score, and its standard error if it has one, or None if cross-validation did not reach its
+        size.
+        """
+        if self.tracker:
+            return {"score": self.tracker.criterion.score(model.loss, model.size)}
+        estimate = self.result.estimate
         if estimate is None:
             return None if model.size else {"score": math.nan, "cv_error": math.nan}
         if model.size >= estimate.score.size:
@@ -79,7 +96,8 @@ class Scorer:
         return {"score": float(estimate.score[model.size]), "cv_error": float(estimate.error[model.size])}
 
     def _size_rows(self, best: Model, is_optimal: bool) -> list[dict[str, Any]]:
-        table = self.finding.sizes
+        """Return the rows of the table `Selection.sizes`."""
+        table = self.result.sizes
         rows = []
         for size, model in sorted((table.models | {best.size: best}).items()):
             scores = self._scores(model)
@@ -98,60 +116,66 @@ class Scorer:
         return rows
 
     def _rescored(self, model: Model) -> Model:
-        return model._replace(loss=self.problem.smooth(*self.finding.sizes.design.to_user(model.x)))
+        """Return the model with its loss recomputed from the user's data."""
+        return model._replace(loss=self.problem.smooth(*self.result.sizes.design.to_user(model.x)))
 
     def _ranking(self, score: float, is_optimal: bool) -> tuple[dict[str, Any], ...]:
-        """No place is proved unless the first is, and none that owes anything to the floor."""
-        first, *others = self.finding.ranking
+        """Return the rows of `Selection.ranking`.
+
+        A place is proved only if the first is, and if recomputing the score leaves it unchanged.
+        """
+        first, *others = self.result.ranking
         rows = [{"terms": self._terms(first), "size": first.size, "score": score, "proved": is_optimal}]
         for place, model in enumerate(others, 1):
-            assert self.board is not None
-            score = self.board.criterion.score(self._rescored(model).loss, model.size)
-            holds = abs(score - self.board.criterion.score(model.loss, model.size)) <= GAP
-            proved = is_optimal and holds and place < self.finding.places_proved
+            assert self.tracker is not None
+            score = self.tracker.criterion.score(self._rescored(model).loss, model.size)
+            holds = abs(score - self.tracker.criterion.score(model.loss, model.size)) <= GAP
+            proved = is_optimal and holds and place < self.result.places_proved
             rows.append({"terms": self._terms(model), "size": model.size, "score": score, "proved": proved})
         return tuple(rows)
 
-    def _explained(self, x: Any, intercept: float) -> float:
+    def _explained(self, x: Floats, intercept: float) -> float:
+        """Return the share of the empty model's loss that these coefficients explain, without the ridge term."""
         problem = self.problem
         loss = (changed(problem, lambda2=0.0) if problem.lambda2 else problem).smooth(x, intercept)
         return 1 - loss / problem.null_loss if problem.null_loss > 0 else math.nan
 
     def _judge(self, best: Model, score: float) -> _Verdict:
-        table = self.finding.sizes
-        floor = self.board.criterion.floor if self.board else table.design.noise
+        """Decide the bound and the status, taking account of exact fits."""
+        table = self.result.sizes
+        noise = self.tracker.criterion.noise_level if self.tracker else table.design.noise
         if not table.design.loss.quadratic:
-            floor = -math.inf  # its scores are differences of losses, which no floor changes
-        fits_exactly = min(best.loss, self.finding.ranking[0].loss) <= floor
-        if self.board:
-            verdict = _verdict(self.finding, self.board, score, fits_exactly)
+            noise = -math.inf  # Only least squares takes the logarithm of its loss.
+        fits_exactly = min(best.loss, self.result.ranking[0].loss) <= noise
+        if self.tracker:
+            verdict = _verdict(self.result, self.tracker, score, fits_exactly)
         else:
-            verdict = _Verdict(None, self.finding.status, _EXACT_ON_FOLDS if fits_exactly else "")
-        if not verdict.note and any(model.loss <= floor for model in table.models.values()):
+            verdict = _Verdict(None, self.result.status, _EXACT_ON_FOLDS if fits_exactly else "")
+        if not verdict.note and any(model.loss <= noise for model in table.models.values()):
             return verdict._replace(note=_EXACT_SIZES)
         return verdict
 
     def selection(self, criterion: str, remarks: list[str], **fields: Any) -> Selection:
-        """`remarks` are the notes on the input, and `fields` those of a Selection that only the caller knows."""
+        """Build the result. `remarks` are the notes so far, and `fields` are those that only the caller knows."""
         problem = self.problem
-        finding = self.finding
+        result = self.result
         features = self.features
-        design = finding.sizes.design
-        x, intercept = design.to_user(finding.ranking[0].x)
-        best = self._rescored(finding.ranking[0])
+        design = result.sizes.design
+        x, intercept = design.to_user(result.ranking[0].x)
+        best = self._rescored(result.ranking[0])
         score = (self._scores(best) or {"score": math.nan})["score"]
         bound, status, note = self._judge(best, score)
-        is_open = self.board is not None and status not in ("optimal", "stopped")
-        if is_open and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
-            note = cautions.left_open(self.terms, design, self._names, self.with_proof)
-        untried = cautions.untried(self.terms, design, self._names, is_open)
-        lines = [*finding.notes, finding.lost_proof, *remarks, untried, note, separation.remark(problem, x, intercept)]
+        has_gap = self.tracker is not None and status not in ("optimal", "stopped")
+        if has_gap and not note and not problem.lambda2 and cautions.has_time(design, self.clock):
+            note = cautions.cause_of_gap(self.terms, design, self._names, self.with_proof)
+        untried = cautions.untried(self.terms, design, self._names, has_gap)
+        lines = [*result.notes, result.lost_proof, *remarks, untried, note, separation.remark(problem, x, intercept)]
         lines = list(dict.fromkeys(filter(None, lines)))
         seconds = self.clock.elapsed()
         trace = [point for point in self.clock.trace() if math.isfinite(point.j0)]
         weights = data_term(problem).weights
         terms = features.terms
-        related = (self._names([relation.column, *relation.others]) for relation in finding.relations)
+        related = (self._names([dependency.column, *dependency.others]) for dependency in result.relations)
         return Selection(
             x=x,
             intercept=intercept,
@@ -163,7 +187,7 @@ class Scorer:
             loss=best.loss,
             names=problem.feature_names,
             seconds=seconds,
-            nodes=finding.nodes,
+            nodes=result.nodes,
             message="; ".join(lines),
             notes=tuple(lines),
             trace=(*trace, Progress(seconds, score, None if bound == -math.inf else bound)),

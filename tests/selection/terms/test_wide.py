@@ -9,8 +9,8 @@ import statsmodels.api as sm
 
 from brexbench import Problem, select
 from brexbench.core.design import Design
-from brexbench.selection.terms import wide
-from brexbench.selection.terms.bounds.levels import Arrow, Levels, beside_levels
+from brexbench.selection.terms import absorption
+from brexbench.selection.terms.bounds.levels import Arrowhead, Levels, beside_levels
 from tests.oracles import terms as oracle
 from tests.selection.terms.test_search import check_against_enumeration
 
@@ -32,8 +32,8 @@ pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.f
     ],
 )
 def test_the_best_models_are_those_of_enumeration(kind, loss, settings, monkeypatch):
-    monkeypatch.setattr(wide, "FEWEST_DUMMIES", 1)
-    monkeypatch.setattr(wide, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(absorption, "SETTINGS", absorption.AbsorptionSettings(max_plain_dummies=1))
+    monkeypatch.setattr(absorption, "MAX_COLUMNS", 0)
     check_against_enumeration(1, kind, loss, "aic", 4, settings)
 
 
@@ -49,7 +49,7 @@ def test_the_least_singular_value_is_bounded_from_below(closeness):
     unit = A / np.linalg.norm(A, axis=1, keepdims=True)
     least, of_values = (np.linalg.svd(part)[1][-1] for part in (unit, unit[:3]))
     totals = H.diagonal()[3:]
-    assert Arrow(H[:3, :3], H[:3, 3:], totals).least_singular(60) <= least
+    assert Arrowhead(H[:3, :3], H[:3, 3:], totals).least_singular(60) <= least
     assert least / 100 < beside_levels(of_values, (weights[:12] / totals).min()) <= least
 
 
@@ -97,6 +97,32 @@ def test_a_kept_wide_factor_costs_nothing(keep):
     assert found.size == 1
     assert found.score == pytest.approx(y.size * math.log(squares / y.size) + math.log(y.size), abs=1e-6)
     assert found.notes == ()
+
+
+def panel(levels):
+    """Besides the shops' effects, there are two columns that are constant within each shop."""
+    rng = np.random.default_rng(0)
+    shop = np.arange(4 * levels) % levels
+    area, rent = rng.standard_normal((2, levels))
+    frame = pd.DataFrame({"a": rng.standard_normal(shop.size), "area": area[shop], "rent": rent.round(1)[shop]})
+    y = frame.a + 6 * rng.standard_normal(levels)[shop] + rng.standard_normal(shop.size)
+    return frame.assign(shop=shop), y
+
+
+@pytest.mark.parametrize(
+    ("levels", "keep", "years"), [(21, [], 0), (40, [], 0), (200, [], 0), (40, ["shop"], 0), (30, [], 29)]
+)
+def test_panel_data_with_columns_that_are_constant_in_each_shop_is_proved(levels, keep, years):
+    frame, y = panel(levels)
+    factors = ["shop"]
+    if years:  # so that the shops do not have most of the columns
+        frame["year"] = np.arange(y.size) % years
+        factors.append("year")
+    found = select(frame, y, whole_factors=True, factors=factors, keep=keep)
+    a, left = (column - column.groupby(frame.shop).transform("mean") for column in (frame.a, y))
+    assert found.status == "optimal"
+    assert found.terms == ["a", "shop"]
+    assert 2 * found.loss == pytest.approx(left @ left - (a @ left) ** 2 / (a @ a))
 
 
 def test_a_wide_factor_of_noise_is_proved_out():
