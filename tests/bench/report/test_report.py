@@ -28,7 +28,7 @@ def test_figures_and_a_self_contained_page_with_names_as_text(brex):
     assert brex("run", "ls_k10", "--instances", 1, "--solver", "fbs", "--solver", "swap")[0] == 0
     assert brex("run", write_config("lr_k7"))[0] == 0  # the paper's name, but not its problem
     assert brex("figures")[0] == brex("report")[0] == 0
-    drawn = {file.name for file in Path("results/figures").iterdir()}
+    drawn = {file.name for file in Path("results/figures").glob("[!.]*")}
     assert drawn == {"figure1.pdf", "figure1.png", "figure2.pdf", "figure2.png"}
     page = Page(Path("results/report.html").read_text(encoding="utf-8"))
     assert NASTY in page.text and "script" not in page.tags and "img" in page.tags
