@@ -1,4 +1,8 @@
-"""Turn what a user passes into clean float64 data, or say what is wrong with it."""
+"""Validation of a user's arrays and numbers.
+
+Each function returns clean float64 data, or raises an InputError that says what is wrong. The argument `field` is the
+name by which the message refers to the value.
+"""
 
 import contextlib
 from collections.abc import Sequence
@@ -8,20 +12,24 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.core.errors import InputError, require_memory
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Mask
 from brexbench.core.losses.base import Loss
 from brexbench.core.messages import first_few
 
-# Sums of products of four such numbers still fit in a float64, and do not underflow.
-LARGEST, SMALLEST = 1e70, 1e-70
-# One rounding of the predictor costs a row about 1e-29 of its weight times its count, which stays far below 1e-6.
-MOST_OBSERVATIONS = 1e18
-# The most numbers in a temporary array.
+# The range of magnitudes that data may have. Sums of products of four such numbers neither overflow nor underflow.
+LARGEST = 1e70
+SMALLEST = 1e-70
+# The limit on a row's weight times its count. One rounding of the linear predictor changes the row's loss by about
+# 1e-29 of that product, which then stays far below the tolerance of 1e-6.
+MAX_OBSERVATIONS = 1e18
+# Large matrices are scanned in blocks of about this many entries, so that temporary arrays stay small.
 _BLOCK = 1_000_000
+# In the estimate of memory, a solver holds this many numbers for each row and for each column, besides A.
+_NUMBERS_PER_LINE = 40
 
 
 def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
-    """A finite number above 0, or from 0."""
+    """Return the value as a finite float that is above 0, or at least 0 with `zero_allowed`."""
     try:
         result = float(value)
     except (TypeError, ValueError):
@@ -32,21 +40,22 @@ def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
 
 
 def whole(field: str, value: Any, least: int = 0) -> int:
+    """Return the value as an integer that is at least `least`. Booleans and floats are refused."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError.about(field, f"should be a whole number ≥ {least}, not {value!r}")
     return int(value)
 
 
 def _is_missing(cell: Any) -> bool:
-    """None, NaN, NaT or pandas' NA."""
+    """Return whether a cell is None, NaN, NaT or pandas' NA."""
     try:
         return cell is None or bool(cell != cell)
     except TypeError:  # NA has no truth value
         return True
 
 
-def missing(values: Any) -> Any:
-    """Which cells hold no value. As a number, a missing date would be −9e18."""
+def missing(values: Any) -> Mask:
+    """Return a mask of the missing values. Call this before converting to floats, which turns NaT into −9e18."""
     if hasattr(values, "isna"):
         return np.asarray(values.isna())
     array = np.asarray(values)
@@ -56,7 +65,7 @@ def missing(values: Any) -> Any:
 
 
 def floats(field: str, values: Any) -> Floats:
-    """A float64 copy in Fortran order, with NaN for each missing value."""
+    """Return a float64 copy in Fortran order, with NaN for each missing value."""
     try:
         if np.ma.is_masked(values):
             raise ValueError("it has masked entries")
@@ -78,7 +87,10 @@ def floats(field: str, values: Any) -> Floats:
 def require_range(
     field: str, values: Any, lowest: float, rule: str, names: Sequence[str] | None = None, highest: float = LARGEST
 ) -> None:
-    """Name the first entry that is NaN, below `lowest` or above `highest`. A valid array costs no temporary copy."""
+    """Refuse the first entry that is NaN, below `lowest` or above `highest`, with `rule` as the explanation.
+
+    A valid array is checked without a temporary copy.
+    """
     stored = values.data if sparse.issparse(values) else values
     if stored.size == 0 or (stored.min() >= lowest and stored.max() <= highest):
         return
@@ -98,59 +110,78 @@ def require_finite(field: str, values: Any, names: Sequence[str] | None = None) 
     require_range(field, values, -LARGEST, rule, names)
 
 
-def _peaks(A: Any, scale: Floats | None) -> Floats:
-    """The largest |scale_m·a_mj| of each column, or a number above 0 if that underflows."""
+def _largest_entries(A: AnyMatrix, scale: Floats | None) -> Floats:
+    """Return the largest |scale_m·a_mj| of each column j. A product that underflows still counts as positive."""
     if sparse.issparse(A):
-        peaks = np.zeros(A.shape[1])
+        largest = np.zeros(A.shape[1])
         filled = np.flatnonzero(np.diff(A.indptr))
         for block in np.array_split(filled, A.nnz // _BLOCK + 1):
             if block.size:
                 stored = slice(A.indptr[block[0]], A.indptr[block[-1] + 1])
-                sizes = _scaled(A.data[stored], None if scale is None else scale[A.indices[stored]])
-                peaks[block] = np.maximum.reduceat(sizes, A.indptr[block] - stored.start)
-        return peaks
+                magnitudes = _scaled_magnitudes(A.data[stored], None if scale is None else scale[A.indices[stored]])
+                largest[block] = np.maximum.reduceat(magnitudes, A.indptr[block] - stored.start)
+        return largest
     if scale is None:
         return np.maximum(A.max(axis=0), -A.min(axis=0))
     width = _BLOCK // A.shape[0] + 1
     blocks = (A[:, j : j + width] for j in range(0, A.shape[1], width))
-    return np.concatenate([_scaled(block, scale[:, None]).max(axis=0) for block in blocks])
+    return np.concatenate([_scaled_magnitudes(block, scale[:, None]).max(axis=0) for block in blocks])
 
 
-def _scaled(values: Floats, scale: Floats | None) -> Floats:
-    sizes = np.abs(values)
-    return sizes if scale is None else np.maximum(sizes * scale, np.finfo(float).tiny * ((sizes > 0) & (scale > 0)))
+def _scaled_magnitudes(values: Floats, scale: Floats | None) -> Floats:
+    magnitudes = np.abs(values)
+    if scale is None:
+        return magnitudes
+    smallest = np.where((magnitudes > 0) & (scale > 0), np.finfo(float).tiny, 0.0)
+    return np.maximum(magnitudes * scale, smallest)
 
 
 def require_not_tiny(field: str, values: Any, weights: Floats | None, names: Sequence[str] | None = None) -> None:
-    """Refuse a column whose squares would underflow: no margin of a proof covers that. Single tiny entries are fine."""
+    """Refuse a nonzero column whose entries are all so small that their squares could underflow.
+
+    The rounding margins of a certificate do not cover that case. Tiny entries beside a larger one are accepted.
+    """
     scale = None if weights is None else np.minimum(np.sqrt(weights), 1.0)
-    peaks = _peaks(values[:, None] if values.ndim == 1 else values, scale)
-    tiny = np.flatnonzero((peaks > 0) & (peaks < SMALLEST))
+    largest = _largest_entries(values[:, None] if values.ndim == 1 else values, scale)
+    tiny = np.flatnonzero((largest > 0) & (largest < SMALLEST))
     if tiny.size:
         j = int(tiny[0])
-        which = "" if values.ndim == 1 else f" in {names[j]!r}" if names else f" in column {j} (counting from 0)"
+        if values.ndim == 1:
+            which = ""
+        elif names:
+            which = f" in {names[j]!r}"
+        else:
+            which = f" in column {j} (counting from 0)"
         weighted = "" if weights is None else ", times the root of its weight,"
         raise InputError.about(
             field,
-            f"the largest entry{which}{weighted} is {peaks[j]:g} in size; it must be 0, or between "
+            f"the largest entry{which}{weighted} is {largest[j]:g} in size; it must be 0, or between "
             f"{SMALLEST:g} and {LARGEST:g}, so change the units",
         )
 
 
-def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
-    """A read-only Fortran-ordered array or a CSC array that the caller cannot change."""
-    shape: Any = getattr(A, "shape", ())
-    if len(shape) == 2:
-        size = 2 * A.nnz if sparse.issparse(A) else shape[0] * shape[1]
-        frozen = isinstance(A, np.ndarray) and A.flags.owndata and not A.flags.writeable
-        adopted = frozen and type(A) is np.ndarray and A.dtype == np.float64 and A.flags.f_contiguous
-        require_memory(8.0 * ((0 if adopted else size) + 40 * sum(shape)), f"A, of shape {shape[0]} × {shape[1]},")
-    if len(shape) == 2 and sparse.issparse(A):
+def _can_adopt(A: object) -> bool:
+    """Return whether A is a read-only float64 array in Fortran order that owns its memory, and so needs no copy."""
+    if type(A) is not np.ndarray:
+        return False
+    return A.flags.owndata and not A.flags.writeable and A.dtype == np.float64 and A.flags.f_contiguous
+
+
+def matrix(A: Any, names: Sequence[str] | None = None) -> AnyMatrix:
+    """Return A as a read-only array in Fortran order or as a CSC array, which the caller can no longer change."""
+    shape: tuple[int, ...] = getattr(A, "shape", ())
+    has_two_axes = len(shape) == 2
+    adopted = has_two_axes and _can_adopt(A)
+    if has_two_axes:
+        n_stored = 2 * A.nnz if sparse.issparse(A) else shape[0] * shape[1]
+        n_copied = 0 if adopted else n_stored
+        require_memory(8.0 * (n_copied + _NUMBERS_PER_LINE * sum(shape)), f"A, of shape {shape[0]} × {shape[1]},")
+    if has_two_axes and sparse.issparse(A):
         A = sparse.csc_array(A, copy=True)
         if A.dtype != np.float64:
             A.data = floats("A", A.data)
         A.sum_duplicates()
-    elif len(shape) != 2 or not adopted:
+    elif not adopted:
         A = floats("A", A)
         A.flags.writeable = False
     if A.ndim != 2 or 0 in A.shape:
@@ -162,6 +193,7 @@ def matrix(A: Any, names: Sequence[str] | None = None) -> Any:
 
 
 def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
+    """Return two-class labels as 0 and 1, together with the two original labels in that order."""
     for row, label in enumerate(y.tolist()):
         if _is_missing(label) or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
             raise InputError.about("y", f"row {row} (counting from 0) is {label!r}, which is no label")
@@ -178,7 +210,7 @@ def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
 
 
 def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
-    """y as numbers and, for a loss that takes labels, those that became 0 and 1."""
+    """Return y as numbers, and the two labels that became 0 and 1, or None if the loss does not take labels."""
     y = np.asarray(y) if loss.takes_labels and not np.ma.is_masked(y) else floats("y", y)
     if y.shape not in ((rows,), (rows, 1)):
         raise InputError.about("y", f"should have one value for each of the {rows} rows of A, not shape {y.shape}")
@@ -198,6 +230,7 @@ def _by_row(field: str, values: Any, rows: int) -> Floats:
 
 
 def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
+    """Return the offset, which has one finite number for each row."""
     if loss.has_background:
         raise InputError.about("offset", f"the {loss.name} loss takes none; it has a background instead")
     array = _by_row("offset", values, rows)
@@ -206,6 +239,7 @@ def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
 
 
 def background(value: Any, loss: type[Loss]) -> float | None:
+    """Return the background of a loss that has one, which is 1 by default. For other losses, return None."""
     if loss.has_background:
         level = number("background", 1.0 if value is None else value)
         if not SMALLEST <= level <= LARGEST:
@@ -217,7 +251,7 @@ def background(value: Any, loss: type[Loss]) -> float | None:
 
 
 def weights(values: Any, rows: int) -> Floats:
-    """The rows' weights, in the order given."""
+    """Return the rows' weights, which are finite, nonnegative and not all zero."""
     array = _by_row("weights", values, rows)
     require_range("weights", array, 0.0, "weights must be finite, and cannot be negative")
     if not array.any():
@@ -227,17 +261,20 @@ def weights(values: Any, rows: int) -> Floats:
 
 
 def require_countable(loss: Loss) -> None:
-    """Refuse a row that stands for so many observations that rounding decides its loss. Least squares has no scale."""
+    """Refuse a row whose weight or count is so large that rounding error would dominate its loss.
+
+    Least squares is exempt, because its weights and responses have no natural scale.
+    """
     if loss.quadratic:
         return
-    rule = f"for the {loss.name} loss, {{}} must be at most {MOST_OBSERVATIONS:g}"
-    require_range("weights", loss.weights, 0.0, rule.format("a weight"), highest=MOST_OBSERVATIONS)
-    require_range("y", loss.y * (loss.weights > 0), 0.0, rule.format("a count"), highest=MOST_OBSERVATIONS)
-    require_range("weights times y", loss.weights * loss.y, 0.0, rule.format("that"), highest=MOST_OBSERVATIONS)
+    rule = f"for the {loss.name} loss, {{}} must be at most {MAX_OBSERVATIONS:g}"
+    require_range("weights", loss.weights, 0.0, rule.format("a weight"), highest=MAX_OBSERVATIONS)
+    require_range("y", loss.y * (loss.weights > 0), 0.0, rule.format("a count"), highest=MAX_OBSERVATIONS)
+    require_range("weights times y", loss.weights * loss.y, 0.0, rule.format("that"), highest=MAX_OBSERVATIONS)
 
 
 def bound(field: str, values: Any, size: int) -> Floats:
-    """`lower` or `upper`, one for each coordinate."""
+    """Return `lower` or `upper` with an entry for each of `size` columns. The box must contain 0."""
     sign = -1 if field == "lower" else 1
     array = floats(field, values)
     if array.shape not in ((), (size,)):

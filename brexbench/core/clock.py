@@ -1,4 +1,4 @@
-"""The clock that a solver keeps: its time limit, the trace of its progress, and the caller's wish to stop."""
+"""A solver's clock, which enforces the time limit, records the trace of its progress and passes on requests to stop."""
 
 import math
 import signal
@@ -6,39 +6,52 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from brexbench.core.result import Progress
 
 Callback = Callable[[Progress], object]
-Listener = Callable[[float, float | None, int | None], None]  # of a value, a bound and a count of iterations
+# A listener receives an objective value, a lower bound and a count of iterations.
+Listener = Callable[[float, float | None, int | None], None]
 # A trace is thinned whenever it reaches this length.
 TRACE_POINTS = 200
-# Thinning keeps up to this many points that changed J0, and as many others, which leaves room for 50 new ones.
-_KEPT = 74
-# Thinning first tries this many steps for each doubling of the time, so steps of about 1%.
-_FINEST = 64
-# The callback hears of every point, and at least this often in seconds while nothing changes.
+# The callback is called for every new point, and at this interval in seconds while nothing changes.
 _HEARTBEAT = 0.1
 
 
+class ThinningSettings(NamedTuple):
+    """How a trace that has grown to TRACE_POINTS is shortened."""
+
+    # Keep up to this many points that changed J0, and as many others, which leaves room for 50 new points.
+    points_per_kind: int = 74
+    # The finest bins divide each doubling of the time into this many, so that each is about 1% wide.
+    bins_per_doubling: int = 64
+
+
+THINNING = ThinningSettings()
+
+
 class Clock:
-    """Wall time since the solver started, against its limit. A callback that returns True makes it expire.
+    """Measures the wall time since a solver started, against an optional limit in seconds.
+
+    The clock also expires when the callback returns a true value, or when `stop` is called.
 
     Attributes:
-        interrupted: whether Ctrl-C stopped it.
+        stopped: whether the callback, Ctrl-C or a call of `stop` has ended the run.
+        interrupted: whether it was Ctrl-C that did so.
     """
 
     def __init__(self, limit: float | None = None, callback: Callback | None = None) -> None:
         self.limit = math.inf if limit is None else limit
         self.stopped = self.interrupted = False
         self._callback = callback
-        self._heard = 0.0
+        self._last_callback = 0.0
         self._points: list[Progress] = []
         self._start = time.perf_counter()
 
     @property
     def watched(self) -> bool:
-        """Whether a callback may stop the solver."""
+        """Whether there is a callback, which may stop the solver at any time."""
         return self._callback is not None
 
     def elapsed(self) -> float:
@@ -48,23 +61,27 @@ class Clock:
         return 0.0 if self.stopped else max(self.limit - self.elapsed(), 0.0)
 
     def expired(self) -> bool:
+        """Return whether the solver should stop. This also calls the callback, if it has not been called lately."""
         seconds = self.elapsed()
-        if self._callback is not None and self._points and seconds >= self._heard + _HEARTBEAT:
+        if self._callback is not None and self._points and seconds >= self._last_callback + _HEARTBEAT:
             last = self._points[-1]
-            self._tell(last._replace(seconds=seconds).after(last.iterations))
+            self._call_back(last._replace(seconds=seconds).after(last.iterations))
         return self.stopped or seconds >= self.limit
 
     def stop(self) -> None:
         self.stopped = True
 
     def cause(self) -> str:
-        """The status of a solver that ends because the clock has expired."""
+        """Return the status of a solver that ends because the clock has expired."""
         return "stopped" if self.stopped else "time_limit"
 
     def report(
         self, j0: float, lower_bound: float | None = None, seconds: float | None = None, iterations: int | None = None
     ) -> None:
-        """Note the J0 that the solver would return now, or at an earlier `seconds`, and any proved bound."""
+        """Add a point to the trace: the J0 that the solver would return, and its proved lower bound, if any.
+
+        The point has the present time, unless `seconds` gives an earlier one.
+        """
         bound = None if lower_bound is None else float(lower_bound)
         point = Progress(self.elapsed() if seconds is None else seconds, float(j0), bound).after(iterations)
         if self._points and point[1:] == self._points[-1][1:]:
@@ -72,21 +89,21 @@ class Clock:
         self._points.append(point)
         if len(self._points) >= TRACE_POINTS:
             self._points = _thinned(self._points)
-        self._tell(point)
+        self._call_back(point)
 
     def trace(self) -> tuple[Progress, ...]:
         return tuple(self._points)
 
-    def _tell(self, point: Progress) -> None:
+    def _call_back(self, point: Progress) -> None:
         if self._callback is not None and not self.stopped:
-            self._heard = point.seconds
+            self._last_callback = point.seconds
             if self._callback(point):
                 self.stopped = True
 
     def child(self, limit: float = math.inf, listener: Listener | None = None) -> "Clock":
-        """A clock for a part of the work. It expires with this one, or after `limit` seconds of its own.
+        """Return a clock for a subproblem, which expires with this one or after `limit` seconds of its own.
 
-        What it is told is in that part's units, so it goes to the `listener` alone.
+        The subproblem's objective is not J0, so its reports go only to `listener`, and not into the trace.
         """
         return _Child(self, limit, listener)
 
@@ -117,7 +134,10 @@ class _Child(Clock):
 
 
 class Follower(Clock):
-    """For another thread. It expires with its leader or once `over`, and leaves the callback to the leader's thread."""
+    """A clock for a worker thread, which expires with the `leader` clock or as soon as `over()` is true.
+
+    It never calls the callback, which therefore runs only on the leader's thread.
+    """
 
     def __init__(self, leader: Clock, over: Callable[[], bool]) -> None:
         super().__init__(leader.remaining())
@@ -130,7 +150,10 @@ class Follower(Clock):
 
 @contextmanager
 def interruptible(clock: Clock) -> Iterator[None]:
-    """Let a first Ctrl-C stop the clock, unless the program handles that signal itself. A second one is raised."""
+    """Make the first Ctrl-C stop the clock, and a second one raise KeyboardInterrupt.
+
+    Nothing changes outside the main thread, or if the program has its own handler for that signal.
+    """
     if threading.current_thread() is not threading.main_thread() or (
         signal.getsignal(signal.SIGINT) is not signal.default_int_handler
     ):
@@ -150,22 +173,22 @@ def interruptible(clock: Clock) -> Iterator[None]:
 
 
 def _thinned(points: list[Progress]) -> list[Progress]:
-    """The first point, the changes of J0 and the other points. Each kind has its own room, as changes are often few."""
+    """Shorten a trace. The points that changed J0 are often few, so they are thinned separately from the others."""
     later = range(1, len(points))
     changes = [i for i in later if points[i].j0 != points[i - 1].j0]
     others = [i for i in later if points[i].j0 == points[i - 1].j0]
-    return [points[i] for i in sorted([0, *_spread(points, changes), *_spread(points, others)])]
+    return [points[i] for i in sorted([0, *_evenly_in_log_time(points, changes), *_evenly_in_log_time(points, others)])]
 
 
-def _spread(points: list[Progress], places: list[int]) -> list[int]:
-    """All places if there is room, or else the last in each step of log time, which is how traces are drawn.
+def _evenly_in_log_time(points: list[Progress], indices: list[int]) -> list[int]:
+    """Keep the last of these points in each bin of log time, which is the axis on which traces are drawn.
 
-    The steps are fixed in time and merge in pairs. Steps that moved with the newest point would drop, at each
-    thinning, the point that the one before had kept.
+    Neighbouring bins are merged in pairs until few enough points remain. The bins' edges are fixed in time. If they
+    moved with the newest point, each thinning would drop the points that the previous one had kept.
     """
-    steps = {i: math.floor(_FINEST * math.log2(max(points[i].seconds, 1e-6))) for i in places}
-    merged = 1
-    while len(places) > _KEPT:
-        places = list({steps[i] // merged: i for i in places}.values())
-        merged *= 2
-    return places
+    bins = {i: math.floor(THINNING.bins_per_doubling * math.log2(max(points[i].seconds, 1e-6))) for i in indices}
+    bin_width = 1
+    while len(indices) > THINNING.points_per_kind:
+        indices = list({bins[i] // bin_width: i for i in indices}.values())
+        bin_width *= 2
+    return indices

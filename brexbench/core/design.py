@@ -1,4 +1,8 @@
-"""The problem as the solvers see it: scaled and centred, with the intercept as one more column."""
+"""The internal form of a problem, on which the solvers work.
+
+Its design matrix is centred and scaled, and has the intercept as one more column. The module also caches what is
+derived from that matrix, such as column norms and curvatures.
+"""
 
 import copy
 import functools
@@ -12,17 +16,18 @@ from scipy import sparse
 
 from brexbench.core import accurate, columns, losses, operators
 from brexbench.core.errors import require_memory
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Ints, Mask, SparseMatrix
 from brexbench.core.kernels.matrix import Matrix, as_matrix, filled_columns, multiply, weighted_squares
 from brexbench.core.problem import Problem, data_term
 from brexbench.core.terms import Terms
 
-# A column is far from 0 if its mean is this many standard deviations.
-_FAR = 30.0
-# With more columns, the temporaries of a sparse product would be large beside A, so it is taken a row at a time.
-_WIDE = 100_000
-# A fit is exact, too, if its residuals are this share of the mean that was taken from y, which is 8 roundings.
-_EXACT_LEVEL = 2e-15
+# A sparse column whose mean exceeds this many standard deviations is centred explicitly, to avoid cancellation.
+_LARGE_MEAN = 30.0
+# Beyond this many columns, the temporary arrays of a sparse matrix product would be large compared with A, so the
+# product is computed for one vector at a time.
+_MANY_COLUMNS = 100_000
+# Residuals of this fraction of the mean that was subtracted from y, which is about 8 roundings, are rounding error.
+_CENTRING_NOISE = 2e-15
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -41,7 +46,10 @@ class Separable(NamedTuple):
 
 @dataclass
 class Derived:
-    """What depends on neither λ0, `most` nor `noise`. All copies of a design that differ only in those share one."""
+    """Cached quantities that depend only on the matrix, the loss, the ridge and the box.
+
+    Copies of a design that differ only in λ0, `max_support` or `noise` share one such cache.
+    """
 
     operator_curvatures: Floats | None = None  # `curvatures` in the first row, and `fitted_curvatures` in the last
     triangle: Floats | None = None  # R with RᵀR = [A y]ᵀW[A y]
@@ -50,7 +58,7 @@ class Derived:
 
 
 def memoised(function: _Function) -> _Function:
-    """Keep the results of `function(design, *arguments)` in the design's `derived`."""
+    """Decorate `function(design, *arguments)` so that its results are cached in `design.derived`."""
 
     @functools.wraps(function)
     def look_up(design: "Design", *arguments: Hashable) -> object:
@@ -63,17 +71,26 @@ def memoised(function: _Function) -> _Function:
 
 
 class Design:
-    """Minimise F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box. `to_user` maps x back, and J0 is the same.
+    """The problem of minimising F(Ax) + Σ (λ0_j·[x_j ≠ 0] + λ2_j·x_j²/2) in a box.
 
-    Rows of weight 0 are left out. An entry of A is fl((a − mean)/scale), and y is fl(y − centre). An operator stays
-    as it is, with all its rows and without the intercept's column, and has no `matrix`.
+    `to_user` maps a point x to the user's coefficients and intercept, at which J0 has the same value. Rows of weight 0
+    are left out. An entry of A is (a − mean)/scale and an entry of y is y − centre, each rounded. A linear operator is
+    not transformed: it keeps all its rows, does not hold the intercept's column, and has no `matrix`.
 
     Attributes:
-        terms: what pays λ0 and counts toward the size. The intercept and kept columns do not.
-        most: the largest allowed number of penalised nonzeros.
-        source, replaced: A before it was centred and scaled; and columns that a relaxation put in place of its own.
-        given: the user's own numbers, which identify the problem apart from λ0 and `most` on any machine.
-        noise: the loss below which a fit is exact, and what is left is rounding error.
+        n_rows: the number of rows.
+        n_features: the number of the user's columns.
+        n_columns: the number of columns, including the intercept's, which comes last.
+        terms: the groups of columns that cost λ0 and count toward a model's size. The intercept and the kept columns,
+            which are in every model, belong to none.
+        max_support: the largest allowed number of penalised nonzeros.
+        matrix: A in the form that compiled kernels take.
+        shift: what remains to be subtracted from each column of a sparse A to centre it.
+        constant: the value of each entry in the intercept's column.
+        source: A before it was centred and scaled.
+        replaced: the columns that a relaxation has substituted for the original ones, by index.
+        user_data: the user's own numbers, which identify the problem on any machine, apart from λ0 and `max_support`.
+        noise: the loss below which a fit counts as exact, because what remains is rounding error.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -84,19 +101,20 @@ class Design:
         self.replaced = dict[int, Any]()
         loss = data_term(problem)
         self.given = _identity(problem)
-        self.loss, self.centre = loss.on((loss.weights > 0) | (not self.is_matrix)).centred(problem.intercept)
-        self.noise = self.noise_at(_EXACT_LEVEL)
+        counted_rows = loss.weights > 0 if self.is_matrix else np.ones(loss.y.size, bool)
+        self.loss, self.centre = loss.on(counted_rows).centred(problem.intercept)
+        self.noise = self.noise_at(_CENTRING_NOISE)
         self.lambda0 = problem.lambda0
         self.intercept = problem.intercept
         self.user_box = (problem.lower, problem.upper)
         self.rows, self.features = self.A.shape
-        self.size = self.features + self.intercept
+        self.size = self.features + int(self.intercept)
         self.terms = Terms.of(self.features, problem.keep, self.intercept)
         self.most = min(int(self.penalised.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
-        # With an intercept, centring changes only the conditioning. A loss that needs A ≥ 0 goes without.
+        # With an intercept, centring changes only the conditioning. It is skipped if the loss needs A ≥ 0.
         centred = self.intercept and not loss.nonnegative and self.is_matrix
-        self.means = columns.means(self.A, weights)[0] if centred else self._all(0.0)
-        self.scales = problem.scales if problem.standardize else self._all(1.0)
+        self.means = columns.means(self.A, weights)[0] if centred else self._for_each_feature(0.0)
+        self.scales = problem.scales if problem.standardize else self._for_each_feature(1.0)
         self.shift = np.zeros(self.size)
         if self.is_matrix:
             if self.intercept or problem.standardize:
@@ -105,25 +123,28 @@ class Design:
         elif self.intercept:
             self.constant = operators.typical_entry(self.A)
         self.separable = Separable(
-            self.penalised * problem.lambda0,
+            np.where(self.penalised, problem.lambda0, 0.0),
             self._extended(np.full(self.features, problem.lambda2), 0.0),
             self._extended(problem.lower * self.scales, 0.0 if loss.nonnegative else -np.inf),
             self._extended(problem.upper * self.scales, np.inf),
         )
 
-    def _all(self, value: float) -> Floats:
-        """The same number for each feature, in no memory."""
+    def _for_each_feature(self, value: float) -> Floats:
+        """Return a read-only array that repeats one value for each feature, without allocating it."""
         return np.broadcast_to(value, self.features)
 
     def _extended(self, values: Floats, for_intercept: float) -> Floats:
         return np.append(values, for_intercept) if self.intercept else values
 
     def _transform(self) -> None:
-        """Scale, centre and extend A. The constant column gets the size of a typical entry, to suit one step size."""
+        """Centre and scale A, and append the intercept's column.
+
+        That column's entries equal the root mean square of the others, so that one step size suits all columns.
+        """
         source = self.A
         n = self.features
         if sparse.issparse(source):
-            body, self.shift[:n] = _filled_in(source, self.means, self.loss.weights)
+            body, self.shift[:n] = _centre_large_means(source, self.means, self.loss.weights)
             self.shift[:n] /= self.scales
             body.data /= np.repeat(self.scales, np.diff(body.indptr))
         else:
@@ -141,15 +162,15 @@ class Design:
             self.A[:, n:] = ones
 
     @property
-    def penalised(self) -> Any:
+    def penalised(self) -> Mask:
         return self.terms.penalised
 
     def noise_at(self, share: float) -> float:
-        """The loss's own noise, and that of residuals of this share of the mean that was taken from y."""
+        """Return the loss's own noise level, plus the loss of residuals that are this fraction of y's `centre`."""
         return self.loss.noise() + float(self.loss.weights.sum()) * (share * self.centre) ** 2 / 2
 
-    def with_matrix(self, A: Any, shift: Floats, loss: losses.Loss | None = None) -> "Design":
-        """A copy with nothing derived, in which the caller changes whatever else goes with the new matrix."""
+    def with_matrix(self, A: AnyMatrix, shift: Floats, loss: losses.Loss | None = None) -> "Design":
+        """Return a copy with another matrix and an empty cache. The caller updates the other attributes to match."""
         other = copy.copy(self)
         other.A = A
         other.is_matrix = True
@@ -159,13 +180,13 @@ class Design:
         other.derived = Derived()
         if loss is not None:
             other.loss = loss
-            other.noise = other.noise_at(_EXACT_LEVEL)
+            other.noise = other.noise_at(_CENTRING_NOISE)
         return other
 
     def with_lambda0(self, lambda0: float) -> "Design":
         other = copy.copy(self)
         other.lambda0 = lambda0
-        other.separable = self.separable._replace(lambda0=self.penalised * float(lambda0))
+        other.separable = self.separable._replace(lambda0=np.where(self.penalised, float(lambda0), 0.0))
         return other
 
     def with_most(self, most: int) -> "Design":
@@ -174,27 +195,28 @@ class Design:
         return other
 
     def to_user(self, x: Floats) -> tuple[Floats, float]:
-        """The coefficients and the intercept in the user's units. A coefficient on a bound lands exactly on it."""
-        n, (lower, upper) = self.features, self.user_box
-        inside = np.clip(x[:n] / self.scales, lower, upper)
-        user = np.where(
-            x[:n] == self.separable.upper[:n], upper, np.where(x[:n] == self.separable.lower[:n], lower, inside)
-        )
+        """Return the coefficients and the intercept in the user's units. A coefficient at a bound stays at it."""
+        n = self.features
+        lower, upper = self.user_box
+        user = np.clip(x[:n] / self.scales, lower, upper)
+        user = np.where(x[:n] == self.separable.lower[:n], lower, user)
+        user = np.where(x[:n] == self.separable.upper[:n], upper, user)
+        # Adding 0.0 turns −0.0 into 0.0.
         if not self.intercept:
             return user + 0.0, 0.0
         return user + 0.0, accurate.inner(self.means, -user, self.centre, x[n] * self.constant)
 
     def from_user(self, x: Floats) -> Floats:
-        """The point with these coefficients, and the intercept of the empty model."""
+        """Return the point that has the user's coefficients x, and the intercept of the empty model."""
         constant = self.loss.best_constant() / self.constant if self.intercept else 0.0
         return np.clip(self._extended(x * self.scales, constant), self.separable.lower, self.separable.upper)
 
     def empty(self) -> Floats:
-        """The best point with no nonzero coefficient. Kept columns are 0 too."""
+        """Return the best point whose coefficients are all 0, including those of the kept columns."""
         return self.from_user(np.zeros(self.features))
 
     def times(self, x: Floats) -> Floats:
-        """Ax, at the cost of the nonzeros of x."""
+        """Return Ax. For a matrix, the cost is proportional to the number of nonzeros of x."""
         if not self.is_matrix:
             z = operators.product(self.A, x[: self.features])
             return z + self.constant * x[-1] if self.intercept else z
@@ -203,13 +225,13 @@ class Design:
         return z
 
     def correlations(self, r: Floats) -> Floats:
-        """rA, for one vector r or for each row of a matrix."""
+        """Return Aᵀr, for one vector r or for each row of a matrix r."""
         if not self.is_matrix:
             products = operators.adjoint_product(self.A, r)
             return np.append(products, self.constant * r.sum()) if self.intercept else products
         if self.matrix.dense:
             return r @ self.A
-        if r.ndim == 2 and self.size > _WIDE:
+        if r.ndim == 2 and self.size > _MANY_COLUMNS:
             products = np.empty((len(r), self.size))
             for row, product in zip(r, products, strict=True):
                 product[:] = self.correlations(row)
@@ -217,7 +239,7 @@ class Design:
         return np.ascontiguousarray(r @ self.A - r.sum(axis=-1, keepdims=True) * self.shift)
 
     def columns(self, indices: Ints) -> Floats:
-        """The chosen columns, as the rows of a dense array."""
+        """Return the chosen columns as the rows of a dense array."""
         if not self.is_matrix:
             return np.array([self.times(np.eye(1, self.size, j)[0]) for j in indices]).reshape(-1, self.rows)
         if self.matrix.dense:
@@ -225,13 +247,13 @@ class Design:
         return filled_columns(self.matrix, indices, self.rows)
 
     def squares(self, weights: Floats) -> Floats:
-        """Σ_m weights_m·a_mj² for each column j."""
+        """Return Σ_m weights_m·a_mj² for each column j."""
         out = np.empty(self.size)
         weighted_squares(self.matrix, weights, out)
         return out
 
     def derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
-        """F, −w·f′ and w·f″ at Ax."""
+        """Return the loss F at Ax, the generalised residual −w·f′, and each row's curvature w·f″."""
         residual = np.empty(self.rows)
         curvature = np.empty(self.rows)
         return losses.evaluate(self.loss.rows, self.times(x), residual, curvature), residual, curvature
@@ -239,11 +261,14 @@ class Design:
     @property
     @memoised
     def norms(self) -> Floats:
-        """‖a_j‖, without the rows' weights."""
+        """The Euclidean norm of each column, without the rows' weights."""
         return np.sqrt(self.squares(np.ones(self.rows)))
 
     def measure(self, expired: Callable[[], bool] = bool) -> bool:
-        """Find an operator's `curvatures`, which can take a product a row. False if `expired` came true first."""
+        """Compute an operator's `curvatures`, which can take one product for each row or column.
+
+        Return False if `expired()` became true before they were known.
+        """
         if self.is_matrix or self.derived.operator_curvatures is not None:
             return True
         largest, fitted = self.loss.largest_curvature(), self.loss.fitted_curvature()
@@ -265,51 +290,54 @@ class Design:
     @property
     @memoised
     def curvatures(self) -> Floats:
-        """C_j = λ2 + Σ_m a_mj²·(largest w·f″ in row m)."""
+        """The coordinate-wise Lipschitz constants C_j = λ2 + Σ_m a_mj²·(the largest w·f″ in row m)."""
         return self._curvatures(0, self.loss.largest_curvature())
 
     @property
     @memoised
     def fitted_curvatures(self) -> Floats:
-        """The same with the w·f″ of a good fit."""
+        """Like `curvatures`, but with the w·f″ that is typical near a good fit in place of the largest."""
         return self._curvatures(-1, self.loss.fitted_curvature())
 
     @property
     @memoised
-    def usable(self) -> Any:
-        """Which coordinates can change Ax: the others are 0 in every minimiser."""
-        has_room = self.separable.lower < self.separable.upper
-        return has_room & (self.norms > 0) if self.is_matrix else has_room
+    def usable(self) -> Mask:
+        """A mask of the coordinates that can change Ax. The others are 0 in every minimiser."""
+        can_be_nonzero = self.separable.lower < self.separable.upper
+        return can_be_nonzero & (self.norms > 0) if self.is_matrix else can_be_nonzero
 
     @property
     def choices(self) -> int:
-        """The number of columns that there are to choose from."""
+        """The number of candidate columns, which are those that are both usable and penalised."""
         return int(np.count_nonzero(self.penalised & self.usable))
 
     @property
     @memoised
     def always(self) -> Ints:
-        """The columns that are in every support: the usable ones that pay nothing."""
+        """The indices of the columns that are in every support, which are those that are usable and not penalised."""
         return np.flatnonzero(self.usable & ~self.penalised)
 
 
-def _filled_in(A: Any, means: Floats, weights: Floats) -> tuple[Any, Floats]:
-    """A copy of a sparse A, and the means that are still to be taken off term by term.
+def _centre_large_means(A: SparseMatrix, means: Floats, weights: Floats) -> tuple[SparseMatrix, Floats]:
+    """Return a copy of a sparse A, and the means that remain to be subtracted implicitly in each product.
 
-    That would cancel most digits of a column that is far from 0, such as a timestamp, so it is centred here. It has
-    few zeros, or it would not be far from 0.
+    Implicit centring would cancel most digits of a column whose mean is large beside its spread, such as a timestamp,
+    so such a column is centred here. That costs little memory, as it can have only a few zeros.
     """
     variances = np.empty(A.shape[1])
     weighted_squares(as_matrix(A, means), weights / weights.sum(), variances)
-    far = means**2 > _FAR**2 * variances
+    far = means**2 > _LARGE_MEAN**2 * variances
     if not far.any():
         return A.copy(), means
-    level = sparse.csc_array(np.ones((A.shape[0], 1))) @ sparse.csc_array((means * far)[None, :])
-    return sparse.csc_array(A - level), means * ~far
+    level = sparse.csc_array(np.ones((A.shape[0], 1))) @ sparse.csc_array(np.where(far, means, 0.0)[None, :])
+    return sparse.csc_array(A - level), np.where(far, 0.0, means)
 
 
 def _identity(problem: Problem) -> tuple[Any, ...]:
-    """Checkpoints hold a hash of these, so what is added later must be absent where it has its default."""
+    """Return the data that identify a problem.
+
+    Checkpoints store a hash of this tuple. So that they stay valid, a new entry must be absent when it has its default.
+    """
     weights = () if problem.weights is None else problem.weights
     loss = losses.NAMES.index(problem.loss), problem.background or 0.0
     switches = problem.lambda2, problem.intercept, problem.standardize

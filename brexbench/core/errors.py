@@ -1,4 +1,4 @@
-"""The error that bad input raises, and helpers that word it."""
+"""The package's exceptions and warnings, and helpers that compose their messages."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -9,14 +9,29 @@ from brexbench.core.messages import Message, argument, first_few
 
 
 class InputError(ValueError):
-    """Something that the user gave cannot be used. The message is one line that names the cause."""
+    """An argument, a file or a setting cannot be used. The message is one line that names the cause.
+
+    This is a subclass of ValueError.
+
+    Attributes:
+        field: the name of the argument or file at fault, if the error records one, and otherwise None.
+        fault: the message without that name, or "" if `field` is None.
+
+    Example:
+        >>> from brexbench import InputError, Problem
+        >>> try:
+        ...     Problem([[1.0], [2.0]], [1.0, 2.0], lambda0=-1)
+        ... except InputError as error:
+        ...     print(error)
+        lambda0: should be a finite number > 0, not -1
+    """
 
     field: str | None = None
-    fault = ""  # the message without its field
+    fault = ""
 
     @classmethod
     def about(cls, field: str, *parts: str) -> Self:
-        """A fault in one argument or file, whose name starts the message."""
+        """Return an error whose message is the name `field`, a colon, and then the `parts`."""
         fault = Message(*parts)
         error = cls(Message(argument(field), ": ", fault))
         error.field = field
@@ -25,22 +40,22 @@ class InputError(ValueError):
 
 
 class SolverFailure(RuntimeError):
-    """A solver gave no usable answer, where there is no Result to say so in."""
+    """A solver gave no usable answer. It is raised by callers that cannot return a Result with the status "failed"."""
 
 
 class ExactnessWarning(UserWarning):
-    """The chosen relaxation need not share its global minimisers with J0, or cannot move from its start."""
+    """The chosen relaxation may have other global minimisers than J0, or a solver cannot leave its start under it."""
 
 
 def guess(word: object, choices: Iterable[str]) -> str:
-    """A question that offers the closest of `choices` to a mistyped word, or "" if none is close."""
+    """Return "did you mean …?" with the choice that is closest to a mistyped word, or "" if none is close."""
     names = {name.lower(): name for name in choices}
     close = get_close_matches(str(word).lower(), names, n=1)
     return f"did you mean {names[close[0]]!r}?" if close else ""
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
-    """A `guess` or, failing that, the first few of `choices`."""
+    """Return a `guess` at a mistyped word or, if there is none, a list of the first few choices."""
     names = list({name.lower(): name for name in choices}.values())
     if not names:
         return "there are none"
@@ -48,7 +63,7 @@ def suggest(word: object, choices: Iterable[str]) -> str:
 
 
 def choice(field: str, value: object, choices: Iterable[str]) -> str:
-    """`value` if it is one of `choices`."""
+    """Return `value` if it is one of `choices`, and otherwise raise an InputError with a suggestion."""
     names = list(choices)
     if not isinstance(value, str) or value not in names:
         raise InputError.about(field, f"unknown value {value!r}; {suggest(value, names)}")

@@ -1,4 +1,4 @@
-"""The cores and the memory that this process may use. In a container, those are less than the machine has."""
+"""The cores and the memory that this process may use, within the limits of its Linux control group (cgroup)."""
 
 import math
 import os
@@ -8,7 +8,7 @@ _CGROUP = Path("/sys/fs/cgroup")
 
 
 def _numbers(*files: str) -> list[int]:
-    """The whole numbers in these control files; none if a file is absent or sets no limit."""
+    """Return the integers in these cgroup files, or an empty list if a file is absent or sets no limit."""
     try:
         return [int(word) for file in files for word in (_CGROUP / file).read_text().split()]
     except (OSError, ValueError):
@@ -16,6 +16,7 @@ def _numbers(*files: str) -> list[int]:
 
 
 def cores() -> int:
+    """Return the number of cores that the CPU affinity and the cgroup's quota allow."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     limit = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us")
     if len(limit) == 2 and min(limit) > 0:
@@ -25,11 +26,12 @@ def cores() -> int:
 
 
 def available_bytes() -> int:
+    """Return the memory that this process can still allocate."""
     import psutil
 
     available = int(psutil.virtual_memory().available)
     limit = _numbers("memory.max") or _numbers("memory/memory.limit_in_bytes")
     if limit:
-        # The group's own count of its use includes cached files, which the system would give back.
+        # Subtract this process's use. The cgroup's own figure includes cached files, which the system would free.
         available = min(available, max(limit[0] - psutil.Process().memory_info().rss, 0))
     return available

@@ -1,9 +1,9 @@
-"""Text that names an argument. Python's users read `whole_factors=True`, and a command's `--whole-factors`."""
+"""Messages that spell an argument in two ways: `whole_factors=True` in Python, and `--whole-factors` in a command."""
 
 from collections.abc import Sequence
 from typing import Self
 
-# The arguments that a command's messages call by their flags.
+# The arguments that have a flag on the command line.
 _FLAGS = frozenset(
     {"loss", "lambda2", "lower", "upper", "background", "intercept", "standardize", "max_nonzeros", "keep", "offset"}
     | {"criterion", "whole_factors", "weights_are", "missing", "best", "folds"}
@@ -12,7 +12,10 @@ _FLAGS = frozenset(
 
 
 class Message(str):
-    """Its parts, one after another. It is the text that Python's users read, and holds a command's as `in_flags`."""
+    """A string in the wording for Python, whose attribute `in_flags` holds the wording for the command line.
+
+    It is built by concatenating parts, each of which is a plain string or another Message.
+    """
 
     in_flags: str
 
@@ -23,23 +26,24 @@ class Message(str):
 
 
 def in_flags(text: str) -> str:
-    """What a command prints. Plain text, such as a column's name, stays as it is."""
+    """Return the wording for the command line. Plain text, such as a column's name, is returned unchanged."""
     return text.in_flags if isinstance(text, Message) else text
 
 
 def of(raised: BaseException) -> str:
-    """The text of an error or a warning. Unlike str(), this keeps a command's wording."""
+    """Return the text of an error or a warning. Unlike str(), this preserves a Message with both its wordings."""
     return next((text for text in raised.args if isinstance(text, Message)), str(raised))
 
 
 def either(python: str, command: str) -> Message:
+    """Return a Message with these two wordings."""
     message = Message(python)
     message.in_flags = command
     return message
 
 
 def argument(name: str, value: object = None) -> str:
-    """An argument by its name alone, or with a value."""
+    """Return the name of an argument, with its value if one is given, in both wordings."""
     written = f'"{value}"' if isinstance(value, str) else value
     python = name if value is None else f"{name}={written}"
     if name not in _FLAGS:
@@ -50,13 +54,14 @@ def argument(name: str, value: object = None) -> str:
     return either(python, f"--no-{flag}" if value is False else f"--{flag} {value}")
 
 
-def first_few(items: Sequence[str], most: int) -> str:
-    return ", ".join(items[:most]) + (", …" if len(items) > most else "")
+def first_few(items: Sequence[str], limit: int) -> str:
+    """Join up to `limit` items with commas, and add an ellipsis if there are more."""
+    return ", ".join(items[:limit]) + (", …" if len(items) > limit else "")
 
 
 def joined(*notes: str) -> str:
-    """The notes that are not empty, on one line. It is a plain str unless one of them names an argument."""
-    said = [note for note in notes if note]
-    python = "; ".join(said)
-    command = "; ".join(map(in_flags, said))
+    """Join the nonempty notes with semicolons. The result is a plain str unless one of them names an argument."""
+    nonempty = [note for note in notes if note]
+    python = "; ".join(nonempty)
+    command = "; ".join(map(in_flags, nonempty))
     return python if command == python else either(python, command)

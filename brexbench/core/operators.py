@@ -1,4 +1,7 @@
-"""A matrix that is known only by its products: a LinearOperator of SciPy or PyLops, or anything with their methods."""
+"""Support for matrix-free problems, in which A is known only through its products with vectors.
+
+An operator is a LinearOperator of SciPy or PyLops, or any object with their `shape`, `matvec` and `rmatvec`.
+"""
 
 import sys
 import time
@@ -10,14 +13,16 @@ from scipy import sparse
 
 from brexbench.core import checks
 from brexbench.core.errors import InputError, require_memory
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import AnyMatrix, Floats
 
-# ⟨Av, r⟩ and ⟨v, Aᵀr⟩ may differ by this share of their terms, in double and in single precision.
-_DOUBLE_MISMATCH, _SINGLE_MISMATCH = 1e-9, 1e-4
-# An entry that is below 0 by less than this share of the largest is rounding error, as of a Fourier transform.
+# The adjoint test lets ⟨Av, r⟩ and ⟨v, Aᵀr⟩ differ by this fraction of their terms, according to the precision.
+_DOUBLE_MISMATCH = 1e-9
+_SINGLE_MISMATCH = 1e-4
+# A negative entry below this fraction of the largest is taken for rounding error, such as a Fourier transform makes.
 _NEGATIVE_NOISE = 1e-6
-# Seconds before the first line of progress, and between two.
-_PATIENCE, _PAUSE = 1.0, 5.0
+# The seconds before the first line of progress is printed, and between two such lines.
+_FIRST_REPORT = 1.0
+_REPORT_INTERVAL = 5.0
 HOW_TO_GET_A_MATRIX = "`A.tosparse()` makes one of a Blur or a PyLops operator, and `A @ numpy.eye(N)` of any operator"
 
 
@@ -26,13 +31,13 @@ def is_operator(A: Any) -> bool:
 
 
 def is_blur(A: Any) -> bool:
-    """Without importing `Blur`, which nobody can hold before that has been done."""
+    """Return whether A is a `Blur`. This does not import that module: if it has not been imported, no Blur exists."""
     module = sys.modules.get("brexbench.core.blur")
     return module is not None and type(A) is module.Blur
 
 
-def _product(A: Any, method: str, v: Floats, size: int) -> Any:
-    """What the operator returns, once that is known to be a real vector of this size."""
+def _product(A: Any, method: str, v: Floats, size: int) -> Floats:
+    """Call the operator's `method` on v, and check that the result is a finite real vector of this size."""
     try:
         result = np.asarray(getattr(A, method)(v.copy()))
     except (NotImplementedError, AttributeError) as error:
@@ -54,7 +59,7 @@ def _require_nonnegative(entries: Floats) -> None:
 
 
 def checked(A: Any, nonnegative: bool) -> Any:
-    """The operator itself, once a product each way has shown it to be real, of its shape, and with a true adjoint."""
+    """Return the operator after checking that it is real, has its stated shape and passes the adjoint test."""
     if is_blur(A):
         if nonnegative and not A.nonnegative:
             raise InputError("psf: has a negative entry, and the kl loss needs A ≥ 0")
@@ -78,41 +83,44 @@ def checked(A: Any, nonnegative: bool) -> Any:
 
 
 def product(A: Any, x: Floats) -> Floats:
-    """Ax, for a matrix or an operator."""
-    if is_blur(A):  # which needs no checks
+    """Return Ax, for a matrix or an operator."""
+    if is_blur(A):  # our own operator's results need no checks
         return A.matvec(x)
     return np.asarray(_product(A, "matvec", x, A.shape[0]), float) if is_operator(A) else A @ x
 
 
 def adjoint_product(A: Any, r: Floats) -> Floats:
-    """Aᵀr, likewise."""
+    """Return Aᵀr, for a matrix or an operator."""
     if is_blur(A):
         return A.rmatvec(r)
     return np.asarray(_product(A, "rmatvec", r, A.shape[1]), float) if is_operator(A) else r @ A
 
 
-def _unit(size: int, place: int) -> Floats:
-    return np.eye(1, size, place)[0]
+def _unit_vector(size: int, index: int) -> Floats:
+    return np.eye(1, size, index)[0]
 
 
-def as_matrix(A: Any) -> Any:
-    """A matrix as it is, and an operator written out."""
+def as_matrix(A: Any) -> AnyMatrix:
+    """Return an operator as an explicit matrix. A matrix is returned unchanged."""
     if not is_operator(A):
         return A
     if is_blur(A):
         return A.tosparse()
     require_memory(8.0 * A.shape[0] * A.shape[1], "the operator as a matrix")
-    return np.column_stack([product(A, _unit(A.shape[1], j)) for j in range(A.shape[1])])
+    return np.column_stack([product(A, _unit_vector(A.shape[1], j)) for j in range(A.shape[1])])
 
 
 def typical_entry(A: Any) -> float:
-    """About the root mean square of the entries, from one product with random signs."""
+    """Estimate the root mean square of the entries, from one product with a vector of random signs."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[1])
     return float(np.sqrt(np.mean(product(A, signs) ** 2) / A.shape[1])) or 1.0
 
 
 def _known_squares(A: Any, weights: Floats) -> Floats | None:
-    """From the operator's method `weighted_squares`, or its `column_norms`, or the matrix that it wraps."""
+    """Return Σ_m weights_m·a_mj² for each column j if the operator offers a cheap way to it, and otherwise None.
+
+    That may be its method `weighted_squares`, its `column_norms`, or a matrix that it wraps.
+    """
     if hasattr(A, "weighted_squares"):
         return np.asarray(A.weighted_squares(weights), float)
     norms = getattr(A, "column_norms", None)
@@ -122,38 +130,39 @@ def _known_squares(A: Any, weights: Floats) -> Floats | None:
             raise InputError(f"column_norms: should be one number, or one for each of the {A.shape[1]} columns")
         checks.require_range("column_norms", lengths, 0.0, "a length must be finite, and cannot be negative")
         return weights[0] * np.broadcast_to(lengths, A.shape[1]) ** 2
-    inner: Any = vars(A).get("A")
-    if (isinstance(inner, np.ndarray) or sparse.issparse(inner)) and inner.shape == A.shape:
+    wrapped: Any = vars(A).get("A")
+    if (isinstance(wrapped, np.ndarray) or sparse.issparse(wrapped)) and wrapped.shape == A.shape:
         v = np.cos(np.arange(A.shape[1]))
-        if np.array_equal(np.ravel(inner @ v), product(A, v)):
-            return np.ravel(weights @ (inner.power(2) if sparse.issparse(inner) else np.square(inner)))
+        if np.array_equal(np.ravel(wrapped @ v), product(A, v)):
+            return np.ravel(weights @ (wrapped.power(2) if sparse.issparse(wrapped) else np.square(wrapped)))
     return None
 
 
 def _measured_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
-    """By a product for each row or for each column, whichever are fewer."""
-    rows, size = A.shape
-    squares = np.zeros((len(weights), size))
-    count = min(rows, size)
-    due = time.monotonic() + _PATIENCE
+    """Compute the weighted squares from one product for each row or for each column, whichever are fewer."""
+    n_rows, n_columns = A.shape
+    by_rows = n_rows < n_columns
+    squares = np.zeros((len(weights), n_columns))
+    count = min(n_rows, n_columns)
+    due = time.monotonic() + _FIRST_REPORT
     for k in range(count):
         if expired():
             return None
-        entries = adjoint_product(A, _unit(rows, k)) if rows < size else product(A, _unit(size, k))
+        entries = adjoint_product(A, _unit_vector(n_rows, k)) if by_rows else product(A, _unit_vector(n_columns, k))
         if nonnegative:
             _require_nonnegative(entries)
-        if rows < size:
+        if by_rows:
             squares += weights[:, k, None] * entries**2
         else:
             squares[:, k] = weights @ entries**2
         if time.monotonic() >= due:
-            due += _PAUSE
+            due += _REPORT_INTERVAL
             print(f"brexbench: measuring the operator's columns, {k + 1:,} of {count:,} products", file=sys.stderr)
     return squares
 
 
 def weighted_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
-    """Σ_m w_m·a_mj² for each row w of `weights` and each column j. None if `expired` comes true first."""
+    """Return Σ_m w_m·a_mj² for each row w of `weights` and each column j, or None if `expired()` becomes true first."""
     known = [_known_squares(A, row) for row in weights]
     if all(squares is not None for squares in known):
         return np.array(known)
@@ -161,7 +170,7 @@ def weighted_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callab
 
 
 def largest_eigenvalue(times: Callable[[Floats], Floats], size: int, tolerance: float) -> float:
-    """Of the positive semidefinite matrix of this size whose product is `times`."""
+    """Return the largest eigenvalue of a positive semidefinite matrix, given the function that multiplies by it."""
     from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and seldom needed
 
     if size < 3:

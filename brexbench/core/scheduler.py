@@ -6,6 +6,7 @@ from brexbench.core.errors import InputError
 
 
 def connect(address: str, field: str = "scheduler") -> Any:
+    """Return a Dask client for the scheduler at this address. Errors refer to the address by the name `field`."""
     try:
         from distributed import Client
     except ImportError:

@@ -1,21 +1,21 @@
-"""Validated settings: the base of configs and of solver options."""
+"""The pydantic base class and field types with which configs and solver options are validated."""
 
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from brexbench.core.errors import InputError, suggest
 
 
-def _not_boolean(value: Any) -> Any:
+def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("should be a number")
     return value
 
 
 def one_of(names: Sequence[str]) -> AfterValidator:
-    """A field's check that it holds one of `names`. Unlike a Literal's, its error suggests the nearest."""
+    """Return a validator that accepts only these names. Unlike a Literal, it suggests the nearest name in its error."""
 
     def known(name: str) -> str:
         if name not in names:
@@ -33,13 +33,13 @@ Count = Annotated[Whole, Field(ge=1)]
 
 
 class Settings(BaseModel):
-    """Immutable fields that reject unknown keys with a suggestion."""
+    """A base class for immutable settings. An unknown key is refused, with a suggestion of what was meant."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, values: Any) -> Any:
+    def _known_keys(cls, values: object) -> object:
         if isinstance(values, dict):
             for key in values:
                 if key not in cls.model_fields:
@@ -47,7 +47,7 @@ class Settings(BaseModel):
         return values
 
     @classmethod
-    def parse(cls, values: Any, where: str) -> Self:
+    def parse(cls, values: object, where: str) -> Self:
         """Validate `values`. The first fault becomes an InputError of one line, which starts with `where`."""
         try:
             return cls.model_validate(values)

@@ -1,36 +1,38 @@
-"""What is paid for, and what enters a model together."""
+"""The grouping of a design's columns into terms, which are the units that a model includes or leaves out."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
-from brexbench.core.kernels.jit import Ints
+from brexbench.core.kernels.jit import Ints, Mask
 
 UNPENALISED = -1
 
 
 class Terms:
-    """A term is a set of columns that enter together: one column, a factor's dummies, or a group that the user names.
+    """A term is a set of columns that enter a model together: one column, a factor's dummies, or a user's group.
 
-    Kept columns and the intercept belong to no term. They are in every model, and count toward no size.
+    Kept columns and the intercept belong to no term. They are in every model, and do not count toward its size.
 
     Attributes:
-        owner: for each column of a design, the number of its term, or UNPENALISED. Terms count from 0.
+        owner: for each column of a design, the index of its term, counting from 0, or UNPENALISED.
         penalised: for each column, whether it belongs to a term.
         by_rank: whether a model's size is the rank that its terms add, and not the number of its columns.
-        widest_kept: the most kept columns that share a label.
+        widest_kept: the indices of the largest set of kept columns that share a label.
     """
 
     def __init__(self, owner: Ints, by_rank: bool = False) -> None:
         self.widest_kept = owner[:0]
         self.owner = owner
         self.by_rank = by_rank
-        self.penalised: Any = owner != UNPENALISED
+        self.penalised: Mask = owner != UNPENALISED
 
     @classmethod
     def of(cls, features: int, keep: Ints, intercept: bool, labels: Sequence[Hashable] | None = None) -> "Terms":
-        """Columns with one label are a term, and all kept if one is. With no labels, each column is a term."""
+        """Group the columns that have the same label into a term. Without labels, each column is a term.
+
+        If one column of a group is in `keep`, the whole group is kept.
+        """
         numbers: dict[Hashable, int] = {}
         label = np.arange(features)
         if labels is not None:
@@ -51,17 +53,18 @@ class Terms:
         return self.count == np.count_nonzero(self.penalised)
 
     def members(self) -> list[Ints]:
-        """The columns of each term."""
+        """Return the indices of the columns of each term."""
         columns = np.flatnonzero(self.penalised)
         columns = columns[np.argsort(self.owner[columns], kind="stable")]
         return np.split(columns, np.cumsum(np.bincount(self.owner[columns])))[:-1]
 
     def on(self, columns: Ints) -> "Terms":
-        """The terms of a design that has only these columns."""
+        """Return the terms of a design that has only these columns."""
         return Terms(_renumbered(self.owner[columns]), self.by_rank)
 
 
 def _renumbered(owner: Ints) -> Ints:
+    """Number the terms that occur consecutively from 0, in the same order."""
     penalised = owner != UNPENALISED
     numbered = np.full(owner.size, UNPENALISED)
     numbered[penalised] = np.unique(owner[penalised], return_inverse=True)[1]

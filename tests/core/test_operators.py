@@ -117,7 +117,7 @@ def test_column_lengths_are_taken_or_measured(matrix, monkeypatch, capsys):
     def gamma(A):
         return BRex(Problem(A, np.ones(len(matrix)), lambda0=1)).gamma
 
-    monkeypatch.setattr(operators, "_PATIENCE", 0.0)
+    monkeypatch.setattr(operators, "_FIRST_REPORT", 0.0)
     told = by_products(matrix)
     told.column_norms = 7.0
     assert gamma(told) == pytest.approx(49)

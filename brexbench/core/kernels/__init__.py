@@ -1,1 +1,1 @@
-"""Compiled building blocks that know no statistics."""
+"""The numba infrastructure, and compiled linear algebra that is independent of any loss or penalty."""

@@ -1,8 +1,9 @@
-"""Where compiled kernels are kept on disk.
+"""The on-disk cache of compiled kernels.
 
-numba names its cache after a function's own file. It would keep code with stale callees, layouts or constants, and
-compile again in each copy of the package. This one is named after all the source that a kernel depends on, and the
-processor. It extends private classes of numba, so pyproject.toml bounds that version on both sides.
+numba's own cache is keyed on the file that defines a function. It therefore keeps stale code when a callee, a data
+layout or a constant changes in another file, and it compiles again for each copy of the package. This cache is keyed on
+a hash of all the source that a kernel depends on, and on the processor. It extends private classes of numba, so
+pyproject.toml bounds numba's version on both sides.
 """
 
 import ast
@@ -24,7 +25,7 @@ _PACKAGE = Path(__file__).parents[2]
 
 @cache
 def _source(module: str) -> tuple[bytes, str] | None:
-    """A module's source and the package that its relative imports start from. None if it has no file, as in a zip."""
+    """Return a module's source and the package for its relative imports, or None if it has no file, as in a zip."""
     path = _PACKAGE.parent.joinpath(*module.split("."))
     for file, package in ((path / "__init__.py", module), (path.with_suffix(".py"), module.rpartition(".")[0])):
         with suppress(OSError):
@@ -49,7 +50,10 @@ def _imports(source: bytes, package: str) -> list[str]:
 
 
 def source_digest(module: str) -> str | None:
-    """A hash of a module and of all that it imports from this package, however indirectly. None if one has no file."""
+    """Return a hash of a module and of all the package's modules that it imports, directly or not.
+
+    The result is None if one of them has no source file.
+    """
     sources = {}
     waiting = [module, __name__]
     while waiting:
@@ -64,14 +68,14 @@ def source_digest(module: str) -> str | None:
 
 @cache
 def _toolchain() -> str:
-    """A hash of the processor and the compiler. Two machines that share a home folder must not share machine code."""
+    """Return a hash of the processor and the compiler, as machines that share a home folder must not share code."""
     processor = registry.cpu_target.target_context.codegen().magic_tuple()
     return hashlib.sha256(repr((processor, numba.__version__)).encode()).hexdigest()[:8]
 
 
 @cache
 def folder(module: str) -> Path | None:
-    """Where the module's compiled code is kept, or None if that cannot be written or its source cannot be hashed."""
+    """Return the folder for a module's compiled code, or None if it is not writable or the source cannot be hashed."""
     if (digest := source_digest(module)) is None:
         return None
     root = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -85,6 +89,8 @@ def folder(module: str) -> Path | None:
 
 
 class _Locator(caching._CacheLocator):
+    """Tells numba to keep a function's compiled code in its module's `folder`."""
+
     def __init__(self, function: Any, file: str) -> None:
         self._function = function
         self._py_file = file
@@ -97,7 +103,7 @@ class _Locator(caching._CacheLocator):
         return str(folder(self._function.__module__))
 
     def get_source_stamp(self) -> str:
-        return ""  # the folder's name says it all
+        return ""  # the folder's name already depends on the source
 
     def get_disambiguator(self) -> str:
         return str(self._function.__code__.co_firstlineno)
@@ -111,7 +117,7 @@ class KernelCache(caching.FunctionCache):
     _impl_class = _Files
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        """As numba's, without importing the whole compiler first, which is most of the time that a small fit takes."""
+        """Load compiled code without importing numba's whole compiler, which would take longer than a small fit."""
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():
             return self._load_overload(signature, context)

@@ -1,7 +1,11 @@
-"""How kernels are compiled."""
+"""The decorators that compile functions with numba, and the package's names for array types.
+
+A kernel is a compiled function. Use `entry` for one that Python calls, and `kernel` for one that only other kernels
+call, which is much cheaper to compile.
+"""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -13,6 +17,10 @@ from brexbench.core.kernels.pipeline import Entry, LinkOnly, compiler_enabled
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+# SciPy has no type annotations, so these two names inform only the reader.
+SparseMatrix: TypeAlias = Any
+AnyMatrix: TypeAlias = Any  # a two-dimensional NumPy array or a SciPy sparse array
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 OPTIONS = {
@@ -25,7 +33,7 @@ progress.install()
 
 
 def compiled(function: Any, **options: Any) -> Any:
-    """numba.njit, even where NUMBA_DISABLE_JIT is set: Python cannot interpret our vector instructions and pointers."""
+    """Apply numba.njit even if NUMBA_DISABLE_JIT is set, as Python cannot run our vector instructions and pointers."""
     with compiler_enabled():
         return numba.njit(**options)(function)
 
@@ -44,5 +52,5 @@ def entry(function: _Function) -> _Function:
 
 
 def shared(function: _Function) -> _Function:
-    """A small function that kernels can call, and that Python runs as it is."""
+    """Let kernels call a small function, which Python itself runs without compiling it."""
     return cast(_Function, register_jitable(function))

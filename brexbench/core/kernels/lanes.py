@@ -1,6 +1,7 @@
-"""Eight numbers in registers, for kernels that keep their sums there.
+"""A numba type for a SIMD vector of eight float64 lanes, with which kernels keep their sums in registers.
 
-`+`, `-` and `*` work lane by lane, and a number on the left of `*` multiplies every lane. Nothing checks an index.
+`+`, `-` and `*` work lane by lane, and a scalar on the left of `*` multiplies every lane. Indices are not checked. The
+functions named `emit_*` generate LLVM instructions, and are for use inside other intrinsics.
 """
 
 import operator
@@ -32,22 +33,27 @@ class _Model(models.PrimitiveModel):
 
 
 def emit_splat(builder: Any, value: Any) -> Any:
+    """Emit a vector that has this scalar in every lane."""
     empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
 
 
 def emit_call(builder: Any, name: str, result: Any, *arguments: Any, fastmath: tuple[str, ...] = ()) -> Any:
+    """Emit a call of the LLVM intrinsic of this name."""
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments, fastmath=fastmath)
 
 
 def emit_total(builder: Any, vector: Any) -> Any:
+    """Emit the sum of a vector's lanes."""
     double = ir.DoubleType()
     return emit_call(builder, "llvm.vector.reduce.fadd.v8f64", double, double(-0.0), vector, fastmath=FAST)
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
+    """Implement a Python operator on vectors with this LLVM instruction."""
+
     @type_callable(operation)
     def typing(context: Any) -> Any:
         return lambda left, right: _TYPE if right == _TYPE and left in (_TYPE, types.float64) else None
@@ -76,7 +82,7 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, at: Any) -> Any:
-    """array.flat[at:at + 8], from single or double precision."""
+    """Return array.flat[at:at + 8] as a vector. The array may be of single or double precision."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector = builder.load(_address(context, builder, signature, values), align=4)
@@ -87,7 +93,7 @@ def load(typing: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
-    """array.flat[at:at + 8] = vector."""
+    """Write a vector to array.flat[at:at + 8]."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, signature, values), align=8)
@@ -99,7 +105,7 @@ def store(typing: Any, array: Any, at: Any, vector: Any) -> Any:
 
 @intrinsic
 def item(typing: Any, array: Any, at: Any) -> Any:
-    """array.flat[at] as a double, without the test for a negative index."""
+    """Return array.flat[at] as a float64, without numba's test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(array)(context, builder, values[0]).data
@@ -110,17 +116,19 @@ def item(typing: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def zeros(typing: Any) -> Any:
+    """Return a vector of zeros."""
     return _TYPE(), lambda *_: ir.Constant(LANES, None)
 
 
 @intrinsic
 def lane(typing: Any, vector: Any, index: Any) -> Any:
+    """Return one lane of a vector."""
     return types.float64(_TYPE, types.int64), lambda context, builder, _, values: builder.extract_element(*values)
 
 
 @intrinsic
 def after(typing: Any, vector: Any, index: Any) -> Any:
-    """The vector with 0 in the lanes up to and including this one."""
+    """Return the vector with 0 in the lanes up to and including `index`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         numbers = ir.Constant(ir.VectorType(ir.IntType(64), WIDTH), list(range(WIDTH)))
@@ -132,4 +140,5 @@ def after(typing: Any, vector: Any, index: Any) -> Any:
 
 @intrinsic
 def total(typing: Any, vector: Any) -> Any:
+    """Return the sum of a vector's lanes."""
     return types.float64(_TYPE), lambda context, builder, _, values: emit_total(builder, values[0])

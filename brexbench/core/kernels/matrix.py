@@ -1,34 +1,35 @@
-"""One compiled view of a matrix, dense or sparse, so that each kernel is compiled only once."""
+"""One representation of dense and sparse matrices for compiled code, so that each kernel is compiled only once."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Ints, entry, kernel
 from brexbench.core.kernels.vectors import add_scaled, add_scaled4, dot4
 
 
 class Matrix(NamedTuple):
-    """Column j is values[starts[j]:starts[j + 1]] − shift[j].
+    """A matrix stored by columns, in which column j is values[starts[j]:starts[j + 1]] − shift[j].
 
-    When sparse, those values sit in the matching `rows`. The shift centres a sparse column without filling it in; it
-    is 0 for dense matrices.
+    If it is sparse, `rows` holds the row index of each value. The shift centres a sparse column without making it
+    dense, and is 0 for a dense matrix.
     """
 
     values: Floats
-    rows: Any
+    rows: NDArray[np.uint32]
     starts: Ints
     shift: Floats
     dense: bool
 
 
-def _unsigned(indices: Any) -> Any:
+def _unsigned(indices: NDArray[np.integer[Any]]) -> NDArray[np.uint32]:
     writable = indices.dtype == np.int32 and indices.flags.writeable and indices.flags.c_contiguous
     return indices.view(np.uint32) if writable else indices.astype(np.uint32)
 
 
-def as_matrix(A: Any, shift: Floats) -> Matrix:
+def as_matrix(A: AnyMatrix, shift: Floats) -> Matrix:
     """View a Fortran-ordered array or a CSC array, without copying its values."""
     if sparse.issparse(A):
         values = A.data.view()
@@ -43,7 +44,7 @@ def as_matrix(A: Any, shift: Floats) -> Matrix:
 
 
 def filled_columns(A: Matrix, columns: Ints, rows: int) -> Floats:
-    """Those of a sparse A, as the rows of a dense array. SciPy's indexing would take longer than a small fit."""
+    """Return these columns of a sparse A as the rows of a dense array. SciPy's indexing is slower than a small fit."""
     starts = A.starts[:-1][columns]
     counts = A.starts[1:][columns] - starts
     entries = np.arange(counts.sum()) + np.repeat(starts + counts - np.cumsum(counts), counts)
@@ -56,7 +57,7 @@ def filled_columns(A: Matrix, columns: Ints, rows: int) -> Floats:
 
 @entry
 def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
-    """out = Σ x_j·a_j over j in `columns`."""
+    """Set out = Σ x_j·a_j, summed over j in `columns`."""
     offset = 0.0
     for j in columns:
         offset -= x[j] * A.shift[j]
@@ -64,7 +65,8 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
         out[m] = offset
     v = A.values
     m = out.size
-    waiting = 0
+    # Dense columns are added four at a time. The indices of those that are still pending are a, b and c.
+    n_pending = 0
     a = 0
     b = 0
     c = 0
@@ -74,12 +76,12 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
         if not A.dense:
             for k in range(A.starts[j], A.starts[j + 1]):
                 out[A.rows[k]] += x[j] * v[k]
-        elif waiting == 3:  # four columns share one pass over `out`
+        elif n_pending == 3:  # four columns share one pass over `out`
             add_scaled4(out, x[a], v[a * m :], x[b], v[b * m :], x[c], v[c * m :], x[j], v[j * m :])
-            waiting = 0
+            n_pending = 0
         else:
-            waiting, a, b, c = waiting + 1, j, a, b
-    for _ in range(waiting):
+            n_pending, a, b, c = n_pending + 1, j, a, b
+    for _ in range(n_pending):
         add_scaled(out, x[a], v[a * m :])
         a = b
         b = c
@@ -87,7 +89,7 @@ def multiply(A: Matrix, columns: Ints, x: Floats, out: Floats) -> None:
 
 @kernel
 def correlate(A: Matrix, columns: Ints, r: Floats, out: Floats) -> None:
-    """out_j = ⟨a_j, r⟩ for j in `columns`."""
+    """Set out_j = ⟨a_j, r⟩ for each j in `columns`."""
     if A.dense:
         v = A.values
         m = r.size
@@ -108,7 +110,7 @@ def correlate(A: Matrix, columns: Ints, r: Floats, out: Floats) -> None:
 
 @entry
 def weighted_squares(A: Matrix, weights: Floats, out: Floats) -> None:
-    """out_j = Σ_m weights_m·a_mj²."""
+    """Set out_j = Σ_m weights_m·a_mj² for each column j."""
     total = 0.0
     for m in range(weights.size):
         total += weights[m]

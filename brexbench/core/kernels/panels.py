@@ -1,9 +1,14 @@
-"""A factor H = UᵀDU, with U unit upper triangular, that gains variables eight at a time and loses them in place.
+"""A factorisation H = UᵀDU in a layout for SIMD, to which variables are added eight at a time and removed in place.
 
-U is stored without its diagonal, in panels of eight columns, each of them row after row. Every step then works on
-whole vectors, in the order of memory. A place that holds no variable has 1/D = 0 and a row of zeros. Its column may
-hold anything, as solutions are 0 there.
+U is unit upper triangular and D is diagonal, so this is the LDLᵀ form of a Cholesky factorisation. U is stored without
+its diagonal in panels, which are blocks of eight columns laid out row by row. Every step then works on whole vectors,
+in the order of memory.
+
+A slot is a row and column of the factor. An empty slot has 1/D = 0 and a row of zeros. Its column may hold anything,
+because solutions are 0 there.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,38 +17,51 @@ from brexbench.core.kernels.lanes import WIDTH, after, item, lane, load, store, 
 from brexbench.core.kernels.state import State
 from brexbench.core.kernels.vectors import aligned
 
-# A dependent variable gets a pivot of at least this share of the threshold that finds it, and of this in any case.
-_LEAST_SHARE, _LEAST_PIVOT = 1e-4, 1e-200
-# A negative pivot is rounding noise. Its stand-in must be well above that, or the noise would grow with each variable.
-_ABOVE_NOISE = 100.0
+
+class PivotSettings(NamedTuple):
+    """How `extend` treats a variable that is linearly dependent on the others."""
+
+    # Its pivot is raised to at least this fraction of the threshold for dependence, which keeps the factor nonsingular.
+    min_relative: float = 1e-4
+    # It is raised to this in any case, so that a zero column causes no division by 0.
+    min_absolute: float = 1e-200
+    # A negative pivot is rounding noise, and is replaced by this multiple of its magnitude. A smaller replacement would
+    # let the noise grow with every further variable.
+    noise_multiple: float = 100.0
+
+
+PIVOTS = PivotSettings()
 
 
 class Panels(State):
+    """The factorisation, with the workspace of its updates."""
+
     U: Floats
-    inverse: Floats  # by place: 1/D
-    new: Floats  # eight for each place: H between it and the eight variables that `extend` adds
-    diagonal: Floats  # of those eight
-    optional: Ints  # for each of them: whether to leave it out if it depends on the others
-    rotations: Floats  # by place: the three factors of a removal
-    count: int = 0  # of panels
+    inverse: Floats  # 1/D for each slot
+    new: Floats  # for each slot, its eight entries of H with the variables that `extend` adds
+    diagonal: Floats  # the diagonal entries of H for those eight variables
+    optional: Ints  # for each of them, whether to leave it out if it is dependent on the others
+    rotations: Floats  # for each slot, the three coefficients of its rotation in `remove`
+    count: int = 0  # the number of panels in use
 
 
-def new_panels(most: int) -> Panels:
-    count = -(-most // WIDTH)
-    places = WIDTH * count
+def new_panels(capacity: int) -> Panels:
+    """Allocate an empty factorisation with room for `capacity` variables."""
+    count = -(-capacity // WIDTH)
+    slots = WIDTH * count
     return Panels(
-        U=aligned(1, places * (places + WIDTH) // 2)[0],
-        inverse=np.zeros(places),
-        new=aligned(1, WIDTH * places)[0],
+        U=aligned(1, slots * (slots + WIDTH) // 2)[0],
+        inverse=np.zeros(slots),
+        new=aligned(1, WIDTH * slots)[0],
         diagonal=np.zeros(WIDTH),
         optional=np.zeros(WIDTH, np.int64),
-        rotations=np.zeros((places, 3)),
+        rotations=np.zeros((slots, 3)),
     )
 
 
 @kernel
 def _start(panel: int) -> int:
-    """U[i, 8·panel + l] is at _start(panel) + 8·i + l."""
+    """Return a panel's offset in U. The entry U[i, 8·panel + l] is stored at _start(panel) + 8·i + l."""
     return WIDTH * WIDTH // 2 * panel * (panel + 1)
 
 
@@ -88,7 +106,8 @@ def extend(f: Panels, used: int, threshold: float) -> None:
         k, small = first + i, threshold * f.diagonal[i]
         row, pivot = load(new, WIDTH * k), new[WIDTH * k + i]
         left_out = i >= used or (f.optional[i] and pivot < small)
-        f.inverse[k] = 0.0 if left_out else 1.0 / max(pivot, -_ABOVE_NOISE * pivot, _LEAST_SHARE * small, _LEAST_PIVOT)
+        safe_pivot = max(pivot, -PIVOTS.noise_multiple * pivot, PIVOTS.min_relative * small, PIVOTS.min_absolute)
+        f.inverse[k] = 0.0 if left_out else 1.0 / safe_pivot
         scaled = after(f.inverse[k] * row, i)
         store(f.U, _start(f.count) + WIDTH * k, scaled)
         for later in range(i + 1, WIDTH):
@@ -99,7 +118,7 @@ def extend(f: Panels, used: int, threshold: float) -> None:
 
 @kernel
 def forward(f: Panels, z: Floats) -> None:
-    """z ← D⁻¹U⁻ᵀz."""
+    """Overwrite z with D⁻¹U⁻ᵀz by forward substitution."""
     U = f.U
     for panel in range(f.count):
         first, own = WIDTH * panel, _start(panel)
@@ -118,7 +137,7 @@ def forward(f: Panels, z: Floats) -> None:
 
 @kernel
 def backward(f: Panels, z: Floats, out: Floats) -> None:
-    """out = U⁻¹z."""
+    """Set out = U⁻¹z by back substitution."""
     U = f.U
     for block in range(2 * f.count - 1, -1, -1):
         k, own = 4 * block, block >> 1
@@ -143,27 +162,38 @@ def backward(f: Panels, z: Floats, out: Floats) -> None:
 
 
 @kernel
-def remove(f: Panels, place: int, z: Floats) -> None:
-    """Take out a variable, by Gentleman's rotations without square roots. z stays `forward` of the others' entries."""
+def remove(f: Panels, slot: int, z: Floats) -> None:
+    """Remove a variable, by Givens rotations without square roots (Gentleman, 1973).
+
+    If z is the result of `forward` for some right-hand side, it is updated to the result for the remaining variables.
+    """
     U, inverse, rotations = f.U, f.inverse, f.rotations
-    softness, lost_z = inverse[place], z[place]  # 1/weight of the row that is merged into those below it
-    inverse[place] = z[place] = 0.0
-    for panel in range(place >> 3, f.count):
+    inverse_weight, removed_z = inverse[slot], z[slot]  # of the row that is merged into those below it
+    inverse[slot] = z[slot] = 0.0
+    for panel in range(slot >> 3, f.count):
         first, own = WIDTH * panel, _start(panel)
-        lost = load(U, own + WIDTH * place)
-        store(U, own + WIDTH * place, zeros())
-        for k in range(place + 1, first):
+        removed = load(U, own + WIDTH * slot)
+        store(U, own + WIDTH * slot, zeros())
+        for k in range(slot + 1, first):
             row = load(U, own + WIDTH * k)
-            store(U, own + WIDTH * k, item(rotations, 3 * k + 1) * row + item(rotations, 3 * k + 2) * lost)
-            lost -= item(rotations, 3 * k) * row
+            store(U, own + WIDTH * k, item(rotations, 3 * k + 1) * row + item(rotations, 3 * k + 2) * removed)
+            removed -= item(rotations, 3 * k) * row
         for i in range(WIDTH):
-            k, entry = first + i, lane(lost, i)
+            k, entry = first + i, lane(removed, i)
             scaled = entry * item(inverse, k)
-            softer = softness + entry * scaled
-            keep, gain, softness = softness / softer, scaled / softer, softer
+            next_inverse_weight = inverse_weight + entry * scaled
+            cosine, sine, inverse_weight = (
+                inverse_weight / next_inverse_weight,
+                scaled / next_inverse_weight,
+                next_inverse_weight,
+            )
             row = load(U, own + WIDTH * k)
-            store(U, own + WIDTH * k, after(keep * row + gain * lost, i))
-            lost -= entry * row
+            store(U, own + WIDTH * k, after(cosine * row + sine * removed, i))
+            removed -= entry * row
             at = np.uint64(k)
-            rotations[at, 0], rotations[at, 1], rotations[at, 2] = entry, keep, gain
-            inverse[at], z[at], lost_z = keep * inverse[at], keep * z[at] + gain * lost_z, lost_z - entry * z[at]
+            rotations[at, 0], rotations[at, 1], rotations[at, 2] = entry, cosine, sine
+            inverse[at], z[at], removed_z = (
+                cosine * inverse[at],
+                cosine * z[at] + sine * removed_z,
+                removed_z - entry * z[at],
+            )

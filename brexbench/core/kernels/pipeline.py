@@ -1,7 +1,8 @@
-"""numba's pipeline, without the work that our kernels do not need.
+"""Compiler pipelines that shorten numba's compilation.
 
-numba optimises each function together with all that it calls, and makes machine code of it. So a kernel at depth d is
-optimised and emitted d times. Here that is done once, in the function that Python calls.
+numba optimises each function together with everything that it calls, and generates machine code for it. A kernel at
+depth d of the call graph is therefore optimised and emitted d times. These pipelines do so only once, in the function
+that Python calls.
 """
 
 import gc
@@ -15,6 +16,7 @@ from numba.core import codegen, compiler, config
 
 @contextmanager
 def compiler_enabled() -> Iterator[None]:
+    """Override NUMBA_DISABLE_JIT within this block."""
     disabled = config.DISABLE_JIT
     config.DISABLE_JIT = False
     try:
@@ -35,14 +37,14 @@ class _Linked(codegen.JITCodeLibrary):
         return 0
 
     def _optimize_final_module(self) -> None:
-        """Left to the caller."""
+        """Do nothing, since the code is optimised as part of its caller."""
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
 
 
 class Entry(compiler.Compiler):
-    """For a function that Python calls."""
+    """The pipeline for a function that Python calls."""
 
     library = codegen.JITCodeLibrary
 
@@ -61,6 +63,6 @@ class Entry(compiler.Compiler):
 
 
 class LinkOnly(Entry):
-    """For a function that only other compiled functions call."""
+    """The pipeline for a function that only other compiled functions call."""
 
     library = _Linked

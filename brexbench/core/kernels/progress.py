@@ -2,7 +2,6 @@
 
 import sys
 import time
-from typing import Any
 
 from numba.core import event
 
@@ -10,22 +9,27 @@ from brexbench.core.kernels import cache
 
 
 class _Progress(event.Listener):
+    """Listens to numba's compilation events. `depth` counts the nested compilations that are under way."""
+
     def __init__(self) -> None:
         self.began: float | None = None
         self.finished = 0
         self.depth = 0
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         module = _module(started)
         if module:
             self.depth += 1
             self.announce(module)
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         if _module(ended):
             self.depth -= 1
             self.finished += 1
-            self.show() if self.depth else self.clear()
+            if self.depth:
+                self.show()
+            else:
+                self.clear()
 
     def announce(self, module: str) -> None:
         if self.began is None:
@@ -45,9 +49,11 @@ class _Progress(event.Listener):
         _overwrite("")
 
 
-def _module(compiling: Any) -> str:
-    """The module of the function that is being compiled, if it is one of ours."""
-    module = compiling.data["dispatcher"].py_func.__module__ or ""  # others' generated functions have none
+def _module(compiling: event.Event) -> str:
+    """Return the module of the function that is being compiled, or "" if it is not in this package."""
+    module = (
+        compiling.data["dispatcher"].py_func.__module__ or ""
+    )  # functions that other packages generate may have none
     return module if module.startswith("brexbench.") else ""
 
 

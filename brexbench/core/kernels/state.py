@@ -1,7 +1,8 @@
-"""Named, typed fields that Python and compiled kernels share.
+"""`State`, a mutable record of typed fields that Python and compiled kernels share.
 
 A kernel receives a `State` as one pointer to a block of 8-byte words, whatever it holds. A named tuple of arrays would
-be copied word by word at every call, and could hold no number that a kernel may change.
+be copied word by word at every call, and a kernel could not change a number in it. The second half of this file teaches
+numba to read and write the fields.
 """
 
 import struct
@@ -30,7 +31,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def view(function: _Function) -> _Function:
-    """Compile a function that returns part of a State's array. Only one that is inlined may, as none can allocate."""
+    """Compile a function that returns part of a State's array. It is inlined, as other kernels cannot return arrays."""
     return cast(_Function, compiled(function, inline="always"))
 
 
@@ -50,7 +51,7 @@ register_model(_StateType)(models.OpaqueModel)
 
 
 def _width(kind: Any) -> int:
-    """An array takes its address and shape, a named tuple its members, and anything else one word."""
+    """Return the number of words that a field occupies. An array needs one for its address and one for each axis."""
     if isinstance(kind, types.BaseTuple):
         return sum(map(_width, kind))
     return 1 + kind.ndim if isinstance(kind, types.Array) else 1
@@ -74,6 +75,7 @@ def _flatten(value: Any, words: list[int]) -> Any:
 
 
 def _compiled_type(description: Any) -> Any:
+    """Return the numba type for a description that `_flatten` made."""
     kind, *details = description
     if kind is np.ndarray:
         dtype, ndim, readonly = details
@@ -92,7 +94,7 @@ def _state_type(name: str, fields: tuple[tuple[str, Any], ...]) -> _StateType:
 
 
 class _Number:
-    """A field that lives in the block, so that Python sees what a kernel writes."""
+    """A descriptor for a scalar field. Its value is stored in the block, so that Python sees what a kernel writes."""
 
     def __init__(self, name: str, kind: type) -> None:
         self.name = name
@@ -108,10 +110,10 @@ class _Number:
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class State:
-    """Declare fields as in a dataclass, and give them by name.
+    """The base class of records that kernels share. Declare the fields as in a dataclass, and pass them by keyword.
 
-    Numbers and enums can be changed from either side. Arrays, named tuples and other States are bound for good, and
-    only their content changes.
+    Both Python and kernels can assign to numbers and enums. Arrays, named tuples and other States cannot be replaced
+    after construction, although their contents can change.
     """
 
     _defaults: ClassVar[dict[str, Any]]
@@ -156,14 +158,16 @@ class _Fields(AttributeTemplate):
         return state.fields[name][0] if name in state.fields else None
 
 
-def _place(builder: Any, block: Any, word: int, stored: Any) -> Any:
+def _field_pointer(builder: Any, block: Any, word: int, stored: Any) -> Any:
     return builder.bitcast(builder.gep(builder.bitcast(block, _WORD.as_pointer()), [_WORD(word)]), stored.as_pointer())
 
 
 def _load(context: Any, builder: Any, block: Any, kind: Any, word: int) -> Any:
+    """Emit the instructions that read a field of this type, which starts at this word of the block."""
+
     def fixed(stored: Any, at: int) -> Any:
-        """An address or a shape never changes, so the compiler may take its load out of a loop."""
-        value = builder.load(_place(builder, block, at, stored))
+        """Load an address or a shape. These never change, so the compiler may hoist the load out of a loop."""
+        value = builder.load(_field_pointer(builder, block, at, stored))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
         return value
 
@@ -182,8 +186,8 @@ def _load(context: Any, builder: Any, block: Any, kind: Any, word: int) -> Any:
     if isinstance(kind, _StateType):
         return fixed(context.get_value_type(kind), word)
     if kind == types.boolean:
-        return builder.icmp_signed("!=", builder.load(_place(builder, block, word, _WORD)), _WORD(0))
-    return builder.load(_place(builder, block, word, context.get_value_type(kind)))
+        return builder.icmp_signed("!=", builder.load(_field_pointer(builder, block, word, _WORD)), _WORD(0))
+    return builder.load(_field_pointer(builder, block, word, context.get_value_type(kind)))
 
 
 @imputils.lower_getattr_generic(_StateType)
@@ -198,7 +202,7 @@ def _set(context: Any, builder: Any, signature: Any, values: Any, name: str) -> 
         raise TypeError(f"{name} cannot be bound again")
     value = context.cast(builder, values[1], signature.args[1], kind)
     value = builder.zext(value, _WORD) if kind == types.boolean else value
-    builder.store(value, _place(builder, values[0], word, value.type))
+    builder.store(value, _field_pointer(builder, values[0], word, value.type))
 
 
 @unbox(_StateType)

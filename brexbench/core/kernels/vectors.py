@@ -1,7 +1,7 @@
-"""Vector kernels, written with explicit SIMD.
+"""Operations on vectors, like those of level-1 BLAS, written with explicit SIMD instructions.
 
 The solvers work on rows of 10 to 200 numbers, where the loops that LLVM vectorises by itself spend most of their time
-in a scalar remainder. These take eight numbers at a time and finish with one masked step.
+in a scalar remainder. These loops take eight numbers at a time, and finish with one masked step.
 """
 
 from collections.abc import Callable
@@ -18,10 +18,10 @@ from brexbench.core.kernels.lanes import FAST, LANES, WIDTH, emit_call, emit_spl
 
 _INT = ir.IntType(64)
 _ALIGN = ir.IntType(32)(8)
-_LINE = 64  # bytes of cache
+_LINE = 64  # the bytes in a cache line
 
 
-def _sweep(context: Any, builder: Any, arrays: list[Any], step: Callable[..., dict[int, Any]]) -> None:
+def _emit_loop(context: Any, builder: Any, arrays: list[Any], step: Callable[..., dict[int, Any]]) -> None:
     """Emit a loop over `arrays`, (type, value) pairs of which the first gives the length.
 
     `step` receives a vector from each and returns the vectors to store, by the position of their array.
@@ -34,19 +34,21 @@ def _sweep(context: Any, builder: Any, arrays: list[Any], step: Callable[..., di
         return [builder.bitcast(builder.gep(struct.data, [offset]), LANES.as_pointer()) for struct in structs]
 
     with cgutils.for_range_slice(builder, _INT(0), whole, _INT(WIDTH)) as (offset, _):
-        places = addresses(offset)
-        for position, vector in step(*(builder.load(place, align=8) for place in places)).items():
-            builder.store(vector, places[position], align=8)
+        pointers = addresses(offset)
+        for position, vector in step(*(builder.load(pointer, align=8) for pointer in pointers)).items():
+            builder.store(vector, pointers[position], align=8)
 
     lanes = ir.Constant(ir.VectorType(_INT, WIDTH), list(range(WIDTH)))
     mask = builder.icmp_signed("<", lanes, emit_splat(builder, builder.sub(length, whole)))
-    places, zero = addresses(whole), ir.Constant(LANES, None)
-    loaded = [emit_call(builder, "llvm.masked.load.v8f64.p0", LANES, place, _ALIGN, mask, zero) for place in places]
+    pointers, zero = addresses(whole), ir.Constant(LANES, None)
+    loaded = [
+        emit_call(builder, "llvm.masked.load.v8f64.p0", LANES, pointer, _ALIGN, mask, zero) for pointer in pointers
+    ]
     for position, vector in step(*loaded).items():
-        emit_call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), vector, places[position], _ALIGN, mask)
+        emit_call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), vector, pointers[position], _ALIGN, mask)
 
 
-def _combine(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
+def _multiply_add(builder: Any, total: Any, factor: Any, vector: Any) -> Any:
     return builder.fadd(total, builder.fmul(factor, vector, flags=FAST), flags=FAST)
 
 
@@ -60,10 +62,10 @@ def _dots(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
 
     def step(first: Any, *others: Any) -> dict[int, Any]:
         for total, other in zip(totals, others, strict=True):
-            builder.store(_combine(builder, builder.load(total), first, other), total)
+            builder.store(_multiply_add(builder, builder.load(total), first, other), total)
         return {}
 
-    _sweep(context, builder, list(zip(kinds, values, strict=True)), step)
+    _emit_loop(context, builder, list(zip(kinds, values, strict=True)), step)
     return [emit_total(builder, builder.load(total)) for total in totals]
 
 
@@ -73,15 +75,15 @@ def _add_scaled(context: Any, builder: Any, signature: Any, values: Any) -> None
 
     def step(total: Any, *vectors: Any) -> dict[int, Any]:
         for factor, vector in zip(factors, vectors, strict=True):
-            total = _combine(builder, total, factor, vector)
+            total = _multiply_add(builder, total, factor, vector)
         return {0: total}
 
-    _sweep(context, builder, list(zip(signature.args[::2], values[::2], strict=True)), step)
+    _emit_loop(context, builder, list(zip(signature.args[::2], values[::2], strict=True)), step)
 
 
 @intrinsic
 def dot(typing: Any, v: Any, a: Any) -> Any:
-    """⟨v, a⟩ over the length of v."""
+    """Return ⟨v, a⟩ over the length of v."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _dots(context, builder, signature.args, values)[0]
@@ -91,7 +93,7 @@ def dot(typing: Any, v: Any, a: Any) -> Any:
 
 @intrinsic
 def dot4(typing: Any, v: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """⟨v, a⟩, ⟨v, b⟩, ⟨v, c⟩ and ⟨v, d⟩ in one pass over v."""
+    """Return ⟨v, a⟩, ⟨v, b⟩, ⟨v, c⟩ and ⟨v, d⟩, computed in one pass over v."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, _dots(context, builder, signature.args, values))
@@ -115,33 +117,35 @@ def add_scaled4(typing: Any, out: Any, p: Any, a: Any, q: Any, b: Any, r: Any, c
 
 @intrinsic
 def copy(typing: Any, out: Any, a: Any) -> Any:
-    """out = a over the length of out, front to back, so a may be a later part of the same array."""
+    """Copy a into out, over the length of out. It runs front to back, so a may be a later part of the same array."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _sweep(context, builder, list(zip(signature.args, values, strict=True)), lambda _, vector: {0: vector})
+        _emit_loop(context, builder, list(zip(signature.args, values, strict=True)), lambda _, vector: {0: vector})
 
     return (types.void(out, a), emit) if _contiguous(out, a) else None
 
 
 @intrinsic
 def rotate(typing: Any, out: Any, a: Any, b: Any, cos: Any, sin: Any) -> Any:
-    """out, b = cos·a + sin·b, cos·b − sin·a over the length of out."""
+    """Apply a Givens rotation over the length of out: out, b = cos·a + sin·b, cos·b − sin·a."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         c, s = emit_splat(builder, values[3]), emit_splat(builder, values[4])
 
         def step(_: Any, left: Any, right: Any) -> dict[int, Any]:
-            turned = _combine(builder, builder.fmul(c, right), builder.fneg(s), left)
-            return {0: _combine(builder, builder.fmul(c, left), s, right), 2: turned}
+            rotated = _multiply_add(builder, builder.fmul(c, right), builder.fneg(s), left)
+            return {0: _multiply_add(builder, builder.fmul(c, left), s, right), 2: rotated}
 
-        _sweep(context, builder, list(zip(signature.args[:3], values[:3], strict=True)), step)
+        _emit_loop(context, builder, list(zip(signature.args[:3], values[:3], strict=True)), step)
 
     return (types.void(out, a, b, types.float64, types.float64), emit) if _contiguous(out, a, b) else None
 
 
 def aligned(rows: int, columns: int, kind: type = np.float64) -> Floats:
-    """An empty array whose rows start on cache lines. They are padded to an odd number of lines, which keeps a
-    column from landing in a few cache sets."""
+    """Return an uninitialised array whose rows start on cache lines.
+
+    Each row is padded to an odd number of lines, so that the entries of a column do not compete for a few cache sets.
+    """
     size = np.dtype(kind).itemsize
     line = _LINE // size
     width = line * (-(-columns // line) | 1)

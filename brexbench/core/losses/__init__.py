@@ -1,7 +1,8 @@
-"""The data terms F(z) = Σ w_m·f(z_m + offset_m; y_m). Each is a file here, and a line in `_ALL`.
+"""The losses, or data terms, F(z) = Σ w_m·f(z_m + offset_m; y_m), where z = Ax is the linear predictor.
 
-Python code asks a `Loss` for what it needs. Kernels get its `rows`, and call the functions below, which pass them on
-to that loss's own kernels. So each solver is compiled once for all losses.
+Each loss has a module here and an entry in `_ALL`. Python code calls the methods of a `Loss`. Compiled code receives
+its `kernel_data` and calls the functions below, which dispatch at run time to that loss's own kernels. Each solver is
+therefore compiled once for all losses.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ from brexbench.core.losses.logistic import Logistic
 from brexbench.core.losses.poisson import Poisson
 from brexbench.core.losses.squared_hinge import SquaredHinge
 
-# Checkpoints identify a loss by its place here, so a new one goes last.
+# Checkpoints identify a loss by its position here, so a new one goes last.
 _ALL: tuple[type[Loss], ...] = (
     LeastSquares,
     Logistic,
@@ -40,10 +41,13 @@ __all__ = [
 
 
 def named(name: str, field: str = "loss") -> type[Loss]:
+    """Return the class of the loss with this name, or raise an InputError about `field`."""
     return _ALL[NAMES.index(choice(field, name, NAMES))]
 
 
-def _either(code: int, own: Any, other: Any, name: str) -> Any:
+def _branch(code: int, own: Any, other: Any, name: str) -> Any:
+    """Return a kernel that calls `own` for the loss with this code, and `other` for any other loss."""
+
     def choose(rows: Rows, *arguments: Any) -> Any:
         return own(rows, *arguments) if rows.code == code else other(rows, *arguments)
 
@@ -51,19 +55,21 @@ def _either(code: int, own: Any, other: Any, name: str) -> Any:
     return kernel(choose)
 
 
-def _by_loss(field: str) -> Any:
-    """A kernel that calls this one of the `kernels` of whichever loss its rows have."""
-    *others, last = (loss for loss in _ALL if getattr(loss.kernels, field) is not None)
-    chain = getattr(last.kernels, field)
+def _dispatcher(kernel_name: str) -> Any:
+    """Return a kernel that calls the member of `Kernels` with this name, for whichever loss it is given."""
+    *others, last = (loss for loss in _ALL if getattr(loss.kernels, kernel_name) is not None)
+    chain = getattr(last.kernels, kernel_name)
     for loss in reversed(others):
-        chain = _either(code_of(loss.name), getattr(loss.kernels, field), chain, f"{field}_from_{loss.name}")
+        chain = _branch(
+            code_of(loss.name), getattr(loss.kernels, kernel_name), chain, f"{kernel_name}_from_{loss.name}"
+        )
     return chain
 
 
-_evaluate = _by_loss("evaluate")
-_conjugate = _by_loss("conjugate")
-strain = _by_loss("strain")
-divergence = _by_loss("divergence")
+_evaluate = _dispatcher("evaluate")
+_conjugate = _dispatcher("conjugate")
+strain = _dispatcher("strain")
+divergence = _dispatcher("divergence")
 
 
 @entry
@@ -74,26 +80,30 @@ def evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> floa
 
 @entry
 def conjugate_terms(rows: Rows, u: Floats, terms: Floats) -> float:
-    """Set each row's min over z of w·f(z + offset) + u·z. Return a bound on their errors' sum; ∞ outside the domain."""
+    """Set terms_m to the minimum over z of w·f(z + offset) + u·z, which is row m's part of the dual objective.
+
+    That is the negated Fenchel conjugate of the row's loss at −u_m. Return a bound on the sum of the terms' rounding
+    errors, or ∞ if u is outside the conjugate's domain.
+    """
     error = _conjugate(rows, u, terms)
     if rows.has_offset:
-        size = 0.0
+        magnitude = 0.0
         for m in range(u.size):
-            moved = u[m] * rows.offset[m]
-            size += abs(terms[m]) + abs(moved)
-            terms[m] -= moved
-        error += gamma(0) * size
+            offset_term = u[m] * rows.offset[m]
+            magnitude += abs(terms[m]) + abs(offset_term)
+            terms[m] -= offset_term
+        error += gamma(0) * magnitude
     return error
 
 
 @entry
 def divergence_at(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
-    """`divergence`, for Python to call."""
+    """Return the Bregman divergence of F between z + change and z. Unlike `divergence`, Python can call this."""
     return divergence(rows, z, change, curvature)
 
 
 @entry
 def strains(rows: Rows, z: Floats, residual: Floats, change: float, out: Floats) -> None:
-    """Each row's `strain` for the same change in z."""
+    """Set `out` to each row's step ratio (see `Kernels`) for the same change in z."""
     for m in range(z.size):
         out[m] = strain(rows, m, z[m], residual[m], change)

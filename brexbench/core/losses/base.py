@@ -1,18 +1,19 @@
-"""What every loss knows, and what it must say of itself."""
+"""The interface of a loss: the class `Loss` for Python code, and the functions `Kernels` for compiled code."""
 
 import zlib
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import Floats, Ints, Mask
 
-# A fit is exact if its residuals are this share of y's spread.
+# A fit counts as exact if its residuals are at most this fraction of the spread of y.
 EXACT_SPREAD = 1e-12
 
 
 class Rows(NamedTuple):
-    """A loss as kernels see it."""
+    """The data of a loss, in the form that compiled code takes. `code` says which loss it is."""
 
     code: int
     quadratic: bool
@@ -24,25 +25,28 @@ class Rows(NamedTuple):
 
 
 class Kernels(NamedTuple):
-    """A loss's compiled functions. Each takes its `Rows` first.
+    """The compiled functions of a loss. Each takes the loss's `LossData`, followed by the arguments shown.
 
     Attributes:
         evaluate: (z, residual, curvature) returns F(z), and sets residual = −w·f′ and curvature = w·f″.
-        conjugate: (u, terms) sets each row's min over t of w·f(t) + u·t, with no offset. It returns a bound on the sum
-            of their rounding errors, or ∞ if a minimum is −∞. Every proof rests on this one.
-        strain: (m, z, residual, change) is the share of its allowance that a Newton step in row m uses. Up to 1, the
-            predicted residual is a dual point that loses at most w·f″·change², so the prediction can be trusted.
-        divergence: (z, change, curvature) returns F(z + change) − F(z) − ⟨∇F(z), change⟩, summed row by row, as a
-            difference of two values would be noise near convergence. Only a loss of bounded curvature needs it.
+        conjugate: (u, terms) sets terms_m to the minimum over t of w·f(t) + u·t, with no offset. It returns a bound on
+            the sum of their rounding errors, or ∞ if a minimum is −∞. Every certificate depends on this function.
+        step_ratio: (m, z, residual, change) returns the ratio of a Newton step in row m to the longest step for which
+            the quadratic model can be trusted. While it is at most 1, the residual that the model predicts is dual
+            feasible, and lowers the row's dual objective by at most w·f″·change².
+        divergence: (z, change, curvature) returns the Bregman divergence F(z + change) − F(z) − ⟨∇F(z), change⟩. It is
+            summed row by row, because near convergence a difference of two values of F would be rounding noise. Only a
+            loss of bounded curvature needs it.
     """
 
-    evaluate: Any
-    conjugate: Any
-    strain: Any
-    divergence: Any = None
+    evaluate: Callable[[Rows, Floats, Floats, Floats], float]
+    conjugate: Callable[[Rows, Floats, Floats], float]
+    strain: Callable[[Rows, int, float, float, float], float]
+    divergence: Callable[[Rows, Floats, Floats, Floats], float] | None = None
 
 
 def code_of(name: str) -> int:
+    """Return the integer by which compiled code recognises the loss with this name."""
     return zlib.crc32(name.encode())
 
 
@@ -54,13 +58,14 @@ class Loss:
     quadratic: ClassVar[bool] = False  # f = (z − y)²/2, so F is its own second-order model
     takes_labels: ClassVar[bool] = False  # y is two labels, which become 0 and 1
     takes_counts: ClassVar[bool] = False  # y ≥ 0
-    has_background: ClassVar[bool] = False  # which it takes in place of an offset
+    has_background: ClassVar[bool] = False  # it takes a constant background in place of an offset
     nonnegative: ClassVar[bool] = False  # f is defined for z ≥ 0 only, so A ≥ 0 and x ≥ 0
-    bounded_curvature: ClassVar[bool] = True  # as proximal gradient and B-rex need
+    bounded_curvature: ClassVar[bool] = True  # f″ is bounded, as proximal gradient and B-rex require
     convex_inverse_curvature: ClassVar[bool] = False  # 1/f″ is convex in f′, which sharpens bounds on whole terms
     likelihood: ClassVar[bool] = True  # 2F is a deviance, so AIC and BIC have a meaning
-    # What it means that the rows all escape one way, so that the intercept has no best value; or that some rows escape.
+    # For messages: what y must contain for the intercept to have a finite best value.
     needs_both_sides: ClassVar[str] = ""
+    # For messages: how separation shows itself under this loss. It is empty if separation cannot occur.
     separation: ClassVar[str] = ""
 
     def __init__(
@@ -73,63 +78,66 @@ class Loss:
         has_offset = bool(self.offset.any())
         self.rows = Rows(code_of(self.name), self.quadratic, y, self.weights, self.offset, has_offset, background)
 
-    def on(self, rows: Any) -> Self:
-        """The same loss on a copy of these rows, given by a mask or by indices."""
+    def on(self, rows: Mask | Ints) -> Self:
+        """Return the same loss on a copy of these rows, which are given by a mask or by indices."""
         return type(self)(self.y[rows], self.weights[rows], self.offset[rows], self.background)
 
     @staticmethod
     def mean(z: Floats, background: float = 0.0) -> Floats:
-        """What is predicted at z, which includes any offset: the inverse of the link."""
+        """Return the predicted mean, which is the inverse link function at z. Any offset must be included in z."""
         raise NotImplementedError
 
     def value(self, z: Floats) -> float:
-        """F(z) in plain NumPy, which scores every result."""
+        """Return F(z), computed in plain NumPy and independently of the kernels. Every result is scored by this."""
         raise NotImplementedError
 
     def largest_curvature(self) -> Floats:
-        """The largest w·f″ in each row, where that is bounded."""
+        """Return the supremum of w·f″ in each row. Only a loss of bounded curvature has one."""
         raise NotImplementedError
 
     def fitted_curvature(self) -> Floats:
-        """About the w·f″ of each row near a good fit."""
+        """Return an estimate of each row's w·f″ near a good fit."""
         return self.largest_curvature()
 
     def best_constant(self) -> float:
-        """The t that minimises F(t, …, t)."""
+        """Return the t that minimises F(t, …, t)."""
         raise NotImplementedError
 
     def noise(self) -> float:
-        """The loss below which a fit is exact, and what is left is rounding error."""
+        """Return the loss below which a fit counts as exact, because what remains is rounding error."""
         raise NotImplementedError
 
     def dual_domain(self) -> tuple[Floats, Floats]:
-        """The least and the largest u in each row that `conjugate` accepts."""
+        """Return the smallest and the largest u in each row that the kernel `conjugate` accepts."""
         return np.full(self.y.size, -np.inf), np.full(self.y.size, np.inf)
 
     def into_domain(self, u: Floats) -> Floats:
-        """The nearest u at which the conjugate is finite."""
+        """Project u onto the domain in which the conjugate is finite."""
         return np.clip(u, *self.dual_domain())
 
     def escapes(self) -> Floats:
-        """For each row, 1 or −1 if f falls to 0 as z goes that way without end, and otherwise 0."""
+        """Return each row's direction of recession: 1 or −1 if f tends to 0 as z tends to +∞ or −∞, or else 0."""
         return np.zeros(self.y.size)
 
     def expected_curvature(self, z: Floats) -> Floats | None:
-        """What stands in for w·f″ where that misleads a search; None if it does not."""
+        """Return a substitute for w·f″, such as the Fisher information, or None if a search can use the true one."""
         return None
 
     def linear_floor(self) -> tuple[Floats, float]:
-        """For a `nonnegative` loss: slopes > 0 and a constant with F(z) ≥ ⟨slopes, z⟩ − constant."""
+        """Return positive slopes and a constant with F(z) ≥ ⟨slopes, z⟩ − constant. Only a `nonnegative` loss has them."""
         raise NotImplementedError
 
     def relaxation_remark(self) -> str:
-        """What a user of B-rex should know of these data."""
+        """Return a warning if these data make the B-rex relaxation weak, and otherwise ""."""
         return ""
 
     def folded(self) -> tuple[Self, tuple[Floats, ...]]:
-        """A loss G and vectors v with F(z) = G(z + Σ v). Where v cancels z, the caller can add them with care."""
+        """Return a loss G and vectors v such that F(z) = G(z + Σ v).
+
+        The caller can then add the vectors to z with a compensated sum, which matters when they nearly cancel.
+        """
         return type(self)(self.y, self.weights, None, self.background), (self.offset,)
 
     def centred(self, intercept: bool) -> tuple[Self, float]:
-        """A loss G that is easier to work with, and a constant with F(z) = G(z − constant), 0 without an intercept."""
+        """Return a better conditioned loss G and a constant with F(z) = G(z − constant). It is 0 with no intercept."""
         return self, 0.0

@@ -1,6 +1,7 @@
-"""Counts with the identity link, as in imaging: f(z) = z + b − y + y·log(y/(z + b)), for z ≥ 0 and a background b.
+"""The Kullback-Leibler loss for counts with the identity link, as in imaging.
 
-A user's problem has no offset. That of a window on an image is the light from outside it, which is ≥ 0.
+It is f(z) = z + b − y + y·log(y/(z + b)), for z ≥ 0 and a background b > 0. A user's problem has no offset. A
+subproblem on part of an image has one, which is the light from the sources outside that part, and is ≥ 0.
 """
 
 import math
@@ -13,8 +14,8 @@ from brexbench.core.losses import counts
 from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
 from brexbench.core.losses.counts import log_gap
 
-# −δ − log(1 − δ) ≤ δ² up to this relative rise δ of a mean.
-_REACH = 0.68
+# The inequality −δ − log(1 − δ) ≤ δ² holds while the relative increase δ of a mean is at most this.
+_MAX_RELATIVE_RISE = 0.68
 # With counts this many times the background, the bound y/b² on the curvature is far above the curvature at any fit.
 _SMALL_BACKGROUND = 100
 
@@ -26,7 +27,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
     total = 0.0
     for m in range(z.size):
         mean = max(z[m] + rows.offset[m], 0.0) + rows.background
-        residual[m] = max(w[m] * (y[m] - mean) / mean, -w[m])  # which rounding must not take out of the domain
+        residual[m] = max(w[m] * (y[m] - mean) / mean, -w[m])  # clipped, so that it stays dual feasible
         curvature[m] = w[m] * y[m] / mean / mean
         if y[m] == 0.0:
             total += w[m] * mean
@@ -39,10 +40,10 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
-    """w·y·log(1 + u/w) − b·u."""
+    """Set each term to w·y·log(1 + u/w) − b·u."""
     y = rows.y
     w = rows.weights
-    size = 0.0
+    magnitude = 0.0
     for m in range(u.size):
         if not (u[m] > -w[m] or (u[m] == -w[m] and y[m] == 0.0)):
             return np.inf
@@ -50,13 +51,13 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
         first = w[m] * y[m] * log_ratio if y[m] > 0.0 else 0.0
         second = rows.background * u[m]
         terms[m] = first - second
-        size += abs(first) + abs(second)
-    return gamma(0) * size
+        magnitude += abs(first) + abs(second)
+    return gamma(0) * magnitude
 
 
 @kernel
 def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
-    return max(change, 0.0) / (_REACH * (z + rows.offset[m] + rows.background)) if rows.y[m] > 0.0 else 0.0
+    return max(change, 0.0) / (_MAX_RELATIVE_RISE * (z + rows.offset[m] + rows.background)) if rows.y[m] > 0.0 else 0.0
 
 
 @kernel
@@ -91,7 +92,7 @@ class KullbackLeibler(Loss):
         return self.weights / np.maximum(self.y, self.background)
 
     def best_constant(self) -> float:
-        """Among t ≥ 0."""
+        """Return the best constant among those that are ≥ 0."""
         mean = float(np.clip(np.average(self.y, weights=self.weights), self.y.min(), self.y.max()))
         return max(mean - self.background, 0.0)
 
@@ -102,11 +103,11 @@ class KullbackLeibler(Loss):
         return self.weights * np.where(self.y > 0, 1e-15 - 1, -1.0), np.full(self.y.size, np.inf)
 
     def expected_curvature(self, z: Floats) -> Floats:
-        """f″ = y/mean² sees no curvature in a zero count, and far too much under a peak that is not yet fitted."""
+        """Return the Fisher information. The true y/mean² is 0 at a zero count, and too large at an unfitted peak."""
         return self.weights / (np.maximum(z + self.offset, 0.0) + self.background)
 
     def linear_floor(self) -> tuple[Floats, float]:
-        """From the dual point u = −w/2."""
+        """Return the bound that the dual point u = −w/2 gives."""
         return self.weights / 2, math.log(2) * float(self.weights @ self.y)
 
     def relaxation_remark(self) -> str:

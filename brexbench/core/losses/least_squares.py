@@ -16,27 +16,28 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
     w = rows.weights
     total = 0.0
     for m in range(z.size):
-        miss = y[m] - z[m] - rows.offset[m]
-        residual[m] = w[m] * miss
+        error = y[m] - z[m] - rows.offset[m]
+        residual[m] = w[m] * error
         curvature[m] = w[m]
-        total += 0.5 * w[m] * miss * miss
+        total += 0.5 * w[m] * error * error
     return total
 
 
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
-    """u·y − u²/2w."""
-    size = 0.0
+    """Set each term to u·y − u²/(2w)."""
+    magnitude = 0.0
     for m in range(u.size):
         linear = u[m] * rows.y[m]
         square = 0.5 * u[m] * u[m] / rows.weights[m]
         terms[m] = linear - square
-        size += abs(linear) + square
-    return gamma(0) * size
+        magnitude += abs(linear) + square
+    return gamma(0) * magnitude
 
 
 @kernel
 def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+    """The quadratic model is exact, so a step of any length can be trusted."""
     return 0.0
 
 
@@ -59,8 +60,8 @@ class LeastSquares(Loss):
         return z
 
     def value(self, z: Floats) -> float:
-        miss = z - (self.y - self.offset)
-        return float((self.weights * miss) @ miss) / 2
+        error = z - (self.y - self.offset)
+        return float((self.weights * error) @ error) / 2
 
     def largest_curvature(self) -> Floats:
         return self.weights
@@ -76,7 +77,7 @@ class LeastSquares(Loss):
         return type(self)(np.zeros(self.y.size), self.weights), (self.offset, -self.y)
 
     def centred(self, intercept: bool) -> tuple[Self, float]:
-        """The offset and the mean go into y, each entry of which is then off by a few ε of its own size."""
+        """Subtract the offset and the mean from y. Each new entry has a relative error of a few machine epsilons."""
         centre = self.best_constant() if intercept else 0.0
-        difference, lost = accurate.two_sum(self.y, -self.offset)
-        return type(self)((difference - centre) + lost, self.weights), centre
+        difference, rounding_error = accurate.two_sum(self.y, -self.offset)
+        return type(self)((difference - centre) + rounding_error, self.weights), centre

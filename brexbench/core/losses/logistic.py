@@ -10,23 +10,24 @@ from brexbench.core.losses.base import Kernels, Loss, Rows
 
 # Each 1 + e^−|z| is at most 2, so the product of this many cannot overflow, and they can share one logarithm.
 _SHARED_LOG = 512
-# A row's entropy moves by at most ε·log(1/ε) when its argument is rounded, and its logarithms by a few ε.
+# With ε the machine epsilon, rounding its argument changes a row's entropy by at most ε·log(1/ε), and its logarithms
+# add a few ε.
 _ENTROPY_ERROR = 64 * EPSILON
-# Below this change in z, the divergence is its second-order term to more digits than its formula would keep.
+# For a change in z below this, the second-order Taylor term is more accurate than the divergence's closed form.
 _SMALL_CHANGE = 1e-4
-# A loss of this much a row means that every probability has rounded to 0 or 1.
+# A loss of this much per row means that every probability has rounded to 0 or 1.
 _SEPARATED = 1e-16
 
 
 @kernel
 def _sum_of_logs(decays: Floats, weights: Floats) -> float:
-    """Σ w·log(1 + decay)."""
+    """Return Σ w·log(1 + decay), where each decay is e^−|z|. With equal weights, this takes only one logarithm."""
     product = 1.0
-    uneven = 0.0
+    weight_spread = 0.0
     for m in range(decays.size):
         product *= 1.0 + decays[m]
-        uneven += abs(weights[m] - weights[0])
-    if uneven == 0.0 and product > 2.0:  # nearer to 1, the product would lose the digits of a tiny F
+        weight_spread += abs(weights[m] - weights[0])
+    if weight_spread == 0.0 and product > 2.0:  # nearer to 1, the product would lose the digits of a tiny F
         return weights[0] * math.log(product)
     total = 0.0
     for m in range(decays.size):
@@ -40,7 +41,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
     w = rows.weights
     offset = rows.offset
     total = 0.0
-    decays = curvature
+    decays = curvature  # its memory is borrowed until the last loop
     for m in range(z.size):
         decays[m] = math.exp(-abs(z[m] + offset[m]))
     for start in range(0, z.size, _SHARED_LOG):
@@ -49,27 +50,27 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
         sign = 2.0 * y[m] - 1.0
         margin = sign * (z[m] + offset[m])
         decay = decays[m]
-        share = 1.0 / (1.0 + decay)
+        sigmoid = 1.0 / (1.0 + decay)
         total += w[m] * max(-margin, 0.0)
-        residual[m] = w[m] * sign * share * (decay if margin > 0.0 else 1.0)
-        curvature[m] = w[m] * decay * share * share
+        residual[m] = w[m] * sign * sigmoid * (decay if margin > 0.0 else 1.0)
+        curvature[m] = w[m] * decay * sigmoid * sigmoid
     return total
 
 
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
-    """w times the entropy of |u|/w."""
+    """Set each term to w times the binary entropy of p = |u|/w."""
     y = rows.y
     w = rows.weights
-    size = 0.0
+    total_weight = 0.0
     for m in range(u.size):
         if not 0.0 <= u[m] * (2.0 * y[m] - 1.0) <= w[m]:
             return np.inf
     for m in range(u.size):
-        miss = abs(u[m]) / w[m]
-        terms[m] = -w[m] * (miss * math.log(miss) + (1.0 - miss) * math.log(1.0 - miss)) if 0 < miss < 1 else 0.0
-        size += w[m]
-    return _ENTROPY_ERROR * size
+        p = abs(u[m]) / w[m]
+        terms[m] = -w[m] * (p * math.log(p) + (1.0 - p) * math.log(1.0 - p)) if 0 < p < 1 else 0.0
+        total_weight += w[m]
+    return _ENTROPY_ERROR * total_weight
 
 
 @kernel
@@ -106,7 +107,7 @@ class Logistic(Loss):
 
     @staticmethod
     def mean(z: Floats, background: float = 0.0) -> Floats:
-        """The probability of the label 1."""
+        """Return the probability of the label 1."""
         from scipy.special import expit
 
         return expit(z)

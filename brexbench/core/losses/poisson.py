@@ -1,4 +1,4 @@
-"""Counts with the log link: f(z) = e^z − y·z − y + y·log y, so that 2F is the deviance."""
+"""Poisson regression with the log link: f(z) = e^z − y·z − y + y·log y, so that 2F is the deviance."""
 
 import math
 
@@ -10,9 +10,10 @@ from brexbench.core.losses import counts
 from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
 from brexbench.core.losses.counts import log_gap
 
-# Means stop growing at e to this power, far above the largest count that is allowed, so that no square overflows.
+# The logarithm of a mean is capped at this, far above that of any allowed count, so that no square overflows.
 _LARGEST_LOG = 200.0
-# A dual point u stands for the mean y − u/w, which must be ≥ 0. This share of w·y is inside however it is rounded.
+# A dual point u corresponds to the mean y − u/w, which must be ≥ 0. That holds despite rounding if u is at most this
+# fraction of w·y.
 _INSIDE = 1 - 4 * EPSILON
 # A zero count is fitted exactly once its mean is this small.
 _VANISHED = 1e-16
@@ -39,13 +40,13 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
-    """With the mean μ = y − u/w, it is u·(log y − 1) − w·μ·log(μ/y); and u·(log μ − 1) for y = 0.
+    """With μ = y − u/w, set each term to u·(log y − 1) − w·μ·log(μ/y), or to u·(log μ − 1) if y = 0.
 
     Rounding u/w moves μ by ε·|u|/w, and so a term by ε·|u|·(|log(μ/y)| + 2) at most, even next to μ = 0.
     """
     y = rows.y
     w = rows.weights
-    size = 0.0
+    magnitude = 0.0
     for m in range(u.size):
         if not u[m] <= _INSIDE * (w[m] * y[m]):
             return np.inf
@@ -55,12 +56,12 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
             log_ratio = math.log1p(excess)
             entropy = w[m] * y[m] * (1.0 + excess) * log_ratio
             terms[m] = u[m] * (log_count - 1.0) - entropy
-            size += abs(u[m]) * (abs(log_count) + abs(log_ratio) + 3.0) + abs(entropy)
+            magnitude += abs(u[m]) * (abs(log_count) + abs(log_ratio) + 3.0) + abs(entropy)
         else:
             log_mean = math.log(-u[m] / w[m]) if u[m] < 0.0 else 0.0
             terms[m] = u[m] * (log_mean - 1.0)
-            size += abs(u[m]) * (abs(log_mean) + 3.0)
-    return gamma(0) * size
+            magnitude += abs(u[m]) * (abs(log_mean) + 3.0)
+    return gamma(0) * magnitude
 
 
 @kernel
@@ -101,4 +102,4 @@ class Poisson(Loss):
         return np.full(self.y.size, -np.inf), _INSIDE**2 * self.weights * self.y
 
     def escapes(self) -> Floats:
-        return -1.0 * (self.y == 0)
+        return np.where(self.y == 0, -1.0, 0.0)

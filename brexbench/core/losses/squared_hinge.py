@@ -9,7 +9,7 @@ from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
 
 @kernel
 def _shortfall(rows: Rows, m: int, z: float) -> float:
-    """1 − s·z."""
+    """Return 1 − s·z, the amount by which row m falls short of the margin."""
     return 1.0 - (2.0 * rows.y[m] - 1.0) * (z + rows.offset[m])
 
 
@@ -18,30 +18,30 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
     w = rows.weights
     total = 0.0
     for m in range(z.size):
-        miss = max(_shortfall(rows, m, z[m]), 0.0)
-        residual[m] = 2.0 * w[m] * (2.0 * rows.y[m] - 1.0) * miss
-        curvature[m] = 2.0 * w[m] * (miss > 0.0)
-        total += w[m] * miss * miss
+        violation = max(_shortfall(rows, m, z[m]), 0.0)
+        residual[m] = 2.0 * w[m] * (2.0 * rows.y[m] - 1.0) * violation
+        curvature[m] = 2.0 * w[m] if violation > 0.0 else 0.0
+        total += w[m] * violation * violation
     return total
 
 
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
-    """s·u − u²/4w, for s·u ≥ 0."""
-    size = 0.0
+    """Set each term to s·u − u²/(4w). The domain is s·u ≥ 0."""
+    magnitude = 0.0
     for m in range(u.size):
         linear = u[m] * (2.0 * rows.y[m] - 1.0)
         if not linear >= 0.0:
             return np.inf
         square = 0.25 * u[m] * u[m] / rows.weights[m]
         terms[m] = linear - square
-        size += linear + square
-    return gamma(0) * size
+        magnitude += linear + square
+    return gamma(0) * magnitude
 
 
 @kernel
 def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
-    """A row that falls short must not be predicted to pass its margin."""
+    """A row that violates the margin must not be predicted to cross it."""
     return max(change * 2.0 * rows.weights[m] / residual, 0.0) if residual != 0.0 else 0.0
 
 
@@ -68,7 +68,7 @@ class SquaredHinge(Loss):
 
     @staticmethod
     def mean(z: Floats, background: float = 0.0) -> Floats:
-        """The probability of the label 1 at which z would minimise the expected loss."""
+        """Return the probability of the label 1 at which z would minimise the expected loss."""
         return np.clip((z + 1) / 2, 0.0, 1.0)
 
     def _shortfalls(self, z: Floats | float) -> Floats:
@@ -83,9 +83,9 @@ class SquaredHinge(Loss):
     def best_constant(self) -> float:
         from scipy.optimize import brentq
 
-        pulls = self.weights * (2 * self.y - 1)
+        signed_weights = self.weights * (2 * self.y - 1)
         reach = 2 + 2 * np.abs(self.offset).max()  # beyond which one label's rows all pass their margins
-        return float(brentq(lambda t: pulls @ self._shortfalls(t), -reach, reach, xtol=1e-15, maxiter=1000))
+        return float(brentq(lambda t: signed_weights @ self._shortfalls(t), -reach, reach, xtol=1e-15, maxiter=1000))
 
     def noise(self) -> float:
         return EXACT_SPREAD**2 * float(self.weights.sum())
@@ -94,6 +94,6 @@ class SquaredHinge(Loss):
         return np.where(self.y > 0, 0.0, -np.inf), np.where(self.y > 0, np.inf, 0.0)
 
     def expected_curvature(self, z: Floats) -> Floats:
-        """A row just past its margin has no curvature, but resists all but the smallest step back."""
+        """Return a smoothed curvature. A row just beyond the margin has none, yet a small step back makes it count."""
         margins = (2 * self.y - 1) * (z + self.offset)
         return 2 * self.weights / np.maximum(margins, 1.0) ** 4

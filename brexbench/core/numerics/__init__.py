@@ -1,1 +1,1 @@
-"""Fitting that several searches share."""
+"""Numerical methods that several solvers share: fits on a fixed support, small quadratic programs and exact algebra."""

@@ -1,7 +1,7 @@
-"""Let deep and long computations obey the clock of the search that they serve.
+"""Cooperative cancellation, which lets a long computation deep in the call stack obey its solver's time limit.
 
-A fit can stop early with what it has. A factorisation or an exact elimination has nothing to show before its end, so
-it calls `check` between its steps, and the search that bound its clock catches `Expired`.
+An iterative fit can stop early and return what it has. A factorisation or an exact elimination has no result before its
+end, so it calls `check` between its steps. The solver installs its clock with `binding`, and catches `Expired`.
 """
 
 from collections.abc import Iterator
@@ -9,9 +9,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Protocol
 
-# Multiplications between two checks in a matrix product: about a quarter of a second.
+# Work is counted in the multiplications of a matrix product. This much work between two checks takes about a quarter of
+# a second.
 STEP_WORK = 5e9
-# Writing one entry of a new array takes as long as this many of them.
+# Writing one entry of a new array takes as long as this many multiplications.
 PASS_WORK = 100
 
 
@@ -28,12 +29,12 @@ _BOUND: ContextVar[Timer] = ContextVar("clock", default=_Never())  # noqa: B039,
 
 
 class Expired(Exception):
-    """The bound clock has expired."""
+    """The clock that was installed with `binding` has expired."""
 
 
 @contextmanager
 def binding(clock: Timer) -> Iterator[None]:
-    """Within this block and this thread, `check` asks this clock."""
+    """Make `check` consult this clock, within this block and in this thread."""
     token = _BOUND.set(clock)
     try:
         yield
@@ -46,12 +47,16 @@ def current() -> Timer:
 
 
 def check() -> None:
+    """Raise Expired if the installed clock has expired."""
     if current().expired():
         raise Expired
 
 
 def parts(count: int, work_of_each: float, least: int = 1) -> Iterator[slice]:
-    """Cut so many rows of a product into steps of at `least` so many, with a `check` between one and the next."""
+    """Yield slices that divide `count` rows into blocks of about STEP_WORK, and call `check` between the blocks.
+
+    Every block except the last has at least `least` rows.
+    """
     height = max(int(STEP_WORK / max(work_of_each, 1.0)), least)
     for start in range(0, count, height):
         if start:

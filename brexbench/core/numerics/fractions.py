@@ -1,38 +1,56 @@
-"""Columns as exact fractions, and linear relations among them. Floats are fractions, so these need no tolerance."""
+"""Columns in exact rational arithmetic, and linear dependencies among them.
+
+Every float is a rational number, so a dependency can be verified without any tolerance. Its coefficients are called
+factors, and the residual that they leave is called the remainder.
+"""
 
 import math
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from brexbench.core.accurate import EPSILON
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import Floats, Mask
 from brexbench.core.numerics import elimination
 
-# A relation holds up to rounding if it misses by this share of its terms. Files often hold 15 digits, which is 23 ε.
+# A dependency holds up to rounding if its remainder is at most this fraction of its terms. Files often hold 15 digits,
+# which is an error of 23 machine epsilons.
 ROUNDING = 32 * EPSILON
-# Whole numbers below this are kept in machine words, as Python's own are a hundred times slower.
+# Integers below this are stored as int64, because Python's own integers are a hundred times slower.
 _WORD = 2**62
-# A computed factor is taken for a fraction that is as simple and as near as one of these pairs says.
-_SIMPLE = ((100, 1e-6), (10_000, 1e-9))
-# Elimination in whole numbers takes about a third of a second at this many columns, of full and of short numbers.
-_MOST_LONG, _MOST_SHORT = 24, 80
-# Python writes no number of over 14,000 bits as text, and a proof file holds the factors so.
+# The limit on the length of a factor. A proof file holds factors as text, and Python refuses to write an integer of
+# more than about 14,000 bits.
 MOST_BITS = 8000
 
 
-class Column(NamedTuple):
-    """numerators/denominator."""
+class FactorSettings(NamedTuple):
+    """How the exact factors of a dependency are sought."""
 
-    numerators: Any
+    # Pairs of a largest denominator and a relative distance, which are tried in order. A computed factor is replaced by
+    # a fraction that satisfies one. A larger denominator must match more closely, as it more easily does by chance.
+    simple_fractions: tuple[tuple[int, float], ...] = ((100, 1e-6), (10_000, 1e-9))
+    # Exact elimination takes about a third of a second on this many columns of arbitrary floats.
+    max_float_columns: int = 24
+    # It takes as long on this many columns whose numerators fit in an int64.
+    max_integer_columns: int = 80
+
+
+SETTINGS = FactorSettings()
+
+
+class Column(NamedTuple):
+    """A column of rational numbers with a common denominator."""
+
+    numerators: elimination.Integers  # or an int64 array, if they all fit
     denominator: int
-    largest: int  # among the numerators' sizes
+    largest: int  # the largest absolute value of a numerator
 
     @classmethod
     def of(cls, values: Floats) -> "Column":
+        """Convert a column of floats exactly."""
         largest = np.abs(values).max()
         if largest < _WORD and np.array_equal(values, np.rint(values)):
             return cls(values.astype(np.int64), 1, int(largest))
@@ -46,7 +64,7 @@ class Column(NamedTuple):
         return cls(numerators, denominator // common, int(np.abs(numerators).max()))
 
     def integers(self) -> elimination.Integers:
-        """The numerators as Python's own, which no product overflows."""
+        """Return the numerators as Python integers, which cannot overflow."""
         return self.numerators.astype(object)
 
     def at(self, row: int) -> Fraction:
@@ -56,14 +74,16 @@ class Column(NamedTuple):
         return (self.numerators.astype(object) / self.denominator).astype(float)
 
     def size(self) -> float:
+        """Return the largest absolute value of an entry."""
         return self.largest / self.denominator
 
-    def vanishes(self, rows: Any) -> bool:
+    def vanishes(self, rows: Mask) -> bool:
+        """Return whether the column is 0 in all of these rows."""
         return not self.largest or not self.numerators[rows].any()
 
 
 class Relation(NamedTuple):
-    """column − Σ factors·others = `left`, in the user's units. An intercept is a column of ones."""
+    """The identity column − Σ factor·other = remainder, in the user's units. An intercept is a column of ones."""
 
     column: int
     others: tuple[int, ...]
@@ -72,7 +92,7 @@ class Relation(NamedTuple):
 
 
 def combine(columns: Sequence[Column], factors: Sequence[Fraction]) -> Column:
-    """Σ factor·column."""
+    """Return Σ factor·column."""
     shares = [factor / column.denominator for column, factor in zip(columns, factors, strict=True)]
     denominator = math.lcm(*(share.denominator for share in shares))
     multiples = [int(share * denominator) for share in shares]
@@ -85,43 +105,45 @@ def combine(columns: Sequence[Column], factors: Sequence[Fraction]) -> Column:
 
 
 def remainder(target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> Column:
-    """target − Σ factor·other."""
+    """Return target − Σ factor·other."""
     return combine([target, *others], [Fraction(1), *(-factor for factor in factors)])
 
 
-def is_rounding(left: Column, target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> bool:
-    """Whether the remainder `left` is no more than the rounding of the stored numbers."""
+def is_rounding(residual: Column, target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> bool:
+    """Return whether the residual of a dependency is small enough to be the rounding error of the stored data."""
     size = target.size() + sum(abs(factor) * other.size() for other, factor in zip(others, factors, strict=True))
-    return left.size() <= ROUNDING * size
+    return residual.size() <= ROUNDING * size
 
 
 def simplest(value: float) -> Fraction:
-    """A simple fraction that is near the value, or else the value."""
+    """Return a simple fraction that is close to the value, or else the value itself as a fraction."""
     if 0 < abs(value) < 1:
         return 1 / simplest(1 / value)
-    for denominator, nearness in _SIMPLE:
+    for denominator, distance in SETTINGS.simple_fractions:
         simple = Fraction(value).limit_denominator(denominator)
-        if abs(simple - value) <= nearness * abs(value):
+        if abs(simple - value) <= distance * abs(value):
             return simple
     return Fraction(value)
 
 
 def are_simple(factors: Sequence[Fraction]) -> bool:
-    return all(min(abs(factor.numerator), factor.denominator) <= _SIMPLE[-1][0] for factor in factors)
+    """Return whether each factor has a small numerator or a small denominator."""
+    return all(min(abs(factor.numerator), factor.denominator) <= SETTINGS.simple_fractions[-1][0] for factor in factors)
 
 
-def solved(target: Column, others: Sequence[Column], values: Floats, rows: Any) -> list[Fraction] | None:
-    """The factors of an exact relation on these rows, if there is one. None if that is too long to find out.
+def solved(target: Column, others: Sequence[Column], values: Floats, rows: Mask) -> list[Fraction] | None:
+    """Return the factors of the exact dependency on these rows, if there is one, or None if that is too costly to find.
 
-    They are solved for on a few rows, which `values`, the others in floating point, show to be independent.
+    `values` holds the other columns in floating point. A pivoted QR factorisation of it picks independent rows, and the
+    factors are solved for on those alone. The caller must check them on the remaining rows.
     """
-    short = all(column.numerators.dtype != object for column in (target, *others))
-    if not 0 < len(others) <= (_MOST_SHORT if short else _MOST_LONG):
+    fits_int64 = all(column.numerators.dtype != object for column in (target, *others))
+    if not 0 < len(others) <= (SETTINGS.max_integer_columns if fits_int64 else SETTINGS.max_float_columns):
         return None
     scaled = values[:, rows] / np.abs(values).max(axis=1, keepdims=True)
-    telling = np.flatnonzero(rows)[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(others)]]
-    columns = [column.numerators[telling].astype(object) for column in (*others, target)]
-    *multiples, last = elimination.relate(columns, np.arange(telling.size)).factors
+    pivot_rows = np.flatnonzero(rows)[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(others)]]
+    columns = [column.numerators[pivot_rows].astype(object) for column in (*others, target)]
+    *multiples, last = elimination.relate(columns, np.arange(pivot_rows.size)).factors
     if last.bit_length() > MOST_BITS:
         return None
     return [

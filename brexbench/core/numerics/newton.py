@@ -1,4 +1,8 @@
-"""Damped Newton steps on a few columns, each a small box-constrained QP."""
+"""A compiled, damped Newton method that minimises F plus the ridge term over a few columns, within the box.
+
+Each step minimises the quadratic model in the box (`box_qp`), and then backtracks until the Armijo condition holds. The
+argument `columns` holds the columns as its rows, and v holds their coefficients.
+"""
 
 from typing import NamedTuple
 
@@ -10,18 +14,30 @@ from brexbench.core.kernels.jit import Floats, entry, kernel
 from brexbench.core.kernels.vectors import add_scaled, copy, dot, dot4
 from brexbench.core.numerics import box_qp, deadline
 
-# Convergence is quadratic, so a step that gains this share of the value leaves an error at rounding level.
-_LAST_GAIN = 1e-9
-# Gains below these shares of the value: cannot be told from noise by a line search; are not worth a step.
-_FAINT_GAIN, _NO_GAIN = 1e-12, 1e-15
-# Armijo's share of the promised descent, and the step at which the line search gives up.
-_ARMIJO, _SHORTEST = 1e-4, 1e-15
-# Duality bounds the gain that is left by twice the predicted one. The rest is for the rows that `overlooked` excuses.
-_GAIN_MARGIN = 3.0
+
+class NewtonSettings(NamedTuple):
+    """The tolerances of the method. The first three are predicted decreases, as fractions of the objective."""
+
+    # Convergence is quadratic, so after a step that decreases this little, the error is at the level of rounding.
+    final_decrease: float = 1e-9
+    # A line search cannot distinguish a smaller decrease from rounding noise.
+    detectable_decrease: float = 1e-12
+    # A smaller decrease is not worth a step at all.
+    negligible_decrease: float = 1e-15
+    # The fraction of the first-order decrease that a step must achieve. This is the customary value.
+    armijo: float = 1e-4
+    # The line search gives up at this step length, which changes the point only by rounding error.
+    min_step: float = 1e-15
+    # The decrease that remains possible is taken as this multiple of the predicted one. Duality proves a factor of 2,
+    # and the rest allows for the rows that `Stop.saturation_tolerance` ignores.
+    decrease_bound: float = 3.0
+
+
+SETTINGS = NewtonSettings()
 
 
 class Work(NamedTuple):
-    """The arrays of a fit on k columns."""
+    """The workspace of a fit. `before` is the point at which a step starts, and `after` minimises the model there."""
 
     z: Floats
     residual: Floats
@@ -35,6 +51,7 @@ class Work(NamedTuple):
 
 
 def work(rows: int, k: int) -> Work:
+    """Allocate the workspace for a fit on k columns."""
     z, residual, curvature, by_row = np.empty((4, rows))
     gradient, model_gradient, before, after = np.empty((4, k))
     return Work(z, residual, curvature, by_row, box_qp.work(k), gradient, model_gradient, before, after)
@@ -42,7 +59,7 @@ def work(rows: int, k: int) -> Work:
 
 @entry
 def objective(loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work) -> float:
-    """F + ridge at v. Leaves Av and the loss's derivatives in `w`."""
+    """Return F plus the ridge term at v, and leave Av and the loss's derivatives in `w`."""
     total = 0.0
     for m in range(w.z.size):
         w.z[m] = 0.0
@@ -54,7 +71,7 @@ def objective(loss: losses.Rows, columns: Floats, separable: Separable, v: Float
 
 @kernel
 def _set_hessian(columns: Floats, separable: Separable, w: Work) -> None:
-    """H = AᵀWA + λ2."""
+    """Set the QP's Hessian to Aᵀ·diag(curvature)·A + diag(λ2)."""
     H = w.qp.hessian
     weighted = w.by_row
     curvature = w.curvature
@@ -73,7 +90,7 @@ def _set_hessian(columns: Floats, separable: Separable, w: Work) -> None:
 
 
 def set_large_hessian(columns: Floats, separable: Separable, w: Work) -> None:
-    """The same by matrix products, which are quicker for many columns, and obey any `deadline`."""
+    """Set the QP's Hessian by matrix products, which are faster for many columns and obey any `deadline`."""
     k, rows = columns.shape
     H = w.qp.hessian
     H[:] = np.diag(separable.lambda2)
@@ -83,11 +100,12 @@ def set_large_hessian(columns: Floats, separable: Separable, w: Work) -> None:
 
 
 @kernel
-def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
-    """The share of the step's curvature that lies in rows where it leaves the domain of the loss's conjugate.
+def _saturating_share(loss: losses.Rows, columns: Floats, w: Work) -> float:
+    """Return the fraction of the step's curvature that lies in rows where the quadratic model cannot be trusted.
 
-    If there are none, the predicted residual is a dual point, and no fit gains more than twice the prediction. A huge
-    entry makes such a row: it dominates the curvature until its row saturates, and hides the gain beyond.
+    Those are the rows whose step ratio exceeds 1 (see `losses.base.Kernels`). If there are none, the predicted residual
+    is dual feasible, and no fit can decrease the objective by more than twice the prediction. A huge entry of A creates
+    such a row. It dominates the curvature until its row saturates, and so hides the decrease that is possible beyond.
     """
     if loss.quadratic:
         return 0.0
@@ -101,7 +119,7 @@ def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
     for m in range(change.size):
         beyond = losses.strain(loss, m, w.z[m], w.residual[m], change[m]) > 1.0
         share = w.curvature[m] * change[m] ** 2
-        outside = outside + share * beyond
+        outside = outside + share * beyond  # a product, so that an overflow gives NaN and ends no fit
         total = total + share
     return outside / total
 
@@ -109,18 +127,21 @@ def _saturating(loss: losses.Rows, columns: Floats, w: Work) -> float:
 class Stop(NamedTuple):
     """When a fit may end before it has converged."""
 
-    steps: int
-    floor: float  # the value is rounding noise
-    target: float  # the value will not get below this
-    overlooked: float  # the share of saturating rows that is overlooked in judging so
-    has_hessian: bool = False  # at the start, from `set_large_hessian`
+    steps: int  # the largest number of Newton steps
+    floor: float  # stop at this objective value, below which it is rounding noise
+    target: float  # stop once the objective provably cannot fall below this
+    overlooked: float  # the largest `_saturating_share` at which that proof is still accepted
+    has_hessian: bool = False  # whether `set_large_hessian` has already set the Hessian at the start
 
 
 @entry
 def descend(
     loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work, stop: Stop
 ) -> tuple[float, bool, bool]:
-    """Take Newton steps from v. Return F + ridge, whether to stop, and whether the last factor was unreliable."""
+    """Take Newton steps from v, in place.
+
+    Return the objective, whether the fit has finished, and whether the last Hessian had linearly dependent columns.
+    """
     value = objective(loss, columns, separable, v, w)
     dependent = False
     for iteration in range(stop.steps):
@@ -129,21 +150,23 @@ def descend(
         for i in range(v.size):
             w.model_gradient[i] = w.gradient[i] = dot(columns[i], w.residual) - separable.lambda2[i] * v[i]
             w.before[i] = w.after[i] = v[i]
-        if (iteration == 0 and not stop.has_hessian) or (iteration > 0 and not loss.quadratic):
+        needs_hessian = not stop.has_hessian if iteration == 0 else not loss.quadratic
+        if needs_hessian:
             _set_hessian(columns, separable, w)
         dependent = box_qp.minimise(w.qp, separable.lower, separable.upper, w.after, w.model_gradient)
         slope = 0.0
-        gain = 0.0
+        decrease = 0.0
         for i in range(v.size):
             slope += w.gradient[i] * (w.after[i] - v[i])
-            gain += 0.5 * (w.gradient[i] + w.model_gradient[i]) * (w.after[i] - v[i])
-        if not gain > _NO_GAIN * value:
+            decrease += 0.5 * (w.gradient[i] + w.model_gradient[i]) * (w.after[i] - v[i])
+        if not decrease > SETTINGS.negligible_decrease * value:
             return value, True, dependent
-        hopeless = value - _GAIN_MARGIN * gain > stop.target
-        last = gain < _LAST_GAIN * value
-        saturating = _saturating(loss, columns, w) if hopeless or last else 1.0
-        if hopeless and saturating <= stop.overlooked:
+        misses_target = value - SETTINGS.decrease_bound * decrease > stop.target
+        is_final = decrease < SETTINGS.final_decrease * value
+        saturating = _saturating_share(loss, columns, w) if misses_target or is_final else 1.0
+        if misses_target and saturating <= stop.overlooked:
             return value, True, dependent
+        # The backtracking line search.
         step = 1.0
         while True:
             for i in range(v.size):
@@ -151,13 +174,13 @@ def descend(
                     max(w.after[i] - (1.0 - step) * (w.after[i] - w.before[i]), separable.lower[i]), separable.upper[i]
                 )
             trial = objective(loss, columns, separable, v, w)
-            if trial <= value - _ARMIJO * step * slope:
+            if trial <= value - SETTINGS.armijo * step * slope:
                 break
             step *= 0.5
-            if step < _SHORTEST or gain < _FAINT_GAIN * value:
+            if step < SETTINGS.min_step or decrease < SETTINGS.detectable_decrease * value:
                 copy(v, w.before)
                 return objective(loss, columns, separable, v, w), True, dependent
         value = trial
-        if last and (saturating < 0.5 or gain < _FAINT_GAIN * value):
+        if is_final and (saturating < 0.5 or decrease < SETTINGS.detectable_decrease * value):
             return value, True, dependent
     return value, False, dependent

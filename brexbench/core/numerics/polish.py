@@ -1,4 +1,9 @@
-"""Fits and dual points to the last digits, from the columns themselves and not from H. Nothing here is a proof."""
+"""Refinement of a fit and of its dual point to full precision.
+
+The Newton systems are solved by a singular value decomposition (SVD) of the columns themselves, because forming the
+Hessian would square their condition number. The results are only candidates: any bound that is derived from them is
+verified elsewhere.
+"""
 
 from typing import NamedTuple
 
@@ -6,47 +11,66 @@ import numpy as np
 
 from brexbench.core import accurate, losses
 from brexbench.core.design import Design
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import Floats, Ints, Mask
 from brexbench.core.numerics import active_set, deadline
 
-# Directions weaker than this, relative to the strongest, are rounding noise.
-_NOISE = 1e-15
-# Newton steps: separable labels gain a factor of e with each, and a descent that needs more halvings has ended.
-_STEPS, _HALVINGS = 60, 30
-# Each correction of a dual point gains the digits that the columns' conditioning leaves.
-_CORRECTIONS = 3
-# A row may have no curvature, as a zero count has none, but a Newton step needs this share of what is expected.
-_LEAST_CURVATURE = 1e-12
-# A factorisation takes as long as this many times rows·columns² multiplications in a product. Its blocks have at least
-# this many rows for each column.
-_SVD_WORK, _BLOCK_HEIGHT = 30, 3
+
+class PolishSettings(NamedTuple):
+    """The tolerances and the iteration limits of the refinement."""
+
+    # Singular values below this fraction of the largest are rounding noise.
+    rank_tolerance: float = 1e-15
+    # The limit on Newton steps. With separable labels, each step lowers the loss only by a factor of e.
+    max_steps: int = 60
+    # A line search that needs more halvings than this has no decrease left to find.
+    max_halvings: int = 30
+    # A relative change in the loss below this is rounding error.
+    loss_tolerance: float = 1e-14
+    # One step solves least squares, so it gets another only after a relative decrease of more than this.
+    quadratic_tolerance: float = 1e-9
+    # The rounds of iterative refinement of a dual point. Each gains as many digits as the conditioning allows.
+    dual_corrections: int = 3
+    # A row may have no curvature, as at a zero count. A Newton step gives it this fraction of its expected curvature.
+    min_curvature: float = 1e-12
+    # An SVD takes as long as this many times rows·columns² multiplications in a matrix product.
+    svd_work: int = 30
+    # When an SVD is computed in blocks, each has at least this many rows for each column, so that it shrinks.
+    block_height: int = 3
+
+
+SETTINGS = PolishSettings()
 
 
 class Point(NamedTuple):
-    """Coefficients on some columns, with all that a Newton step or a bound needs of them."""
+    """Coefficients x on some columns, with the quantities that a Newton step or a dual bound needs."""
 
     columns: Ints
-    values: Floats  # those columns, as rows
+    values: Floats  # the entries of those columns, with one column in each row
     x: Floats
-    z: Floats
+    z: Floats  # Ax plus the vectors of `Loss.folded`
     loss: float  # F + ridge
     u: Floats  # −∇F
     curvature: Floats
 
 
 def _svd(B: Floats) -> tuple[Floats, Floats, Floats]:
-    """The thin one. A very tall B is first factored in blocks of rows, between which any `deadline` is heard."""
+    """Return the thin SVD. A very tall B is first reduced by QR in blocks of rows, to obey any `deadline`."""
     rows, k = B.shape
-    if _SVD_WORK * rows * k * k <= deadline.STEP_WORK or rows < 2 * _BLOCK_HEIGHT * k:
+    if SETTINGS.svd_work * rows * k * k <= deadline.STEP_WORK or rows < 2 * SETTINGS.block_height * k:
         return np.linalg.svd(B, full_matrices=False)
-    blocks = [np.linalg.qr(B[part]) for part in deadline.parts(rows, _SVD_WORK * k * k, _BLOCK_HEIGHT * k)]
-    left, strengths, right = _svd(np.vstack([R for _, R in blocks]))
+    blocks = [
+        np.linalg.qr(B[part]) for part in deadline.parts(rows, SETTINGS.svd_work * k * k, SETTINGS.block_height * k)
+    ]
+    left, singular_values, right = _svd(np.vstack([R for _, R in blocks]))
     shares = np.split(left, np.cumsum([len(R) for _, R in blocks[:-1]]))
-    return np.vstack([Q @ share for (Q, _), share in zip(blocks, shares, strict=True)]), strengths, right
+    return np.vstack([Q @ share for (Q, _), share in zip(blocks, shares, strict=True)]), singular_values, right
 
 
 class Projector:
-    """Solves for the least change in u, in the metric 1/curvature, that changes some columns' c as asked."""
+    """Finds the smallest change in a dual point u that changes the correlations Aᵀu of some columns by given amounts.
+
+    The change is measured in the norm whose weights are 1/curvature.
+    """
 
     def __init__(self, values: Floats, curvature: Floats, ridge: Floats) -> None:
         self._root = np.sqrt(curvature)
@@ -54,78 +78,90 @@ class Projector:
         if ridge.any():
             stacked = np.hstack([stacked, np.diag(np.sqrt(ridge))])
         self._scale = np.sqrt(np.einsum("jm,jm->j", stacked, stacked)) + 1e-150
-        left, strengths, right = _svd(stacked.T / self._scale)
-        sound = strengths > _NOISE * strengths.max(initial=0.0)
-        self._left = left[: curvature.size, sound].T
-        self._right = right[sound].T / strengths[sound]
+        left, singular_values, right = _svd(stacked.T / self._scale)
+        significant = singular_values > SETTINGS.rank_tolerance * singular_values.max(initial=0.0)
+        self._left = left[: curvature.size, significant].T
+        self._right = right[significant].T / singular_values[significant]
 
     def in_u(self, change: Floats) -> Floats:
-        """For one vector of changes, or for each row of a matrix."""
+        """Return the change in u, for one vector of changes in the correlations or for each row of a matrix of them."""
         return (change / self._scale) @ self._right @ self._left * self._root
 
-    def in_x(self, antigradient: Floats) -> Floats:
-        """The Newton step."""
-        return self._right @ ((antigradient / self._scale) @ self._right) / self._scale
+    def in_x(self, negative_gradient: Floats) -> Floats:
+        """Return the Newton step in the coefficients for this negative gradient."""
+        return self._right @ ((negative_gradient / self._scale) @ self._right) / self._scale
 
 
-def _at(design: Design, columns: Ints, values: Floats, x: Floats) -> Point:
-    loss, starts = design.loss.folded()
-    z = accurate.combination(values.T, x, 0.0, starts)
+def _evaluate(design: Design, columns: Ints, values: Floats, x: Floats) -> Point:
+    loss, addends = design.loss.folded()
+    z = accurate.combination(values.T, x, 0.0, addends)
     u = np.empty(design.rows)
     curvature = np.empty(design.rows)
     losses.evaluate(loss.rows, z, u, curvature)
     expected = loss.expected_curvature(z)
     if expected is not None:
-        curvature = np.maximum(curvature, _LEAST_CURVATURE * expected)
+        curvature = np.maximum(curvature, SETTINGS.min_curvature * expected)
     value = loss.value(z) + float(design.separable.lambda2[columns] @ x**2) / 2
     return Point(columns, values, x, z, value, u, curvature)
 
 
-def _newton_target(design: Design, at: Point) -> Floats:
-    """The minimiser of the quadratic model in the box."""
-    _, ridge, lower, upper = (part[at.columns] for part in design.separable)
-    lengths = np.sqrt(at.values**2 @ at.curvature + ridge + 1e-300)
+def _newton_target(design: Design, current: Point) -> Floats:
+    """Return the minimiser of the quadratic model in the box."""
+    _, ridge, lower, upper = (part[current.columns] for part in design.separable)
+    norms = np.sqrt(current.values**2 @ current.curvature + ridge + 1e-300)
 
-    def antigradient(x: Floats) -> Floats:
-        return at.values @ (at.u - at.curvature * ((x - at.x) @ at.values)) - ridge * x
+    def negative_gradient(x: Floats) -> Floats:
+        return current.values @ (current.u - current.curvature * ((x - current.x) @ current.values)) - ridge * x
 
-    def newton(x: Floats, moving: active_set.Mask) -> Floats:
-        return Projector(at.values[moving], at.curvature, ridge[moving]).in_x(antigradient(x)[moving])
+    def newton(x: Floats, free: Mask) -> Floats:
+        return Projector(current.values[free], current.curvature, ridge[free]).in_x(negative_gradient(x)[free])
 
-    return active_set.minimise(at.x, lower, upper, lambda x: antigradient(x) / lengths, newton)
+    return active_set.minimise(current.x, lower, upper, lambda x: negative_gradient(x) / norms, newton)
 
 
 def fit(design: Design, columns: Ints, start: Floats) -> Point:
-    """The least F + ridge in the box on these columns."""
+    """Minimise F plus the ridge term over these columns within the box, by damped Newton steps from `start`."""
     lower, upper = design.separable.lower[columns], design.separable.upper[columns]
-    at = _at(design, columns, design.columns(columns), np.clip(start, lower, upper))
-    for _ in range(_STEPS * bool(columns.size)):
-        target = _newton_target(design, at)
-        before = at.loss
-        for halvings in range(_HALVINGS):
+    current = _evaluate(design, columns, design.columns(columns), np.clip(start, lower, upper))
+    if not columns.size:
+        return current
+    for _ in range(SETTINGS.max_steps):
+        target = _newton_target(design, current)
+        before = current.loss
+        for halvings in range(SETTINGS.max_halvings):
             deadline.check()
-            trial = _at(
-                design, columns, at.values, np.clip(target + (1 - 0.5**halvings) * (at.x - target), lower, upper)
+            trial = _evaluate(
+                design,
+                columns,
+                current.values,
+                np.clip(target + (1 - 0.5**halvings) * (current.x - target), lower, upper),
             )
-            if trial.loss <= before * (1 + 1e-14):
-                at = trial
+            if trial.loss <= before * (1 + SETTINGS.loss_tolerance):
+                current = trial
                 break
-        if not at.loss < before * (1 - 1e-14) or (design.loss.quadratic and at.loss > before * (1 - 1e-9)):
+        if not current.loss < before * (1 - SETTINGS.loss_tolerance):
             break
-    return at
+        if design.loss.quadratic and current.loss > before * (1 - SETTINGS.quadratic_tolerance):
+            break
+    return current
 
 
-def dual_point(design: Design, at: Point) -> Floats:
-    """−∇F, corrected so that each column inside its box has c = ridge·x to the precision of u and not that of x."""
+def dual_point(design: Design, current: Point) -> Floats:
+    """Return the dual point u = −∇F of a fit, corrected by iterative refinement.
+
+    Each column that is strictly inside its box then satisfies ⟨a_j, u⟩ = ridge_j·x_j to the precision of u, which is
+    better than the rounding of x would allow.
+    """
     separable = design.separable
-    inside = (separable.lower[at.columns] < at.x) & (at.x < separable.upper[at.columns])
-    values = at.values[inside]
-    ridge = separable.lambda2[at.columns][inside]
-    x = at.x[inside]
-    u = at.u
-    projector = Projector(values, at.curvature, ridge)
-    for _ in range(_CORRECTIONS * bool(x.size)):
-        antigradient = (values * u).sum(axis=1) - ridge * x
-        u = u - projector.in_u(antigradient)
-        x = x + projector.in_x(antigradient)
+    inside = (separable.lower[current.columns] < current.x) & (current.x < separable.upper[current.columns])
+    values = current.values[inside]
+    ridge = separable.lambda2[current.columns][inside]
+    x = current.x[inside]
+    u = current.u
+    projector = Projector(values, current.curvature, ridge)
+    if x.size:
+        for _ in range(SETTINGS.dual_corrections):
+            negative_gradient = (values * u).sum(axis=1) - ridge * x
+            u = u - projector.in_u(negative_gradient)
+            x = x + projector.in_x(negative_gradient)
     return design.loss.into_domain(u)
