@@ -56,7 +56,7 @@ def _restated(problem: "Problem", block: Block) -> Block:
     if not isinstance(problem.A, np.ndarray) and not sparse.issparse(problem.A):
         raise InputError("problem: has an operator for A, and a proof needs the matrix")
     rows, columns = problem.A.shape
-    shape = (block.whole("rows"), block.whole("columns"))
+    shape = (block.integer("rows"), block.integer("columns"))
     if shape != (rows, columns):
         raise InputError(f"problem: is {rows}×{columns}, and the proof is of one that is {shape[0]}×{shape[1]}")
     if block.flag("intercept") != problem.intercept:

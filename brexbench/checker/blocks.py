@@ -37,7 +37,7 @@ class Block:
     def kind(self) -> str:
         return self.fields["kind"]
 
-    def word(self, name: str, choices: Collection[str]) -> str:
+    def choice(self, name: str, choices: Collection[str]) -> str:
         value = self.fields.get(name)
         require(isinstance(value, str) and value in choices, f"`{name}` should be one of {', '.join(choices)}")
         return str(value)
@@ -46,7 +46,7 @@ class Block:
         require(isinstance(self.fields.get(name), bool), f"`{name}` should be true or false")
         return self.fields[name]
 
-    def whole(self, name: str) -> int:
+    def integer(self, name: str) -> int:
         value = self.fields.get(name)
         require(type(value) is int and 0 <= value < 2**64, f"`{name}` should be a whole number")
         return self.fields[name]
@@ -59,7 +59,7 @@ class Block:
     def floats(self, name: str, count: int | None = None) -> Array:
         return self._array(name, count).astype(float, copy=False)
 
-    def wholes(self, name: str, below: int, count: int | None = None) -> Array:
+    def integers(self, name: str, below: int, count: int | None = None) -> Array:
         array = self._array(name, count)
         if array.size:
             valid = array.dtype.kind in "ui" and array.min() >= 0 and int(array.max()) < below
@@ -67,7 +67,7 @@ class Block:
         return array.astype(np.int64)
 
     def distinct(self, name: str, below: int) -> Array:
-        array = self.wholes(name, below)
+        array = self.integers(name, below)
         require(np.unique(array).size == array.size, f"`{name}` lists an entry twice")
         return array
 
@@ -130,14 +130,14 @@ def _block(file: BinaryIO, size: int) -> Block:
         name, code, count = entry
         require(name not in arrays and code in _TYPES and count >= 0, "an array is listed wrongly")
         data = take(count * int(code[1]))
-        arrays[name] = _from_gaps(data) if code == "g1" else np.frombuffer(data, "<" + code)
+        arrays[name] = _delta_decoded(data) if code == "g1" else np.frombuffer(data, "<" + code)
     expected = checksum
     require(int.from_bytes(take(4), "little") == expected, "it is damaged: a block fails its CRC")
     return Block(fields, arrays, start)
 
 
-def _from_gaps(data: bytes) -> Array:
+def _delta_decoded(data: bytes) -> Array:
     modulus = int.from_bytes(data[:4], "little")
     require(modulus > 0, "a list of gaps has no modulus")
-    gaps = np.frombuffer(data[4:], np.uint8)
-    return np.cumsum(gaps, dtype=np.uint64)[gaps < 255] % np.uint64(modulus)
+    deltas = np.frombuffer(data[4:], np.uint8)
+    return np.cumsum(deltas, dtype=np.uint64)[deltas < 255] % np.uint64(modulus)

@@ -9,7 +9,7 @@ import numpy as np
 
 from . import blocks
 from .blocks import Block, require
-from .columns.tree import ItemTree
+from .columns.tree import ColumnTree
 from .design import Design
 from .problem import Problem
 from .statement import describe
@@ -45,7 +45,7 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
     problem = Problem(stated)
     design = Design(problem)
     whole_terms = "terms" in stated.arrays
-    tree = TermTree(stated, design, as_columns=bool(restate)) if whole_terms else ItemTree(stated, design, file)
+    tree = TermTree(stated, design, as_columns=bool(restate)) if whole_terms else ColumnTree(stated, design, file)
     goal = tree.goal
     for block in stream:
         tick()
@@ -53,7 +53,7 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
             require(block.kind in tree.KINDS, "a block is of an unknown kind")
             tree.read(block, tick)
 
-    x = block.floats("x", problem.columns)
+    x = block.floats("x", problem.n_columns)
     value = tree.value(x, block.number("intercept", least=-1e300))
     lower_bound = tree.lower_bound()
     require(value >= lower_bound, "its model's value is below its own bound")
@@ -61,8 +61,8 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
     remarks = tree.remarks
     if restate and goal.name != "j0":
         remarks.append("a Problem states no criterion, so that is the file's, and lambda0 plays no part")
-    if restate and status == "gap" and written.whole("most") < goal.sizes - 1:
-        remarks.append(f"the steps were made for sizes up to {written.whole('most')}, and this problem allows more")
+    if restate and status == "gap" and written.integer("most") < goal.n_sizes - 1:
+        remarks.append(f"the steps were made for sizes up to {written.integer('most')}, and this problem allows more")
     support = np.flatnonzero(x).tolist()
     return Verdict(
         status=status,

@@ -10,7 +10,7 @@ from scipy import sparse
 from .blocks import Array, Block, require
 from .problem import Problem
 
-_MOST_BITS = 2**16  # in the common denominator of a sum, which keeps a file from asking for endless arithmetic
+_MAX_BITS = 2**16  # in the common denominator of a sum, which keeps a file from asking for endless arithmetic
 
 Column = tuple[Array, int]  # Python integers, and their denominator
 
@@ -23,36 +23,39 @@ class Columns:
         self.known: dict[int, Column] = {}
 
     def given(self, j: int) -> Array:
-        if j == self._problem.columns:
+        if j == self._problem.n_columns:
             return np.ones(self._problem.y.size)
         column = self._problem.A[:, [j]]
         return np.ravel(column.toarray() if sparse.issparse(column) else column)
 
     def __getitem__(self, j: int) -> Column:
         if j not in self.known:
-            values, places = np.unique(self.given(j), return_inverse=True)
+            values, indices = np.unique(self.given(j), return_inverse=True)
             ratios = [value.as_integer_ratio() for value in values.tolist()]
-            common = max(below for _, below in ratios)
-            self.known[j] = np.array([above * (common // below) for above, below in ratios], object)[places], common
+            common = max(denominator for _, denominator in ratios)
+            self.known[j] = (
+                np.array([numerator * (common // denominator) for numerator, denominator in ratios], object)[indices],
+                common,
+            )
         return self.known[j]
 
     def parsed(self, stated: Any) -> tuple[int, list[int], list[Fraction]]:
         """A column, some others, and a factor for each of those."""
         require(isinstance(stated, list) and list(map(type, stated)) == [int, list, list], "a relation is malformed")
         column, others, factors = stated
-        count = self._problem.columns + self._problem.intercept
+        count = self._problem.n_columns + self._problem.intercept
         valid = all(type(j) is int and 0 <= j < count for j in (column, *others))
         require(valid and column not in others and len(others) == len(factors), "a relation's columns are wrong")
         return column, others, list(map(fraction, factors))
 
     def sum(self, columns: list[int], factors: list[Fraction]) -> Column:
-        shares = [factor / self[j][1] for j, factor in zip(columns, factors, strict=True)]
+        ratios = [factor / self[j][1] for j, factor in zip(columns, factors, strict=True)]
         common = 1
-        for share in shares:
+        for share in ratios:
             common = math.lcm(common, share.denominator)
-            require(common.bit_length() <= _MOST_BITS, "a relation's numbers are too long")
+            require(common.bit_length() <= _MAX_BITS, "a relation's numbers are too long")
         total = np.zeros(self._problem.y.size, object)
-        for j, share in zip(columns, shares, strict=True):
+        for j, share in zip(columns, ratios, strict=True):
             rows = np.flatnonzero(self[j][0])
             total[rows] += self[j][0][rows] * int(share * common)
         return total, common

@@ -22,11 +22,11 @@ def f_at_most(loss: str, t: Array, y: Array, background: float) -> Array:
     """
     sign = 2 * y - 1
     if loss == "ls":
-        miss = sums(t, -y)
-        return miss**2 / 2 + UNDERFLOW * (miss != 0)
+        residual = sums(t, -y)
+        return residual**2 / 2 + UNDERFLOW * (residual != 0)
     if loss == "squared_hinge":
-        miss = np.maximum(-sign * sums(t, -sign), 0)
-        return miss**2 + UNDERFLOW * (miss != 0)
+        residual = np.maximum(-sign * sums(t, -sign), 0)
+        return residual**2 + UNDERFLOW * (residual != 0)
     if loss == "logistic":
         z = -sign * sums(t)
         return np.logaddexp(0, z + EPS * np.abs(z)) + UNDERFLOW  # f rises with z
@@ -39,9 +39,9 @@ def _poisson_at_most(t: Array, y: Array) -> Array:
     r = sums(t, -log_y)
     error = 2 * EPS * np.abs(r) + 3 * EPS * np.abs(log_y)  # the sum's, the logarithm's, and that of forming the ends
     ends = np.array([r - error, r + error])
-    rise = np.expm1(ends)
-    most = (rise - ends + 4 * EPS * (np.abs(rise) + np.abs(ends))).max(axis=0)
-    return np.where(y > 0, y * most + UNDERFLOW * (error != 0), np.exp(ends[1]) + UNDERFLOW)
+    growth = np.expm1(ends)
+    upper = (growth - ends + 4 * EPS * (np.abs(growth) + np.abs(ends))).max(axis=0)
+    return np.where(y > 0, y * upper + UNDERFLOW * (error != 0), np.exp(ends[1]) + UNDERFLOW)
 
 
 def _kl_at_most(t: Array, y: Array, background: float) -> Array:
@@ -53,9 +53,9 @@ def _kl_at_most(t: Array, y: Array, background: float) -> Array:
     mean = sums(t, background)
     excess = sums(t, background, -y)
     ratio = np.where(mean / y < UNDERFLOW, 0, mean / y)
-    taken = y * np.where(ratio > 0.5, np.log1p(excess / y), np.log(ratio))
-    most = np.maximum(excess - taken + 8 * EPS * (np.abs(excess) + np.abs(taken)), 0) + UNDERFLOW * (excess != 0)
-    return np.where(mean >= 0, np.where(y > 0, most, mean), np.inf)
+    log_term = y * np.where(ratio > 0.5, np.log1p(excess / y), np.log(ratio))
+    upper = np.maximum(excess - log_term + 8 * EPS * (np.abs(excess) + np.abs(log_term)), 0) + UNDERFLOW * (excess != 0)
+    return np.where(mean >= 0, np.where(y > 0, upper, mean), np.inf)
 
 
 def phi(loss: str, v: Array, y: Array, background: float) -> tuple[list[Array], Array]:

@@ -12,7 +12,7 @@ from .blocks import Array, Block, require
 from .rounding import EPS, TINY
 
 Matrix = Any  # an Array or a sparse.csc_array
-_MOST_OBSERVATIONS = 1e18  # that a row may stand for, by its weight and its count
+_MAX_OBSERVATIONS = 1e18  # that a row may stand for, by its weight and its count
 
 
 class Change(NamedTuple):
@@ -26,36 +26,36 @@ class Problem:
     """The data of a `problem` block, without the rows of weight 0."""
 
     def __init__(self, block: Block) -> None:
-        self.rows = block.whole("rows")
-        self.columns = block.whole("columns")
-        self.loss = block.word("loss", losses.NAMES)
+        self.n_rows = block.integer("rows")
+        self.n_columns = block.integer("columns")
+        self.loss = block.choice("loss", losses.NAMES)
         self.lambda2 = block.number("lambda2")
         self.background = block.number("background") if self.loss == "kl" else 0.0
         self.intercept = block.flag("intercept")
         self.standardize = block.flag("standardize")
-        self.lower = block.floats("lower", self.columns)
-        self.upper = block.floats("upper", self.columns)
-        require(self.columns and (self.lower <= 0).all() and (self.upper >= 0).all(), "the box should hold 0")
-        self.keep = block.distinct("keep", self.columns)
+        self.lower = block.floats("lower", self.n_columns)
+        self.upper = block.floats("upper", self.n_columns)
+        require(self.n_columns and (self.lower <= 0).all() and (self.upper >= 0).all(), "the box should hold 0")
+        self.keep = block.distinct("keep", self.n_columns)
         self.names = block.fields.get("names")
         if self.names is not None:
-            require(isinstance(self.names, list) and len(self.names) == self.columns, "a column has no name")
+            require(isinstance(self.names, list) and len(self.names) == self.n_columns, "a column has no name")
             require(all(isinstance(name, str) for name in self.names), "`names` should be text")
 
-        weights = _in_range("weights", block.floats("weights", self.rows))
+        weights = _in_range("weights", block.floats("weights", self.n_rows))
         require((weights >= 0).all() and weights.any(), "`weights` should be at least 0, and not all 0")
         used = slice(None) if weights.all() else np.flatnonzero(weights)
         self.weightless = np.flatnonzero(weights == 0)
         self.weights = weights[used]
         self.total_weight = math.fsum(self.weights)
-        self.y = _in_range("y", block.floats("y", self.rows))[used]
-        self.offset = _in_range("offset", block.floats("offset", self.rows))[used]
-        self.A = _matrix(block, self.rows, self.columns)[used]
+        self.y = _in_range("y", block.floats("y", self.n_rows))[used]
+        self.offset = _in_range("offset", block.floats("offset", self.n_rows))[used]
+        self.A = _matrix(block, self.n_rows, self.n_columns)[used]
         if self.loss in ("logistic", "squared_hinge"):
             require(np.isin(self.y, (0, 1)).all(), "`y` should be 0 or 1")
         require(self.loss == "ls" or (self.y >= 0).all(), "`y` should be at least 0")
         observations = np.maximum(self.weights, 1) * np.maximum(self.y, 1)
-        countable = self.loss == "ls" or observations.max() <= _MOST_OBSERVATIONS
+        countable = self.loss == "ls" or observations.max() <= _MAX_OBSERVATIONS
         require(countable, "a weight, a count or their product is above 1e18")
         response = self.y - self.offset if self.loss == "ls" else self.y
         for matrix in (self.A, response[:, None]):
@@ -75,15 +75,15 @@ class Problem:
             return np.inf
         support = np.flatnonzero(x)
         changed = [j for j in changes if x[j]]
-        further = np.column_stack([np.ones(self.y.size), self.offset, *(changes[j].added for j in changed)])
+        extra_columns = np.column_stack([np.ones(self.y.size), self.offset, *(changes[j].added for j in changed)])
         factors = np.concatenate([x[support], [intercept, 1], x[changed]])
-        doubt = sum((max(abs(x[j]), 1) * changes[j].error for j in changed), np.zeros(self.y.size))
+        change_error = sum((max(abs(x[j]), 1) * changes[j].error for j in changed), np.zeros(self.y.size))
         f = np.empty(self.y.size)
         for rows, part in dense_rows(self.A[:, support]):
-            t, slip = rounding.products(np.hstack([part, further[rows]]), factors)
-            slip += doubt[rows]
+            t, predictor_error = rounding.products(np.hstack([part, extra_columns[rows]]), factors)
+            predictor_error += change_error[rows]
             # f is convex, so it is largest at an end of the predictor's range.
-            ends = [np.column_stack([t, side * slip]) for side in (-1, 1)] if slip.any() else [t]
+            ends = [np.column_stack([t, side * predictor_error]) for side in (-1, 1)] if predictor_error.any() else [t]
             f[rows] = np.max([losses.f_at_most(self.loss, end, self.y[rows], self.background) for end in ends], axis=0)
         if not f.any() and not (self.lambda2 and support.size):
             return 0.0
@@ -115,9 +115,9 @@ def _matrix(block: Block, rows: int, columns: int) -> Matrix:
     if "indptr" not in block.arrays:
         return _in_range("values", block.floats("values", rows * columns)).reshape(columns, rows).T
     values = _in_range("values", block.floats("values"))
-    indptr = block.wholes("indptr", values.size + 1, columns + 1)
+    indptr = block.integers("indptr", values.size + 1, columns + 1)
     require(indptr[0] == 0 and indptr[-1] == values.size and (np.diff(indptr) >= 0).all(), "`indptr` is out of order")
-    A = sparse.csc_array((values.copy(), block.wholes("indices", rows, values.size), indptr), (rows, columns))
+    A = sparse.csc_array((values.copy(), block.integers("indices", rows, values.size), indptr), (rows, columns))
     A.sum_duplicates()
     require(A.nnz == values.size, "`indices` lists an entry twice")
     return A

@@ -25,10 +25,10 @@ def products(A: Array, x: Array) -> tuple[Array, Array]:
     rounded = A * x
     a_high, a_low = _halves(A)
     x_high, x_low = _halves(x)
-    lost = a_low * x_low - (((rounded - a_high * x_high) - a_low * x_high) - a_high * x_low)
+    errors = a_low * x_low - (((rounded - a_high * x_high) - a_low * x_high) - a_high * x_low)
     # The last bit of a product is above 2⁻¹⁰⁶ of it, so nothing underflows in one of 1e-250.
     underflows = (np.abs(rounded) < 1e-250) & (A != 0) & (x != 0)
-    return np.hstack([rounded, lost[:, lost.any(axis=0)]]), UNDERFLOW * underflows.any(axis=1)
+    return np.hstack([rounded, errors[:, errors.any(axis=0)]]), UNDERFLOW * underflows.any(axis=1)
 
 
 def _halves(a: Array) -> tuple[Array, Array]:
@@ -49,9 +49,9 @@ def sums(*parts: Array | float) -> Array:
     if not np.abs(terms).sum() < 1e307:
         return np.full(rows, np.nan)
     partial = np.cumsum(terms, axis=0)
-    taken = partial[1:] - partial[:-1]
-    lost = (partial[:-1] - (partial[1:] - taken)) + (terms[1:] - taken)
-    total = partial[-1] + lost.sum(axis=0)
-    doubtful = 64 * len(terms) * np.abs(lost).sum(axis=0) > np.abs(total)
+    added = partial[1:] - partial[:-1]
+    errors = (partial[:-1] - (partial[1:] - added)) + (terms[1:] - added)
+    total = partial[-1] + errors.sum(axis=0)
+    doubtful = 64 * len(terms) * np.abs(errors).sum(axis=0) > np.abs(total)
     total[doubtful] = [math.fsum(row) for row in terms.T[doubtful].tolist()]
     return total

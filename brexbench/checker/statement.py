@@ -10,11 +10,11 @@ from .problem import Problem
 _BOXES_SHOWN = 12
 
 
-def describe(problem: Problem, aim: Goal, kept: Array, groups: list[Array]) -> list[str]:
+def describe(problem: Problem, target: Goal, kept: Array, groups: list[Array]) -> list[str]:
     """A line for each part. `groups` are the terms that have several columns."""
-    lines = [_data(problem, aim), _goal(problem, aim, kept.size), *_boxes(problem)]
-    if aim.dispersion:
-        lines.append(f"dispersion {aim.dispersion:.10g}, which is taken as given and not checked")
+    lines = [_data(problem, target), _goal(problem, target, kept.size), *_boxes(problem)]
+    if target.dispersion:
+        lines.append(f"dispersion {target.dispersion:.10g}, which is taken as given and not checked")
     if kept.size:
         lines.append(f"kept in every model, at no cost: {_listed(kept, problem.names)}")
     lines += [f"one term: {_listed(columns, problem.names)}" for columns in groups]
@@ -29,23 +29,23 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _data(problem: Problem, aim: Goal) -> str:
+def _data(problem: Problem, target: Goal) -> str:
     parts = [
-        f"{losses.NAMES[problem.loss]} loss on {count(problem.rows, 'row')} and {count(problem.columns, 'column')}"
+        f"{losses.NAMES[problem.loss]} loss on {count(problem.n_rows, 'row')} and {count(problem.n_columns, 'column')}"
     ]
     parts += [f"background {problem.background:.7g}"] * (problem.loss == "kl")
     parts += ["an intercept"] * problem.intercept
     parts += ["an offset"] * bool(problem.offset.any())
     if problem.weightless.size or (problem.weights != 1).any():
-        parts.append("weights as precisions" if aim.precisions else "weights")
+        parts.append("weights as precisions" if target.precisions else "weights")
     return ", ".join(parts)
 
 
-def _goal(problem: Problem, aim: Goal, kept: int) -> str:
-    parts = [f"least {goal.NAMES[aim.name]}" + f" at lambda0 = {aim.lambda0:.10g}" * (aim.name == "j0")]
+def _goal(problem: Problem, target: Goal, kept: int) -> str:
+    parts = [f"least {goal.NAMES[target.name]}" + f" at lambda0 = {target.lambda0:.10g}" * (target.name == "j0")]
     if problem.lambda2:
         parts.append(f"lambda2 = {problem.lambda2:.10g}" + " on standardised columns" * problem.standardize)
-    parts += [f"at most {count(aim.most, 'nonzero')}"] * (aim.most < problem.columns - kept)
+    parts += [f"at most {count(target.max_support, 'nonzero')}"] * (target.max_support < problem.n_columns - kept)
     parts += [f"besides {count(kept, 'kept column')}"] * bool(kept)
     return ", ".join(parts)
 

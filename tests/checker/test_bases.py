@@ -9,7 +9,7 @@ from scipy import sparse
 
 from brexbench import Problem, solve, verify
 from brexbench.checker.blocks import InvalidProof, read
-from brexbench.checker.columns.tree import ItemTree
+from brexbench.checker.columns.tree import ColumnTree
 from brexbench.checker.design import Design
 from brexbench.checker.problem import Problem as Stated
 from tests.checker import files
@@ -100,10 +100,10 @@ def bound(path, splits, columns=(0,), replaced=(COPY,), second=B, required=(), *
     files.save(path, contents)
     with path.open("rb") as file, np.errstate(all="ignore"):
         problem, *blocks, _ = read(file)
-        tree = ItemTree(problem, Design(Stated(problem)), file)
+        tree = ColumnTree(problem, Design(Stated(problem)), file)
         for block in blocks:
             tree.read(block, lambda: None)
-    return min(tree._open.take(2 * len(splits)).bound, tree._counted)
+    return min(tree._open.take(2 * len(splits)).bound, tree._closed_bound)
 
 
 def test_a_copy_gains_nothing_beside_its_original(path):

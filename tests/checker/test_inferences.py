@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 from brexbench import InputError, Problem, solve, verify
 from brexbench.checker import losses
-from brexbench.checker.columns.tree import ItemTree
+from brexbench.checker.columns.tree import ColumnTree
 from tests.checker import files
 from tests.checker.files import BOUND, CLOSE, FULL, SPLIT, model, problem, relaxation, step, steps
 from tests.oracles.small import smooth
@@ -114,7 +114,7 @@ def test_the_items_of_a_dropped_cover_stay_allowed(checked):
 
 def test_the_parts_that_a_step_cuts_off_are_bounded_by_their_best_model(checked, monkeypatch):
     """Against every pattern of signs. The open nodes are left out, since they hide a part that is not the best."""
-    monkeypatch.setattr(ItemTree, "lower_bound", lambda tree: tree._counted)
+    monkeypatch.setattr(ColumnTree, "lower_bound", lambda tree: tree._closed_bound)
     rng = np.random.default_rng(0)
     patterns = [{*items} - {None} for items in itertools.product(*([None, 2 * j, 2 * j + 1] for j in range(4)))]
     tight = 0

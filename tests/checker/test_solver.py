@@ -89,8 +89,8 @@ def test_compressed_nodes_and_forgotten_relaxations_come_back_the_same(path, mon
     data = wide(0, "ls", rows=20, columns=24)
     verdict = confirm(Problem(data.A, data.y, lambda0=0.1, intercept=True, max_nonzeros=3), path)
     assert verdict.status == "optimal" and sum(fields["kind"] == "relaxation" for fields, _ in files.load(path)) > 10
-    monkeypatch.setattr(nodes, "_UNPACKED_MARKS", 0)
-    monkeypatch.setattr(relaxation, "_HELD_ITEMS", 0)
+    monkeypatch.setattr(nodes, "_UNCOMPRESSED_STATES", 0)
+    monkeypatch.setattr(relaxation, "_CACHED_VARIABLES", 0)
     assert verify(path) == verdict
 
 

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from brexbench import InputError, Problem, select, verify
 from brexbench.checker import rounding
-from brexbench.checker.columns.tree import ItemTree
+from brexbench.checker.columns.tree import ColumnTree
 from tests.checker import files
 from tests.checker.files import model, problem
 from tests.checker.test_inferences import BEST, OPTIMUM, PLAIN, Y
@@ -116,7 +116,7 @@ def test_a_constant_column_cannot_be_recomputed_into_a_useful_one(checked):
 
 
 def test_a_value_below_the_bound_is_a_refusal(checked, monkeypatch):
-    monkeypatch.setattr(ItemTree, "lower_bound", lambda tree: OPTIMUM + 1e-9)
+    monkeypatch.setattr(ColumnTree, "lower_bound", lambda tree: OPTIMUM + 1e-9)
     with pytest.raises(InputError, match="below its own bound"):
         checked(PLAIN, BEST)
 

@@ -15,7 +15,7 @@ from .. import exact
 from ..blocks import Array, Block, require
 from ..design import Design
 
-_HELD_ENTRIES = 2**24  # about 130 MB of changed matrices
+_CACHED_ENTRIES = 2**24  # about 130 MB of changed matrices
 _LARGEST = 10**70  # an entry may be, as in the problem itself
 
 
@@ -34,13 +34,13 @@ class Bases:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self.named = lru_cache(max(_HELD_ENTRIES // (design.A.size + design.rows), 2))(self._made)
+        self.named = lru_cache(max(_CACHED_ENTRIES // (design.A.size + design.n_rows), 2))(self._build)
 
-    def _made(self, name: str) -> Basis:
+    def _build(self, name: str) -> Basis:
         problem = self._design.problem
         columns = exact.Columns(problem)
         replaced: set[int] = set()
-        rows = np.ones(self._design.rows, bool)
+        rows = np.ones(self._design.n_rows, bool)
         mixed: set[int] = set()
         for stated in json.loads(name):
             require(
@@ -48,7 +48,7 @@ class Bases:
             )
             j, others, factors = columns.parsed(stated[:3])
             scale = exact.fraction(stated[3])
-            require(scale != 0 and j < problem.columns, "a replacement loses a column or the intercept")
+            require(scale != 0 and j < problem.n_columns, "a replacement loses a column or the intercept")
             columns.known[j] = columns.sum([j, *others], [scale, *(-scale * factor for factor in factors)])
             if stated[4]:
                 rows &= columns.known[j][0] == 0

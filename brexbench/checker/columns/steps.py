@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..blocks import Array, Block, require
-from ..design import Design, Point
+from ..design import Design, DualPoint
 from .relaxation import Relaxations
 
 SPLIT, BOUND, FULL, CLOSE = range(4)
@@ -18,42 +18,42 @@ class Step(NamedTuple):
     kind: int
     node: int
     other: int
-    items: Array
+    variables: Array
     required: Array
 
 
 def steps(block: Block, design: Design) -> Iterator[Step]:
-    kinds = block.wholes("kind", 4)
+    kinds = block.integers("kind", 4)
     lists = []
     for name in ("items", "required"):
-        items = block.wholes(name, design.ends.size)
-        require(not np.isin(items // 2, design.kept).any(), "a step has an item of a kept column")
-        lists.append(_pieces(items, block.wholes(f"{name}_count", 2**32, kinds.size)))
-    nodes = block.wholes("node", 2**63, kinds.size)
-    others = block.wholes("other", 2**63, kinds.size)
+        variables = block.integers(name, design.limits.size)
+        require(not np.isin(variables // 2, design.kept).any(), "a step has an item of a kept column")
+        lists.append(_pieces(variables, block.integers(f"{name}_count", 2**32, kinds.size)))
+    nodes = block.integers("node", 2**63, kinds.size)
+    others = block.integers("other", 2**63, kinds.size)
     return map(Step, kinds.tolist(), nodes.tolist(), others.tolist(), *lists)
 
 
-def points(block: Block, design: Design, units: Array, relaxations: Relaxations) -> Iterator[Point]:
+def points(block: Block, design: Design, units: Array, relaxations: Relaxations) -> Iterator[DualPoint]:
     """The points of the block's bounds, in order, each in its relaxation's basis. They are worked out in batches."""
-    bounds = block.wholes("kind", 4) == BOUND
-    counts = block.wholes("point_count", 2**32, bounds.size)
+    bounds = block.integers("kind", 4) == BOUND
+    counts = block.integers("point_count", 2**32, bounds.size)
     require(not counts[~bounds].any(), "a step that is no bound has a point")
     counts = counts[bounds]
-    forms = block.wholes("form", 4, bounds.size)[bounds]
+    forms = block.integers("form", 4, bounds.size)[bounds]
     exponents = block.floats("exponent", bounds.size)[bounds]
-    numbers = block.wholes("other", 2**63, bounds.size)[bounds]
+    numbers = block.integers("other", 2**63, bounds.size)[bounds]
     is_x = forms <= _X_SINGLE
     high = block.floats("high")
     short = _pieces(65536 * high + block.floats("low", high.size), counts[forms == _U_SHORT])
     fine = _pieces(block.floats("fine"), counts[(forms == _X_FINE) | (forms == _U_FINE)])
     single = _pieces(block.floats("single"), counts[forms == _X_SINGLE])
-    columns = _pieces(block.wholes("columns", design.columns), counts[is_x])
+    columns = _pieces(block.integers("columns", design.n_columns), counts[is_x])
 
     def vector(form: int, exponent: float) -> Array:
         if form > _X_SINGLE:
             return next(fine) if form == _U_FINE else next(short) * 2.0**exponent
-        x = np.zeros(design.columns)
+        x = np.zeros(design.n_columns)
         at = next(columns)
         x[at] = units[at] * next(fine if form == _X_FINE else single)
         return x
@@ -64,14 +64,14 @@ def points(block: Block, design: Design, units: Array, relaxations: Relaxations)
         vectors = defaultdict(list)
         for kind, form, exponent in zip(kinds, forms[batch].tolist(), exponents[batch], strict=True):
             vectors[kind].append(vector(form, exponent))
-        found = {kind: _worked_out(relaxations.design(kind[0]), kind[1], alike) for kind, alike in vectors.items()}
+        found = {kind: _evaluated(relaxations.design(kind[0]), kind[1], alike) for kind, alike in vectors.items()}
         yield from (next(found[kind]) for kind in kinds)
 
 
-def _worked_out(design: Design, given_as_x: bool, vectors: list[Array]) -> Iterator[Point]:
+def _evaluated(design: Design, given_as_x: bool, vectors: list[Array]) -> Iterator[DualPoint]:
     if given_as_x:
         return iter(design.points_from_x(np.array(vectors)))
-    require(all(u.size == design.rows for u in vectors), "a point u should have an entry for each row that counts")
+    require(all(u.size == design.n_rows for u in vectors), "a point u should have an entry for each row that counts")
     return iter(design.points_from_u(np.array(vectors)))
 
 
