@@ -1,4 +1,4 @@
-"""`verify`: the checker, with the package's errors and its `Problem`."""
+"""The public function `verify`, which connects the stand-alone checker to the package's `Problem` and errors."""
 
 import os
 from functools import partial
@@ -17,24 +17,32 @@ if TYPE_CHECKING:
 
 
 def verify(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Verdict:
-    """Compute what a proof file proves, without the solver.
+    """Check a proof file independently of the solver, and return what it proves.
+
+    The checker recomputes the model's value and a lower bound on the value of every model, allowing for rounding.
 
     Args:
         path: a file that `solve` or `select` wrote with `proof=`.
-        problem: check the file's steps and model for this problem, in place of the file's own. It must have the same
-            shape, and an intercept if the file's has one. Nothing in the file changes it: a proof with groups or a
-            recomputed column is refused. A Problem states no criterion, so a proof of one keeps it, in place of J0.
+        problem: a Problem for which to check the file's steps and model, in place of the problem in the file. It must
+            have the same shape, and have an intercept exactly if the file's problem does. Nothing in the file can
+            change it, so a proof with groups of columns or with a recomputed column is refused. Since a Problem states
+            no criterion, a proof about a criterion such as BIC is still checked for that criterion, and not for J0.
 
     Returns:
-        A verdict with `j0` or `score`, `lower_bound`, `gap`, and a `status` of "optimal" or "gap". It prints as words.
+        A Verdict with the attributes `j0` or `score`, `lower_bound`, `gap`, and `status`, which is "optimal" or "gap".
+            Printing it gives a summary in words.
 
     Raises:
-        InputError: the file is damaged, unfinished or no proof, or does not fit `problem`.
+        InputError: the file is damaged, unfinished or not a proof, or it does not fit `problem`.
 
     Example:
-        >>> solve(problem, "exact", proof="best.proof")
-        >>> verify("best.proof", problem).status
-        'optimal'
+        >>> import numpy as np
+        >>> from brexbench import Problem, solve, verify
+        >>> problem = Problem(np.eye(3), [3.0, 0.5, 0.0], lambda0=1.0)
+        >>> result = solve(problem, "exact", proof="best.proof")
+        >>> verdict = verify("best.proof", problem)
+        >>> verdict.status, round(verdict.j0, 6)
+        ('optimal', 1.125)
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: should be the name of a proof file, not {type(path).__name__}")
@@ -48,7 +56,7 @@ def verify(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Ve
 
 
 def _restated(problem: "Problem", block: Block) -> Block:
-    """The file's `problem` block with all that a Problem states taken from this one."""
+    """Return the file's `problem` block, with everything that a Problem states taken from `problem`."""
     from brexbench.core.problem import Problem
 
     if not isinstance(problem, Problem):

@@ -1,17 +1,21 @@
-"""A checker of brexbench's proof files, written from docs/formats/proof-format.md. It needs only NumPy and SciPy.
+"""An independent checker of brexbench's proof files, written from docs/formats/proof-format.md.
 
-It imports nothing from outside this folder, and runs from a copy of it as `python checker PROOF`. In reading order:
+A proof file holds a problem, a model, and the steps of a branch-and-bound search. The checker trusts none of it. It
+recomputes an upper bound on the model's value and a lower bound on the value of every model, with rounding errors
+accounted for, and reports the gap between the two.
 
-    checking     from a file to a verdict
-    blocks       the file's framing
-    rounding     the rules from which each margin is derived
-    problem      the data and a model's loss, with `losses`
-    goal         a model's value, and V
-    design       centring; D and c of a point, with their margins
-    exact        columns as fractions, for relations among them
-    verdict      the status and the words, with the problem's `statement`. `command` prints them
+It needs only NumPy and SciPy, imports nothing from outside this folder, and runs from a copy of the folder as `python
+checker PROOF`. A good order in which to read the modules is:
 
-    columns/     single columns: the inferences of `tree`, on `nodes` and `steps`, with the gains of `relaxation`,
-                 in the `bases` that dependent columns need
-    terms/       whole terms: `tree`, with `relations` and `tilts`. Skip it unless the verdict speaks of terms
+    checking     leads from a file to a verdict.
+    blocks       reads the file's blocks.
+    rounding     states the rules from which every rounding margin is derived.
+    problem      holds the data and evaluates a model's loss, with the formulas in `losses`.
+    goal         turns a loss and a size into J0 or an information criterion.
+    design       centres the columns, and evaluates the dual objective at a dual point.
+    exact        does rational arithmetic on columns, to verify linear dependencies.
+    verdict      decides the status. `statement` describes the problem, and `command` prints both.
+
+    columns/     replays a search over single columns. Start with `tree`.
+    terms/       replays a search over groups of columns. Skip it unless the verdict speaks of terms.
 """

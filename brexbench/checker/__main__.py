@@ -14,7 +14,7 @@ if __name__ == "__main__":
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    # A folder that is run as a script is no package, so make it one, whatever it is called and wherever it lies.
+    # A folder that is run as a script is not a package. Register it as one, whatever its name and location.
     package = types.ModuleType("checker")
     package.__path__ = [str(Path(__file__).parent)]
     sys.modules["checker"] = package

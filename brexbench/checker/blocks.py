@@ -1,4 +1,7 @@
-"""Reading the blocks of a proof file. No length, count or type in it is believed."""
+"""The reader of a proof file's blocks, each of which is a JSON object, some raw arrays and a checksum.
+
+Every length, count and type in the file is validated before it is used.
+"""
 
 import json
 import os
@@ -13,25 +16,26 @@ Array = np.ndarray
 FIRST_LINE = b"brexbench proof 2\n"
 _EARLIER_LINE = b"brexbench proof 1\n"  # version 1 is version 2 without `replaced`
 _TYPES = ("u1", "u2", "u4", "u8", "i1", "i2", "f4", "f8", "g1")
-_LONGEST_JSON = 2**27  # enough for the names of millions of columns
+_MAX_JSON_BYTES = 2**27  # enough for the names of millions of columns
 
 
 class InvalidProof(ValueError):
-    """The file proves nothing. The message says why, and quotes no text from it."""
+    """The file is not a valid proof. The message says why, and never quotes text from the file."""
 
 
-def require(condition: Any, fault: str) -> None:
+def require(condition: object, fault: str) -> None:
+    """Raise InvalidProof with the message `fault` unless the condition holds."""
     if not condition:
         raise InvalidProof(fault)
 
 
 @dataclass
 class Block:
-    """A block's fields and arrays, which are checked as they are taken. An array that is not listed is empty."""
+    """A block's JSON fields and arrays. Each accessor validates what it returns, and an absent array is empty."""
 
     fields: dict[str, Any]
     arrays: dict[str, Array]
-    start: int = 0  # where it lies in the file
+    start: int = 0  # its offset in the file
 
     @property
     def kind(self) -> str:
@@ -60,6 +64,7 @@ class Block:
         return self._array(name, count).astype(float, copy=False)
 
     def integers(self, name: str, below: int, count: int | None = None) -> Array:
+        """Return an array of integers from 0 to `below` − 1, which must have `count` entries if that is given."""
         array = self._array(name, count)
         if array.size:
             valid = array.dtype.kind in "ui" and array.min() >= 0 and int(array.max()) < below
@@ -67,6 +72,7 @@ class Block:
         return array.astype(np.int64)
 
     def distinct(self, name: str, below: int) -> Array:
+        """Return an array of integers from 0 to `below` − 1, none of which may occur twice."""
         array = self.integers(name, below)
         require(np.unique(array).size == array.size, f"`{name}` lists an entry twice")
         return array
@@ -78,7 +84,7 @@ class Block:
 
 
 def read(file: BinaryIO) -> Iterator[Block]:
-    """The blocks from the start of the file: a `problem` first, a `model` last, and neither in between."""
+    """Yield the file's blocks, checking that the only `problem` comes first and the only `model` comes last."""
     size = file.seek(0, os.SEEK_END)
     file.seek(0)
     line = file.read(len(FIRST_LINE))
@@ -96,7 +102,7 @@ def read(file: BinaryIO) -> Iterator[Block]:
 
 
 def read_again(file: BinaryIO, start: int) -> Block:
-    """An earlier block. The file is left where it was."""
+    """Read the earlier block at this offset again, and restore the file's position."""
     position = file.tell()
     file.seek(start)
     block = _block(file, position)
@@ -116,7 +122,7 @@ def _block(file: BinaryIO, size: int) -> Block:
         return data
 
     length = int.from_bytes(take(4), "little")
-    require(length <= _LONGEST_JSON, "it is damaged: a block's description is too long")
+    require(length <= _MAX_JSON_BYTES, "it is damaged: a block's description is too long")
     text = take(length)
     try:
         fields = json.loads(text.decode())
@@ -137,7 +143,8 @@ def _block(file: BinaryIO, size: int) -> Block:
 
 
 def _delta_decoded(data: bytes) -> Array:
+    """Decode an array of type `g1`, which is a modulus followed by bytes whose running sums are the entries."""
     modulus = int.from_bytes(data[:4], "little")
-    require(modulus > 0, "a list of gaps has no modulus")
+    require(modulus > 0, "a list of differences has no modulus")
     deltas = np.frombuffer(data[4:], np.uint8)
     return np.cumsum(deltas, dtype=np.uint64)[deltas < 255] % np.uint64(modulus)

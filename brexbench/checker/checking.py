@@ -1,4 +1,4 @@
-"""From a file to a verdict."""
+"""The checker's main routine, which replays the steps of a proof file and returns a verdict."""
 
 import os
 import stat
@@ -26,8 +26,10 @@ def check(
 ) -> Verdict:
     """Compute what the file proves, or raise InvalidProof.
 
-    `progress` is called often, with a stage and the share of it that is done. `restate` may replace the problem with
-    the reader's own, which is one of single columns.
+    Args:
+        path: the proof file.
+        progress: is called often, with the name of a stage and the fraction of it that is done.
+        restate: may replace the file's `problem` block with the reader's own problem, which has no groups of columns.
     """
     require(stat.S_ISREG(os.stat(path).st_mode), "it is not a regular file")
     # Overflow and NaN are expected of a hostile file. Wherever they arise, they end as a bound of 0 on the loss.
@@ -35,10 +37,11 @@ def check(
         size = os.fstat(file.fileno()).st_size
         for _ in blocks.read(file):  # so that damage near the end is found at once
             progress("reading", file.tell() / size)
-        return _replay(file, lambda: progress("checking", file.tell() / size), restate)
+        return _verdict_of(file, lambda: progress("checking", file.tell() / size), restate)
 
 
-def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block] | None) -> Verdict:
+def _verdict_of(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block] | None) -> Verdict:
+    """Replay the steps, evaluate the model, and compare the two. `tick` is called often, to report progress."""
     stream = blocks.read(file)
     written = next(stream)
     stated = restate(written) if restate else written

@@ -1,4 +1,4 @@
-"""What `brexbench verify` and the stand-alone script do."""
+"""The command line of the checker, which `brexbench verify` and the stand-alone script share."""
 
 import sys
 from time import monotonic
@@ -28,7 +28,10 @@ class _Bar:
 
 
 def run(path: str, as_json: bool) -> int:
-    """Print the verdict, and return the exit status: 0 proved best, 1 a gap, 2 no valid proof, 130 interrupted."""
+    """Check a file, print the verdict, and return the exit status.
+
+    That is 0 if the model is proved best, 1 if a gap remains, 2 if the file is not a valid proof, and 130 after Ctrl-C.
+    """
     bar = _Bar()
     try:
         try:

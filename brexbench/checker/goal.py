@@ -1,4 +1,9 @@
-"""A model's value from its loss and size, and V: the least value that bounds on the loss leave possible."""
+"""The quantity that a proof minimises, which is J0 or an information criterion.
+
+A model's value is an increasing function of its loss, plus a cost that depends on its size. Lower bounds L(k) on the
+loss at each size k therefore give a lower bound on the value, which the file format calls V[L]. Below, ε is the machine
+epsilon, and M′ is the number of observations.
+"""
 
 import math
 import sys
@@ -16,7 +21,11 @@ _Values = TypeVar("_Values", float, Array)
 
 
 class Goal:
-    """A model's size may be up to `idle` more than the tree counts, for columns that cannot change its fit."""
+    """Computes values from above and lower bounds from below, so that rounding can only widen a gap.
+
+    A model's size may exceed the size that the tree counts by up to `n_zero_columns`, which is the number of columns
+    that cannot change its fit.
+    """
 
     def __init__(self, block: Block, problem: Problem, n_zero_columns: int) -> None:
         self.name = block.choice("goal", NAMES)
@@ -30,8 +39,8 @@ class Goal:
         costs, errors = self._cost_of_each_size(problem)
         self._costs_above = costs + errors
 
-        # A model may gain by adding idle columns where the cost falls, as EBIC's does at the largest sizes. Each cost
-        # rises or is concave, so the least is with none of them or with all.
+        # Where the cost falls with the size, as EBIC's does at the largest sizes, adding zero columns improves a model.
+        # Each cost is increasing or concave, so its minimum is reached with none of those columns or with all.
         lowest = costs - errors
         sizes = np.arange(lowest.size)
         self._costs_below = np.minimum(lowest, lowest[np.minimum(sizes + n_zero_columns, lowest.size - 1)])
@@ -39,7 +48,7 @@ class Goal:
         self._trivial_bounds = np.minimum.accumulate(bounds[::-1])[::-1]
 
     def value(self, loss: float, size: int) -> float:
-        """At least the value of a model of this size whose loss is at most this."""
+        """Return an upper bound on the value of a model of this size whose loss is at most `loss`."""
         if size >= self._costs_above.size:
             return np.inf
         value = float(self._loss_part(np.array(loss)) + self._costs_above[size])
@@ -47,11 +56,11 @@ class Goal:
 
     @property
     def n_sizes(self) -> int:
-        """How many sizes, from 0 on, a model may have."""
+        """The number of sizes that a model may have, counting from size 0."""
         return self._costs_above.size
 
     def lower_bound(self, losses: Array, size: int) -> float:
-        """V[L], where `losses` bounds the loss at `size`, `size` + 1, and so on. NaN counts as 0."""
+        """Return V[L], where `losses` bounds the loss at `size`, `size` + 1, and so on. NaN counts as 0."""
         costs = self._costs_below[size : size + losses.size]
         if not costs.size:
             return np.inf
@@ -60,10 +69,11 @@ class Goal:
         return self._rounded_down(least) if least < np.inf else least
 
     def trivial_bound(self, size: int) -> float:
-        """V[0] from this size on."""
+        """Return a lower bound on the value of models of at least this size, using only that the loss is ≥ 0."""
         return float(self._trivial_bounds[size]) if size < self._trivial_bounds.size else np.inf
 
     def _loss_part(self, losses: Array) -> Array:
+        """Return the part of the value that depends on the loss."""
         if self.name == "j0":
             return losses
         if self._logarithmic:
@@ -71,27 +81,29 @@ class Goal:
         return 2 * losses / (self.dispersion or 1)
 
     def _margin(self, value: _Values) -> _Values:
-        """The fit errs by 4ε of itself, which is at most the value and the cost together. The cost's errors have its
-        share. Under a logarithm, the ε in the argument becomes ε·M′.
+        """Return a bound on the rounding error of a value.
+
+        The loss's part has a relative error of 4ε, and is at most the value and the cost together in magnitude. The
+        cost's share of that is included in the cost's own errors. Under a logarithm, a relative error of ε in the
+        argument becomes an absolute one of ε·M′.
         """
-        return 8 * EPS * (abs(value) + self._logarithmic * self.n_observations)
+        from_logarithm = self.n_observations if self._logarithmic else 0
+        return 8 * EPS * (abs(value) + from_logarithm)
 
     def _rounded_down(self, value: _Values) -> _Values:
         return value - self._margin(value)
 
     def _cost_of_each_size(self, problem: Problem) -> tuple[Array, Array]:
-        """The costs as far as they are finite, and their errors, with the share that they add to a value's."""
+        """Return the cost of each size for which it is finite, and a bound on the error that it causes in a value."""
         k = np.arange(self.max_support + 1.0)
         if self.name == "j0":
             return self.lambda0 * k, 0 * k
         if self.name == "aicc":
-            n_parameters = k + problem.intercept + problem.keep.size + (problem.loss == "ls")
-            # The difference is exact where it cancels, and then what the sum of the weights lost decides it.
-            degrees_of_freedom = (
-                self.n_observations
-                - (n_parameters + 1)
-                + (0 if self.precisions else math.fsum([*problem.weights, -self.n_observations]))
-            )
+            n_variances = 1 if problem.loss == "ls" else 0
+            n_parameters = k + int(problem.intercept) + problem.keep.size + n_variances
+            # Where this difference cancels it is exact, and the rounding error of the weights' sum decides its sign.
+            sum_error = 0 if self.precisions else math.fsum([*problem.weights, -self.n_observations])
+            degrees_of_freedom = self.n_observations - (n_parameters + 1) + sum_error
             costs = (2 * k + 2 * n_parameters * (n_parameters + 1) / degrees_of_freedom)[degrees_of_freedom > 0]
             return costs, 16 * EPS * costs
         costs = k * (2 if self.name in ("aic", "qaic") else np.log(self.n_observations))

@@ -1,4 +1,7 @@
-"""Each loss's f, and φ(v), the least f(t) + v·t."""
+"""The loss f of one row, and the function φ(v) = min over t of f(t) + v·t, from which the dual objective is built.
+
+φ(v) is −f*(−v), where f* is the Fenchel conjugate of f. Below, ε is the machine epsilon.
+"""
 
 import numpy as np
 from scipy.special import xlog1py, xlogy
@@ -16,9 +19,10 @@ NAMES = {
 
 
 def f_at_most(loss: str, t: Array, y: Array, background: float) -> Array:
-    """At least each row's f, but for a relative 8ε and underflow. It is 0 only where f is.
+    """Return an upper bound on each row's f, apart from a relative error of 8ε. It is 0 only where f is exactly 0.
 
-    Each row of `t` adds up to the predictor. What would cancel goes into that exact sum, before it is rounded.
+    Each row of `t` holds terms that add up to the linear predictor. Any quantity that could cancel with the predictor
+    is included in that exact sum before it is rounded.
     """
     sign = 2 * y - 1
     if loss == "ls":
@@ -34,7 +38,10 @@ def f_at_most(loss: str, t: Array, y: Array, background: float) -> Array:
 
 
 def _poisson_at_most(t: Array, y: Array) -> Array:
-    """f = y·(eʳ − 1 − r) for r = t − ln y, or eᵗ for y = 0. It is convex, so largest at an end of the range of r."""
+    """Bound f = y·(eʳ − 1 − r) with r = t − ln y, or f = eᵗ if y = 0.
+
+    It is convex, so over the interval that encloses r it is largest at an end.
+    """
     log_y = np.log(np.where(y > 0, y, 1))
     r = sums(t, -log_y)
     error = 2 * EPS * np.abs(r) + 3 * EPS * np.abs(log_y)  # the sum's, the logarithm's, and that of forming the ends
@@ -45,10 +52,10 @@ def _poisson_at_most(t: Array, y: Array) -> Array:
 
 
 def _kl_at_most(t: Array, y: Array, background: float) -> Array:
-    """f = d − y·r, for the mean m = t + b, d = m − y and r = ln(m/y).
+    """Bound f = d − y·r, where m = t + b is the mean, d = m − y and r = ln(m/y).
 
-    Both d/y and m/y are within a relative ε. Either way of finding r is used where it at most doubles that, so y·r is
-    within 5ε of itself.
+    Both d/y and m/y have a relative error of at most ε. Each of the two formulas for r is used where it at most doubles
+    that error, so the relative error of y·r is at most 5ε.
     """
     mean = sums(t, background)
     excess = sums(t, background, -y)
@@ -59,9 +66,10 @@ def _kl_at_most(t: Array, y: Array, background: float) -> Array:
 
 
 def phi(loss: str, v: Array, y: Array, background: float) -> tuple[list[Array], Array]:
-    """Terms that add up to φ(v), and where v is in the domain. Their errors are within 8ε of their sizes' sum.
+    """Return terms that add up to φ(v), and a mask of the entries of v that are in φ's domain.
 
-    Each term is a product of up to three factors, of which one may be a logarithm, so it errs by under 4ε of itself.
+    The total error is at most 8ε times the sum of the terms' magnitudes. That is because each term is a product of up
+    to three factors, of which one may be a logarithm, and so has a relative error below 4ε.
     """
     if loss == "ls":
         return [v * y, -(v**2) / 2], np.isfinite(v)
@@ -74,8 +82,8 @@ def phi(loss: str, v: Array, y: Array, background: float) -> tuple[list[Array], 
         a = (2 * y - 1) * v
         return [a, -(a**2) / 4], a >= 0
     if loss == "poisson":
-        # Written about y, since y·ln y would cancel the digits of large counts. The rounding of v/y moves the
-        # logarithm by ε·|v|/(y − v) at most, which is ε of the first term once it is multiplied by y − v.
+        # The logarithm is taken relative to y, since y·ln y would cancel the digits of large counts. The rounding of
+        # v/y moves it by at most ε·|v|/(y − v), which is ε times the first term once it is multiplied by y − v.
         entropy = np.where(y > 0, xlog1py(y - v, -v / y), xlogy(-v, -v))
         return [-v, -entropy, v * np.log(np.where(y > 0, y, 1))], v <= y
     return [xlog1py(y, v), -background * v], v >= -1

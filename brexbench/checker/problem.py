@@ -1,4 +1,4 @@
-"""The problem as the file states it, and a model's loss."""
+"""The problem as a proof file states it, and a rigorous upper bound on a model's loss."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,18 +12,18 @@ from .blocks import Array, Block, require
 from .rounding import EPS, TINY
 
 Matrix = Any  # an Array or a sparse.csc_array
-_MAX_OBSERVATIONS = 1e18  # that a row may stand for, by its weight and its count
+_MAX_OBSERVATIONS = 1e18  # the limit on a row's weight, its count and their product
 
 
 class Change(NamedTuple):
-    """What is added to a column, to within half of `error` in each row."""
+    """A vector that is added to a column. In each row, `added` is within half of `error` of the exact amount."""
 
     added: Array
     error: Array
 
 
 class Problem:
-    """The data of a `problem` block, without the rows of weight 0."""
+    """The validated data of a `problem` block. The arrays omit the rows of weight 0, but `n_rows` counts them."""
 
     def __init__(self, block: Block) -> None:
         self.n_rows = block.integer("rows")
@@ -63,12 +63,14 @@ class Problem:
             require(not abs(matrix[:, tiny]).sum(), "y or a column is not 0, yet has no entry of 1e-70 or more")
 
     def size(self, x: Array) -> int:
+        """Return the number of nonzeros of x, not counting the kept columns."""
         return int(np.count_nonzero(x) - np.count_nonzero(x[self.keep]))
 
     def loss_at_most(self, x: Array, intercept: float, ridge: Array, changes: Mapping[int, Change]) -> float:
-        """At least a model's loss. It is ∞ if the problem does not allow the model or a number is not finite.
+        """Return an upper bound on a model's loss, including its ridge term.
 
-        `changes` are added to their columns. A problem of single columns has none.
+        The bound is ∞ if the problem does not allow the model, or if a number is not finite. `changes` are added to
+        their columns first. Only a proof over whole terms has any.
         """
         in_box = (self.lower <= x).all() and (x <= self.upper).all()
         if not in_box or (intercept and not self.intercept) or (self.loss == "kl" and intercept < 0):
@@ -93,12 +95,12 @@ class Problem:
 
 
 def squares(A: Matrix, weights: Array) -> Array:
-    """Σ w·a² for each column."""
+    """Return Σ w·a² for each column."""
     return weights @ A.power(2) if sparse.issparse(A) else np.einsum("i,ij,ij->j", weights, A, A)
 
 
 def dense_rows(A: Matrix) -> Iterator[tuple[slice, Array]]:
-    """A few rows at a time, so that a sparse matrix is never dense as a whole."""
+    """Yield A as dense blocks of a few rows, so that a sparse matrix is never made dense as a whole."""
     step = max(rounding.BATCH // (A.shape[1] + 1), 256)
     A = A.tocsr() if sparse.issparse(A) else A
     for start in range(0, A.shape[0], step):

@@ -1,4 +1,4 @@
-"""The problem in words: all that decides which model is the best, but for the entries of the data."""
+"""A description of a proof's problem in words. It covers all that decides the best model, except the data's entries."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _BOXES_SHOWN = 12
 
 
 def describe(problem: Problem, target: Goal, kept: Array, groups: list[Array]) -> list[str]:
-    """A line for each part. `groups` are the terms that have several columns."""
+    """Return the description as a list of lines. `groups` are the terms that have several columns."""
     lines = [_data(problem, target), _goal(problem, target, kept.size), *_boxes(problem)]
     if target.dispersion:
         lines.append(f"dispersion {target.dispersion:.10g}, which is taken as given and not checked")
@@ -26,32 +26,40 @@ def describe(problem: Problem, target: Goal, kept: Array, groups: list[Array]) -
 
 
 def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """Return the number followed by the noun, in the singular or the plural."""
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def _data(problem: Problem, target: Goal) -> str:
     parts = [
         f"{losses.NAMES[problem.loss]} loss on {count(problem.n_rows, 'row')} and {count(problem.n_columns, 'column')}"
     ]
-    parts += [f"background {problem.background:.7g}"] * (problem.loss == "kl")
-    parts += ["an intercept"] * problem.intercept
-    parts += ["an offset"] * bool(problem.offset.any())
+    if problem.loss == "kl":
+        parts.append(f"background {problem.background:.7g}")
+    if problem.intercept:
+        parts.append("an intercept")
+    if problem.offset.any():
+        parts.append("an offset")
     if problem.weightless.size or (problem.weights != 1).any():
         parts.append("weights as precisions" if target.precisions else "weights")
     return ", ".join(parts)
 
 
 def _goal(problem: Problem, target: Goal, kept: int) -> str:
-    parts = [f"least {goal.NAMES[target.name]}" + f" at lambda0 = {target.lambda0:.10g}" * (target.name == "j0")]
+    at_lambda0 = f" at lambda0 = {target.lambda0:.10g}" if target.name == "j0" else ""
+    parts = [f"least {goal.NAMES[target.name]}{at_lambda0}"]
     if problem.lambda2:
-        parts.append(f"lambda2 = {problem.lambda2:.10g}" + " on standardised columns" * problem.standardize)
-    parts += [f"at most {count(target.max_support, 'nonzero')}"] * (target.max_support < problem.n_columns - kept)
-    parts += [f"besides {count(kept, 'kept column')}"] * bool(kept)
+        scaling = " on standardised columns" if problem.standardize else ""
+        parts.append(f"lambda2 = {problem.lambda2:.10g}{scaling}")
+    if target.max_support < problem.n_columns - kept:
+        parts.append(f"at most {count(target.max_support, 'nonzero')}")
+    if kept:
+        parts.append(f"besides {count(kept, 'kept column')}")
     return ", ".join(parts)
 
 
 def _boxes(problem: Problem) -> list[str]:
-    """Each box with its columns. Of very many, the narrowest are shown, as a narrow one all but removes a column."""
+    """Describe each distinct box with its columns. Of very many, show the narrowest, which nearly remove a column."""
     boxes, box_of = np.unique(np.column_stack([problem.lower, problem.upper]) + 0.0, axis=0, return_inverse=True)
     if len(boxes) == 1:
         return ["no box" if np.isinf(boxes).all() else f"each coefficient {_within(*boxes[0])}"]
@@ -75,7 +83,7 @@ def _span(values: Array) -> str:
 
 
 def _listed(indices: Array, names: list[str] | None) -> str:
-    """Every one of these rows or columns, by name if they have names. Four or more in a row are given by their ends."""
+    """List these rows or columns, by name if they have names. A run of four or more is given by its two ends."""
     indices = np.sort(indices)
     parts: list[str] = []
     for run in np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1):

@@ -1,4 +1,4 @@
-"""What a file proves, in numbers and in words."""
+"""The outcome of checking a proof file, as numbers, as text and as JSON."""
 
 import json
 import math
@@ -13,18 +13,27 @@ _NAMES_SHOWN = 30
 
 @dataclass(frozen=True)
 class Verdict:
-    """What the checker computed from a proof.
+    """The outcome of `verify`: what the checker computed from a proof file. Printing it gives a summary in words.
 
     Attributes:
-        status: "optimal" if the model is proved best, which is when `gap` is at most 1e-6, and otherwise "gap".
-        goal: "j0", or the criterion.
-        j0, score: the model's value under that goal, rounded up. The other is None.
-        lower_bound: no model has a lower value.
-        gap: the value less the bound; for J0, as a share of the value.
+        status: "optimal" if the model is proved best, which means that `gap` is at most 1e-6, and otherwise "gap".
+        goal: what is minimised, which is "j0" or the name of a criterion such as "bic".
+        j0, score: an upper bound on the model's value. It is in `j0` if that is the goal, and otherwise in `score`. The
+            other attribute is None.
+        lower_bound: a number that is at or below the value of every model.
+        gap: the value minus the bound. For J0, it is divided by the value.
         support: the model's nonzero columns, by name if they have names.
-        nodes: the size of the tree.
-        problem: the problem in words, a line for each part.
-        remarks: what else a reader should know.
+        nodes: the number of nodes in the search tree.
+        problem: a description of the problem, as a list of lines.
+        remarks: further facts that a reader should know, such as a column that was recomputed.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import Problem, solve, verify
+        >>> result = solve(Problem(np.eye(3), [3.0, 0.5, 0.0], lambda0=1.0), "exact", proof="best.proof")
+        >>> verdict = verify("best.proof")
+        >>> verdict.goal, round(verdict.lower_bound, 4), verdict.support
+        ('j0', 1.125, [0])
     """
 
     status: str
@@ -62,7 +71,7 @@ class Verdict:
         return "\n".join([finding, "", *(printable(f"{label:9}{text}") for label, text in rows)])
 
     def as_json(self) -> str:
-        """Strict JSON, in which a number that is not finite is null."""
+        """Return the attributes as strict JSON, in which a number that is not finite is null."""
         fields = {
             name: None if isinstance(value, float) and not math.isfinite(value) else value
             for name, value in asdict(self).items()
@@ -71,7 +80,7 @@ class Verdict:
 
 
 def judge(name: str, value: float, lower_bound: float) -> tuple[str, float]:
-    """The status and the gap."""
+    """Return the status and the gap for a goal of this name."""
     if value == math.inf:
         return "gap", math.inf
     gap = 0.0 if value == lower_bound else (value - lower_bound) / (value if name == "j0" else 1)
@@ -79,5 +88,5 @@ def judge(name: str, value: float, lower_bound: float) -> tuple[str, float]:
 
 
 def printable(text: str) -> str:
-    """Text from a file, without the control characters that would drive a terminal."""
+    """Replace control characters with spaces, so that text from a file cannot send commands to a terminal."""
     return "".join(character if character.isprintable() else " " for character in text)

@@ -162,7 +162,7 @@ class Design:
             self.A[:, n:] = ones
 
     @property
-    def penalised(self) -> Mask:
+    def penalised(self) -> Any:
         return self.terms.penalised
 
     def noise_at(self, share: float) -> float:

@@ -81,7 +81,7 @@ def test_the_steps_prove_no_more_than_holds_for_other_data(kind, path):
     problem = dependent(kind)
     solve(problem, "exact", proof=path)
     A = problem.A.copy()
-    A[:, 2] += 2.0**-30 * problem.y  # which all but fits y, once the relation is taken off
+    A[:, 2] += 2.0**-30 * problem.y  # which all but fits y, once the dependency is subtracted
     other = Problem(A, problem.y, lambda0=0.3, intercept=True)
     assert verify(path, other).lower_bound <= least_j0(other)
 
@@ -91,7 +91,7 @@ COPY = [1, [0], [[1, 1]], [1, 1], False]
 
 
 def bound(path, splits, columns=(0,), replaced=(COPY,), second=B, required=(), **box):
-    """Of the node that has a cover for each of `splits`, where y = 2B + E. The bounds of the others are left out."""
+    """The bound of the node that has a branching set for each of `splits`, where y = 2B + E, and of no other node."""
     steps = [files.step(SPLIT, 2 * depth, 2 * depth + 1, items) for depth, items in enumerate(splits)]
     steps.append(files.step(BOUND, 2 * len(splits), 1, required=required, x=np.zeros(3)))
     fields, arrays = files.relaxation(1, columns, diagonal=np.full(len(columns), 4 - 1e-9))
@@ -106,12 +106,12 @@ def bound(path, splits, columns=(0,), replaced=(COPY,), second=B, required=(), *
     return min(tree._open.take(2 * len(splits)).bound, tree._closed_bound)
 
 
-def test_a_copy_gains_nothing_beside_its_original(path):
+def test_a_copy_does_not_lower_the_bound_beside_its_original(path):
     assert bound(path, [[0, 1], [2, 3]]) == pytest.approx(E @ E / 2)
 
 
 @pytest.mark.parametrize("splits", [[], [[0, 1]], [[2, 3]], [[0, 1, 2, 3]], [[0, 2], [1, 3]]])
-def test_a_basis_holds_only_where_each_of_its_columns_has_a_cover(splits, path):
+def test_a_basis_holds_only_where_each_of_its_columns_has_a_branching_set(splits, path):
     assert bound(path, splits) == 0
 
 

@@ -1,4 +1,4 @@
-"""Relations that a file states cannot buy a false verdict."""
+"""The linear dependencies that a file states cannot produce a false verdict."""
 
 import numpy as np
 import pytest

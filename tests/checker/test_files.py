@@ -16,11 +16,11 @@ from brexbench import InputError, verify
 from brexbench.checker import blocks, checking, command
 from tests.checker import files
 from tests.checker.files import BOUND, CLOSE, SPLIT, model, problem, relaxation, step, steps
-from tests.checker.test_inferences import BEST, LENT, OPTIMUM, PLAIN, ZERO, Y
+from tests.checker.test_inferences import BEST, EXTRACTED, OPTIMUM, PLAIN, ZERO, Y
 
 FOLDER = Path(blocks.__file__).parent
 PROVING = steps(step(SPLIT, 0, 1, [0, 5]), step(BOUND, 1, 1, [6], [3], x=ZERO), step(BOUND, 2, 1, x=ZERO))
-WHOLE = (PLAIN, LENT, PROVING, BEST)
+WHOLE = (PLAIN, EXTRACTED, PROVING, BEST)
 
 
 def as_sparse(indices=(0, 1, 2, 3), indptr=(0, 1, 2, 3, 4)):
@@ -30,12 +30,12 @@ def as_sparse(indices=(0, 1, 2, 3), indptr=(0, 1, 2, 3, 4)):
 @pytest.mark.parametrize(
     ("contents", "message"),
     [
-        ([PLAIN, LENT, PROVING], "unfinished"),
-        ([LENT, PLAIN, BEST], "should come first"),
+        ([PLAIN, EXTRACTED, PROVING], "unfinished"),
+        ([EXTRACTED, PLAIN, BEST], "should come first"),
         ([PLAIN, PLAIN, BEST], "should come first"),
-        ([PLAIN, BEST, LENT], "goes on after"),
+        ([PLAIN, BEST, EXTRACTED], "goes on after"),
         ([PLAIN, ({"kind": "\x1b[2J"}, {}), BEST], "unknown kind$"),
-        ([PLAIN, PROVING, LENT, BEST], "has not been stated"),
+        ([PLAIN, PROVING, EXTRACTED, BEST], "has not been stated"),
         ([PLAIN, relaxation(0, [0]), BEST], "relaxation 0"),
         ([PLAIN, relaxation(1, [0, 0], diagonal=[0.1, 0.1]), BEST], "twice"),
         ([PLAIN, steps(step(CLOSE, 0), step(CLOSE, 0)), BEST], "not open"),
@@ -108,7 +108,7 @@ def test_any_field_or_array_with_a_valid_crc_gives_a_verdict_or_a_refusal(path):
     outcomes = []
     for _ in range(900):
         stated = [PLAIN, as_sparse(), problem(np.eye(4), Y, intercept=True, standardize=True, lambda2=1, goal="ebic")]
-        contents = [(dict(f), dict(a)) for f, a in (stated[rng.integers(3)], LENT, box, PROVING, last, BEST)]
+        contents = [(dict(f), dict(a)) for f, a in (stated[rng.integers(3)], EXTRACTED, box, PROVING, last, BEST)]
         target = rng.choice([0, 0, 1, 2, 3, 4, 5])
         fields, arrays = contents[target]
         if rng.random() < 0.35:
@@ -182,12 +182,12 @@ def test_a_copy_of_the_folder_runs_where_brexbench_cannot_be_imported(tmp_path, 
 
 def test_the_command_says_what_is_proved(brex, path):
     named = problem(np.eye(4), Y, names=["age\x1b[2J\nProved", "height", "c", "d"], most=3)
-    status, out, _ = brex("verify", files.save(path, [named, LENT, PROVING, BEST]))
+    status, out, _ = brex("verify", files.save(path, [named, EXTRACTED, PROVING, BEST]))
     assert status == 0 and out.startswith("Proved: the model is the best") and "\x1b" not in out
     for words in ("least squares loss on 4 rows and 4 columns", "at most 3", "no box", "Proved, height\n", "2.625\n"):
         assert words in out
 
-    status, out, _ = brex("verify", files.save(path, [PLAIN, LENT, PROVING, model([4, 0, 0, 0])]))
+    status, out, _ = brex("verify", files.save(path, [PLAIN, EXTRACTED, PROVING, model([4, 0, 0, 0])]))
     assert status == 1 and "a gap of 57.1% is left" in out
     status, out, _ = brex("verify", files.save(path, [problem(np.eye(4), Y, goal="bic"), model(ZERO)]), "--json")
     assert status == 1 and json.loads(out)["lower_bound"] is None

@@ -22,11 +22,11 @@ PLAIN = problem(np.eye(4), Y)
 BEST = model([4, -3, 0, 0])
 OPTIMUM = 2.625
 ZERO = np.zeros(4)
-LENT = relaxation(1, range(4), diagonal=np.full(4, 1 - 1e-10))
+EXTRACTED = relaxation(1, range(4), diagonal=np.full(4, 1 - 1e-10))
 
 
 def test_one_step_proves_the_optimum_of_orthogonal_columns(checked):
-    verdict = checked(PLAIN, LENT, steps(step(BOUND, 0, 1, x=ZERO)), BEST)
+    verdict = checked(PLAIN, EXTRACTED, steps(step(BOUND, 0, 1, x=ZERO)), BEST)
     assert (verdict.status, verdict.score) == ("optimal", None)
     assert OPTIMUM <= verdict.j0 < OPTIMUM + 1e-14
     assert OPTIMUM - 1e-8 < verdict.lower_bound < OPTIMUM
@@ -35,11 +35,11 @@ def test_one_step_proves_the_optimum_of_orthogonal_columns(checked):
 @pytest.mark.parametrize(
     ("fault", "stated", "taken"),
     [
-        ("a missing branch", LENT, [step(SPLIT, 0, 1, [0]), step(BOUND, 1, 1, x=ZERO), step(CLOSE, 1)]),
-        ("closed with no bound", LENT, [step(SPLIT, 0, 1, [0]), step(BOUND, 1, 1, x=ZERO), step(CLOSE, 2)]),
-        ("a wrong fixing", LENT, [step(BOUND, 0, 0, [0], x=ZERO), step(BOUND, 0, 1, x=ZERO)]),
-        ("a wrong requirement", LENT, [step(BOUND, 0, 0, required=[6], x=ZERO), step(BOUND, 0, 1, x=ZERO)]),
-        ("not full", LENT, [step(FULL, 0), step(BOUND, 0, 1, x=ZERO)]),
+        ("a missing branch", EXTRACTED, [step(SPLIT, 0, 1, [0]), step(BOUND, 1, 1, x=ZERO), step(CLOSE, 1)]),
+        ("closed with no bound", EXTRACTED, [step(SPLIT, 0, 1, [0]), step(BOUND, 1, 1, x=ZERO), step(CLOSE, 2)]),
+        ("a wrong fixing", EXTRACTED, [step(BOUND, 0, 0, [0], x=ZERO), step(BOUND, 0, 1, x=ZERO)]),
+        ("a wrong requirement", EXTRACTED, [step(BOUND, 0, 0, required=[6], x=ZERO), step(BOUND, 0, 1, x=ZERO)]),
+        ("not full", EXTRACTED, [step(FULL, 0), step(BOUND, 0, 1, x=ZERO)]),
         ("a diagonal too large", relaxation(1, range(4), diagonal=[1.001, 0.9, 0.9, 0.9]), None),
         ("a diagonal of NaN", relaxation(1, range(4), diagonal=[np.nan, 0.9, 0.9, 0.9]), None),
         ("an infinite diagonal", relaxation(1, range(4), diagonal=[np.inf, 0.9, 0.9, 0.9]), None),
@@ -49,10 +49,10 @@ def test_one_step_proves_the_optimum_of_orthogonal_columns(checked):
         ("a box of nothing", relaxation(1, range(4), range(8), ends=[0] * 8, points=Y), None),
         ("a negative box", relaxation(1, range(4), range(8), ends=[-1] * 8, points=Y), None),
         ("a box with no proof", relaxation(1, range(4), range(8), ends=[0.1] * 8, points=ZERO + np.nan), None),
-        ("a point of NaN", LENT, [step(BOUND, 0, 1, [0], [6], x=ZERO + np.nan)]),
-        ("an infinite point", LENT, [step(BOUND, 0, 1, [0], [6], u=ZERO + np.inf)]),
-        ("a point that overflows", LENT, [step(BOUND, 0, 1, [0], [6], x=ZERO + 1e200)]),
-        ("a u that would borrow", LENT, [step(BOUND, 0, 1, u=Y)]),
+        ("a point of NaN", EXTRACTED, [step(BOUND, 0, 1, [0], [6], x=ZERO + np.nan)]),
+        ("an infinite point", EXTRACTED, [step(BOUND, 0, 1, [0], [6], u=ZERO + np.inf)]),
+        ("a point that overflows", EXTRACTED, [step(BOUND, 0, 1, [0], [6], x=ZERO + 1e200)]),
+        ("a u that would borrow", EXTRACTED, [step(BOUND, 0, 1, u=Y)]),
     ],
 )
 def test_a_wrong_step_does_not_prove_a_poor_model(fault, stated, taken, checked):
@@ -69,7 +69,7 @@ def test_a_box_bounds_no_higher_than_the_loss_on_its_faces(end, ceiling, checked
     assert verdict.lower_bound == pytest.approx(ceiling, abs=1e-9)
 
 
-def test_a_face_must_outweigh_the_other_listed_items(checked):
+def test_a_face_must_outweigh_the_other_listed_variables(checked):
     """Along (t, −t) the loss falls to 0 at t = 10, outside the box, although it rises along each axis."""
     A = np.array([[1, 1], [0.1, 0]])
     y = np.array([0, 1.0])
@@ -86,7 +86,9 @@ def test_a_face_must_outweigh_the_other_listed_items(checked):
         ({"lambda2": 1}, range(4), [6, 20, 9, 20], [[-2, 0.25], [24, 0], [0, -6], [0, 23]], 0.46875),
     ],
 )
-def test_a_face_pays_for_the_other_items_and_listed_ones_have_no_ridge(changes, items, ends, points, ceiling, checked):
+def test_a_face_pays_for_the_other_variables_and_listed_ones_have_no_ridge(
+    changes, items, ends, points, ceiling, checked
+):
     """By hand, at the first face: D = −6, less 2, plus 2·6; and D = −9.28125, plus 2·6 less 0.25·9."""
     box = relaxation(1, [0, 1], items, ends=ends, points=points)
     taken = steps(step(SPLIT, 0, 1, range(4)), step(BOUND, 1, 1, u=[4, 3]))
@@ -94,7 +96,7 @@ def test_a_face_pays_for_the_other_items_and_listed_ones_have_no_ridge(changes, 
     assert verdict.lower_bound == pytest.approx(ceiling)
 
 
-def test_a_point_outside_the_set_borrows_nothing(checked):
+def test_a_point_outside_the_set_uses_no_extracted_diagonal(checked):
     stated = problem([[1, 1], [0, 0]], [4, 0], [-9, 0], [9, 0])
     lent = relaxation(1, [0], diagonal=[0.999])
     assert checked(stated, lent, steps(step(BOUND, 0, 1, x=[-4, 4])), model([0, 0])).lower_bound <= 1
@@ -106,10 +108,10 @@ def test_a_correlation_that_rounds_to_zero_is_not_zero(checked):
     assert checked(stated, steps(step(BOUND, 0, u=[1, 1, -1])), model([0, 0])).lower_bound <= 1
 
 
-def test_the_items_of_a_dropped_cover_stay_allowed(checked):
+def test_the_variables_of_a_dropped_branching_set_stay_allowed(checked):
     splits = [step(SPLIT, 0, 1, [0, 3]), step(SPLIT, 2, 3, [0])]
     taken = steps(*splits, *(step(BOUND, node, 1, x=ZERO) for node in (1, 3, 4)))
-    assert OPTIMUM - 1e-8 < checked(PLAIN, LENT, taken, BEST).lower_bound < OPTIMUM
+    assert OPTIMUM - 1e-8 < checked(PLAIN, EXTRACTED, taken, BEST).lower_bound < OPTIMUM
 
 
 def test_the_parts_that_a_step_cuts_off_are_bounded_by_their_best_model(checked, monkeypatch):
@@ -133,7 +135,7 @@ def test_the_parts_that_a_step_cuts_off_are_bounded_by_their_best_model(checked,
         ]
         splits = [step(SPLIT, 2 * index, 2 * index + 1, cover) for index, cover in enumerate(covers)]
         taken = steps(*splits, step(BOUND, 2 * len(covers), 1, disallowed, required, x=ZERO))
-        bound = checked(problem(np.eye(4), y, most=most), LENT, taken, model(ZERO + np.inf)).lower_bound
+        bound = checked(problem(np.eye(4), y, most=most), EXTRACTED, taken, model(ZERO + np.inf)).lower_bound
         assert bound <= min(values, default=np.inf)
         tight += bound > min(values, default=np.inf) - 1e-6
     assert tight > 100
@@ -230,7 +232,7 @@ def test_the_model_is_valued_exactly_however_its_terms_cancel(checked):
     [({"upper": 3.9}, BEST), ({"most": 1}, BEST), ({}, model(ZERO, 1.0)), ({}, model([np.nan, np.inf, 0, 0]))],
 )
 def test_a_model_that_is_not_allowed_is_never_the_best(changes, found, checked):
-    verdict = checked(problem(np.eye(4), Y, **changes), LENT, steps(step(BOUND, 0, 1, x=ZERO)), found)
+    verdict = checked(problem(np.eye(4), Y, **changes), EXTRACTED, steps(step(BOUND, 0, 1, x=ZERO)), found)
     assert (verdict.status, verdict.j0, verdict.gap) == ("gap", np.inf, np.inf)
 
 

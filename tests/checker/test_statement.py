@@ -71,9 +71,9 @@ def test_a_file_cannot_group_or_keep_the_columns_of_the_readers_problem(terms, m
 
 def test_the_readers_problem_counts_columns_and_not_their_rank(path):
     twice = np.c_[A[:, 0], A[:, 0]]
-    relation = {"kind": "relation", "number": 1, "relation": [1, [0], [ONE]]}, {}
+    dependency = {"kind": "relation", "number": 1, "relation": [1, [0], [ONE]]}, {}
     halves = chosen(terms=[0, 1], basis=[0], dependent=[1]), model([1.5, 1.5])
-    files.save(path, [with_terms(twice, RESPONSE, [1, 2], lambda0=5.0), relation, *halves])
+    files.save(path, [with_terms(twice, RESPONSE, [1, 2], lambda0=5.0), dependency, *halves])
     own = Problem(twice, RESPONSE, lambda0=5.0)
     assert verify(path).j0 == pytest.approx(own.j0([3, 0]))
     assert verify(path, own).j0 == pytest.approx(own.j0([1.5, 1.5]))
@@ -97,9 +97,9 @@ def test_a_model_is_valued_exactly_through_a_recomputed_column(path):
     """A price, a tax and their total. The model is 0 on the recomputed table, and its rounding is above the offset."""
     a, b = np.round(np.random.default_rng(1).uniform(1, 9, (2, 12)), 2)
     table, offset = np.c_[a, b, a + b], np.arange(12.0)
-    relation = [2, [0, 1], [ONE, ONE]]
+    dependency = [2, [0, 1], [ONE, ONE]]
     contents = [
-        with_terms(table, np.zeros(12), [1, 2, 3], offset=offset, recomputed=[relation]),
+        with_terms(table, np.zeros(12), [1, 2, 3], offset=offset, recomputed=[dependency]),
         chosen(terms=[0, 1, 2]),
         model(2.0**120 * np.array([-1, -1, 1])),
     ]
@@ -109,8 +109,8 @@ def test_a_model_is_valued_exactly_through_a_recomputed_column(path):
 
 
 def test_a_constant_column_cannot_be_recomputed_into_a_useful_one(checked):
-    relation = [0, [2, 1], [ONE, [1, 10**120]]]
-    stated = with_terms(np.c_[np.ones(30), A[:, 0]], RESPONSE, [1, 2], intercept=True, recomputed=[relation])
+    dependency = [0, [2, 1], [ONE, [1, 10**120]]]
+    stated = with_terms(np.c_[np.ones(30), A[:, 0]], RESPONSE, [1, 2], intercept=True, recomputed=[dependency])
     with pytest.raises(InputError, match="constant column"):
         checked(stated, model([0, 0]))
 
@@ -188,7 +188,7 @@ def test_tiny_weights_put_no_cap_on_the_cost_of_a_size(checked):
 
 
 @pytest.mark.parametrize(("criterion", "price"), [("aic", 2), ("bic", math.log(30))])
-def test_a_quasi_criterion_divides_the_deviance_by_the_stated_dispersion(criterion, price, path, checked):
+def test_a_quasi_criterion_divides_the_deviance_by_the_stated_dispersion(criterion, cost_per_column, path, checked):
     y = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * A[:, 0]))
     found = select(A, y, "poisson", criterion=criterion, proof=path)
     (fields, arrays), *rest = files.load(path)
@@ -199,7 +199,7 @@ def test_a_quasi_criterion_divides_the_deviance_by_the_stated_dispersion(criteri
     assert under(dispersion=1).status == "optimal"
     assert [under(dispersion=wrong).status for wrong in (0.01, 100)] == ["gap", "gap"]
     verdict = under(dispersion=2.5)
-    cost = price * len(verdict.support)
+    cost = cost_per_column * len(verdict.support)
     assert verdict.score == pytest.approx((found.score - cost) / 2.5 + cost)
     assert "dispersion 2.5, which is taken as given" in str(verdict)
     for wrong in (None, 0, -1, math.inf, math.nan, "1"):

@@ -37,7 +37,7 @@ def test_kept_columns_are_free_and_the_size_is_a_constraint():
 
 
 @pytest.mark.parametrize("solver", ["iht", "fbs", "irl1", "BRex"])
-def test_methods_that_need_a_price_refuse_a_limit(solver):
+def test_methods_that_need_lambda0_refuse_a_limit(solver):
     problem = Problem(TABLE, TABLE.price, max_nonzeros=1)
     with pytest.raises(InputError, match=f"max_nonzeros: {solver}"):
         BRex(problem) if solver == "BRex" else solve(problem, solver)

@@ -1,8 +1,8 @@
 """A dense, slow checker of proof files in exact fractions, written from docs/formats/proof-format.md.
 
-It has no margins: only ln and exp are rounded, at 90 digits. It takes well-formed blocks, as (fields, arrays). It
-replays the steps of single columns. For whole terms it has the model's value and, for least squares, the optimum by
-enumeration.
+It needs no rounding margins, since only ln and exp are rounded, at 90 digits. It takes well-formed blocks as pairs
+(fields, arrays), and replays the steps of a proof over single columns. For a proof over whole terms, it computes only
+the model's value and, for least squares, the optimum by enumeration. Its names and symbols are those of that page.
 """
 
 import decimal
@@ -105,14 +105,14 @@ class Problem:
         if self.loss == "ls":
             self.target = self.centred(self.y - self.offset) if centring else self.y - self.offset
             self.shift = 0 * self.offset
-        self.idle = {j for j in range(self.n) if not self.A[j].any()}
-        ends = [end for pair in zip(self.upper, -self.lower, strict=True) for end in pair]
-        ends += [inf, 0 if self.loss == "kl" else inf] * (self.n - N)
-        self.ends = [0 if i // 2 in self.idle else end for i, end in enumerate(ends)]
+        self.zero_columns = {j for j in range(self.n) if not self.A[j].any()}
+        limits = [limit for pair in zip(self.upper, -self.lower, strict=True) for limit in pair]
+        limits += [inf, 0 if self.loss == "kl" else inf] * (self.n - N)
+        self.limits = [0 if i // 2 in self.zero_columns else limit for i, limit in enumerate(limits)]
 
-        self.most = min(fields["most"], N - len(self.keep))
+        self.max_support = min(fields["most"], N - len(self.keep))
         self.rows = len(self.w) if fields["weights_are"] == "precisions" else self.w.sum()
-        self.costs = [self.cost(k) for k in range(self.most + 1)]
+        self.costs = [self.cost(k) for k in range(self.max_support + 1)]
 
     def centred(self, column):
         return column - self.w @ column / self.w.sum()
@@ -143,19 +143,19 @@ class Problem:
 
     def V(self, losses):
         """`losses` maps sizes to bounds on the loss."""
-        z = len(self.idle - set(self.kept))
-        sizes = [k for k in losses if k <= self.most]
+        z = len(self.zero_columns - set(self.kept))
+        sizes = [k for k in losses if k <= self.max_support]
         return min(
             (self.score(Fraction(max(losses[k], 0)), min(self.costs[k : k + z + 1])) for k in sizes), default=inf
         )
 
-    def floor(self, size):
-        return self.V(dict.fromkeys(range(size, self.most + 1), Fraction(0)))
+    def trivial_bound(self, size):
+        return self.V(dict.fromkeys(range(size, self.max_support + 1), Fraction(0)))
 
     def size(self, columns):
         if self.terms is None:
             return len(set(columns) - self.keep)
-        movable = [j for j in range(self.n) if self.ends[2 * j] or self.ends[2 * j + 1]]
+        movable = [j for j in range(self.n) if self.limits[2 * j] or self.limits[2 * j + 1]]
         return self.rank(j for j in movable if j in columns or j in self.kept) - self.rank({*self.kept} & {*movable})
 
     def value(self, x, intercept, chosen=()):
@@ -174,7 +174,7 @@ class Problem:
                 return inf
             columns = paid
         by_row = [f(self.loss, t, y, self.b) for t, y in zip(x @ self.given + self.offset, self.y, strict=True)]
-        if inf in by_row or self.size(columns) > self.most:
+        if inf in by_row or self.size(columns) > self.max_support:
             return inf
         return self.score(self.w @ by_row + self.ridge @ x**2 / 2, self.costs[self.size(columns)])
 
@@ -186,14 +186,14 @@ class Problem:
         for chosen in itertools.chain(*(itertools.combinations(labels, k) for k in range(len(labels) + 1))):
             columns = sorted({*self.kept, *(j for j in range(self.N) if terms[j] in chosen)})
             size = self.size([j for j in columns if j < self.N])
-            if size <= self.most:
+            if size <= self.max_support:
                 table = np.array([*self.given[columns], self.y - self.offset])
                 H = table * self.w @ table.T + np.diag([*self.ridge[columns], 0])
                 least = min(least, self.score(eliminated(H, len(columns))[-1, -1] / 2, self.costs[size]))
         return least
 
     def dual(self, v):
-        """D and c for u = w·v, or None if v says nothing."""
+        """D and c for u = w·v, or None if v gives no bound."""
         terms = [None] if v is None else [phi(self.loss, *row, self.b) for row in zip(v, self.target, strict=True)]
         return None if None in terms else (self.w @ (terms - v * self.shift), self.A @ (self.w * v))
 
@@ -202,86 +202,100 @@ class Problem:
         return exact(v) if np.isfinite(v).all() else None
 
 
-def gain(c, item, ridge, end):
-    slope = -c[item // 2] if item % 2 else c[item // 2]
+def conjugate(c, variable, ridge, limit):
+    slope = -c[variable // 2] if variable % 2 else c[variable // 2]
     if slope <= 0:
         return 0
-    t = min(slope / ridge, end) if ridge else end
+    t = min(slope / ridge, limit) if ridge else limit
     return inf if t == inf else slope * t - ridge * t**2 / 2
 
 
-def less(loss, gains):
-    return -inf if loss == -inf or inf in gains else loss - sum(gains)
+def minus(loss, conjugates):
+    return -inf if loss == -inf or inf in conjugates else loss - sum(conjugates)
 
 
 class Relaxation:
     def __init__(self, problem, arrays):
         self.problem = problem
         S = arrays["columns"].tolist()
-        self.items = {i for i, end in enumerate(problem.ends) if i // 2 in S and end > 0}
-        self.ends = list(problem.ends)
+        self.variables = {i for i, limit in enumerate(problem.limits) if i // 2 in S and limit > 0}
+        self.limits = list(problem.limits)
         self.ceiling = inf
-        self.lent = None
+        self.diagonal = None
         if len(arrays.get("items", ())):
-            self.narrow(arrays["items"].tolist(), arrays["ends"], arrays["points"].reshape(-1, len(problem.w)))
+            self.tighten_box(arrays["items"].tolist(), arrays["ends"], arrays["points"].reshape(-1, len(problem.w)))
         if len(arrays.get("diagonal", ())):
-            self.lend({j: d for j, d in zip(S, arrays["diagonal"].tolist(), strict=True) if j not in problem.idle})
+            self.extract_diagonal(
+                {j: d for j, d in zip(S, arrays["diagonal"].tolist(), strict=True) if j not in problem.zero_columns}
+            )
 
-    def lend(self, diagonal):
+    def extract_diagonal(self, diagonal):
         A = self.problem.A[list(diagonal)]
         if self.problem.loss == "ls" and all(0 <= d < inf for d in diagonal.values()):
             d = exact(list(diagonal.values()))
             if not diagonal or eliminated(A * self.problem.w @ A.T - np.diag(d), len(A)) is not None:
-                self.lent = dict(zip(diagonal, d, strict=True))
+                self.diagonal = dict(zip(diagonal, d, strict=True))
                 return
         self.ceiling = 0
 
-    def narrow(self, items, ends, points):
-        ends = dict(zip(items, exact(np.fmax(ends, 1e-100)), strict=True))
-        listed = [i for i in items if i in self.items and ends[i] < self.ends[i]]
+    def tighten_box(self, variables, limits, points):
+        limits = dict(zip(variables, exact(np.fmax(limits, 1e-100)), strict=True))
+        listed = [i for i in variables if i in self.variables and limits[i] < self.limits[i]]
         for i in listed:
-            self.ends[i] = ends[i]
+            self.limits[i] = limits[i]
         duals = [self.problem.dual(self.problem.v_of(u)) for u in points]
         for i in listed:
-            dual = duals[items.index(i) if len(points) > 1 else 0]
-            self.ceiling = min(self.ceiling, self.beyond(i, listed, *dual) if dual else 0)
+            dual = duals[variables.index(i) if len(points) > 1 else 0]
+            self.ceiling = min(self.ceiling, self.bound_outside(i, listed, *dual) if dual else 0)
 
-    def beyond(self, face, listed, D, c):
-        others = [i for i in self.items if i // 2 != face // 2]
+    def bound_outside(self, face, listed, D, c):
+        others = [i for i in self.variables if i // 2 != face // 2]
         tau = c[face // 2] if face % 2 else -c[face // 2]
-        bracket = tau * self.ends[face] - sum(gain(c, i, 0, self.ends[i]) for i in others if i in listed)
-        unlisted = [gain(c, i, self.problem.ridge[i // 2], self.ends[i]) for i in others if i not in listed]
-        return max(less(D + bracket, unlisted), 0) if bracket >= 0 else 0
+        bracket = tau * self.limits[face] - sum(conjugate(c, i, 0, self.limits[i]) for i in others if i in listed)
+        unlisted = [conjugate(c, i, self.problem.ridge[i // 2], self.limits[i]) for i in others if i not in listed]
+        return max(minus(D + bracket, unlisted), 0) if bracket >= 0 else 0
 
-    def gains(self, v, x):
-        """D and each item's gain."""
+    def conjugates(self, v, x):
+        """Return D and the conjugate of each signed variable."""
         dual = self.problem.dual(v)
         if dual is None:
-            return -inf, dict.fromkeys(self.items, inf)
+            return -inf, dict.fromkeys(self.variables, inf)
         D, c = dual
         ridge = self.problem.ridge
-        if self.lent is not None and x is not None and set(np.flatnonzero(x).tolist()) <= set(self.lent):
-            d = np.array([self.lent.get(j, 0) for j in range(len(x))], object)
+        if self.diagonal is not None and x is not None and set(np.flatnonzero(x).tolist()) <= set(self.diagonal):
+            d = np.array([self.diagonal.get(j, 0) for j in range(len(x))], object)
             D, c, ridge = D + d @ x**2 / 2, c + d * x, ridge + d
-        return D, {i: gain(c, i, ridge[i // 2], self.ends[i]) for i in self.items}
+        return D, {i: conjugate(c, i, ridge[i // 2], self.limits[i]) for i in self.variables}
 
 
-class Tree:
-    """A node is its allowed items, its covers and its bound."""
+class ColumnTree:
+    """A node is a triple of its allowed signed variables, its branching sets and its bound."""
 
     def __init__(self, problem, units):
         self.problem = problem
         self.units = units
         self.relaxations = {0: Relaxation(problem, {"columns": np.arange(problem.n)})}
         self.open = {}
-        self.counted = inf
-        self.put(0, self.relaxations[0].items, [], -inf)
+        self.closed_bound = inf
+        self.put(0, self.relaxations[0].variables, [], -inf)
 
-    def put(self, name, allowed, covers, bound):
-        while opposed := {i ^ 1 for cover in covers if len(cover & allowed) == 1 for i in cover & allowed} & allowed:
+    def put(self, name, allowed, branching_sets, bound):
+        while (
+            opposed := {
+                i ^ 1
+                for branching_set in branching_sets
+                if len(branching_set & allowed) == 1
+                for i in branching_set & allowed
+            }
+            & allowed
+        ):
             allowed = allowed - opposed
-        covers = [cover & allowed for cover in covers]
-        self.open[name] = allowed, covers, max(bound, self.problem.floor(len(covers))) if all(covers) else inf
+        branching_sets = [branching_set & allowed for branching_set in branching_sets]
+        self.open[name] = (
+            allowed,
+            branching_sets,
+            max(bound, self.problem.trivial_bound(len(branching_sets))) if all(branching_sets) else inf,
+        )
 
     def read(self, arrays):
         streams = {name: iter(array.tolist()) for name, array in arrays.items()}
@@ -291,24 +305,38 @@ class Tree:
 
         for kind in arrays["kind"].tolist():
             name, other, form, exponent = (next(streams[key]) for key in ("node", "other", "form", "exponent"))
-            items, required = (set(take(key, next(streams[f"{key}_count"]))) for key in ("items", "required"))
+            variables, required = (set(take(key, next(streams[f"{key}_count"]))) for key in ("items", "required"))
             count = next(streams["point_count"])
-            allowed, covers, bound = self.open.pop(name)
+            allowed, branching_sets, bound = self.open.pop(name)
             if kind == 0:
-                self.put(other, allowed - items, covers, bound)
-                self.put(other + 1, allowed, [cover for cover in covers if not cover & items] + [items], bound)
+                self.put(other, allowed - variables, branching_sets, bound)
+                self.put(
+                    other + 1,
+                    allowed,
+                    [branching_set for branching_set in branching_sets if not branching_set & variables] + [variables],
+                    bound,
+                )
             elif kind == 1:
                 point = self.point(form, exponent, count, take)
-                bound = self.bound(allowed, covers, bound, self.relaxations[other], point, items, required)
-                self.put(name, allowed - items, covers, bound)
-                allowed, covers, bound = self.open[name]
-                covers = [cover for cover in covers if not cover & required] + [{i} for i in required]
-                self.put(name, allowed, covers, bound)
+                bound = self.bound(allowed, branching_sets, bound, self.relaxations[other], point, variables, required)
+                self.put(name, allowed - variables, branching_sets, bound)
+                allowed, branching_sets, bound = self.open[name]
+                branching_sets = [branching_set for branching_set in branching_sets if not branching_set & required] + [
+                    {i} for i in required
+                ]
+                self.put(name, allowed, branching_sets, bound)
             elif kind == 2:
-                self.counted = min(self.counted, max(bound, self.problem.floor(len(covers) + 1)))
-                self.put(name, {i for i in allowed if i // 2 in self.problem.kept}.union(*covers), covers, bound)
+                self.closed_bound = min(
+                    self.closed_bound, max(bound, self.problem.trivial_bound(len(branching_sets) + 1))
+                )
+                self.put(
+                    name,
+                    {i for i in allowed if i // 2 in self.problem.kept}.union(*branching_sets),
+                    branching_sets,
+                    bound,
+                )
             else:
-                self.counted = min(self.counted, bound)
+                self.closed_bound = min(self.closed_bound, bound)
 
     def point(self, form, exponent, count, take):
         """v = u/w, and x if the point is given so."""
@@ -322,33 +350,38 @@ class Tree:
         x[columns] = self.units[columns] * take("single" if form else "fine", count)
         return (self.problem.target - exact(x) @ self.problem.A, exact(x)) if np.isfinite(x).all() else (None, None)
 
-    def bound(self, allowed, covers, bound, relaxation, point, items, required):
-        """The node's new bound. The parts that are cut off are counted."""
+    def bound(self, allowed, branching_sets, bound, relaxation, point, variables, required):
+        """The node's new bound. The parts that are cut off are closed."""
         problem = self.problem
         if bound == inf:
             return bound
-        ceiling = relaxation.ceiling if allowed <= relaxation.items else 0
-        D, gains = relaxation.gains(*point)
-        gains = {i: gains.get(i, 0) if i in allowed else 0 for i in range(2 * problem.n)}
-        leaders = [max(cover, key=gains.get) for cover in covers]
-        certain = [gains[i] for i in leaders] + [max(gains[2 * j], gains[2 * j + 1]) for j in problem.kept]
-        others = sorted((gains[i] for i in allowed - set(leaders) if i // 2 not in problem.kept), reverse=True)
-        sizes = range(len(covers), problem.most + 1)
-        L = {k: less(D, certain + others[: k - len(covers)]) for k in range(len(covers), problem.most + 2)}
+        ceiling = relaxation.ceiling if allowed <= relaxation.variables else 0
+        D, conjugates = relaxation.conjugates(*point)
+        conjugates = {i: conjugates.get(i, 0) if i in allowed else 0 for i in range(2 * problem.n)}
+        leaders = [max(branching_set, key=conjugates.get) for branching_set in branching_sets]
+        committed = [conjugates[i] for i in leaders] + [
+            max(conjugates[2 * j], conjugates[2 * j + 1]) for j in problem.kept
+        ]
+        others = sorted((conjugates[i] for i in allowed - set(leaders) if i // 2 not in problem.kept), reverse=True)
+        sizes = range(len(branching_sets), problem.max_support + 1)
+        L = {
+            k: minus(D, committed + others[: k - len(branching_sets)])
+            for k in range(len(branching_sets), problem.max_support + 2)
+        }
 
         def V(losses):
             return max(bound, problem.V({k: min(max(loss, L[k]), ceiling) for k, loss in losses.items()}))
 
-        def plus(loss, gain):
-            return loss if loss == -inf else loss + gain
+        def plus(loss, conjugate):
+            return loss if loss == -inf else loss + conjugate
 
-        parts = [{k: plus(L[k + 1], gains[i]) for k in sizes} for i in required]
-        for i in items & allowed:
-            parts.append({k: less(L[k - 1], [gains[i]]) for k in sizes[1:]})
-            for cover, leader in zip(covers, leaders, strict=True):
-                if i in cover:
-                    parts.append({k: less(plus(L[k], gains[leader]), [gains[i]]) for k in sizes})
-        self.counted = min([self.counted, *map(V, parts)])
+        parts = [{k: plus(L[k + 1], conjugates[i]) for k in sizes} for i in required]
+        for i in variables & allowed:
+            parts.append({k: minus(L[k - 1], [conjugates[i]]) for k in sizes[1:]})
+            for branching_set, leader in zip(branching_sets, leaders, strict=True):
+                if i in branching_set:
+                    parts.append({k: minus(plus(L[k], conjugates[leader]), [conjugates[i]]) for k in sizes})
+        self.closed_bound = min([self.closed_bound, *map(V, parts)])
         return V({k: L[k] for k in sizes})
 
 
@@ -362,11 +395,11 @@ def value(contents):
 def lower_bound(contents):
     """The exact bound that the steps of a proof over single columns give."""
     problem = Problem(*contents[0])
-    tree = Tree(problem, contents[0][1]["units"])
+    tree = ColumnTree(problem, contents[0][1]["units"])
     with np.errstate(all="ignore"):
         for fields, arrays in contents[1:-1]:
             if fields["kind"] == "relaxation":
                 tree.relaxations[fields["number"]] = Relaxation(problem, arrays)
             else:
                 tree.read(arrays)
-    return min([tree.counted, *(bound for _, _, bound in tree.open.values())])
+    return min([tree.closed_bound, *(bound for _, _, bound in tree.open.values())])

@@ -1,1 +1,1 @@
-"""The tree of single columns. It uses nothing from `terms`."""
+"""The checker for proofs of a search over single columns. It uses nothing from `terms`."""

@@ -1,8 +1,10 @@
-"""A change of basis among columns that every model of a node has. It makes dependent columns independent, or zero.
+"""Exact changes of basis, which make linearly dependent columns independent or zero.
 
-Column j is replaced by a multiple of what some others leave of it. A model that has all of these columns makes the same
-predictions from the same columns afterwards, though with other coefficients. So those get no box, no ridge and no sign.
-Rows may be left out too, as no loss is below 0. That makes a column 0 which only separates those rows.
+A change replaces column j by a multiple of its residual after subtracting a combination of other columns. We call the
+columns that take part mixed. A model that contains all the mixed columns can make the same predictions in the new
+basis, but with other coefficients, so those columns lose their box, their ridge and their signs.
+
+Rows may also be left out, since no row's loss is negative. A column that only separates those rows then becomes 0.
 """
 
 import json
@@ -16,21 +18,21 @@ from ..blocks import Array, Block, require
 from ..design import Design
 
 _CACHED_ENTRIES = 2**24  # about 130 MB of changed matrices
-_LARGEST = 10**70  # an entry may be, as in the problem itself
+_LARGEST = 10**70  # the limit on an entry, as in the problem itself
 
 
 class Basis(NamedTuple):
     design: Design
-    mixed: Array  # the columns that took part
+    mixed: Array  # the columns that took part in the change
 
 
 def name(block: Block) -> str:
-    """What identifies a relaxation's basis. The problem's own is `[]`."""
+    """Return a string that identifies a relaxation's basis. The problem's own basis is `[]`."""
     return json.dumps(exact.listed(block, "replaced") if "replaced" in block.fields else [])
 
 
 class Bases:
-    """By name. Many relaxations share one, so the latest are kept."""
+    """Builds bases from their names. Many relaxations share a basis, so the most recent ones are cached."""
 
     def __init__(self, design: Design) -> None:
         self._design = design
@@ -65,7 +67,7 @@ class Bases:
 
 
 def _rounded(exact_column: exact.Column, rows: Array, weights: Array) -> Array:
-    """Each entry is rounded once, which moves the column less than the margins allow centring to."""
+    """Round each entry once, which moves the column by less than the margins allow for centring."""
     numerators, denominator = exact_column[0][rows], exact_column[1]
     largest = np.abs(numerators).max()
     require(largest <= _LARGEST * denominator, "a replacement has an entry above 1e70")

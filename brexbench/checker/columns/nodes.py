@@ -1,4 +1,9 @@
-"""A node's allowed items and covers, and the store of the open nodes."""
+"""The nodes of the search tree over single columns, and the collection of those that are open.
+
+A signed variable is a column with a sign: number 2j stands for x_j > 0, and 2j + 1 for x_j < 0. A node allows some of
+the signed variables, and has some disjoint branching sets of them. It contains the models that use only allowed
+variables, and at least one variable from each branching set.
+"""
 
 import zlib
 from collections import OrderedDict
@@ -8,16 +13,23 @@ import numpy as np
 
 from ..blocks import Array, require
 
-# An item's mark. The items of a cover share the mark COVER + i, where i is an item that it had when it was made.
+# The state of a signed variable. The members of a branching set share the state IN_SET + i, where i is a variable that
+# the set contained when it was made.
 OUT = 0
 KEPT = 1
 FREE = 2
 IN_SET = 3
-_UNCOMPRESSED_STATES = 2**20  # 8 MB of the latest nodes, which a dive soon comes back to
+_UNCOMPRESSED_STATES = 2**20  # 8 MB for the latest nodes, to which a depth-first search soon returns
 
 
 class ColumnNode:
-    """`members` are the allowed items that are in covers, and `size` is k₀, the number of covers."""
+    """A set of models, with a lower bound on their value.
+
+    Attributes:
+        states: the state of each signed variable.
+        members: the allowed variables that are in branching sets.
+        size: the number of branching sets, k₀. Every model of the node has at least that many nonzeros.
+    """
 
     def __init__(self, states: Array, bound: float) -> None:
         self.states = states
@@ -30,7 +42,7 @@ class ColumnNode:
         return other
 
     def disallow(self, variables: Array) -> None:
-        """Disallow these items, and then the opposite of each item that is alone in its cover."""
+        """Disallow these variables, and then the opposite sign of each variable that is left alone in its set."""
         while variables.size:
             touches_sets = self.states[variables].max() >= IN_SET
             self.states[variables] = OUT
@@ -43,7 +55,7 @@ class ColumnNode:
             variables = self._opposites()
 
     def add_branching_set(self, variables: Array, each: bool) -> None:
-        """Make a cover of these items, or of each of them, and drop the covers that they were in."""
+        """Make these variables a branching set, or with `each` one set apiece. Drop the sets that they were in."""
         allowed = variables[self.states[variables] != OUT]
         if allowed.size < (variables.size if each else 1):
             self.bound = np.inf
@@ -56,16 +68,19 @@ class ColumnNode:
         self.disallow(self._opposites())
 
     def requires(self, column: int) -> bool:
-        """Whether some cover has items of this column alone."""
+        """Return whether every model contains this column, because some branching set holds nothing else."""
         own = self.states[2 * column : 2 * column + 2].tolist()
         return any(state >= IN_SET and self._lengths[state] == own.count(state) for state in own)
 
     def leaders(self, conjugates: Array) -> tuple[Array, Array]:
-        """An item of the largest gain from each cover, and a table from a cover's mark to that item."""
+        """Return each branching set's leader, which is its member with the largest conjugate.
+
+        The second result maps a set's state to its leader.
+        """
         ascending = self.members[conjugates[self.members].argsort()]
         states = self.states[ascending]
         leader_of = np.empty(self._lengths.size, np.intp)
-        leader_of[states] = ascending  # the last one stays
+        leader_of[states] = ascending  # of repeated indices, the last assignment counts
         return ascending[leader_of[states] == ascending], leader_of
 
     def _count(self) -> None:
@@ -79,13 +94,13 @@ class ColumnNode:
 
 
 class OpenNodes:
-    """The open nodes by name. All but the latest are compressed, to a few hundred bytes at 1,000 columns."""
+    """The open nodes by number. All but the latest are compressed, to a few hundred bytes each at 1,000 columns."""
 
-    def __init__(self, variables: int) -> None:
+    def __init__(self, n_variables: int) -> None:
         self._latest: OrderedDict[int, ColumnNode] = OrderedDict()
         self._compressed: dict[int, tuple[float, bytes]] = {}
-        self._capacity = max(_UNCOMPRESSED_STATES // variables, 4)
-        self._type = np.min_scalar_type(variables + IN_SET)
+        self._capacity = max(_UNCOMPRESSED_STATES // n_variables, 4)
+        self._type = np.min_scalar_type(n_variables + IN_SET)
 
     def put(self, name: int, node: ColumnNode) -> None:
         require(name not in self._latest and name not in self._compressed, "a new node has the name of an open one")

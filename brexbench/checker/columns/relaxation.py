@@ -1,4 +1,13 @@
-"""Gains, and the two facts that make them finite or smaller: a diagonal that the loss can_extract, and a box."""
+"""The relaxations under which a dual point bounds the loss of a node's models.
+
+At a dual point with objective D and correlations c, a model's loss is at least D minus one term for each of its signed
+variables (see `nodes`). That term is the conjugate of the variable's penalty: the largest ±c_j·t − ridge·t²/2 for t
+from 0 to the variable's limit in the box. It is infinite without a box or a ridge. A relaxation states up to two facts
+that make the conjugates finite or smaller, and this module proves them:
+
+- A diagonal can be extracted from AᵀWA and added to the ridge, as in the perspective relaxation.
+- Every model outside a tighter box has a loss of at least some bound, which justifies a big-M relaxation.
+"""
 
 from functools import lru_cache
 from typing import BinaryIO
@@ -11,18 +20,21 @@ from ..rounding import EPS, TINY
 from . import bases
 from .nodes import KEPT, ColumnNode
 
-_MIN_LIMIT = 1e-100  # a model exceeds an end by a factor, which an end of 0 would not have
+_MIN_LIMIT = 1e-100  # the proof of a box divides by each limit, so none may be 0
 _CACHED_VARIABLES = 2**20  # about 60 MB of relaxations
 
 
 class Relaxation:
-    """What is proved of the models whose columns are all in a set S. With no block, S is all and nothing is stated.
+    """What is proved about the models whose columns all lie in a set S.
+
+    Without a block, S contains every column and no fact is stated.
 
     Attributes:
-        items: the items of S that have an end above 0. The other arrays follow them.
-        ceiling: a bound on the loss of the models outside the box. It is 0 if a stated fact is not proved.
-        basis: the name of the basis that all of this is in, and its points too.
-        mixed_items: both items of each column that took part in changing the basis.
+        variables: the signed variables of S whose limit is above 0. The private arrays follow their order.
+        outside_bound: a lower bound on the loss of the models outside the tightened box, which the file format calls
+            the ceiling. It is 0 if a stated fact could not be proved.
+        basis: the name of the basis in which the facts and the dual points are stated (see `bases`).
+        mixed_variables: both signed variables of each column that took part in the change of basis.
     """
 
     def __init__(self, known: bases.Bases, block: Block | None = None) -> None:
@@ -48,13 +60,13 @@ class Relaxation:
             self._extract_diagonal(design, stated, block.floats("diagonal", stated.size))
 
     def holds_for(self, node: ColumnNode) -> bool:
-        """Whether the node allows no column outside S, and each of its models has every mixed column."""
+        """Return whether the node allows no column outside S, and each of its models contains every mixed column."""
         if np.count_nonzero(node.states[self._scope]) < np.count_nonzero(node.states):
             return False
         return all(node.states[2 * j : 2 * j + 2].max() == KEPT or node.requires(j) for j in self._mixed.tolist())
 
     def conjugates(self, point: DualPoint) -> tuple[float, Array]:
-        """D and every item's gain: in the box, a model's loss is at least D less its items' gains."""
+        """Return D and each variable's conjugate. In the box, a model's loss is at least D minus its conjugates."""
         conjugates = np.zeros(self._count)
         D, conjugates[self.variables] = self._conjugates_in_scope(point)
         if self._mixed.size:  # a mixed column's new coefficient may have either sign
@@ -74,10 +86,11 @@ class Relaxation:
         return point.D, _conjugates(slopes, self._ridge, self._limits)
 
     def _slopes(self, point: DualPoint) -> Array:
-        """The most that ±c_j can be."""
+        """Return an upper bound on ±c_j for each signed variable."""
         return self._signs * point.c[self._columns] + point.error * self._norms
 
     def _extract_diagonal(self, design: Design, stated: Array, diagonal: Array) -> None:
+        """Prove that the diagonal can be extracted from the Gram matrix, and record it."""
         nonzero = ~design.is_zero[stated]
         if not design.can_extract(stated[nonzero], diagonal[nonzero]):
             self.outside_bound = 0.0
@@ -89,13 +102,17 @@ class Relaxation:
         self._extracted = by_column[self._columns]
 
     def _tighten_box(self, design: Design, block: Block) -> None:
+        """Adopt the block's limits, and compute `outside_bound` from its dual points for the faces of the new box."""
         listed = block.distinct("items", design.limits.size)
         limits = np.fmax(block.floats("ends", listed.size), _MIN_LIMIT)
         points = block.floats("points")
-        require(points.size in (design.n_rows, listed.size * design.n_rows), "`points` should be one u, or one an item")
+        require(
+            points.size in (design.n_rows, listed.size * design.n_rows),
+            "`points` should be one u, or one for each of `items`",
+        )
         points = points.reshape(-1, design.n_rows)
 
-        # An item whose end does not fall is never exceeded, and is as good as unlisted.
+        # A limit that is no tighter than the problem's own is never exceeded, so its variable counts as unlisted.
         is_tighter = np.isin(listed, self.variables) & (limits < design.limits[listed])
         faces = np.searchsorted(self.variables, listed[is_tighter])
         self._limits[faces] = limits[is_tighter]
@@ -108,10 +125,14 @@ class Relaxation:
                 self.outside_bound = min(self.outside_bound, bound)
 
     def _bound_outside(self, point: DualPoint, faces: Array, tightened: Array) -> float:
-        """A bound on the loss of the models that exceed the box most at one of these items."""
+        """Bound the loss of the models that exceed the box by the largest factor at one of these faces.
+
+        `growth` is the rate at which the bound rises with that factor. If it is ≥ 0, the worst factor is 1.
+        """
         slopes = self._slopes(point)
         conjugates = _conjugates(slopes, np.where(tightened, 0, self._ridge), self._limits)
-        rate = (self.variables.size + 8) * EPS  # of a sum over the items. Each part moves by it in the safe direction
+        # The margin of a sum over the variables. Each part is moved by it in the safe direction.
+        rate = (self.variables.size + 8) * EPS
         listed = (1 + rate) * self._of_other_columns(np.where(tightened, conjugates, 0), faces)
         unlisted = (1 + rate) * self._of_other_columns(np.where(tightened, 0, conjugates), faces)
         growth = (1 - rate) * -slopes[faces] * self._limits[faces] - listed - TINY
@@ -119,7 +140,7 @@ class Relaxation:
         return float(np.where((growth >= 0) & np.isfinite(losses), losses, 0).min(initial=np.inf))
 
     def _of_other_columns(self, conjugates: Array, faces: Array) -> Array:
-        """For each face, the sum over the items of all other columns. A total less its own could cancel."""
+        """For each face, sum the conjugates of all other columns. Subtracting from a total could cancel digits."""
         before = np.append(0, np.cumsum(conjugates))
         after = np.append(np.cumsum(conjugates[::-1])[::-1], 0)
         own = self._columns[faces]
@@ -127,7 +148,7 @@ class Relaxation:
 
 
 class Relaxations:
-    """The relaxations by number. A long search states many, so one that is long unused is read and proved again."""
+    """The relaxations by number. A long search states many, so one that has left the cache is read and proved again."""
 
     def __init__(self, design: Design, file: BinaryIO) -> None:
         self._bases = bases.Bases(design)
@@ -137,6 +158,7 @@ class Relaxations:
         self._at = lru_cache(capacity)(lambda start: Relaxation(self._bases, read_again(file, start)))
 
     def state(self, block: Block) -> None:
+        """Register the relaxation that this block states, and prove its facts."""
         require(block.integer("number") > 0, "relaxation 0 has a block")
         self._starts[block.integer("number")] = block.start
         self._at(block.start)
@@ -153,9 +175,10 @@ class Relaxations:
 
 
 def _conjugates(slopes: Array, ridge: Array, limits: Array) -> Array:
-    """The largest slope·t − ridge·t²/2 for t from 0 to the end. What is not a number counts as ∞.
+    """Return the largest slope·t − ridge·t²/2 for t from 0 to the limit. NaN counts as ∞.
 
-    As ridge·t ≤ slope, the difference loses at most one bit, and the gain is within 2ε. An error in t costs its square.
+    Since ridge·t ≤ slope, the subtraction loses at most one bit, so the relative error is at most 2ε. An error in t has
+    only a second-order effect.
     """
     t = np.minimum(slopes / ridge, limits)
     t = np.fmax(t, 0, out=t)

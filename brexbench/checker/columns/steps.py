@@ -1,4 +1,4 @@
-"""The arrays of a `steps` block, taken apart into steps and their points."""
+"""The decoding of a `steps` block, whose flat arrays hold many steps of the search and their dual points."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -10,16 +10,24 @@ from ..blocks import Array, Block, require
 from ..design import Design, DualPoint
 from .relaxation import Relaxations
 
-SPLIT, BOUND, FULL, CLOSE = range(4)
-_X_FINE, _X_SINGLE, _U_FINE, _U_SHORT = range(4)
+# The kinds of step, as the file numbers them.
+SPLIT = 0  # branch on a set of signed variables
+BOUND = 1  # bound the node by a dual point, and fix variables by their reduced costs
+FULL = 2  # keep only the models that have one variable from each branching set and no other
+CLOSE = 3  # prune the node
+# The forms in which a dual point is stored.
+_X_FINE = 0  # as coefficients x, in double precision
+_X_SINGLE = 1  # as coefficients x, in single precision
+_U_FINE = 2  # as u itself, in double precision
+_U_SHORT = 3  # as u itself, in integers that share one exponent
 
 
 class Step(NamedTuple):
     kind: int
     node: int
-    other: int
-    variables: Array
-    required: Array
+    other: int  # for SPLIT, the number of the first child; for BOUND, that of the relaxation
+    variables: Array  # for SPLIT, the branching set; for BOUND, the signed variables that are fixed to 0
+    required: Array  # for BOUND, the signed variables that are fixed to be nonzero
 
 
 def steps(block: Block, design: Design) -> Iterator[Step]:
@@ -27,7 +35,7 @@ def steps(block: Block, design: Design) -> Iterator[Step]:
     lists = []
     for name in ("items", "required"):
         variables = block.integers(name, design.limits.size)
-        require(not np.isin(variables // 2, design.kept).any(), "a step has an item of a kept column")
+        require(not np.isin(variables // 2, design.kept).any(), "a step has a signed variable of a kept column")
         lists.append(_pieces(variables, block.integers(f"{name}_count", 2**32, kinds.size)))
     nodes = block.integers("node", 2**63, kinds.size)
     others = block.integers("other", 2**63, kinds.size)
@@ -35,7 +43,10 @@ def steps(block: Block, design: Design) -> Iterator[Step]:
 
 
 def points(block: Block, design: Design, units: Array, relaxations: Relaxations) -> Iterator[DualPoint]:
-    """The points of the block's bounds, in order, each in its relaxation's basis. They are worked out in batches."""
+    """Yield the dual points of the block's BOUND steps in order, each evaluated in its relaxation's basis.
+
+    They are evaluated in batches, so that the work is done by matrix products.
+    """
     bounds = block.integers("kind", 4) == BOUND
     counts = block.integers("point_count", 2**32, bounds.size)
     require(not counts[~bounds].any(), "a step that is no bound has a point")
@@ -76,6 +87,7 @@ def _evaluated(design: Design, given_as_x: bool, vectors: list[Array]) -> Iterat
 
 
 def _pieces(array: Array, counts: Array) -> Iterator[Array]:
+    """Split an array into consecutive pieces of these lengths."""
     require(counts.sum() == array.size, "the steps' counts do not add up to the length of an array")
     stops = np.cumsum(counts)
     return (array[start:stop] for start, stop in zip((stops - counts).tolist(), stops.tolist(), strict=True))

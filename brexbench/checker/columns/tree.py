@@ -1,4 +1,9 @@
-"""The tree of items. At all times, each model is in an open node or was counted, with a bound that holds for it."""
+"""The replay of a branch-and-bound search over single columns.
+
+The invariant is that every model lies either in an open node or in a closed part of the tree, and that the bound which
+is recorded there holds for it. `nodes` defines signed variables and branching sets, and `relaxation` defines the
+conjugates. L(k) is a lower bound on the loss of a node's models of size k, and k₀ is its number of branching sets.
+"""
 
 from collections.abc import Callable
 from typing import BinaryIO
@@ -15,6 +20,8 @@ from .relaxation import Relaxations
 
 
 class ColumnTree:
+    """The state of the replay. `read` applies a block of steps, and `lower_bound` returns what is proved so far."""
+
     KINDS = ("steps", "relaxation")
 
     def __init__(self, problem_block: Block, design: Design, file: BinaryIO) -> None:
@@ -28,8 +35,9 @@ class ColumnTree:
         self._units = problem_block.floats("units", design.n_columns)
         self._relaxations = Relaxations(design, file)
         self._closed_bound = np.inf  # the least bound of the closed nodes and of the parts that were cut off
-        # L(k) is a sum of D and a gain for each column of the model. The spare half of that sum's margin holds each
-        # gain's own 2ε, and that of a gain which a part takes off or puts back: it is among those taken, or below D.
+        # L(k) is a sum of D and one conjugate for each column of the model. The spare half of that sum's margin covers
+        # each conjugate's own error of 2ε. It also covers a conjugate that variable fixing subtracts or adds back,
+        # since that one is either among those in the sum or below D.
         self._rates = (np.arange(design.limits.size + 3) + design.kept.size + 8) * EPS
         self._open = OpenNodes(design.limits.size)
         states = np.full(design.limits.size, FREE)
@@ -60,6 +68,7 @@ class ColumnTree:
         return min(self._closed_bound, min(self._open.bounds(), default=np.inf))
 
     def value(self, x: Array, intercept: float) -> float:
+        """Return an upper bound on the value of the model x."""
         problem = self.design.problem
         return self.goal.value(problem.loss_at_most(x, intercept, self.design.ridge_above, {}), problem.size(x))
 
@@ -68,7 +77,7 @@ class ColumnTree:
         self._open.put(name, node)
 
     def _close(self, node: ColumnNode, bound: float = -np.inf) -> None:
-        """Count a node, or a part of it that has a bound of its own."""
+        """Include a node in the bound of the closed parts, or a part of the node for which `bound` also holds."""
         self._closed_bound = min(self._closed_bound, max(node.bound, bound))
 
     def _split(self, node: ColumnNode, step: steps.Step) -> None:
@@ -80,38 +89,45 @@ class ColumnTree:
         self.nodes += 2
 
     def _bound(self, node: ColumnNode, step: steps.Step, point: DualPoint) -> None:
+        """Raise the node's bound by a dual point, and then apply the step's reduced-cost fixing.
+
+        Fixing a variable cuts off a part of the node, which is closed with its own bound. Among the parts of one kind,
+        only the one with the lowest bound needs to be computed.
+        """
         relaxation = self._relaxations[step.other]
         states = node.states
         outside_bound = relaxation.outside_bound if not step.other or relaxation.holds_for(node) else 0.0
 
-        def least(losses: Array, size: int) -> float:
+        def value_bound(losses: Array, size: int) -> float:
             return self.goal.lower_bound(np.minimum(losses, outside_bound), size)
 
         D, conjugates = relaxation.conjugates(point)
         leaders, leader_of = node.leaders(conjugates)
-        additional = (
-            conjugates.copy()
-        )  # what an item adds to a model. That has each mixed column already, as a leader or kept
+        # Adding a mixed column to a model achieves nothing, since the model has it already as a leader or as kept.
+        additional = conjugates.copy()
         additional[relaxation.mixed_variables] = 0
-        # A gain of at most lambda0 does not pay for its size, so only the L(k + 1) of a required item needs it.
-        losses = self._losses(
-            node, D, conjugates, additional, leaders, 0.0 if step.required.size else self.goal.lambda0
-        )
-        node.bound = max(node.bound, least(losses, node.size))
+        # A conjugate of at most lambda0 cannot lower J0's bound. It matters only to L(k + 1) for a required variable.
+        threshold = 0.0 if step.required.size else self.goal.lambda0
+        losses = self._losses(node, D, conjugates, additional, leaders, threshold)
+        node.bound = max(node.bound, value_bound(losses, node.size))
 
-        # Of the parts of one kind, that of the worst item has the least bound.
-        variables = step.variables[states[step.variables] != OUT]
-        if variables.size:
-            self._close(node, least(np.fmax(losses[:-1] - conjugates[variables].max(), losses[1:]), node.size + 1))
-        in_sets = variables[states[variables] != FREE]
+        # Close the models that have an excluded variable in addition to one from each branching set.
+        excluded = step.variables[states[step.variables] != OUT]
+        if excluded.size:
+            with_excluded = np.fmax(losses[:-1] - conjugates[excluded].max(), losses[1:])
+            self._close(node, value_bound(with_excluded, node.size + 1))
+        # Close the models in which an excluded variable takes the place of its branching set's leader.
+        in_sets = excluded[states[excluded] != FREE]
         if in_sets.size:
             shortfalls = conjugates[leader_of[states[in_sets]]] - conjugates[in_sets]
-            self._close(node, least(losses + shortfalls.min(), node.size))
+            self._close(node, value_bound(losses + shortfalls.min(), node.size))
+        # Close the models that lack a required variable.
         if step.required.size:
             forgone = np.where(states[step.required] != OUT, additional[step.required], 0)
-            self._close(node, least(np.fmax(losses[1:] + forgone.min(), losses[:-1]), node.size))
+            without_required = np.fmax(losses[1:] + forgone.min(), losses[:-1])
+            self._close(node, value_bound(without_required, node.size))
 
-        node.disallow(variables)
+        node.disallow(excluded)
         if step.required.size:
             node.add_branching_set(step.required, each=True)
         self._put(step.node, node)
@@ -119,19 +135,22 @@ class ColumnTree:
     def _losses(
         self, node: ColumnNode, D: float, conjugates: Array, additional: Array, leaders: Array, threshold: float
     ) -> Array:
-        """L(k₀), L(k₀ + 1) and so on, past the last size at which the node or a part can have its least value."""
+        """Return L(k₀), L(k₀ + 1) and so on, to beyond the last size at which the node or a part can be best.
+
+        L(k₀) is D minus the conjugates of the leaders and the kept columns. Each further size subtracts the largest
+        conjugate that remains.
+        """
         kept = self.design.kept
-        committed = conjugates[leaders].sum() + (
-            np.maximum(conjugates[2 * kept], conjugates[2 * kept + 1]).sum() if kept.size else 0
-        )
+        of_kept = np.maximum(conjugates[2 * kept], conjugates[2 * kept + 1]).sum() if kept.size else 0
+        committed = conjugates[leaders].sum() + of_kept
         others = (additional > threshold) & (node.states >= FREE)
         others[leaders] = False
         ranked = conjugates[others.nonzero()[0]]
         ranked.sort()
-        # The other gains count as `least_gain`. J0 needs just one of them, but a score's cost can fall with the size.
+        # The other conjugates count as `threshold`. J0 needs only one of them, but a criterion's cost can fall with the
+        # size, so it needs them all.
         rest = [threshold] if self.goal.name == "j0" else np.zeros(np.count_nonzero(node.states) + 1 - ranked.size)
-        taken = np.concatenate([[committed], ranked[::-1], rest])[
-            : max(self.goal.max_support + 2 - node.size, 1)
-        ].cumsum()
+        n_sizes = max(self.goal.max_support + 2 - node.size, 1)
+        taken = np.concatenate([[committed], ranked[::-1], rest])[:n_sizes].cumsum()
         rates = self._rates[node.size : node.size + taken.size]
         return D - taken - rates * (abs(D) + taken)

@@ -1,1 +1,4 @@
-"""The tree of whole terms, for a file whose problem has the array `terms`. No other file needs it."""
+"""The checker for proofs of a search over whole terms, which are groups of columns that enter a model together.
+
+It is used only for a file whose `problem` block has the array `terms`.
+"""

@@ -1,6 +1,11 @@
-"""A bound on the loss by the terms that a model leaves out, from a point and a tilt for each term.
+"""A lower bound on a model's loss as a function of the terms that it leaves out.
 
-docs/theory/terms.md derives the bound, and docs/theory/margins.md each of its margins.
+The residual u₀ of a fit on all of a node's columns is a dual point for every model of the node. A model that leaves out
+term g also allows a dual perturbation v_g, which is orthogonal to the columns of all other terms. The dual objective at
+u₀ + Σ s_g·v_g is bounded below by a concave quadratic in s, which `quadratic` computes. `linear` then bounds that by a
+sum with one amount for each term that is left out.
+
+docs/theory/terms.md derives the bound, and docs/theory/margins.md derives each of its rounding margins.
 """
 
 import math
@@ -15,17 +20,21 @@ from ..blocks import Array
 from ..rounding import EPS, TINY
 from .dependencies import Table, is_definite, singular_value_bound
 
-FROZEN = 254
-LEFT_OUT = 255
-_MIN_SIDE = 0.05  # each side of a row's range is at least this share of the other, so that rounding does not decide h
+# A row's damping d multiplies its weight in the perturbations by 2^(−d/4). Two values have a special meaning.
+FROZEN = 254  # the row's entry of the dual point is not perturbed
+LEFT_OUT = 255  # the row does not count, and its entry is 0
+# Each side of a row's range is widened to this fraction of the other, so that rounding cannot decide the curvature h.
+_MIN_SIDE = 0.05
 
 
 class BasePoint(NamedTuple):
-    x: Array  # for every column; 0 outside the frame and the held ones
-    fitted: Array
-    at_bounds: Array
-    damping: Array | None  # by row. None: least squares, from the Gram matrix
-    perturbations: Array  # a row for each tilted term, and a column for each of the frame's
+    """The fit whose residual is perturbed, as the file states it."""
+
+    x: Array  # a coefficient for every column, which is 0 outside `fitted` and `at_bounds`
+    fitted: Array  # the linearly independent columns whose correlations with the dual point are prescribed
+    at_bounds: Array  # the columns that are held at a bound of the box, whose correlations may be anything
+    damping: Array | None  # for each row; None if the bound is computed from the Gram matrix of least squares
+    perturbations: Array  # the change in the correlations of `fitted`, with a row for each perturbed term
 
 
 class Quadratic(NamedTuple):
@@ -37,13 +46,13 @@ class Quadratic(NamedTuple):
 
 
 def _derivatives(loss: str, t: Array, y: Array, background: float) -> tuple[Array, Array, Array | float, Array | float]:
-    """v = −f′(t), f″(t), and the ends of φ's domain."""
+    """Return v = −f′(t), f″(t), and the two ends of φ's domain."""
     sign = 2 * y - 1
     if loss == "logistic":
         return sign * expit(-sign * t), expit(t) * expit(-t), y - 1, y
     if loss == "squared_hinge":
         violation = np.maximum(1 - sign * t, 0)
-        return 2 * sign * violation, 2.0 * (violation > 0), np.where(y, 0, -np.inf), np.where(y, np.inf, 0)
+        return 2 * sign * violation, np.where(violation > 0, 2.0, 0.0), np.where(y, 0, -np.inf), np.where(y, np.inf, 0)
     if loss == "poisson":
         return y - np.exp(t), np.exp(t), -np.inf, y
     if loss == "kl":
@@ -52,13 +61,13 @@ def _derivatives(loss: str, t: Array, y: Array, background: float) -> tuple[Arra
 
 
 def _ranges(moves: Array) -> tuple[Array, Array]:
-    """How far any share of each move can lower, and raise, each entry."""
+    """Return how far a sum of fractions of the rows of `moves` can lower each entry, and how far it can raise it."""
     rate = 1 + (len(moves) + 8) * EPS
     return rate * np.maximum(-moves, 0).sum(axis=0), rate * np.maximum(moves, 0).sum(axis=0)
 
 
 class _RowwiseDual:
-    """The dual point u = w·v at x, and what moving it costs."""
+    """The dual point u = w·v at the base point, evaluated row by row, and the effect of perturbing it."""
 
     def __init__(self, table: Table, point: BasePoint, damping: Array) -> None:
         self.table = table
@@ -75,13 +84,18 @@ class _RowwiseDual:
         self.value = math.fsum(terms) - self.error if np.isfinite(terms).all() else -np.inf
 
     def _phi(self, v: Array) -> tuple[Array, float]:
+        """Return φ(v) for each row, and a bound on the error of its weighted sum, which is ∞ outside φ's domain."""
         problem = self.design.problem
         terms, in_domain = losses.phi(problem.loss, v, self.design.y, problem.background)
         error = 8 * EPS * sum(self.design.weights @ np.abs(term) for term in terms)
         return sum(terms[1:], terms[0]), error if in_domain.all() else np.inf
 
     def moved(self, steps: Array, step_error: float) -> tuple[Array, float, float]:
-        """The rows' share of Q; the drift in its metric; and what else the bound loses, which is ∞ off the domain."""
+        """Return the rows' part of Q, the `step_error` in Q's norm, and the margin for all other errors.
+
+        The margin is ∞ if the perturbed point can leave φ's domain. In each row, h bounds the curvature of φ over the
+        range of the perturbations.
+        """
         design = self.design
         x = self.point.x
         w = self.design.weights
@@ -109,7 +123,7 @@ class _RowwiseDual:
         return moves * (w * h) @ moves.T, step_error * stretch, margin + self._decrease_at_bounds(moves, step_error)
 
     def _decrease_at_bounds(self, moves: Array, step_error: float) -> float:
-        """The most that the held columns gain by moving in their boxes."""
+        """Return the most by which the columns at bounds can lower the loss by moving within their boxes."""
         at_bounds = self.point.at_bounds
         design = self.design
         w = self.design.weights
@@ -118,9 +132,8 @@ class _RowwiseDual:
         c = values @ (w * self.v) - design.ridge_below[at_bounds] * x
         down, up = _ranges(moves * w @ values.T)
         size = np.abs(values) @ (w * (np.abs(self.v) + np.abs(moves).sum(axis=0))) + np.abs(design.ridge[at_bounds] * x)
-        error_bound = (w.size + len(moves) + 8) * EPS * size + step_error * np.sqrt(
-            values**2 @ (w * self.relative_weights)
-        )
+        from_steps = step_error * np.sqrt(values**2 @ (w * self.relative_weights))
+        error_bound = (w.size + len(moves) + 8) * EPS * size + from_steps
         rises = (
             (c + up + error_bound, design.limits[2 * at_bounds] - x),
             (down - c + error_bound, design.limits[2 * at_bounds + 1] + x),
@@ -129,41 +142,72 @@ class _RowwiseDual:
         return float(changes.sum() * (1 + (at_bounds.size + 8) * EPS))
 
 
+class _Expansion(NamedTuple):
+    """The loss with its ridge term at the base point, rounded down, and its slope along the fitted columns."""
+
+    value: float
+    negative_gradient: Array
+    gradient_error: Array
+
+
+def _expansion_from_rows(table: Table, point: BasePoint, rows: _RowwiseDual) -> _Expansion:
+    design = table.design
+    x = point.x
+    fitted = point.fitted
+    ridge = design.ridge_below[fitted]
+    u = design.weights * rows.v
+    penalty = design.ridge_below * x @ x / 2
+    return _Expansion(
+        rows.value + penalty * (1 - (design.n_columns + 8) * EPS),
+        (table.columns @ u)[fitted] - ridge * x[fitted],
+        (design.n_rows + 8) * EPS * ((table.magnitudes @ np.abs(u))[fitted] + ridge * np.abs(x[fitted])),
+    )
+
+
+def _expansion_from_gram(augmented_gram: Array, point: BasePoint, H: Array, rate: float) -> _Expansion:
+    x = point.x[point.fitted]
+    norms = np.sqrt(H.diagonal())
+    products = augmented_gram[-1, point.fitted]
+    squares = augmented_gram[-1, -1]
+    negative_gradient = products - H @ x
+    size = math.sqrt(squares) + norms @ np.abs(x)
+    value = (squares - x @ (products + negative_gradient)) / 2 - rate * size**2
+    return _Expansion(value, negative_gradient, rate * size * norms)
+
+
 def quadratic(table: Table, point: BasePoint) -> Quadratic | None:
+    """Return the quadratic lower bound at this base point, or None if one of its conditions is not proved."""
     design = table.design
     fitted = point.fitted
-    x = point.x
+    x = point.x[fitted]
     ridge = design.ridge_below[fitted]
     rate = (design.n_rows + 2 * fitted.size + 8) * EPS
     rows = None if point.damping is None else _RowwiseDual(table, point, point.damping)
-    plain = rows is None or bool((rows.relative_weights == 1).all())
-    H = table.gram(fitted, None if plain or rows is None else design.weights * rows.relative_weights) + np.diag(ridge)
-    lengths = np.sqrt(H.diagonal())
-    sigma = singular_value_bound(H, design.n_rows)
-    if rows:
-        u = design.weights * rows.v
-        penalty = design.ridge_below * x @ x / 2
-        value = rows.value + penalty * (1 - (design.n_columns + 8) * EPS)
-        negative_gradient = (table.columns @ u)[fitted] - ridge * x[fitted]
-        error_bound = (design.n_rows + 8) * EPS * ((table.magnitudes @ np.abs(u))[fitted] + ridge * np.abs(x[fitted]))
-    elif table.augmented_gram is not None and design.problem.loss == "ls" and not point.at_bounds.size:
-        products = table.augmented_gram[-1, fitted]
-        squares = table.augmented_gram[-1, -1]
-        negative_gradient = products - H @ x[fitted]
-        size = math.sqrt(squares) + lengths @ np.abs(x[fitted])
-        value = (squares - x[fitted] @ (products + negative_gradient)) / 2 - rate * size**2
-        error_bound = rate * size * lengths
+    if rows is None or (rows.relative_weights == 1).all():
+        H = table.gram(fitted) + np.diag(ridge)
     else:
-        return None
+        H = table.gram(fitted, design.weights * rows.relative_weights) + np.diag(ridge)
+    sigma = singular_value_bound(H, design.n_rows)
     if not sigma:
         return None
+    if rows:
+        value, negative_gradient, gradient_error = _expansion_from_rows(table, point, rows)
+    elif table.augmented_gram is not None and design.problem.loss == "ls" and not point.at_bounds.size:
+        value, negative_gradient, gradient_error = _expansion_from_gram(table.augmented_gram, point, H, rate)
+    else:
+        return None
 
+    # Solve H·step = target for the step that cancels the gradient, and for one step for each perturbation. The
+    # residuals of these solutions, divided by sigma, bound their distance from the exact steps.
+    norms = np.sqrt(H.diagonal())
     targets = np.vstack([-negative_gradient, point.perturbations])
     steps = cho_solve(cho_factor(H), targets.T, check_finite=False).T if fitted.size else targets
     achieved = steps @ H
-    span = (np.abs(steps) @ lengths).sum()
-    residual_norm = np.linalg.norm((achieved - targets) / lengths, axis=1).sum() + np.linalg.norm(error_bound / lengths)
+    span = (np.abs(steps) @ norms).sum()
+    residual_norm = np.linalg.norm((achieved - targets) / norms, axis=1).sum() + np.linalg.norm(gradient_error / norms)
     step_error = 1.5 * (residual_norm + rate * span * math.sqrt(fitted.size)) / sigma
+
+    # Row and column 0 of Q belong to the step that cancels the gradient, which is always taken in full.
     if rows:
         Q, step_error, margin = rows.moved(steps, step_error)
         Q += steps * ridge @ steps.T
@@ -172,23 +216,25 @@ def quadratic(table: Table, point: BasePoint) -> Quadratic | None:
         margin = 2 * rate * span**2
     Q = (Q + Q.T) / 2
     reach = np.sqrt(np.abs(Q.diagonal()) + (0 if rows else margin)).sum()
-    margin += step_error * (reach + step_error) + rate * (
-        reach**2 + (np.abs(point.perturbations) @ np.abs(x[fitted])).sum()
-    )
+    linear_size = (np.abs(point.perturbations) @ np.abs(x)).sum()
+    margin += step_error * (reach + step_error) + rate * (reach**2 + linear_size)
     constant = value - Q[0, 0] / 2 - margin - 8 * EPS * abs(value) - TINY
-    return Quadratic(constant, point.perturbations @ x[fitted] - Q[0, 1:], Q[1:, 1:]) if np.isfinite(constant) else None
+    if not np.isfinite(constant):
+        return None
+    return Quadratic(constant, point.perturbations @ x - Q[0, 1:], Q[1:, 1:])
 
 
 def linear(bound: Quadratic, diagonal: Array, tangent: Array) -> tuple[float, Array]:
-    """A base, and what leaving each tilted term out adds to it."""
+    """Return a base, and the amount that leaving out each perturbed term adds to it, whose sum bounds the loss.
+
+    If P = diag(diagonal) − Q is positive definite, the convex function sᵀPs/2 is at least its tangent at the point
+    `tangent`. What remains of the quadratic is separable, and is maximised over each s_g in [0, 1].
+    """
     P = np.diag(diagonal) - bound.Q
     slopes = bound.linear + P @ tangent
     s = np.clip(slopes / diagonal, 0, 1)
-    changes = np.maximum(s * (slopes - diagonal * s / 2), 0)
+    increases = np.maximum(s * (slopes - diagonal * s / 2), 0)
     size = abs(bound.constant) + np.abs(bound.linear).sum() + (np.sqrt(diagonal) @ (1 + np.abs(tangent))) ** 2
     base = bound.constant - tangent @ P @ tangent / 2 - (4 * diagonal.size + 8) * EPS * size
-    return (
-        (base, changes)
-        if is_definite(P, 0, 0) and np.isfinite(base + changes.sum())
-        else (0.0, np.zeros(diagonal.size))
-    )
+    is_proved = is_definite(P, 0, 0) and np.isfinite(base + increases.sum())
+    return (base, increases) if is_proved else (0.0, np.zeros(diagonal.size))

@@ -124,7 +124,7 @@ class Loss:
         return None
 
     def linear_floor(self) -> tuple[Floats, float]:
-        """Return positive slopes and a constant with F(z) ≥ ⟨slopes, z⟩ − constant. Only a `nonnegative` loss has them."""
+        """For a `nonnegative` loss, return positive slopes and a constant with F(z) ≥ ⟨slopes, z⟩ − constant."""
         raise NotImplementedError
 
     def relaxation_remark(self) -> str:
