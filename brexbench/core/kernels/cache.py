@@ -9,10 +9,12 @@ pyproject.toml bounds numba's version on both sides.
 import ast
 import hashlib
 import os
+import re
 import tempfile
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
-from importlib.util import resolve_name
+from importlib.util import decode_source, resolve_name
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,20 @@ from numba.core import caching, registry
 from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parents[2]
+# An import statement, wherever a statement can start. Parsing whole files would add a tenth of a second to every start.
+# The lookahead consumes no text, so a false match in a comment or a string cannot hide a real statement after it.
+_IMPORT = re.compile(
+    r"""
+    [\n;:] [ \t]*+
+    (?= (
+        (?: from \b (?: [\w.\ \t] | \\\n )+? )?
+        \b import \b
+        (?: [\w.,*\ \t] | \\\n )*+                  # names, on continued lines too
+        (?: \( (?: [\w,\s] | \#.* )*+ \) )?         # or names and comments in parentheses
+    ) )
+    """,
+    re.VERBOSE,
+)
 
 
 @cache
@@ -35,11 +51,9 @@ def _source(module: str) -> tuple[bytes, str] | None:
 
 @cache
 def _imports(source: bytes, package: str) -> list[str]:
-    """The modules of brexbench that this source imports at its top, which are all that its kernels can see."""
-    # Imports precede the first two blank lines. To parse the rest would add a tenth of a second to every start.
-    head = source.replace(b"\r\n", b"\n").partition(b"\n\n\n")[0]
+    """Return the modules of brexbench that this source imports, at any place and at any depth of nesting."""
     modules = []
-    for statement in ast.parse(head).body:
+    for statement in _import_statements(source):
         if isinstance(statement, ast.Import):
             modules += [alias.name for alias in statement.names]
         elif isinstance(statement, ast.ImportFrom):
@@ -47,6 +61,14 @@ def _imports(source: bytes, package: str) -> list[str]:
             members = (f"{parent}.{alias.name}" for alias in statement.names)
             modules += [parent, *(name for name in members if name.startswith("brexbench.") and _source(name))]
     return [name for name in modules if name.startswith("brexbench.")]
+
+
+def _import_statements(source: bytes) -> Iterator[ast.stmt]:
+    """Yield every import statement that is relative or that names brexbench, without parsing the rest of the file."""
+    for text in _IMPORT.findall("\n" + decode_source(source)):
+        if "brexbench" in text or re.match(r"from[\s\\]*\.", text):
+            with suppress(SyntaxError):  # prose in a comment or a docstring
+                yield from ast.parse(text).body
 
 
 def source_digest(module: str) -> str | None:

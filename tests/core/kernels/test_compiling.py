@@ -50,6 +50,12 @@ def test_a_change_to_any_import_of_a_kernel_gives_a_new_cache(edited, stale, tmp
         "from . import used",
         "from ..inner.used import (  # a (comment)\r\n    LIMIT,\r\n)",
         "from brexbench.inner import \\\n    used",
+        "import os\n\n\ndef first():\n    pass\n\n\nfrom brexbench.inner.used import LIMIT",
+        "try:\n    from .used import *\nexcept ImportError:\n    pass",
+        "def limit():\n\tfrom brexbench.inner import used\n\treturn used.LIMIT",
+        "import os; import brexbench.inner.used",
+        "if True: from.used import(LIMIT)",
+        "# Note: import brexbench and its (friends \\\nfrom . import used",
     ],
 )
 def test_every_form_of_import_is_followed(line, tmp_path, monkeypatch):
@@ -63,12 +69,21 @@ def test_every_form_of_import_is_followed(line, tmp_path, monkeypatch):
     assert cache.source_digest("brexbench.inner.user") != before
 
 
-def test_every_module_has_its_imports_where_the_digest_looks():
-    def imports(source):
-        return sum(isinstance(statement, ast.Import | ast.ImportFrom) for statement in ast.parse(source).body)
+def test_an_example_in_a_docstring_is_not_an_import():
+    source = b'"""Example:\n    >>> from brexbench.bench import api\n"""\n# import brexbench.cli\n'
+    assert cache._imports(source, "brexbench.core") == []
 
-    sources = {file: file.read_text(encoding="utf-8") for file in PACKAGE.rglob("*.py")}
-    assert [file for file, text in sources.items() if imports(text) != imports(text.partition("\n\n\n")[0])] == []
+
+def test_the_scan_finds_every_import_that_the_parser_finds_in_the_package():
+    def is_ours(node):
+        if not isinstance(node, ast.Import | ast.ImportFrom):
+            return False
+        return getattr(node, "level", 0) > 0 or "brexbench" in ast.unparse(node)
+
+    for file in PACKAGE.rglob("*.py"):
+        source = file.read_bytes()
+        parsed = {ast.dump(node) for node in ast.walk(ast.parse(source)) if is_ours(node)}
+        assert parsed <= set(map(ast.dump, cache._import_statements(source))), file
 
 
 def test_a_package_in_a_zip_keeps_no_cache(tmp_path):
