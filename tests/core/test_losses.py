@@ -76,8 +76,9 @@ def test_the_conjugates_stated_error_covers_each_row_up_to_the_edge_of_the_domai
     residual, curvature = np.empty((2, ROWS))
     losses.evaluate(loss.rows, z * np.resize([1e-9, 1, 1, 12], ROWS), residual, curvature)
     for m, u in enumerate(loss.into_domain(residual)[:200]):
-        row, term = loss.on([m]), np.empty(1)
-        error = losses.conjugate_terms(row.rows, np.array([u]), term)
+        row_loss, term = loss.on([m]), np.empty(1)
+        error = losses.conjugate_terms(row_loss.rows, np.array([u]), term)
         with localcontext(prec=80):
-            u, w, y, offset, b = map(Decimal, (u, row.weights[0], row.y[0], row.offset[0], row.background))
+            data = row_loss.weights[0], row_loss.y[0], row_loss.offset[0], row_loss.background
+            u, w, y, offset, b = map(Decimal, (u, *data))
             assert abs(w * CONJUGATES[name](u / w, y, b) - u * offset - Decimal(term[0])) <= Decimal(error)
