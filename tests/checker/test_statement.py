@@ -187,7 +187,7 @@ def test_tiny_weights_put_no_cap_on_the_cost_of_a_size(checked):
     assert verdict.score == pytest.approx(4e-4 * math.log(1.25 / 4) + 4, abs=1e-12)
 
 
-@pytest.mark.parametrize(("criterion", "price"), [("aic", 2), ("bic", math.log(30))])
+@pytest.mark.parametrize(("criterion", "cost_per_column"), [("aic", 2), ("bic", math.log(30))])
 def test_a_quasi_criterion_divides_the_deviance_by_the_stated_dispersion(criterion, cost_per_column, path, checked):
     y = np.random.default_rng(0).poisson(np.exp(1 + 0.5 * A[:, 0]))
     found = select(A, y, "poisson", criterion=criterion, proof=path)
