@@ -59,18 +59,18 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 @kernel
 def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
-    """Set each term to w times the binary entropy of p = |u|/w."""
+    """Set each term to w times the binary entropy of |u|/w."""
     y = rows.y
     w = rows.weights
-    total_weight = 0.0
+    size = 0.0
     for m in range(u.size):
         if not 0.0 <= u[m] * (2.0 * y[m] - 1.0) <= w[m]:
             return np.inf
     for m in range(u.size):
-        p = abs(u[m]) / w[m]
-        terms[m] = -w[m] * (p * math.log(p) + (1.0 - p) * math.log(1.0 - p)) if 0 < p < 1 else 0.0
-        total_weight += w[m]
-    return _ENTROPY_ERROR * total_weight
+        miss = abs(u[m]) / w[m]
+        terms[m] = -w[m] * (miss * math.log(miss) + (1.0 - miss) * math.log(1.0 - miss)) if 0 < miss < 1 else 0.0
+        size += w[m]
+    return _ENTROPY_ERROR * size
 
 
 @kernel
