@@ -1,4 +1,4 @@
-"""From a file to a verdict."""
+"""The checker's main routine, which replays the steps of a proof file and returns a verdict."""
 
 import os
 import stat
@@ -9,7 +9,7 @@ import numpy as np
 
 from . import blocks
 from .blocks import Block, require
-from .columns.tree import ItemTree
+from .columns.tree import ColumnTree
 from .design import Design
 from .problem import Problem
 from .statement import describe
@@ -26,8 +26,10 @@ def check(
 ) -> Verdict:
     """Compute what the file proves, or raise InvalidProof.
 
-    `progress` is called often, with a stage and the share of it that is done. `restate` may replace the problem with
-    the reader's own, which is one of single columns.
+    Args:
+        path: the proof file.
+        progress: is called often, with the name of a stage and the fraction of it that is done.
+        restate: may replace the file's `problem` block with the reader's own problem, which has no groups of columns.
     """
     require(stat.S_ISREG(os.stat(path).st_mode), "it is not a regular file")
     # Overflow and NaN are expected of a hostile file. Wherever they arise, they end as a bound of 0 on the loss.
@@ -35,17 +37,18 @@ def check(
         size = os.fstat(file.fileno()).st_size
         for _ in blocks.read(file):  # so that damage near the end is found at once
             progress("reading", file.tell() / size)
-        return _replay(file, lambda: progress("checking", file.tell() / size), restate)
+        return _verdict_of(file, lambda: progress("checking", file.tell() / size), restate)
 
 
-def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block] | None) -> Verdict:
+def _verdict_of(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block] | None) -> Verdict:
+    """Replay the steps, evaluate the model, and compare the two. `tick` is called often, to report progress."""
     stream = blocks.read(file)
     written = next(stream)
     stated = restate(written) if restate else written
     problem = Problem(stated)
     design = Design(problem)
     whole_terms = "terms" in stated.arrays
-    tree = TermTree(stated, design, as_columns=bool(restate)) if whole_terms else ItemTree(stated, design, file)
+    tree = TermTree(stated, design, as_columns=bool(restate)) if whole_terms else ColumnTree(stated, design, file)
     goal = tree.goal
     for block in stream:
         tick()
@@ -53,7 +56,7 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
             require(block.kind in tree.KINDS, "a block is of an unknown kind")
             tree.read(block, tick)
 
-    x = block.floats("x", problem.columns)
+    x = block.floats("x", problem.n_columns)
     value = tree.value(x, block.number("intercept", least=-1e300))
     lower_bound = tree.lower_bound()
     require(value >= lower_bound, "its model's value is below its own bound")
@@ -61,8 +64,8 @@ def _replay(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block],
     remarks = tree.remarks
     if restate and goal.name != "j0":
         remarks.append("a Problem states no criterion, so that is the file's, and lambda0 plays no part")
-    if restate and status == "gap" and written.whole("most") < goal.sizes - 1:
-        remarks.append(f"the steps were made for sizes up to {written.whole('most')}, and this problem allows more")
+    if restate and status == "gap" and written.integer("most") < goal.n_sizes - 1:
+        remarks.append(f"the steps were made for sizes up to {written.integer('most')}, and this problem allows more")
     support = np.flatnonzero(x).tolist()
     return Verdict(
         status=status,
