@@ -15,8 +15,7 @@ from brexbench.core.design import design_of
 from brexbench.solvers.branch_and_bound import search
 from brexbench.solvers.branch_and_bound.job import Incumbent
 from brexbench.solvers.branch_and_bound.nodes import pool
-from brexbench.solvers.branch_and_bound.parallel import cluster
-from brexbench.solvers.branch_and_bound.parallel.team import SLICE
+from brexbench.solvers.branch_and_bound.parallel import cluster, team
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search.fit import fit_point
@@ -36,13 +35,13 @@ def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np
 
     def split() -> None:
         home.plant()
-        while home.explorer.pool.heaped < count and not home.work(SLICE):
+        while home.explorer.pool.heaped < count and not home.work(team.SETTINGS.slice_work):
             pass
         home.put_down()
 
     def close(node: pool.Batch) -> None:
         away.adopt(pool.Frontier(node, math.inf, 0))
-        while not away.work(SLICE):
+        while not away.work(team.SETTINGS.slice_work):
             pass
 
     splitting = timed(split)[1]
@@ -64,7 +63,8 @@ def _task_cost(tasks: int) -> float:
             marks.append(time.process_time())
 
         # Short tasks keep the idle polling out of the figure.
-        with mock.patch.object(cluster.Cluster, "_collect", noted), mock.patch.object(cluster, "_TASK_SECONDS", 0.1):
+        short = cluster.SETTINGS._replace(task_seconds=0.1)
+        with mock.patch.object(cluster.Cluster, "_collect", noted), mock.patch.object(cluster, "SETTINGS", short):
             solve(problem, "exact", None, lambda _: len(marks) > tasks, scheduler=local.scheduler_address)
     return float(np.median(np.diff(marks)))
 

@@ -1,6 +1,11 @@
-"""The compiled loop with its state, and the answers to what it asks of Python."""
+"""Drive one worker's compiled loop (`nodes.loop`), and handle the events for which it returns to Python.
+
+Those are the steps that allocate memory or need linear algebra: fitting a proposed support, changing the relaxation,
+renewing the Hessian, and bounding a node again in higher accuracy.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,43 +26,64 @@ from brexbench.solvers.branch_and_bound.relax import gram
 from brexbench.solvers.branch_and_bound.relax.planner import NO_RELAXATION, Planner
 from brexbench.solvers.branch_and_bound.relax.relaxer import Relaxer
 
-# The share of the work spent on fitting proposals, where a local search finds incumbents too. Fits take turns in
-# Python, so the threads divide this share. The paper's method has no other incumbents, and fits every proposal.
-_FITTING_SHARE = 0.03
-# A relaxation is renewed once this share of its undecided columns is left. A change of relaxation costs a trip, so
-# the search then goes depth-first for this many nodes at a time.
-_RETUNE_SHARE, _DIVE = 0.75, 300
-# A node that rounding may keep open is bounded by an accurate fit of its live columns, if there are at most this many.
-_MOST_REFITTED = 100
-# The price never falls below this share of its unit, as the envelope needs one above 0.
-_LEAST_PRICE = 1e-4
-# So many leaves that need Python show that rounding error hides the bounds. Branching on signs then only adds leaves.
-_FEW_LEAVES, _LEAF_SHARE = 3, 0.02
-_NO_NUMBER = -1
+
+class ExplorerSettings(NamedTuple):
+    """The tuning of the steps that the compiled loop leaves to Python."""
+
+    # The share of the work that is spent on fitting proposed supports, when a local search finds incumbents too. Fits
+    # take turns in Python, so the threads divide this share. `bnb` has no other source of incumbents, and fits every
+    # proposal.
+    fitting_share: float = 0.03
+    # A new diagonal is extracted once only this share of the last one's undecided columns is left, as fewer columns
+    # allow a larger one.
+    new_diagonal_share: float = 0.75
+    # Changing the relaxation takes a return to Python. So where relaxations vary, the search goes depth-first for this
+    # many nodes at a time.
+    dive_nodes: int = 300
+    # A node that rounding error may keep open is bounded again from an accurate fit, if it allows at most this many
+    # columns.
+    max_refitted_columns: int = 100
+    # The multiplier never falls below this share of `Job.multiplier_unit`, as the relaxation needs a positive one.
+    min_multiplier_share: float = 1e-4
+    # If more than few_leaves + leaf_share·nodes leaves stay open, rounding error hides the bounds. Branching on sets
+    # then only adds leaves, and is switched off.
+    few_leaves: int = 3
+    leaf_share: float = 0.02
+
+
+SETTINGS = ExplorerSettings()
+
+_NO_NUMBER = -1  # matches the relaxation of no node
 
 
 class Explorer:
-    """`floor` is the least bound among the nodes that it closed without pruning them."""
+    """The compiled state of one worker, and the handlers of its events.
+
+    Attributes:
+        closed_bound: the least bound of the nodes that it had to close without pruning them.
+        multiplier: the fall in the loss that would pay for one more column. For J0 it is λ0.
+    """
 
     def __init__(self, job: Job, best: Incumbent, planner: Planner, clock: Clock) -> None:
         self.job = job
         self.best = best
         self.planner = planner
         self.floor = math.inf
-        self.price = job.price_unit  # the fall in the loss that would pay for one more column
+        self.price = job.price_unit
         self.meter = gram.Meter()
         design = job.design
         n = job.design.size
         self.log = log.new_log(design.rows, n, active=bool(job.file or job.restriction))
         self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
-        self.proof = targets.new_certificate(design, job.goal, self.log, *(job.watch or (None, math.inf)))
+        watched, watched_value = job.watch or (None, math.inf)
+        self.proof = targets.new_certificate(design, job.goal, self.log, watched, watched_value)
         self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
         self.pool = pool.new_pool(n, 1e6 * job.room.memory_mb / job.threads, job.price_unit)
         self.tree = Tree(
             node=self.node,
             brancher=new_brancher(n, job.beyond_paper),
-            proposals=new_proposals(design, job.goal.most, not job.beyond_paper, job.threads / _FITTING_SHARE),
+            proposals=new_proposals(design, job.goal.most, not job.beyond_paper, job.threads / SETTINGS.fitting_share),
             parent_marks=np.zeros(2 * n, np.int64),
             parent_x=np.zeros(n + 1),
             last_node=pool.NO_LIMIT,
@@ -65,12 +91,12 @@ class Explorer:
         )
         self.relaxer = Relaxer(job, self.node, self.proof, self.meter)
         self._fitter = Fitter(design, best, clock, self.meter)
-        self._value: float | None = None  # of the incumbent that the certificate is aimed at
+        self._value: float | None = None  # the incumbent's value when the targets were last set
         self._leaves = 0
         self._has_diagonal = planner.has_diagonal
 
     def advance(self) -> Event:
-        """Run the loop until it pauses or asks for something, and answer that."""
+        """Run the compiled loop until it returns an event, handle the event, and return it."""
         self._follow_incumbent()
         self._follow_planner()
         self.relaxer.complete_gram_if_due()
@@ -99,7 +125,7 @@ class Explorer:
         if self._value is None or value < self._value:
             self._value = value
             targets.aim(self.proof, goal, value)
-            self.price = max(goal.price(best.loss, best.size), _LEAST_PRICE * self.job.price_unit)
+            self.price = max(goal.price(best.loss, best.size), SETTINGS.min_multiplier_share * self.job.price_unit)
         self.relaxer.bounder.least_price = self.price
 
     def _follow_planner(self) -> None:
@@ -123,8 +149,8 @@ class Explorer:
         design = relaxation.design
         tree = self.tree
         tunable = self.planner.has_diagonal and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
-        tree.retune_below = int(_RETUNE_SHARE * relaxation.undecided) * tunable
-        tree.dive = _DIVE * (tunable or relaxation is not self.planner.root)
+        tree.retune_below = int(SETTINGS.new_diagonal_share * relaxation.undecided) if tunable else 0
+        tree.dive = SETTINGS.dive_nodes if tunable or relaxation is not self.planner.root else 0
         tree.relaxation = self.node.relaxation = number
         tree.phase = Phase.ENTER
 
@@ -140,7 +166,7 @@ class Explorer:
         if root:
             return self._install(NO_RELAXATION, root)
         marks = by_column(node.marks)
-        if not self.job.file and self._floor_prunes(marks):  # a checker of this tree has no floors
+        if not self.job.file and self._floor_prunes(marks):  # a proof file cannot state that bound
             self.tree.nodes += 1
             return None
         made: Relaxation | Verdict | int | None = planner.known_dependence(marks)
@@ -148,6 +174,11 @@ class Explorer:
             made = planner.make(design, marks, self._ceiling())
         if isinstance(made, Relaxation):
             return self._install(planner.add(made), made)
+        self._process_without_relaxation(made, marks)
+
+    def _process_without_relaxation(self, made: Verdict | int, marks: Ints) -> None:
+        """Branch on the column that the planner named. If it gave a reason instead, close the node where possible."""
+        node = self.node
         self.tree.nodes += 1
         if made is Verdict.HOPELESS:
             self._offer_polished()
@@ -162,6 +193,7 @@ class Explorer:
             loop.split(self.tree, self.pool, self.proof, 1)
 
     def _floor_prunes(self, marks: Ints) -> bool:
+        """Bound the node by the fit of all its columns, where that is possible. Return whether it is pruned."""
         design = self.job.design
         least_loss = floor.least_loss(design)
         self.proof.least_loss = max(self.job.goal.floor, least_loss)
@@ -171,21 +203,22 @@ class Explorer:
         return self.node.bound >= self.proof.cutoff
 
     def _retune(self) -> None:
+        """Extract a new diagonal for the current node's subtree."""
         made = self.planner.with_diagonal(self.relaxer.design, by_column(self.node.marks), self._ceiling())
         self.meter.work += self.node.lives**3
         if made is None:
-            self.tree.retune_below = int(_RETUNE_SHARE * self.tree.retune_below)
+            self.tree.retune_below = int(SETTINGS.new_diagonal_share * self.tree.retune_below)
         else:
             self._install(self.planner.add(made), made)
 
     def _close(self) -> None:
-        """Give the node up. Its bound stays in force."""
+        """Close the node without pruning it. The search's lower bound can then never exceed the node's."""
         log.end_step(self.log, log.Step.CLOSE, self.node.name, 0)
         self.floor = min(self.floor, self.node.bound)
         self.tree.phase = Phase.CLOSED
 
     def _fit_proposal(self) -> None:
-        """The next proposal then waits, so that fitting takes its share of the work."""
+        """Fit the proposed support, and delay the next so that fitting takes only its share of the work."""
         proposals = self.tree.proposals
         work = TRIP_WORK + self._fitter.offer(proposals.x, warm=self.relaxer.design is self.job.design)
         proposals.due = self.meter.work + work * proposals.patience
@@ -203,24 +236,27 @@ class Explorer:
         return at
 
     def _prunes(self, at: polish.Point) -> bool:
-        """Bound the node by a fit of all its live columns."""
+        """Bound the node by the residual of a fit of all its allowed columns. Return whether it is pruned."""
         design = self.relaxer.design
         u = polish.dual_point(design, at)
         relaxations.assess_from_data(self.proof, self.node, design, u, at.columns, at.values)
         return self.node.bound >= self.proof.cutoff
 
     def _settle_rounding(self) -> None:
+        """Bound a small node again from an accurate fit, as rounding error may be all that keeps it open."""
         design = self.relaxer.design
-        if self.node.lives <= min(_MOST_REFITTED, 2 * design.rows):
-            deficit = self.proof.deficit  # the branching is steered by that of the relaxation
+        if self.node.lives <= min(SETTINGS.max_refitted_columns, 2 * design.rows):
+            deficit = self.proof.deficit  # branching needs the deficit of the relaxation, so it is restored
             self._prunes(self._fitter.polished(design, by_column(self.node.marks) != ZERO))
             self.proof.deficit = deficit
 
     def _settle_leaf(self) -> None:
-        """Try the relaxation in force, then a box derived for this support alone, before giving the leaf up."""
+        """Try to prune a leaf with the installed relaxation, and then with a box derived for it. Failing that, close
+        it.
+        """
         own = self._offer_polished()
         self._leaves += 1
-        if self._leaves > _FEW_LEAVES + _LEAF_SHARE * self.tree.nodes and self.node.signed.any():
+        if self._leaves > SETTINGS.few_leaves + SETTINGS.leaf_share * self.tree.nodes and self.node.signed.any():
             self.tree.brancher.covering = False
         for design in dict.fromkeys((self.relaxer.design, self.job.design)):
             at = own if design is self.job.design else self._fitter.polished(design, by_column(self.node.marks) != ZERO)

@@ -1,6 +1,6 @@
-"""Fit the supports that a tree comes upon, which is how it finds incumbents."""
+"""Fit the supports that the tree proposes, and offer the fits as incumbents."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,16 +8,29 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import polish
+from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.job import Incumbent
 from brexbench.solvers.branch_and_bound.relax.gram import Meter
 from brexbench.solvers.local_search.fit import Fit, fit
 
-# The work of setting up a fit. Each of its rows costs (columns + _FIT_COLUMNS)² more, and that for about
-# _NEWTON_STEPS steps if the loss is not quadratic.
-_FIT_WORK, _FIT_COLUMNS, _NEWTON_STEPS = 3e5, 10, 3
+
+class FitCosts(NamedTuple):
+    """A model of the work of a fit, in multiplications: setup_work + (columns + extra_columns)²·rows·steps."""
+
+    # This is the overhead of a fit of any size.
+    setup_work: float = 3e5
+    # The overhead for each row is counted as this many more columns.
+    extra_columns: int = 10
+    # A loss that is not quadratic takes about this many steps, where least squares takes one.
+    newton_steps: int = 3
+
+
+SETTINGS = FitCosts()
 
 
 class Fitter:
+    """Fits supports for one worker."""
+
     def __init__(self, design: Design, best: Incumbent, clock: Clock, meter: Meter) -> None:
         self._design = design
         self._best = best
@@ -28,18 +41,20 @@ class Fitter:
         """Fit the support of x, starting from x if `warm`. Return the work that this took."""
         design = self._design
         support = np.append(np.flatnonzero((x != 0) & design.penalised), design.always)
-        self._best.offer(fit(design, support, x[support] * warm, self._clock))
-        steps = 1 if design.loss.quadratic else _NEWTON_STEPS
-        return _FIT_WORK + (support.size + _FIT_COLUMNS) ** 2 * design.rows * steps
+        start = x[support] if warm else np.zeros(support.size)
+        self._best.offer(fit(design, support, start, self._clock))
+        steps = 1 if design.loss.quadratic else SETTINGS.newton_steps
+        return SETTINGS.setup_work + (support.size + SETTINGS.extra_columns) ** 2 * design.rows * steps
 
-    def polished(self, design: Design, marked: Any) -> polish.Point:
-        """The fit of the marked columns, to the last digits."""
+    def polished(self, design: Design, marked: Bools) -> polish.Point:
+        """Fit the marked columns to full precision."""
         columns = np.flatnonzero(marked & design.usable)
-        self._meter.work += _FIT_WORK * columns.size
+        self._meter.work += SETTINGS.setup_work * columns.size
         start = fit(design, columns, np.zeros(columns.size), self._clock).point(design.size)
         return polish.fit(design, columns, start[columns])
 
-    def offer_polished(self, marked: Any) -> polish.Point:
+    def offer_polished(self, marked: Bools) -> polish.Point:
+        """Fit the marked columns to full precision, offer the fit as an incumbent, and return it."""
         design = self._design
         at = self.polished(design, marked)
         kept = (at.x != 0) | ~design.penalised[at.columns]

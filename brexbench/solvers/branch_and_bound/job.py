@@ -1,15 +1,19 @@
-"""What the workers of one search have in common: the question, and the best answer so far."""
+"""What the workers of one search share: the description of the job, and the incumbent.
+
+Tests can also *watch* a known model here, to catch the first step of a search that wrongly cuts it off.
+"""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
+from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded
 from brexbench.solvers.branch_and_bound.nodes.recording import Steps
 from brexbench.solvers.branch_and_bound.relax.storage import Room, Storage
@@ -41,26 +45,28 @@ def watching(x: Floats, value: float) -> Iterator[None]:
 
 
 def current_watch(design: Design) -> Watch | None:
-    """Not for a problem of another size, such as the one that warms up the kernels."""
+    """Return the watched model, unless it is for a problem of another size than this one."""
     watch = _WATCH.get()
     return watch if watch and watch.x.size == design.features else None
 
 
 class Restriction(NamedTuple):
-    """For a search on a working set: the one relaxation that also holds for the other columns, and unchecked steps."""
+    """What a search needs to run on a working set, which is a subset of the columns (see `working_set`)."""
 
-    root: Relaxation
-    steps: list[Steps]
-    grams: list[Storage]  # H of the set, if it is known. A window is for the first worker that takes it out
-    fixing: bool  # whether a point that does not prune its node may fix items
+    root: Relaxation  # the only relaxation that it may use, as this one also holds for the other columns
+    steps: list[Steps]  # receives the steps that have yet to be checked against the other columns
+    grams: list[Storage]  # the set's Gram matrix, if it is known. A partial one goes to the first worker that takes it
+    fixing: bool  # whether reduced-cost fixing is allowed
 
 
 class Job(NamedTuple):
+    """Everything about a search that stays the same while it runs."""
+
     design: Design
     goal: Goal
-    beyond_paper: bool  # whether to use what the paper's method lacks: covers, and a diagonal of H
+    beyond_paper: bool  # whether to branch on sets and extract diagonals, which the B-rex paper's baseline does not
     depth_first: bool
-    price_unit: float  # about what a column is worth
+    price_unit: float  # the typical size of the multiplier: about the fall in the loss that pays for one column
     room: Room
     watch: Watch | None
     file: ProofFile | None = None
@@ -74,12 +80,17 @@ class Job(NamedTuple):
         """Whether the goal allows fewer columns than there are."""
         return self.goal.most < self.design.choices
 
-    def signed(self) -> Any:
-        """The columns whose signs are branched on. Not one that a relaxation may replace by another."""
+    def signed(self) -> Bools:
+        """Return a mask of the columns whose two signs are branched on separately.
+
+        A column with no box and no ridge is not among them, as a change of basis may replace it.
+        """
         return self.design.penalised & ~unbounded(self.design) & self.beyond_paper
 
 
 class Incumbent:
+    """The best model found so far, and its value. Threads share it."""
+
     def __init__(self, goal: Goal, first: Fit) -> None:
         self.goal = goal
         self.fit = first
@@ -87,6 +98,7 @@ class Incumbent:
         self._lock = threading.Lock()
 
     def offer(self, fit: Fit) -> bool:
+        """Keep this fit if it is better than the incumbent, and return whether it is."""
         value = self.goal.value(fit.loss, fit.size)
         with self._lock:
             better = value < self.value

@@ -1,6 +1,11 @@
-"""Choose the columns of a working set: the first ones, and those that join when a stage fails its check."""
+"""Choose the columns of a working set: the first ones, and those that join when a stage fails its check.
+
+Columns are ranked by their *normalised correlation*: |⟨a_j, u⟩| at a dual point u, over the threshold above which the
+column would lower the bound. `working_set` describes the stages, and `bounds.outside` the check.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,37 +18,55 @@ from brexbench.solvers.local_search.fit import Fit
 from brexbench.solvers.local_search.moves import Neighbourhood
 from brexbench.solvers.local_search.restarts import LocalSearch
 
-# A working set pays only if, at the incumbent, at most this share of the columns have this much pressure.
-_LARGEST_SHARE, _NEAR_A_PROFIT = 0.25, 0.85
-# A column joins if its correlation comes within this share of its threshold, which spares most repeated stages.
-_CLOSE = 0.92
-# A relaxation takes up much of its absent columns' correlation, so only the strongest join: at first this many
-# times the square root of all columns, and later at most this share of the set.
-_FIRST, _GROWTH = 4.0, 0.6
-# It has this many beyond the incumbent's size in any case, so that no model of the search takes the whole set.
-_SPARE = 8
-# To begin a stage again takes as long as this many multiplications. The first set is at least so large that its H
-# does too, unless that is more than this share of all columns.
-_REPEAT_WORK, _CHEAP_SHARE = 1.3e8, 0.5
-# Where all of H costs less than this many repeats, a set pays only if it hardly has to grow.
-_FEW_REPEATS = 15
-# A stage that is done again costs more than a few columns, so this share of the set joins in any case.
-_LEAST_GROWTH = 0.05
-_POINTS_AT_ONCE = 1000
+
+class SelectionSettings(NamedTuple):
+    """The size and the growth of a working set."""
+
+    # A column counts as near its threshold from this normalised correlation.
+    near_threshold: float = 0.85
+    # A working set pays only if at most this share of the columns are near their thresholds at the incumbent.
+    max_near_share: float = 0.25
+    # A column joins from this normalised correlation. Being below 1 spares most repeated stages.
+    join_threshold: float = 0.92
+    # Columns that join absorb much of the others' correlation, so only the strongest do. At first they are at most this
+    # many times the square root of the number of all columns.
+    first_size_factor: float = 4.0
+    # Later, they are at most this share of the set.
+    max_growth: float = 0.6
+    # Repeating a stage costs more than a few columns do, so at least this share of the set joins.
+    min_growth: float = 0.05
+    # The set has at least this many columns more than the incumbent, so that no model takes all of it.
+    spare_columns: int = 8
+    # Starting a stage again takes as long as this many multiplications. The first set is at least so large that its
+    # Gram matrix does too.
+    repeat_work: float = 1.3e8
+    # That rule takes no more than this share of all columns.
+    max_cheap_share: float = 0.5
+    # Where the whole Gram matrix costs less than this many repeats, a set pays only if it hardly has to grow.
+    few_repeats: int = 15
+    # Dual points are checked in batches of this many, and the first batch that fails ends the check.
+    points_at_once: int = 1000
+
+
+SETTINGS = SelectionSettings()
 
 
 def is_small(design: Design) -> bool:
-    """If so, a working set is only begun where it will hardly have to grow."""
-    return design.matrix.values.size * design.size / 2 < _FEW_REPEATS * _REPEAT_WORK
+    """Return whether the whole Gram matrix is so cheap that a working set pays only if it hardly has to grow."""
+    return design.matrix.values.size * design.size / 2 < SETTINGS.few_repeats * SETTINGS.repeat_work
 
 
 def _strongest(pressures: Floats, least: float, most: float) -> Ints:
-    """The places of those that come close, or of the closest if their number is not within these limits."""
-    count = max(min(int(np.count_nonzero(pressures > _CLOSE)), math.ceil(most)), math.ceil(least), 1)
+    """Return the indices of the columns above the threshold for joining, or of the highest if those are too few or
+    many.
+    """
+    count = max(min(int(np.count_nonzero(pressures > SETTINGS.join_threshold)), math.ceil(most)), math.ceil(least), 1)
     return np.sort(np.argpartition(pressures, -min(count, pressures.size))[-count:])
 
 
 class Chooser:
+    """Chooses the columns of one search's working set."""
+
     def __init__(self, design: Design, price: float) -> None:
         self._design = design
         self._price = price
@@ -51,19 +74,30 @@ class Chooser:
         self._screen = Screen(design, self._limits)
 
     def first_columns(self, best: Fit, local: LocalSearch | None) -> Ints | None:
-        """Those that come close at the incumbent, or once one of its columns is dropped. None if too many do."""
+        """Return the columns that are near their thresholds at the incumbent, or would be if it dropped one column.
+
+        Return None if there are too many for a working set to pay.
+        """
         design = self._design
         c = design.correlations(best.residual)
-        if np.count_nonzero(self._pressures(c, c, slice(None)) > _NEAR_A_PROFIT) > _LARGEST_SHARE * design.size:
+        if (
+            np.count_nonzero(self._pressures(c, c, slice(None)) > SETTINGS.near_threshold)
+            > SETTINGS.max_near_share * design.size
+        ):
             return None
         if local:
             largest = local.ask(self._predicted_pressures, best)
         else:
             largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
-        if is_small(design) and np.count_nonzero(largest > _CLOSE) > _LARGEST_SHARE * design.size:
+        if (
+            is_small(design)
+            and np.count_nonzero(largest > SETTINGS.join_threshold) > SETTINGS.max_near_share * design.size
+        ):
             return None
-        cheap = min(math.sqrt(2 * _REPEAT_WORK / design.rows), _CHEAP_SHARE * design.size)
-        close = _strongest(largest, max(best.size + _SPARE, cheap), _FIRST * math.sqrt(design.size))
+        cheap = min(math.sqrt(2 * SETTINGS.repeat_work / design.rows), SETTINGS.max_cheap_share * design.size)
+        close = _strongest(
+            largest, max(best.size + SETTINGS.spare_columns, cheap), SETTINGS.first_size_factor * math.sqrt(design.size)
+        )
         return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
     def _pressures(self, highest: Floats, lowest: Floats, columns: Ints | slice) -> Floats:
@@ -75,9 +109,9 @@ class Chooser:
         return self._pressures(*moves.extreme_correlations(at), columns)
 
     def missing(self, points: outside.Points, inside: Ints) -> Ints:
-        """The columns that should join: none if the outside ones change nothing at these points."""
-        for start in range(0, len(points.u), _POINTS_AT_ONCE):
-            batch = points.chosen(slice(start, start + _POINTS_AT_ONCE))
+        """Return the columns that should join. There are none if the outside columns change nothing at these points."""
+        for start in range(0, len(points.u), SETTINGS.points_at_once):
+            batch = points.chosen(slice(start, start + SETTINGS.points_at_once))
             pressures = self._screen.pressures(batch, inside)
             failing = outside.failing(self._design, self._price, np.flatnonzero(pressures > 1), batch)
             if failing.any():
@@ -85,10 +119,12 @@ class Chooser:
         return np.empty(0, np.int64)
 
     def _joining(self, pressures: Floats, failing: outside.Points, size: int) -> Ints:
-        """Those with the most pressure at the failing points. A small design can afford all that are near a profit."""
-        near = np.flatnonzero(pressures > _NEAR_A_PROFIT)
+        """Return the strongest columns at the failing points. A small design can afford all that are near their
+        thresholds.
+        """
+        near = np.flatnonzero(pressures > SETTINGS.near_threshold)
         if is_small(self._design):
             return near
         blame = np.zeros(self._design.size)
         outside.raise_pressures(blame, self._design, self._limits, failing, near)
-        return near[_strongest(blame[near], _LEAST_GROWTH * size, _GROWTH * size)]
+        return near[_strongest(blame[near], SETTINGS.min_growth * size, SETTINGS.max_growth * size)]

@@ -1,23 +1,46 @@
-"""The local search that runs beside a tree: it polishes each new incumbent, and keeps looking for better models."""
+"""The primal heuristic: a local search that runs between the tree's slices of work.
+
+It descends from each new incumbent, and it restarts now and then to look for better models. Work is counted in
+multiplications.
+"""
+
+from typing import NamedTuple
 
 from brexbench.core.clock import Clock
 from brexbench.solvers.branch_and_bound.job import Incumbent
 from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.local_search.walk import EXHAUSTED
 
-# Restart r waits for (r² + _HEAD_START) times the work of one, as restarts pay most early. One takes about this many
-# passes over A, and this much besides.
-_HEAD_START, _RESTART_PASSES, _RESTART_WORK = 4, 100, 1e6
-# A tree that is this many prices from its end after this much work, about half a second, is a long search. A better
-# model is then worth more than a few more nodes, so each of the tree's slices is followed by this many restarts, for
-# as long as `swap` itself would go on.
-_FAR, _LONG_WORK, _EAGER = 5.0, 2e9, 4
-# With more columns than rows and a bound below this share of the value, the model is all that the search will deliver.
-# It then takes this many restarts a slice, nearly all of the time, until so many in a row have failed.
-_HOPELESS, _VERY_EAGER, _FAILURES = 0.5, 64, 5000
+
+class HeuristicSettings(NamedTuple):
+    """How much of the time the local search gets."""
+
+    # Restart r waits until the tree has done (r² + head_start) times the work of a restart, as early restarts pay most.
+    head_start: int = 4
+    # A restart takes about this many passes over A, and `restart_work` more.
+    restart_passes: int = 100
+    restart_work: float = 1e6
+    # A search counts as long if, after this much work (about half a second), its gap is still above large_gap·λ0.
+    long_search_work: float = 2e9
+    large_gap: float = 5.0
+    # In a long search a better model is worth more than a few more nodes. So each slice is followed by this many
+    # restarts, for as long as `swap` itself would go on.
+    long_search_restarts: int = 4
+    # With more columns than rows, and a bound below this share of the value, the model is all that the search will
+    # deliver.
+    weak_bound_share: float = 0.5
+    # Each slice is then followed by this many restarts, which take nearly all of the time.
+    weak_bound_restarts: int = 64
+    # That ends once this many restarts in a row have failed.
+    max_failures: int = 5000
+
+
+SETTINGS = HeuristicSettings()
 
 
 class Scout:
+    """Schedules the restarts of a local search beside the tree, and offers its models as incumbents."""
+
     def __init__(self, local: LocalSearch, best: Incumbent, clock: Clock) -> None:
         self._local = local
         self._best = best
@@ -33,24 +56,30 @@ class Scout:
         design = self._local.design
         if best.fit is not self._polished:
             local.descend_from(best.fit.point(design.size))
-        due = work / (_RESTART_PASSES * design.matrix.values.size + _RESTART_WORK) - _HEAD_START
+        due = work / (SETTINGS.restart_passes * design.matrix.values.size + SETTINGS.restart_work) - SETTINGS.head_start
         while self._scheduled**2 < due and not self._clock.expired():
             local.restart()
             self._scheduled += 1
-        for _ in range(self._eagerness(bound) if work > _LONG_WORK and due > 0 else 0):
-            if not self._clock.expired():
-                local.restart()
-                self._extra += 1
+        if work > SETTINGS.long_search_work and due > 0:
+            for _ in range(self._eagerness(bound)):
+                if not self._clock.expired():
+                    local.restart()
+                    self._extra += 1
         best.offer(local.best)
         self._polished = best.fit
 
     def _eagerness(self, bound: float) -> int:
+        """Return how many restarts to add after this slice of a long search."""
         best = self._best
         design = self._local.design
         tally = self._local.tally
         price = best.goal.price(best.fit.loss, best.fit.size) * best.goal.factor[best.fit.size]
-        if best.value - bound < _FAR * price or tally.idle >= EXHAUSTED:
+        if best.value - bound < SETTINGS.large_gap * price or tally.idle >= EXHAUSTED:
             return 0
-        if design.size > design.rows and bound < _HOPELESS * best.value and tally.stalled < _FAILURES:
-            return _VERY_EAGER
-        return 0 if tally.has_settled(self._scheduled + self._extra) else _EAGER
+        if (
+            design.size > design.rows
+            and bound < SETTINGS.weak_bound_share * best.value
+            and tally.stalled < SETTINGS.max_failures
+        ):
+            return SETTINGS.weak_bound_restarts
+        return 0 if tally.has_settled(self._scheduled + self._extra) else SETTINGS.long_search_restarts

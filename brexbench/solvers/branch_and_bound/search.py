@@ -1,8 +1,11 @@
-"""A search by the compiled tree, from start to end: set it up, run it, and say what it proved."""
+"""The entry point of the branch-and-bound: set a search up, run it, and report what it proved.
+
+`solve` minimises J0, for the solvers `bnb` and `exact`. `minimise` takes any goal, for `select`.
+"""
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,11 +35,21 @@ from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
 from brexbench.solvers.search.proof_file import Statement, writing
 from brexbench.solvers.search.running import Control, Ending, Standing, Steps
 
-# With no bound but the count of columns, a search fits every small support. Past this many it is not begun, and the
-# local search gets this many restarts in its place.
-_MOST_SUPPORTS, _RESTARTS = 30_000, 80
-# Under a limit on the size, the weakest column is first taken to be worth this share of the average one.
-_WEAKEST = 0.1
+
+class SearchSettings(NamedTuple):
+    """The tuning of the start of a search."""
+
+    # With no bound but λ0 times the size, a search has to fit every small support. Past this many, it is not begun.
+    max_enumerated_supports: int = 30_000
+    # The local search then gets this many restarts instead.
+    fallback_restarts: int = 80
+    # Under a limit on the size, the first multiplier assumes that the weakest column lowers the loss by this share of
+    # the average.
+    weakest_column_share: float = 0.1
+
+
+SETTINGS = SearchSettings()
+
 # A residual below this share of the terms that made it is rounding error.
 _EXACT_FIT = 16 * EPSILON
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
@@ -46,7 +59,7 @@ Searchers = Team | Cluster | working_set.WorkingSet
 
 
 def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
-    """The fit on the support of `start`, or the empty model if there is none or it is too large."""
+    """Return a first incumbent: the fit on the support of `start`, or the empty model if that is None or too large."""
     first = fit_point(
         design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock
     )
@@ -59,18 +72,24 @@ def lacks_bound(design: Design) -> bool:
 
 
 def warn_if_no_bound(design: Design, stacklevel: int = 5) -> None:
+    """Warn the user if the problem can have no useful lower bound."""
     if lacks_bound(design):
         warnings.warn(_NO_BOUND, UserWarning, stacklevel=stacklevel)
 
 
 def _too_many_supports(design: Design, best: Incumbent) -> bool:
+    """Return whether the supports that could beat the incumbent are too many to enumerate."""
     goal = best.goal
     columns = design.choices
     most = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
-    return math.comb(columns, max(min(most, columns // 2), 0)) > _MOST_SUPPORTS and columns > 1.5 * design.rows
+    return (
+        math.comb(columns, max(min(most, columns // 2), 0)) > SETTINGS.max_enumerated_supports
+        and columns > 1.5 * design.rows
+    )
 
 
 def _fits_exactly(design: Design, best: Incumbent) -> bool:
+    """Return whether the incumbent's value is only rounding error."""
     size = float(rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients))
     size += abs(design.centre) * math.sqrt(design.loss.weights.sum())
     return design.loss.quadratic and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
@@ -79,25 +98,40 @@ def _fits_exactly(design: Design, best: Incumbent) -> bool:
 def new_job(
     design: Design, goal: Goal, first: Fit, options: Options, beyond_paper: bool, depth_first: bool = False
 ) -> Job:
+    """Describe a search.
+
+    Args:
+        design: the problem, as the solvers see it.
+        goal: what to minimise.
+        first: the first incumbent, which sets the scale of the relaxations' multiplier.
+        options: the memory and the threads are taken from these.
+        beyond_paper: whether to branch on sets and extract diagonals, as `exact` does and `bnb` does not.
+        depth_first: whether to search depth-first, and not best-first.
+
+    Returns:
+        The job, for `run` or `solve`.
+    """
     unit = goal.price(first.loss, first.size)
     if first.size == goal.most or unit == 0:
         gained = design.derivatives(design.empty())[0] - first.loss
-        unit = max(unit, _WEAKEST * min(gained / max(first.size, 1), first.loss)) or 1.0
+        unit = max(unit, SETTINGS.weakest_column_share * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
     return Job(design, goal, beyond_paper, depth_first, unit, Room(options.memory_mb, threads), current_watch(design))
 
 
 def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:
-    """What stands in for a search that could have no bound."""
-    for _ in range(_RESTARTS if local else 0):
+    """Run only the local search, in place of a tree that could have no useful bound."""
+    if local is None:
+        return Ending("converged")
+    for _ in range(SETTINGS.fallback_restarts):
         yield Standing(best.value, 0.0)
-        assert local is not None
         local.restart()
         best.offer(local.best)
     return Ending("converged")
 
 
 def _steps(team: Searchers, scout: Scout | None) -> Steps:
+    """Alternate between a slice of the tree search and the primal heuristic, until the search ends."""
     best = team.best
     while True:
         yield Standing(best.value, team.lower_bound(), team.nodes())
@@ -113,9 +147,10 @@ def _steps(team: Searchers, scout: Scout | None) -> Steps:
 def _team(
     job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, options: Options, local: LocalSearch | None
 ) -> Searchers:
+    """Choose how the tree is searched: on a cluster, on a working set of columns, or by threads on all columns."""
     if options.scheduler:
         return Cluster(job, best, clock, most_nodes, options.scheduler)
-    # A checkpoint's nodes mark every column.
+    # The nodes in a checkpoint have marks for all columns, so it rules out a working set.
     narrow = None if options.checkpoint else working_set.for_job(job, best, clock, most_nodes, local)
     return narrow or Team(job, best, clock, most_nodes)
 
@@ -130,7 +165,17 @@ def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Ending
 
 
 def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Outcome:
-    """Search from the incumbent `first`. A `local` search polishes new incumbents, and restarts now and then."""
+    """Search the tree until it is exhausted, or a limit is reached.
+
+    Args:
+        job: from `new_job`.
+        first: the first incumbent. A checkpoint's replaces it if that is better.
+        control: the clock, the options and any proof file.
+        local: a local search to use as a primal heuristic, or None.
+
+    Returns:
+        The best model, with a lower bound in the goal's units.
+    """
     job = job._replace(file=control.file)
     design = job.design
     clock = control.clock
@@ -170,7 +215,21 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
 
 
 def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcome:
-    """Any goal, with all that `exact` knows. The bound, and what the clock hears, are in the goal's units."""
+    """Minimise any goal with all the methods of `exact`, from the incumbent `first`.
+
+    Returns:
+        The best model. Its lower bound, like the progress that is reported to the clock, is in the goal's units.
+
+    Example:
+        >>> import numpy as np
+        >>> from brexbench import Problem
+        >>> from brexbench.solvers.search.goal import least_loss
+        >>> design = Design(Problem(np.eye(2), [3.0, 1.0], lambda0=1.0, lower=-4, upper=4))
+        >>> control = Control(Clock(), ExactOptions())
+        >>> outcome = minimise(design, least_loss(1), incumbent(design, None, control.clock), control)
+        >>> outcome.status, round(float(outcome.models[0].loss), 6)
+        ('converged', 0.5)
+    """
     options = control.options
     assert isinstance(options, ExactOptions)
     local = None
@@ -182,7 +241,7 @@ def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcom
 
 
 def solve(problem: Problem, job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Result:
-    """`run` for J0 itself, with the proof file if one is asked for."""
+    """Minimise J0 with `run`, write any proof file, and return the result in the user's units."""
     with writing(options.proof, problem, Statement("j0", job.goal.most)) as file:
         outcome = run(job, first, Control(clock, options, file), local)
         message = joined(outcome.message, outcome.end_proof(outcome.models[0]))

@@ -1,4 +1,4 @@
-"""Call each of the tree's kernels once, which compiles it or loads it from disk."""
+"""Call each of the tree's kernels once, which compiles it or loads it from the cache on disk."""
 
 from functools import cache
 
@@ -21,7 +21,7 @@ from brexbench.solvers.search.goal import priced
 
 
 def _worker() -> Worker:
-    """At the root of a tiny problem that has a diagonal."""
+    """Return a worker at the root of a tiny problem from which a diagonal can be extracted."""
     design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
     nothing = np.empty(0)
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
@@ -34,12 +34,15 @@ def _worker() -> Worker:
 
 
 def compile_loop() -> None:
+    """Compile the main loop, which takes the longest."""
     explorer = _worker().explorer
     loop.advance(explorer.tree, explorer.pool, explorer.relaxer.bounder)
 
 
 def compile_around_loop() -> None:
-    """The other kernels. Those that the loop calls come first, so that a process which is compiling it finds them."""
+    """Compile the other kernels. Those that the loop calls come first, so that a process compiling it finds them
+    cached.
+    """
     worker = _worker()
     design = worker.job.design
     explorer = worker.explorer
@@ -63,4 +66,5 @@ def _everything() -> None:
 
 
 def warm_up(*_: object) -> None:
+    """Compile or load all kernels, once in each process, so that no timed run pays for that."""
     _everything()

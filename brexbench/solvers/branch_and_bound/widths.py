@@ -1,18 +1,31 @@
-"""The numbers of columns at which the tree changes its method."""
+"""The numbers of columns at which the tree search changes its method."""
 
-# Up to this many, a fit in integers takes about a millisecond.
-MOST_FOR_EXACT_FIT = 16
-# Exact arithmetic slows as the fifth power of the number of columns in a relation.
-MOST_IN_RELATION = 64
-# A fit of more columns than rows is slow and seldom bounds anything, so it is tried only up to this many.
-MOST_IN_WIDE_FIT = 100
-# From this many, reading rows of H takes so much of the time that they are kept in single precision too.
-FEWEST_FOR_SINGLE = 200
-# The floor on the loss costs n³ for each dependence, and is sought up to this many.
-MOST_FOR_FLOOR = 500
-# The diagonal costs n³. Where a bound can do without, it is put off from the first number and left out past the second.
-FEWEST_TO_DEFER_DIAGONAL, MOST_FOR_DIAGONAL = 500, 4000
-# A window pays from this many, and from this many entries of A, as it takes trips to Python.
-FEWEST_FOR_WINDOW, FEWEST_ENTRIES_FOR_WINDOW = 2000, 5e5
-# A working set pays from this many.
-FEWEST_FOR_WORKING_SET = 1000
+from typing import NamedTuple
+
+
+class SizeLimits(NamedTuple):
+    """Each limit is a number of columns, n, unless its name says otherwise."""
+
+    # Up to this many, a least-squares fit in integer arithmetic takes about a millisecond.
+    max_for_exact_fit: int = 16
+    # Exact arithmetic slows as the fifth power of the number of columns in a linear dependency.
+    max_in_dependency: int = 64
+    # A fit of more columns than rows is slow and seldom bounds anything, so it is tried only up to this many.
+    max_in_wide_fit: int = 100
+    # From this many, reading rows of the Gram matrix takes so long that they are also kept in single precision.
+    min_for_single_precision: int = 200
+    # The bound from the fit of all columns costs n³ for each dependency, so it is sought only up to this many.
+    max_for_loss_bound: int = 500
+    # Diagonal extraction costs n³. If a bound exists without it, it is put off from this many columns.
+    min_to_defer_diagonal: int = 500
+    # If a bound exists without it, it is left out past this many.
+    max_for_diagonal: int = 4000
+    # Solving relaxations on a subset of the columns (`relax.window`) takes calls to Python, so it pays only from this
+    # many columns, and from this many entries of A.
+    min_for_window: int = 2000
+    min_entries_for_window: float = 5e5
+    # Searching a subset of the columns (`working_set`) may repeat work, so it pays only from this many.
+    min_for_working_set: int = 1000
+
+
+SETTINGS = SizeLimits()

@@ -1,4 +1,6 @@
-"""One worker of a search, as a team or a cluster sees it: it takes nodes, works for a while, and gives nodes up."""
+"""One worker of a search, as threads and clusters use it: it receives nodes, searches for a while, and donates
+nodes.
+"""
 
 import contextlib
 import math
@@ -15,6 +17,8 @@ from brexbench.solvers.branch_and_bound.relax.planner import Planner
 
 
 class Worker:
+    """A pool of open nodes, with the `Explorer` that searches them."""
+
     def __init__(self, job: Job, best: Incumbent, planner: Planner, clock: Clock) -> None:
         self.job = job
         self.best = best
@@ -29,7 +33,7 @@ class Worker:
         return self.explorer.pool.heaped + self.explorer.pool.stacked
 
     def plant(self) -> None:
-        """Take the root."""
+        """Make the root the current node."""
         covers.make_root(self.tree.node, self.job.design)
         self.tree.node.price = self.job.price_unit
         self.tree.phase = Phase.ENTER
@@ -49,26 +53,27 @@ class Worker:
         self.tree.nodes += frontier.nodes
 
     def spare(self, most: int) -> Batch:
-        """Give up every second one of the best open nodes."""
+        """Remove and return up to this many nodes: every second one of the best that are open."""
         nodes = pool.taken(self.explorer.pool, 2 * most)
         self.receive(pool.joined(nodes[1::2]))
         return pool.joined(nodes[::2])
 
     def put_down(self) -> None:
-        """Return the node in hand to the pool."""
+        """Return the current node to the pool."""
         if self.tree.phase != Phase.CLOSED:
             self.explorer.pool = pool.with_room(self.explorer.pool)
             pool.push(self.explorer.pool, self.tree.node, True)
             self.tree.phase = Phase.CLOSED
 
     def frontier(self) -> Frontier:
+        """Return a copy of the open nodes, with the bound of the closed ones."""
         self.explorer.flush()
         self.put_down()
         cutoff = self.job.goal.cutoff(self.best.value)
         return Frontier(pool.copied(self.explorer.pool, cutoff), min(self.closed_bound(), cutoff), self.tree.nodes)
 
     def hand_over(self) -> Frontier:
-        """Give up everything, and start again from nothing."""
+        """Return the frontier, and empty this worker."""
         frontier = self.frontier()
         pool.clear(self.explorer.pool)
         self.explorer.floor = math.inf
@@ -79,10 +84,11 @@ class Worker:
         return not self.job.depth_first and self.explorer.pool.heaped > 0
 
     def price_in_value(self) -> float:
-        """About what one more column adds to the goal."""
+        """Return about what one more column adds to the goal's value."""
         return self.explorer.price * float(self.job.goal.factor[self.best.fit.size])
 
     def closed_bound(self) -> float:
+        """Return the least bound of the nodes that were closed without being pruned."""
         return self.explorer.floor
 
     def open_bound(self) -> float:
@@ -90,14 +96,17 @@ class Worker:
         return min(in_hand, pool.least_bound(self.explorer.pool))
 
     def at_last_node(self) -> bool:
+        """Return whether the worker has paused at its limit on nodes."""
         return self.tree.nodes >= self.tree.last_node and self.tree.phase == Phase.ENTER
 
     def work(self, amount: float) -> bool:
-        """Search for about this much work, or until the incumbent improves. Return whether no node is left."""
+        """Search for about this many multiplications, or until the incumbent improves. Return whether no node is
+        left.
+        """
         self.meter.pause = self.meter.work + amount
         value = self.best.value
         event = Event.PAUSED
-        with deadline.binding(self.clock), contextlib.suppress(deadline.Expired):  # the node stays in hand
+        with deadline.binding(self.clock), contextlib.suppress(deadline.Expired):  # the current node stays open
             while self.best.value == value and not self.clock.expired():
                 event = self.explorer.advance()
                 if event in (Event.PAUSED, Event.EXHAUSTED):

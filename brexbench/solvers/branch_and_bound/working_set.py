@@ -1,11 +1,13 @@
-"""Search a wide problem on the few columns that its tree needs.
+"""Search a wide problem on a *working set*: the few columns that its tree needs.
 
-The search goes in stages. After each, `bounds.outside` checks the other columns at each dual point that it used.
-If some could have mattered, they join the set, and the stage is done again. Nothing is reported or written before that.
+The search goes in *stages* of some nodes each. After a stage, `bounds.outside` checks the other columns at each dual
+point that the stage used. If some could have lowered a bound, they join the set, and the stage is repeated. No bound is
+reported, and no step is written to a proof file, before its stage has passed that check.
 """
 
 import contextlib
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,34 +30,49 @@ from brexbench.solvers.local_search.fit import Fit
 from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.search.goal import priced
 
-# A working set saves passes over A, so A must be too large for the cache. Otherwise repeated stages cost more.
-_FEWEST_ENTRIES = 1e6
-# Where checking a point costs more than finding it, stages are long and fix no items, so that the last one needs only
-# the points that pruned a node. The multiplications of a check are this many times as fast as those of a search.
-_CHECK_SPEED = 12
-# The nodes of the first stage, which soon gives a bound; of a later one; and of a long one.
-_FIRST_STAGE, _STAGE_NODES, _LONG_STAGE_NODES = 16, 256, 1024
-# A stage that has failed is likely to fail again, so the next one has this many. From there their length doubles.
-_SHORT_STAGE_NODES = 64
-# Each stage ends with a copy of the open nodes, so it is no shorter than this share of them.
-_STAGE_SHARE = 0.01
+
+class StageSettings(NamedTuple):
+    """When a working set is used, and how many nodes its stages have."""
+
+    # A working set saves passes over A, which outweighs the repeated stages only if A is too large for the cache.
+    min_entries: float = 1e6
+    # The multiplications of a check are about this many times as fast as those of a search.
+    check_speedup: int = 12
+    # The first stage is short, so that there is soon a bound.
+    first_stage_nodes: int = 16
+    # A stage that has failed is likely to fail again, so the next one has only this many nodes.
+    short_stage_nodes: int = 64
+    # From there the length doubles, up to this. Longer stages have less overhead, and lose more when they fail.
+    stage_nodes: int = 256
+    # Where checking a dual point costs more than finding it, stages are this long and fix no variables. The last stage
+    # then needs only the points that pruned a node.
+    long_stage_nodes: int = 1024
+    # Each stage ends with a copy of the open nodes, so it is no shorter than this share of their number.
+    min_stage_share: float = 0.01
+
+
+SETTINGS = StageSettings()
 
 
 def for_job(
     job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, local: LocalSearch | None
 ) -> "WorkingSet | None":
-    """None unless each column has one price, and a box or a ridge, and few of them come close to a profit."""
+    """Return a search on a working set, or None if that does not apply or would not pay.
+
+    It needs a wide problem in which every column costs the same λ0 and has a box or a ridge, and few come close to
+    entering.
+    """
     design = job.design
     goal = job.goal
-    wide = job.beyond_paper and design.size >= max(design.rows, widths.FEWEST_FOR_WORKING_SET) and goal.most > 0
-    wide = wide and design.matrix.values.size >= _FEWEST_ENTRIES
+    wide = job.beyond_paper and design.size >= max(design.rows, widths.SETTINGS.min_for_working_set) and goal.most > 0
+    wide = wide and design.matrix.values.size >= SETTINGS.min_entries
     if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
         return None
     chooser = Chooser(design, float(goal.cost[1]))
     columns = chooser.first_columns(best.fit, local)
     if columns is None:
         return None
-    # The root's box must hold for all columns. A diagonal of H could only hold for the set.
+    # The root's box must hold for all columns. An extracted diagonal could only hold for the set.
     ceiling = max(goal.cutoff(best.value), 0.0)
     root = Planner(job._replace(beyond_paper=False)).for_all(covers.root_marks(design), ceiling)
     if root is None or root.design is not design:
@@ -64,7 +81,10 @@ def for_job(
 
 
 class WorkingSet:
-    """Stands in for a `Team`. Columns that join go last, so the open nodes keep their numbering."""
+    """A search on a working set, with the interface of a `Team`.
+
+    Columns that join go last, so the open nodes keep their numbering.
+    """
 
     def __init__(
         self,
@@ -86,7 +106,7 @@ class WorkingSet:
         self._checked: Frontier | None = None  # where the last good stage ended
         self._bound = 0.0
         self._checks_dominate = True
-        self._stage_nodes = _SHORT_STAGE_NODES
+        self._stage_nodes = SETTINGS.short_stage_nodes
         self._repeated_nodes = 0
         self._earlier_work = 0.0
         self._gram = GrowingGram(job.design, job.room)
@@ -106,7 +126,10 @@ class WorkingSet:
         return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
 
     def _narrowed(self, fit: Fit, columns: Ints) -> Fit:
-        """With its own loss and size. Of its coefficients, which are only a start, it keeps those in the set."""
+        """Renumber a fit for these columns. It keeps its loss and size, even if it has coefficients outside them.
+
+        Those are dropped, which is harmless as the coefficients only serve as a warm start.
+        """
         places = np.flatnonzero(np.isin(columns, fit.support))
         return fit._replace(support=places, coefficients=fit.point(self.job.design.size)[columns[places]])
 
@@ -120,11 +143,11 @@ class WorkingSet:
 
     def _stage_length(self) -> int:
         if self._checked is not None:
-            usual = _LONG_STAGE_NODES if self._checks_dominate else self._stage_nodes
-            return max(usual, math.ceil(_STAGE_SHARE * self._checked.open.bounds.size))
+            usual = SETTINGS.long_stage_nodes if self._checks_dominate else self._stage_nodes
+            return max(usual, math.ceil(SETTINGS.min_stage_share * self._checked.open.bounds.size))
         if self.job.design.loss.quadratic and is_small(self.job.design):  # a bound comes soon in any case
-            return _STAGE_NODES
-        return _FIRST_STAGE if self._checks_dominate else 1
+            return SETTINGS.stage_nodes
+        return SETTINGS.first_stage_nodes if self._checks_dominate else 1
 
     def nodes(self) -> int:
         return self._team.nodes() + self._repeated_nodes
@@ -142,6 +165,9 @@ class WorkingSet:
         self._team.halt()
 
     def step(self) -> str:
+        """Search for one slice of work, and check the stage if it has ended. Return the status if the search has, or
+        "".
+        """
         inner = self._team.best
         if self.best.value < inner.value:
             inner.offer(self._narrowed(self.best.fit, self._columns))
@@ -155,11 +181,16 @@ class WorkingSet:
         return ""
 
     def _end_stage(self, reached: Frontier, status: str) -> str:
+        """Check the stage, and then accept it or repeat it with more columns. Return the status if the search has
+        ended.
+        """
         assert self._team.job.restriction
         steps = self._team.job.restriction.steps
-        self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > _CHECK_SPEED * self.work()
+        self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > SETTINGS.check_speedup * self.work()
         missing = self._chooser.missing(self._points_relied_on(steps), self._columns)
-        self._stage_nodes = _SHORT_STAGE_NODES if missing.size else min(2 * self._stage_nodes, _STAGE_NODES)
+        self._stage_nodes = (
+            SETTINGS.short_stage_nodes if missing.size else min(2 * self._stage_nodes, SETTINGS.stage_nodes)
+        )
         if missing.size:
             self._repeat_with(missing)
         else:
@@ -175,7 +206,10 @@ class WorkingSet:
         return "iteration_limit" if self.nodes() >= self._most_nodes else ""
 
     def _points_relied_on(self, steps: list[recording.Steps]) -> outside.Points:
-        """Those of these steps. Once all nodes are pruned, a point that neither pruned nor fixed is of no more use."""
+        """Return the dual points of these steps that must be checked.
+
+        Once all nodes are pruned, nothing relies on a point that neither pruned a node nor fixed a variable.
+        """
         team = self._team
         used = recording.points(steps, self._columns.size, self.job.design.rows)
         cutoff = self.job.goal.cutoff(team.best.value)
@@ -188,6 +222,7 @@ class WorkingSet:
         return outside.Points(np.vstack([residuals, used.u[of_u]]), uncertainty, slacks[needed])
 
     def _repeat_with(self, joining: Ints) -> None:
+        """Add these columns to the set, and go back to the end of the last stage that passed."""
         found = np.setdiff1d(self.best.fit.support, self._columns)  # by the local search, among all columns
         columns = np.append(self._columns, np.union1d(joining, found))
         team = self._new_team(columns)  # first, as the clock may end it

@@ -1,9 +1,13 @@
-"""A checkpoint's file, whichever tree it holds: whose it is, whether it is whole, and which proof goes with it."""
+"""Read and write the file of a checkpoint, for either tree.
+
+This module checks that the file is undamaged and belongs to the problem, and ties it to a position in any proof file.
+Each tree decides which arrays it stores.
+"""
 
 import hashlib
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -32,7 +36,15 @@ def _fingerprint(given: tuple[Any, ...]) -> str:
 
 
 class Archive:
-    """For the problem that `given` identifies. A stored goal within the share `tolerance` of this one is the same."""
+    """A checkpoint file in NumPy's .npz format.
+
+    Args:
+        path: the file, which need not exist.
+        kind: the name of the format, which differs between the trees.
+        given: the arrays and numbers that identify the problem.
+        goal: what is minimised.
+        tolerance: a stored goal within this relative distance counts as the same.
+    """
 
     def __init__(self, path: Path, kind: str, given: tuple[Any, ...], goal: Goal, tolerance: float) -> None:
         self.path = path.expanduser()
@@ -47,7 +59,10 @@ class Archive:
         )
 
     def read(self, newest: int, unpack: Callable[[Arrays], _Content]) -> _Content | None:
-        """What `unpack` makes of a file of up to this version, or None if there is no file yet."""
+        """Return what `unpack` makes of the file's arrays, or None if there is no file yet.
+
+        A file that is damaged, belongs to another problem or has a version above `newest` is refused.
+        """
         try:
             with zipfile.ZipFile(self.path) as archive:
                 if archive.testzip() is not None:
@@ -64,7 +79,7 @@ class Archive:
         except _UNREADABLE:
             raise self._refusal("is damaged, or is not a checkpoint") from None
 
-    def _require_own(self, stored: Any, newest: int) -> None:
+    def _require_own(self, stored: Mapping[str, Any], newest: int) -> None:
         same_kind = str(stored["format"]) == self._kind
         if same_kind and int(stored["version"]) > newest:
             raise self._refusal("was written by a newer brexbench")
@@ -74,7 +89,7 @@ class Archive:
             raise self._refusal("belongs to another problem or solver")
 
     def write(self, version: int, arrays: Arrays, proof: ProofFile | None) -> None:
-        """The proof must already have every step that led to these arrays."""
+        """Replace the file with these arrays. The proof must already have every step that led to them."""
         identity: Arrays = {"format": self._kind, "version": version, "problem": self._problem, "goal": self.goal}
         place = proof.place() if proof else None
         if proof and proof.holds_checkpoint:
@@ -89,7 +104,9 @@ class Archive:
 
 
 def peek(path: Path | None, name: str) -> Any:
-    """One array of a checkpoint, or None. The search says what is wrong with the file, if there is one."""
+    """Return one array of a checkpoint, or None if it cannot be read. Reporting a bad file is left to
+    `Archive.read`.
+    """
     if path is not None:
         with suppress(OSError, *_UNREADABLE), np.load(path.expanduser(), allow_pickle=False) as stored:
             return stored[name]
@@ -97,6 +114,7 @@ def peek(path: Path | None, name: str) -> Any:
 
 
 def resume_proof(stored: Arrays, proof: ProofFile | None) -> None:
+    """Take any proof file back to the position at which this checkpoint was saved."""
     if proof is None:
         return
     if "proof_token" not in stored:

@@ -10,10 +10,24 @@ from brexbench.core.result import GAP
 
 
 class Goal(NamedTuple):
-    """Minimise max(loss, floor)·factor[k] + cost[k] over models of k ≤ cost.size − 1 penalised columns.
+    """The objective max(loss, noise_level)·factor[k] + cost[k], over models with k ≤ cost.size − 1 penalised
+    columns.
 
-    The loss is F plus the ridge term. Both arrays are ≥ 0 and do not fall as k grows. A search ends once its bound is
-    within relative·value + absolute of the best value.
+    The loss is F plus the ridge term. This form includes J0, the loss under a limit on the size, and information
+    criteria.
+
+    Attributes:
+        factor: by size. It is ≥ 0, and does not fall as the size grows.
+        cost: by size, with the same properties.
+        noise_level: a loss below this is rounding error, and counts as this much.
+        relative: a search ends once its bound is within relative·value + absolute of the best value.
+        absolute: see `relative`.
+
+    Example:
+        >>> import numpy as np
+        >>> goal = Goal(factor=np.ones(3), cost=np.array([0.0, 2.0, 4.0]))
+        >>> goal.value(loss=1.5, size=2), goal.value(loss=0.0, size=3)
+        (5.5, inf)
     """
 
     factor: Floats
@@ -24,21 +38,25 @@ class Goal(NamedTuple):
 
     @property
     def most(self) -> int:
+        """The largest number of penalised columns that a model may have."""
         return self.cost.size - 1
 
     def value(self, loss: float, size: int) -> float:
+        """Return the objective of a model with this loss and size, which is infinite if it is too large."""
         return float(max(loss, self.floor) * self.factor[size] + self.cost[size]) if size <= self.most else math.inf
 
     def cutoff(self, value: float) -> float:
-        """A bound from here up shows that nothing beats `value` by more than the tolerance."""
+        """Return the bound from which a node is pruned, as it cannot beat `value` by more than the tolerance."""
         return value * (1 - self.relative) - self.absolute
 
     def is_met(self, value: float, bound: float) -> bool:
-        """Whether the bound is within the tolerance of this value. Pruning uses half of that."""
+        """Return whether the bound certifies this value. That allows twice the gap at which nodes are pruned."""
         return value < math.inf and value - bound <= 2 * (value - self.cutoff(value))
 
     def price(self, loss: float, size: int) -> float:
-        """The fall in the loss that would pay for one more column: the λ0 that stands in for this goal near a model."""
+        """Return the fall in the loss that would pay for one more column: the λ0 equivalent to this goal near a
+        model.
+        """
         if self.most == 0:
             return 0.0
         k = min(size, self.most - 1)
@@ -46,10 +64,10 @@ class Goal(NamedTuple):
 
 
 def least_loss(most: int, floor: float = 0.0) -> Goal:
-    """The loss alone, under a limit on the size."""
+    """Return the goal of minimising the loss alone, under a limit on the size."""
     return Goal(np.ones(most + 1), np.zeros(most + 1), floor)
 
 
 def priced(lambda0: float, most: int) -> Goal:
-    """J0 itself."""
+    """Return the goal J0: the loss plus λ0 for each penalised column, under a limit on the size."""
     return Goal(np.ones(most + 1), lambda0 * np.arange(most + 1.0))

@@ -9,6 +9,18 @@ from brexbench.core.schema import Count, Positive, Settings, Whole
 
 
 class Options(Settings):
+    """The options of `bnb`, which every tree search has.
+
+    Attributes:
+        max_nodes: the number of nodes after which to stop.
+        memory_mb: the memory for open nodes, which also scales that of the Gram matrix.
+        threads: the number of threads that search the tree.
+        checkpoint: a file to which the search is saved, and from which it resumes.
+        checkpoint_seconds: the interval between two saves.
+        scheduler: the address of a Dask scheduler, to search on a cluster.
+        proof: a file to which a checkable proof is written.
+    """
+
     max_nodes: Whole | None = None
     memory_mb: Positive = 1000.0
     threads: Count = 1
@@ -31,6 +43,14 @@ class Options(Settings):
 
 
 class ExactOptions(Options):
+    """The further options of `exact` and `select`.
+
+    Attributes:
+        seed: for the random restarts of the local search.
+        start: coefficients whose support is the first incumbent.
+        local_search: whether a local search runs beside the tree, as a primal heuristic.
+    """
+
     seed: Whole = 0
     start: Any = None
     local_search: bool = True

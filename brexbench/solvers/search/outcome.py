@@ -16,7 +16,7 @@ class Model(NamedTuple):
         x: in the design's units.
         loss: F plus the ridge term.
         size: the number of its penalised columns, or the rank that its terms add.
-        terms: named by the tree over terms, since a term in a model may have coefficients of 0.
+        terms: the chosen groups of columns, if whole terms are selected. A chosen term may have coefficients of 0.
     """
 
     x: Floats
@@ -26,14 +26,19 @@ class Model(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Attributes:
-    models: the best first.
-    proved: how many of the first models are proved to be in their places.
-    lower_bound: on every model, in the goal's units.
-    status: "converged" once the search has ended, or else "time_limit", "stopped" or "iteration_limit".
-    end_proof: adds a model to the proof file, if there is one. It returns why the proof was lost, or "".
-    relations: among the columns. The column of one that leaves a remainder was recomputed without it.
-    met: good models of other sizes.
+    """The result of a tree search.
+
+    Attributes:
+        models: the best models, in order.
+        proved: how many of the first models are proved to have their ranks.
+        lower_bound: a bound on the value of every model, in the goal's units.
+        status: "converged" once the search has ended, or else "time_limit", "stopped" or "iteration_limit".
+        nodes: the number of nodes that were searched.
+        message: a note for the user, or "".
+        end_proof: adds a model to the proof file, if there is one. It returns why the proof was lost, or "".
+        relations: linear dependencies among the columns. A column that is only nearly dependent was recomputed
+            as the part of it that the others do not span.
+        met: good models of other sizes, which the search met on its way.
     """
 
     models: list[Model]

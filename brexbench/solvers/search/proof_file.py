@@ -1,4 +1,7 @@
-"""A proof file being written: its blocks, and what becomes of it when a search stops, dies or fills the disk."""
+"""Write a proof file, block by block, in the format of docs/formats/proof-format.md.
+
+This module also decides what becomes of the file when a search is stopped, is resumed, dies or fills the disk.
+"""
 
 import contextlib
 import json
@@ -13,6 +16,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from brexbench.core.design import Design, design_of
@@ -24,7 +28,7 @@ _ANY_VERSION = b"brexbench proof "
 MAGIC = _ANY_VERSION + b"2\n"
 # The token is among the first fields of the first block.
 _HEAD_BYTES = 256
-# Among gaps, this byte moves on by so much without giving a number.
+# In a list of differences, this byte adds its value to the next difference, and ends no number.
 _SKIP = 255
 
 
@@ -46,11 +50,14 @@ class Place(NamedTuple):
 
 
 class _Gaps(np.ndarray):
-    """Bytes that stand for whole numbers: a modulus, and then the distance from each number to the next."""
+    """A delta encoding of whole numbers in bytes: a modulus, and then the difference from each number to the next."""
 
 
-def compact(values: Any) -> Any:
-    """Whole numbers ≥ 0 in their shortest form. Lists of items mostly rise in small steps, which take a byte each."""
+def compact(values: NDArray[np.integer]) -> NDArray[np.integer]:
+    """Return whole numbers ≥ 0 in their shortest encoding.
+
+    Lists of columns and signed variables mostly rise in small steps, which a delta encoding stores in one byte each.
+    """
     modulus = int(values.max(initial=0)) + 1
     plain = values.astype(np.min_scalar_type(modulus - 1))
     if plain.itemsize == 1 or modulus >= 2**32:
@@ -66,13 +73,15 @@ def compact(values: Any) -> Any:
 
 
 class ProofFile:
-    """Threads share it. It is `path`.partial until it is finished, so a search that dies spoils no earlier proof.
+    """A proof file that is being written. Threads share it.
+
+    It is named `path`.partial until it is finished, so a search that dies spoils no earlier proof.
 
     Attributes:
         units: by column, what a stored coefficient of 1 is in the user's units. It keeps them within single precision.
         to_user: by column, the same for a coefficient of the design.
         failure: why the proof was lost, or "". The search goes on without it.
-        hinders: whether the search has met columns for which it has better rules than a file can record.
+        hinders: whether the search has had to do without a pruning rule, as the format cannot record it.
     """
 
     def __init__(self, path: Path, problem: Problem, statement: Statement) -> None:
@@ -99,7 +108,11 @@ class ProofFile:
 
     @property
     def holds_checkpoint(self) -> bool:
-        """Whether an earlier run's proof goes with the checkpoint as it is, and would go with no later one."""
+        """Whether the checkpoint must not be overwritten.
+
+        That is so once a resumed proof is lost: the file on disk still matches the old checkpoint, and would match no
+        later one.
+        """
         return self._resumed and bool(self.failure)
 
     def begin(self, **more: Any) -> None:
@@ -213,7 +226,10 @@ class ProofFile:
 
     @contextlib.contextmanager
     def _guarded(self) -> Iterator[BinaryIO]:
-        """Removing a new file after a failure leaves room for the model and the checkpoint."""
+        """Yield the stream, and give the proof up if writing fails.
+
+        A new file is then removed, which leaves room on the disk for the model and the checkpoint.
+        """
         assert self._stream is not None
         try:
             yield self._stream
@@ -224,10 +240,12 @@ class ProofFile:
 def writing(
     path: Path | None, problem: Problem, statement: Statement
 ) -> "contextlib.AbstractContextManager[ProofFile | None]":
+    """Return a context that gives a `ProofFile` at this path, or None if there is no path."""
     return contextlib.nullcontext() if path is None else ProofFile(path, problem, statement)
 
 
 def _reaches(path: Path, place: Place) -> bool:
+    """Return whether this file is the proof that `place` refers to, and is written at least that far."""
     with contextlib.suppress(OSError), path.open("rb") as stream:
         return place.token.encode() in stream.read(_HEAD_BYTES) and path.stat().st_size >= place.length
     return False
@@ -242,11 +260,11 @@ def _replaceable(path: Path) -> bool:
     return False
 
 
-def _type(array: Any) -> str:
+def _type(array: NDArray[Any]) -> str:
     return "g1" if isinstance(array, _Gaps) else array.dtype.str[1:]
 
 
-def _little(array: Any) -> Any:
+def _little(array: NDArray[Any]) -> NDArray[Any]:
     return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
 
 

@@ -1,4 +1,6 @@
-"""The one loop that runs either tree: it reports progress, obeys the clock, and keeps the checkpoint."""
+"""The outer loop of a tree search, over columns or over terms: it reports progress, obeys the clock, and saves
+checkpoints.
+"""
 
 import signal
 import threading
@@ -16,7 +18,14 @@ from brexbench.solvers.search.proof_file import ProofFile
 
 
 class Control(NamedTuple):
-    """What steers a search, besides its problem. `between` is the caller's own work between two steps."""
+    """What controls a search, besides its problem.
+
+    Attributes:
+        clock: holds the time limit, and receives reports of progress.
+        options: the user's options.
+        file: the proof file that is being written, if any.
+        between: is called after each step, for the caller's own work.
+    """
 
     clock: Clock
     options: Options
@@ -25,7 +34,7 @@ class Control(NamedTuple):
 
 
 class Standing(NamedTuple):
-    """The best value and a proved bound, in the goal's units."""
+    """The progress of a search: the best value and a proved lower bound, both in the goal's units."""
 
     value: float
     lower_bound: float
@@ -33,11 +42,13 @@ class Standing(NamedTuple):
 
 
 class Ending(NamedTuple):
+    """Why a search ended, with any note for the user."""
+
     status: str
     message: str = ""
 
 
-# A search stands still at each value that it yields, so that it can be saved.
+# A search is a generator of its progress. At each yield its state is consistent, so that it can be saved.
 Steps = Generator[Standing, None, Ending]
 
 
@@ -58,7 +69,11 @@ def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> End
 
 
 class _Saver:
-    """Saves at once, so that a bad path costs no work. A later failure costs only the checkpoint's progress."""
+    """Saves a checkpoint at intervals.
+
+    It saves once at the start, so that a bad path is refused before any work is done. A later failure only gives a
+    warning.
+    """
 
     def __init__(self, save: Callable[[], None], control: Control) -> None:
         self._save = save
@@ -81,7 +96,23 @@ class _Saver:
 
 
 def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Ending:
-    """Take steps until the search ends or the clock does. `save` writes the checkpoint, if there is one."""
+    """Take steps until the search ends or the clock expires.
+
+    Args:
+        steps: the search.
+        control: its clock and options.
+        save: writes the checkpoint, or is None if there is none.
+
+    Returns:
+        Why the search ended.
+
+    Example:
+        >>> def steps():
+        ...     yield Standing(value=2.0, lower_bound=1.0)
+        ...     return Ending("converged")
+        >>> run(steps(), Control(Clock(), Options()), save=None).status
+        'converged'
+    """
     if save is None:
         return _take(steps, control, lambda: None)
     with _signals_deferred(control.clock):

@@ -1,4 +1,4 @@
-"""The best model found of each size."""
+"""A table of the best model that has been found of each size."""
 
 from collections.abc import Iterable
 
@@ -9,9 +9,11 @@ from brexbench.solvers.search.outcome import Model
 
 
 class Sizes:
-    """Attributes:
-    models: by size, up to `design.most`, the lowest loss found at exactly that size.
-    proved: the sizes at which no model that is as small has a lower loss.
+    """The best model found of each size, where the size is the number of penalised columns.
+
+    Attributes:
+        models: by size, up to the design's limit, the model with the lowest loss found at exactly that size.
+        proved: the sizes k for which the best model with at most k columns is proved to be in the table.
     """
 
     def __init__(self, design: Design, models: Iterable[Model] = ()) -> None:
@@ -20,6 +22,7 @@ class Sizes:
         self.proved: set[int] = set()
 
     def improves(self, size: int, loss: float) -> bool:
+        """Return whether a model of this size and loss would be kept."""
         known = self.models.get(size)
         return size <= self.design.most and (known is None or loss < to_beat(self.design, known.loss))
 
@@ -31,18 +34,20 @@ class Sizes:
         return better
 
     def take(self, models: Iterable[Model]) -> None:
+        """Offer each of these models."""
         for model in list(models):
             self.offer(model)
 
     def at_most(self, size: int) -> Model:
-        """The best model that is no larger. An exact fit beats every larger one."""
+        """Return the best model of at most this size. A fit that is exact up to rounding beats every larger model."""
         floor = self.design.noise
         allowed = (model for model in self.models.values() if model.size <= size)
         return min(allowed, key=lambda model: (max(model.loss, floor), model.size))
 
     def best(self, goal: Goal) -> Model:
+        """Return the model with the lowest value of this goal, and the smallest of any that tie."""
         return min(self.models.values(), key=lambda model: (goal.value(model.loss, model.size), model.size))
 
     def is_proved(self, size: int) -> bool:
-        """A model that a smaller one beats is only the best found with that many columns."""
+        """Return whether the model of this size is proved to be the best. It is not if a smaller model beats it."""
         return size in self.proved and self.at_most(size).size == size

@@ -7,6 +7,7 @@ from scipy import sparse
 from brexbench import InputError, Problem, solve
 from brexbench.solvers.branch_and_bound.relax import products, storage
 from tests.oracles.small import enumerate_minimum, small_problem
+from tests.solvers.branch_and_bound.tuning import tune
 
 LOSSES = ("ls", "logistic", "kl")
 COLD = {"solver": "exact", "local_search": False}
@@ -47,14 +48,14 @@ def test_intercept_standardisation_and_sparsity(loss, seed):
 
 
 @pytest.mark.parametrize("seed", range(300, 306))
-def test_covers_on_more_columns(seed):
+def test_branching_sets_on_more_columns(seed):
     problem = small_problem(seed, "ls", 13)
     assert_certified(problem, enumerate_minimum(problem), **COLD)
 
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("seed", range(400, 425))
-def test_cover_and_variable_branching_agree_on_deep_trees(loss, seed):
+def test_set_and_variable_branching_agree_on_deep_trees(loss, seed):
     problem = small_problem(seed, loss, 24)
     plain, covered = solve(problem, "bnb", max_nodes=20_000), solve(problem, max_nodes=20_000, **COLD)
     assert max(plain.lower_bound, covered.lower_bound) <= min(plain.j0, covered.j0) * (1 + 1e-9)
@@ -82,7 +83,7 @@ def test_a_full_pool_and_a_small_row_cache_change_nothing(loss, monkeypatch):
     problem = problem.with_lambda0(0.7 * problem.lambda0)
     roomy = solve(problem, "bnb")
     assert roomy.status == "optimal" and roomy.iterations > 200
-    monkeypatch.setattr(products, "BYTES", 1)
+    tune(monkeypatch, products, max_bytes=1)
     monkeypatch.setattr(storage.Room, "entries", 0)
     assert_certified(problem, roomy.j0, solver="bnb")
     for options in ({"solver": "bnb"}, COLD):

@@ -20,15 +20,16 @@ from brexbench.solvers.search.goal import priced
 from brexbench.solvers.search.running import Control
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
+from tests.solvers.branch_and_bound.tuning import tune
 
 COLD = {"solver": "exact", "local_search": False}
 
 
 @pytest.fixture(autouse=True)
 def early_working_sets(monkeypatch):
-    monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
-    monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(joining, "_REPEAT_WORK", 0)
+    tune(monkeypatch, widths, min_for_working_set=500)
+    tune(monkeypatch, working_set, min_entries=0)
+    tune(monkeypatch, joining, repeat_work=0)
     monkeypatch.setattr(local_widths, "FEWEST_FOR_HASTY_SHARE", 500)
     monkeypatch.setattr(local_widths, "FEWEST_ENTRIES_FOR_HASTY_SHARE", 0)
 
@@ -110,14 +111,16 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     problem, repeats, repeat = planted(seed, loss, **settings), [], working_set.WorkingSet._repeat_with
     whole = solve(problem, "exact", checkpoint=tmp_path / "tree")  # which uses no working set
     if seed == 1:  # as a small design, whose set grows by another rule
-        monkeypatch.setattr(joining, "_REPEAT_WORK", 1e18)
-        monkeypatch.setattr(joining, "_CHEAP_SHARE", 0.0)
-    monkeypatch.setattr(joining, "_FIRST", 0.1)
-    monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
-    monkeypatch.setattr(working_set, "_STAGE_NODES", 8)
-    monkeypatch.setattr(working_set, "_SHORT_STAGE_NODES", 4)
-    monkeypatch.setattr(working_set, "_FIRST_STAGE", 1)
-    monkeypatch.setattr(working_set, "_CHECK_SPEED", np.inf if fixing else 0.0)
+        tune(monkeypatch, joining, repeat_work=1e18, max_cheap_share=0.0)
+    tune(monkeypatch, joining, first_size_factor=0.1, max_near_share=1.0)
+    tune(
+        monkeypatch,
+        working_set,
+        stage_nodes=8,
+        short_stage_nodes=4,
+        first_stage_nodes=1,
+        check_speedup=np.inf if fixing else 0.0,
+    )
     monkeypatch.setattr(working_set.WorkingSet, "_repeat_with", lambda *given: repeats.append(repeat(*given)))
     narrow = solve(problem, threads=1 + seed % 2, proof=tmp_path / "p", **COLD)
     assert repeats and narrow.status == whole.status == verify(tmp_path / "p").status == "optimal"
@@ -126,8 +129,7 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     stopped = solve(problem, max_nodes=narrow.iterations // 2, proof=tmp_path / "p", **COLD)
     assert stopped.lower_bound * (1 - 1e-9) <= verify(tmp_path / "p").lower_bound <= whole.j0
     # From the optimum, one last stage fixes many items, and the checker redoes each of those on all columns.
-    monkeypatch.setattr(working_set, "_STAGE_NODES", 10**5)
-    monkeypatch.setattr(working_set, "_SHORT_STAGE_NODES", 10**5)
+    tune(monkeypatch, working_set, stage_nodes=10**5, short_stage_nodes=10**5)
     assert solve(problem, "exact", proof=tmp_path / "p").status == verify(tmp_path / "p").status == "optimal"
 
 

@@ -13,6 +13,7 @@ from brexbench import InputError, path, select, solve, verify
 from brexbench.solvers.branch_and_bound.parallel import team
 from tests.conftest import ROOT
 from tests.solvers.branch_and_bound.test_workers import COLD, deep
+from tests.solvers.branch_and_bound.tuning import tune
 
 needs_posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and limits")
 
@@ -26,7 +27,7 @@ def confirmed(result, file):
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 def test_a_proof_goes_on_through_stops_and_changes_of_threads(loss, tmp_path, monkeypatch):
-    monkeypatch.setattr(team, "SLICE", 3e5)
+    tune(monkeypatch, team, slice_work=3e5)
     problem, files = deep(loss=loss), {"proof": tmp_path / "proof", "checkpoint": tmp_path / "tree"}
     for threads, nodes in ((1, 40), (3, 200), (2, None)):
         result = solve(problem, threads=threads, max_nodes=nodes, **files, **COLD)
@@ -38,7 +39,7 @@ def test_a_proof_goes_on_through_stops_and_changes_of_threads(loss, tmp_path, mo
 _ENDLESS = """
 import sys
 from brexbench import solve
-from tests.search.tree.test_workers import deep
+from tests.solvers.branch_and_bound.test_workers import deep
 def tell(point):
     print(point.lower_bound or 0, flush=True)
 options = {"threads": 2, "checkpoint": sys.argv[1], "checkpoint_seconds": 0.05, "proof": sys.argv[2]}

@@ -24,6 +24,7 @@ from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
 from tests.oracles.small import enumerate_minimum, small_problem
 from tests.oracles.subsets import least_losses, table
+from tests.solvers.branch_and_bound.tuning import tune
 
 exact = np.vectorize(Fraction, otypes=[object])
 COLD = {"solver": "exact", "local_search": False}
@@ -58,7 +59,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     """The plain search, on whole columns and in double precision, gives the optimum."""
     problem = small_problem(seed, loss, 18)
     best = solve(problem, "bnb", max_nodes=20_000)
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
+    tune(monkeypatch, widths, min_for_single_precision=0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
         with watching(best.x, best.j0 * (1 + 1e-9)):
@@ -68,7 +69,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("most", [None, 4])
-def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
+def test_branching_sets_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((30, 36)).cumsum(axis=1) / np.sqrt(np.arange(1, 37)) * rng.choice([-1, 1], 36)
     y = A[:, [3, 4, 20, 22]] @ rng.choice([-2, 2], 4) + 0.3 * rng.standard_normal(30)
@@ -83,7 +84,7 @@ def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
 @pytest.mark.parametrize("seed", range(610, 616))
 def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch, tmp_path):
     monkeypatch.setattr(planner, "_wait_for_diagonal", lambda _: 5000.0)
-    monkeypatch.setattr(team, "SLICE", 2000)
+    tune(monkeypatch, team, slice_work=2000)
     shifted, shift = [], planner.with_diagonal
     monkeypatch.setattr(planner, "with_diagonal", lambda *given: shifted.append(made := shift(*given)) or made)
     rng = np.random.default_rng(seed)
@@ -96,10 +97,10 @@ def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed,
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(products, "_FULL_WORK", 0)
-    monkeypatch.setattr(gram, "_PRODUCT_SPEED", 6)
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
-    monkeypatch.setattr(team, "SLICE", 200)
+    tune(monkeypatch, products, max_full_work=0)
+    tune(monkeypatch, gram, product_speedup=6)
+    tune(monkeypatch, widths, min_for_single_precision=0)
+    tune(monkeypatch, team, slice_work=200)
     completed, mark = [], gram._mark_complete
     monkeypatch.setattr(gram, "_mark_complete", lambda whole: completed.append(mark(whole)))
     rng = np.random.default_rng(seed)
@@ -113,10 +114,10 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
-    monkeypatch.setattr(products, "BYTES", 0)
+    tune(monkeypatch, products, max_bytes=0)
     monkeypatch.setattr(storage.Room, "entries", 0)
-    monkeypatch.setattr(storage, "_FEWEST_ROWS", 6)
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
+    tune(monkeypatch, storage, min_rows=6)
+    tune(monkeypatch, widths, min_for_single_precision=0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -130,7 +131,7 @@ def test_few_cached_rows_give_the_optimum(loss, seed, few_rows):
 
 @pytest.mark.parametrize("config", ["ls_k25", "lr_k25"])
 def test_a_node_is_solved_though_each_step_outlasts_a_slice(config, few_rows, monkeypatch):
-    monkeypatch.setattr(team, "SLICE", 1.0)
+    tune(monkeypatch, team, slice_work=1.0)
     slices = itertools.count()
     monkeypatch.setattr(Scout, "keep_up", lambda *_: next(slices))
     assert solve(paper_problem(config, 0), "exact", max_nodes=1).lower_bound > 0 and next(slices) < 1000
@@ -204,7 +205,7 @@ def test_the_watch_catches_a_false_bound():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
+def test_the_loss_bound_for_dependent_columns_is_the_full_fit(seed):
     rng = np.random.default_rng(seed)
     dummies = [np.eye(levels)[rng.integers(levels, size=40)] for levels in (2, 3, 5)]
     counts = rng.integers(100, size=(40, 2)) + 10.0 ** (seed % 6)
@@ -227,7 +228,7 @@ def fixed(proof, node):
     return certificate.fix(proof, node)
 
 
-def test_fixing_tells_of_an_x_that_a_chain_of_covers_has_moved():
+def test_fixing_tells_of_an_x_that_a_chain_of_branching_sets_has_moved():
     """Fixing 1⁺ to zero leaves 0⁺ alone in its cover. That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻."""
     design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), priced(1.0, 3)
     proof, node = (

@@ -1,4 +1,4 @@
-"""The check of the columns outside a working set, against the definition of a profit."""
+"""The check of the columns outside a working set, against the definition of a positive reduced cost."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,8 @@ from brexbench.core.design import Design
 from brexbench.solvers.branch_and_bound.bounds import outside
 from brexbench.solvers.branch_and_bound.bounds.screen import Screen
 
-PRICE, RIDGE = 1.0, 0.3
+LAMBDA0 = 1.0
+RIDGE = 0.3
 INSIDE = np.arange(5)
 
 
@@ -19,33 +20,33 @@ def design_and_columns(seed):
     A = rng.standard_normal((40, 900)) * (rng.random((40, 900)) < 0.5) * rng.uniform(0.5, 1.5, 900)
     lower, upper = -rng.uniform(0.3, 2, 900) * (rng.random(900) < 0.8), rng.uniform(0.3, 2, 900)
     given = sparse.csc_array(A) if seed % 2 else A
-    problem = Problem(given, rng.standard_normal(40), "ls", PRICE, RIDGE, lower, upper, intercept=seed % 2)
+    problem = Problem(given, rng.standard_normal(40), "ls", LAMBDA0, RIDGE, lower, upper, intercept=seed % 2)
     return Design(problem), A - A.mean(axis=0) * (seed % 2)
 
 
-def profitable(design, A, points):
-    """The columns for which some t in the box gains more than the price, at some point."""
-    pulls = points @ A
-    t = np.clip(pulls / RIDGE, design.separable.lower[:900], design.separable.upper[:900])
-    return np.setdiff1d(np.flatnonzero((pulls * t - RIDGE * t**2 / 2 > PRICE).any(axis=0)), INSIDE)
+def entering_columns(design, A, points):
+    """Return the columns for which the conjugate of the penalty exceeds λ0 at some point."""
+    correlations = points @ A
+    t = np.clip(correlations / RIDGE, design.separable.lower[:900], design.separable.upper[:900])
+    return np.setdiff1d(np.flatnonzero((correlations * t - RIDGE * t**2 / 2 > LAMBDA0).any(axis=0)), INSIDE)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_no_profit_is_missed_at_points_near_those_seen_and_most_products_are_spared(seed, monkeypatch):
+def test_no_entering_column_is_missed_at_points_near_those_seen_and_most_products_are_spared(seed, monkeypatch):
     design, A = design_and_columns(seed)
     rng = np.random.default_rng(seed)
-    screen = Screen(design, outside.thresholds(design, PRICE))
+    screen = Screen(design, outside.thresholds(design, LAMBDA0))
     first = 0.07 * rng.standard_normal((6, 40))
     screen.pressures(outside.Points(first, 0.0, np.zeros(6)), INSIDE)
     counts, products = [], outside._products
     monkeypatch.setattr(outside, "_products", lambda *given: counts.append((made := products(*given)).size) or made)
-    known = profitable(design, A, first)
+    known = entering_columns(design, A, first)
     ever = set(known)
     for column in rng.integers(900, size=60):
         # Along a column, where Cauchy-Schwarz is tight.
         points = first + rng.uniform(-0.1, 0.1) * A[:, column] / np.linalg.norm(A[:, column])
         found = np.flatnonzero(screen.pressures(outside.Points(points, 0.0, np.zeros(6)), INSIDE)[:900] > 1)
-        expected = profitable(design, A, points)
+        expected = entering_columns(design, A, points)
         ever.update(expected)
         assert set(expected) <= set(found)
         assert set(found) <= ever

@@ -15,19 +15,18 @@ from brexbench.solvers.branch_and_bound.relax.storage import Room
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem
 from tests.solvers.branch_and_bound.test_hundreds_of_columns import COLD, hidden, planted
+from tests.solvers.branch_and_bound.tuning import tune
 
 
 @pytest.fixture
 def answers(monkeypatch):
     """Every problem gets a narrow window. The list says, of each request for columns, whether there was room."""
     monkeypatch.setattr(window, "suits", lambda design, room: True)
-    monkeypatch.setattr(window, "_PER_NONZERO", 1)
-    monkeypatch.setattr(window, "_SPARE", 1)
-    monkeypatch.setattr(window, "_CROWDED", 0.0)
+    tune(monkeypatch, window, columns_per_nonzero=1, spare_columns=1, crowded_share=0.0)
     monkeypatch.setattr(Room, "holds_all", lambda room, design: False)
     monkeypatch.setattr(storage, "for_rows", lambda design, w, _: storage._empty(design, w, 3, design.size, False))
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
-    monkeypatch.setattr(team, "SLICE", 2e4)
+    tune(monkeypatch, widths, min_for_single_precision=0)
+    tune(monkeypatch, team, slice_work=2e4)
     given, follow = [], window.Window.follow
     monkeypatch.setattr(window.Window, "follow", lambda *a, **k: given.append(follow(*a, **k)) or given[-1])
     return given
@@ -64,7 +63,7 @@ def test_no_step_in_a_window_cuts_off_the_optimum_of_awkward_data(answers):
     ("seed", "settings"), [(0, {"max_nonzeros": 2}), (1, {"intercept": True}), (4, {"weights": 1 + np.arange(80) % 2})]
 )
 def test_the_checker_accepts_a_search_whose_window_keeps_moving(loss, seed, settings, answers, tmp_path, monkeypatch):
-    monkeypatch.setattr(team, "SLICE", 1e6)
+    tune(monkeypatch, team, slice_work=1e6)
     result = solve(planted(seed, loss, **settings), "exact", threads=1 + seed % 2, proof=tmp_path / "p")
     assert result.status == "optimal"
     assert verify(tmp_path / "p").status == "optimal"
@@ -73,8 +72,7 @@ def test_the_checker_accepts_a_search_whose_window_keeps_moving(loss, seed, sett
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 def test_a_search_goes_on_without_a_window_that_has_no_room(loss, answers, monkeypatch):
-    monkeypatch.setattr(storage, "_WINDOW_PER_ROW", 0)
-    monkeypatch.setattr(storage, "_LEAST_WINDOW", 2)
+    tune(monkeypatch, storage, window_per_row=0, min_window=2)
     for seed in range(820, 828):
         problem = small_problem(seed, loss, 7)
         result = solve(problem, **COLD)
@@ -87,13 +85,11 @@ def test_a_search_goes_on_without_a_window_that_has_no_room(loss, answers, monke
 def test_a_working_set_that_outgrows_its_memory_proves_the_same(seed, threads, tmp_path, monkeypatch):
     problem = planted(seed, "ls")
     ample = solve(problem, "exact")
-    monkeypatch.setattr(widths, "FEWEST_FOR_WORKING_SET", 500)
-    monkeypatch.setattr(working_set, "_FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(joining, "_FIRST", 0.1)
-    monkeypatch.setattr(joining, "_REPEAT_WORK", 0)
-    monkeypatch.setattr(joining, "_LARGEST_SHARE", 1.0)
+    tune(monkeypatch, widths, min_for_working_set=500)
+    tune(monkeypatch, working_set, min_entries=0)
+    tune(monkeypatch, joining, first_size_factor=0.1, repeat_work=0, max_near_share=1.0)
     monkeypatch.setattr(Room, "entries", 100**2)
-    monkeypatch.setattr(growing, "_SHARE_OF_A", 0.0)
+    tune(monkeypatch, growing, share_of_matrix=0.0)
     inherited, begin = [], window.Window.__init__
     monkeypatch.setattr(window.Window, "__init__", lambda *a: inherited.append(a[-1].gram.width) or begin(*a))
     cramped = solve(problem, threads=threads, proof=tmp_path / "p", **COLD)

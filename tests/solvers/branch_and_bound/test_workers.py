@@ -17,6 +17,7 @@ from brexbench.solvers.branch_and_bound.job import watching
 from brexbench.solvers.branch_and_bound.parallel import cluster, team
 from tests.conftest import ROOT
 from tests.oracles.small import enumerate_minimum, small_problem
+from tests.solvers.branch_and_bound.tuning import tune
 
 COLD = {"solver": "exact", "local_search": False}
 
@@ -34,8 +35,7 @@ def deep(seed=0, loss="ls", columns=120, alpha=0.012):
 @pytest.fixture
 def short_slices(monkeypatch):
     """Make even a small tree pass through many hands."""
-    monkeypatch.setattr(team, "SLICE", 3e4)
-    monkeypatch.setattr(team, "_SHORT_SLICE", 1e4)
+    tune(monkeypatch, team, slice_work=3e4, short_slice_work=1e4)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -53,7 +53,7 @@ def test_threads_equal_enumeration(loss, seed, short_slices):
 def test_threads_share_a_deep_tree_and_leave_none_behind(loss, monkeypatch):
     problem, used, work = deep(loss=loss), set(), worker.Worker.work
     alone = solve(problem, "exact")
-    monkeypatch.setattr(team, "SLICE", 2e6)
+    tune(monkeypatch, team, slice_work=2e6)
     monkeypatch.setattr(worker.Worker, "work", lambda self, amount: used.add(self) or work(self, amount))
     before = threading.active_count()
     with watching(alone.x, alone.j0):
@@ -168,7 +168,7 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_left_alone(tmp_path):
 _ENDLESS = """
 import sys
 from brexbench import solve
-from tests.search.tree.test_workers import deep
+from tests.solvers.branch_and_bound.test_workers import deep
 def tell(point):
     print(point.lower_bound or 0, flush=True)
 solve(deep(alpha=0.0003), "exact", callback=tell, threads=2, checkpoint=sys.argv[1], checkpoint_seconds=sys.argv[2])
@@ -193,7 +193,7 @@ def test_a_cluster_proves_the_same_though_a_worker_is_killed(monkeypatch):
     distributed = pytest.importorskip("distributed")
     problem, killed, submit = deep(alpha=0.009), [], cluster.Cluster._submit
     alone = solve(problem, "exact")
-    monkeypatch.setattr(cluster, "_TASK_SECONDS", 0.1)
+    tune(monkeypatch, cluster, task_seconds=0.1)
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as local,
         distributed.Client(local, set_as_default=False) as client,
@@ -229,7 +229,7 @@ def test_lost_tasks_are_searched_again_and_an_empty_cluster_is_done_without(monk
         return future
 
     monkeypatch.setattr(cluster.Cluster, "_submit", submit_and_lose)
-    monkeypatch.setattr(cluster, "SLICE", 1e6)
+    tune(monkeypatch, team, slice_work=1e6)
     for workers in (1, 0):
         settings = {"threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
         with distributed.LocalCluster(n_workers=workers, **settings) as local:

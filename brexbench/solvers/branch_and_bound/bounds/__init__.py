@@ -1,1 +1,1 @@
-"""Everything that a bound rests on, and nothing else. docs/theory/certificates.md derives each inference made here."""
+"""Every inference on which a lower bound relies. docs/theory/certificates.md derives each one."""

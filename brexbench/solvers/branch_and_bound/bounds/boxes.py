@@ -1,4 +1,8 @@
-"""Boxes that provably hold every x whose loss is at most a given ceiling. docs/theory/certificates.md derives them."""
+"""Bound tightening: derive boxes that provably hold every x whose loss is at most `max_loss`.
+
+A column with no ridge needs a finite box, its big-M value, for a node to have a finite bound. Here u is a dual point,
+and c = Aᵀu. docs/theory/certificates.md derives each kind of box.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,14 +18,24 @@ from brexbench.solvers.branch_and_bound.bounds import rounding
 
 # A box need not be sharp, so one factor covers the rounding of all the few operations that end in it.
 _WIDER = 1.001
-# A column on a bound counts as held there if its c is this large, relative to ‖a‖·‖u‖.
-_HELD = 1e-7
-# A tilted dual point uses up at most this share of its distance from the edge of the domain.
-_STRIDE = 0.9
-# A row with less curvature, such as one past its margin, has a negligible step. It is clipped, and limits no stride.
-_FLAT = 1e-11
-# A tilt takes about this many passes over its rows.
-_TILT_PASSES = 12
+
+
+class BoxSettings(NamedTuple):
+    """The choice of the dual points from which a box is derived. They affect its width, and not its validity."""
+
+    # A column on a bound counts as active there if its c is at least this share of ‖a‖·‖u‖, and so is no rounding
+    # error.
+    active_correlation: float = 1e-7
+    # A perturbation goes at most this share of the way to the edge of the dual domain, where the conjugate may be
+    # infinite.
+    max_step: float = 0.9
+    # A row with less curvature, such as one past its margin, has a negligible step. It is clipped, and limits no step.
+    flat_curvature: float = 1e-11
+    # A perturbation takes about this many passes over its rows, which sets how often the clock is checked.
+    perturbation_passes: int = 12
+
+
+SETTINGS = BoxSettings()
 
 
 class Box(NamedTuple):
@@ -33,18 +47,26 @@ class Box(NamedTuple):
 
 
 class Faces(NamedTuple):
-    """The items whose ends were derived, and a dual point for each, or one for all, for a checker to redo that."""
+    """What a proof checker needs to derive a box again.
+
+    Attributes:
+        variables: the bounds that were derived: 2·j for the upper bound of column j, and 2·j + 1 for its lower one.
+        points: a dual point for each of them, or one for all.
+    """
 
     items: Ints
     points: Floats
 
 
 def given(design: Design) -> Box:
+    """Return the box that the problem states."""
     return Box(design.separable.lower, design.separable.upper)
 
 
 def from_signs(design: Design, ceiling: float) -> tuple[Box, Faces]:
-    """Where A ≥ 0 and x ≥ 0, every term of z = Ax is ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds each."""
+    """Derive a box where A ≥ 0 and x ≥ 0. Every term of z = Ax is then ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds
+    it.
+    """
     slopes, constant = design.loss.linear_floor()
     with np.errstate(divide="ignore"):
         reach = _WIDER * (ceiling + constant) / design.correlations(slopes)
@@ -53,22 +75,33 @@ def from_signs(design: Design, ceiling: float) -> tuple[Box, Faces]:
 
 
 def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
-    """For least squares, Σ shift·x² ≤ ‖Ax‖² ≤ (‖y‖ + √(2·ceiling))². Columns without a shift are not in the node."""
+    """Derive a box for least squares from an extracted diagonal d, as Σ d·x² ≤ ‖Ax‖² ≤ (‖y‖ + √(2·max_loss))².
+
+    A column with d = 0 must be zero in the node.
+    """
     radius = _WIDER * (math.sqrt(design.loss.weights @ design.loss.y**2) + math.sqrt(2 * ceiling))
     reach = np.divide(radius, np.sqrt(shift), out=np.zeros(shift.size), where=shift > 0)
     return given(design).within(Box(-reach, reach))
 
 
 def held(design: Design, at: polish.Point) -> Floats:
-    """For each fitted column, 1 if the data clearly press it on its upper bound, −1 on its lower, and otherwise 0."""
+    """Return, for each fitted column, 1 if its upper bound is clearly active, −1 if its lower one is, and otherwise
+    0.
+    """
     c = at.values @ at.u
     separable = design.separable
-    clear = np.abs(c) > _HELD * rounding.lengths(design)[at.columns] * math.sqrt(at.u @ (at.u / design.loss.weights))
+    clear = np.abs(c) > SETTINGS.active_correlation * rounding.lengths(design)[at.columns] * math.sqrt(
+        at.u @ (at.u / design.loss.weights)
+    )
     return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
 
 def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> Floats:
-    """Dual points, one for each side of each column inside its box, with c = ∓τ there and 0 on the others."""
+    """Perturb the fit's residual into one dual point for each side of each column that is inside its box.
+
+    Each has c = ∓τ on its own column, for some τ > 0, and c = 0 on the others. The unperturbed point follows, once for
+    each column with an active bound.
+    """
     values = at.values[at_bound == 0]
     projector = polish.Projector(values, at.curvature, np.zeros(len(values)))
     u = at.u
@@ -79,40 +112,45 @@ def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> 
     steps = np.vstack([-steps, steps])
     duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.rows))
     duals[len(steps) :] = loss.into_domain(u)
-    for part in deadline.parts(len(steps), _TILT_PASSES * deadline.PASS_WORK * design.rows):
+    for part in deadline.parts(len(steps), SETTINGS.perturbation_passes * deadline.PASS_WORK * design.rows):
         duals[part] = _tilted(design, at, at_bound, slack, u, steps[part])
     return duals
 
 
 def _tilted(design: Design, at: polish.Point, at_bound: Floats, slack: float, u: Floats, steps: Floats) -> Floats:
-    """u, moved along each of these steps."""
+    """Return u moved along each of these directions."""
     loss = design.loss
     with np.errstate(divide="ignore", invalid="ignore"):
-        # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of each held column.
+        # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of c at active bounds.
         stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
         strain = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
         lowest, highest = loss.dual_domain()
         room = np.where(steps < 0, lowest, highest) - u
-        curved = at.curvature > _FLAT * loss.weights
+        curved = at.curvature > SETTINGS.flat_curvature * loss.weights
         strain = np.hstack([strain, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
-        stride = np.minimum(stride, _STRIDE / strain.max(axis=1, initial=0.0))
+        stride = np.minimum(stride, SETTINGS.max_step / strain.max(axis=1, initial=0.0))
     return loss.into_domain(u + stride[:, None] * steps)
 
 
 def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
-    """The most that c·t − ridge·t²/2 can be in the box, for c between −down and up."""
+    """Return the conjugate of each column's penalty: the maximum of c·t − ridge·t²/2 in the box, for c in [−down,
+    up].
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        sides = [(c_side, np.minimum(c_side / ridge, end)) for c_side, end in ((up, box.upper), (down, -box.lower))]
-        return np.maximum(
-            *(np.where(c_side > 0, t * (c_side - np.where(ridge > 0, ridge * t / 2, 0)), 0) for c_side, t in sides)
-        )
+        return np.maximum(_on_one_side(up, ridge, box.upper), _on_one_side(down, ridge, -box.lower))
+
+
+def _on_one_side(c: Floats, ridge: Floats, end: Floats) -> Floats:
+    t = np.minimum(c / ridge, end)
+    return np.where(c > 0, t * (c - np.where(ridge > 0, ridge * t / 2, 0)), 0)
 
 
 def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> tuple[Box, Faces] | None:
-    """Bound the fitted columns, which have no ridge, given that the other live ones have a box or a ridge.
+    """Derive a box for the columns of the fit `at`, which have no ridge. Return None if that fails.
 
-    Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − ceiling, so τ·|x_j| ≤ reach + Σ |c_i|·|x_i| over the other unbounded
-    columns, whose c is only rounding error. If that sum is at most half of each reach, no |x_i| exceeds twice its own.
+    The other allowed columns must have a box or a ridge. Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − max_loss, so τ·|x_j|
+    ≤ reach + Σ |c_i|·|x_i| over the other unbounded columns, whose c is only rounding error. If that sum is at most
+    half of each reach, no |x_i| exceeds twice its own.
     """
     at_bound = held(design, at)
     loss = design.loss
@@ -140,9 +178,10 @@ def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> 
     for row, u in enumerate(duals):
         deadline.check()
         margin = losses.conjugate_terms(loss.rows, u, terms)
-        reach[row] += (
-            margin + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum() if margin < np.inf else np.inf
-        )
+        if margin < np.inf:
+            reach[row] += margin + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum()
+        else:  # u is outside the domain of the conjugate
+            return None
     if not ((tau > 0) & np.isfinite(reach)).all():
         return None
     reach = np.maximum(reach, 0.0) / tau

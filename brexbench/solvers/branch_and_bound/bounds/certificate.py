@@ -1,15 +1,20 @@
-"""Every bound, pruning and fixing is decided here. docs/theory/certificates.md has the argument, rounding included.
+"""Turn a dual point into a node's lower bound, and apply reduced-cost fixing.
 
-For any u, with c = Aᵀu and the gain g_j = max of (c_j·t − ridge_j·t²/2) over x_j's side of the box, a support S has
+Take any vector u, the *dual point*, and let c = Aᵀu. For a signed variable (a column j with a sign, see `nodes.node`),
+the *conjugate* of its penalty is g = max of (c_j·t − ridge_j·t²/2) over that side of x_j's box. By weak Fenchel
+duality, every model with the support S has
 
-    F + ridge  ≥  −F*(−u) − Σ_S g_j
+    F + ridge term  ≥  −F*(−u) − Σ_S g
 
-The rest of the search only chooses u, and the box and ridge come proved from `relaxations`.
+The node's bound is the least value that this allows over the node's supports. A variable is fixed if its other choice
+would raise the bound to the cutoff, as in the safe screening rules of Atamtürk and Gómez (2020).
+
+The rest of the search only chooses u, and `relaxations` supplies a proved box and ridge. docs/theory/certificates.md
+has the whole argument, including rounding error.
 """
 
 import math
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +37,7 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
 
 
 class Fault(IntEnum):
-    """The step that cut off the watched support."""
+    """The kind of step that cut off the support which a test watches."""
 
     NONE = 0
     BOUND = 1
@@ -41,45 +46,48 @@ class Fault(IntEnum):
 
 
 class Certificate(State):
+    """What is needed to bound a node from a dual point, and what the last dual point showed."""
+
     # The terms of the relaxation in force, by column.
-    penalised: Floats
+    penalised: Floats  # 1 for a column that counts toward the size, and otherwise 0
     ridge: Floats
     inverse_ridge: Floats  # 1/ridge
     lower: Floats
     upper: Floats
-    lengths: Floats  # c_j is off by at most lengths_j times one error for all j
+    lengths: Floats  # at least ‖a_j‖, to which the rounding error of c_j is proportional
 
     # The goal, by size k: a model's value is max(loss, least_loss)·factor[k] + cost[k].
     factor: Floats
     cost: Floats
     least_loss: float
     linear: bool  # whether that is loss + k·cost[1] for every size that exists
-    targets: Floats  # the loss that a model must stay below to beat the cutoff
-    most: int = 0  # no larger model can
-    cutoff: float = np.inf  # all that is discarded has at least this value
+    targets: Floats  # by size: the loss that a model must stay below to beat the cutoff
+    most: int = 0  # no model with more penalised columns can beat the cutoff
+    cutoff: float = np.inf  # every model that is discarded has at least this value
 
     log: Log
 
     # What `assess` found.
     found: float = 0.0  # the bound
     gains: Floats  # by side and column
-    optional: Floats  # by column: the most that it can gain beside what the node requires of it
-    ranked: Floats
-    leader: Ints  # by cover: the item with the largest gain
+    optional: Floats  # by column: its largest conjugate, apart from what the node requires of it
+    ranked: Floats  # workspace: the largest of those, in falling order
+    leader: Ints  # by branching set: the member with the largest conjugate
     deficit: float = np.inf  # how much more loss would prune the node
-    critical: int = 0  # the size at which that is so
-    zero_below: float = 0.0  # a free item with no more gain than this is in no model that beats the cutoff
-    nonzero_above: float = np.inf  # an item with this gain or more is in all of them
-    fixings: int = 0
+    critical: int = 0  # the size whose target is farthest from being reached
+    zero_below: float = 0.0  # a free variable whose conjugate is at most this is in no model that beats the cutoff
+    nonzero_above: float = np.inf  # a variable whose conjugate is at least this is in every such model
+    fixings: int = 0  # a count of the variables that were fixed
 
     # For tests: a known support and its value. No step may cut it off while it beats the cutoff.
-    watched: Any
+    watched: Ints  # in the form that `contains` takes
     watched_value: float = np.inf
     fault: Fault = Fault.NONE
 
 
 @kernel
 def watching(proof: Certificate, node: Node) -> bool:
+    """Return whether the node holds the support that a test watches, and that support beats the cutoff."""
     return proof.watched_value < proof.cutoff and contains(node, proof.watched)
 
 
@@ -93,14 +101,14 @@ def _raise_bound(proof: Certificate, node: Node, bound: float) -> None:
 
 @kernel
 def _gain(c: float, ridge: float, inverse_ridge: float, end: float) -> float:
-    """The most of c·t − ridge·t²/2 for t from 0 to `end`."""
+    """Return the maximum of c·t − ridge·t²/2 for t from 0 to `end`."""
     t = min(c * inverse_ridge, end) if c > 0.0 else 0.0
     return t * (c - 0.5 * ridge * t)
 
 
 @kernel
 def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> float:
-    """Set the live columns' gains, for the worst c within `error`·lengths of this one. Return their sum."""
+    """Set the allowed columns' conjugates, for the worst c within `error`·lengths of this one. Return their sum."""
     total = 0.0
     for column in live(node):
         j = np.uint64(column)
@@ -118,7 +126,10 @@ def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> floa
 
 @kernel
 def _required(proof: Certificate, node: Node) -> tuple[int, float]:
-    """The least size of a support in the node, and the most that those items gain: the NONZERO and a leader each."""
+    """Return the least size of a support in the node, and the largest sum of conjugates at that size.
+
+    That support has the NONZERO columns, and the leader of each branching set.
+    """
     marks = node.marks
     gains = proof.gains
     leader = proof.leader
@@ -136,21 +147,25 @@ def _required(proof: Certificate, node: Node) -> tuple[int, float]:
         opposite = marks[place(item ^ 1)]
         j = item >> 1
         if mark == NONZERO:
-            size, total, proof.optional[j] = size + int(proof.penalised[j]), total + proof.optional[j], 0.0
+            size = size + int(proof.penalised[j])
+            total = total + proof.optional[j]
+            proof.optional[j] = 0.0
         elif leader[mark] == item:
-            # If another member meets the cover's requirement, the leader's column is still free to take the other sign.
+            # If another member meets the branching set's requirement, the leader's column is still free to take the
+            # other sign.
             taken = opposite == mark or (opposite >= 0 and leader[opposite] == item ^ 1)
-            size, total, proof.optional[j] = (
-                size + 1,
-                total + gains[place(item)],
-                0.0 if taken else gains[place(item ^ 1)],
-            )
+            size = size + 1
+            total = total + gains[place(item)]
+            proof.optional[j] = 0.0 if taken else gains[place(item ^ 1)]
     return size, total
 
 
 @kernel
 def _at_one_price(proof: Certificate, node: Node, size: int, loss: float) -> float:
-    """The bound when each further column costs the same: take those that gain more than that."""
+    """Return the bound when each further column costs λ0, by taking every column whose conjugate exceeds that.
+
+    The excess is the column's reduced cost. `size` and `loss` are those of the node's smallest supports.
+    """
     price = proof.cost[1]
     profit = 0.0
     for j in live(node):
@@ -165,7 +180,7 @@ def _at_one_price(proof: Certificate, node: Node, size: int, loss: float) -> flo
 
 @kernel
 def _size_by_size(proof: Certificate, node: Node, size: int, loss: float) -> float:
-    """The bound for any goal: each further size takes the next largest gain."""
+    """Return the bound for any goal, by letting each further size take the next largest conjugate."""
     room = min(proof.most - size, node.lives) + 1
     ranked = proof.ranked[:room]
     count = 0
@@ -208,10 +223,18 @@ def accept(proof: Certificate, node: Node) -> None:
 
 @entry
 def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: float) -> None:
-    """Raise node.bound from a dual point with −F*(−u) ≥ `conjugate`, whose Aᵀu is within error·lengths of c."""
+    """Derive the node's bound from a dual point u, and the thresholds for `fix`.
+
+    Args:
+        cert: receives the results.
+        node: its bound is raised, unless that has to wait for `accept`.
+        dual_value: at most −F*(−u).
+        c: the computed Aᵀu.
+        error: each c_j is within error·lengths_j of its exact value.
+    """
     total = _find_gains(proof, node, c, error)
     size, gained = _required(proof, node)
-    # Every sum below has at most one term for each live column, and all of them together are no larger than this.
+    # Every sum below has at most one term for each allowed column, and all of them together are no larger than this.
     loss = conjugate - gained - gamma(node.lives) * (abs(conjugate) + total + abs(proof.cutoff))
     if size > proof.most:
         proof.deficit = 0.0
@@ -230,7 +253,10 @@ def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: f
 
 @kernel
 def count(proof: Certificate, node: Node) -> None:
-    """List a new node, and bound it by its least size. If no larger one can beat the cutoff, no item is free."""
+    """Prepare a new node's lists, and bound it by the cost of its least size.
+
+    If no larger support can beat the cutoff, all its free variables are fixed to zero.
+    """
     watched = watching(proof, node)
     relist(node)
     size = _required(proof, node)[0]
@@ -262,10 +288,13 @@ def _nonzeros(x: Floats) -> int:
 
 @kernel
 def fix(proof: Certificate, node: Node) -> bool:
-    """After `assess`, fix each item whose other choice cannot beat the cutoff. Return whether x must move.
+    """After `assess`, fix each signed variable whose other choice cannot beat the cutoff (reduced-cost fixing).
 
-    That is True whenever x was changed here, as a curved loss's anchor would otherwise pair it with the old Ax.
-    A member of a cover may also take its leader's place, which must then cost the whole deficit.
+    A member of a branching set could also replace the set's leader. So it is fixed to zero only if that exchange would
+    prune the node too.
+
+    Return whether the relaxation must be solved again. That is so whenever x was changed here, as the quadratic model
+    of the loss would otherwise pair the new x with the old Ax.
     """
     marks = node.marks
     gains = proof.gains
@@ -293,7 +322,7 @@ def fix(proof: Certificate, node: Node) -> bool:
             elif gain >= proof.nonzero_above and other == 0.0 and math.isfinite(gain):
                 if mark >= 0:
                     release(node, mark)
-                mark_item(node, item, item)  # a cover of one
+                mark_item(node, item, item)  # a branching set of one
                 add_required(proof.log, item ^ (gains[place(item)] < gain))
                 moved = True
                 proof.fixings = proof.fixings + 1
@@ -301,7 +330,7 @@ def fix(proof: Certificate, node: Node) -> bool:
     end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
     if proof.fixings > before:
         nonzeros = _nonzeros(node.x)
-        relist(node)  # which takes x off the side that is opposite to a cover's last member
+        relist(node)  # which takes x off the side that is opposite to a branching set's last member
         moved |= _nonzeros(node.x) < nonzeros
     if watched and (node.bound == np.inf or not watching(proof, node)):
         proof.fault = Fault.FIXING

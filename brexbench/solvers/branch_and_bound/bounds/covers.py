@@ -1,4 +1,7 @@
-"""What follows from marks alone: the root's, those of a split's two children, and those that a cover of one implies."""
+"""Set the marks of the root and of a split's children, and propagate what they imply.
+
+`nodes.node` defines the marks, signed variables and branching sets. No inference here uses the values in A or y.
+"""
 
 import numpy as np
 
@@ -8,11 +11,15 @@ from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, N
 
 
 def root_marks(design: Design) -> Ints:
-    """By column. One that cannot change Ax is 0 in a best model, and one that pays nothing may as well be in it."""
+    """Return the root's mark for each column.
+
+    A column that cannot change Ax is 0 in some best model, and one that is not penalised may as well be in the support.
+    """
     return np.where(design.usable, np.where(design.penalised, FREE, NONZERO), ZERO)
 
 
 def make_root(node: Node, design: Design) -> None:
+    """Make this node the root. A sign that the box rules out is fixed to zero."""
     node.marks[:] = root_marks(design)
     closed_sides = np.array([design.separable.upper, design.separable.lower]) == 0
     node.marks[closed_sides & node.signed] = ZERO
@@ -20,7 +27,10 @@ def make_root(node: Node, design: Design) -> None:
 
 @entry
 def relist(node: Node) -> None:
-    """Rebuild the lists after marks have changed. A cover of one column is that column NONZERO, on the cover's side."""
+    """Rebuild the node's lists after its marks have changed, and apply unit propagation.
+
+    A branching set with one column left makes that column NONZERO, with the sign that the set has.
+    """
     changed = True
     while changed:
         make_lists(node)
@@ -40,7 +50,7 @@ def relist(node: Node) -> None:
 
 @kernel
 def release(node: Node, cover: int) -> None:
-    """Free a cover's members."""
+    """Make the members of a branching set free."""
     for item in held(node):
         if node.marks[place(item)] == cover:
             node.marks[place(item)] = FREE
@@ -48,13 +58,17 @@ def release(node: Node, cover: int) -> None:
 
 @kernel
 def none_of(node: Node, chosen: Ints) -> None:
+    """Fix all the chosen signed variables to zero."""
     for item in chosen:
         mark_item(node, item, ZERO)
 
 
 @kernel
 def one_of(node: Node, chosen: Ints, cover: int) -> None:
-    """Make the chosen items a cover. If they lie inside a `cover`, they meet its requirement, so it is released."""
+    """Make the chosen signed variables a branching set.
+
+    If they lie inside the earlier set `branching_set`, they meet its requirement, so its other members become free.
+    """
     if cover >= 0:
         release(node, cover)
     for item in chosen:

@@ -1,7 +1,13 @@
-"""A diagonal d > 0 with H − diag(d) ⪰ 0, proved. Least squares can then move d from H to the columns' ridge."""
+"""Diagonal extraction: find a large d > 0 for which H − diag(d) is proved to be positive semidefinite.
+
+H is the Gram matrix AᵀWA. Least squares can then move Σ d·x²/2 from the loss to the ridge term, which strengthens the
+perspective relaxation (Frangioni and Gentile, 2007). A low-rank iteration for the semidefinite program proposes d, and
+a Cholesky factorisation with a margin for rounding error proves it.
+"""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +18,25 @@ from brexbench.core.kernels.jit import Floats, entry
 from brexbench.core.kernels.vectors import dot4
 from brexbench.core.numerics import deadline
 
-# The multiplier of the semidefinite constraint is sought as VᵀV, with V of this rank, in this many sweeps.
-_RANK, _SWEEPS = 8, 25
-# The share of H that the columns take which need no ridge. They still get one, as it makes their gain finite.
-_TOKEN = 0.002
-# The largest eigenvalue is only estimated, so these shares of the diagonal are tried in turn.
-_SHARES = (0.995, 0.97, 0.85, 0.5)
-_POWER_STEPS = 60
-# Reading this many entries takes about a tenth of a second.
-_ENTRIES_AT_ONCE = 50_000_000
+
+class DiagonalSettings(NamedTuple):
+    """The tuning of the search for a diagonal. It affects the diagonal's size, and not its validity."""
+
+    # The multiplier of the semidefinite constraint is sought as VᵀV, with V of this rank. The kernels assume 8 rows.
+    rank: int = 8
+    # Each sweep improves the diagonal, and costs rank·n² multiplications.
+    sweeps: int = 25
+    # Columns that need no ridge take this share of H. They still get some, as it makes their conjugates finite.
+    token_share: float = 0.002
+    # The largest eigenvalue is only estimated, so these shares of the diagonal are tried in turn.
+    trial_shares: tuple[float, ...] = (0.995, 0.97, 0.85, 0.5)
+    # Each step of the power method improves that estimate, and costs 4·n² multiplications.
+    power_steps: int = 60
+    # The clock is checked after reading this many entries, which takes about a tenth of a second.
+    entries_at_once: int = 50_000_000
+
+
+SETTINGS = DiagonalSettings()
 
 
 @entry
@@ -31,17 +47,17 @@ def _dominate(K: Floats, V: Floats, Kv: Floats, out: Floats, sweeps: int) -> Non
     """
     for _ in range(sweeps):
         for j in range(out.size):
-            for r in range(0, _RANK, 4):
+            for r in range(0, SETTINGS.rank, 4):
                 Kv[r], Kv[r + 1], Kv[r + 2], Kv[r + 3] = dot4(K[j], V[r], V[r + 1], V[r + 2], V[r + 3])
             square = 1e-200
-            for r in range(_RANK):
+            for r in range(SETTINGS.rank):
                 Kv[r] -= V[r, j]
                 square += Kv[r] ** 2
             norm = math.sqrt(square)
             root = math.sqrt(out[j])
             length = 1.0 / (root * math.sqrt(root))
             out[j] = 1.0 + norm / length
-            for r in range(_RANK):
+            for r in range(SETTINGS.rank):
                 V[r, j] = Kv[r] * length / norm
 
 
@@ -66,24 +82,26 @@ def _top_eigenvalue(K: Floats, scale: Floats, V: Floats, product: Floats, steps:
 
 def _in_parts(passes: int, n: int) -> Iterator[int]:
     """So many passes over an n × n matrix, in parts with a look at the clock before each."""
-    part = max(_ENTRIES_AT_ONCE // n**2, 1)
+    part = max(SETTINGS.entries_at_once // n**2, 1)
     for done in range(0, passes, part):
         deadline.check()
         yield min(part, passes - done)
 
 
 def _largest(K: Floats, start: Floats) -> Floats:
-    """A large d with diag(1/d) ⪰ K, unproved."""
+    """Propose a large d with diag(1/d) ⪰ K, where K is the inverse of H. Nothing is proved here."""
     n = len(K)
     root = np.sqrt(K.diagonal())
     K = K / root / root[:, None]
     ceiling = np.ones(n)
     V = start[:, :n].copy()
-    for sweeps in _in_parts(_SWEEPS, n):
-        _dominate(K, V, np.empty(_RANK), ceiling, sweeps)
+    for sweeps in _in_parts(SETTINGS.sweeps, n):
+        _dominate(K, V, np.empty(SETTINGS.rank), ceiling, sweeps)
     # The rows of V are near eigenvectors of eigenvalue 1, and the rest of the start finds any that are higher.
     V[:4] += start[4:, :n] / ceiling
-    top = max(_top_eigenvalue(K, 1 / ceiling, V, np.empty((4, n)), steps) for steps in _in_parts(_POWER_STEPS, n))
+    top = max(
+        _top_eigenvalue(K, 1 / ceiling, V, np.empty((4, n)), steps) for steps in _in_parts(SETTINGS.power_steps, n)
+    )
     return 1 / (ceiling * root**2 * max(top, 1.0))
 
 
@@ -103,15 +121,16 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: NDArray[np.bool_]) -> 
     deadline.check()
     K = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
     deadline.check()
-    d = _TOKEN / (n * K[each])
+    d = SETTINGS.token_share / (n * K[each])
     chosen = np.flatnonzero(wanted)
     if chosen.size:
         part = K[chosen[:, None], chosen]
-        start = np.cos(np.outer(np.arange(1, _RANK + 1), np.arange(1.0, n + 1) ** 2))  # scattered, and always the same
+        # Scattered, and always the same.
+        start = np.cos(np.outer(np.arange(1, SETTINGS.rank + 1), np.arange(1.0, n + 1) ** 2))
         d[chosen] = _largest(np.ascontiguousarray(part + np.tril(part, -1).T), start)
     if not ((d > 0) & (d < np.inf)).all():
         return None
-    for share in (*_SHARES, 1 / (2 * n)):
+    for share in (*SETTINGS.trial_shares, 1 / (2 * n)):
         deadline.check()
         trial = reduced.copy(order="F")
         trial[each] -= share * d

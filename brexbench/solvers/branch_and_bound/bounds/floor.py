@@ -1,10 +1,14 @@
-"""A floor under every model's loss, which is all that bounds a node until its dependences are branched away."""
+"""A lower bound on the least-squares loss of all of a node's models, from the fit of all its columns.
+
+While a node has linearly dependent columns with no box and no ridge, no dual point gives a finite bound, and this is
+the only bound that it has.
+"""
 
 import math
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.core.accurate import gamma
 from brexbench.core.design import Design, memoised
@@ -15,22 +19,23 @@ from brexbench.solvers.branch_and_bound.bounds import boxes, diagonal, relations
 from brexbench.solvers.branch_and_bound.relax import products
 from brexbench.solvers.branch_and_bound.relax.conditioning import first_dependent
 
-# A fit in integers first needs a product, which is quick up to this many terms.
+# A fit in integers first needs the Gram matrix in integers, which is quick up to this many products.
 _MOST_EXACT_TERMS = 5e6
 
 
 @memoised
 def least_loss(design: Design) -> float:
-    """A bound on every model's loss, for least squares with dependent columns that have no box and no ridge; or 0.
+    """Return a bound on every model's loss, for least squares with no box and no ridge. Return 0 if none is found.
 
-    A column that the others span exactly is left out. The rest have a diagonal, and so a box.
+    A column that the others span exactly is left out. The rest are independent, so `diagonal` and `boxes` give them a
+    box, in which the fit's residual proves the bound.
     """
     columns = np.flatnonzero(design.usable)
     separable = design.separable
     bounded = (
         separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
     )
-    if not design.loss.quadratic or bounded or columns.size > min(design.rows, widths.MOST_FOR_FLOOR):
+    if not design.loss.quadratic or bounded or columns.size > min(design.rows, widths.SETTINGS.max_for_loss_bound):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     every_row = np.ones(design.rows, bool)
@@ -58,7 +63,7 @@ def least_loss(design: Design) -> float:
 
 
 @memoised
-def _integer_gram(design: Design) -> tuple[Any, Fraction]:
+def _integer_gram(design: Design) -> tuple[NDArray[np.object_], Fraction]:
     """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
     y, weights = fractions.Column.of(design.loss.y), fractions.Column.of(design.loss.weights)
     table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y.integers()], object)
@@ -69,7 +74,7 @@ def has_exact_fits(design: Design) -> bool:
     """Whether `exact_loss` is quick, and is the loss of a fit, as there is no box and no ridge."""
     separable = design.separable
     free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
-    small = design.size <= widths.MOST_FOR_EXACT_FIT and design.rows * design.size**2 <= _MOST_EXACT_TERMS
+    small = design.size <= widths.SETTINGS.max_for_exact_fit and design.rows * design.size**2 <= _MOST_EXACT_TERMS
     return bool(design.loss.quadratic and free and small)
 
 

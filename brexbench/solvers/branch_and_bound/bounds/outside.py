@@ -1,45 +1,60 @@
 """Show that the columns outside a working set change nothing that a search on the set has concluded.
 
-Every conclusion comes from a dual point, and from the gains of items less their price. An item whose gain at that point
-is at most the price adds nothing to any of those sums. So it is enough to check each outside column at each point.
-Where a point pruned its node with room to spare, the columns' profits may use up that room.
+Every conclusion comes from a dual point u, through each column's *reduced cost*: the amount by which the conjugate of
+its penalty at c_j = ⟨a_j, u⟩ exceeds λ0 (see `certificate`). A column with no positive reduced cost adds nothing to any
+bound, so it is enough to check each outside column at each dual point. Where a point pruned its node with some slack,
+the reduced costs may add up to that slack.
+
+A column's *normalised correlation* is |c_j| over the threshold at which its reduced cost becomes positive.
 """
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from brexbench.core.accurate import gamma
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline
+from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.bounds import boxes, rounding
 from brexbench.solvers.branch_and_bound.bounds.boxes import Box
 
-# The most numbers in a block of columns, or of their products with the points. Both then stay in the cache.
-_BLOCK = 500_000
-# A sparse product has several temporaries, so a block also has at most this many columns.
-_WIDEST = 5000
+
+class BlockSettings(NamedTuple):
+    """The size of the blocks in which the outside columns are multiplied by the dual points."""
+
+    # A block, and its product with the points, have at most this many entries, so that both stay in the cache.
+    max_entries: int = 500_000
+    # A sparse product has several temporary arrays, so a block also has at most this many columns.
+    max_columns: int = 5000
+
+
+SETTINGS = BlockSettings()
+
 # Products are in single precision if all columns' lengths are within this factor of 1, so that nothing overflows
 # and underflow is far below the margin.
 _SINGLE_RANGE = 1e15
-# Covers the rounding of the few operations in a threshold or a gain.
+# This factor allows for the rounding of the few operations in a threshold or a conjugate.
 LOWERED = 1 - 1e-12
 _HUGE = 1e300
 
 
 class Points(NamedTuple):
+    """The dual points at which the outside columns must be checked."""
+
     u: Floats  # a row for each
     uncertainty: float  # how far a row may be from its dual point, in the norm of `rounding`
     slacks: Floats  # how much lower each point's bound may be
 
-    def chosen(self, which: Any) -> "Points":
+    def chosen(self, which: Ints | Bools | slice) -> "Points":
         return Points(self.u[which], self.uncertainty, self.slacks[which])
 
 
 def thresholds(design: Design, price: float) -> Floats:
-    """By side and column, the |c| at which the gain reaches the price: the least price/t + ridge·t/2 in the box."""
+    """Return, by side and column, the |c| at which the conjugate reaches λ0: the least λ0/t + ridge·t/2 in the box."""
     limits = np.empty((2, design.size))
     for block in blocks(design, None, 1):
         ridge = design.separable.lambda2[block]
@@ -51,7 +66,7 @@ def thresholds(design: Design, price: float) -> Floats:
 
 
 def reaches(design: Design, columns: slice | Ints) -> Floats:
-    """At least each column's Euclidean length, rounding included. A sparse column's shift counts apart."""
+    """Return an upper bound on each column's Euclidean norm. The centring of a sparse column counts separately."""
     parts = design.norms[columns] + 3 * np.abs(design.shift[columns]) * np.sqrt(design.rows)
     return parts * (1 + gamma(design.rows))
 
@@ -66,7 +81,10 @@ def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
 
 
 def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
-    width = min(max(_BLOCK // max(points, design.matrix.values.size // design.size, 1), 1), _WIDEST)
+    """Yield these columns, or all if None, in blocks of a size that suits this many dual points."""
+    width = min(
+        max(SETTINGS.max_entries // max(points, design.matrix.values.size // design.size, 1), 1), SETTINGS.max_columns
+    )
     for start in range(0, design.size if columns is None else columns.size, width):
         deadline.check()
         yield slice(start, start + width) if columns is None else columns[start : start + width]
@@ -81,9 +99,9 @@ def _suits_single(design: Design) -> bool:
 def raise_pressures(
     pressures: Floats, design: Design, limits: Floats, points: Points, among: Ints | None = None
 ) -> None:
-    """Raise each column's pressure to at least its largest correlation at any point, over its limit.
+    """Raise each entry of `normalised` to at least that column's largest normalised correlation at these points.
 
-    Up to a pressure of 1, a column has no profit. Only those `among` the given ones are looked at.
+    `limits` are the `thresholds`. If `among` is given, only those columns are looked at.
     """
     lengths = rounding.lengths(design)
     size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
@@ -100,8 +118,8 @@ def raise_pressures(
         pressures[block] = np.maximum(pressures[block], ratios * design.usable[block])
 
 
-def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any:
-    """Whether, at each point, these columns may gain more over their price than its slack, all together."""
+def failing(design: Design, price: float, suspects: Ints, points: Points) -> Bools:
+    """Return, for each point, whether the reduced costs of the `suspects` may add up to more than its slack."""
     separable = design.separable
     profits = np.zeros(len(points.u))
     sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
@@ -115,7 +133,7 @@ def failing(design: Design, price: float, suspects: Ints, points: Points) -> Any
     return ~(profits * (1 + gamma(suspects.size)) <= points.slacks * LOWERED)
 
 
-def residuals(design: Design, coefficients: Any) -> tuple[Floats, float]:
+def residuals(design: Design, coefficients: sparse.csr_array) -> tuple[Floats, float]:
     """w·(y − Ax) for each row x of a sparse matrix, and how far that may be from the point as searched or as stored."""
     used = np.unique(coefficients.indices)
     weights = design.loss.weights

@@ -1,4 +1,8 @@
-"""What an exact relation among columns proves: that a node is redundant, or that another design may bound it."""
+"""Handle linearly dependent columns in exact integer arithmetic.
+
+Once all columns of a dependency are fixed to nonzero, either the node is redundant, or a better conditioned design may
+bound it. In that design, one column is replaced by its *remainder*: the part that the other columns do not span.
+"""
 
 from enum import Enum
 from fractions import Fraction
@@ -11,27 +15,33 @@ from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import elimination, fractions
 from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.array_types import Bools
 
 
 class Verdict(Enum):
+    """Why a node gets no relaxation."""
+
     REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
     HOPELESS = "no bound can be proved"
 
 
 class Replacement(NamedTuple):
-    """A column has become scale·(column − Σ factors·others), in the user's units. That is `unit` times its integers."""
+    """A change of basis, in the user's units: `column` becomes scale·(column − Σ factors·others).
+
+    The new column is `unit` times the integers that the design stores for it.
+    """
 
     column: int
     others: list[int]
     factors: list[Fraction]
     scale: Fraction
-    leaves_out: bool  # the rows in which it is not 0
+    leaves_out: bool  # whether the rows in which the new column is not 0 are dropped
     unit: Fraction
 
 
 @memoised
 def replacements(design: Design) -> list[Replacement]:
-    """What led to this design from the problem's own, in order. It is filled in for a proof file alone."""
+    """Return the changes of basis that led to this design, in order. They are recorded only for a proof file."""
     return []
 
 
@@ -47,7 +57,7 @@ def integer_column(design: Design, j: int) -> elimination.Integers:
 
 
 def _replacement(design: Design, members: Ints, relation: elimination.Combination, leaves_out: bool) -> Replacement:
-    """The design will hold the remainder with a largest entry of 1."""
+    """Describe the replacement of the last member by its remainder, scaled to a largest entry of 1."""
     *others, j = members.tolist()
     units = {earlier.column: earlier.unit for earlier in replacements(design)}
     *shares, own = (
@@ -71,10 +81,10 @@ def stated(design: Design) -> list[Any]:
     ]
 
 
-def _without(design: Design, members: Ints, remainder: elimination.Integers, rows: Any) -> Design:
-    """A design on `rows` whose last member is replaced by `remainder`, and whose members have no box.
+def _without(design: Design, members: Ints, remainder: elimination.Integers, rows: Bools) -> Design:
+    """Return a design on `rows` in which the last member is replaced by `remainder`, and no member has a box.
 
-    With all of them in the support its columns span what the first ones did, so no loss is higher there.
+    With all members in the support, the new columns span what the old ones did, so no model's loss is higher there.
     """
     j = int(members[-1])
     column = elimination.rounded(remainder[rows])
@@ -94,22 +104,33 @@ def _without(design: Design, members: Ints, remainder: elimination.Integers, row
     return other
 
 
-def relate(design: Design, members: Ints, rows: Any) -> tuple[Ints, elimination.Combination] | None:
-    """The exact relation of the last member to the others on these rows, and its columns. None if they are too many."""
+def relate(design: Design, members: Ints, rows: Bools) -> tuple[Ints, elimination.Combination] | None:
+    """Express the last member exactly in terms of the others, on these rows.
+
+    Return the columns that take part and their combination, or None if there are too many members.
+    """
     if design.intercept and design.features not in members:
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
-    if members.size > widths.MOST_IN_RELATION:
+    if members.size > widths.SETTINGS.max_in_dependency:
         return None
     relation = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
     return members[relation.factors != 0], relation
 
 
-def resolve(original: Design, design: Design, members: Ints, rows: Any, checkable: bool) -> Design | Verdict:
-    """Deal with NONZERO columns that are nearly dependent on these rows. `design` came from `original` in this way.
+def resolve(original: Design, design: Design, members: Ints, rows: Bools, checkable: bool) -> Design | Verdict:
+    """Deal with NONZERO columns that are nearly dependent on these rows.
 
-    What is `checkable` keeps to the rules of a proof file, which replaces a column and calls no node redundant.
+    Args:
+        original: the problem's own design.
+        design: that design, or the result of an earlier call.
+        members: the columns of the dependency.
+        rows: a mask of the rows on which it holds.
+        checkable: whether to keep to the rules of a proof file, which cannot call a node redundant.
+
+    Returns:
+        A design with which to bound the node, or the reason why there is none.
     """
-    if len(design.replaced) >= widths.MOST_IN_RELATION or not rows.any():
+    if len(design.replaced) >= widths.SETTINGS.max_in_dependency or not rows.any():
         return Verdict.HOPELESS
     related = relate(design, members, rows)
     if related is None:
@@ -120,7 +141,7 @@ def resolve(original: Design, design: Design, members: Ints, rows: Any, checkabl
     if zero.all() and as_given and not checkable:
         penalised = design.penalised[involved]
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
-        # Moving along the relation changes no loss, and only a penalised column that reaches 0 can stop it.
+        # Moving along the dependency changes no loss, and only a penalised column that reaches 0 can stop it.
         if penalised.any() and (np.isinf(ends) | ((ends == 0) & penalised)).all():
             return Verdict.REDUNDANT
     if involved.size == 1 and not zero[rows].all():

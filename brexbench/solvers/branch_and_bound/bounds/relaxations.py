@@ -1,10 +1,11 @@
-"""The terms under which a subtree is bounded. A gain is finite only for a column with a box or a ridge.
+"""The design, ridge and box with which the nodes of a subtree are bounded.
 
-A column with neither gets a ridge from `diagonal` or a box from `boxes`. Whatever holds for a node holds below it.
+A dual bound is finite only if every column has a box or a ridge (see `certificate`). A column with neither gets a ridge
+from `diagonal`, or a box from `boxes`. Whatever is proved for a node holds in its whole subtree.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.bounds import boxes, diagonal, rounding
 from brexbench.solvers.branch_and_bound.bounds.boxes import Box, Faces
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate, accept, assess
@@ -21,17 +23,19 @@ from brexbench.solvers.branch_and_bound.relax import products
 
 
 class Relaxation(NamedTuple):
+    """A design, an extracted diagonal and a box that are valid for a subtree."""
+
     design: Design  # the problem's own, or one that has fewer rows, another basis or a wider box
-    shift: Floats  # taken from H, and added to the ridge
+    shift: Floats  # the diagonal that is taken from the Gram matrix and added to the ridge
     box: Box
-    undecided: int  # how many columns were, where it was made
-    faces: Faces | None = None
-    number: int = 0  # in a proof file
+    undecided: int  # the number of undecided columns in the node for which it was made
+    faces: Faces | None = None  # what a proof checker needs to derive the box
+    number: int = 0  # its number in a proof file
 
 
 @memoised
-def unbounded(design: Design) -> Any:
-    """The columns with neither a ridge nor a finite box."""
+def unbounded(design: Design) -> Bools:
+    """Return a mask of the columns that have neither a ridge nor a finite box."""
     separable = design.separable
     return design.usable & (separable.lambda2 == 0) & np.isinf(separable.upper - separable.lower)
 
@@ -46,10 +50,13 @@ def _root_diagonal(design: Design) -> Floats | None:
 
 
 def with_diagonal(design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
-    """For least squares with independent live columns, and for the node's models of loss up to `ceiling`."""
+    """Return a relaxation with an extracted diagonal, valid for the node's models whose loss is at most `max_loss`.
+
+    Return None unless the loss is least squares, and the node's allowed columns are linearly independent.
+    """
     live = np.flatnonzero((marks != ZERO) & design.usable)
     needed = (unbounded(design) & design.penalised)[live].any()
-    most = design.rows if needed else min(design.rows, widths.MOST_FOR_DIAGONAL)
+    most = design.rows if needed else min(design.rows, widths.SETTINGS.max_for_diagonal)
     if not design.loss.quadratic or not 0 < live.size <= most:
         return None
     undecided = marks[live] != NONZERO
@@ -69,7 +76,7 @@ def set_ridge(proof: Certificate, ridge: Floats) -> None:
 
 
 def impose(proof: Certificate, relaxation: Relaxation) -> None:
-    """Put a relaxation's terms in the certificate."""
+    """Put a relaxation's ridge and box in the certificate."""
     design = relaxation.design
     lower, upper = relaxation.box
     set_ridge(proof, design.separable.lambda2 + relaxation.shift)
@@ -82,7 +89,10 @@ def impose(proof: Certificate, relaxation: Relaxation) -> None:
 
 
 def assess_from_data(proof: Certificate, node: Node, design: Design, u: Floats, columns: Ints, values: Floats) -> None:
-    """Bound the node by u, from its live columns themselves: without H, and so without its diagonal."""
+    """Bound the node by the dual point u, from the `values` of its allowed `columns`.
+
+    This uses no Gram matrix, which makes it more accurate, and so it uses no extracted diagonal either.
+    """
     c = np.zeros(design.size)
     dual, c[columns] = rounding.from_data(design.loss, u, values)
     shifted_ridge = proof.ridge.copy()

@@ -1,6 +1,8 @@
-"""How far rounding can move a dual point's value −F*(−u) and its c = Aᵀu. docs/theory/certificates.md derives these.
+"""Bounds on the rounding error of a dual point's value −F*(−u), and of its correlations c = Aᵀu.
 
-Sizes are measured with the rows' weights w: ‖a‖² = Σ w·a² for a column, and ‖u‖² = Σ u²/w for a residual.
+There is one function for each way in which `relax.quadratic` computes them. H is the Gram matrix, and the anchor is the
+point about which the loss is expanded. Norms use the rows' weights w: ‖a‖² = Σ w·a² for a column, and ‖u‖² = Σ u²/w for
+a residual. docs/theory/certificates.md derives the bounds.
 """
 
 import math
@@ -17,21 +19,24 @@ from brexbench.solvers.branch_and_bound.relax.quadratic import Quadratic
 
 # At least the relative error of an entry of H or A that is rounded to single precision. Sums are always in double.
 SINGLE = 1.001 * 2.0**-24
-# Margins grow by this factor for a proof: ours, a checker's own, and the difference between our data and its copy.
+# For a proof file, margins grow by this factor. It allows for our error, the checker's, and the difference between our
+# copy of the data and the checker's.
 CHECKED = 3.0
 # In single precision those are negligible, and the factor is for the rounding of the stored point.
 _CHECKED_IN_SINGLE = 2.01
 
 
 class Dual(NamedTuple):
+    """The value of a dual point u, with the margins for rounding error."""
+
     conjugate: float  # at most −F*(−u)
     error: float  # the computed c_j is within error·lengths_j of ⟨a_j, u⟩
-    margin: float  # what was taken off the conjugate
+    margin: float  # what was subtracted from the value to allow for rounding
 
 
 @memoised
 def lengths(design: Design) -> Floats:
-    """At least each column's ‖a‖. A sparse column is centred term by term, so both of its parts count."""
+    """Return an upper bound on each column's ‖a‖. A sparse column is centred term by term, so both parts count."""
     weights = design.loss.weights
     norms = design.norms if (weights == 1).all() else np.sqrt(design.squares(weights))
     return norms + 3 * np.abs(design.shift) * math.sqrt(weights.sum()) if design.shift.any() else norms
@@ -62,11 +67,11 @@ def model_conjugate(model: Quadratic, value: float) -> float:
 
 @kernel
 def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
-    """For least squares, whose conjugate and c come from Aᵀy and rows of H by subtraction."""
+    """Add the margins for least squares, whose dual value and c come from Aᵀy and rows of H by subtraction."""
     span = _span(lengths, model.trial.x)
     size = math.sqrt(2.0 * model.anchor_loss) + span
     error = gamma(model.loss.y.size + lengths.size) * size
-    single = SINGLE * span * model.gram.single
+    single = SINGLE * span if model.gram.single else 0.0
     margin = 2.0 * error * size
     return Dual(conjugate - margin - single * span, error + single, margin)
 
@@ -88,7 +93,10 @@ def conjugate_of_residual(model: Quadratic) -> Dual:
 
 @kernel
 def error_from_rows(model: Quadratic, lengths: Floats) -> float:
-    """For trial.u, whose c is the anchor's, which must be fresh, less H·(x − anchor), plus clipping."""
+    """Bound the error of a c that is the anchor's, less H·(x − anchor), plus the effect of clipping the residual.
+
+    The anchor's c must be up to date.
+    """
     w = model.loss.weights
     anchor = model.anchor
     trial = model.trial
@@ -102,30 +110,33 @@ def error_from_rows(model: Quadratic, lengths: Floats) -> float:
     spans = _span(lengths, trial.x) + _span(lengths, anchor.x)
     clipping = _norm(model.clipping, w)
     error = gamma(w.size + lengths.size) * (anchored + _norm(trial.u, w) + steepest * spans + 2 * clipping)
-    return error + SINGLE * ((steepest * step + clipping) * model.gram.single + anchored * model.blurred)
+    from_rows = steepest * step + clipping if model.gram.single else 0.0
+    from_anchor = anchored if model.blurred else 0.0
+    return error + SINGLE * (from_rows + from_anchor)
 
 
 @kernel
 def error_from_columns(model: Quadratic, lengths: Floats) -> float:
-    """For trial.u, whose c is its product with the columns, which may be rounded to single precision."""
+    """Bound the error of a c that is the product of trial.u with the columns, which may be in single precision."""
     w = model.loss.weights
-    return (gamma(w.size + lengths.size) + SINGLE * model.gram.single) * _norm(model.trial.u, w)
+    return (gamma(w.size + lengths.size) + (SINGLE if model.gram.single else 0.0)) * _norm(model.trial.u, w)
 
 
 @kernel
 def as_stored(dual: Dual, model: Quadratic, lengths: Floats, moved: float) -> Dual:
-    """While a proof is written: allow for the point as the file will have it, and leave room for a checker's margins.
+    """Widen the margins for a proof file: for the dual point as it is stored, and for the checker's own margins.
 
-    A u was rounded before its conjugate was taken, by `moved`. An x will be rounded, and that errs as H itself does.
+    A stored u was rounded, by the distance `moved`, before its value was taken. A stored x will be rounded to the
+    precision of H, which adds the same error as H has.
     """
-    single = SINGLE * _span(lengths, model.trial.x) ** 2 * (model.exact and model.gram.single)
+    single = SINGLE * _span(lengths, model.trial.x) ** 2 if model.exact and model.gram.single else 0.0
     conjugate = dual.conjugate - (CHECKED - 1) * dual.margin - single
     error = (_CHECKED_IN_SINGLE if model.gram.single else CHECKED) * dual.error + moved * (1 + gamma(model.loss.y.size))
     return Dual(conjugate, error, CHECKED * dual.margin)
 
 
 def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
-    """The same for a point from `from_data`, whose careful sums a checker does not repeat."""
+    """Widen the margins of a point from `from_data` for a proof file, as the checker does not sum pairwise."""
     terms = np.zeros(u.size)
     accuracy = gamma(design.rows + design.size)
     losses.conjugate_terms(design.loss.rows, u, terms)
@@ -134,7 +145,7 @@ def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
 
 
 def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:
-    """The dual point u and its c, from the columns themselves. They are summed in halves, which errs least."""
+    """Return the value of the dual point u and its c, from the columns themselves. Pairwise summation errs least."""
     terms = np.empty(u.size)
     products = columns * u
     levels = 0

@@ -1,8 +1,11 @@
-"""Spare most products with the outside columns at a point that is near one which was already checked.
+"""A safe screening rule, which spares most products with the columns outside a working set (see `outside`).
 
-By Cauchy-Schwarz, |c_j(u)| ≤ |c_j(u₀)| + ‖a_j‖·‖u − u₀‖. A stage that is done again meets nearly the same points, so
-only the few columns that were close to a profit need a second look.
+By Cauchy-Schwarz, |⟨a_j, u⟩| ≤ |⟨a_j, u₀⟩| + ‖a_j‖·‖u − u₀‖. A stage of the search that is repeated meets nearly the
+same dual points u. So only the few columns that were close to their thresholds at an earlier point u₀ need a new
+product.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +15,29 @@ from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound.bounds import outside, rounding
 from brexbench.solvers.branch_and_bound.bounds.outside import LOWERED, Points
 
-# A point is near if this share of the columns is still in doubt, at most. That is judged from a sample of this size.
-_MOST_IN_DOUBT, _SAMPLE = 0.5, 1000
-# Points at about the same distance share their columns. This many make an efficient product.
-_GROUP = 64
-# Past this many points, or this share of the columns, the search for the nearest costs too much, and all are forgotten.
-_MOST_SEEN, _SEEN_SHARE = 4000, 0.1
+
+class ScreeningSettings(NamedTuple):
+    """When the screening rule is used. No setting affects its validity."""
+
+    # A point counts as near an earlier one if the rule leaves at most this share of the columns to be multiplied.
+    max_unscreened_share: float = 0.5
+    # That share is estimated from about this many columns, to save time.
+    sample_size: int = 1000
+    # Points at about the same distance share their columns. This many make an efficient matrix product.
+    group_size: int = 64
+    # Past this many earlier points, or past `max_points_per_column` for each column, finding the nearest costs too
+    # much, and all are forgotten.
+    max_points: int = 4000
+    max_points_per_column: float = 0.1
+
+
+SETTINGS = ScreeningSettings()
 
 
 def _distances(points: Floats, seen: Floats) -> Floats:
-    """For each point, at least its distance to one of those seen, and seldom more than that to the nearest."""
+    """Return, for each point, an upper bound on its distance from one of those `seen`, which is nearly always the
+    nearest.
+    """
     if not len(seen):
         return np.full(len(points), np.inf)
     nearest = np.argmin(np.einsum("ij,ij->i", seen, seen) - 2 * points @ seen.T, axis=1)
@@ -32,7 +48,9 @@ def _distances(points: Floats, seen: Floats) -> Floats:
 
 
 class Screen:
-    """Remembers the points that were multiplied by all columns, and each column's largest pressure among them."""
+    """Remembers the points that were multiplied by all columns, and each column's largest normalised correlation
+    there.
+    """
 
     def __init__(self, design: Design, limits: Floats) -> None:
         self._design = design
@@ -44,7 +62,7 @@ class Screen:
         self._largest = np.zeros(self._design.size)
 
     def _radii(self, uncertainty: float) -> Floats:
-        """By column, a distance from the points seen within which it has no profit."""
+        """Return, by column, a distance from the earlier points within which it stays below its threshold."""
         design = self._design
         radii = np.empty(design.size)
         for block in outside.blocks(design, None, 1):
@@ -54,23 +72,26 @@ class Screen:
         return np.nan_to_num(radii, copy=False, nan=0.0)
 
     def pressures(self, points: Points, inside: Ints) -> Floats:
-        """By column, at least its largest pressure at these points and those seen. It is 0 for the columns `inside`.
+        """Return each column's largest normalised correlation at these points and the earlier ones, or 0 if it is
+        `inside`.
 
-        A column that is spared has no profit, but its pressure may be higher than this says.
+        A column that the rule screens out is certainly at or below 1, but its entry may be too low.
         """
         design = self._design
-        if len(self._seen) > min(_MOST_SEEN, _SEEN_SHARE * design.size):
+        if len(self._seen) > min(SETTINGS.max_points, SETTINGS.max_points_per_column * design.size):
             self._forget()
         radii = self._radii(points.uncertainty)
         radii[inside] = np.inf
         away = _distances(points.u, self._seen)
-        is_near = away < np.quantile(radii[:: max(design.size // _SAMPLE, 1)], _MOST_IN_DOUBT, method="lower")
+        is_near = away < np.quantile(
+            radii[:: max(design.size // SETTINGS.sample_size, 1)], SETTINGS.max_unscreened_share, method="lower"
+        )
         if not is_near.all():
             self._see(points.chosen(~is_near))
         result = self._largest.copy()
         near = np.flatnonzero(is_near)[np.argsort(away[is_near])]
-        for start in range(0, near.size, _GROUP):
-            group = near[start : start + _GROUP]
+        for start in range(0, near.size, SETTINGS.group_size):
+            group = near[start : start + SETTINGS.group_size]
             in_doubt = np.flatnonzero(radii <= away[group].max())
             outside.raise_pressures(result, design, self._limits, points.chosen(group), in_doubt)
         result[inside] = 0.0

@@ -1,4 +1,8 @@
-"""From the incumbent's value to the losses that a better model must stay below."""
+"""Set up a `Certificate` for a goal, and derive its loss targets from the incumbent's value.
+
+The *cutoff* is the incumbent's value less the tolerance. The *target* for a size is the loss that a model of that size
+must stay below to beat the cutoff.
+"""
 
 import math
 
@@ -14,7 +18,10 @@ from brexbench.solvers.search.goal import Goal
 
 
 def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None, watched_value: float) -> Certificate:
-    """With no relaxation and no cutoff yet. Tests give a model to watch, in the user's coefficients, and its value."""
+    """Return a certificate with no relaxation and no cutoff yet.
+
+    A test may give a model that no step may cut off: `watched`, in the user's coefficients, and its value.
+    """
     n = design.size
     choices = design.penalised & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
@@ -42,7 +49,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
 
 
 def one_price(goal: Goal) -> bool:
-    """Whether the value is the loss plus one price for each column."""
+    """Return whether the goal is the loss plus the same λ0 for each column."""
     steady = np.allclose(goal.cost, goal.cost[1] * np.arange(goal.most + 1), rtol=EPSILON, atol=0.0)
     return bool(steady and (goal.factor == 1).all())
 
@@ -55,16 +62,17 @@ def aim(proof: Certificate, goal: Goal, value: float) -> None:
 
 
 def _forced(proof: Certificate, node: Node) -> int:
+    """Return the number of penalised columns that the node fixes to nonzero."""
     return int(proof.penalised @ (by_column(node.marks) == NONZERO))
 
 
 def ceiling(proof: Certificate, node: Node | None) -> float:
-    """The highest loss that a model can have, and beat the cutoff: in this node, or anywhere."""
+    """Return the highest loss with which a model can beat the cutoff: in this node or, for None, in any."""
     size = 0 if node is None else _forced(proof, node)
     return max(float(proof.targets[min(size, proof.most)]), 0.0)
 
 
 def bound_by_loss(proof: Certificate, node: Node, loss: float) -> None:
-    """No model in the node has a lower loss, or fewer columns than those that are NONZERO."""
+    """Raise the node's bound, given that none of its models has a lower loss than this."""
     size = min(_forced(proof, node), proof.factor.size - 1)
     node.bound = max(node.bound, (loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))

@@ -1,1 +1,1 @@
-"""The nodes of the tree: their marks, the pool of open ones, branching, the compiled loop and checkpoints."""
+"""The nodes of the tree: their representation, the pool of open ones, branching, the compiled loop and checkpoints."""

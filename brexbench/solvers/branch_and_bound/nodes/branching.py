@@ -1,40 +1,69 @@
-"""Choose a set G of items to branch on: either a support has none of G, or it has at least one.
+"""Choose what to branch on: one column, or a set G of signed variables (columns with a sign, see `node`).
 
-G lies among the free items or inside one cover, so covers stay disjoint. Any such choice is valid. With correlated
-columns, zeroing one only moves its weight to a neighbour, so `choose_cover` weighs sets of neighbours by the gain that
-it predicts for each child. It takes each on the side that points the same way: a cover of both signs could fit noise
-with the differences of its members, for the price of one.
+One child has none of G, and the other has at least one, which makes G a *branching set* of that child. G lies among the
+free variables or inside one earlier set, so the sets stay disjoint. Any such choice is valid.
+
+With correlated columns, fixing one to zero only moves its weight to a neighbour. So `choose_set` tries sets that
+consist of a *centre* and the columns most correlated with it. It scores each by the predicted *gain*, or rise in the
+bound, of both children. Each neighbour is taken with the sign that points the same way as the centre: a set with both
+signs could fit noise with the differences of its members, and pay for only one nonzero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints, kernel
 from brexbench.core.kernels.state import State, view
+from brexbench.solvers.branch_and_bound.array_types import Int32s
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
 from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, fill
 from brexbench.solvers.branch_and_bound.relax.gram import Gram, row, row_from_data
 
-# Sets are tried around this many of the heaviest columns, from this many of each one's most correlated neighbours.
-_CENTRES, _NEIGHBOURS = 12, 24
-# Below this correlation a neighbour cannot stand in for a column, and independent columns give sets of one.
-_LEAST_CORRELATION = 0.25
-# A column that pays its price in full is branched on only if no other is left.
-_INTEGRAL_HANDICAP = 1e-12
+
+class BranchingSettings(NamedTuple):
+    """The tuning of branching on sets. The constants of the predicted gains were fitted to tree sizes on random
+    instances.
+    """
+
+    # Sets are tried around this many of the columns with most weight in Ax. More cost more time at each node.
+    n_centres: int = 12
+    # A set is drawn from this many of its centre's most correlated columns.
+    n_neighbours: int = 24
+    # Below this correlation a neighbour cannot replace a column. So independent columns give sets of one.
+    min_correlation: float = 0.25
+    # The score of a column whose relaxed indicator is 1 is multiplied by this, so that it is chosen last.
+    integral_handicap: float = 1e-12
+    # Past this size, only every second size is tried, which saves time.
+    small_set: int = 4
+    # This many neighbours outside a set are tried as substitutes for it.
+    n_substitutes: int = 4
+    # This share of the loss from zeroing a set remains once all other columns have adapted.
+    zero_share: float = 0.18
+    # This share counts of the loss that the best substitute could win back.
+    substitute_share: float = 0.9
+    # Each further member weakens "one of these is nonzero" by this much, among free variables.
+    free_dilution: float = 0.016
+    # The same for a set inside an earlier one.
+    nested_dilution: float = 0.15
+    # The rest of that earlier set begin to pay for their nonzeros. They cannot avoid rest_share/rest^rest_power of that
+    # payment, where `rest` is the sum of their relaxed indicators.
+    rest_share: float = 0.24
+    rest_power: float = 0.2
+    # This share of that payment counts as gain.
+    nested_share: float = 0.45
+    # The larger this is, the sooner that gain saturates when the rest can shrink at little loss.
+    saturation: float = 5.0
+    # A set scores (zero gain)^(5/4)·(nonzero gain). The latter is only a prediction, so it counts up to this many times
+    # the node's distance from the cutoff.
+    max_nonzero_gain: float = 2.0
+
+
+SETTINGS = BranchingSettings()
+
+# In a list of neighbours: they have not been computed yet, or there are no more.
 _UNKNOWN = -2
 _END = -1
-# Past this size, every second size is tried; and this many neighbours outside a set are asked to stand in for it.
-_SMALL_SET, _STAND_INS = 4, 4
-
-# The predicted gains. These were fitted to tree sizes on random instances, and only steer the search.
-_ZERO_SHARE = 0.18  # of the loss from zeroing a set, what remains once all other columns have adapted
-_STAND_IN_SHARE = 0.9  # of what one stand-in could win back of that loss, what counts
-_FREE_DILUTION, _COVER_DILUTION = 0.016, 0.15  # each further member weakens "one of these is nonzero" by this much
-_REST_SHARE, _REST_POWER = 0.24, 0.2  # of the price that the rest of a cover begin to pay, what they cannot avoid
-_COVER_SHARE, _YIELDING = 0.45, 5.0  # the gain in a cover, and how it saturates when the rest can give way cheaply
-# A set scores (zero gain)^(5/4)·(nonzero gain). The latter counts up to this many gaps, as it is only a prediction.
-_NONZERO_CAP = 2.0
 
 
 class Candidate(NamedTuple):
@@ -45,38 +74,43 @@ class Candidate(NamedTuple):
 
 
 class Brancher(State):
-    covering: bool
-    neighbours: Any  # by column: the items nearest to its side 0, in order, up to _END; at first _UNKNOWN
+    """The cache of each column's neighbours, and the workspace of the branching rules."""
+
+    covering: bool  # whether to branch on sets
+    neighbours: Int32s  # by column: the signed variables most correlated with it, in order
     columns: Ints  # by neighbour
     closeness: Floats  # by neighbour
     c_changes: Floats  # by neighbour: what zeroing the set adds to its c
     taken: Ints  # by neighbour: whether it is in the set
     centres: Ints
     weights: Floats  # by centre
-    cover_fill: Floats  # by cover
-    chosen: Ints
+    cover_fill: Floats  # by branching set: the sum of its relaxed indicators
+    chosen: Ints  # the signed variables to branch on
 
 
 def new_brancher(n: int, covering: bool) -> Brancher:
-    neighbours = np.empty((n, _NEIGHBOURS), np.int32)
+    neighbours = np.empty((n, SETTINGS.n_neighbours), np.int32)
     neighbours[:, 0] = _UNKNOWN
     return Brancher(
         covering=covering,
         neighbours=neighbours,
-        columns=np.zeros(_NEIGHBOURS, np.int64),
-        closeness=np.zeros(_NEIGHBOURS),
-        c_changes=np.zeros(_NEIGHBOURS),
-        taken=np.zeros(_NEIGHBOURS, np.int64),
-        centres=np.zeros(_CENTRES, np.int64),
-        weights=np.zeros(_CENTRES),
+        columns=np.zeros(SETTINGS.n_neighbours, np.int64),
+        closeness=np.zeros(SETTINGS.n_neighbours),
+        c_changes=np.zeros(SETTINGS.n_neighbours),
+        taken=np.zeros(SETTINGS.n_neighbours, np.int64),
+        centres=np.zeros(SETTINGS.n_centres, np.int64),
+        weights=np.zeros(SETTINGS.n_centres),
         cover_fill=np.zeros(2 * n),
-        chosen=np.zeros(_NEIGHBOURS + 1, np.int64),
+        chosen=np.zeros(SETTINGS.n_neighbours + 1, np.int64),
     )
 
 
 @kernel
 def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> int:
-    """Put the largest undecided column in b.chosen, preferring a fractional one. Return how many items that takes."""
+    """Choose the undecided column with most weight in Ax, preferring one whose relaxed indicator is fractional.
+
+    Put its signed variables in brancher.chosen, and return their number.
+    """
     best = -1.0
     marks = node.marks
     column = 0
@@ -84,19 +118,20 @@ def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) ->
         if marks[0, j] != NONZERO and marks[1, j] != NONZERO:
             score = node.x[j] ** 2 * diagonal[j]
             if fill(env, node.x, j) == 1.0:
-                score *= _INTEGRAL_HANDICAP
+                score *= SETTINGS.integral_handicap
             if not score <= best:
                 best = score
                 column = j
     item = item_of(column, node.x[column])
-    item ^= marks[place(item)] == ZERO
+    if marks[place(item)] == ZERO:
+        item ^= 1
     b.chosen[0] = item
     b.chosen[1] = item ^ 1
     return 2 if node.signed[column] and marks[0, column] == marks[1, column] == FREE else 1
 
 
 @kernel
-def _insert(scores: Floats, items: Any, score: float, item: int) -> None:
+def _insert(scores: Floats, items: Ints | Int32s, score: float, item: int) -> None:
     """Insert into a list in falling order of score, dropping its last entry."""
     at = items.size - 1
     while at > 0 and scores[at - 1] < score:
@@ -108,12 +143,12 @@ def _insert(scores: Floats, items: Any, score: float, item: int) -> None:
 
 @kernel
 def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> None:
-    """List the undecided items with the most weight in Ax, and sum each cover's fill."""
+    """List the undecided signed variables with most weight in Ax, and sum each branching set's relaxed indicators."""
     marks = node.marks
     x = node.x
     for item in held(node):
         b.cover_fill[max(marks[place(item)], 0)] = 0.0
-    for i in range(_CENTRES):
+    for i in range(SETTINGS.n_centres):
         b.weights[i] = 0.0
         b.centres[i] = _END
     for j in live(node):
@@ -124,13 +159,13 @@ def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> N
             score = x[j] ** 2 * diagonal[j]
             if mark >= 0:
                 b.cover_fill[mark] += share
-            if score > b.weights[_CENTRES - 1] and (share < 1.0 or mark >= 0):
+            if score > b.weights[SETTINGS.n_centres - 1] and (share < 1.0 or mark >= 0):
                 _insert(b.weights, b.centres, score, item)
 
 
 @view
 def _links(gram: Gram, j: int, wanted: Ints) -> Floats:
-    """Row j of H, by column. Only the `wanted` entries need be right."""
+    """Return row j of the Gram matrix. Only the `wanted` entries need be right."""
     if gram.windowed:
         row_from_data(gram, j, wanted, gram.scratch)
         return gram.scratch
@@ -139,8 +174,8 @@ def _links(gram: Gram, j: int, wanted: Ints) -> Floats:
 
 @kernel
 def _is_alone_in_window(gram: Gram, j: int) -> bool:
-    """Whether no column there could be a neighbour."""
-    least = _LEAST_CORRELATION**2 * gram.diagonal[j]
+    """Return whether no other column in the window is correlated enough with column j to be a neighbour."""
+    least = SETTINGS.min_correlation**2 * gram.diagonal[j]
     count = 0
     for k in range(gram.width):
         count += gram.rows[gram.slot[j], k] ** 2 > least * gram.diagonal[gram.owner[k]]
@@ -151,35 +186,35 @@ def _is_alone_in_window(gram: Gram, j: int) -> bool:
 def _find_neighbours(b: Brancher, gram: Gram, centre: int) -> None:
     near = b.neighbours[centre]
     diagonal = gram.diagonal
-    for i in range(_NEIGHBOURS):
-        b.closeness[i] = _LEAST_CORRELATION**2 * diagonal[centre]
+    for i in range(SETTINGS.n_neighbours):
+        b.closeness[i] = SETTINGS.min_correlation**2 * diagonal[centre]
         near[i] = _END
     if gram.windowed and _is_alone_in_window(gram, centre):  # which spares a pass over A
         return
     links = _links(gram, centre, gram.everything)
     for j in range(diagonal.size):
-        if links[j] ** 2 > b.closeness[_NEIGHBOURS - 1] * diagonal[j] and j != centre:
+        if links[j] ** 2 > b.closeness[SETTINGS.n_neighbours - 1] * diagonal[j] and j != centre:
             _insert(b.closeness, near, links[j] ** 2 / diagonal[j], item_of(j, links[j]))
 
 
 @kernel
 def _nonzero_gain(price: float, count: int, share: float, cover_share: float, stiffness: float) -> float:
-    """Predict the rise in the bound from "one of these `count` is nonzero", when their fill adds up to `share`.
+    """Predict the gain from "one of these `count` is nonzero", when their relaxed indicators add up to `share`.
 
-    Among free columns (cover_share < 0) that is the unpaid part of the price. Inside a cover it is the price that the
-    rest begin to pay, or the fit that they give up if that is less.
+    Among free variables (set_share < 0), that is the part of the multiplier which they do not yet pay. Inside an
+    earlier set, it is what the rest of that set begin to pay, or the fit that they give up if that is less.
     """
     if cover_share < 0.0:
-        return price * (1.0 - share) / (1.0 + _FREE_DILUTION * (count - 1))
+        return price * (1.0 - share) / (1.0 + SETTINGS.free_dilution * (count - 1))
     rest = max(cover_share - share, 1e-12)
     due = price * (max(share, 1.0) + rest - max(cover_share, 1.0))
-    due = due * _REST_SHARE / (1.0 + _COVER_DILUTION * (count - 1)) / rest**_REST_POWER
-    return _COVER_SHARE * due / (1.0 + _YIELDING * due / (stiffness * rest**2))
+    due = due * SETTINGS.rest_share / (1.0 + SETTINGS.nested_dilution * (count - 1)) / rest**SETTINGS.rest_power
+    return SETTINGS.nested_share * due / (1.0 + SETTINGS.saturation * due / (stiffness * rest**2))
 
 
 @kernel
-def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floats, near: Any) -> float:
-    """Twice the loss that the best stand-in wins back once the set is zero."""
+def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floats, near: Int32s) -> float:
+    """Return twice the loss that the best substitute wins back once the set is zero."""
     best = 0.0
     looked = 0
     for i in range(near.size):
@@ -191,13 +226,14 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
                 gradient = max(abs(c[j] + b.c_changes[i]) - env.slope[side], 0.0)
             best = max(best, gradient * gradient / diagonal[j])
             looked = looked + 1
-            if looked == _STAND_INS:
+            if looked == SETTINGS.n_substitutes:
                 break
     return best
 
 
 @kernel
 def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float, first: int) -> Candidate:
+    """Return the best set whose centre is the signed variable `first`, adding one neighbour at a time."""
     marks = node.marks
     x = node.x
     diagonal = gram.diagonal
@@ -215,7 +251,7 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
     energy = x[centre] ** 2 * diagonal[centre]
     share = fill(env, x, centre)
     stiffness = diagonal[centre] * env.knee[place(first)] ** 2
-    while known < _NEIGHBOURS and near[known] != _END:
+    while known < SETTINGS.n_neighbours and near[known] != _END:
         b.columns[known] = near[known] >> 1
         known += 1
     links = _links(gram, centre, b.columns[:known])
@@ -236,15 +272,15 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
                 links = _links(gram, j, b.columns[last + 1 : known])
                 for i in range(last + 1, known):
                     c_changes[i] += links[near[i] >> 1] * x[j]
-        if count > _SMALL_SET and count % 2 == 0:
+        if count > SETTINGS.small_set and count % 2 == 0:
             continue
         gain = _nonzero_gain(env.price, count, share, b.cover_fill[mark] if mark >= 0 else -1.0, stiffness)
         if gain <= 1e-9 * gap:
             break
         recovered = min(_recovered(b, env, diagonal, node, c, near[:known]), energy)
-        zero_gain = _ZERO_SHARE * (energy - _STAND_IN_SHARE * recovered)
+        zero_gain = SETTINGS.zero_share * (energy - SETTINGS.substitute_share * recovered)
         score = min(zero_gain / gap, 1.0)
-        score *= np.sqrt(np.sqrt(score)) * min(gain / gap, _NONZERO_CAP)
+        score *= np.sqrt(np.sqrt(score)) * min(gain / gap, SETTINGS.max_nonzero_gain)
         if score > best.score:
             best = Candidate(score, last + 1)
     return best
@@ -252,7 +288,10 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
 
 @kernel
 def choose_cover(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float) -> int:
-    """Put the best set in b.chosen, its centre first, and return its size; 0 if no set promises a gain."""
+    """Put the best set in brancher.chosen, its centre first. Return its size, or 0 if no set promises a gain.
+
+    `c` is Aᵀu at the node's dual point u, and `gap` is how far the node is from being pruned.
+    """
     _find_centres(b, env, gram.diagonal, node)
     best = Candidate(0.0, 0)
     first = _END

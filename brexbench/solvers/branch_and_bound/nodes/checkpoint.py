@@ -1,4 +1,4 @@
-"""A search saved to a file, and read back. docs/formats/stored.md describes the format."""
+"""Save the open nodes and the incumbent of a search, and read them back. docs/formats/stored.md has the format."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -13,9 +13,10 @@ from brexbench.solvers.search.checkpoints import Archive, Arrays, resume_proof
 FORMAT = "brexbench checkpoint"
 # Version 2 adds the names of nodes and the place in a proof file. A search that writes no proof stays with version 1.
 VERSION = 2
-# A λ0 that comes from alpha may differ in its last digits on another machine. Goals this close are the same, and the
-# saved bounds are lowered by enough to hold for either.
-_SAME_GOAL, _LOWERED = 1e-13, 1 - 1e-12
+# A λ0 that comes from alpha may differ in its last digits on another machine, so goals this close count as the same.
+_SAME_GOAL = 1e-13
+# The saved bounds are then multiplied by this, so that they hold for either goal.
+_LOWERED = 1 - 1e-12
 
 
 class Saved(NamedTuple):
@@ -24,6 +25,8 @@ class Saved(NamedTuple):
 
 
 class Checkpoint:
+    """The checkpoint file of one job."""
+
     def __init__(self, path: Path, job: Job) -> None:
         self._archive = Archive(path, FORMAT, (*job.design.given, job.signed()), job.goal, _SAME_GOAL)
         self._proof = job.file
@@ -42,6 +45,6 @@ class Checkpoint:
         return saved
 
     def save(self, saved: Saved) -> None:
-        batch, floor, nodes = saved.frontier
-        arrays = {"x": saved.x, "bounds": batch.bounds, "records": batch.words, "floor": floor, "nodes": nodes}
+        batch, closed_bound, nodes = saved.frontier
+        arrays = {"x": saved.x, "bounds": batch.bounds, "records": batch.words, "floor": closed_bound, "nodes": nodes}
         self._archive.write(VERSION if self._named else 1, arrays, self._proof)

@@ -1,25 +1,34 @@
-"""The steps of a search, as its kernels record them for a proof. docs/formats/proof-format.md specifies them."""
+"""The buffer in which the kernels record the steps of a search, for a proof file or a working set's check.
+
+A step splits, bounds or closes a node. It may hold a dual point, given as the vector u or as coefficients x whose
+residual is u, and two lists of signed variables (see `node`). docs/formats/proof-format.md specifies the steps.
+"""
 
 import math
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.core.kernels.state import State
+from brexbench.solvers.branch_and_bound.array_types import Words
 
 # The columns of `Log.steps`.
 KIND, NODE, OTHER, FORM, EXPONENT, ITEMS, REQUIRED, POINT = range(8)
-# The forms of a point: x in double or single precision, u in double or in so many bits.
+# The forms of a dual point: x in double or single precision, or u in double precision or in COARSE_BITS bits.
 FINE_X, SINGLE_X, FINE_U, COARSE_U = range(4)
 COARSE_BITS = 24
 NO_POINT = -1
-# Between two looks at the room, a search records this many steps at most. The log holds many times that.
-_RESERVE, _STEPS, _NUMBERS = 8, 2048, 2**18
+# Between two checks for free space, a search records this many steps at most.
+_RESERVE = 8
+# The log is drained once it holds about this many steps, or this many entries in one of its lists.
+_STEPS = 2048
+_NUMBERS = 2**18
 
 
 class Step(IntEnum):
+    """The kind of a step. FULL fixes all free variables to zero, in a node whose supports cannot grow."""
+
     SPLIT = 0
     BOUND = 1
     FULL = 2
@@ -27,17 +36,17 @@ class Step(IntEnum):
 
 
 class Log(State):
-    """A step is built after the last one: first any point, then its items, and `end_step` takes them all."""
+    """The recorded steps. To add one, set any dual point, add its signed variables, and call `end_step`."""
 
-    active: bool
+    active: bool  # whether anything is recorded
     steps: Ints
-    items: Any
-    required: Any
-    numbers: Floats
-    columns: Any  # beside `numbers`, where those are of an x
+    items: Words  # the signed variables that the steps branch on or fix to zero
+    required: Words  # those that they fix to nonzero
+    numbers: Floats  # the entries of the dual points
+    columns: Words  # for each entry of an x, its column
     bounds: Floats  # by step: the bound that its point gave, which no file stores
     next_name: int = 0
-    relaxation: int = 0  # the number under which the file has the one in force
+    relaxation: int = 0  # the proof file's number for the relaxation that is installed
     step_count: int = 0
     item_count: int = 0
     required_count: int = 0
@@ -53,11 +62,12 @@ class Log(State):
 
 def new_log(rows: int, n: int, active: bool) -> Log:
     longest = max(rows, 2 * n)  # the most entries that one step adds to a list
-    room = active * (_NUMBERS + _RESERVE * longest)
+    room = _NUMBERS + _RESERVE * longest if active else 0
+    max_steps = _STEPS if active else 0
     return Log(
         active=active,
-        steps=np.zeros((active * _STEPS, POINT + 1), np.int64),
-        bounds=np.zeros(active * _STEPS),
+        steps=np.zeros((max_steps, POINT + 1), np.int64),
+        bounds=np.zeros(max_steps),
         items=np.empty(room, np.uint32),
         required=np.empty(room, np.uint32),
         numbers=np.empty(room),
@@ -87,6 +97,7 @@ def add_required(log: Log, item: int) -> None:
 
 @kernel
 def set_x(log: Log, x: Floats, single: bool) -> None:
+    """Record the nonzeros of x, whose residual is the step's dual point."""
     at = log.number_count
     for j in range(x.size):
         log.numbers[np.uint64(at)] = x[j]
@@ -98,7 +109,10 @@ def set_x(log: Log, x: Floats, single: bool) -> None:
 
 @entry
 def set_u(log: Log, u: Floats, weights: Floats, coarse: bool) -> float:
-    """If `coarse`, first round u toward 0, which keeps it in every loss's domain. Return how far that moved it."""
+    """Record u as the step's dual point, and return how far rounding moved it.
+
+    If `coarse`, u is first rounded in place toward 0, which keeps it in the domain of every loss's conjugate.
+    """
     largest = 0.0
     moved = 0.0
     for m in range(u.size):
@@ -121,6 +135,7 @@ def set_u(log: Log, u: Floats, weights: Floats, coarse: bool) -> float:
 
 @entry
 def end_step(log: Log, kind: Step, node: int, other: int) -> None:
+    """Complete a step on this node. `other` names a split's first child, or a bound's relaxation."""
     if log.active:
         step = log.steps[log.step_count]
         step[KIND] = kind.value
@@ -130,7 +145,7 @@ def end_step(log: Log, kind: Step, node: int, other: int) -> None:
         step[EXPONENT] = log.exponent
         step[ITEMS] = log.new_items
         step[REQUIRED] = log.new_required
-        step[POINT] = log.new_numbers * (kind == Step.BOUND)
+        step[POINT] = log.new_numbers if kind == Step.BOUND else 0
         log.bounds[log.step_count] = log.bound
         log.step_count += 1
         log.item_count += step[ITEMS]

@@ -1,6 +1,12 @@
-"""The compiled loop of the search: take a node, bound it, split it."""
+"""The compiled main loop of the branch-and-bound: select a node, bound it, propose a model, and branch.
+
+Compiled code cannot allocate memory or call Python. So `advance` returns an `Event` whenever it needs either, and
+`explorer` handles the event and calls it again. A node is pruned once its bound reaches the *cutoff*, which is the
+incumbent's value less the tolerance. `node` defines signed variables and branching sets.
+"""
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +20,30 @@ from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, ZERO, Node, h
 from brexbench.solvers.branch_and_bound.nodes.pool import Pool
 from brexbench.solvers.branch_and_bound.nodes.proposals import TRIP_WORK, Proposals, is_new, propose, propose_marked
 from brexbench.solvers.branch_and_bound.relax import bounding
-from brexbench.solvers.branch_and_bound.relax.bounding import NEAR, Bounder, Outcome
+from brexbench.solvers.branch_and_bound.relax.bounding import Bounder, Outcome
 
-# Below a node that is nearly pruned, this many nodes are searched depth-first.
-_DIVE = 80
-# A node this many prices from the cutoff has a subtree large enough to pay for a new relaxation.
-_RETUNE_GAP = 2.0
-# The work of a node apart from its solve: a constant, and passes over the columns to enter it and to unpack it.
-_NODE_WORK, _ENTER_PASSES, _UNPACK_PASSES = 2000, 20, 10
+
+class LoopSettings(NamedTuple):
+    """The tuning of node selection, and the work that a node is taken to cost besides its solve."""
+
+    # Below a node that is nearly pruned, this many nodes are searched depth-first, as a node near the last one is
+    # cheaper to solve.
+    dive_nodes: int = 80
+    # A node this many multipliers from the cutoff has a subtree large enough to pay for extracting a new diagonal.
+    new_diagonal_gap: float = 2.0
+    # Every node costs about this many multiplications.
+    node_work: int = 2000
+    # Preparing a node's solve costs about this many passes over the columns.
+    enter_passes: int = 20
+    # Taking a node from the pool costs about this many passes over the columns.
+    unpack_passes: int = 10
+
+
+SETTINGS = LoopSettings()
 
 
 class Phase(IntEnum):
-    """What the node in hand needs next."""
+    """What the current node needs next."""
 
     ENTER = 0
     BOUND = 1
@@ -36,58 +54,69 @@ class Phase(IntEnum):
 class Event(IntEnum):
     """Why `advance` returned."""
 
-    PAUSED = 0
-    EXHAUSTED = 1
-    PROPOSAL = 2
-    STALE_METRIC = 3
-    RELAXATION = 4  # the node's is not the one in force
-    RETUNE = 5  # so many columns are decided that a new relaxation may pay
+    PAUSED = 0  # the allotted work or nodes are used up, or the pool or the proof log is nearly full
+    EXHAUSTED = 1  # no open node is left
+    PROPOSAL = 2  # a support is ready to be fitted
+    STALE_METRIC = 3  # the Hessian of the loss's quadratic model needs new weights
+    RELAXATION = 4  # the node needs another relaxation than the one that is installed
+    RETUNE = 5  # so many columns are decided that extracting a new diagonal may pay
     ROUNDING = 6  # rounding error may be all that keeps the node open
     LEAF = 7  # every column is decided, and the node is still open
-    FAULT = 8
-    WINDOW = 9  # it lacks columns
+    FAULT = 8  # a step has cut off the support that a test watches
+    WINDOW = 9  # the subset of columns on which the relaxation is solved must grow
+    CONTINUE = 10  # passed only within this module: Python is not needed
 
 
 class Tree(State):
+    """The state of one worker's loop, which lasts from one call of `advance` to the next."""
+
     node: Node
     brancher: Brancher
     proposals: Proposals
-    parent_marks: Ints  # by place in the held list
-    parent_x: Floats
-    retune_gap: float = _RETUNE_GAP
-    last_node: int
+    parent_marks: Ints  # workspace of `split`: the marks of the parent's constrained variables
+    parent_x: Floats  # workspace of `split`: the parent's x on the chosen variables
+    retune_gap: float = SETTINGS.new_diagonal_gap
+    last_node: int  # the count of nodes at which to pause
     depth_first: bool
     phase: Phase = Phase.CLOSED
-    relaxation: int = -1  # the number of the one in force
-    retune_below: int = 0  # undecided columns
-    dive: int = 0  # nodes searched depth-first below any node from the heap
+    relaxation: int = -1  # the number of the relaxation that is installed
+    retune_below: int = 0  # a new diagonal is considered once fewer columns than this are undecided
+    dive: int = 0  # how many nodes are searched depth-first below each node from the heap
     nodes: int = 0
     dive_end: int = 0  # the search is depth-first until the node count is this
-    leaf: bool = False
-    rounding_tried: bool = False
+    leaf: bool = False  # whether the current node has been solved again as a leaf
+    rounding_tried: bool = False  # whether the current node has raised Event.ROUNDING
 
 
-@entry
-def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
-    """Replace the node by its children "none of the chosen items" and "at least one of them"."""
-    node = tree.node
-    chosen = tree.brancher.chosen[:size]
-    marks = tree.node.marks
-    diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
-    cover = marks[place(chosen[0])]
-    lost = certificate.watching(proof, node)
-    for i, item in enumerate(chosen):
-        tree.parent_x[i] = node.x[item >> 1]
-    for i, item in enumerate(held(node)):
-        tree.parent_marks[i] = marks[place(item)]
+@kernel
+def _log_split(proof: Certificate, node: Node, chosen: Ints) -> int:
+    """Record a split in any proof log. Return the name of the first child."""
     for item in chosen:
         log.add_item(proof.log, item)
         if not node.signed[item >> 1]:
             log.add_item(proof.log, item ^ 1)
     first_name = proof.log.next_name
     log.end_step(proof.log, log.Step.SPLIT, node.name, first_name)
-    proof.log.next_name += 2 * proof.log.active
-    # If the chosen are a whole cover, no support has them all zero.
+    if proof.log.active:
+        proof.log.next_name += 2
+    return first_name
+
+
+@entry
+def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
+    """Branch on the first `size` signed variables of brancher.chosen: one child has none, the other at least one."""
+    node = tree.node
+    chosen = tree.brancher.chosen[:size]
+    marks = tree.node.marks
+    diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
+    cover = marks[place(chosen[0])]
+    lost = certificate.watching(proof, node)  # stays True if neither child has the support that a test watches
+    for i, item in enumerate(chosen):
+        tree.parent_x[i] = node.x[item >> 1]
+    for i, item in enumerate(held(node)):
+        tree.parent_marks[i] = marks[place(item)]
+    first_name = _log_split(proof, node, chosen)
+    # If the chosen are a whole branching set, no support has them all zero.
     impossible = cover >= 0 and node.members[cover] == size
     for turn in range(2):
         # The child that is made last is searched first.
@@ -98,7 +127,7 @@ def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
                 continue
             covers.none_of(node, chosen)
         else:
-            node.name = first_name + proof.log.active
+            node.name = first_name + 1 if proof.log.active else first_name
             covers.one_of(node, chosen, cover)
         lost &= not certificate.watching(proof, node)
         if turn == 1 and diving:
@@ -117,19 +146,21 @@ def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
 
 @kernel
 def _take(tree: Tree, open_nodes: Pool, b: Bounder) -> None:
+    """Make the next open node the current one."""
     node = tree.node
     from_heap = open_nodes.stacked == 0
     pool.pop(open_nodes, node)
     if from_heap:
-        near = tree.brancher.covering and b.proof.cutoff - node.bound < NEAR * b.env.price
-        tree.dive_end = tree.nodes + max(_DIVE if near else 0, tree.dive)
+        near = tree.brancher.covering and b.proof.cutoff - node.bound < bounding.SETTINGS.near_cutoff * b.env.price
+        tree.dive_end = tree.nodes + max(SETTINGS.dive_nodes if near else 0, tree.dive)
     tree.phase = Phase.ENTER
     b.model.tracked = False
-    b.model.gram.meter.work += _UNPACK_PASSES * node.x.size
+    b.model.gram.meter.work += SETTINGS.unpack_passes * node.x.size
 
 
 @kernel
 def _enter(tree: Tree, b: Bounder) -> None:
+    """Count the current node, project its warm start onto its box, and prepare its solve."""
     node = tree.node
     for j in range(node.x.size):
         lower = b.env.lower[j] if node.marks[1, j] != ZERO else 0.0
@@ -140,7 +171,7 @@ def _enter(tree: Tree, b: Bounder) -> None:
     tree.nodes = tree.nodes + 1
     tree.leaf = False
     tree.rounding_tried = False
-    b.model.gram.meter.work += _ENTER_PASSES * node.x.size + _NODE_WORK
+    b.model.gram.meter.work += SETTINGS.enter_passes * node.x.size + SETTINGS.node_work
 
 
 @kernel
@@ -151,12 +182,82 @@ def _undecided(node: Node) -> int:
     return count
 
 
-@entry
-def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
-    """Search until something needs Python."""
+@kernel
+def _propose_model(tree: Tree, b: Bounder) -> Event:
+    """Round the solved relaxation to a support, and ask Python to fit that if it is new and a fit is due."""
+    node = tree.node
+    proposals = tree.proposals
+    meter = b.model.gram.meter
+    integral = propose(proposals, node, b.env)
+    if integral and b.rough:
+        # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
+        tree.phase = Phase.BOUND
+        b.rough = False
+    if proposals.of_marks:
+        if not integral:
+            propose_marked(proposals, node)
+    elif not (integral or proposals.due <= meter.work):
+        return Event.CONTINUE
+    if is_new(proposals, node, b.proof.penalised):
+        return Event.PROPOSAL
+    if not proposals.of_marks:  # a repeated support uses up the turn, as a fit would
+        meter.work += TRIP_WORK
+        proposals.due = meter.work + TRIP_WORK * proposals.patience
+    return Event.CONTINUE
+
+
+@kernel
+def _bound(tree: Tree, b: Bounder) -> Event:
+    """Solve the current node's relaxation and, unless that prunes the node, propose a model."""
+    outcome = bounding.bound_node(b, tree.node)
+    if outcome == Outcome.PAUSED:
+        return Event.PAUSED
+    if outcome == Outcome.STALE_METRIC:
+        return Event.STALE_METRIC
+    if outcome == Outcome.WINDOW:
+        return Event.WINDOW
+    tree.phase = Phase.BRANCH
+    if outcome == Outcome.PRUNED:
+        return Event.CONTINUE
+    return _propose_model(tree, b)
+
+
+@kernel
+def _branch(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
+    """Split the current node, unless it is a leaf or Python may be able to strengthen its bound first."""
     node = tree.node
     proof = b.proof
     gram = b.model.gram
+    undecided = _undecided(node)
+    if undecided == 0:
+        if tree.leaf:
+            return Event.LEAF
+        # The last columns may have been fixed after the last solve.
+        tree.phase = Phase.BOUND
+        b.rough = False
+        tree.leaf = True
+        return Event.CONTINUE
+    if not (proof.deficit > b.margin or tree.rounding_tried):
+        tree.rounding_tried = True
+        return Event.ROUNDING
+    if undecided < tree.retune_below and proof.deficit > tree.retune_gap * b.env.price:
+        return Event.RETUNE
+    size = 0
+    # Where rounding error hides the bounds, branching on signs gives more leaves and prunes no more.
+    if tree.brancher.covering and not tree.rounding_tried:
+        c = b.model.checked_c if gram.windowed else b.model.trial.c
+        size = choose_cover(tree.brancher, b.env, gram, node, c, proof.deficit)
+    if size == 0:
+        size = choose_variable(tree.brancher, b.env, gram.diagonal, node)
+    split(tree, open_nodes, proof, size)
+    return Event.CONTINUE
+
+
+@entry
+def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
+    """Search until something needs Python, and return what that is."""
+    node = tree.node
+    proof = b.proof
     meter = b.model.gram.meter
     while meter.work < meter.pause and proof.fault == Fault.NONE:
         if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(proof.log):
@@ -167,6 +268,7 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
             _take(tree, open_nodes, b)
         if tree.phase == Phase.ENTER:
             certificate.count(proof, node)
+
         if node.bound >= proof.cutoff:
             log.end_step(proof.log, log.Step.CLOSE, node.name, 0)
             tree.phase = Phase.CLOSED
@@ -176,54 +278,10 @@ def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
             if node.relaxation != tree.relaxation:
                 return Event.RELAXATION
             _enter(tree, b)
-        elif tree.phase == Phase.BOUND:
-            outcome = bounding.bound_node(b, node)
-            if outcome == Outcome.PAUSED:
-                break
-            if outcome == Outcome.STALE_METRIC:
-                return Event.STALE_METRIC
-            if outcome == Outcome.WINDOW:
-                return Event.WINDOW
-            tree.phase = Phase.BRANCH
-            if outcome == Outcome.PRUNED:
-                continue
-            integral = propose(tree.proposals, node, b.env)
-            if integral and b.rough:
-                # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
-                tree.phase = Phase.BOUND
-                b.rough = False
-            if tree.proposals.of_marks:
-                if not integral:
-                    propose_marked(tree.proposals, node)
-                if is_new(tree.proposals, node, proof.penalised):
-                    return Event.PROPOSAL
-            elif integral or tree.proposals.due <= meter.work:
-                if is_new(tree.proposals, node, proof.penalised):
-                    return Event.PROPOSAL
-                meter.work += TRIP_WORK  # a turn that is lost counts as one that is taken
-                tree.proposals.due = meter.work + TRIP_WORK * tree.proposals.patience
-        elif _undecided(node) == 0:
-            if tree.leaf:
-                return Event.LEAF
-            # The last columns may have been fixed after the last solve.
-            tree.phase = Phase.BOUND
-            b.rough = False
-            tree.leaf = True
-        elif not (proof.deficit > b.margin or tree.rounding_tried):
-            tree.rounding_tried = True
-            return Event.ROUNDING
-        elif _undecided(node) < tree.retune_below and proof.deficit > tree.retune_gap * b.env.price:
-            return Event.RETUNE
         else:
-            size = 0
-            # Where rounding error hides the bounds, a tree by sign has more leaves and prunes no more.
-            if tree.brancher.covering and not tree.rounding_tried:
-                c = b.model.checked_c if gram.windowed else b.model.trial.c
-                size = choose_cover(tree.brancher, b.env, gram, node, c, proof.deficit)
-            split(
-                tree,
-                open_nodes,
-                proof,
-                size if size > 0 else choose_variable(tree.brancher, b.env, gram.diagonal, node),
-            )
+            event = _bound(tree, b) if tree.phase == Phase.BOUND else _branch(tree, open_nodes, b)
+            if event == Event.PAUSED:
+                break
+            if event != Event.CONTINUE:
+                return event
     return Event.PAUSED if proof.fault == Fault.NONE else Event.FAULT

@@ -1,37 +1,44 @@
-"""The node in hand: a set of supports, described by a mark on each side of each column.
+"""A node of the tree: a set of supports, described by a mark on each sign of each column.
 
-Side 0 of column j stands for x_j > 0 and side 1 for x_j < 0. Together they are the item 2·j + side. The sides of a
-column that is not `signed` always have the same mark.
+A *signed variable* is a column with a sign. Side 0 of column j stands for x_j > 0 and side 1 for x_j < 0, and the
+signed variable has the number 2·j + side. So `variable >> 1` is its column, and `variable ^ 1` is the opposite sign.
+Both sides of a column that is not `signed` always have the same mark.
+
+A mark is FREE, ZERO, NONZERO or the number of a *branching set*: a set of signed variables of which every support in
+the node has at least one. The sets of a node are disjoint. Proof files call a signed variable an "item", and a
+branching set a "cover".
 """
-
-from typing import Any
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints, kernel
 from brexbench.core.kernels.state import State, view
+from brexbench.solvers.branch_and_bound.array_types import Bools, Int32s
 
-# A support has no item marked ZERO, and one of the NONZERO items of each column that has any. A mark g ≥ 0 puts an item
-# in cover g, of which it has at least one. A cover is numbered after the item on which it was first centred.
-FREE, NONZERO, ZERO = -1, -2, -3
+FREE = -1
+NONZERO = -2  # every support has this column, with one of the signs that are so marked
+ZERO = -3  # no support has this signed variable
+# A mark ≥ 0 is that of a branching set. It is the number of the signed variable around which the set was chosen.
 
 
 class Node(State):
-    marks: Any  # by side and column
-    signed: Any  # by column
+    """The node that a worker is processing. Open nodes are stored in packed form, in `pool`."""
+
+    marks: Int32s  # by side and column
+    signed: Bools  # by column: whether its two signs may have different marks
     x: Floats  # the relaxation's solution, or a start for it
-    live_list: Ints
-    held_list: Ints
-    members: Ints  # by cover: how many columns
+    live_list: Ints  # see `allowed_columns`
+    held_list: Ints  # see `constrained_variables`
+    members: Ints  # by branching set: the number of its columns
     lives: int = 0
     holds: int = 0
-    name: int = 0  # in a proof
-    bound: float = 0.0
-    price: float = 0.0  # at which its relaxation is solved
-    relaxation: int = 0  # the number of the terms under which it is bounded
+    name: int = 0  # its number in a proof file
+    bound: float = 0.0  # a lower bound on the value of its models
+    price: float = 0.0  # the cost of a nonzero in its relaxation: λ0, or the multiplier of a limit on the size
+    relaxation: int = 0  # the planner's number for the relaxation that bounds it
 
 
-def empty_node(signed: Any) -> Node:
+def empty_node(signed: Bools) -> Node:
     n = signed.size
     return Node(
         marks=np.zeros((2, n), np.int32),
@@ -43,37 +50,38 @@ def empty_node(signed: Any) -> Node:
     )
 
 
-def by_column(marks: Any) -> Ints:
-    """ZERO, NONZERO or, if it is undecided, FREE."""
+def by_column(marks: Int32s) -> Ints:
+    """Return one mark for each column: ZERO, NONZERO or, if it is undecided, FREE."""
     return np.where((marks == NONZERO).any(axis=0), NONZERO, np.where((marks == ZERO).all(axis=0), ZERO, FREE))
 
 
 @view
 def live(node: Node) -> Ints:
-    """The columns with a side that is not ZERO."""
+    """Return the columns that are not fixed to zero on both sides."""
     return node.live_list[: node.lives]
 
 
 @view
 def held(node: Node) -> Ints:
-    """The items in a cover, and one of each column that is NONZERO."""
+    """Return the signed variables that are in a branching set, and one for each column that is NONZERO."""
     return node.held_list[: node.holds]
 
 
 @kernel
 def place(item: int) -> tuple[np.uint64, np.uint64]:
-    """Its index in an array by side and column. Being unsigned spares the compiler a test for a negative index."""
+    """Return a signed variable's (side, column). Unsigned indices spare the compiler a test for negative ones."""
     return np.uint64(item & 1), np.uint64(item >> 1)
 
 
 @kernel
 def item_of(j: int, value: float) -> int:
+    """Return the signed variable of column j that has the sign of `value`."""
     return 2 * j + int(value < 0.0)
 
 
 @kernel
 def mark_item(node: Node, item: int, mark: int) -> None:
-    """Mark an item, or both sides if its column is not signed. x leaves a side that becomes ZERO."""
+    """Mark a signed variable, or both sides if its column is not signed. x_j becomes 0 if its side is now ZERO."""
     side, j = place(item)
     node.marks[side, j] = mark
     if not node.signed[j]:
@@ -84,12 +92,13 @@ def mark_item(node: Node, item: int, mark: int) -> None:
 
 @kernel
 def make_lists(node: Node) -> None:
-    """Set `live`, `held` and the covers' `members` from the marks."""
+    """Rebuild the lists of allowed columns and constrained variables, and count each branching set's members."""
     up = node.marks[0]
     down = node.marks[1]
     members = node.members
     lives = np.uint64(0)
     holds = 0
+    # Each entry is written in any case, and kept by advancing the count. That spares unpredictable branches.
     for j in range(up.size):
         node.live_list[lives] = j
         lives += np.uint64((up[j] != ZERO) | (down[j] != ZERO))
@@ -111,8 +120,12 @@ def make_lists(node: Node) -> None:
 
 
 @kernel
-def contains(node: Node, support: Any) -> bool:
-    """Whether the node allows a support, given by side and column: 1 if it has the item, 0 if not, −1 if kept."""
+def contains(node: Node, support: Ints) -> bool:
+    """Return whether a support is in the node.
+
+    `support` has, by side and column, 1 for a signed variable that it has, 0 for one that it lacks, and −1 for a column
+    that is not chosen by the search.
+    """
     marks = node.marks
     n = node.x.size
     for item in range(2 * n):
@@ -120,8 +133,10 @@ def contains(node: Node, support: Any) -> bool:
         has = support[place(item)]
         if (mark == ZERO and has == 1) or (mark == NONZERO and has == 0 == support[place(item ^ 1)]):
             return False
-        met = mark < 0
-        for other in range(0 if met else 2 * n):
+        if mark < 0:
+            continue
+        met = False
+        for other in range(2 * n):
             met |= marks[place(other)] == mark and support[place(other)] == 1
         if not met:
             return False

@@ -1,50 +1,67 @@
-"""The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds.
+"""The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds (best-first
+search).
 
-Nodes on a stack are taken before the heap's. It gets all nodes of a depth-first search; the first few below a node
-that is nearly pruned, because a node near the last one is cheaper to solve; and all new nodes once the pool is nearly
-full, because depth-first needs little more memory. No node is ever dropped: a pool that is too small is replaced.
+There is also a stack, whose nodes are taken before the heap's. It gets all nodes of a depth-first search; the first few
+below a node that is nearly pruned, because a node near the last one is cheaper to solve; and all new nodes once the
+pool is nearly full, because depth-first search needs little more memory. No node is ever dropped: a pool that is too
+small is replaced by a larger one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel, shared
 from brexbench.core.kernels.state import State
+from brexbench.solvers.branch_and_bound.array_types import Singles, Words
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, Node, place
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
+# The positions of a record's first words, and their number.
 _LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
-# The keys of the two pairs that hold a node's name, if it has one. No item or column has keys so high.
-_NAME_LOW, _NAME_HIGH = 2**32 - 2, 2**32 - 1
-_NEARLY_FULL = 0.9
-# Between two looks at the room, a search stores the two children of a split and the node in hand.
+# The keys of the two pairs that hold a node's name, if it has one. No signed variable or column has keys so high.
+_NAME_LOW = 2**32 - 2
+_NAME_HIGH = 2**32 - 1
+
+
+class PoolSettings(NamedTuple):
+    """How the pool uses its memory."""
+
+    # Once this share of the chunks is in use, the search goes depth-first, for which the rest are enough.
+    nearly_full: float = 0.9
+    # A pool that lacks room grows by at least this share, so that copying it stays rare.
+    min_growth: float = 0.1
+
+
+SETTINGS = PoolSettings()
+
+# Between two checks for free space, a search stores the two children of a split and the current node.
 _RESERVE = 3
-# A pool that lacks room grows by at least this share, so that copying it stays rare.
-_GROWTH = 0.1
 NO_LIMIT = 2**62  # on a count of nodes
 # A warm start is stored in single precision. Stretching it by this much puts what was on a bound back on it.
 _STRETCH = 1.0 + 2e-7
 
 
 class Pool(State):
-    """The heap grows from the front of `bounds` and `heads`, and the stack from the back.
+    """The open nodes of one worker. The heap grows from the front of `bounds` and `heads`, and the stack from the
+    back.
 
-    A record holds a node's length, price and relaxation, a bit for each ZERO item, and pairs for other marks, x and
-    its name. Checkpoints store records as they are, so a change to them needs a new version of that format.
+    A packed node is a *record* of 32-bit words. It holds its length, the node's multiplier and relaxation, a bit for
+    each signed variable that is ZERO, and (key, value) pairs for the other marks, x and the node's name. Checkpoints
+    store records as they are, so a change to them needs a new version of that format.
     """
 
-    chunks: Any  # the last word of each links to the next
+    chunks: Words  # the last word of each is the index of the next
     bounds: Floats
-    heads: Ints
-    record: Any  # of one node
-    record_floats: Any  # the same words, read as single-precision numbers
+    heads: Ints  # the first chunk of each node
+    record: Words  # workspace: the record of one node
+    record_floats: Singles  # the same words, read as single-precision numbers
     limit: float  # on the chunks in use, beyond which nodes go on the stack
-    price_unit: float  # a price is stored as a multiple of this, which single precision can hold
+    price_unit: float  # a multiplier is stored as a multiple of this, which single precision can hold
     heaped: int = 0
     stacked: int = 0
     free_chunk: int = -1
-    fresh_chunk: int = 0
+    fresh_chunk: int = 0  # the first chunk that has never been used
     used_chunks: int = 0
 
 
@@ -52,14 +69,14 @@ class Batch(NamedTuple):
     """Open nodes outside any pool, to be saved or given to another worker."""
 
     bounds: Floats
-    words: Any  # their records, one after another
+    words: Words  # their records, one after another
 
     def least_bound(self) -> float:
         return float(self.bounds.min(initial=np.inf))
 
 
 class Frontier(NamedTuple):
-    """Where a search stands: a model is in one of the open nodes, or its value is at least `floor`."""
+    """The state of a search: every model is in one of the open nodes, or its value is at least `closed_bound`."""
 
     open: Batch
     floor: float
@@ -79,7 +96,7 @@ def merged(parts: list[Frontier]) -> Frontier:
 
 
 def widened(batch: Batch, before: int, after: int) -> Batch:
-    """The nodes for a design with more columns, which come last and are free."""
+    """Convert nodes to a design with more columns. The new columns come last, and are free."""
     old = (before + 31) // 32
     new = (after + 31) // 32
     words = batch.words.copy()
@@ -92,13 +109,13 @@ def widened(batch: Batch, before: int, after: int) -> Batch:
 
 
 def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
-    """Pages are only taken from the system as they fill."""
+    """Return an empty pool for nodes of n columns. The system only supplies its pages as they fill."""
     record = np.zeros(7 * n + 4 * _WORDS, np.uint32)
     count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
-    return _pool(record, count, _NEARLY_FULL * count, price_unit)
+    return _pool(record, count, SETTINGS.nearly_full * count, price_unit)
 
 
-def _pool(record: Any, count: int, limit: float, price_unit: float) -> Pool:
+def _pool(record: Words, count: int, limit: float, price_unit: float) -> Pool:
     return Pool(
         chunks=np.empty((count, _WORDS + 1), np.uint32),
         bounds=np.empty(count),
@@ -112,7 +129,7 @@ def _pool(record: Any, count: int, limit: float, price_unit: float) -> Pool:
 
 @shared
 def spare_chunks(p: Pool) -> int:
-    """How many are free, beyond those for a few of the largest records. A search must pause if that is below 0."""
+    """Return the number of free chunks, less a reserve. A search must pause if that is below 0."""
     return p.heads.size - p.used_chunks - _RESERVE * (p.record.size // _WORDS + 1)
 
 
@@ -122,7 +139,7 @@ def with_room(p: Pool, batch: Batch | None = None) -> Pool:
     if lacking <= 0:
         return p
     old = p.heads.size
-    larger = _pool(p.record, old + max(lacking, int(_GROWTH * old)), p.limit, p.price_unit)
+    larger = _pool(p.record, old + max(lacking, int(SETTINGS.min_growth * old)), p.limit, p.price_unit)
     larger.chunks[: p.fresh_chunk] = p.chunks[: p.fresh_chunk]
     for source, target in ((p.bounds, larger.bounds), (p.heads, larger.heads)):
         target[: p.heaped] = source[: p.heaped]
@@ -162,7 +179,9 @@ def _pack(p: Pool, node: Node) -> None:
                 bits |= int(block[k] == ZERO) << k
                 others |= (block[k] != FREE) & (block[k] != ZERO)
             record[HEADER + side * words + word] = bits
-            for k in range(block.size if others else 0):
+            if not others:
+                continue
+            for k in range(block.size):  # each pair is written, and is kept only if the length advances
                 record[length], record[length + 1] = 2 * (2 * (32 * word + k) + side), block[k] - ZERO
                 length += 2 * ((block[k] != FREE) & (block[k] != ZERO))
     for j in range(x.size):
@@ -246,7 +265,8 @@ def _retrieve(p: Pool, stack: bool) -> float:
         p.heaped -= 1
         while 2 * at + 1 < p.heaped:
             child = 2 * at + 1
-            child += child + 1 < p.heaped and p.bounds[child + 1] < p.bounds[child]
+            if child + 1 < p.heaped and p.bounds[child + 1] < p.bounds[child]:
+                child += 1
             if p.bounds[child] >= p.bounds[p.heaped]:
                 break
             p.bounds[at], p.heads[at] = p.bounds[child], p.heads[child]
@@ -276,7 +296,7 @@ def pop(p: Pool, node: Node) -> None:
 
 
 @entry
-def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Any) -> tuple[int, int]:
+def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Words) -> tuple[int, int]:
     count = 0
     used = 0
     for i in range(bounds.size):
@@ -317,8 +337,8 @@ def taken(p: Pool, most: int) -> list[Batch]:
 
 
 @entry
-def put(p: Pool, bounds: Floats, words: Any, foreign: bool) -> None:
-    """Add a batch. The numbers of relaxations mean nothing in one that is `foreign`: from another process."""
+def put(p: Pool, bounds: Floats, words: Words, foreign: bool) -> None:
+    """Add a batch of nodes. If it is `foreign`, from another process, its numbers of relaxations are reset."""
     used = 0
     for bound in bounds:
         for k in range(int(words[used])):

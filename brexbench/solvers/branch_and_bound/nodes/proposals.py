@@ -1,4 +1,7 @@
-"""Round a relaxation's solution to a support that may be worth fitting."""
+"""A rounding heuristic: turn the solution of a node's relaxation into a support that may be worth fitting.
+
+Such a support is a *proposal*. Python fits it (see `fitting`), so a hash table filters out those that were met before.
+"""
 
 import numpy as np
 
@@ -8,10 +11,11 @@ from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, Node, held, item_of, live, place
 from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, fill
 
-# The work of a trip to Python.
+# Returning from the compiled loop to Python takes about as long as this many multiplications.
 TRIP_WORK = 2e5
-# The table of supports has this many places, and is emptied when this many are in use.
-_PLACES, _REMEMBERED = 2**18, 200_000
+# The size of the hash table, and the number of entries at which it is emptied so that probing stays short.
+_PLACES = 2**18
+_REMEMBERED = 200_000
 # An odd number with evenly mixed bits, 2⁶⁴ over the golden ratio.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 # Puts a column in a proposal, and starts its fit at 0.
@@ -19,13 +23,15 @@ _NEARLY_ZERO = 1e-300
 
 
 class Proposals(State):
-    x: Floats  # the last one
+    """The last proposal, the supports that were proposed before, and when the next may be fitted."""
+
+    x: Floats  # the coefficients of the last proposal
     norms: Floats
-    cover_top: Floats  # by cover: the largest fill
+    cover_top: Floats  # by branching set: its largest relaxed indicator
     seen: Ints  # hashes of supports, and 0 in an empty place
-    most: int  # penalised columns
-    of_marks: bool  # the paper's rule: every node proposes its NONZERO columns, and none has to wait
-    patience: float  # the search's work between two proposals, for each unit of work that the first one took
+    most: int  # the most penalised columns that a model may have
+    of_marks: bool  # whether every node proposes its NONZERO columns at once, as in the B-rex paper's baseline
+    patience: float  # the work that the search does before the next fit, as a multiple of the last fit's work
     remembered: int = 0
     due: float = 0.0  # the work from which another support may be proposed
 
@@ -44,7 +50,10 @@ def new_proposals(design: Design, most: int, of_marks: bool, patience: float) ->
 
 @kernel
 def propose(p: Proposals, node: Node, env: Envelope) -> bool:
-    """Propose the columns that pay their price in full and each cover's largest. Return whether that is all of x."""
+    """Propose the columns whose relaxed indicator is 1, and the largest member of each branching set.
+
+    Return whether those are all the nonzeros of x, so that the relaxation's solution is integral.
+    """
     top = p.cover_top
     marks = node.marks
     x = node.x
@@ -70,7 +79,7 @@ def propose(p: Proposals, node: Node, env: Envelope) -> bool:
 def propose_marked(p: Proposals, node: Node) -> None:
     """Add the columns that are marked NONZERO, as El0ps does, even one that the relaxation leaves at 0.
 
-    Those that pay their price in full stay. El0ps would have marked them first, where we branch on them last.
+    Those whose relaxed indicator is 1 stay. El0ps would have marked them first, whereas we branch on them last.
     """
     for item in held(node):
         j = item >> 1
@@ -79,7 +88,7 @@ def propose_marked(p: Proposals, node: Node) -> None:
 
 @kernel
 def _trim(p: Proposals, node: Node, penalised: Floats) -> None:
-    """Drop the weakest penalised columns that are too many."""
+    """Drop the weakest penalised columns until the proposal is within the limit on the size."""
     size = 0
     for j in live(node):
         size += (p.x[j] != 0.0) & (penalised[j] != 0.0)
@@ -95,7 +104,10 @@ def _trim(p: Proposals, node: Node, penalised: Floats) -> None:
 
 @kernel
 def is_new(p: Proposals, node: Node, penalised: Floats) -> bool:
-    """Trim the proposal, and remember it. Nearly all were met before, and a trip to Python would cost a node's time."""
+    """Trim the proposal, remember it, and return whether it is new.
+
+    Nearly all were met before, and a return to Python would take as long as a node.
+    """
     _trim(p, node, penalised)
     mixed = _MIXER
     for j in live(node):

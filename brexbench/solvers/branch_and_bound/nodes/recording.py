@@ -1,11 +1,16 @@
-"""From a worker's log, and from the relaxations that it uses, to the blocks of a proof file."""
+"""Write a worker's log of steps, and the relaxations that it uses, as blocks of a proof file.
 
-from typing import Any, NamedTuple
+docs/formats/proof-format.md specifies the blocks. It calls a signed variable (a column with a sign) an "item".
+"""
+
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.solvers.branch_and_bound.array_types import Bools, Words
 from brexbench.solvers.branch_and_bound.bounds import relations
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.nodes import log as steps
@@ -17,23 +22,24 @@ NAME_BITS = 40
 _LOW_BITS = 16
 
 
-def _short(values: Any) -> Any:
-    """In the smallest type that holds them."""
+def _short(values: Ints | Words) -> NDArray[np.integer]:
+    """Return these whole numbers in the smallest type that holds them."""
     return values.astype(np.min_scalar_type(int(values.max(initial=0))))
 
 
 class Steps(NamedTuple):
-    """What a log held, with every point as it was given."""
+    """A copy of the contents of a `Log`, with every dual point as it was recorded."""
 
     table: Ints
-    items: Any
-    required: Any
+    items: Words
+    required: Words
     numbers: Floats
-    columns: Any
+    columns: Words
     bounds: Floats
 
 
 def drain(log: Log) -> Steps:
+    """Empty the log, and return what it held."""
     taken = Steps(
         table=log.steps[: log.step_count].copy(),
         items=log.items[: log.item_count].copy(),
@@ -48,15 +54,16 @@ def drain(log: Log) -> Steps:
 
 
 class DualPoints(NamedTuple):
-    """`bounds` and `fixes` have an entry for each row of x, and then for each row of u."""
+    """The dual points of some steps. `bounds` and `fixes` have an entry for each row of x, then for each row of u."""
 
-    x: Any  # sparse
+    x: sparse.csr_array
     u: Floats
     bounds: Floats
-    fixes: Any  # whether the point fixed any item
+    fixes: Bools  # whether the point fixed any signed variable
 
 
 def points(parts: list[Steps], n: int, rows: int) -> DualPoints:
+    """Collect the dual points of these steps, for a design with n columns."""
     table, _, _, numbers, columns, bounds = map(np.concatenate, zip(*parts, strict=True))
     is_bound = table[:, steps.KIND] == steps.Step.BOUND
     is_x = is_bound & (table[:, steps.FORM] <= steps.SINGLE_X)
@@ -72,13 +79,14 @@ def points(parts: list[Steps], n: int, rows: int) -> DualPoints:
 
 
 def renumbered(part: Steps, columns: Ints) -> Steps:
-    """The steps of a search on these columns, for the whole problem."""
+    """Convert the steps of a search on these columns to the numbering of the whole problem."""
     items, required = (2 * columns[listed >> 1] + (listed & 1) for listed in (part.items, part.required))
-    # Beside a u, the log's columns hold anything.
+    # For the entries of a u, the log's columns are arbitrary numbers, so they are clipped.
     return part._replace(items=items, required=required, columns=columns.take(part.columns, mode="clip"))
 
 
 def write_steps(file: ProofFile, part: Steps) -> None:
+    """Write these steps as one block, with coefficients in the file's units."""
     table, items, required, numbers, columns, _ = part
     forms = np.repeat(table[:, steps.FORM], table[:, steps.POINT])
     of_x = forms <= steps.SINGLE_X
@@ -107,7 +115,7 @@ def write_steps(file: ProofFile, part: Steps) -> None:
 
 
 def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int:
-    """State what the relaxation holds of the `live` columns, in the user's units. Return its number in the file."""
+    """State what the relaxation holds of the `allowed` columns, in the user's units. Return its number in the file."""
     design = relaxation.design
     box = relaxation.box
     faces = relaxation.faces

@@ -25,26 +25,40 @@ from brexbench.core.scheduler import connect
 from brexbench.solvers.branch_and_bound.job import Incumbent, Job
 from brexbench.solvers.branch_and_bound.nodes import pool
 from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
-from brexbench.solvers.branch_and_bound.parallel import blas
-from brexbench.solvers.branch_and_bound.parallel.team import SLICE
+from brexbench.solvers.branch_and_bound.parallel import blas, team
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search.fit import Fit
 
-# A task lasts this long once every thread has one, and this share of it while some wait for the nodes it will return.
-_TASK_SECONDS, _SHORT_SHARE = 1.0, 0.1
-# Handing out a task takes up to 20 ms, so on a large cluster tasks last this long for each of its threads.
-_SECONDS_PER_THREAD = 0.03
-# What is unfinished at the time limit is lost, so a task takes at most this share of the time that is left.
-_DEADLINE_SHARE = 0.25
-# Each of the cluster's threads has a second task waiting, which hides the round trip.
-_TASKS_PER_THREAD = 2
-_MOST_NODES_IN_TASK = 64
-# Seconds between two looks at the tasks, and at the cluster's size; and the longest wait for a finished task's result.
-_POLL, _CENSUS, _FETCH = 0.01, 1.0, 10.0
 
-# A thread of the cluster frees its worker, with its rows of H, once it has had no task for this many seconds.
-_IDLE_SECONDS = 10.0
+class ClusterSettings(NamedTuple):
+    """The length and the number of a cluster's tasks."""
+
+    # A task lasts this long once every thread has one. Longer tasks have less overhead, and rebalance less often.
+    task_seconds: float = 1.0
+    # A task lasts only this share of that while other threads wait for the nodes that it will return.
+    short_task_share: float = 0.1
+    # Handing out a task takes up to 20 ms, so on a large cluster tasks last this long for each of its threads.
+    seconds_per_thread: float = 0.03
+    # What is unfinished at the time limit is lost, so a task takes at most this share of the time that is left.
+    deadline_share: float = 0.25
+    # Each of the cluster's threads has a second task waiting, which hides the round trip.
+    tasks_per_thread: int = 2
+    # A task starts from at most this many nodes, which keeps its message small.
+    max_nodes_in_task: int = 64
+    # The caller looks for finished tasks at this interval.
+    poll_seconds: float = 0.01
+    # It counts the cluster's threads at this interval, as that takes a request to the scheduler.
+    recount_seconds: float = 1.0
+    # A finished task whose result does not arrive within this time counts as lost.
+    fetch_seconds: float = 10.0
+    # A thread of the cluster frees its worker, with its Gram matrix, once it has had no task for this long.
+    idle_seconds: float = 10.0
+
+
+SETTINGS = ClusterSettings()
+
+
 # By thread: the name of its last search, its worker, and the timer that will free them.
 _kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
 
@@ -64,7 +78,7 @@ class _Answer(NamedTuple):
 
 
 def task_seconds(threads: int) -> float:
-    return max(_TASK_SECONDS, _SECONDS_PER_THREAD * threads)
+    return max(SETTINGS.task_seconds, SETTINGS.seconds_per_thread * threads)
 
 
 def _packed(job: Job) -> bytes:
@@ -78,7 +92,7 @@ def _packed(job: Job) -> bytes:
 
 @blas.one_thread()
 def _search(packed: bytes, task: _Task) -> _Answer:
-    """Runs on the cluster."""
+    """Run one task, on a thread of the cluster."""
     if source_digest(__name__) != task.source:
         raise InputError("its workers have another version of brexbench")
     # A task that fails leaves no worker behind, as the state of that one is unknown.
@@ -95,10 +109,10 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     worker.adopt(Frontier(task.nodes, np.inf, 0))
     clock = Clock(task.seconds)
     before = worker.meter.work
-    while not (worker.work(SLICE) or (clock.expired() and worker.tree.nodes > 1)):
+    while not (worker.work(team.SETTINGS.slice_work) or (clock.expired() and worker.tree.nodes > 1)):
         pass
     answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
-    eviction = threading.Timer(_IDLE_SECONDS, _kept.pop, (threading.get_ident(), None))
+    eviction = threading.Timer(SETTINGS.idle_seconds, _kept.pop, (threading.get_ident(), None))
     eviction.daemon = True
     _kept[threading.get_ident()] = task.search, worker, eviction
     eviction.start()
@@ -106,7 +120,9 @@ def _search(packed: bytes, task: _Task) -> _Answer:
 
 
 class Cluster:
-    """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
+    """A search on a cluster, with the interface of a `Team`. While the cluster has no worker, it goes on in this
+    process.
+    """
 
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
         self.job = job
@@ -148,10 +164,10 @@ class Cluster:
         if self._most_nodes is not None and self.nodes() >= self._most_nodes:
             return "iteration_limit"
         # A tree that a slice can close is not worth a round trip.
-        if not self._away and (not self._threads or self.work() < SLICE or not self._is_open()):
-            return "converged" if self._home.work(SLICE) else ""
+        if not self._away and (not self._threads or self.work() < team.SETTINGS.slice_work or not self._is_open()):
+            return "converged" if self._home.work(team.SETTINGS.slice_work) else ""
         self._hand_out()
-        time.sleep(_POLL)
+        time.sleep(SETTINGS.poll_seconds)
         return ""
 
     def halt(self) -> None:
@@ -163,7 +179,7 @@ class Cluster:
         return self._home.open_bound() < self.job.goal.cutoff(self.best.value)
 
     def _count_threads(self) -> None:
-        if time.monotonic() > self._counted + _CENSUS:
+        if time.monotonic() > self._counted + SETTINGS.recount_seconds:
             try:
                 self._threads = sum(self._client.nthreads().values()) if self._client.status == "running" else 0
             except OSError:
@@ -171,14 +187,16 @@ class Cluster:
             self._counted = time.monotonic()
 
     def _hand_out(self) -> None:
-        slots = _TASKS_PER_THREAD * self._threads
+        slots = SETTINGS.tasks_per_thread * self._threads
         home = self._home
         home.put_down()
         while len(self._away) < slots and self._is_open():
             waiting = home.waiting
-            batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
-            seconds = task_seconds(self._threads) * (1.0 if waiting + len(self._away) >= slots else _SHORT_SHARE)
-            seconds = min(seconds, max(_DEADLINE_SHARE * home.clock.remaining(), _TASK_SECONDS))
+            batch = home.spare(min(max(waiting // (2 * slots), 1), SETTINGS.max_nodes_in_task))
+            seconds = task_seconds(self._threads) * (
+                1.0 if waiting + len(self._away) >= slots else SETTINGS.short_task_share
+            )
+            seconds = min(seconds, max(SETTINGS.deadline_share * home.clock.remaining(), SETTINGS.task_seconds))
             task = _Task(self._name, self._source, batch, self.best.fit, seconds)
             try:
                 self._away[self._submit(task)] = batch
@@ -204,7 +222,7 @@ class Cluster:
         if future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
             raise InputError.about("scheduler", f"the cluster could not run a task: {type(error).__name__}: {error}")
         with contextlib.suppress(Exception):  # its worker or the scheduler has gone since
-            answer = future.result(_FETCH) if future.status == "finished" else None
+            answer = future.result(SETTINGS.fetch_seconds) if future.status == "finished" else None
         if answer is None:
             self._home.receive(self._away[future])
         else:

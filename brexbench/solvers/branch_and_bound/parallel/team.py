@@ -1,12 +1,14 @@
-"""The workers of a search in this process. The first runs in the caller's thread, and each other in one of its own.
+"""Search one tree with the threads of this process. The first worker runs in the caller's thread.
 
-A node is always in one worker's pool or in one inbox. It moves only under the lock, and each worker publishes a bound
-for all that it holds, so the least of those is a bound for the whole tree at any moment.
+Each worker searches for a *slice* of work, and then donates nodes to the one that needs them most. A node is always in
+one worker's pool or in one inbox. It moves only under the lock, and each worker publishes a bound for all that it
+holds, so the least of those is a bound for the whole tree at any moment.
 """
 
 import math
 import threading
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from brexbench.core.clock import Clock, Follower
 from brexbench.solvers.branch_and_bound.job import Incumbent, Job
@@ -15,16 +17,30 @@ from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.worker import Worker
 
-# Multiplications between two looks at the clock and at the other workers; fewer while one of those has nothing to do.
-SLICE, _SHORT_SLICE = 5e7, 5e6
-# A worker gives this many nodes at a time, to one that has none or whose best is this many prices behind its own.
-_GIFT, _BEHIND = 8, 0.05
-# Seconds for which the first worker waits for nodes before it looks at the clock again.
-_PATIENCE = 0.01
+
+class TeamSettings(NamedTuple):
+    """The tuning of load balancing among threads."""
+
+    # A worker does this many multiplications between two checks of the clock and of the other workers.
+    slice_work: float = 5e7
+    # A slice is this short while another worker is idle, so that it soon gets nodes.
+    short_slice_work: float = 5e6
+    # A worker donates this many nodes at a time. More would cost more copying, and fewer would run out sooner.
+    donated_nodes: int = 8
+    # A busy worker gets nodes too if its best bound is this many times λ0 above the donor's, which keeps the search
+    # near best-first.
+    max_lag: float = 0.05
+    # An idle first worker waits this long for nodes before it checks the clock again.
+    wait_seconds: float = 0.01
+
+
+SETTINGS = TeamSettings()
 
 
 @dataclass(eq=False)
 class _Seat:
+    """A worker with its thread, the nodes that were sent to it, and the bounds that it last published."""
+
     worker: Worker | None = None  # made by its thread, once there is work for it
     thread: threading.Thread | None = None
     inbox: list[Batch] = field(default_factory=list)
@@ -41,6 +57,10 @@ class _Seat:
 
 
 class Team:
+    """The workers of one search in this process. Call `begin`, then `step` until it returns a status, and then
+    `halt`.
+    """
+
     def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
         self.job = job
         self.best = best
@@ -77,7 +97,7 @@ class Team:
         return max(min(self.job.goal.cutoff(self.best.value), least), 0.0)
 
     def step(self) -> str:
-        """Search for a moment. Return the status if the search has ended."""
+        """Search for one slice of work. Return the status if the search has ended, and otherwise ""."""
         mine = self._seats[0]
         with self._changed:
             for seat in self._seats[1:]:
@@ -85,7 +105,7 @@ class Team:
                     seat.thread = threading.Thread(target=self._help, args=(seat,), daemon=True)
                     seat.thread.start()
             if mine.idle:
-                self._changed.wait(_PATIENCE)
+                self._changed.wait(SETTINGS.wait_seconds)
         if not mine.idle:
             self._shift(mine, self.first)
         with self._changed:
@@ -147,17 +167,26 @@ class Team:
                 seat.inbox.clear()
             wanted = any(other.idle for other in self._seats)
         if self.most_nodes is not None:
-            share = -(-max(self.most_nodes - self.nodes(), 0) // len(self._seats))
+            remaining = max(self.most_nodes - self.nodes(), 0)
+            share = (remaining + len(self._seats) - 1) // len(self._seats)
             worker.tree.last_node = min(worker.tree.nodes + share, pool.NO_LIMIT)
-        exhausted = worker.work(_SHORT_SLICE if wanted else SLICE)
+        exhausted = worker.work(SETTINGS.short_slice_work if wanted else SETTINGS.slice_work)
         with self._changed:
-            others = [other for other in self._seats if other is not seat and not other.inbox]
-            if others and not exhausted:
-                taker = max(others, key=lambda other: (other.exhausted, other.open_bound))
-                behind = taker.open_bound > worker.open_bound() + _BEHIND * worker.price_in_value()
-                if (taker.exhausted or (behind and worker.best_first())) and (gift := worker.spare(_GIFT)).bounds.size:
-                    taker.inbox.append(gift)
-                    self._changed.notify_all()
+            if not exhausted:
+                self._donate(seat, worker)
             self._publish(seat, worker, exhausted)
             if exhausted:
+                self._changed.notify_all()
+
+    def _donate(self, seat: _Seat, worker: Worker) -> None:
+        """Send nodes to a worker that has none, or whose best node is clearly worse. The caller holds the lock."""
+        others = [other for other in self._seats if other is not seat and not other.inbox]
+        if not others:
+            return
+        taker = max(others, key=lambda other: (other.exhausted, other.open_bound))
+        behind = taker.open_bound > worker.open_bound() + SETTINGS.max_lag * worker.price_in_value()
+        if taker.exhausted or (behind and worker.best_first()):
+            gift = worker.spare(SETTINGS.donated_nodes)
+            if gift.bounds.size:
+                taker.inbox.append(gift)
                 self._changed.notify_all()

@@ -1,1 +1,1 @@
-"""Finding a good dual point. A fault here can weaken a bound, as `bounds` allows for whatever point it is given."""
+"""Solve the convex relaxation of a node, to find the dual point from which `bounds/` derives the node's bound."""

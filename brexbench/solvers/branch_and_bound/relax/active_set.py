@@ -1,8 +1,13 @@
-"""Minimise the quadratic model of F plus a node's convex penalty, by an active-set method.
+"""Minimise the quadratic model of the loss plus a node's convex penalty, by a primal active-set method.
 
-The penalty is piecewise quadratic. Each pivot takes a Newton step on the current pieces, as far as the first
-breakpoint. Nothing here affects the validity of a bound, only its strength.
+The penalty (see `envelope`) is piecewise quadratic. A column *moves* if its coefficient is strictly inside its box and
+not 0, and otherwise it *rests*. A *descent* admits resting columns that violate their optimality conditions, and then
+minimises over all that move. Each of its *pivots* takes a Newton step on the current pieces, as far as the first
+breakpoint. H is the model's Hessian, and c is minus its gradient. Nothing here affects the validity of a bound, only
+its strength.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,18 +21,35 @@ from brexbench.solvers.branch_and_bound.relax.envelope import PREPAID, Covers, E
 from brexbench.solvers.branch_and_bound.relax.factor import Factor
 from brexbench.solvers.branch_and_bound.relax.gram import Gram, pick
 
-# A column moves on ±LINEAR (up to the knee), ±CURVED (beyond it) or, if it is marked NONZERO, the ENTIRE box.
-LINEAR, CURVED, ENTIRE = 1, 2, 3
-# A solution has at most as many moving columns as A has rows, but for those with a ridge. This many more may move.
-_SPARE_COLUMNS, _MOST_COLUMNS = 200, 3000
-# A descent admits this many columns and half as many as already move: more would mostly have to leave again.
-_FIRST_ADMITTED, _MOST_ADMITTED = 8, 40
-# A node that takes this many descents suggests a factor worn by near-dependent columns, which is then built anew.
-_WORN = 32
-# Descents that admit nothing only correct rounding error, and two are enough for that.
-_REFINEMENTS = 2
-# A descent finishes its pivots past a pause, unless they take this much more work.
-_GRACE = 2e8
+# The piece of its penalty on which a column moves. The first two take the sign of the coefficient.
+LINEAR = 1  # from 0 to the tangent point
+CURVED = 2  # beyond the tangent point
+ENTIRE = 3  # the whole box, for a column that is marked NONZERO
+
+
+class ActiveSetSettings(NamedTuple):
+    """The tuning of the active-set method."""
+
+    # Apart from those with a ridge, a solution has at most as many moving columns as A has rows. This many more may
+    # move.
+    spare_columns: int = 200
+    # The memory of the Cholesky factor grows as the square of the number of moving columns, so that is limited.
+    max_columns: int = 3000
+    # A descent admits this many columns, plus half as many as already move, and no more than `max_admitted`. More would
+    # mostly have to leave again.
+    base_admitted: int = 8
+    max_admitted: int = 40
+    # So many descents at one node suggest that nearly dependent columns have spoilt the factor, which is then rebuilt.
+    refactor_interval: int = 32
+    # Descents that admit no column only correct rounding error, and two are enough for that.
+    max_refinements: int = 2
+    # A descent finishes its pivots after the allotted work has run out, unless they take this many more
+    # multiplications.
+    overrun_work: float = 2e8
+
+
+SETTINGS = ActiveSetSettings()
+
 _TINY = 1e-200  # keeps a division by a zero column finite
 _NONE = -1
 
@@ -36,34 +58,36 @@ class Pivots(State):
     """The moving columns during a descent, by their places in the factor."""
 
     x: Floats
-    low: Floats  # the ends of its piece
-    high: Floats
-    solved: Floats  # −∇, through the first half of the factor
+    low: Floats  # the lower end of its piece
+    high: Floats  # the upper end of its piece
+    solved: Floats  # minus the gradient, after forward substitution with the factor
     direction: Floats
-    member_place: Ints  # for each that is in a cover
-    member_cover: Ints
-    member_slope: Floats  # of the cover's mass
-    covers: Ints  # those with a member here
+    member_place: Ints  # the places of the columns that are in a branching set
+    member_cover: Ints  # for each of those, its set
+    member_slope: Floats  # for each of those, the derivative of its set's mass
+    covers: Ints  # the branching sets that have a moving member
     ends: Floats  # for each of them: the masses between which it keeps its stage
     members: int = 0
     cover_count: int = 0
-    blocker: int = _NONE  # the place that ends the step
-    crossing: int = _NONE  # or the cover that does
+    blocker: int = _NONE  # the place of the column that ends the step
+    crossing: int = _NONE  # the branching set that ends the step, by reaching its next stage
 
 
 class ActiveSet(State):
+    """The state and the workspace of the active-set method."""
+
     factor: Factor
     covers: Covers
     pivots: Pivots
-    busy_list: Ints
+    busy_list: Ints  # see `candidates`
     moving: Ints  # the columns between breakpoints
     piece: Ints  # by column
     minus_grad: Floats  # by column: minus the objective's derivative
-    violators: Ints  # resting columns that want to move
-    excess: Floats  # by violator: its −∇, less what the admitted ones will take, over its column's length
-    scale: Floats  # by violator: 1/length, with the sign of its −∇
+    violators: Ints  # the resting columns that violate their optimality conditions
+    excess: Floats  # by violator: its scaled violation, less what the admitted columns will remove
+    scale: Floats  # by violator: 1/‖a_j‖, with the sign of its descent direction
     links: Floats  # by violator: a row of H
-    mass_rate: Floats  # by cover: along the direction
+    mass_rate: Floats  # by branching set: the derivative of its mass along the direction
     busies: int = 0
     movers: int = 0
     admitted: int = 0
@@ -72,7 +96,7 @@ class ActiveSet(State):
 
 
 def new_active_set(rows: int, n: int) -> ActiveSet:
-    built = factor.new_factor(min(n, rows + _SPARE_COLUMNS, _MOST_COLUMNS), n)
+    built = factor.new_factor(min(n, rows + SETTINGS.spare_columns, SETTINGS.max_columns), n)
     places = built.order.size
 
     def ints() -> Ints:
@@ -109,13 +133,13 @@ def new_active_set(rows: int, n: int) -> ActiveSet:
 
 @view
 def busy(s: ActiveSet) -> Ints:
-    """The live columns, without the free ones that are content at 0."""
+    """Return the allowed columns, without the free ones for which 0 is optimal."""
     return s.busy_list[: s.busies]
 
 
 @kernel
 def survey(s: ActiveSet, env: Envelope, node: Node, c: Floats) -> None:
-    """Find the busy columns, given the model's c at x."""
+    """List the `candidates`, given the model's c at x."""
     count = np.uint64(0)
     for column in live(node):
         j = np.uint64(column)
@@ -128,7 +152,10 @@ def survey(s: ActiveSet, env: Envelope, node: Node, c: Floats) -> None:
 
 @kernel
 def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> None:
-    """Add the strongest violators to `moving`. Correlated ones want the same, so each is credited against the rest."""
+    """Add the strongest violators to `moving`.
+
+    Correlated columns remove each other's violations, so the effect of each one that is admitted is taken off the rest.
+    """
     violators = s.violators[:waiting]
     excess = s.excess[:waiting]
     scale = s.scale[:waiting]
@@ -141,7 +168,9 @@ def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> 
         best = _NONE
         largest = 0.0
         for i in range(waiting):
-            best, largest = (i, excess[i]) if excess[i] > largest else (best, largest)
+            if excess[i] > largest:
+                best = i
+                largest = excess[i]
         if best == _NONE:
             return
         j = s.moving[s.movers] = violators[best]
@@ -156,9 +185,9 @@ def _admit(s: ActiveSet, env: Envelope, gram: Gram, waiting: int, room: int) -> 
 
 @kernel
 def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats, negligible: float) -> bool:
-    """List the columns that are between breakpoints, and admit resting ones that want to leave.
+    """List the columns that move, and admit resting ones that violate their optimality conditions.
 
-    Return whether any single column gains more than `negligible`.
+    Return whether any single column can lower the objective by more than `negligible`.
     """
     marks = node.marks
     x = node.x
@@ -176,11 +205,12 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
         limit = -lower if side else upper
         theta = s.covers.theta[np.uint64(max(mark, 0))]
         curved = t if mark == NONZERO else max(t - env.knee[side, j], 0.0)
-        theta = theta if mark >= 0 else 1.0 * (mark == FREE)
+        if mark < 0:
+            theta = 1.0 if mark == FREE else 0.0
         minus_grad = sign * c[j] - theta * env.slope[side, j] - env.ridge[j] * curved
         inside = (t > 0.0) & (t < limit)
         leaving = (not inside) & (limit > 0.0) & ((minus_grad if t == 0.0 else -minus_grad) > 0.0)
-        s.piece[j] = ENTIRE if mark == NONZERO else sign * (LINEAR + (curved > 0.0))
+        s.piece[j] = ENTIRE if mark == NONZERO else sign * (CURVED if curved > 0.0 else LINEAR)
         s.minus_grad[j] = sign * minus_grad
         gains |= (inside | leaving) & (minus_grad * minus_grad > 2.0 * negligible * gram.diagonal[j])
         s.moving[count] = column
@@ -189,14 +219,14 @@ def _choose_movers(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Float
         waiting = waiting + leaving
     capacity = s.factor.order.size
     s.movers = min(count, capacity)
-    _admit(s, env, gram, waiting, min(_FIRST_ADMITTED + count // 2, _MOST_ADMITTED, capacity - count))
+    _admit(s, env, gram, waiting, min(SETTINGS.base_admitted + count // 2, SETTINGS.max_admitted, capacity - count))
     gram.meter.work += 10 * node.lives + 100 * s.busies
     return gains
 
 
 @kernel
 def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
-    """Bring the factor in line with `moving`."""
+    """Update the Cholesky factor, so that it is that of the Hessian on the moving columns."""
     moving = s.moving[: s.movers]
     factor.forget_wishes(s.factor)
     for column in moving:
@@ -207,14 +237,14 @@ def _refactor(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> None:
         if g >= 0:
             rate = stretch(env, g, s.covers.stage[g]).rate
             coupling = np.sqrt(rate) * (env.slope[0, j] if piece > 0 else -env.slope[1, j])
-        curvature = env.ridge[j] * (abs(piece) >= CURVED) - env.shift[j]
+        curvature = (env.ridge[j] if abs(piece) >= CURVED else 0.0) - env.shift[j]
         factor.wish(s.factor, column, curvature, coupling, g if coupling != 0.0 else _NONE)
     factor.grant(s.factor, env, gram, node.x, moving)
 
 
 @kernel
 def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
-    """Set up the pivots."""
+    """Copy the moving columns into `pivots`, with the ends of their pieces, and list their branching sets."""
     f = s.factor
     p = s.pivots
     members = 0
@@ -228,11 +258,12 @@ def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
         left = -env.knee[1, j]
         right = env.knee[0, j]
         if abs(piece) == LINEAR:
-            lower, upper = left * (piece < 0), right * (piece > 0)
+            lower, upper = (0.0, right) if piece > 0 else (left, 0.0)
         elif piece != ENTIRE:
             lower, upper = (right, upper) if piece > 0 else (lower, left)
         else:
-            lower, upper = 0.0 if node.marks[1, j] == ZERO else lower, 0.0 if node.marks[0, j] == ZERO else upper
+            lower = 0.0 if node.marks[1, j] == ZERO else lower
+            upper = 0.0 if node.marks[0, j] == ZERO else upper
         p.x[i], p.solved[i] = node.x[j], s.minus_grad[j]
         p.low[i], p.high[i] = (lower, upper) if present else (-np.inf, np.inf)
         g = node.marks[np.uint64(piece < 0), j]
@@ -259,7 +290,10 @@ def _enter(s: ActiveSet, env: Envelope, node: Node) -> None:
 
 @kernel
 def _step(s: ActiveSet) -> float:
-    """The share of the direction that leads to the first breakpoint. The covers are moved that far."""
+    """Do the ratio test: return the share of the direction that leads to the first breakpoint.
+
+    The masses of the branching sets are moved that far.
+    """
     p = s.pivots
     covers = s.covers
     rates = s.mass_rate
@@ -274,8 +308,9 @@ def _step(s: ActiveSet) -> float:
         if ((moved < low[i]) | (moved > high[i])) and d[i] != 0.0:
             step = min(max(((high[i] if d[i] > 0.0 else low[i]) - x[i]) / d[i], 0.0), step)
             p.blocker = i
-    for k in range(p.members if step > 0.0 else 0):
-        rates[np.uint64(p.member_cover[k])] += d[np.uint64(p.member_place[k])] * p.member_slope[k]
+    if step > 0.0:
+        for k in range(p.members):
+            rates[np.uint64(p.member_cover[k])] += d[np.uint64(p.member_place[k])] * p.member_slope[k]
     for k, g in enumerate(p.covers[: p.cover_count]):
         moved = covers.mass[g] + step * rates[g]
         if (moved < p.ends[k, 0] or moved > p.ends[k, 1]) and rates[g] != 0.0:
@@ -307,13 +342,14 @@ def _drop_unwilling(s: ActiveSet) -> None:
 def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
     """Take Newton steps, and drop each column that comes to rest on the way.
 
-    Return whether they reached the minimum, and not a knee or a cover's next stage, which change the Hessian.
+    Return whether they reached the minimum. They also end where the Hessian changes: at a column's tangent point, or at
+    the next stage of a branching set.
     """
     f = s.factor
     p = s.pivots
     meter = gram.meter
-    left = 1.0
-    while meter.work < meter.pause + _GRACE:
+    left = 1.0  # the share of the gradient that the steps have not yet removed
+    while meter.work < meter.pause + SETTINGS.overrun_work:
         panels.backward(f.panels, p.solved, p.direction)
         step = _step(s)
         i = p.blocker
@@ -336,29 +372,28 @@ def _pivot(s: ActiveSet, env: Envelope, gram: Gram, node: Node) -> bool:
     for i in range(f.size):
         if f.panels.inverse[i] != 0.0:
             j = s.moving[movers] = f.order[i]
-            node.x[j], s.minus_grad[j], movers = (
-                min(max(p.x[i], p.low[i]), p.high[i]),
-                left * s.minus_grad[j],
-                movers + 1,
-            )
+            node.x[j] = min(max(p.x[i], p.low[i]), p.high[i])
+            s.minus_grad[j] = left * s.minus_grad[j]
+            movers = movers + 1
     s.movers = movers
-    return (p.blocker == _NONE and p.crossing == _NONE) or meter.work >= meter.pause + _GRACE
+    return (p.blocker == _NONE and p.crossing == _NONE) or meter.work >= meter.pause + SETTINGS.overrun_work
 
 
 @kernel
 def descend(s: ActiveSet, env: Envelope, gram: Gram, node: Node, c: Floats, negligible: float) -> bool:
-    """After `survey` and `weigh`, admit columns that want to move, and minimise over all that move.
+    """Admit the columns that violate optimality, and minimise over all that move.
 
-    Return False instead if no column gains more than `negligible`, which is negative unless x came from this function.
+    `find_candidates` and `update_sets` must have been called at this x. Return False, with x unchanged, if no column
+    can lower the objective by more than `negligible`. Pass a negative value unless x came from this function.
     """
     s.descents += 1
     gains = _choose_movers(s, env, gram, node, c, negligible)
-    if negligible >= 0.0 and (not gains or (s.admitted == 0 and s.refinements >= _REFINEMENTS)):
+    if negligible >= 0.0 and (not gains or (s.admitted == 0 and s.refinements >= SETTINGS.max_refinements)):
         return False
     s.refinements = s.refinements + 1 if s.admitted == 0 else 0
-    if s.descents % _WORN == 0:
+    if s.descents % SETTINGS.refactor_interval == 0:
         s.factor.size = 0
-    for _ in range(s.movers + 20):  # each column can pass its knee, and covers their stages a few times
+    for _ in range(s.movers + 20):  # each column can change its piece, and the sets their stages a few times
         _refactor(s, env, gram, node)
         _enter(s, env, node)
         if _pivot(s, env, gram, node):

@@ -1,10 +1,18 @@
-"""Bound one node: minimise a quadratic model of its relaxation, take the dual value, and move the model if need be.
+"""Compute the lower bound of one node: solve its convex relaxation, and evaluate the dual at the residual.
 
-The model's own residual is the dual point. It meets the optimality conditions exactly, so the bound errs only to
-second order. Rows in which it leaves the conjugate's domain are clipped, which costs little as they are saturated.
+The relaxation is the loss F plus the convex penalty of `envelope`. It is solved by a proximal Newton method: each round
+minimises the penalty plus a quadratic model of F (see `quadratic`), and then moves the model's expansion point, the
+*anchor*. For least squares the model is exact, and one round is enough.
+
+The dual point u is the model's own residual, and c = Aᵀu. It meets the model's optimality conditions, so the bound errs
+only to second order. Rows in which it leaves the domain of F's conjugate are clipped, which costs little as the loss is
+nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. The *deficit* of a node is how far
+its bound on the loss is from pruning it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or the
+Lagrange multiplier of a limit on the support's size.
 """
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,68 +46,96 @@ from brexbench.solvers.branch_and_bound.relax.quadratic import (
     update,
 )
 
-# Limits for a node whose solve does not converge. It is then split with the bound that it has.
-_MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS, _MOST_WIDENINGS = 120, 2000, 40, 100
-# A node seldom moves the anchor more than the first number of times. After the second, the weights of H are too far
-# from f″. They are renewed once the moves beyond the usual have cost as much as that will.
-_USUAL_ROUNDS, _SLOW_ROUNDS = 4, 8
-# A node within this many prices of the cutoff is solved to this share of its gap. One that is farther will wait on
-# the heap, which needs a sharp bound: it is solved to a share of the price.
-NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.3, 0.04
-# Past the cutoff, a model that is not F itself, or lacks columns, is solved to this share of its lead.
-_LEAD_SHARE = 0.3
-# Shares of the cutoff: a gain that is rounding noise, and the accuracy of a node that is solved to the end.
-_NOISE, _ACCURACY = 1e-26, 1e-10
-# The work of a row's logarithms and exponentials.
-_ROW_WORK = 60
-# Under a limit on the size, a node's price is changed this often at most, until the relaxed size is this near to the
-# limit. Fills go about as price^(−1/_ELASTICITY), and a step changes the price by a factor of at most _PRICE_STEP.
-_MOST_REPRICINGS, _SIZE_ACCURACY, _ELASTICITY, _PRICE_STEP = 3, 0.1, 1.5, 4.0
-# A curved loss flattens as a model grows, so its fills follow the price more keenly, and that step would overshoot.
-_CURVED_ELASTICITY = 0.8
-# Prices this close, as after storage in single precision, are the same.
-_SAME_PRICE = 1e-6
-# A node is solved with H in single precision if that costs at most this share of a price, and while it has taken no
-# more than this many descents a round. It is solved in double if its gap is within this many times that cost.
-_MOST_BLUR, _SINGLE_DESCENTS, _CLEAR = 0.02, 24, 2.0
+
+class BoundingSettings(NamedTuple):
+    """How accurately the relaxation of a node is solved. No setting affects the validity of a bound."""
+
+    # Limits for a solve that does not converge. The node is then split with the bound that it has.
+    max_rounds: int = 120
+    max_descents: int = 2000
+    max_halvings: int = 40
+    max_widenings: int = 100
+    # A node seldom takes more rounds than this, so further ones are blamed on an outdated Hessian.
+    usual_rounds: int = 4
+    # From this many rounds, the Hessian is renewed once the extra rounds have cost as much as that will.
+    slow_rounds: int = 8
+    # A node counts as nearly pruned if it is within this many multipliers of the cutoff.
+    near_cutoff: float = 2.0
+    # A nearly pruned node is solved to this share of its distance from the cutoff.
+    near_tolerance: float = 0.3
+    # Any other node will wait on the heap, which needs a sharp bound. It is solved to this share of the multiplier.
+    far_tolerance: float = 0.04
+    # A model that is not exact, or that lacks columns, is solved to this share of its surplus over the cutoff.
+    surplus_tolerance: float = 0.3
+    # A decrease of the objective below this share of the cutoff is rounding noise.
+    negligible_decrease: float = 1e-26
+    # A node that is solved accurately is solved to this share of the cutoff.
+    final_tolerance: float = 1e-10
+    # The logarithms and exponentials of one row cost about this many multiplications.
+    row_work: int = 60
+    # Under a limit on the size, each update of the multiplier costs another solve, so a node takes only this many.
+    max_multiplier_updates: int = 3
+    # The updates end once the sum of the relaxed indicators is this close to the limit.
+    size_tolerance: float = 0.1
+    # The relaxed indicators vary about as multiplier^(−1/elasticity).
+    elasticity: float = 1.5
+    # A loss that is not quadratic flattens as the support grows, so the step for least squares would overshoot.
+    nonquadratic_elasticity: float = 0.8
+    # One update changes the multiplier by at most this factor, as that rule is only an approximation.
+    max_multiplier_step: float = 4.0
+    # Multipliers this close in relative terms, as after storage in single precision, count as equal.
+    same_multiplier: float = 1e-6
+    # The Hessian is read in single precision if that lowers the bound by at most this share of the multiplier.
+    max_single_precision_error: float = 0.02
+    # A solve that takes more descents than this for each round goes on in double precision.
+    max_single_precision_descents: int = 24
+    # A node is solved again in double precision if its deficit is within this many times the error of single precision.
+    single_precision_safety: float = 2.0
+
+
+SETTINGS = BoundingSettings()
 
 
 class Outcome(IntEnum):
+    """Why `bound_node` returned."""
+
     PRUNED = 0
     SOLVED = 1
     PAUSED = 2
-    STALE_METRIC = 3
-    WINDOW = 4  # it lacks columns
+    STALE_METRIC = 3  # Python must renew the Hessian's weights
+    WINDOW = 4  # Python must add columns to the window (see `window`)
 
 
 class Bounder(State):
+    """The solver of the relaxations of one design, with its progress on the current node."""
+
     model: Quadratic
     env: Envelope
     active: ActiveSet
     proof: Certificate
-    least_price: float = 0.0
+    least_price: float = 0.0  # λ0, or its equivalent for the goal at the incumbent
     target: float = 0.0  # what the relaxation must reach for the node to be pruned at the size that was last critical
-    lead: float = 0.0  # by how much the model's relaxation is past that
-    error: float = 0.0  # of the last c
+    lead: float = 0.0  # by how much the model's dual value exceeds that target
+    error: float = 0.0  # the bound on the rounding error of the last c, for a column of norm 1
     renewal_work: float = 0.0  # about what it takes to renew the weights of H
-    slow_work: float = 0.0  # what slow rounds have taken since they were
-    curved: bool  # whether the loss is
-    limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
-    restricted: bool = False  # to a working set: a node is then pruned by a good point, and not the first that will do
-    fixing: bool = True  # see `Restriction`
+    slow_work: float = 0.0  # the work of the rounds beyond the usual number, since the last renewal
+    curved: bool  # whether the loss is not quadratic
+    limited: bool = False  # whether the support's size is limited, so that each node has to find its multiplier
+    restricted: bool = False  # whether the search is on a working set, where a good dual point spares later checks
+    fixing: bool = True  # whether reduced-cost fixing is applied
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
-    rough: bool = True  # whether to stop once branching is certain
+    rough: bool = True  # whether the solve may stop as soon as it is certain that the node will be split
     rounds: int = 0
     repricings: int = 0
     widenings: int = 0
-    missed: bool = False  # whether the last point gave too much profit to columns outside the window
-    anchor_objective: float = np.inf  # of this node's relaxation
+    missed: bool = False  # whether columns outside the window lowered the last bound too much
+    anchor_objective: float = np.inf  # the objective of this node's relaxation at the anchor
     margin: float = 0.0  # about how much of the deficit may be rounding error
 
 
 @kernel
 def _blur(b: Bounder, node: Node) -> float:
-    """About how much of the bound at x single precision would cost."""
+    """Estimate by how much single precision would lower the bound at x."""
     env = b.env
     lengths = b.proof.lengths
     span = 0.0
@@ -114,8 +150,12 @@ def _blur(b: Bounder, node: Node) -> float:
                 softness += lengths[j] ** 2 * env.inverse_ridge[j]
             else:
                 sensitivity += lengths[j] * max(env.upper[j], -env.lower[j])
-    error = rounding.SINGLE * span * (1 + b.proof.log.active) if b.model.exact else b.error
-    return error * (span * b.model.exact + sensitivity + error * softness)
+    if not b.model.exact:
+        return b.error * (sensitivity + b.error * softness)
+    error = rounding.SINGLE * span
+    if b.proof.log.active:  # a proof file stores x in single precision, which adds the same error again
+        error *= 2
+    return error * (span + sensitivity + error * softness)
 
 
 @kernel
@@ -130,6 +170,7 @@ def _set_precision(b: Bounder, node: Node, single: bool) -> None:
 
 @kernel
 def begin(b: Bounder, node: Node) -> None:
+    """Reset the solver for a new node, and choose its multiplier and its precision."""
     b.rough = True
     b.rounds = 0
     b.repricings = 0
@@ -139,42 +180,53 @@ def begin(b: Bounder, node: Node) -> None:
     b.active.descents = 0
     b.error = 0.0
     node.price = max(node.price, b.least_price) if b.limited else b.least_price
-    if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
+    if not abs(node.price - b.env.price) <= SETTINGS.same_multiplier * node.price:
         set_price(b.env, node.price)
-    _set_precision(b, node, b.model.gram.has_singles and _blur(b, node) < _MOST_BLUR * b.env.price)
+    _set_precision(
+        b, node, b.model.gram.has_singles and _blur(b, node) < SETTINGS.max_single_precision_error * b.env.price
+    )
 
 
 @kernel
 def _tolerance(b: Bounder, gap: float) -> float:
-    """How roughly a node may be solved that is about `gap` short of being pruned."""
-    return b.rough * (_NEAR_SHARE * gap if gap < NEAR * b.env.price else _FAR_SHARE * b.env.price)
+    """Return the duality gap that is acceptable for a node which is about `gap` short of being pruned."""
+    if not b.rough:
+        return 0.0
+    if gap < SETTINGS.near_cutoff * b.env.price:
+        return SETTINGS.near_tolerance * gap
+    return SETTINGS.far_tolerance * b.env.price
 
 
 @kernel
 def _assess(b: Bounder, node: Node, dual: Dual, c: Floats, moved: float) -> None:
+    """Derive the node's bound from a dual point. `moved` is how far rounding it for a proof file has moved it."""
     if b.proof.log.active:
         dual = rounding.as_stored(dual, b.model, b.proof.lengths, moved)
     certificate.assess(b.proof, node, dual.conjugate, c, dual.error)
     b.error = dual.error
-    b.margin = dual.margin + dual.error * b.sensitivity * (not b.model.gram.single)
+    b.margin = dual.margin if b.model.gram.single else dual.margin + dual.error * b.sensitivity
 
 
 @kernel
 def _solve_model(b: Bounder, node: Node) -> bool:
-    """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too.
+    """Minimise the model until it is clear on which side of the cutoff it ends.
 
-    Return False if a pause came first.
+    If the model is exact, also derive the node's bound. Return False if the allotted work ran out first.
     """
     model = b.model
     proof = b.proof
     c = b.model.trial.c
     meter = b.model.gram.meter
-    settled = False
-    single_descents = _SINGLE_DESCENTS if model.exact else _SINGLE_DESCENTS * _USUAL_ROUNDS
+    settled = False  # whether x comes from a descent at this node, so that its duality gap is worth computing
+    single_descents = (
+        SETTINGS.max_single_precision_descents
+        if model.exact
+        else SETTINGS.max_single_precision_descents * SETTINGS.usual_rounds
+    )
     while True:
         if model.gram.single and (not b.rough or b.active.descents > single_descents):
             _set_precision(b, node, False)
-        settled |= b.active.descents >= _MOST_DESCENTS
+        settled |= b.active.descents >= SETTINGS.max_descents
         value = conjugate = 0.0
         if settled:
             value = update(model)
@@ -190,7 +242,7 @@ def _solve_model(b: Bounder, node: Node) -> bool:
             k = min(proof.critical, proof.most)
             target = b.target = proof.targets[k] + b.env.price * k
             hasty = model.exact and not b.restricted
-            enough = max(_tolerance(b, target - primal), 0.0 if hasty else _LEAD_SHARE * (dual - target))
+            enough = max(_tolerance(b, target - primal), 0.0 if hasty else SETTINGS.surplus_tolerance * (dual - target))
             b.lead = dual - target
             solved = primal - dual <= enough
             done = solved or meter.work >= meter.pause
@@ -199,8 +251,8 @@ def _solve_model(b: Bounder, node: Node) -> bool:
                 done |= node.bound >= proof.cutoff
             if done:
                 return solved
-        negligible = _NOISE * proof.cutoff if settled else -1.0
-        if b.active.descents >= _MOST_DESCENTS or not descend(b.active, b.env, model.gram, node, c, negligible):
+        negligible = SETTINGS.negligible_decrease * proof.cutoff if settled else -1.0
+        if b.active.descents >= SETTINGS.max_descents or not descend(b.active, b.env, model.gram, node, c, negligible):
             if model.exact:
                 _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
             return True
@@ -209,17 +261,20 @@ def _solve_model(b: Bounder, node: Node) -> bool:
 
 @kernel
 def _reprice(b: Bounder, node: Node) -> bool:
-    """Move the price toward the one at which the relaxation has just the largest allowed size. Return if it moved."""
-    if not b.limited or b.repricings >= _MOST_REPRICINGS:
+    """Move the multiplier toward the one at which the relaxation just meets the limit on the size.
+
+    Return whether it moved.
+    """
+    if not b.limited or b.repricings >= SETTINGS.max_multiplier_updates:
         return False
     least, more = relaxed_size(b.env, b.active.covers, node)
     room = b.proof.most - least
-    if room <= 0 or abs(more - room) <= _SIZE_ACCURACY:
+    if room <= 0 or abs(more - room) <= SETTINGS.size_tolerance:
         return False
-    elasticity = _CURVED_ELASTICITY if b.curved else _ELASTICITY
-    change = min(max((more / room) ** elasticity, 1 / _PRICE_STEP), _PRICE_STEP)
+    elasticity = SETTINGS.nonquadratic_elasticity if b.curved else SETTINGS.elasticity
+    change = min(max((more / room) ** elasticity, 1 / SETTINGS.max_multiplier_step), SETTINGS.max_multiplier_step)
     node.price = max(b.env.price * change, b.least_price)
-    if not abs(node.price - b.env.price) > _SAME_PRICE * node.price:
+    if not abs(node.price - b.env.price) > SETTINGS.same_multiplier * node.price:
         return False
     set_price(b.env, node.price)
     b.repricings = b.repricings + 1
@@ -229,14 +284,14 @@ def _reprice(b: Bounder, node: Node) -> bool:
 
 @kernel
 def _move_anchor(b: Bounder, node: Node, value: float) -> None:
-    """Anchor the model at x, where F is `value`; or part of the way there, if x is worse than the present anchor."""
+    """Expand the model about x, where F is `value`. Backtrack toward the old anchor while x is worse than that."""
     model = b.model
     A = b.model.gram.A
     anchor = model.anchor
     trial = model.trial
-    for halvings in range(_MOST_HALVINGS):
+    for halvings in range(SETTINGS.max_halvings):
         objective = value + penalty(b.env, b.active.covers, node, live(node))
-        if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == _MOST_HALVINGS - 1:
+        if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == SETTINGS.max_halvings - 1:
             break
         for j in live(node):
             trial.x[j] = 0.5 * (trial.x[j] + anchor.x[j])
@@ -255,14 +310,17 @@ def _move_anchor(b: Bounder, node: Node, value: float) -> None:
 
 @kernel
 def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
-    """Assess the node at the model's residual. Return whether that was done, whether it is solved, and F at x."""
+    """Derive the node's bound from the residual of a model that is not exact.
+
+    Return whether a bound was derived, whether the relaxation is solved, and F at x.
+    """
     model = b.model
     proof = b.proof
     steps = b.proof.log
     z = model.trial.z
     u = model.trial.u
     clipped = residual(model, live(node))
-    model.gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
+    model.gram.meter.work += (b.active.movers + SETTINGS.row_work) * z.size
     moved = log.set_u(steps, u, model.loss.weights, model.gram.single) if steps.active else 0.0
     dual = rounding.conjugate_of_residual(model)
     value = losses.evaluate(model.loss, z, model.gradient, model.curvature)
@@ -284,9 +342,9 @@ def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
 
 @kernel
 def _assess_from_columns(b: Bounder, node: Node, dual: Dual, misfit: float) -> tuple[bool, bool]:
-    """With a window. Return whether the node was assessed, and whether it is solved on the window.
+    """Derive the bound under a window. Return whether that was done, and whether the window's relaxation is solved.
 
-    That takes a pass over A, so it waits until the window's own columns show that the point is worth one.
+    The bound takes a pass over A, so it waits until the window's own columns show that the dual point is worth one.
     """
     model = b.model
     c = b.model.checked_c
@@ -294,17 +352,17 @@ def _assess_from_columns(b: Bounder, node: Node, dual: Dual, misfit: float) -> t
     correlate_residual(model, window)
     deficit = b.target - dual.conjugate + conjugate_of_penalty(b.env, b.active.covers, node, c, window)
     solved = max(misfit, deficit + b.lead) <= _enough(b, deficit)
-    if not (solved or deficit <= 0.0 or (b.rounds + 1) % _SLOW_ROUNDS == 0):
+    if not (solved or deficit <= 0.0 or (b.rounds + 1) % SETTINGS.slow_rounds == 0):
         return False, False
     correlate_residual(model, live(node))
     _assess(b, node, Dual(dual.conjugate, rounding.error_from_columns(model, b.proof.lengths), dual.margin), c, 0.0)
-    b.missed = _profit_outside_window(b, node) > _enough(b, b.proof.deficit) and b.widenings < _MOST_WIDENINGS
+    b.missed = _profit_outside_window(b, node) > _enough(b, b.proof.deficit) and b.widenings < SETTINGS.max_widenings
     return True, solved
 
 
 @kernel
 def _profit_outside_window(b: Bounder, node: Node) -> float:
-    """By how much those columns have lowered the last bound."""
+    """Return by how much the columns outside the window have lowered the last bound."""
     total = 0.0
     for column in live(node):
         j = np.uint64(column)
@@ -314,7 +372,7 @@ def _profit_outside_window(b: Bounder, node: Node) -> float:
 
 @kernel
 def _lacks_columns(model: Quadratic, node: Node) -> bool:
-    """Whether a column that is held, or is nonzero here or at the anchor, is outside the window."""
+    """Return whether the window lacks a column that the node constrains, or that is nonzero at x or at the anchor."""
     slot = model.gram.slot
     lacks = False
     for item in held(node):
@@ -326,7 +384,11 @@ def _lacks_columns(model: Quadratic, node: Node) -> bool:
 
 @kernel
 def _anchor_in_window(b: Bounder, node: Node) -> None:
-    """A curved loss begins a node anchored at its start. That is cheap in a window, and saves a round or two."""
+    """Update the anchor's c on the window, after moving the anchor to a new node's start if the loss is not
+    quadratic.
+
+    That move is cheap in a window, and saves a round or two.
+    """
     model = b.model
     if b.curved and b.active.descents == 0:
         multiply(model.gram.A, live(node), node.x, model.trial.z)
@@ -336,12 +398,13 @@ def _anchor_in_window(b: Bounder, node: Node) -> None:
 
 @kernel
 def _enough(b: Bounder, gap: float) -> float:
-    return max(2.0 * _tolerance(b, gap), _ACCURACY * b.proof.cutoff)
+    """Return the error of the model at which no further round is needed."""
+    return max(2.0 * _tolerance(b, gap), SETTINGS.final_tolerance * b.proof.cutoff)
 
 
 @kernel
 def _fix(b: Bounder, node: Node) -> bool:
-    """Draw all conclusions from the last point. Return whether x must move."""
+    """Accept the last bound, and apply reduced-cost fixing. Return whether the relaxation must be solved again."""
     fixings = b.proof.fixings
     certificate.accept(b.proof, node)
     if not b.fixing:
@@ -354,49 +417,83 @@ def _fix(b: Bounder, node: Node) -> bool:
 
 
 @kernel
-def bound_node(b: Bounder, node: Node) -> Outcome:
-    """Raise node.bound until the node is pruned, or clearly cannot be. After a pause, call it again.
+def _prepare_window(b: Bounder, node: Node) -> bool:
+    """Get the model ready for a round on its window. Return False if the window must first be widened."""
+    if b.missed or _lacks_columns(b.model, node):
+        b.widenings = b.widenings + 1
+        return False
+    _anchor_in_window(b, node)
+    return True
 
-    A proof must store each point that is used. So while one is written, a solve uses only the point at which it ends.
+
+@kernel
+def _evaluate_dual(b: Bounder, node: Node) -> tuple[bool, bool, float]:
+    """Finish the bound at the model's minimum, and put its dual point in any proof log.
+
+    Return whether a bound was derived, whether the relaxation is solved, and F at x if the model is not exact.
     """
-    model = b.model
+    if not b.model.exact:
+        return _assess_curved(b, node)
+    if b.proof.log.active:  # `_solve_model` has derived the bound already
+        log.set_x(b.proof.log, node.x, b.model.gram.single)
+    return True, True, 0.0
+
+
+@kernel
+def _refine(b: Bounder, node: Node) -> bool:
+    """Look for a way to strengthen a relaxation that is solved. Return whether it must be solved again."""
+    if b.missed:
+        return True
+    if b.model.gram.single and not b.proof.deficit > SETTINGS.single_precision_safety * _blur(b, node):
+        _set_precision(b, node, False)
+        return True
+    if _reprice(b, node):
+        return True
+    return b.proof.log.active and _fix(b, node)
+
+
+@kernel
+def _end_round(b: Bounder, work: float) -> bool:
+    """Count a round that took this much work. Return whether slow convergence justifies a new Hessian."""
+    b.rounds += 1
+    if b.rounds > SETTINGS.usual_rounds:
+        b.slow_work += work
+    if b.rounds >= SETTINGS.slow_rounds and b.rounds % 2 == 0 and b.slow_work >= b.renewal_work:
+        b.slow_work = 0.0
+        return True
+    return False
+
+
+@kernel
+def bound_node(b: Bounder, node: Node) -> Outcome:
+    """Raise node.bound until the node is pruned, or clearly cannot be. After an interruption, call it again.
+
+    Variables are fixed after every round. But a proof file must store each dual point that is used, so while one is
+    written they are fixed only once the relaxation is solved, in `_refine`.
+    """
     proof = b.proof
     gram = b.model.gram
-    steps = b.proof.log
-    while b.rounds < _MOST_ROUNDS and node.bound < proof.cutoff:
-        if log.nearly_full(steps):
+    while b.rounds < SETTINGS.max_rounds and node.bound < proof.cutoff:
+        if log.nearly_full(proof.log):
             return Outcome.PAUSED
-        if gram.windowed:
-            if b.missed or _lacks_columns(model, node):
-                b.widenings = b.widenings + 1
-                return Outcome.WINDOW
-            _anchor_in_window(b, node)
-        began = gram.meter.work
+        if gram.windowed and not _prepare_window(b, node):
+            return Outcome.WINDOW
+        work_before = gram.meter.work
+
         paused = not _solve_model(b, node)
-        assessed, solved, value = (True, True, 0.0) if model.exact else _assess_curved(b, node)
-        if model.exact and steps.active:
-            log.set_x(steps, node.x, gram.single)
+        assessed, solved, loss = _evaluate_dual(b, node)
         if node.bound >= proof.cutoff:
-            log.end_step(steps, log.Step.BOUND, node.name, steps.relaxation)
+            log.end_step(proof.log, log.Step.BOUND, node.name, proof.log.relaxation)
             break
-        if assessed and not steps.active and (_fix(b, node) or node.bound >= proof.cutoff):
+        if assessed and not proof.log.active and (_fix(b, node) or node.bound >= proof.cutoff):
             continue
         if paused:
             return Outcome.PAUSED
-        if solved and b.missed:
-            continue
-        if solved and gram.single and not proof.deficit > _CLEAR * _blur(b, node):
-            _set_precision(b, node, False)
-            continue
-        if solved:
-            if _reprice(b, node) or (steps.active and _fix(b, node)):
-                continue
+
+        if not solved:
+            _move_anchor(b, node, loss)
+            if _end_round(b, gram.meter.work - work_before):
+                return Outcome.STALE_METRIC
+        elif not _refine(b, node):
             break
-        _move_anchor(b, node, value)
-        b.rounds += 1
-        if b.rounds > _USUAL_ROUNDS:
-            b.slow_work += gram.meter.work - began
-        if b.rounds >= _SLOW_ROUNDS and b.rounds % 2 == 0 and b.slow_work >= b.renewal_work:
-            b.slow_work = 0.0
-            return Outcome.STALE_METRIC
     return Outcome.PRUNED if node.bound >= proof.cutoff else Outcome.SOLVED

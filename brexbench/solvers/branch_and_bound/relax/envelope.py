@@ -1,8 +1,14 @@
-"""The convex penalty that a node's relaxation puts in place of ℓ0. It steers the search, and proves nothing.
+"""The convex penalty that a node's relaxation puts in place of the ℓ0 term.
 
-A free column pays the convex envelope of price·[t ≠ 0] + ridge·t²/2 on its box: slope·|t| up to a knee, and the
-function itself beyond. A cover's members pay θ·slope·|t|, where θ rises to 1 with the cover's mass Σ slope·|t|,
-because the cover has prepaid one price.
+A free column pays the convex envelope of multiplier·[t ≠ 0] + ridge·t²/2 on its box, where the multiplier stands for
+λ0. That is slope·|t| up to a tangent point, and the function itself beyond. With a ridge and no box this is the
+perspective relaxation (Frangioni and Gentile, 2006), and with a box and no ridge it is the big-M relaxation. Hazimeh,
+Mazumder and Saab (2022) combine the two in this way.
+
+A branching set, of which at least one member is nonzero (see `nodes.node`), pays for one nonzero in advance. So its
+members pay only θ·slope·|t|, where θ rises from 0 to 1 as the set's *mass* Σ slope·|t| uses up that payment.
+
+This penalty only guides the choice of a dual point, and no bound relies on it.
 """
 
 import math
@@ -14,19 +20,19 @@ from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
 
-# θ really jumps where the prepaid mass is used up. A ramp of this relative half-width stands in for the jump.
+# In the exact envelope, θ jumps where the payment is used up. A ramp of this relative half-width replaces the jump.
 _RAMP = 0.02
-# The stages of a cover, as its mass grows.
+# The stages of a branching set, as its mass grows.
 _UNWEIGHED, PREPAID, RAMP, FULL_PRICE = range(-1, 3)
 
 
 class Envelope(State):
-    """`knee` and `slope` have the side t > 0 in row 0 and the side t < 0 in row 1."""
+    """The parameters of the penalty, by column. `tangent` and `slope` have t > 0 in row 0, and t < 0 in row 1."""
 
-    penalised: Floats  # 1 for a column that pays the price, and 0 for the intercept and kept columns
+    penalised: Floats  # 1 for a column that pays the multiplier, and 0 for the intercept and kept columns
     ridge: Floats
     inverse_ridge: Floats  # 1/ridge
-    shift: Floats  # the part of the ridge that was taken from H
+    shift: Floats  # the part of the ridge that was extracted from the Hessian's diagonal
     lower: Floats
     upper: Floats
     knee: Floats
@@ -35,16 +41,16 @@ class Envelope(State):
 
 
 class Covers(State):
-    """By cover, at the node's x."""
+    """The state of each branching set at the node's x."""
 
     mass: Floats
     stage: Ints
     theta: Floats
-    top: Floats  # the largest profit of a member
+    top: Floats  # the largest reduced cost of a member
 
 
 class Stretch(NamedTuple):
-    """The masses between which a cover is at one stage, θ at the start, and dθ/dmass."""
+    """One stage of a branching set's penalty: the masses at which it starts and ends, θ at the start, and dθ/dmass."""
 
     start: float
     end: float
@@ -54,6 +60,7 @@ class Stretch(NamedTuple):
 
 @entry
 def set_price(env: Envelope, price: float) -> None:
+    """Set the multiplier, and the tangent points and slopes that follow from it."""
     env.price = price
     for j in range(env.penalised.size):
         for side in range(2):
@@ -65,12 +72,13 @@ def set_price(env: Envelope, price: float) -> None:
 
 @kernel
 def fill(env: Envelope, x: Floats, j: int) -> float:
-    """The share of the price that the envelope charges for x_j: the relaxed indicator, in [0, 1]."""
+    """Return the relaxed indicator of x_j ≠ 0, in [0, 1]: the share of the multiplier that the envelope charges."""
     return min(abs(x[j]) / env.knee[int(x[j] < 0.0), j], 1.0) if x[j] != 0.0 else 0.0
 
 
 @kernel
 def stretch(env: Envelope, g: int, stage: int) -> Stretch:
+    """Return the given stage of the penalty of branching set g."""
     prepaid = max(env.knee[place(g)] * env.slope[place(g)], env.price)
     rate = 2.0 * max(prepaid - env.price, 0.0) / prepaid**2
     start = prepaid * (1.0 - _RAMP)
@@ -84,7 +92,9 @@ def stretch(env: Envelope, g: int, stage: int) -> Stretch:
 
 @kernel
 def weigh(env: Envelope, covers: Covers, node: Node) -> float:
-    """Set each cover's mass, stage and θ from x. Return what the covers and the NONZERO marks add to the penalty."""
+    """Set each branching set's mass, stage and θ from x. Return what the branching sets and the NONZERO marks add to
+    the penalty.
+    """
     marks = node.marks
     x = node.x
     mass = covers.mass
@@ -117,21 +127,22 @@ def weigh(env: Envelope, covers: Covers, node: Node) -> float:
 
 @kernel
 def penalty(env: Envelope, covers: Covers, node: Node, columns: Ints) -> float:
-    """The node's whole penalty at x, which is 0 outside these columns."""
+    """Return the node's whole penalty at x, which must be 0 outside these columns."""
     total = weigh(env, covers, node)
     for column in columns:
         j = np.uint64(column)
         t = abs(node.x[j])
         side = np.uint64(node.x[j] < 0.0)
         mark = node.marks[side, j]
-        curved = max(t - env.knee[side, j] * (mark != NONZERO), 0.0)
-        total += 0.5 * env.ridge[j] * curved**2 + env.slope[side, j] * t * (mark == FREE)
+        curved = max(t - (0.0 if mark == NONZERO else env.knee[side, j]), 0.0)
+        linear = env.slope[side, j] * t if mark == FREE else 0.0
+        total += 0.5 * env.ridge[j] * curved**2 + linear
     return total
 
 
 @kernel
 def relaxed_size(env: Envelope, covers: Covers, node: Node) -> tuple[int, float]:
-    """The least size of the node's supports, and what x adds to that in fills."""
+    """Return the least size of the node's supports, and what the relaxed indicators at x add to that."""
     weigh(env, covers, node)
     least = 0
     more = 0.0
@@ -152,9 +163,9 @@ def relaxed_size(env: Envelope, covers: Covers, node: Node) -> tuple[int, float]
 
 @kernel
 def conjugate_of_penalty(env: Envelope, covers: Covers, node: Node, c: Floats, columns: Ints) -> float:
-    """The most that ⟨c, x⟩ can exceed the true penalty in the node, which tells how far x is from the minimum.
+    """Return the most by which ⟨c, x⟩ can exceed the true penalty in the node. It gives the duality gap.
 
-    The live columns that are not listed must be free, and have no profit.
+    Any allowed column that is not listed must be free, and its conjugate must not exceed the multiplier.
     """
     marks = node.marks
     top = covers.top

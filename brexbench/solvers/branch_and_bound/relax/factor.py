@@ -1,4 +1,11 @@
-"""The factor of a relaxation's Hessian on the columns that move. It carries over from node to node, and only steers."""
+"""The Cholesky factor of a relaxation's Hessian, on the columns that the active-set method moves.
+
+It is updated from node to node, and is stored in panels of `WIDTH` columns. A column that is removed leaves an empty
+place. To change it, call `clear_requests`, then `request` for each column, and then `apply_requests`. No bound relies
+on its accuracy.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,25 +19,43 @@ from brexbench.solvers.branch_and_bound.relax.gram import Gram, pick
 
 # What the factor should do with a column.
 _DROP, _REPLACE, _KEEP, _PRESENT = range(4)
-# A column is dependent if the others leave this share of its square, when H is in double and in single precision.
-_DEPENDENT, _DEPENDENT_IN_SINGLE = 1e-9, 1e-5
-# Removing a column, and stepping over an empty place from then on, cost about this much beside adding one anew.
-_REMOVAL_COST, _GAP_COST = 3.5, 3.5
-# A column is cheaper to remove the later it stands, so those with at least these fills, which seldom leave, go first.
-_STEADY, _LIKELY = 0.12, 0.04
+
+
+class FactorSettings(NamedTuple):
+    """The tuning of the updates of the Cholesky factor."""
+
+    # A column counts as dependent if the others leave less than this share of its squared norm.
+    dependent: float = 1e-9
+    # The same share for a Hessian in single precision, whose entries are less accurate.
+    dependent_in_single: float = 1e-5
+    # Removing a column costs about this many times as much as adding one.
+    removal_cost: float = 3.5
+    # Stepping over an empty place from then on costs about this many times as much as adding a column.
+    empty_place_cost: float = 3.5
+    # A column is cheaper to remove the later it stands. So columns go first if their relaxed indicator is at least
+    # this, as they seldom leave.
+    steady_indicator: float = 0.12
+    # Those with at least this relaxed indicator go next.
+    likely_indicator: float = 0.04
+
+
+SETTINGS = FactorSettings()
 
 
 class Factor(State):
-    """Of H + diag(curvature) + the covers' couplings, on the columns of `order` whose places are not empty."""
+    """The factor of H + diag(curvature) + the branching sets' couplings, on the columns in `order`.
+
+    H is the Hessian of the quadratic model of the loss.
+    """
 
     panels: Panels
     order: Ints  # by place
     curvature: Floats  # by column, as built in
-    coupling: Floats  # by column: a cover adds coupling_i·coupling_j between its members
-    cover: Ints  # by column: the cover that it is coupled to, or −1
-    fate: Ints  # by column
-    waiting: Ints
-    spare: Floats
+    coupling: Floats  # by column: a branching set adds coupling_i·coupling_j between its members
+    cover: Ints  # by column: the branching set that it is coupled to, or −1
+    fate: Ints  # by column: what the next update should do with it
+    waiting: Ints  # the columns that are to be added
+    spare: Floats  # workspace
     size: int = 0
 
 
@@ -51,13 +76,14 @@ def new_factor(most: int, n: int) -> Factor:
 
 @kernel
 def forget_wishes(f: Factor) -> None:
+    """Mark every column to be dropped, unless it is requested again."""
     for j in f.order[: f.size]:
         f.fate[j] = _DROP
 
 
 @kernel
 def wish(f: Factor, j: int, curvature: float, coupling: float, cover: int) -> None:
-    """Say how column j is to be in the factor."""
+    """Ask for column j to be in the factor with these terms."""
     same = (f.curvature[j] == curvature) & (f.coupling[j] == coupling) & (f.cover[j] == cover)
     f.fate[j] = _KEEP if same else _REPLACE
     f.curvature[j] = curvature
@@ -79,7 +105,7 @@ def _trim(f: Factor, gram: Gram, count: int) -> None:
     for i in range(f.size - 1, -1, -1):
         empty = inverse[i] == 0.0
         stale = fate[order[i]] != _KEEP
-        saving += _GAP_COST if empty else _REMOVAL_COST if stale else -1.0
+        saving += SETTINGS.empty_place_cost if empty else SETTINGS.removal_cost if stale else -1.0
         kept += not (empty | stale)
         # New columns fill up the last panel at no cost.
         if i % WIDTH == 0 and (saving > best or (f.size - i < WIDTH and cut == f.size)):
@@ -105,29 +131,32 @@ def _add_panel(f: Factor, gram: Gram, used: int) -> None:
     first = f.size
     new = f.panels.new
     order = f.order[: first + used]
-    for i in range(0 if used < WIDTH else first + WIDTH, first + WIDTH):
-        store(new, WIDTH * i, zeros())
+    if used < WIDTH:
+        for i in range(first + WIDTH):
+            store(new, WIDTH * i, zeros())
     for lane in range(used):
         j = order[first + lane]
         pick(gram, j, order, new[lane:], WIDTH)
         new[WIDTH * (first + lane) + lane] += f.curvature[j]
     for lane in range(used):
         j = order[first + lane]
-        for i in range(order.size if f.cover[j] >= 0 else 0):
+        if f.cover[j] < 0:
+            continue
+        for i in range(order.size):
             if f.cover[order[i]] == f.cover[j]:
                 new[WIDTH * i + lane] += f.coupling[j] * f.coupling[order[i]]
-    panels.extend(f.panels, used, _DEPENDENT_IN_SINGLE if gram.single else _DEPENDENT)
+    panels.extend(f.panels, used, SETTINGS.dependent_in_single if gram.single else SETTINGS.dependent)
     f.size += used
     gram.meter.work += (2 * first + 20 * WIDTH) * first
 
 
 @kernel
 def grant(f: Factor, env: Envelope, gram: Gram, x: Floats, columns: Ints) -> None:
-    """Bring the factor in line with the wishes, which were for these columns."""
+    """Update the factor as requested. `columns` are those for which `request` was called."""
     _trim(f, gram, columns.size)
     count = 0
     admitted = False
-    for least in (_STEADY, _LIKELY, 0.0):
+    for least in (SETTINGS.steady_indicator, SETTINGS.likely_indicator, 0.0):
         for j in columns:
             if f.fate[j] != _PRESENT:
                 chosen = not abs(x[j]) < least * max(env.knee[0, j], env.knee[1, j])

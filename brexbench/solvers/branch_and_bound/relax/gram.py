@@ -1,6 +1,10 @@
-"""Rows of H = Aᵀ·diag(weights)·A, computed on demand and cached."""
+"""A cache of the rows of the weighted Gram matrix H = Aᵀ·diag(weights)·A, which are computed on demand.
 
-from typing import Any
+H is the Hessian of the quadratic model of the loss. Its rows may also be kept in single precision, which halves the
+memory that a solve reads, or be restricted to a subset of the columns, the *window* (see `window`).
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,26 +14,35 @@ from brexbench.core.kernels.lanes import WIDTH, item, load, store
 from brexbench.core.kernels.matrix import Matrix, correlate, multiply
 from brexbench.core.kernels.state import State, view
 from brexbench.core.kernels.vectors import add_scaled
+from brexbench.solvers.branch_and_bound.array_types import Singles
 from brexbench.solvers.branch_and_bound.relax import products
 from brexbench.solvers.branch_and_bound.relax.storage import Storage, round_into
 
-# This many absent rows take no more passes over A to compute than to do without.
-_FEW_ABSENT = 2
-# One symmetric product computes rows about this many times as fast as a pass over A for each.
-_PRODUCT_SPEED = 12
+
+class GramSettings(NamedTuple):
+    """When the rows of H are computed one by one, and when all together."""
+
+    # This many absent rows take no more passes over A to compute than to do without.
+    few_absent_rows: int = 2
+    # One symmetric matrix product computes rows about this many times as fast as a pass over A for each.
+    product_speedup: int = 12
+
+
+SETTINGS = GramSettings()
+
 # In single precision, no entry overflows and underflow does not matter if the diagonal is within this factor of 1.
 SINGLE_RANGE = 1e25
 
 
 class Meter(State):
-    """Work, in multiplications. Counting it, and not time, keeps a search the same on every machine."""
+    """A count of the work done, in multiplications. Unlike time, it makes a search the same on every machine."""
 
     work: float = 0.0
     pause: float = 0.0  # the work at which to return to Python
 
 
 class Gram(State):
-    """Row j is rows[slot[j]], or absent if slot[j] < 0.
+    """The cached rows of H. Row j is rows[slot[j]], or is absent if slot[j] < 0.
 
     If it is `windowed`, a row has entries only for the `width` columns that have a slot, in the order of those slots.
     """
@@ -39,11 +52,11 @@ class Gram(State):
     weights: Floats
     diagonal: Floats
     rows: Floats
-    singles: Any  # the rows, rounded to single precision; or none
+    singles: Singles  # the rows in single precision, or an empty array
     slot: Ints
-    owner: Ints  # by slot
+    owner: Ints  # by slot: the column whose row it holds, or −1
     ones: Floats
-    everything: Ints
+    everything: Ints  # the indices of all columns
     weighted_column: Floats
     scratch: Floats  # by column
     windowed: bool
@@ -51,7 +64,7 @@ class Gram(State):
     partial: bool  # whether the rows do not all fit, so that one which is computed may not be worth its pass over A
     next_slot: int = 0
     has_singles: bool
-    single: bool = False  # whether `pick` and `subtract_rows` read them
+    single: bool = False  # whether `gather` and `subtract_rows` read the rows in single precision
 
 
 def _in_range(diagonal: Floats) -> bool:
@@ -88,7 +101,7 @@ def complete_if_due(gram: Gram, design: Design) -> None:
     """Compute all of H once the rows that were computed one by one have cost as much."""
     n = design.size
     lacking = not gram.partial and gram.owner[-1] < 0
-    if lacking and gram.next_slot * _PRODUCT_SPEED > n:
+    if lacking and gram.next_slot * SETTINGS.product_speedup > n:
         gram.slot[:] = gram.owner[:] = -1  # first, as the clock may end the product
         gram.next_slot = 0
         products.product(design, gram.weights, gram.rows)
@@ -97,7 +110,7 @@ def complete_if_due(gram: Gram, design: Design) -> None:
 
 
 def _mark_complete(gram: Gram) -> None:
-    """After all rows were written in their own order."""
+    """Record that all rows have been written, each to the slot of its own number."""
     n = gram.slot.size
     if gram.has_singles:
         round_into(gram.singles[:, :n], gram.rows[:, :n])
@@ -105,12 +118,12 @@ def _mark_complete(gram: Gram) -> None:
 
 
 def renewal_work(design: Design) -> float:
-    """About what `reweight` costs, with the rows that are computed after it."""
-    return design.matrix.values.size * design.size / _PRODUCT_SPEED
+    """Estimate the work of `reweight`, including the rows that are computed after it."""
+    return design.matrix.values.size * design.size / SETTINGS.product_speedup
 
 
 def forget(gram: Gram, design: Design, weights: Floats) -> None:
-    """Drop all rows. Those to come have these weights."""
+    """Drop all rows, and set the weights of those that are computed next."""
     gram.width = 0
     gram.weights[:] = weights
     gram.diagonal[:] = design.squares(weights)
@@ -120,10 +133,10 @@ def forget(gram: Gram, design: Design, weights: Floats) -> None:
 
 
 def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
-    """`needed` is about how many rows the search will ask for at once."""
+    """Change the weights of H. `needed` is about how many rows the search will ask for at once."""
     n = design.size
     forget(gram, design, weights)
-    if needed * _PRODUCT_SPEED > n and not gram.partial and products.pays_in_full(design):
+    if needed * SETTINGS.product_speedup > n and not gram.partial and products.pays_in_full(design):
         products.product(design, weights, gram.rows)
         _mark_complete(gram)
 
@@ -134,8 +147,9 @@ def store_symmetric(gram: Gram, slots: Ints, block: Floats) -> None:
     for i, slot in enumerate(slots):
         for k in range(gram.width):
             gram.rows[slot, k] = block[i, k]
-        for k in range(gram.width * gram.has_singles):
-            gram.singles[slot, k] = block[i, k]
+        if gram.has_singles:
+            for k in range(gram.width):
+                gram.singles[slot, k] = block[i, k]
     for k in range(gram.width):
         for i, slot in enumerate(slots):
             gram.rows[k, slot] = block[i, k]
@@ -162,6 +176,7 @@ def row_from_data(gram: Gram, j: int, wanted: Ints, out: Floats) -> None:
 
 @kernel
 def _compute(gram: Gram, j: int) -> None:
+    """Compute row j. It replaces the oldest row if no slot is free."""
     slot = gram.next_slot
     gram.next_slot = (slot + 1) % gram.owner.size
     if gram.owner[slot] >= 0:
@@ -169,8 +184,9 @@ def _compute(gram: Gram, j: int) -> None:
     gram.owner[slot] = j
     gram.slot[j] = slot
     row_from_data(gram, j, gram.everything, gram.rows[slot])
-    for k in range(gram.slot.size if gram.has_singles else 0):
-        gram.singles[slot, k] = gram.rows[slot, k]
+    if gram.has_singles:
+        for k in range(gram.slot.size):
+            gram.singles[slot, k] = gram.rows[slot, k]
 
 
 @view
@@ -182,13 +198,13 @@ def row(gram: Gram, j: int) -> Floats:
 
 
 @kernel
-def _pick(links: Any, columns: Ints, out: Floats, stride: int) -> None:
+def _pick(links: Floats | Singles, columns: Ints, out: Floats, stride: int) -> None:
     for i in range(columns.size):
         out[np.uint64(stride * i)] = item(links, columns[i])
 
 
 @kernel
-def _pick_by_slot(links: Any, slots: Ints, columns: Ints, out: Floats, stride: int) -> None:
+def _pick_by_slot(links: Floats | Singles, slots: Ints, columns: Ints, out: Floats, stride: int) -> None:
     for i in range(columns.size):
         slot = slots[np.uint64(columns[i])]
         out[np.uint64(stride * i)] = item(links, slot) if slot >= 0 else 0.0
@@ -212,7 +228,8 @@ def pick(gram: Gram, j: int, columns: Ints, out: Floats, stride: int) -> None:
 
 
 @kernel
-def _subtract_eight(rows: Any, slots: Ints, columns: Ints, factors: Floats, out: Floats) -> None:
+def _subtract_eight(rows: Floats | Singles, slots: Ints, columns: Ints, factors: Floats, out: Floats) -> None:
+    """Subtract multiples of eight rows from `out` in one vectorised pass."""
     width = rows.shape[1]
     a, b, c, d = (
         slots[columns[0]] * width,
@@ -258,7 +275,7 @@ def _subtract_at_once(gram: Gram, columns: Ints, factors: Floats, out: Floats) -
         if gram.slot[j] < 0:
             absent = absent + 1
             last = j
-    if absent <= _FEW_ABSENT:
+    if absent <= SETTINGS.few_absent_rows:
         return False
     if 2 * columns.size <= gram.owner.size:
         _compute(gram, last)
@@ -285,7 +302,7 @@ def _subtract_stored(gram: Gram, columns: Ints, factors: Floats, count: int, out
         else:
             for i in range(first, min(first + WIDTH, count)):
                 add_scaled(out, -factors[i], row(gram, columns[i]))
-    gram.meter.work += count * out.size / (1 + gram.single)
+    gram.meter.work += count * out.size / (2 if gram.single else 1)
 
 
 @kernel

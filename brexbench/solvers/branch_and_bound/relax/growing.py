@@ -1,35 +1,44 @@
-"""H = AᵀWA of a working set. It grows in place, so each entry is computed once, and seldom moved.
+"""The Gram matrix H = AᵀWA of a working set of columns, which grows as columns join the set.
 
-Once it has filled its memory, it serves as a window on the set, which each stage leaves to the next.
+It grows in place, so each entry is computed once, and is seldom copied. Once it has filled its memory, it holds only a
+subset of the working set (see `window`), which each stage of the search leaves to the next.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.core.design import Design
 from brexbench.core.kernels.vectors import aligned
 from brexbench.solvers.branch_and_bound.relax import products, storage
 from brexbench.solvers.branch_and_bound.relax.storage import Room, Storage
 
-# New storage has room for this many times the columns. Pages are only taken from the system as rows fill them.
-_ROOM = 1.7
-# Beside a very large A, H may take this share of its memory.
-_SHARE_OF_A = 0.375
+
+class GrowthSettings(NamedTuple):
+    """The memory of a working set's Gram matrix."""
+
+    # New storage has room for this many times the columns. The system only supplies pages as rows fill them.
+    growth_factor: float = 1.7
+    # H may exceed the memory budget if it takes no more than this share of the memory of A.
+    share_of_matrix: float = 0.375
 
 
-def _moved(rows: Any, known: int, capacity: int) -> Any:
+SETTINGS = GrowthSettings()
+
+
+def _moved(rows: NDArray[Any], known: int, capacity: int) -> NDArray[Any]:
     larger = aligned(capacity, capacity, rows.dtype)
     larger[:known, :known] = rows[:known, :known]
     return larger
 
 
 class GrowingGram:
-    """A set's tree needs too many rows to compute them one by one."""
+    """Computes H by matrix products, as the tree of a working set needs too many rows to compute them one by one."""
 
     def __init__(self, full: Design, room: Room) -> None:
-        beside_matrix = int(_SHARE_OF_A * full.matrix.values.nbytes / storage.ENTRY_BYTES)
+        beside_matrix = int(SETTINGS.share_of_matrix * full.matrix.values.nbytes / storage.ENTRY_BYTES)
         self._most = math.isqrt(max(room.entries, beside_matrix))  # columns
         self._rows = np.empty((0, 0))
         self._singles = np.empty((0, 0), np.float32)
@@ -37,13 +46,16 @@ class GrowingGram:
         self._known = 0
 
     def for_design(self, design: Design) -> Storage | None:
-        """The design has the columns of the last one, and then others. None unless it is dense least squares."""
+        """Return H for a design that has the columns of the previous one, followed by new ones.
+
+        Return None unless the problem is dense least squares.
+        """
         if not (design.loss.quadratic and design.matrix.dense):
             return None
         n = min(design.size, self._most)
         if n > len(self._rows):
             # The last move comes early, as it holds the old rows beside the new ones.
-            capacity = int(_ROOM * n) if _ROOM**2 * n < self._most else self._most
+            capacity = int(SETTINGS.growth_factor * n) if SETTINGS.growth_factor**2 * n < self._most else self._most
             self._rows = _moved(self._rows, self._known, capacity)
             self._singles = _moved(self._singles, self._known, capacity)
         if self._known == 0 and n == design.size:  # one symmetric product is quicker
@@ -53,7 +65,7 @@ class GrowingGram:
         for part in products.growing_parts(n - self._known, design.rows * n):
             self._extend(design, self._known + part.start, self._known + part.stop)
         self._known = n
-        singles = self._singles[: n * storage.wants_singles(design)]
+        singles = self._singles[:n] if storage.wants_singles(design) else self._singles[:0]
         return Storage(design.loss.weights, self._rows[:n], singles, self._owner[:n], windowed=n < design.size)
 
     def _extend(self, design: Design, start: int, end: int) -> None:

@@ -1,11 +1,20 @@
-"""Decide which relaxation a node gets. A diagonal and a box need independent columns, so others are branched on."""
+"""Decide which relaxation a node gets.
+
+A column with neither a box nor a ridge gives no finite bound. So the planner first tries to extract a diagonal from the
+Gram matrix, which acts as a ridge (`bounds.diagonal`), and then to derive a box (`bounds.boxes`). Both need linearly
+independent columns. If there is a dependency, the planner names one of its columns to branch on, and once all of them
+are fixed to nonzero, it passes them to `bounds.dependencies`.
+
+Throughout, `marks` has one entry for each column, and `max_loss` is the highest loss that a model of the node can have
+and still beat the incumbent.
+"""
 
 import itertools
 import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +22,7 @@ from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline, polish
 from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.bounds import boxes, relations
 from brexbench.solvers.branch_and_bound.bounds.relations import Verdict
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded, with_diagonal
@@ -23,23 +33,34 @@ from brexbench.solvers.branch_and_bound.relax import products
 from brexbench.solvers.branch_and_bound.relax.conditioning import first_dependent, separating
 from brexbench.solvers.local_search.fit import fit
 
-# A row that the fit predicts to within this may be separated.
-_CERTAIN = 1e-7
-# A node whose relaxation is no longer among this many gets a new one.
-_REMEMBERED = 20_000
-# Looking through more dependences than this takes as long as finding one anew.
-_MOST_DEPENDENCES = 64
-# A large diagonal that is not needed for a bound is put off for this share of its n³ steps.
-_WAITING_SHARE = 0.04
-_PATIENCE = 0.05  # seconds
+
+class PlannerSettings(NamedTuple):
+    """The tuning of the choice of relaxations."""
+
+    # A row whose residual is below this share of its weight is taken to be separated by the fit.
+    separated_residual: float = 1e-7
+    # This many relaxations are kept, to limit memory. A node whose own has been dropped gets a new one.
+    max_relaxations: int = 20_000
+    # Looking through more known dependencies than this takes as long as finding one anew.
+    max_dependencies: int = 64
+    # A large diagonal that no bound needs is put off until the search has done this share of its n³ multiplications.
+    diagonal_delay: float = 0.04
+    # A worker that waits for the planner checks the clock at this interval.
+    lock_seconds: float = 0.05
+
+
+SETTINGS = PlannerSettings()
+
 NO_RELAXATION = 0
 
 
 def _wait_for_diagonal(design: Design) -> float:
-    """The work that a search does before it gets a diagonal. A short one would spend most of its time on that."""
+    """Return the work that a search does before it extracts a diagonal, which would dominate a short search."""
     columns = int(np.count_nonzero(design.usable))
     optional = design.loss.quadratic and columns <= design.rows and not (unbounded(design) & design.penalised).any()
-    return _WAITING_SHARE * columns**3 if optional and columns >= widths.FEWEST_TO_DEFER_DIAGONAL else 0.0
+    return (
+        SETTINGS.diagonal_delay * columns**3 if optional and columns >= widths.SETTINGS.min_to_defer_diagonal else 0.0
+    )
 
 
 class Planner:
@@ -49,7 +70,7 @@ class Planner:
         self.design = job.design
         may_shift = job.beyond_paper and not job.restriction
         wait = _wait_for_diagonal(job.design) if may_shift else math.inf
-        self.has_diagonal = wait == 0  # whether one is moved from H to the ridge
+        self.has_diagonal = wait == 0  # whether diagonal extraction is in use
         self._diagonal_after = wait or math.inf
         self._restricted = job.restriction is not None
         self._file = job.file
@@ -62,8 +83,8 @@ class Planner:
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
-        """The root's relaxation can take long, so a worker that waits for it keeps an eye on the clock."""
-        while not self._lock.acquire(timeout=_PATIENCE):
+        """Hold the lock. The root's relaxation can take long, so a worker that waits for it checks the clock."""
+        while not self._lock.acquire(timeout=SETTINGS.lock_seconds):
             deadline.check()
         try:
             yield
@@ -74,14 +95,15 @@ class Planner:
         return self._known.get(number)
 
     def add(self, relaxation: Relaxation) -> int:
+        """Remember a relaxation, and return the number by which nodes refer to it."""
         with self._locked():
             number = next(self._numbers) % 2**32
-            self._known.pop(number - _REMEMBERED, None)
+            self._known.pop(number - SETTINGS.max_relaxations, None)
             self._known[number] = relaxation
         return number
 
     def for_all(self, marks: Ints, ceiling: float) -> Relaxation | None:
-        """The root's relaxation, unless the root must first be branched on."""
+        """Return the root's relaxation, which holds for every node, or None if the root must first be branched on."""
         with self._locked():
             if not self._root_tried:
                 made = self.make(self.design, marks, ceiling)
@@ -99,7 +121,7 @@ class Planner:
                     self.root = None
 
     def known_dependence(self, marks: Ints) -> int | None:
-        """An undecided column of a dependence that was met before, and that the node has not yet broken."""
+        """An undecided column of a dependency that was met before, and that the node has not yet broken."""
         listed = marks.tolist()
         for members in self._dependences:
             own = [listed[j] for j in members]
@@ -108,11 +130,13 @@ class Planner:
         return None
 
     def recorded(self, relaxation: Relaxation, live: Ints) -> Relaxation:
+        """Write the relaxation to any proof file, and return it with its number there."""
         if self._file is None:
             return relaxation
         return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, live))
 
     def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
+        """Return a relaxation with an extracted diagonal, or None if none can be proved."""
         shifted = with_diagonal(design, marks, ceiling)
         if shifted is None or self._file is None:
             return shifted
@@ -120,11 +144,15 @@ class Planner:
         return self.recorded(shifted._replace(box=boxes.given(design)), np.flatnonzero(shifted.shift))
 
     def with_box(self, design: Design, live: Ints, at: polish.Point, ceiling: float) -> Relaxation | None:
+        """Return a relaxation with a box derived around the fit `at`, or None if none can be proved."""
         found = None if self._restricted else boxes.from_duals(design, live, at, ceiling)
-        return found and self.recorded(Relaxation(design, np.zeros(design.size), found[0], 0, found[1]), live)
+        if found is None:
+            return None
+        box, faces = found
+        return self.recorded(Relaxation(design, np.zeros(design.size), box, 0, faces), live)
 
     def make(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | Verdict | int:
-        """A relaxation for the node's models of loss up to `ceiling`; or why none is made; or a column to branch on."""
+        """Return a relaxation for the node, or a column to branch on first, or the reason why there is neither."""
         live = np.flatnonzero((marks != ZERO) & design.usable)
         plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
         if design.loss.nonnegative:
@@ -136,11 +164,22 @@ class Planner:
         loose = live[unbounded(design)[live]]
         if not loose.size:
             return plain
-        # Those that must stay come first, so that a dependence is blamed on one that need not.
+        return self._derive_box(plain, marks, live, loose, ceiling)
+
+    def _derive_box(
+        self, plain: Relaxation, marks: Ints, live: Ints, loose: Ints, ceiling: float
+    ) -> Relaxation | Verdict | int:
+        """Go on with `make` for a node that has `loose` columns, which have neither a box nor a ridge."""
+        design = plain.design
+        # Those that must stay come first, so that a dependency is blamed on one that need not.
         loose = loose[np.lexsort((loose != design.features, design.penalised[loose], marks[loose] != NONZERO))]
         undecided = loose[marks[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
-        if loose.size > design.rows and undecided.size and not (one_sided and loose.size <= widths.MOST_IN_WIDE_FIT):
+        if (
+            loose.size > design.rows
+            and undecided.size
+            and not (one_sided and loose.size <= widths.SETTINGS.max_in_wide_fit)
+        ):
             return _strongest(design, undecided)
         rows = np.ones(design.rows, bool)
         moving = loose
@@ -160,17 +199,27 @@ class Planner:
             place = None if rows.all() else separating(values, marks[moving] != NONZERO)
             if place is not None:
                 return int(moving[place])
-        if self._file and rows.all():  # a file has no floors, and no redundant nodes
-            self._file.hinders = True
         members = moving[weak[0]]
-        parts = weak[1]
+        remember = at is None and design is self.design
+        return self._break_dependence(design, marks, members, weak[1], rows, ceiling, remember)
+
+    def _break_dependence(
+        self, design: Design, marks: Ints, members: Ints, parts: Floats, rows: Bools, ceiling: float, remember: bool
+    ) -> Relaxation | Verdict | int:
+        """Go on with `make` for a node in which the columns `members` are nearly dependent on these rows.
+
+        `parts` are the sizes of their coefficients. `remember` says whether the dependency holds for every node.
+        """
+        if self._file and rows.all():  # a proof file can state no bound from a full fit, and no redundant node
+            self._file.hinders = True
         open_members = marks[members] != NONZERO
         if open_members.any():
-            if at is None and design is self.design and len(self._dependences) < _MOST_DEPENDENCES:
+            if remember and len(self._dependences) < SETTINGS.max_dependencies:
                 self._dependences.append(members[np.argsort(-parts, kind="stable")].tolist())
             return int(members[np.argmax(parts * open_members)])
         checkable = self._file is not None
-        known, key = _resolved(design, checkable), (tuple(members.tolist()), np.packbits(rows).tobytes())
+        known = _resolved(design, checkable)
+        key = (tuple(members.tolist()), np.packbits(rows).tobytes())
         if key not in known:
             known[key] = relations.resolve(self.design, design, members, rows, checkable)
         changed = known[key]
@@ -179,7 +228,7 @@ class Planner:
 
 @memoised
 def _resolved(design: Design, checkable: bool) -> dict[tuple[tuple[int, ...], bytes], Design | Verdict]:
-    """What came of each dependence so far, by its columns and rows. Later searches on the design find it here."""
+    """What came of each dependency so far, by its columns and rows. Later searches on the design find it here."""
     return {}
 
 
@@ -189,13 +238,13 @@ def _empty_correlations(design: Design) -> Floats:
 
 
 def _strongest(design: Design, columns: Ints) -> int:
-    """The one that is most correlated with the empty model's residual."""
+    """Return the one of these columns that is most correlated with the empty model's residual."""
     return int(columns[np.argmax(_empty_correlations(design)[columns] / design.norms[columns])])
 
 
-def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Point, Any]:
+def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Point, Bools]:
     """The fit of these columns, and the rows that it does not seem to separate. The others get no residual."""
     start = fit(design, columns, np.zeros(columns.size), deadline.current()).point(design.size)[columns]
     at = polish.fit(design, columns, start)
-    rows = (np.abs(at.u) > _CERTAIN * design.loss.weights) | (design.loss.escapes() == 0)
+    rows = (np.abs(at.u) > SETTINGS.separated_residual * design.loss.weights) | (design.loss.escapes() == 0)
     return at._replace(u=at.u * rows, curvature=at.curvature * rows), rows

@@ -1,6 +1,7 @@
-"""H = Aᵀ·diag(weights)·A by matrix products: all of it, or a block."""
+"""Compute the weighted Gram matrix H = Aᵀ·diag(weights)·A, or a block of it, by matrix products."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,24 +10,33 @@ from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.kernels.vectors import aligned
 from brexbench.core.numerics import deadline
 
-# The memory for a product that no search has made room for.
-BYTES = 384e6
-_FEWEST_ROWS = 64
-# Rows are computed up to the diagonal, so many at a time: enough for an efficient product, and few to waste.
-_HEIGHT = 128
-# Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
-_FULL_WORK = 4e9
+
+class ProductSettings(NamedTuple):
+    """The sizes of the matrix products."""
+
+    # The memory that a product may take outside a search's own budget.
+    max_bytes: float = 384e6
+    # A long product is split, so that the clock can be checked. A part has at least this many rows of A, to be
+    # efficient.
+    min_rows: int = 64
+    # H grows by this many rows at a time: enough for an efficient product, and few to waste above the diagonal.
+    rows_at_once: int = 128
+    # Up to this many multiplications, one matrix product is cheaper than computing a quarter of the rows one by one.
+    max_full_work: float = 4e9
+
+
+SETTINGS = ProductSettings()
 
 
 def growing_parts(count: int, row_work: float) -> Iterator[slice]:
     """The steps in which H gains so many rows, of which each takes so many multiplications."""
-    return deadline.parts(count, max(row_work, deadline.STEP_WORK / _HEIGHT))
+    return deadline.parts(count, max(row_work, deadline.STEP_WORK / SETTINGS.rows_at_once))
 
 
 def pays_in_full(design: Design) -> bool:
     """Whether all of H is worth computing at once. With no more columns than rows, all of it will be needed."""
     n = design.size
-    return design.matrix.dense and (n <= design.rows or design.rows * n * n <= _FULL_WORK)
+    return design.matrix.dense and (n <= design.rows or design.rows * n * n <= SETTINGS.max_full_work)
 
 
 def full(design: Design, weights: Floats) -> Floats:
@@ -36,7 +46,7 @@ def full(design: Design, weights: Floats) -> Floats:
 def product(design: Design, weights: Floats, rows: Floats) -> Floats:
     """Put all of H in these rows."""
     n = design.size
-    for part in deadline.parts(design.rows, n * (n / 2 + deadline.PASS_WORK), _FEWEST_ROWS):
+    for part in deadline.parts(design.rows, n * (n / 2 + deadline.PASS_WORK), SETTINGS.min_rows):
         block = design.A[part]
         roots = np.sqrt(weights[part])
         scaled = block if (roots == 1).all() else block * roots[:, None]
@@ -48,22 +58,26 @@ def product(design: Design, weights: Floats, rows: Floats) -> Floats:
 
 
 def own(design: Design) -> Floats:
-    """All of H for the rows' own weights. Searches and workers share it, and none writes to it."""
+    """Return all of H for the observations' own weights. Searches and workers share it, and none writes to it."""
     if design.derived.gram is None:
         design.derived.gram = full(design, design.loss.weights)
     return design.derived.gram
 
 
 def block(design: Design, columns: Ints) -> Floats:
-    """H on these columns, for the rows' own weights."""
+    """Return H on these columns, for the observations' own weights."""
     is_large = 4 * columns.size > design.size
-    rows = own(design) if is_large and pays_in_full(design) and 8 * design.size**2 <= BYTES else design.derived.gram
+    rows = (
+        own(design)
+        if is_large and pays_in_full(design) and 8 * design.size**2 <= SETTINGS.max_bytes
+        else design.derived.gram
+    )
     if rows is not None:
         return rows[columns[:, None], columns]
     entries = design.rows * columns.size
     parts = int(entries * columns.size / deadline.STEP_WORK)
-    if not design.matrix.dense and 8 * entries > BYTES:  # its columns are filled in
-        parts = max(parts, min(int(8 * entries / max(BYTES, 1)), columns.size - 1))
+    if not design.matrix.dense and 8 * entries > SETTINGS.max_bytes:  # a dense copy of the columns would be too large
+        parts = max(parts, min(int(8 * entries / max(SETTINGS.max_bytes, 1)), columns.size - 1))
     if parts:
         blocks = []
         for part in np.array_split(columns, parts + 1):

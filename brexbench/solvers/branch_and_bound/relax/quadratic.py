@@ -1,10 +1,9 @@
-"""The quadratic model of F about an anchor, with Hessian H = AᵀWA. For least squares it is F itself.
+"""The quadratic model of the loss F about an expansion point, the *anchor*. For least squares it is F itself.
 
-The model's residual at x is u = anchor residual − W·A(x − anchor). Its c = Aᵀu follows from rows of H, with no pass
-over A. With a `window`, that c is known only there and is 0 elsewhere, and least squares is treated as any other loss.
+Its Hessian is H = AᵀWA, for weights W near f″. The model's residual at x is u = anchor residual − W·A(x − anchor). The
+correlations c = Aᵀu follow from rows of H, with no pass over A. If H is kept only on a subset of the columns (see
+`window`), c is known only there and is 0 elsewhere, and least squares is treated as any other loss.
 """
-
-from typing import Any
 
 import numpy as np
 
@@ -15,12 +14,13 @@ from brexbench.core.kernels.lanes import WIDTH, item, load, total, zeros
 from brexbench.core.kernels.matrix import correlate, multiply
 from brexbench.core.kernels.state import State
 from brexbench.core.kernels.vectors import copy
+from brexbench.solvers.branch_and_bound.array_types import Bools, Singles
 from brexbench.solvers.branch_and_bound.relax.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
 from brexbench.solvers.branch_and_bound.relax.storage import Storage
 
 
 class Point(State):
-    """x, z = Ax, a residual u and c = Aᵀu."""
+    """Coefficients x, with the predictions z = Ax, a residual u and the correlations c = Aᵀu."""
 
     x: Floats
     z: Floats
@@ -29,32 +29,34 @@ class Point(State):
 
 
 class Quadratic(State):
+    """The quadratic model, and its workspace."""
+
     loss: losses.Rows
     gram: Gram
     anchor: Point  # its u is −∇F(z)
     trial: Point  # at the node's x
     gradient: Floats  # −∇F where F was last evaluated
     curvature: Floats  # f″ where F was last evaluated
-    row_terms: Floats  # of the conjugate
-    shift: Floats  # the model is F − Σ shift·x²/2, and the ridge has the rest
-    changed: Ints
-    changes: Floats
-    seen: Floats  # the x of trial.c
+    row_terms: Floats  # each row's term of the loss's conjugate
+    shift: Floats  # a diagonal d: the model is that of F − Σ d·x²/2, and d is added to the ridge
+    changed: Ints  # workspace: a list of columns
+    changes: Floats  # workspace: how far each of those has moved
+    seen: Floats  # the x at which trial.c was computed
     exact: bool  # whether the model is F itself, so that the anchor never moves
     anchor_loss: float
-    singles: Any  # the columns of A as rows, rounded to single precision; or none
+    singles: Singles  # Aᵀ in single precision, or an empty array
     least_u: Floats  # by row: the domain of the conjugate
     largest_u: Floats
     clipping: Floats  # by row: what was added to the model's residual to bring it into the domain
     checked_c: Floats  # Aᵀ·trial.u, where clipping or a window makes that differ from trial.c
-    single_rows: Any  # the transpose of `singles`
-    fresh: Any  # by column: whether the anchor's c is up to date
-    blurred: bool = False  # whether any of that came from `singles`
+    single_rows: Singles  # A in single precision, or an empty array
+    fresh: Bools  # by column: whether the anchor's c is up to date
+    blurred: bool = False  # whether any of the anchor's c was computed in single precision
     tracked: bool = False  # whether trial.c is the model's at `seen`
 
 
 @memoised
-def _singles(design: Design) -> Floats:
+def _singles(design: Design) -> Singles:
     """Aᵀ in single precision. It is empty unless no entry overflows, or loses anything that matters to underflow."""
     weights = design.loss.weights
     typical = design.squares(weights)[design.usable] / weights.sum()
@@ -63,7 +65,7 @@ def _singles(design: Design) -> Floats:
 
 
 @memoised
-def _single_rows(design: Design) -> Floats:
+def _single_rows(design: Design) -> Singles:
     return _singles(design).T.copy()
 
 
@@ -102,7 +104,7 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, kept: 
 
 
 @kernel
-def _correlate_singles(singles: Any, columns: Ints, u: Floats, out: Floats) -> None:
+def _correlate_singles(singles: Singles, columns: Ints, u: Floats, out: Floats) -> None:
     """out_j = ⟨singles_j, u⟩ for j in `columns`, summed in double precision."""
     rows = u.size
     last = columns.size - 1
@@ -130,12 +132,13 @@ def _from_columns(model: Quadratic, columns: Ints, u: Floats, c: Floats) -> bool
         _correlate_singles(model.singles, columns, u, c)
     else:
         correlate(model.gram.A, columns, u, c)
-    model.gram.meter.work += model.gram.A.values.size * columns.size / c.size / (1 + single)
+    model.gram.meter.work += model.gram.A.values.size * columns.size / c.size / (2 if single else 1)
     return single
 
 
 @kernel
 def outdate(model: Quadratic) -> None:
+    """Mark the anchor's c as out of date on all columns."""
     for j in range(model.fresh.size):
         model.fresh[j] = False
     model.blurred = False
@@ -180,7 +183,10 @@ def correlate_residual(model: Quadratic, columns: Ints) -> None:
 
 @kernel
 def correct(model: Quadratic, columns: Ints) -> None:
-    """Set `checked_c` on these columns. Few rows are clipped, so reading those is much quicker than a pass over A."""
+    """Set `checked_c` on these columns to trial.c plus the effect of clipping the residual.
+
+    Few rows are clipped, so reading those is much quicker than a pass over A.
+    """
     c = model.checked_c
     n = model.checked_c.size
     if not (model.gram.single and model.singles.size > 0):
@@ -230,7 +236,7 @@ def update(model: Quadratic) -> float:
 
 @kernel
 def follow(model: Quadratic) -> None:
-    """As `update`, but from the last trial.c where there is one. That is good enough to steer by, and no more."""
+    """Update trial.c from its last value, if there is one. Rounding error builds up, so no bound may use the result."""
     if model.tracked:
         _move(model, model.seen)
     else:

@@ -1,4 +1,8 @@
-"""The compiled state with which one worker solves relaxations, and the changes from one relaxation to another."""
+"""Build and maintain the compiled state with which one worker solves the relaxations of its nodes.
+
+The kernels cannot allocate memory. So this module does what needs new arrays: it switches to another relaxation, and it
+completes, widens or reweights the Gram matrix H.
+"""
 
 import math
 
@@ -18,14 +22,19 @@ from brexbench.solvers.branch_and_bound.relax.quadratic import new_quadratic
 from brexbench.solvers.branch_and_bound.relax.storage import Storage
 from brexbench.solvers.branch_and_bound.relax.window import Window
 
-# Dependent columns lead to many designs, and each has a bounder with rows of H. So many are kept.
+# Dependent columns lead to many designs, and each has a `Bounder` with its own rows of H. This many are kept.
 _BOUNDERS = 32
 # Stands in for an infinite width, which would give NaN where it has a weight of 0.
 _WIDEST = 1e300
 
 
 class Relaxer:
-    """`bounder` is that of `design`: the problem's own, or one that stands in for it below some node."""
+    """Owns a `Bounder` for each design in use.
+
+    Attributes:
+        design: the problem's own design, or one that replaces it below some node (see `bounds.dependencies`).
+        bounder: the solver for that design.
+    """
 
     def __init__(self, job: Job, node: Node, proof: Certificate, meter: gram.Meter) -> None:
         self._job = job
@@ -45,8 +54,10 @@ class Relaxer:
         )
         self._bounders: dict[Design, Bounder] = {}
         self._window: Window | None = None
-        grams = job.restriction.grams if job.restriction else []
-        self._given = (grams.pop() if grams[0].windowed else grams[0]) if grams else None
+        self._given: Storage | None = None
+        if job.restriction and job.restriction.grams:
+            grams = job.restriction.grams
+            self._given = grams.pop() if grams[0].windowed else grams[0]  # a window cannot be shared
         self._may_window = window.suits(job.design, job.room)
         self._windowed = self._given.windowed if self._given else self._may_window and not job.design.loss.quadratic
         self._use(job.design)
@@ -56,7 +67,9 @@ class Relaxer:
         if is_own and self._given and self._given.windowed == self._windowed:
             return self._given
         weights = design.loss.weights if design.loss.quadratic else design.derivatives(self._node.x)[2]
-        return (storage.for_window if is_own and self._windowed else storage.for_rows)(design, weights, self._job.room)
+        if is_own and self._windowed:
+            return storage.for_window(design, weights, self._job.room)
+        return storage.for_rows(design, weights, self._job.room)
 
     def _use(self, design: Design) -> None:
         if design not in self._bounders:
@@ -80,7 +93,7 @@ class Relaxer:
         self.bounder = self._bounders[design]
 
     def impose(self, relaxation: Relaxation) -> None:
-        """Enough to assess a point that is given."""
+        """Switch to this relaxation, as far as is needed to derive a bound from a given dual point."""
         if relaxation.shift.any():  # a diagonal needs the exact model
             self._give_up_window()
         relaxations.impose(self._proof, relaxation)
@@ -89,23 +102,26 @@ class Relaxer:
         self._use(relaxation.design)
 
     def install(self, relaxation: Relaxation) -> None:
-        """Enough to solve it."""
+        """Switch to this relaxation, so that it can be solved."""
         if relaxation.design is not self.design:
             self._node.x[:] = 0.0
         self.impose(relaxation)
         proof = self._proof
         ranges = (proof.upper - proof.lower).clip(max=_WIDEST)
-        self.bounder.sensitivity = float(proof.lengths @ (ranges * (proof.ridge == 0)))
+        self.bounder.sensitivity = float(proof.lengths @ np.where(proof.ridge == 0, ranges, 0.0))
         self.bounder.model.tracked = False
 
     def complete_gram_if_due(self) -> None:
-        """Only for dense least squares, where a matrix product is quick and H never changes. A tall H is complete."""
+        """Compute all of H if that has become worthwhile.
+
+        This applies only to wide, dense least squares, where a matrix product is quick and H never changes.
+        """
         design = self.design
         if design.size > design.rows and self.bounder.model.exact and design.matrix.dense:
             gram.complete_if_due(self.bounder.model.gram, design)
 
     def _set_windowed(self, windowed: bool) -> None:
-        """This takes effect with the next `impose`."""
+        """Choose whether to use a window, from the next call of `impose`."""
         if windowed != self._windowed:
             self._windowed = windowed
             self._bounders.pop(self._job.design, None)
@@ -115,7 +131,9 @@ class Relaxer:
         self._set_windowed(False)
 
     def opens_window(self) -> bool:
-        """Whether least squares has just become so crowded that its relaxation should be installed again."""
+        """Begin to use a window if least squares has many nonzeros. If so, return True: install the relaxation
+        again.
+        """
         if self._windowed or not (self._may_window and self.bounder.model.gram.partial):
             return False
         self._set_windowed(window.is_crowded(self._job.design, self._node.x))

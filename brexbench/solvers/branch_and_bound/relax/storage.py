@@ -1,7 +1,7 @@
-"""Where the rows of H are kept, and how many of them fit."""
+"""Allocate the storage for rows of the Gram matrix H = AᵀWA, within the memory budget of a search."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,69 +9,84 @@ from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.kernels.vectors import aligned
 from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.array_types import Singles
 from brexbench.solvers.branch_and_bound.relax import products
 
 # An entry is kept in double and in single precision.
 ENTRY_BYTES = 12
-# H may take this share of `memory_mb`, which is 7,000 columns by default, and this many bytes in any case.
-_SHARE, _LEAST_BYTES = 0.6, 50e6
-# Threads that cannot share their rows divide the memory, though by no more than this.
-_MOST_PARTS = 6
-_FEWEST_ROWS = 64
-# A window has room for this many columns for each row of A, and this many in any case.
-_WINDOW_PER_ROW, _LEAST_WINDOW = 10, 2000
+
+
+class StorageSettings(NamedTuple):
+    """How much memory H may take."""
+
+    # H may take this share of `memory_mb`, which by default holds 7,000 columns.
+    memory_share: float = 0.6
+    # H may take this many bytes however small `memory_mb` is.
+    min_bytes: float = 50e6
+    # Threads that cannot share their rows divide the memory, but into no more parts than this, to keep each cache
+    # useful.
+    max_parts: int = 6
+    # A cache holds at least this many rows, as each absent row costs a pass over A.
+    min_rows: int = 64
+    # A window has room for this many columns for each row of A, and for `min_window` in any case.
+    window_per_row: int = 10
+    min_window: int = 2000
+
+
+SETTINGS = StorageSettings()
 
 
 class Storage(NamedTuple):
-    """The row in slot i is that of column owner[i], or absent if that is −1.
+    """Arrays for rows of H. Slot i holds the row of column owner[i], or nothing if that is −1.
 
-    If it is `windowed`, the slots in use come first, and a row has entries only for their columns, in their order.
+    If it is `windowed`, H is kept only on a subset of the columns (see `window`). The slots in use then come first, and
+    a row has entries only for their columns, in their order.
     """
 
     weights: Floats
     rows: Floats
-    singles: Any  # the rows, rounded to single precision; or none
+    singles: Singles  # the rows in single precision, or an empty array
     owner: Ints
     windowed: bool
 
 
 class Room(NamedTuple):
-    """The memory of one search."""
+    """The memory that one search may use, and the number of threads that share it."""
 
     memory_mb: float
     threads: int
 
     @property
     def entries(self) -> int:
-        """Of H, for all threads together."""
-        return int(max(_SHARE * 1e6 * self.memory_mb, _LEAST_BYTES) / ENTRY_BYTES)
+        """The number of entries of H that fit, for all threads together."""
+        return int(max(SETTINGS.memory_share * 1e6 * self.memory_mb, SETTINGS.min_bytes) / ENTRY_BYTES)
 
     @property
     def entries_for_each(self) -> int:
-        return self.entries // min(self.threads, _MOST_PARTS)
+        return self.entries // min(self.threads, SETTINGS.max_parts)
 
     def holds_all(self, design: Design) -> bool:
         return design.matrix.dense and design.size**2 <= self.entries
 
 
-def round_into(singles: Any, rows: Floats) -> None:
+def round_into(singles: Floats | Singles, rows: Floats) -> None:
     with np.errstate(over="ignore"):  # a column that is not usable may be of any size
         singles[:] = rows
 
 
 def wants_singles(design: Design) -> bool:
-    return design.size >= widths.FEWEST_FOR_SINGLE
+    return design.size >= widths.SETTINGS.min_for_single_precision
 
 
 def _empty(design: Design, weights: Floats, slots: int, length: int, windowed: bool) -> Storage:
-    """Pages are only taken from the system as rows fill them."""
-    singles = aligned(slots * wants_singles(design), length, np.float32)
+    """Return storage with no row in it. The system only supplies pages as rows fill them."""
+    singles = aligned(slots if wants_singles(design) else 0, length, np.float32)
     return Storage(weights, aligned(slots, length), singles, np.full(slots, -1), windowed)
 
 
 def _complete(weights: Floats, rows: Floats, with_singles: bool) -> Storage:
     n = len(rows)
-    singles = aligned(n * with_singles, n, np.float32)
+    singles = aligned(n if with_singles else 0, n, np.float32)
     round_into(singles[:, :n], rows[: len(singles), :n])
     return Storage(weights, rows, singles, np.arange(n), False)
 
@@ -82,15 +97,18 @@ def _shared(design: Design, with_singles: bool) -> Storage:
 
 
 def for_rows(design: Design, weights: Floats, room: Room) -> Storage:
-    """With all of H, if that fits and is worth computing at once. Otherwise empty, for as many rows as fit."""
+    """Return storage with all of H, if that fits and is worth computing at once, and otherwise an empty cache."""
     n = design.size
     if room.holds_all(design) and products.pays_in_full(design):
         if design.loss.quadratic:
             return _shared(design, wants_singles(design))
         return _complete(weights, products.full(design, weights), wants_singles(design))
-    return _empty(design, weights, min(n, max(room.entries_for_each // n, _FEWEST_ROWS)), n, False)
+    return _empty(design, weights, min(n, max(room.entries_for_each // n, SETTINGS.min_rows)), n, False)
 
 
 def for_window(design: Design, weights: Floats, room: Room) -> Storage:
-    slots = min(design.size, math.isqrt(room.entries_for_each), max(_WINDOW_PER_ROW * design.rows, _LEAST_WINDOW))
+    """Return empty storage for H on a window."""
+    slots = min(
+        design.size, math.isqrt(room.entries_for_each), max(SETTINGS.window_per_row * design.rows, SETTINGS.min_window)
+    )
     return _empty(design, weights, slots, slots, True)

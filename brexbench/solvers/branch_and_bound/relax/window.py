@@ -1,17 +1,20 @@
-"""Solve the relaxations of a wide problem on a window: the few columns that are nonzero, or close to a profit.
+"""Solve the relaxations of a wide problem on a *window*: the columns that are nonzero or close to becoming so.
 
-With many nonzeros, their whole rows of H are as large as A, and each descent would read them. So H is kept on the
-window alone, and the other columns are seen once for each dual point, by a pass over A. A window only steers.
+With many nonzeros, their whole rows of the Gram matrix H are as large as A, and each step of a solve would read them.
+So H is kept on the window alone. As in column generation, the other columns are checked once for each dual point u, by
+a pass over A. A column's *normalised correlation* is |⟨a_j, u⟩| over the value at which it would become nonzero. Every
+bound uses all columns, so it does not rely on the choice of the window.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.nodes.node import ZERO, Node
 from brexbench.solvers.branch_and_bound.relax import gram, products
 from brexbench.solvers.branch_and_bound.relax.envelope import Envelope
@@ -19,27 +22,37 @@ from brexbench.solvers.branch_and_bound.relax.quadratic import Quadratic
 from brexbench.solvers.branch_and_bound.relax.storage import Room
 from brexbench.solvers.local_search import reduced
 
-# A window has up to so many columns for each nonzero, and so many besides. A wider one misses less, but each descent
-# reads more, and each column that joins costs more.
-_PER_NONZERO, _SPARE = 10, 100
-# A column joins if its correlation comes within this share of its threshold.
-_CLOSE = 0.95
-# An earlier point's pressure counts for this much less with each later point.
-_FADING = 0.99
-# Least squares takes a window once its nonzeros' rows of H have this share of A's entries, as a node reads them often.
-_CROWDED = 0.2
+
+class WindowSettings(NamedTuple):
+    """Which columns a window holds."""
+
+    # A window has up to this many columns for each nonzero, and `spare_columns` more. A wider one misses fewer columns,
+    # but each descent reads more, and each column that joins costs more.
+    columns_per_nonzero: int = 10
+    spare_columns: int = 100
+    # A column joins from this normalised correlation, shortly before it would become nonzero.
+    join_threshold: float = 0.95
+    # A column's priority is its largest normalised correlation so far, multiplied by this at each later dual point.
+    decay: float = 0.99
+    # Least squares takes a window once its nonzeros' rows of H have this share of A's entries, as a node reads them
+    # often.
+    crowded_share: float = 0.2
+
+
+SETTINGS = WindowSettings()
 
 
 def suits(design: Design, room: Room) -> bool:
     """Whether a window may pay. It does not where all of H is kept, and A is small or has no more columns than rows."""
-    if design.size < widths.FEWEST_FOR_WINDOW:
+    if design.size < widths.SETTINGS.min_for_window:
         return False
-    is_large = design.size > design.rows and design.matrix.values.size >= widths.FEWEST_ENTRIES_FOR_WINDOW
+    is_large = design.size > design.rows and design.matrix.values.size >= widths.SETTINGS.min_entries_for_window
     return is_large or not room.holds_all(design)
 
 
 def is_crowded(design: Design, x: Floats) -> bool:
-    return np.count_nonzero(x) * design.size > _CROWDED * design.matrix.values.size
+    """Return whether x has so many nonzeros that least squares is quicker on a window."""
+    return np.count_nonzero(x) * design.size > SETTINGS.crowded_share * design.matrix.values.size
 
 
 class Window:
@@ -51,12 +64,16 @@ class Window:
         self._gram = model.gram
         self._size = width = model.gram.width  # up to which it grows before any column has to leave
         self._priority = np.zeros(design.size)
-        self._values = np.empty((model.gram.owner.size * design.matrix.dense, design.rows))  # by slot
+        slots = model.gram.owner.size if design.matrix.dense else 0
+        self._values = np.empty((slots, design.rows))  # by slot: that column of a dense A
         if width:  # it comes from a working set, which is dense
             np.take(design.A.T, model.gram.owner[:width], axis=0, out=self._values[:width], mode="clip")
 
     def follow(self, node: Node, env: Envelope, at_dual_point: bool) -> bool:
-        """Take in the columns that the node needs, and those close to a profit. False if there is no room for them."""
+        """Add the columns that the node needs and, if `at_dual_point`, those with a high normalised correlation.
+
+        Return False if there is no room for them.
+        """
         slot = self._gram.slot
         capacity = self._gram.owner.size
         needed = (node.x != 0) | (self._model.anchor.x != 0)
@@ -65,28 +82,31 @@ class Window:
         joining = np.flatnonzero(needed & (slot < 0))
         if at_dual_point:
             pressures = self._pressures(node, env)
-            np.maximum(_FADING * self._priority, pressures, out=self._priority)
-            close = np.flatnonzero((pressures > _CLOSE) & (slot < 0) & ~needed)
+            np.maximum(SETTINGS.decay * self._priority, pressures, out=self._priority)
+            close = np.flatnonzero((pressures > SETTINGS.join_threshold) & (slot < 0) & ~needed)
             # Those that join take up much of the others' correlation, so only the strongest do.
-            strongest = close[np.argsort(-pressures[close])[: nonzeros + _SPARE]]
+            strongest = close[np.argsort(-pressures[close])[: nonzeros + SETTINGS.spare_columns]]
             joining = np.append(joining, strongest)
         self._priority[needed] = 1.0
         staying = int(np.count_nonzero(needed & (slot >= 0)))
         if staying + joining.size > capacity:
             return False
-        self._size = min(max(self._size, _PER_NONZERO * nonzeros + _SPARE, staying + joining.size), capacity)
+        self._size = min(
+            max(self._size, SETTINGS.columns_per_nonzero * nonzeros + SETTINGS.spare_columns, staying + joining.size),
+            capacity,
+        )
         self._put(joining, self._free_slots(joining.size, needed))
         return True
 
     def _pressures(self, node: Node, env: Envelope) -> Floats:
-        """By column, its correlation over the least that gives a profit."""
+        """Return each column's normalised correlation at the last dual point."""
         c = self._model.checked_c
         with np.errstate(divide="ignore", invalid="ignore"):  # a side that has no room has no slope
             ratios = np.array([c, -c]) / env.slope
         return np.where((node.marks != ZERO) & (env.slope > 0), ratios, 0.0).max(axis=0)
 
-    def _free_slots(self, count: int, needed: Any) -> Ints:
-        """Unused ones, and then those of the columns with the least priority."""
+    def _free_slots(self, count: int, needed: Bools) -> Ints:
+        """Return slots for new columns: the unused ones, and then those of the columns with the least priority."""
         width = self._gram.width
         unused = np.arange(width, min(width + count, self._size))
         owners = self._gram.owner[:width]
