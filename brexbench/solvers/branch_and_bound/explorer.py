@@ -12,19 +12,19 @@ import numpy as np
 from brexbench.core.clock import Clock
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import polish
-from brexbench.solvers.branch_and_bound.bounds import covers, floor, relaxations, targets
-from brexbench.solvers.branch_and_bound.bounds.relations import Verdict
+from brexbench.solvers.branch_and_bound.bounds import loss_bound, propagation, relaxations, targets
+from brexbench.solvers.branch_and_bound.bounds.dependencies import NoRelaxation
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.fitting import Fitter
-from brexbench.solvers.branch_and_bound.job import CutOff, Incumbent, Job
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job, WatchedModelCutOff
 from brexbench.solvers.branch_and_bound.nodes import log, loop, pool, recording
 from brexbench.solvers.branch_and_bound.nodes.branching import new_brancher
-from brexbench.solvers.branch_and_bound.nodes.loop import Event, Phase, Tree
+from brexbench.solvers.branch_and_bound.nodes.loop import Event, LoopState, Phase
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, by_column, empty_node
-from brexbench.solvers.branch_and_bound.nodes.proposals import TRIP_WORK, new_proposals
+from brexbench.solvers.branch_and_bound.nodes.proposals import PYTHON_CALL_WORK, new_proposals
 from brexbench.solvers.branch_and_bound.relax import gram
 from brexbench.solvers.branch_and_bound.relax.planner import NO_RELAXATION, Planner
-from brexbench.solvers.branch_and_bound.relax.relaxer import Relaxer
+from brexbench.solvers.branch_and_bound.relax.solver import RelaxationSolver
 
 
 class ExplorerSettings(NamedTuple):
@@ -45,7 +45,7 @@ class ExplorerSettings(NamedTuple):
     max_refitted_columns: int = 100
     # The multiplier never falls below this share of `Job.multiplier_unit`, as the relaxation needs a positive one.
     min_multiplier_share: float = 1e-4
-    # If more than few_leaves + leaf_share·nodes leaves stay open, rounding error hides the bounds. Branching on sets
+    # If more than few_leaves + leaf_share·nodes leaves are unpruned, rounding error hides the bounds. Branching on sets
     # then only adds leaves, and is switched off.
     few_leaves: int = 3
     leaf_share: float = 0.02
@@ -68,19 +68,19 @@ class Explorer:
         self.job = job
         self.best = best
         self.planner = planner
-        self.floor = math.inf
-        self.price = job.price_unit
-        self.meter = gram.Meter()
+        self.closed_bound = math.inf
+        self.multiplier = job.multiplier_unit
+        self.meter = gram.WorkMeter()
         design = job.design
         n = job.design.size
         self.log = log.new_log(design.rows, n, active=bool(job.file or job.restriction))
         self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
         watched, watched_value = job.watch or (None, math.inf)
-        self.proof = targets.new_certificate(design, job.goal, self.log, watched, watched_value)
+        self.cert = targets.new_certificate(design, job.goal, self.log, watched, watched_value)
         self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
-        self.pool = pool.new_pool(n, 1e6 * job.room.memory_mb / job.threads, job.price_unit)
-        self.tree = Tree(
+        self.pool = pool.new_pool(n, 1e6 * job.memory.memory_mb / job.threads, job.multiplier_unit)
+        self.tree = LoopState(
             node=self.node,
             brancher=new_brancher(n, job.beyond_paper),
             proposals=new_proposals(design, job.goal.most, not job.beyond_paper, job.threads / SETTINGS.fitting_share),
@@ -89,7 +89,7 @@ class Explorer:
             last_node=pool.NO_LIMIT,
             depth_first=job.depth_first,
         )
-        self.relaxer = Relaxer(job, self.node, self.proof, self.meter)
+        self.solver = RelaxationSolver(job, self.node, self.cert, self.meter)
         self._fitter = Fitter(design, best, clock, self.meter)
         self._value: float | None = None  # the incumbent's value when the targets were last set
         self._leaves = 0
@@ -99,16 +99,18 @@ class Explorer:
         """Run the compiled loop until it returns an event, handle the event, and return it."""
         self._follow_incumbent()
         self._follow_planner()
-        self.relaxer.complete_gram_if_due()
-        if self.relaxer.opens_window():
+        self.solver.complete_gram_if_due()
+        if self.solver.opens_window():
             self._ask_for_relaxation()
         self.pool = pool.with_room(self.pool)
-        event = loop.advance(self.tree, self.pool, self.relaxer.bounder)
+        event = loop.advance(self.tree, self.pool, self.solver.bounder)
         if event == Event.FAULT:
-            raise CutOff(f"a {self.proof.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.marks}")
-        if event in self._ANSWERS:
-            self.meter.work += TRIP_WORK
-            self._ANSWERS[event](self)
+            raise WatchedModelCutOff(
+                f"a {self.cert.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.marks}"
+            )
+        if event in self._HANDLERS:
+            self.meter.work += PYTHON_CALL_WORK
+            self._HANDLERS[event](self)
         return event
 
     def flush(self) -> None:
@@ -119,17 +121,20 @@ class Explorer:
             recording.write_steps(self.job.file, recording.drain(self.log))
 
     def _follow_incumbent(self) -> None:
+        """Update the cutoff and the multiplier, if any worker has improved the incumbent."""
         best = self.best.fit
         goal = self.job.goal
         value = goal.value(best.loss, best.size)
         if self._value is None or value < self._value:
             self._value = value
-            targets.aim(self.proof, goal, value)
-            self.price = max(goal.price(best.loss, best.size), SETTINGS.min_multiplier_share * self.job.price_unit)
-        self.relaxer.bounder.least_price = self.price
+            targets.set_targets(self.cert, goal, value)
+            self.multiplier = max(
+                goal.multiplier(best.loss, best.size), SETTINGS.min_multiplier_share * self.job.multiplier_unit
+            )
+        self.solver.bounder.min_multiplier = self.multiplier
 
     def _follow_planner(self) -> None:
-        self.planner.keep_up(self.meter.work)
+        self.planner.enable_diagonal_if_due(self.meter.work)
         if self.planner.has_diagonal != self._has_diagonal:
             self._has_diagonal = True
             self._ask_for_relaxation()
@@ -141,16 +146,19 @@ class Explorer:
             self.tree.phase = Phase.ENTER
             self.tree.nodes -= 1
 
-    def _ceiling(self) -> float:
-        return targets.ceiling(self.proof, self.node)
+    def _max_loss(self) -> float:
+        return targets.max_loss(self.cert, self.node)
 
     def _install(self, number: int, relaxation: Relaxation) -> None:
-        self.relaxer.install(relaxation)
+        """Make this the current node's relaxation, and start the node's solve again."""
+        self.solver.install(relaxation)
         design = relaxation.design
         tree = self.tree
-        tunable = self.planner.has_diagonal and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
-        tree.retune_below = int(SETTINGS.new_diagonal_share * relaxation.undecided) if tunable else 0
-        tree.dive = SETTINGS.dive_nodes if tunable or relaxation is not self.planner.root else 0
+        renewable = (
+            self.planner.has_diagonal and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
+        )
+        tree.new_diagonal_below = int(SETTINGS.new_diagonal_share * relaxation.undecided) if renewable else 0
+        tree.dive = SETTINGS.dive_nodes if renewable or relaxation is not self.planner.root else 0
         tree.relaxation = self.node.relaxation = number
         tree.phase = Phase.ENTER
 
@@ -162,72 +170,72 @@ class Explorer:
         known = planner.get(node.relaxation)
         if known:
             return self._install(node.relaxation, known)
-        root = planner.for_all(covers.root_marks(design), targets.ceiling(self.proof, None))
+        root = planner.for_root(propagation.root_marks(design), targets.max_loss(self.cert, None))
         if root:
             return self._install(NO_RELAXATION, root)
         marks = by_column(node.marks)
-        if not self.job.file and self._floor_prunes(marks):  # a proof file cannot state that bound
+        if not self.job.file and self._full_fit_prunes(marks):  # a proof file cannot state that bound
             self.tree.nodes += 1
             return None
-        made: Relaxation | Verdict | int | None = planner.known_dependence(marks)
+        made: Relaxation | NoRelaxation | int | None = planner.known_dependency(marks)
         if made is None:
-            made = planner.make(design, marks, self._ceiling())
+            made = planner.make(design, marks, self._max_loss())
         if isinstance(made, Relaxation):
             return self._install(planner.add(made), made)
         self._process_without_relaxation(made, marks)
 
-    def _process_without_relaxation(self, made: Verdict | int, marks: Ints) -> None:
+    def _process_without_relaxation(self, made: NoRelaxation | int, marks: Ints) -> None:
         """Branch on the column that the planner named. If it gave a reason instead, close the node where possible."""
         node = self.node
         self.tree.nodes += 1
-        if made is Verdict.HOPELESS:
+        if made is NoRelaxation.UNPROVABLE:
             self._offer_polished()
             undecided = np.flatnonzero(marks == FREE)
             if not undecided.size or node.bound >= self.job.goal.cutoff(self.best.value):
                 return self._close()
             made = int(undecided[0])
-        if made is Verdict.REDUNDANT:
+        if made is NoRelaxation.REDUNDANT:
             self.tree.phase = Phase.CLOSED
         else:
             self.tree.brancher.chosen[0] = 2 * made + int(node.marks[0, made] == ZERO)
-            loop.split(self.tree, self.pool, self.proof, 1)
+            loop.split(self.tree, self.pool, self.cert, 1)
 
-    def _floor_prunes(self, marks: Ints) -> bool:
+    def _full_fit_prunes(self, marks: Ints) -> bool:
         """Bound the node by the fit of all its columns, where that is possible. Return whether it is pruned."""
         design = self.job.design
-        least_loss = floor.least_loss(design)
-        self.proof.least_loss = max(self.job.goal.floor, least_loss)
-        if least_loss > 0 or not floor.has_exact_fits(design):
+        least_loss = loss_bound.least_loss(design)
+        self.cert.least_loss = max(self.job.goal.floor, least_loss)
+        if least_loss > 0 or not loss_bound.has_exact_fits(design):
             return False
-        targets.bound_by_loss(self.proof, self.node, floor.exact_loss(design, np.flatnonzero(marks != ZERO)))
-        return self.node.bound >= self.proof.cutoff
+        targets.bound_by_loss(self.cert, self.node, loss_bound.exact_loss(design, np.flatnonzero(marks != ZERO)))
+        return self.node.bound >= self.cert.cutoff
 
-    def _retune(self) -> None:
+    def _renew_diagonal(self) -> None:
         """Extract a new diagonal for the current node's subtree."""
-        made = self.planner.with_diagonal(self.relaxer.design, by_column(self.node.marks), self._ceiling())
-        self.meter.work += self.node.lives**3
+        made = self.planner.with_diagonal(self.solver.design, by_column(self.node.marks), self._max_loss())
+        self.meter.work += self.node.n_allowed**3
         if made is None:
-            self.tree.retune_below = int(SETTINGS.new_diagonal_share * self.tree.retune_below)
+            self.tree.new_diagonal_below = int(SETTINGS.new_diagonal_share * self.tree.new_diagonal_below)
         else:
             self._install(self.planner.add(made), made)
 
     def _close(self) -> None:
         """Close the node without pruning it. The search's lower bound can then never exceed the node's."""
         log.end_step(self.log, log.Step.CLOSE, self.node.name, 0)
-        self.floor = min(self.floor, self.node.bound)
+        self.closed_bound = min(self.closed_bound, self.node.bound)
         self.tree.phase = Phase.CLOSED
 
     def _fit_proposal(self) -> None:
         """Fit the proposed support, and delay the next so that fitting takes only its share of the work."""
         proposals = self.tree.proposals
-        work = TRIP_WORK + self._fitter.offer(proposals.x, warm=self.relaxer.design is self.job.design)
-        proposals.due = self.meter.work + work * proposals.patience
+        work = PYTHON_CALL_WORK + self._fitter.offer(proposals.x, warm=self.solver.design is self.job.design)
+        proposals.due = self.meter.work + work * proposals.wait_factor
 
-    def _renew_metric(self) -> None:
-        self.relaxer.renew_metric()
+    def _renew_hessian(self) -> None:
+        self.solver.renew_hessian()
 
     def _widen(self) -> None:
-        if not self.relaxer.widen():
+        if not self.solver.widen():
             self._ask_for_relaxation()
 
     def _offer_polished(self) -> polish.Point:
@@ -237,47 +245,45 @@ class Explorer:
 
     def _prunes(self, at: polish.Point) -> bool:
         """Bound the node by the residual of a fit of all its allowed columns. Return whether it is pruned."""
-        design = self.relaxer.design
+        design = self.solver.design
         u = polish.dual_point(design, at)
-        relaxations.assess_from_data(self.proof, self.node, design, u, at.columns, at.values)
-        return self.node.bound >= self.proof.cutoff
+        relaxations.assess_from_data(self.cert, self.node, design, u, at.columns, at.values)
+        return self.node.bound >= self.cert.cutoff
 
     def _settle_rounding(self) -> None:
         """Bound a small node again from an accurate fit, as rounding error may be all that keeps it open."""
-        design = self.relaxer.design
-        if self.node.lives <= min(SETTINGS.max_refitted_columns, 2 * design.rows):
-            deficit = self.proof.deficit  # branching needs the deficit of the relaxation, so it is restored
+        design = self.solver.design
+        if self.node.n_allowed <= min(SETTINGS.max_refitted_columns, 2 * design.rows):
+            deficit = self.cert.deficit  # branching needs the deficit of the relaxation, so it is restored
             self._prunes(self._fitter.polished(design, by_column(self.node.marks) != ZERO))
-            self.proof.deficit = deficit
+            self.cert.deficit = deficit
 
     def _settle_leaf(self) -> None:
-        """Try to prune a leaf with the installed relaxation, and then with a box derived for it. Failing that, close
-        it.
-        """
+        """Try to prune a leaf with the installed relaxation, and then with a box derived for it, or else close it."""
         own = self._offer_polished()
         self._leaves += 1
         if self._leaves > SETTINGS.few_leaves + SETTINGS.leaf_share * self.tree.nodes and self.node.signed.any():
-            self.tree.brancher.covering = False
-        for design in dict.fromkeys((self.relaxer.design, self.job.design)):
+            self.tree.brancher.on_sets = False
+        for design in dict.fromkeys((self.solver.design, self.job.design)):
             at = own if design is self.job.design else self._fitter.polished(design, by_column(self.node.marks) != ZERO)
-            if design is self.relaxer.design and self._prunes(at):
+            if design is self.solver.design and self._prunes(at):
                 return
             if design.separable.lambda2.any():
                 continue
-            boxed = self.planner.with_box(design, at.columns, at, self._ceiling())
+            boxed = self.planner.with_box(design, at.columns, at, self._max_loss())
             if boxed:
-                self.relaxer.impose(boxed)
+                self.solver.impose(boxed)
                 self.tree.relaxation = _NO_NUMBER
                 if self._prunes(at):
                     return
         self._close()
 
-    _ANSWERS = {
+    _HANDLERS = {
         Event.PROPOSAL: _fit_proposal,
-        Event.STALE_METRIC: _renew_metric,
+        Event.STALE_HESSIAN: _renew_hessian,
         Event.WINDOW: _widen,
         Event.RELAXATION: _relax,
-        Event.RETUNE: _retune,
+        Event.NEW_DIAGONAL: _renew_diagonal,
         Event.ROUNDING: _settle_rounding,
         Event.LEAF: _settle_leaf,
     }

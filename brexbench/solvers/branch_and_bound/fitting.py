@@ -10,7 +10,7 @@ from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import polish
 from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.job import Incumbent
-from brexbench.solvers.branch_and_bound.relax.gram import Meter
+from brexbench.solvers.branch_and_bound.relax.gram import WorkMeter
 from brexbench.solvers.local_search.fit import Fit, fit
 
 
@@ -31,7 +31,7 @@ SETTINGS = FitCosts()
 class Fitter:
     """Fits supports for one worker."""
 
-    def __init__(self, design: Design, best: Incumbent, clock: Clock, meter: Meter) -> None:
+    def __init__(self, design: Design, best: Incumbent, clock: Clock, meter: WorkMeter) -> None:
         self._design = design
         self._best = best
         self._clock = clock

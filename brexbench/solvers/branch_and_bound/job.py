@@ -15,18 +15,20 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded
-from brexbench.solvers.branch_and_bound.nodes.recording import Steps
-from brexbench.solvers.branch_and_bound.relax.storage import Room, Storage
+from brexbench.solvers.branch_and_bound.nodes.recording import LoggedSteps
+from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget, Storage
 from brexbench.solvers.local_search.fit import Fit
 from brexbench.solvers.search.goal import Goal
 from brexbench.solvers.search.proof_file import ProofFile
 
 
-class CutOff(AssertionError):
+class WatchedModelCutOff(AssertionError):
     """A step of the search cut off the watched support."""
 
 
 class Watch(NamedTuple):
+    """A known model that no step of a search may cut off."""
+
     x: Floats  # the user's coefficients
     value: float
 
@@ -36,7 +38,7 @@ _WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
 
 @contextmanager
 def watching(x: Floats, value: float) -> Iterator[None]:
-    """For tests: make any search raise CutOff at the first step that wrongly cuts off x, which has this value."""
+    """Make any search in this block raise `WatchedModelCutOff` if a step wrongly cuts off x, which has this value."""
     token = _WATCH.set(Watch(np.asarray(x, float), value))
     try:
         yield
@@ -54,7 +56,7 @@ class Restriction(NamedTuple):
     """What a search needs to run on a working set, which is a subset of the columns (see `working_set`)."""
 
     root: Relaxation  # the only relaxation that it may use, as this one also holds for the other columns
-    steps: list[Steps]  # receives the steps that have yet to be checked against the other columns
+    steps: list[LoggedSteps]  # receives the steps that have yet to be checked against the other columns
     grams: list[Storage]  # the set's Gram matrix, if it is known. A partial one goes to the first worker that takes it
     fixing: bool  # whether reduced-cost fixing is allowed
 
@@ -66,15 +68,15 @@ class Job(NamedTuple):
     goal: Goal
     beyond_paper: bool  # whether to branch on sets and extract diagonals, which the B-rex paper's baseline does not
     depth_first: bool
-    price_unit: float  # the typical size of the multiplier: about the fall in the loss that pays for one column
-    room: Room
+    multiplier_unit: float  # the typical size of the multiplier: about the fall in the loss that pays for one column
+    memory: MemoryBudget
     watch: Watch | None
     file: ProofFile | None = None
     restriction: Restriction | None = None
 
     @property
     def threads(self) -> int:
-        return self.room.threads
+        return self.memory.threads
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""

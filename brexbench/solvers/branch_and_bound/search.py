@@ -5,9 +5,10 @@
 
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from brexbench.core import checks
 from brexbench.core.accurate import EPSILON
@@ -24,8 +25,8 @@ from brexbench.solvers.branch_and_bound.job import Incumbent, Job, current_watch
 from brexbench.solvers.branch_and_bound.nodes.checkpoint import Checkpoint, Saved
 from brexbench.solvers.branch_and_bound.parallel.cluster import Cluster
 from brexbench.solvers.branch_and_bound.parallel.team import Team
-from brexbench.solvers.branch_and_bound.relax.storage import Room
-from brexbench.solvers.branch_and_bound.scout import Scout
+from brexbench.solvers.branch_and_bound.primal_heuristic import PrimalHeuristic
+from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
 from brexbench.solvers.local_search.fit import Fit, fit_point
 from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.search import running
@@ -41,6 +42,8 @@ class SearchSettings(NamedTuple):
 
     # With no bound but λ0 times the size, a search has to fit every small support. Past this many, it is not begun.
     max_enumerated_supports: int = 30_000
+    # That applies only from this many columns for each row. With fewer, fixing some to zero soon allows a bound.
+    min_columns_per_row: float = 1.5
     # The local search then gets this many restarts instead.
     fallback_restarts: int = 80
     # Under a limit on the size, the first multiplier assumes that the weakest column lowers the loss by this share of
@@ -55,10 +58,10 @@ _EXACT_FIT = 16 * EPSILON
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) or a box would help"
 _FITS_EXACTLY = "the model fits exactly, up to rounding error, so no relative gap can be proved"
 
-Searchers = Team | Cluster | working_set.WorkingSet
+Searcher = Team | Cluster | working_set.WorkingSet
 
 
-def incumbent(design: Design, start: Any, clock: Clock) -> Fit:
+def incumbent(design: Design, start: ArrayLike | None, clock: Clock) -> Fit:
     """Return a first incumbent: the fit on the support of `start`, or the empty model if that is None or too large."""
     first = fit_point(
         design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock
@@ -81,11 +84,9 @@ def _too_many_supports(design: Design, best: Incumbent) -> bool:
     """Return whether the supports that could beat the incumbent are too many to enumerate."""
     goal = best.goal
     columns = design.choices
-    most = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
-    return (
-        math.comb(columns, max(min(most, columns // 2), 0)) > SETTINGS.max_enumerated_supports
-        and columns > 1.5 * design.rows
-    )
+    max_support = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
+    supports = math.comb(columns, max(min(max_support, columns // 2), 0))
+    return supports > SETTINGS.max_enumerated_supports and columns > SETTINGS.min_columns_per_row * design.rows
 
 
 def _fits_exactly(design: Design, best: Incumbent) -> bool:
@@ -111,12 +112,14 @@ def new_job(
     Returns:
         The job, for `run` or `solve`.
     """
-    unit = goal.price(first.loss, first.size)
+    unit = goal.multiplier(first.loss, first.size)
     if first.size == goal.most or unit == 0:
         gained = design.derivatives(design.empty())[0] - first.loss
         unit = max(unit, SETTINGS.weakest_column_share * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
-    return Job(design, goal, beyond_paper, depth_first, unit, Room(options.memory_mb, threads), current_watch(design))
+    return Job(
+        design, goal, beyond_paper, depth_first, unit, MemoryBudget(options.memory_mb, threads), current_watch(design)
+    )
 
 
 def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:
@@ -130,7 +133,7 @@ def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:
     return Ending("converged")
 
 
-def _steps(team: Searchers, scout: Scout | None) -> Steps:
+def _steps(team: Searcher, heuristic: PrimalHeuristic | None) -> Steps:
     """Alternate between a slice of the tree search and the primal heuristic, until the search ends."""
     best = team.best
     while True:
@@ -140,22 +143,24 @@ def _steps(team: Searchers, scout: Scout | None) -> Steps:
         status = team.step()
         if status:
             return Ending(status)
-        if scout:
-            scout.keep_up(team.work(), team.lower_bound())
+        if heuristic:
+            heuristic.run_due_restarts(team.work(), team.lower_bound())
 
 
 def _team(
-    job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, options: Options, local: LocalSearch | None
-) -> Searchers:
+    job: Job, best: Incumbent, clock: Clock, max_nodes: int | None, options: Options, local: LocalSearch | None
+) -> Searcher:
     """Choose how the tree is searched: on a cluster, on a working set of columns, or by threads on all columns."""
     if options.scheduler:
-        return Cluster(job, best, clock, most_nodes, options.scheduler)
+        return Cluster(job, best, clock, max_nodes, options.scheduler)
     # The nodes in a checkpoint have marks for all columns, so it rules out a working set.
-    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, most_nodes, local)
-    return narrow or Team(job, best, clock, most_nodes)
+    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, max_nodes, local)
+    return narrow or Team(job, best, clock, max_nodes)
 
 
 def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Ending) -> Outcome:
+    """Describe a search that has ended with this lower bound."""
+
     def end_proof(model: Model) -> str:
         return running.warned(job.file.finish(*job.design.to_user(model.x))) if job.file else ""
 
@@ -181,7 +186,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
     clock = control.clock
     options = control.options
     best = Incumbent(job.goal, first)
-    scout = Scout(local, best, clock) if local else None
+    heuristic = PrimalHeuristic(local, best, clock) if local else None
     checkpoint = Checkpoint(options.checkpoint, job) if options.checkpoint else None
     saved = checkpoint.load() if checkpoint else None
     if job.file and not saved:
@@ -192,12 +197,12 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
         status = running.run(_restarts(best, local), control, None).status
         return _outcome(job, best, 0.0, 0, Ending(status, _NO_BOUND))
     earlier_nodes = saved.frontier.nodes if saved else 0
-    most = None if options.max_nodes is None else options.max_nodes + earlier_nodes
+    max_nodes = None if options.max_nodes is None else options.max_nodes + earlier_nodes
     try:
         with deadline.binding(clock):
-            team = _team(job, best, clock, most, options, local)
+            team = _team(job, best, clock, max_nodes, options, local)
     except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
-        bound = min(saved.frontier.floor, saved.frontier.open.least_bound(), best.value) if saved else 0.0
+        bound = min(saved.frontier.closed_bound, saved.frontier.open.least_bound(), best.value) if saved else 0.0
         return _outcome(job, best, bound, earlier_nodes, Ending(clock.cause()))
 
     def save() -> None:
@@ -207,7 +212,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
 
     try:
         team.begin(saved.frontier if saved else None)
-        ending = running.run(_steps(team, scout), control, save if checkpoint else None)
+        ending = running.run(_steps(team, heuristic), control, save if checkpoint else None)
     finally:
         team.halt()
     bound = 0.0 if _fits_exactly(design, best) else team.lower_bound()
@@ -234,8 +239,8 @@ def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcom
     assert isinstance(options, ExactOptions)
     local = None
     if options.local_search:
-        priced = design.with_lambda0(goal.price(first.loss, first.size)).with_most(goal.most)
-        local = LocalSearch(priced, control.clock, options.seed)
+        with_lambda0 = design.with_lambda0(goal.multiplier(first.loss, first.size)).with_most(goal.most)
+        local = LocalSearch(with_lambda0, control.clock, options.seed)
         local.descend_from(first.point(design.size))
     return run(new_job(design, goal, first, options, beyond_paper=True), first, control, local)
 

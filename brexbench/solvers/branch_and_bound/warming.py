@@ -8,12 +8,12 @@ from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.problem import Problem
-from brexbench.solvers.branch_and_bound.bounds import certificate, covers
+from brexbench.solvers.branch_and_bound.bounds import certificate, propagation
 from brexbench.solvers.branch_and_bound.job import Incumbent, Job
 from brexbench.solvers.branch_and_bound.nodes import log, loop
 from brexbench.solvers.branch_and_bound.relax import gram
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
-from brexbench.solvers.branch_and_bound.relax.storage import Room
+from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search import restarts
 from brexbench.solvers.local_search.fit import Fit, evaluated
@@ -26,9 +26,11 @@ def _worker() -> Worker:
     nothing = np.empty(0)
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
     goal = priced(design.lambda0, design.most)
-    job = Job(design, goal, beyond_paper=True, depth_first=False, price_unit=0.1, room=Room(0.1, 1), watch=None)
+    job = Job(
+        design, goal, beyond_paper=True, depth_first=False, multiplier_unit=0.1, memory=MemoryBudget(0.1, 1), watch=None
+    )
     worker = Worker(job, Incumbent(goal, empty), Planner(job), Clock())
-    worker.plant()
+    worker.start_at_root()
     worker.tree.last_node = 0
     return worker
 
@@ -36,26 +38,27 @@ def _worker() -> Worker:
 def compile_loop() -> None:
     """Compile the main loop, which takes the longest."""
     explorer = _worker().explorer
-    loop.advance(explorer.tree, explorer.pool, explorer.relaxer.bounder)
+    loop.advance(explorer.tree, explorer.pool, explorer.solver.bounder)
 
 
 def compile_around_loop() -> None:
-    """Compile the other kernels. Those that the loop calls come first, so that a process compiling it finds them
-    cached.
+    """Compile the other kernels.
+
+    Those that the loop calls come first, so that a process compiling it finds them cached.
     """
     worker = _worker()
     design = worker.job.design
     explorer = worker.explorer
     losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
-    certificate.assess(explorer.proof, explorer.node, 0.0, np.zeros(design.size), 0.0)
-    certificate.accept(explorer.proof, explorer.node)
+    certificate.assess(explorer.cert, explorer.node, 0.0, np.zeros(design.size), 0.0)
+    certificate.accept(explorer.cert, explorer.node)
     log.end_step(explorer.log, log.Step.CLOSE, 0, 0)
     log.set_u(log.new_log(1, 1, active=True), np.ones(1), np.ones(1), False)
-    gram.store_symmetric(explorer.relaxer.bounder.model.gram, np.empty(0, np.int64), np.empty((0, 0)))
-    loop.split(explorer.tree, explorer.pool, explorer.proof, 1)
+    gram.store_symmetric(explorer.solver.bounder.model.gram, np.empty(0, np.int64), np.empty((0, 0)))
+    loop.split(explorer.tree, explorer.pool, explorer.cert, 1)
     worker.frontier()
-    worker.receive(worker.spare(1))
-    explorer.planner.for_all(covers.root_marks(design), 1.0)
+    worker.receive(worker.donate(1))
+    explorer.planner.for_root(propagation.root_marks(design), 1.0)
     restarts.warm_up()
 
 

@@ -1,13 +1,11 @@
-"""One worker of a search, as threads and clusters use it: it receives nodes, searches for a while, and donates
-nodes.
-"""
+"""One worker of a search, on a thread or a cluster: it receives nodes, searches for a while, and donates nodes."""
 
 import contextlib
 import math
 
 from brexbench.core.clock import Clock
 from brexbench.core.numerics import deadline
-from brexbench.solvers.branch_and_bound.bounds import covers
+from brexbench.solvers.branch_and_bound.bounds import propagation
 from brexbench.solvers.branch_and_bound.explorer import Explorer
 from brexbench.solvers.branch_and_bound.job import Incumbent, Job
 from brexbench.solvers.branch_and_bound.nodes import pool
@@ -32,10 +30,10 @@ class Worker:
         """How many nodes are in its pool."""
         return self.explorer.pool.heaped + self.explorer.pool.stacked
 
-    def plant(self) -> None:
+    def start_at_root(self) -> None:
         """Make the root the current node."""
-        covers.make_root(self.tree.node, self.job.design)
-        self.tree.node.price = self.job.price_unit
+        propagation.make_root(self.tree.node, self.job.design)
+        self.tree.node.multiplier = self.job.multiplier_unit
         self.tree.phase = Phase.ENTER
 
     def _put(self, batch: Batch, foreign: bool) -> None:
@@ -49,16 +47,16 @@ class Worker:
     def adopt(self, frontier: Frontier) -> None:
         """Take over from a search in another process."""
         self._put(frontier.open, foreign=True)
-        self.explorer.floor = min(self.explorer.floor, frontier.floor)
+        self.explorer.closed_bound = min(self.explorer.closed_bound, frontier.closed_bound)
         self.tree.nodes += frontier.nodes
 
-    def spare(self, most: int) -> Batch:
+    def donate(self, max_nodes: int) -> Batch:
         """Remove and return up to this many nodes: every second one of the best that are open."""
-        nodes = pool.taken(self.explorer.pool, 2 * most)
+        nodes = pool.taken(self.explorer.pool, 2 * max_nodes)
         self.receive(pool.joined(nodes[1::2]))
         return pool.joined(nodes[::2])
 
-    def put_down(self) -> None:
+    def store_current_node(self) -> None:
         """Return the current node to the pool."""
         if self.tree.phase != Phase.CLOSED:
             self.explorer.pool = pool.with_room(self.explorer.pool)
@@ -68,7 +66,7 @@ class Worker:
     def frontier(self) -> Frontier:
         """Return a copy of the open nodes, with the bound of the closed ones."""
         self.explorer.flush()
-        self.put_down()
+        self.store_current_node()
         cutoff = self.job.goal.cutoff(self.best.value)
         return Frontier(pool.copied(self.explorer.pool, cutoff), min(self.closed_bound(), cutoff), self.tree.nodes)
 
@@ -76,32 +74,35 @@ class Worker:
         """Return the frontier, and empty this worker."""
         frontier = self.frontier()
         pool.clear(self.explorer.pool)
-        self.explorer.floor = math.inf
+        self.explorer.closed_bound = math.inf
         self.tree.nodes = 0
         return frontier
 
     def best_first(self) -> bool:
+        """Return whether the worker has nodes that it takes in the order of their bounds."""
         return not self.job.depth_first and self.explorer.pool.heaped > 0
 
-    def price_in_value(self) -> float:
+    def column_cost(self) -> float:
         """Return about what one more column adds to the goal's value."""
-        return self.explorer.price * float(self.job.goal.factor[self.best.fit.size])
+        return self.explorer.multiplier * float(self.job.goal.factor[self.best.fit.size])
 
     def closed_bound(self) -> float:
         """Return the least bound of the nodes that were closed without being pruned."""
-        return self.explorer.floor
+        return self.explorer.closed_bound
 
     def open_bound(self) -> float:
-        in_hand = math.inf if self.tree.phase == Phase.CLOSED else self.tree.node.bound
-        return min(in_hand, pool.least_bound(self.explorer.pool))
+        """Return the least bound of the open nodes, including the current one."""
+        current = math.inf if self.tree.phase == Phase.CLOSED else self.tree.node.bound
+        return min(current, pool.least_bound(self.explorer.pool))
 
     def at_last_node(self) -> bool:
         """Return whether the worker has paused at its limit on nodes."""
         return self.tree.nodes >= self.tree.last_node and self.tree.phase == Phase.ENTER
 
     def work(self, amount: float) -> bool:
-        """Search for about this many multiplications, or until the incumbent improves. Return whether no node is
-        left.
+        """Search for about this many multiplications, or until the incumbent improves.
+
+        Return whether no node is left.
         """
         self.meter.pause = self.meter.work + amount
         value = self.best.value

@@ -14,16 +14,16 @@ import numpy as np
 from brexbench.core.clock import Clock
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline
-from brexbench.solvers.branch_and_bound import widths
-from brexbench.solvers.branch_and_bound.bounds import covers, outside, targets
+from brexbench.solvers.branch_and_bound import size_limits
+from brexbench.solvers.branch_and_bound.bounds import outside, propagation, targets
 from brexbench.solvers.branch_and_bound.bounds.boxes import Box
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded
+from brexbench.solvers.branch_and_bound.column_selection import ColumnSelector, is_small
 from brexbench.solvers.branch_and_bound.job import Incumbent, Job, Restriction
-from brexbench.solvers.branch_and_bound.joining import Chooser, is_small
 from brexbench.solvers.branch_and_bound.nodes import pool, recording
 from brexbench.solvers.branch_and_bound.nodes.pool import Frontier
 from brexbench.solvers.branch_and_bound.parallel.team import Team
-from brexbench.solvers.branch_and_bound.relax.growing import GrowingGram
+from brexbench.solvers.branch_and_bound.relax.growing_gram import GrowingGram
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.local_search import reduced
 from brexbench.solvers.local_search.fit import Fit
@@ -55,7 +55,7 @@ SETTINGS = StageSettings()
 
 
 def for_job(
-    job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, local: LocalSearch | None
+    job: Job, best: Incumbent, clock: Clock, max_nodes: int | None, local: LocalSearch | None
 ) -> "WorkingSet | None":
     """Return a search on a working set, or None if that does not apply or would not pay.
 
@@ -64,20 +64,23 @@ def for_job(
     """
     design = job.design
     goal = job.goal
-    wide = job.beyond_paper and design.size >= max(design.rows, widths.SETTINGS.min_for_working_set) and goal.most > 0
-    wide = wide and design.matrix.values.size >= SETTINGS.min_entries
-    if not (wide and targets.one_price(goal) and goal.cost[1] > 0) or (unbounded(design) & design.penalised).any():
+    is_wide = design.size >= max(design.rows, size_limits.SETTINGS.min_for_working_set)
+    is_large = design.matrix.values.size >= SETTINGS.min_entries
+    if not (job.beyond_paper and is_wide and is_large and goal.most > 0):
         return None
-    chooser = Chooser(design, float(goal.cost[1]))
-    columns = chooser.first_columns(best.fit, local)
+    has_lambda0 = targets.has_constant_lambda0(goal) and goal.cost[1] > 0
+    if not has_lambda0 or (unbounded(design) & design.penalised).any():
+        return None
+    selector = ColumnSelector(design, float(goal.cost[1]))
+    columns = selector.first_columns(best.fit, local)
     if columns is None:
         return None
     # The root's box must hold for all columns. An extracted diagonal could only hold for the set.
-    ceiling = max(goal.cutoff(best.value), 0.0)
-    root = Planner(job._replace(beyond_paper=False)).for_all(covers.root_marks(design), ceiling)
+    max_loss = max(goal.cutoff(best.value), 0.0)
+    root = Planner(job._replace(beyond_paper=False)).for_root(propagation.root_marks(design), max_loss)
     if root is None or root.design is not design:
         return None
-    return WorkingSet(job, best, clock, most_nodes, root, chooser, columns)
+    return WorkingSet(job, best, clock, max_nodes, root, selector, columns)
 
 
 class WorkingSet:
@@ -91,17 +94,17 @@ class WorkingSet:
         job: Job,
         best: Incumbent,
         clock: Clock,
-        most_nodes: int | None,
+        max_nodes: int | None,
         root: Relaxation,
-        chooser: Chooser,
+        selector: ColumnSelector,
         columns: Ints,
     ) -> None:
         self.job = job
         self.best = best
         self._clock = clock
-        self._most_nodes = pool.NO_LIMIT if most_nodes is None else most_nodes
+        self._max_nodes = pool.NO_LIMIT if max_nodes is None else max_nodes
         self._root = root
-        self._chooser = chooser
+        self._selector = selector
         self._columns = columns
         self._checked: Frontier | None = None  # where the last good stage ended
         self._bound = 0.0
@@ -109,10 +112,11 @@ class WorkingSet:
         self._stage_nodes = SETTINGS.short_stage_nodes
         self._repeated_nodes = 0
         self._earlier_work = 0.0
-        self._gram = GrowingGram(job.design, job.room)
+        self._gram = GrowingGram(job.design, job.memory)
         self._team = self._new_team(self._columns)
 
     def _new_team(self, columns: Ints) -> Team:
+        """Set up a search of the problem restricted to these columns."""
         root = self._root
         design = reduced.narrowed(self.job.design, columns)
         design = design.with_most(self.job.goal.most)
@@ -120,8 +124,8 @@ class WorkingSet:
         box = Box(root.box.lower[columns], root.box.upper[columns])
         relaxation = Relaxation(design, np.zeros(design.size), box, 0, number=root.number)
         restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
-        prices = priced(float(self.job.goal.cost[1]), design.most)
-        goal = self.job.goal._replace(factor=prices.factor, cost=prices.cost)
+        narrow_goal = priced(float(self.job.goal.cost[1]), design.most)
+        goal = self.job.goal._replace(factor=narrow_goal.factor, cost=narrow_goal.cost)
         job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
         return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
 
@@ -139,9 +143,10 @@ class WorkingSet:
         self._next_stage()
 
     def _next_stage(self) -> None:
-        self._team.most_nodes = self._team.nodes() + min(self._stage_length(), self._most_nodes - self.nodes())
+        self._team.max_nodes = self._team.nodes() + min(self._stage_length(), self._max_nodes - self.nodes())
 
     def _stage_length(self) -> int:
+        """Return the number of nodes in the next stage."""
         if self._checked is not None:
             usual = SETTINGS.long_stage_nodes if self._checks_dominate else self._stage_nodes
             return max(usual, math.ceil(SETTINGS.min_stage_share * self._checked.open.bounds.size))
@@ -150,12 +155,14 @@ class WorkingSet:
         return SETTINGS.first_stage_nodes if self._checks_dominate else 1
 
     def nodes(self) -> int:
+        """Return the number of nodes searched, including those of stages that were repeated."""
         return self._team.nodes() + self._repeated_nodes
 
     def work(self) -> float:
         return self._team.work() + self._earlier_work
 
     def lower_bound(self) -> float:
+        """Return the bound of the last stage that passed its check."""
         return min(self._bound, max(self.job.goal.cutoff(self.best.value), 0.0))
 
     def frontier(self) -> Frontier:
@@ -165,8 +172,9 @@ class WorkingSet:
         self._team.halt()
 
     def step(self) -> str:
-        """Search for one slice of work, and check the stage if it has ended. Return the status if the search has, or
-        "".
+        """Search for one slice of work, and check the stage if that completes it.
+
+        Return the status if the search has ended, and otherwise an empty string.
         """
         inner = self._team.best
         if self.best.value < inner.value:
@@ -181,13 +189,14 @@ class WorkingSet:
         return ""
 
     def _end_stage(self, reached: Frontier, status: str) -> str:
-        """Check the stage, and then accept it or repeat it with more columns. Return the status if the search has
-        ended.
+        """Check the stage, and then accept it or repeat it with more columns.
+
+        Return the status if the search has ended.
         """
         assert self._team.job.restriction
         steps = self._team.job.restriction.steps
         self._checks_dominate = self.nodes() * self.job.design.matrix.values.size > SETTINGS.check_speedup * self.work()
-        missing = self._chooser.missing(self._points_relied_on(steps), self._columns)
+        missing = self._selector.missing(self._points_relied_on(steps), self._columns)
         self._stage_nodes = (
             SETTINGS.short_stage_nodes if missing.size else min(2 * self._stage_nodes, SETTINGS.stage_nodes)
         )
@@ -203,9 +212,9 @@ class WorkingSet:
             if status == "converged":
                 return status
             self._next_stage()
-        return "iteration_limit" if self.nodes() >= self._most_nodes else ""
+        return "iteration_limit" if self.nodes() >= self._max_nodes else ""
 
-    def _points_relied_on(self, steps: list[recording.Steps]) -> outside.Points:
+    def _points_relied_on(self, steps: list[recording.LoggedSteps]) -> outside.DualPointBatch:
         """Return the dual points of these steps that must be checked.
 
         Once all nodes are pruned, nothing relies on a point that neither pruned a node nor fixed a variable.
@@ -217,9 +226,9 @@ class WorkingSet:
         slacks = np.where(used.fixes, 0.0, np.fmax(used.bounds - cutoff, 0.0))
         of_x, of_u = np.split(needed, [used.x.shape[0]])
         if not of_x.any():
-            return outside.Points(used.u[of_u], 0.0, slacks[needed])
+            return outside.DualPointBatch(used.u[of_u], 0.0, slacks[needed])
         residuals, uncertainty = outside.residuals(team.job.design, used.x[of_x])
-        return outside.Points(np.vstack([residuals, used.u[of_u]]), uncertainty, slacks[needed])
+        return outside.DualPointBatch(np.vstack([residuals, used.u[of_u]]), uncertainty, slacks[needed])
 
     def _repeat_with(self, joining: Ints) -> None:
         """Add these columns to the set, and go back to the end of the last stage that passed."""

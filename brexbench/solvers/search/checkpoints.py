@@ -26,6 +26,7 @@ Arrays = dict[str, Any]
 
 
 def _fingerprint(given: tuple[Any, ...]) -> str:
+    """Return a hash of these arrays and numbers that is the same on every machine."""
     digest = hashlib.sha256()
     for part in given:
         for values in (part.indptr, part.indices, part.data) if sparse.issparse(part) else (part,):
@@ -80,6 +81,7 @@ class Archive:
             raise self._refusal("is damaged, or is not a checkpoint") from None
 
     def _require_own(self, stored: Mapping[str, Any], newest: int) -> None:
+        """Refuse a file that is too new, or that belongs to another problem, goal or tree."""
         same_kind = str(stored["format"]) == self._kind
         if same_kind and int(stored["version"]) > newest:
             raise self._refusal("was written by a newer brexbench")
@@ -104,8 +106,9 @@ class Archive:
 
 
 def peek(path: Path | None, name: str) -> Any:
-    """Return one array of a checkpoint, or None if it cannot be read. Reporting a bad file is left to
-    `Archive.read`.
+    """Return one array of a checkpoint, or None if it cannot be read.
+
+    Reporting a bad file is left to `Archive.read`.
     """
     if path is not None:
         with suppress(OSError, *_UNREADABLE), np.load(path.expanduser(), allow_pickle=False) as stored:

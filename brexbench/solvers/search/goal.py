@@ -10,11 +10,10 @@ from brexbench.core.result import GAP
 
 
 class Goal(NamedTuple):
-    """The objective max(loss, noise_level)·factor[k] + cost[k], over models with k ≤ cost.size − 1 penalised
-    columns.
+    """The objective max(loss, noise_level)·factor[k] + cost[k], where k is a model's number of penalised columns.
 
-    The loss is F plus the ridge term. This form includes J0, the loss under a limit on the size, and information
-    criteria.
+    The loss is F plus the ridge term, and k may be at most cost.size − 1. This form includes J0, the loss under a limit
+    on the size, and information criteria.
 
     Attributes:
         factor: by size. It is ≥ 0, and does not fall as the size grows.
@@ -53,21 +52,19 @@ class Goal(NamedTuple):
         """Return whether the bound certifies this value. That allows twice the gap at which nodes are pruned."""
         return value < math.inf and value - bound <= 2 * (value - self.cutoff(value))
 
-    def price(self, loss: float, size: int) -> float:
-        """Return the fall in the loss that would pay for one more column: the λ0 equivalent to this goal near a
-        model.
-        """
+    def multiplier(self, loss: float, size: int) -> float:
+        """Return the λ0 that is equivalent to this goal near a model: the fall in the loss that pays for a column."""
         if self.most == 0:
             return 0.0
         k = min(size, self.most - 1)
         return (self.value(loss, k + 1) - self.value(loss, k)) / float(self.factor[k + 1])
 
 
-def least_loss(most: int, floor: float = 0.0) -> Goal:
+def least_loss(max_support: int, noise_level: float = 0.0) -> Goal:
     """Return the goal of minimising the loss alone, under a limit on the size."""
-    return Goal(np.ones(most + 1), np.zeros(most + 1), floor)
+    return Goal(np.ones(max_support + 1), np.zeros(max_support + 1), noise_level)
 
 
-def priced(lambda0: float, most: int) -> Goal:
+def priced(lambda0: float, max_support: int) -> Goal:
     """Return the goal J0: the loss plus λ0 for each penalised column, under a limit on the size."""
-    return Goal(np.ones(most + 1), lambda0 * np.arange(most + 1.0))
+    return Goal(np.ones(max_support + 1), lambda0 * np.arange(max_support + 1.0))

@@ -49,7 +49,7 @@ class Place(NamedTuple):
     serial: int
 
 
-class _Gaps(np.ndarray):
+class _DeltaEncoded(np.ndarray):
     """A delta encoding of whole numbers in bytes: a modulus, and then the difference from each number to the next."""
 
 
@@ -62,14 +62,15 @@ def compact(values: NDArray[np.integer]) -> NDArray[np.integer]:
     plain = values.astype(np.min_scalar_type(modulus - 1))
     if plain.itemsize == 1 or modulus >= 2**32:
         return plain
-    skips, rests = np.divmod(np.diff(values.astype(np.int64), prepend=0) % modulus, _SKIP)
+    differences = np.mod(np.diff(values.astype(np.int64), prepend=0), modulus)
+    skips, rests = np.divmod(differences, _SKIP)
     ends = 4 + np.cumsum(skips + 1)
     if ends[-1] >= plain.nbytes:
         return plain
-    gaps = np.full(ends[-1], _SKIP, np.uint8)
-    gaps[:4] = list(struct.pack("<I", modulus))
-    gaps[ends - 1] = rests
-    return gaps.view(_Gaps)
+    encoded = np.full(ends[-1], _SKIP, np.uint8)
+    encoded[:4] = list(struct.pack("<I", modulus))
+    encoded[ends - 1] = rests
+    return encoded.view(_DeltaEncoded)
 
 
 class ProofFile:
@@ -104,6 +105,7 @@ class ProofFile:
 
     @property
     def begun(self) -> bool:
+        """Whether the file has been started, even if it was lost since."""
         return self._stream is not None or bool(self.failure)
 
     @property
@@ -171,7 +173,9 @@ class ProofFile:
                 return
             with self._guarded() as stream:
                 checksum = 0
-                for part in (struct.pack("<I", len(head)), head, *(array.data for array in arrays.values())):
+                parts: list[bytes | memoryview] = [struct.pack("<I", len(head)), head]
+                parts += [array.data for array in arrays.values()]
+                for part in parts:
                     stream.write(part)
                     checksum = zlib.crc32(part, checksum)
                 stream.write(struct.pack("<I", checksum))
@@ -210,6 +214,7 @@ class ProofFile:
             self._abandon(keep=self._checkpointed)
 
     def _abandon(self, keep: bool) -> None:
+        """Close the unfinished file, and remove it unless `keep`."""
         with contextlib.suppress(OSError):
             if self._stream is not None:
                 self._stream.close()
@@ -261,7 +266,7 @@ def _replaceable(path: Path) -> bool:
 
 
 def _type(array: NDArray[Any]) -> str:
-    return "g1" if isinstance(array, _Gaps) else array.dtype.str[1:]
+    return "g1" if isinstance(array, _DeltaEncoded) else array.dtype.str[1:]
 
 
 def _little(array: NDArray[Any]) -> NDArray[Any]:

@@ -1,6 +1,4 @@
-"""The outer loop of a tree search, over columns or over terms: it reports progress, obeys the clock, and saves
-checkpoints.
-"""
+"""The outer loop of either tree search: it reports progress, obeys the clock, and saves checkpoints."""
 
 import signal
 import threading
@@ -53,6 +51,7 @@ Steps = Generator[Standing, None, Ending]
 
 
 def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> Ending:
+    """Take steps and report each, until the search ends or the clock expires."""
     clock = control.clock
     while True:
         try:

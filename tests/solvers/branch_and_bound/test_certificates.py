@@ -84,7 +84,7 @@ def test_a_full_pool_and_a_small_row_cache_change_nothing(loss, monkeypatch):
     roomy = solve(problem, "bnb")
     assert roomy.status == "optimal" and roomy.iterations > 200
     tune(monkeypatch, products, max_bytes=1)
-    monkeypatch.setattr(storage.Room, "entries", 0)
+    monkeypatch.setattr(storage.MemoryBudget, "entries", 0)
     assert_certified(problem, roomy.j0, solver="bnb")
     for options in ({"solver": "bnb"}, COLD):
         cramped = solve(problem, memory_mb=1e-6, **options)

@@ -12,7 +12,7 @@ from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import design_of
 from brexbench.core.problem import changed
-from brexbench.solvers.branch_and_bound import joining, search, widths, working_set
+from brexbench.solvers.branch_and_bound import column_selection, search, size_limits, working_set
 from brexbench.solvers.branch_and_bound.job import watching
 from brexbench.solvers.local_search import widths as local_widths
 from brexbench.solvers.local_search.fit import fit_point
@@ -27,9 +27,9 @@ COLD = {"solver": "exact", "local_search": False}
 
 @pytest.fixture(autouse=True)
 def early_working_sets(monkeypatch):
-    tune(monkeypatch, widths, min_for_working_set=500)
+    tune(monkeypatch, size_limits, min_for_working_set=500)
     tune(monkeypatch, working_set, min_entries=0)
-    tune(monkeypatch, joining, repeat_work=0)
+    tune(monkeypatch, column_selection, repeat_work=0)
     monkeypatch.setattr(local_widths, "FEWEST_FOR_HASTY_SHARE", 500)
     monkeypatch.setattr(local_widths, "FEWEST_ENTRIES_FOR_HASTY_SHARE", 0)
 
@@ -111,8 +111,8 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     problem, repeats, repeat = planted(seed, loss, **settings), [], working_set.WorkingSet._repeat_with
     whole = solve(problem, "exact", checkpoint=tmp_path / "tree")  # which uses no working set
     if seed == 1:  # as a small design, whose set grows by another rule
-        tune(monkeypatch, joining, repeat_work=1e18, max_cheap_share=0.0)
-    tune(monkeypatch, joining, first_size_factor=0.1, max_near_share=1.0)
+        tune(monkeypatch, column_selection, repeat_work=1e18, max_cheap_share=0.0)
+    tune(monkeypatch, column_selection, first_size_factor=0.1, max_near_share=1.0)
     tune(
         monkeypatch,
         working_set,
@@ -128,7 +128,7 @@ def test_a_working_set_that_starts_too_small_proves_what_all_columns_do(
     assert max(point.lower_bound or 0 for point in narrow.trace) <= whole.j0
     stopped = solve(problem, max_nodes=narrow.iterations // 2, proof=tmp_path / "p", **COLD)
     assert stopped.lower_bound * (1 - 1e-9) <= verify(tmp_path / "p").lower_bound <= whole.j0
-    # From the optimum, one last stage fixes many items, and the checker redoes each of those on all columns.
+    # From the optimum, one last stage fixes many variables, and the checker redoes each of those on all columns.
     tune(monkeypatch, working_set, stage_nodes=10**5, short_stage_nodes=10**5)
     assert solve(problem, "exact", proof=tmp_path / "p").status == verify(tmp_path / "p").status == "optimal"
 

@@ -10,15 +10,15 @@ import pytest
 
 from brexbench import Problem, solve, verify
 from brexbench.core.design import design_of
-from brexbench.solvers.branch_and_bound import explorer, widths
-from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, covers, relaxations, rounding, targets
-from brexbench.solvers.branch_and_bound.bounds.floor import exact_loss, least_loss
-from brexbench.solvers.branch_and_bound.job import CutOff, watching
+from brexbench.solvers.branch_and_bound import explorer, size_limits
+from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, propagation, relaxations, rounding, targets
+from brexbench.solvers.branch_and_bound.bounds.loss_bound import exact_loss, least_loss
+from brexbench.solvers.branch_and_bound.job import WatchedModelCutOff, watching
 from brexbench.solvers.branch_and_bound.nodes.log import new_log
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, empty_node
 from brexbench.solvers.branch_and_bound.parallel import team
+from brexbench.solvers.branch_and_bound.primal_heuristic import PrimalHeuristic
 from brexbench.solvers.branch_and_bound.relax import gram, planner, products, quadratic, storage
-from brexbench.solvers.branch_and_bound.scout import Scout
 from brexbench.solvers.search.goal import priced
 from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
@@ -50,7 +50,7 @@ def test_no_step_cuts_off_the_optimum_of_awkward_data(first):
 @pytest.fixture
 def stuck_incumbent(monkeypatch):
     """The incumbent never improves before a leaf, so that the optimum stays worth keeping for most of the search."""
-    monkeypatch.setitem(explorer.Explorer._ANSWERS, explorer.Event.PROPOSAL, lambda self: None)
+    monkeypatch.setitem(explorer.Explorer._HANDLERS, explorer.Event.PROPOSAL, lambda self: None)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -59,7 +59,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     """The plain search, on whole columns and in double precision, gives the optimum."""
     problem = small_problem(seed, loss, 18)
     best = solve(problem, "bnb", max_nodes=20_000)
-    tune(monkeypatch, widths, min_for_single_precision=0)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
         with watching(best.x, best.j0 * (1 + 1e-9)):
@@ -99,7 +99,7 @@ def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed,
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
     tune(monkeypatch, products, max_full_work=0)
     tune(monkeypatch, gram, product_speedup=6)
-    tune(monkeypatch, widths, min_for_single_precision=0)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
     tune(monkeypatch, team, slice_work=200)
     completed, mark = [], gram._mark_complete
     monkeypatch.setattr(gram, "_mark_complete", lambda whole: completed.append(mark(whole)))
@@ -115,9 +115,9 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
     tune(monkeypatch, products, max_bytes=0)
-    monkeypatch.setattr(storage.Room, "entries", 0)
+    monkeypatch.setattr(storage.MemoryBudget, "entries", 0)
     tune(monkeypatch, storage, min_rows=6)
-    tune(monkeypatch, widths, min_for_single_precision=0)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -133,7 +133,7 @@ def test_few_cached_rows_give_the_optimum(loss, seed, few_rows):
 def test_a_node_is_solved_though_each_step_outlasts_a_slice(config, few_rows, monkeypatch):
     tune(monkeypatch, team, slice_work=1.0)
     slices = itertools.count()
-    monkeypatch.setattr(Scout, "keep_up", lambda *_: next(slices))
+    monkeypatch.setattr(PrimalHeuristic, "run_due_restarts", lambda *_: next(slices))
     assert solve(paper_problem(config, 0), "exact", max_nodes=1).lower_bound > 0 and next(slices) < 1000
 
 
@@ -144,7 +144,7 @@ def dual_point(model, lengths, columns):
         quadratic.residual(model, columns)
         quadratic.correlate_residual(model, columns)
         model.trial.c[:] = model.checked_c
-        return rounding.Dual(-np.inf, rounding.error_from_columns(model, lengths), 0.0)
+        return rounding.DualValue(-np.inf, rounding.error_from_columns(model, lengths), 0.0)
     quadratic.outdate(model)
     quadratic.refresh(model, columns)
     conjugate = quadratic.update(model) + np.sum(model.trial.c * model.trial.x)
@@ -153,7 +153,7 @@ def dual_point(model, lengths, columns):
     if quadratic.residual(model, columns):
         quadratic.correct(model, columns)
         model.trial.c[:] = model.checked_c
-    return rounding.Dual(0.0, rounding.error_from_rows(model, lengths), 0.0)
+    return rounding.DualValue(0.0, rounding.error_from_rows(model, lengths), 0.0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
@@ -167,9 +167,9 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
     design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
     kept = (storage.for_window if rows == "window" else storage.for_rows)(
-        design, design.derivatives(x)[2], storage.Room(1000, 1)
+        design, design.derivatives(x)[2], storage.MemoryBudget(1000, 1)
     )
-    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), kept)
+    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.WorkMeter(), kept)
     lengths = rounding.lengths(design)
     model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20) * (100 if seed == 1 else 1)
     u = exact(model.anchor.u) - exact(model.gram.weights) * (exact(A) @ exact(x))
@@ -177,7 +177,7 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     miss = np.abs(exact(model.trial.c) - (u if model.exact else exact(model.trial.u)) @ exact(A)).astype(float)
     assert 1e-5 * dual.error * (rows != "few") < np.max(miss / lengths) <= dual.error
     assert loss == "ls" or seed != 1 or model.clipping.any()
-    assert not model.exact or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
+    assert not model.exact or Fraction(dual.value) <= u @ exact(design.loss.y) - u @ u / 2
 
 
 @pytest.mark.parametrize(
@@ -200,7 +200,7 @@ def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed
 def test_the_watch_catches_a_false_bound():
     problem = small_problem(3, "ls")
     best = solve(problem, "exact")
-    with watching(best.x, 0.5 * best.j0), pytest.raises(CutOff):
+    with watching(best.x, 0.5 * best.j0), pytest.raises(WatchedModelCutOff):
         solve(problem, **COLD)
 
 
@@ -213,8 +213,8 @@ def test_the_loss_bound_for_dependent_columns_is_the_full_fit(seed):
     y = rng.standard_normal(40) + A[:, 3]
     centred = A - A.mean(axis=0)
     full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
-    floor = least_loss(design_of(Problem(A, y, lambda0=1, intercept=True)))
-    assert full_fit * (1 - 1e-7) < floor < full_fit
+    bound = least_loss(design_of(Problem(A, y, lambda0=1, intercept=True)))
+    assert full_fit * (1 - 1e-7) < bound < full_fit
     # Once the total is off in one row, that row can be fitted too.
     A[0, -1] += 1e-8
     design = design_of(Problem(A, y, lambda0=1, intercept=True))
@@ -229,16 +229,19 @@ def fixed(proof, node):
 
 
 def test_fixing_tells_of_an_x_that_a_chain_of_branching_sets_has_moved():
-    """Fixing 1⁺ to zero leaves 0⁺ alone in its cover. That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻."""
+    """Fixing 1⁺ to zero leaves 0⁺ alone in its branching set.
+
+    That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻.
+    """
     design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), priced(1.0, 3)
     proof, node = (
         targets.new_certificate(design, goal, new_log(3, 3, False), None, np.inf),
         empty_node(np.ones(3, bool)),
     )
     relaxations.impose(proof, relaxations.Relaxation(design, np.zeros(3), boxes.given(design), 3))
-    targets.aim(proof, goal, 10.0)
+    targets.set_targets(proof, goal, 10.0)
     node.marks[:] = [[0, 0, 1], [1, FREE, FREE]]
     node.x[2] = -0.3
-    covers.relist(node)
+    propagation.propagate(node)
     certificate.assess(proof, node, 8.2, np.array([0.5, 0.0, -1.0]), 0.0)
     assert fixed(proof, node) and node.x[2] == 0 and node.bound < proof.cutoff

@@ -7,7 +7,7 @@ from scipy import sparse
 from brexbench import Problem
 from brexbench.core.design import Design
 from brexbench.solvers.branch_and_bound.bounds import outside
-from brexbench.solvers.branch_and_bound.bounds.screen import Screen
+from brexbench.solvers.branch_and_bound.bounds.safe_screening import ScreeningRule
 
 LAMBDA0 = 1.0
 RIDGE = 0.3
@@ -35,9 +35,9 @@ def entering_columns(design, A, points):
 def test_no_entering_column_is_missed_at_points_near_those_seen_and_most_products_are_spared(seed, monkeypatch):
     design, A = design_and_columns(seed)
     rng = np.random.default_rng(seed)
-    screen = Screen(design, outside.thresholds(design, LAMBDA0))
+    screen = ScreeningRule(design, outside.thresholds(design, LAMBDA0))
     first = 0.07 * rng.standard_normal((6, 40))
-    screen.pressures(outside.Points(first, 0.0, np.zeros(6)), INSIDE)
+    screen.normalised_correlations(outside.DualPointBatch(first, 0.0, np.zeros(6)), INSIDE)
     counts, products = [], outside._products
     monkeypatch.setattr(outside, "_products", lambda *given: counts.append((made := products(*given)).size) or made)
     known = entering_columns(design, A, first)
@@ -45,7 +45,9 @@ def test_no_entering_column_is_missed_at_points_near_those_seen_and_most_product
     for column in rng.integers(900, size=60):
         # Along a column, where Cauchy-Schwarz is tight.
         points = first + rng.uniform(-0.1, 0.1) * A[:, column] / np.linalg.norm(A[:, column])
-        found = np.flatnonzero(screen.pressures(outside.Points(points, 0.0, np.zeros(6)), INSIDE)[:900] > 1)
+        found = np.flatnonzero(
+            screen.normalised_correlations(outside.DualPointBatch(points, 0.0, np.zeros(6)), INSIDE)[:900] > 1
+        )
         expected = entering_columns(design, A, points)
         ever.update(expected)
         assert set(expected) <= set(found)

@@ -7,11 +7,11 @@ import pytest
 
 from brexbench import solve, verify
 from brexbench.core import losses
-from brexbench.solvers.branch_and_bound import joining, widths, working_set
+from brexbench.solvers.branch_and_bound import column_selection, size_limits, working_set
 from brexbench.solvers.branch_and_bound.job import watching
 from brexbench.solvers.branch_and_bound.parallel import team
-from brexbench.solvers.branch_and_bound.relax import growing, storage, window
-from brexbench.solvers.branch_and_bound.relax.storage import Room
+from brexbench.solvers.branch_and_bound.relax import growing_gram, storage, window
+from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem
 from tests.solvers.branch_and_bound.test_hundreds_of_columns import COLD, hidden, planted
@@ -23,9 +23,9 @@ def answers(monkeypatch):
     """Every problem gets a narrow window. The list says, of each request for columns, whether there was room."""
     monkeypatch.setattr(window, "suits", lambda design, room: True)
     tune(monkeypatch, window, columns_per_nonzero=1, spare_columns=1, crowded_share=0.0)
-    monkeypatch.setattr(Room, "holds_all", lambda room, design: False)
+    monkeypatch.setattr(MemoryBudget, "holds_all", lambda room, design: False)
     monkeypatch.setattr(storage, "for_rows", lambda design, w, _: storage._empty(design, w, 3, design.size, False))
-    tune(monkeypatch, widths, min_for_single_precision=0)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
     tune(monkeypatch, team, slice_work=2e4)
     given, follow = [], window.Window.follow
     monkeypatch.setattr(window.Window, "follow", lambda *a, **k: given.append(follow(*a, **k)) or given[-1])
@@ -85,11 +85,11 @@ def test_a_search_goes_on_without_a_window_that_has_no_room(loss, answers, monke
 def test_a_working_set_that_outgrows_its_memory_proves_the_same(seed, threads, tmp_path, monkeypatch):
     problem = planted(seed, "ls")
     ample = solve(problem, "exact")
-    tune(monkeypatch, widths, min_for_working_set=500)
+    tune(monkeypatch, size_limits, min_for_working_set=500)
     tune(monkeypatch, working_set, min_entries=0)
-    tune(monkeypatch, joining, first_size_factor=0.1, repeat_work=0, max_near_share=1.0)
-    monkeypatch.setattr(Room, "entries", 100**2)
-    tune(monkeypatch, growing, share_of_matrix=0.0)
+    tune(monkeypatch, column_selection, first_size_factor=0.1, repeat_work=0, max_near_share=1.0)
+    monkeypatch.setattr(MemoryBudget, "entries", 100**2)
+    tune(monkeypatch, growing_gram, share_of_matrix=0.0)
     inherited, begin = [], window.Window.__init__
     monkeypatch.setattr(window.Window, "__init__", lambda *a: inherited.append(a[-1].gram.width) or begin(*a))
     cramped = solve(problem, threads=threads, proof=tmp_path / "p", **COLD)

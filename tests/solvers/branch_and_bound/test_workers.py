@@ -204,8 +204,8 @@ def test_a_cluster_proves_the_same_though_a_worker_is_killed(monkeypatch):
             sent.append(task)
             future = submit(self, task)
             while len(sent) > 6 and not killed and not future.done():
-                if busy := [address for address, keys in client.processing().items() if future.key in keys]:
-                    killed.append(ids[busy[0]])
+                if candidates := [address for address, keys in client.processing().items() if future.key in keys]:
+                    killed.append(ids[candidates[0]])
                     os.kill(killed[0], signal.SIGKILL if os.name == "posix" else signal.SIGTERM)
                 time.sleep(0.001)
             return future

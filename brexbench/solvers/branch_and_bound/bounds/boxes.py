@@ -39,14 +39,17 @@ SETTINGS = BoxSettings()
 
 
 class Box(NamedTuple):
+    """A lower and an upper bound for each coefficient."""
+
     lower: Floats
     upper: Floats
 
     def within(self, other: "Box") -> "Box":
+        """Return the intersection of the two boxes."""
         return Box(np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper))
 
 
-class Faces(NamedTuple):
+class BoxWitness(NamedTuple):
     """What a proof checker needs to derive a box again.
 
     Attributes:
@@ -54,7 +57,7 @@ class Faces(NamedTuple):
         points: a dual point for each of them, or one for all.
     """
 
-    items: Ints
+    variables: Ints
     points: Floats
 
 
@@ -63,40 +66,38 @@ def given(design: Design) -> Box:
     return Box(design.separable.lower, design.separable.upper)
 
 
-def from_signs(design: Design, ceiling: float) -> tuple[Box, Faces]:
-    """Derive a box where A ≥ 0 and x ≥ 0. Every term of z = Ax is then ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds
-    it.
+def from_signs(design: Design, max_loss: float) -> tuple[Box, BoxWitness]:
+    """Derive a box where A ≥ 0 and x ≥ 0.
+
+    Every term of z = Ax is then ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds it.
     """
     slopes, constant = design.loss.linear_floor()
     with np.errstate(divide="ignore"):
-        reach = _WIDER * (ceiling + constant) / design.correlations(slopes)
-    box = given(design).within(Box(0 * design.norms, np.where(design.usable, reach, 0.0)))
-    return box, Faces(2 * np.flatnonzero(design.usable), -slopes[None, :])
+        reach = _WIDER * (max_loss + constant) / design.correlations(slopes)
+    box = given(design).within(Box(np.zeros(design.size), np.where(design.usable, reach, 0.0)))
+    return box, BoxWitness(2 * np.flatnonzero(design.usable), -slopes[None, :])
 
 
-def from_diagonal(design: Design, shift: Floats, ceiling: float) -> Box:
+def from_diagonal(design: Design, extracted: Floats, max_loss: float) -> Box:
     """Derive a box for least squares from an extracted diagonal d, as Σ d·x² ≤ ‖Ax‖² ≤ (‖y‖ + √(2·max_loss))².
 
     A column with d = 0 must be zero in the node.
     """
-    radius = _WIDER * (math.sqrt(design.loss.weights @ design.loss.y**2) + math.sqrt(2 * ceiling))
-    reach = np.divide(radius, np.sqrt(shift), out=np.zeros(shift.size), where=shift > 0)
+    radius = _WIDER * (math.sqrt(design.loss.weights @ design.loss.y**2) + math.sqrt(2 * max_loss))
+    reach = np.divide(radius, np.sqrt(extracted), out=np.zeros(extracted.size), where=extracted > 0)
     return given(design).within(Box(-reach, reach))
 
 
-def held(design: Design, at: polish.Point) -> Floats:
-    """Return, for each fitted column, 1 if its upper bound is clearly active, −1 if its lower one is, and otherwise
-    0.
-    """
+def active_bounds(design: Design, at: polish.Point) -> Floats:
+    """Return, for each fitted column, 1 if its upper bound is clearly active, −1 if its lower one is, or else 0."""
     c = at.values @ at.u
     separable = design.separable
-    clear = np.abs(c) > SETTINGS.active_correlation * rounding.lengths(design)[at.columns] * math.sqrt(
-        at.u @ (at.u / design.loss.weights)
-    )
+    residual_norm = math.sqrt(at.u @ (at.u / design.loss.weights))
+    clear = np.abs(c) > SETTINGS.active_correlation * rounding.lengths(design)[at.columns] * residual_norm
     return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
 
-def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> Floats:
+def _perturbed_duals(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> Floats:
     """Perturb the fit's residual into one dual point for each side of each column that is inside its box.
 
     Each has c = ∓τ on its own column, for some τ > 0, and c = 0 on the others. The unperturbed point follows, once for
@@ -113,29 +114,28 @@ def _tilts(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> 
     duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.rows))
     duals[len(steps) :] = loss.into_domain(u)
     for part in deadline.parts(len(steps), SETTINGS.perturbation_passes * deadline.PASS_WORK * design.rows):
-        duals[part] = _tilted(design, at, at_bound, slack, u, steps[part])
+        duals[part] = _perturbed(design, at, at_bound, slack, u, steps[part])
     return duals
 
 
-def _tilted(design: Design, at: polish.Point, at_bound: Floats, slack: float, u: Floats, steps: Floats) -> Floats:
+def _perturbed(design: Design, at: polish.Point, at_bound: Floats, slack: float, u: Floats, steps: Floats) -> Floats:
     """Return u moved along each of these directions."""
     loss = design.loss
     with np.errstate(divide="ignore", invalid="ignore"):
         # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of c at active bounds.
-        stride = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
-        strain = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
+        step_length = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
+        # Each entry is the inverse of the step length at which one of those constraints would fail.
+        inverse_limits = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
         lowest, highest = loss.dual_domain()
         room = np.where(steps < 0, lowest, highest) - u
         curved = at.curvature > SETTINGS.flat_curvature * loss.weights
-        strain = np.hstack([strain, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
-        stride = np.minimum(stride, SETTINGS.max_step / strain.max(axis=1, initial=0.0))
-    return loss.into_domain(u + stride[:, None] * steps)
+        inverse_limits = np.hstack([inverse_limits, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
+        step_length = np.minimum(step_length, SETTINGS.max_step / inverse_limits.max(axis=1, initial=0.0))
+    return loss.into_domain(u + step_length[:, None] * steps)
 
 
-def gains(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
-    """Return the conjugate of each column's penalty: the maximum of c·t − ridge·t²/2 in the box, for c in [−down,
-    up].
-    """
+def penalty_conjugates(up: Floats, down: Floats, ridge: Floats, box: Box) -> Floats:
+    """Return each column's conjugate: the maximum of c·t − ridge·t²/2 for t in the box, and c in [−down, up]."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.maximum(_on_one_side(up, ridge, box.upper), _on_one_side(down, ridge, -box.lower))
 
@@ -145,25 +145,40 @@ def _on_one_side(c: Floats, ridge: Floats, end: Floats) -> Floats:
     return np.where(c > 0, t * (c - np.where(ridge > 0, ridge * t / 2, 0)), 0)
 
 
-def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> tuple[Box, Faces] | None:
+def _add_loss_conjugates(design: Design, duals: Floats, sums: Floats, accuracy: float) -> Floats:
+    """Add F*(−u) for each dual point u to its entry of `sums`, rounding up. It is infinite outside the dual domain."""
+    terms = np.empty(design.rows)
+    for row, u in enumerate(duals):
+        deadline.check()
+        margin = losses.conjugate_terms(design.loss.rows, u, terms)
+        if margin < np.inf:
+            sums[row] += margin + accuracy * (sums[row] + np.abs(terms).sum()) - terms.sum()
+        else:
+            sums[row] = np.inf
+    return sums
+
+
+def from_duals(design: Design, allowed: Ints, at: polish.Point, max_loss: float) -> tuple[Box, BoxWitness] | None:
     """Derive a box for the columns of the fit `at`, which have no ridge. Return None if that fails.
 
     The other allowed columns must have a box or a ridge. Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − max_loss, so τ·|x_j|
     ≤ reach + Σ |c_i|·|x_i| over the other unbounded columns, whose c is only rounding error. If that sum is at most
     half of each reach, no |x_i| exceeds twice its own.
     """
-    at_bound = held(design, at)
+    at_bound = active_bounds(design, at)
     loss = design.loss
     box = given(design)
     loose = at.columns[at_bound == 0]
-    ceiling = max(ceiling, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
-    duals = _tilts(design, at, at_bound, ceiling - at.loss)
+    max_loss = max(max_loss, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
+    duals = _perturbed_duals(design, at, at_bound, max_loss - at.loss)
+    # Dual point i bounds column owners[i], from above if upward[i]. The loose columns are those with no active bound.
     owners = np.concatenate([loose, loose, at.columns[at_bound != 0]])
     upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), at_bound[at_bound != 0] < 0])
     if not np.isfinite(duals).all():
         return None
+
+    # Allowing for rounding, c lies in [−down, up], and its own column's entry is at least τ in size.
     each = np.arange(owners.size)
-    terms = np.empty(design.rows)
     accuracy = gamma(design.rows + design.size)
     deadline.check()
     c = design.correlations(duals)
@@ -172,25 +187,23 @@ def from_duals(design: Design, live: Ints, at: polish.Point, ceiling: float) -> 
     up, down = error + c, error - c
     tau = -np.where(upward, up[each, owners], down[each, owners])
     up[each, owners] = down[each, owners] = 0.0
-    others = np.setdiff1d(live, loose, assume_unique=True)
+
+    others = np.setdiff1d(allowed, loose, assume_unique=True)
     ends = Box(box.lower[others], box.upper[others])
-    reach = ceiling + gains(up[:, others], down[:, others], design.separable.lambda2[others], ends).sum(axis=1)
-    for row, u in enumerate(duals):
-        deadline.check()
-        margin = losses.conjugate_terms(loss.rows, u, terms)
-        if margin < np.inf:
-            reach[row] += margin + accuracy * (reach[row] + np.abs(terms).sum()) - terms.sum()
-        else:  # u is outside the domain of the conjugate
-            return None
+    conjugates = penalty_conjugates(up[:, others], down[:, others], design.separable.lambda2[others], ends)
+    reach = _add_loss_conjugates(design, duals, max_loss + conjugates.sum(axis=1), accuracy)
     if not ((tau > 0) & np.isfinite(reach)).all():
         return None
     reach = np.maximum(reach, 0.0) / tau
+
+    # Bound what the rounding error in the other loose columns' c adds to each reach.
     widest = np.maximum(reach[: loose.size], reach[loose.size : 2 * loose.size])
-    leak = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
-    if not (2 * leak[: 2 * loose.size] < np.tile(widest, 2)).all():
+    rounding_part = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
+    if not (2 * rounding_part[: 2 * loose.size] < np.tile(widest, 2)).all():
         return None
     lower = np.full(design.size, -np.inf)
     upper = np.full(design.size, np.inf)
-    reach = _WIDER * (reach + 2 * leak)
-    upper[owners[upward]], lower[owners[~upward]] = reach[upward], -reach[~upward]
-    return box.within(Box(lower, upper)), Faces(2 * owners + ~upward, duals)
+    reach = _WIDER * (reach + 2 * rounding_part)
+    upper[owners[upward]] = reach[upward]
+    lower[owners[~upward]] = -reach[~upward]
+    return box.within(Box(lower, upper)), BoxWitness(2 * owners + ~upward, duals)

@@ -21,18 +21,18 @@ import numpy as np
 from brexbench.core.accurate import EPSILON, gamma
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.core.kernels.state import State
-from brexbench.solvers.branch_and_bound.bounds.covers import release, relist
-from brexbench.solvers.branch_and_bound.nodes.log import Log, Step, add_item, add_required, end_step
+from brexbench.solvers.branch_and_bound.bounds.propagation import propagate, release
+from brexbench.solvers.branch_and_bound.nodes.log import Log, Step, add_required, add_variable, end_step
 from brexbench.solvers.branch_and_bound.nodes.node import (
     FREE,
     NONZERO,
     ZERO,
-    Node,
+    SupportNode,
+    allowed_columns,
+    constrained_variables,
     contains,
-    held,
-    live,
-    mark_item,
     place,
+    set_mark,
 )
 
 
@@ -48,7 +48,7 @@ class Fault(IntEnum):
 class Certificate(State):
     """What is needed to bound a node from a dual point, and what the last dual point showed."""
 
-    # The terms of the relaxation in force, by column.
+    # The ridge and the box of the installed relaxation, by column.
     penalised: Floats  # 1 for a column that counts toward the size, and otherwise 0
     ridge: Floats
     inverse_ridge: Floats  # 1/ridge
@@ -62,14 +62,14 @@ class Certificate(State):
     least_loss: float
     linear: bool  # whether that is loss + k·cost[1] for every size that exists
     targets: Floats  # by size: the loss that a model must stay below to beat the cutoff
-    most: int = 0  # no model with more penalised columns can beat the cutoff
+    max_support: int = 0  # no model with more penalised columns can beat the cutoff
     cutoff: float = np.inf  # every model that is discarded has at least this value
 
     log: Log
 
     # What `assess` found.
     found: float = 0.0  # the bound
-    gains: Floats  # by side and column
+    conjugates: Floats  # by side and column
     optional: Floats  # by column: its largest conjugate, apart from what the node requires of it
     ranked: Floats  # workspace: the largest of those, in falling order
     leader: Ints  # by branching set: the member with the largest conjugate
@@ -86,143 +86,148 @@ class Certificate(State):
 
 
 @kernel
-def watching(proof: Certificate, node: Node) -> bool:
+def watching(cert: Certificate, node: SupportNode) -> bool:
     """Return whether the node holds the support that a test watches, and that support beats the cutoff."""
-    return proof.watched_value < proof.cutoff and contains(node, proof.watched)
+    return cert.watched_value < cert.cutoff and contains(node, cert.watched)
 
 
 @kernel
-def _raise_bound(proof: Certificate, node: Node, bound: float) -> None:
+def _raise_bound(cert: Certificate, node: SupportNode, bound: float) -> None:
     if bound > node.bound:  # never for NaN
         node.bound = bound
-    if node.bound > proof.watched_value and watching(proof, node):
-        proof.fault = Fault.BOUND
+    if node.bound > cert.watched_value and watching(cert, node):
+        cert.fault = Fault.BOUND
 
 
 @kernel
-def _gain(c: float, ridge: float, inverse_ridge: float, end: float) -> float:
+def _conjugate(c: float, ridge: float, inverse_ridge: float, end: float) -> float:
     """Return the maximum of c·t − ridge·t²/2 for t from 0 to `end`."""
     t = min(c * inverse_ridge, end) if c > 0.0 else 0.0
     return t * (c - 0.5 * ridge * t)
 
 
 @kernel
-def _find_gains(proof: Certificate, node: Node, c: Floats, error: float) -> float:
+def _find_conjugates(cert: Certificate, node: SupportNode, c: Floats, error: float) -> float:
     """Set the allowed columns' conjugates, for the worst c within `error`·lengths of this one. Return their sum."""
     total = 0.0
-    for column in live(node):
+    for column in allowed_columns(node):
         j = np.uint64(column)
-        slack = error * proof.lengths[j]
-        ridge = proof.ridge[j]
-        inverse_ridge = proof.inverse_ridge[j]
-        up = _gain(slack + c[j], ridge, inverse_ridge, proof.upper[j] if node.marks[0, j] != ZERO else 0.0)
-        down = _gain(slack - c[j], ridge, inverse_ridge, -proof.lower[j] if node.marks[1, j] != ZERO else 0.0)
-        proof.gains[0, j] = up
-        proof.gains[1, j] = down
-        proof.optional[j] = max(up, down)
+        slack = error * cert.lengths[j]
+        ridge = cert.ridge[j]
+        inverse_ridge = cert.inverse_ridge[j]
+        up = _conjugate(slack + c[j], ridge, inverse_ridge, cert.upper[j] if node.marks[0, j] != ZERO else 0.0)
+        down = _conjugate(slack - c[j], ridge, inverse_ridge, -cert.lower[j] if node.marks[1, j] != ZERO else 0.0)
+        cert.conjugates[0, j] = up
+        cert.conjugates[1, j] = down
+        cert.optional[j] = max(up, down)
         total += up + down
     return total
 
 
 @kernel
-def _required(proof: Certificate, node: Node) -> tuple[int, float]:
+def _required(cert: Certificate, node: SupportNode) -> tuple[int, float]:
     """Return the least size of a support in the node, and the largest sum of conjugates at that size.
 
     That support has the NONZERO columns, and the leader of each branching set.
     """
     marks = node.marks
-    gains = proof.gains
-    leader = proof.leader
+    conjugates = cert.conjugates
+    leader = cert.leader
     size = 0
     total = 0.0
-    for item in held(node):
-        if marks[place(item)] >= 0:
-            leader[marks[place(item)]] = item
-    for item in held(node):
-        mark = marks[place(item)]
-        if mark >= 0 and gains[place(item)] > gains[place(leader[mark])]:
-            leader[mark] = item
-    for item in held(node):
-        mark = marks[place(item)]
-        opposite = marks[place(item ^ 1)]
-        j = item >> 1
+    for variable in constrained_variables(node):
+        if marks[place(variable)] >= 0:
+            leader[marks[place(variable)]] = variable
+    for variable in constrained_variables(node):
+        mark = marks[place(variable)]
+        if mark >= 0 and conjugates[place(variable)] > conjugates[place(leader[mark])]:
+            leader[mark] = variable
+    for variable in constrained_variables(node):
+        mark = marks[place(variable)]
+        opposite = marks[place(variable ^ 1)]
+        j = variable >> 1
         if mark == NONZERO:
-            size = size + int(proof.penalised[j])
-            total = total + proof.optional[j]
-            proof.optional[j] = 0.0
-        elif leader[mark] == item:
+            size = size + int(cert.penalised[j])
+            total = total + cert.optional[j]
+            cert.optional[j] = 0.0
+        elif leader[mark] == variable:
             # If another member meets the branching set's requirement, the leader's column is still free to take the
             # other sign.
-            taken = opposite == mark or (opposite >= 0 and leader[opposite] == item ^ 1)
+            taken = opposite == mark or (opposite >= 0 and leader[opposite] == variable ^ 1)
             size = size + 1
-            total = total + gains[place(item)]
-            proof.optional[j] = 0.0 if taken else gains[place(item ^ 1)]
+            total = total + conjugates[place(variable)]
+            cert.optional[j] = 0.0 if taken else conjugates[place(variable ^ 1)]
     return size, total
 
 
 @kernel
-def _at_one_price(proof: Certificate, node: Node, size: int, loss: float) -> float:
+def _with_constant_lambda0(cert: Certificate, node: SupportNode, size: int, loss: float) -> float:
     """Return the bound when each further column costs λ0, by taking every column whose conjugate exceeds that.
 
     The excess is the column's reduced cost. `size` and `loss` are those of the node's smallest supports.
     """
-    price = proof.cost[1]
-    profit = 0.0
-    for j in live(node):
-        profit += max(proof.optional[np.uint64(j)] - price, 0.0)
-    bound = loss + price * size - profit
-    proof.deficit = proof.cutoff - bound
-    proof.critical = size
-    proof.zero_below = price - proof.deficit
-    proof.nonzero_above = price + proof.deficit
+    lambda0 = cert.cost[1]
+    reduced_cost = 0.0
+    for j in allowed_columns(node):
+        reduced_cost += max(cert.optional[np.uint64(j)] - lambda0, 0.0)
+    bound = loss + lambda0 * size - reduced_cost
+    cert.deficit = cert.cutoff - bound
+    cert.critical = size
+    cert.zero_below = lambda0 - cert.deficit
+    cert.nonzero_above = lambda0 + cert.deficit
     return bound
 
 
 @kernel
-def _size_by_size(proof: Certificate, node: Node, size: int, loss: float) -> float:
+def _size_by_size(cert: Certificate, node: SupportNode, size: int, loss: float) -> float:
     """Return the bound for any goal, by letting each further size take the next largest conjugate."""
-    room = min(proof.most - size, node.lives) + 1
-    ranked = proof.ranked[:room]
+    room = min(cert.max_support - size, node.n_allowed) + 1  # the number of sizes that the node allows
+    # Keep that many of the largest optional conjugates, by insertion sort.
+    ranked = cert.ranked[:room]
     count = 0
     for i in range(room):
         ranked[i] = 0.0
-    for j in live(node):
-        gain = proof.optional[j]
+    for j in allowed_columns(node):
+        conjugate = cert.optional[j]
         at = min(count, room - 1)
-        if gain > ranked[at]:
-            while at > 0 and ranked[at - 1] < gain:
+        if conjugate > ranked[at]:
+            while at > 0 and ranked[at - 1] < conjugate:
                 ranked[at] = ranked[at - 1]
                 at -= 1
-            ranked[at] = gain
+            ranked[at] = conjugate
             count = count + 1
-    bound = proof.cutoff
-    proof.deficit = -np.inf
-    proof.zero_below = np.inf
-    proof.nonzero_above = 0.0
+
+    bound = cert.cutoff
+    cert.deficit = -np.inf
+    cert.zero_below = np.inf
+    cert.nonzero_above = 0.0
     for k in range(size, size + room):
-        target = proof.targets[k]
+        target = cert.targets[k]
         following = loss - ranked[k - size]
-        if target - loss > proof.deficit:
-            proof.deficit = target - loss
-            proof.critical = k
+        if target - loss > cert.deficit:
+            cert.deficit = target - loss
+            cert.critical = k
         if loss < target:
-            value = max(loss, proof.least_loss) * proof.factor[k] + proof.cost[k]
+            value = max(loss, cert.least_loss) * cert.factor[k] + cert.cost[k]
             bound = min(bound, value * (1 - 4 * EPSILON))
-            proof.nonzero_above = max(proof.nonzero_above, target - following)
-        if k < proof.most:
-            proof.zero_below = min(proof.zero_below, loss - proof.targets[k + 1])
+            cert.nonzero_above = max(cert.nonzero_above, target - following)
+        if k < cert.max_support:
+            cert.zero_below = min(cert.zero_below, loss - cert.targets[k + 1])
         loss = following
     return bound
 
 
 @entry
-def accept(proof: Certificate, node: Node) -> None:
-    """Take the bound that `assess` found. While a proof is written, that waits until the point goes into the log."""
-    _raise_bound(proof, node, proof.found)
+def accept(cert: Certificate, node: SupportNode) -> None:
+    """Raise the node's bound to the one that `assess` found.
+
+    While a proof file is written, this must wait until the dual point is recorded.
+    """
+    _raise_bound(cert, node, cert.found)
 
 
 @entry
-def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: float) -> None:
+def assess(cert: Certificate, node: SupportNode, dual_value: float, c: Floats, error: float) -> None:
     """Derive the node's bound from a dual point u, and the thresholds for `fix`.
 
     Args:
@@ -232,50 +237,50 @@ def assess(proof: Certificate, node: Node, conjugate: float, c: Floats, error: f
         c: the computed Aᵀu.
         error: each c_j is within error·lengths_j of its exact value.
     """
-    total = _find_gains(proof, node, c, error)
-    size, gained = _required(proof, node)
+    total = _find_conjugates(cert, node, c, error)
+    size, required_sum = _required(cert, node)
     # Every sum below has at most one term for each allowed column, and all of them together are no larger than this.
-    loss = conjugate - gained - gamma(node.lives) * (abs(conjugate) + total + abs(proof.cutoff))
-    if size > proof.most:
-        proof.deficit = 0.0
-        bound = proof.cutoff
+    loss = dual_value - required_sum - gamma(node.n_allowed) * (abs(dual_value) + total + abs(cert.cutoff))
+    if size > cert.max_support:
+        cert.deficit = 0.0
+        bound = cert.cutoff
     elif not abs(loss) < np.inf:
-        proof.deficit = np.inf
-        proof.zero_below = -np.inf
-        proof.nonzero_above = np.inf
+        cert.deficit = np.inf
+        cert.zero_below = -np.inf
+        cert.nonzero_above = np.inf
         bound = 0.0
     else:
-        bound = _at_one_price(proof, node, size, loss) if proof.linear else _size_by_size(proof, node, size, loss)
-    proof.found = proof.log.bound = bound
-    if bound >= proof.cutoff or not proof.log.active:
-        accept(proof, node)
+        bound = _with_constant_lambda0(cert, node, size, loss) if cert.linear else _size_by_size(cert, node, size, loss)
+    cert.found = cert.log.bound = bound
+    if bound >= cert.cutoff or not cert.log.active:
+        accept(cert, node)
 
 
 @kernel
-def count(proof: Certificate, node: Node) -> None:
+def bound_by_size(cert: Certificate, node: SupportNode) -> None:
     """Prepare a new node's lists, and bound it by the cost of its least size.
 
     If no larger support can beat the cutoff, all its free variables are fixed to zero.
     """
-    watched = watching(proof, node)
-    relist(node)
-    size = _required(proof, node)[0]
-    if size > proof.most:
-        _raise_bound(proof, node, proof.cutoff)
+    watched = watching(cert, node)
+    propagate(node)
+    size = _required(cert, node)[0]
+    if size > cert.max_support:
+        _raise_bound(cert, node, cert.cutoff)
     else:
-        _raise_bound(proof, node, (proof.least_loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
-    if size == proof.most:
+        _raise_bound(cert, node, (cert.least_loss * cert.factor[size] + cert.cost[size]) * (1 - 4 * EPSILON))
+    if size == cert.max_support:
         any_free = False
-        for j in live(node):
-            for item in range(2 * j, 2 * j + 2):
-                if node.marks[place(item)] == FREE:
-                    mark_item(node, item, ZERO)
+        for j in allowed_columns(node):
+            for variable in range(2 * j, 2 * j + 2):
+                if node.marks[place(variable)] == FREE:
+                    set_mark(node, variable, ZERO)
                     any_free = True
         if any_free:
-            relist(node)
-            end_step(proof.log, Step.FULL, node.name, 0)
-    if watched and (node.bound == np.inf or not watching(proof, node)):
-        proof.fault = Fault.FIXING
+            propagate(node)
+            end_step(cert.log, Step.FULL, node.name, 0)
+    if watched and (node.bound == np.inf or not watching(cert, node)):
+        cert.fault = Fault.FIXING
 
 
 @kernel
@@ -287,7 +292,7 @@ def _nonzeros(x: Floats) -> int:
 
 
 @kernel
-def fix(proof: Certificate, node: Node) -> bool:
+def fix(cert: Certificate, node: SupportNode) -> bool:
     """After `assess`, fix each signed variable whose other choice cannot beat the cutoff (reduced-cost fixing).
 
     A member of a branching set could also replace the set's leader. So it is fixed to zero only if that exchange would
@@ -297,41 +302,44 @@ def fix(proof: Certificate, node: Node) -> bool:
     of the loss would otherwise pair the new x with the old Ax.
     """
     marks = node.marks
-    gains = proof.gains
+    conjugates = cert.conjugates
     moved = False
-    before = proof.fixings
-    watched = watching(proof, node)
-    for j in live(node):
-        for item in range(2 * j, 2 * j + 2):
-            mark = marks[place(item)]
-            gain = gains[place(item)]
-            other = gains[place(item ^ 1)]
+    before = cert.fixings
+    watched = watching(cert, node)
+    for j in allowed_columns(node):
+        for variable in range(2 * j, 2 * j + 2):
+            mark = marks[place(variable)]
+            conjugate = conjugates[place(variable)]
+            other = conjugates[place(variable ^ 1)]
             if not node.signed[j]:
-                gain = max(gain, other)
+                conjugate = max(conjugate, other)
                 other = 0.0
-            if mark != FREE and mark < 0:
+            if mark == ZERO or mark == NONZERO:  # noqa: SIM109
                 continue
-            if gain <= proof.zero_below and (mark == FREE or gains[place(proof.leader[mark])] - gain >= proof.deficit):
+            if conjugate <= cert.zero_below and (
+                mark == FREE or conjugates[place(cert.leader[mark])] - conjugate >= cert.deficit
+            ):
                 x = node.x[j]
-                mark_item(node, item, ZERO)
-                add_item(proof.log, item)
+                set_mark(node, variable, ZERO)
+                add_variable(cert.log, variable)
                 if not node.signed[j]:
-                    add_item(proof.log, item ^ 1)
+                    add_variable(cert.log, variable ^ 1)
                 moved = moved or node.x[j] != x
-                proof.fixings = proof.fixings + 1
-            elif gain >= proof.nonzero_above and other == 0.0 and math.isfinite(gain):
+                cert.fixings = cert.fixings + 1
+            elif conjugate >= cert.nonzero_above and other == 0.0 and math.isfinite(conjugate):
                 if mark >= 0:
                     release(node, mark)
-                mark_item(node, item, item)  # a branching set of one
-                add_required(proof.log, item ^ (gains[place(item)] < gain))
+                set_mark(node, variable, variable)  # a branching set of one
+                # For a column that is not signed, the proof names the sign that has the larger conjugate.
+                add_required(cert.log, variable ^ 1 if conjugates[place(variable)] < conjugate else variable)
                 moved = True
-                proof.fixings = proof.fixings + 1
+                cert.fixings = cert.fixings + 1
                 break
-    end_step(proof.log, Step.BOUND, node.name, proof.log.relaxation)
-    if proof.fixings > before:
+    end_step(cert.log, Step.BOUND, node.name, cert.log.relaxation)
+    if cert.fixings > before:
         nonzeros = _nonzeros(node.x)
-        relist(node)  # which takes x off the side that is opposite to a branching set's last member
+        propagate(node)  # which takes x off the side that is opposite to a branching set's last member
         moved |= _nonzeros(node.x) < nonzeros
-    if watched and (node.bound == np.inf or not watching(proof, node)):
-        proof.fault = Fault.FIXING
+    if watched and (node.bound == np.inf or not watching(cert, node)):
+        cert.fault = Fault.FIXING
     return moved

@@ -93,16 +93,16 @@ def _largest(K: Floats, start: Floats) -> Floats:
     n = len(K)
     root = np.sqrt(K.diagonal())
     K = K / root / root[:, None]
-    ceiling = np.ones(n)
+    majorant = np.ones(n)
     V = start[:, :n].copy()
     for sweeps in _in_parts(SETTINGS.sweeps, n):
-        _dominate(K, V, np.empty(SETTINGS.rank), ceiling, sweeps)
+        _dominate(K, V, np.empty(SETTINGS.rank), majorant, sweeps)
     # The rows of V are near eigenvectors of eigenvalue 1, and the rest of the start finds any that are higher.
-    V[:4] += start[4:, :n] / ceiling
+    V[:4] += start[4:, :n] / majorant
     top = max(
-        _top_eigenvalue(K, 1 / ceiling, V, np.empty((4, n)), steps) for steps in _in_parts(SETTINGS.power_steps, n)
+        _top_eigenvalue(K, 1 / majorant, V, np.empty((4, n)), steps) for steps in _in_parts(SETTINGS.power_steps, n)
     )
-    return 1 / (ceiling * root**2 * max(top, 1.0))
+    return 1 / (majorant * root**2 * max(top, 1.0))
 
 
 def proved(H: Floats, lengths: Floats, rows: int, wanted: NDArray[np.bool_]) -> Floats | None:
@@ -125,7 +125,7 @@ def proved(H: Floats, lengths: Floats, rows: int, wanted: NDArray[np.bool_]) -> 
     chosen = np.flatnonzero(wanted)
     if chosen.size:
         part = K[chosen[:, None], chosen]
-        # Scattered, and always the same.
+        # A start that is as good as random, but always the same.
         start = np.cos(np.outer(np.arange(1, SETTINGS.rank + 1), np.arange(1.0, n + 1) ** 2))
         d[chosen] = _largest(np.ascontiguousarray(part + np.tril(part, -1).T), start)
     if not ((d > 0) & (d < np.inf)).all():

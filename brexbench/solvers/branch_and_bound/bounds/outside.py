@@ -9,9 +9,10 @@ A column's *normalised correlation* is |c_j| over the threshold at which its red
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from brexbench.core.accurate import gamma
@@ -42,37 +43,38 @@ LOWERED = 1 - 1e-12
 _HUGE = 1e300
 
 
-class Points(NamedTuple):
+class DualPointBatch(NamedTuple):
     """The dual points at which the outside columns must be checked."""
 
     u: Floats  # a row for each
     uncertainty: float  # how far a row may be from its dual point, in the norm of `rounding`
     slacks: Floats  # how much lower each point's bound may be
 
-    def chosen(self, which: Ints | Bools | slice) -> "Points":
-        return Points(self.u[which], self.uncertainty, self.slacks[which])
+    def chosen(self, which: Ints | Bools | slice) -> "DualPointBatch":
+        """Return a batch of these points only."""
+        return DualPointBatch(self.u[which], self.uncertainty, self.slacks[which])
 
 
-def thresholds(design: Design, price: float) -> Floats:
+def thresholds(design: Design, lambda0: float) -> Floats:
     """Return, by side and column, the |c| at which the conjugate reaches λ0: the least λ0/t + ridge·t/2 in the box."""
     limits = np.empty((2, design.size))
     for block in blocks(design, None, 1):
         ridge = design.separable.lambda2[block]
         ends = np.array([design.separable.upper[block], -design.separable.lower[block]]) + 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
-            t = np.minimum(np.sqrt(2 * price / ridge), ends)
-            limits[:, block] = LOWERED * (price / t + np.where(ridge > 0, ridge * t / 2, 0.0))
+            t = np.minimum(np.sqrt(2 * lambda0 / ridge), ends)
+            limits[:, block] = LOWERED * (lambda0 / t + np.where(ridge > 0, ridge * t / 2, 0.0))
     return limits
 
 
-def reaches(design: Design, columns: slice | Ints) -> Floats:
+def norm_bounds(design: Design, columns: slice | Ints) -> Floats:
     """Return an upper bound on each column's Euclidean norm. The centring of a sparse column counts separately."""
     parts = design.norms[columns] + 3 * np.abs(design.shift[columns]) * np.sqrt(design.rows)
     return parts * (1 + gamma(design.rows))
 
 
-def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
-    """A row for each of the columns and a column for each point, in the points' precision."""
+def _products(design: Design, columns: slice | Ints, points: NDArray[np.floating]) -> NDArray[np.floating]:
+    """Return the products of these columns with the points, in the points' precision, with a row for each column."""
     if design.matrix.dense:
         return design.A.T[columns].astype(points.dtype, copy=False) @ points
     products = design.A[:, columns].T @ points
@@ -82,9 +84,8 @@ def _products(design: Design, columns: slice | Ints, points: Any) -> Any:
 
 def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
     """Yield these columns, or all if None, in blocks of a size that suits this many dual points."""
-    width = min(
-        max(SETTINGS.max_entries // max(points, design.matrix.values.size // design.size, 1), 1), SETTINGS.max_columns
-    )
+    entries_per_column = max(points, design.matrix.values.size // design.size, 1)
+    width = min(max(SETTINGS.max_entries // entries_per_column, 1), SETTINGS.max_columns)
     for start in range(0, design.size if columns is None else columns.size, width):
         deadline.check()
         yield slice(start, start + width) if columns is None else columns[start : start + width]
@@ -96,8 +97,8 @@ def _suits_single(design: Design) -> bool:
     return design.matrix.dense and bool(norms.min() > 1 / _SINGLE_RANGE and norms.max() < _SINGLE_RANGE)
 
 
-def raise_pressures(
-    pressures: Floats, design: Design, limits: Floats, points: Points, among: Ints | None = None
+def raise_normalised_correlations(
+    normalised: Floats, design: Design, limits: Floats, points: DualPointBatch, among: Ints | None = None
 ) -> None:
     """Raise each entry of `normalised` to at least that column's largest normalised correlation at these points.
 
@@ -106,35 +107,38 @@ def raise_pressures(
     lengths = rounding.lengths(design)
     size = float(np.linalg.norm(points.u, axis=1).max()) or 1.0
     single = _suits_single(design)
-    scaled = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
+    scaled: NDArray[np.floating] = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
     # Here sums are in single precision too, so each of their terms has an error of that size.
     accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)
     for block in blocks(design, among, len(points.u)):
         products = _products(design, block, scaled)
-        error = accuracy * size * reaches(design, block) + points.uncertainty * lengths[block]
+        error = accuracy * size * norm_bounds(design, block) + points.uncertainty * lengths[block]
         correlations = size * np.array([products.max(axis=1), -products.min(axis=1)], np.float64) + error
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit, and is never outside
             ratios = np.nan_to_num((correlations / limits[:, block]).max(axis=0), nan=_HUGE, posinf=_HUGE)
-        pressures[block] = np.maximum(pressures[block], ratios * design.usable[block])
+        normalised[block] = np.maximum(normalised[block], ratios * design.usable[block])
 
 
-def failing(design: Design, price: float, suspects: Ints, points: Points) -> Bools:
+def failing(design: Design, lambda0: float, suspects: Ints, points: DualPointBatch) -> Bools:
     """Return, for each point, whether the reduced costs of the `suspects` may add up to more than its slack."""
     separable = design.separable
-    profits = np.zeros(len(points.u))
+    reduced_costs = np.zeros(len(points.u))
     sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
     errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + points.uncertainty
     for block in blocks(design, suspects, len(points.u)):
         c = _products(design, block, points.u.T).T
         error = np.outer(errors, rounding.lengths(design)[block])
         box = Box(separable.lower[block], separable.upper[block])
-        gains = boxes.gains(error + c, error - c, separable.lambda2[block], box)
-        profits += np.maximum(gains / LOWERED - price, 0.0).sum(axis=1)
-    return ~(profits * (1 + gamma(suspects.size)) <= points.slacks * LOWERED)
+        conjugates = boxes.penalty_conjugates(error + c, error - c, separable.lambda2[block], box)
+        reduced_costs += np.maximum(conjugates / LOWERED - lambda0, 0.0).sum(axis=1)
+    return ~(reduced_costs * (1 + gamma(suspects.size)) <= points.slacks * LOWERED)
 
 
 def residuals(design: Design, coefficients: sparse.csr_array) -> tuple[Floats, float]:
-    """w·(y − Ax) for each row x of a sparse matrix, and how far that may be from the point as searched or as stored."""
+    """Return the dual point w·(y − Ax) for each row x of a sparse matrix.
+
+    Also return how far those may be from the points that the search used, or that a proof file stores.
+    """
     used = np.unique(coefficients.indices)
     weights = design.loss.weights
     y = design.loss.y

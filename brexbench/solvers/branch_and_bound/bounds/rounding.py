@@ -26,10 +26,10 @@ CHECKED = 3.0
 _CHECKED_IN_SINGLE = 2.01
 
 
-class Dual(NamedTuple):
+class DualValue(NamedTuple):
     """The value of a dual point u, with the margins for rounding error."""
 
-    conjugate: float  # at most −F*(−u)
+    value: float  # at most −F*(−u)
     error: float  # the computed c_j is within error·lengths_j of ⟨a_j, u⟩
     margin: float  # what was subtracted from the value to allow for rounding
 
@@ -60,35 +60,35 @@ def _span(lengths: Floats, x: Floats) -> float:
 
 
 @kernel
-def model_conjugate(model: Quadratic, value: float) -> float:
-    """−F*(−u) = F(Ax) + ⟨c, x⟩ for the model's own u at x, where it has this value."""
+def model_dual_value(model: Quadratic, value: float) -> float:
+    """Return −F*(−u) = F(Ax) + ⟨c, x⟩ for the quadratic model's own residual u at x, where F is `value`."""
     return value + dot(model.trial.c, model.trial.x)
 
 
 @kernel
-def from_gram(model: Quadratic, lengths: Floats, conjugate: float) -> Dual:
+def from_gram(model: Quadratic, lengths: Floats, dual_value: float) -> DualValue:
     """Add the margins for least squares, whose dual value and c come from Aᵀy and rows of H by subtraction."""
     span = _span(lengths, model.trial.x)
     size = math.sqrt(2.0 * model.anchor_loss) + span
     error = gamma(model.loss.y.size + lengths.size) * size
     single = SINGLE * span if model.gram.single else 0.0
     margin = 2.0 * error * size
-    return Dual(conjugate - margin - single * span, error + single, margin)
+    return DualValue(dual_value - margin - single * span, error + single, margin)
 
 
 @kernel
-def conjugate_of_residual(model: Quadratic) -> Dual:
-    """−F*(−u) at trial.u, with no error for c yet."""
+def dual_value_of_residual(model: Quadratic) -> DualValue:
+    """Return −F*(−u) at trial.u, less its margin. The error of c is left at 0, for the caller to fill in."""
     margin = losses.conjugate_terms(model.loss, model.trial.u, model.row_terms)
     if not margin < np.inf:
-        return Dual(-np.inf, 0.0, 0.0)
-    conjugate = 0.0
+        return DualValue(-np.inf, 0.0, 0.0)
+    dual_value = 0.0
     size = 0.0
     for term in model.row_terms:
-        conjugate += term
+        dual_value += term
         size += abs(term)
     margin += gamma(model.row_terms.size) * size
-    return Dual(conjugate - margin, 0.0, margin)
+    return DualValue(dual_value - margin, 0.0, margin)
 
 
 @kernel
@@ -100,18 +100,18 @@ def error_from_rows(model: Quadratic, lengths: Floats) -> float:
     w = model.loss.weights
     anchor = model.anchor
     trial = model.trial
-    steepest = 0.0
+    max_curvature = 0.0
     step = 0.0
     for m in range(w.size):
-        steepest = max(steepest, model.gram.weights[m] / w[m])
+        max_curvature = max(max_curvature, model.gram.weights[m] / w[m])
     for j in range(lengths.size):
         step += lengths[j] * abs(trial.x[j] - anchor.x[j])
-    anchored = _norm(anchor.u, w)
+    anchor_norm = _norm(anchor.u, w)
     spans = _span(lengths, trial.x) + _span(lengths, anchor.x)
     clipping = _norm(model.clipping, w)
-    error = gamma(w.size + lengths.size) * (anchored + _norm(trial.u, w) + steepest * spans + 2 * clipping)
-    from_rows = steepest * step + clipping if model.gram.single else 0.0
-    from_anchor = anchored if model.blurred else 0.0
+    error = gamma(w.size + lengths.size) * (anchor_norm + _norm(trial.u, w) + max_curvature * spans + 2 * clipping)
+    from_rows = max_curvature * step + clipping if model.gram.single else 0.0
+    from_anchor = anchor_norm if model.anchor_in_single else 0.0
     return error + SINGLE * (from_rows + from_anchor)
 
 
@@ -123,28 +123,28 @@ def error_from_columns(model: Quadratic, lengths: Floats) -> float:
 
 
 @kernel
-def as_stored(dual: Dual, model: Quadratic, lengths: Floats, moved: float) -> Dual:
+def as_stored(dual: DualValue, model: Quadratic, lengths: Floats, moved: float) -> DualValue:
     """Widen the margins for a proof file: for the dual point as it is stored, and for the checker's own margins.
 
     A stored u was rounded, by the distance `moved`, before its value was taken. A stored x will be rounded to the
     precision of H, which adds the same error as H has.
     """
     single = SINGLE * _span(lengths, model.trial.x) ** 2 if model.exact and model.gram.single else 0.0
-    conjugate = dual.conjugate - (CHECKED - 1) * dual.margin - single
+    dual_value = dual.value - (CHECKED - 1) * dual.margin - single
     error = (_CHECKED_IN_SINGLE if model.gram.single else CHECKED) * dual.error + moved * (1 + gamma(model.loss.y.size))
-    return Dual(conjugate, error, CHECKED * dual.margin)
+    return DualValue(dual_value, error, CHECKED * dual.margin)
 
 
-def for_checker(dual: Dual, design: Design, u: Floats) -> Dual:
+def for_checker(dual: DualValue, design: Design, u: Floats) -> DualValue:
     """Widen the margins of a point from `from_data` for a proof file, as the checker does not sum pairwise."""
     terms = np.zeros(u.size)
     accuracy = gamma(design.rows + design.size)
     losses.conjugate_terms(design.loss.rows, u, terms)
     margin = CHECKED * (dual.margin + accuracy * float(np.abs(terms).sum()))
-    return Dual(dual.conjugate - margin, CHECKED * accuracy * math.sqrt(u @ (u / design.loss.weights)), margin)
+    return DualValue(dual.value - margin, CHECKED * accuracy * math.sqrt(u @ (u / design.loss.weights)), margin)
 
 
-def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floats]:
+def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[DualValue, Floats]:
     """Return the value of the dual point u and its c, from the columns themselves. Pairwise summation errs least."""
     terms = np.empty(u.size)
     products = columns * u
@@ -154,5 +154,5 @@ def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[Dual, Floa
         products[:, : width // 2] += products[:, (width + 1) // 2 :]
         products = products[:, : (width + 1) // 2]
         levels = levels + 1
-    conjugate = math.fsum(terms) - margin if margin < np.inf else -np.inf
-    return Dual(conjugate, gamma(levels) * math.sqrt(u @ (u / loss.weights)), margin), products[:, 0]
+    dual_value = math.fsum(terms) - margin if margin < np.inf else -np.inf
+    return DualValue(dual_value, gamma(levels) * math.sqrt(u @ (u / loss.weights)), margin), products[:, 0]

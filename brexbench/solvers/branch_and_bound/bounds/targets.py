@@ -13,7 +13,7 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
 from brexbench.solvers.branch_and_bound.nodes.log import Log
-from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, Node, by_column
+from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, SupportNode, by_column
 from brexbench.solvers.search.goal import Goal
 
 
@@ -27,7 +27,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
     unlimited = 0 < int(np.count_nonzero(choices)) <= goal.most
     return Certificate(
-        penalised=1.0 * design.penalised,
+        penalised=design.penalised.astype(float),
         ridge=np.zeros(n),
         inverse_ridge=np.zeros(n),
         lower=np.zeros(n),
@@ -36,10 +36,10 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
         factor=goal.factor,
         cost=goal.cost,
         least_loss=goal.floor,
-        linear=unlimited and goal.floor == 0 and one_price(goal),
+        linear=unlimited and goal.floor == 0 and has_constant_lambda0(goal),
         targets=np.zeros(goal.most + 1),
         log=log,
-        gains=np.zeros((2, n)),
+        conjugates=np.zeros((2, n)),
         optional=np.zeros(n),
         ranked=np.zeros(n + 1),
         leader=np.zeros(2 * n, np.int64),
@@ -48,31 +48,31 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
     )
 
 
-def one_price(goal: Goal) -> bool:
+def has_constant_lambda0(goal: Goal) -> bool:
     """Return whether the goal is the loss plus the same λ0 for each column."""
     steady = np.allclose(goal.cost, goal.cost[1] * np.arange(goal.most + 1), rtol=EPSILON, atol=0.0)
     return bool(steady and (goal.factor == 1).all())
 
 
-def aim(proof: Certificate, goal: Goal, value: float) -> None:
+def set_targets(cert: Certificate, goal: Goal, value: float) -> None:
     """Set the cutoff for an incumbent of this value, each size's target, rounded up, and the largest useful size."""
-    proof.cutoff = goal.cutoff(value)
-    proof.targets[:] = (proof.cutoff - goal.cost + 4 * EPSILON * abs(proof.cutoff)) / goal.factor
-    proof.most = max(int(np.count_nonzero(proof.targets > goal.floor)) - 1, 0)
+    cert.cutoff = goal.cutoff(value)
+    cert.targets[:] = (cert.cutoff - goal.cost + 4 * EPSILON * abs(cert.cutoff)) / goal.factor
+    cert.max_support = max(int(np.count_nonzero(cert.targets > goal.floor)) - 1, 0)
 
 
-def _forced(proof: Certificate, node: Node) -> int:
+def _forced(cert: Certificate, node: SupportNode) -> int:
     """Return the number of penalised columns that the node fixes to nonzero."""
-    return int(proof.penalised @ (by_column(node.marks) == NONZERO))
+    return int(cert.penalised @ (by_column(node.marks) == NONZERO))
 
 
-def ceiling(proof: Certificate, node: Node | None) -> float:
+def max_loss(cert: Certificate, node: SupportNode | None) -> float:
     """Return the highest loss with which a model can beat the cutoff: in this node or, for None, in any."""
-    size = 0 if node is None else _forced(proof, node)
-    return max(float(proof.targets[min(size, proof.most)]), 0.0)
+    size = 0 if node is None else _forced(cert, node)
+    return max(float(cert.targets[min(size, cert.max_support)]), 0.0)
 
 
-def bound_by_loss(proof: Certificate, node: Node, loss: float) -> None:
+def bound_by_loss(cert: Certificate, node: SupportNode, loss: float) -> None:
     """Raise the node's bound, given that none of its models has a lower loss than this."""
-    size = min(_forced(proof, node), proof.factor.size - 1)
-    node.bound = max(node.bound, (loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
+    size = min(_forced(cert, node), cert.factor.size - 1)
+    node.bound = max(node.bound, (loss * cert.factor[size] + cert.cost[size]) * (1 - 4 * EPSILON))

@@ -16,14 +16,24 @@ import numpy as np
 from brexbench.core.kernels.jit import Floats, Ints, kernel
 from brexbench.core.kernels.state import State, view
 from brexbench.solvers.branch_and_bound.array_types import Int32s
-from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, Node, held, item_of, live, place
-from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, fill
+from brexbench.solvers.branch_and_bound.nodes.node import (
+    FREE,
+    NONZERO,
+    ZERO,
+    SupportNode,
+    allowed_columns,
+    constrained_variables,
+    place,
+    signed_variable,
+)
+from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, relaxed_indicator
 from brexbench.solvers.branch_and_bound.relax.gram import Gram, row, row_from_data
 
 
 class BranchingSettings(NamedTuple):
-    """The tuning of branching on sets. The constants of the predicted gains were fitted to tree sizes on random
-    instances.
+    """The tuning of branching on sets.
+
+    The constants of the predicted gains were fitted to tree sizes on random instances.
     """
 
     # Sets are tried around this many of the columns with most weight in Ax. More cost more time at each node.
@@ -76,7 +86,7 @@ class Candidate(NamedTuple):
 class Brancher(State):
     """The cache of each column's neighbours, and the workspace of the branching rules."""
 
-    covering: bool  # whether to branch on sets
+    on_sets: bool  # whether to branch on sets
     neighbours: Int32s  # by column: the signed variables most correlated with it, in order
     columns: Ints  # by neighbour
     closeness: Floats  # by neighbour
@@ -84,15 +94,16 @@ class Brancher(State):
     taken: Ints  # by neighbour: whether it is in the set
     centres: Ints
     weights: Floats  # by centre
-    cover_fill: Floats  # by branching set: the sum of its relaxed indicators
+    set_indicator_sum: Floats  # by branching set: the sum of its relaxed indicators
     chosen: Ints  # the signed variables to branch on
 
 
-def new_brancher(n: int, covering: bool) -> Brancher:
+def new_brancher(n: int, on_sets: bool) -> Brancher:
+    """Allocate the branching rules' state for n columns. With `on_sets` False, they branch on single columns."""
     neighbours = np.empty((n, SETTINGS.n_neighbours), np.int32)
     neighbours[:, 0] = _UNKNOWN
     return Brancher(
-        covering=covering,
+        on_sets=on_sets,
         neighbours=neighbours,
         columns=np.zeros(SETTINGS.n_neighbours, np.int64),
         closeness=np.zeros(SETTINGS.n_neighbours),
@@ -100,13 +111,13 @@ def new_brancher(n: int, covering: bool) -> Brancher:
         taken=np.zeros(SETTINGS.n_neighbours, np.int64),
         centres=np.zeros(SETTINGS.n_centres, np.int64),
         weights=np.zeros(SETTINGS.n_centres),
-        cover_fill=np.zeros(2 * n),
+        set_indicator_sum=np.zeros(2 * n),
         chosen=np.zeros(SETTINGS.n_neighbours + 1, np.int64),
     )
 
 
 @kernel
-def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> int:
+def choose_variable(brancher: Brancher, envelope: Envelope, diagonal: Floats, node: SupportNode) -> int:
     """Choose the undecided column with most weight in Ax, preferring one whose relaxed indicator is fractional.
 
     Put its signed variables in brancher.chosen, and return their number.
@@ -114,57 +125,57 @@ def choose_variable(b: Brancher, env: Envelope, diagonal: Floats, node: Node) ->
     best = -1.0
     marks = node.marks
     column = 0
-    for j in live(node):
+    for j in allowed_columns(node):
         if marks[0, j] != NONZERO and marks[1, j] != NONZERO:
             score = node.x[j] ** 2 * diagonal[j]
-            if fill(env, node.x, j) == 1.0:
+            if relaxed_indicator(envelope, node.x, j) == 1.0:
                 score *= SETTINGS.integral_handicap
             if not score <= best:
                 best = score
                 column = j
-    item = item_of(column, node.x[column])
-    if marks[place(item)] == ZERO:
-        item ^= 1
-    b.chosen[0] = item
-    b.chosen[1] = item ^ 1
+    variable = signed_variable(column, node.x[column])
+    if marks[place(variable)] == ZERO:
+        variable ^= 1
+    brancher.chosen[0] = variable
+    brancher.chosen[1] = variable ^ 1
     return 2 if node.signed[column] and marks[0, column] == marks[1, column] == FREE else 1
 
 
 @kernel
-def _insert(scores: Floats, items: Ints | Int32s, score: float, item: int) -> None:
+def _insert(scores: Floats, variables: Ints | Int32s, score: float, variable: int) -> None:
     """Insert into a list in falling order of score, dropping its last entry."""
-    at = items.size - 1
+    at = variables.size - 1
     while at > 0 and scores[at - 1] < score:
-        scores[at], items[at] = scores[at - 1], items[at - 1]
+        scores[at], variables[at] = scores[at - 1], variables[at - 1]
         at -= 1
     scores[at] = score
-    items[at] = item
+    variables[at] = variable
 
 
 @kernel
-def _find_centres(b: Brancher, env: Envelope, diagonal: Floats, node: Node) -> None:
+def _find_centres(brancher: Brancher, envelope: Envelope, diagonal: Floats, node: SupportNode) -> None:
     """List the undecided signed variables with most weight in Ax, and sum each branching set's relaxed indicators."""
     marks = node.marks
     x = node.x
-    for item in held(node):
-        b.cover_fill[max(marks[place(item)], 0)] = 0.0
+    for variable in constrained_variables(node):
+        brancher.set_indicator_sum[max(marks[place(variable)], 0)] = 0.0
     for i in range(SETTINGS.n_centres):
-        b.weights[i] = 0.0
-        b.centres[i] = _END
-    for j in live(node):
-        item = item_of(j, x[j])
-        mark = marks[place(item)]
+        brancher.weights[i] = 0.0
+        brancher.centres[i] = _END
+    for j in allowed_columns(node):
+        variable = signed_variable(j, x[j])
+        mark = marks[place(variable)]
         if (x[j] != 0.0) & (mark != NONZERO):
-            share = fill(env, x, j)
+            share = relaxed_indicator(envelope, x, j)
             score = x[j] ** 2 * diagonal[j]
             if mark >= 0:
-                b.cover_fill[mark] += share
-            if score > b.weights[SETTINGS.n_centres - 1] and (share < 1.0 or mark >= 0):
-                _insert(b.weights, b.centres, score, item)
+                brancher.set_indicator_sum[mark] += share
+            if score > brancher.weights[SETTINGS.n_centres - 1] and (share < 1.0 or mark >= 0):
+                _insert(brancher.weights, brancher.centres, score, variable)
 
 
 @view
-def _links(gram: Gram, j: int, wanted: Ints) -> Floats:
+def _gram_row(gram: Gram, j: int, wanted: Ints) -> Floats:
     """Return row j of the Gram matrix. Only the `wanted` entries need be right."""
     if gram.windowed:
         row_from_data(gram, j, wanted, gram.scratch)
@@ -183,47 +194,50 @@ def _is_alone_in_window(gram: Gram, j: int) -> bool:
 
 
 @kernel
-def _find_neighbours(b: Brancher, gram: Gram, centre: int) -> None:
-    near = b.neighbours[centre]
+def _find_neighbours(brancher: Brancher, gram: Gram, centre: int) -> None:
+    """Cache the columns that are most correlated with the centre, each with the sign of its correlation."""
+    near = brancher.neighbours[centre]
     diagonal = gram.diagonal
     for i in range(SETTINGS.n_neighbours):
-        b.closeness[i] = SETTINGS.min_correlation**2 * diagonal[centre]
+        brancher.closeness[i] = SETTINGS.min_correlation**2 * diagonal[centre]
         near[i] = _END
     if gram.windowed and _is_alone_in_window(gram, centre):  # which spares a pass over A
         return
-    links = _links(gram, centre, gram.everything)
+    gram_row = _gram_row(gram, centre, gram.everything)
     for j in range(diagonal.size):
-        if links[j] ** 2 > b.closeness[SETTINGS.n_neighbours - 1] * diagonal[j] and j != centre:
-            _insert(b.closeness, near, links[j] ** 2 / diagonal[j], item_of(j, links[j]))
+        if gram_row[j] ** 2 > brancher.closeness[SETTINGS.n_neighbours - 1] * diagonal[j] and j != centre:
+            _insert(brancher.closeness, near, gram_row[j] ** 2 / diagonal[j], signed_variable(j, gram_row[j]))
 
 
 @kernel
-def _nonzero_gain(price: float, count: int, share: float, cover_share: float, stiffness: float) -> float:
+def _nonzero_gain(multiplier: float, count: int, share: float, set_share: float, stiffness: float) -> float:
     """Predict the gain from "one of these `count` is nonzero", when their relaxed indicators add up to `share`.
 
     Among free variables (set_share < 0), that is the part of the multiplier which they do not yet pay. Inside an
     earlier set, it is what the rest of that set begin to pay, or the fit that they give up if that is less.
     """
-    if cover_share < 0.0:
-        return price * (1.0 - share) / (1.0 + SETTINGS.free_dilution * (count - 1))
-    rest = max(cover_share - share, 1e-12)
-    due = price * (max(share, 1.0) + rest - max(cover_share, 1.0))
+    if set_share < 0.0:
+        return multiplier * (1.0 - share) / (1.0 + SETTINGS.free_dilution * (count - 1))
+    rest = max(set_share - share, 1e-12)
+    due = multiplier * (max(share, 1.0) + rest - max(set_share, 1.0))
     due = due * SETTINGS.rest_share / (1.0 + SETTINGS.nested_dilution * (count - 1)) / rest**SETTINGS.rest_power
     return SETTINGS.nested_share * due / (1.0 + SETTINGS.saturation * due / (stiffness * rest**2))
 
 
 @kernel
-def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floats, near: Int32s) -> float:
+def _recovered(
+    brancher: Brancher, envelope: Envelope, diagonal: Floats, node: SupportNode, c: Floats, near: Int32s
+) -> float:
     """Return twice the loss that the best substitute wins back once the set is zero."""
     best = 0.0
     looked = 0
     for i in range(near.size):
         j = near[i] >> 1
-        side = place(item_of(j, c[j] + b.c_changes[i]))
-        if not b.taken[i] and node.marks[side] != ZERO:
-            gradient = abs(b.c_changes[i])
+        side = place(signed_variable(j, c[j] + brancher.c_changes[i]))
+        if not brancher.taken[i] and node.marks[side] != ZERO:
+            gradient = abs(brancher.c_changes[i])
             if node.x[j] == 0.0 and node.marks[side] == FREE:
-                gradient = max(abs(c[j] + b.c_changes[i]) - env.slope[side], 0.0)
+                gradient = max(abs(c[j] + brancher.c_changes[i]) - envelope.slope[side], 0.0)
             best = max(best, gradient * gradient / diagonal[j])
             looked = looked + 1
             if looked == SETTINGS.n_substitutes:
@@ -232,52 +246,56 @@ def _recovered(b: Brancher, env: Envelope, diagonal: Floats, node: Node, c: Floa
 
 
 @kernel
-def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float, first: int) -> Candidate:
+def _best_around(
+    brancher: Brancher, envelope: Envelope, gram: Gram, node: SupportNode, c: Floats, gap: float, first: int
+) -> Candidate:
     """Return the best set whose centre is the signed variable `first`, adding one neighbour at a time."""
     marks = node.marks
     x = node.x
     diagonal = gram.diagonal
-    c_changes = b.c_changes
-    taken = b.taken
+    c_changes = brancher.c_changes
+    taken = brancher.taken
     centre = first >> 1
-    if b.neighbours[centre, 0] == _UNKNOWN:
-        _find_neighbours(b, gram, centre)
+    if brancher.neighbours[centre, 0] == _UNKNOWN:
+        _find_neighbours(brancher, gram, centre)
     mark = marks[place(first)]
-    near = b.neighbours[centre]
+    near = brancher.neighbours[centre]
     best = Candidate(0.0, 0)
     # Zeroing the set raises F by energy/2, before any other column moves.
     count = 1
     known = 0
     energy = x[centre] ** 2 * diagonal[centre]
-    share = fill(env, x, centre)
-    stiffness = diagonal[centre] * env.knee[place(first)] ** 2
+    share = relaxed_indicator(envelope, x, centre)
+    stiffness = diagonal[centre] * envelope.tangent[place(first)] ** 2
     while known < SETTINGS.n_neighbours and near[known] != _END:
-        b.columns[known] = near[known] >> 1
+        brancher.columns[known] = near[known] >> 1
         known += 1
-    links = _links(gram, centre, b.columns[:known])
+    gram_row = _gram_row(gram, centre, brancher.columns[:known])
     for i in range(known):
-        c_changes[i] = links[b.columns[i]] * x[centre]
+        c_changes[i] = gram_row[brancher.columns[i]] * x[centre]
         taken[i] = 0
     for last in range(-1, known):
         if last >= 0:
-            item = near[last] ^ (first & 1)
+            variable = near[last] ^ (first & 1)
             j = near[last] >> 1
-            if marks[place(item)] != mark:
+            if marks[place(variable)] != mark:
                 continue
             taken[last] = 1
             count = count + 1
-            if x[j] != 0.0 and (item == item_of(j, x[j]) or not node.signed[j]):
+            if x[j] != 0.0 and (variable == signed_variable(j, x[j]) or not node.signed[j]):
                 energy += x[j] * (2.0 * c_changes[last] + x[j] * diagonal[j])
-                share += fill(env, x, j)
-                links = _links(gram, j, b.columns[last + 1 : known])
+                share += relaxed_indicator(envelope, x, j)
+                gram_row = _gram_row(gram, j, brancher.columns[last + 1 : known])
                 for i in range(last + 1, known):
-                    c_changes[i] += links[near[i] >> 1] * x[j]
+                    c_changes[i] += gram_row[near[i] >> 1] * x[j]
         if count > SETTINGS.small_set and count % 2 == 0:
             continue
-        gain = _nonzero_gain(env.price, count, share, b.cover_fill[mark] if mark >= 0 else -1.0, stiffness)
+        gain = _nonzero_gain(
+            envelope.multiplier, count, share, brancher.set_indicator_sum[mark] if mark >= 0 else -1.0, stiffness
+        )
         if gain <= 1e-9 * gap:
             break
-        recovered = min(_recovered(b, env, diagonal, node, c, near[:known]), energy)
+        recovered = min(_recovered(brancher, envelope, diagonal, node, c, near[:known]), energy)
         zero_gain = SETTINGS.zero_share * (energy - SETTINGS.substitute_share * recovered)
         score = min(zero_gain / gap, 1.0)
         score *= np.sqrt(np.sqrt(score)) * min(gain / gap, SETTINGS.max_nonzero_gain)
@@ -287,27 +305,27 @@ def _best_around(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, 
 
 
 @kernel
-def choose_cover(b: Brancher, env: Envelope, gram: Gram, node: Node, c: Floats, gap: float) -> int:
+def choose_set(brancher: Brancher, envelope: Envelope, gram: Gram, node: SupportNode, c: Floats, gap: float) -> int:
     """Put the best set in brancher.chosen, its centre first. Return its size, or 0 if no set promises a gain.
 
     `c` is Aᵀu at the node's dual point u, and `gap` is how far the node is from being pruned.
     """
-    _find_centres(b, env, gram.diagonal, node)
+    _find_centres(brancher, envelope, gram.diagonal, node)
     best = Candidate(0.0, 0)
     first = _END
-    for centre in b.centres:
+    for centre in brancher.centres:
         if centre != _END:
-            found = _best_around(b, env, gram, node, c, gap, centre)
+            found = _best_around(brancher, envelope, gram, node, c, gap, centre)
             if found.score > best.score:
                 best = found
                 first = centre
     if first == _END:
         return 0
-    b.chosen[0] = first
+    brancher.chosen[0] = first
     size = 1
-    for neighbour in b.neighbours[first >> 1, : best.reach]:
-        item = neighbour ^ (first & 1)
-        if node.marks[place(item)] == node.marks[place(first)]:
-            b.chosen[size] = item
+    for neighbour in brancher.neighbours[first >> 1, : best.reach]:
+        variable = neighbour ^ (first & 1)
+        if node.marks[place(variable)] == node.marks[place(first)]:
+            brancher.chosen[size] = variable
             size = size + 1
     return size

@@ -20,6 +20,8 @@ _LOWERED = 1 - 1e-12
 
 
 class Saved(NamedTuple):
+    """The contents of a checkpoint: the open nodes, and the incumbent."""
+
     frontier: Frontier
     x: Floats  # the incumbent, in the design's units
 
@@ -45,6 +47,7 @@ class Checkpoint:
         return saved
 
     def save(self, saved: Saved) -> None:
+        """Replace the file's contents."""
         batch, closed_bound, nodes = saved.frontier
         arrays = {"x": saved.x, "bounds": batch.bounds, "records": batch.words, "floor": closed_bound, "nodes": nodes}
         self._archive.write(VERSION if self._named else 1, arrays, self._proof)

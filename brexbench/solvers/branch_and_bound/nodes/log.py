@@ -14,7 +14,7 @@ from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.array_types import Words
 
 # The columns of `Log.steps`.
-KIND, NODE, OTHER, FORM, EXPONENT, ITEMS, REQUIRED, POINT = range(8)
+KIND, NODE, OTHER, FORM, EXPONENT, VARIABLES, REQUIRED, POINT = range(8)
 # The forms of a dual point: x in double or single precision, or u in double precision or in COARSE_BITS bits.
 FINE_X, SINGLE_X, FINE_U, COARSE_U = range(4)
 COARSE_BITS = 24
@@ -40,7 +40,7 @@ class Log(State):
 
     active: bool  # whether anything is recorded
     steps: Ints
-    items: Words  # the signed variables that the steps branch on or fix to zero
+    variables: Words  # the signed variables that the steps branch on or fix to zero
     required: Words  # those that they fix to nonzero
     numbers: Floats  # the entries of the dual points
     columns: Words  # for each entry of an x, its column
@@ -48,11 +48,11 @@ class Log(State):
     next_name: int = 0
     relaxation: int = 0  # the proof file's number for the relaxation that is installed
     step_count: int = 0
-    item_count: int = 0
+    variable_count: int = 0
     required_count: int = 0
     number_count: int = 0
     # The step that is being built.
-    new_items: int = 0
+    new_variables: int = 0
     new_required: int = 0
     new_numbers: int = 0
     form: int = NO_POINT
@@ -61,6 +61,7 @@ class Log(State):
 
 
 def new_log(rows: int, n: int, active: bool) -> Log:
+    """Allocate a log for a design of this shape. One that is not `active` takes no memory, and records nothing."""
     longest = max(rows, 2 * n)  # the most entries that one step adds to a list
     room = _NUMBERS + _RESERVE * longest if active else 0
     max_steps = _STEPS if active else 0
@@ -68,7 +69,7 @@ def new_log(rows: int, n: int, active: bool) -> Log:
         active=active,
         steps=np.zeros((max_steps, POINT + 1), np.int64),
         bounds=np.zeros(max_steps),
-        items=np.empty(room, np.uint32),
+        variables=np.empty(room, np.uint32),
         required=np.empty(room, np.uint32),
         numbers=np.empty(room),
         columns=np.empty(room, np.uint32),
@@ -77,21 +78,24 @@ def new_log(rows: int, n: int, active: bool) -> Log:
 
 @kernel
 def nearly_full(log: Log) -> bool:
-    used = max(log.item_count, log.required_count, log.number_count)
+    """Return whether the log must be drained before the search goes on."""
+    used = max(log.variable_count, log.required_count, log.number_count)
     return log.active and (used > _NUMBERS or log.step_count + _RESERVE > _STEPS)
 
 
 @kernel
-def add_item(log: Log, item: int) -> None:
+def add_variable(log: Log, variable: int) -> None:
+    """Add a signed variable that the next step branches on, or fixes to zero."""
     if log.active:
-        log.items[log.item_count + log.new_items] = item
-        log.new_items += 1
+        log.variables[log.variable_count + log.new_variables] = variable
+        log.new_variables += 1
 
 
 @kernel
-def add_required(log: Log, item: int) -> None:
+def add_required(log: Log, variable: int) -> None:
+    """Add a signed variable that the next step fixes to nonzero."""
     if log.active:
-        log.required[log.required_count + log.new_required] = item
+        log.required[log.required_count + log.new_required] = variable
         log.new_required += 1
 
 
@@ -143,13 +147,13 @@ def end_step(log: Log, kind: Step, node: int, other: int) -> None:
         step[OTHER] = other
         step[FORM] = max(log.form, 0)
         step[EXPONENT] = log.exponent
-        step[ITEMS] = log.new_items
+        step[VARIABLES] = log.new_variables
         step[REQUIRED] = log.new_required
         step[POINT] = log.new_numbers if kind == Step.BOUND else 0
         log.bounds[log.step_count] = log.bound
         log.step_count += 1
-        log.item_count += step[ITEMS]
+        log.variable_count += step[VARIABLES]
         log.required_count += step[REQUIRED]
         log.number_count += step[POINT]
-        log.new_items = log.new_required = log.new_numbers = 0
+        log.new_variables = log.new_required = log.new_numbers = 0
         log.form = NO_POINT

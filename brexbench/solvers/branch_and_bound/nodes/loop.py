@@ -12,15 +12,28 @@ import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.core.kernels.state import State
-from brexbench.solvers.branch_and_bound.bounds import certificate, covers
+from brexbench.solvers.branch_and_bound.bounds import certificate, propagation
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate, Fault
 from brexbench.solvers.branch_and_bound.nodes import log, pool
-from brexbench.solvers.branch_and_bound.nodes.branching import Brancher, choose_cover, choose_variable
-from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, ZERO, Node, held, mark_item, place
+from brexbench.solvers.branch_and_bound.nodes.branching import Brancher, choose_set, choose_variable
+from brexbench.solvers.branch_and_bound.nodes.node import (
+    NONZERO,
+    ZERO,
+    SupportNode,
+    constrained_variables,
+    place,
+    set_mark,
+)
 from brexbench.solvers.branch_and_bound.nodes.pool import Pool
-from brexbench.solvers.branch_and_bound.nodes.proposals import TRIP_WORK, Proposals, is_new, propose, propose_marked
+from brexbench.solvers.branch_and_bound.nodes.proposals import (
+    PYTHON_CALL_WORK,
+    Proposals,
+    is_new,
+    propose,
+    propose_marked,
+)
 from brexbench.solvers.branch_and_bound.relax import bounding
-from brexbench.solvers.branch_and_bound.relax.bounding import Bounder, Outcome
+from brexbench.solvers.branch_and_bound.relax.bounding import Bounder, BoundStatus
 
 
 class LoopSettings(NamedTuple):
@@ -57,9 +70,9 @@ class Event(IntEnum):
     PAUSED = 0  # the allotted work or nodes are used up, or the pool or the proof log is nearly full
     EXHAUSTED = 1  # no open node is left
     PROPOSAL = 2  # a support is ready to be fitted
-    STALE_METRIC = 3  # the Hessian of the loss's quadratic model needs new weights
+    STALE_HESSIAN = 3  # the Hessian of the loss's quadratic model needs new weights
     RELAXATION = 4  # the node needs another relaxation than the one that is installed
-    RETUNE = 5  # so many columns are decided that extracting a new diagonal may pay
+    NEW_DIAGONAL = 5  # so many columns are decided that extracting a new diagonal may pay
     ROUNDING = 6  # rounding error may be all that keeps the node open
     LEAF = 7  # every column is decided, and the node is still open
     FAULT = 8  # a step has cut off the support that a test watches
@@ -67,20 +80,19 @@ class Event(IntEnum):
     CONTINUE = 10  # passed only within this module: Python is not needed
 
 
-class Tree(State):
+class LoopState(State):
     """The state of one worker's loop, which lasts from one call of `advance` to the next."""
 
-    node: Node
+    node: SupportNode
     brancher: Brancher
     proposals: Proposals
     parent_marks: Ints  # workspace of `split`: the marks of the parent's constrained variables
     parent_x: Floats  # workspace of `split`: the parent's x on the chosen variables
-    retune_gap: float = SETTINGS.new_diagonal_gap
     last_node: int  # the count of nodes at which to pause
     depth_first: bool
     phase: Phase = Phase.CLOSED
     relaxation: int = -1  # the number of the relaxation that is installed
-    retune_below: int = 0  # a new diagonal is considered once fewer columns than this are undecided
+    new_diagonal_below: int = 0  # a new diagonal is considered once fewer columns than this are undecided
     dive: int = 0  # how many nodes are searched depth-first below each node from the heap
     nodes: int = 0
     dive_end: int = 0  # the search is depth-first until the node count is this
@@ -89,199 +101,214 @@ class Tree(State):
 
 
 @kernel
-def _log_split(proof: Certificate, node: Node, chosen: Ints) -> int:
+def _log_split(cert: Certificate, node: SupportNode, chosen: Ints) -> int:
     """Record a split in any proof log. Return the name of the first child."""
-    for item in chosen:
-        log.add_item(proof.log, item)
-        if not node.signed[item >> 1]:
-            log.add_item(proof.log, item ^ 1)
-    first_name = proof.log.next_name
-    log.end_step(proof.log, log.Step.SPLIT, node.name, first_name)
-    if proof.log.active:
-        proof.log.next_name += 2
+    for variable in chosen:
+        log.add_variable(cert.log, variable)
+        if not node.signed[variable >> 1]:
+            log.add_variable(cert.log, variable ^ 1)
+    first_name = cert.log.next_name
+    log.end_step(cert.log, log.Step.SPLIT, node.name, first_name)
+    if cert.log.active:
+        cert.log.next_name += 2
     return first_name
 
 
+@kernel
+def _remember_parent(tree: LoopState, chosen: Ints) -> None:
+    """Save what a split on the chosen variables changes, as both children are made in the parent's place."""
+    node = tree.node
+    for i, variable in enumerate(chosen):
+        tree.parent_x[i] = node.x[variable >> 1]
+    for i, variable in enumerate(constrained_variables(node)):
+        tree.parent_marks[i] = node.marks[place(variable)]
+
+
+@kernel
+def _restore_parent(tree: LoopState, chosen: Ints, mark: int) -> None:
+    """Turn the current node back into its parent, in which the chosen variables had this mark."""
+    node = tree.node
+    for i, variable in enumerate(constrained_variables(node)):
+        node.marks[place(variable)] = tree.parent_marks[i]
+    for i, variable in enumerate(chosen):
+        set_mark(node, variable, mark)
+        node.x[variable >> 1] = tree.parent_x[i]
+
+
 @entry
-def split(tree: Tree, open_nodes: Pool, proof: Certificate, size: int) -> None:
+def split(tree: LoopState, open_nodes: Pool, cert: Certificate, size: int) -> None:
     """Branch on the first `size` signed variables of brancher.chosen: one child has none, the other at least one."""
     node = tree.node
     chosen = tree.brancher.chosen[:size]
-    marks = tree.node.marks
     diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
-    cover = marks[place(chosen[0])]
-    lost = certificate.watching(proof, node)  # stays True if neither child has the support that a test watches
-    for i, item in enumerate(chosen):
-        tree.parent_x[i] = node.x[item >> 1]
-    for i, item in enumerate(held(node)):
-        tree.parent_marks[i] = marks[place(item)]
-    first_name = _log_split(proof, node, chosen)
+    branching_set = node.marks[place(chosen[0])]
+    lost = certificate.watching(cert, node)  # stays True if neither child has the support that a test watches
+    _remember_parent(tree, chosen)
+    first_name = _log_split(cert, node, chosen)
     # If the chosen are a whole branching set, no support has them all zero.
-    impossible = cover >= 0 and node.members[cover] == size
+    impossible = branching_set >= 0 and node.members[branching_set] == size
     for turn in range(2):
         # The child that is made last is searched first.
         if (turn == 0) == tree.depth_first:
             node.name = first_name
             if impossible:
-                log.end_step(proof.log, log.Step.CLOSE, node.name, 0)
+                log.end_step(cert.log, log.Step.CLOSE, node.name, 0)
                 continue
-            covers.none_of(node, chosen)
+            propagation.none_of(node, chosen)
         else:
-            node.name = first_name + 1 if proof.log.active else first_name
-            covers.one_of(node, chosen, cover)
-        lost &= not certificate.watching(proof, node)
+            node.name = first_name + 1 if cert.log.active else first_name
+            propagation.one_of(node, chosen, branching_set)
+        lost &= not certificate.watching(cert, node)
         if turn == 1 and diving:
             tree.phase = Phase.ENTER
             break
         pool.push(open_nodes, node, diving)
         tree.phase = Phase.CLOSED
-        for i, item in enumerate(held(node)):
-            marks[place(item)] = tree.parent_marks[i]
-        for i, item in enumerate(chosen):
-            mark_item(node, item, cover)
-            node.x[item >> 1] = tree.parent_x[i]
+        _restore_parent(tree, chosen, branching_set)
     if lost:
-        proof.fault = Fault.BRANCHING
+        cert.fault = Fault.BRANCHING
 
 
 @kernel
-def _take(tree: Tree, open_nodes: Pool, b: Bounder) -> None:
+def _take(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> None:
     """Make the next open node the current one."""
     node = tree.node
     from_heap = open_nodes.stacked == 0
     pool.pop(open_nodes, node)
     if from_heap:
-        near = tree.brancher.covering and b.proof.cutoff - node.bound < bounding.SETTINGS.near_cutoff * b.env.price
+        gap = bounder.cert.cutoff - node.bound
+        near = tree.brancher.on_sets and gap < bounding.SETTINGS.near_cutoff * bounder.envelope.multiplier
         tree.dive_end = tree.nodes + max(SETTINGS.dive_nodes if near else 0, tree.dive)
     tree.phase = Phase.ENTER
-    b.model.tracked = False
-    b.model.gram.meter.work += SETTINGS.unpack_passes * node.x.size
+    bounder.model.tracked = False
+    bounder.model.gram.meter.work += SETTINGS.unpack_passes * node.x.size
 
 
 @kernel
-def _enter(tree: Tree, b: Bounder) -> None:
+def _enter(tree: LoopState, bounder: Bounder) -> None:
     """Count the current node, project its warm start onto its box, and prepare its solve."""
     node = tree.node
     for j in range(node.x.size):
-        lower = b.env.lower[j] if node.marks[1, j] != ZERO else 0.0
-        upper = b.env.upper[j] if node.marks[0, j] != ZERO else 0.0
+        lower = bounder.envelope.lower[j] if node.marks[1, j] != ZERO else 0.0
+        upper = bounder.envelope.upper[j] if node.marks[0, j] != ZERO else 0.0
         node.x[j] = min(max(node.x[j], lower), upper) if abs(node.x[j]) < np.inf else 0.0
-    bounding.begin(b, node)
+    bounding.begin(bounder, node)
     tree.phase = Phase.BOUND
     tree.nodes = tree.nodes + 1
     tree.leaf = False
     tree.rounding_tried = False
-    b.model.gram.meter.work += SETTINGS.enter_passes * node.x.size + SETTINGS.node_work
+    bounder.model.gram.meter.work += SETTINGS.enter_passes * node.x.size + SETTINGS.node_work
 
 
 @kernel
-def _undecided(node: Node) -> int:
-    count = node.lives
-    for item in held(node):
-        count -= node.marks[place(item)] == NONZERO
+def _undecided(node: SupportNode) -> int:
+    """Return the number of columns that are fixed neither to zero nor to nonzero."""
+    count = node.n_allowed
+    for variable in constrained_variables(node):
+        count -= node.marks[place(variable)] == NONZERO
     return count
 
 
 @kernel
-def _propose_model(tree: Tree, b: Bounder) -> Event:
+def _propose_model(tree: LoopState, bounder: Bounder) -> Event:
     """Round the solved relaxation to a support, and ask Python to fit that if it is new and a fit is due."""
     node = tree.node
     proposals = tree.proposals
-    meter = b.model.gram.meter
-    integral = propose(proposals, node, b.env)
-    if integral and b.rough:
+    meter = bounder.model.gram.meter
+    integral = propose(proposals, node, bounder.envelope)
+    if integral and bounder.rough:
         # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
         tree.phase = Phase.BOUND
-        b.rough = False
-    if proposals.of_marks:
+        bounder.rough = False
+    if proposals.at_every_node:
         if not integral:
             propose_marked(proposals, node)
     elif not (integral or proposals.due <= meter.work):
         return Event.CONTINUE
-    if is_new(proposals, node, b.proof.penalised):
+    if is_new(proposals, node, bounder.cert.penalised):
         return Event.PROPOSAL
-    if not proposals.of_marks:  # a repeated support uses up the turn, as a fit would
-        meter.work += TRIP_WORK
-        proposals.due = meter.work + TRIP_WORK * proposals.patience
+    if not proposals.at_every_node:  # a repeated support uses up the turn, as a fit would
+        meter.work += PYTHON_CALL_WORK
+        proposals.due = meter.work + PYTHON_CALL_WORK * proposals.wait_factor
     return Event.CONTINUE
 
 
 @kernel
-def _bound(tree: Tree, b: Bounder) -> Event:
+def _bound(tree: LoopState, bounder: Bounder) -> Event:
     """Solve the current node's relaxation and, unless that prunes the node, propose a model."""
-    outcome = bounding.bound_node(b, tree.node)
-    if outcome == Outcome.PAUSED:
+    outcome = bounding.bound_node(bounder, tree.node)
+    if outcome == BoundStatus.PAUSED:
         return Event.PAUSED
-    if outcome == Outcome.STALE_METRIC:
-        return Event.STALE_METRIC
-    if outcome == Outcome.WINDOW:
+    if outcome == BoundStatus.STALE_HESSIAN:
+        return Event.STALE_HESSIAN
+    if outcome == BoundStatus.WINDOW:
         return Event.WINDOW
     tree.phase = Phase.BRANCH
-    if outcome == Outcome.PRUNED:
+    if outcome == BoundStatus.PRUNED:
         return Event.CONTINUE
-    return _propose_model(tree, b)
+    return _propose_model(tree, bounder)
 
 
 @kernel
-def _branch(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
+def _branch(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
     """Split the current node, unless it is a leaf or Python may be able to strengthen its bound first."""
     node = tree.node
-    proof = b.proof
-    gram = b.model.gram
+    cert = bounder.cert
+    gram = bounder.model.gram
     undecided = _undecided(node)
     if undecided == 0:
         if tree.leaf:
             return Event.LEAF
         # The last columns may have been fixed after the last solve.
         tree.phase = Phase.BOUND
-        b.rough = False
+        bounder.rough = False
         tree.leaf = True
         return Event.CONTINUE
-    if not (proof.deficit > b.margin or tree.rounding_tried):
+    if not (cert.deficit > bounder.margin or tree.rounding_tried):
         tree.rounding_tried = True
         return Event.ROUNDING
-    if undecided < tree.retune_below and proof.deficit > tree.retune_gap * b.env.price:
-        return Event.RETUNE
+    if undecided < tree.new_diagonal_below and cert.deficit > SETTINGS.new_diagonal_gap * bounder.envelope.multiplier:
+        return Event.NEW_DIAGONAL
     size = 0
     # Where rounding error hides the bounds, branching on signs gives more leaves and prunes no more.
-    if tree.brancher.covering and not tree.rounding_tried:
-        c = b.model.checked_c if gram.windowed else b.model.trial.c
-        size = choose_cover(tree.brancher, b.env, gram, node, c, proof.deficit)
+    if tree.brancher.on_sets and not tree.rounding_tried:
+        c = bounder.model.checked_c if gram.windowed else bounder.model.trial.c
+        size = choose_set(tree.brancher, bounder.envelope, gram, node, c, cert.deficit)
     if size == 0:
-        size = choose_variable(tree.brancher, b.env, gram.diagonal, node)
-    split(tree, open_nodes, proof, size)
+        size = choose_variable(tree.brancher, bounder.envelope, gram.diagonal, node)
+    split(tree, open_nodes, cert, size)
     return Event.CONTINUE
 
 
 @entry
-def advance(tree: Tree, open_nodes: Pool, b: Bounder) -> Event:
+def advance(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
     """Search until something needs Python, and return what that is."""
     node = tree.node
-    proof = b.proof
-    meter = b.model.gram.meter
-    while meter.work < meter.pause and proof.fault == Fault.NONE:
-        if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(proof.log):
+    cert = bounder.cert
+    meter = bounder.model.gram.meter
+    while meter.work < meter.pause and cert.fault == Fault.NONE:
+        if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(cert.log):
             break
         if tree.phase == Phase.CLOSED:
-            if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= proof.cutoff):
+            if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= cert.cutoff):
                 return Event.EXHAUSTED
-            _take(tree, open_nodes, b)
+            _take(tree, open_nodes, bounder)
         if tree.phase == Phase.ENTER:
-            certificate.count(proof, node)
+            certificate.bound_by_size(cert, node)
 
-        if node.bound >= proof.cutoff:
-            log.end_step(proof.log, log.Step.CLOSE, node.name, 0)
+        if node.bound >= cert.cutoff:
+            log.end_step(cert.log, log.Step.CLOSE, node.name, 0)
             tree.phase = Phase.CLOSED
         elif tree.phase == Phase.ENTER:
             if tree.nodes >= tree.last_node:
                 break
             if node.relaxation != tree.relaxation:
                 return Event.RELAXATION
-            _enter(tree, b)
+            _enter(tree, bounder)
         else:
-            event = _bound(tree, b) if tree.phase == Phase.BOUND else _branch(tree, open_nodes, b)
+            event = _bound(tree, bounder) if tree.phase == Phase.BOUND else _branch(tree, open_nodes, bounder)
             if event == Event.PAUSED:
                 break
             if event != Event.CONTINUE:
                 return event
-    return Event.PAUSED if proof.fault == Fault.NONE else Event.FAULT
+    return Event.PAUSED if cert.fault == Fault.NONE else Event.FAULT

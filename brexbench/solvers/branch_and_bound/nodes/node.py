@@ -21,31 +21,32 @@ ZERO = -3  # no support has this signed variable
 # A mark ≥ 0 is that of a branching set. It is the number of the signed variable around which the set was chosen.
 
 
-class Node(State):
+class SupportNode(State):
     """The node that a worker is processing. Open nodes are stored in packed form, in `pool`."""
 
     marks: Int32s  # by side and column
     signed: Bools  # by column: whether its two signs may have different marks
     x: Floats  # the relaxation's solution, or a start for it
-    live_list: Ints  # see `allowed_columns`
-    held_list: Ints  # see `constrained_variables`
+    allowed_list: Ints  # see `allowed_columns`
+    constrained_list: Ints  # see `constrained_variables`
     members: Ints  # by branching set: the number of its columns
-    lives: int = 0
-    holds: int = 0
+    n_allowed: int = 0
+    n_constrained: int = 0
     name: int = 0  # its number in a proof file
     bound: float = 0.0  # a lower bound on the value of its models
-    price: float = 0.0  # the cost of a nonzero in its relaxation: λ0, or the multiplier of a limit on the size
+    multiplier: float = 0.0  # the cost of a nonzero in its relaxation: λ0, or the multiplier of a limit on the size
     relaxation: int = 0  # the planner's number for the relaxation that bounds it
 
 
-def empty_node(signed: Bools) -> Node:
+def empty_node(signed: Bools) -> SupportNode:
+    """Allocate a node. `signed` says, by column, whether the two signs may have different marks."""
     n = signed.size
-    return Node(
+    return SupportNode(
         marks=np.zeros((2, n), np.int32),
         signed=signed,
         x=np.zeros(n),
-        live_list=np.zeros(n + 1, np.int64),
-        held_list=np.zeros(2 * n, np.int64),
+        allowed_list=np.zeros(n + 1, np.int64),
+        constrained_list=np.zeros(2 * n, np.int64),
         members=np.zeros(2 * n, np.int64),
     )
 
@@ -56,71 +57,72 @@ def by_column(marks: Int32s) -> Ints:
 
 
 @view
-def live(node: Node) -> Ints:
+def allowed_columns(node: SupportNode) -> Ints:
     """Return the columns that are not fixed to zero on both sides."""
-    return node.live_list[: node.lives]
+    return node.allowed_list[: node.n_allowed]
 
 
 @view
-def held(node: Node) -> Ints:
+def constrained_variables(node: SupportNode) -> Ints:
     """Return the signed variables that are in a branching set, and one for each column that is NONZERO."""
-    return node.held_list[: node.holds]
+    return node.constrained_list[: node.n_constrained]
 
 
 @kernel
-def place(item: int) -> tuple[np.uint64, np.uint64]:
+def place(variable: int) -> tuple[np.uint64, np.uint64]:
     """Return a signed variable's (side, column). Unsigned indices spare the compiler a test for negative ones."""
-    return np.uint64(item & 1), np.uint64(item >> 1)
+    return np.uint64(variable & 1), np.uint64(variable >> 1)
 
 
 @kernel
-def item_of(j: int, value: float) -> int:
+def signed_variable(j: int, value: float) -> int:
     """Return the signed variable of column j that has the sign of `value`."""
     return 2 * j + int(value < 0.0)
 
 
 @kernel
-def mark_item(node: Node, item: int, mark: int) -> None:
+def set_mark(node: SupportNode, variable: int, mark: int) -> None:
     """Mark a signed variable, or both sides if its column is not signed. x_j becomes 0 if its side is now ZERO."""
-    side, j = place(item)
+    side, j = place(variable)
     node.marks[side, j] = mark
     if not node.signed[j]:
-        node.marks[place(item ^ 1)] = mark
+        node.marks[place(variable ^ 1)] = mark
     if node.marks[int(node.x[j] < 0.0), j] == ZERO:
         node.x[j] = 0.0
 
 
 @kernel
-def make_lists(node: Node) -> None:
+def make_lists(node: SupportNode) -> None:
     """Rebuild the lists of allowed columns and constrained variables, and count each branching set's members."""
     up = node.marks[0]
     down = node.marks[1]
     members = node.members
-    lives = np.uint64(0)
-    holds = 0
+    n_allowed = np.uint64(0)
+    n_constrained = 0
     # Each entry is written in any case, and kept by advancing the count. That spares unpredictable branches.
     for j in range(up.size):
-        node.live_list[lives] = j
-        lives += np.uint64((up[j] != ZERO) | (down[j] != ZERO))
+        node.allowed_list[n_allowed] = j
+        n_allowed += np.uint64((up[j] != ZERO) | (down[j] != ZERO))
         if ((up[j] != FREE) & (up[j] != ZERO)) | ((down[j] != FREE) & (down[j] != ZERO)):
-            node.held_list[holds] = 2 * j
-            holds += (up[j] >= 0) | (up[j] == NONZERO)
-            node.held_list[holds] = 2 * j + 1
-            holds += (down[j] >= 0) | ((down[j] == NONZERO) & (up[j] != NONZERO))
-    node.lives = int(lives)
-    node.holds = holds
-    for item in held(node):
-        cover = node.marks[place(item)]
-        if cover >= 0:
-            members[cover] = 0
-    for item in held(node):
-        cover = node.marks[place(item)]
-        if cover >= 0:
-            members[cover] += item & 1 == 0 or node.marks[place(item ^ 1)] != cover
+            node.constrained_list[n_constrained] = 2 * j
+            n_constrained += (up[j] >= 0) | (up[j] == NONZERO)
+            node.constrained_list[n_constrained] = 2 * j + 1
+            n_constrained += (down[j] >= 0) | ((down[j] == NONZERO) & (up[j] != NONZERO))
+    node.n_allowed = int(n_allowed)
+    node.n_constrained = n_constrained
+    for variable in constrained_variables(node):
+        branching_set = node.marks[place(variable)]
+        if branching_set >= 0:
+            members[branching_set] = 0
+    for variable in constrained_variables(node):
+        branching_set = node.marks[place(variable)]
+        # A column with both signs in one set counts once.
+        if branching_set >= 0 and (variable & 1 == 0 or node.marks[place(variable ^ 1)] != branching_set):
+            members[branching_set] += 1
 
 
 @kernel
-def contains(node: Node, support: Ints) -> bool:
+def contains(node: SupportNode, support: Ints) -> bool:
     """Return whether a support is in the node.
 
     `support` has, by side and column, 1 for a signed variable that it has, 0 for one that it lacks, and −1 for a column
@@ -128,10 +130,10 @@ def contains(node: Node, support: Ints) -> bool:
     """
     marks = node.marks
     n = node.x.size
-    for item in range(2 * n):
-        mark = marks[place(item)]
-        has = support[place(item)]
-        if (mark == ZERO and has == 1) or (mark == NONZERO and has == 0 == support[place(item ^ 1)]):
+    for variable in range(2 * n):
+        mark = marks[place(variable)]
+        has = support[place(variable)]
+        if (mark == ZERO and has == 1) or (mark == NONZERO and has == 0 == support[place(variable ^ 1)]):
             return False
         if mark < 0:
             continue

@@ -1,10 +1,9 @@
-"""The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds (best-first
-search).
+"""The open nodes: packed into chains of fixed-size chunks, and ordered by a heap on their bounds.
 
-There is also a stack, whose nodes are taken before the heap's. It gets all nodes of a depth-first search; the first few
-below a node that is nearly pruned, because a node near the last one is cheaper to solve; and all new nodes once the
-pool is nearly full, because depth-first search needs little more memory. No node is ever dropped: a pool that is too
-small is replaced by a larger one.
+The heap gives a best-first search. There is also a stack, whose nodes are taken before the heap's. It gets all nodes of
+a depth-first search; the first few below a node that is nearly pruned, because a node near the last one is cheaper to
+solve; and all new nodes once the pool is nearly full, because depth-first search needs little more memory. No node is
+ever dropped: a pool that is too small is replaced by a larger one.
 """
 
 from typing import NamedTuple
@@ -14,11 +13,11 @@ import numpy as np
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel, shared
 from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.array_types import Singles, Words
-from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, Node, place
+from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, SupportNode, place
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 # The positions of a record's first words, and their number.
-_LENGTH, _PRICE, _RELAXATION, HEADER = range(4)
+_LENGTH, _MULTIPLIER, _RELAXATION, HEADER = range(4)
 # The keys of the two pairs that hold a node's name, if it has one. No signed variable or column has keys so high.
 _NAME_LOW = 2**32 - 2
 _NAME_HIGH = 2**32 - 1
@@ -43,8 +42,9 @@ _STRETCH = 1.0 + 2e-7
 
 
 class Pool(State):
-    """The open nodes of one worker. The heap grows from the front of `bounds` and `heads`, and the stack from the
-    back.
+    """The open nodes of one worker.
+
+    The heap grows from the front of `bounds` and `heads`, and the stack from the back.
 
     A packed node is a *record* of 32-bit words. It holds its length, the node's multiplier and relaxation, a bit for
     each signed variable that is ZERO, and (key, value) pairs for the other marks, x and the node's name. Checkpoints
@@ -57,7 +57,7 @@ class Pool(State):
     record: Words  # workspace: the record of one node
     record_floats: Singles  # the same words, read as single-precision numbers
     limit: float  # on the chunks in use, beyond which nodes go on the stack
-    price_unit: float  # a multiplier is stored as a multiple of this, which single precision can hold
+    multiplier_unit: float  # a multiplier is stored as a multiple of this, which single precision can hold
     heaped: int = 0
     stacked: int = 0
     free_chunk: int = -1
@@ -79,11 +79,12 @@ class Frontier(NamedTuple):
     """The state of a search: every model is in one of the open nodes, or its value is at least `closed_bound`."""
 
     open: Batch
-    floor: float
+    closed_bound: float
     nodes: int  # searched so far
 
 
 def joined(batches: list[Batch]) -> Batch:
+    """Return one batch with the nodes of all these."""
     return Batch(
         np.concatenate([np.empty(0), *(batch.bounds for batch in batches)]),
         np.concatenate([np.empty(0, np.uint32), *(batch.words for batch in batches)]),
@@ -91,8 +92,9 @@ def joined(batches: list[Batch]) -> Batch:
 
 
 def merged(parts: list[Frontier]) -> Frontier:
-    batches, floors, nodes = zip(*parts, strict=True)
-    return Frontier(joined(list(batches)), min(floors), sum(nodes))
+    """Return the state of a search whose workers have these states."""
+    batches, closed_bounds, nodes = zip(*parts, strict=True)
+    return Frontier(joined(list(batches)), min(closed_bounds), sum(nodes))
 
 
 def widened(batch: Batch, before: int, after: int) -> Batch:
@@ -108,14 +110,14 @@ def widened(batch: Batch, before: int, after: int) -> Batch:
     return Batch(batch.bounds, np.insert(words, np.repeat(ends_of_bits, new - old), 0))
 
 
-def new_pool(n: int, n_bytes: float, price_unit: float) -> Pool:
+def new_pool(n: int, n_bytes: float, multiplier_unit: float) -> Pool:
     """Return an empty pool for nodes of n columns. The system only supplies its pages as they fill."""
     record = np.zeros(7 * n + 4 * _WORDS, np.uint32)
     count = int(max(n_bytes / (4 * _WORDS + 20), 8 * (record.size // _WORDS)))
-    return _pool(record, count, SETTINGS.nearly_full * count, price_unit)
+    return _pool(record, count, SETTINGS.nearly_full * count, multiplier_unit)
 
 
-def _pool(record: Words, count: int, limit: float, price_unit: float) -> Pool:
+def _pool(record: Words, count: int, limit: float, multiplier_unit: float) -> Pool:
     return Pool(
         chunks=np.empty((count, _WORDS + 1), np.uint32),
         bounds=np.empty(count),
@@ -123,50 +125,54 @@ def _pool(record: Words, count: int, limit: float, price_unit: float) -> Pool:
         record=record,
         record_floats=record.view(np.float32),
         limit=limit,
-        price_unit=price_unit,
+        multiplier_unit=multiplier_unit,
     )
 
 
 @shared
-def spare_chunks(p: Pool) -> int:
+def spare_chunks(pool: Pool) -> int:
     """Return the number of free chunks, less a reserve. A search must pause if that is below 0."""
-    return p.heads.size - p.used_chunks - _RESERVE * (p.record.size // _WORDS + 1)
+    return pool.heads.size - pool.used_chunks - _RESERVE * (pool.record.size // _WORDS + 1)
 
 
-def with_room(p: Pool, batch: Batch | None = None) -> Pool:
+def with_room(pool: Pool, batch: Batch | None = None) -> Pool:
     """This pool, or a larger copy that can take the batch and let a search go on. Its limit stays as it is."""
-    lacking = (0 if batch is None else batch.words.size // _WORDS + batch.bounds.size) - spare_chunks(p)
+    lacking = (0 if batch is None else batch.words.size // _WORDS + batch.bounds.size) - spare_chunks(pool)
     if lacking <= 0:
-        return p
-    old = p.heads.size
-    larger = _pool(p.record, old + max(lacking, int(SETTINGS.min_growth * old)), p.limit, p.price_unit)
-    larger.chunks[: p.fresh_chunk] = p.chunks[: p.fresh_chunk]
-    for source, target in ((p.bounds, larger.bounds), (p.heads, larger.heads)):
-        target[: p.heaped] = source[: p.heaped]
-        target[target.size - p.stacked :] = source[old - p.stacked :]
+        return pool
+    old = pool.heads.size
+    larger = _pool(pool.record, old + max(lacking, int(SETTINGS.min_growth * old)), pool.limit, pool.multiplier_unit)
+    larger.chunks[: pool.fresh_chunk] = pool.chunks[: pool.fresh_chunk]
+    for source, target in ((pool.bounds, larger.bounds), (pool.heads, larger.heads)):
+        target[: pool.heaped] = source[: pool.heaped]
+        target[target.size - pool.stacked :] = source[old - pool.stacked :]
     for name in ("heaped", "stacked", "free_chunk", "fresh_chunk", "used_chunks"):
-        setattr(larger, name, getattr(p, name))
+        setattr(larger, name, getattr(pool, name))
     return larger
 
 
-def least_bound(p: Pool) -> float:
-    stack = p.bounds[p.bounds.size - p.stacked :]
-    return float(min(p.bounds[0] if p.heaped else np.inf, stack.min(initial=np.inf)))
+def least_bound(pool: Pool) -> float:
+    """Return the least bound of the pool's nodes, which is infinite if there is none."""
+    stack = pool.bounds[pool.bounds.size - pool.stacked :]
+    return float(min(pool.bounds[0] if pool.heaped else np.inf, stack.min(initial=np.inf)))
 
 
-def clear(p: Pool) -> None:
-    p.heaped = p.stacked = p.fresh_chunk = p.used_chunks = 0
-
-
-@kernel
-def nearly_full(p: Pool) -> bool:
-    return p.used_chunks > p.limit
+def clear(pool: Pool) -> None:
+    """Remove all nodes."""
+    pool.heaped = pool.stacked = pool.fresh_chunk = pool.used_chunks = 0
 
 
 @kernel
-def _pack(p: Pool, node: Node) -> None:
+def nearly_full(pool: Pool) -> bool:
+    """Return whether the search should go depth-first, to save memory."""
+    return pool.used_chunks > pool.limit
+
+
+@kernel
+def _pack(pool: Pool, node: SupportNode) -> None:
+    """Write the node to pool.record. A pair's key is 2·variable for a mark, and 2·column + 1 for an entry of x."""
     x = node.x
-    record = p.record
+    record = pool.record
     words = (node.x.size + 31) // 32
     length = HEADER + 2 * words
     for side in range(2):
@@ -185,7 +191,7 @@ def _pack(p: Pool, node: Node) -> None:
                 record[length], record[length + 1] = 2 * (2 * (32 * word + k) + side), block[k] - ZERO
                 length += 2 * ((block[k] != FREE) & (block[k] != ZERO))
     for j in range(x.size):
-        record[np.uint64(length)], p.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
+        record[np.uint64(length)], pool.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
         length += 2 * (x[j] != 0.0)
     if node.name:
         record[length] = _NAME_HIGH
@@ -195,13 +201,14 @@ def _pack(p: Pool, node: Node) -> None:
         length += 4
     record[_LENGTH] = length
     record[_RELAXATION] = node.relaxation
-    p.record_floats[_PRICE] = node.price / p.price_unit
+    pool.record_floats[_MULTIPLIER] = node.multiplier / pool.multiplier_unit
 
 
 @kernel
-def _unpack(p: Pool, node: Node) -> None:
+def _unpack(pool: Pool, node: SupportNode) -> None:
+    """Read the node from pool.record."""
     x = node.x
-    record = p.record
+    record = pool.record
     words = (node.x.size + 31) // 32
     for side in range(2):
         for word in range(words):
@@ -212,138 +219,141 @@ def _unpack(p: Pool, node: Node) -> None:
     for j in range(x.size):
         x[j] = 0.0
     node.relaxation = record[_RELAXATION]
-    node.price = p.record_floats[_PRICE] * p.price_unit
+    node.multiplier = pool.record_floats[_MULTIPLIER] * pool.multiplier_unit
     node.name = 0
     for k in range(HEADER + 2 * words, int(record[_LENGTH]), 2):
         if record[k] >= _NAME_LOW:
             node.name = (node.name << 32) | int(record[k + 1])
         elif record[k] & 1:
-            x[int(record[k]) >> 1] = float(p.record_floats[k + 1]) * _STRETCH
+            x[int(record[k]) >> 1] = float(pool.record_floats[k + 1]) * _STRETCH
         else:
             node.marks[place(int(record[k]) >> 1)] = int(record[k + 1]) + ZERO
 
 
 @kernel
-def _store(p: Pool, bound: float, stack: bool) -> None:
+def _store(pool: Pool, bound: float, stack: bool) -> None:
     """Put the record in the pool, which must have room for it."""
-    needed = (int(p.record[_LENGTH]) + _WORDS - 1) // _WORDS
+    needed = (int(pool.record[_LENGTH]) + _WORDS - 1) // _WORDS
     head = 0
     for part in range(needed - 1, -1, -1):
-        chunk = p.free_chunk
-        if p.used_chunks == p.fresh_chunk:
-            chunk = p.fresh_chunk
-            p.fresh_chunk += 1
+        chunk = pool.free_chunk
+        if pool.used_chunks == pool.fresh_chunk:
+            chunk = pool.fresh_chunk
+            pool.fresh_chunk += 1
         else:
-            p.free_chunk = p.chunks[chunk, _WORDS]
+            pool.free_chunk = pool.chunks[chunk, _WORDS]
         for k in range(_WORDS):
-            p.chunks[chunk, k] = p.record[part * _WORDS + k]
-        p.chunks[chunk, _WORDS] = head
+            pool.chunks[chunk, k] = pool.record[part * _WORDS + k]
+        pool.chunks[chunk, _WORDS] = head
         head = chunk
-        p.used_chunks += 1
-    if stack or nearly_full(p):
-        p.stacked += 1
-        at = p.heads.size - p.stacked
+        pool.used_chunks += 1
+    if stack or nearly_full(pool):
+        pool.stacked += 1
+        at = pool.heads.size - pool.stacked
     else:
-        at = p.heaped
-        p.heaped += 1
-        while at > 0 and p.bounds[(at - 1) // 2] > bound:
-            p.bounds[at], p.heads[at] = p.bounds[(at - 1) // 2], p.heads[(at - 1) // 2]
+        at = pool.heaped
+        pool.heaped += 1
+        while at > 0 and pool.bounds[(at - 1) // 2] > bound:
+            pool.bounds[at], pool.heads[at] = pool.bounds[(at - 1) // 2], pool.heads[(at - 1) // 2]
             at = (at - 1) // 2
-    p.bounds[at] = bound
-    p.heads[at] = head
+    pool.bounds[at] = bound
+    pool.heads[at] = head
 
 
 @kernel
-def _retrieve(p: Pool, stack: bool) -> float:
+def _retrieve(pool: Pool, stack: bool) -> float:
     """Take the next record off the stack or the heap, and return its bound."""
-    at = p.heads.size - p.stacked if stack else 0
-    bound = p.bounds[at]
-    chunk = p.heads[at]
+    at = pool.heads.size - pool.stacked if stack else 0
+    bound = pool.bounds[at]
+    chunk = pool.heads[at]
     if stack:
-        p.stacked -= 1
+        pool.stacked -= 1
     else:
-        p.heaped -= 1
-        while 2 * at + 1 < p.heaped:
+        pool.heaped -= 1
+        while 2 * at + 1 < pool.heaped:
             child = 2 * at + 1
-            if child + 1 < p.heaped and p.bounds[child + 1] < p.bounds[child]:
+            if child + 1 < pool.heaped and pool.bounds[child + 1] < pool.bounds[child]:
                 child += 1
-            if p.bounds[child] >= p.bounds[p.heaped]:
+            if pool.bounds[child] >= pool.bounds[pool.heaped]:
                 break
-            p.bounds[at], p.heads[at] = p.bounds[child], p.heads[child]
+            pool.bounds[at], pool.heads[at] = pool.bounds[child], pool.heads[child]
             at = child
-        p.bounds[at], p.heads[at] = p.bounds[p.heaped], p.heads[p.heaped]
-    for start in range(0, int(p.chunks[chunk, _LENGTH]), _WORDS):
+        pool.bounds[at], pool.heads[at] = pool.bounds[pool.heaped], pool.heads[pool.heaped]
+    for start in range(0, int(pool.chunks[chunk, _LENGTH]), _WORDS):
         for k in range(_WORDS):
-            p.record[start + k] = p.chunks[chunk, k]
-        following = int(p.chunks[chunk, _WORDS])
-        p.chunks[chunk, _WORDS] = p.free_chunk
-        p.free_chunk = chunk
+            pool.record[start + k] = pool.chunks[chunk, k]
+        following = int(pool.chunks[chunk, _WORDS])
+        pool.chunks[chunk, _WORDS] = pool.free_chunk
+        pool.free_chunk = chunk
         chunk = following
-        p.used_chunks -= 1
+        pool.used_chunks -= 1
     return bound
 
 
 @entry
-def push(p: Pool, node: Node, stack: bool) -> None:
-    _pack(p, node)
-    _store(p, node.bound, stack)
+def push(pool: Pool, node: SupportNode, stack: bool) -> None:
+    """Store a copy of the node: on the stack if `stack` or if the pool is nearly full, and otherwise on the heap."""
+    _pack(pool, node)
+    _store(pool, node.bound, stack)
 
 
 @kernel
-def pop(p: Pool, node: Node) -> None:
-    node.bound = _retrieve(p, p.stacked > 0)
-    _unpack(p, node)
+def pop(pool: Pool, node: SupportNode) -> None:
+    """Move the next open node into `node`: the top of the stack or, if that is empty, the heap's best."""
+    node.bound = _retrieve(pool, pool.stacked > 0)
+    _unpack(pool, node)
 
 
 @entry
-def _copy_out(p: Pool, cutoff: float, bounds: Floats, words: Words) -> tuple[int, int]:
+def _copy_out(pool: Pool, cutoff: float, bounds: Floats, words: Words) -> tuple[int, int]:
+    """Copy out the nodes whose bounds are below the cutoff. Return the numbers of nodes and of words."""
     count = 0
     used = 0
     for i in range(bounds.size):
-        at = i if i < p.heaped else p.heads.size - 1 - (i - p.heaped)
-        if p.bounds[at] >= cutoff:
+        at = i if i < pool.heaped else pool.heads.size - 1 - (i - pool.heaped)
+        if pool.bounds[at] >= cutoff:
             continue
-        bounds[count], chunk = p.bounds[at], p.heads[at]
-        length = int(p.chunks[chunk, _LENGTH])
+        bounds[count], chunk = pool.bounds[at], pool.heads[at]
+        length = int(pool.chunks[chunk, _LENGTH])
         for start in range(0, length, _WORDS):
             for k in range(min(_WORDS, length - start)):
-                words[used + start + k] = p.chunks[chunk, k]
-            chunk = int(p.chunks[chunk, _WORDS])
+                words[used + start + k] = pool.chunks[chunk, k]
+            chunk = int(pool.chunks[chunk, _WORDS])
         count = count + 1
         used = used + length
     return count, used
 
 
-def copied(p: Pool, cutoff: float) -> Batch:
+def copied(pool: Pool, cutoff: float) -> Batch:
     """The pool's nodes with bounds below the cutoff. They stay in it."""
-    bounds = np.empty(p.heaped + p.stacked)
-    words = np.empty(p.used_chunks * _WORDS, np.uint32)
-    count, used = _copy_out(p, cutoff, bounds, words)
+    bounds = np.empty(pool.heaped + pool.stacked)
+    words = np.empty(pool.used_chunks * _WORDS, np.uint32)
+    count, used = _copy_out(pool, cutoff, bounds, words)
     return Batch(bounds[:count], words[:used])
 
 
 @entry
-def _take_out(p: Pool, stack: bool) -> float:
-    return _retrieve(p, stack)
+def _take_out(pool: Pool, stack: bool) -> float:
+    return _retrieve(pool, stack)
 
 
-def taken(p: Pool, most: int) -> list[Batch]:
+def taken(pool: Pool, max_nodes: int) -> list[Batch]:
     """Remove up to this many nodes, the heap's best first, each as a batch of its own."""
     nodes = []
-    for _ in range(min(most, p.heaped + p.stacked)):
-        bound = _take_out(p, p.heaped == 0)
-        nodes.append(Batch(np.array([bound]), p.record[: p.record[_LENGTH]].copy()))
+    for _ in range(min(max_nodes, pool.heaped + pool.stacked)):
+        bound = _take_out(pool, pool.heaped == 0)
+        nodes.append(Batch(np.array([bound]), pool.record[: pool.record[_LENGTH]].copy()))
     return nodes
 
 
 @entry
-def put(p: Pool, bounds: Floats, words: Words, foreign: bool) -> None:
+def put(pool: Pool, bounds: Floats, words: Words, foreign: bool) -> None:
     """Add a batch of nodes. If it is `foreign`, from another process, its numbers of relaxations are reset."""
     used = 0
     for bound in bounds:
         for k in range(int(words[used])):
-            p.record[k] = words[used + k]
+            pool.record[k] = words[used + k]
         used += int(words[used])
         if foreign:
-            p.record[_RELAXATION] = 0
-        _store(p, bound, False)
+            pool.record[_RELAXATION] = 0
+        _store(pool, bound, False)

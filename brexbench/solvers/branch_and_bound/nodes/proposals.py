@@ -8,11 +8,18 @@ import numpy as np
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints, kernel
 from brexbench.core.kernels.state import State
-from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, Node, held, item_of, live, place
-from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, fill
+from brexbench.solvers.branch_and_bound.nodes.node import (
+    NONZERO,
+    SupportNode,
+    allowed_columns,
+    constrained_variables,
+    place,
+    signed_variable,
+)
+from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, relaxed_indicator
 
 # Returning from the compiled loop to Python takes about as long as this many multiplications.
-TRIP_WORK = 2e5
+PYTHON_CALL_WORK = 2e5
 # The size of the hash table, and the number of entries at which it is emptied so that probing stays short.
 _PLACES = 2**18
 _REMEMBERED = 200_000
@@ -27,103 +34,106 @@ class Proposals(State):
 
     x: Floats  # the coefficients of the last proposal
     norms: Floats
-    cover_top: Floats  # by branching set: its largest relaxed indicator
+    set_largest: Floats  # by branching set: its largest relaxed indicator
     seen: Ints  # hashes of supports, and 0 in an empty place
-    most: int  # the most penalised columns that a model may have
-    of_marks: bool  # whether every node proposes its NONZERO columns at once, as in the B-rex paper's baseline
-    patience: float  # the work that the search does before the next fit, as a multiple of the last fit's work
+    max_support: int  # the most penalised columns that a model may have
+    at_every_node: bool  # whether every node proposes its NONZERO columns at once, as in the B-rex paper's baseline
+    wait_factor: float  # the work that the search does before the next fit, as a multiple of the last fit's work
     remembered: int = 0
     due: float = 0.0  # the work from which another support may be proposed
 
 
-def new_proposals(design: Design, most: int, of_marks: bool, patience: float) -> Proposals:
+def new_proposals(design: Design, max_support: int, at_every_node: bool, wait_factor: float) -> Proposals:
+    """Allocate the heuristic's state. `Proposals` describes the arguments."""
     return Proposals(
         x=np.zeros(design.size),
         norms=design.norms,
-        cover_top=np.zeros(2 * design.size),
+        set_largest=np.zeros(2 * design.size),
         seen=np.zeros(_PLACES, np.int64),
-        most=most,
-        of_marks=of_marks,
-        patience=patience,
+        max_support=max_support,
+        at_every_node=at_every_node,
+        wait_factor=wait_factor,
     )
 
 
 @kernel
-def propose(p: Proposals, node: Node, env: Envelope) -> bool:
+def propose(proposals: Proposals, node: SupportNode, envelope: Envelope) -> bool:
     """Propose the columns whose relaxed indicator is 1, and the largest member of each branching set.
 
     Return whether those are all the nonzeros of x, so that the relaxation's solution is integral.
     """
-    top = p.cover_top
+    top = proposals.set_largest
     marks = node.marks
     x = node.x
     integral = True
     for j in range(x.size):
-        p.x[j] = 0.0
-    for item in held(node):
-        top[max(marks[place(item)], 0)] = 0.0
-    for item in held(node):
-        if marks[place(item)] >= 0 and item == item_of(item >> 1, x[item >> 1]):
-            top[marks[place(item)]] = max(top[marks[place(item)]], fill(env, x, item >> 1))
-    for j in live(node):
+        proposals.x[j] = 0.0
+    for variable in constrained_variables(node):
+        top[max(marks[place(variable)], 0)] = 0.0
+    for variable in constrained_variables(node):
+        if marks[place(variable)] >= 0 and variable == signed_variable(variable >> 1, x[variable >> 1]):
+            top[marks[place(variable)]] = max(
+                top[marks[place(variable)]], relaxed_indicator(envelope, x, variable >> 1)
+            )
+    for j in allowed_columns(node):
         if x[j] != 0.0:
-            mark = marks[place(item_of(j, x[j]))]
-            if mark == NONZERO or fill(env, x, j) >= (top[mark] if mark >= 0 else 1.0):
-                p.x[j] = x[j]
+            mark = marks[place(signed_variable(j, x[j]))]
+            if mark == NONZERO or relaxed_indicator(envelope, x, j) >= (top[mark] if mark >= 0 else 1.0):
+                proposals.x[j] = x[j]
             else:
                 integral = False
     return integral
 
 
 @kernel
-def propose_marked(p: Proposals, node: Node) -> None:
+def propose_marked(proposals: Proposals, node: SupportNode) -> None:
     """Add the columns that are marked NONZERO, as El0ps does, even one that the relaxation leaves at 0.
 
     Those whose relaxed indicator is 1 stay. El0ps would have marked them first, whereas we branch on them last.
     """
-    for item in held(node):
-        j = item >> 1
-        p.x[j] = node.x[j] if node.x[j] != 0.0 else _NEARLY_ZERO
+    for variable in constrained_variables(node):
+        j = variable >> 1
+        proposals.x[j] = node.x[j] if node.x[j] != 0.0 else _NEARLY_ZERO
 
 
 @kernel
-def _trim(p: Proposals, node: Node, penalised: Floats) -> None:
+def _trim(proposals: Proposals, node: SupportNode, penalised: Floats) -> None:
     """Drop the weakest penalised columns until the proposal is within the limit on the size."""
     size = 0
-    for j in live(node):
-        size += (p.x[j] != 0.0) & (penalised[j] != 0.0)
-    for _ in range(size - p.most):
+    for j in allowed_columns(node):
+        size += (proposals.x[j] != 0.0) & (penalised[j] != 0.0)
+    for _ in range(size - proposals.max_support):
         weakest = 0
         least = np.inf
-        for j in live(node):
-            if p.x[j] != 0.0 and penalised[j] != 0.0 and abs(p.x[j]) * p.norms[j] <= least:
+        for j in allowed_columns(node):
+            if proposals.x[j] != 0.0 and penalised[j] != 0.0 and abs(proposals.x[j]) * proposals.norms[j] <= least:
                 weakest = j
-                least = abs(p.x[j]) * p.norms[j]
-        p.x[weakest] = 0.0
+                least = abs(proposals.x[j]) * proposals.norms[j]
+        proposals.x[weakest] = 0.0
 
 
 @kernel
-def is_new(p: Proposals, node: Node, penalised: Floats) -> bool:
+def is_new(proposals: Proposals, node: SupportNode, penalised: Floats) -> bool:
     """Trim the proposal, remember it, and return whether it is new.
 
     Nearly all were met before, and a return to Python would take as long as a node.
     """
-    _trim(p, node, penalised)
+    _trim(proposals, node, penalised)
     mixed = _MIXER
-    for j in live(node):
-        if p.x[j] != 0.0 and penalised[j] != 0.0:
+    for j in allowed_columns(node):
+        if proposals.x[j] != 0.0 and penalised[j] != 0.0:
             mixed = (mixed + np.uint64(j + 1)) * _MIXER
             mixed ^= mixed >> np.uint64(32)
     key = int(np.int64(mixed)) | 1
-    if p.remembered > _REMEMBERED:
+    if proposals.remembered > _REMEMBERED:
         for at in range(_PLACES):
-            p.seen[at] = 0
-        p.remembered = 0
+            proposals.seen[at] = 0
+        proposals.remembered = 0
     at = (key >> 1) % _PLACES
-    while p.seen[at] != 0:
-        if p.seen[at] == key:
+    while proposals.seen[at] != 0:
+        if proposals.seen[at] == key:
             return False
         at = (at + 1) % _PLACES
-    p.seen[at] = key
-    p.remembered += 1
+    proposals.seen[at] = key
+    proposals.remembered += 1
     return True

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound.array_types import Bools, Words
-from brexbench.solvers.branch_and_bound.bounds import relations
+from brexbench.solvers.branch_and_bound.bounds import dependencies
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.nodes import log as steps
 from brexbench.solvers.branch_and_bound.nodes.log import Log
@@ -27,28 +27,28 @@ def _short(values: Ints | Words) -> NDArray[np.integer]:
     return values.astype(np.min_scalar_type(int(values.max(initial=0))))
 
 
-class Steps(NamedTuple):
+class LoggedSteps(NamedTuple):
     """A copy of the contents of a `Log`, with every dual point as it was recorded."""
 
     table: Ints
-    items: Words
-    required: Words
+    variables: Ints | Words
+    required: Ints | Words
     numbers: Floats
-    columns: Words
+    columns: Ints | Words
     bounds: Floats
 
 
-def drain(log: Log) -> Steps:
+def drain(log: Log) -> LoggedSteps:
     """Empty the log, and return what it held."""
-    taken = Steps(
+    taken = LoggedSteps(
         table=log.steps[: log.step_count].copy(),
-        items=log.items[: log.item_count].copy(),
+        variables=log.variables[: log.variable_count].copy(),
         required=log.required[: log.required_count].copy(),
         numbers=log.numbers[: log.number_count].copy(),
         columns=log.columns[: log.number_count].copy(),
         bounds=log.bounds[: log.step_count].copy(),
     )
-    log.step_count = log.item_count = log.required_count = log.number_count = 0
+    log.step_count = log.variable_count = log.required_count = log.number_count = 0
     log.form = steps.NO_POINT
     return taken
 
@@ -62,7 +62,7 @@ class DualPoints(NamedTuple):
     fixes: Bools  # whether the point fixed any signed variable
 
 
-def points(parts: list[Steps], n: int, rows: int) -> DualPoints:
+def points(parts: list[LoggedSteps], n: int, rows: int) -> DualPoints:
     """Collect the dual points of these steps, for a design with n columns."""
     table, _, _, numbers, columns, bounds = map(np.concatenate, zip(*parts, strict=True))
     is_bound = table[:, steps.KIND] == steps.Step.BOUND
@@ -74,20 +74,20 @@ def points(parts: list[Steps], n: int, rows: int) -> DualPoints:
         x=sparse.csr_array((numbers[of_x], columns[of_x], starts), (starts.size - 1, n)),
         u=numbers[~of_x].reshape(-1, rows),
         bounds=bounds[order],
-        fixes=table[order, steps.ITEMS] + table[order, steps.REQUIRED] > 0,
+        fixes=table[order, steps.VARIABLES] + table[order, steps.REQUIRED] > 0,
     )
 
 
-def renumbered(part: Steps, columns: Ints) -> Steps:
+def renumbered(part: LoggedSteps, columns: Ints) -> LoggedSteps:
     """Convert the steps of a search on these columns to the numbering of the whole problem."""
-    items, required = (2 * columns[listed >> 1] + (listed & 1) for listed in (part.items, part.required))
+    variables, required = (2 * columns[listed >> 1] + (listed & 1) for listed in (part.variables, part.required))
     # For the entries of a u, the log's columns are arbitrary numbers, so they are clipped.
-    return part._replace(items=items, required=required, columns=columns.take(part.columns, mode="clip"))
+    return part._replace(variables=variables, required=required, columns=columns.take(part.columns, mode="clip"))
 
 
-def write_steps(file: ProofFile, part: Steps) -> None:
+def write_steps(file: ProofFile, part: LoggedSteps) -> None:
     """Write these steps as one block, with coefficients in the file's units."""
-    table, items, required, numbers, columns, _ = part
+    table, variables, required, numbers, columns, _ = part
     forms = np.repeat(table[:, steps.FORM], table[:, steps.POINT])
     of_x = forms <= steps.SINGLE_X
     numbers[of_x] *= file.to_user[columns[of_x]] / file.units[columns[of_x]]
@@ -101,10 +101,10 @@ def write_steps(file: ProofFile, part: Steps) -> None:
         other=_short(table[:, steps.OTHER]),
         form=_short(table[:, steps.FORM]),
         exponent=table[:, steps.EXPONENT].astype(np.int16),
-        items_count=_short(table[:, steps.ITEMS]),
+        items_count=_short(table[:, steps.VARIABLES]),
         required_count=_short(table[:, steps.REQUIRED]),
         point_count=_short(table[:, steps.POINT]),
-        items=compact(items),
+        items=compact(variables),
         required=_short(required),
         columns=compact(columns[of_x]),
         fine=numbers[(forms == steps.FINE_X) | (forms == steps.FINE_U)],
@@ -114,31 +114,31 @@ def write_steps(file: ProofFile, part: Steps) -> None:
     )
 
 
-def write_relaxation(file: ProofFile, relaxation: Relaxation, live: Ints) -> int:
+def write_relaxation(file: ProofFile, relaxation: Relaxation, allowed: Ints) -> int:
     """State what the relaxation holds of the `allowed` columns, in the user's units. Return its number in the file."""
     design = relaxation.design
     box = relaxation.box
-    faces = relaxation.faces
-    shifted = relaxation.shift.any()
-    if not shifted and faces is None:
+    witness = relaxation.witness
+    has_diagonal = relaxation.extracted.any()
+    if not has_diagonal and witness is None:
         return 0
-    items = np.empty(0, np.int64)
+    variables = np.empty(0, np.int64)
     points = np.empty(0)
     ends = np.column_stack([box.upper, -box.lower]).ravel()
-    if faces is not None:
+    if witness is not None:
         given = np.column_stack([design.separable.upper, -design.separable.lower]).ravel()
-        tighter = ends[faces.items] < given[faces.items]
-        items = faces.items[tighter]
-        points = faces.points if len(faces.points) == 1 else faces.points[tighter]
+        tighter = ends[witness.variables] < given[witness.variables]
+        variables = witness.variables[tighter]
+        points = witness.points if len(witness.points) == 1 else witness.points[tighter]
     number = file.serial()
     file.write(
         "relaxation",
         number=number,
-        columns=_short(live),
-        replaced=relations.stated(design),
-        diagonal=(relaxation.shift / file.to_user**2)[live] if shifted else np.empty(0),
-        items=_short(items),
-        ends=ends[items] * file.to_user[items >> 1],
-        points=points if items.size else np.empty(0),
+        columns=_short(allowed),
+        replaced=dependencies.stated(design),
+        diagonal=(relaxation.extracted / file.to_user**2)[allowed] if has_diagonal else np.empty(0),
+        items=_short(variables),
+        ends=ends[variables] * file.to_user[variables >> 1],
+        points=points if variables.size else np.empty(0),
     )
     return number

@@ -12,7 +12,7 @@ import threading
 import time
 import uuid
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,9 @@ from brexbench.solvers.branch_and_bound.parallel import blas, team
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search.fit import Fit
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 
 class ClusterSettings(NamedTuple):
@@ -64,20 +67,25 @@ _kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
 
 
 class _Task(NamedTuple):
+    """Nodes to search on the cluster, with the incumbent and the time to spend."""
+
     search: str  # a name of its own, under which a thread keeps its worker from one task to the next
-    source: str | None
+    source: str | None  # a hash of the caller's source code, which the cluster's must match
     nodes: Batch
     best: Fit
     seconds: float
 
 
 class _Answer(NamedTuple):
+    """What a task returns: the nodes that are still open, its incumbent, and the work that it did."""
+
     left: Frontier
     best: Fit
     work: float
 
 
 def task_seconds(threads: int) -> float:
+    """Return the usual length of a task, on a cluster with this many threads."""
     return max(SETTINGS.task_seconds, SETTINGS.seconds_per_thread * threads)
 
 
@@ -87,7 +95,7 @@ def _packed(job: Job) -> bytes:
     design.derived = Derived()
     design.given = ()
     del design.matrix
-    return pickle.dumps(job._replace(design=design, depth_first=True, room=job.room._replace(threads=1)))
+    return pickle.dumps(job._replace(design=design, depth_first=True, memory=job.memory._replace(threads=1)))
 
 
 @blas.one_thread()
@@ -120,52 +128,55 @@ def _search(packed: bytes, task: _Task) -> _Answer:
 
 
 class Cluster:
-    """A search on a cluster, with the interface of a `Team`. While the cluster has no worker, it goes on in this
-    process.
+    """A search on a cluster, with the interface of a `Team`.
+
+    While the cluster has no worker, it goes on in this process.
     """
 
-    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, max_nodes: int | None, address: str) -> None:
         self.job = job
         self.best = best
-        self._most_nodes = most_nodes
-        self._home = Worker(job, best, Planner(job), clock)
+        self._max_nodes = max_nodes
+        self._local = Worker(job, best, Planner(job), clock)
         self._client = connect(address)
         self._name = uuid.uuid4().hex
         self._source = source_digest(__name__)
-        self._packed: Any = None
-        self._away: dict[Any, Batch] = {}
+        self._packed: Future | None = None
+        self._running: dict[Future, Batch] = {}
         self._threads = 0
         self._counted = -np.inf
 
     def begin(self, frontier: Frontier | None) -> None:
         if frontier is None:
-            self._home.plant()
+            self._local.start_at_root()
         else:
-            self._home.adopt(frontier)
+            self._local.adopt(frontier)
 
     def nodes(self) -> int:
-        return self._home.tree.nodes
+        return self._local.tree.nodes
 
     def work(self) -> float:
-        return self._home.meter.work
+        return self._local.meter.work
 
     def lower_bound(self) -> float:
-        away = (batch.least_bound() for batch in self._away.values())
+        """Return a bound on the value of every model. The nodes of unfinished tasks count as open."""
+        running = (batch.least_bound() for batch in self._running.values())
         cutoff = self.job.goal.cutoff(self.best.value)
-        return max(min(cutoff, self._home.closed_bound(), self._home.open_bound(), *away), 0.0)
+        return max(min(cutoff, self._local.closed_bound(), self._local.open_bound(), *running), 0.0)
 
     def frontier(self) -> Frontier:
-        return pool.merged([self._home.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._away.values())])
+        return pool.merged([self._local.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._running.values())])
 
     def step(self) -> str:
+        """Collect finished tasks and hand out new ones. Return the status if the search has ended."""
         self._count_threads()
-        for future in [future for future in self._away if future.done() or not self._threads]:
+        for future in [future for future in self._running if future.done() or not self._threads]:
             self._collect(future)
-        if self._most_nodes is not None and self.nodes() >= self._most_nodes:
+        if self._max_nodes is not None and self.nodes() >= self._max_nodes:
             return "iteration_limit"
         # A tree that a slice can close is not worth a round trip.
-        if not self._away and (not self._threads or self.work() < team.SETTINGS.slice_work or not self._is_open()):
-            return "converged" if self._home.work(team.SETTINGS.slice_work) else ""
+        if not self._running and (not self._threads or self.work() < team.SETTINGS.slice_work or not self._is_open()):
+            return "converged" if self._local.work(team.SETTINGS.slice_work) else ""
         self._hand_out()
         time.sleep(SETTINGS.poll_seconds)
         return ""
@@ -176,7 +187,7 @@ class Cluster:
             self._client.close()
 
     def _is_open(self) -> bool:
-        return self._home.open_bound() < self.job.goal.cutoff(self.best.value)
+        return self._local.open_bound() < self.job.goal.cutoff(self.best.value)
 
     def _count_threads(self) -> None:
         if time.monotonic() > self._counted + SETTINGS.recount_seconds:
@@ -187,34 +198,35 @@ class Cluster:
             self._counted = time.monotonic()
 
     def _hand_out(self) -> None:
+        """Submit tasks until every thread has its share, or no open node is left here."""
         slots = SETTINGS.tasks_per_thread * self._threads
-        home = self._home
-        home.put_down()
-        while len(self._away) < slots and self._is_open():
-            waiting = home.waiting
-            batch = home.spare(min(max(waiting // (2 * slots), 1), SETTINGS.max_nodes_in_task))
-            seconds = task_seconds(self._threads) * (
-                1.0 if waiting + len(self._away) >= slots else SETTINGS.short_task_share
-            )
-            seconds = min(seconds, max(SETTINGS.deadline_share * home.clock.remaining(), SETTINGS.task_seconds))
+        local = self._local
+        local.store_current_node()
+        while len(self._running) < slots and self._is_open():
+            waiting = local.waiting
+            batch = local.donate(min(max(waiting // (2 * slots), 1), SETTINGS.max_nodes_in_task))
+            seconds = task_seconds(self._threads)
+            if waiting + len(self._running) < slots:
+                seconds *= SETTINGS.short_task_share
+            seconds = min(seconds, max(SETTINGS.deadline_share * local.clock.remaining(), SETTINGS.task_seconds))
             task = _Task(self._name, self._source, batch, self.best.fit, seconds)
             try:
-                self._away[self._submit(task)] = batch
+                self._running[self._submit(task)] = batch
             except Exception:
-                home.receive(batch)
+                local.receive(batch)
                 if self._client.status == "running":
                     raise
                 self._threads = 0
                 return
 
-    def _submit(self, task: _Task) -> Any:
+    def _submit(self, task: _Task) -> "Future":
         if self._packed is None:
             # Scattered data would be lost with its worker. The result of a task is computed again.
             with warnings.catch_warnings(action="ignore"):
                 self._packed = self._client.submit(bytes, _packed(self.job), pure=False)
         return self._client.submit(_search, self._packed, task, pure=False)
 
-    def _collect(self, future: Any) -> None:
+    def _collect(self, future: "Future") -> None:
         """Take a task's answer or, if there is none to be had, its nodes as they were sent."""
         from distributed import KilledWorker
 
@@ -224,9 +236,9 @@ class Cluster:
         with contextlib.suppress(Exception):  # its worker or the scheduler has gone since
             answer = future.result(SETTINGS.fetch_seconds) if future.status == "finished" else None
         if answer is None:
-            self._home.receive(self._away[future])
+            self._local.receive(self._running[future])
         else:
             self.best.offer(answer.best)
-            self._home.adopt(answer.left)
-            self._home.meter.work += answer.work
-        del self._away[future]
+            self._local.adopt(answer.left)
+            self._local.meter.work += answer.work
+        del self._running[future]

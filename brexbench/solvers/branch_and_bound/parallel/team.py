@@ -38,7 +38,7 @@ SETTINGS = TeamSettings()
 
 
 @dataclass(eq=False)
-class _Seat:
+class _WorkerSlot:
     """A worker with its thread, the nodes that were sent to it, and the bounds that it last published."""
 
     worker: Worker | None = None  # made by its thread, once there is work for it
@@ -57,18 +57,19 @@ class _Seat:
 
 
 class Team:
-    """The workers of one search in this process. Call `begin`, then `step` until it returns a status, and then
-    `halt`.
+    """The workers of one search in this process.
+
+    Call `begin`, then `step` until it returns a status, and then `halt`.
     """
 
-    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None) -> None:
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, max_nodes: int | None) -> None:
         self.job = job
         self.best = best
         self._clock = clock
-        self.most_nodes = most_nodes
+        self.max_nodes = max_nodes
         self._planner = Planner(job)
         self.first = Worker(job, best, self._planner, clock)
-        self._seats = [_Seat(self.first), *(_Seat() for _ in range(job.threads - 1))]
+        self._slots = [_WorkerSlot(self.first), *(_WorkerSlot() for _ in range(job.threads - 1))]
         self._changed = threading.Condition()
         self._halting = False
         self._over = False
@@ -77,43 +78,46 @@ class Team:
     def begin(self, frontier: Frontier | None) -> None:
         """Start at the root, or go on from where an earlier search stood."""
         if frontier is None:
-            self.first.plant()
+            self.first.start_at_root()
         else:
             self.first.adopt(frontier)
-        self._publish(self._seats[0], self.first, exhausted=False)
+        self._publish(self._slots[0], self.first, exhausted=False)
 
     def _workers(self) -> list[Worker]:
-        return [seat.worker for seat in self._seats if seat.worker]
+        return [slot.worker for slot in self._slots if slot.worker]
 
     def nodes(self) -> int:
+        """Return the number of nodes that all workers have searched."""
         return sum(worker.tree.nodes for worker in self._workers())
 
     def work(self) -> float:
+        """Return the work that all workers have done, in multiplications."""
         return sum(worker.meter.work for worker in self._workers())
 
     def lower_bound(self) -> float:
+        """Return a bound on the value of every model."""
         with self._changed:
-            least = min(min(seat.closed_bound, seat.least_open()) for seat in self._seats)
+            least = min(min(slot.closed_bound, slot.least_open()) for slot in self._slots)
         return max(min(self.job.goal.cutoff(self.best.value), least), 0.0)
 
     def step(self) -> str:
-        """Search for one slice of work. Return the status if the search has ended, and otherwise ""."""
-        mine = self._seats[0]
+        """Search for one slice of work. Return the status if the search has ended, and otherwise an empty string."""
+        mine = self._slots[0]
         with self._changed:
-            for seat in self._seats[1:]:
-                if seat.thread is None and not seat.idle:
-                    seat.thread = threading.Thread(target=self._help, args=(seat,), daemon=True)
-                    seat.thread.start()
+            for slot in self._slots[1:]:
+                if slot.thread is None and not slot.idle:
+                    slot.thread = threading.Thread(target=self._run_thread, args=(slot,), daemon=True)
+                    slot.thread.start()
             if mine.idle:
                 self._changed.wait(SETTINGS.wait_seconds)
         if not mine.idle:
-            self._shift(mine, self.first)
+            self._work_one_slice(mine, self.first)
         with self._changed:
             if self._error:
                 raise self._error
-            if all(seat.idle for seat in self._seats):
+            if all(slot.idle for slot in self._slots):
                 return "converged"
-        spent = self.most_nodes is not None and self.nodes() >= self.most_nodes
+        spent = self.max_nodes is not None and self.nodes() >= self.max_nodes
         return "iteration_limit" if spent and (mine.idle or self.first.at_last_node()) else ""
 
     def halt(self) -> None:
@@ -126,10 +130,10 @@ class Team:
         with self._changed:
             self._halting = True
             self._changed.notify_all()
-        for seat in self._seats:
-            if seat.thread:
-                seat.thread.join()
-            seat.thread = None
+        for slot in self._slots:
+            if slot.thread:
+                slot.thread.join()
+            slot.thread = None
         self._halting = False
 
     def frontier(self) -> Frontier:
@@ -137,56 +141,57 @@ class Team:
         self._pause()
         if self._error:
             raise self._error
-        waiting = [Frontier(batch, math.inf, 0) for seat in self._seats for batch in seat.inbox]
+        waiting = [Frontier(batch, math.inf, 0) for slot in self._slots for batch in slot.inbox]
         return pool.merged([*waiting, *(worker.frontier() for worker in self._workers())])
 
-    def _help(self, seat: _Seat) -> None:
+    def _run_thread(self, slot: _WorkerSlot) -> None:
+        """Search in a thread of its own until the team pauses. An error is raised again in the caller's thread."""
         try:
             clock = Follower(self._clock, lambda: self._over)
-            seat.worker = seat.worker or Worker(self.job, self.best, self._planner, clock)
+            slot.worker = slot.worker or Worker(self.job, self.best, self._planner, clock)
             while True:
                 with self._changed:
-                    self._changed.wait_for(lambda: self._halting or not seat.idle)
+                    self._changed.wait_for(lambda: self._halting or not slot.idle)
                     if self._halting:
                         return
-                self._shift(seat, seat.worker)
+                self._work_one_slice(slot, slot.worker)
         except BaseException as error:
             self._error = error
 
-    def _publish(self, seat: _Seat, worker: Worker, exhausted: bool) -> None:
-        seat.open_bound = worker.open_bound()
-        seat.closed_bound = worker.closed_bound()
-        seat.exhausted = exhausted
+    def _publish(self, slot: _WorkerSlot, worker: Worker, exhausted: bool) -> None:
+        slot.open_bound = worker.open_bound()
+        slot.closed_bound = worker.closed_bound()
+        slot.exhausted = exhausted
 
-    def _shift(self, seat: _Seat, worker: Worker) -> None:
+    def _work_one_slice(self, slot: _WorkerSlot, worker: Worker) -> None:
         """Take what others have sent, search for a slice, and give nodes to the worker that needs them most."""
         with self._changed:
-            if seat.inbox:
-                worker.receive(pool.joined(seat.inbox))
-                self._publish(seat, worker, exhausted=False)
-                seat.inbox.clear()
-            wanted = any(other.idle for other in self._seats)
-        if self.most_nodes is not None:
-            remaining = max(self.most_nodes - self.nodes(), 0)
-            share = (remaining + len(self._seats) - 1) // len(self._seats)
+            if slot.inbox:
+                worker.receive(pool.joined(slot.inbox))
+                self._publish(slot, worker, exhausted=False)
+                slot.inbox.clear()
+            wanted = any(other.idle for other in self._slots)
+        if self.max_nodes is not None:
+            remaining = max(self.max_nodes - self.nodes(), 0)
+            share = (remaining + len(self._slots) - 1) // len(self._slots)
             worker.tree.last_node = min(worker.tree.nodes + share, pool.NO_LIMIT)
         exhausted = worker.work(SETTINGS.short_slice_work if wanted else SETTINGS.slice_work)
         with self._changed:
             if not exhausted:
-                self._donate(seat, worker)
-            self._publish(seat, worker, exhausted)
+                self._donate(slot, worker)
+            self._publish(slot, worker, exhausted)
             if exhausted:
                 self._changed.notify_all()
 
-    def _donate(self, seat: _Seat, worker: Worker) -> None:
+    def _donate(self, slot: _WorkerSlot, worker: Worker) -> None:
         """Send nodes to a worker that has none, or whose best node is clearly worse. The caller holds the lock."""
-        others = [other for other in self._seats if other is not seat and not other.inbox]
+        others = [other for other in self._slots if other is not slot and not other.inbox]
         if not others:
             return
         taker = max(others, key=lambda other: (other.exhausted, other.open_bound))
-        behind = taker.open_bound > worker.open_bound() + SETTINGS.max_lag * worker.price_in_value()
+        behind = taker.open_bound > worker.open_bound() + SETTINGS.max_lag * worker.column_cost()
         if taker.exhausted or (behind and worker.best_first()):
-            gift = worker.spare(SETTINGS.donated_nodes)
-            if gift.bounds.size:
-                taker.inbox.append(gift)
+            donation = worker.donate(SETTINGS.donated_nodes)
+            if donation.bounds.size:
+                taker.inbox.append(donation)
                 self._changed.notify_all()

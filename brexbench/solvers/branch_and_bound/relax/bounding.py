@@ -8,7 +8,8 @@ The dual point u is the model's own residual, and c = Aᵀu. It meets the model'
 only to second order. Rows in which it leaves the domain of F's conjugate are clipped, which costs little as the loss is
 nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. The *deficit* of a node is how far
 its bound on the loss is from pruning it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or the
-Lagrange multiplier of a limit on the support's size.
+Lagrange multiplier of a limit on the support's size. On a wide problem, the model may be minimised over only a subset
+of the columns, the *window* (see `window`).
 """
 
 from enum import IntEnum
@@ -23,17 +24,17 @@ from brexbench.core.kernels.state import State
 from brexbench.core.kernels.vectors import copy, dot
 from brexbench.solvers.branch_and_bound.bounds import certificate, rounding
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
-from brexbench.solvers.branch_and_bound.bounds.rounding import Dual
+from brexbench.solvers.branch_and_bound.bounds.rounding import DualValue
 from brexbench.solvers.branch_and_bound.nodes import log
-from brexbench.solvers.branch_and_bound.nodes.node import Node, held, live
-from brexbench.solvers.branch_and_bound.relax.active_set import ActiveSet, busy, descend, survey
+from brexbench.solvers.branch_and_bound.nodes.node import SupportNode, allowed_columns, constrained_variables
+from brexbench.solvers.branch_and_bound.relax.active_set import ActiveSet, candidates, descend, find_candidates
 from brexbench.solvers.branch_and_bound.relax.envelope import (
     Envelope,
     conjugate_of_penalty,
     penalty,
     relaxed_size,
-    set_price,
-    weigh,
+    set_multiplier,
+    update_sets,
 )
 from brexbench.solvers.branch_and_bound.relax.quadratic import (
     Quadratic,
@@ -96,13 +97,13 @@ class BoundingSettings(NamedTuple):
 SETTINGS = BoundingSettings()
 
 
-class Outcome(IntEnum):
+class BoundStatus(IntEnum):
     """Why `bound_node` returned."""
 
     PRUNED = 0
     SOLVED = 1
     PAUSED = 2
-    STALE_METRIC = 3  # Python must renew the Hessian's weights
+    STALE_HESSIAN = 3  # Python must renew the Hessian's weights
     WINDOW = 4  # Python must add columns to the window (see `window`)
 
 
@@ -110,23 +111,23 @@ class Bounder(State):
     """The solver of the relaxations of one design, with its progress on the current node."""
 
     model: Quadratic
-    env: Envelope
+    envelope: Envelope
     active: ActiveSet
-    proof: Certificate
-    least_price: float = 0.0  # λ0, or its equivalent for the goal at the incumbent
+    cert: Certificate
+    min_multiplier: float = 0.0  # λ0, or its equivalent for the goal at the incumbent
     target: float = 0.0  # what the relaxation must reach for the node to be pruned at the size that was last critical
-    lead: float = 0.0  # by how much the model's dual value exceeds that target
+    surplus: float = 0.0  # by how much the model's dual value exceeds that target
     error: float = 0.0  # the bound on the rounding error of the last c, for a column of norm 1
     renewal_work: float = 0.0  # about what it takes to renew the weights of H
     slow_work: float = 0.0  # the work of the rounds beyond the usual number, since the last renewal
-    curved: bool  # whether the loss is not quadratic
+    nonquadratic: bool  # whether the loss is not quadratic
     limited: bool = False  # whether the support's size is limited, so that each node has to find its multiplier
     restricted: bool = False  # whether the search is on a working set, where a good dual point spares later checks
     fixing: bool = True  # whether reduced-cost fixing is applied
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
     rough: bool = True  # whether the solve may stop as soon as it is certain that the node will be split
     rounds: int = 0
-    repricings: int = 0
+    multiplier_updates: int = 0
     widenings: int = 0
     missed: bool = False  # whether columns outside the window lowered the last bound too much
     anchor_objective: float = np.inf  # the objective of this node's relaxation at the anchor
@@ -134,366 +135,395 @@ class Bounder(State):
 
 
 @kernel
-def _blur(b: Bounder, node: Node) -> float:
+def _single_precision_error(bounder: Bounder, node: SupportNode) -> float:
     """Estimate by how much single precision would lower the bound at x."""
-    env = b.env
-    lengths = b.proof.lengths
-    span = 0.0
-    sensitivity = 0.0
-    softness = 0.0
-    for column in live(node):
+    envelope = bounder.envelope
+    lengths = bounder.cert.lengths
+    span = 0.0  # the size of Ax before anything cancels
+    sensitivity = 0.0  # the first-order effect of an error in c on the bound
+    second_order = 0.0  # and its second-order effect
+    for column in allowed_columns(node):
         j = np.uint64(column)
         if node.x[j] != 0.0:
             span += lengths[j] * abs(node.x[j])
-            if env.ridge[j] > 0.0:
-                sensitivity += lengths[j] * max(abs(node.x[j]), env.knee[0, j], env.knee[1, j])
-                softness += lengths[j] ** 2 * env.inverse_ridge[j]
+            if envelope.ridge[j] > 0.0:
+                sensitivity += lengths[j] * max(abs(node.x[j]), envelope.tangent[0, j], envelope.tangent[1, j])
+                second_order += lengths[j] ** 2 * envelope.inverse_ridge[j]
             else:
-                sensitivity += lengths[j] * max(env.upper[j], -env.lower[j])
-    if not b.model.exact:
-        return b.error * (sensitivity + b.error * softness)
+                sensitivity += lengths[j] * max(envelope.upper[j], -envelope.lower[j])
+    if not bounder.model.exact:
+        return bounder.error * (sensitivity + bounder.error * second_order)
     error = rounding.SINGLE * span
-    if b.proof.log.active:  # a proof file stores x in single precision, which adds the same error again
+    if bounder.cert.log.active:  # a proof file stores x in single precision, which adds the same error again
         error *= 2
-    return error * (span + sensitivity + error * softness)
+    return error * (span + sensitivity + error * second_order)
 
 
 @kernel
-def _set_precision(b: Bounder, node: Node, single: bool) -> None:
-    if b.model.gram.single and not single:
-        b.active.factor.size = 0
-        b.active.refinements = 0
-    b.model.gram.single = single
-    if not b.model.exact:
-        refresh(b.model, live(node))
+def _set_precision(bounder: Bounder, node: SupportNode, single: bool) -> None:
+    """Choose whether the Hessian is read in single precision. A factor built in single precision is dropped."""
+    if bounder.model.gram.single and not single:
+        bounder.active.factor.size = 0
+        bounder.active.refinements = 0
+    bounder.model.gram.single = single
+    if not bounder.model.exact:
+        refresh(bounder.model, allowed_columns(node))
 
 
 @kernel
-def begin(b: Bounder, node: Node) -> None:
+def begin(bounder: Bounder, node: SupportNode) -> None:
     """Reset the solver for a new node, and choose its multiplier and its precision."""
-    b.rough = True
-    b.rounds = 0
-    b.repricings = 0
-    b.widenings = 0
-    b.missed = False
-    b.anchor_objective = np.inf
-    b.active.descents = 0
-    b.error = 0.0
-    node.price = max(node.price, b.least_price) if b.limited else b.least_price
-    if not abs(node.price - b.env.price) <= SETTINGS.same_multiplier * node.price:
-        set_price(b.env, node.price)
-    _set_precision(
-        b, node, b.model.gram.has_singles and _blur(b, node) < SETTINGS.max_single_precision_error * b.env.price
-    )
+    bounder.rough = True
+    bounder.rounds = 0
+    bounder.multiplier_updates = 0
+    bounder.widenings = 0
+    bounder.missed = False
+    bounder.anchor_objective = np.inf
+    bounder.active.descents = 0
+    bounder.error = 0.0
+    node.multiplier = max(node.multiplier, bounder.min_multiplier) if bounder.limited else bounder.min_multiplier
+    if not abs(node.multiplier - bounder.envelope.multiplier) <= SETTINGS.same_multiplier * node.multiplier:
+        set_multiplier(bounder.envelope, node.multiplier)
+    tolerable = SETTINGS.max_single_precision_error * bounder.envelope.multiplier
+    _set_precision(bounder, node, bounder.model.gram.has_singles and _single_precision_error(bounder, node) < tolerable)
 
 
 @kernel
-def _tolerance(b: Bounder, gap: float) -> float:
+def _tolerance(bounder: Bounder, gap: float) -> float:
     """Return the duality gap that is acceptable for a node which is about `gap` short of being pruned."""
-    if not b.rough:
+    if not bounder.rough:
         return 0.0
-    if gap < SETTINGS.near_cutoff * b.env.price:
+    if gap < SETTINGS.near_cutoff * bounder.envelope.multiplier:
         return SETTINGS.near_tolerance * gap
-    return SETTINGS.far_tolerance * b.env.price
+    return SETTINGS.far_tolerance * bounder.envelope.multiplier
 
 
 @kernel
-def _assess(b: Bounder, node: Node, dual: Dual, c: Floats, moved: float) -> None:
+def _assess(bounder: Bounder, node: SupportNode, dual: DualValue, c: Floats, moved: float) -> None:
     """Derive the node's bound from a dual point. `moved` is how far rounding it for a proof file has moved it."""
-    if b.proof.log.active:
-        dual = rounding.as_stored(dual, b.model, b.proof.lengths, moved)
-    certificate.assess(b.proof, node, dual.conjugate, c, dual.error)
-    b.error = dual.error
-    b.margin = dual.margin if b.model.gram.single else dual.margin + dual.error * b.sensitivity
+    if bounder.cert.log.active:
+        dual = rounding.as_stored(dual, bounder.model, bounder.cert.lengths, moved)
+    certificate.assess(bounder.cert, node, dual.value, c, dual.error)
+    bounder.error = dual.error
+    bounder.margin = dual.margin if bounder.model.gram.single else dual.margin + dual.error * bounder.sensitivity
 
 
 @kernel
-def _solve_model(b: Bounder, node: Node) -> bool:
+def _assess_exact(bounder: Bounder, node: SupportNode, loss_dual: float) -> None:
+    """Derive the node's bound from the residual u of an exact model, where `loss_dual` is −F*(−u)."""
+    model = bounder.model
+    _assess(bounder, node, rounding.from_gram(model, bounder.cert.lengths, loss_dual), model.trial.c, 0.0)
+
+
+@kernel
+def _test_convergence(bounder: Bounder, node: SupportNode, loss: float, loss_dual: float) -> tuple[bool, bool]:
+    """Compute the model's duality gap at x. Return whether to stop, and whether the gap is small enough.
+
+    `loss` is the model's value at x, and `loss_dual` is −F*(−u) at its residual u.
+    """
+    model = bounder.model
+    cert = bounder.cert
+    envelope = bounder.envelope
+    sets = bounder.active.sets
+    columns = candidates(bounder.active)
+    dual = loss_dual - conjugate_of_penalty(envelope, sets, node, model.trial.c, columns)
+    primal = loss + penalty(envelope, sets, node, columns)
+    k = min(cert.critical, cert.max_support)
+    target = bounder.target = cert.targets[k] + envelope.multiplier * k
+    bounder.surplus = dual - target
+
+    # With an exact model, the first dual point that prunes the node will do.
+    may_stop_early = model.exact and not bounder.restricted
+    past_cutoff = 0.0 if may_stop_early else SETTINGS.surplus_tolerance * (dual - target)
+    solved = primal - dual <= max(_tolerance(bounder, target - primal), past_cutoff)
+    stop = solved or model.gram.meter.work >= model.gram.meter.pause
+    if model.exact and (stop or (may_stop_early and (dual >= target or not cert.linear))):
+        _assess_exact(bounder, node, loss_dual)
+        stop |= node.bound >= cert.cutoff
+    return stop, solved
+
+
+@kernel
+def _solve_model(bounder: Bounder, node: SupportNode) -> bool:
     """Minimise the model until it is clear on which side of the cutoff it ends.
 
-    If the model is exact, also derive the node's bound. Return False if the allotted work ran out first.
+    If the model is exact, also derive the node's bound. Return False if it stopped with too large a duality gap, as
+    the allotted work ran out or the node was pruned.
     """
-    model = b.model
-    proof = b.proof
-    c = b.model.trial.c
-    meter = b.model.gram.meter
-    settled = False  # whether x comes from a descent at this node, so that its duality gap is worth computing
-    single_descents = (
-        SETTINGS.max_single_precision_descents
-        if model.exact
-        else SETTINGS.max_single_precision_descents * SETTINGS.usual_rounds
-    )
+    model = bounder.model
+    active = bounder.active
+    envelope = bounder.envelope
+    c = model.trial.c
+    single_descents = SETTINGS.max_single_precision_descents
+    if not model.exact:
+        single_descents *= SETTINGS.usual_rounds
+    descended = False  # whether x comes from a descent in this call, so that its duality gap is worth computing
     while True:
-        if model.gram.single and (not b.rough or b.active.descents > single_descents):
-            _set_precision(b, node, False)
-        settled |= b.active.descents >= SETTINGS.max_descents
-        value = conjugate = 0.0
-        if settled:
-            value = update(model)
-            conjugate = rounding.model_conjugate(model, value)
+        if model.gram.single and (not bounder.rough or active.descents > single_descents):
+            _set_precision(bounder, node, False)
+        exhausted = active.descents >= SETTINGS.max_descents
+        if descended or exhausted:
+            loss = update(model)
+            loss_dual = rounding.model_dual_value(model, loss)
+            find_candidates(active, envelope, node, c)
+            stop, solved = _test_convergence(bounder, node, loss, loss_dual)
+            if stop:
+                return solved
+            negligible = SETTINGS.negligible_decrease * bounder.cert.cutoff
         else:
             follow(model)
-        survey(b.active, b.env, node, c)
-        if not settled:
-            weigh(b.env, b.active.covers, node)
-        else:
-            dual = conjugate - conjugate_of_penalty(b.env, b.active.covers, node, c, busy(b.active))
-            primal = value + penalty(b.env, b.active.covers, node, busy(b.active))
-            k = min(proof.critical, proof.most)
-            target = b.target = proof.targets[k] + b.env.price * k
-            hasty = model.exact and not b.restricted
-            enough = max(_tolerance(b, target - primal), 0.0 if hasty else SETTINGS.surplus_tolerance * (dual - target))
-            b.lead = dual - target
-            solved = primal - dual <= enough
-            done = solved or meter.work >= meter.pause
-            if model.exact and (done or (hasty and (dual >= target or not proof.linear))):
-                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
-                done |= node.bound >= proof.cutoff
-            if done:
-                return solved
-        negligible = SETTINGS.negligible_decrease * proof.cutoff if settled else -1.0
-        if b.active.descents >= SETTINGS.max_descents or not descend(b.active, b.env, model.gram, node, c, negligible):
+            find_candidates(active, envelope, node, c)
+            update_sets(envelope, active.sets, node)
+            loss_dual = 0.0  # never used, as a negative threshold makes `descend` return True
+            negligible = -1.0
+        if exhausted or not descend(active, envelope, model.gram, node, c, negligible):
             if model.exact:
-                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
+                _assess_exact(bounder, node, loss_dual)
             return True
-        settled = True
+        descended = True
 
 
 @kernel
-def _reprice(b: Bounder, node: Node) -> bool:
+def _update_multiplier(bounder: Bounder, node: SupportNode) -> bool:
     """Move the multiplier toward the one at which the relaxation just meets the limit on the size.
 
     Return whether it moved.
     """
-    if not b.limited or b.repricings >= SETTINGS.max_multiplier_updates:
+    if not bounder.limited or bounder.multiplier_updates >= SETTINGS.max_multiplier_updates:
         return False
-    least, more = relaxed_size(b.env, b.active.covers, node)
-    room = b.proof.most - least
+    least, more = relaxed_size(bounder.envelope, bounder.active.sets, node)
+    room = bounder.cert.max_support - least
     if room <= 0 or abs(more - room) <= SETTINGS.size_tolerance:
         return False
-    elasticity = SETTINGS.nonquadratic_elasticity if b.curved else SETTINGS.elasticity
+    elasticity = SETTINGS.nonquadratic_elasticity if bounder.nonquadratic else SETTINGS.elasticity
     change = min(max((more / room) ** elasticity, 1 / SETTINGS.max_multiplier_step), SETTINGS.max_multiplier_step)
-    node.price = max(b.env.price * change, b.least_price)
-    if not abs(node.price - b.env.price) > SETTINGS.same_multiplier * node.price:
+    node.multiplier = max(bounder.envelope.multiplier * change, bounder.min_multiplier)
+    if not abs(node.multiplier - bounder.envelope.multiplier) > SETTINGS.same_multiplier * node.multiplier:
         return False
-    set_price(b.env, node.price)
-    b.repricings = b.repricings + 1
-    b.anchor_objective = np.inf
+    set_multiplier(bounder.envelope, node.multiplier)
+    bounder.multiplier_updates = bounder.multiplier_updates + 1
+    bounder.anchor_objective = np.inf
     return True
 
 
 @kernel
-def _move_anchor(b: Bounder, node: Node, value: float) -> None:
+def _move_anchor(bounder: Bounder, node: SupportNode, value: float) -> None:
     """Expand the model about x, where F is `value`. Backtrack toward the old anchor while x is worse than that."""
-    model = b.model
-    A = b.model.gram.A
+    model = bounder.model
+    A = bounder.model.gram.A
     anchor = model.anchor
     trial = model.trial
     for halvings in range(SETTINGS.max_halvings):
-        objective = value + penalty(b.env, b.active.covers, node, live(node))
-        if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == SETTINGS.max_halvings - 1:
+        objective = value + penalty(bounder.envelope, bounder.active.sets, node, allowed_columns(node))
+        if objective <= bounder.anchor_objective * (1.0 + 1e-12) or halvings == SETTINGS.max_halvings - 1:
             break
-        for j in live(node):
+        for j in allowed_columns(node):
             trial.x[j] = 0.5 * (trial.x[j] + anchor.x[j])
-        multiply(A, live(node), trial.x, trial.z)
+        multiply(A, allowed_columns(node), trial.x, trial.z)
         value = losses.evaluate(model.loss, trial.z, model.gradient, model.curvature)
     copy(anchor.x, trial.x)
     copy(anchor.z, trial.z)
     copy(anchor.u, model.gradient)
     outdate(model)
-    refresh(model, live(node))
+    refresh(model, allowed_columns(node))
     copy(trial.c, anchor.c)
     model.anchor_loss = value
     model.tracked = False
-    b.anchor_objective = objective
+    bounder.anchor_objective = objective
 
 
 @kernel
-def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
+def _assess_inexact(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, float]:
     """Derive the node's bound from the residual of a model that is not exact.
 
     Return whether a bound was derived, whether the relaxation is solved, and F at x.
     """
-    model = b.model
-    proof = b.proof
-    steps = b.proof.log
+    model = bounder.model
+    cert = bounder.cert
+    steps = bounder.cert.log
     z = model.trial.z
     u = model.trial.u
-    clipped = residual(model, live(node))
-    model.gram.meter.work += (b.active.movers + SETTINGS.row_work) * z.size
+    clipped = residual(model, allowed_columns(node))
+    model.gram.meter.work += (bounder.active.n_moving + SETTINGS.row_work) * z.size
     moved = log.set_u(steps, u, model.loss.weights, model.gram.single) if steps.active else 0.0
-    dual = rounding.conjugate_of_residual(model)
+    dual = rounding.dual_value_of_residual(model)
     value = losses.evaluate(model.loss, z, model.gradient, model.curvature)
     # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
-    misfit = value + dot(u, z) - (dual.conjugate + dual.margin)
-    if not misfit < np.inf:
+    model_error = value + dot(u, z) - (dual.value + dual.margin)
+    if not model_error < np.inf:
         return False, False, value
     if model.gram.windowed:
-        assessed, solved = _assess_from_columns(b, node, dual, misfit)
+        assessed, solved = _assess_from_columns(bounder, node, dual, model_error)
         return assessed, solved, value
     if clipped:
-        correct(model, live(node))
-    error = rounding.error_from_rows(model, proof.lengths)
-    _assess(b, node, Dual(dual.conjugate, error, dual.margin), model.checked_c if clipped else model.trial.c, moved)
+        correct(model, allowed_columns(node))
+    error = rounding.error_from_rows(model, cert.lengths)
+    c = model.checked_c if clipped else model.trial.c
+    _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, moved)
     if clipped:
-        misfit = max(misfit, proof.deficit + b.lead)  # what the clipping has cost
-    return True, misfit <= _enough(b, proof.deficit), value
+        model_error = max(model_error, cert.deficit + bounder.surplus)  # what the clipping has cost
+    return True, model_error <= _enough(bounder, cert.deficit), value
 
 
 @kernel
-def _assess_from_columns(b: Bounder, node: Node, dual: Dual, misfit: float) -> tuple[bool, bool]:
+def _assess_from_columns(bounder: Bounder, node: SupportNode, dual: DualValue, model_error: float) -> tuple[bool, bool]:
     """Derive the bound under a window. Return whether that was done, and whether the window's relaxation is solved.
 
     The bound takes a pass over A, so it waits until the window's own columns show that the dual point is worth one.
     """
-    model = b.model
-    c = b.model.checked_c
-    window = b.model.gram.owner[: b.model.gram.width]
+    model = bounder.model
+    c = bounder.model.checked_c
+    window = bounder.model.gram.owner[: bounder.model.gram.width]
     correlate_residual(model, window)
-    deficit = b.target - dual.conjugate + conjugate_of_penalty(b.env, b.active.covers, node, c, window)
-    solved = max(misfit, deficit + b.lead) <= _enough(b, deficit)
-    if not (solved or deficit <= 0.0 or (b.rounds + 1) % SETTINGS.slow_rounds == 0):
+    deficit = bounder.target - dual.value + conjugate_of_penalty(bounder.envelope, bounder.active.sets, node, c, window)
+    solved = max(model_error, deficit + bounder.surplus) <= _enough(bounder, deficit)
+    if not (solved or deficit <= 0.0 or (bounder.rounds + 1) % SETTINGS.slow_rounds == 0):
         return False, False
-    correlate_residual(model, live(node))
-    _assess(b, node, Dual(dual.conjugate, rounding.error_from_columns(model, b.proof.lengths), dual.margin), c, 0.0)
-    b.missed = _profit_outside_window(b, node) > _enough(b, b.proof.deficit) and b.widenings < SETTINGS.max_widenings
+    correlate_residual(model, allowed_columns(node))
+    error = rounding.error_from_columns(model, bounder.cert.lengths)
+    _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, 0.0)
+    lost_too_much = _reduced_cost_outside_window(bounder, node) > _enough(bounder, bounder.cert.deficit)
+    bounder.missed = lost_too_much and bounder.widenings < SETTINGS.max_widenings
     return True, solved
 
 
 @kernel
-def _profit_outside_window(b: Bounder, node: Node) -> float:
+def _reduced_cost_outside_window(bounder: Bounder, node: SupportNode) -> float:
     """Return by how much the columns outside the window have lowered the last bound."""
     total = 0.0
-    for column in live(node):
+    for column in allowed_columns(node):
         j = np.uint64(column)
-        total += max(b.proof.optional[j] - b.env.price, 0.0) if b.model.gram.slot[j] < 0 else 0.0
+        outside = bounder.model.gram.slot[j] < 0
+        total += max(bounder.cert.optional[j] - bounder.envelope.multiplier, 0.0) if outside else 0.0
     return total
 
 
 @kernel
-def _lacks_columns(model: Quadratic, node: Node) -> bool:
+def _lacks_columns(model: Quadratic, node: SupportNode) -> bool:
     """Return whether the window lacks a column that the node constrains, or that is nonzero at x or at the anchor."""
     slot = model.gram.slot
     lacks = False
-    for item in held(node):
-        lacks |= slot[item >> 1] < 0
+    for variable in constrained_variables(node):
+        lacks |= slot[variable >> 1] < 0
     for j in range(slot.size):
         lacks |= (slot[j] < 0) & ((node.x[j] != 0.0) | (model.anchor.x[j] != 0.0))
     return lacks
 
 
 @kernel
-def _anchor_in_window(b: Bounder, node: Node) -> None:
-    """Update the anchor's c on the window, after moving the anchor to a new node's start if the loss is not
-    quadratic.
+def _anchor_in_window(bounder: Bounder, node: SupportNode) -> None:
+    """Update the anchor's c on the window.
 
-    That move is cheap in a window, and saves a round or two.
+    If the loss is not quadratic, the anchor first moves to a new node's start. That is cheap in a window, and saves a
+    round or two.
     """
-    model = b.model
-    if b.curved and b.active.descents == 0:
-        multiply(model.gram.A, live(node), node.x, model.trial.z)
-        _move_anchor(b, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
-    refresh(model, live(node))
+    model = bounder.model
+    if bounder.nonquadratic and bounder.active.descents == 0:
+        multiply(model.gram.A, allowed_columns(node), node.x, model.trial.z)
+        _move_anchor(bounder, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
+    refresh(model, allowed_columns(node))
 
 
 @kernel
-def _enough(b: Bounder, gap: float) -> float:
+def _enough(bounder: Bounder, gap: float) -> float:
     """Return the error of the model at which no further round is needed."""
-    return max(2.0 * _tolerance(b, gap), SETTINGS.final_tolerance * b.proof.cutoff)
+    return max(2.0 * _tolerance(bounder, gap), SETTINGS.final_tolerance * bounder.cert.cutoff)
 
 
 @kernel
-def _fix(b: Bounder, node: Node) -> bool:
+def _fix(bounder: Bounder, node: SupportNode) -> bool:
     """Accept the last bound, and apply reduced-cost fixing. Return whether the relaxation must be solved again."""
-    fixings = b.proof.fixings
-    certificate.accept(b.proof, node)
-    if not b.fixing:
-        log.end_step(b.proof.log, log.Step.BOUND, node.name, b.proof.log.relaxation)
+    fixings = bounder.cert.fixings
+    certificate.accept(bounder.cert, node)
+    if not bounder.fixing:
+        log.end_step(bounder.cert.log, log.Step.BOUND, node.name, bounder.cert.log.relaxation)
         return False
-    moved = certificate.fix(b.proof, node)
-    if b.proof.fixings > fixings:
-        b.anchor_objective = np.inf
+    moved = certificate.fix(bounder.cert, node)
+    if bounder.cert.fixings > fixings:
+        bounder.anchor_objective = np.inf
     return moved
 
 
 @kernel
-def _prepare_window(b: Bounder, node: Node) -> bool:
+def _prepare_window(bounder: Bounder, node: SupportNode) -> bool:
     """Get the model ready for a round on its window. Return False if the window must first be widened."""
-    if b.missed or _lacks_columns(b.model, node):
-        b.widenings = b.widenings + 1
+    if bounder.missed or _lacks_columns(bounder.model, node):
+        bounder.widenings = bounder.widenings + 1
         return False
-    _anchor_in_window(b, node)
+    _anchor_in_window(bounder, node)
     return True
 
 
 @kernel
-def _evaluate_dual(b: Bounder, node: Node) -> tuple[bool, bool, float]:
+def _evaluate_dual(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, float]:
     """Finish the bound at the model's minimum, and put its dual point in any proof log.
 
     Return whether a bound was derived, whether the relaxation is solved, and F at x if the model is not exact.
     """
-    if not b.model.exact:
-        return _assess_curved(b, node)
-    if b.proof.log.active:  # `_solve_model` has derived the bound already
-        log.set_x(b.proof.log, node.x, b.model.gram.single)
+    if not bounder.model.exact:
+        return _assess_inexact(bounder, node)
+    if bounder.cert.log.active:  # `_solve_model` has derived the bound already
+        log.set_x(bounder.cert.log, node.x, bounder.model.gram.single)
     return True, True, 0.0
 
 
 @kernel
-def _refine(b: Bounder, node: Node) -> bool:
+def _refine(bounder: Bounder, node: SupportNode) -> bool:
     """Look for a way to strengthen a relaxation that is solved. Return whether it must be solved again."""
-    if b.missed:
+    if bounder.missed:
         return True
-    if b.model.gram.single and not b.proof.deficit > SETTINGS.single_precision_safety * _blur(b, node):
-        _set_precision(b, node, False)
+    if bounder.model.gram.single:
+        doubt = SETTINGS.single_precision_safety * _single_precision_error(bounder, node)
+        if not bounder.cert.deficit > doubt:
+            _set_precision(bounder, node, False)
+            return True
+    if _update_multiplier(bounder, node):
         return True
-    if _reprice(b, node):
-        return True
-    return b.proof.log.active and _fix(b, node)
+    return bounder.cert.log.active and _fix(bounder, node)
 
 
 @kernel
-def _end_round(b: Bounder, work: float) -> bool:
+def _end_round(bounder: Bounder, work: float) -> bool:
     """Count a round that took this much work. Return whether slow convergence justifies a new Hessian."""
-    b.rounds += 1
-    if b.rounds > SETTINGS.usual_rounds:
-        b.slow_work += work
-    if b.rounds >= SETTINGS.slow_rounds and b.rounds % 2 == 0 and b.slow_work >= b.renewal_work:
-        b.slow_work = 0.0
+    bounder.rounds += 1
+    if bounder.rounds > SETTINGS.usual_rounds:
+        bounder.slow_work += work
+    if bounder.rounds >= SETTINGS.slow_rounds and bounder.rounds % 2 == 0 and bounder.slow_work >= bounder.renewal_work:
+        bounder.slow_work = 0.0
         return True
     return False
 
 
 @kernel
-def bound_node(b: Bounder, node: Node) -> Outcome:
+def bound_node(bounder: Bounder, node: SupportNode) -> BoundStatus:
     """Raise node.bound until the node is pruned, or clearly cannot be. After an interruption, call it again.
 
     Variables are fixed after every round. But a proof file must store each dual point that is used, so while one is
     written they are fixed only once the relaxation is solved, in `_refine`.
     """
-    proof = b.proof
-    gram = b.model.gram
-    while b.rounds < SETTINGS.max_rounds and node.bound < proof.cutoff:
-        if log.nearly_full(proof.log):
-            return Outcome.PAUSED
-        if gram.windowed and not _prepare_window(b, node):
-            return Outcome.WINDOW
+    cert = bounder.cert
+    gram = bounder.model.gram
+    while bounder.rounds < SETTINGS.max_rounds and node.bound < cert.cutoff:
+        if log.nearly_full(cert.log):
+            return BoundStatus.PAUSED
+        if gram.windowed and not _prepare_window(bounder, node):
+            return BoundStatus.WINDOW
         work_before = gram.meter.work
 
-        paused = not _solve_model(b, node)
-        assessed, solved, loss = _evaluate_dual(b, node)
-        if node.bound >= proof.cutoff:
-            log.end_step(proof.log, log.Step.BOUND, node.name, proof.log.relaxation)
+        paused = not _solve_model(bounder, node)
+        assessed, solved, loss = _evaluate_dual(bounder, node)
+        if node.bound >= cert.cutoff:
+            log.end_step(cert.log, log.Step.BOUND, node.name, cert.log.relaxation)
             break
-        if assessed and not proof.log.active and (_fix(b, node) or node.bound >= proof.cutoff):
+        if assessed and not cert.log.active and (_fix(bounder, node) or node.bound >= cert.cutoff):
             continue
         if paused:
-            return Outcome.PAUSED
+            return BoundStatus.PAUSED
 
         if not solved:
-            _move_anchor(b, node, loss)
-            if _end_round(b, gram.meter.work - work_before):
-                return Outcome.STALE_METRIC
-        elif not _refine(b, node):
+            _move_anchor(bounder, node, loss)
+            if _end_round(bounder, gram.meter.work - work_before):
+                return BoundStatus.STALE_HESSIAN
+        elif not _refine(bounder, node):
             break
-    return Outcome.PRUNED if node.bound >= proof.cutoff else Outcome.SOLVED
+    return BoundStatus.PRUNED if node.bound >= cert.cutoff else BoundStatus.SOLVED

@@ -15,7 +15,7 @@ from brexbench.core.kernels.lanes import WIDTH, store, zeros
 from brexbench.core.kernels.panels import Panels
 from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.relax.envelope import Envelope
-from brexbench.solvers.branch_and_bound.relax.gram import Gram, pick
+from brexbench.solvers.branch_and_bound.relax.gram import Gram, gather
 
 # What the factor should do with a column.
 _DROP, _REPLACE, _KEEP, _PRESENT = range(4)
@@ -52,123 +52,128 @@ class Factor(State):
     order: Ints  # by place
     curvature: Floats  # by column, as built in
     coupling: Floats  # by column: a branching set adds coupling_i·coupling_j between its members
-    cover: Ints  # by column: the branching set that it is coupled to, or −1
-    fate: Ints  # by column: what the next update should do with it
+    branching_set: Ints  # by column: the branching set that it is coupled to, or −1
+    action: Ints  # by column: what the next update should do with it
     waiting: Ints  # the columns that are to be added
     spare: Floats  # workspace
     size: int = 0
 
 
-def new_factor(most: int, n: int) -> Factor:
-    built = panels.new_panels(most)
+def new_factor(max_columns: int, n: int) -> Factor:
+    """Allocate an empty factor for up to `max_columns` of a design's n columns."""
+    built = panels.new_panels(max_columns)
     places = built.inverse.size
     return Factor(
         panels=built,
         order=np.zeros(places, np.int64),
         curvature=np.zeros(n),
         coupling=np.zeros(n),
-        cover=np.zeros(n, np.int64),
-        fate=np.zeros(n, np.int64),
+        branching_set=np.zeros(n, np.int64),
+        action=np.zeros(n, np.int64),
         waiting=np.zeros(n + 1, np.int64),
         spare=np.zeros(places),
     )
 
 
 @kernel
-def forget_wishes(f: Factor) -> None:
+def clear_requests(factor: Factor) -> None:
     """Mark every column to be dropped, unless it is requested again."""
-    for j in f.order[: f.size]:
-        f.fate[j] = _DROP
+    for j in factor.order[: factor.size]:
+        factor.action[j] = _DROP
 
 
 @kernel
-def wish(f: Factor, j: int, curvature: float, coupling: float, cover: int) -> None:
+def request(factor: Factor, j: int, curvature: float, coupling: float, branching_set: int) -> None:
     """Ask for column j to be in the factor with these terms."""
-    same = (f.curvature[j] == curvature) & (f.coupling[j] == coupling) & (f.cover[j] == cover)
-    f.fate[j] = _KEEP if same else _REPLACE
-    f.curvature[j] = curvature
-    f.coupling[j] = coupling
-    f.cover[j] = cover
+    same = (
+        (factor.curvature[j] == curvature)
+        & (factor.coupling[j] == coupling)
+        & (factor.branching_set[j] == branching_set)
+    )
+    factor.action[j] = _KEEP if same else _REPLACE
+    factor.curvature[j] = curvature
+    factor.coupling[j] = coupling
+    factor.branching_set[j] = branching_set
 
 
 @kernel
-def _trim(f: Factor, gram: Gram, count: int) -> None:
+def _trim(factor: Factor, gram: Gram, count: int) -> None:
     """Cut off the panels that are cheaper to build anew, and remove the stale columns before them."""
-    inverse = f.panels.inverse
-    order = f.order
-    fate = f.fate
-    cut = f.size
+    inverse = factor.panels.inverse
+    order = factor.order
+    action = factor.action
+    cut = factor.size
     saving = 0.0
     best = 0.0
     kept = 0
     kept_before = 0
-    for i in range(f.size - 1, -1, -1):
+    for i in range(factor.size - 1, -1, -1):
         empty = inverse[i] == 0.0
-        stale = fate[order[i]] != _KEEP
+        stale = action[order[i]] != _KEEP
         saving += SETTINGS.empty_place_cost if empty else SETTINGS.removal_cost if stale else -1.0
         kept += not (empty | stale)
         # New columns fill up the last panel at no cost.
-        if i % WIDTH == 0 and (saving > best or (f.size - i < WIDTH and cut == f.size)):
+        if i % WIDTH == 0 and (saving > best or (factor.size - i < WIDTH and cut == factor.size)):
             cut = i
             best = saving
             kept_before = kept
     if cut + count - (kept - kept_before) > order.size:
         cut = 0
-    f.size = cut
-    f.panels.count = cut // WIDTH
+    factor.size = cut
+    factor.panels.count = cut // WIDTH
     for i in range(cut - 1, -1, -1):
-        if inverse[i] != 0.0 and fate[order[i]] != _KEEP:
-            panels.remove(f.panels, i, f.spare)
+        if inverse[i] != 0.0 and action[order[i]] != _KEEP:
+            panels.remove(factor.panels, i, factor.spare)
             gram.meter.work += (cut - i) * (cut - i + 8 * WIDTH)
     for i in range(cut):
         if inverse[i] != 0.0:
-            fate[order[i]] = _PRESENT
+            action[order[i]] = _PRESENT
 
 
 @kernel
-def _add_panel(f: Factor, gram: Gram, used: int) -> None:
+def _add_panel(factor: Factor, gram: Gram, used: int) -> None:
     """Add the `used` columns that follow the factor's own in `order`."""
-    first = f.size
-    new = f.panels.new
-    order = f.order[: first + used]
+    first = factor.size
+    new = factor.panels.new
+    order = factor.order[: first + used]
     if used < WIDTH:
         for i in range(first + WIDTH):
             store(new, WIDTH * i, zeros())
     for lane in range(used):
         j = order[first + lane]
-        pick(gram, j, order, new[lane:], WIDTH)
-        new[WIDTH * (first + lane) + lane] += f.curvature[j]
+        gather(gram, j, order, new[lane:], WIDTH)
+        new[WIDTH * (first + lane) + lane] += factor.curvature[j]
     for lane in range(used):
         j = order[first + lane]
-        if f.cover[j] < 0:
+        if factor.branching_set[j] < 0:
             continue
         for i in range(order.size):
-            if f.cover[order[i]] == f.cover[j]:
-                new[WIDTH * i + lane] += f.coupling[j] * f.coupling[order[i]]
-    panels.extend(f.panels, used, SETTINGS.dependent_in_single if gram.single else SETTINGS.dependent)
-    f.size += used
+            if factor.branching_set[order[i]] == factor.branching_set[j]:
+                new[WIDTH * i + lane] += factor.coupling[j] * factor.coupling[order[i]]
+    panels.extend(factor.panels, used, SETTINGS.dependent_in_single if gram.single else SETTINGS.dependent)
+    factor.size += used
     gram.meter.work += (2 * first + 20 * WIDTH) * first
 
 
 @kernel
-def grant(f: Factor, env: Envelope, gram: Gram, x: Floats, columns: Ints) -> None:
+def apply_requests(factor: Factor, envelope: Envelope, gram: Gram, x: Floats, columns: Ints) -> None:
     """Update the factor as requested. `columns` are those for which `request` was called."""
-    _trim(f, gram, columns.size)
+    _trim(factor, gram, columns.size)
     count = 0
     admitted = False
     for least in (SETTINGS.steady_indicator, SETTINGS.likely_indicator, 0.0):
         for j in columns:
-            if f.fate[j] != _PRESENT:
-                chosen = not abs(x[j]) < least * max(env.knee[0, j], env.knee[1, j])
-                f.waiting[count] = j
-                f.fate[j] = _PRESENT if chosen else _REPLACE
+            if factor.action[j] != _PRESENT:
+                chosen = not abs(x[j]) < least * max(envelope.tangent[0, j], envelope.tangent[1, j])
+                factor.waiting[count] = j
+                factor.action[j] = _PRESENT if chosen else _REPLACE
                 count = count + chosen
     for first in range(0, count, WIDTH):
         used = min(WIDTH, count - first)
         for lane in range(used):
-            j = f.order[f.size + lane] = f.waiting[first + lane]
+            j = factor.order[factor.size + lane] = factor.waiting[first + lane]
             # Several tiny pivots would ruin the factor. Admitting the first resting column ensures progress.
-            resting = x[j] == 0.0 or x[j] == env.lower[j] or x[j] == env.upper[j]
-            f.panels.optional[lane] = resting and admitted
+            resting = x[j] == 0.0 or x[j] == envelope.lower[j] or x[j] == envelope.upper[j]
+            factor.panels.optional[lane] = resting and admitted
             admitted = admitted or resting
-        _add_panel(f, gram, used)
+        _add_panel(factor, gram, used)

@@ -7,6 +7,7 @@ memory that a solve reads, or be restricted to a subset of the columns, the *win
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
@@ -34,7 +35,7 @@ SETTINGS = GramSettings()
 SINGLE_RANGE = 1e25
 
 
-class Meter(State):
+class WorkMeter(State):
     """A count of the work done, in multiplications. Unlike time, it makes a search the same on every machine."""
 
     work: float = 0.0
@@ -48,11 +49,11 @@ class Gram(State):
     """
 
     A: Matrix
-    meter: Meter
+    meter: WorkMeter
     weights: Floats
     diagonal: Floats
     rows: Floats
-    singles: Singles  # the rows in single precision, or an empty array
+    singles: NDArray[np.floating]  # the rows in single precision, or an empty array
     slot: Ints
     owner: Ints  # by slot: the column whose row it holds, or −1
     ones: Floats
@@ -71,7 +72,8 @@ def _in_range(diagonal: Floats) -> bool:
     return bool(((diagonal > 1 / SINGLE_RANGE) & (diagonal < SINGLE_RANGE)).all())
 
 
-def new_gram(design: Design, meter: Meter, kept: Storage) -> Gram:
+def new_gram(design: Design, meter: WorkMeter, kept: Storage) -> Gram:
+    """Return a cache of rows in this storage, which may already hold some."""
     n = design.size
     used = np.flatnonzero(kept.owner >= 0)
     slot = np.full(n, -1)
@@ -198,33 +200,33 @@ def row(gram: Gram, j: int) -> Floats:
 
 
 @kernel
-def _pick(links: Floats | Singles, columns: Ints, out: Floats, stride: int) -> None:
+def _gather(gram_row: Floats | Singles, columns: Ints, out: Floats, stride: int) -> None:
     for i in range(columns.size):
-        out[np.uint64(stride * i)] = item(links, columns[i])
+        out[np.uint64(stride * i)] = item(gram_row, columns[i])
 
 
 @kernel
-def _pick_by_slot(links: Floats | Singles, slots: Ints, columns: Ints, out: Floats, stride: int) -> None:
+def _gather_by_slot(gram_row: Floats | Singles, slots: Ints, columns: Ints, out: Floats, stride: int) -> None:
     for i in range(columns.size):
         slot = slots[np.uint64(columns[i])]
-        out[np.uint64(stride * i)] = item(links, slot) if slot >= 0 else 0.0
+        out[np.uint64(stride * i)] = item(gram_row, slot) if slot >= 0 else 0.0
 
 
 @kernel
-def pick(gram: Gram, j: int, columns: Ints, out: Floats, stride: int) -> None:
+def gather(gram: Gram, j: int, columns: Ints, out: Floats, stride: int) -> None:
     """out[::stride] = H[j, columns]. With a window, j must be in it, and a column that is not gets 0."""
     if gram.windowed and gram.single:
-        return _pick_by_slot(gram.singles[gram.slot[j]], gram.slot, columns, out, stride)
+        return _gather_by_slot(gram.singles[gram.slot[j]], gram.slot, columns, out, stride)
     if gram.windowed:
-        return _pick_by_slot(gram.rows[gram.slot[j]], gram.slot, columns, out, stride)
+        return _gather_by_slot(gram.rows[gram.slot[j]], gram.slot, columns, out, stride)
     if gram.partial and gram.slot[j] < 0:
         row_from_data(gram, j, columns, gram.scratch)
-        return _pick(gram.scratch, columns, out, stride)
-    links = row(gram, j)
+        return _gather(gram.scratch, columns, out, stride)
+    gram_row = row(gram, j)
     if gram.single:
-        _pick(gram.singles[gram.slot[j]], columns, out, stride)
+        _gather(gram.singles[gram.slot[j]], columns, out, stride)
     else:
-        _pick(links, columns, out, stride)
+        _gather(gram_row, columns, out, stride)
 
 
 @kernel
@@ -288,6 +290,7 @@ def _subtract_at_once(gram: Gram, columns: Ints, factors: Floats, out: Floats) -
 
 @kernel
 def _subtract_stored(gram: Gram, columns: Ints, factors: Floats, count: int, out: Floats) -> None:
+    """Subtract multiples of rows from `out`, eight at a time. Absent rows are computed on the way."""
     for i in range(count, count + -count % WIDTH):
         columns[i] = columns[count - 1]
         factors[i] = 0.0

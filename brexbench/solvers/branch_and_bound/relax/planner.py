@@ -21,10 +21,10 @@ import numpy as np
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline, polish
-from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.array_types import Bools
-from brexbench.solvers.branch_and_bound.bounds import boxes, relations
-from brexbench.solvers.branch_and_bound.bounds.relations import Verdict
+from brexbench.solvers.branch_and_bound.bounds import boxes, dependencies
+from brexbench.solvers.branch_and_bound.bounds.dependencies import NoRelaxation
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded, with_diagonal
 from brexbench.solvers.branch_and_bound.job import Job
 from brexbench.solvers.branch_and_bound.nodes import recording
@@ -59,7 +59,9 @@ def _wait_for_diagonal(design: Design) -> float:
     columns = int(np.count_nonzero(design.usable))
     optional = design.loss.quadratic and columns <= design.rows and not (unbounded(design) & design.penalised).any()
     return (
-        SETTINGS.diagonal_delay * columns**3 if optional and columns >= widths.SETTINGS.min_to_defer_diagonal else 0.0
+        SETTINGS.diagonal_delay * columns**3
+        if optional and columns >= size_limits.SETTINGS.min_to_defer_diagonal
+        else 0.0
     )
 
 
@@ -68,8 +70,8 @@ class Planner:
 
     def __init__(self, job: Job) -> None:
         self.design = job.design
-        may_shift = job.beyond_paper and not job.restriction
-        wait = _wait_for_diagonal(job.design) if may_shift else math.inf
+        may_extract = job.beyond_paper and not job.restriction
+        wait = _wait_for_diagonal(job.design) if may_extract else math.inf
         self.has_diagonal = wait == 0  # whether diagonal extraction is in use
         self._diagonal_after = wait or math.inf
         self._restricted = job.restriction is not None
@@ -77,7 +79,7 @@ class Planner:
         self.root = job.restriction.root if job.restriction else None
         self._root_tried = self._restricted
         self._known: dict[int, Relaxation] = {}
-        self._dependences: list[list[int]] = []  # each with its columns in the order in which to branch on them
+        self._dependencies: list[list[int]] = []  # each with its columns in the order in which to branch on them
         self._numbers = itertools.count(NO_RELAXATION + 1)
         self._lock = threading.Lock()
 
@@ -92,6 +94,7 @@ class Planner:
             self._lock.release()
 
     def get(self, number: int) -> Relaxation | None:
+        """Return the relaxation with this number, or None if it has been dropped."""
         return self._known.get(number)
 
     def add(self, relaxation: Relaxation) -> int:
@@ -102,16 +105,16 @@ class Planner:
             self._known[number] = relaxation
         return number
 
-    def for_all(self, marks: Ints, ceiling: float) -> Relaxation | None:
+    def for_root(self, marks: Ints, max_loss: float) -> Relaxation | None:
         """Return the root's relaxation, which holds for every node, or None if the root must first be branched on."""
         with self._locked():
             if not self._root_tried:
-                made = self.make(self.design, marks, ceiling)
+                made = self.make(self.design, marks, max_loss)
                 self.root = made if isinstance(made, Relaxation) else None
                 self._root_tried = True
             return self.root
 
-    def keep_up(self, work: float) -> None:
+    def enable_diagonal_if_due(self, work: float) -> None:
         """Begin to use a diagonal once a worker has done this much. The root's relaxation is then made anew."""
         if work >= self._diagonal_after and not self.has_diagonal:
             with self._locked():
@@ -120,55 +123,55 @@ class Planner:
                     self._root_tried = False
                     self.root = None
 
-    def known_dependence(self, marks: Ints) -> int | None:
+    def known_dependency(self, marks: Ints) -> int | None:
         """An undecided column of a dependency that was met before, and that the node has not yet broken."""
         listed = marks.tolist()
-        for members in self._dependences:
+        for members in self._dependencies:
             own = [listed[j] for j in members]
             if ZERO not in own:
                 return members[own.index(FREE)] if FREE in own else None
         return None
 
-    def recorded(self, relaxation: Relaxation, live: Ints) -> Relaxation:
+    def recorded(self, relaxation: Relaxation, allowed: Ints) -> Relaxation:
         """Write the relaxation to any proof file, and return it with its number there."""
         if self._file is None:
             return relaxation
-        return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, live))
+        return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, allowed))
 
-    def with_diagonal(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | None:
+    def with_diagonal(self, design: Design, marks: Ints, max_loss: float) -> Relaxation | None:
         """Return a relaxation with an extracted diagonal, or None if none can be proved."""
-        shifted = with_diagonal(design, marks, ceiling)
-        if shifted is None or self._file is None:
-            return shifted
+        relaxation = with_diagonal(design, marks, max_loss)
+        if relaxation is None or self._file is None:
+            return relaxation
         # A checker does not derive the box that comes with a diagonal.
-        return self.recorded(shifted._replace(box=boxes.given(design)), np.flatnonzero(shifted.shift))
+        return self.recorded(relaxation._replace(box=boxes.given(design)), np.flatnonzero(relaxation.extracted))
 
-    def with_box(self, design: Design, live: Ints, at: polish.Point, ceiling: float) -> Relaxation | None:
+    def with_box(self, design: Design, allowed: Ints, at: polish.Point, max_loss: float) -> Relaxation | None:
         """Return a relaxation with a box derived around the fit `at`, or None if none can be proved."""
-        found = None if self._restricted else boxes.from_duals(design, live, at, ceiling)
+        found = None if self._restricted else boxes.from_duals(design, allowed, at, max_loss)
         if found is None:
             return None
-        box, faces = found
-        return self.recorded(Relaxation(design, np.zeros(design.size), box, 0, faces), live)
+        box, witness = found
+        return self.recorded(Relaxation(design, np.zeros(design.size), box, 0, witness), allowed)
 
-    def make(self, design: Design, marks: Ints, ceiling: float) -> Relaxation | Verdict | int:
+    def make(self, design: Design, marks: Ints, max_loss: float) -> Relaxation | NoRelaxation | int:
         """Return a relaxation for the node, or a column to branch on first, or the reason why there is neither."""
-        live = np.flatnonzero((marks != ZERO) & design.usable)
-        plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[live] != NONZERO)))
+        allowed = np.flatnonzero((marks != ZERO) & design.usable)
+        plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[allowed] != NONZERO)))
         if design.loss.nonnegative:
-            box, faces = boxes.from_signs(design, ceiling)
-            return self.recorded(plain._replace(box=box, faces=faces), live)
-        shifted = self.with_diagonal(design, marks, ceiling) if self.has_diagonal else None
-        if shifted:
-            return shifted
-        loose = live[unbounded(design)[live]]
+            box, witness = boxes.from_signs(design, max_loss)
+            return self.recorded(plain._replace(box=box, witness=witness), allowed)
+        relaxation = self.with_diagonal(design, marks, max_loss) if self.has_diagonal else None
+        if relaxation:
+            return relaxation
+        loose = allowed[unbounded(design)[allowed]]
         if not loose.size:
             return plain
-        return self._derive_box(plain, marks, live, loose, ceiling)
+        return self._derive_box(plain, marks, allowed, loose, max_loss)
 
     def _derive_box(
-        self, plain: Relaxation, marks: Ints, live: Ints, loose: Ints, ceiling: float
-    ) -> Relaxation | Verdict | int:
+        self, plain: Relaxation, marks: Ints, allowed: Ints, loose: Ints, max_loss: float
+    ) -> Relaxation | NoRelaxation | int:
         """Go on with `make` for a node that has `loose` columns, which have neither a box nor a ridge."""
         design = plain.design
         # Those that must stay come first, so that a dependency is blamed on one that need not.
@@ -178,34 +181,34 @@ class Planner:
         if (
             loose.size > design.rows
             and undecided.size
-            and not (one_sided and loose.size <= widths.SETTINGS.max_in_wide_fit)
+            and not (one_sided and loose.size <= size_limits.SETTINGS.max_in_wide_fit)
         ):
             return _strongest(design, undecided)
         rows = np.ones(design.rows, bool)
         moving = loose
         at = None
-        weak = None if one_sided else first_dependent(products.block(design, loose))
-        if weak is None:
+        dependency = None if one_sided else first_dependent(products.block(design, loose))
+        if dependency is None:
             at, rows = _fit_unseparated(design, loose)
-            free = boxes.held(design, at) == 0
+            free = boxes.active_bounds(design, at) == 0
             moving = loose[free]
             values = at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
-            weak = first_dependent(values @ values.T) if moving.size else None
-            if weak is None:
-                boxed = self.with_box(design, live, at, ceiling)
+            dependency = first_dependent(values @ values.T) if moving.size else None
+            if dependency is None:
+                boxed = self.with_box(design, allowed, at, max_loss)
                 if boxed:
                     return boxed._replace(undecided=plain.undecided)
-                return int(undecided[0]) if undecided.size else Verdict.HOPELESS
+                return int(undecided[0]) if undecided.size else NoRelaxation.UNPROVABLE
             place = None if rows.all() else separating(values, marks[moving] != NONZERO)
             if place is not None:
                 return int(moving[place])
-        members = moving[weak[0]]
+        members = moving[dependency[0]]
         remember = at is None and design is self.design
-        return self._break_dependence(design, marks, members, weak[1], rows, ceiling, remember)
+        return self._break_dependency(design, marks, members, dependency[1], rows, max_loss, remember)
 
-    def _break_dependence(
-        self, design: Design, marks: Ints, members: Ints, parts: Floats, rows: Bools, ceiling: float, remember: bool
-    ) -> Relaxation | Verdict | int:
+    def _break_dependency(
+        self, design: Design, marks: Ints, members: Ints, parts: Floats, rows: Bools, max_loss: float, remember: bool
+    ) -> Relaxation | NoRelaxation | int:
         """Go on with `make` for a node in which the columns `members` are nearly dependent on these rows.
 
         `parts` are the sizes of their coefficients. `remember` says whether the dependency holds for every node.
@@ -214,20 +217,20 @@ class Planner:
             self._file.hinders = True
         open_members = marks[members] != NONZERO
         if open_members.any():
-            if remember and len(self._dependences) < SETTINGS.max_dependencies:
-                self._dependences.append(members[np.argsort(-parts, kind="stable")].tolist())
+            if remember and len(self._dependencies) < SETTINGS.max_dependencies:
+                self._dependencies.append(members[np.argsort(-parts, kind="stable")].tolist())
             return int(members[np.argmax(parts * open_members)])
         checkable = self._file is not None
         known = _resolved(design, checkable)
         key = (tuple(members.tolist()), np.packbits(rows).tobytes())
         if key not in known:
-            known[key] = relations.resolve(self.design, design, members, rows, checkable)
+            known[key] = dependencies.resolve(self.design, design, members, rows, checkable)
         changed = known[key]
-        return changed if isinstance(changed, Verdict) else self.make(changed, marks, ceiling)
+        return changed if isinstance(changed, NoRelaxation) else self.make(changed, marks, max_loss)
 
 
 @memoised
-def _resolved(design: Design, checkable: bool) -> dict[tuple[tuple[int, ...], bytes], Design | Verdict]:
+def _resolved(design: Design, checkable: bool) -> dict[tuple[tuple[int, ...], bytes], Design | NoRelaxation]:
     """What came of each dependency so far, by its columns and rows. Later searches on the design find it here."""
     return {}
 

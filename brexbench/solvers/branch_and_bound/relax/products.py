@@ -40,6 +40,7 @@ def pays_in_full(design: Design) -> bool:
 
 
 def full(design: Design, weights: Floats) -> Floats:
+    """Return all of H in a new array."""
     return product(design, weights, aligned(design.size, design.size))
 
 

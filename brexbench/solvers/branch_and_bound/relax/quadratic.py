@@ -15,11 +15,11 @@ from brexbench.core.kernels.matrix import correlate, multiply
 from brexbench.core.kernels.state import State
 from brexbench.core.kernels.vectors import copy
 from brexbench.solvers.branch_and_bound.array_types import Bools, Singles
-from brexbench.solvers.branch_and_bound.relax.gram import SINGLE_RANGE, Gram, Meter, new_gram, subtract_rows
+from brexbench.solvers.branch_and_bound.relax.gram import SINGLE_RANGE, Gram, WorkMeter, new_gram, subtract_rows
 from brexbench.solvers.branch_and_bound.relax.storage import Storage
 
 
-class Point(State):
+class ModelPoint(State):
     """Coefficients x, with the predictions z = Ax, a residual u and the correlations c = Aᵀu."""
 
     x: Floats
@@ -33,12 +33,12 @@ class Quadratic(State):
 
     loss: losses.Rows
     gram: Gram
-    anchor: Point  # its u is −∇F(z)
-    trial: Point  # at the node's x
+    anchor: ModelPoint  # its u is −∇F(z)
+    trial: ModelPoint  # at the node's x
     gradient: Floats  # −∇F where F was last evaluated
     curvature: Floats  # f″ where F was last evaluated
     row_terms: Floats  # each row's term of the loss's conjugate
-    shift: Floats  # a diagonal d: the model is that of F − Σ d·x²/2, and d is added to the ridge
+    extracted: Floats  # a diagonal d: the model is that of F − Σ d·x²/2, and d is added to the ridge
     changed: Ints  # workspace: a list of columns
     changes: Floats  # workspace: how far each of those has moved
     seen: Floats  # the x at which trial.c was computed
@@ -51,7 +51,7 @@ class Quadratic(State):
     checked_c: Floats  # Aᵀ·trial.u, where clipping or a window makes that differ from trial.c
     single_rows: Singles  # A in single precision, or an empty array
     fresh: Bools  # by column: whether the anchor's c is up to date
-    blurred: bool = False  # whether any of the anchor's c was computed in single precision
+    anchor_in_single: bool = False  # whether any of the anchor's c was computed in single precision
     tracked: bool = False  # whether trial.c is the model's at `seen`
 
 
@@ -69,7 +69,7 @@ def _single_rows(design: Design) -> Singles:
     return _singles(design).T.copy()
 
 
-def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, kept: Storage) -> Quadratic:
+def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter, kept: Storage) -> Quadratic:
     """The model for a node whose solution is kept in `x`. It is anchored at 0 if it is exact, and else at x."""
     windowed = kept.windowed
     exact = design.loss.quadratic and not windowed
@@ -82,12 +82,14 @@ def new_quadratic(design: Design, x: Floats, shift: Floats, meter: Meter, kept: 
     return Quadratic(
         loss=design.loss.rows,
         gram=gram,
-        anchor=Point(x=at, z=design.times(at), u=u, c=np.zeros(design.size) if windowed else design.correlations(u)),
-        trial=Point(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
+        anchor=ModelPoint(
+            x=at, z=design.times(at), u=u, c=np.zeros(design.size) if windowed else design.correlations(u)
+        ),
+        trial=ModelPoint(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
         gradient=np.zeros(design.rows),
         curvature=curvature,
         row_terms=np.zeros(design.rows),
-        shift=shift,
+        extracted=extracted,
         changed=np.zeros(design.size + WIDTH, np.int64),
         changes=np.zeros(design.size + WIDTH),
         seen=np.zeros(design.size),
@@ -141,7 +143,7 @@ def outdate(model: Quadratic) -> None:
     """Mark the anchor's c as out of date on all columns."""
     for j in range(model.fresh.size):
         model.fresh[j] = False
-    model.blurred = False
+    model.anchor_in_single = False
 
 
 @kernel
@@ -149,13 +151,13 @@ def refresh(model: Quadratic, columns: Ints) -> None:
     """Bring the anchor's c up to date on these columns, as far as they are in any window."""
     count = 0
     single = model.gram.single and model.singles.size > 0
-    if model.blurred and not single:
+    if model.anchor_in_single and not single:
         outdate(model)
     for j in columns:
         model.changed[count] = j
         count += not model.fresh[j] and not (model.gram.windowed and model.gram.slot[j] < 0)
         model.fresh[j] = True
-    model.blurred |= _from_columns(model, model.changed[:count], model.anchor.u, model.anchor.c)
+    model.anchor_in_single |= _from_columns(model, model.changed[:count], model.anchor.u, model.anchor.c)
 
 
 @kernel
@@ -217,7 +219,7 @@ def _move(model: Quadratic, origin: Floats) -> int:
         model.changes[i] = x[changed[i]] - origin[changed[i]]
     subtract_rows(model.gram, changed, model.changes, int(count), model.trial.c)
     for i in range(int(count)):
-        model.trial.c[changed[i]] += model.shift[changed[i]] * model.changes[i]
+        model.trial.c[changed[i]] += model.extracted[changed[i]] * model.changes[i]
     copy(model.seen, x)
     model.tracked = True
     return int(count)

@@ -4,12 +4,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.kernels.vectors import aligned
-from brexbench.solvers.branch_and_bound import widths
-from brexbench.solvers.branch_and_bound.array_types import Singles
+from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.relax import products
 
 # An entry is kept in double and in single precision.
@@ -45,12 +45,12 @@ class Storage(NamedTuple):
 
     weights: Floats
     rows: Floats
-    singles: Singles  # the rows in single precision, or an empty array
+    singles: NDArray[np.floating]  # the rows in single precision, or an empty array
     owner: Ints
     windowed: bool
 
 
-class Room(NamedTuple):
+class MemoryBudget(NamedTuple):
     """The memory that one search may use, and the number of threads that share it."""
 
     memory_mb: float
@@ -63,19 +63,23 @@ class Room(NamedTuple):
 
     @property
     def entries_for_each(self) -> int:
+        """The number of entries of H that fit, for a thread that keeps its own rows."""
         return self.entries // min(self.threads, SETTINGS.max_parts)
 
     def holds_all(self, design: Design) -> bool:
+        """Return whether A is dense, and all of its H fits."""
         return design.matrix.dense and design.size**2 <= self.entries
 
 
-def round_into(singles: Floats | Singles, rows: Floats) -> None:
+def round_into(singles: NDArray[np.floating], rows: Floats) -> None:
+    """Copy the rows into an array that may have lower precision."""
     with np.errstate(over="ignore"):  # a column that is not usable may be of any size
         singles[:] = rows
 
 
 def wants_singles(design: Design) -> bool:
-    return design.size >= widths.SETTINGS.min_for_single_precision
+    """Return whether H is so large that it should also be kept in single precision."""
+    return design.size >= size_limits.SETTINGS.min_for_single_precision
 
 
 def _empty(design: Design, weights: Floats, slots: int, length: int, windowed: bool) -> Storage:
@@ -96,19 +100,21 @@ def _shared(design: Design, with_singles: bool) -> Storage:
     return _complete(design.loss.weights, products.own(design), with_singles)
 
 
-def for_rows(design: Design, weights: Floats, room: Room) -> Storage:
+def for_rows(design: Design, weights: Floats, memory: MemoryBudget) -> Storage:
     """Return storage with all of H, if that fits and is worth computing at once, and otherwise an empty cache."""
     n = design.size
-    if room.holds_all(design) and products.pays_in_full(design):
+    if memory.holds_all(design) and products.pays_in_full(design):
         if design.loss.quadratic:
             return _shared(design, wants_singles(design))
         return _complete(weights, products.full(design, weights), wants_singles(design))
-    return _empty(design, weights, min(n, max(room.entries_for_each // n, SETTINGS.min_rows)), n, False)
+    return _empty(design, weights, min(n, max(memory.entries_for_each // n, SETTINGS.min_rows)), n, False)
 
 
-def for_window(design: Design, weights: Floats, room: Room) -> Storage:
+def for_window(design: Design, weights: Floats, memory: MemoryBudget) -> Storage:
     """Return empty storage for H on a window."""
     slots = min(
-        design.size, math.isqrt(room.entries_for_each), max(SETTINGS.window_per_row * design.rows, SETTINGS.min_window)
+        design.size,
+        math.isqrt(memory.entries_for_each),
+        max(SETTINGS.window_per_row * design.rows, SETTINGS.min_window),
     )
     return _empty(design, weights, slots, slots, True)

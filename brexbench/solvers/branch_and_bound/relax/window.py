@@ -13,13 +13,13 @@ import numpy as np
 
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.array_types import Bools
-from brexbench.solvers.branch_and_bound.nodes.node import ZERO, Node
+from brexbench.solvers.branch_and_bound.nodes.node import ZERO, SupportNode
 from brexbench.solvers.branch_and_bound.relax import gram, products
 from brexbench.solvers.branch_and_bound.relax.envelope import Envelope
 from brexbench.solvers.branch_and_bound.relax.quadratic import Quadratic
-from brexbench.solvers.branch_and_bound.relax.storage import Room
+from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
 from brexbench.solvers.local_search import reduced
 
 
@@ -42,12 +42,12 @@ class WindowSettings(NamedTuple):
 SETTINGS = WindowSettings()
 
 
-def suits(design: Design, room: Room) -> bool:
+def suits(design: Design, memory: MemoryBudget) -> bool:
     """Whether a window may pay. It does not where all of H is kept, and A is small or has no more columns than rows."""
-    if design.size < widths.SETTINGS.min_for_window:
+    if design.size < size_limits.SETTINGS.min_for_window:
         return False
-    is_large = design.size > design.rows and design.matrix.values.size >= widths.SETTINGS.min_entries_for_window
-    return is_large or not room.holds_all(design)
+    is_large = design.size > design.rows and design.matrix.values.size >= size_limits.SETTINGS.min_entries_for_window
+    return is_large or not memory.holds_all(design)
 
 
 def is_crowded(design: Design, x: Floats) -> bool:
@@ -69,7 +69,7 @@ class Window:
         if width:  # it comes from a working set, which is dense
             np.take(design.A.T, model.gram.owner[:width], axis=0, out=self._values[:width], mode="clip")
 
-    def follow(self, node: Node, env: Envelope, at_dual_point: bool) -> bool:
+    def follow(self, node: SupportNode, envelope: Envelope, at_dual_point: bool) -> bool:
         """Add the columns that the node needs and, if `at_dual_point`, those with a high normalised correlation.
 
         Return False if there is no room for them.
@@ -77,15 +77,15 @@ class Window:
         slot = self._gram.slot
         capacity = self._gram.owner.size
         needed = (node.x != 0) | (self._model.anchor.x != 0)
-        needed[node.held_list[: node.holds] >> 1] = True
+        needed[node.constrained_list[: node.n_constrained] >> 1] = True
         nonzeros = int(np.count_nonzero(node.x))
         joining = np.flatnonzero(needed & (slot < 0))
         if at_dual_point:
-            pressures = self._pressures(node, env)
-            np.maximum(SETTINGS.decay * self._priority, pressures, out=self._priority)
-            close = np.flatnonzero((pressures > SETTINGS.join_threshold) & (slot < 0) & ~needed)
+            normalised = self._normalised_correlations(node, envelope)
+            np.maximum(SETTINGS.decay * self._priority, normalised, out=self._priority)
+            close = np.flatnonzero((normalised > SETTINGS.join_threshold) & (slot < 0) & ~needed)
             # Those that join take up much of the others' correlation, so only the strongest do.
-            strongest = close[np.argsort(-pressures[close])[: nonzeros + SETTINGS.spare_columns]]
+            strongest = close[np.argsort(-normalised[close])[: nonzeros + SETTINGS.spare_columns]]
             joining = np.append(joining, strongest)
         self._priority[needed] = 1.0
         staying = int(np.count_nonzero(needed & (slot >= 0)))
@@ -98,12 +98,12 @@ class Window:
         self._put(joining, self._free_slots(joining.size, needed))
         return True
 
-    def _pressures(self, node: Node, env: Envelope) -> Floats:
+    def _normalised_correlations(self, node: SupportNode, envelope: Envelope) -> Floats:
         """Return each column's normalised correlation at the last dual point."""
         c = self._model.checked_c
         with np.errstate(divide="ignore", invalid="ignore"):  # a side that has no room has no slope
-            ratios = np.array([c, -c]) / env.slope
-        return np.where((node.marks != ZERO) & (env.slope > 0), ratios, 0.0).max(axis=0)
+            ratios = np.array([c, -c]) / envelope.slope
+        return np.where((node.marks != ZERO) & (envelope.slope > 0), ratios, 0.0).max(axis=0)
 
     def _free_slots(self, count: int, needed: Bools) -> Ints:
         """Return slots for new columns: the unused ones, and then those of the columns with the least priority."""
@@ -120,6 +120,7 @@ class Window:
         self._put(columns, np.arange(columns.size))
 
     def renewal_work(self) -> float:
+        """Estimate the work of `reweight`."""
         if self._design.loss.quadratic:  # whose weights never change
             return math.inf
         return gram.renewal_work(self._design) * (self._gram.width / self._design.size) ** 2
@@ -131,6 +132,7 @@ class Window:
             self._put_at_once(columns[part], slots[part])
 
     def _put_at_once(self, columns: Ints, slots: Ints) -> None:
+        """Give the columns these slots, and compute their rows of H by one matrix product."""
         design = self._design
         H = self._gram
         leaving = H.owner[slots[slots < H.width]]

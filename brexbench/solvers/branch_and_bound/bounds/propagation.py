@@ -7,7 +7,16 @@ import numpy as np
 
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Ints, entry, kernel
-from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, Node, held, make_lists, mark_item, place
+from brexbench.solvers.branch_and_bound.nodes.node import (
+    FREE,
+    NONZERO,
+    ZERO,
+    SupportNode,
+    constrained_variables,
+    make_lists,
+    place,
+    set_mark,
+)
 
 
 def root_marks(design: Design) -> Ints:
@@ -18,7 +27,7 @@ def root_marks(design: Design) -> Ints:
     return np.where(design.usable, np.where(design.penalised, FREE, NONZERO), ZERO)
 
 
-def make_root(node: Node, design: Design) -> None:
+def make_root(node: SupportNode, design: Design) -> None:
     """Make this node the root. A sign that the box rules out is fixed to zero."""
     node.marks[:] = root_marks(design)
     closed_sides = np.array([design.separable.upper, design.separable.lower]) == 0
@@ -26,7 +35,7 @@ def make_root(node: Node, design: Design) -> None:
 
 
 @entry
-def relist(node: Node) -> None:
+def propagate(node: SupportNode) -> None:
     """Rebuild the node's lists after its marks have changed, and apply unit propagation.
 
     A branching set with one column left makes that column NONZERO, with the sign that the set has.
@@ -35,41 +44,41 @@ def relist(node: Node) -> None:
     while changed:
         make_lists(node)
         changed = False
-        for item in held(node):
-            cover = node.marks[place(item)]
-            opposite = node.marks[place(item ^ 1)]
-            if cover >= 0 and node.members[cover] == 1:
-                if opposite >= 0 and opposite != cover:
+        for variable in constrained_variables(node):
+            branching_set = node.marks[place(variable)]
+            opposite = node.marks[place(variable ^ 1)]
+            if branching_set >= 0 and node.members[branching_set] == 1:
+                if opposite >= 0 and opposite != branching_set:
                     node.members[opposite] -= 1
                     if node.members[opposite] == 0:  # x_j would need both signs
                         node.bound = np.inf
-                mark_item(node, item ^ 1, NONZERO if opposite == cover else ZERO)
-                mark_item(node, item, NONZERO)
+                set_mark(node, variable ^ 1, NONZERO if opposite == branching_set else ZERO)
+                set_mark(node, variable, NONZERO)
                 changed = True
 
 
 @kernel
-def release(node: Node, cover: int) -> None:
+def release(node: SupportNode, branching_set: int) -> None:
     """Make the members of a branching set free."""
-    for item in held(node):
-        if node.marks[place(item)] == cover:
-            node.marks[place(item)] = FREE
+    for variable in constrained_variables(node):
+        if node.marks[place(variable)] == branching_set:
+            node.marks[place(variable)] = FREE
 
 
 @kernel
-def none_of(node: Node, chosen: Ints) -> None:
+def none_of(node: SupportNode, chosen: Ints) -> None:
     """Fix all the chosen signed variables to zero."""
-    for item in chosen:
-        mark_item(node, item, ZERO)
+    for variable in chosen:
+        set_mark(node, variable, ZERO)
 
 
 @kernel
-def one_of(node: Node, chosen: Ints, cover: int) -> None:
+def one_of(node: SupportNode, chosen: Ints, branching_set: int) -> None:
     """Make the chosen signed variables a branching set.
 
     If they lie inside the earlier set `branching_set`, they meet its requirement, so its other members become free.
     """
-    if cover >= 0:
-        release(node, cover)
-    for item in chosen:
-        mark_item(node, item, chosen[0])
+    if branching_set >= 0:
+        release(node, branching_set)
+    for variable in chosen:
+        set_mark(node, variable, chosen[0])

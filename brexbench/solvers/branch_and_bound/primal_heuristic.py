@@ -38,7 +38,7 @@ class HeuristicSettings(NamedTuple):
 SETTINGS = HeuristicSettings()
 
 
-class Scout:
+class PrimalHeuristic:
     """Schedules the restarts of a local search beside the tree, and offers its models as incumbents."""
 
     def __init__(self, local: LocalSearch, best: Incumbent, clock: Clock) -> None:
@@ -49,7 +49,7 @@ class Scout:
         self._scheduled = 0
         self._extra = 0
 
-    def keep_up(self, work: float, bound: float) -> None:
+    def run_due_restarts(self, work: float, bound: float) -> None:
         """Do what is due once the tree has done this much work, and proved this bound."""
         local = self._local
         best = self._best
@@ -61,25 +61,22 @@ class Scout:
             local.restart()
             self._scheduled += 1
         if work > SETTINGS.long_search_work and due > 0:
-            for _ in range(self._eagerness(bound)):
+            for _ in range(self._extra_restarts(bound)):
                 if not self._clock.expired():
                     local.restart()
                     self._extra += 1
         best.offer(local.best)
         self._polished = best.fit
 
-    def _eagerness(self, bound: float) -> int:
+    def _extra_restarts(self, bound: float) -> int:
         """Return how many restarts to add after this slice of a long search."""
         best = self._best
         design = self._local.design
         tally = self._local.tally
-        price = best.goal.price(best.fit.loss, best.fit.size) * best.goal.factor[best.fit.size]
-        if best.value - bound < SETTINGS.large_gap * price or tally.idle >= EXHAUSTED:
+        multiplier = best.goal.multiplier(best.fit.loss, best.fit.size) * best.goal.factor[best.fit.size]
+        if best.value - bound < SETTINGS.large_gap * multiplier or tally.idle >= EXHAUSTED:
             return 0
-        if (
-            design.size > design.rows
-            and bound < SETTINGS.weak_bound_share * best.value
-            and tally.stalled < SETTINGS.max_failures
-        ):
+        has_weak_bound = design.size > design.rows and bound < SETTINGS.weak_bound_share * best.value
+        if has_weak_bound and tally.stalled < SETTINGS.max_failures:
             return SETTINGS.weak_bound_restarts
         return 0 if tally.has_settled(self._scheduled + self._extra) else SETTINGS.long_search_restarts

@@ -13,7 +13,7 @@ from brexbench.core.accurate import gamma
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound.bounds import outside, rounding
-from brexbench.solvers.branch_and_bound.bounds.outside import LOWERED, Points
+from brexbench.solvers.branch_and_bound.bounds.outside import LOWERED, DualPointBatch
 
 
 class ScreeningSettings(NamedTuple):
@@ -35,9 +35,7 @@ SETTINGS = ScreeningSettings()
 
 
 def _distances(points: Floats, seen: Floats) -> Floats:
-    """Return, for each point, an upper bound on its distance from one of those `seen`, which is nearly always the
-    nearest.
-    """
+    """Return, for each point, an upper bound on its distance from the nearest of those `seen`."""
     if not len(seen):
         return np.full(len(points), np.inf)
     nearest = np.argmin(np.einsum("ij,ij->i", seen, seen) - 2 * points @ seen.T, axis=1)
@@ -47,10 +45,8 @@ def _distances(points: Floats, seen: Floats) -> Floats:
     return largest[:, 0] * relative * (1 + gamma(points.shape[1]))
 
 
-class Screen:
-    """Remembers the points that were multiplied by all columns, and each column's largest normalised correlation
-    there.
-    """
+class ScreeningRule:
+    """Remembers the points that were multiplied by all columns, and each column's largest correlation there."""
 
     def __init__(self, design: Design, limits: Floats) -> None:
         self._design = design
@@ -68,14 +64,15 @@ class Screen:
         for block in outside.blocks(design, None, 1):
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = LOWERED * (LOWERED - self._largest[block]) * self._limits[:, block].min(axis=0)
-                radii[block] = (room - uncertainty * rounding.lengths(design)[block]) / outside.reaches(design, block)
+                room -= uncertainty * rounding.lengths(design)[block]
+                radii[block] = room / outside.norm_bounds(design, block)
         return np.nan_to_num(radii, copy=False, nan=0.0)
 
-    def pressures(self, points: Points, inside: Ints) -> Floats:
-        """Return each column's largest normalised correlation at these points and the earlier ones, or 0 if it is
-        `inside`.
+    def normalised_correlations(self, points: DualPointBatch, inside: Ints) -> Floats:
+        """Return each column's largest normalised correlation at these points and the earlier ones.
 
-        A column that the rule screens out is certainly at or below 1, but its entry may be too low.
+        A column that is `inside` the working set gets 0. One that the rule screens out is certainly at or below 1, but
+        its entry may be too low.
         """
         design = self._design
         if len(self._seen) > min(SETTINGS.max_points, SETTINGS.max_points_per_column * design.size):
@@ -83,9 +80,8 @@ class Screen:
         radii = self._radii(points.uncertainty)
         radii[inside] = np.inf
         away = _distances(points.u, self._seen)
-        is_near = away < np.quantile(
-            radii[:: max(design.size // SETTINGS.sample_size, 1)], SETTINGS.max_unscreened_share, method="lower"
-        )
+        sample = radii[:: max(design.size // SETTINGS.sample_size, 1)]
+        is_near = away < np.quantile(sample, SETTINGS.max_unscreened_share, method="lower")
         if not is_near.all():
             self._see(points.chosen(~is_near))
         result = self._largest.copy()
@@ -93,10 +89,10 @@ class Screen:
         for start in range(0, near.size, SETTINGS.group_size):
             group = near[start : start + SETTINGS.group_size]
             in_doubt = np.flatnonzero(radii <= away[group].max())
-            outside.raise_pressures(result, design, self._limits, points.chosen(group), in_doubt)
+            outside.raise_normalised_correlations(result, design, self._limits, points.chosen(group), in_doubt)
         result[inside] = 0.0
         return result
 
-    def _see(self, points: Points) -> None:
-        outside.raise_pressures(self._largest, self._design, self._limits, points)
+    def _see(self, points: DualPointBatch) -> None:
+        outside.raise_normalised_correlations(self._largest, self._design, self._limits, points)
         self._seen = np.vstack([self._seen, points.u])

@@ -5,6 +5,7 @@ completes, widens or reweights the Gram matrix H.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from brexbench.solvers.branch_and_bound.bounds import relaxations
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.job import Job
-from brexbench.solvers.branch_and_bound.nodes.node import Node
+from brexbench.solvers.branch_and_bound.nodes.node import SupportNode
 from brexbench.solvers.branch_and_bound.relax import gram, storage, window
 from brexbench.solvers.branch_and_bound.relax.active_set import new_active_set
 from brexbench.solvers.branch_and_bound.relax.bounding import Bounder
@@ -22,13 +23,22 @@ from brexbench.solvers.branch_and_bound.relax.quadratic import new_quadratic
 from brexbench.solvers.branch_and_bound.relax.storage import Storage
 from brexbench.solvers.branch_and_bound.relax.window import Window
 
-# Dependent columns lead to many designs, and each has a `Bounder` with its own rows of H. This many are kept.
-_BOUNDERS = 32
+
+class CacheSettings(NamedTuple):
+    """How much compiled state one worker keeps."""
+
+    # Dependent columns lead to many designs, and each has a `Bounder` with its own rows of H. To limit memory, all are
+    # dropped once there are this many.
+    max_bounders: int = 32
+
+
+SETTINGS = CacheSettings()
+
 # Stands in for an infinite width, which would give NaN where it has a weight of 0.
 _WIDEST = 1e300
 
 
-class Relaxer:
+class RelaxationSolver:
     """Owns a `Bounder` for each design in use.
 
     Attributes:
@@ -36,20 +46,20 @@ class Relaxer:
         bounder: the solver for that design.
     """
 
-    def __init__(self, job: Job, node: Node, proof: Certificate, meter: gram.Meter) -> None:
+    def __init__(self, job: Job, node: SupportNode, cert: Certificate, meter: gram.WorkMeter) -> None:
         self._job = job
         self._node = node
-        self._proof = proof
+        self._cert = cert
         self._meter = meter
         n = job.design.size
-        self._env = Envelope(
-            penalised=proof.penalised,
-            ridge=proof.ridge,
-            inverse_ridge=proof.inverse_ridge,
-            shift=np.zeros(n),
-            lower=proof.lower,
-            upper=proof.upper,
-            knee=np.zeros((2, n)),
+        self._envelope = Envelope(
+            penalised=cert.penalised,
+            ridge=cert.ridge,
+            inverse_ridge=cert.inverse_ridge,
+            extracted=np.zeros(n),
+            lower=cert.lower,
+            upper=cert.upper,
+            tangent=np.zeros((2, n)),
             slope=np.zeros((2, n)),
         )
         self._bounders: dict[Design, Bounder] = {}
@@ -58,32 +68,34 @@ class Relaxer:
         if job.restriction and job.restriction.grams:
             grams = job.restriction.grams
             self._given = grams.pop() if grams[0].windowed else grams[0]  # a window cannot be shared
-        self._may_window = window.suits(job.design, job.room)
+        self._may_window = window.suits(job.design, job.memory)
         self._windowed = self._given.windowed if self._given else self._may_window and not job.design.loss.quadratic
         self._use(job.design)
 
     def _storage(self, design: Design) -> Storage:
+        """Return the storage for this design's H, which is a working set's own where that can be used."""
         is_own = design is self._job.design
         if is_own and self._given and self._given.windowed == self._windowed:
             return self._given
         weights = design.loss.weights if design.loss.quadratic else design.derivatives(self._node.x)[2]
         if is_own and self._windowed:
-            return storage.for_window(design, weights, self._job.room)
-        return storage.for_rows(design, weights, self._job.room)
+            return storage.for_window(design, weights, self._job.memory)
+        return storage.for_rows(design, weights, self._job.memory)
 
     def _use(self, design: Design) -> None:
+        """Switch to the `Bounder` of this design, and build one if there is none."""
         if design not in self._bounders:
-            if len(self._bounders) >= _BOUNDERS:
+            if len(self._bounders) >= SETTINGS.max_bounders:
                 self._bounders.clear()
-            model = new_quadratic(design, self._node.x, self._env.shift, self._meter, self._storage(design))
+            model = new_quadratic(design, self._node.x, self._envelope.extracted, self._meter, self._storage(design))
             if model.gram.windowed:
                 self._window = Window(design, model)
             self._bounders[design] = Bounder(
                 model=model,
-                curved=not design.loss.quadratic,
-                env=self._env,
+                nonquadratic=not design.loss.quadratic,
+                envelope=self._envelope,
                 active=new_active_set(design.rows, design.size),
-                proof=self._proof,
+                cert=self._cert,
                 renewal_work=gram.renewal_work(design),
                 restricted=self._job.restriction is not None,
                 fixing=self._job.restriction is None or self._job.restriction.fixing,
@@ -94,11 +106,11 @@ class Relaxer:
 
     def impose(self, relaxation: Relaxation) -> None:
         """Switch to this relaxation, as far as is needed to derive a bound from a given dual point."""
-        if relaxation.shift.any():  # a diagonal needs the exact model
+        if relaxation.extracted.any():  # a diagonal needs the exact model
             self._give_up_window()
-        relaxations.impose(self._proof, relaxation)
-        self._env.shift[:] = relaxation.shift
-        self._env.price = math.nan
+        relaxations.impose(self._cert, relaxation)
+        self._envelope.extracted[:] = relaxation.extracted
+        self._envelope.multiplier = math.nan
         self._use(relaxation.design)
 
     def install(self, relaxation: Relaxation) -> None:
@@ -106,9 +118,9 @@ class Relaxer:
         if relaxation.design is not self.design:
             self._node.x[:] = 0.0
         self.impose(relaxation)
-        proof = self._proof
-        ranges = (proof.upper - proof.lower).clip(max=_WIDEST)
-        self.bounder.sensitivity = float(proof.lengths @ np.where(proof.ridge == 0, ranges, 0.0))
+        cert = self._cert
+        ranges = (cert.upper - cert.lower).clip(max=_WIDEST)
+        self.bounder.sensitivity = float(cert.lengths @ np.where(cert.ridge == 0, ranges, 0.0))
         self.bounder.model.tracked = False
 
     def complete_gram_if_due(self) -> None:
@@ -131,8 +143,9 @@ class Relaxer:
         self._set_windowed(False)
 
     def opens_window(self) -> bool:
-        """Begin to use a window if least squares has many nonzeros. If so, return True: install the relaxation
-        again.
+        """Begin to use a window if least squares has many nonzeros.
+
+        If so, return True: install the relaxation again.
         """
         if self._windowed or not (self._may_window and self.bounder.model.gram.partial):
             return False
@@ -142,18 +155,18 @@ class Relaxer:
     def widen(self) -> bool:
         """Give the window what it lacks. If it has no room, return False: the relaxation must be installed again."""
         assert self._window
-        if not self._window.follow(self._node, self._env, at_dual_point=self.bounder.missed):
+        if not self._window.follow(self._node, self._envelope, at_dual_point=self.bounder.missed):
             self._give_up_window()
         self.bounder.missed = False
         self.bounder.renewal_work = self._window.renewal_work()
         return self._windowed
 
-    def renew_metric(self) -> None:
+    def renew_hessian(self) -> None:
         """Take H's weights from the anchor, where the old ones made the node converge slowly."""
         model = self.bounder.model
         if self._window and model.gram.windowed:
             self._window.reweight(model.curvature)
         else:
-            gram.reweight(model.gram, self.design, model.curvature, self.bounder.active.movers)
+            gram.reweight(model.gram, self.design, model.curvature, self.bounder.active.n_moving)
         model.tracked = False
         self.bounder.active.factor.size = 0

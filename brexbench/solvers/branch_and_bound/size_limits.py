@@ -8,6 +8,8 @@ class SizeLimits(NamedTuple):
 
     # Up to this many, a least-squares fit in integer arithmetic takes about a millisecond.
     max_for_exact_fit: int = 16
+    # That fit first needs the Gram matrix in integers, which is quick up to this many products: rows·n².
+    max_products_for_exact_fit: float = 5e6
     # Exact arithmetic slows as the fifth power of the number of columns in a linear dependency.
     max_in_dependency: int = 64
     # A fit of more columns than rows is slow and seldom bounds anything, so it is tried only up to this many.

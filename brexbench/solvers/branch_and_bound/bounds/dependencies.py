@@ -14,15 +14,15 @@ from scipy import sparse
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import elimination, fractions
-from brexbench.solvers.branch_and_bound import widths
+from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.array_types import Bools
 
 
-class Verdict(Enum):
+class NoRelaxation(Enum):
     """Why a node gets no relaxation."""
 
     REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
-    HOPELESS = "no bound can be proved"
+    UNPROVABLE = "no bound can be proved"
 
 
 class Replacement(NamedTuple):
@@ -56,15 +56,15 @@ def integer_column(design: Design, j: int) -> elimination.Integers:
     return design.replaced[j] if j in design.replaced else _given(design, j).integers()
 
 
-def _replacement(design: Design, members: Ints, relation: elimination.Combination, leaves_out: bool) -> Replacement:
+def _replacement(design: Design, members: Ints, dependency: elimination.Combination, leaves_out: bool) -> Replacement:
     """Describe the replacement of the last member by its remainder, scaled to a largest entry of 1."""
     *others, j = members.tolist()
     units = {earlier.column: earlier.unit for earlier in replacements(design)}
     *shares, own = (
         factor / (units[i] if i in units else Fraction(1, _given(design, i).denominator))
-        for i, factor in zip(members.tolist(), relation.factors[relation.factors != 0], strict=True)
+        for i, factor in zip(members.tolist(), dependency.factors[dependency.factors != 0], strict=True)
     )
-    unit = Fraction(design.scales[j]) / (max(map(abs, relation.remainder)) or 1)
+    unit = Fraction(design.scales[j]) / (max(map(abs, dependency.remainder)) or 1)
     return Replacement(j, others, [-share / own for share in shares], unit * own, leaves_out, unit)
 
 
@@ -111,13 +111,13 @@ def relate(design: Design, members: Ints, rows: Bools) -> tuple[Ints, eliminatio
     """
     if design.intercept and design.features not in members:
         members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
-    if members.size > widths.SETTINGS.max_in_dependency:
+    if members.size > size_limits.SETTINGS.max_in_dependency:
         return None
-    relation = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
-    return members[relation.factors != 0], relation
+    dependency = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
+    return members[dependency.factors != 0], dependency
 
 
-def resolve(original: Design, design: Design, members: Ints, rows: Bools, checkable: bool) -> Design | Verdict:
+def resolve(original: Design, design: Design, members: Ints, rows: Bools, checkable: bool) -> Design | NoRelaxation:
     """Deal with NONZERO columns that are nearly dependent on these rows.
 
     Args:
@@ -130,28 +130,28 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
     Returns:
         A design with which to bound the node, or the reason why there is none.
     """
-    if len(design.replaced) >= widths.SETTINGS.max_in_dependency or not rows.any():
-        return Verdict.HOPELESS
+    if len(design.replaced) >= size_limits.SETTINGS.max_in_dependency or not rows.any():
+        return NoRelaxation.UNPROVABLE
     related = relate(design, members, rows)
     if related is None:
-        return Verdict.HOPELESS
-    involved, relation = related
-    zero = relation.remainder == 0
+        return NoRelaxation.UNPROVABLE
+    involved, dependency = related
+    zero = dependency.remainder == 0
     as_given = design.rows == original.rows and not design.replaced.keys() & set(involved.tolist())
     if zero.all() and as_given and not checkable:
         penalised = design.penalised[involved]
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
         # Moving along the dependency changes no loss, and only a penalised column that reaches 0 can stop it.
         if penalised.any() and (np.isinf(ends) | ((ends == 0) & penalised)).all():
-            return Verdict.REDUNDANT
+            return NoRelaxation.REDUNDANT
     if involved.size == 1 and not zero[rows].all():
-        return Verdict.HOPELESS
+        return NoRelaxation.UNPROVABLE
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
     kept = zero if zero[rows].all() else np.ones(design.rows, bool)
-    other = _without(design, involved, relation.remainder, kept)
+    other = _without(design, involved, dependency.remainder, kept)
     if checkable:
-        replacement = _replacement(design, involved, relation, leaves_out=not kept.all())
+        replacement = _replacement(design, involved, dependency, leaves_out=not kept.all())
         if replacement.column == design.features or not _can_be_stated(replacement):
-            return Verdict.HOPELESS
+            return NoRelaxation.UNPROVABLE
         replacements(other).extend([*replacements(design), replacement])
     return other

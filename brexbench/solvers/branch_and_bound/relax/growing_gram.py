@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from brexbench.core.design import Design
 from brexbench.core.kernels.vectors import aligned
 from brexbench.solvers.branch_and_bound.relax import products, storage
-from brexbench.solvers.branch_and_bound.relax.storage import Room, Storage
+from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget, Storage
 
 
 class GrowthSettings(NamedTuple):
@@ -29,7 +29,7 @@ SETTINGS = GrowthSettings()
 
 
 def _moved(rows: NDArray[Any], known: int, capacity: int) -> NDArray[Any]:
-    larger = aligned(capacity, capacity, rows.dtype)
+    larger = aligned(capacity, capacity, rows.dtype.type)
     larger[:known, :known] = rows[:known, :known]
     return larger
 
@@ -37,12 +37,12 @@ def _moved(rows: NDArray[Any], known: int, capacity: int) -> NDArray[Any]:
 class GrowingGram:
     """Computes H by matrix products, as the tree of a working set needs too many rows to compute them one by one."""
 
-    def __init__(self, full: Design, room: Room) -> None:
+    def __init__(self, full: Design, memory: MemoryBudget) -> None:
         beside_matrix = int(SETTINGS.share_of_matrix * full.matrix.values.nbytes / storage.ENTRY_BYTES)
-        self._most = math.isqrt(max(room.entries, beside_matrix))  # columns
+        self._max_columns = math.isqrt(max(memory.entries, beside_matrix))  # columns
         self._rows = np.empty((0, 0))
         self._singles = np.empty((0, 0), np.float32)
-        self._owner = np.arange(self._most)
+        self._owner = np.arange(self._max_columns)
         self._known = 0
 
     def for_design(self, design: Design) -> Storage | None:
@@ -52,10 +52,14 @@ class GrowingGram:
         """
         if not (design.loss.quadratic and design.matrix.dense):
             return None
-        n = min(design.size, self._most)
+        n = min(design.size, self._max_columns)
         if n > len(self._rows):
             # The last move comes early, as it holds the old rows beside the new ones.
-            capacity = int(SETTINGS.growth_factor * n) if SETTINGS.growth_factor**2 * n < self._most else self._most
+            capacity = (
+                int(SETTINGS.growth_factor * n)
+                if SETTINGS.growth_factor**2 * n < self._max_columns
+                else self._max_columns
+            )
             self._rows = _moved(self._rows, self._known, capacity)
             self._singles = _moved(self._singles, self._known, capacity)
         if self._known == 0 and n == design.size:  # one symmetric product is quicker

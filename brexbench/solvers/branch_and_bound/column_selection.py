@@ -12,7 +12,7 @@ import numpy as np
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound.bounds import outside
-from brexbench.solvers.branch_and_bound.bounds.screen import Screen
+from brexbench.solvers.branch_and_bound.bounds.safe_screening import ScreeningRule
 from brexbench.solvers.local_search import slabs
 from brexbench.solvers.local_search.fit import Fit
 from brexbench.solvers.local_search.moves import Neighbourhood
@@ -56,22 +56,21 @@ def is_small(design: Design) -> bool:
     return design.matrix.values.size * design.size / 2 < SETTINGS.few_repeats * SETTINGS.repeat_work
 
 
-def _strongest(pressures: Floats, least: float, most: float) -> Ints:
-    """Return the indices of the columns above the threshold for joining, or of the highest if those are too few or
-    many.
-    """
-    count = max(min(int(np.count_nonzero(pressures > SETTINGS.join_threshold)), math.ceil(most)), math.ceil(least), 1)
-    return np.sort(np.argpartition(pressures, -min(count, pressures.size))[-count:])
+def _strongest(normalised: Floats, at_least: float, at_most: float) -> Ints:
+    """Return the indices of the columns above the threshold for joining, or of the highest within these limits."""
+    above = int(np.count_nonzero(normalised > SETTINGS.join_threshold))
+    count = max(min(above, math.ceil(at_most)), math.ceil(at_least), 1)
+    return np.sort(np.argpartition(normalised, -min(count, normalised.size))[-count:])
 
 
-class Chooser:
+class ColumnSelector:
     """Chooses the columns of one search's working set."""
 
-    def __init__(self, design: Design, price: float) -> None:
+    def __init__(self, design: Design, lambda0: float) -> None:
         self._design = design
-        self._price = price
-        self._limits = outside.thresholds(design, price)
-        self._screen = Screen(design, self._limits)
+        self._lambda0 = lambda0
+        self._limits = outside.thresholds(design, lambda0)
+        self._screen = ScreeningRule(design, self._limits)
 
     def first_columns(self, best: Fit, local: LocalSearch | None) -> Ints | None:
         """Return the columns that are near their thresholds at the incumbent, or would be if it dropped one column.
@@ -80,51 +79,46 @@ class Chooser:
         """
         design = self._design
         c = design.correlations(best.residual)
-        if (
-            np.count_nonzero(self._pressures(c, c, slice(None)) > SETTINGS.near_threshold)
-            > SETTINGS.max_near_share * design.size
-        ):
+        max_near = SETTINGS.max_near_share * design.size
+        if np.count_nonzero(self._normalised_correlations(c, c, slice(None)) > SETTINGS.near_threshold) > max_near:
             return None
         if local:
-            largest = local.ask(self._predicted_pressures, best)
+            largest = local.ask(self._predicted_correlations, best)
         else:
-            largest = slabs.ask(self._predicted_pressures, design, best, lambda: Neighbourhood(design))
-        if (
-            is_small(design)
-            and np.count_nonzero(largest > SETTINGS.join_threshold) > SETTINGS.max_near_share * design.size
-        ):
+            largest = slabs.ask(self._predicted_correlations, design, best, lambda: Neighbourhood(design))
+        if is_small(design) and np.count_nonzero(largest > SETTINGS.join_threshold) > max_near:
             return None
         cheap = min(math.sqrt(2 * SETTINGS.repeat_work / design.rows), SETTINGS.max_cheap_share * design.size)
-        close = _strongest(
-            largest, max(best.size + SETTINGS.spare_columns, cheap), SETTINGS.first_size_factor * math.sqrt(design.size)
-        )
+        at_least = max(best.size + SETTINGS.spare_columns, cheap)
+        close = _strongest(largest, at_least, SETTINGS.first_size_factor * math.sqrt(design.size))
         return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
-    def _pressures(self, highest: Floats, lowest: Floats, columns: Ints | slice) -> Floats:
+    def _normalised_correlations(self, highest: Floats, lowest: Floats, columns: Ints | slice) -> Floats:
         upward, downward = self._limits[:, columns]
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
             return np.where(self._design.penalised[columns], np.fmax(highest / upward, -lowest / downward), 0.0)
 
-    def _predicted_pressures(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
-        return self._pressures(*moves.extreme_correlations(at), columns)
+    def _predicted_correlations(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
+        return self._normalised_correlations(*moves.extreme_correlations(at), columns)
 
-    def missing(self, points: outside.Points, inside: Ints) -> Ints:
+    def missing(self, points: outside.DualPointBatch, inside: Ints) -> Ints:
         """Return the columns that should join. There are none if the outside columns change nothing at these points."""
         for start in range(0, len(points.u), SETTINGS.points_at_once):
             batch = points.chosen(slice(start, start + SETTINGS.points_at_once))
-            pressures = self._screen.pressures(batch, inside)
-            failing = outside.failing(self._design, self._price, np.flatnonzero(pressures > 1), batch)
+            normalised = self._screen.normalised_correlations(batch, inside)
+            failing = outside.failing(self._design, self._lambda0, np.flatnonzero(normalised > 1), batch)
             if failing.any():
-                return self._joining(pressures, batch.chosen(failing), inside.size)
+                return self._joining(normalised, batch.chosen(failing), inside.size)
         return np.empty(0, np.int64)
 
-    def _joining(self, pressures: Floats, failing: outside.Points, size: int) -> Ints:
-        """Return the strongest columns at the failing points. A small design can afford all that are near their
-        thresholds.
+    def _joining(self, normalised: Floats, failing: outside.DualPointBatch, size: int) -> Ints:
+        """Return the strongest columns at the failing points.
+
+        A small design can afford all that are near their thresholds.
         """
-        near = np.flatnonzero(pressures > SETTINGS.near_threshold)
+        near = np.flatnonzero(normalised > SETTINGS.near_threshold)
         if is_small(self._design):
             return near
-        blame = np.zeros(self._design.size)
-        outside.raise_pressures(blame, self._design, self._limits, failing, near)
-        return near[_strongest(blame[near], SETTINGS.min_growth * size, SETTINGS.max_growth * size)]
+        at_failing = np.zeros(self._design.size)
+        outside.raise_normalised_correlations(at_failing, self._design, self._limits, failing, near)
+        return near[_strongest(at_failing[near], SETTINGS.min_growth * size, SETTINGS.max_growth * size)]

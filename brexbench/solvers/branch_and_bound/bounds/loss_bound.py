@@ -1,7 +1,7 @@
 """A lower bound on the least-squares loss of all of a node's models, from the fit of all its columns.
 
-While a node has linearly dependent columns with no box and no ridge, no dual point gives a finite bound, and this is
-the only bound that it has.
+While a node has linearly dependent columns with no box and no ridge, no dual point gives a finite bound. The node is
+then bounded only by this loss and the cost of its least size.
 """
 
 import math
@@ -14,13 +14,10 @@ from brexbench.core.accurate import gamma
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline, fractions, polish
-from brexbench.solvers.branch_and_bound import widths
-from brexbench.solvers.branch_and_bound.bounds import boxes, diagonal, relations, rounding
+from brexbench.solvers.branch_and_bound import size_limits
+from brexbench.solvers.branch_and_bound.bounds import boxes, dependencies, diagonal, rounding
 from brexbench.solvers.branch_and_bound.relax import products
 from brexbench.solvers.branch_and_bound.relax.conditioning import first_dependent
-
-# A fit in integers first needs the Gram matrix in integers, which is quick up to this many products.
-_MOST_EXACT_TERMS = 5e6
 
 
 @memoised
@@ -35,38 +32,38 @@ def least_loss(design: Design) -> float:
     bounded = (
         separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
     )
-    if not design.loss.quadratic or bounded or columns.size > min(design.rows, widths.SETTINGS.max_for_loss_bound):
+    if not design.loss.quadratic or bounded or columns.size > min(design.rows, size_limits.SETTINGS.max_for_loss_bound):
         return 0.0
     columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
     every_row = np.ones(design.rows, bool)
     while True:
         deadline.check()
-        weak = first_dependent(products.block(design, columns))
-        if weak is None:
+        dependency = first_dependent(products.block(design, columns))
+        if dependency is None:
             break
-        members = columns[weak[0]]
-        related = relations.relate(design, members, every_row)
+        members = columns[dependency[0]]
+        related = dependencies.relate(design, members, every_row)
         if related is None or related[1].remainder.any():
             return 0.0
         columns = columns[columns != members[-1]]
-    shift = np.zeros(design.size)
+    extracted = np.zeros(design.size)
     lengths = rounding.lengths(design)[columns]
     found = diagonal.proved(products.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
     if found is None:
         return 0.0
-    shift[columns] = found
+    extracted[columns] = found
     at = polish.fit(design, columns, np.zeros(columns.size))
     dual, c = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
-    reach = boxes.from_diagonal(design, shift, at.loss).upper[columns]
+    reach = boxes.from_diagonal(design, extracted, at.loss).upper[columns]
     # The factor 2 covers the rounding of this sum.
-    return max(min(at.loss, dual.conjugate - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
+    return max(min(at.loss, dual.value - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
 
 
 @memoised
 def _integer_gram(design: Design) -> tuple[NDArray[np.object_], Fraction]:
     """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
     y, weights = fractions.Column.of(design.loss.y), fractions.Column.of(design.loss.weights)
-    table = np.array([*(relations.integer_column(design, j) for j in range(design.size)), y.integers()], object)
+    table = np.array([*(dependencies.integer_column(design, j) for j in range(design.size)), y.integers()], object)
     return (table * weights.integers()) @ table.T, Fraction(1, y.denominator**2 * weights.denominator)
 
 
@@ -74,7 +71,10 @@ def has_exact_fits(design: Design) -> bool:
     """Whether `exact_loss` is quick, and is the loss of a fit, as there is no box and no ridge."""
     separable = design.separable
     free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
-    small = design.size <= widths.SETTINGS.max_for_exact_fit and design.rows * design.size**2 <= _MOST_EXACT_TERMS
+    limits = size_limits.SETTINGS
+    small = (
+        design.size <= limits.max_for_exact_fit and design.rows * design.size**2 <= limits.max_products_for_exact_fit
+    )
     return bool(design.loss.quadratic and free and small)
 
 
