@@ -111,8 +111,8 @@ def run(
             # Until every core has two nodes, count one core. No more tasks run than the caller can hand out,
             # and the last one ends alone.
             length = cluster.task_seconds(cores)
-            ramp, candidates = splitting * 2 * cores / opened, min(cores, length / task)
+            ramp, busy = splitting * 2 * cores / opened, min(cores, length / task)
             rows.append({"tree": name, "cores": f"{cores:,}", "speed-up if split once": work / fixed,
-                         "with rebalancing": work / (ramp + work / candidates + min(length, fixed))})  # fmt: skip
+                         "with rebalancing": work / (ramp + work / busy + min(length, fixed))})  # fmt: skip
     show("Estimated speed-up", rows)
     _cost_of_all(growths)

@@ -178,31 +178,31 @@ class Planner:
         loose = loose[np.lexsort((loose != design.features, design.penalised[loose], marks[loose] != NONZERO))]
         undecided = loose[marks[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
-        if (
-            loose.size > design.rows
-            and undecided.size
-            and not (one_sided and loose.size <= size_limits.SETTINGS.max_in_wide_fit)
-        ):
+        too_wide = loose.size > design.rows and not (one_sided and loose.size <= size_limits.SETTINGS.max_in_wide_fit)
+        if too_wide and undecided.size:
             return _strongest(design, undecided)
+
+        # Look for a dependency among all loose columns. If there is none, fit them, and look again among those that
+        # have no active bound, on the rows that the fit does not separate. A box needs those to be independent.
         rows = np.ones(design.rows, bool)
-        moving = loose
+        interior = loose
         at = None
         dependency = None if one_sided else first_dependent(products.block(design, loose))
         if dependency is None:
             at, rows = _fit_unseparated(design, loose)
             free = boxes.active_bounds(design, at) == 0
-            moving = loose[free]
+            interior = loose[free]
             values = at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
-            dependency = first_dependent(values @ values.T) if moving.size else None
+            dependency = first_dependent(values @ values.T) if interior.size else None
             if dependency is None:
                 boxed = self.with_box(design, allowed, at, max_loss)
                 if boxed:
                     return boxed._replace(undecided=plain.undecided)
                 return int(undecided[0]) if undecided.size else NoRelaxation.UNPROVABLE
-            place = None if rows.all() else separating(values, marks[moving] != NONZERO)
+            place = None if rows.all() else separating(values, marks[interior] != NONZERO)
             if place is not None:
-                return int(moving[place])
-        members = moving[dependency[0]]
+                return int(interior[place])
+        members = interior[dependency[0]]
         remember = at is None and design is self.design
         return self._break_dependency(design, marks, members, dependency[1], rows, max_loss, remember)
 
