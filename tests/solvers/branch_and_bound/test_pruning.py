@@ -10,20 +10,21 @@ import pytest
 
 from brexbench import Problem, solve, verify
 from brexbench.core.design import design_of
-from brexbench.solvers.branch_and_bound import explorer, widths
-from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, covers, relaxations, rounding, targets
-from brexbench.solvers.branch_and_bound.bounds.floor import exact_loss, least_loss
-from brexbench.solvers.branch_and_bound.job import CutOff, watching
+from brexbench.solvers.branch_and_bound import explorer, size_limits
+from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, propagation, relaxations, rounding, targets
+from brexbench.solvers.branch_and_bound.bounds.loss_bound import exact_loss, least_loss
+from brexbench.solvers.branch_and_bound.job import WatchedModelCutOff, watching
 from brexbench.solvers.branch_and_bound.nodes.log import new_log
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, empty_node
 from brexbench.solvers.branch_and_bound.parallel import team
+from brexbench.solvers.branch_and_bound.primal_heuristic import PrimalHeuristic
 from brexbench.solvers.branch_and_bound.relax import gram, planner, products, quadratic, storage
-from brexbench.solvers.branch_and_bound.scout import Scout
 from brexbench.solvers.search.goal import priced
 from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
 from tests.oracles.small import enumerate_minimum, small_problem
 from tests.oracles.subsets import least_losses, table
+from tests.solvers.branch_and_bound.tuning import tune
 
 exact = np.vectorize(Fraction, otypes=[object])
 COLD = {"solver": "exact", "local_search": False}
@@ -49,7 +50,7 @@ def test_no_step_cuts_off_the_optimum_of_awkward_data(first):
 @pytest.fixture
 def stuck_incumbent(monkeypatch):
     """The incumbent never improves before a leaf, so that the optimum stays worth keeping for most of the search."""
-    monkeypatch.setitem(explorer.Explorer._ANSWERS, explorer.Event.PROPOSAL, lambda self: None)
+    monkeypatch.setitem(explorer.Explorer._HANDLERS, explorer.Event.PROPOSAL, lambda self: None)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -58,7 +59,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     """The plain search, on whole columns and in double precision, gives the optimum."""
     problem = small_problem(seed, loss, 18)
     best = solve(problem, "bnb", max_nodes=20_000)
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
         with watching(best.x, best.j0 * (1 + 1e-9)):
@@ -68,7 +69,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("most", [None, 4])
-def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
+def test_branching_sets_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((30, 36)).cumsum(axis=1) / np.sqrt(np.arange(1, 37)) * rng.choice([-1, 1], 36)
     y = A[:, [3, 4, 20, 22]] @ rng.choice([-2, 2], 4) + 0.3 * rng.standard_normal(30)
@@ -83,7 +84,7 @@ def test_covers_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed, most):
 @pytest.mark.parametrize("seed", range(610, 616))
 def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch, tmp_path):
     monkeypatch.setattr(planner, "_wait_for_diagonal", lambda _: 5000.0)
-    monkeypatch.setattr(team, "SLICE", 2000)
+    tune(monkeypatch, team, slice_work=2000)
     shifted, shift = [], planner.with_diagonal
     monkeypatch.setattr(planner, "with_diagonal", lambda *given: shifted.append(made := shift(*given)) or made)
     rng = np.random.default_rng(seed)
@@ -96,10 +97,10 @@ def test_a_diagonal_that_comes_in_the_middle_of_a_search_gives_the_optimum(seed,
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(seed, monkeypatch):
-    monkeypatch.setattr(products, "_FULL_WORK", 0)
-    monkeypatch.setattr(gram, "_PRODUCT_SPEED", 6)
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
-    monkeypatch.setattr(team, "SLICE", 200)
+    tune(monkeypatch, products, max_full_work=0)
+    tune(monkeypatch, gram, product_speedup=6)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
+    tune(monkeypatch, team, slice_work=200)
     completed, mark = [], gram._mark_complete
     monkeypatch.setattr(gram, "_mark_complete", lambda whole: completed.append(mark(whole)))
     rng = np.random.default_rng(seed)
@@ -113,10 +114,10 @@ def test_a_wide_h_that_is_completed_in_the_middle_of_a_search_gives_the_optimum(
 @pytest.fixture
 def few_rows(monkeypatch):
     """As with 100,000 columns, few rows of H can be kept."""
-    monkeypatch.setattr(products, "BYTES", 0)
-    monkeypatch.setattr(storage.Room, "entries", 0)
-    monkeypatch.setattr(storage, "_FEWEST_ROWS", 6)
-    monkeypatch.setattr(widths, "FEWEST_FOR_SINGLE", 0)
+    tune(monkeypatch, products, max_bytes=0)
+    monkeypatch.setattr(storage.MemoryBudget, "entries", 0)
+    tune(monkeypatch, storage, min_rows=6)
+    tune(monkeypatch, size_limits, min_for_single_precision=0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -130,9 +131,9 @@ def test_few_cached_rows_give_the_optimum(loss, seed, few_rows):
 
 @pytest.mark.parametrize("config", ["ls_k25", "lr_k25"])
 def test_a_node_is_solved_though_each_step_outlasts_a_slice(config, few_rows, monkeypatch):
-    monkeypatch.setattr(team, "SLICE", 1.0)
+    tune(monkeypatch, team, slice_work=1.0)
     slices = itertools.count()
-    monkeypatch.setattr(Scout, "keep_up", lambda *_: next(slices))
+    monkeypatch.setattr(PrimalHeuristic, "run_due_restarts", lambda *_: next(slices))
     assert solve(paper_problem(config, 0), "exact", max_nodes=1).lower_bound > 0 and next(slices) < 1000
 
 
@@ -143,7 +144,7 @@ def dual_point(model, lengths, columns):
         quadratic.residual(model, columns)
         quadratic.correlate_residual(model, columns)
         model.trial.c[:] = model.checked_c
-        return rounding.Dual(-np.inf, rounding.error_from_columns(model, lengths), 0.0)
+        return rounding.DualValue(-np.inf, rounding.error_from_columns(model, lengths), 0.0)
     quadratic.outdate(model)
     quadratic.refresh(model, columns)
     conjugate = quadratic.update(model) + np.sum(model.trial.c * model.trial.x)
@@ -152,7 +153,7 @@ def dual_point(model, lengths, columns):
     if quadratic.residual(model, columns):
         quadratic.correct(model, columns)
         model.trial.c[:] = model.checked_c
-    return rounding.Dual(0.0, rounding.error_from_rows(model, lengths), 0.0)
+    return rounding.DualValue(0.0, rounding.error_from_rows(model, lengths), 0.0)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic"])
@@ -166,9 +167,9 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     A = rng.standard_normal((21, 200)) + 10.0**seed * rng.standard_normal((21, 1))
     design, x = design_of(Problem(A, rng.integers(2, size=21), loss, 1.0)), np.zeros(200)
     kept = (storage.for_window if rows == "window" else storage.for_rows)(
-        design, design.derivatives(x)[2], storage.Room(1000, 1)
+        design, design.derivatives(x)[2], storage.MemoryBudget(1000, 1)
     )
-    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.Meter(), kept)
+    model = quadratic.new_quadratic(design, x, np.zeros(200), gram.WorkMeter(), kept)
     lengths = rounding.lengths(design)
     model.gram.single, x[:20] = single, np.resize([0.01, -0.01], 20) * (100 if seed == 1 else 1)
     u = exact(model.anchor.u) - exact(model.gram.weights) * (exact(A) @ exact(x))
@@ -176,7 +177,7 @@ def test_the_stated_error_covers_that_of_long_columns_which_cancel(loss, single,
     miss = np.abs(exact(model.trial.c) - (u if model.exact else exact(model.trial.u)) @ exact(A)).astype(float)
     assert 1e-5 * dual.error * (rows != "few") < np.max(miss / lengths) <= dual.error
     assert loss == "ls" or seed != 1 or model.clipping.any()
-    assert not model.exact or Fraction(dual.conjugate) <= u @ exact(design.loss.y) - u @ u / 2
+    assert not model.exact or Fraction(dual.value) <= u @ exact(design.loss.y) - u @ u / 2
 
 
 @pytest.mark.parametrize(
@@ -199,12 +200,12 @@ def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed
 def test_the_watch_catches_a_false_bound():
     problem = small_problem(3, "ls")
     best = solve(problem, "exact")
-    with watching(best.x, 0.5 * best.j0), pytest.raises(CutOff):
+    with watching(best.x, 0.5 * best.j0), pytest.raises(WatchedModelCutOff):
         solve(problem, **COLD)
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
+def test_the_loss_bound_for_dependent_columns_is_the_full_fit(seed):
     rng = np.random.default_rng(seed)
     dummies = [np.eye(levels)[rng.integers(levels, size=40)] for levels in (2, 3, 5)]
     counts = rng.integers(100, size=(40, 2)) + 10.0 ** (seed % 6)
@@ -212,8 +213,8 @@ def test_the_floor_under_dependent_columns_is_the_full_fit(seed):
     y = rng.standard_normal(40) + A[:, 3]
     centred = A - A.mean(axis=0)
     full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
-    floor = least_loss(design_of(Problem(A, y, lambda0=1, intercept=True)))
-    assert full_fit * (1 - 1e-7) < floor < full_fit
+    bound = least_loss(design_of(Problem(A, y, lambda0=1, intercept=True)))
+    assert full_fit * (1 - 1e-7) < bound < full_fit
     # Once the total is off in one row, that row can be fitted too.
     A[0, -1] += 1e-8
     design = design_of(Problem(A, y, lambda0=1, intercept=True))
@@ -227,17 +228,20 @@ def fixed(proof, node):
     return certificate.fix(proof, node)
 
 
-def test_fixing_tells_of_an_x_that_a_chain_of_covers_has_moved():
-    """Fixing 1⁺ to zero leaves 0⁺ alone in its cover. That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻."""
+def test_fixing_tells_of_an_x_that_a_chain_of_branching_sets_has_moved():
+    """Fixing 1⁺ to zero leaves 0⁺ alone in its branching set.
+
+    That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻.
+    """
     design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), priced(1.0, 3)
     proof, node = (
         targets.new_certificate(design, goal, new_log(3, 3, False), None, np.inf),
         empty_node(np.ones(3, bool)),
     )
     relaxations.impose(proof, relaxations.Relaxation(design, np.zeros(3), boxes.given(design), 3))
-    targets.aim(proof, goal, 10.0)
+    targets.set_targets(proof, goal, 10.0)
     node.marks[:] = [[0, 0, 1], [1, FREE, FREE]]
     node.x[2] = -0.3
-    covers.relist(node)
+    propagation.propagate(node)
     certificate.assess(proof, node, 8.2, np.array([0.5, 0.0, -1.0]), 0.0)
     assert fixed(proof, node) and node.x[2] == 0 and node.bound < proof.cutoff

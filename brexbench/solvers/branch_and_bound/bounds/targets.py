@@ -1,4 +1,8 @@
-"""From the incumbent's value to the losses that a better model must stay below."""
+"""Set up a `Certificate` for a goal, and derive its loss targets from the incumbent's value.
+
+The *cutoff* is the incumbent's value less the tolerance. The *target* for a size is the loss that a model of that size
+must stay below to beat the cutoff.
+"""
 
 import math
 
@@ -9,18 +13,21 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
 from brexbench.solvers.branch_and_bound.nodes.log import Log
-from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, Node, by_column
+from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, SupportNode, by_column
 from brexbench.solvers.search.goal import Goal
 
 
 def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None, watched_value: float) -> Certificate:
-    """With no relaxation and no cutoff yet. Tests give a model to watch, in the user's coefficients, and its value."""
+    """Return a certificate with no relaxation and no cutoff yet.
+
+    A test may give a model that no step may cut off: `watched`, in the user's coefficients, and its value.
+    """
     n = design.size
     choices = design.penalised & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
     unlimited = 0 < int(np.count_nonzero(choices)) <= goal.most
     return Certificate(
-        penalised=1.0 * design.penalised,
+        penalised=design.penalised.astype(float),
         ridge=np.zeros(n),
         inverse_ridge=np.zeros(n),
         lower=np.zeros(n),
@@ -29,10 +36,10 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
         factor=goal.factor,
         cost=goal.cost,
         least_loss=goal.floor,
-        linear=unlimited and goal.floor == 0 and one_price(goal),
+        linear=unlimited and goal.floor == 0 and has_constant_lambda0(goal),
         targets=np.zeros(goal.most + 1),
         log=log,
-        gains=np.zeros((2, n)),
+        conjugates=np.zeros((2, n)),
         optional=np.zeros(n),
         ranked=np.zeros(n + 1),
         leader=np.zeros(2 * n, np.int64),
@@ -41,30 +48,31 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
     )
 
 
-def one_price(goal: Goal) -> bool:
-    """Whether the value is the loss plus one price for each column."""
+def has_constant_lambda0(goal: Goal) -> bool:
+    """Return whether the goal is the loss plus the same λ0 for each column."""
     steady = np.allclose(goal.cost, goal.cost[1] * np.arange(goal.most + 1), rtol=EPSILON, atol=0.0)
     return bool(steady and (goal.factor == 1).all())
 
 
-def aim(proof: Certificate, goal: Goal, value: float) -> None:
+def set_targets(cert: Certificate, goal: Goal, value: float) -> None:
     """Set the cutoff for an incumbent of this value, each size's target, rounded up, and the largest useful size."""
-    proof.cutoff = goal.cutoff(value)
-    proof.targets[:] = (proof.cutoff - goal.cost + 4 * EPSILON * abs(proof.cutoff)) / goal.factor
-    proof.most = max(int(np.count_nonzero(proof.targets > goal.floor)) - 1, 0)
+    cert.cutoff = goal.cutoff(value)
+    cert.targets[:] = (cert.cutoff - goal.cost + 4 * EPSILON * abs(cert.cutoff)) / goal.factor
+    cert.max_support = max(int(np.count_nonzero(cert.targets > goal.floor)) - 1, 0)
 
 
-def _forced(proof: Certificate, node: Node) -> int:
-    return int(proof.penalised @ (by_column(node.marks) == NONZERO))
+def _forced(cert: Certificate, node: SupportNode) -> int:
+    """Return the number of penalised columns that the node fixes to nonzero."""
+    return int(cert.penalised @ (by_column(node.marks) == NONZERO))
 
 
-def ceiling(proof: Certificate, node: Node | None) -> float:
-    """The highest loss that a model can have, and beat the cutoff: in this node, or anywhere."""
-    size = 0 if node is None else _forced(proof, node)
-    return max(float(proof.targets[min(size, proof.most)]), 0.0)
+def max_loss(cert: Certificate, node: SupportNode | None) -> float:
+    """Return the highest loss with which a model can beat the cutoff: in this node or, for None, in any."""
+    size = 0 if node is None else _forced(cert, node)
+    return max(float(cert.targets[min(size, cert.max_support)]), 0.0)
 
 
-def bound_by_loss(proof: Certificate, node: Node, loss: float) -> None:
-    """No model in the node has a lower loss, or fewer columns than those that are NONZERO."""
-    size = min(_forced(proof, node), proof.factor.size - 1)
-    node.bound = max(node.bound, (loss * proof.factor[size] + proof.cost[size]) * (1 - 4 * EPSILON))
+def bound_by_loss(cert: Certificate, node: SupportNode, loss: float) -> None:
+    """Raise the node's bound, given that none of its models has a lower loss than this."""
+    size = min(_forced(cert, node), cert.factor.size - 1)
+    node.bound = max(node.bound, (loss * cert.factor[size] + cert.cost[size]) * (1 - 4 * EPSILON))

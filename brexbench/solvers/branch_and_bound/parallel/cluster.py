@@ -12,7 +12,7 @@ import threading
 import time
 import uuid
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -25,46 +25,68 @@ from brexbench.core.scheduler import connect
 from brexbench.solvers.branch_and_bound.job import Incumbent, Job
 from brexbench.solvers.branch_and_bound.nodes import pool
 from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
-from brexbench.solvers.branch_and_bound.parallel import blas
-from brexbench.solvers.branch_and_bound.parallel.team import SLICE
+from brexbench.solvers.branch_and_bound.parallel import blas, team
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search.fit import Fit
 
-# A task lasts this long once every thread has one, and this share of it while some wait for the nodes it will return.
-_TASK_SECONDS, _SHORT_SHARE = 1.0, 0.1
-# Handing out a task takes up to 20 ms, so on a large cluster tasks last this long for each of its threads.
-_SECONDS_PER_THREAD = 0.03
-# What is unfinished at the time limit is lost, so a task takes at most this share of the time that is left.
-_DEADLINE_SHARE = 0.25
-# Each of the cluster's threads has a second task waiting, which hides the round trip.
-_TASKS_PER_THREAD = 2
-_MOST_NODES_IN_TASK = 64
-# Seconds between two looks at the tasks, and at the cluster's size; and the longest wait for a finished task's result.
-_POLL, _CENSUS, _FETCH = 0.01, 1.0, 10.0
+if TYPE_CHECKING:
+    from distributed import Future
 
-# A thread of the cluster frees its worker, with its rows of H, once it has had no task for this many seconds.
-_IDLE_SECONDS = 10.0
+
+class ClusterSettings(NamedTuple):
+    """The length and the number of a cluster's tasks."""
+
+    # A task lasts this long once every thread has one. Longer tasks have less overhead, and rebalance less often.
+    task_seconds: float = 1.0
+    # A task lasts only this share of that while other threads wait for the nodes that it will return.
+    short_task_share: float = 0.1
+    # Handing out a task takes up to 20 ms, so on a large cluster tasks last this long for each of its threads.
+    seconds_per_thread: float = 0.03
+    # What is unfinished at the time limit is lost, so a task takes at most this share of the time that is left.
+    deadline_share: float = 0.25
+    # Each of the cluster's threads has a second task waiting, which hides the round trip.
+    tasks_per_thread: int = 2
+    # A task starts from at most this many nodes, which keeps its message small.
+    max_nodes_in_task: int = 64
+    # The caller looks for finished tasks at this interval.
+    poll_seconds: float = 0.01
+    # It counts the cluster's threads at this interval, as that takes a request to the scheduler.
+    recount_seconds: float = 1.0
+    # A finished task whose result does not arrive within this time counts as lost.
+    fetch_seconds: float = 10.0
+    # A thread of the cluster frees its worker, with its Gram matrix, once it has had no task for this long.
+    idle_seconds: float = 10.0
+
+
+SETTINGS = ClusterSettings()
+
+
 # By thread: the name of its last search, its worker, and the timer that will free them.
 _kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
 
 
 class _Task(NamedTuple):
+    """Nodes to search on the cluster, with the incumbent and the time to spend."""
+
     search: str  # a name of its own, under which a thread keeps its worker from one task to the next
-    source: str | None
+    source: str | None  # a hash of the caller's source code, which the cluster's must match
     nodes: Batch
     best: Fit
     seconds: float
 
 
 class _Answer(NamedTuple):
+    """What a task returns: the nodes that are still open, its incumbent, and the work that it did."""
+
     left: Frontier
     best: Fit
     work: float
 
 
 def task_seconds(threads: int) -> float:
-    return max(_TASK_SECONDS, _SECONDS_PER_THREAD * threads)
+    """Return the usual length of a task, on a cluster with this many threads."""
+    return max(SETTINGS.task_seconds, SETTINGS.seconds_per_thread * threads)
 
 
 def _packed(job: Job) -> bytes:
@@ -73,12 +95,12 @@ def _packed(job: Job) -> bytes:
     design.derived = Derived()
     design.given = ()
     del design.matrix
-    return pickle.dumps(job._replace(design=design, depth_first=True, room=job.room._replace(threads=1)))
+    return pickle.dumps(job._replace(design=design, depth_first=True, memory=job.memory._replace(threads=1)))
 
 
 @blas.one_thread()
 def _search(packed: bytes, task: _Task) -> _Answer:
-    """Runs on the cluster."""
+    """Run one task, on a thread of the cluster."""
     if source_digest(__name__) != task.source:
         raise InputError("its workers have another version of brexbench")
     # A task that fails leaves no worker behind, as the state of that one is unknown.
@@ -95,10 +117,10 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     worker.adopt(Frontier(task.nodes, np.inf, 0))
     clock = Clock(task.seconds)
     before = worker.meter.work
-    while not (worker.work(SLICE) or (clock.expired() and worker.tree.nodes > 1)):
+    while not (worker.work(team.SETTINGS.slice_work) or (clock.expired() and worker.tree.nodes > 1)):
         pass
     answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
-    eviction = threading.Timer(_IDLE_SECONDS, _kept.pop, (threading.get_ident(), None))
+    eviction = threading.Timer(SETTINGS.idle_seconds, _kept.pop, (threading.get_ident(), None))
     eviction.daemon = True
     _kept[threading.get_ident()] = task.search, worker, eviction
     eviction.start()
@@ -106,52 +128,57 @@ def _search(packed: bytes, task: _Task) -> _Answer:
 
 
 class Cluster:
-    """Stands in for a `Team`. While the cluster has no worker, the search goes on in this process."""
+    """A search on a cluster, with the interface of a `Team`.
 
-    def __init__(self, job: Job, best: Incumbent, clock: Clock, most_nodes: int | None, address: str) -> None:
+    While the cluster has no worker, it goes on in this process.
+    """
+
+    def __init__(self, job: Job, best: Incumbent, clock: Clock, max_nodes: int | None, address: str) -> None:
         self.job = job
         self.best = best
-        self._most_nodes = most_nodes
-        self._home = Worker(job, best, Planner(job), clock)
+        self._max_nodes = max_nodes
+        self._local = Worker(job, best, Planner(job), clock)
         self._client = connect(address)
         self._name = uuid.uuid4().hex
         self._source = source_digest(__name__)
-        self._packed: Any = None
-        self._away: dict[Any, Batch] = {}
+        self._packed: Future | None = None
+        self._running: dict[Future, Batch] = {}
         self._threads = 0
         self._counted = -np.inf
 
     def begin(self, frontier: Frontier | None) -> None:
         if frontier is None:
-            self._home.plant()
+            self._local.start_at_root()
         else:
-            self._home.adopt(frontier)
+            self._local.adopt(frontier)
 
     def nodes(self) -> int:
-        return self._home.tree.nodes
+        return self._local.tree.nodes
 
     def work(self) -> float:
-        return self._home.meter.work
+        return self._local.meter.work
 
     def lower_bound(self) -> float:
-        away = (batch.least_bound() for batch in self._away.values())
+        """Return a bound on the value of every model. The nodes of unfinished tasks count as open."""
+        running = (batch.least_bound() for batch in self._running.values())
         cutoff = self.job.goal.cutoff(self.best.value)
-        return max(min(cutoff, self._home.closed_bound(), self._home.open_bound(), *away), 0.0)
+        return max(min(cutoff, self._local.closed_bound(), self._local.open_bound(), *running), 0.0)
 
     def frontier(self) -> Frontier:
-        return pool.merged([self._home.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._away.values())])
+        return pool.merged([self._local.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._running.values())])
 
     def step(self) -> str:
+        """Collect finished tasks and hand out new ones. Return the status if the search has ended."""
         self._count_threads()
-        for future in [future for future in self._away if future.done() or not self._threads]:
+        for future in [future for future in self._running if future.done() or not self._threads]:
             self._collect(future)
-        if self._most_nodes is not None and self.nodes() >= self._most_nodes:
+        if self._max_nodes is not None and self.nodes() >= self._max_nodes:
             return "iteration_limit"
         # A tree that a slice can close is not worth a round trip.
-        if not self._away and (not self._threads or self.work() < SLICE or not self._is_open()):
-            return "converged" if self._home.work(SLICE) else ""
+        if not self._running and (not self._threads or self.work() < team.SETTINGS.slice_work or not self._is_open()):
+            return "converged" if self._local.work(team.SETTINGS.slice_work) else ""
         self._hand_out()
-        time.sleep(_POLL)
+        time.sleep(SETTINGS.poll_seconds)
         return ""
 
     def halt(self) -> None:
@@ -160,10 +187,10 @@ class Cluster:
             self._client.close()
 
     def _is_open(self) -> bool:
-        return self._home.open_bound() < self.job.goal.cutoff(self.best.value)
+        return self._local.open_bound() < self.job.goal.cutoff(self.best.value)
 
     def _count_threads(self) -> None:
-        if time.monotonic() > self._counted + _CENSUS:
+        if time.monotonic() > self._counted + SETTINGS.recount_seconds:
             try:
                 self._threads = sum(self._client.nthreads().values()) if self._client.status == "running" else 0
             except OSError:
@@ -171,32 +198,35 @@ class Cluster:
             self._counted = time.monotonic()
 
     def _hand_out(self) -> None:
-        slots = _TASKS_PER_THREAD * self._threads
-        home = self._home
-        home.put_down()
-        while len(self._away) < slots and self._is_open():
-            waiting = home.waiting
-            batch = home.spare(min(max(waiting // (2 * slots), 1), _MOST_NODES_IN_TASK))
-            seconds = task_seconds(self._threads) * (1.0 if waiting + len(self._away) >= slots else _SHORT_SHARE)
-            seconds = min(seconds, max(_DEADLINE_SHARE * home.clock.remaining(), _TASK_SECONDS))
+        """Submit tasks until every thread has its share, or no open node is left here."""
+        slots = SETTINGS.tasks_per_thread * self._threads
+        local = self._local
+        local.store_current_node()
+        while len(self._running) < slots and self._is_open():
+            waiting = local.waiting
+            batch = local.donate(min(max(waiting // (2 * slots), 1), SETTINGS.max_nodes_in_task))
+            seconds = task_seconds(self._threads)
+            if waiting + len(self._running) < slots:
+                seconds *= SETTINGS.short_task_share
+            seconds = min(seconds, max(SETTINGS.deadline_share * local.clock.remaining(), SETTINGS.task_seconds))
             task = _Task(self._name, self._source, batch, self.best.fit, seconds)
             try:
-                self._away[self._submit(task)] = batch
+                self._running[self._submit(task)] = batch
             except Exception:
-                home.receive(batch)
+                local.receive(batch)
                 if self._client.status == "running":
                     raise
                 self._threads = 0
                 return
 
-    def _submit(self, task: _Task) -> Any:
+    def _submit(self, task: _Task) -> "Future":
         if self._packed is None:
             # Scattered data would be lost with its worker. The result of a task is computed again.
             with warnings.catch_warnings(action="ignore"):
                 self._packed = self._client.submit(bytes, _packed(self.job), pure=False)
         return self._client.submit(_search, self._packed, task, pure=False)
 
-    def _collect(self, future: Any) -> None:
+    def _collect(self, future: "Future") -> None:
         """Take a task's answer or, if there is none to be had, its nodes as they were sent."""
         from distributed import KilledWorker
 
@@ -204,11 +234,11 @@ class Cluster:
         if future.status == "error" and not isinstance(error := future.exception(), KilledWorker):
             raise InputError.about("scheduler", f"the cluster could not run a task: {type(error).__name__}: {error}")
         with contextlib.suppress(Exception):  # its worker or the scheduler has gone since
-            answer = future.result(_FETCH) if future.status == "finished" else None
+            answer = future.result(SETTINGS.fetch_seconds) if future.status == "finished" else None
         if answer is None:
-            self._home.receive(self._away[future])
+            self._local.receive(self._running[future])
         else:
             self.best.offer(answer.best)
-            self._home.adopt(answer.left)
-            self._home.meter.work += answer.work
-        del self._away[future]
+            self._local.adopt(answer.left)
+            self._local.meter.work += answer.work
+        del self._running[future]

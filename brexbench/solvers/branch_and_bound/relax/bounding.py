@@ -1,10 +1,19 @@
-"""Bound one node: minimise a quadratic model of its relaxation, take the dual value, and move the model if need be.
+"""Compute the lower bound of one node: solve its convex relaxation, and evaluate the dual at the residual.
 
-The model's own residual is the dual point. It meets the optimality conditions exactly, so the bound errs only to
-second order. Rows in which it leaves the conjugate's domain are clipped, which costs little as they are saturated.
+The relaxation is the loss F plus the convex penalty of `envelope`. It is solved by a proximal Newton method: each round
+minimises the penalty plus a quadratic model of F (see `quadratic`), and then moves the model's expansion point, the
+*anchor*. For least squares the model is exact, and one round is enough.
+
+The dual point u is the model's own residual, and c = Aᵀu. It meets the model's optimality conditions, so the bound errs
+only to second order. Rows in which it leaves the domain of F's conjugate are clipped, which costs little as the loss is
+nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. The *deficit* of a node is how far
+its bound on the loss is from pruning it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or the
+Lagrange multiplier of a limit on the support's size. On a wide problem, the model may be minimised over only a subset
+of the columns, the *window* (see `window`).
 """
 
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,17 +24,17 @@ from brexbench.core.kernels.state import State
 from brexbench.core.kernels.vectors import copy, dot
 from brexbench.solvers.branch_and_bound.bounds import certificate, rounding
 from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
-from brexbench.solvers.branch_and_bound.bounds.rounding import Dual
+from brexbench.solvers.branch_and_bound.bounds.rounding import DualValue
 from brexbench.solvers.branch_and_bound.nodes import log
-from brexbench.solvers.branch_and_bound.nodes.node import Node, held, live
-from brexbench.solvers.branch_and_bound.relax.active_set import ActiveSet, busy, descend, survey
+from brexbench.solvers.branch_and_bound.nodes.node import SupportNode, allowed_columns, constrained_variables
+from brexbench.solvers.branch_and_bound.relax.active_set import ActiveSet, candidates, descend, find_candidates
 from brexbench.solvers.branch_and_bound.relax.envelope import (
     Envelope,
     conjugate_of_penalty,
     penalty,
     relaxed_size,
-    set_price,
-    weigh,
+    set_multiplier,
+    update_sets,
 )
 from brexbench.solvers.branch_and_bound.relax.quadratic import (
     Quadratic,
@@ -38,365 +47,483 @@ from brexbench.solvers.branch_and_bound.relax.quadratic import (
     update,
 )
 
-# Limits for a node whose solve does not converge. It is then split with the bound that it has.
-_MOST_ROUNDS, _MOST_DESCENTS, _MOST_HALVINGS, _MOST_WIDENINGS = 120, 2000, 40, 100
-# A node seldom moves the anchor more than the first number of times. After the second, the weights of H are too far
-# from f″. They are renewed once the moves beyond the usual have cost as much as that will.
-_USUAL_ROUNDS, _SLOW_ROUNDS = 4, 8
-# A node within this many prices of the cutoff is solved to this share of its gap. One that is farther will wait on
-# the heap, which needs a sharp bound: it is solved to a share of the price.
-NEAR, _NEAR_SHARE, _FAR_SHARE = 2.0, 0.3, 0.04
-# Past the cutoff, a model that is not F itself, or lacks columns, is solved to this share of its lead.
-_LEAD_SHARE = 0.3
-# Shares of the cutoff: a gain that is rounding noise, and the accuracy of a node that is solved to the end.
-_NOISE, _ACCURACY = 1e-26, 1e-10
-# The work of a row's logarithms and exponentials.
-_ROW_WORK = 60
-# Under a limit on the size, a node's price is changed this often at most, until the relaxed size is this near to the
-# limit. Fills go about as price^(−1/_ELASTICITY), and a step changes the price by a factor of at most _PRICE_STEP.
-_MOST_REPRICINGS, _SIZE_ACCURACY, _ELASTICITY, _PRICE_STEP = 3, 0.1, 1.5, 4.0
-# A curved loss flattens as a model grows, so its fills follow the price more keenly, and that step would overshoot.
-_CURVED_ELASTICITY = 0.8
-# Prices this close, as after storage in single precision, are the same.
-_SAME_PRICE = 1e-6
-# A node is solved with H in single precision if that costs at most this share of a price, and while it has taken no
-# more than this many descents a round. It is solved in double if its gap is within this many times that cost.
-_MOST_BLUR, _SINGLE_DESCENTS, _CLEAR = 0.02, 24, 2.0
+
+class BoundingSettings(NamedTuple):
+    """How accurately the relaxation of a node is solved. No setting affects the validity of a bound."""
+
+    # Limits for a solve that does not converge. The node is then split with the bound that it has.
+    max_rounds: int = 120
+    max_descents: int = 2000
+    max_halvings: int = 40
+    max_widenings: int = 100
+    # A node seldom takes more rounds than this, so further ones are blamed on an outdated Hessian.
+    usual_rounds: int = 4
+    # From this many rounds, the Hessian is renewed once the extra rounds have cost as much as that will.
+    slow_rounds: int = 8
+    # A node counts as nearly pruned if it is within this many multipliers of the cutoff.
+    near_cutoff: float = 2.0
+    # A nearly pruned node is solved to this share of its distance from the cutoff.
+    near_tolerance: float = 0.3
+    # Any other node will wait on the heap, which needs a sharp bound. It is solved to this share of the multiplier.
+    far_tolerance: float = 0.04
+    # A model that is not exact, or that lacks columns, is solved to this share of its surplus over the cutoff.
+    surplus_tolerance: float = 0.3
+    # A decrease of the objective below this share of the cutoff is rounding noise.
+    negligible_decrease: float = 1e-26
+    # A node that is solved accurately is solved to this share of the cutoff.
+    final_tolerance: float = 1e-10
+    # The logarithms and exponentials of one row cost about this many multiplications.
+    row_work: int = 60
+    # Under a limit on the size, each update of the multiplier costs another solve, so a node takes only this many.
+    max_multiplier_updates: int = 3
+    # The updates end once the sum of the relaxed indicators is this close to the limit.
+    size_tolerance: float = 0.1
+    # The relaxed indicators vary about as multiplier^(−1/elasticity).
+    elasticity: float = 1.5
+    # A loss that is not quadratic flattens as the support grows, so the step for least squares would overshoot.
+    nonquadratic_elasticity: float = 0.8
+    # One update changes the multiplier by at most this factor, as that rule is only an approximation.
+    max_multiplier_step: float = 4.0
+    # Multipliers this close in relative terms, as after storage in single precision, count as equal.
+    same_multiplier: float = 1e-6
+    # The Hessian is read in single precision if that lowers the bound by at most this share of the multiplier.
+    max_single_precision_error: float = 0.02
+    # A solve that takes more descents than this for each round goes on in double precision.
+    max_single_precision_descents: int = 24
+    # A node is solved again in double precision if its deficit is within this many times the error of single precision.
+    single_precision_safety: float = 2.0
 
 
-class Outcome(IntEnum):
+SETTINGS = BoundingSettings()
+
+
+class BoundStatus(IntEnum):
+    """Why `bound_node` returned."""
+
     PRUNED = 0
     SOLVED = 1
     PAUSED = 2
-    STALE_METRIC = 3
-    WINDOW = 4  # it lacks columns
+    STALE_HESSIAN = 3  # Python must renew the Hessian's weights
+    WINDOW = 4  # Python must add columns to the window (see `window`)
 
 
 class Bounder(State):
+    """The solver of the relaxations of one design, with its progress on the current node."""
+
     model: Quadratic
-    env: Envelope
+    envelope: Envelope
     active: ActiveSet
-    proof: Certificate
-    least_price: float = 0.0
+    cert: Certificate
+    min_multiplier: float = 0.0  # λ0, or its equivalent for the goal at the incumbent
     target: float = 0.0  # what the relaxation must reach for the node to be pruned at the size that was last critical
-    lead: float = 0.0  # by how much the model's relaxation is past that
-    error: float = 0.0  # of the last c
+    surplus: float = 0.0  # by how much the model's dual value exceeds that target
+    error: float = 0.0  # the bound on the rounding error of the last c, for a column of norm 1
     renewal_work: float = 0.0  # about what it takes to renew the weights of H
-    slow_work: float = 0.0  # what slow rounds have taken since they were
-    curved: bool  # whether the loss is
-    limited: bool = False  # whether a limit on the size makes the price a multiplier that each node has to find
-    restricted: bool = False  # to a working set: a node is then pruned by a good point, and not the first that will do
-    fixing: bool = True  # see `Restriction`
+    slow_work: float = 0.0  # the work of the rounds beyond the usual number, since the last renewal
+    nonquadratic: bool  # whether the loss is not quadratic
+    limited: bool = False  # whether the support's size is limited, so that each node has to find its multiplier
+    restricted: bool = False  # whether the search is on a working set, where a good dual point spares later checks
+    fixing: bool = True  # whether reduced-cost fixing is applied
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
-    rough: bool = True  # whether to stop once branching is certain
+    rough: bool = True  # whether the solve may stop as soon as it is certain that the node will be split
     rounds: int = 0
-    repricings: int = 0
+    multiplier_updates: int = 0
     widenings: int = 0
-    missed: bool = False  # whether the last point gave too much profit to columns outside the window
-    anchor_objective: float = np.inf  # of this node's relaxation
+    missed: bool = False  # whether columns outside the window lowered the last bound too much
+    anchor_objective: float = np.inf  # the objective of this node's relaxation at the anchor
     margin: float = 0.0  # about how much of the deficit may be rounding error
 
 
 @kernel
-def _blur(b: Bounder, node: Node) -> float:
-    """About how much of the bound at x single precision would cost."""
-    env = b.env
-    lengths = b.proof.lengths
-    span = 0.0
-    sensitivity = 0.0
-    softness = 0.0
-    for column in live(node):
+def _single_precision_error(bounder: Bounder, node: SupportNode) -> float:
+    """Estimate by how much single precision would lower the bound at x."""
+    envelope = bounder.envelope
+    lengths = bounder.cert.lengths
+    span = 0.0  # the size of Ax before anything cancels
+    sensitivity = 0.0  # the first-order effect of an error in c on the bound
+    second_order = 0.0  # and its second-order effect
+    for column in allowed_columns(node):
         j = np.uint64(column)
         if node.x[j] != 0.0:
             span += lengths[j] * abs(node.x[j])
-            if env.ridge[j] > 0.0:
-                sensitivity += lengths[j] * max(abs(node.x[j]), env.knee[0, j], env.knee[1, j])
-                softness += lengths[j] ** 2 * env.inverse_ridge[j]
+            if envelope.ridge[j] > 0.0:
+                sensitivity += lengths[j] * max(abs(node.x[j]), envelope.tangent[0, j], envelope.tangent[1, j])
+                second_order += lengths[j] ** 2 * envelope.inverse_ridge[j]
             else:
-                sensitivity += lengths[j] * max(env.upper[j], -env.lower[j])
-    error = rounding.SINGLE * span * (1 + b.proof.log.active) if b.model.exact else b.error
-    return error * (span * b.model.exact + sensitivity + error * softness)
+                sensitivity += lengths[j] * max(envelope.upper[j], -envelope.lower[j])
+    if not bounder.model.exact:
+        return bounder.error * (sensitivity + bounder.error * second_order)
+    error = rounding.SINGLE * span
+    if bounder.cert.log.active:  # a proof file stores x in single precision, which adds the same error again
+        error *= 2
+    return error * (span + sensitivity + error * second_order)
 
 
 @kernel
-def _set_precision(b: Bounder, node: Node, single: bool) -> None:
-    if b.model.gram.single and not single:
-        b.active.factor.size = 0
-        b.active.refinements = 0
-    b.model.gram.single = single
-    if not b.model.exact:
-        refresh(b.model, live(node))
+def _set_precision(bounder: Bounder, node: SupportNode, single: bool) -> None:
+    """Choose whether the Hessian is read in single precision. A factor built in single precision is dropped."""
+    if bounder.model.gram.single and not single:
+        bounder.active.factor.size = 0
+        bounder.active.refinements = 0
+    bounder.model.gram.single = single
+    if not bounder.model.exact:
+        refresh(bounder.model, allowed_columns(node))
 
 
 @kernel
-def begin(b: Bounder, node: Node) -> None:
-    b.rough = True
-    b.rounds = 0
-    b.repricings = 0
-    b.widenings = 0
-    b.missed = False
-    b.anchor_objective = np.inf
-    b.active.descents = 0
-    b.error = 0.0
-    node.price = max(node.price, b.least_price) if b.limited else b.least_price
-    if not abs(node.price - b.env.price) <= _SAME_PRICE * node.price:
-        set_price(b.env, node.price)
-    _set_precision(b, node, b.model.gram.has_singles and _blur(b, node) < _MOST_BLUR * b.env.price)
+def begin(bounder: Bounder, node: SupportNode) -> None:
+    """Reset the solver for a new node, and choose its multiplier and its precision."""
+    bounder.rough = True
+    bounder.rounds = 0
+    bounder.multiplier_updates = 0
+    bounder.widenings = 0
+    bounder.missed = False
+    bounder.anchor_objective = np.inf
+    bounder.active.descents = 0
+    bounder.error = 0.0
+    node.multiplier = max(node.multiplier, bounder.min_multiplier) if bounder.limited else bounder.min_multiplier
+    if not abs(node.multiplier - bounder.envelope.multiplier) <= SETTINGS.same_multiplier * node.multiplier:
+        set_multiplier(bounder.envelope, node.multiplier)
+    tolerable = SETTINGS.max_single_precision_error * bounder.envelope.multiplier
+    _set_precision(bounder, node, bounder.model.gram.has_singles and _single_precision_error(bounder, node) < tolerable)
 
 
 @kernel
-def _tolerance(b: Bounder, gap: float) -> float:
-    """How roughly a node may be solved that is about `gap` short of being pruned."""
-    return b.rough * (_NEAR_SHARE * gap if gap < NEAR * b.env.price else _FAR_SHARE * b.env.price)
+def _tolerance(bounder: Bounder, gap: float) -> float:
+    """Return the duality gap that is acceptable for a node which is about `gap` short of being pruned."""
+    if not bounder.rough:
+        return 0.0
+    if gap < SETTINGS.near_cutoff * bounder.envelope.multiplier:
+        return SETTINGS.near_tolerance * gap
+    return SETTINGS.far_tolerance * bounder.envelope.multiplier
 
 
 @kernel
-def _assess(b: Bounder, node: Node, dual: Dual, c: Floats, moved: float) -> None:
-    if b.proof.log.active:
-        dual = rounding.as_stored(dual, b.model, b.proof.lengths, moved)
-    certificate.assess(b.proof, node, dual.conjugate, c, dual.error)
-    b.error = dual.error
-    b.margin = dual.margin + dual.error * b.sensitivity * (not b.model.gram.single)
+def _assess(bounder: Bounder, node: SupportNode, dual: DualValue, c: Floats, moved: float) -> None:
+    """Derive the node's bound from a dual point. `moved` is how far rounding it for a proof file has moved it."""
+    if bounder.cert.log.active:
+        dual = rounding.as_stored(dual, bounder.model, bounder.cert.lengths, moved)
+    certificate.assess(bounder.cert, node, dual.value, c, dual.error)
+    bounder.error = dual.error
+    bounder.margin = dual.margin if bounder.model.gram.single else dual.margin + dual.error * bounder.sensitivity
 
 
 @kernel
-def _solve_model(b: Bounder, node: Node) -> bool:
-    """Minimise the model until it is clear on which side of the cutoff it ends. If it is F, assess the node too.
+def _assess_exact(bounder: Bounder, node: SupportNode, loss_dual: float) -> None:
+    """Derive the node's bound from the residual u of an exact model, where `loss_dual` is −F*(−u)."""
+    model = bounder.model
+    _assess(bounder, node, rounding.from_gram(model, bounder.cert.lengths, loss_dual), model.trial.c, 0.0)
 
-    Return False if a pause came first.
+
+@kernel
+def _test_convergence(bounder: Bounder, node: SupportNode, loss: float, loss_dual: float) -> tuple[bool, bool]:
+    """Compute the model's duality gap at x. Return whether to stop, and whether the gap is small enough.
+
+    `loss` is the model's value at x, and `loss_dual` is −F*(−u) at its residual u.
     """
-    model = b.model
-    proof = b.proof
-    c = b.model.trial.c
-    meter = b.model.gram.meter
-    settled = False
-    single_descents = _SINGLE_DESCENTS if model.exact else _SINGLE_DESCENTS * _USUAL_ROUNDS
+    model = bounder.model
+    cert = bounder.cert
+    envelope = bounder.envelope
+    sets = bounder.active.sets
+    columns = candidates(bounder.active)
+    dual = loss_dual - conjugate_of_penalty(envelope, sets, node, model.trial.c, columns)
+    primal = loss + penalty(envelope, sets, node, columns)
+    k = min(cert.critical, cert.max_support)
+    target = bounder.target = cert.targets[k] + envelope.multiplier * k
+    bounder.surplus = dual - target
+
+    # With an exact model, the first dual point that prunes the node will do.
+    may_stop_early = model.exact and not bounder.restricted
+    past_cutoff = 0.0 if may_stop_early else SETTINGS.surplus_tolerance * (dual - target)
+    solved = primal - dual <= max(_tolerance(bounder, target - primal), past_cutoff)
+    stop = solved or model.gram.meter.work >= model.gram.meter.pause
+    if model.exact and (stop or (may_stop_early and (dual >= target or not cert.linear))):
+        _assess_exact(bounder, node, loss_dual)
+        stop |= node.bound >= cert.cutoff
+    return stop, solved
+
+
+@kernel
+def _solve_model(bounder: Bounder, node: SupportNode) -> bool:
+    """Minimise the model until it is clear on which side of the cutoff it ends.
+
+    If the model is exact, also derive the node's bound. Return False if it stopped with too large a duality gap, as
+    the allotted work ran out or the node was pruned.
+    """
+    model = bounder.model
+    active = bounder.active
+    envelope = bounder.envelope
+    c = model.trial.c
+    single_descents = SETTINGS.max_single_precision_descents
+    if not model.exact:
+        single_descents *= SETTINGS.usual_rounds
+    descended = False  # whether x comes from a descent in this call, so that its duality gap is worth computing
     while True:
-        if model.gram.single and (not b.rough or b.active.descents > single_descents):
-            _set_precision(b, node, False)
-        settled |= b.active.descents >= _MOST_DESCENTS
-        value = conjugate = 0.0
-        if settled:
-            value = update(model)
-            conjugate = rounding.model_conjugate(model, value)
+        if model.gram.single and (not bounder.rough or active.descents > single_descents):
+            _set_precision(bounder, node, False)
+        exhausted = active.descents >= SETTINGS.max_descents
+        if descended or exhausted:
+            loss = update(model)
+            loss_dual = rounding.model_dual_value(model, loss)
+            find_candidates(active, envelope, node, c)
+            stop, solved = _test_convergence(bounder, node, loss, loss_dual)
+            if stop:
+                return solved
+            negligible = SETTINGS.negligible_decrease * bounder.cert.cutoff
         else:
             follow(model)
-        survey(b.active, b.env, node, c)
-        if not settled:
-            weigh(b.env, b.active.covers, node)
-        else:
-            dual = conjugate - conjugate_of_penalty(b.env, b.active.covers, node, c, busy(b.active))
-            primal = value + penalty(b.env, b.active.covers, node, busy(b.active))
-            k = min(proof.critical, proof.most)
-            target = b.target = proof.targets[k] + b.env.price * k
-            hasty = model.exact and not b.restricted
-            enough = max(_tolerance(b, target - primal), 0.0 if hasty else _LEAD_SHARE * (dual - target))
-            b.lead = dual - target
-            solved = primal - dual <= enough
-            done = solved or meter.work >= meter.pause
-            if model.exact and (done or (hasty and (dual >= target or not proof.linear))):
-                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
-                done |= node.bound >= proof.cutoff
-            if done:
-                return solved
-        negligible = _NOISE * proof.cutoff if settled else -1.0
-        if b.active.descents >= _MOST_DESCENTS or not descend(b.active, b.env, model.gram, node, c, negligible):
+            find_candidates(active, envelope, node, c)
+            update_sets(envelope, active.sets, node)
+            loss_dual = 0.0  # never used, as a negative threshold makes `descend` return True
+            negligible = -1.0
+        if exhausted or not descend(active, envelope, model.gram, node, c, negligible):
             if model.exact:
-                _assess(b, node, rounding.from_gram(model, proof.lengths, conjugate), c, 0.0)
+                _assess_exact(bounder, node, loss_dual)
             return True
-        settled = True
+        descended = True
 
 
 @kernel
-def _reprice(b: Bounder, node: Node) -> bool:
-    """Move the price toward the one at which the relaxation has just the largest allowed size. Return if it moved."""
-    if not b.limited or b.repricings >= _MOST_REPRICINGS:
+def _update_multiplier(bounder: Bounder, node: SupportNode) -> bool:
+    """Move the multiplier toward the one at which the relaxation just meets the limit on the size.
+
+    Return whether it moved.
+    """
+    if not bounder.limited or bounder.multiplier_updates >= SETTINGS.max_multiplier_updates:
         return False
-    least, more = relaxed_size(b.env, b.active.covers, node)
-    room = b.proof.most - least
-    if room <= 0 or abs(more - room) <= _SIZE_ACCURACY:
+    least, more = relaxed_size(bounder.envelope, bounder.active.sets, node)
+    room = bounder.cert.max_support - least
+    if room <= 0 or abs(more - room) <= SETTINGS.size_tolerance:
         return False
-    elasticity = _CURVED_ELASTICITY if b.curved else _ELASTICITY
-    change = min(max((more / room) ** elasticity, 1 / _PRICE_STEP), _PRICE_STEP)
-    node.price = max(b.env.price * change, b.least_price)
-    if not abs(node.price - b.env.price) > _SAME_PRICE * node.price:
+    elasticity = SETTINGS.nonquadratic_elasticity if bounder.nonquadratic else SETTINGS.elasticity
+    change = min(max((more / room) ** elasticity, 1 / SETTINGS.max_multiplier_step), SETTINGS.max_multiplier_step)
+    node.multiplier = max(bounder.envelope.multiplier * change, bounder.min_multiplier)
+    if not abs(node.multiplier - bounder.envelope.multiplier) > SETTINGS.same_multiplier * node.multiplier:
         return False
-    set_price(b.env, node.price)
-    b.repricings = b.repricings + 1
-    b.anchor_objective = np.inf
+    set_multiplier(bounder.envelope, node.multiplier)
+    bounder.multiplier_updates = bounder.multiplier_updates + 1
+    bounder.anchor_objective = np.inf
     return True
 
 
 @kernel
-def _move_anchor(b: Bounder, node: Node, value: float) -> None:
-    """Anchor the model at x, where F is `value`; or part of the way there, if x is worse than the present anchor."""
-    model = b.model
-    A = b.model.gram.A
+def _move_anchor(bounder: Bounder, node: SupportNode, value: float) -> None:
+    """Expand the model about x, where F is `value`. Backtrack toward the old anchor while x is worse than that."""
+    model = bounder.model
+    A = bounder.model.gram.A
     anchor = model.anchor
     trial = model.trial
-    for halvings in range(_MOST_HALVINGS):
-        objective = value + penalty(b.env, b.active.covers, node, live(node))
-        if objective <= b.anchor_objective * (1.0 + 1e-12) or halvings == _MOST_HALVINGS - 1:
+    for halvings in range(SETTINGS.max_halvings):
+        objective = value + penalty(bounder.envelope, bounder.active.sets, node, allowed_columns(node))
+        if objective <= bounder.anchor_objective * (1.0 + 1e-12) or halvings == SETTINGS.max_halvings - 1:
             break
-        for j in live(node):
+        for j in allowed_columns(node):
             trial.x[j] = 0.5 * (trial.x[j] + anchor.x[j])
-        multiply(A, live(node), trial.x, trial.z)
+        multiply(A, allowed_columns(node), trial.x, trial.z)
         value = losses.evaluate(model.loss, trial.z, model.gradient, model.curvature)
     copy(anchor.x, trial.x)
     copy(anchor.z, trial.z)
     copy(anchor.u, model.gradient)
     outdate(model)
-    refresh(model, live(node))
+    refresh(model, allowed_columns(node))
     copy(trial.c, anchor.c)
     model.anchor_loss = value
     model.tracked = False
-    b.anchor_objective = objective
+    bounder.anchor_objective = objective
 
 
 @kernel
-def _assess_curved(b: Bounder, node: Node) -> tuple[bool, bool, float]:
-    """Assess the node at the model's residual. Return whether that was done, whether it is solved, and F at x."""
-    model = b.model
-    proof = b.proof
-    steps = b.proof.log
+def _assess_inexact(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, float]:
+    """Derive the node's bound from the residual of a model that is not exact.
+
+    Return whether a bound was derived, whether the relaxation is solved, and F at x.
+    """
+    model = bounder.model
+    cert = bounder.cert
+    steps = bounder.cert.log
     z = model.trial.z
     u = model.trial.u
-    clipped = residual(model, live(node))
-    model.gram.meter.work += (b.active.movers + _ROW_WORK) * z.size
+    clipped = residual(model, allowed_columns(node))
+    model.gram.meter.work += (bounder.active.n_moving + SETTINGS.row_work) * z.size
     moved = log.set_u(steps, u, model.loss.weights, model.gram.single) if steps.active else 0.0
-    dual = rounding.conjugate_of_residual(model)
+    dual = rounding.dual_value_of_residual(model)
     value = losses.evaluate(model.loss, z, model.gradient, model.curvature)
     # The relaxation's minimum is within this Fenchel-Young gap of what the model gave.
-    misfit = value + dot(u, z) - (dual.conjugate + dual.margin)
-    if not misfit < np.inf:
+    model_error = value + dot(u, z) - (dual.value + dual.margin)
+    if not model_error < np.inf:
         return False, False, value
     if model.gram.windowed:
-        assessed, solved = _assess_from_columns(b, node, dual, misfit)
+        assessed, solved = _assess_from_columns(bounder, node, dual, model_error)
         return assessed, solved, value
     if clipped:
-        correct(model, live(node))
-    error = rounding.error_from_rows(model, proof.lengths)
-    _assess(b, node, Dual(dual.conjugate, error, dual.margin), model.checked_c if clipped else model.trial.c, moved)
+        correct(model, allowed_columns(node))
+    error = rounding.error_from_rows(model, cert.lengths)
+    c = model.checked_c if clipped else model.trial.c
+    _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, moved)
     if clipped:
-        misfit = max(misfit, proof.deficit + b.lead)  # what the clipping has cost
-    return True, misfit <= _enough(b, proof.deficit), value
+        model_error = max(model_error, cert.deficit + bounder.surplus)  # what the clipping has cost
+    return True, model_error <= _enough(bounder, cert.deficit), value
 
 
 @kernel
-def _assess_from_columns(b: Bounder, node: Node, dual: Dual, misfit: float) -> tuple[bool, bool]:
-    """With a window. Return whether the node was assessed, and whether it is solved on the window.
+def _assess_from_columns(bounder: Bounder, node: SupportNode, dual: DualValue, model_error: float) -> tuple[bool, bool]:
+    """Derive the bound under a window. Return whether that was done, and whether the window's relaxation is solved.
 
-    That takes a pass over A, so it waits until the window's own columns show that the point is worth one.
+    The bound takes a pass over A, so it waits until the window's own columns show that the dual point is worth one.
     """
-    model = b.model
-    c = b.model.checked_c
-    window = b.model.gram.owner[: b.model.gram.width]
+    model = bounder.model
+    c = bounder.model.checked_c
+    window = bounder.model.gram.owner[: bounder.model.gram.width]
     correlate_residual(model, window)
-    deficit = b.target - dual.conjugate + conjugate_of_penalty(b.env, b.active.covers, node, c, window)
-    solved = max(misfit, deficit + b.lead) <= _enough(b, deficit)
-    if not (solved or deficit <= 0.0 or (b.rounds + 1) % _SLOW_ROUNDS == 0):
+    deficit = bounder.target - dual.value + conjugate_of_penalty(bounder.envelope, bounder.active.sets, node, c, window)
+    solved = max(model_error, deficit + bounder.surplus) <= _enough(bounder, deficit)
+    if not (solved or deficit <= 0.0 or (bounder.rounds + 1) % SETTINGS.slow_rounds == 0):
         return False, False
-    correlate_residual(model, live(node))
-    _assess(b, node, Dual(dual.conjugate, rounding.error_from_columns(model, b.proof.lengths), dual.margin), c, 0.0)
-    b.missed = _profit_outside_window(b, node) > _enough(b, b.proof.deficit) and b.widenings < _MOST_WIDENINGS
+    correlate_residual(model, allowed_columns(node))
+    error = rounding.error_from_columns(model, bounder.cert.lengths)
+    _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, 0.0)
+    lost_too_much = _reduced_cost_outside_window(bounder, node) > _enough(bounder, bounder.cert.deficit)
+    bounder.missed = lost_too_much and bounder.widenings < SETTINGS.max_widenings
     return True, solved
 
 
 @kernel
-def _profit_outside_window(b: Bounder, node: Node) -> float:
-    """By how much those columns have lowered the last bound."""
+def _reduced_cost_outside_window(bounder: Bounder, node: SupportNode) -> float:
+    """Return by how much the columns outside the window have lowered the last bound."""
     total = 0.0
-    for column in live(node):
+    for column in allowed_columns(node):
         j = np.uint64(column)
-        total += max(b.proof.optional[j] - b.env.price, 0.0) if b.model.gram.slot[j] < 0 else 0.0
+        outside = bounder.model.gram.slot[j] < 0
+        total += max(bounder.cert.optional[j] - bounder.envelope.multiplier, 0.0) if outside else 0.0
     return total
 
 
 @kernel
-def _lacks_columns(model: Quadratic, node: Node) -> bool:
-    """Whether a column that is held, or is nonzero here or at the anchor, is outside the window."""
+def _lacks_columns(model: Quadratic, node: SupportNode) -> bool:
+    """Return whether the window lacks a column that the node constrains, or that is nonzero at x or at the anchor."""
     slot = model.gram.slot
     lacks = False
-    for item in held(node):
-        lacks |= slot[item >> 1] < 0
+    for variable in constrained_variables(node):
+        lacks |= slot[variable >> 1] < 0
     for j in range(slot.size):
         lacks |= (slot[j] < 0) & ((node.x[j] != 0.0) | (model.anchor.x[j] != 0.0))
     return lacks
 
 
 @kernel
-def _anchor_in_window(b: Bounder, node: Node) -> None:
-    """A curved loss begins a node anchored at its start. That is cheap in a window, and saves a round or two."""
-    model = b.model
-    if b.curved and b.active.descents == 0:
-        multiply(model.gram.A, live(node), node.x, model.trial.z)
-        _move_anchor(b, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
-    refresh(model, live(node))
+def _anchor_in_window(bounder: Bounder, node: SupportNode) -> None:
+    """Update the anchor's c on the window.
+
+    If the loss is not quadratic, the anchor first moves to a new node's start. That is cheap in a window, and saves a
+    round or two.
+    """
+    model = bounder.model
+    if bounder.nonquadratic and bounder.active.descents == 0:
+        multiply(model.gram.A, allowed_columns(node), node.x, model.trial.z)
+        _move_anchor(bounder, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
+    refresh(model, allowed_columns(node))
 
 
 @kernel
-def _enough(b: Bounder, gap: float) -> float:
-    return max(2.0 * _tolerance(b, gap), _ACCURACY * b.proof.cutoff)
+def _enough(bounder: Bounder, gap: float) -> float:
+    """Return the error of the model at which no further round is needed."""
+    return max(2.0 * _tolerance(bounder, gap), SETTINGS.final_tolerance * bounder.cert.cutoff)
 
 
 @kernel
-def _fix(b: Bounder, node: Node) -> bool:
-    """Draw all conclusions from the last point. Return whether x must move."""
-    fixings = b.proof.fixings
-    certificate.accept(b.proof, node)
-    if not b.fixing:
-        log.end_step(b.proof.log, log.Step.BOUND, node.name, b.proof.log.relaxation)
+def _fix(bounder: Bounder, node: SupportNode) -> bool:
+    """Accept the last bound, and apply reduced-cost fixing. Return whether the relaxation must be solved again."""
+    fixings = bounder.cert.fixings
+    certificate.accept(bounder.cert, node)
+    if not bounder.fixing:
+        log.end_step(bounder.cert.log, log.Step.BOUND, node.name, bounder.cert.log.relaxation)
         return False
-    moved = certificate.fix(b.proof, node)
-    if b.proof.fixings > fixings:
-        b.anchor_objective = np.inf
+    moved = certificate.fix(bounder.cert, node)
+    if bounder.cert.fixings > fixings:
+        bounder.anchor_objective = np.inf
     return moved
 
 
 @kernel
-def bound_node(b: Bounder, node: Node) -> Outcome:
-    """Raise node.bound until the node is pruned, or clearly cannot be. After a pause, call it again.
+def _prepare_window(bounder: Bounder, node: SupportNode) -> bool:
+    """Get the model ready for a round on its window. Return False if the window must first be widened."""
+    if bounder.missed or _lacks_columns(bounder.model, node):
+        bounder.widenings = bounder.widenings + 1
+        return False
+    _anchor_in_window(bounder, node)
+    return True
 
-    A proof must store each point that is used. So while one is written, a solve uses only the point at which it ends.
+
+@kernel
+def _evaluate_dual(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, float]:
+    """Finish the bound at the model's minimum, and put its dual point in any proof log.
+
+    Return whether a bound was derived, whether the relaxation is solved, and F at x if the model is not exact.
     """
-    model = b.model
-    proof = b.proof
-    gram = b.model.gram
-    steps = b.proof.log
-    while b.rounds < _MOST_ROUNDS and node.bound < proof.cutoff:
-        if log.nearly_full(steps):
-            return Outcome.PAUSED
-        if gram.windowed:
-            if b.missed or _lacks_columns(model, node):
-                b.widenings = b.widenings + 1
-                return Outcome.WINDOW
-            _anchor_in_window(b, node)
-        began = gram.meter.work
-        paused = not _solve_model(b, node)
-        assessed, solved, value = (True, True, 0.0) if model.exact else _assess_curved(b, node)
-        if model.exact and steps.active:
-            log.set_x(steps, node.x, gram.single)
-        if node.bound >= proof.cutoff:
-            log.end_step(steps, log.Step.BOUND, node.name, steps.relaxation)
+    if not bounder.model.exact:
+        return _assess_inexact(bounder, node)
+    if bounder.cert.log.active:  # `_solve_model` has derived the bound already
+        log.set_x(bounder.cert.log, node.x, bounder.model.gram.single)
+    return True, True, 0.0
+
+
+@kernel
+def _refine(bounder: Bounder, node: SupportNode) -> bool:
+    """Look for a way to strengthen a relaxation that is solved. Return whether it must be solved again."""
+    if bounder.missed:
+        return True
+    if bounder.model.gram.single:
+        doubt = SETTINGS.single_precision_safety * _single_precision_error(bounder, node)
+        if not bounder.cert.deficit > doubt:
+            _set_precision(bounder, node, False)
+            return True
+    if _update_multiplier(bounder, node):
+        return True
+    return bounder.cert.log.active and _fix(bounder, node)
+
+
+@kernel
+def _end_round(bounder: Bounder, work: float) -> bool:
+    """Count a round that took this much work. Return whether slow convergence justifies a new Hessian."""
+    bounder.rounds += 1
+    if bounder.rounds > SETTINGS.usual_rounds:
+        bounder.slow_work += work
+    if bounder.rounds >= SETTINGS.slow_rounds and bounder.rounds % 2 == 0 and bounder.slow_work >= bounder.renewal_work:
+        bounder.slow_work = 0.0
+        return True
+    return False
+
+
+@kernel
+def bound_node(bounder: Bounder, node: SupportNode) -> BoundStatus:
+    """Raise node.bound until the node is pruned, or clearly cannot be. After an interruption, call it again.
+
+    Variables are fixed after every round. But a proof file must store each dual point that is used, so while one is
+    written they are fixed only once the relaxation is solved, in `_refine`.
+    """
+    cert = bounder.cert
+    gram = bounder.model.gram
+    while bounder.rounds < SETTINGS.max_rounds and node.bound < cert.cutoff:
+        if log.nearly_full(cert.log):
+            return BoundStatus.PAUSED
+        if gram.windowed and not _prepare_window(bounder, node):
+            return BoundStatus.WINDOW
+        work_before = gram.meter.work
+
+        paused = not _solve_model(bounder, node)
+        assessed, solved, loss = _evaluate_dual(bounder, node)
+        if node.bound >= cert.cutoff:
+            log.end_step(cert.log, log.Step.BOUND, node.name, cert.log.relaxation)
             break
-        if assessed and not steps.active and (_fix(b, node) or node.bound >= proof.cutoff):
+        if assessed and not cert.log.active and (_fix(bounder, node) or node.bound >= cert.cutoff):
             continue
         if paused:
-            return Outcome.PAUSED
-        if solved and b.missed:
-            continue
-        if solved and gram.single and not proof.deficit > _CLEAR * _blur(b, node):
-            _set_precision(b, node, False)
-            continue
-        if solved:
-            if _reprice(b, node) or (steps.active and _fix(b, node)):
-                continue
+            return BoundStatus.PAUSED
+
+        if not solved:
+            _move_anchor(bounder, node, loss)
+            if _end_round(bounder, gram.meter.work - work_before):
+                return BoundStatus.STALE_HESSIAN
+        elif not _refine(bounder, node):
             break
-        _move_anchor(b, node, value)
-        b.rounds += 1
-        if b.rounds > _USUAL_ROUNDS:
-            b.slow_work += gram.meter.work - began
-        if b.rounds >= _SLOW_ROUNDS and b.rounds % 2 == 0 and b.slow_work >= b.renewal_work:
-            b.slow_work = 0.0
-            return Outcome.STALE_METRIC
-    return Outcome.PRUNED if node.bound >= proof.cutoff else Outcome.SOLVED
+    return BoundStatus.PRUNED if node.bound >= cert.cutoff else BoundStatus.SOLVED
