@@ -6,8 +6,8 @@ import numpy as np
 
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.schema import Settings
-from brexbench.solvers.baselines import paths
-from brexbench.solvers.baselines.paths import Standardised
+from brexbench.solvers.baselines import heuristics
+from brexbench.solvers.baselines.heuristics import Standardised
 
 # LARS also drops columns, so it gets this many steps for each that a better model may have.
 _STEPS_PER_COLUMN = 3
@@ -51,4 +51,4 @@ def _path(data: Standardised, options: Settings) -> Iterator[Floats]:
     return _least_squares(data) if data.loss == "ls" else _logistic(data)
 
 
-SOLVER = paths.solver("lasso", Options, _path, ("ls", "logistic"), "sklearn")
+SOLVER = heuristics.solver("lasso", Options, _path, ("ls", "logistic"), "sklearn")

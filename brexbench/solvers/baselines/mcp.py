@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field
 
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.schema import Finite, Settings
-from brexbench.solvers.baselines import paths
-from brexbench.solvers.baselines.paths import Standardised
+from brexbench.solvers.baselines import heuristics
+from brexbench.solvers.baselines.heuristics import Standardised
 
 # Each model is solved to this share of its penalty.
 _TOLERANCE = 1e-4
@@ -53,4 +53,4 @@ def _path(data: Standardised, options: Any) -> Iterator[Floats]:
         yield from _one_path(data, gamma)
 
 
-SOLVER = paths.solver("mcp", Options, _path, ("ls", "logistic"), "skglm")
+SOLVER = heuristics.solver("mcp", Options, _path, ("ls", "logistic"), "skglm")

@@ -6,8 +6,8 @@ import numpy as np
 
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.schema import Settings
-from brexbench.solvers.baselines import paths
-from brexbench.solvers.baselines.paths import Standardised
+from brexbench.solvers.baselines import heuristics
+from brexbench.solvers.baselines.heuristics import Standardised
 
 
 class Options(Settings):
@@ -24,4 +24,4 @@ def _path(data: Standardised, options: Settings) -> Iterator[Floats]:
         yield from length * models.reshape(data.A.shape[1], -1).T
 
 
-SOLVER = paths.solver("omp", Options, _path, ("ls",), "sklearn")
+SOLVER = heuristics.solver("omp", Options, _path, ("ls",), "sklearn")
