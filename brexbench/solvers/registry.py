@@ -1,38 +1,55 @@
-"""Solvers by name. Each one's module has its `SOLVER`."""
+"""The built-in solvers, by name. A solver's module defines its `SOLVER`, and is imported only when it is needed."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from brexbench.core.errors import choice
 
 if TYPE_CHECKING:
     from brexbench.solvers.protocol import Solver
 
+
+class Entry(NamedTuple):
+    """A solver's module, relative to `brexbench.solvers`, and the description that `brexbench solvers` prints."""
+
+    module: str
+    description: str
+
+
 SOLVERS = {
-    "swap": ("swap", "B-rex start, add/drop/swap descent and restarts: the best solutions"),
-    "exact": ("exact", "branch-and-bound with swap's incumbent and cover branching: the fastest certificates"),
-    "graduated": ("graduated", "B-rex from its convex envelope to the exact relaxation: the best without local search"),
-    "iht": ("iht", "iterative hard thresholding (the paper's baseline)"),
-    "fbs": ("fbs", "forward-backward splitting on the B-rex relaxation (the paper)"),
-    "irl1": ("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),
-    "bnb": ("bnb", "branch-and-bound, cold start, one variable at a time (the paper's baseline)"),
-    "l0bnb": ("baselines.l0bnb", "the l0bnb package, warm-started from fbs; ls in a symmetric box"),
-    "el0ps": ("baselines.el0ps", "the El0ps package (needs the el0ps extra); ls, logistic and squared_hinge"),
-    "l0learn": ("baselines.l0learn", "L0Learn's CD-PSI path (needs the l0learn extra); ls, logistic and squared_hinge"),
-    "abess": ("baselines.abess", "abess's splicing at each size (needs the abess extra); ls, logistic and poisson"),
-    "scip": (
-        "baselines.scip",
-        "the MIP solver SCIP, on the perspective formulation (needs the scip extra); all losses",
+    "swap": Entry("swap", "B-rex start, add/drop/swap descent and restarts: the best solutions"),
+    "exact": Entry("exact", "branch-and-bound on sets of variables, from swap's incumbent: the fastest certificates"),
+    "graduated": Entry(
+        "graduated", "B-rex from its convex envelope to the exact relaxation: the best without local search"
     ),
-    "lasso": ("baselines.lasso", "the best refit along the lasso's path (needs the sklearn extra); ls and logistic"),
-    "omp": ("baselines.omp", "the best refit along orthogonal matching pursuit (needs the sklearn extra); ls"),
-    "mcp": ("baselines.mcp", "the best refit along the paths of MCP (needs the skglm extra); ls and logistic"),
+    "iht": Entry("iht", "iterative hard thresholding (the paper's baseline)"),
+    "fbs": Entry("fbs", "forward-backward splitting on the B-rex relaxation (the paper)"),
+    "irl1": Entry("irl1", "iteratively reweighted l1 on the B-rex relaxation (the paper)"),
+    "bnb": Entry("bnb", "branch-and-bound, cold start, one variable at a time (the paper's baseline)"),
+    "l0bnb": Entry("baselines.l0bnb", "the l0bnb package, warm-started from fbs; ls in a symmetric box"),
+    "el0ps": Entry("baselines.el0ps", "the El0ps package (needs the el0ps extra); ls, logistic and squared_hinge"),
+    "l0learn": Entry(
+        "baselines.l0learn", "L0Learn's CD-PSI path (needs the l0learn extra); ls, logistic and squared_hinge"
+    ),
+    "abess": Entry(
+        "baselines.abess", "abess's splicing at each size (needs the abess extra); ls, logistic and poisson"
+    ),
+    "scip": Entry(
+        "baselines.scip", "the MIP solver SCIP, on the perspective formulation (needs the scip extra); all losses"
+    ),
+    "lasso": Entry(
+        "baselines.lasso", "the best refit along the lasso's path (needs the sklearn extra); ls and logistic"
+    ),
+    "omp": Entry("baselines.omp", "the best refit along orthogonal matching pursuit (needs the sklearn extra); ls"),
+    "mcp": Entry("baselines.mcp", "the best refit along the paths of MCP (needs the skglm extra); ls and logistic"),
 }
 
 
 def load(name: str) -> "Solver":
-    return import_module(f"brexbench.solvers.{SOLVERS[choice('solver', name, SOLVERS)][0]}").SOLVER
+    """Import the solver with this name. An unknown name raises an InputError that suggests the closest one."""
+    return import_module(f"brexbench.solvers.{SOLVERS[choice('solver', name, SOLVERS)].module}").SOLVER
 
 
 def is_peer(name: str) -> bool:
-    return SOLVERS[name][0].startswith("baselines.")
+    """Tell whether this solver is a peer, that is, another package behind one of our adapters."""
+    return SOLVERS[name].module.startswith("baselines.")

@@ -1,23 +1,26 @@
-"""What the adapters share."""
+"""The checks that an adapter makes before it calls its package, and the handling of the package's errors."""
 
 from collections.abc import Collection
 from importlib.util import find_spec
 
-import numpy as np
 from scipy import sparse
 
 from brexbench.core.errors import InputError
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import Floats
 from brexbench.core.messages import argument
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 
-# What a peer can take if it only proposes supports, which are then refitted.
-REFITTED = ("an intercept", "standardize", "max_nonzeros")
-
 
 def require_supported(problem: Problem, name: str, losses: Collection[str], takes: Collection[str] = ()) -> None:
-    """Refuse any other loss, and each part of a problem that `takes` does not list."""
+    """Refuse a problem that the peer called `name` cannot express.
+
+    Args:
+        problem: the problem to check.
+        name: the peer's name in the registry.
+        losses: the losses that it supports.
+        takes: the optional parts of a problem that it supports, spelt as in the error message.
+    """
     if problem.loss not in losses:
         raise InputError(f"{name}: takes the loss {' or '.join(losses)}, not {problem.loss}")
     parts = {
@@ -34,45 +37,24 @@ def require_supported(problem: Problem, name: str, losses: Collection[str], take
             raise InputError.about(name, "cannot take ", part)
 
 
-def require_installed(name: str, package: str, extra: str = "") -> None:
-    if find_spec(package) is None:
+def require_installed(name: str, module: str, extra: str = "") -> None:
+    """Refuse to run a peer whose `module` is missing. `extra` installs it, and by default has the peer's name."""
+    if find_spec(module) is None:
         extra = extra or name
-        raise InputError(f"{name}: the package {package} is not installed; install brexbench with its {extra} extra")
+        raise InputError(f"{name}: the package {module} is not installed; install brexbench with its {extra} extra")
 
 
 def symmetric_bound(problem: Problem) -> float | None:
-    """B if the box is [−B, B] with B > 0 in every coordinate."""
+    """Return B if the box is [−B, B] with the same B > 0 in every coordinate, and otherwise None."""
     bound = float(problem.upper[0])
     return bound if bound > 0 and (problem.upper == bound).all() and (problem.lower == -bound).all() else None
 
 
-def usable_columns(problem: Problem) -> Ints:
-    """The columns to pass on: those that the box lets in, and by whose norm a package can divide."""
-    A = problem.A
-    level = A[0] if problem.intercept else np.zeros(A.shape[1])
-    varies = A[-1] != level  # which settles nearly all columns without a pass over the matrix
-    others = np.flatnonzero(~varies)
-    varies[others] = (A[:, others] != level[others]).any(axis=0)
-    return np.flatnonzero(varies & (problem.lower < problem.upper))
+def failed_run(name: str, error: Exception, x: Floats) -> Result:
+    """Turn a package's exception into a failed run.
 
-
-def matrix_of(problem: Problem, columns: Ints) -> Floats:
-    """These columns, read-only and in Fortran order. If they are all, no copy is charged to the peer's time."""
-    if columns.size == problem.A.shape[1]:
-        return problem.A
-    A = np.asfortranarray(problem.A[:, columns])
-    A.flags.writeable = False
-    return A
-
-
-def mean_square_length(problem: Problem, A: Floats, columns: Ints) -> float:
-    """The factor between our ridge and one on columns of length 1, averaged over these columns, whose matrix is A."""
-    squares = A.shape[0] * A.var(axis=0) if problem.intercept else np.einsum("ij,ij->j", A, A)
-    return float(np.mean(squares / problem.scales[columns] ** 2))
-
-
-def raised(name: str, error: Exception, x: Floats) -> Result:
-    """A peer's error as a failed run. Ctrl-C inside compiled code surfaces as a SystemError, and is passed on."""
+    Ctrl-C inside compiled code surfaces as a SystemError. It is raised again as the KeyboardInterrupt that it was.
+    """
     cause: BaseException | None = error
     while cause is not None:
         if isinstance(cause, KeyboardInterrupt):

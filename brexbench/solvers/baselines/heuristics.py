@@ -1,9 +1,15 @@
-"""What the lasso, OMP and MCP share. Each proposes supports along its own path, on columns of length 1."""
+"""Run a peer that proposes a sequence of models, such as a regularisation path, and return the best one's refit.
 
+The adapter of such a peer is one generator. It gets a `Search`, and yields the coefficients of each model in the units
+of `search.data`. Each model is refitted before the generator resumes, so it can end its path once no later model could
+be better.
+"""
+
+import math
 import warnings
 from collections.abc import Callable, Collection, Iterator
-from functools import cache, partial
-from typing import NamedTuple
+from functools import cache
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,70 +20,139 @@ from brexbench.core.result import Result
 from brexbench.core.schema import Settings
 from brexbench.solvers.baselines import common
 from brexbench.solvers.baselines.refits import Refits
+from brexbench.solvers.baselines.standard_form import Standardised, usable_columns
 from brexbench.solvers.protocol import Solver
 
-# A penalty falls by this factor from one model to the next, until it is the second share of where it began.
-_FALL, _DEPTH = 0.95, 1e-4
+# The optional parts of a problem that the standard form and the refit handle for every heuristic.
+_TAKES = ("an intercept", "standardize", "max_nonzeros")
+
+_Options = TypeVar("_Options", bound=Settings)
 
 
-class Standardised(NamedTuple):
-    """With an intercept the columns are centred, and so is y for least squares. Labels are ±1."""
+class Tuning(NamedTuple):
+    """The settings of a path over the weight of an ℓ1 or MCP penalty."""
 
-    A: Floats
-    y: Floats
-    loss: str
-    intercept: bool
-    positive: bool  # whether no coefficient may be below 0
-    most: Callable[[], int]  # the most nonzeros that a better model can still have
-
-    def penalties(self) -> Floats:
-        """Falling weights of ‖x‖₁ beside F, from that at which the first column enters."""
-        residual = self.y if self.loss == "ls" else (self.y - self.intercept * self.y.mean()) / 2
-        return np.abs(residual @ self.A).max() * _FALL ** np.arange(1, np.log(_DEPTH) / np.log(_FALL))
+    # Each weight is this share of the one before. A finer grid skips fewer supports, and takes longer.
+    weight_ratio: float = 0.95
+    # The path ends at this share of the weight at which a column that is orthogonal to the model just pays its λ0.
+    # The margin is for columns that are correlated with the model, which enter later than their worth suggests.
+    last_weight_share: float = 0.01
+    # If λ0 is 0, a column is worth finding when it lowers J0 by this share.
+    least_relative_decrease: float = 1e-4
+    # Below this share of the first weight, a package's stopping test would compare rounding errors.
+    min_weight_ratio: float = 1e-10
 
 
-Path = Callable[[Standardised, Settings], Iterator[Floats]]
+TUNING = Tuning()
 
 
-def _solve(name: str, path: Path, problem: Problem, clock: Clock, options: Settings) -> Result:
-    columns = common.usable_columns(problem)
-    refits = Refits(problem, clock)
-    if not columns.size or not problem.null_loss:
-        return refits.result(finished=True)
-    A = np.array(problem.A[:, columns], order="F")
-    A -= problem.intercept * A.mean(axis=0)
-    # A column that may only be negative is passed negated.
-    lengths = np.linalg.norm(A, axis=0) * np.where(problem.upper[columns] == 0, -1.0, 1.0)
-    A /= lengths
-    y = problem.y - problem.intercept * problem.y.mean() if problem.loss == "ls" else 2 * problem.y - 1
-    positive = bool(((problem.lower[columns] == 0) | (problem.upper[columns] == 0)).all())
-    data = Standardised(A, y, problem.loss, problem.intercept, positive, partial(refits.largest_size, columns.size))
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            for coefficients in path(data, options):
-                refits.offer(columns, coefficients / lengths)
-                if clock.expired():
-                    return refits.result(finished=False)
-    except Exception as error:
-        return common.raised(name, error, np.zeros(problem.A.shape[1]))
-    return refits.result(finished=True)
+class Search:
+    """What an adapter knows while it proposes models.
+
+    Attributes:
+        data: the problem's data, without units and without duplicate columns.
+        refits: the best model so far.
+        clock: the time limit. It is checked after each model, so only an adapter that can stop sooner needs it.
+        null_loss: the loss of the empty model, in the units of `data`.
+    """
+
+    def __init__(self, problem: Problem, refits: Refits, clock: Clock) -> None:
+        self.data = Standardised(problem)
+        self.refits = refits
+        self.clock = clock
+        self.null_loss = problem.null_loss / self.data.j0_unit
+        self._lambda0 = problem.lambda0
+
+    def max_support(self) -> int:
+        """Return the most nonzeros that a better model can have."""
+        return self.refits.max_support(self.data.A.shape[1])
+
+    def least_decrease(self) -> float:
+        """Return the decrease in the loss, in the units of `data`, for which a column is worth adding."""
+        return (self._lambda0 or TUNING.least_relative_decrease * self.refits.best.j0) / self.data.j0_unit
+
+    def penalty_weights(self) -> Iterator[float]:
+        """Yield decreasing weights of ‖x‖₁ beside the loss, starting just below that at which the first column enters.
+
+        The last weight depends on λ0 and not on the first, so one dominant effect does not hide the others.
+        """
+        data = self.data
+        if data.loss == "ls":
+            residual, curvature = data.y, 1.0
+        else:
+            residual, curvature = data.y - (data.y.mean() if data.intercept else 0.5), 0.25
+        first = weight = float(np.abs(residual @ data.A).max())
+        while weight > TUNING.min_weight_ratio * first:
+            weight *= TUNING.weight_ratio
+            yield weight
+            break_even = math.sqrt(2 * curvature * self.least_decrease())
+            if weight < TUNING.last_weight_share * min(first, break_even):
+                return
 
 
-def solver(name: str, options: type[Settings], path: Path, losses: Collection[str], extra: str) -> Solver:
-    """`extra` is the name of both the module that it needs and the extra that installs it."""
+def _add_copies(search: Search) -> None:
+    """Add duplicates of the best model's columns while that lowers J0, as it can with a ridge or an active bound.
 
-    def check(problem: Problem, options: Settings) -> None:
-        common.require_supported(problem, name, losses, common.REFITTED)
-        common.require_installed(name, extra, extra)
+    The peer has seen only one copy of each column, and must not lose by that.
+    """
+    refits = search.refits
+    for column in search.data.unused_copies(refits.best_x()):
+        if search.clock.expired():
+            return
+        refits.offer(refits.best_x(), also=column)
+
+
+def solver(
+    name: str,
+    options_class: type[_Options],
+    propose: Callable[[Search, _Options], Iterator[Floats]],
+    losses: Collection[str],
+    *,
+    module: str,
+    extra: str,
+    packages: tuple[str, ...],
+) -> Solver:
+    """Make a solver of a heuristic peer.
+
+    Args:
+        name: its name in the registry.
+        options_class: the options that it takes.
+        propose: the generator of its models.
+        losses: the losses that it supports.
+        module: the module that it imports.
+        extra: the extra of brexbench that installs the module.
+        packages: the distributions whose versions can change its result.
+    """
+
+    def check(problem: Problem, options: _Options) -> None:
+        common.require_supported(problem, name, losses, _TAKES)
+        common.require_installed(name, module, extra)
+
+    def solve(problem: Problem, clock: Clock, options: _Options) -> Result:
+        refits = Refits(problem, clock)
+        if not usable_columns(problem).size or not problem.null_loss:
+            return refits.result(finished=True)
+        if clock.expired():
+            return refits.result(finished=False)
+        search = Search(problem, refits, clock)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                for coefficients in propose(search, options):
+                    refits.offer(search.data.to_user(coefficients))
+                    if clock.expired():
+                        break
+        except Exception as error:
+            return common.failed_run(name, error, np.zeros(problem.A.shape[1]))
+        if problem.lambda2 > 0 or np.isfinite([problem.lower, problem.upper]).any():
+            _add_copies(search)
+        return refits.result(finished=not clock.expired())
 
     @cache
-    def rehearse(loss: str, intercept: bool) -> None:
+    def solve_tiny_problem(loss: str, intercept: bool) -> None:
         A = np.random.default_rng(0).standard_normal((12, 4))
-        tiny = Problem(A, A[:, 0] + A[::-1, 1] > 0, loss, alpha=0.1, intercept=intercept)
-        _solve(name, path, tiny, Clock(), options())
+        solve(Problem(A, A[:, 0] + A[::-1, 1] > 0, loss, alpha=0.1, intercept=intercept), Clock(), options_class())
 
-    def warm_up(problem: Problem, options: Settings) -> None:
-        rehearse(problem.loss, problem.intercept)
+    def warm_up(problem: Problem, options: _Options) -> None:
+        solve_tiny_problem(problem.loss, problem.intercept)
 
-    packages = tuple(dict.fromkeys(("scikit-learn", extra.replace("sklearn", "scikit-learn"))))
-    return Solver(name, options, partial(_solve, name, path), check, warm_up, packages=packages)
+    return Solver(name, options_class, solve, check, warm_up, packages=packages)

@@ -1,105 +1,108 @@
-"""L0Learn (Hazimeh, Mazumder and Nonet), through the package fastsparsegams: the best J0 on its path over λ0."""
+"""L0Learn (Hazimeh, Mazumder and Nonet), through the package fastsparsegams.
 
-import warnings
+The result is the best refit along its path over λ0. Its strongest method, CD-PSI, is coordinate descent with a local
+search over swaps, and takes no box. If the best model of that path lies outside the box, a path of plain coordinate
+descent (CD), which does take one, follows.
+"""
+
+from collections.abc import Generator, Iterator
 from functools import partial
 from importlib import import_module
-from typing import Any
+from itertools import pairwise
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from brexbench.core.clock import Clock
-from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.core.problem import Problem
-from brexbench.core.result import Result
+from brexbench.core.kernels.jit import Floats
 from brexbench.core.schema import Count, Settings
-from brexbench.solvers.baselines import common, forking
-from brexbench.solvers.baselines.refits import Refits
-from brexbench.solvers.protocol import Solver
+from brexbench.solvers.baselines import forking, heuristics
+from brexbench.solvers.baselines.heuristics import Search
+from brexbench.solvers.baselines.standard_form import Standardised
 
 _LOSSES = {"ls": "SquaredError", "logistic": "Logistic", "squared_hinge": "SquaredHinge"}
-# It picks each λ0 just low enough that a column enters. Where the support stayed the same, the next λ0 is at most this
-# share of the last. Its default, 0.8, can then skip sizes.
-_FALL = 0.95
-# Enough values of λ0 that the size ends a path.
-_POINTS_PER_NONZERO = 5
-# A best model beyond this share of the path's size suggests that a longer path has a better one.
-_NEAR_THE_END = 0.75
+
+
+class Tuning(NamedTuple):
+    """The grid and the length of L0Learn's path."""
+
+    # L0Learn picks each λ0 just low enough that a column enters. Where the support stayed the same, the next λ0 is at
+    # most this share of the last. Its default, 0.8, can then skip sizes.
+    scale_down_factor: float = 0.95
+    # The path gets this many values of λ0 for each nonzero, so that it is the size that ends it.
+    lambdas_per_nonzero: int = 5
+    # If the best model has more than this share of the path's largest size, a path twice as long is tried.
+    near_end_share: float = 0.75
+
+
+TUNING = Tuning()
 
 
 class Options(Settings):
+    """The options of `l0learn`.
+
+    Attributes:
+        path_size: the number of nonzeros at which the first path ends.
+    """
+
     path_size: Count = 40
 
 
-def check(problem: Problem, options: Options) -> None:
-    common.require_supported(problem, "l0learn", _LOSSES, common.REFITTED)
-    common.require_installed("l0learn", "fastsparsegams")
-
-
-def warm_up(problem: Problem, options: Options) -> None:
-    import_module("fastsparsegams")
-
-
-def _penalty(problem: Problem, A: Floats, columns: Ints) -> dict[str, Any]:
-    """Its ridge is γ·‖a_j‖²·x_j², which is ours if the columns have one length or are standardised."""
-    if problem.lambda2 == 0:
-        return {"penalty": "L0"}
-    gamma = problem.lambda2 / 2 / common.mean_square_length(problem, A, columns)
-    return {"penalty": "L0L2", "num_gamma": 1, "gamma_max": gamma, "gamma_min": gamma}
-
-
-def _path(problem: Problem, columns: Ints, size: int, in_box: bool) -> Any:
-    """The models of one path, as the columns of a sparse matrix. Only CD takes a box; CD-PSI is the stronger."""
-    A = common.matrix_of(problem, columns)
-    method: dict[str, Any] = {"algorithm": "CDPSI"}
+def _fit_path(package: ModuleType, data: Standardised, max_support: int, in_box: bool) -> sparse.csc_matrix:
+    """Return the models of one path, as the columns of a matrix."""
+    settings: dict[str, object] = {"algorithm": "CDPSI", "penalty": "L0"}
     if in_box:
-        method = {"algorithm": "CD", "lows": problem.lower[columns], "highs": problem.upper[columns]}
-    with warnings.catch_warnings(action="ignore"):
-        model = import_module("fastsparsegams").fit(
-            A,
-            problem.y.copy() if problem.loss == "ls" else 2 * problem.y - 1,
-            loss=_LOSSES[problem.loss],
-            intercept=problem.intercept,
-            max_support_size=size,
-            num_lambda=_POINTS_PER_NONZERO * max(size, Options().path_size),
-            scale_down_factor=_FALL,
-            **method,
-            **_penalty(problem, A, columns),
-        )
+        settings |= {"algorithm": "CD", "lows": data.lower, "highs": data.upper}
+    if data.lambda2 > 0:
+        gamma = data.lambda2 / 2
+        settings |= {"penalty": "L0L2", "num_gamma": 1, "gamma_max": gamma, "gamma_min": gamma}
+    model = package.fit(
+        data.A,
+        data.y if data.loss == "ls" else data.signed_labels(),
+        loss=_LOSSES[data.loss],
+        intercept=data.intercept,
+        max_support_size=max_support,
+        num_lambda=TUNING.lambdas_per_nonzero * max(max_support, Options().path_size),
+        scale_down_factor=TUNING.scale_down_factor,
+        **settings,
+    )
     return model.coeffs[0]
 
 
-def _follow(problem: Problem, columns: Ints, size: int, in_box: bool, refits: Refits, clock: Clock) -> bool:
-    """Offer the models of a path, and of longer ones if need be. Return whether the best lay outside the box."""
-    held_back = False
-    while not clock.expired():
-        size = min(size, refits.largest_size(columns.size))
-        path = forking.call(partial(_path, problem, columns, size, in_box), clock) if size else None
+def _paths(search: Search, size: int, in_box: bool) -> Generator[Floats, None, bool]:
+    """Yield the models of a path up to `size` nonzeros, and of longer paths if need be.
+
+    Returns:
+        Whether the best of them lay outside the box before its refit.
+    """
+    package = import_module("fastsparsegams")  # It is imported once, here, and not in each forked process.
+    data = search.data
+    refits = search.refits
+    best_is_outside = False
+    while size := min(size, search.max_support()):
+        path = forking.call(partial(_fit_path, package, data, size, in_box), search.clock)
         if path is None:
             break
-        for start, end in zip(path.indptr, path.indptr[1:], strict=False):
-            chosen = columns[path.indices[start:end]]
-            values = path.data[start:end]
-            before = refits.best
-            refits.offer(chosen, values)
-            if refits.best is not before or before.size == 0:
-                held_back = bool(((values < problem.lower[chosen]) | (values > problem.upper[chosen])).any())
-            if clock.expired():
-                break
-        if size >= refits.largest_size(columns.size) or refits.best.size <= _NEAR_THE_END * size:
+        for start, end in pairwise(path.indptr):
+            coefficients = np.zeros(path.shape[0])
+            coefficients[path.indices[start:end]] = path.data[start:end]
+            best_before = refits.best
+            yield coefficients
+            if refits.best is not best_before or best_before.size == 0:
+                best_is_outside = bool(((coefficients < data.lower) | (coefficients > data.upper)).any())
+        if size >= search.max_support() or refits.best.size <= TUNING.near_end_share * size:
             break
         size *= 2
-    return held_back
+    return best_is_outside
 
 
-def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    columns = common.usable_columns(problem)
-    refits = Refits(problem, clock)
-    try:
-        if _follow(problem, columns, options.path_size, False, refits, clock):
-            _follow(problem, columns, options.path_size, True, refits, clock)
-    except Exception as error:
-        return common.raised("L0Learn", error, np.zeros(problem.A.shape[1]))
-    return refits.result(finished=not clock.expired())
+def _propose(search: Search, options: Options) -> Iterator[Floats]:
+    best_is_outside = yield from _paths(search, options.path_size, in_box=False)
+    if best_is_outside:
+        yield from _paths(search, options.path_size, in_box=True)
 
 
-SOLVER = Solver("l0learn", Options, solve, check, warm_up, packages=("fastsparsegams",))
+SOLVER = heuristics.solver(
+    "l0learn", Options, _propose, _LOSSES, module="fastsparsegams", extra="l0learn", packages=("fastsparsegams",)
+)

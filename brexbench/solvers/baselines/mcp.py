@@ -1,7 +1,7 @@
-"""The minimax concave penalty (Zhang, 2010), through skglm: the lowest J0 along its paths, after a refit in the box."""
+"""The minimax concave penalty (MCP; Zhang, 2010), through skglm. The result is the best refit along its paths."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, Field
@@ -9,48 +9,86 @@ from pydantic import BeforeValidator, Field
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.schema import Finite, Settings
 from brexbench.solvers.baselines import heuristics
-from brexbench.solvers.baselines.heuristics import Standardised
-
-# Each model is solved to this share of its penalty.
-_TOLERANCE = 1e-4
+from brexbench.solvers.baselines.heuristics import Search
 
 
-def _listed(value: Any) -> Any:
+class Tuning(NamedTuple):
+    """How closely each model of a path is solved, and when the path is saturated."""
+
+    # skglm's tolerance is absolute, so it is set to this share of the penalty's weight.
+    relative_tolerance: float = 1e-4
+    # The most passes of coordinate descent over one working set. This bounds the time spent on a diverging fit.
+    max_epochs: int = 1000
+    # A logistic path ends when its loss is below this share of the empty model's. The classes are then separated, and
+    # as MCP is bounded, the coefficients only grow from there on, ever more slowly.
+    separated_share: float = 0.01
+    # A least-squares path ends when its whole loss is below this share of what a further column would have to save.
+    exact_share: float = 0.01
+
+
+TUNING = Tuning()
+
+
+def _as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
+_Concavities = Annotated[tuple[Annotated[Finite, Field(gt=1)], ...], BeforeValidator(_as_list), Field(min_length=1)]
+
+
 class Options(Settings):
-    # Its concavity, in units of the loss's curvature: near 1 it is almost ℓ0, and when large almost the lasso.
-    gamma: Annotated[tuple[Annotated[Finite, Field(gt=1)], ...], BeforeValidator(_listed), Field(min_length=1)] = (
-        1.1,
-        3.0,
-        10.0,
-    )
+    """The options of `mcp`.
+
+    Attributes:
+        gamma: the parameter γ of each path, in units of the loss's curvature. Near 1 the penalty is almost ℓ0, and
+            for a large γ it is almost the lasso's.
+    """
+
+    gamma: _Concavities = (1.1, 3.0, 10.0)
 
 
-def _one_path(data: Standardised, gamma: float) -> Iterator[Floats]:
-    """Each model starts from the last. skglm averages the loss, so the columns get a mean square of 1."""
+def _is_saturated(search: Search, predictor: Floats) -> bool:
+    """Tell whether a model fits so well that the rest of its path would bring no useful column."""
+    data = search.data
+    if data.loss == "ls":
+        return bool(np.sum((data.y - predictor) ** 2) / 2 < TUNING.exact_share * search.least_decrease())
+    return bool(np.logaddexp(0, -data.signed_labels() * predictor).sum() < TUNING.separated_share * search.null_loss)
+
+
+def _path(search: Search, gamma: float) -> Iterator[Floats]:
+    """Yield the models of one path, each warm-started from the one before."""
     from skglm import datafits, penalties, solvers
 
-    rows, size = data.A.shape
-    A = data.A * np.sqrt(rows)
-    quadratic = data.loss == "ls"
-    datafit = datafits.Quadratic() if quadratic else datafits.Logistic()
-    intercept = data.intercept and not quadratic
-    x, z = np.zeros(size + intercept), np.zeros(rows)
-    for weight in data.penalties() / np.sqrt(rows):
-        penalty = penalties.MCPenalty(weight, gamma if quadratic else 4 * gamma, data.positive)
-        solver = solvers.AndersonCD(tol=_TOLERANCE * weight, fit_intercept=intercept, max_epochs=1000)
-        x = solver.solve(A, data.y, datafit, penalty, x, z)[0]
-        z = A @ x[:size] + x[size:].sum()
-        yield x[:size] * np.sqrt(rows)
-        if np.count_nonzero(x[:size]) > data.most():
+    data = search.data
+    n_rows, n_columns = data.A.shape
+    # skglm averages the loss over the rows, so its columns get a mean square of 1.
+    scale = np.sqrt(n_rows)
+    A = data.A * scale
+    if data.loss == "ls":
+        datafit, y, curvature, fit_intercept = datafits.Quadratic(), data.y, 1.0, False  # The data are centred.
+    else:
+        datafit, y, curvature, fit_intercept = datafits.Logistic(), data.signed_labels(), 0.25, data.intercept
+    x = np.zeros(n_columns + 1 if fit_intercept else n_columns)  # The intercept comes last.
+    predictor = np.zeros(n_rows)
+    for weight in search.penalty_weights():
+        alpha = weight / scale
+        penalty = penalties.MCPenalty(alpha, gamma / curvature, data.positive)
+        solver = solvers.AndersonCD(
+            tol=TUNING.relative_tolerance * alpha, fit_intercept=fit_intercept, max_epochs=TUNING.max_epochs
+        )
+        x = solver.solve(A, y, datafit, penalty, x, predictor)[0]
+        support = np.flatnonzero(x[:n_columns])
+        predictor = A[:, support] @ x[support] + x[n_columns:].sum()
+        yield x[:n_columns] * scale
+        if support.size > search.max_support() or _is_saturated(search, predictor):
             return
 
 
-def _path(data: Standardised, options: Any) -> Iterator[Floats]:
+def _propose(search: Search, options: Options) -> Iterator[Floats]:
     for gamma in options.gamma:
-        yield from _one_path(data, gamma)
+        yield from _path(search, gamma)
 
 
-SOLVER = heuristics.solver("mcp", Options, _path, ("ls", "logistic"), "skglm")
+SOLVER = heuristics.solver(
+    "mcp", Options, _propose, ("ls", "logistic"), module="skglm", extra="skglm", packages=("scikit-learn", "skglm")
+)

@@ -1,20 +1,57 @@
-"""The best of the models that a peer proposes, once each is refitted in the box."""
+"""Refit the supports that a peer proposes, in the box and with the ridge, and keep the one with the lowest J0.
+
+A package that ends at an exact fit often leaves coefficients near 1e-16 on columns that it has tried. Each would cost
+λ0 and count as a false discovery, so they are dropped, both from the peer's model and from its refit.
+"""
+
+import math
 
 import numpy as np
 
 from brexbench.core.clock import Clock
-from brexbench.core.design import design_of
+from brexbench.core.design import Design, design_of
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
-from brexbench.solvers.local_search.fit import fit, fit_point
+from brexbench.solvers.local_search.fit import Fit, fit, fit_point
+
+# A term a_j·x_j is rounding error if its norm is below this share of the largest term's. That leaves six digits for
+# the conditioning of the fit.
+_ROUNDING_SHARE = 1e-10
+
+
+def _without_rounding_error(design: Design, point: Floats) -> Floats:
+    """Set to 0 each penalised coefficient whose term is negligible beside the largest, or within the rounding of y."""
+    terms = np.abs(point) * design.norms
+    threshold = max(_ROUNDING_SHARE * terms.max(), math.sqrt(2 * design.noise))
+    return np.where(design.penalised & (terms <= threshold), 0.0, point)
+
+
+def _refit(design: Design, support: Ints, start: Floats, target: float = math.inf) -> Fit:
+    """Fit a support from the point `start`. The fit is left unfinished once it is sure to end above `target`."""
+    support = np.union1d(support, design.always)
+    support = support[design.usable[support]]
+    found = fit(design, support, start[support], Clock(), target=target, overlooked=0.0)
+    cleaned = _without_rounding_error(design, found.point(design.size))
+    if np.count_nonzero(cleaned[design.penalised]) < found.size:
+        smaller = fit_point(design, cleaned, Clock())
+        if smaller.j0 <= found.j0 + design.noise:
+            return smaller
+    return found
+
+
+def refitted(problem: Problem, x: Floats) -> Floats:
+    """Return the best coefficients on the support of x, without the nonzeros that are only rounding error."""
+    design = design_of(problem)
+    found = _refit(design, np.flatnonzero(x), design.from_user(x))
+    return design.to_user(found.point(design.size))[0]
 
 
 class Refits:
-    """The peer chooses the supports. Only their coefficients are ours.
+    """The best of the models that a peer has proposed. The peer chooses the supports; only the coefficients are ours.
 
     Attributes:
-        best: the fit with the lowest J0, at first that of the empty model.
+        best: the fit with the lowest J0, which at first is that of the empty model.
     """
 
     def __init__(self, problem: Problem, clock: Clock) -> None:
@@ -25,31 +62,42 @@ class Refits:
         self.best = fit_point(self._design, self._design.empty(), Clock())
         clock.report(self.best.j0, iterations=0)
 
-    def largest_size(self, columns: int) -> int:
-        """The most nonzeros, out of so many columns, that a better model can have."""
-        limit = self._problem.max_nonzeros
-        largest = columns if limit is None else min(columns, limit)
-        price = self._problem.lambda0
-        return int(min(largest, self.best.j0 / price)) if price else largest
+    def max_support(self, n_columns: int) -> int:
+        """Return the most nonzeros that a better model can have, when there are `n_columns` to choose from."""
+        problem = self._problem
+        limit = n_columns if problem.max_nonzeros is None else min(n_columns, problem.max_nonzeros)
+        return int(min(limit, self.best.j0 / problem.lambda0)) if problem.lambda0 else limit
 
-    def offer(self, columns: Ints, coefficients: Floats) -> None:
-        """Refit the nonzeros among these coefficients, which are in the user's units."""
-        x = np.zeros(self._design.features)
-        x[columns] = np.nan_to_num(coefficients)
-        key = np.flatnonzero(x).tobytes()
-        if key in self._seen or self._problem.size(x) > self.largest_size(x.size):
+    def offer(self, x: Floats, also: int | None = None) -> None:
+        """Refit the support of x, unless it is too large or has been offered before.
+
+        Args:
+            x: a model's coefficients, in the user's units.
+            also: a further column for the support, whose coefficient starts at 0.
+        """
+        design = self._design
+        x = np.nan_to_num(x)
+        # The support is read before x is moved into the box, as the refit may give a coefficient the other sign.
+        unclipped = np.zeros(design.size)
+        unclipped[: x.size] = x * design.scales
+        support = np.flatnonzero(_without_rounding_error(design, unclipped))
+        if also is not None:
+            support = np.union1d(support, [also])
+        key = support.tobytes()
+        if key in self._seen or np.count_nonzero(design.penalised[support]) > self.max_support(x.size):
             return
         self._seen.add(key)
-        start = self._design.from_user(x)
-        support = np.union1d(np.flatnonzero(x), self._design.always)
-        support = support[self._design.usable[support]]
-        found = fit(self._design, support, start[support], Clock(), target=self.best.j0, overlooked=0.0)
+        found = _refit(design, support, design.from_user(x), target=self.best.j0)
         if found.j0 < self.best.j0:
             self.best = found
             self._clock.report(found.j0, iterations=len(self._seen))
 
+    def best_x(self) -> Floats:
+        """Return the coefficients of the best model, in the user's units."""
+        return self._design.to_user(self.best.point(self._design.size))[0]
+
     def result(self, finished: bool, message: str = "") -> Result:
-        """Its iterations are the distinct supports that were refitted."""
+        """Return the best model. Its `iterations` count the distinct supports that were refitted."""
         x, intercept = self._design.to_user(self.best.point(self._design.size))
         status = "converged" if finished else "time_limit"
         return Result(x, status=status, iterations=len(self._seen), intercept=intercept, message=message)

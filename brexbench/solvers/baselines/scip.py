@@ -22,11 +22,11 @@ from brexbench.solvers.baselines.scip_model import LOSSES, Program
 from brexbench.solvers.protocol import Solver
 
 _TAKES = ("an intercept", "standardize", "a sparse matrix", "max_nonzeros", "keep", "weights", "an offset")
-# Seconds between two looks at the clock.
-_POLL = 0.05
-_SETTINGS = {
+# The clock is checked at this interval while SCIP runs.
+_POLL_SECONDS = 0.05
+_SCIP_PARAMETERS = {
     "lp/threads": 1,
-    "misc/catchctrlc": False,  # Python's handler stays in charge
+    "misc/catchctrlc": False,  # Python's own handler of Ctrl-C stays in charge.
     # Each row's loss may fall short by this much, which at the default, 1e-6, would use up the whole gap.
     "numerics/feastol": 1e-7,
     # The rows are dense, which makes these cuts and strong branching cost more than they save.
@@ -36,6 +36,13 @@ _SETTINGS = {
 
 
 class Options(Settings):
+    """The options of `scip`.
+
+    Attributes:
+        warm_start: with "swap", the J0 after one descent of our local search is SCIP's cutoff.
+        gap: the relative optimality gap at which it stops.
+    """
+
     warm_start: Literal["swap", "none"] = "swap"
     gap: Positive = GAP
 
@@ -52,8 +59,21 @@ def warm_up(problem: Problem, options: Options) -> None:
     import_module("pyscipopt")
 
 
+def _configure(program: Program, options: Options, start_j0: float, clock: Clock) -> None:
+    """Set SCIP's parameters, its limits, and the cutoff that a warm start gives."""
+    model = program.model
+    # Half of the gap is left for the difference between SCIP's value of a model and its J0.
+    model.setParams(_SCIP_PARAMETERS | {"limits/gap": options.gap / 2})
+    if options.warm_start == "swap":
+        # As a cutoff, the start costs SCIP nothing to check. Its own primal heuristics then only take time.
+        model.setObjlimit(start_j0 * (1 - options.gap / 2) / program.j0_unit)
+        model.setHeuristics(import_module("pyscipopt").SCIP_PARAMSETTING.OFF)
+    if clock.limit < math.inf:
+        model.setParam("limits/time", min(clock.remaining(), model.infinity()))
+
+
 def _optimize(program: Program, refits: Refits, clock: Clock) -> None:
-    """Run SCIP on a thread of its own, so that this one hears Ctrl-C and the callback. It mostly sleeps."""
+    """Run SCIP on a thread of its own, so that this one, which mostly sleeps, can react to Ctrl-C and the callback."""
     model = program.model
     found: SimpleQueue[Floats] = SimpleQueue()
     bound: float | None = None
@@ -70,23 +90,21 @@ def _optimize(program: Program, refits: Refits, clock: Clock) -> None:
     with ThreadPoolExecutor(1) as pool:
         search = pool.submit(model.optimizeNogil)
         try:
-            while not clock.expired() and wait([search], _POLL).not_done:
+            while not clock.expired() and wait([search], _POLL_SECONDS).not_done:
                 while not found.empty():
-                    x = found.get()
-                    refits.offer(np.arange(x.size), x)
+                    refits.offer(found.get())
                 clock.report(refits.best.j0, bound)
         finally:
             if not search.done():
-                model.setParam("limits/time", 0.0)  # unlike an interruption, this is allowed at every stage
+                model.setParam("limits/time", 0.0)  # Unlike an interruption, this is allowed at every stage.
         search.result()
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
-    columns = np.arange(problem.A.shape[1])
     refits = Refits(problem, clock)
     remark = "cold start"
     if options.warm_start == "swap":
-        refits.offer(columns, swap.solve(problem, clock.child(), swap.Options(restarts=0)).x)
+        refits.offer(swap.solve(problem, clock.child(), swap.Options(restarts=0)).x)
         remark = "warm start from one descent of swap, included in the time"
     if refits.best.j0 == 0:
         return refits.result(finished=True, message="the fit is exact, so SCIP was not called")
@@ -94,25 +112,20 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     if not program.build(clock):
         return refits.result(finished=False, message=f"{remark}; the time ran out while SCIP's model was built")
     model = program.model
-    # Half of the gap is left for the difference between SCIP's value of a model and its J0.
-    model.setParams(_SETTINGS | {"limits/gap": options.gap / 2})
-    if options.warm_start == "swap":
-        # As a cutoff, the start costs SCIP nothing to check. Its own heuristics then only take time.
-        model.setObjlimit(refits.best.j0 * (1 - options.gap / 2) / program.unit)
-        model.setHeuristics(import_module("pyscipopt").SCIP_PARAMSETTING.OFF)
-    if clock.limit < math.inf:
-        model.setParam("limits/time", min(clock.remaining(), model.infinity()))
+    _configure(program, options, refits.best.j0, clock)
     try:
         _optimize(program, refits, clock)
     except Exception as error:
-        return common.raised("SCIP", error, np.zeros(columns.size))
-    ending = model.getStatus()
-    none_below_cutoff = ending == "infeasible" and options.warm_start == "swap"
-    if ending not in ("optimal", "gaplimit", "timelimit") and not none_below_cutoff:
-        return Result(np.zeros(columns.size), status="failed", message=f"SCIP ended with the status {ending}")
+        return common.failed_run("SCIP", error, np.zeros(problem.A.shape[1]))
+    scip_status = model.getStatus()
+    none_below_cutoff = scip_status == "infeasible" and options.warm_start == "swap"
+    if scip_status not in ("optimal", "gaplimit", "timelimit") and not none_below_cutoff:
+        return Result(
+            np.zeros(problem.A.shape[1]), status="failed", message=f"SCIP ended with the status {scip_status}"
+        )
     if model.getNSols():
-        refits.offer(columns, program.point(model.getBestSol()))
-    best = refits.result(finished=ending != "timelimit", message=remark)
+        refits.offer(program.point(model.getBestSol()))
+    best = refits.result(finished=scip_status != "timelimit", message=remark)
     return replace(best, lower_bound=program.bound(), iterations=model.getNTotalNodes())
 
 

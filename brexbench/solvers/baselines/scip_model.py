@@ -3,7 +3,8 @@
     minimise    Σ w_m·t_m + λ0·Σ z_j + (λ2/2)·Σ s_j
     subject to  t_m ≥ f((Ax)_m),  lower_j·z_j ≤ x_j ≤ upper_j·z_j,  x_j² ≤ s_j·z_j,  Σ z_j ≤ max_nonzeros,  z binary
 
-SCIP's tolerances are absolute, so the variables are scaled to be near 1: see `Program`.
+Here z_j indicates that x_j is not 0. The bounds on x_j are big-M constraints, and x_j² ≤ s_j·z_j is the perspective
+reformulation of the ridge. SCIP's tolerances are absolute, so the variables and the objective are scaled to be near 1.
 """
 
 import math
@@ -22,33 +23,34 @@ LOSSES = ("ls", "logistic", "squared_hinge", "poisson", "kl")
 
 
 def finite_box(problem: Problem, j0: float) -> tuple[Floats, Floats]:
-    """The box, cut to where the ridge term alone is at most this J0. No better model lies outside it."""
+    """Return the box, cut to where the ridge term alone is at most this J0. No better model lies outside it."""
     if problem.lambda2 == 0:
         return problem.lower, problem.upper
-    reach = math.sqrt(2 * j0 / problem.lambda2) / problem.scales
-    return np.maximum(problem.lower, -reach), np.minimum(problem.upper, reach)
+    radius = math.sqrt(2 * j0 / problem.lambda2) / problem.scales
+    return np.maximum(problem.lower, -radius), np.minimum(problem.upper, radius)
 
 
 class Program:
-    """
+    """The mixed-integer program of one problem, in SCIP.
+
     Attributes:
         model: SCIP's model.
-        unit: the J0 of one unit of its objective, which is about one for each row.
+        j0_unit: the J0 of one unit of its objective. It is chosen so that each row adds about one unit.
     """
 
     def __init__(self, problem: Problem, j0: float) -> None:
-        """`j0`, above 0, is that of some model."""
+        """Start an empty program. `j0` is that of any model, and must be above 0."""
         self._scip = import_module("pyscipopt")
         self._problem = problem
         self._box = finite_box(problem, j0)
         self.model = self._scip.Model()
         self.model.hideOutput()
-        self.unit = j0 / problem.y.size
+        self.j0_unit = j0 / problem.y.size
         # Only least squares can be rescaled in y.
-        self._y_unit = math.sqrt(self.unit) if losses.named(problem.loss).quadratic else 1.0
+        self._y_unit = math.sqrt(self.j0_unit) if losses.named(problem.loss).quadratic else 1.0
         self._rows = sparse.csr_array(problem.A)
-        lengths = np.sqrt(self._rows.power(2).sum(axis=0) + problem.lambda2 * problem.scales**2)
-        self._x_units = self._y_unit * math.sqrt(problem.y.size) / np.where(lengths > 0, lengths, 1.0)
+        norms = np.sqrt(self._rows.power(2).sum(axis=0) + problem.lambda2 * problem.scales**2)
+        self._x_units = self._y_unit * math.sqrt(problem.y.size) / np.where(norms > 0, norms, 1.0)
         self._x: list[Any] = []
         self._z: list[Any] = []
         self._intercept = (
@@ -56,7 +58,7 @@ class Program:
         )
 
     def build(self, clock: Clock) -> bool:
-        """Add the variables and constraints, unless the clock expires first."""
+        """Add the variables and constraints. Return False if the clock expires first."""
         problem = self._problem
         for column in range(problem.A.shape[1]):
             if clock.expired():
@@ -71,6 +73,7 @@ class Program:
         return True
 
     def _add_column(self, column: int) -> None:
+        """Add x_j, its indicator z_j, and its ridge term."""
         problem = self._problem
         unit = self._x_units[column]
         lower = self._box[0][column] / unit
@@ -79,17 +82,18 @@ class Program:
         if column in problem.keep:
             z = self.model.addVar(vtype="B", lb=1)
         else:
-            z = self.model.addVar(vtype="B", obj=problem.lambda0 / self.unit)
+            z = self.model.addVar(vtype="B", obj=problem.lambda0 / self.j0_unit)
             self.model.addCons(x <= upper * z)
             self.model.addCons(x >= lower * z)
         if problem.lambda2 > 0:
             weight = problem.lambda2 / 2 * (problem.scales[column] * unit) ** 2
-            square = self.model.addVar(ub=max(lower**2, upper**2), obj=weight / self.unit)
+            square = self.model.addVar(ub=max(lower**2, upper**2), obj=weight / self.j0_unit)
             self.model.addCons(x * x <= square * z)
         self._x.append(x)
         self._z.append(z)
 
     def _add_row(self, row: int) -> None:
+        """Add the variable t_m that bounds this row's loss."""
         problem = self._problem
         weight = 1.0 if problem.weights is None else float(problem.weights[row])
         if weight == 0:
@@ -100,12 +104,12 @@ class Program:
         terms = (factor * self._x[j] for factor, j in zip(factors.tolist(), columns.tolist(), strict=True))
         offset = 0.0 if problem.offset is None else float(problem.offset[row])
         predictor = self._scip.quicksum(terms) + self._intercept + offset / self._y_unit
-        loss = self.model.addVar(obj=weight * self._y_unit**2 / self.unit)
+        loss = self.model.addVar(obj=weight * self._y_unit**2 / self.j0_unit)
         self._bound_loss(loss, predictor, float(problem.y[row]) / self._y_unit)
 
-    def _named(self, expression: Any, least: float | None = None) -> Any:
-        """A variable that equals a linear expression, so that a nonlinear constraint has few variables."""
-        variable = self.model.addVar(lb=least)
+    def _auxiliary(self, expression: Any, lower: float | None = None) -> Any:
+        """Add a variable that equals a linear expression, so that a nonlinear constraint has few variables."""
+        variable = self.model.addVar(lb=lower)
         self.model.addCons(variable == expression)
         return variable
 
@@ -116,28 +120,28 @@ class Program:
         constant = float(special.xlogy(y, y)) - y if y > 0 else 0.0
         match self._problem.loss:
             case "ls":
-                add(0.5 * self._named(predictor - y) ** 2 <= loss)
+                add(0.5 * self._auxiliary(predictor - y) ** 2 <= loss)
             case "logistic":
-                add(exp(-loss) + exp(self._named((1 - 2 * y) * predictor - loss)) <= 1)
+                add(exp(-loss) + exp(self._auxiliary((1 - 2 * y) * predictor - loss)) <= 1)
             case "squared_hinge":
                 shortfall = self.model.addVar()
                 add(shortfall >= 1 - (2 * y - 1) * predictor)
                 add(shortfall**2 <= loss)
             case "poisson":
-                log_mean = self._named(predictor)
+                log_mean = self._auxiliary(predictor)
                 add(exp(log_mean) - y * log_mean + constant <= loss)
             case "kl":
                 background = self._problem.background
-                mean = self._named(predictor + background, least=background)
+                mean = self._auxiliary(predictor + background, lower=background)
                 add(mean - y * self._scip.log(mean) + constant <= loss)
 
     def bound(self) -> float | None:
-        """SCIP's dual bound on J0, which holds only up to its cutoff. If nothing is below that, it is infinite."""
-        bound = min(self.model.getDualbound(), self.model.getObjlimit()) * self.unit
+        """Return SCIP's dual bound on J0, capped at the cutoff, since SCIP reports infinity if no model is below it."""
+        bound = min(self.model.getDualbound(), self.model.getObjlimit()) * self.j0_unit
         return bound if bound >= 0 else None
 
     def point(self, solution: Any) -> Floats:
-        """A solution's coefficients. One whose z is 0 only to SCIP's tolerance becomes 0."""
+        """Return a solution's coefficients. One whose z is 0 only to SCIP's tolerance becomes 0."""
         x = np.array([solution[variable] for variable in self._x])
         z = np.array([solution[variable] for variable in self._z])
         return np.where(z > 0.5, x * self._x_units, 0.0)

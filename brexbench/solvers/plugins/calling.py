@@ -22,38 +22,55 @@ from brexbench.solvers.plugins import importing
 from brexbench.solvers.plugins.finding import EASILY_MISSED, Plugin
 from brexbench.solvers.protocol import Solver
 
-# Of the points within this ratio of time only the last is kept: about 150 from 0.1 ms to half an hour.
-_STEP, _FIRST_STEP = 1.12, 1e-4
-_BETWEEN_CALLBACKS = 0.05
+
+class Tuning(NamedTuple):
+    """How much of a solver's reported progress is kept and passed on."""
+
+    # Time is cut into intervals that grow by this factor, and only the last point of each is kept. That leaves about
+    # 150 points between `first_interval` and half an hour.
+    interval_ratio: float = 1.12
+    first_interval: float = 1e-4
+    # A callback is called at most once in this many seconds, since each call costs the solver an evaluation of J0.
+    callback_interval: float = 0.05
+
+
+TUNING = Tuning()
 
 
 class _Sparse(NamedTuple):
+    """A reported x, stored by its nonzeros to save memory."""
+
     shape: tuple[int, ...]
     support: Ints
     values: Floats
 
 
 class _Reported(NamedTuple):
+    """One call of a `Reporter`. Its values come from the user's code, and have not been checked."""
+
     seconds: float
-    point: Any  # x, dense or _Sparse, or a J0 that the solver computed itself
+    point: Any  # This is x, dense or _Sparse, or a J0 that the solver computed itself.
     lower_bound: Any
     intercept: Any
     iterations: int
 
 
 class Reporter:
-    """What a solver reports to. On the solver's clock it only copies x; J0 is computed once the clock has stopped."""
+    """The function to which a user's solver reports its progress.
+
+    While the solver is timed, it only copies x. J0 is computed once the clock has stopped.
+    """
 
     def __init__(self, clock: Clock, problem: Problem | None = None) -> None:
         self._clock = clock
         self._problem = problem
-        self._next_told = 0.0
-        self._step_end = 0.0
+        self._next_callback = 0.0
+        self._interval_end = 0.0
         self._calls = 0
         self._points: list[_Reported] = []
 
     def __call__(self, x: Any = None, lower_bound: Any = None, intercept: Any = 0.0, *_: Any, **named: Any) -> bool:
-        """Note the x in hand, or its J0, and any proved bound. Returns whether the time is up.
+        """Record the current x, or its J0, and any proved lower bound. Return whether the time is up.
 
         Each call counts as an iteration, unless `iterations=` says how many there have been.
         It never raises: a solver that means something else by `callback` must still run.
@@ -65,10 +82,10 @@ class Reporter:
             x, lower_bound, iterations = x.j0, x.lower_bound, x.iterations
         iterations = int(iterations) if isinstance(iterations, Integral) else self._calls
         point = x.copy() if isinstance(x, np.ndarray | list) else named.get("j0", x)
-        if seconds < self._step_end and len(self._points) > 1:
+        if seconds < self._interval_end and len(self._points) > 1:
             self._points.pop()
         else:
-            self._step_end = max(seconds, _FIRST_STEP) * _STEP
+            self._interval_end = max(seconds, TUNING.first_interval) * TUNING.interval_ratio
             self._compress_last()
         self._points.append(_Reported(seconds, point, lower_bound, intercept, iterations))
         if self._clock.watched:
@@ -76,9 +93,9 @@ class Reporter:
         return self._clock.stopped or seconds >= self._clock.limit
 
     def _pass_on(self, reported: _Reported) -> None:
-        """A callback needs J0 now, so it costs the solver time. It hears no bound that has not been checked."""
-        if self._problem is not None and reported.seconds >= self._next_told:
-            self._next_told = reported.seconds + _BETWEEN_CALLBACKS
+        """Give the caller's callback the J0 of a point. The lower bound is withheld, as it has not been checked."""
+        if self._problem is not None and reported.seconds >= self._next_callback:
+            self._next_callback = reported.seconds + TUNING.callback_interval
             try:
                 j0 = _j0(self._problem, reported, 0.0)
             except (TypeError, ValueError):
@@ -86,14 +103,15 @@ class Reporter:
             self._clock.report(j0, iterations=reported.iterations)
 
     def _compress_last(self) -> None:
+        """Store the latest point by its nonzeros, once it is sure to be kept."""
         if self._points and isinstance(x := self._points[-1].point, np.ndarray) and x.dtype.kind == "f":
             support = np.flatnonzero(x)
             self._points[-1] = self._points[-1]._replace(point=_Sparse(x.shape, support, x.flat[support]))
 
     def scored(self, problem: Problem, final_j0: float) -> tuple[tuple[Progress, ...], bool]:
-        """The points that hold up, and whether all did."""
+        """Compute the J0 of each point. Return the valid points, and whether all were valid."""
         kept = Clock()
-        whole = True
+        all_valid = True
         for reported in self._points:
             try:
                 j0 = _j0(problem, reported, final_j0)
@@ -103,11 +121,12 @@ class Reporter:
             if math.isfinite(j0):
                 kept.report(j0, bound, reported.seconds, reported.iterations)
             else:
-                whole = False
-        return kept.trace(), whole
+                all_valid = False
+        return kept.trace(), all_valid
 
 
 def _j0(problem: Problem, reported: _Reported, final_j0: float) -> float:
+    """Return the J0 of a reported point. It is not finite if the point is invalid."""
     x = reported.point
     if isinstance(x, Real):
         # A bare number cannot be checked, so it may not claim more than the solver delivered.
@@ -119,17 +138,17 @@ def _j0(problem: Problem, reported: _Reported, final_j0: float) -> float:
 
 
 def _overlooked(mentions: tuple[str, ...], problem: Problem, answer: Result) -> list[str]:
-    """The parts of the problem that the solver shows no sign of knowing."""
+    """Return the parts of the problem, out of EASILY_MISSED, that the solver shows no sign of having read."""
     present = {"keep": problem.keep.size > 0, "weights": problem.weights is not None}
     missed = [name for name in EASILY_MISSED if present[name] and name not in mentions]
     if missed and np.shape(answer.x) == problem.lower.shape and math.isfinite(answer.j0):
-        # One that hands the problem on, say to brexbench.solve, gives itself away by having the right J0.
+        # A solver that hands the problem on, say to brexbench.solve, is recognised by reporting the right J0.
         return [] if math.isclose(answer.j0, problem.j0(answer.x, answer.intercept), rel_tol=1e-9) else missed
     return missed
 
 
 class AnyOptions(Settings):
-    """A user's function says for itself which options it takes."""
+    """Options that are passed on unchecked, since the signature of a user's function says which it takes."""
 
     given: dict[str, Any]
 
@@ -139,9 +158,12 @@ class AnyOptions(Settings):
 
 
 class UserSolver:
-    """A user's function, or where to find it. Nothing is imported before the warm-up.
+    """Run a user's function as a solver. Nothing is imported before the warm-up.
 
-    `seed` and `repeat` are for a function that takes a seed.
+    Args:
+        source: the function, or where to find it.
+        seed: the run's seed, for a function with a parameter `seed` or `rng`.
+        repeat: the number of this repeat, which is added to a seed that the user chose.
     """
 
     def __init__(self, source: Plugin | Callable[..., Any], seed: int = 0, repeat: int = 0) -> None:
@@ -159,12 +181,12 @@ class UserSolver:
         if fault := importing.call_mismatch(self._function, options.given):
             raise InputError(f"solver: {fault}")
         self._reporter_names = importing.reporter_names(self._function, options.given)
-        if is_operator(problem.A):  # it may call any of our solvers
+        if is_operator(problem.A):  # The function may call any of our solvers.
             compiling.for_operators()
 
     def solve(self, problem: Problem, clock: Clock, options: AnyOptions) -> Result:
         self._reporter = Reporter(clock, problem)
-        # A copy of each container, so that no call sees what an earlier one did to its options.
+        # Each container is copied, so that no call sees what an earlier one did to its options.
         given = {
             name: deepcopy(value) if isinstance(value, list | dict) else value for name, value in options.given.items()
         }
@@ -179,10 +201,10 @@ class UserSolver:
         return replace(answer, lower_bound=None) if self._missed else answer
 
     def completed(self, problem: Problem, result: Result) -> Result:
-        """The checked result of `solve`, with the points that were reported and our remarks."""
-        points, whole = self._reporter.scored(problem, result.j0)
+        """Add the reported points and our remarks to the checked result of `solve`."""
+        points, all_valid = self._reporter.scored(problem, result.j0)
         remarks = [result.message]
-        if not whole:
+        if not all_valid:
             remarks.append("some reported points were left out, being infeasible, malformed or below its final J0")
         if self._missed:
             points = tuple(point._replace(lower_bound=None).after(point.iterations) for point in points)

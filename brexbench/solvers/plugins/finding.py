@@ -1,4 +1,4 @@
-"""From a name in a config to a description of the solver that can travel to a worker."""
+"""Turn the name of a user's function into a `Plugin`, which can be sent to a worker. None of its code is run."""
 
 import ast
 import hashlib
@@ -19,20 +19,31 @@ EASILY_MISSED = ("keep", "weights")
 
 @dataclass(frozen=True)
 class Plugin:
-    """Where to find a function. A file's source travels with it, so that a remote worker needs no shared disk."""
+    """Where to find a user's function. It includes a file's source, so that a remote worker needs no shared disk.
 
-    module: str  # a file, relative to the config, or an entry point's module
+    Attributes:
+        module: a file, relative to the config, or an entry point's module.
+        function: the function's name in that module.
+        sources: the name and content of the file, and then of the code beside it that it imports.
+        folder: the file's folder.
+        version: for an entry point, its package's version and a hash of that package's code.
+        mentions: those names of EASILY_MISSED that occur in its code as an attribute or a string.
+    """
+
+    module: str
     function: str
-    sources: tuple[tuple[str, bytes], ...] = ()  # the file, then the code beside it that it imports
+    sources: tuple[tuple[str, bytes], ...] = ()
     folder: str = ""
-    version: str = ""  # of the package, for an entry point
-    mentions: tuple[str, ...] = ()  # those of EASILY_MISSED that its code reads from some object
+    version: str = ""
+    mentions: tuple[str, ...] = ()
 
     def digest(self) -> str:
+        """Hash the function's name and code. A stored run is reused only while this stays the same."""
         return hashlib.sha256(repr((self.module, self.function, self.sources, self.version)).encode()).hexdigest()
 
 
 def installed() -> dict[str, EntryPoint]:
+    """Return the solvers that installed packages offer as entry points, by name."""
     return {point.name: point for point in entry_points(group=GROUP)}
 
 
@@ -48,6 +59,7 @@ def _from_package(point: EntryPoint) -> Plugin:
 
 
 def _require_function(file: Path, function: str, field: str) -> None:
+    """Refuse a file that is not valid Python, or that neither defines, assigns nor imports the name `function`."""
     try:
         nodes = list(ast.walk(ast.parse(file.read_bytes(), file.name)))
     except (SyntaxError, ValueError) as error:
@@ -60,7 +72,17 @@ def _require_function(file: Path, function: str, field: str) -> None:
 
 
 def find(name: str, folder: Path, field: str = "solver", default: str = "solve") -> Plugin | None:
-    """The plugin called "FILE.py:FUNCTION", relative to `folder`, or by an entry point's name. Nothing is run."""
+    """Find a user's function.
+
+    Args:
+        name: "FILE.py", "FILE.py:FUNCTION", or the name of an entry point.
+        folder: the folder to which the file is relative.
+        field: the setting that gave the name, for error messages.
+        default: the function to use if the name gives only a file.
+
+    Returns:
+        The plugin, or None if the name is neither a Python file's nor an entry point's.
+    """
     if ".py:" not in name and not name.endswith(".py"):
         point = installed().get(name)
         return _from_package(point) if point else None
@@ -69,7 +91,7 @@ def find(name: str, folder: Path, field: str = "solver", default: str = "solve")
     if not file.is_file():
         raise InputError(f"{field}: there is no file {file}")
     _require_function(file, function, field)
-    carried = sources.beside(file.parent.resolve() / file.name)
+    contents = sources.beside(file.parent.resolve() / file.name)
     place = Path(os.path.relpath(file, folder)).as_posix()
-    mentions = _mentions(list(carried.values()))
-    return Plugin(place, function, tuple(carried.items()), str(file.parent.resolve()), mentions=mentions)
+    mentions = _mentions(list(contents.values()))
+    return Plugin(place, function, tuple(contents.items()), str(file.parent.resolve()), mentions=mentions)

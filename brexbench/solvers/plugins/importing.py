@@ -1,4 +1,8 @@
-"""Import a user's code as a script would be. That changes sys.path and sys.modules, so `run` isolates each file."""
+"""Import a user's code, keep track of what it imports, and read from its signature how to call it.
+
+A file is imported as a script would be. That changes sys.path and sys.modules, so a benchmark gives each file a process
+of its own.
+"""
 
 import inspect
 import os
@@ -19,7 +23,7 @@ from brexbench.solvers.plugins import sources
 from brexbench.solvers.plugins.finding import GROUP, Plugin
 
 # A solver that has a parameter of one of these names gets a function to report its progress to.
-_REPORTERS = ("report", "callback")
+_REPORTER_PARAMETERS = ("report", "callback")
 # A stored traceback keeps this many characters from its end, where the cause is.
 _TRACEBACK_LENGTH = 8000
 
@@ -30,16 +34,22 @@ def _top_level_modules() -> set[str]:
 
 
 class Imports:
-    """The modules and packages that a solver has imported and that did not travel with it, each with its hash."""
+    """The modules and packages that a solver has imported, apart from those whose source is in its `Plugin`.
+
+    Their hashes are stored with a run, so that the run becomes stale when one of them changes.
+    """
 
     def __init__(self, plugin: Plugin) -> None:
         self._folder = plugin.folder or os.curdir
         self._search = list(sys.path)
-        self._seen = _top_level_modules() | {"brexbench"} | _carried(plugin)
+        self._seen = _top_level_modules() | {"brexbench"} | _sibling_modules(plugin)
         self._digests: dict[str, str] = {}
 
     def update(self) -> dict[str, str]:
-        """By name, or by a relative path if only the solver knows where to look."""
+        """Hash the modules that were imported since the last call, and return the hashes of all so far.
+
+        A key is the module's name, or its relative path if the solver found it by changing sys.path.
+        """
         for name in _top_level_modules() - self._seen:
             self._seen.add(name)
             places = sources.roots(getattr(sys.modules.get(name), "__spec__", None))
@@ -51,24 +61,25 @@ class Imports:
 
 
 def current_digests(folder: str, names: Iterable[str]) -> dict[str, str]:
-    """What `Imports` would note for these names on this machine now."""
+    """Return the hashes that `Imports` would record for these keys on this machine now."""
     return {
         name: sources.digest([Path(folder, name)] if "/" in name else sources.roots(sources.locate(name, sys.path)))
         for name in names
     }
 
 
-def _carried(plugin: Plugin) -> set[str]:
+def _sibling_modules(plugin: Plugin) -> set[str]:
+    """Return the names of the modules and packages beside the plugin's file that it imports."""
     return {Path(name).parts[0].partition(".")[0] for name, _ in plugin.sources[1:]}
 
 
 @cache
-def _home(folder: str, carried: tuple[tuple[str, bytes], ...]) -> Path:
-    """The solver's own folder if that still holds the source that was planned with, else a copy."""
-    if all(Path(folder, name).is_file() and Path(folder, name).read_bytes() == source for name, source in carried):
+def _source_folder(folder: str, contents: tuple[tuple[str, bytes], ...]) -> Path:
+    """Return the solver's own folder if its files still have these contents, or else write them to a temporary one."""
+    if all(Path(folder, name).is_file() and Path(folder, name).read_bytes() == source for name, source in contents):
         return Path(folder)
-    copy = Path(tempfile.mkdtemp(dir=os.environ.get("BREXBENCH_SCRATCH")))  # which is removed when the worker ends
-    for name, source in carried:
+    copy = Path(tempfile.mkdtemp(dir=os.environ.get("BREXBENCH_SCRATCH")))  # It is removed when the worker ends.
+    for name, source in contents:
         (copy / name).parent.mkdir(parents=True, exist_ok=True)
         (copy / name).write_bytes(source)
     return copy
@@ -83,45 +94,52 @@ def _loaded(packages: set[str]) -> list[str]:
 
 
 def own_modules(plugin: Plugin) -> list[ModuleType]:
-    """Once it is loaded: its file and the code beside it, or its package."""
-    return [sys.modules[name] for name in _loaded({_module_name(plugin), *_carried(plugin)})]
+    """Return the modules of a loaded plugin: its file and the code beside it, or its package."""
+    return [sys.modules[name] for name in _loaded({_module_name(plugin), *_sibling_modules(plugin)})]
 
 
 @cache
 def load(plugin: Plugin) -> Callable[..., Any]:
-    sys.dont_write_bytecode = True  # a .pyc is trusted by time and size, and can miss a quick edit
+    """Import a plugin, and return its function."""
+    sys.dont_write_bytecode = True  # Python trusts a .pyc file by time and size, and so can miss a quick edit.
     if not plugin.sources:
         return EntryPoint(plugin.module, f"{plugin.module}:{plugin.function}", GROUP).load()
-    home, (name, source) = _home(plugin.folder, plugin.sources), plugin.sources[0]
-    if sys.path[0] != str(home):
-        sys.path.insert(0, str(home))
-    for loaded in _loaded(_carried(plugin)):
-        del sys.modules[loaded]  # its own modules come before any others of that name, and may have been edited
+    folder = _source_folder(plugin.folder, plugin.sources)
+    name, source = plugin.sources[0]
+    if sys.path[0] != str(folder):
+        sys.path.insert(0, str(folder))
+    # Its own modules take precedence over any others with the same names, and they may have been edited.
+    for loaded in _loaded(_sibling_modules(plugin)):
+        del sys.modules[loaded]
     module = ModuleType(_module_name(plugin))
-    module.__file__ = str(home / name)
+    module.__file__ = str(folder / name)
     sys.modules[module.__name__] = module
     exec(compile(source, module.__file__, "exec"), vars(module))
     return getattr(module, plugin.function)
 
 
 def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-    """Those of the function, or of the one inside if it is a wrapper that only passes its options on."""
+    """Return the function's parameters, or the wrapped function's if it only passes its options on."""
     outer = list(inspect.signature(function, follow_wrapped=False).parameters.values())
     named = [one for one in outer if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
     passes_on = len(named) <= 2 and any(one.kind is one.VAR_KEYWORD for one in outer)
     return list(inspect.signature(function).parameters.values()) if passes_on else outer
 
 
-def _named_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _option_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    """Return the parameters that follow the problem and the time limit."""
     try:
         return _parameters(function)[2:]
-    except (TypeError, ValueError):  # a compiled function need not tell
+    except (TypeError, ValueError):  # A compiled function may have no signature.
         return []
 
 
 def seed_option(function: Callable[..., Any], options: dict[str, Any], seed: int, repeat: int) -> dict[str, Any]:
-    """A parameter `seed` or `rng` gets the run's. A seed of the user's own choice is counted up with each repeat."""
-    defaults = {one.name: None if one.default is one.empty else one.default for one in _named_parameters(function)}
+    """Return the arguments to pass for the function's parameters `seed` and `rng`, if it has them.
+
+    Without a value from the user, they get the run's seed. A `seed` that the user chose has `repeat` added to it.
+    """
+    defaults = {one.name: None if one.default is one.empty else one.default for one in _option_parameters(function)}
     chosen = defaults | options
     added: dict[str, Any] = {}
     if "seed" in chosen and (chosen["seed"] is None or type(chosen["seed"]) is int):
@@ -132,14 +150,14 @@ def seed_option(function: Callable[..., Any], options: dict[str, Any], seed: int
 
 
 def reporter_names(function: Callable[..., Any], options: dict[str, Any]) -> list[str]:
-    """The parameters by which the solver asks for a function to report to, unless it uses them for something else."""
-    parameters = _named_parameters(function)
+    """Return the parameters that ask for a progress reporter. One that has a value is used for something else."""
+    parameters = _option_parameters(function)
     wanted = (one for one in parameters if one.default is None or one.default is one.empty)
-    return [one.name for one in wanted if one.name in _REPORTERS and one.name not in options]
+    return [one.name for one in wanted if one.name in _REPORTER_PARAMETERS and one.name not in options]
 
 
 def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
-    """`call_mismatch` for a benchmark, which leaves a failing import to its runs to show."""
+    """Load a plugin and return its `call_mismatch`. A failing import is ignored here, since its runs report it."""
     try:
         function = load(plugin)
     except BaseException:
@@ -148,7 +166,7 @@ def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
 
 
 def call_mismatch(function: Callable[..., Any], options: dict[str, Any]) -> str:
-    """Why the solver cannot be called with these options, or ""."""
+    """Return the reason why the solver cannot be called with these options, or "" if it can."""
     try:
         parameters = _parameters(function)
     except (TypeError, ValueError):
@@ -167,7 +185,7 @@ def call_mismatch(function: Callable[..., Any], options: dict[str, Any]) -> str:
 
 
 def own_traceback(error: BaseException) -> str:
-    """The traceback from the solver's first frame on, with each file named as it is imported."""
+    """Format a traceback from the user's first frame on, with each file's path relative to sys.path."""
     frames = error.__traceback__
     ours = str(Path(__file__).parents[2]) + os.sep
     while frames is not None and frames.tb_frame.f_code.co_filename.startswith(ours):
