@@ -174,12 +174,23 @@ def test_a_solver_that_overlooks_the_weights_is_flagged_and_certifies_nothing(mo
 RANDOM = """
 import random, numba, numpy as np
 kept = np.random.default_rng(0)
-compiled = numba.njit(lambda: np.random.random())
+compiled = numba.njit(lambda: (np.random.random(), random.random()))
+bits = np.random.PCG64()
+sequence = np.random.SeedSequence()
+legacy = np.random.RandomState(np.random.Philox(1))
+draw = np.random.default_rng(1).random
+class Chains:
+    def __init__(self):
+        self.by_name = {"all": [np.random.default_rng(1), (random.Random(1),)]}
+chains = Chains()
 def solve(problem, time_limit, seed=None, plan=None):
     assert plan.pop(0) == {100: 0.5, "default": 1}
     x = 0 * problem.upper
     x[:4] = kept.random(), np.random.random(), random.random(), np.random.default_rng().random()
-    x[4:6] = compiled(), seed / 2**31
+    x[4:7] = *compiled(), seed / 2**31
+    x[7:9] = kept.spawn(1)[0].random(), np.random.default_rng(sequence.spawn(1)[0]).random()
+    x[9:12] = np.random.Generator(bits).random(), legacy.random(), draw()
+    x[12:14] = chains.by_name["all"][0].random(), chains.by_name["all"][1][0].random()
     return x
 """
 LEAKY = """
@@ -196,9 +207,9 @@ def test_a_random_solver_is_seeded_for_each_run(brex, no_figures):
     config = write_config(repeats=2, solvers=[{"name": "mine.py", "label": "mine", "plan": [{100: 0.5, "default": 1}]}])
     assert brex("run", config, "--instances", 1, "--jobs", 1)[0] == brex("run", config, "--jobs", 1)[0] == 0
     assert brex("run", config, "--jobs", 2, "--out", "again")[0] == 0
-    resumed, again = (np.load(f"{out}/small/solutions.npz")["x"][:, :6] for out in ("results", "again"))
+    resumed, again = (np.load(f"{out}/small/solutions.npz")["x"][:, :14] for out in ("results", "again"))
     np.testing.assert_array_equal(resumed, again)
-    assert np.unique(again).size == 2 * 2 * 6
+    assert np.unique(again).size == 2 * 2 * 14
 
 
 def test_a_leak_gets_a_new_process_and_a_message_need_not_be_text(brex, no_figures):

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.schema import Count, Settings
 from brexbench.solvers.baselines import heuristics
 from brexbench.solvers.baselines.heuristics import Search
+from brexbench.solvers.baselines.standard_form import Standardised
 
 
 class _Estimator(NamedTuple):
@@ -48,28 +49,37 @@ class Options(Settings):
     patience: Count = 15
 
 
-def _propose(search: Search, options: Options) -> Iterator[Floats]:
-    """Yield its models of size 1, 2, and so on, each started from the support of the one before, as on its own path.
+def _fit(data: Standardised, size: int, start: Ints | None) -> Floats:
+    """Return abess's model of this size, spliced from the support `start`, or else from its own first guess.
 
     Each size takes a call of its own, because a fitted path keeps only the model that abess's own criterion prefers.
     """
-    data = search.data
     estimator = _ESTIMATORS[data.loss]
-    # Its ridge applies to columns with a mean square of 1.
-    alpha = estimator.ridge_share * data.lambda2 * data.y.size
-    coefficients = np.zeros(data.A.shape[1])
+    model = getattr(import_module("abess"), estimator.name)(
+        support_size=[size],
+        alpha=[estimator.ridge_share * data.lambda2 * data.y.size],  # It scales the columns to a mean square of 1.
+        fit_intercept=data.intercept,
+        A_init=start,
+        important_search=estimator.important_search,
+        thread=1,
+    )
+    return np.atleast_1d(model.fit(data.A, data.y).coef_)
+
+
+def _propose(search: Search, options: Options) -> Iterator[Floats]:
+    """Yield two models of each size, since either can be far better than the other.
+
+    One starts from the support of the size before, as on abess's own path. The other starts afresh, as when a user
+    asks for that size alone.
+    """
+    start = None
     size = 1
     while size <= min(search.max_support(), search.refits.best.size + options.patience):
-        model = getattr(import_module("abess"), estimator.name)(
-            support_size=[size],
-            alpha=[alpha],
-            fit_intercept=data.intercept,
-            A_init=np.flatnonzero(coefficients) if coefficients.any() else None,
-            important_search=estimator.important_search,
-            thread=1,
-        )
-        coefficients = np.atleast_1d(model.fit(data.A, data.y).coef_)
+        coefficients = _fit(search.data, size, start)
         yield coefficients
+        if start is not None:
+            yield _fit(search.data, size, None)
+        start = np.flatnonzero(coefficients) if coefficients.any() else None
         size += 1
 
 

@@ -90,16 +90,26 @@ class Search:
                 return
 
 
-def _add_copies(search: Search) -> None:
-    """Add duplicates of the best model's columns while that lowers J0, as it can with a ridge or an active bound.
+def _refit_all(problem: Problem, search: Search, models: Iterator[Floats]) -> None:
+    """Refit each model until the clock expires.
 
-    The peer has seen only one copy of each column, and must not lose by that.
+    The peer has seen only one copy of each column, and must not lose by that. With a ridge or an active bound, further
+    copies can lower J0. So each model is also tried with all of them, and the best model with one more at a time.
     """
-    refits = search.refits
-    for column in search.data.unused_copies(refits.best_x()):
-        if search.clock.expired():
+    data, refits, clock = search.data, search.refits, search.clock
+    copies_can_help = problem.lambda2 > 0 or np.isfinite([problem.lower, problem.upper]).any()
+    for coefficients in models:
+        x = data.to_user(coefficients)
+        refits.offer(x)
+        if copies_can_help and (copies := data.unused_copies(x)).size:
+            refits.offer(x, also=copies)
+        if clock.expired():
             return
-        refits.offer(refits.best_x(), also=column)
+    if copies_can_help:
+        for column in data.unused_copies(refits.best_x()):
+            refits.offer(refits.best_x(), also=np.array([column]))
+            if clock.expired():
+                return
 
 
 def solver(
@@ -137,14 +147,9 @@ def solver(
         search = Search(problem, refits, clock)
         try:
             with warnings.catch_warnings(action="ignore"):
-                for coefficients in propose(search, options):
-                    refits.offer(search.data.to_user(coefficients))
-                    if clock.expired():
-                        break
+                _refit_all(problem, search, propose(search, options))
         except Exception as error:
             return common.failed_run(name, error, np.zeros(problem.A.shape[1]))
-        if problem.lambda2 > 0 or np.isfinite([problem.lower, problem.upper]).any():
-            _add_copies(search)
         return refits.result(finished=not clock.expired())
 
     @cache

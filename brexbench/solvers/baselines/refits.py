@@ -68,12 +68,12 @@ class Refits:
         limit = n_columns if problem.max_nonzeros is None else min(n_columns, problem.max_nonzeros)
         return int(min(limit, self.best.j0 / problem.lambda0)) if problem.lambda0 else limit
 
-    def offer(self, x: Floats, also: int | None = None) -> None:
+    def offer(self, x: Floats, also: Ints | None = None) -> None:
         """Refit the support of x, unless it is too large or has been offered before.
 
         Args:
             x: a model's coefficients, in the user's units.
-            also: a further column for the support, whose coefficient starts at 0.
+            also: further columns for the support, whose coefficients start at 0.
         """
         design = self._design
         x = np.nan_to_num(x)
@@ -82,7 +82,7 @@ class Refits:
         unclipped[: x.size] = x * design.scales
         support = np.flatnonzero(_without_rounding_error(design, unclipped))
         if also is not None:
-            support = np.union1d(support, [also])
+            support = np.union1d(support, also)
         key = support.tobytes()
         if key in self._seen or np.count_nonzero(design.penalised[support]) > self.max_support(x.size):
             return

@@ -58,15 +58,15 @@ def _orientations(problem: Problem, columns: Ints) -> Floats:
     return np.where(problem.upper[columns] == 0, -1.0, 1.0)
 
 
-def _first_copies(A: Floats, up_to_sign: bool) -> tuple[Ints, Floats]:
-    """For each column of A, which has norm 1, find the first column that equals it.
+def _first_copies(A: Floats) -> tuple[Ints, Floats]:
+    """For each column of A, which has norm 1, find the first column that equals it up to sign.
 
     Returns:
         That column's index, and the sign by which the two differ.
     """
     n_rows, n_columns = A.shape
     projections = np.random.default_rng(0).standard_normal((TUNING.hash_projections, n_rows)) @ A
-    cells = np.rint((np.abs(projections) if up_to_sign else projections) / TUNING.hash_cell)
+    cells = np.rint(np.abs(projections) / TUNING.hash_cell)
     first = np.arange(n_columns)
     signs = np.ones(n_columns)
     waiting = np.lexsort(cells)  # The sort is stable, so each cell's columns stay in their order.
@@ -75,7 +75,7 @@ def _first_copies(A: Floats, up_to_sign: bool) -> tuple[Ints, Floats]:
         starts_cell = np.append(True, np.diff(cells[:, waiting]).any(axis=0))
         leaders = waiting[starts_cell][np.cumsum(starts_cell) - 1][~starts_cell]
         waiting = waiting[~starts_cell]
-        sign = np.sign(np.einsum("ij,ij->j", A[:, waiting], A[:, leaders])) if up_to_sign else np.ones(waiting.size)
+        sign = np.sign(np.einsum("ij,ij->j", A[:, waiting], A[:, leaders]))
         equal = _column_norms(A[:, waiting] - sign * A[:, leaders]) <= TUNING.duplicate_distance
         first[waiting[equal]] = leaders[equal]
         signs[waiting[equal]] = sign[equal]
@@ -119,22 +119,25 @@ class Standardised:
         lower = problem.lower[self._columns]
         upper = problem.upper[self._columns]
         self.positive = bool(((lower == 0) | (upper == 0)).all())
-        # If no coefficient may be negative, a column and its negative are not duplicates.
-        first, signs = _first_copies(A, up_to_sign=not self.positive)
-        distinct = np.flatnonzero(first == np.arange(first.size))
-        self.A = A if distinct.size == first.size else np.asfortranarray(A[:, distinct])
-        self.lambda2 = problem.lambda2 / float(np.mean((divisors / problem.scales[self._columns])[distinct] ** 2))
+        first, signs = _first_copies(A)
+        # If no coefficient may be negative, the peer needs both a column and its negative.
+        keys = np.where(signs < 0, first + first.size, first) if self.positive else first
+        _, passed, key_places = np.unique(keys, return_index=True, return_inverse=True)
+        self.A = A if np.array_equal(passed, np.arange(first.size)) else np.asfortranarray(A[:, passed])
+        self.lambda2 = problem.lambda2 / float(np.mean((divisors / problem.scales[self._columns])[passed] ** 2))
 
-        # For each usable column: which column of self.A stands for it, and its coefficient when that one's is 1.
-        self._places = np.searchsorted(distinct, first)
-        self._x_units = y_unit * signs / divisors
-        self._distinct = distinct
-        self._has_copies = np.bincount(self._places) > 1
-        self.lower = np.zeros(distinct.size)
-        self.upper = np.zeros(distinct.size)
+        # `_passed` says which usable columns are in `A`. The other four arrays have an entry for each usable column.
+        self._passed = passed
+        self._first = first
+        self._signs = signs
+        self._x_units = y_unit / divisors
+        self._has_copies = np.bincount(first)[first] > 1
+        self.lower = np.zeros(passed.size)
+        self.upper = np.zeros(passed.size)
         for bound in (lower, upper):
-            np.minimum.at(self.lower, self._places, bound / self._x_units)
-            np.maximum.at(self.upper, self._places, bound / self._x_units)
+            rescaled = bound / self._x_units * signs * signs[passed[key_places]]
+            np.minimum.at(self.lower, key_places, rescaled)
+            np.maximum.at(self.upper, key_places, rescaled)
 
     def signed_labels(self) -> Floats:
         """Return the labels of a classification loss as −1 and 1."""
@@ -143,27 +146,34 @@ class Standardised:
     def to_user(self, coefficients: Floats) -> Floats:
         """Return the user's x for these coefficients of `A`. That of a duplicated column goes to its best copy."""
         places = np.flatnonzero(coefficients)
-        chosen = self._distinct[places]
-        for i in np.flatnonzero(self._has_copies[places]):
-            chosen[i] = self._best_copy(places[i], coefficients[places[i]])
+        chosen = self._passed[places]
+        values = coefficients[places] * self._x_units[chosen]
+        for i in np.flatnonzero(self._has_copies[chosen]):
+            chosen[i], values[i] = self._best_copy(chosen[i], coefficients[places[i]])
         x = np.zeros(self._problem.A.shape[1])
-        x[self._columns[chosen]] = coefficients[places] * self._x_units[chosen]
+        np.add.at(x, self._columns[chosen], values)
         return x
 
-    def _best_copy(self, place: int, coefficient: float) -> int:
-        """Choose the copy whose box cuts this coefficient least. A tie goes to the least ridge, then to the first."""
+    def _best_copy(self, index: int, coefficient: float) -> tuple[int, float]:
+        """Choose the copy of a usable column that is to carry its coefficient, and return it with the user's value.
+
+        It is the copy whose box cuts the coefficient least. A tie goes to the least ridge, and then to the first.
+        """
         problem = self._problem
-        copies = np.flatnonzero(self._places == place)
+        copies = np.flatnonzero(self._first == self._first[index])
         columns = self._columns[copies]
-        x = coefficient * self._x_units[copies]
+        x = coefficient * self._signs[index] * self._signs[copies] * self._x_units[copies]
         cut = np.abs((x - np.clip(x, problem.lower[columns], problem.upper[columns])) / self._x_units[copies])
         ridge = problem.lambda2 * (x * problem.scales[columns]) ** 2
-        return int(copies[np.lexsort((ridge, cut))[0]])
+        best = np.lexsort((ridge, cut))[0]
+        return int(copies[best]), float(x[best])
 
     def unused_copies(self, x: Floats) -> Ints:
         """Return the user's columns that are 0 in x, and that duplicate one which is not."""
-        used = x[self._columns] != 0
-        return self._columns[~used & np.isin(self._places, self._places[used])]
+        duplicated = np.flatnonzero(self._has_copies)
+        used = x[self._columns[duplicated]] != 0
+        first = self._first[duplicated]
+        return self._columns[duplicated[~used & np.isin(first, first[used])]]
 
 
 def _power_of_two_above(norm: float) -> float:

@@ -1,19 +1,17 @@
-"""The adapters, against what their packages really do."""
+"""What is particular to each adapter, against what its package really does. test_conformance.py has the rest."""
 
 import itertools
 import os
 import signal
-import subprocess
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from importlib.util import find_spec
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import optimize, sparse
 
 from brexbench import InputError, Problem, Result, solve
 from brexbench.bench.running import sandbox, worker
@@ -21,21 +19,7 @@ from brexbench.core.clock import Clock
 from brexbench.solvers.baselines import common, el0ps, forking, l0bnb
 from tests.conftest import SHARED, read_rows, write_config
 from tests.oracles.small import best_on, enumerate_minimum, small_problem
-
-PACKAGES = {"el0ps": "el0ps", "l0learn": "fastsparsegams", "abess": "abess", "scip": "pyscipopt"}
-
-
-def needs(peer):
-    return pytest.mark.skipif(find_spec(PACKAGES[peer]) is None, reason=f"{PACKAGES[peer]} is not installed")
-
-
-def installed(peer, *values):
-    return pytest.param(peer, *values, marks=needs(peer))
-
-
-def changed(problem, **changes):
-    stated = {name: getattr(problem, name) for name in ("A", "y", "loss", "lambda0", "lambda2", "lower", "upper")}
-    return Problem(**stated | changes)
+from tests.solvers.baselines.support import changed, installed, module_of, needs, planted
 
 
 def correlated(seed, columns=8, scale=1.0, lower=-2.0, upper=2.0):
@@ -77,11 +61,8 @@ def test_el0ps():
 
 
 def test_l0bnb_leaves_numpy_as_it_was():
-    code = (
-        "import numpy; had = hasattr(numpy, 'Inf'); from brexbench.solvers.peers import l0bnb; "
-        "print(l0bnb._package().relaxation._utils.get_ratio_threshold(1.0, 0.0, 2.0), hasattr(numpy, 'Inf') > had)"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "(inf, 0.5) False"
+    assert l0bnb._package().relaxation._utils.get_ratio_threshold(1.0, 0.0, 2.0) == (np.inf, 0.5)
+    assert hasattr(np, "Inf") == np.__version__.startswith("1.")
 
 
 def test_l0bnb_says_when_its_cost_is_not_the_j0_of_its_model(monkeypatch):
@@ -109,7 +90,7 @@ def test_el0ps_keeps_the_optimum_of_colon():
 
 
 @needs("el0ps")
-def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatch):
+def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatch, no_figures):
     """El0ps's fault depends on uninitialised memory, so its outcome is staged: a worse model, with that J0 as bound."""
 
     def prunes_the_optimum(problem, clock, options):
@@ -128,6 +109,9 @@ def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatc
     assert (summary["certified"], summary["refuted |"]) == ("0/1", "1 |")
 
 
+EXTRAS = {peer: peer for peer in ("el0ps", "l0learn", "abess", "scip")} | {"lasso": "sklearn", "mcp": "skglm"}
+
+
 @pytest.mark.parametrize(
     ("peer", "changes", "reason"),
     [
@@ -138,7 +122,7 @@ def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatc
         ("el0ps", {"lambda2": 1, "lower": -1}, "one symmetric box, or"),
         ("el0ps", {"lambda2": 1, "lower": 0, "upper": np.arange(1, 9)}, "with one u"),
         ("scip", {"upper": np.inf}, "a finite box or lambda2"),
-        *((peer, {}, f"{package} is not installed.*its {peer} extra") for peer, package in PACKAGES.items()),
+        *((peer, {}, f"{module_of(peer)} is not installed.*its {extra} extra") for peer, extra in EXTRAS.items()),
     ],
 )
 def test_refusals_name_their_cause(peer, changes, reason, monkeypatch):
@@ -147,25 +131,95 @@ def test_refusals_name_their_cause(peer, changes, reason, monkeypatch):
         solve(changed(correlated(0), **changes), peer)
 
 
-@pytest.mark.parametrize(
-    ("peer", "loss"),
-    [
-        *(installed("l0learn", loss) for loss in ("ls", "logistic", "squared_hinge")),
-        *(installed("abess", loss) for loss in ("ls", "logistic", "poisson")),
-    ],
-)
-def test_heuristic_peers_find_a_clear_model(peer, loss):
+HEURISTICS = [
+    *(installed("l0learn", loss) for loss in ("ls", "logistic", "squared_hinge")),
+    *(installed("abess", loss) for loss in ("ls", "logistic", "poisson")),
+    *(installed("lasso", loss) for loss in ("ls", "logistic")),
+    installed("omp", "ls"),
+    installed("mcp", "ls"),
+]
+
+
+@cache
+def clear_models(loss, zero_bound):
+    """Problems whose optimum any heuristic should find, each with that optimum. The first column is 0."""
     rng = np.random.default_rng(0)
     A = rng.standard_normal((200, 6)) * (np.arange(6) != 0)
     z = A[:, [2, 3, 5]] @ [1, -1, 0.7]
     y = {"ls": z + rng.standard_normal(200), "poisson": rng.poisson(np.exp(z))}.get(loss, z > rng.logistic(size=200))
     plain = Problem(A, y, loss, 6.0, 0.5, -0.8, 0.8)
-    for problem in (plain, changed(plain, lower=0), changed(plain, A=A + 3, intercept=True, standardize=True)):
+    problems = [
+        plain,
+        changed(plain, **{zero_bound: 0}),
+        changed(plain, A=A + 3, intercept=True, standardize=True),
+        changed(plain, A=A * 10.0 ** np.arange(-3, 3) + 3, intercept=True, lambda2=0, lower=None, upper=None),
+    ]
+    if loss == "ls":
+        problems.append(changed(plain, y=1e-9 * y, lambda0=6e-18))
+    best_three = min(best_on(plain, three) for three in itertools.combinations(range(6), 3))
+    limited = changed(plain, lambda0=0, max_nonzeros=3)
+    return [*((problem, enumerate_minimum(problem)) for problem in problems), (limited, best_three)]
+
+
+@pytest.mark.parametrize(("peer", "loss"), HEURISTICS)
+def test_heuristic_peers_find_a_clear_model(peer, loss):
+    # Most effects are positive. abess and CD-PSI take no sign constraint, so they get the box that hides fewer.
+    for problem, optimum in clear_models(loss, "lower" if peer in ("abess", "l0learn") else "upper"):
         result = solve(problem, peer)
-        assert result.j0 == pytest.approx(enumerate_minimum(problem)) and result.lower_bound is None
-    limited = solve(changed(plain, lambda0=0, max_nonzeros=3), peer)
-    assert limited.j0 == pytest.approx(min(best_on(plain, three) for three in itertools.combinations(range(6), 3)))
-    assert solve(plain, peer, time_limit=0).status == "time_limit"
+        assert result.j0 == pytest.approx(optimum, rel=1e-6, abs=0) and result.lower_bound is None, problem
+    assert solve(problem, peer, time_limit=0).status == "time_limit"
+
+
+@needs("omp")
+@pytest.mark.parametrize(
+    ("factor", "terms"),
+    [
+        pytest.param(1, {"lower": -1, "upper": 1}, id="both copies, to get past the bound"),
+        pytest.param(1, {"lambda2": 30}, id="both copies, to halve the ridge"),
+        pytest.param(100, {"lambda2": 30}, id="the longer copy, whose ridge is less"),
+        pytest.param(-1, {"lower": [-9, -9, -9], "upper": [0, 9, 0]}, id="the copy with the right sign"),
+        pytest.param(-1, {"upper": 0}, id="the negated copy, in a one-sided box"),
+    ],
+)
+def test_a_heuristic_loses_nothing_by_seeing_one_copy_of_a_column(factor, terms):
+    A, _, noise = planted(0, 30, 2, 0)
+    problem = Problem(np.column_stack([A, factor * A[:, 0]]), 2 * A[:, 0] + 0.1 * noise, lambda0=1, **terms)
+    assert solve(problem, "omp").j0 == pytest.approx(enumerate_minimum(problem))
+
+
+@needs("lasso")
+def test_the_lasso_recovers_what_basis_pursuit_recovers():
+    """The sizes are near the phase transition, where the lasso has the true support only at the end of its path."""
+    recovered = 0
+    for size in range(12, 20):
+        A, x, _ = planted(size, 50, 120, size)
+        A /= np.linalg.norm(A, axis=0)
+        parts = optimize.linprog(np.ones(240), A_eq=np.hstack([A, -A]), b_eq=A @ x).x
+        if np.allclose(parts[:120] - parts[120:], x, atol=1e-6):
+            recovered += 1
+            for terms in ({"lambda0": 0.02}, {"max_nonzeros": size}):
+                assert solve(Problem(A, A @ x, **terms), "lasso").support.tolist() == np.flatnonzero(x).tolist()
+    assert recovered >= 4
+
+
+@needs("mcp")
+def test_mcp_ends_its_path_when_the_classes_separate(monkeypatch):
+    """From there on skglm's coefficients diverge, ever more slowly. That is staged, to save compiling its kernels."""
+    from skglm.solvers import AndersonCD
+
+    A, _, _ = planted(0, 40, 30, 0)
+    problem = Problem(A, A[:, 0] > 0, "logistic", alpha=0.025, lambda2=1, lower=-1, upper=1)
+    losses = []
+
+    def diverging(solver, A, labels, datafit, penalty, x, predictor):
+        x = np.eye(x.size)[0] * (1.2 * x[0] + 1)
+        if labels.size == 40:  # This is not the warm-up.
+            losses.append(np.logaddexp(0, -labels * (A @ x)).sum())
+        return (x,)
+
+    monkeypatch.setattr(AndersonCD, "solve", diverging)
+    assert solve(problem, "mcp", gamma=3).status == "converged"
+    assert losses[-1] < 0.01 * problem.null_loss <= min(losses[:-1])
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
@@ -215,26 +269,11 @@ def test_scip_stops_when_it_is_told_to():
     assert solve(hard, "scip", time_limit=0.3).status == "time_limit"
 
 
-def test_l0bnb_is_not_screened_on_long_columns():
-    """Its screening loses this optimum."""
+def test_l0bnb_is_screened_safely_on_long_columns():
+    """Its screening loses this optimum unless the columns are rescaled."""
     rng = np.random.default_rng(22)
     A = rng.standard_normal((50, 12)) + 2 * rng.standard_normal((50, 1))
     y = A[:, :6] @ [1, -1, 1, -1, 1, -0.5] + rng.standard_normal(50)
     terms = {"alpha": 0.05, "lambda2": 3e4, "lower": -0.05, "upper": 0.05}
     wide = Problem(100 * np.c_[A, 0.02 * rng.standard_normal((50, 4988))], y, **terms)
     assert solve(wide, "l0bnb").j0 == pytest.approx(enumerate_minimum(Problem(100 * A, y, **terms)))
-
-
-@pytest.mark.parametrize(("peer", "loss"), [("lasso", "ls"), ("lasso", "logistic"), ("omp", "ls"), ("mcp", "ls")])
-def test_each_path_finds_a_clear_model_in_any_units(peer, loss):
-    pytest.importorskip("skglm" if peer == "mcp" else "sklearn")
-    rng = np.random.default_rng(0)
-    A = rng.standard_normal((200, 6)) * (np.arange(6) != 0)
-    z = A[:, [2, 3, 5]] @ [1, -1, 0.7]
-    y = z + rng.standard_normal(200) if loss == "ls" else z > rng.logistic(size=200)
-    plain = Problem(A, y, loss, 6.0, 0.5, -0.8, 0.8)
-    scaled = changed(plain, A=A * 10.0 ** np.arange(-3, 3) + 3, intercept=True, lambda2=0, lower=None, upper=None)
-    tiny = [changed(plain, y=1e-9 * y, lambda0=6e-18)] if loss == "ls" else []
-    for problem in (plain, changed(plain, upper=0), scaled, *tiny):
-        assert solve(problem, peer).j0 == pytest.approx(enumerate_minimum(problem), rel=1e-6, abs=0), problem
-    assert solve(plain, peer, time_limit=0).status == "time_limit"
