@@ -100,22 +100,24 @@ class Design:
         self.source = self.A
         self.replaced = dict[int, Any]()
         loss = data_term(problem)
-        self.given = _identity(problem)
+        self.user_data = _identity(problem)
         counted_rows = loss.weights > 0 if self.is_matrix else np.ones(loss.y.size, bool)
         self.loss, self.centre = loss.on(counted_rows).centred(problem.intercept)
         self.noise = self.noise_at(_CENTRING_NOISE)
         self.lambda0 = problem.lambda0
         self.intercept = problem.intercept
         self.user_box = (problem.lower, problem.upper)
-        self.rows, self.features = self.A.shape
-        self.size = self.features + int(self.intercept)
-        self.terms = Terms.of(self.features, problem.keep, self.intercept)
-        self.most = min(int(self.penalised.sum()), self.size if problem.max_nonzeros is None else problem.max_nonzeros)
+        self.n_rows, self.n_features = self.A.shape
+        self.n_columns = self.n_features + int(self.intercept)
+        self.terms = Terms.of(self.n_features, problem.keep, self.intercept)
+        self.max_support = min(
+            int(self.penalised.sum()), self.n_columns if problem.max_nonzeros is None else problem.max_nonzeros
+        )
         # With an intercept, centring changes only the conditioning. It is skipped if the loss needs A ≥ 0.
         centred = self.intercept and not loss.nonnegative and self.is_matrix
         self.means = columns.means(self.A, weights)[0] if centred else self._for_each_feature(0.0)
         self.scales = problem.scales if problem.standardize else self._for_each_feature(1.0)
-        self.shift = np.zeros(self.size)
+        self.shift = np.zeros(self.n_columns)
         if self.is_matrix:
             if self.intercept or problem.standardize:
                 self._transform()
@@ -124,14 +126,14 @@ class Design:
             self.constant = operators.typical_entry(self.A)
         self.separable = Separable(
             np.where(self.penalised, problem.lambda0, 0.0),
-            self._extended(np.full(self.features, problem.lambda2), 0.0),
+            self._extended(np.full(self.n_features, problem.lambda2), 0.0),
             self._extended(problem.lower * self.scales, 0.0 if loss.nonnegative else -np.inf),
             self._extended(problem.upper * self.scales, np.inf),
         )
 
     def _for_each_feature(self, value: float) -> Floats:
         """Return a read-only array that repeats one value for each feature, without allocating it."""
-        return np.broadcast_to(value, self.features)
+        return np.broadcast_to(value, self.n_features)
 
     def _extended(self, values: Floats, for_intercept: float) -> Floats:
         return np.append(values, for_intercept) if self.intercept else values
@@ -142,20 +144,20 @@ class Design:
         That column's entries equal the root mean square of the others, so that one step size suits all columns.
         """
         source = self.A
-        n = self.features
+        n = self.n_features
         if sparse.issparse(source):
             body, self.shift[:n] = _centre_large_means(source, self.means, self.loss.weights)
             self.shift[:n] /= self.scales
             body.data /= np.repeat(self.scales, np.diff(body.indptr))
         else:
-            require_memory(8.0 * self.rows * self.size, "a centred and scaled copy of A")
-            self.A = np.empty((self.rows, self.size), order="F")
+            require_memory(8.0 * self.n_rows * self.n_columns, "a centred and scaled copy of A")
+            self.A = np.empty((self.n_rows, self.n_columns), order="F")
             body = np.subtract(source, self.means, out=self.A[:, :n])
             body /= self.scales
         squares = np.empty(n)
         weighted_squares(as_matrix(body, self.shift), self.loss.weights / self.loss.weights.sum(), squares)
         self.constant = float(np.sqrt(squares.mean())) or 1.0
-        ones = np.full((self.rows, int(self.intercept)), self.constant)
+        ones = np.full((self.n_rows, int(self.intercept)), self.constant)
         if sparse.issparse(source):
             self.A = sparse.hstack([body, sparse.csc_array(ones)], format="csc")
         else:
@@ -176,7 +178,7 @@ class Design:
         other.is_matrix = True
         other.shift = shift
         other.matrix = as_matrix(A, shift)
-        other.rows, other.size = A.shape
+        other.n_rows, other.n_columns = A.shape
         other.derived = Derived()
         if loss is not None:
             other.loss = loss
@@ -189,14 +191,14 @@ class Design:
         other.separable = self.separable._replace(lambda0=np.where(self.penalised, float(lambda0), 0.0))
         return other
 
-    def with_most(self, most: int) -> "Design":
+    def with_max_support(self, max_support: int) -> "Design":
         other = copy.copy(self)
-        other.most = min(int(most), int(self.penalised.sum()))
+        other.max_support = min(int(max_support), int(self.penalised.sum()))
         return other
 
     def to_user(self, x: Floats) -> tuple[Floats, float]:
         """Return the coefficients and the intercept in the user's units. A coefficient at a bound stays at it."""
-        n = self.features
+        n = self.n_features
         lower, upper = self.user_box
         user = np.clip(x[:n] / self.scales, lower, upper)
         user = np.where(x[:n] == self.separable.lower[:n], lower, user)
@@ -213,14 +215,14 @@ class Design:
 
     def empty(self) -> Floats:
         """Return the best point whose coefficients are all 0, including those of the kept columns."""
-        return self.from_user(np.zeros(self.features))
+        return self.from_user(np.zeros(self.n_features))
 
     def times(self, x: Floats) -> Floats:
         """Return Ax. For a matrix, the cost is proportional to the number of nonzeros of x."""
         if not self.is_matrix:
-            z = operators.product(self.A, x[: self.features])
+            z = operators.product(self.A, x[: self.n_features])
             return z + self.constant * x[-1] if self.intercept else z
-        z = np.empty(self.rows)
+        z = np.empty(self.n_rows)
         multiply(self.matrix, np.flatnonzero(x), x, z)
         return z
 
@@ -231,8 +233,8 @@ class Design:
             return np.append(products, self.constant * r.sum()) if self.intercept else products
         if self.matrix.dense:
             return r @ self.A
-        if r.ndim == 2 and self.size > _MANY_COLUMNS:
-            products = np.empty((len(r), self.size))
+        if r.ndim == 2 and self.n_columns > _MANY_COLUMNS:
+            products = np.empty((len(r), self.n_columns))
             for row, product in zip(r, products, strict=True):
                 product[:] = self.correlations(row)
             return products
@@ -241,30 +243,30 @@ class Design:
     def columns(self, indices: Ints) -> Floats:
         """Return the chosen columns as the rows of a dense array."""
         if not self.is_matrix:
-            return np.array([self.times(np.eye(1, self.size, j)[0]) for j in indices]).reshape(-1, self.rows)
+            return np.array([self.times(np.eye(1, self.n_columns, j)[0]) for j in indices]).reshape(-1, self.n_rows)
         if self.matrix.dense:
             return self.A.T[indices]
-        return filled_columns(self.matrix, indices, self.rows)
+        return filled_columns(self.matrix, indices, self.n_rows)
 
     def squares(self, weights: Floats) -> Floats:
         """Return Σ_m weights_m·a_mj² for each column j."""
-        out = np.empty(self.size)
+        out = np.empty(self.n_columns)
         weighted_squares(self.matrix, weights, out)
         return out
 
     def derivatives(self, x: Floats) -> tuple[float, Floats, Floats]:
         """Return the loss F at Ax, the generalised residual −w·f′, and each row's curvature w·f″."""
-        residual = np.empty(self.rows)
-        curvature = np.empty(self.rows)
-        return losses.evaluate(self.loss.rows, self.times(x), residual, curvature), residual, curvature
+        residual = np.empty(self.n_rows)
+        curvature = np.empty(self.n_rows)
+        return losses.evaluate(self.loss.kernel_data, self.times(x), residual, curvature), residual, curvature
 
     @property
     @memoised
     def norms(self) -> Floats:
         """The Euclidean norm of each column, without the rows' weights."""
-        return np.sqrt(self.squares(np.ones(self.rows)))
+        return np.sqrt(self.squares(np.ones(self.n_rows)))
 
-    def measure(self, expired: Callable[[], bool] = bool) -> bool:
+    def measure_curvatures(self, expired: Callable[[], bool] = bool) -> bool:
         """Compute an operator's `curvatures`, which can take one product for each row or column.
 
         Return False if `expired()` became true before they were known.
@@ -282,7 +284,7 @@ class Design:
         return True
 
     def _curvatures(self, row: int, weights: Floats) -> Floats:
-        self.measure()
+        self.measure_curvatures()
         if self.derived.operator_curvatures is not None:
             return self.derived.operator_curvatures[row]
         return self.separable.lambda2 + (self.squares(weights) if np.ptp(weights) else weights[0] * self.norms**2)
@@ -307,13 +309,13 @@ class Design:
         return can_be_nonzero & (self.norms > 0) if self.is_matrix else can_be_nonzero
 
     @property
-    def choices(self) -> int:
+    def n_candidates(self) -> int:
         """The number of candidate columns, which are those that are both usable and penalised."""
         return int(np.count_nonzero(self.penalised & self.usable))
 
     @property
     @memoised
-    def always(self) -> Ints:
+    def always_included(self) -> Ints:
         """The indices of the columns that are in every support, which are those that are usable and not penalised."""
         return np.flatnonzero(self.usable & ~self.penalised)
 

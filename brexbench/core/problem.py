@@ -159,13 +159,15 @@ class Problem:
         if loss.takes_counts:
             checks.require_range("y", self.y, 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
         checks.require_countable(loss)
-        signs = loss.escapes()[loss.weights > 0]
+        signs = loss.recession_signs()[loss.weights > 0]
         # If every row's loss falls to 0 in the same direction, the intercept would run off to infinity.
         if self.intercept and abs(signs.sum()) == signs.size:
             where = "" if self.weights is None else " in rows of weight above 0"
             if where and loss.takes_labels:
                 where += ", and not just one class"  # scikit-learn looks for these words
-            raise InputError.about("y", f"with an intercept, the {loss.name} loss needs {loss.needs_both_sides}{where}")
+            raise InputError.about(
+                "y", f"with an intercept, the {loss.name} loss needs {loss.intercept_requirement}{where}"
+            )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "lambda0" in self.__dict__:
@@ -189,9 +191,9 @@ class Problem:
         return losses.named(self.loss)(self.y, self.weights, self.offset, self.background or 0.0)
 
     @cached_property
-    def _compiled_loss(self) -> losses.Rows:
+    def _compiled_loss(self) -> losses.LossData:
         """The loss in the form that kernels take. It copies the arrays, as kernels are compiled for writable ones."""
-        return self._loss.on(np.arange(self.y.size)).rows
+        return self._loss.on(np.arange(self.y.size)).kernel_data
 
     @cached_property
     def scales(self) -> Floats:

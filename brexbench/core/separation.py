@@ -106,7 +106,7 @@ def remark(problem: Problem, x: Floats, intercept: float) -> str:
         return ""
     rows = slice(None) if problem.weights is None else problem.weights > 0
     A = problem.A[:, support][rows]
-    signs = loss.escapes()[rows]
+    signs = loss.recession_signs()[rows]
     margins = signs * (A @ x[support] + intercept + loss.offset[rows])
     if margins.min() > 0 and np.where(x[support] > 0, can_rise, can_fall).all():
         return _remark(problem, support, "")

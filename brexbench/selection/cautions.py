@@ -40,7 +40,7 @@ SETTINGS = CautionSettings()
 
 def has_time(design: Design, clock: Clock) -> bool:
     """Return whether there is time to examine all columns for a note. Past the limit, only a small table is."""
-    return not clock.expired() or design.rows * design.size**2 <= SETTINGS.quick_work
+    return not clock.expired() or design.n_rows * design.n_columns**2 <= SETTINGS.quick_work
 
 
 def weights_as_counts(problem: Problem, weights_are: str) -> str:
@@ -61,8 +61,8 @@ def too_few_rows(criterion: Criterion, problem: Problem, design: Design) -> str:
     loss = design.loss
     if criterion.name not in ("aic", "bic") or problem.lambda2 or not (loss.quadratic or loss.takes_labels):
         return ""
-    largest = min(criterion.max_support, design.choices)
-    if 2 * largest <= criterion.n_rows - design.always.size or not largest:
+    largest = min(criterion.max_support, design.n_candidates)
+    if 2 * largest <= criterion.n_rows - design.always_included.size or not largest:
         return ""
     return Message(
         f"{criterion.n_rows:g} rows are too few for {criterion.name.upper()} with models of up to {largest} columns, "

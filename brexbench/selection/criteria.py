@@ -108,9 +108,11 @@ class Criterion:
 
 def _kept_parameters(design: Design, by_rank: bool) -> int:
     """Count the intercept and the kept columns, or take their rank if `by_rank` is true."""
-    if not by_rank or not design.always.size:
+    if not by_rank or not design.always_included.size:
         return int(np.count_nonzero(~design.penalised))
-    return int(np.linalg.matrix_rank(design.columns(design.always) / design.norms[design.always, None]))
+    return int(
+        np.linalg.matrix_rank(design.columns(design.always_included) / design.norms[design.always_included, None])
+    )
 
 
 def criterion(
@@ -135,7 +137,7 @@ def criterion(
     n_fixed = _kept_parameters(design, by_rank and name == "aicc")
     if least_squares:
         n_fixed += 1  # the variance
-    max_support = design.most
+    max_support = design.max_support
     if name == "aicc":
         max_support = min(max_support, math.ceil(n_rows - n_fixed - 1) - 1)
         if max_support < 0:

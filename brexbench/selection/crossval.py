@@ -67,7 +67,7 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
         rows = rows[np.argsort(problem.y[rows], kind="stable")]
     fold = np.full(problem.y.size, -1)
     fold[rows] = np.arange(rows.size) % folds
-    needs_positive = problem.intercept and losses.named(problem.loss).needs_both_sides
+    needs_positive = problem.intercept and losses.named(problem.loss).intercept_requirement
     if needs_positive and np.ptp(fold[rows][problem.y[rows] > 0]) == 0:
         raise InputError("y: cross-validation needs values above 0 in at least two folds")
     return fold
@@ -96,8 +96,8 @@ def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list
     """
     _require_enough(problem, counts, folds)
     loss = losses.named(problem.loss)
-    positive = (problem.y > 0) & (loss.takes_labels or bool(loss.needs_both_sides))
-    if problem.intercept and loss.needs_both_sides and counts[positive].sum() < 2:
+    positive = (problem.y > 0) & (loss.takes_labels or bool(loss.intercept_requirement))
+    if problem.intercept and loss.intercept_requirement and counts[positive].sum() < 2:
         raise InputError("y: cross-validation needs values above 0 in at least two folds")
     rng = np.random.default_rng(seed)
     first = _dealt(counts * positive, folds, 0, rng)
@@ -187,7 +187,7 @@ class _Folds:
         If time runs out, the result is that of the last range that all folds finished, or else of the finished folds of
         the first range. It is None if no fold was finished.
         """
-        max_support = min(design.most, design.choices)
+        max_support = min(design.max_support, design.n_candidates)
         noise = 2 * design.noise / self.weights.sum()
         largest = min(SETTINGS.first_range + self.widest - 1, max_support)
         found = None
@@ -230,7 +230,7 @@ def choose(
     All rows are searched first, so that there is a model for whichever size the folds have chosen when time runs out.
     """
     clock.report(math.inf)  # the callback needs a point before it can stop the search
-    table = prover.tree.by_size(design.with_most(min(design.most, SETTINGS.first_range)), clock)
+    table = prover.tree.by_size(design.with_max_support(min(design.max_support, SETTINGS.first_range)), clock)
     folds = _Folds(problem, tests, terms, prover, clock)
     estimate = folds.estimate(design)
     if estimate is None:
@@ -238,7 +238,7 @@ def choose(
     size = _within_one_error(estimate) if name == "cv1se" else estimate.size
     if not clock.expired():
         earlier = table
-        table = prover.by_size(design.with_most(estimate.score.size - 1), clock, chosen=size)
+        table = prover.by_size(design.with_max_support(estimate.score.size - 1), clock, chosen=size)
         table.take(earlier.models.values())
     notes = []
     if estimate.folds < len(folds.tests):

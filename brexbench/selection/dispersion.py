@@ -45,7 +45,7 @@ class Dispersion(NamedTuple):
 
 def of_full_fit(design: Design, n_rows: float, clock: Clock) -> Dispersion | None:
     """Estimate the dispersion. Return None if all columns cannot be fitted in time, or leave no degree of freedom."""
-    found = rank_analysis.full_fit(design, clock) if design.size < n_rows else None
+    found = rank_analysis.full_fit(design, clock) if design.n_columns < n_rows else None
     if found is None or found[1] >= n_rows:
         return None
     fit, rank = found

@@ -102,9 +102,9 @@ def _distinct_rows(design: Design) -> int:
     entries.
     """
     count = np.unique(design.loss.y).size
-    if count > design.size:
+    if count > design.n_columns:
         return count
-    mix = np.random.default_rng(0).standard_normal(design.size) / np.where(design.norms > 0, design.norms, 1.0)
+    mix = np.random.default_rng(0).standard_normal(design.n_columns) / np.where(design.norms > 0, design.norms, 1.0)
     return np.unique(design.times(mix).astype(np.float32) + 1j * design.loss.y).size
 
 
@@ -117,10 +117,10 @@ def _size_limited_design(problem: Problem) -> tuple[Design, str]:
     if problem.max_nonzeros is not None or problem.lambda2 or not design.loss.quadratic:
         return design, ""
     rows = _distinct_rows(design)
-    limit = max(rows - design.always.size, 0) // 2
-    if design.usable.sum() < rows or limit >= design.choices:
+    limit = max(rows - design.always_included.size, 0) // 2
+    if design.usable.sum() < rows or limit >= design.n_candidates:
         return design, ""
-    return design.with_most(limit), Message(
+    return design.with_max_support(limit), Message(
         f"with as many columns as rows any response can be fitted exactly, so only models of up to {limit} columns "
         "are compared; ",
         argument("max_nonzeros"),
@@ -199,7 +199,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
             tracker = ScoreTracker(criterion, design, clock)
             earlier = old_checkpoints.criterion_of(options.checkpoint, criterion, full_dispersion)
             minimiser = Minimiser(problem, request.weights_are, prover, tracker, request.best, earlier)
-            result = proof_files.minimise(minimiser, writer, design.with_most(criterion.max_support))
+            result = proof_files.minimise(minimiser, writer, design.with_max_support(criterion.max_support))
             if tracker.criterion.max_support < criterion.max_support:
                 remarks.append(
                     f"no model has more than {tracker.criterion.max_support} independent columns, so no more are tried"
@@ -214,7 +214,7 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
         return scorer.selection(
             name,
             remarks,
-            max_nonzeros=tracker.criterion.max_support if tracker else design.most,
+            max_nonzeros=tracker.criterion.max_support if tracker else design.max_support,
             rows=n_rows,
             dispersion=None if full_dispersion is None else full_dispersion.value,
         )

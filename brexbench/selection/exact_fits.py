@@ -66,8 +66,8 @@ class _System:
         block = (np.vstack([design.columns(columns), design.loss.y]) * root).T
         norms = np.linalg.norm(block[:, :-1], axis=0)
         block[:, :-1] /= np.where(norms > 0, norms, 1.0)
-        if design.always.size:
-            kept = (design.columns(design.always) * root).T
+        if design.always_included.size:
+            kept = (design.columns(design.always_included) * root).T
             basis, singular_values, _ = np.linalg.svd(kept / np.linalg.norm(kept, axis=0), full_matrices=False)
             basis = basis[:, singular_values > SETTINGS.dependent]
             block -= basis @ (basis.T @ block)
@@ -189,8 +189,8 @@ class _System:
 
 def _exact_size(table: BySize) -> int:
     """Return the size of the smallest exact fit in the table or, if there is none, one more than the size limit."""
-    best = table.at_most(table.design.most)
-    return best.size if best.loss <= table.design.noise else table.design.most + 1
+    best = table.at_most(table.design.max_support)
+    return best.size if best.loss <= table.design.noise else table.design.max_support + 1
 
 
 def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
@@ -213,16 +213,16 @@ def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
 def search(table: BySize, clock: Clock) -> None:
     """If some model in the table fits exactly or nearly so, look for the smallest that does."""
     design = table.inner
-    best = table.at_most(table.design.most)
+    best = table.at_most(table.design.max_support)
     nearly = best.loss <= max(SETTINGS.nearly_exact * table.models[0].loss, design.noise)
     if not design.loss.quadratic or not nearly or _exact_size(table) <= 1 or clock.expired():
         return
     columns = np.flatnonzero(design.penalised & design.usable)
-    if design.rows * columns.size * min(design.rows, columns.size) > SETTINGS.max_factoring_work:
+    if design.n_rows * columns.size * min(design.n_rows, columns.size) > SETTINGS.max_factoring_work:
         columns = columns[best.x[columns] != 0]
     if (
         design.separable.lambda2.any()
-        or design.rows * columns.size * min(design.rows, columns.size) > SETTINGS.max_factoring_work
+        or design.n_rows * columns.size * min(design.n_rows, columns.size) > SETTINGS.max_factoring_work
     ):
         return
     before = _exact_size(table)
@@ -248,8 +248,8 @@ def _nearly_spans_y(design: Design) -> bool:
 def expected(design: Design) -> bool:
     """Return whether there are fewer columns than rows, and together they fit exactly or nearly so."""
     small = (
-        design.size < design.rows
-        and design.rows * design.size**2 <= SETTINGS.max_factoring_work
+        design.n_columns < design.n_rows
+        and design.n_rows * design.n_columns**2 <= SETTINGS.max_factoring_work
         and design.usable.any()
     )
     return bool(design.loss.quadratic and small and _nearly_spans_y(design))
@@ -260,4 +260,4 @@ def smallest(design: Design, clock: Clock) -> Floats:
     table = BySize(design, clock)
     table.fill(lambda size: True, clock)
     search(table, clock)
-    return design.to_user(table.models[min(_exact_size(table), table.at_most(design.most).size)].x)[0]
+    return design.to_user(table.models[min(_exact_size(table), table.at_most(design.max_support).size)].x)[0]

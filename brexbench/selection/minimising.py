@@ -81,7 +81,7 @@ class Minimiser:
             return False
         terms = self.prover.tree.terms
         rank = rank_analysis.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
-        largest = design.choices if rank is None else rank
+        largest = design.n_candidates if rank is None else rank
         if not best.size <= largest < self.tracker.criterion.max_support:
             return False
         self.tracker.criterion = replace(self.tracker.criterion, max_support=largest)
@@ -187,7 +187,7 @@ class Minimiser:
         self._restart_old_checkpoint(table)
         with ExitStack() as files:
             outcome = self._search(table, control, files)
-            table.design = table.design.with_most(tracker.criterion.max_support)
+            table.design = table.design.with_max_support(tracker.criterion.max_support)
             outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
             ranking = outcome.models
             if self._is_underrated(ranking[0]):  # It was charged the cost of the largest size.
@@ -203,7 +203,7 @@ class Minimiser:
         tracker.note_losses(table)
         if self._is_underrated(ranking[0]) and outcome.status == "converged" and tracker.criterion.name == "ebic":
             notes.append(_FALLING)
-        if any(dependency.left for dependency in outcome.relations):
+        if any(dependency.remainder for dependency in outcome.relations):
             notes.append(_RECOMPUTED)
         relations = [*relations, *outcome.relations]
         return SearchResult(

@@ -240,7 +240,7 @@ class _PathBuilder:
                 table.spread(size, clock, largest)
             exact_fits.search(table, clock)
             wanted = range(1, largest + 1)
-            if thorough and table.design.choices <= SETTINGS.proved_columns:
+            if thorough and table.design.n_candidates <= SETTINGS.proved_columns:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
                     size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(
@@ -328,9 +328,9 @@ def path(
     if limits:
         max_support = min(limits)
     elif lambda0s is not None:
-        max_support = design.most
+        max_support = design.max_support
     else:
-        max_support = min(max(design.rows // 2, 1), SETTINGS.default_max_support)
+        max_support = min(max(design.n_rows // 2, 1), SETTINGS.default_max_support)
     with api.warmed_up(chosen, problem, settings):
         builder = _PathBuilder(problem, chosen, settings, time_limit, Clock(None, callback))
     for lambda0 in grid.tolist():
@@ -338,7 +338,7 @@ def path(
             break
     if solver in _BY_SIZE and not builder.clock.stopped:
         largest = (
-            min(max_support, design.most)
+            min(max_support, design.max_support)
             if limits
             else min(max(builder.by_size), max_support, SETTINGS.default_max_support)
         )

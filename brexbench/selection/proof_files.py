@@ -63,7 +63,7 @@ def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> Search
         return minimiser.minimise(design)
     without_file = _with_options(minimiser, proof=None)
     absorbs = isinstance(tree, TermTree) and absorption.applies(design, tree.terms)
-    if absorbs and design.size > MAX_COLUMNS:
+    if absorbs and design.n_columns > MAX_COLUMNS:
         return _with_notes(without_file.minimise(design), warned(_NO_FILE, stacklevel=5))
     # A proof file has no rule for absorbed factors. A checkpoint belongs to the file, so its search absorbs none.
     if writer is not tree or (absorbs and not options.checkpoint):

@@ -69,7 +69,7 @@ class Scorer:
 
     def _names(self, columns: Iterable[int]) -> list[Any]:
         """Name the terms that these columns of the design belong to, in the order of the user's table."""
-        own = sorted(int(j) for j in columns if j < self.result.sizes.design.features)
+        own = sorted(int(j) for j in columns if j < self.result.sizes.design.n_features)
         terms = self.features.terms
         if terms is not None:
             return [terms.names[number] for number in dict.fromkeys(terms.number[own].tolist())]
@@ -107,7 +107,7 @@ class Scorer:
             proved = table.is_proved(size) and math.isclose(model.loss, table.models[size].loss, rel_tol=GAP)
             row = {
                 "size": size,
-                "support": tuple(np.flatnonzero(model.x[: table.design.features]).tolist()),
+                "support": tuple(np.flatnonzero(model.x[: table.design.n_features]).tolist()),
                 "loss": model.loss,
                 **scores,
                 "proved": proved or (is_optimal and size == best.size),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from brexbench.core.kernels.jit import Floats
-from brexbench.core.numerics.fractions import Relation
+from brexbench.core.numerics.fractions import LinearDependency
 from brexbench.solvers.search.outcome import Model
 from brexbench.solvers.search.sizes import Sizes
 
@@ -47,6 +47,6 @@ class SearchResult(NamedTuple):
     bound: float | None = None
     places_proved: int = 0
     nodes: int = 0
-    relations: Sequence[Relation] = ()
+    relations: Sequence[LinearDependency] = ()
     estimate: Estimate | None = None
     lost_proof: str = ""

@@ -46,7 +46,7 @@ def prove_empty(table: Sizes) -> None:
     It has only one model, but if the kept columns are nearly dependent, their fit may miss its minimum.
     """
     design = table.design
-    if design.always.size <= design.intercept:
+    if design.always_included.size <= design.intercept:
         table.proved.add(0)
     else:
         _note_bound(table, 0, rank_analysis.loss_bound(design, Clock(SETTINGS.kept_seconds), kept_only=True))
@@ -86,7 +86,7 @@ class SizeProver:
     def prove_all(self, table: Sizes, clock: Clock) -> None:
         """Prove every size, if the user asked for that or, by default, if it is quick."""
         if self.tree.is_small(table.design) if self.asked is None else self.asked:
-            largest = min(table.design.most, max(table.models))
+            largest = min(table.design.max_support, max(table.models))
             self.prove(table, range(1, largest + 1), clock, None if self.asked else self.tree.nodes(table))
 
     def by_size(self, design: Design, clock: Clock, chosen: int = 0) -> Sizes:

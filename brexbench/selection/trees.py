@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from brexbench.core import checks
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, design_of
-from brexbench.core.numerics.fractions import Relation
+from brexbench.core.numerics.fractions import LinearDependency
 from brexbench.core.problem import Problem
 from brexbench.core.terms import Terms
 from brexbench.selection import exact_fits
@@ -107,7 +107,7 @@ class SearchTree(Protocol):
     def by_size(self, design: Design, clock: Clock) -> Sizes:
         """Find a good model of every size by local search."""
 
-    def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
+    def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[LinearDependency]]:
         """Return the table of sizes that a search starts from, and any linear dependencies that were noticed."""
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
@@ -159,11 +159,11 @@ class ColumnTree:
         exact_fits.search(table, clock)
         return table
 
-    def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
+    def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[LinearDependency]]:
         columns_search.warn_if_no_bound(design, stacklevel=7)  # The warning points at the caller of `select`.
         clock = control.clock
         table = BySize(design, clock)
-        tries_all_sizes = design.choices <= (
+        tries_all_sizes = design.n_candidates <= (
             SETTINGS.all_sizes_by_sweeps if table.swept else SETTINGS.all_sizes_by_refitting
         )
 
@@ -185,24 +185,24 @@ class ColumnTree:
             return table, self._dependencies(table, clock)
         return table, []
 
-    def _dependencies(self, table: BySize, clock: Clock) -> list[Relation]:
+    def _dependencies(self, table: BySize, clock: Clock) -> list[LinearDependency]:
         """Find the linear dependencies, if the table of sizes ends early.
 
         They are only reported, and no proof uses them.
         """
         design = table.design
-        if not self._ends_early(table) or design.choices >= design.rows or design.separable.lambda2.any():
+        if not self._ends_early(table) or design.n_candidates >= design.n_rows or design.separable.lambda2.any():
             return []
-        if table.at_most(design.most).loss <= design.noise:
+        if table.at_most(design.max_support).loss <= design.noise:
             return []
         up_to_rounding = Terms(design.terms.owner, by_rank=True)  # This also finds dependencies up to rounding.
         found = rank_analysis.dependence(design, up_to_rounding, clock.child(SETTINGS.naming_seconds)).dependencies
-        return [dependency._replace(left=None) for dependency in found]  # This tree recomputes no column.
+        return [dependency._replace(remainder=None) for dependency in found]  # This tree recomputes no column.
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         assert isinstance(table, BySize) and count == 1
         first = table.fit(table.best(goal).size)
-        return columns_search.minimise(table.design.with_most(goal.most), goal, first, control)
+        return columns_search.minimise(table.design.with_max_support(goal.most), goal, first, control)
 
     def start_from(self, table: Sizes, models: list[Model]) -> None:
         table.take(models)
@@ -223,19 +223,19 @@ class ColumnTree:
         """Add unused columns to `best` up to the largest size, which cannot raise its loss."""
         design = table.design
         spare = np.flatnonzero((best.x == 0) & design.penalised & design.usable)
-        support = np.union1d(np.flatnonzero(best.x), spare[: design.most - best.size])
-        table.offer(fit(design, support, design.empty()[support], clock).model(design.size))
+        support = np.union1d(np.flatnonzero(best.x), spare[: design.max_support - best.size])
+        table.offer(fit(design, support, design.empty()[support], clock).model(design.n_columns))
 
     def is_small(self, design: Design) -> bool:
-        return design.choices <= (SETTINGS.proved_columns_ls if design.loss.quadratic else SETTINGS.proved_columns)
+        return design.n_candidates <= (SETTINGS.proved_columns_ls if design.loss.quadratic else SETTINGS.proved_columns)
 
     def _ends_early(self, table: Sizes) -> bool:
         """Return whether the table stops short of the largest size, because further columns did not lower the loss."""
-        return max(table.models) < min(table.design.most, table.design.choices)
+        return max(table.models) < min(table.design.max_support, table.design.n_candidates)
 
     def nodes(self, table: Sizes) -> int:
-        columns = table.design.choices
-        is_dependent = columns >= table.design.rows or (columns <= SETTINGS.always_filled and self._ends_early(table))
+        columns = table.design.n_candidates
+        is_dependent = columns >= table.design.n_rows or (columns <= SETTINGS.always_filled and self._ends_early(table))
         return SETTINGS.nodes_if_dependent if is_dependent else SETTINGS.nodes
 
     def nodes_to_start(self, design: Design) -> int:
@@ -269,9 +269,9 @@ class TermTree:
             yield
 
     def by_size(self, design: Design, clock: Clock) -> Sizes:
-        return Sizes(design, terms_search.by_size(design, self.terms, design.most, clock))
+        return Sizes(design, terms_search.by_size(design, self.terms, design.max_support, clock))
 
-    def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[Relation]]:
+    def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[LinearDependency]]:
         return Sizes(design), []
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
@@ -288,7 +288,7 @@ class TermTree:
         self.incumbents = models
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
-        if not clock.expired() and (every_size or table.design.size <= SETTINGS.all_sizes_by_terms):
+        if not clock.expired() and (every_size or table.design.n_columns <= SETTINGS.all_sizes_by_terms):
             table.take(self.by_size(table.design, clock).models.values())
         table.take(outcome.met)
         return outcome
@@ -304,7 +304,7 @@ class TermTree:
         return SETTINGS.nodes if self.stands_in else SETTINGS.nodes_by_terms
 
     def nodes_to_start(self, design: Design) -> int:
-        return design.size
+        return design.n_columns
 
 
 def _dependence(design: Design, terms: Terms, time_limit: float | None) -> rank_analysis.Dependence:
@@ -315,7 +315,9 @@ def _dependence(design: Design, terms: Terms, time_limit: float | None) -> rank_
 
 def _spares_compiling(design: Design, terms: Terms, options: ExactOptions, time_limit: float | None) -> bool:
     """Return whether the tree over terms would finish this problem before the other tree is compiled."""
-    is_small = design.choices <= SETTINGS.small_columns and design.rows * design.size <= SETTINGS.small_entries
+    is_small = (
+        design.n_candidates <= SETTINGS.small_columns and design.n_rows * design.n_columns <= SETTINGS.small_entries
+    )
     if not is_small or options.checkpoint or options.scheduler or compiling.has_tree():
         return False
     return not exact_fits.expected(design) and _dependence(design, terms, time_limit).well_conditioned
@@ -326,7 +328,7 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
     design = design_of(problem)
     if count > 1 or not terms.single:
         return TermTree(problem, terms)
-    has_few_choices = design.choices <= SETTINGS.few_dependent_columns
+    has_few_choices = design.n_candidates <= SETTINGS.few_dependent_columns
     if absorption.kept_factor(design, terms) and (has_few_choices or absorption.has_too_many_columns(design)):
         return TermTree(problem, terms)
     if _spares_compiling(design, terms, options, time_limit):
@@ -338,7 +340,7 @@ def choose(problem: Problem, terms: Terms, count: int, options: ExactOptions, ti
     if _dependence(design, terms, time_limit).well_conditioned:  # Each count is then a rank.
         return ColumnTree(problem, terms)
     # Without a ridge or a box the best model has independent columns.
-    if is_plain(design) and design.choices > SETTINGS.few_dependent_columns:
+    if is_plain(design) and design.n_candidates > SETTINGS.few_dependent_columns:
         return ColumnTree(problem, terms, simplifies=True)
     return TermTree(problem, terms)
 

@@ -132,7 +132,7 @@ def for_selection() -> None:
     perspective.warm_up()
     design = Design(Problem(np.eye(3, 2), np.arange(3.0), lambda0=1.0, intercept=True))
     u = design.derivatives(design.empty())[1]
-    losses.conjugate_terms(design.loss.rows, u, np.empty(u.size))
+    losses.conjugate_terms(design.loss.kernel_data, u, np.empty(u.size))
 
 
 @cache

@@ -28,7 +28,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         clock.report(local.j0, iterations=0)  # the callback needs a point before it can stop the first descent
         local.initialise(options.start, truncated=True)
         first = local.best
-    job = search.new_job(design, priced(design.lambda0, design.most), first, options, beyond_paper=True)
+    job = search.new_job(design, priced(design.lambda0, design.max_support), first, options, beyond_paper=True)
     return search.solve(problem, job, first, clock, options, local)
 
 

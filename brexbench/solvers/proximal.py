@@ -72,7 +72,7 @@ def _solve(
     if not design.is_matrix:
         x, intercept = design.to_user(starting_point(design, options))
         clock.report(problem.j0(x, intercept), iterations=0)
-        if not design.measure(clock.expired):
+        if not design.measure_curvatures(clock.expired):
             remark = "the time ran out while the operator's columns were measured; give it `column_norms`"
             return Result(x, status="time_limit", intercept=intercept, message=remark)
     return method(design, clock, options)

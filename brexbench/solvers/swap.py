@@ -123,7 +123,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         elif not search.check_additions() and not clock.expired():
             status = "converged"
             break
-    x, intercept = design.to_user(search.best.point(design.size))
+    x, intercept = design.to_user(search.best.point(design.n_columns))
     remark = ""
     if status == "converged" and not search.check_was_complete:
         remark = "there were too many columns to try adding each one"

@@ -37,22 +37,22 @@ def test_value_and_derivatives(name, with_offset):
     loss, z = drawn(name, with_offset)
     residual, curvature, terms = np.empty((3, ROWS))
     value, gradient = formula(loss, z)
-    assert losses.evaluate(loss.rows, z, residual, curvature) == pytest.approx(value) == loss.value(z)
+    assert losses.evaluate(loss.kernel_data, z, residual, curvature) == pytest.approx(value) == loss.value(z)
     assert residual == pytest.approx(-gradient)
     assert curvature == pytest.approx((formula(loss, z + 1e-7)[1] - gradient) / 1e-7, abs=1e-4, rel=1e-4)
-    assert 0 < losses.conjugate_terms(loss.rows, residual, terms) < 1e-12 * max(value, 1e3)
+    assert 0 < losses.conjugate_terms(loss.kernel_data, residual, terms) < 1e-12 * max(value, 1e3)
     assert terms.sum() == pytest.approx(value - gradient @ z)
     for u in (residual - 1e4, residual + 1e4):
         inside = np.array_equal(loss.into_domain(u), u)
-        assert np.isfinite(losses.conjugate_terms(loss.rows, u, terms)) == inside
-        assert np.isfinite(losses.conjugate_terms(loss.rows, loss.into_domain(u), terms))
+        assert np.isfinite(losses.conjugate_terms(loss.kernel_data, u, terms)) == inside
+        assert np.isfinite(losses.conjugate_terms(loss.kernel_data, loss.into_domain(u), terms))
     ends = (0 if loss.nonnegative else -20, 20 if name == "poisson" else 1000)
     least = optimize.minimize_scalar(lambda t: formula(loss, np.full(ROWS, t))[0], bounds=ends).fun
     assert loss.value(np.full(ROWS, loss.best_constant())) == pytest.approx(least, rel=1e-8)
     for size in (1e-4, 1.0) if loss.bounded_curvature else ():
         change = size * np.random.default_rng(2).random(ROWS)
         expected = formula(loss, z + change)[0] - value - gradient @ change
-        assert divergence_of(loss.rows, z, change, curvature) == pytest.approx(expected, rel=1e-3)
+        assert divergence_of(loss.kernel_data, z, change, curvature) == pytest.approx(expected, rel=1e-3)
         assert (curvature <= loss.largest_curvature()).all()
 
 
@@ -74,10 +74,10 @@ CONJUGATES = {
 def test_the_conjugates_stated_error_covers_each_row_up_to_the_edge_of_the_domain(name):
     loss, z = drawn(name, True)
     residual, curvature = np.empty((2, ROWS))
-    losses.evaluate(loss.rows, z * np.resize([1e-9, 1, 1, 12], ROWS), residual, curvature)
+    losses.evaluate(loss.kernel_data, z * np.resize([1e-9, 1, 1, 12], ROWS), residual, curvature)
     for m, u in enumerate(loss.into_domain(residual)[:200]):
         row_loss, term = loss.on([m]), np.empty(1)
-        error = losses.conjugate_terms(row_loss.rows, np.array([u]), term)
+        error = losses.conjugate_terms(row_loss.kernel_data, np.array([u]), term)
         with localcontext(prec=80):
             data = row_loss.weights[0], row_loss.y[0], row_loss.offset[0], row_loss.background
             u, w, y, offset, b = map(Decimal, (u, *data))

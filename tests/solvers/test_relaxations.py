@@ -139,7 +139,7 @@ def blurred(blur, loss, seed, **arguments):
 def test_block_newton_solves_the_weighted_problem_as_scipy_does(blur, loss, arguments):
     problem, _ = blurred(blur, loss, 0, lambda0=1, **arguments)
     design, n = design_of(problem), blur.shape[1]
-    weights = np.random.default_rng(1).uniform(0.5, 1, (2, design.size)) * design.penalised
+    weights = np.random.default_rng(1).uniform(0.5, 1, (2, design.n_columns)) * design.penalised
     weights *= 0.1 * np.abs(problem.gradient(np.zeros(n))).max()
     descent = BlockNewtonDescent(design, DescentOptions(), Clock())
     descent.restart(design.empty())

@@ -10,7 +10,7 @@ from typing import Any
 from brexbench.core.accurate import gamma
 from brexbench.core.errors import choice
 from brexbench.core.kernels.jit import Floats, entry, kernel
-from brexbench.core.losses.base import Loss, Rows, code_of
+from brexbench.core.losses.base import Loss, LossData, code_of
 from brexbench.core.losses.kl import KullbackLeibler
 from brexbench.core.losses.least_squares import LeastSquares
 from brexbench.core.losses.logistic import Logistic
@@ -29,14 +29,14 @@ NAMES = tuple(loss.name for loss in _ALL)
 __all__ = [
     "NAMES",
     "Loss",
-    "Rows",
+    "LossData",
     "conjugate_terms",
     "divergence",
     "divergence_at",
     "evaluate",
     "named",
-    "strain",
-    "strains",
+    "step_ratio",
+    "step_ratios",
 ]
 
 
@@ -48,7 +48,7 @@ def named(name: str, field: str = "loss") -> type[Loss]:
 def _branch(code: int, own: Any, other: Any, name: str) -> Any:
     """Return a kernel that calls `own` for the loss with this code, and `other` for any other loss."""
 
-    def choose(rows: Rows, *arguments: Any) -> Any:
+    def choose(rows: LossData, *arguments: Any) -> Any:
         return own(rows, *arguments) if rows.code == code else other(rows, *arguments)
 
     choose.__qualname__ = name  # compiled code is linked by name
@@ -68,18 +68,18 @@ def _dispatcher(kernel_name: str) -> Any:
 
 _evaluate = _dispatcher("evaluate")
 _conjugate = _dispatcher("conjugate")
-strain = _dispatcher("strain")
+step_ratio = _dispatcher("step_ratio")
 divergence = _dispatcher("divergence")
 
 
 @entry
-def evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+def evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) -> float:
     """Return F(z), and set residual = −w·f′ and curvature = w·f″."""
     return _evaluate(rows, z, residual, curvature)
 
 
 @entry
-def conjugate_terms(rows: Rows, u: Floats, terms: Floats) -> float:
+def conjugate_terms(rows: LossData, u: Floats, terms: Floats) -> float:
     """Set terms_m to the minimum over z of w·f(z + offset) + u·z, which is row m's part of the dual objective.
 
     That is the negated Fenchel conjugate of the row's loss at −u_m. Return a bound on the sum of the terms' rounding
@@ -97,13 +97,13 @@ def conjugate_terms(rows: Rows, u: Floats, terms: Floats) -> float:
 
 
 @entry
-def divergence_at(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+def divergence_at(rows: LossData, z: Floats, change: Floats, curvature: Floats) -> float:
     """Return the Bregman divergence of F between z + change and z. Unlike `divergence`, Python can call this."""
     return divergence(rows, z, change, curvature)
 
 
 @entry
-def strains(rows: Rows, z: Floats, residual: Floats, change: float, out: Floats) -> None:
+def step_ratios(rows: LossData, z: Floats, residual: Floats, change: float, out: Floats) -> None:
     """Set `out` to each row's step ratio (see `Kernels`) for the same change in z."""
     for m in range(z.size):
-        out[m] = strain(rows, m, z[m], residual[m], change)
+        out[m] = step_ratio(rows, m, z[m], residual[m], change)

@@ -12,7 +12,7 @@ from brexbench.core.kernels.jit import Floats, Ints, Mask
 EXACT_SPREAD = 1e-12
 
 
-class Rows(NamedTuple):
+class LossData(NamedTuple):
     """The data of a loss, in the form that compiled code takes. `code` says which loss it is."""
 
     code: int
@@ -39,10 +39,10 @@ class Kernels(NamedTuple):
             loss of bounded curvature needs it.
     """
 
-    evaluate: Callable[[Rows, Floats, Floats, Floats], float]
-    conjugate: Callable[[Rows, Floats, Floats], float]
-    strain: Callable[[Rows, int, float, float, float], float]
-    divergence: Callable[[Rows, Floats, Floats, Floats], float] | None = None
+    evaluate: Callable[[LossData, Floats, Floats, Floats], float]
+    conjugate: Callable[[LossData, Floats, Floats], float]
+    step_ratio: Callable[[LossData, int, float, float, float], float]
+    divergence: Callable[[LossData, Floats, Floats, Floats], float] | None = None
 
 
 def code_of(name: str) -> int:
@@ -64,7 +64,7 @@ class Loss:
     convex_inverse_curvature: ClassVar[bool] = False  # 1/f″ is convex in f′, which sharpens bounds on whole terms
     likelihood: ClassVar[bool] = True  # 2F is a deviance, so AIC and BIC have a meaning
     # For messages: what y must contain for the intercept to have a finite best value.
-    needs_both_sides: ClassVar[str] = ""
+    intercept_requirement: ClassVar[str] = ""
     # For messages: how separation shows itself under this loss. It is empty if separation cannot occur.
     separation: ClassVar[str] = ""
 
@@ -76,7 +76,9 @@ class Loss:
         self.offset = np.zeros(y.size) if offset is None else offset
         self.background = background
         has_offset = bool(self.offset.any())
-        self.rows = Rows(code_of(self.name), self.quadratic, y, self.weights, self.offset, has_offset, background)
+        self.kernel_data = LossData(
+            code_of(self.name), self.quadratic, y, self.weights, self.offset, has_offset, background
+        )
 
     def on(self, rows: Mask | Ints) -> Self:
         """Return the same loss on a copy of these rows, which are given by a mask or by indices."""
@@ -115,7 +117,7 @@ class Loss:
         """Project u onto the domain in which the conjugate is finite."""
         return np.clip(u, *self.dual_domain())
 
-    def escapes(self) -> Floats:
+    def recession_signs(self) -> Floats:
         """Return each row's direction of recession: 1 or −1 if f tends to 0 as z tends to +∞ or −∞, or else 0."""
         return np.zeros(self.y.size)
 
@@ -123,7 +125,7 @@ class Loss:
         """Return a substitute for w·f″, such as the Fisher information, or None if a search can use the true one."""
         return None
 
-    def linear_floor(self) -> tuple[Floats, float]:
+    def linear_lower_bound(self) -> tuple[Floats, float]:
         """For a `nonnegative` loss, return positive slopes and a constant with F(z) ≥ ⟨slopes, z⟩ − constant."""
         raise NotImplementedError
 

@@ -11,7 +11,7 @@ import numpy as np
 from brexbench.core.accurate import gamma
 from brexbench.core.kernels.jit import Floats, kernel
 from brexbench.core.losses import counts
-from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
+from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, LossData
 from brexbench.core.losses.counts import log_gap
 
 # The inequality −δ − log(1 − δ) ≤ δ² holds while the relative increase δ of a mean is at most this.
@@ -21,7 +21,7 @@ _SMALL_BACKGROUND = 100
 
 
 @kernel
-def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+def _evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) -> float:
     y = rows.y
     w = rows.weights
     total = 0.0
@@ -39,7 +39,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 
 @kernel
-def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+def _conjugate(rows: LossData, u: Floats, terms: Floats) -> float:
     """Set each term to w·y·log(1 + u/w) − b·u."""
     y = rows.y
     w = rows.weights
@@ -56,12 +56,12 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
 
 @kernel
-def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+def _step_ratio(rows: LossData, m: int, z: float, residual: float, change: float) -> float:
     return max(change, 0.0) / (_MAX_RELATIVE_RISE * (z + rows.offset[m] + rows.background)) if rows.y[m] > 0.0 else 0.0
 
 
 @kernel
-def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+def _divergence(rows: LossData, z: Floats, change: Floats, curvature: Floats) -> float:
     total = 0.0
     for m in range(z.size):
         mean = max(z[m] + rows.offset[m], 0.0) + rows.background
@@ -71,7 +71,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 
 class KullbackLeibler(Loss):
     name = "kl"
-    kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    kernels = Kernels(_evaluate, _conjugate, _step_ratio, _divergence)
     convex_inverse_curvature = True
     takes_counts = True
     has_background = True
@@ -106,7 +106,7 @@ class KullbackLeibler(Loss):
         """Return the Fisher information. The true y/mean² is 0 at a zero count, and too large at an unfitted peak."""
         return self.weights / (np.maximum(z + self.offset, 0.0) + self.background)
 
-    def linear_floor(self) -> tuple[Floats, float]:
+    def linear_lower_bound(self) -> tuple[Floats, float]:
         """Return the bound that the dual point u = −w/2 gives."""
         return self.weights / 2, math.log(2) * float(self.weights @ self.y)
 

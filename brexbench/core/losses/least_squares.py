@@ -7,11 +7,11 @@ import numpy as np
 from brexbench.core import accurate
 from brexbench.core.accurate import gamma
 from brexbench.core.kernels.jit import Floats, kernel
-from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
+from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, LossData
 
 
 @kernel
-def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+def _evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) -> float:
     y = rows.y
     w = rows.weights
     total = 0.0
@@ -24,7 +24,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 
 @kernel
-def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+def _conjugate(rows: LossData, u: Floats, terms: Floats) -> float:
     """Set each term to u·y − u²/(2w)."""
     magnitude = 0.0
     for m in range(u.size):
@@ -36,13 +36,13 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
 
 @kernel
-def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+def _step_ratio(rows: LossData, m: int, z: float, residual: float, change: float) -> float:
     """The quadratic model is exact, so a step of any length can be trusted."""
     return 0.0
 
 
 @kernel
-def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+def _divergence(rows: LossData, z: Floats, change: Floats, curvature: Floats) -> float:
     total = 0.0
     for m in range(z.size):
         total += 0.5 * curvature[m] * change[m] * change[m]
@@ -51,7 +51,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 
 class LeastSquares(Loss):
     name = "ls"
-    kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    kernels = Kernels(_evaluate, _conjugate, _step_ratio, _divergence)
     convex_inverse_curvature = True
     quadratic = True
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from brexbench.core.accurate import EPSILON
 from brexbench.core.kernels.jit import Floats, kernel
-from brexbench.core.losses.base import Kernels, Loss, Rows
+from brexbench.core.losses.base import Kernels, Loss, LossData
 
 # Each 1 + e^−|z| is at most 2, so the product of this many cannot overflow, and they can share one logarithm.
 _SHARED_LOG = 512
@@ -36,7 +36,7 @@ def _sum_of_logs(decays: Floats, weights: Floats) -> float:
 
 
 @kernel
-def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+def _evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) -> float:
     y = rows.y
     w = rows.weights
     offset = rows.offset
@@ -58,7 +58,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 
 @kernel
-def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+def _conjugate(rows: LossData, u: Floats, terms: Floats) -> float:
     """Set each term to w times the binary entropy of |u|/w."""
     y = rows.y
     w = rows.weights
@@ -74,14 +74,14 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
 
 @kernel
-def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+def _step_ratio(rows: LossData, m: int, z: float, residual: float, change: float) -> float:
     """The predicted probability p + p·(1 − p)·change must stay between 0 and 1."""
     probability = rows.y[m] - residual / rows.weights[m]
     return max(change * probability, change * (probability - 1.0))
 
 
 @kernel
-def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+def _divergence(rows: LossData, z: Floats, change: Floats, curvature: Floats) -> float:
     total = 0.0
     for m in range(z.size):
         d = change[m]
@@ -99,10 +99,10 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 
 class Logistic(Loss):
     name = "logistic"
-    kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    kernels = Kernels(_evaluate, _conjugate, _step_ratio, _divergence)
     convex_inverse_curvature = True
     takes_labels = True
-    needs_both_sides = "both labels to occur"
+    intercept_requirement = "both labels to occur"
     separation = "the labels{of_some_rows} are separable by the chosen columns"
 
     @staticmethod
@@ -120,7 +120,7 @@ class Logistic(Loss):
 
     def best_constant(self) -> float:
         log_odds = math.log(float(self.weights @ self.y) / float(self.weights @ (1 - self.y)))
-        if not self.rows.has_offset:
+        if not self.kernel_data.has_offset:
             return log_odds
         from scipy.optimize import brentq
 
@@ -133,5 +133,5 @@ class Logistic(Loss):
     def dual_domain(self) -> tuple[Floats, Floats]:
         return self.weights * (self.y - 1), self.weights * self.y
 
-    def escapes(self) -> Floats:
+    def recession_signs(self) -> Floats:
         return 2 * self.y - 1

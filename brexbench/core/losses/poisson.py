@@ -7,7 +7,7 @@ import numpy as np
 from brexbench.core.accurate import EPSILON, gamma
 from brexbench.core.kernels.jit import Floats, kernel
 from brexbench.core.losses import counts
-from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
+from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, LossData
 from brexbench.core.losses.counts import log_gap
 
 # The logarithm of a mean is capped at this, far above that of any allowed count, so that no square overflows.
@@ -20,7 +20,7 @@ _VANISHED = 1e-16
 
 
 @kernel
-def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+def _evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) -> float:
     y = rows.y
     w = rows.weights
     total = 0.0
@@ -39,7 +39,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 
 @kernel
-def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+def _conjugate(rows: LossData, u: Floats, terms: Floats) -> float:
     """With μ = y − u/w, set each term to u·(log y − 1) − w·μ·log(μ/y), or to u·(log μ − 1) if y = 0.
 
     Rounding u/w moves μ by ε·|u|/w, and so a term by ε·|u|·(|log(μ/y)| + 2) at most, even next to μ = 0.
@@ -65,18 +65,18 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
 
 @kernel
-def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+def _step_ratio(rows: LossData, m: int, z: float, residual: float, change: float) -> float:
     """The predicted mean, e^z·(1 + change), must stay ≥ 0."""
     return max(-change, 0.0)
 
 
 class Poisson(Loss):
     name = "poisson"
-    kernels = Kernels(_evaluate, _conjugate, _strain)
+    kernels = Kernels(_evaluate, _conjugate, _step_ratio)
     convex_inverse_curvature = True
     takes_counts = True
     bounded_curvature = False
-    needs_both_sides = "a count above 0"
+    intercept_requirement = "a count above 0"
     separation = "the chosen columns single out rows whose counts are all 0"
 
     @staticmethod
@@ -101,5 +101,5 @@ class Poisson(Loss):
     def dual_domain(self) -> tuple[Floats, Floats]:
         return np.full(self.y.size, -np.inf), _INSIDE**2 * self.weights * self.y
 
-    def escapes(self) -> Floats:
+    def recession_signs(self) -> Floats:
         return np.where(self.y == 0, -1.0, 0.0)

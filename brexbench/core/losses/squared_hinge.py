@@ -4,17 +4,17 @@ import numpy as np
 
 from brexbench.core.accurate import gamma
 from brexbench.core.kernels.jit import Floats, kernel
-from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, Rows
+from brexbench.core.losses.base import EXACT_SPREAD, Kernels, Loss, LossData
 
 
 @kernel
-def _shortfall(rows: Rows, m: int, z: float) -> float:
+def _shortfall(rows: LossData, m: int, z: float) -> float:
     """Return 1 − s·z, the amount by which row m falls short of the margin."""
     return 1.0 - (2.0 * rows.y[m] - 1.0) * (z + rows.offset[m])
 
 
 @kernel
-def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> float:
+def _evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) -> float:
     w = rows.weights
     total = 0.0
     for m in range(z.size):
@@ -26,7 +26,7 @@ def _evaluate(rows: Rows, z: Floats, residual: Floats, curvature: Floats) -> flo
 
 
 @kernel
-def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
+def _conjugate(rows: LossData, u: Floats, terms: Floats) -> float:
     """Set each term to s·u − u²/(4w). The domain is s·u ≥ 0."""
     magnitude = 0.0
     for m in range(u.size):
@@ -40,13 +40,13 @@ def _conjugate(rows: Rows, u: Floats, terms: Floats) -> float:
 
 
 @kernel
-def _strain(rows: Rows, m: int, z: float, residual: float, change: float) -> float:
+def _step_ratio(rows: LossData, m: int, z: float, residual: float, change: float) -> float:
     """A row that violates the margin must not be predicted to cross it."""
     return max(change * 2.0 * rows.weights[m] / residual, 0.0) if residual != 0.0 else 0.0
 
 
 @kernel
-def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> float:
+def _divergence(rows: LossData, z: Floats, change: Floats, curvature: Floats) -> float:
     total = 0.0
     for m in range(z.size):
         before = _shortfall(rows, m, z[m])
@@ -61,7 +61,7 @@ def _divergence(rows: Rows, z: Floats, change: Floats, curvature: Floats) -> flo
 
 class SquaredHinge(Loss):
     name = "squared_hinge"
-    kernels = Kernels(_evaluate, _conjugate, _strain, _divergence)
+    kernels = Kernels(_evaluate, _conjugate, _step_ratio, _divergence)
     convex_inverse_curvature = True
     takes_labels = True
     likelihood = False

@@ -26,7 +26,7 @@ def rounded(column: Integers) -> Floats:
     return (column / (max(map(abs, column)) or 1)).astype(float)
 
 
-def relate(columns: list[Integers], rows: Mask | Ints) -> Combination:
+def exact_residual(columns: list[Integers], rows: Mask | Ints) -> Combination:
     """Fit the last column by the others on these rows, and return a multiple of the residual in all rows."""
     table = np.array(columns, object)
     distinct = np.array(list(set(map(tuple, table.T[rows].tolist()))), object).reshape(-1, len(columns))

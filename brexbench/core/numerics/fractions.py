@@ -23,7 +23,7 @@ ROUNDING = 32 * EPSILON
 _WORD = 2**62
 # The limit on the length of a factor. A proof file holds factors as text, and Python refuses to write an integer of
 # more than about 14,000 bits.
-MOST_BITS = 8000
+MAX_BITS = 8000
 
 
 class FactorSettings(NamedTuple):
@@ -41,7 +41,7 @@ class FactorSettings(NamedTuple):
 SETTINGS = FactorSettings()
 
 
-class Column(NamedTuple):
+class ExactColumn(NamedTuple):
     """A column of rational numbers with a common denominator."""
 
     numerators: elimination.Integers  # or an int64 array, if they all fit
@@ -49,7 +49,7 @@ class Column(NamedTuple):
     largest: int  # the largest absolute value of a numerator
 
     @classmethod
-    def of(cls, values: Floats) -> "Column":
+    def of(cls, values: Floats) -> "ExactColumn":
         """Convert a column of floats exactly."""
         largest = np.abs(values).max()
         if largest < _WORD and np.array_equal(values, np.rint(values)):
@@ -82,16 +82,16 @@ class Column(NamedTuple):
         return not self.largest or not self.numerators[rows].any()
 
 
-class Relation(NamedTuple):
+class LinearDependency(NamedTuple):
     """The identity column − Σ factor·other = remainder, in the user's units. An intercept is a column of ones."""
 
     column: int
     others: tuple[int, ...]
     factors: tuple[Fraction, ...]
-    left: Column | None  # None if it is 0 in every row
+    remainder: ExactColumn | None  # None if it is 0 in every row
 
 
-def combine(columns: Sequence[Column], factors: Sequence[Fraction]) -> Column:
+def combine(columns: Sequence[ExactColumn], factors: Sequence[Fraction]) -> ExactColumn:
     """Return Σ factor·column."""
     shares = [factor / column.denominator for column, factor in zip(columns, factors, strict=True)]
     denominator = math.lcm(*(share.denominator for share in shares))
@@ -101,15 +101,17 @@ def combine(columns: Sequence[Column], factors: Sequence[Fraction]) -> Column:
     for column, multiple in zip(columns, multiples, strict=True):
         if multiple:
             total += column.numerators.astype(total.dtype, copy=False) * multiple
-    return Column(total, denominator, int(np.abs(total).max()))
+    return ExactColumn(total, denominator, int(np.abs(total).max()))
 
 
-def remainder(target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> Column:
+def remainder(target: ExactColumn, others: Sequence[ExactColumn], factors: Sequence[Fraction]) -> ExactColumn:
     """Return target − Σ factor·other."""
     return combine([target, *others], [Fraction(1), *(-factor for factor in factors)])
 
 
-def is_rounding(residual: Column, target: Column, others: Sequence[Column], factors: Sequence[Fraction]) -> bool:
+def is_rounding(
+    residual: ExactColumn, target: ExactColumn, others: Sequence[ExactColumn], factors: Sequence[Fraction]
+) -> bool:
     """Return whether the residual of a dependency is small enough to be the rounding error of the stored data."""
     size = target.size() + sum(abs(factor) * other.size() for other, factor in zip(others, factors, strict=True))
     return residual.size() <= ROUNDING * size
@@ -131,7 +133,9 @@ def are_simple(factors: Sequence[Fraction]) -> bool:
     return all(min(abs(factor.numerator), factor.denominator) <= SETTINGS.simple_fractions[-1][0] for factor in factors)
 
 
-def solved(target: Column, others: Sequence[Column], values: Floats, rows: Mask) -> list[Fraction] | None:
+def solve_factors(
+    target: ExactColumn, others: Sequence[ExactColumn], values: Floats, rows: Mask
+) -> list[Fraction] | None:
     """Return the factors of the exact dependency on these rows, if there is one, or None if that is too costly to find.
 
     `values` holds the other columns in floating point. A pivoted QR factorisation of it picks independent rows, and the
@@ -143,8 +147,8 @@ def solved(target: Column, others: Sequence[Column], values: Floats, rows: Mask)
     scaled = values[:, rows] / np.abs(values).max(axis=1, keepdims=True)
     pivot_rows = np.flatnonzero(rows)[linalg.qr(scaled, mode="r", pivoting=True)[1][: len(others)]]
     columns = [column.numerators[pivot_rows].astype(object) for column in (*others, target)]
-    *multiples, last = elimination.relate(columns, np.arange(pivot_rows.size)).factors
-    if last.bit_length() > MOST_BITS:
+    *multiples, last = elimination.exact_residual(columns, np.arange(pivot_rows.size)).factors
+    if last.bit_length() > MAX_BITS:
         return None
     return [
         Fraction(-multiple * other.denominator, last * target.denominator)

@@ -58,7 +58,7 @@ def work(rows: int, k: int) -> Work:
 
 
 @entry
-def objective(loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work) -> float:
+def objective(loss: losses.LossData, columns: Floats, separable: Separable, v: Floats, w: Work) -> float:
     """Return F plus the ridge term at v, and leave Av and the loss's derivatives in `w`."""
     total = 0.0
     for m in range(w.z.size):
@@ -100,7 +100,7 @@ def set_large_hessian(columns: Floats, separable: Separable, w: Work) -> None:
 
 
 @kernel
-def _saturating_share(loss: losses.Rows, columns: Floats, w: Work) -> float:
+def _saturating_share(loss: losses.LossData, columns: Floats, w: Work) -> float:
     """Return the fraction of the step's curvature that lies in rows where the quadratic model cannot be trusted.
 
     Those are the rows whose step ratio exceeds 1 (see `losses.base.Kernels`). If there are none, the predicted residual
@@ -117,7 +117,7 @@ def _saturating_share(loss: losses.Rows, columns: Floats, w: Work) -> float:
     for j in range(w.after.size):
         add_scaled(change, w.after[j] - w.before[j], columns[j])
     for m in range(change.size):
-        beyond = losses.strain(loss, m, w.z[m], w.residual[m], change[m]) > 1.0
+        beyond = losses.step_ratio(loss, m, w.z[m], w.residual[m], change[m]) > 1.0
         share = w.curvature[m] * change[m] ** 2
         outside = outside + share * beyond  # a product, so that an overflow gives NaN and ends no fit
         total = total + share
@@ -128,15 +128,15 @@ class Stop(NamedTuple):
     """When a fit may end before it has converged."""
 
     steps: int  # the largest number of Newton steps
-    floor: float  # stop at this objective value, below which it is rounding noise
+    noise_level: float  # stop at this objective value, below which it is rounding noise
     target: float  # stop once the objective provably cannot fall below this
-    overlooked: float  # the largest `_saturating_share` at which that proof is still accepted
+    saturation_tolerance: float  # the largest `_saturating_share` at which that proof is still accepted
     has_hessian: bool = False  # whether `set_large_hessian` has already set the Hessian at the start
 
 
 @entry
 def descend(
-    loss: losses.Rows, columns: Floats, separable: Separable, v: Floats, w: Work, stop: Stop
+    loss: losses.LossData, columns: Floats, separable: Separable, v: Floats, w: Work, stop: Stop
 ) -> tuple[float, bool, bool]:
     """Take Newton steps from v, in place.
 
@@ -145,7 +145,7 @@ def descend(
     value = objective(loss, columns, separable, v, w)
     dependent = False
     for iteration in range(stop.steps):
-        if value <= stop.floor:
+        if value <= stop.noise_level:
             return value, True, False
         for i in range(v.size):
             w.model_gradient[i] = w.gradient[i] = dot(columns[i], w.residual) - separable.lambda2[i] * v[i]
@@ -164,7 +164,7 @@ def descend(
         misses_target = value - SETTINGS.decrease_bound * decrease > stop.target
         is_final = decrease < SETTINGS.final_decrease * value
         saturating = _saturating_share(loss, columns, w) if misses_target or is_final else 1.0
-        if misses_target and saturating <= stop.overlooked:
+        if misses_target and saturating <= stop.saturation_tolerance:
             return value, True, dependent
         # The backtracking line search.
         step = 1.0

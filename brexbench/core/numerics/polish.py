@@ -41,7 +41,7 @@ class PolishSettings(NamedTuple):
 SETTINGS = PolishSettings()
 
 
-class Point(NamedTuple):
+class PolishedFit(NamedTuple):
     """Coefficients x on some columns, with the quantities that a Newton step or a dual bound needs."""
 
     columns: Ints
@@ -92,20 +92,20 @@ class Projector:
         return self._right @ ((negative_gradient / self._scale) @ self._right) / self._scale
 
 
-def _evaluate(design: Design, columns: Ints, values: Floats, x: Floats) -> Point:
+def _evaluate(design: Design, columns: Ints, values: Floats, x: Floats) -> PolishedFit:
     loss, addends = design.loss.folded()
     z = accurate.combination(values.T, x, 0.0, addends)
-    u = np.empty(design.rows)
-    curvature = np.empty(design.rows)
-    losses.evaluate(loss.rows, z, u, curvature)
+    u = np.empty(design.n_rows)
+    curvature = np.empty(design.n_rows)
+    losses.evaluate(loss.kernel_data, z, u, curvature)
     expected = loss.expected_curvature(z)
     if expected is not None:
         curvature = np.maximum(curvature, SETTINGS.min_curvature * expected)
     value = loss.value(z) + float(design.separable.lambda2[columns] @ x**2) / 2
-    return Point(columns, values, x, z, value, u, curvature)
+    return PolishedFit(columns, values, x, z, value, u, curvature)
 
 
-def _newton_target(design: Design, current: Point) -> Floats:
+def _newton_target(design: Design, current: PolishedFit) -> Floats:
     """Return the minimiser of the quadratic model in the box."""
     _, ridge, lower, upper = (part[current.columns] for part in design.separable)
     norms = np.sqrt(current.values**2 @ current.curvature + ridge + 1e-300)
@@ -119,7 +119,7 @@ def _newton_target(design: Design, current: Point) -> Floats:
     return active_set.minimise(current.x, lower, upper, lambda x: negative_gradient(x) / norms, newton)
 
 
-def fit(design: Design, columns: Ints, start: Floats) -> Point:
+def fit(design: Design, columns: Ints, start: Floats) -> PolishedFit:
     """Minimise F plus the ridge term over these columns within the box, by damped Newton steps from `start`."""
     lower, upper = design.separable.lower[columns], design.separable.upper[columns]
     current = _evaluate(design, columns, design.columns(columns), np.clip(start, lower, upper))
@@ -146,7 +146,7 @@ def fit(design: Design, columns: Ints, start: Floats) -> Point:
     return current
 
 
-def dual_point(design: Design, current: Point) -> Floats:
+def dual_point(design: Design, current: PolishedFit) -> Floats:
     """Return the dual point u = −∇F of a fit, corrected by iterative refinement.
 
     Each column that is strictly inside its box then satisfies ⟨a_j, u⟩ = ridge_j·x_j to the precision of u, which is

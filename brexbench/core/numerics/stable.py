@@ -35,7 +35,7 @@ SETTINGS = StableSettings()
 
 
 def descend(
-    loss: losses.Rows,
+    loss: losses.LossData,
     columns: Floats,
     separable: Separable,
     v: Floats,

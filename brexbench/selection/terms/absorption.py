@@ -53,7 +53,7 @@ def _absorbable(design: Design, columns: Ints) -> Levels | None:
 @memoised
 def _has_level_covariate(design: Design, levels: Levels) -> bool:
     """Return whether some other column is constant within each of these levels, like a shop's area in panel data."""
-    others = np.setdiff1d(np.flatnonzero(design.usable[: design.features]), levels.dummies)
+    others = np.setdiff1d(np.flatnonzero(design.usable[: design.n_features]), levels.dummies)
     values = design.source[:, others]
     first_rows = levels.largest_rows(design.loss.weights)
     differences = (values != values[first_rows[levels.of_row]]).sum(axis=0)

@@ -22,7 +22,12 @@ class Checkpoint:
 
     def __init__(self, path: Path, tree: BranchAndBound, rounding: bool, file: ProofFile | None) -> None:
         design = tree.table.design
-        given: tuple[object, ...] = (*design.given, tree.table.owner[: design.size], rounding, tree.ranking.count)
+        given: tuple[object, ...] = (
+            *design.user_data,
+            tree.table.owner[: design.n_columns],
+            rounding,
+            tree.ranking.count,
+        )
         self._by_rank = None
         if tree.bases.counts_columns:  # Its nodes' bounds are by the count of columns, and not by rank.
             self._by_rank = Archive(path, FORMAT, given, tree.ranking.goal, _SAME_GOAL)

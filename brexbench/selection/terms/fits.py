@@ -13,7 +13,7 @@ from brexbench.core import losses
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import active_set
-from brexbench.core.numerics.polish import Point
+from brexbench.core.numerics.polish import PolishedFit
 from brexbench.selection.terms import fixed_effects
 from brexbench.selection.terms.bounds.table import ColumnTable, stacked
 
@@ -50,14 +50,14 @@ class NewtonSettings(NamedTuple):
 SETTINGS = NewtonSettings()
 
 
-def point(table: ColumnTable, columns: Ints, values: Floats, x: Floats) -> Point:
+def point(table: ColumnTable, columns: Ints, values: Floats, x: Floats) -> PolishedFit:
     """Evaluate the loss and its derivatives at x. The fixed effects of an absorbed factor are profiled out."""
     z = x @ values
     if table.levels:
         z += fixed_effects.best(table.loss, table.levels, z)
     u, curvature = np.empty((2, table.n_rows))
-    loss = losses.evaluate(table.loss.rows, z, u, curvature) + float(table.ridge[columns] @ x**2) / 2
-    return Point(columns, values, x, z, loss, u, curvature)
+    loss = losses.evaluate(table.loss.kernel_data, z, u, curvature) + float(table.ridge[columns] @ x**2) / 2
+    return PolishedFit(columns, values, x, z, loss, u, curvature)
 
 
 def _cholesky(H: Floats, least_pivot: float) -> Floats | None:
@@ -105,7 +105,7 @@ def newton_weights(table: ColumnTable, z: Floats, u: Floats, curvature: Floats) 
     return np.maximum(curvature, SETTINGS.min_expected_share * expected)
 
 
-def _target(table: ColumnTable, at: Point, R: Floats, correlations: Floats) -> Floats:
+def _target(table: ColumnTable, at: PolishedFit, R: Floats, correlations: Floats) -> Floats:
     """Return the minimiser, within the box, of the quadratic model of the loss."""
     if not table.boxed:
         return at.x + solve(R, correlations)
@@ -118,11 +118,11 @@ def _target(table: ColumnTable, at: Point, R: Floats, correlations: Floats) -> F
 _empty = memoised(Design.empty)
 
 
-def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> Point:
+def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> PolishedFit:
     """Return the better of the empty model and a warm start that imitates the predictions of `start`."""
     design = table.design
     values = table.columns(columns)
-    known = columns < design.size
+    known = columns < design.n_columns
     x = np.zeros((2, columns.size))
     x[0, known] = _empty(design)[columns[known]]
     cold = point(table, columns, values, x[0])
@@ -134,7 +134,7 @@ def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> 
     if gone.size and columns.size and not (table.boxed or table.levels):
         dropped_part = start[gone] @ table.columns(gone)
         u, curvature = np.empty((2, table.n_rows))
-        losses.evaluate(table.loss.rows, warm.z + dropped_part, u, curvature)
+        losses.evaluate(table.loss.kernel_data, warm.z + dropped_part, u, curvature)
         weights = newton_weights(table, warm.z + dropped_part, u, curvature)
         correlations = values @ (u + weights * dropped_part) - table.ridge[columns] * warm.x
         moved = point(table, columns, values, warm.x + solve(factor(table, columns, values, weights), correlations))
@@ -142,12 +142,14 @@ def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> 
     return warm if warm.loss < cold.loss else cold
 
 
-def fit(table: ColumnTable, columns: Ints, start: Floats | None = None, tolerance: float = SETTINGS.tolerance) -> Point:
+def fit(
+    table: ColumnTable, columns: Ints, start: Floats | None = None, tolerance: float = SETTINGS.tolerance
+) -> PolishedFit:
     """Minimise the loss plus the ridge term within the box. `start` has an entry for each column of the design."""
     return descend(table, _starting_point(table, columns, start), tolerance)
 
 
-def descend(table: ColumnTable, at: Point, tolerance: float = SETTINGS.tolerance) -> Point:
+def descend(table: ColumnTable, at: PolishedFit, tolerance: float = SETTINGS.tolerance) -> PolishedFit:
     """Take Newton steps until one predicts a decrease below `tolerance`, which is relative for least squares."""
     columns = at.columns
     values = at.values
@@ -178,7 +180,7 @@ def descend(table: ColumnTable, at: Point, tolerance: float = SETTINGS.tolerance
     return at
 
 
-def _extended(table: ColumnTable, at: Point, step: Floats) -> Point:
+def _extended(table: ColumnTable, at: PolishedFit, step: Floats) -> PolishedFit:
     """Extend a step by doubling it while the loss falls, which saves many Newton steps under separation."""
     for doubling in range(SETTINGS.max_doublings):
         trial = point(table, at.columns, at.values, at.x + 2**doubling * step)

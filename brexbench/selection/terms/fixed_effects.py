@@ -37,7 +37,7 @@ def best(loss: losses.Loss, levels: Levels, z: Floats) -> Floats:
     t = z + loss.offset
     # From above, Newton's method descends an exponential by only 1 in each step, so it starts with no mean above 1.
     effects = -_largest(levels, t) if loss.takes_counts else -levels.means(t, loss.weights)
-    escapes = loss.escapes()
+    escapes = loss.recession_signs()
     signs = np.trunc(levels.means(escapes, np.ones(t.size)))
     if signs.any():
         effects = np.where(signs, signs * (SETTINGS.separated_margin + _largest(levels, -escapes * t)), effects)
@@ -54,7 +54,7 @@ def _largest(levels: Levels, values: Floats) -> Floats:
 def _slopes(loss: losses.Loss, levels: Levels, z: Floats) -> tuple[Floats, Floats]:
     """Return, for each level, the negative first derivative and the second derivative of the loss in its effect."""
     u, curvature = np.empty((2, z.size))
-    losses.evaluate(loss.rows, z, u, curvature)
+    losses.evaluate(loss.kernel_data, z, u, curvature)
     return levels.sums(u), levels.sums(curvature)
 
 

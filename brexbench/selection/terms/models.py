@@ -86,7 +86,7 @@ class Models:
         table = self.bases_for(mask).table
         terms = tuple(np.flatnonzero(mask).tolist())
         if table.ordered(mask).size > MAX_COLUMNS:
-            return Model(np.zeros(table.design.size), np.inf, self.rank(mask), terms)
+            return Model(np.zeros(table.design.n_columns), np.inf, self.rank(mask), terms)
         at = fits.fit(table, self.needed(mask), start)
         return Model(table.coefficients(at.columns, at.x, at.z), at.loss, self.rank(mask), terms)
 

@@ -151,7 +151,7 @@ def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, kna
     return found
 
 
-def _counted_rows(table: ColumnTable, at: fits.Point) -> Mask:
+def _counted_rows(table: ColumnTable, at: fits.PolishedFit) -> Mask:
     """Return the mask of the rows that are not separated, as far as this fit can tell."""
     lowest, highest = table.loss.dual_domain()
     slopes = np.where((lowest == 0) | (highest == 0), np.abs(at.u), np.inf)
@@ -159,7 +159,7 @@ def _counted_rows(table: ColumnTable, at: fits.Point) -> Mask:
     return slopes > small[np.cumsum(small) < SETTINGS.negligible_slope].max(initial=-1.0)
 
 
-def _held_columns(table: ColumnTable, at: fits.Point) -> Mask:
+def _held_columns(table: ColumnTable, at: fits.PolishedFit) -> Mask:
     """Return the mask of the columns that the fit pushes against a bound of their box."""
     if not table.boxed:
         return np.zeros(at.x.size, bool)
@@ -168,7 +168,9 @@ def _held_columns(table: ColumnTable, at: fits.Point) -> Mask:
     return is_pushed & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
 
 
-def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Mask, counted: Mask) -> tuple[Basis, Floats, Floats]:
+def _rebased(
+    bases: Bases, order: Ints, at: fits.PolishedFit, held: Mask, counted: Mask
+) -> tuple[Basis, Floats, Floats]:
     """Find a basis of the columns that are not held, on the rows that count.
 
     Returns:
@@ -191,7 +193,7 @@ def _rebased(bases: Bases, order: Ints, at: fits.Point, held: Mask, counted: Mas
     return basis, values, x
 
 
-def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.Point, knapsack: Knapsack) -> NodeBound | None:
+def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.PolishedFit, knapsack: Knapsack) -> NodeBound | None:
     """Bound the loss at a given fit. Return None if no bound can be proved there."""
     table = bases.table
     values = at.values

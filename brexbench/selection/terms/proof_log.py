@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from brexbench.core.errors import InputError
-from brexbench.core.numerics.fractions import Relation
+from brexbench.core.numerics.fractions import LinearDependency
 from brexbench.selection.terms.bounds.bases import Bases, Basis
 from brexbench.selection.terms.bounds.ranks import RankCounter, Ranks
 from brexbench.selection.terms.node_bound import NodeBound
@@ -29,7 +29,7 @@ def _integers(values: ArrayLike, largest: int) -> NDArray[np.unsignedinteger]:
     return np.array(values, np.min_scalar_type(largest))
 
 
-def _encoded(dependency: Relation) -> list[Any]:
+def _encoded(dependency: LinearDependency) -> list[Any]:
     """Return a linear dependency in the file's form, with each coefficient as a numerator and a denominator."""
     factors = [[factor.numerator, factor.denominator] for factor in dependency.factors]
     return [dependency.column, list(dependency.others), factors]
@@ -42,7 +42,7 @@ class ProofLog:
         self._file = file
         self._bases = bases
         self._table = bases.table
-        self._size = bases.table.design.size
+        self._size = bases.table.design.n_columns
         self._numbers: dict[tuple[Any, ...], int] = {}
         if self._size * self._table.n_rows > _MAX_ENTRIES:
             raise InputError.about(
@@ -51,8 +51,8 @@ class ProofLog:
         if not resumed:
             owner = self._table.owner
             file.begin(
-                terms=_integers(owner[: bases.table.design.features] + 1, self._size),
-                recomputed=[_encoded(dependency) for dependency in bases.dependencies if dependency.left],
+                terms=_integers(owner[: bases.table.design.n_features] + 1, self._size),
+                recomputed=[_encoded(dependency) for dependency in bases.dependencies if dependency.remainder],
                 among_kept=[_encoded(dependency) for dependency in bases.dependencies if owner[dependency.column] < 0],
             )
 

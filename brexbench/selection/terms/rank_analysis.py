@@ -11,7 +11,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline
-from brexbench.core.numerics.fractions import Relation
+from brexbench.core.numerics.fractions import LinearDependency
 from brexbench.core.terms import UNPENALISED, Terms
 from brexbench.selection.terms import absorption, fits, node_bound
 from brexbench.selection.terms.bounds.bases import Bases
@@ -42,7 +42,7 @@ class Dependence(NamedTuple):
         rank: an upper bound on the rank that all terms add to the kept columns, or None if the analysis is incomplete.
     """
 
-    dependencies: list[Relation]
+    dependencies: list[LinearDependency]
     well_conditioned: bool
     rank: int | None
 
@@ -109,7 +109,7 @@ def dependence(design: Design, terms: Terms, clock: Clock) -> Dependence:
     return Dependence(bases.dependencies, bases.well_conditioned, rank if bases.root.complete else None)
 
 
-def full_fit(design: Design, clock: Clock) -> tuple[fits.Point, int] | None:
+def full_fit(design: Design, clock: Clock) -> tuple[fits.PolishedFit, int] | None:
     """Return the fit of all columns and their rank, or None if they are too many or time runs out."""
     found = models(design, design.terms, clock, 1.0, rounding=True)
     all_terms = np.ones(found.table.n_terms, bool)
@@ -142,8 +142,8 @@ def nearly_dependent(design: Design, terms: Terms, clock: Clock) -> Ints:
     """Return the columns that are nearly but not exactly dependent, if they are near enough to spoil the bounds."""
     bases = of(design, terms, clock, rounding=terms.by_rank)
     with deadline.binding(clock), suppress(deadline.Expired):
-        columns = bases.root.columns[bases.root.columns < design.size]
-        if bases.root.complete and 1 < columns.size < design.rows:
+        columns = bases.root.columns[bases.root.columns < design.n_columns]
+        if bases.root.complete and 1 < columns.size < design.n_rows:
             gram = bases.table.gram(columns)
             lengths = np.sqrt(gram.diagonal())
             squares, vectors = linalg.eigh(gram / lengths / lengths[:, None], subset_by_index=[0, 0])

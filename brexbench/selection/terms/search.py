@@ -98,8 +98,8 @@ def _terms_of_start(ranking: Ranking, start: ArrayLike) -> Mask:
     design = ranking.models.table.design
     owner = ranking.models.table.owner
     x = checks.floats("start", start)
-    if x.shape != (design.features,):
-        raise InputError(f"start: should have shape {(design.features,)}, not {x.shape}")
+    if x.shape != (design.n_features,):
+        raise InputError(f"start: should have shape {(design.n_features,)}, not {x.shape}")
     owners = owner[np.flatnonzero(x)]
     return ranking.models.mask(owners[owners >= 0].tolist())
 

@@ -84,9 +84,11 @@ class BranchAndBound:
         self.ranking = ranking
         self.bases = ranking.models.bases
         self.table = ranking.models.table
-        self.n_ranks = min(goal.most, self.table.design.size) + 1
+        self.n_ranks = min(goal.most, self.table.design.n_columns) + 1
         self._counters = {bases: RankCounter(bases) for bases in (self.bases, *ranking.models.absorbing.values())}
-        self._capacity = memory / (_NODE_OVERHEAD + self.table.n_terms + 8 * (self.n_ranks + self.table.design.size))
+        self._capacity = memory / (
+            _NODE_OVERHEAD + self.table.n_terms + 8 * (self.n_ranks + self.table.design.n_columns)
+        )
         self.n_created = 0
         self.heap = sorted(self._decided(np.full(self.table.n_terms, FREE, np.int8), np.zeros(self.n_ranks)))
         self.stack: list[TermNode] = []

@@ -29,10 +29,10 @@ def _without_rounding_error(design: Design, point: Floats) -> Floats:
 
 def _refit(design: Design, support: Ints, start: Floats, target: float = math.inf) -> Fit:
     """Fit a support from the point `start`. The fit is left unfinished once it is sure to end above `target`."""
-    support = np.union1d(support, design.always)
+    support = np.union1d(support, design.always_included)
     support = support[design.usable[support]]
     found = fit(design, support, start[support], Clock(), target=target, overlooked=0.0)
-    cleaned = _without_rounding_error(design, found.point(design.size))
+    cleaned = _without_rounding_error(design, found.point(design.n_columns))
     if np.count_nonzero(cleaned[design.penalised]) < found.size:
         smaller = fit_point(design, cleaned, Clock())
         if smaller.j0 <= found.j0 + design.noise:
@@ -44,7 +44,7 @@ def refitted(problem: Problem, x: Floats) -> Floats:
     """Return the best coefficients on the support of x, without the nonzeros that are only rounding error."""
     design = design_of(problem)
     found = _refit(design, np.flatnonzero(x), design.from_user(x))
-    return design.to_user(found.point(design.size))[0]
+    return design.to_user(found.point(design.n_columns))[0]
 
 
 class Refits:
@@ -78,7 +78,7 @@ class Refits:
         design = self._design
         x = np.nan_to_num(x)
         # The support is read before x is moved into the box, as the refit may give a coefficient the other sign.
-        unclipped = np.zeros(design.size)
+        unclipped = np.zeros(design.n_columns)
         unclipped[: x.size] = x * design.scales
         support = np.flatnonzero(_without_rounding_error(design, unclipped))
         if also is not None:
@@ -94,10 +94,10 @@ class Refits:
 
     def best_x(self) -> Floats:
         """Return the coefficients of the best model, in the user's units."""
-        return self._design.to_user(self.best.point(self._design.size))[0]
+        return self._design.to_user(self.best.point(self._design.n_columns))[0]
 
     def result(self, finished: bool, message: str = "") -> Result:
         """Return the best model. Its `iterations` count the distinct supports that were refitted."""
-        x, intercept = self._design.to_user(self.best.point(self._design.size))
+        x, intercept = self._design.to_user(self.best.point(self._design.n_columns))
         status = "converged" if finished else "time_limit"
         return Result(x, status=status, iterations=len(self._seen), intercept=intercept, message=message)

@@ -53,7 +53,7 @@ SETTINGS = SelectionSettings()
 
 def is_small(design: Design) -> bool:
     """Return whether the whole Gram matrix is so cheap that a working set pays only if it hardly has to grow."""
-    return design.matrix.values.size * design.size / 2 < SETTINGS.few_repeats * SETTINGS.repeat_work
+    return design.matrix.values.size * design.n_columns / 2 < SETTINGS.few_repeats * SETTINGS.repeat_work
 
 
 def _strongest(normalised: Floats, at_least: float, at_most: float) -> Ints:
@@ -79,7 +79,7 @@ class ColumnSelector:
         """
         design = self._design
         c = design.correlations(best.residual)
-        max_near = SETTINGS.max_near_share * design.size
+        max_near = SETTINGS.max_near_share * design.n_columns
         if np.count_nonzero(self._normalised_correlations(c, c, slice(None)) > SETTINGS.near_threshold) > max_near:
             return None
         if local:
@@ -88,9 +88,9 @@ class ColumnSelector:
             largest = slabs.ask(self._predicted_correlations, design, best, lambda: Neighbourhood(design))
         if is_small(design) and np.count_nonzero(largest > SETTINGS.join_threshold) > max_near:
             return None
-        cheap = min(math.sqrt(2 * SETTINGS.repeat_work / design.rows), SETTINGS.max_cheap_share * design.size)
+        cheap = min(math.sqrt(2 * SETTINGS.repeat_work / design.n_rows), SETTINGS.max_cheap_share * design.n_columns)
         at_least = max(best.size + SETTINGS.spare_columns, cheap)
-        close = _strongest(largest, at_least, SETTINGS.first_size_factor * math.sqrt(design.size))
+        close = _strongest(largest, at_least, SETTINGS.first_size_factor * math.sqrt(design.n_columns))
         return np.unique(np.concatenate([close, best.support, np.flatnonzero(~design.penalised)]))
 
     def _normalised_correlations(self, highest: Floats, lowest: Floats, columns: Ints | slice) -> Floats:
@@ -119,6 +119,6 @@ class ColumnSelector:
         near = np.flatnonzero(normalised > SETTINGS.near_threshold)
         if is_small(self._design):
             return near
-        at_failing = np.zeros(self._design.size)
+        at_failing = np.zeros(self._design.n_columns)
         outside.raise_normalised_correlations(at_failing, self._design, self._limits, failing, near)
         return near[_strongest(at_failing[near], SETTINGS.min_growth * size, SETTINGS.max_growth * size)]

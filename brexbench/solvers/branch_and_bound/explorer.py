@@ -72,8 +72,8 @@ class Explorer:
         self.multiplier = job.multiplier_unit
         self.meter = gram.WorkMeter()
         design = job.design
-        n = job.design.size
-        self.log = log.new_log(design.rows, n, active=bool(job.file or job.restriction))
+        n = job.design.n_columns
+        self.log = log.new_log(design.n_rows, n, active=bool(job.file or job.restriction))
         self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
         watched, watched_value = job.watch or (None, math.inf)
         self.cert = targets.new_certificate(design, job.goal, self.log, watched, watched_value)
@@ -155,7 +155,7 @@ class Explorer:
         design = relaxation.design
         tree = self.tree
         renewable = (
-            self.planner.has_diagonal and design.loss.quadratic and np.count_nonzero(design.usable) <= design.rows
+            self.planner.has_diagonal and design.loss.quadratic and np.count_nonzero(design.usable) <= design.n_rows
         )
         tree.new_diagonal_below = int(SETTINGS.new_diagonal_share * relaxation.undecided) if renewable else 0
         tree.dive = SETTINGS.dive_nodes if renewable or relaxation is not self.planner.root else 0
@@ -238,12 +238,12 @@ class Explorer:
         if not self.solver.widen():
             self._ask_for_relaxation()
 
-    def _offer_polished(self) -> polish.Point:
+    def _offer_polished(self) -> polish.PolishedFit:
         at = self._fitter.offer_polished(by_column(self.node.marks) == NONZERO)
         self._follow_incumbent()
         return at
 
-    def _prunes(self, at: polish.Point) -> bool:
+    def _prunes(self, at: polish.PolishedFit) -> bool:
         """Bound the node by the residual of a fit of all its allowed columns. Return whether it is pruned."""
         design = self.solver.design
         u = polish.dual_point(design, at)
@@ -253,7 +253,7 @@ class Explorer:
     def _settle_rounding(self) -> None:
         """Bound a small node again from an accurate fit, as rounding error may be all that keeps it open."""
         design = self.solver.design
-        if self.node.n_allowed <= min(SETTINGS.max_refitted_columns, 2 * design.rows):
+        if self.node.n_allowed <= min(SETTINGS.max_refitted_columns, 2 * design.n_rows):
             deficit = self.cert.deficit  # branching needs the deficit of the relaxation, so it is restored
             self._prunes(self._fitter.polished(design, by_column(self.node.marks) != ZERO))
             self.cert.deficit = deficit

@@ -40,20 +40,20 @@ class Fitter:
     def offer(self, x: Floats, warm: bool) -> float:
         """Fit the support of x, starting from x if `warm`. Return the work that this took."""
         design = self._design
-        support = np.append(np.flatnonzero((x != 0) & design.penalised), design.always)
+        support = np.append(np.flatnonzero((x != 0) & design.penalised), design.always_included)
         start = x[support] if warm else np.zeros(support.size)
         self._best.offer(fit(design, support, start, self._clock))
         steps = 1 if design.loss.quadratic else SETTINGS.newton_steps
-        return SETTINGS.setup_work + (support.size + SETTINGS.extra_columns) ** 2 * design.rows * steps
+        return SETTINGS.setup_work + (support.size + SETTINGS.extra_columns) ** 2 * design.n_rows * steps
 
-    def polished(self, design: Design, marked: Bools) -> polish.Point:
+    def polished(self, design: Design, marked: Bools) -> polish.PolishedFit:
         """Fit the marked columns to full precision."""
         columns = np.flatnonzero(marked & design.usable)
         self._meter.work += SETTINGS.setup_work * columns.size
-        start = fit(design, columns, np.zeros(columns.size), self._clock).point(design.size)
+        start = fit(design, columns, np.zeros(columns.size), self._clock).point(design.n_columns)
         return polish.fit(design, columns, start[columns])
 
-    def offer_polished(self, marked: Bools) -> polish.Point:
+    def offer_polished(self, marked: Bools) -> polish.PolishedFit:
         """Fit the marked columns to full precision, offer the fit as an incumbent, and return it."""
         design = self._design
         at = self.polished(design, marked)

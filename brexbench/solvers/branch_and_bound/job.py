@@ -49,7 +49,7 @@ def watching(x: Floats, value: float) -> Iterator[None]:
 def current_watch(design: Design) -> Watch | None:
     """Return the watched model, unless it is for a problem of another size than this one."""
     watch = _WATCH.get()
-    return watch if watch and watch.x.size == design.features else None
+    return watch if watch and watch.x.size == design.n_features else None
 
 
 class Restriction(NamedTuple):
@@ -80,7 +80,7 @@ class Job(NamedTuple):
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""
-        return self.goal.most < self.design.choices
+        return self.goal.most < self.design.n_candidates
 
     def signed(self) -> Bools:
         """Return a mask of the columns whose two signs are branched on separately.

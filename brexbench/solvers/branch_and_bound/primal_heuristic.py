@@ -55,7 +55,7 @@ class PrimalHeuristic:
         best = self._best
         design = self._local.design
         if best.fit is not self._polished:
-            local.descend_from(best.fit.point(design.size))
+            local.descend_from(best.fit.point(design.n_columns))
         due = work / (SETTINGS.restart_passes * design.matrix.values.size + SETTINGS.restart_work) - SETTINGS.head_start
         while self._scheduled**2 < due and not self._clock.expired():
             local.restart()
@@ -76,7 +76,7 @@ class PrimalHeuristic:
         multiplier = best.goal.multiplier(best.fit.loss, best.fit.size) * best.goal.factor[best.fit.size]
         if best.value - bound < SETTINGS.large_gap * multiplier or tally.idle >= EXHAUSTED:
             return 0
-        has_weak_bound = design.size > design.rows and bound < SETTINGS.weak_bound_share * best.value
+        has_weak_bound = design.n_columns > design.n_rows and bound < SETTINGS.weak_bound_share * best.value
         if has_weak_bound and tally.stalled < SETTINGS.max_failures:
             return SETTINGS.weak_bound_restarts
         return 0 if tally.has_settled(self._scheduled + self._extra) else SETTINGS.long_search_restarts

@@ -66,12 +66,12 @@ def incumbent(design: Design, start: ArrayLike | None, clock: Clock) -> Fit:
     first = fit_point(
         design, design.empty() if start is None else design.from_user(checks.floats("start", start)), clock
     )
-    return first if first.size <= design.most else incumbent(design, None, clock)
+    return first if first.size <= design.max_support else incumbent(design, None, clock)
 
 
 def lacks_bound(design: Design) -> bool:
     """Whether columns that are free on both sides can fit any response exactly."""
-    return int(np.count_nonzero(unbounded(design))) > design.rows and not design.loss.nonnegative
+    return int(np.count_nonzero(unbounded(design))) > design.n_rows and not design.loss.nonnegative
 
 
 def warn_if_no_bound(design: Design, stacklevel: int = 5) -> None:
@@ -83,10 +83,10 @@ def warn_if_no_bound(design: Design, stacklevel: int = 5) -> None:
 def _too_many_supports(design: Design, best: Incumbent) -> bool:
     """Return whether the supports that could beat the incumbent are too many to enumerate."""
     goal = best.goal
-    columns = design.choices
+    columns = design.n_candidates
     max_support = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
     supports = math.comb(columns, max(min(max_support, columns // 2), 0))
-    return supports > SETTINGS.max_enumerated_supports and columns > SETTINGS.min_columns_per_row * design.rows
+    return supports > SETTINGS.max_enumerated_supports and columns > SETTINGS.min_columns_per_row * design.n_rows
 
 
 def _fits_exactly(design: Design, best: Incumbent) -> bool:
@@ -166,7 +166,7 @@ def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Ending
 
     is_met = job.goal.is_met(best.value, bound)
     message = ending.message or (ROUNDING if ending.status == "converged" and not is_met else "")
-    return Outcome([best.fit.model(job.design.size)], int(is_met), bound, ending.status, nodes, message, end_proof)
+    return Outcome([best.fit.model(job.design.n_columns)], int(is_met), bound, ending.status, nodes, message, end_proof)
 
 
 def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Outcome:
@@ -208,7 +208,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
     def save() -> None:
         assert checkpoint is not None
         frontier = team.frontier()  # first, as the incumbent must be no older
-        checkpoint.save(Saved(frontier, best.fit.point(design.size)))
+        checkpoint.save(Saved(frontier, best.fit.point(design.n_columns)))
 
     try:
         team.begin(saved.frontier if saved else None)
@@ -239,9 +239,9 @@ def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcom
     assert isinstance(options, ExactOptions)
     local = None
     if options.local_search:
-        with_lambda0 = design.with_lambda0(goal.multiplier(first.loss, first.size)).with_most(goal.most)
+        with_lambda0 = design.with_lambda0(goal.multiplier(first.loss, first.size)).with_max_support(goal.most)
         local = LocalSearch(with_lambda0, control.clock, options.seed)
-        local.descend_from(first.point(design.size))
+        local.descend_from(first.point(design.n_columns))
     return run(new_job(design, goal, first, options, beyond_paper=True), first, control, local)
 
 

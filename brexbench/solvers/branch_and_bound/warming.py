@@ -25,7 +25,7 @@ def _worker() -> Worker:
     design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
     nothing = np.empty(0)
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
-    goal = priced(design.lambda0, design.most)
+    goal = priced(design.lambda0, design.max_support)
     job = Job(
         design, goal, beyond_paper=True, depth_first=False, multiplier_unit=0.1, memory=MemoryBudget(0.1, 1), watch=None
     )
@@ -49,8 +49,8 @@ def compile_around_loop() -> None:
     worker = _worker()
     design = worker.job.design
     explorer = worker.explorer
-    losses.conjugate_terms(design.loss.rows, np.zeros(design.rows), np.empty(design.rows))
-    certificate.assess(explorer.cert, explorer.node, 0.0, np.zeros(design.size), 0.0)
+    losses.conjugate_terms(design.loss.kernel_data, np.zeros(design.n_rows), np.empty(design.n_rows))
+    certificate.assess(explorer.cert, explorer.node, 0.0, np.zeros(design.n_columns), 0.0)
     certificate.accept(explorer.cert, explorer.node)
     log.end_step(explorer.log, log.Step.CLOSE, 0, 0)
     log.set_u(log.new_log(1, 1, active=True), np.ones(1), np.ones(1), False)

@@ -64,7 +64,7 @@ def for_job(
     """
     design = job.design
     goal = job.goal
-    is_wide = design.size >= max(design.rows, size_limits.SETTINGS.min_for_working_set)
+    is_wide = design.n_columns >= max(design.n_rows, size_limits.SETTINGS.min_for_working_set)
     is_large = design.matrix.values.size >= SETTINGS.min_entries
     if not (job.beyond_paper and is_wide and is_large and goal.most > 0):
         return None
@@ -119,12 +119,12 @@ class WorkingSet:
         """Set up a search of the problem restricted to these columns."""
         root = self._root
         design = reduced.narrowed(self.job.design, columns)
-        design = design.with_most(self.job.goal.most)
+        design = design.with_max_support(self.job.goal.most)
         known = self._gram.for_design(design)
         box = Box(root.box.lower[columns], root.box.upper[columns])
-        relaxation = Relaxation(design, np.zeros(design.size), box, 0, number=root.number)
+        relaxation = Relaxation(design, np.zeros(design.n_columns), box, 0, number=root.number)
         restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
-        narrow_goal = priced(float(self.job.goal.cost[1]), design.most)
+        narrow_goal = priced(float(self.job.goal.cost[1]), design.max_support)
         goal = self.job.goal._replace(factor=narrow_goal.factor, cost=narrow_goal.cost)
         job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
         return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
@@ -135,7 +135,7 @@ class WorkingSet:
         Those are dropped, which is harmless as the coefficients only serve as a warm start.
         """
         places = np.flatnonzero(np.isin(columns, fit.support))
-        return fit._replace(support=places, coefficients=fit.point(self.job.design.size)[columns[places]])
+        return fit._replace(support=places, coefficients=fit.point(self.job.design.n_columns)[columns[places]])
 
     def begin(self, frontier: Frontier | None) -> None:
         assert frontier is None
@@ -220,7 +220,7 @@ class WorkingSet:
         Once all nodes are pruned, nothing relies on a point that neither pruned a node nor fixed a variable.
         """
         team = self._team
-        used = recording.points(steps, self._columns.size, self.job.design.rows)
+        used = recording.points(steps, self._columns.size, self.job.design.n_rows)
         cutoff = self.job.goal.cutoff(team.best.value)
         needed = used.fixes | (used.bounds >= cutoff) | (team.lower_bound() < cutoff)
         slacks = np.where(used.fixes, 0.0, np.fmax(used.bounds - cutoff, 0.0))

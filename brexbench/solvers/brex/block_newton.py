@@ -274,10 +274,10 @@ class BlockNewtonDescent(Descent):
         # These arrays have room for every cell, but only the memory that the active cells use is ever touched.
         float_fields = ("negative_gradient", "value", "change", "lower", "upper", "ridge")
         integer_fields = ("cell", "top", "left", "patch", "unconverged", "order")
-        floats = {name: np.empty(design.features) for name in float_fields}
-        integers = {name: np.empty(design.features, np.int64) for name in integer_fields}
+        floats = {name: np.empty(design.n_features) for name in float_fields}
+        integers = {name: np.empty(design.n_features, np.int64) for name in integer_fields}
         self._active = _ActiveSet(**floats, **integers)  # type: ignore[arg-type]
-        self._direction = np.zeros(design.size)
+        self._direction = np.zeros(design.n_columns)
         self._violations = np.zeros((3, blur.cells[1] + 2))
 
     def restart(self, x: Floats) -> None:
@@ -332,7 +332,7 @@ class BlockNewtonDescent(Descent):
         rate = float(active.negative_gradient[: cells.size] @ change)
         if intercept_change:
             rate += c[-1] * intercept_change
-            return np.append(cells, design.features), np.append(change, intercept_change), rate
+            return np.append(cells, design.n_features), np.append(change, intercept_change), rate
         return cells, change, rate
 
     def _line_search(self, z_change: Floats, curvature: Floats, ridge: float, rate: float) -> float | None:
@@ -343,7 +343,7 @@ class BlockNewtonDescent(Descent):
         """
         step = 1.0
         while step > SETTINGS.min_step:
-            divergence = losses.divergence_at(self.design.loss.rows, self._z, step * z_change, curvature)
+            divergence = losses.divergence_at(self.design.loss.kernel_data, self._z, step * z_change, curvature)
             if divergence + step**2 * ridge <= (1 - SETTINGS.armijo_fraction) * step * rate:
                 return step
             step /= 2
@@ -354,8 +354,8 @@ class BlockNewtonDescent(Descent):
         if self.iterations >= last_iteration:
             return False
         design = self.design
-        residual, curvature = np.empty((2, design.rows))
-        loss = losses.evaluate(design.loss.rows, self._z, residual, curvature)
+        residual, curvature = np.empty((2, design.n_rows))
+        loss = losses.evaluate(design.loss.kernel_data, self._z, residual, curvature)
         self._report(self.j0(loss, self._moving), self.iterations)
         self.iterations += 1
         moving, change, rate = self._newton_direction(penalty, residual, curvature, tolerance)

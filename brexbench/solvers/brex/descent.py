@@ -60,13 +60,13 @@ class StepRule(NamedTuple):
 def _lipschitz(design: Design) -> float:
     """Return L, which is λ2 plus the largest eigenvalue of Aᵀ·diag(largest f″)·A, or the trace in trivial cases."""
     weights = design.loss.largest_curvature()
-    if design.size < 3 or not (design.curvatures > design.separable.lambda2).any():
+    if design.n_columns < 3 or not (design.curvatures > design.separable.lambda2).any():
         return float(design.curvatures.sum())
 
     def hessian_product(v: Floats) -> Floats:
         return design.correlations(weights * design.times(v))
 
-    eigenvalue = operators.largest_eigenvalue(hessian_product, design.size, SETTINGS.lipschitz_tolerance)
+    eigenvalue = operators.largest_eigenvalue(hessian_product, design.n_columns, SETTINGS.lipschitz_tolerance)
     return eigenvalue + float(design.separable.lambda2.max())
 
 
@@ -77,7 +77,7 @@ def step_rule(design: Design, name: str) -> StepRule:
         return StepRule(first=safe, safe=safe, growth=1.0, reduction=1.0)
     # The trace of the Hessian bounds L from above at no cost, so every step below its inverse is safe.
     safe = SETTINGS.safe_fraction / (float(design.curvatures.sum()) or 1.0)
-    first = 2.0 ** math.ceil(math.log2(SETTINGS.first_step_factor * design.size * safe))
+    first = 2.0 ** math.ceil(math.log2(SETTINGS.first_step_factor * design.n_columns * safe))
     if name == "shrinking":
         return StepRule(first, safe, growth=1.0, reduction=SETTINGS.shrinking_reduction)
     return StepRule(first, safe, growth=SETTINGS.backtracking_growth, reduction=SETTINGS.backtracking_reduction)
@@ -95,7 +95,7 @@ class Descent:
         self.design = design
         self.max_iterations = options.max_iterations
         self.clock = clock
-        self.x = np.zeros(design.size)
+        self.x = np.zeros(design.n_columns)
         self.iterations = 0
         self.incumbent_j0 = math.inf
 

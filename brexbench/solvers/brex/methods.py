@@ -28,7 +28,7 @@ def iht_start(design: Design) -> Floats:
     start = design.empty()
     if design.loss.takes_labels:
         correlations = design.correlations(design.loss.weights * (2 * design.loss.y - 1))
-        n = design.features
+        n = design.n_features
         start[:n] = np.clip(correlations, design.separable.lower, design.separable.upper)[:n]
     return start
 

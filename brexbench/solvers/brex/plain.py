@@ -51,7 +51,9 @@ class PlainDescent(Descent):
     def _evaluate(self, x: Floats, z: Floats | None = None) -> _Iterate:
         z = self.design.times(x) if z is None else z
         residual, curvature = np.empty((2, z.size))
-        return _Iterate(x, z, losses.evaluate(self.design.loss.rows, z, residual, curvature), residual, curvature)
+        return _Iterate(
+            x, z, losses.evaluate(self.design.loss.kernel_data, z, residual, curvature), residual, curvature
+        )
 
     def _extrapolated(self, weight: float) -> _Iterate:
         current, previous = self._current, self._previous
@@ -69,13 +71,13 @@ class PlainDescent(Descent):
         lambda2 = design.separable.lambda2
         correlations = design.correlations(origin.residual)
         step = self._growth * self._step
-        x = np.empty(design.size)
+        x = np.empty(design.n_columns)
         while True:
             update_all(penalty, origin.x, correlations, lambda2, step, x)
             z = design.times(x)
             change = x - origin.x
             squared_change = float(change @ change)
-            divergence = losses.divergence_at(design.loss.rows, origin.z, z - origin.z, origin.curvature)
+            divergence = losses.divergence_at(design.loss.kernel_data, origin.z, z - origin.z, origin.curvature)
             if step <= self._rule.safe or 2 * divergence + lambda2 * change @ change <= squared_change / step:
                 break
             step *= self._rule.reduction

@@ -67,7 +67,7 @@ def gamma_for(design: Design, options: BRexOptions, curvatures: Floats) -> Float
     if options.relaxation == "box":
         bound = np.maximum(separable.upper, -separable.lower)
     else:
-        bound = np.full(design.size, np.inf)
+        bound = np.full(design.n_columns, np.inf)
     # Where the smooth part has no curvature, every γ > 0 is exact.
     curvatures = np.where(curvatures > 0, curvatures, 1.0)
     return options.gamma_scale * generators.exact_gamma(_generator(options), curvatures, design.lambda0, bound)

@@ -58,7 +58,7 @@ class _Run(State):
     """The problem, the iterate and the work arrays of the compiled loop."""
 
     A: Matrix
-    loss: losses.Rows
+    loss: losses.LossData
     separable: Separable
     rule: StepRule
     screen: StepScreen
@@ -166,11 +166,11 @@ class ScreenedDescent(Descent):
 
     def __init__(self, design: Design, options: DescentOptions, clock: "Clock") -> None:
         super().__init__(design, options, clock)
-        z, residual, curvature, z_change = np.zeros((4, design.rows))
-        correlations, trial, change = np.zeros((3, design.size))
+        z, residual, curvature, z_change = np.zeros((4, design.n_rows))
+        correlations, trial, change = np.zeros((3, design.n_columns))
         self._run = _Run(
             A=design.matrix,
-            loss=design.loss.rows,
+            loss=design.loss.kernel_data,
             separable=design.separable,
             rule=step_rule(design, options.step),
             screen=screening.new_screen(design),
@@ -194,7 +194,7 @@ class ScreenedDescent(Descent):
         run = self._run
         run.step = run.rule.first
         run.z[:] = self.design.times(self.x)
-        losses.evaluate(self.design.loss.rows, run.z, run.screen.reference_residual, run.curvature)
+        losses.evaluate(self.design.loss.kernel_data, run.z, run.screen.reference_residual, run.curvature)
         run.screen.reference_correlations[:] = self.design.correlations(run.screen.reference_residual)
 
     def minimise(self, penalty: AnyPenalty, tolerance: float, max_iterations: float = math.inf) -> str:

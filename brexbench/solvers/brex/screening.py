@@ -50,12 +50,12 @@ class StepScreen(State):
 
 def new_screen(design: Design) -> StepScreen:
     """Return a screen whose reference point has ∇F = 0."""
-    n_columns = design.size
+    n_columns = design.n_columns
     return StepScreen(
         norms=design.norms,
         thresholds=np.zeros(n_columns),
         reference_correlations=np.zeros(n_columns),
-        reference_residual=np.zeros(design.rows),
+        reference_residual=np.zeros(design.n_rows),
         movable=np.zeros(n_columns, np.int64),
         all_columns=np.arange(n_columns),
     )

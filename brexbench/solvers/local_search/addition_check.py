@@ -57,7 +57,7 @@ def heavy_tailed(design: Design) -> bool:
     """Return whether single entries can dominate a column's curvature, which makes the predictions unreliable."""
     if design.loss.quadratic:
         return False
-    return bool((_largest_entries(design) * np.sqrt(design.rows) > SETTINGS.heavy_tail_ratio * design.norms).any())
+    return bool((_largest_entries(design) * np.sqrt(design.n_rows) > SETTINGS.heavy_tail_ratio * design.norms).any())
 
 
 class AdditionCheck:
@@ -73,11 +73,11 @@ class AdditionCheck:
         self._c = design.correlations(current.residual)
         self._bound_factor = 0.5 if design.loss.quadratic else 1.0
         # After a change d in Ax, the predicted residual is dual feasible if d·rise ≤ 1 and −d·fall ≤ 1 in every row.
-        self._rise = np.empty(design.rows)
-        self._fall = np.empty(design.rows)
-        z = design.times(current.point(design.size))
-        losses.strains(design.loss.rows, z, current.residual, 1.0, self._rise)
-        losses.strains(design.loss.rows, z, current.residual, -1.0, self._fall)
+        self._rise = np.empty(design.n_rows)
+        self._fall = np.empty(design.n_rows)
+        z = design.times(current.point(design.n_columns))
+        losses.step_ratios(design.loss.kernel_data, z, current.residual, 1.0, self._rise)
+        losses.step_ratios(design.loss.kernel_data, z, current.residual, -1.0, self._fall)
 
     def _projection_basis(self) -> Floats:
         """Return P with PᵀP = A·H⁻¹·Aᵀ, where A holds the support's columns and H is their Hessian."""
@@ -99,8 +99,8 @@ class AdditionCheck:
         c = self._c
         W = self.current.curvature
         diagonal = design.squares(W)
-        explained = np.zeros(design.size)  # the part of that diagonal that the support's columns account for
-        height = SETTINGS.max_block_entries // design.size + 16
+        explained = np.zeros(design.n_columns)  # the part of that diagonal that the support's columns account for
+        height = SETTINGS.max_block_entries // design.n_columns + 16
         for start in range(0, len(self._basis), height):
             explained += np.sum(design.correlations(self._basis[start : start + height] * W) ** 2, axis=0)
         s = np.maximum(diagonal * (1 - SETTINGS.min_reliable_fraction) - explained, 0.0) + design.separable.lambda2
@@ -143,9 +143,9 @@ class AdditionCheck:
         if current.loss <= min_decrease + design.noise:
             return
         candidates = self._candidates(min_decrease)
-        width = SETTINGS.max_block_entries // (8 * design.rows) + 1
+        width = SETTINGS.max_block_entries // (8 * design.n_rows) + 1
         target = current.j0 + design.lambda0 - min_decrease
-        per_column = design.rows * (current.support.size + SETTINGS.row_pass_columns)
+        per_column = design.n_rows * (current.support.size + SETTINGS.row_pass_columns)
         for start in range(0, candidates.size, width):
             block = candidates[start : start + width]
             if not self._spend(2.0 * block.size * per_column):

@@ -59,7 +59,7 @@ def to_beat(design: Design, j0: float) -> float:
 
 
 def _newton_on_small_support(
-    loss: losses.Rows,
+    loss: losses.LossData,
     columns: Floats,
     separable: Separable,
     v: Floats,
@@ -79,7 +79,7 @@ def _newton_on_small_support(
 
 
 def _newton_on_large_support(
-    loss: losses.Rows,
+    loss: losses.LossData,
     columns: Floats,
     separable: Separable,
     v: Floats,
@@ -120,24 +120,27 @@ def fit(
     penalised = design.penalised[support]
     k = support.size
     size = int(np.count_nonzero(penalised))
-    if k - size < design.always.size:
-        absent = np.setdiff1d(design.always, support)
+    if k - size < design.always_included.size:
+        absent = np.setdiff1d(design.always_included, support)
         return fit(
             design, np.append(support, absent), np.append(start, np.zeros(absent.size)), clock, target, overlooked
         )
     separable = Separable(*(part[support] for part in design.separable))
     v = np.minimum(np.maximum(start, separable.lower), separable.upper)
     columns = design.columns(support)
-    work = newton.work(design.rows, k)
-    work_per_step = (k * k + 1) * (design.rows + k)
+    work = newton.work(design.n_rows, k)
+    work_per_step = (k * k + 1) * (design.n_rows + k)
     steps = int(min(SETTINGS.work_per_slice / work_per_step, SETTINGS.steps_per_slice))
     stop = newton.Stop(
-        steps=steps, floor=design.noise, target=float(target - design.lambda0 * size), overlooked=overlooked
+        steps=steps,
+        noise_level=design.noise,
+        target=float(target - design.lambda0 * size),
+        saturation_tolerance=overlooked,
     )
     minimise = _newton_on_small_support if steps > 1 else _newton_on_large_support
-    value, dependent = minimise(design.loss.rows, columns, separable, v, work, stop, clock)
+    value, dependent = minimise(design.loss.kernel_data, columns, separable, v, work, stop, clock)
     if dependent:
-        value = stable.descend(design.loss.rows, columns, separable, v, work, stop.floor, clock)
+        value = stable.descend(design.loss.kernel_data, columns, separable, v, work, stop.noise_level, clock)
     if not v.all():
         kept = (v != 0) | ~penalised
         support = support[kept]
@@ -162,6 +165,6 @@ def fit_point(design: Design, x: Floats, clock: Clock) -> Fit:
 
 def evaluated(design: Design, fitted: Fit) -> Fit:
     """Recompute a fit's loss and derivatives on `design`. A fit to a copy with compressed rows needs this."""
-    value, residual, curvature = design.derivatives(fitted.point(design.size))
+    value, residual, curvature = design.derivatives(fitted.point(design.n_columns))
     value += float(design.separable.lambda2[fitted.support] @ fitted.coefficients**2) / 2
     return fitted._replace(j0=value + design.lambda0 * fitted.size, residual=residual, curvature=curvature, loss=value)

@@ -248,7 +248,7 @@ class Neighbourhood:
     def __init__(self, design: Design) -> None:
         self.design = design
         loss = design.loss
-        n_columns = design.size
+        n_columns = design.n_columns
         self._rows: dict[int, Floats] = {}
         work_per_entry = 1 if design.matrix.dense else SETTINGS.sparse_work_factor
         self._row_work = design.matrix.values.size * work_per_entry + deadline.PASS_WORK * n_columns
@@ -270,7 +270,7 @@ class Neighbourhood:
         """Take W from a fit if that changes it by more than the fraction `tolerance`. Return whether it did."""
         if self._y_correlations is not None:
             return False
-        expected = self.design.loss.expected_curvature(self.design.times(current.point(self.design.size)))
+        expected = self.design.loss.expected_curvature(self.design.times(current.point(self.design.n_columns)))
         weights = current.curvature if expected is None else expected
         if np.abs(weights - self._weights).sum() <= tolerance * weights.sum():
             return False
@@ -284,16 +284,16 @@ class Neighbourhood:
         wanted = indices.tolist()
         missing = [j for j in wanted if j not in self._rows]
         if missing:
-            if (len(self._rows) - len(wanted)) * 8 * self.design.size > SETTINGS.cache_bytes:
+            if (len(self._rows) - len(wanted)) * 8 * self.design.n_columns > SETTINGS.cache_bytes:
                 self._rows = {j: self._rows[j] for j in wanted if j in self._rows}
-            block = np.empty((len(missing), self.design.size))
+            block = np.empty((len(missing), self.design.n_columns))
             for part in deadline.parts(len(missing), self._row_work):
                 block[part] = self.design.correlations(self.design.columns(np.array(missing[part])) * self._weights)
             if len(missing) == len(wanted):  # avoid a copy, which would be large for a wide problem
                 self._rows.update(zip(missing, block, strict=True))
                 return block
             self._rows.update(zip(missing, map(np.array, block), strict=True))
-        return np.array([self._rows[j] for j in wanted]).reshape(len(wanted), self.design.size)
+        return np.array([self._rows[j] for j in wanted]).reshape(len(wanted), self.design.n_columns)
 
     def _drops(self, current: Fit) -> tuple[Floats, _DropEffects]:
         """Return the support's rows of AᵀWA and the effects of its drops. Also set the correlations c for this fit."""
@@ -317,7 +317,7 @@ class Neighbourhood:
             order=np.empty(k, np.int64),
         )
         _predict_drops(design.separable, rows, self._columns, current.support, current.coefficients, drops)
-        if design.always.size:
+        if design.always_included.size:
             drops.cost[~design.penalised[current.support]] = np.inf
         return rows, drops
 
@@ -361,6 +361,6 @@ class Neighbourhood:
 
     def best_change_by_column(self, current: Fit) -> Floats:
         """Return, for each column, the lowest predicted change in J0 of any move that adds it."""
-        columns = self._columns._replace(best_change=np.full(self.design.size, np.inf))
+        columns = self._columns._replace(best_change=np.full(self.design.n_columns, np.inf))
         self._ranking(current, NO_COLUMNS, columns, max_change=-np.inf, count=1, may_add=True)
         return columns.best_change

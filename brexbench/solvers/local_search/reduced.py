@@ -34,14 +34,14 @@ SETTINGS = CompressionSettings()
 
 def row_blocks(design: Design) -> Iterator[Floats]:
     """Yield √W·[A y] as dense blocks of consecutive rows."""
-    height = max(SETTINGS.block_entries // design.size, 4 * design.size)
+    height = max(SETTINGS.block_entries // design.n_columns, 4 * design.n_columns)
     A = design.A
     if not design.matrix.dense:
         A = A.tocsr()
-    for start in range(0, design.rows, height):
+    for start in range(0, design.n_rows, height):
         rows = slice(start, start + height)
         root = np.sqrt(design.loss.weights[rows])
-        block = np.empty((root.size, design.size + 1), order="F")
+        block = np.empty((root.size, design.n_columns + 1), order="F")
         np.multiply(A[rows] if design.matrix.dense else A[rows].toarray() - design.shift, root[:, None], block[:, :-1])
         block[:, -1] = root * design.loss.y[rows]
         yield block
@@ -52,7 +52,7 @@ def _triangular_factor(design: Design, clock: Clock) -> Floats | None:
 
     It is the Cholesky factor of that product where this is accurate, and otherwise comes from the slower QR method.
     """
-    gram = np.zeros((design.size + 1, design.size + 1))
+    gram = np.zeros((design.n_columns + 1, design.n_columns + 1))
     for block in row_blocks(design):
         if clock.expired():
             return None
@@ -67,7 +67,7 @@ def _triangular_factor(design: Design, clock: Clock) -> Floats | None:
             return R * norms
     except np.linalg.LinAlgError:
         pass
-    R = np.empty((0, design.size + 1))
+    R = np.empty((0, design.n_columns + 1))
     for block in row_blocks(design):
         if clock.expired():
             return None
@@ -78,15 +78,15 @@ def _triangular_factor(design: Design, clock: Clock) -> Floats | None:
 def compressed(design: Design, clock: Clock) -> Design:
     """Return a design with few rows and the same loss at every x, or `design` itself if compression does not pay."""
     max_columns = SETTINGS.max_dense_columns if design.matrix.dense else SETTINGS.max_sparse_columns
-    is_tall = design.rows >= SETTINGS.min_rows_per_column * (design.size + 1)
-    if not design.loss.quadratic or not is_tall or design.size > max_columns:
+    is_tall = design.n_rows >= SETTINGS.min_rows_per_column * (design.n_columns + 1)
+    if not design.loss.quadratic or not is_tall or design.n_columns > max_columns:
         return design
     if design.derived.triangle is None:
         design.derived.triangle = _triangular_factor(design, clock)
     R = design.derived.triangle
     if R is None:
         return design
-    other = design.with_matrix(np.asfortranarray(R[:, :-1]), np.zeros(design.size))
+    other = design.with_matrix(np.asfortranarray(R[:, :-1]), np.zeros(design.n_columns))
     other.loss = type(design.loss)(R[:, -1].copy())  # the level of rounding noise stays that of the original rows
     return other
 
@@ -95,7 +95,7 @@ def narrowed(design: Design, columns: Ints) -> Design:
     """Return the design with only these columns, which must include any intercept. Its `to_user` must not be used."""
     A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
     other = design.with_matrix(A, design.shift[columns])
-    other.features = columns.size - design.intercept
+    other.n_features = columns.size - design.intercept
     other.terms = design.terms.on(columns)
     other.separable = Separable(*(part[columns] for part in design.separable))
     return other

@@ -71,7 +71,7 @@ def warm_up() -> None:
 def _fbs(design: Design, start: Fit, options: DescentOptions, clock: Clock) -> Floats:
     beta = relaxation.build(design, relaxation.BRexOptions())[0]
     descent = ScreenedDescent(design, options, clock.child())
-    descent.restart(start.point(design.size))
+    descent.restart(start.point(design.n_columns))
     methods.fbs(descent, beta, options.tolerance)
     return descent.x
 
@@ -79,13 +79,13 @@ def _fbs(design: Design, start: Fit, options: DescentOptions, clock: Clock) -> F
 def _truncated_fbs(design: Design, start: Fit, clock: Clock) -> Floats:
     """Take a few steps of FBS. On a large problem, use only the columns most correlated with the residual."""
     n_entries = design.matrix.values.size
-    if design.size < SETTINGS.truncated_fbs_min_columns or n_entries < SETTINGS.truncated_fbs_min_entries:
+    if design.n_columns < SETTINGS.truncated_fbs_min_columns or n_entries < SETTINGS.truncated_fbs_min_entries:
         return _fbs(design, start, SETTINGS.truncated_fbs, clock)
     correlations = np.abs(design.correlations(start.residual)) / np.where(design.usable, design.norms, np.inf)
-    strongest = np.argsort(-correlations)[: int(SETTINGS.truncated_fbs_fraction * design.size)]
+    strongest = np.argsort(-correlations)[: int(SETTINGS.truncated_fbs_fraction * design.n_columns)]
     columns = np.unique(np.concatenate([start.support, strongest, np.flatnonzero(~design.penalised)]))
     renumbered = start._replace(support=np.searchsorted(columns, start.support))
-    x = np.zeros(design.size)
+    x = np.zeros(design.n_columns)
     x[columns] = _fbs(reduced.narrowed(design, columns), renumbered, SETTINGS.truncated_fbs, clock)
     return x
 
@@ -143,9 +143,9 @@ class LocalSearch:
                 changes = self.ask(lambda neighbourhood, fitted, _: neighbourhood.best_change_by_column(fitted), best)
         except deadline.Expired:
             return
-        count = min(self._working_set_size + 2 * best.size, design.size)
+        count = min(self._working_set_size + 2 * best.size, design.n_columns)
         promising = np.argsort(changes)[: int(count * (1 - random_fraction))]
-        drawn = self.rng.integers(design.size, size=int(count * random_fraction))
+        drawn = self.rng.integers(design.n_columns, size=int(count * random_fraction))
         self._working_set = np.unique(np.concatenate([best.support, promising, drawn]))
         self._working_set_chosen_at = best
         renumbered = best._replace(support=np.searchsorted(self._working_set, best.support))
@@ -175,7 +175,7 @@ class LocalSearch:
         else:
             x = _fbs(search.design, search.best, SETTINGS.fbs, self.clock)
         # If FBS nearly interpolates the data, growing a model from nothing is cheaper and better than pruning this one.
-        if np.count_nonzero(x) <= max(self.design.rows / 2, SETTINGS.max_size_always_pruned):
+        if np.count_nonzero(x) <= max(self.design.n_rows / 2, SETTINGS.max_size_always_pruned):
             search.descend_from(x)
 
     def initialise(self, start: ArrayLike | None = None, truncated: bool = False) -> None:
@@ -183,7 +183,7 @@ class LocalSearch:
         self._working_set_size = SETTINGS.truncated_working_set_size if truncated else SETTINGS.working_set_size
         if start is not None:
             self._full.descend_from(self.design.from_user(checks.floats("start", start)))
-        if self.design.size > SETTINGS.max_columns_without_working_set and not self.clock.expired():
+        if self.design.n_columns > SETTINGS.max_columns_without_working_set and not self.clock.expired():
             self._choose_working_set()
         search = self._active
         if start is None and search.design.lambda0 > 0 and search.design.loss.bounded_curvature:

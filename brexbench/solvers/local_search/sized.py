@@ -53,10 +53,10 @@ class BySize(Sizes):
         self.offer_point(compressed.empty(), Clock())
         is_bounded = np.isfinite(compressed.separable.lower) | np.isfinite(compressed.separable.upper)
         has_box = is_bounded[compressed.usable].any()
-        self.swept = design.loss.quadratic and not has_box and design.size <= SETTINGS.max_columns_for_sweeps
+        self.swept = design.loss.quadratic and not has_box and design.n_columns <= SETTINGS.max_columns_for_sweeps
 
     def _offer_fit(self, fitted: Fit) -> bool:
-        return self.offer(fitted.model(self.design.size))
+        return self.offer(fitted.model(self.design.n_columns))
 
     def offer_point(self, x: Floats, clock: Clock) -> None:
         """Fit the support of x, and keep the result if it is the best of its size."""
@@ -65,7 +65,7 @@ class BySize(Sizes):
     def offer_support(self, columns: Ints, clock: Clock) -> None:
         """Offer the least-squares fit on these columns. It starts from their SVD, as they may be nearly dependent."""
         compressed = self.inner
-        support = np.union1d(columns, compressed.always)
+        support = np.union1d(columns, compressed.always_included)
         root = np.sqrt(compressed.loss.weights)
         block = (compressed.columns(support) * root).T
         norms = np.linalg.norm(block, axis=0)
@@ -113,7 +113,7 @@ class BySize(Sizes):
     def _descend(self, size: int, start: int, clock: Clock) -> IteratedSearch:
         """Return a search limited to `size` columns, after its descent from the model with `start` columns."""
         self._neighbourhood = self._neighbourhood or Neighbourhood(self.inner)
-        design = self.inner.with_most(size)
+        design = self.inner.with_max_support(size)
         first = fit_point(design, self.models[min(start, self.at_most(size).size)].x, clock)
         search = IteratedSearch(design, first, clock, Tally(), self._neighbourhood)
         search.descend(first if start == first.size else fit_point(design, self.models[start].x, clock))
@@ -133,7 +133,9 @@ class BySize(Sizes):
         """After the model of one size has changed, search the sizes on either side for as long as they improve."""
         for step in (-1, 1):
             start = size
-            while 0 < start + step <= min(largest, self.design.most) and self._search(start + step, start, clock):
+            while 0 < start + step <= min(largest, self.design.max_support) and self._search(
+                start + step, start, clock
+            ):
                 start += step
 
     def fill(self, wanted: Callable[[int], bool], clock: Clock) -> None:
@@ -141,7 +143,7 @@ class BySize(Sizes):
 
         def should_search(size: int) -> bool:
             fits_exactly = self.at_most(size - 1).loss <= self.design.noise
-            return size <= self.design.most and not fits_exactly and wanted(size) and not clock.expired()
+            return size <= self.design.max_support and not fits_exactly and wanted(size) and not clock.expired()
 
         largest_swept = self._sweep(should_search, clock) if self.swept and should_search(1) else 0
         size = largest_swept

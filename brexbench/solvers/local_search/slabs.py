@@ -30,12 +30,12 @@ def _score_block(score: ColumnScore, neighbourhood: Neighbourhood, fitted: Fit, 
 
 def ask(score: ColumnScore, design: Design, fitted: Fit, full_neighbourhood: Callable[[], Neighbourhood]) -> Floats:
     """Return the score of every column at a fit. `full_neighbourhood` is called only if no blocks are needed."""
-    if design.matrix.dense or design.size <= 2 * _BLOCK_WIDTH:
+    if design.matrix.dense or design.n_columns <= 2 * _BLOCK_WIDTH:
         return _score_block(score, full_neighbourhood(), fitted, slice(None))
-    scores = np.empty(design.size)
-    for start in range(0, design.size, _BLOCK_WIDTH):
+    scores = np.empty(design.n_columns)
+    for start in range(0, design.n_columns, _BLOCK_WIDTH):
         deadline.check()
-        columns = np.union1d(fitted.support, np.arange(start, min(start + _BLOCK_WIDTH, design.size)))
+        columns = np.union1d(fitted.support, np.arange(start, min(start + _BLOCK_WIDTH, design.n_columns)))
         renumbered = fitted._replace(support=np.searchsorted(columns, fitted.support))
         scores[columns] = _score_block(score, Neighbourhood(reduced.narrowed(design, columns)), renumbered, columns)
     return scores

@@ -127,7 +127,7 @@ class Tableau:
         self._table = gram / np.outer(self._norms, self._norms)
         self._state = np.where(design.usable & design.penalised, OUT, NEVER)
         self.size = 0
-        for j in design.always.tolist():
+        for j in design.always_included.tolist():
             if self._table[j, j] > SETTINGS.min_pivot:
                 _sweep(self._table, j)
                 self._state[j] = ALWAYS

@@ -146,7 +146,7 @@ class IteratedSearch:
         """Return the improving moves that can be made together, then the better half of them, and so on."""
         batch = []
         added = set()
-        free_places = self.design.most - current.size
+        free_places = self.design.max_support - current.size
         for move in moves:
             is_addition = move.dropped == NONE
             if move.change < 0 and move.added not in added and (free_places > 0 or not is_addition):
@@ -168,7 +168,7 @@ class IteratedSearch:
         if not target > 0:
             return None
         max_change = 0.0 if design.loss.quadratic else SETTINGS.prediction_margin * self._column_worth
-        may_add = current.size < design.most
+        may_add = current.size < design.max_support
         uses_batches = current.size >= SETTINGS.min_size_for_batches
         count = MOVE_SETTINGS.n_candidates
         if uses_batches:
@@ -202,7 +202,7 @@ class IteratedSearch:
 
     def shrink_to_limit(self, current: Fit) -> Fit:
         """Drop the weakest columns of a fit until it obeys the limit on the support size (backward elimination)."""
-        while (surplus := current.size - self.design.most) > 0:
+        while (surplus := current.size - self.design.max_support) > 0:
             self.neighbourhood.reweight(current, SETTINGS.max_curvature_change)
             weakest = np.argsort(self.neighbourhood.drop_costs(current))[: current.size]
             if self.clock.expired():
@@ -244,7 +244,7 @@ class IteratedSearch:
         improved = result.j0 < to_beat(design, self.best.j0)
         if improved:
             self.set_best(result)
-        if result is self.best and result.size == design.most > 0 and not self.clock.expired():
+        if result is self.best and result.size == design.max_support > 0 and not self.clock.expired():
             self._column_worth = max(design.lambda0, float(self.neighbourhood.drop_costs(result).min()))
         is_patient = self.tally.stalled < SETTINGS.patience
         margin = SETTINGS.acceptance_margin if is_patient else SETTINGS.wide_acceptance_margin
@@ -265,10 +265,10 @@ class IteratedSearch:
         """Improve `best` until no added column lowers its J0, whatever is predicted. Return whether it changed."""
         design = self.design
         before = self.best
-        while self._last_checked is not self.best and design.most and not self.clock.expired():
+        while self._last_checked is not self.best and design.max_support and not self.clock.expired():
             best = self._last_checked = self.best
             # At the size limit an added column must replace one, so it should be worth a good part of the weakest.
-            worth = design.lambda0 if best.size < design.most else max(design.lambda0, self._column_worth / 2)
+            worth = design.lambda0 if best.size < design.max_support else max(design.lambda0, self._column_worth / 2)
             check = AdditionCheck(design, best, self.clock)
             additions = check.additions(min_decrease=worth + best.j0 - to_beat(design, best.j0))
             found = list(islice(additions, SETTINGS.max_checked_additions))
@@ -289,7 +289,7 @@ class IteratedSearch:
         is_addable = design.usable.copy()
         is_addable[current.support] = False
         addable = np.flatnonzero(is_addable)
-        free_places = design.most - current.size + dropped.size
+        free_places = design.max_support - current.size + dropped.size
         n_added = min(int(rng.integers(0, SETTINGS.max_added + 1)), addable.size, free_places)
         added = rng.choice(addable, n_added, replace=False)
         support = np.append(np.delete(current.support, dropped), added)

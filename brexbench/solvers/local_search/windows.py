@@ -68,7 +68,7 @@ class WindowSearch:
         self._neighbour_margins = self._blur.patches(SETTINGS.neighbour_cutoff).corner
         self._cut_patches = self._blur.patches(SETTINGS.matrix_cutoff)
         self._whole_patches = self._blur.patches(0.0)
-        self._cells = np.arange(design.features).reshape(self._blur.cells)
+        self._cells = np.arange(design.n_features).reshape(self._blur.cells)
         # These record the value of `moves` when the support last changed in each pixel, and when each window, known by
         # its corner, was last searched.
         self._changed_at = np.zeros(self._blur.pixels, np.int64)
@@ -102,7 +102,7 @@ class WindowSearch:
     def _submatrix(self, columns: Ints, patches: Patches) -> tuple[Ints, Floats]:
         """Return the rows of positive weight that these columns reach, and the dense matrix on those rows."""
         pixels, places, values = self._blur.entries(columns, patches)
-        reached = np.zeros(self.design.rows, bool)
+        reached = np.zeros(self.design.n_rows, bool)
         reached[pixels] = self.design.loss.weights[pixels] > 0
         is_used = reached[pixels]
         A = np.zeros((np.count_nonzero(reached), columns.size), order="F")
@@ -116,11 +116,11 @@ class WindowSearch:
         outside = loss.offset[rows] + self._z[rows] - A @ self.x[columns]
         local_loss = type(loss)(loss.y[rows], loss.weights[rows], outside, loss.background).centred(False)[0]
         local = design.with_matrix(A, np.zeros(columns.size), local_loss)
-        local.features, local.intercept = columns.size, False
+        local.n_features, local.intercept = columns.size, False
         local.scales = np.ones(columns.size)
         local.terms = design.terms.on(columns)
         local.separable = Separable(*(part[columns] for part in design.separable))
-        return local.with_most(columns.size)
+        return local.with_max_support(columns.size)
 
     def _take_if_lower(self, columns: Ints, values: Floats) -> None:
         """Give these columns the coefficients `values`, if that lowers J0 on the whole frame by enough."""

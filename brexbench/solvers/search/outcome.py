@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from brexbench.core.kernels.jit import Floats
-from brexbench.core.numerics.fractions import Relation
+from brexbench.core.numerics.fractions import LinearDependency
 
 ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
 
@@ -48,5 +48,5 @@ class Outcome(NamedTuple):
     nodes: int
     message: str
     end_proof: Callable[[Model], str]
-    relations: Sequence[Relation] = ()
+    relations: Sequence[LinearDependency] = ()
     met: Sequence[Model] = ()

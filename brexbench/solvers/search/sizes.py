@@ -24,7 +24,7 @@ class Sizes:
     def improves(self, size: int, loss: float) -> bool:
         """Return whether a model of this size and loss would be kept."""
         known = self.models.get(size)
-        return size <= self.design.most and (known is None or loss < to_beat(self.design, known.loss))
+        return size <= self.design.max_support and (known is None or loss < to_beat(self.design, known.loss))
 
     def offer(self, model: Model) -> bool:
         """Keep a model if it is the best of its size, and say so."""

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_an_inverse_curvature_that_is_said_to_be_convex_in_the_slope_is(name):
     z = np.linspace(0.01, 0.9, 50) if name in ("kl", "squared_hinge") else np.linspace(-6, 6, 50)
     u, curvature = np.empty((2, z.size))
-    losses.evaluate(losses.named(name)(np.ones(z.size), background=0.5).rows, z, u, curvature)
+    losses.evaluate(losses.named(name)(np.ones(z.size), background=0.5).kernel_data, z, u, curvature)
     assert np.diff(np.diff(1 / curvature) / np.diff(-u)).min() > -1e-6
 
 

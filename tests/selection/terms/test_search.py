@@ -43,11 +43,11 @@ def goal_for(name, design, seed):
         return Goal(np.ones(4), np.zeros(4), 1e-9, absolute=1e-7)
     if name == "uneven":
         rng = np.random.default_rng(seed)
-        return Goal(rng.uniform(1, 1.3, design.size), rng.uniform(0.1, 5, design.size))
-    price = 2.0 if name == "aic" else math.log(design.rows)
-    costs = price * np.arange(min(design.size, design.rows - 3) + 1)
+        return Goal(rng.uniform(1, 1.3, design.n_columns), rng.uniform(0.1, 5, design.n_columns))
+    price = 2.0 if name == "aic" else math.log(design.n_rows)
+    costs = price * np.arange(min(design.n_columns, design.n_rows - 3) + 1)
     if design.loss.quadratic:
-        return Goal(np.exp(costs / design.rows), 0 * costs, design.loss.noise(), 5e-7 / design.rows)
+        return Goal(np.exp(costs / design.n_rows), 0 * costs, design.loss.noise(), 5e-7 / design.n_rows)
     return Goal(np.ones(costs.size), costs / 2, 0.0, 0.0, 2.5e-7)
 
 

@@ -138,7 +138,7 @@ def test_a_search_whose_incumbent_is_too_large_for_its_goal_proves_nothing_false
     """A working set's goal allows no more columns than the set has, and the local search may find more."""
     problem = small_problem(700, loss, 6)
     design, clock = design_of(problem), Clock()
-    too_large = fit_point(design, np.full(design.size, 0.01), clock)
+    too_large = fit_point(design, np.full(design.n_columns, 0.01), clock)
     goal = priced(design.lambda0, too_large.size - 1)
     options = search.Options()
     proof = search.run(search.new_job(design, goal, too_large, options, True), too_large, Control(clock, options), None)

@@ -220,7 +220,9 @@ def test_the_loss_bound_for_dependent_columns_is_the_full_fit(seed):
     design = design_of(Problem(A, y, lambda0=1, intercept=True))
     centred = np.column_stack([centred, np.eye(40)[0] - 1 / 40])
     full_fit = np.sum((y - y.mean() - centred @ np.linalg.lstsq(centred, y, rcond=1e-9)[0]) ** 2) / 2
-    assert least_loss(design) == 0 and exact_loss(design, np.arange(design.size)) == pytest.approx(full_fit, rel=1e-9)
+    assert least_loss(design) == 0 and exact_loss(design, np.arange(design.n_columns)) == pytest.approx(
+        full_fit, rel=1e-9
+    )
 
 
 @numba.njit

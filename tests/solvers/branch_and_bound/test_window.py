@@ -24,7 +24,7 @@ def answers(monkeypatch):
     monkeypatch.setattr(window, "suits", lambda design, room: True)
     tune(monkeypatch, window, columns_per_nonzero=1, spare_columns=1, crowded_share=0.0)
     monkeypatch.setattr(MemoryBudget, "holds_all", lambda room, design: False)
-    monkeypatch.setattr(storage, "for_rows", lambda design, w, _: storage._empty(design, w, 3, design.size, False))
+    monkeypatch.setattr(storage, "for_rows", lambda design, w, _: storage._empty(design, w, 3, design.n_columns, False))
     tune(monkeypatch, size_limits, min_for_single_precision=0)
     tune(monkeypatch, team, slice_work=2e4)
     given, follow = [], window.Window.follow

@@ -43,22 +43,22 @@ class AbsorbedTable(ColumnTable):
     def _varying(self, levels: Levels) -> Mask:
         """Return the mask of the design's columns that vary within some level."""
         design = self._whole.design
-        varying = np.zeros(design.size, bool)
-        others = np.setdiff1d(np.flatnonzero(design.usable[: design.features]), levels.dummies)
+        varying = np.zeros(design.n_columns, bool)
+        others = np.setdiff1d(np.flatnonzero(design.usable[: design.n_features]), levels.dummies)
         source = design.source[:, others]
         varying[others] = (source != source[self._pivot_of_row]).sum(axis=0) > 0
         for j in self._whole.recomputed():
             varying[j] = self._exact_source(j).largest > 0
         return varying
 
-    def _exact_source(self, j: int) -> fractions.Column:
+    def _exact_source(self, j: int) -> fractions.ExactColumn:
         column = self._whole.exact(j)
         at_pivots = column._replace(numerators=column.numerators[self._pivot_of_row])
         return fractions.remainder(column, [at_pivots], [Fraction(1)])
 
     def _source(self, indices: Ints) -> Floats:
         design = self.design
-        values = design.source[:, np.minimum(indices, design.features - 1)].T
+        values = design.source[:, np.minimum(indices, design.n_features - 1)].T
         values = values.toarray() if sparse.issparse(values) else values
         values = values - values[:, self._pivot_of_row]
         for j in set(self._whole.recomputed()).intersection(indices.tolist()):
@@ -82,6 +82,6 @@ class AbsorbedTable(ColumnTable):
         if design.intercept:
             reference = effects[-1 if dummies.size < effects.size else 0]
             effects -= reference
-            full[design.features] = (reference + design.means[dummies] @ effects[: dummies.size]) / design.constant
+            full[design.n_features] = (reference + design.means[dummies] @ effects[: dummies.size]) / design.constant
         full[dummies] = effects[: dummies.size] * design.scales[dummies]
         return full

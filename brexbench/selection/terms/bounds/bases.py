@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.numerics import deadline, fractions
-from brexbench.core.numerics.fractions import Relation
+from brexbench.core.numerics.fractions import LinearDependency
 from brexbench.core.terms import UNPENALISED
 from brexbench.selection.arrays import Mask
 from brexbench.selection.terms.bounds import independence
@@ -65,7 +65,7 @@ class Elimination(NamedTuple):
     `remainder` is the column that replaces it, or None if the dependency holds exactly in all rows that count.
     """
 
-    dependency: Relation
+    dependency: LinearDependency
     remainder: int | None
 
 
@@ -132,17 +132,17 @@ class Bases:
 
     def __init__(self, table: ColumnTable) -> None:
         self.table = table
-        self.dependencies: list[Relation] = []
+        self.dependencies: list[LinearDependency] = []
         self.root = Basis(table.unpenalised[:0], complete=False)
         self.well_conditioned = False
         self.analysed = False
         self._all_rows = np.ones(table.n_rows, bool)
-        self._involved = np.ones(table.design.size, bool)
+        self._involved = np.ones(table.design.n_columns, bool)
         self._triangle: Floats | None = None
-        self._cached_dependencies: dict[tuple[int, ...], Relation] = {}
+        self._cached_dependencies: dict[tuple[int, ...], LinearDependency] = {}
         self._remainders: dict[tuple[Any, ...], int] = {}
         self._bases: dict[bytes, Basis] = {}
-        self._separating: deque[Relation] = deque(maxlen=SETTINGS.max_cached_separating)
+        self._separating: deque[LinearDependency] = deque(maxlen=SETTINGS.max_cached_separating)
 
     def copy(self, design: Any) -> "Bases":
         """Return a copy that starts with the same caches, and does not share them."""
@@ -196,7 +196,7 @@ class Bases:
                 for elimination in self.root.eliminations
                 for j in (elimination.dependency.column, *elimination.dependency.others)
             ]
-            self._involved = np.isin(np.arange(table.design.size), in_dependency)
+            self._involved = np.isin(np.arange(table.design.n_columns), in_dependency)
         self.analysed = True
 
     def _constant_in(self, levels: Levels, order: Ints) -> Iterator[int]:
@@ -219,7 +219,7 @@ class Bases:
     def _recompute_from(self, levels: Levels, j: int, by_level: Floats) -> None:
         """Replace column j by one with these values for the levels, and record its dependency on the dummies."""
         table = self.table
-        column = fractions.Column.of(by_level[levels.of_row])
+        column = fractions.ExactColumn.of(by_level[levels.of_row])
         others = levels.dummies.tolist()
         factors = [Fraction(value) for value in by_level.tolist()]
         if len(factors) > len(others):  # The last level has no dummy, so its value is the intercept's factor.
@@ -227,7 +227,7 @@ class Bases:
             factors[:-1] = [factor - factors[-1] for factor in factors[:-1]]
         left = fractions.remainder(table.exact(j), [column], [Fraction(1)])
         table.recompute(j, column)
-        self.dependencies.append(Relation(j, tuple(others), tuple(factors), left))
+        self.dependencies.append(LinearDependency(j, tuple(others), tuple(factors), left))
 
     def of(self, order: Ints, rows: Mask | None = None) -> Basis:
         """Return the basis of these columns, on all rows or on the mask `rows`. Earlier columns are preferred."""
@@ -259,8 +259,8 @@ class Bases:
             return basis
         for dependency in self._separating:
             if (
-                dependency.left
-                and dependency.left.vanishes(rows)
+                dependency.remainder
+                and dependency.remainder.vanishes(rows)
                 and {dependency.column, *dependency.others} <= set(order.tolist())
             ):
                 eliminations.append(Elimination(dependency, None))
@@ -327,30 +327,32 @@ class Bases:
                 break
         return Basis(order, tuple(eliminations), _tied_columns(self.table.owner, eliminations))
 
-    def _elimination(self, dependency: Relation, rows: Mask) -> Elimination:
+    def _elimination(self, dependency: LinearDependency, rows: Mask) -> Elimination:
         """Return the elimination of a dependency's column, and append its remainder to the table if it has one."""
-        if dependency.left is None or dependency.left.vanishes(rows):
+        if dependency.remainder is None or dependency.remainder.vanishes(rows):
             return Elimination(dependency, None)
         if dependency[:3] not in self._remainders:
-            self._remainders[dependency[:3]] = self.table.append(dependency.left, self.table.owner[dependency.column])
+            self._remainders[dependency[:3]] = self.table.append(
+                dependency.remainder, self.table.owner[dependency.column]
+            )
         return Elimination(dependency, self._remainders[dependency[:3]])
 
-    def _dependency(self, j: int, others: Ints, shares: Floats, rows: Mask) -> Relation:
+    def _dependency(self, j: int, others: Ints, shares: Floats, rows: Mask) -> LinearDependency:
         """Return a dependency of column j that is exact on these rows or, failing that, one with a small remainder."""
         key = (j, *sorted(others.tolist()))
         known = self._cached_dependencies.get(key)
-        if known and (known.left is None or rows is self._all_rows or known.left.vanishes(rows)):
+        if known and (known.remainder is None or rows is self._all_rows or known.remainder.vanishes(rows)):
             return known
         for dependency in self._candidates(j, others, shares, rows):
-            if dependency.left is None or dependency.left.vanishes(rows):
+            if dependency.remainder is None or dependency.remainder.vanishes(rows):
                 break
         if len(self._cached_dependencies) > SETTINGS.max_cached:
             self._cached_dependencies.clear()
-        if rows is self._all_rows or dependency.left is None:
+        if rows is self._all_rows or dependency.remainder is None:
             self._cached_dependencies[key] = dependency
         return dependency
 
-    def _candidates(self, j: int, others: Ints, shares: Floats, rows: Mask) -> Iterator[Relation]:
+    def _candidates(self, j: int, others: Ints, shares: Floats, rows: Mask) -> Iterator[LinearDependency]:
         """Yield dependencies of column j on the `others`, from the cheapest guess at their factors to the last resort.
 
         The factors are first simple fractions near the computed `shares`, then the exact solution of a linear system,
@@ -371,11 +373,11 @@ class Bases:
                 yield self._with_factors(j, others, [rounded, *simple[1:]])
         yield self._with_factors(j, others, simple)
         values = table.columns(others)
-        solved = fractions.solved(table.exact(j), [table.exact(i) for i in others.tolist()], values, rows)
+        solved = fractions.solve_factors(table.exact(j), [table.exact(i) for i in others.tolist()], values, rows)
         if solved:
             yield self._with_factors(j, others, solved)
         fitted = [Fraction(factor) for factor in factors.tolist()]
-        left = self._with_factors(j, others, fitted).left
+        left = self._with_factors(j, others, fitted).remainder
         if left is not None and others.size:
             lengths = np.linalg.norm(values, axis=1)
             more = np.linalg.lstsq(values[:, rows].T / lengths, left.rounded()[rows] / table.scales[j], rcond=None)[0]
@@ -389,14 +391,14 @@ class Bases:
         factors[others == table.constant] -= factors @ table.means[others]
         return factors
 
-    def _with_factors(self, j: int, others: Ints, factors: list[Fraction]) -> Relation:
+    def _with_factors(self, j: int, others: Ints, factors: list[Fraction]) -> LinearDependency:
         """Return the dependency with these factors, with its remainder computed exactly."""
         deadline.check()
         used = [i for i, factor in enumerate(factors) if factor]
         members = tuple(others[used].tolist())
         nonzero = tuple(factors[i] for i in used)
         left = fractions.remainder(self.table.exact(j), [self.table.exact(i) for i in members], nonzero)
-        return Relation(j, members, nonzero, left if left.largest else None)
+        return LinearDependency(j, members, nonzero, left if left.largest else None)
 
     def _record_dependencies(self, order: Ints, rounding: bool) -> None:
         """Record each column that is a combination of earlier ones. No dependency refers to another one's column."""
@@ -411,26 +413,26 @@ class Bases:
                 continue
             dependency = self._exact_or_rounded(j, others, shares, rounding)
             if dependency:
-                if dependency.left:
-                    table.recompute(j, fractions.remainder(table.exact(j), [dependency.left], [Fraction(1)]))
+                if dependency.remainder:
+                    table.recompute(j, fractions.remainder(table.exact(j), [dependency.remainder], [Fraction(1)]))
                 self.dependencies.append(dependency)
 
-    def _exact_or_rounded(self, j: int, others: Ints, shares: Floats, rounding: bool) -> Relation | None:
+    def _exact_or_rounded(self, j: int, others: Ints, shares: Floats, rounding: bool) -> LinearDependency | None:
         """Return an exact dependency, or else one that holds up to rounding error, or None.
 
         If one with simple factors holds up to rounding error, it is taken to be what the user meant.
         """
         near = None
         for dependency in self._candidates(j, others, shares, self._all_rows):
-            if dependency.left is None:
+            if dependency.remainder is None:
                 return dependency
-            if rounding and near is None and self._is_rounding(dependency, dependency.left):
+            if rounding and near is None and self._is_rounding(dependency, dependency.remainder):
                 near = dependency
                 if fractions.are_simple(dependency.factors):
                     break
         return near
 
-    def _is_rounding(self, dependency: Relation, left: fractions.Column) -> bool:
+    def _is_rounding(self, dependency: LinearDependency, left: fractions.ExactColumn) -> bool:
         """Return whether the remainder is small enough to be a rounding error."""
         table = self.table
         j = dependency.column

@@ -110,10 +110,10 @@ def rows_at(
         z += effects
         size += math.sqrt(loss.weights @ effects**2)
     u, curvature, terms = np.empty((3, table.n_rows))
-    losses.evaluate(loss.rows, z, u, curvature)
+    losses.evaluate(loss.kernel_data, z, u, curvature)
     inside = loss.into_domain(u) * counted
     moving = (inside == u) & counted & ((z >= 0) | (not loss.nonnegative))
-    error = losses.conjugate_terms(loss.rows, inside, terms)
+    error = losses.conjugate_terms(loss.kernel_data, inside, terms)
     z_error_norm = gamma(x.size + held.size + (0 if effects is None else 1)) * float(size)
     return RowState(values, z, z_error_norm, inside, curvature, curvature * moving, terms, error, held, held_x)
 
@@ -125,7 +125,7 @@ def from_rows(table: ColumnTable, columns: Ints, x: Floats, rows: RowState, H: F
     products = rows.u * rows.z
     penalty = (ridge @ x**2 + table.ridge[rows.held] @ rows.held_x**2) / 2
     value = math.fsum((rows.terms - products).tolist()) + penalty - rows.error
-    value -= gamma(0) * (np.abs(rows.terms).sum() + np.abs(products).sum()) + gamma(table.design.size) * penalty
+    value -= gamma(0) * (np.abs(rows.terms).sum() + np.abs(products).sum()) + gamma(table.design.n_columns) * penalty
     error_bound = gamma(table.n_rows) * (np.abs(rows.values) @ np.abs(rows.u) + ridge * np.abs(x))
     return DualPoint(columns, x, float(value), rows.values @ rows.u - ridge * x, error_bound, H, sigma)
 
@@ -272,7 +272,7 @@ def _inverse_curvature(
     terms = np.empty(u.size)
     for side, sign in ((down, -1.0), (up, 1.0)):
         end = np.clip(u + sign * (np.maximum(side, least) + gamma(0) * np.abs(u) * (W > 0)), lowest, highest)
-        rounding_loss += rows.error + losses.conjugate_terms(loss.rows, end, terms)
+        rounding_loss += rows.error + losses.conjugate_terms(loss.kernel_data, end, terms)
         move = end - u
         gap = rows.terms + rows.z * move - terms
         rounding_loss += gamma(0) * (np.abs(rows.terms) + np.abs(rows.z * move) + np.abs(terms)).sum()

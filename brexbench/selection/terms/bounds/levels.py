@@ -41,7 +41,7 @@ class Levels:
         """Return the levels if these columns are a factor's dummies and, with any intercept, span all of its
         indicators.
         """
-        of_row = np.full(design.rows, columns.size)
+        of_row = np.full(design.n_rows, columns.size)
         for level, j in enumerate(columns.tolist()):
             rows, entries = _nonzeros(design.source, j)
             if not (rows.size and (entries == 1).all() and (of_row[rows] == columns.size).all()):

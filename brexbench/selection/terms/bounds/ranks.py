@@ -38,7 +38,7 @@ class RankCounter:
     def __init__(self, bases: Bases) -> None:
         self._bases = bases
         self._table = bases.table
-        self._in_root = np.isin(np.arange(self._table.design.size), bases.root.columns)
+        self._in_root = np.isin(np.arange(self._table.design.n_columns), bases.root.columns)
         self._root_sigma: float | None = None
 
     def of(self, forced: Mask, free: Mask) -> Ranks:

@@ -70,7 +70,7 @@ class ColumnTable:
         self.loss = design.loss
         self.proof_rules_only = False
         self.proof_is_incomplete = False
-        self.n_rows = design.rows
+        self.n_rows = design.n_rows
         self.n_terms = terms.count
         self.by_rank = terms.by_rank
         self.owner = terms.owner
@@ -79,7 +79,7 @@ class ColumnTable:
         self.upper = design.separable.upper
         self.means = np.append(design.means, 0.0) if design.intercept else design.means
         self.scales = np.append(design.scales, 1 / design.constant) if design.intercept else design.scales
-        self.constant = design.features if design.intercept else None
+        self.constant = design.n_features if design.intercept else None
         self.members = [columns[usable[columns]] for columns in terms.members()]
         self.wide = np.zeros(terms.count, bool) if wide is None else wide
         self._is_narrow = present & ~np.append(self.wide, False)[terms.owner]
@@ -87,11 +87,11 @@ class ColumnTable:
         self.places = np.cumsum(self._is_narrow) - 1  # each narrow column's index among the narrow ones
         self.ridged = bool(self.ridge.any())
         self.boxed = bool((np.isfinite(self.lower) | np.isfinite(self.upper))[design.usable].any())
-        order = np.roll(np.arange(design.size), int(design.intercept))
+        order = np.roll(np.arange(design.n_columns), int(design.intercept))
         self.unpenalised = order[usable[order] & (self.owner[order] == UNPENALISED)]
         self._penalised = np.concatenate([order[:0], *sorted(self.members, key=len)])
-        self._computed: dict[int, tuple[fractions.Column, Floats]] = {}
-        self._exact: dict[int, fractions.Column] = {}
+        self._computed: dict[int, tuple[fractions.ExactColumn, Floats]] = {}
+        self._exact: dict[int, fractions.ExactColumn] = {}
         self._gram: Floats | None = None
 
     def copy(self, design: Any) -> "ColumnTable":
@@ -115,15 +115,15 @@ class ColumnTable:
     def _source(self, indices: Ints) -> Floats:
         design = self.design
         if design.matrix.dense:
-            return design.columns(np.minimum(indices, design.size - 1))
+            return design.columns(np.minimum(indices, design.n_columns - 1))
         # The design centres a sparse column after scaling it, which can cancel.
-        values = design.source[:, np.minimum(indices, design.features - 1)].T.toarray()
+        values = design.source[:, np.minimum(indices, design.n_features - 1)].T.toarray()
         values[indices == self.constant] = 1.0
         return (values - self.means[indices, None]) / self.scales[indices, None]
 
-    def _exact_source(self, j: int) -> fractions.Column:
+    def _exact_source(self, j: int) -> fractions.ExactColumn:
         values: Any = np.ones(self.n_rows) if j == self.constant else self.design.source[:, [j]]
-        return fractions.Column.of(np.ravel(values.toarray() if sparse.issparse(values) else values))
+        return fractions.ExactColumn.of(np.ravel(values.toarray() if sparse.issparse(values) else values))
 
     def columns(self, indices: Ints) -> Floats:
         """Return these columns as the rows of a dense array."""
@@ -133,7 +133,7 @@ class ColumnTable:
                 values[indices == j] = self._computed[j][1]
         return values
 
-    def exact(self, j: int) -> fractions.Column:
+    def exact(self, j: int) -> fractions.ExactColumn:
         """Return a column as exact fractions, in the user's units."""
         if j in self._computed:
             return self._computed[j][0]
@@ -157,7 +157,7 @@ class ColumnTable:
 
     def scatter(self, columns: Ints, x: Floats) -> Floats:
         """Expand the coefficients x of these columns to a vector with an entry for each column of the design."""
-        full = np.zeros(self.design.size)
+        full = np.zeros(self.design.n_columns)
         known = columns < full.size
         full[columns[known]] = x[known]
         return full
@@ -168,16 +168,16 @@ class ColumnTable:
 
     def recomputed(self) -> list[int]:
         """Return the design's columns that `recompute` has replaced."""
-        return [j for j in self._computed if j < self.design.size]
+        return [j for j in self._computed if j < self.design.n_columns]
 
-    def recompute(self, j: int, exact: fractions.Column) -> None:
+    def recompute(self, j: int, exact: fractions.ExactColumn) -> None:
         """Replace column j by these exact values. No dependency may have used the column yet."""
-        ones = fractions.Column.of(np.ones(self.n_rows))
+        ones = fractions.ExactColumn.of(np.ones(self.n_rows))
         centred = fractions.remainder(exact, [ones], [Fraction(self.means[j])])
         self._computed[j] = exact, centred.rounded() / self.scales[j]
         self._gram = None
 
-    def append(self, exact: fractions.Column, owner: int) -> int:
+    def append(self, exact: fractions.ExactColumn, owner: int) -> int:
         """Append a remainder, scaled to entries of at most 1, and return its number."""
         j = self.owner.size
         self.owner = np.append(self.owner, owner)
@@ -213,12 +213,12 @@ class ColumnTable:
 
     def may_use(self, indices: Ints) -> bool:
         """Return whether a bound may use these columns. The checker of proof files has no rule for remainders."""
-        allowed = not self.proof_rules_only or indices.max(initial=0) < self.design.size
+        allowed = not self.proof_rules_only or indices.max(initial=0) < self.design.n_columns
         self.proof_is_incomplete |= not allowed
         return allowed
 
     def are_narrow(self, indices: Ints) -> bool:
-        return indices.max(initial=0) < self.design.size and bool(self._is_narrow[indices].all())
+        return indices.max(initial=0) < self.design.n_columns and bool(self._is_narrow[indices].all())
 
     def has_cached_gram(self, indices: Ints) -> bool:
         """Return whether the Gram matrix of these columns is part of the cached one."""

@@ -71,10 +71,10 @@ def from_signs(design: Design, max_loss: float) -> tuple[Box, BoxWitness]:
 
     Every term of z = Ax is then ≥ 0, and F ≥ ⟨slopes, z⟩ − constant bounds it.
     """
-    slopes, constant = design.loss.linear_floor()
+    slopes, constant = design.loss.linear_lower_bound()
     with np.errstate(divide="ignore"):
         reach = _WIDER * (max_loss + constant) / design.correlations(slopes)
-    box = given(design).within(Box(np.zeros(design.size), np.where(design.usable, reach, 0.0)))
+    box = given(design).within(Box(np.zeros(design.n_columns), np.where(design.usable, reach, 0.0)))
     return box, BoxWitness(2 * np.flatnonzero(design.usable), -slopes[None, :])
 
 
@@ -88,7 +88,7 @@ def from_diagonal(design: Design, extracted: Floats, max_loss: float) -> Box:
     return given(design).within(Box(-reach, reach))
 
 
-def active_bounds(design: Design, at: polish.Point) -> Floats:
+def active_bounds(design: Design, at: polish.PolishedFit) -> Floats:
     """Return, for each fitted column, 1 if its upper bound is clearly active, −1 if its lower one is, or else 0."""
     c = at.values @ at.u
     separable = design.separable
@@ -97,7 +97,7 @@ def active_bounds(design: Design, at: polish.Point) -> Floats:
     return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
 
 
-def _perturbed_duals(design: Design, at: polish.Point, at_bound: Floats, slack: float) -> Floats:
+def _perturbed_duals(design: Design, at: polish.PolishedFit, at_bound: Floats, slack: float) -> Floats:
     """Perturb the fit's residual into one dual point for each side of each column that is inside its box.
 
     Each has c = ∓τ on its own column, for some τ > 0, and c = 0 on the others. The unperturbed point follows, once for
@@ -111,14 +111,16 @@ def _perturbed_duals(design: Design, at: polish.Point, at_bound: Floats, slack: 
         u = loss.into_domain(u - projector.in_u(values @ u))
     steps = projector.in_u(np.eye(len(values)))
     steps = np.vstack([-steps, steps])
-    duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.rows))
+    duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.n_rows))
     duals[len(steps) :] = loss.into_domain(u)
-    for part in deadline.parts(len(steps), SETTINGS.perturbation_passes * deadline.PASS_WORK * design.rows):
+    for part in deadline.parts(len(steps), SETTINGS.perturbation_passes * deadline.PASS_WORK * design.n_rows):
         duals[part] = _perturbed(design, at, at_bound, slack, u, steps[part])
     return duals
 
 
-def _perturbed(design: Design, at: polish.Point, at_bound: Floats, slack: float, u: Floats, steps: Floats) -> Floats:
+def _perturbed(
+    design: Design, at: polish.PolishedFit, at_bound: Floats, slack: float, u: Floats, steps: Floats
+) -> Floats:
     """Return u moved along each of these directions."""
     loss = design.loss
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -147,10 +149,10 @@ def _on_one_side(c: Floats, ridge: Floats, end: Floats) -> Floats:
 
 def _add_loss_conjugates(design: Design, duals: Floats, sums: Floats, accuracy: float) -> Floats:
     """Add F*(−u) for each dual point u to its entry of `sums`, rounding up. It is infinite outside the dual domain."""
-    terms = np.empty(design.rows)
+    terms = np.empty(design.n_rows)
     for row, u in enumerate(duals):
         deadline.check()
-        margin = losses.conjugate_terms(design.loss.rows, u, terms)
+        margin = losses.conjugate_terms(design.loss.kernel_data, u, terms)
         if margin < np.inf:
             sums[row] += margin + accuracy * (sums[row] + np.abs(terms).sum()) - terms.sum()
         else:
@@ -158,7 +160,7 @@ def _add_loss_conjugates(design: Design, duals: Floats, sums: Floats, accuracy: 
     return sums
 
 
-def from_duals(design: Design, allowed: Ints, at: polish.Point, max_loss: float) -> tuple[Box, BoxWitness] | None:
+def from_duals(design: Design, allowed: Ints, at: polish.PolishedFit, max_loss: float) -> tuple[Box, BoxWitness] | None:
     """Derive a box for the columns of the fit `at`, which have no ridge. Return None if that fails.
 
     The other allowed columns must have a box or a ridge. Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − max_loss, so τ·|x_j|
@@ -179,7 +181,7 @@ def from_duals(design: Design, allowed: Ints, at: polish.Point, max_loss: float)
 
     # Allowing for rounding, c lies in [−down, up], and its own column's entry is at least τ in size.
     each = np.arange(owners.size)
-    accuracy = gamma(design.rows + design.size)
+    accuracy = gamma(design.n_rows + design.n_columns)
     deadline.check()
     c = design.correlations(duals)
     deadline.check()
@@ -201,8 +203,8 @@ def from_duals(design: Design, allowed: Ints, at: polish.Point, max_loss: float)
     rounding_part = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
     if not (2 * rounding_part[: 2 * loose.size] < np.tile(widest, 2)).all():
         return None
-    lower = np.full(design.size, -np.inf)
-    upper = np.full(design.size, np.inf)
+    lower = np.full(design.n_columns, -np.inf)
+    upper = np.full(design.n_columns, np.inf)
     reach = _WIDER * (reach + 2 * rounding_part)
     upper[owners[upward]] = reach[upward]
     lower[owners[~upward]] = -reach[~upward]

@@ -46,9 +46,9 @@ def replacements(design: Design) -> list[Replacement]:
 
 
 @memoised
-def _given(design: Design, j: int) -> fractions.Column:
-    column: Any = design.source[:, [j]] if j < design.features else np.ones(design.rows)
-    return fractions.Column.of(np.ravel(column.toarray() if sparse.issparse(column) else column))
+def _given(design: Design, j: int) -> fractions.ExactColumn:
+    column: Any = design.source[:, [j]] if j < design.n_features else np.ones(design.n_rows)
+    return fractions.ExactColumn.of(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
 def integer_column(design: Design, j: int) -> elimination.Integers:
@@ -70,7 +70,7 @@ def _replacement(design: Design, members: Ints, dependency: elimination.Combinat
 
 def _can_be_stated(replacement: Replacement) -> bool:
     numbers = (part for factor in (*replacement.factors, replacement.scale) for part in factor.as_integer_ratio())
-    return max(number.bit_length() for number in numbers) <= fractions.MOST_BITS
+    return max(number.bit_length() for number in numbers) <= fractions.MAX_BITS
 
 
 def stated(design: Design) -> list[Any]:
@@ -94,7 +94,7 @@ def _without(design: Design, members: Ints, remainder: elimination.Integers, row
     else:
         A = np.array(A, order="F")
         A[:, j] = column
-    other = design.with_matrix(A, np.where(np.arange(design.size) == j, 0.0, design.shift), design.loss.on(rows))
+    other = design.with_matrix(A, np.where(np.arange(design.n_columns) == j, 0.0, design.shift), design.loss.on(rows))
     other.source = design.source[rows]
     other.replaced = {k: exact[rows] for k, exact in (design.replaced | {j: remainder}).items()}
     lower, upper = design.separable.lower.copy(), design.separable.upper.copy()
@@ -109,11 +109,11 @@ def relate(design: Design, members: Ints, rows: Bools) -> tuple[Ints, eliminatio
 
     Return the columns that take part and their combination, or None if there are too many members.
     """
-    if design.intercept and design.features not in members:
-        members = np.append(design.features, members)  # the design's columns are centred, and the user's are not
+    if design.intercept and design.n_features not in members:
+        members = np.append(design.n_features, members)  # the design's columns are centred, and the user's are not
     if members.size > size_limits.SETTINGS.max_in_dependency:
         return None
-    dependency = elimination.relate([integer_column(design, j) for j in members.tolist()], rows)
+    dependency = elimination.exact_residual([integer_column(design, j) for j in members.tolist()], rows)
     return members[dependency.factors != 0], dependency
 
 
@@ -137,7 +137,7 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
         return NoRelaxation.UNPROVABLE
     involved, dependency = related
     zero = dependency.remainder == 0
-    as_given = design.rows == original.rows and not design.replaced.keys() & set(involved.tolist())
+    as_given = design.n_rows == original.n_rows and not design.replaced.keys() & set(involved.tolist())
     if zero.all() and as_given and not checkable:
         penalised = design.penalised[involved]
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
@@ -147,11 +147,11 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
     if involved.size == 1 and not zero[rows].all():
         return NoRelaxation.UNPROVABLE
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
-    kept = zero if zero[rows].all() else np.ones(design.rows, bool)
+    kept = zero if zero[rows].all() else np.ones(design.n_rows, bool)
     other = _without(design, involved, dependency.remainder, kept)
     if checkable:
         replacement = _replacement(design, involved, dependency, leaves_out=not kept.all())
-        if replacement.column == design.features or not _can_be_stated(replacement):
+        if replacement.column == design.n_features or not _can_be_stated(replacement):
             return NoRelaxation.UNPROVABLE
         replacements(other).extend([*replacements(design), replacement])
     return other

@@ -32,10 +32,14 @@ def least_loss(design: Design) -> float:
     bounded = (
         separable.lambda2[columns].any() or np.isfinite([separable.lower[columns], separable.upper[columns]]).any()
     )
-    if not design.loss.quadratic or bounded or columns.size > min(design.rows, size_limits.SETTINGS.max_for_loss_bound):
+    if (
+        not design.loss.quadratic
+        or bounded
+        or columns.size > min(design.n_rows, size_limits.SETTINGS.max_for_loss_bound)
+    ):
         return 0.0
-    columns = columns[np.argsort(columns != design.features, kind="stable")]  # the intercept first, so that it stays
-    every_row = np.ones(design.rows, bool)
+    columns = columns[np.argsort(columns != design.n_features, kind="stable")]  # the intercept first, so that it stays
+    every_row = np.ones(design.n_rows, bool)
     while True:
         deadline.check()
         dependency = first_dependent(products.block(design, columns))
@@ -46,9 +50,9 @@ def least_loss(design: Design) -> float:
         if related is None or related[1].remainder.any():
             return 0.0
         columns = columns[columns != members[-1]]
-    extracted = np.zeros(design.size)
+    extracted = np.zeros(design.n_columns)
     lengths = rounding.lengths(design)[columns]
-    found = diagonal.proved(products.block(design, columns), lengths, design.rows, np.ones(columns.size, bool))
+    found = diagonal.proved(products.block(design, columns), lengths, design.n_rows, np.ones(columns.size, bool))
     if found is None:
         return 0.0
     extracted[columns] = found
@@ -62,8 +66,8 @@ def least_loss(design: Design) -> float:
 @memoised
 def _integer_gram(design: Design) -> tuple[NDArray[np.object_], Fraction]:
     """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
-    y, weights = fractions.Column.of(design.loss.y), fractions.Column.of(design.loss.weights)
-    table = np.array([*(dependencies.integer_column(design, j) for j in range(design.size)), y.integers()], object)
+    y, weights = fractions.ExactColumn.of(design.loss.y), fractions.ExactColumn.of(design.loss.weights)
+    table = np.array([*(dependencies.integer_column(design, j) for j in range(design.n_columns)), y.integers()], object)
     return (table * weights.integers()) @ table.T, Fraction(1, y.denominator**2 * weights.denominator)
 
 
@@ -73,7 +77,8 @@ def has_exact_fits(design: Design) -> bool:
     free = not separable.lambda2.any() and np.isinf([separable.lower, separable.upper]).all()
     limits = size_limits.SETTINGS
     small = (
-        design.size <= limits.max_for_exact_fit and design.rows * design.size**2 <= limits.max_products_for_exact_fit
+        design.n_columns <= limits.max_for_exact_fit
+        and design.n_rows * design.n_columns**2 <= limits.max_products_for_exact_fit
     )
     return bool(design.loss.quadratic and free and small)
 
@@ -81,7 +86,7 @@ def has_exact_fits(design: Design) -> bool:
 def exact_loss(design: Design, columns: Ints) -> float:
     """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
     integer_gram, unit = _integer_gram(design)
-    order = np.append(columns, design.size)
+    order = np.append(columns, design.n_columns)
     rest = integer_gram[order[:, None], order]
     previous = 1
     while len(rest) > 1:  # elimination without fractions (Bareiss). A dependent column has a zero row.

@@ -57,7 +57,7 @@ class DualPointBatch(NamedTuple):
 
 def thresholds(design: Design, lambda0: float) -> Floats:
     """Return, by side and column, the |c| at which the conjugate reaches λ0: the least λ0/t + ridge·t/2 in the box."""
-    limits = np.empty((2, design.size))
+    limits = np.empty((2, design.n_columns))
     for block in blocks(design, None, 1):
         ridge = design.separable.lambda2[block]
         ends = np.array([design.separable.upper[block], -design.separable.lower[block]]) + 0.0
@@ -69,8 +69,8 @@ def thresholds(design: Design, lambda0: float) -> Floats:
 
 def norm_bounds(design: Design, columns: slice | Ints) -> Floats:
     """Return an upper bound on each column's Euclidean norm. The centring of a sparse column counts separately."""
-    parts = design.norms[columns] + 3 * np.abs(design.shift[columns]) * np.sqrt(design.rows)
-    return parts * (1 + gamma(design.rows))
+    parts = design.norms[columns] + 3 * np.abs(design.shift[columns]) * np.sqrt(design.n_rows)
+    return parts * (1 + gamma(design.n_rows))
 
 
 def _products(design: Design, columns: slice | Ints, points: NDArray[np.floating]) -> NDArray[np.floating]:
@@ -84,9 +84,9 @@ def _products(design: Design, columns: slice | Ints, points: NDArray[np.floating
 
 def blocks(design: Design, columns: Ints | None, points: int) -> Iterator[slice | Ints]:
     """Yield these columns, or all if None, in blocks of a size that suits this many dual points."""
-    entries_per_column = max(points, design.matrix.values.size // design.size, 1)
+    entries_per_column = max(points, design.matrix.values.size // design.n_columns, 1)
     width = min(max(SETTINGS.max_entries // entries_per_column, 1), SETTINGS.max_columns)
-    for start in range(0, design.size if columns is None else columns.size, width):
+    for start in range(0, design.n_columns if columns is None else columns.size, width):
         deadline.check()
         yield slice(start, start + width) if columns is None else columns[start : start + width]
 
@@ -109,7 +109,7 @@ def raise_normalised_correlations(
     single = _suits_single(design)
     scaled: NDArray[np.floating] = np.ascontiguousarray((points.u / size).T, np.float32 if single else np.float64)
     # Here sums are in single precision too, so each of their terms has an error of that size.
-    accuracy = gamma(design.rows) * (2.0**29 if single else 1.0)
+    accuracy = gamma(design.n_rows) * (2.0**29 if single else 1.0)
     for block in blocks(design, among, len(points.u)):
         products = _products(design, block, scaled)
         error = accuracy * size * norm_bounds(design, block) + points.uncertainty * lengths[block]
@@ -124,7 +124,7 @@ def failing(design: Design, lambda0: float, suspects: Ints, points: DualPointBat
     separable = design.separable
     reduced_costs = np.zeros(len(points.u))
     sizes = np.sqrt(points.u**2 @ (1 / design.loss.weights))
-    errors = rounding.CHECKED * gamma(design.rows + design.size) * sizes + points.uncertainty
+    errors = rounding.CHECKED * gamma(design.n_rows + design.n_columns) * sizes + points.uncertainty
     for block in blocks(design, suspects, len(points.u)):
         c = _products(design, block, points.u.T).T
         error = np.outer(errors, rounding.lengths(design)[block])
@@ -143,7 +143,7 @@ def residuals(design: Design, coefficients: sparse.csr_array) -> tuple[Floats, f
     weights = design.loss.weights
     y = design.loss.y
     span = float((abs(coefficients) @ rounding.lengths(design)).max())
-    uncertainty = rounding.CHECKED * gamma(design.rows + used.size) * (np.sqrt(weights @ y**2) + span)
+    uncertainty = rounding.CHECKED * gamma(design.n_rows + used.size) * (np.sqrt(weights @ y**2) + span)
     x = coefficients[:, used].toarray()
     fitted = (design.A[:, used] @ x.T).T - (x @ design.shift[used])[:, None]
     return weights * (y - fitted), float(uncertainty + rounding.SINGLE * span)

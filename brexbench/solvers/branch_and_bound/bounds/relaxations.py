@@ -41,7 +41,7 @@ def unbounded(design: Design) -> Bools:
 
 
 def _diagonal(design: Design, allowed: Ints, undecided: NDArray[np.bool_]) -> Floats | None:
-    return diagonal.proved(products.block(design, allowed), rounding.lengths(design)[allowed], design.rows, undecided)
+    return diagonal.proved(products.block(design, allowed), rounding.lengths(design)[allowed], design.n_rows, undecided)
 
 
 @memoised
@@ -56,7 +56,7 @@ def with_diagonal(design: Design, marks: Ints, max_loss: float) -> Relaxation | 
     """
     allowed = np.flatnonzero((marks != ZERO) & design.usable)
     needed = (unbounded(design) & design.penalised)[allowed].any()
-    max_columns = design.rows if needed else min(design.rows, size_limits.SETTINGS.max_for_diagonal)
+    max_columns = design.n_rows if needed else min(design.n_rows, size_limits.SETTINGS.max_for_diagonal)
     if not design.loss.quadratic or not 0 < allowed.size <= max_columns:
         return None
     undecided = marks[allowed] != NONZERO
@@ -64,7 +64,7 @@ def with_diagonal(design: Design, marks: Ints, max_loss: float) -> Relaxation | 
     found = _root_diagonal(design) if at_root else _diagonal(design, allowed, undecided)
     if found is None:
         return None
-    extracted = np.zeros(design.size)
+    extracted = np.zeros(design.n_columns)
     extracted[allowed] = found
     return Relaxation(design, extracted, boxes.from_diagonal(design, extracted, max_loss), int(undecided.sum()))
 
@@ -96,7 +96,7 @@ def assess_from_data(
 
     This uses no Gram matrix, which makes it more accurate, and so it uses no extracted diagonal either.
     """
-    c = np.zeros(design.size)
+    c = np.zeros(design.n_columns)
     dual, c[columns] = rounding.from_data(design.loss, u, values)
     full_ridge = cert.ridge.copy()
     set_ridge(cert, design.separable.lambda2)

@@ -138,8 +138,8 @@ def as_stored(dual: DualValue, model: Quadratic, lengths: Floats, moved: float) 
 def for_checker(dual: DualValue, design: Design, u: Floats) -> DualValue:
     """Widen the margins of a point from `from_data` for a proof file, as the checker does not sum pairwise."""
     terms = np.zeros(u.size)
-    accuracy = gamma(design.rows + design.size)
-    losses.conjugate_terms(design.loss.rows, u, terms)
+    accuracy = gamma(design.n_rows + design.n_columns)
+    losses.conjugate_terms(design.loss.kernel_data, u, terms)
     margin = CHECKED * (dual.margin + accuracy * float(np.abs(terms).sum()))
     return DualValue(dual.value - margin, CHECKED * accuracy * math.sqrt(u @ (u / design.loss.weights)), margin)
 
@@ -149,7 +149,7 @@ def from_data(loss: losses.Loss, u: Floats, columns: Floats) -> tuple[DualValue,
     terms = np.empty(u.size)
     products = columns * u
     levels = 0
-    margin = losses.conjugate_terms(loss.rows, u, terms)
+    margin = losses.conjugate_terms(loss.kernel_data, u, terms)
     while (width := products.shape[1]) > 1:
         products[:, : width // 2] += products[:, (width + 1) // 2 :]
         products = products[:, : (width + 1) // 2]

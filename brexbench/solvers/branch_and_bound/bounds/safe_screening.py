@@ -54,13 +54,13 @@ class ScreeningRule:
         self._forget()
 
     def _forget(self) -> None:
-        self._seen = np.empty((0, self._design.rows))
-        self._largest = np.zeros(self._design.size)
+        self._seen = np.empty((0, self._design.n_rows))
+        self._largest = np.zeros(self._design.n_columns)
 
     def _radii(self, uncertainty: float) -> Floats:
         """Return, by column, a distance from the earlier points within which it stays below its threshold."""
         design = self._design
-        radii = np.empty(design.size)
+        radii = np.empty(design.n_columns)
         for block in outside.blocks(design, None, 1):
             with np.errstate(divide="ignore", invalid="ignore"):
                 room = LOWERED * (LOWERED - self._largest[block]) * self._limits[:, block].min(axis=0)
@@ -75,12 +75,12 @@ class ScreeningRule:
         its entry may be too low.
         """
         design = self._design
-        if len(self._seen) > min(SETTINGS.max_points, SETTINGS.max_points_per_column * design.size):
+        if len(self._seen) > min(SETTINGS.max_points, SETTINGS.max_points_per_column * design.n_columns):
             self._forget()
         radii = self._radii(points.uncertainty)
         radii[inside] = np.inf
         away = _distances(points.u, self._seen)
-        sample = radii[:: max(design.size // SETTINGS.sample_size, 1)]
+        sample = radii[:: max(design.n_columns // SETTINGS.sample_size, 1)]
         is_near = away < np.quantile(sample, SETTINGS.max_unscreened_share, method="lower")
         if not is_near.all():
             self._see(points.chosen(~is_near))

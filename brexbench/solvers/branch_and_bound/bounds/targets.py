@@ -22,7 +22,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
 
     A test may give a model that no step may cut off: `watched`, in the user's coefficients, and its value.
     """
-    n = design.size
+    n = design.n_columns
     choices = design.penalised & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
     unlimited = 0 < int(np.count_nonzero(choices)) <= goal.most

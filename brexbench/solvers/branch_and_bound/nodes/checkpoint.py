@@ -30,7 +30,7 @@ class Checkpoint:
     """The checkpoint file of one job."""
 
     def __init__(self, path: Path, job: Job) -> None:
-        self._archive = Archive(path, FORMAT, (*job.design.given, job.signed()), job.goal, _SAME_GOAL)
+        self._archive = Archive(path, FORMAT, (*job.design.user_data, job.signed()), job.goal, _SAME_GOAL)
         self._proof = job.file
         self._named = job.file is not None  # whether records may hold names
 

@@ -46,9 +46,9 @@ class Proposals(State):
 def new_proposals(design: Design, max_support: int, at_every_node: bool, wait_factor: float) -> Proposals:
     """Allocate the heuristic's state. `Proposals` describes the arguments."""
     return Proposals(
-        x=np.zeros(design.size),
+        x=np.zeros(design.n_columns),
         norms=design.norms,
-        set_largest=np.zeros(2 * design.size),
+        set_largest=np.zeros(2 * design.n_columns),
         seen=np.zeros(_PLACES, np.int64),
         max_support=max_support,
         at_every_node=at_every_node,

@@ -93,7 +93,7 @@ def _packed(job: Job) -> bytes:
     """The job without what a worker can build again. It is sent, never stored."""
     design = copy.copy(job.design)
     design.derived = Derived()
-    design.given = ()
+    design.user_data = ()
     del design.matrix
     return pickle.dumps(job._replace(design=design, depth_first=True, memory=job.memory._replace(threads=1)))
 

@@ -74,7 +74,7 @@ def _in_range(diagonal: Floats) -> bool:
 
 def new_gram(design: Design, meter: WorkMeter, kept: Storage) -> Gram:
     """Return a cache of rows in this storage, which may already hold some."""
-    n = design.size
+    n = design.n_columns
     used = np.flatnonzero(kept.owner >= 0)
     slot = np.full(n, -1)
     slot[kept.owner[used]] = used
@@ -91,7 +91,7 @@ def new_gram(design: Design, meter: WorkMeter, kept: Storage) -> Gram:
         owner=kept.owner,
         ones=np.ones(n),
         everything=np.arange(n),
-        weighted_column=np.empty(design.rows),
+        weighted_column=np.empty(design.n_rows),
         scratch=np.zeros(n),
         windowed=kept.windowed,
         width=used.size,
@@ -101,7 +101,7 @@ def new_gram(design: Design, meter: WorkMeter, kept: Storage) -> Gram:
 
 def complete_if_due(gram: Gram, design: Design) -> None:
     """Compute all of H once the rows that were computed one by one have cost as much."""
-    n = design.size
+    n = design.n_columns
     lacking = not gram.partial and gram.owner[-1] < 0
     if lacking and gram.next_slot * SETTINGS.product_speedup > n:
         gram.slot[:] = gram.owner[:] = -1  # first, as the clock may end the product
@@ -121,7 +121,7 @@ def _mark_complete(gram: Gram) -> None:
 
 def renewal_work(design: Design) -> float:
     """Estimate the work of `reweight`, including the rows that are computed after it."""
-    return design.matrix.values.size * design.size / SETTINGS.product_speedup
+    return design.matrix.values.size * design.n_columns / SETTINGS.product_speedup
 
 
 def forget(gram: Gram, design: Design, weights: Floats) -> None:
@@ -136,7 +136,7 @@ def forget(gram: Gram, design: Design, weights: Floats) -> None:
 
 def reweight(gram: Gram, design: Design, weights: Floats, needed: int) -> None:
     """Change the weights of H. `needed` is about how many rows the search will ask for at once."""
-    n = design.size
+    n = design.n_columns
     forget(gram, design, weights)
     if needed * SETTINGS.product_speedup > n and not gram.partial and products.pays_in_full(design):
         products.product(design, weights, gram.rows)

@@ -52,7 +52,7 @@ class GrowingGram:
         """
         if not (design.loss.quadratic and design.matrix.dense):
             return None
-        n = min(design.size, self._max_columns)
+        n = min(design.n_columns, self._max_columns)
         if n > len(self._rows):
             # The last move comes early, as it holds the old rows beside the new ones.
             capacity = (
@@ -62,15 +62,15 @@ class GrowingGram:
             )
             self._rows = _moved(self._rows, self._known, capacity)
             self._singles = _moved(self._singles, self._known, capacity)
-        if self._known == 0 and n == design.size:  # one symmetric product is quicker
+        if self._known == 0 and n == design.n_columns:  # one symmetric product is quicker
             products.product(design, design.loss.weights, self._rows[:n])
             storage.round_into(self._singles[:n, :n], self._rows[:n, :n])
             self._known = n
-        for part in products.growing_parts(n - self._known, design.rows * n):
+        for part in products.growing_parts(n - self._known, design.n_rows * n):
             self._extend(design, self._known + part.start, self._known + part.stop)
         self._known = n
         singles = self._singles[:n] if storage.wants_singles(design) else self._singles[:0]
-        return Storage(design.loss.weights, self._rows[:n], singles, self._owner[:n], windowed=n < design.size)
+        return Storage(design.loss.weights, self._rows[:n], singles, self._owner[:n], windowed=n < design.n_columns)
 
     def _extend(self, design: Design, start: int, end: int) -> None:
         block = design.A.T[:end] @ (design.A[:, start:end] * design.loss.weights[:, None])

@@ -57,7 +57,7 @@ NO_RELAXATION = 0
 def _wait_for_diagonal(design: Design) -> float:
     """Return the work that a search does before it extracts a diagonal, which would dominate a short search."""
     columns = int(np.count_nonzero(design.usable))
-    optional = design.loss.quadratic and columns <= design.rows and not (unbounded(design) & design.penalised).any()
+    optional = design.loss.quadratic and columns <= design.n_rows and not (unbounded(design) & design.penalised).any()
     return (
         SETTINGS.diagonal_delay * columns**3
         if optional and columns >= size_limits.SETTINGS.min_to_defer_diagonal
@@ -146,18 +146,20 @@ class Planner:
         # A checker does not derive the box that comes with a diagonal.
         return self.recorded(relaxation._replace(box=boxes.given(design)), np.flatnonzero(relaxation.extracted))
 
-    def with_box(self, design: Design, allowed: Ints, at: polish.Point, max_loss: float) -> Relaxation | None:
+    def with_box(self, design: Design, allowed: Ints, at: polish.PolishedFit, max_loss: float) -> Relaxation | None:
         """Return a relaxation with a box derived around the fit `at`, or None if none can be proved."""
         found = None if self._restricted else boxes.from_duals(design, allowed, at, max_loss)
         if found is None:
             return None
         box, witness = found
-        return self.recorded(Relaxation(design, np.zeros(design.size), box, 0, witness), allowed)
+        return self.recorded(Relaxation(design, np.zeros(design.n_columns), box, 0, witness), allowed)
 
     def make(self, design: Design, marks: Ints, max_loss: float) -> Relaxation | NoRelaxation | int:
         """Return a relaxation for the node, or a column to branch on first, or the reason why there is neither."""
         allowed = np.flatnonzero((marks != ZERO) & design.usable)
-        plain = Relaxation(design, np.zeros(design.size), boxes.given(design), int(np.sum(marks[allowed] != NONZERO)))
+        plain = Relaxation(
+            design, np.zeros(design.n_columns), boxes.given(design), int(np.sum(marks[allowed] != NONZERO))
+        )
         if design.loss.nonnegative:
             box, witness = boxes.from_signs(design, max_loss)
             return self.recorded(plain._replace(box=box, witness=witness), allowed)
@@ -175,16 +177,16 @@ class Planner:
         """Go on with `make` for a node that has `loose` columns, which have neither a box nor a ridge."""
         design = plain.design
         # Those that must stay come first, so that a dependency is blamed on one that need not.
-        loose = loose[np.lexsort((loose != design.features, design.penalised[loose], marks[loose] != NONZERO))]
+        loose = loose[np.lexsort((loose != design.n_features, design.penalised[loose], marks[loose] != NONZERO))]
         undecided = loose[marks[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
-        too_wide = loose.size > design.rows and not (one_sided and loose.size <= size_limits.SETTINGS.max_in_wide_fit)
+        too_wide = loose.size > design.n_rows and not (one_sided and loose.size <= size_limits.SETTINGS.max_in_wide_fit)
         if too_wide and undecided.size:
             return _strongest(design, undecided)
 
         # Look for a dependency among all loose columns. If there is none, fit them, and look again among those that
         # have no active bound, on the rows that the fit does not separate. A box needs those to be independent.
-        rows = np.ones(design.rows, bool)
+        rows = np.ones(design.n_rows, bool)
         interior = loose
         at = None
         dependency = None if one_sided else first_dependent(products.block(design, loose))
@@ -245,9 +247,9 @@ def _strongest(design: Design, columns: Ints) -> int:
     return int(columns[np.argmax(_empty_correlations(design)[columns] / design.norms[columns])])
 
 
-def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.Point, Bools]:
+def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.PolishedFit, Bools]:
     """The fit of these columns, and the rows that it does not seem to separate. The others get no residual."""
-    start = fit(design, columns, np.zeros(columns.size), deadline.current()).point(design.size)[columns]
+    start = fit(design, columns, np.zeros(columns.size), deadline.current()).point(design.n_columns)[columns]
     at = polish.fit(design, columns, start)
-    rows = (np.abs(at.u) > SETTINGS.separated_residual * design.loss.weights) | (design.loss.escapes() == 0)
+    rows = (np.abs(at.u) > SETTINGS.separated_residual * design.loss.weights) | (design.loss.recession_signs() == 0)
     return at._replace(u=at.u * rows, curvature=at.curvature * rows), rows

@@ -35,19 +35,19 @@ def growing_parts(count: int, row_work: float) -> Iterator[slice]:
 
 def pays_in_full(design: Design) -> bool:
     """Whether all of H is worth computing at once. With no more columns than rows, all of it will be needed."""
-    n = design.size
-    return design.matrix.dense and (n <= design.rows or design.rows * n * n <= SETTINGS.max_full_work)
+    n = design.n_columns
+    return design.matrix.dense and (n <= design.n_rows or design.n_rows * n * n <= SETTINGS.max_full_work)
 
 
 def full(design: Design, weights: Floats) -> Floats:
     """Return all of H in a new array."""
-    return product(design, weights, aligned(design.size, design.size))
+    return product(design, weights, aligned(design.n_columns, design.n_columns))
 
 
 def product(design: Design, weights: Floats, rows: Floats) -> Floats:
     """Put all of H in these rows."""
-    n = design.size
-    for part in deadline.parts(design.rows, n * (n / 2 + deadline.PASS_WORK), SETTINGS.min_rows):
+    n = design.n_columns
+    for part in deadline.parts(design.n_rows, n * (n / 2 + deadline.PASS_WORK), SETTINGS.min_rows):
         block = design.A[part]
         roots = np.sqrt(weights[part])
         scaled = block if (roots == 1).all() else block * roots[:, None]
@@ -67,15 +67,15 @@ def own(design: Design) -> Floats:
 
 def block(design: Design, columns: Ints) -> Floats:
     """Return H on these columns, for the observations' own weights."""
-    is_large = 4 * columns.size > design.size
+    is_large = 4 * columns.size > design.n_columns
     rows = (
         own(design)
-        if is_large and pays_in_full(design) and 8 * design.size**2 <= SETTINGS.max_bytes
+        if is_large and pays_in_full(design) and 8 * design.n_columns**2 <= SETTINGS.max_bytes
         else design.derived.gram
     )
     if rows is not None:
         return rows[columns[:, None], columns]
-    entries = design.rows * columns.size
+    entries = design.n_rows * columns.size
     parts = int(entries * columns.size / deadline.STEP_WORK)
     if not design.matrix.dense and 8 * entries > SETTINGS.max_bytes:  # a dense copy of the columns would be too large
         parts = max(parts, min(int(8 * entries / max(SETTINGS.max_bytes, 1)), columns.size - 1))

@@ -31,7 +31,7 @@ class ModelPoint(State):
 class Quadratic(State):
     """The quadratic model, and its workspace."""
 
-    loss: losses.Rows
+    loss: losses.LossData
     gram: Gram
     anchor: ModelPoint  # its u is −∇F(z)
     trial: ModelPoint  # at the node's x
@@ -80,28 +80,28 @@ def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter
     singles = _singles(design) if in_single else np.empty((0, 0), np.float32)
     least_u, largest_u = design.loss.dual_domain()
     return Quadratic(
-        loss=design.loss.rows,
+        loss=design.loss.kernel_data,
         gram=gram,
         anchor=ModelPoint(
-            x=at, z=design.times(at), u=u, c=np.zeros(design.size) if windowed else design.correlations(u)
+            x=at, z=design.times(at), u=u, c=np.zeros(design.n_columns) if windowed else design.correlations(u)
         ),
-        trial=ModelPoint(x=x, z=np.zeros(design.rows), u=np.zeros(design.rows), c=np.zeros(design.size)),
-        gradient=np.zeros(design.rows),
+        trial=ModelPoint(x=x, z=np.zeros(design.n_rows), u=np.zeros(design.n_rows), c=np.zeros(design.n_columns)),
+        gradient=np.zeros(design.n_rows),
         curvature=curvature,
-        row_terms=np.zeros(design.rows),
+        row_terms=np.zeros(design.n_rows),
         extracted=extracted,
-        changed=np.zeros(design.size + WIDTH, np.int64),
-        changes=np.zeros(design.size + WIDTH),
-        seen=np.zeros(design.size),
+        changed=np.zeros(design.n_columns + WIDTH, np.int64),
+        changes=np.zeros(design.n_columns + WIDTH),
+        seen=np.zeros(design.n_columns),
         exact=exact,
         anchor_loss=value,
         singles=singles,
         least_u=least_u,
         largest_u=largest_u,
-        clipping=np.zeros(design.rows),
-        checked_c=np.zeros(design.size),
+        clipping=np.zeros(design.n_rows),
+        checked_c=np.zeros(design.n_columns),
         single_rows=_single_rows(design) if singles.size and not windowed else singles[:0],
-        fresh=np.ones(design.size, bool),
+        fresh=np.ones(design.n_columns, bool),
     )
 
 

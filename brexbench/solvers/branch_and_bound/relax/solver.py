@@ -51,7 +51,7 @@ class RelaxationSolver:
         self._node = node
         self._cert = cert
         self._meter = meter
-        n = job.design.size
+        n = job.design.n_columns
         self._envelope = Envelope(
             penalised=cert.penalised,
             ridge=cert.ridge,
@@ -94,7 +94,7 @@ class RelaxationSolver:
                 model=model,
                 nonquadratic=not design.loss.quadratic,
                 envelope=self._envelope,
-                active=new_active_set(design.rows, design.size),
+                active=new_active_set(design.n_rows, design.n_columns),
                 cert=self._cert,
                 renewal_work=gram.renewal_work(design),
                 restricted=self._job.restriction is not None,
@@ -129,7 +129,7 @@ class RelaxationSolver:
         This applies only to wide, dense least squares, where a matrix product is quick and H never changes.
         """
         design = self.design
-        if design.size > design.rows and self.bounder.model.exact and design.matrix.dense:
+        if design.n_columns > design.n_rows and self.bounder.model.exact and design.matrix.dense:
             gram.complete_if_due(self.bounder.model.gram, design)
 
     def _set_windowed(self, windowed: bool) -> None:

@@ -68,7 +68,7 @@ class MemoryBudget(NamedTuple):
 
     def holds_all(self, design: Design) -> bool:
         """Return whether A is dense, and all of its H fits."""
-        return design.matrix.dense and design.size**2 <= self.entries
+        return design.matrix.dense and design.n_columns**2 <= self.entries
 
 
 def round_into(singles: NDArray[np.floating], rows: Floats) -> None:
@@ -79,7 +79,7 @@ def round_into(singles: NDArray[np.floating], rows: Floats) -> None:
 
 def wants_singles(design: Design) -> bool:
     """Return whether H is so large that it should also be kept in single precision."""
-    return design.size >= size_limits.SETTINGS.min_for_single_precision
+    return design.n_columns >= size_limits.SETTINGS.min_for_single_precision
 
 
 def _empty(design: Design, weights: Floats, slots: int, length: int, windowed: bool) -> Storage:
@@ -102,7 +102,7 @@ def _shared(design: Design, with_singles: bool) -> Storage:
 
 def for_rows(design: Design, weights: Floats, memory: MemoryBudget) -> Storage:
     """Return storage with all of H, if that fits and is worth computing at once, and otherwise an empty cache."""
-    n = design.size
+    n = design.n_columns
     if memory.holds_all(design) and products.pays_in_full(design):
         if design.loss.quadratic:
             return _shared(design, wants_singles(design))
@@ -113,8 +113,8 @@ def for_rows(design: Design, weights: Floats, memory: MemoryBudget) -> Storage:
 def for_window(design: Design, weights: Floats, memory: MemoryBudget) -> Storage:
     """Return empty storage for H on a window."""
     slots = min(
-        design.size,
+        design.n_columns,
         math.isqrt(memory.entries_for_each),
-        max(SETTINGS.window_per_row * design.rows, SETTINGS.min_window),
+        max(SETTINGS.window_per_row * design.n_rows, SETTINGS.min_window),
     )
     return _empty(design, weights, slots, slots, True)

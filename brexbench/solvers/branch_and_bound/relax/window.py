@@ -44,15 +44,17 @@ SETTINGS = WindowSettings()
 
 def suits(design: Design, memory: MemoryBudget) -> bool:
     """Whether a window may pay. It does not where all of H is kept, and A is small or has no more columns than rows."""
-    if design.size < size_limits.SETTINGS.min_for_window:
+    if design.n_columns < size_limits.SETTINGS.min_for_window:
         return False
-    is_large = design.size > design.rows and design.matrix.values.size >= size_limits.SETTINGS.min_entries_for_window
+    is_large = (
+        design.n_columns > design.n_rows and design.matrix.values.size >= size_limits.SETTINGS.min_entries_for_window
+    )
     return is_large or not memory.holds_all(design)
 
 
 def is_crowded(design: Design, x: Floats) -> bool:
     """Return whether x has so many nonzeros that least squares is quicker on a window."""
-    return np.count_nonzero(x) * design.size > SETTINGS.crowded_share * design.matrix.values.size
+    return np.count_nonzero(x) * design.n_columns > SETTINGS.crowded_share * design.matrix.values.size
 
 
 class Window:
@@ -63,9 +65,9 @@ class Window:
         self._model = model
         self._gram = model.gram
         self._size = width = model.gram.width  # up to which it grows before any column has to leave
-        self._priority = np.zeros(design.size)
+        self._priority = np.zeros(design.n_columns)
         slots = model.gram.owner.size if design.matrix.dense else 0
-        self._values = np.empty((slots, design.rows))  # by slot: that column of a dense A
+        self._values = np.empty((slots, design.n_rows))  # by slot: that column of a dense A
         if width:  # it comes from a working set, which is dense
             np.take(design.A.T, model.gram.owner[:width], axis=0, out=self._values[:width], mode="clip")
 
@@ -123,12 +125,12 @@ class Window:
         """Estimate the work of `reweight`."""
         if self._design.loss.quadratic:  # whose weights never change
             return math.inf
-        return gram.renewal_work(self._design) * (self._gram.width / self._design.size) ** 2
+        return gram.renewal_work(self._design) * (self._gram.width / self._design.n_columns) ** 2
 
     def _put(self, columns: Ints, slots: Ints) -> None:
         """Give the columns these slots, of which any new ones must follow the last in use."""
         self._model.tracked = False
-        for part in products.growing_parts(columns.size, self._design.rows * self._size):
+        for part in products.growing_parts(columns.size, self._design.n_rows * self._size):
             self._put_at_once(columns[part], slots[part])
 
     def _put_at_once(self, columns: Ints, slots: Ints) -> None:
@@ -149,4 +151,4 @@ class Window:
         else:
             block = reduced.narrowed(design, H.owner[: H.width]).correlations(values * H.weights)
         gram.store_symmetric(H, slots, block)
-        H.meter.work += gram.renewal_work(design) * block.size / design.size**2
+        H.meter.work += gram.renewal_work(design) * block.size / design.n_columns**2
