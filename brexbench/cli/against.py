@@ -20,7 +20,7 @@ def _planned(campaign: Campaign) -> list[Row]:
     rows = []
     for name, benchmark in campaign.benchmarks.items():
         for task in campaign.tasks(name):
-            settings, options = files.plain(task.settings.model_dump()), files.plain(task.swept)
+            settings, options = files.json_safe(task.settings.model_dump()), files.json_safe(task.swept)
             cells = columns.identifying_cells(
                 task.label, task.instance, task.repeat, settings, options, benchmark.config.axes
             )

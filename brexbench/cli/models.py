@@ -55,7 +55,7 @@ def with_named_trace(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def print_json(fields: dict[str, Any]) -> None:
-    print(json.dumps(files.plain(fields)))
+    print(json.dumps(files.json_safe(fields)))
 
 
 def save(

@@ -109,14 +109,14 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
     write_text(path, csv_text(table, "\t" if path.suffix.lower() == ".tsv" else ","))
 
 
-def plain(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """Convert a value to what strict JSON can hold: an infinity becomes "inf" or "-inf", and NaN becomes null."""
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [json_safe(item) for item in value]
     if hasattr(value, "tolist"):  # NumPy's arrays and scalars
-        return plain(value.tolist())
+        return json_safe(value.tolist())
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     if isinstance(value, str):

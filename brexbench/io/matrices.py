@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from brexbench.core.errors import InputError, require_memory
 from brexbench.io.dataset import Dataset, Positions
-from brexbench.io.tables import gaps, kinds, roles
+from brexbench.io.tables import kinds, missing_values, roles
 from brexbench.io.tables.encoding import Encoding, learn
 from brexbench.io.tables.header import Header
 from brexbench.io.tables.table import Table
@@ -65,7 +65,7 @@ def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[s
     masks = {name: absent for name, absent in masks.items() if absent.any()}
     absent = np.logical_or.reduce([np.zeros(rows, bool), *masks.values()])
     if policy == "drop":
-        cost = gaps.describe_dropped(absent, {name: int(mask.sum()) for name, mask in masks.items()})
+        cost = missing_values.describe_dropped(absent, {name: int(mask.sum()) for name, mask in masks.items()})
         if absent.all():
             raise InputError(f"it would drop {cost}; leave such columns out with --drop")
         notes.append(f"dropped {cost}")
@@ -74,7 +74,7 @@ def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[s
         row = int(mask.argmax())
         column = f", column {data.name(columns[np.isnan(dense(A[[row]])).argmax()])!r}" if name == "A" else ""
         cell = f"{name}: {_row_name(data, row)}{column}"
-        raise InputError(f"{cell} is NaN, which marks a missing value; {gaps.DROP_ROWS_ADVICE}")
+        raise InputError(f"{cell} is NaN, which marks a missing value; {missing_values.DROP_ROWS_ADVICE}")
     return _take_rows(data, ~absent) if masks else data
 
 
@@ -103,7 +103,7 @@ def _zero_exposure_rows(data: Dataset) -> NDArray[np.bool_]:
     if wrong.any():
         row = int(wrong.argmax())
         cell = f"{source.column.name}: {_row_name(data, row)}"
-        raise InputError(f"{cell} is {data.offset[row]:g}, but {gaps.EXPOSURE_RULE}")
+        raise InputError(f"{cell} is {data.offset[row]:g}, but {missing_values.EXPOSURE_RULE}")
     return unexposed
 
 
@@ -169,7 +169,7 @@ def apply_roles(data: Dataset, requested: roles.Roles, notes: list[str], libsvm_
     data = _complete_rows(data, requested.missing, factors, notes)
     unexposed = _zero_exposure_rows(data)
     if unexposed.any():
-        notes.append(gaps.unexposed(int(unexposed.sum())))
+        notes.append(missing_values.zero_exposure_note(int(unexposed.sum())))
         data = _take_rows(data, ~unexposed)
     if factors:
         data = _with_dummies(data, factors)

@@ -11,7 +11,7 @@ from brexbench.core.errors import InputError
 from brexbench.io.matrices import rows_with_nan
 from brexbench.io.tables import frames
 from brexbench.io.tables.dataframes import incomplete_rows
-from brexbench.io.tables.gaps import unexposed
+from brexbench.io.tables.missing_values import zero_exposure_note
 from brexbench.selection.arrays import Mask
 from brexbench.selection.inputs import as_array
 
@@ -98,5 +98,5 @@ def drop_unexposed(given: RowData, notes: list[str]) -> RowData:
     )
     if is_unexposed.all() or not is_unexposed.any():
         return given
-    notes.append(unexposed(is_unexposed.sum()))
+    notes.append(zero_exposure_note(is_unexposed.sum()))
     return given.take(~is_unexposed)

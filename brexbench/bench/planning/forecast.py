@@ -15,7 +15,7 @@ import numpy as np
 from brexbench.bench.planning.plan import Task
 from brexbench.bench.storage.refutation import Run
 from brexbench.core.clock import Clock
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 from brexbench.core.kernels.jit import Floats
 
 # Mean seconds on ls_k10, whose matrix has this many entries and whose planted model this many nonzeros.
@@ -70,7 +70,7 @@ def _guess(task: Task) -> float | None:
 
 def _kind(solver: str, options: dict[str, Any], settings: dict[str, Any]) -> str:
     """Equal for runs that differ only in their instance, seed, time limit and version of the code."""
-    return json.dumps(plain([solver, options, settings | {"seed": 0}]), sort_keys=True)
+    return json.dumps(json_safe([solver, options, settings | {"seed": 0}]), sort_keys=True)
 
 
 def _from_stored(task: Task, run: Run) -> float:

@@ -12,7 +12,7 @@ from brexbench.bench.storage import provenance
 from brexbench.core.clock import Clock
 from brexbench.core.console import telling_progress
 from brexbench.core.errors import InputError, choice, suggest
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 from brexbench.core.problem import Problem
 from brexbench.io.dataset import Dataset
 from brexbench.solvers import api, registry, starts
@@ -33,7 +33,7 @@ def _hash_of_words(*words: object) -> str:
 
 
 def _hash(content: list[Any]) -> str:
-    return _hash_of_words(json.dumps(plain(content), sort_keys=True))
+    return _hash_of_words(json.dumps(json_safe(content), sort_keys=True))
 
 
 class Task(NamedTuple):

@@ -53,6 +53,6 @@ def write(experiments: list[Experiment], folder: Path, width: float) -> list[Pat
         for experiment in experiments:
             for name, figure in _figures(experiment, width):
                 stem = f"{experiment.name}_{style.file_name(name)}"
-                canvas.save_both(figure, folder, stem)
+                canvas.save_png_and_pdf(figure, folder, stem)
                 written.append(folder / f"{stem}.pdf")
     return written

@@ -60,8 +60,10 @@ def figure(panels: list[tuple[str, pd.DataFrame]]) -> Figure:
     drawn = Figure(figsize=(3.7 * len(panels), 4.8), layout="constrained")
     grid = drawn.subplots(2, len(panels), sharex="col", squeeze=False, height_ratios=[2, 1])
     for (title, table), (top, bottom) in zip(panels, grid.T, strict=True):
-        canvas.dress(top)
-        canvas.dress(bottom)
-        top.set_title(f"{canvas.literal(title)}\n{len(_trees(table))} instances; {tables.seeds(table)}", fontsize=9.5)
+        canvas.style_axes(top)
+        canvas.style_axes(bottom)
+        top.set_title(
+            f"{canvas.escape_math(title)}\n{len(_trees(table))} instances; {tables.seeds(table)}", fontsize=9.5
+        )
         style.legend(bottom, _draw(top, bottom, table))
     return drawn

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from brexbench.bench.planning.config import READING, InstanceSettings
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 
 # With the swept and tuned keys, these tell runs apart.
 _IDENTIFYING = ("config", "instance", "solver", "seed", "repeat", "file")
@@ -28,7 +28,7 @@ SCALE_PREFIX = "scale:"
 NULL = "null"
 # Settings that say where the data are, or how a model is scored, and not which J0 is minimised.
 _NOT_OF_THE_PROBLEM = ("data", "radius", *READING)
-_DEFAULTS = plain(InstanceSettings().model_dump())
+_DEFAULTS = json_safe(InstanceSettings().model_dump())
 
 
 def column_of(axis: str) -> str:

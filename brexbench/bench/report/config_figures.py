@@ -32,8 +32,8 @@ def write(experiment: Experiment, folder: Path, papers_panel: bool) -> None:
     table = tables.runs(comparable)
     methods = paper.paper_runs([experiment]).get(experiment.name) if papers_panel else None
     in_panel = table if methods is None else paper.four_methods(methods)
-    canvas.save_both(panels.figure([(comparable.title, in_panel)]), folder, "panel")
-    canvas.save_both(plots.figure_of(table, *plots.progress_drawings(table).values()), folder, "progress")
-    canvas.save_both(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
+    canvas.save_png_and_pdf(panels.figure([(comparable.title, in_panel)]), folder, "panel")
+    canvas.save_png_and_pdf(plots.figure_of(table, *plots.progress_drawings(table).values()), folder, "progress")
+    canvas.save_png_and_pdf(plots.figure_of(table, plots.draw_profile, plots.draw_rough_profile), folder, "profile")
     for name, (figure, _) in optional(experiment).items():
-        canvas.save_both(figure, folder, name)
+        canvas.save_png_and_pdf(figure, folder, name)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from brexbench.bench.planning import loading
 from brexbench.bench.storage.refutation import Run
 from brexbench.core.errors import InputError
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 
 TABLE = Path(__file__).with_name("optima.csv")
 
@@ -46,7 +46,7 @@ def bundled_settings(name: str) -> dict[str, Any] | None:
         (point,) = loading.load(str(loading.bundled()[name])).config.points("")
     except (KeyError, InputError):
         return None
-    return plain(point.model_dump())
+    return json_safe(point.model_dump())
 
 
 def _describes(row: Row | None, run: Run) -> bool:

@@ -26,7 +26,7 @@ from brexbench.bench.report import (
 from brexbench.bench.report.summaries import Summary
 from brexbench.bench.storage.refutation import REFUTED
 from brexbench.bench.storage.store import Experiment
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 from brexbench.core.result import GAP
 from brexbench.io.figures import canvas
 
@@ -97,7 +97,7 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
     problem = [*tables.swept(comparable), "instance", *(["repeat"] if table["repeat"].any() else [])]
     with_panel = not (in_figures and table.solver.isin(_IN_A_REPRODUCTION).all())
     faulty = every_run.status.isin(["failed", REFUTED])
-    defaults = {name: plain(field.default) for name, field in Config.model_fields.items()}
+    defaults = {name: json_safe(field.default) for name, field in Config.model_fields.items()}
     hashes = by_j0.assign(fingerprint=[run["fingerprint"] for run in comparable.runs]).dropna(subset="fingerprint")
     days = sorted({run["finished"][:10] for run in experiment.runs})
     return {

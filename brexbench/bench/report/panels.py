@@ -97,8 +97,8 @@ def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
 
 def _draw(top: Axes, strip: Axes, table: pd.DataFrame) -> int:
     """Return the rows of the legend."""
-    canvas.dress(top)
-    canvas.dress(strip)
+    canvas.style_axes(top)
+    canvas.style_axes(strip)
     _draw_strip(strip, table)
     return style.legend(strip, _draw_sorted(top, table))
 
@@ -114,7 +114,7 @@ def figure(panels: list[tuple[str, pd.DataFrame | None]]) -> Figure:
             plots.say(top, f"{title} has no results yet")
             strip.set_axis_off()
             continue
-        top.set_title(f"{canvas.literal(title)}\n{_limits(table)}".lstrip(), fontsize=9.5)
+        top.set_title(f"{canvas.escape_math(title)}\n{_limits(table)}".lstrip(), fontsize=9.5)
         _draw(top, strip, table)
     return drawn
 

@@ -17,7 +17,7 @@ from brexbench.bench.report.style import Legend, display, legend, sign, styles
 from brexbench.bench.storage.refutation import REFUTED
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.result import GAP
-from brexbench.io.figures.canvas import literal, new_figure
+from brexbench.io.figures.canvas import escape_math, new_figure
 
 Drawing = Callable[[Axes, pd.DataFrame], Legend]
 Mean = Callable[[pd.DataFrame, Floats], Floats]
@@ -41,7 +41,7 @@ def by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str
             comparison.MISSING: len(group) - len(stored) + table.problem.nunique() - group.problem.nunique(),
         }
         remark = ", ".join(f"{count} {what}" for what, count in counts.items() if count)
-        yield literal(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
+        yield escape_math(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
 
 
 def percent_axis(axes: Axes, shares: Any) -> None:

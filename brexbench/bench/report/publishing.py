@@ -23,7 +23,7 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
     drawn = paper.figures(experiments, names)
     with tempfile.TemporaryDirectory(prefix=".", dir=folder) as staging:
         for name, figure in drawn.items():
-            canvas.save_both(figure, Path(staging), name)
+            canvas.save_png_and_pdf(figure, Path(staging), name)
         for name in paper.NAMES if names is None else names:
             for suffix in ("png", "pdf"):
                 (folder / f"{name}.{suffix}").unlink(missing_ok=True)

@@ -44,6 +44,6 @@ def figure(experiment: Experiment) -> Figure | None:
     for axes, (label, run) in zip(panels[2:], reversed(runs.items()), strict=False):
         axes.plot(*blur.positions(np.isin(np.arange(run["size"]), run["support"])).T[::-1], **_FOUND)
         scores = f"{len(run['support'])} spikes, Jaccard index {run['recovery']['jaccard']:.2f}"
-        axes.set_title(f"{canvas.literal(style.display(label))}\n{scores}", fontsize=9.5)
+        axes.set_title(f"{canvas.escape_math(style.display(label))}\n{scores}", fontsize=9.5)
     style.sign(drawn, f"instance {first['instance']}; seed {settings.seed}")
     return drawn

@@ -15,7 +15,7 @@ from brexbench.bench.report import plots, style, tables
 from brexbench.bench.report.style import Legend
 from brexbench.core.messages import joined
 from brexbench.io.figures import canvas
-from brexbench.io.figures.canvas import literal
+from brexbench.io.figures.canvas import escape_math
 
 # A figure of curves has a row for at most this many values of the other swept keys.
 _MOST_ROWS = 6
@@ -34,17 +34,17 @@ def _values(table: pd.DataFrame, axis: str) -> list[Any]:
 
 
 def _shown(value: object) -> str:
-    return literal(f"{value:g}" if isinstance(value, float) else str(value))
+    return escape_math(f"{value:g}" if isinstance(value, float) else str(value))
 
 
 def _set_axis(axes: Axes, axis: str, values: list[Any]) -> list[float]:
     """Label the horizontal axis, and return where the values lie on it."""
-    axes.set_xlabel(literal(axis))
+    axes.set_xlabel(escape_math(axis))
     if not all(isinstance(value, int | float | np.number) and np.isfinite(value) for value in values):
         axes.set_xticks(range(len(values)), map(_shown, values))
         return list(range(len(values)))
     if 0 < _LOGARITHMIC_SPAN * min(values) <= max(values):
-        plots.log_x(axes, literal(axis))
+        plots.log_x(axes, escape_math(axis))
     return values
 
 
@@ -65,7 +65,7 @@ def _draw(axis: str, measure: Measure, axes: Axes, table: pd.DataFrame) -> Legen
         least = middle / 10 if measure == SECONDS else -np.inf if measure.always_applies else 0.0
         band = np.where(np.isfinite(low), np.clip([low, high], least, 1.0 if measure.is_share else None), np.nan)
         axes.fill_between(places, *band, color=look["color"], alpha=_BAND_OPACITY, linewidth=0)
-    axes.set_ylabel(literal(measure.heading))
+    axes.set_ylabel(escape_math(measure.heading))
     drawn = np.concatenate([line.get_ydata() for line in axes.lines])
     if measure == EXCESS:
         plots.percent_axis(axes, drawn / 100)
@@ -96,7 +96,7 @@ def figure(table: pd.DataFrame, measures: list[Measure], axis: str, others: list
     legends: list[list[str]] = []
     for (caption, part), panels in zip(rows, grid, strict=True):
         for axes in panels:
-            canvas.dress(axes)
+            canvas.style_axes(axes)
         entries = [_draw(axis, measure, axes, part) for measure, axes in zip(measures, panels, strict=True)][0]
         panels[0].set_title(caption, loc="left", fontsize=9.5)
         # A legend counts the failures of its own row, so it is repeated wherever it differs.
@@ -159,12 +159,12 @@ def heat_map(table: pd.DataFrame, measure: Measure, parameters: list[str], width
         image = axes.imshow(cells, origin="lower", aspect="auto", **scale)
         axes.set_xticks(*_ticks(xs), rotation=90 if width else 0)
         axes.set_yticks(*_ticks(ys))
-        axes.set_xlabel(literal(across))
+        axes.set_xlabel(escape_math(across))
         axes.set_title(name, fontsize=8 if width else 9.5)
     for axes in grid.flat[len(maps) :]:
         axes.set_axis_off()
     for axes in grid[:, 0]:
-        axes.set_ylabel(literal(up))
+        axes.set_ylabel(escape_math(up))
     drawn.colorbar(image, ax=grid, label=measure.heading)
     averaged = f"averaged over {' and '.join(others)}" if others else ""
     blank = "" if np.isfinite(means).all() else "a white cell has no finite mean"

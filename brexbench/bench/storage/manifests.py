@@ -9,15 +9,15 @@ from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.planning.plan import Task
 from brexbench.bench.storage.records import FORMAT
 from brexbench.bench.storage.refutation import Run, problem_of
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 
 # Without a manifest, runs of another seed are taken to be of another command.
 _VARYING = tuple(name for name in SWEEPABLE if name != "seed")
 
 
 def planned(benchmark: Benchmark, tasks: list[Task]) -> dict[str, Any]:
-    runs = [{"label": task.label, "key": task.key, "swept": plain(task.swept)} for task in tasks]
-    return {"format": FORMAT, "config": plain(benchmark.config.model_dump()), "runs": runs}
+    runs = [{"label": task.label, "key": task.key, "swept": json_safe(task.swept)} for task in tasks]
+    return {"format": FORMAT, "config": json_safe(benchmark.config.model_dump()), "runs": runs}
 
 
 def _family(run: Run) -> list[Any]:
@@ -46,7 +46,7 @@ def inferred(stored: list[Run]) -> dict[str, Any]:
         solvers=list(entries.values()),
         sweep={name: found for name, found in values.items() if len(found) > 1},
     )
-    return {"config": plain(config.model_dump()), "runs": runs}
+    return {"config": json_safe(config.model_dump()), "runs": runs}
 
 
 def tally(labels: Counter[str]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from brexbench.bench.planning.plan import Task
 from brexbench.bench.storage import provenance
-from brexbench.core.files import plain
+from brexbench.core.files import json_safe
 from brexbench.core.messages import joined
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
@@ -82,4 +82,4 @@ def record(
         "recovery": scores or {},
         "provenance": provenance.describe(*task.packages, threads=task.threads),
     }
-    return flagged(plain(run))
+    return flagged(json_safe(run))

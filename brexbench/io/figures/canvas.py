@@ -12,12 +12,12 @@ from brexbench.core import files
 from brexbench.io.figures import fonts
 
 
-def literal(text: str) -> str:
+def escape_math(text: str) -> str:
     """Escape the dollar signs, which matplotlib would take for the start of a formula."""
     return text.replace("$", r"\$")
 
 
-def dress(axes: Axes) -> None:
+def style_axes(axes: Axes) -> None:
     """Give the axes the project's style: a light grid, and no frame at the top or the right."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="0.92", linewidth=0.6)
@@ -29,7 +29,7 @@ def new_figure(panels: int = 1, width: float = 4.4, height: float = 3.4) -> tupl
     figure = Figure(figsize=(width * panels, height), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False)[0])
     for panel in axes:
-        dress(panel)
+        style_axes(panel)
     return figure, axes
 
 
@@ -52,6 +52,6 @@ def save(figure: Figure, *paths: Path) -> None:
         figure.set_layout_engine("none")  # keep this layout for the next file, as it takes as long as the drawing
 
 
-def save_both(figure: Figure, folder: Path, name: str) -> None:
+def save_png_and_pdf(figure: Figure, folder: Path, name: str) -> None:
     """Write the figure as both PNG and PDF."""
     save(figure, folder / f"{name}.png", folder / f"{name}.pdf")

@@ -147,7 +147,7 @@ class Encoding:
             chosen.update(found)
         return sorted(chosen)
 
-    def behind(self, features: Iterable[int]) -> "Encoding":
+    def for_features(self, features: Iterable[int]) -> "Encoding":
         """The encoding of only those columns that these features come from."""
         return Encoding(tuple(self.columns[owner] for owner in np.unique(self.owners[list(features)])))
 
@@ -168,7 +168,7 @@ class Encoding:
         table = frame if isinstance(frame, Table) else frames.to_table(frame)
         features = range(len(self.names)) if features is None else features
         wanted = [self.names[j] for j in features]
-        needed = self.behind(features)
+        needed = self.for_features(features)
         positions = table.header.locate([column.name for column in needed.columns])
         A = needed.matrix(table, positions, unseen)
         index_of = {name: j for j, name in enumerate(needed.names)}

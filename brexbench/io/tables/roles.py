@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from brexbench.core.errors import InputError, suggest
 from brexbench.core.messages import first_few
 from brexbench.io.dataset import Dataset, Offset, Positions
-from brexbench.io.tables import gaps, kinds, numbers, remarks, totals
+from brexbench.io.tables import kinds, missing_values, numbers, remarks, totals
 from brexbench.io.tables.encoding import Column, Encoding, learn, learn_numeric_column
 from brexbench.io.tables.header import Header, resolve_names, visual_form
 from brexbench.io.tables.kinds import Kind
@@ -186,7 +186,7 @@ def _weights(table: Table, column: int, notes: list[str]) -> NDArray[np.float64]
 def _offset(table: Table, position: int, is_exposure: bool, notes: list[str]) -> tuple[Offset, NDArray[np.float64]]:
     column, values = _numeric_column(table, position, "", notes)
     if is_exposure:
-        _require(table, position, values > 0, gaps.EXPOSURE_RULE)
+        _require(table, position, values > 0, missing_values.EXPOSURE_RULE)
     return Offset(column, is_exposure), np.log(values) if is_exposure else values
 
 
@@ -195,7 +195,7 @@ def _without_zero_exposure(table: Table, exposure: int, roles: Roles, target: in
     unexposed = (_numeric_column(table, exposure, "", [])[1] == 0) & (_response(table, target, roles, []) == 0)
     if unexposed.all() or not unexposed.any():
         return table
-    notes.append(f"{gaps.unexposed(unexposed.sum())}, from row {table.rows[unexposed.argmax()]}")
+    notes.append(f"{missing_values.zero_exposure_note(unexposed.sum())}, from row {table.rows[unexposed.argmax()]}")
     return table.take(~unexposed)
 
 
@@ -212,7 +212,7 @@ def to_dataset(table: Table, roles: Roles, notes: list[str]) -> Dataset:
     # "None" or "-" can be one of two labels, but beside two others it is a missing value.
     if labels and len(set(map(visual_form, all_rows.cells(target))) - numbers.MISSING_WORDS) <= 2:
         others[target] = Kind.WORDS
-    table = gaps.apply_policy(all_rows, features, others, roles.missing, notes)
+    table = missing_values.apply_policy(all_rows, features, others, roles.missing, notes)
     if "exposure" in named and not labels:
         table = _without_zero_exposure(table, named["exposure"], roles, target, notes)
     if "weights" in named:

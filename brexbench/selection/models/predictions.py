@@ -144,7 +144,7 @@ def _features(table: Table, columns: list[Column], positions: list[int], skip: b
 
 def _linear_predictor(model: SavedModel, path: Path, form: Format, skip: bool, notes: list[str]) -> NDArray[np.float64]:
     """Compute Ax + intercept + offset for the rows of the file."""
-    needed = model.encoding.behind(np.flatnonzero(model.x))
+    needed = model.encoding.for_features(np.flatnonzero(model.x))
     columns = [*needed.columns, *([model.offset.column] if model.offset else [])]
     table, positions = _read_columns(model, columns, path, form, notes)
     if table.in_file and len(table.names) == 1 and positions:

@@ -86,7 +86,7 @@ def write(
     if source is not None:
         described["offset"] = {"column": source.column.to_json(), "is_exposure": source.is_exposure}
     content = {"format": FORMAT, "version": _version(encoding, data, loss)} | fields | {"encoding": described}
-    files.write_text(path, json.dumps(files.plain(content), ensure_ascii=False) + "\n")
+    files.write_text(path, json.dumps(files.json_safe(content), ensure_ascii=False) + "\n")
 
 
 class _Column(Settings):

@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, NullLocator
 
 from brexbench.io.dataset import Dataset
-from brexbench.io.figures.canvas import dress
+from brexbench.io.figures.canvas import style_axes
 from brexbench.io.figures.labels import shortened, widest_in_inches
 from brexbench.selection.path import Path
 
@@ -56,7 +56,7 @@ def plot_path(path: Path, data: Dataset) -> Figure:
     for axes, label in ((above, "coefficient"), (below, "nonzeros")):
         axes.set_ylabel(label, fontsize=9)
         axes.tick_params(which="both", labelsize=8)
-        dress(axes)
+        style_axes(axes)
     if names:
         legend = above.legend(
             [Line2D([], [], color=f"C{order}") for order in range(len(names))],

@@ -27,7 +27,7 @@ def describe_dropped(absent: NDArray[np.bool_], counts: dict[str, int]) -> str:
     return f"{absent.sum()} of {absent.size} rows for a missing cell" + (f" ({where})" if where else "")
 
 
-def unexposed(rows: int) -> str:
+def zero_exposure_note(rows: int) -> str:
     """The note on rows whose exposure and count are both 0. They add nothing to the likelihood of any model."""
     return f"left out {rows} {'row' if rows == 1 else 'rows'} with no exposure and no count"
 
