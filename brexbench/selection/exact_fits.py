@@ -16,7 +16,7 @@ from scipy.linalg import lstsq, qr, solve_triangular
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, memoised
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.solvers.local_search.sized import BySize
+from brexbench.solvers.local_search.by_size import BestBySize
 
 
 class ExactFitSettings(NamedTuple):
@@ -60,8 +60,8 @@ class _System:
     the number of rows.
     """
 
-    def __init__(self, table: BySize, columns: Ints, clock: Clock) -> None:
-        design = table.inner
+    def __init__(self, table: BestBySize, columns: Ints, clock: Clock) -> None:
+        design = table.compressed
         root = np.sqrt(design.loss.weights)
         block = (np.vstack([design.columns(columns), design.loss.y]) * root).T
         norms = np.linalg.norm(block[:, :-1], axis=0)
@@ -187,13 +187,13 @@ class _System:
         return pairs[np.linalg.norm(residual, axis=0) <= self.tolerance]
 
 
-def _exact_size(table: BySize) -> int:
+def _exact_size(table: BestBySize) -> int:
     """Return the size of the smallest exact fit in the table or, if there is none, one more than the size limit."""
     best = table.at_most(table.design.max_support)
     return best.size if best.loss <= table.design.noise else table.design.max_support + 1
 
 
-def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
+def _proposals(table: BestBySize, system: _System, start: Ints) -> Iterator[Ints]:
     """Yield supports that may fit exactly, from the cheapest method to the most expensive."""
     yield from system.pruned(start)
     yield from system.pruned(np.arange(system.B.shape[1]))
@@ -210,9 +210,9 @@ def _proposals(table: BySize, system: _System, start: Ints) -> Iterator[Ints]:
         size += 1
 
 
-def search(table: BySize, clock: Clock) -> None:
+def search(table: BestBySize, clock: Clock) -> None:
     """If some model in the table fits exactly or nearly so, look for the smallest that does."""
-    design = table.inner
+    design = table.compressed
     best = table.at_most(table.design.max_support)
     nearly = best.loss <= max(SETTINGS.nearly_exact * table.models[0].loss, design.noise)
     if not design.loss.quadratic or not nearly or _exact_size(table) <= 1 or clock.expired():
@@ -257,7 +257,7 @@ def expected(design: Design) -> bool:
 
 def smallest(design: Design, clock: Clock) -> Floats:
     """Return the coefficients, in the user's units, of the smallest exact fit found, or else of the best fit."""
-    table = BySize(design, clock)
+    table = BestBySize(design, clock)
     table.fill(lambda size: True, clock)
     search(table, clock)
     return design.to_user(table.models[min(_exact_size(table), table.at_most(design.max_support).size)].x)[0]

@@ -24,7 +24,7 @@ from brexbench.selection import exact_fits, size_proofs, trees
 from brexbench.selection.noise_level import with_noise_level
 from brexbench.solvers import api, exact
 from brexbench.solvers.local_search import sweep
-from brexbench.solvers.local_search.sized import BySize
+from brexbench.solvers.local_search.by_size import BestBySize
 from brexbench.solvers.protocol import Solver
 
 # The solvers that aim at the best model. The others are baselines, whose paths hold only what they found themselves.
@@ -185,7 +185,7 @@ class _PathBuilder:
         self.lambda0s: list[float] = []
         self.results: list[Result] = []
         self.by_size: dict[int, Model] = {}
-        self.table = BySize(with_noise_level(design_of(problem)), Clock())
+        self.table = BestBySize(with_noise_level(design_of(problem)), Clock())
         size_proofs.prove_empty(self.table)
         self.add(*self.table.design.to_user(self.table.models[0].x))
 

@@ -27,8 +27,8 @@ from brexbench.selection.terms import search as terms_search
 from brexbench.solvers import api, compiling, exact
 from brexbench.solvers.branch_and_bound import search as columns_search
 from brexbench.solvers.local_search import sweep
+from brexbench.solvers.local_search.by_size import BestBySize
 from brexbench.solvers.local_search.fit import fit
-from brexbench.solvers.local_search.sized import BySize
 from brexbench.solvers.search import checkpoints
 from brexbench.solvers.search.goal import Goal
 from brexbench.solvers.search.options import ExactOptions
@@ -153,8 +153,8 @@ class ColumnTree:
             sweep.warm_up()
             yield
 
-    def by_size(self, design: Design, clock: Clock) -> BySize:
-        table = BySize(design, clock)
+    def by_size(self, design: Design, clock: Clock) -> BestBySize:
+        table = BestBySize(design, clock)
         table.fill(lambda size: True, clock)
         exact_fits.search(table, clock)
         return table
@@ -162,7 +162,7 @@ class ColumnTree:
     def begin(self, design: Design, goal: Goal, control: Control) -> tuple[Sizes, list[LinearDependency]]:
         columns_search.warn_if_no_bound(design, stacklevel=7)  # The warning points at the caller of `select`.
         clock = control.clock
-        table = BySize(design, clock)
+        table = BestBySize(design, clock)
         tries_all_sizes = design.n_candidates <= (
             SETTINGS.all_sizes_by_sweeps if table.swept else SETTINGS.all_sizes_by_refitting
         )
@@ -185,7 +185,7 @@ class ColumnTree:
             return table, self._dependencies(table, clock)
         return table, []
 
-    def _dependencies(self, table: BySize, clock: Clock) -> list[LinearDependency]:
+    def _dependencies(self, table: BestBySize, clock: Clock) -> list[LinearDependency]:
         """Find the linear dependencies, if the table of sizes ends early.
 
         They are only reported, and no proof uses them.
@@ -200,7 +200,7 @@ class ColumnTree:
         return [dependency._replace(remainder=None) for dependency in found]  # This tree recomputes no column.
 
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
-        assert isinstance(table, BySize) and count == 1
+        assert isinstance(table, BestBySize) and count == 1
         first = table.fit(table.best(goal).size)
         return columns_search.minimise(table.design.with_max_support(goal.most), goal, first, control)
 
@@ -208,7 +208,7 @@ class ColumnTree:
         table.take(models)
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
-        assert isinstance(table, BySize)
+        assert isinstance(table, BestBySize)
         if self.simplifies:
             outcome = terms_search.simplified(table.design, self.terms, outcome, clock)
         best = outcome.models[0]

@@ -10,7 +10,7 @@ from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 from brexbench.solvers import starts
 from brexbench.solvers.branch_and_bound import search, warming
-from brexbench.solvers.local_search.restarts import LocalSearch
+from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.protocol import Solver
 from brexbench.solvers.search.goal import priced
 from brexbench.solvers.search.options import ExactOptions

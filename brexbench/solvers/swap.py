@@ -15,9 +15,9 @@ from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 from brexbench.core.schema import Settings, Whole
 from brexbench.solvers import compiling, starts
-from brexbench.solvers.local_search import restarts
-from brexbench.solvers.local_search.restarts import LocalSearch
-from brexbench.solvers.local_search.walk import EXHAUSTED, Tally
+from brexbench.solvers.local_search import driver as local_search
+from brexbench.solvers.local_search.driver import LocalSearch
+from brexbench.solvers.local_search.iterated import MAX_RESTARTS_SINCE_NEW_SUPPORT, SearchCounts
 from brexbench.solvers.protocol import Solver
 
 
@@ -57,15 +57,15 @@ def check(problem: Problem, options: Options) -> None:
 
 
 def warm_up(problem: Problem, options: Options) -> None:
-    restarts.warm_up()
+    local_search.warm_up()
     compiling.for_variant("swap", problem, options)
 
 
-def _finished(tally: Tally, n_restarts: int, options: Options, until_time_limit: bool) -> bool:
+def _finished(tally: SearchCounts, n_restarts: int, options: Options, until_time_limit: bool) -> bool:
     if options.restarts is not None:
         return n_restarts >= options.restarts
     if until_time_limit:
-        return tally.idle >= EXHAUSTED
+        return tally.restarts_since_new_support >= MAX_RESTARTS_SINCE_NEW_SUPPORT
     return tally.has_settled(n_restarts)
 
 
@@ -118,7 +118,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         if not _finished(search.tally, n_restarts, options, until_time_limit):
             search.restart()
             n_restarts += 1
-            if search.tally.stalled == SETTINGS.restarts_before_check:
+            if search.tally.restarts_since_best == SETTINGS.restarts_before_check:
                 search.check_additions()
         elif not search.check_additions() and not clock.expired():
             status = "converged"

@@ -13,10 +13,10 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.branch_and_bound.bounds import outside
 from brexbench.solvers.branch_and_bound.bounds.safe_screening import ScreeningRule
-from brexbench.solvers.local_search import slabs
+from brexbench.solvers.local_search import column_blocks
+from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.local_search.fit import Fit
 from brexbench.solvers.local_search.moves import Neighbourhood
-from brexbench.solvers.local_search.restarts import LocalSearch
 
 
 class SelectionSettings(NamedTuple):
@@ -83,9 +83,11 @@ class ColumnSelector:
         if np.count_nonzero(self._normalised_correlations(c, c, slice(None)) > SETTINGS.near_threshold) > max_near:
             return None
         if local:
-            largest = local.ask(self._predicted_correlations, best)
+            largest = local.score_columns(self._predicted_correlations, best)
         else:
-            largest = slabs.ask(self._predicted_correlations, design, best, lambda: Neighbourhood(design))
+            largest = column_blocks.score_columns(
+                self._predicted_correlations, design, best, lambda: Neighbourhood(design)
+            )
         if is_small(design) and np.count_nonzero(largest > SETTINGS.join_threshold) > max_near:
             return None
         cheap = min(math.sqrt(2 * SETTINGS.repeat_work / design.n_rows), SETTINGS.max_cheap_share * design.n_columns)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from brexbench.core.clock import Clock
 from brexbench.solvers.branch_and_bound.job import Incumbent
-from brexbench.solvers.local_search.restarts import LocalSearch
-from brexbench.solvers.local_search.walk import EXHAUSTED
+from brexbench.solvers.local_search.driver import LocalSearch
+from brexbench.solvers.local_search.iterated import MAX_RESTARTS_SINCE_NEW_SUPPORT
 
 
 class HeuristicSettings(NamedTuple):
@@ -74,9 +74,12 @@ class PrimalHeuristic:
         design = self._local.design
         tally = self._local.tally
         multiplier = best.goal.multiplier(best.fit.loss, best.fit.size) * best.goal.factor[best.fit.size]
-        if best.value - bound < SETTINGS.large_gap * multiplier or tally.idle >= EXHAUSTED:
+        if (
+            best.value - bound < SETTINGS.large_gap * multiplier
+            or tally.restarts_since_new_support >= MAX_RESTARTS_SINCE_NEW_SUPPORT
+        ):
             return 0
         has_weak_bound = design.n_columns > design.n_rows and bound < SETTINGS.weak_bound_share * best.value
-        if has_weak_bound and tally.stalled < SETTINGS.max_failures:
+        if has_weak_bound and tally.restarts_since_best < SETTINGS.max_failures:
             return SETTINGS.weak_bound_restarts
         return 0 if tally.has_settled(self._scheduled + self._extra) else SETTINGS.long_search_restarts

@@ -27,8 +27,8 @@ from brexbench.solvers.branch_and_bound.parallel.cluster import Cluster
 from brexbench.solvers.branch_and_bound.parallel.team import Team
 from brexbench.solvers.branch_and_bound.primal_heuristic import PrimalHeuristic
 from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
+from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.local_search.fit import Fit, fit_point
-from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.search import running
 from brexbench.solvers.search.goal import Goal
 from brexbench.solvers.search.options import ExactOptions, Options

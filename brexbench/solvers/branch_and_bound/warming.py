@@ -15,7 +15,7 @@ from brexbench.solvers.branch_and_bound.relax import gram
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
 from brexbench.solvers.branch_and_bound.worker import Worker
-from brexbench.solvers.local_search import restarts
+from brexbench.solvers.local_search import driver as local_search
 from brexbench.solvers.local_search.fit import Fit, evaluated
 from brexbench.solvers.search.goal import priced
 
@@ -59,7 +59,7 @@ def compile_around_loop() -> None:
     worker.frontier()
     worker.receive(worker.donate(1))
     explorer.planner.for_root(propagation.root_marks(design), 1.0)
-    restarts.warm_up()
+    local_search.warm_up()
 
 
 @cache

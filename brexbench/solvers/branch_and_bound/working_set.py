@@ -26,8 +26,8 @@ from brexbench.solvers.branch_and_bound.parallel.team import Team
 from brexbench.solvers.branch_and_bound.relax.growing_gram import GrowingGram
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.local_search import reduced
+from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.local_search.fit import Fit
-from brexbench.solvers.local_search.restarts import LocalSearch
 from brexbench.solvers.search.goal import priced
 
 
@@ -118,7 +118,7 @@ class WorkingSet:
     def _new_team(self, columns: Ints) -> Team:
         """Set up a search of the problem restricted to these columns."""
         root = self._root
-        design = reduced.narrowed(self.job.design, columns)
+        design = reduced.restrict_columns(self.job.design, columns)
         design = design.with_max_support(self.job.goal.most)
         known = self._gram.for_design(design)
         box = Box(root.box.lower[columns], root.box.upper[columns])

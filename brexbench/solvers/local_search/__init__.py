@@ -6,8 +6,8 @@ a column, drops one, or swaps one for another. From the bottom up:
     fit              fits the coefficients on one support
     moves            predicts the change in J0 for every move
     addition_check   finds the improving additions that those predictions miss
-    walk             iterated local search: descents by moves, and random perturbations between them
-    restarts         runs that search on a whole problem, with a starting point and a working set of columns
+    iterated         iterated local search: descents by moves, and random perturbations between them
+    driver           runs that search on a whole problem, with a starting point and a working set of columns
     windows          runs it on an image, one window at a time
-    sized, sweep     find a good model of every size, for `select` and `path`
+    by_size, sweep   find a good model of every size, for `select` and `path`
 """

@@ -91,7 +91,7 @@ def compressed(design: Design, clock: Clock) -> Design:
     return other
 
 
-def narrowed(design: Design, columns: Ints) -> Design:
+def restrict_columns(design: Design, columns: Ints) -> Design:
     """Return the design with only these columns, which must include any intercept. Its `to_user` must not be used."""
     A = design.A.T[columns].T if design.matrix.dense else design.A[:, columns]
     other = design.with_matrix(A, design.shift[columns])

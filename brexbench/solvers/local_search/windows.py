@@ -18,8 +18,8 @@ from brexbench.solvers.brex.block_newton import BlockNewtonDescent
 from brexbench.solvers.brex.descent import DescentOptions
 from brexbench.solvers.brex.relaxation import box_by_side
 from brexbench.solvers.brex.updates import WeightedL1
+from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.local_search.fit import SETTINGS as FIT_SETTINGS
-from brexbench.solvers.local_search.restarts import LocalSearch
 
 
 class WindowSettings(NamedTuple):

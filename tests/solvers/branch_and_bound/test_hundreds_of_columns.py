@@ -14,7 +14,7 @@ from brexbench.core.design import design_of
 from brexbench.core.problem import changed
 from brexbench.solvers.branch_and_bound import column_selection, search, size_limits, working_set
 from brexbench.solvers.branch_and_bound.job import watching
-from brexbench.solvers.local_search import widths as local_widths
+from brexbench.solvers.local_search import driver as local_driver
 from brexbench.solvers.local_search.fit import fit_point
 from brexbench.solvers.search.goal import priced
 from brexbench.solvers.search.running import Control
@@ -30,8 +30,8 @@ def early_working_sets(monkeypatch):
     tune(monkeypatch, size_limits, min_for_working_set=500)
     tune(monkeypatch, working_set, min_entries=0)
     tune(monkeypatch, column_selection, repeat_work=0)
-    monkeypatch.setattr(local_widths, "FEWEST_FOR_HASTY_SHARE", 500)
-    monkeypatch.setattr(local_widths, "FEWEST_ENTRIES_FOR_HASTY_SHARE", 0)
+    monkeypatch.setattr(local_driver, "SETTINGS", local_driver.SETTINGS._replace(truncated_fbs_min_columns=500))
+    monkeypatch.setattr(local_driver, "SETTINGS", local_driver.SETTINGS._replace(truncated_fbs_min_entries=0))
 
 
 def hidden(small, seed, count):

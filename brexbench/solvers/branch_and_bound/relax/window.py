@@ -149,6 +149,6 @@ class Window:
             self._values[slots] = values
             block = (values * H.weights) @ self._values[: H.width].T
         else:
-            block = reduced.narrowed(design, H.owner[: H.width]).correlations(values * H.weights)
+            block = reduced.restrict_columns(design, H.owner[: H.width]).correlations(values * H.weights)
         gram.store_symmetric(H, slots, block)
         H.meter.work += gram.renewal_work(design) * block.size / design.n_columns**2

@@ -67,7 +67,7 @@ class IteratedSearchSettings(NamedTuple):
 
 SETTINGS = IteratedSearchSettings()
 # After this many restarts in a row that met no new support, a small problem has nothing left to visit.
-EXHAUSTED = 4 * SETTINGS.diversification_period
+MAX_RESTARTS_SINCE_NEW_SUPPORT = 4 * SETTINGS.diversification_period
 
 
 def _key(support: list[int]) -> int:
@@ -76,14 +76,14 @@ def _key(support: list[int]) -> int:
 
 
 @dataclass
-class Tally:
+class SearchCounts:
     """Counts of what a search has done, from which its caller decides when to stop it."""
 
     moves: int = 0
     effort: int = 0  # the sum of the squared support size over all steps
     returns_to_best: int = 0  # descents that led back to the best support since it was found
-    idle: int = 0  # restarts since a descent last met a new support
-    stalled: int = 0  # restarts since the best model was found
+    restarts_since_new_support: int = 0  # since a descent last met a support for the first time
+    restarts_since_best: int = 0  # since the best model was found
 
     def has_settled(self, restarts: int) -> bool:
         """Return whether the default stopping rule is met after this many restarts."""
@@ -104,7 +104,7 @@ class IteratedSearch:
     """
 
     def __init__(
-        self, design: Design, first: Fit, clock: Clock, tally: Tally, neighbourhood: Neighbourhood | None = None
+        self, design: Design, first: Fit, clock: Clock, tally: SearchCounts, neighbourhood: Neighbourhood | None = None
     ) -> None:
         self.design = design
         self.clock = clock
@@ -128,7 +128,7 @@ class IteratedSearch:
     def set_best(self, best: Fit) -> None:
         self.best = best
         self.tally.returns_to_best = 0
-        self.tally.stalled = 0
+        self.tally.restarts_since_best = 0
 
     def _try_moves(self, current: Fit, moves: list[Move], target: float) -> Fit | None:
         """Return the fit after these moves if its J0 is below `target`, and otherwise None."""
@@ -226,7 +226,7 @@ class IteratedSearch:
         passed = []
         while (key := _key(current.support.tolist())) not in self._descent_ends:
             passed.append(key)
-            self.tally.idle = 0
+            self.tally.restarts_since_new_support = 0
             better = self._step(current, NO_COLUMNS)
             if better is None:
                 break
@@ -246,7 +246,7 @@ class IteratedSearch:
             self.set_best(result)
         if result is self.best and result.size == design.max_support > 0 and not self.clock.expired():
             self._column_worth = max(design.lambda0, float(self.neighbourhood.drop_costs(result).min()))
-        is_patient = self.tally.stalled < SETTINGS.patience
+        is_patient = self.tally.restarts_since_best < SETTINGS.patience
         margin = SETTINGS.acceptance_margin if is_patient else SETTINGS.wide_acceptance_margin
         if result.j0 < max(self._accepted.j0, self.best.j0 + margin * self._column_worth):
             self._accepted = result
@@ -301,9 +301,9 @@ class IteratedSearch:
         if len(self._failed_targets) + len(self._descent_ends) > SETTINGS.max_remembered_supports:
             self._failed_targets = {}
             self._descent_ends = {}
-        self.tally.idle += 1
-        self.tally.stalled += 1
-        diversify = self.tally.stalled % SETTINGS.diversification_period == 0
+        self.tally.restarts_since_new_support += 1
+        self.tally.restarts_since_best += 1
+        diversify = self.tally.restarts_since_best % SETTINGS.diversification_period == 0
         current, banned = self._perturb(self._accepted, diversify, rng)
         while (better := self._step(current, banned)) is not None:
             current = better

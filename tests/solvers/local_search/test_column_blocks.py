@@ -7,7 +7,7 @@ from scipy import sparse
 from brexbench import Problem
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
-from brexbench.solvers.local_search import slabs
+from brexbench.solvers.local_search import column_blocks
 from brexbench.solvers.local_search.fit import fit_point
 from brexbench.solvers.local_search.moves import Neighbourhood
 
@@ -23,10 +23,10 @@ def test_blocks_of_columns_give_the_same_scores_as_the_whole_design(loss, monkey
         lambda moves, fit, _: moves.best_change_by_column(fit),
         lambda moves, fit, _: moves.extreme_correlations(fit)[0],
     )
-    wholes = [slabs.ask(score, design, at, lambda: Neighbourhood(design)) for score in scores]
-    monkeypatch.setattr(slabs, "_BLOCK_WIDTH", 50)
+    wholes = [column_blocks.score_columns(score, design, at, lambda: Neighbourhood(design)) for score in scores]
+    monkeypatch.setattr(column_blocks, "_BLOCK_WIDTH", 50)
     for score, whole in zip(scores, wholes, strict=True):
-        assert slabs.ask(score, design, at, pytest.fail) == pytest.approx(whole, abs=1e-9)
+        assert column_blocks.score_columns(score, design, at, pytest.fail) == pytest.approx(whole, abs=1e-9)
 
 
 def test_the_extreme_correlations_of_least_squares_are_those_of_the_refits():

@@ -15,9 +15,9 @@ from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.solvers.local_search import reduced
 from brexbench.solvers.local_search.fit import Fit, evaluated, fit, fit_point
+from brexbench.solvers.local_search.iterated import IteratedSearch, SearchCounts
 from brexbench.solvers.local_search.moves import Neighbourhood
 from brexbench.solvers.local_search.sweep import Tableau
-from brexbench.solvers.local_search.walk import IteratedSearch, Tally
 from brexbench.solvers.search.outcome import Model
 from brexbench.solvers.search.sizes import Sizes
 
@@ -37,17 +37,17 @@ class SizeSearchSettings(NamedTuple):
 SETTINGS = SizeSearchSettings()
 
 
-class BySize(Sizes):
+class BestBySize(Sizes):
     """The best model found of each size, with the searches that improve them. λ0 is 0 here, so J0 is the loss.
 
     Attributes:
-        inner: the design on which the searches run. It has the same loss as `design`, and may have fewer rows.
+        compressed: the design on which the searches run. It has the loss of `design`, and may have fewer rows.
         swept: whether `fill` uses the sweep operator.
     """
 
     def __init__(self, design: Design, clock: Clock) -> None:
         super().__init__(design.with_lambda0(0.0))
-        self.inner = compressed = reduced.compressed(self.design, clock)
+        self.compressed = compressed = reduced.compressed(self.design, clock)
         self._neighbourhood: Neighbourhood | None = None
         self._searched: set[tuple[int, float]] = set()  # each search so far: its size, and its start's loss
         self.offer_point(compressed.empty(), Clock())
@@ -60,11 +60,11 @@ class BySize(Sizes):
 
     def offer_point(self, x: Floats, clock: Clock) -> None:
         """Fit the support of x, and keep the result if it is the best of its size."""
-        self._offer_fit(fit_point(self.inner, x, clock))
+        self._offer_fit(fit_point(self.compressed, x, clock))
 
     def offer_support(self, columns: Ints, clock: Clock) -> None:
         """Offer the least-squares fit on these columns. It starts from their SVD, as they may be nearly dependent."""
-        compressed = self.inner
+        compressed = self.compressed
         support = np.union1d(columns, compressed.always_included)
         root = np.sqrt(compressed.loss.weights)
         block = (compressed.columns(support) * root).T
@@ -86,7 +86,7 @@ class BySize(Sizes):
             return False
         if not self.improves(tableau.size, tableau.loss * (1 + SETTINGS.loss_tolerance)):
             return True
-        compressed = self.inner
+        compressed = self.compressed
         x = tableau.x
         loss = compressed.derivatives(x)[0] + float(compressed.separable.lambda2 @ x**2) / 2
         if not loss <= SETTINGS.breakdown_ratio * self.models[0].loss:
@@ -100,7 +100,7 @@ class BySize(Sizes):
 
     def _sweep(self, should_search: Callable[[int], bool], clock: Clock) -> int:
         """Sweep upward and then downward, and return the largest size reached."""
-        tableau = Tableau(self.inner, clock)
+        tableau = Tableau(self.compressed, clock)
         while should_search(tableau.size + 1) and tableau.resize(grow=True):
             if not self._offer_tableau(tableau, clock):
                 return tableau.size - 1
@@ -112,10 +112,10 @@ class BySize(Sizes):
 
     def _descend(self, size: int, start: int, clock: Clock) -> IteratedSearch:
         """Return a search limited to `size` columns, after its descent from the model with `start` columns."""
-        self._neighbourhood = self._neighbourhood or Neighbourhood(self.inner)
-        design = self.inner.with_max_support(size)
+        self._neighbourhood = self._neighbourhood or Neighbourhood(self.compressed)
+        design = self.compressed.with_max_support(size)
         first = fit_point(design, self.models[min(start, self.at_most(size).size)].x, clock)
-        search = IteratedSearch(design, first, clock, Tally(), self._neighbourhood)
+        search = IteratedSearch(design, first, clock, SearchCounts(), self._neighbourhood)
         search.descend(first if start == first.size else fit_point(design, self.models[start].x, clock))
         return search
 

@@ -28,7 +28,9 @@ def _score_block(score: ColumnScore, neighbourhood: Neighbourhood, fitted: Fit, 
     return score(neighbourhood, fitted, columns)
 
 
-def ask(score: ColumnScore, design: Design, fitted: Fit, full_neighbourhood: Callable[[], Neighbourhood]) -> Floats:
+def score_columns(
+    score: ColumnScore, design: Design, fitted: Fit, full_neighbourhood: Callable[[], Neighbourhood]
+) -> Floats:
     """Return the score of every column at a fit. `full_neighbourhood` is called only if no blocks are needed."""
     if design.matrix.dense or design.n_columns <= 2 * _BLOCK_WIDTH:
         return _score_block(score, full_neighbourhood(), fitted, slice(None))
@@ -37,5 +39,7 @@ def ask(score: ColumnScore, design: Design, fitted: Fit, full_neighbourhood: Cal
         deadline.check()
         columns = np.union1d(fitted.support, np.arange(start, min(start + _BLOCK_WIDTH, design.n_columns)))
         renumbered = fitted._replace(support=np.searchsorted(columns, fitted.support))
-        scores[columns] = _score_block(score, Neighbourhood(reduced.narrowed(design, columns)), renumbered, columns)
+        scores[columns] = _score_block(
+            score, Neighbourhood(reduced.restrict_columns(design, columns)), renumbered, columns
+        )
     return scores

@@ -20,10 +20,10 @@ from brexbench.core.problem import Problem
 from brexbench.solvers.brex import methods, relaxation
 from brexbench.solvers.brex.descent import DescentOptions
 from brexbench.solvers.brex.screened import ScreenedDescent
-from brexbench.solvers.local_search import reduced, slabs, widths
+from brexbench.solvers.local_search import column_blocks, reduced
 from brexbench.solvers.local_search.addition_check import AdditionCheck
 from brexbench.solvers.local_search.fit import Fit, evaluated, fit_point
-from brexbench.solvers.local_search.walk import IteratedSearch, Tally
+from brexbench.solvers.local_search.iterated import IteratedSearch, SearchCounts
 
 
 class LocalSearchSettings(NamedTuple):
@@ -38,8 +38,8 @@ class LocalSearchSettings(NamedTuple):
     # The first steps of FBS read all of A, so on a large problem a truncated start uses this fraction of the columns.
     truncated_fbs_fraction: float = 0.2
     # A problem is large in that sense if it has at least this many columns and this many entries.
-    truncated_fbs_min_columns: int = widths.FEWEST_FOR_HASTY_SHARE
-    truncated_fbs_min_entries: float = widths.FEWEST_ENTRIES_FOR_HASTY_SHARE
+    truncated_fbs_min_columns: int = 1000
+    truncated_fbs_min_entries: float = 1e6
     # A support from FBS with more columns than half the rows is discarded, unless it has at most this many, which are
     # cheap to prune.
     max_size_always_pruned: int = 50
@@ -86,7 +86,7 @@ def _truncated_fbs(design: Design, start: Fit, clock: Clock) -> Floats:
     columns = np.unique(np.concatenate([start.support, strongest, np.flatnonzero(~design.penalised)]))
     renumbered = start._replace(support=np.searchsorted(columns, start.support))
     x = np.zeros(design.n_columns)
-    x[columns] = _fbs(reduced.narrowed(design, columns), renumbered, SETTINGS.truncated_fbs, clock)
+    x[columns] = _fbs(reduced.restrict_columns(design, columns), renumbered, SETTINGS.truncated_fbs, clock)
     return x
 
 
@@ -97,7 +97,7 @@ class LocalSearch:
         self.design = design
         self.clock = clock
         self.rng = np.random.default_rng(seed)
-        self.tally = Tally()
+        self.tally = SearchCounts()
         compressed = reduced.compressed(design, clock)
         # `_full` has all the columns, and holds the best model. `_active` is the search on the working set, if there
         # is one, and otherwise the same object.
@@ -131,16 +131,18 @@ class LocalSearch:
         """Whether the last `check_additions` could afford to try every column."""
         return self._full.check_was_complete
 
-    def ask(self, score: slabs.ColumnScore, fitted: Fit) -> Floats:
+    def score_columns(self, score: column_blocks.ColumnScore, fitted: Fit) -> Floats:
         """Return the `score` of every column at a fit. This shares the search's cached rows of the Hessian."""
-        return slabs.ask(score, self._full.design, fitted, lambda: self._full.neighbourhood)
+        return column_blocks.score_columns(score, self._full.design, fitted, lambda: self._full.neighbourhood)
 
     def _choose_working_set(self, random_fraction: float = 0.0) -> None:
         """Start a search on the columns whose moves are most promising at the best model, unless the time runs out."""
         design, best = self._full.design, self._full.best
         try:
             with deadline.binding(self.clock):
-                changes = self.ask(lambda neighbourhood, fitted, _: neighbourhood.best_change_by_column(fitted), best)
+                changes = self.score_columns(
+                    lambda neighbourhood, fitted, _: neighbourhood.best_change_by_column(fitted), best
+                )
         except deadline.Expired:
             return
         count = min(self._working_set_size + 2 * best.size, design.n_columns)
@@ -149,7 +151,9 @@ class LocalSearch:
         self._working_set = np.unique(np.concatenate([best.support, promising, drawn]))
         self._working_set_chosen_at = best
         renumbered = best._replace(support=np.searchsorted(self._working_set, best.support))
-        self._active = IteratedSearch(reduced.narrowed(design, self._working_set), renumbered, self.clock, self.tally)
+        self._active = IteratedSearch(
+            reduced.restrict_columns(design, self._working_set), renumbered, self.clock, self.tally
+        )
 
     def _working_set_is_stale(self) -> bool:
         return self._working_set is not None and self._working_set_chosen_at is not self._full.best
@@ -213,7 +217,9 @@ class LocalSearch:
             self._choose_working_set()
         due_if_improved = self._restarts % SETTINGS.reselection_period == 0
         due_if_stalled = self._restarts % SETTINGS.stalled_reselection_period == 0
-        if (due_if_improved and self._working_set_is_stale()) or (due_if_stalled and self.tally.stalled > 0):
+        if (due_if_improved and self._working_set_is_stale()) or (
+            due_if_stalled and self.tally.restarts_since_best > 0
+        ):
             self._choose_working_set(SETTINGS.random_fraction)
             self._active.descend(self._active.best)
 
