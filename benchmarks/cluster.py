@@ -19,7 +19,7 @@ from brexbench.solvers.branch_and_bound.parallel import cluster, team
 from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search.fit import fit_point
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 
 _DAY, _YEAR = 86_400.0, 365 * 86_400.0
 
@@ -27,7 +27,7 @@ _DAY, _YEAR = 86_400.0, 365 * 86_400.0
 def _subtrees(problem: Problem, count: int, sample: int) -> tuple[float, int, np.ndarray]:
     """The seconds until `count` nodes are open, how many then are, and the seconds that close a sample of them."""
     design = design_of(problem)
-    best, goal = fit_point(design, solve(problem).x, Clock()), priced(design.lambda0, design.max_support)
+    best, goal = fit_point(design, solve(problem).x, Clock()), j0_goal(design.lambda0, design.max_support)
     job = search.new_job(design, goal, best, search.Options(), beyond_paper=True)
     home, away = (
         Worker(job._replace(depth_first=deep), Incumbent(goal, best), Planner(job), Clock()) for deep in (False, True)

@@ -113,7 +113,7 @@ class Minimiser:
 
         A search with a checkpoint is never abandoned, because the checkpoint belongs to its proof file.
         """
-        if file and file.hinders and not self.prover.options.checkpoint:
+        if file and file.lacks_rules and not self.prover.options.checkpoint:
             raise ProofIncomplete
         self.tracker.bound_if_slow()
 

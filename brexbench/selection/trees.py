@@ -202,7 +202,7 @@ class ColumnTree:
     def search(self, table: Sizes, goal: Goal, count: int, control: Control) -> Outcome:
         assert isinstance(table, BestBySize) and count == 1
         first = table.fit(table.best(goal).size)
-        return columns_search.minimise(table.design.with_max_support(goal.most), goal, first, control)
+        return columns_search.minimise(table.design.with_max_support(goal.max_support), goal, first, control)
 
     def start_from(self, table: Sizes, models: list[Model]) -> None:
         table.take(models)
@@ -290,7 +290,7 @@ class TermTree:
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         if not clock.expired() and (every_size or table.design.n_columns <= SETTINGS.all_sizes_by_terms):
             table.take(self.by_size(table.design, clock).models.values())
-        table.take(outcome.met)
+        table.take(outcome.other_sizes)
         return outcome
 
     def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:

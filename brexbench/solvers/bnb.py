@@ -14,7 +14,7 @@ from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 from brexbench.solvers.branch_and_bound import search, warming
 from brexbench.solvers.protocol import Solver
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 from brexbench.solvers.search.options import Options as TreeOptions
 
 
@@ -39,7 +39,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     design = design_of(problem)
     first = search.incumbent(design, None, clock)
     clock.report(first.j0, iterations=0)  # the callback needs a point before it can stop the product AᵀA
-    goal = priced(design.lambda0, design.max_support)
+    goal = j0_goal(design.lambda0, design.max_support)
     job = search.new_job(design, goal, first, options, beyond_paper=False, depth_first=options.order == "depth")
     return search.solve(problem, job, first, clock, options, local=None)
 

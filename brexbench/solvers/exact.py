@@ -12,7 +12,7 @@ from brexbench.solvers import starts
 from brexbench.solvers.branch_and_bound import search, warming
 from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.protocol import Solver
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 from brexbench.solvers.search.options import ExactOptions
 
 Options = ExactOptions
@@ -28,7 +28,7 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
         clock.report(local.j0, iterations=0)  # the callback needs a point before it can stop the first descent
         local.initialise(options.start, truncated=True)
         first = local.best
-    job = search.new_job(design, priced(design.lambda0, design.max_support), first, options, beyond_paper=True)
+    job = search.new_job(design, j0_goal(design.lambda0, design.max_support), first, options, beyond_paper=True)
     return search.solve(problem, job, first, clock, options, local)
 
 

@@ -94,7 +94,7 @@ class ProofLog:
 
     def node(self, number: int, outcome: NodeOutcome, stay_open: list[bool]) -> None:
         """Write the block for one processed node."""
-        self._file.hinders |= self._table.proof_is_incomplete
+        self._file.lacks_rules |= self._table.proof_is_incomplete
         parts = [child.number if stays else 0 for child, stays in zip(outcome.children, stay_open, strict=True)]
         self._file.write(
             "node",

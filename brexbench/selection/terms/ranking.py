@@ -39,7 +39,7 @@ class Ranking:
         if model.loss == math.inf:
             return model
         model = self.models.used(model)
-        if model.size > self.goal.most:
+        if model.size > self.goal.max_support:
             return model
         if self.value(model) <= self.value_to_beat() * (1 + LOSS_TOLERANCE) and self._is_new(model):
             model = self.models.representative(model)

@@ -30,7 +30,7 @@ from brexbench.solvers.search import running
 from brexbench.solvers.search.goal import Goal, least_loss
 from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
-from brexbench.solvers.search.running import Control, Ending, Standing, Steps
+from brexbench.solvers.search.running import Control, SearchProgress, Steps, Termination
 
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
 _TOO_WIDE = f"with more than {MAX_COLUMNS:,} columns, this search has no useful bound"
@@ -112,7 +112,9 @@ def _reason_not_to_search(tree: BranchAndBound) -> str:
     saturated = columns > SETTINGS.saturating_columns * table.n_rows and not (
         tree.bases.root.complete or table.ridged or table.boxed
     )
-    largest = int(np.flatnonzero(goal.floor * goal.factor + goal.cost < tree.ranking.value_to_beat()).max(initial=0))
+    largest = int(
+        np.flatnonzero(goal.noise_level * goal.factor + goal.cost < tree.ranking.value_to_beat()).max(initial=0)
+    )
     max_terms = np.searchsorted(np.cumsum(sorted(members.size for members in table.members)), largest, "right")
     if math.comb(table.n_terms, min(int(max_terms), table.n_terms // 2)) <= SETTINGS.max_enumerated:
         return ""
@@ -127,13 +129,13 @@ def _is_too_wide(models: Models) -> bool:
     return models.bases_for(every).table.ordered(every).size > MAX_COLUMNS
 
 
-def _standing(tree: BranchAndBound) -> Standing:
+def _standing(tree: BranchAndBound) -> SearchProgress:
     """Return the incumbent's objective value and the lower bound."""
     value = tree.ranking.value(tree.ranking.best[0])
-    return Standing(value, min(tree.unexplored_bound(), tree.leaf_bound, value))
+    return SearchProgress(value, min(tree.unexplored_bound(), tree.leaf_bound, value))
 
 
-def _descent(tree: BranchAndBound, start: Model) -> Iterator[Standing]:
+def _descent(tree: BranchAndBound, start: Model) -> Iterator[SearchProgress]:
     """Run stepwise search from a model, and yield the standing after each move."""
     return (_standing(tree) for _ in stepwise.descend(tree.ranking, start))
 
@@ -153,12 +155,12 @@ def _steps(tree: BranchAndBound, options: ExactOptions) -> Steps:
         yield from _descent(tree, ranking.by_size[0])
     reason = _reason_not_to_search(tree)
     if reason:
-        return Ending("converged", reason)
+        return Termination("converged", reason)
     tried_all_sizes = False
     next_heuristic = 1.0 if uses_heuristic else math.inf
     while not tree.is_done():
         if tree.nodes >= max_nodes:
-            return Ending("iteration_limit")
+            return Termination("iteration_limit")
         tree.step()
         yield _standing(tree)
         if uses_heuristic and tree.nodes == SETTINGS.all_sizes_after and not tried_all_sizes:
@@ -167,7 +169,7 @@ def _steps(tree: BranchAndBound, options: ExactOptions) -> Steps:
         if tree.nodes >= next_heuristic and tree.rounded_relaxation is not None:
             next_heuristic = SETTINGS.heuristic_growth * tree.nodes + SETTINGS.heuristic_spacing
             yield from _descent(tree, models.fit(tree.rounded_relaxation))
-    return Ending("converged")
+    return Termination("converged")
 
 
 def best_models(

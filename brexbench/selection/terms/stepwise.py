@@ -181,7 +181,7 @@ def descend(ranking: Ranking, model: Model) -> Iterator[Model]:
     goal = ranking.goal
     if model.loss == np.inf:
         return
-    while model.size > goal.most:
+    while model.size > goal.max_support:
         neighbours = Neighbours(models, model)
         move = min(neighbours.drops(), key=lambda move: (move.loss - model.loss) / max(model.size - move.size, 0.5))
         model = models.fit(neighbours.after(move), model.x)
@@ -199,7 +199,7 @@ def _improved(ranking: Ranking, model: Model) -> Model | None:
     value = ranking.value(model)
     neighbours = Neighbours(models, model)
     for moves in _stages(neighbours):
-        allowed = [move for move in moves if move.size <= goal.most]
+        allowed = [move for move in moves if move.size <= goal.max_support]
         allowed.sort(key=lambda move: (goal.value(move.loss, move.size), move.size))
         for move in allowed[: SETTINGS.tries]:
             trial = models.used(models.fit(neighbours.after(move), model.x))
@@ -214,7 +214,7 @@ def wide_starts(ranking: Ranking) -> Iterator[Model]:
     """Yield the model of each absorbed factor alone, unless it is above the size limit."""
     models = ranking.models
     for g in models.absorbing:
-        if models.rank(models.mask([g])) <= ranking.goal.most:
+        if models.rank(models.mask([g])) <= ranking.goal.max_support:
             yield models.fit(models.mask([g]))
 
 
@@ -238,6 +238,6 @@ def every_size(ranking: Ranking, largest: int) -> None:
         ):
             known = by_size.get(move.size)
             promising = known is None or move.loss < known.loss * (1 - LOSS_TOLERANCE)
-            if promising and move.size <= min(largest, ranking.goal.most) and move.size not in tried:
+            if promising and move.size <= min(largest, ranking.goal.max_support) and move.size not in tried:
                 tried.add(move.size)
                 ranking.offer(models.fit(neighbours.after(move), model.x))

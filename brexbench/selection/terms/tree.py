@@ -84,7 +84,7 @@ class BranchAndBound:
         self.ranking = ranking
         self.bases = ranking.models.bases
         self.table = ranking.models.table
-        self.n_ranks = min(goal.most, self.table.design.n_columns) + 1
+        self.n_ranks = min(goal.max_support, self.table.design.n_columns) + 1
         self._counters = {bases: RankCounter(bases) for bases in (self.bases, *ranking.models.absorbing.values())}
         self._capacity = memory / (
             _NODE_OVERHEAD + self.table.n_terms + 8 * (self.n_ranks + self.table.design.n_columns)
@@ -123,7 +123,7 @@ class BranchAndBound:
         """Convert curves of the loss by rank to objective values."""
         goal = self.ranking.goal
         with np.errstate(over="ignore"):
-            return np.maximum(curves, goal.floor) * goal.factor[: self.n_ranks] + goal.cost[: self.n_ranks]
+            return np.maximum(curves, goal.noise_level) * goal.factor[: self.n_ranks] + goal.cost[: self.n_ranks]
 
     def _node(self, marks: Marks, curve: Floats, start: Floats | None) -> TermNode:
         self.n_created += 1

@@ -83,7 +83,9 @@ class Explorer:
         self.tree = LoopState(
             node=self.node,
             brancher=new_brancher(n, job.beyond_paper),
-            proposals=new_proposals(design, job.goal.most, not job.beyond_paper, job.threads / SETTINGS.fitting_share),
+            proposals=new_proposals(
+                design, job.goal.max_support, not job.beyond_paper, job.threads / SETTINGS.fitting_share
+            ),
             parent_marks=np.zeros(2 * n, np.int64),
             parent_x=np.zeros(n + 1),
             last_node=pool.NO_LIMIT,
@@ -204,7 +206,7 @@ class Explorer:
         """Bound the node by the fit of all its columns, where that is possible. Return whether it is pruned."""
         design = self.job.design
         least_loss = loss_bound.least_loss(design)
-        self.cert.least_loss = max(self.job.goal.floor, least_loss)
+        self.cert.least_loss = max(self.job.goal.noise_level, least_loss)
         if least_loss > 0 or not loss_bound.has_exact_fits(design):
             return False
         targets.bound_by_loss(self.cert, self.node, loss_bound.exact_loss(design, np.flatnonzero(marks != ZERO)))

@@ -80,7 +80,7 @@ class Job(NamedTuple):
 
     def limited(self) -> bool:
         """Whether the goal allows fewer columns than there are."""
-        return self.goal.most < self.design.n_candidates
+        return self.goal.max_support < self.design.n_candidates
 
     def signed(self) -> Bools:
         """Return a mask of the columns whose two signs are branched on separately.

@@ -34,7 +34,7 @@ from brexbench.solvers.search.goal import Goal
 from brexbench.solvers.search.options import ExactOptions, Options
 from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
 from brexbench.solvers.search.proof_file import Statement, writing
-from brexbench.solvers.search.running import Control, Ending, Standing, Steps
+from brexbench.solvers.search.running import Control, SearchProgress, Steps, Termination
 
 
 class SearchSettings(NamedTuple):
@@ -84,7 +84,7 @@ def _too_many_supports(design: Design, best: Incumbent) -> bool:
     """Return whether the supports that could beat the incumbent are too many to enumerate."""
     goal = best.goal
     columns = design.n_candidates
-    max_support = int(np.count_nonzero(goal.floor * goal.factor + goal.cost < best.value)) - 1
+    max_support = int(np.count_nonzero(goal.noise_level * goal.factor + goal.cost < best.value)) - 1
     supports = math.comb(columns, max(min(max_support, columns // 2), 0))
     return supports > SETTINGS.max_enumerated_supports and columns > SETTINGS.min_columns_per_row * design.n_rows
 
@@ -93,7 +93,7 @@ def _fits_exactly(design: Design, best: Incumbent) -> bool:
     """Return whether the incumbent's value is only rounding error."""
     size = float(rounding.lengths(design)[best.fit.support] @ np.abs(best.fit.coefficients))
     size += abs(design.centre) * math.sqrt(design.loss.weights.sum())
-    return design.loss.quadratic and best.goal.floor == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
+    return design.loss.quadratic and best.goal.noise_level == 0 and 0 < best.value <= (_EXACT_FIT * size) ** 2
 
 
 def new_job(
@@ -113,7 +113,7 @@ def new_job(
         The job, for `run` or `solve`.
     """
     unit = goal.multiplier(first.loss, first.size)
-    if first.size == goal.most or unit == 0:
+    if first.size == goal.max_support or unit == 0:
         gained = design.derivatives(design.empty())[0] - first.loss
         unit = max(unit, SETTINGS.weakest_column_share * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
@@ -125,24 +125,24 @@ def new_job(
 def _restarts(best: Incumbent, local: LocalSearch | None) -> Steps:
     """Run only the local search, in place of a tree that could have no useful bound."""
     if local is None:
-        return Ending("converged")
+        return Termination("converged")
     for _ in range(SETTINGS.fallback_restarts):
-        yield Standing(best.value, 0.0)
+        yield SearchProgress(best.value, 0.0)
         local.restart()
         best.offer(local.best)
-    return Ending("converged")
+    return Termination("converged")
 
 
 def _steps(team: Searcher, heuristic: PrimalHeuristic | None) -> Steps:
     """Alternate between a slice of the tree search and the primal heuristic, until the search ends."""
     best = team.best
     while True:
-        yield Standing(best.value, team.lower_bound(), team.nodes())
+        yield SearchProgress(best.value, team.lower_bound(), team.nodes())
         if _fits_exactly(team.job.design, best):
-            return Ending("converged", _FITS_EXACTLY)
+            return Termination("converged", _FITS_EXACTLY)
         status = team.step()
         if status:
-            return Ending(status)
+            return Termination(status)
         if heuristic:
             heuristic.run_due_restarts(team.work(), team.lower_bound())
 
@@ -158,7 +158,7 @@ def _team(
     return narrow or Team(job, best, clock, max_nodes)
 
 
-def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Ending) -> Outcome:
+def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Termination) -> Outcome:
     """Describe a search that has ended with this lower bound."""
 
     def end_proof(model: Model) -> str:
@@ -195,7 +195,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
         best.offer(fit_point(design, saved.x, Clock()))
     if lacks_bound(design) and _too_many_supports(design, best):
         status = running.run(_restarts(best, local), control, None).status
-        return _outcome(job, best, 0.0, 0, Ending(status, _NO_BOUND))
+        return _outcome(job, best, 0.0, 0, Termination(status, _NO_BOUND))
     earlier_nodes = saved.frontier.nodes if saved else 0
     max_nodes = None if options.max_nodes is None else options.max_nodes + earlier_nodes
     try:
@@ -203,7 +203,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
             team = _team(job, best, clock, max_nodes, options, local)
     except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
         bound = min(saved.frontier.closed_bound, saved.frontier.open.least_bound(), best.value) if saved else 0.0
-        return _outcome(job, best, bound, earlier_nodes, Ending(clock.cause()))
+        return _outcome(job, best, bound, earlier_nodes, Termination(clock.cause()))
 
     def save() -> None:
         assert checkpoint is not None
@@ -239,7 +239,7 @@ def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcom
     assert isinstance(options, ExactOptions)
     local = None
     if options.local_search:
-        with_lambda0 = design.with_lambda0(goal.multiplier(first.loss, first.size)).with_max_support(goal.most)
+        with_lambda0 = design.with_lambda0(goal.multiplier(first.loss, first.size)).with_max_support(goal.max_support)
         local = LocalSearch(with_lambda0, control.clock, options.seed)
         local.descend_from(first.point(design.n_columns))
     return run(new_job(design, goal, first, options, beyond_paper=True), first, control, local)
@@ -247,7 +247,7 @@ def minimise(design: Design, goal: Goal, first: Fit, control: Control) -> Outcom
 
 def solve(problem: Problem, job: Job, first: Fit, clock: Clock, options: Options, local: LocalSearch | None) -> Result:
     """Minimise J0 with `run`, write any proof file, and return the result in the user's units."""
-    with writing(options.proof, problem, Statement("j0", job.goal.most)) as file:
+    with writing(options.proof, problem, Statement("j0", job.goal.max_support)) as file:
         outcome = run(job, first, Control(clock, options, file), local)
         message = joined(outcome.message, outcome.end_proof(outcome.models[0]))
     x, intercept = job.design.to_user(outcome.models[0].x)

@@ -17,7 +17,7 @@ from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
 from brexbench.solvers.branch_and_bound.worker import Worker
 from brexbench.solvers.local_search import driver as local_search
 from brexbench.solvers.local_search.fit import Fit, evaluated
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 
 
 def _worker() -> Worker:
@@ -25,7 +25,7 @@ def _worker() -> Worker:
     design = Design(Problem(np.eye(4, 3) + 1, np.arange(4.0), lambda0=0.1))
     nothing = np.empty(0)
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
-    goal = priced(design.lambda0, design.max_support)
+    goal = j0_goal(design.lambda0, design.max_support)
     job = Job(
         design, goal, beyond_paper=True, depth_first=False, multiplier_unit=0.1, memory=MemoryBudget(0.1, 1), watch=None
     )

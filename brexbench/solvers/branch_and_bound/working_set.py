@@ -28,7 +28,7 @@ from brexbench.solvers.branch_and_bound.relax.planner import Planner
 from brexbench.solvers.local_search import reduced
 from brexbench.solvers.local_search.driver import LocalSearch
 from brexbench.solvers.local_search.fit import Fit
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 
 
 class StageSettings(NamedTuple):
@@ -66,7 +66,7 @@ def for_job(
     goal = job.goal
     is_wide = design.n_columns >= max(design.n_rows, size_limits.SETTINGS.min_for_working_set)
     is_large = design.matrix.values.size >= SETTINGS.min_entries
-    if not (job.beyond_paper and is_wide and is_large and goal.most > 0):
+    if not (job.beyond_paper and is_wide and is_large and goal.max_support > 0):
         return None
     has_lambda0 = targets.has_constant_lambda0(goal) and goal.cost[1] > 0
     if not has_lambda0 or (unbounded(design) & design.penalised).any():
@@ -119,12 +119,12 @@ class WorkingSet:
         """Set up a search of the problem restricted to these columns."""
         root = self._root
         design = reduced.restrict_columns(self.job.design, columns)
-        design = design.with_max_support(self.job.goal.most)
+        design = design.with_max_support(self.job.goal.max_support)
         known = self._gram.for_design(design)
         box = Box(root.box.lower[columns], root.box.upper[columns])
         relaxation = Relaxation(design, np.zeros(design.n_columns), box, 0, number=root.number)
         restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
-        narrow_goal = priced(float(self.job.goal.cost[1]), design.max_support)
+        narrow_goal = j0_goal(float(self.job.goal.cost[1]), design.max_support)
         goal = self.job.goal._replace(factor=narrow_goal.factor, cost=narrow_goal.cost)
         job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
         return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)

@@ -49,7 +49,7 @@ class Archive:
 
     def __init__(self, path: Path, kind: str, given: tuple[Any, ...], goal: Goal, tolerance: float) -> None:
         self.path = path.expanduser()
-        self.goal = np.concatenate([[goal.floor], goal.factor, goal.cost])
+        self.goal = np.concatenate([[goal.noise_level], goal.factor, goal.cost])
         self._kind = kind
         self._problem = _fingerprint(given)
         self._tolerance = tolerance

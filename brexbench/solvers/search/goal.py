@@ -31,18 +31,22 @@ class Goal(NamedTuple):
 
     factor: Floats
     cost: Floats
-    floor: float = 0.0
+    noise_level: float = 0.0
     relative: float = GAP / 2
     absolute: float = 0.0
 
     @property
-    def most(self) -> int:
+    def max_support(self) -> int:
         """The largest number of penalised columns that a model may have."""
         return self.cost.size - 1
 
     def value(self, loss: float, size: int) -> float:
         """Return the objective of a model with this loss and size, which is infinite if it is too large."""
-        return float(max(loss, self.floor) * self.factor[size] + self.cost[size]) if size <= self.most else math.inf
+        return (
+            float(max(loss, self.noise_level) * self.factor[size] + self.cost[size])
+            if size <= self.max_support
+            else math.inf
+        )
 
     def cutoff(self, value: float) -> float:
         """Return the bound from which a node is pruned, as it cannot beat `value` by more than the tolerance."""
@@ -54,9 +58,9 @@ class Goal(NamedTuple):
 
     def multiplier(self, loss: float, size: int) -> float:
         """Return the λ0 that is equivalent to this goal near a model: the fall in the loss that pays for a column."""
-        if self.most == 0:
+        if self.max_support == 0:
             return 0.0
-        k = min(size, self.most - 1)
+        k = min(size, self.max_support - 1)
         return (self.value(loss, k + 1) - self.value(loss, k)) / float(self.factor[k + 1])
 
 
@@ -65,6 +69,6 @@ def least_loss(max_support: int, noise_level: float = 0.0) -> Goal:
     return Goal(np.ones(max_support + 1), np.zeros(max_support + 1), noise_level)
 
 
-def priced(lambda0: float, max_support: int) -> Goal:
+def j0_goal(lambda0: float, max_support: int) -> Goal:
     """Return the goal J0: the loss plus λ0 for each penalised column, under a limit on the size."""
     return Goal(np.ones(max_support + 1), lambda0 * np.arange(max_support + 1.0))

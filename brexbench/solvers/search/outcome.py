@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
         end_proof: adds a model to the proof file, if there is one. It returns why the proof was lost, or "".
         relations: linear dependencies among the columns. A column that is only nearly dependent was recomputed
             as the part of it that the others do not span.
-        met: good models of other sizes, which the search met on its way.
+        other_sizes: good models of other sizes, which the search met on its way.
     """
 
     models: list[Model]
@@ -49,4 +49,4 @@ class Outcome(NamedTuple):
     message: str
     end_proof: Callable[[Model], str]
     relations: Sequence[LinearDependency] = ()
-    met: Sequence[Model] = ()
+    other_sizes: Sequence[Model] = ()

@@ -82,7 +82,7 @@ class ProofFile:
         units: by column, what a stored coefficient of 1 is in the user's units. It keeps them within single precision.
         to_user: by column, the same for a coefficient of the design.
         failure: why the proof was lost, or "". The search goes on without it.
-        hinders: whether the search has had to do without a pruning rule, as the format cannot record it.
+        lacks_rules: whether the search has had to forgo a pruning rule that the format cannot record.
     """
 
     def __init__(self, path: Path, problem: Problem, statement: Statement) -> None:
@@ -96,7 +96,7 @@ class ProofFile:
         self._serial = 0
         self._checkpointed = self._resumed = False
         self.failure = ""
-        self.hinders = False
+        self.lacks_rules = False
         self.to_user, self.units = _units(design_of(problem))
         if self.path.exists() and not _replaceable(self.path):
             raise InputError.about(

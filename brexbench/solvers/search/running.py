@@ -31,7 +31,7 @@ class Control(NamedTuple):
     between: Callable[[], None] = lambda: None
 
 
-class Standing(NamedTuple):
+class SearchProgress(NamedTuple):
     """The progress of a search: the best value and a proved lower bound, both in the goal's units."""
 
     value: float
@@ -39,7 +39,7 @@ class Standing(NamedTuple):
     nodes: int | None = None
 
 
-class Ending(NamedTuple):
+class Termination(NamedTuple):
     """Why a search ended, with any note for the user."""
 
     status: str
@@ -47,10 +47,10 @@ class Ending(NamedTuple):
 
 
 # A search is a generator of its progress. At each yield its state is consistent, so that it can be saved.
-Steps = Generator[Standing, None, Ending]
+Steps = Generator[SearchProgress, None, Termination]
 
 
-def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> Ending:
+def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> Termination:
     """Take steps and report each, until the search ends or the clock expires."""
     clock = control.clock
     while True:
@@ -59,11 +59,11 @@ def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> End
         except StopIteration as end:
             return end.value
         except deadline.Expired:
-            return Ending(clock.cause())
+            return Termination(clock.cause())
         clock.report(standing.value, standing.lower_bound, iterations=standing.nodes)
         control.between()
         if clock.expired():
-            return Ending(clock.cause())
+            return Termination(clock.cause())
         after_step()
 
 
@@ -94,7 +94,7 @@ class _Saver:
             self.save()
 
 
-def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Ending:
+def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Termination:
     """Take steps until the search ends or the clock expires.
 
     Args:
@@ -107,8 +107,8 @@ def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Endi
 
     Example:
         >>> def steps():
-        ...     yield Standing(value=2.0, lower_bound=1.0)
-        ...     return Ending("converged")
+        ...     yield SearchProgress(value=2.0, lower_bound=1.0)
+        ...     return Termination("converged")
         >>> run(steps(), Control(Clock(), Options()), save=None).status
         'converged'
     """
@@ -122,7 +122,7 @@ def run(steps: Steps, control: Control, save: Callable[[], None] | None) -> Endi
             saver.save()
             raise
         saver.save()
-    return Ending(status, messages.joined(message, warned(saver.failure)))
+    return Termination(status, messages.joined(message, warned(saver.failure)))
 
 
 def warned(note: str, stacklevel: int = 2) -> str:

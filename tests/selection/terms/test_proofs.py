@@ -27,7 +27,7 @@ def score(problem, value):
 def proved(path, problem, labels, clock=None, **options):
     design, terms = prepared(problem, labels)
     goal = goal_for("aic", design, 0)
-    with ProofFile(path, problem, Statement("aic", goal.most, "precisions")) as file:
+    with ProofFile(path, problem, Statement("aic", goal.max_support, "precisions")) as file:
         outcome = search.best_models(design, terms, goal, 1, Control(clock or Clock(), Options(**options), file))
         outcome.end_proof(outcome.models[0])
     return outcome, goal

@@ -56,7 +56,7 @@ def check_against_enumeration(seed, kind, loss, goal, count, settings):
     design, terms = prepared(problem, labels)
     goal = goal_for(goal, design, seed)
     spans = oracle.spans(problem, terms.members())
-    values = sorted(goal.value(span.loss, span.size) for span in spans if span.size <= goal.most)
+    values = sorted(goal.value(span.loss, span.size) for span in spans if span.size <= goal.max_support)
     bounds = []
     clock = Clock(callback=lambda point: bounds.append(point.lower_bound))
     ranked = search.best_models(design, terms, goal, count, Control(clock, Options(local_search=False)))

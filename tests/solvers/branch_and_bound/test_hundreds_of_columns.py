@@ -16,7 +16,7 @@ from brexbench.solvers.branch_and_bound import column_selection, search, size_li
 from brexbench.solvers.branch_and_bound.job import watching
 from brexbench.solvers.local_search import driver as local_driver
 from brexbench.solvers.local_search.fit import fit_point
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 from brexbench.solvers.search.running import Control
 from tests.oracles import awkward, enumeration
 from tests.oracles.small import enumerate_minimum, small_problem, smooth
@@ -139,7 +139,7 @@ def test_a_search_whose_incumbent_is_too_large_for_its_goal_proves_nothing_false
     problem = small_problem(700, loss, 6)
     design, clock = design_of(problem), Clock()
     too_large = fit_point(design, np.full(design.n_columns, 0.01), clock)
-    goal = priced(design.lambda0, too_large.size - 1)
+    goal = j0_goal(design.lambda0, too_large.size - 1)
     options = search.Options()
     proof = search.run(search.new_job(design, goal, too_large, options, True), too_large, Control(clock, options), None)
     assert proof.lower_bound == pytest.approx(enumerate_minimum(problem), rel=2e-6)

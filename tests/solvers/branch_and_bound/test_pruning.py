@@ -19,7 +19,7 @@ from brexbench.solvers.branch_and_bound.nodes.node import FREE, empty_node
 from brexbench.solvers.branch_and_bound.parallel import team
 from brexbench.solvers.branch_and_bound.primal_heuristic import PrimalHeuristic
 from brexbench.solvers.branch_and_bound.relax import gram, planner, products, quadratic, storage
-from brexbench.solvers.search.goal import priced
+from brexbench.solvers.search.goal import j0_goal
 from tests.conftest import paper_problem
 from tests.oracles import awkward, enumeration, judging
 from tests.oracles.small import enumerate_minimum, small_problem
@@ -235,7 +235,7 @@ def test_fixing_tells_of_an_x_that_a_chain_of_branching_sets_has_moved():
 
     That rules out 0⁻, which leaves 2⁺ alone, and so rules out 2⁻.
     """
-    design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), priced(1.0, 3)
+    design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), j0_goal(1.0, 3)
     proof, node = (
         targets.new_certificate(design, goal, new_log(3, 3, False), None, np.inf),
         empty_node(np.ones(3, bool)),

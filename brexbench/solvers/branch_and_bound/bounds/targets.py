@@ -25,7 +25,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
     n = design.n_columns
     choices = design.penalised & design.usable
     signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
-    unlimited = 0 < int(np.count_nonzero(choices)) <= goal.most
+    unlimited = 0 < int(np.count_nonzero(choices)) <= goal.max_support
     return Certificate(
         penalised=design.penalised.astype(float),
         ridge=np.zeros(n),
@@ -35,9 +35,9 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
         lengths=np.zeros(n),
         factor=goal.factor,
         cost=goal.cost,
-        least_loss=goal.floor,
-        linear=unlimited and goal.floor == 0 and has_constant_lambda0(goal),
-        targets=np.zeros(goal.most + 1),
+        least_loss=goal.noise_level,
+        linear=unlimited and goal.noise_level == 0 and has_constant_lambda0(goal),
+        targets=np.zeros(goal.max_support + 1),
         log=log,
         conjugates=np.zeros((2, n)),
         optional=np.zeros(n),
@@ -50,7 +50,7 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
 
 def has_constant_lambda0(goal: Goal) -> bool:
     """Return whether the goal is the loss plus the same λ0 for each column."""
-    steady = np.allclose(goal.cost, goal.cost[1] * np.arange(goal.most + 1), rtol=EPSILON, atol=0.0)
+    steady = np.allclose(goal.cost, goal.cost[1] * np.arange(goal.max_support + 1), rtol=EPSILON, atol=0.0)
     return bool(steady and (goal.factor == 1).all())
 
 
@@ -58,7 +58,7 @@ def set_targets(cert: Certificate, goal: Goal, value: float) -> None:
     """Set the cutoff for an incumbent of this value, each size's target, rounded up, and the largest useful size."""
     cert.cutoff = goal.cutoff(value)
     cert.targets[:] = (cert.cutoff - goal.cost + 4 * EPSILON * abs(cert.cutoff)) / goal.factor
-    cert.max_support = max(int(np.count_nonzero(cert.targets > goal.floor)) - 1, 0)
+    cert.max_support = max(int(np.count_nonzero(cert.targets > goal.noise_level)) - 1, 0)
 
 
 def _forced(cert: Certificate, node: SupportNode) -> int:

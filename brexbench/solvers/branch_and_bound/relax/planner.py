@@ -216,7 +216,7 @@ class Planner:
         `parts` are the sizes of their coefficients. `remember` says whether the dependency holds for every node.
         """
         if self._file and rows.all():  # a proof file can state no bound from a full fit, and no redundant node
-            self._file.hinders = True
+            self._file.lacks_rules = True
         open_members = marks[members] != NONZERO
         if open_members.any():
             if remember and len(self._dependencies) < SETTINGS.max_dependencies:
