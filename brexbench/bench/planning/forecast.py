@@ -23,7 +23,7 @@ _ENTRIES = 5e5
 _PLANTED = 10
 # No run is cheaper than one on this share of those entries.
 _LEAST_SCALE = 0.05
-_HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "graduated": 0.05, "swap": 0.15, "l0learn": 0.15, "abess": 0.4}
+_HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "graduated": 0.05, "swap": 0.15, "l0learn": 0.15, "abess": 0.8}
 _TREES = {"exact": 0.1, "bnb": 0.75, "el0ps": 50.0, "l0bnb": 50.0}
 # The same for each such number of entries, on the nearly uncorrelated columns of the wide recipe.
 _TREES_ON_WIDE = {"exact": 0.05, "l0bnb": 0.4}
