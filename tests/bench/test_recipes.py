@@ -61,7 +61,8 @@ def test_fresh_rows_are_new_draws_from_the_same_model(config, changes):
     problem = instances.problem_for(settings, data)
     test, validation = (instances.unseen_rows(settings, data, 0, use) for use in (instances.TEST, instances.VALIDATION))
     errors = [
-        scores.error(problem, rows, Result(data.planted)) for rows in (instances.Rows(data.A, data.y), test, validation)
+        scores.error(problem, rows, Result(data.planted))
+        for rows in (instances.Sample(data.A, data.y), test, validation)
     ]
     assert len(set(errors)) == 3
     assert errors[1:] == pytest.approx(2 * errors[:1], rel=0.35)

@@ -45,17 +45,17 @@ def generate(settings: InstanceSettings, index: int, own: Plugin | None = None) 
     return recipe.draw(np.random.default_rng(seeds), settings)
 
 
-class Rows(NamedTuple):
+class Sample(NamedTuple):
     A: Any
     y: Any
     weights: Any = None
 
 
-def _split(settings: InstanceSettings, data: Dataset) -> tuple[Rows, ...]:
+def _split(settings: InstanceSettings, data: Dataset) -> tuple[Sample, ...]:
     """The rows for the solvers and, with a `holdout`, its two halves: for validation, and for the test."""
     weights = data.weights if isinstance(settings.weights, str) else settings.weights
     if not settings.holdout:
-        return (Rows(data.A, data.y, weights),)
+        return (Sample(data.A, data.y, weights),)
     if operators.is_operator(data.A):
         raise InputError("holdout: needs a matrix, whose rows can be kept back, and not an operator")
     count = data.A.shape[0]
@@ -68,10 +68,12 @@ def _split(settings: InstanceSettings, data: Dataset) -> tuple[Rows, ...]:
     order = np.random.default_rng([settings.seed, count, _HELD_OUT]).permutation(count)
     A = sparse.csr_array(data.A) if sparse.issparse(data.A) else data.A
     parts = map(np.sort, (order[held:], order[: held // 2], order[held // 2 : held]))
-    return tuple(Rows(A[rows], data.y[rows], None if weights is None else np.asarray(weights)[rows]) for rows in parts)
+    return tuple(
+        Sample(A[rows], data.y[rows], None if weights is None else np.asarray(weights)[rows]) for rows in parts
+    )
 
 
-def unseen_rows(settings: InstanceSettings, data: Dataset, index: int, purpose: int) -> Rows | None:
+def unseen_rows(settings: InstanceSettings, data: Dataset, index: int, purpose: int) -> Sample | None:
     """Rows that no solver gets, for VALIDATION or for the TEST: those held out, or else fresh ones from the recipe."""
     if settings.holdout:
         return _split(settings, data)[purpose]
@@ -79,7 +81,7 @@ def unseen_rows(settings: InstanceSettings, data: Dataset, index: int, purpose: 
         return None
     rows, columns = data.A.shape
     rng = np.random.default_rng([settings.seed, index, columns, purpose])
-    return Rows(*data.fresh_rows(rng, min(rows, max(_MOST_FRESH_ENTRIES // columns, _FEWEST_FRESH_ROWS))))
+    return Sample(*data.fresh_rows(rng, min(rows, max(_MOST_FRESH_ENTRIES // columns, _FEWEST_FRESH_ROWS))))
 
 
 def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from brexbench.bench.planning import instances
-from brexbench.bench.planning.instances import Rows
+from brexbench.bench.planning.instances import Sample
 from brexbench.bench.planning.plan import Task
 from brexbench.bench.storage import provenance, scores
 from brexbench.bench.storage.records import record
@@ -29,7 +29,7 @@ _MOST_KEPT_BYTES = 50e6
 # Our solvers import these only if a problem needs them, which would be on the clock of that one run.
 _IMPORTED_ON_DEMAND = ("scipy.optimize", "scipy.sparse.linalg")
 _last_drawn: dict[tuple[Any, ...], Dataset] = {}
-_last_unseen: dict[tuple[Any, ...], dict[str, Rows]] = {}
+_last_unseen: dict[tuple[Any, ...], dict[str, Sample]] = {}
 _warmed: set[tuple[Any, ...]] = set()
 _imports: dict[str, importing.Imports] = {}  # by the solver's file, of which a process runs one
 
@@ -44,7 +44,7 @@ def _drawn(task: Task) -> Dataset:
     return data
 
 
-def _unseen(task: Task, data: Dataset) -> dict[str, Rows]:
+def _unseen(task: Task, data: Dataset) -> dict[str, Sample]:
     """The rows for each error that the run is scored by. Those of the last instance are kept."""
     name = (task.settings.model_dump_json(), task.instance, task.recipe, task.validates)
     if name not in _last_unseen or task.data:

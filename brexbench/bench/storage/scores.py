@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from brexbench.bench.planning.instances import Rows
+from brexbench.bench.planning.instances import Sample
 from brexbench.core import losses, operators
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.problem import Problem
@@ -47,7 +47,7 @@ def recovery(A: Any, x: Floats, planted: Floats, radius: float) -> dict[str, flo
     }
 
 
-def error(problem: Problem, rows: Rows, result: Result) -> float:
+def error(problem: Problem, rows: Sample, result: Result) -> float:
     """2F for each of these rows: the mean squared error, or the mean deviance."""
     y = np.ravel(rows.y) == problem.classes[1] if problem.classes else np.ravel(rows.y)
     loss = losses.named(problem.loss)(y.astype(float), rows.weights, None, problem.background or 0.0)
