@@ -1,9 +1,13 @@
-"""`generate` and `run`, for Python and for the commands of those names."""
+"""The functions `generate` and `run`, and the steps that they share with the commands of those names.
+
+A config is the YAML file that defines a benchmark, and a bundled one ships with the package. A campaign is the set of
+runs that one call asks for, over all its configs. An experiment is the finished runs of one config.
+"""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from brexbench.bench import metrics
 from brexbench.bench.planning import instances as drawing
@@ -26,14 +30,17 @@ if TYPE_CHECKING:
 Name = str | os.PathLike[str]
 
 
-def _names(field: str, given: Any) -> list[str]:
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+def _names(field: str, given: object) -> list[str]:
+    if given is None:
+        return []
+    listed = given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str | os.PathLike) for name in listed):
         raise InputError(f"{field}: should be a name or a file, or a list of them, not {given!r:.60}")
     return [os.fspath(name) for name in listed]
 
 
 def instance_of(benchmark: Benchmark, instance: int) -> tuple[Problem, Dataset]:
+    """Return one instance of a benchmark, as a Problem and as the data from which it was built."""
     settings, *others = benchmark.config.points(benchmark.name)
     if others:
         raise InputError("sweep: a swept config has several problems for each instance; take one from a config without")
@@ -51,7 +58,7 @@ def generate(config: Name, instance: int = 0, seed: int | None = None) -> tuple[
     """Make one instance of a config, exactly as `run` gives it to the solvers.
 
     Args:
-        config: a YAML file, or a bundled name such as "ls_k10".
+        config: a YAML file, or the name of one that ships with the package, such as "ls_k10".
         instance: which one, from 0.
         seed: in place of the config's.
 
@@ -70,9 +77,15 @@ def generate(config: Name, instance: int = 0, seed: int | None = None) -> tuple[
 
 
 def campaign_for(
-    configs: list[str], out: Path, solvers: list[str], added: list[str], force: bool, retry_failed: bool, **fields: Any
+    configs: list[str],
+    out: Path,
+    solvers: list[str],
+    added: list[str],
+    force: bool,
+    retry_failed: bool,
+    **fields: object,
 ) -> Campaign:
-    """Validate everything, and say what the readers assumed."""
+    """Load and validate the configs, with `fields` overriding theirs, and print any notes on how files were read."""
     benchmarks = [loading.load(config, **fields).with_solvers(solvers, added) for config in configs]
     campaign = Campaign(benchmarks, out, force, retry_failed)
     for benchmark in benchmarks:

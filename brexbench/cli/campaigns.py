@@ -1,4 +1,4 @@
-"""How `run` and `reproduce` end when they are interrupted, or a run is at fault."""
+"""The exit status and last messages of `run` and `reproduce`, after an interruption or a faulty run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +11,7 @@ from brexbench.core.console import note
 
 @contextmanager
 def resumable() -> Iterator[None]:
+    """On Ctrl-C, tell the user how to resume, and exit with status 130."""
     try:
         yield
     except KeyboardInterrupt:

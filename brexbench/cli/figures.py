@@ -1,4 +1,4 @@
-"""`brexbench figures`."""
+"""The command `brexbench figures`, which draws figures from the runs that are stored in a results directory."""
 
 from typing import Annotated
 
@@ -8,7 +8,9 @@ from brexbench.cli.common import RESULTS, Out
 from brexbench.core.console import note
 from brexbench.core.errors import InputError
 
-_NARROWEST, _WIDEST = 2, 20
+# The limits of --width, in inches.
+_NARROWEST = 2
+_WIDEST = 20
 
 
 def figures(

@@ -1,4 +1,8 @@
-"""`brexbench generate`."""
+"""The command `brexbench generate`, which writes one instance of a benchmark to a file.
+
+The benchmark is defined by a config: a YAML file, or the name of one that is bundled with the package, such as ls_k10.
+The planted solution is the vector of true coefficients from which the response was drawn.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -22,6 +26,7 @@ def generate(
     from brexbench.io.formats import arrays
 
     benchmark = loading.load(config, seed=seed)
+    # Check the output's path and suffix, and that it would not overwrite one of the config's data files.
     for name in benchmark.data_files() or [""]:
         require_output("--output", output, (".npz", ".mat"), benchmark.folder / name)
     if instance < 0:

@@ -1,4 +1,4 @@
-"""`brexbench report`."""
+"""The command `brexbench report`, which writes an HTML report of the runs that are stored in a results directory."""
 
 from brexbench.cli.common import RESULTS, Out
 from brexbench.core.console import note

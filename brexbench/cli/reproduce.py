@@ -1,4 +1,8 @@
-"""`brexbench reproduce`."""
+"""The command `brexbench reproduce`, which reruns the paper's experiments and judges its claims.
+
+Each experiment has a config, a YAML file that ships with the package, and the campaign is all their runs together. A
+config's tables are written as soon as its runs are finished. BnB is branch and bound.
+"""
 
 from typing import Annotated
 
@@ -52,6 +56,7 @@ def reproduce(
     draws_early = not any((out / "figures" / f"{name}.png").exists() for name in paper.NAMES)
 
     def publish(name: str) -> None:
+        """Write a finished config's tables, and any of the paper's figures that it completes."""
         best = store.best_runs([*campaign.stores.values(), *others])
         finished[name] = experiment = campaign.experiment(name, best)
         with campaign.replacing_outputs(name) as folder:
@@ -60,8 +65,8 @@ def reproduce(
                 return
             outputs.write(experiment, folder, papers_panel=True)
         waiting = campaign.benchmarks.keys() - finished.keys()
-        own = [figure for figure, configs in paper.PANELS.items() if name in configs and waiting.isdisjoint(configs)]
-        drawn = publishing.write_figures(list(finished.values()), out, own) if own and draws_early else []
+        ready = [figure for figure, configs in paper.PANELS.items() if name in configs and waiting.isdisjoint(configs)]
+        drawn = publishing.write_figures(list(finished.values()), out, ready) if ready and draws_early else []
         note(f"{name}: written to {', '.join(map(str, [out / name, *drawn]))}")
 
     with campaigns.resumable():

@@ -1,1 +1,1 @@
-"""What to run: configs, their instances, and the runs that they call for."""
+"""Decide what to run: read a config (a benchmark's YAML file), make its instances, and list the runs it needs."""

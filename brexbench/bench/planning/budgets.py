@@ -1,4 +1,8 @@
-"""BnB's nodes at k = 25. The full budget is what El0ps, the code that the paper cites, visits in its 30 minutes."""
+"""Node limits for branch and bound (BnB) on the paper's hard instances, which have k = 25 true nonzeros.
+
+The paper gives BnB 30 minutes. A limit on nodes, unlike one on time, makes results independent of the machine. The full
+budget is the number of nodes that El0ps, the code that the paper cites, visits in those 30 minutes.
+"""
 
 import csv
 from pathlib import Path
@@ -13,12 +17,12 @@ TABLE = Path(__file__).with_name("budgets.csv")
 
 
 def rows() -> dict[tuple[str, str], dict[str, str]]:
-    """By config and node order, the budget and how it was measured."""
+    """Return each full budget and how it was measured, by the config's name and the node order."""
     with TABLE.open(encoding="utf-8", newline="") as stream:
         return {(row["config"], row["order"]): row for row in csv.DictReader(stream)}
 
 
 def nodes(config: str, order: str) -> int | None:
-    """The full budget. None for a config on which BnB runs to the end."""
+    """Return the full budget of nodes, or None for a config that BnB solves to optimality."""
     row = rows().get((config, order))
     return int(row["nodes"]) if row else None

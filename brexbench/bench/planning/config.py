@@ -1,4 +1,9 @@
-"""A benchmark's config: its fields and their limits. docs/formats/configs.md describes them for users."""
+"""The fields of a config, and their validation. docs/formats/configs.md describes them for users.
+
+A config is the YAML file that defines a benchmark: its instances, and the solvers to run on them. The instances come
+from data files or from a recipe, which is a random generator of instances. A config may sweep over settings, or tune
+them on validation data. Each such setting is an axis, and each combination of their values is a point.
+"""
 
 import itertools
 import math
@@ -14,12 +19,12 @@ from brexbench.core import losses
 from brexbench.core.errors import InputError, suggest
 from brexbench.core.schema import Count, Finite, Number, Positive, Settings, Whole, one_of
 
-_OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "seed")
-# These say which model is wanted, and not what the data are, so they can be tuned too.
+_DATA_SETTINGS = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "seed")
+# These settings change the objective and not the data, so they can be tuned as well as swept.
 TUNABLE = ("alpha", "lambda0", "lambda2", "max_nonzeros")
-SWEEPABLE = (*_OF_THE_DATA, "width", "background", *TUNABLE)
+SWEEPABLE = (*_DATA_SETTINGS, "width", "background", *TUNABLE)
 # Our own metrics, by which the solvers can be ranked.
-_OF_J0 = ("j0", "excess_over_best_known")
+_OBJECTIVE_METRICS = ("j0", "excess_over_best_known")
 _OTHER_METRICS = (
     *("test_error", "relative_error", "exact_support", "support_f1", "jaccard", "true_positives"),
     *("nonzeros", "seconds"),
@@ -28,14 +33,16 @@ _OTHER_METRICS = (
 READING = ("target", "encoding", "sheet", "header", "drop", "missing")
 _GENERATED_ONLY = ("recipe", "k", *recipes.SIZES, *recipes.FIELDS)
 # Each point of a sweep is checked on a small problem before any run, which takes about a millisecond.
-_MOST_POINTS = 100_000
+_MAX_POINTS = 100_000
 # A plan is held in memory, and each run is a file.
-_MOST_RUNS = 1_000_000
+_MAX_RUNS = 1_000_000
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
 
 
-def _listed(value: Any) -> Any:
-    return [] if value is None else [value] if isinstance(value, str | int) else value
+def _listed(value: object) -> object:
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int) else value
 
 
 def _is_file(name: object) -> bool:
@@ -71,7 +78,8 @@ class SolverEntry(Settings):
         return self.label or (f"{name}({options})" if options else name)
 
 
-def _entry(line: Any) -> Any:
+def _entry(line: object) -> object:
+    """Bring one item of `solvers` to the form of a SolverEntry, with any unknown keys as the solver's options."""
     if isinstance(line, str):
         return {"name": line.strip()}
     if not isinstance(line, dict) or not isinstance(line.get("options", {}), dict):
@@ -100,7 +108,7 @@ class MetricEntry(Settings):
         return self.label or self.name.rpartition(":")[2]
 
 
-def _metric(line: Any) -> Any:
+def _metric(line: object) -> object:
     return {"name": line.strip()} if isinstance(line, str) else line
 
 
@@ -161,20 +169,22 @@ class InstanceSettings(Settings):
 
     @property
     def has_own_recipe(self) -> bool:
+        """Whether the instances are drawn by a function that the user wrote."""
         return _is_file(self.recipe)
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of a synthetic instance's matrix, and (0, 0) with a data file."""
+        """The shape of a synthetic instance's matrix, or (0, 0) if the data come from a file."""
         if self.pixels:
             return self.pixels**2, (self.pixels * self.zoom) ** 2
         return self.M or self.N or 0, self.N or 0
 
     def drawn_by(self) -> recipes.Recipe:
+        """Return the built-in recipe that draws these instances."""
         return recipes.RECIPES[self.recipe, self.loss]
 
     def planted_range(self) -> tuple[float, float]:
-        """The interval from which the planted values are drawn: `amplitude`, or else the box."""
+        """Return the interval from which the true nonzero coefficients are drawn: `amplitude`, or else the box."""
         low = 0.0 if self.lower is None and losses.named(self.loss).nonnegative else self.lower
         if self.amplitude is None and isinstance(low, float) and isinstance(self.upper, float):
             return low, self.upper
@@ -251,6 +261,8 @@ class _Point(InstanceSettings):
 
 
 class Config(InstanceSettings):
+    """A whole config: the settings of the instances, the solvers, and what to sweep, tune and measure."""
+
     version: Literal[1] = 1
     title: Text | None = None
     instances: Annotated[Count, Field(le=100_000)] = 1
@@ -266,16 +278,16 @@ class Config(InstanceSettings):
     @model_validator(mode="before")
     @classmethod
     def _with_arguments(cls, values: Any) -> Any:
-        """A key that is not ours is for the user's recipe."""
+        """Collect the keys that are not fields of a config as the arguments of the user's recipe."""
         if not (isinstance(values, dict) and _is_file(values.get("recipe"))):
             return values
-        theirs = {key: value for key, value in values.items() if key not in cls.model_fields}
+        recipe_arguments = {key: value for key, value in values.items() if key not in cls.model_fields}
         ours = {key: value for key, value in values.items() if key in cls.model_fields}
-        return {"arguments": theirs} | ours if "arguments" not in ours else values
+        return {"arguments": recipe_arguments} | ours if "arguments" not in ours else values
 
     @field_validator("solvers")
     @classmethod
-    def _told_apart(cls, entries: list[SolverEntry]) -> list[SolverEntry]:
+    def _with_distinct_labels(cls, entries: list[SolverEntry]) -> list[SolverEntry]:
         """Files of one name in different folders are labelled with their paths."""
         targets = defaultdict(set)
         for entry in entries:
@@ -303,8 +315,8 @@ class Config(InstanceSettings):
         if self.tune and not self.holdout and (self.data or self.has_own_recipe):
             raise ValueError("tune: needs rows that no solver sees; add `holdout: 0.3` to keep that share back")
         count = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
-        if count > _MOST_POINTS:
-            raise ValueError(f"sweep: has {count:,} combinations, and at most {_MOST_POINTS:,} can be planned")
+        if count > _MAX_POINTS:
+            raise ValueError(f"sweep: has {count:,} combinations, and at most {_MAX_POINTS:,} can be planned")
         return self
 
     @model_validator(mode="after")
@@ -313,10 +325,10 @@ class Config(InstanceSettings):
         for label in labels:
             if labels.count(label) > 1:
                 raise ValueError(f"metrics: two are called {label!r}; give one of them a `label`")
-        known = [*labels, *_OF_J0, *_OTHER_METRICS]
+        known = [*labels, *_OBJECTIVE_METRICS, *_OTHER_METRICS]
         if self.rank_by is not None and self.rank_by not in known:
             raise ValueError(f"rank_by: unknown metric {self.rank_by!r}; {suggest(self.rank_by, known)}")
-        if self.rank_by in _OF_J0 and not all(map(is_option, self.tune)):
+        if self.rank_by in _OBJECTIVE_METRICS and not all(map(is_option, self.tune)):
             raise ValueError(
                 "rank_by: after tuning, the solvers have solved different problems, so J0 cannot rank them"
             )
@@ -324,11 +336,14 @@ class Config(InstanceSettings):
 
     @property
     def axes(self) -> dict[str, list[Any]]:
-        """Each value that is tuned is run like one that is swept. The tables then choose among those runs."""
+        """The values of each swept or tuned setting. Both kinds are run alike, and tuning chooses afterwards."""
         return self.sweep | self.tune
 
     def option_axes(self, entry: SolverEntry) -> dict[str, list[Any]]:
-        """Those that name this entry: by its label or, if no entry has that label, by its solver."""
+        """Return the axes that vary this entry's options.
+
+        An axis names an entry by its label or, if no entry has that label, by its solver.
+        """
         labels = [other.shown for other in self.solvers]
         owners = {name: name.rpartition(".")[0] for name in self.axes if is_option(name)}
         own = (name for name, owner in owners.items() if owner == (entry.shown if owner in labels else entry.name))
@@ -344,25 +359,28 @@ class Config(InstanceSettings):
                 raise InputError(f"{field}: {name}: no solver has the label {owner!r}; {suggest(owner, labels)}")
 
     def require_plannable(self, instances: int) -> None:
+        """Refuse a config that calls for too many runs to list in memory."""
         points = math.prod(len(values) for name, values in self.axes.items() if not is_option(name))
         variants = sum(math.prod(map(len, self.option_axes(entry).values())) for entry in self.solvers)
         count = points * instances * variants * self.repeats
-        if count > _MOST_RUNS:
+        if count > _MAX_RUNS:
             raise InputError(
                 f"it has {count:,} runs ({points:,} points × {instances:,} instances × {variants:,} solvers × "
-                f"{self.repeats:,} repeats), and the limit is {_MOST_RUNS:,}; split it into several configs"
+                f"{self.repeats:,} repeats), and the limit is {_MAX_RUNS:,}; split it into several configs"
             )
 
     def points(self, where: str) -> list[InstanceSettings]:
-        """The settings at each combination of the values of its axes."""
+        """Return the settings at each combination of the axes' values. `where` names the config in errors."""
         base = self.model_dump(include=set(InstanceSettings.model_fields), exclude_unset=True)
         points = []
         for values in combinations({name: values for name, values in self.axes.items() if not is_option(name)}):
-            theirs = {name: values.pop(name) for name in list(values) if name not in SWEEPABLE}
-            values |= {"arguments": self.arguments | theirs} if theirs else {}
+            recipe_arguments = {name: values.pop(name) for name in list(values) if name not in SWEEPABLE}
+            if recipe_arguments:
+                values["arguments"] = self.arguments | recipe_arguments
             points.append(_Point.parse(base | values, where))
         return list({point.model_dump_json(): point for point in points}.values())
 
 
 def combinations(axes: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    """Return the Cartesian product of the axes, as one dict of values for each combination."""
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

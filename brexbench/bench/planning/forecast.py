@@ -1,14 +1,16 @@
-"""How long the missing runs will take, from the runs that have been timed.
+"""Estimate the time that the remaining runs of a benchmark will take, for the progress bar.
 
-For runs unlike any of those, a guess from the kind of solver says how much longer they are. It never stands alone.
+A task is a run that is planned. Tasks that differ only in their instance form a group, and are expected to take the
+mean time of the group's finished runs. For a group with none, a rough cost model gives a guess, which is scaled by how
+far the model was off for the same solver's other runs. No estimate is shown on the cost model alone.
 """
 
 import json
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,53 +20,72 @@ from brexbench.core.clock import Clock
 from brexbench.core.files import json_safe
 from brexbench.core.kernels.jit import Floats
 
-# Mean seconds on ls_k10, whose matrix has this many entries and whose planted model this many nonzeros.
-_ENTRIES = 5e5
-_PLANTED = 10
-# No run is cheaper than one on this share of those entries.
-_LEAST_SCALE = 0.05
-_HEURISTICS = {"iht": 0.01, "fbs": 0.01, "irl1": 0.01, "graduated": 0.05, "swap": 0.15, "l0learn": 0.15, "abess": 0.8}
-_TREES = {"exact": 0.1, "bnb": 0.75, "el0ps": 50.0, "l0bnb": 50.0}
-# The same for each such number of entries, on the nearly uncorrelated columns of the wide recipe.
-_TREES_ON_WIDE = {"exact": 0.05, "l0bnb": 0.4}
-# Deep in a tree of bnb, at that size.
-_SECONDS_PER_NODE = 1.2e-4
-# A tree's time about doubles with each further nonzero. By loss, it is that of a few more (from lr_k7).
-_GROWTH = 2.1
-_EXTRA_NONZEROS = {"logistic": 7}
-# With data from a file, this share of the columns is taken to matter.
-_SHARE_PLANTED = 1 / 3
-# Besides its solver, a run draws and stores its instance.
-_SECONDS_PER_RUN = 0.02
-_SECONDS_PER_ENTRY = 6e-8
-# A forecast is renewed at most once in this many seconds for each group of runs, so that it costs a small share.
+
+class _CostModel(NamedTuple):
+    """The constants from which a run's time is guessed. The reference instances are those of the config ls_k10."""
+
+    # The entries of a reference instance's matrix, and its true nonzeros.
+    entries: float = 5e5
+    nonzeros: int = 10
+    # No run is cheaper than one on this fraction of those entries.
+    min_scale: float = 0.05
+    # The mean seconds of each heuristic, and of each branch-and-bound solver, on the reference instances.
+    heuristics: Mapping[str, float] = {
+        "iht": 0.01,
+        "fbs": 0.01,
+        "irl1": 0.01,
+        "graduated": 0.05,
+        "swap": 0.15,
+        "l0learn": 0.15,
+        "abess": 0.8,
+    }
+    trees: Mapping[str, float] = {"exact": 0.1, "bnb": 0.75, "el0ps": 50.0, "l0bnb": 50.0}
+    # The same for as many entries, on the nearly uncorrelated columns of the `wide` instances.
+    trees_on_wide: Mapping[str, float] = {"exact": 0.05, "l0bnb": 0.4}
+    # The time for a node deep in the tree of `bnb`, on a reference instance.
+    seconds_per_node: float = 1.2e-4
+    # Each further true nonzero multiplies the time of branch and bound by this factor.
+    growth: float = 2.1
+    # A loss other than least squares costs as much as this many more nonzeros (measured on lr_k7).
+    extra_nonzeros: Mapping[str, int] = {"logistic": 7}
+    # With data from a file, this fraction of the columns is assumed to be in the best model.
+    nonzero_fraction: float = 1 / 3
+    # The overhead of a run: a fixed part, and a part for drawing each entry of its matrix.
+    seconds_per_run: float = 0.02
+    seconds_per_entry: float = 6e-8
+
+
+_COST = _CostModel()
+# A forecast is renewed at most once in this many seconds for each group of runs, which keeps it cheap.
 _SECONDS_PER_GROUP = 1e-4
 Group = tuple[str, ...]
 
 
 def _shape(task: Task) -> tuple[int, int]:
-    """For the cost of a run. A frame's operator costs about as much as a hundred rows."""
+    """Return the shape that sets a run's cost. The blur operator of microscopy costs about as much as 100 rows."""
     rows, columns = task.data.A.shape if task.data else task.settings.shape
     return (100 if task.settings.pixels else rows), columns
 
 
 def _guess(task: Task) -> float | None:
-    """The solver's seconds from its kind alone, or None for a user's."""
+    """Return the seconds that the cost model predicts, or None for a solver that it does not know."""
     rows, columns = _shape(task)
     settings = task.settings
-    scale = max(rows * columns / _ENTRIES, _LEAST_SCALE)
+    scale = max(rows * columns / _COST.entries, _COST.min_scale)
     if task.solver == "swap" and task.options.get("use_time_limit", True) and "restarts" not in task.options:
         return task.time_limit
-    if task.solver in _HEURISTICS:
-        return min(_HEURISTICS[task.solver] * scale, task.time_limit)
-    if task.solver not in _TREES:
+    if task.solver in _COST.heuristics:
+        return min(_COST.heuristics[task.solver] * scale, task.time_limit)
+    if task.solver not in _COST.trees:
         return None
-    size = _SHARE_PLANTED * columns if settings.k is None else settings.k
+    size = _COST.nonzero_fraction * columns if settings.k is None else settings.k
     size = size if settings.max_nonzeros is None else min(settings.max_nonzeros, columns / 2)
-    doublings = size - _PLANTED + _EXTRA_NONZEROS.get(settings.loss, 0)
-    seconds = (_TREES | _TREES_ON_WIDE if settings.recipe == "wide" else _TREES)[task.solver]
-    to_the_end = seconds * scale * _GROWTH ** min(doublings, 100)
-    to_the_budget = task.options.get("max_nodes", math.inf) * _SECONDS_PER_NODE * scale
+    doublings = size - _COST.nonzeros + _COST.extra_nonzeros.get(settings.loss, 0)
+    seconds = _COST.trees[task.solver]
+    if settings.recipe == "wide":
+        seconds = _COST.trees_on_wide.get(task.solver, seconds)
+    to_the_end = seconds * scale * _COST.growth ** min(doublings, 100)
+    to_the_budget = task.options.get("max_nodes", math.inf) * _COST.seconds_per_node * scale
     return min(to_the_end, to_the_budget, task.time_limit)
 
 
@@ -74,12 +95,14 @@ def _kind(solver: str, options: dict[str, Any], settings: dict[str, Any]) -> str
 
 
 def _from_stored(task: Task, run: Run) -> float:
-    """One that its limit cut short says only that the time is no less."""
+    """Return the task's seconds as judged from a stored run. A run that hit its time limit gives a lower bound."""
     seconds = min(run["seconds"], task.time_limit)
     return max(seconds, _guess(task) or task.time_limit) if run["status"] == "time_limit" else seconds
 
 
 class Forecast:
+    """The time left for the `missing` tasks when `jobs` of them run at once, given the runs `stored` earlier."""
+
     def __init__(self, missing: list[Task], stored: Iterable[Run], jobs: int) -> None:
         self._jobs = min(jobs, len(missing))
         self._points: dict[int, str] = {}  # the text of each point's settings, which its tasks share, by their id
@@ -96,7 +119,7 @@ class Forecast:
                 earlier[_kind(run["solver"], run["options"], run["settings"])].append(run)
         for group, task in self._groups.items():
             for run in earlier[_kind(task.solver, task.options, task.settings.model_dump())]:
-                self._note(group, _from_stored(task, run))
+                self._add_timing(group, _from_stored(task, run))
         self._update()
 
     def _group(self, task: Task) -> Group:
@@ -105,7 +128,7 @@ class Forecast:
             self._points[id(task.settings)] = task.settings.model_dump_json(exclude={"data"})
         return task.config, task.label, repr(task.swept), self._points[id(task.settings)]
 
-    def _note(self, group: Group, seconds: float) -> None:
+    def _add_timing(self, group: Group, seconds: float) -> None:
         self._seconds[group].append(seconds)
         self._totals[self._groups[group].solver] += (seconds, self._guesses[group] or 0.0, 1)
 
@@ -121,26 +144,27 @@ class Forecast:
             solving = seconds / count
         else:
             return None
-        return min(solving, task.time_limit) + _SECONDS_PER_RUN + _SECONDS_PER_ENTRY * math.prod(_shape(task))
+        return min(solving, task.time_limit) + _COST.seconds_per_run + _COST.seconds_per_entry * math.prod(_shape(task))
 
     def _update(self) -> None:
-        """There is no forecast until each solver of the config in hand has been timed."""
+        """Compute the estimate again. There is none until each solver of the current config has been timed."""
         self._since = Clock()
         self._left: float | None = None
-        waiting = +self._waiting
+        waiting = {group: count for group, count in self._waiting.items() if count > 0}
         each = {group: seconds for group in waiting if (seconds := self._expected(group)) is not None}
-        in_hand = [self._groups[group] for group in waiting if group[0] == next(iter(waiting))[0]]
-        if len(each) == len(waiting) and all(self._totals[task.solver].any() for task in in_hand):
+        current_config = [self._groups[group] for group in waiting if group[0] == next(iter(waiting))[0]]
+        if len(each) == len(waiting) and all(self._totals[task.solver].any() for task in current_config):
             work = sum(seconds * waiting[group] for group, seconds in each.items())
             self._left = max([work / self._jobs, *each.values()])
 
     def finish(self, task: Task, run: Run) -> None:
+        """Take account of a run that has finished."""
         group = self._group(task)
         self._waiting[group] -= 1
-        self._note(group, run["seconds"])
+        self._add_timing(group, run["seconds"])
         if self._since.elapsed() >= _SECONDS_PER_GROUP * len(self._groups):
             self._update()
 
     def remaining(self) -> float | None:
-        """Seconds from now."""
+        """Return the seconds left, or None if there is no estimate yet."""
         return None if self._left is None else max(self._left - self._since.elapsed(), 0.0)

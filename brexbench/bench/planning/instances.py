@@ -1,4 +1,9 @@
-"""From a config's settings to a Problem."""
+"""Make a benchmark's instances: draw the data, set aside validation and test samples, and build each Problem.
+
+The settings come from a config, the benchmark's YAML file. Its recipe is the random generator of the instances, which
+is built in or written by the user. This file also estimates an instance's memory, and computes its fingerprint: a hash
+by which stored runs are known to have had the same data.
+"""
 
 import hashlib
 from typing import Any, NamedTuple
@@ -10,14 +15,18 @@ from brexbench.bench.planning import user_recipes
 from brexbench.bench.planning.config import InstanceSettings
 from brexbench.core import losses, operators
 from brexbench.core.errors import InputError, require_memory
+from brexbench.core.kernels.jit import AnyMatrix
 from brexbench.core.problem import Problem
 from brexbench.io.dataset import Dataset
 from brexbench.solvers.plugins.finding import Plugin
 
-# What rows are for. The numbers also tell their random streams apart.
-VALIDATION, TEST, _HELD_OUT = 1, 2, 3
-# There are as many fresh rows as the instance has, unless they would take more than 80 MB.
-_MOST_FRESH_ENTRIES, _FEWEST_FRESH_ROWS = 10_000_000, 10
+# The purposes of a sample. Each number is also part of a seed, so that the samples are independent.
+VALIDATION = 1
+TEST = 2
+_HELD_OUT = 3
+# An independent sample has as many rows as the instance, unless they would take more than 80 MB.
+_MAX_SAMPLE_ENTRIES = 10_000_000
+_MIN_SAMPLE_ROWS = 10
 
 
 def memory_needed(settings: InstanceSettings) -> float:
@@ -26,19 +35,21 @@ def memory_needed(settings: InstanceSettings) -> float:
         return 0.0
     rows, columns = settings.shape
     copies = settings.drawn_by().copies
-    copies = copies and max(copies, 1 + (settings.intercept or settings.standardize))
+    if copies and (settings.intercept or settings.standardize):
+        copies = max(copies, 2)
     return 8.0 * (copies * rows * columns + 100 * (rows + columns))
 
 
 def require_room(settings: InstanceSettings) -> None:
+    """Refuse an instance that would not fit in memory."""
     rows, columns = settings.shape
     require_memory(memory_needed(settings), f"a problem with M = {rows} and N = {columns}")
 
 
-def generate(settings: InstanceSettings, index: int, own: Plugin | None = None) -> Dataset:
-    """`own` is the user's recipe, if the settings name one."""
-    if own is not None:
-        return user_recipes.draw(settings, own, index)
+def generate(settings: InstanceSettings, index: int, user_recipe: Plugin | None = None) -> Dataset:
+    """Draw the data of the instance with this index, with `user_recipe` if the settings name one."""
+    if user_recipe is not None:
+        return user_recipes.draw(settings, user_recipe, index)
     require_room(settings)
     recipe = settings.drawn_by()
     seeds = [settings.seed, settings.shape[1], index] if recipe.seeded_by_size else [settings.seed, index]
@@ -46,13 +57,15 @@ def generate(settings: InstanceSettings, index: int, own: Plugin | None = None) 
 
 
 class Sample(NamedTuple):
-    A: Any
-    y: Any
+    """Some rows of an instance, for training, validation or testing. A may also be a linear operator."""
+
+    A: AnyMatrix
+    y: np.ndarray
     weights: Any = None
 
 
 def _split(settings: InstanceSettings, data: Dataset) -> tuple[Sample, ...]:
-    """The rows for the solvers and, with a `holdout`, its two halves: for validation, and for the test."""
+    """Return the training sample and, with a `holdout`, the held-out rows in halves for validation and testing."""
     weights = data.weights if isinstance(settings.weights, str) else settings.weights
     if not settings.holdout:
         return (Sample(data.A, data.y, weights),)
@@ -74,20 +87,25 @@ def _split(settings: InstanceSettings, data: Dataset) -> tuple[Sample, ...]:
 
 
 def unseen_rows(settings: InstanceSettings, data: Dataset, index: int, purpose: int) -> Sample | None:
-    """Rows that no solver gets, for VALIDATION or for the TEST: those held out, or else fresh ones from the recipe."""
+    """Return a sample that no solver sees, for the purpose VALIDATION or TEST, or None if there can be none.
+
+    It consists of held-out rows, or else is drawn independently from the instance's distribution.
+    """
     if settings.holdout:
         return _split(settings, data)[purpose]
     if data.fresh_rows is None:
         return None
     rows, columns = data.A.shape
     rng = np.random.default_rng([settings.seed, index, columns, purpose])
-    return Sample(*data.fresh_rows(rng, min(rows, max(_MOST_FRESH_ENTRIES // columns, _FEWEST_FRESH_ROWS))))
+    return Sample(*data.fresh_rows(rng, min(rows, max(_MAX_SAMPLE_ENTRIES // columns, _MIN_SAMPLE_ROWS))))
 
 
 def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
+    """Return the Problem on the training sample. The columns in `keep` are forced into every model."""
     seen = _split(settings, data)[0]
     keep = sorted({*data.keep, *(column for column in settings.keep if isinstance(column, int))})
-    drawn = {} if settings.data else data.settings  # a config does not take over what a file stored
+    # A recipe may set the box. Bounds that are saved in a data file are ignored in favour of the config's.
+    drawn = {} if settings.data else data.settings
     return Problem(
         seen.A,
         seen.y,
@@ -107,7 +125,7 @@ def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
 
 
 def fingerprint_of(problem: Problem) -> str:
-    """The data's fingerprint. Weights and kept columns count too: a config may give them by names in its file."""
+    """Return a hash of the data, weights and forced columns. A config may give the last two only by name."""
     data = fingerprint(problem.A, problem.y)
     if problem.weights is None and not problem.keep.size:
         return data
@@ -115,7 +133,7 @@ def fingerprint_of(problem: Problem) -> str:
     return hashlib.sha256(f"{data}{problem.keep.tolist()}".encode() + weights).hexdigest()
 
 
-def fingerprint(A: Any, y: Any) -> str:
+def fingerprint(A: AnyMatrix, y: np.ndarray) -> str:
     """SHA-256 of the data's shape and values. An operator is known by its product with one vector."""
     digest = hashlib.sha256(repr(A.shape).encode())
     if operators.is_operator(A):

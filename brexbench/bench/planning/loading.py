@@ -1,4 +1,7 @@
-"""Find a config by path or by bundled name, and read it."""
+"""Find and read a config, the YAML file that defines a benchmark.
+
+A config is given by its path or, if it is bundled (shipped with the package), by its name alone.
+"""
 
 import glob
 import os
@@ -19,26 +22,28 @@ from brexbench.io.readers import read
 
 # These folders of a results directory hold the paper's figures and the committed reference run.
 _RESERVED = ("figures", "paper")
-_FILE_LIMIT = 10e6
+_MAX_FILE_BYTES = 10e6
 # Aliases may make a config this many times as large as its text. Nested ones double it with each line.
-_MOST_GROWTH = 100
+_MAX_EXPANSION = 100
 
 
-def _by_number(name: str) -> list[Any]:
+def _natural_sort_key(name: str) -> list[int | str]:
     return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"([0-9]+)", name))]
 
 
 @dataclass(frozen=True)
 class Benchmark:
+    """A validated config, with the name and the folder of its file, and notes for the user on how it was read."""
+
     name: str
     folder: Path  # data files and solver files are relative to it
     config: Config
     notes: tuple[str, ...] = ()
     instances_of: dict[str, range] = field(default_factory=dict)  # by label, for solvers that do not run on all
-    all_entries: Sequence[SolverEntry] = ()  # the config's own, of which one may be another's `start`
+    all_entries: Sequence[SolverEntry] = ()  # the solvers in the file, which a warm `start` may refer to
 
     def data_files(self) -> list[str]:
-        """The files that `data` names, as it spells them. Those of a pattern are in the order of their numbers."""
+        """Return the files that `data` names. The matches of a pattern are in natural order, with 2 before 10."""
         data = self.config.data
         found = []
         for name in [data] if isinstance(data, str) else data or []:
@@ -48,11 +53,12 @@ class Benchmark:
             matches = glob.glob(name, root_dir=self.folder, recursive=True)
             if not matches:
                 raise InputError(f"data: no file matches {name!r}, from the config's folder")
-            found += sorted((Path(match).as_posix() for match in matches), key=_by_number)
+            found += sorted((Path(match).as_posix() for match in matches), key=_natural_sort_key)
         found = list(dict.fromkeys(found))
         return found[: self.config.instances] if "instances" in self.config.model_fields_set else found
 
     def read_data(self, name: str) -> Dataset:
+        """Read one of the data files with the config's options."""
         config = self.config
         return read(
             self.folder / name,
@@ -78,7 +84,7 @@ class Benchmark:
         return next(labelled, None) or (next(plain, entry) if ".py" in name else entry)
 
     def with_solvers(self, names: list[str], added: Sequence[str] = ()) -> "Benchmark":
-        """With `names`, if there are any, in place of the config's solvers, and then those that are `added`."""
+        """Return a copy whose solvers are `names`, or the config's if that is empty, followed by those `added`."""
         chosen = [] if names else list(self.config.solvers)
         for name in (*names, *added):
             entry = self._entry(name)
@@ -101,10 +107,10 @@ class _Loader(yaml.SafeLoader):
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
-        self._room = min(_MOST_GROWTH * len(text), 2 * _FILE_LIMIT)
+        self._max_size = min(_MAX_EXPANSION * len(text), 2 * _MAX_FILE_BYTES)
         self._sizes: dict[int, int] = {}  # by a node's id: its length with every alias written out
 
-    def compose_node(self, parent: Any, index: Any) -> Any:
+    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node:
         """Refuse aliases that would take for ever to write out, before anything tries to."""
         alias = self.check_event(yaml.AliasEvent)
         mark = self.peek_event().start_mark
@@ -118,7 +124,7 @@ class _Loader(yaml.SafeLoader):
         else:
             parts = (part for pair in node.value for part in pair) if isinstance(node, yaml.MappingNode) else node.value
             size = sum(self._sizes[id(part)] for part in parts)
-        if size > self._room:
+        if size > self._max_size:
             problem = "its nested aliases expand to far more than any config needs; write the values out"
             raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
         self._sizes[id(node)] = size + 1
@@ -132,7 +138,7 @@ class _Loader(yaml.SafeLoader):
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
-    def construct_number(self, node: Any) -> Any:
+    def construct_number(self, node: yaml.ScalarNode) -> int | float | str:
         for kind in (int, float):
             try:
                 return kind(node.value.lower().replace(".inf", "inf").replace(".nan", "nan"))
@@ -166,10 +172,10 @@ def _locate(reference: str) -> Path:
     raise InputError(f"{reference}: no such config file or bundled config; {suggest(path.stem, known)}")
 
 
-def load(reference: str, /, **overrides: Any) -> Benchmark:
+def load(reference: str, /, **overrides: object) -> Benchmark:
     """Read and validate a config. `overrides` that are not None replace its fields."""
     path = _locate(reference)
-    files.require_file(path, _FILE_LIMIT)
+    files.require_file(path, _MAX_FILE_BYTES)
     if path.stem.lower() in _RESERVED or path.stem.startswith("."):
         raise InputError(f"{path.name}: the name {path.stem!r} is reserved; rename the file")
     text, assumed = files.read_text(path)

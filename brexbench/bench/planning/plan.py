@@ -1,4 +1,9 @@
-"""The runs that a benchmark calls for. Everything that can be refused is refused here, before any work."""
+"""List the tasks of a benchmark. A task is one planned run: a solver with its options on one instance.
+
+The benchmark's config (its YAML file) is validated here against every solver, so that errors come before any work.
+Instances come from data files or from a recipe, which is a random generator of instances. Each task gets a key, a hash
+of all that decides its result, under which the finished run is stored and later reused.
+"""
 
 import hashlib
 import json
@@ -32,7 +37,7 @@ def _hash_of_words(*words: object) -> str:
     return hashlib.sha256(" ".join(map(str, words)).encode()).hexdigest()[:24]
 
 
-def _hash(content: list[Any]) -> str:
+def _hash(content: list[object]) -> str:
     return _hash_of_words(json.dumps(json_safe(content), sort_keys=True))
 
 
@@ -52,7 +57,7 @@ class Task(NamedTuple):
     data: Dataset | None = None
     recipe: finding.Plugin | None = None
     repeat: int = 0
-    swept: dict[str, Any] = {}  # its value on each axis that is one of its options
+    swept: dict[str, Any] = {}  # the values of the solver's options that the config sweeps or tunes
     validates: bool = False  # whether it is scored on validation rows too
     identity: str = ""  # a hash of what is asked, wherever it is computed
     key: str = ""  # the same for two tasks exactly when one's result can stand for the other
@@ -68,7 +73,7 @@ class Task(NamedTuple):
 
     @property
     def plugin_options(self) -> dict[str, Any]:
-        """Those of the user's solver, which may be the start of one of ours."""
+        """The options of the user's solver, which may be nested as the warm start of a built-in one."""
         name, options = self.solver, self.options
         while name in registry.SOLVERS and (start := starts.named(options.get("start"))):
             name, options = start
@@ -82,7 +87,7 @@ class Task(NamedTuple):
 
 
 class _Source(NamedTuple):
-    """Instances that every solver accepts or refuses just as it does `stand_in`."""
+    """A set of instances, with one problem, `stand_in`, on which a solver's options are validated for them all."""
 
     settings: InstanceSettings
     indices: Sequence[int]
@@ -93,6 +98,7 @@ class _Source(NamedTuple):
 
 
 def _drawn(settings: InstanceSettings, count: int) -> _Source:
+    """Return the instances of a built-in recipe."""
     instances.require_room(settings)
     small = settings
     if settings.weights is None and not settings.holdout:  # so that it is quick to build
@@ -101,7 +107,10 @@ def _drawn(settings: InstanceSettings, count: int) -> _Source:
 
 
 def _drawn_by_user(settings: InstanceSettings, count: int, recipe: finding.Plugin, clock: Clock) -> _Source:
-    """The first instance is tried twice, and the others for as long as the clock allows."""
+    """Return the instances of a user's recipe.
+
+    The first is drawn twice, to check that it is reproducible. The others are tried while the clock allows.
+    """
     settings = user_recipes.with_arguments(settings, recipe)
 
     def problem(index: int) -> Problem:
@@ -118,6 +127,7 @@ def _drawn_by_user(settings: InstanceSettings, count: int, recipe: finding.Plugi
 
 
 def _read(settings: InstanceSettings, files: dict[str, Dataset]) -> Iterator[_Source]:
+    """Yield one instance for each data file."""
     for index, (name, data) in enumerate(files.items()):
         own = settings.model_copy(update={"data": name})
         try:
@@ -148,7 +158,7 @@ def _sources(benchmark: Benchmark) -> Iterator[_Source]:
             yield _drawn(settings, config.instances)
 
 
-def _written_out(
+def _with_start_resolved(
     benchmark: Benchmark, name: str, options: dict[str, Any], seen: tuple[str, ...] = ()
 ) -> dict[str, Any]:
     """The options of one of our solvers, with a `start` that is another entry's label replaced by that entry."""
@@ -168,13 +178,13 @@ def _written_out(
         first, given = entry.name, entry.options | given
     if first == "swap":
         given = {"use_time_limit": False} | given
-    return options | {"start": {"name": first} | _written_out(benchmark, first, given, (*seen, start[0]))}
+    return options | {"start": {"name": first} | _with_start_resolved(benchmark, first, given, (*seen, start[0]))}
 
 
 def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repeat: int, source: _Source) -> Task:
     """The task of one solver at one point of the sweep, not yet placed on an instance."""
     options = entry.options | {name.rpartition(".")[2]: value for name, value in swept.items()}
-    options = _written_out(benchmark, entry.name, options)
+    options = _with_start_resolved(benchmark, entry.name, options)
     if entry.name == "swap":
         # The config's limit is a cap for all solvers. Only a limit of swap's own is time to search further.
         options = {"use_time_limit": entry.time_limit is not None} | options
@@ -213,8 +223,8 @@ def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repea
     )
 
 
-def _placed(task: Task, source: _Source) -> Iterator[Task]:
-    """The task on each instance of the source."""
+def _on_each_instance_of(task: Task, source: _Source) -> Iterator[Task]:
+    """Yield a copy of the task for each instance of the source, with its identity and key."""
     settings = task.settings.model_dump(exclude={"data", *READING})
     solver = [task.plugin.digest() if task.plugin else "", task.solver if task.solver in registry.SOLVERS else ""]
     asked = _hash([settings, source.fingerprint, solver, task.options, task.time_limit, task.code])
@@ -238,7 +248,7 @@ def _tasks(benchmark: Benchmark) -> Iterator[Task]:
     config = benchmark.config
     for source in _sources(benchmark):
         on_each_instance = [
-            _placed(_task(benchmark, entry, swept, repeat, source), source)
+            _on_each_instance_of(_task(benchmark, entry, swept, repeat, source), source)
             for repeat in range(config.repeats)
             for entry in config.solvers
             for swept in combinations(config.option_axes(entry))

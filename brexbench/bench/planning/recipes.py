@@ -1,4 +1,7 @@
-"""The recipes for synthetic instances: for which losses each exists, which fields it reads, and how it draws."""
+"""The table of built-in recipes. A recipe is a random generator of instances, which a config chooses by name.
+
+The table says for which losses each exists, and which of the config's fields it reads. `synthetic` does the drawing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +21,11 @@ class Recipe:
     """One way to draw an instance from a config's settings.
 
     Attributes:
-        fields: those that it reads, of the fields that only some recipes do.
+        draw: returns the data of one instance.
+        fields: the optional fields of a config that it reads.
         seeded_by_size: whether N enters the seed, so that the points of a sweep over N are independent.
         sizes: the fields that give its shape, which are required.
-        own_box: whether the instance comes with its box, which is then not a field.
+        own_box: whether it sets the bounds on the coefficients itself, so that a config may not.
         copies: how many arrays of the matrix's size it holds at once.
     """
 
@@ -71,7 +75,7 @@ def _wide(rng: Generator, settings: "InstanceSettings") -> Dataset:
     )
 
 
-_FRAMES = Recipe(_microscopy, ("width", "amplitude", "zoom", "background"), sizes=("pixels",), copies=0)
+_MICROSCOPY = Recipe(_microscopy, ("width", "amplitude", "zoom", "background"), sizes=("pixels",), copies=0)
 # By name and loss.
 RECIPES = {
     ("standard", "ls"): Recipe(_regression, ("rho", "snr", "amplitude", "support", "normalize")),
@@ -79,8 +83,8 @@ RECIPES = {
     ("standard", "kl"): Recipe(_deconvolution, ("width", "amplitude", "background", "normalize"), copies=4),
     ("square", "logistic"): Recipe(_classification, ("rho", "s", "support"), seeded_by_size=True, sizes=("N",)),
     ("wide", "ls"): Recipe(_wide, ("rho", "snr", "support"), seeded_by_size=True, own_box=True),
-    ("microscopy", "ls"): _FRAMES,
-    ("microscopy", "kl"): _FRAMES,
+    ("microscopy", "ls"): _MICROSCOPY,
+    ("microscopy", "kl"): _MICROSCOPY,
 }
 SIZES = ("M", "N", "pixels")
 NAMES = tuple(dict.fromkeys(name for name, _ in RECIPES))
@@ -88,4 +92,5 @@ FIELDS = tuple(dict.fromkeys(field for recipe in RECIPES.values() for field in r
 
 
 def losses_of(name: str) -> list[str]:
+    """Return the losses for which the recipe of this name exists."""
     return [loss for recipe, loss in RECIPES if recipe == name]

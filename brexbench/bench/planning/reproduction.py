@@ -1,4 +1,9 @@
-"""What `brexbench reproduce` runs: the paper's protocol with budgets of work, and then the further configs."""
+"""The benchmarks that `brexbench reproduce` runs: the paper's experiments, and then some further ones.
+
+Each of the paper's configs (YAML files that define a benchmark) gives up to three benchmarks: the runs for its panel in
+the paper's figures, the extra runs on which the paper's claims are judged, and a repeat with normalised columns. On
+hard instances, branch and bound (BnB) gets a budget of nodes in place of the paper's time limit.
+"""
 
 from dataclasses import replace
 from typing import Literal
@@ -30,10 +35,12 @@ def for_normalised(config: str) -> str:
 
 
 def only_for_verdicts(folder: str) -> bool:
+    """Return whether the runs in this folder serve only to judge the claims, and appear in no figure."""
     return any(folder in (for_claims(config), for_normalised(config)) for config in PAPER)
 
 
 def _is_hard(config: str) -> bool:
+    """Return whether BnB cannot solve this config's instances within the paper's time limit."""
     return budgets.nodes(config, "depth") is not None
 
 
@@ -51,7 +58,7 @@ def _with_solvers(benchmark: Benchmark, chosen: list[tuple[SolverEntry, range]])
 
 
 def _panel(benchmark: Benchmark, budget: Budget, best_first: int) -> Benchmark:
-    """The paper's four methods, and two of ours to measure them against."""
+    """Return the runs for a figure's panel: the paper's four methods, and two of ours to measure them against."""
     name = benchmark.name
     every = range(benchmark.config.instances)
 
@@ -69,7 +76,7 @@ def _panel(benchmark: Benchmark, budget: Budget, best_first: int) -> Benchmark:
 
 
 def _for_claims(benchmark: Benchmark, budget: Budget, count: int) -> Benchmark:
-    """The further instances, and each other way to read what the paper leaves open."""
+    """Return the extra runs for the claims: more instances, and other choices where the paper states none."""
     every = range(count)
     shown, further = every[: benchmark.config.instances], every[benchmark.config.instances :]
     chosen = [(SolverEntry(name=method), further) for method in _HEURISTICS]
@@ -103,12 +110,14 @@ def _normalised(benchmark: Benchmark, budget: Budget, count: int) -> Benchmark:
 def benchmarks(
     instances: int | None, seed: int | None, time_limit: float | None, best_first: int, full: bool = False
 ) -> list[Benchmark]:
-    """In the order in which they run: least squares first, so that Figures 2 and 4 come early.
+    """Return the benchmarks in the order in which they run: least squares first, so that Figures 2 and 4 come early.
 
     With a `time_limit`, each run gets that many seconds in place of a budget of work. `best_first` is the number of
     instances at k = 25 on which the panels' BnB runs in that order too.
     """
-    budget: Budget = "seconds" if time_limit is not None else "full" if full else "default"
+    budget: Budget = "full" if full else "default"
+    if time_limit is not None:
+        budget = "seconds"
     limit = NO_TIME_LIMIT if time_limit is None else time_limit
     bundled = loading.bundled()  # by path, so that no file in the working directory can stand in for one
 

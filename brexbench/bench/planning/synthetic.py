@@ -1,12 +1,15 @@
-"""Random instances. The order of the draws is part of their definition: see docs/formats/configs.md."""
+"""Generators of random instances. The order of the draws is part of their definition: see docs/formats/configs.md.
+
+The planted vector x* holds the true coefficients, of which k are nonzero. Each instance also has a function
+`fresh_rows`, which draws an independent sample from the same distribution for validation or testing.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, ndtr
 
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Ints
 from brexbench.io.dataset import Dataset
 
 Shape = tuple[int, int]
@@ -32,9 +35,9 @@ def _correlated_matrix(rng: np.random.Generator, shape: Shape, rho: float) -> Fl
     block = max(1, _BLOCK // columns)
     for start in range(0, rows, block):
         A[start : start + block] = rng.standard_normal((min(block, rows - start), columns))
-    fresh = np.sqrt(1 - rho**2)
+    innovation = np.sqrt(1 - rho**2)
     for j in range(1, columns):
-        A[:, j] = rho * A[:, j - 1] + fresh * A[:, j]
+        A[:, j] = rho * A[:, j - 1] + innovation * A[:, j]
     return A
 
 
@@ -109,10 +112,12 @@ def _correlated(
     return Dataset(A, response(rng, A), planted=planted, fresh_rows=fresh_rows)
 
 
-def _counted(rng: np.random.Generator, A: Any, means: Floats, planted: Floats, subtracted: float = 0.0) -> Dataset:
-    """Poisson counts. Fresh rows are a second exposure of the same scene."""
+def _counted(
+    rng: np.random.Generator, A: AnyMatrix, means: Floats, planted: Floats, subtracted: float = 0.0
+) -> Dataset:
+    """Return an instance of Poisson counts. Its independent sample is a second exposure of the same scene."""
 
-    def exposure(rng: np.random.Generator, rows: int = 0) -> tuple[Any, Any]:
+    def exposure(rng: np.random.Generator, rows: int = 0) -> tuple[AnyMatrix, np.ndarray]:
         return A, rng.poisson(means) - subtracted
 
     return Dataset(*exposure(rng), planted=planted, fresh_rows=exposure)
@@ -188,15 +193,16 @@ def wide(
         return A[:, support].sum(axis=1) + np.sqrt((k + k * (k - 1) * rho) / snr) * rng.standard_normal(len(A))
 
     y = response(rng, A)
-    (means, lengths), (level, size) = _centre_and_scale(A), _centre_and_scale(y[:, None])
+    means, lengths = _centre_and_scale(A)
+    y_mean, y_length = _centre_and_scale(y[:, None])
     A.flags.writeable = False
 
     def fresh_rows(rng: np.random.Generator, rows: int) -> tuple[Floats, Floats]:
         fresh = _equicorrelated_matrix(rng, (rows, columns), rho)
-        return (fresh - means) / lengths, (response(rng, fresh) - level) / size
+        return (fresh - means) / lengths, (response(rng, fresh) - y_mean) / y_length
 
     chosen = A[:, support]
     ridge_fit = np.linalg.lstsq(chosen.T @ chosen + lambda2 * np.eye(k), chosen.T @ y, rcond=None)[0]
     bound = _BOX_MARGIN * float(np.abs(ridge_fit).max(initial=0.0))
-    planted = _planted(columns, support, lengths[support] / size)
+    planted = _planted(columns, support, lengths[support] / y_length)
     return Dataset(A, y, planted=planted, settings={"lower": -bound, "upper": bound}, fresh_rows=fresh_rows)

@@ -1,9 +1,11 @@
-"""A user's function that draws instances: draw(rng, **settings) returns A, y and x_true."""
+"""Load and call a user's recipe: a function draw(rng, **settings) that returns an instance as A, y and x_true.
+
+The settings come from the config, the benchmark's YAML file, which names the function as FILE.py:FUNCTION.
+"""
 
 import inspect
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +22,7 @@ _OFFERED_TOO = ("background", "lower", "upper")
 
 
 def find(settings: InstanceSettings, folder: Path) -> Plugin | None:
+    """Return the user's recipe, whose file is relative to `folder`, or None if the settings name a built-in one."""
     return finding.find(settings.recipe, folder, "recipe", "draw") if settings.has_own_recipe else None
 
 
@@ -32,7 +35,7 @@ def raised(name: str, doing: str, error: BaseException) -> InputError:
 
 
 def with_arguments(settings: InstanceSettings, recipe: Plugin) -> InstanceSettings:
-    """The settings with all that the function gets as their `arguments`: what the config gives, and it takes."""
+    """Return the settings with `arguments` set to all the values that the config gives and the function accepts."""
     try:
         parameters = list(inspect.signature(importing.load(recipe)).parameters.values())[1:]
     except (Exception, SystemExit) as error:
@@ -59,11 +62,12 @@ def with_arguments(settings: InstanceSettings, recipe: Plugin) -> InstanceSettin
 
 
 def draw(settings: InstanceSettings, recipe: Plugin, index: int) -> Dataset:
+    """Call the recipe for the instance with this index, and validate what it returns."""
     function = importing.load(recipe)
     rng = np.random.default_rng([settings.seed, index])
     try:
         with seeding.seeded(seeding.seed_from(settings.seed, index), importing.own_modules(recipe)):
-            drawn: Any = function(rng, **settings.model_copy(deep=True).arguments)
+            drawn: object = function(rng, **settings.model_copy(deep=True).arguments)
     except (Exception, SystemExit) as error:
         raise raised(f"recipe: {settings.recipe}", f"as it drew instance {index}", error) from None
     if not isinstance(drawn, tuple | list) or len(drawn) not in (2, 3):

@@ -1,4 +1,7 @@
-"""What BnB's budget does: its mean J0 and its mean gap against its nodes, beside where the other methods end."""
+"""Plot the mean objective value J0 and optimality gap of branch and bound (BnB) against its number of nodes.
+
+Horizontal lines show the final mean J0 of the other methods, so that one sees at which budget BnB overtakes them.
+"""
 
 import numpy as np
 import pandas as pd
@@ -11,36 +14,37 @@ from brexbench.bench.report.style import Legend
 from brexbench.io.figures import canvas
 
 _SAMPLES = 400
-# The scale of J0 is logarithmic in the distance from a level this share below the lowest mean, with ticks at these
-# shares above that mean. The differences that decide a verdict are a hundredth of the fall during the first dive.
+# The scale of J0 is logarithmic in the distance from a level this fraction below the lowest mean, because the
+# differences between methods are a hundredth of the fall in J0 during BnB's first dive.
 _BELOW = 0.004
+# The ticks are at these fractions above the lowest mean.
 _TICKS = np.array([0, 0.005, 0.015, 0.04, 0.1, 0.25, 0.6])
 # From this many nodes the ticks are powers of ten, as their digits would overlap.
 _FEWEST_FOR_POWERS = 1e5
 
 
-def _trees(table: pd.DataFrame) -> pd.DataFrame:
+def _bnb_runs(table: pd.DataFrame) -> pd.DataFrame:
     return curves.by_iterations(table[table.method == "bnb"])
 
 
 def has_curve(table: pd.DataFrame) -> bool:
     """Whether a limit stopped BnB, and its runs counted their nodes along the way. A failed run has no trace."""
-    trees = _trees(table)
-    return bool((trees.status != "optimal").any() and (trees.trace.map(len) > 1).all())
+    bnb = _bnb_runs(table)
+    return bool((bnb.status != "optimal").any() and (bnb.trace.map(len) > 1).all())
 
 
 def _draw(top: Axes, bottom: Axes, table: pd.DataFrame) -> Legend:
-    trees = _trees(table)
-    nodes = np.geomspace(1, max(trees.iterations.max(), 10), _SAMPLES)
+    bnb = _bnb_runs(table)
+    nodes = np.geomspace(1, max(bnb.iterations.max(), 10), _SAMPLES)
     entries: Legend = []
     ends = []
-    for name, group, look in plots.by_solver(tables.completed(table[table.instance.isin(trees.instance)])):
+    for name, group, look in plots.by_solver(tables.completed(table[table.instance.isin(bnb.instance)])):
         line = {"color": look["color"], "linestyle": look["linestyle"], "linewidth": 1.3}
         ends.append(comparison.mean(group, comparison.J0).estimate)
         if (group.method == "bnb").all():
-            j0 = comparison.weights(trees) @ np.array([curves.held(trace, nodes)[0] for trace in trees.trace])
+            j0 = comparison.weights(bnb) @ np.array([curves.held(trace, nodes)[0] for trace in bnb.trace])
             entries.append((top.plot(nodes, j0, drawstyle="steps-post", **line)[0], name))
-            bottom.plot(nodes, 100 * curves.mean_gap(trees, nodes), drawstyle="steps-post", **line)
+            bottom.plot(nodes, 100 * curves.mean_gap(bnb, nodes), drawstyle="steps-post", **line)
         else:
             entries.append((top.axhline(ends[-1], **line), name))
     lowest = np.nanmin(ends)
@@ -63,7 +67,7 @@ def figure(panels: list[tuple[str, pd.DataFrame]]) -> Figure:
         canvas.style_axes(top)
         canvas.style_axes(bottom)
         top.set_title(
-            f"{canvas.escape_math(title)}\n{len(_trees(table))} instances; {tables.seeds(table)}", fontsize=9.5
+            f"{canvas.escape_math(title)}\n{len(_bnb_runs(table))} instances; {tables.seeds(table)}", fontsize=9.5
         )
         style.legend(bottom, _draw(top, bottom, table))
     return drawn

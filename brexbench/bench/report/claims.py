@@ -1,4 +1,9 @@
-"""The paper's claims, each with a stated rule that turns runs into a finding. No rule was chosen by its outcome."""
+"""The claims of the B-rex paper, each with a stated rule that tests it on runs. No rule was chosen by its outcome.
+
+The paper compares the objective values J0 of four methods: iterative hard thresholding (IHT), branch and bound (BnB),
+and two methods on its relaxation, forward-backward splitting (FBS) and iteratively reweighted l1 (IRL1). A config is
+one of its benchmarks, such as ls_k10. A run is certified if it has proved its solution optimal.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -41,6 +46,8 @@ OPEN_CHOICES = (
 
 
 class Finding(NamedTuple):
+    """The outcome of a claim's rule, with the measurements behind it as text."""
+
     holds: bool | None  # None if an interval leaves it open
     measured: str
     settled: bool = True  # whether no further work of BnB could change `holds`
@@ -57,7 +64,10 @@ class Runs:
     bnb: pd.DataFrame  # the rows of BnB's runs
 
     def certified(self) -> pd.Series:
-        """Only a run on the clock is held to the paper's time, as seconds depend on the machine's load."""
+        """Return which runs of BnB are certified.
+
+        Only a run with a time limit is held to the paper's time, as seconds depend on the machine's load.
+        """
         in_time = (self.bnb.time_limit >= NO_TIME_LIMIT) | (self.bnb.seconds <= PAPER_SECONDS)
         return (self.bnb.status == "optimal") & in_time
 
@@ -66,7 +76,11 @@ def _every(parts: Iterable[Finding]) -> Finding:
     """The finding that all of these hold."""
     parts = list(parts)
     answers = {part.holds for part in parts}
-    holds = False if False in answers else None if None in answers else True
+    holds: bool | None = True
+    if False in answers:
+        holds = False
+    elif None in answers:
+        holds = None
     settled = all(part.settled for part in parts) or any(part.settled and part.holds is False for part in parts)
     return Finding(holds, "; ".join(part.measured for part in parts), settled)
 
@@ -100,6 +114,7 @@ def _reach_optimum(often: bool, runs: Runs) -> Finding:
 
 
 def _is_below(lower: str, higher: str, runs: Runs) -> Finding:
+    """Test whether the method `lower` has a lower mean J0 than `higher`, on the same instances."""
     compared = comparison.paired_values(runs.j0[lower], runs.j0[higher])
     holds = compared.difference.is_below(0.0)
     measured = f"{display(lower)} − {display(higher)} = {compared.difference} ({compared.counts})"
@@ -118,6 +133,18 @@ def _as_fast_as(limits: dict[str, float], runs: Runs) -> Finding:
 
 @dataclass(frozen=True)
 class Claim:
+    """One claim of the paper.
+
+    Attributes:
+        number: its label in the tables.
+        configs: the benchmarks on which it is tested, each separately.
+        says: the claim in words.
+        rule: the test in words.
+        methods: the solvers whose runs the test needs.
+        judge: applies the test.
+        needs_full_budget: whether it depends on BnB doing as much work as in the paper's 30 minutes.
+    """
+
     number: str
     configs: tuple[str, ...]
     says: str
@@ -128,7 +155,7 @@ class Claim:
 
 
 def _ranking(number: str, config: str, says: str, *tiers: tuple[str, ...]) -> Claim:
-    """The claim that each tier of methods ends below the next."""
+    """Return the claim that each tier of methods reaches a lower J0 than the next."""
     pairs = [(lower, higher) for tier, after in pairwise(tiers) for lower in tier for higher in after]
     rule = "In J0, " + " < ".join(" and ".join(map(display, tier)) for tier in tiers) + "."
     return Claim(number, (config,), says, rule, sum(tiers, ()), partial(_ordered, pairs))

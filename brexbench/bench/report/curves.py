@@ -1,4 +1,8 @@
-"""From the runs' traces to curves against time, and to performance profiles."""
+"""Compute curves against time, and performance profiles, from the traces of runs.
+
+A trace lists a solver's progress as points (seconds, objective value J0, lower bound). A run's excess is its J0 divided
+by the best known one, minus 1.
+"""
 
 from collections.abc import Sequence
 
@@ -10,8 +14,8 @@ from brexbench.core.kernels.jit import Floats
 
 # Times are drawn on a log scale, and compared as ratios. Anything shorter than this is the timer's own noise.
 SHORTEST = 1e-5
-# A performance profile is drawn if two solvers each reach its target on this share of the problems.
-_OFTEN = 0.25
+# A performance profile is drawn if two solvers each reach its target on this fraction of the problems.
+_MIN_SOLVED_FRACTION = 0.25
 Trace = Sequence[Sequence[float | None]]
 
 
@@ -34,7 +38,7 @@ def by_iterations(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def held(trace: Trace, times: Floats) -> tuple[Floats, Floats]:
-    """The J0 and the bound in hand at each time: NaN before the first point, and the result after the last."""
+    """Return the run's J0 and bound at each time: NaN before its first point, and its result after the last."""
     seconds, j0, bound = points(trace)
     place = np.searchsorted(seconds, times, side="right")
     return np.append(np.nan, j0)[place], np.append(np.nan, bound)[place]
@@ -81,4 +85,4 @@ def time_ratios(table: pd.DataFrame, tolerance: float) -> pd.Series:
 def has_profile(table: pd.DataFrame, tolerance: float) -> bool:
     """Whether a profile shows anything. With one solver alone at the target, it is flat lines that compare no times."""
     reached = (table.excess <= tolerance).groupby(table.solver).mean()
-    return bool((reached >= _OFTEN).sum() >= 2)
+    return bool((reached >= _MIN_SOLVED_FRACTION).sum() >= 2)

@@ -1,4 +1,4 @@
-"""Tables of text as Markdown. Names from users stay text."""
+"""Write tables as Markdown."""
 
 import re
 
@@ -10,6 +10,8 @@ def _lines(table: pd.DataFrame) -> list[list[str]]:
 
 
 def markdown(table: pd.DataFrame, note: str = "") -> str:
+    """Return the table, and any note below it, with the text escaped so that no user's label is read as markup."""
+
     def escape(text: str) -> str:
         return re.sub(r"([\\`*\[\]|$~]|\b_|_\b)", r"\\\1", text).replace("&", "&amp;").replace("<", "&lt;")
 

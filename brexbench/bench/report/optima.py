@@ -1,4 +1,8 @@
-"""The best J0 and the best bound that we have for the paper's instances. `python -m benchmarks optima` writes them."""
+"""Look up the best known objective value J0 and lower bound for each of the paper's instances.
+
+They are in optima.csv, which `python -m benchmarks optima` writes. A bundled config is a benchmark's YAML file that
+ships with the package.
+"""
 
 import csv
 import math
@@ -15,7 +19,11 @@ TABLE = Path(__file__).with_name("optima.csv")
 
 
 class Row(NamedTuple):
-    """`seconds` and `nodes` are those of the bound's tree. Several commands, between semicolons, may have built it."""
+    """What is known about one instance.
+
+    `seconds` and `nodes` describe the branch-and-bound search that gave the bound. That search may have taken several
+    commands, which are then separated by semicolons.
+    """
 
     config: str
     instance: int
@@ -50,7 +58,7 @@ def bundled_settings(name: str) -> dict[str, Any] | None:
 
 
 def _describes(row: Row | None, run: Run) -> bool:
-    """λ0 is computed from y, so it shows whether the generator drew the same data."""
+    """Return whether the row is of the run's data. λ0 is computed from y, so it shows whether they are the same."""
     return row is not None and math.isclose(run["lambda0"] or 0.0, row.lambda0, rel_tol=1e-9)
 
 

@@ -1,4 +1,8 @@
-"""The report: one HTML page that needs no other file and runs no script."""
+"""Render the report: one HTML page that needs no other file and runs no script.
+
+It has the paper's figures and claims, and then a section for each experiment, which is the stored runs of one config (a
+benchmark's YAML file). A run's excess is its objective value J0 divided by the best known one, minus 1.
+"""
 
 import base64
 import json
@@ -47,12 +51,13 @@ _CAPTIONS = {
 
 
 def _image(figure: Figure, caption: str) -> dict[str, Any]:
+    """Return a figure as an embedded PNG, in the form that the template takes."""
     data = base64.b64encode(canvas.render(figure, "png", dpi=130)).decode()
     return {"source": f"data:image/png;base64,{data}", "caption": caption, "width": round(100 * figure.get_figwidth())}
 
 
 def _profiles(table: pd.DataFrame) -> dict[str, plots.Drawing]:
-    """Those that show something. The second is left out if it would repeat the first."""
+    """Return the informative performance profiles by caption. The second is left out if it repeats the first."""
     found: dict[str, plots.Drawing] = {}
     if curves.has_profile(table, GAP):
         found["Performance profile of the time to reach the best J0."] = plots.draw_profile
@@ -63,7 +68,10 @@ def _profiles(table: pd.DataFrame) -> dict[str, plots.Drawing]:
 
 
 def _images(experiment: Experiment, table: pd.DataFrame, with_panel: bool) -> list[dict[str, Any]]:
-    """One drawing to an image, so that a narrow screen can stack them. The J0 in `table` are of equal problems."""
+    """Return a section's plots, one to an image, so that a narrow screen can stack them.
+
+    The runs in `table` must be comparable by J0, which means that the solvers had the same problems.
+    """
     drawings: dict[str, plots.Drawing] = {
         "Excess over the best known J0, instance by instance.": plots.draw_by_instance
     }
@@ -88,7 +96,7 @@ def provenance(experiment: Experiment) -> pd.DataFrame:
 
 
 def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
-    """`in_figures` says whether one of the paper's figures has this config's panel."""
+    """Return the template's values for one experiment. `in_figures` says whether the paper's figures show it."""
     table = tables.runs(experiment)
     summary = Summary(experiment)
     comparable = tables.on_same_problems(experiment)
@@ -145,22 +153,23 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
     }
 
 
-def _place(experiment: Experiment) -> tuple[int, str]:
+def _sort_key(experiment: Experiment) -> tuple[int, str]:
     """The reader's own configs come first, and then the bundled ones, in the paper's order."""
     order = [*reproduction.PAPER, *reproduction.FURTHER, *loading.bundled()]
     return order.index(experiment.name) if experiment.name in order else -1, experiment.name
 
 
 def shown(experiments: list[Experiment]) -> list[Experiment]:
-    """In the report's order, without those that only serve the verdicts."""
+    """Return the experiments in the report's order, without those that serve only to judge the paper's claims."""
     only_for_claims = set(map(reproduction.for_claims, paper.tables_of(experiments, reproduction.for_claims)))
     only_for_claims |= set(
         map(reproduction.for_normalised, paper.tables_of(experiments, reproduction.for_normalised, normalize=True))
     )
-    return [found for found in sorted(experiments, key=_place) if found.name not in only_for_claims]
+    return [found for found in sorted(experiments, key=_sort_key) if found.name not in only_for_claims]
 
 
 def render(experiments: list[Experiment]) -> str:
+    """Return the report's HTML."""
     environment = Environment(
         loader=PackageLoader("brexbench.bench.report", "."), autoescape=True, undefined=StrictUndefined
     )

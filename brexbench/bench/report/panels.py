@@ -1,4 +1,8 @@
-"""The paper's kind of panel: each solver's J0, sorted, above a strip that shows differences too small to see there."""
+"""Draw panels like the paper's: each solver's objective values J0 over the instances, in increasing order.
+
+A strip below each panel magnifies small differences. It shows each run's excess, which is its J0 divided by the best
+known one for its instance, minus 1.
+"""
 
 import math
 from itertools import combinations
@@ -21,10 +25,10 @@ from brexbench.core.console import duration
 from brexbench.core.messages import joined
 from brexbench.io.figures import canvas
 
-# In the strip, the solvers stand side by side within this share of the step from one rank to the next.
+# In the strip, the solvers stand side by side within this fraction of the step from one rank to the next.
 _SPREAD = 0.7
 # The opacity of a certified point's fill, through which the markers of tied solvers must show.
-_FILL = 0.33
+_FILL_OPACITY = 0.33
 # In inches: a panel with its strip, and each row of its legend.
 _WIDTH = 5.2
 _HEIGHT = 5.0
@@ -32,7 +36,7 @@ _LEGEND_ROW = 0.17
 
 
 def _limits(table: pd.DataFrame) -> str:
-    """What could stop a run, and the seed."""
+    """Return a subtitle that states the limits on time and nodes, and the seed."""
     seconds = sorted(table.time_limit[table.time_limit < NO_TIME_LIMIT].unique())
     nodes = sorted(table.max_nodes.dropna().unique())
     parts = []
@@ -69,7 +73,7 @@ def _draw_sorted(axes: Axes, table: pd.DataFrame) -> Legend:
             name += f" ({comparison.count(ordered, certified)} certified)"
         entries.append((axes.plot(ranks, ordered.j0, **look)[0], name))
         if certified.any():
-            fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], _FILL), "linestyle": "none"}
+            fill: dict[str, Any] = {"markerfacecolor": to_rgba(look["color"], _FILL_OPACITY), "linestyle": "none"}
             filled.append(axes.plot(ranks[certified], ordered.j0[certified], **look | fill)[0])
     axes.set_ylabel(r"$J_0(\hat x)$")
     # The legend explains its conventions with markers that are in this very plot.
@@ -84,10 +88,10 @@ def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
     """Under each point of the panel, that run's excess over the lowest J0 known for its own problem."""
     count = table.solver.nunique()
     for place, (_, group, look) in enumerate(plots.by_solver(table)):
-        shares = group.sort_values("j0").excess_over_best_known
+        excess = group.sort_values("j0").excess_over_best_known
         shift = _SPREAD * ((place + 0.5) / count - 0.5)
         small: dict[str, Any] = {"linestyle": "none", "markersize": 3.4, "markeredgewidth": 0.8}
-        axes.plot(np.arange(1, len(group) + 1) + shift, 100 * shares, **look | small)
+        axes.plot(np.arange(1, len(group) + 1) + shift, 100 * excess, **look | small)
     plots.percent_axis(axes, table.excess_over_best_known)
     reference = "optimum" if table.optimum.notna().all() else "best known"
     axes.set(xlabel="rank within each solver (not paired by instance)", ylabel=f"excess over the\n{reference} (%)")
@@ -96,7 +100,7 @@ def _draw_strip(axes: Axes, table: pd.DataFrame) -> None:
 
 
 def _draw(top: Axes, strip: Axes, table: pd.DataFrame) -> int:
-    """Return the rows of the legend."""
+    """Draw a panel and its strip, and return the number of rows in the legend."""
     canvas.style_axes(top)
     canvas.style_axes(strip)
     _draw_strip(strip, table)

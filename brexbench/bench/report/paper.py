@@ -1,4 +1,8 @@
-"""The paper's figures."""
+"""Draw the figures of the B-rex paper from stored runs, and three further ones about its experiments.
+
+Each panel shows one config (a benchmark's YAML file), and an `Experiment` holds that config's runs. J0 is the
+objective, and BnB is branch and bound, whose node order is depth-first or best-first.
+"""
 
 from collections.abc import Callable, Collection
 
@@ -27,7 +31,7 @@ NAMES = ("figure1", *PANELS, NODE_ORDER, BUDGET, GRADUATED)
 
 
 def is_the_papers(table: pd.DataFrame, open_choices: Collection[str]) -> pd.Series:
-    """Which runs are of the paper's methods, with no other options than these."""
+    """Return a mask of the runs of the paper's methods that set no options other than `open_choices`."""
     return table.method.isin(METHODS) & table.options.map(lambda options: set(options) <= set(open_choices))
 
 
@@ -63,14 +67,16 @@ def paper_runs(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
 
 
 def four_methods(table: pd.DataFrame) -> pd.DataFrame:
-    """The runs with one BnB. It is depth-first, as El0ps was when the paper was written, unless that has not run."""
+    """Keep one node order of BnB: depth-first, as in El0ps when the paper was written, unless that has not run."""
     return table[table.solver != "bnb"] if (table.solver == DEPTH_FIRST).any() else table
 
 
 def in_both_orders(runs: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """For each config on which both node orders have run, the runs on the instances that both have."""
     found = {}
-    for name in filter(runs.__contains__, PAPER):
+    for name in PAPER:
+        if name not in runs:
+            continue
         table = runs[name]
         common = set(table.instance[table.solver == "bnb"]) & set(table.instance[table.solver == DEPTH_FIRST])
         if common:
@@ -97,7 +103,7 @@ def node_orders(runs: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 
 def figure1() -> Figure:
-    """β for ψ(x) = x²/2 and λ0 = 1, in a box wider than [α⁻, α⁺] and in a narrower one."""
+    """Draw the B-rex penalty β for ψ(x) = x²/2 and λ0 = 1, in a box wider than [α⁻, α⁺] and in a narrower one."""
     figure, axes = new_figure(2, height=3.0)
     grid = np.linspace(-2.3, 2.3, 921)
 
@@ -133,12 +139,12 @@ def figures(experiments: list[Experiment], names: Collection[str] | None = None)
         for name, configs in PANELS.items()
     }
     contents[NODE_ORDER] = [(titles[config], table) for config, table in in_both_orders(runs).items()]
-    contents[GRADUATED] = [
-        (titles[config], pd.concat([four_methods(runs[config]), ours]))
-        for config, table in tables_of(experiments).items()
-        if config in runs and budgets.nodes(config, "depth")
-        if len(ours := table[(table.label == GRADUATED) & (table.method == GRADUATED)])
-    ]
+    contents[GRADUATED] = []
+    for config, table in tables_of(experiments).items():
+        if config in runs and budgets.nodes(config, "depth"):
+            ours = table[(table.label == GRADUATED) & (table.method == GRADUATED)]
+            if len(ours):
+                contents[GRADUATED].append((titles[config], pd.concat([four_methods(runs[config]), ours])))
     drawn = {"figure1": figure1()} if names is None or "figure1" in names else {}
     for name, content in contents.items():
         if (names is None or name in names) and any(table is not None for _, table in content):

@@ -1,4 +1,8 @@
-"""The plots of one experiment, from its table of runs. A drawing fills one pair of axes, and returns its legend."""
+"""Plot the runs of one benchmark: by instance, against time or iterations, and as performance profiles.
+
+Each `Drawing` fills one pair of axes from the table of runs, and returns the entries of its legend. A run's excess is
+its objective value J0 divided by the best known one, minus 1. A `look` is a solver's style, as arguments of `plot`.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -44,9 +48,12 @@ def by_solver(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, dict[str
         yield escape_math(display(label, group.order.iloc[0])) + (f" ({remark})" if remark else ""), group, looks[label]
 
 
-def percent_axis(axes: Axes, shares: Any) -> None:
-    """Logarithmic down to 0.1%, and linear from there to 0. All of it is linear for values of one magnitude."""
-    finite = np.asarray(shares[np.isfinite(shares)])
+def percent_axis(axes: Axes, fractions: Floats | pd.Series) -> None:
+    """Scale the y axis for percentages: logarithmic down to 0.1%, and linear from there to 0.
+
+    All of it is linear if the values are of one order of magnitude.
+    """
+    finite = np.asarray(fractions[np.isfinite(fractions)])
     if finite.size and 0 < finite.max() < 10 * finite.min():
         axes.set_ylim(0, 105 * finite.max())
         return
@@ -56,18 +63,21 @@ def percent_axis(axes: Axes, shares: Any) -> None:
 
 
 def log_x(axes: Axes, label: str) -> None:
+    """Give the x axis a logarithmic scale and this label."""
     axes.set(xscale="log", xlabel=label)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
 
 
 def say(axes: Axes, text: str) -> Legend:
+    """Show a message in place of a plot."""
     axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
     axes.set_axis_off()
     return []
 
 
 def draw_by_instance(axes: Axes, table: pd.DataFrame) -> Legend:
+    """Plot each run's excess against its instance."""
     entries: Legend = []
     swept = table.problem.nunique() > table.instance.nunique()
     for name, group, look in by_solver(table):
@@ -80,12 +90,12 @@ def draw_by_instance(axes: Axes, table: pd.DataFrame) -> Legend:
     return entries
 
 
-def _steps(axes: Axes, x: Floats, shares: Floats, look: dict[str, Any], turn: float) -> Line2D:
-    """A step curve in percent. Its markers are shifted by `turn` of their spacing, so that no two solvers' meet."""
-    first = int(np.argmax(np.isfinite(shares)))
-    marked = [first, *range(int(turn * x.size / _MARKERS), x.size, x.size // _MARKERS)]
+def _steps(axes: Axes, x: Floats, fractions: Floats, look: dict[str, Any], phase: float) -> Line2D:
+    """A step curve in percent. Its markers are shifted by `phase` of their spacing, so that no two solvers' meet."""
+    first = int(np.argmax(np.isfinite(fractions)))
+    marked = [first, *range(int(phase * x.size / _MARKERS), x.size, x.size // _MARKERS)]
     look = look | {"drawstyle": "steps-post", "markevery": marked, "linewidth": 1.2}
-    return axes.plot(x, 100 * shares, **look)[0]
+    return axes.plot(x, 100 * fractions, **look)[0]
 
 
 def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, solvers: set[str], unit: str) -> Legend:
@@ -104,11 +114,11 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, solvers: set[str], 
         if label in incomplete:
             entries.append((Line2D([], [], linestyle="none"), f"{name}: no mean"))
         elif label in solvers:
-            shares = mean(group, times)
-            if np.isinf(shares[-1]):
+            fractions = mean(group, times)
+            if np.isinf(fractions[-1]):
                 name += ": infinite"
-            entries.append((_steps(axes, times, shares, look, len(drawn) / len(solvers)), name))
-            drawn.append(shares)
+            entries.append((_steps(axes, times, fractions, look, len(drawn) / len(solvers)), name))
+            drawn.append(fractions)
     log_x(axes, unit)
     axes.set_xlim(times[0] / 1.3, times[-1])
     percent_axis(axes, np.concatenate(drawn))
@@ -116,21 +126,24 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, solvers: set[str], 
 
 
 def draw_excess(axes: Axes, table: pd.DataFrame, unit: str = "seconds") -> Legend:
+    """Plot each solver's mean excess against time. `unit` labels the x axis."""
     axes.set_ylabel(f"mean {_EXCESS}")
     return _draw_means(axes, table, curves.mean_excess, set(table.solver), unit)
 
 
 def draw_iterations(axes: Axes, table: pd.DataFrame) -> Legend:
+    """Plot each solver's mean excess against its iterations."""
     return draw_excess(axes, curves.by_iterations(table), "iterations, each solver's own")
 
 
 def draw_gap(axes: Axes, table: pd.DataFrame) -> Legend:
+    """Plot the mean optimality gap against time, for the solvers that give lower bounds."""
     axes.set_ylabel("mean optimality gap (%)")
     return _draw_means(axes, table, curves.mean_gap, set(table.solver[table.lower_bound.notna()]), "seconds")
 
 
 def progress_drawings(table: pd.DataFrame) -> dict[str, Drawing]:
-    """By name, those that have something to show."""
+    """Return, by name, the plots against time and iterations for which these runs have data."""
     drawings: dict[str, Drawing] = {"excess_by_time": draw_excess}
     if (table.iterations[table.j0.notna()] > 0).any():
         drawings["excess_by_iterations"] = draw_iterations
@@ -147,8 +160,8 @@ def draw_profile(axes: Axes, table: pd.DataFrame, tolerance: float = GAP) -> Leg
     entries: Legend = []
     factors = np.geomspace(1, 2 * ratios[np.isfinite(ratios)].to_numpy().max(initial=5), _SAMPLES)
     for name, group, look in by_solver(table):
-        shares = comparison.weights(group) @ (ratios[group.index].to_numpy()[:, None] <= factors)
-        entries.append((_steps(axes, factors, shares, look, len(entries) / table.solver.nunique()), name))
+        fractions = comparison.weights(group) @ (ratios[group.index].to_numpy()[:, None] <= factors)
+        entries.append((_steps(axes, factors, fractions, look, len(entries) / table.solver.nunique()), name))
     log_x(axes, "time, as a multiple of the fastest solver's")
     axes.set(ylabel="share of problems (%)", ylim=(-4, 104))
     axes.set_title(goal, fontsize=9.5)

@@ -1,4 +1,8 @@
-"""The files that stand for a whole results directory: the paper's figures, the claims and the report."""
+"""Write the files that cover a whole results directory: the paper's figures, the verdicts and the HTML report.
+
+An `Experiment` holds the stored runs of one benchmark. The figures and the report are stamped with a hash of their
+inputs, and are not drawn again while it is unchanged.
+"""
 
 import tempfile
 from collections.abc import Collection

@@ -1,4 +1,6 @@
-"""A frame of the microscopy recipe, with the truth and each solver's spikes."""
+"""Show a simulated microscopy image, with the true emitters and the positions (spikes) that each solver found."""
+
+import math
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,13 +11,13 @@ from brexbench.bench.report import style
 from brexbench.bench.storage.store import Experiment
 from brexbench.io.figures import canvas
 
-_ACROSS = 3
+_PANELS_PER_ROW = 3
 _TRUE = {"marker": "o", "markersize": 7, "markerfacecolor": "none", "color": "#56B4E9", "linestyle": "none"}
 _FOUND = {"marker": "+", "markersize": 4.5, "color": "#FF8A3D", "linestyle": "none"}
 
 
 def figure(experiment: Experiment) -> Figure | None:
-    """For the first problem. It is drawn again from its settings."""
+    """Return the figure for the first instance, which is generated again, or None if it is not of microscopy."""
     first = experiment.runs[0]
     if first["settings"]["recipe"] != "microscopy":
         return None
@@ -29,9 +31,9 @@ def figure(experiment: Experiment) -> Figure | None:
         if all(run["settings"][name] == first["settings"][name] for name in drawn_alike)
     }
     count = 2 + len(runs)
-    rows = -(-count // _ACROSS)
-    drawn = Figure(figsize=(3.3 * _ACROSS, 3.5 * rows + 0.1), layout="constrained")
-    panels = list(drawn.subplots(rows, _ACROSS).flat)
+    rows = math.ceil(count / _PANELS_PER_ROW)
+    drawn = Figure(figsize=(3.3 * _PANELS_PER_ROW, 3.5 * rows + 0.1), layout="constrained")
+    panels = list(drawn.subplots(rows, _PANELS_PER_ROW).flat)
     blur = data.A
     for axes in panels:
         axes.set_axis_off()

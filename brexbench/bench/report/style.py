@@ -1,5 +1,6 @@
-"""One look for every figure of a benchmark: a colour, marker and dash for each method, and the legend."""
+"""The style that all of a benchmark's figures share: a colour, marker and dash for each solver, and the legend."""
 
+import math
 import re
 import zlib
 from collections.abc import Iterable
@@ -28,6 +29,7 @@ _METHODS = {
     "l0bnb": ("#56B4E9", "v", 7.0, (0, (1, 3))),
     "el0ps": ("#882255", "p", 8.0, (0, (3, 3))),
 }
+# The colour, marker and size for any other solver.
 _OTHERS = [
     ("#332288", "<", 7.5),
     ("#AA4499", ">", 5.5),
@@ -44,19 +46,24 @@ _PAPER_NAMES = {"iht": "IHT", "fbs": "FBS", "irl1": "IRL1", "bnb": "BnB"}
 _BELOW_AXIS = 32.0
 # The characters of a legend that fit side by side under one panel.
 _LEGEND_WIDTH = 66
-# For a narrow figure: the characters in an inch, and as many as two entries' marks take.
-_CHARACTERS_AN_INCH, _TWO_MARKS = 16, 16
+# In a narrow figure, this many characters of a legend fit in an inch.
+_CHARACTERS_PER_INCH = 16
+# The markers of two entries take as much room as this many characters.
+_TWO_MARKERS = 16
 
 
 def display(label: str, order: str = "") -> str:
-    """A label as the paper writes it. `order` is that of a run of bnb, which always shows."""
+    """Return a solver's label as the paper writes it. For branch and bound, it includes the node `order`."""
     if order and label in ("bnb", DEPTH_FIRST, f"bnb(order={order})"):
         return f"BnB, {order}-first"
     return _PAPER_NAMES.get(label, label)
 
 
 def styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Arguments of `plot` for each label. Another label's look follows from its text, unless two would collide."""
+    """Return the arguments of `plot` for each label.
+
+    A label with no style of its own gets one from a hash of its text, or the next free one if that is taken.
+    """
     chosen = {}
     taken = set[int]()
     count = len(_OTHERS)
@@ -91,7 +98,7 @@ def legend(axes: Axes, entries: Legend, beside: bool = False) -> int:
     if not beside:
         lengths = [len(name) for name in names]
         half = (len(names) + 1) // 2
-        room = min(_LEGEND_WIDTH, _CHARACTERS_AN_INCH * axes.figure.bbox.width / axes.figure.dpi - _TWO_MARKS)
+        room = min(_LEGEND_WIDTH, _CHARACTERS_PER_INCH * axes.figure.bbox.width / axes.figure.dpi - _TWO_MARKERS)
         placement = {
             "loc": "upper center",
             "bbox_to_anchor": (0.46, 0),
@@ -101,14 +108,14 @@ def legend(axes: Axes, entries: Legend, beside: bool = False) -> int:
     drawn = axes.legend(handles, ["x"] * len(names), fontsize=8, frameon=False, columnspacing=1.0, **placement)
     for text, name in zip(drawn.get_texts(), names, strict=True):
         text.set_text(name)  # matplotlib would hide a name that starts with an underscore
-    return -(-len(names) // placement.get("ncols", 1))
+    return math.ceil(len(names) / placement.get("ncols", 1))
 
 
 def sign(figure: Figure, text: str) -> None:
-    """Small print in a corner, on a line of its own."""
+    """Add a line of small print in the figure's top right corner."""
     figure.suptitle(text, x=0.995, ha="right", fontsize=6.5, color="0.35")
 
 
 def file_name(name: str) -> str:
-    """A user's name for an axis, without what a file's cannot hold."""
+    """Return the name with an underscore for each character that is unsafe in a file's name."""
     return re.sub(r"[^\w.=-]", "_", name)[:100]

@@ -1,4 +1,9 @@
-"""Choose the runs on which each claim is judged, and judge it again for each other way to read the paper."""
+"""Choose the runs on which each of the paper's claims is tested, and give each claim a verdict.
+
+The paper leaves some choices open, such as the step rule and the node order of branch and bound (BnB). A sensitivity
+analysis therefore judges each claim again with each of them changed. A config is one of the paper's benchmarks, and an
+`Experiment` holds its stored runs. BnB's full budget is the number of nodes that stands for the paper's 30 minutes.
+"""
 
 from typing import NamedTuple
 
@@ -20,6 +25,8 @@ _NORMALISED = "normalised columns"
 
 
 class Verdict(NamedTuple):
+    """Whether a claim holds on one config, with the number of instances, the measurements and the rule used."""
+
     verdict: str
     instances: int
     measured: str
@@ -27,12 +34,14 @@ class Verdict(NamedTuple):
 
 
 class Judged(NamedTuple):
+    """The verdicts on all the claims, as two tables."""
+
     main: pd.DataFrame  # a row for each claim and config
     sensitivity: pd.DataFrame  # those that an open choice can touch, with a column for each such choice
 
 
 def _of_the_papers_methods(table: pd.DataFrame) -> pd.DataFrame:
-    """Their runs, each with its step rule and with the optimum that any solver has certified for its instance."""
+    """Return the runs of the paper's methods, each with its step rule and its instance's certified optimum."""
     known = table.groupby("instance")[["optimum", "certified_by"]].transform("first")
     table = table.assign(step=[options.get("step", "backtracking") for options in table.options], **known)
     return table[paper.is_the_papers(table, ("step", "order", "max_nodes"))]
@@ -49,21 +58,21 @@ def evidence(experiments: list[Experiment]) -> dict[str, pd.DataFrame]:
     return found
 
 
-def _trees(table: pd.DataFrame, order: str) -> list[pd.DataFrame]:
+def _bnb_runs_by_budget(table: pd.DataFrame, order: str) -> list[pd.DataFrame]:
     """BnB's runs in this order, a table for each budget. The largest budget comes first."""
     trees = table[table.order == order]
     by_budget = trees.groupby([trees.max_nodes.astype(float).fillna(float("inf")), "time_limit"])
     return [runs.drop_duplicates("instance") for _, runs in by_budget][::-1]
 
 
-def _chosen_trees(claim: Claim, table: pd.DataFrame, order: str) -> pd.DataFrame:
-    """The budget that has the most instances, unless the claim is about the budget itself."""
-    trees = _trees(table, order) or [table[:0]]
+def _chosen_bnb_runs(claim: Claim, table: pd.DataFrame, order: str) -> pd.DataFrame:
+    """Return BnB's runs with the budget that has the most instances, or the largest if the claim needs that."""
+    trees = _bnb_runs_by_budget(table, order) or [table[:0]]
     return trees[0] if claim.needs_full_budget else max(trees, key=len)
 
 
 def _heuristics(table: pd.DataFrame, step: str) -> pd.DataFrame:
-    """IRL1's inner problems are convex, so its runs serve every step rule."""
+    """Return the runs of IHT, FBS and IRL1 with this step rule. IRL1's subproblems are convex, so any rule serves."""
     wanted = table.method.map({"iht": step, "fbs": step, "irl1": "backtracking"})
     return table[table.step == wanted]
 
@@ -99,7 +108,7 @@ def _verdict(claim: Claim, finding: Finding, bnb: pd.DataFrame, full: int | None
 
 
 def _judge(claim: Claim, config: str, heuristics: pd.DataFrame, bnb: pd.DataFrame) -> Verdict:
-    """On the instances that each method of the claim has."""
+    """Judge a claim on the instances on which all of its methods have run."""
     table = pd.concat([heuristics, bnb]).drop_duplicates(["method", "instance"])
     table = table[table.method.isin(claim.methods)]
     table = table[table.groupby("instance").method.transform("size") == len(claim.methods)]
@@ -129,18 +138,18 @@ def _budget_name(config: str, bnb: pd.DataFrame) -> str:
     return f"{nodes.iloc[0]:,} nodes" if len(nodes) else duration(bnb.time_limit.iloc[0])
 
 
-def _readings(claim: Claim, config: str, table: pd.DataFrame) -> tuple[Verdict, dict[str, Verdict]]:
+def _verdicts_by_choice(claim: Claim, config: str, table: pd.DataFrame) -> tuple[Verdict, dict[str, Verdict]]:
     """The verdict by our own choices, and by each other choice that bears on the claim and has been run."""
     order = "depth" if (table.order == "depth").any() else "best"
     heuristics = _heuristics(table, "backtracking")
-    bnb = _chosen_trees(claim, table, order)
+    bnb = _chosen_bnb_runs(claim, table, order)
     others = {}
     if {"iht", "fbs"} & set(claim.methods):
         others[_SHRINKING] = _judge(claim, config, _heuristics(table, "shrinking"), bnb)
     if "bnb" in claim.methods and order == "depth":
-        others[_BEST_FIRST] = _judge(claim, config, heuristics, _chosen_trees(claim, table, "best"))
+        others[_BEST_FIRST] = _judge(claim, config, heuristics, _chosen_bnb_runs(claim, table, "best"))
     if "bnb" in claim.methods and not claim.needs_full_budget:
-        for trees in reversed(_trees(table, order)):
+        for trees in reversed(_bnb_runs_by_budget(table, order)):
             if not trees.index.equals(bnb.index):
                 others[_budget_name(config, trees)] = _judge(claim, config, heuristics, trees)
     return _judge(claim, config, heuristics, bnb), {name: other for name, other in others.items() if other.instances}
@@ -155,9 +164,9 @@ def judge(tables: dict[str, pd.DataFrame], normalised: dict[str, pd.DataFrame] |
             own = Verdict(NOT_TESTED, 0, "", f"The paper's methods have not run on {config}.")
             others: dict[str, Verdict] = {}
             if table is not None and len(table):
-                own, others = _readings(claim, config, table)
+                own, others = _verdicts_by_choice(claim, config, table)
                 if normalised and config in normalised:
-                    others[_NORMALISED] = _readings(claim, config, normalised[config])[0]
+                    others[_NORMALISED] = _verdicts_by_choice(claim, config, normalised[config])[0]
             seed = table.seed.iloc[0] if table is not None and len(table) else ""
             named = {"claim": claim.number, "config": config}
             main.append(named | {"the paper says": claim.says, "verdict": own.verdict, "seed": seed} | own._asdict())
@@ -172,6 +181,7 @@ def judge(tables: dict[str, pd.DataFrame], normalised: dict[str, pd.DataFrame] |
 
 
 def of(experiments: list[Experiment]) -> Judged:
+    """Judge every claim from the experiments of a results directory."""
     tables = evidence(experiments)
     normalised = {
         config: _of_the_papers_methods(table)

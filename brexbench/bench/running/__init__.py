@@ -1,1 +1,1 @@
-"""Running it: worker processes on this machine or on a cluster."""
+"""Compute a benchmark's runs in worker processes, on this machine or on a cluster."""

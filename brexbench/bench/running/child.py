@@ -1,4 +1,4 @@
-"""The command's end of a worker process.
+"""Start a worker process from the main process, send it functions to call, and kill it.
 
 A process pool would not do: the deadline has to start after the warm-up, one worker has to be killed without breaking
 the others, and Dask's workers are daemons, which may not start `multiprocessing` children.
@@ -44,8 +44,8 @@ class Child:
             env=environment,
             start_new_session=True,
         )
-        self._worker: Any = None
-        self._first_held = 0
+        self._worker: psutil.Process | None = None
+        self._initial_bytes = 0
         self.replies: queue.Queue[tuple[str, Any]] = queue.Queue()
         threading.Thread(target=self._relay, daemon=True).start()
 
@@ -66,10 +66,10 @@ class Child:
             held = self._worker.memory_info().rss
         except (psutil.Error, IndexError):  # it has ended
             return 0.0
-        self._first_held = self._first_held or held
-        return float(held - self._first_held)
+        self._initial_bytes = self._initial_bytes or held
+        return float(held - self._initial_bytes)
 
-    def call(self, function: Callable[[Callable[[str], None]], Any]) -> None:
+    def call(self, function: Callable[[Callable[[str], None]], object]) -> None:
         """Have the worker call `function` with a function that announces a stage."""
         assert self._supervisor.stdin is not None
         with contextlib.suppress(OSError, ValueError):  # if it has ended or been closed, `replies` says so

@@ -1,11 +1,15 @@
-"""Where tasks run: on this machine's cores, or on a Dask cluster. Both yield each task with its record as it ends."""
+"""Run tasks on this machine's cores, or on a Dask cluster.
+
+A task is one solver on one instance. Both executors yield each task as it ends, with its record: the result in the form
+in which it is stored. Each task runs in a `Sandbox`, which isolates it in a child process.
+"""
 
 import contextlib
 import queue
 import threading
 import uuid
 from collections.abc import Callable, Generator
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +19,10 @@ from brexbench.bench.storage.records import record
 from brexbench.core.result import Result
 from brexbench.solvers import compiling
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+_Answer = TypeVar("_Answer")
 Finished = Generator[tuple[Task, dict[str, Any]], None, None]
 # A Dask worker's thread keeps its processes for this many seconds after a run, in case the command sends another.
 _IDLE_SECONDS = 10.0
@@ -22,11 +30,12 @@ _per_thread = threading.local()
 
 
 def run_locally(tasks: list[Task], jobs: int) -> Finished:
+    """Run the tasks on this machine, `jobs` at a time."""
     for solver in dict.fromkeys("" if task.plugin else task.solver for task in tasks):
         compiling.for_solver(solver)  # once here, rather than once in each worker
     waiting = iter(tasks)
     stopped = threading.Event()
-    finished: queue.Queue[Any] = queue.Queue()
+    finished: queue.Queue[tuple[Task, dict[str, Any]] | Exception] = queue.Queue()
     sandboxes = [Sandbox() for _ in range(min(jobs, len(tasks)))]
 
     def serve(sandbox: Sandbox) -> None:
@@ -52,7 +61,7 @@ def run_locally(tasks: list[Task], jobs: int) -> Finished:
 
 
 def _still_wanted() -> bool:
-    """Dask cannot stop a running task. It only marks it, when the command cancels it or dies."""
+    """Return whether the current task is not cancelled. Dask only marks a running task, as it cannot stop one."""
     from distributed import get_worker
 
     worker = get_worker()
@@ -78,13 +87,14 @@ def _run_on_worker(task: Task, command: str) -> dict[str, Any]:
         _per_thread.closer.start()
 
 
-def ask_locally(function: Callable[..., Any], *arguments: Any) -> list[Any]:
+def ask_locally(function: Callable[..., _Answer], *arguments: object) -> list[_Answer]:
+    """Call the function here, and return its answer in a list, as `ask_cluster` would."""
     return [function(*arguments)]
 
 
-def ask_cluster(client: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-    """The different answers that the workers give, once there is a worker."""
-    answers: list[Any] = []
+def ask_cluster(client: "Client", function: Callable[..., _Answer], *arguments: object) -> list[_Answer]:
+    """Call the function on every worker, once there is one, and return the distinct answers."""
+    answers: list[_Answer] = []
     while not answers:
         client.wait_for_workers(1)
         replies = list(client.run(function, *arguments, on_error="return").values())
@@ -94,8 +104,8 @@ def ask_cluster(client: Any, function: Callable[..., Any], *arguments: Any) -> l
     return [answer for place, answer in enumerate(answers) if answer not in answers[:place]]
 
 
-def run_on_cluster(tasks: list[Task], client: Any) -> Finished:
-    """Dask gives the tasks of a worker that dies to another."""
+def run_on_cluster(tasks: list[Task], client: "Client") -> Finished:
+    """Run the tasks on a Dask cluster, which gives the tasks of a worker that dies to another."""
     from distributed import KilledWorker, as_completed
 
     command = uuid.uuid4().hex

@@ -1,10 +1,10 @@
-"""Compute a campaign's missing runs under one progress bar."""
+"""Compute the runs of a campaign (all that one command asks for) that are not yet stored, with a progress bar."""
 
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
@@ -18,6 +18,9 @@ from brexbench.core.console import duration, note
 from brexbench.core.errors import InputError
 from brexbench.core.scheduler import connect
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # Where there is no terminal for a bar, this many lines tell of the progress.
 _LINES = 20
 # There is one more line after a silence this long.
@@ -25,7 +28,7 @@ _SILENT_SECONDS = 60.0
 
 
 class _TimeLeft:
-    """Formatted anew each time that the bar is drawn."""
+    """The estimated time left, as text that is formatted again each time that the bar is drawn."""
 
     def __init__(self, forecast: Forecast) -> None:
         self._forecast = forecast
@@ -36,7 +39,7 @@ class _TimeLeft:
 
 
 def _show_progress(
-    campaign: Campaign, jobs: int, client: Any, forecast: Forecast, on_config_end: Callable[[str], None]
+    campaign: Campaign, jobs: int, client: "Client | None", forecast: Forecast, on_config_end: Callable[[str], None]
 ) -> None:
     console = Console(stderr=True)
     todo = len(campaign.missing)
@@ -61,7 +64,9 @@ def _show_progress(
         campaign.run(jobs, client, advance, on_config_end)
 
 
-def _compute(campaign: Campaign, jobs: int | None, client: Any, on_config_end: Callable[[str], None]) -> None:
+def _compute(
+    campaign: Campaign, jobs: int | None, client: "Client | None", on_config_end: Callable[[str], None]
+) -> None:
     if client:
         if not client.nthreads():
             note("the scheduler has no workers yet; waiting for them")
@@ -79,6 +84,7 @@ def _compute(campaign: Campaign, jobs: int | None, client: Any, on_config_end: C
 
 
 def require_jobs(jobs: int | None) -> None:
+    """Refuse a number of parallel jobs below 1."""
     if jobs is not None and jobs < 1:
         raise InputError(f"--jobs: should be at least 1, not {jobs}")
 
@@ -89,6 +95,13 @@ def compute(
     scheduler: str | None = None,
     on_config_end: Callable[[str], None] = lambda name: None,
 ) -> None:
-    """`on_config_end` hears of each config once all its runs are stored, be that from the start."""
+    """Compute and store the campaign's missing runs.
+
+    Args:
+        campaign: the runs that are asked for.
+        jobs: how many run at once on this machine, or None for as many as it can hold.
+        scheduler: the address of a Dask scheduler, to run them on its cluster instead.
+        on_config_end: called with each benchmark's name once all its runs are stored, even if they already were.
+    """
     with connect(scheduler, "--scheduler") if scheduler and campaign.missing else nullcontext() as client:
         _compute(campaign, jobs, client, on_config_end)

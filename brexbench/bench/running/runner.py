@@ -1,10 +1,15 @@
-"""Work out which runs are missing, and store each as it finishes."""
+"""Work out which runs of some benchmarks are not yet stored, compute them, and store each as it finishes.
+
+A config is the YAML file that defines a benchmark, and its store is its folder of finished runs. A task is a planned
+run. Its identity is a hash of what is asked, and its key adds the versions of packages. A stored run with the same key
+is reused.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from brexbench.bench.planning import instances
 from brexbench.bench.planning.loading import Benchmark
@@ -18,12 +23,15 @@ from brexbench.core import machine
 from brexbench.core.errors import InputError
 from brexbench.solvers.plugins import importing
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # Calls a function with its arguments wherever runs are computed, and lists the different answers.
 Ask = Callable[..., list[Any]]
 
 
 def _with_current_imports(stored: list[tuple[Task, Run]], ask: Ask) -> list[tuple[Task, Run]]:
-    """Those runs whose solver would import the same code today."""
+    """Leave out the runs of a user's solver if a module that it imported has been edited since."""
     names = defaultdict(set)
     for task, run in stored:
         if task.plugin and run["imports"]:
@@ -80,7 +88,7 @@ class Campaign:
         return [self._keyed(task) for task in self._planned[name]]
 
     def _require_callable(self) -> None:
-        """Only importing a user's solver tells which options it takes, so a worker is asked."""
+        """Refuse options that a user's solver does not take. Only importing it tells, so a worker is asked."""
         entries = {(task.config, task.label, *task.swept): task for task in self.missing if task.plugin}
         with closing(Sandbox()) as sandbox:
             for task in entries.values():
@@ -89,7 +97,7 @@ class Campaign:
                     raise InputError(f"{task.config}: {task.solver}: {fault}")
 
     def default_jobs(self) -> int:
-        """As many runs as have cores for all their threads, or as many as memory holds."""
+        """Return how many runs this machine has the cores and the memory to compute at once."""
         cores = machine.cores()
         threads = max((task.threads for task in self.missing), default=1)
         points = {id(task.settings): task.settings for task in self.missing}.values()
@@ -113,9 +121,16 @@ class Campaign:
             yield folder
 
     def run(
-        self, jobs: int, client: Any, on_finish: Callable[[Task, Run], None], on_config_end: Callable[[str], None]
+        self,
+        jobs: int,
+        client: "Client | None",
+        on_finish: Callable[[Task, Run], None],
+        on_config_end: Callable[[str], None],
     ) -> None:
-        """Workers go on to the next config while `on_config_end` deals with the last."""
+        """Compute and store the missing runs, on the cluster of `client` if there is one.
+
+        `on_finish` is called after each run, and `on_config_end` after a config's last. Workers go on meanwhile.
+        """
         if not self.missing:
             return
         for name, store in self.stores.items():

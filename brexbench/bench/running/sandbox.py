@@ -1,4 +1,8 @@
-"""Run tasks in child processes, so that a crash or a hang costs one run, and no solver meets another's modules."""
+"""Run tasks in child processes, so that a crash or a hang costs one run, and solvers cannot affect each other.
+
+A task is one solver on one instance. The child announces each stage of a run (warming up, solving, scoring), and is
+killed if a stage takes too long.
+"""
 
 import math
 import queue
@@ -18,18 +22,19 @@ from brexbench.core.clock import Clock
 from brexbench.core.result import Result
 from brexbench.solvers.plugins import importing
 
+# The time allowed for making an instance, and the least time allowed for the untimed call that warms a solver up.
 _SETUP_SECONDS = 1800.0
 _WARM_UP_SECONDS = 30.0
 # Starting a process takes seconds, so those of a few solvers wait for their next run. Each holds about 200 MB.
-_MOST_CHILDREN = 4
+_MAX_CHILDREN = 4
 # A process that holds this many bytes more than after its first call has a solver that leaks, and is replaced.
-_MOST_GROWTH = 300e6
+_MAX_LEAKED_BYTES = 300e6
 # How often, in seconds, a waiting sandbox asks whether its run is still wanted.
-_POLL = 0.5
+_POLL_SECONDS = 0.5
 
 
 def deadline(time_limit: float) -> float:
-    """When a solver that has not returned is killed."""
+    """Return the seconds after which a solver that has not returned is killed."""
     return time_limit + max(5.0, 0.1 * time_limit)
 
 
@@ -49,12 +54,14 @@ def _crash(status: int | None) -> str:
 
 
 class Sandbox:
+    """A few child processes that run one task at a time. It closes itself once `wanted` returns False."""
+
     def __init__(self, wanted: Callable[[], bool] = lambda: True) -> None:
         self._wanted = wanted
         self.closed = False
         self._children: dict[Hashable, Child] = {}
         self._lock = threading.Lock()  # `close` can come from another thread
-        self._cold: set[str] = set()  # solvers that did not survive a warm-up
+        self._failed_warm_up: set[str] = set()  # solvers that did not survive a warm-up
 
     def _child(self, task: Task) -> Child:
         """The process for this solver's file and number of threads. Our own solvers share one."""
@@ -67,13 +74,14 @@ class Sandbox:
             if child is None or not child.alive():
                 if child is not None:
                     child.close()
-                if len(self._children) >= _MOST_CHILDREN:
+                if len(self._children) >= _MAX_CHILDREN:
                     self._children.popitem()[1].close()  # solvers take turns, so the last used is needed last
                 child = Child(task.threads)
             self._children[owner] = child
             return child
 
     def close(self) -> None:
+        """Kill the child processes. A run that is in progress fails."""
         with self._lock:
             self.closed = True
             while self._children:
@@ -87,7 +95,7 @@ class Sandbox:
         child.call(function)
         while True:
             try:
-                kind, content = child.replies.get(timeout=min(clock.remaining(), _POLL))
+                kind, content = child.replies.get(timeout=min(clock.remaining(), _POLL_SECONDS))
             except queue.Empty:
                 if not self._wanted():
                     self.close()
@@ -96,7 +104,7 @@ class Sandbox:
                 reason = f"hung: killed after {clock.elapsed():.0f} s, with a time limit of {task.time_limit:g} s"
                 break
             if kind == "returned":
-                if child.growth() > _MOST_GROWTH:
+                if child.growth() > _MAX_LEAKED_BYTES:
                     child.close()
                 return content
             if kind == "ended":
@@ -122,14 +130,14 @@ class Sandbox:
         # On a cluster, the versions can differ from those of the machine that made the plan.
         task = task._replace(key=task.key_with(provenance.versions(*task.keyed_packages)))
         identity = task.plugin.digest() if task.plugin else ""
-        warm_up = identity not in self._cold
+        warm_up = identity not in self._failed_warm_up
         warming = max(_WARM_UP_SECONDS, task.time_limit)
         waits = {"setup": _SETUP_SECONDS, "warming": warming, "started": deadline(task.time_limit), "scoring": math.inf}
         try:
             run = self._call(task, partial(worker.execute, task, warm_up), waits)
         except LostError as lost:
             if lost.stage == "warming" and warm_up:
-                self._cold.add(identity)
+                self._failed_warm_up.add(identity)
                 return self.run(task)
             return record(task, Result(np.empty(0), status="failed", seconds=lost.seconds, message=str(lost)))
         if not warm_up and run["status"] != "failed":

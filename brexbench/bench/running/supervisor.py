@@ -38,7 +38,7 @@ def unstaged(function: Callable[..., object], *arguments: object) -> object:
 
 
 def serve() -> None:
-    """The worker. It gets functions on standard input, and answers with what each tells it and then returns."""
+    """The worker's main loop: read a function from standard input, call it, and send back its stages and result."""
     _prctl(_SET_PARENT_DEATH_SIGNAL, getattr(signal, "SIGKILL", 0))
     incoming = os.fdopen(os.dup(0), "rb")
     outgoing = os.fdopen(os.dup(1), "wb")
@@ -56,6 +56,7 @@ def serve() -> None:
 
 
 def _pass_on(worker: "subprocess.Popen[bytes]") -> None:
+    """Copy standard input to the worker. When it ends, the command has gone, so kill the worker."""
     assert worker.stdin is not None
     with contextlib.suppress(OSError):
         while block := os.read(0, 1 << 16):
@@ -71,7 +72,7 @@ def _kill_descendants() -> None:
 
 
 def supervise() -> None:
-    """The supervisor. Its last words are the worker's exit status."""
+    """The supervisor's main function: run a worker, kill what it leaves behind, and report its exit status."""
     _prctl(_SET_CHILD_SUBREAPER, 1)  # a process that detaches itself from the worker becomes our child, not init's
     with tempfile.TemporaryDirectory(prefix="brexbench-", ignore_cleanup_errors=True) as scratch:
         environment = os.environ | {"BREXBENCH_SCRATCH": scratch}

@@ -1,4 +1,4 @@
-"""One run, as it happens in a worker process."""
+"""Carry out one task (a solver on an instance) in a worker process: make the instance, solve it and score it."""
 
 import contextlib
 import math
@@ -18,6 +18,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.operators import is_operator, product
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
+from brexbench.core.schema import Settings
 from brexbench.io.dataset import Dataset
 from brexbench.solvers import api, compiling
 from brexbench.solvers.plugins import importing, seeding
@@ -28,9 +29,9 @@ from brexbench.solvers.protocol import Solver
 _MOST_KEPT_BYTES = 50e6
 # Our solvers import these only if a problem needs them, which would be on the clock of that one run.
 _IMPORTED_ON_DEMAND = ("scipy.optimize", "scipy.sparse.linalg")
-_last_drawn: dict[tuple[Any, ...], Dataset] = {}
-_last_unseen: dict[tuple[Any, ...], dict[str, Sample]] = {}
-_warmed: set[tuple[Any, ...]] = set()
+_last_drawn: dict[tuple[object, ...], Dataset] = {}
+_last_unseen: dict[tuple[object, ...], dict[str, Sample]] = {}
+_warmed: set[tuple[object, ...]] = set()
 _imports: dict[str, importing.Imports] = {}  # by the solver's file, of which a process runs one
 
 
@@ -85,7 +86,7 @@ def _sample(problem: Problem) -> Problem:
     )
 
 
-def _warm_up(task: Task, solver: Solver, options: Any, problem: Problem) -> None:
+def _warm_up(task: Task, solver: Solver, options: Settings, problem: Problem) -> None:
     """Call a user's solver on a few columns, so that whatever it compiles is not timed."""
     kind = (task.plugin, task.label, problem.loss)
     if kind not in _warmed:
@@ -96,6 +97,7 @@ def _warm_up(task: Task, solver: Solver, options: Any, problem: Problem) -> None
 
 @contextlib.contextmanager
 def _timed(task: Task, seed: int, tell: Callable[[str], None]) -> Iterator[None]:
+    """Surround the timed call of the solver: seed a user's random generators, and announce its start and end."""
     with seeding.seeded(seed, importing.own_modules(task.plugin)) if task.plugin else contextlib.nullcontext():
         tell("started")
         yield
@@ -131,7 +133,7 @@ def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], No
 
 
 def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str, Any]:
-    """The run's record. `tell` hears each stage as it begins."""
+    """Run the task, and return the record to store. `tell` is called with the name of each stage as it begins."""
     clock = Clock()
     try:
         data = task.data or _drawn(task)

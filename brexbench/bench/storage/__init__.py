@@ -1,1 +1,1 @@
-"""The store of finished runs, and its formats."""
+"""Keep finished runs on disk, and read those that any version has written."""

@@ -1,4 +1,7 @@
-"""Read a stored file of any version: bring it to the current format, and check every field that a reader relies on."""
+"""Read a stored file of any version: bring it to the current format, and check every field that a reader relies on.
+
+There are two kinds of file: the record of one run, and a manifest, which lists the runs behind a benchmark's tables.
+"""
 
 import json
 from collections.abc import Callable
@@ -15,8 +18,8 @@ from brexbench.core.result import STATUSES
 Natural = Annotated[int, Field(ge=0)]
 Migration = Callable[[dict[str, Any]], dict[str, Any]]
 # The settings that version 1 did not have, at the values that say what it did.
-_ADDED: dict[str, Any] = dict.fromkeys(("sheet", "header", "max_nonzeros", "weights"))
-_ADDED |= {"drop": [], "missing": "error", "keep": []}
+_ADDED_IN_2: dict[str, Any] = dict.fromkeys(("sheet", "header", "max_nonzeros", "weights"))
+_ADDED_IN_2 |= {"drop": [], "missing": "error", "keep": []}
 # The same for version 3.
 _ADDED_IN_4: dict[str, Any] = {
     "arguments": {},
@@ -83,7 +86,7 @@ class _Run(_Stored):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _require_whole(InstanceSettings, self.settings, "settings")
+        _require_all_fields(InstanceSettings, self.settings, "settings")
         if self.status not in STATUSES:
             raise ValueError(f"has the unknown status {self.status!r:.40}")
         if self.status != "failed" and self.j0 is None:
@@ -107,11 +110,11 @@ class _Manifest(_Stored):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        _require_whole(Config, self.config, "config")
+        _require_all_fields(Config, self.config, "config")
         return self
 
 
-def _require_whole(kind: type[InstanceSettings], values: dict[str, Any], where: str) -> None:
+def _require_all_fields(kind: type[InstanceSettings], values: dict[str, Any], where: str) -> None:
     for name in kind.model_fields:
         if name not in values:
             raise ValueError(f"lacks the field {where}.{name}")
@@ -124,12 +127,12 @@ def _run_from_1(run: dict[str, Any]) -> dict[str, Any]:
     options = {name: value for name, value in run["options"].items() if name != "use_time_limit"}
     trace = [] if run["status"] == "failed" else [[run["seconds"], run["j0"], run["lower_bound"]]]
     label = SolverEntry(name=run["solver"], options=options).shown
-    added = {"label": label, "trace": trace, "traceback": "", "imports": {}, "settings": _ADDED | run["settings"]}
+    added = {"label": label, "trace": trace, "traceback": "", "imports": {}, "settings": _ADDED_IN_2 | run["settings"]}
     return flagged(run | added | {"format": 2})
 
 
 def _manifest_from_1(manifest: dict[str, Any]) -> dict[str, Any]:
-    return manifest | {"format": 2, "config": _ADDED | manifest["config"]}
+    return manifest | {"format": 2, "config": _ADDED_IN_2 | manifest["config"]}
 
 
 def _run_from_2(run: dict[str, Any]) -> dict[str, Any]:
@@ -203,8 +206,10 @@ def _read(file: Path, kind: type[_Stored], migrations: list[Migration]) -> dict[
 
 
 def read_run(file: Path) -> dict[str, Any]:
+    """Return a run's record in the current format, or raise DamagedError."""
     return _read(file, _Run, [_run_from_1, _run_from_2, _run_from_3, _run_from_4])
 
 
 def read_manifest(file: Path) -> dict[str, Any]:
+    """Return a manifest in the current format, or raise DamagedError."""
     return _read(file, _Manifest, [_manifest_from_1, _manifest_from_2, _manifest_from_3, _manifest_from_4])

@@ -1,4 +1,7 @@
-"""A manifest lists the runs that a folder's tables stand for. The folder's store can hold more, or fewer."""
+"""Build manifests. A manifest holds a benchmark's config, and lists the runs that its tables and figures show.
+
+The benchmark's folder may store more runs than that, from earlier commands, or fewer, after an interruption.
+"""
 
 import json
 from collections import Counter
@@ -16,18 +19,19 @@ _VARYING = tuple(name for name in SWEEPABLE if name != "seed")
 
 
 def planned(benchmark: Benchmark, tasks: list[Task]) -> dict[str, Any]:
+    """Return the manifest for these planned runs."""
     runs = [{"label": task.label, "key": task.key, "swept": json_safe(task.swept)} for task in tasks]
     return {"format": FORMAT, "config": json_safe(benchmark.config.model_dump()), "runs": runs}
 
 
-def _family(run: Run) -> list[Any]:
+def _family(run: Run) -> list[object]:
     """What all the runs of one command share."""
     fixed = {name: value for name, value in run["settings"].items() if name not in (*_VARYING, "data")}
     return [fixed, run["provenance"]["code"], [run["settings"][name] is None for name in _VARYING]]
 
 
 def inferred(stored: list[Run]) -> dict[str, Any]:
-    """A manifest for the newest of `stored`, and the runs that one command could have asked for with it."""
+    """Reconstruct a lost manifest from the newest stored run, and those that could be from the same command."""
     if not stored:
         return {"config": {}, "runs": []}
     newest = stored[-1]
@@ -50,6 +54,7 @@ def inferred(stored: list[Run]) -> dict[str, Any]:
 
 
 def tally(labels: Counter[str]) -> str:
+    """Return counts of runs by solver as text, such as "3 of fbs, 1 of iht"."""
     return ", ".join(f"{count} of {label}" for label, count in labels.items())
 
 

@@ -1,4 +1,4 @@
-"""What a run was computed with. It holds no path and no host name."""
+"""Describe the machine, packages and source code with which a run was computed, without paths or host names."""
 
 import hashlib
 import platform
@@ -37,6 +37,7 @@ def code_digest() -> str:
 
 @cache
 def versions(*packages: str) -> dict[str, str]:
+    """Return the version of each of these packages that is installed."""
     found = {}
     for name in packages:
         try:

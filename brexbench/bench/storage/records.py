@@ -1,4 +1,4 @@
-"""The stored form of one run. docs/formats/stored.md describes each field."""
+"""Build the record of a run: the dict that is stored as JSON. docs/formats/stored.md describes each field."""
 
 import math
 from datetime import UTC, datetime
@@ -15,7 +15,7 @@ from brexbench.core.result import Result
 
 FORMAT = 5
 # A solver looks at its clock only now and then, so it may end late by the larger of these without a flag.
-_GRACE_SHARE = 0.05
+_GRACE_FRACTION = 0.05
 _GRACE_SECONDS = 0.1
 
 
@@ -31,7 +31,7 @@ def _points(result: Result) -> list[tuple[float, float, float | None]]:
 def flagged(run: dict[str, Any]) -> dict[str, Any]:
     """The record with `overrun`, and a remark if its solver took more time than the others were given."""
     limit = run["time_limit"]
-    late = run["status"] != "failed" and run["seconds"] > limit + max(_GRACE_SHARE * limit, _GRACE_SECONDS)
+    late = run["status"] != "failed" and run["seconds"] > limit + max(_GRACE_FRACTION * limit, _GRACE_SECONDS)
     remark = f"overran its time limit of {limit:g} s" if late else ""
     return run | {"overrun": late, "message": joined(remark, run["message"])}
 
@@ -45,6 +45,10 @@ def record(
     traceback: str = "",
     data_fingerprint: str | None = None,
 ) -> dict[str, Any]:
+    """Return the record of a task (one solver on one instance) and its result.
+
+    The fingerprints are hashes of the problem's data, and of all the data before any rows were held out.
+    """
     solved = result.status != "failed"
     support = result.support if solved else np.empty(0, np.int64)
     run = {

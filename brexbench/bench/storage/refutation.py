@@ -1,4 +1,4 @@
-"""Refute false bounds: check each claimed bound against every J0 that a stored run reached on the same problem."""
+"""Detect false lower bounds, by checking each against every objective value J0 reached on the same problem."""
 
 import json
 import math
@@ -10,19 +10,22 @@ from brexbench.bench.planning.recipes import RECIPES
 from brexbench.core import losses
 from brexbench.core.messages import joined
 
+# The stored record of one solver on one instance. docs/formats/stored.md describes its fields.
 Run = dict[str, Any]
 # The status that tables give a run whose bound is false. No stored run has it, as the evidence may come later.
 REFUTED = "refuted"
 
 
-def _bound(value: Any, default: float) -> float | list[float]:
+def _bound(value: float | str | list[float | str] | None, default: float) -> float | list[float]:
     """One spelling for a side of the box, which a config can leave out, give once, or repeat for each column."""
-    values = [float(item) for item in (value if isinstance(value, list) else [default if value is None else value])]
+    if value is None:
+        return float(default)
+    values = [float(item) for item in value] if isinstance(value, list) else [float(value)]
     return values[0] if len(set(values)) == 1 else values
 
 
 def problem_of(run: Run) -> str:
-    """Equal for two runs that minimised the same J0, whatever their configs, solvers, limits and versions."""
+    """Return a key that is equal for two runs that minimised the same J0, whatever their solvers and limits."""
     settings = run["settings"]
     recipe = RECIPES.get((settings["recipe"], settings["loss"]))
     lowest = 0.0 if losses.named(settings["loss"]).nonnegative else -math.inf

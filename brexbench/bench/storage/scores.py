@@ -1,14 +1,13 @@
-"""How near a model comes to the truth, and how well it predicts."""
+"""Score a solution by how well it recovers the true (planted) coefficients, and by its error on unseen rows."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from brexbench.bench.planning.instances import Sample
 from brexbench.core import losses, operators
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import AnyMatrix, Floats
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 
@@ -29,12 +28,13 @@ def jaccard(found: Floats, true: Floats, radius: float) -> float:
     return float(matched / (len(found) + len(true) - matched))
 
 
-def _points(A: Any, x: Floats) -> Floats:
+def _points(A: AnyMatrix, x: Floats) -> Floats:
     """Where the nonzeros are: in pixels under a Blur, and otherwise by their index."""
     return A.positions(x) if operators.is_blur(A) else np.argwhere(x).astype(float)
 
 
-def recovery(A: Any, x: Floats, planted: Floats, radius: float) -> dict[str, float]:
+def recovery(A: AnyMatrix, x: Floats, planted: Floats, radius: float) -> dict[str, float]:
+    """Return the measures of recovery by name. For the Jaccard index, nonzeros match if they are within `radius`."""
     found, true = np.count_nonzero(x), np.count_nonzero(planted)
     hits = np.count_nonzero((x != 0) & (planted != 0))
     exactly = hits / (found + true - hits) if found + true else 1.0
@@ -48,7 +48,7 @@ def recovery(A: Any, x: Floats, planted: Floats, radius: float) -> dict[str, flo
 
 
 def error(problem: Problem, rows: Sample, result: Result) -> float:
-    """2F for each of these rows: the mean squared error, or the mean deviance."""
+    """Return twice the mean loss on these rows, which is the mean squared error or the mean deviance."""
     y = np.ravel(rows.y) == problem.classes[1] if problem.classes else np.ravel(rows.y)
     loss = losses.named(problem.loss)(y.astype(float), rows.weights, None, problem.background or 0.0)
     with np.errstate(all="ignore"):  # a model may be of no use outside the rows that it was fitted to

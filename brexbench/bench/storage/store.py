@@ -1,4 +1,9 @@
-"""Finished runs on disk: a file for each, never changed or removed once written."""
+"""Keep finished runs on disk, each in a file that is never changed or removed once it is written.
+
+A results directory has a folder, or store, for each config (the YAML file that defines a benchmark). A run is filed
+under its key, a hash of all that decides its result. The folder's manifest lists the runs that the last command asked
+for, and an `Experiment` holds those of them that are stored.
+"""
 
 import json
 import re
@@ -52,7 +57,7 @@ class Experiment:
 
     @property
     def all_runs(self) -> Sequence[Run]:
-        """With those that tuning did not choose."""
+        """The runs, including those that tuning did not choose."""
         return self.candidates or self.runs
 
 
@@ -62,6 +67,7 @@ def is_output(name: str) -> bool:
 
 
 def require_writable(out: Path) -> None:
+    """Refuse a results directory that is a published one, or is not a folder."""
     if any((folder / PUBLISHED).exists() for folder in (out, *out.resolve().parents)):
         raise InputError(f"--out: {out} holds a published reference run; choose another folder")
     if any(path.exists() and not path.is_dir() for path in (out, *out.parents)):
@@ -105,21 +111,22 @@ class Store:
         return self._content[file]
 
     def lock(self) -> BaseFileLock:
-        """Under this, the manifest, tables and figures all come from one command."""
+        """Return the lock that stops two commands from mixing their manifests, tables and figures."""
         return FileLock(self.folder / ".lock")
 
     def find(self, key: str) -> Run | None:
-        """The newest whole record with this key."""
+        """Return the newest undamaged record with this key, if there is one."""
         return next(filter(None, map(self._read, reversed(self._files.get(key, [])))), None)
 
     def runs(self) -> Iterator[Run]:
-        """Every whole record that this version can read, oldest first."""
+        """Yield every undamaged record that this version can read, oldest first."""
         every = (file for found in self._files.values() for file in found)
         for file in sorted(every, key=lambda file: file.name.partition("-")[2]):
             with suppress(InputError):  # a newer format matters only where its run is asked for
                 yield from filter(None, [self._read(file)])
 
     def add(self, record: Run) -> None:
+        """Store a finished run in a new file."""
         earlier = self._files[record["key"]]
         file = self.folder / "store" / f"{record['key']}-{time.time_ns():020d}-{uuid.uuid4().hex[:8]}.json"
         files.write_text(file, json.dumps(record, allow_nan=False))
@@ -136,6 +143,7 @@ class Store:
         files.write_text(self.folder / "metrics.json", _METRIC_VALUES.dump_json(values).decode())
 
     def manifest(self) -> dict[str, Any] | None:
+        """Return the folder's manifest, or None if it is absent or damaged."""
         file = self.folder / "manifest.json"
         try:
             return formats.read_manifest(file) if file.exists() else None
@@ -149,7 +157,7 @@ class Store:
 
     @contextmanager
     def replacing_outputs(self, benchmark: Benchmark, tasks: list[Task]) -> Iterator[Path]:
-        """A folder for the new tables and figures. Once they are whole, the old ones go, and then the new ones come."""
+        """Yield a temporary folder for new tables and figures, which replace the old ones once all are written."""
         staging = self.folder / ".unfinished"
         shutil.rmtree(staging, ignore_errors=True)
         staging.mkdir(parents=True)
@@ -165,7 +173,10 @@ class Store:
             shutil.rmtree(staging, ignore_errors=True)
 
     def begin(self, benchmark: Benchmark, tasks: list[Task]) -> None:
-        """Let a command that gets interrupted be reported, unless that would hide one that finished."""
+        """Save the manifest before any run, so that an interrupted command can be reported.
+
+        The manifest of an earlier command that finished is left in place.
+        """
         self.folder.mkdir(parents=True, exist_ok=True)
         with self.lock():
             earlier = self.manifest()
@@ -173,7 +184,10 @@ class Store:
                 self.save_manifest(benchmark, tasks)
 
     def experiment(self, best: dict[str, Run] | None = None, manifest: dict[str, Any] | None = None) -> Experiment:
-        """What a manifest lists, as far as it is stored. Bounds are held against `best`, or this folder's runs."""
+        """Return the stored runs that a manifest lists, by default the folder's own.
+
+        Lower bounds are checked against `best`, the best run of each problem, or else against this folder's runs.
+        """
         stored = list(self.runs())
         notes = []
         best = refutation.best_runs(stored) if best is None else best
@@ -215,11 +229,12 @@ def stores(out: Path) -> list[Store]:
 
 
 def best_runs(every: list[Store]) -> dict[str, Run]:
+    """Return the run with the lowest objective value for each problem, over all these stores."""
     return refutation.best_runs(run for store in every for run in store.runs())
 
 
 def experiments(out: Path, tell: Callable[[str], None] = lambda note: None) -> list[Experiment]:
-    """Every experiment in a results directory that has a run to show. `tell` hears the notes of all."""
+    """Every experiment in a results directory that has a run to show. `tell` is called with each note."""
     every = stores(out)
     best = best_runs(every)
     found = [store.experiment(best) for store in every]

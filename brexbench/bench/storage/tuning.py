@@ -1,4 +1,4 @@
-"""Choose among the runs of a tuned config, by their error on validation rows."""
+"""Choose each solver's hyperparameters: of the runs with each candidate value, take the least validation error."""
 
 import json
 import math
@@ -17,7 +17,7 @@ def _validation_error(run: Run) -> tuple[bool, float]:
 def chosen(runs: list[Run], tuned: Collection[str]) -> list[Run]:
     """The best of each set of runs that differ only in what is tuned, with the number of `failed_runs` in that set.
 
-    Of equal ones it is the first, as `tune` lists them.
+    A tie goes to the value that the config's `tune` lists first.
     """
     if not tuned:
         return runs
