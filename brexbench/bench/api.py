@@ -30,10 +30,10 @@ if TYPE_CHECKING:
 Name = str | os.PathLike[str]
 
 
-def _names(field: str, given: object) -> list[str]:
+def _names(field: str, given: Name | Sequence[Name] | None) -> list[str]:
     if given is None:
         return []
-    listed = given if isinstance(given, list | tuple) else [given]
+    listed: Sequence[Any] = given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str | os.PathLike) for name in listed):
         raise InputError(f"{field}: should be a name or a file, or a list of them, not {given!r:.60}")
     return [os.fspath(name) for name in listed]

@@ -31,7 +31,7 @@ DataFile = Annotated[
 
 @dataclass(frozen=True)
 class ColumnOptions:
-    """The options that give the columns their roles."""
+    """The options that say what each column of the file is for, and how to treat irregular rows."""
 
     target: Annotated[
         str | None, Option(metavar="COLUMN", help="The response: a column's name, or its number from 1 (-1: the last).")
@@ -105,7 +105,7 @@ def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
         flat += [member.replace(kind=member.KEYWORD_ONLY) for member in members]
 
     @functools.wraps(command)
-    def run(**values: Any) -> None:
+    def run(**values: object) -> None:
         built = {name: group(*map(values.pop, fields)) for name, (group, fields) in groups.items()}
         command(**values, **built)
 
@@ -131,7 +131,7 @@ def load(
     form: FormatOptions,
     objective: ObjectiveOptions,
     unused: tuple[str, ...] = (),
-    **flags: Any,
+    **flags: object,
 ) -> tuple["Dataset", dict[str, Any]]:
     """Read the data file, print the reader's notes, and collect the arguments of `Problem`.
 

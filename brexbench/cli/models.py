@@ -22,7 +22,7 @@ PLOTS = (".png", ".pdf", ".svg")
 
 
 def coefficients(problem: "Problem", data: "Dataset", fitted: "Fitted") -> list[tuple[str, float]]:
-    """The names and values of the intercept, if any, and of the coefficients that are nonzero or named by --keep."""
+    """The names and values of any intercept, and of the coefficients that are nonzero or forced in by --keep."""
     rows = [("(intercept)", float(fitted.intercept))] if problem.intercept else []
     columns = sorted({*fitted.support.tolist(), *problem.keep.tolist()})
     return rows + [(data.name(column), float(fitted.x[column])) for column in columns]

@@ -97,7 +97,7 @@ def path(
     )
     max_support = settings.pop("max_nonzeros", None)
     problem = inputs.build_problem(data, settings)
-    grid = _numbers("--lambda0", lambda0) + [share * problem.null_loss for share in _numbers("--alpha", alpha)]
+    grid = _numbers("--lambda0", lambda0) + [fraction * problem.null_loss for fraction in _numbers("--alpha", alpha)]
     # The time limit applies to each value of λ0, and to each size up to the maximum.
     steps = (len(grid) or points) + min(max_support or 0, data.A.shape[1])
     with watching("J0", time_limit and time_limit * steps, searches.reports_progress(solver)) as watch:

@@ -70,7 +70,7 @@ def reporting_user_errors(solver: str) -> Iterator[None]:
         raise Exit(1) from None
 
 
-def _typed(text: str) -> Any:
+def _typed(text: str) -> object:
     """Parse an option of a user's solver as a number, a Boolean or a list, if it is one. Ours parse their own."""
     try:
         return json.loads(text.lower() if text in ("True", "False") else text)

@@ -1,14 +1,15 @@
 """The forward operator of super-resolution imaging: point sources on a fine grid are blurred and binned into pixels.
 
-A cell is a point of the fine grid, which has `zoom` cells for each pixel along each axis. Along an axis, the share of
-cell i's light that reaches pixel p depends only on p·zoom − i. We call the array of those shares the footprint: it is
-the point spread function (PSF) integrated over a pixel.
+A cell is a point of the fine grid, which has `zoom` cells for each pixel along each axis. Along an axis, the fraction
+of cell i's light that reaches pixel p depends only on p·zoom − i. We call the array of those fractions the footprint:
+it is the point spread function (PSF) integrated over a pixel.
 
 The footprint is written as a sum of separable (rank-one) terms, of which a Gaussian has just one. Then A·vec(X) = Σ
 vec(B·X·Cᵀ), with banded matrices B and C. A one-dimensional signal is handled as an image of one row.
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -89,8 +90,8 @@ def _gaussian(sigma: float, zoom: int, pixels: int) -> tuple[Floats, int]:
     near_edge = (np.arange(-reach, reach + 1) - 0.5) / zoom
     # Mirror each interval into the left tail, where the normal distribution function has a small relative error.
     low = np.minimum(near_edge, -near_edge - 1)
-    shares = ndtr((low + 1) / sigma) - ndtr(low / sigma)
-    return np.where(low + 1 < -_DEVIATIONS * sigma, 0.0, shares), reach
+    fractions = ndtr((low + 1) / sigma) - ndtr(low / sigma)
+    return np.where(low + 1 < -_DEVIATIONS * sigma, 0.0, fractions), reach
 
 
 def _binned(psf: Floats, zooms: Pair) -> tuple[Floats, Pair]:
@@ -144,7 +145,13 @@ class Blur(LinearOperator):
         [[7.75, 10.25]]
     """
 
-    def __init__(self, shape: Any, sigma: Any = None, zoom: int = 1, psf: ArrayLike | None = None) -> None:
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        sigma: float | Sequence[float] | None = None,
+        zoom: int = 1,
+        psf: ArrayLike | None = None,
+    ) -> None:
         self.dimsd = tuple(checks.whole("shape", length, 1) for length in _by_axis("shape", shape))
         self.zoom = checks.whole("zoom", zoom, 1)
         self.dims = tuple(length * self.zoom for length in self.dimsd)

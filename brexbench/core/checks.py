@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from brexbench.core.errors import InputError, require_memory
@@ -39,14 +40,14 @@ def number(field: str, value: Any, *, zero_allowed: bool = False) -> float:
     return result
 
 
-def whole(field: str, value: Any, least: int = 0) -> int:
+def whole(field: str, value: object, least: int = 0) -> int:
     """Return the value as an integer that is at least `least`. Booleans and floats are refused."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError.about(field, f"should be a whole number ≥ {least}, not {value!r}")
     return int(value)
 
 
-def _is_missing(cell: Any) -> bool:
+def _is_missing(cell: object) -> bool:
     """Return whether a cell is None, NaN, NaT or pandas' NA."""
     try:
         return cell is None or bool(cell != cell)
@@ -64,7 +65,7 @@ def missing(values: Any) -> Mask:
     return array != array
 
 
-def floats(field: str, values: Any) -> Floats:
+def floats(field: str, values: ArrayLike) -> Floats:
     """Return a float64 copy in Fortran order, with NaN for each missing value."""
     try:
         if np.ma.is_masked(values):
@@ -85,7 +86,12 @@ def floats(field: str, values: Any) -> Floats:
 
 
 def require_range(
-    field: str, values: Any, lowest: float, rule: str, names: Sequence[str] | None = None, highest: float = LARGEST
+    field: str,
+    values: AnyMatrix,
+    lowest: float,
+    rule: str,
+    names: Sequence[str] | None = None,
+    highest: float = LARGEST,
 ) -> None:
     """Refuse the first entry that is NaN, below `lowest` or above `highest`, with `rule` as the explanation.
 
@@ -105,7 +111,7 @@ def require_range(
     raise InputError.about(field, f"{place} (counting from 0) is {found}; {rule}")
 
 
-def require_finite(field: str, values: Any, names: Sequence[str] | None = None) -> None:
+def require_finite(field: str, values: AnyMatrix, names: Sequence[str] | None = None) -> None:
     rule = f"entries must be finite, not missing, and at most {LARGEST:g} in size"
     require_range(field, values, -LARGEST, rule, names)
 
@@ -136,7 +142,7 @@ def _scaled_magnitudes(values: Floats, scale: Floats | None) -> Floats:
     return np.maximum(magnitudes * scale, smallest)
 
 
-def require_not_tiny(field: str, values: Any, weights: Floats | None, names: Sequence[str] | None = None) -> None:
+def require_not_tiny(field: str, values: AnyMatrix, weights: Floats | None, names: Sequence[str] | None = None) -> None:
     """Refuse a nonzero column whose entries are all so small that their squares could underflow.
 
     The rounding margins of a certificate do not cover that case. Tiny entries beside a larger one are accepted.
@@ -167,7 +173,7 @@ def _can_adopt(A: object) -> bool:
     return A.flags.owndata and not A.flags.writeable and A.dtype == np.float64 and A.flags.f_contiguous
 
 
-def matrix(A: Any, names: Sequence[str] | None = None) -> AnyMatrix:
+def matrix(A: AnyMatrix, names: Sequence[str] | None = None) -> AnyMatrix:
     """Return A as a read-only array in Fortran order or as a CSC array, which the caller can no longer change."""
     shape: tuple[int, ...] = getattr(A, "shape", ())
     has_two_axes = len(shape) == 2
@@ -192,7 +198,7 @@ def matrix(A: Any, names: Sequence[str] | None = None) -> AnyMatrix:
     return A
 
 
-def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
+def _labels(y: np.ndarray, loss: str) -> tuple[Floats, tuple[Any, Any]]:
     """Return two-class labels as 0 and 1, together with the two original labels in that order."""
     for row, label in enumerate(y.tolist()):
         if _is_missing(label) or str(label).strip().lower() in ("nan", "<na>", "inf", "-inf", ""):
@@ -209,7 +215,7 @@ def _labels(y: Any, loss: str) -> tuple[Floats, tuple[Any, Any]]:
     return (y == classes[1]).astype(np.float64), (classes[0], classes[1])
 
 
-def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
+def response(y: ArrayLike, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, Any] | None]:
     """Return y as numbers, and the two labels that became 0 and 1, or None if the loss does not take labels."""
     y = np.asarray(y) if loss.takes_labels and not np.ma.is_masked(y) else floats("y", y)
     if y.shape not in ((rows,), (rows, 1)):
@@ -220,7 +226,7 @@ def response(y: Any, loss: type[Loss], rows: int) -> tuple[Floats, tuple[Any, An
     return y.ravel(), None
 
 
-def _by_row(field: str, values: Any, rows: int) -> Floats:
+def _by_row(field: str, values: ArrayLike, rows: int) -> Floats:
     array = floats(field, values)
     if array.shape != (rows,):
         raise InputError.about(
@@ -229,7 +235,7 @@ def _by_row(field: str, values: Any, rows: int) -> Floats:
     return array
 
 
-def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
+def offset(values: ArrayLike, loss: type[Loss], rows: int) -> Floats:
     """Return the offset, which has one finite number for each row."""
     if loss.has_background:
         raise InputError.about("offset", f"the {loss.name} loss takes none; it has a background instead")
@@ -238,7 +244,7 @@ def offset(values: Any, loss: type[Loss], rows: int) -> Floats:
     return array
 
 
-def background(value: Any, loss: type[Loss]) -> float | None:
+def background(value: float | None, loss: type[Loss]) -> float | None:
     """Return the background of a loss that has one, which is 1 by default. For other losses, return None."""
     if loss.has_background:
         level = number("background", 1.0 if value is None else value)
@@ -250,7 +256,7 @@ def background(value: Any, loss: type[Loss]) -> float | None:
     return None
 
 
-def weights(values: Any, rows: int) -> Floats:
+def weights(values: ArrayLike, rows: int) -> Floats:
     """Return the rows' weights, which are finite, nonnegative and not all zero."""
     array = _by_row("weights", values, rows)
     require_range("weights", array, 0.0, "weights must be finite, and cannot be negative")
@@ -273,7 +279,7 @@ def require_countable(loss: Loss) -> None:
     require_range("weights times y", loss.weights * loss.y, 0.0, rule.format("that"), highest=MAX_OBSERVATIONS)
 
 
-def bound(field: str, values: Any, size: int) -> Floats:
+def bound(field: str, values: ArrayLike, size: int) -> Floats:
     """Return `lower` or `upper` with an entry for each of `size` columns. The box must contain 0."""
     sign = -1 if field == "lower" else 1
     array = floats(field, values)

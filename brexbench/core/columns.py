@@ -45,16 +45,16 @@ def _dense_column(A: AnyMatrix, j: int) -> Floats:
 
 def scales(A: AnyMatrix, weights: Floats | None) -> Floats:
     """Return each column's population standard deviation, or 1 for a constant column."""
-    A, weights = weighted_rows(A, weights)
+    A, weights = weighted_rows(A, weights)  # drop the rows of weight 0
     centres, constant = means(A, weights)
-    shares = np.full(A.shape[0], 1 / A.shape[0]) if weights is None else weights / weights.sum()
+    normalised_weights = np.full(A.shape[0], 1 / A.shape[0]) if weights is None else weights / weights.sum()
     if sparse.issparse(A):
         variances = np.empty(A.shape[1])
-        weighted_squares(as_matrix(A, centres), shares, variances)
+        weighted_squares(as_matrix(A, centres), normalised_weights, variances)
     else:
         blocks = (slice(j, j + _BLOCK) for j in range(0, A.shape[1], _BLOCK))
         variances = np.concatenate([np.average((A[:, b] - centres[b]) ** 2, 0, weights) for b in blocks])
     for j in np.flatnonzero(~constant & (variances < _NEARLY_CONSTANT * centres**2)).tolist():
         centred = _dense_column(A, j) - centres[j]
-        variances[j] = shares @ (centred - shares @ centred) ** 2
+        variances[j] = normalised_weights @ (centred - normalised_weights @ centred) ** 2
     return np.where(constant | (variances == 0), 1.0, np.sqrt(variances))

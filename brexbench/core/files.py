@@ -14,7 +14,8 @@ from brexbench.core.errors import InputError
 if TYPE_CHECKING:
     import pandas as pd
 
-# The encodings that are read without being named, in order of preference. "utf_32" and "utf_16" have a mark.
+# The encodings that are read without being named, in order of preference. "utf_32" and "utf_16" start with a byte
+# order mark (BOM).
 _UNMARKED_UTF_16 = ("utf_16_le", "utf_16_be")
 WINDOWS_1252 = "cp1252"
 _ENCODINGS = ("utf_8", "utf_32", "utf_16", *_UNMARKED_UTF_16, WINDOWS_1252)
@@ -53,7 +54,7 @@ def detect_encoding(data: bytes) -> str | None:
 
 
 def _is_text(decoded: str, encoding: str) -> bool:
-    """Text has no NUL. Nearly any bytes decode as UTF-16, so without a mark it must also have a space or the like."""
+    """Text has no NUL. Nearly any bytes decode as UTF-16, so without a BOM it must also have a space or the like."""
     return "\0" not in decoded and (encoding not in _UNMARKED_UTF_16 or _SEPARATOR.search(decoded) is not None)
 
 
@@ -88,7 +89,7 @@ def write_text(path: Path, text: str) -> None:
         stream.write(text.encode(errors="backslashreplace"))
 
 
-def as_cell(value: Any) -> Any:
+def as_cell(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(value, str) and (
         value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
@@ -109,7 +110,7 @@ def write_csv(path: Path, table: "pd.DataFrame") -> None:
     write_text(path, csv_text(table, "\t" if path.suffix.lower() == ".tsv" else ","))
 
 
-def json_safe(value: Any) -> Any:
+def json_safe(value: object) -> Any:
     """Convert a value to what strict JSON can hold: an infinity becomes "inf" or "-inf", and NaN becomes null."""
     if isinstance(value, dict):
         return {str(key): json_safe(item) for key, item in value.items()}

@@ -1,12 +1,14 @@
 """Resolution of arguments that refer to columns by name or by index, such as `keep` and bounds in a Series or a dict.
 
+`keep` lists the columns that are forced into every model.
+
 A key is a name or an index that the user wrote. An integer key is ambiguous, since a DataFrame's column labels may be
 integers too. `field` is the argument's name, for use in messages.
 """
 
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,13 +20,13 @@ from brexbench.core.kernels.jit import Floats, Ints
 Names = tuple[str, ...] | None
 
 
-def of(A: Any, given: Any = None) -> Names:
+def of(A: object, given: Iterable[object] | None = None) -> Names:
     """Return the `given` column names, or else those of A if it is a DataFrame, or else None."""
     labels = getattr(A, "columns", None) if given is None else given
     return None if labels is None else tuple(map(str, labels))
 
 
-def _is_index(key: Any) -> bool:
+def _is_index(key: object) -> bool:
     return isinstance(key, int | np.integer) and not isinstance(key, bool)
 
 
@@ -53,7 +55,7 @@ def are_positions(field: str, keys: Sequence[Any], names: Names, n_columns: int)
     return not labels
 
 
-def places(field: str, keys: Any, names: Names, n_columns: int) -> list[int]:
+def places(field: str, keys: object, names: Names, n_columns: int) -> list[int]:
     """Return the index of the column to which each key refers."""
     keys = listed(keys)
     indices = are_positions(field, keys, names, n_columns)
@@ -85,8 +87,8 @@ def keys_of(mapping: Any, names: Names) -> list[Any]:
     return labels if set(labels) <= set(names or ()) else keys
 
 
-def kept(keep: Any, names: Names, n_columns: int) -> Ints:
-    """Return the sorted indices of the columns that `keep` lists."""
+def kept(keep: object, names: Names, n_columns: int) -> Ints:
+    """Return the sorted indices of the columns that `keep` forces into every model."""
     return np.unique(np.array(places("keep", keep, names, n_columns), np.int64))
 
 

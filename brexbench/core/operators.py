@@ -6,7 +6,7 @@ An operator is a LinearOperator of SciPy or PyLops, or any object with their `sh
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +14,9 @@ from scipy import sparse
 from brexbench.core import checks
 from brexbench.core.errors import InputError, require_memory
 from brexbench.core.kernels.jit import AnyMatrix, Floats
+
+# Operators need no common base class, so this name informs only the reader.
+Operator: TypeAlias = Any
 
 # The adjoint test lets ⟨Av, r⟩ and ⟨v, Aᵀr⟩ differ by this fraction of their terms, according to the precision.
 _DOUBLE_MISMATCH = 1e-9
@@ -26,17 +29,17 @@ _REPORT_INTERVAL = 5.0
 HOW_TO_GET_A_MATRIX = "`A.tosparse()` makes one of a Blur or a PyLops operator, and `A @ numpy.eye(N)` of any operator"
 
 
-def is_operator(A: Any) -> bool:
+def is_operator(A: object) -> bool:
     return hasattr(A, "matvec") and not sparse.issparse(A)
 
 
-def is_blur(A: Any) -> bool:
+def is_blur(A: object) -> bool:
     """Return whether A is a `Blur`. This does not import that module: if it has not been imported, no Blur exists."""
     module = sys.modules.get("brexbench.core.blur")
     return module is not None and type(A) is module.Blur
 
 
-def _product(A: Any, method: str, v: Floats, size: int) -> Floats:
+def _product(A: Operator, method: str, v: Floats, size: int) -> Floats:
     """Call the operator's `method` on v, and check that the result is a finite real vector of this size."""
     try:
         result = np.asarray(getattr(A, method)(v.copy()))
@@ -58,13 +61,13 @@ def _require_nonnegative(entries: Floats) -> None:
         raise InputError("A: the operator has a negative entry, and the kl loss needs A ≥ 0")
 
 
-def checked(A: Any, nonnegative: bool) -> Any:
+def checked(A: Operator, nonnegative: bool) -> Operator:
     """Return the operator after checking that it is real, has its stated shape and passes the adjoint test."""
     if is_blur(A):
         if nonnegative and not A.nonnegative:
             raise InputError("psf: has a negative entry, and the kl loss needs A ≥ 0")
         return A
-    shape: Any = getattr(A, "shape", ())
+    shape: tuple[int, ...] = getattr(A, "shape", ())
     if len(shape) != 2 or min(shape) < 1:
         raise InputError(f"A: should have at least one row and one column, not the shape {shape}")
     if np.dtype(getattr(A, "dtype", None)).kind == "c":
@@ -82,14 +85,14 @@ def checked(A: Any, nonnegative: bool) -> Any:
     return A
 
 
-def product(A: Any, x: Floats) -> Floats:
+def product(A: AnyMatrix | Operator, x: Floats) -> Floats:
     """Return Ax, for a matrix or an operator."""
     if is_blur(A):  # our own operator's results need no checks
         return A.matvec(x)
     return np.asarray(_product(A, "matvec", x, A.shape[0]), float) if is_operator(A) else A @ x
 
 
-def adjoint_product(A: Any, r: Floats) -> Floats:
+def adjoint_product(A: AnyMatrix | Operator, r: Floats) -> Floats:
     """Return Aᵀr, for a matrix or an operator."""
     if is_blur(A):
         return A.rmatvec(r)
@@ -100,7 +103,7 @@ def _unit_vector(size: int, index: int) -> Floats:
     return np.eye(1, size, index)[0]
 
 
-def as_matrix(A: Any) -> AnyMatrix:
+def as_matrix(A: AnyMatrix | Operator) -> AnyMatrix:
     """Return an operator as an explicit matrix. A matrix is returned unchanged."""
     if not is_operator(A):
         return A
@@ -110,13 +113,13 @@ def as_matrix(A: Any) -> AnyMatrix:
     return np.column_stack([product(A, _unit_vector(A.shape[1], j)) for j in range(A.shape[1])])
 
 
-def typical_entry(A: Any) -> float:
+def typical_entry(A: AnyMatrix | Operator) -> float:
     """Estimate the root mean square of the entries, from one product with a vector of random signs."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], A.shape[1])
     return float(np.sqrt(np.mean(product(A, signs) ** 2) / A.shape[1])) or 1.0
 
 
-def _known_squares(A: Any, weights: Floats) -> Floats | None:
+def _known_squares(A: Operator, weights: Floats) -> Floats | None:
     """Return Σ_m weights_m·a_mj² for each column j if the operator offers a cheap way to it, and otherwise None.
 
     That may be its method `weighted_squares`, its `column_norms`, or a matrix that it wraps.
@@ -138,7 +141,7 @@ def _known_squares(A: Any, weights: Floats) -> Floats | None:
     return None
 
 
-def _measured_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
+def _measured_squares(A: Operator, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
     """Compute the weighted squares from one product for each row or for each column, whichever are fewer."""
     n_rows, n_columns = A.shape
     by_rows = n_rows < n_columns
@@ -161,7 +164,7 @@ def _measured_squares(A: Any, weights: Floats, nonnegative: bool, expired: Calla
     return squares
 
 
-def weighted_squares(A: Any, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
+def weighted_squares(A: Operator, weights: Floats, nonnegative: bool, expired: Callable[[], bool]) -> Floats | None:
     """Return Σ_m w_m·a_mj² for each row w of `weights` and each column j, or None if `expired()` becomes true first."""
     known = [_known_squares(A, row) for row in weights]
     if all(squares is not None for squares in known):

@@ -1,11 +1,14 @@
 """The connection to a Dask scheduler."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from brexbench.core.errors import InputError
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def connect(address: str, field: str = "scheduler") -> Any:
+
+def connect(address: str, field: str = "scheduler") -> "Client":
     """Return a Dask client for the scheduler at this address. Errors refer to the address by the name `field`."""
     try:
         from distributed import Client

@@ -1,4 +1,4 @@
-"""The grouping of a design's columns into terms, which are the units that a model includes or leaves out."""
+"""The grouping of the design matrix's columns into terms, the units that a model includes or leaves out."""
 
 from collections.abc import Hashable, Sequence
 
@@ -12,10 +12,11 @@ UNPENALISED = -1
 class Terms:
     """A term is a set of columns that enter a model together: one column, a factor's dummies, or a user's group.
 
-    Kept columns and the intercept belong to no term. They are in every model, and do not count toward its size.
+    The kept columns are those that the user forces into every model with `keep`. They and the intercept belong to no
+    term, and do not count toward a model's size.
 
     Attributes:
-        owner: for each column of a design, the index of its term, counting from 0, or UNPENALISED.
+        owner: for each column of the design matrix, the index of its term, counting from 0, or UNPENALISED.
         penalised: for each column, whether it belongs to a term.
         by_rank: whether a model's size is the rank that its terms add, and not the number of its columns.
         widest_kept: the indices of the largest set of kept columns that share a label.
@@ -59,7 +60,7 @@ class Terms:
         return np.split(columns, np.cumsum(np.bincount(self.owner[columns])))[:-1]
 
     def on(self, columns: Ints) -> "Terms":
-        """Return the terms of a design that has only these columns."""
+        """Return the terms of a design matrix that has only these columns."""
         return Terms(_renumbered(self.owner[columns]), self.by_rank)
 
 

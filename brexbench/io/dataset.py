@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from brexbench.io.tables.encoding import Column, Encoding
+
+if TYPE_CHECKING:
+    from brexbench.core.kernels.jit import AnyMatrix
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Dataset:
         settings: the arguments of `Problem` that the file holds, such as `lambda0`.
         notes: what the reader assumed or left out, to be shown to the user.
         weights: the weight of each row.
-        keep: the columns of A that the user wants in every model.
+        keep: the columns of A that the user forces into every model.
         target: the name of the response.
         encoding: how the file's columns became the columns of A, or None if they were taken as they are.
         positions: where the columns were in the file, or None if the file names them.
@@ -60,7 +63,7 @@ class Dataset:
             and y from the same true coefficients.
     """
 
-    A: Any
+    A: "AnyMatrix"
     y: Any
     names: list[str] | None = None
     planted: NDArray[np.float64] | None = None
@@ -74,7 +77,7 @@ class Dataset:
     positions: Positions | None = None
     offset: NDArray[np.float64] | None = None
     offset_source: Offset | None = None
-    fresh_rows: Callable[[np.random.Generator, int], tuple[Any, Any]] | None = None
+    fresh_rows: Callable[[np.random.Generator, int], tuple["AnyMatrix", np.ndarray]] | None = None
 
     def name(self, column: int) -> str:
         """The name of a column of A, which is x0, x1 and so on if the data has no names."""

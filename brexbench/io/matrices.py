@@ -1,10 +1,13 @@
 """Apply options such as --drop, --factor and --missing to a matrix that was stored apart from its response.
 
 NPZ, MATLAB and LIBSVM files hold such matrices. `tables.roles` does the same job for tables.
+
+A column's role is what the user says to do with it: leave it out (`drop`), force it into every model (`keep`), or treat
+it as categorical (a factor).
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +19,11 @@ from brexbench.io.tables.encoding import Encoding, learn
 from brexbench.io.tables.header import Header
 from brexbench.io.tables.table import Table
 
+if TYPE_CHECKING:
+    from brexbench.core.kernels.jit import AnyMatrix
 
-def dense(A: Any) -> Any:
+
+def dense(A: "AnyMatrix") -> np.ndarray:
     """A as a dense array. A sparse matrix that would not fit in memory is refused."""
     if not hasattr(A, "toarray"):
         return A
@@ -25,14 +31,14 @@ def dense(A: Any) -> Any:
     return A.toarray()
 
 
-def real(A: Any) -> Any:
+def real(A: "AnyMatrix") -> "AnyMatrix":
     """A itself, after checking that it holds real numbers."""
     if A.dtype.kind not in "biuf":
         raise InputError(f"A: should be an array of real numbers, not {A.dtype}")
     return A
 
 
-def rows_with_nan(A: Any) -> NDArray[np.bool_]:
+def rows_with_nan(A: "AnyMatrix") -> NDArray[np.bool_]:
     """A mask of the rows of a dense or sparse matrix that hold a NaN."""
     if hasattr(A, "toarray"):
         A = A.tocsc()
@@ -51,7 +57,11 @@ def _is_rectangular(data: Dataset) -> bool:
 
 
 def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[str]) -> Dataset:
-    """Drop or refuse the rows with a NaN. Under the policy "level", a NaN in one of the `factors` is allowed."""
+    """Deal with the rows that hold a NaN, as the `policy` for missing values says.
+
+    "error" refuses them, and "drop" leaves them out. "level" allows a NaN in one of the `factors`, where it becomes a
+    category of its own, and refuses any other.
+    """
     rows, n_columns = data.A.shape
     vectors = {data.target: data.y, "weights": data.weights}
     if data.offset_source is not None:
@@ -65,10 +75,10 @@ def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[s
     masks = {name: absent for name, absent in masks.items() if absent.any()}
     absent = np.logical_or.reduce([np.zeros(rows, bool), *masks.values()])
     if policy == "drop":
-        cost = missing_values.describe_dropped(absent, {name: int(mask.sum()) for name, mask in masks.items()})
+        lost_rows = missing_values.describe_dropped(absent, {name: int(mask.sum()) for name, mask in masks.items()})
         if absent.all():
-            raise InputError(f"it would drop {cost}; leave such columns out with --drop")
-        notes.append(f"dropped {cost}")
+            raise InputError(f"it would drop {lost_rows}; leave such columns out with --drop")
+        notes.append(f"dropped {lost_rows}")
     elif masks:
         name, mask = next(iter(masks.items()))
         row = int(mask.argmax())
@@ -79,15 +89,15 @@ def _complete_rows(data: Dataset, policy: str, factors: list[int], notes: list[s
 
 
 def _take_rows(data: Dataset, rows: NDArray[np.bool_]) -> Dataset:
-    kept_rows = np.flatnonzero(rows)
+    remaining_rows = np.flatnonzero(rows)
     weights = data.settings.get("weights")
     return replace(
         data,
-        A=data.A[kept_rows].tocsc() if hasattr(data.A, "toarray") else data.A[kept_rows],
-        y=data.y[kept_rows],
-        weights=None if data.weights is None else data.weights[kept_rows],
-        offset=None if data.offset is None else data.offset[kept_rows],
-        settings=data.settings | ({} if weights is None else {"weights": weights[kept_rows]}),
+        A=data.A[remaining_rows].tocsc() if hasattr(data.A, "toarray") else data.A[remaining_rows],
+        y=data.y[remaining_rows],
+        weights=None if data.weights is None else data.weights[remaining_rows],
+        offset=None if data.offset is None else data.offset[remaining_rows],
+        settings=data.settings | ({} if weights is None else {"weights": weights[remaining_rows]}),
     )
 
 
@@ -118,8 +128,8 @@ def _with_columns(data: Dataset, positions: list[int], names: list[str]) -> Data
     if "keep" in settings:
         settings["keep"] = np.flatnonzero(np.isin(positions, settings["keep"])).tolist()
     planted = None if data.planted is None else data.planted[positions]
-    kept_names = [names[column] for column in positions]
-    return replace(data, A=data.A[:, positions], names=kept_names, planted=planted, settings=settings)
+    remaining_names = [names[column] for column in positions]
+    return replace(data, A=data.A[:, positions], names=remaining_names, planted=planted, settings=settings)
 
 
 def _with_dummies(data: Dataset, factors: list[int]) -> Dataset:

@@ -1,4 +1,7 @@
-"""Read a user's data file, whatever its kind. docs/formats/data-files.md states the formats and their limits."""
+"""Read a user's data file, whatever its kind. docs/formats/data-files.md states the formats and their limits.
+
+A column's role is what the user says it is for: the response, weights, an offset, a feature, or nothing.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager

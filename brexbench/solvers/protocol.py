@@ -10,7 +10,7 @@ from brexbench.core.result import Result
 from brexbench.core.schema import Settings
 
 
-def _do_nothing(problem: Problem, options: Any) -> None:
+def _do_nothing(problem: Problem, options: Settings) -> None:
     """The default for a solver that accepts every problem, or has nothing to warm up."""
 
 
@@ -21,10 +21,12 @@ class Solver:
     Attributes:
         name: its key in the registry, or "" for a user's solver.
         Options: the class that validates its options.
-        solve: minimises the problem's objective until the clock expires. The caller verifies its result.
+        solve: minimises the problem's objective until the clock expires. Besides enforcing the time limit, the `Clock`
+            takes the solver's reports of progress, passes them to the user's callback, and says whether that or Ctrl-C
+            has asked to stop. The caller verifies the result.
         check: raises InputError for a problem that it cannot take.
         warm_up: imports and compiles, before the clock starts.
-        finish: completes a result that has been checked, once the clock has stopped.
+        finish: post-processes the verified result, outside the timed run. For a user's solver, it adds the trace.
         packages: the packages whose versions can change its result.
         takes_operators: whether A may be a linear operator. If not, such a problem is refused before `check`.
     """

@@ -110,7 +110,7 @@ class _Loader(yaml.SafeLoader):
         self._max_size = min(_MAX_EXPANSION * len(text), 2 * _MAX_FILE_BYTES)
         self._sizes: dict[int, int] = {}  # by a node's id: its length with every alias written out
 
-    def compose_node(self, parent: yaml.Node | None, index: int) -> yaml.Node:
+    def compose_node(self, parent: yaml.Node | None, index: yaml.Node | int | None) -> yaml.Node:
         """Refuse aliases that would take for ever to write out, before anything tries to."""
         alias = self.check_event(yaml.AliasEvent)
         mark = self.peek_event().start_mark

@@ -16,11 +16,14 @@ from contextlib import suppress
 from functools import cache
 from importlib.util import decode_source, resolve_name
 from pathlib import Path
-from typing import Any
+from types import FunctionType
 
 import numba
 from numba.core import caching, registry
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
+from numba.core.typing import Signature
 
 _PACKAGE = Path(__file__).parents[2]
 # An import statement, wherever a statement can start. Parsing whole files would add a tenth of a second to every start.
@@ -113,12 +116,12 @@ def folder(module: str) -> Path | None:
 class _Locator(caching._CacheLocator):
     """Tells numba to keep a function's compiled code in its module's `folder`."""
 
-    def __init__(self, function: Any, file: str) -> None:
+    def __init__(self, function: FunctionType, file: str) -> None:
         self._function = function
         self._py_file = file
 
     @classmethod
-    def from_function(cls, function: Any, file: str) -> "_Locator":
+    def from_function(cls, function: FunctionType, file: str) -> "_Locator":
         return cls(function, file)
 
     def get_cache_path(self) -> str:
@@ -138,7 +141,7 @@ class _Files(caching.CompileResultCacheImpl):
 class KernelCache(caching.FunctionCache):
     _impl_class = _Files
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: Signature, context: BaseContext) -> CompileResult | None:
         """Load compiled code without importing numba's whole compiler, which would take longer than a small fit."""
         rtsys.initialize(context)
         with self._guard_against_spurious_io_errors():

@@ -32,7 +32,7 @@ OPTIONS = {
 progress.install()
 
 
-def compiled(function: Any, **options: Any) -> Any:
+def compiled(function: Callable[..., object], **options: object) -> Any:
     """Apply numba.njit even if NUMBA_DISABLE_JIT is set, as Python cannot run our vector instructions and pointers."""
     with compiler_enabled():
         return numba.njit(**options)(function)

@@ -8,8 +8,7 @@ that Python calls.
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import Any
+from types import FunctionType, SimpleNamespace
 
 from numba.core import codegen, compiler, config
 
@@ -29,7 +28,7 @@ class _Linked(codegen.JITCodeLibrary):
     """Code that is only linked into its callers, and never runs by itself."""
 
     @property
-    def codegen(self) -> Any:
+    def codegen(self) -> SimpleNamespace:
         return SimpleNamespace(set_env=lambda name, environment: None)  # only Python objects need an environment
 
     def get_pointer_to_function(self, name: str) -> int:
@@ -48,7 +47,7 @@ class Entry(compiler.Compiler):
 
     library = codegen.JITCodeLibrary
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: FunctionType) -> compiler.CompileResult:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
         # The compiler makes millions of objects, and searching them for garbage would take a fifth of its time.

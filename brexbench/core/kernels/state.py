@@ -7,7 +7,7 @@ numba to read and write the fields.
 
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import cache
 from typing import Any, ClassVar, TypeVar, cast, dataclass_transform
@@ -16,6 +16,8 @@ import numpy as np
 from llvmlite import ir
 from numba import from_dtype, types
 from numba.core import imputils
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import NativeValue, infer_getattr, models, register_model, unbox
 from numba.np.arrayobj import populate_array
@@ -27,18 +29,19 @@ _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
 _FLOAT = struct.Struct("d")
 _BITS = struct.Struct("q")
 _STATE_TYPES: dict[str, "_StateType"] = {}  # by name
+_Description = tuple[Any, ...]  # a Python type, followed by the details that decide numba's type
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def view(function: _Function) -> _Function:
-    """Compile a function that returns part of a State's array. It is inlined, as other kernels cannot return arrays."""
+    """Compile a function that returns a slice of a State's array. It is inlined, as kernels cannot return arrays."""
     return cast(_Function, compiled(function, inline="always"))
 
 
 class _StateType(types.Type):
     """The compiler's view of a State: the type of each field, and the word at which it starts."""
 
-    def __init__(self, name: str, fields: tuple[tuple[str, Any], ...]) -> None:
+    def __init__(self, name: str, fields: tuple[tuple[str, types.Type], ...]) -> None:
         self.fields = {}
         self.words = 0
         for field, kind in fields:
@@ -50,14 +53,14 @@ class _StateType(types.Type):
 register_model(_StateType)(models.OpaqueModel)
 
 
-def _width(kind: Any) -> int:
+def _width(kind: types.Type) -> int:
     """Return the number of words that a field occupies. An array needs one for its address and one for each axis."""
     if isinstance(kind, types.BaseTuple):
         return sum(map(_width, kind))
     return 1 + kind.ndim if isinstance(kind, types.Array) else 1
 
 
-def _flatten(value: Any, words: list[int]) -> Any:
+def _flatten(value: Any, words: list[int]) -> _Description:
     """Append the words of `value`, and return a description of its type that is quick to hash, as numba's are not."""
     if isinstance(value, np.ndarray):
         flags = value.flags
@@ -74,7 +77,7 @@ def _flatten(value: Any, words: list[int]) -> Any:
     return (float if isinstance(value, float) else type(value),)
 
 
-def _compiled_type(description: Any) -> Any:
+def _compiled_type(description: _Description) -> types.Type:
     """Return the numba type for a description that `_flatten` made."""
     kind, *details = description
     if kind is np.ndarray:
@@ -88,7 +91,7 @@ def _compiled_type(description: Any) -> Any:
 
 
 @cache
-def _state_type(name: str, fields: tuple[tuple[str, Any], ...]) -> _StateType:
+def _state_type(name: str, fields: tuple[tuple[str, _Description], ...]) -> _StateType:
     layout = _StateType(name, tuple((field, _compiled_type(description)) for field, description in fields))
     return _STATE_TYPES.setdefault(layout.name, layout)
 
@@ -101,10 +104,10 @@ class _Number:
         self.kind = kind
         self.view = "_floats" if kind is float else "_ints"
 
-    def __get__(self, state: Any, owner: type) -> Any:
+    def __get__(self, state: Any, owner: type) -> float:
         return self.kind(getattr(state, self.view)[state._numba_type_.fields[self.name][1]])
 
-    def __set__(self, state: Any, value: Any) -> None:
+    def __set__(self, state: Any, value: float) -> None:
         getattr(state, self.view)[state._numba_type_.fields[self.name][1]] = value
 
 
@@ -144,7 +147,7 @@ class State:
             _numba_type_=layout, _address=block.ctypes.data, _ints=block.data, _floats=block.view(np.float64).data
         )
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if name not in self._numbers:
             raise AttributeError(f"{type(self).__name__}.{name} cannot be bound again")
         super().__setattr__(name, value)
@@ -154,18 +157,18 @@ class State:
 class _Fields(AttributeTemplate):
     key = _StateType
 
-    def generic_resolve(self, state: _StateType, name: str) -> Any:
+    def generic_resolve(self, state: _StateType, name: str) -> types.Type | None:
         return state.fields[name][0] if name in state.fields else None
 
 
-def _field_pointer(builder: Any, block: Any, word: int, stored: Any) -> Any:
+def _field_pointer(builder: ir.IRBuilder, block: ir.Value, word: int, stored: ir.Type) -> ir.Value:
     return builder.bitcast(builder.gep(builder.bitcast(block, _WORD.as_pointer()), [_WORD(word)]), stored.as_pointer())
 
 
-def _load(context: Any, builder: Any, block: Any, kind: Any, word: int) -> Any:
+def _load(context: BaseContext, builder: ir.IRBuilder, block: ir.Value, kind: types.Type, word: int) -> ir.Value:
     """Emit the instructions that read a field of this type, which starts at this word of the block."""
 
-    def fixed(stored: Any, at: int) -> Any:
+    def fixed(stored: ir.Type, at: int) -> ir.Value:
         """Load an address or a shape. These never change, so the compiler may hoist the load out of a loop."""
         value = builder.load(_field_pointer(builder, block, at, stored))
         value.set_metadata("invariant.load", builder.module.add_metadata([]))
@@ -191,12 +194,14 @@ def _load(context: Any, builder: Any, block: Any, kind: Any, word: int) -> Any:
 
 
 @imputils.lower_getattr_generic(_StateType)
-def _get(context: Any, builder: Any, state: _StateType, block: Any, name: str) -> Any:
+def _get(context: BaseContext, builder: ir.IRBuilder, state: _StateType, block: ir.Value, name: str) -> ir.Value:
     return _load(context, builder, block, *state.fields[name])
 
 
 @imputils.lower_setattr_generic(_StateType)
-def _set(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
+def _set(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value], name: str
+) -> None:
     kind, word = signature.args[0].fields[name]
     if not isinstance(kind, types.Number | types.Boolean | types.IntEnumMember):
         raise TypeError(f"{name} cannot be bound again")
@@ -206,7 +211,7 @@ def _set(context: Any, builder: Any, signature: Any, values: Any, name: str) -> 
 
 
 @unbox(_StateType)
-def _unbox(kind: _StateType, state: Any, c: Any) -> NativeValue:
+def _unbox(kind: _StateType, state: ir.Value, c: Any) -> NativeValue:
     address = c.pyapi.object_getattr_string(state, "_address")
     block = c.pyapi.long_as_voidptr(address)
     c.pyapi.decref(address)

@@ -93,9 +93,9 @@ class LinearDependency(NamedTuple):
 
 def combine(columns: Sequence[ExactColumn], factors: Sequence[Fraction]) -> ExactColumn:
     """Return Σ factor·column."""
-    shares = [factor / column.denominator for column, factor in zip(columns, factors, strict=True)]
-    denominator = math.lcm(*(share.denominator for share in shares))
-    multiples = [int(share * denominator) for share in shares]
+    scaled_factors = [factor / column.denominator for column, factor in zip(columns, factors, strict=True)]
+    denominator = math.lcm(*(factor.denominator for factor in scaled_factors))
+    multiples = [int(factor * denominator) for factor in scaled_factors]
     size = sum(abs(multiple) * max(column.largest, 1) for column, multiple in zip(columns, multiples, strict=True))
     total = np.zeros(columns[0].numerators.size, np.int64 if size < _WORD else object)
     for column, multiple in zip(columns, multiples, strict=True):

@@ -100,7 +100,7 @@ def set_large_hessian(columns: Floats, separable: Separable, w: Work) -> None:
 
 
 @kernel
-def _saturating_share(loss: losses.LossData, columns: Floats, w: Work) -> float:
+def _saturating_fraction(loss: losses.LossData, columns: Floats, w: Work) -> float:
     """Return the fraction of the step's curvature that lies in rows where the quadratic model cannot be trusted.
 
     Those are the rows whose step ratio exceeds 1 (see `losses.base.Kernels`). If there are none, the predicted residual
@@ -118,9 +118,9 @@ def _saturating_share(loss: losses.LossData, columns: Floats, w: Work) -> float:
         add_scaled(change, w.after[j] - w.before[j], columns[j])
     for m in range(change.size):
         beyond = losses.step_ratio(loss, m, w.z[m], w.residual[m], change[m]) > 1.0
-        share = w.curvature[m] * change[m] ** 2
-        outside = outside + share * beyond  # a product, so that an overflow gives NaN and ends no fit
-        total = total + share
+        row_term = w.curvature[m] * change[m] ** 2
+        outside = outside + row_term * beyond  # a product, so that an overflow gives NaN and ends no fit
+        total = total + row_term
     return outside / total
 
 
@@ -130,7 +130,7 @@ class Stop(NamedTuple):
     steps: int  # the largest number of Newton steps
     noise_level: float  # stop at this objective value, below which it is rounding noise
     target: float  # stop once the objective provably cannot fall below this
-    saturation_tolerance: float  # the largest `_saturating_share` at which that proof is still accepted
+    saturation_tolerance: float  # the largest `_saturating_fraction` at which that proof is still accepted
     has_hessian: bool = False  # whether `set_large_hessian` has already set the Hessian at the start
 
 
@@ -163,7 +163,7 @@ def descend(
             return value, True, dependent
         misses_target = value - SETTINGS.decrease_bound * decrease > stop.target
         is_final = decrease < SETTINGS.final_decrease * value
-        saturating = _saturating_share(loss, columns, w) if misses_target or is_final else 1.0
+        saturating = _saturating_fraction(loss, columns, w) if misses_target or is_final else 1.0
         if misses_target and saturating <= stop.saturation_tolerance:
             return value, True, dependent
         # The backtracking line search.

@@ -21,7 +21,7 @@ class PerspectiveSettings(NamedTuple):
     diagonal_sweeps: int = 25
     # The number of passes when the relaxation is minimised.
     descent_sweeps: int = 30
-    # The smallest entry of the diagonal, so that every variable keeps some share of its own curvature.
+    # The smallest entry of the diagonal, so that every variable keeps some fraction of its own curvature.
     min_diagonal: float = 0.01
 
 

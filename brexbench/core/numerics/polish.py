@@ -3,6 +3,9 @@
 The Newton systems are solved by a singular value decomposition (SVD) of the columns themselves, because forming the
 Hessian would square their condition number. The results are only candidates: any bound that is derived from them is
 verified elsewhere.
+
+A `Design` is the whole problem after preprocessing: its centred and scaled matrix A, its loss F, and in `separable`
+each column's penalty weights and bounds.
 """
 
 from typing import NamedTuple
@@ -62,8 +65,8 @@ def _svd(B: Floats) -> tuple[Floats, Floats, Floats]:
         np.linalg.qr(B[part]) for part in deadline.parts(rows, SETTINGS.svd_work * k * k, SETTINGS.block_height * k)
     ]
     left, singular_values, right = _svd(np.vstack([R for _, R in blocks]))
-    shares = np.split(left, np.cumsum([len(R) for _, R in blocks[:-1]]))
-    return np.vstack([Q @ share for (Q, _), share in zip(blocks, shares, strict=True)]), singular_values, right
+    left_blocks = np.split(left, np.cumsum([len(R) for _, R in blocks[:-1]]))
+    return np.vstack([Q @ block for (Q, _), block in zip(blocks, left_blocks, strict=True)]), singular_values, right
 
 
 class Projector:

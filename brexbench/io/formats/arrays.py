@@ -1,7 +1,10 @@
-"""Read a matrix, a response and settings from an NPZ or MATLAB file, and export a problem to such a file."""
+"""Read a matrix, a response and settings from an NPZ or MATLAB file, and export a problem to such a file.
+
+An array's role is what it is used as, such as the matrix, the response or the weights.
+"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +17,7 @@ from brexbench.io.tables.encoding import Column
 from brexbench.io.tables.roles import Roles
 
 if TYPE_CHECKING:
+    from brexbench.core.kernels.jit import AnyMatrix
     from brexbench.core.problem import Problem
 
 _SETTINGS = ("loss", "lambda0", "lambda2", "lower", "upper", "background", "intercept", "standardize")
@@ -74,13 +78,13 @@ def _choose_arrays(workspace: Workspace, roles: Roles, notes: list[str]) -> dict
     return chosen
 
 
-def _texts(array: Any) -> list[str]:
+def _texts(array: np.ndarray) -> list[str]:
     """The strings in a text array, or in a MATLAB cell array of texts."""
     items = [np.ravel(item)[0] if np.size(item) else "" for item in np.ravel(array)]
     return [(item.decode() if isinstance(item, bytes) else str(item)).strip() for item in items]
 
 
-def _vector(array: Any) -> Any:
+def _vector(array: "AnyMatrix") -> "AnyMatrix":
     """A single row or column, dense or sparse, as a one-dimensional array. Other shapes are left as they are."""
     array = array.toarray() if sparse.issparse(array) and 1 in array.shape else array
     if array.dtype.kind in "OSU":
@@ -88,7 +92,7 @@ def _vector(array: Any) -> Any:
     return array.ravel() if array.ndim == 2 and 1 in array.shape else array
 
 
-def _matrix(loaded: dict[str, Any]) -> Any:
+def _matrix(loaded: dict[str, "AnyMatrix"]) -> "AnyMatrix":
     """The design matrix, from the array A or from the four arrays of its compressed sparse column (CSC) form."""
     A = loaded.get("A")
     shape = tuple(int(size) for size in loaded["A_shape"]) if A is None else A.shape
@@ -101,7 +105,7 @@ def _matrix(loaded: dict[str, Any]) -> Any:
     return A
 
 
-def _true_coefficients(array: Any, columns: int, notes: list[str]) -> Any:
+def _true_coefficients(array: "AnyMatrix", columns: int, notes: list[str]) -> np.ndarray | None:
     """The array x_true, or None with a note if it cannot be the true coefficients."""
     truth = _vector(array)
     if truth.shape == (columns,) and truth.dtype.kind in "biuf" and np.isfinite(truth).all():
@@ -151,7 +155,7 @@ def write(path: Path, problem: "Problem", data: Dataset) -> None:
 
     suffix = path.suffix.lower()
     content = {name: getattr(problem, name) for name in ("A", "y", *_SETTINGS)}
-    # The kept columns are stored as a mask, since NumPy counts from 0 and MATLAB from 1.
+    # The columns that are forced into every model are stored as a mask, since NumPy counts from 0 and MATLAB from 1.
     keep = np.isin(np.arange(problem.A.shape[1]), problem.keep) if len(problem.keep) else None
     export_only = {
         "max_nonzeros": problem.max_nonzeros,

@@ -34,13 +34,13 @@ class _Settings(NamedTuple):
     # Each candidate delimiter is scored on this many rows, and on this many cells of each.
     delimiter_rows: int = 40
     delimiter_cells: int = 50
-    # A row of the usual length scores this much plus its share of numbers, so that a table of words scores too.
+    # A row of the usual length scores this much plus its fraction of numbers, so that a table of words scores too.
     row_score: float = 0.01
-    # A tab, semicolon or bar is chosen if it reaches this share of the best score. The share is low because
+    # A tab, semicolon or bar is chosen if it reaches this fraction of the best score. That is low because
     # splitting at decimal commas gives numbers too.
-    preferred_share: float = 0.4
-    # A comma is chosen over a space if it reaches this share.
-    other_share: float = 0.8
+    preferred_fraction: float = 0.4
+    # A comma is chosen over a space if it reaches this fraction.
+    other_fraction: float = 0.8
 
 
 _SETTINGS = _Settings()
@@ -140,7 +140,7 @@ def _detect_delimiter(text: Text, form: Format) -> str:
     return next(
         delimiter
         for delimiter, score in scores.items()
-        if score >= (_SETTINGS.preferred_share if delimiter in "\t;|" else _SETTINGS.other_share) * best
+        if score >= (_SETTINGS.preferred_fraction if delimiter in "\t;|" else _SETTINGS.other_fraction) * best
     )
 
 

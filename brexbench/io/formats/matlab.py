@@ -4,7 +4,7 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 from scipy import io, sparse
@@ -12,6 +12,11 @@ from scipy import io, sparse
 from brexbench.core.errors import InputError
 from brexbench.io.formats import sources
 from brexbench.io.formats.workspace import Variable, Workspace
+
+if TYPE_CHECKING:
+    import h5py
+
+    from brexbench.core.kernels.jit import AnyMatrix
 
 # These constants are from MathWorks' "MAT-File Format".
 _HEADER = 128  # the length of the file's header, in bytes
@@ -66,7 +71,7 @@ def _list_version5(stream: BinaryIO) -> dict[str, Variable]:
     return {name: variable for name, variable in found.items() if name}
 
 
-def _describe_hdf5(item: Any) -> Variable:
+def _describe_hdf5(item: "h5py.Dataset | h5py.Group") -> Variable:
     if "MATLAB_sparse" in item.attrs:
         shape = int(item.attrs["MATLAB_sparse"]), item["jc"].size - 1
         return Variable(shape, sum(8 * part.size for part in item.values()))
@@ -75,14 +80,14 @@ def _describe_hdf5(item: Any) -> Variable:
     return Variable(item.shape[::-1], max(8, item.dtype.itemsize) * item.size)
 
 
-def _stored(dataset: Any) -> Any:
+def _stored(dataset: "h5py.Dataset") -> np.ndarray:
     """The content of an HDF5 dataset, which must be stored in this file itself."""
     if dataset.external or dataset.is_virtual:
         raise InputError(f"{dataset.name[1:]} refers to other files, which are never read")
     return dataset[()]
 
 
-def _load_hdf5(item: Any, nested: bool = False) -> Any:
+def _load_hdf5(item: "h5py.Dataset | h5py.Group", nested: bool = False) -> "AnyMatrix":
     """Load one variable. HDF5 holds MATLAB's arrays transposed, its text as UTF-16, and its cells as references."""
     if "MATLAB_sparse" in item.attrs:
         parts = [_stored(item[name]).ravel() if name in item else np.zeros(0, int) for name in ("data", "ir", "jc")]

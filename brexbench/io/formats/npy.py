@@ -2,7 +2,7 @@
 
 import math
 import zipfile
-from typing import IO, Any, BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def _describe(stream: IO[bytes]) -> tuple[Variable, bool]:
     return Variable(shape, max(8, dtype.itemsize) * math.prod(shape)), dtype.hasobject
 
 
-def _load(stream: IO[bytes], name: str) -> Any:
+def _load(stream: IO[bytes], name: str) -> np.ndarray:
     if _describe(stream)[1]:
         raise InputError(f"{name} holds pickled objects, which are never loaded; save it as numbers or text")
     stream.seek(0)

@@ -6,7 +6,8 @@ subfolders such as site=Bern, and is called a partition key.
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from types import ModuleType
+from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import unquote
 
 from brexbench.core.errors import InputError, require_memory
@@ -14,12 +15,15 @@ from brexbench.io.formats import sources
 from brexbench.io.tables import frames, numbers
 from brexbench.io.tables.table import Table
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SUFFIXES = (".parquet", ".pq", ".parq")
 # These table formats keep deleted parts beside the current ones, and only their log says which are which.
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
 
 
-def _require_capacity(parquet: Any, parts: Sequence[Any]) -> None:
+def _require_capacity(parquet: ModuleType, parts: Sequence[Path | BinaryIO]) -> None:
     """Refuse a table that exceeds the size limit or the memory, judging by the metadata of its files."""
     rows = 0
     size = 0.0
@@ -33,7 +37,7 @@ def _require_capacity(parquet: Any, parts: Sequence[Any]) -> None:
     require_memory(3 * size, f"a table of {rows} rows and {facts.num_columns} columns")
 
 
-def _frame(parquet: Any, part: Any) -> Any:
+def _frame(parquet: ModuleType, part: Path | BinaryIO) -> "pd.DataFrame":
     """Read one file as a pandas DataFrame."""
     schema = parquet.ParquetFile(part).schema_arrow
     words = [field.name for field in schema if str(field.type).endswith(("string", "binary"))]
@@ -42,15 +46,16 @@ def _frame(parquet: Any, part: Any) -> Any:
     return frame.astype({name: object for name in frame.columns if name in words})
 
 
-def _declared(parquet: Any, part: Path | BinaryIO, *types: str) -> set[str]:
-    """The columns that had one of these types in pandas. Parquet itself keeps neither numeric categories nor a key's
-    type.
+def _declared(parquet: ModuleType, part: Path | BinaryIO, *types: str) -> set[str]:
+    """The columns that had one of these types in pandas.
+
+    Parquet itself records neither numeric categories nor the type of a partition key.
     """
     columns = (parquet.read_schema(part).pandas_metadata or {}).get("columns", [])
     return {column.get("field_name", column["name"]) for column in columns if column["pandas_type"] in types}
 
 
-def _table(frame: Any, categories: set[str], notes: list[str]) -> Table:
+def _table(frame: "pd.DataFrame", categories: set[str], notes: list[str]) -> Table:
     if frame.empty:
         raise InputError("holds no data")
     named = [str(name) for name in frame.index.names if name is not None]

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, time, timedelta
 from itertools import islice
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 
 import numpy as np
 
@@ -19,25 +19,29 @@ from brexbench.io.tables.builder import DecimalVote, TableBuilder
 from brexbench.io.tables.layout import Format, Row
 from brexbench.io.tables.table import Table, format_number
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
 _SAMPLE_ROWS = 200  # the layout is found from this many rows, as in a text file
 # The parts of a number format in which a percent sign does not scale the value: quoted or escaped text, the character
 # after _ (a space of its width) or * (padding), and a currency or colour in brackets.
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*]')
 _UNCOMPUTED = "is a formula with no stored value; open the workbook in a spreadsheet program and save it"
-StoredRows = list[tuple[int, list[Any]]]  # each row's number in the sheet, and its values with their own types
+StoredRows = list[tuple[int, list[object]]]  # each row's number in the sheet, and its values with their own types
 
 
 class SheetChoiceNote(str):
     """A note that says which of several sheets was read. Errors repeat it, as it may be why a column is not found."""
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, float):
         return format_number(cell)
     return "" if cell is None else str(cell).strip()
 
 
-def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
+def _rows(sheet: "ReadOnlyWorksheet") -> Iterator[tuple[int, tuple[object, ...]]]:
     """The number and the values of each row that is not blank."""
     sheet.reset_dimensions()  # the declared dimensions are often wrong, and may span the whole sheet
     cells = 0
@@ -48,11 +52,11 @@ def _rows(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
             yield line, values
 
 
-def _has_columns(sheet: Any) -> bool:
+def _has_columns(sheet: "ReadOnlyWorksheet") -> bool:
     return any(sum(value is not None for value in values) > 1 for _, values in islice(_rows(sheet), _SAMPLE_ROWS))
 
 
-def _choose_sheet(book: Any, wanted: str | None, notes: list[str]) -> Any:
+def _choose_sheet(book: "Workbook", wanted: str | None, notes: list[str]) -> "ReadOnlyWorksheet":
     """The sheet with the wanted name or number, or by default the first visible one that holds a table."""
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if wanted is None:
@@ -129,7 +133,7 @@ def _with_types(table: Table, stored: StoredRows) -> Table:
     return replace(table, date_columns=frozenset(dates), declared_levels=orders, string_columns=frozenset(orders))
 
 
-def _shown_as_percent(sheet: Any, table: Table, left: int) -> frozenset[int]:
+def _shown_as_percent(sheet: "ReadOnlyWorksheet", table: Table, left: int) -> frozenset[int]:
     """The columns whose numbers are formatted as percentages. The table starts `left` columns into the sheet."""
     columns = set()
     for row in sheet.iter_rows(min_row=int(table.rows[0]), max_row=int(table.rows[:_SAMPLE_ROWS][-1])):

@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
+from types import ModuleType
 from typing import IO, Any, BinaryIO, cast
 
 from brexbench.core import files
@@ -55,7 +56,7 @@ def reading(kind: str) -> Iterator[None]:
         raise InputError(f"is not a readable {kind} file ({type(error).__name__}: {error})") from None
 
 
-def require_module(name: str, purpose: str, extra: str) -> Any:
+def require_module(name: str, purpose: str, extra: str) -> ModuleType:
     """Import an optional dependency, or raise an error that names the extra which installs it."""
     try:
         return importlib.import_module(name)

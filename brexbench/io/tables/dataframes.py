@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,7 @@ from brexbench.io.tables import frames, kinds, remarks
 from brexbench.io.tables.encoding import Encoding, learn
 
 
-def incomplete_rows(frame: Any, factors: Collection[int] = ()) -> NDArray[np.bool_]:
+def incomplete_rows(frame: frames.Frame, factors: Collection[int] = ()) -> NDArray[np.bool_]:
     """A mask of the rows that have a missing value. `factors` is as in `encode`."""
     table = frames.to_table(frame)
     absent = np.zeros(len(table.rows), bool)
@@ -22,7 +21,7 @@ def incomplete_rows(frame: Any, factors: Collection[int] = ()) -> NDArray[np.boo
 
 
 def encode(
-    frame: Any,
+    frame: frames.Frame,
     factors: Collection[int] = (),
     missing: str = "error",
     weights: NDArray[np.float64] | None = None,

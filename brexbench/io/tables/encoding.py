@@ -151,7 +151,9 @@ class Encoding:
         """The encoding of only those columns that these features come from."""
         return Encoding(tuple(self.columns[owner] for owner in np.unique(self.owners[list(features)])))
 
-    def apply(self, frame: Any, features: Sequence[int] | None = None, unseen: str = "error") -> NDArray[np.float64]:
+    def apply(
+        self, frame: "frames.Frame | Table", features: Sequence[int] | None = None, unseen: str = "error"
+    ) -> NDArray[np.float64]:
         """Compute the features of new rows.
 
         Args:

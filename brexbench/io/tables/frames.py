@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date, time, timedelta
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from brexbench.core.errors import InputError
 from brexbench.io.tables import kinds, numbers
 from brexbench.io.tables.table import Table, format_number, parse_cells
+
+# A DataFrame of pandas or of polars. Neither is imported, so this name informs only the reader.
+Frame: TypeAlias = Any
 
 
 class _Series(NamedTuple):
@@ -22,15 +25,15 @@ class _Series(NamedTuple):
     """
 
     values: NDArray[np.float64] | None
-    cells: list[Any]
-    levels: list[Any] | None = None
+    cells: list[object]
+    levels: list[object] | None = None
 
 
-def is_frame(value: Any) -> bool:
+def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and hasattr(value, "dtypes")
 
 
-def _is_polars(frame: Any) -> bool:
+def _is_polars(frame: Frame) -> bool:
     return not hasattr(frame, "iloc")
 
 
@@ -40,17 +43,17 @@ def _holds_numbers(dtype: Any) -> bool:
     return getattr(dtype, "kind", "f") in "biuf"
 
 
-def is_numeric(frame: Any) -> bool:
+def is_numeric(frame: Frame) -> bool:
     """Whether every column has a numeric or Boolean type."""
     return all(map(_holds_numbers, frame.dtypes))
 
 
-def take(frame: Any, rows: NDArray[np.bool_]) -> Any:
+def take(frame: Frame, rows: NDArray[np.bool_]) -> Frame:
     """The rows of a DataFrame for which the mask is true."""
     return frame.filter(rows) if _is_polars(frame) else frame.loc[rows]
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, bytes):  # bytes that are not UTF-8 are escaped, so that different cells stay different
         return cell.decode(errors="backslashreplace").strip()
     if isinstance(cell, float | np.floating):
@@ -58,12 +61,12 @@ def _text(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
-def _in_order(levels: list[Any]) -> list[Any]:
+def _in_order(levels: list[object]) -> list[object]:
     """Sort levels with the numbers first, by value, and then the texts."""
     return sorted(levels, key=lambda level: (0, level) if isinstance(level, int | float) else (1, _text(level)))
 
 
-def _pandas_columns(frame: Any) -> Iterator[_Series]:
+def _pandas_columns(frame: Frame) -> Iterator[_Series]:
     for name, series in frame.items():
         if series.dtype.kind == "c":
             raise InputError(f"column {name!r} holds complex numbers")
@@ -83,7 +86,7 @@ def _pandas_columns(frame: Any) -> Iterator[_Series]:
             yield _Series(None, cells)
 
 
-def _polars_columns(frame: Any) -> Iterator[_Series]:
+def _polars_columns(frame: Frame) -> Iterator[_Series]:
     for series in frame.get_columns():
         if _holds_numbers(series.dtype):
             values = series.cast(float).to_numpy()
@@ -108,7 +111,7 @@ def _are_level_codes(cells: set[str], rows: int) -> bool:
     return any(digits) and len(cells) <= min(rows / 2, max_levels)
 
 
-def to_table(frame: Any, in_file: bool = False) -> Table:
+def to_table(frame: Frame, in_file: bool = False) -> Table:
     """Convert a DataFrame to a Table.
 
     `in_file` says that the frame was read from a file, whose rows are numbered from 1 in messages. A DataFrame that the

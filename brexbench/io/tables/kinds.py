@@ -24,9 +24,9 @@ class _Settings(NamedTuple):
     max_levels: int = 250
     # Numbers that serve as levels beside words, as in 2, 3, 4 and "5more", take few values. Measurements take many.
     max_numeric_levels: int = 12
-    # Words among numbers are taken for mistakes if they fill at most this many cells, or this share of the column.
+    # Words among numbers are taken for mistakes if they fill at most this many cells, or this fraction of the column.
     max_stray_cells: int = 3
-    max_stray_share: float = 0.1
+    max_stray_fraction: float = 0.1
 
 
 SETTINGS = _Settings()
@@ -70,7 +70,9 @@ def is_text(table: Table, column: int) -> bool:
     few_numbers = np.unique(values).size <= SETTINGS.max_numeric_levels
     if words.total() > values.size:
         return few_numbers or len(words) > SETTINGS.max_numeric_levels
-    few_words = words.total() <= max(SETTINGS.max_stray_cells, SETTINGS.max_stray_share * (words.total() + values.size))
+    few_words = words.total() <= max(
+        SETTINGS.max_stray_cells, SETTINGS.max_stray_fraction * (words.total() + values.size)
+    )
     return few_numbers and not few_words and min(words.values()) > 1
 
 

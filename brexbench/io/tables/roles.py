@@ -54,7 +54,10 @@ class Roles:
 def kept_features(
     wanted: Sequence[str], encoding: Encoding, positions: Sequence[int], header: Header
 ) -> tuple[int, ...]:
-    """The indices of the features that --keep names. `positions` says where the encoded columns are in the file."""
+    """The indices of the features that --keep forces into every model.
+
+    `positions` says where the encoded columns are in the file.
+    """
     by_position = dict(zip(positions, encoding.columns, strict=True))
 
     def features(name: str) -> list[int]:

@@ -1,4 +1,4 @@
-"""The Table that every reader of tabular data returns, before any column has been given a role."""
+"""The Table that every reader of tabular data returns, before any column is chosen as the response or a feature."""
 
 import math
 import shlex

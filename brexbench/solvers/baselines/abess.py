@@ -21,21 +21,21 @@ class _Estimator(NamedTuple):
 
     Attributes:
         name: its class.
-        ridge_share: the share of λ2 that its `alpha` gets. With 1/2, its fits are ours.
+        ridge_fraction: the fraction of λ2 that its `alpha` gets. With 1/2, its fits are ours.
         important_search: the number of inactive columns among which it splices, or 0 for all.
     """
 
     name: str
-    ridge_share: float
+    ridge_fraction: float
     important_search: int
 
 
 _ESTIMATORS = {
     # With a ridge it chooses far worse supports here, so the ridge is left to the refit. Splicing among all columns is
     # a little better on average than among its default 128, and no slower. With the logistic loss it is neither.
-    "ls": _Estimator("LinearRegression", ridge_share=0.0, important_search=0),
-    "logistic": _Estimator("LogisticRegression", ridge_share=0.5, important_search=128),
-    "poisson": _Estimator("PoissonRegression", ridge_share=0.5, important_search=128),
+    "ls": _Estimator("LinearRegression", ridge_fraction=0.0, important_search=0),
+    "logistic": _Estimator("LogisticRegression", ridge_fraction=0.5, important_search=128),
+    "poisson": _Estimator("PoissonRegression", ridge_fraction=0.5, important_search=128),
 }
 
 
@@ -57,7 +57,7 @@ def _fit(data: Standardised, size: int, start: Ints | None) -> Floats:
     estimator = _ESTIMATORS[data.loss]
     model = getattr(import_module("abess"), estimator.name)(
         support_size=[size],
-        alpha=[estimator.ridge_share * data.lambda2 * data.y.size],  # It scales the columns to a mean square of 1.
+        alpha=[estimator.ridge_fraction * data.lambda2 * data.y.size],  # It scales the columns to a mean square of 1.
         fit_intercept=data.intercept,
         A_init=start,
         important_search=estimator.important_search,

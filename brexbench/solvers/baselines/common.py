@@ -1,4 +1,7 @@
-"""The checks that an adapter makes before it calls its package, and the handling of the package's errors."""
+"""The checks that an adapter makes before it calls its package, and the handling of the package's errors.
+
+An adapter runs another package, called a peer, as one of our solvers.
+"""
 
 from collections.abc import Collection
 from importlib.util import find_spec

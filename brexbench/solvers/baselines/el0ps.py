@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 from unittest import mock
 
 import numpy as np
@@ -23,6 +23,12 @@ from brexbench.solvers.baselines.common import failed_run, require_installed, re
 from brexbench.solvers.baselines.refits import refitted
 from brexbench.solvers.baselines.standard_form import Rescaled, usable_columns
 from brexbench.solvers.protocol import Solver
+
+if TYPE_CHECKING:
+    from el0ps.penalty import BasePenalty
+    from el0ps.solver import BnbSolver
+    from pybnb import Node, SolverResults
+    from pybnb import Problem as SearchProblem
 
 _DATAFITS = {"ls": "Leastsquares", "logistic": "Logistic", "squared_hinge": "Squaredhinge"}
 # Setting El0ps up patches other modules for a moment, so only one thread may do it at a time.
@@ -59,7 +65,7 @@ def _penalty_name(problem: Problem) -> str:
     return "Bounds" if bound is None else "Bigm"
 
 
-def _penalty(name: str, data: Rescaled) -> Any:
+def _penalty(name: str, data: Rescaled) -> "BasePenalty":
     """Build the penalty whose class has this name."""
     bound = float(data.upper[0])
     ridge = data.lambda2 / 2
@@ -120,7 +126,7 @@ def warm_up(problem: Problem, options: Options) -> None:
     _compile(problem.loss, *terms[_penalty_name(problem)])
 
 
-def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> Any:
+def _solver(options: Options, clock: Clock, on_best: Callable[["Node"], None]) -> "BnbSolver":
     """Build El0ps's solver, with those settings of pybnb for which it has no argument.
 
     Its `solve` returns pybnb's own result, and calls `on_best` with each node that improves on the incumbent.
@@ -134,7 +140,7 @@ def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> A
             )
     search = tree.solve
 
-    def watched_search(nodes: Any, **settings: Any) -> Any:
+    def watched_search(nodes: "SearchProblem", **settings: object) -> "SolverResults":
         bound = nodes.bound
         notify = nodes.notify_new_best_node
 
@@ -143,7 +149,7 @@ def _solver(options: Options, clock: Clock, on_best: Callable[[Any], None]) -> A
                 tree._disp.termination_condition = pybnb.TerminationCondition.interrupted
             return bound()
 
-        def notify_both(node: Any, current: bool) -> None:
+        def notify_both(node: "Node", current: bool) -> None:
             notify(node, current)
             on_best(node)
 

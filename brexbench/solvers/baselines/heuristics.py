@@ -1,4 +1,4 @@
-"""Run a peer that proposes a sequence of models, such as a regularisation path, and return the best one's refit.
+"""Run a peer (another package) that proposes a sequence of models, such as a path, and return the best one's refit.
 
 The adapter of such a peer is one generator. It gets a `Search`, and yields the coefficients of each model in the units
 of `search.data`. Each model is refitted before the generator resumes, so it can end its path once no later model could
@@ -32,14 +32,14 @@ _Options = TypeVar("_Options", bound=Settings)
 class Tuning(NamedTuple):
     """The settings of a path over the weight of an ℓ1 or MCP penalty."""
 
-    # Each weight is this share of the one before. A finer grid skips fewer supports, and takes longer.
+    # Each weight is this fraction of the one before. A finer grid skips fewer supports, and takes longer.
     weight_ratio: float = 0.95
-    # The path ends at this share of the weight at which a column that is orthogonal to the model just pays its λ0.
+    # The path ends at this fraction of the weight at which a column that is orthogonal to the model just pays its λ0.
     # The margin is for columns that are correlated with the model, which enter later than their worth suggests.
-    last_weight_share: float = 0.01
-    # If λ0 is 0, a column is worth finding when it lowers J0 by this share.
+    last_weight_fraction: float = 0.01
+    # If λ0 is 0, a column is worth finding when it lowers J0 by this fraction.
     least_relative_decrease: float = 1e-4
-    # Below this share of the first weight, a package's stopping test would compare rounding errors.
+    # Below this fraction of the first weight, a package's stopping test would compare rounding errors.
     min_weight_ratio: float = 1e-10
 
 
@@ -86,7 +86,7 @@ class Search:
             weight *= TUNING.weight_ratio
             yield weight
             break_even = math.sqrt(2 * curvature * self.least_decrease())
-            if weight < TUNING.last_weight_share * min(first, break_even):
+            if weight < TUNING.last_weight_fraction * min(first, break_even):
                 return
 
 

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator
 from functools import cache
 from types import ModuleType
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 from unittest import mock
 
 import numba
@@ -28,6 +28,9 @@ from brexbench.solvers.baselines.common import failed_run, require_supported, sy
 from brexbench.solvers.baselines.refits import refitted
 from brexbench.solvers.baselines.standard_form import Rescaled, usable_columns
 from brexbench.solvers.protocol import Solver
+
+if TYPE_CHECKING:
+    from l0bnb import BNBTree
 
 # The package starts from the best fifth of the columns, and fails if that is none.
 _MIN_COLUMNS = 5
@@ -60,7 +63,7 @@ def check(problem: Problem, options: Options) -> None:
 
 
 @cache
-def _package() -> Any:
+def _package() -> ModuleType:
     """Import l0bnb, and make it work with NumPy 2."""
     import l0bnb
     from l0bnb.relaxation import _utils
@@ -71,12 +74,12 @@ def _package() -> Any:
     return l0bnb
 
 
-def _tree(A: Floats, y: Floats, node_gap: float, clock: Clock) -> Any:
+def _tree(A: Floats, y: Floats, node_gap: float, clock: Clock) -> "BNBTree":
     """Build l0bnb's tree. It cannot be told to stop, so when the clock expires its queues are made to look empty."""
     tree = _package().BNBTree(A, y, rel_tol=node_gap)
     solve_node = tree._solve_node
 
-    def solve_node_or_stop(*arguments: Any) -> Any:
+    def solve_node_or_stop(*arguments: object) -> object:
         if clock.expired():
             tree.bfs_queue.qsize = tree.dfs_queue.qsize = lambda: 0
         return solve_node(*arguments)

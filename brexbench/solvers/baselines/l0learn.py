@@ -28,12 +28,12 @@ class Tuning(NamedTuple):
     """The grid and the length of L0Learn's path."""
 
     # L0Learn picks each λ0 just low enough that a column enters. Where the support stayed the same, the next λ0 is at
-    # most this share of the last. Its default, 0.8, can then skip sizes.
+    # most this fraction of the last. Its default, 0.8, can then skip sizes.
     scale_down_factor: float = 0.95
     # The path gets this many values of λ0 for each nonzero, so that it is the size that ends it.
     lambdas_per_nonzero: int = 5
-    # If the best model has more than this share of the path's largest size, a path twice as long is tried.
-    near_end_share: float = 0.75
+    # If the best model has more than this fraction of the path's largest size, a path twice as long is tried.
+    near_end_fraction: float = 0.75
 
 
 TUNING = Tuning()
@@ -91,7 +91,7 @@ def _paths(search: Search, size: int, in_box: bool) -> Generator[Floats, None, b
             yield coefficients
             if refits.best is not best_before or best_before.size == 0:
                 best_is_outside = bool(((coefficients < data.lower) | (coefficients > data.upper)).any())
-        if size >= search.max_support() or refits.best.size <= TUNING.near_end_share * size:
+        if size >= search.max_support() or refits.best.size <= TUNING.near_end_fraction * size:
             break
         size *= 2
     return best_is_outside

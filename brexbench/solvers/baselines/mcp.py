@@ -15,15 +15,15 @@ from brexbench.solvers.baselines.heuristics import Search
 class Tuning(NamedTuple):
     """How closely each model of a path is solved, and when the path is saturated."""
 
-    # skglm's tolerance is absolute, so it is set to this share of the penalty's weight.
+    # skglm's tolerance is absolute, so it is set to this fraction of the penalty's weight.
     relative_tolerance: float = 1e-4
     # The most passes of coordinate descent over one working set. This bounds the time spent on a diverging fit.
     max_epochs: int = 1000
-    # A logistic path ends when its loss is below this share of the empty model's. The classes are then separated, and
-    # as MCP is bounded, the coefficients only grow from there on, ever more slowly.
-    separated_share: float = 0.01
-    # A least-squares path ends when its whole loss is below this share of what a further column would have to save.
-    exact_share: float = 0.01
+    # A logistic path ends when its loss is below this fraction of the empty model's. The classes are then separated,
+    # and as MCP is bounded, the coefficients only grow from there on, ever more slowly.
+    separated_fraction: float = 0.01
+    # A least-squares path ends when its whole loss is below this fraction of what a further column would have to save.
+    exact_fraction: float = 0.01
 
 
 TUNING = Tuning()
@@ -51,8 +51,8 @@ def _is_saturated(search: Search, predictor: Floats) -> bool:
     """Tell whether a model fits so well that the rest of its path would bring no useful column."""
     data = search.data
     if data.loss == "ls":
-        return bool(np.sum((data.y - predictor) ** 2) / 2 < TUNING.exact_share * search.least_decrease())
-    return bool(np.logaddexp(0, -data.signed_labels() * predictor).sum() < TUNING.separated_share * search.null_loss)
+        return bool(np.sum((data.y - predictor) ** 2) / 2 < TUNING.exact_fraction * search.least_decrease())
+    return bool(np.logaddexp(0, -data.signed_labels() * predictor).sum() < TUNING.separated_fraction * search.null_loss)
 
 
 def _path(search: Search, gamma: float) -> Iterator[Floats]:

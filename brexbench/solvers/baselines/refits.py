@@ -1,4 +1,7 @@
-"""Refit the supports that a peer proposes, in the box and with the ridge, and keep the one with the lowest J0.
+"""Refit the supports that another package proposes, and keep the one with the lowest objective value J0.
+
+Each refit obeys the box and includes the ridge term. It works on the `Design`, which is the whole problem after
+preprocessing (centring and scaling). The other package is called a peer.
 
 A package that ends at an exact fit often leaves coefficients near 1e-16 on columns that it has tried. Each would cost
 λ0 and count as a false discovery, so they are dropped, both from the peer's model and from its refit.
@@ -15,15 +18,15 @@ from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 from brexbench.solvers.local_search.fit import Fit, fit, fit_point
 
-# A term a_j·x_j is rounding error if its norm is below this share of the largest term's. That leaves six digits for
+# A term a_j·x_j is rounding error if its norm is below this fraction of the largest term's. That leaves six digits for
 # the conditioning of the fit.
-_ROUNDING_SHARE = 1e-10
+_ROUNDING_FRACTION = 1e-10
 
 
 def _without_rounding_error(design: Design, point: Floats) -> Floats:
     """Set to 0 each penalised coefficient whose term is negligible beside the largest, or within the rounding of y."""
     terms = np.abs(point) * design.norms
-    threshold = max(_ROUNDING_SHARE * terms.max(), math.sqrt(2 * design.noise))
+    threshold = max(_ROUNDING_FRACTION * terms.max(), math.sqrt(2 * design.noise))
     return np.where(design.penalised & (terms <= threshold), 0.0, point)
 
 

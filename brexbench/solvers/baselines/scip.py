@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
 from importlib import import_module
 from queue import SimpleQueue
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from brexbench.solvers.baselines import common
 from brexbench.solvers.baselines.refits import Refits
 from brexbench.solvers.baselines.scip_model import LOSSES, Program
 from brexbench.solvers.protocol import Solver
+
+if TYPE_CHECKING:
+    from pyscipopt.scip import Event, Model
 
 _TAKES = ("an intercept", "standardize", "a sparse matrix", "max_nonzeros", "keep", "weights", "an offset")
 # The clock is checked at this interval while SCIP runs.
@@ -78,7 +81,7 @@ def _optimize(program: Program, refits: Refits, clock: Clock) -> None:
     found: SimpleQueue[Floats] = SimpleQueue()
     bound: float | None = None
 
-    def on_event(_: Any, event: Any) -> None:
+    def on_event(_: "Model", event: "Event") -> None:
         nonlocal bound
         if event.getType() == events.BESTSOLFOUND:
             found.put(program.point(model.getBestSol()))

@@ -9,7 +9,7 @@ reformulation of the ridge. SCIP's tolerances are absolute, so the variables and
 
 import math
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse, special
@@ -18,6 +18,9 @@ from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.problem import Problem
+
+if TYPE_CHECKING:
+    from pyscipopt.scip import Expr, Solution, Variable
 
 LOSSES = ("ls", "logistic", "squared_hinge", "poisson", "kl")
 
@@ -51,8 +54,8 @@ class Program:
         self._rows = sparse.csr_array(problem.A)
         norms = np.sqrt(self._rows.power(2).sum(axis=0) + problem.lambda2 * problem.scales**2)
         self._x_units = self._y_unit * math.sqrt(problem.y.size) / np.where(norms > 0, norms, 1.0)
-        self._x: list[Any] = []
-        self._z: list[Any] = []
+        self._x: list[Variable] = []
+        self._z: list[Variable] = []
         self._intercept = (
             self.model.addVar(lb=0.0 if losses.named(problem.loss).nonnegative else None) if problem.intercept else 0.0
         )
@@ -79,7 +82,7 @@ class Program:
         lower = self._box[0][column] / unit
         upper = self._box[1][column] / unit
         x = self.model.addVar(lb=lower, ub=upper)
-        if column in problem.keep:
+        if column in problem.keep:  # It is forced into every model, and pays no λ0.
             z = self.model.addVar(vtype="B", lb=1)
         else:
             z = self.model.addVar(vtype="B", obj=problem.lambda0 / self.j0_unit)
@@ -107,13 +110,13 @@ class Program:
         loss = self.model.addVar(obj=weight * self._y_unit**2 / self.j0_unit)
         self._bound_loss(loss, predictor, float(problem.y[row]) / self._y_unit)
 
-    def _auxiliary(self, expression: Any, lower: float | None = None) -> Any:
+    def _auxiliary(self, expression: "Expr", lower: float | None = None) -> "Variable":
         """Add a variable that equals a linear expression, so that a nonlinear constraint has few variables."""
         variable = self.model.addVar(lb=lower)
         self.model.addCons(variable == expression)
         return variable
 
-    def _bound_loss(self, loss: Any, predictor: Any, y: float) -> None:
+    def _bound_loss(self, loss: "Variable", predictor: Any, y: float) -> None:
         """Require loss ≥ f(predictor; y), in a form that SCIP can see to be convex."""
         exp = self._scip.exp
         add = self.model.addCons
@@ -140,7 +143,7 @@ class Program:
         bound = min(self.model.getDualbound(), self.model.getObjlimit()) * self.j0_unit
         return bound if bound >= 0 else None
 
-    def point(self, solution: Any) -> Floats:
+    def point(self, solution: "Solution") -> Floats:
         """Return a solution's coefficients. One whose z is 0 only to SCIP's tolerance becomes 0."""
         x = np.array([solution[variable] for variable in self._x])
         z = np.array([solution[variable] for variable in self._z])

@@ -1,4 +1,4 @@
-"""A problem's data in the form in which a peer gets them: without the user's units.
+"""A problem's data in the form in which a peer (another package's solver) gets them: without the user's units.
 
 Most packages have absolute tolerances, and some break down on duplicate columns. There are two forms:
 
@@ -31,7 +31,7 @@ class Tuning(NamedTuple):
     # compared. A wider cell splits fewer near-duplicates, and a narrower one leaves fewer pairs to compare.
     hash_projections: int = 4
     hash_cell: float = 1e-4
-    # A norm may exceed a power of 2 by this share and still count as that power, so that columns which the user has
+    # A norm may exceed a power of 2 by this fraction and still count as that power, so that columns which the user has
     # normalised need no copy.
     norm_rounding: float = 1e-12
 

@@ -69,7 +69,9 @@ class Reporter:
         self._calls = 0
         self._points: list[_Reported] = []
 
-    def __call__(self, x: Any = None, lower_bound: Any = None, intercept: Any = 0.0, *_: Any, **named: Any) -> bool:
+    def __call__(
+        self, x: Any = None, lower_bound: Any = None, intercept: Any = 0.0, *_: object, **named: object
+    ) -> bool:
         """Record the current x, or its J0, and any proved lower bound. Return whether the time is up.
 
         Each call counts as an iteration, unless `iterations=` says how many there have been.
@@ -110,7 +112,7 @@ class Reporter:
 
     def scored(self, problem: Problem, final_j0: float) -> tuple[tuple[Progress, ...], bool]:
         """Compute the J0 of each point. Return the valid points, and whether all were valid."""
-        kept = Clock()
+        recorder = Clock()
         all_valid = True
         for reported in self._points:
             try:
@@ -119,10 +121,10 @@ class Reporter:
             except (TypeError, ValueError):
                 j0 = math.nan
             if math.isfinite(j0):
-                kept.report(j0, bound, reported.seconds, reported.iterations)
+                recorder.report(j0, bound, reported.seconds, reported.iterations)
             else:
                 all_valid = False
-        return kept.trace(), all_valid
+        return recorder.trace(), all_valid
 
 
 def _j0(problem: Problem, reported: _Reported, final_j0: float) -> float:
@@ -139,6 +141,7 @@ def _j0(problem: Problem, reported: _Reported, final_j0: float) -> float:
 
 def _overlooked(mentions: tuple[str, ...], problem: Problem, answer: Result) -> list[str]:
     """Return the parts of the problem, out of EASILY_MISSED, that the solver shows no sign of having read."""
+    # `keep` lists the columns that are forced into every model.
     present = {"keep": problem.keep.size > 0, "weights": problem.weights is not None}
     missed = [name for name in EASILY_MISSED if present[name] and name not in mentions]
     if missed and np.shape(answer.x) == problem.lower.shape and math.isfinite(answer.j0):

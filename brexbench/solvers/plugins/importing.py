@@ -118,7 +118,7 @@ def load(plugin: Plugin) -> Callable[..., Any]:
     return getattr(module, plugin.function)
 
 
-def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Return the function's parameters, or the wrapped function's if it only passes its options on."""
     outer = list(inspect.signature(function, follow_wrapped=False).parameters.values())
     named = [one for one in outer if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
@@ -126,7 +126,7 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
     return list(inspect.signature(function).parameters.values()) if passes_on else outer
 
 
-def _option_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+def _option_parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     """Return the parameters that follow the problem and the time limit."""
     try:
         return _parameters(function)[2:]
@@ -134,7 +134,7 @@ def _option_parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         return []
 
 
-def seed_option(function: Callable[..., Any], options: dict[str, Any], seed: int, repeat: int) -> dict[str, Any]:
+def seed_option(function: Callable[..., object], options: dict[str, object], seed: int, repeat: int) -> dict[str, Any]:
     """Return the arguments to pass for the function's parameters `seed` and `rng`, if it has them.
 
     Without a value from the user, they get the run's seed. A `seed` that the user chose has `repeat` added to it.
@@ -149,14 +149,14 @@ def seed_option(function: Callable[..., Any], options: dict[str, Any], seed: int
     return added
 
 
-def reporter_names(function: Callable[..., Any], options: dict[str, Any]) -> list[str]:
+def reporter_names(function: Callable[..., object], options: dict[str, object]) -> list[str]:
     """Return the parameters that ask for a progress reporter. One that has a value is used for something else."""
     parameters = _option_parameters(function)
     wanted = (one for one in parameters if one.default is None or one.default is one.empty)
     return [one.name for one in wanted if one.name in _REPORTER_PARAMETERS and one.name not in options]
 
 
-def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
+def mismatch(plugin: Plugin, options: dict[str, object]) -> str:
     """Load a plugin and return its `call_mismatch`. A failing import is ignored here, since its runs report it."""
     try:
         function = load(plugin)
@@ -165,7 +165,7 @@ def mismatch(plugin: Plugin, options: dict[str, Any]) -> str:
     return call_mismatch(function, options)
 
 
-def call_mismatch(function: Callable[..., Any], options: dict[str, Any]) -> str:
+def call_mismatch(function: Callable[..., object], options: dict[str, object]) -> str:
     """Return the reason why the solver cannot be called with these options, or "" if it can."""
     try:
         parameters = _parameters(function)

@@ -120,7 +120,7 @@ def _reseed_kept_generators(modules: Collection[ModuleType], seed: int) -> None:
     for keys, generator in list(_nested_random_states(modules)):
         if id(generator) not in top_level and id(generator) not in global_generators:
             _reseed(generator, seed_from(seed, keys))
-    # Those at the top level are seeded by their order. The instances that users' recipes draw depend on this rule.
+    # Those at the top level are seeded by their order. Users' generators of instances depend on this rule.
     for place, generator in enumerate(top_level.values()):
         _reseed(generator, seed_from(seed, place))
 
