@@ -7,7 +7,7 @@ runs that one call asks for, over all its configs. An experiment is the finished
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from brexbench.bench import metrics
 from brexbench.bench.planning import instances as drawing
