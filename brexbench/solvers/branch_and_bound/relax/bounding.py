@@ -60,6 +60,9 @@ class BoundingSettings(NamedTuple):
     usual_rounds: int = 4
     # From this many rounds, the Hessian is renewed once the extra rounds have cost as much as that will.
     slow_rounds: int = 8
+    # The anchor moves to a new node's start if its c is out of date on more than this share of the allowed columns. At
+    # one half, the move takes at most twice as many products with columns as updating the old anchor would.
+    max_outdated_share: float = 0.5
     # A node counts as nearly pruned if it is within this many multipliers of the cutoff.
     near_cutoff: float = 2.0
     # A nearly pruned node is solved to this share of its distance from the cutoff.
@@ -171,8 +174,22 @@ def _set_precision(bounder: Bounder, node: SupportNode, single: bool) -> None:
 
 
 @kernel
+def _anchor_is_far(model: Quadratic, node: SupportNode) -> bool:
+    """Return whether the anchor's c is out of date on most of the allowed columns.
+
+    The anchor then comes from a node that had fixed those columns to zero, as after backtracking from a deep node, so
+    it is a poor expansion point for this one.
+    """
+    n_outdated = 0
+    for j in allowed_columns(node):
+        if not model.fresh[j]:
+            n_outdated += 1
+    return n_outdated > SETTINGS.max_outdated_share * node.n_allowed
+
+
+@kernel
 def begin(bounder: Bounder, node: SupportNode) -> None:
-    """Reset the solver for a new node, and choose its multiplier and its precision."""
+    """Reset the solver for a new node, and choose its multiplier, its anchor and its precision."""
     bounder.rough = True
     bounder.rounds = 0
     bounder.multiplier_updates = 0
@@ -184,6 +201,8 @@ def begin(bounder: Bounder, node: SupportNode) -> None:
     node.multiplier = max(node.multiplier, bounder.min_multiplier) if bounder.limited else bounder.min_multiplier
     if not abs(node.multiplier - bounder.envelope.multiplier) <= SETTINGS.same_multiplier * node.multiplier:
         set_multiplier(bounder.envelope, node.multiplier)
+    if bounder.nonquadratic and not bounder.model.gram.windowed and _anchor_is_far(bounder.model, node):
+        _anchor_at_start(bounder, node)
     tolerable = SETTINGS.max_single_precision_error * bounder.envelope.multiplier
     _set_precision(bounder, node, bounder.model.gram.has_singles and _single_precision_error(bounder, node) < tolerable)
 
@@ -333,6 +352,14 @@ def _move_anchor(bounder: Bounder, node: SupportNode, value: float) -> None:
 
 
 @kernel
+def _anchor_at_start(bounder: Bounder, node: SupportNode) -> None:
+    """Expand the model about the x from which a new node starts."""
+    model = bounder.model
+    multiply(model.gram.A, allowed_columns(node), node.x, model.trial.z)
+    _move_anchor(bounder, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
+
+
+@kernel
 def _assess_inexact(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, float]:
     """Derive the node's bound from the residual of a model that is not exact.
 
@@ -417,11 +444,9 @@ def _anchor_in_window(bounder: Bounder, node: SupportNode) -> None:
     If the loss is not quadratic, the anchor first moves to a new node's start. That is cheap in a window, and saves a
     round or two.
     """
-    model = bounder.model
     if bounder.nonquadratic and bounder.active.descents == 0:
-        multiply(model.gram.A, allowed_columns(node), node.x, model.trial.z)
-        _move_anchor(bounder, node, losses.evaluate(model.loss, model.trial.z, model.gradient, model.curvature))
-    refresh(model, allowed_columns(node))
+        _anchor_at_start(bounder, node)
+    refresh(bounder.model, allowed_columns(node))
 
 
 @kernel
