@@ -70,6 +70,23 @@ CONJUGATES = {
 }
 
 
+def test_the_logistic_conjugate_is_accurate_for_all_sizes_and_where_its_series_is_slowest():
+    powers = 2.0 ** -np.arange(0, 1075, 6)
+    slowest = powers * 0.5**0.5
+    u = np.concatenate([powers, slowest, np.nextafter(slowest, 0), 1 - powers[:10]])
+    terms, ones = np.empty(u.size), np.ones(u.size)
+    loss = losses.named("logistic")(ones, None, None, 0.0)
+    losses.conjugate_terms(loss.kernel_data, u, terms)
+    expected = [float(CONJUGATES["logistic"](Decimal(r), 1, 0)) for r in u]
+    assert terms == pytest.approx(expected, rel=0, abs=2 * 2.0**-52)
+
+
+def test_a_row_of_weight_zero_adds_nothing_to_the_logistic_conjugate():
+    loss, terms = losses.named("logistic")(np.ones(2), np.array([0.0, 1.0]), None, 0.0), np.empty(2)
+    losses.conjugate_terms(loss.kernel_data, np.array([0.0, 0.5]), terms)
+    assert terms == pytest.approx([0, np.log(2)])
+
+
 @pytest.mark.parametrize("name", losses.NAMES)
 def test_the_conjugates_stated_error_covers_each_row_up_to_the_edge_of_the_domain(name):
     loss, z = drawn(name, True)

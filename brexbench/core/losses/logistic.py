@@ -10,13 +10,17 @@ from brexbench.core.losses.base import Kernels, Loss, LossData
 
 # Each 1 + e^−|z| is at most 2, so the product of this many cannot overflow, and they can share one logarithm.
 _SHARED_LOG = 512
-# With ε the machine epsilon, rounding its argument changes a row's entropy by at most ε·log(1/ε), and its logarithms
-# add a few ε.
+# With ε the machine epsilon, rounding its argument changes a row's entropy by at most ε·log(1/ε), which is under 37ε.
+# Its two calls of `_x_log_x` add at most 8ε each, and the remaining operations add less than 2ε.
 _ENTROPY_ERROR = 64 * EPSILON
 # For a change in z below this, the second-order Taylor term is more accurate than the divergence's closed form.
 _SMALL_CHANGE = 1e-4
 # A loss of this much per row means that every probability has rounded to 0 or 1.
 _SEPARATED = 1e-16
+# A float64 keeps its significand in this many of its lowest bits, and its exponent above them.
+_SIGNIFICAND_BITS = 52
+# These are the bits of √½ as a float64.
+_ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
 @kernel
@@ -58,18 +62,41 @@ def _evaluate(rows: LossData, z: Floats, residual: Floats, curvature: Floats) ->
 
 
 @kernel
+def _x_log_x(x: float) -> float:
+    """Return x·log(x) for 0 ≤ x ≤ 1, to within 8ε. Unlike a call of math.log, this lets the compiler vectorise a loop.
+
+    Write x = 2^exponent·m with √½ ≤ m < √2. Then log(m) = 2·(s + s³/3 + s⁵/5 + …) for s = (m − 1)/(m + 1). As
+    |s| < 0.172, the terms after the tenth add up to less than ε/20. The terms have one sign, and the two parts of the
+    result are each below ½ in size, so the bound holds in any order of summation. Zero and subnormal numbers get a
+    logarithm of about −709, whose error vanishes in the product with x.
+    """
+    bits = np.float64(x).view(np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> _SIGNIFICAND_BITS
+    m = np.int64(bits - (exponent << _SIGNIFICAND_BITS)).view(np.float64)
+    s = (m - 1.0) / (m + 1.0)
+    series = 0.0
+    for power in range(19, 0, -2):
+        series = series * (s * s) + 2.0 / power
+    # AVX2 can convert a vector of integers to floats only if the integers have 32 bits.
+    return float(x * (np.int32(exponent) * math.log(2.0) + s * series))
+
+
+@kernel
 def _conjugate(rows: LossData, u: Floats, terms: Floats) -> float:
     """Set each term to w times the binary entropy of |u|/w."""
     y = rows.y
     w = rows.weights
     size = 0.0
-    for m in range(u.size):
-        if not 0.0 <= u[m] * (2.0 * y[m] - 1.0) <= w[m]:
-            return np.inf
-    for m in range(u.size):
-        miss = abs(u[m]) / w[m]
-        terms[m] = -w[m] * (miss * math.log(miss) + (1.0 - miss) * math.log(1.0 - miss)) if 0 < miss < 1 else 0.0
+    in_domain = True
+    for m in range(u.size):  # an early return would keep this loop from being vectorised
+        signed = u[m] * (2.0 * y[m] - 1.0)
+        in_domain &= (signed >= 0.0) & (signed <= w[m])
         size += w[m]
+    if not in_domain:
+        return np.inf
+    for m in range(u.size):
+        miss = abs(u[m]) / w[m] if w[m] > 0.0 else 0.0
+        terms[m] = -w[m] * (_x_log_x(miss) + _x_log_x(1.0 - miss))
     return _ENTROPY_ERROR * size
 
 
