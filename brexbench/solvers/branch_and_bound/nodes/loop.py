@@ -188,9 +188,12 @@ def _take(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> None:
 def _enter(tree: LoopState, bounder: Bounder) -> None:
     """Count the current node, project its warm start onto its box, and prepare its solve."""
     node = tree.node
+    # The arrays are read outside the conditions, so that the compiler can vectorise the loop.
+    box_lower = bounder.envelope.lower
+    box_upper = bounder.envelope.upper
     for j in range(node.x.size):
-        lower = bounder.envelope.lower[j] if node.marks[1, j] != ZERO else 0.0
-        upper = bounder.envelope.upper[j] if node.marks[0, j] != ZERO else 0.0
+        lower = box_lower[j] if node.marks[1, j] != ZERO else 0.0
+        upper = box_upper[j] if node.marks[0, j] != ZERO else 0.0
         node.x[j] = min(max(node.x[j], lower), upper) if abs(node.x[j]) < np.inf else 0.0
     bounding.begin(bounder, node)
     tree.phase = Phase.BOUND
