@@ -36,7 +36,7 @@ def reproduce(
     The panels have 20 instances and the cheap claims 100, unless --instances sets both. Stored runs are reused.
     """
     from brexbench.bench.planning import reproduction
-    from brexbench.bench.report import outputs, overview, paper, publishing, verdicts
+    from brexbench.bench.report import outputs, overview, page, paper, publishing, verdicts
     from brexbench.bench.running import progress
     from brexbench.bench.running.runner import Campaign
     from brexbench.bench.storage import store
@@ -51,6 +51,7 @@ def reproduce(
     campaign = Campaign(benchmarks, out, retry_failed=retry_failed)
     others = [found for found in store.stores(out) if found.folder.name not in campaign.stores]
     finished: dict[str, store.Experiment] = {}
+    gallery = page.Gallery()
 
     # The figures of an earlier command stay whole until this one has all of its own.
     draws_early = not any((out / "figures" / f"{name}.png").exists() for name in paper.NAMES)
@@ -67,13 +68,17 @@ def reproduce(
         waiting = campaign.benchmarks.keys() - finished.keys()
         ready = [figure for figure, configs in paper.PANELS.items() if name in configs and waiting.isdisjoint(configs)]
         drawn = publishing.write_figures(list(finished.values()), out, ready) if ready and draws_early else []
+        if waiting and campaign.missing and all(map(reproduction.only_for_verdicts, waiting)):
+            # Drawing takes one core, so it is done while the workers are busy, and not after them.
+            publishing.write_figures(list(finished.values()), out)
+            gallery.draw(list(finished.values()))
         note(f"{name}: written to {', '.join(map(str, [out / name, *drawn]))}")
 
     with campaigns.resumable():
         progress.compute(campaign, jobs, on_config_end=publish)
     experiments = store.experiments(out, lambda line: note(f"note: {line}"))
     publishing.write_figures(experiments, out)
-    report = publishing.write_report(experiments, out)
+    report = publishing.write_report(experiments, out, gallery)
     judged = verdicts.of(experiments).main
     print_table(overview.compact(judged))
     print("", *overview.of_claims(judged), *overview.of_seeds(experiments), sep="\n")

@@ -98,7 +98,7 @@ def test_sweeps_over_seeds_and_options_with_repeats_and_paired_intervals(brex):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="there is no LaTeX")
 def test_the_tables_compile_and_fit_a_column(brex, no_figures, monkeypatch):
-    monkeypatch.setattr("brexbench.bench.report.page.render", lambda experiments: "")
+    monkeypatch.setattr("brexbench.bench.report.page.render", lambda *_: "")
     labels = ["γ_0 & é 近 ±", "x" * 70, "[a]", "*", "ℓ₀ in a box, with a long name"]
     brexbench.run(write_config(title="50% #1", solvers=[{"name": "fbs", "label": label} for label in labels]))
     assert brex("report")[0] == 0

@@ -56,7 +56,7 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
     monkeypatch.setattr(reproduction, "FURTHER", ())
     monkeypatch.setattr(budgets, "DEFAULT_NODES", 150)
     monkeypatch.setattr(budgets, "SHORT_NODES", 50)
-    monkeypatch.setattr(page, "_images", lambda *_: [])  # drawing is most of the time, and other tests see to it
+    monkeypatch.setattr(page, "_images", lambda *_, **__: [])  # drawing is most of the time, and other tests see to it
     monkeypatch.setattr(paper, "figure1", lambda: paper.new_figure()[0])
     write = outputs.write
 

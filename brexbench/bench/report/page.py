@@ -19,6 +19,7 @@ from brexbench.bench.report import (
     claims,
     config_figures,
     curves,
+    freshness,
     listings,
     overview,
     panels,
@@ -84,6 +85,35 @@ def _images(experiment: Experiment, table: pd.DataFrame, with_panel: bool) -> li
     return images
 
 
+class Gallery:
+    """The report's images. Each is drawn once for the same results, so that `reproduce` can draw them ahead of time."""
+
+    def __init__(self) -> None:
+        self._of_configs: dict[str, list[dict[str, Any]]] = {}
+        self._of_the_paper: dict[str, dict[str, dict[str, Any]]] = {}
+
+    def of_config(self, experiment: Experiment) -> list[dict[str, Any]]:
+        digest = freshness.digest([experiment])
+        if digest not in self._of_configs:
+            table = tables.runs(tables.on_same_problems(experiment))
+            is_in_a_figure = bool(paper.paper_runs([experiment])) and table.solver.isin(_IN_A_REPRODUCTION).all()
+            self._of_configs[digest] = _images(experiment, table, with_panel=not is_in_a_figure)
+        return self._of_configs[digest]
+
+    def of_the_paper(self, experiments: list[Experiment]) -> dict[str, dict[str, Any]]:
+        """By their names. There are none unless the paper's methods have run on one of its configs."""
+        digest = freshness.digest(paper.of_the_paper(experiments))
+        if digest not in self._of_the_paper:
+            figures = paper.figures(experiments) if paper.paper_runs(experiments) else {}
+            self._of_the_paper[digest] = {name: _image(figure, _CAPTIONS[name]) for name, figure in figures.items()}
+        return self._of_the_paper[digest]
+
+    def draw(self, experiments: list[Experiment]) -> None:
+        self.of_the_paper(experiments)
+        for experiment in shown(experiments):
+            self.of_config(experiment)
+
+
 def provenance(experiment: Experiment) -> pd.DataFrame:
     """A row for each machine and set of versions that contributed runs."""
     counts = Counter(json.dumps(run["provenance"]) for run in experiment.runs)
@@ -95,15 +125,14 @@ def provenance(experiment: Experiment) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
-    """Return the template's values for one experiment. `in_figures` says whether the paper's figures show it."""
+def _section(experiment: Experiment, images: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the template's values for one experiment."""
     table = tables.runs(experiment)
     summary = Summary(experiment)
     comparable = tables.on_same_problems(experiment)
     by_j0, every_run = tables.runs(comparable), tables.every_run(experiment)
     parameters = tables.swept(experiment)
     problem = [*tables.swept(comparable), "instance", *(["repeat"] if table["repeat"].any() else [])]
-    with_panel = not (in_figures and table.solver.isin(_IN_A_REPRODUCTION).all())
     faulty = every_run.status.isin(["failed", REFUTED])
     defaults = {name: json_safe(field.default) for name, field in Config.model_fields.items()}
     hashes = by_j0.assign(fingerprint=[run["fingerprint"] for run in comparable.runs]).dropna(subset="fingerprint")
@@ -128,7 +157,7 @@ def _section(experiment: Experiment, in_figures: bool) -> dict[str, Any]:
         "remarks": every_run[~faulty & (every_run.message != "")][["solver", "message"]].drop_duplicates(),
         "tracebacks": {run["traceback"]: run["label"] for run in experiment.all_runs if run["traceback"]},
         "seconds": listings.seconds_by_point(table, parameters) if parameters else None,
-        "images": _images(experiment, by_j0, with_panel),
+        "images": images,
         "details": {
             "Excess over the best known J0, instance by instance": listings.by_problem(
                 by_j0, "excess_over_best_known", problem
@@ -168,16 +197,16 @@ def shown(experiments: list[Experiment]) -> list[Experiment]:
     return [found for found in sorted(experiments, key=_sort_key) if found.name not in only_for_claims]
 
 
-def render(experiments: list[Experiment]) -> str:
+def render(experiments: list[Experiment], gallery: Gallery) -> str:
     """Return the report's HTML."""
     environment = Environment(
         loader=PackageLoader("brexbench.bench.report", "."), autoescape=True, undefined=StrictUndefined
     )
     runs = paper.paper_runs(experiments)
     judged = verdicts.of(experiments)
-    figures = {name: _image(figure, _CAPTIONS[name]) for name, figure in paper.figures(experiments).items() if runs}
+    figures = dict(gallery.of_the_paper(experiments))
     return environment.get_template("page.html").render(
-        sections=[_section(found, found.name in runs) for found in shown(experiments)],
+        sections=[_section(found, gallery.of_config(found)) for found in shown(experiments)],
         opening=overview.of_claims(judged.main) if runs else [],
         seeds=overview.of_seeds(experiments),
         compact=overview.compact(judged.main),

@@ -35,6 +35,11 @@ def is_the_papers(table: pd.DataFrame, open_choices: Collection[str]) -> pd.Seri
     return table.method.isin(METHODS) & table.options.map(lambda options: set(options) <= set(open_choices))
 
 
+def of_the_paper(experiments: list[Experiment]) -> list[Experiment]:
+    """Those on which the paper's figures can depend."""
+    return [experiment for experiment in experiments if experiment.name in PAPER]
+
+
 def tables_of(
     experiments: list[Experiment], folder: Callable[[str], str] = str, **changes: object
 ) -> dict[str, pd.DataFrame]:

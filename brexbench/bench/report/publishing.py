@@ -21,7 +21,7 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
     """
     folder = out / "figures"
     folder.mkdir(parents=True, exist_ok=True)
-    digest = freshness.digest(experiments, None if names is None else sorted(names))
+    digest = freshness.digest(paper.of_the_paper(experiments), None if names is None else sorted(names))
     if (current := freshness.current_files(folder, digest)) is not None:
         return [file for file in current if file.suffix == ".png"]
     drawn = paper.figures(experiments, names)
@@ -37,7 +37,7 @@ def write_figures(experiments: list[Experiment], out: Path, names: Collection[st
     return [folder / f"{name}.png" for name in drawn]
 
 
-def write_report(experiments: list[Experiment], out: Path) -> Path:
+def write_report(experiments: list[Experiment], out: Path, gallery: page.Gallery | None = None) -> Path:
     """Write table.tex, claims.md and report.html, and return the last."""
     judged = verdicts.of(experiments)
     parts = [
@@ -55,7 +55,7 @@ def write_report(experiments: list[Experiment], out: Path) -> Path:
         parts += ["## Both node orders", markup.markdown(orders).rstrip()]
     digest, report = freshness.digest(experiments), out / "report.html"
     if freshness.current_files(out, digest) is None:
-        files.write_text(report, page.render(experiments))
+        files.write_text(report, page.render(experiments, gallery or page.Gallery()))
         freshness.stamp(out, digest, [report])
     files.write_text(out / "table.tex", latex.across_configs(page.shown(experiments)))
     files.write_text(out / "claims.md", "\n\n".join(parts) + "\n")

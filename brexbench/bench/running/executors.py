@@ -9,6 +9,7 @@ import queue
 import threading
 import uuid
 from collections.abc import Callable, Generator
+from itertools import chain, groupby
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -33,14 +34,17 @@ def run_locally(tasks: list[Task], jobs: int) -> Finished:
     """Run the tasks on this machine, `jobs` at a time."""
     for solver in dict.fromkeys("" if task.plugin else task.solver for task in tasks):
         compiling.for_solver(solver)  # once here, rather than once in each worker
-    waiting = iter(tasks)
+    # A worker keeps the instance that it has drawn, so it takes all the tasks of one. Once no instance is left
+    # untouched, it helps with the tasks that others have not yet begun.
+    by_instance = [iter(list(group)) for _, group in groupby(tasks, lambda task: (id(task.settings), task.instance))]
+    untouched = iter(by_instance)
     stopped = threading.Event()
     finished: queue.Queue[tuple[Task, dict[str, Any]] | Exception] = queue.Queue()
     sandboxes = [Sandbox() for _ in range(min(jobs, len(tasks)))]
 
     def serve(sandbox: Sandbox) -> None:
         try:
-            for task in waiting:
+            for task in chain.from_iterable(chain(untouched, by_instance)):
                 if not stopped.is_set():
                     finished.put((task, sandbox.run(task)))
         except Exception as error:
