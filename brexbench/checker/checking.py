@@ -40,8 +40,10 @@ def check(
         return _verdict_of(file, lambda: progress("checking", file.tell() / size), restate)
 
 
-def _verdict_of(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Block], Block] | None) -> Verdict:
-    """Replay the steps, evaluate the model, and compare the two. `tick` is called often, to report progress."""
+def _verdict_of(
+    file: BinaryIO, report_progress: Callable[[], None], restate: Callable[[Block], Block] | None
+) -> Verdict:
+    """Replay the steps, evaluate the model, and compare the two. `report_progress` is called often."""
     stream = blocks.read(file)
     written = next(stream)
     stated = restate(written) if restate else written
@@ -51,10 +53,10 @@ def _verdict_of(file: BinaryIO, tick: Callable[[], None], restate: Callable[[Blo
     tree = TermTree(stated, design, as_columns=bool(restate)) if whole_terms else ColumnTree(stated, design, file)
     goal = tree.goal
     for block in stream:
-        tick()
+        report_progress()
         if block.kind != "model":
             require(block.kind in tree.KINDS, "a block is of an unknown kind")
-            tree.read(block, tick)
+            tree.read(block, report_progress)
 
     x = block.floats("x", problem.n_columns)
     value = tree.value(x, block.number("intercept", least=-1e300))

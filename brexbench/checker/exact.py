@@ -62,13 +62,13 @@ class Columns:
         """Return Σ factor·column exactly."""
         ratios = [factor / self[j][1] for j, factor in zip(columns, factors, strict=True)]
         common = 1
-        for share in ratios:
-            common = math.lcm(common, share.denominator)
+        for ratio in ratios:
+            common = math.lcm(common, ratio.denominator)
             require(common.bit_length() <= _MAX_BITS, "a linear dependency's numbers are too long")
         total = np.zeros(self._problem.y.size, object)
-        for j, share in zip(columns, ratios, strict=True):
+        for j, ratio in zip(columns, ratios, strict=True):
             rows = np.flatnonzero(self[j][0])
-            total[rows] += self[j][0][rows] * int(share * common)
+            total[rows] += self[j][0][rows] * int(ratio * common)
         return total, common
 
 

@@ -10,11 +10,11 @@ from .problem import Problem
 _BOXES_SHOWN = 12
 
 
-def describe(problem: Problem, target: Goal, kept: Array, groups: list[Array]) -> list[str]:
+def describe(problem: Problem, objective: Goal, kept: Array, groups: list[Array]) -> list[str]:
     """Return the description as a list of lines. `groups` are the terms that have several columns."""
-    lines = [_data(problem, target), _goal(problem, target, kept.size), *_boxes(problem)]
-    if target.dispersion:
-        lines.append(f"dispersion {target.dispersion:.10g}, which is taken as given and not checked")
+    lines = [_data(problem, objective), _goal(problem, objective, kept.size), *_boxes(problem)]
+    if objective.dispersion:
+        lines.append(f"dispersion {objective.dispersion:.10g}, which is taken as given and not checked")
     if kept.size:
         lines.append(f"kept in every model, at no cost: {_listed(kept, problem.names)}")
     lines += [f"one term: {_listed(columns, problem.names)}" for columns in groups]
@@ -30,7 +30,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
-def _data(problem: Problem, target: Goal) -> str:
+def _data(problem: Problem, objective: Goal) -> str:
     parts = [
         f"{losses.NAMES[problem.loss]} loss on {count(problem.n_rows, 'row')} and {count(problem.n_columns, 'column')}"
     ]
@@ -41,18 +41,18 @@ def _data(problem: Problem, target: Goal) -> str:
     if problem.offset.any():
         parts.append("an offset")
     if problem.weightless.size or (problem.weights != 1).any():
-        parts.append("weights as precisions" if target.precisions else "weights")
+        parts.append("weights as precisions" if objective.precisions else "weights")
     return ", ".join(parts)
 
 
-def _goal(problem: Problem, target: Goal, kept: int) -> str:
-    at_lambda0 = f" at lambda0 = {target.lambda0:.10g}" if target.name == "j0" else ""
-    parts = [f"least {goal.NAMES[target.name]}{at_lambda0}"]
+def _goal(problem: Problem, objective: Goal, kept: int) -> str:
+    at_lambda0 = f" at lambda0 = {objective.lambda0:.10g}" if objective.name == "j0" else ""
+    parts = [f"least {goal.NAMES[objective.name]}{at_lambda0}"]
     if problem.lambda2:
         scaling = " on standardised columns" if problem.standardize else ""
         parts.append(f"lambda2 = {problem.lambda2:.10g}{scaling}")
-    if target.max_support < problem.n_columns - kept:
-        parts.append(f"at most {count(target.max_support, 'nonzero')}")
+    if objective.max_support < problem.n_columns - kept:
+        parts.append(f"at most {count(objective.max_support, 'nonzero')}")
     if kept:
         parts.append(f"besides {count(kept, 'kept column')}")
     return ", ".join(parts)

@@ -6,4 +6,4 @@ from numpy.typing import NDArray
 # A subset of the rows, the columns or the terms.
 Mask = NDArray[np.bool_]
 # For each term, whether a branch-and-bound node has it in, out or free.
-Marks = NDArray[np.int8]
+TermStates = NDArray[np.int8]

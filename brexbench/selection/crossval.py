@@ -19,7 +19,7 @@ from brexbench.core.problem import Problem, changed, data_term
 from brexbench.selection.grouping import Grouping
 from brexbench.selection.noise_level import with_noise_level
 from brexbench.selection.search_result import Estimate, SearchResult
-from brexbench.selection.size_proofs import SizeProver
+from brexbench.selection.size_proofs import BestSubsetSolver
 
 NAMES = ("cv", "cv1se")
 _NO_FOLD = "no fold was finished, so this is the model with no chosen column"
@@ -36,7 +36,7 @@ class CrossValidationSettings(NamedTuple):
     tie: float = 1e-9
     # NumPy can divide fewer copies of rows than this into folds of exactly equal size. With more, folds that are equal
     # on average are as good.
-    max_exact_copies: int = 10**9
+    max_exact_observations: int = 10**9
 
 
 SETTINGS = CrossValidationSettings()
@@ -73,23 +73,25 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
     return fold
 
 
-def _dealt(counts: Ints, folds: int, turn: int, rng: np.random.Generator) -> Iterator[Ints]:
+def _dealt(counts: Ints, folds: int, first_fold: int, rng: np.random.Generator) -> Iterator[Ints]:
     """Yield for each fold its number of copies of each row.
 
-    The result is as if all copies were shuffled and dealt like cards, beginning with the fold `turn`.
+    The result is as if all copies were shuffled and dealt like cards, beginning with the fold `first_fold`.
     """
     total = int(counts.sum())
     left = counts.copy()
     for index in range(folds):
-        if total < SETTINGS.max_exact_copies:
-            taken = rng.multivariate_hypergeometric(left, total // folds + ((index - turn) % folds < total % folds))
+        if total < SETTINGS.max_exact_observations:
+            taken = rng.multivariate_hypergeometric(
+                left, total // folds + ((index - first_fold) % folds < total % folds)
+            )
         else:
             taken = rng.binomial(left, 1 / (folds - index))
         left -= taken
         yield taken
 
 
-def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list[Fold]:
+def _split_observations(problem: Problem, counts: Ints, folds: int, seed: int) -> list[Fold]:
     """Spread the copies of each row over the folds, where weights are whole counts.
 
     Holding out all copies of a row at once would leave a hole in the training data.
@@ -102,15 +104,15 @@ def _split_copies(problem: Problem, counts: Ints, folds: int, seed: int) -> list
     rng = np.random.default_rng(seed)
     first = _dealt(counts * positive, folds, 0, rng)
     second = _dealt(counts * ~positive, folds, int(counts[positive].sum()), rng)
-    copies = (some + others for some, others in zip(first, second, strict=True))
-    return [Fold(np.flatnonzero(taken), taken[taken > 0].astype(float)) for taken in copies]
+    held_out_counts = (some + others for some, others in zip(first, second, strict=True))
+    return [Fold(np.flatnonzero(taken), taken[taken > 0].astype(float)) for taken in held_out_counts]
 
 
 def held_out(problem: Problem, weights_are: str, folds: int, seed: int) -> list[Fold]:
     """Draw the folds, and return what each holds out."""
     weights = data_term(problem).weights
     if weights_are == "counts" and (weights == np.floor(weights)).all() and 1 < weights.max() <= weights.sum() < 2**53:
-        return _split_copies(problem, weights.astype(np.int64), folds, seed)
+        return _split_observations(problem, weights.astype(np.int64), folds, seed)
     fold = split(problem, folds, seed)
     return [Fold(rows, weights[rows]) for rows in (np.flatnonzero(fold == index) for index in range(folds))]
 
@@ -136,15 +138,15 @@ class _Folds:
     """The folds of one problem, which fit models on their training rows and score them on their test rows."""
 
     def __init__(
-        self, problem: Problem, tests: list[Fold], terms: Grouping | None, prover: SizeProver, clock: Clock
+        self, problem: Problem, tests: list[Fold], terms: Grouping | None, subset_solver: BestSubsetSolver, clock: Clock
     ) -> None:
         self.problem = problem
-        self.prover = prover
+        self.subset_solver = subset_solver
         self.clock = clock
         self.weights = data_term(problem).weights
         self.tests = tests
         self.factors = _factors(problem, terms)
-        self.widest = 1 if terms is None else int(np.bincount(terms.number).max())
+        self.max_term_size = 1 if terms is None else int(np.bincount(terms.number).max())
 
     def _test_rows(self, test: Ints, weights: Floats) -> Any:
         """Return the test rows of A.
@@ -154,11 +156,11 @@ class _Folds:
         """
         A = self.problem.A[test]
         for columns, level in self.factors:
-            shares = np.bincount(level, weights, columns.size + 1) / weights.sum()
-            unseen = np.flatnonzero(shares[level[test]] == 0)
+            level_frequencies = np.bincount(level, weights, columns.size + 1) / weights.sum()
+            unseen = np.flatnonzero(level_frequencies[level[test]] == 0)
             if unseen.size:
                 A = _dense(A)
-                A[np.ix_(unseen, columns)] = shares[1:]
+                A[np.ix_(unseen, columns)] = level_frequencies[1:]
         return A
 
     def _deviances(self, test: Fold, largest: int) -> Floats:
@@ -166,20 +168,22 @@ class _Folds:
         weights = self.weights.copy()
         weights[test.rows] -= test.weights
         design = with_noise_level(design_of(changed(self.problem, weights=weights, max_nonzeros=largest, lambda0=0.0)))
-        table = self.prover.by_size(design, self.clock)
+        best_by_size = self.subset_solver.by_size(design, self.clock)
         whole = data_term(self.problem).on(test.rows)
         loss = type(whole)(whole.y, test.weights, whole.offset, whole.background)
         A = self._test_rows(test.rows, weights)
-        models = (design.to_user(table.at_most(size).x) for size in range(largest + 1))
+        models = (design.to_user(best_by_size.at_most(size).x) for size in range(largest + 1))
         return np.array([2 * loss.value(A @ x + intercept) for x, intercept in models])
 
-    def _combined(self, deviances: Floats, noise: float) -> Estimate:
+    def _combined(self, deviances: Floats, rounding_floor: float) -> Estimate:
         """Combine the deviances, which have a row for each finished fold, into a mean and a standard error."""
         weights = np.array([test.weights.sum() for test in self.tests[: len(deviances)]])
         score = deviances.sum(axis=0) / weights.sum()
         variance = weights / weights.sum() @ (deviances / weights[:, None] - score) ** 2
         error = np.sqrt(variance / (weights.size - 1)) if weights.size > 1 else np.full(score.size, math.nan)
-        return Estimate(score, error, weights.size, int(np.argmax(score <= score.min() * (1 + SETTINGS.tie) + noise)))
+        return Estimate(
+            score, error, weights.size, int(np.argmax(score <= score.min() * (1 + SETTINGS.tie) + rounding_floor))
+        )
 
     def estimate(self, design: Design) -> Estimate | None:
         """Cross-validate a range of sizes, and widen it while the best size is near its end.
@@ -188,8 +192,8 @@ class _Folds:
         the first range. It is None if no fold was finished.
         """
         max_support = min(design.max_support, design.n_candidates)
-        noise = 2 * design.noise / self.weights.sum()
-        largest = min(SETTINGS.first_range + self.widest - 1, max_support)
+        rounding_floor = 2 * design.noise / self.weights.sum()
+        largest = min(SETTINGS.first_range + self.max_term_size - 1, max_support)
         found = None
         while True:
             is_first_range = found is None
@@ -200,12 +204,12 @@ class _Folds:
                 if self.clock.expired():
                     return found
                 if is_first_range or len(deviances) == len(self.tests):
-                    found = self._combined(np.array(deviances), noise)
+                    found = self._combined(np.array(deviances), rounding_floor)
                     self.clock.report(found.score[found.size])
             if found is None or largest == max_support:
                 return found
             # Every term could have entered.
-            if found.size <= SETTINGS.extend_above * largest and found.size + self.widest <= largest:
+            if found.size <= SETTINGS.extend_above * largest and found.size + self.max_term_size <= largest:
                 return found
             largest = min(2 * largest, max_support)
 
@@ -222,7 +226,7 @@ def choose(
     design: Design,
     tests: list[Fold],
     terms: Grouping | None,
-    prover: SizeProver,
+    subset_solver: BestSubsetSolver,
     clock: Clock,
 ) -> SearchResult:
     """Choose a size by cross-validation, and return the best model of that size on all rows.
@@ -230,18 +234,20 @@ def choose(
     All rows are searched first, so that there is a model for whichever size the folds have chosen when time runs out.
     """
     clock.report(math.inf)  # the callback needs a point before it can stop the search
-    table = prover.tree.by_size(design.with_max_support(min(design.max_support, SETTINGS.first_range)), clock)
-    folds = _Folds(problem, tests, terms, prover, clock)
+    best_by_size = subset_solver.tree.by_size(
+        design.with_max_support(min(design.max_support, SETTINGS.first_range)), clock
+    )
+    folds = _Folds(problem, tests, terms, subset_solver, clock)
     estimate = folds.estimate(design)
     if estimate is None:
-        return SearchResult([table.models[0]], table, clock.cause(), notes=[_NO_FOLD])
+        return SearchResult([best_by_size.models[0]], best_by_size, clock.cause(), notes=[_NO_FOLD])
     size = _within_one_error(estimate) if name == "cv1se" else estimate.size
     if not clock.expired():
-        earlier = table
-        table = prover.by_size(design.with_max_support(estimate.score.size - 1), clock, chosen=size)
-        table.take(earlier.models.values())
+        earlier = best_by_size
+        best_by_size = subset_solver.by_size(design.with_max_support(estimate.score.size - 1), clock, chosen=size)
+        best_by_size.update(earlier.models.values())
     notes = []
     if estimate.folds < len(folds.tests):
         notes.append(f"only {estimate.folds} of {len(folds.tests)} folds were finished")
     status = clock.cause() if clock.expired() else "converged"
-    return SearchResult([table.at_most(size)], table, status, estimate=estimate, notes=notes)
+    return SearchResult([best_by_size.at_most(size)], best_by_size, status, estimate=estimate, notes=notes)

@@ -30,7 +30,7 @@ from brexbench.selection.minimising import Minimiser
 from brexbench.selection.result import Selection
 from brexbench.selection.score_tracker import ScoreTracker
 from brexbench.selection.scoring import Scorer
-from brexbench.selection.size_proofs import SizeProver, prove_empty
+from brexbench.selection.size_proofs import BestSubsetSolver, prove_empty
 from brexbench.selection.terms.bounds.table import MAX_COLUMNS
 from brexbench.solvers.search.options import ExactOptions
 from brexbench.solvers.search.running import warned
@@ -188,17 +188,17 @@ def search(problem: Problem, features: Features, request: Request, remarks: list
         grouped = _with_terms(design, terms)
         full_dispersion = dispersion.required(name, grouped, n_rows, clock) if name in criteria.QUASI else None
         tracker = None
-        prover = SizeProver(tree, options, request.prove_sizes)
+        subset_solver = BestSubsetSolver(tree, options, request.prove_sizes)
         if name in crossval.NAMES:
             tests = crossval.held_out(problem, request.weights_are, request.folds, options.seed)
-            result = crossval.choose(name, problem, design, tests, features.terms, prover, clock)
+            result = crossval.choose(name, problem, design, tests, features.terms, subset_solver, clock)
         else:
             criterion = _criterion(design, terms, n_rows, full_dispersion, request)
             remarks.append(cautions.weights_as_counts(problem, request.weights_are))
             remarks.append(_warned(cautions.too_few_rows(criterion, problem, design)))
             tracker = ScoreTracker(criterion, design, clock)
             earlier = old_checkpoints.criterion_of(options.checkpoint, criterion, full_dispersion)
-            minimiser = Minimiser(problem, request.weights_are, prover, tracker, request.best, earlier)
+            minimiser = Minimiser(problem, request.weights_are, subset_solver, tracker, request.best, earlier)
             result = proof_files.minimise(minimiser, writer, design.with_max_support(criterion.max_support))
             if tracker.criterion.max_support < criterion.max_support:
                 remarks.append(

@@ -19,7 +19,7 @@ from brexbench.selection import trees
 from brexbench.selection.criteria import Criterion
 from brexbench.selection.score_tracker import ScoreTracker
 from brexbench.selection.search_result import SearchResult
-from brexbench.selection.size_proofs import SizeProver
+from brexbench.selection.size_proofs import BestSubsetSolver
 from brexbench.selection.terms import rank_analysis
 from brexbench.solvers.search.outcome import Model, Outcome
 from brexbench.solvers.search.proof_file import ProofFile, Statement, writing
@@ -48,7 +48,7 @@ class Minimiser:
 
     Attributes:
         weights_are: "counts" or "precisions", which the proof file records.
-        prover: holds the tree and its options, and proves the best model of each size.
+        subset_solver: holds the tree and its options, and proves the best model of each size.
         tracker: holds the criterion, and reports scores and bounds to the user.
         count: how many of the best models are wanted.
         earlier: the criterion as an earlier release set it, if the checkpoint was saved with that.
@@ -56,7 +56,7 @@ class Minimiser:
 
     problem: Problem
     weights_are: str
-    prover: SizeProver
+    subset_solver: BestSubsetSolver
     tracker: ScoreTracker
     count: int
     earlier: Criterion | None = None
@@ -79,7 +79,7 @@ class Minimiser:
         """
         if not self._is_underrated(best):
             return False
-        terms = self.prover.tree.terms
+        terms = self.subset_solver.tree.terms
         rank = rank_analysis.dependence(design, terms, clock).rank if terms.by_rank or trees.is_plain(design) else None
         largest = design.n_candidates if rank is None else rank
         if not best.size <= largest < self.tracker.criterion.max_support:
@@ -106,20 +106,20 @@ class Minimiser:
         """Open the proof file, if the user asked for one."""
         criterion = self.tracker.criterion
         statement = Statement(criterion.name, criterion.max_support, self.weights_are, criterion.dispersion)
-        return writing(self.prover.options.proof, self.problem, statement)
+        return writing(self.subset_solver.options.proof, self.problem, statement)
 
     def _between_steps(self, file: ProofFile | None) -> None:
         """Run between two steps of the search.
 
         A search with a checkpoint is never abandoned, because the checkpoint belongs to its proof file.
         """
-        if file and file.lacks_rules and not self.prover.options.checkpoint:
+        if file and file.lacks_rules and not self.subset_solver.options.checkpoint:
             raise ProofIncomplete
         self.tracker.bound_if_slow()
 
     def _search(self, table: Sizes, control: Control, files: ExitStack) -> Outcome:
         """Run the search. While it lists underrated models, repeat it with a lower size limit or for a longer list."""
-        tree = self.prover.tree
+        tree = self.subset_solver.tree
         listed = self.count
         nodes = 0
         while True:
@@ -144,12 +144,14 @@ class Minimiser:
 
     def _restart_old_checkpoint(self, table: Sizes) -> None:
         """If the checkpoint has an earlier release's objective, take its models and let the search replace it."""
-        path = self.prover.options.checkpoint
+        path = self.subset_solver.options.checkpoint
         if path is None or self.earlier is None or self.earlier == self.tracker.criterion:
             return
         # A search of no nodes reads the file, and refuses it if it is for other data.
-        reading = self.prover.options.model_copy(update={"max_nodes": 0, "local_search": False, "scheduler": None})
-        tree = self.prover.tree
+        reading = self.subset_solver.options.model_copy(
+            update={"max_nodes": 0, "local_search": False, "scheduler": None}
+        )
+        tree = self.subset_solver.tree
         tree.start_from(table, tree.search(table, self.earlier.goal, self.count, Control(Clock(), reading)).models)
         path.expanduser().unlink()
 
@@ -165,9 +167,9 @@ class Minimiser:
         Returns:
             The outcome of that search, and why the file could not be written, or "".
         """
-        tree = self.prover.tree
+        tree = self.subset_solver.tree
         goal = self.tracker.criterion.goal
-        options = self.prover.options.model_copy(update={"start": design.to_user(best.x)[0]})
+        options = self.subset_solver.options.model_copy(update={"start": design.to_user(best.x)[0]})
         control = Control(self.tracker.clock.child(), options)
         table = tree.begin(design, goal, control)[0]
         with self._writing() as file:
@@ -177,9 +179,9 @@ class Minimiser:
     def minimise(self, design: Design) -> SearchResult:
         """Find the best models, and then fill and prove the table of the best model of each size."""
         tracker = self.tracker
-        tree = self.prover.tree
-        clock = tracker.clock.child(listener=tracker.hear)
-        control = Control(clock, self.prover.options, between=tracker.bound_if_slow)
+        tree = self.subset_solver.tree
+        clock = tracker.clock.child(listener=tracker.report)
+        control = Control(clock, self.subset_solver.options, between=tracker.bound_if_slow)
         table, relations = tree.begin(design, tracker.criterion.goal, control)
         if table.models:
             tracker.note_losses(table)
@@ -188,11 +190,11 @@ class Minimiser:
         with ExitStack() as files:
             outcome = self._search(table, control, files)
             table.design = table.design.with_max_support(tracker.criterion.max_support)
-            outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.prover.asked))
+            outcome = tree.complete(table, outcome, clock.child(), every_size=bool(self.subset_solver.asked))
             ranking = outcome.models
             if self._is_underrated(ranking[0]):  # It was charged the cost of the largest size.
                 tree.fill_up(table, ranking[0], clock)
-            self.prover.prove_all(table, clock)
+            self.subset_solver.prove_all(table, clock)
             table.models = {
                 size: model for size, model in table.models.items() if size <= tracker.criterion.max_support
             }

@@ -243,7 +243,7 @@ class _PathBuilder:
             if thorough and table.design.n_candidates <= SETTINGS.proved_columns:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
-                    size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(
+                    size_proofs.BestSubsetSolver(tree, exact.Options(seed=seed)).prove(
                         table, wanted, clock, SETTINGS.proof_nodes
                     )
             rng = np.random.default_rng(seed)
@@ -258,10 +258,10 @@ class _PathBuilder:
 
     def extend(self, largest: int, ratio: float, points: int) -> None:
         """Continue below the end of the grid, until a solution fits as well as the best model within the size limit."""
-        goal = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
+        loss_to_reach = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
         for _ in range(points):
             last = self.results[-1]
-            excess = self.problem.smooth(last.x, last.intercept) - goal
+            excess = self.problem.smooth(last.x, last.intercept) - loss_to_reach
             if excess <= 0 or self.problem.size(last.x) >= largest or self.clock.stopped:
                 return
             self.solve_at(ratio * min(self.lambda0s[-1], excess))  # No column can lower the loss by more.

@@ -42,8 +42,10 @@ SETTINGS = ProofFileSettings()
 
 def _with_options(minimiser: Minimiser, **changes: Any) -> Minimiser:
     """Return a copy of the minimiser with these search options changed."""
-    prover = minimiser.prover
-    return replace(minimiser, prover=replace(prover, options=prover.options.model_copy(update=changes)))
+    subset_solver = minimiser.subset_solver
+    return replace(
+        minimiser, subset_solver=replace(subset_solver, options=subset_solver.options.model_copy(update=changes))
+    )
 
 
 def _with_notes(result: SearchResult, *notes: str) -> SearchResult:
@@ -57,8 +59,8 @@ def _shortfall(status: str, stacklevel: int = 6) -> str:
 
 def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> SearchResult:
     """Minimise the criterion, and write a proof file with the tree `writer` if the options ask for one."""
-    tree = minimiser.prover.tree
-    options = minimiser.prover.options
+    tree = minimiser.subset_solver.tree
+    options = minimiser.subset_solver.options
     if not options.proof:
         return minimiser.minimise(design)
     without_file = _with_options(minimiser, proof=None)
@@ -67,7 +69,9 @@ def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> Search
         return _with_notes(without_file.minimise(design), warned(_NO_FILE, stacklevel=5))
     # A proof file has no rule for absorbed factors. A checkpoint belongs to the file, so its search absorbs none.
     if writer is not tree or (absorbs and not options.checkpoint):
-        writing = _with_options(replace(minimiser, prover=replace(minimiser.prover, tree=writer)), checkpoint=None)
+        writing = _with_options(
+            replace(minimiser, subset_solver=replace(minimiser.subset_solver, tree=writer)), checkpoint=None
+        )
         writing.require_writable()
         return _search_then_write(without_file, writing, design)
     try:
@@ -85,7 +89,7 @@ def minimise(minimiser: Minimiser, writer: SearchTree, design: Design) -> Search
 def _search_then_write(without_file: Minimiser, writing: Minimiser, design: Design) -> SearchResult:
     """Search with no proof file first, and then search again to write it."""
     result = without_file.minimise(design)
-    if writing.prover.options.max_nodes is None:
+    if writing.subset_solver.options.max_nodes is None:
         writing = _with_options(writing, max_nodes=SETTINGS.nodes_factor * result.nodes + SETTINGS.spare_nodes)
     outcome, lost = writing.write_proof(design, result.ranking[0])
     return _with_notes(result, lost or ("" if outcome.proved else _shortfall(outcome.status, stacklevel=7)))

@@ -46,7 +46,7 @@ class ScoreTracker:
         """Record the lowest loss of the models found so far."""
         self._lowest_loss = min(model.loss for model in table.models.values())
 
-    def hear(self, value: float, lower_bound: float | None, iterations: int | None) -> None:
+    def report(self, value: float, lower_bound: float | None, iterations: int | None) -> None:
         """Receive an objective value and a bound from the search, and report them as scores."""
         bound = -math.inf
         if lower_bound is not None and (self._full_fit_bound is not None or self._needs_no_full_fit(lower_bound)):

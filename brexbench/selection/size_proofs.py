@@ -53,7 +53,7 @@ def prove_empty(table: Sizes) -> None:
 
 
 @dataclass
-class SizeProver:
+class BestSubsetSolver:
     """Proves sizes with a tree. `asked` is the user's argument `prove_sizes`."""
 
     tree: SearchTree
@@ -79,7 +79,7 @@ class SizeProver:
                 local_search=not self.tree.starts_from_table,
             )
             outcome = self.tree.search(table, least_loss(size, noise), 1, Control(clock.child(), options))
-            table.take(outcome.models)
+            table.update(outcome.models)
             _note_bound(table, size, outcome.lower_bound)
             nodes = None if nodes is None else nodes - outcome.nodes - self.tree.nodes_to_start(table.design)
 

@@ -205,7 +205,7 @@ class ColumnTree:
         return columns_search.minimise(table.design.with_max_support(goal.max_support), goal, first, control)
 
     def start_from(self, table: Sizes, models: list[Model]) -> None:
-        table.take(models)
+        table.update(models)
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         assert isinstance(table, BestBySize)
@@ -289,8 +289,8 @@ class TermTree:
 
     def complete(self, table: Sizes, outcome: Outcome, clock: Clock, every_size: bool) -> Outcome:
         if not clock.expired() and (every_size or table.design.n_columns <= SETTINGS.all_sizes_by_terms):
-            table.take(self.by_size(table.design, clock).models.values())
-        table.take(outcome.other_sizes)
+            table.update(self.by_size(table.design, clock).models.values())
+        table.update(outcome.other_sizes)
         return outcome
 
     def fill_up(self, table: Sizes, best: Model, clock: Clock) -> None:

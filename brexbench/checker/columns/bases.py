@@ -26,7 +26,7 @@ class Basis(NamedTuple):
     mixed: Array  # the columns that took part in the change
 
 
-def name(block: Block) -> str:
+def key_of(block: Block) -> str:
     """Return a string that identifies a relaxation's basis. The problem's own basis is `[]`."""
     return json.dumps(exact.listed(block, "replaced") if "replaced" in block.fields else [])
 
@@ -36,15 +36,15 @@ class Bases:
 
     def __init__(self, design: Design) -> None:
         self._design = design
-        self.named = lru_cache(max(_CACHED_ENTRIES // (design.A.size + design.n_rows), 2))(self._build)
+        self.with_key = lru_cache(max(_CACHED_ENTRIES // (design.A.size + design.n_rows), 2))(self._build)
 
-    def _build(self, name: str) -> Basis:
+    def _build(self, key: str) -> Basis:
         problem = self._design.problem
         columns = exact.Columns(problem)
         replaced: set[int] = set()
         rows = np.ones(self._design.n_rows, bool)
         mixed: set[int] = set()
-        for stated in json.loads(name):
+        for stated in json.loads(key):
             require(
                 isinstance(stated, list) and len(stated) == 5 and type(stated[4]) is bool, "a replacement is malformed"
             )

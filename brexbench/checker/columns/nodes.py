@@ -16,7 +16,7 @@ from ..blocks import Array, require
 # The state of a signed variable. The members of a branching set share the state IN_SET + i, where i is a variable that
 # the set contained when it was made.
 OUT = 0
-KEPT = 1
+IN_EVERY_MODEL = 1
 FREE = 2
 IN_SET = 3
 _UNCOMPRESSED_STATES = 2**20  # 8 MB for the latest nodes, to which a depth-first search soon returns
@@ -102,18 +102,20 @@ class OpenNodes:
         self._capacity = max(_UNCOMPRESSED_STATES // n_variables, 4)
         self._type = np.min_scalar_type(n_variables + IN_SET)
 
-    def put(self, name: int, node: ColumnNode) -> None:
-        require(name not in self._latest and name not in self._compressed, "a new node has the name of an open one")
-        self._latest[name] = node
+    def put(self, node_id: int, node: ColumnNode) -> None:
+        require(
+            node_id not in self._latest and node_id not in self._compressed, "a new node has the name of an open one"
+        )
+        self._latest[node_id] = node
         if len(self._latest) > self._capacity:
-            name, node = self._latest.popitem(last=False)
-            self._compressed[name] = node.bound, zlib.compress(node.states.astype(self._type).tobytes(), 1)
+            node_id, node = self._latest.popitem(last=False)
+            self._compressed[node_id] = node.bound, zlib.compress(node.states.astype(self._type).tobytes(), 1)
 
-    def take(self, name: int) -> ColumnNode:
-        if name in self._latest:
-            return self._latest.pop(name)
-        require(name in self._compressed, "a step is on a node that is not open")
-        bound, states = self._compressed.pop(name)
+    def take(self, node_id: int) -> ColumnNode:
+        if node_id in self._latest:
+            return self._latest.pop(node_id)
+        require(node_id in self._compressed, "a step is on a node that is not open")
+        bound, states = self._compressed.pop(node_id)
         return ColumnNode(np.frombuffer(zlib.decompress(states), self._type).astype(np.intp), bound)
 
     def bounds(self) -> Iterator[float]:

@@ -18,7 +18,7 @@ from ..blocks import Array, Block, read_again, require
 from ..design import Design, DualPoint
 from ..rounding import EPS, TINY
 from . import bases
-from .nodes import KEPT, ColumnNode
+from .nodes import IN_EVERY_MODEL, ColumnNode
 
 _MIN_LIMIT = 1e-100  # the proof of a box divides by each limit, so none may be 0
 _CACHED_VARIABLES = 2**20  # about 60 MB of relaxations
@@ -38,8 +38,8 @@ class Relaxation:
     """
 
     def __init__(self, known: bases.Bases, block: Block | None = None) -> None:
-        self.basis = "[]" if block is None else bases.name(block)
-        design, self._mixed = known.named(self.basis)
+        self.basis = "[]" if block is None else bases.key_of(block)
+        design, self._mixed = known.with_key(self.basis)
         stated = np.arange(design.n_columns) if block is None else block.distinct("columns", design.n_columns)
         variables = (2 * np.sort(stated)[:, None] + [0, 1]).ravel()
         self.variables = variables[design.limits[variables] > 0]
@@ -63,7 +63,9 @@ class Relaxation:
         """Return whether the node allows no column outside S, and each of its models contains every mixed column."""
         if np.count_nonzero(node.states[self._scope]) < np.count_nonzero(node.states):
             return False
-        return all(node.states[2 * j : 2 * j + 2].max() == KEPT or node.requires(j) for j in self._mixed.tolist())
+        return all(
+            node.states[2 * j : 2 * j + 2].max() == IN_EVERY_MODEL or node.requires(j) for j in self._mixed.tolist()
+        )
 
     def conjugates(self, point: DualPoint) -> tuple[float, Array]:
         """Return D and each variable's conjugate. In the box, a model's loss is at least D minus its conjugates."""
@@ -167,7 +169,7 @@ class Relaxations:
         return self[number].basis
 
     def design(self, basis: str) -> Design:
-        return self._bases.named(basis).design
+        return self._bases.with_key(basis).design
 
     def __getitem__(self, number: int) -> Relaxation:
         require(number == 0 or number in self._starts, "a bound is under a relaxation that has not been stated")

@@ -15,7 +15,7 @@ from ..design import Design, DualPoint
 from ..goal import Goal
 from ..rounding import EPS
 from . import steps
-from .nodes import FREE, KEPT, OUT, ColumnNode, OpenNodes
+from .nodes import FREE, IN_EVERY_MODEL, OUT, ColumnNode, OpenNodes
 from .relaxation import Relaxations
 
 
@@ -41,17 +41,17 @@ class ColumnTree:
         self._rates = (np.arange(design.limits.size + 3) + design.kept.size + 8) * EPS
         self._open = OpenNodes(design.limits.size)
         states = np.full(design.limits.size, FREE)
-        states.reshape(-1, 2)[design.kept] = KEPT
+        states.reshape(-1, 2)[design.kept] = IN_EVERY_MODEL
         states[design.limits == 0] = OUT
         self._put(0, ColumnNode(states, -np.inf))
 
-    def read(self, block: Block, tick: Callable[[], None]) -> None:
+    def read(self, block: Block, report_progress: Callable[[], None]) -> None:
         if block.kind == "relaxation":
             self._relaxations.state(block)
             return
         points = steps.points(block, self.design, self._units, self._relaxations)
         for step in steps.steps(block, self.design):
-            tick()
+            report_progress()
             node = self._open.take(step.node)
             if step.kind == steps.SPLIT:
                 self._split(node, step)
@@ -72,9 +72,9 @@ class ColumnTree:
         problem = self.design.problem
         return self.goal.value(problem.loss_at_most(x, intercept, self.design.ridge_above, {}), problem.size(x))
 
-    def _put(self, name: int, node: ColumnNode) -> None:
+    def _put(self, node_id: int, node: ColumnNode) -> None:
         node.bound = max(node.bound, self.goal.trivial_bound(node.size))
-        self._open.put(name, node)
+        self._open.put(node_id, node)
 
     def _close(self, node: ColumnNode, bound: float = -np.inf) -> None:
         """Include a node in the bound of the closed parts, or a part of the node for which `bound` also holds."""

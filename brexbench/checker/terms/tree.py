@@ -93,7 +93,7 @@ class TermTree:
         n_unusable = self.design.n_columns - usable.size
         return Goal(block, problem, n_unusable if independent else self.design.n_columns)
 
-    def read(self, block: Block, tick: Callable[[], None]) -> None:
+    def read(self, block: Block, report_progress: Callable[[], None]) -> None:
         if block.kind == "relation":
             self._dependencies[block.integer("number")] = self.table.dependency(block.fields.get("relation"))
         elif block.kind == "chosen":
@@ -219,19 +219,21 @@ class TermTree:
             lower = base + total - taken - 2 * (order.size + 8) * EPS * (abs(base) + total)
             return np.where((capacity < 0) | (sizes > most), np.inf, np.fmax(lower, common_bound))
 
-        def halves(node: TermNode, term: int) -> list[TermNode]:
+        def children(node: TermNode, term: int) -> list[TermNode]:
             """Return the node's two children, with this term out and with it in."""
             require(node.states[term] == FREE, "a term is marked twice")
-            marked = [np.where(np.arange(self._n_terms) == term, state, node.states) for state in (OUT, IN)]
-            return [TermNode(states, np.fmax(node.losses, knapsack_bound(term, states[term]))) for states in marked]
+            child_states = [np.where(np.arange(self._n_terms) == term, state, node.states) for state in (OUT, IN)]
+            return [
+                TermNode(states, np.fmax(node.losses, knapsack_bound(term, states[term]))) for states in child_states
+            ]
 
         node = TermNode(node.states, np.fmax(node.losses, knapsack_bound(0, IN)))
         for decision in block.integers("fixed", 2 * self._n_terms - 2).tolist():
-            both = halves(node, decision // 2 + 1)
+            both = children(node, decision // 2 + 1)
             node = both[decision % 2]
             self._put(0, both[1 - decision % 2])
         split = block.integers("split", self._n_terms - 1)
-        parts = halves(node, int(split[0]) + 1) if split.size else [node]
+        parts = children(node, int(split[0]) + 1) if split.size else [node]
         for number, part in zip(block.integers("parts", 2**63, len(parts)).tolist(), parts, strict=True):
             self._put(number, part)
         if split.size:

@@ -75,7 +75,7 @@ class Checkpoint:
         arrays: Arrays = {
             "bounds": [node.bound for node in nodes],
             "numbers": [node.number for node in nodes],
-            "marks": [node.marks for node in nodes],
+            "marks": [node.states for node in nodes],
             "curves": [node.curve for node in nodes],
             "floors": [tree.closed_bound, tree.leaf_bound],
             "counts": [tree.nodes, tree.n_created],

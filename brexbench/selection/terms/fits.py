@@ -105,13 +105,13 @@ def newton_weights(table: ColumnTable, z: Floats, u: Floats, curvature: Floats) 
     return np.maximum(curvature, SETTINGS.min_expected_share * expected)
 
 
-def _target(table: ColumnTable, at: PolishedFit, R: Floats, correlations: Floats) -> Floats:
+def _target(table: ColumnTable, fitted: PolishedFit, R: Floats, correlations: Floats) -> Floats:
     """Return the minimiser, within the box, of the quadratic model of the loss."""
     if not table.boxed:
-        return at.x + solve(R, correlations)
+        return fitted.x + solve(R, correlations)
     right = lapack.dtrtrs(R, correlations, trans=1)[0]
     return active_set.least_squares(
-        R, right, at.x, table.lower[at.columns], table.upper[at.columns], 100 * SETTINGS.damping
+        R, right, fitted.x, table.lower[fitted.columns], table.upper[fitted.columns], 100 * SETTINGS.damping
     )
 
 
@@ -149,42 +149,44 @@ def fit(
     return descend(table, _starting_point(table, columns, start), tolerance)
 
 
-def descend(table: ColumnTable, at: PolishedFit, tolerance: float = SETTINGS.tolerance) -> PolishedFit:
+def descend(table: ColumnTable, fitted: PolishedFit, tolerance: float = SETTINGS.tolerance) -> PolishedFit:
     """Take Newton steps until one predicts a decrease below `tolerance`, which is relative for least squares."""
-    columns = at.columns
-    values = at.values
+    columns = fitted.columns
+    values = fitted.values
     R = None
     if not columns.size:
-        return at
+        return fitted
     for _ in range(SETTINGS.max_steps):
         if R is None or not table.loss.quadratic:
-            R = factor(table, columns, values, newton_weights(table, at.z, at.u, at.curvature))
-        correlations = values @ at.u - table.ridge[columns] * at.x
-        target = _target(table, at, R, correlations)
-        step = target - at.x
+            R = factor(table, columns, values, newton_weights(table, fitted.z, fitted.u, fitted.curvature))
+        correlations = values @ fitted.u - table.ridge[columns] * fitted.x
+        target = _target(table, fitted, R, correlations)
+        step = target - fitted.x
         predicted = correlations @ step
-        last = predicted <= (tolerance * at.loss if table.loss.quadratic else tolerance * min(at.loss + 1e-5, 1.0))
+        last = predicted <= (
+            tolerance * fitted.loss if table.loss.quadratic else tolerance * min(fitted.loss + 1e-5, 1.0)
+        )
         for halvings in range(1 if last else SETTINGS.max_halvings):
             x = np.clip(target - (1 - 0.5**halvings) * step, table.lower[columns], table.upper[columns])
             trial = point(table, columns, values, x)
-            if trial.loss <= at.loss * (1 + 1e-14):
+            if trial.loss <= fitted.loss * (1 + 1e-14):
                 break
         else:
-            return at
-        last |= not trial.loss < at.loss
-        if not (last or halvings or table.boxed) and at.loss - trial.loss > SETTINGS.separation_ratio * predicted:
+            return fitted
+        last |= not trial.loss < fitted.loss
+        if not (last or halvings or table.boxed) and fitted.loss - trial.loss > SETTINGS.separation_ratio * predicted:
             trial = _extended(table, trial, step)
-        at = trial
+        fitted = trial
         if last:
             break
-    return at
+    return fitted
 
 
-def _extended(table: ColumnTable, at: PolishedFit, step: Floats) -> PolishedFit:
+def _extended(table: ColumnTable, fitted: PolishedFit, step: Floats) -> PolishedFit:
     """Extend a step by doubling it while the loss falls, which saves many Newton steps under separation."""
     for doubling in range(SETTINGS.max_doublings):
-        trial = point(table, at.columns, at.values, at.x + 2**doubling * step)
-        if not trial.loss < at.loss - SETTINGS.tolerance:
+        trial = point(table, fitted.columns, fitted.values, fitted.x + 2**doubling * step)
+        if not trial.loss < fitted.loss - SETTINGS.tolerance:
             break
-        at = trial
-    return at
+        fitted = trial
+    return fitted

@@ -36,12 +36,12 @@ class Linearisation(NamedTuple):
     Attributes:
         diagonal: a vector d such that diag(d) − Q should be positive semidefinite.
         point: the point at which the convex quadratic of diag(d) − Q is replaced by its tangent.
-        shares: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
+        exclusion: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
     """
 
     diagonal: Floats
     point: Floats
-    shares: Floats
+    exclusion: Floats
 
 
 def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
@@ -70,6 +70,6 @@ def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
     perspective.minimise(H.T, centre, charges / unit, extracted, x)
     gradient = H @ (centre - x)
     residual = gradient + extracted * x
-    shares = np.clip(np.divide(gradient, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
+    exclusion = np.clip(np.divide(gradient, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
     scale = math.sqrt(unit) / lengths
-    return Linearisation(lengths**2 / extracted, gradient * scale, shares)
+    return Linearisation(lengths**2 / extracted, gradient * scale, exclusion)

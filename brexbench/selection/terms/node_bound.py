@@ -82,7 +82,7 @@ class NodeBound(NamedTuple):
     Attributes:
         full: a bound that holds for every model of the node.
         linear: a bound that rises with each term that a model leaves out.
-        shares: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
+        exclusion: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
         owner: the term of each column that the basis's dependencies refer to.
     """
 
@@ -91,7 +91,7 @@ class NodeBound(NamedTuple):
     linearisation: linearisation.Linearisation | None
     full: float
     linear: rank_curves.Linear
-    shares: Floats
+    exclusion: Floats
     owner: Ints
 
 
@@ -141,79 +141,85 @@ def from_rows(bases: Bases, order: Ints, basis: Basis, start: Floats | None, kna
         return None
     is_perturbing = knapsack.ranks.any()
     rough = is_perturbing and not (table.loss.quadratic or table.boxed)
-    at = fits.fit(table, basis.columns, start, SETTINGS.rough_tolerance if rough else fits.SETTINGS.tolerance)
-    found = _bound_at(bases, order, basis, at, knapsack)
+    fitted = fits.fit(table, basis.columns, start, SETTINGS.rough_tolerance if rough else fits.SETTINGS.tolerance)
+    found = _bound_at(bases, order, basis, fitted, knapsack)
     if found is None and rough:
-        at = fits.descend(table, at)
-        found = _bound_at(bases, order, basis, at, knapsack)
+        fitted = fits.descend(table, fitted)
+        found = _bound_at(bases, order, basis, fitted, knapsack)
     if found is None and is_perturbing:
-        found = _bound_at(bases, order, basis, at, knapsack._replace(multiplier=0.0, capacity=order.size))
+        found = _bound_at(bases, order, basis, fitted, knapsack._replace(multiplier=0.0, capacity=order.size))
     return found
 
 
-def _counted_rows(table: ColumnTable, at: fits.PolishedFit) -> Mask:
+def _counted_rows(table: ColumnTable, fitted: fits.PolishedFit) -> Mask:
     """Return the mask of the rows that are not separated, as far as this fit can tell."""
     lowest, highest = table.loss.dual_domain()
-    slopes = np.where((lowest == 0) | (highest == 0), np.abs(at.u), np.inf)
+    slopes = np.where((lowest == 0) | (highest == 0), np.abs(fitted.u), np.inf)
     small = np.sort(slopes[slopes < SETTINGS.negligible_slope])
     return slopes > small[np.cumsum(small) < SETTINGS.negligible_slope].max(initial=-1.0)
 
 
-def _held_columns(table: ColumnTable, at: fits.PolishedFit) -> Mask:
+def _held_columns(table: ColumnTable, fitted: fits.PolishedFit) -> Mask:
     """Return the mask of the columns that the fit pushes against a bound of their box."""
     if not table.boxed:
-        return np.zeros(at.x.size, bool)
-    correlations = at.values @ at.u - table.ridge[at.columns] * at.x
-    is_pushed = np.abs(correlations) > SETTINGS.held_cosine * np.linalg.norm(at.values, axis=1) * np.linalg.norm(at.u)
-    return is_pushed & (at.x == np.where(correlations > 0, table.upper[at.columns], table.lower[at.columns]))
+        return np.zeros(fitted.x.size, bool)
+    correlations = fitted.values @ fitted.u - table.ridge[fitted.columns] * fitted.x
+    is_pushed = np.abs(correlations) > SETTINGS.held_cosine * np.linalg.norm(fitted.values, axis=1) * np.linalg.norm(
+        fitted.u
+    )
+    return is_pushed & (
+        fitted.x == np.where(correlations > 0, table.upper[fitted.columns], table.lower[fitted.columns])
+    )
 
 
 def _rebased(
-    bases: Bases, order: Ints, at: fits.PolishedFit, held: Mask, counted: Mask
+    bases: Bases, order: Ints, fitted: fits.PolishedFit, held: Mask, counted: Mask
 ) -> tuple[Basis, Floats, Floats]:
     """Find a basis of the columns that are not held, on the rows that count.
 
     Returns:
-        The basis, the values of its columns, and the coefficients on it that give the same predictions as `at`.
+        The basis, the values of its columns, and the coefficients on it that give the same predictions as `fitted`.
     """
     table = bases.table
-    order = order[~np.isin(order, at.columns[held])]
+    order = order[~np.isin(order, fitted.columns[held])]
     ridged = table.ridge[order] > 0
     basis = bases.of(order[~ridged], None if counted.all() else counted)
     basis = basis._replace(columns=np.concatenate([basis.columns, order[ridged]]))
     values = table.columns(basis.columns)
-    known = dict(zip(at.columns.tolist(), at.x.tolist(), strict=True))
+    known = dict(zip(fitted.columns.tolist(), fitted.x.tolist(), strict=True))
     x = np.array([known.get(j, 0.0) for j in basis.columns.tolist()])
-    if basis.complete and x.size and not np.array_equal(np.sort(basis.columns), np.sort(at.columns[~held])):
-        weights = fits.newton_weights(table, at.z, at.u, at.curvature) * counted
+    if basis.complete and x.size and not np.array_equal(np.sort(basis.columns), np.sort(fitted.columns[~held])):
+        weights = fits.newton_weights(table, fitted.z, fitted.u, fitted.curvature) * counted
         R = fits.factor(table, basis.columns, values, weights)
-        z = at.x[~held] @ at.values[~held]
+        z = fitted.x[~held] @ fitted.values[~held]
         for _ in range(2):
             x += fits.solve(R, values @ (weights * table.demeaned(z - x @ values, weights)))
     return basis, values, x
 
 
-def _bound_at(bases: Bases, order: Ints, basis: Basis, at: fits.PolishedFit, knapsack: Knapsack) -> NodeBound | None:
+def _bound_at(
+    bases: Bases, order: Ints, basis: Basis, fitted: fits.PolishedFit, knapsack: Knapsack
+) -> NodeBound | None:
     """Bound the loss at a given fit. Return None if no bound can be proved there."""
     table = bases.table
-    values = at.values
-    x = at.x
-    counted = _counted_rows(table, at)
-    held = _held_columns(table, at)
+    values = fitted.values
+    x = fitted.x
+    counted = _counted_rows(table, fitted)
+    held = _held_columns(table, fitted)
     if not counted.any():
         return None
     if (repivoted := table.with_pivots_in(counted)) is not table:
         table = repivoted
         bases = Bases(repivoted)
     if table.ridged or table.boxed or not counted.all():
-        basis, values, x = _rebased(bases, order, at, held, counted)
+        basis, values, x = _rebased(bases, order, fitted, held, counted)
     if not (basis.complete and table.may_use(basis.columns)):
         return None
     effects = None
     if table.levels:  # Choose the fixed effects that reproduce the fit's predictions in the rows that count.
-        residual = at.z - x @ values - at.x[held] @ table.columns(at.columns[held])
+        residual = fitted.z - x @ values - fitted.x[held] @ table.columns(fitted.columns[held])
         effects = table.levels.means(residual, counted.astype(float) + SETTINGS.left_out_weight)[table.levels.of_row]
-    rows = duals.rows_at(table, values, x, at.columns[held], at.x[held], counted, effects)
+    rows = duals.rows_at(table, values, x, fitted.columns[held], fitted.x[held], counted, effects)
     damping, weights, H, perturbed, steps = _damped(table, basis, x, rows, knapsack)
     rows = rows._replace(weights=weights)
     sigma = independence.least_singular(table, H, lambda: values, weights, table.ridge[basis.columns])
@@ -278,15 +284,21 @@ def _linearised(
 ) -> NodeBound:
     """Linearise the quadratic bound. If that fails, only its constant is used."""
     increases = np.zeros(knapsack.ranks.size)
-    shares = np.ones(knapsack.ranks.size)
+    exclusion = np.ones(knapsack.ranks.size)
     chosen = linearisation.choose(bound, perturbed.multiplier * knapsack.ranks[perturbed.terms].astype(float))
     linear = chosen and rank_curves.linear(bound, chosen.diagonal, chosen.point)
     if not (chosen and linear):
         return NodeBound(
-            origin, perturbed, None, bound.constant, rank_curves.Linear(bound.constant, increases), shares, table.owner
+            origin,
+            perturbed,
+            None,
+            bound.constant,
+            rank_curves.Linear(bound.constant, increases),
+            exclusion,
+            table.owner,
         )
     increases[perturbed.terms] = linear.increases
-    shares[perturbed.terms] = chosen.shares
+    exclusion[perturbed.terms] = chosen.exclusion
     return NodeBound(
-        origin, perturbed, chosen, bound.constant, rank_curves.Linear(linear.base, increases), shares, table.owner
+        origin, perturbed, chosen, bound.constant, rank_curves.Linear(linear.base, increases), exclusion, table.owner
     )

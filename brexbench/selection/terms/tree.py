@@ -15,7 +15,7 @@ import numpy as np
 
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics import deadline
-from brexbench.selection.arrays import Marks, Mask
+from brexbench.selection.arrays import Mask, TermStates
 from brexbench.selection.terms import branching, node_bound
 from brexbench.selection.terms.bounds import rank_curves
 from brexbench.selection.terms.bounds.ranks import RankCounter, Ranks
@@ -37,14 +37,14 @@ class TermNode(NamedTuple):
     Attributes:
         bound: a lower bound on their objective values.
         number: identifies the node in a proof file, and breaks ties between equal bounds.
-        marks: FREE, IN or OUT for each term.
+        states: FREE, IN or OUT for each term.
         curve: for each rank from 0 up, a lower bound on the loss of the node's models of that rank.
         start: the parent's fit, as a warm start.
     """
 
     bound: float
     number: int
-    marks: Marks
+    states: TermStates
     curve: Floats
     start: Floats | None
 
@@ -55,7 +55,7 @@ class NodeOutcome(NamedTuple):
     Attributes:
         ranks: the bounds on the rank of the node's models.
         found: the bound on their loss, if one was found.
-        fixed: each term that was fixed, with its new mark.
+        fixed: each term that was fixed, with its new state.
         split: the term that was branched on, if any.
         children: the nodes that replace this one. After branching, the child without the term comes first.
     """
@@ -98,14 +98,14 @@ class BranchAndBound:
         self.rounded_relaxation: Mask | None = None
         self.log: Callable[[int, NodeOutcome, list[bool]], None] | None = None
 
-    def _decided(self, marks: Marks, curve: Floats) -> Iterator[TermNode]:
-        """Yield a node for each way of putting the absorbed factors that these marks leave free in or out.
+    def _decided(self, states: TermStates, curve: Floats) -> Iterator[TermNode]:
+        """Yield a node for each way of putting the absorbed factors that these states leave free in or out.
 
         Those factors are never free in the tree, so all descendants of a node work with the same table of columns.
         """
-        undecided = self.table.wide & (marks == FREE)
+        undecided = self.table.wide & (states == FREE)
         for choice in itertools.product((OUT, IN), repeat=int(undecided.sum())):
-            decided = marks.copy()
+            decided = states.copy()
             decided[undecided] = choice
             yield self._node(decided, curve, None)
 
@@ -113,8 +113,8 @@ class BranchAndBound:
         """Replace the open nodes by those of a checkpoint, whose search may have absorbed fewer factors."""
         self.heap = []
         for node in nodes:
-            if (node.marks[self.table.wide] == FREE).any():
-                self.heap.extend(self._decided(node.marks, node.curve))
+            if (node.states[self.table.wide] == FREE).any():
+                self.heap.extend(self._decided(node.states, node.curve))
             else:
                 self.heap.append(node)
         self.heap.sort()
@@ -125,9 +125,9 @@ class BranchAndBound:
         with np.errstate(over="ignore"):
             return np.maximum(curves, goal.noise_level) * goal.factor[: self.n_ranks] + goal.cost[: self.n_ranks]
 
-    def _node(self, marks: Marks, curve: Floats, start: Floats | None) -> TermNode:
+    def _node(self, states: TermStates, curve: Floats, start: Floats | None) -> TermNode:
         self.n_created += 1
-        return TermNode(float(self._values(curve).min()), self.n_created - 1, marks, curve, start)
+        return TermNode(float(self._values(curve).min()), self.n_created - 1, states, curve, start)
 
     def _cutoff(self) -> float:
         """Return the bound at or above which a node is pruned."""
@@ -179,7 +179,7 @@ class BranchAndBound:
         bounded, outcome, branches = self._bound(node)
         if bounded.bound < self._cutoff():
             if outcome.ranks.spanned:
-                self._close_leaf(self.ranking.models.fit(node.marks != OUT, bounded.start), bounded.bound)
+                self._close_leaf(self.ranking.models.fit(node.states != OUT, bounded.start), bounded.bound)
                 outcome = outcome._replace(children=[])
             else:
                 outcome = self._fix_and_branch(bounded, outcome, branches)
@@ -193,8 +193,8 @@ class BranchAndBound:
             The node with its new curve, its outcome if nothing more is done to it, and for each free term that adds
             to the rank, the curves of the branches without and with that term.
         """
-        forced = node.marks == IN
-        free = node.marks == FREE
+        forced = node.states == IN
+        free = node.states == FREE
         bases = self.ranking.models.bases_for(forced)
 
         # Rule out the ranks that no model of the node has.
@@ -214,7 +214,7 @@ class BranchAndBound:
             curve = np.maximum(curve, found.full)
             linear = found.linear
             start = self.table.scatter(found.origin.basis.columns, found.origin.x)
-            self.rounded_relaxation = forced | (free & (found.shares < 0.5))
+            self.rounded_relaxation = forced | (free & (found.exclusion < 0.5))
 
         # Turn that bound into a curve for the node, and one for each of its possible branches.
         counted = np.flatnonzero(ranks.added)
@@ -224,7 +224,7 @@ class BranchAndBound:
         curve[possible] = np.maximum(curve[possible], whole)
         branches = np.tile(curve, (2, counted.size, 1))
         branches[:, :, possible] = np.maximum(curve[possible], branch_curves)
-        bounded = self._node(node.marks, curve, start)
+        bounded = self._node(node.states, curve, start)
         by_term = dict(zip(counted.tolist(), branches.swapaxes(0, 1), strict=True))
         return bounded, NodeOutcome(ranks, found, [], None, [bounded]), by_term
 
@@ -233,29 +233,29 @@ class BranchAndBound:
 
         `branches` has, for each term, the curves without it and with it.
         """
-        marks = node.marks.copy()
+        states = node.states.copy()
         curve = node.curve
         cutoff = self._cutoff()
         best = self.ranking.best[0].terms
-        table = self.ranking.models.bases_for(marks == IN).table
-        scores = branching.scores(table, marks == FREE, outcome.ranks.added, outcome.found, best)
+        table = self.ranking.models.bases_for(states == IN).table
+        scores = branching.scores(table, states == FREE, outcome.ranks.added, outcome.found, best)
         fixed = []
         bounds = self._values(np.array(list(branches.values()))).min(axis=2).tolist() if branches else []
         for (term, (without, with_term)), (bound_without, bound_with) in zip(branches.items(), bounds, strict=True):
             if max(bound_without, bound_with) >= cutoff:
                 is_forced_in = bound_without >= bound_with
-                marks[term] = IN if is_forced_in else OUT
+                states[term] = IN if is_forced_in else OUT
                 curve = np.maximum(curve, with_term if is_forced_in else without)
                 self.closed_bound = min(self.closed_bound, max(bound_without, bound_with))
-                fixed.append((term, int(marks[term])))
-        scores[marks != FREE] = -np.inf
+                fixed.append((term, int(states[term])))
+        scores[states != FREE] = -np.inf
         term = int(np.argmax(scores))
         if fixed and (scores[term] < 0 or self._values(curve).min() >= cutoff):
-            return outcome._replace(fixed=fixed, children=[self._node(marks, curve, node.start)])
+            return outcome._replace(fixed=fixed, children=[self._node(states, curve, node.start)])
         children = []
-        for mark, branch in zip((OUT, IN), branches.get(term, (curve, curve)), strict=True):
-            marks[term] = mark
-            children.append(self._node(marks.copy(), np.maximum(curve, branch), node.start))
+        for state, branch in zip((OUT, IN), branches.get(term, (curve, curve)), strict=True):
+            states[term] = state
+            children.append(self._node(states.copy(), np.maximum(curve, branch), node.start))
         return outcome._replace(fixed=fixed, split=term, children=children)
 
     def _close_leaf(self, model: Model, bound: float) -> None:

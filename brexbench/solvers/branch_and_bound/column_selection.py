@@ -100,8 +100,8 @@ class ColumnSelector:
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
             return np.where(self._design.penalised[columns], np.fmax(highest / upward, -lowest / downward), 0.0)
 
-    def _predicted_correlations(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
-        return self._normalised_correlations(*moves.extreme_correlations(at), columns)
+    def _predicted_correlations(self, moves: Neighbourhood, fitted: Fit, columns: Ints | slice) -> Floats:
+        return self._normalised_correlations(*moves.extreme_correlations(fitted), columns)
 
     def missing(self, points: outside.DualPointBatch, inside: Ints) -> Ints:
         """Return the columns that should join. There are none if the outside columns change nothing at these points."""

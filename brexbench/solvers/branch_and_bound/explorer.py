@@ -12,16 +12,16 @@ import numpy as np
 from brexbench.core.clock import Clock
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import polish
-from brexbench.solvers.branch_and_bound.bounds import loss_bound, propagation, relaxations, targets
+from brexbench.solvers.branch_and_bound.bounds import cutoffs, loss_bound, propagation, relaxations
 from brexbench.solvers.branch_and_bound.bounds.dependencies import NoRelaxation
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.fitting import Fitter
-from brexbench.solvers.branch_and_bound.job import Incumbent, Job, WatchedModelCutOff
+from brexbench.solvers.branch_and_bound.job import DebugSolutionCutOff, Incumbent, Job
 from brexbench.solvers.branch_and_bound.nodes import log, loop, pool, recording
 from brexbench.solvers.branch_and_bound.nodes.branching import new_brancher
 from brexbench.solvers.branch_and_bound.nodes.loop import Event, LoopState, Phase
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, by_column, empty_node
-from brexbench.solvers.branch_and_bound.nodes.proposals import PYTHON_CALL_WORK, new_proposals
+from brexbench.solvers.branch_and_bound.nodes.rounding_heuristic import PYTHON_CALL_WORK, new_rounding_heuristic
 from brexbench.solvers.branch_and_bound.relax import gram
 from brexbench.solvers.branch_and_bound.relax.planner import NO_RELAXATION, Planner
 from brexbench.solvers.branch_and_bound.relax.solver import RelaxationSolver
@@ -60,7 +60,7 @@ class Explorer:
     """The compiled state of one worker, and the handlers of its events.
 
     Attributes:
-        closed_bound: the least bound of the nodes that it had to close without pruning them.
+        abandoned_bound: the least bound of the nodes that it had to close without pruning them.
         multiplier: the fall in the loss that would pay for one more column. For J0 it is λ0.
     """
 
@@ -68,30 +68,30 @@ class Explorer:
         self.job = job
         self.best = best
         self.planner = planner
-        self.closed_bound = math.inf
+        self.abandoned_bound = math.inf
         self.multiplier = job.multiplier_unit
         self.meter = gram.WorkMeter()
         design = job.design
         n = job.design.n_columns
-        self.log = log.new_log(design.n_rows, n, active=bool(job.file or job.restriction))
-        self.log.next_name = job.file.serial() << recording.NAME_BITS if job.file else 0
-        watched, watched_value = job.watch or (None, math.inf)
-        self.cert = targets.new_certificate(design, job.goal, self.log, watched, watched_value)
+        self.log = log.new_log(design.n_rows, n, active=bool(job.proof_file or job.restriction))
+        self.log.next_id = job.proof_file.serial() << recording.ID_BITS if job.proof_file else 0
+        debug_x, debug_value = job.debug_solution or (None, math.inf)
+        self.pruner = cutoffs.new_pruner(design, job.goal, self.log, debug_x, debug_value)
         self.node = empty_node(job.signed())
         self.node.x[:] = best.fit.point(n) * design.usable
         self.pool = pool.new_pool(n, 1e6 * job.memory.memory_mb / job.threads, job.multiplier_unit)
         self.tree = LoopState(
             node=self.node,
             brancher=new_brancher(n, job.beyond_paper),
-            proposals=new_proposals(
+            heuristic=new_rounding_heuristic(
                 design, job.goal.max_support, not job.beyond_paper, job.threads / SETTINGS.fitting_share
             ),
-            parent_marks=np.zeros(2 * n, np.int64),
+            parent_states=np.zeros(2 * n, np.int64),
             parent_x=np.zeros(n + 1),
             last_node=pool.NO_LIMIT,
             depth_first=job.depth_first,
         )
-        self.solver = RelaxationSolver(job, self.node, self.cert, self.meter)
+        self.solver = RelaxationSolver(job, self.node, self.pruner, self.meter)
         self._fitter = Fitter(design, best, clock, self.meter)
         self._value: float | None = None  # the incumbent's value when the targets were last set
         self._leaves = 0
@@ -99,16 +99,16 @@ class Explorer:
 
     def advance(self) -> Event:
         """Run the compiled loop until it returns an event, handle the event, and return it."""
-        self._follow_incumbent()
-        self._follow_planner()
+        self._update_cutoffs()
+        self._enable_diagonal_if_due()
         self.solver.complete_gram_if_due()
         if self.solver.opens_window():
             self._ask_for_relaxation()
         self.pool = pool.with_room(self.pool)
         event = loop.advance(self.tree, self.pool, self.solver.bounder)
-        if event == Event.FAULT:
-            raise WatchedModelCutOff(
-                f"a {self.cert.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.marks}"
+        if event == Event.DEBUG_SOLUTION_CUT_OFF:
+            raise DebugSolutionCutOff(
+                f"a {self.pruner.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.states}"
             )
         if event in self._HANDLERS:
             self.meter.work += PYTHON_CALL_WORK
@@ -119,23 +119,23 @@ class Explorer:
         """Write the steps that are in the log. That must come before any of their nodes leaves this worker."""
         if self.job.restriction:
             self.job.restriction.steps.append(recording.drain(self.log))
-        elif self.job.file and self.log.step_count:
-            recording.write_steps(self.job.file, recording.drain(self.log))
+        elif self.job.proof_file and self.log.step_count:
+            recording.write_steps(self.job.proof_file, recording.drain(self.log))
 
-    def _follow_incumbent(self) -> None:
+    def _update_cutoffs(self) -> None:
         """Update the cutoff and the multiplier, if any worker has improved the incumbent."""
         best = self.best.fit
         goal = self.job.goal
         value = goal.value(best.loss, best.size)
         if self._value is None or value < self._value:
             self._value = value
-            targets.set_targets(self.cert, goal, value)
+            cutoffs.set_cutoffs(self.pruner, goal, value)
             self.multiplier = max(
                 goal.multiplier(best.loss, best.size), SETTINGS.min_multiplier_share * self.job.multiplier_unit
             )
         self.solver.bounder.min_multiplier = self.multiplier
 
-    def _follow_planner(self) -> None:
+    def _enable_diagonal_if_due(self) -> None:
         self.planner.enable_diagonal_if_due(self.meter.work)
         if self.planner.has_diagonal != self._has_diagonal:
             self._has_diagonal = True
@@ -149,7 +149,7 @@ class Explorer:
             self.tree.nodes -= 1
 
     def _max_loss(self) -> float:
-        return targets.max_loss(self.cert, self.node)
+        return cutoffs.max_loss(self.pruner, self.node)
 
     def _install(self, number: int, relaxation: Relaxation) -> None:
         """Make this the current node's relaxation, and start the node's solve again."""
@@ -164,7 +164,7 @@ class Explorer:
         tree.relaxation = self.node.relaxation = number
         tree.phase = Phase.ENTER
 
-    def _relax(self) -> None:
+    def _choose_relaxation(self) -> None:
         """Install the node's relaxation, or make one. If none can be made yet, split the node or close it."""
         node = self.node
         planner = self.planner
@@ -172,120 +172,126 @@ class Explorer:
         known = planner.get(node.relaxation)
         if known:
             return self._install(node.relaxation, known)
-        root = planner.for_root(propagation.root_marks(design), targets.max_loss(self.cert, None))
+        root = planner.for_root(propagation.root_states(design), cutoffs.max_loss(self.pruner, None))
         if root:
             return self._install(NO_RELAXATION, root)
-        marks = by_column(node.marks)
-        if not self.job.file and self._full_fit_prunes(marks):  # a proof file cannot state that bound
+        states = by_column(node.states)
+        if not self.job.proof_file and self._full_fit_prunes(states):  # a proof file cannot state that bound
             self.tree.nodes += 1
             return None
-        made: Relaxation | NoRelaxation | int | None = planner.known_dependency(marks)
-        if made is None:
-            made = planner.make(design, marks, self._max_loss())
-        if isinstance(made, Relaxation):
-            return self._install(planner.add(made), made)
-        self._process_without_relaxation(made, marks)
+        choice: Relaxation | NoRelaxation | int | None = planner.known_dependency(states)
+        if choice is None:
+            choice = planner.make(design, states, self._max_loss())
+        if isinstance(choice, Relaxation):
+            return self._install(planner.add(choice), choice)
+        self._process_without_relaxation(choice, states)
 
-    def _process_without_relaxation(self, made: NoRelaxation | int, marks: Ints) -> None:
+    def _process_without_relaxation(self, choice: NoRelaxation | int, states: Ints) -> None:
         """Branch on the column that the planner named. If it gave a reason instead, close the node where possible."""
         node = self.node
         self.tree.nodes += 1
-        if made is NoRelaxation.UNPROVABLE:
+        if choice is NoRelaxation.NO_PROVABLE_BOUND:
             self._offer_polished()
-            undecided = np.flatnonzero(marks == FREE)
+            undecided = np.flatnonzero(states == FREE)
             if not undecided.size or node.bound >= self.job.goal.cutoff(self.best.value):
-                return self._close()
-            made = int(undecided[0])
-        if made is NoRelaxation.REDUNDANT:
-            self.tree.phase = Phase.CLOSED
+                return self._abandon()
+            choice = int(undecided[0])
+        if choice is NoRelaxation.DOMINATED:
+            self.tree.phase = Phase.DONE
         else:
-            self.tree.brancher.chosen[0] = 2 * made + int(node.marks[0, made] == ZERO)
-            loop.split(self.tree, self.pool, self.cert, 1)
+            self.tree.brancher.chosen[0] = 2 * choice + int(node.states[0, choice] == ZERO)
+            loop.split(self.tree, self.pool, self.pruner, 1)
 
-    def _full_fit_prunes(self, marks: Ints) -> bool:
+    def _full_fit_prunes(self, states: Ints) -> bool:
         """Bound the node by the fit of all its columns, where that is possible. Return whether it is pruned."""
         design = self.job.design
         least_loss = loss_bound.least_loss(design)
-        self.cert.least_loss = max(self.job.goal.noise_level, least_loss)
+        self.pruner.least_loss = max(self.job.goal.noise_level, least_loss)
         if least_loss > 0 or not loss_bound.has_exact_fits(design):
             return False
-        targets.bound_by_loss(self.cert, self.node, loss_bound.exact_loss(design, np.flatnonzero(marks != ZERO)))
-        return self.node.bound >= self.cert.cutoff
+        cutoffs.bound_by_loss(self.pruner, self.node, loss_bound.exact_loss(design, np.flatnonzero(states != ZERO)))
+        return self.node.bound >= self.pruner.cutoff
 
     def _renew_diagonal(self) -> None:
         """Extract a new diagonal for the current node's subtree."""
-        made = self.planner.with_diagonal(self.solver.design, by_column(self.node.marks), self._max_loss())
+        choice = self.planner.with_diagonal(self.solver.design, by_column(self.node.states), self._max_loss())
         self.meter.work += self.node.n_allowed**3
-        if made is None:
+        if choice is None:
             self.tree.new_diagonal_below = int(SETTINGS.new_diagonal_share * self.tree.new_diagonal_below)
         else:
-            self._install(self.planner.add(made), made)
+            self._install(self.planner.add(choice), choice)
 
-    def _close(self) -> None:
+    def _abandon(self) -> None:
         """Close the node without pruning it. The search's lower bound can then never exceed the node's."""
-        log.end_step(self.log, log.Step.CLOSE, self.node.name, 0)
-        self.closed_bound = min(self.closed_bound, self.node.bound)
-        self.tree.phase = Phase.CLOSED
+        log.end_step(self.log, log.Step.CLOSE, self.node.id, 0)
+        self.abandoned_bound = min(self.abandoned_bound, self.node.bound)
+        self.tree.phase = Phase.DONE
 
-    def _fit_proposal(self) -> None:
+    def _fit_candidate(self) -> None:
         """Fit the proposed support, and delay the next so that fitting takes only its share of the work."""
-        proposals = self.tree.proposals
-        work = PYTHON_CALL_WORK + self._fitter.offer(proposals.x, warm=self.solver.design is self.job.design)
-        proposals.due = self.meter.work + work * proposals.wait_factor
+        heuristic = self.tree.heuristic
+        work = PYTHON_CALL_WORK + self._fitter.offer(heuristic.x, warm=self.solver.design is self.job.design)
+        heuristic.due = self.meter.work + work * heuristic.wait_factor
 
     def _renew_hessian(self) -> None:
         self.solver.renew_hessian()
 
-    def _widen(self) -> None:
+    def _widen_window(self) -> None:
         if not self.solver.widen():
             self._ask_for_relaxation()
 
     def _offer_polished(self) -> polish.PolishedFit:
-        at = self._fitter.offer_polished(by_column(self.node.marks) == NONZERO)
-        self._follow_incumbent()
-        return at
+        fitted = self._fitter.offer_polished(by_column(self.node.states) == NONZERO)
+        self._update_cutoffs()
+        return fitted
 
-    def _prunes(self, at: polish.PolishedFit) -> bool:
+    def _prunes(self, fitted: polish.PolishedFit) -> bool:
         """Bound the node by the residual of a fit of all its allowed columns. Return whether it is pruned."""
         design = self.solver.design
-        u = polish.dual_point(design, at)
-        relaxations.assess_from_data(self.cert, self.node, design, u, at.columns, at.values)
-        return self.node.bound >= self.cert.cutoff
+        u = polish.dual_point(design, fitted)
+        relaxations.assess_from_data(self.pruner, self.node, design, u, fitted.columns, fitted.values)
+        return self.node.bound >= self.pruner.cutoff
 
-    def _settle_rounding(self) -> None:
+    def _bound_again_accurately(self) -> None:
         """Bound a small node again from an accurate fit, as rounding error may be all that keeps it open."""
         design = self.solver.design
         if self.node.n_allowed <= min(SETTINGS.max_refitted_columns, 2 * design.n_rows):
-            deficit = self.cert.deficit  # branching needs the deficit of the relaxation, so it is restored
-            self._prunes(self._fitter.polished(design, by_column(self.node.marks) != ZERO))
-            self.cert.deficit = deficit
+            gap_to_cutoff = (
+                self.pruner.gap_to_cutoff
+            )  # branching needs the gap_to_cutoff of the relaxation, so it is restored
+            self._prunes(self._fitter.polished(design, by_column(self.node.states) != ZERO))
+            self.pruner.gap_to_cutoff = gap_to_cutoff
 
-    def _settle_leaf(self) -> None:
+    def _prune_or_abandon_leaf(self) -> None:
         """Try to prune a leaf with the installed relaxation, and then with a box derived for it, or else close it."""
-        own = self._offer_polished()
+        fit_on_own_design = self._offer_polished()
         self._leaves += 1
         if self._leaves > SETTINGS.few_leaves + SETTINGS.leaf_share * self.tree.nodes and self.node.signed.any():
             self.tree.brancher.on_sets = False
         for design in dict.fromkeys((self.solver.design, self.job.design)):
-            at = own if design is self.job.design else self._fitter.polished(design, by_column(self.node.marks) != ZERO)
-            if design is self.solver.design and self._prunes(at):
+            fitted = (
+                fit_on_own_design
+                if design is self.job.design
+                else self._fitter.polished(design, by_column(self.node.states) != ZERO)
+            )
+            if design is self.solver.design and self._prunes(fitted):
                 return
             if design.separable.lambda2.any():
                 continue
-            boxed = self.planner.with_box(design, at.columns, at, self._max_loss())
+            boxed = self.planner.with_box(design, fitted.columns, fitted, self._max_loss())
             if boxed:
-                self.solver.impose(boxed)
+                self.solver.install_for_bounding(boxed)
                 self.tree.relaxation = _NO_NUMBER
-                if self._prunes(at):
+                if self._prunes(fitted):
                     return
-        self._close()
+        self._abandon()
 
     _HANDLERS = {
-        Event.PROPOSAL: _fit_proposal,
+        Event.CANDIDATE_SUPPORT: _fit_candidate,
         Event.STALE_HESSIAN: _renew_hessian,
-        Event.WINDOW: _widen,
-        Event.RELAXATION: _relax,
+        Event.WINDOW_TOO_SMALL: _widen_window,
+        Event.NEEDS_RELAXATION: _choose_relaxation,
         Event.NEW_DIAGONAL: _renew_diagonal,
-        Event.ROUNDING: _settle_rounding,
-        Event.LEAF: _settle_leaf,
+        Event.NUMERICAL_DIFFICULTY: _bound_again_accurately,
+        Event.LEAF: _prune_or_abandon_leaf,
     }

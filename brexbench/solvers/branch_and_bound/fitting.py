@@ -46,19 +46,21 @@ class Fitter:
         steps = 1 if design.loss.quadratic else SETTINGS.newton_steps
         return SETTINGS.setup_work + (support.size + SETTINGS.extra_columns) ** 2 * design.n_rows * steps
 
-    def polished(self, design: Design, marked: Bools) -> polish.PolishedFit:
+    def polished(self, design: Design, mask: Bools) -> polish.PolishedFit:
         """Fit the marked columns to full precision."""
-        columns = np.flatnonzero(marked & design.usable)
+        columns = np.flatnonzero(mask & design.usable)
         self._meter.work += SETTINGS.setup_work * columns.size
         start = fit(design, columns, np.zeros(columns.size), self._clock).point(design.n_columns)
         return polish.fit(design, columns, start[columns])
 
-    def offer_polished(self, marked: Bools) -> polish.PolishedFit:
+    def offer_polished(self, mask: Bools) -> polish.PolishedFit:
         """Fit the marked columns to full precision, offer the fit as an incumbent, and return it."""
         design = self._design
-        at = self.polished(design, marked)
-        kept = (at.x != 0) | ~design.penalised[at.columns]
-        size = int(np.count_nonzero(design.penalised[at.columns[kept]]))
-        j0 = at.loss + design.lambda0 * size
-        self._best.offer(Fit(j0, at.columns[kept], at.x[kept], at.u, at.curvature, at.loss, size))
-        return at
+        fitted = self.polished(design, mask)
+        in_support = (fitted.x != 0) | ~design.penalised[fitted.columns]
+        size = int(np.count_nonzero(design.penalised[fitted.columns[in_support]]))
+        j0 = fitted.loss + design.lambda0 * size
+        self._best.offer(
+            Fit(j0, fitted.columns[in_support], fitted.x[in_support], fitted.u, fitted.curvature, fitted.loss, size)
+        )
+        return fitted

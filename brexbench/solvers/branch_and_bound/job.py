@@ -22,34 +22,34 @@ from brexbench.solvers.search.goal import Goal
 from brexbench.solvers.search.proof_file import ProofFile
 
 
-class WatchedModelCutOff(AssertionError):
+class DebugSolutionCutOff(AssertionError):
     """A step of the search cut off the watched support."""
 
 
-class Watch(NamedTuple):
+class DebugSolution(NamedTuple):
     """A known model that no step of a search may cut off."""
 
     x: Floats  # the user's coefficients
     value: float
 
 
-_WATCH: ContextVar[Watch | None] = ContextVar("watch", default=None)
+_DEBUG_SOLUTION: ContextVar[DebugSolution | None] = ContextVar("debug_solution", default=None)
 
 
 @contextmanager
-def watching(x: Floats, value: float) -> Iterator[None]:
-    """Make any search in this block raise `WatchedModelCutOff` if a step wrongly cuts off x, which has this value."""
-    token = _WATCH.set(Watch(np.asarray(x, float), value))
+def with_debug_solution(x: Floats, value: float) -> Iterator[None]:
+    """Make any search in this block raise `DebugSolutionCutOff` if a step wrongly cuts off x, which has this value."""
+    token = _DEBUG_SOLUTION.set(DebugSolution(np.asarray(x, float), value))
     try:
         yield
     finally:
-        _WATCH.reset(token)
+        _DEBUG_SOLUTION.reset(token)
 
 
-def current_watch(design: Design) -> Watch | None:
+def current_debug_solution(design: Design) -> DebugSolution | None:
     """Return the watched model, unless it is for a problem of another size than this one."""
-    watch = _WATCH.get()
-    return watch if watch and watch.x.size == design.n_features else None
+    debug_solution = _DEBUG_SOLUTION.get()
+    return debug_solution if debug_solution and debug_solution.x.size == design.n_features else None
 
 
 class Restriction(NamedTuple):
@@ -70,8 +70,8 @@ class Job(NamedTuple):
     depth_first: bool
     multiplier_unit: float  # the typical size of the multiplier: about the fall in the loss that pays for one column
     memory: MemoryBudget
-    watch: Watch | None
-    file: ProofFile | None = None
+    debug_solution: DebugSolution | None
+    proof_file: ProofFile | None = None
     restriction: Restriction | None = None
 
     @property

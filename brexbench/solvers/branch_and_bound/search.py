@@ -21,7 +21,7 @@ from brexbench.core.result import Result
 from brexbench.solvers.branch_and_bound import working_set
 from brexbench.solvers.branch_and_bound.bounds import rounding
 from brexbench.solvers.branch_and_bound.bounds.relaxations import unbounded
-from brexbench.solvers.branch_and_bound.job import Incumbent, Job, current_watch
+from brexbench.solvers.branch_and_bound.job import Incumbent, Job, current_debug_solution
 from brexbench.solvers.branch_and_bound.nodes.checkpoint import Checkpoint, Saved
 from brexbench.solvers.branch_and_bound.parallel.cluster import Cluster
 from brexbench.solvers.branch_and_bound.parallel.team import Team
@@ -118,7 +118,13 @@ def new_job(
         unit = max(unit, SETTINGS.weakest_column_share * min(gained / max(first.size, 1), first.loss)) or 1.0
     threads = 1 if options.scheduler else options.threads
     return Job(
-        design, goal, beyond_paper, depth_first, unit, MemoryBudget(options.memory_mb, threads), current_watch(design)
+        design,
+        goal,
+        beyond_paper,
+        depth_first,
+        unit,
+        MemoryBudget(options.memory_mb, threads),
+        current_debug_solution(design),
     )
 
 
@@ -153,7 +159,7 @@ def _team(
     """Choose how the tree is searched: on a cluster, on a working set of columns, or by threads on all columns."""
     if options.scheduler:
         return Cluster(job, best, clock, max_nodes, options.scheduler)
-    # The nodes in a checkpoint have marks for all columns, so it rules out a working set.
+    # The nodes in a checkpoint have states for all columns, so it rules out a working set.
     narrow = None if options.checkpoint else working_set.for_job(job, best, clock, max_nodes, local)
     return narrow or Team(job, best, clock, max_nodes)
 
@@ -162,7 +168,7 @@ def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Termin
     """Describe a search that has ended with this lower bound."""
 
     def end_proof(model: Model) -> str:
-        return running.warned(job.file.finish(*job.design.to_user(model.x))) if job.file else ""
+        return running.warned(job.proof_file.finish(*job.design.to_user(model.x))) if job.proof_file else ""
 
     is_met = job.goal.is_met(best.value, bound)
     message = ending.message or (ROUNDING if ending.status == "converged" and not is_met else "")
@@ -181,7 +187,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
     Returns:
         The best model, with a lower bound in the goal's units.
     """
-    job = job._replace(file=control.file)
+    job = job._replace(proof_file=control.file)
     design = job.design
     clock = control.clock
     options = control.options
@@ -189,8 +195,8 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
     heuristic = PrimalHeuristic(local, best, clock) if local else None
     checkpoint = Checkpoint(options.checkpoint, job) if options.checkpoint else None
     saved = checkpoint.load() if checkpoint else None
-    if job.file and not saved:
-        job.file.begin()
+    if job.proof_file and not saved:
+        job.proof_file.begin()
     if saved:
         best.offer(fit_point(design, saved.x, Clock()))
     if lacks_bound(design) and _too_many_supports(design, best):

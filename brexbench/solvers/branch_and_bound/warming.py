@@ -27,7 +27,13 @@ def _worker() -> Worker:
     empty = evaluated(design, Fit(0.0, np.empty(0, np.int64), nothing, nothing, nothing, 0.0, 0))
     goal = j0_goal(design.lambda0, design.max_support)
     job = Job(
-        design, goal, beyond_paper=True, depth_first=False, multiplier_unit=0.1, memory=MemoryBudget(0.1, 1), watch=None
+        design,
+        goal,
+        beyond_paper=True,
+        depth_first=False,
+        multiplier_unit=0.1,
+        memory=MemoryBudget(0.1, 1),
+        debug_solution=None,
     )
     worker = Worker(job, Incumbent(goal, empty), Planner(job), Clock())
     worker.start_at_root()
@@ -50,15 +56,15 @@ def compile_around_loop() -> None:
     design = worker.job.design
     explorer = worker.explorer
     losses.conjugate_terms(design.loss.kernel_data, np.zeros(design.n_rows), np.empty(design.n_rows))
-    certificate.assess(explorer.cert, explorer.node, 0.0, np.zeros(design.n_columns), 0.0)
-    certificate.accept(explorer.cert, explorer.node)
+    certificate.assess(explorer.pruner, explorer.node, 0.0, np.zeros(design.n_columns), 0.0)
+    certificate.accept(explorer.pruner, explorer.node)
     log.end_step(explorer.log, log.Step.CLOSE, 0, 0)
     log.set_u(log.new_log(1, 1, active=True), np.ones(1), np.ones(1), False)
     gram.store_symmetric(explorer.solver.bounder.model.gram, np.empty(0, np.int64), np.empty((0, 0)))
-    loop.split(explorer.tree, explorer.pool, explorer.cert, 1)
+    loop.split(explorer.tree, explorer.pool, explorer.pruner, 1)
     worker.frontier()
     worker.receive(worker.donate(1))
-    explorer.planner.for_root(propagation.root_marks(design), 1.0)
+    explorer.planner.for_root(propagation.root_states(design), 1.0)
     local_search.warm_up()
 
 

@@ -47,7 +47,7 @@ class Worker:
     def adopt(self, frontier: Frontier) -> None:
         """Take over from a search in another process."""
         self._put(frontier.open, foreign=True)
-        self.explorer.closed_bound = min(self.explorer.closed_bound, frontier.closed_bound)
+        self.explorer.abandoned_bound = min(self.explorer.abandoned_bound, frontier.closed_bound)
         self.tree.nodes += frontier.nodes
 
     def donate(self, max_nodes: int) -> Batch:
@@ -58,23 +58,23 @@ class Worker:
 
     def store_current_node(self) -> None:
         """Return the current node to the pool."""
-        if self.tree.phase != Phase.CLOSED:
+        if self.tree.phase != Phase.DONE:
             self.explorer.pool = pool.with_room(self.explorer.pool)
             pool.push(self.explorer.pool, self.tree.node, True)
-            self.tree.phase = Phase.CLOSED
+            self.tree.phase = Phase.DONE
 
     def frontier(self) -> Frontier:
         """Return a copy of the open nodes, with the bound of the closed ones."""
         self.explorer.flush()
         self.store_current_node()
         cutoff = self.job.goal.cutoff(self.best.value)
-        return Frontier(pool.copied(self.explorer.pool, cutoff), min(self.closed_bound(), cutoff), self.tree.nodes)
+        return Frontier(pool.copied(self.explorer.pool, cutoff), min(self.abandoned_bound(), cutoff), self.tree.nodes)
 
     def hand_over(self) -> Frontier:
         """Return the frontier, and empty this worker."""
         frontier = self.frontier()
         pool.clear(self.explorer.pool)
-        self.explorer.closed_bound = math.inf
+        self.explorer.abandoned_bound = math.inf
         self.tree.nodes = 0
         return frontier
 
@@ -86,13 +86,13 @@ class Worker:
         """Return about what one more column adds to the goal's value."""
         return self.explorer.multiplier * float(self.job.goal.factor[self.best.fit.size])
 
-    def closed_bound(self) -> float:
+    def abandoned_bound(self) -> float:
         """Return the least bound of the nodes that were closed without being pruned."""
-        return self.explorer.closed_bound
+        return self.explorer.abandoned_bound
 
     def open_bound(self) -> float:
         """Return the least bound of the open nodes, including the current one."""
-        current = math.inf if self.tree.phase == Phase.CLOSED else self.tree.node.bound
+        current = math.inf if self.tree.phase == Phase.DONE else self.tree.node.bound
         return min(current, pool.least_bound(self.explorer.pool))
 
     def at_last_node(self) -> bool:

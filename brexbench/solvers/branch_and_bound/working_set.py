@@ -15,7 +15,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline
 from brexbench.solvers.branch_and_bound import size_limits
-from brexbench.solvers.branch_and_bound.bounds import outside, propagation, targets
+from brexbench.solvers.branch_and_bound.bounds import cutoffs, outside, propagation
 from brexbench.solvers.branch_and_bound.bounds.boxes import Box
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded
 from brexbench.solvers.branch_and_bound.column_selection import ColumnSelector, is_small
@@ -68,7 +68,7 @@ def for_job(
     is_large = design.matrix.values.size >= SETTINGS.min_entries
     if not (job.beyond_paper and is_wide and is_large and goal.max_support > 0):
         return None
-    has_lambda0 = targets.has_constant_lambda0(goal) and goal.cost[1] > 0
+    has_lambda0 = cutoffs.has_constant_lambda0(goal) and goal.cost[1] > 0
     if not has_lambda0 or (unbounded(design) & design.penalised).any():
         return None
     selector = ColumnSelector(design, float(goal.cost[1]))
@@ -77,7 +77,7 @@ def for_job(
         return None
     # The root's box must hold for all columns. An extracted diagonal could only hold for the set.
     max_loss = max(goal.cutoff(best.value), 0.0)
-    root = Planner(job._replace(beyond_paper=False)).for_root(propagation.root_marks(design), max_loss)
+    root = Planner(job._replace(beyond_paper=False)).for_root(propagation.root_states(design), max_loss)
     if root is None or root.design is not design:
         return None
     return WorkingSet(job, best, clock, max_nodes, root, selector, columns)
@@ -126,7 +126,7 @@ class WorkingSet:
         restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
         narrow_goal = j0_goal(float(self.job.goal.cost[1]), design.max_support)
         goal = self.job.goal._replace(factor=narrow_goal.factor, cost=narrow_goal.cost)
-        job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
+        job = self.job._replace(design=design, goal=goal, debug_solution=None, restriction=restriction)
         return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
 
     def _narrowed(self, fit: Fit, columns: Ints) -> Fit:
@@ -203,9 +203,9 @@ class WorkingSet:
         if missing.size:
             self._repeat_with(missing)
         else:
-            if self.job.file:
+            if self.job.proof_file:
                 for part in steps:
-                    recording.write_steps(self.job.file, recording.renumbered(part, self._columns))
+                    recording.write_steps(self.job.proof_file, recording.renumbered(part, self._columns))
             steps.clear()
             self._checked = reached
             self._bound = self._team.lower_bound()

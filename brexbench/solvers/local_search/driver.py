@@ -69,10 +69,10 @@ def warm_up() -> None:
 
 
 def _fbs(design: Design, start: Fit, options: DescentOptions, clock: Clock) -> Floats:
-    beta = relaxation.build(design, relaxation.BRexOptions())[0]
+    brex_penalty = relaxation.build(design, relaxation.BRexOptions())[0]
     descent = ScreenedDescent(design, options, clock.child())
     descent.restart(start.point(design.n_columns))
-    methods.fbs(descent, beta, options.tolerance)
+    methods.fbs(descent, brex_penalty, options.tolerance)
     return descent.x
 
 
@@ -194,7 +194,7 @@ class LocalSearch:
             self._descend_from_relaxation(truncated)
         if search.best.size == 0:
             search.descend(search.best)
-        if search.checks_every_best:
+        if search.always_checks_additions:
             search.check_additions()
         self._descend_on_working_sets()
 
@@ -203,7 +203,7 @@ class LocalSearch:
         full = self._full
         before = full.best
         start = full.shrink_to_limit(fit_point(full.design, x, self.clock))
-        if self._working_set is not None and start.j0 < before.j0 and not full.checks_every_best:
+        if self._working_set is not None and start.j0 < before.j0 and not full.always_checks_additions:
             full.set_best(start)  # the descent follows below, on a working set that is chosen for this model
         else:
             full.descend(start)

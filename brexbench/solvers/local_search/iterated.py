@@ -99,7 +99,7 @@ class IteratedSearch:
 
     Attributes:
         best: the fit of lowest J0 so far that obeys the limit on the support size. At the start it is `first`.
-        checks_every_best: whether the predictions are so unreliable that each new best gets `check_additions`.
+        always_checks_additions: whether the predictions are so unreliable that each new best gets `check_additions`.
         check_was_complete: whether the last `check_additions` could afford to try every column.
     """
 
@@ -112,7 +112,7 @@ class IteratedSearch:
         if neighbourhood:
             self.neighbourhood = neighbourhood
         self.best = first
-        self.checks_every_best = heavy_tailed(design)
+        self.always_checks_additions = heavy_tailed(design)
         self.check_was_complete = True
         self._accepted = first  # the local minimum that the next restart perturbs
         self._last_checked: Fit | None = None
@@ -254,7 +254,7 @@ class IteratedSearch:
 
     def descend(self, start: Fit) -> None:
         """Descend from a fit, which may exceed the limit on the support size."""
-        if self._descend_and_accept(self.shrink_to_limit(start)) and self.checks_every_best:
+        if self._descend_and_accept(self.shrink_to_limit(start)) and self.always_checks_additions:
             self.check_additions()
 
     def descend_from(self, x: Floats) -> None:
@@ -275,7 +275,7 @@ class IteratedSearch:
             self.check_was_complete = check.complete
             better = min(map(self.shrink_to_limit, found), key=lambda trial: trial.j0, default=best)
             if better.j0 < to_beat(design, best.j0):
-                self.checks_every_best = True
+                self.always_checks_additions = True
                 self.tally.moves += 1
                 self._descend_and_accept(better)
         return self.best is not before

@@ -33,16 +33,16 @@ class Sizes:
             self.models[model.size] = model
         return better
 
-    def take(self, models: Iterable[Model]) -> None:
+    def update(self, models: Iterable[Model]) -> None:
         """Offer each of these models."""
         for model in list(models):
             self.offer(model)
 
     def at_most(self, size: int) -> Model:
         """Return the best model of at most this size. A fit that is exact up to rounding beats every larger model."""
-        floor = self.design.noise
+        noise_level = self.design.noise
         allowed = (model for model in self.models.values() if model.size <= size)
-        return min(allowed, key=lambda model: (max(model.loss, floor), model.size))
+        return min(allowed, key=lambda model: (max(model.loss, noise_level), model.size))
 
     def best(self, goal: Goal) -> Model:
         """Return the model with the lowest value of this goal, and the smallest of any that tie."""

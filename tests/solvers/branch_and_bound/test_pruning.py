@@ -11,9 +11,9 @@ import pytest
 from brexbench import Problem, solve, verify
 from brexbench.core.design import design_of
 from brexbench.solvers.branch_and_bound import explorer, size_limits
-from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, propagation, relaxations, rounding, targets
+from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, cutoffs, propagation, relaxations, rounding
 from brexbench.solvers.branch_and_bound.bounds.loss_bound import exact_loss, least_loss
-from brexbench.solvers.branch_and_bound.job import WatchedModelCutOff, watching
+from brexbench.solvers.branch_and_bound.job import DebugSolutionCutOff, with_debug_solution
 from brexbench.solvers.branch_and_bound.nodes.log import new_log
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, empty_node
 from brexbench.solvers.branch_and_bound.parallel import team
@@ -43,14 +43,17 @@ def test_no_step_cuts_off_the_optimum_of_awkward_data(first):
     for seed in range(first, first + 35):
         problem = awkward.problem(seed)
         best = enumeration.optimum(problem)
-        with watching(best.x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
+        with (
+            with_debug_solution(best.x, best.j0 * (1 + enumeration.ACCURACY)),
+            warnings.catch_warnings(action="ignore"),
+        ):
             assert solve(problem, max_nodes=150, **COLD).lower_bound <= best.j0 * (1 + enumeration.ACCURACY)
 
 
 @pytest.fixture
 def stuck_incumbent(monkeypatch):
     """The incumbent never improves before a leaf, so that the optimum stays worth keeping for most of the search."""
-    monkeypatch.setitem(explorer.Explorer._HANDLERS, explorer.Event.PROPOSAL, lambda self: None)
+    monkeypatch.setitem(explorer.Explorer._HANDLERS, explorer.Event.CANDIDATE_SUPPORT, lambda self: None)
 
 
 @pytest.mark.parametrize("loss", ["ls", "logistic", "kl"])
@@ -62,7 +65,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     tune(monkeypatch, size_limits, min_for_single_precision=0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
-        with watching(best.x, best.j0 * (1 + 1e-9)):
+        with with_debug_solution(best.x, best.j0 * (1 + 1e-9)):
             assert solve(problem, max_nodes=1500, start=start, **COLD).lower_bound <= best.j0 * (1 + 1e-9)
 
 
@@ -76,7 +79,7 @@ def test_branching_sets_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed
     data = (A, y if loss == "ls" else y > 0, loss, None, 0.05, -1.5, 2.5)
     plain = solve(Problem(*data, alpha=0.03), "bnb")
     problem = Problem(*data, alpha=0.03, max_nonzeros=most and plain.support.size)
-    with watching(plain.x, plain.j0 * (1 + 1e-9)):
+    with with_debug_solution(plain.x, plain.j0 * (1 + 1e-9)):
         signed = solve(problem, **COLD)
     assert plain.status == signed.status == "optimal" and signed.j0 == pytest.approx(plain.j0, rel=1e-6)
 
@@ -200,7 +203,7 @@ def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed
 def test_the_watch_catches_a_false_bound():
     problem = small_problem(3, "ls")
     best = solve(problem, "exact")
-    with watching(best.x, 0.5 * best.j0), pytest.raises(WatchedModelCutOff):
+    with with_debug_solution(best.x, 0.5 * best.j0), pytest.raises(DebugSolutionCutOff):
         solve(problem, **COLD)
 
 
@@ -237,12 +240,12 @@ def test_fixing_tells_of_an_x_that_a_chain_of_branching_sets_has_moved():
     """
     design, goal = design_of(Problem(np.eye(3), np.ones(3), lambda0=1.0, lower=-1, upper=1)), j0_goal(1.0, 3)
     proof, node = (
-        targets.new_certificate(design, goal, new_log(3, 3, False), None, np.inf),
+        cutoffs.new_pruner(design, goal, new_log(3, 3, False), None, np.inf),
         empty_node(np.ones(3, bool)),
     )
-    relaxations.impose(proof, relaxations.Relaxation(design, np.zeros(3), boxes.given(design), 3))
-    targets.set_targets(proof, goal, 10.0)
-    node.marks[:] = [[0, 0, 1], [1, FREE, FREE]]
+    relaxations.set_ridge_and_box(proof, relaxations.Relaxation(design, np.zeros(3), boxes.given(design), 3))
+    cutoffs.set_cutoffs(proof, goal, 10.0)
+    node.states[:] = [[0, 0, 1], [1, FREE, FREE]]
     node.x[2] = -0.3
     propagation.propagate(node)
     certificate.assess(proof, node, 8.2, np.array([0.5, 0.0, -1.0]), 0.0)

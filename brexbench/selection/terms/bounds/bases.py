@@ -109,12 +109,12 @@ def _seemingly_dependent(unit: Floats, tolerance: float) -> tuple[Mask, Floats]:
         inverse = lapack.dtrtri(R[: independent.size, : independent.size])[0]
         weak = np.flatnonzero(np.abs(inverse).max(axis=0) > 1 / tolerance)
         if not weak.size:
-            shares = np.zeros((n - independent.size, n))
-            shares[:, independent] = (inverse @ R[: independent.size, independent.size :]).T
+            coefficients = np.zeros((n - independent.size, n))
+            coefficients[:, independent] = (inverse @ R[: independent.size, independent.size :]).T
             noise = SETTINGS.min_coefficient + SETTINGS.residual_multiple * np.linalg.norm(
                 R[independent.size :, independent.size :], axis=0
             )
-            return dependent, shares * (np.abs(shares) > noise[:, None])
+            return dependent, coefficients * (np.abs(coefficients) > noise[:, None])
         dependent[independent[weak[0]]] = True
     return dependent, np.zeros((n, n))
 
@@ -298,16 +298,16 @@ class Bases:
             on, and their coefficients in the design's units.
         """
         R, lengths = self._unit(order, rows)
-        dependent, shares = _seemingly_dependent(R, tolerance)
+        dependent, coefficients = _seemingly_dependent(R, tolerance)
 
         def each() -> Iterator[tuple[int, Ints, Floats]]:
-            for place, share in zip(np.flatnonzero(dependent), shares, strict=True):
-                part = share[:place] != 0
+            for place, coefficient in zip(np.flatnonzero(dependent), coefficients, strict=True):
+                part = coefficient[:place] != 0
                 # The user's columns are not centred, so the intercept takes part.
                 if order[0] == self.table.constant and place:
                     part[0] = True
                 part = np.flatnonzero(part)
-                yield int(order[place]), order[part], share[part] * lengths[place] / lengths[part]
+                yield int(order[place]), order[part], coefficient[part] * lengths[place] / lengths[part]
 
         return dependent, each()
 
@@ -337,13 +337,13 @@ class Bases:
             )
         return Elimination(dependency, self._remainders[dependency[:3]])
 
-    def _dependency(self, j: int, others: Ints, shares: Floats, rows: Mask) -> LinearDependency:
+    def _dependency(self, j: int, others: Ints, coefficients: Floats, rows: Mask) -> LinearDependency:
         """Return a dependency of column j that is exact on these rows or, failing that, one with a small remainder."""
         key = (j, *sorted(others.tolist()))
         known = self._cached_dependencies.get(key)
         if known and (known.remainder is None or rows is self._all_rows or known.remainder.vanishes(rows)):
             return known
-        for dependency in self._candidates(j, others, shares, rows):
+        for dependency in self._candidates(j, others, coefficients, rows):
             if dependency.remainder is None or dependency.remainder.vanishes(rows):
                 break
         if len(self._cached_dependencies) > SETTINGS.max_cached:
@@ -352,14 +352,14 @@ class Bases:
             self._cached_dependencies[key] = dependency
         return dependency
 
-    def _candidates(self, j: int, others: Ints, shares: Floats, rows: Mask) -> Iterator[LinearDependency]:
+    def _candidates(self, j: int, others: Ints, coefficients: Floats, rows: Mask) -> Iterator[LinearDependency]:
         """Yield dependencies of column j on the `others`, from the cheapest guess at their factors to the last resort.
 
-        The factors are first simple fractions near the computed `shares`, then the exact solution of a linear system,
-        and last those of least squares.
+        The factors are first simple fractions near the computed `coefficients`, then the exact solution of a linear
+        system, and last those of least squares.
         """
         table = self.table
-        factors = self._in_user_units(j, others, shares)
+        factors = self._in_user_units(j, others, coefficients)
         factors[others == table.constant] += table.means[j]
         simple = [fractions.simplest(factor) for factor in factors.tolist()]
         # Its computed factor suffers cancellation, so one row gives it.
@@ -385,9 +385,9 @@ class Bases:
             fitted = [factor + Fraction(more) for factor, more in zip(fitted, corrections, strict=True)]
         yield self._with_factors(j, others, fitted)
 
-    def _in_user_units(self, j: int, others: Ints, shares: Floats) -> Floats:
+    def _in_user_units(self, j: int, others: Ints, coefficients: Floats) -> Floats:
         table = self.table
-        factors = shares * table.scales[j] / table.scales[others]
+        factors = coefficients * table.scales[j] / table.scales[others]
         factors[others == table.constant] -= factors @ table.means[others]
         return factors
 
@@ -407,23 +407,23 @@ class Bases:
             order, self._all_rows, SETTINGS.rounding_tolerance if rounding else SETTINGS.exact_tolerance
         )
         spans_all_rows = np.count_nonzero(~dependent) >= table.n_rows
-        for j, others, shares in suggestions:
+        for j, others, coefficients in suggestions:
             # Any column has such a dependency, so it tells nothing.
             if spans_all_rows and 2 * others.size > table.n_rows:
                 continue
-            dependency = self._exact_or_rounded(j, others, shares, rounding)
+            dependency = self._exact_or_rounded(j, others, coefficients, rounding)
             if dependency:
                 if dependency.remainder:
                     table.recompute(j, fractions.remainder(table.exact(j), [dependency.remainder], [Fraction(1)]))
                 self.dependencies.append(dependency)
 
-    def _exact_or_rounded(self, j: int, others: Ints, shares: Floats, rounding: bool) -> LinearDependency | None:
+    def _exact_or_rounded(self, j: int, others: Ints, coefficients: Floats, rounding: bool) -> LinearDependency | None:
         """Return an exact dependency, or else one that holds up to rounding error, or None.
 
         If one with simple factors holds up to rounding error, it is taken to be what the user meant.
         """
         near = None
-        for dependency in self._candidates(j, others, shares, self._all_rows):
+        for dependency in self._candidates(j, others, coefficients, self._all_rows):
             if dependency.remainder is None:
                 return dependency
             if rounding and near is None and self._is_rounding(dependency, dependency.remainder):
@@ -437,12 +437,14 @@ class Bases:
         table = self.table
         j = dependency.column
         others = [table.exact(i) for i in dependency.others]
-        shares = [abs(factor) for factor in dependency.factors]
-        if max(shares, default=0) > 1 and not independence.exceeds(
+        coefficients = [abs(factor) for factor in dependency.factors]
+        if max(coefficients, default=0) > 1 and not independence.exceeds(
             table.gram(np.array(dependency.others)), table.n_rows, SETTINGS.checkable_square
         ):
-            shares = [min(share, Fraction(1)) for share in shares]  # Large factors that cancel would excuse any error.
-        if not fractions.is_rounding(left, table.exact(j), others, shares):
+            coefficients = [
+                min(coefficient, Fraction(1)) for coefficient in coefficients
+            ]  # Large factors that cancel would excuse any error.
+        if not fractions.is_rounding(left, table.exact(j), others, coefficients):
             return False
         change = table.loss.weights @ (left.rounded() / table.scales[j]) ** 2
         return bool(change <= SETTINGS.max_change**2 * (table.loss.weights @ table.columns(np.array([j]))[0] ** 2))

@@ -73,8 +73,8 @@ def from_signs(design: Design, max_loss: float) -> tuple[Box, BoxWitness]:
     """
     slopes, constant = design.loss.linear_lower_bound()
     with np.errstate(divide="ignore"):
-        reach = _WIDER * (max_loss + constant) / design.correlations(slopes)
-    box = given(design).within(Box(np.zeros(design.n_columns), np.where(design.usable, reach, 0.0)))
+        big_m = _WIDER * (max_loss + constant) / design.correlations(slopes)
+    box = given(design).within(Box(np.zeros(design.n_columns), np.where(design.usable, big_m, 0.0)))
     return box, BoxWitness(2 * np.flatnonzero(design.usable), -slopes[None, :])
 
 
@@ -84,28 +84,30 @@ def from_diagonal(design: Design, extracted: Floats, max_loss: float) -> Box:
     A column with d = 0 must be zero in the node.
     """
     radius = _WIDER * (math.sqrt(design.loss.weights @ design.loss.y**2) + math.sqrt(2 * max_loss))
-    reach = np.divide(radius, np.sqrt(extracted), out=np.zeros(extracted.size), where=extracted > 0)
-    return given(design).within(Box(-reach, reach))
+    big_m = np.divide(radius, np.sqrt(extracted), out=np.zeros(extracted.size), where=extracted > 0)
+    return given(design).within(Box(-big_m, big_m))
 
 
-def active_bounds(design: Design, at: polish.PolishedFit) -> Floats:
+def active_bounds(design: Design, fitted: polish.PolishedFit) -> Floats:
     """Return, for each fitted column, 1 if its upper bound is clearly active, −1 if its lower one is, or else 0."""
-    c = at.values @ at.u
+    c = fitted.values @ fitted.u
     separable = design.separable
-    residual_norm = math.sqrt(at.u @ (at.u / design.loss.weights))
-    clear = np.abs(c) > SETTINGS.active_correlation * rounding.lengths(design)[at.columns] * residual_norm
-    return np.sign(c) * (clear & (at.x == np.where(c > 0, separable.upper[at.columns], separable.lower[at.columns])))
+    residual_norm = math.sqrt(fitted.u @ (fitted.u / design.loss.weights))
+    clear = np.abs(c) > SETTINGS.active_correlation * rounding.lengths(design)[fitted.columns] * residual_norm
+    return np.sign(c) * (
+        clear & (fitted.x == np.where(c > 0, separable.upper[fitted.columns], separable.lower[fitted.columns]))
+    )
 
 
-def _perturbed_duals(design: Design, at: polish.PolishedFit, at_bound: Floats, slack: float) -> Floats:
+def _perturbed_duals(design: Design, fitted: polish.PolishedFit, at_bound: Floats, slack: float) -> Floats:
     """Perturb the fit's residual into one dual point for each side of each column that is inside its box.
 
     Each has c = ∓τ on its own column, for some τ > 0, and c = 0 on the others. The unperturbed point follows, once for
     each column with an active bound.
     """
-    values = at.values[at_bound == 0]
-    projector = polish.Projector(values, at.curvature, np.zeros(len(values)))
-    u = at.u
+    values = fitted.values[at_bound == 0]
+    projector = polish.Projector(values, fitted.curvature, np.zeros(len(values)))
+    u = fitted.u
     loss = design.loss
     for _ in range(2):
         u = loss.into_domain(u - projector.in_u(values @ u))
@@ -114,23 +116,23 @@ def _perturbed_duals(design: Design, at: polish.PolishedFit, at_bound: Floats, s
     duals = np.empty((len(steps) + np.count_nonzero(at_bound), design.n_rows))
     duals[len(steps) :] = loss.into_domain(u)
     for part in deadline.parts(len(steps), SETTINGS.perturbation_passes * deadline.PASS_WORK * design.n_rows):
-        duals[part] = _perturbed(design, at, at_bound, slack, u, steps[part])
+        duals[part] = _perturbed(design, fitted, at_bound, slack, u, steps[part])
     return duals
 
 
 def _perturbed(
-    design: Design, at: polish.PolishedFit, at_bound: Floats, slack: float, u: Floats, steps: Floats
+    design: Design, fitted: polish.PolishedFit, at_bound: Floats, slack: float, u: Floats, steps: Floats
 ) -> Floats:
     """Return u moved along each of these directions."""
     loss = design.loss
     with np.errstate(divide="ignore", invalid="ignore"):
         # The best τ if F were quadratic, shortened to stay in the domain and to keep the sign of c at active bounds.
-        step_length = np.sqrt(2 * slack / np.nansum(steps**2 / at.curvature, axis=1))
+        step_length = np.sqrt(2 * slack / np.nansum(steps**2 / fitted.curvature, axis=1))
         # Each entry is the inverse of the step length at which one of those constraints would fail.
-        inverse_limits = -(steps @ at.values[at_bound != 0].T) / (at.values[at_bound != 0] @ u)
+        inverse_limits = -(steps @ fitted.values[at_bound != 0].T) / (fitted.values[at_bound != 0] @ u)
         lowest, highest = loss.dual_domain()
         room = np.where(steps < 0, lowest, highest) - u
-        curved = at.curvature > SETTINGS.flat_curvature * loss.weights
+        curved = fitted.curvature > SETTINGS.flat_curvature * loss.weights
         inverse_limits = np.hstack([inverse_limits, np.where((steps != 0) & curved, np.abs(steps / room), 0.0)])
         step_length = np.minimum(step_length, SETTINGS.max_step / inverse_limits.max(axis=1, initial=0.0))
     return loss.into_domain(u + step_length[:, None] * steps)
@@ -160,21 +162,23 @@ def _add_loss_conjugates(design: Design, duals: Floats, sums: Floats, accuracy: 
     return sums
 
 
-def from_duals(design: Design, allowed: Ints, at: polish.PolishedFit, max_loss: float) -> tuple[Box, BoxWitness] | None:
-    """Derive a box for the columns of the fit `at`, which have no ridge. Return None if that fails.
+def from_duals(
+    design: Design, allowed: Ints, fitted: polish.PolishedFit, max_loss: float
+) -> tuple[Box, BoxWitness] | None:
+    """Derive a box for the columns of the fit `fitted`, which have no ridge. Return None if that fails.
 
     The other allowed columns must have a box or a ridge. Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − max_loss, so τ·|x_j|
     ≤ reach + Σ |c_i|·|x_i| over the other unbounded columns, whose c is only rounding error. If that sum is at most
     half of each reach, no |x_i| exceeds twice its own.
     """
-    at_bound = active_bounds(design, at)
+    at_bound = active_bounds(design, fitted)
     loss = design.loss
     box = given(design)
-    loose = at.columns[at_bound == 0]
-    max_loss = max(max_loss, 1.01 * at.loss, 1e-150)  # above the fit, so that every reach is positive
-    duals = _perturbed_duals(design, at, at_bound, max_loss - at.loss)
+    loose = fitted.columns[at_bound == 0]
+    max_loss = max(max_loss, 1.01 * fitted.loss, 1e-150)  # above the fit, so that every reach is positive
+    duals = _perturbed_duals(design, fitted, at_bound, max_loss - fitted.loss)
     # Dual point i bounds column owners[i], from above if upward[i]. The loose columns are those with no active bound.
-    owners = np.concatenate([loose, loose, at.columns[at_bound != 0]])
+    owners = np.concatenate([loose, loose, fitted.columns[at_bound != 0]])
     upward = np.concatenate([np.ones(loose.size, bool), np.zeros(loose.size, bool), at_bound[at_bound != 0] < 0])
     if not np.isfinite(duals).all():
         return None
@@ -193,19 +197,19 @@ def from_duals(design: Design, allowed: Ints, at: polish.PolishedFit, max_loss: 
     others = np.setdiff1d(allowed, loose, assume_unique=True)
     ends = Box(box.lower[others], box.upper[others])
     conjugates = penalty_conjugates(up[:, others], down[:, others], design.separable.lambda2[others], ends)
-    reach = _add_loss_conjugates(design, duals, max_loss + conjugates.sum(axis=1), accuracy)
-    if not ((tau > 0) & np.isfinite(reach)).all():
+    big_m = _add_loss_conjugates(design, duals, max_loss + conjugates.sum(axis=1), accuracy)
+    if not ((tau > 0) & np.isfinite(big_m)).all():
         return None
-    reach = np.maximum(reach, 0.0) / tau
+    big_m = np.maximum(big_m, 0.0) / tau
 
     # Bound what the rounding error in the other loose columns' c adds to each reach.
-    widest = np.maximum(reach[: loose.size], reach[loose.size : 2 * loose.size])
+    widest = np.maximum(big_m[: loose.size], big_m[loose.size : 2 * loose.size])
     rounding_part = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
     if not (2 * rounding_part[: 2 * loose.size] < np.tile(widest, 2)).all():
         return None
     lower = np.full(design.n_columns, -np.inf)
     upper = np.full(design.n_columns, np.inf)
-    reach = _WIDER * (reach + 2 * rounding_part)
-    upper[owners[upward]] = reach[upward]
-    lower[owners[~upward]] = -reach[~upward]
+    big_m = _WIDER * (big_m + 2 * rounding_part)
+    upper[owners[upward]] = big_m[upward]
+    lower[owners[~upward]] = -big_m[~upward]
     return box.within(Box(lower, upper)), BoxWitness(2 * owners + ~upward, duals)

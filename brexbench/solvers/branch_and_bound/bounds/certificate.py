@@ -31,8 +31,8 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
     allowed_columns,
     constrained_variables,
     contains,
-    place,
-    set_mark,
+    index_of,
+    set_state,
 )
 
 
@@ -45,7 +45,7 @@ class Fault(IntEnum):
     BRANCHING = 3
 
 
-class Certificate(State):
+class Pruner(State):
     """What is needed to bound a node from a dual point, and what the last dual point showed."""
 
     # The ridge and the box of the installed relaxation, by column.
@@ -61,7 +61,7 @@ class Certificate(State):
     cost: Floats
     least_loss: float
     linear: bool  # whether that is loss + k·cost[1] for every size that exists
-    targets: Floats  # by size: the loss that a model must stay below to beat the cutoff
+    loss_cutoffs: Floats  # by size: the loss that a model must stay below to beat the cutoff
     max_support: int = 0  # no model with more penalised columns can beat the cutoff
     cutoff: float = np.inf  # every model that is discarded has at least this value
 
@@ -73,30 +73,30 @@ class Certificate(State):
     optional: Floats  # by column: its largest conjugate, apart from what the node requires of it
     ranked: Floats  # workspace: the largest of those, in falling order
     leader: Ints  # by branching set: the member with the largest conjugate
-    deficit: float = np.inf  # how much more loss would prune the node
+    gap_to_cutoff: float = np.inf  # how much more loss would prune the node
     critical: int = 0  # the size whose target is farthest from being reached
     zero_below: float = 0.0  # a free variable whose conjugate is at most this is in no model that beats the cutoff
     nonzero_above: float = np.inf  # a variable whose conjugate is at least this is in every such model
     fixings: int = 0  # a count of the variables that were fixed
 
     # For tests: a known support and its value. No step may cut it off while it beats the cutoff.
-    watched: Ints  # in the form that `contains` takes
-    watched_value: float = np.inf
+    debug_support: Ints  # in the form that `contains` takes
+    debug_value: float = np.inf
     fault: Fault = Fault.NONE
 
 
 @kernel
-def watching(cert: Certificate, node: SupportNode) -> bool:
+def holds_debug_solution(pruner: Pruner, node: SupportNode) -> bool:
     """Return whether the node holds the support that a test watches, and that support beats the cutoff."""
-    return cert.watched_value < cert.cutoff and contains(node, cert.watched)
+    return pruner.debug_value < pruner.cutoff and contains(node, pruner.debug_support)
 
 
 @kernel
-def _raise_bound(cert: Certificate, node: SupportNode, bound: float) -> None:
+def _raise_bound(pruner: Pruner, node: SupportNode, bound: float) -> None:
     if bound > node.bound:  # never for NaN
         node.bound = bound
-    if node.bound > cert.watched_value and watching(cert, node):
-        cert.fault = Fault.BOUND
+    if node.bound > pruner.debug_value and holds_debug_solution(pruner, node):
+        pruner.fault = Fault.BOUND
 
 
 @kernel
@@ -107,180 +107,184 @@ def _conjugate(c: float, ridge: float, inverse_ridge: float, end: float) -> floa
 
 
 @kernel
-def _find_conjugates(cert: Certificate, node: SupportNode, c: Floats, error: float) -> float:
+def _find_conjugates(pruner: Pruner, node: SupportNode, c: Floats, error: float) -> float:
     """Set the allowed columns' conjugates, for the worst c within `error`·lengths of this one. Return their sum."""
     total = 0.0
     for column in allowed_columns(node):
         j = np.uint64(column)
-        slack = error * cert.lengths[j]
-        ridge = cert.ridge[j]
-        inverse_ridge = cert.inverse_ridge[j]
-        up = _conjugate(slack + c[j], ridge, inverse_ridge, cert.upper[j] if node.marks[0, j] != ZERO else 0.0)
-        down = _conjugate(slack - c[j], ridge, inverse_ridge, -cert.lower[j] if node.marks[1, j] != ZERO else 0.0)
-        cert.conjugates[0, j] = up
-        cert.conjugates[1, j] = down
-        cert.optional[j] = max(up, down)
+        slack = error * pruner.lengths[j]
+        ridge = pruner.ridge[j]
+        inverse_ridge = pruner.inverse_ridge[j]
+        up = _conjugate(slack + c[j], ridge, inverse_ridge, pruner.upper[j] if node.states[0, j] != ZERO else 0.0)
+        down = _conjugate(slack - c[j], ridge, inverse_ridge, -pruner.lower[j] if node.states[1, j] != ZERO else 0.0)
+        pruner.conjugates[0, j] = up
+        pruner.conjugates[1, j] = down
+        pruner.optional[j] = max(up, down)
         total += up + down
     return total
 
 
 @kernel
-def _required(cert: Certificate, node: SupportNode) -> tuple[int, float]:
+def _required(pruner: Pruner, node: SupportNode) -> tuple[int, float]:
     """Return the least size of a support in the node, and the largest sum of conjugates at that size.
 
     That support has the NONZERO columns, and the leader of each branching set.
     """
-    marks = node.marks
-    conjugates = cert.conjugates
-    leader = cert.leader
+    states = node.states
+    conjugates = pruner.conjugates
+    leader = pruner.leader
     size = 0
     total = 0.0
     for variable in constrained_variables(node):
-        if marks[place(variable)] >= 0:
-            leader[marks[place(variable)]] = variable
+        if states[index_of(variable)] >= 0:
+            leader[states[index_of(variable)]] = variable
     for variable in constrained_variables(node):
-        mark = marks[place(variable)]
-        if mark >= 0 and conjugates[place(variable)] > conjugates[place(leader[mark])]:
-            leader[mark] = variable
+        state = states[index_of(variable)]
+        if state >= 0 and conjugates[index_of(variable)] > conjugates[index_of(leader[state])]:
+            leader[state] = variable
     for variable in constrained_variables(node):
-        mark = marks[place(variable)]
-        opposite = marks[place(variable ^ 1)]
+        state = states[index_of(variable)]
+        opposite = states[index_of(variable ^ 1)]
         j = variable >> 1
-        if mark == NONZERO:
-            size = size + int(cert.penalised[j])
-            total = total + cert.optional[j]
-            cert.optional[j] = 0.0
-        elif leader[mark] == variable:
+        if state == NONZERO:
+            size = size + int(pruner.penalised[j])
+            total = total + pruner.optional[j]
+            pruner.optional[j] = 0.0
+        elif leader[state] == variable:
             # If another member meets the branching set's requirement, the leader's column is still free to take the
             # other sign.
-            taken = opposite == mark or (opposite >= 0 and leader[opposite] == variable ^ 1)
+            taken = opposite == state or (opposite >= 0 and leader[opposite] == variable ^ 1)
             size = size + 1
-            total = total + conjugates[place(variable)]
-            cert.optional[j] = 0.0 if taken else conjugates[place(variable ^ 1)]
+            total = total + conjugates[index_of(variable)]
+            pruner.optional[j] = 0.0 if taken else conjugates[index_of(variable ^ 1)]
     return size, total
 
 
 @kernel
-def _with_constant_lambda0(cert: Certificate, node: SupportNode, size: int, loss: float) -> float:
+def _with_constant_lambda0(pruner: Pruner, node: SupportNode, size: int, loss: float) -> float:
     """Return the bound when each further column costs λ0, by taking every column whose conjugate exceeds that.
 
     The excess is the column's reduced cost. `size` and `loss` are those of the node's smallest supports.
     """
-    lambda0 = cert.cost[1]
+    lambda0 = pruner.cost[1]
     reduced_cost = 0.0
     for j in allowed_columns(node):
-        reduced_cost += max(cert.optional[np.uint64(j)] - lambda0, 0.0)
+        reduced_cost += max(pruner.optional[np.uint64(j)] - lambda0, 0.0)
     bound = loss + lambda0 * size - reduced_cost
-    cert.deficit = cert.cutoff - bound
-    cert.critical = size
-    cert.zero_below = lambda0 - cert.deficit
-    cert.nonzero_above = lambda0 + cert.deficit
+    pruner.gap_to_cutoff = pruner.cutoff - bound
+    pruner.critical = size
+    pruner.zero_below = lambda0 - pruner.gap_to_cutoff
+    pruner.nonzero_above = lambda0 + pruner.gap_to_cutoff
     return bound
 
 
 @kernel
-def _size_by_size(cert: Certificate, node: SupportNode, size: int, loss: float) -> float:
+def _size_by_size(pruner: Pruner, node: SupportNode, size: int, loss: float) -> float:
     """Return the bound for any goal, by letting each further size take the next largest conjugate."""
-    room = min(cert.max_support - size, node.n_allowed) + 1  # the number of sizes that the node allows
+    n_sizes = min(pruner.max_support - size, node.n_allowed) + 1  # the number of sizes that the node allows
     # Keep that many of the largest optional conjugates, by insertion sort.
-    ranked = cert.ranked[:room]
+    ranked = pruner.ranked[:n_sizes]
     count = 0
-    for i in range(room):
+    for i in range(n_sizes):
         ranked[i] = 0.0
     for j in allowed_columns(node):
-        conjugate = cert.optional[j]
-        at = min(count, room - 1)
-        if conjugate > ranked[at]:
-            while at > 0 and ranked[at - 1] < conjugate:
-                ranked[at] = ranked[at - 1]
-                at -= 1
-            ranked[at] = conjugate
+        conjugate = pruner.optional[j]
+        position = min(count, n_sizes - 1)
+        if conjugate > ranked[position]:
+            while position > 0 and ranked[position - 1] < conjugate:
+                ranked[position] = ranked[position - 1]
+                position -= 1
+            ranked[position] = conjugate
             count = count + 1
 
-    bound = cert.cutoff
-    cert.deficit = -np.inf
-    cert.zero_below = np.inf
-    cert.nonzero_above = 0.0
-    for k in range(size, size + room):
-        target = cert.targets[k]
+    bound = pruner.cutoff
+    pruner.gap_to_cutoff = -np.inf
+    pruner.zero_below = np.inf
+    pruner.nonzero_above = 0.0
+    for k in range(size, size + n_sizes):
+        loss_cutoff = pruner.loss_cutoffs[k]
         following = loss - ranked[k - size]
-        if target - loss > cert.deficit:
-            cert.deficit = target - loss
-            cert.critical = k
-        if loss < target:
-            value = max(loss, cert.least_loss) * cert.factor[k] + cert.cost[k]
+        if loss_cutoff - loss > pruner.gap_to_cutoff:
+            pruner.gap_to_cutoff = loss_cutoff - loss
+            pruner.critical = k
+        if loss < loss_cutoff:
+            value = max(loss, pruner.least_loss) * pruner.factor[k] + pruner.cost[k]
             bound = min(bound, value * (1 - 4 * EPSILON))
-            cert.nonzero_above = max(cert.nonzero_above, target - following)
-        if k < cert.max_support:
-            cert.zero_below = min(cert.zero_below, loss - cert.targets[k + 1])
+            pruner.nonzero_above = max(pruner.nonzero_above, loss_cutoff - following)
+        if k < pruner.max_support:
+            pruner.zero_below = min(pruner.zero_below, loss - pruner.loss_cutoffs[k + 1])
         loss = following
     return bound
 
 
 @entry
-def accept(cert: Certificate, node: SupportNode) -> None:
+def accept(pruner: Pruner, node: SupportNode) -> None:
     """Raise the node's bound to the one that `assess` found.
 
     While a proof file is written, this must wait until the dual point is recorded.
     """
-    _raise_bound(cert, node, cert.found)
+    _raise_bound(pruner, node, pruner.found)
 
 
 @entry
-def assess(cert: Certificate, node: SupportNode, dual_value: float, c: Floats, error: float) -> None:
+def assess(pruner: Pruner, node: SupportNode, dual_value: float, c: Floats, error: float) -> None:
     """Derive the node's bound from a dual point u, and the thresholds for `fix`.
 
     Args:
-        cert: receives the results.
+        pruner: receives the results.
         node: its bound is raised, unless that has to wait for `accept`.
         dual_value: at most −F*(−u).
         c: the computed Aᵀu.
         error: each c_j is within error·lengths_j of its exact value.
     """
-    total = _find_conjugates(cert, node, c, error)
-    size, required_sum = _required(cert, node)
+    total = _find_conjugates(pruner, node, c, error)
+    size, required_sum = _required(pruner, node)
     # Every sum below has at most one term for each allowed column, and all of them together are no larger than this.
-    loss = dual_value - required_sum - gamma(node.n_allowed) * (abs(dual_value) + total + abs(cert.cutoff))
-    if size > cert.max_support:
-        cert.deficit = 0.0
-        bound = cert.cutoff
+    loss = dual_value - required_sum - gamma(node.n_allowed) * (abs(dual_value) + total + abs(pruner.cutoff))
+    if size > pruner.max_support:
+        pruner.gap_to_cutoff = 0.0
+        bound = pruner.cutoff
     elif not abs(loss) < np.inf:
-        cert.deficit = np.inf
-        cert.zero_below = -np.inf
-        cert.nonzero_above = np.inf
+        pruner.gap_to_cutoff = np.inf
+        pruner.zero_below = -np.inf
+        pruner.nonzero_above = np.inf
         bound = 0.0
     else:
-        bound = _with_constant_lambda0(cert, node, size, loss) if cert.linear else _size_by_size(cert, node, size, loss)
-    cert.found = cert.log.bound = bound
-    if bound >= cert.cutoff or not cert.log.active:
-        accept(cert, node)
+        bound = (
+            _with_constant_lambda0(pruner, node, size, loss)
+            if pruner.linear
+            else _size_by_size(pruner, node, size, loss)
+        )
+    pruner.found = pruner.log.bound = bound
+    if bound >= pruner.cutoff or not pruner.log.active:
+        accept(pruner, node)
 
 
 @kernel
-def bound_by_size(cert: Certificate, node: SupportNode) -> None:
+def bound_by_size(pruner: Pruner, node: SupportNode) -> None:
     """Prepare a new node's lists, and bound it by the cost of its least size.
 
     If no larger support can beat the cutoff, all its free variables are fixed to zero.
     """
-    watched = watching(cert, node)
+    had_debug_solution = holds_debug_solution(pruner, node)
     propagate(node)
-    size = _required(cert, node)[0]
-    if size > cert.max_support:
-        _raise_bound(cert, node, cert.cutoff)
+    size = _required(pruner, node)[0]
+    if size > pruner.max_support:
+        _raise_bound(pruner, node, pruner.cutoff)
     else:
-        _raise_bound(cert, node, (cert.least_loss * cert.factor[size] + cert.cost[size]) * (1 - 4 * EPSILON))
-    if size == cert.max_support:
+        _raise_bound(pruner, node, (pruner.least_loss * pruner.factor[size] + pruner.cost[size]) * (1 - 4 * EPSILON))
+    if size == pruner.max_support:
         any_free = False
         for j in allowed_columns(node):
             for variable in range(2 * j, 2 * j + 2):
-                if node.marks[place(variable)] == FREE:
-                    set_mark(node, variable, ZERO)
+                if node.states[index_of(variable)] == FREE:
+                    set_state(node, variable, ZERO)
                     any_free = True
         if any_free:
             propagate(node)
-            end_step(cert.log, Step.FULL, node.name, 0)
-    if watched and (node.bound == np.inf or not watching(cert, node)):
-        cert.fault = Fault.FIXING
+            end_step(pruner.log, Step.FULL, node.id, 0)
+    if had_debug_solution and (node.bound == np.inf or not holds_debug_solution(pruner, node)):
+        pruner.fault = Fault.FIXING
 
 
 @kernel
@@ -292,7 +296,7 @@ def _nonzeros(x: Floats) -> int:
 
 
 @kernel
-def fix(cert: Certificate, node: SupportNode) -> bool:
+def fix(pruner: Pruner, node: SupportNode) -> bool:
     """After `assess`, fix each signed variable whose other choice cannot beat the cutoff (reduced-cost fixing).
 
     A member of a branching set could also replace the set's leader. So it is fixed to zero only if that exchange would
@@ -301,45 +305,45 @@ def fix(cert: Certificate, node: SupportNode) -> bool:
     Return whether the relaxation must be solved again. That is so whenever x was changed here, as the quadratic model
     of the loss would otherwise pair the new x with the old Ax.
     """
-    marks = node.marks
-    conjugates = cert.conjugates
+    states = node.states
+    conjugates = pruner.conjugates
     moved = False
-    before = cert.fixings
-    watched = watching(cert, node)
+    before = pruner.fixings
+    had_debug_solution = holds_debug_solution(pruner, node)
     for j in allowed_columns(node):
         for variable in range(2 * j, 2 * j + 2):
-            mark = marks[place(variable)]
-            conjugate = conjugates[place(variable)]
-            other = conjugates[place(variable ^ 1)]
+            state = states[index_of(variable)]
+            conjugate = conjugates[index_of(variable)]
+            other = conjugates[index_of(variable ^ 1)]
             if not node.signed[j]:
                 conjugate = max(conjugate, other)
                 other = 0.0
-            if mark == ZERO or mark == NONZERO:  # noqa: SIM109
+            if state == ZERO or state == NONZERO:  # noqa: SIM109
                 continue
-            if conjugate <= cert.zero_below and (
-                mark == FREE or conjugates[place(cert.leader[mark])] - conjugate >= cert.deficit
+            if conjugate <= pruner.zero_below and (
+                state == FREE or conjugates[index_of(pruner.leader[state])] - conjugate >= pruner.gap_to_cutoff
             ):
                 x = node.x[j]
-                set_mark(node, variable, ZERO)
-                add_variable(cert.log, variable)
+                set_state(node, variable, ZERO)
+                add_variable(pruner.log, variable)
                 if not node.signed[j]:
-                    add_variable(cert.log, variable ^ 1)
+                    add_variable(pruner.log, variable ^ 1)
                 moved = moved or node.x[j] != x
-                cert.fixings = cert.fixings + 1
-            elif conjugate >= cert.nonzero_above and other == 0.0 and math.isfinite(conjugate):
-                if mark >= 0:
-                    release(node, mark)
-                set_mark(node, variable, variable)  # a branching set of one
+                pruner.fixings = pruner.fixings + 1
+            elif conjugate >= pruner.nonzero_above and other == 0.0 and math.isfinite(conjugate):
+                if state >= 0:
+                    release(node, state)
+                set_state(node, variable, variable)  # a branching set of one
                 # For a column that is not signed, the proof names the sign that has the larger conjugate.
-                add_required(cert.log, variable ^ 1 if conjugates[place(variable)] < conjugate else variable)
+                add_required(pruner.log, variable ^ 1 if conjugates[index_of(variable)] < conjugate else variable)
                 moved = True
-                cert.fixings = cert.fixings + 1
+                pruner.fixings = pruner.fixings + 1
                 break
-    end_step(cert.log, Step.BOUND, node.name, cert.log.relaxation)
-    if cert.fixings > before:
+    end_step(pruner.log, Step.BOUND, node.id, pruner.log.relaxation)
+    if pruner.fixings > before:
         nonzeros = _nonzeros(node.x)
         propagate(node)  # which takes x off the side that is opposite to a branching set's last member
         moved |= _nonzeros(node.x) < nonzeros
-    if watched and (node.bound == np.inf or not watching(cert, node)):
-        cert.fault = Fault.FIXING
+    if had_debug_solution and (node.bound == np.inf or not holds_debug_solution(pruner, node)):
+        pruner.fault = Fault.FIXING
     return moved

@@ -21,8 +21,8 @@ from brexbench.solvers.branch_and_bound.array_types import Bools
 class NoRelaxation(Enum):
     """Why a node gets no relaxation."""
 
-    REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
-    UNPROVABLE = "no bound can be proved"
+    DOMINATED = "every support of the node is dependent, and a smaller one does as well"
+    NO_PROVABLE_BOUND = "no bound can be proved"
 
 
 class Replacement(NamedTuple):
@@ -60,12 +60,12 @@ def _replacement(design: Design, members: Ints, dependency: elimination.Combinat
     """Describe the replacement of the last member by its remainder, scaled to a largest entry of 1."""
     *others, j = members.tolist()
     units = {earlier.column: earlier.unit for earlier in replacements(design)}
-    *shares, own = (
+    *factors, own = (
         factor / (units[i] if i in units else Fraction(1, _given(design, i).denominator))
         for i, factor in zip(members.tolist(), dependency.factors[dependency.factors != 0], strict=True)
     )
     unit = Fraction(design.scales[j]) / (max(map(abs, dependency.remainder)) or 1)
-    return Replacement(j, others, [-share / own for share in shares], unit * own, leaves_out, unit)
+    return Replacement(j, others, [-share / own for share in factors], unit * own, leaves_out, unit)
 
 
 def _can_be_stated(replacement: Replacement) -> bool:
@@ -131,10 +131,10 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
         A design with which to bound the node, or the reason why there is none.
     """
     if len(design.replaced) >= size_limits.SETTINGS.max_in_dependency or not rows.any():
-        return NoRelaxation.UNPROVABLE
+        return NoRelaxation.NO_PROVABLE_BOUND
     related = relate(design, members, rows)
     if related is None:
-        return NoRelaxation.UNPROVABLE
+        return NoRelaxation.NO_PROVABLE_BOUND
     involved, dependency = related
     zero = dependency.remainder == 0
     as_given = design.n_rows == original.n_rows and not design.replaced.keys() & set(involved.tolist())
@@ -143,15 +143,15 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
         # Moving along the dependency changes no loss, and only a penalised column that reaches 0 can stop it.
         if penalised.any() and (np.isinf(ends) | ((ends == 0) & penalised)).all():
-            return NoRelaxation.REDUNDANT
+            return NoRelaxation.DOMINATED
     if involved.size == 1 and not zero[rows].all():
-        return NoRelaxation.UNPROVABLE
+        return NoRelaxation.NO_PROVABLE_BOUND
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
-    kept = zero if zero[rows].all() else np.ones(design.n_rows, bool)
-    other = _without(design, involved, dependency.remainder, kept)
+    remaining_rows = zero if zero[rows].all() else np.ones(design.n_rows, bool)
+    other = _without(design, involved, dependency.remainder, remaining_rows)
     if checkable:
-        replacement = _replacement(design, involved, dependency, leaves_out=not kept.all())
+        replacement = _replacement(design, involved, dependency, leaves_out=not remaining_rows.all())
         if replacement.column == design.n_features or not _can_be_stated(replacement):
-            return NoRelaxation.UNPROVABLE
+            return NoRelaxation.NO_PROVABLE_BOUND
         replacements(other).extend([*replacements(design), replacement])
     return other

@@ -56,11 +56,11 @@ def least_loss(design: Design) -> float:
     if found is None:
         return 0.0
     extracted[columns] = found
-    at = polish.fit(design, columns, np.zeros(columns.size))
-    dual, c = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
-    reach = boxes.from_diagonal(design, extracted, at.loss).upper[columns]
+    fitted = polish.fit(design, columns, np.zeros(columns.size))
+    dual, c = rounding.from_data(design.loss, polish.dual_point(design, fitted), fitted.values)
+    big_m = boxes.from_diagonal(design, extracted, fitted.loss).upper[columns]
     # The factor 2 covers the rounding of this sum.
-    return max(min(at.loss, dual.value - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
+    return max(min(fitted.loss, dual.value - 2 * float((np.abs(c) + dual.error * lengths) @ big_m)), 0.0)
 
 
 @memoised

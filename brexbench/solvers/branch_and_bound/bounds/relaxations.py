@@ -16,7 +16,7 @@ from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.array_types import Bools
 from brexbench.solvers.branch_and_bound.bounds import boxes, diagonal, rounding
 from brexbench.solvers.branch_and_bound.bounds.boxes import Box, BoxWitness
-from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate, accept, assess
+from brexbench.solvers.branch_and_bound.bounds.certificate import Pruner, accept, assess
 from brexbench.solvers.branch_and_bound.nodes.log import Step, end_step, set_u
 from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, ZERO, SupportNode
 from brexbench.solvers.branch_and_bound.relax import products
@@ -49,17 +49,17 @@ def _root_diagonal(design: Design) -> Floats | None:
     return _diagonal(design, np.flatnonzero(design.usable), design.penalised[design.usable])
 
 
-def with_diagonal(design: Design, marks: Ints, max_loss: float) -> Relaxation | None:
+def with_diagonal(design: Design, states: Ints, max_loss: float) -> Relaxation | None:
     """Return a relaxation with an extracted diagonal, valid for the node's models whose loss is at most `max_loss`.
 
     Return None unless the loss is least squares, and the node's allowed columns are linearly independent.
     """
-    allowed = np.flatnonzero((marks != ZERO) & design.usable)
+    allowed = np.flatnonzero((states != ZERO) & design.usable)
     needed = (unbounded(design) & design.penalised)[allowed].any()
     max_columns = design.n_rows if needed else min(design.n_rows, size_limits.SETTINGS.max_for_diagonal)
     if not design.loss.quadratic or not 0 < allowed.size <= max_columns:
         return None
-    undecided = marks[allowed] != NONZERO
+    undecided = states[allowed] != NONZERO
     at_root = allowed.size == np.count_nonzero(design.usable) and np.array_equal(undecided, design.penalised[allowed])
     found = _root_diagonal(design) if at_root else _diagonal(design, allowed, undecided)
     if found is None:
@@ -69,28 +69,28 @@ def with_diagonal(design: Design, marks: Ints, max_loss: float) -> Relaxation | 
     return Relaxation(design, extracted, boxes.from_diagonal(design, extracted, max_loss), int(undecided.sum()))
 
 
-def set_ridge(cert: Certificate, ridge: Floats) -> None:
+def set_ridge(pruner: Pruner, ridge: Floats) -> None:
     """Set the certificate's ridge, and its inverse."""
-    cert.ridge[:] = ridge
+    pruner.ridge[:] = ridge
     with np.errstate(divide="ignore"):
-        cert.inverse_ridge[:] = 1 / ridge
+        pruner.inverse_ridge[:] = 1 / ridge
 
 
-def impose(cert: Certificate, relaxation: Relaxation) -> None:
+def set_ridge_and_box(pruner: Pruner, relaxation: Relaxation) -> None:
     """Put a relaxation's ridge and box in the certificate."""
     design = relaxation.design
     lower, upper = relaxation.box
-    set_ridge(cert, design.separable.lambda2 + relaxation.extracted)
+    set_ridge(pruner, design.separable.lambda2 + relaxation.extracted)
     # A column that is left with neither a box nor a ridge is zero, or is marked ZERO in the whole subtree.
-    absent = ~design.usable | ((cert.ridge == 0) & np.isinf(upper - lower))
-    cert.lower[:] = np.where(absent, 0.0, lower)
-    cert.upper[:] = np.where(absent, 0.0, upper)
-    cert.lengths[:] = rounding.lengths(design)
-    cert.log.relaxation = relaxation.number
+    absent = ~design.usable | ((pruner.ridge == 0) & np.isinf(upper - lower))
+    pruner.lower[:] = np.where(absent, 0.0, lower)
+    pruner.upper[:] = np.where(absent, 0.0, upper)
+    pruner.lengths[:] = rounding.lengths(design)
+    pruner.log.relaxation = relaxation.number
 
 
 def assess_from_data(
-    cert: Certificate, node: SupportNode, design: Design, u: Floats, columns: Ints, values: Floats
+    pruner: Pruner, node: SupportNode, design: Design, u: Floats, columns: Ints, values: Floats
 ) -> None:
     """Bound the node by the dual point u, from the `values` of its allowed `columns`.
 
@@ -98,13 +98,13 @@ def assess_from_data(
     """
     c = np.zeros(design.n_columns)
     dual, c[columns] = rounding.from_data(design.loss, u, values)
-    full_ridge = cert.ridge.copy()
-    set_ridge(cert, design.separable.lambda2)
-    if cert.log.active:  # a checker sums in any order
-        set_u(cert.log, u, design.loss.weights, False)
+    full_ridge = pruner.ridge.copy()
+    set_ridge(pruner, design.separable.lambda2)
+    if pruner.log.active:  # a checker sums in any order
+        set_u(pruner.log, u, design.loss.weights, False)
         dual = rounding.for_checker(dual, design, u)
-    assess(cert, node, dual.value, c, dual.error)
-    if cert.log.active and math.isfinite(dual.value):
-        accept(cert, node)
-        end_step(cert.log, Step.BOUND, node.name, cert.log.relaxation)
-    set_ridge(cert, full_ridge)
+    assess(pruner, node, dual.value, c, dual.error)
+    if pruner.log.active and math.isfinite(dual.value):
+        accept(pruner, node)
+        end_step(pruner.log, Step.BOUND, node.id, pruner.log.relaxation)
+    set_ridge(pruner, full_ridge)

@@ -31,15 +31,15 @@ class Checkpoint:
 
     def __init__(self, path: Path, job: Job) -> None:
         self._archive = Archive(path, FORMAT, (*job.design.user_data, job.signed()), job.goal, _SAME_GOAL)
-        self._proof = job.file
-        self._named = job.file is not None  # whether records may hold names
+        self._proof = job.proof_file
+        self._has_ids = job.proof_file is not None  # whether records may hold names
 
     def load(self) -> Saved | None:
         """What the file holds, or None if there is no file yet. Any proof is taken back to where the file was saved."""
         return self._archive.read(VERSION, self._unpacked)
 
     def _unpacked(self, stored: Arrays) -> Saved:
-        self._named |= int(stored["version"]) > 1
+        self._has_ids |= int(stored["version"]) > 1
         share = 1.0 if np.array_equal(stored["goal"], self._archive.goal) else _LOWERED
         batch = Batch(share * stored["bounds"], stored["records"].astype(np.uint32, copy=False))
         saved = Saved(Frontier(batch, share * float(stored["floor"]), int(stored["nodes"])), stored["x"])
@@ -50,4 +50,4 @@ class Checkpoint:
         """Replace the file's contents."""
         batch, closed_bound, nodes = saved.frontier
         arrays = {"x": saved.x, "bounds": batch.bounds, "records": batch.words, "floor": closed_bound, "nodes": nodes}
-        self._archive.write(VERSION if self._named else 1, arrays, self._proof)
+        self._archive.write(VERSION if self._has_ids else 1, arrays, self._proof)

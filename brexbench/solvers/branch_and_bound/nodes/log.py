@@ -45,7 +45,7 @@ class Log(State):
     numbers: Floats  # the entries of the dual points
     columns: Words  # for each entry of an x, its column
     bounds: Floats  # by step: the bound that its point gave, which no file stores
-    next_name: int = 0
+    next_id: int = 0
     relaxation: int = 0  # the proof file's number for the relaxation that is installed
     step_count: int = 0
     variable_count: int = 0
@@ -102,12 +102,12 @@ def add_required(log: Log, variable: int) -> None:
 @kernel
 def set_x(log: Log, x: Floats, single: bool) -> None:
     """Record the nonzeros of x, whose residual is the step's dual point."""
-    at = log.number_count
+    position = log.number_count
     for j in range(x.size):
-        log.numbers[np.uint64(at)] = x[j]
-        log.columns[np.uint64(at)] = j
-        at += x[j] != 0.0
-    log.new_numbers = at - log.number_count
+        log.numbers[np.uint64(position)] = x[j]
+        log.columns[np.uint64(position)] = j
+        position += x[j] != 0.0
+    log.new_numbers = position - log.number_count
     log.form = SINGLE_X if single else FINE_X
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel
 from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.bounds import certificate, propagation
-from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate, Fault
+from brexbench.solvers.branch_and_bound.bounds.certificate import Fault, Pruner
 from brexbench.solvers.branch_and_bound.nodes import log, pool
 from brexbench.solvers.branch_and_bound.nodes.branching import Brancher, choose_set, choose_variable
 from brexbench.solvers.branch_and_bound.nodes.node import (
@@ -21,16 +21,16 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
     ZERO,
     SupportNode,
     constrained_variables,
-    place,
-    set_mark,
+    index_of,
+    set_state,
 )
 from brexbench.solvers.branch_and_bound.nodes.pool import Pool
-from brexbench.solvers.branch_and_bound.nodes.proposals import (
+from brexbench.solvers.branch_and_bound.nodes.rounding_heuristic import (
     PYTHON_CALL_WORK,
-    Proposals,
+    RoundingHeuristic,
+    add_constrained_columns,
     is_new,
-    propose,
-    propose_marked,
+    round_relaxation,
 )
 from brexbench.solvers.branch_and_bound.relax import bounding
 from brexbench.solvers.branch_and_bound.relax.bounding import Bounder, BoundStatus
@@ -61,7 +61,7 @@ class Phase(IntEnum):
     ENTER = 0
     BOUND = 1
     BRANCH = 2
-    CLOSED = 3
+    DONE = 3
 
 
 class Event(IntEnum):
@@ -69,14 +69,14 @@ class Event(IntEnum):
 
     PAUSED = 0  # the allotted work or nodes are used up, or the pool or the proof log is nearly full
     EXHAUSTED = 1  # no open node is left
-    PROPOSAL = 2  # a support is ready to be fitted
+    CANDIDATE_SUPPORT = 2  # a support is ready to be fitted
     STALE_HESSIAN = 3  # the Hessian of the loss's quadratic model needs new weights
-    RELAXATION = 4  # the node needs another relaxation than the one that is installed
+    NEEDS_RELAXATION = 4  # the node needs another relaxation than the one that is installed
     NEW_DIAGONAL = 5  # so many columns are decided that extracting a new diagonal may pay
-    ROUNDING = 6  # rounding error may be all that keeps the node open
+    NUMERICAL_DIFFICULTY = 6  # rounding error may be all that keeps the node open
     LEAF = 7  # every column is decided, and the node is still open
-    FAULT = 8  # a step has cut off the support that a test watches
-    WINDOW = 9  # the subset of columns on which the relaxation is solved must grow
+    DEBUG_SOLUTION_CUT_OFF = 8  # a step has cut off the support that a test watches
+    WINDOW_TOO_SMALL = 9  # the subset of columns on which the relaxation is solved must grow
     CONTINUE = 10  # passed only within this module: Python is not needed
 
 
@@ -85,33 +85,33 @@ class LoopState(State):
 
     node: SupportNode
     brancher: Brancher
-    proposals: Proposals
-    parent_marks: Ints  # workspace of `split`: the marks of the parent's constrained variables
+    heuristic: RoundingHeuristic
+    parent_states: Ints  # workspace of `split`: the states of the parent's constrained variables
     parent_x: Floats  # workspace of `split`: the parent's x on the chosen variables
     last_node: int  # the count of nodes at which to pause
     depth_first: bool
-    phase: Phase = Phase.CLOSED
+    phase: Phase = Phase.DONE
     relaxation: int = -1  # the number of the relaxation that is installed
     new_diagonal_below: int = 0  # a new diagonal is considered once fewer columns than this are undecided
     dive: int = 0  # how many nodes are searched depth-first below each node from the heap
     nodes: int = 0
     dive_end: int = 0  # the search is depth-first until the node count is this
     leaf: bool = False  # whether the current node has been solved again as a leaf
-    rounding_tried: bool = False  # whether the current node has raised Event.ROUNDING
+    numerically_difficult: bool = False  # whether the current node has raised Event.NUMERICAL_DIFFICULTY
 
 
 @kernel
-def _log_split(cert: Certificate, node: SupportNode, chosen: Ints) -> int:
+def _log_split(pruner: Pruner, node: SupportNode, chosen: Ints) -> int:
     """Record a split in any proof log. Return the name of the first child."""
     for variable in chosen:
-        log.add_variable(cert.log, variable)
+        log.add_variable(pruner.log, variable)
         if not node.signed[variable >> 1]:
-            log.add_variable(cert.log, variable ^ 1)
-    first_name = cert.log.next_name
-    log.end_step(cert.log, log.Step.SPLIT, node.name, first_name)
-    if cert.log.active:
-        cert.log.next_name += 2
-    return first_name
+            log.add_variable(pruner.log, variable ^ 1)
+    first_id = pruner.log.next_id
+    log.end_step(pruner.log, log.Step.SPLIT, node.id, first_id)
+    if pruner.log.active:
+        pruner.log.next_id += 2
+    return first_id
 
 
 @kernel
@@ -121,52 +121,54 @@ def _remember_parent(tree: LoopState, chosen: Ints) -> None:
     for i, variable in enumerate(chosen):
         tree.parent_x[i] = node.x[variable >> 1]
     for i, variable in enumerate(constrained_variables(node)):
-        tree.parent_marks[i] = node.marks[place(variable)]
+        tree.parent_states[i] = node.states[index_of(variable)]
 
 
 @kernel
-def _restore_parent(tree: LoopState, chosen: Ints, mark: int) -> None:
-    """Turn the current node back into its parent, in which the chosen variables had this mark."""
+def _restore_parent(tree: LoopState, chosen: Ints, state: int) -> None:
+    """Turn the current node back into its parent, in which the chosen variables had this state."""
     node = tree.node
     for i, variable in enumerate(constrained_variables(node)):
-        node.marks[place(variable)] = tree.parent_marks[i]
+        node.states[index_of(variable)] = tree.parent_states[i]
     for i, variable in enumerate(chosen):
-        set_mark(node, variable, mark)
+        set_state(node, variable, state)
         node.x[variable >> 1] = tree.parent_x[i]
 
 
 @entry
-def split(tree: LoopState, open_nodes: Pool, cert: Certificate, size: int) -> None:
+def split(tree: LoopState, open_nodes: Pool, pruner: Pruner, size: int) -> None:
     """Branch on the first `size` signed variables of brancher.chosen: one child has none, the other at least one."""
     node = tree.node
     chosen = tree.brancher.chosen[:size]
     diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
-    branching_set = node.marks[place(chosen[0])]
-    lost = certificate.watching(cert, node)  # stays True if neither child has the support that a test watches
+    branching_set = node.states[index_of(chosen[0])]
+    lost = certificate.holds_debug_solution(
+        pruner, node
+    )  # stays True if neither child has the support that a test watches
     _remember_parent(tree, chosen)
-    first_name = _log_split(cert, node, chosen)
+    first_id = _log_split(pruner, node, chosen)
     # If the chosen are a whole branching set, no support has them all zero.
     impossible = branching_set >= 0 and node.members[branching_set] == size
     for turn in range(2):
         # The child that is made last is searched first.
         if (turn == 0) == tree.depth_first:
-            node.name = first_name
+            node.id = first_id
             if impossible:
-                log.end_step(cert.log, log.Step.CLOSE, node.name, 0)
+                log.end_step(pruner.log, log.Step.CLOSE, node.id, 0)
                 continue
             propagation.none_of(node, chosen)
         else:
-            node.name = first_name + 1 if cert.log.active else first_name
+            node.id = first_id + 1 if pruner.log.active else first_id
             propagation.one_of(node, chosen, branching_set)
-        lost &= not certificate.watching(cert, node)
+        lost &= not certificate.holds_debug_solution(pruner, node)
         if turn == 1 and diving:
             tree.phase = Phase.ENTER
             break
         pool.push(open_nodes, node, diving)
-        tree.phase = Phase.CLOSED
+        tree.phase = Phase.DONE
         _restore_parent(tree, chosen, branching_set)
     if lost:
-        cert.fault = Fault.BRANCHING
+        pruner.fault = Fault.BRANCHING
 
 
 @kernel
@@ -176,7 +178,7 @@ def _take(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> None:
     from_heap = open_nodes.stacked == 0
     pool.pop(open_nodes, node)
     if from_heap:
-        gap = bounder.cert.cutoff - node.bound
+        gap = bounder.pruner.cutoff - node.bound
         near = tree.brancher.on_sets and gap < bounding.SETTINGS.near_cutoff * bounder.envelope.multiplier
         tree.dive_end = tree.nodes + max(SETTINGS.dive_nodes if near else 0, tree.dive)
     tree.phase = Phase.ENTER
@@ -192,14 +194,14 @@ def _enter(tree: LoopState, bounder: Bounder) -> None:
     box_lower = bounder.envelope.lower
     box_upper = bounder.envelope.upper
     for j in range(node.x.size):
-        lower = box_lower[j] if node.marks[1, j] != ZERO else 0.0
-        upper = box_upper[j] if node.marks[0, j] != ZERO else 0.0
+        lower = box_lower[j] if node.states[1, j] != ZERO else 0.0
+        upper = box_upper[j] if node.states[0, j] != ZERO else 0.0
         node.x[j] = min(max(node.x[j], lower), upper) if abs(node.x[j]) < np.inf else 0.0
     bounding.begin(bounder, node)
     tree.phase = Phase.BOUND
     tree.nodes = tree.nodes + 1
     tree.leaf = False
-    tree.rounding_tried = False
+    tree.numerically_difficult = False
     bounder.model.gram.meter.work += SETTINGS.enter_passes * node.x.size + SETTINGS.node_work
 
 
@@ -208,31 +210,31 @@ def _undecided(node: SupportNode) -> int:
     """Return the number of columns that are fixed neither to zero nor to nonzero."""
     count = node.n_allowed
     for variable in constrained_variables(node):
-        count -= node.marks[place(variable)] == NONZERO
+        count -= node.states[index_of(variable)] == NONZERO
     return count
 
 
 @kernel
-def _propose_model(tree: LoopState, bounder: Bounder) -> Event:
+def _run_rounding_heuristic(tree: LoopState, bounder: Bounder) -> Event:
     """Round the solved relaxation to a support, and ask Python to fit that if it is new and a fit is due."""
     node = tree.node
-    proposals = tree.proposals
+    heuristic = tree.heuristic
     meter = bounder.model.gram.meter
-    integral = propose(proposals, node, bounder.envelope)
+    integral = round_relaxation(heuristic, node, bounder.envelope)
     if integral and bounder.rough:
         # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
         tree.phase = Phase.BOUND
         bounder.rough = False
-    if proposals.at_every_node:
+    if heuristic.at_every_node:
         if not integral:
-            propose_marked(proposals, node)
-    elif not (integral or proposals.due <= meter.work):
+            add_constrained_columns(heuristic, node)
+    elif not (integral or heuristic.due <= meter.work):
         return Event.CONTINUE
-    if is_new(proposals, node, bounder.cert.penalised):
-        return Event.PROPOSAL
-    if not proposals.at_every_node:  # a repeated support uses up the turn, as a fit would
+    if is_new(heuristic, node, bounder.pruner.penalised):
+        return Event.CANDIDATE_SUPPORT
+    if not heuristic.at_every_node:  # a repeated support uses up the turn, as a fit would
         meter.work += PYTHON_CALL_WORK
-        proposals.due = meter.work + PYTHON_CALL_WORK * proposals.wait_factor
+        heuristic.due = meter.work + PYTHON_CALL_WORK * heuristic.wait_factor
     return Event.CONTINUE
 
 
@@ -244,19 +246,19 @@ def _bound(tree: LoopState, bounder: Bounder) -> Event:
         return Event.PAUSED
     if outcome == BoundStatus.STALE_HESSIAN:
         return Event.STALE_HESSIAN
-    if outcome == BoundStatus.WINDOW:
-        return Event.WINDOW
+    if outcome == BoundStatus.WINDOW_TOO_SMALL:
+        return Event.WINDOW_TOO_SMALL
     tree.phase = Phase.BRANCH
     if outcome == BoundStatus.PRUNED:
         return Event.CONTINUE
-    return _propose_model(tree, bounder)
+    return _run_rounding_heuristic(tree, bounder)
 
 
 @kernel
 def _branch(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
     """Split the current node, unless it is a leaf or Python may be able to strengthen its bound first."""
     node = tree.node
-    cert = bounder.cert
+    pruner = bounder.pruner
     gram = bounder.model.gram
     undecided = _undecided(node)
     if undecided == 0:
@@ -267,19 +269,22 @@ def _branch(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
         bounder.rough = False
         tree.leaf = True
         return Event.CONTINUE
-    if not (cert.deficit > bounder.margin or tree.rounding_tried):
-        tree.rounding_tried = True
-        return Event.ROUNDING
-    if undecided < tree.new_diagonal_below and cert.deficit > SETTINGS.new_diagonal_gap * bounder.envelope.multiplier:
+    if not (pruner.gap_to_cutoff > bounder.margin or tree.numerically_difficult):
+        tree.numerically_difficult = True
+        return Event.NUMERICAL_DIFFICULTY
+    if (
+        undecided < tree.new_diagonal_below
+        and pruner.gap_to_cutoff > SETTINGS.new_diagonal_gap * bounder.envelope.multiplier
+    ):
         return Event.NEW_DIAGONAL
     size = 0
     # Where rounding error hides the bounds, branching on signs gives more leaves and prunes no more.
-    if tree.brancher.on_sets and not tree.rounding_tried:
+    if tree.brancher.on_sets and not tree.numerically_difficult:
         c = bounder.model.checked_c if gram.windowed else bounder.model.trial.c
-        size = choose_set(tree.brancher, bounder.envelope, gram, node, c, cert.deficit)
+        size = choose_set(tree.brancher, bounder.envelope, gram, node, c, pruner.gap_to_cutoff)
     if size == 0:
         size = choose_variable(tree.brancher, bounder.envelope, gram.diagonal, node)
-    split(tree, open_nodes, cert, size)
+    split(tree, open_nodes, pruner, size)
     return Event.CONTINUE
 
 
@@ -287,26 +292,26 @@ def _branch(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
 def advance(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
     """Search until something needs Python, and return what that is."""
     node = tree.node
-    cert = bounder.cert
+    pruner = bounder.pruner
     meter = bounder.model.gram.meter
-    while meter.work < meter.pause and cert.fault == Fault.NONE:
-        if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(cert.log):
+    while meter.work < meter.pause and pruner.fault == Fault.NONE:
+        if pool.spare_chunks(open_nodes) < 0 or log.nearly_full(pruner.log):
             break
-        if tree.phase == Phase.CLOSED:
-            if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= cert.cutoff):
+        if tree.phase == Phase.DONE:
+            if open_nodes.stacked == 0 and (open_nodes.heaped == 0 or open_nodes.bounds[0] >= pruner.cutoff):
                 return Event.EXHAUSTED
             _take(tree, open_nodes, bounder)
         if tree.phase == Phase.ENTER:
-            certificate.bound_by_size(cert, node)
+            certificate.bound_by_size(pruner, node)
 
-        if node.bound >= cert.cutoff:
-            log.end_step(cert.log, log.Step.CLOSE, node.name, 0)
-            tree.phase = Phase.CLOSED
+        if node.bound >= pruner.cutoff:
+            log.end_step(pruner.log, log.Step.CLOSE, node.id, 0)
+            tree.phase = Phase.DONE
         elif tree.phase == Phase.ENTER:
             if tree.nodes >= tree.last_node:
                 break
             if node.relaxation != tree.relaxation:
-                return Event.RELAXATION
+                return Event.NEEDS_RELAXATION
             _enter(tree, bounder)
         else:
             event = _bound(tree, bounder) if tree.phase == Phase.BOUND else _branch(tree, open_nodes, bounder)
@@ -314,4 +319,4 @@ def advance(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
                 break
             if event != Event.CONTINUE:
                 return event
-    return Event.PAUSED if cert.fault == Fault.NONE else Event.FAULT
+    return Event.PAUSED if pruner.fault == Fault.NONE else Event.DEBUG_SOLUTION_CUT_OFF

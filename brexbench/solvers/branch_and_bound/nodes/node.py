@@ -1,10 +1,10 @@
-"""A node of the tree: a set of supports, described by a mark on each sign of each column.
+"""A node of the tree: a set of supports, described by a state on each sign of each column.
 
 A *signed variable* is a column with a sign. Side 0 of column j stands for x_j > 0 and side 1 for x_j < 0, and the
 signed variable has the number 2·j + side. So `variable >> 1` is its column, and `variable ^ 1` is the opposite sign.
-Both sides of a column that is not `signed` always have the same mark.
+Both sides of a column that is not `signed` always have the same state.
 
-A mark is FREE, ZERO, NONZERO or the number of a *branching set*: a set of signed variables of which every support in
+A state is FREE, ZERO, NONZERO or the number of a *branching set*: a set of signed variables of which every support in
 the node has at least one. The sets of a node are disjoint. Proof files call a signed variable an "item", and a
 branching set a "cover".
 """
@@ -18,31 +18,31 @@ from brexbench.solvers.branch_and_bound.array_types import Bools, Int32s
 FREE = -1
 NONZERO = -2  # every support has this column, with one of the signs that are so marked
 ZERO = -3  # no support has this signed variable
-# A mark ≥ 0 is that of a branching set. It is the number of the signed variable around which the set was chosen.
+# A state ≥ 0 is that of a branching set. It is the number of the signed variable around which the set was chosen.
 
 
 class SupportNode(State):
     """The node that a worker is processing. Open nodes are stored in packed form, in `pool`."""
 
-    marks: Int32s  # by side and column
-    signed: Bools  # by column: whether its two signs may have different marks
+    states: Int32s  # by side and column
+    signed: Bools  # by column: whether its two signs may have different states
     x: Floats  # the relaxation's solution, or a start for it
     allowed_list: Ints  # see `allowed_columns`
     constrained_list: Ints  # see `constrained_variables`
     members: Ints  # by branching set: the number of its columns
     n_allowed: int = 0
     n_constrained: int = 0
-    name: int = 0  # its number in a proof file
+    id: int = 0  # its number in a proof file
     bound: float = 0.0  # a lower bound on the value of its models
     multiplier: float = 0.0  # the cost of a nonzero in its relaxation: λ0, or the multiplier of a limit on the size
     relaxation: int = 0  # the planner's number for the relaxation that bounds it
 
 
 def empty_node(signed: Bools) -> SupportNode:
-    """Allocate a node. `signed` says, by column, whether the two signs may have different marks."""
+    """Allocate a node. `signed` says, by column, whether the two signs may have different states."""
     n = signed.size
     return SupportNode(
-        marks=np.zeros((2, n), np.int32),
+        states=np.zeros((2, n), np.int32),
         signed=signed,
         x=np.zeros(n),
         allowed_list=np.zeros(n + 1, np.int64),
@@ -51,9 +51,9 @@ def empty_node(signed: Bools) -> SupportNode:
     )
 
 
-def by_column(marks: Int32s) -> Ints:
-    """Return one mark for each column: ZERO, NONZERO or, if it is undecided, FREE."""
-    return np.where((marks == NONZERO).any(axis=0), NONZERO, np.where((marks == ZERO).all(axis=0), ZERO, FREE))
+def by_column(states: Int32s) -> Ints:
+    """Return one state for each column: ZERO, NONZERO or, if it is undecided, FREE."""
+    return np.where((states == NONZERO).any(axis=0), NONZERO, np.where((states == ZERO).all(axis=0), ZERO, FREE))
 
 
 @view
@@ -69,7 +69,7 @@ def constrained_variables(node: SupportNode) -> Ints:
 
 
 @kernel
-def place(variable: int) -> tuple[np.uint64, np.uint64]:
+def index_of(variable: int) -> tuple[np.uint64, np.uint64]:
     """Return a signed variable's (side, column). Unsigned indices spare the compiler a test for negative ones."""
     return np.uint64(variable & 1), np.uint64(variable >> 1)
 
@@ -81,21 +81,21 @@ def signed_variable(j: int, value: float) -> int:
 
 
 @kernel
-def set_mark(node: SupportNode, variable: int, mark: int) -> None:
+def set_state(node: SupportNode, variable: int, state: int) -> None:
     """Mark a signed variable, or both sides if its column is not signed. x_j becomes 0 if its side is now ZERO."""
-    side, j = place(variable)
-    node.marks[side, j] = mark
+    side, j = index_of(variable)
+    node.states[side, j] = state
     if not node.signed[j]:
-        node.marks[place(variable ^ 1)] = mark
-    if node.marks[int(node.x[j] < 0.0), j] == ZERO:
+        node.states[index_of(variable ^ 1)] = state
+    if node.states[int(node.x[j] < 0.0), j] == ZERO:
         node.x[j] = 0.0
 
 
 @kernel
 def make_lists(node: SupportNode) -> None:
     """Rebuild the lists of allowed columns and constrained variables, and count each branching set's members."""
-    up = node.marks[0]
-    down = node.marks[1]
+    up = node.states[0]
+    down = node.states[1]
     members = node.members
     n_allowed = np.uint64(0)
     n_constrained = 0
@@ -111,13 +111,13 @@ def make_lists(node: SupportNode) -> None:
     node.n_allowed = int(n_allowed)
     node.n_constrained = n_constrained
     for variable in constrained_variables(node):
-        branching_set = node.marks[place(variable)]
+        branching_set = node.states[index_of(variable)]
         if branching_set >= 0:
             members[branching_set] = 0
     for variable in constrained_variables(node):
-        branching_set = node.marks[place(variable)]
+        branching_set = node.states[index_of(variable)]
         # A column with both signs in one set counts once.
-        if branching_set >= 0 and (variable & 1 == 0 or node.marks[place(variable ^ 1)] != branching_set):
+        if branching_set >= 0 and (variable & 1 == 0 or node.states[index_of(variable ^ 1)] != branching_set):
             members[branching_set] += 1
 
 
@@ -128,18 +128,18 @@ def contains(node: SupportNode, support: Ints) -> bool:
     `support` has, by side and column, 1 for a signed variable that it has, 0 for one that it lacks, and −1 for a column
     that is not chosen by the search.
     """
-    marks = node.marks
+    states = node.states
     n = node.x.size
     for variable in range(2 * n):
-        mark = marks[place(variable)]
-        has = support[place(variable)]
-        if (mark == ZERO and has == 1) or (mark == NONZERO and has == 0 == support[place(variable ^ 1)]):
+        state = states[index_of(variable)]
+        has = support[index_of(variable)]
+        if (state == ZERO and has == 1) or (state == NONZERO and has == 0 == support[index_of(variable ^ 1)]):
             return False
-        if mark < 0:
+        if state < 0:
             continue
         met = False
         for other in range(2 * n):
-            met |= marks[place(other)] == mark and support[place(other)] == 1
+            met |= states[index_of(other)] == state and support[index_of(other)] == 1
         if not met:
             return False
     return True

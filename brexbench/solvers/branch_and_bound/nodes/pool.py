@@ -13,14 +13,14 @@ import numpy as np
 from brexbench.core.kernels.jit import Floats, Ints, entry, kernel, shared
 from brexbench.core.kernels.state import State
 from brexbench.solvers.branch_and_bound.array_types import Singles, Words
-from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, SupportNode, place
+from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, SupportNode, index_of
 
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 # The positions of a record's first words, and their number.
 _LENGTH, _MULTIPLIER, _RELAXATION, HEADER = range(4)
 # The keys of the two pairs that hold a node's name, if it has one. No signed variable or column has keys so high.
-_NAME_LOW = 2**32 - 2
-_NAME_HIGH = 2**32 - 1
+_ID_LOW = 2**32 - 2
+_ID_HIGH = 2**32 - 1
 
 
 class PoolSettings(NamedTuple):
@@ -47,7 +47,7 @@ class Pool(State):
     The heap grows from the front of `bounds` and `heads`, and the stack from the back.
 
     A packed node is a *record* of 32-bit words. It holds its length, the node's multiplier and relaxation, a bit for
-    each signed variable that is ZERO, and (key, value) pairs for the other marks, x and the node's name. Checkpoints
+    each signed variable that is ZERO, and (key, value) pairs for the other states, x and the node's name. Checkpoints
     store records as they are, so a change to them needs a new version of that format.
     """
 
@@ -170,15 +170,15 @@ def nearly_full(pool: Pool) -> bool:
 
 @kernel
 def _pack(pool: Pool, node: SupportNode) -> None:
-    """Write the node to pool.record. A pair's key is 2·variable for a mark, and 2·column + 1 for an entry of x."""
+    """Write the node to pool.record. A pair's key is 2·variable for a state, and 2·column + 1 for an entry of x."""
     x = node.x
     record = pool.record
     words = (node.x.size + 31) // 32
     length = HEADER + 2 * words
     for side in range(2):
-        marks = node.marks[side]
+        states = node.states[side]
         for word in range(words):
-            block = marks[32 * word : 32 * word + 32]
+            block = states[32 * word : 32 * word + 32]
             bits = 0
             others = False
             for k in range(block.size):
@@ -193,11 +193,11 @@ def _pack(pool: Pool, node: SupportNode) -> None:
     for j in range(x.size):
         record[np.uint64(length)], pool.record_floats[np.uint64(length + 1)] = 2 * j + 1, x[j]
         length += 2 * (x[j] != 0.0)
-    if node.name:
-        record[length] = _NAME_HIGH
-        record[length + 1] = node.name >> 32
-        record[length + 2] = _NAME_LOW
-        record[length + 3] = node.name & 0xFFFFFFFF
+    if node.id:
+        record[length] = _ID_HIGH
+        record[length + 1] = node.id >> 32
+        record[length + 2] = _ID_LOW
+        record[length + 3] = node.id & 0xFFFFFFFF
         length += 4
     record[_LENGTH] = length
     record[_RELAXATION] = node.relaxation
@@ -212,7 +212,7 @@ def _unpack(pool: Pool, node: SupportNode) -> None:
     words = (node.x.size + 31) // 32
     for side in range(2):
         for word in range(words):
-            block = node.marks[side, 32 * word : 32 * word + 32]
+            block = node.states[side, 32 * word : 32 * word + 32]
             bits = int(record[HEADER + side * words + word])
             for k in range(block.size):
                 block[k] = ZERO if (bits >> k) & 1 else FREE
@@ -220,14 +220,14 @@ def _unpack(pool: Pool, node: SupportNode) -> None:
         x[j] = 0.0
     node.relaxation = record[_RELAXATION]
     node.multiplier = pool.record_floats[_MULTIPLIER] * pool.multiplier_unit
-    node.name = 0
+    node.id = 0
     for k in range(HEADER + 2 * words, int(record[_LENGTH]), 2):
-        if record[k] >= _NAME_LOW:
-            node.name = (node.name << 32) | int(record[k + 1])
+        if record[k] >= _ID_LOW:
+            node.id = (node.id << 32) | int(record[k + 1])
         elif record[k] & 1:
             x[int(record[k]) >> 1] = float(pool.record_floats[k + 1]) * _STRETCH
         else:
-            node.marks[place(int(record[k]) >> 1)] = int(record[k + 1]) + ZERO
+            node.states[index_of(int(record[k]) >> 1)] = int(record[k + 1]) + ZERO
 
 
 @kernel
@@ -249,36 +249,39 @@ def _store(pool: Pool, bound: float, stack: bool) -> None:
         pool.used_chunks += 1
     if stack or nearly_full(pool):
         pool.stacked += 1
-        at = pool.heads.size - pool.stacked
+        position = pool.heads.size - pool.stacked
     else:
-        at = pool.heaped
+        position = pool.heaped
         pool.heaped += 1
-        while at > 0 and pool.bounds[(at - 1) // 2] > bound:
-            pool.bounds[at], pool.heads[at] = pool.bounds[(at - 1) // 2], pool.heads[(at - 1) // 2]
-            at = (at - 1) // 2
-    pool.bounds[at] = bound
-    pool.heads[at] = head
+        while position > 0 and pool.bounds[(position - 1) // 2] > bound:
+            pool.bounds[position], pool.heads[position] = (
+                pool.bounds[(position - 1) // 2],
+                pool.heads[(position - 1) // 2],
+            )
+            position = (position - 1) // 2
+    pool.bounds[position] = bound
+    pool.heads[position] = head
 
 
 @kernel
 def _retrieve(pool: Pool, stack: bool) -> float:
     """Take the next record off the stack or the heap, and return its bound."""
-    at = pool.heads.size - pool.stacked if stack else 0
-    bound = pool.bounds[at]
-    chunk = pool.heads[at]
+    position = pool.heads.size - pool.stacked if stack else 0
+    bound = pool.bounds[position]
+    chunk = pool.heads[position]
     if stack:
         pool.stacked -= 1
     else:
         pool.heaped -= 1
-        while 2 * at + 1 < pool.heaped:
-            child = 2 * at + 1
+        while 2 * position + 1 < pool.heaped:
+            child = 2 * position + 1
             if child + 1 < pool.heaped and pool.bounds[child + 1] < pool.bounds[child]:
                 child += 1
             if pool.bounds[child] >= pool.bounds[pool.heaped]:
                 break
-            pool.bounds[at], pool.heads[at] = pool.bounds[child], pool.heads[child]
-            at = child
-        pool.bounds[at], pool.heads[at] = pool.bounds[pool.heaped], pool.heads[pool.heaped]
+            pool.bounds[position], pool.heads[position] = pool.bounds[child], pool.heads[child]
+            position = child
+        pool.bounds[position], pool.heads[position] = pool.bounds[pool.heaped], pool.heads[pool.heaped]
     for start in range(0, int(pool.chunks[chunk, _LENGTH]), _WORDS):
         for k in range(_WORDS):
             pool.record[start + k] = pool.chunks[chunk, k]
@@ -310,10 +313,10 @@ def _copy_out(pool: Pool, cutoff: float, bounds: Floats, words: Words) -> tuple[
     count = 0
     used = 0
     for i in range(bounds.size):
-        at = i if i < pool.heaped else pool.heads.size - 1 - (i - pool.heaped)
-        if pool.bounds[at] >= cutoff:
+        position = i if i < pool.heaped else pool.heads.size - 1 - (i - pool.heaped)
+        if pool.bounds[position] >= cutoff:
             continue
-        bounds[count], chunk = pool.bounds[at], pool.heads[at]
+        bounds[count], chunk = pool.bounds[position], pool.heads[position]
         length = int(pool.chunks[chunk, _LENGTH])
         for start in range(0, length, _WORDS):
             for k in range(min(_WORDS, length - start)):

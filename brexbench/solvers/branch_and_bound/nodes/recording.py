@@ -18,7 +18,7 @@ from brexbench.solvers.branch_and_bound.nodes.log import Log
 from brexbench.solvers.search.proof_file import ProofFile, compact
 
 # A node's name is its worker's serial number, and then a count of this many bits.
-NAME_BITS = 40
+ID_BITS = 40
 _LOW_BITS = 16
 
 

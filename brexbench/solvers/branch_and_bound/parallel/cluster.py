@@ -63,7 +63,7 @@ SETTINGS = ClusterSettings()
 
 
 # By thread: the name of its last search, its worker, and the timer that will free them.
-_kept: dict[int, tuple[str, Worker, threading.Timer]] = {}
+_cached_workers: dict[int, tuple[str, Worker, threading.Timer]] = {}
 
 
 class _Task(NamedTuple):
@@ -104,11 +104,11 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     if source_digest(__name__) != task.source:
         raise InputError("its workers have another version of brexbench")
     # A task that fails leaves no worker behind, as the state of that one is unknown.
-    kept = _kept.pop(threading.get_ident(), None)
-    if kept:
-        kept[2].cancel()
-    if kept and kept[0] == task.search:
-        worker = kept[1]
+    cached = _cached_workers.pop(threading.get_ident(), None)
+    if cached:
+        cached[2].cancel()
+    if cached and cached[0] == task.search:
+        worker = cached[1]
     else:
         job = pickle.loads(packed)
         job.design.matrix = as_matrix(job.design.A, job.design.shift)
@@ -120,9 +120,9 @@ def _search(packed: bytes, task: _Task) -> _Answer:
     while not (worker.work(team.SETTINGS.slice_work) or (clock.expired() and worker.tree.nodes > 1)):
         pass
     answer = _Answer(worker.hand_over(), worker.best.fit, worker.meter.work - before)
-    eviction = threading.Timer(SETTINGS.idle_seconds, _kept.pop, (threading.get_ident(), None))
+    eviction = threading.Timer(SETTINGS.idle_seconds, _cached_workers.pop, (threading.get_ident(), None))
     eviction.daemon = True
-    _kept[threading.get_ident()] = task.search, worker, eviction
+    _cached_workers[threading.get_ident()] = task.search, worker, eviction
     eviction.start()
     return answer
 
@@ -162,7 +162,7 @@ class Cluster:
         """Return a bound on the value of every model. The nodes of unfinished tasks count as open."""
         running = (batch.least_bound() for batch in self._running.values())
         cutoff = self.job.goal.cutoff(self.best.value)
-        return max(min(cutoff, self._local.closed_bound(), self._local.open_bound(), *running), 0.0)
+        return max(min(cutoff, self._local.abandoned_bound(), self._local.open_bound(), *running), 0.0)
 
     def frontier(self) -> Frontier:
         return pool.merged([self._local.frontier(), *(Frontier(batch, np.inf, 0) for batch in self._running.values())])

@@ -45,7 +45,7 @@ class _WorkerSlot:
     thread: threading.Thread | None = None
     inbox: list[Batch] = field(default_factory=list)
     open_bound: float = math.inf
-    closed_bound: float = math.inf
+    abandoned_bound: float = math.inf
     exhausted: bool = True
 
     @property
@@ -97,7 +97,7 @@ class Team:
     def lower_bound(self) -> float:
         """Return a bound on the value of every model."""
         with self._changed:
-            least = min(min(slot.closed_bound, slot.least_open()) for slot in self._slots)
+            least = min(min(slot.abandoned_bound, slot.least_open()) for slot in self._slots)
         return max(min(self.job.goal.cutoff(self.best.value), least), 0.0)
 
     def step(self) -> str:
@@ -160,7 +160,7 @@ class Team:
 
     def _publish(self, slot: _WorkerSlot, worker: Worker, exhausted: bool) -> None:
         slot.open_bound = worker.open_bound()
-        slot.closed_bound = worker.closed_bound()
+        slot.abandoned_bound = worker.abandoned_bound()
         slot.exhausted = exhausted
 
     def _work_one_slice(self, slot: _WorkerSlot, worker: Worker) -> None:

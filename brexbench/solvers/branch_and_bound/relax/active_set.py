@@ -17,7 +17,7 @@ from brexbench.core.kernels.lanes import WIDTH, load, store
 from brexbench.core.kernels.state import State, view
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, SupportNode, allowed_columns
 from brexbench.solvers.branch_and_bound.relax import factor
-from brexbench.solvers.branch_and_bound.relax.envelope import PREPAID, Envelope, SetStates, penalty_stage
+from brexbench.solvers.branch_and_bound.relax.envelope import FIRST_NONZERO, Envelope, SetStates, penalty_stage
 from brexbench.solvers.branch_and_bound.relax.factor import Factor
 from brexbench.solvers.branch_and_bound.relax.gram import Gram, gather
 
@@ -146,9 +146,9 @@ def find_candidates(active: ActiveSet, envelope: Envelope, node: SupportNode, c:
         j = np.uint64(column)
         side = np.uint64(c[j] < 0.0)
         active.candidate_list[count] = column
-        mark = node.marks[side, j]
+        state = node.states[side, j]
         count += np.uint64(
-            (node.x[j] != 0.0) | ((mark != ZERO) & ((mark != FREE) | (abs(c[j]) > envelope.slope[side, j])))
+            (node.x[j] != 0.0) | ((state != ZERO) & ((state != FREE) | (abs(c[j]) > envelope.slope[side, j])))
         )
     active.n_candidates = int(count)
 
@@ -194,7 +194,7 @@ def _choose_moving(
 
     Return whether any single column can lower the objective by more than `negligible`.
     """
-    marks = node.marks
+    states = node.states
     x = node.x
     count = 0
     waiting = 0
@@ -203,19 +203,19 @@ def _choose_moving(
         j = np.uint64(column)
         t = abs(x[j])
         side = np.uint64((x[j] if t > 0.0 else c[j]) < 0.0)
-        mark = marks[side, j]
+        state = states[side, j]
         sign = 1 - 2 * int(side)
         lower = envelope.lower[j]
         upper = envelope.upper[j]
         limit = -lower if side else upper
-        theta = active.sets.theta[np.uint64(max(mark, 0))]
-        curved = t if mark == NONZERO else max(t - envelope.tangent[side, j], 0.0)
-        if mark < 0:
-            theta = 1.0 if mark == FREE else 0.0
+        theta = active.sets.theta[np.uint64(max(state, 0))]
+        curved = t if state == NONZERO else max(t - envelope.tangent[side, j], 0.0)
+        if state < 0:
+            theta = 1.0 if state == FREE else 0.0
         minus_grad = sign * c[j] - theta * envelope.slope[side, j] - envelope.ridge[j] * curved
         inside = (t > 0.0) & (t < limit)
         leaving = (not inside) & (limit > 0.0) & ((minus_grad if t == 0.0 else -minus_grad) > 0.0)
-        active.piece[j] = ENTIRE if mark == NONZERO else sign * (CURVED if curved > 0.0 else LINEAR)
+        active.piece[j] = ENTIRE if state == NONZERO else sign * (CURVED if curved > 0.0 else LINEAR)
         active.minus_grad[j] = sign * minus_grad
         improves |= (inside | leaving) & (minus_grad * minus_grad > 2.0 * negligible * gram.diagonal[j])
         # Each column is written to both lists, and kept by advancing a count. That spares unpredictable branches.
@@ -239,7 +239,7 @@ def _refactor(active: ActiveSet, envelope: Envelope, gram: Gram, node: SupportNo
     for column in moving:
         j = np.uint64(column)
         piece = active.piece[j]
-        g = node.marks[np.uint64(active.piece[j] < 0), j]
+        g = node.states[np.uint64(active.piece[j] < 0), j]
         coupling = 0.0
         if g >= 0:
             rate = penalty_stage(envelope, g, active.sets.stage[g]).rate
@@ -269,11 +269,11 @@ def _enter(active: ActiveSet, envelope: Envelope, node: SupportNode) -> None:
         elif piece != ENTIRE:
             lower, upper = (right, upper) if piece > 0 else (lower, left)
         else:
-            lower = 0.0 if node.marks[1, j] == ZERO else lower
-            upper = 0.0 if node.marks[0, j] == ZERO else upper
+            lower = 0.0 if node.states[1, j] == ZERO else lower
+            upper = 0.0 if node.states[0, j] == ZERO else upper
         pivots.x[i], pivots.solved[i] = node.x[j], active.minus_grad[j]
         pivots.low[i], pivots.high[i] = (lower, upper) if present else (-np.inf, np.inf)
-        g = node.marks[np.uint64(piece < 0), j]
+        g = node.states[np.uint64(piece < 0), j]
         if present & (g >= 0):
             pivots.member_place[members] = i
             pivots.member_set[members] = g
@@ -283,7 +283,7 @@ def _enter(active: ActiveSet, envelope: Envelope, node: SupportNode) -> None:
     for g in pivots.member_set[:members]:
         if active.mass_rate[g] != 0.0:
             part = penalty_stage(envelope, g, active.sets.stage[g])
-            pivots.ends[count, 0] = part.start if active.sets.stage[g] > PREPAID else -np.inf
+            pivots.ends[count, 0] = part.start if active.sets.stage[g] > FIRST_NONZERO else -np.inf
             pivots.ends[count, 1] = part.end
             pivots.sets[count] = g
             active.mass_rate[g] = 0.0

@@ -6,10 +6,10 @@ minimises the penalty plus a quadratic model of F (see `quadratic`), and then mo
 
 The dual point u is the model's own residual, and c = Aᵀu. It meets the model's optimality conditions, so the bound errs
 only to second order. Rows in which it leaves the domain of F's conjugate are clipped, which costs little as the loss is
-nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. The *deficit* of a node is how far
-its bound on the loss is from pruning it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or the
-Lagrange multiplier of a limit on the support's size. On a wide problem, the model may be minimised over only a subset
-of the columns, the *window* (see `window`).
+nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. The *gap_to_cutoff* of a node is
+how far its bound on the loss is from pruning it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or
+the Lagrange multiplier of a limit on the support's size. On a wide problem, the model may be minimised over only a
+subset of the columns, the *window* (see `window`).
 """
 
 from enum import IntEnum
@@ -23,7 +23,7 @@ from brexbench.core.kernels.matrix import multiply
 from brexbench.core.kernels.state import State
 from brexbench.core.kernels.vectors import copy, dot
 from brexbench.solvers.branch_and_bound.bounds import certificate, rounding
-from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
+from brexbench.solvers.branch_and_bound.bounds.certificate import Pruner
 from brexbench.solvers.branch_and_bound.bounds.rounding import DualValue
 from brexbench.solvers.branch_and_bound.nodes import log
 from brexbench.solvers.branch_and_bound.nodes.node import SupportNode, allowed_columns, constrained_variables
@@ -93,7 +93,8 @@ class BoundingSettings(NamedTuple):
     max_single_precision_error: float = 0.02
     # A solve that takes more descents than this for each round goes on in double precision.
     max_single_precision_descents: int = 24
-    # A node is solved again in double precision if its deficit is within this many times the error of single precision.
+    # A node is solved again in double precision if its gap_to_cutoff is within this many times the error of single
+    # precision.
     single_precision_safety: float = 2.0
 
 
@@ -107,7 +108,7 @@ class BoundStatus(IntEnum):
     SOLVED = 1
     PAUSED = 2
     STALE_HESSIAN = 3  # Python must renew the Hessian's weights
-    WINDOW = 4  # Python must add columns to the window (see `window`)
+    WINDOW_TOO_SMALL = 4  # Python must add columns to the window (see `window`)
 
 
 class Bounder(State):
@@ -116,7 +117,7 @@ class Bounder(State):
     model: Quadratic
     envelope: Envelope
     active: ActiveSet
-    cert: Certificate
+    pruner: Pruner
     min_multiplier: float = 0.0  # λ0, or its equivalent for the goal at the incumbent
     target: float = 0.0  # what the relaxation must reach for the node to be pruned at the size that was last critical
     surplus: float = 0.0  # by how much the model's dual value exceeds that target
@@ -134,14 +135,14 @@ class Bounder(State):
     widenings: int = 0
     missed: bool = False  # whether columns outside the window lowered the last bound too much
     anchor_objective: float = np.inf  # the objective of this node's relaxation at the anchor
-    margin: float = 0.0  # about how much of the deficit may be rounding error
+    margin: float = 0.0  # about how much of the gap_to_cutoff may be rounding error
 
 
 @kernel
 def _single_precision_error(bounder: Bounder, node: SupportNode) -> float:
     """Estimate by how much single precision would lower the bound at x."""
     envelope = bounder.envelope
-    lengths = bounder.cert.lengths
+    lengths = bounder.pruner.lengths
     span = 0.0  # the size of Ax before anything cancels
     sensitivity = 0.0  # the first-order effect of an error in c on the bound
     second_order = 0.0  # and its second-order effect
@@ -157,7 +158,7 @@ def _single_precision_error(bounder: Bounder, node: SupportNode) -> float:
     if not bounder.model.exact:
         return bounder.error * (sensitivity + bounder.error * second_order)
     error = rounding.SINGLE * span
-    if bounder.cert.log.active:  # a proof file stores x in single precision, which adds the same error again
+    if bounder.pruner.log.active:  # a proof file stores x in single precision, which adds the same error again
         error *= 2
     return error * (span + sensitivity + error * second_order)
 
@@ -220,9 +221,9 @@ def _tolerance(bounder: Bounder, gap: float) -> float:
 @kernel
 def _assess(bounder: Bounder, node: SupportNode, dual: DualValue, c: Floats, moved: float) -> None:
     """Derive the node's bound from a dual point. `moved` is how far rounding it for a proof file has moved it."""
-    if bounder.cert.log.active:
-        dual = rounding.as_stored(dual, bounder.model, bounder.cert.lengths, moved)
-    certificate.assess(bounder.cert, node, dual.value, c, dual.error)
+    if bounder.pruner.log.active:
+        dual = rounding.as_stored(dual, bounder.model, bounder.pruner.lengths, moved)
+    certificate.assess(bounder.pruner, node, dual.value, c, dual.error)
     bounder.error = dual.error
     bounder.margin = dual.margin if bounder.model.gram.single else dual.margin + dual.error * bounder.sensitivity
 
@@ -231,7 +232,7 @@ def _assess(bounder: Bounder, node: SupportNode, dual: DualValue, c: Floats, mov
 def _assess_exact(bounder: Bounder, node: SupportNode, loss_dual: float) -> None:
     """Derive the node's bound from the residual u of an exact model, where `loss_dual` is −F*(−u)."""
     model = bounder.model
-    _assess(bounder, node, rounding.from_gram(model, bounder.cert.lengths, loss_dual), model.trial.c, 0.0)
+    _assess(bounder, node, rounding.from_gram(model, bounder.pruner.lengths, loss_dual), model.trial.c, 0.0)
 
 
 @kernel
@@ -241,14 +242,14 @@ def _test_convergence(bounder: Bounder, node: SupportNode, loss: float, loss_dua
     `loss` is the model's value at x, and `loss_dual` is −F*(−u) at its residual u.
     """
     model = bounder.model
-    cert = bounder.cert
+    pruner = bounder.pruner
     envelope = bounder.envelope
     sets = bounder.active.sets
     columns = candidates(bounder.active)
     dual = loss_dual - conjugate_of_penalty(envelope, sets, node, model.trial.c, columns)
     primal = loss + penalty(envelope, sets, node, columns)
-    k = min(cert.critical, cert.max_support)
-    target = bounder.target = cert.targets[k] + envelope.multiplier * k
+    k = min(pruner.critical, pruner.max_support)
+    target = bounder.target = pruner.loss_cutoffs[k] + envelope.multiplier * k
     bounder.surplus = dual - target
 
     # With an exact model, the first dual point that prunes the node will do.
@@ -256,9 +257,9 @@ def _test_convergence(bounder: Bounder, node: SupportNode, loss: float, loss_dua
     past_cutoff = 0.0 if may_stop_early else SETTINGS.surplus_tolerance * (dual - target)
     solved = primal - dual <= max(_tolerance(bounder, target - primal), past_cutoff)
     stop = solved or model.gram.meter.work >= model.gram.meter.pause
-    if model.exact and (stop or (may_stop_early and (dual >= target or not cert.linear))):
+    if model.exact and (stop or (may_stop_early and (dual >= target or not pruner.linear))):
         _assess_exact(bounder, node, loss_dual)
-        stop |= node.bound >= cert.cutoff
+        stop |= node.bound >= pruner.cutoff
     return stop, solved
 
 
@@ -288,7 +289,7 @@ def _solve_model(bounder: Bounder, node: SupportNode) -> bool:
             stop, solved = _test_convergence(bounder, node, loss, loss_dual)
             if stop:
                 return solved
-            negligible = SETTINGS.negligible_decrease * bounder.cert.cutoff
+            negligible = SETTINGS.negligible_decrease * bounder.pruner.cutoff
         else:
             follow(model)
             find_candidates(active, envelope, node, c)
@@ -311,7 +312,7 @@ def _update_multiplier(bounder: Bounder, node: SupportNode) -> bool:
     if not bounder.limited or bounder.multiplier_updates >= SETTINGS.max_multiplier_updates:
         return False
     least, more = relaxed_size(bounder.envelope, bounder.active.sets, node)
-    room = bounder.cert.max_support - least
+    room = bounder.pruner.max_support - least
     if room <= 0 or abs(more - room) <= SETTINGS.size_tolerance:
         return False
     elasticity = SETTINGS.nonquadratic_elasticity if bounder.nonquadratic else SETTINGS.elasticity
@@ -366,8 +367,8 @@ def _assess_inexact(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, fl
     Return whether a bound was derived, whether the relaxation is solved, and F at x.
     """
     model = bounder.model
-    cert = bounder.cert
-    steps = bounder.cert.log
+    pruner = bounder.pruner
+    steps = bounder.pruner.log
     z = model.trial.z
     u = model.trial.u
     clipped = residual(model, allowed_columns(node))
@@ -384,12 +385,12 @@ def _assess_inexact(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, fl
         return assessed, solved, value
     if clipped:
         correct(model, allowed_columns(node))
-    error = rounding.error_from_rows(model, cert.lengths)
+    error = rounding.error_from_rows(model, pruner.lengths)
     c = model.checked_c if clipped else model.trial.c
     _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, moved)
     if clipped:
-        model_error = max(model_error, cert.deficit + bounder.surplus)  # what the clipping has cost
-    return True, model_error <= _enough(bounder, cert.deficit), value
+        model_error = max(model_error, pruner.gap_to_cutoff + bounder.surplus)  # what the clipping has cost
+    return True, model_error <= _enough(bounder, pruner.gap_to_cutoff), value
 
 
 @kernel
@@ -400,16 +401,18 @@ def _assess_from_columns(bounder: Bounder, node: SupportNode, dual: DualValue, m
     """
     model = bounder.model
     c = bounder.model.checked_c
-    window = bounder.model.gram.owner[: bounder.model.gram.width]
+    window = bounder.model.gram.slot_column[: bounder.model.gram.width]
     correlate_residual(model, window)
-    deficit = bounder.target - dual.value + conjugate_of_penalty(bounder.envelope, bounder.active.sets, node, c, window)
-    solved = max(model_error, deficit + bounder.surplus) <= _enough(bounder, deficit)
-    if not (solved or deficit <= 0.0 or (bounder.rounds + 1) % SETTINGS.slow_rounds == 0):
+    gap_to_cutoff = (
+        bounder.target - dual.value + conjugate_of_penalty(bounder.envelope, bounder.active.sets, node, c, window)
+    )
+    solved = max(model_error, gap_to_cutoff + bounder.surplus) <= _enough(bounder, gap_to_cutoff)
+    if not (solved or gap_to_cutoff <= 0.0 or (bounder.rounds + 1) % SETTINGS.slow_rounds == 0):
         return False, False
     correlate_residual(model, allowed_columns(node))
-    error = rounding.error_from_columns(model, bounder.cert.lengths)
+    error = rounding.error_from_columns(model, bounder.pruner.lengths)
     _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, 0.0)
-    lost_too_much = _reduced_cost_outside_window(bounder, node) > _enough(bounder, bounder.cert.deficit)
+    lost_too_much = _reduced_cost_outside_window(bounder, node) > _enough(bounder, bounder.pruner.gap_to_cutoff)
     bounder.missed = lost_too_much and bounder.widenings < SETTINGS.max_widenings
     return True, solved
 
@@ -421,7 +424,7 @@ def _reduced_cost_outside_window(bounder: Bounder, node: SupportNode) -> float:
     for column in allowed_columns(node):
         j = np.uint64(column)
         outside = bounder.model.gram.slot[j] < 0
-        total += max(bounder.cert.optional[j] - bounder.envelope.multiplier, 0.0) if outside else 0.0
+        total += max(bounder.pruner.optional[j] - bounder.envelope.multiplier, 0.0) if outside else 0.0
     return total
 
 
@@ -452,19 +455,19 @@ def _anchor_in_window(bounder: Bounder, node: SupportNode) -> None:
 @kernel
 def _enough(bounder: Bounder, gap: float) -> float:
     """Return the error of the model at which no further round is needed."""
-    return max(2.0 * _tolerance(bounder, gap), SETTINGS.final_tolerance * bounder.cert.cutoff)
+    return max(2.0 * _tolerance(bounder, gap), SETTINGS.final_tolerance * bounder.pruner.cutoff)
 
 
 @kernel
 def _fix(bounder: Bounder, node: SupportNode) -> bool:
     """Accept the last bound, and apply reduced-cost fixing. Return whether the relaxation must be solved again."""
-    fixings = bounder.cert.fixings
-    certificate.accept(bounder.cert, node)
+    fixings = bounder.pruner.fixings
+    certificate.accept(bounder.pruner, node)
     if not bounder.fixing:
-        log.end_step(bounder.cert.log, log.Step.BOUND, node.name, bounder.cert.log.relaxation)
+        log.end_step(bounder.pruner.log, log.Step.BOUND, node.id, bounder.pruner.log.relaxation)
         return False
-    moved = certificate.fix(bounder.cert, node)
-    if bounder.cert.fixings > fixings:
+    moved = certificate.fix(bounder.pruner, node)
+    if bounder.pruner.fixings > fixings:
         bounder.anchor_objective = np.inf
     return moved
 
@@ -487,8 +490,8 @@ def _evaluate_dual(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, flo
     """
     if not bounder.model.exact:
         return _assess_inexact(bounder, node)
-    if bounder.cert.log.active:  # `_solve_model` has derived the bound already
-        log.set_x(bounder.cert.log, node.x, bounder.model.gram.single)
+    if bounder.pruner.log.active:  # `_solve_model` has derived the bound already
+        log.set_x(bounder.pruner.log, node.x, bounder.model.gram.single)
     return True, True, 0.0
 
 
@@ -499,12 +502,12 @@ def _refine(bounder: Bounder, node: SupportNode) -> bool:
         return True
     if bounder.model.gram.single:
         doubt = SETTINGS.single_precision_safety * _single_precision_error(bounder, node)
-        if not bounder.cert.deficit > doubt:
+        if not bounder.pruner.gap_to_cutoff > doubt:
             _set_precision(bounder, node, False)
             return True
     if _update_multiplier(bounder, node):
         return True
-    return bounder.cert.log.active and _fix(bounder, node)
+    return bounder.pruner.log.active and _fix(bounder, node)
 
 
 @kernel
@@ -526,21 +529,21 @@ def bound_node(bounder: Bounder, node: SupportNode) -> BoundStatus:
     Variables are fixed after every round. But a proof file must store each dual point that is used, so while one is
     written they are fixed only once the relaxation is solved, in `_refine`.
     """
-    cert = bounder.cert
+    pruner = bounder.pruner
     gram = bounder.model.gram
-    while bounder.rounds < SETTINGS.max_rounds and node.bound < cert.cutoff:
-        if log.nearly_full(cert.log):
+    while bounder.rounds < SETTINGS.max_rounds and node.bound < pruner.cutoff:
+        if log.nearly_full(pruner.log):
             return BoundStatus.PAUSED
         if gram.windowed and not _prepare_window(bounder, node):
-            return BoundStatus.WINDOW
+            return BoundStatus.WINDOW_TOO_SMALL
         work_before = gram.meter.work
 
         paused = not _solve_model(bounder, node)
         assessed, solved, loss = _evaluate_dual(bounder, node)
-        if node.bound >= cert.cutoff:
-            log.end_step(cert.log, log.Step.BOUND, node.name, cert.log.relaxation)
+        if node.bound >= pruner.cutoff:
+            log.end_step(pruner.log, log.Step.BOUND, node.id, pruner.log.relaxation)
             break
-        if assessed and not cert.log.active and (_fix(bounder, node) or node.bound >= cert.cutoff):
+        if assessed and not pruner.log.active and (_fix(bounder, node) or node.bound >= pruner.cutoff):
             continue
         if paused:
             return BoundStatus.PAUSED
@@ -551,4 +554,4 @@ def bound_node(bounder: Bounder, node: SupportNode) -> BoundStatus:
                 return BoundStatus.STALE_HESSIAN
         elif not _refine(bounder, node):
             break
-    return BoundStatus.PRUNED if node.bound >= cert.cutoff else BoundStatus.SOLVED
+    return BoundStatus.PRUNED if node.bound >= pruner.cutoff else BoundStatus.SOLVED

@@ -25,7 +25,7 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
     SupportNode,
     allowed_columns,
     constrained_variables,
-    place,
+    index_of,
     signed_variable,
 )
 
@@ -41,7 +41,7 @@ class EnvelopeSettings(NamedTuple):
 SETTINGS = EnvelopeSettings()
 
 # The stages of a branching set, as its mass grows.
-_UNVISITED, PREPAID, RAMP, FULL_COST = range(-1, 3)
+_UNVISITED, FIRST_NONZERO, RAMP, FULL_COST = range(-1, 3)
 
 
 class Envelope(State):
@@ -62,7 +62,7 @@ class SetStates(State):
     """The state of each branching set at the node's x."""
 
     mass: Floats  # Σ slope·abs(t) over its members
-    stage: Ints  # PREPAID, RAMP or FULL_COST
+    stage: Ints  # FIRST_NONZERO, RAMP or FULL_COST
     theta: Floats  # the share of their slopes that its members pay
     top: Floats  # the largest reduced cost of a member
 
@@ -99,11 +99,11 @@ def relaxed_indicator(envelope: Envelope, x: Floats, j: int) -> float:
 @kernel
 def penalty_stage(envelope: Envelope, g: int, stage: int) -> PenaltyStage:
     """Return the given stage of the penalty of branching set g."""
-    prepaid = max(envelope.tangent[place(g)] * envelope.slope[place(g)], envelope.multiplier)
-    rate = 2.0 * max(prepaid - envelope.multiplier, 0.0) / prepaid**2
-    start = prepaid * (1.0 - SETTINGS.ramp_half_width)
-    end = prepaid * (1.0 + SETTINGS.ramp_half_width)
-    if stage == PREPAID:
+    first_mass = max(envelope.tangent[index_of(g)] * envelope.slope[index_of(g)], envelope.multiplier)
+    rate = 2.0 * max(first_mass - envelope.multiplier, 0.0) / first_mass**2
+    start = first_mass * (1.0 - SETTINGS.ramp_half_width)
+    end = first_mass * (1.0 + SETTINGS.ramp_half_width)
+    if stage == FIRST_NONZERO:
         return PenaltyStage(0.0, start, 0.0, rate)
     if stage == RAMP:
         return PenaltyStage(start, end, rate * start, (1.0 - rate * start) / (end - start))
@@ -114,29 +114,29 @@ def penalty_stage(envelope: Envelope, g: int, stage: int) -> PenaltyStage:
 def update_sets(envelope: Envelope, sets: SetStates, node: SupportNode) -> float:
     """Set each branching set's mass, stage and θ from x.
 
-    Return what the branching sets and the NONZERO marks add to the penalty.
+    Return what the branching sets and the NONZERO states add to the penalty.
     """
-    marks = node.marks
+    states = node.states
     x = node.x
     mass = sets.mass
     total = 0.0
     for variable in constrained_variables(node):
-        g = marks[place(variable)]
+        g = states[index_of(variable)]
         if g >= 0:
             mass[g] = 0.0
             sets.stage[g] = _UNVISITED
     for variable in constrained_variables(node):
-        g = marks[place(variable)]
+        g = states[index_of(variable)]
         if g >= 0:
             sign = 1 - 2 * (variable & 1)
-            mass[g] += envelope.slope[place(variable)] * max(sign * x[variable >> 1], 0.0)
+            mass[g] += envelope.slope[index_of(variable)] * max(sign * x[variable >> 1], 0.0)
     for variable in constrained_variables(node):
-        g = marks[place(variable)]
+        g = states[index_of(variable)]
         if g == NONZERO:
             total += envelope.multiplier * envelope.penalised[variable >> 1]
         elif sets.stage[g] == _UNVISITED:
             total += envelope.multiplier
-            for stage in range(PREPAID, FULL_COST + 1):
+            for stage in range(FIRST_NONZERO, FULL_COST + 1):
                 part = penalty_stage(envelope, g, stage)
                 used = min(mass[g], part.end) - part.start
                 total += used * (part.theta + 0.5 * part.rate * used)
@@ -155,9 +155,9 @@ def penalty(envelope: Envelope, sets: SetStates, node: SupportNode, columns: Int
         j = np.uint64(column)
         t = abs(node.x[j])
         side = np.uint64(node.x[j] < 0.0)
-        mark = node.marks[side, j]
-        curved = max(t - (0.0 if mark == NONZERO else envelope.tangent[side, j]), 0.0)
-        linear = envelope.slope[side, j] * t if mark == FREE else 0.0
+        state = node.states[side, j]
+        curved = max(t - (0.0 if state == NONZERO else envelope.tangent[side, j]), 0.0)
+        linear = envelope.slope[side, j] * t if state == FREE else 0.0
         total += 0.5 * envelope.ridge[j] * curved**2 + linear
     return total
 
@@ -169,17 +169,17 @@ def relaxed_size(envelope: Envelope, sets: SetStates, node: SupportNode) -> tupl
     least = 0
     more = 0.0
     for j in allowed_columns(node):
-        if node.marks[place(signed_variable(j, node.x[j]))] == FREE:
+        if node.states[index_of(signed_variable(j, node.x[j]))] == FREE:
             more += relaxed_indicator(envelope, node.x, j)
     for variable in constrained_variables(node):
-        g = node.marks[place(variable)]
+        g = node.states[index_of(variable)]
         if g == NONZERO:
             least += int(envelope.penalised[variable >> 1])
         elif sets.stage[g] != _UNVISITED:
-            prepaid = penalty_stage(envelope, g, RAMP).end
+            first_mass = penalty_stage(envelope, g, RAMP).end
             sets.stage[g] = _UNVISITED
             least = least + 1
-            more = more + max(sets.mass[g] / prepaid - 1.0, 0.0)
+            more = more + max(sets.mass[g] / first_mass - 1.0, 0.0)
     return least, more
 
 
@@ -189,26 +189,26 @@ def conjugate_of_penalty(envelope: Envelope, sets: SetStates, node: SupportNode,
 
     Any allowed column that is not listed must be free, and its conjugate must not exceed the multiplier.
     """
-    marks = node.marks
+    states = node.states
     top = sets.top
     total = 0.0
     for variable in constrained_variables(node):
-        top[max(marks[place(variable)], 0)] = -envelope.multiplier
+        top[max(states[index_of(variable)], 0)] = -envelope.multiplier
     for column in columns:
         j = np.uint64(column)
-        mark = marks[np.uint64(c[j] < 0.0), j]
+        state = states[np.uint64(c[j] < 0.0), j]
         t = 0.0
-        if c[j] != 0.0 and mark != ZERO:
+        if c[j] != 0.0 and state != ZERO:
             t = min(max(c[j] * envelope.inverse_ridge[j], envelope.lower[j]), envelope.upper[j])
         conjugate = t * (c[j] - 0.5 * envelope.ridge[j] * t)
-        total += conjugate if mark == NONZERO else max(conjugate - envelope.multiplier, 0.0)
-        if mark >= 0:
-            top[mark] = max(top[mark], conjugate - envelope.multiplier)
+        total += conjugate if state == NONZERO else max(conjugate - envelope.multiplier, 0.0)
+        if state >= 0:
+            top[state] = max(top[state], conjugate - envelope.multiplier)
     for variable in constrained_variables(node):
-        mark = marks[place(variable)]
-        if mark == NONZERO:
+        state = states[index_of(variable)]
+        if state == NONZERO:
             total -= envelope.multiplier * envelope.penalised[variable >> 1]
         else:
-            total = total + min(top[mark], 0.0)
-            top[mark] = 0.0
+            total = total + min(top[state], 0.0)
+            top[state] = 0.0
     return total

@@ -55,7 +55,7 @@ class Gram(State):
     rows: Floats
     singles: NDArray[np.floating]  # the rows in single precision, or an empty array
     slot: Ints
-    owner: Ints  # by slot: the column whose row it holds, or −1
+    slot_column: Ints  # by slot: the column whose row it holds, or −1
     ones: Floats
     everything: Ints  # the indices of all columns
     weighted_column: Floats
@@ -72,39 +72,39 @@ def _in_range(diagonal: Floats) -> bool:
     return bool(((diagonal > 1 / SINGLE_RANGE) & (diagonal < SINGLE_RANGE)).all())
 
 
-def new_gram(design: Design, meter: WorkMeter, kept: Storage) -> Gram:
+def new_gram(design: Design, meter: WorkMeter, storage: Storage) -> Gram:
     """Return a cache of rows in this storage, which may already hold some."""
     n = design.n_columns
-    used = np.flatnonzero(kept.owner >= 0)
+    used = np.flatnonzero(storage.slot_column >= 0)
     slot = np.full(n, -1)
-    slot[kept.owner[used]] = used
-    diagonal = design.squares(kept.weights)
+    slot[storage.slot_column[used]] = used
+    diagonal = design.squares(storage.weights)
     return Gram(
         A=design.matrix,
         meter=meter,
-        weights=kept.weights.copy(),
+        weights=storage.weights.copy(),
         diagonal=diagonal,
-        rows=kept.rows,
-        singles=kept.singles,
-        has_singles=kept.singles.size > 0 and _in_range(diagonal[design.usable]),
+        rows=storage.rows,
+        singles=storage.singles,
+        has_singles=storage.singles.size > 0 and _in_range(diagonal[design.usable]),
         slot=slot,
-        owner=kept.owner,
+        slot_column=storage.slot_column,
         ones=np.ones(n),
         everything=np.arange(n),
         weighted_column=np.empty(design.n_rows),
         scratch=np.zeros(n),
-        windowed=kept.windowed,
+        windowed=storage.windowed,
         width=used.size,
-        partial=kept.owner.size < n,
+        partial=storage.slot_column.size < n,
     )
 
 
 def complete_if_due(gram: Gram, design: Design) -> None:
     """Compute all of H once the rows that were computed one by one have cost as much."""
     n = design.n_columns
-    lacking = not gram.partial and gram.owner[-1] < 0
+    lacking = not gram.partial and gram.slot_column[-1] < 0
     if lacking and gram.next_slot * SETTINGS.product_speedup > n:
-        gram.slot[:] = gram.owner[:] = -1  # first, as the clock may end the product
+        gram.slot[:] = gram.slot_column[:] = -1  # first, as the clock may end the product
         gram.next_slot = 0
         products.product(design, gram.weights, gram.rows)
         _mark_complete(gram)
@@ -116,7 +116,7 @@ def _mark_complete(gram: Gram) -> None:
     n = gram.slot.size
     if gram.has_singles:
         round_into(gram.singles[:, :n], gram.rows[:, :n])
-    gram.slot[:] = gram.owner[:] = np.arange(n)
+    gram.slot[:] = gram.slot_column[:] = np.arange(n)
 
 
 def renewal_work(design: Design) -> float:
@@ -129,7 +129,7 @@ def forget(gram: Gram, design: Design, weights: Floats) -> None:
     gram.width = 0
     gram.weights[:] = weights
     gram.diagonal[:] = design.squares(weights)
-    gram.slot[:] = gram.owner[:] = -1
+    gram.slot[:] = gram.slot_column[:] = -1
     gram.has_singles &= _in_range(gram.diagonal[design.usable])
     gram.single &= gram.has_singles
 
@@ -180,10 +180,10 @@ def row_from_data(gram: Gram, j: int, wanted: Ints, out: Floats) -> None:
 def _compute(gram: Gram, j: int) -> None:
     """Compute row j. It replaces the oldest row if no slot is free."""
     slot = gram.next_slot
-    gram.next_slot = (slot + 1) % gram.owner.size
-    if gram.owner[slot] >= 0:
-        gram.slot[gram.owner[slot]] = -1
-    gram.owner[slot] = j
+    gram.next_slot = (slot + 1) % gram.slot_column.size
+    if gram.slot_column[slot] >= 0:
+        gram.slot[gram.slot_column[slot]] = -1
+    gram.slot_column[slot] = j
     gram.slot[j] = slot
     row_from_data(gram, j, gram.everything, gram.rows[slot])
     if gram.has_singles:
@@ -279,7 +279,7 @@ def _subtract_at_once(gram: Gram, columns: Ints, factors: Floats, out: Floats) -
             last = j
     if absent <= SETTINGS.few_absent_rows:
         return False
-    if 2 * columns.size <= gram.owner.size:
+    if 2 * columns.size <= gram.slot_column.size:
         _compute(gram, last)
     for i in range(columns.size):
         gram.scratch[columns[i]] = factors[i]
@@ -320,6 +320,6 @@ def subtract_rows(gram: Gram, columns: Ints, factors: Floats, count: int, out: F
             sums[k] = 0.0
         _subtract_stored(gram, columns, factors, count, sums)
         for k in range(gram.width):
-            out[np.uint64(gram.owner[k])] += sums[k]
+            out[np.uint64(gram.slot_column[k])] += sums[k]
     elif not (gram.partial and _subtract_at_once(gram, columns[:count], factors, out)):
         _subtract_stored(gram, columns, factors, count, out)

@@ -42,7 +42,7 @@ class GrowingGram:
         self._max_columns = math.isqrt(max(memory.entries, beside_matrix))  # columns
         self._rows = np.empty((0, 0))
         self._singles = np.empty((0, 0), np.float32)
-        self._owner = np.arange(self._max_columns)
+        self._slot_column = np.arange(self._max_columns)
         self._known = 0
 
     def for_design(self, design: Design) -> Storage | None:
@@ -70,7 +70,9 @@ class GrowingGram:
             self._extend(design, self._known + part.start, self._known + part.stop)
         self._known = n
         singles = self._singles[:n] if storage.wants_singles(design) else self._singles[:0]
-        return Storage(design.loss.weights, self._rows[:n], singles, self._owner[:n], windowed=n < design.n_columns)
+        return Storage(
+            design.loss.weights, self._rows[:n], singles, self._slot_column[:n], windowed=n < design.n_columns
+        )
 
     def _extend(self, design: Design, start: int, end: int) -> None:
         block = design.A.T[:end] @ (design.A[:, start:end] * design.loss.weights[:, None])

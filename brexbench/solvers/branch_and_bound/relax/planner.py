@@ -5,7 +5,7 @@ Gram matrix, which acts as a ridge (`bounds.diagonal`), and then to derive a box
 independent columns. If there is a dependency, the planner names one of its columns to branch on, and once all of them
 are fixed to nonzero, it passes them to `bounds.dependencies`.
 
-Throughout, `marks` has one entry for each column, and `max_loss` is the highest loss that a model of the node can have
+Throughout, `states` has one entry for each column, and `max_loss` is the highest loss that a model of the node can have
 and still beat the incumbent.
 """
 
@@ -75,7 +75,7 @@ class Planner:
         self.has_diagonal = wait == 0  # whether diagonal extraction is in use
         self._diagonal_after = wait or math.inf
         self._restricted = job.restriction is not None
-        self._file = job.file
+        self._file = job.proof_file
         self.root = job.restriction.root if job.restriction else None
         self._root_tried = self._restricted
         self._known: dict[int, Relaxation] = {}
@@ -105,11 +105,11 @@ class Planner:
             self._known[number] = relaxation
         return number
 
-    def for_root(self, marks: Ints, max_loss: float) -> Relaxation | None:
+    def for_root(self, states: Ints, max_loss: float) -> Relaxation | None:
         """Return the root's relaxation, which holds for every node, or None if the root must first be branched on."""
         with self._locked():
             if not self._root_tried:
-                made = self.make(self.design, marks, max_loss)
+                made = self.make(self.design, states, max_loss)
                 self.root = made if isinstance(made, Relaxation) else None
                 self._root_tried = True
             return self.root
@@ -123,9 +123,9 @@ class Planner:
                     self._root_tried = False
                     self.root = None
 
-    def known_dependency(self, marks: Ints) -> int | None:
+    def known_dependency(self, states: Ints) -> int | None:
         """An undecided column of a dependency that was met before, and that the node has not yet broken."""
-        listed = marks.tolist()
+        listed = states.tolist()
         for members in self._dependencies:
             own = [listed[j] for j in members]
             if ZERO not in own:
@@ -138,47 +138,47 @@ class Planner:
             return relaxation
         return relaxation._replace(number=recording.write_relaxation(self._file, relaxation, allowed))
 
-    def with_diagonal(self, design: Design, marks: Ints, max_loss: float) -> Relaxation | None:
+    def with_diagonal(self, design: Design, states: Ints, max_loss: float) -> Relaxation | None:
         """Return a relaxation with an extracted diagonal, or None if none can be proved."""
-        relaxation = with_diagonal(design, marks, max_loss)
+        relaxation = with_diagonal(design, states, max_loss)
         if relaxation is None or self._file is None:
             return relaxation
         # A checker does not derive the box that comes with a diagonal.
         return self.recorded(relaxation._replace(box=boxes.given(design)), np.flatnonzero(relaxation.extracted))
 
-    def with_box(self, design: Design, allowed: Ints, at: polish.PolishedFit, max_loss: float) -> Relaxation | None:
-        """Return a relaxation with a box derived around the fit `at`, or None if none can be proved."""
-        found = None if self._restricted else boxes.from_duals(design, allowed, at, max_loss)
+    def with_box(self, design: Design, allowed: Ints, fitted: polish.PolishedFit, max_loss: float) -> Relaxation | None:
+        """Return a relaxation with a box derived around the fit `fitted`, or None if none can be proved."""
+        found = None if self._restricted else boxes.from_duals(design, allowed, fitted, max_loss)
         if found is None:
             return None
         box, witness = found
         return self.recorded(Relaxation(design, np.zeros(design.n_columns), box, 0, witness), allowed)
 
-    def make(self, design: Design, marks: Ints, max_loss: float) -> Relaxation | NoRelaxation | int:
+    def make(self, design: Design, states: Ints, max_loss: float) -> Relaxation | NoRelaxation | int:
         """Return a relaxation for the node, or a column to branch on first, or the reason why there is neither."""
-        allowed = np.flatnonzero((marks != ZERO) & design.usable)
+        allowed = np.flatnonzero((states != ZERO) & design.usable)
         plain = Relaxation(
-            design, np.zeros(design.n_columns), boxes.given(design), int(np.sum(marks[allowed] != NONZERO))
+            design, np.zeros(design.n_columns), boxes.given(design), int(np.sum(states[allowed] != NONZERO))
         )
         if design.loss.nonnegative:
             box, witness = boxes.from_signs(design, max_loss)
             return self.recorded(plain._replace(box=box, witness=witness), allowed)
-        relaxation = self.with_diagonal(design, marks, max_loss) if self.has_diagonal else None
+        relaxation = self.with_diagonal(design, states, max_loss) if self.has_diagonal else None
         if relaxation:
             return relaxation
         loose = allowed[unbounded(design)[allowed]]
         if not loose.size:
             return plain
-        return self._derive_box(plain, marks, allowed, loose, max_loss)
+        return self._derive_box(plain, states, allowed, loose, max_loss)
 
     def _derive_box(
-        self, plain: Relaxation, marks: Ints, allowed: Ints, loose: Ints, max_loss: float
+        self, plain: Relaxation, states: Ints, allowed: Ints, loose: Ints, max_loss: float
     ) -> Relaxation | NoRelaxation | int:
         """Go on with `make` for a node that has `loose` columns, which have neither a box nor a ridge."""
         design = plain.design
         # Those that must stay come first, so that a dependency is blamed on one that need not.
-        loose = loose[np.lexsort((loose != design.n_features, design.penalised[loose], marks[loose] != NONZERO))]
-        undecided = loose[marks[loose] != NONZERO]
+        loose = loose[np.lexsort((loose != design.n_features, design.penalised[loose], states[loose] != NONZERO))]
+        undecided = loose[states[loose] != NONZERO]
         one_sided = np.isfinite([design.separable.lower[loose], design.separable.upper[loose]]).any()
         too_wide = loose.size > design.n_rows and not (one_sided and loose.size <= size_limits.SETTINGS.max_in_wide_fit)
         if too_wide and undecided.size:
@@ -188,28 +188,28 @@ class Planner:
         # have no active bound, on the rows that the fit does not separate. A box needs those to be independent.
         rows = np.ones(design.n_rows, bool)
         interior = loose
-        at = None
+        fitted = None
         dependency = None if one_sided else first_dependent(products.block(design, loose))
         if dependency is None:
-            at, rows = _fit_unseparated(design, loose)
-            free = boxes.active_bounds(design, at) == 0
+            fitted, rows = _fit_unseparated(design, loose)
+            free = boxes.active_bounds(design, fitted) == 0
             interior = loose[free]
-            values = at.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
+            values = fitted.values[free][:, rows] * np.sqrt(design.loss.weights[rows])
             dependency = first_dependent(values @ values.T) if interior.size else None
             if dependency is None:
-                boxed = self.with_box(design, allowed, at, max_loss)
+                boxed = self.with_box(design, allowed, fitted, max_loss)
                 if boxed:
                     return boxed._replace(undecided=plain.undecided)
-                return int(undecided[0]) if undecided.size else NoRelaxation.UNPROVABLE
-            place = None if rows.all() else separating(values, marks[interior] != NONZERO)
+                return int(undecided[0]) if undecided.size else NoRelaxation.NO_PROVABLE_BOUND
+            place = None if rows.all() else separating(values, states[interior] != NONZERO)
             if place is not None:
                 return int(interior[place])
         members = interior[dependency[0]]
-        remember = at is None and design is self.design
-        return self._break_dependency(design, marks, members, dependency[1], rows, max_loss, remember)
+        remember = fitted is None and design is self.design
+        return self._break_dependency(design, states, members, dependency[1], rows, max_loss, remember)
 
     def _break_dependency(
-        self, design: Design, marks: Ints, members: Ints, parts: Floats, rows: Bools, max_loss: float, remember: bool
+        self, design: Design, states: Ints, members: Ints, parts: Floats, rows: Bools, max_loss: float, remember: bool
     ) -> Relaxation | NoRelaxation | int:
         """Go on with `make` for a node in which the columns `members` are nearly dependent on these rows.
 
@@ -217,7 +217,7 @@ class Planner:
         """
         if self._file and rows.all():  # a proof file can state no bound from a full fit, and no redundant node
             self._file.lacks_rules = True
-        open_members = marks[members] != NONZERO
+        open_members = states[members] != NONZERO
         if open_members.any():
             if remember and len(self._dependencies) < SETTINGS.max_dependencies:
                 self._dependencies.append(members[np.argsort(-parts, kind="stable")].tolist())
@@ -228,7 +228,7 @@ class Planner:
         if key not in known:
             known[key] = dependencies.resolve(self.design, design, members, rows, checkable)
         changed = known[key]
-        return changed if isinstance(changed, NoRelaxation) else self.make(changed, marks, max_loss)
+        return changed if isinstance(changed, NoRelaxation) else self.make(changed, states, max_loss)
 
 
 @memoised
@@ -250,6 +250,6 @@ def _strongest(design: Design, columns: Ints) -> int:
 def _fit_unseparated(design: Design, columns: Ints) -> tuple[polish.PolishedFit, Bools]:
     """The fit of these columns, and the rows that it does not seem to separate. The others get no residual."""
     start = fit(design, columns, np.zeros(columns.size), deadline.current()).point(design.n_columns)[columns]
-    at = polish.fit(design, columns, start)
-    rows = (np.abs(at.u) > SETTINGS.separated_residual * design.loss.weights) | (design.loss.recession_signs() == 0)
-    return at._replace(u=at.u * rows, curvature=at.curvature * rows), rows
+    fitted = polish.fit(design, columns, start)
+    rows = (np.abs(fitted.u) > SETTINGS.separated_residual * design.loss.weights) | (design.loss.recession_signs() == 0)
+    return fitted._replace(u=fitted.u * rows, curvature=fitted.curvature * rows), rows

@@ -69,13 +69,13 @@ def _single_rows(design: Design) -> Singles:
     return _singles(design).T.copy()
 
 
-def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter, kept: Storage) -> Quadratic:
+def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter, storage: Storage) -> Quadratic:
     """The model for a node whose solution is kept in `x`. It is anchored at 0 if it is exact, and else at x."""
-    windowed = kept.windowed
+    windowed = storage.windowed
     exact = design.loss.quadratic and not windowed
-    at = 0 * x if exact else x.copy()
-    value, u, curvature = design.derivatives(at)
-    gram = new_gram(design, meter, kept)
+    anchor_x = 0 * x if exact else x.copy()
+    value, u, curvature = design.derivatives(anchor_x)
+    gram = new_gram(design, meter, storage)
     in_single = gram.has_singles and not exact and design.matrix.dense
     singles = _singles(design) if in_single else np.empty((0, 0), np.float32)
     least_u, largest_u = design.loss.dual_domain()
@@ -83,7 +83,10 @@ def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter
         loss=design.loss.kernel_data,
         gram=gram,
         anchor=ModelPoint(
-            x=at, z=design.times(at), u=u, c=np.zeros(design.n_columns) if windowed else design.correlations(u)
+            x=anchor_x,
+            z=design.times(anchor_x),
+            u=u,
+            c=np.zeros(design.n_columns) if windowed else design.correlations(u),
         ),
         trial=ModelPoint(x=x, z=np.zeros(design.n_rows), u=np.zeros(design.n_rows), c=np.zeros(design.n_columns)),
         gradient=np.zeros(design.n_rows),

@@ -11,7 +11,7 @@ import numpy as np
 
 from brexbench.core.design import Design
 from brexbench.solvers.branch_and_bound.bounds import relaxations
-from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
+from brexbench.solvers.branch_and_bound.bounds.certificate import Pruner
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.job import Job
 from brexbench.solvers.branch_and_bound.nodes.node import SupportNode
@@ -46,19 +46,19 @@ class RelaxationSolver:
         bounder: the solver for that design.
     """
 
-    def __init__(self, job: Job, node: SupportNode, cert: Certificate, meter: gram.WorkMeter) -> None:
+    def __init__(self, job: Job, node: SupportNode, pruner: Pruner, meter: gram.WorkMeter) -> None:
         self._job = job
         self._node = node
-        self._cert = cert
+        self._cert = pruner
         self._meter = meter
         n = job.design.n_columns
         self._envelope = Envelope(
-            penalised=cert.penalised,
-            ridge=cert.ridge,
-            inverse_ridge=cert.inverse_ridge,
+            penalised=pruner.penalised,
+            ridge=pruner.ridge,
+            inverse_ridge=pruner.inverse_ridge,
             extracted=np.zeros(n),
-            lower=cert.lower,
-            upper=cert.upper,
+            lower=pruner.lower,
+            upper=pruner.upper,
             tangent=np.zeros((2, n)),
             slope=np.zeros((2, n)),
         )
@@ -95,7 +95,7 @@ class RelaxationSolver:
                 nonquadratic=not design.loss.quadratic,
                 envelope=self._envelope,
                 active=new_active_set(design.n_rows, design.n_columns),
-                cert=self._cert,
+                pruner=self._cert,
                 renewal_work=gram.renewal_work(design),
                 restricted=self._job.restriction is not None,
                 fixing=self._job.restriction is None or self._job.restriction.fixing,
@@ -104,11 +104,11 @@ class RelaxationSolver:
         self.design = design
         self.bounder = self._bounders[design]
 
-    def impose(self, relaxation: Relaxation) -> None:
+    def install_for_bounding(self, relaxation: Relaxation) -> None:
         """Switch to this relaxation, as far as is needed to derive a bound from a given dual point."""
         if relaxation.extracted.any():  # a diagonal needs the exact model
             self._give_up_window()
-        relaxations.impose(self._cert, relaxation)
+        relaxations.set_ridge_and_box(self._cert, relaxation)
         self._envelope.extracted[:] = relaxation.extracted
         self._envelope.multiplier = math.nan
         self._use(relaxation.design)
@@ -117,10 +117,10 @@ class RelaxationSolver:
         """Switch to this relaxation, so that it can be solved."""
         if relaxation.design is not self.design:
             self._node.x[:] = 0.0
-        self.impose(relaxation)
-        cert = self._cert
-        ranges = (cert.upper - cert.lower).clip(max=_WIDEST)
-        self.bounder.sensitivity = float(cert.lengths @ np.where(cert.ridge == 0, ranges, 0.0))
+        self.install_for_bounding(relaxation)
+        pruner = self._cert
+        ranges = (pruner.upper - pruner.lower).clip(max=_WIDEST)
+        self.bounder.sensitivity = float(pruner.lengths @ np.where(pruner.ridge == 0, ranges, 0.0))
         self.bounder.model.tracked = False
 
     def complete_gram_if_due(self) -> None:
@@ -133,7 +133,7 @@ class RelaxationSolver:
             gram.complete_if_due(self.bounder.model.gram, design)
 
     def _set_windowed(self, windowed: bool) -> None:
-        """Choose whether to use a window, from the next call of `impose`."""
+        """Choose whether to use a window, from the next call of `install_for_bounding`."""
         if windowed != self._windowed:
             self._windowed = windowed
             self._bounders.pop(self._job.design, None)

@@ -37,7 +37,7 @@ SETTINGS = StorageSettings()
 
 
 class Storage(NamedTuple):
-    """Arrays for rows of H. Slot i holds the row of column owner[i], or nothing if that is −1.
+    """Arrays for rows of H. Slot i holds the row of column slot_column[i], or nothing if that is −1.
 
     If it is `windowed`, H is kept only on a subset of the columns (see `window`). The slots in use then come first, and
     a row has entries only for their columns, in their order.
@@ -46,7 +46,7 @@ class Storage(NamedTuple):
     weights: Floats
     rows: Floats
     singles: NDArray[np.floating]  # the rows in single precision, or an empty array
-    owner: Ints
+    slot_column: Ints
     windowed: bool
 
 

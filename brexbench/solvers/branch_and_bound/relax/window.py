@@ -66,10 +66,10 @@ class Window:
         self._gram = model.gram
         self._size = width = model.gram.width  # up to which it grows before any column has to leave
         self._priority = np.zeros(design.n_columns)
-        slots = model.gram.owner.size if design.matrix.dense else 0
+        slots = model.gram.slot_column.size if design.matrix.dense else 0
         self._values = np.empty((slots, design.n_rows))  # by slot: that column of a dense A
         if width:  # it comes from a working set, which is dense
-            np.take(design.A.T, model.gram.owner[:width], axis=0, out=self._values[:width], mode="clip")
+            np.take(design.A.T, model.gram.slot_column[:width], axis=0, out=self._values[:width], mode="clip")
 
     def follow(self, node: SupportNode, envelope: Envelope, at_dual_point: bool) -> bool:
         """Add the columns that the node needs and, if `at_dual_point`, those with a high normalised correlation.
@@ -77,7 +77,7 @@ class Window:
         Return False if there is no room for them.
         """
         slot = self._gram.slot
-        capacity = self._gram.owner.size
+        capacity = self._gram.slot_column.size
         needed = (node.x != 0) | (self._model.anchor.x != 0)
         needed[node.constrained_list[: node.n_constrained] >> 1] = True
         nonzeros = int(np.count_nonzero(node.x))
@@ -105,19 +105,19 @@ class Window:
         c = self._model.checked_c
         with np.errstate(divide="ignore", invalid="ignore"):  # a side that has no room has no slope
             ratios = np.array([c, -c]) / envelope.slope
-        return np.where((node.marks != ZERO) & (envelope.slope > 0), ratios, 0.0).max(axis=0)
+        return np.where((node.states != ZERO) & (envelope.slope > 0), ratios, 0.0).max(axis=0)
 
     def _free_slots(self, count: int, needed: Bools) -> Ints:
         """Return slots for new columns: the unused ones, and then those of the columns with the least priority."""
         width = self._gram.width
         unused = np.arange(width, min(width + count, self._size))
-        owners = self._gram.owner[:width]
+        owners = self._gram.slot_column[:width]
         weakest = np.argsort(np.where(needed[owners], np.inf, self._priority[owners]))[: count - unused.size]
         return np.append(unused, np.sort(weakest))
 
     def reweight(self, weights: Floats) -> None:
         """Compute H anew, halfway to these weights. One node's own would suit the next ones badly."""
-        columns = self._gram.owner[: self._gram.width].copy()
+        columns = self._gram.slot_column[: self._gram.width].copy()
         gram.forget(self._gram, self._design, (weights + self._gram.weights) / 2)
         self._put(columns, np.arange(columns.size))
 
@@ -137,10 +137,10 @@ class Window:
         """Give the columns these slots, and compute their rows of H by one matrix product."""
         design = self._design
         H = self._gram
-        leaving = H.owner[slots[slots < H.width]]
+        leaving = H.slot_column[slots[slots < H.width]]
         H.slot[leaving] = -1
         self._model.anchor.c[leaving] = 0.0
-        H.owner[slots] = columns
+        H.slot_column[slots] = columns
         H.slot[columns] = slots
         H.width = max(H.width, int(slots.max()) + 1)
         self._model.fresh[columns] = False
@@ -149,6 +149,6 @@ class Window:
             self._values[slots] = values
             block = (values * H.weights) @ self._values[: H.width].T
         else:
-            block = reduced.restrict_columns(design, H.owner[: H.width]).correlations(values * H.weights)
+            block = reduced.restrict_columns(design, H.slot_column[: H.width]).correlations(values * H.weights)
         gram.store_symmetric(H, slots, block)
         H.meter.work += gram.renewal_work(design) * block.size / design.n_columns**2

@@ -1,4 +1,4 @@
-"""Set up a `Certificate` for a goal, and derive its loss targets from the incumbent's value.
+"""Set up a `Pruner` for a goal, and derive its loss targets from the incumbent's value.
 
 The *cutoff* is the incumbent's value less the tolerance. The *target* for a size is the loss that a model of that size
 must stay below to beat the cutoff.
@@ -11,22 +11,22 @@ import numpy as np
 from brexbench.core.accurate import EPSILON
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
-from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
+from brexbench.solvers.branch_and_bound.bounds.certificate import Pruner
 from brexbench.solvers.branch_and_bound.nodes.log import Log
 from brexbench.solvers.branch_and_bound.nodes.node import NONZERO, SupportNode, by_column
 from brexbench.solvers.search.goal import Goal
 
 
-def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None, watched_value: float) -> Certificate:
+def new_pruner(design: Design, goal: Goal, log: Log, debug_x: Floats | None, debug_value: float) -> Pruner:
     """Return a certificate with no relaxation and no cutoff yet.
 
-    A test may give a model that no step may cut off: `watched`, in the user's coefficients, and its value.
+    A test may give a model that no step may cut off: `debug_x`, in the user's coefficients, and its value.
     """
     n = design.n_columns
     choices = design.penalised & design.usable
-    signs = np.zeros(n) if watched is None else np.sign(np.pad(watched, (0, n - watched.size)))
+    signs = np.zeros(n) if debug_x is None else np.sign(np.pad(debug_x, (0, n - debug_x.size)))
     unlimited = 0 < int(np.count_nonzero(choices)) <= goal.max_support
-    return Certificate(
+    return Pruner(
         penalised=design.penalised.astype(float),
         ridge=np.zeros(n),
         inverse_ridge=np.zeros(n),
@@ -37,14 +37,14 @@ def new_certificate(design: Design, goal: Goal, log: Log, watched: Floats | None
         cost=goal.cost,
         least_loss=goal.noise_level,
         linear=unlimited and goal.noise_level == 0 and has_constant_lambda0(goal),
-        targets=np.zeros(goal.max_support + 1),
+        loss_cutoffs=np.zeros(goal.max_support + 1),
         log=log,
         conjugates=np.zeros((2, n)),
         optional=np.zeros(n),
         ranked=np.zeros(n + 1),
         leader=np.zeros(2 * n, np.int64),
-        watched=np.where(choices, signs == [[1], [-1]], -1),
-        watched_value=math.inf if watched is None else watched_value,
+        debug_support=np.where(choices, signs == [[1], [-1]], -1),
+        debug_value=math.inf if debug_x is None else debug_value,
     )
 
 
@@ -54,25 +54,25 @@ def has_constant_lambda0(goal: Goal) -> bool:
     return bool(steady and (goal.factor == 1).all())
 
 
-def set_targets(cert: Certificate, goal: Goal, value: float) -> None:
+def set_cutoffs(pruner: Pruner, goal: Goal, value: float) -> None:
     """Set the cutoff for an incumbent of this value, each size's target, rounded up, and the largest useful size."""
-    cert.cutoff = goal.cutoff(value)
-    cert.targets[:] = (cert.cutoff - goal.cost + 4 * EPSILON * abs(cert.cutoff)) / goal.factor
-    cert.max_support = max(int(np.count_nonzero(cert.targets > goal.noise_level)) - 1, 0)
+    pruner.cutoff = goal.cutoff(value)
+    pruner.loss_cutoffs[:] = (pruner.cutoff - goal.cost + 4 * EPSILON * abs(pruner.cutoff)) / goal.factor
+    pruner.max_support = max(int(np.count_nonzero(pruner.loss_cutoffs > goal.noise_level)) - 1, 0)
 
 
-def _forced(cert: Certificate, node: SupportNode) -> int:
+def _forced(pruner: Pruner, node: SupportNode) -> int:
     """Return the number of penalised columns that the node fixes to nonzero."""
-    return int(cert.penalised @ (by_column(node.marks) == NONZERO))
+    return int(pruner.penalised @ (by_column(node.states) == NONZERO))
 
 
-def max_loss(cert: Certificate, node: SupportNode | None) -> float:
+def max_loss(pruner: Pruner, node: SupportNode | None) -> float:
     """Return the highest loss with which a model can beat the cutoff: in this node or, for None, in any."""
-    size = 0 if node is None else _forced(cert, node)
-    return max(float(cert.targets[min(size, cert.max_support)]), 0.0)
+    size = 0 if node is None else _forced(pruner, node)
+    return max(float(pruner.loss_cutoffs[min(size, pruner.max_support)]), 0.0)
 
 
-def bound_by_loss(cert: Certificate, node: SupportNode, loss: float) -> None:
+def bound_by_loss(pruner: Pruner, node: SupportNode, loss: float) -> None:
     """Raise the node's bound, given that none of its models has a lower loss than this."""
-    size = min(_forced(cert, node), cert.factor.size - 1)
-    node.bound = max(node.bound, (loss * cert.factor[size] + cert.cost[size]) * (1 - 4 * EPSILON))
+    size = min(_forced(pruner, node), pruner.factor.size - 1)
+    node.bound = max(node.bound, (loss * pruner.factor[size] + pruner.cost[size]) * (1 - 4 * EPSILON))

@@ -13,7 +13,7 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
     SupportNode,
     allowed_columns,
     constrained_variables,
-    place,
+    index_of,
     signed_variable,
 )
 from brexbench.solvers.branch_and_bound.relax.envelope import Envelope, relaxed_indicator
@@ -29,7 +29,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _NEARLY_ZERO = 1e-300
 
 
-class Proposals(State):
+class RoundingHeuristic(State):
     """The last proposal, the supports that were proposed before, and when the next may be fitted."""
 
     x: Floats  # the coefficients of the last proposal
@@ -43,9 +43,11 @@ class Proposals(State):
     due: float = 0.0  # the work from which another support may be proposed
 
 
-def new_proposals(design: Design, max_support: int, at_every_node: bool, wait_factor: float) -> Proposals:
-    """Allocate the heuristic's state. `Proposals` describes the arguments."""
-    return Proposals(
+def new_rounding_heuristic(
+    design: Design, max_support: int, at_every_node: bool, wait_factor: float
+) -> RoundingHeuristic:
+    """Allocate the heuristic's state. `RoundingHeuristic` describes the arguments."""
+    return RoundingHeuristic(
         x=np.zeros(design.n_columns),
         norms=design.norms,
         set_largest=np.zeros(2 * design.n_columns),
@@ -57,83 +59,83 @@ def new_proposals(design: Design, max_support: int, at_every_node: bool, wait_fa
 
 
 @kernel
-def propose(proposals: Proposals, node: SupportNode, envelope: Envelope) -> bool:
+def round_relaxation(heuristic: RoundingHeuristic, node: SupportNode, envelope: Envelope) -> bool:
     """Propose the columns whose relaxed indicator is 1, and the largest member of each branching set.
 
     Return whether those are all the nonzeros of x, so that the relaxation's solution is integral.
     """
-    top = proposals.set_largest
-    marks = node.marks
+    top = heuristic.set_largest
+    states = node.states
     x = node.x
     integral = True
     for j in range(x.size):
-        proposals.x[j] = 0.0
+        heuristic.x[j] = 0.0
     for variable in constrained_variables(node):
-        top[max(marks[place(variable)], 0)] = 0.0
+        top[max(states[index_of(variable)], 0)] = 0.0
     for variable in constrained_variables(node):
-        if marks[place(variable)] >= 0 and variable == signed_variable(variable >> 1, x[variable >> 1]):
-            top[marks[place(variable)]] = max(
-                top[marks[place(variable)]], relaxed_indicator(envelope, x, variable >> 1)
+        if states[index_of(variable)] >= 0 and variable == signed_variable(variable >> 1, x[variable >> 1]):
+            top[states[index_of(variable)]] = max(
+                top[states[index_of(variable)]], relaxed_indicator(envelope, x, variable >> 1)
             )
     for j in allowed_columns(node):
         if x[j] != 0.0:
-            mark = marks[place(signed_variable(j, x[j]))]
-            if mark == NONZERO or relaxed_indicator(envelope, x, j) >= (top[mark] if mark >= 0 else 1.0):
-                proposals.x[j] = x[j]
+            state = states[index_of(signed_variable(j, x[j]))]
+            if state == NONZERO or relaxed_indicator(envelope, x, j) >= (top[state] if state >= 0 else 1.0):
+                heuristic.x[j] = x[j]
             else:
                 integral = False
     return integral
 
 
 @kernel
-def propose_marked(proposals: Proposals, node: SupportNode) -> None:
+def add_constrained_columns(heuristic: RoundingHeuristic, node: SupportNode) -> None:
     """Add the columns that are marked NONZERO, as El0ps does, even one that the relaxation leaves at 0.
 
     Those whose relaxed indicator is 1 stay. El0ps would have marked them first, whereas we branch on them last.
     """
     for variable in constrained_variables(node):
         j = variable >> 1
-        proposals.x[j] = node.x[j] if node.x[j] != 0.0 else _NEARLY_ZERO
+        heuristic.x[j] = node.x[j] if node.x[j] != 0.0 else _NEARLY_ZERO
 
 
 @kernel
-def _trim(proposals: Proposals, node: SupportNode, penalised: Floats) -> None:
+def _trim(heuristic: RoundingHeuristic, node: SupportNode, penalised: Floats) -> None:
     """Drop the weakest penalised columns until the proposal is within the limit on the size."""
     size = 0
     for j in allowed_columns(node):
-        size += (proposals.x[j] != 0.0) & (penalised[j] != 0.0)
-    for _ in range(size - proposals.max_support):
+        size += (heuristic.x[j] != 0.0) & (penalised[j] != 0.0)
+    for _ in range(size - heuristic.max_support):
         weakest = 0
         least = np.inf
         for j in allowed_columns(node):
-            if proposals.x[j] != 0.0 and penalised[j] != 0.0 and abs(proposals.x[j]) * proposals.norms[j] <= least:
+            if heuristic.x[j] != 0.0 and penalised[j] != 0.0 and abs(heuristic.x[j]) * heuristic.norms[j] <= least:
                 weakest = j
-                least = abs(proposals.x[j]) * proposals.norms[j]
-        proposals.x[weakest] = 0.0
+                least = abs(heuristic.x[j]) * heuristic.norms[j]
+        heuristic.x[weakest] = 0.0
 
 
 @kernel
-def is_new(proposals: Proposals, node: SupportNode, penalised: Floats) -> bool:
+def is_new(heuristic: RoundingHeuristic, node: SupportNode, penalised: Floats) -> bool:
     """Trim the proposal, remember it, and return whether it is new.
 
     Nearly all were met before, and a return to Python would take as long as a node.
     """
-    _trim(proposals, node, penalised)
+    _trim(heuristic, node, penalised)
     mixed = _MIXER
     for j in allowed_columns(node):
-        if proposals.x[j] != 0.0 and penalised[j] != 0.0:
+        if heuristic.x[j] != 0.0 and penalised[j] != 0.0:
             mixed = (mixed + np.uint64(j + 1)) * _MIXER
             mixed ^= mixed >> np.uint64(32)
     key = int(np.int64(mixed)) | 1
-    if proposals.remembered > _REMEMBERED:
-        for at in range(_PLACES):
-            proposals.seen[at] = 0
-        proposals.remembered = 0
-    at = (key >> 1) % _PLACES
-    while proposals.seen[at] != 0:
-        if proposals.seen[at] == key:
+    if heuristic.remembered > _REMEMBERED:
+        for position in range(_PLACES):
+            heuristic.seen[position] = 0
+        heuristic.remembered = 0
+    position = (key >> 1) % _PLACES
+    while heuristic.seen[position] != 0:
+        if heuristic.seen[position] == key:
             return False
-        at = (at + 1) % _PLACES
-    proposals.seen[at] = key
-    proposals.remembered += 1
+        position = (position + 1) % _PLACES
+    heuristic.seen[position] = key
+    heuristic.remembered += 1
     return True
