@@ -1,4 +1,4 @@
-"""The reader of a proof file's blocks, each of which is a JSON object, some raw arrays and a checksum.
+"""The proof checker's reader of a file's blocks, each of which is a JSON object, some raw arrays and a checksum.
 
 Every length, count and type in the file is validated before it is used.
 """

@@ -1,4 +1,7 @@
-"""The checker's main routine, which replays the steps of a proof file and returns a verdict."""
+"""The proof checker's main routine, which replays the branch-and-bound steps in a proof file and returns a verdict.
+
+*Kept* columns are those that the user forces into every model.
+"""
 
 import os
 import stat

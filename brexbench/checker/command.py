@@ -1,4 +1,4 @@
-"""The command line of the checker, which `brexbench verify` and the stand-alone script share."""
+"""The command line of the proof checker, which `brexbench verify` and the stand-alone script share."""
 
 import sys
 from time import monotonic

@@ -4,6 +4,9 @@ A dual point is any vector u with an entry for each row. By Fenchel duality, the
 every x, where D = Σ w·φ(u/w) − ⟨u, offset⟩ is the dual objective and c = Aᵀu holds the correlations. φ is defined in
 `losses`. Below, M and n are the numbers of rows and columns, ε is the machine epsilon, and norms are weighted: ‖a‖² = Σ
 w·a². The rules behind the margins are in `rounding`.
+
+This is part of the independent checker of proof files. A *margin* is an allowance for rounding error, by which a
+computed number is moved in the safe direction.
 """
 
 import copy

@@ -1,4 +1,7 @@
-"""Exact rational arithmetic on the problem's columns, with which the linear dependencies in a file are verified."""
+"""Exact rational arithmetic on the problem's columns, with which the linear dependencies in a file are verified.
+
+This is part of the independent checker of proof files.
+"""
 
 import math
 from fractions import Fraction

@@ -3,6 +3,9 @@
 A model's value is an increasing function of its loss, plus a cost that depends on its size. Lower bounds L(k) on the
 loss at each size k therefore give a lower bound on the value, which the file format calls V[L]. Below, ε is the machine
 epsilon, and M′ is the number of observations.
+
+This is part of the independent checker of proof files. J0 is the objective: the loss, with any ridge term, plus λ0 for
+each nonzero. *Kept* columns are those that the user forces into every model.
 """
 
 import math

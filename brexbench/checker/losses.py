@@ -1,6 +1,8 @@
 """The loss f of one row, and the function φ(v) = min over t of f(t) + v·t, from which the dual objective is built.
 
 φ(v) is −f*(−v), where f* is the Fenchel conjugate of f. Below, ε is the machine epsilon.
+
+This is part of the independent checker of proof files.
 """
 
 import numpy as np

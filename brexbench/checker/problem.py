@@ -1,4 +1,7 @@
-"""The problem as a proof file states it, and a rigorous upper bound on a model's loss."""
+"""The problem as a proof file states it, and a rigorous upper bound on a model's loss.
+
+This is part of the independent checker of proof files. *Kept* columns are those that the user forces into every model.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -11,7 +14,7 @@ from . import losses, rounding
 from .blocks import Array, Block, require
 from .rounding import EPS, TINY
 
-Matrix = Any  # an Array or a sparse.csc_array
+Matrix = Any  # an Array or a sparse.csc_array, which has no type annotations
 _MAX_OBSERVATIONS = 1e18  # the limit on a row's weight, its count and their product
 
 

@@ -10,6 +10,8 @@ A margin is an amount by which a computed number is moved in the safe direction,
 3. An underflow loses at most 5e-324. Where the result is then multiplied by data, either the factor is at most 1e70 in
    all, or a margin of rule 2 is larger. TINY covers the rest, for as many rows as a file can have.
 4. An overflow gives ∞ or NaN. That ends as 0 in a lower bound on the loss, and as ∞ in an upper bound.
+
+This is part of the independent checker of proof files.
 """
 
 import math

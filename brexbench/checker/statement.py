@@ -1,4 +1,7 @@
-"""A description of a proof's problem in words. It covers all that decides the best model, except the data's entries."""
+"""A description of a proof's problem in words. It covers all that decides the best model, except the data's entries.
+
+This is part of the independent checker of proof files. *Kept* columns are those that the user forces into every model.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""The outcome of checking a proof file, as numbers, as text and as JSON."""
+"""The outcome of checking a proof file, as numbers, as text and as JSON.
+
+This is part of the independent checker of proof files. J0 is the objective: the loss, with any ridge term, plus λ0 for
+each nonzero.
+"""
 
 import json
 import math

@@ -1,6 +1,11 @@
 """Notes that tell the user how far the result of a search can be trusted.
 
 Each function returns one line, or "" if there is nothing to say.
+
+This is part of `select`, the best-subset selection. A *term* is a set of columns that enter a model together, such as
+the dummies of a factor. *Kept* columns are those that the user forces into every model. A `Design` is the whole problem
+after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are those
+that can change a fit. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 from collections.abc import Callable, Iterable

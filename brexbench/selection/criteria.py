@@ -2,6 +2,11 @@
 
 docs/guides/selection.md states each formula, and docs/theory/criteria.md derives the objective. EBIC is the extended
 BIC of Chen and Chen (2008), and AICc is the corrected AIC of Hurvich and Tsai (1989).
+
+This is part of `select`, the best-subset selection. *Kept* columns are those that the user forces into every model. A
+`Design` is the whole problem after centring and scaling. Its `penalised` columns are those that count toward the size.
+The `Goal` is the objective, as a function of a model's loss and size. The *noise level* is the loss below which a fit
+counts as exact, as only rounding error is left.
 """
 
 import math

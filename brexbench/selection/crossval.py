@@ -1,11 +1,19 @@
 """Choose the model size that predicts best, by K-fold cross-validation.
 
 Each fold selects its own columns from its training rows, so no choice of columns has seen the rows that test it.
+
+A model's *size* is its number of chosen columns. The `BestSubsetSolver` finds the best model of each size, and proves
+it where that is quick. Its `tree.by_size` only searches, and proves nothing. Integer weights are frequency weights: a
+row of weight 3 is three *observations*, which may go to different folds.
+
+This is part of `select`, the best-subset selection. A *term* is a set of columns that enter a model together, such as
+the dummies of a factor. A `Design` is the whole problem after centring and scaling. The *noise level* is the loss below
+which a fit counts as exact, as only rounding error is left.
 """
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +22,7 @@ from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design, design_of
 from brexbench.core.errors import InputError
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Ints
 from brexbench.core.problem import Problem, changed, data_term
 from brexbench.selection.grouping import Grouping
 from brexbench.selection.noise_level import with_noise_level
@@ -34,7 +42,7 @@ class CrossValidationSettings(NamedTuple):
     extend_above: float = 2 / 3
     # Scores within this share of each other differ only by rounding error, and the smaller model wins.
     tie: float = 1e-9
-    # NumPy can divide fewer copies of rows than this into folds of exactly equal size. With more, folds that are equal
+    # NumPy can divide fewer observations than this into folds of exactly equal size. With more, folds that are equal
     # on average are as good.
     max_exact_observations: int = 10**9
 
@@ -50,7 +58,7 @@ class Fold(NamedTuple):
 
 
 def _require_enough(problem: Problem, counts: Ints, folds: int) -> None:
-    """Refuse data that are too few for the folds. `counts` is the number of copies of each row."""
+    """Refuse data that are too few for the folds. `counts` is the number of observations in each row."""
     if folds > counts.sum():
         raise InputError.about("folds", f"should be at most the number of rows, {counts.sum()}, not {folds}")
     needs_both_labels = problem.intercept and losses.named(problem.loss).takes_labels
@@ -67,6 +75,7 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
         rows = rows[np.argsort(problem.y[rows], kind="stable")]
     fold = np.full(problem.y.size, -1)
     fold[rows] = np.arange(rows.size) % folds
+    # With an intercept, the logistic and Poisson losses have no minimum on training rows whose y are all 0.
     needs_positive = problem.intercept and losses.named(problem.loss).intercept_requirement
     if needs_positive and np.ptp(fold[rows][problem.y[rows] > 0]) == 0:
         raise InputError("y: cross-validation needs values above 0 in at least two folds")
@@ -74,9 +83,9 @@ def split(problem: Problem, folds: int, seed: int) -> Ints:
 
 
 def _dealt(counts: Ints, folds: int, first_fold: int, rng: np.random.Generator) -> Iterator[Ints]:
-    """Yield for each fold its number of copies of each row.
+    """Yield for each fold its number of observations from each row.
 
-    The result is as if all copies were shuffled and dealt like cards, beginning with the fold `first_fold`.
+    The result is as if all observations were shuffled and dealt like cards, beginning with the fold `first_fold`.
     """
     total = int(counts.sum())
     left = counts.copy()
@@ -92,13 +101,15 @@ def _dealt(counts: Ints, folds: int, first_fold: int, rng: np.random.Generator) 
 
 
 def _split_observations(problem: Problem, counts: Ints, folds: int, seed: int) -> list[Fold]:
-    """Spread the copies of each row over the folds, where weights are whole counts.
+    """Spread the observations of each row over the folds, where the weights are frequencies.
 
-    Holding out all copies of a row at once would leave a hole in the training data.
+    The folds are then those of the data with each row repeated. Holding out a whole row would remove its combination of
+    values from the training data.
     """
     _require_enough(problem, counts, folds)
     loss = losses.named(problem.loss)
     positive = (problem.y > 0) & (loss.takes_labels or bool(loss.intercept_requirement))
+    # With an intercept, the logistic and Poisson losses have no minimum on training rows whose y are all 0.
     if problem.intercept and loss.intercept_requirement and counts[positive].sum() < 2:
         raise InputError("y: cross-validation needs values above 0 in at least two folds")
     rng = np.random.default_rng(seed)
@@ -117,7 +128,7 @@ def held_out(problem: Problem, weights_are: str, folds: int, seed: int) -> list[
     return [Fold(rows, weights[rows]) for rows in (np.flatnonzero(fold == index) for index in range(folds))]
 
 
-def _dense(block: Any) -> Floats:
+def _dense(block: AnyMatrix) -> Floats:
     return block.toarray() if sparse.issparse(block) else block
 
 
@@ -148,7 +159,7 @@ class _Folds:
         self.factors = _factors(problem, terms)
         self.max_term_size = 1 if terms is None else int(np.bincount(terms.number).max())
 
-    def _test_rows(self, test: Ints, weights: Floats) -> Any:
+    def _test_rows(self, test: Ints, weights: Floats) -> AnyMatrix:
         """Return the test rows of A.
 
         A level that the training rows lack gets the average effect of the other levels, so that the result does not
@@ -176,7 +187,10 @@ class _Folds:
         return np.array([2 * loss.value(A @ x + intercept) for x, intercept in models])
 
     def _combined(self, deviances: Floats, rounding_floor: float) -> Estimate:
-        """Combine the deviances, which have a row for each finished fold, into a mean and a standard error."""
+        """Combine the deviances, which have a row for each finished fold, into a mean and a standard error.
+
+        Scores within `rounding_floor` of the lowest count as tied with it.
+        """
         weights = np.array([test.weights.sum() for test in self.tests[: len(deviances)]])
         score = deviances.sum(axis=0) / weights.sum()
         variance = weights / weights.sum() @ (deviances / weights[:, None] - score) ** 2
@@ -208,7 +222,7 @@ class _Folds:
                     self.clock.report(found.score[found.size])
             if found is None or largest == max_support:
                 return found
-            # Every term could have entered.
+            # Stop if the best size is well inside the range, and adding even the largest term would stay inside it.
             if found.size <= SETTINGS.extend_above * largest and found.size + self.max_term_size <= largest:
                 return found
             largest = min(2 * largest, max_support)

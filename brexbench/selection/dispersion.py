@@ -1,6 +1,8 @@
 """Estimate the dispersion, which is how much more the response varies than its likelihood allows.
 
 The estimate is Pearson's χ² statistic of the fit of all columns, divided by its degrees of freedom.
+
+This is part of `select`, the best-subset selection. A `Design` is the whole problem after centring and scaling.
 """
 
 import math

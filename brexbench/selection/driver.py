@@ -1,4 +1,10 @@
-"""Run the search behind `select`, from a checked `Problem` to its `Selection`."""
+"""Run the search behind `select`, from a checked `Problem` to its `Selection`.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. *Kept* columns are those that
+the user forces into every model. A `Design` is the whole problem after centring and scaling. Its `usable` columns are
+those that can change a fit. The *noise level* is the loss below which a fit counts as exact, as only rounding error is
+left.
+"""
 
 import copy
 from contextlib import ExitStack

@@ -3,7 +3,12 @@
 Adding, dropping and swapping columns fails here. Among nearly dependent columns, many large models fit exactly, and the
 smallest exact fit is a neighbour of none of them. This module tries three other methods: backward elimination from an
 exact fit, reweighted ℓ1 minimisation (Candès, Wakin and Boyd, 2008), and enumeration of the smallest sizes. They only
-propose supports, which the table of the best model of each size then fits for itself.
+suggest supports, which the table of the best model of each size then fits for itself.
+
+This is part of `select`, the best-subset selection. *Kept* columns are those that the user forces into every model. A
+`Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box. Its
+`usable` columns are those that can change a fit, and its `penalised` ones count toward the size. The *noise level* is
+the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import math
@@ -153,9 +158,9 @@ class _System:
         B and b are the free columns and the response, with the chosen columns projected out.
         """
         norms = np.linalg.norm(B, axis=0)
-        alive = norms > SETTINGS.dependent
-        free = free[alive]
-        B = B[:, alive] / norms[alive]
+        independent = norms > SETTINGS.dependent
+        free = free[independent]
+        B = B[:, independent] / norms[independent]
         if count <= 2:
             for last in self._singles(B, b) if count == 1 else self._pairs(B, b):
                 yield np.array([*chosen, *free[last]])
@@ -163,7 +168,7 @@ class _System:
         for j in range(free.size - count + 1):
             if self.clock.expired():
                 return
-            rest = _projected_out(B[:, j + 1 :] * norms[alive][j + 1 :], B[:, j])
+            rest = _projected_out(B[:, j + 1 :] * norms[independent][j + 1 :], B[:, j])
             yield from self._completions([*chosen, free[j]], free[j + 1 :], rest, _projected_out(b, B[:, j]), count - 1)
 
     def _singles(self, B: Floats, b: Floats) -> Ints:
@@ -193,7 +198,7 @@ def _exact_size(table: BestBySize) -> int:
     return best.size if best.loss <= table.design.noise else table.design.max_support + 1
 
 
-def _proposals(table: BestBySize, system: _System, start: Ints) -> Iterator[Ints]:
+def _candidate_supports(table: BestBySize, system: _System, start: Ints) -> Iterator[Ints]:
     """Yield supports that may fit exactly, from the cheapest method to the most expensive."""
     yield from system.pruned(start)
     yield from system.pruned(np.arange(system.B.shape[1]))
@@ -226,7 +231,7 @@ def search(table: BestBySize, clock: Clock) -> None:
     ):
         return
     before = _exact_size(table)
-    for support in _proposals(table, _System(table, columns, clock), np.flatnonzero(best.x[columns])):
+    for support in _candidate_supports(table, _System(table, columns, clock), np.flatnonzero(best.x[columns])):
         if clock.expired():
             break
         if support.size < _exact_size(table):

@@ -1,4 +1,7 @@
-"""Decide which features enter a model together, as one *term*, and what each term is called."""
+"""Decide which features enter a model together, as one *term*, and what each term is called.
+
+This is part of `select`, the best-subset selection.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +13,7 @@ from brexbench.core.errors import InputError
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.problem import Problem
 from brexbench.io.tables.encoding import Encoding
+from brexbench.selection.arrays import Groups
 
 
 class Grouping(NamedTuple):
@@ -24,7 +28,7 @@ def _title(columns: names.Names, j: int) -> str:
     return f"column {j}" if columns is None else f"column {columns[j]!r}"
 
 
-def _label(value: Any) -> Any:
+def _label(value: object) -> Hashable:
     """Check a group's label. A missing value means that the column is in no group, and becomes None."""
     if names.is_list(value) or not isinstance(value, Hashable):
         raise InputError("groups: give a label for each column, or lists of columns, but not some of each")
@@ -54,7 +58,7 @@ def _from_mapping(groups: Any, columns: names.Names, size: int) -> list[Any]:
     return _from_lists([(_label(label), key) for key, (_, label) in zip(keys, items, strict=True)], columns, size)
 
 
-def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
+def labels(groups: Groups | None, columns: names.Names, size: int) -> list[Any]:
     """Read the argument `groups`. Return the label of each column's group, or None for a column that is in no group."""
     if groups is None:
         return [None] * size
@@ -62,7 +66,7 @@ def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
         return _from_mapping(groups, columns, size)
     if not names.is_list(groups):
         raise InputError(f"groups: should give a label for each column, not {groups!r}")
-    given = list(groups)
+    given: list[Any] = list(groups)
     if given and all(map(names.is_list, given)):
         return _from_lists([("+".join(map(str, keys)), keys) for keys in given], columns, size)
     found = list(map(_label, given))
@@ -71,25 +75,25 @@ def labels(groups: Any, columns: names.Names, size: int) -> list[Any]:
     return found
 
 
-def _numbered(keys: Iterable[tuple[Any, Any]]) -> Grouping:
+def _numbered(keys: Iterable[tuple[Hashable, Hashable]]) -> Grouping:
     """Number the terms, given a key for each feature. Features with equal keys form one term.
 
     A key's second part is the term's name, and its first part tells apart two terms that have the same name.
     """
-    numbers: dict[tuple[Any, Any], int] = {}
+    numbers: dict[tuple[Hashable, Hashable], int] = {}
     number = [numbers.setdefault(key, len(numbers)) for key in keys]
     return Grouping(np.array(number, np.int64), [name for _, name in numbers])
 
 
-def of_matrix(columns: names.Names, groups: Sequence[Any]) -> Grouping:
+def of_matrix(columns: names.Names, groups: Sequence[Hashable]) -> Grouping:
     """Return the terms of a numeric matrix, in which each group is a term and so is each other column."""
     own = range(len(groups)) if columns is None else columns
     return _numbered((j, own[j]) if label is None else ("group", label) for j, label in enumerate(groups))
 
 
-def of_table(encoding: Encoding, groups: Sequence[Any], whole_factors: bool) -> Grouping:
+def of_table(encoding: Encoding, groups: Sequence[Hashable], whole_factors: bool) -> Grouping:
     """Return the terms of an encoded table. With `whole_factors`, the dummies of a factor form one term."""
-    keys: list[tuple[Any, Any]] = []
+    keys: list[tuple[Hashable, Hashable]] = []
     for feature, owner in zip(encoding.names, encoding.owners.tolist(), strict=True):
         if groups[owner] is not None:
             keys.append(("group", groups[owner]))

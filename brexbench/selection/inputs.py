@@ -2,28 +2,37 @@
 
 A *feature* is a column of that matrix. A numeric column of the table is one feature, and a factor becomes several
 dummies.
+
+This is part of `select`, the best-subset selection. A *term* is a set of columns that enter a model together, such as
+the dummies of a factor. *Kept* columns are those that the user forces into every model.
 """
 
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from brexbench.core import checks, names
 from brexbench.core.errors import InputError
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import AnyMatrix, Floats
 from brexbench.io.tables import frames
 from brexbench.io.tables.dataframes import encode
 from brexbench.io.tables.encoding import Encoding
 from brexbench.io.tables.levels import NO_LEVEL
 from brexbench.selection import grouping
+from brexbench.selection.arrays import ColumnKeys, Groups, TableLike
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Encoded(NamedTuple):
     """A table that has been encoded already, which `select` takes in place of a DataFrame."""
 
-    matrix: Any
+    matrix: AnyMatrix
     encoding: Encoding
 
 
@@ -42,16 +51,16 @@ class Features:
     A: Any
     names: names.Names
     encoding: Encoding | None
-    keep: Any
+    keep: ColumnKeys | None
     terms: grouping.Grouping | None
 
 
-def has_text(A: Any) -> bool:
+def has_text(A: TableLike) -> bool:
     """Return whether A is a DataFrame with a column that is not numeric."""
     return frames.is_frame(A) and not frames.is_numeric(A)
 
 
-def as_array(A: Any) -> Floats:
+def as_array(A: TableLike) -> Floats:
     """Convert A to a dense matrix, in which missing values are NaN."""
     values = checks.floats("A", A)
     if values.ndim != 2:
@@ -59,7 +68,7 @@ def as_array(A: Any) -> Floats:
     return values
 
 
-def as_frame(A: Any, labels: Any) -> Any:
+def as_frame(A: TableLike, labels: Sequence[str] | None) -> "pd.DataFrame":
     """Convert a matrix to a DataFrame, so that some of its columns can be read as factors."""
     import pandas as pd
 
@@ -71,7 +80,14 @@ def as_frame(A: Any, labels: Any) -> Any:
     return pd.DataFrame(values, columns=labels)
 
 
-def _encoded(A: Any, feature_names: Any, factors: Any, missing: str, weights: Any, notes: list[str]) -> Encoded:
+def _encoded(
+    A: Any,
+    feature_names: Iterable[Hashable] | None,
+    factors: ColumnKeys | None,
+    missing: str,
+    weights: ArrayLike | None,
+    notes: list[str],
+) -> Encoded:
     """Replace each factor of the table by its dummies."""
     if not frames.is_frame(A):
         A = as_frame(A, names.of(A, feature_names))
@@ -99,7 +115,7 @@ def _with_first_levels(table: Encoded, factors: list[int]) -> Encoded:
     return Encoded(matrix, replace(table.encoding, columns=tuple(columns)))
 
 
-def _kept_features(keep: Any, encoding: Encoding, count_columns: bool) -> list[Any]:
+def _kept_features(keep: ColumnKeys | None, encoding: Encoding, count_columns: bool) -> list[Any]:
     """Translate `keep` to features.
 
     A position in it refers to the table's columns if `count_columns` is true, and otherwise to the features.
@@ -115,7 +131,12 @@ def _kept_features(keep: Any, encoding: Encoding, count_columns: bool) -> list[A
 
 
 def _features_of_table(
-    table: Encoded, keep: Any, groups: Any, whole_factors: bool, factors: Any, all_levels: bool
+    table: Encoded,
+    keep: ColumnKeys | None,
+    groups: Groups | None,
+    whole_factors: bool,
+    factors: ColumnKeys | None,
+    all_levels: bool,
 ) -> Features:
     """Group the features of an encoded table into terms, and find the kept ones."""
     columns = table.encoding.columns
@@ -134,14 +155,14 @@ def _features_of_table(
 def features(
     A: Any,
     *,
-    feature_names: Any,
-    keep: Any,
+    feature_names: Iterable[Hashable] | None,
+    keep: ColumnKeys | None,
     whole_factors: bool,
-    factors: Any,
-    groups: Any,
+    factors: ColumnKeys | None,
+    groups: Groups | None,
     missing: str,
     all_levels: bool,
-    weights: Any,
+    weights: ArrayLike | None,
     notes: list[str],
 ) -> Features:
     """Build the features from the arguments of `select`. If any feature of a term is kept, the whole term is.

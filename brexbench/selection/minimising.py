@@ -3,6 +3,10 @@
 A search needs a cost that never falls as the size grows, but the cost of EBIC falls again at the largest sizes. The
 search's objective, `Criterion.goal`, therefore charges some sizes less than the criterion does. We call those sizes
 *underrated*. The search's lower bound is still valid, and this module finds models whose true score meets it.
+
+This is part of `select`, the best-subset selection. A *term* is a set of columns that enter a model together, such as
+the dummies of a factor. A `Design` is the whole problem after centring and scaling. The *table* holds the best model
+found of each size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import math
@@ -48,7 +52,8 @@ class Minimiser:
 
     Attributes:
         weights_are: "counts" or "precisions", which the proof file records.
-        subset_solver: holds the tree and its options, and proves the best model of each size.
+        subset_solver: holds the branch-and-bound search (its `tree`) and the options, and proves the best model of each
+            size.
         tracker: holds the criterion, and reports scores and bounds to the user.
         count: how many of the best models are wanted.
         earlier: the criterion as an earlier release set it, if the checkpoint was saved with that.

@@ -2,6 +2,8 @@
 
 Below this level, rounding error decides which loss is lowest, so all such losses are treated as equal.
 docs/theory/criteria.md gives the formula.
+
+This is part of `select`, the best-subset selection. A `Design` is the whole problem after centring and scaling.
 """
 
 import copy

@@ -1,9 +1,11 @@
 """Notes on the input of a selection, such as a response that would suit another loss.
 
 Each public function returns one line, or "" if there is nothing to say.
+
+This is part of `select`, the best-subset selection.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +44,7 @@ def _some(names: list[str]) -> str:
     return ", ".join(map(repr, names[: SETTINGS.max_named])) + more
 
 
-def order_of_labels(y: Any, problem: Problem) -> str:
+def order_of_labels(y: object, problem: Problem) -> str:
     """Point out a categorical response whose own order of categories is the reverse of the model's."""
     categories = getattr(getattr(y, "dtype", None), "categories", None)
     if problem.classes is None or categories is None or not hasattr(categories, "to_list"):

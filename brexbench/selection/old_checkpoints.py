@@ -1,6 +1,9 @@
 """Recognise a checkpoint whose objective an earlier release set differently for the same call of `select`.
 
 The bounds in such a checkpoint do not hold for the present objective, so the search keeps its models and starts again.
+
+The `Goal` is the objective, as a function of a model's loss and size. The *noise level* is the loss below which a fit
+counts as exact, as only rounding error is left.
 """
 
 import math

@@ -2,6 +2,10 @@
 
 For a fixed support, the objective J0 = loss + λ0·nonzeros is a line in λ0. The best models found are the lower envelope
 of those lines.
+
+*Kept* columns are those that the user forces into every model. A `Design` is the whole problem after centring and
+scaling. The *table* holds the best model found of each size. F is the loss, as a function of Ax. The *noise level* is
+the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import math

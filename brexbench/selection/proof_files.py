@@ -2,6 +2,8 @@
 
 The checker has fewer rules than the search, so a search that keeps to them may fail to close its optimality gap. In
 that case the search first runs with no file, and a second search writes the file in the time that is left.
+
+This is part of `select`, the best-subset selection. A `Design` is the whole problem after centring and scaling.
 """
 
 from dataclasses import replace

@@ -1,9 +1,13 @@
-"""`Selection`, the result of `select`, and its predictions for new rows."""
+"""`Selection`, the result of `select`, and its predictions for new rows.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. *Kept* columns are those that
+the user forces into every model. F is the loss, as a function of Ax.
+"""
 
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +16,17 @@ from scipy import sparse
 from brexbench.core import checks, losses, names
 from brexbench.core.console import printable
 from brexbench.core.errors import InputError, choice
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Ints
 from brexbench.core.result import Progress
 from brexbench.io.tables import frames
 from brexbench.io.tables.encoding import Encoding
 from brexbench.selection import inputs
+from brexbench.selection.arrays import TableLike
 from brexbench.selection.rows import RowData, index_order_warning, unmasked
 from brexbench.selection.summary import Summary
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +140,7 @@ class Selection:
         return None if self.lower_bound is None else self.score - self.lower_bound
 
     @cached_property
-    def sizes(self) -> Any:
+    def sizes(self) -> "pd.DataFrame":
         """A DataFrame with a row for each size: its best `support` found, `loss`, `score` and whether it is `proved`.
 
         Whole terms add `terms`. Cross-validation adds `cv_error`, the score's standard error.
@@ -142,14 +150,14 @@ class Selection:
         return pd.DataFrame(self._rows)
 
     @cached_property
-    def ranking(self) -> Any:
+    def ranking(self) -> "pd.DataFrame":
         """A DataFrame of the `best` models, best first: `terms`, `size`, `score` and whether its place is `proved`."""
         import pandas as pd
 
         own = {"terms": self.chosen, "size": self.size, "score": self.score, "proved": self.status == "optimal"}
         return pd.DataFrame(list(self._ranking) or [own])
 
-    def predict(self, A: Any, offset: ArrayLike | None = None, unseen: str = "error") -> Floats:
+    def predict(self, A: TableLike, offset: ArrayLike | None = None, unseen: str = "error") -> Floats:
         """Predict the mean response of new rows.
 
         Args:
@@ -176,11 +184,11 @@ class Selection:
             raise InputError("offset: the model was fitted with one, so give the new rows' offsets, or 0")
         return loss.mean(z, background)
 
-    def _linear(self, A: Any, unseen: str = "error") -> Floats:
+    def _linear(self, A: TableLike, unseen: str = "error") -> Floats:
         """Return the linear predictor of new rows, without any offset."""
         return self._features(A, unseen) @ self.x[self.support] + self.intercept
 
-    def _features(self, A: Any, unseen: str) -> Any:
+    def _features(self, A: Any, unseen: str) -> AnyMatrix:
         """Return the features of new rows that are in the model's support."""
         A = unmasked(A)
         if self._encoding is not None and self._has_coded_factors and not frames.is_frame(A):
@@ -202,7 +210,7 @@ class Selection:
             raise InputError(f"A: should have the model's {self.x.size} columns, not {matrix.shape[1]}")
         return (matrix if missing is None else np.where(missing, np.nan, matrix))[:, self.support]
 
-    def _averaged(self, encoding: Encoding, frame: Any) -> Floats:
+    def _averaged(self, encoding: Encoding, frame: "pd.DataFrame") -> Floats:
         """Return the support's features, with each dummy of an unseen level set to its mean over the fitted rows."""
         support = self.support.tolist()
         matrix = encoding.apply(frame, support, "nan")

@@ -12,7 +12,7 @@ from brexbench.io.matrices import rows_with_nan
 from brexbench.io.tables import frames
 from brexbench.io.tables.dataframes import incomplete_rows
 from brexbench.io.tables.missing_values import zero_exposure_note
-from brexbench.selection.arrays import Mask
+from brexbench.selection.arrays import ColumnKeys, Mask
 from brexbench.selection.inputs import as_array
 
 
@@ -58,7 +58,7 @@ def index_order_warning(given: RowData, matrix: str = "A") -> str:
     return ""
 
 
-def _incomplete(A: Any, factors: Any) -> Mask:
+def _incomplete(A: Any, factors: ColumnKeys | None) -> Mask:
     """Return the mask of the rows of A that have a missing value."""
     if frames.is_frame(A):
         return incomplete_rows(A, names.places("factors", factors, names.of(A), A.shape[1]))
@@ -71,7 +71,7 @@ def _require_lengths(given: RowData, rows: int) -> None:
             raise InputError(f"{field}: should have one value for each of the {rows} rows of A, not {np.size(values)}")
 
 
-def drop_incomplete(given: RowData, factors: Any, notes: list[str]) -> RowData:
+def drop_incomplete(given: RowData, factors: ColumnKeys | None, notes: list[str]) -> RowData:
     """Leave out the rows that have a missing value, and append a note that counts them."""
     incomplete = _incomplete(given.A, factors)
     _require_lengths(given, incomplete.size)

@@ -4,6 +4,10 @@ The search treats all losses below the noise level as equal, so its bound need n
 the *full fit*, which has all columns, is a lower bound on every model's loss. It shows whether any model can be below
 the noise level, and it gives a bound while the search has none. It is computed only once a search turns out to be slow,
 or ends with a gap.
+
+This is part of `select`, the best-subset selection. The *table* holds the best model found of each size. The `Goal` is
+the objective, as a function of a model's loss and size. The *noise level* is the loss below which a fit counts as
+exact, as only rounding error is left.
 """
 
 import math

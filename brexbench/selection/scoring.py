@@ -1,6 +1,11 @@
 """Turn the result of a search into a `Selection`.
 
 Each score is recomputed from the user's own data, and a claim of optimality is kept only if it still holds.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. *Kept* columns are those that
+the user forces into every model. A `Design` is the whole problem after centring and scaling. The *table* holds the best
+model found of each size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is
+left.
 """
 
 import math

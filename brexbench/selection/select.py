@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from brexbench.core.clock import Callback
 from brexbench.core.errors import InputError, choice
 from brexbench.core.problem import Problem
 from brexbench.selection import crossval, driver, inputs, notes, rows
+from brexbench.selection.arrays import Bounds, ColumnKeys, Groups, TableLike
 from brexbench.selection.driver import CRITERIA
 from brexbench.selection.result import Selection
 from brexbench.solvers import api
@@ -40,7 +42,7 @@ def _check_arguments(
 
 
 def select(
-    A: Any,
+    A: "TableLike | inputs.Encoded",
     y: ArrayLike,
     loss: str = "ls",
     criterion: str = "bic",
@@ -48,21 +50,21 @@ def select(
     time_limit: float | None = None,
     *,
     whole_factors: bool = False,
-    factors: Any = None,
-    groups: Any = None,
+    factors: ColumnKeys | None = None,
+    groups: Groups | None = None,
     best: int = 1,
     lambda2: float = 0.0,
-    lower: Any = None,
-    upper: Any = None,
+    lower: Bounds | None = None,
+    upper: Bounds | None = None,
     background: float | None = None,
     standardize: bool = False,
     max_nonzeros: int | None = None,
-    keep: Any = None,
+    keep: ColumnKeys | None = None,
     offset: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     weights_are: str = "counts",
     missing: str = "error",
-    feature_names: Any = None,
+    feature_names: Iterable[Hashable] | None = None,
     folds: int = 10,
     prove_sizes: bool | None = None,
     proof: str | os.PathLike[str] | None = None,

@@ -1,4 +1,9 @@
-"""Prove that the model found for each size has the lowest loss of any model of that size or less."""
+"""Prove that the model found for each size has the lowest loss of any model of that size or less.
+
+This is part of `select`, the best-subset selection. *Kept* columns are those that the user forces into every model. A
+`Design` is the whole problem after centring and scaling. The *table* holds the best model found of each size. The
+*noise level* is the loss below which a fit counts as exact, as only rounding error is left.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -54,7 +59,7 @@ def prove_empty(table: Sizes) -> None:
 
 @dataclass
 class BestSubsetSolver:
-    """Proves sizes with a tree. `asked` is the user's argument `prove_sizes`."""
+    """Finds the best model of each size, and proves it by branch and bound. `asked` is the user's `prove_sizes`."""
 
     tree: SearchTree
     options: ExactOptions

@@ -1,9 +1,13 @@
-"""Print a `Selection` as text: its coefficients, its score, what is proved, and the other models."""
+"""Print a `Selection` as text: its coefficients, its score, what is proved, and the other models.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. *Kept* columns are those that
+the user forces into every model.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from brexbench.core.console import printable
 
@@ -57,7 +61,7 @@ def coefficient_lines(
     return lines
 
 
-def _changes(terms: Sequence[Any], before: Sequence[Any]) -> str:
+def _changes(terms: Sequence[object], before: Sequence[object]) -> str:
     """List the terms that were added and removed, as in "+a -b"."""
     added = [f"+{name}" for name in terms if name not in before]
     return " ".join(added + [f"-{name}" for name in before if name not in terms])

@@ -3,6 +3,12 @@
 `ColumnTree` is the compiled search of the solver "exact", which finds one best model of single columns. `TermTree` is
 the search in the package `terms`, which also handles terms of several columns and finds the runners-up. Both fill a
 *table of sizes*, which holds the best model found of each size.
+
+This is part of `select`, the best-subset selection. A *term* is a set of columns that enter a model together, such as
+the dummies of a factor. *Kept* columns are those that the user forces into every model. A `Design` is the whole problem
+after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are those
+that can change a fit, and its `penalised` ones count toward the size. The `Goal` is the objective, as a function of a
+model's loss and size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import math

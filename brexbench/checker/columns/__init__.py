@@ -1,1 +1,1 @@
-"""The checker for proofs of a search over single columns. It uses nothing from `terms`."""
+"""The checker for proofs of a search in which each column is chosen on its own. It uses nothing from `terms`."""

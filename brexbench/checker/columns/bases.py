@@ -1,4 +1,4 @@
-"""Exact changes of basis, which make linearly dependent columns independent or zero.
+"""Exact changes of basis in the proof checker, which make linearly dependent columns independent or zero.
 
 A change replaces column j by a multiple of its residual after subtracting a combination of other columns. We call the
 columns that take part mixed. A model that contains all the mixed columns can make the same predictions in the new
@@ -32,7 +32,7 @@ def key_of(block: Block) -> str:
 
 
 class Bases:
-    """Builds bases from their names. Many relaxations share a basis, so the most recent ones are cached."""
+    """Builds bases from their keys. Many relaxations share a basis, so the most recent ones are cached."""
 
     def __init__(self, design: Design) -> None:
         self._design = design

@@ -1,8 +1,9 @@
-"""The nodes of the search tree over single columns, and the collection of those that are open.
+"""The proof checker's nodes, for replaying a branch-and-bound search in which each column is chosen on its own.
 
-A signed variable is a column with a sign: number 2j stands for x_j > 0, and 2j + 1 for x_j < 0. A node allows some of
-the signed variables, and has some disjoint branching sets of them. It contains the models that use only allowed
-variables, and at least one variable from each branching set.
+A *signed variable* is a column with a sign: number 2j stands for x_j > 0, and 2j + 1 for x_j < 0. A node allows some of
+the signed variables, and has some disjoint *branching sets* of them. It contains the models that use only allowed
+variables, and at least one variable from each branching set. A *step* is one record of the proof file, which splits,
+bounds or closes the node with a given ID.
 """
 
 import zlib
@@ -15,9 +16,9 @@ from ..blocks import Array, require
 
 # The state of a signed variable. The members of a branching set share the state IN_SET + i, where i is a variable that
 # the set contained when it was made.
-OUT = 0
-IN_EVERY_MODEL = 1
-FREE = 2
+OUT = 0  # fixed to zero
+IN_EVERY_MODEL = 1  # of the intercept, or of a column that the user forces into the model
+FREE = 2  # allowed, and in no branching set
 IN_SET = 3
 _UNCOMPRESSED_STATES = 2**20  # 8 MB for the latest nodes, to which a depth-first search soon returns
 
@@ -75,7 +76,9 @@ class ColumnNode:
     def leaders(self, conjugates: Array) -> tuple[Array, Array]:
         """Return each branching set's leader, which is its member with the largest conjugate.
 
-        The second result maps a set's state to its leader.
+        `conjugates` has, for each signed variable, the Fenchel conjugate of its ridge and box at a dual point. That is
+        the most by which the variable can lower the bound on the loss. The second result maps a set's state to its
+        leader.
         """
         ascending = self.members[conjugates[self.members].argsort()]
         states = self.states[ascending]
@@ -94,7 +97,7 @@ class ColumnNode:
 
 
 class OpenNodes:
-    """The open nodes by number. All but the latest are compressed, to a few hundred bytes each at 1,000 columns."""
+    """The open nodes by ID. All but the latest are compressed, to a few hundred bytes each at 1,000 columns."""
 
     def __init__(self, n_variables: int) -> None:
         self._latest: OrderedDict[int, ColumnNode] = OrderedDict()

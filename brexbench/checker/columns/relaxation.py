@@ -1,9 +1,9 @@
-"""The relaxations under which a dual point bounds the loss of a node's models.
+"""The relaxations under which, in the proof checker, a dual point bounds the loss of a node's models.
 
 At a dual point with objective D and correlations c, a model's loss is at least D minus one term for each of its signed
-variables (see `nodes`). That term is the conjugate of the variable's penalty: the largest ±c_j·t − ridge·t²/2 for t
-from 0 to the variable's limit in the box. It is infinite without a box or a ridge. A relaxation states up to two facts
-that make the conjugates finite or smaller, and this module proves them:
+variables, which are its columns with their signs. That term is the conjugate of the variable's penalty: the largest
+±c_j·t − ridge·t²/2 for t from 0 to the variable's limit in the box. It is infinite without a box or a ridge. A
+relaxation states up to two facts that make the conjugates finite or smaller, and this module proves them:
 
 - A diagonal can be extracted from AᵀWA and added to the ridge, as in the perspective relaxation.
 - Every model outside a tighter box has a loss of at least some bound, which justifies a big-M relaxation.
@@ -33,7 +33,7 @@ class Relaxation:
         variables: the signed variables of S whose limit is above 0. The private arrays follow their order.
         outside_bound: a lower bound on the loss of the models outside the tightened box, which the file format calls
             the ceiling. It is 0 if a stated fact could not be proved.
-        basis: the name of the basis in which the facts and the dual points are stated (see `bases`).
+        basis: the key of the basis in which the facts and the dual points are stated (see `bases`).
         mixed_variables: both signed variables of each column that took part in the change of basis.
     """
 

@@ -1,4 +1,12 @@
-"""The decoding of a `steps` block, whose flat arrays hold many steps of the search and their dual points."""
+"""The proof checker's decoding of a `steps` block, whose flat arrays hold many steps and their dual points.
+
+A *step* is one record of a branch-and-bound search, which splits, bounds or closes a node. A *signed variable* is a
+column with a sign, numbered 2j for x_j > 0 and 2j + 1 for x_j < 0, and the file calls it an "item". A *branching set*
+is a set of those of which each model of a node has at least one. A dual point u has an entry for each row. For least
+squares it may be stored as the coefficients x whose residual it is.
+
+*Kept* columns are those that the user forces into every model.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -24,8 +32,8 @@ _U_SHORT = 3  # as u itself, in integers that share one exponent
 
 class Step(NamedTuple):
     kind: int
-    node: int
-    other: int  # for SPLIT, the number of the first child; for BOUND, that of the relaxation
+    node: int  # its ID
+    other: int  # for SPLIT, the ID of the first child; for BOUND, that of the relaxation
     variables: Array  # for SPLIT, the branching set; for BOUND, the signed variables that are fixed to 0
     required: Array  # for BOUND, the signed variables that are fixed to be nonzero
 

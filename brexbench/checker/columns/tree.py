@@ -1,8 +1,16 @@
-"""The replay of a branch-and-bound search over single columns.
+"""The proof checker's replay of a branch-and-bound search in which each column is chosen on its own.
 
 The invariant is that every model lies either in an open node or in a closed part of the tree, and that the bound which
-is recorded there holds for it. `nodes` defines signed variables and branching sets, and `relaxation` defines the
-conjugates. L(k) is a lower bound on the loss of a node's models of size k, and k₀ is its number of branching sets.
+is recorded there holds for it. A *step* is one record of the proof file.
+
+A *signed variable* is a column with a sign. A node has k₀ disjoint *branching sets* of those, and each of its models
+has at least one variable from each set. At a dual point with the dual objective D, a model's loss is at least D minus
+the *conjugates* of its variables, which are the Fenchel conjugates of their ridge and box (see `relaxation`). A set's
+*leader* is its member with the largest conjugate. L(k) is the resulting lower bound on the loss of a node's models of
+size k. A column is *mixed* if it took part in a change of basis that removed a linear dependency (see `bases`).
+
+J0 is the objective: the loss, with any ridge term, plus λ0 for each nonzero. *Kept* columns are those that the user
+forces into every model.
 """
 
 from collections.abc import Callable

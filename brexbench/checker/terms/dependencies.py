@@ -3,6 +3,9 @@
 A dependency is verified in exact rational arithmetic. Independence is proved by a Cholesky factorisation with a margin
 for rounding. A dependency that holds only up to the rounding of the data, such as a total beside its parts, can be made
 exact by recomputing one column from the others. The verdict then says so.
+
+This is part of the independent checker of proof files. A *margin* is an allowance for rounding error, by which a
+computed number is moved in the safe direction.
 """
 
 import math

@@ -6,6 +6,12 @@ u₀ + Σ s_g·v_g is bounded below by a concave quadratic in s, which `quadrati
 sum with one amount for each term that is left out.
 
 docs/theory/terms.md derives the bound, and docs/theory/margins.md derives each of its rounding margins.
+
+φ(v) = −f*(−v) is the dual of one row's loss f, and w holds the rows' weights. A *margin* is an amount by which a
+computed number is moved in the safe direction, so that it bounds the exact one.
+
+This is part of the independent checker of proof files. A *term* is a set of columns that enter a model together, such
+as the dummies of a factor.
 """
 
 import math

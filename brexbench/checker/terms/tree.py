@@ -1,8 +1,14 @@
-"""The replay of a branch-and-bound search over whole terms, in which a model's size is the rank that its terms add.
+"""The proof checker's replay of a search over whole terms, in which a model's size is the rank that its terms add.
 
 The invariant is that every model lies either in an open node or in a closed part of the tree, and that the bound which
 is recorded there holds for it. A node has each term in, out or free, and a column is live if its term is not out. Term
 0 consists of the kept columns, which are in every model.
+
+A *step* is one record of the proof file. It bounds the loss by a dual point, with a *perturbation* of that point for
+each term that a model may leave out (see `perturbations`). The file calls a perturbation a "pull", a linear dependency
+a "relation", and the diagonal that makes the bound separable the "ceiling".
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor.
 """
 
 import copy

@@ -3,10 +3,13 @@
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_non_negative
 
 from brexbench.core import names, separation
+from brexbench.core.kernels.jit import AnyMatrix
 from brexbench.core.problem import Problem
+from brexbench.selection.arrays import Bounds, ColumnKeys, TableLike
 from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_about_result
 from brexbench.solvers.api import solve
 
@@ -19,7 +22,7 @@ class _L0Model(Linear):
 
     # Pickles of earlier releases lack these attributes, and get these defaults.
     max_nonzeros: int | None = None
-    keep: Any = None
+    keep: ColumnKeys | None = None
 
     def __init__(
         self,
@@ -27,10 +30,10 @@ class _L0Model(Linear):
         *,
         alpha: float | None = None,
         lambda2: float = 0.0,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Bounds | None = None,
+        upper: Bounds | None = None,
         max_nonzeros: int | None = None,
-        keep: Any = None,
+        keep: ColumnKeys | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         solver: str = "swap",
@@ -50,7 +53,7 @@ class _L0Model(Linear):
         self.time_limit = time_limit
         self.solver_options = solver_options
 
-    def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
+    def _fit(self, X: AnyMatrix, y: ArrayLike, weights: ArrayLike | None, background: float | None = None) -> None:
         alpha = _DEFAULT_ALPHA if self.alpha is None and self.max_nonzeros is None else self.alpha
         problem = Problem(
             X,
@@ -170,10 +173,10 @@ class L0PoissonRegressor(Regressor, _L0Model):
         *,
         alpha: float | None = None,
         lambda2: float = 0.0,
-        upper: Any = None,
+        upper: Bounds | None = None,
         background: float = 1e-3,
         max_nonzeros: int | None = None,
-        keep: Any = None,
+        keep: ColumnKeys | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         solver: str = "swap",
@@ -193,12 +196,12 @@ class L0PoissonRegressor(Regressor, _L0Model):
         self.time_limit = time_limit
         self.solver_options = solver_options
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.positive_only = tags.target_tags.positive_only = True
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model to the nonnegative rows X and the counts y, with optional weights, and return it."""
         X, y, weights = self._validate(X, y, sample_weight, y_numeric=True)
         check_non_negative(X, "L0PoissonRegressor")

@@ -2,19 +2,24 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from brexbench.core import names
 from brexbench.core.errors import InputError
-from brexbench.core.kernels.jit import Floats
+from brexbench.core.kernels.jit import AnyMatrix, Floats
 from brexbench.selection import inputs, rows
+from brexbench.selection.arrays import Bounds, ColumnKeys, Groups, TableLike
 from brexbench.selection.estimators.base import Classifier, Linear, Regressor, warn_about_result
 from brexbench.selection.select import select
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class _BestSubset(Linear):
@@ -22,8 +27,8 @@ class _BestSubset(Linear):
 
     # Pickles of earlier releases lack these attributes, and get these defaults.
     whole_factors: bool = False
-    factors: Any = None
-    groups: Any = None
+    factors: ColumnKeys | None = None
+    groups: Groups | None = None
     weights_are: str = "counts"
     missing: str = "error"
 
@@ -32,13 +37,13 @@ class _BestSubset(Linear):
         criterion: str = "bic",
         *,
         whole_factors: bool = False,
-        factors: Any = None,
-        groups: Any = None,
+        factors: ColumnKeys | None = None,
+        groups: Groups | None = None,
         lambda2: float = 0.0,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Bounds | None = None,
+        upper: Bounds | None = None,
         max_nonzeros: int | None = None,
-        keep: Any = None,
+        keep: ColumnKeys | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
         weights_are: str = "counts",
@@ -64,13 +69,13 @@ class _BestSubset(Linear):
         self.time_limit = time_limit
         self.solver_options = solver_options
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
 
     @property
-    def coef_(self) -> Any:
+    def coef_(self) -> Floats:
         """A coefficient for each feature, so several for a factor.
 
         scikit-learn's selectors read this in preference to `feature_importances_`, and take entry j for column j of X
@@ -87,7 +92,7 @@ class _BestSubset(Linear):
         return self._by_column(coefficients) if reader.startswith("sklearn.feature_selection") else coefficients
 
     @coef_.setter
-    def coef_(self, coefficients: Any) -> None:
+    def coef_(self, coefficients: Floats) -> None:
         self.__dict__["coef_"] = coefficients
 
     def _by_column(self, coefficients: Floats) -> Floats:
@@ -99,18 +104,20 @@ class _BestSubset(Linear):
         np.maximum.at(largest, encoding.owners, sizes)
         return largest
 
-    def _is_table(self, X: Any) -> bool:
+    def _is_table(self, X: TableLike) -> bool:
         """Return whether X has factors, and so must reach `select` unconverted."""
         return inputs.has_text(X) or bool(names.listed(self.factors))
 
-    def _arrays(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
+    def _arrays(self, X: TableLike, y: ArrayLike, **checks: Any) -> tuple[Any, Any]:
         if not self._is_table(X):
             finite = "allow-nan" if self.missing == "drop" else True
             return super()._arrays(X, y, ensure_min_samples=2, ensure_all_finite=finite, **checks)
         y = validate_data(self, y=y, **checks)
         return validate_data(self, X, skip_check_array=True), y
 
-    def _fit(self, X: Any, y: Any, weights: ArrayLike | None, background: float | None = None) -> None:
+    def _fit(
+        self, X: "AnyMatrix | pd.DataFrame", y: ArrayLike, weights: ArrayLike | None, background: float | None = None
+    ) -> None:
         keep = self.keep
         feature_names = None
         if not self._is_table(X):
@@ -145,7 +152,7 @@ class _BestSubset(Linear):
         self.support_ = chosen.support
         self.selection_ = chosen
 
-    def _linear(self, X: Any) -> Floats:
+    def _linear(self, X: TableLike) -> Floats:
         check_is_fitted(self)
         chosen = self.selection_
         means = chosen._means if self.missing == "drop" and not sparse.issparse(X) else None

@@ -1,4 +1,7 @@
-"""Plot a selection: the best score of each model size, above a chart of the terms in the best model of that size."""
+"""Plot a selection: the best score of each model size, above a chart of the terms in the best model of that size.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence

@@ -3,6 +3,12 @@
 To absorb a factor is to eliminate its dummies by working within each of its levels, as in the within estimator for
 panel data. The dummies are then never part of a matrix factorisation. A factor that is treated in this way is called
 *wide*.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor. *Kept* columns are those that the user forces into every model. A `Design` is
+the whole problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable`
+columns are those that can change a fit. The *table* is a `ColumnTable`, which holds the centred and scaled columns, and
+the term that is the `owner` of each.
 """
 
 from typing import NamedTuple

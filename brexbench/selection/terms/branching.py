@@ -1,4 +1,7 @@
-"""The branching rule of the tree over terms. It affects the size of the tree, and not the validity of its bounds."""
+"""The branching rule of the tree over terms. It affects the size of the tree, and not the validity of its bounds.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor.
+"""
 
 from typing import NamedTuple
 

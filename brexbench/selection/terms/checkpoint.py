@@ -1,4 +1,9 @@
-"""Save a search over terms to a file, and resume it. docs/formats/stored.md describes the format."""
+"""Save a search over terms to a file, and resume it. docs/formats/stored.md describes the format.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. A `Design` is the whole
+problem after centring and scaling. The *table* is a `ColumnTable`, which holds the centred and scaled columns, and the
+term that is the `owner` of each.
+"""
 
 from contextlib import suppress
 from pathlib import Path

@@ -2,6 +2,11 @@
 
 The fits give the search its models, and the points at which its bounds are expanded. No bound assumes that a fit is
 accurate. Rows are *separated* if their loss tends to 0 as coefficients grow without limit.
+
+This is part of the branch-and-bound over terms, which `select` uses. A `Design` is the whole problem after centring and
+scaling. The *table* is a `ColumnTable`, which holds the centred and scaled columns, and the term that is the `owner` of
+each. A factor with many levels is *wide*, and is *absorbed* as fixed effects, so that its dummies are never factorised.
+A `PolishedFit` holds coefficients x, their loss and their residual u.
 """
 
 from typing import NamedTuple
@@ -119,7 +124,7 @@ _empty = memoised(Design.empty)
 
 
 def _starting_point(table: ColumnTable, columns: Ints, start: Floats | None) -> PolishedFit:
-    """Return the better of the empty model and a warm start that imitates the predictions of `start`."""
+    """Return the better of the empty model and a warm start that approximates the predictions of `start`."""
     design = table.design
     values = table.columns(columns)
     known = columns < design.n_columns

@@ -2,6 +2,8 @@
 
 No two levels share a row, so each is a problem in one variable. A safeguarded Newton method solves all of them at once.
 No certificate depends on the accuracy of the result.
+
+This is part of the branch-and-bound over terms, which `select` uses.
 """
 
 from typing import NamedTuple

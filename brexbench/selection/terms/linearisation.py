@@ -3,6 +3,9 @@
 The choice comes from the perspective relaxation (Frangioni and Gentile, 2006) of a small ℓ0 problem with one variable
 for each term. A diagonal is extracted from its Hessian by a low-rank semidefinite program, and the relaxation is then
 minimised. `bounds.rank_curves` proves a bound from any such choice, so nothing here affects validity.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together.
 """
 
 import math
@@ -45,7 +48,7 @@ class Linearisation(NamedTuple):
 
 
 def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
-    """Return the best linearisation when keeping each term costs its entry of `charges`, or None on failure."""
+    """Return the best linearisation when including each term costs its entry of `charges`, or None on failure."""
     n = charges.size
     if not (n and (bound.Q.diagonal() > 0).all()):
         return None

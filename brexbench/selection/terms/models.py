@@ -1,6 +1,12 @@
 """Fit a model that is given as a set of terms, and choose one representative among the models of equal span.
 
 Sets of terms whose columns span the same space count as one model. Its representative is the set with the fewest terms.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor. A `Design` is the whole problem after centring and scaling. Its `usable`
+columns are those that can change a fit. The *table* is a `ColumnTable`, which holds the centred and scaled columns, and
+the term that is the `owner` of each. A factor with many levels is *wide*, and is *absorbed* as fixed effects, so that
+its dummies are never factorised.
 """
 
 import itertools

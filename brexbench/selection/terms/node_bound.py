@@ -7,6 +7,10 @@ bound, but cannot make it wrong.
 Three devices keep the dual point feasible. A column that the fit pushes against its box is *held* at that bound. A
 separated row, whose loss tends to 0, is *left out*. A row whose dual variable would leave its domain is *damped*, which
 lowers its weight.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. The *table* is a
+`ColumnTable`, which holds the centred and scaled columns, and the term that is the `owner` of each. A `PolishedFit`
+holds coefficients x, their loss and their residual u.
 """
 
 from typing import NamedTuple
@@ -232,8 +236,8 @@ def _bound_at(
         return None
     if perturbed.terms.size and bound.rounding_loss > SETTINGS.max_rounding_loss * perturbed.multiplier:
         return None
-    marked = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
-    return _linearised(table, ExpansionPoint(basis, x, rows.held, rows.held_x, marked), perturbed, bound, knapsack)
+    row_damping = np.where(counted, damping, LEFT_OUT).astype(np.uint8)
+    return _linearised(table, ExpansionPoint(basis, x, rows.held, rows.held_x, row_damping), perturbed, bound, knapsack)
 
 
 def _damped(

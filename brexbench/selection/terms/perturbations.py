@@ -4,6 +4,9 @@ With no box, a dual point bounds a model's loss only if it is orthogonal to the 
 term out does not need orthogonality to that term's columns, so the dual point can move and give a higher bound. The
 term's *perturbation* is the vector of correlations with its columns that the dual point gets by that move.
 `bounds.duals` proves a bound from any perturbations, so nothing here affects validity.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,10 @@
 
 The format has its own names for some things. A linear dependency is a "relation", a dual perturbation is a "pull", and
 the diagonal and the point of the linearisation are the "ceiling" and the "tangent".
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. A `Design` is the whole
+problem after centring and scaling. The *table* is a `ColumnTable`, which holds the centred and scaled columns, and the
+term that is the `owner` of each.
 """
 
 from typing import Any

@@ -1,4 +1,11 @@
-"""What can be learnt about the columns without a search: their linear dependencies, their rank, and the fit of all."""
+"""What can be learnt about the columns without a search: their linear dependencies, their rank, and the fit of all.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor. *Kept* columns are those that the user forces into every model. A `Design` is
+the whole problem after centring and scaling. The *table* is a `ColumnTable`, which holds the centred and scaled
+columns, and the term that is the `owner` of each. A factor with many levels is *wide*, and is *absorbed* as fixed
+effects, so that its dummies are never factorised.
+"""
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress

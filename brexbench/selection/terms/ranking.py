@@ -1,4 +1,8 @@
-"""The incumbents of a search over terms: the best models found so far, overall and at each size."""
+"""The incumbents of a search over terms: the best models found so far, overall and at each size.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. The `Goal` is the objective,
+as a function of a model's loss and size.
+"""
 
 import functools
 import math

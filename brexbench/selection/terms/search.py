@@ -2,6 +2,11 @@
 
 A *term* is a set of columns that enter a model together. The main loop, `_steps`, alternates between nodes of the
 branch-and-bound tree and runs of stepwise search, which is its primal heuristic.
+
+A `Design` is the whole problem after centring and scaling. The *table* is a `ColumnTable`, which holds the centred and
+scaled columns, and the term that is the `owner` of each. A factor with many levels is *wide*, and is *absorbed* as
+fixed effects, so that its dummies are never factorised. The `Goal` is the objective, as a function of a model's loss
+and size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import math
@@ -29,7 +34,7 @@ from brexbench.selection.terms.tree import BranchAndBound
 from brexbench.solvers.search import running
 from brexbench.solvers.search.goal import Goal, least_loss
 from brexbench.solvers.search.options import ExactOptions
-from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
+from brexbench.solvers.search.outcome import NUMERICAL_GAP, Model, Outcome
 from brexbench.solvers.search.running import Control, SearchProgress, Steps, Termination
 
 _NO_BOUND = "with more columns than rows, no useful bound exists; a ridge (lambda2 > 0) would help"
@@ -201,7 +206,7 @@ def best_models(
         status, message = running.run(_steps(tree, options), control, checkpoint.save if checkpoint else None)
     proved = sum(ranking.is_met(model, tree.unexplored_bound()) for model in ranking.best)
     if status == "converged" and proved < len(ranking.best):
-        message = message or (_TOO_WIDE if _is_too_wide(ranking.models) else ROUNDING)
+        message = message or (_TOO_WIDE if _is_too_wide(ranking.models) else NUMERICAL_GAP)
     value, bound, _ = _standing(tree)
     clock.report(value, bound)
 

@@ -1,6 +1,10 @@
 """Stepwise search, the primal heuristic of the tree over terms. It adds, drops and swaps whole terms.
 
 A quadratic model of the loss predicts the effect of every move, and only the most promising moves are fitted.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. A `Design` is the whole
+problem after centring and scaling. A factor with many levels is *wide*, and is *absorbed* as fixed effects, so that its
+dummies are never factorised. The `Goal` is the objective, as a function of a model's loss and size.
 """
 
 from collections.abc import Iterator

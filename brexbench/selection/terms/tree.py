@@ -1,8 +1,15 @@
 """The branch-and-bound tree over terms, where a term is a set of columns that enter a model together.
 
-A node marks each term as in, out or free. It carries a *curve*, which is a lower bound on the loss of its models at
-each rank. The node's own bound is the least objective value along that curve. Processing a node raises its curve, fixes
-each term for which one branch can be pruned (reduced-cost fixing), and branches on one of the other terms.
+In a node, each term has a *state*: in, out or free. The node carries a *curve*, which is a lower bound on the loss of
+its models at each rank. The node's own bound is the least objective value along that curve. Processing a node raises
+its curve, fixes each term for which one branch can be pruned (reduced-cost fixing), and branches on one of the other
+terms. The `Ranking` holds the incumbents, and the *cutoff* is the value that a model must beat to join them, less the
+tolerance.
+
+A `Design` is the whole problem after centring and scaling. The *table* is a `ColumnTable`, which holds the centred and
+scaled columns, and the term that is the `owner` of each. A factor with many levels is *wide*, and is *absorbed* as
+fixed effects, so that its dummies are never factorised. The `Goal` is the objective, as a function of a model's loss
+and size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import heapq
@@ -32,7 +39,7 @@ _NODE_OVERHEAD = 600
 
 
 class TermNode(NamedTuple):
-    """A set of models, which is given by marking each term as in, out or free.
+    """A set of models, which is given by fixing some terms in and others out.
 
     Attributes:
         bound: a lower bound on their objective values.

@@ -2,6 +2,11 @@
 
 Columns are ranked by their *normalised correlation*: |⟨a_j, u⟩| at a dual point u, over the threshold above which the
 column would lower the bound. `working_set` describes the stages, and `bounds.outside` the check.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `penalised` columns are those that count toward the size. A *working set* is the
+subset of the columns to which the search of a wide problem is restricted. *Work* is a deterministic measure of time,
+counted in multiplications.
 """
 
 import math

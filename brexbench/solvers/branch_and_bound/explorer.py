@@ -1,7 +1,20 @@
-"""Drive one worker's compiled loop (`nodes.loop`), and handle the events for which it returns to Python.
+"""Drive one worker's compiled branch-and-bound loop (`nodes.loop`), and handle the events that it returns to Python.
 
-Those are the steps that allocate memory or need linear algebra: fitting a proposed support, changing the relaxation,
-renewing the Hessian, and bounding a node again in higher accuracy.
+Compiled code cannot allocate memory or call LAPACK, so the loop stops with an `Event` whenever it needs either.
+`Explorer._HANDLERS` maps each event to the method that handles it.
+
+A node gives each column a *state*: fixed to ZERO, fixed to NONZERO, or FREE. It is pruned once its bound reaches the
+*cutoff*, which is the incumbent's value less the tolerance. A node that can be neither pruned nor split is *abandoned*,
+and its bound then limits the lower bound of the whole search.
+
+A node's *relaxation* is the ridge and the box (the big-M values) with which it is bounded. The `Planner` makes those.
+It may strengthen the perspective relaxation by moving a *diagonal* from AᵀA to the ridge, and it deals with linearly
+dependent columns. The *multiplier* is the cost of one nonzero in the relaxation, which is λ0 when J0 is minimised.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `usable` columns are those that can change a fit. The `Goal` is the objective, as a function of a model's loss and
+size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left. *Work* is a
+deterministic measure of time, counted in multiplications.
 """
 
 import math
@@ -30,9 +43,9 @@ from brexbench.solvers.branch_and_bound.relax.solver import RelaxationSolver
 class ExplorerSettings(NamedTuple):
     """The tuning of the steps that the compiled loop leaves to Python."""
 
-    # The share of the work that is spent on fitting proposed supports, when a local search finds incumbents too. Fits
-    # take turns in Python, so the threads divide this share. `bnb` has no other source of incumbents, and fits every
-    # proposal.
+    # The fraction of the work that is spent on fitting the rounding heuristic's supports, when a local search finds
+    # incumbents too. Fits hold Python's global interpreter lock, so the threads divide this fraction. `bnb` has no
+    # other source of incumbents, and fits every such support.
     fitting_share: float = 0.03
     # A new diagonal is extracted once only this share of the last one's undecided columns is left, as fewer columns
     # allow a larger one.
@@ -43,10 +56,10 @@ class ExplorerSettings(NamedTuple):
     # A node that rounding error may keep open is bounded again from an accurate fit, if it allows at most this many
     # columns.
     max_refitted_columns: int = 100
-    # The multiplier never falls below this share of `Job.multiplier_unit`, as the relaxation needs a positive one.
+    # The multiplier never falls below this fraction of its typical size, as the relaxation needs a positive one.
     min_multiplier_share: float = 1e-4
     # If more than few_leaves + leaf_share·nodes leaves are unpruned, rounding error hides the bounds. Branching on sets
-    # then only adds leaves, and is switched off.
+    # of columns (`nodes.branching`) then only adds leaves, and is switched off.
     few_leaves: int = 3
     leaf_share: float = 0.02
 
@@ -60,7 +73,14 @@ class Explorer:
     """The compiled state of one worker, and the handlers of its events.
 
     Attributes:
-        abandoned_bound: the least bound of the nodes that it had to close without pruning them.
+        job: the problem and the options of the search.
+        best: the incumbent, which all workers share.
+        pruner: derives bounds from dual points, and holds the cutoff.
+        node, pool: the current node, and the other open ones.
+        tree: the rest of the compiled loop's state.
+        log: the steps that have yet to be written to a proof file or, in a search on a subset of the columns
+            (`job.restriction`), to be checked against the other columns.
+        abandoned_bound: the least bound of the nodes that it has abandoned.
         multiplier: the fall in the loss that would pay for one more column. For J0 it is λ0.
     """
 
@@ -93,7 +113,7 @@ class Explorer:
         )
         self.solver = RelaxationSolver(job, self.node, self.pruner, self.meter)
         self._fitter = Fitter(design, best, clock, self.meter)
-        self._value: float | None = None  # the incumbent's value when the targets were last set
+        self._value: float | None = None  # the incumbent's value when the cutoffs were last set
         self._leaves = 0
         self._has_diagonal = planner.has_diagonal
 
@@ -102,13 +122,13 @@ class Explorer:
         self._update_cutoffs()
         self._enable_diagonal_if_due()
         self.solver.complete_gram_if_due()
-        if self.solver.opens_window():
+        if self.solver.opens_window():  # from here on, relaxations are solved on a subset of the columns
             self._ask_for_relaxation()
         self.pool = pool.with_room(self.pool)
         event = loop.advance(self.tree, self.pool, self.solver.bounder)
         if event == Event.DEBUG_SOLUTION_CUT_OFF:
             raise DebugSolutionCutOff(
-                f"a {self.pruner.fault.name.lower()} at node {self.tree.nodes}, marked {self.node.states}"
+                f"a {self.pruner.fault.name.lower()} at node {self.tree.nodes}, with the states {self.node.states}"
             )
         if event in self._HANDLERS:
             self.meter.work += PYTHON_CALL_WORK
@@ -136,6 +156,7 @@ class Explorer:
         self.solver.bounder.min_multiplier = self.multiplier
 
     def _enable_diagonal_if_due(self) -> None:
+        """Ask for a new relaxation once the search has lasted long enough for diagonal extraction to pay."""
         self.planner.enable_diagonal_if_due(self.meter.work)
         if self.planner.has_diagonal != self._has_diagonal:
             self._has_diagonal = True
@@ -149,6 +170,7 @@ class Explorer:
             self.tree.nodes -= 1
 
     def _max_loss(self) -> float:
+        """Return the highest loss with which a model of the current node can beat the incumbent."""
         return cutoffs.max_loss(self.pruner, self.node)
 
     def _install(self, number: int, relaxation: Relaxation) -> None:
@@ -165,7 +187,7 @@ class Explorer:
         tree.phase = Phase.ENTER
 
     def _choose_relaxation(self) -> None:
-        """Install the node's relaxation, or make one. If none can be made yet, split the node or close it."""
+        """Install the node's relaxation, or make one. If none can be made yet, split the node or discard it."""
         node = self.node
         planner = self.planner
         design = self.job.design
@@ -187,7 +209,11 @@ class Explorer:
         self._process_without_relaxation(choice, states)
 
     def _process_without_relaxation(self, choice: NoRelaxation | int, states: Ints) -> None:
-        """Branch on the column that the planner named. If it gave a reason instead, close the node where possible."""
+        """Branch on the column that the planner named. If it named none, discard the node where possible.
+
+        A DOMINATED node is dropped, since each of its supports has dependent columns and a smaller support fits as
+        well. A node with NO_PROVABLE_BOUND is split on any undecided column, and is abandoned if there is none.
+        """
         node = self.node
         self.tree.nodes += 1
         if choice is NoRelaxation.NO_PROVABLE_BOUND:
@@ -222,25 +248,28 @@ class Explorer:
             self._install(self.planner.add(choice), choice)
 
     def _abandon(self) -> None:
-        """Close the node without pruning it. The search's lower bound can then never exceed the node's."""
+        """Discard the node although it is not pruned. The search's lower bound can then never exceed the node's."""
         log.end_step(self.log, log.Step.CLOSE, self.node.id, 0)
         self.abandoned_bound = min(self.abandoned_bound, self.node.bound)
         self.tree.phase = Phase.DONE
 
     def _fit_candidate(self) -> None:
-        """Fit the proposed support, and delay the next so that fitting takes only its share of the work."""
+        """Fit the rounding heuristic's support, and delay the next so that fits take only their share of the work."""
         heuristic = self.tree.heuristic
         work = PYTHON_CALL_WORK + self._fitter.offer(heuristic.x, warm=self.solver.design is self.job.design)
         heuristic.due = self.meter.work + work * heuristic.wait_factor
 
     def _renew_hessian(self) -> None:
+        """Recompute the Hessian of the loss's quadratic model, which is too outdated for Newton steps to converge."""
         self.solver.renew_hessian()
 
     def _widen_window(self) -> None:
+        """Add columns to the window, which is the subset on which a wide problem's relaxation is solved."""
         if not self.solver.widen():
             self._ask_for_relaxation()
 
     def _offer_polished(self) -> polish.PolishedFit:
+        """Fit the node's NONZERO columns to full precision, offer that fit as an incumbent, and return it."""
         fitted = self._fitter.offer_polished(by_column(self.node.states) == NONZERO)
         self._update_cutoffs()
         return fitted
@@ -256,21 +285,19 @@ class Explorer:
         """Bound a small node again from an accurate fit, as rounding error may be all that keeps it open."""
         design = self.solver.design
         if self.node.n_allowed <= min(SETTINGS.max_refitted_columns, 2 * design.n_rows):
-            gap_to_cutoff = (
-                self.pruner.gap_to_cutoff
-            )  # branching needs the gap_to_cutoff of the relaxation, so it is restored
+            gap_to_cutoff = self.pruner.gap_to_cutoff  # restored below, as branching needs the relaxation's
             self._prunes(self._fitter.polished(design, by_column(self.node.states) != ZERO))
             self.pruner.gap_to_cutoff = gap_to_cutoff
 
     def _prune_or_abandon_leaf(self) -> None:
-        """Try to prune a leaf with the installed relaxation, and then with a box derived for it, or else close it."""
-        fit_on_own_design = self._offer_polished()
+        """Try to prune a leaf with the installed relaxation, and then with a box derived for it, or else abandon it."""
+        leaf_fit = self._offer_polished()
         self._leaves += 1
         if self._leaves > SETTINGS.few_leaves + SETTINGS.leaf_share * self.tree.nodes and self.node.signed.any():
             self.tree.brancher.on_sets = False
         for design in dict.fromkeys((self.solver.design, self.job.design)):
             fitted = (
-                fit_on_own_design
+                leaf_fit
                 if design is self.job.design
                 else self._fitter.polished(design, by_column(self.node.states) != ZERO)
             )

@@ -1,4 +1,8 @@
-"""Fit the supports that the tree proposes, and offer the fits as incumbents."""
+"""Fit the supports that the branch-and-bound's rounding heuristic and its leaves give, and offer them as incumbents.
+
+A `Design` is the whole problem after centring and scaling. Its `usable` columns are those that can change a fit, and
+its `penalised` ones count toward the size. *Work* is a deterministic measure of time, counted in multiplications.
+"""
 
 from typing import NamedTuple
 
@@ -47,14 +51,14 @@ class Fitter:
         return SETTINGS.setup_work + (support.size + SETTINGS.extra_columns) ** 2 * design.n_rows * steps
 
     def polished(self, design: Design, mask: Bools) -> polish.PolishedFit:
-        """Fit the marked columns to full precision."""
+        """Fit the columns of a mask to full precision."""
         columns = np.flatnonzero(mask & design.usable)
         self._meter.work += SETTINGS.setup_work * columns.size
         start = fit(design, columns, np.zeros(columns.size), self._clock).point(design.n_columns)
         return polish.fit(design, columns, start[columns])
 
     def offer_polished(self, mask: Bools) -> polish.PolishedFit:
-        """Fit the marked columns to full precision, offer the fit as an incumbent, and return it."""
+        """Fit the columns of a mask to full precision, offer the fit as an incumbent, and return it."""
         design = self._design
         fitted = self.polished(design, mask)
         in_support = (fitted.x != 0) | ~design.penalised[fitted.columns]

@@ -1,6 +1,11 @@
-"""What the workers of one search share: the description of the job, and the incumbent.
+"""What the workers of one branch-and-bound search share: the description of the job, and the incumbent.
 
-Tests can also *watch* a known model here, to catch the first step of a search that wrongly cuts it off.
+A test can also give a *debug solution* here, as in SCIP. That is a known optimum, with which the search catches the
+first step that wrongly cuts it off.
+
+A `Design` is the whole problem after centring and scaling. Its `penalised` columns are those that count toward the
+size. The `Goal` is the objective, as a function of a model's loss and size. A *working set* is the subset of the
+columns to which the search of a wide problem is restricted.
 """
 
 import threading
@@ -23,7 +28,7 @@ from brexbench.solvers.search.proof_file import ProofFile
 
 
 class DebugSolutionCutOff(AssertionError):
-    """A step of the search cut off the watched support."""
+    """A step of the search cut off the debug solution."""
 
 
 class DebugSolution(NamedTuple):
@@ -37,7 +42,7 @@ _DEBUG_SOLUTION: ContextVar[DebugSolution | None] = ContextVar("debug_solution",
 
 
 @contextmanager
-def with_debug_solution(x: Floats, value: float) -> Iterator[None]:
+def using_debug_solution(x: Floats, value: float) -> Iterator[None]:
     """Make any search in this block raise `DebugSolutionCutOff` if a step wrongly cuts off x, which has this value."""
     token = _DEBUG_SOLUTION.set(DebugSolution(np.asarray(x, float), value))
     try:
@@ -47,7 +52,7 @@ def with_debug_solution(x: Floats, value: float) -> Iterator[None]:
 
 
 def current_debug_solution(design: Design) -> DebugSolution | None:
-    """Return the watched model, unless it is for a problem of another size than this one."""
+    """Return the debug solution, unless it is for a problem of another size than this one."""
     debug_solution = _DEBUG_SOLUTION.get()
     return debug_solution if debug_solution and debug_solution.x.size == design.n_features else None
 
@@ -57,16 +62,20 @@ class Restriction(NamedTuple):
 
     root: Relaxation  # the only relaxation that it may use, as this one also holds for the other columns
     steps: list[LoggedSteps]  # receives the steps that have yet to be checked against the other columns
-    grams: list[Storage]  # the set's Gram matrix, if it is known. A partial one goes to the first worker that takes it
+    grams: list[Storage]  # the set's Gram matrix, if known. One with missing columns serves only the first worker
     fixing: bool  # whether reduced-cost fixing is allowed
 
 
 class Job(NamedTuple):
-    """Everything about a search that stays the same while it runs."""
+    """Everything about a search that stays the same while it runs.
+
+    With `beyond_paper`, the search branches on sets of correlated columns (`nodes.branching`), strengthens its
+    relaxations by diagonal extraction (`bounds.diagonal`), and may run on a working set of columns.
+    """
 
     design: Design
     goal: Goal
-    beyond_paper: bool  # whether to branch on sets and extract diagonals, which the B-rex paper's baseline does not
+    beyond_paper: bool  # True for `exact`, and False for `bnb`, which is the baseline of the B-rex paper
     depth_first: bool
     multiplier_unit: float  # the typical size of the multiplier: about the fall in the loss that pays for one column
     memory: MemoryBudget

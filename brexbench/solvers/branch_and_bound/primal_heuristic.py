@@ -1,7 +1,11 @@
 """The primal heuristic: a local search that runs between the tree's slices of work.
 
-It descends from each new incumbent, and it restarts now and then to look for better models. Work is counted in
-multiplications.
+It descends from each new incumbent, and it restarts now and then to look for better models. A *restart* perturbs the
+current model at random and descends again. A *slice* is the stretch of tree search between two checks of the clock.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. The *multiplier* is the cost of one nonzero in a relaxation, which is usually λ0.
+*Work* is a deterministic measure of time, counted in multiplications.
 """
 
 from typing import NamedTuple
@@ -24,7 +28,7 @@ class HeuristicSettings(NamedTuple):
     long_search_work: float = 2e9
     large_gap: float = 5.0
     # In a long search a better model is worth more than a few more nodes. So each slice is followed by this many
-    # restarts, for as long as `swap` itself would go on.
+    # restarts, for as long as the solver `swap` itself would go on.
     long_search_restarts: int = 4
     # With more columns than rows, and a bound below this share of the value, the model is all that the search will
     # deliver.
@@ -45,7 +49,7 @@ class PrimalHeuristic:
         self._local = local
         self._best = best
         self._clock = clock
-        self._polished = best.fit
+        self._last_descended = best.fit
         self._scheduled = 0
         self._extra = 0
 
@@ -54,7 +58,7 @@ class PrimalHeuristic:
         local = self._local
         best = self._best
         design = self._local.design
-        if best.fit is not self._polished:
+        if best.fit is not self._last_descended:
             local.descend_from(best.fit.point(design.n_columns))
         due = work / (SETTINGS.restart_passes * design.matrix.values.size + SETTINGS.restart_work) - SETTINGS.head_start
         while self._scheduled**2 < due and not self._clock.expired():
@@ -66,7 +70,7 @@ class PrimalHeuristic:
                     local.restart()
                     self._extra += 1
         best.offer(local.best)
-        self._polished = best.fit
+        self._last_descended = best.fit
 
     def _extra_restarts(self, bound: float) -> int:
         """Return how many restarts to add after this slice of a long search."""

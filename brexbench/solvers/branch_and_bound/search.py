@@ -1,6 +1,12 @@
 """The entry point of the branch-and-bound: set a search up, run it, and report what it proved.
 
 `solve` minimises J0, for the solvers `bnb` and `exact`. `minimise` takes any goal, for `select`.
+
+A `Design` is the whole problem after centring and scaling. J0 is the objective: the loss, with any ridge term, plus λ0
+for each nonzero. The `Goal` is the objective, as a function of a model's loss and size. The *noise level* is the loss
+below which a fit counts as exact, as only rounding error is left. The *multiplier* is the cost of one nonzero in a
+relaxation, which is usually λ0. A *working set* is the subset of the columns to which the search of a wide problem is
+restricted.
 """
 
 import math
@@ -32,7 +38,7 @@ from brexbench.solvers.local_search.fit import Fit, fit_point
 from brexbench.solvers.search import running
 from brexbench.solvers.search.goal import Goal
 from brexbench.solvers.search.options import ExactOptions, Options
-from brexbench.solvers.search.outcome import ROUNDING, Model, Outcome
+from brexbench.solvers.search.outcome import NUMERICAL_GAP, Model, Outcome
 from brexbench.solvers.search.proof_file import Statement, writing
 from brexbench.solvers.search.running import Control, SearchProgress, Steps, Termination
 
@@ -112,17 +118,19 @@ def new_job(
     Returns:
         The job, for `run` or `solve`.
     """
-    unit = goal.multiplier(first.loss, first.size)
-    if first.size == goal.max_support or unit == 0:
+    multiplier_unit = goal.multiplier(first.loss, first.size)
+    if first.size == goal.max_support or multiplier_unit == 0:
         gained = design.derivatives(design.empty())[0] - first.loss
-        unit = max(unit, SETTINGS.weakest_column_share * min(gained / max(first.size, 1), first.loss)) or 1.0
+        multiplier_unit = (
+            max(multiplier_unit, SETTINGS.weakest_column_share * min(gained / max(first.size, 1), first.loss)) or 1.0
+        )
     threads = 1 if options.scheduler else options.threads
     return Job(
         design,
         goal,
         beyond_paper,
         depth_first,
-        unit,
+        multiplier_unit,
         MemoryBudget(options.memory_mb, threads),
         current_debug_solution(design),
     )
@@ -159,9 +167,9 @@ def _team(
     """Choose how the tree is searched: on a cluster, on a working set of columns, or by threads on all columns."""
     if options.scheduler:
         return Cluster(job, best, clock, max_nodes, options.scheduler)
-    # The nodes in a checkpoint have states for all columns, so it rules out a working set.
-    narrow = None if options.checkpoint else working_set.for_job(job, best, clock, max_nodes, local)
-    return narrow or Team(job, best, clock, max_nodes)
+    # The nodes in a checkpoint refer to all columns, so it rules out a working set.
+    on_working_set = None if options.checkpoint else working_set.for_job(job, best, clock, max_nodes, local)
+    return on_working_set or Team(job, best, clock, max_nodes)
 
 
 def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Termination) -> Outcome:
@@ -171,7 +179,7 @@ def _outcome(job: Job, best: Incumbent, bound: float, nodes: int, ending: Termin
         return running.warned(job.proof_file.finish(*job.design.to_user(model.x))) if job.proof_file else ""
 
     is_met = job.goal.is_met(best.value, bound)
-    message = ending.message or (ROUNDING if ending.status == "converged" and not is_met else "")
+    message = ending.message or (NUMERICAL_GAP if ending.status == "converged" and not is_met else "")
     return Outcome([best.fit.model(job.design.n_columns)], int(is_met), bound, ending.status, nodes, message, end_proof)
 
 
@@ -205,7 +213,7 @@ def run(job: Job, first: Fit, control: Control, local: LocalSearch | None) -> Ou
     earlier_nodes = saved.frontier.nodes if saved else 0
     max_nodes = None if options.max_nodes is None else options.max_nodes + earlier_nodes
     try:
-        with deadline.binding(clock):
+        with deadline.binding(clock):  # long computations raise `Expired` once the time is up
             team = _team(job, best, clock, max_nodes, options, local)
     except deadline.Expired:  # while AᵀA was computed. A checkpoint stays as it is.
         bound = min(saved.frontier.closed_bound, saved.frontier.open.least_bound(), best.value) if saved else 0.0

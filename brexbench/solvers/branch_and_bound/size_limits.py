@@ -1,4 +1,7 @@
-"""The numbers of columns at which the tree search changes its method."""
+"""The numbers of columns at which the tree search changes its method.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,8 @@
-"""Call each of the tree's kernels once, which compiles it or loads it from the cache on disk."""
+"""Call each of the tree's kernels once, which compiles it or loads it from the cache on disk.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling.
+"""
 
 from functools import cache
 

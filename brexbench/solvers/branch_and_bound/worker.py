@@ -1,4 +1,9 @@
-"""One worker of a search, on a thread or a cluster: it receives nodes, searches for a while, and donates nodes."""
+"""One worker of a search, on a thread or a cluster: it receives nodes, searches for a while, and donates nodes.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. The `Goal` is the
+objective, as a function of a model's loss and size. The *cutoff*, at which a node is pruned, is the incumbent's value
+less the tolerance. *Work* is a deterministic measure of time, counted in multiplications.
+"""
 
 import contextlib
 import math
@@ -41,7 +46,7 @@ class Worker:
         pool.put(self.explorer.pool, batch.bounds, batch.words, foreign)
 
     def receive(self, batch: Batch) -> None:
-        """Take nodes from a worker that has the same planner."""
+        """Take nodes from a worker in this process, which numbers its relaxations in the same way."""
         self._put(batch, foreign=False)
 
     def adopt(self, frontier: Frontier) -> None:
@@ -64,7 +69,7 @@ class Worker:
             self.tree.phase = Phase.DONE
 
     def frontier(self) -> Frontier:
-        """Return a copy of the open nodes, with the bound of the closed ones."""
+        """Return a copy of the open nodes, with the bound of all the others."""
         self.explorer.flush()
         self.store_current_node()
         cutoff = self.job.goal.cutoff(self.best.value)
@@ -87,7 +92,7 @@ class Worker:
         return self.explorer.multiplier * float(self.job.goal.factor[self.best.fit.size])
 
     def abandoned_bound(self) -> float:
-        """Return the least bound of the nodes that were closed without being pruned."""
+        """Return the least bound of the nodes that could be neither pruned nor split."""
         return self.explorer.abandoned_bound
 
     def open_bound(self) -> float:

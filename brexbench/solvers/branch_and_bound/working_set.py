@@ -2,7 +2,13 @@
 
 The search goes in *stages* of some nodes each. After a stage, `bounds.outside` checks the other columns at each dual
 point that the stage used. If some could have lowered a bound, they join the set, and the stage is repeated. No bound is
-reported, and no step is written to a proof file, before its stage has passed that check.
+reported, and no step is written to a proof file, before its stage has passed that check. A `Team` of threads searches
+each stage.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `penalised` columns are those that count toward the size. The `Goal` is the
+objective, as a function of a model's loss and size. The *cutoff*, at which a node is pruned, is the incumbent's value
+less the tolerance. *Work* is a deterministic measure of time, counted in multiplications.
 """
 
 import contextlib
@@ -124,12 +130,12 @@ class WorkingSet:
         box = Box(root.box.lower[columns], root.box.upper[columns])
         relaxation = Relaxation(design, np.zeros(design.n_columns), box, 0, number=root.number)
         restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
-        narrow_goal = j0_goal(float(self.job.goal.cost[1]), design.max_support)
-        goal = self.job.goal._replace(factor=narrow_goal.factor, cost=narrow_goal.cost)
+        restricted_goal = j0_goal(float(self.job.goal.cost[1]), design.max_support)
+        goal = self.job.goal._replace(factor=restricted_goal.factor, cost=restricted_goal.cost)
         job = self.job._replace(design=design, goal=goal, debug_solution=None, restriction=restriction)
-        return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
+        return Team(job, Incumbent(goal, self._renumbered(self.best.fit, columns)), self._clock, 0)
 
-    def _narrowed(self, fit: Fit, columns: Ints) -> Fit:
+    def _renumbered(self, fit: Fit, columns: Ints) -> Fit:
         """Renumber a fit for these columns. It keeps its loss and size, even if it has coefficients outside them.
 
         Those are dropped, which is harmless as the coefficients only serve as a warm start.
@@ -178,7 +184,7 @@ class WorkingSet:
         """
         inner = self._team.best
         if self.best.value < inner.value:
-            inner.offer(self._narrowed(self.best.fit, self._columns))
+            inner.offer(self._renumbered(self.best.fit, self._columns))
         status = self._team.step()
         reached = self._team.frontier() if status else None
         if inner.value < self.best.value:

@@ -1,12 +1,16 @@
-"""The exact check of additions: find every column whose addition to a support lowers the loss by a given amount.
+"""An exact forward step for the local search: find every column whose addition lowers the loss by a given amount.
 
 The quadratic predictions of `moves` can miss such a column, above all if it has heavy tails. This check instead rules
-columns out by weak duality, and refits the projected.
+columns out by weak duality, and refits the support with each column that remains.
 
 Let ã be a column minus its projection on the support's columns, s the curvature of the loss along ã, and c the column's
 correlation with the residual. The Newton step for adding it changes Ax by ã·c/s. If the residual that this step
 predicts lies in the domain of the loss's convex conjugate, it is dual feasible. It then proves that the column lowers
 the loss by at most c²/s, or c²/(2s) for least squares, in any box.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `usable` columns are those that can change a fit. The *noise level* is the loss below which a fit counts as exact,
+as only rounding error is left.
 """
 
 from collections.abc import Iterator
@@ -23,7 +27,7 @@ from brexbench.solvers.local_search.fit import Fit, fit
 
 
 class AdditionCheckSettings(NamedTuple):
-    """The tuning settings of the check of additions."""
+    """The tuning settings of the exact forward step."""
 
     # The most entries in a temporary array, which trades memory against the number of products.
     max_block_entries: int = 2_000_000

@@ -1,7 +1,13 @@
 """Find a good model of each support size by local search, for `select` and `path`.
 
 The sizes are searched upward, each from the model with one column fewer, and then downward, each from the model with
-one more. Small least-squares problems without a box use the sweep operator (`sweep`), and others the general search.
+one more. Small least-squares problems without a box use the sweep operator on a *tableau* of cross-products (`sweep`),
+and others the general search.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `usable` columns are those that can change a fit, and its `penalised` ones count toward the size. J0 is the
+objective: the loss, with any ridge term, plus λ0 for each nonzero. The *noise level* is the loss below which a fit
+counts as exact, as only rounding error is left.
 """
 
 from collections.abc import Callable
@@ -27,8 +33,9 @@ class SizeSearchSettings(NamedTuple):
 
     # The cost of a sweep is the square of the number of columns. Beyond this many, the general search is cheaper.
     max_columns_for_sweeps: int = 600
-    # Coefficients from the sweeps are kept without a refit if their true loss and the tableau's agree to this relative
-    # tolerance. The error in the tableau's loss is of first order in theirs, so agreement shows that they are accurate.
+    # Coefficients from the sweeps are accepted without a refit if their true loss and the tableau's agree to this
+    # relative tolerance. The error in the tableau's loss is of first order in theirs, so agreement shows that they are
+    # accurate.
     loss_tolerance: float = 1e-9
     # No true fit is worse than the empty model, so coefficients with this many times its loss are rounding error.
     breakdown_ratio: float = 2.0

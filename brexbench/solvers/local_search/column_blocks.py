@@ -2,6 +2,9 @@
 
 A neighbourhood stores a dense row of the Hessian for each column of the model. For such an A, a few full rows would
 take as much memory as A itself.
+
+This is part of the local search over supports, behind the solver `swap`. A `Design` is the whole problem after centring
+and scaling.
 """
 
 from collections.abc import Callable

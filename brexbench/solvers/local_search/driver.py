@@ -1,8 +1,18 @@
 """Run iterated local search on a whole problem: find a starting point, and keep a large problem cheap.
 
-The search starts from a few steps of forward-backward splitting (FBS) on the B-rex relaxation. A least-squares problem
-with many rows is first compressed to an equivalent one with few. With many columns, the search runs on a working set of
-the most promising ones, which is chosen again as the best model changes.
+The search starts from a few steps of forward-backward splitting (FBS) on the B-rex relaxation, which replaces the ℓ0
+term by a continuous, nonconvex penalty. A least-squares problem with many rows is first compressed to an equivalent one
+with few. With many columns, the search runs on a working set of the most promising ones, which is chosen again as the
+best model changes.
+
+Moves are ranked by a quadratic model of the loss, which can miss a useful column. The *check of additions* is an exact
+forward step, which finds any column whose addition lowers the objective. Where the model is unreliable
+(`always_checks_additions`), each new best fit gets that check. A *restart* perturbs the current fit at random, and
+descends again.
+
+A `Design` is the whole problem after centring and scaling. Its `usable` columns are those that can change a fit, and
+its `penalised` ones count toward the size. J0 is the objective: the loss, with any ridge term, plus λ0 for each
+nonzero.
 """
 
 from functools import cache
@@ -139,7 +149,7 @@ class LocalSearch:
         """Start a search on the columns whose moves are most promising at the best model, unless the time runs out."""
         design, best = self._full.design, self._full.best
         try:
-            with deadline.binding(self.clock):
+            with deadline.binding(self.clock):  # long products raise `Expired` once the time is up
                 changes = self.score_columns(
                     lambda neighbourhood, fitted, _: neighbourhood.best_change_by_column(fitted), best
                 )

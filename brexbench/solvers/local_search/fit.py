@@ -1,4 +1,10 @@
-"""Fit the coefficients on a given support: minimise the loss plus the ridge term in the box, by Newton's method."""
+"""Fit the coefficients on a given support: minimise the loss plus the ridge term in the box, by Newton's method.
+
+This is part of the local search over supports, behind the solver `swap`. A `Design` is the whole problem after centring
+and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are those that can change a
+fit, and its `penalised` ones count toward the size. J0 is the objective: the loss, with any ridge term, plus λ0 for
+each nonzero. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -23,7 +29,8 @@ class FitSettings(NamedTuple):
     steps_per_slice: int = 40
     # The most Newton steps in all. This ends a fit whose loss has no minimum.
     max_steps: int = 400
-    # The default of `overlooked` in `fit`. A larger value abandons bad fits sooner, but may lose good ones.
+    # The default of `overlooked` in `fit`, which says how far a quadratic model is trusted. A larger value abandons bad
+    # fits sooner, but may lose good ones.
     unreliable_fraction: float = 0.25
     # A smaller relative decrease in J0 is not an improvement, so that rounding error cannot keep a search going.
     min_relative_decrease: float = 1e-11
@@ -142,10 +149,10 @@ def fit(
     if dependent:
         value = stable.descend(design.loss.kernel_data, columns, separable, v, work, stop.noise_level, clock)
     if not v.all():
-        kept = (v != 0) | ~penalised
-        support = support[kept]
-        v = v[kept]
-        size = int(np.count_nonzero(penalised[kept]))
+        in_support = (v != 0) | ~penalised
+        support = support[in_support]
+        v = v[in_support]
+        size = int(np.count_nonzero(penalised[in_support]))
     return Fit(
         j0=value + design.lambda0 * size,
         support=support,

@@ -3,6 +3,12 @@
 A descent refits the moves in the order of their predicted change in the objective J0, and takes the first that
 improves, until none does. A restart perturbs the current local minimum at random and descends again. Its result becomes
 the current one if it is not much worse than the best. See Lourenço, Martin and Stützle, "Iterated local search" (2003).
+
+The predictions can miss a useful column. The *check of additions* is an exact forward step, which finds any column
+whose addition lowers J0.
+
+A `Design` is the whole problem after centring and scaling. Its `usable` columns are those that can change a fit, and
+its `penalised` ones count toward the size.
 """
 
 import math
@@ -26,7 +32,8 @@ from brexbench.solvers.local_search.moves import SETTINGS as MOVE_SETTINGS
 class IteratedSearchSettings(NamedTuple):
     """The tuning settings of iterated local search.
 
-    Margins are multiples of what a column is worth. That is λ0, or more where the limit on the support size binds.
+    Margins are multiples of the fall in the loss that justifies one more column. That is λ0, or more where the limit on
+    the support size binds.
     """
 
     # A restart drops up to `max_dropped` columns and adds up to `max_added`. That is enough to leave a local minimum,
@@ -174,7 +181,7 @@ class IteratedSearch:
         if uses_batches:
             count += current.size // SETTINGS.columns_per_batched_move
         try:
-            with deadline.binding(self.clock):
+            with deadline.binding(self.clock):  # long computations raise `Expired` once the time is up
                 moves = self.neighbourhood.ranked(current, banned, max_change, may_add, count)
         except deadline.Expired:
             return None

@@ -8,6 +8,10 @@ rank-one term, which gives the swaps.
 
 The prediction is exact for least squares if no other coefficient reaches or leaves a bound. For the other losses it is
 correct to second order.
+
+This is part of the local search over supports, behind the solver `swap`. A `Design` is the whole problem after centring
+and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are those that can change a
+fit, and its `penalised` ones count toward the size. Numba compiles the functions marked `@kernel` or `@entry`.
 """
 
 from collections.abc import Sequence

@@ -2,6 +2,9 @@
 
 A least-squares loss depends on the data only through [A y]ᵀW[A y], where W holds the rows' weights. So [A y] can be
 replaced by the triangular factor of its QR decomposition, which has one row more than A has columns.
+
+This is part of the local search over supports, behind the solver `swap`. A `Design` is the whole problem after centring
+and scaling, and its `separable` part holds the penalties and the box.
 """
 
 from collections.abc import Iterator
@@ -87,7 +90,7 @@ def compressed(design: Design, clock: Clock) -> Design:
     if R is None:
         return design
     other = design.with_matrix(np.asfortranarray(R[:, :-1]), np.zeros(design.n_columns))
-    other.loss = type(design.loss)(R[:, -1].copy())  # the level of rounding noise stays that of the original rows
+    other.loss = type(design.loss)(R[:, -1].copy())  # `noise` stays that of the original rows
     return other
 
 

@@ -6,6 +6,10 @@ coefficients and the other columns' correlations with the residual, and its last
 of every add, drop and swap can be read from T, and making one costs one or two sweeps.
 
 See Goodnight, "A tutorial on the SWEEP operator", The American Statistician (1979).
+
+This is part of the local search over supports, behind the solver `swap`. A `Design` is the whole problem after centring
+and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are those that can change a
+fit, and its `penalised` ones count toward the size. Numba compiles the functions marked `@kernel` or `@entry`.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,10 @@
 
 A move changes only the pixels near its cells. So the frame is covered with overlapping square windows, and each is
 searched as a small problem with a dense matrix. The light from all other cells enters that problem as a fixed offset.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `penalised` columns are those that count toward the size. J0 is the objective: the loss, with any ridge term, plus
+λ0 for each nonzero.
 """
 
 import itertools

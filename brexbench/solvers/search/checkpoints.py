@@ -2,6 +2,10 @@
 
 This module checks that the file is undamaged and belongs to the problem, and ties it to a position in any proof file.
 Each tree decides which arrays it stores.
+
+The branch-and-bound over single columns and the one over groups of columns both use this module. The `Goal` is the
+objective, as a function of a model's loss and size. The *noise level* is the loss below which a fit counts as exact, as
+only rounding error is left.
 """
 
 import hashlib
@@ -13,12 +17,13 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from brexbench.core import files
 from brexbench.core.errors import InputError
 from brexbench.solvers.search.goal import Goal
-from brexbench.solvers.search.proof_file import Place, ProofFile
+from brexbench.solvers.search.proof_file import Position, ProofFile
 
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, RuntimeError)
 _Content = TypeVar("_Content")
@@ -93,11 +98,11 @@ class Archive:
     def write(self, version: int, arrays: Arrays, proof: ProofFile | None) -> None:
         """Replace the file with these arrays. The proof must already have every step that led to them."""
         identity: Arrays = {"format": self._kind, "version": version, "problem": self._problem, "goal": self.goal}
-        place = proof.place() if proof else None
+        position = proof.position() if proof else None
         if proof and proof.holds_checkpoint:
             return
-        if place:
-            arrays = arrays | {f"proof_{name}": value for name, value in place._asdict().items()}
+        if position:
+            arrays = arrays | {f"proof_{name}": value for name, value in position._asdict().items()}
         try:
             with files.replacing(self.path) as stream:
                 np.savez(stream, **(identity | arrays))
@@ -105,7 +110,7 @@ class Archive:
             raise InputError.about("checkpoint", f"{self.path} cannot be written ({error.strerror or error})") from None
 
 
-def peek(path: Path | None, name: str) -> Any:
+def peek(path: Path | None, name: str) -> NDArray[Any] | None:
     """Return one array of a checkpoint, or None if it cannot be read.
 
     Reporting a bad file is left to `Archive.read`.
@@ -126,4 +131,4 @@ def resume_proof(stored: Arrays, proof: ProofFile | None) -> None:
             "the checkpoint has no proof of the nodes that were searched so far. Leave out proof, or name "
             "another checkpoint to start afresh",
         )
-    proof.resume(Place(str(stored["proof_token"]), int(stored["proof_length"]), int(stored["proof_serial"])))
+    proof.resume(Position(str(stored["proof_token"]), int(stored["proof_length"]), int(stored["proof_serial"])))

@@ -1,4 +1,8 @@
-"""What a search minimises, as a function of a model's loss and size."""
+"""What a search minimises, as a function of a model's loss and size.
+
+The branch-and-bound over single columns and the one over groups of columns both use this module. F is the loss, as a
+function of Ax.
+"""
 
 import math
 from typing import NamedTuple

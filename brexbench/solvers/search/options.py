@@ -1,4 +1,7 @@
-"""The options of a search by either tree."""
+"""The options of a search by either tree.
+
+The branch-and-bound over single columns and the one over groups of columns both use this module.
+"""
 
 from pathlib import Path
 from typing import Any, Self

@@ -1,4 +1,7 @@
-"""What a search hands back, whichever tree made it."""
+"""What a branch-and-bound search returns, whether it is over single columns or over groups of them.
+
+F is the loss, as a function of Ax.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,7 +9,7 @@ from typing import NamedTuple
 from brexbench.core.kernels.jit import Floats
 from brexbench.core.numerics.fractions import LinearDependency
 
-ROUNDING = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
+NUMERICAL_GAP = "the search ended with a gap, from rounding error (are columns nearly dependent?)"
 
 
 class Model(NamedTuple):

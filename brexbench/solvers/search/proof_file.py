@@ -1,6 +1,8 @@
 """Write a proof file, block by block, in the format of docs/formats/proof-format.md.
 
 This module also decides what becomes of the file when a search is stopped, is resumed, dies or fills the disk.
+
+The branch-and-bound over single columns and the one over groups of columns both use this module.
 """
 
 import contextlib
@@ -33,7 +35,10 @@ _SKIP = 255
 
 
 class Statement(NamedTuple):
-    """What is minimised: "j0" or a criterion's name, over the models of up to `most` columns."""
+    """What is minimised: "j0" or a criterion's name, over the models of up to `most` columns.
+
+    The fields have the names under which the file stores them.
+    """
 
     goal: str
     most: int
@@ -41,12 +46,12 @@ class Statement(NamedTuple):
     dispersion: float | None = None
 
 
-class Place(NamedTuple):
+class Position(NamedTuple):
     """How far a proof had come when a checkpoint was saved."""
 
-    token: str  # of the file
-    length: int
-    serial: int
+    token: str  # a random string that identifies the file
+    length: int  # in bytes
+    serial: int  # the last number that `ProofFile.serial` gave out
 
 
 class _DeltaEncoded(np.ndarray):
@@ -117,7 +122,7 @@ class ProofFile:
         """
         return self._resumed and bool(self.failure)
 
-    def begin(self, **more: Any) -> None:
+    def begin(self, **more: object) -> None:
         """Start a new file. Any arrays or fields given go into the problem's block."""
         try:
             self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -130,20 +135,20 @@ class ProofFile:
         stated = _stated(self._problem) | statement
         self.write("problem", token=self._token, **stated, units=self.units, **more)
 
-    def resume(self, place: Place) -> None:
+    def resume(self, position: Position) -> None:
         """Go on from a checkpoint. The steps that were written after it are cut off, as they will be made again.
 
         A finished proof is copied for that, and stays until a later one replaces it.
         """
         for file in (self._partial, self.path):
-            if _reaches(file, place):
-                self._token = place.token
-                self._serial = place.serial
+            if _reaches(file, position):
+                self._token = position.token
+                self._serial = position.serial
                 self._checkpointed = self._resumed = True
                 try:
                     if file == self.path:
                         shutil.copyfile(file, self._partial)
-                    os.truncate(self._partial, place.length)
+                    os.truncate(self._partial, position.length)
                     with self._partial.open("r+b") as stream:  # an earlier version's blocks are valid in this one
                         stream.write(MAGIC)
                     self._stream = self._partial.open("ab")
@@ -164,9 +169,9 @@ class ProofFile:
 
     def write(self, kind: str, /, **content: Any) -> None:
         """Add a block. Arrays are stored in their own type, in the order of their rows, and the rest as JSON."""
-        arrays = {name: _little(value) for name, value in content.items() if isinstance(value, np.ndarray)}
+        arrays = {name: _little_endian(value) for name, value in content.items() if isinstance(value, np.ndarray)}
         fields = {name: value for name, value in content.items() if name not in arrays}
-        listing = [[name, _type(content[name]), array.size] for name, array in arrays.items()]
+        listing = [[name, _type_code(content[name]), array.size] for name, array in arrays.items()]
         head = json.dumps({"kind": kind, **fields, "arrays": listing}, separators=(",", ":")).encode()
         with self._lock:
             if self._stream is None:
@@ -180,7 +185,7 @@ class ProofFile:
                     checksum = zlib.crc32(part, checksum)
                 stream.write(struct.pack("<I", checksum))
 
-    def place(self) -> Place | None:
+    def position(self) -> Position | None:
         """Put all that is written on the disk, for a checkpoint. None if the proof is lost."""
         with self._lock:
             if self._stream is not None:
@@ -188,7 +193,7 @@ class ProofFile:
                     stream.flush()
                     os.fsync(stream.fileno())
                     self._checkpointed = True
-                    return Place(self._token, stream.tell(), self._serial)
+                    return Position(self._token, stream.tell(), self._serial)
         return None
 
     def finish(self, x: Floats, intercept: float) -> str:
@@ -249,10 +254,10 @@ def writing(
     return contextlib.nullcontext() if path is None else ProofFile(path, problem, statement)
 
 
-def _reaches(path: Path, place: Place) -> bool:
-    """Return whether this file is the proof that `place` refers to, and is written at least that far."""
+def _reaches(path: Path, position: Position) -> bool:
+    """Return whether this file is the proof that `position` refers to, and is written at least that far."""
     with contextlib.suppress(OSError), path.open("rb") as stream:
-        return place.token.encode() in stream.read(_HEAD_BYTES) and path.stat().st_size >= place.length
+        return position.token.encode() in stream.read(_HEAD_BYTES) and path.stat().st_size >= position.length
     return False
 
 
@@ -265,11 +270,11 @@ def _replaceable(path: Path) -> bool:
     return False
 
 
-def _type(array: NDArray[Any]) -> str:
+def _type_code(array: NDArray[np.generic]) -> str:
     return "g1" if isinstance(array, _DeltaEncoded) else array.dtype.str[1:]
 
 
-def _little(array: NDArray[Any]) -> NDArray[Any]:
+def _little_endian(array: NDArray[np.generic]) -> NDArray[np.generic]:
     return np.ascontiguousarray(array, array.dtype.newbyteorder("<")).reshape(-1)
 
 
@@ -280,7 +285,7 @@ def _units(design: Design) -> tuple[Floats, Floats]:
     return to_user, to_user * response / np.where(lengths > 0, lengths, 1.0)
 
 
-def _stated(problem: Problem) -> dict[str, Any]:
+def _stated(problem: Problem) -> dict[str, object]:
     """The problem as the user gave it."""
     A = problem.A
     loss = data_term(problem)

@@ -1,4 +1,7 @@
-"""The outer loop of either tree search: it reports progress, obeys the clock, and saves checkpoints."""
+"""The outer loop of either tree search: it reports progress, obeys the clock, and saves checkpoints.
+
+The branch-and-bound over single columns and the one over groups of columns both use this module.
+"""
 
 import signal
 import threading
@@ -55,12 +58,12 @@ def _take(steps: Steps, control: Control, after_step: Callable[[], None]) -> Ter
     clock = control.clock
     while True:
         try:
-            standing = next(steps)
+            progress = next(steps)
         except StopIteration as end:
             return end.value
         except deadline.Expired:
             return Termination(clock.cause())
-        clock.report(standing.value, standing.lower_bound, iterations=standing.nodes)
+        clock.report(progress.value, progress.lower_bound, iterations=progress.nodes)
         control.between()
         if clock.expired():
             return Termination(clock.cause())

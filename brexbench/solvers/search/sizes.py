@@ -1,4 +1,9 @@
-"""A table of the best model that has been found of each size."""
+"""A table of the best model that has been found of each size.
+
+The branch-and-bound over single columns and the one over groups of columns both use this module. A `Design` is the
+whole problem after centring and scaling. The `Goal` is the objective, as a function of a model's loss and size. The
+*noise level* is the loss below which a fit counts as exact, as only rounding error is left.
+"""
 
 from collections.abc import Iterable
 

@@ -13,7 +13,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.design import design_of
 from brexbench.core.problem import changed
 from brexbench.solvers.branch_and_bound import column_selection, search, size_limits, working_set
-from brexbench.solvers.branch_and_bound.job import with_debug_solution
+from brexbench.solvers.branch_and_bound.job import using_debug_solution
 from brexbench.solvers.local_search import driver as local_driver
 from brexbench.solvers.local_search.fit import fit_point
 from brexbench.solvers.search.goal import j0_goal
@@ -83,7 +83,7 @@ def test_no_step_cuts_off_the_optimum_of_awkward_columns_among_weak_ones(first):
         problem, places = hidden(small, seed, 210)
         x = np.zeros(problem.lower.size)
         x[places] = best.x
-        with with_debug_solution(x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
+        with using_debug_solution(x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
             assert solve(problem, max_nodes=60, **COLD).lower_bound <= best.j0 * (1 + enumeration.ACCURACY)
 
 

@@ -13,7 +13,7 @@ from brexbench.core.design import design_of
 from brexbench.solvers.branch_and_bound import explorer, size_limits
 from brexbench.solvers.branch_and_bound.bounds import boxes, certificate, cutoffs, propagation, relaxations, rounding
 from brexbench.solvers.branch_and_bound.bounds.loss_bound import exact_loss, least_loss
-from brexbench.solvers.branch_and_bound.job import DebugSolutionCutOff, with_debug_solution
+from brexbench.solvers.branch_and_bound.job import DebugSolutionCutOff, using_debug_solution
 from brexbench.solvers.branch_and_bound.nodes.log import new_log
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, empty_node
 from brexbench.solvers.branch_and_bound.parallel import team
@@ -44,7 +44,7 @@ def test_no_step_cuts_off_the_optimum_of_awkward_data(first):
         problem = awkward.problem(seed)
         best = enumeration.optimum(problem)
         with (
-            with_debug_solution(best.x, best.j0 * (1 + enumeration.ACCURACY)),
+            using_debug_solution(best.x, best.j0 * (1 + enumeration.ACCURACY)),
             warnings.catch_warnings(action="ignore"),
         ):
             assert solve(problem, max_nodes=150, **COLD).lower_bound <= best.j0 * (1 + enumeration.ACCURACY)
@@ -65,7 +65,7 @@ def test_no_step_cuts_off_the_optimum_of_many_columns(loss, seed, stuck_incumben
     tune(monkeypatch, size_limits, min_for_single_precision=0)
     rival = best.x * (np.arange(18) != np.argmin(np.abs(best.x) + 1e99 * (best.x == 0)))
     for start in (None, rival):
-        with with_debug_solution(best.x, best.j0 * (1 + 1e-9)):
+        with using_debug_solution(best.x, best.j0 * (1 + 1e-9)):
             assert solve(problem, max_nodes=1500, start=start, **COLD).lower_bound <= best.j0 * (1 + 1e-9)
 
 
@@ -79,7 +79,7 @@ def test_branching_sets_of_one_sign_keep_neighbours_of_opposite_signs(loss, seed
     data = (A, y if loss == "ls" else y > 0, loss, None, 0.05, -1.5, 2.5)
     plain = solve(Problem(*data, alpha=0.03), "bnb")
     problem = Problem(*data, alpha=0.03, max_nonzeros=most and plain.support.size)
-    with with_debug_solution(plain.x, plain.j0 * (1 + 1e-9)):
+    with using_debug_solution(plain.x, plain.j0 * (1 + 1e-9)):
         signed = solve(problem, **COLD)
     assert plain.status == signed.status == "optimal" and signed.j0 == pytest.approx(plain.j0, rel=1e-6)
 
@@ -203,7 +203,7 @@ def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed
 def test_the_watch_catches_a_false_bound():
     problem = small_problem(3, "ls")
     best = solve(problem, "exact")
-    with with_debug_solution(best.x, 0.5 * best.j0), pytest.raises(DebugSolutionCutOff):
+    with using_debug_solution(best.x, 0.5 * best.j0), pytest.raises(DebugSolutionCutOff):
         solve(problem, **COLD)
 
 

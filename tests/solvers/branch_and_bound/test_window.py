@@ -8,7 +8,7 @@ import pytest
 from brexbench import solve, verify
 from brexbench.core import losses
 from brexbench.solvers.branch_and_bound import column_selection, size_limits, working_set
-from brexbench.solvers.branch_and_bound.job import with_debug_solution
+from brexbench.solvers.branch_and_bound.job import using_debug_solution
 from brexbench.solvers.branch_and_bound.parallel import team
 from brexbench.solvers.branch_and_bound.relax import growing_gram, storage, window
 from brexbench.solvers.branch_and_bound.relax.storage import MemoryBudget
@@ -53,7 +53,7 @@ def test_no_step_in_a_window_cuts_off_the_optimum_of_awkward_data(answers):
         problem, places = hidden(small, seed, 60)
         x = np.zeros(problem.lower.size)
         x[places] = best.x
-        with with_debug_solution(x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
+        with using_debug_solution(x, best.j0 * (1 + enumeration.ACCURACY)), warnings.catch_warnings(action="ignore"):
             assert solve(problem, max_nodes=60, **COLD).lower_bound <= best.j0 * (1 + enumeration.ACCURACY)
     assert sum(answers) > 10
 

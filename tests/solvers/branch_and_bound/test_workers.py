@@ -13,7 +13,7 @@ from scipy import sparse
 
 from brexbench import InputError, Problem, solve
 from brexbench.solvers.branch_and_bound import worker
-from brexbench.solvers.branch_and_bound.job import with_debug_solution
+from brexbench.solvers.branch_and_bound.job import using_debug_solution
 from brexbench.solvers.branch_and_bound.parallel import cluster, team
 from tests.conftest import ROOT
 from tests.oracles.small import enumerate_minimum, small_problem
@@ -56,7 +56,7 @@ def test_threads_share_a_deep_tree_and_leave_none_behind(loss, monkeypatch):
     tune(monkeypatch, team, slice_work=2e6)
     monkeypatch.setattr(worker.Worker, "work", lambda self, amount: used.add(self) or work(self, amount))
     before = threading.active_count()
-    with with_debug_solution(alone.x, alone.j0):
+    with using_debug_solution(alone.x, alone.j0):
         shared = solve(problem, threads=4, **COLD)
     assert alone.status == shared.status == "optimal" and shared.j0 == pytest.approx(alone.j0, rel=1e-6)
     assert max(point.lower_bound or 0 for point in shared.trace) <= alone.j0 * (1 + 1e-9)
@@ -211,7 +211,7 @@ def test_a_cluster_proves_the_same_though_a_worker_is_killed(monkeypatch):
             return future
 
         monkeypatch.setattr(cluster.Cluster, "_submit", submit_and_kill)
-        with with_debug_solution(alone.x, alone.j0):
+        with using_debug_solution(alone.x, alone.j0):
             spread = solve(problem, scheduler=local.scheduler_address, **COLD)
     assert killed and spread.status == "optimal" and spread.j0 == pytest.approx(alone.j0, rel=1e-6)
     assert max(point.lower_bound or 0 for point in spread.trace) <= alone.j0 * (1 + 1e-9)

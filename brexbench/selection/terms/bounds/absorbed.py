@@ -4,6 +4,10 @@ The indicators of the factor's levels replace its dummies and the intercept. Eac
 every other column we subtract, level by level, its entry in that row. This changes no span. Unlike demeaning, it makes
 the columns exactly 0 in the pivot rows, so the rank of a model is exactly the number of levels plus the rank of its
 differenced columns.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor. A `Design` is the whole problem after centring and scaling. Its `usable`
+columns are those that can change a fit.
 """
 
 from fractions import Fraction

@@ -7,6 +7,10 @@ both cases.
 
 With whole terms, a dependency that holds up to rounding error, such as that of a total on its parts, is first made
 exact by recomputing one of its columns.
+
+This is part of the branch-and-bound over terms, which `select` uses. A `Design` is the whole problem after centring and
+scaling. The *table* is a `ColumnTable`, which holds the centred and scaled columns, and the term that is the `owner` of
+each. A factor with many levels is *wide*, and is *absorbed* as fixed effects, so that its dummies are never factorised.
 """
 
 import copy
@@ -441,9 +445,8 @@ class Bases:
         if max(coefficients, default=0) > 1 and not independence.exceeds(
             table.gram(np.array(dependency.others)), table.n_rows, SETTINGS.checkable_square
         ):
-            coefficients = [
-                min(coefficient, Fraction(1)) for coefficient in coefficients
-            ]  # Large factors that cancel would excuse any error.
+            # Large factors that cancel would excuse any error.
+            coefficients = [min(coefficient, Fraction(1)) for coefficient in coefficients]
         if not fractions.is_rounding(left, table.exact(j), others, coefficients):
             return False
         change = table.loss.weights @ (left.rounded() / table.scales[j]) ** 2

@@ -5,6 +5,11 @@ dual point of the fit of all the node's columns. For each term that the model le
 changes its correlations only with that term's columns. That change is the term's *perturbation*. docs/theory/terms.md
 derives the bound, and its allowances for rounding error. `gamma(n)` bounds the relative rounding error of a sum of n
 products.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor. The *table* is a `ColumnTable`, which holds the centred and scaled columns,
+and the term that is the `owner` of each. A factor with many levels is *wide*, and is *absorbed* as fixed effects, so
+that its dummies are never factorised. F is the loss, as a function of Ax.
 """
 
 import math

@@ -1,6 +1,9 @@
 """Prove columns linearly independent, by a lower bound on their least singular value once each has length 1.
 
 The proof is a Cholesky factorisation of their Gram matrix with a lowered diagonal, which allows for rounding error.
+
+This is part of the branch-and-bound over terms, which `select` uses. `gamma(n)` bounds the relative rounding error of a
+sum of n products.
 """
 
 import math

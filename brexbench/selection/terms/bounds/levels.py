@@ -2,6 +2,9 @@
 
 No two indicators share a row, so their block of a Gram matrix is diagonal. `WithIndicators` and `Arrowhead` represent
 matrices that have the indicators after some ordinary columns, without storing their zeros.
+
+This is part of the branch-and-bound over terms, which `select` uses. `gamma(n)` bounds the relative rounding error of a
+sum of n products.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 The quadratic is first bounded by a sum over the terms that a model leaves out. The least such sum at each rank is then
 bounded by the linear relaxation of a knapsack problem, which the greedy method solves (Dantzig, 1957).
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together, such as the dummies of a factor. `gamma(n)` bounds the relative rounding error of a sum of n products.
 """
 
 from typing import NamedTuple

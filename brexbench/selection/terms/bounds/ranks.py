@@ -1,4 +1,8 @@
-"""Lower and upper bounds on the rank of every model in a node of the tree over terms."""
+"""Lower and upper bounds on the rank of every model in a node of the tree over terms.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. *Kept* columns are those that
+the user forces into every model.
+"""
 
 from typing import NamedTuple
 

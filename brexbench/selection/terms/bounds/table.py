@@ -3,6 +3,11 @@
 Fits and bounds use floating point, and linear dependencies are verified with fractions. If a column is nearly but not
 exactly a combination of others, their exact difference is its *remainder*. The remainder is appended as a new column,
 which can replace it in a basis with the same span and a better condition number.
+
+A *term* is a set of columns that enter a model together, such as the dummies of a factor. *Kept* columns are those that
+the user forces into every model. A `Design` is the whole problem after centring and scaling, and its `separable` part
+holds the penalties and the box. Its `usable` columns are those that can change a fit. A factor with many levels is
+*wide*, and is *absorbed* as fixed effects, so that its dummies are never factorised.
 """
 
 import copy
@@ -14,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.core.design import Design
-from brexbench.core.kernels.jit import Floats, Ints
+from brexbench.core.kernels.jit import AnyMatrix, Floats, Ints
 from brexbench.core.numerics import deadline, fractions
 from brexbench.core.terms import UNPENALISED, Terms
 from brexbench.selection.arrays import Mask
@@ -122,7 +127,7 @@ class ColumnTable:
         return (values - self.means[indices, None]) / self.scales[indices, None]
 
     def _exact_source(self, j: int) -> fractions.ExactColumn:
-        values: Any = np.ones(self.n_rows) if j == self.constant else self.design.source[:, [j]]
+        values: AnyMatrix = np.ones(self.n_rows) if j == self.constant else self.design.source[:, [j]]
         return fractions.ExactColumn.of(np.ravel(values.toarray() if sparse.issparse(values) else values))
 
     def columns(self, indices: Ints) -> Floats:

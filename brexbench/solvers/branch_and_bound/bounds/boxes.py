@@ -2,6 +2,12 @@
 
 A column with no ridge needs a finite box, its big-M value, for a node to have a finite bound. Here u is a dual point,
 and c = Aᵀu. docs/theory/certificates.md derives each kind of box.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are
+those that can change a fit. F is the loss, as a function of Ax. An *extracted* diagonal is one that is moved from the
+Gram matrix to the ridge, to strengthen the relaxation. A `PolishedFit` holds coefficients x, their loss and their
+residual u. `gamma(n)` bounds the relative rounding error of a sum of n products.
 """
 
 import math
@@ -168,14 +174,14 @@ def from_duals(
     """Derive a box for the columns of the fit `fitted`, which have no ridge. Return None if that fails.
 
     The other allowed columns must have a box or a ridge. Each dual point gives ⟨c, x⟩ ≥ −F*(−u) − max_loss, so τ·|x_j|
-    ≤ reach + Σ |c_i|·|x_i| over the other unbounded columns, whose c is only rounding error. If that sum is at most
-    half of each reach, no |x_i| exceeds twice its own.
+    ≤ τ·M_j + Σ |c_i|·|x_i|, for a big-M value M_j. The sum is over the other unbounded columns, whose c is only
+    rounding error. If that sum is at most half of each τ·M_j, no |x_i| exceeds 2·M_i.
     """
     at_bound = active_bounds(design, fitted)
     loss = design.loss
     box = given(design)
     loose = fitted.columns[at_bound == 0]
-    max_loss = max(max_loss, 1.01 * fitted.loss, 1e-150)  # above the fit, so that every reach is positive
+    max_loss = max(max_loss, 1.01 * fitted.loss, 1e-150)  # above the fit, so that every big-M value is positive
     duals = _perturbed_duals(design, fitted, at_bound, max_loss - fitted.loss)
     # Dual point i bounds column owners[i], from above if upward[i]. The loose columns are those with no active bound.
     owners = np.concatenate([loose, loose, fitted.columns[at_bound != 0]])
@@ -202,7 +208,7 @@ def from_duals(
         return None
     big_m = np.maximum(big_m, 0.0) / tau
 
-    # Bound what the rounding error in the other loose columns' c adds to each reach.
+    # Bound what the rounding error in the other loose columns' c adds to each big-M value.
     widest = np.maximum(big_m[: loose.size], big_m[loose.size : 2 * loose.size])
     rounding_part = np.maximum(up[:, loose], down[:, loose]) @ widest / tau
     if not (2 * rounding_part[: 2 * loose.size] < np.tile(widest, 2)).all():

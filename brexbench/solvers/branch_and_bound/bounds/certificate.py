@@ -1,6 +1,6 @@
-"""Turn a dual point into a node's lower bound, and apply reduced-cost fixing.
+"""Turn a dual point into the lower bound of a branch-and-bound node, and apply reduced-cost fixing.
 
-Take any vector u, the *dual point*, and let c = Aᵀu. For a signed variable (a column j with a sign, see `nodes.node`),
+Take any vector u, the *dual point*, and let c = Aᵀu. For a signed variable (a column j with a sign),
 the *conjugate* of its penalty is g = max of (c_j·t − ridge_j·t²/2) over that side of x_j's box. By weak Fenchel
 duality, every model with the support S has
 
@@ -11,6 +11,11 @@ would raise the bound to the cutoff, as in the safe screening rules of Atamtürk
 
 The rest of the search only chooses u, and `relaxations` supplies a proved box and ridge. docs/theory/certificates.md
 has the whole argument, including rounding error.
+
+F is the loss, as a function of Ax. A node's `states` make each sign of a column ZERO, NONZERO, FREE or a member of a
+*branching set*, of which at least one member is nonzero. The *cutoff*, at which a node is pruned, is the incumbent's
+value less the tolerance. `gamma(n)` bounds the relative rounding error of a sum of n products. Numba compiles the
+functions marked `@kernel` or `@entry`, and the classes based on `State` are its mutable records.
 """
 
 import math
@@ -37,7 +42,7 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
 
 
 class Fault(IntEnum):
-    """The kind of step that cut off the support which a test watches."""
+    """The kind of step that cut off the debug solution, a known optimum that a test gave."""
 
     NONE = 0
     BOUND = 1
@@ -46,7 +51,7 @@ class Fault(IntEnum):
 
 
 class Pruner(State):
-    """What is needed to bound a node from a dual point, and what the last dual point showed."""
+    """The data with which nodes are bounded and pruned, and the results from the latest dual point."""
 
     # The ridge and the box of the installed relaxation, by column.
     penalised: Floats  # 1 for a column that counts toward the size, and otherwise 0
@@ -68,18 +73,19 @@ class Pruner(State):
     log: Log
 
     # What `assess` found.
-    found: float = 0.0  # the bound
+    found: float = 0.0  # the lower bound
     conjugates: Floats  # by side and column
     optional: Floats  # by column: its largest conjugate, apart from what the node requires of it
     ranked: Floats  # workspace: the largest of those, in falling order
     leader: Ints  # by branching set: the member with the largest conjugate
-    gap_to_cutoff: float = np.inf  # how much more loss would prune the node
-    critical: int = 0  # the size whose target is farthest from being reached
+    gap_to_cutoff: float = np.inf  # the rise in the bound on the loss that would prune the node
+    critical: int = 0  # the size whose loss cutoff is farthest from being reached
     zero_below: float = 0.0  # a free variable whose conjugate is at most this is in no model that beats the cutoff
     nonzero_above: float = np.inf  # a variable whose conjugate is at least this is in every such model
     fixings: int = 0  # a count of the variables that were fixed
 
-    # For tests: a known support and its value. No step may cut it off while it beats the cutoff.
+    # For tests: the debug solution, which is a known support, and its value. No step may cut it off while it beats the
+    # cutoff.
     debug_support: Ints  # in the form that `contains` takes
     debug_value: float = np.inf
     fault: Fault = Fault.NONE
@@ -87,7 +93,7 @@ class Pruner(State):
 
 @kernel
 def holds_debug_solution(pruner: Pruner, node: SupportNode) -> bool:
-    """Return whether the node holds the support that a test watches, and that support beats the cutoff."""
+    """Return whether the node holds the debug solution, and that solution beats the cutoff."""
     return pruner.debug_value < pruner.cutoff and contains(node, pruner.debug_support)
 
 

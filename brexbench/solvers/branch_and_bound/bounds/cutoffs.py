@@ -1,7 +1,12 @@
-"""Set up a `Pruner` for a goal, and derive its loss targets from the incumbent's value.
+"""Set up the `Pruner` of a branch-and-bound search, and derive its cutoffs from the incumbent's value.
 
-The *cutoff* is the incumbent's value less the tolerance. The *target* for a size is the loss that a model of that size
-must stay below to beat the cutoff.
+The *cutoff* is the incumbent's value less the tolerance. The *loss cutoff* of a size is the loss that a model of that
+size must stay below to beat the cutoff. The pruner (see `certificate`) compares each node's bounds with those.
+
+A `Design` is the whole problem after centring and scaling. Its `usable` columns are those that can change a fit, and
+its `penalised` ones count toward the size. The `Goal` is the objective, as a function of a model's loss and size. The
+*noise level* is the loss below which a fit counts as exact, as only rounding error is left. A node's `states` say which
+columns it fixes to ZERO or to NONZERO.
 """
 
 import math
@@ -18,7 +23,7 @@ from brexbench.solvers.search.goal import Goal
 
 
 def new_pruner(design: Design, goal: Goal, log: Log, debug_x: Floats | None, debug_value: float) -> Pruner:
-    """Return a certificate with no relaxation and no cutoff yet.
+    """Return a pruner with no relaxation and no cutoff yet.
 
     A test may give a model that no step may cut off: `debug_x`, in the user's coefficients, and its value.
     """
@@ -55,7 +60,7 @@ def has_constant_lambda0(goal: Goal) -> bool:
 
 
 def set_cutoffs(pruner: Pruner, goal: Goal, value: float) -> None:
-    """Set the cutoff for an incumbent of this value, each size's target, rounded up, and the largest useful size."""
+    """For an incumbent of this value, set the cutoff, each size's loss cutoff, rounded up, and the size limit."""
     pruner.cutoff = goal.cutoff(value)
     pruner.loss_cutoffs[:] = (pruner.cutoff - goal.cost + 4 * EPSILON * abs(pruner.cutoff)) / goal.factor
     pruner.max_support = max(int(np.count_nonzero(pruner.loss_cutoffs > goal.noise_level)) - 1, 0)

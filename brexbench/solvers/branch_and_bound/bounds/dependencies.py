@@ -1,18 +1,23 @@
 """Handle linearly dependent columns in exact integer arithmetic.
 
-Once all columns of a dependency are fixed to nonzero, either the node is redundant, or a better conditioned design may
-bound it. In that design, one column is replaced by its *remainder*: the part that the other columns do not span.
+Once all columns of a dependency are fixed to nonzero, either a node with fewer columns dominates the node, or a better
+conditioned design may bound it. In that design, one column is replaced by its *remainder*: the part that the other
+columns do not span.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `penalised` columns
+are those that count toward the size.
 """
 
 from enum import Enum
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from brexbench.core.design import Design, memoised
-from brexbench.core.kernels.jit import Ints
+from brexbench.core.kernels.jit import AnyMatrix, Ints
 from brexbench.core.numerics import elimination, fractions
 from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.array_types import Bools
@@ -47,7 +52,7 @@ def replacements(design: Design) -> list[Replacement]:
 
 @memoised
 def _given(design: Design, j: int) -> fractions.ExactColumn:
-    column: Any = design.source[:, [j]] if j < design.n_features else np.ones(design.n_rows)
+    column: AnyMatrix = design.source[:, [j]] if j < design.n_features else np.ones(design.n_rows)
     return fractions.ExactColumn.of(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
@@ -73,7 +78,7 @@ def _can_be_stated(replacement: Replacement) -> bool:
     return max(number.bit_length() for number in numbers) <= fractions.MAX_BITS
 
 
-def stated(design: Design) -> list[Any]:
+def stated(design: Design) -> list[list[object]]:
     """The design's `replacements`, as a proof file lists them."""
     return [
         [column, others, [factor.as_integer_ratio() for factor in factors], scale.as_integer_ratio(), leaves_out]
@@ -125,7 +130,7 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
         design: that design, or the result of an earlier call.
         members: the columns of the dependency.
         rows: a mask of the rows on which it holds.
-        checkable: whether to keep to the rules of a proof file, which cannot call a node redundant.
+        checkable: whether to keep to the rules of a proof file, which cannot call a node dominated.
 
     Returns:
         A design with which to bound the node, or the reason why there is none.

@@ -3,6 +3,9 @@
 H is the Gram matrix AᵀWA. Least squares can then move Σ d·x²/2 from the loss to the ridge term, which strengthens the
 perspective relaxation (Frangioni and Gentile, 2007). A low-rank iteration for the semidefinite program proposes d, and
 a Cholesky factorisation with a margin for rounding error proves it.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. `gamma(n)` bounds the
+relative rounding error of a sum of n products. Numba compiles the functions marked `@entry`.
 """
 
 import math

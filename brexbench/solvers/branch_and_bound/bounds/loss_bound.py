@@ -2,6 +2,11 @@
 
 While a node has linearly dependent columns with no box and no ridge, no dual point gives a finite bound. The node is
 then bounded only by this loss and the cost of its least size.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are
+those that can change a fit. An *extracted* diagonal is one that is moved from the Gram matrix to the ridge, to
+strengthen the relaxation. `gamma(n)` bounds the relative rounding error of a sum of n products.
 """
 
 import math

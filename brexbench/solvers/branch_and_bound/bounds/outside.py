@@ -6,6 +6,11 @@ bound, so it is enough to check each outside column at each dual point. Where a 
 the reduced costs may add up to that slack.
 
 A column's *normalised correlation* is |c_j| over the threshold at which its reduced cost becomes positive.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are
+those that can change a fit. A *working set* is the subset of the columns to which the search of a wide problem is
+restricted. `gamma(n)` bounds the relative rounding error of a sum of n products.
 """
 
 from collections.abc import Iterator

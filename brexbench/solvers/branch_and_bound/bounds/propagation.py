@@ -1,6 +1,12 @@
-"""Set the states of the root and of a split's children, and propagate what they imply.
+"""Fix the variables of the branch-and-bound's root and of a split's children, and propagate what that implies.
 
-`nodes.node` defines the states, signed variables and branching sets. No inference here uses the values in A or y.
+No inference here uses the values in A or y.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `usable` columns are those that can change a fit, and its `penalised` ones count toward the size. A *signed
+variable* is a column with a sign, numbered 2j for x_j > 0 and 2j + 1 for x_j < 0. A node's `states` make each sign of a
+column ZERO, NONZERO, FREE or a member of a *branching set*, of which at least one member is nonzero. Numba compiles the
+functions marked `@kernel` or `@entry`.
 """
 
 import numpy as np

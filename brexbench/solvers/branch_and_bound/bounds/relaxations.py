@@ -1,7 +1,12 @@
-"""The design, ridge and box with which the nodes of a subtree are bounded.
+"""The design, ridge and box (big-M values) with which the nodes of a branch-and-bound subtree are bounded.
 
 A dual bound is finite only if every column has a box or a ridge (see `certificate`). A column with neither gets a ridge
 from `diagonal`, or a box from `boxes`. Whatever is proved for a node holds in its whole subtree.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `usable` columns are those that can change a fit, and its `penalised` ones count toward the size. A node's `states`
+say which columns it fixes to ZERO or to NONZERO. An *extracted* diagonal is one that is moved from the Gram matrix to
+the ridge, to strengthen the relaxation.
 """
 
 import math
@@ -26,7 +31,7 @@ class Relaxation(NamedTuple):
     """A design, an extracted diagonal and a box that are valid for a subtree."""
 
     design: Design  # the problem's own, or one that has fewer rows, another basis or a wider box
-    extracted: Floats  # the diagonal that is taken from the Gram matrix and added to the ridge
+    extracted: Floats  # the diagonal that is moved from the Gram matrix AᵀWA to the ridge
     box: Box
     undecided: int  # the number of undecided columns in the node for which it was made
     witness: BoxWitness | None = None  # what a proof checker needs to derive the box
@@ -70,18 +75,18 @@ def with_diagonal(design: Design, states: Ints, max_loss: float) -> Relaxation |
 
 
 def set_ridge(pruner: Pruner, ridge: Floats) -> None:
-    """Set the certificate's ridge, and its inverse."""
+    """Set the pruner's ridge, and its inverse."""
     pruner.ridge[:] = ridge
     with np.errstate(divide="ignore"):
         pruner.inverse_ridge[:] = 1 / ridge
 
 
 def set_ridge_and_box(pruner: Pruner, relaxation: Relaxation) -> None:
-    """Put a relaxation's ridge and box in the certificate."""
+    """Put a relaxation's ridge and box in the pruner, which derives bounds from them."""
     design = relaxation.design
     lower, upper = relaxation.box
     set_ridge(pruner, design.separable.lambda2 + relaxation.extracted)
-    # A column that is left with neither a box nor a ridge is zero, or is marked ZERO in the whole subtree.
+    # A column that is left with neither a box nor a ridge is zero, or is fixed to ZERO in the whole subtree.
     absent = ~design.usable | ((pruner.ridge == 0) & np.isinf(upper - lower))
     pruner.lower[:] = np.where(absent, 0.0, lower)
     pruner.upper[:] = np.where(absent, 0.0, upper)

@@ -2,7 +2,11 @@
 
 There is one function for each way in which `relax.quadratic` computes them. H is the Gram matrix, and the anchor is the
 point about which the loss is expanded. Norms use the rows' weights w: ‖a‖² = Σ w·a² for a column, and ‖u‖² = Σ u²/w for
-a residual. docs/theory/certificates.md derives the bounds.
+a residual. `gamma(n)` bounds the relative error of a sum of n products, and `trial` is the point at which the dual is
+evaluated. docs/theory/certificates.md derives the bounds.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. F is the loss, as a function of Ax. Numba compiles the functions marked `@kernel`.
 """
 
 import math

@@ -1,8 +1,13 @@
 """A safe screening rule, which spares most products with the columns outside a working set (see `outside`).
 
-By Cauchy-Schwarz, |⟨a_j, u⟩| ≤ |⟨a_j, u₀⟩| + ‖a_j‖·‖u − u₀‖. A stage of the search that is repeated meets nearly the
-same dual points u. So only the few columns that were close to their thresholds at an earlier point u₀ need a new
-product.
+By Cauchy-Schwarz, |⟨a_j, u⟩| ≤ |⟨a_j, u₀⟩| + ‖a_j‖·‖u − u₀‖. A stage of the search that is repeated, after columns have
+joined the set, meets nearly the same dual points u. So only the few columns that were close to their thresholds at an
+earlier point u₀ need a new product. A column's *threshold* is the |⟨a_j, u⟩| above which it would lower a bound, and
+its *normalised correlation* is |⟨a_j, u⟩| divided by that.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A *working set* is the subset of the columns to which the search of a wide problem
+is restricted. `gamma(n)` bounds the relative rounding error of a sum of n products.
 """
 
 from typing import NamedTuple

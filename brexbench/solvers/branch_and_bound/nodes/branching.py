@@ -1,12 +1,25 @@
-"""Choose what to branch on: one column, or a set G of signed variables (columns with a sign, see `node`).
+"""The branching rule of the compiled branch-and-bound: choose one column, or a set G of signed variables.
 
-One child has none of G, and the other has at least one, which makes G a *branching set* of that child. G lies among the
-free variables or inside one earlier set, so the sets stay disjoint. Any such choice is valid.
+A *signed variable* is a column with a sign, numbered 2·column + side. So `variable >> 1` is its column, and
+`variable ^ 1` is the opposite sign. Its *state* in a node is FREE, ZERO, NONZERO or the number of a branching set.
 
-With correlated columns, fixing one to zero only moves its weight to a neighbour. So `choose_set` tries sets that
-consist of a *centre* and the columns most correlated with it. It scores each by the predicted *gain*, or rise in the
-bound, of both children. Each neighbour is taken with the sign that points the same way as the centre: a set with both
-signs could fit noise with the differences of its members, and pay for only one nonzero.
+The *down* child has none of G. The *up* child has at least one, which makes G a *branching set* of that child. G lies
+among the free variables or inside one earlier set, so the sets stay disjoint. Any such choice is valid.
+
+With correlated columns, fixing one to zero only moves its coefficient to a neighbour. So `choose_set` tries sets that
+consist of a *centre* and the columns most correlated with it. Each neighbour is taken with the sign that points the
+same way as the centre: a set with both signs could fit noise with the differences of its members, at the cost of only
+one nonzero. A set's score is a product of the predicted *gains*, or rises in the bound, of its two children:
+
+- The down gain comes from the rise in the loss when the set's coefficients become 0.
+- The up gain comes from the rise in the relaxed ℓ0 penalty when one of them must be nonzero.
+
+That penalty is the convex envelope in `relax.envelope`. It charges a column the *multiplier* (λ0) times its *relaxed
+indicator*, min(|x_j|/tangent_j, 1), so it has a constant `slope` up to the point `tangent`. A branching set is charged
+for the sum of its relaxed indicators, and for at least 1. Below, x is the relaxation's solution, c = Aᵀu holds the
+correlations with its residual u, and ‖a_j·x_j‖² is column j's *contribution* to Ax.
+
+Numba compiles the functions marked `@kernel` or `@view`, and the classes based on `State` are its mutable records.
 """
 
 from typing import NamedTuple
@@ -36,7 +49,7 @@ class BranchingSettings(NamedTuple):
     The constants of the predicted gains were fitted to tree sizes on random instances.
     """
 
-    # Sets are tried around this many of the columns with most weight in Ax. More cost more time at each node.
+    # Sets are tried around this many of the columns with the largest contributions. More cost more time at each node.
     n_centres: int = 12
     # A set is drawn from this many of its centre's most correlated columns.
     n_neighbours: int = 24
@@ -48,24 +61,26 @@ class BranchingSettings(NamedTuple):
     small_set: int = 4
     # This many neighbours outside a set are tried as substitutes for it.
     n_substitutes: int = 4
-    # This share of the loss from zeroing a set remains once all other columns have adapted.
+    # Zeroing a set raises the loss. This fraction of the rise is expected to remain after the others are refitted.
     down_gain_fraction: float = 0.18
-    # This share counts of the loss that the best substitute could win back.
+    # The rise is first reduced by this fraction of what the best substitute alone could recover.
     substitute_fraction: float = 0.9
-    # Each further member weakens "one of these is nonzero" by this much, among free variables.
+    # "One of these is nonzero" says less of a larger set. So among free variables, the up gain of a set is divided by
+    # 1 + free_size_discount·(size − 1).
     free_size_discount: float = 0.016
     # The same for a set inside an earlier one.
     nested_size_discount: float = 0.15
-    # The rest of that earlier set begin to pay for their nonzeros. They cannot avoid rest_scale/rest^rest_power of that
-    # payment, where `rest` is the sum of their relaxed indicators.
+    # In the up child, the other members of that earlier set become free, so the penalty at x rises. Solving the
+    # relaxation again undoes part of that rise. What remains is predicted as rest_scale/rest^rest_power times the rise,
+    # where `rest` is the sum of the relaxed indicators of those other members.
     rest_scale: float = 0.24
     rest_power: float = 0.2
-    # This share of that payment counts as gain.
+    # The up gain is at most this fraction of that prediction.
     nested_gain_fraction: float = 0.45
-    # The larger this is, the sooner that gain saturates when the rest can shrink at little loss.
+    # Those members could instead shrink to 0 and raise the loss. The larger this is, the more that caps the gain.
     saturation: float = 5.0
-    # A set scores (zero gain)^(5/4)·(nonzero gain). The latter is only a prediction, so it counts up to this many times
-    # the node's distance from the cutoff.
+    # A set scores (down gain)^(5/4)·(up gain), both relative to the rise in the bound that would prune the node. The
+    # relative down gain is capped at 1. The relative up gain is only a prediction, and is capped at this.
     max_up_gain: float = 2.0
 
 
@@ -77,7 +92,7 @@ _END = -1
 
 
 class Candidate(NamedTuple):
-    """A centre with those of its first `n_considered` neighbours that have its state."""
+    """A centre with those of its first `n_considered` neighbours that are in the same state as it is."""
 
     score: float
     n_considered: int
@@ -88,12 +103,12 @@ class Brancher(State):
 
     on_sets: bool  # whether to branch on sets
     neighbours: Int32s  # by column: the signed variables most correlated with it, in order
-    columns: Ints  # by neighbour
-    squared_correlations: Floats  # by neighbour
+    columns: Ints  # by neighbour: its column
+    squared_correlations: Floats  # by neighbour: ⟨a_centre, a_j⟩²/‖a_j‖²
     c_changes: Floats  # by neighbour: what zeroing the set adds to its c
     in_set: Ints  # by neighbour: whether it is in the set
     centres: Ints
-    contributions: Floats  # by centre
+    contributions: Floats  # by centre: ‖a_j·x_j‖²
     set_indicator_sum: Floats  # by branching set: the sum of its relaxed indicators
     chosen: Ints  # the signed variables to branch on
 
@@ -118,7 +133,7 @@ def new_brancher(n: int, on_sets: bool) -> Brancher:
 
 @kernel
 def choose_variable(brancher: Brancher, envelope: Envelope, squared_norms: Floats, node: SupportNode) -> int:
-    """Choose the undecided column with most weight in Ax, preferring one whose relaxed indicator is fractional.
+    """Choose the undecided column with the largest contribution, preferring a fractional relaxed indicator.
 
     Put its signed variables in brancher.chosen, and return their number.
     """
@@ -154,10 +169,10 @@ def _insert(scores: Floats, variables: Ints | Int32s, score: float, variable: in
 
 @kernel
 def _find_centres(brancher: Brancher, envelope: Envelope, squared_norms: Floats, node: SupportNode) -> None:
-    """List the undecided signed variables with most weight in Ax, and sum each branching set's relaxed indicators."""
+    """List the undecided variables with the largest contributions, and sum each branching set's relaxed indicators."""
     states = node.states
     x = node.x
-    for variable in constrained_variables(node):
+    for variable in constrained_variables(node):  # which include all members of branching sets
         brancher.set_indicator_sum[max(states[index_of(variable)], 0)] = 0.0
     for i in range(SETTINGS.n_centres):
         brancher.contributions[i] = 0.0
@@ -185,7 +200,11 @@ def _gram_row(gram: Gram, j: int, wanted: Ints) -> Floats:
 
 @kernel
 def _is_alone_in_window(gram: Gram, j: int) -> bool:
-    """Return whether no other column in the window is correlated enough with column j to be a neighbour."""
+    """Return whether no other column in the window is correlated enough with column j to be a neighbour.
+
+    The window is the subset of the columns on which the Gram matrix is stored. Column j is at position `slot[j]` in it,
+    and position k holds the column `slot_column[k]`.
+    """
     least = SETTINGS.min_correlation**2 * gram.diagonal[j]
     count = 0
     for k in range(gram.width):
@@ -221,10 +240,14 @@ def _find_neighbours(brancher: Brancher, gram: Gram, centre: int) -> None:
 def _up_gain(
     multiplier: float, count: int, indicator_sum: float, enclosing_sum: float, indicator_curvature: float
 ) -> float:
-    """Predict the gain from "one of these `count` is nonzero", when their relaxed indicators add up to `indicator_sum`.
+    """Predict the up gain of a set of `count` variables, whose relaxed indicators add up to `indicator_sum`.
 
-    Among free variables (enclosing_sum < 0), that is the part of the multiplier which they do not yet pay. Inside an
-    earlier set, it is what the rest of that set begin to pay, or the fit that they give up if that is less.
+    Among free variables, which `enclosing_sum` < 0 signals, the set's charge rises from that sum to 1.
+
+    Otherwise the set lies inside an earlier one, whose indicators add up to `enclosing_sum`. The set is then charged
+    for at least 1, and the rest of the earlier set are charged for their own indicators. They can avoid that by
+    shrinking to 0, which raises the loss in proportion to indicator_curvature·rest². The gain is a smooth minimum of
+    those two costs. `indicator_curvature` is the second derivative of the loss in the centre's relaxed indicator.
     """
     if enclosing_sum < 0.0:
         return multiplier * (1.0 - indicator_sum) / (1.0 + SETTINGS.free_size_discount * (count - 1))
@@ -247,7 +270,7 @@ def _up_gain(
 def _recovered(
     brancher: Brancher, envelope: Envelope, squared_norms: Floats, node: SupportNode, c: Floats, near: Int32s
 ) -> float:
-    """Return twice the loss that the best substitute wins back once the set is zero."""
+    """Return twice the loss that the best substitute, a neighbour outside the set, recovers once the set is zero."""
     best = 0.0
     looked = 0
     for i in range(near.size):
@@ -280,7 +303,8 @@ def _best_around(
     state = states[index_of(first)]
     near = brancher.neighbours[centre]
     best = Candidate(0.0, 0)
-    # Zeroing the set raises F by squared_change/2, before any other column moves.
+    # Zeroing the set changes Ax by a vector whose squared norm is `squared_change`. That raises the loss by about half
+    # as much, before any other column moves.
     count = 1
     known = 0
     squared_change = x[centre] ** 2 * squared_norms[centre]
@@ -333,7 +357,7 @@ def choose_set(
 ) -> int:
     """Put the best set in brancher.chosen, its centre first. Return its size, or 0 if no set promises a gain.
 
-    `c` is Aᵀu at the node's dual point u, and `gap_to_cutoff` is how far the node is from being pruned.
+    `c` is Aᵀu at the node's dual point u, and `gap_to_cutoff` is the rise in the bound that would prune the node.
     """
     _find_centres(brancher, envelope, gram.diagonal, node)
     best = Candidate(0.0, 0)

@@ -1,4 +1,8 @@
-"""Save the open nodes and the incumbent of a search, and read them back. docs/formats/stored.md has the format."""
+"""Save the open nodes and the incumbent of a search, and read them back. docs/formats/stored.md has the format.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. The `Goal` is the
+objective, as a function of a model's loss and size.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from brexbench.solvers.branch_and_bound.nodes.pool import Batch, Frontier
 from brexbench.solvers.search.checkpoints import Archive, Arrays, resume_proof
 
 FORMAT = "brexbench checkpoint"
-# Version 2 adds the names of nodes and the place in a proof file. A search that writes no proof stays with version 1.
+# Version 2 adds the IDs of nodes and the position in a proof file. A search that writes no proof stays with version 1.
 VERSION = 2
 # A λ0 that comes from alpha may differ in its last digits on another machine, so goals this close count as the same.
 _SAME_GOAL = 1e-13
@@ -32,7 +36,7 @@ class Checkpoint:
     def __init__(self, path: Path, job: Job) -> None:
         self._archive = Archive(path, FORMAT, (*job.design.user_data, job.signed()), job.goal, _SAME_GOAL)
         self._proof = job.proof_file
-        self._has_ids = job.proof_file is not None  # whether records may hold names
+        self._has_ids = job.proof_file is not None  # whether the packed nodes may hold IDs
 
     def load(self) -> Saved | None:
         """What the file holds, or None if there is no file yet. Any proof is taken back to where the file was saved."""

@@ -1,7 +1,13 @@
 """The buffer in which the kernels record the steps of a search, for a proof file or a working set's check.
 
-A step splits, bounds or closes a node. It may hold a dual point, given as the vector u or as coefficients x whose
-residual is u, and two lists of signed variables (see `node`). docs/formats/proof-format.md specifies the steps.
+A *step* is one record of the proof. It splits a node, bounds it, or closes it, whether pruned or abandoned. It may hold
+a dual point, given as the vector u or as coefficients x whose residual is u, and two lists of signed variables (see
+`node`). docs/formats/proof-format.md specifies the steps.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A *signed variable* is a
+column with a sign, numbered 2j for x_j > 0 and 2j + 1 for x_j < 0. A *working set* is the subset of the columns to
+which the search of a wide problem is restricted. Numba compiles the functions marked `@kernel` or `@entry`, and the
+classes based on `State` are its mutable records.
 """
 
 import math
@@ -139,7 +145,7 @@ def set_u(log: Log, u: Floats, weights: Floats, coarse: bool) -> float:
 
 @entry
 def end_step(log: Log, kind: Step, node: int, other: int) -> None:
-    """Complete a step on this node. `other` names a split's first child, or a bound's relaxation."""
+    """Complete a step on this node. `other` is the ID of a split's first child, or of a bound's relaxation."""
     if log.active:
         step = log.steps[log.step_count]
         step[KIND] = kind.value

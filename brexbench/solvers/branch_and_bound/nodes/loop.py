@@ -1,8 +1,14 @@
-"""The compiled main loop of the branch-and-bound: select a node, bound it, propose a model, and branch.
+"""The compiled main loop of the branch-and-bound: select a node, bound it, run a rounding heuristic, and branch.
 
 Compiled code cannot allocate memory or call Python. So `advance` returns an `Event` whenever it needs either, and
-`explorer` handles the event and calls it again. A node is pruned once its bound reaches the *cutoff*, which is the
-incumbent's value less the tolerance. `node` defines signed variables and branching sets.
+`explorer` handles the event and calls it again. The `Bounder` solves a node's convex relaxation, and its `Pruner` turns
+the solution into a bound. The node is pruned once that reaches the *cutoff*, which is the incumbent's value less the
+tolerance. To *extract a diagonal* is to move one from AᵀA to the ridge term, which strengthens the relaxation.
+
+A *signed variable* is a column with a sign, numbered 2j for x_j > 0 and 2j + 1 for x_j < 0. A node's `states` make each
+sign of a column ZERO, NONZERO, FREE or a member of a *branching set*, of which at least one member is nonzero. *Work*
+is a deterministic measure of time, counted in multiplications. Numba compiles the functions marked `@kernel` or
+`@entry`, and the classes based on `State` are its mutable records.
 """
 
 from enum import IntEnum
@@ -58,10 +64,10 @@ SETTINGS = LoopSettings()
 class Phase(IntEnum):
     """What the current node needs next."""
 
-    ENTER = 0
-    BOUND = 1
-    BRANCH = 2
-    DONE = 3
+    ENTER = 0  # to be set up for its solve
+    BOUND = 1  # its relaxation to be solved
+    BRANCH = 2  # to be split
+    DONE = 3  # nothing: it is pruned, split or abandoned, and the next node can be taken
 
 
 class Event(IntEnum):
@@ -69,13 +75,13 @@ class Event(IntEnum):
 
     PAUSED = 0  # the allotted work or nodes are used up, or the pool or the proof log is nearly full
     EXHAUSTED = 1  # no open node is left
-    CANDIDATE_SUPPORT = 2  # a support is ready to be fitted
+    CANDIDATE_SUPPORT = 2  # the rounding heuristic has a support that should be fitted
     STALE_HESSIAN = 3  # the Hessian of the loss's quadratic model needs new weights
     NEEDS_RELAXATION = 4  # the node needs another relaxation than the one that is installed
     NEW_DIAGONAL = 5  # so many columns are decided that extracting a new diagonal may pay
     NUMERICAL_DIFFICULTY = 6  # rounding error may be all that keeps the node open
     LEAF = 7  # every column is decided, and the node is still open
-    DEBUG_SOLUTION_CUT_OFF = 8  # a step has cut off the support that a test watches
+    DEBUG_SOLUTION_CUT_OFF = 8  # a step has cut off the debug solution, a known optimum that a test gave
     WINDOW_TOO_SMALL = 9  # the subset of columns on which the relaxation is solved must grow
     CONTINUE = 10  # passed only within this module: Python is not needed
 
@@ -102,7 +108,7 @@ class LoopState(State):
 
 @kernel
 def _log_split(pruner: Pruner, node: SupportNode, chosen: Ints) -> int:
-    """Record a split in any proof log. Return the name of the first child."""
+    """Record a split in any proof log. Return the ID of the first child."""
     for variable in chosen:
         log.add_variable(pruner.log, variable)
         if not node.signed[variable >> 1]:
@@ -142,32 +148,30 @@ def split(tree: LoopState, open_nodes: Pool, pruner: Pruner, size: int) -> None:
     chosen = tree.brancher.chosen[:size]
     diving = tree.depth_first or tree.nodes < tree.dive_end or pool.nearly_full(open_nodes)
     branching_set = node.states[index_of(chosen[0])]
-    lost = certificate.holds_debug_solution(
-        pruner, node
-    )  # stays True if neither child has the support that a test watches
+    loses_debug_solution = certificate.holds_debug_solution(pruner, node)  # until a child turns out to have it
     _remember_parent(tree, chosen)
     first_id = _log_split(pruner, node, chosen)
     # If the chosen are a whole branching set, no support has them all zero.
-    impossible = branching_set >= 0 and node.members[branching_set] == size
+    down_is_empty = branching_set >= 0 and node.members[branching_set] == size
     for turn in range(2):
         # The child that is made last is searched first.
         if (turn == 0) == tree.depth_first:
             node.id = first_id
-            if impossible:
+            if down_is_empty:
                 log.end_step(pruner.log, log.Step.CLOSE, node.id, 0)
                 continue
             propagation.none_of(node, chosen)
         else:
             node.id = first_id + 1 if pruner.log.active else first_id
             propagation.one_of(node, chosen, branching_set)
-        lost &= not certificate.holds_debug_solution(pruner, node)
+        loses_debug_solution &= not certificate.holds_debug_solution(pruner, node)
         if turn == 1 and diving:
             tree.phase = Phase.ENTER
             break
         pool.push(open_nodes, node, diving)
         tree.phase = Phase.DONE
         _restore_parent(tree, chosen, branching_set)
-    if lost:
+    if loses_debug_solution:
         pruner.fault = Fault.BRANCHING
 
 
@@ -221,10 +225,10 @@ def _run_rounding_heuristic(tree: LoopState, bounder: Bounder) -> Event:
     heuristic = tree.heuristic
     meter = bounder.model.gram.meter
     integral = round_relaxation(heuristic, node, bounder.envelope)
-    if integral and bounder.rough:
-        # The relaxation may be tight here. Once the proposal is fitted, an accurate solve closes the node.
+    if integral and bounder.may_stop_early:
+        # The relaxation may be tight here. Once the support is fitted, an accurate solve prunes the node.
         tree.phase = Phase.BOUND
-        bounder.rough = False
+        bounder.may_stop_early = False
     if heuristic.at_every_node:
         if not integral:
             add_constrained_columns(heuristic, node)
@@ -232,7 +236,7 @@ def _run_rounding_heuristic(tree: LoopState, bounder: Bounder) -> Event:
         return Event.CONTINUE
     if is_new(heuristic, node, bounder.pruner.penalised):
         return Event.CANDIDATE_SUPPORT
-    if not heuristic.at_every_node:  # a repeated support uses up the turn, as a fit would
+    if not heuristic.at_every_node:  # a repeated support delays the next attempt, as a fit would
         meter.work += PYTHON_CALL_WORK
         heuristic.due = meter.work + PYTHON_CALL_WORK * heuristic.wait_factor
     return Event.CONTINUE
@@ -240,7 +244,7 @@ def _run_rounding_heuristic(tree: LoopState, bounder: Bounder) -> Event:
 
 @kernel
 def _bound(tree: LoopState, bounder: Bounder) -> Event:
-    """Solve the current node's relaxation and, unless that prunes the node, propose a model."""
+    """Solve the current node's relaxation and, unless that prunes the node, run the rounding heuristic."""
     outcome = bounding.bound_node(bounder, tree.node)
     if outcome == BoundStatus.PAUSED:
         return Event.PAUSED
@@ -266,7 +270,7 @@ def _branch(tree: LoopState, open_nodes: Pool, bounder: Bounder) -> Event:
             return Event.LEAF
         # The last columns may have been fixed after the last solve.
         tree.phase = Phase.BOUND
-        bounder.rough = False
+        bounder.may_stop_early = False
         tree.leaf = True
         return Event.CONTINUE
     if not (pruner.gap_to_cutoff > bounder.margin or tree.numerically_difficult):

@@ -1,12 +1,13 @@
-"""A node of the tree: a set of supports, described by a state on each sign of each column.
+"""A node of the compiled branch-and-bound: a set of supports, described by a state for each sign of each column.
 
 A *signed variable* is a column with a sign. Side 0 of column j stands for x_j > 0 and side 1 for x_j < 0, and the
 signed variable has the number 2·j + side. So `variable >> 1` is its column, and `variable ^ 1` is the opposite sign.
 Both sides of a column that is not `signed` always have the same state.
 
-A state is FREE, ZERO, NONZERO or the number of a *branching set*: a set of signed variables of which every support in
-the node has at least one. The sets of a node are disjoint. Proof files call a signed variable an "item", and a
-branching set a "cover".
+A variable's *state* says how the node has fixed it. It is FREE, ZERO, NONZERO or the number of a *branching set*: a set
+of signed variables of which every support in the node has at least one. The sets of a node are disjoint. Proof files
+call a signed variable an "item", and a branching set a "cover". Numba compiles the functions marked `@kernel` or
+`@view`, and the classes based on `State` are its mutable records.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from brexbench.core.kernels.state import State, view
 from brexbench.solvers.branch_and_bound.array_types import Bools, Int32s
 
 FREE = -1
-NONZERO = -2  # every support has this column, with one of the signs that are so marked
+NONZERO = -2  # every support has this column, with one of the signs that are in this state
 ZERO = -3  # no support has this signed variable
 # A state ≥ 0 is that of a branching set. It is the number of the signed variable around which the set was chosen.
 
@@ -35,7 +36,7 @@ class SupportNode(State):
     id: int = 0  # its number in a proof file
     bound: float = 0.0  # a lower bound on the value of its models
     multiplier: float = 0.0  # the cost of a nonzero in its relaxation: λ0, or the multiplier of a limit on the size
-    relaxation: int = 0  # the planner's number for the relaxation that bounds it
+    relaxation: int = 0  # the number that `relax.planner` gave the relaxation that bounds it
 
 
 def empty_node(signed: Bools) -> SupportNode:
@@ -82,7 +83,7 @@ def signed_variable(j: int, value: float) -> int:
 
 @kernel
 def set_state(node: SupportNode, variable: int, state: int) -> None:
-    """Mark a signed variable, or both sides if its column is not signed. x_j becomes 0 if its side is now ZERO."""
+    """Set a variable's state, on both sides if its column is not signed. x_j becomes 0 if its side is then ZERO."""
     side, j = index_of(variable)
     node.states[side, j] = state
     if not node.signed[j]:

@@ -4,6 +4,12 @@ The heap gives a best-first search. There is also a stack, whose nodes are taken
 a depth-first search; the first few below a node that is nearly pruned, because a node near the last one is cheaper to
 solve; and all new nodes once the pool is nearly full, because depth-first search needs little more memory. No node is
 ever dropped: a pool that is too small is replaced by a larger one.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A *signed variable* is a
+column with a sign, numbered 2j for x_j > 0 and 2j + 1 for x_j < 0. A node's `states` say which columns it fixes to ZERO
+or to NONZERO. The *cutoff*, at which a node is pruned, is the incumbent's value less the tolerance. The *multiplier* is
+the cost of one nonzero in a relaxation, which is usually λ0. Numba compiles the functions marked `@kernel` or `@entry`,
+and the classes based on `State` are its mutable records.
 """
 
 from typing import NamedTuple
@@ -18,7 +24,8 @@ from brexbench.solvers.branch_and_bound.nodes.node import FREE, ZERO, SupportNod
 _WORDS = 63  # of a record in each chunk, which with its link fills four cache lines
 # The positions of a record's first words, and their number.
 _LENGTH, _MULTIPLIER, _RELAXATION, HEADER = range(4)
-# The keys of the two pairs that hold a node's name, if it has one. No signed variable or column has keys so high.
+# The keys of the two pairs that hold a node's ID in a proof file, if it has one. No signed variable or column has keys
+# so high.
 _ID_LOW = 2**32 - 2
 _ID_HIGH = 2**32 - 1
 
@@ -47,7 +54,7 @@ class Pool(State):
     The heap grows from the front of `bounds` and `heads`, and the stack from the back.
 
     A packed node is a *record* of 32-bit words. It holds its length, the node's multiplier and relaxation, a bit for
-    each signed variable that is ZERO, and (key, value) pairs for the other states, x and the node's name. Checkpoints
+    each signed variable that is ZERO, and (key, value) pairs for the other states, x and the node's ID. Checkpoints
     store records as they are, so a change to them needs a new version of that format.
     """
 

@@ -1,6 +1,10 @@
 """Write a worker's log of steps, and the relaxations that it uses, as blocks of a proof file.
 
 docs/formats/proof-format.md specifies the blocks. It calls a signed variable (a column with a sign) an "item".
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. An *extracted* diagonal is
+one that is moved from the Gram matrix to the ridge, to strengthen the relaxation.
 """
 
 from typing import NamedTuple
@@ -17,7 +21,7 @@ from brexbench.solvers.branch_and_bound.nodes import log as steps
 from brexbench.solvers.branch_and_bound.nodes.log import Log
 from brexbench.solvers.search.proof_file import ProofFile, compact
 
-# A node's name is its worker's serial number, and then a count of this many bits.
+# A node's ID is its worker's serial number, and then a count of this many bits.
 ID_BITS = 40
 _LOW_BITS = 16
 

@@ -1,4 +1,7 @@
-"""Hold BLAS to one thread while tasks run in a process that is not ours, such as a Dask worker."""
+"""Hold BLAS to one thread while tasks run in a process that is not ours, such as a Dask worker.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`.
+"""
 
 import threading
 from collections.abc import Iterator

@@ -3,6 +3,11 @@
 The caller keeps the open nodes. A task takes a few of the best and the incumbent, searches depth-first for a second or
 more, and returns what is still open, which rebalances the tree. Its nodes count as open until it has returned, so those
 of a task that is lost are searched again.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. The `Goal` is the objective, as a function of a model's loss and size. The *cutoff*,
+at which a node is pruned, is the incumbent's value less the tolerance. *Work* is a deterministic measure of time,
+counted in multiplications.
 """
 
 import contextlib
@@ -174,7 +179,7 @@ class Cluster:
             self._collect(future)
         if self._max_nodes is not None and self.nodes() >= self._max_nodes:
             return "iteration_limit"
-        # A tree that a slice can close is not worth a round trip.
+        # A tree that one slice of work can finish is not worth a round trip.
         if not self._running and (not self._threads or self.work() < team.SETTINGS.slice_work or not self._is_open()):
             return "converged" if self._local.work(team.SETTINGS.slice_work) else ""
         self._hand_out()

@@ -3,6 +3,9 @@
 Each worker searches for a *slice* of work, and then donates nodes to the one that needs them most. A node is always in
 one worker's pool or in one inbox. It moves only under the lock, and each worker publishes a bound for all that it
 holds, so the least of those is a bound for the whole tree at any moment.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. *Work* is a
+deterministic measure of time, counted in multiplications.
 """
 
 import math

@@ -3,8 +3,14 @@
 The penalty (see `envelope`) is piecewise quadratic. A column *moves* if its coefficient is strictly inside its box and
 not 0, and otherwise it *rests*. A *descent* admits resting columns that violate their optimality conditions, and then
 minimises over all that move. Each of its *pivots* takes a Newton step on the current pieces, as far as the first
-breakpoint. H is the model's Hessian, and c is minus its gradient. Nothing here affects the validity of a bound, only
-its strength.
+breakpoint. H is the model's Hessian, and c is minus its gradient. The penalty is linear up to a column's *tangent
+point*, and curved beyond. That of a branching set has three quadratic *stages* in the set's *mass*, which is a weighted
+ℓ1 norm of its coefficients. Nothing here affects the validity of a bound, only its strength.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A node's `states` make
+each sign of a column ZERO, NONZERO, FREE or a member of a *branching set*, of which at least one member is nonzero.
+*Work* is a deterministic measure of time, counted in multiplications. Numba compiles the functions marked `@kernel` or
+`@view`, and the classes based on `State` are its mutable records.
 """
 
 from typing import NamedTuple
@@ -24,7 +30,7 @@ from brexbench.solvers.branch_and_bound.relax.gram import Gram, gather
 # The piece of its penalty on which a column moves. The first two take the sign of the coefficient.
 LINEAR = 1  # from 0 to the tangent point
 CURVED = 2  # beyond the tangent point
-ENTIRE = 3  # the whole box, for a column that is marked NONZERO
+ENTIRE = 3  # the whole box, for a column that is fixed to NONZERO
 
 
 class ActiveSetSettings(NamedTuple):
@@ -55,7 +61,7 @@ _NONE = -1
 
 
 class Pivots(State):
-    """The moving columns during a descent, by their places in the factor."""
+    """The moving columns during a descent, by their positions in the Cholesky factor."""
 
     x: Floats
     low: Floats  # the lower end of its piece

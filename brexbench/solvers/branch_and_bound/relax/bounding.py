@@ -1,4 +1,4 @@
-"""Compute the lower bound of one node: solve its convex relaxation, and evaluate the dual at the residual.
+"""Compute the lower bound of a branch-and-bound node: solve its convex relaxation, and evaluate the dual.
 
 The relaxation is the loss F plus the convex penalty of `envelope`. It is solved by a proximal Newton method: each round
 minimises the penalty plus a quadratic model of F (see `quadratic`), and then moves the model's expansion point, the
@@ -6,10 +6,15 @@ minimises the penalty plus a quadratic model of F (see `quadratic`), and then mo
 
 The dual point u is the model's own residual, and c = Aᵀu. It meets the model's optimality conditions, so the bound errs
 only to second order. Rows in which it leaves the domain of F's conjugate are clipped, which costs little as the loss is
-nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. The *gap_to_cutoff* of a node is
-how far its bound on the loss is from pruning it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or
+nearly linear there. `bounds.certificate` turns u into a bound, and fixes variables. A node's `gap_to_cutoff` is the
+rise in its bound on the loss that would prune it. The *multiplier* is the cost of one nonzero in the relaxation: λ0, or
 the Lagrange multiplier of a limit on the support's size. On a wide problem, the model may be minimised over only a
 subset of the columns, the *window* (see `window`).
+
+The *cutoff*, at which a node is pruned, is the incumbent's value less the tolerance. A *working set* is the subset of
+the columns to which the search of a wide problem is restricted. *Work* is a deterministic measure of time, counted in
+multiplications. Numba compiles the functions marked `@kernel`, and the classes based on `State` are its mutable
+records.
 """
 
 from enum import IntEnum
@@ -93,7 +98,7 @@ class BoundingSettings(NamedTuple):
     max_single_precision_error: float = 0.02
     # A solve that takes more descents than this for each round goes on in double precision.
     max_single_precision_descents: int = 24
-    # A node is solved again in double precision if its gap_to_cutoff is within this many times the error of single
+    # A node is solved again in double precision if its gap to the cutoff is within this many times the error of single
     # precision.
     single_precision_safety: float = 2.0
 
@@ -119,7 +124,7 @@ class Bounder(State):
     active: ActiveSet
     pruner: Pruner
     min_multiplier: float = 0.0  # λ0, or its equivalent for the goal at the incumbent
-    target: float = 0.0  # what the relaxation must reach for the node to be pruned at the size that was last critical
+    target: float = 0.0  # the relaxation's value that prunes the node, at the size that is hardest to prune
     surplus: float = 0.0  # by how much the model's dual value exceeds that target
     error: float = 0.0  # the bound on the rounding error of the last c, for a column of norm 1
     renewal_work: float = 0.0  # about what it takes to renew the weights of H
@@ -129,13 +134,13 @@ class Bounder(State):
     restricted: bool = False  # whether the search is on a working set, where a good dual point spares later checks
     fixing: bool = True  # whether reduced-cost fixing is applied
     sensitivity: float = 0.0  # Σ lengths·box over the columns with no ridge, by which an error in c is multiplied
-    rough: bool = True  # whether the solve may stop as soon as it is certain that the node will be split
+    may_stop_early: bool = True  # whether the solve may stop once it is certain that the node will be split
     rounds: int = 0
     multiplier_updates: int = 0
     widenings: int = 0
-    missed: bool = False  # whether columns outside the window lowered the last bound too much
+    window_missed: bool = False  # whether columns outside the window lowered the last bound too much
     anchor_objective: float = np.inf  # the objective of this node's relaxation at the anchor
-    margin: float = 0.0  # about how much of the gap_to_cutoff may be rounding error
+    margin: float = 0.0  # about how much of the gap to the cutoff may be rounding error
 
 
 @kernel
@@ -191,11 +196,11 @@ def _anchor_is_far(model: Quadratic, node: SupportNode) -> bool:
 @kernel
 def begin(bounder: Bounder, node: SupportNode) -> None:
     """Reset the solver for a new node, and choose its multiplier, its anchor and its precision."""
-    bounder.rough = True
+    bounder.may_stop_early = True
     bounder.rounds = 0
     bounder.multiplier_updates = 0
     bounder.widenings = 0
-    bounder.missed = False
+    bounder.window_missed = False
     bounder.anchor_objective = np.inf
     bounder.active.descents = 0
     bounder.error = 0.0
@@ -211,7 +216,7 @@ def begin(bounder: Bounder, node: SupportNode) -> None:
 @kernel
 def _tolerance(bounder: Bounder, gap: float) -> float:
     """Return the duality gap that is acceptable for a node which is about `gap` short of being pruned."""
-    if not bounder.rough:
+    if not bounder.may_stop_early:
         return 0.0
     if gap < SETTINGS.near_cutoff * bounder.envelope.multiplier:
         return SETTINGS.near_tolerance * gap
@@ -253,11 +258,11 @@ def _test_convergence(bounder: Bounder, node: SupportNode, loss: float, loss_dua
     bounder.surplus = dual - target
 
     # With an exact model, the first dual point that prunes the node will do.
-    may_stop_early = model.exact and not bounder.restricted
-    past_cutoff = 0.0 if may_stop_early else SETTINGS.surplus_tolerance * (dual - target)
+    stops_at_cutoff = model.exact and not bounder.restricted
+    past_cutoff = 0.0 if stops_at_cutoff else SETTINGS.surplus_tolerance * (dual - target)
     solved = primal - dual <= max(_tolerance(bounder, target - primal), past_cutoff)
     stop = solved or model.gram.meter.work >= model.gram.meter.pause
-    if model.exact and (stop or (may_stop_early and (dual >= target or not pruner.linear))):
+    if model.exact and (stop or (stops_at_cutoff and (dual >= target or not pruner.linear))):
         _assess_exact(bounder, node, loss_dual)
         stop |= node.bound >= pruner.cutoff
     return stop, solved
@@ -279,7 +284,7 @@ def _solve_model(bounder: Bounder, node: SupportNode) -> bool:
         single_descents *= SETTINGS.usual_rounds
     descended = False  # whether x comes from a descent in this call, so that its duality gap is worth computing
     while True:
-        if model.gram.single and (not bounder.rough or active.descents > single_descents):
+        if model.gram.single and (not bounder.may_stop_early or active.descents > single_descents):
             _set_precision(bounder, node, False)
         exhausted = active.descents >= SETTINGS.max_descents
         if descended or exhausted:
@@ -413,7 +418,7 @@ def _assess_from_columns(bounder: Bounder, node: SupportNode, dual: DualValue, m
     error = rounding.error_from_columns(model, bounder.pruner.lengths)
     _assess(bounder, node, DualValue(dual.value, error, dual.margin), c, 0.0)
     lost_too_much = _reduced_cost_outside_window(bounder, node) > _enough(bounder, bounder.pruner.gap_to_cutoff)
-    bounder.missed = lost_too_much and bounder.widenings < SETTINGS.max_widenings
+    bounder.window_missed = lost_too_much and bounder.widenings < SETTINGS.max_widenings
     return True, solved
 
 
@@ -475,7 +480,7 @@ def _fix(bounder: Bounder, node: SupportNode) -> bool:
 @kernel
 def _prepare_window(bounder: Bounder, node: SupportNode) -> bool:
     """Get the model ready for a round on its window. Return False if the window must first be widened."""
-    if bounder.missed or _lacks_columns(bounder.model, node):
+    if bounder.window_missed or _lacks_columns(bounder.model, node):
         bounder.widenings = bounder.widenings + 1
         return False
     _anchor_in_window(bounder, node)
@@ -498,7 +503,7 @@ def _evaluate_dual(bounder: Bounder, node: SupportNode) -> tuple[bool, bool, flo
 @kernel
 def _refine(bounder: Bounder, node: SupportNode) -> bool:
     """Look for a way to strengthen a relaxation that is solved. Return whether it must be solved again."""
-    if bounder.missed:
+    if bounder.window_missed:
         return True
     if bounder.model.gram.single:
         doubt = SETTINGS.single_precision_safety * _single_precision_error(bounder, node)

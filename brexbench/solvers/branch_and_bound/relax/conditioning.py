@@ -2,6 +2,8 @@
 
 A tolerance decides that, so the answer only tells the search where to branch, and where to look for an exact
 dependency. No bound relies on it.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`.
 """
 
 from typing import NamedTuple

@@ -1,14 +1,20 @@
-"""The convex penalty that a node's relaxation puts in place of the ℓ0 term.
+"""The convex penalty that the relaxation of a branch-and-bound node puts in place of the ℓ0 term.
 
-A free column pays the convex envelope of multiplier·[t ≠ 0] + ridge·t²/2 on its box, where the multiplier stands for
-λ0. That is slope·|t| up to a tangent point, and the function itself beyond. With a ridge and no box this is the
+A free column is charged the convex envelope of multiplier·[t ≠ 0] + ridge·t²/2 on its box, where the multiplier stands
+for λ0. That is slope·|t| up to a tangent point, and the function itself beyond. With a ridge and no box this is the
 perspective relaxation (Frangioni and Gentile, 2006), and with a box and no ridge it is the big-M relaxation. Hazimeh,
 Mazumder and Saab (2022) combine the two in this way.
 
-A branching set, of which at least one member is nonzero (see `nodes.node`), pays for one nonzero in advance. So its
-members pay only θ·slope·|t|, where θ rises from 0 to 1 as the set's *mass* Σ slope·|t| uses up that payment.
+A branching set, of which at least one member is nonzero (see `nodes.node`), is charged the multiplier for that nonzero
+even at x = 0. Its *mass* Σ slope·|t| is what its members would be charged if they were free. They are charged a further
+θ·slope·|t|, where θ rises from 0 to 1 as the mass comes to exceed that of one nonzero.
 
 This penalty only guides the choice of a dual point, and no bound relies on it.
+
+A node's `states` make each sign of a column ZERO, NONZERO, FREE or a member of a *branching set*, of which at least one
+member is nonzero. An *extracted* diagonal is one that is moved from the Gram matrix to the ridge, to strengthen the
+relaxation. Numba compiles the functions marked `@kernel` or `@entry`, and the classes based on `State` are its mutable
+records.
 """
 
 import math
@@ -33,21 +39,21 @@ from brexbench.solvers.branch_and_bound.nodes.node import (
 class EnvelopeSettings(NamedTuple):
     """The smoothing of a branching set's penalty."""
 
-    # In the exact envelope, θ jumps where the payment is used up. A ramp of this relative half-width replaces the jump,
-    # so that Newton steps apply.
+    # In the exact envelope, θ jumps where the mass is that of one nonzero. A ramp of this relative half-width replaces
+    # the jump, so that Newton steps apply.
     ramp_half_width: float = 0.02
 
 
 SETTINGS = EnvelopeSettings()
 
-# The stages of a branching set, as its mass grows.
+# The stages of a branching set: its mass is below that of one nonzero, on the ramp, or beyond the ramp.
 _UNVISITED, FIRST_NONZERO, RAMP, FULL_COST = range(-1, 3)
 
 
 class Envelope(State):
     """The parameters of the penalty, by column. `tangent` and `slope` have t > 0 in row 0, and t < 0 in row 1."""
 
-    penalised: Floats  # 1 for a column that pays the multiplier, and 0 for the intercept and kept columns
+    penalised: Floats  # 1 for a column that counts toward the size, and 0 for one that is in every model
     ridge: Floats
     inverse_ridge: Floats  # 1/ridge
     extracted: Floats  # the part of the ridge that was extracted from the Hessian's diagonal
@@ -63,7 +69,7 @@ class SetStates(State):
 
     mass: Floats  # Σ slope·abs(t) over its members
     stage: Ints  # FIRST_NONZERO, RAMP or FULL_COST
-    theta: Floats  # the share of their slopes that its members pay
+    theta: Floats  # the fraction of their slopes that its members are charged
     top: Floats  # the largest reduced cost of a member
 
 
@@ -114,7 +120,7 @@ def penalty_stage(envelope: Envelope, g: int, stage: int) -> PenaltyStage:
 def update_sets(envelope: Envelope, sets: SetStates, node: SupportNode) -> float:
     """Set each branching set's mass, stage and θ from x.
 
-    Return what the branching sets and the NONZERO states add to the penalty.
+    Return what the branching sets and the NONZERO columns add to the penalty.
     """
     states = node.states
     x = node.x

@@ -3,6 +3,14 @@
 It is updated from node to node, and is stored in panels of `WIDTH` columns. A column that is removed leaves an empty
 place. To change it, call `clear_requests`, then `request` for each column, and then `apply_requests`. No bound relies
 on its accuracy.
+
+The active-set method (`active_set`) moves the columns whose coefficients are neither 0 nor on a bound, and the others
+*rest*. A column's *relaxed indicator*, |x_j|/tangent_j up to 1, is the relaxation's value of [x_j ≠ 0].
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A *branching set* is a
+group of variables of which a node requires at least one to be nonzero. *Work* is a deterministic measure of time,
+counted in multiplications. Numba compiles the functions marked `@kernel`, and the classes based on `State` are its
+mutable records.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,11 @@
 
 H is the Hessian of the quadratic model of the loss. Its rows may also be kept in single precision, which halves the
 memory that a solve reads, or be restricted to a subset of the columns, the *window* (see `window`).
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `usable` columns are those that can change a fit. *Work* is a deterministic
+measure of time, counted in multiplications. Numba compiles the functions marked `@kernel`, `@entry` or `@view`, and the
+classes based on `State` are its mutable records.
 """
 
 from typing import NamedTuple

@@ -2,6 +2,10 @@
 
 It grows in place, so each entry is computed once, and is seldom copied. Once it has filled its memory, it holds only a
 subset of the working set (see `window`), which each stage of the search leaves to the next.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A *working set* is the subset of the columns to which the search of a wide problem
+is restricted.
 """
 
 import math

@@ -1,12 +1,15 @@
-"""Decide which relaxation a node gets.
+"""Decide which relaxation a branch-and-bound node gets, that is, which ridge and which box (big-M values).
 
 A column with neither a box nor a ridge gives no finite bound. So the planner first tries to extract a diagonal from the
 Gram matrix, which acts as a ridge (`bounds.diagonal`), and then to derive a box (`bounds.boxes`). Both need linearly
 independent columns. If there is a dependency, the planner names one of its columns to branch on, and once all of them
 are fixed to nonzero, it passes them to `bounds.dependencies`.
 
-Throughout, `states` has one entry for each column, and `max_loss` is the highest loss that a model of the node can have
-and still beat the incumbent.
+Throughout, `states` says of each column whether it is fixed to ZERO, fixed to NONZERO or FREE, and `max_loss` is the
+highest loss that a model of the node can have and still beat the incumbent.
+
+A `Design` is the whole problem after centring and scaling, and its `separable` part holds the penalties and the box.
+Its `usable` columns are those that can change a fit, and its `penalised` ones count toward the size.
 """
 
 import itertools
@@ -37,7 +40,8 @@ from brexbench.solvers.local_search.fit import fit
 class PlannerSettings(NamedTuple):
     """The tuning of the choice of relaxations."""
 
-    # A row whose residual is below this share of its weight is taken to be separated by the fit.
+    # A row whose residual is below this share of its weight is taken to be separated, so that its loss can be driven to
+    # 0.
     separated_residual: float = 1e-7
     # This many relaxations are kept, to limit memory. A node whose own has been dropped gets a new one.
     max_relaxations: int = 20_000
@@ -215,7 +219,7 @@ class Planner:
 
         `parts` are the sizes of their coefficients. `remember` says whether the dependency holds for every node.
         """
-        if self._file and rows.all():  # a proof file can state no bound from a full fit, and no redundant node
+        if self._file and rows.all():  # a proof file can state no bound from a full fit, and no dominated node
             self._file.lacks_rules = True
         open_members = states[members] != NONZERO
         if open_members.any():

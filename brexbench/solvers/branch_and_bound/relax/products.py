@@ -1,4 +1,8 @@
-"""Compute the weighted Gram matrix H = Aᵀ·diag(weights)·A, or a block of it, by matrix products."""
+"""Compute the weighted Gram matrix H = Aᵀ·diag(weights)·A, or a block of it, by matrix products.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. *Work* is a deterministic measure of time, counted in multiplications.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -3,6 +3,11 @@
 Its Hessian is H = AᵀWA, for weights W near f″. The model's residual at x is u = anchor residual − W·A(x − anchor). The
 correlations c = Aᵀu follow from rows of H, with no pass over A. If H is kept only on a subset of the columns (see
 `window`), c is known only there and is 0 elsewhere, and least squares is treated as any other loss.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `usable` columns are those that can change a fit. *Work* is a deterministic
+measure of time, counted in multiplications. Numba compiles the functions marked `@kernel`, and the classes based on
+`State` are its mutable records.
 """
 
 import numpy as np

@@ -1,7 +1,14 @@
 """Build and maintain the compiled state with which one worker solves the relaxations of its nodes.
 
 The kernels cannot allocate memory. So this module does what needs new arrays: it switches to another relaxation, and it
-completes, widens or reweights the Gram matrix H.
+completes, widens or reweights the Gram matrix H = AᵀWA. A wide problem may keep H only on a subset of the columns, the
+*window*. A `Bounder` is the compiled solver of one design's relaxations, and the `Pruner` turns its solutions into
+bounds.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A *working set* is the subset of the columns to which the search of a wide problem
+is restricted. An *extracted* diagonal is one that is moved from the Gram matrix to the ridge, to strengthen the
+relaxation. *Work* is a deterministic measure of time, counted in multiplications.
 """
 
 import math
@@ -105,7 +112,7 @@ class RelaxationSolver:
         self.bounder = self._bounders[design]
 
     def install_for_bounding(self, relaxation: Relaxation) -> None:
-        """Switch to this relaxation, as far as is needed to derive a bound from a given dual point."""
+        """Switch to this relaxation, as far as is needed to bound a node from a given dual point."""
         if relaxation.extracted.any():  # a diagonal needs the exact model
             self._give_up_window()
         relaxations.set_ridge_and_box(self._cert, relaxation)
@@ -155,14 +162,14 @@ class RelaxationSolver:
     def widen(self) -> bool:
         """Give the window what it lacks. If it has no room, return False: the relaxation must be installed again."""
         assert self._window
-        if not self._window.follow(self._node, self._envelope, at_dual_point=self.bounder.missed):
+        if not self._window.follow(self._node, self._envelope, at_dual_point=self.bounder.window_missed):
             self._give_up_window()
-        self.bounder.missed = False
+        self.bounder.window_missed = False
         self.bounder.renewal_work = self._window.renewal_work()
         return self._windowed
 
     def renew_hessian(self) -> None:
-        """Take H's weights from the anchor, where the old ones made the node converge slowly."""
+        """Take H's weights from the latest Newton iterate, as the old ones made the node converge slowly."""
         model = self.bounder.model
         if self._window and model.gram.windowed:
             self._window.reweight(model.curvature)

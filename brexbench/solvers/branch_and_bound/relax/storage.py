@@ -1,4 +1,9 @@
-"""Allocate the storage for rows of the Gram matrix H = AᵀWA, within the memory budget of a search."""
+"""Allocate the storage for rows of the Gram matrix H = AᵀWA, within the memory budget of a search.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A *window* is a subset of the columns, on which alone a wide problem stores its Gram
+matrix.
+"""
 
 import math
 from typing import NamedTuple

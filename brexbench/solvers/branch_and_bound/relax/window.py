@@ -2,8 +2,14 @@
 
 With many nonzeros, their whole rows of the Gram matrix H are as large as A, and each step of a solve would read them.
 So H is kept on the window alone. As in column generation, the other columns are checked once for each dual point u, by
-a pass over A. A column's *normalised correlation* is |⟨a_j, u⟩| over the value at which it would become nonzero. Every
-bound uses all columns, so it does not rely on the choice of the window.
+a pass over A. A column's *normalised correlation* is |⟨a_j, u⟩| over the value at which it would become nonzero. The
+*anchor* is the point about which the loss is expanded, and a *slot* is a position in the stored H. Every bound uses all
+columns, so it does not rely on the choice of the window.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A node's `states` say which columns it fixes to ZERO or to NONZERO. A *working set*
+is the subset of the columns to which the search of a wide problem is restricted. *Work* is a deterministic measure of
+time, counted in multiplications.
 """
 
 import math
