@@ -200,7 +200,7 @@ def test_no_box_limits_kept_columns_and_weights_from_a_poor_incumbent(loss, seed
         assert result.lower_bound <= truth * (1 + 1e-9)
 
 
-def test_the_watch_catches_a_false_bound():
+def test_a_debug_solution_catches_a_false_bound():
     problem = small_problem(3, "ls")
     best = solve(problem, "exact")
     with using_debug_solution(best.x, 0.5 * best.j0), pytest.raises(DebugSolutionCutOff):
