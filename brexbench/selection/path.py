@@ -2,6 +2,10 @@
 
 For a fixed support, the objective J0 = loss + λ0·nonzeros is a line in λ0. The best models found are the lower envelope
 of those lines.
+
+*Kept* columns are those that the user forces into every model. A `Design` is the whole problem after centring and
+scaling. The *table* holds the best model found of each size. F is the loss, as a function of Ax. The *noise level* is
+the loss below which a fit counts as exact, as only rounding error is left.
 """
 
 import math
@@ -243,7 +247,7 @@ class _PathBuilder:
             if thorough and table.design.n_candidates <= SETTINGS.proved_columns:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
-                    size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(
+                    size_proofs.BestSubsetSolver(tree, exact.Options(seed=seed)).prove(
                         table, wanted, clock, SETTINGS.proof_nodes
                     )
             rng = np.random.default_rng(seed)
@@ -258,10 +262,10 @@ class _PathBuilder:
 
     def extend(self, largest: int, ratio: float, points: int) -> None:
         """Continue below the end of the grid, until a solution fits as well as the best model within the size limit."""
-        goal = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
+        loss_to_reach = self.table.at_most(largest).loss * (1 + GAP) + self.table.design.noise
         for _ in range(points):
             last = self.results[-1]
-            excess = self.problem.smooth(last.x, last.intercept) - goal
+            excess = self.problem.smooth(last.x, last.intercept) - loss_to_reach
             if excess <= 0 or self.problem.size(last.x) >= largest or self.clock.stopped:
                 return
             self.solve_at(ratio * min(self.lambda0s[-1], excess))  # No column can lower the loss by more.

@@ -4,6 +4,10 @@ The search treats all losses below the noise level as equal, so its bound need n
 the *full fit*, which has all columns, is a lower bound on every model's loss. It shows whether any model can be below
 the noise level, and it gives a bound while the search has none. It is computed only once a search turns out to be slow,
 or ends with a gap.
+
+This is part of `select`, the best-subset selection. The *table* holds the best model found of each size. The `Goal` is
+the objective, as a function of a model's loss and size. The *noise level* is the loss below which a fit counts as
+exact, as only rounding error is left.
 """
 
 import math
@@ -46,7 +50,7 @@ class ScoreTracker:
         """Record the lowest loss of the models found so far."""
         self._lowest_loss = min(model.loss for model in table.models.values())
 
-    def hear(self, value: float, lower_bound: float | None, iterations: int | None) -> None:
+    def report(self, value: float, lower_bound: float | None, iterations: int | None) -> None:
         """Receive an objective value and a bound from the search, and report them as scores."""
         bound = -math.inf
         if lower_bound is not None and (self._full_fit_bound is not None or self._needs_no_full_fit(lower_bound)):

@@ -1,4 +1,9 @@
-"""Prove that the model found for each size has the lowest loss of any model of that size or less."""
+"""Prove that the model found for each size has the lowest loss of any model of that size or less.
+
+This is part of `select`, the best-subset selection. *Kept* columns are those that the user forces into every model. A
+`Design` is the whole problem after centring and scaling. The *table* holds the best model found of each size. The
+*noise level* is the loss below which a fit counts as exact, as only rounding error is left.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -53,8 +58,8 @@ def prove_empty(table: Sizes) -> None:
 
 
 @dataclass
-class SizeProver:
-    """Proves sizes with a tree. `asked` is the user's argument `prove_sizes`."""
+class BestSubsetSolver:
+    """Finds the best model of each size, and proves it by branch and bound. `asked` is the user's `prove_sizes`."""
 
     tree: SearchTree
     options: ExactOptions
@@ -79,7 +84,7 @@ class SizeProver:
                 local_search=not self.tree.starts_from_table,
             )
             outcome = self.tree.search(table, least_loss(size, noise), 1, Control(clock.child(), options))
-            table.take(outcome.models)
+            table.update(outcome.models)
             _note_bound(table, size, outcome.lower_bound)
             nodes = None if nodes is None else nodes - outcome.nodes - self.tree.nodes_to_start(table.design)
 

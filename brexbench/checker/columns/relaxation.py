@@ -1,9 +1,9 @@
-"""The relaxations under which a dual point bounds the loss of a node's models.
+"""The relaxations under which, in the proof checker, a dual point bounds the loss of a node's models.
 
 At a dual point with objective D and correlations c, a model's loss is at least D minus one term for each of its signed
-variables (see `nodes`). That term is the conjugate of the variable's penalty: the largest ±c_j·t − ridge·t²/2 for t
-from 0 to the variable's limit in the box. It is infinite without a box or a ridge. A relaxation states up to two facts
-that make the conjugates finite or smaller, and this module proves them:
+variables, which are its columns with their signs. That term is the conjugate of the variable's penalty: the largest
+±c_j·t − ridge·t²/2 for t from 0 to the variable's limit in the box. It is infinite without a box or a ridge. A
+relaxation states up to two facts that make the conjugates finite or smaller, and this module proves them:
 
 - A diagonal can be extracted from AᵀWA and added to the ridge, as in the perspective relaxation.
 - Every model outside a tighter box has a loss of at least some bound, which justifies a big-M relaxation.
@@ -18,7 +18,7 @@ from ..blocks import Array, Block, read_again, require
 from ..design import Design, DualPoint
 from ..rounding import EPS, TINY
 from . import bases
-from .nodes import KEPT, ColumnNode
+from .nodes import IN_EVERY_MODEL, ColumnNode
 
 _MIN_LIMIT = 1e-100  # the proof of a box divides by each limit, so none may be 0
 _CACHED_VARIABLES = 2**20  # about 60 MB of relaxations
@@ -33,13 +33,13 @@ class Relaxation:
         variables: the signed variables of S whose limit is above 0. The private arrays follow their order.
         outside_bound: a lower bound on the loss of the models outside the tightened box, which the file format calls
             the ceiling. It is 0 if a stated fact could not be proved.
-        basis: the name of the basis in which the facts and the dual points are stated (see `bases`).
+        basis: the key of the basis in which the facts and the dual points are stated (see `bases`).
         mixed_variables: both signed variables of each column that took part in the change of basis.
     """
 
     def __init__(self, known: bases.Bases, block: Block | None = None) -> None:
-        self.basis = "[]" if block is None else bases.name(block)
-        design, self._mixed = known.named(self.basis)
+        self.basis = "[]" if block is None else bases.key_of(block)
+        design, self._mixed = known.with_key(self.basis)
         stated = np.arange(design.n_columns) if block is None else block.distinct("columns", design.n_columns)
         variables = (2 * np.sort(stated)[:, None] + [0, 1]).ravel()
         self.variables = variables[design.limits[variables] > 0]
@@ -63,7 +63,9 @@ class Relaxation:
         """Return whether the node allows no column outside S, and each of its models contains every mixed column."""
         if np.count_nonzero(node.states[self._scope]) < np.count_nonzero(node.states):
             return False
-        return all(node.states[2 * j : 2 * j + 2].max() == KEPT or node.requires(j) for j in self._mixed.tolist())
+        return all(
+            node.states[2 * j : 2 * j + 2].max() == IN_EVERY_MODEL or node.requires(j) for j in self._mixed.tolist()
+        )
 
     def conjugates(self, point: DualPoint) -> tuple[float, Array]:
         """Return D and each variable's conjugate. In the box, a model's loss is at least D minus its conjugates."""
@@ -167,7 +169,7 @@ class Relaxations:
         return self[number].basis
 
     def design(self, basis: str) -> Design:
-        return self._bases.named(basis).design
+        return self._bases.with_key(basis).design
 
     def __getitem__(self, number: int) -> Relaxation:
         require(number == 0 or number in self._starts, "a bound is under a relaxation that has not been stated")

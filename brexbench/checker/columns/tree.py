@@ -1,8 +1,16 @@
-"""The replay of a branch-and-bound search over single columns.
+"""The proof checker's replay of a branch-and-bound search in which each column is chosen on its own.
 
 The invariant is that every model lies either in an open node or in a closed part of the tree, and that the bound which
-is recorded there holds for it. `nodes` defines signed variables and branching sets, and `relaxation` defines the
-conjugates. L(k) is a lower bound on the loss of a node's models of size k, and k₀ is its number of branching sets.
+is recorded there holds for it. A *step* is one record of the proof file.
+
+A *signed variable* is a column with a sign. A node has k₀ disjoint *branching sets* of those, and each of its models
+has at least one variable from each set. At a dual point with the dual objective D, a model's loss is at least D minus
+the *conjugates* of its variables, which are the Fenchel conjugates of their ridge and box (see `relaxation`). A set's
+*leader* is its member with the largest conjugate. L(k) is the resulting lower bound on the loss of a node's models of
+size k. A column is *mixed* if it took part in a change of basis that removed a linear dependency (see `bases`).
+
+J0 is the objective: the loss, with any ridge term, plus λ0 for each nonzero. *Kept* columns are those that the user
+forces into every model.
 """
 
 from collections.abc import Callable
@@ -15,7 +23,7 @@ from ..design import Design, DualPoint
 from ..goal import Goal
 from ..rounding import EPS
 from . import steps
-from .nodes import FREE, KEPT, OUT, ColumnNode, OpenNodes
+from .nodes import FREE, IN_EVERY_MODEL, OUT, ColumnNode, OpenNodes
 from .relaxation import Relaxations
 
 
@@ -41,17 +49,17 @@ class ColumnTree:
         self._rates = (np.arange(design.limits.size + 3) + design.kept.size + 8) * EPS
         self._open = OpenNodes(design.limits.size)
         states = np.full(design.limits.size, FREE)
-        states.reshape(-1, 2)[design.kept] = KEPT
+        states.reshape(-1, 2)[design.kept] = IN_EVERY_MODEL
         states[design.limits == 0] = OUT
         self._put(0, ColumnNode(states, -np.inf))
 
-    def read(self, block: Block, tick: Callable[[], None]) -> None:
+    def read(self, block: Block, report_progress: Callable[[], None]) -> None:
         if block.kind == "relaxation":
             self._relaxations.state(block)
             return
         points = steps.points(block, self.design, self._units, self._relaxations)
         for step in steps.steps(block, self.design):
-            tick()
+            report_progress()
             node = self._open.take(step.node)
             if step.kind == steps.SPLIT:
                 self._split(node, step)
@@ -72,9 +80,9 @@ class ColumnTree:
         problem = self.design.problem
         return self.goal.value(problem.loss_at_most(x, intercept, self.design.ridge_above, {}), problem.size(x))
 
-    def _put(self, name: int, node: ColumnNode) -> None:
+    def _put(self, node_id: int, node: ColumnNode) -> None:
         node.bound = max(node.bound, self.goal.trivial_bound(node.size))
-        self._open.put(name, node)
+        self._open.put(node_id, node)
 
     def _close(self, node: ColumnNode, bound: float = -np.inf) -> None:
         """Include a node in the bound of the closed parts, or a part of the node for which `bound` also holds."""

@@ -3,6 +3,9 @@
 The choice comes from the perspective relaxation (Frangioni and Gentile, 2006) of a small ℓ0 problem with one variable
 for each term. A diagonal is extracted from its Hessian by a low-rank semidefinite program, and the relaxation is then
 minimised. `bounds.rank_curves` proves a bound from any such choice, so nothing here affects validity.
+
+This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
+together.
 """
 
 import math
@@ -36,16 +39,16 @@ class Linearisation(NamedTuple):
     Attributes:
         diagonal: a vector d such that diag(d) − Q should be positive semidefinite.
         point: the point at which the convex quadratic of diag(d) − Q is replaced by its tangent.
-        shares: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
+        exclusion: for each term, the extent to which the relaxation leaves it out, from 0 to 1.
     """
 
     diagonal: Floats
     point: Floats
-    shares: Floats
+    exclusion: Floats
 
 
 def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
-    """Return the best linearisation when keeping each term costs its entry of `charges`, or None on failure."""
+    """Return the best linearisation when including each term costs its entry of `charges`, or None on failure."""
     n = charges.size
     if not (n and (bound.Q.diagonal() > 0).all()):
         return None
@@ -70,6 +73,6 @@ def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
     perspective.minimise(H.T, centre, charges / unit, extracted, x)
     gradient = H @ (centre - x)
     residual = gradient + extracted * x
-    shares = np.clip(np.divide(gradient, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
+    exclusion = np.clip(np.divide(gradient, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
     scale = math.sqrt(unit) / lengths
-    return Linearisation(lengths**2 / extracted, gradient * scale, shares)
+    return Linearisation(lengths**2 / extracted, gradient * scale, exclusion)

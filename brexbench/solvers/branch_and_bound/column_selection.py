@@ -2,6 +2,11 @@
 
 Columns are ranked by their *normalised correlation*: |⟨a_j, u⟩| at a dual point u, over the threshold above which the
 column would lower the bound. `working_set` describes the stages, and `bounds.outside` the check.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `penalised` columns are those that count toward the size. A *working set* is the
+subset of the columns to which the search of a wide problem is restricted. *Work* is a deterministic measure of time,
+counted in multiplications.
 """
 
 import math
@@ -100,8 +105,8 @@ class ColumnSelector:
         with np.errstate(divide="ignore", invalid="ignore"):  # an unpenalised column has no limit
             return np.where(self._design.penalised[columns], np.fmax(highest / upward, -lowest / downward), 0.0)
 
-    def _predicted_correlations(self, moves: Neighbourhood, at: Fit, columns: Ints | slice) -> Floats:
-        return self._normalised_correlations(*moves.extreme_correlations(at), columns)
+    def _predicted_correlations(self, moves: Neighbourhood, fitted: Fit, columns: Ints | slice) -> Floats:
+        return self._normalised_correlations(*moves.extreme_correlations(fitted), columns)
 
     def missing(self, points: outside.DualPointBatch, inside: Ints) -> Ints:
         """Return the columns that should join. There are none if the outside columns change nothing at these points."""

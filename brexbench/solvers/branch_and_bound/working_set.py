@@ -2,7 +2,13 @@
 
 The search goes in *stages* of some nodes each. After a stage, `bounds.outside` checks the other columns at each dual
 point that the stage used. If some could have lowered a bound, they join the set, and the stage is repeated. No bound is
-reported, and no step is written to a proof file, before its stage has passed that check.
+reported, and no step is written to a proof file, before its stage has passed that check. A `Team` of threads searches
+each stage.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `penalised` columns are those that count toward the size. The `Goal` is the
+objective, as a function of a model's loss and size. The *cutoff*, at which a node is pruned, is the incumbent's value
+less the tolerance. *Work* is a deterministic measure of time, counted in multiplications.
 """
 
 import contextlib
@@ -15,7 +21,7 @@ from brexbench.core.clock import Clock
 from brexbench.core.kernels.jit import Ints
 from brexbench.core.numerics import deadline
 from brexbench.solvers.branch_and_bound import size_limits
-from brexbench.solvers.branch_and_bound.bounds import outside, propagation, targets
+from brexbench.solvers.branch_and_bound.bounds import cutoffs, outside, propagation
 from brexbench.solvers.branch_and_bound.bounds.boxes import Box
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation, unbounded
 from brexbench.solvers.branch_and_bound.column_selection import ColumnSelector, is_small
@@ -68,7 +74,7 @@ def for_job(
     is_large = design.matrix.values.size >= SETTINGS.min_entries
     if not (job.beyond_paper and is_wide and is_large and goal.max_support > 0):
         return None
-    has_lambda0 = targets.has_constant_lambda0(goal) and goal.cost[1] > 0
+    has_lambda0 = cutoffs.has_constant_lambda0(goal) and goal.cost[1] > 0
     if not has_lambda0 or (unbounded(design) & design.penalised).any():
         return None
     selector = ColumnSelector(design, float(goal.cost[1]))
@@ -77,7 +83,7 @@ def for_job(
         return None
     # The root's box must hold for all columns. An extracted diagonal could only hold for the set.
     max_loss = max(goal.cutoff(best.value), 0.0)
-    root = Planner(job._replace(beyond_paper=False)).for_root(propagation.root_marks(design), max_loss)
+    root = Planner(job._replace(beyond_paper=False)).for_root(propagation.root_states(design), max_loss)
     if root is None or root.design is not design:
         return None
     return WorkingSet(job, best, clock, max_nodes, root, selector, columns)
@@ -124,12 +130,12 @@ class WorkingSet:
         box = Box(root.box.lower[columns], root.box.upper[columns])
         relaxation = Relaxation(design, np.zeros(design.n_columns), box, 0, number=root.number)
         restriction = Restriction(relaxation, [], [known] if known else [], fixing=not self._checks_dominate)
-        narrow_goal = j0_goal(float(self.job.goal.cost[1]), design.max_support)
-        goal = self.job.goal._replace(factor=narrow_goal.factor, cost=narrow_goal.cost)
-        job = self.job._replace(design=design, goal=goal, watch=None, restriction=restriction)
-        return Team(job, Incumbent(goal, self._narrowed(self.best.fit, columns)), self._clock, 0)
+        restricted_goal = j0_goal(float(self.job.goal.cost[1]), design.max_support)
+        goal = self.job.goal._replace(factor=restricted_goal.factor, cost=restricted_goal.cost)
+        job = self.job._replace(design=design, goal=goal, debug_solution=None, restriction=restriction)
+        return Team(job, Incumbent(goal, self._renumbered(self.best.fit, columns)), self._clock, 0)
 
-    def _narrowed(self, fit: Fit, columns: Ints) -> Fit:
+    def _renumbered(self, fit: Fit, columns: Ints) -> Fit:
         """Renumber a fit for these columns. It keeps its loss and size, even if it has coefficients outside them.
 
         Those are dropped, which is harmless as the coefficients only serve as a warm start.
@@ -178,7 +184,7 @@ class WorkingSet:
         """
         inner = self._team.best
         if self.best.value < inner.value:
-            inner.offer(self._narrowed(self.best.fit, self._columns))
+            inner.offer(self._renumbered(self.best.fit, self._columns))
         status = self._team.step()
         reached = self._team.frontier() if status else None
         if inner.value < self.best.value:
@@ -203,9 +209,9 @@ class WorkingSet:
         if missing.size:
             self._repeat_with(missing)
         else:
-            if self.job.file:
+            if self.job.proof_file:
                 for part in steps:
-                    recording.write_steps(self.job.file, recording.renumbered(part, self._columns))
+                    recording.write_steps(self.job.proof_file, recording.renumbered(part, self._columns))
             steps.clear()
             self._checked = reached
             self._bound = self._team.lower_bound()

@@ -1,8 +1,18 @@
 """Run iterated local search on a whole problem: find a starting point, and keep a large problem cheap.
 
-The search starts from a few steps of forward-backward splitting (FBS) on the B-rex relaxation. A least-squares problem
-with many rows is first compressed to an equivalent one with few. With many columns, the search runs on a working set of
-the most promising ones, which is chosen again as the best model changes.
+The search starts from a few steps of forward-backward splitting (FBS) on the B-rex relaxation, which replaces the ℓ0
+term by a continuous, nonconvex penalty. A least-squares problem with many rows is first compressed to an equivalent one
+with few. With many columns, the search runs on a working set of the most promising ones, which is chosen again as the
+best model changes.
+
+Moves are ranked by a quadratic model of the loss, which can miss a useful column. The *check of additions* is an exact
+forward step, which finds any column whose addition lowers the objective. Where the model is unreliable
+(`always_checks_additions`), each new best fit gets that check. A *restart* perturbs the current fit at random, and
+descends again.
+
+A `Design` is the whole problem after centring and scaling. Its `usable` columns are those that can change a fit, and
+its `penalised` ones count toward the size. J0 is the objective: the loss, with any ridge term, plus λ0 for each
+nonzero.
 """
 
 from functools import cache
@@ -69,10 +79,10 @@ def warm_up() -> None:
 
 
 def _fbs(design: Design, start: Fit, options: DescentOptions, clock: Clock) -> Floats:
-    beta = relaxation.build(design, relaxation.BRexOptions())[0]
+    brex_penalty = relaxation.build(design, relaxation.BRexOptions())[0]
     descent = ScreenedDescent(design, options, clock.child())
     descent.restart(start.point(design.n_columns))
-    methods.fbs(descent, beta, options.tolerance)
+    methods.fbs(descent, brex_penalty, options.tolerance)
     return descent.x
 
 
@@ -139,7 +149,7 @@ class LocalSearch:
         """Start a search on the columns whose moves are most promising at the best model, unless the time runs out."""
         design, best = self._full.design, self._full.best
         try:
-            with deadline.binding(self.clock):
+            with deadline.binding(self.clock):  # long products raise `Expired` once the time is up
                 changes = self.score_columns(
                     lambda neighbourhood, fitted, _: neighbourhood.best_change_by_column(fitted), best
                 )
@@ -194,7 +204,7 @@ class LocalSearch:
             self._descend_from_relaxation(truncated)
         if search.best.size == 0:
             search.descend(search.best)
-        if search.checks_every_best:
+        if search.always_checks_additions:
             search.check_additions()
         self._descend_on_working_sets()
 
@@ -203,7 +213,7 @@ class LocalSearch:
         full = self._full
         before = full.best
         start = full.shrink_to_limit(fit_point(full.design, x, self.clock))
-        if self._working_set is not None and start.j0 < before.j0 and not full.checks_every_best:
+        if self._working_set is not None and start.j0 < before.j0 and not full.always_checks_additions:
             full.set_best(start)  # the descent follows below, on a working set that is chosen for this model
         else:
             full.descend(start)

@@ -3,6 +3,12 @@
 A descent refits the moves in the order of their predicted change in the objective J0, and takes the first that
 improves, until none does. A restart perturbs the current local minimum at random and descends again. Its result becomes
 the current one if it is not much worse than the best. See Lourenço, Martin and Stützle, "Iterated local search" (2003).
+
+The predictions can miss a useful column. The *check of additions* is an exact forward step, which finds any column
+whose addition lowers J0.
+
+A `Design` is the whole problem after centring and scaling. Its `usable` columns are those that can change a fit, and
+its `penalised` ones count toward the size.
 """
 
 import math
@@ -26,7 +32,8 @@ from brexbench.solvers.local_search.moves import SETTINGS as MOVE_SETTINGS
 class IteratedSearchSettings(NamedTuple):
     """The tuning settings of iterated local search.
 
-    Margins are multiples of what a column is worth. That is λ0, or more where the limit on the support size binds.
+    Margins are multiples of the fall in the loss that justifies one more column. That is λ0, or more where the limit on
+    the support size binds.
     """
 
     # A restart drops up to `max_dropped` columns and adds up to `max_added`. That is enough to leave a local minimum,
@@ -99,7 +106,7 @@ class IteratedSearch:
 
     Attributes:
         best: the fit of lowest J0 so far that obeys the limit on the support size. At the start it is `first`.
-        checks_every_best: whether the predictions are so unreliable that each new best gets `check_additions`.
+        always_checks_additions: whether the predictions are so unreliable that each new best gets `check_additions`.
         check_was_complete: whether the last `check_additions` could afford to try every column.
     """
 
@@ -112,7 +119,7 @@ class IteratedSearch:
         if neighbourhood:
             self.neighbourhood = neighbourhood
         self.best = first
-        self.checks_every_best = heavy_tailed(design)
+        self.always_checks_additions = heavy_tailed(design)
         self.check_was_complete = True
         self._accepted = first  # the local minimum that the next restart perturbs
         self._last_checked: Fit | None = None
@@ -174,7 +181,7 @@ class IteratedSearch:
         if uses_batches:
             count += current.size // SETTINGS.columns_per_batched_move
         try:
-            with deadline.binding(self.clock):
+            with deadline.binding(self.clock):  # long computations raise `Expired` once the time is up
                 moves = self.neighbourhood.ranked(current, banned, max_change, may_add, count)
         except deadline.Expired:
             return None
@@ -254,7 +261,7 @@ class IteratedSearch:
 
     def descend(self, start: Fit) -> None:
         """Descend from a fit, which may exceed the limit on the support size."""
-        if self._descend_and_accept(self.shrink_to_limit(start)) and self.checks_every_best:
+        if self._descend_and_accept(self.shrink_to_limit(start)) and self.always_checks_additions:
             self.check_additions()
 
     def descend_from(self, x: Floats) -> None:
@@ -275,7 +282,7 @@ class IteratedSearch:
             self.check_was_complete = check.complete
             better = min(map(self.shrink_to_limit, found), key=lambda trial: trial.j0, default=best)
             if better.j0 < to_beat(design, best.j0):
-                self.checks_every_best = True
+                self.always_checks_additions = True
                 self.tally.moves += 1
                 self._descend_and_accept(better)
         return self.best is not before

@@ -1,18 +1,23 @@
 """Handle linearly dependent columns in exact integer arithmetic.
 
-Once all columns of a dependency are fixed to nonzero, either the node is redundant, or a better conditioned design may
-bound it. In that design, one column is replaced by its *remainder*: the part that the other columns do not span.
+Once all columns of a dependency are fixed to nonzero, either a node with fewer columns dominates the node, or a better
+conditioned design may bound it. In that design, one column is replaced by its *remainder*: the part that the other
+columns do not span.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `penalised` columns
+are those that count toward the size.
 """
 
 from enum import Enum
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from brexbench.core.design import Design, memoised
-from brexbench.core.kernels.jit import Ints
+from brexbench.core.kernels.jit import AnyMatrix, Ints
 from brexbench.core.numerics import elimination, fractions
 from brexbench.solvers.branch_and_bound import size_limits
 from brexbench.solvers.branch_and_bound.array_types import Bools
@@ -21,8 +26,8 @@ from brexbench.solvers.branch_and_bound.array_types import Bools
 class NoRelaxation(Enum):
     """Why a node gets no relaxation."""
 
-    REDUNDANT = "every support of the node is dependent, and a smaller one does as well"
-    UNPROVABLE = "no bound can be proved"
+    DOMINATED = "every support of the node is dependent, and a smaller one does as well"
+    NO_PROVABLE_BOUND = "no bound can be proved"
 
 
 class Replacement(NamedTuple):
@@ -47,7 +52,7 @@ def replacements(design: Design) -> list[Replacement]:
 
 @memoised
 def _given(design: Design, j: int) -> fractions.ExactColumn:
-    column: Any = design.source[:, [j]] if j < design.n_features else np.ones(design.n_rows)
+    column: AnyMatrix = design.source[:, [j]] if j < design.n_features else np.ones(design.n_rows)
     return fractions.ExactColumn.of(np.ravel(column.toarray() if sparse.issparse(column) else column))
 
 
@@ -60,12 +65,12 @@ def _replacement(design: Design, members: Ints, dependency: elimination.Combinat
     """Describe the replacement of the last member by its remainder, scaled to a largest entry of 1."""
     *others, j = members.tolist()
     units = {earlier.column: earlier.unit for earlier in replacements(design)}
-    *shares, own = (
+    *factors, own = (
         factor / (units[i] if i in units else Fraction(1, _given(design, i).denominator))
         for i, factor in zip(members.tolist(), dependency.factors[dependency.factors != 0], strict=True)
     )
     unit = Fraction(design.scales[j]) / (max(map(abs, dependency.remainder)) or 1)
-    return Replacement(j, others, [-share / own for share in shares], unit * own, leaves_out, unit)
+    return Replacement(j, others, [-share / own for share in factors], unit * own, leaves_out, unit)
 
 
 def _can_be_stated(replacement: Replacement) -> bool:
@@ -73,7 +78,7 @@ def _can_be_stated(replacement: Replacement) -> bool:
     return max(number.bit_length() for number in numbers) <= fractions.MAX_BITS
 
 
-def stated(design: Design) -> list[Any]:
+def stated(design: Design) -> list[list[object]]:
     """The design's `replacements`, as a proof file lists them."""
     return [
         [column, others, [factor.as_integer_ratio() for factor in factors], scale.as_integer_ratio(), leaves_out]
@@ -125,16 +130,16 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
         design: that design, or the result of an earlier call.
         members: the columns of the dependency.
         rows: a mask of the rows on which it holds.
-        checkable: whether to keep to the rules of a proof file, which cannot call a node redundant.
+        checkable: whether to keep to the rules of a proof file, which cannot call a node dominated.
 
     Returns:
         A design with which to bound the node, or the reason why there is none.
     """
     if len(design.replaced) >= size_limits.SETTINGS.max_in_dependency or not rows.any():
-        return NoRelaxation.UNPROVABLE
+        return NoRelaxation.NO_PROVABLE_BOUND
     related = relate(design, members, rows)
     if related is None:
-        return NoRelaxation.UNPROVABLE
+        return NoRelaxation.NO_PROVABLE_BOUND
     involved, dependency = related
     zero = dependency.remainder == 0
     as_given = design.n_rows == original.n_rows and not design.replaced.keys() & set(involved.tolist())
@@ -143,15 +148,15 @@ def resolve(original: Design, design: Design, members: Ints, rows: Bools, checka
         ends = np.abs([original.separable.lower[involved], original.separable.upper[involved]])
         # Moving along the dependency changes no loss, and only a penalised column that reaches 0 can stop it.
         if penalised.any() and (np.isinf(ends) | ((ends == 0) & penalised)).all():
-            return NoRelaxation.REDUNDANT
+            return NoRelaxation.DOMINATED
     if involved.size == 1 and not zero[rows].all():
-        return NoRelaxation.UNPROVABLE
+        return NoRelaxation.NO_PROVABLE_BOUND
     # The other rows' loss is ≥ 0, so they may be left out. If they are separated, that costs nothing.
-    kept = zero if zero[rows].all() else np.ones(design.n_rows, bool)
-    other = _without(design, involved, dependency.remainder, kept)
+    remaining_rows = zero if zero[rows].all() else np.ones(design.n_rows, bool)
+    other = _without(design, involved, dependency.remainder, remaining_rows)
     if checkable:
-        replacement = _replacement(design, involved, dependency, leaves_out=not kept.all())
+        replacement = _replacement(design, involved, dependency, leaves_out=not remaining_rows.all())
         if replacement.column == design.n_features or not _can_be_stated(replacement):
-            return NoRelaxation.UNPROVABLE
+            return NoRelaxation.NO_PROVABLE_BOUND
         replacements(other).extend([*replacements(design), replacement])
     return other

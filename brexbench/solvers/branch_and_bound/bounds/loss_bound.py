@@ -2,6 +2,11 @@
 
 While a node has linearly dependent columns with no box and no ridge, no dual point gives a finite bound. The node is
 then bounded only by this loss and the cost of its least size.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are
+those that can change a fit. An *extracted* diagonal is one that is moved from the Gram matrix to the ridge, to
+strengthen the relaxation. `gamma(n)` bounds the relative rounding error of a sum of n products.
 """
 
 import math
@@ -56,11 +61,11 @@ def least_loss(design: Design) -> float:
     if found is None:
         return 0.0
     extracted[columns] = found
-    at = polish.fit(design, columns, np.zeros(columns.size))
-    dual, c = rounding.from_data(design.loss, polish.dual_point(design, at), at.values)
-    reach = boxes.from_diagonal(design, extracted, at.loss).upper[columns]
+    fitted = polish.fit(design, columns, np.zeros(columns.size))
+    dual, c = rounding.from_data(design.loss, polish.dual_point(design, fitted), fitted.values)
+    big_m = boxes.from_diagonal(design, extracted, fitted.loss).upper[columns]
     # The factor 2 covers the rounding of this sum.
-    return max(min(at.loss, dual.value - 2 * float((np.abs(c) + dual.error * lengths) @ reach)), 0.0)
+    return max(min(fitted.loss, dual.value - 2 * float((np.abs(c) + dual.error * lengths) @ big_m)), 0.0)
 
 
 @memoised

@@ -3,8 +3,14 @@
 The penalty (see `envelope`) is piecewise quadratic. A column *moves* if its coefficient is strictly inside its box and
 not 0, and otherwise it *rests*. A *descent* admits resting columns that violate their optimality conditions, and then
 minimises over all that move. Each of its *pivots* takes a Newton step on the current pieces, as far as the first
-breakpoint. H is the model's Hessian, and c is minus its gradient. Nothing here affects the validity of a bound, only
-its strength.
+breakpoint. H is the model's Hessian, and c is minus its gradient. The penalty is linear up to a column's *tangent
+point*, and curved beyond. That of a branching set has three quadratic *stages* in the set's *mass*, which is a weighted
+ℓ1 norm of its coefficients. Nothing here affects the validity of a bound, only its strength.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A node's `states` make
+each sign of a column ZERO, NONZERO, FREE or a member of a *branching set*, of which at least one member is nonzero.
+*Work* is a deterministic measure of time, counted in multiplications. Numba compiles the functions marked `@kernel` or
+`@view`, and the classes based on `State` are its mutable records.
 """
 
 from typing import NamedTuple
@@ -17,14 +23,14 @@ from brexbench.core.kernels.lanes import WIDTH, load, store
 from brexbench.core.kernels.state import State, view
 from brexbench.solvers.branch_and_bound.nodes.node import FREE, NONZERO, ZERO, SupportNode, allowed_columns
 from brexbench.solvers.branch_and_bound.relax import factor
-from brexbench.solvers.branch_and_bound.relax.envelope import PREPAID, Envelope, SetStates, penalty_stage
+from brexbench.solvers.branch_and_bound.relax.envelope import FIRST_NONZERO, Envelope, SetStates, penalty_stage
 from brexbench.solvers.branch_and_bound.relax.factor import Factor
 from brexbench.solvers.branch_and_bound.relax.gram import Gram, gather
 
 # The piece of its penalty on which a column moves. The first two take the sign of the coefficient.
 LINEAR = 1  # from 0 to the tangent point
 CURVED = 2  # beyond the tangent point
-ENTIRE = 3  # the whole box, for a column that is marked NONZERO
+ENTIRE = 3  # the whole box, for a column that is fixed to NONZERO
 
 
 class ActiveSetSettings(NamedTuple):
@@ -55,7 +61,7 @@ _NONE = -1
 
 
 class Pivots(State):
-    """The moving columns during a descent, by their places in the factor."""
+    """The moving columns during a descent, by their positions in the Cholesky factor."""
 
     x: Floats
     low: Floats  # the lower end of its piece
@@ -146,9 +152,9 @@ def find_candidates(active: ActiveSet, envelope: Envelope, node: SupportNode, c:
         j = np.uint64(column)
         side = np.uint64(c[j] < 0.0)
         active.candidate_list[count] = column
-        mark = node.marks[side, j]
+        state = node.states[side, j]
         count += np.uint64(
-            (node.x[j] != 0.0) | ((mark != ZERO) & ((mark != FREE) | (abs(c[j]) > envelope.slope[side, j])))
+            (node.x[j] != 0.0) | ((state != ZERO) & ((state != FREE) | (abs(c[j]) > envelope.slope[side, j])))
         )
     active.n_candidates = int(count)
 
@@ -194,7 +200,7 @@ def _choose_moving(
 
     Return whether any single column can lower the objective by more than `negligible`.
     """
-    marks = node.marks
+    states = node.states
     x = node.x
     count = 0
     waiting = 0
@@ -203,19 +209,19 @@ def _choose_moving(
         j = np.uint64(column)
         t = abs(x[j])
         side = np.uint64((x[j] if t > 0.0 else c[j]) < 0.0)
-        mark = marks[side, j]
+        state = states[side, j]
         sign = 1 - 2 * int(side)
         lower = envelope.lower[j]
         upper = envelope.upper[j]
         limit = -lower if side else upper
-        theta = active.sets.theta[np.uint64(max(mark, 0))]
-        curved = t if mark == NONZERO else max(t - envelope.tangent[side, j], 0.0)
-        if mark < 0:
-            theta = 1.0 if mark == FREE else 0.0
+        theta = active.sets.theta[np.uint64(max(state, 0))]
+        curved = t if state == NONZERO else max(t - envelope.tangent[side, j], 0.0)
+        if state < 0:
+            theta = 1.0 if state == FREE else 0.0
         minus_grad = sign * c[j] - theta * envelope.slope[side, j] - envelope.ridge[j] * curved
         inside = (t > 0.0) & (t < limit)
         leaving = (not inside) & (limit > 0.0) & ((minus_grad if t == 0.0 else -minus_grad) > 0.0)
-        active.piece[j] = ENTIRE if mark == NONZERO else sign * (CURVED if curved > 0.0 else LINEAR)
+        active.piece[j] = ENTIRE if state == NONZERO else sign * (CURVED if curved > 0.0 else LINEAR)
         active.minus_grad[j] = sign * minus_grad
         improves |= (inside | leaving) & (minus_grad * minus_grad > 2.0 * negligible * gram.diagonal[j])
         # Each column is written to both lists, and kept by advancing a count. That spares unpredictable branches.
@@ -239,7 +245,7 @@ def _refactor(active: ActiveSet, envelope: Envelope, gram: Gram, node: SupportNo
     for column in moving:
         j = np.uint64(column)
         piece = active.piece[j]
-        g = node.marks[np.uint64(active.piece[j] < 0), j]
+        g = node.states[np.uint64(active.piece[j] < 0), j]
         coupling = 0.0
         if g >= 0:
             rate = penalty_stage(envelope, g, active.sets.stage[g]).rate
@@ -269,11 +275,11 @@ def _enter(active: ActiveSet, envelope: Envelope, node: SupportNode) -> None:
         elif piece != ENTIRE:
             lower, upper = (right, upper) if piece > 0 else (lower, left)
         else:
-            lower = 0.0 if node.marks[1, j] == ZERO else lower
-            upper = 0.0 if node.marks[0, j] == ZERO else upper
+            lower = 0.0 if node.states[1, j] == ZERO else lower
+            upper = 0.0 if node.states[0, j] == ZERO else upper
         pivots.x[i], pivots.solved[i] = node.x[j], active.minus_grad[j]
         pivots.low[i], pivots.high[i] = (lower, upper) if present else (-np.inf, np.inf)
-        g = node.marks[np.uint64(piece < 0), j]
+        g = node.states[np.uint64(piece < 0), j]
         if present & (g >= 0):
             pivots.member_place[members] = i
             pivots.member_set[members] = g
@@ -283,7 +289,7 @@ def _enter(active: ActiveSet, envelope: Envelope, node: SupportNode) -> None:
     for g in pivots.member_set[:members]:
         if active.mass_rate[g] != 0.0:
             part = penalty_stage(envelope, g, active.sets.stage[g])
-            pivots.ends[count, 0] = part.start if active.sets.stage[g] > PREPAID else -np.inf
+            pivots.ends[count, 0] = part.start if active.sets.stage[g] > FIRST_NONZERO else -np.inf
             pivots.ends[count, 1] = part.end
             pivots.sets[count] = g
             active.mass_rate[g] = 0.0

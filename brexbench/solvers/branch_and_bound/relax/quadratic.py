@@ -3,6 +3,11 @@
 Its Hessian is H = AᵀWA, for weights W near f″. The model's residual at x is u = anchor residual − W·A(x − anchor). The
 correlations c = Aᵀu follow from rows of H, with no pass over A. If H is kept only on a subset of the columns (see
 `window`), c is known only there and is 0 elsewhere, and least squares is treated as any other loss.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. Its `usable` columns are those that can change a fit. *Work* is a deterministic
+measure of time, counted in multiplications. Numba compiles the functions marked `@kernel`, and the classes based on
+`State` are its mutable records.
 """
 
 import numpy as np
@@ -69,13 +74,13 @@ def _single_rows(design: Design) -> Singles:
     return _singles(design).T.copy()
 
 
-def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter, kept: Storage) -> Quadratic:
+def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter, storage: Storage) -> Quadratic:
     """The model for a node whose solution is kept in `x`. It is anchored at 0 if it is exact, and else at x."""
-    windowed = kept.windowed
+    windowed = storage.windowed
     exact = design.loss.quadratic and not windowed
-    at = 0 * x if exact else x.copy()
-    value, u, curvature = design.derivatives(at)
-    gram = new_gram(design, meter, kept)
+    anchor_x = 0 * x if exact else x.copy()
+    value, u, curvature = design.derivatives(anchor_x)
+    gram = new_gram(design, meter, storage)
     in_single = gram.has_singles and not exact and design.matrix.dense
     singles = _singles(design) if in_single else np.empty((0, 0), np.float32)
     least_u, largest_u = design.loss.dual_domain()
@@ -83,7 +88,10 @@ def new_quadratic(design: Design, x: Floats, extracted: Floats, meter: WorkMeter
         loss=design.loss.kernel_data,
         gram=gram,
         anchor=ModelPoint(
-            x=at, z=design.times(at), u=u, c=np.zeros(design.n_columns) if windowed else design.correlations(u)
+            x=anchor_x,
+            z=design.times(anchor_x),
+            u=u,
+            c=np.zeros(design.n_columns) if windowed else design.correlations(u),
         ),
         trial=ModelPoint(x=x, z=np.zeros(design.n_rows), u=np.zeros(design.n_rows), c=np.zeros(design.n_columns)),
         gradient=np.zeros(design.n_rows),

@@ -1,7 +1,14 @@
 """Build and maintain the compiled state with which one worker solves the relaxations of its nodes.
 
 The kernels cannot allocate memory. So this module does what needs new arrays: it switches to another relaxation, and it
-completes, widens or reweights the Gram matrix H.
+completes, widens or reweights the Gram matrix H = AᵀWA. A wide problem may keep H only on a subset of the columns, the
+*window*. A `Bounder` is the compiled solver of one design's relaxations, and the `Pruner` turns its solutions into
+bounds.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A *working set* is the subset of the columns to which the search of a wide problem
+is restricted. An *extracted* diagonal is one that is moved from the Gram matrix to the ridge, to strengthen the
+relaxation. *Work* is a deterministic measure of time, counted in multiplications.
 """
 
 import math
@@ -11,7 +18,7 @@ import numpy as np
 
 from brexbench.core.design import Design
 from brexbench.solvers.branch_and_bound.bounds import relaxations
-from brexbench.solvers.branch_and_bound.bounds.certificate import Certificate
+from brexbench.solvers.branch_and_bound.bounds.certificate import Pruner
 from brexbench.solvers.branch_and_bound.bounds.relaxations import Relaxation
 from brexbench.solvers.branch_and_bound.job import Job
 from brexbench.solvers.branch_and_bound.nodes.node import SupportNode
@@ -46,19 +53,19 @@ class RelaxationSolver:
         bounder: the solver for that design.
     """
 
-    def __init__(self, job: Job, node: SupportNode, cert: Certificate, meter: gram.WorkMeter) -> None:
+    def __init__(self, job: Job, node: SupportNode, pruner: Pruner, meter: gram.WorkMeter) -> None:
         self._job = job
         self._node = node
-        self._cert = cert
+        self._cert = pruner
         self._meter = meter
         n = job.design.n_columns
         self._envelope = Envelope(
-            penalised=cert.penalised,
-            ridge=cert.ridge,
-            inverse_ridge=cert.inverse_ridge,
+            penalised=pruner.penalised,
+            ridge=pruner.ridge,
+            inverse_ridge=pruner.inverse_ridge,
             extracted=np.zeros(n),
-            lower=cert.lower,
-            upper=cert.upper,
+            lower=pruner.lower,
+            upper=pruner.upper,
             tangent=np.zeros((2, n)),
             slope=np.zeros((2, n)),
         )
@@ -95,7 +102,7 @@ class RelaxationSolver:
                 nonquadratic=not design.loss.quadratic,
                 envelope=self._envelope,
                 active=new_active_set(design.n_rows, design.n_columns),
-                cert=self._cert,
+                pruner=self._cert,
                 renewal_work=gram.renewal_work(design),
                 restricted=self._job.restriction is not None,
                 fixing=self._job.restriction is None or self._job.restriction.fixing,
@@ -104,11 +111,11 @@ class RelaxationSolver:
         self.design = design
         self.bounder = self._bounders[design]
 
-    def impose(self, relaxation: Relaxation) -> None:
-        """Switch to this relaxation, as far as is needed to derive a bound from a given dual point."""
+    def install_for_bounding(self, relaxation: Relaxation) -> None:
+        """Switch to this relaxation, as far as is needed to bound a node from a given dual point."""
         if relaxation.extracted.any():  # a diagonal needs the exact model
             self._give_up_window()
-        relaxations.impose(self._cert, relaxation)
+        relaxations.set_ridge_and_box(self._cert, relaxation)
         self._envelope.extracted[:] = relaxation.extracted
         self._envelope.multiplier = math.nan
         self._use(relaxation.design)
@@ -117,10 +124,10 @@ class RelaxationSolver:
         """Switch to this relaxation, so that it can be solved."""
         if relaxation.design is not self.design:
             self._node.x[:] = 0.0
-        self.impose(relaxation)
-        cert = self._cert
-        ranges = (cert.upper - cert.lower).clip(max=_WIDEST)
-        self.bounder.sensitivity = float(cert.lengths @ np.where(cert.ridge == 0, ranges, 0.0))
+        self.install_for_bounding(relaxation)
+        pruner = self._cert
+        ranges = (pruner.upper - pruner.lower).clip(max=_WIDEST)
+        self.bounder.sensitivity = float(pruner.lengths @ np.where(pruner.ridge == 0, ranges, 0.0))
         self.bounder.model.tracked = False
 
     def complete_gram_if_due(self) -> None:
@@ -133,7 +140,7 @@ class RelaxationSolver:
             gram.complete_if_due(self.bounder.model.gram, design)
 
     def _set_windowed(self, windowed: bool) -> None:
-        """Choose whether to use a window, from the next call of `impose`."""
+        """Choose whether to use a window, from the next call of `install_for_bounding`."""
         if windowed != self._windowed:
             self._windowed = windowed
             self._bounders.pop(self._job.design, None)
@@ -155,14 +162,14 @@ class RelaxationSolver:
     def widen(self) -> bool:
         """Give the window what it lacks. If it has no room, return False: the relaxation must be installed again."""
         assert self._window
-        if not self._window.follow(self._node, self._envelope, at_dual_point=self.bounder.missed):
+        if not self._window.follow(self._node, self._envelope, at_dual_point=self.bounder.window_missed):
             self._give_up_window()
-        self.bounder.missed = False
+        self.bounder.window_missed = False
         self.bounder.renewal_work = self._window.renewal_work()
         return self._windowed
 
     def renew_hessian(self) -> None:
-        """Take H's weights from the anchor, where the old ones made the node converge slowly."""
+        """Take H's weights from the latest Newton iterate, as the old ones made the node converge slowly."""
         model = self.bounder.model
         if self._window and model.gram.windowed:
             self._window.reweight(model.curvature)

@@ -1,4 +1,9 @@
-"""Allocate the storage for rows of the Gram matrix H = AᵀWA, within the memory budget of a search."""
+"""Allocate the storage for rows of the Gram matrix H = AᵀWA, within the memory budget of a search.
+
+This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
+problem after centring and scaling. A *window* is a subset of the columns, on which alone a wide problem stores its Gram
+matrix.
+"""
 
 import math
 from typing import NamedTuple
@@ -37,7 +42,7 @@ SETTINGS = StorageSettings()
 
 
 class Storage(NamedTuple):
-    """Arrays for rows of H. Slot i holds the row of column owner[i], or nothing if that is −1.
+    """Arrays for rows of H. Slot i holds the row of column slot_column[i], or nothing if that is −1.
 
     If it is `windowed`, H is kept only on a subset of the columns (see `window`). The slots in use then come first, and
     a row has entries only for their columns, in their order.
@@ -46,7 +51,7 @@ class Storage(NamedTuple):
     weights: Floats
     rows: Floats
     singles: NDArray[np.floating]  # the rows in single precision, or an empty array
-    owner: Ints
+    slot_column: Ints
     windowed: bool
 
 
