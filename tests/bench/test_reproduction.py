@@ -72,7 +72,7 @@ def test_reproduce_draws_as_it_goes_and_resumes_to_the_same_results(brex, monkey
     first = read_rows("results/ls_k25/runs.csv")
     for file in Path("results/ls_k25/store").iterdir():
         file.unlink()
-    monkeypatch.setattr(canvas, "save_both", lambda *_: None)
+    monkeypatch.setattr(canvas, "save_png_and_pdf", lambda *_: None)
     status, out, err = brex("reproduce", "--instances", 1, "--jobs", 2)
     assert status == 0
     assert "certifies nothing" in out

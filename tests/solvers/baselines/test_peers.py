@@ -106,7 +106,7 @@ def test_a_false_certificate_of_a_peer_is_refuted_in_the_tables(brex, monkeypatc
     head, _, *lines = Path("results/small/summary.md").read_text().splitlines()
     line = next(line for line in lines if "el0ps" in line)
     summary = dict(zip(head.split(" | "), line.split(" | "), strict=True))
-    assert (summary["certified"], summary["refuted |"]) == ("0/1", "1 |")
+    assert (summary["certified optimal"], summary["refuted |"]) == ("0/1", "1 |")
 
 
 EXTRAS = {peer: peer for peer in ("el0ps", "l0learn", "abess", "scip")} | {"lasso": "sklearn", "mcp": "skglm"}
