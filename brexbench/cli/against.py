@@ -28,15 +28,23 @@ def _planned(campaign: Campaign) -> list[Row]:
     return rows
 
 
-def _narrowed(baseline: list[Row], planned: list[Row], column: str) -> list[Row]:
+def _narrowed(baseline: list[Row], planned: list[Row], column: str, campaign: Campaign) -> list[Row]:
     """Without the rows that a flag has left out of the plan: those with another value in this column."""
+    wanted = {(row["config"], row[column]) for row in planned}
+    # `--instances` leaves out only the data files that the config still names. Any other has been lost.
+    skipped_files = {
+        name: set(benchmark.named_files()) - set(benchmark.data_files())
+        for name, benchmark in campaign.benchmarks.items()
+    }
 
-    def value(row: Row) -> tuple[str, object]:
-        return row["config"], (row.get("file") if column == "instance" and row.get("file") else row.get(column))
+    def is_left_out(row: Row) -> bool:
+        if row["config"] not in campaign.benchmarks or column not in row:
+            return False
+        if column == "instance" and row.get("file"):
+            return row["file"] in skipped_files[row["config"]]
+        return (row["config"], row[column]) not in wanted
 
-    wanted = set(map(value, planned))
-    configs = {config for config, _ in wanted}
-    return [row for row in baseline if value(row) in wanted or column not in row or row["config"] not in configs]
+    return [row for row in baseline if not is_left_out(row)]
 
 
 class Check:
@@ -49,10 +57,11 @@ class Check:
     def __init__(self, path: Path, limits: Limits, campaign: Campaign, narrowed: Collection[str]) -> None:
         self._path = path
         self._limits = limits
+        self._campaign = campaign
         self._baseline = whole = compare.read_runs(path, limits)
         planned = _planned(campaign)
         for column in narrowed:
-            self._baseline = _narrowed(self._baseline, planned, column)
+            self._baseline = _narrowed(self._baseline, planned, column, campaign)
         self._is_partial = len(self._baseline) < len(whole)
         if not check.shares_a_run(self._baseline, planned):
             raise compare.nothing_shared(path)
@@ -88,6 +97,8 @@ class Check:
     def has_failed(self, experiments: list[Experiment]) -> bool:
         """Print what has changed."""
         print()
+        if reused := self._campaign.total - len(self._campaign.missing):
+            print(f"{reused} runs were reused, as their code and settings are unchanged; --force computes them again.")
         return (
             compare.check_and_print(self._path, self._baseline, self._runs(experiments), self._limits).regressions > 0
         )

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from brexbench.bench.regression.check import Findings, Limits
 
 Tolerance = Annotated[
-    float | None, typer.Option(help="The relative rise in J0 that the check lets pass (default: 1e-6).")
+    float | None,
+    typer.Option(help="The relative rise in J0 that the check lets pass, such as 0.01 for 1% (default: 1e-6)."),
 ]
 MaxSlowdown = Annotated[
     float | None,
@@ -52,6 +53,7 @@ def nothing_shared(path: Path) -> InputError:
 def check_and_print(path: Path, baseline: list["Row"], runs: list["Row"], limits: "Limits") -> "Findings":
     """Print what has changed, with the regressions last."""
     from brexbench.bench.regression import check
+    from brexbench.core.result import GAP
 
     findings = check.compare(baseline, runs, limits)
     if not findings.pairs:
@@ -71,7 +73,8 @@ def check_and_print(path: Path, baseline: list["Row"], runs: list["Row"], limits
                 f"These configs of the baseline were not checked, as there are no new runs: {', '.join(left_out)}."
             )
         )
-    print("The check failed." if findings.regressions else "The check passed.")
+    allowed = "" if limits.tolerance == GAP else f", allowing each J0 to rise by {100 * limits.tolerance:g}%"
+    print(f"The check {'failed' if findings.regressions else 'passed'}{allowed}.")
     return findings
 
 

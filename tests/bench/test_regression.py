@@ -162,6 +162,40 @@ def test_a_tuned_run_is_compared_at_the_value_that_the_baseline_chose(check, bre
     assert "max_nonzeros 3: J0 is worse" in brex("compare", "base.csv", RUNS)[1]
 
 
+def test_instances_excuses_only_the_files_that_it_leaves_out(check):
+    for number in (1, 2, 3):
+        write_data(number, noise=1)
+    again = check(**NO_RECIPE, data="d*.npz")
+    assert again("return x", "--instances", 2)[0] == 0
+    Path("d2.npz").unlink()
+    assert "d2.npz: lost" in again("return x", "--instances", 2)[1]
+
+
+def test_swept_values_are_matched_however_they_are_spelt(check):
+    again = check(alpha=None, solvers=["fbs"], sweep={"fbs.momentum": [True, False], "lambda0": [1 / 3, 0.5]})
+    Path("base.csv").write_text(Path("base.csv").read_text().replace(repr(1 / 3), "0.33").replace("True", "TRUE"))
+    assert "8 runs against the baseline: no change" in again()[1]
+
+
+def test_each_value_of_a_swept_option_has_its_own_time(compare):
+    def swept(runs, seconds):
+        return runs.assign(solver="mine", seconds=seconds, **{"mine.size": [3, 30] * 2})
+
+    status, text = compare(
+        lambda runs: swept(runs, [1, 9] * 2), "--max-slowdown", 2, old=lambda runs: swept(runs, [0.1, 9] * 2)
+    )
+    assert status == 1 and "mine (mine.size 3): slower" in text
+
+
+def test_an_edit_to_code_that_is_loaded_by_its_path_is_noticed(check):
+    Path("factor-1.py").write_text("FACTOR = 1")
+    ending = "return x * __import__('runpy').run_path('factor-1.py')['FACTOR']"
+    again = check(ending, instances=1)
+    assert "1 runs were reused" in again(ending)[1]
+    Path("factor-1.py").write_text("FACTOR = 0.5")
+    assert again(ending)[0] == 1
+
+
 def test_rounding_is_no_regression(check):
     again = check(snr=float("inf"), alpha=None, max_nonzeros=3)
     assert again("return x * (1 + 4e-15)")[0] == 0

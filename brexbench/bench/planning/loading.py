@@ -42,7 +42,7 @@ class Benchmark:
     instances_of: dict[str, range] = field(default_factory=dict)  # by label, for solvers that do not run on all
     all_entries: Sequence[SolverEntry] = ()  # the solvers in the file, which a warm `start` may refer to
 
-    def data_files(self) -> list[str]:
+    def named_files(self) -> list[str]:
         """Return the files that `data` names. The matches of a pattern are in natural order, with 2 before 10."""
         data = self.config.data
         found = []
@@ -54,7 +54,11 @@ class Benchmark:
             if not matches:
                 raise InputError(f"data: no file matches {name!r}, from the config's folder")
             found += sorted((Path(match).as_posix() for match in matches), key=_natural_sort_key)
-        found = list(dict.fromkeys(found))
+        return list(dict.fromkeys(found))
+
+    def data_files(self) -> list[str]:
+        """The data files that are run: all that are named, or the first few if `instances` is given."""
+        found = self.named_files()
         return found[: self.config.instances] if "instances" in self.config.model_fields_set else found
 
     def read_data(self, name: str) -> Dataset:

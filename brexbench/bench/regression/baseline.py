@@ -19,6 +19,7 @@ Row = dict[str, Any]
 _REQUIRED = ("config", "instance", "solver", "j0", "status")
 # These are names even if they look like numbers, so the labels 1.1 and 1.10 stay apart.
 _NAMES = ("config", "solver", "file", "key", "problem_id", "status")
+_BOOLEANS = ("true", "false")
 _NUMBERS = ("j0", "lower_bound", "seconds", "iterations", "lambda0", "empty_j0")
 
 
@@ -34,7 +35,7 @@ def _value(column: str, cell: object) -> float | str | None:
     try:
         return float(text)
     except ValueError:
-        return text.lower() if text.lower() in ("true", "false") else text
+        return text.lower() if text.lower() in _BOOLEANS else text
 
 
 def as_row(cells: Mapping[str, object]) -> Row:
@@ -55,6 +56,8 @@ def _cells(table: Table, column: int) -> list[Any]:
     """A column's numbers as the reader parsed them, whatever their decimal mark, and its other cells as text."""
     texts = table.cells(column)
     if table.names[column] in _NAMES:
+        return texts
+    if any(text.lower() in _BOOLEANS for text in texts):  # The reader takes these for 1 and 0.
         return texts
     return [
         text if math.isnan(value) else value

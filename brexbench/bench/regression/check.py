@@ -61,30 +61,44 @@ def _identifying_columns(baseline: list[Row], runs: list[Row]) -> list[str]:
     return ["config", "solver", "file" if has_files else "instance", *seeds, "repeat", *axes]
 
 
+def _key(row: Row, names: list[str]) -> Key:
+    cells = row | {"repeat": row.get("repeat") or None}  # A file without that column has only first repeats.
+    return tuple((name, cells.get(name)) for name in names)
+
+
 def _keyed(rows: Iterable[Row], names: list[str]) -> dict[Key, list[Row]]:
     found = defaultdict(list)
     for row in rows:
-        cells = row | {
-            "repeat": row.get("repeat") or None
-        }  # The first repeat is the run of a file without that column.
-        found[tuple((name, cells.get(name)) for name in names)].append(row)
+        found[_key(row, names)].append(row)
     return found
 
 
+def _spelt(cell: float | str) -> str:
+    return f"{cell:.12g}" if isinstance(cell, float) else cell
+
+
 def _described(key: Key) -> str:
-    parts = {name: f"{value:.12g}" if isinstance(value, float) else value for name, value in key if value is not None}
+    parts = {name: _spelt(value) for name, value in key if value is not None}
     data = parts.pop("file") if "file" in parts else f"instance {parts.pop('instance', '?')}"
     head = f"{parts.pop('config')}: {parts.pop('solver', '')} on {data}"
     return ", ".join([head, *(f"{name} {value}" for name, value in parts.items())])
 
 
 def _is_same_problem(before: Row, now: Row) -> bool:
-    """As far as both rows say. λ0 and F(0) follow from y, so they also show whether a recipe drew the same data."""
-    for name in ("lambda0", "empty_j0"):
+    """As far as both rows say. F(0) and λ0 follow from y, so they also show whether a recipe drew the same data."""
+    ids = before.get("problem_id"), now.get("problem_id")
+    if None not in ids and ids[0] != ids[1]:
+        return False
+    for name in ("empty_j0", "lambda0") if None in ids else ("empty_j0",):
         first, second = before.get(name), now.get(name)
         if first is not None and second is not None and not math.isclose(first, second, rel_tol=_SAME_PROBLEM):
             return False
-    return len({before.get("problem_id"), now.get("problem_id")} - {None}) <= 1
+    return True
+
+
+def _options(row: Row) -> Key:
+    """The values of the solver's swept and tuned options."""
+    return tuple((name, value) for name, value in row.items() if columns.holds_option(name) and value is not None)
 
 
 def _changes(run: str, before: Row, now: Row, relative_tolerance: float) -> Iterator[Change]:
@@ -120,11 +134,13 @@ def _changes(run: str, before: Row, now: Row, relative_tolerance: float) -> Iter
 
 
 def _slowdowns(pairs: list[tuple[Row, Row]], factor: float) -> Iterator[Change]:
-    """Compare each solver's total time on the runs that finished both times."""
+    """Compare each solver's total time on the runs that finished both times, and that at each value of its options."""
     finished = defaultdict(list)
     for before, now in pairs:
         if "failed" not in (before["status"], now["status"]):
-            finished[now["solver"]].append((before["seconds"], now["seconds"]))
+            variant = ", ".join(f"{name} {_spelt(value)}" for name, value in _options(now))
+            for solver in dict.fromkeys([now["solver"], f"{now['solver']} ({variant})" if variant else now["solver"]]):
+                finished[solver].append((before["seconds"], now["seconds"]))
     for solver, times in finished.items():
         old, new = map(math.fsum, zip(*times, strict=True))
         if new > factor * old and new >= _MEASURABLE_SECONDS:
@@ -152,12 +168,16 @@ def shares_a_run(baseline: list[Row], planned: list[Row]) -> bool:
 def _compare_config(baseline: list[Row], runs: list[Row], tolerance: float, findings: Findings) -> None:
     names = _identifying_columns(baseline, runs)
     current = _keyed(runs, names)
+    # A spreadsheet may have rounded the value of a swept setting, which the problem's own name stands for too.
+    by_id = ["solver", "file", "repeat", "problem_id", *filter(columns.holds_option, names)]
+    current_by_id = _keyed((row for row in runs if row.get("problem_id")), by_id)
     checked = set()
     for key, rows in _keyed(baseline, names).items():
         for before in rows:
             # Every run has a λ0, so it is no part of the key even where it is swept.
             run = _described((*key, ("lambda0", before.get("lambda0"))) if len(rows) > 1 else key)
-            again = [now for now in current.get(key, []) if _is_same_problem(before, now)]
+            candidates = current.get(key) or current_by_id.get(_key(before, by_id), [])
+            again = [now for now in candidates if _is_same_problem(before, now)]
             if not again:
                 reason = "its data or settings differ, so it is another problem" if key in current else "it was not run"
                 findings.changes.append(Change(run, f"lost: {reason}", True))

@@ -1,11 +1,15 @@
-"""The columns of runs.csv, and the cells that tell one run of a config from the others."""
+"""The columns of runs.csv, and the cells that tell one run of a config from the others.
+
+docs/formats/outputs.md says what each public column holds. An *axis* is a setting or option that a config sweeps or
+tunes, and a *recipe* is a generator of instances. A run's *fingerprint* is a hash of its data.
+"""
 
 import hashlib
 import json
 from collections.abc import Iterable
 from typing import Any
 
-from brexbench.bench.planning.config import READING, InstanceSettings
+from brexbench.bench.planning.config import READING, InstanceSettings, is_option
 from brexbench.core.files import json_safe
 
 # With the swept and tuned keys, these tell runs apart.
@@ -18,7 +22,9 @@ _RESULTS = (
 _DESCRIBING = ("lambda0", "empty_j0", "problem_id", "time_limit", "key", "threads", "order", "max_nodes")
 # Any other column of runs.csv is a swept or tuned key, or if it comes after `problem_id` a user's metric.
 FIXED = frozenset((*_IDENTIFYING, *_RESULTS, *_DESCRIBING))
-# These columns of `tables.runs` serve the comparisons and plots, and are left out of runs.csv.
+# These columns of `tables.runs` serve the comparisons and plots, and are left out of runs.csv. `radius` is
+# the distance within which a nonzero matches a true one, and `in_optima` says whether the packaged table of optima has
+# the problem. `comparison` describes those of the second line.
 INTERNAL = [
     *("label", "method", "options", "trace", "trace_iterations", "radius", "in_optima", "certified_by"),
     *("objective", "problem", "independent_draw", "failed_runs", "best", "best_known", "gap_in_percent"),
@@ -35,6 +41,11 @@ def column_of(axis: str) -> str:
     """The column of a swept or tuned key. An argument of a user's recipe may have the name of another column."""
     is_taken = (axis in FIXED or axis in INTERNAL) and axis not in InstanceSettings.model_fields
     return f"recipe.{axis}" if is_taken else axis
+
+
+def holds_option(column: str) -> bool:
+    """Whether this is the column of a solver's swept or tuned option."""
+    return is_option(column) and not column.startswith("recipe.")
 
 
 def scale_of(metric: str) -> str:

@@ -50,10 +50,13 @@ def _mean(runs: pd.DataFrame, curves: list[Floats], begun: list[Floats]) -> Floa
 
 
 def mean_excess(runs: pd.DataFrame, times: Floats) -> Floats:
-    """The mean excess over the best known J0 at each time. Before its first point, a run has the empty model."""
+    """The mean excess over the best known J0 at each time. Before its first point, a run has the empty model.
+
+    Only final results count as known, so a point on the way that is lower than all of those has no excess.
+    """
     values = [held(trace, times)[0] for trace in runs.trace]
     curves = [
-        comparison.excess(np.where(np.isnan(j0), empty, j0), best, empty)
+        comparison.excess(np.maximum(np.where(np.isnan(j0), empty, j0), best), best, empty)
         for j0, empty, best in zip(values, runs.empty_j0, runs.best_known, strict=True)
     ]
     return _mean(runs, curves, [~np.isnan(j0) for j0 in values])

@@ -8,6 +8,7 @@ import pandas as pd
 from brexbench.bench import comparison
 from brexbench.bench.report.summaries import COUNTS, Summary
 from brexbench.bench.storage.store import Experiment
+from brexbench.core.console import duration
 
 _SYMBOLS = {
     "\\": r"\textbackslash{}",
@@ -20,7 +21,7 @@ _SYMBOLS = {
     "*": "{*}",
     "ß": r"\ss{}",
     "ø": r"\o{}",
-    "–": "--",
+    "–": r"\textendash{}",
     **{character: f"\\{character}" for character in "&%$#_{}"},
     **{
         character: rf"$\{name}$"
@@ -51,16 +52,20 @@ def _character(character: str) -> str:
     return f"{{[}}U+{ord(character):04X}]"
 
 
+def _without_dashes(latex: str) -> str:
+    """LaTeX would join two hyphens into a dash."""
+    return re.sub("-(?=-)", "-{}", latex)
+
+
 def text(cell: object) -> str:
     """Users' text stays text."""
-    return "".join(map(_character, " ".join(str(cell).split())))
+    return _without_dashes("".join(map(_character, " ".join(str(cell).split()))))
 
 
 def _wrapped(label: object) -> str:
     words = re.split(r"([ -])", " ".join(str(label).split()))
-    return r"\raggedright " + "".join(
-        (r"\allowbreak{}" if len(word) > _LONG_WORD else "").join(map(_character, word)) for word in words
-    )
+    joined = "".join((r"\allowbreak{}" if len(word) > _LONG_WORD else "").join(map(_character, word)) for word in words)
+    return r"\raggedright " + _without_dashes(joined)
 
 
 def _row(cells: list[str]) -> str:
@@ -96,6 +101,11 @@ def _rows_of(summary: Summary) -> list[str]:
     return lines
 
 
+def _basis(summary: Summary) -> str:
+    data_sets = "1 data set" if summary.draws == 1 else f"{summary.draws} data sets"
+    return f"{data_sets}, with {summary.seeds}" if summary.seeds else data_sets
+
+
 def _footnote(summaries: list[Summary]) -> str:
     sentences = [r"Each entry is a mean over independent data sets, with its 95\% interval."]
     if any(summary.measure.is_excess for summary in summaries):
@@ -103,15 +113,16 @@ def _footnote(summaries: list[Summary]) -> str:
     if any(summary.winners for summary in summaries):
         sentences.append("The best mean is in bold, whether or not its lead is significant.")
     sentences.append("W/T/L counts the wins, ties and losses against the solver marked --.")
-    if any((runs.status == "time_limit").any() for summary in summaries for runs in summary.solvers.values()):
-        sentences.append(r"$^\dagger$The time limit stopped some runs.")
+    stopped = [runs[runs.status == "time_limit"] for summary in summaries for runs in summary.solvers.values()]
+    if limits := sorted({limit for runs in stopped for limit in runs.time_limit}):
+        sentences.append(rf"$^\dagger$Some runs reached their time limit of {' or '.join(map(duration, limits))}.")
     return " ".join(sentences)
 
 
 def of_config(summary: Summary) -> str:
     """The table of one config. It needs no package."""
     head, *body = _rows_of(summary)
-    remarks = text(" ".join([*summary.warnings(), summary.seeds.capitalize()]))
+    remarks = text(" ".join([*summary.warnings(), f"It rests on {_basis(summary)}."]))
     foot = _across(4, f"{_footnote([summary])} {remarks}")
     return _tabular(_labelled(4), [r"\hline", head, r"\hline", *body, r"\hline", foot])
 
@@ -126,7 +137,7 @@ def across_configs(experiments: list[Experiment]) -> str:
         if head != last_head:
             lines += [r"\midrule", head] if last_head else [head]
             last_head = head
-        title = ", ".join(filter(None, [experiment.title, summary.seeds]))
+        title = f"{experiment.title}: {_basis(summary)}"
         lines += [r"\midrule", _across(4, rf"\itshape {_wrapped(title)}"), *body]
         if warnings := summary.warnings():
             lines.append(_across(4, _wrapped(" ".join(warnings))))

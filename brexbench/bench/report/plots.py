@@ -106,7 +106,7 @@ def _draw_means(axes: Axes, table: pd.DataFrame, mean: Mean, solvers: set[str], 
         return say(axes, "no means: each solver has\nfailed or missing runs")
     done = table[~table.solver.isin(incomplete)]
     first = min(curves.points(trace)[0][0] for trace in done.trace)
-    times = np.geomspace(first, max(1.5 * done.seconds.max(), 10 * first), _SAMPLES)
+    times = np.geomspace(first, max(1.5 * done.seconds.max(), 100 * first), _SAMPLES)
     entries: Legend = []
     drawn: list[Floats] = []
     for name, group, look in by_solver(table):

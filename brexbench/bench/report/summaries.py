@@ -34,16 +34,23 @@ class Summary:
         named = self._stored.solver[self._stored.label == experiment.config["reference"]]
         self.reference: str = named.iloc[0] if len(named) else next(iter(self.solvers))
         self.seeds = tables.seeds(self._stored)
+        self.draws: int = self._stored.independent_draw.nunique()
 
     @cached_property
     def winners(self) -> list[str]:
         return comparison.winners(self._table, self.measure, is_unfinished=bool(self._experiment.missing))
 
     def faults(self, solver: str) -> dict[str, int]:
-        """How many of a solver's runs failed, are missing, or claimed a false bound."""
+        """How many of a solver's runs failed, are missing, claimed a false bound, or overran their time limit."""
         runs = self.solvers[solver]
         missing = max(int((runs.status == comparison.MISSING).sum()), self._experiment.missing.get(solver, 0))
-        return {"failed": int(runs.failed_runs.sum()), "missing": missing, REFUTED: int((runs.status == REFUTED).sum())}
+        stored = runs[runs.status != comparison.MISSING]
+        return {
+            "failed": int(runs.failed_runs.sum()),
+            "missing": missing,
+            REFUTED: int((runs.status == REFUTED).sum()),
+            "overran": int(stored.overrun.sum()),
+        }
 
     def against_reference(self, solver: str, measure: Measure) -> dict[str, str]:
         """The cells that compare a solver with the reference. There are none if it is the only solver."""
@@ -72,8 +79,7 @@ class Summary:
         counts = {}
         for solver, runs in self._stored.groupby("solver", sort=False):
             counts[solver] = self.faults(solver) | {
-                "stopped by the time limit": (runs.status == "time_limit").sum(),
-                "overran": runs.overrun.sum(),
+                "reached the time limit": (runs.status == "time_limit").sum(),
                 "threads": runs.threads.max() if has_threads else 0,
             }
         shown = [
@@ -134,7 +140,7 @@ class Summary:
                 "A failed or missing run counts as the worst possible result: it loses to any other run, it recovers "
                 "nothing, and it leaves its solver with no mean (n/a)."
             )
-        if self._table.independent_draw.nunique() == 1:
+        if self.draws == 1:
             sentences.append("There is only one independent data set, so there are no intervals.")
         return sentences
 
@@ -151,10 +157,9 @@ class Summary:
                 f"The best known J0 is the lowest of {source}. "
                 f"It is certified optimal for {proved} of {count} problems."
             )
-        draws = table.independent_draw.nunique()
-        if draws > 1:
-            sentences.append(f"Each ± is a 95% interval over {draws} independent data sets.")
-        if table.problem.nunique() > draws:
+        if self.draws > 1:
+            sentences.append(f"Each ± is a 95% interval over {self.draws} independent data sets.")
+        if table.problem.nunique() > self.draws:
             sentences.append(
                 "The repeats, sweep points and splits of one data set are averaged first, and count as one."
             )

@@ -140,7 +140,7 @@ def runs(experiment: Experiment) -> pd.DataFrame:
 
 def completed(table: pd.DataFrame) -> pd.DataFrame:
     """The table with a row for each missing run, as comparisons need it."""
-    options = [name for name in table.columns if is_option(name) and not name.startswith("recipe.")]
+    options = filter(columns.holds_option, table.columns)
     return comparison.completed(table, ["solver", "label", "method", "order", *options])
 
 

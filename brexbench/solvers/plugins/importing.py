@@ -7,8 +7,10 @@ of its own.
 import inspect
 import os
 import sys
+import sysconfig
 import tempfile
 import traceback
+import zlib
 from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.metadata import EntryPoint
@@ -33,6 +35,19 @@ def _top_level_modules() -> set[str]:
     return {spec.name.partition(".")[0] for spec in specs if spec is not None}
 
 
+@cache
+def _executed_files() -> set[str]:
+    """A set that gains the name of each file of code that this process runs from now on."""
+    names: set[str] = set()
+
+    def note(event: str, arguments: tuple[object, ...]) -> None:
+        if event == "exec":
+            names.add(getattr(arguments[0], "co_filename", ""))
+
+    sys.addaudithook(note)
+    return names
+
+
 class Imports:
     """The modules and packages that a solver has imported, apart from those whose source is in its `Plugin`.
 
@@ -44,6 +59,9 @@ class Imports:
         self._search = list(sys.path)
         self._seen = _top_level_modules() | {"brexbench"} | _sibling_modules(plugin)
         self._digests: dict[str, str] = {}
+        folder = _source_folder(plugin.folder, plugin.sources)
+        self._own_files = {str(folder / name) for name, _ in plugin.sources}
+        self._seen_files = set(_executed_files())
 
     def update(self) -> dict[str, str]:
         """Hash the modules that were imported since the last call, and return the hashes of all so far.
@@ -57,7 +75,17 @@ class Imports:
                 self._digests |= {f"./{os.path.relpath(at, self._folder)}": sources.digest([at]) for at in places}
             elif places and name not in sys.stdlib_module_names:
                 self._digests[name] = sources.digest(places)
+        self._add_files_loaded_by_path()
         return dict(self._digests)
+
+    def _add_files_loaded_by_path(self) -> None:
+        """Code that is loaded with importlib.util or runpy need not be in sys.modules."""
+        if new := _executed_files() - self._seen_files:
+            self._seen_files |= new
+            specs = (getattr(module, "__spec__", None) for module in list(sys.modules.values()))
+            for file in new - {getattr(spec, "origin", None) for spec in specs} - self._own_files:
+                if os.path.isfile(file) and not Path(file).is_relative_to(sysconfig.get_path("purelib")):
+                    self._digests[f"./{os.path.relpath(file, self._folder)}"] = sources.digest([Path(file)])
 
 
 def current_digests(folder: str, names: Iterable[str]) -> dict[str, str]:
@@ -86,7 +114,10 @@ def _source_folder(folder: str, contents: tuple[tuple[str, bytes], ...]) -> Path
 
 
 def _module_name(plugin: Plugin) -> str:
-    return f"brexbench_plugin_{plugin.digest()[:12]}" if plugin.sources else plugin.module.partition(".")[0]
+    """A file's module keeps its name through edits, since numba's cache on disk refers to it by that name."""
+    if not plugin.sources:
+        return plugin.module.partition(".")[0]
+    return f"brexbench_plugin_{zlib.crc32(os.fsencode(plugin.sources[0][0])):08x}"
 
 
 def _loaded(packages: set[str]) -> list[str]:
@@ -95,15 +126,22 @@ def _loaded(packages: set[str]) -> list[str]:
 
 def own_modules(plugin: Plugin) -> list[ModuleType]:
     """Return the modules of a loaded plugin: its file and the code beside it, or its package."""
+    load(plugin)
     return [sys.modules[name] for name in _loaded({_module_name(plugin), *_sibling_modules(plugin)})]
 
 
-@cache
 def load(plugin: Plugin) -> Callable[..., Any]:
     """Import a plugin, and return its function."""
     sys.dont_write_bytecode = True  # Python trusts a .pyc file by time and size, and so can miss a quick edit.
     if not plugin.sources:
         return EntryPoint(plugin.module, f"{plugin.module}:{plugin.function}", GROUP).load()
+    module = sys.modules[_module_name(plugin)] = _executed(plugin)
+    return getattr(module, plugin.function)
+
+
+@cache
+def _executed(plugin: Plugin) -> ModuleType:
+    """Run a plugin's file. Each function of a file gets a module of its own, so that they share no state."""
     folder = _source_folder(plugin.folder, plugin.sources)
     name, source = plugin.sources[0]
     if sys.path[0] != str(folder):
@@ -115,7 +153,7 @@ def load(plugin: Plugin) -> Callable[..., Any]:
     module.__file__ = str(folder / name)
     sys.modules[module.__name__] = module
     exec(compile(source, module.__file__, "exec"), vars(module))
-    return getattr(module, plugin.function)
+    return module
 
 
 def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:

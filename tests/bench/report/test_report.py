@@ -40,6 +40,7 @@ def test_figures_and_a_self_contained_page_with_names_as_text(brex):
 
 
 def test_markup_escapes():
+    assert latex.text("a --b –") == r"a -{}-b \textendash{}"
     table = pd.DataFrame({"a_b": [r"[\x & 5% $|<i>"]})
     assert latex.text("a_b γ é 近") == r"a\_b $\gamma$ \'{e} {[}U+8FD1]"
     assert latex.text(table.a_b[0]) == r"{[}\textbackslash{}x \& 5\% \$\textbar{}\textless{}i\textgreater{}"

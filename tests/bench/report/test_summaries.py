@@ -92,6 +92,13 @@ def test_an_unfinished_table_says_so_and_has_no_winner():
     assert not in_bold(tex) and "unfinished" in tex and "worse (1 missing)" in tex
 
 
+def test_an_overrun_is_marked_in_latex():
+    experiment = experiment_of(
+        instances=1, time_limit=0.01, solvers=[write_solver("late", "time.sleep(0.15); return x")]
+    )
+    assert "late (1 overran)" in latex.across_configs([experiment])
+
+
 def test_a_swept_null_is_a_value_like_any_other():
     experiment = experiment_of(solvers=[write_solver()], sweep={"max_nonzeros": [1, 2, None]})
     axes = config_figures.optional(experiment)["sweep_max_nonzeros"][0].axes[0]
