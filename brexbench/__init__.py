@@ -1,5 +1,7 @@
 """Solve and benchmark box-constrained, ℓ0-regularised regression.
 
+Throughout the package, J0 is the objective F(Ax) + λ0·‖x‖₀ + (λ2/2)·‖x‖², where F is the loss and x lies in a box.
+
 The names in `__all__` are the public interface. They load on first use, so that the command line starts quickly.
 """
 

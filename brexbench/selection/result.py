@@ -37,7 +37,8 @@ class Selection:
 
     Attributes:
         x, intercept: the coefficients, one for each feature, in the units of A.
-        size: the number of chosen features, not counting the kept ones. With whole terms, it is the rank that they add.
+        size: the number of chosen features, not counting the kept ones. If terms enter as groups, it is the rank
+            that they add.
         max_nonzeros: the largest size that was compared, and that the lower bound covers.
         criterion: the name of the criterion.
         score: the criterion's value for this model, recomputed from the data. Lower is better.
@@ -83,7 +84,7 @@ class Selection:
     message: str
     trace: tuple[Progress, ...] = field(repr=False)
     _rows: list[dict[str, Any]] = field(repr=False)
-    _family: tuple[str, float] = field(repr=False)  # the loss's name, and its background
+    _family: tuple[str, float] = field(repr=False)  # the loss's name, and the background rate of the "kl" loss
     _encoding: Encoding | None = field(repr=False)
     # Pickles of earlier releases lack the remaining fields, and get these defaults.
     explained: float | None = None
@@ -95,8 +96,8 @@ class Selection:
     _feature_terms: tuple[Any, ...] | None = field(default=None, repr=False)
     _means: Floats | None = field(default=None, repr=False)  # the features' means, for missing values or new levels
     _has_offset: bool = field(default=False, repr=False)
-    _gaps_are_levels: bool = field(default=False, repr=False)
-    _has_coded_factors: bool = field(default=False, repr=False)  # whether a matrix of new rows must be encoded
+    _gaps_are_levels: bool = field(default=False, repr=False)  # whether a missing value is a level of its factor
+    _has_coded_factors: bool = field(default=False, repr=False)  # whether a matrix has factors as number codes
     _has_intercept: bool = field(default=True, repr=False)
     _keep: tuple[int, ...] = field(default=(), repr=False)
     _row_count: int | None = field(default=None, repr=False)
@@ -104,7 +105,7 @@ class Selection:
     def __str__(self) -> str:
         """Return the summary that the command `brexbench select` prints."""
         notes = [printable(f"note: {line}") for line in self.notes]
-        lines = list(Summary(self).lines("that was given" if self._has_offset else ""))
+        lines = list(Summary(self).lines(offset="that was given" if self._has_offset else ""))
         if notes:
             lines += ["", *notes]
         return "\n".join(lines)
@@ -151,7 +152,7 @@ class Selection:
 
     @cached_property
     def ranking(self) -> "pd.DataFrame":
-        """A DataFrame of the `best` models, best first: `terms`, `size`, `score` and whether its place is `proved`."""
+        """A DataFrame of the top models, best first: `terms`, `size`, `score` and whether its place is `proved`."""
         import pandas as pd
 
         own = {"terms": self.chosen, "size": self.size, "score": self.score, "proved": self.status == "optimal"}

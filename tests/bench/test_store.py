@@ -56,7 +56,7 @@ def test_a_store_with_no_manifest_shows_its_newest_runs(brex):
     Path("results/small/manifest.json").unlink()
     (experiment,), notes = shown()
     assert [run["label"] for run in experiment.runs] == ["fbs", "plain"] * 4
-    assert experiment.config["sweep"] == {"rho": [0, 0.5]} and "no whole manifest" in notes and "2 of fbs" in notes
+    assert experiment.config["sweep"] == {"rho": [0, 0.5]} and "missing or damaged" in notes and "2 of fbs" in notes
 
 
 @pytest.mark.parametrize(

@@ -194,7 +194,7 @@ class Store:
         manifest = manifest or self.manifest()
         if manifest is None:
             manifest = manifests.inferred(stored)
-            notes.append("there is no whole manifest.json, so the newest stored runs are shown")
+            notes.append("manifest.json is missing or damaged, so the newest stored runs are shown")
         listed = [(run, self.find(run["key"])) for run in manifest["runs"]]
         scored = self.metric_values() if manifest["config"].get("metrics") else {}
         runs = [
@@ -216,9 +216,9 @@ class Store:
         notes += manifests.left_out(manifest, runs, stored)
         name = self.folder.name
         tuned = manifest["config"].get("tune", {})
-        told = tuple(f"{name}: {note}" for note in notes)
+        named_notes = tuple(f"{name}: {note}" for note in notes)
         return Experiment(
-            name, manifest["config"], tuning.chosen(runs, tuned), dict(missing), told, runs if tuned else ()
+            name, manifest["config"], tuning.chosen(runs, tuned), dict(missing), named_notes, runs if tuned else ()
         )
 
 
@@ -233,12 +233,12 @@ def best_runs(every: list[Store]) -> dict[str, Run]:
     return refutation.best_runs(run for store in every for run in store.runs())
 
 
-def experiments(out: Path, tell: Callable[[str], None] = lambda note: None) -> list[Experiment]:
-    """Every experiment in a results directory that has a run to show. `tell` is called with each note."""
+def experiments(out: Path, on_note: Callable[[str], None] = lambda note: None) -> list[Experiment]:
+    """Every experiment in a results directory that has a run to show. `on_note` is called with each note."""
     every = stores(out)
     best = best_runs(every)
     found = [store.experiment(best) for store in every]
     for experiment in found:
         for note in experiment.notes:
-            tell(note)
+            on_note(note)
     return [experiment for experiment in found if experiment.runs]

@@ -7,6 +7,10 @@ relaxation states up to two facts that make the conjugates finite or smaller, an
 
 - A diagonal can be extracted from AᵀWA and added to the ridge, as in the perspective relaxation.
 - Every model outside a tighter box has a loss of at least some bound, which justifies a big-M relaxation.
+
+A *block* is one record of the proof file. Its `items` are signed variables, its `ends` their new limits, and its
+`points` dual vectors u. A *basis* is a change of variables that replaces dependent columns by combinations of them, and
+the columns that it replaces are called *mixed*.
 """
 
 from functools import lru_cache
@@ -52,7 +56,7 @@ class Relaxation:
         self._signs = 1.0 - 2 * (self.variables % 2)
         self._norms = design.norms[self._columns]
         self._limits = design.limits[self.variables]
-        self._ridge = design.ridge_below[self._columns]
+        self._ridge = design.ridge_below[self._columns]  # rounded down
         self._diagonal: Array | None = None
         if block is not None and block.floats("items").size:
             self._tighten_box(design, block)
@@ -127,18 +131,18 @@ class Relaxation:
                 self.outside_bound = min(self.outside_bound, bound)
 
     def _bound_outside(self, point: DualPoint, faces: Array, tightened: Array) -> float:
-        """Bound the loss of the models that exceed the box by the largest factor at one of these faces.
+        """Bound the loss of the models outside the box whose largest |x_j|/limit_j is at one of these faces.
 
-        `growth` is the rate at which the bound rises with that factor. If it is ≥ 0, the worst factor is 1.
+        `growth` is the rate at which the bound rises with that ratio. If it is ≥ 0, the worst ratio is 1.
         """
         slopes = self._slopes(point)
         conjugates = _conjugates(slopes, np.where(tightened, 0, self._ridge), self._limits)
         # The margin of a sum over the variables. Each part is moved by it in the safe direction.
-        rate = (self.variables.size + 8) * EPS
-        listed = (1 + rate) * self._of_other_columns(np.where(tightened, conjugates, 0), faces)
-        unlisted = (1 + rate) * self._of_other_columns(np.where(tightened, 0, conjugates), faces)
-        growth = (1 - rate) * -slopes[faces] * self._limits[faces] - listed - TINY
-        losses = point.D - rate * abs(point.D) - unlisted + growth
+        margin = (self.variables.size + 8) * EPS
+        listed = (1 + margin) * self._of_other_columns(np.where(tightened, conjugates, 0), faces)
+        unlisted = (1 + margin) * self._of_other_columns(np.where(tightened, 0, conjugates), faces)
+        growth = (1 - margin) * -slopes[faces] * self._limits[faces] - listed - TINY
+        losses = point.D - margin * abs(point.D) - unlisted + growth
         return float(np.where((growth >= 0) & np.isfinite(losses), losses, 0).min(initial=np.inf))
 
     def _of_other_columns(self, conjugates: Array, faces: Array) -> Array:

@@ -1,8 +1,12 @@
 """Choose how a node's quadratic bound is replaced by one that is separable in the terms.
 
+The bound is the dual function of the node's loss, which is a concave quadratic in s, where s_g in [0, 1] says how far
+term g is left out of the model (see `bounds.duals.Quadratic`).
+
 The choice comes from the perspective relaxation (Frangioni and Gentile, 2006) of a small ℓ0 problem with one variable
 for each term. A diagonal is extracted from its Hessian by a low-rank semidefinite program, and the relaxation is then
-minimised. `bounds.rank_curves` proves a bound from any such choice, so nothing here affects validity.
+minimised. `bounds.rank_curves` proves a bound for each model size from any such choice, so nothing here affects
+validity.
 
 This is part of the branch-and-bound over terms, which `select` uses. A *term* is a set of columns that enter a model
 together.
@@ -47,32 +51,32 @@ class Linearisation(NamedTuple):
     exclusion: Floats
 
 
-def choose(bound: Quadratic, charges: Floats) -> Linearisation | None:
-    """Return the best linearisation when including each term costs its entry of `charges`, or None on failure."""
-    n = charges.size
+def choose(bound: Quadratic, penalties: Floats) -> Linearisation | None:
+    """Return the best linearisation when including each term costs its entry of `penalties`, or None on failure."""
+    n = penalties.size
     if not (n and (bound.Q.diagonal() > 0).all()):
         return None
-    lengths = np.sqrt(bound.Q.diagonal())
-    unit = charges.max()
-    K = bound.Q / lengths / lengths[:, None]
+    norms = np.sqrt(bound.Q.diagonal())
+    largest = penalties.max()
+    K = bound.Q / norms / norms[:, None]
     K.flat[:: n + 1] += SETTINGS.regularisation
     _, H, failed = lapack.dposv(K, np.eye(n))
-    centre = bound.linear / lengths / math.sqrt(unit)
-    if failed or not np.isfinite(centre).all():
+    minimiser = bound.linear / norms / math.sqrt(largest)
+    if failed or not np.isfinite(minimiser).all():
         return None
     V = 0.3 * np.cos(np.outer(np.arange(SETTINGS.rank + 1), np.arange(1.0, n + 1) ** 2))  # a deterministic start
     V[0] = 0.0
     extracted = np.empty(n)
-    perspective.choose_diagonal(H.T, centre, charges / unit, V, np.empty(SETTINGS.rank + 1), extracted)
+    perspective.choose_diagonal(H.T, minimiser, penalties / largest, V, np.empty(SETTINGS.rank + 1), extracted)
     root = np.sqrt(extracted)
     eigenvalues, _, failed = lapack.dsyev(K * root * root[:, None], compute_v=False)
     if failed or not eigenvalues[-1] > 0:
         return None
     extracted *= SETTINGS.diagonal_share / eigenvalues[-1]
-    x = V[0] + centre
-    perspective.minimise(H.T, centre, charges / unit, extracted, x)
-    gradient = H @ (centre - x)
-    residual = gradient + extracted * x
-    exclusion = np.clip(np.divide(gradient, residual, out=np.ones(n), where=residual != 0), 0.0, 1.0)
-    scale = math.sqrt(unit) / lengths
-    return Linearisation(lengths**2 / extracted, gradient * scale, exclusion)
+    x = V[0] + minimiser
+    perspective.minimise(H.T, minimiser, penalties / largest, extracted, x)
+    gradient = H @ (minimiser - x)
+    shifted_gradient = gradient + extracted * x
+    exclusion = np.clip(np.divide(gradient, shifted_gradient, out=np.ones(n), where=shifted_gradient != 0), 0.0, 1.0)
+    scale = math.sqrt(largest) / norms
+    return Linearisation(norms**2 / extracted, gradient * scale, exclusion)

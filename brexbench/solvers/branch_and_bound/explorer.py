@@ -15,6 +15,8 @@ A `Design` is the whole problem after centring and scaling, and its `separable` 
 Its `usable` columns are those that can change a fit. The `Goal` is the objective, as a function of a model's loss and
 size. The *noise level* is the loss below which a fit counts as exact, as only rounding error is left. *Work* is a
 deterministic measure of time, counted in multiplications.
+
+A *window* is the set of columns on which one relaxation of a wide problem is solved.
 """
 
 import math

@@ -6,6 +6,8 @@ first step that wrongly cuts it off.
 A `Design` is the whole problem after centring and scaling. Its `penalised` columns are those that count toward the
 size. The `Goal` is the objective, as a function of a model's loss and size. A *working set* is the subset of the
 columns to which the search of a wide problem is restricted.
+
+The *multiplier* is the cost of one nonzero in a relaxation: λ0, or the Lagrange multiplier of a limit on the size.
 """
 
 import threading

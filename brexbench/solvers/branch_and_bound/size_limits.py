@@ -1,6 +1,8 @@
 """The numbers of columns at which the tree search changes its method.
 
 This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`.
+
+A *window* is the set of columns on which one relaxation of a wide problem is solved.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,8 @@
 This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. The `Goal` is the
 objective, as a function of a model's loss and size. The *cutoff*, at which a node is pruned, is the incumbent's value
 less the tolerance. *Work* is a deterministic measure of time, counted in multiplications.
+
+The *multiplier* is the cost of one nonzero in a relaxation: λ0, or the Lagrange multiplier of a limit on the size.
 """
 
 import contextlib

@@ -1,7 +1,7 @@
-"""A lower bound on the least-squares loss of all of a node's models, from the fit of all its columns.
+"""A lower bound on the least-squares loss of every model, from the fit of all columns.
 
 While a node has linearly dependent columns with no box and no ridge, no dual point gives a finite bound. The node is
-then bounded only by this loss and the cost of its least size.
+then bounded only by this loss plus λ0 times the fewest nonzeros that it allows.
 
 This is part of the branch-and-bound over single columns, behind the solvers `exact` and `bnb`. A `Design` is the whole
 problem after centring and scaling, and its `separable` part holds the penalties and the box. Its `usable` columns are
@@ -51,13 +51,14 @@ def least_loss(design: Design) -> float:
         if dependency is None:
             break
         members = columns[dependency[0]]
+        # A column can be left out only if its dependency is exact, with no remainder.
         related = dependencies.relate(design, members, every_row)
         if related is None or related[1].remainder.any():
             return 0.0
         columns = columns[columns != members[-1]]
     extracted = np.zeros(design.n_columns)
-    lengths = rounding.lengths(design)[columns]
-    found = diagonal.proved(products.block(design, columns), lengths, design.n_rows, np.ones(columns.size, bool))
+    norms = rounding.lengths(design)[columns]
+    found = diagonal.proved(products.block(design, columns), norms, design.n_rows, np.ones(columns.size, bool))
     if found is None:
         return 0.0
     extracted[columns] = found
@@ -65,12 +66,12 @@ def least_loss(design: Design) -> float:
     dual, c = rounding.from_data(design.loss, polish.dual_point(design, fitted), fitted.values)
     big_m = boxes.from_diagonal(design, extracted, fitted.loss).upper[columns]
     # The factor 2 covers the rounding of this sum.
-    return max(min(fitted.loss, dual.value - 2 * float((np.abs(c) + dual.error * lengths) @ big_m)), 0.0)
+    return max(min(fitted.loss, dual.value - 2 * float((np.abs(c) + dual.error * norms) @ big_m)), 0.0)
 
 
 @memoised
 def _integer_gram(design: Design) -> tuple[NDArray[np.object_], Fraction]:
-    """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the unit of its last entry."""
+    """[A y]ᵀW[A y] in integers, for the columns as the user gave them, and the scale of its last entry."""
     y, weights = fractions.ExactColumn.of(design.loss.y), fractions.ExactColumn.of(design.loss.weights)
     table = np.array([*(dependencies.integer_column(design, j) for j in range(design.n_columns)), y.integers()], object)
     return (table * weights.integers()) @ table.T, Fraction(1, y.denominator**2 * weights.denominator)
@@ -90,7 +91,7 @@ def has_exact_fits(design: Design) -> bool:
 
 def exact_loss(design: Design, columns: Ints) -> float:
     """A bound on the least-squares loss of these columns, however nearly dependent. Any intercept is among them."""
-    integer_gram, unit = _integer_gram(design)
+    integer_gram, scale = _integer_gram(design)
     order = np.append(columns, design.n_columns)
     rest = integer_gram[order[:, None], order]
     previous = 1
@@ -101,6 +102,7 @@ def exact_loss(design: Design, columns: Ints) -> float:
         if pivot:
             rest = (rest * pivot - np.outer(line, line)) // previous
             previous = pivot
-    # Centring moved each entry of y by a few ε of its size, and no projection makes that longer.
-    moved = gamma(0) * math.sqrt(integer_gram[-1, -1] * unit)
-    return max(math.sqrt(Fraction(rest[0, 0], previous) * unit) - moved, 0.0) ** 2 / 2
+    # Centring changed each entry of y by a few ε of its size, which `gamma(0)` covers. The residual is a projection of
+    # y, so its norm changes by no more than y's error.
+    centring_error = gamma(0) * math.sqrt(integer_gram[-1, -1] * scale)
+    return max(math.sqrt(Fraction(rest[0, 0], previous) * scale) - centring_error, 0.0) ** 2 / 2

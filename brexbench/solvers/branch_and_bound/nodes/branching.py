@@ -20,6 +20,8 @@ for the sum of its relaxed indicators, and for at least 1. Below, x is the relax
 correlations with its residual u, and ‖a_j·x_j‖² is column j's *contribution* to Ax.
 
 Numba compiles the functions marked `@kernel` or `@view`, and the classes based on `State` are its mutable records.
+
+A *window* is the set of columns on which one relaxation of a wide problem is solved.
 """
 
 from typing import NamedTuple

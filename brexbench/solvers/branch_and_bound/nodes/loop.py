@@ -9,6 +9,11 @@ A *signed variable* is a column with a sign, numbered 2j for x_j > 0 and 2j + 1 
 sign of a column ZERO, NONZERO, FREE or a member of a *branching set*, of which at least one member is nonzero. *Work*
 is a deterministic measure of time, counted in multiplications. Numba compiles the functions marked `@kernel` or
 `@entry`, and the classes based on `State` are its mutable records.
+
+A *window* is the set of columns on which one relaxation of a wide problem is solved. The *envelope* is the convex
+envelope of the ℓ0 and ridge penalties in the box, which a relaxation minimises with the loss. The *multiplier* is the
+cost of one nonzero in a relaxation: λ0, or the Lagrange multiplier of a limit on the size. The bounder's `model` is the
+quadratic model of the loss, and its `meter` counts the work.
 """
 
 from enum import IntEnum

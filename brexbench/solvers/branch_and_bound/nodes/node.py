@@ -8,6 +8,8 @@ A variable's *state* says how the node has fixed it. It is FREE, ZERO, NONZERO o
 of signed variables of which every support in the node has at least one. The sets of a node are disjoint. Proof files
 call a signed variable an "item", and a branching set a "cover". Numba compiles the functions marked `@kernel` or
 `@view`, and the classes based on `State` are its mutable records.
+
+The *multiplier* is the cost of one nonzero in a relaxation: λ0, or the Lagrange multiplier of a limit on the size.
 """
 
 import numpy as np

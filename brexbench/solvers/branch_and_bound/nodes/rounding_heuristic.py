@@ -7,6 +7,10 @@ A `Design` is the whole problem after centring and scaling. A *signed variable* 
 x_j > 0 and 2j + 1 for x_j < 0. A node's `states` make each sign of a column ZERO, NONZERO, FREE or a member of a
 *branching set*, of which at least one member is nonzero. Numba compiles the functions marked `@kernel`, and the classes
 based on `State` are its mutable records.
+
+The *envelope* is the convex envelope of the ℓ0 and ridge penalties in the box, which a relaxation minimises with the
+loss. The *multiplier* is the cost of one nonzero in a relaxation: λ0, or the Lagrange multiplier of a limit on the
+size.
 """
 
 import numpy as np

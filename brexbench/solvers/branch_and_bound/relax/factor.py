@@ -11,6 +11,9 @@ This is part of the branch-and-bound over single columns, behind the solvers `ex
 group of variables of which a node requires at least one to be nonzero. *Work* is a deterministic measure of time,
 counted in multiplications. Numba compiles the functions marked `@kernel`, and the classes based on `State` are its
 mutable records.
+
+The *envelope* is the convex envelope of the ℓ0 and ridge penalties in the box, which a relaxation minimises with the
+loss.
 """
 
 from typing import NamedTuple

@@ -9,6 +9,9 @@ This is part of the branch-and-bound over single columns, behind the solvers `ex
 problem after centring and scaling. A *working set* is the subset of the columns to which the search of a wide problem
 is restricted. An *extracted* diagonal is one that is moved from the Gram matrix to the ridge, to strengthen the
 relaxation. *Work* is a deterministic measure of time, counted in multiplications.
+
+The *envelope* is the convex envelope of the ℓ0 and ridge penalties in the box, which a relaxation minimises with the
+loss.
 """
 
 import math

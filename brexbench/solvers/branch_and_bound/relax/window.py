@@ -10,6 +10,9 @@ This is part of the branch-and-bound over single columns, behind the solvers `ex
 problem after centring and scaling. A node's `states` say which columns it fixes to ZERO or to NONZERO. A *working set*
 is the subset of the columns to which the search of a wide problem is restricted. *Work* is a deterministic measure of
 time, counted in multiplications.
+
+The *envelope* is the convex envelope of the ℓ0 and ridge penalties in the box, which a relaxation minimises with the
+loss.
 """
 
 import math
