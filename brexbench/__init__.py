@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from brexbench.core.errors import InputError
     from brexbench.core.problem import Problem
     from brexbench.core.result import Result
+    from brexbench.core.user_loss import Loss
     from brexbench.selection.estimators import BestSubsetClassifier as BestSubsetClassifier
     from brexbench.selection.estimators import BestSubsetRegressor as BestSubsetRegressor
     from brexbench.selection.estimators import L0Classifier as L0Classifier
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     from brexbench.selection.select import select
     from brexbench.solvers.api import solve
     from brexbench.solvers.brex.relaxation import BRex
+    from brexbench.solvers.brex.user_generator import Generator
+    from brexbench.solvers.brex.user_penalty import Penalty
     from brexbench.verification import verify
 
 __version__ = "0.4.0"
@@ -31,7 +34,10 @@ __version__ = "0.4.0"
 __all__ = [
     "BRex",
     "Blur",
+    "Generator",
     "InputError",
+    "Loss",
+    "Penalty",
     "Problem",
     "Result",
     "Selection",
@@ -48,10 +54,13 @@ _HOMES = {
     "BestSubsetClassifier": "selection.estimators",
     "BestSubsetRegressor": "selection.estimators",
     "Blur": "core.blur",
+    "Generator": "solvers.brex.user_generator",
     "InputError": "core.errors",
     "L0Classifier": "selection.estimators",
     "L0PoissonRegressor": "selection.estimators",
     "L0Regressor": "selection.estimators",
+    "Loss": "core.user_loss",
+    "Penalty": "solvers.brex.user_penalty",
     "Problem": "core.problem",
     "Result": "core.result",
     "Selection": "selection.result",

@@ -57,10 +57,13 @@ def verify(path: str | os.PathLike[str], problem: "Problem | None" = None) -> Ve
 
 def _restated(problem: "Problem", block: Block) -> Block:
     """Return the file's `problem` block, with everything that a Problem states taken from `problem`."""
-    from brexbench.core.problem import Problem
+    from brexbench.core import losses
+    from brexbench.core.problem import Problem, require_standard_objective
 
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a Problem, not {type(problem).__name__}")
+    require_standard_objective(problem)
+    losses.require_built_in(problem.loss)
     if not isinstance(problem.A, np.ndarray) and not sparse.issparse(problem.A):
         raise InputError("problem: has an operator for A, and a proof needs the matrix")
     rows, columns = problem.A.shape

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from brexbench.bench import metrics
+from brexbench.bench.planning import definitions, loading, user_recipes
 from brexbench.bench.planning import instances as drawing
-from brexbench.bench.planning import loading, user_recipes
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.running import progress
 from brexbench.bench.running.runner import Campaign
@@ -44,7 +44,7 @@ def instance_of(benchmark: Benchmark, instance: int) -> tuple[Problem, Dataset]:
     if recipe:
         settings = user_recipes.with_arguments(settings, recipe)
     data = benchmark.read_data(names[instance % len(names)]) if names else drawing.generate(settings, instance, recipe)
-    return drawing.problem_for(settings, data), data
+    return drawing.problem_for(settings, data, definitions.find_loss(settings, benchmark.folder)), data
 
 
 def generate(config: Name, instance: int = 0, seed: int | None = None) -> tuple[Problem, Floats | None]:

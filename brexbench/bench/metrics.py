@@ -34,7 +34,7 @@ class _Instance(NamedTuple):
 def _instance_of(task: Task) -> _Instance:
     data = task.data or instances.generate(task.settings, task.instance, task.recipe)
     has_test_rows = bool(task.settings.holdout or data.fresh_rows)
-    return _Instance(instances.problem_for(task.settings, data), data.planted, has_test_rows)
+    return _Instance(instances.problem_for(task.settings, data, task.loss), data.planted, has_test_rows)
 
 
 class _Metric:

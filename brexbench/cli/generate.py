@@ -27,6 +27,8 @@ def generate(
     if instance < 0:
         raise InputError(f"--instance: should be at least 0, not {instance}")
     problem, data = api.instance_of(benchmark, instance)
+    if not isinstance(problem.loss, str):
+        raise InputError("loss: a data file cannot store a Loss of your own; use brexbench.generate in Python")
     arrays.write(output, problem, data)
     for line in (*benchmark.notes, *data.notes):
         note(f"note: {line}")

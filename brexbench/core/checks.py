@@ -263,9 +263,9 @@ def weights(values: Any, rows: int) -> Floats:
 def require_countable(loss: Loss) -> None:
     """Refuse a row whose weight or count is so large that rounding error would dominate its loss.
 
-    Least squares is exempt, because its weights and responses have no natural scale.
+    Least squares and a user's loss are exempt, because their weights and responses have no natural scale.
     """
-    if loss.quadratic:
+    if loss.quadratic or not loss.built_in:
         return
     rule = f"for the {loss.name} loss, {{}} must be at most {MAX_OBSERVATIONS:g}"
     require_range("weights", loss.weights, 0.0, rule.format("a weight"), highest=MAX_OBSERVATIONS)

@@ -341,7 +341,7 @@ def _identity(problem: Problem) -> tuple[Any, ...]:
     Checkpoints store a hash of this tuple. So that they stay valid, a new entry must be absent when it has its default.
     """
     weights = () if problem.weights is None else problem.weights
-    loss = losses.NAMES.index(problem.loss), problem.background or 0.0
+    loss = losses.NAMES.index(problem.loss) if data_term(problem).built_in else problem.loss, problem.background or 0.0
     switches = problem.lambda2, problem.intercept, problem.standardize
     offset = () if problem.offset is None else (problem.offset,)
     return problem.A, problem.y, weights, problem.lower, problem.upper, problem.keep, *loss, *switches, *offset

@@ -83,10 +83,10 @@ def checked(A: Any, nonnegative: bool) -> Any:
 
 
 def product(A: Any, x: Floats) -> Floats:
-    """Return Ax, for a matrix or an operator."""
+    """Return Ax as a contiguous array, for a matrix or an operator."""
     if is_blur(A):  # our own operator's results need no checks
         return A.matvec(x)
-    return np.asarray(_product(A, "matvec", x, A.shape[0]), float) if is_operator(A) else A @ x
+    return np.ascontiguousarray(_product(A, "matvec", x, A.shape[0]), float) if is_operator(A) else A @ x
 
 
 def adjoint_product(A: Any, r: Floats) -> Floats:

@@ -29,8 +29,8 @@ class Problem:
     and Soubies, "Box-constrained ℓ0 Bregman-relaxations", arXiv:2503.15083, with some further options.
 
     The data are copied, and a Problem cannot be changed. No entry may exceed 1e70 in magnitude. The response and each
-    column must either be all 0 or have an entry of at least 1e-70. For every loss except "ls", a weight, a count and
-    their product may each be at most 1e18.
+    column must either be all 0 or have an entry of at least 1e-70. For every named loss except "ls", a weight, a count
+    and their product may each be at most 1e18.
 
     Args:
         A: an M×N array, DataFrame or SciPy sparse matrix. It may also be a LinearOperator of SciPy or PyLops, such as a
@@ -38,7 +38,7 @@ class Problem:
         y: the M responses. For "logistic" and "squared_hinge" these are any two labels, of which the one that sorts
             last counts as 1.
         loss: "ls" (least squares), "logistic", "poisson" (counts with the log link), "kl" (counts with the identity
-            link) or "squared_hinge".
+            link), "squared_hinge", or a `Loss` of your own.
         lambda0: what each nonzero adds to J0. Give either this or `alpha`. With `max_nonzeros`, both may be omitted,
             and lambda0 is then 0.
         lambda2: the weight of the ridge term.
@@ -86,7 +86,7 @@ class Problem:
         self,
         A: Any,
         y: ArrayLike,
-        loss: str = "ls",
+        loss: str | losses.Definition = "ls",
         lambda0: float | None = None,
         lambda2: float = 0.0,
         lower: Any = None,
@@ -103,7 +103,7 @@ class Problem:
         offset: ArrayLike | None = None,
     ) -> None:
         loss_class = losses.named(loss)
-        self.loss = loss_class.name
+        self.loss: Any = loss_class.name if loss_class.built_in else loss
         self.max_nonzeros = None if max_nonzeros is None else checks.whole("max_nonzeros", max_nonzeros)
         if lambda0 is None and alpha is None and max_nonzeros is not None:
             lambda0 = 0.0
@@ -159,6 +159,7 @@ class Problem:
         if loss.takes_counts:
             checks.require_range("y", self.y, 0.0, f"the {loss.name} loss needs counts, which cannot be negative")
         checks.require_countable(loss)
+        loss.require_valid()
         signs = loss.recession_signs()[loss.weights > 0]
         # If every row's loss falls to 0 in the same direction, the intercept would run off to infinity.
         if self.intercept and abs(signs.sum()) == signs.size:
@@ -191,9 +192,9 @@ class Problem:
         return losses.named(self.loss)(self.y, self.weights, self.offset, self.background or 0.0)
 
     @cached_property
-    def _compiled_loss(self) -> losses.LossData:
+    def _compiled_loss(self) -> losses.Loss:
         """The loss in the form that kernels take. It copies the arrays, as kernels are compiled for writable ones."""
-        return self._loss.on(np.arange(self.y.size)).kernel_data
+        return self._loss.on(np.arange(self.y.size))
 
     @cached_property
     def scales(self) -> Floats:
@@ -254,7 +255,8 @@ class Problem:
         """Return the gradient of the smooth part with respect to x, which is Aᵀ∇F(Ax + intercept) + lambda2·x."""
         point = self._point(x, intercept)
         residual, curvature = np.empty((2, self.y.size))
-        losses.evaluate(self._compiled_loss, operators.product(self.A, point) + intercept, residual, curvature)
+        z = operators.product(self.A, point) + intercept
+        losses.evaluate(self._compiled_loss.kernel_data, z, residual, curvature)
         return self.lambda2 * self.scales**2 * point - operators.adjoint_product(self.A, residual)
 
     def lipschitz(self) -> float:
@@ -271,6 +273,17 @@ class Problem:
             return operators.adjoint_product(self.A, weights * operators.product(self.A, v)) + ridge * v
 
         return operators.largest_eigenvalue(times, ridge.size, _EIGENVALUE_ERROR) * (1 + _EIGENVALUE_ERROR)
+
+
+def require_standard_objective(problem: Problem) -> None:
+    """Refuse a subclass that redefines the objective. The solvers work from the data, and would not minimise it."""
+    for name in ("j0", "smooth", "gradient", "lipschitz", "null_loss", "size"):
+        if getattr(type(problem), name) is not getattr(Problem, name):
+            raise InputError.about(
+                "problem",
+                f"{type(problem).__name__} overrides {name}, which the solvers would ignore; to change the objective, "
+                "give Problem a brexbench.Loss as its loss",
+            )
 
 
 def data_term(problem: Problem) -> losses.Loss:

@@ -240,7 +240,7 @@ class _PathBuilder:
                 table.spread(size, clock, largest)
             exact_fits.search(table, clock)
             wanted = range(1, largest + 1)
-            if thorough and table.design.n_candidates <= SETTINGS.proved_columns:
+            if thorough and table.design.loss.built_in and table.design.n_candidates <= SETTINGS.proved_columns:
                 tree = trees.ColumnTree(self.problem, table.design.terms)
                 with tree.ready():
                     size_proofs.SizeProver(tree, exact.Options(seed=seed)).prove(

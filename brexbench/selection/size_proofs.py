@@ -46,6 +46,8 @@ def prove_empty(table: Sizes) -> None:
     It has only one model, but if the kept columns are nearly dependent, their fit may miss its minimum.
     """
     design = table.design
+    if not design.loss.built_in:  # nothing is proved about a user's loss
+        return
     if design.always_included.size <= design.intercept:
         table.proved.add(0)
     else:

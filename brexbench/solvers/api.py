@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from brexbench.core import checks, messages, operators, separation
 from brexbench.core.clock import Callback, Clock
 from brexbench.core.errors import InputError, choice
-from brexbench.core.problem import Problem
+from brexbench.core.problem import Problem, require_standard_objective
 from brexbench.core.result import GAP, STATUSES, Progress, Result
 from brexbench.core.schema import Settings
 from brexbench.solvers import compiling, registry, starts
@@ -61,6 +61,7 @@ def prepare(
     """Return the solver and its validated options. Raise InputError if it cannot take them or this problem."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: should be a brexbench.Problem, not {type(problem).__name__}")
+    require_standard_objective(problem)
     solver = registry.load(name) if isinstance(name, str) and name in registry.SOLVERS else users_solver(name)
     settings = solver.Options.parse(options, solver.name)
     if operators.is_operator(problem.A) and not solver.takes_operators:

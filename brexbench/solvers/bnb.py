@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import design_of
 from brexbench.core.errors import InputError
@@ -23,6 +24,7 @@ class Options(TreeOptions):
 
 
 def check(problem: Problem, options: Options) -> None:
+    losses.require_built_in(problem.loss)
     if problem.max_nonzeros is not None:
         raise InputError.about("max_nonzeros", "bnb takes no limit on the size; swap and exact do")
     unbounded = np.setdiff1d(np.flatnonzero(np.isinf(problem.upper - problem.lower)), problem.keep)

@@ -4,6 +4,7 @@ It shares its tree with `bnb`. In addition it uses the local search of `swap` as
 correlated variables, and has lower bounds that need neither a box nor a ridge term.
 """
 
+from brexbench.core import losses
 from brexbench.core.clock import Clock
 from brexbench.core.design import design_of
 from brexbench.core.problem import Problem
@@ -16,6 +17,11 @@ from brexbench.solvers.search.goal import j0_goal
 from brexbench.solvers.search.options import ExactOptions
 
 Options = ExactOptions
+
+
+def check(problem: Problem, options: Options) -> None:
+    losses.require_built_in(problem.loss)
+    starts.check(problem, options)
 
 
 def solve(problem: Problem, clock: Clock, options: Options) -> Result:
@@ -32,4 +38,4 @@ def solve(problem: Problem, clock: Clock, options: Options) -> Result:
     return search.solve(problem, job, first, clock, options, local)
 
 
-SOLVER = Solver("exact", Options, solve, starts.check, warming.warm_up)
+SOLVER = Solver("exact", Options, solve, check, warming.warm_up)

@@ -5,13 +5,14 @@ from brexbench.core.design import Design
 from brexbench.core.result import Result
 from brexbench.solvers import proximal
 from brexbench.solvers.brex import methods
+from brexbench.solvers.brex.updates import InterpretedPenalty
 
 
-def _solve(design: Design, clock: Clock, options: proximal.RelaxationOptions) -> Result:
+def _solve(design: Design, clock: Clock, options: proximal.PenaltyOptions) -> Result:
     beta, remark = proximal.build_penalty(design, options, reweighted=False)
-    descent = proximal.new_descent(design, options, clock, options.momentum)
+    descent = proximal.new_descent(design, options, clock, options.momentum, isinstance(beta, InterpretedPenalty))
     descent.restart(proximal.starting_point(design, options))
     return proximal.result_of(descent, methods.fbs(descent, beta, options.tolerance), remark)
 
 
-SOLVER = proximal.solver("fbs", proximal.RelaxationOptions, _solve)
+SOLVER = proximal.solver("fbs", proximal.PenaltyOptions, _solve)

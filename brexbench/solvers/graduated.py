@@ -14,7 +14,7 @@ from brexbench.solvers.brex import graduation, methods
 from brexbench.solvers.brex.block_newton import BlockNewtonDescent
 from brexbench.solvers.brex.descent import Descent
 from brexbench.solvers.brex.graduation import Schedule
-from brexbench.solvers.brex.penalty import Penalty
+from brexbench.solvers.brex.updates import Relaxed
 
 
 class Options(proximal.RelaxationOptions):
@@ -24,7 +24,7 @@ class Options(proximal.RelaxationOptions):
 class _Passes:
     """Runs several passes of one inner solver from the same start, and keeps the result with the lowest J0."""
 
-    def __init__(self, descent: Descent, beta: Penalty, options: Options) -> None:
+    def __init__(self, descent: Descent, beta: Relaxed, options: Options) -> None:
         self._descent = descent
         self._beta = beta
         self._options = options

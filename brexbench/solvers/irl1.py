@@ -7,11 +7,11 @@ from brexbench.solvers import proximal
 from brexbench.solvers.brex import methods
 
 
-def _solve(design: Design, clock: Clock, options: proximal.RelaxationOptions) -> Result:
+def _solve(design: Design, clock: Clock, options: proximal.PenaltyOptions) -> Result:
     beta, remark = proximal.build_penalty(design, options, reweighted=True)
     descent = proximal.new_descent(design, options, clock, options.momentum)
     descent.restart(proximal.starting_point(design, options))
     return proximal.result_of(descent, methods.irl1(descent, beta, options.tolerance), remark)
 
 
-SOLVER = proximal.solver("irl1", proximal.RelaxationOptions, _solve)
+SOLVER = proximal.solver("irl1", proximal.PenaltyOptions, _solve)

@@ -3,7 +3,10 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, Self, TypeVar
+
+import numpy as np
+from pydantic import model_validator
 
 from brexbench.core import checks
 from brexbench.core.clock import Clock
@@ -13,11 +16,11 @@ from brexbench.core.kernels.jit import Floats
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
 from brexbench.solvers import compiling, starts
-from brexbench.solvers.brex import relaxation
+from brexbench.solvers.brex import relaxation, user_penalty
 from brexbench.solvers.brex.descent import Descent, DescentOptions
-from brexbench.solvers.brex.penalty import Penalty
 from brexbench.solvers.brex.plain import PlainDescent
 from brexbench.solvers.brex.screened import ScreenedDescent
+from brexbench.solvers.brex.updates import InterpretedPenalty, Relaxed
 from brexbench.solvers.protocol import Solver
 
 _Options = TypeVar("_Options", bound=DescentOptions)
@@ -27,6 +30,24 @@ class RelaxationOptions(relaxation.BRexOptions, DescentOptions):
     momentum: bool = False
 
 
+class PenaltyOptions(RelaxationOptions):
+    penalty: Any = None  # a user's Penalty, or a function of the problem that returns one
+
+    @model_validator(mode="after")
+    def _replaces_brex(self) -> Self:
+        if self.penalty is None:
+            return self
+        if not (isinstance(self.penalty, user_penalty.Penalty) or callable(self.penalty)):
+            raise ValueError(
+                "penalty: should be a brexbench.Penalty or a function of the problem that returns one, or in a config "
+                f"FILE.py:NAME, not {self.penalty!r:.60}"
+            )
+        for name, field in relaxation.BRexOptions.model_fields.items():
+            if getattr(self, name) != field.default:
+                raise ValueError(f"{name} belongs to the B-rex relaxation, which `penalty` replaces")
+        return self
+
+
 def starting_point(
     design: Design, options: DescentOptions, default: Callable[[Design], Floats] = Design.empty
 ) -> Floats:
@@ -34,20 +55,29 @@ def starting_point(
     return default(design) if options.start is None else design.from_user(checks.floats("start", options.start))
 
 
-def new_descent(design: Design, options: DescentOptions, clock: Clock, momentum: bool) -> Descent:
+def new_descent(
+    design: Design, options: DescentOptions, clock: Clock, momentum: bool, interpreted_prox: bool = False
+) -> Descent:
     """Return the fastest implementation of proximal gradient that can take this problem."""
-    if design.is_matrix and not momentum:
+    if design.is_matrix and not momentum and not interpreted_prox:
         return ScreenedDescent(design, options, clock)
     return PlainDescent(design, options, clock, momentum)
 
 
-def build_penalty(design: Design, options: RelaxationOptions, reweighted: bool) -> tuple[Penalty, str]:
-    """Return the B-rex penalty, and a remark on it for `Result.message`. Warn if the options defeat the method."""
-    beta, warning = relaxation.build(design, options)
+def build_penalty(design: Design, options: RelaxationOptions, reweighted: bool) -> tuple[Relaxed, str]:
+    """Return B-rex or the user's penalty, and a remark for `Result.message`. Warn if the options defeat the method."""
+    beta: Relaxed
+    if isinstance(options, PenaltyOptions) and options.penalty is not None:
+        beta, warning = user_penalty.ConcavePenalty(options.penalty, design), ""
+    else:
+        beta, warning = relaxation.build(design, options)
     if warning:
         warnings.warn(warning, ExactnessWarning, stacklevel=6)
     if reweighted and options.generator == "entropy":
         warning = "with the entropy generator the weights at 0 are infinite, so irl1 cannot leave 0"
+        warnings.warn(warning, ExactnessWarning, stacklevel=6)
+    if reweighted and isinstance(beta, InterpretedPenalty) and np.isinf(beta.majorant(design.empty()).weights).any():
+        warning = "this penalty has an infinite slope at 0, so irl1 cannot move a coefficient away from 0"
         warnings.warn(warning, ExactnessWarning, stacklevel=6)
     return beta, warning or design.loss.relaxation_remark()
 
@@ -61,6 +91,10 @@ def _check(name: str, problem: Problem, options: DescentOptions) -> None:
     relaxation.require_supported(problem, name)
     if isinstance(options, relaxation.BRexOptions):
         relaxation.require_domain(problem, options)
+    if isinstance(options, PenaltyOptions) and options.penalty is not None:
+        penalty = user_penalty.for_problem(options.penalty, problem)
+        scale, step = relaxation.typical_sizes(problem)
+        user_penalty.require_valid(penalty, problem.A.shape[1], scale, step, needs_prox=name == "fbs")
     starts.check(problem, options)
 
 
@@ -69,6 +103,8 @@ def _solve(
 ) -> Result:
     """Run `method`. For an operator, first compute the norms of its columns, which can use up the time limit."""
     design = design_of(problem)
+    if isinstance(options, PenaltyOptions) and options.penalty is not None:
+        options = options.model_copy(update={"penalty": user_penalty.for_problem(options.penalty, problem)})
     if not design.is_matrix:
         x, intercept = design.to_user(starting_point(design, options))
         clock.report(problem.j0(x, intercept), iterations=0)

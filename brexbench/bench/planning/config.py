@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from brexbench.bench.planning import recipes
 from brexbench.core import losses
 from brexbench.core.errors import InputError, suggest
-from brexbench.core.schema import Count, Finite, Number, Positive, Settings, Whole, one_of
+from brexbench.core.schema import Count, Finite, Number, Positive, Settings, Whole
 
 _OF_THE_DATA = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "seed")
 # These say which model is wanted, and not what the data are, so they can be tuned too.
@@ -40,6 +40,11 @@ def _listed(value: Any) -> Any:
 
 def _is_file(name: object) -> bool:
     return isinstance(name, str) and (".py:" in name or name.endswith(".py"))
+
+
+def loss_like(loss: str) -> str:
+    """The built-in loss whose data, recipes and defaults a config's loss has. For a user's loss it is least squares."""
+    return "ls" if _is_file(loss) else loss
 
 
 def is_option(axis: str) -> bool:
@@ -107,7 +112,7 @@ def _metric(line: Any) -> Any:
 class InstanceSettings(Settings):
     """Everything that defines the problems, as opposed to how they are solved."""
 
-    loss: Annotated[str, one_of(losses.NAMES)] = "ls"
+    loss: str = "ls"
     recipe: str = "standard"
     arguments: dict[str, Any] = {}  # of a user's recipe
     M: Count | None = None
@@ -144,6 +149,13 @@ class InstanceSettings(Settings):
     keep: Annotated[list[Any], BeforeValidator(_listed)] = []  # indices from 0, or a data file's names
     weights: list[Annotated[Finite, Field(ge=0)]] | Text | None = None  # one for each row, or a data file's column
 
+    @field_validator("loss")
+    @classmethod
+    def _known_loss(cls, name: str) -> str:
+        if name not in losses.NAMES and not _is_file(name):
+            raise ValueError(f"unknown value {name!r}; {suggest(name, [*losses.NAMES, 'FILE.py:NAME'])}")
+        return name
+
     @field_validator("recipe")
     @classmethod
     def _known_recipe(cls, name: str) -> str:
@@ -171,11 +183,11 @@ class InstanceSettings(Settings):
         return self.M or self.N or 0, self.N or 0
 
     def drawn_by(self) -> recipes.Recipe:
-        return recipes.RECIPES[self.recipe, self.loss]
+        return recipes.RECIPES[self.recipe, loss_like(self.loss)]
 
     def planted_range(self) -> tuple[float, float]:
         """The interval from which the planted values are drawn: `amplitude`, or else the box."""
-        low = 0.0 if self.lower is None and losses.named(self.loss).nonnegative else self.lower
+        low = 0.0 if self.lower is None and losses.named(loss_like(self.loss)).nonnegative else self.lower
         if self.amplitude is None and isinstance(low, float) and isinstance(self.upper, float):
             return low, self.upper
         return self.amplitude or (-math.inf, math.inf)
@@ -193,7 +205,9 @@ class _Point(InstanceSettings):
             if weight == 0 and self.max_nonzeros is None:
                 raise ValueError(f"{name}: should be greater than 0, unless max_nonzeros limits the size")
         drawn_with = self.has_own_recipe or self.recipe == "microscopy"
-        if "background" in self.model_fields_set and not (losses.named(self.loss).has_background or drawn_with):
+        if "background" in self.model_fields_set and not (
+            losses.named(loss_like(self.loss)).has_background or drawn_with
+        ):
             raise ValueError(f"background: has no meaning for the {self.loss} loss")
         if self.has_own_recipe:
             self._refuse(["normalize"], "with a recipe of your own, which can scale its columns itself")
@@ -216,7 +230,7 @@ class _Point(InstanceSettings):
                 raise ValueError(f"{name}: has no meaning {reason}")
 
     def _check_recipe(self) -> None:
-        if (self.recipe, self.loss) not in recipes.RECIPES:
+        if (self.recipe, loss_like(self.loss)) not in recipes.RECIPES:
             raise ValueError(
                 f"loss: the {self.recipe} recipe draws instances for {', '.join(recipes.losses_of(self.recipe))}, and "
                 f"none for {self.loss}; give a `data` file for that"
@@ -239,7 +253,7 @@ class _Point(InstanceSettings):
             raise ValueError(f"lower: should be ≤ 0, so that the box holds 0, not {self.lower:g}")
         if isinstance(self.upper, float) and not self.upper >= 0:
             raise ValueError(f"upper: should be ≥ 0, so that the box holds 0, not {self.upper:g}")
-        nonnegative = losses.named(self.loss).nonnegative
+        nonnegative = losses.named(loss_like(self.loss)).nonnegative
         low, high = self.planted_range()
         if "amplitude" in self.drawn_by().fields and not math.isfinite(high - low):
             raise ValueError(

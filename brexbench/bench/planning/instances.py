@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.bench.planning import user_recipes
+from brexbench.bench.planning import definitions, user_recipes
 from brexbench.bench.planning.config import InstanceSettings
 from brexbench.core import losses, operators
 from brexbench.core.errors import InputError, require_memory
@@ -82,20 +82,22 @@ def unseen_rows(settings: InstanceSettings, data: Dataset, index: int, purpose: 
     return Rows(*data.fresh_rows(rng, min(rows, max(_MOST_FRESH_ENTRIES // columns, _FEWEST_FRESH_ROWS))))
 
 
-def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
+def problem_for(settings: InstanceSettings, data: Dataset, own_loss: Plugin | None = None) -> Problem:
+    """`own_loss` is the user's loss, if the settings name one."""
+    loss = settings.loss if own_loss is None else definitions.load_loss(own_loss)
     seen = _split(settings, data)[0]
     keep = sorted({*data.keep, *(column for column in settings.keep if isinstance(column, int))})
     drawn = {} if settings.data else data.settings  # a config does not take over what a file stored
     return Problem(
         seen.A,
         seen.y,
-        settings.loss,
+        loss,
         settings.lambda0,
         settings.lambda2,
         drawn.get("lower", settings.lower),
         drawn.get("upper", settings.upper),
         alpha=settings.alpha,
-        background=settings.background if losses.named(settings.loss).has_background else None,
+        background=settings.background if losses.named(loss).has_background else None,
         intercept=settings.intercept,
         standardize=settings.standardize,
         max_nonzeros=settings.max_nonzeros,

@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 import brexbench
-from brexbench.bench.planning.config import Config, SolverEntry
+from brexbench.bench.planning.config import Config, SolverEntry, loss_like
 from brexbench.core import files
 from brexbench.core.errors import InputError, suggest
 from brexbench.io.dataset import Dataset
@@ -57,7 +57,7 @@ class Benchmark:
         return read(
             self.folder / name,
             config.target,
-            config.loss,
+            loss_like(config.loss),
             config.encoding,
             sheet=config.sheet,
             header=config.header,

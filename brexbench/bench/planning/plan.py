@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from brexbench.bench.planning import instances, user_recipes
+from brexbench.bench.planning import definitions, instances, user_recipes
 from brexbench.bench.planning.config import READING, Config, InstanceSettings, SolverEntry, combinations
 from brexbench.bench.planning.loading import Benchmark
 from brexbench.bench.storage import provenance
@@ -51,6 +51,8 @@ class Task(NamedTuple):
     packages: tuple[str, ...] = ()
     data: Dataset | None = None
     recipe: finding.Plugin | None = None
+    loss: finding.Plugin | None = None
+    definitions: dict[str, finding.Plugin] = {}  # the user's generators and penalties, as its options name them
     repeat: int = 0
     swept: dict[str, Any] = {}  # its value on each axis that is one of its options
     validates: bool = False  # whether it is scored on validation rows too
@@ -90,22 +92,25 @@ class _Source(NamedTuple):
     fingerprint: str = ""  # of the data, where the settings do not define them
     data: Dataset | None = None
     recipe: finding.Plugin | None = None
+    loss: finding.Plugin | None = None
 
 
-def _drawn(settings: InstanceSettings, count: int) -> _Source:
+def _drawn(settings: InstanceSettings, count: int, loss: finding.Plugin | None) -> _Source:
     instances.require_room(settings)
     small = settings
     if settings.weights is None and not settings.holdout:  # so that it is quick to build
         small = settings.model_copy(update={"M": min(settings.shape[0], _STAND_IN_ROWS)})
-    return _Source(settings, range(count), instances.problem_for(small, instances.generate(small, 0)))
+    return _Source(settings, range(count), instances.problem_for(small, instances.generate(small, 0), loss))
 
 
-def _drawn_by_user(settings: InstanceSettings, count: int, recipe: finding.Plugin, clock: Clock) -> _Source:
+def _drawn_by_user(
+    settings: InstanceSettings, count: int, recipe: finding.Plugin, loss: finding.Plugin | None, clock: Clock
+) -> _Source:
     """The first instance is tried twice, and the others for as long as the clock allows."""
     settings = user_recipes.with_arguments(settings, recipe)
 
     def problem(index: int) -> Problem:
-        return instances.problem_for(settings, instances.generate(settings, index, recipe))
+        return instances.problem_for(settings, instances.generate(settings, index, recipe), loss)
 
     first = problem(0)
     fingerprint = instances.fingerprint_of(first)
@@ -117,11 +122,11 @@ def _drawn_by_user(settings: InstanceSettings, count: int, recipe: finding.Plugi
     return _Source(settings, range(count), first, fingerprint + recipe.digest(), recipe=recipe)
 
 
-def _read(settings: InstanceSettings, files: dict[str, Dataset]) -> Iterator[_Source]:
+def _read(settings: InstanceSettings, files: dict[str, Dataset], loss: finding.Plugin | None) -> Iterator[_Source]:
     for index, (name, data) in enumerate(files.items()):
         own = settings.model_copy(update={"data": name})
         try:
-            problem = instances.problem_for(own, data)
+            problem = instances.problem_for(own, data, loss)
         except InputError as error:
             raise InputError(f"{name}: {error}" if len(files) > 1 else str(error)) from None
         whole = [
@@ -132,7 +137,7 @@ def _read(settings: InstanceSettings, files: dict[str, Dataset]) -> Iterator[_So
         yield _Source(own, [index], problem, _hash([instances.fingerprint_of(problem), whole]), data)
 
 
-def _sources(benchmark: Benchmark) -> Iterator[_Source]:
+def _sources(benchmark: Benchmark, loss: finding.Plugin | None) -> Iterator[_Source]:
     config = benchmark.config
     names = benchmark.data_files()
     config.require_plannable(len(names) or config.instances)
@@ -141,11 +146,11 @@ def _sources(benchmark: Benchmark) -> Iterator[_Source]:
     trying = Clock(_SECONDS_TO_TRY)
     for settings in config.points(""):
         if files:
-            yield from _read(settings, files)
+            yield from _read(settings, files, loss)
         elif recipe:
-            yield _drawn_by_user(settings, config.instances, recipe, trying)
+            yield _drawn_by_user(settings, config.instances, recipe, loss, trying)
         else:
-            yield _drawn(settings, config.instances)
+            yield _drawn(settings, config.instances, loss)
 
 
 def _written_out(
@@ -189,11 +194,18 @@ def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repea
         plugins.append(plugin)
         return UserSolver(plugin).as_solver()
 
-    solver, parsed = api.prepare(source.stand_in, entry.name, options, users_solver)
+    defined: dict[str, finding.Plugin] = {}
+
+    def users_definition(name: str) -> finding.Plugin:
+        return defined.setdefault(name, definitions.find(name, benchmark.folder, "solvers"))
+
+    given = definitions.loaded(entry.name, options, users_definition)
+    solver, parsed = api.prepare(source.stand_in, entry.name, given, users_solver)
     if solver.name:
         if "seed" in solver.Options.model_fields:
             parsed = parsed.model_copy(update={"seed": parsed.seed + repeat})
-        options = parsed.model_dump(exclude_defaults=True)
+        by_name = {name: value for name, value in options.items() if given[name] != value} if defined else {}
+        options = parsed.model_dump(exclude_defaults=True) | by_name
     return Task(
         config=benchmark.name,
         label=entry.shown,
@@ -204,9 +216,11 @@ def _task(benchmark: Benchmark, entry: SolverEntry, swept: dict[str, Any], repea
         instance=0,
         code=provenance.code_digest(),
         plugin=plugins[0] if plugins else None,
-        packages=(*solver.packages, *(_PLUGIN_PACKAGES if plugins else ())),
+        packages=(*solver.packages, *(_PLUGIN_PACKAGES if plugins or defined or source.loss else ())),
         data=source.data,
         recipe=source.recipe,
+        loss=source.loss,
+        definitions=defined,
         repeat=repeat,
         swept=swept,
         validates=bool(benchmark.config.tune),
@@ -217,6 +231,7 @@ def _placed(task: Task, source: _Source) -> Iterator[Task]:
     """The task on each instance of the source."""
     settings = task.settings.model_dump(exclude={"data", *READING})
     solver = [task.plugin.digest() if task.plugin else "", task.solver if task.solver in registry.SOLVERS else ""]
+    solver += [plugin.digest() for plugin in (task.loss, *task.definitions.values()) if plugin]
     asked = _hash([settings, source.fingerprint, solver, task.options, task.time_limit, task.code])
     versions = provenance.versions(*task.keyed_packages)
     for index in source.indices:
@@ -236,7 +251,9 @@ def _require_labels(config: Config) -> None:
 
 def _tasks(benchmark: Benchmark) -> Iterator[Task]:
     config = benchmark.config
-    for source in _sources(benchmark):
+    loss = definitions.find_loss(config, benchmark.folder)
+    for found in _sources(benchmark, loss):
+        source = found._replace(loss=loss)
         on_each_instance = [
             _placed(_task(benchmark, entry, swept, repeat, source), source)
             for repeat in range(config.repeats)

@@ -62,7 +62,7 @@ def _deconvolution(rng: Generator, settings: "InstanceSettings") -> Dataset:
 
 def _microscopy(rng: Generator, settings: "InstanceSettings") -> Dataset:
     optics = settings.pixels or 0, settings.zoom, settings.k or 0, settings.width, settings.background or 1.0
-    return synthetic.microscopy(rng, *optics, settings.planted_range(), subtracted=settings.loss == "ls")
+    return synthetic.microscopy(rng, *optics, settings.planted_range(), subtracted=settings.loss != "kl")
 
 
 def _wide(rng: Generator, settings: "InstanceSettings") -> Dataset:

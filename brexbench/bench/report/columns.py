@@ -73,6 +73,7 @@ def problem_id(run: dict[str, Any]) -> str | None:
         return None
     unused = (*_NOT_OF_THE_PROBLEM, *(["seed"] if settings["data"] and not settings["holdout"] else []))
     stated = {name: value for name, value in settings.items() if name not in unused and value != _DEFAULTS.get(name)}
+    stated |= {"loss_source": run["loss_source"]} if run["loss_source"] else {}
     content = json.dumps([stated, run["fingerprint"] if settings["data"] else run["instance"]], sort_keys=True)
     return (
         "p" + hashlib.sha256(content.encode()).hexdigest()[:12]

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from brexbench.bench.planning import instances
+from brexbench.bench.planning import definitions, instances
 from brexbench.bench.planning.instances import Rows
 from brexbench.bench.planning.plan import Task
 from brexbench.bench.storage import provenance, scores
@@ -116,7 +116,8 @@ def _solve(task: Task, problem: Problem, warm_up: bool, tell: Callable[[str], No
         assert plugin is not None
         return UserSolver(plugin, seed, task.repeat).as_solver()
 
-    solver, options = api.prepare(problem, task.solver, task.options, users_solver)
+    given = definitions.loaded(task.solver, task.options, task.definitions.__getitem__)
+    solver, options = api.prepare(problem, task.solver, given, users_solver)
     if plugin:
         if is_operator(problem.A):
             compiling.for_operators()
@@ -135,7 +136,7 @@ def execute(task: Task, warm_up: bool, tell: Callable[[str], None]) -> dict[str,
     clock = Clock()
     try:
         data = task.data or _drawn(task)
-        problem = instances.problem_for(task.settings, data)
+        problem = instances.problem_for(task.settings, data, task.loss)
         fingerprint = instances.fingerprint_of(problem)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a solver's remarks are in its Result

@@ -57,6 +57,7 @@ class _Run(_Stored):
     swept: dict[str, Any]
     fingerprint: str | None
     data_fingerprint: str | None
+    loss_source: str | None
     lambda0: float | None
     empty_j0: float | None
     solver: str
@@ -158,6 +159,7 @@ def _manifest_from_3(manifest: dict[str, Any]) -> dict[str, Any]:
 def _run_from_4(run: dict[str, Any]) -> dict[str, Any]:
     """Version 4 could not normalise columns, and had no fingerprint of the data before rows were held out."""
     whole = None if run["settings"]["holdout"] else run["fingerprint"]
+    run = run | {"loss_source": None}  # it had only the built-in losses
     return run | {"format": 5, "data_fingerprint": whole, "settings": {"normalize": False} | run["settings"]}
 
 

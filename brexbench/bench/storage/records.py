@@ -59,6 +59,7 @@ def record(
         "swept": task.swept,
         "fingerprint": fingerprint,
         "data_fingerprint": data_fingerprint,
+        "loss_source": task.loss.digest() if task.loss else None,
         "lambda0": problem.lambda0 if problem else None,
         "empty_j0": problem.null_loss if problem else None,
         "solver": task.solver,

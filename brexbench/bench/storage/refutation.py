@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from brexbench.bench import comparison
+from brexbench.bench.planning.config import loss_like
 from brexbench.bench.planning.recipes import RECIPES
 from brexbench.core import losses
 from brexbench.core.messages import joined
@@ -24,12 +25,14 @@ def _bound(value: Any, default: float) -> float | list[float]:
 def problem_of(run: Run) -> str:
     """Equal for two runs that minimised the same J0, whatever their configs, solvers, limits and versions."""
     settings = run["settings"]
-    recipe = RECIPES.get((settings["recipe"], settings["loss"]))
-    lowest = 0.0 if losses.named(settings["loss"]).nonnegative else -math.inf
+    like = loss_like(settings["loss"])
+    recipe = RECIPES.get((settings["recipe"], like))
+    lowest = 0.0 if losses.named(like).nonnegative else -math.inf
     box = [_bound(settings["lower"], lowest), _bound(settings["upper"], math.inf)]
     if recipe and recipe.own_box:
         box = [settings["recipe"]]  # it follows from the data and lambda2
     named = [settings[name] for name in ("loss", "lambda2", "intercept", "standardize", "max_nonzeros")]
+    named.append(run["loss_source"])  # the name of a user's loss does not say what its file holds
     return json.dumps([run["fingerprint"], run["lambda0"], box, settings["background"] or 1.0, named])
 
 

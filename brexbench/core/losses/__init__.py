@@ -8,9 +8,10 @@ therefore compiled once for all losses.
 from typing import Any
 
 from brexbench.core.accurate import gamma
-from brexbench.core.errors import choice
+from brexbench.core.errors import InputError, choice
 from brexbench.core.kernels.jit import Floats, entry, kernel
-from brexbench.core.losses.base import Loss, LossData, code_of
+from brexbench.core.losses.base import Definition, Loss, LossData, code_of
+from brexbench.core.losses.interpreted import InterpretedLoss
 from brexbench.core.losses.kl import KullbackLeibler
 from brexbench.core.losses.least_squares import LeastSquares
 from brexbench.core.losses.logistic import Logistic
@@ -28,6 +29,7 @@ _ALL: tuple[type[Loss], ...] = (
 NAMES = tuple(loss.name for loss in _ALL)
 __all__ = [
     "NAMES",
+    "Definition",
     "Loss",
     "LossData",
     "conjugate_terms",
@@ -35,14 +37,29 @@ __all__ = [
     "divergence_at",
     "evaluate",
     "named",
+    "require_built_in",
     "step_ratio",
     "step_ratios",
 ]
 
 
-def named(name: str, field: str = "loss") -> type[Loss]:
+def named(name: str | Definition, field: str = "loss") -> type[Loss]:
     """Return the class of the loss with this name, or raise an InputError about `field`."""
+    if isinstance(name, Definition):
+        return name.loss_class
+    if callable(name):
+        raise InputError.about(field, "should be a name or a brexbench.Loss, which takes a function and its derivative")
     return _ALL[NAMES.index(choice(field, name, NAMES))]
+
+
+def require_built_in(loss: str | Definition) -> None:
+    """Refuse a user's loss where a lower bound is to be certified."""
+    if isinstance(loss, Definition):
+        raise InputError.about(
+            "loss",
+            "exact, bnb, select and proofs cannot take a Loss of your own, because a certificate needs the loss's "
+            "conjugate and a bound on its rounding error; use swap, graduated or path",
+        )
 
 
 def _branch(code: int, own: Any, other: Any, name: str) -> Any:
@@ -57,7 +74,8 @@ def _branch(code: int, own: Any, other: Any, name: str) -> Any:
 
 def _dispatcher(kernel_name: str) -> Any:
     """Return a kernel that calls the member of `Kernels` with this name, for whichever loss it is given."""
-    *others, last = (loss for loss in _ALL if getattr(loss.kernels, kernel_name) is not None)
+    every: tuple[type[Loss], ...] = (*_ALL, InterpretedLoss)
+    *others, last = (loss for loss in every if getattr(loss.kernels, kernel_name) is not None)
     chain = getattr(last.kernels, kernel_name)
     for loss in reversed(others):
         chain = _branch(

@@ -22,6 +22,7 @@ class LossData(NamedTuple):
     offset: Floats
     has_offset: bool
     background: float
+    owner: int = 0  # the id of the Python object that evaluates a user's loss
 
 
 class Kernels(NamedTuple):
@@ -63,6 +64,7 @@ class Loss:
     bounded_curvature: ClassVar[bool] = True  # f″ is bounded, as proximal gradient and B-rex require
     convex_inverse_curvature: ClassVar[bool] = False  # 1/f″ is convex in f′, which sharpens bounds on whole terms
     likelihood: ClassVar[bool] = True  # 2F is a deviance, so AIC and BIC have a meaning
+    built_in: ClassVar[bool] = True  # its conjugate and its rounding errors are known, as certificates require
     # For messages: what y must contain for the intercept to have a finite best value.
     intercept_requirement: ClassVar[str] = ""
     # For messages: how separation shows itself under this loss. It is empty if separation cannot occur.
@@ -79,6 +81,13 @@ class Loss:
         self.kernel_data = LossData(
             code_of(self.name), self.quadratic, y, self.weights, self.offset, has_offset, background
         )
+
+    def require_valid(self) -> None:
+        """Raise InputError if a user's functions fail their checks on these data."""
+
+    def first_order(self) -> Self:
+        """Return the same loss for a caller that uses the curvatures only to pass them to `divergence`."""
+        return self
 
     def on(self, rows: Mask | Ints) -> Self:
         """Return the same loss on a copy of these rows, which are given by a mask or by indices."""
@@ -143,3 +152,11 @@ class Loss:
     def centred(self, intercept: bool) -> tuple[Self, float]:
         """Return a better conditioned loss G and a constant with F(z) = G(z − constant). It is 0 with no intercept."""
         return self, 0.0
+
+
+class Definition:
+    """What a Problem takes in place of the name of a loss. `brexbench.Loss` is the only kind."""
+
+    @property
+    def loss_class(self) -> type[Loss]:
+        raise NotImplementedError

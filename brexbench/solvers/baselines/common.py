@@ -21,6 +21,8 @@ def require_supported(problem: Problem, name: str, losses: Collection[str], take
         losses: the losses that it supports.
         takes: the optional parts of a problem that it supports, spelt as in the error message.
     """
+    if not isinstance(problem.loss, str):
+        raise InputError(f"{name}: cannot take a Loss of your own, because its package has only its built-in losses")
     if problem.loss not in losses:
         raise InputError(f"{name}: takes the loss {' or '.join(losses)}, not {problem.loss}")
     parts = {

@@ -13,7 +13,7 @@ from brexbench.core import operators
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
 from brexbench.core.schema import Count, Positive, Settings
-from brexbench.solvers.brex.updates import AnyPenalty
+from brexbench.solvers.brex.updates import AnyPenalty, InterpretedPenalty
 
 if TYPE_CHECKING:
     from brexbench.core.clock import Clock
@@ -103,7 +103,9 @@ class Descent:
         """Set the iterate to x, and reset the step size. The count of iterations continues."""
         self.x[:] = x
 
-    def minimise(self, penalty: AnyPenalty, tolerance: float, max_iterations: float = math.inf) -> str:
+    def minimise(
+        self, penalty: AnyPenalty | InterpretedPenalty, tolerance: float, max_iterations: float = math.inf
+    ) -> str:
         """Iterate until ‖x⁺ − x‖ ≤ tolerance·‖x⁺‖, or for `max_iterations` more iterations. Return the status."""
         last_iteration = int(min(self.iterations + max_iterations, self.max_iterations))
         while not self.clock.expired():
@@ -119,7 +121,7 @@ class Descent:
     def at_iteration_limit(self) -> bool:
         return self.iterations >= self.max_iterations
 
-    def _advance(self, penalty: AnyPenalty, tolerance: float, last_iteration: int) -> bool:
+    def _advance(self, penalty: Any, tolerance: float, last_iteration: int) -> bool:
         """Iterate for a short time, and not beyond `last_iteration`. Return whether x has converged."""
         raise NotImplementedError
 

@@ -15,8 +15,8 @@ import numpy as np
 from brexbench.core.design import Design
 from brexbench.solvers.brex import methods, relaxation
 from brexbench.solvers.brex.descent import Descent
-from brexbench.solvers.brex.penalty import Penalty
 from brexbench.solvers.brex.relaxation import BRexOptions
+from brexbench.solvers.brex.updates import Relaxed
 
 
 class Schedule(NamedTuple):
@@ -56,7 +56,7 @@ class GraduationSettings(NamedTuple):
 SETTINGS = GraduationSettings()
 
 
-def _stage_penalties(design: Design, options: BRexOptions, count: int, schedule: Schedule) -> Iterator[Penalty]:
+def _stage_penalties(design: Design, options: BRexOptions, count: int, schedule: Schedule) -> Iterator[Relaxed]:
     """Yield the penalties of the `count` stages before the exact one."""
     # The reference γ comes from the curvature near a good fit. For `kl`, the global bound is far larger than that.
     reference = relaxation.gamma_for(design, options, np.minimum(design.fitted_curvatures, design.curvatures))
@@ -64,7 +64,7 @@ def _stage_penalties(design: Design, options: BRexOptions, count: int, schedule:
         yield relaxation.beta_for(design, options, fraction * reference)
 
 
-def graduate(descent: Descent, exact: Penalty, options: BRexOptions, stages: int, schedule: Schedule) -> None:
+def graduate(descent: Descent, exact: Relaxed, options: BRexOptions, stages: int, schedule: Schedule) -> None:
     """Take a few inexact steps of reweighted ℓ1 under `stages` penalties in turn, ending with `exact`."""
     max_iterations = SETTINGS.max_iterations_at_first
     for beta in itertools.chain(_stage_penalties(descent.design, options, stages - 1, schedule), [exact]):

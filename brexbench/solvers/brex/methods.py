@@ -10,9 +10,9 @@ import numpy as np
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.solvers.brex.descent import Descent
-from brexbench.solvers.brex.penalty import Penalty, tangent_weights
+from brexbench.solvers.brex.penalty import tangent_weights
 from brexbench.solvers.brex.relaxation import box_by_side
-from brexbench.solvers.brex.updates import L0, WeightedL1
+from brexbench.solvers.brex.updates import L0, InterpretedPenalty, Relaxed, WeightedL1
 
 
 def iht(descent: Descent, tolerance: float) -> str:
@@ -33,19 +33,21 @@ def iht_start(design: Design) -> Floats:
     return start
 
 
-def fbs(descent: Descent, beta: Penalty, tolerance: float) -> str:
+def fbs(descent: Descent, beta: Relaxed, tolerance: float) -> str:
     """Forward-backward splitting (Section IV-A): proximal gradient on the relaxation JΨ."""
     return descent.minimise(beta, tolerance)
 
 
-def majorant(beta: Penalty, x: Floats) -> WeightedL1:
+def majorant(beta: Relaxed, x: Floats) -> WeightedL1:
     """Return the weighted ℓ1 penalty, with weights β′(|x|), that majorises β at x up to a constant (Section IV-B)."""
+    if isinstance(beta, InterpretedPenalty):
+        return beta.majorant(x)
     weights = np.empty(beta.bound.shape)
     tangent_weights(beta, x, weights)
     return WeightedL1(weights, beta.bound)
 
 
-def irl1(descent: Descent, beta: Penalty, tolerance: float, max_inner_iterations: float = math.inf) -> str:
+def irl1(descent: Descent, beta: Relaxed, tolerance: float, max_inner_iterations: float = math.inf) -> str:
     """Iteratively reweighted ℓ1 (Section IV-B): majorise β at x, minimise that, and repeat.
 
     JΨ still decreases if each minimisation is cut short after `max_inner_iterations`.

@@ -13,7 +13,7 @@ from brexbench.core import losses
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats
 from brexbench.solvers.brex.descent import SETTINGS, Descent, DescentOptions, step_rule
-from brexbench.solvers.brex.updates import AnyPenalty, update_all
+from brexbench.solvers.brex.updates import AnyPenalty, InterpretedPenalty, update_all
 
 if TYPE_CHECKING:
     from brexbench.core.clock import Clock
@@ -34,6 +34,7 @@ class PlainDescent(Descent):
 
     def __init__(self, design: Design, options: DescentOptions, clock: "Clock", momentum: bool) -> None:
         super().__init__(design, options, clock)
+        self._loss = design.loss.first_order()
         self._momentum = momentum
         self._rule = step_rule(design, options.step)
         self._growth = min(self._rule.growth, SETTINGS.max_growth_with_momentum) if momentum else self._rule.growth
@@ -43,7 +44,9 @@ class PlainDescent(Descent):
         self._step = self._rule.first
         self._current = self._previous = self._evaluate(self.x.copy())
 
-    def minimise(self, penalty: AnyPenalty, tolerance: float, max_iterations: float = math.inf) -> str:
+    def minimise(
+        self, penalty: AnyPenalty | InterpretedPenalty, tolerance: float, max_iterations: float = math.inf
+    ) -> str:
         self._t = 1.0  # FISTA's sequence t_k. At 1 there is no extrapolation.
         self._objective = math.inf
         return super().minimise(penalty, tolerance, max_iterations)
@@ -51,9 +54,7 @@ class PlainDescent(Descent):
     def _evaluate(self, x: Floats, z: Floats | None = None) -> _Iterate:
         z = self.design.times(x) if z is None else z
         residual, curvature = np.empty((2, z.size))
-        return _Iterate(
-            x, z, losses.evaluate(self.design.loss.kernel_data, z, residual, curvature), residual, curvature
-        )
+        return _Iterate(x, z, losses.evaluate(self._loss.kernel_data, z, residual, curvature), residual, curvature)
 
     def _extrapolated(self, weight: float) -> _Iterate:
         current, previous = self._current, self._previous
@@ -62,7 +63,7 @@ class PlainDescent(Descent):
             return self._evaluate(np.maximum(x, 0.0))
         return self._evaluate(x, current.z + weight * (current.z - previous.z))
 
-    def _proximal_step(self, penalty: AnyPenalty, origin: _Iterate) -> _Iterate:
+    def _proximal_step(self, penalty: AnyPenalty | InterpretedPenalty, origin: _Iterate) -> _Iterate:
         """Return x⁺ = prox(x − step·gradient), for the first step size that passes the descent test.
 
         The test is that the smooth part at x⁺ exceeds its linearisation at x by at most ‖x⁺ − x‖²/(2·step).
@@ -73,11 +74,14 @@ class PlainDescent(Descent):
         step = self._growth * self._step
         x = np.empty(design.n_columns)
         while True:
-            update_all(penalty, origin.x, correlations, lambda2, step, x)
+            if isinstance(penalty, InterpretedPenalty):
+                x = penalty.prox(origin.x + step * (correlations - lambda2 * origin.x), step)
+            else:
+                update_all(penalty, origin.x, correlations, lambda2, step, x)
             z = design.times(x)
             change = x - origin.x
             squared_change = float(change @ change)
-            divergence = losses.divergence_at(design.loss.kernel_data, origin.z, z - origin.z, origin.curvature)
+            divergence = losses.divergence_at(self._loss.kernel_data, origin.z, z - origin.z, origin.curvature)
             if step <= self._rule.safe or 2 * divergence + lambda2 * change @ change <= squared_change / step:
                 break
             step *= self._rule.reduction
@@ -85,7 +89,7 @@ class PlainDescent(Descent):
             self._step = step
         return self._evaluate(x, z)
 
-    def _advance(self, penalty: AnyPenalty, tolerance: float, last_iteration: int) -> bool:
+    def _advance(self, penalty: AnyPenalty | InterpretedPenalty, tolerance: float, last_iteration: int) -> bool:
         if self.iterations >= last_iteration:
             return False
         self._report(self.j0(self._current.loss), self.iterations)

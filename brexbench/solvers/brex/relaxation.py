@@ -9,24 +9,34 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from brexbench.core import checks, losses
+from brexbench.core import checks, losses, operators
 from brexbench.core.design import Design, design_of, memoised
-from brexbench.core.errors import ExactnessWarning, InputError
+from brexbench.core.errors import ExactnessWarning, InputError, suggest
 from brexbench.core.kernels.jit import Floats
-from brexbench.core.problem import Problem
-from brexbench.core.schema import Finite, Positive, Settings, one_of
-from brexbench.solvers.brex import generators, penalty
+from brexbench.core.problem import Problem, data_term, require_standard_objective
+from brexbench.core.schema import Finite, Positive, Settings
+from brexbench.solvers.brex import generators, penalty, user_generator
+from brexbench.solvers.brex.user_generator import GeneratedPenalty, Generator
 
 
 class BRexOptions(Settings):
-    generator: Annotated[str, one_of(generators.NAMES)] = "power"
+    generator: Any = "power"  # a name, or a user's Generator
     p: Annotated[Finite, Field(gt=1, le=2)] = 2.0
     c: Positive = 1.0
     b: Positive = 1.0
     gamma_scale: Positive = 1.0
     relaxation: Literal["box", "clipped"] = "box"
+
+    @field_validator("generator")
+    @classmethod
+    def _known_generator(cls, value: Any) -> Any:
+        if isinstance(value, Generator) or (isinstance(value, str) and value in generators.NAMES):
+            return value
+        if isinstance(value, str):
+            raise ValueError(f"unknown value {value!r}; {suggest(value, generators.NAMES)}")
+        raise ValueError(f"should be a name or a brexbench.Generator, not {value!r:.60}")
 
     @model_validator(mode="after")
     def _parameters_belong(self) -> Self:
@@ -48,9 +58,22 @@ def require_supported(problem: Problem, name: str) -> None:
         )
 
 
+def typical_sizes(problem: Problem) -> tuple[float, float]:
+    """Return the scales on which to check a user's functions: a large coefficient, and a step of proximal gradient.
+
+    Both follow from the columns' mean curvature, which one product with a vector of random signs estimates.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], problem.A.shape[1])
+    z = operators.product(problem.A, signs / problem.scales)
+    curvature = float(data_term(problem).largest_curvature() @ z**2) / signs.size + problem.lambda2 or 1.0
+    return float(np.sqrt(2 * problem.null_loss / curvature)) or 1.0, 1 / curvature
+
+
 def require_domain(problem: Problem, options: BRexOptions) -> None:
-    """Refuse a generator that is not defined on the whole box."""
-    if options.generator != "power" and problem.lower.any():
+    """Refuse a generator that is not defined on the whole box, or a user's that fails its checks."""
+    if isinstance(options.generator, Generator):
+        user_generator.require_valid(options.generator, problem.lower, problem.upper, typical_sizes(problem)[0])
+    elif options.generator != "power" and problem.lower.any():
         raise InputError(
             f"generator: the domain of {options.generator} is x ≥ 0, which does not hold the box "
             f"(lower is {problem.lower.min():g}); set lower to 0 or use power"
@@ -70,13 +93,20 @@ def gamma_for(design: Design, options: BRexOptions, curvatures: Floats) -> Float
         bound = np.full(design.n_columns, np.inf)
     # Where the smooth part has no curvature, every γ > 0 is exact.
     curvatures = np.where(curvatures > 0, curvatures, 1.0)
+    if isinstance(options.generator, Generator):
+        sides = np.where(separable.lambda0 > 0, box_by_side(design), 0.0)
+        sides = sides if options.relaxation == "box" else np.where(sides > 0, np.inf, 0.0)
+        return options.gamma_scale * user_generator.exact_gamma(options.generator, curvatures, design.lambda0, sides)
     return options.gamma_scale * generators.exact_gamma(_generator(options), curvatures, design.lambda0, bound)
 
 
-def beta_for(design: Design, options: BRexOptions, gamma: Floats) -> penalty.Penalty:
+def beta_for(design: Design, options: BRexOptions, gamma: Floats) -> penalty.Penalty | GeneratedPenalty:
     """Build the penalty for this γ by Proposition 1: first the threshold α, then η = min(α, bound), then κ."""
-    g = _generator(options)
     bound = box_by_side(design)
+    if isinstance(options.generator, Generator):
+        clipped = options.relaxation == "clipped"
+        return GeneratedPenalty(options.generator, design.separable.lambda0, gamma, bound, clipped)
+    g = _generator(options)
     alpha = np.where(design.separable.lambda0 > 0, generators.threshold(g, gamma, design.lambda0), 0.0)
     eta = np.minimum(alpha, bound)
     kappa = np.empty_like(bound)
@@ -92,13 +122,21 @@ def box_by_side(design: Design) -> Floats:
     return np.stack([design.separable.upper, -design.separable.lower]) + 0.0
 
 
-def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty, str]:
+def _thresholds(beta: penalty.Penalty | GeneratedPenalty, lambda0: float) -> Floats:
+    """Return the magnitude of α on each side."""
+    if isinstance(beta, GeneratedPenalty):
+        return beta.alpha
+    alpha = generators.threshold(beta.generator, beta.gamma, lambda0)
+    return np.stack([alpha, alpha if beta.generator.kind == generators.POWER else np.zeros(alpha.size)])
+
+
+def build(design: Design, options: BRexOptions) -> tuple[penalty.Penalty | GeneratedPenalty, str]:
     """Return the penalty β, and a message that says why the relaxation is not exact. It is empty for an exact one."""
     beta = beta_for(design, options, gamma_for(design, options, design.curvatures))
     if options.gamma_scale < 1:
         return beta, f"the relaxation is not exact: gamma_scale = {options.gamma_scale:g} is below 1"
     if options.relaxation == "clipped":
-        alpha = generators.threshold(beta.generator, beta.gamma, design.lambda0)
+        alpha = _thresholds(beta, design.lambda0)
         if ((beta.eta > 0) & (beta.eta < alpha)).any():
             return beta, "the relaxation is not exact: the clipped penalty stays below lambda0 at the bounds"
     return beta, ""
@@ -114,7 +152,8 @@ class BRex:
     Args:
         problem: gives lambda0, the box, and the curvature from which γ is set. It cannot have the poisson loss,
             `max_nonzeros` or `standardize`.
-        generator: the generating function, which is "power", "entropy" or "kl". The last two need x ≥ 0.
+        generator: the generating function, which is "power", "entropy", "kl" or a `Generator` of your own.
+            "entropy" and "kl" need x ≥ 0.
         p: the exponent of "power", with 1 < p ≤ 2. The default is 2.
         c, b: the positive parameters of "kl", ψ(x) = γ·(x + b − c·log(x + b)). Both default to 1.
         gamma_scale: multiplies the smallest γ that is exact. A value below 1 gives an ExactnessWarning.
@@ -140,8 +179,9 @@ class BRex:
         [0.0, 1.0, 3.0]
     """
 
-    def __init__(self, problem: Problem, generator: str = "power", **options: Any) -> None:
+    def __init__(self, problem: Problem, generator: str | Generator = "power", **options: Any) -> None:
         settings = BRexOptions.parse({"generator": generator, **options}, "BRex")
+        require_standard_objective(problem)
         require_supported(problem, "BRex")
         require_domain(problem, settings)
         if problem.standardize:
@@ -151,15 +191,17 @@ class BRex:
         self._problem = problem
         n = problem.A.shape[1]
         self._penalty, warning = build(design_of(problem), settings)
-        alpha = generators.threshold(self._penalty.generator, self._penalty.gamma, problem.lambda0)
+        alpha = _thresholds(self._penalty, problem.lambda0)[:, :n]
         if warning:
             warnings.warn(warning, ExactnessWarning, stacklevel=2)
         self.exact = not warning
         self.gamma = self._penalty.gamma[:n].copy()
         eta = self._penalty.eta[:, :n]
-        linear = self.gamma * generators.omitted_slope(self._penalty.generator)
+        linear: Floats | float = 0.0
+        if isinstance(self._penalty, penalty.Penalty):
+            linear = self.gamma * generators.omitted_slope(self._penalty.generator)
         kappa = np.where(eta > 0, self._penalty.kappa[:, :n] + linear, 0.0)
-        self.alpha = (-alpha[:n] if generator == "power" else np.zeros(n), alpha[:n])
+        self.alpha = (0.0 - alpha[1], alpha[0].copy())
         self.eta = (0.0 - eta[1], eta[0].copy())
         self.kappa = (0.0 - kappa[1], kappa[0])
 
@@ -173,8 +215,11 @@ class BRex:
     def beta(self, x: ArrayLike) -> Floats:
         """Return β_j(x_j) for each coordinate of x. It is infinite outside the box."""
         point = self._checked_point(x)
-        out = np.empty(self.gamma.size)
-        penalty.values(self._penalty, point, out)
+        if isinstance(self._penalty, GeneratedPenalty):
+            out = self._penalty.values(point)
+        else:
+            out = np.empty(self.gamma.size)
+            penalty.values(self._penalty, point, out)
         return np.where((point < self._problem.lower) | (point > self._problem.upper), np.inf, out)
 
     def value(self, x: ArrayLike) -> float:
@@ -198,6 +243,8 @@ class BRex:
             raise InputError(f"step: should be one number, or have shape {self.gamma.shape}, not {steps.shape}")
         if not ((steps > 0) & (steps < np.inf)).all():
             raise InputError("step: each should be a finite number > 0")
+        if isinstance(self._penalty, GeneratedPenalty):
+            return self._penalty.prox(self._checked_point(x), steps) + 0.0
         out = np.empty(self.gamma.size)
         penalty.prox_all(self._penalty, self._checked_point(x), steps, out)
         return out + 0.0
@@ -221,6 +268,9 @@ class BRex:
         """Return the weights (w⁻, w⁺) of iteratively reweighted ℓ1 at x, as two non-negative arrays.
         Up to a constant, Σ w⁻·max(−v, 0) + w⁺·max(v, 0) lies above B(v), and touches it at v = x.
         """
-        out = np.empty((2, self.gamma.size))
-        penalty.tangent_weights(self._penalty, self._checked_point(x), out)
+        if isinstance(self._penalty, GeneratedPenalty):
+            out = self._penalty.majorant(self._checked_point(x)).weights[:, : self.gamma.size]
+        else:
+            out = np.empty((2, self.gamma.size))
+            penalty.tangent_weights(self._penalty, self._checked_point(x), out)
         return out[1], out[0]

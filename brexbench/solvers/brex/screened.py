@@ -17,7 +17,7 @@ from brexbench.core.kernels.state import State
 from brexbench.solvers.brex import screening
 from brexbench.solvers.brex.descent import Descent, DescentOptions, StepRule, step_rule
 from brexbench.solvers.brex.screening import StepScreen, list_movable
-from brexbench.solvers.brex.updates import AnyPenalty, update
+from brexbench.solvers.brex.updates import AnyPenalty, InterpretedPenalty, update
 
 if TYPE_CHECKING:
     from brexbench.core.clock import Clock
@@ -168,9 +168,10 @@ class ScreenedDescent(Descent):
         super().__init__(design, options, clock)
         z, residual, curvature, z_change = np.zeros((4, design.n_rows))
         correlations, trial, change = np.zeros((3, design.n_columns))
+        self._loss = design.loss.first_order()
         self._run = _Run(
             A=design.matrix,
-            loss=design.loss.kernel_data,
+            loss=self._loss.kernel_data,
             separable=design.separable,
             rule=step_rule(design, options.step),
             screen=screening.new_screen(design),
@@ -197,7 +198,10 @@ class ScreenedDescent(Descent):
         losses.evaluate(self.design.loss.kernel_data, run.z, run.screen.reference_residual, run.curvature)
         run.screen.reference_correlations[:] = self.design.correlations(run.screen.reference_residual)
 
-    def minimise(self, penalty: AnyPenalty, tolerance: float, max_iterations: float = math.inf) -> str:
+    def minimise(
+        self, penalty: AnyPenalty | InterpretedPenalty, tolerance: float, max_iterations: float = math.inf
+    ) -> str:
+        assert not isinstance(penalty, InterpretedPenalty)
         screening.set_thresholds(self._run.screen, penalty, self.design.lambda0)
         return super().minimise(penalty, tolerance, max_iterations)
 

@@ -35,7 +35,24 @@ class WeightedL1(NamedTuple):
         return float(self.weights[(x[support] < 0).astype(int), support] @ np.abs(x[support]))
 
 
+class InterpretedPenalty:
+    """A penalty that comes from a user's functions, and is evaluated by NumPy. Compiled code sees only its majorant."""
+
+    def value(self, x: Floats) -> float:
+        raise NotImplementedError
+
+    def prox(self, x: Floats, step: float | Floats) -> Floats:
+        """Return the v in the box that minimises step·penalty(v) + ‖v − x‖²/2."""
+        raise NotImplementedError
+
+    def majorant(self, x: Floats) -> WeightedL1:
+        """Return the weighted ℓ1 penalty that, with a constant added, lies above this one and touches it at x."""
+        raise NotImplementedError
+
+
 AnyPenalty = L0 | Penalty | WeightedL1
+# A continuous penalty that stands in for the ℓ0 term.
+Relaxed = Penalty | InterpretedPenalty
 
 
 @kernel
