@@ -25,6 +25,7 @@ from benchmarks import (
     subset_peers,
     subsets,
     terms,
+    user_loss,
     wide,
     work,
 )
@@ -34,6 +35,7 @@ from brexbench.solvers import compiling
 PARTS = {
     "proximal": proximal.speed,
     "graduated": proximal.graduated,
+    "loss": user_loss.speed,
     "microscopy": microscopy.run,
     "tuned": microscopy.tuned,
     "stack": microscopy.scale,

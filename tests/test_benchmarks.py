@@ -26,6 +26,7 @@ from tests.oracles import enumeration
 TINY = {
     "proximal": "configs=ls_k10 instances=1",
     "graduated": "configs=ls_k10 seeds=0 instances=1-2",
+    "loss": "solvers=fbs instances=1 repeats=1",
     "microscopy": "frames=0-1",
     "tuned": "tuning=0 frames=1-2 doublings=3",
     "stack": "frames=0-1 side=2 mosaics=1",
