@@ -22,6 +22,8 @@ class CheckSettings(NamedTuple):
     difference_step: float = 1e-3
     # A derivative may differ from a finite difference by this fraction, which covers the truncation error.
     slope_tolerance: float = 1e-4
+    # Where the two disagree, the derivative is also sampled at this many points within the difference.
+    interior_points: int = 30
     # Over this fraction of that distance, a function's second difference is rounding error.
     noise_step: float = 1e-7
     # The rounding error is taken from this quantile of those differences, so that a point on a jump does not set it.
@@ -48,6 +50,8 @@ class UserFunction(NamedTuple):
         except Exception as error:
             reason = " ".join(f"{type(error).__name__}: {error}".split())
             raise self.error(f"raised {reason}; it is called with arrays, and must work entry by entry") from error
+        if values.ndim == 0 and self.name not in ("value", "psi"):  # a derivative or a bound may be constant
+            return np.full(first.shape, values)
         if values.shape != first.shape:
             raise self.error(f"should return an array of shape {first.shape}, like its argument, not {values.shape}")
         return values
@@ -130,14 +134,19 @@ class Grid:
             return slopes, (samples.noise + argument_error) / widths
 
     def require_derivative(self, samples: Samples, derivative: Samples) -> None:
-        """Refuse a derivative unless each pair's slope lies between the derivative's values at its two points."""
+        """Refuse a derivative unless each pair's slope is a value that it takes between the pair's points."""
         slopes, error = self.slopes(samples)
         left, right = derivative.values[:-1], derivative.values[1:]
         error = error + SETTINGS.slope_tolerance * (np.abs(left) + np.abs(right))
-        wrong = (slopes < np.minimum(left, right) - error) | (slopes > np.maximum(left, right) + error)
-        wrong[1::2] = False  # these neighbours belong to different pairs
+        too_high, too_low = slopes < np.minimum(left, right) - error, slopes > np.maximum(left, right) + error
+        too_high[1::2] = too_low[1::2] = False  # these neighbours belong to different pairs
+        if (too_high | too_low).any():  # the derivative may oscillate between the two points
+            for fraction in np.random.default_rng(0).random(SETTINGS.interior_points):
+                between = self._values(derivative.function, self.points[:-1] + fraction * np.diff(self.points, axis=0))
+                too_high &= slopes < between - error
+                too_low &= slopes > between + error
         fault = f"is {{given}} at {{point}}, but a finite difference of {samples.function.name} gives {{slope}}"
-        self.refuse(wrong, derivative.function, fault, given=left, slope=slopes)
+        self.refuse(too_high | too_low, derivative.function, fault, given=left, slope=slopes)
 
     def require_shape(self, function: UserFunction, derivative: Samples, convex: bool) -> None:
         """Refuse a function that is not convex, or not concave, as its derivative shows."""

@@ -128,7 +128,7 @@ class _UserLoss(InterpretedLoss):
         bound = self.definition.max_curvature
         if not callable(bound):
             return np.full(y.size, bound)
-        function = sampled.UserFunction("loss", "max_curvature", lambda y: bound(y) + np.zeros(y.size))
+        function = sampled.UserFunction("loss", "max_curvature", bound)
         bounds = function(y)
         for m in np.flatnonzero(~(np.isfinite(bounds) & (bounds >= 0)))[:1]:
             raise function.error(f"should be a finite number ≥ 0, but is {bounds[m]:g} at y = {y[m]:.9g}")

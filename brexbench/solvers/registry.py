@@ -35,7 +35,7 @@ SOLVERS = {
         "baselines.abess", "abess's splicing at each size (needs the abess extra); ls, logistic and poisson"
     ),
     "scip": Entry(
-        "baselines.scip", "the MIP solver SCIP, on the perspective formulation (needs the scip extra); all losses"
+        "baselines.scip", "the MIP solver SCIP, on the perspective formulation (needs the scip extra); built-in losses"
     ),
     "lasso": Entry(
         "baselines.lasso", "the best refit along the lasso's path (needs the sklearn extra); ls and logistic"

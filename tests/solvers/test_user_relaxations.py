@@ -26,7 +26,7 @@ GENERATORS = {
 BOXES = {"wide": (-4, 4), "narrow": (-0.3, 0.5), "mixed": (-0.2, 4), "positive": (0, 4), "negative": (-0.4, 0)}
 # Each built-in generator's options, and the same function as a user's.
 TWINS = [
-    ({}, Generator(lambda x: x * x / 2, lambda x: x, np.ones_like)),
+    ({}, Generator(lambda x: x * x / 2, lambda x: x, lambda x: 1)),
     (
         {"p": 1.5},
         Generator(lambda x: abs(x) ** 1.5 / 0.75, lambda x: 2 * np.sign(x) * abs(x) ** 0.5, lambda x: abs(x) ** -0.5),
@@ -121,6 +121,11 @@ def test_tiny_coefficients_lose_no_digits():
     generator = Generator(lambda x: np.cosh(x) - 1, np.sinh, np.cosh)
     x = np.linspace(-3e-11, 3e-11, 12)
     assert BRex(problem, generator).beta(x) == pytest.approx(BRex(problem).beta(x), rel=1e-10)
+
+
+def test_an_oscillating_second_derivative_is_accepted_for_large_coefficients():
+    problem = regression(1e4)
+    assert BRex(problem, GENERATORS["oscillating"]).gamma == pytest.approx(np.sum(problem.A**2, axis=0) / 0.2)
 
 
 def test_a_smaller_gamma_is_not_exact():

@@ -232,14 +232,15 @@ class _Side:
         beyond = self._grid[self._grid > end][:1]
         if end < bound and beyond.size:
             point = f"x = {self.sign * beyond[0]:.3g}"
-            if self.curvature(beyond)[0] < 0:
+            if np.isfinite(self.distance(beyond)[0]) and self.curvature(beyond)[0] < 0:
                 raise self._second.error(f"is negative at {point}, but psi must be convex in the box")
             if t.size <= SETTINGS.points_per_decade:
                 side = "upper" if self.sign > 0 else "lower"
                 raise self._psi.error(f"or a derivative is not finite at {point}; if ψ has no such x, set {side} to 0")
-        # A function that grows fast is checked on several ranges, as its largest values set the tolerance.
-        for largest in sorted({min(size, end / 2) for size in (scale, 1.0, 10.0)}):
-            distances = self.sign * np.geomspace(1e-4 * min(scale, largest), largest, 100)
+        # A function that grows fast is checked on several ranges, as its largest values set the tolerance. Each
+        # reaches beyond the part where ψ is quadratic, in which a formula such as cosh(x) − 1 may have no digits left.
+        for largest in sorted({min(max(size, self._quadratic_up_to), end / 2) for size in (scale, 1.0, 10.0)}):
+            distances = self.sign * np.geomspace(1e-5 * largest, largest, 100)
             grid = sampled.Grid("x", np.zeros(1), distances[:, None])
             psi, first, second = map(grid.sample, (self._psi, self._first, self._second))
             grid.require_derivative(psi, first)
