@@ -111,12 +111,13 @@ def _ready_for_operator(name: str, kind: Literal["blur", "operator"]) -> None:
 
 
 def for_variant(name: str, problem: Problem, options: Settings) -> None:
-    """Load whatever else a built-in solver needs for an operator, for momentum or for a fixed step."""
+    """Load whatever else a built-in solver needs for an operator, momentum, a fixed step or a user's prox."""
+    is_users = getattr(options, "penalty", None) is not None or not isinstance(getattr(options, "generator", ""), str)
     if getattr(options, "step", None) == "fixed":
         operators.largest_eigenvalue(np.copy, 3, 0.1)  # which imports ARPACK
     if operators.is_blur(problem.A):
         _ready_for_operator(name, "blur")
-    elif operators.is_operator(problem.A) or getattr(options, "momentum", False):
+    elif operators.is_operator(problem.A) or getattr(options, "momentum", False) or (is_users and name == "fbs"):
         _ready_for_operator(name, "operator")
 
 

@@ -183,7 +183,8 @@ class _Side:
         with np.errstate(all="ignore"):
             cancels = EPSILON * np.abs(t * self.slope(t)) > SETTINGS.max_rounding_error * np.abs(distances)
         inaccurate = cancels & (t > max(self._quadratic_up_to, 1.0))
-        n = _leading(np.isfinite(distances) & (curvatures >= 0) & ~inaccurate)
+        finite = np.isfinite(distances) & np.isfinite(self._call(self._psi, t))
+        n = _leading(finite & (curvatures >= 0) & ~inaccurate)
         return _Table(
             t[:n], np.maximum.accumulate(np.maximum(distances[:n], 0.0)), np.minimum.accumulate(curvatures[:n])
         )
@@ -239,7 +240,8 @@ class _Side:
                 raise self._psi.error(f"or a derivative is not finite at {point}; if ψ has no such x, set {side} to 0")
         # A function that grows fast is checked on several ranges, as its largest values set the tolerance. Each
         # reaches beyond the part where ψ is quadratic, in which a formula such as cosh(x) − 1 may have no digits left.
-        for largest in sorted({min(max(size, self._quadratic_up_to), end / 2) for size in (scale, 1.0, 10.0)}):
+        shortest = self._quadratic_up_to if self._quadratic_up_to < self._grid[-1] else 1.0
+        for largest in sorted({min(max(size, shortest), end / 2) for size in (scale, 1.0, 10.0)}):
             distances = self.sign * np.geomspace(1e-5 * largest, largest, 100)
             grid = sampled.Grid("x", np.zeros(1), distances[:, None])
             psi, first, second = map(grid.sample, (self._psi, self._first, self._second))
