@@ -44,7 +44,10 @@ def capped_l1(problem: Problem) -> Penalty:
 
 
 def scad(problem: Problem) -> Penalty:
-    """The SCAD penalty of Fan and Li (2001) for columns of length 1, with the weight at which it levels off at λ0."""
+    """The SCAD penalty of Fan and Li (2001) for columns of length 1, with the weight at which it levels off at λ0.
+
+    It is less concave than the quadratic B-rex, so it is not an exact relaxation, and it chooses more columns.
+    """
     squares = np.sum(problem.A**2, axis=0)
     knee = np.sqrt(2 * problem.lambda0 / (SCAD_A + 1) / squares)  # it is linear up to here
     end = SCAD_A * knee  # and constant from here
