@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from brexbench.bench.planning import user_recipes
+from brexbench.bench.planning import definitions, user_recipes
 from brexbench.bench.planning.config import InstanceSettings
 from brexbench.core import losses, operators
 from brexbench.core.errors import InputError, require_memory
@@ -100,8 +100,9 @@ def unseen_rows(settings: InstanceSettings, data: Dataset, index: int, purpose: 
     return Sample(*data.fresh_rows(rng, min(rows, max(_MAX_SAMPLE_ENTRIES // columns, _MIN_SAMPLE_ROWS))))
 
 
-def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
-    """Return the Problem on the training sample. The columns in `keep` are forced into every model."""
+def problem_for(settings: InstanceSettings, data: Dataset, user_loss: Plugin | None = None) -> Problem:
+    """Return the Problem on the training sample. `user_loss` is the user's loss, if the settings name one."""
+    loss = settings.loss if user_loss is None else definitions.load_loss(user_loss)
     seen = _split(settings, data)[0]
     keep = sorted({*data.keep, *(column for column in settings.keep if isinstance(column, int))})
     # A recipe may set the box. Bounds that are saved in a data file are ignored in favour of the config's.
@@ -109,13 +110,13 @@ def problem_for(settings: InstanceSettings, data: Dataset) -> Problem:
     return Problem(
         seen.A,
         seen.y,
-        settings.loss,
+        loss,
         settings.lambda0,
         settings.lambda2,
         drawn.get("lower", settings.lower),
         drawn.get("upper", settings.upper),
         alpha=settings.alpha,
-        background=settings.background if losses.named(settings.loss).has_background else None,
+        background=settings.background if losses.named(loss).has_background else None,
         intercept=settings.intercept,
         standardize=settings.standardize,
         max_nonzeros=settings.max_nonzeros,
