@@ -28,8 +28,8 @@ def one_of(names: Sequence[str]) -> AfterValidator:
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Finite = Annotated[Number, Field(allow_inf_nan=False)]
 Positive = Annotated[Finite, Field(gt=0)]
-Whole = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
-Count = Annotated[Whole, Field(ge=1)]
+NonNegativeInt = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+PositiveInt = Annotated[NonNegativeInt, Field(ge=1)]
 
 
 class Settings(BaseModel):

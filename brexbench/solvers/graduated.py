@@ -8,7 +8,7 @@ from brexbench.core import operators
 from brexbench.core.clock import Clock
 from brexbench.core.design import Design
 from brexbench.core.result import Result
-from brexbench.core.schema import Count
+from brexbench.core.schema import PositiveInt
 from brexbench.solvers import proximal
 from brexbench.solvers.brex import graduation, methods
 from brexbench.solvers.brex.block_newton import BlockNewtonDescent
@@ -18,7 +18,7 @@ from brexbench.solvers.brex.updates import Relaxed
 
 
 class Options(proximal.RelaxationOptions):
-    stages: Count = 10
+    stages: PositiveInt = 10
 
 
 class _Passes:

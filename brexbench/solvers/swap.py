@@ -13,7 +13,7 @@ from brexbench.core.errors import InputError
 from brexbench.core.messages import argument
 from brexbench.core.problem import Problem
 from brexbench.core.result import Result
-from brexbench.core.schema import Settings, Whole
+from brexbench.core.schema import NonNegativeInt, Settings
 from brexbench.solvers import compiling, starts
 from brexbench.solvers.local_search import driver as local_search
 from brexbench.solvers.local_search.driver import LocalSearch
@@ -35,8 +35,8 @@ SETTINGS = SwapSettings()
 
 
 class Options(Settings):
-    seed: Whole = 0
-    restarts: Whole | None = None
+    seed: NonNegativeInt = 0
+    restarts: NonNegativeInt | None = None
     use_time_limit: bool = True
     start: Any = None  # a point or a solver, which `starts` validates
 

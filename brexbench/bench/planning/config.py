@@ -17,7 +17,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from brexbench.bench.planning import recipes
 from brexbench.core import losses
 from brexbench.core.errors import InputError, suggest
-from brexbench.core.schema import Count, Finite, Number, Positive, Settings, Whole
+from brexbench.core.schema import Finite, NonNegativeInt, Number, Positive, PositiveInt, Settings
 
 _DATA_SETTINGS = ("k", "rho", "snr", "s", "M", "N", "pixels", "zoom", "support", "seed")
 # These settings change the objective and not the data, so they can be tuned as well as swept.
@@ -123,9 +123,9 @@ class InstanceSettings(Settings):
     loss: str = "ls"
     recipe: str = "standard"
     arguments: dict[str, Any] = {}  # of a user's recipe
-    M: Count | None = None
-    N: Count | None = None
-    k: Whole | None = None
+    M: PositiveInt | None = None
+    N: PositiveInt | None = None
+    k: NonNegativeInt | None = None
     rho: Annotated[Finite, Field(ge=0, le=1)] = 0.0
     snr: Annotated[Number, Field(gt=0)] = 10.0
     s: Positive = 1.0
@@ -133,9 +133,9 @@ class InstanceSettings(Settings):
     amplitude: tuple[Finite, Finite] | None = None
     support: Literal["equispaced", "random"] = "equispaced"
     normalize: bool = False
-    pixels: Count | None = None
-    zoom: Count = 4
-    seed: Whole = 0
+    pixels: PositiveInt | None = None
+    zoom: PositiveInt = 4
+    seed: NonNegativeInt = 0
     radius: Annotated[Finite, Field(ge=0)] = 0.0
     holdout: Annotated[Finite, Field(ge=0, lt=1)] = 0.0
     data: str | Annotated[list[str], Field(min_length=1)] | None = None
@@ -153,7 +153,7 @@ class InstanceSettings(Settings):
     background: Positive | None = None
     intercept: bool = False
     standardize: bool = False
-    max_nonzeros: Whole | None = None
+    max_nonzeros: NonNegativeInt | None = None
     keep: Annotated[list[Any], BeforeValidator(_listed)] = []  # indices from 0, or a data file's names
     weights: list[Annotated[Finite, Field(ge=0)]] | Text | None = None  # one for each row, or a data file's column
 
@@ -279,13 +279,13 @@ class Config(InstanceSettings):
 
     version: Literal[1] = 1
     title: Text | None = None
-    instances: Annotated[Count, Field(le=100_000)] = 1
+    instances: Annotated[PositiveInt, Field(le=100_000)] = 1
     time_limit: Positive = 1800.0
     solvers: Annotated[list[Annotated[SolverEntry, BeforeValidator(_entry)]], Field(min_length=1)]
     reference: Text | None = None
     metrics: Annotated[list[Annotated[MetricEntry, BeforeValidator(_metric)]], BeforeValidator(_listed)] = []
     rank_by: str | None = None
-    repeats: Count = 1
+    repeats: PositiveInt = 1
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     tune: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
 

@@ -15,7 +15,7 @@ from pydantic import ConfigDict, Field
 
 from brexbench.core import files, losses
 from brexbench.core.errors import InputError
-from brexbench.core.schema import Finite, Settings, Whole
+from brexbench.core.schema import Finite, NonNegativeInt, Settings
 from brexbench.io.dataset import Dataset, Offset, Positions
 from brexbench.io.tables.dates import Order
 from brexbench.io.tables.encoding import Column, Encoding
@@ -107,11 +107,11 @@ class _Offset(Settings):
 
 class _Positions(Settings):
     model_config = ConfigDict(defer_build=True)
-    width: Whole
-    columns: tuple[Whole, ...]
-    target: Whole | None
+    width: NonNegativeInt
+    columns: tuple[NonNegativeInt, ...]
+    target: NonNegativeInt | None
     libsvm_base: Literal[0, 1] | None
-    offset: Whole | None = None
+    offset: NonNegativeInt | None = None
 
 
 class _Encoding(Settings):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.core.schema import Count, Settings
+from brexbench.core.schema import PositiveInt, Settings
 from brexbench.solvers.baselines import heuristics
 from brexbench.solvers.baselines.heuristics import Search
 from brexbench.solvers.baselines.standard_form import Standardised
@@ -46,7 +46,7 @@ class Options(Settings):
         patience: the search ends after this many sizes that bring no lower J0.
     """
 
-    patience: Count = 15
+    patience: PositiveInt = 15
 
 
 def _fit(data: Standardised, size: int, start: Ints | None) -> Floats:

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from brexbench.core.kernels.jit import Floats
-from brexbench.core.schema import Count, Settings
+from brexbench.core.schema import PositiveInt, Settings
 from brexbench.solvers.baselines import forking, heuristics
 from brexbench.solvers.baselines.heuristics import Search
 from brexbench.solvers.baselines.standard_form import Standardised
@@ -46,7 +46,7 @@ class Options(Settings):
         path_size: the number of nonzeros at which the first path ends.
     """
 
-    path_size: Count = 40
+    path_size: PositiveInt = 40
 
 
 def _fit_path(package: ModuleType, data: Standardised, max_support: int, in_box: bool) -> sparse.csc_matrix:

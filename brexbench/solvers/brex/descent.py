@@ -12,7 +12,7 @@ import numpy as np
 from brexbench.core import operators
 from brexbench.core.design import Design
 from brexbench.core.kernels.jit import Floats, Ints
-from brexbench.core.schema import Count, Positive, Settings
+from brexbench.core.schema import Positive, PositiveInt, Settings
 from brexbench.solvers.brex.updates import AnyPenalty, InterpretedPenalty
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ SETTINGS = StepSizeSettings()
 class DescentOptions(Settings):
     step: Literal["backtracking", "shrinking", "fixed"] = "backtracking"
     tolerance: Positive = 1e-7
-    max_iterations: Count = 1_000_000
+    max_iterations: PositiveInt = 1_000_000
     start: Any = None  # a point or a solver, which `starts` validates
 
 

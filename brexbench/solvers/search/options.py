@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from brexbench.core.schema import Count, Positive, Settings, Whole
+from brexbench.core.schema import NonNegativeInt, Positive, PositiveInt, Settings
 
 
 class Options(Settings):
@@ -24,9 +24,9 @@ class Options(Settings):
         proof: a file to which a checkable proof is written.
     """
 
-    max_nodes: Whole | None = None
+    max_nodes: NonNegativeInt | None = None
     memory_mb: Positive = 1000.0
-    threads: Count = 1
+    threads: PositiveInt = 1
     checkpoint: Path | None = None
     checkpoint_seconds: Positive = 60.0
     scheduler: str | None = None
@@ -54,6 +54,6 @@ class ExactOptions(Options):
         local_search: whether a local search runs beside the tree, as a primal heuristic.
     """
 
-    seed: Whole = 0
+    seed: NonNegativeInt = 0
     start: Any = None
     local_search: bool = True
