@@ -1,6 +1,8 @@
 """Independent answers, from NumPy and SciPy alone, and the random small problems that they are asked about."""
 
 import itertools
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse, special
@@ -25,8 +27,20 @@ def smooth(loss, z, y, background=1.0, weights=1.0):
     return np.sum(weights * values), weights * slopes
 
 
-def best_on(problem, support):
-    """The least F + ridge over the box with these columns."""
+class Fit(NamedTuple):
+    """The least F + ridge that was found, and a lower bound on the true minimum."""
+
+    value: float
+    lower_bound: float
+
+
+def _least_change(gradient, ridge, lower, upper):
+    """The minimum of gradient·d + Σ ridge·d²/2 over lower ≤ d ≤ upper. By convexity, no step d does better."""
+    steps = np.divide(-gradient, ridge, out=np.where(gradient > 0, lower, upper), where=ridge > 0).clip(lower, upper)
+    return gradient @ steps + ridge @ steps**2 / 2 if np.isfinite(steps).all() else -np.inf
+
+
+def _fit(problem, support):
     A = problem.A.toarray() if sparse.issparse(problem.A) else problem.A
     support, y = list(support), problem.y
     offset = np.zeros(y.size) if problem.offset is None else problem.offset
@@ -38,12 +52,14 @@ def best_on(problem, support):
         columns, ridge = np.column_stack([columns, np.ones(y.size)]), np.append(ridge, 0)
         lower, upper = np.append(lower, 0 if problem.loss == "kl" else -np.inf), np.append(upper, np.inf)
     if not columns.size:
-        return smooth(problem.loss, offset, y, problem.background)[0]
+        value = smooth(problem.loss, offset, y, problem.background)[0]
+        return Fit(value, value)
     scale = np.sqrt((columns**2).sum(axis=0) + ridge) + 1e-100
     columns, ridge, lower, upper = columns / scale, ridge / scale**2, lower * scale, upper * scale
     if problem.loss == "ls":
         stacked, target = np.vstack([columns, np.diag(np.sqrt(ridge))]), np.append(y - offset, 0 * ridge)
-        return optimize.lsq_linear(stacked, target, (lower, upper), method="bvls", tol=1e-14, max_iter=200).cost
+        value = optimize.lsq_linear(stacked, target, (lower, upper), method="bvls", tol=1e-14, max_iter=200).cost
+        return Fit(value, value)
 
     def objective(v):
         value, gradient = smooth(problem.loss, columns @ v + offset, y, problem.background)
@@ -51,17 +67,39 @@ def best_on(problem, support):
 
     options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 2000}
     bounds = optimize.Bounds(lower, upper)
-    return optimize.minimize(objective, 0 * ridge, jac=True, method="L-BFGS-B", bounds=bounds, options=options).fun
+    found = optimize.minimize(objective, 0 * ridge, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    # L-BFGS-B can stall far above the minimum, so its value is no lower bound.
+    value, gradient = objective(found.x)
+    return Fit(found.fun, max(0.0, value + _least_change(gradient, ridge, lower - found.x, upper - found.x)))
+
+
+def best_on(problem, support):
+    """The least F + ridge over the box with these columns."""
+    return _fit(problem, support).value
 
 
 def enumerate_minimum(problem):
-    """The minimum of J0 over all supports. Sizes whose λ0 alone, above the full fit, exceeds the best are skipped."""
-    usable = np.flatnonzero(problem.lower < problem.upper)
-    best, floor = np.inf, 0.99 * best_on(problem, usable) if problem.loss == "ls" else 0.0
-    for size in range(usable.size + 1):
-        if floor + size * problem.lambda0 < best:
-            fits = (best_on(problem, support) for support in itertools.combinations(usable, size))
-            best = min(best, min(fits) + size * problem.lambda0)
+    """The minimum of J0 over all supports.
+
+    A support that lacks a column fits no better than all the other columns together. It is skipped if a lower bound on
+    that fit, less 1% for rounding, already puts its J0 above the best so far.
+    """
+    usable = np.flatnonzero(problem.lower < problem.upper).tolist()
+    fit = cache(lambda support: _fit(problem, support))
+    bound_without = {j: 0.99 * fit(tuple(i for i in usable if i != j)).lower_bound for j in usable}
+    # The supports made of the columns that would be missed most give a good first value.
+    ranked = sorted(usable, key=bound_without.get, reverse=True)
+    best = np.inf
+    for size in range(len(usable) + 1):
+        if size * problem.lambda0 < best:
+            best = min(best, fit(tuple(sorted(ranked[:size]))).value + size * problem.lambda0)
+    for size in range(len(usable)):
+        penalty = size * problem.lambda0
+        if bound_without[ranked[-1]] + penalty >= best:
+            break
+        for support in itertools.combinations(usable, size):
+            if max(bound_without[j] for j in usable if j not in support) + penalty < best:
+                best = min(best, fit(support).value + penalty)
     return best
 
 
