@@ -1,4 +1,5 @@
 import csv
+import gc
 import signal
 import subprocess
 import sys
@@ -26,6 +27,16 @@ SMALL = {
     "instances": 2,
     "time_limit": 20,
 }
+
+
+def pytest_configure():
+    """Look for garbage less often. Imports, numba's compiler and matplotlib make millions of objects that stay."""
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    """The modules and the tests stay to the end, so the garbage collector need not visit them again."""
+    gc.freeze()
 
 
 def paper_problem(config, index):

@@ -51,7 +51,7 @@ def wait_until(condition):
 def test_a_run_writes_its_files_and_reuses_them(brex):
     solvers = ["iht", "bnb", {"name": "fbs", "label": "rough", "p": 1.5, "gamma_scale": 0.5}, "fbs"]
     config = write_config(solvers=solvers)
-    status, out, err = brex("run", config, "--jobs", 2)
+    status, out, err = brex("run", config, "--jobs", 2, "--no-plots")
     assert status == 0 and "2 at a time: timing the first runs" in err and "done, about " in err
     assert "rough: the relaxation is not exact" in out
     rows, ordered = read_rows("results/small/runs.csv"), read_rows("results/small/ordered_j0.csv")
@@ -77,8 +77,8 @@ def test_a_run_writes_its_files_and_reuses_them(brex):
     )
 
     before = {file: file.read_bytes() for file in stored()}
-    assert "0 to compute" in brex("run", config, "--solver", "rough")[2]
-    assert "2 to compute" in brex("run", config, "--solver", "rough", "--force")[2]
+    assert "0 to compute" in brex("run", config, "--solver", "rough", "--no-plots")[2]
+    assert "2 to compute" in brex("run", config, "--solver", "rough", "--force", "--no-plots")[2]
     assert len(stored()) == 10 and all(file.read_bytes() == content for file, content in before.items())
 
 
@@ -145,7 +145,7 @@ def test_resuming_computes_only_what_is_missing(how, brex, no_figures):
     assert status == 0 and f"{len(kept) - 1} already stored" in err and len(stored()) == 13 > len(kept) + 1
 
 
-def test_a_failing_disk_loses_nothing(brex, no_figures):
+def test_a_failing_disk_loses_nothing(brex, in_this_process, no_figures):
     config = write_config()
     brex("run", config, "--instances", 1)
     before = Path("results/small/runs.csv").read_bytes()
@@ -160,14 +160,15 @@ def test_a_failing_disk_loses_nothing(brex, no_figures):
 
 def test_two_commands_share_a_folder(brex, no_figures):
     config = write_config(instances=6)
-    processes = [start("run", config, "--jobs", 1, "--solver", name, "--solver", "fbs") for name in ("iht", "irl1")]
+    command = ["run", config, "--jobs", 1, "--no-plots"]
+    processes = [start(*command, "--solver", name, "--solver", "fbs") for name in ("iht", "irl1")]
     assert [process.communicate() and process.returncode for process in processes] == [0, 0]
     solvers = {row["solver"] for row in read_rows("results/small/runs.csv")}
     assert solvers == set(read_rows("results/small/ordered_j0.csv")[0]) - {"rank"}
     assert "0 to compute" in brex("run", config, "--solver", "iht", "--solver", "irl1", "--solver", "fbs")[2]
 
 
-def test_the_example_solver_over_a_sweep(brex):
+def test_the_example_solver_over_a_sweep(brex, in_this_process):
     assert brex("run", ROOT / "examples/greedy.yaml", "--instances", 1)[0] == 0
     rows = [row for row in read_rows("results/greedy/runs.csv") if row["solver"] == "greedy"]
     assert [float(row["rho"]) for row in rows] == [0, 0.5, 0.8, 0.9, 0.95] and float(rows[0]["excess"]) < 0.1
@@ -211,7 +212,7 @@ def test_a_cluster_survives_a_killed_worker(brex, tmp_path, no_figures):
     distributed = pytest.importorskip("distributed")
     Path("slow.py").write_text(SLOW)
     config = write_config(instances=8, solvers=["slow.py", "swap", "exact", "fbs"])
-    assert brex("run", config, "--out", "local")[0] == 0
+    assert brex("run", config, "--out", "local", "--jobs", 1, "--no-plots")[0] == 0
     (tmp_path / "elsewhere").mkdir()
     with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None) as cluster:
         address = cluster.scheduler_address
@@ -228,7 +229,7 @@ def test_a_cluster_survives_a_killed_worker(brex, tmp_path, no_figures):
         workers = [subprocess.Popen([*command, "--no-nanny", "--no-dashboard"], cwd="elsewhere") for _ in range(2)]
         try:
             cluster.wait_for_workers(2, timeout=120)
-            process = start("run", config, "--scheduler", address)
+            process = start("run", config, "--scheduler", address, "--no-plots")
             assert "to compute" in next(line for line in process.stderr if "runs:" in line)
             Path("slow.py").unlink()  # the workers have only what the tasks carry
             wait_until(lambda: len(stored()) >= 4)
@@ -243,7 +244,7 @@ def test_a_cluster_survives_a_killed_worker(brex, tmp_path, no_figures):
 
 
 @pytest.mark.parametrize(("silent_seconds", "lines"), [(1e9, 2), (0.0, 6)])
-def test_a_log_gets_a_line_of_progress_after_a_long_silence(silent_seconds, lines, brex, no_figures, monkeypatch):
+def test_a_log_gets_a_line_of_progress_after_a_long_silence(silent_seconds, lines, brex, in_this_process, monkeypatch):
     monkeypatch.setattr(progress, "_LINES", 2)
     monkeypatch.setattr(progress, "_SILENT_SECONDS", silent_seconds)
-    assert brex("run", write_config(instances=6), "--jobs", 1)[2].count("/6 done") == lines
+    assert brex("run", write_config(instances=6), "--jobs", 1, "--no-plots")[2].count("/6 done") == lines

@@ -36,6 +36,7 @@ def encoded(fields, arrays):
 
 
 def save(path, contents):
+    path.unlink(missing_ok=True)  # some file systems wait for the disk when a file is overwritten
     path.write_bytes(blocks.FIRST_LINE + b"".join(encoded(*block) for block in contents))
     return path
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import shutil
 from fractions import Fraction
 
 import numpy as np
@@ -255,7 +256,7 @@ def test_altered_steps_and_other_data_never_overstate(loss, path):
         A, y, settings = table(seed, loss, columns=5)
         own = Problem(A, y, loss, alpha=0.02, **settings)
         solve(own, "exact", proof=path, local_search=False)
-        original = path.read_bytes()
+        original = shutil.copy(path, path.with_name(f"original{seed}.proof"))
         assert verify(path, own) == verify(path)
 
         # One column comes to explain y better, so that the steps cut off the new optimum.
@@ -266,8 +267,7 @@ def test_altered_steps_and_other_data_never_overstate(loss, path):
             optimum = np.min(least + own.lambda0 * np.arange(least.size))
             data = Problem(matrix, y, loss, own.lambda0, **settings)
             for changes in [0] + [1, 1, 2] * 7:
-                path.write_bytes(original)
-                contents = files.load(path)
+                contents = files.load(original)
                 for _ in range(changes * (len(contents) > 2)):
                     damage(contents[rng.integers(1, len(contents) - 1)][1], rng)
                 try:

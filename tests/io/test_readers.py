@@ -168,6 +168,6 @@ def test_a_config_can_name_a_data_file_and_notices_its_change(brex):
     j0 = []
     for scale in (1, 2):
         FRAME.assign(Yield=scale * Y).to_csv("d.csv", index=False)
-        assert "1 to compute" in brex("run", config)[2]
+        assert "1 to compute" in brex("run", config, "--no-plots")[2]
         j0 += [float(row["j0"]) for row in read_rows("results/small/runs.csv")]
     assert j0[1] == pytest.approx(4 * j0[0])

@@ -9,6 +9,7 @@ import decimal
 import itertools
 import math
 from fractions import Fraction
+from functools import lru_cache
 from math import inf
 
 import numpy as np
@@ -17,10 +18,12 @@ from scipy import sparse
 _DIGITS = decimal.Context(prec=90)
 
 
+@lru_cache(4096)  # altered copies of a proof share most of their points
 def ln(x):
     return Fraction(_DIGITS.ln(_DIGITS.divide(*Fraction(x).as_integer_ratio())))
 
 
+@lru_cache(4096)
 def exp(x):
     return 0 if x < -2000 else Fraction(_DIGITS.exp(_DIGITS.divide(*Fraction(x).as_integer_ratio())))
 

@@ -2,7 +2,6 @@
 
 import _thread
 import threading
-from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -183,25 +182,6 @@ def test_no_added_column_improves_swaps_model_of_heavy_tailed_counts(loss, seed)
     result = solve(problem, restarts=0)
     alternatives = [np.arange(4), *(np.union1d(result.support, j) for j in range(80))]
     assert result.j0 <= min(best_on(problem, support) + 7.0 * support.size for support in alternatives) * (1 + 1e-6)
-
-
-@pytest.mark.parametrize("peer", ["l0bnb", "el0ps"])
-def test_peers_agree_with_enumeration(peer):
-    if find_spec(peer) is None:
-        pytest.skip(f"{peer} is not installed")
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        B = rng.standard_normal((25, 8)) * (np.arange(8) != seed)
-        y = B[:, :3].sum(axis=1) + rng.standard_normal(25)
-        loss = "logistic" if peer == "el0ps" and seed % 2 else "ls"
-        lambda2 = seed % 2
-        problem = Problem(B, y > 0 if loss == "logistic" else y, loss, None, lambda2, -2, 2, alpha=0.05 if seed else 9)
-        result, truth = solve(problem, peer), enumerate_minimum(problem)
-        assert result.j0 == pytest.approx(truth, rel=1e-6), result.message
-        if peer == "l0bnb":
-            assert result.lower_bound is None
-        elif result.lower_bound is not None:
-            assert result.lower_bound <= truth * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("solver", ["swap", "exact"])

@@ -23,10 +23,10 @@ class Page(HTMLParser):
         self.text += data
 
 
-def test_figures_and_a_self_contained_page_with_names_as_text(brex):
+def test_figures_and_a_self_contained_page_with_names_as_text(brex, in_this_process):
     assert brex("run", write_config(title=NASTY, solvers=[{"name": "fbs", "label": NASTY}]))[0] == 0
-    assert brex("run", "ls_k10", "--instances", 1, "--solver", "fbs", "--solver", "swap")[0] == 0
-    assert brex("run", write_config("lr_k7"))[0] == 0  # the paper's name, but not its problem
+    assert brex("run", "ls_k10", "--instances", 1, "--solver", "fbs", "--solver", "swap", "--no-plots")[0] == 0
+    assert brex("run", write_config("lr_k7"), "--no-plots")[0] == 0  # the paper's name, but not its problem
     assert brex("figures")[0] == brex("report")[0] == 0
     drawn = {file.name for file in Path("results/figures").glob("[!.]*")}
     assert drawn == {"figure1.pdf", "figure1.png", "figure2.pdf", "figure2.png"}

@@ -60,6 +60,24 @@ def test_el0ps():
     assert stopped.status == "stopped" and (stopped.lower_bound or 0) <= solve(hard, "exact").j0
 
 
+@pytest.mark.parametrize("peer", [installed("el0ps"), installed("l0bnb")])
+def test_peers_agree_with_enumeration(peer):
+    """This follows `test_el0ps`, so that it mostly runs in the process that has compiled El0ps."""
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        B = rng.standard_normal((25, 8)) * (np.arange(8) != seed)
+        y = B[:, :3].sum(axis=1) + rng.standard_normal(25)
+        loss = "logistic" if peer == "el0ps" and seed % 2 else "ls"
+        lambda2 = seed % 2
+        problem = Problem(B, y > 0 if loss == "logistic" else y, loss, None, lambda2, -2, 2, alpha=0.05 if seed else 9)
+        result, truth = solve(problem, peer), enumerate_minimum(problem)
+        assert result.j0 == pytest.approx(truth, rel=1e-6), result.message
+        if peer == "l0bnb":
+            assert result.lower_bound is None
+        elif result.lower_bound is not None:
+            assert result.lower_bound <= truth * (1 + 1e-9)
+
+
 def test_l0bnb_leaves_numpy_as_it_was():
     assert l0bnb._package().relaxation._utils.get_ratio_threshold(1.0, 0.0, 2.0) == (np.inf, 0.5)
     assert hasattr(np, "Inf") == np.__version__.startswith("1.")

@@ -168,7 +168,9 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_and_left_alone(tmp_path):
 _ENDLESS = """
 import sys
 from brexbench import solve
+from brexbench.solvers.branch_and_bound.parallel import team
 from tests.solvers.branch_and_bound.test_workers import deep
+team.SETTINGS = team.SETTINGS._replace(slice_work=1e7)  # so that it reports more often
 def tell(point):
     print(point.lower_bound or 0, flush=True)
 solve(deep(alpha=0.0003), "exact", callback=tell, threads=2, checkpoint=sys.argv[1], checkpoint_seconds=sys.argv[2])
