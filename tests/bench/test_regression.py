@@ -93,6 +93,7 @@ def test_what_a_change_does(change, flags, status, words, compare):
         {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"},
         {"sep": "\t", "encoding": "utf-16", "float_format": "%.10G"},
         {"old": lambda runs: runs.drop(columns=["seed", "repeat"]).assign(remark="checked")},
+        {"old": lambda runs: runs.rename(columns=str.upper)},
         {"old": lambda runs: pd.concat([runs[:2], runs.columns.to_frame().T, runs[2:]])},
     ],
 )

@@ -55,7 +55,7 @@ def _is_whole(row: Row) -> bool:
 def _cells(table: Table, column: int) -> list[Any]:
     """A column's numbers as the reader parsed them, whatever their decimal mark, and its other cells as text."""
     texts = table.cells(column)
-    if table.names[column] in _NAMES:
+    if table.names[column].lower() in _NAMES:
         return texts
     if any(text.lower() in _BOOLEANS for text in texts):  # The reader takes these for 1 and 0.
         return texts
@@ -68,9 +68,9 @@ def _cells(table: Table, column: int) -> list[Any]:
 def read(path: Path) -> list[Row]:
     """The runs of a file, which may be several runs.csv that were joined with their headers."""
     table = readers.read_table(path, Format(header=True, expected=_REQUIRED, factors=_NAMES))
-    if table is None or not set(_REQUIRED) <= set(table.names):
+    names = [name.lower() if name.lower() in columns.FIXED else name for name in table.names] if table else []
+    if table is None or not set(_REQUIRED) <= set(names):
         raise InputError(f"{path} should be a runs.csv, with the columns {', '.join(_REQUIRED)}")
-    names = table.names
     rows = []
     for line, cells in zip(
         table.rows, zip(*(_cells(table, column) for column in range(len(names))), strict=True), strict=True

@@ -63,8 +63,8 @@ class Summary:
         return {heading: str(compared.difference), COUNTS: compared.counts}
 
     def _bounds(self, runs: pd.DataFrame) -> dict[str, str]:
-        """The cells on certificates. There are none if no solver proves a bound."""
-        if self._stored.lower_bound.isna().all():
+        """The cells on certificates. There are none if no solver claims a bound."""
+        if self._stored.lower_bound.isna().all() and not (self._stored.status == REFUTED).any():
             return {}
         has_bounds = runs.lower_bound[runs.status != comparison.MISSING].notna().any()
         return {

@@ -76,6 +76,6 @@ def minimise(H: Floats, centre: Floats, costs: Floats, diagonal: Floats, x: Floa
 
 def warm_up() -> None:
     """Compile both kernels, or load them from the cache."""
-    H, ones, diagonal = np.eye(2).T, np.ones(2), np.empty(2)
+    H, ones, diagonal = np.eye(2), np.ones(2), np.empty(2)
     choose_diagonal(H, ones, ones, np.ones((2, 2)), np.empty(2), diagonal)
     minimise(H, ones, ones, diagonal / 2, np.zeros(2))

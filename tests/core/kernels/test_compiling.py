@@ -105,7 +105,8 @@ def test_the_warm_up_loads_every_kernel_that_a_search_calls():
     code = """
 import sys
 from numba.core.dispatcher import Dispatcher
-from brexbench import solve
+import numpy as np
+from brexbench import select, solve
 from brexbench.solvers import compiling
 from tests.oracles.small import small_problem
 
@@ -119,6 +120,8 @@ for loss in ("ls", "logistic", "kl"):
     for seed in range(12):
         for solver in ("iht", "fbs", "irl1", "graduated", "swap", "exact"):
             solve(small_problem(seed, loss), solver, 0.2)
+table = np.random.default_rng(0).standard_normal((30, 9))
+select(table[:, 1:], table[:, :4].sum(axis=1), groups=[0, 0, 1, 1, 2, 3, 4, 5], best=2)
 print([f.__name__ for f, count in loaded().items() if count > before.get(f, 0)])
 """
     assert python(code, PYTHONPATH=str(PACKAGE.parent)).stdout.strip() == "[]"
