@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from brexbench.solvers.brex.user_penalty import Penalty
     from brexbench.verification import verify
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 # The estimators are public too. They are not listed because `import *` must work without scikit-learn.
 __all__ = [
     "BRex",

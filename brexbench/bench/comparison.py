@@ -105,7 +105,7 @@ class Interval(NamedTuple):
             return f"{self.estimate + 0.0:.6g}"
         last_place = _exponent(half) - 1
         estimate = round(self.estimate, -last_place) + 0.0
-        if -5 <= last_place <= 4:
+        if -6 <= last_place <= 4:
             decimals = max(-last_place, 0)
             return f"{estimate:.{decimals}f} ± {round(half, -last_place):.{decimals}f}"
         return f"{estimate:.{_exponent(estimate) - last_place}e} ± {half:.1e}" if estimate else f"0 ± {half:.1e}"
@@ -170,7 +170,7 @@ def mean_of(sample: ArrayLike) -> Interval:
     return Interval(centre, centre - half, centre + half)
 
 
-def share_of(successes: float, count: int) -> Interval:
+def share_of(successes: int, count: int) -> Interval:
     """Wilson's interval, which stays inside [0, 1] and has a width even if every trial came out alike."""
     z = float(ndtri(_UPPER_QUANTILE))
     centre = (successes + z**2 / 2) / (count + z**2)
@@ -265,7 +265,9 @@ def mean(runs: pd.DataFrame, measure: Measure) -> Interval:
     per_run = values(runs, measure)
     applies = ~np.isnan(per_run)
     sample = _by_draw(runs["independent_draw"].to_numpy()[applies], per_run[applies])
-    return share_of(float(sample.sum()), sample.size) if measure.is_binary and sample.size > 1 else mean_of(sample)
+    if measure.is_binary and sample.size > 1 and np.isin(sample, (0, 1)).all():
+        return share_of(int(sample.sum()), sample.size)
+    return mean_of(sample)
 
 
 def paired(runs: pd.DataFrame, reference: pd.DataFrame, measure: Measure) -> Paired:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from brexbench.core.console import printable
+from brexbench.core.console import note, printable
 from brexbench.core.errors import InputError
 
 if TYPE_CHECKING:
@@ -91,6 +91,6 @@ def compare(
     limits = limits_from(tolerance, max_slowdown)
     baseline, runs = read_runs(old, limits), read_runs(new, limits)
     if old.samefile(new):
-        raise InputError(f"{old} and {new} are the same file, so the check could not fail; compare with a kept copy")
+        note(f"note: {old} and {new} are the same file, so nothing can have changed; compare with a kept copy")
     if check_and_print(old, baseline, runs, limits).regressions:
         raise typer.Exit(1)

@@ -31,7 +31,7 @@ def of_config(summary: Summary, table: pd.DataFrame) -> str:
         parts = [f"only {summary.reference} has runs"]
     elif winners:
         value = comparison.mean(summary.solvers[winners[0]], summary.measure)
-        parts = [f"the best mean {summary.measure.heading} is {value}, by {' and '.join(winners)}"]
+        parts = [f"best on average: {', '.join(winners)}, whose {summary.measure.heading} is {value}"]
     else:
         parts = ["there is no winner"]
     if summary.measure.is_excess:
